@@ -1,0 +1,11 @@
+"""Make a python-control plant oscillate on purpose, with a proof that it will.
+
+The public names are listed in ``__init__.pyi``. Each is imported on first use, so that
+``psas --help`` does not wait for python-control.
+"""
+
+import lazy_loader
+
+__version__ = "0.1.0"
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,1 @@
+"""Cycles, multipliers, certificates and phase response."""

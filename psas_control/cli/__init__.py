@@ -1,0 +1,1 @@
+"""The ``psas`` command: parse, call, print."""

@@ -1,0 +1,1 @@
+"""What a system and a controller are, and the checks of their arguments."""

@@ -1,0 +1,60 @@
+"""The package's errors and its warning."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from psas_control.simulation.response import SwitchingResponse
+
+
+class PsasError(Exception):
+    """Base of the errors that a well-formed request can end in."""
+
+
+class InfeasibleError(PsasError):
+    """No design meets the specification."""
+
+
+class NoLimitCycleError(PsasError):
+    """The system or the data has no isolated periodic orbit to report."""
+
+
+class FileFormatError(PsasError):
+    """A file is damaged, ambiguous, too large or from a newer release."""
+
+
+class SimulationError(PsasError):
+    """A run stopped before its final time.
+
+    Attributes
+    ----------
+    time : float
+        When it stopped; for switches that pile up, their accumulation time.
+    response : SwitchingResponse
+        The run up to then.
+    """
+
+    def __init__(self, message: str, time: float, response: SwitchingResponse) -> None:
+        super().__init__(message)
+        self.time = time
+        self.response = response
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.time, self.response)
+
+
+class PsasWarning(UserWarning):
+    """A result was returned, but there is a reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `PsasWarning` that points at the user's line, however deep the call."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PsasWarning, stacklevel=level)

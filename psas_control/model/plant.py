@@ -1,0 +1,105 @@
+"""A plant as arrays and labels, which unlike `StateSpace` can be pickled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import control as ct
+import numpy as np
+
+from psas_control.engine.arrays import Array
+from psas_control.model.checks import as_array
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """The continuous-time system ``x' = A x + B u``, ``y = C x + D u``."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    state_labels: tuple[str, ...]
+    input_labels: tuple[str, ...]
+    output_labels: tuple[str, ...]
+
+    @property
+    def nstates(self) -> int:
+        return len(self.state_labels)
+
+    @property
+    def ninputs(self) -> int:
+        return len(self.input_labels)
+
+    @property
+    def noutputs(self) -> int:
+        return len(self.output_labels)
+
+    @property
+    def labels(self) -> dict[str, list[str]]:
+        """The signal names, as keywords for python-control."""
+        return {
+            "states": list(self.state_labels),
+            "inputs": list(self.input_labels),
+            "outputs": list(self.output_labels),
+        }
+
+    def to_state_space(self) -> ct.StateSpace:
+        return ct.ss(*map(np.array, (self.A, self.B, self.C, self.D)), **self.labels)
+
+
+PlantLike: TypeAlias = "ct.StateSpace | ct.TransferFunction | Plant"
+
+
+def as_plant(plant: PlantLike, name: str = "plant") -> Plant:
+    """Copy a continuous-time `StateSpace`, or the realization ``ct.ss(plant)`` of a transfer function."""
+    if isinstance(plant, Plant):
+        return plant
+    if not isinstance(plant, ct.StateSpace | ct.TransferFunction):
+        raise TypeError(
+            f"{name} must be a StateSpace or TransferFunction, received {type(plant).__name__}; "
+            "build one with ct.ss or ct.tf, or use ct.linearize on a nonlinear system"
+        )
+    if plant.isdtime(strict=True):
+        raise ValueError(
+            f"{name} is discrete-time (dt = {plant.dt}); give the continuous-time model, "
+            "and pass dt= where the controller is to be sampled"
+        )
+    if isinstance(plant, ct.TransferFunction):
+        plant = _realization(plant, name)
+    if plant.nstates == 0:
+        raise ValueError(f"{name} is a static gain; give a model with states")
+    A, B, C, D = (as_array(getattr(plant, key), f"{name}.{key}") for key in "ABCD")
+    labels = map(tuple, (plant.state_labels, plant.input_labels, plant.output_labels))
+    return Plant(A, B, C, D, *labels)
+
+
+def _realization(plant: ct.TransferFunction, name: str) -> ct.StateSpace:
+    for numerator, denominator in zip(plant.num_array.flat, plant.den_array.flat, strict=True):
+        as_array(np.concatenate([numerator, denominator]), name)
+        if len(numerator) > len(denominator):
+            raise ValueError(f"{name} has more zeros than poles; give a proper transfer function")
+    realization = ct.ss(plant)
+    if plant.issiso() and realization.nstates != len(plant.den_array[0, 0]) - 1:
+        return _without_false_cancellation(plant, realization)
+    return realization
+
+
+def _without_false_cancellation(
+    plant: ct.TransferFunction, reduced: ct.StateSpace
+) -> ct.StateSpace:
+    """Slycot's rank test drops states of plants in extreme units; only a true cancellation may."""
+    poles = np.abs(plant.poles())
+    points = (0.3 + 1j) * (poles[poles > 0] if poles.any() else np.ones(1))
+    if reduced.nstates and np.allclose(reduced(points), plant(points), rtol=1e-9, atol=0):
+        return reduced
+    numerator, denominator = plant.num_array[0, 0], plant.den_array[0, 0]
+    order = len(denominator) - 1
+    numerator = np.pad(numerator / denominator[0], (order + 1 - len(numerator), 0))
+    A = np.eye(order, k=-1)
+    A[0] = -denominator[1:] / denominator[0]
+    C = numerator[1:] + numerator[0] * A[0]
+    return ct.ss(
+        A, np.eye(order, 1), C, numerator[0], inputs=plant.input_labels, outputs=plant.output_labels
+    )

@@ -1,0 +1,77 @@
+"""One description of a result, shown as text by `print` and as a table in a notebook."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+DIGITS = 6
+
+
+def show(value: Any) -> str:
+    """Write a number, a vector or a matrix on one line. Anything else is its `str`."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(show, value)) + "]"
+    if isinstance(value, complex) and value.imag == 0:
+        value = value.real
+    if isinstance(value, float | complex):
+        return f"{value + 0.0:.{DIGITS}g}"
+    return str(value)
+
+
+@dataclass(frozen=True)
+class Section:
+    """Rows of cells under an optional caption and column header. Cells go through `show`."""
+
+    rows: list[tuple[Any, ...]]
+    header: tuple[str, ...] = ()
+    caption: str = ""
+
+    def text(self) -> str:
+        rows = [[show(cell) for cell in row] for row in (self.header, *self.rows) if row]
+        columns = range(max(map(len, rows), default=0))
+        # A row's last cell may be a sentence, so it sets no width.
+        widths = [
+            max((len(row[i]) for row in rows if i < len(row) - 1), default=0) for i in columns
+        ]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        indent = "    " if self.caption else "  "
+        caption = [f"  {self.caption}"] if self.caption else []
+        return "\n".join(caption + [indent + line for line in lines])
+
+    def html(self) -> str:
+        def line(cells: tuple[Any, ...], tag: str) -> str:
+            left = 'style="text-align:left"'
+            return "".join(f"<{tag} {left}>{html.escape(show(cell))}</{tag}>" for cell in cells)
+
+        lines = [line(self.header, "th")] + [line(row, "td") for row in self.rows]
+        caption = f"<p><em>{html.escape(self.caption)}</em></p>" if self.caption else ""
+        return caption + "<table>" + "".join(f"<tr>{row}</tr>" for row in lines if row) + "</table>"
+
+
+class Report:
+    """Mixin for results: define `_describe`, and declare the dataclass with ``repr=False``."""
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        """Return a title and the tables beneath it."""
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        title, sections = self._describe()
+        return "\n".join([title, "\n\n".join(section.text() for section in sections)]).rstrip()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        title, sections = self._describe()
+        tables = "".join(section.html() for section in sections)
+        return f"<div><strong>{html.escape(title)}</strong>{tables}</div>"
+
+    def _repr_markdown_(self) -> None:
+        """python-control would send the HTML a second time, as Markdown."""

@@ -1,0 +1,1 @@
+"""Exact, sampled and many-run responses."""

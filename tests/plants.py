@@ -1,0 +1,54 @@
+"""Plants and systems that many tests share."""
+
+import control as ct
+import numpy as np
+
+import psas_control as psas
+
+PAPER_MODES = [([[-3, 1], [3, -2]], [3, -3]), ([[-4, 1], [-3, 0.25]], [5, 0.75])]
+PAPER_START = [-1.5, -4.5]
+PAPER_PERIOD = 3.44579761353958
+
+
+def paper_system():
+    return psas.switching_system(PAPER_MODES, ([1, 0], 0))
+
+
+def spring():
+    return ct.ss([[0, 1], [-4, -0.4]], [[0], [1]], [[1, 0]], 0)
+
+
+def double_integrator():
+    return ct.ss([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], 0)
+
+
+def cart_pendulum(cart=1.0, bob=0.1, length=0.5, g=9.81):
+    """Upright pendulum on a cart; the outputs are the cart's position and the angle."""
+    A = [
+        [0, 1, 0, 0],
+        [0, 0, -bob * g / cart, 0],
+        [0, 0, 0, 1],
+        [0, 0, (cart + bob) * g / (cart * length), 0],
+    ]
+    B = [[0], [1 / cart], [0], [-1 / (cart * length)]]
+    states = ["position", "speed", "angle", "rate"]
+    return ct.ss(
+        A, B, np.eye(4)[[0, 2]], 0, states=states, inputs="force", outputs=["position", "angle"]
+    )
+
+
+def dc_motor(inertia=0.01, friction=0.1, constant=0.01, resistance=1.0, inductance=0.5):
+    """Shaft angle from armature voltage."""
+    A = [
+        [0, 1, 0],
+        [0, -friction / inertia, constant / inertia],
+        [0, -constant / inductance, -resistance / inductance],
+    ]
+    return ct.ss(A, [[0], [0], [1 / inductance]], [[1, 0, 0]], 0)
+
+
+def non_minimum_phase():
+    return ct.ss(ct.tf([-1, 1], [1, 3, 3, 1]))
+
+
+FIVE_PLANTS = [spring, double_integrator, cart_pendulum, dc_motor, non_minimum_phase]
