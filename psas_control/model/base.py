@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.engine.arrays import Array
+from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.layout import Layout
-from psas_control.engine.run import Engine
 from psas_control.model.checks import as_vector
 from psas_control.model.mode import Mode
 from psas_control.model.report import Report
@@ -34,11 +34,11 @@ class PiecewiseSystem(Report, ct.NonlinearIOSystem):
         raise NotImplementedError
 
     @cached_property
-    def _engine(self) -> Engine:
-        return Engine(self._layout())
+    def _catalogue(self) -> Catalogue:
+        return Catalogue(self._layout())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_engine"}
+        return {key: value for key, value in vars(self).items() if key != "_catalogue"}
 
     def _update(self, t: float, x: ArrayLike, v: ArrayLike, params: Any) -> Array:
         x, v = self._point(x, v)

@@ -1,0 +1,103 @@
+"""The regimes and cells of one system, built when first needed and shared by all its runs."""
+
+from __future__ import annotations
+
+import functools
+import math
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from psas_control.engine.arrays import Array, IntArray
+from psas_control.engine.cell import Cell
+from psas_control.engine.dense import dense_flows
+from psas_control.engine.layout import Layout
+from psas_control.engine.linalg import power_rate
+from psas_control.engine.loop import Flows
+from psas_control.engine.regimes import build_regime
+from psas_control.engine.sparse import SparseFlows
+from psas_control.engine.tables import Regimes, Rows, pack_regimes, regime_rows
+
+# A small network this stiff is worth tabulating cell by cell, to drop its fast poles.
+MOST_TABULATED_PARTS, LEAST_TABULATED_STIFFNESS = 8, 1e3
+
+
+class Tables(NamedTuple):
+    flows: Flows
+    regimes: Regimes
+
+
+class Catalogue:
+    """Gives each regime a slot in the compiled tables. Slots and rows are only ever added."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.regime = functools.lru_cache(256)(functools.partial(build_regime, layout))
+        self.cell = functools.lru_cache(max(2, 1_000_000 // (layout.size + 30) ** 2))(self._cell)
+        self.names: list[tuple[int, int]] = []  # The (part, code) in each slot.
+        self._slots: dict[tuple[int, int], int] = {}
+        self._blocks: list[Rows] = []
+        self._cells: dict[tuple[int, ...], Cell] = {}
+        self._tables: Tables | None = None
+        self._lock = threading.RLock()
+        self._is_dense = len(layout.parts) == 1 or _is_small_and_stiff(layout)
+        for index, part in enumerate(layout.parts):
+            for mode in range(part.nmodes):
+                self.slot(index, mode)
+
+    def slot(self, part: int, code: int) -> int:
+        with self._lock:
+            if (part, code) not in self._slots:
+                slot = self._slots[part, code] = len(self.names)
+                self.names.append((part, code))
+                self._blocks.append(regime_rows(self.layout, self.regime(part, code)))
+                self._tables = None
+                if len(self.layout.parts) == 1:
+                    self._cells[(slot,)] = self.cell((code,))
+            return self._slots[part, code]
+
+    def codes(self, slots: IntArray) -> list[int]:
+        return [self.names[slot][1] for slot in slots]
+
+    def tables(self, slots: IntArray | None = None) -> Tables:
+        """Return tables that hold every slot so far, and the cell made of `slots`."""
+        with self._lock:
+            if self._is_dense and slots is not None and tuple(slots) not in self._cells:
+                self._cells[tuple(slots)] = self.cell(tuple(self.codes(slots)))
+                self._tables = None
+            if self._tables is None:
+                regimes = pack_regimes(self.layout, [part for part, _ in self.names], self._blocks)
+                self._tables = Tables(self._flows(regimes), regimes)
+            return self._tables
+
+    def guard(self, row: int) -> Array:
+        """Return a row of the tables as a dense row on ``[z, 1]``."""
+        rows, dense = self.tables().regimes.rows, np.zeros(self.layout.size + 1)
+        entries = slice(rows.start[row], rows.start[row + 1])
+        dense[rows.column[entries]], dense[-1] = rows.weight[entries], rows.constant[row]
+        return dense
+
+    def _cell(self, codes: tuple[int, ...]) -> Cell:
+        return Cell(self.layout, [self.regime(part, code) for part, code in enumerate(codes)])
+
+    def _flows(self, regimes: Regimes) -> Flows:
+        if not self._is_dense:
+            rate = max(map(power_rate, _distinct_matrices(self.layout)))
+            return SparseFlows(1 / rate if rate else math.inf)
+        if not self._cells:
+            self._cells[tuple(regimes.first_slot[:-1])] = self.cell((0,) * len(self.layout.parts))
+        return dense_flows(list(self._cells), list(self._cells.values()))
+
+
+def _distinct_matrices(layout: Layout) -> list[Array]:
+    matrices = (field[:, : part.nstates] for part in layout.parts for field in part.fields)
+    return list({A.tobytes(): A for A in matrices}.values())
+
+
+def _is_small_and_stiff(layout: Layout) -> bool:
+    if len(layout.parts) > MOST_TABULATED_PARTS:
+        return False
+    speeds = np.abs(np.concatenate([np.linalg.eigvals(A) for A in _distinct_matrices(layout)]))
+    speeds = speeds[speeds > 1e-12 * speeds.max()]
+    return len(speeds) > 0 and speeds.max() > LEAST_TABULATED_STIFFNESS * speeds.min()

@@ -1,0 +1,59 @@
+"""The whole system's dynamics while no part changes its regime."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from psas_control.engine.arrays import Array
+from psas_control.engine.curved import curved_flow
+from psas_control.engine.layout import Layout
+from psas_control.engine.regimes import Regime
+from psas_control.engine.stages import Stage, flow_map, flow_stages
+
+
+class Cell:
+    """One regime for each part, as dense arrays. `field` is exact only if `is_affine`."""
+
+    def __init__(self, layout: Layout, regimes: Sequence[Regime]) -> None:
+        self.regimes = tuple(regimes)
+        self.field = np.vstack([*(regime.field for regime in regimes), layout.ramp_field()])
+        self.guards = np.vstack([regime.guards for regime in regimes])
+        self._curved = [
+            (layout.states_of(regime.part), regime.slide)
+            for regime in regimes
+            if regime.slide is not None and not regime.slide.is_affine
+        ]
+
+    @property
+    def is_affine(self) -> bool:
+        return not self._curved
+
+    @cached_property
+    def stages(self) -> list[Stage]:
+        return flow_stages(self.field)
+
+    def flow(self, z: Array, time: float) -> tuple[Array, Array]:
+        """Return the state after `time`, guards aside, and its derivative with respect to `z`."""
+        if not self.is_affine:
+            return curved_flow(self, z, time)
+        rows = flow_map(self.stages, time)
+        return rows[:, :-1] @ z + rows[:, -1], rows[:, :-1]
+
+    def velocity(self, z: Array) -> Array:
+        point = np.append(z, 1)
+        velocity = self.field @ point
+        for own, slide in self._curved:
+            velocity[own] += slide.share(point) * (slide.fields[1] @ point - velocity[own])
+        return velocity
+
+    def jacobian(self, z: Array) -> Array:
+        point, rows = np.append(z, 1), self.field.copy()
+        for own, slide in self._curved:
+            jump, gap = slide.fields[1] - slide.fields[0], slide.pushes[0] - slide.pushes[1]
+            share = slide.share(point)
+            gradient = (slide.pushes[0] - share * gap) / (gap @ point)
+            rows[own] += share * jump + np.outer(jump @ point, gradient)
+        return rows[:, :-1]

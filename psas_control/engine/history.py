@@ -1,0 +1,100 @@
+"""A finished run: its arcs, how it ended, and its state at any time."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from psas_control.engine import loop
+from psas_control.engine.arrays import Array, IntArray
+from psas_control.engine.catalogue import Catalogue
+from psas_control.engine.curved import follow_curve
+from psas_control.engine.tables import Arcs, new_cursor
+
+
+class Ending(enum.Enum):
+    FINISHED = enum.auto()
+    SWITCH_LIMIT = enum.auto()
+    WORK_LIMIT = enum.auto()
+    DIVERGED = enum.auto()
+    LEFT_REGIONS = enum.auto()
+    STUCK = enum.auto()
+    PILED_UP = enum.auto()
+
+
+class Samples(NamedTuple):
+    """States, (time, state), and the slot of each part, (part, time)."""
+
+    states: Array
+    slots: IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Times count from the start of the run. An arc may also end without a switch."""
+
+    catalogue: Catalogue
+    first_slots: IntArray
+    arcs: Arcs
+    curves: dict[int, Callable[[Array], Array]]  # The paths of the arcs that were integrated.
+    ending: Ending
+    end_time: float
+    end_state: Array
+    end_slots: IntArray
+
+    @cached_property
+    def switches(self) -> IntArray | slice:
+        """The arcs that begin with a switch."""
+        is_switch = self.arcs.entered >= 0
+        return slice(1, None) if is_switch[1:].all() else np.flatnonzero(is_switch)
+
+    def sample(self, times: Array) -> Samples:
+        """Return the run at rising times. At a switch, the slot is the one just entered."""
+        flows, regimes = self.catalogue.tables()
+        cursor = new_cursor(self.catalogue.layout.size, regimes)
+        cursor.slots[:] = self.first_slots
+        states, arc_of = np.empty((len(times), len(cursor.z))), np.empty(len(times), dtype=np.int64)
+        loop.sample(flows, regimes, cursor, self.arcs, np.array(times), states, arc_of)
+        for arc, path in self.curves.items():
+            within = slice(*np.searchsorted(arc_of, [arc, arc + 1]))
+            if within.stop > within.start:
+                states[within] = path(times[within] - self.arcs.time[arc]).T
+        if len(times) and times[0] == 0:
+            states[0] = self.arcs.state[0]
+        return Samples(states, self.slots_during(arc_of))
+
+    def codes_during(self, arcs: IntArray) -> list[tuple[int, ...]]:
+        return [tuple(self.catalogue.codes(slots)) for slots in self.slots_during(arcs).T]
+
+    def slots_during(self, arcs: IntArray) -> IntArray:
+        """Return the slot of each part, (part, arc), during the given arcs."""
+        if len(self.first_slots) == 1 and isinstance(self.switches, slice):
+            return np.where(arcs > 0, self.arcs.entered[arcs], self.first_slots[0])[None]
+        return np.array(
+            [slots[np.searchsorted(at, arcs, "right")] for at, slots in self._by_part()]
+        )
+
+    def _by_part(self) -> Iterator[tuple[IntArray, IntArray]]:
+        """Yield each part's switching arcs, and its slots before the first and after each."""
+        switches = np.flatnonzero(self.arcs.entered >= 0)
+        parts = self.catalogue.tables().regimes.slots["part"][self.arcs.entered[switches]]
+        ends = np.bincount(parts, minlength=len(self.first_slots)).cumsum()
+        groups = np.split(switches[np.argsort(parts, kind="stable")], ends[:-1])
+        for first, at in zip(self.first_slots, groups, strict=True):
+            yield at, np.append(first, self.arcs.entered[at])
+
+
+def single_arc(catalogue: Catalogue, codes: tuple[int, ...], z: Array, dwell: float) -> History:
+    """Return an arc that is known to stay in its cell, ready to be sampled."""
+    slots = np.array([catalogue.slot(part, code) for part, code in enumerate(codes)])
+    catalogue.tables(slots)
+    none = np.array([-1])
+    arcs = Arcs(np.zeros(1), np.array([z]), none, np.array([dwell]), none)
+    cell = catalogue.cell(codes)
+    curves = {} if cell.is_affine else {0: follow_curve(cell, z, np.abs(z), dwell).path}
+    return History(catalogue, slots, arcs, curves, Ending.FINISHED, dwell, z, slots)

@@ -1,0 +1,103 @@
+"""A system as plain arrays: parts that switch one by one, and what joins them.
+
+A single system is one part, and a network one part for each oscillator, so the modes of the
+whole are never listed. Affine maps are rows that act on ``[z, 1]``. The state `z` stacks the
+parts' states, and then, when the inputs vary, each input's value and slope.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from psas_control.engine.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One switching system, with an array for each mode.
+
+    `fields`, `outputs` and `controls` act on the part's own ``[x, v, 1]``, and `guards` on its
+    ``[x, 1]``. A mode holds while its guards are at most zero. With `has_memory` the regions
+    overlap, as under hysteresis.
+    """
+
+    fields: tuple[Array, ...]
+    outputs: tuple[Array, ...]
+    controls: tuple[Array, ...]
+    guards: tuple[Array, ...]
+    has_memory: bool
+
+    @property
+    def nmodes(self) -> int:
+        return len(self.fields)
+
+    @property
+    def nstates(self) -> int:
+        return len(self.fields[0])
+
+    @property
+    def ninputs(self) -> int:
+        return self.fields[0].shape[1] - self.nstates - 1
+
+
+class Layout:
+    """Parts with ``x' += state_coupling @ x`` and ``v += input_coupling @ x``, both sparse.
+
+    The outside inputs are the constants `inputs`, or with `ramps` are part of the state.
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        state_coupling: Any = None,
+        input_coupling: Any = None,
+        inputs: Array | None = None,
+        ramps: bool = False,
+    ) -> None:
+        self.parts = tuple(parts)
+        self.state_coupling, self.input_coupling = state_coupling, input_coupling
+        self.first_state = np.cumsum([0, *(part.nstates for part in parts)])
+        self.first_input = np.cumsum([0, *(part.ninputs for part in parts)])
+        self.nstates, self.ninputs = int(self.first_state[-1]), int(self.first_input[-1])
+        self.inputs = np.zeros(self.ninputs) if inputs is None else inputs
+        self.ramps = ramps
+        self.size = self.nstates + 2 * self.ninputs * ramps
+
+    def driven_by(self, inputs: Array | None) -> Layout:
+        """Return the layout under constant inputs, or under piecewise linear ones for None."""
+        return Layout(self.parts, self.state_coupling, self.input_coupling, inputs, inputs is None)
+
+    def states_of(self, part: int) -> slice:
+        return slice(self.first_state[part], self.first_state[part + 1])
+
+    def lift(self, part: int, rows: Array) -> Array:
+        """Turn rows on a part's ``[x, v, 1]`` or ``[x, 1]`` into rows on ``[z, 1]``."""
+        n = self.parts[part].nstates
+        lifted = np.zeros((len(rows), self.size + 1))
+        lifted[:, self.states_of(part)], lifted[:, -1] = rows[:, :n], rows[:, -1]
+        gain = rows[:, n:-1]
+        if gain.size:
+            first, last = self.first_input[part : part + 2]
+            lifted[:, -1] += gain @ self.inputs[first:last]
+            if self.ramps:
+                lifted[:, self.nstates + first : self.nstates + last] = gain
+            if self.input_coupling is not None:
+                lifted[:, : self.nstates] += gain @ self.input_coupling[first:last].toarray()
+        return lifted
+
+    def field(self, part: int, mode: int) -> Array:
+        """Return the derivatives of a part's states in one of its modes."""
+        rows = self.lift(part, self.parts[part].fields[mode])
+        if self.state_coupling is not None:
+            rows[:, : self.nstates] += self.state_coupling[self.states_of(part)].toarray()
+        return rows
+
+    def ramp_field(self) -> Array:
+        """Return the derivatives of the states after the parts': each value follows its slope."""
+        rows = np.eye(self.size - self.nstates, self.size + 1, self.nstates + self.ninputs)
+        rows[:, -1] = 0
+        return rows

@@ -1,0 +1,141 @@
+"""The first place on [0, 1] where a polynomial becomes positive, with no crossing missed."""
+
+import math
+
+from psas_control.engine.arrays import EPS, Array
+from psas_control.engine.jit import compiled, inlined
+
+NO_ROOT = math.inf
+
+
+@inlined
+def first_root(c: Array, degree: int, contact: int, noise: float, scratch: Array) -> float:
+    """Return where ``sum(c[j] * s**j)`` crosses zero on its first rise above `noise`.
+
+    The first `contact` coefficients are known to vanish, and are divided out. `c` is overwritten.
+    """
+    if contact > 0:
+        degree -= contact
+        if degree < 0:
+            return NO_ROOT
+        for j in range(degree + 1):
+            c[j] = c[j + contact]
+        c[0] = min(c[0], 0.0)
+    c[0] -= noise
+    if c[0] > 0:
+        return 0.0
+    if degree == 0 or _upper_bound(c, degree) <= 0:
+        return NO_ROOT
+    return _isolate(c, degree, noise, scratch)
+
+
+@inlined
+def stretch(c: Array, degree: int, factor: float) -> None:
+    """Map [0, factor] to [0, 1]."""
+    power = 1.0
+    for j in range(1, degree + 1):
+        power *= factor
+        c[j] = c[j] * power if c[j] else 0.0
+
+
+@compiled
+def root_bound(c: Array, degree: int, noise: float) -> float:
+    """Return a point beyond which the polynomial does not pass `noise` (Fujiwara's bound)."""
+    while degree > 0 and c[degree] == 0:
+        degree -= 1
+    bound = 0.0
+    for j in range(degree):
+        size = abs(c[j]) + (noise if j == 0 else 0.0)
+        bound = max(bound, 2 * (size / abs(c[degree])) ** (1 / (degree - j)))
+    return bound if bound else 1.0
+
+
+@inlined
+def _upper_bound(c: Array, degree: int) -> float:
+    """Return the peak of a parabola that lies above the polynomial."""
+    curvature = c[2] if degree > 1 else 0.0
+    for j in range(3, degree + 1):
+        curvature += max(c[j], 0.0)
+    if 0 < c[1] < -2 * curvature:
+        return c[0] - c[1] * (c[1] / (4 * curvature))
+    return c[0] + max(c[1] + curvature, 0.0)
+
+
+@compiled
+def _isolate(c: Array, degree: int, noise: float, scratch: Array) -> float:
+    """Walk from the left over pieces whose Bernstein coefficients have no positive sign.
+
+    By Descartes' rule a piece with one change of sign holds exactly one root.
+    """
+    rest, left, right = scratch[0], scratch[1], scratch[2]
+    _to_bernstein(c, degree, rest)
+    start, share = 0.0, 1.0
+    while True:
+        end = 1.0 if share == 1 else start + share * (1 - start)
+        piece = rest
+        if share < 1:
+            _split(rest, degree, share, left, right)
+            piece = left
+        changes, guess = _sign_changes(piece, degree)
+        if changes > 1 and end - start > 4 * EPS * end and end > 1e-300:
+            share /= 2
+        elif piece[degree] > 0:
+            return _refine(c, degree, noise, start, end, start + guess * (end - start))
+        elif share == 1:
+            return NO_ROOT
+        else:
+            rest, right = right, rest
+            start, share = end, min(4 * share, 1.0)
+
+
+@inlined
+def _to_bernstein(c: Array, degree: int, b: Array) -> None:
+    inverse_binomial = 1.0
+    for j in range(degree + 1):
+        b[j] = c[j] * inverse_binomial
+        inverse_binomial *= (j + 1) / max(degree - j, 1)
+    for first in range(1, degree + 1):
+        before = b[first - 1]
+        for j in range(first, degree + 1):
+            b[j], before = b[j] + before, b[j]
+
+
+@inlined
+def _split(b: Array, degree: int, share: float, left: Array, right: Array) -> None:
+    """De Casteljau's algorithm."""
+    for j in range(degree + 1):
+        right[j] = b[j]
+    for level in range(degree + 1):
+        left[level] = right[0]
+        for j in range(degree - level):
+            right[j] = (1 - share) * right[j] + share * right[j + 1]
+
+
+@inlined
+def _sign_changes(b: Array, degree: int) -> tuple[int, float]:
+    """Count them, and say where the control polygon last crosses zero."""
+    changes, place = 0, 0.5
+    for j in range(degree):
+        if (b[j] > 0) != (b[j + 1] > 0):
+            changes += 1
+            place = (j + b[j] / (b[j] - b[j + 1])) / degree
+    return changes, place
+
+
+@inlined
+def _refine(c: Array, degree: int, noise: float, low: float, high: float, s: float) -> float:
+    """Halley's method, kept inside a bracket. The last step takes `noise` back out."""
+    for _ in range(2200):
+        value, slope, bend = c[degree], 0.0, 0.0
+        for j in range(degree - 1, -1, -1):
+            value, slope, bend = value * s + c[j], slope * s + value, bend * s + slope
+        low, high = (low, s) if value > 0 else (s, high)
+        newton, curvature = value / slope, bend / slope
+        step = newton / (1 - newton * curvature)
+        if slope > 0 and abs(newton) * max(abs(curvature), degree / s) <= 1e-6:
+            shift = noise / slope
+            return max(s - step - (shift if abs(shift * curvature) < 0.1 else 0.0), 0.0)
+        if high - low <= 2 * EPS * high:
+            break
+        s = s - step if low < s - step < high else (low + high) / 2
+    return s

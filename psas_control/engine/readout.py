@@ -1,0 +1,66 @@
+"""The signals that follow from the states and the regimes: modes, outputs and controls."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psas_control.engine.arrays import Array, BoolArray, IntArray
+from psas_control.engine.catalogue import Catalogue
+from psas_control.engine.history import Samples
+
+
+class Signals(NamedTuple):
+    """Each is (signal, time), and `modes` and `sliding` are (part, time)."""
+
+    states: Array
+    outputs: Array
+    controls: Array
+    modes: IntArray
+    sliding: BoolArray
+
+
+def mode_numbers(catalogue: Catalogue) -> IntArray:
+    """Return the mode that users see for each slot. Sliding is one past the part's last mode."""
+    parts = catalogue.layout.parts
+    return np.array([min(code, parts[part].nmodes) for part, code in list(catalogue.names)])
+
+
+def read_out(catalogue: Catalogue, samples: Samples) -> Signals:
+    """While a part slides, its signals mix the two modes': the equivalent control."""
+    layout = catalogue.layout
+    points = np.ones((layout.size + 1, len(samples.states)))
+    points[:-1] = samples.states.T
+    outputs, controls = [], []
+    for index, (part, slots) in enumerate(zip(layout.parts, samples.slots, strict=True)):
+        outputs.append(_signal(catalogue, index, part.outputs, slots, points))
+        controls.append(_signal(catalogue, index, part.controls, slots, points))
+    modes = mode_numbers(catalogue)[samples.slots]
+    sliding = samples.slots >= sum(part.nmodes for part in layout.parts)
+    return Signals(
+        points[: layout.nstates], np.vstack(outputs), np.vstack(controls), modes, sliding
+    )
+
+
+def _signal(
+    catalogue: Catalogue, part: int, maps: tuple[Array, ...], slots: IntArray, points: Array
+) -> Array:
+    def in_mode(mode: int) -> Array:
+        rows = catalogue.layout.lift(part, maps[mode])
+        if len(catalogue.layout.parts) == 1:
+            return rows @ points
+        used = rows.any(axis=0)
+        return rows[:, used] @ points[used]
+
+    values = in_mode(0)
+    if all(np.array_equal(rows, maps[0]) for rows in maps[1:]):
+        return values
+    for slot in np.flatnonzero(np.bincount(slots)):
+        code, at = catalogue.names[slot][1], slots == slot
+        if code >= len(maps):
+            slide = catalogue.regime(part, code).slide
+            assert slide is not None
+            first, second = (in_mode(mode)[:, at] for mode in slide.modes)
+            values[:, at] = first + slide.share(points[:, at]) * (second - first)
+        elif code > 0:
+            np.copyto(values, in_mode(code), where=at)
+    return values

@@ -1,0 +1,205 @@
+"""Driving the compiled loop, and taking the decisions that it leaves to Python."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from psas_control.engine import loop, zeno
+from psas_control.engine.arrays import EPS, Array
+from psas_control.engine.catalogue import Catalogue
+from psas_control.engine.choice import Chooser
+from psas_control.engine.curved import follow_curve
+from psas_control.engine.history import Ending, History
+from psas_control.engine.regimes import Regime, snapped
+from psas_control.engine.tables import (
+    DIVERGED,
+    PAUSED,
+    REACHED,
+    Arcs,
+    Knots,
+    new_arcs,
+    new_cursor,
+)
+
+FIRST_CHUNK, LARGEST_CHUNK = 256, 2**18
+MOST_STALLS = 200
+
+
+def run(
+    catalogue: Catalogue,
+    state: Array,
+    until: float | Knots,
+    codes: Sequence[int | None] | None = None,
+    *,
+    max_switches: int,
+    max_pauses: float = np.inf,
+    size: Array | None = None,
+) -> History:
+    """Run from time 0. `codes` are the regimes to start in, wherever they are admissible.
+
+    A pause is a fixed amount of work spent inside one arc, a few hundredths of a second.
+    `size` is the scale of the state's rounding errors, where that exceeds the state itself.
+    """
+    knots = until if isinstance(until, Knots) else Knots(np.array([until]), np.zeros((1, 0)))
+    runner = _Runner(catalogue, np.append(state, knots.values[0]), knots, max_switches, max_pauses)
+    if size is not None:
+        runner.cursor.size[:] += size
+    ending = runner.start(codes or [None] * len(catalogue.layout.parts))
+    while ending is None:
+        ending = runner.go_on()
+    return runner.history(ending)
+
+
+class _Runner:
+    def __init__(
+        self, catalogue: Catalogue, z: Array, knots: Knots, max_switches: int, max_pauses: float
+    ) -> None:
+        self.catalogue, self.knots = catalogue, knots
+        self.switches_left, self.pauses_left = max_switches, max_pauses
+        self.tables = catalogue.tables()
+        self.cursor = new_cursor(len(z), self.tables.regimes)
+        self.cursor.z[:], self.cursor.size[:] = z, np.abs(z)
+        self.clock = self.cursor.clock[0]
+        self.clock["entered"] = -1
+        self.first_slots = self.cursor.slots
+        self.log, self.count = new_arcs(FIRST_CHUNK, len(z)), 0
+        self.curves: dict[int, Callable[[Array], Array]] = {}
+        self.slides: dict[int, Regime] = {}
+        self.stalls, self.longest_dwell, self.next_zeno_check = 0, 0.0, 0
+        self.pile_up: tuple[float, int] | None = None
+
+    def start(self, codes: Sequence[int | None]) -> Ending | None:
+        layout = self.catalogue.layout
+        for index, (part, code) in enumerate(zip(layout.parts, codes, strict=True)):
+            if code is None and part.has_memory:
+                point = np.append(self.cursor.z[layout.states_of(index)], 1)
+                code = int(np.argmin([guards[0] @ point for guards in part.guards]))
+            if ending := self._choose(index, code):
+                return ending
+        self.first_slots, self.clock["entered"] = self.cursor.slots.copy(), -1
+        return None
+
+    def go_on(self) -> Ending | None:
+        """Add arcs to the log, and deal with whatever ended the last of them."""
+        is_entering = self.clock["entered"] >= 0
+        if self.switches_left < is_entering:
+            return Ending.SWITCH_LIMIT
+        space = self._space(self.switches_left + 1 - is_entering)
+        if all(regime.is_affine for regime in self.slides.values()):
+            outcome, count = loop.advance(*self.tables, self.cursor, self.knots, space)
+        else:
+            outcome, count = self._follow_curve(space), 1
+        self.count += count
+        self.switches_left -= np.count_nonzero(space.entered[:count] >= 0)
+        self.longest_dwell = max(self.longest_dwell, space.dwell[:count].max())
+        ending = Ending.FINISHED if outcome == loop.FINISHED else None
+        if outcome == loop.NEEDS_PYTHON:
+            ending = self._decide(space.guard[count - 1], space.dwell[count - 1])
+        return Ending.PILED_UP if self._has_piled_up(ending) else ending
+
+    def history(self, ending: Ending) -> History:
+        time, state, slots = float(self.clock["time"]), self.cursor.z, self.cursor.slots
+        if self.count == 0:  # Even a run that cannot start has its first state.
+            for array, value in zip(self.log, (0.0, state, -1, 0.0, REACHED), strict=True):
+                array[0] = value
+        if self.pile_up is not None:
+            time, self.count = self.pile_up
+        arcs = self._logged(max(self.count, 1))
+        return History(
+            self.catalogue, self.first_slots, arcs, self.curves, ending, time, state, slots
+        )
+
+    def _logged(self, count: int) -> Arcs:
+        return Arcs(*(array[:count] for array in self.log))
+
+    def _space(self, most: int) -> Arcs:
+        """Return the free part of the log, after growing it to what the pace so far suggests."""
+        if self.count == len(self.log.time):
+            done = self.clock["time"] / self.knots.times[-1]
+            growth = 1.02 / done if done > 1 / 64 else 8
+            capacity = min(int(self.count * max(growth, 1.25)), self.count + most + LARGEST_CHUNK)
+            full, self.log = self.log, new_arcs(capacity, len(self.cursor.z))
+            for old, new in zip(full, self.log, strict=True):
+                new[: self.count] = old
+        end = self.count + min(most, LARGEST_CHUNK)
+        return Arcs(*(array[self.count : end] for array in self.log))
+
+    def _decide(self, guard: int, dwell: float) -> Ending | None:
+        if guard == DIVERGED:
+            return Ending.DIVERGED
+        if guard < 0:
+            self.pauses_left -= guard == PAUSED
+            self._refresh_tables()
+            return Ending.WORK_LIMIT if self.pauses_left < 0 else None
+        for regime in self.slides.values():
+            assert regime.slide is not None
+            for face in regime.slide.faces[::-1]:
+                self.cursor.z[:] = snapped(self.cursor.z, self.cursor.size, face)
+        part, present = self.catalogue.names[self.tables.regimes.owner[guard]]
+        ending = self._choose(part, present)
+        is_stalled = self.clock["entered"] < 0 and dwell <= 1e3 * EPS * self.clock["time"]
+        self.stalls = self.stalls + 1 if is_stalled else 0
+        return Ending.STUCK if self.stalls > MOST_STALLS else ending
+
+    def _choose(self, part: int, present: int | None) -> Ending | None:
+        codes = self.catalogue.codes(self.cursor.slots)
+        chooser = Chooser(self.catalogue, codes, part, self.cursor.z, self.cursor.size)
+        admission = chooser.choose(present)
+        if admission is None:
+            return Ending.STUCK if chooser.is_surrounded() else Ending.LEFT_REGIONS
+        regime, slot = admission.regime, self.catalogue.slot(part, admission.regime.code)
+        if slot != self.cursor.slots[part]:
+            self.cursor.slots[part] = self.clock["entered"] = slot
+        self.slides.pop(part, None)
+        if regime.slide is not None:
+            self.slides[part] = regime
+        self._refresh_tables()
+        record = self.tables.regimes.slots[slot]
+        self.cursor.contact[record["guard"] : record["end"] : 2] = admission.contact
+        return None
+
+    def _refresh_tables(self) -> None:
+        self.tables = self.catalogue.tables(self.cursor.slots)
+        if extra := len(self.tables.regimes.owner) - len(self.cursor.contact):
+            self.cursor = self.cursor._replace(
+                contact=np.pad(self.cursor.contact, (0, extra)),
+                last_dwell=np.pad(self.cursor.last_dwell, (0, extra)),
+            )
+
+    def _follow_curve(self, space: Arcs) -> int:
+        """Do for one integrated arc what the compiled loop does for an exact one."""
+        cursor, clock, knots = self.cursor, self.clock, self.knots
+        cell = self.catalogue.cell(tuple(self.catalogue.codes(cursor.slots)))
+        arc = follow_curve(
+            cell, cursor.z.copy(), cursor.size, knots.times[clock["knot"]] - clock["time"]
+        )
+        records = self.tables.regimes.slots[cursor.slots]
+        rows = [row for record in records for row in range(record["guard"], record["end"], 2)]
+        guard = rows[arc.guard] if arc.guard >= 0 else arc.guard
+        entry = (clock["time"], cursor.z, clock["entered"], arc.dwell, guard)
+        for array, value in zip(space, entry, strict=True):
+            array[0] = value
+        self.curves[self.count] = arc.path
+        cursor.z[:], cursor.size[:], clock["entered"] = arc.end, arc.size, -1
+        if guard != REACHED:
+            clock["time"] = min(clock["time"] + arc.dwell, knots.times[clock["knot"]])
+            if guard >= 0:
+                cursor.z[:] = snapped(cursor.z, cursor.size, cell.guards[arc.guard])
+            return loop.NEEDS_PYTHON
+        clock["time"] = knots.times[clock["knot"]]
+        clock["knot"] += 1
+        if clock["knot"] == len(knots.times):
+            return loop.FINISHED
+        cursor.z[self.catalogue.layout.nstates :] = knots.values[clock["knot"]]
+        return loop.RESUMABLE
+
+    def _has_piled_up(self, ending: Ending | None) -> bool:
+        if self.count < self.next_zeno_check and ending is None:
+            return False
+        arcs = self._logged(self.count)
+        if self.count > 4 and zeno.is_crowded(arcs.dwell[:-1], self.longest_dwell):
+            self.next_zeno_check = self.count + self.count // 8
+            self.pile_up = zeno.accumulation(self.catalogue, arcs, ending is Ending.STUCK)
+        return self.pile_up is not None

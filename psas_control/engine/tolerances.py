@@ -1,0 +1,15 @@
+"""What counts as rounding. Each figure multiplies the size of the terms that were summed."""
+
+from psas_control.engine.arrays import EPS
+
+# A guard that rises no further than this above zero is touched, not crossed.
+GRAZE = 16 * EPS
+
+# A guard this near zero is active, and a derivative this near zero has no sign.
+CONTACT = 256 * EPS
+
+# Floats lose relative precision near underflow, so no sum counts as smaller than this.
+TINY = 1e-280
+
+# A run has diverged when a state passes this, which leaves room to form its derivatives.
+HUGE = 1e280
