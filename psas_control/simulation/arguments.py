@@ -1,0 +1,77 @@
+"""The arguments that the simulations share, with python-control's conventions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.engine.arrays import Array
+from psas_control.engine.layout import Layout
+from psas_control.engine.tables import Knots
+from psas_control.model.checks import as_array, as_count, as_positive, as_times, as_vector
+
+MAX_SWITCHES = 5_000_000
+
+
+def as_span(timepts: ArrayLike) -> tuple[Array, bool]:
+    """Return the output times, and whether they are only the ends of a grid still to be chosen."""
+    given = as_array(timepts, "timepts")
+    if given.size == 1:
+        return np.array([0.0, as_positive(given, "the final time")]), True
+    return as_times(given), False
+
+
+def as_inputs(inputs: ArrayLike, ninputs: int, ntimes: int | None) -> Array:
+    """Return constants as (input,), and samples at the output times as (input, time)."""
+    if isinstance(inputs, list | tuple) and ntimes and len({np.ndim(u) for u in inputs}) > 1:
+        inputs = np.vstack([np.full(ntimes, u) if np.ndim(u) == 0 else u for u in inputs])
+    values = as_array(0 if inputs is None else inputs, "inputs")
+    if ninputs == 0:
+        if values.any():
+            raise ValueError("this system has no inputs; give its modes as (StateSpace, b)")
+        return np.zeros(0)
+    if values.ndim == 0 or (values.size == ninputs and values.shape != (ninputs, ntimes)):
+        return as_vector(values, "inputs", ninputs, fill=True)
+    if ntimes is None:
+        raise ValueError(
+            f"inputs of shape {values.shape} are not {ninputs} constants; "
+            "sampled inputs need their times as timepts, not one final time"
+        )
+    samples = np.atleast_2d(values)
+    if samples.shape == (ntimes, 1) and ninputs == 1:
+        samples = samples.T
+    if samples.shape != (ninputs, ntimes):
+        raise ValueError(
+            f"inputs must have shape (input, time) = {(ninputs, ntimes)}, or be {ninputs} "
+            f"constants; received {values.shape}"
+        )
+    return samples[:, 0] if (samples == samples[:, :1]).all() else samples
+
+
+def input_knots(elapsed: Array, samples: Array) -> Knots:
+    """Join the samples by straight lines."""
+    slopes = np.diff(samples) / np.diff(elapsed)
+    return Knots(elapsed[1:].copy(), np.ascontiguousarray(np.vstack([samples[:, :-1], slopes]).T))
+
+
+def as_initial_modes(initial_mode: Any, layout: Layout, state: Array) -> list[int | None]:
+    """Accept no mode, one for every part, or a list; each must hold at the state."""
+    nparts = len(layout.parts)
+    given = [initial_mode] * nparts if np.ndim(initial_mode) == 0 else list(initial_mode)
+    if len(given) != nparts:
+        raise ValueError(f"initial_mode must be one mode or {nparts}, received {len(given)}")
+    modes = [None if mode is None else as_count(mode, "initial_mode") for mode in given]
+    for index, (part, mode) in enumerate(zip(layout.parts, modes, strict=True)):
+        if mode is None:
+            continue
+        if mode >= part.nmodes:
+            raise ValueError(f"initial_mode must be below {part.nmodes}, received {mode}")
+        point, guards = np.append(state[layout.states_of(index)], 1), part.guards[mode]
+        if (guards @ point > 1e-12 * (np.abs(guards) @ np.abs(point))).any():
+            raise ValueError(
+                f"initial_mode {mode} does not hold at the initial state {point[:-1]}; "
+                "leave it out, or start inside that mode's region"
+            )
+    return modes

@@ -1,0 +1,186 @@
+"""Exact simulation of a switched system."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.engine.arrays import Array
+from psas_control.engine.catalogue import Catalogue
+from psas_control.engine.history import Ending, History
+from psas_control.engine.readout import mode_numbers, read_out
+from psas_control.engine.run import run
+from psas_control.model.base import PiecewiseSystem
+from psas_control.model.checks import as_count, as_vector
+from psas_control.model.errors import SimulationError
+from psas_control.model.report import show
+from psas_control.model.system import SwitchingSystem, as_system
+from psas_control.simulation.arguments import (
+    MAX_SWITCHES,
+    as_initial_modes,
+    as_inputs,
+    as_span,
+    input_knots,
+)
+from psas_control.simulation.response import SwitchingResponse
+
+FEWEST_POINTS, MOST_POINTS, POINTS_PER_ARC = 1001, 100_001, 40
+
+
+def switching_response(
+    sys: PiecewiseSystem,
+    timepts: ArrayLike,
+    inputs: ArrayLike = 0,
+    initial_state: ArrayLike = 0,
+    *,
+    initial_mode: int | Sequence[int] | None = None,
+    max_switches: int = MAX_SWITCHES,
+    squeeze: bool | None = None,
+) -> SwitchingResponse:
+    """Simulate a switched system exactly, with no step size or tolerance to choose.
+
+    Each arc is the affine flow to rounding error, and ends at the first zero of a guard, however
+    brief the crossing. On an attracting surface the state slides as Filippov defines it.
+
+    Parameters
+    ----------
+    sys : SwitchingSystem or Network
+        Or a result that has one, such as a `Design`.
+    timepts : array_like or float
+        The output times, of which the first is the start; or a final time, for an even grid from
+        zero that is fit to plot. The grid has no effect on the run.
+    inputs : array_like, optional
+        Constants, or (input, time) samples at `timepts` joined by straight lines.
+    initial_state : array_like, optional
+    initial_mode : int, optional
+        Settles a start inside the band of a hysteresis, or on a boundary that could be left in
+        more than one mode. For a network, one for each oscillator.
+    max_switches : int, optional
+        The run stops with an error rather than make more switches than this.
+    squeeze : bool, optional
+        As in python-control.
+
+    Returns
+    -------
+    SwitchingResponse
+
+    Raises
+    ------
+    SimulationError
+        If the run diverges, leaves every region, cannot go on from a corner, has switches that
+        pile up, or reaches `max_switches`. The error holds the time and the run so far.
+    """
+    system = as_system(sys)
+    times, is_open_grid = as_span(timepts)
+    forcing = as_inputs(inputs, system.ninputs, None if is_open_grid else len(times))
+    state = as_vector(initial_state, "initial_state", system.nstates, fill=True)
+    max_switches = as_count(max_switches, "max_switches")
+    catalogue, elapsed = driven_catalogue(system, forcing), times - times[0]
+    history = run(
+        catalogue,
+        state,
+        input_knots(elapsed, forcing) if forcing.ndim == 2 else float(elapsed[-1]),
+        as_initial_modes(initial_mode, catalogue.layout, state),
+        max_switches=max_switches,
+    )
+    if is_open_grid:
+        times = elapsed = np.linspace(0, _known_until(history), _grid_size(history))
+    if history.ending is Ending.FINISHED:
+        return _response(system, history, times, elapsed, forcing, squeeze=squeeze)
+    start, known = times[0], _known_until(history)
+    message = stop_reason(history, start)
+    elapsed = np.append(elapsed[elapsed < known], known)
+    times = np.append(times[: len(elapsed) - 1], start + known)
+    response = _response(
+        system, history, times, elapsed, forcing, squeeze=squeeze, success=False, message=message
+    )
+    raise SimulationError(message, float(start + history.end_time), response)
+
+
+def driven_catalogue(system: PiecewiseSystem, forcing: Array) -> Catalogue:
+    """Return the engine's tables for a system under constant or sampled inputs."""
+    if not forcing.any():
+        return system._catalogue
+    return Catalogue(system._layout().driven_by(forcing if forcing.ndim == 1 else None))
+
+
+def stop_reason(history: History, start: float = 0.0) -> str:
+    """Say why a run stopped early, and what to do about it."""
+    state = history.end_state[: history.catalogue.layout.nstates]
+    when, where = f"t = {start + history.end_time:.12g}", f"x = {show(state[:12])}"
+    count = len(history.arcs.time[history.switches])
+    return {
+        Ending.DIVERGED: f"the run diverges: the state nears the largest float at {when}; "
+        "stabilise the mode that it is in, or end the run earlier",
+        Ending.LEFT_REGIONS: f"the run leaves every region at {when}, {where}; "
+        "add a region that covers the states beyond",
+        Ending.STUCK: f"no mode and no sliding motion on one surface can go on from {where} at "
+        f"{when}: the fields point back at a corner or a tangency from every side; "
+        "start elsewhere, or add a region that says what happens there",
+        Ending.PILED_UP: f"the switches pile up (Zeno behaviour) at {when}, near {where}; "
+        "end the run before then, or add hysteresis",
+        Ending.SWITCH_LIMIT: f"the run reached max_switches = {count} at {when}; raise "
+        "max_switches, or add hysteresis if the loop chatters",
+    }[history.ending]
+
+
+def _known_until(history: History) -> float:
+    return history.arcs.time[-1] if history.ending is Ending.PILED_UP else history.end_time
+
+
+def _grid_size(history: History) -> int:
+    """Resolve the arcs, and the ringing within them."""
+    layout = history.catalogue.layout
+    arcs = len(history.arcs.time) / len(layout.parts)
+    fields = {id(field): field for part in layout.parts[:8] for field in part.fields}.values()
+    poles = np.concatenate([np.linalg.eigvals(field[:, : len(field)]) for field in fields])
+    ringing = np.abs(poles.imag[np.abs(poles.imag) > -2 * poles.real]).max(initial=0)
+    wanted = POINTS_PER_ARC * max(arcs, ringing * history.end_time / np.pi)
+    most = max(FEWEST_POINTS, min(MOST_POINTS, 2_000_000 // layout.size))
+    return int(np.clip(wanted, FEWEST_POINTS, most)) if history.end_time > 0 else 1
+
+
+def _response(
+    system: PiecewiseSystem,
+    history: History,
+    times: Array,
+    elapsed: Array,
+    forcing: Array,
+    **options: Any,
+) -> SwitchingResponse:
+    catalogue, arcs, switches = history.catalogue, history.arcs, history.switches
+    samples = history.sample(elapsed)
+    with np.errstate(over="ignore", invalid="ignore"):  # Only a run that has diverged overflows.
+        signals = read_out(catalogue, samples)
+    if forcing.ndim == 1:
+        inputs = np.repeat(forcing[:, None], len(times), axis=1)
+    elif forcing.shape[1] == len(times) and history.ending is Ending.FINISHED:
+        inputs = forcing
+    else:
+        inputs = samples.states.T[system.nstates :][: system.ninputs]
+    parts = 0 if isinstance(system, SwitchingSystem) else slice(None)
+    entered = arcs.entered[switches]
+    return SwitchingResponse(
+        np.array(times),
+        signals.outputs,
+        signals.states,
+        inputs,
+        modes=signals.modes[parts],
+        sliding=signals.sliding[parts],
+        controls=signals.controls,
+        switch_times=arcs.time[switches] + times[0] if times[0] else arcs.time[switches],
+        switch_states=arcs.state[switches, : system.nstates],
+        switch_modes=mode_numbers(catalogue)[entered],
+        switch_oscillators=None
+        if parts == 0
+        else catalogue.tables().regimes.slots["part"][entered],
+        system=system,
+        sysname=system.name,
+        state_labels=system.state_labels,
+        input_labels=system.input_labels,
+        output_labels=system.output_labels,
+        **options,
+    )

@@ -1,0 +1,88 @@
+"""The result of simulating a switched system."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from psas_control.engine.arrays import Array, BoolArray, IntArray
+from psas_control.model.checks import frozen
+from psas_control.model.report import Report, Section
+
+
+class SwitchingResponse(Report, ct.TimeResponseData):
+    """A `control.TimeResponseData` that also knows its switches.
+
+    ``time``, ``states``, ``outputs`` and ``inputs`` follow python-control, which squeezes a
+    single output. The attributes below are never squeezed.
+
+    Attributes
+    ----------
+    modes : ndarray of int, (time,)
+        The mode at each time; at a switch, the one just entered. Sliding has the number after
+        the last mode's. A network's is (oscillator, time).
+    sliding : ndarray of bool
+        Where the state slides on a surface, shaped like `modes`.
+    controls : ndarray, (input, time)
+        What the plant receives, the equivalent control while sliding. It has no rows unless the
+        system is a closed loop.
+    switch_times : ndarray, (switch,)
+        Every switch, also those between output times. Starting or ceasing to slide is one.
+    switch_states : ndarray, (switch, state)
+    switch_modes : ndarray of int, (switch,)
+        The mode that each switch enters.
+    switch_oscillators : ndarray of int, (switch,)
+        In a network, which oscillator switches; otherwise zeros.
+    system : SwitchingSystem, Network or None
+        What was simulated; None for a digital loop.
+    """
+
+    def __init__(
+        self,
+        time: Array,
+        outputs: Array,
+        states: Array,
+        inputs: Array | None,
+        *,
+        modes: IntArray,
+        controls: Array,
+        switch_times: Array,
+        switch_states: Array,
+        switch_modes: IntArray,
+        switch_oscillators: IntArray | None = None,
+        sliding: BoolArray | None = None,
+        system: Any = None,
+        **options: Any,
+    ) -> None:
+        inputs = inputs if inputs is not None and len(inputs) else None
+        issiso = len(outputs) == 1 and (inputs is None or len(inputs) == 1)
+        if inputs is None:
+            options.pop("input_labels", None)
+        super().__init__(time, outputs, states, inputs, issiso=issiso, **options)
+        if switch_oscillators is None:
+            switch_oscillators = np.zeros(len(switch_times), dtype=np.int64)
+        self.modes, self.controls = frozen(modes), frozen(controls)
+        self.sliding = frozen(np.zeros(modes.shape, dtype=bool) if sliding is None else sliding)
+        self.switch_times, self.switch_states = frozen(switch_times), frozen(switch_states)
+        self.switch_modes = frozen(switch_modes)
+        self.switch_oscillators = frozen(switch_oscillators)
+        self.system = system
+
+    def plot(self, *args: Any, **kwargs: Any) -> ct.ControlPlot:
+        """Draw the signals against time with the modes shaded; see `switching_response_plot`."""
+        from psas_control.plotting.response import switching_response_plot
+
+        return switching_response_plot(self, *args, **kwargs)
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        rows = [
+            ("time", f"{self.t[0]:g} to {self.t[-1]:g}, {len(self.t)} points"),
+            ("outputs", self.output_labels),
+            ("switches", len(self.switch_times)),
+            ("final state", self.x[:, -1]),
+        ]
+        if not self.success:
+            rows.append(("stopped", self.message))
+        return f"SwitchingResponse of {self.sysname}", [Section(list(rows))]
