@@ -1,3 +1,4 @@
+from .analysis.amplitudes import Amplitudes as Amplitudes
 from .analysis.certificate import Certificate as Certificate
 from .analysis.certify import certify as certify
 from .analysis.cycle import LimitCycle as LimitCycle
@@ -30,15 +31,26 @@ from .model.observer import ObserverController as ObserverController
 from .model.system import SwitchingSystem as SwitchingSystem
 from .model.system import switching_system as switching_system
 from .networks.coupling import couple as couple
+from .plotting.amplitude import amplitude_plot as amplitude_plot
+from .plotting.design import design_plot as design_plot
 from .plotting.fit import fit_plot as fit_plot
+from .plotting.portrait import phase_portrait_plot as phase_portrait_plot
+from .plotting.response import switching_response_plot as switching_response_plot
+from .plotting.return_map import return_map_plot as return_map_plot
 from .simulation.exact import switching_response as switching_response
 from .simulation.response import SwitchingResponse as SwitchingResponse
 from .simulation.sampled import sampled_response as sampled_response
 from .synthesis.design import Design as Design
 from .synthesis.from_amplitudes import design_from_amplitudes as design_from_amplitudes
 from .synthesis.from_points import design_from_points as design_from_points
+from .synthesis.margins import CycleMargins as CycleMargins
+from .synthesis.margins import cycle_margins as cycle_margins
 from .synthesis.output_feedback import output_feedback as output_feedback
 from .synthesis.realize import realize as realize
+from .synthesis.robustness import Robustness as Robustness
+from .synthesis.robustness import robustness as robustness
 from .synthesis.synthesize import synthesize as synthesize
+from .synthesis.tradeoff import EffortTradeoff as EffortTradeoff
+from .synthesis.tradeoff import effort_tradeoff as effort_tradeoff
 
 __version__: str
