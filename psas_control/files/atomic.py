@@ -1,0 +1,45 @@
+"""Writing a file so that it is either complete or as it was before."""
+
+import errno
+import os
+import secrets
+import shutil
+from pathlib import Path
+from typing import TypeAlias
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def as_path(path: PathLike) -> Path:
+    """Accept a file's name, with ``~`` for the home folder."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a file name, received {type(path).__name__}")
+    return Path(os.path.expanduser(path))
+
+
+def write_atomically(path: PathLike, content: bytes) -> None:
+    """Write beside the file, then rename. Links are followed, and permissions are kept."""
+    given = as_path(path)
+    if given.exists() and not given.is_file():  # A pipe or a device cannot be replaced.
+        given.write_bytes(content)
+        return
+    try:
+        _replace(Path(os.path.realpath(given)), content)
+    except OSError as error:  # Name the user's file, not the temporary one.
+        raise OSError(error.errno, error.strerror or str(error), str(given)) from None
+
+
+def _replace(target: Path, content: bytes) -> None:
+    if target.exists() and not os.access(target, os.W_OK):
+        raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+    temporary = target.with_name(f".psas-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            if target.exists():
+                shutil.copymode(target, temporary)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,136 @@
+"""JSON as people read and edit it: a row of a matrix to a line, and errors that say where."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psas_control.engine.arrays import Array
+from psas_control.files.atomic import PathLike, write_atomically
+from psas_control.model.checks import as_array
+from psas_control.model.errors import FileFormatError
+
+MAX_BYTES = 256 * 2**20
+
+Record = dict[str, Any]
+
+
+def write_json(path: PathLike, record: Record) -> None:
+    """Write UTF-8, in which Python's shortest digits give back every float's bits."""
+    write_atomically(path, (json_text(record) + "\n").encode(errors="backslashreplace"))
+
+
+def json_text(value: Any, indent: str = "") -> str:
+    """Lay out a value with each list of numbers or names on one line."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    inner = indent + "  "
+    if isinstance(value, dict) and value:
+        lines = [f"{json_text(key)}: {json_text(item, inner)}" for key, item in value.items()]
+        opening, closing = "{}"
+    elif isinstance(value, list | tuple) and any(map(_is_nested, value)):
+        lines = [json_text(item, inner) for item in value]
+        opening, closing = "[]"
+    else:
+        return json.dumps(value, ensure_ascii=False, allow_nan=False, default=np.generic.item)
+    return f"{opening}\n{inner}" + f",\n{inner}".join(lines) + f"\n{indent}{closing}"
+
+
+def _is_nested(value: Any) -> bool:
+    return isinstance(value, dict | list | tuple | np.ndarray)
+
+
+def read_bytes(path: Path) -> bytes:
+    """Return a file's content, unless it is too large to be one of ours."""
+    with open(path, "rb") as file:
+        content = b"" if path.stat().st_size > MAX_BYTES else file.read(MAX_BYTES + 1)
+    if max(len(content), path.stat().st_size) > MAX_BYTES:
+        raise FileFormatError(
+            f"{path} is larger than {MAX_BYTES >> 20} MiB; check that it is the right file"
+        )
+    return content
+
+
+def parse_json(content: bytes) -> Any:
+    """Parse UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    encoding = json.detect_encoding(content)
+    try:
+        text = content.decode(encoding).strip("\ufeff\x1a")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"line {line} is not {encoding.removesuffix('-sig').upper()} text "
+            f"(byte {content[error.start]:#04x}); if the file is JSON, save it as UTF-8"
+        ) from None
+    if not text.strip():
+        raise ValueError("the file is empty; write it again")
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        rest = text[error.pos :]
+        found = f"at {rest[:20]!r}" if rest.strip() else "where the file ends too early"
+        raise ValueError(
+            f"not valid JSON: {error.msg.removesuffix(' at')} in line {error.lineno}, "
+            f"column {error.colno}, {found}; mend it, or write the file again"
+        ) from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> Record:
+    for key, count in Counter(key for key, _ in pairs).items():
+        if count > 1:
+            raise ValueError(f"the entry {key!r:.40} appears {count} times; keep one")
+    return dict(pairs)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Report whatever is wrong with a file's content as a `FileFormatError` that names it."""
+    try:
+        yield
+    except KeyError as error:
+        raise FileFormatError(f"{path}: the entry {error} is missing; add it") from None
+    except RecursionError:
+        raise FileFormatError(
+            f"{path}: nested too deeply; check that it is the right file"
+        ) from None
+    except (ValueError, TypeError, ArithmeticError, LookupError) as error:
+        raise FileFormatError(f"{path}: {error}") from None
+
+
+def entries(value: Any, what: str, required: str, optional: str = "") -> Record:
+    """Accept an object with the keys named, since a misspelt one would be ignored in silence."""
+    if not isinstance(value, dict):
+        raise TypeError(f"{what} must be a JSON object, received {value!r:.40}")
+    known = required.split() + optional.split()
+    for key in required.split():
+        if key not in value:
+            raise ValueError(f"{what} lacks the entry {key!r}; it has {list(value)!r:.200}")
+    for key in value:
+        if key not in known:
+            raise ValueError(f"{what} has the unknown entry {key!r:.40}; use only {known}")
+    return value
+
+
+def items(value: Any, what: str) -> list[Any]:
+    """Accept a list that is not empty."""
+    if not isinstance(value, list) or not value:
+        raise TypeError(f"{what} must be a list with at least one entry, received {value!r:.40}")
+    return value
+
+
+def numbers(value: Any, what: str) -> Array:
+    """Accept a number or nested lists of them; NumPy alone would read ``true`` as 1."""
+    pending = [value]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, list):
+            pending.extend(item)
+        elif item is None or isinstance(item, bool | str | dict):
+            raise TypeError(
+                f"{what} holds {json.dumps(item):.40}; write plain numbers, without quotes"
+            )
+    return as_array(value, what)

@@ -1,0 +1,85 @@
+"""Saving and loading systems, controllers, designs and fits as versioned JSON."""
+
+from typing import Any
+
+from psas_control.files import codec
+from psas_control.files.atomic import PathLike, as_path
+from psas_control.files.json_file import entries, parse_json, read_bytes, reading, write_json
+from psas_control.model.controller import SwitchingController
+from psas_control.model.network import Network
+from psas_control.model.system import SwitchingSystem
+
+FORMAT, VERSION = "psas-control", 1
+
+KINDS: dict[str, tuple[Any, Any, Any]] = {
+    "system": (SwitchingSystem, codec.encode_system, codec.decode_system),
+    "controller": (SwitchingController, codec.encode_controller, codec.decode_controller),
+    "network": (Network, codec.encode_network, codec.decode_network),
+}
+
+
+def save(obj: Any, path: PathLike) -> None:
+    """Write a system, a controller, a design or a fit as readable JSON.
+
+    Every number comes back bit for bit. If writing fails, an existing file stays as it was.
+
+    Parameters
+    ----------
+    obj : SwitchingSystem, Network, SwitchingController, ObserverController, Design or Fit
+    path : str or path
+    """
+    for kind, (cls, encode, _) in KINDS.items():
+        if isinstance(obj, cls):
+            heading = {"format": FORMAT, "version": VERSION, "kind": kind}
+            write_json(path, heading | {kind: encode(obj)})
+            return
+    names = ", ".join(cls.__name__ for cls, *_ in KINDS.values())
+    raise TypeError(f"save(obj, path) takes one of {names}; received {type(obj).__name__}")
+
+
+def load(path: PathLike) -> Any:
+    """Read what `save` wrote. Nothing in the file is executed.
+
+    A file holds no cycle and no certificate: both are computed anew from its matrices.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    SwitchingSystem, Network, SwitchingController, ObserverController, Design or Fit
+
+    Raises
+    ------
+    FileFormatError
+        If the file is damaged or from a newer release, or if it holds a design that no longer
+        meets its specification.
+    """
+    path = as_path(path)
+    with reading(path):
+        record = parse_json(read_bytes(path))
+        kind = _kind_of(record)
+        return KINDS[kind][2](record[kind])
+
+
+def _kind_of(record: Any) -> str:
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise ValueError(
+            f'there is no entry "format": "{FORMAT}"; give a file written by save or by --save'
+        )
+    version, kind = record["version"], record.get("kind")
+    if type(version) not in (int, float) or version % 1 or not version >= 1:
+        raise ValueError(f"the version must be a whole number from 1, received {version!r:.40}")
+    if version > VERSION:
+        raise ValueError(
+            f"format version {version} is newer than this release, which reads up to {VERSION}; "
+            "upgrade psas-control"
+        )
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise ValueError(
+            f"the kind must be one of {list(KINDS)}, received {kind!r:.40}; "
+            "mend the file, or upgrade psas-control"
+        )
+    entries(record, "the file", f"format version kind {kind}")
+    return kind
