@@ -1,0 +1,123 @@
+"""Evidence that no limit cycle attracts every run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from psas_control.analysis.cycle import LimitCycle
+from psas_control.analysis.fate import MOST_PAUSES, Kind, fate_of, long_time
+from psas_control.analysis.find_all import find_limit_cycles
+from psas_control.analysis.starts import varied_starts
+from psas_control.engine.arrays import Array
+from psas_control.engine.history import Ending, History
+from psas_control.engine.run import run
+from psas_control.model.base import PiecewiseSystem
+from psas_control.model.report import show
+from psas_control.model.system import SwitchingSystem
+
+STARTS, SWITCHES = 18, 1024
+CLEAR = 1e-9  # A relative margin that rounding does not explain.
+DISTINCT = 1e-4  # Cycles nearer than this, relative to their size, may be one, found twice.
+ESCAPED = 1e30  # A run whose swings grow by this factor is not on its way to a cycle.
+
+
+class Search(NamedTuple):
+    """`finding` is a clause: the counterexample if there is one, or else what was seen."""
+
+    disproves: bool
+    finding: str
+    cycle: LimitCycle | None
+
+
+def search(system: PiecewiseSystem, known: LimitCycle | None) -> Search:
+    """Look for a stable equilibrium, an escape, and a cycle that is unstable or not alone."""
+    cycles = [] if known is None else [known]
+    for cycle in find_limit_cycles(system):
+        _add(cycles, cycle)
+    evidence = next(_counterexamples(system, cycles), None)
+    main = next((each for each in cycles if each.is_stable), cycles[0] if cycles else None)
+    seen = f"a search found {'one cycle' if cycles else 'no cycle'} and no counterexample"
+    return Search(evidence is not None, evidence or seen, main)
+
+
+def _counterexamples(system: PiecewiseSystem, cycles: list[LimitCycle]) -> Iterator[str]:
+    yield from _second_cycle(cycles)
+    if isinstance(system, SwitchingSystem):
+        yield from _stable_equilibria(system)
+        yield from _escape_rays(system)
+    for start in varied_starts(system, STARTS):
+        yield from _stray_run(system, start, cycles)
+        yield from _second_cycle(cycles)
+    if cycles and (largest := np.abs(cycles[0].multipliers).max(initial=0)) > 1 + DISTINCT:
+        yield f"the cycle of period {show(cycles[0].period)} is unstable (multiplier {largest:.6g})"
+
+
+def _add(cycles: list[LimitCycle], cycle: LimitCycle) -> None:
+    if all(other._orbit.distance_to(cycle.switch_states[0]) > DISTINCT for other in cycles):
+        cycles.append(cycle)
+
+
+def _second_cycle(cycles: list[LimitCycle]) -> Iterator[str]:
+    if len(cycles) > 1:
+        yield f"there is a second cycle (periods {show([each.period for each in cycles[:4]])})"
+
+
+def _stable_equilibria(system: SwitchingSystem) -> Iterator[str]:
+    for index, (mode, (H, h)) in enumerate(zip(system.modes, system.regions, strict=True)):
+        x, poles = mode.equilibrium, np.linalg.eigvals(mode.A)
+        if x is None or poles.real.max() >= -CLEAR * np.abs(poles).max():
+            continue
+        if (h - H @ x > CLEAR * (np.abs(H) @ np.abs(x) + np.abs(h))).all():
+            yield f"mode {index} has a stable equilibrium in its own region, at x = {show(x)}"
+
+
+def _escape_rays(system: SwitchingSystem) -> Iterator[str]:
+    """A run that starts far out on an unstable eigenvector that points into the region stays."""
+    for index, (mode, (H, _)) in enumerate(zip(system.modes, system.regions, strict=True)):
+        poles, vectors = np.linalg.eig(mode.A)
+        # Rounding splits a repeated pole, so only one that stands alone is trusted.
+        gaps = np.abs(poles - poles[:, None]) + np.diag(np.abs(poles))
+        is_clear = gaps.min(axis=1) > 1e-3 * np.abs(poles).max()
+        for at in np.flatnonzero(is_clear & (poles.imag == 0) & (poles.real > 0)):
+            for ray in (vectors[:, at].real, -vectors[:, at].real):
+                if (H @ ray < -DISTINCT * np.abs(H).sum(axis=1)).all():
+                    yield (
+                        f"runs escape to infinity in mode {index}, along the eigenvector "
+                        f"{show(ray)} of its pole at {show(poles[at].real)}"
+                    )
+
+
+def _stray_run(system: PiecewiseSystem, start: Array, cycles: list[LimitCycle]) -> Iterator[str]:
+    """Yield why the run from `start` reaches no cycle, if that is sure. Note one that it reaches."""
+    fate = fate_of(system, start, most_switches=SWITCHES)
+    if fate.cycle is not None:
+        _add(cycles, fate.cycle)
+    elif fate.kind is Kind.CONTINUUM:
+        yield f"the run from x = {show(start)} {fate.reason}"
+    elif fate.kind in (Kind.SETTLES, Kind.DIVERGES, Kind.STOPS):
+        # A trend may be a long transient, so only a run that has come to its end counts.
+        catalogue = system._catalogue
+        switches = 16 * SWITCHES * len(catalogue.layout.parts)
+        history = run(
+            catalogue, start, long_time(system), max_switches=switches, max_pauses=MOST_PAUSES
+        )
+        if end := _end_of(history, fate.kind):
+            yield f"the run from x = {show(start)} {end}"
+
+
+def _end_of(history: History, kind: Kind) -> str | None:
+    where, states = f"x = {show(history.end_state)}", history.arcs.state
+    if history.ending is Ending.LEFT_REGIONS:
+        return f"escapes from every region at {where}"
+    if history.ending is Ending.PILED_UP:
+        return f"settles at an equilibrium near {where}, in switches that pile up"
+    has_grown = np.abs(states[-1]).max() / ESCAPED > np.abs(states[:8]).max()
+    has_stopped = history.ending is Ending.FINISHED
+    if kind is Kind.DIVERGES and (history.ending is Ending.DIVERGED or has_grown or has_stopped):
+        return "escapes to infinity"
+    if kind is Kind.SETTLES and has_stopped:
+        return f"settles at an equilibrium near {where}"
+    return None
