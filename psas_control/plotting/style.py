@@ -2,25 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from numpy.typing import NDArray
+
+AxesLike: TypeAlias = Axes | Sequence[Axes] | NDArray[Any] | None
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 PURPLE, SKY, YELLOW, GREY, BLACK = "#CC79A7", "#56B4E9", "#F0E442", "#777777", "#000000"
 PALETTE = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, YELLOW)
+SLIDING = RED
+TINT = 0.13  # The opacity of a mode's colour behind the data.
+
+# Scales are written as powers of ten beside the axis, so that ticks stay short in any units.
+TICKS = {"axes.formatter.use_mathtext": True, "axes.formatter.limits": (-3, 5)}
 
 
 def color(index: int) -> str:
     """Return the colour of a mode, a signal or an oscillator."""
     return PALETTE[index % len(PALETTE)]
+
+
+def line_color(index: int) -> str:
+    """Return the colour of a line that is drawn over tinted modes: black, and then the darkest."""
+    colors = (BLACK, RED, BLUE, GREEN, PURPLE, ORANGE, SKY, GREY)
+    return colors[index % len(colors)]
 
 
 def literal(text: object) -> str:
@@ -32,23 +47,49 @@ def literal(text: object) -> str:
 @contextmanager
 def styled(rcParams: dict[str, Any] | None) -> Iterator[None]:
     """Apply python-control's plot settings, and then the caller's."""
-    with plt.rc_context({**ct.rcParams, **(rcParams or {})}):  # type: ignore[arg-type]
+    with plt.rc_context({**TICKS, **ct.rcParams, **(rcParams or {})}):  # type: ignore[arg-type]
         yield
 
 
-def axes_grid(
-    ax: Axes | Sequence[Axes] | NDArray[Any] | None,
-    rows: int = 1,
-    columns: int = 1,
-    **options: Any,
-) -> NDArray[Any]:
+def time_axis_label() -> str:
+    """Return python-control's label for time, which users can change in `ct.config.defaults`."""
+    return ct.config.defaults["timeplot.time_label"]
+
+
+def new_figure(size: tuple[float, float] | None) -> Figure:
+    """Return a new figure, or as python-control does, the blank one that the user just opened."""
+    if plt.get_fignums() and not plt.gcf().axes:
+        plt.gcf().set_layout_engine("constrained")
+        return plt.gcf()
+    return plt.figure(figsize=size, layout="constrained")
+
+
+def axes_grid(ax: AxesLike, rows: int = 1, columns: int = 1, **options: Any) -> NDArray[Any]:
     """Return the caller's axes as (rows, columns), or those of a new figure with `options`."""
     if ax is None:
-        return plt.subplots(rows, columns, squeeze=False, layout="constrained", **options)[1]
+        figure = new_figure(options.pop("figsize", None))
+        return figure.subplots(rows, columns, squeeze=False, **options)
     axes = np.array(ax, dtype=object)
+    if not all(isinstance(each, Axes) for each in axes.flat):
+        raise TypeError(f"ax must be matplotlib axes, such as plot.axes; received {ax!r:.60}")
     if axes.size != rows * columns:
         raise ValueError(f"ax must hold {rows * columns} axes for this plot, received {axes.size}")
     return axes.reshape(rows, columns)
+
+
+def add_legend(ax: Axes, loc: Any = None, without: Collection[str] = ()) -> None:
+    """List each label once: at `loc`, or beside the axes if the figure makes room there."""
+    entries: dict[str, Any] = {}
+    labelled = zip(*ax.get_legend_handles_labels(), strict=True)
+    for handle, label in sorted(labelled, key=lambda entry: entry[0].get_zorder()):
+        if label not in without:
+            entries.setdefault(label, handle)
+    if loc is False or not entries:
+        return
+    place: dict[str, Any] = {"loc": "upper right" if loc is None else loc}
+    if loc is None and isinstance(ax.figure.figure.get_layout_engine(), ConstrainedLayoutEngine):
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    ax.legend(list(entries.values()), list(entries), ncols=1 + len(entries) // 25, **place)
 
 
 def finished(axes: NDArray[Any], title: str | None, default_title: str | None) -> ct.ControlPlot:

@@ -1,0 +1,132 @@
+"""What a time plot needs of a response: its arcs, and its signals with their corners."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psas_control.engine.arrays import Array, BoolArray, IntArray
+from psas_control.engine.catalogue import Catalogue
+from psas_control.engine.history import Samples
+from psas_control.engine.layout import Part
+from psas_control.engine.readout import Signals, read_out
+from psas_control.engine.regimes import common_face, sliding_code
+from psas_control.model.system import SwitchingSystem
+from psas_control.simulation.arguments import MAX_SWITCHES
+from psas_control.simulation.exact import driven_catalogue, switching_response
+from psas_control.simulation.response import SwitchingResponse
+
+MOST_CORNER_VALUES = 4_000_000  # Beyond this, corners cost more memory than a picture is worth.
+FEW_SWITCHES, UNEVEN_POINTS = 300, 200_000
+
+
+class Timeline(NamedTuple):
+    """Arc k of one oscillator lasts from ``edges[k]`` to ``edges[k + 1]``."""
+
+    edges: Array
+    modes: IntArray
+    sliding: BoolArray
+
+
+class Traces(NamedTuple):
+    """Each signal is (signal, time). A switch's time appears twice, for before and after."""
+
+    time: Array
+    states: Array
+    outputs: Array
+    controls: Array
+
+
+def timelines(response: SwitchingResponse) -> list[Timeline]:
+    """Return the arcs of each oscillator; a single system has one."""
+    modes, sliding = np.atleast_2d(response.modes, response.sliding)
+    found = []
+    for index, (sampled, slides) in enumerate(zip(modes, sliding, strict=True)):
+        own = response.switch_oscillators == index
+        entered = np.append(sampled[0], response.switch_modes[own])
+        edges = np.concatenate([response.t[:1], response.switch_times[own], response.t[-1:]])
+        if response.system is None:
+            is_sliding = np.isin(entered, sampled[slides])
+        else:
+            is_sliding = entered >= response.system._catalogue.layout.parts[index].nmodes
+        found.append(Timeline(edges, entered, is_sliding))
+    return found
+
+
+def traces(response: SwitchingResponse) -> Traces:
+    """Add both sides of every switch to the samples, so that no corner or jump is cut."""
+    dense = _without_aliasing(response)
+    samples = Traces(dense.t, dense.x, dense.y, dense.controls)
+    if response.system is None or not 0 < response.switch_states.size <= MOST_CORNER_VALUES:
+        return samples
+    places = np.searchsorted(samples.time, response.switch_times).repeat(2)
+    corners = _corners(response)
+    added = response.switch_times.repeat(2), corners.states, corners.outputs, corners.controls
+    pairs = zip(samples, added, strict=True)
+    return Traces(*(np.insert(old, places, new, axis=-1) for old, new in pairs))
+
+
+def _without_aliasing(response: SwitchingResponse) -> SwitchingResponse:
+    """Repeat a long run at uneven times, if its own would draw beats that are not there."""
+    switches, inputs = len(response.switch_times), _inputs(response)
+    is_aliased = max(FEW_SWITCHES, len(response.t) / 8) < switches
+    is_repeatable = isinstance(response.system, SwitchingSystem) and response.success
+    if not (is_aliased and is_repeatable) or np.ptp(inputs, axis=1).any():
+        return response
+    count = min(8 * switches, UNEVEN_POINTS)
+    uneven = np.random.default_rng(0).uniform(response.t[0], response.t[-1], count)
+    again = switching_response(
+        response.system,
+        np.union1d(response.t, uneven),
+        inputs[:, 0],
+        response.x[:, 0],
+        initial_mode=response.modes[0] if response.system.hysteresis else None,
+        max_switches=MAX_SWITCHES + switches,
+    )
+    return again if np.array_equal(again.switch_times, response.switch_times) else response
+
+
+def _inputs(response: SwitchingResponse) -> Array:
+    return np.zeros((0, len(response.t))) if response.u is None else response.u
+
+
+def _corners(response: SwitchingResponse) -> Signals:
+    inputs = _inputs(response)
+    catalogue = driven_catalogue(response.system, inputs)
+    points = np.zeros((len(response.switch_times), catalogue.layout.size))
+    points[:, : response.nstates] = response.switch_states
+    if catalogue.layout.ramps:
+        for index, values in enumerate(inputs, response.nstates):
+            points[:, index] = np.interp(response.switch_times, response.t, values)
+    slots = []
+    for index, timeline in enumerate(timelines(response)):
+        is_own = response.switch_oscillators == index
+        after = is_own.cumsum()
+        arcs = np.column_stack([after - is_own, after]).ravel()
+        ends = np.vstack([response.x[:, 0], response.switch_states[is_own], response.x[:, -1]])
+        slots.append(_slots(catalogue, index, timeline, ends)[arcs])
+    with np.errstate(all="ignore"):  # Only a run that has diverged overflows.
+        return read_out(catalogue, Samples(points.repeat(2, axis=0), np.array(slots)))
+
+
+def _slots(catalogue: Catalogue, index: int, timeline: Timeline, ends: Array) -> IntArray:
+    codes, part = timeline.modes.copy(), catalogue.layout.parts[index]
+    if timeline.sliding.any():
+        ends = ends[:, catalogue.layout.states_of(index)]
+        middles = (ends[:-1] / 2 + ends[1:] / 2)[timeline.sliding]
+        codes[timeline.sliding] = _sliding_codes(part, middles, np.abs(ends).max(axis=0))
+    distinct, where = np.unique(codes, return_inverse=True)
+    return np.array([catalogue.slot(index, int(code)) for code in distinct])[where]
+
+
+def _sliding_codes(part: Part, points: Array, sizes: Array) -> IntArray:
+    """Say between which two modes each point slides: the neighbours that both hold there."""
+    pairs = [(i, j) for j in range(part.nmodes) for i in range(j) if common_face(part, i, j)]
+    excess = []
+    for rows in part.guards:
+        scales = np.abs(rows) @ np.append(sizes, 1)
+        values = (points @ rows[:, :-1].T + rows[:, -1]) / np.where(scales > 0, scales, 1)
+        excess.append(values.max(axis=1))
+    nearest = np.argmin([np.maximum(excess[i], excess[j]) for i, j in pairs], axis=0)
+    return np.array([sliding_code(part, *pair) for pair in pairs])[nearest]
