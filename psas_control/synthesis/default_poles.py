@@ -1,0 +1,86 @@
+"""Closed-loop poles that cost little effort. All rates are in units of the wanted ω."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from psas_control.engine.arrays import ComplexArray
+
+OSCILLATOR_DECAY = 0.2
+OSCILLATOR_TURN = 0.6  # The share of half a turn that the longer arc takes.
+REST_DECAY = 0.3
+LEAST_DAMPING = 0.05
+NEAR = 0.1
+
+
+def oscillator_pairs(
+    duty: float, decay: float = OSCILLATOR_DECAY, turn: float = OSCILLATOR_TURN
+) -> ComplexArray:
+    """Return one complex pair for both modes, (mode, 2)."""
+    ringing = turn / (2 * max(duty, 1 - duty))
+    return np.tile([complex(-decay, ringing), complex(-decay, -ringing)], (2, 1))
+
+
+def without_slowest_two(poles: ComplexArray) -> ComplexArray:
+    """Give the oscillator the two poles nearest the origin; half of a pair stays as a real pole."""
+    poles = _with_multiple_poles_restored(poles)
+    # Of a pole and its mirror image, the unstable one has to move anyway.
+    kept = poles[np.lexsort((-poles.real, np.round(np.log(np.abs(poles) + 1e-3), 6)))][2:]
+    upper, lower = kept[kept.imag > 0], kept[kept.imag < 0]
+    if len(upper) == len(lower):
+        upper = kept[kept.imag != 0]
+        upper = np.sort(upper.real + 1j * np.abs(upper.imag))[::2]
+        return np.concatenate([kept[kept.imag == 0], upper, upper.conj()])
+    first = np.flatnonzero(kept.imag)[0]
+    kept[first] = -np.abs(kept[first])
+    return kept
+
+
+def settled(poles: ComplexArray, decay: float) -> ComplexArray:
+    """Move poles no further than it takes: mirror unstable ones, and hasten slow or ringing ones.
+
+    A pole that is fast and damped enough stays where it is, which takes no gain.
+    """
+    poles = _with_multiple_poles_restored(poles)
+    least = np.maximum(decay, LEAST_DAMPING * np.abs(poles.imag))
+    moved = -np.maximum(np.abs(poles.real), least) + 1j * poles.imag
+    for group in _groups(moved, NEAR * -moved.real):
+        if len(group) > 1 and (moved[group] != poles[group]).any():
+            moved[group] = _fanned_out(moved[group])
+    return moved
+
+
+def _fanned_out(poles: ComplexArray) -> ComplexArray:
+    """Part poles that would coincide, since a multiple pole is sensitive to every error."""
+    centre = _centre(poles)
+    steps = np.arange(len(poles)) - (len(poles) - 1) / 2
+    spacing = -centre.real / 2
+    if centre.imag:
+        spacing = min(spacing, abs(centre.imag) / len(poles))
+    return centre + 1j * spacing * steps
+
+
+def _with_multiple_poles_restored(poles: ComplexArray) -> ComplexArray:
+    """Rounding splits a k-fold pole by ε^(1/k), differently in each basis, but keeps its mean."""
+    poles = poles.astype(complex)
+    sizes = np.maximum(np.abs(poles), 1)
+    for nearness in (1e-4, 1e-2, NEAR):
+        for group in _groups(poles, nearness * sizes):
+            if len(group) > 1:
+                centre = _centre(poles[group])
+                if np.abs(np.poly((poles[group] - centre) / sizes[group])[1:]).max() < 1e-10:
+                    poles[group] = centre
+    return poles
+
+
+def _centre(poles: ComplexArray) -> complex:
+    is_about_real_axis = poles.imag.min() <= 0 <= poles.imag.max()
+    return complex(poles.real.mean(), 0 if is_about_real_axis else poles.imag.mean())
+
+
+def _groups(poles: ComplexArray, reach: np.ndarray) -> list[list[int]]:
+    """Return the chains of poles that lie within reach of each other."""
+    linked = np.abs(poles[:, None] - poles) <= np.maximum.outer(reach, reach)
+    for _ in range(len(poles).bit_length()):
+        linked = linked @ linked
+    return [np.flatnonzero(row).tolist() for i, row in enumerate(linked) if row.argmax() == i]

@@ -1,0 +1,96 @@
+"""A plant made ready for design: scaled, sampled if need be, and checked for what the input moves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from psas_control.engine.arrays import Array, ComplexArray
+from psas_control.model.errors import InfeasibleError
+from psas_control.model.plant import Plant
+from psas_control.model.report import show
+from psas_control.synthesis.placement import Placement
+from psas_control.synthesis.scaling import ScaledPlant, controllable_split, scaled_plant
+from psas_control.synthesis.specification import Specification
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What stays the same while poles are tried. Time is in units of 1/ω.
+
+    A sampled plant is kept in delta form, ``(x[k+1] - x[k]) / step = A x + B u``, which tends to
+    the continuous one as the step does to zero; so one placement serves both.
+    """
+
+    specification: Specification
+    plant: ScaledPlant
+    step: float
+    A: Array
+    B: Array
+    placement: Placement
+    movable_poles: ComplexArray
+    fixed_poles: ComplexArray
+
+    def to_delta(self, poles: ComplexArray) -> ComplexArray:
+        if not self.step:
+            return poles
+        poles = np.expm1(poles * self.step) / self.step
+        return np.where(np.abs(poles.imag) < 1e-9 * np.abs(poles), poles.real, poles)
+
+    def from_delta(self, poles: ComplexArray) -> ComplexArray:
+        """Invert `to_delta`. A negative real factor has no continuous twin, and loses its sign."""
+        if not self.step:
+            return poles.astype(complex)
+        factors = 1 + poles * self.step
+        angles = np.where(factors.imag == 0, 0, np.angle(factors))
+        return (np.log(np.maximum(np.abs(factors), 1e-300)) + 1j * angles) / self.step
+
+
+def as_problem(
+    plant: Plant, specification: Specification, input_units: Array, tolerance: float
+) -> Problem:
+    """Refuse a plant that no feedback can make oscillate. `tolerance` decides what is controllable."""
+    scaled = scaled_plant(plant, specification.output, specification.omega, input_units)
+    movable, fixed = controllable_split(scaled.A, scaled.B, tolerance)
+    fixed_poles = np.linalg.eigvals(fixed.T @ scaled.A @ fixed).astype(complex)
+    _check_stabilisable(fixed_poles, scaled)
+    if not scaled.D.any() and np.linalg.norm(scaled.c @ movable) <= tolerance * np.linalg.norm(
+        scaled.c
+    ):
+        raise InfeasibleError(
+            f"the input cannot move the output {plant.output_labels[specification.output]!r}: its "
+            "transfer function is zero; choose another with output=, or check B and C"
+        )
+    if movable.shape[1] < 2:
+        raise InfeasibleError(
+            "the input moves fewer than two states, and an oscillation needs two; add the "
+            "actuator's dynamics or an integrator to the plant, or use relay_feedback with hysteresis"
+        )
+    step = (specification.dt or 0.0) * specification.omega
+    A, B = _delta_form(scaled.A, scaled.B, step) if step else (scaled.A, scaled.B)
+    movable_poles = np.linalg.eigvals(movable.T @ scaled.A @ movable).astype(complex)
+    placement = Placement.of(A, B, movable)
+    return Problem(specification, scaled, step, A, B, placement, movable_poles, fixed_poles)
+
+
+def _check_stabilisable(fixed_poles: ComplexArray, plant: ScaledPlant) -> None:
+    rounding = 1e-14 * max(np.abs(plant.A).max(), 1.0)
+    lasting = fixed_poles[fixed_poles.real >= -rounding]
+    if len(lasting):
+        # A pole at the origin should be named as 0, not as its rounding error.
+        real, imag = (np.where(np.abs(x) > rounding, x, 0) for x in (lasting.real, lasting.imag))
+        names = ", ".join(map(show, ((real + 1j * imag) * plant.omega).tolist()))
+        raise InfeasibleError(
+            f"the plant is not stabilisable: the uncontrollable pole at {names} is unstable or "
+            "never decays, and no feedback can move it; add an input that reaches it, or take "
+            "that state out of the model (ct.minreal)"
+        )
+
+
+def _delta_form(A: Array, B: Array, step: float) -> tuple[Array, Array]:
+    n = len(A)
+    block = np.block([[A * step, np.eye(n)], [np.zeros((n, 2 * n))]])
+    mean_flow = scipy.linalg.expm(block)[:n, n:]
+    return mean_flow @ A, mean_flow @ B

@@ -1,0 +1,95 @@
+"""What is asked of an oscillation."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.model.checks import as_index, as_number, as_positive, as_vector
+from psas_control.model.plant import Plant
+
+FEWEST_SAMPLES = 4
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The wanted oscillation of one output, in plain numbers.
+
+    Attributes
+    ----------
+    period, amplitude : float
+        The amplitude is half the output's peak-to-peak.
+    offset : float or None
+        The output's mid-range; None where the plant cannot set it.
+    duty : float
+        The share of the period spent in mode 0.
+    output : int
+    max_input : tuple of float, or None
+        A limit on the size of each input.
+    dt : float or None
+        The sampling time, if the figures are asked of the sampled loop.
+    """
+
+    period: float
+    amplitude: float
+    offset: float | None = None
+    duty: float = 0.5
+    output: int = 0
+    max_input: tuple[float, ...] | None = None
+    dt: float | None = None
+
+    @property
+    def omega(self) -> float:
+        return 2 * math.pi / self.period
+
+
+def as_specification(
+    plant: Plant,
+    period: float,
+    amplitude: float,
+    offset: float | None = None,
+    duty: float = 0.5,
+    output: int | str = 0,
+    max_input: ArrayLike | None = None,
+    dt: float | None = None,
+) -> Specification:
+    """Check a request against the plant that it is made of."""
+    period, duty = as_positive(period, "period"), as_number(duty, "duty")
+    if not 0 < duty < 1:
+        raise ValueError(
+            f"duty is the share of the period in mode 0 and must lie strictly between 0 and 1, "
+            f"received {duty:g}"
+        )
+    return Specification(
+        period,
+        as_positive(amplitude, "amplitude"),
+        None if offset is None else as_number(offset, "offset"),
+        duty,
+        as_index(output, "output", plant.output_labels),
+        None if max_input is None else _as_limits(max_input, plant.ninputs),
+        None if dt is None else _as_sampling_time(dt, period),
+    )
+
+
+def _as_limits(max_input: ArrayLike, ninputs: int) -> tuple[float, ...]:
+    limits = as_vector(max_input, "max_input (one limit, or one per input)", ninputs, fill=True)
+    if np.any(limits <= 0):
+        raise ValueError(
+            f"max_input must be positive, received {limits.tolist()}; it limits the input's size"
+        )
+    return tuple(limits.tolist())
+
+
+def _as_sampling_time(dt: float, period: float) -> float:
+    if isinstance(dt, bool):
+        raise TypeError(f"dt must be the sampling time as a number, received {dt}")
+    dt = as_positive(dt, "dt")
+    if dt > period / FEWEST_SAMPLES:
+        raise ValueError(
+            f"dt = {dt:g} leaves fewer than {FEWEST_SAMPLES} samples in a period of {period:g}; "
+            "sample faster"
+        )
+    return dt
