@@ -11,12 +11,114 @@ from numpy.typing import ArrayLike
 from psas_control.engine.arrays import Array
 from psas_control.model.base import as_labels, refuse_memory
 from psas_control.model.checks import as_array
-from psas_control.model.partition import Region, Surface, as_partition
+from psas_control.model.discrete import (
+    SampledController,
+    as_limits,
+    as_sample_time,
+    law_from,
+    linearized,
+    operating_point,
+    switching_tables,
+)
+from psas_control.model.partition import Partition, Region, Surface, as_partition
+from psas_control.model.plant import Plant
 from psas_control.model.report import Report, Section
+from psas_control.model.stepping import Law
 from psas_control.model.system import Labels
 
 
-class SwitchingController(Report, ct.NonlinearIOSystem):
+class Controller(Report, ct.NonlinearIOSystem):
+    """Switching gains that act on the plant's state, or on an estimate of it."""
+
+    _K: Array
+    _d: Array
+    _partition: Partition
+
+    @property
+    def K(self) -> Array:
+        """Gains, (mode, input, state), for ``u = K x + d``: the opposite sign to ``ct.place``."""
+        return self._K
+
+    @property
+    def d(self) -> Array:
+        """Offsets, (mode, input)."""
+        return self._d
+
+    @property
+    def surface(self) -> Surface | None:
+        return self._partition.surface
+
+    @property
+    def regions(self) -> tuple[Region, ...]:
+        return self._partition.regions
+
+    @property
+    def hysteresis(self) -> float:
+        return self._partition.hysteresis
+
+    def sample(
+        self, dt: float, *, input_limit: ArrayLike | None = None, name: str | None = None
+    ) -> ct.NonlinearIOSystem:
+        """Return the digital controller, to be connected to ``ct.c2d(plant, dt)``.
+
+        Parameters
+        ----------
+        dt : float
+            The time between samples.
+        input_limit : array_like, optional
+            The greatest magnitude of the plant's input: one number, or one for each input; or a
+            row (lower, upper) for each input. An observer is told the limited input.
+        name : str, optional
+
+        Returns
+        -------
+        NonlinearIOSystem
+            Discrete-time, with this controller's signal names. Its states are the observer's
+            estimate, if any; with hysteresis, a last state ``side`` is -1 after a sample in
+            mode 0, +1 after one in mode 1, and 0 before the first.
+        """
+        dt = as_sample_time(dt)
+        name = f"{self.name}$sampled" if name is None else name
+        return SampledController(self, self._law(dt, input_limit), dt, name)
+
+    def _law(self, dt: float, input_limit: ArrayLike | None) -> Law:
+        """Return the constants that `sample`, `sampled_response` and `export_c` all run on."""
+        lower, upper = as_limits(input_limit, self.noutputs)
+        tables = switching_tables(self._partition) | self._observer_tables(dt)
+        return law_from(K=self.K, d=self.d, lower=lower, upper=upper, **tables)
+
+    def _observer_tables(self, dt: float) -> dict[str, Array]:
+        return {}
+
+    def _sensors(self, plant: Plant) -> tuple[Array, Array]:
+        """Return C and D of what this controller measures on a plant; refuse one that misfits."""
+        raise NotImplementedError
+
+    def _control(self, x: ArrayLike) -> Array:
+        x = np.ravel(x).astype(float)
+        mode = self._mode_at(x)
+        return self.K[mode] @ x + self.d[mode]
+
+    def _mode_at(self, x: Array) -> int:
+        if self.hysteresis:
+            raise refuse_memory(f"controller {self.name!r}")
+        mode = int(self._partition.locate(x))
+        if mode < 0:
+            raise ValueError(f"x = {x} lies in no region of {self.name!r}; add one that covers it")
+        return mode
+
+    def _describe_gains(self, argument: str) -> list[Section]:
+        rows = [
+            (mode, label, self.d[mode, index], self.K[mode, index])
+            for mode in range(len(self.K))
+            for index, label in enumerate(self.output_labels)
+        ]
+        caption = f"Gains: u = K {argument} + d (the opposite sign to ct.place)"
+        gains = Section(list(rows), ("mode", "input", "d", "K"), caption)
+        return [gains, self._partition.describe()]
+
+
+class SwitchingController(Controller):
     """The static map ``u = K[i] @ x + d[i]`` from state to input, in mode i.
 
     The sign of `K` is the opposite of ``ct.place``'s.
@@ -58,47 +160,23 @@ class SwitchingController(Report, ct.NonlinearIOSystem):
             dt=None,
         )
 
-    @property
-    def K(self) -> Array:
-        """Gains, (mode, input, state), for ``u = K x + d``: the opposite sign to ``ct.place``."""
-        return self._K
-
-    @property
-    def d(self) -> Array:
-        """Offsets, (mode, input)."""
-        return self._d
-
-    @property
-    def surface(self) -> Surface | None:
-        return self._partition.surface
-
-    @property
-    def regions(self) -> tuple[Region, ...]:
-        return self._partition.regions
-
-    @property
-    def hysteresis(self) -> float:
-        return self._partition.hysteresis
-
     def _update(self, t: float, state: ArrayLike, x: ArrayLike, params: Any) -> Array:
         return np.zeros(0)
 
     def _output(self, t: float, state: ArrayLike, x: ArrayLike, params: Any) -> Array:
-        x = np.ravel(x).astype(float)
-        mode = self._mode_at(x)
-        return self.K[mode] @ x + self.d[mode]
+        return self._control(x)
 
-    def _mode_at(self, x: Array) -> int:
-        if self.hysteresis:
-            raise refuse_memory(f"controller {self.name!r}")
-        mode = int(self._partition.locate(x))
-        if mode < 0:
-            raise ValueError(f"x = {x} lies in no region of {self.name!r}; add one that covers it")
-        return mode
+    def _sensors(self, plant: Plant) -> tuple[Array, Array]:
+        if (plant.ninputs, plant.nstates) != self.K.shape[1:]:
+            raise ValueError(
+                f"the plant has (inputs, states) = {(plant.ninputs, plant.nstates)} but the gains "
+                f"are for {self.K.shape[1:]}; use the plant that they were designed for"
+            )
+        return np.eye(plant.nstates), np.zeros(plant.B.shape)
 
     def linearize(
         self,
-        x0: ArrayLike = 0,
+        x0: ArrayLike | ct.OperatingPoint = 0,
         u0: ArrayLike | None = None,
         t: float = 0,
         params: Any = None,
@@ -107,19 +185,23 @@ class SwitchingController(Report, ct.NonlinearIOSystem):
         **kwargs: Any,
     ) -> ct.StateSpace:
         """Return the gain of the mode that holds at the plant state `u0`."""
-        x = np.zeros(self.ninputs) + np.ravel(0 if u0 is None else u0)
-        names = {"inputs": self.input_labels, "outputs": self.output_labels} if copy_names else {}
-        return ct.ss([], [], [], np.array(self.K[self._mode_at(x)]), **(names | kwargs))
+        K = self.K[self._mode_at(operating_point(self, x0, u0)[1])]
+        return linearized(self, ([], [], [], K), copy_names, kwargs)
 
     def _describe(self) -> tuple[str, list[Section]]:
-        rows = [
-            (mode, label, self.d[mode, index], self.K[mode, index])
-            for mode in range(len(self.K))
-            for index, label in enumerate(self.output_labels)
-        ]
-        caption = "Gains: u = K x + d (the opposite sign to ct.place)"
-        gains = Section(list(rows), ("mode", "input", "d", "K"), caption)
-        return f"SwitchingController {self.name}", [gains, self._partition.describe()]
+        return f"SwitchingController {self.name}", self._describe_gains("x")
+
+
+def as_controller(controller: Any) -> Controller:
+    """Accept a controller, or a design that carries one."""
+    found = getattr(controller, "controller", controller)
+    if not isinstance(found, Controller):
+        raise TypeError(
+            "controller must be a SwitchingController, an ObserverController or a Design, "
+            f"received {type(controller).__name__}; if it came from .sample(dt), give the "
+            "controller from before sampling"
+        )
+    return found
 
 
 def _as_gains(K: ArrayLike, d: ArrayLike) -> tuple[Array, Array]:

@@ -4,16 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from psas_control.engine.arrays import Array
-from psas_control.model.controller import SwitchingController
+from psas_control.model.checks import frozen
+from psas_control.model.controller import Controller, as_controller
 from psas_control.model.mode import Mode
+from psas_control.model.observer import ObserverController
+from psas_control.model.partition import Partition, Region, Surface
 from psas_control.model.plant import Plant, PlantLike, as_plant
 from psas_control.model.system import SwitchingSystem, check_alike
 
 
 def closed_loop(
     plant: PlantLike | Sequence[PlantLike],
-    controller: SwitchingController,
+    controller: Controller,
     *,
     name: str | None = None,
 ) -> SwitchingSystem:
@@ -23,29 +28,29 @@ def closed_loop(
     ----------
     plant : StateSpace or TransferFunction, or a list with one for each mode
         A transfer function stands for the realization ``ct.ss(plant)``.
-    controller : SwitchingController
+    controller : SwitchingController or ObserverController
+        Or a `Design` that has one. An observer keeps its own model, so the plant may differ from
+        that, also in order.
     name : str, optional
 
     Returns
     -------
     SwitchingSystem
-        With the plant's states, outputs and labels. Its inputs add to the control.
+        With the plant's states, outputs and labels; an observer's estimate follows the states.
+        Its inputs add to the control, unknown to an observer.
     """
-    if not isinstance(controller, SwitchingController):
-        raise TypeError(
-            f"controller must be a SwitchingController, received {type(controller).__name__}; "
-            "a design has one as design.controller"
-        )
+    controller = as_controller(controller)
     plants = plants_by_mode(plant, len(controller.K))
-    for each in plants:
-        if (each.ninputs, each.nstates) != controller.K.shape[1:]:
-            raise ValueError(
-                f"the plant has (inputs, states) = {(each.ninputs, each.nstates)} but the gains "
-                f"are for {controller.K.shape[1:]}; use the plant that they were designed for"
-            )
-    modes = list(map(closed_mode, plants, controller.K, controller.d))
+    sensors = [controller._sensors(each) for each in plants]
+    partition, labels = controller._partition, plants[0].labels
+    if isinstance(controller, ObserverController):
+        modes = [_observed_mode(each, sensors[i], controller, i) for i, each in enumerate(plants)]
+        partition = _on_estimate(partition, plants[0].nstates)
+        labels["states"] = loop_state_labels(plants[0], controller)
+    else:
+        modes = list(map(closed_mode, plants, controller.K, controller.d))
     check_alike(modes)
-    return SwitchingSystem(modes, controller._partition, name=name, **plants[0].labels)
+    return SwitchingSystem(modes, partition, name=name, **labels)
 
 
 def plants_by_mode(plant: PlantLike | Sequence[PlantLike], nmodes: int) -> list[Plant]:
@@ -63,3 +68,47 @@ def closed_mode(plant: Plant, K: Array, d: Array) -> Mode:
     """Return the plant under ``u = K x + d + v``."""
     A, B, C, D = plant.A, plant.B, plant.C, plant.D
     return Mode(A + B @ K, B @ d, B=B, C=C + D @ K, c=D @ d, D=D, K=K, d=d)
+
+
+def loop_state_labels(plant: Plant, controller: Controller) -> list[str]:
+    """Name the plant's states and then the controller's, all differently."""
+    labels = list(plant.state_labels)
+    for label in controller.state_labels:
+        while label in labels:
+            label += "_"
+        labels.append(label)
+    return labels
+
+
+def _observed_mode(
+    plant: Plant, sensors: tuple[Array, Array], controller: ObserverController, mode: int
+) -> Mode:
+    """Return plant and observer under ``u = K estimate + d + v``; the observer is not told v."""
+    model, L, K, d = controller._model, controller.L, controller.K[mode], controller.d[mode]
+    (C, D), (model_C, model_D) = sensors, controller._sensors(model)
+    drive = model.B + L @ (D - model_D)
+    return Mode(
+        np.block([[plant.A, plant.B @ K], [L @ C, model.A - L @ model_C + drive @ K]]),
+        np.concatenate([plant.B @ d, drive @ d]),
+        B=np.vstack([plant.B, L @ D]),
+        C=np.hstack([plant.C, plant.D @ K]),
+        c=plant.D @ d,
+        D=plant.D,
+        K=np.hstack([np.zeros((len(K), plant.nstates)), K]),
+        d=d,
+    )
+
+
+def _on_estimate(partition: Partition, nstates: int) -> Partition:
+    """Return the same rule for states that have the plant's `nstates` in front."""
+
+    def padded(rows: Array) -> Array:
+        return frozen(np.concatenate([np.zeros((*rows.shape[:-1], nstates)), rows], axis=-1))
+
+    surface = partition.surface
+    return Partition(
+        None if surface is None else Surface(padded(surface.normal), surface.offset),
+        partition.hysteresis,
+        tuple(Region(padded(H), h) for H, h in partition.regions),
+        tuple(map(padded, partition.guards)),
+    )

@@ -1,0 +1,306 @@
+"""A continuous plant under a digital controller, exact between the samples."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.engine.arrays import EPS, Array, BoolArray, IntArray
+from psas_control.model.checks import as_count, as_positive, as_vector
+from psas_control.model.controller import Controller, as_controller
+from psas_control.model.discrete import as_sample_time
+from psas_control.model.errors import SimulationError
+from psas_control.model.hold import Hold
+from psas_control.model.loop import loop_state_labels
+from psas_control.model.plant import Plant, PlantLike, as_plant
+from psas_control.model.report import show
+from psas_control.model.stepping import HUGE, NO_MODE, Law, Loop, Trace, run
+from psas_control.simulation.arguments import MAX_SWITCHES, as_span
+from psas_control.simulation.response import SwitchingResponse
+
+MAX_SAMPLES, MAX_DELAY_SAMPLES = 10**9, 10**7
+FEWEST_POINTS, MOST_POINTS = 1000, 1_000_000
+
+# Samples are run in batches, so that memory goes with the output and not with the run's length.
+BATCH = 2**15
+
+# Times that differ by less than this share of their size are the same instant.
+SAME_INSTANT = 16 * EPS
+
+
+def sampled_response(
+    plant: PlantLike,
+    controller: Controller,
+    timepts: ArrayLike,
+    initial_state: ArrayLike = 0,
+    *,
+    dt: float,
+    delay: float = 0,
+    input_limit: ArrayLike | None = None,
+    noise: ArrayLike = 0,
+    quantization: ArrayLike = 0,
+    seed: int | np.random.Generator | None = None,
+    initial_mode: int | None = None,
+    max_switches: int = MAX_SWITCHES,
+    squeeze: bool | None = None,
+) -> SwitchingResponse:
+    """Simulate a continuous plant under a digital controller and a zero-order hold.
+
+    At the first time and every `dt` from then on, the controller reads its measurement: the
+    plant's state, or for an observer the measured outputs. Its command reaches the plant after
+    `delay` and is held until the next one does. Before the first, the plant's input is zero.
+
+    Parameters
+    ----------
+    plant : StateSpace or TransferFunction
+        Continuous-time. It may differ from the plant that the controller was designed for.
+    controller : SwitchingController or ObserverController
+        Or a `Design` that has one.
+    timepts : array_like or float
+        The output times, on or between samples, of which the first is the start; or a final
+        time, for a grid from zero that is fit to plot. The grid has no effect on the run.
+    initial_state : array_like, optional
+        The plant's state. An observer's estimate may follow it, and is zero otherwise.
+    dt : float
+        The time between samples.
+    delay : float, optional
+        A time, not necessarily a whole number of samples. The controller is not told of it.
+    input_limit : array_like, optional
+        The greatest magnitude of the plant's input: one number, or one for each input; or a row
+        (lower, upper) for each input. An observer is told the limited input.
+    noise : array_like, optional
+        The standard deviation of white Gaussian noise: one number, or one for each measurement.
+    quantization : array_like, optional
+        Each noisy measurement is rounded to the nearest multiple of this; zero for no rounding.
+    seed : int or Generator, optional
+        The same seed gives the same noise, also at the start of a longer run.
+    initial_mode : int, optional
+        With hysteresis, the mode before the first sample.
+    max_switches : int, optional
+        The run stops with an error rather than record more switches than this.
+    squeeze : bool, optional
+        As in python-control.
+
+    Returns
+    -------
+    SwitchingResponse
+        With the true outputs and states; an observer's estimate follows the states, and is held
+        between samples. Modes and switches are the controller's, and so fall on samples.
+        ``controls`` is what the plant receives.
+
+    Raises
+    ------
+    SimulationError
+        If the run diverges, leaves every region, or reaches `max_switches`. The error holds the
+        time and the run so far.
+    """
+    plant, controller, dt = _as_one_plant(plant), as_controller(controller), as_sample_time(dt)
+    law, times = controller._law(dt, input_limit), _output_times(timepts, dt)
+    clock = _clock(times, dt, as_positive(delay, "delay", or_zero=True))
+    noise = _as_sizes(noise, "noise", controller)
+    quantum = _as_sizes(quantization, "quantization", controller)
+    loop = _loop(plant, controller, clock, quantum, _as_start(initial_state, plant, controller))
+    batches = _batches(law, loop, clock, _as_mode(initial_mode, controller), noise, seed)
+    log = _log(batches, clock, as_count(max_switches, "max_switches"))
+    if log.stop is None:
+        return _response(plant, controller, times, clock, log, squeeze=squeeze)
+    end = float(times[0] + log.stop.sample * dt)
+    message = log.stop.reason.format(when=f"t = {end:.12g}")
+    response = _response(
+        plant, controller, times, clock, log, squeeze=squeeze, success=False, message=message
+    )
+    raise SimulationError(message, end, response)
+
+
+class _Clock(NamedTuple):
+    """Each output time and the delay, as whole samples and the time that is left over."""
+
+    dt: float
+    samples: IntArray
+    offsets: Array
+    delay_samples: int
+    delay_offset: float
+    has_arrived: BoolArray  # Whether the new input acts at each output time.
+
+
+class _Stop(NamedTuple):
+    sample: int
+    reason: str
+
+
+class _Log(NamedTuple):
+    """The rows of the trace that precede an output time, and those at which the mode changed."""
+
+    outputs: Trace
+    switches: Trace
+    switch_samples: IntArray
+    stop: _Stop | None
+
+
+def _as_one_plant(plant: PlantLike) -> Plant:
+    if isinstance(plant, list | tuple):
+        raise TypeError(
+            "a digital loop takes one plant, not one for each mode; use switching_response"
+        )
+    return as_plant(plant)
+
+
+def _as_sizes(value: ArrayLike | None, name: str, controller: Controller) -> Array:
+    what = f"{name}, for the measurements {show(controller.input_labels)},"
+    sizes = as_vector(0 if value is None else value, what, controller.ninputs, fill=True)
+    if (sizes < 0).any():
+        raise ValueError(f"{name} must be zero or positive, received {show(sizes)}")
+    return sizes
+
+
+def _as_start(initial_state: ArrayLike, plant: Plant, controller: Controller) -> Array:
+    size = plant.nstates + controller.nstates
+    if len(given := as_vector(initial_state, "initial_state")) == size:
+        return given
+    start = as_vector(initial_state, "initial_state", plant.nstates, fill=True)
+    return np.pad(start, (0, controller.nstates))
+
+
+def _as_mode(initial_mode: int | None, controller: Controller) -> int:
+    mode = NO_MODE if initial_mode is None else as_count(initial_mode, "initial_mode")
+    if mode >= len(controller.K):
+        raise ValueError(f"initial_mode must be below {len(controller.K)}, received {mode}")
+    return mode
+
+
+def _output_times(timepts: ArrayLike, dt: float) -> Array:
+    """For a final time, choose a grid that keeps step with the samples."""
+    times, is_open_grid = as_span(timepts)
+    samples = float(times[-1] - times[0]) / dt
+    if samples > MAX_SAMPLES:
+        raise ValueError(
+            f"the run would take {samples:.3g} samples, and the most is {MAX_SAMPLES:.0e}; "
+            "check the units of dt, or end the run earlier"
+        )
+    if not is_open_grid:
+        return times
+    each, stride = math.ceil(FEWEST_POINTS / samples), math.ceil(samples / MOST_POINTS)
+    count = math.ceil(samples * each / stride * (1 - SAME_INSTANT))
+    return np.append(np.arange(count) * stride / float(each) * dt, times[-1])
+
+
+def _clock(times: Array, dt: float, delay: float) -> _Clock:
+    if delay > MAX_DELAY_SAMPLES * dt:
+        raise ValueError(
+            f"the delay is {delay / dt:.3g} samples, and the most is {MAX_DELAY_SAMPLES:.0e}; "
+            "give it as a time, in the units of dt"
+        )
+    slack = np.minimum(SAME_INSTANT * np.maximum(np.abs(times), abs(times[0])), dt / 4)
+    samples, offsets = _in_samples(times - times[0], dt, slack)
+    whole, part = _in_samples(np.array(delay), dt, SAME_INSTANT * delay)
+    return _Clock(dt, samples, offsets, int(whole), float(part), offsets + slack >= part)
+
+
+def _in_samples(durations: Array, dt: float, slack: Array | float) -> tuple[IntArray, Array]:
+    whole = np.floor((durations + slack) / dt)
+    left = durations - whole * dt
+    return whole.astype(np.int64), np.where(left > slack, left, 0.0)
+
+
+def _loop(
+    plant: Plant, controller: Controller, clock: _Clock, quantum: Array, start: Array
+) -> Loop:
+    C, D = controller._sensors(plant)
+    hold = Hold(plant.A, plant.B)
+    onward, late = hold.matrices(clock.dt - clock.delay_offset)
+    early = onward @ hold.matrices(clock.delay_offset)[1]
+    constants = (hold.matrices(clock.dt)[0], early, late, C, D, quantum)
+    inputs = np.zeros((clock.delay_samples + 3, plant.ninputs))
+    memory = (*np.split(start, [plant.nstates]), inputs[0], inputs[1], inputs[2:])
+    return Loop(*(np.array(array, order="C") for array in (*constants, *memory)))
+
+
+def _batches(
+    law: Law, loop: Loop, clock: _Clock, mode: int, noise: Array, seed: Any
+) -> Iterator[tuple[int, Trace, int]]:
+    """Yield the number of each batch's first sample, its trace, and how many rows are good."""
+    random, total = np.random.default_rng(seed), int(clock.samples[-1]) + 1
+    for first in range(0, total, BATCH):
+        count = min(BATCH, total - first)
+        shape = (count, len(noise))
+        trace = Trace(
+            np.zeros((count, len(loop.x) + len(loop.estimate))),
+            np.zeros((count, len(loop.acting))),
+            np.zeros((count, len(loop.acting))),
+            noise * random.standard_normal(shape) if noise.any() else np.zeros(shape),
+            np.zeros(count, dtype=np.int64),
+        )
+        yield first, trace, run(law, loop, first, mode, trace)
+        mode = int(trace.modes[-1])
+
+
+def _log(batches: Iterator[tuple[int, Trace, int]], clock: _Clock, max_switches: int) -> _Log:
+    outputs, switches, samples, stop, last, room = [], [], [], None, None, max_switches
+    for first, trace, good in batches:
+        if good < len(trace.modes):
+            stop = _Stop(first + good, _failure(trace, good))
+        modes = trace.modes[:good]
+        changes = np.flatnonzero(np.diff(modes, prepend=modes[:1] if last is None else last))
+        if len(changes) > room:
+            good, changes = int(changes[room]), changes[:room]
+            reason = f"the run reached max_switches = {max_switches} at {{when}}; raise it"
+            stop = _Stop(first + good, reason + ", or add hysteresis if the loop chatters")
+        wanted = clock.samples[slice(*np.searchsorted(clock.samples, [first, first + good]))]
+        if stop is not None and stop.sample == 0:  # A response needs at least its start.
+            wanted = clock.samples[:1]
+        outputs.append([column[wanted - first] for column in trace])
+        switches.append([column[changes] for column in trace])
+        samples.append(first + changes)
+        last, room = trace.modes[-1], room - len(changes)
+        if stop is not None:
+            break
+    return _Log(_joined(outputs), _joined(switches), np.concatenate(samples), stop)
+
+
+def _joined(pieces: list[list[Any]]) -> Trace:
+    return Trace(*map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def _failure(trace: Trace, row: int) -> str:
+    if trace.modes[row] == NO_MODE and (np.abs(trace.states[row]) < HUGE).all():
+        return (
+            f"the controller is outside every region at {{when}}, x = "
+            f"{show(trace.states[row, :12])}; add a region that covers the states beyond"
+        )
+    return (
+        "the run diverges: the state nears the largest float at {when}; sample faster, shorten "
+        "the delay, raise input_limit or start nearer the cycle"
+    )
+
+
+def _response(
+    plant: Plant, controller: Controller, times: Array, clock: _Clock, log: _Log, **options: Any
+) -> SwitchingResponse:
+    rows, count, hold = log.outputs, len(log.outputs.modes), Hold(plant.A, plant.B)
+    x, estimates = np.split(rows.states, [plant.nstates], axis=1)
+    early = np.minimum(clock.offsets[:count], clock.delay_offset)
+    controls = np.where(clock.has_arrived[:count, None], rows.new_inputs, rows.old_inputs)
+    with np.errstate(over="ignore", invalid="ignore"):  # Only a run that has diverged overflows.
+        x = hold.advanced(x, rows.old_inputs, early)
+        x = hold.advanced(x, rows.new_inputs, clock.offsets[:count] - early)
+        outputs = plant.C @ x.T + plant.D @ controls.T
+    return SwitchingResponse(
+        np.array(times[:count]),
+        outputs,
+        np.vstack([x.T, estimates.T]),
+        np.zeros((plant.ninputs, count)),
+        modes=rows.modes,
+        controls=controls.T,
+        switch_times=times[0] + log.switch_samples * clock.dt,
+        switch_states=log.switches.states,
+        switch_modes=log.switches.modes,
+        sysname=f"{controller.name}$sampled",
+        state_labels=loop_state_labels(plant, controller),
+        input_labels=list(plant.input_labels),
+        output_labels=list(plant.output_labels),
+        **options,
+    )
