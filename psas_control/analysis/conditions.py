@@ -74,11 +74,12 @@ def one_state(modes: TwoModes) -> list[Condition]:
 
 def low_order(equation: SignalEquation) -> Condition:
     residual, tolerance = equation.residual, equation.tolerance
+    detail = f"residual {residual:.2g}, tolerance {tolerance:.2g}"
     return Condition(
         f"the switching signal is of order {equation.order}",
         bool(residual <= tolerance),
         float(2 * tolerance / (tolerance + residual) - 1),
-        detail=f"residual {residual:.2g}, tolerance {tolerance:.2g}",
+        detail=detail if math.isfinite(residual) else "no stable equation of that order fits",
     )
 
 
