@@ -91,7 +91,7 @@ def _escape_rays(system: SwitchingSystem) -> Iterator[str]:
 
 
 def _stray_run(system: PiecewiseSystem, start: Array, cycles: list[LimitCycle]) -> Iterator[str]:
-    """Yield why the run from `start` reaches no cycle, if that is sure. Note one that it reaches."""
+    """Yield why the run from `start` surely reaches no cycle, or note the one that it does."""
     fate = fate_of(system, start, most_switches=SWITCHES)
     if fate.cycle is not None:
         _add(cycles, fate.cycle)

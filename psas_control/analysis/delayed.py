@@ -82,9 +82,7 @@ class DelayedLoop:
 
         with np.errstate(all="ignore"):
             try:
-                fit = scipy.optimize.least_squares(
-                    gaps, 0 * dwells, gtol=None, max_nfev=12
-                )
+                fit = scipy.optimize.least_squares(gaps, 0 * dwells, gtol=None, max_nfev=12)
             except (ValueError, np.linalg.LinAlgError):  # The flow overflowed.
                 return None
         if not np.abs(fit.fun).max() < CLOSED or np.abs(fit.x).max() >= 1:
@@ -143,7 +141,9 @@ class DelayedLoop:
         start = np.eye(size + pending)
         moves, lateness = start[:size], deque(start[size:])
         for index, (stretch, path) in enumerate(zip(stretches, paths, strict=True)):
-            before, after = (each.field[:-1] @ path[:, 0] for each in (stretches[index - 1], stretch))
+            before, after = (
+                each.field[:-1] @ path[:, 0] for each in (stretches[index - 1], stretch)
+            )
             if stretch.starts_at_crossing:
                 normal = self._exits[stretch.arc - 1, :-1]
                 late = -normal @ moves / (normal @ before)

@@ -206,7 +206,7 @@ class _Response(NamedTuple):
         return np.array([a]), np.abs(misfit).max() / np.abs(self.at_zero).max()
 
     def second_order(self) -> tuple[Array, float]:
-        """Return ``[a, k]`` and the relative misfit of ``G(p) = (δ p + k G(0)) / (p² + a p + k)``."""
+        """Return ``[a, k]`` and the misfit of ``G(p) = (δ p + k G(0)) / (p² + a p + k)``."""
         p = self.points
         terms = np.array([p * self.signal, self.signal - self.at_zero])
         sizes = np.abs(p * self.signal).max(axis=1, keepdims=True)

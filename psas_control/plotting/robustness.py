@@ -54,7 +54,11 @@ def robustness_plot(
     panels = [
         ("Period", result.period, design.period),
         (f"Amplitude of {output}", result.amplitude, design.amplitude),
-        ("Largest |multiplier|", result.largest_multiplier, max(abs(design.cycle.multipliers), default=0)),
+        (
+            "Largest |multiplier|",
+            result.largest_multiplier,
+            max(abs(design.cycle.multipliers), default=0),
+        ),
     ]
     with style.styled(rcParams):
         axes = style.axes_grid(ax, 3, sharex=True, figsize=(7, 6))
@@ -80,10 +84,14 @@ def _horizontal_axis(ax: Axes, labels: tuple[Any, ...]) -> Array:
         return np.array(labels, dtype=float)
     places, stride = np.arange(len(labels), dtype=float), 1 + (len(labels) - 1) // MOST_NAMES
     names = [str(label) for label in labels[::stride]]
-    names = [name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…" for name in names]
+    names = [
+        name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…" for name in names
+    ]
     is_crowded = len(names) * max(map(len, names)) > 50
     slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-    ax.set_xticks(places[::stride], list(map(style.literal, names)), **(slant if is_crowded else {}))
+    ax.set_xticks(
+        places[::stride], list(map(style.literal, names)), **(slant if is_crowded else {})
+    )
     return places
 
 

@@ -184,7 +184,9 @@ def _follow(solve: _Solver, start: _Point, limit: float, longest_step: float) ->
             step = min(1.25 * step, longest_step)
         else:
             step, failed = step / 2, point
-    earlier = next(each for each in reversed(points) if each.value <= 0.99 * last.value or each is start)
+    earlier = next(
+        each for each in reversed(points) if each.value <= 0.99 * last.value or each is start
+    )
     return _End(last, earlier, SURVIVES if last.value >= limit else _loss(points, failed))
 
 
