@@ -18,6 +18,7 @@ from psas_control.model.system import SwitchingSystem, as_system
 
 INSIDE, OUTSIDE = 0.25, 1.6  # Runs start on the cycle scaled by these factors.
 MOST_SWITCHES, MOST_PAUSES = 400, 4
+TEN_TIME_CONSTANTS = 1e-9  # Of the slowest pole, as a share of `long_time`.
 AGES = np.linspace(0, 1, 100) ** 2  # An arc is fastest just after its switch.
 
 
@@ -76,22 +77,30 @@ def starts_around(cycles: list[LimitCycle]) -> Array:
         (scaled_start(small, 1) + scaled_start(large, 1)) / 2
         for small, large in itertools.pairwise(nested[:6])
     ]
-    opposite = len(nested[-1].dwell_times) // 2
-    inside, outside = scaled_start(nested[0], INSIDE), scaled_start(nested[-1], OUTSIDE, opposite)
-    return np.array([inside, *between, outside])
+    # A run that arrives within one round shows only one side, so such a cycle gets two.
+    is_quick = np.abs(nested[-1].multipliers).max() < 0.01
+    arcs = {len(nested[-1].dwell_times) // 2} | ({0} if is_quick else set())
+    outside = [scaled_start(nested[-1], OUTSIDE, arc) for arc in sorted(arcs)]
+    return np.array([scaled_start(nested[0], INSIDE), *between, *outside])
 
 
-def settling_time(system: PiecewiseSystem, cycles: list[LimitCycle]) -> float:
-    """Return a time in which a run shows where it is going."""
-    if not cycles:
-        return 1e-9 * long_time(system)
+def settling_time(cycles: list[LimitCycle]) -> float:
+    """Return a time, of two to five periods, in which a run shows where it is going."""
     stable = [np.abs(each.multipliers).max(initial=0) for each in cycles if each.is_stable]
     rounds = np.log(0.01) / np.log(np.clip(max(stable, default=0.3), 0.1, 0.4))
     return float(rounds * max(cycle.period for cycle in cycles))
 
 
-def run_points(system: PiecewiseSystem, start: Array, duration: float) -> Array:
-    """Return the (point, state) of a run, as far as it goes."""
+def runs(
+    system: PiecewiseSystem, cycles: list[LimitCycle], starts: Array, duration: float | None
+) -> list[Array]:
+    """Return the (point, state) of each run, as far as it goes."""
+    if duration is None:
+        duration = settling_time(cycles) if cycles else TEN_TIME_CONSTANTS * long_time(system)
+    return [_run_points(system, start, duration) for start in starts]
+
+
+def _run_points(system: PiecewiseSystem, start: Array, duration: float) -> Array:
     catalogue = system._catalogue
     history = run(catalogue, start, duration, max_switches=MOST_SWITCHES, max_pauses=MOST_PAUSES)
     arcs = history.arcs

@@ -58,6 +58,13 @@ class Plane:
             return None
         return [np.column_stack([rows @ mode.A @ self.lift, rows @ mode.b]) for mode in modes]
 
+    @cached_property
+    def equilibria(self) -> dict[int, Array]:
+        """Where each mode that has an equilibrium has it, virtual or not."""
+        modes = self.system.modes if isinstance(self.system, SwitchingSystem) else ()
+        rests = {index: mode.equilibrium for index, mode in enumerate(modes)}
+        return {index: self(rest) for index, rest in rests.items() if rest is not None}
+
     def holds(self, rows: Array, sizes: Array) -> bool:
         """Say whether rows on x are functions of z, up to the rounding of terms of these sizes."""
         outside = np.abs(rows - rows @ self.lift @ self.rows) @ self._units
@@ -70,27 +77,27 @@ class Plane:
         return np.concatenate([balancing(matrix) for matrix in couplings])
 
 
-def oscillator_plane(system: PiecewiseSystem) -> Plane | None:
-    """Return the plane that decides the switching and moves by itself, as a design's does."""
-    if not has_one_surface(system) or system.nstates < 2:
+def switching_plane(system: PiecewiseSystem) -> Plane | None:
+    """Return the plane of the switching signal and its rate; None without one surface."""
+    if not has_one_surface(system):
         return None
     normal = system._partition.guards[0][0, :-1]
     for index, mode in enumerate(system.modes):
-        labels = "$z_1$ = normal · x", f"$z_2$ = normal · $A_{index}$ x"
+        labels = "normal · $x$", f"normal · $A_{index}\\,x$"
         plane = Plane(system, np.array([normal, normal @ mode.A]), labels)
-        if _has_rank_two(plane) and plane.fields is not None:
+        if _has_rank_two(plane):
             return plane
     return None
 
 
-def as_plane(system: PiecewiseSystem, projection: Any, points: Array) -> Plane:
+def as_plane(system: PiecewiseSystem, projection: Any, points: Array | None = None) -> Plane:
     """Accept a projection. The default is one in which `points` on a cycle are spread out."""
-    if isinstance(projection, str) and projection == "oscillator":
-        if plane := oscillator_plane(system):
+    if isinstance(projection, str) and projection == "switching":
+        if plane := switching_plane(system):
             return plane
         raise ValueError(
-            "this system's switching is not decided in a plane that moves by itself, so it has no "
-            "projection='oscillator'; give two states, such as projection=(0, 1)"
+            "projection='switching' needs one surface, whose signal is of order two or more; "
+            "give two states, such as projection=(0, 1)"
         )
     signals = _named_rows(system)
     if projection is None:
@@ -104,7 +111,7 @@ def as_plane(system: PiecewiseSystem, projection: Any, points: Array) -> Plane:
         names = [_combination(row, system.state_labels, index) for index, row in enumerate(rows)]
     else:
         raise ValueError(
-            "projection must be two names or indices, a matrix with two rows, or 'oscillator'; "
+            "projection must be two names or indices, a matrix with two rows, or 'switching'; "
             f"received {projection!r:.60}"
         )
     plane = Plane(system, rows, (literal(names[0]), literal(names[1])))
@@ -135,10 +142,12 @@ def _as_name(value: int | str, system: PiecewiseSystem, signals: dict[str, Array
     return names[as_index(value, "each entry of projection", names)]
 
 
-def _spread_pair(system: PiecewiseSystem, signals: dict[str, Array], points: Array) -> list[str]:
+def _spread_pair(
+    system: PiecewiseSystem, signals: dict[str, Array], points: Array | None
+) -> list[str]:
     """Return the first output, and the first state that tells something else."""
     states = system.state_labels
-    if len(states) == 2 or not len(points):
+    if len(states) == 2 or points is None:
         return states[:2]
     names = [name for name in system.output_labels[:1] if name in signals] + states
     values = np.array([signals[name] for name in names]) @ points.T

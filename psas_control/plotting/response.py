@@ -251,11 +251,7 @@ def _add_legends(axes: NDArray[Any], legend_loc: Any, legend_map: Any, show_lege
         for ax, loc in zip(axes.flat, np.array(legend_map, dtype=object).flat, strict=True):
             style.add_legend(ax, False if loc is None else loc)
         return
-    # A label that every panel has is listed once, at the top.
-    listed: set[str] = set()
-    for ax in axes[:, ::-1].flat:
-        style.add_legend(ax, legend_loc, without=listed)
-        listed.update(ax.get_legend_handles_labels()[1])
+    style.add_legends(axes, legend_loc)
 
 
 def _title(response: SwitchingResponse) -> str:

@@ -24,7 +24,7 @@ SLIDING = RED
 TINT = 0.13  # The opacity of a mode's colour behind the data.
 
 # Scales are written as powers of ten beside the axis, so that ticks stay short in any units.
-TICKS = {"axes.formatter.use_mathtext": True, "axes.formatter.limits": (-3, 5)}
+TICKS = {"axes.formatter.use_mathtext": True, "axes.formatter.limits": (-3, 4)}
 
 
 def color(index: int) -> str:
@@ -92,9 +92,17 @@ def add_legend(ax: Axes, loc: Any = None, without: Collection[str] = ()) -> None
     ax.legend(list(entries.values()), list(entries), ncols=1 + len(entries) // 25, **place)
 
 
+def add_legends(axes: NDArray[Any], loc: Any = None) -> None:
+    """Give panels their legends. A label that several have is listed once, at the top right."""
+    listed: set[str] = set()
+    for ax in axes[:, ::-1].flat:
+        add_legend(ax, loc, without=listed)
+        listed.update(ax.get_legend_handles_labels()[1])
+
+
 def finished(axes: NDArray[Any], title: str | None, default_title: str | None) -> ct.ControlPlot:
     """Set the title, and wrap the axes. Pass no `default_title` for axes that the caller owns."""
-    figure = axes.flat[0].figure
+    figure = axes.flat[0].figure.figure  # The whole figure, also from within a subfigure.
     text = literal(title) if title is not None else default_title
     if text and axes.size == 1:
         axes.flat[0].set_title(text)

@@ -1,0 +1,55 @@
+"""psas demo: the main job, on a cart with an inverted pendulum."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+if TYPE_CHECKING:
+    import control as ct
+
+PERIOD, AMPLITUDE = 2.0, 0.2
+TITLE = f"A cart that swings ±{AMPLITUDE:g} m every {PERIOD:g} s while it balances a pendulum"
+
+
+@click.command()
+@click.option(
+    "--plot",
+    "picture",
+    type=click.Path(dir_okay=False, writable=True, path_type=Path),
+    default="psas_demo.png",
+    show_default=True,
+    help="Where to save the picture: a .png, .pdf or .svg file.",
+)
+def demo(picture: Path) -> None:
+    """Make a cart oscillate while it balances a pendulum, and draw the design."""
+    if picture.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise click.BadParameter(f"{picture} must end in .png, .pdf or .svg", param_hint="--plot")
+    if not picture.parent.is_dir():
+        raise click.BadParameter(f"there is no folder {picture.parent}", param_hint="--plot")
+    from psas_control.synthesis.synthesize import synthesize
+
+    click.echo(f"{TITLE}.\n")
+    design = synthesize(_cart_and_pendulum(), period=PERIOD, amplitude=AMPLITUDE, output="position")
+    click.echo(design)
+    design.plot(title=TITLE).figure.savefig(picture, dpi=150)
+    click.echo(f"\nSaved the picture as {picture.resolve()}")
+
+
+def _cart_and_pendulum() -> ct.StateSpace:
+    """Return the model about the upright pendulum, in SI units."""
+    import control as ct
+
+    cart, bob, length, g = 1.0, 0.1, 0.5, 9.81
+    A = [
+        [0, 1, 0, 0],
+        [0, 0, -bob * g / cart, 0],
+        [0, 0, 0, 1],
+        [0, 0, (cart + bob) * g / (cart * length), 0],
+    ]
+    B = [[0], [1 / cart], [0], [-1 / (cart * length)]]
+    C = [[1, 0, 0, 0], [0, 0, 1, 0]]
+    states = ["position", "speed", "angle", "rate"]
+    return ct.ss(A, B, C, 0, states=states, inputs="force", outputs=["position", "angle"])
