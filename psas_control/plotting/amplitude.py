@@ -122,7 +122,12 @@ def _mark_extremes(ax: Axes, cycle: LimitCycle, color: Any) -> None:
     ):
         times = cycle.switch_times + ages
         shown = times <= ax.dataLim.x1
-        look = {"color": color, "markerfacecolor": "white", "clip_on": False, "zorder": 3}
+        look: style.Look = {
+            "color": color,
+            "markerfacecolor": "white",
+            "clip_on": False,
+            "zorder": 3,
+        }
         ax.plot(times[shown], values[shown], marker, label=name, **look)
 
 

@@ -105,7 +105,7 @@ def _draw_run(
 
 def _page(rows: int, summary: str) -> NDArray[Any]:
     figure = style.new_figure((10, 4.9 + 1.1 * rows))
-    upper, lower = figure.subfigures(2, height_ratios=[1 + 1.1 * rows, 3.6])
+    upper, lower = figure.subfigures(2, squeeze=False, height_ratios=[1 + 1.1 * rows, 3.6]).flat
     upper.suptitle(summary, fontsize="small", linespacing=1.6)
     signals = upper.subplots(rows, sharex=True)
     return np.append(signals, lower.subplots(1, 2, width_ratios=[1.25, 1]))[:, None]
@@ -117,12 +117,14 @@ def _default_start(cycle: LimitCycle) -> Array:
 
 
 def _draw_limits(design: Design, output: Axes, controls: Axes) -> None:
-    look: dict[str, Any] = {"color": style.GREY, "linestyle": ":", "linewidth": 1.1}
+    look: style.Look = {"color": style.GREY, "linewidth": 1.1}
     limits = None if design.specification is None else design.specification.max_input
     for side in (-1, 1):
-        output.axhline(design.offset + side * design.amplitude, label="range on the cycle", **look)
+        output.axhline(
+            design.offset + side * design.amplitude, ls=":", label="range on the cycle", **look
+        )
         for limit in set(limits or ()):
-            controls.axhline(side * limit, label="input limit", **look | {"linestyle": "--"})
+            controls.axhline(side * limit, ls="--", label="input limit", **look)
 
 
 def _title(design: Design) -> str:

@@ -30,18 +30,27 @@ def draw_cycle(
     name = "stable cycle" if cycle.is_stable else "unstable cycle"
     if label is not None:
         name = style.literal(label) + ("" if cycle.is_stable else ", unstable")
-    look = {"linewidth": 1.9, "linestyle": "-" if cycle.is_stable else "--", "zorder": 3}
+    look: style.Look = {
+        "linewidth": 1.9,
+        "linestyle": "-" if cycle.is_stable else "--",
+        "zorder": 3,
+    }
     (line,) = ax.plot(*np.vstack([*arcs, arcs[0][0]]).T, label=name, **look | props)
     line.set_gid(CYCLE)
     longest = max(arcs, key=lambda arc: _lengths(arc, window)[-1])
     _arrowhead(ax, longest, window, line.get_color(), 19)
-    dots = {"color": line.get_color(), "markerfacecolor": "white", "markersize": 5.5, "zorder": 4}
+    dots: style.Look = {
+        "color": line.get_color(),
+        "markerfacecolor": "white",
+        "markersize": 5.5,
+        "zorder": 4,
+    }
     ax.plot(*np.transpose([arc[0] for arc in arcs]), "o", label="switch state", **dots)
 
 
 def tint_cycle(ax: Axes, cycle: LimitCycle, arcs: list[Array], plane: Plane) -> None:
     """Show along the cycle what the plane cannot show behind it: its modes and its sliding."""
-    halo: dict[str, Any] = {"linewidth": 6, "solid_capstyle": "butt", "zorder": 1.9}
+    halo: style.Look = {"linewidth": 6, "solid_capstyle": "butt", "zorder": 1.9}
     for arc, mode, slides in zip(arcs, cycle.mode_sequence, cycle.sliding, strict=True):
         if slides and plane.fields is None:
             ax.plot(*arc.T, color=style.SLIDING, label="sliding", **halo)
@@ -53,7 +62,7 @@ def draw_run(ax: Axes, path: Array, window: Array, label: str, **props: Any) -> 
     """Draw a run, with a dot at its start and an arrowhead soon after."""
     # Far outside the window, a diverging run would overflow matplotlib's arithmetic.
     path = np.where(is_within(path, widened(window, 1e4))[:, None], path, np.nan)
-    look = {"color": RUN_COLOR, "linewidth": 0.9, "marker": "o", "markersize": 3.5}
+    look: style.Look = {"color": RUN_COLOR, "linewidth": 0.9, "marker": "o", "markersize": 3.5}
     (line,) = ax.plot(*path.T, label=label, markevery=[0], **look | props)
     _arrowhead(ax, until_outside(path, window), window, line.get_color(), 12, within=0.12)
 
@@ -65,7 +74,7 @@ def draw_equilibria(ax: Axes, plane: Plane, window: Array) -> None:
         is_real = plane.system._partition.holds(mode.equilibrium)[index]
         if not is_within(point, window) or not (is_real or plane.fields is not None):
             continue
-        look: dict[str, Any] = {"marker": "D", "mfc": "white", "mew": 1.6, "ms": 6, "zorder": 4}
+        look: style.Look = {"marker": "D", "mfc": "white", "mew": 1.6, "ms": 6, "zorder": 4}
         label = "virtual equilibrium"
         if is_real:
             is_stable = np.linalg.eigvals(mode.A).real.max() < 0
@@ -87,5 +96,11 @@ def _arrowhead(
     if lengths[-1] > 0.1:
         place = min(lengths[-1] / 2, within) + np.array([-0.02, 0.0])
         tail, head = zip(*(np.interp(place, lengths, values) for values in path.T), strict=True)
-        look = {"color": color, "linewidth": 0, "shrinkA": 0, "shrinkB": 0, "mutation_scale": size}
+        look: style.Look = {
+            "color": color,
+            "linewidth": 0,
+            "shrinkA": 0,
+            "shrinkB": 0,
+            "mutation_scale": size,
+        }
         ax.annotate("", head, tail, arrowprops={"arrowstyle": "-|>", **look}).set_in_layout(False)

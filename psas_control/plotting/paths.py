@@ -32,7 +32,7 @@ def as_subject(subject: Any) -> Subject:
     if isinstance(subject, SwitchingSystem):
         return Subject(subject, find_limit_cycles(subject))
     given = subject if isinstance(subject, list | tuple) else [subject]
-    cycles = [getattr(each, "cycle", each) for each in given]
+    cycles: list[Any] = [getattr(each, "cycle", each) for each in given]
     if not cycles:
         raise ValueError("the list of cycles is empty; give the system instead")
     if not all(isinstance(cycle, LimitCycle) for cycle in cycles):
@@ -45,7 +45,7 @@ def as_subject(subject: Any) -> Subject:
 def arc_times(cycle: LimitCycle) -> list[Array]:
     """Return times across each arc, both of its ends included."""
     starts = enumerate(cycle.switch_times)
-    return [start + resolving_ages(cycle._orbit, arc) for arc, start in starts]
+    return [start + resolving_ages(cycle._orbit, arc, 257) for arc, start in starts]
 
 
 def cycle_arcs(cycle: LimitCycle) -> list[Array]:
@@ -70,7 +70,7 @@ def scaled_start(cycle: LimitCycle, factor: float, arc: int = 0) -> Array:
 
 
 def starts_around(cycles: list[LimitCycle]) -> Array:
-    """Return a start inside the smallest cycle, one outside the largest, and one between each two."""
+    """Return starts inside the smallest cycle, between each two, and outside the largest."""
     units = cycles[0]._orbit.scales
     nested = sorted(cycles, key=lambda cycle: np.linalg.norm(cycle._orbit.extent / units))
     between = [

@@ -38,8 +38,12 @@ def draw_phase_line(
         low, high = bounds[~is_upper].max(initial=span[0]), bounds[is_upper].min(initial=span[1])
         if low < high:
             fields.append(with_rate(np.array([[low], [high]]), index))
-            look = {"color": style.color(index), "linewidth": 6, "solid_capstyle": "butt"}
-            ax.plot(*fields[-1].T, alpha=0.55, label=f"mode {index}", **look)  # type: ignore[arg-type]
+            look: style.Look = {
+                "color": style.color(index),
+                "linewidth": 6,
+                "solid_capstyle": "butt",
+            }
+            ax.plot(*fields[-1].T, alpha=0.55, label=f"mode {index}", **look)
     ax.axhline(0, color=style.GREY, linewidth=0.6)
     if window is None:
         window = widened(bounding(*fields, np.array([span[0], 0])), MARGIN)

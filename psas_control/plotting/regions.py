@@ -12,7 +12,7 @@ from matplotlib.patches import Polygon
 from psas_control.engine.arrays import Array
 from psas_control.engine.regimes import common_face
 from psas_control.plotting.plane import Plane
-from psas_control.plotting.style import GREY, SLIDING, TINT, color
+from psas_control.plotting.style import GREY, SLIDING, TINT, Look, color
 
 ARROWS = 16  # Along each side of the window.
 MOST_NAMED_MODES = 8
@@ -28,8 +28,8 @@ def draw_regions(ax: Axes, plane: Plane, window: Array) -> None:
             label = f"mode {mode}" if len(plane.guards) <= MOST_NAMED_MODES else None
             ax.add_patch(Polygon(corners, fc=color(mode), alpha=TINT, lw=0, label=label, zorder=0))
     if system.hysteresis and len(band := _clipped(frame, np.vstack(plane.guards))):
-        style = {"fill": False, "hatch": "....", "ec": GREY, "alpha": 0.4, "lw": 0, "zorder": 0}
-        ax.add_patch(Polygon(band, label="hysteresis band", **style))
+        look: Look = {"fill": False, "hatch": "...", "ec": GREY, "alpha": 0.4, "lw": 0, "zorder": 0}
+        ax.add_patch(Polygon(band, label="hysteresis band", **look))
     label = "switching surface" if len(plane.guards) == 2 else "boundary"
     for rows in plane.guards:
         for face in range(len(rows)):
@@ -51,7 +51,8 @@ def draw_fields(ax: Axes, plane: Plane, window: Array) -> None:
         if len(points):
             ax.quiver(
                 *points.T, *arrows.T * 0.6 / ARROWS, angles="xy", scale_units="xy", scale=1,
-                pivot="middle", color=color(mode), alpha=0.55, width=0.0028, headwidth=4.5, zorder=1,
+                pivot="middle", color=color(mode), alpha=0.55, width=0.0028, headwidth=4.5,
+                zorder=1,
             )  # fmt: skip
     for is_attracting, ends in _segments(plane, _frame(window)):
         if is_attracting:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import control as ct
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from psas_control.engine.arrays import Array
 from psas_control.model.checks import as_index
 from psas_control.plotting import shading, style
-from psas_control.plotting.style import AxesLike, literal
+from psas_control.plotting.style import AxesLike, Look, literal
 from psas_control.plotting.traces import timelines, traces
 from psas_control.simulation.response import SwitchingResponse
 
@@ -108,6 +108,7 @@ def switching_response_plot(
         [True, False] if plot_controls is None else [plot_controls],
     )
     panels = _fitting([_panels(signals, *choice) for choice in choices], ax)
+    labels = _labels(label, sum(map(len, panels)))
     sharing = {
         key: kwargs.pop(key, ct.config.defaults[f"timeplot.{key}"]) for key in ("sharex", "sharey")
     }
@@ -115,7 +116,6 @@ def switching_response_plot(
     legend = {key: kwargs.pop(key, None) for key in ("legend_loc", "legend_map", "show_legend")}
     with style.styled(rcParams):
         axes = _axes(ax, len(panels), transpose, sharing)
-        labels = _labels(label, sum(map(len, panels)))
         for each, panel in zip(axes.flat, panels, strict=True):
             _draw_panel(each, panel, [next(labels) for _ in panel], fmt, kwargs)
             _mark_run(each, response, bool(panel), plot_modes)
@@ -174,7 +174,8 @@ def _panels(
         is_shared = len(alike) > MOST_PANELS if overlay is None else overlay
         groups = [alike] if is_shared and alike else [[signal] for signal in alike]
         if wanted[kind] == "overlay":
-            panels = [old + new for old, new in itertools.zip_longest(panels, groups, fillvalue=[])]
+            pairs = itertools.zip_longest(panels, groups)
+            panels = [(old or []) + (new or []) for old, new in pairs]
         else:
             panels += groups
     return [*panels, []] if raster else panels
@@ -194,7 +195,7 @@ def _axes(ax: AxesLike, count: int, transpose: bool, sharing: dict[str, Any]) ->
     return style.axes_grid(ax, count, 1, figsize=(7.5, max(3.2, 1 + 1.35 * count)), **sharing)
 
 
-def _labels(label: str | Sequence[str] | None, count: int) -> Any:
+def _labels(label: str | Sequence[str] | None, count: int) -> Iterator[str | None]:
     labels = np.array(label, dtype=object).ravel()
     if len(labels) not in (1, count):
         raise ValueError(f"label must be one name or {count}, one a line; received {len(labels)}")
@@ -213,7 +214,7 @@ def _draw_panel(
     earlier = sum(line.get_gid() == SIGNAL for line in ax.lines)
     for count, (signal, label) in enumerate(zip(panel, labels, strict=True), earlier):
         given = input_props if signal.kind in ("inputs", "controls") else output_props
-        props = {"linewidth": 1.3 if len(panel) <= MOST_NAMED else 0.6}
+        props: Look = {"linewidth": 1.3 if len(panel) <= MOST_NAMED else 0.6}
         props |= {} if fmt else {"color": style.line_color(count)}
         props |= {"drawstyle": "steps-post"} if signal.is_held else {}
         props |= normalize_kwargs(given[count % len(given)] if given else {}, Line2D)

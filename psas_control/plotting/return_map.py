@@ -120,7 +120,8 @@ def _draw_curve(
         displacement = not np.any(np.abs(after - before) > NEARLY_NEUTRAL * np.ptp(span))
     tilt = 1.0 if displacement else 0.0
     ax.plot(span, span - tilt * span, color=style.GREY, lw=0.9, ls="--", label="no change")
-    ax.plot(before, after - tilt * before, **{"linewidth": 1.9, "label": MAP, "zorder": 3} | props)
+    look: style.Look = {"linewidth": 1.9, "label": MAP, "zorder": 3} | props
+    ax.plot(before, after - tilt * before, **look)
     if np.isnan(after).all():
         ax.text(0.5, 0.75, "no run returns", transform=ax.transAxes, ha="center")
     elif not displacement:
@@ -143,7 +144,8 @@ def _span(entrance: Entrance, anchors: Array) -> Array:
     reach = 0.25 * np.ptp(anchors) or 0.9 * entrance.sizes[entrance.along]
     grid = np.linspace(anchors.min() - reach, anchors.max() + reach, 41)
     returning = np.flatnonzero(np.isfinite(list(map(entrance.next_return, grid))))
-    return grid[np.clip(returning[[0, -1]] + [-1, 1], 0, 40) if len(returning) else [0, -1]]
+    first, last = returning[[0, -1]] if len(returning) else (0, len(grid))
+    return grid.take([first - 1, last + 1], mode="clip")
 
 
 def _sampled(entrance: Entrance, span: Array) -> tuple[Array, Array]:
@@ -185,7 +187,13 @@ def _draw_distances(ax: Axes, cycle: LimitCycle, props: dict[str, Any]) -> None:
         name = f"largest multiplier, {multiplier:.3g}"
         ax.plot(ends, multiplier * ends, color=style.BLUE, linewidth=1.3, label=name)
     for distances in runs:
-        look = {"marker": "o", "markersize": 3.5, "linestyle": "", "label": "runs", "zorder": 3}
+        look: style.Look = {
+            "marker": "o",
+            "markersize": 3.5,
+            "linestyle": "",
+            "label": "runs",
+            "zorder": 3,
+        }
         ax.plot(distances[:-1], distances[1:], **look | props)
     ax.set(
         xlabel="distance from the cycle, relative to its size", ylabel="distance one round later"

@@ -15,6 +15,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from numpy.typing import NDArray
 
 AxesLike: TypeAlias = Axes | Sequence[Axes] | NDArray[Any] | None
+Look: TypeAlias = dict[str, Any]  # Keywords for a matplotlib artist.
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
@@ -47,7 +48,8 @@ def literal(text: object) -> str:
 @contextmanager
 def styled(rcParams: dict[str, Any] | None) -> Iterator[None]:
     """Apply python-control's plot settings, and then the caller's."""
-    with plt.rc_context({**TICKS, **ct.rcParams, **(rcParams or {})}):  # type: ignore[arg-type]
+    settings: Any = {**TICKS, **ct.rcParams, **(rcParams or {})}
+    with plt.rc_context(settings):
         yield
 
 
@@ -102,12 +104,13 @@ def add_legends(axes: NDArray[Any], loc: Any = None) -> None:
 
 def finished(axes: NDArray[Any], title: str | None, default_title: str | None) -> ct.ControlPlot:
     """Set the title, and wrap the axes. Pass no `default_title` for axes that the caller owns."""
+    holders = {each.figure for each in axes.flat}
     figure = axes.flat[0].figure.figure  # The whole figure, also from within a subfigure.
     text = literal(title) if title is not None else default_title
     if text and axes.size == 1:
         axes.flat[0].set_title(text)
     elif text:
-        figure.suptitle(text)
+        (holders.pop() if len(holders) == 1 else figure).suptitle(text)
     lines = np.empty(axes.shape, dtype=object)
     for place, each in np.ndenumerate(axes):
         lines[place] = list(each.get_lines())

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,7 +16,8 @@ def summary(plot):
 
 
 def test_the_page_leads_with_the_designed_output():
-    design = psas.synthesize(cart_pendulum(), period=2, amplitude=0.1, output="angle", max_input=9)
+    design = psas.synthesize(cart_pendulum(), period=2, amplitude=0.1, output="angle")
+    design = replace(design, specification=replace(design.specification, max_input=(9.0,)))
     plot = design.plot()
     assert [ax.get_ylabel() for ax in plot.axes.flat[:3]] == ["angle", "position", "force"]
     output, _, control, portrait, returns = plot.axes.flat
