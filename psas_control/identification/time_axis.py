@@ -1,0 +1,74 @@
+"""From a time column, as loggers write it, to times that increase."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from psas_control.engine.arrays import Array, IntArray
+from psas_control.model.errors import warn
+
+Where = Callable[[int], str]
+
+# Unix times of the years 2001 to 2096, in seconds.
+UNIX_RANGE = (1e9, 4e9)
+
+
+class TableError(ValueError):
+    """A table cannot be read as a recording. The reader of files adds the file's name."""
+
+
+def clean_time(
+    name: str, values: Array, unit: str, where: Where, *, is_clock: bool
+) -> tuple[Array, IntArray, str]:
+    """Return increasing times, the rows that they belong to, and their unit."""
+    rows = np.flatnonzero(np.isfinite(values))
+    if len(rows) < 2 or not np.ptp(values[rows]):
+        raise TableError(
+            f"the time column {name!r} does not advance; give dt=, or another column as time="
+        )
+    if len(rows) < len(values):
+        first = where(int(np.argmin(np.isfinite(values))))
+        warn(f"left out {len(values) - len(rows)} row(s) without a time, the first at {first}")
+    time = values[rows]
+    if not unit and (ticks := _unix_ticks(time)):
+        time, unit, is_clock = time / ticks, "s", True
+    if is_clock and (np.diff(time) <= 0).all():  # a log with the newest entry on top
+        time, rows = time[::-1], rows[::-1]
+    if (back := np.flatnonzero(np.diff(time) < 0)).size:
+        i = back[0]
+        raise TableError(
+            f"the time column {name!r} runs backwards at {where(rows[i + 1])}, from {time[i]:.12g} "
+            f"to {time[i + 1]:.12g}; if the rows are in order and evenly spaced give dt=, "
+            "otherwise sort them or name another column with time="
+        )
+    return _spread_repeats(time, rows), rows, unit
+
+
+def _unix_ticks(time: Array) -> float | None:
+    """Return the ticks in a second, if these are Unix times."""
+    for ticks in (1, 1e3, 1e6, 1e9):
+        if UNIX_RANGE[0] < time.min() / ticks and time.max() / ticks < UNIX_RANGE[1]:
+            return ticks
+    return None
+
+
+def _spread_repeats(time: Array, rows: IntArray) -> Array:
+    """Undo rounding that gave several samples one time."""
+    stamps, starts, counts = np.unique(time, return_index=True, return_counts=True)
+    if len(stamps) == len(time):
+        return time
+    tick = float(np.median(np.diff(stamps)))
+    index = np.abs(rows - rows[0]).astype(float)
+    # The stamp changes at a known time, whereas the first and last runs may be cut short.
+    changes = (index[starts[1:]] + index[starts[1:] - 1]) / 2
+    if len(changes) > 1:
+        edges = (stamps[1:] + stamps[:-1]) / 2 - time[0]
+        step, start = np.polyfit(changes, edges, 1)
+        if np.abs(start + step * changes - edges).max() <= 0.75 * step:
+            return time[0] + step * index
+    # Uneven sampling: each run shares out the interval that its stamp stands for.
+    gaps = np.diff(stamps)
+    widths = np.minimum(np.append(gaps, tick), np.append(tick, gaps))
+    run = np.repeat(np.arange(len(stamps)), counts)
+    share = (np.arange(len(time)) - starts[run] + 0.5) / counts[run] - 0.5
+    return time + share * widths[run]
