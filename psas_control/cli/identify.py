@@ -1,0 +1,140 @@
+"""``psas identify``: fit an oscillator to a recording."""
+
+from __future__ import annotations
+
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from psas_control.model.errors import PsasError
+
+if TYPE_CHECKING:
+    from psas_control.identification.fit import Fit
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+_KEYWORD = re.compile(
+    r"\b(dt|time|channels|separator|decimal|encoding|time_format|sheet|modes|method)=(\S?)"
+)
+
+
+@click.command()
+@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.option("--time", metavar="COLUMN", help="The time column: a name, or a position from 0.")
+@click.option(
+    "--channels",
+    "--channel",
+    metavar="COLUMNS",
+    multiple=True,
+    help="The columns to fit, separated by commas or with the option repeated. Default: all.",
+)
+@click.option("--dt", type=float, help="The sampling interval; replaces any time column.")
+@click.option("--modes", default="2", metavar="N|auto", show_default=True, help="How many modes.")
+@click.option(
+    "--method",
+    type=click.Choice(["arcs", "points"]),
+    default="arcs",
+    show_default=True,
+    help="Least squares, or through four points of a two-channel cycle.",
+)
+@click.option("--period", type=float, help="Of several rhythms, fit the one near this period.")
+@click.option("--separator", metavar="CHAR", help="Between cells; also 'tab' or 'space'.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
+@click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251.")
+@click.option("--time-format", metavar="FORMAT", help="Of dates, such as '%d/%m/%Y %H:%M'.")
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+@click.option("--plot", type=_FILE, help="Draw data, model and residual to this PNG, PDF or SVG.")
+@click.option("--save", type=_FILE, help="Write the fit to this JSON file.")
+@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+def identify(
+    file: Path,
+    modes: str,
+    method: str,
+    period: float | None,
+    plot: Path | None,
+    save: Path | None,
+    as_json: bool,
+    **reading: Any,
+) -> None:
+    """Fit an oscillator to a CSV, text or xlsx recording."""
+    if modes != "auto" and not modes.isdecimal():
+        raise click.BadParameter(f"give a number or auto, not {modes!r}", param_hint="--modes")
+    for target in filter(None, (plot, save)):
+        if target.exists() and target.samefile(file):
+            raise click.UsageError(f"{target} is the recording itself; write to another file")
+    import psas_control as psas
+    from psas_control.files.json_file import json_text
+
+    count: Any = modes if modes == "auto" else int(modes)
+    with _naming_options():
+        recording = psas.read_recording(file, **_reader_options(**reading))
+        fit = psas.identify(recording, modes=count, method=method, period=period, progress=True)  # type: ignore[arg-type]
+    click.echo(json_text(_summary(fit)) if as_json else f"{fit}\n\n{fit.system}")
+    if save:
+        psas.save(fit, save)
+    if plot:
+        fit.plot().figure.savefig(plot, dpi=150)
+
+
+def _reader_options(
+    time: str | None, channels: tuple[str, ...], separator: str | None, **rest: Any
+) -> dict[str, Any]:
+    def column(text: str) -> str | int:
+        return int(text) if text.strip().isdecimal() else text
+
+    # Repeating the option keeps a name with a comma whole.
+    names = channels[0].split(",") if len(channels) == 1 else channels
+    return rest | {
+        "time": None if time is None else column(time),
+        "channels": [column(name) for name in names] or None,
+        "separator": {"tab": "\t", r"\t": "\t", "space": " "}.get(separator or "", separator),
+    }
+
+
+@contextmanager
+def _naming_options() -> Iterator[None]:
+    """Make errors and warnings recommend ``--dt`` where the library says ``dt=``."""
+
+    def reworded(message: object) -> str:
+        return _KEYWORD.sub(_as_option, str(message))
+
+    show = warnings.showwarning
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *rest, **more: show(reworded(message), *rest, **more)
+        try:
+            yield
+        except (PsasError, ValueError, TypeError) as error:
+            raise click.ClickException(reworded(error)) from None
+
+
+def _as_option(keyword: re.Match[str]) -> str:
+    name, following = keyword.groups()
+    return f"--{name.replace('_', '-')}{' ' * (following == chr(39))}{following}"
+
+
+def _summary(fit: Fit) -> dict[str, Any]:
+    from psas_control.files.codec import encode_system
+
+    rows = zip(fit.mean_cycle.labels, fit.errors, fit.scatter, fit.drift, strict=True)
+    return {
+        "period": fit.period,
+        "period_spread": None if math.isnan(fit.period_spread) else fit.period_spread,
+        "time_unit": fit.mean_cycle.time_unit,
+        "cycles_used": fit.cycles_used,
+        "modes": len(fit.system.modes),
+        "method": fit.method,
+        "nrmse": fit.nrmse,
+        "channels": [
+            dict(zip(("name", "error", "scatter", "drift"), row, strict=True)) for row in rows
+        ],
+        "globally_stable": fit.certificate.globally_stable,
+        "multiplier": float(abs(fit.cycle.multipliers[0])),
+        "transient_fitted": fit.transient_fitted,
+        "warnings": list(fit.warnings),
+        "system": encode_system(fit.system),
+    }

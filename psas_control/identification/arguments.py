@@ -1,0 +1,101 @@
+"""The forms in which `identify` accepts data."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from psas_control.engine.arrays import Array
+from psas_control.identification.columns import (
+    Column,
+    Key,
+    Keys,
+    find_columns,
+    recording_from_columns,
+)
+from psas_control.identification.recording import Recording, distinct, elapsed_seconds
+from psas_control.model.checks import as_positive
+
+
+def as_recording(
+    data: Any, signals: Any, time: Key | None, channels: Keys, dt: float | None
+) -> Recording:
+    """Accept a `Recording`, a pandas table or series, a response, or arrays."""
+    if isinstance(data, str | os.PathLike):
+        raise TypeError(f"identify takes data, not a file; use identify(read_recording({data!r}))")
+    if signals is None and hasattr(data, "iloc"):
+        columns, time = _pandas_columns(data.to_frame() if data.ndim == 1 else data, time, dt)
+        return recording_from_columns(columns, time, channels, dt, lambda row: f"row {row}")
+    if time is not None:
+        raise TypeError(
+            "time= names a column of a pandas table; for arrays use identify(time, signals)"
+        )
+    recording = _from_arrays(data, signals, dt)
+    return recording if channels is None else _with_channels(recording, channels)
+
+
+def _from_arrays(data: Any, signals: Any, dt: float | None) -> Recording:
+    is_timed = signals is not None or isinstance(data, Recording | ct.TimeResponseData)
+    if is_timed == (dt is not None):
+        raise TypeError(
+            "give the times once: identify(time, signals), identify(signals, dt=...), or "
+            "identify(recording)"
+        )
+    if isinstance(data, Recording):
+        return data
+    if isinstance(data, ct.TimeResponseData):
+        return Recording(data.time, data(squeeze=True, transpose=False).outputs, data.output_labels)
+    if dt is not None:
+        data, signals = as_positive(dt, "dt") * np.arange(max(np.shape(data), default=0)), data
+    if hasattr(signals, "iloc"):
+        table = signals.to_frame() if signals.ndim == 1 else signals
+        return Recording(data, [_numbers(column) for _, column in table.items()], list(table))
+    return Recording(data, signals)
+
+
+def _with_channels(recording: Recording, channels: Key | Sequence[Key]) -> Recording:
+    def column(name: str, values: Array, unit: str) -> Column:
+        return Column(name, "number", lambda: values, unit)
+
+    columns = list(map(column, recording.labels, recording.signals, recording.units))
+    chosen = find_columns(columns, channels)
+    labels, units = [c.name for c in chosen], [c.unit for c in chosen]
+    values = [c.values for c in chosen]
+    return Recording(recording.time, values, labels, units=units, time_unit=recording.time_unit)
+
+
+def _pandas_columns(
+    table: Any, time: Key | None, dt: float | None
+) -> tuple[list[Column], Key | None]:
+    """Return the columns and then the index, which is the time unless it only numbers the rows."""
+    index = table.index.to_timestamp() if hasattr(table.index, "to_timestamp") else table.index
+    series = [(str(name), column) for name, column in table.items()]
+    is_time = index.dtype.kind in "fMm" or (index.dtype.kind in "iu" and index.name is not None)
+    if is_time:
+        series.append((str(index.name or "time"), index))
+    columns = list(map(_column, distinct(name for name, _ in series), (s for _, s in series)))
+    if not columns:
+        raise ValueError("the table has no columns")
+    return columns, len(columns) - 1 if is_time and time is None and dt is None else time
+
+
+def _column(name: str, series: Any) -> Column:
+    seconds = elapsed_seconds(series)
+    if seconds is not None:
+        return Column(name, "clock", lambda: seconds)
+    is_number = series.infer_objects().dtype.kind in "biuf"
+    return Column(name, "number" if is_number else "text", lambda: _numbers(series))
+
+
+def _numbers(series: Any) -> Array:
+    try:
+        return series.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"column {series.name!r} holds text; convert it with pandas.to_numeric or "
+            "pandas.to_datetime"
+        ) from None

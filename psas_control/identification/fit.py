@@ -1,0 +1,137 @@
+"""The result of `identify`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from psas_control.analysis.certificate import Certificate
+from psas_control.analysis.certify import certify
+from psas_control.analysis.cycle import LimitCycle
+from psas_control.engine.arrays import Array, BoolArray
+from psas_control.identification.folding import MeanCycle
+from psas_control.identification.recording import Recording
+from psas_control.model.checks import frozen
+from psas_control.model.report import Report, Section
+from psas_control.model.system import SwitchingSystem
+
+if TYPE_CHECKING:
+    import control as ct
+
+
+@dataclass(frozen=True, eq=False)
+class Excerpt:
+    """The first cycles of a recording, kept for plots.
+
+    `phases` are those of the model's cycle, and NaN outside the cycles that were used.
+    `baseline` is the drift that was removed.
+    """
+
+    recording: Recording
+    phases: Array
+    baseline: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Report):
+    """An oscillator model of a recording. Every error is that of `cycle`, the model's own.
+
+    Attributes
+    ----------
+    system : SwitchingSystem
+        Two states. Its outputs are the channels, in their units.
+    cycle : LimitCycle
+    certificate : Certificate
+        What is proved about runs that start far from the cycle.
+    period, period_spread : float
+        The model's period, which is the mean length of the cycles used, and their standard
+        deviation. The spread is NaN if only one length was measured.
+    cycles_used : int
+    nrmse : float
+        The RMS distance of `cycle` from the mean measured cycle over that cycle's peak-to-peak,
+        in the worst channel that oscillates.
+    errors : array
+        The same for each channel.
+    scatter : array
+        Each channel's RMS distance of the samples from the mean cycle, on the same scale. It is
+        noise and variation between cycles, which no periodic model can remove.
+    drift : array
+        The range of the baseline that was removed from each channel, on the same scale.
+    oscillates : array of bool
+        The channels in which the cycle shows.
+    mean_cycle : Recording
+        The mean measured cycle, on the clock of ``cycle.outputs``.
+    transient_fitted : bool
+        Whether the approach to the cycle was fitted too. If not, the multiplier and the poles
+        say little about the measured process.
+    method : str
+    warnings : tuple of str
+        The doubts that `identify` raised.
+    """
+
+    cycle: LimitCycle
+    mean_cycle: Recording
+    period_spread: float
+    cycles_used: int
+    scatter: Array
+    drift: Array
+    oscillates: BoolArray
+    transient_fitted: bool
+    method: str
+    warnings: tuple[str, ...]
+    _excerpt: Excerpt
+
+    @property
+    def system(self) -> SwitchingSystem:
+        return self.cycle.system
+
+    @cached_property
+    def certificate(self) -> Certificate:
+        return certify(self.system, cycle=self.cycle)
+
+    @property
+    def period(self) -> float:
+        return self.cycle.period
+
+    @cached_property
+    def errors(self) -> Array:
+        time, values = self.mean_cycle.time, self.mean_cycle.signals
+        mean = MeanCycle(time / self.period, values, np.ones(len(time)))
+        gaps = (self.cycle.outputs(time) - values) / np.where(mean.spans > 0, mean.spans, np.inf)[
+            :, None
+        ]
+        return frozen(np.sqrt(gaps**2 @ mean.shares))
+
+    @property
+    def nrmse(self) -> float:
+        return float(self.errors[self.oscillates].max())
+
+    def plot(self, **kwargs: Any) -> ct.ControlPlot:
+        """Draw data and model in time and in phase, and the residual; see `fit_plot`."""
+        from psas_control.plotting.fit import fit_plot
+
+        return fit_plot(self, **kwargs)
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        spread = "" if np.isnan(self.period_spread) else f" ± {self.period_spread:.2g}"
+        source = "fitted to the transient" if self.transient_fitted else "not measured"
+        proved = self.certificate.globally_stable
+        summary: list[tuple[Any, ...]] = [
+            ("period", f"{self.period:.6g}{spread} {self.mean_cycle.time_unit}"),
+            ("cycles used", self.cycles_used),
+            ("states", ", ".join(self.system.state_labels)),
+            ("stability", "global, proved" if proved else f"local; {self.certificate.reason}"),
+            ("multiplier", f"{abs(self.cycle.multipliers[0]):.2g} ({source})"),
+        ]
+        columns = zip(self.mean_cycle.labels, self.errors, self.scatter, self.drift, strict=True)
+        channels = [(label, *(f"{100 * x:.2f} %" for x in shares)) for label, *shares in columns]
+        sections = [
+            Section(summary),
+            Section(channels, ("channel", "error", "scatter", "drift"), "Over the peak-to-peak"),
+        ]
+        if self.warnings:
+            sections.append(Section([(text,) for text in self.warnings], caption="Warnings"))
+        return f"Fit with {len(self.system.modes)} modes", sections

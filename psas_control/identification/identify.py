@@ -1,0 +1,122 @@
+"""From a recording to an oscillator model, in one call."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from psas_control.identification.arguments import as_recording
+from psas_control.identification.columns import Key, Keys
+from psas_control.identification.fit import Fit
+from psas_control.identification.measurement import measure
+from psas_control.identification.modelling import best_model, points_model
+from psas_control.identification.search import best_count
+from psas_control.model.checks import as_count, as_period
+from psas_control.model.errors import warn
+
+MOST_MODES = 12
+MOST_CHANNELS = 256
+MOST_VALUES = 30_000_000
+
+
+def identify(
+    recording: Any,
+    signals: ArrayLike | None = None,
+    *,
+    modes: int | Literal["auto"] = 2,
+    method: Literal["arcs", "points"] = "arcs",
+    time: Key | None = None,
+    channels: Keys = None,
+    dt: float | None = None,
+    period: float | None = None,
+    omega: float | None = None,
+    frequency: float | None = None,
+    progress: bool = False,
+) -> Fit:
+    """Fit a switching affine oscillator with two states to a measured oscillation.
+
+    The recording is cut into cycles, which are stretched to one length and averaged without
+    transient, drift and outliers. One second-order arc for each mode is fitted to that mean
+    cycle, and a system is built that has those arcs as its stable limit cycle.
+
+    Parameters
+    ----------
+    recording : Recording, pandas table or series, TimeResponseData, or array_like
+        The data; or the times, if `signals` follows; or the signals, with `dt`.
+    signals : array_like, optional
+        (channel, time), or one channel. NaN marks a missing value.
+    modes : int or "auto", optional
+        Two modes give a model that is proved globally stable. More, up to 12, are sectors
+        around a point, and follow the cycle more closely. "auto" chooses by held-out cycles.
+    method : {"arcs", "points"}, optional
+        "arcs" is least squares. "points" is the method of Hanke and Stursberg, through the two
+        switch states and each region's point of greatest amplitude; it needs two channels.
+    time : str or int, optional
+        The time column of a pandas table. By default its index, or a column that looks like time.
+    channels : str, int or list of them, optional
+        The channels to fit. By default all.
+    dt : float, optional
+        The sampling interval of data that has no times.
+    period, omega, frequency : float, optional
+        Never needed for one rhythm. Where there are several, one of these picks the rhythm that
+        lies within a quarter of it.
+    progress : bool, optional
+        Show a progress bar on a terminal, once the fit has taken a second.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    NoLimitCycleError
+        If the data are constant, noise, or too little of a cycle.
+
+    Warns
+    -----
+    PsasWarning
+        If the data are chaotic, decay, or drift strongly, or the model follows them poorly.
+    """
+    data = as_recording(recording, signals, time, channels, dt)
+    count = _as_modes(modes, method, len(data.signals))
+    if len(data.signals) > MOST_CHANNELS or data.signals.size > MOST_VALUES:
+        raise ValueError(
+            f"identify takes up to {MOST_CHANNELS} channels and {MOST_VALUES:,} values, received "
+            f"shape {data.signals.shape}; choose channels, or give a part of the recording"
+        )
+    near = None if period is omega is frequency is None else as_period(period, omega, frequency)
+    steps = 8 if count else 36
+    with tqdm(
+        total=steps, desc="identify", delay=1, leave=False, disable=not progress or None
+    ) as bar:
+        measurement = measure(data, near)
+        bar.update()
+        if method == "points":
+            model = points_model(measurement, bar.update)
+        else:
+            model = best_model(
+                measurement, count or best_count(measurement.cycles, bar.update), bar.update
+            )
+    fit = measurement.report(model.cycle, model.start, method, model.transient_fitted)
+    for doubt in fit.warnings:
+        warn(doubt)
+    return fit
+
+
+def _as_modes(modes: Any, method: str, channels: int) -> int | None:
+    """Return the number of modes, or None if it is to be chosen."""
+    if method not in ("arcs", "points"):
+        raise ValueError(f"method must be 'arcs' or 'points', received {method!r}")
+    if isinstance(modes, str) and modes != "auto":
+        raise ValueError(f"modes must be a number or 'auto', received {modes!r}")
+    count = None if isinstance(modes, str) else as_count(modes, "modes", 2)
+    if count is not None and count > MOST_MODES:
+        raise ValueError(f"modes must be at most {MOST_MODES}, received {count}")
+    if method == "points" and (count, channels) != (2, 2):
+        raise ValueError(
+            f"method='points' needs two channels and two modes, received {channels} and {modes}; "
+            "choose channels=, or use method='arcs'"
+        )
+    return count

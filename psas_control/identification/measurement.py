@@ -1,0 +1,156 @@
+"""What a recording shows before any model: its cycles, in scaled units, and the way back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
+
+import numpy as np
+
+from psas_control.analysis.cycle import LimitCycle
+from psas_control.engine.arrays import EPS, Array, BoolArray
+from psas_control.identification.cycles import Cycles
+from psas_control.identification.doubts import doubts, drifts
+from psas_control.identification.fit import Excerpt, Fit
+from psas_control.identification.folding import MeanCycle, merged
+from psas_control.identification.fundamental import find_cycles
+from psas_control.identification.recording import Recording, distinct
+from psas_control.model.checks import frozen
+from psas_control.model.errors import NoLimitCycleError
+
+LEAST_SAMPLES = 12
+_POOR_FIT = 0.07
+_EXCERPT_CYCLES, _EXCERPT_SAMPLES = 35, 6000
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """A recording's cycles. A channel is ``offset + scale * signal``.
+
+    `signals` and `cycles` hold only the channels that vary, and `cycles` counts time from the
+    first sample in units of `tick`.
+    """
+
+    recording: Recording
+    varies: BoolArray
+    offsets: Array
+    scales: Array
+    tick: float
+    signals: Array
+    cycles: Cycles
+
+    @property
+    def period(self) -> float:
+        return self.tick * self.cycles.period
+
+    @property
+    def labels(self) -> list[str]:
+        """The channels' names as python-control allows them."""
+        return distinct(label.replace(".", "_") for label in self.recording.labels)
+
+    @property
+    def mean(self) -> MeanCycle:
+        """The mean cycle of all channels, in their units."""
+        fine = self.cycles.fine
+        mean = merged(fine, max(self.cycles.bins, min(64, int(fine.counts.sum()) // 4)))
+        values = self.offsets[:, None] + self.scales[:, None] * self.widened(mean.values)
+        return replace(mean, values=values)
+
+    @cached_property
+    def doubts(self) -> tuple[str, ...]:
+        return tuple(doubts(self.cycles, list(compress(self.recording.labels, self.varies))))
+
+    def widened(self, rows: Array) -> Array:
+        """Insert a row of zeros for each constant channel."""
+        result = np.zeros((len(self.varies), *rows.shape[1:]))
+        result[self.varies] = rows
+        return result
+
+    def report(self, cycle: LimitCycle, start: float, method: str, transient_fitted: bool) -> Fit:
+        """Compare a system's cycle, whose time zero is at the phase `start`, with the data."""
+        cycles, mean = self.cycles, self.mean
+        times, order = np.unique((mean.phases - start) % 1 * cycle.period, return_index=True)
+        spans = np.where(mean.spans > 0, mean.spans, np.inf) / self.scales
+        fit = Fit(
+            cycle=cycle,
+            mean_cycle=self._like_recording(times, mean.values[:, order]),
+            period_spread=self.tick * cycles.spread,
+            cycles_used=self._cycles_used(),
+            scatter=frozen(self.widened(cycles.scatter) / spans),
+            drift=frozen(self.widened(drifts(cycles)) / spans),
+            oscillates=frozen(self.widened(cycles.oscillates) > 0),
+            transient_fitted=transient_fitted,
+            method=method,
+            warnings=self.doubts,
+            _excerpt=self._excerpt(start),
+        )
+        if fit.nrmse <= _POOR_FIT:
+            return fit
+        poor = (
+            f"{len(cycle.system.modes)} modes follow the mean cycle only to {fit.nrmse:.0%} of its "
+            "peak-to-peak; try more modes, or modes='auto'"
+        )
+        return replace(fit, warnings=(*fit.warnings, poor))
+
+    def _cycles_used(self) -> int:
+        cycles = self.cycles
+        inside = np.diff(np.clip(cycles.marks, cycles.time[0], cycles.time[-1])) / cycles.lengths
+        return max(round(np.minimum(inside, cycles.coverage)[cycles.used].sum()), 1)
+
+    def _like_recording(self, time: Array, signals: Array) -> Recording:
+        given = self.recording
+        return Recording(time, signals, given.labels, units=given.units, time_unit=given.time_unit)
+
+    def _excerpt(self, start: float) -> Excerpt:
+        cycles = self.cycles
+        settled = cycles.time[np.argmax(cycles.steady)]
+        reach = _EXCERPT_CYCLES * cycles.period
+        first = max(settled - reach / 2, cycles.time[0])
+        rows = np.arange(*np.searchsorted(cycles.time, [first, first + reach]))
+        rows = rows[:: len(rows) // _EXCERPT_SAMPLES + 1]
+        return Excerpt(
+            self._like_recording(self.recording.time[rows], self.recording.signals[:, rows]),
+            frozen(np.where(cycles.steady[rows], (cycles.phases[rows] - start) % 1, np.nan)),
+            frozen(
+                self.scales[:, None] * self.widened(cycles.baseline[:, rows] * cycles.steady[rows])
+            ),
+        )
+
+
+def measure(recording: Recording, near: float | None) -> Measurement:
+    """Scale the channels, and find their cycles."""
+    counts = np.sum(~np.isnan(recording.signals), axis=1)
+    if counts.max() < LEAST_SAMPLES:
+        raise NoLimitCycleError(
+            f"{counts.max()} samples are too few to show a cycle; at least {LEAST_SAMPLES} are needed"
+        )
+    if counts.min() < LEAST_SAMPLES:
+        raise ValueError(
+            f"channel {recording.labels[counts.argmin()]!r} has only {counts.min()} values; "
+            "leave it out with channels="
+        )
+    offsets, scales = np.transpose([_level_and_size(values) for values in recording.signals])
+    varies = scales > 16 * EPS * np.abs(offsets)
+    if not varies.any():
+        raise NoLimitCycleError("the recording is constant; choose a channel that oscillates")
+    signals = (recording.signals[varies] - offsets[varies, None]) / scales[varies, None]
+    tick = float(np.median(np.diff(recording.time)))
+    try:
+        cycles = find_cycles(
+            (recording.time - recording.time[0]) / tick, signals, near and near / tick
+        )
+    except NoLimitCycleError as error:
+        raise NoLimitCycleError(
+            f"{f'near a period of {near:g}, ' if near else ''}{error}"
+        ) from None
+    return Measurement(
+        recording, varies, offsets, np.where(varies, scales, 1.0), tick, signals, cycles
+    )
+
+
+def _level_and_size(values: Array) -> tuple[float, float]:
+    """Return the median, and a range that a transient or a few outliers do not set."""
+    values = values[~np.isnan(values)]
+    low, middle, high = np.quantile(values[len(values) // 3 :], [0.01, 0.5, 0.99])
+    return middle, high - low if high > low else np.ptp(values)

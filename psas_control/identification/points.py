@@ -1,0 +1,44 @@
+"""The paper's method: each arc through its switch states and its point of greatest amplitude."""
+
+import numpy as np
+
+from psas_control.engine.arrays import Array
+from psas_control.identification.arcs import Arcs, cross
+from psas_control.identification.folding import MeanCycle
+from psas_control.model.system import SwitchingSystem, switching_system
+from psas_control.synthesis.from_points import design_from_points
+
+
+def through_points(
+    arcs: Arcs, mean: MeanCycle, period: float, labels: list[str]
+) -> tuple[SwitchingSystem, Array]:
+    """Return the system through four points of a planar mean cycle, and its switch states.
+
+    The paper picks the switch states by eye and leaves the poles open. Here `arcs`, a
+    least-squares fit, gives the switch times and the poles, and all points are measured ones.
+    """
+    switches = mean.at((arcs.start + np.array([0, arcs.shares[0]])) % 1).T
+    dwells = period * arcs.shares
+    chosen = [_characteristic(arcs.starting_with(i), mean, switches) for i in range(2)]
+    points, times = np.array([point for point, _ in chosen]), [period * time for _, time in chosen]
+    poles = [
+        np.array(shape.poles) / dwell for shape, dwell in zip(arcs.shapes, dwells, strict=True)
+    ]
+    system = design_from_points(switches, dwells, points, times, poles=poles)
+    return switching_system(system.modes, system.surface, states=labels), switches
+
+
+def _characteristic(arcs: Arcs, mean: MeanCycle, switches: Array) -> tuple[Array, float]:
+    """Return the first arc's point of greatest amplitude, and its phase on the arc.
+
+    Where that point is a switch state, or all but on the switching line, it says nothing new.
+    The point furthest from the line then takes its place.
+    """
+    times = arcs.shares[0] * np.linspace(0, 1, 2001)[1:-1]
+    points = mean.at((arcs.start + times) % 1).T
+    chord, reach = switches[1] - switches[0], points - switches.mean(axis=0)
+    heights = cross(chord, reach) * np.sign(cross(chord, arcs.heights[0]))
+    best = np.argmax(np.linalg.norm(reach, axis=1))
+    if heights[best] < 0.3 * heights.max():
+        best = np.argmax(heights)
+    return points[best], float(times[best])
