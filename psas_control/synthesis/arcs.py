@@ -15,15 +15,10 @@ from psas_control.engine.arrays import Array
 from psas_control.model.errors import InfeasibleError
 from psas_control.model.partition import Surface
 from psas_control.model.system import SwitchingSystem, switching_system
-from psas_control.synthesis.poles import as_poles, check_half_turn
+from psas_control.synthesis.poles import as_poles, check_fit
 
 DEFAULT_POLES = np.array([-1.0, -3.0])  # Per dwell time.
 REPRODUCED = 1e-6
-
-TOO_FAST = (
-    "the arcs end so close to their equilibria that rounding decides when they switch; "
-    "use slower poles, with no more than about 15 time constants of the slower one in an arc"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +52,7 @@ def arc_families(poles: Any, dwells: Array) -> list[ArcFamily]:
     pairs = DEFAULT_POLES / dwells[:, None] if poles is None else as_poles(poles).pairs
     families = []
     for mode, (pair, dwell) in enumerate(zip(pairs, dwells, strict=True)):
-        check_half_turn(pair, dwell, mode)
-        if -pair.real.max() * dwell > 30:
-            raise InfeasibleError(TOO_FAST)
+        check_fit(pair, dwell, mode)
         rate = np.sqrt((pair * dwell).prod().real)
         families.append(ArcFamily(np.array([[0, rate], [-rate, pair.sum().real * dwell]]), dwell))
     return families
@@ -84,7 +77,8 @@ def oscillator_from(
     cycle = cycle_near(system, (0, 1), starts, dwells)
     if cycle is None or not np.allclose(cycle.dwell_times, dwells, rtol=REPRODUCED, atol=0):
         raise InfeasibleError(
-            "rounding keeps the system from following its arcs: either they are nearly flat, "
-            f"or small beside their distance from the origin, or {TOO_FAST}"
+            "rounding keeps the system from following its arcs, which are nearly flat, or small "
+            "beside their distance from the origin, or end almost at rest; make them rounder, "
+            "or use slower poles"
         )
     return system, cycle

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from psas_control.engine.arrays import ComplexArray
+from psas_control.engine.arrays import Array, ComplexArray
 
 OSCILLATOR_DECAY = 0.2
-OSCILLATOR_TURN = 0.6  # The share of half a turn that the longer arc takes.
-REST_DECAY = 0.3
+OSCILLATOR_TURN = 0.75  # The share of half a turn that the longer arc takes.
+REST_DECAY = 0.25
 LEAST_DAMPING = 0.05
 NEAR = 0.1
 
 
-def oscillator_pairs(
-    duty: float, decay: float = OSCILLATOR_DECAY, turn: float = OSCILLATOR_TURN
-) -> ComplexArray:
+def oscillator_pairs(dwells: Array, decay: float, turn: float) -> ComplexArray:
     """Return one complex pair for both modes, (mode, 2)."""
-    ringing = turn / (2 * max(duty, 1 - duty))
+    ringing = turn * np.pi / dwells.max()
     return np.tile([complex(-decay, ringing), complex(-decay, -ringing)], (2, 1))
 
 
@@ -78,7 +76,7 @@ def _centre(poles: ComplexArray) -> complex:
     return complex(poles.real.mean(), 0 if is_about_real_axis else poles.imag.mean())
 
 
-def _groups(poles: ComplexArray, reach: np.ndarray) -> list[list[int]]:
+def _groups(poles: ComplexArray, reach: Array) -> list[list[int]]:
     """Return the chains of poles that lie within reach of each other."""
     linked = np.abs(poles[:, None] - poles) <= np.maximum.outer(reach, reach)
     for _ in range(len(poles).bit_length()):

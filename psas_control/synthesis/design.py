@@ -16,12 +16,13 @@ from psas_control.analysis.certify import certify
 from psas_control.analysis.cycle import LimitCycle, cycle_near
 from psas_control.analysis.find import find_limit_cycle
 from psas_control.engine.arrays import Array
-from psas_control.model.checks import frozen
+from psas_control.model.errors import NoLimitCycleError
 from psas_control.model.loop import closed_loop
 from psas_control.model.plant import Plant, PlantLike, as_plant
 from psas_control.model.report import Report, Section
 from psas_control.model.system import SwitchingSystem
-from psas_control.synthesis.harmonics import harmonic_distortion
+from psas_control.synthesis.figures import Figures, figures_of
+from psas_control.synthesis.sampled_loop import SampledLoop, sampled_loop
 from psas_control.synthesis.specification import Specification
 
 CycleGuess: TypeAlias = LimitCycle | tuple[ArrayLike, ArrayLike, ArrayLike]
@@ -31,27 +32,26 @@ CycleGuess: TypeAlias = LimitCycle | tuple[ArrayLike, ArrayLike, ArrayLike]
 class Design(Report):
     """A controller that makes a plant oscillate, and what it achieves.
 
-    The figures are measured on `cycle`, for the specified output or else the first.
+    `period`, `amplitude`, `offset`, `duty`, `peak_input` and `harmonic_distortion` are measured,
+    for the specified output or else the first. With ``dt=`` they are those of the sampled loop,
+    at its samples, whereas `system`, `cycle` and `certificate` always belong to the
+    continuous-time loop with the same gains.
 
     Attributes
     ----------
-    controller : SwitchingController
+    controller : SwitchingController or ObserverController
         ``u = K[i] @ x + d[i]``, the opposite sign to ``ct.place``.
     system : SwitchingSystem
         The continuous-time closed loop.
-    cycle : LimitCycle
-    certificate : Certificate
-        What is proved of `system`: the nominal plant, without saturation.
     specification : Specification or None
         What was asked; None after `realize`.
     """
 
     controller: Any
     system: SwitchingSystem
-    cycle: LimitCycle
-    certificate: Certificate
     specification: Specification | None
     _plants: tuple[Plant, ...]
+    _cycle_guess: CycleGuess | None
 
     @property
     def plant(self) -> ct.StateSpace | list[ct.StateSpace]:
@@ -60,35 +60,46 @@ class Design(Report):
         return plants[0] if len(plants) == 1 else plants
 
     @property
+    def cycle(self) -> LimitCycle:
+        """The limit cycle of `system`. Gains that were corrected for a long hold may have none."""
+        if isinstance(self._cycle, str):
+            raise NoLimitCycleError(self._cycle)
+        return self._cycle
+
+    @cached_property
+    def certificate(self) -> Certificate:
+        """What is proved of `system`: the nominal plant, without saturation or sampling."""
+        return certify(self.system, cycle=None if isinstance(self._cycle, str) else self._cycle)
+
+    @property
     def period(self) -> float:
-        """The period achieved."""
-        return self.cycle.period
+        """The period; for a sampled loop, its mean."""
+        return self._figures.period
 
     @property
     def amplitude(self) -> float:
         """Half the output's peak-to-peak."""
-        return float(np.ptp(self.cycle.output_range[self._output]) / 2)
+        return self._figures.amplitude
 
     @property
     def offset(self) -> float:
         """The output's mid-range."""
-        return float(self.cycle.output_range[self._output].mean())
+        return self._figures.offset
 
     @property
     def duty(self) -> float:
         """The share of the period spent in mode 0."""
-        in_first = np.equal(self.cycle.mode_sequence, 0)
-        return float(self.cycle.dwell_times[in_first].sum() / self.period)
+        return self._figures.duty
 
     @property
     def peak_input(self) -> Array:
         """The greatest size of each input on the cycle, (input,). Starting up may take more."""
-        return frozen(np.abs(self.cycle.control_range).max(axis=1))
+        return (self._figures if self._dt is None else self._sampled).peak_input
 
-    @cached_property
+    @property
     def harmonic_distortion(self) -> float:
         """The RMS of the output's harmonics over that of its fundamental; 0 for a sine."""
-        return harmonic_distortion(self.cycle, self._output)
+        return self._figures.distortion
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw a one-page summary; see `design_plot`."""
@@ -100,15 +111,92 @@ class Design(Report):
     def _output(self) -> int:
         return 0 if self.specification is None else self.specification.output
 
+    @property
+    def _dt(self) -> float | None:
+        return None if self.specification is None else self.specification.dt
+
+    @cached_property
+    def _cycle(self) -> LimitCycle | str:
+        """The cycle, or why there is none."""
+        try:
+            return _cycle_of(self.system, self._cycle_guess)
+        except NoLimitCycleError as error:
+            if self._dt is None:
+                return str(error)
+            return (
+                f"these gains are corrected for a hold of dt = {self._dt:g}, and have no cycle "
+                "without it; use sampled_response, or synthesize without dt"
+            )
+
+    @cached_property
+    def _sampled(self) -> SampledLoop:
+        assert self.specification is not None
+        return sampled_loop(self._plants[0], self.controller, self.specification)
+
+    @cached_property
+    def _figures(self) -> Figures:
+        return figures_of(self.cycle, self._output) if self._dt is None else self._sampled.runs[0]
+
     def _describe(self) -> tuple[str, list[Section]]:
-        names = ("period", "amplitude", "offset", "duty")
-        rows = [
-            (name, getattr(self.specification, name, ""), getattr(self, name)) for name in names
-        ]
-        return "Design", [
-            Section(list(rows), ("", "asked", "achieved")),
+        title = f"Design for the output {self.system.output_labels[self._output]!r}"
+        if self._dt is None:
+            achieved, guarantee = self._figure_rows(), self._continuous_guarantee()
+            achieved.append(("largest multiplier", "", self._largest_multiplier))
+            header = ("", "asked", "achieved")
+        else:
+            title += f", sampled at dt = {self._dt:g}"
+            achieved, guarantee = self._figure_rows(), self._sampled_guarantee()
+            header = ("", "asked", "sampled loop")
+        if self.specification is None:
+            achieved, header = [(row[0], row[2]) for row in achieved], ("", "achieved")
+        return title, [
+            Section(achieved, header),
             *self.controller._describe()[1],
-            Section([(self.certificate.reason,)]),
+            Section([(line,) for line in guarantee], caption="Guarantee"),
+        ]
+
+    def _figure_rows(self) -> list[tuple[Any, ...]]:
+        wanted = self.specification
+        # Rounding error would make an offset of zero look like a miss.
+        offset = 0.0 if abs(self.offset) < 1e-7 * self.amplitude else self.offset
+        achieved = self.period, self.amplitude, offset, self.duty
+        rows: list[tuple[Any, ...]] = []
+        for name, value in zip(("period", "amplitude", "offset", "duty"), achieved, strict=True):
+            asked = getattr(wanted, name, None)
+            rows.append((name, "free" if asked is None else asked, value))
+        limits = None if wanted is None else wanted.max_input
+        for index, label in enumerate(self._plants[0].input_labels):
+            limit = "" if limits is None else f"<= {limits[index]:g}"
+            rows.append((f"peak input {label}", limit, float(self.peak_input[index])))
+        rows.append(("harmonic distortion", "", f"{100 * self.harmonic_distortion:.3g} %"))
+        return rows
+
+    @property
+    def _largest_multiplier(self) -> float:
+        return float(np.abs(self.cycle.multipliers).max(initial=0))
+
+    def _continuous_guarantee(self) -> list[str]:
+        if not self.certificate.globally_stable:
+            local = "locally stable" if self.cycle.is_stable else "not stable"
+            return [f"The cycle is {local}. Global stability is {self.certificate.reason}."]
+        return [
+            "The cycle is globally stable: it is proved that every start converges to it.",
+            "That is for the nominal plant without saturation; see robustness and cycle_margins.",
+        ]
+
+    def _sampled_guarantee(self) -> list[str]:
+        count, periods = len(self._sampled.runs), [run.period for run in self._sampled.runs]
+        lines = [
+            f"Simulated from {count} start{'s' * (count > 1)}: the figures above, at the samples."
+        ]
+        if not self._sampled.has_one_period:
+            lines.append(f"The start decides the period, {min(periods):g} to {max(periods):g}.")
+        if self._sampled.is_bounded:
+            lines.append("Proved: no run diverges, on the nominal plant without saturation.")
+        return [
+            *lines,
+            "Not proved: that every start reaches this oscillation.",
+            "The design's system, cycle and certificate are of the same gains without sampling.",
         ]
 
 
@@ -118,7 +206,7 @@ def design_from(
     specification: Specification | None,
     cycle_guess: CycleGuess | None = None,
 ) -> Design:
-    """Close the loop, find its cycle and certify it.
+    """Close the loop and measure it; `NoLimitCycleError` if it does not oscillate.
 
     `plants` is one plant, a list of one, or one for each mode. `cycle_guess` is a cycle, or
     (modes, switch states, dwell times), in the closed loop's states; it spares the search.
@@ -128,14 +216,17 @@ def design_from(
     if all(plant is kept[0] for plant in kept):
         kept = kept[:1]
     system = closed_loop(kept[0] if len(kept) == 1 else kept, controller)
-    cycle = _cycle_of(system, cycle_guess)
-    return Design(controller, system, cycle, certify(system, cycle=cycle), specification, kept)
+    design = Design(controller, system, specification, kept, cycle_guess)
+    _ = design._figures
+    return design
 
 
 def _cycle_of(system: SwitchingSystem, guess: CycleGuess | None) -> LimitCycle:
     if guess is None:
         return find_limit_cycle(system)
     if isinstance(guess, LimitCycle):
+        if guess.system is system:
+            return guess
         if guess.sliding.any():
             return find_limit_cycle(system, guess.switch_states[0])
         guess = guess.mode_sequence, guess.switch_states, guess.dwell_times

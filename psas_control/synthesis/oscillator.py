@@ -7,13 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from psas_control.engine.arrays import Array, ComplexArray
-from psas_control.engine.linalg import homogeneous
+from psas_control.engine.arrays import EPS, Array, ComplexArray
 from psas_control.model.controller import SwitchingController
 from psas_control.model.errors import InfeasibleError
 from psas_control.model.plant import Plant
-from psas_control.synthesis.reduction import Reduction
-from psas_control.synthesis.waveform import periodic_starts, signal_ranges
+from psas_control.synthesis.reduction import Reduction, left_subspace
+from psas_control.synthesis.waveform import waveform
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +28,11 @@ class Oscillator:
     """
 
     reduction: Reduction
+    pairs: ComplexArray
     K: Array
     d: Array
     normal: Array
-    level: float
-    starts: Array
-    dwells: Array
+    switch_states: Array
     ranges: Array
     multiplier: float
 
@@ -43,24 +41,48 @@ class Oscillator:
         """The greatest size of each input, in the user's units."""
         return np.abs(self.ranges[1:]).max(axis=1) * self.reduction.problem.plant.input_units
 
-    def fitted(self) -> Oscillator:
+    @property
+    def load(self) -> float:
+        """The greatest share of its limit that an input takes; without limits, the peak."""
+        limits = self.reduction.problem.specification.max_input
+        return float((self.peak_input / (limits or 1.0)).max())
+
+    def provable_without_hold(self) -> Oscillator | None:
+        """Tilt a sampled design's surface, so that in continuous time its gains can be certified.
+
+        The sampled loop keeps its cycle, since the surface keeps its two crossings.
+        """
+        plant, end = self.reduction.problem.plant, self.switch_states[1]
+        closed = plant.A + plant.B @ self.K[0]
+        poles = np.linalg.eigvals(closed)
+        pole = poles[np.abs(poles - self.pairs[0, 0]).argmin()]
+        if (
+            len(poles) == 2
+            or poles.real.max() >= 0
+            or not pole.imag
+            or np.ptp(self.K, axis=0).any()
+        ):
+            return None
+        normal = _normal(left_subspace(closed, pole), self.switch_states)
+        return replace(self, normal=normal * np.sign(normal @ (closed @ end + plant.B @ self.d[0])))
+
+    def _fitted(self) -> Oscillator:
         """Scale the cycle to the amplitude, and move it along the equilibria to the offset."""
         wanted, unit_offset = self.reduction.problem.specification, self.reduction.unit_offset
         gain = 2 * wanted.amplitude / np.ptp(self.ranges[0])
         shift = (wanted.offset or 0.0) - gain * self.ranges[0].mean()
         if unit_offset is None:
-            if wanted.offset is not None and abs(shift) > 1e-8 * wanted.amplitude:
+            if wanted.offset is not None and abs(shift) > wanted.tolerance * wanted.amplitude:
                 raise InfeasibleError(
-                    f"offset {wanted.offset:g} cannot be set, because the DC gain from the input to "
-                    "this output is zero; leave offset=None, or choose another output"
+                    f"offset {wanted.offset:g} cannot be set, because the DC gain from the input "
+                    "to this output is zero; leave offset=None, or choose another output"
                 )
             shift, unit_offset = 0.0, (0 * self.normal, 0 * self.d[0])
         state, inputs = (shift * each for each in unit_offset)
         return replace(
             self,
             d=gain * self.d + inputs - self.K @ state,
-            level=gain * self.level + self.normal @ state,
-            starts=gain * self.starts + state,
+            switch_states=gain * self.switch_states + state,
             ranges=gain * self.ranges + np.append(shift, inputs)[:, None],
         )
 
@@ -68,47 +90,51 @@ class Oscillator:
         """Return the controller in the user's units, with the plant's names."""
         units = self.reduction.problem.plant
         normal = self.normal / units.state_units
-        size = scipy.linalg.norm(normal)
+        size, levels = scipy.linalg.norm(normal), self.normal * self.switch_states / 2
+        # A symmetric design has an offset of zero, and should show it.
+        level = levels.sum() if abs(levels.sum()) > 16 * EPS * np.abs(levels).sum() else 0.0
         return SwitchingController(
             self.K * units.input_units[:, None] / units.state_units,
             self.d * units.input_units,
-            (normal / size, self.level / size),
+            (normal / size, level / size),
             inputs=plant.state_labels,
             outputs=plant.input_labels,
         )
 
     def cycle_guess(self) -> tuple[tuple[int, int], Array, Array]:
-        units = self.reduction.problem.plant
-        return (0, 1), self.starts * units.state_units, self.dwells / units.omega
+        problem = self.reduction.problem
+        starts = self.switch_states * problem.plant.state_units
+        return (0, 1), starts, problem.dwells / problem.plant.omega
 
 
-def oscillator_of(reduction: Reduction, pairs: ComplexArray, dwells: Array) -> Oscillator:
-    """Return the oscillator with these poles and dwell times, of whatever size comes out."""
-    plant, L = reduction.problem.plant, reduction.L
+def oscillator_of(reduction: Reduction, pairs: ComplexArray) -> Oscillator:
+    """Return the oscillator with these poles in each mode, at the wanted size and offset."""
+    problem, plant, dwells = reduction.problem, reduction.problem.plant, reduction.problem.dwells
     planar_gains = np.array([reduction.planar_gain(pair) for pair in pairs])
-    K = reduction.K + reduction.push[:, None] * (planar_gains @ L)[:, None]
-    pushes = square_wave(dwells)
-    d = np.outer(pushes, reduction.push)
+    K = reduction.K + reduction.push[:, None] * (planar_gains @ reduction.L)[:, None]
+    d = np.outer(_square_wave(dwells), reduction.push)
     laws = np.concatenate([K, d[..., None]], axis=2)
-    fields = np.array(
-        [homogeneous(np.column_stack([plant.A, 0 * plant.c]) + plant.B @ law) for law in laws]
-    )
-    readouts = np.array([np.vstack([np.append(plant.c, 0) + plant.D @ law, law]) for law in laws])
-    starts = periodic_starts(scipy.linalg.expm(fields * dwells[:, None, None]))
-    ranges = signal_ranges(fields, readouts, starts, dwells)
-
-    chord = L @ (starts[1] - starts[0])[:-1]
-    normal = np.array([chord[1], -chord[0]]) @ L
-    speeds = normal @ fields[:, :-1] @ starts.T  # (mode, switch)
-    normal *= np.sign(speeds[0, 1])
+    fields = np.pad(problem.A, (0, 1)) + np.pad(problem.B, ((0, 1), (0, 0))) @ laws
+    readouts = np.concatenate([np.append(plant.c, 0) + plant.D[None] @ laws, laws], axis=1)
+    switches, ranges = waveform(fields, readouts, dwells, problem.step)
+    normal = _normal(reduction.L, switches[:, :-1])
+    speeds = normal @ fields[:, :-1] @ switches.T  # (mode, switch)
     jumps = speeds[0, 0] * speeds[1, 1] / (speeds[1, 0] * speeds[0, 1])
-    planar = jumps * np.exp(pairs.sum(axis=1).real @ dwells)
+    planar = abs(jumps) * np.exp(pairs.sum(axis=1).real @ dwells)
     multiplier = np.exp(reduction.rest_poles.real * dwells.sum()).max(initial=planar)
-    level = normal @ starts[:, :-1].mean(axis=0)
-    return Oscillator(reduction, K, d, normal, level, starts[:, :-1], dwells, ranges, multiplier)
+    normal *= np.sign(speeds[0, 1])
+    return Oscillator(
+        reduction, pairs, K, d, normal, switches[:, :-1], ranges, float(multiplier)
+    )._fitted()
 
 
-def square_wave(dwells: Array) -> Array:
+def _normal(L: Array, switch_states: Array) -> Array:
+    """Return the normal of the line through two states in ``z = L x``, lifted back to x."""
+    chord = L @ (switch_states[1] - switch_states[0])
+    return np.array([chord[1], -chord[0]]) @ L
+
+
+def _square_wave(dwells: Array) -> Array:
     """Return a level for each mode, with zero mean. The shorter mode has the higher one.
 
     So duties of 0.3 and 0.7 give one controller, with its modes in either order.

@@ -11,6 +11,7 @@ from psas_control.model.errors import InfeasibleError
 from psas_control.model.report import show
 
 CONJUGATE = 1e-9  # Poles that differ by this share of their size count as each other's conjugate.
+MOST_TIME_CONSTANTS = 22
 
 
 class Poles(NamedTuple):
@@ -47,14 +48,20 @@ def as_poles(poles: Any, nstates: int = 2) -> Poles:
     return Poles(rows[:, :2], rows[0, 2:] if rows.shape[1] > 2 else None)
 
 
-def check_half_turn(pair: ComplexArray, dwell: float, mode: int, unit: float = 1.0) -> None:
-    """Refuse a focus that would turn back to the surface before its arc ends."""
-    ringing = float(np.abs(pair.imag).max())
+def check_fit(pair: ComplexArray, dwell: float, mode: int) -> None:
+    """Refuse oscillator poles with which no arc can last its dwell time."""
+    ringing, decay = np.abs(pair.imag).max(), -pair.real.max()
     if ringing * dwell >= np.pi * (1 - 1e-9):
         raise InfeasibleError(
-            f"the oscillator poles of mode {mode} ring at {ringing * unit:.6g} rad per unit of "
-            f"time, so its arc would end before its dwell time of {dwell / unit:.6g}; keep their "
-            f"imaginary part below pi / dwell = {np.pi / dwell * unit:.6g}"
+            f"the oscillator poles of mode {mode} ring at {ringing:.6g} rad per unit of time, so "
+            f"its arc would end before its dwell time of {dwell:.6g}; keep their imaginary part "
+            f"below pi / dwell = {np.pi / dwell:.6g}"
+        )
+    if decay * dwell > MOST_TIME_CONSTANTS:
+        raise InfeasibleError(
+            f"with the poles {show(pair)}, mode {mode} comes to rest long before its dwell time of "
+            f"{dwell:.6g} is over, and rounding would decide when it switches; give it a pole "
+            f"slower than {-MOST_TIME_CONSTANTS / dwell:.3g}"
         )
 
 

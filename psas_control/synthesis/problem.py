@@ -1,4 +1,4 @@
-"""A plant made ready for design: scaled, sampled if need be, and checked for what the input moves."""
+"""A plant made ready for design: scaled, checked for what the input moves, perhaps sampled."""
 
 from __future__ import annotations
 
@@ -21,12 +21,14 @@ class Problem:
     """What stays the same while poles are tried. Time is in units of 1/ω.
 
     A sampled plant is kept in delta form, ``(x[k+1] - x[k]) / step = A x + B u``, which tends to
-    the continuous one as the step does to zero; so one placement serves both.
+    the continuous one as the step does to zero; so one placement serves both. `dwells` is the
+    time to spend in each mode.
     """
 
     specification: Specification
     plant: ScaledPlant
     step: float
+    dwells: Array
     A: Array
     B: Array
     placement: Placement
@@ -51,7 +53,7 @@ class Problem:
 def as_problem(
     plant: Plant, specification: Specification, input_units: Array, tolerance: float
 ) -> Problem:
-    """Refuse a plant that no feedback can make oscillate. `tolerance` decides what is controllable."""
+    """Refuse a plant that cannot oscillate. A weaker coupling than `tolerance` counts as none."""
     scaled = scaled_plant(plant, specification.output, specification.omega, input_units)
     movable, fixed = controllable_split(scaled.A, scaled.B, tolerance)
     fixed_poles = np.linalg.eigvals(fixed.T @ scaled.A @ fixed).astype(complex)
@@ -66,13 +68,45 @@ def as_problem(
     if movable.shape[1] < 2:
         raise InfeasibleError(
             "the input moves fewer than two states, and an oscillation needs two; add the "
-            "actuator's dynamics or an integrator to the plant, or use relay_feedback with hysteresis"
+            "actuator's dynamics or an integrator to the plant, or use relay_feedback with "
+            "hysteresis"
         )
     step = (specification.dt or 0.0) * specification.omega
     A, B = _delta_form(scaled.A, scaled.B, step) if step else (scaled.A, scaled.B)
     movable_poles = np.linalg.eigvals(movable.T @ scaled.A @ movable).astype(complex)
     placement = Placement.of(A, B, movable)
-    return Problem(specification, scaled, step, A, B, placement, movable_poles, fixed_poles)
+    return Problem(
+        specification,
+        scaled,
+        step,
+        _dwells(specification),
+        A,
+        B,
+        placement,
+        movable_poles,
+        fixed_poles,
+    )
+
+
+def _dwells(wanted: Specification) -> Array:
+    """Return the time in each mode. A sampled loop locks to whole samples, so aim for that."""
+    if wanted.dt is None:
+        return 2 * np.pi * np.array([wanted.duty, 1 - wanted.duty])
+    total = round(wanted.period / wanted.dt)
+    if abs(total * wanted.dt / wanted.period - 1) > wanted.tolerance:
+        raise InfeasibleError(
+            f"the period is {wanted.period / wanted.dt:.4g} samples, but the loop locks to a whole "
+            f"number of them, which misses by more than {wanted.tolerance:.0%}; ask for period = "
+            f"{total * wanted.dt:.9g}, or use dt = {wanted.period / total:.9g} or sample faster"
+        )
+    shorter = min(round(min(wanted.duty, 1 - wanted.duty) * total + 1e-9), total // 2)
+    if not shorter:
+        raise InfeasibleError(
+            f"a duty of {wanted.duty:g} leaves one mode less than half a sample; sample faster, "
+            "or move the duty towards 0.5"
+        )
+    counts = [shorter, total - shorter] if wanted.duty <= 0.5 else [total - shorter, shorter]
+    return np.array(counts) * wanted.dt * wanted.omega
 
 
 def _check_stabilisable(fixed_poles: ComplexArray, plant: ScaledPlant) -> None:

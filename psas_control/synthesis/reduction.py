@@ -9,6 +9,7 @@ import scipy.linalg
 
 from psas_control.engine.arrays import Array, ComplexArray
 from psas_control.model.errors import InfeasibleError
+from psas_control.model.report import show
 from psas_control.synthesis.default_poles import settled, without_slowest_two
 from psas_control.synthesis.placement import leading
 from psas_control.synthesis.problem import Problem
@@ -59,7 +60,7 @@ def reduction_of(problem: Problem, rest: ComplexArray | None, decay: float) -> R
     stand_in = max(STAND_INS, key=lambda pole: np.abs(others - pole).min(initial=0.15))
     K, rest = _placed(problem, stand_in, rest, decay)
     closed = problem.A + problem.B @ K
-    L = _left_subspace(closed, problem.to_delta(np.array([stand_in]))[0])
+    L = left_subspace(closed, problem.to_delta(np.array([stand_in]))[0])
     push, unit_offset = _input_directions(problem, K)
     rest_poles = np.concatenate([rest, problem.fixed_poles])
     return Reduction(
@@ -70,7 +71,7 @@ def reduction_of(problem: Problem, rest: ComplexArray | None, decay: float) -> R
 def _movable_of(rest: ComplexArray, problem: Problem) -> ComplexArray:
     """Accept poles for the controllable states, with or without the uncontrollable ones."""
     wanted, fixed = len(problem.movable_poles) - 2, problem.fixed_poles
-    named = np.array2string(np.real_if_close(fixed * problem.plant.omega), separator=", ")
+    named = show(fixed * problem.plant.omega)
     if len(rest) == wanted + len(fixed):
         for pole in fixed:
             nearest = np.abs(rest - pole).argmin()
@@ -103,7 +104,7 @@ def _placed(
     return placement.with_poles(problem.to_delta(rest)).K, rest
 
 
-def _left_subspace(closed: Array, pole: complex) -> Array:
+def left_subspace(closed: Array, pole: complex) -> Array:
     """Return orthonormal rows that span the left-invariant subspace of a complex pair."""
     if len(closed) == 2:
         return np.eye(2)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from psas_control.model.checks import as_index, as_number, as_positive, as_vector
 from psas_control.model.plant import Plant
 
-FEWEST_SAMPLES = 4
+FEWEST_SAMPLES, MOST_SAMPLES = 4, 1e6
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,11 @@ class Specification:
     def omega(self) -> float:
         return 2 * math.pi / self.period
 
+    @property
+    def tolerance(self) -> float:
+        """The relative error within which a design must meet the figures."""
+        return 5e-7 if self.dt is None else 0.02
+
 
 def as_specification(
     plant: Plant,
@@ -57,21 +62,26 @@ def as_specification(
     dt: float | None = None,
 ) -> Specification:
     """Check a request against the plant that it is made of."""
-    period, duty = as_positive(period, "period"), as_number(duty, "duty")
-    if not 0 < duty < 1:
-        raise ValueError(
-            f"duty is the share of the period in mode 0 and must lie strictly between 0 and 1, "
-            f"received {duty:g}"
-        )
+    period = as_positive(period, "period")
     return Specification(
         period,
         as_positive(amplitude, "amplitude"),
         None if offset is None else as_number(offset, "offset"),
-        duty,
+        as_duty(duty),
         as_index(output, "output", plant.output_labels),
         None if max_input is None else _as_limits(max_input, plant.ninputs),
         None if dt is None else _as_sampling_time(dt, period),
     )
+
+
+def as_duty(duty: float) -> float:
+    duty = as_number(duty, "duty")
+    if not 0 < duty < 1:
+        raise ValueError(
+            "duty is the share of the period in mode 0 and must lie strictly between 0 and 1, "
+            f"received {duty:g}"
+        )
+    return duty
 
 
 def _as_limits(max_input: ArrayLike, ninputs: int) -> tuple[float, ...]:
@@ -91,5 +101,10 @@ def _as_sampling_time(dt: float, period: float) -> float:
         raise ValueError(
             f"dt = {dt:g} leaves fewer than {FEWEST_SAMPLES} samples in a period of {period:g}; "
             "sample faster"
+        )
+    if dt < period / MOST_SAMPLES * (1 - 1e-12):
+        raise ValueError(
+            f"dt = {dt:g} puts more than {MOST_SAMPLES:.0e} samples in a period of {period:g}, "
+            "too many to check; leave dt out, since such a hold needs no correction"
         )
     return dt

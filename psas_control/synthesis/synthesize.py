@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.model.checks import as_period
-from psas_control.model.plant import PlantLike, as_plant
-from psas_control.synthesis.default_poles import REST_DECAY, oscillator_pairs
-from psas_control.synthesis.design import Design, design_from
-from psas_control.synthesis.oscillator import oscillator_of
-from psas_control.synthesis.poles import Poles, as_poles, check_half_turn
-from psas_control.synthesis.problem import as_problem
-from psas_control.synthesis.reduction import reduction_of
-from psas_control.synthesis.specification import as_specification
+from psas_control.model.errors import InfeasibleError
+from psas_control.model.plant import Plant, PlantLike, as_plant
+from psas_control.synthesis.attempts import solved
+from psas_control.synthesis.checking import checked_design, warn_of_doubts
+from psas_control.synthesis.design import Design
+from psas_control.synthesis.oscillator import Oscillator
+from psas_control.synthesis.poles import Poles, as_poles, check_fit
+from psas_control.synthesis.search import Search
+from psas_control.synthesis.specification import Specification, as_specification
 
 
 def synthesize(
@@ -33,21 +32,98 @@ def synthesize(
     omega: float | None = None,
     frequency: float | None = None,
 ) -> Design:
-    """Design switching state feedback that makes one output of a plant oscillate."""
-    model = as_plant(plant)
+    """Design switching state feedback that makes one output of a plant oscillate by itself.
+
+    The law is ``u = K[i] @ x + d[i]`` (the opposite sign to ``ct.place``), with the mode i
+    set by the side of a surface on which x lies. The design is returned only if its closed loop
+    meets the specification and is proved to reach that cycle from every start. The proof is for
+    the nominal plant without saturation.
+
+    Parameters
+    ----------
+    plant : StateSpace or TransferFunction
+        Continuous-time and stabilisable, with two or more states and any number of inputs. A
+        transfer function stands for its realization ``ct.ss(plant)``.
+    period, omega, frequency : float
+        Exactly one: the period, the angular frequency (rad/s) or the frequency (Hz).
+    amplitude : float
+        Half the output's peak-to-peak.
+    offset : float, optional
+        The output's mid-range. By default 0, or where the DC gain is zero, whatever results.
+    duty : float, optional
+        The share of the period spent in mode 0.
+    output : int or str, optional
+        Which output, by position or by name.
+    poles : array_like, optional
+        The oscillator's two poles; or all the closed loop's, with those two first; or one such
+        row for each mode, differing only in the first two. By default the poles take little
+        effort, and those of the plant that are fast and damped enough stay where they are.
+    max_input : float or array_like, optional
+        A limit on the size of the input on the cycle: one for all inputs, or one for each. The
+        result is the fastest-converging design found within it. Starting up may take more.
+    dt : float, optional
+        Design for a controller that is sampled with a zero-order hold. The sampled loop then
+        meets the specification to 2 %, checked by simulation; its global stability is not proved.
+
+    Returns
+    -------
+    Design
+
+    Raises
+    ------
+    InfeasibleError
+        If no design meets the specification, with the cause and a remedy.
+
+    Warns
+    -----
+    PsasWarning
+        If the output is mostly harmonics, or the cycle hangs on a very exact model.
+
+    Examples
+    --------
+    >>> design = synthesize(ct.tf(1, [1, 0.4, 4]), period=2, amplitude=0.5)
+    >>> design.certificate.globally_stable
+    True
+    """
+    model = as_designable(plant)
     period = as_period(period, omega, frequency)
     wanted = as_specification(model, period, amplitude, offset, duty, output, max_input, dt)
-    if wanted.max_input is not None or wanted.dt is not None:
-        raise NotImplementedError("max_input= and dt= are not available yet")
-    chosen = Poles(oscillator_pairs(wanted.duty))
-    if poles is not None:
-        chosen = as_poles(poles, model.nstates).over(wanted.omega)
-    dwells = 2 * np.pi * np.array([wanted.duty, 1 - wanted.duty])
-    for mode in range(2):
-        check_half_turn(chosen.pairs[mode], dwells[mode], mode, wanted.omega)
-    problem = as_problem(model, wanted, np.ones(model.ninputs), 1e-10)
-    reduction = reduction_of(problem, chosen.rest, REST_DECAY)
-    oscillator = oscillator_of(reduction, chosen.pairs, dwells).fitted()
-    if reduction.unit_offset is not None:
-        wanted = replace(wanted, offset=wanted.offset or 0.0)
-    return design_from(model, oscillator.controller(model), wanted, oscillator.cycle_guess())
+    fixed = None if poles is None else _as_fitting_poles(poles, model, wanted)
+    design, oscillator = solved(_first_to_pass, model, wanted, fixed)
+    warn_of_doubts(design, oscillator)
+    return design
+
+
+def as_designable(plant: PlantLike) -> Plant:
+    """Accept one plant with enough states and signals to oscillate."""
+    if isinstance(plant, list | tuple):
+        raise TypeError(
+            "plant must be one StateSpace or TransferFunction, received a sequence; build one "
+            "from matrices with ct.ss(A, B, C, D), or for one plant per mode use realize"
+        )
+    model = as_plant(plant)
+    if model.nstates < 2:
+        raise ValueError(
+            "the plant is first-order, and state feedback needs two states to oscillate; add the "
+            "actuator's dynamics or an integrator, or use relay_feedback with hysteresis"
+        )
+    if not (model.ninputs and model.noutputs):
+        raise ValueError("the plant needs an input and an output; give it B and C")
+    return model
+
+
+def _as_fitting_poles(poles: Any, plant: Plant, wanted: Specification) -> Poles:
+    given = as_poles(poles, plant.nstates)
+    for mode, share in enumerate((wanted.duty, 1 - wanted.duty)):
+        check_fit(given.pairs[mode], share * wanted.period, mode)
+    return given.over(wanted.omega)
+
+
+def _first_to_pass(search: Search, plant: Plant) -> tuple[Design, Oscillator]:
+    refusals = []
+    for oscillator in search.by_preference():
+        try:
+            return checked_design(oscillator, plant), oscillator
+        except InfeasibleError as refusal:
+            refusals.append(refusal)
+    raise refusals[0]

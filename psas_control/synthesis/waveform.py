@@ -6,33 +6,65 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
+from numpy.linalg import matrix_power
 
 from psas_control.engine.arrays import Array
 
-STEP = 0.02  # In radians of the fastest pole that is still alive. Errors go as its fourth power.
+STEP = 0.01  # In radians of the fastest pole that is still alive. Errors go as its fourth power.
 LIFETIME = 25  # In time constants.
-MOST_DOUBLINGS = 16
+MOST_POINTS, MOST_SAMPLES = 2**16, 2**13
 
 
-def periodic_starts(flows: Array) -> Array:
-    """Return where each of two arcs starts, as ``[x, 1]``, from their affine flows."""
+def waveform(fields: Array, readouts: Array, dwells: Array, step: float) -> tuple[Array, Array]:
+    """Return where the loop should cross into each of two modes, and each signal's range.
+
+    Everything is homogeneous: in mode i, ``[x, 1]`` moves at ``fields[i] @ [x, 1]``, and the
+    signals are ``readouts[i] @ [x, 1]``. With a `step`, the fields are in delta form.
+    """
+    # Powers of a matrix with large gains lose many digits, unless it is triangular.
+    triangle, basis = scipy.linalg.schur(fields[0, :-1, :-1])
+    basis = np.pad(basis, (0, 1))
+    basis[-1, -1] = 1
+    changes = fields.copy()
+    changes[:, :-1, :-1] -= fields[0, :-1, :-1]
+    fields, readouts = np.pad(triangle, (0, 1)) + basis.T @ changes @ basis, readouts @ basis
+    if step:
+        counts = [round(dwell / step) for dwell in dwells]
+        crossings, values = _sampled(np.eye(len(basis)) + step * fields, readouts, counts)
+    else:
+        crossings, values = _continuous(fields, readouts, dwells)
+    together = np.hstack(values)
+    return crossings @ basis.T, np.column_stack([together.min(axis=1), together.max(axis=1)])
+
+
+def _continuous(fields: Array, readouts: Array, dwells: Array) -> tuple[Array, list[Array]]:
+    starts = _periodic_starts(scipy.linalg.expm(fields * dwells[:, None, None]))
+    return starts, [
+        _values_and_peaks(rows @ states, step * (rows @ field) @ states)
+        for field, rows, start, dwell in zip(fields, readouts, starts, dwells, strict=True)
+        for step, states in _grids(field, start, dwell)
+    ]
+
+
+def _sampled(maps: Array, readouts: Array, counts: list[int]) -> tuple[Array, list[Array]]:
+    """Cross half a sample before each switch, which is furthest from moving it by a sample."""
+    starts = _periodic_starts(np.array(list(map(matrix_power, maps, counts))))
+    crossings, values = [], []
+    for each, rows, start, count in zip(maps, readouts, starts, counts, strict=True):
+        stride, last = count // MOST_SAMPLES + 1, matrix_power(each, count - 1) @ start
+        samples = _orbit(matrix_power(each, stride), start, count // stride)
+        values.append(rows @ np.column_stack([samples, last]))
+        crossings.append((last + each @ last) / 2)
+    return np.array(crossings[::-1]), values
+
+
+def _periodic_starts(flows: Array) -> Array:
     lap = flows[1] @ flows[0]
     start = np.append(np.linalg.solve(np.eye(len(lap) - 1) - lap[:-1, :-1], lap[:-1, -1]), 1)
     return np.array([start, flows[0] @ start])
 
 
-def signal_ranges(fields: Array, readouts: Array, starts: Array, dwells: Array) -> Array:
-    """Return the least and greatest of ``readouts[i] @ [x, 1]`` over both arcs, (signal, 2)."""
-    values = [
-        _values_and_peaks(rows @ states, step * (rows @ field) @ states)
-        for field, rows, start, dwell in zip(fields, readouts, starts, dwells, strict=True)
-        for step, states in _grids(field, start, dwell)
-    ]
-    together = np.hstack(values)
-    return np.column_stack([together.min(axis=1), together.max(axis=1)])
-
-
-def orbit_of(flow: Array, start: Array, count: int) -> Array:
+def _orbit(flow: Array, start: Array, count: int) -> Array:
     """Return ``flow**k @ start`` for k below `count`, (state, k)."""
     states = start[:, None]
     while states.shape[1] < count:
@@ -49,9 +81,9 @@ def _grids(field: Array, start: Array, dwell: float) -> Iterator[tuple[float, Ar
         alive = lives > begun * (1 + 1e-12)
         end = dwell if not alive.any() else min(dwell, 2 * lives[alive].min())
         rate = np.abs(poles[alive]).max(initial=1 / dwell)
-        count = min(int((end - begun) * rate / STEP) + 16, 2**MOST_DOUBLINGS)
+        count = min(int((end - begun) * rate / STEP) + 16, MOST_POINTS)
         step = (end - begun) / count
-        states = orbit_of(scipy.linalg.expm(field * step), state, count + 1)
+        states = _orbit(scipy.linalg.expm(field * step), state, count + 1)
         yield step, states
         begun, state = end, states[:, -1]
 

@@ -1,0 +1,147 @@
+"""The choice of poles: the default, or the fastest within an input limit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.optimize import brentq
+
+from psas_control.engine.arrays import Array
+from psas_control.model.errors import InfeasibleError
+from psas_control.model.report import show
+from psas_control.synthesis.default_poles import (
+    OSCILLATOR_DECAY,
+    OSCILLATOR_TURN,
+    REST_DECAY,
+    oscillator_pairs,
+)
+from psas_control.synthesis.oscillator import Oscillator, oscillator_of
+from psas_control.synthesis.poles import Poles
+from psas_control.synthesis.problem import Problem
+from psas_control.synthesis.reduction import Reduction, reduction_of
+
+DECAYS = OSCILLATOR_DECAY * 10 ** (np.arange(-9, 6) / 5)
+TURNS = (0.1, 0.45, 0.65, OSCILLATOR_TURN, 0.83, 0.9, 0.95, 0.99)
+# Many poles crowded near the oscillator's are sensitive to rounding; faster ones may be less so.
+FALLBACK_REST_DECAYS = (0.6, 1.0, 0.15)
+MOST_LOAD = 1 - 1e-6  # Of the limit, which leaves room between a prediction and its check.
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """The oscillators that a problem allows, given the poles that the user has fixed."""
+
+    problem: Problem
+    poles: Poles | None = None
+    _reductions: dict[float, Reduction] = field(default_factory=dict)
+
+    def at(self, decay: float = OSCILLATOR_DECAY, turn: float = OSCILLATOR_TURN) -> Oscillator:
+        """Return the oscillator whose poles, unless fixed, all scale with `decay`."""
+        return self._oscillator(decay * REST_DECAY / OSCILLATOR_DECAY, decay, turn)
+
+    def by_preference(self) -> Iterator[Oscillator]:
+        """Yield the best oscillator, and then others in case it fails its check."""
+        if self.problem.specification.max_input is not None:
+            yield from self._fastest_within_limit()
+            return
+        yield self.at()
+        if len(self.problem.movable_poles) > 2 and (self.poles is None or self.poles.rest is None):
+            for rest_decay in FALLBACK_REST_DECAYS:
+                yield self._oscillator(rest_decay, OSCILLATOR_DECAY, OSCILLATOR_TURN)
+
+    def grid(self) -> dict[tuple[float, float], Oscillator]:
+        """Return the oscillators that can be computed, by decay and turn."""
+        if self.poles is not None and self.poles.rest is not None:
+            return {(OSCILLATOR_DECAY, OSCILLATOR_TURN): self.at()}
+        found, turns = {}, TURNS if self.poles is None else (OSCILLATOR_TURN,)
+        refusal: Exception = np.linalg.LinAlgError()
+        for place in ((decay, turn) for decay in DECAYS for turn in turns):
+            try:
+                oscillator = self.at(*place)
+            except (np.linalg.LinAlgError, InfeasibleError) as error:
+                refusal = error
+                continue
+            if oscillator.multiplier < 1 and math.isfinite(oscillator.load):
+                found[place] = oscillator
+        if not found:
+            raise refusal
+        return found
+
+    def _oscillator(self, rest_decay: float, decay: float, turn: float) -> Oscillator:
+        pairs, rest = self.poles or (oscillator_pairs(self.problem.dwells, decay, turn), None)
+        if rest_decay not in self._reductions:
+            self._reductions[rest_decay] = reduction_of(self.problem, rest, rest_decay)
+        return oscillator_of(self._reductions[rest_decay], pairs)
+
+    def _fastest_within_limit(self) -> Iterator[Oscillator]:
+        grid = self.grid()
+        within = {place: each for place, each in grid.items() if each.load <= MOST_LOAD}
+        if not within:
+            raise _over_the_limit(list(grid.values()), self.poles is not None)
+        candidates, fastest = list(within.values()), max(decay for decay, _ in within)
+        for decay, turn in within:
+            faster = DECAYS[decay < DECAYS][:1]
+            if decay > fastest / 2 and len(faster) and (faster[0], turn) in grid.keys() - within:
+                candidates.append(self._at_the_limit(decay, faster[0], turn))
+        front = pareto_front([each for each in candidates if each.load <= MOST_LOAD])
+        # Neighbours tend to fail alike, so the fallbacks take ever longer strides.
+        places = {2**k - 1 for k in range(len(front).bit_length())} | {len(front) - 1}
+        yield from (front[place] for place in sorted(places))
+
+    def _at_the_limit(self, slow: float, fast: float, turn: float) -> Oscillator:
+        def excess(decay: float) -> float:
+            return self.at(decay, turn).load - MOST_LOAD
+
+        precision = 1e-4 * slow
+        return self.at(max(slow, brentq(excess, slow, fast, xtol=precision) - precision), turn)
+
+
+def pareto_front(oscillators: list[Oscillator]) -> list[Oscillator]:
+    """Return those that none beats in both speed and load, the fastest first."""
+    front: list[Oscillator] = []
+    for each in sorted(oscillators, key=lambda each: (float(f"{each.multiplier:.9g}"), each.load)):
+        if not front or each.load < front[-1].load:
+            front.append(each)
+    return front
+
+
+def _over_the_limit(oscillators: list[Oscillator], has_fixed_poles: bool) -> InfeasibleError:
+    wanted = oscillators[0].reduction.problem.specification
+    least = min(oscillators, key=lambda each: each.load)
+    fitting = max(map(_fitting_amplitude, oscillators))
+    remedy = "even the offset alone takes more, so lower it or raise the limit"
+    if fitting > 0:
+        remedy = f"an amplitude of {_rounded_down(fitting):g} would fit"
+    if has_fixed_poles:
+        remedy += "; or leave poles out, so that they are chosen for the limit"
+    return InfeasibleError(
+        f"amplitude {wanted.amplitude:g} at period {wanted.period:g} takes more than max_input = "
+        f"{_shown(np.array(wanted.max_input))}: the least peak input reached is "
+        f"{_shown(least.peak_input)}; {remedy}"
+    )
+
+
+def _fitting_amplitude(oscillator: Oscillator) -> float:
+    """Each input is what holds the offset, plus a swing in proportion to the amplitude."""
+    reduction = oscillator.reduction
+    wanted, units = reduction.problem.specification, reduction.problem.plant.input_units
+    steady = np.zeros(len(units))
+    if reduction.unit_offset is not None:
+        steady = (wanted.offset or 0.0) * reduction.unit_offset[1]
+    swings = (oscillator.ranges[1:] - steady[:, None]) * [-1, 1]
+    rooms = (MOST_LOAD * np.array(wanted.max_input) / units)[:, None] - steady[:, None] * [-1, 1]
+    if (rooms <= 0).any():
+        return 0.0
+    return float(wanted.amplitude / (swings / rooms).max())
+
+
+def _rounded_down(value: float) -> float:
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return math.floor(value / unit) * unit
+
+
+def _shown(values: Array) -> str:
+    return show(values.item() if values.size == 1 else values)

@@ -1,0 +1,146 @@
+"""The trade between the input that a cycle takes and how fast runs settle on it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from psas_control.engine.arrays import Array
+from psas_control.model.checks import as_period
+from psas_control.model.errors import InfeasibleError
+from psas_control.model.plant import Plant, PlantLike
+from psas_control.model.report import Report, Section
+from psas_control.synthesis.attempts import solved
+from psas_control.synthesis.checking import checked_design
+from psas_control.synthesis.design import Design
+from psas_control.synthesis.oscillator import Oscillator
+from psas_control.synthesis.scaling import ScaledPlant
+from psas_control.synthesis.search import Search, pareto_front
+from psas_control.synthesis.specification import as_specification
+from psas_control.synthesis.synthesize import as_designable
+
+SETTLED = 0.02
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EffortTradeoff(Report):
+    """Certified designs for one specification, from the least input to the fastest settling.
+
+    Attributes
+    ----------
+    designs : tuple of Design
+    sine_input : float
+        The peak input that a pure sine of the same amplitude needs, for comparison; with
+        several inputs, when all have that peak.
+    """
+
+    designs: tuple[Design, ...]
+    sine_input: float
+
+    @property
+    def peak_input(self) -> Array:
+        """The greatest size of each input on the cycle, (design, input)."""
+        return np.array([design.peak_input for design in self.designs])
+
+    @property
+    def multiplier(self) -> Array:
+        """The size of each design's largest Floquet multiplier."""
+        return np.array([design._largest_multiplier for design in self.designs])
+
+    @property
+    def settling_time(self) -> Array:
+        """The time in which that multiplier shrinks a small displacement to 2 %."""
+        return self.designs[0].period * math.log(SETTLED) / np.log(self.multiplier)
+
+    @property
+    def harmonic_distortion(self) -> Array:
+        """The output's distortion in each design, as a ratio."""
+        return np.array([design.harmonic_distortion for design in self.designs])
+
+    def plot(self, **kwargs: Any) -> ct.ControlPlot:
+        """Draw settling time and distortion against peak input; see `effort_tradeoff_plot`."""
+        from psas_control.plotting.tradeoff import effort_tradeoff_plot
+
+        return effort_tradeoff_plot(self, **kwargs)
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        labels = self.designs[0].system.input_labels
+        header = ("design", *(f"peak {label}" for label in labels), "multiplier", "settling time")
+        figures = np.column_stack([self.peak_input, self.multiplier, self.settling_time])
+        rows = [
+            (index, *(f"{value:.4g}" for value in row), f"{100 * distortion:.3g} %")
+            for index, (row, distortion) in enumerate(
+                zip(figures, self.harmonic_distortion, strict=True)
+            )
+        ]
+        return "EffortTradeoff", [
+            Section([("peak input of a pure sine", self.sine_input)]),
+            Section(list(rows), (*header, "distortion")),
+        ]
+
+
+def effort_tradeoff(
+    plant: PlantLike,
+    *,
+    period: float | None = None,
+    amplitude: float,
+    offset: float | None = None,
+    duty: float = 0.5,
+    output: int | str = 0,
+    omega: float | None = None,
+    frequency: float | None = None,
+) -> EffortTradeoff:
+    """Show what faster settling costs in input, to help choose ``max_input``.
+
+    For each of a range of decay rates, finds the poles that take the least input, and keeps the
+    designs that no other beats in both peak input and largest multiplier. Each is certified.
+
+    Parameters
+    ----------
+    plant, period, omega, frequency, amplitude, offset, duty, output
+        As in `synthesize`.
+
+    Returns
+    -------
+    EffortTradeoff
+
+    Raises
+    ------
+    InfeasibleError
+        As in `synthesize`.
+    """
+    model, period = as_designable(plant), as_period(period, omega, frequency)
+    return solved(
+        _tradeoff, model, as_specification(model, period, amplitude, offset, duty, output)
+    )
+
+
+def _tradeoff(search: Search, plant: Plant) -> EffortTradeoff:
+    designs, refusals = [], []
+    for oscillator in reversed(pareto_front(_cheapest_for_each_decay(search))):
+        try:
+            designs.append(checked_design(oscillator, plant))
+        except InfeasibleError as refusal:
+            refusals.append(refusal)
+    if not designs:
+        raise refusals[0]
+    amplitude = search.problem.specification.amplitude
+    return EffortTradeoff(tuple(designs), float(amplitude / _gain(search.problem.plant)))
+
+
+def _cheapest_for_each_decay(search: Search) -> list[Oscillator]:
+    by_load = sorted(search.grid().items(), key=lambda item: -item[1].load)
+    return list({decay: oscillator for (decay, _), oscillator in by_load}.values())
+
+
+def _gain(plant: ScaledPlant) -> np.floating:
+    """Return the output's amplitude when each input is a unit sine in its best phase."""
+    try:
+        states = np.linalg.solve(1j * np.eye(len(plant.A)) - plant.A, plant.B)
+    except np.linalg.LinAlgError:  # An undamped resonance at this very frequency.
+        return np.float64(np.inf)
+    return np.abs(plant.c @ states + plant.D).sum()
