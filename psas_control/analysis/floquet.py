@@ -25,6 +25,8 @@ def multipliers(orbit: Orbit) -> Array | ComplexArray:
     # the direction of the flow taken out before it can swamp a small multiplier.
     section = scipy.linalg.null_space(orbit.exits[-1:, :-1] * orbit.scales)
     values = np.linalg.eigvals(section.T @ return_matrix(orbit, orbit.scales) @ section)
+    if (np.abs(values.imag) <= 1e-10 * np.abs(values)).all():  # Repeated real ones split.
+        values = values.real
     # Symmetry makes moduli equal, and rounding should not decide their order.
     moduli = np.round(np.log(np.abs(values) + TINY), 8)
     return values[np.lexsort((values.imag, -values.real, -moduli))]

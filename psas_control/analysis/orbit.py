@@ -11,7 +11,7 @@ import numpy as np
 from psas_control.engine.arrays import EPS, Array
 from psas_control.engine.cell import Cell
 from psas_control.engine.history import Ending, History, Samples, single_arc
-from psas_control.engine.linalg import balancing, homogeneous, rescaled
+from psas_control.engine.linalg import balancing, homogeneous, rescaled, spectral_radius
 from psas_control.engine.regimes import snapped
 from psas_control.engine.run import run
 from psas_control.model.base import PiecewiseSystem
@@ -176,7 +176,7 @@ def _newton_step(orbit: Orbit, scales: Array) -> tuple[Array, Array, float]:
         raise np.linalg.LinAlgError
     # Along a continuum of orbits the matrix is singular, and no step is taken that way.
     left, values, right = np.linalg.svd(matrix)
-    kept = values > neutral_band(orbit)
+    kept = values > (neutral_band(orbit) if values[-1] < 1e-6 else 0)
     moves, delays = sweep(scales * (right[kept].T @ (drift @ left[:, kept] / values[kept])))
     ends = np.array([leg.end for leg in orbit.legs])
     sizes = scales + np.abs(targets)
@@ -192,13 +192,18 @@ def neutral_band(orbit: Orbit) -> float:
     """Return how near 1 a multiplier must be for rounding to explain the difference."""
     if not all(cell.is_affine for cell in orbit.cells):
         return 1e-8
-    return 1e-12 * len(orbit.dwells)
+    band = 0.0
+    for cell, dwell, leg in zip(orbit.cells, orbit.dwells, orbit.legs, strict=True):
+        growth = max(spectral_radius(np.abs(leg.transition)), 1)
+        band += 1e-12 + 16 * EPS * spectral_radius(np.abs(cell.field[:, :-1])) * abs(dwell) * growth
+    return min(band, 1e-6)
 
 
 def is_isolated(orbit: Orbit) -> bool:
     matrix = np.eye(len(orbit.scales)) - return_matrix(orbit, orbit.scales)
     blur = max(1.0, 1e-2 * (np.abs(orbit.starts) / orbit.scales).max())
-    return bool(np.abs(np.linalg.eigvals(matrix)).min() > blur * neutral_band(orbit))
+    gap = np.abs(np.linalg.eigvals(matrix)).min()
+    return bool(gap > 1e-3 or gap > blur * neutral_band(orbit))
 
 
 def is_followed(orbit: Orbit) -> bool:

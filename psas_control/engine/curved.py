@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+import itertools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy.integrate import LSODA, OdeSolution, solve_ivp
+from scipy.integrate import LSODA, OdeSolution, OdeSolver, Radau, solve_ivp
 from scipy.optimize import brentq
 
 from psas_control.engine.arrays import EPS, Array
 from psas_control.engine.linalg import spectral_radius
 from psas_control.engine.tables import DIVERGED, PAUSED, REACHED
+from psas_control.engine.tolerances import TINY
 
 if TYPE_CHECKING:
     from psas_control.engine.cell import Cell
 
-TOLERANCE = 1e-13  # For each step, relative to each state's size.
-MOST_STEPS = 5000
+# For each step, relative to each state's size. In a stiff mode the rounding of the field itself
+# exceeds the first figure, and the tolerance follows it up to the second.
+TOLERANCE, STIFF_TOLERANCE = 1e-13, 1e-7
+MOST_STEPS = 600
 LOOKS_PER_STEP = np.linspace(0, 1, 9)
 LARGEST = 1e140  # The field is a ratio of products of states, which overflow beyond this.
 
@@ -33,35 +38,62 @@ class CurvedArc(NamedTuple):
 
 
 def follow_curve(cell: Cell, z: Array, size: Array, horizon: float) -> CurvedArc:
-    """Integrate until a guard rises through zero. LSODA copes with stiffness and with rest."""
+    """Integrate until a guard rises through zero."""
     size = _expected_size(cell, z, size, horizon)
-    solver = LSODA(
-        lambda t, state: cell.velocity(state),
-        0.0,
-        z,
-        horizon,
-        rtol=TOLERANCE,
-        atol=TOLERANCE * size / 100,
-        jac=lambda t, state: cell.jacobian(state),
-    )
     noise = 100 * TOLERANCE * (np.abs(cell.guards) @ np.append(size, 1))
-    times, pieces, guard, end = [0.0], [], PAUSED, z
-    while guard == PAUSED and len(pieces) < MOST_STEPS:
-        with np.errstate(all="ignore"):
-            solver.step()
-        if solver.status == "failed" or not np.abs(solver.y).max() < LARGEST:
-            guard = DIVERGED
-            break
-        pieces.append(solver.dense_output())
+    times, pieces = [0.0], []
+
+    def path(ages: Array) -> Array:
+        return OdeSolution(times, pieces)(ages) if pieces else np.multiply.outer(z, 1 + 0 * ages)
+
+    def ended(time: float, guard: int, blur: float = 1.0) -> CurvedArc:
+        end = path(np.float64(time))
+        return CurvedArc(time, guard, end, blur * (size + np.abs(end)), path)
+
+    for solver in itertools.islice(_steps(cell, z, size, horizon), MOST_STEPS):
+        if not np.abs(solver.y).max() < LARGEST:
+            return ended(times[-1], DIVERGED)
         times.append(solver.t)
-        guard, end = REACHED if solver.status == "finished" else PAUSED, solver.y
+        pieces.append(solver.dense_output())
         if crossing := _first_crossing(cell.guards, noise, times, pieces):
-            dwell, guard = crossing
-            path = OdeSolution(times, pieces)
-            return CurvedArc(dwell, guard, path(dwell), size + np.abs(end), path)
-    if times[-1] == 0:
-        return CurvedArc(0.0, guard, z, size, lambda ages: np.outer(z, np.ones(len(ages))))
-    return CurvedArc(times[-1], guard, end, size + np.abs(end), OdeSolution(times, pieces))
+            return ended(*crossing)
+    if times[-1] == horizon or len(pieces) == MOST_STEPS:
+        return ended(times[-1], REACHED if times[-1] == horizon else PAUSED)
+    # The steps have shrunk to nothing, as they do where both fields become tangent at once.
+    nearness = cell.guards @ np.append(path(np.float64(times[-1])), 1) / np.maximum(noise, TINY)
+    return ended(times[-1], int(nearness.argmax()), blur=1e4)
+
+
+def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSolver]:
+    """Yield the solver after each step. LSODA is quick, and Radau copes with a noisy field."""
+    rate = spectral_radius(np.abs(cell.field[:, :-1]) + np.abs(cell.jacobian(z)))
+
+    def solver_from(method: Any, time: float, state: Array, tolerance: float, **options: Any) -> Any:
+        options |= {"rtol": tolerance, "atol": tolerance * size / 100}
+        options["jac"] = lambda t, state: cell.jacobian(state)
+        return method(lambda t, state: cell.velocity(state), time, state, horizon, **options)
+
+    solver, tolerance, landmark = solver_from(LSODA, 0.0, z, TOLERANCE), TOLERANCE, z
+    for count in itertools.count(1):
+        before = solver.t
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            solver.step()
+        has_moved = solver.status != "failed" and solver.t > before * (1 + 4 * EPS)
+        if has_moved or solver.status == "finished":
+            yield solver
+        is_quick, is_crawling = isinstance(solver, LSODA), not has_moved
+        if solver.status == "finished" or not (has_moved or is_quick):
+            return
+        if count % 100 == 0:  # LSODA does not always notice that it has become stiff.
+            is_crawling |= (np.abs(solver.y - landmark) < 1e-2 * size).all()
+            landmark = solver.y
+        step = solver.t - before
+        rounding = min(1e3 * EPS * rate * step, STIFF_TOLERANCE)
+        if rounding > 100 * tolerance or (is_quick and is_crawling):
+            tolerance = max(rounding, tolerance, 100 * TOLERANCE)
+            first = min(step, horizon - solver.t) if has_moved else None
+            solver = solver_from(Radau, solver.t, solver.y, tolerance, first_step=first)
+            solver.newton_tol = 0.03  # By default it asks for less than a stiff field's rounding.
 
 
 def _first_crossing(

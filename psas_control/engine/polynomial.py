@@ -133,8 +133,9 @@ def _refine(c: Array, degree: int, noise: float, low: float, high: float, s: flo
         newton, curvature = value / slope, bend / slope
         step = newton / (1 - newton * curvature)
         if slope > 0 and abs(newton) * max(abs(curvature), degree / s) <= 1e-6:
-            shift = noise / slope
-            return max(s - step - (shift if abs(shift * curvature) < 0.1 else 0.0), 0.0)
+            room = 1 - 4 * curvature * noise / slope
+            shift = 2 * noise / slope / (1 + math.sqrt(room)) if room > 0 else 0.0
+            return max(s - step - shift, 0.0)
         if high - low <= 2 * EPS * high:
             break
         s = s - step if low < s - step < high else (low + high) / 2

@@ -21,11 +21,13 @@ from psas_control.engine.linalg import (
     homogeneous,
     power_rate,
     rescaled,
+    spectral_radius,
 )
 
 RADIANS_PER_STEP = 2.0
 MAX_ORDER = 48
 SETTLING = 30.0  # Time constants after which a decaying part may be below rounding.
+FAR_FROM_NORMAL = 8.0  # The largest balanced entry over the largest pole.
 LEAST_GAP, LEAST_GAIN = 1.5, 16.0
 
 
@@ -44,6 +46,27 @@ class Stage:
     @cached_property
     def scales(self) -> Array:
         return balancing(homogeneous(self.field))
+
+    @cached_property
+    def balanced(self) -> Array:
+        return rescaled(homogeneous(self.field), self.scales)
+
+    @cached_property
+    def _schur(self) -> tuple[Array, Array] | None:
+        """Squaring a full matrix far from normal amplifies rounding; a triangular one does not."""
+        A = self.balanced[:-1, :-1]
+        if np.abs(A).max() <= FAR_FROM_NORMAL * spectral_radius(A):
+            return None
+        T, U = scipy.linalg.schur(A)
+        field = np.column_stack([T, U.T @ self.balanced[:-1, -1]])
+        return homogeneous(field), scipy.linalg.block_diag(U, 1)
+
+    def exponential(self, time: float) -> Array:
+        """Return the exponential of `balanced` over a time."""
+        if self._schur is None:
+            return scipy.linalg.expm(self.balanced * time)
+        T, U = self._schur
+        return U @ scipy.linalg.expm(T * time) @ U.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,38 +108,34 @@ def flow_stages(field: Array) -> list[Stage]:
             break
         if abs(pole) < LEAST_GAP * slower or fastest < LEAST_GAIN * slower:
             continue
-        stage = _slow_stage(stages[-1], count - dropped, abs(pole), slower, SETTLING / decay)
-        if stage is not None:
-            at_rest = Stage(0 * field, stage.projector * np.eye(n + 1)[n], stage.earliest)
-            stages.append(at_rest if count == n else stage)
-            fastest, dropped = slower, count
+        split = _slow_projector(stages[-1], count - dropped, abs(pole), slower)
+        if split is None:
+            continue
+        projector = split @ _square(stages[-1].projector)
+        if count == n:
+            projector[:, :n] = 0
+        # The projector's error cancels to first order in P M P; the rounding of M P would not.
+        slow_field = projector[:, :n] @ accurate_product(field, _square(projector))
+        stages.append(Stage(slow_field, projector, SETTLING / decay))
+        fastest, dropped = slower, count
     return stages
 
 
-def _slow_stage(
-    before: Stage, nfast: int, fast: float, slow: float, earliest: float
-) -> Stage | None:
-    """Drop the `nfast` fastest poles, unless that is too ill-conditioned to be worth it."""
-    matrix = rescaled(homogeneous(before.field), before.scales)
+def _slow_projector(stage: Stage, nfast: int, fast: float, slow: float) -> Array | None:
+    """Return the map that drops the `nfast` fastest poles, unless it is too ill-conditioned."""
+    matrix = stage.balanced
     cut = math.sqrt(fast * max(slow, fast / 16))
     try:
-        T, U, nslow = scipy.linalg.schur(matrix, sort=lambda re, im: math.hypot(re, im) < cut)
+        T, U, k = scipy.linalg.schur(matrix, sort=lambda re, im: math.hypot(re, im) < cut)
     except np.linalg.LinAlgError:
         return None
-    if nslow != len(matrix) - nfast:
+    if k != len(matrix) - nfast:
         return None
-    coupling = scipy.linalg.solve_sylvester(
-        T[:nslow, :nslow], -T[nslow:, nslow:], T[:nslow, nslow:]
-    )
+    coupling = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], T[:k, k:])
     if np.abs(coupling).max() > max(100, fast / max(slow, 1e-8 * fast)):
         return None
-    projector = U[:, :nslow] @ np.hstack([np.eye(nslow), coupling]) @ U.T
-    projector = np.where(_reachable(matrix), projector, 0.0)
-    projector[-1, -1] = 1
-    # The projector's error cancels to first order in P M P, but the rounding of M P would not.
-    slow_matrix = projector @ accurate_product(matrix, projector)
-    field, projector = (rescaled(each, 1 / before.scales)[:-1] for each in (slow_matrix, projector))
-    return Stage(field, projector @ _square(before.projector), earliest)
+    projector = U[:, :k] @ np.hstack([np.eye(k), coupling]) @ U.T
+    return rescaled(projector * _reachable(matrix), 1 / stage.scales)[:-1]
 
 
 def _reachable(matrix: Array) -> Array:
@@ -134,6 +153,5 @@ def _square(affine_map: Array) -> Array:
 def flow_map(stages: list[Stage], time: float) -> Array:
     """Return ``[Phi, gamma]`` with ``x(time) = Phi @ x(0) + gamma``."""
     stage = next(s for s in reversed(stages) if 1.5 * s.earliest <= max(time, 0))
-    matrix = rescaled(homogeneous(stage.field), stage.scales)
-    exponential = rescaled(scipy.linalg.expm(matrix * time), 1 / stage.scales)
+    exponential = rescaled(stage.exponential(time), 1 / stage.scales)
     return exponential[:-1] @ _square(stage.projector)
