@@ -1,0 +1,65 @@
+"""Checks of the arguments that describe a network."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from psas_control.engine.arrays import IntArray
+from psas_control.model.checks import as_array, as_square
+from psas_control.model.system import SwitchingSystem, as_system
+
+
+def as_weights(weights: Any, count: int | None = None) -> Any:
+    """Accept a dense or sparse square matrix, and return its links without the diagonal."""
+    if not scipy.sparse.issparse(weights):
+        weights = as_square(weights, "weights")
+    links = scipy.sparse.coo_array(weights)
+    size = links.shape[0] if count is None else count
+    if links.shape != (size, size) or size == 0:
+        raise ValueError(
+            "weights must be square, with a row and a column for each "
+            f"oscillator, shape ({size}, {size}); received {links.shape}"
+        )
+    values = as_array(links.data, "weights")
+    kept = (links.row != links.col) & (values != 0)
+    return scipy.sparse.csr_array((values[kept], (links.row[kept], links.col[kept])), links.shape)
+
+
+def as_oscillators(systems: Any, count: int, name: str, counted_in: str) -> list[Any]:
+    """Accept one oscillator for all places or one for each, and return them as given."""
+    given = list(systems) if isinstance(systems, Sequence | np.ndarray) else [systems] * count
+    if len(given) != count:
+        raise ValueError(
+            f"{name} has {len(given)} oscillators but {counted_in} is for {count}; "
+            "give one oscillator for all, or one for each"
+        )
+    for each in given:
+        if not isinstance(as_system(each, f"each of {name}"), SwitchingSystem):
+            raise TypeError(f"{name} holds a Network; list its oscillators, network.systems")
+    return given
+
+
+def as_signal_kind(kind: Any, name: str, other: str) -> str:
+    """Accept "states" or one other kind of signal."""
+    if not isinstance(kind, str) or kind not in ("states", other):
+        raise ValueError(f'{name} must be "states" or "{other}", received {kind!r:.60}')
+    return kind
+
+
+def check_led(listeners: IntArray, speakers: IntArray, count: int) -> None:
+    """Refuse a graph in which no oscillator is heard, directly or not, by all the others."""
+    graph = scipy.sparse.csr_array((np.ones(len(listeners)), (listeners, speakers)), (count, count))
+    ngroups, groups = connected_components(graph, connection="strong")
+    is_between = groups[listeners] != groups[speakers]
+    deaf = np.setdiff1d(np.arange(ngroups), groups[listeners[is_between]])
+    if len(deaf) > 1:
+        first, second = sorted(int(np.argmax(groups == group)) for group in deaf[:2])
+        raise ValueError(
+            f"no chain of links joins oscillators {first} and {second} to a common leader, so "
+            "nothing fixes the lag between them; add a link"
+        )

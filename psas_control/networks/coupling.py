@@ -1,0 +1,130 @@
+"""Joining oscillators on a graph."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from psas_control.engine.arrays import Array
+from psas_control.model.checks import as_array, as_matrix
+from psas_control.model.network import Network
+from psas_control.model.system import SwitchingSystem, as_system
+from psas_control.networks.arguments import as_oscillators, as_signal_kind, as_weights
+
+
+def couple(
+    systems: Any,
+    weights: Any,
+    coupling: ArrayLike,
+    *,
+    through: str = "states",
+    sense: str = "states",
+    name: str | None = None,
+) -> Network:
+    """Join oscillators by ``x_i' += sum_j weights[i, j] * coupling @ (x_j - x_i)``.
+
+    Parameters
+    ----------
+    systems : SwitchingSystem, or a list with one for each oscillator
+        Or results that have one, such as a `Design`. They need not be alike.
+    weights : array_like or sparse matrix, (oscillator, oscillator)
+        Row i says how strongly oscillator i listens to each other one. The diagonal has no effect.
+    coupling : array_like
+        A matrix from what is sensed to what is driven; a number, for that multiple of the
+        identity; or a list with the matrix of each listening oscillator.
+    through : "states" or "inputs", optional
+        With "inputs" the sum adds to the oscillator's inputs, and so to a plant's control.
+    sense : "states" or "outputs", optional
+        With "outputs" the differences are ``y_j - y_i``, so the oscillators may differ in their
+        numbers of states.
+    name : str, optional
+
+    Returns
+    -------
+    Network
+        With states, inputs and outputs stacked in order, for `switching_response`,
+        `find_limit_cycle` and `locked_states`.
+    """
+    through = as_signal_kind(through, "through", "inputs")
+    sense = as_signal_kind(sense, "sense", "outputs")
+    weights = as_weights(weights)
+    parts = list(map(as_system, as_oscillators(systems, weights.shape[0], "systems", "weights")))
+    sensors = [_sensor(system, sense, index) for index, system in enumerate(parts)]
+    widths = sorted({len(rows) for rows, _ in sensors})
+    if len(widths) > 1:
+        remedy = 'couple them with sense="outputs"' if sense == "states" else "give them the same"
+        raise ValueError(
+            f"the oscillators have {widths} {sense}, which cannot be compared; {remedy}"
+        )
+    gains = _gains(
+        coupling, [getattr(system, f"n{through}") for system in parts], widths[0], through
+    )
+    differences = weights - scipy.sparse.diags_array(weights.sum(axis=1))
+    drive = block_diagonal(gains) @ scipy.sparse.kron(differences, np.eye(widths[0]), "csr")
+    links = drive @ block_diagonal([rows for rows, _ in sensors])
+    offsets = np.array([offset for _, offset in sensors])
+    return joined(parts, links, drive @ (offsets - offsets[0]).ravel(), through, name)
+
+
+def joined(
+    systems: Sequence[SwitchingSystem], links: Any, bias: Array, through: str, name: str | None
+) -> Network:
+    """Return the network in which ``links @ x + bias`` drives the states or the inputs."""
+    if through == "states":
+        return Network(systems, links, state_bias=bias, name=name)
+    return Network(systems, None, links, input_bias=bias, name=name)
+
+
+def block_diagonal(blocks: Sequence[ArrayLike]) -> Any:
+    """Return a sparse block-diagonal matrix that stores no zeros."""
+    matrix = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _sensor(system: SwitchingSystem, sense: str, index: int) -> tuple[Array, Array]:
+    """Return the matrix and the constant that give what the others sense of an oscillator."""
+    if sense == "states":
+        return np.eye(system.nstates), np.zeros(system.nstates)
+    first = system.modes[0]
+    for mode in system.modes:
+        if mode.D.any() or not (
+            np.array_equal(mode.C, first.C) and np.array_equal(mode.c, first.c)
+        ):
+            raise ValueError(
+                f"the outputs of oscillator {index} depend on its mode or directly on its inputs, "
+                'so they are no fixed function of its state; couple with sense="states"'
+            )
+    return first.C, first.c
+
+
+def _gains(coupling: Any, heights: list[int], width: int, through: str) -> list[Array]:
+    """Return the coupling matrix of each listening oscillator."""
+    if not any(heights):
+        raise ValueError(
+            'the oscillators have no inputs; couple them with through="states", '
+            "or give their modes as (StateSpace, b)"
+        )
+    is_list = isinstance(coupling, Sequence | np.ndarray) and np.iterable(coupling)
+    if not (is_list and len(coupling) and all(np.ndim(each) == 2 for each in coupling)):
+        shared = {height: as_gain(coupling, height, width, through) for height in set(heights)}
+        return [shared[height] for height in heights]
+    if len(coupling) != len(heights):
+        raise ValueError(
+            f"coupling must be one matrix or {len(heights)} of them, received {len(coupling)}"
+        )
+    return [as_gain(each, h, width, through) for each, h in zip(coupling, heights, strict=True)]
+
+
+def as_gain(coupling: Any, height: int, width: int, through: str) -> Array:
+    """Accept a coupling matrix, or a number for that multiple of the identity."""
+    gain = as_array(coupling.toarray() if scipy.sparse.issparse(coupling) else coupling, "coupling")
+    if gain.ndim == 0 and height == width:
+        return gain * np.eye(width)
+    return as_matrix(
+        gain, f"coupling (from {width} sensed signals to {height} {through})", height, width
+    )
