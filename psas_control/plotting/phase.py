@@ -1,0 +1,195 @@
+"""Phase response curves, finite kicks and isochrons."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import control as ct
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.patheffects import withStroke
+
+from psas_control.analysis.asymptotic_phase import PhaseMap
+from psas_control.analysis.cycle import LimitCycle
+from psas_control.analysis.isochrons import Isochrons
+from psas_control.analysis.kick import KickResponse
+from psas_control.analysis.phase_response import PhaseResponse
+from psas_control.engine.arrays import Array
+from psas_control.plotting import style
+from psas_control.plotting.style import AxesLike, literal
+
+MOST_PANELS = 6  # With more signals, the states share a panel and so do the inputs.
+PIXELS = 72
+CYCLIC = "twilight"
+TIME_ON_CYCLE = "Time on the cycle"
+
+
+def phase_response_plot(
+    response: PhaseResponse,
+    *,
+    ax: AxesLike = None,
+    title: str | None = None,
+    label: str | None = None,
+    rcParams: dict[str, Any] | None = None,
+    **kwargs: Any,
+) -> ct.ControlPlot:
+    """Draw the phase response to each state and input over one period, with the switches dotted.
+
+    Parameters
+    ----------
+    response : PhaseResponse
+    ax : array of Axes, optional
+        One for each state and input; or with more than six of those, one for each kind.
+    title, label : str, optional
+    rcParams : dict, optional
+    **kwargs
+        Line properties.
+
+    Returns
+    -------
+    control.ControlPlot
+    """
+    system, curves = response.cycle.system, response._curves()
+    time = np.concatenate([times for times, _ in curves])
+    values = np.hstack([values for _, values in curves])
+    names = [literal(name) for name in (*system.state_labels, *system.input_labels)]
+    panels = [(name, [row]) for row, name in enumerate(names)]
+    if len(names) > MOST_PANELS:
+        rows = list(range(len(names)))
+        kinds = {"States": rows[: system.nstates], "Inputs": rows[system.nstates :]}
+        panels = [panel for panel in kinds.items() if panel[1]]
+    with style.styled(rcParams):
+        size = (6.4, max(4.0, 1.3 * len(panels)))
+        axes = style.axes_grid(ax, len(panels), sharex=True, figsize=size)
+        for each, (name, rows) in zip(axes.flat, panels, strict=True):
+            for row in rows:
+                text = (
+                    names[row] if 1 < len(rows) <= len(style.PALETTE) else label and literal(label)
+                )
+                draw(each, time, values[row], text, **kwargs)
+            _mark_switches(each, response.cycle)
+            each.set_ylabel(name)
+            if len(rows) > 1 or each is axes.flat[0]:
+                style.add_legend(each)
+        axes[-1, 0].set_xlabel(TIME_ON_CYCLE)
+        axes[0, 0].figure.align_ylabels()
+        default = "Phase response: time gained for a unit push"
+        return style.finished(axes, title, default if ax is None else None)
+
+
+def kick_response_plot(
+    response: KickResponse,
+    *,
+    ax: AxesLike = None,
+    title: str | None = None,
+    label: str | None = None,
+    rcParams: dict[str, Any] | None = None,
+    **kwargs: Any,
+) -> ct.ControlPlot:
+    """Draw the time that a kick gains against when it is given, and the linear prediction dashed.
+
+    Parameters
+    ----------
+    response : KickResponse
+    ax : Axes, optional
+    title, label : str, optional
+    rcParams : dict, optional
+    **kwargs
+        Line properties.
+
+    Returns
+    -------
+    control.ControlPlot
+    """
+    period = response.cycle.period
+    order = np.argsort(response.times % period)
+    times = response.times[order] % period
+    with style.styled(rcParams):
+        axes = style.axes_grid(ax)
+        plot = axes[0, 0]
+        kwargs.setdefault("marker", "." if len(times) < 50 else "")
+        curve = without_wraps(times, response.shifts[order], period)
+        color = draw(plot, *curve, literal(label or "Exact"), **kwargs)
+        linear = response.linear_shifts[order]
+        linear = np.where(np.abs(linear) <= period / 2, linear, np.nan)
+        plot.plot(times, linear, "--", color=color, linewidth=1, label="Linear prediction")
+        _mark_switches(plot, response.cycle)
+        plot.set(xlabel="Time of the kick, on the cycle", ylabel="Time gained")
+        style.add_legend(plot)
+        return style.finished(axes, title, "Response to a finite kick" if ax is None else None)
+
+
+def isochron_plot(
+    isochrons: Isochrons,
+    *,
+    shade: bool = False,
+    ax: AxesLike = None,
+    title: str | None = None,
+    label: str | None = None,
+    rcParams: dict[str, Any] | None = None,
+    **kwargs: Any,
+) -> ct.ControlPlot:
+    """Draw isochrons across their cycle, coloured by asymptotic phase.
+
+    Parameters
+    ----------
+    isochrons : Isochrons
+    shade : bool, optional
+        Also colour the whole window by its asymptotic phase, which takes a run for each pixel.
+    ax : Axes, optional
+    title : str, optional
+    label : str, optional
+        The cycle's name in the legend.
+    rcParams : dict, optional
+    **kwargs
+        Line properties of the isochrons.
+
+    Returns
+    -------
+    control.ControlPlot
+    """
+    cycle, window = isochrons.cycle, isochrons.limits
+    colors = ScalarMappable(Normalize(0, cycle.period), colormaps[CYCLIC])
+    # The palest phases need an outline on white, and all need one on their own colour.
+    outline = [withStroke(linewidth=2.2, foreground="white" if shade else style.GREY)]
+    with style.styled(rcParams):
+        axes = style.axes_grid(ax)
+        plot = axes[0, 0]
+        if shade:
+            x, y = (np.linspace(low, high, PIXELS) for low, high in window)
+            phase_of = PhaseMap(cycle)
+            phases = [[phase_of(np.array([a, b])) for a in x] for b in y]
+            plot.pcolormesh(x, y, phases, cmap=colors.cmap, norm=colors.norm, rasterized=True)
+        for phase, curve in zip(isochrons.phases % cycle.period, isochrons.curves, strict=True):
+            line = {"color": colors.to_rgba(phase), "path_effects": outline} | kwargs
+            plot.plot(*curve.T, **line)
+        times = np.union1d(np.linspace(0, cycle.period, 2001), cycle.switch_times)
+        plot.plot(*cycle.states(times), color=style.GREEN, label=label and literal(label))
+        xlabel, ylabel = map(literal, cycle.system.state_labels)
+        plot.set(xlim=window[0], ylim=window[1], xlabel=xlabel, ylabel=ylabel)
+        plot.figure.colorbar(colors, ax=plot, label="Asymptotic phase, as a time on the cycle")
+        style.add_legend(plot, "best")
+        return style.finished(axes, title, "Isochrons" if ax is None else None)
+
+
+def draw(ax: Axes, x: Array, y: Array, label: str | None, **kwargs: Any) -> Any:
+    """Draw a line in the next colour that the axes have not shown, and return the colour."""
+    if not {"c", "color"} & set(kwargs):
+        kwargs["color"] = style.color(sum(line.get_gid() == "data" for line in ax.get_lines()))
+    return ax.plot(x, y, label=label, gid="data", **kwargs)[0].get_color()
+
+
+def without_wraps(x: Array, y: Array, period: float) -> tuple[Array, Array]:
+    """Break a line where its values wrap round."""
+    wraps = np.flatnonzero(np.abs(np.diff(y)) > period / 2) + 1
+    return np.insert(x, wraps, np.nan), np.insert(y, wraps, np.nan)
+
+
+def _mark_switches(ax: Axes, cycle: LimitCycle) -> None:
+    guide: dict[str, Any] = {"color": style.GREY, "linewidth": 0.8, "zorder": 1}
+    ax.vlines(cycle.switch_times[1:], 0, 1, transform=ax.get_xaxis_transform(), ls=":", **guide)
+    ax.hlines(0, 0, cycle.period, **guide)
+    ax.set_xlim(0, max(cycle.period, *(np.nanmax(line.get_xdata()) for line in ax.get_lines())))
