@@ -1,0 +1,95 @@
+"""The average effect of one oscillator on the frequency of its like."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.analysis.cycle import LimitCycle
+from psas_control.analysis.harmonics import harmonics_of, series_at
+from psas_control.analysis.phase_response import as_stable_cycle
+from psas_control.engine.arrays import Array, ComplexArray
+from psas_control.model.checks import as_array
+from psas_control.model.report import Report, Section
+from psas_control.networks.coupling import couple
+from psas_control.networks.locking import LockedState, pair_states
+from psas_control.networks.phase_model import PhaseModel, phase_model
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Interaction(Report):
+    """The function H in ``phase_i' = frequency * (1 + sum_j weights[i, j] H(phase_j - phase_i))``.
+
+    Call it with differences of phase, in cycles.
+
+    Attributes
+    ----------
+    cycle : LimitCycle
+    """
+
+    cycle: LimitCycle
+    _pair: PhaseModel
+
+    def __call__(self, lead: ArrayLike) -> Array:
+        """Return the relative rise in frequency due to an oscillator that is ahead by `lead`."""
+        return series_at(self._harmonics, as_array(lead, "lead"))
+
+    @cached_property
+    def locked_states(self) -> tuple[LockedState, ...]:
+        """The states of two oscillators that listen to each other with weight 1, stable first."""
+        return tuple(pair_states(self._pair))
+
+    def plot(self, **kwargs: Any) -> ct.ControlPlot:
+        """Draw H, and the drift of a pair with its locked states; see `interaction_plot`."""
+        from psas_control.plotting.network import interaction_plot
+
+        return interaction_plot(self, **kwargs)
+
+    @property
+    def _harmonics(self) -> ComplexArray:
+        terms = self._pair.terms[0] * self.cycle.period
+        return np.append(-2 * terms.real.sum(), terms)  # Oscillators in step exchange nothing.
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        rows = [
+            (
+                s.lags[1].round(9),
+                s.period,
+                s.exponents[0],
+                "stable" if s.is_stable else "not stable",
+            )
+            for s in self.locked_states
+        ]
+        header = ("lag", "period", "exponent", "")
+        return "Interaction", [Section(list(rows), header, "Locked states of a pair with weight 1")]
+
+
+def interaction_function(
+    cycle: LimitCycle, coupling: ArrayLike, *, through: str = "states", sense: str = "states"
+) -> Interaction:
+    """Average a link between two like oscillators over their cycle.
+
+    ``H(lead)`` is the mean over t of ``Z(t) @ coupling @ (x(t + lead * period) - x(t))``.
+
+    Parameters
+    ----------
+    cycle : LimitCycle
+        Or a `Design`, a `Fit` or a system, as in `phase_response`.
+    coupling, through, sense
+        As in `couple`.
+
+    Returns
+    -------
+    Interaction
+    """
+    cycle = as_stable_cycle(cycle)
+    pair = couple(cycle.system, [[0, 1], [1, 0]], coupling, through=through, sense=sense)
+    model = phase_model(pair, np.full(2, cycle.frequency), [harmonics_of(cycle)] * 2)
+    if not model.terms.any():
+        raise ValueError("this coupling has no effect on the phase; give one that is not zero")
+    return Interaction(cycle, model)

@@ -1,0 +1,124 @@
+"""A weakly coupled network reduced to its phases, and the states in which they lock."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+
+from psas_control.analysis.asymptotic_phase import wrapped
+from psas_control.analysis.harmonics import Harmonics
+from psas_control.engine.arrays import Array, ComplexArray, IntArray
+from psas_control.model.network import Network
+
+RELAXATION_STEPS = 60
+BALANCED = 1e-9  # The spread of frequencies at a locked state, relative to the coupling's pull.
+SAME = 1e-4  # In cycles.
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseModel:
+    """``phase_i' = frequencies[i] + sum of H(phase_j - phase_i)`` over the links from j to i.
+
+    Phases are in cycles. `terms` holds harmonics 1, 2, ... of each link's H, (link, harmonic),
+    and the means are part of `frequencies`.
+    """
+
+    frequencies: Array
+    listeners: IntArray
+    speakers: IntArray
+    terms: ComplexArray
+
+    @property
+    def pull(self) -> float:
+        """A bound on how much the links can change any one frequency."""
+        return float(np.bincount(self.listeners, 2 * np.abs(self.terms).sum(axis=1)).max())
+
+    def rates(self, phases: Array) -> tuple[Array, Array]:
+        """Return each oscillator's frequency, and its derivative with respect to the phases."""
+        count, orders = len(phases), np.arange(1, self.terms.shape[1] + 1)
+        turns = np.exp(2j * np.pi * (phases[self.speakers] - phases[self.listeners]))
+        waves = self.terms * np.broadcast_to(turns[:, None], self.terms.shape).cumprod(axis=1)
+        jacobian = np.zeros((count, count))
+        jacobian[self.listeners, self.speakers] = -4 * np.pi * waves.imag @ orders
+        pulls = np.bincount(self.listeners, 2 * waves.real.sum(axis=1), count)
+        return self.frequencies + pulls, jacobian - np.diag(jacobian.sum(axis=1))
+
+    def drift(self, leads: Array) -> tuple[Array, Array]:
+        """Return the same for the leads of the other oscillators on the first."""
+        rates, jacobian = self.rates(np.append(0, leads))
+        return rates[1:] - rates[0], jacobian[1:, 1:] - jacobian[0, 1:]
+
+    def equilibria(self, starts: Array) -> list[Array]:
+        """Return the distinct leads, (oscillator - 1,), that are found from the given ones."""
+        pull = self.pull
+        found: list[Array] = []
+
+        def scaled(shifted: Array) -> tuple[Array, ...]:
+            return tuple(each / pull for each in self.drift(shifted))
+
+        for start in starts:
+            # The solver's tolerance is relative, so the unknowns are kept away from zero.
+            leads = scipy.optimize.root(scaled, 1 + start % 1, jac=True, tol=1e-13).x % 1
+            is_new = all(np.abs(wrapped(leads - other)).max() > SAME for other in found)
+            if is_new and np.abs(scaled(leads)[0]).max() <= BALANCED:
+                found.append(leads)
+        return found
+
+    def relaxed(self, leads: Array) -> Array:
+        """Follow the drift towards a stable state, in implicit steps that grow where it is safe."""
+        for _ in range(RELAXATION_STEPS):
+            drift, jacobian = self.drift(leads)
+            growth = np.linalg.eigvals(jacobian).real.max()
+            damping = max(2 * growth, 10 * np.abs(drift).max())
+            if damping <= BALANCED * self.pull:
+                break
+            leads = leads + np.linalg.solve(damping * np.eye(len(leads)) - jacobian, drift)
+        return leads
+
+
+def symmetric_leads(count: int) -> Array:
+    """Return the states that symmetry tends to lock: travelling waves, and two opposed groups."""
+    waves = np.outer(np.arange(count), np.arange(1, count)) / count
+    groups = itertools.product((0, 0.5), repeat=count - 1) if count <= 6 else []
+    return np.vstack([waves, *groups])
+
+
+def phase_model(network: Network, frequencies: Array, harmonics: Sequence[Harmonics]) -> PhaseModel:
+    """Average each link over a cycle, given each oscillator's own frequency and harmonics."""
+    size = max(len(each.states) for each in harmonics)
+
+    def stacked(series: list[ComplexArray]) -> ComplexArray:
+        return np.hstack([np.pad(each, ((0, size - len(each)), (0, 0))) for each in series]).T
+
+    def owners(kind: str) -> IntArray:
+        sizes = [getattr(system, f"n{kind}") for system in network.systems]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    count, states, speakers = (
+        len(harmonics),
+        stacked([h.states for h in harmonics]),
+        owners("states"),
+    )
+    pulls = np.zeros(count)
+    terms: dict[tuple[int, int], ComplexArray] = {}
+    for through, links, bias in [
+        ("states", network.state_coupling.tocoo(), network.state_bias),
+        ("inputs", network.input_coupling.tocoo(), network.input_bias),
+    ]:
+        responses, listeners = stacked([h.response(through) for h in harmonics]), owners(through)
+        pulls += np.bincount(listeners, responses[:, 0].real * bias, count)
+        for row, column, gain in zip(links.row, links.col, links.data, strict=True):
+            i, j, term = (
+                listeners[row],
+                speakers[column],
+                gain * responses[row].conj() * states[column],
+            )
+            pulls[i] += term[0].real + (2 * term[1:].real.sum() if i == j else 0)
+            if i != j and gain:
+                terms[i, j] = terms.get((i, j), 0) + frequencies[i] * term[1:]
+    ends = np.array(list(terms), dtype=np.int64).reshape(-1, 2).T
+    return PhaseModel(frequencies * (1 + pulls), ends[0], ends[1], np.array(list(terms.values())))

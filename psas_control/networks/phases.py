@@ -1,0 +1,169 @@
+"""The phases of a network's oscillators during a run."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from psas_control.analysis.find import find_limit_cycle
+from psas_control.analysis.markers import marker_of
+from psas_control.engine.arrays import Array
+from psas_control.model.checks import as_count, frozen
+from psas_control.model.errors import NoLimitCycleError, warn
+from psas_control.model.network import Network
+from psas_control.model.report import Report, Section
+from psas_control.model.system import SwitchingSystem
+from psas_control.simulation.response import SwitchingResponse
+
+SILENCE = 2.0  # An oscillator with no beat for this many of its periods has no phase.
+MOST_ROWS = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NetworkPhases(Report):
+    """Each oscillator's phase, which rises evenly by one from beat to beat.
+
+    Attributes
+    ----------
+    time : ndarray, (time,)
+    phases : ndarray, (oscillator, time)
+        In cycles, not wrapped. Before the first beat and after the last, the nearest period is
+        carried on. NaN where an oscillator has not started or has stopped.
+    beats : tuple of ndarray
+        The exact times of each oscillator's marking switch.
+    """
+
+    time: Array
+    phases: Array
+    beats: tuple[Array, ...]
+
+    @property
+    def lags(self) -> Array:
+        """How far each oscillator is behind the first, in cycles in [0, 1), (oscillator, time)."""
+        return as_lags(self.phases[0] - self.phases)
+
+    @property
+    def order_parameter(self) -> Array:
+        """Kuramoto's ``|mean(exp(2j pi phases))|``, (time,): 1 in step, 0 when evenly spread."""
+        return np.abs(np.exp(2j * np.pi * self.phases).mean(axis=0))
+
+    @property
+    def periods(self) -> Array:
+        """The time between the last two beats of each oscillator, NaN if it has stopped."""
+        last = [times[-1] - times[-2] if len(times) > 1 else np.nan for times in self.beats]
+        return np.where(np.isnan(self.phases[:, -1]), np.nan, last)
+
+    def plot(self, **kwargs: Any) -> ct.ControlPlot:
+        """Draw the lags and the order parameter against time; see `phase_lag_plot`."""
+        from psas_control.plotting.network import phase_lag_plot
+
+        return phase_lag_plot(self, **kwargs)
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        rows: list[tuple[Any, ...]] = list(
+            zip(range(MOST_ROWS), self.periods, self.lags[:, -1].round(9), strict=False)
+        )
+        if len(self.beats) > MOST_ROWS:
+            rows.append((f"and {len(self.beats) - MOST_ROWS} more",))
+        return f"NetworkPhases at t = {self.time[-1]:g}", [
+            Section([("order parameter", self.order_parameter[-1].round(9))]),
+            Section(rows, ("oscillator", "period", "lag")),
+        ]
+
+
+def network_phases(
+    response: SwitchingResponse | Sequence[SwitchingResponse], *, mode: int | None = None
+) -> NetworkPhases:
+    """Measure phases, lags and the order parameter from the switches of a run.
+
+    A beat is a switch into mode 0. For an oscillator with more than two modes, it is the first
+    switch that its own cycle makes only once, and phase zero is time zero of that cycle.
+    The output times do not affect the accuracy.
+
+    Parameters
+    ----------
+    response : SwitchingResponse, or a list of them
+        A list holds runs that follow one another in time, as in a change of gait.
+    mode : int, optional
+        Take each switch into this mode as a beat, at phase zero.
+
+    Returns
+    -------
+    NetworkPhases
+    """
+    runs = as_runs(response)
+    system = runs[0].system
+    systems = system.systems if isinstance(system, Network) else (system,)
+    marks = {each: _mark(each, mode) for each in set(systems)}
+    times, modes, owners = (
+        np.concatenate([getattr(run, f"switch_{key}") for run in runs])
+        for key in ("times", "modes", "oscillators")
+    )
+    beats = [times[(owners == i) & (modes == marks[each][0])] for i, each in enumerate(systems)]
+    time = np.unique(np.concatenate([run.t for run in runs]))
+    phases = np.array(
+        [_phase(own, time) + marks[each][1] for own, each in zip(beats, systems, strict=True)]
+    )
+    if len(silent := np.flatnonzero(np.isnan(phases[:, -1]))):
+        warn(
+            f"{len(silent)} of {len(systems)} oscillators (the first is number {silent[0]}) end "
+            "without a phase, and get NaN: they have stopped, or the run is shorter than two beats"
+        )
+    return NetworkPhases(frozen(time), frozen(phases), tuple(map(frozen, beats)))
+
+
+def as_lags(differences: Array) -> Array:
+    """Wrap into [0, 1), and let rounding not turn a lag of zero into nearly one."""
+    lags = differences % 1
+    return np.where(lags > 1 - 1e-9, 0.0, lags)
+
+
+def as_runs(response: Any) -> list[SwitchingResponse]:
+    """Accept a response, or responses of networks of one size that follow one another."""
+    runs = list(response) if isinstance(response, list | tuple) else [response]
+    if not runs or not all(isinstance(run, SwitchingResponse) for run in runs):
+        raise TypeError(
+            f"response must come from switching_response, received {type(response).__name__}"
+        )
+    for before, after in itertools.pairwise(runs):
+        gap = (after.t[0] - before.t[-1]) / (after.t[-1] - before.t[0])
+        if abs(gap) > 1e-12 or before.modes.shape[:-1] != after.modes.shape[:-1]:
+            raise ValueError(
+                "each response must have the same oscillators as the one before, and start when "
+                f"it ends; one ends at t = {before.t[-1]:g} and the next starts at {after.t[0]:g}"
+            )
+    return runs
+
+
+def _mark(system: SwitchingSystem | None, mode: int | None) -> tuple[int, float]:
+    """Return the mode whose entry is a beat, and the phase then. A digital loop has no system."""
+    if mode is not None:
+        mode = as_count(mode, "mode")
+        if system is not None and mode >= len(system.modes):
+            raise ValueError(f"mode must be below {len(system.modes)}, received {mode}")
+        return mode, 0.0
+    if system is None or len(system.modes) <= 2:
+        return 0, 0.0
+    try:
+        marker = marker_of(find_limit_cycle(system))
+        if marker.repeats == 1:
+            return marker.mode, marker.phase
+    except NoLimitCycleError:
+        pass
+    raise ValueError(
+        f"{system.name!r} has no cycle of its own that enters some mode just once, so its beat "
+        "is not known; give mode=, the mode whose entry counts as one"
+    )
+
+
+def _phase(beats: Array, time: Array) -> Array:
+    if len(beats) < 2:
+        return np.full(len(time), np.nan)
+    index = np.clip(np.searchsorted(beats, time) - 1, 0, len(beats) - 2)
+    phase = index + (time - beats[index]) / (beats[index + 1] - beats[index])
+    return np.where((phase >= -SILENCE) & (phase <= len(beats) - 1 + SILENCE), phase, np.nan)
