@@ -90,4 +90,4 @@ def _at_least(radius: float, transition: Array, C: Array) -> Array:
     sizes = np.linalg.norm(C, axis=1)
     R = np.diag(np.where(sizes > 0, sizes, 1.0) ** 2)
     P = scipy.linalg.solve_discrete_are(transition.T / radius, C.T, np.eye(len(transition)), R)
-    return np.linalg.solve(C @ P @ C.T + R, C @ P @ transition.T).T
+    return np.linalg.solve(C @ P @ C.T + R, C @ P @ transition.T).T.astype(float)

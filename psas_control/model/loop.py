@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from psas_control.engine.arrays import Array
-from psas_control.model.checks import frozen
+from psas_control.model.checks import as_vector
 from psas_control.model.controller import Controller, as_controller
 from psas_control.model.mode import Mode
 from psas_control.model.observer import ObserverController
-from psas_control.model.partition import Partition, Region, Surface
+from psas_control.model.partition import Partition, as_partition
 from psas_control.model.plant import Plant, PlantLike, as_plant
 from psas_control.model.system import SwitchingSystem, check_alike
 
@@ -45,7 +46,7 @@ def closed_loop(
     partition, labels = controller._partition, plants[0].labels
     if isinstance(controller, ObserverController):
         modes = [_observed_mode(each, sensors[i], controller, i) for i, each in enumerate(plants)]
-        partition = _on_estimate(partition, plants[0].nstates)
+        partition = _on_estimate(controller, plants[0].nstates)
         labels["states"] = loop_state_labels(plants[0], controller)
     else:
         modes = list(map(closed_mode, plants, controller.K, controller.d))
@@ -80,6 +81,15 @@ def loop_state_labels(plant: Plant, controller: Controller) -> list[str]:
     return labels
 
 
+def loop_start(initial_state: ArrayLike, plant: Plant, controller: Controller) -> Array:
+    """Accept the plant's state, followed or not by an estimate, which is otherwise zero."""
+    size = plant.nstates + controller.nstates
+    if len(given := as_vector(initial_state, "initial_state")) == size:
+        return given
+    start = as_vector(initial_state, "initial_state", plant.nstates, fill=True)
+    return np.pad(start, (0, controller.nstates))
+
+
 def _observed_mode(
     plant: Plant, sensors: tuple[Array, Array], controller: ObserverController, mode: int
 ) -> Mode:
@@ -99,16 +109,12 @@ def _observed_mode(
     )
 
 
-def _on_estimate(partition: Partition, nstates: int) -> Partition:
+def _on_estimate(controller: ObserverController, nstates: int) -> Partition:
     """Return the same rule for states that have the plant's `nstates` in front."""
-
-    def padded(rows: Array) -> Array:
-        return frozen(np.concatenate([np.zeros((*rows.shape[:-1], nstates)), rows], axis=-1))
-
-    surface = partition.surface
-    return Partition(
-        None if surface is None else Surface(padded(surface.normal), surface.offset),
-        partition.hysteresis,
-        tuple(Region(padded(H), h) for H, h in partition.regions),
-        tuple(map(padded, partition.guards)),
-    )
+    surface, regions = None, None
+    if controller.surface is not None:
+        surface = np.pad(controller.surface.normal, (nstates, 0)), controller.surface.offset
+    else:
+        regions = [(np.pad(H, [(0, 0), (nstates, 0)]), h) for H, h in controller.regions]
+    size = nstates + controller.nstates
+    return as_partition(surface, regions, controller.hysteresis, len(controller.K), size)

@@ -15,7 +15,7 @@ from psas_control.model.controller import Controller, as_controller
 from psas_control.model.discrete import as_sample_time
 from psas_control.model.errors import SimulationError
 from psas_control.model.hold import Hold
-from psas_control.model.loop import loop_state_labels
+from psas_control.model.loop import loop_start, loop_state_labels
 from psas_control.model.plant import Plant, PlantLike, as_plant
 from psas_control.model.report import show
 from psas_control.model.stepping import HUGE, NO_MODE, Law, Loop, Trace, run
@@ -103,7 +103,7 @@ def sampled_response(
     clock = _clock(times, dt, as_positive(delay, "delay", or_zero=True))
     noise = _as_sizes(noise, "noise", controller)
     quantum = _as_sizes(quantization, "quantization", controller)
-    loop = _loop(plant, controller, clock, quantum, _as_start(initial_state, plant, controller))
+    loop = _loop(plant, controller, clock, quantum, loop_start(initial_state, plant, controller))
     batches = _batches(law, loop, clock, _as_mode(initial_mode, controller), noise, seed)
     log = _log(batches, clock, as_count(max_switches, "max_switches"))
     if log.stop is None:
@@ -155,14 +155,6 @@ def _as_sizes(value: ArrayLike | None, name: str, controller: Controller) -> Arr
     if (sizes < 0).any():
         raise ValueError(f"{name} must be zero or positive, received {show(sizes)}")
     return sizes
-
-
-def _as_start(initial_state: ArrayLike, plant: Plant, controller: Controller) -> Array:
-    size = plant.nstates + controller.nstates
-    if len(given := as_vector(initial_state, "initial_state")) == size:
-        return given
-    start = as_vector(initial_state, "initial_state", plant.nstates, fill=True)
-    return np.pad(start, (0, controller.nstates))
 
 
 def _as_mode(initial_mode: int | None, controller: Controller) -> int:
