@@ -4,6 +4,7 @@ import errno
 import os
 import secrets
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeAlias
 
@@ -17,19 +18,20 @@ def as_path(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))
 
 
-def write_atomically(path: PathLike, content: bytes) -> None:
+def write_atomically(path: PathLike, content: bytes | Iterable[bytes]) -> None:
     """Write beside the file, then rename. Links are followed, and permissions are kept."""
-    given = as_path(path)
+    given, chunks = as_path(path), [content] if isinstance(content, bytes) else content
     if given.exists() and not given.is_file():  # A pipe or a device cannot be replaced.
-        given.write_bytes(content)
+        with open(given, "wb") as file:
+            file.writelines(chunks)
         return
     try:
-        _replace(Path(os.path.realpath(given)), content)
+        _replace(Path(os.path.realpath(given)), chunks)
     except OSError as error:  # Name the user's file, not the temporary one.
         raise OSError(error.errno, error.strerror or str(error), str(given)) from None
 
 
-def _replace(target: Path, content: bytes) -> None:
+def _replace(target: Path, chunks: Iterable[bytes]) -> None:
     if target.exists() and not os.access(target, os.W_OK):
         raise OSError(errno.EACCES, os.strerror(errno.EACCES))
     temporary = target.with_name(f".psas-{secrets.token_hex(8)}.tmp")
@@ -37,7 +39,7 @@ def _replace(target: Path, content: bytes) -> None:
         with open(temporary, "xb") as file:
             if target.exists():
                 shutil.copymode(target, temporary)
-            file.write(content)
+            file.writelines(chunks)
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, target)

@@ -1,6 +1,7 @@
 """A digital controller as one C99 header. Its statements follow model/stepping.py."""
 
 import hashlib
+import math
 from string import Template
 from typing import Any, Literal
 
@@ -22,6 +23,7 @@ from psas_control.files.c_text import (
 )
 from psas_control.model.controller import Controller, as_controller
 from psas_control.model.discrete import LARGEST, as_sample_time
+from psas_control.model.errors import warn
 from psas_control.model.stepping import Law
 
 
@@ -53,10 +55,16 @@ def export_c(
         The greatest magnitude of the plant's input: one number, or one for each input; or a row
         (lower, upper) for each input. An observer is told the limited input.
     """
+    designed_dt = getattr(getattr(controller, "specification", None), "dt", None)
     controller, path, dt = as_controller(controller), as_path(path), as_sample_time(dt)
     name = identifier_like(path.stem) if name is None else as_identifier(name)
     if precision not in list(REALS):
         raise ValueError(f'precision must be "double" or "float", received {precision!r}')
+    if designed_dt is not None and not math.isclose(dt, designed_dt, rel_tol=1e-6):
+        warn(
+            f"the gains are corrected for dt = {designed_dt:g}, so at dt = {dt:g} the loop will "
+            "miss its specification; synthesize again with this dt"
+        )
     text = _header(controller, controller._law(dt, input_limit), dt, name, precision)
     write_atomically(path, text.encode("ascii"))
 

@@ -9,17 +9,20 @@ import control as ct
 import numpy as np
 import scipy.sparse
 
-from psas_control.files.json_file import Record, entries, items, numbers
+from psas_control.engine.arrays import Array
+from psas_control.files.json_file import Record, entries, indices, items, numbers
 from psas_control.model.base import as_labels
-from psas_control.model.checks import as_count, as_vector
+from psas_control.model.checks import as_matrix, as_vector
 from psas_control.model.controller import SwitchingController
 from psas_control.model.mode import Mode
 from psas_control.model.network import Network
+from psas_control.model.observer import ObserverController
 from psas_control.model.partition import Partition
 from psas_control.model.plant import Plant
 from psas_control.model.system import SwitchingSystem, switching_system
 
 SIGNALS = ("states", "inputs", "outputs")
+BIASES = ("state_bias", "input_bias")
 RULE = "surface hysteresis regions"
 
 
@@ -31,7 +34,7 @@ def encode_system(system: SwitchingSystem) -> Record:
 def decode_system(record: Any) -> SwitchingSystem:
     entries(record, "the system", "modes", f"name states inputs outputs {RULE}")
     modes = [_decode_mode(mode, i) for i, mode in enumerate(items(record["modes"], "modes"))]
-    return switching_system(modes, **_decode_rule(record), **decode_names(record))
+    return switching_system(modes, **_decode_rule(record, len(modes[0].A)), **decode_names(record))
 
 
 def encode_controller(controller: SwitchingController) -> Record:
@@ -44,7 +47,27 @@ def encode_controller(controller: SwitchingController) -> Record:
 def decode_controller(record: Any) -> SwitchingController:
     entries(record, "the controller", "K d", f"name inputs outputs {RULE}")
     K, d = numbers(record["K"], "K"), numbers(record["d"], "d")
-    return SwitchingController(K, d, **_decode_rule(record), **decode_names(record))
+    return SwitchingController(
+        K, d, **_decode_rule(record, np.atleast_1d(K).shape[-1]), **decode_names(record)
+    )
+
+
+def encode_observer(controller: ObserverController) -> Record:
+    return {
+        "name": controller.name,
+        "model": encode_plant(controller._model),
+        "measured": list(controller._measured),
+        "L": controller.L.tolist(),
+        "state_feedback": encode_controller(controller.state_feedback),
+    }
+
+
+def decode_observer(record: Any) -> ObserverController:
+    entries(record, "the observer", "model measured L state_feedback", "name")
+    model, feedback = decode_plant(record["model"]), decode_controller(record["state_feedback"])
+    measured = indices(record["measured"], "measured", model.noutputs)
+    L = numbers(record["L"], "L")
+    return ObserverController(model, feedback, L, measured=measured, **decode_names(record))
 
 
 def encode_plant(plant: Plant) -> Record:
@@ -54,19 +77,17 @@ def encode_plant(plant: Plant) -> Record:
 def decode_plant(record: Any) -> Plant:
     """`C` defaults to the states, and `D` to zero."""
     entries(record, "the plant", "A B", "C D name states inputs outputs")
-    matrices = {key: numbers(record[key], key) for key in "ABCD" if key in record}
-    if "D" in matrices and matrices["D"].size <= 1 and not matrices["D"].any():
-        zero = matrices.pop("D")  # Stands for any shape, but must keep its sign.
-    else:
-        zero = None
+    matrices = {key: numbers(record[key], key) for key in "ABC" if key in record}
     shaped = Mode(matrices.pop("A"), 0, **matrices)
-    D = shaped.D if zero is None or not zero.size else np.full(shaped.D.shape, zero.item())
-    names, sizes = decode_names(record), (len(shaped.A), *D.shape[::-1])
+    D, shape = numbers(record.get("D", 0), "D"), shaped.D.shape
+    if D.size != shaped.D.size and D.size <= 1 and not D.any():
+        D = shaped.D
+    names = decode_names(record)
     labels = [
-        tuple(as_labels(names.get(kind, [f"{letter}[{i}]" for i in range(size)]), kind, size))  # type: ignore[arg-type]
-        for kind, letter, size in zip(SIGNALS, "xuy", sizes, strict=True)
+        _labels(names.get(kind), kind, letter, size)
+        for kind, letter, size in zip(SIGNALS, "xuy", (len(shaped.A), *shape[::-1]), strict=True)
     ]
-    return Plant(shaped.A, shaped.B, shaped.C, numbers(D, "D"), *labels)
+    return Plant(shaped.A, shaped.B, shaped.C, as_matrix(D, "D", *shape), *labels)
 
 
 def encode_network(network: Network) -> Record:
@@ -82,20 +103,23 @@ def encode_network(network: Network) -> Record:
             links = matrix.tocoo()
             parts = {"rows": links.row, "columns": links.col, "values": links.data}
             record[key] = {name: part.tolist() for name, part in parts.items()}
-    return record
+    biases = {key: getattr(network, key, np.zeros(0)) for key in BIASES}
+    return record | {key: bias.tolist() for key, bias in biases.items() if bias.any()}
 
 
 def decode_network(record: Any) -> Network:
-    entries(record, "the network", "systems oscillators", "name state_coupling input_coupling")
+    optional = f"name state_coupling input_coupling {' '.join(BIASES)}"
+    entries(record, "the network", "systems oscillators", optional)
     distinct = [decode_system(system) for system in items(record["systems"], "systems")]
-    chosen = _indices(items(record["oscillators"], "oscillators"), "oscillators", len(distinct))
+    chosen = indices(items(record["oscillators"], "oscillators"), "oscillators", len(distinct))
     systems = [distinct[index] for index in chosen]
     nstates, ninputs = np.sum([(system.nstates, system.ninputs) for system in systems], axis=0)
     couplings = [
         _decode_links(record[key], key, (nrows, nstates)) if key in record else None
         for key, nrows in [("state_coupling", nstates), ("input_coupling", ninputs)]
     ]
-    return Network(systems, *couplings, **decode_names(record))
+    biases: Record = {key: numbers(record[key], key) for key in BIASES if key in record}
+    return Network(systems, *couplings, **(biases | decode_names(record)))
 
 
 def decode_names(record: Record) -> Record:
@@ -106,6 +130,11 @@ def decode_names(record: Record) -> Record:
         if not all(isinstance(text, str) for text in texts):
             raise TypeError(f"{key} must be text in quotes, received {value!r:.60}")
     return names
+
+
+def _labels(given: Any, kind: str, letter: str, size: int) -> tuple[str, ...]:
+    labels = as_labels(given, kind, size)
+    return tuple(f"{letter}[{i}]" for i in range(size)) if isinstance(labels, int) else (*labels,)
 
 
 def _encode_names(system: ct.InputOutputSystem) -> Record:
@@ -131,34 +160,32 @@ def _decode_mode(record: Any, index: int) -> Mode:
 
 def _encode_rule(partition: Partition) -> Record:
     if partition.surface is None:
-        # A region without faces is the whole space, which takes its size from the normals.
         return {"regions": [{"H": H.tolist(), "h": h.tolist()} for H, h in partition.regions]}
     normal, offset = partition.surface
     surface = {"normal": normal.tolist(), "offset": offset}
     return {"surface": surface, "hysteresis": partition.hysteresis}
 
 
-def _decode_rule(record: Record) -> Record:
+def _decode_rule(record: Record, nstates: int) -> Record:
     if ("surface" in record) == ("regions" in record):
         raise ValueError("exactly one of the entries 'surface' and 'regions' is needed")
     rule: Record = {"hysteresis": numbers(record.get("hysteresis", 0), "hysteresis")}
     if "surface" in record:
         surface = entries(record["surface"], "the surface", "normal offset")
         return rule | {"surface": [numbers(surface[key], key) for key in ("normal", "offset")]}
-    regions = [entries(each, "a region", "H h") for each in items(record["regions"], "regions")]
-    return rule | {"regions": [[numbers(each[key], key) for key in "Hh"] for each in regions]}
+    regions = items(record["regions"], "regions")
+    return rule | {"regions": [_decode_region(region, nstates) for region in regions]}
+
+
+def _decode_region(record: Any, nstates: int) -> tuple[Array, Array]:
+    entries(record, "a region", "H h")
+    H = np.zeros((0, nstates)) if record["H"] == [] else numbers(record["H"], "H")
+    return H, numbers(record["h"], "h")
 
 
 def _decode_links(record: Any, what: str, shape: tuple[int, int]) -> Any:
     entries(record, what, "rows columns values")
-    rows = _indices(record["rows"], f"the rows of {what}", shape[0])
-    columns = _indices(record["columns"], f"the columns of {what}", shape[1])
+    rows = indices(record["rows"], f"the rows of {what}", shape[0])
+    columns = indices(record["columns"], f"the columns of {what}", shape[1])
     values = as_vector(numbers(record["values"], what), f"the values of {what}", len(rows))
     return scipy.sparse.coo_array((values, (rows, columns)), shape=shape)
-
-
-def _indices(value: Any, what: str, size: int) -> list[int]:
-    indices = [as_count(index, what) for index in as_vector(numbers(value, what), what).tolist()]
-    if max(indices, default=-1) >= size:
-        raise ValueError(f"{what} must be below {size}, received {max(indices)}")
-    return indices

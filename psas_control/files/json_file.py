@@ -11,7 +11,7 @@ import numpy as np
 
 from psas_control.engine.arrays import Array
 from psas_control.files.atomic import PathLike, write_atomically
-from psas_control.model.checks import as_array
+from psas_control.model.checks import as_array, as_count, as_vector
 from psas_control.model.errors import FileFormatError
 
 MAX_BYTES = 256 * 2**20
@@ -134,3 +134,11 @@ def numbers(value: Any, what: str) -> Array:
                 f"{what} holds {json.dumps(item):.40}; write plain numbers, without quotes"
             )
     return as_array(value, what)
+
+
+def indices(value: Any, what: str, size: int) -> list[int]:
+    """Accept a list of whole numbers below `size`."""
+    found = [as_count(index, what) for index in as_vector(numbers(value, what), what).tolist()]
+    if max(found, default=-1) >= size:
+        raise ValueError(f"{what} must be below {size}, received {max(found)}")
+    return found

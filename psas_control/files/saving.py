@@ -4,10 +4,22 @@ from typing import Any
 
 from psas_control.files import codec
 from psas_control.files.atomic import PathLike, as_path
-from psas_control.files.json_file import entries, parse_json, read_bytes, reading, write_json
+from psas_control.files.design_codec import decode_design, encode_design
+from psas_control.files.fit_codec import decode_fit, encode_fit
+from psas_control.files.json_file import (
+    Record,
+    entries,
+    parse_json,
+    read_bytes,
+    reading,
+    write_json,
+)
+from psas_control.identification.fit import Fit
 from psas_control.model.controller import SwitchingController
 from psas_control.model.network import Network
+from psas_control.model.observer import ObserverController
 from psas_control.model.system import SwitchingSystem
+from psas_control.synthesis.design import Design
 
 FORMAT, VERSION = "psas-control", 1
 
@@ -15,6 +27,9 @@ KINDS: dict[str, tuple[Any, Any, Any]] = {
     "system": (SwitchingSystem, codec.encode_system, codec.decode_system),
     "controller": (SwitchingController, codec.encode_controller, codec.decode_controller),
     "network": (Network, codec.encode_network, codec.decode_network),
+    "observer": (ObserverController, codec.encode_observer, codec.decode_observer),
+    "design": (Design, encode_design, decode_design),
+    "fit": (Fit, encode_fit, decode_fit),
 }
 
 
@@ -28,11 +43,15 @@ def save(obj: Any, path: PathLike) -> None:
     obj : SwitchingSystem, Network, SwitchingController, ObserverController, Design or Fit
     path : str or path
     """
-    for kind, (cls, encode, _) in KINDS.items():
+    kind, record = encode(obj)
+    write_json(path, {"format": FORMAT, "version": VERSION, "kind": kind, kind: record})
+
+
+def encode(obj: Any) -> tuple[str, Record]:
+    """Return an object's kind and its record."""
+    for kind, (cls, encoder, _) in KINDS.items():
         if isinstance(obj, cls):
-            heading = {"format": FORMAT, "version": VERSION, "kind": kind}
-            write_json(path, heading | {kind: encode(obj)})
-            return
+            return kind, encoder(obj)
     names = ", ".join(cls.__name__ for cls, *_ in KINDS.values())
     raise TypeError(f"save(obj, path) takes one of {names}; received {type(obj).__name__}")
 
@@ -40,7 +59,8 @@ def save(obj: Any, path: PathLike) -> None:
 def load(path: PathLike) -> Any:
     """Read what `save` wrote. Nothing in the file is executed.
 
-    A file holds no cycle and no certificate: both are computed anew from its matrices.
+    Cycles and certificates are computed anew from the file's matrices. A design that no longer
+    meets its specification comes with a `PsasWarning`.
 
     Parameters
     ----------
@@ -54,7 +74,7 @@ def load(path: PathLike) -> Any:
     ------
     FileFormatError
         If the file is damaged or from a newer release, or if it holds a design that no longer
-        meets its specification.
+        oscillates.
     """
     path = as_path(path)
     with reading(path):

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import psas_control as psas
 from tests.digital import CONTROLLERS, leaky_spring, observer, surface_controller
+from tests.plants import FIVE_PLANTS, spring
 
 COMPILER = next(filter(None, map(shutil.which, ["cc", "gcc", "clang"])), None)
 FLAGS = "-std=c99 -Wall -Wextra -Werror -pedantic -Wconversion -Wshadow -Wdouble-promotion"
@@ -72,6 +73,9 @@ def assert_header_matches(folder, plant, controller, start, dt, count, **options
     assert_array_equal(modes, ours.modes)
     assert_allclose(states, ours.states[: plant.nstates], rtol=0, atol=1e-9)
     assert_allclose(inputs, ours.controls, rtol=0, atol=1e-9)
+    return max(
+        np.abs(states - ours.states[: plant.nstates]).max(), np.abs(inputs - ours.controls).max()
+    )
 
 
 @needs_compiler
@@ -80,6 +84,16 @@ def test_compiled_header_matches_sampled_response(tmp_path, kind):
     controller = CONTROLLERS[kind]()
     options = {"input_limit": (-1.2, 1.5)}
     assert_header_matches(tmp_path, leaky_spring(), controller, [1, 0], 0.04, 8000, **options)
+
+
+@needs_compiler
+@pytest.mark.parametrize("plant", FIVE_PLANTS)
+def test_compiled_designs_for_100_periods(tmp_path, plant):
+    design = psas.synthesize(plant(), period=2, amplitude=0.5, dt=0.04)
+    for each in (design, psas.output_feedback(design)):
+        start = np.full(plant().nstates, 0.1)
+        error = assert_header_matches(tmp_path, plant(), each.controller, start, 0.04, 5001)
+        print(f"{plant.__name__}, {type(each.controller).__name__}: {error:.1e}")
 
 
 @needs_compiler
@@ -178,3 +192,9 @@ def test_negligible_constant_becomes_zero(tmp_path):
 def test_bad_precision(tmp_path):
     with pytest.raises(ValueError, match="precision"):
         psas.export_c(surface_controller(), tmp_path / "a.h", dt=1, precision="half")
+
+
+def test_another_dt_than_the_designs(tmp_path):
+    design = psas.synthesize(spring(), period=2, amplitude=0.5, dt=0.04)
+    with pytest.warns(psas.PsasWarning, match="corrected for dt = 0.04"):
+        psas.export_c(design, tmp_path / "a.h", dt=0.01)

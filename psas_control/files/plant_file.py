@@ -1,0 +1,129 @@
+"""A plant from a JSON file or a MATLAB ``.mat`` file that holds A, B, C and D."""
+
+import io
+import warnings
+from typing import Any
+
+import control as ct
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from psas_control.files.atomic import PathLike, as_path
+from psas_control.files.codec import decode_plant
+from psas_control.files.json_file import Record, entries, numbers, parse_json, read_bytes, reading
+from psas_control.model.checks import as_vector
+from psas_control.model.plant import Plant, as_plant
+
+MOST_STATES = 1000
+SAMPLE_TIMES = ("dt", "Ts")
+RESAVE = "in MATLAB, run [A, B, C, D] = ssdata(sys); save('plant.mat', 'A', 'B', 'C', 'D', '-v7')"
+
+
+def read_plant(path: PathLike) -> Plant:
+    """Read a continuous-time plant, given by its matrices or by ``num`` and ``den``."""
+    path = as_path(path)
+    with reading(path):
+        content = read_bytes(path)
+        if content.startswith(b"MATLAB ") or path.suffix.lower() == ".mat":
+            return _plant_of(_from_matlab(content))
+        return _plant_of(parse_json(content))
+
+
+def transfer_function(numerator: Any, denominator: Any) -> Plant:
+    """Return the realization ``ct.ss(ct.tf(numerator, denominator))``."""
+    numerator, denominator = as_vector(numerator, "num"), as_vector(denominator, "den")
+    for name, coefficients in [("num", numerator), ("den", denominator)]:
+        if not coefficients.any() or len(coefficients) > MOST_STATES:
+            raise ValueError(
+                f"{name} must be from 1 to {MOST_STATES} coefficients, highest power first and "
+                "not all zero"
+            )
+    return as_plant(ct.tf(numerator, denominator))
+
+
+def _plant_of(record: Any) -> Plant:
+    if isinstance(record, dict):
+        if "format" in record:
+            raise ValueError("this was written by save and is no plant; open it with psas show")
+        record = _continuous(record)
+        if "num" in record or "den" in record:
+            entries(record, "the transfer function", "num den")
+            return transfer_function(numbers(record["num"], "num"), numbers(record["den"], "den"))
+    plant = decode_plant(record)
+    if plant.nstates > MOST_STATES:
+        raise ValueError(f"the plant has more than {MOST_STATES} states; reduce the model")
+    return plant
+
+
+def _continuous(record: Record) -> Record:
+    for key in SAMPLE_TIMES:
+        if record.get(key) is not None and numbers(record[key], key).any():
+            raise ValueError(
+                f"{key} is not 0, so the plant may be discrete-time; give the continuous-time "
+                f"model without {key}, and the controller's sampling time as --dt"
+            )
+    return {key: value for key, value in record.items() if key not in SAMPLE_TIMES}
+
+
+def _from_matlab(content: bytes) -> Record:
+    """Return the variables that describe a plant, from the workspace or from its one struct."""
+    variables = _workspace(content)
+    structs = [
+        {field: value.flat[0][field] for field in value.dtype.names}
+        for value in variables.values()
+        if type(value) is np.ndarray and value.size == 1 and value.dtype.names
+    ]
+    found = [plant for each in [variables, *structs] if (plant := _plant_variables(each))]
+    if len(found) > 1:
+        raise ValueError(f"the file holds {len(found)} plants; {RESAVE}")
+    if not found:
+        raise ValueError(
+            f"there are no matrices A and B among the variables {list(variables)!r:.200}, and an "
+            f"ss or tf object cannot be read; {RESAVE}"
+        )
+    return found[0]
+
+
+def _workspace(content: bytes) -> Record:
+    if content.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        raise ValueError(f"a version 7.3 file is HDF5, which cannot be read; {RESAVE}")
+    if content.startswith(b"# Created by Octave"):
+        raise ValueError("this is Octave's text format; run save -v7 plant.mat A B C D")
+    try:
+        with warnings.catch_warnings(action="ignore"):  # About variables that are not needed.
+            variables = scipy.io.loadmat(io.BytesIO(content))
+    except Exception as error:  # SciPy raises many kinds for a damaged file.
+        raise ValueError(f"not a readable MATLAB file ({error!s:.80}); {RESAVE}") from None
+    return {name: value for name, value in variables.items() if not name.startswith("__")}
+
+
+def _plant_variables(variables: Record) -> Record:
+    for names in (("A", "B", "C", "D"), ("a", "b", "c", "d"), ("num", "den")):
+        if all(name in variables for name in names[:2]):
+            keys = {name: name.upper() if len(name) == 1 else name for name in names}
+            keys |= {name: name for name in SAMPLE_TIMES}
+            _refuse_descriptor(variables)
+            return {
+                key: _rows(variables[name], name) for name, key in keys.items() if name in variables
+            }
+    return {}
+
+
+def _refuse_descriptor(variables: Record) -> None:
+    """A workspace may use the name E for anything, so only a matrix shaped like A counts."""
+    A, E = variables.get("A"), variables.get("E")
+    if A is None or E is None or E.shape != A.shape:
+        return
+    if not np.array_equal(_rows(E, "E"), np.eye(A.shape[0])):
+        raise ValueError(f"E suggests a model E x' = A x + B u, which is not read; {RESAVE}")
+
+
+def _rows(value: Any, name: str) -> Any:
+    if max(value.shape, default=0) > MOST_STATES:
+        raise ValueError(f"{name} has shape {value.shape}, beyond {MOST_STATES}; reduce the model")
+    array = value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} is not a matrix of numbers; {RESAVE}")
+    # A vector's orientation follows from A, and tools that write these files choose their own.
+    return np.squeeze(array * 1.0).tolist()

@@ -1,0 +1,63 @@
+"""A response as CSV, with a row for each time and numbers that read back exactly."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from psas_control.simulation.response import SwitchingResponse
+
+ROWS_AT_ONCE = 10_000
+FORMULA_MARKS = ("=", "+", "-", "@")
+
+
+def csv_chunks(response: SwitchingResponse) -> Iterator[bytes]:
+    """Yield UTF-8 with the columns time, outputs, states, controls and mode."""
+    columns = _columns(response)
+    yield _lines([map(_as_text, columns)])
+    for first in range(0, len(response.t), ROWS_AT_ONCE):
+        parts = (values[first : first + ROWS_AT_ONCE].tolist() for values in columns.values())
+        yield _lines(zip(*parts, strict=True))
+
+
+def _columns(response: SwitchingResponse) -> dict[str, Any]:
+    """A state that is also an output, by name and by value, appears once."""
+    modes = np.atleast_2d(response.modes)
+    mode_labels = (
+        [f"osc{i}_mode" for i in range(len(modes))] if response.modes.ndim > 1 else ["mode"]
+    )
+    control_labels = response.input_labels or []
+    if len(control_labels) != len(response.controls):
+        control_labels = [f"u[{i}]" for i in range(len(response.controls))]
+    columns = {"time": response.t}
+    outputs = dict(zip(response.output_labels, response.y, strict=True))
+    for kind, labels, signals in [
+        ("output", response.output_labels, response.y),
+        ("state", response.state_labels, response.x),
+        ("input", control_labels, response.controls),
+        ("index", mode_labels, modes),
+    ]:
+        for label, values in zip(labels, signals, strict=True):
+            if kind == "state" and np.array_equal(outputs.get(label, ()), values):
+                continue
+            while label in columns:
+                label += f" ({kind})"
+            columns[label] = values
+    return columns
+
+
+def _as_text(label: str) -> str:
+    """Keep a spreadsheet from running a label, also where it splits cells at semicolons."""
+    printable = "".join(letter if letter.isprintable() else " " for letter in label)
+    return ";".join(
+        f"'{part}" if part.lstrip(' "').startswith(FORMULA_MARKS) else part
+        for part in printable.split(";")
+    )
+
+
+def _lines(rows: Iterable[Iterable[Any]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
