@@ -1,0 +1,110 @@
+"""``psas simulate``: run what a saved file holds, and write CSV."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from psas_control.cli.common import EXISTING_FILE, FILE, Numbers, check_targets
+from psas_control.model.errors import NoLimitCycleError, SimulationError
+
+if TYPE_CHECKING:
+    from psas_control.simulation.response import SwitchingResponse
+
+PERIODS, MOST_POINTS = 10, 5_000_000
+
+
+@click.command()
+@click.argument("file", type=EXISTING_FILE)
+@click.option(
+    "--time", "--duration", type=float, help=f"The final time. Default: {PERIODS} periods."
+)
+@click.option("--points", type=click.IntRange(2, MOST_POINTS), help="How many evenly spaced rows.")
+@click.option(
+    "--initial-state", "--x0", type=Numbers(), help="Default: zero; for a fit, on its cycle."
+)
+@click.option("--dt", type=float, help="Sample a design's controller. Default: the design's dt.")
+@click.option("--delay", type=float, help="The time from a sample to the plant's input.")
+@click.option("--input-limit", type=Numbers(), help="The greatest size of the plant's input.")
+@click.option("--noise", type=Numbers(), help="Each measurement's standard deviation.")
+@click.option("--quantization", type=Numbers(), help="Each measurement's resolution.")
+@click.option("--seed", type=click.IntRange(0), help="Makes the noise repeatable.")
+@click.option("--output", "--out", "-o", type=FILE, help="Write to this file. Default: print.")
+def simulate(
+    file: Path,
+    time: float | None,
+    points: int | None,
+    initial_state: Any,
+    output: Path | None,
+    **digital: Any,
+) -> None:
+    """Simulate a saved design, fit or system, and write CSV.
+
+    The options from --dt to --seed describe a digital loop, and need a design.
+    """
+    check_targets(file, output=output)
+    import numpy as np
+
+    import psas_control as psas
+    from psas_control.model.checks import as_positive
+
+    result = psas.load(file)
+    if hasattr(result, "sample"):
+        raise click.UsageError(f"{file} holds a controller but no plant; save the design instead")
+    time = PERIODS * _period(result) if time is None else as_positive(time, "--time")
+    times = time if points is None else np.linspace(0, time, points)
+    digital = {key: value for key, value in digital.items() if value is not None}
+    try:
+        response = _response(result, times, initial_state, digital)
+    except SimulationError as error:
+        _write(error.response, output)
+        raise
+    _write(response, output)
+
+
+def _period(result: Any) -> float:
+    import psas_control as psas
+
+    try:
+        return (result if hasattr(result, "period") else psas.find_limit_cycle(result)).period
+    except NoLimitCycleError:
+        raise click.UsageError("no cycle was found to time the run by; give --time") from None
+
+
+def _response(result: Any, times: Any, start: Any, digital: dict[str, Any]) -> SwitchingResponse:
+    import psas_control as psas
+
+    if start is None:
+        start = result.cycle.switch_states[0] if isinstance(result, psas.Fit) else 0
+    if not isinstance(result, psas.Design):
+        if digital:
+            raise click.UsageError(f"{_flag(digital)} needs a design, which has plant and gains")
+        return psas.switching_response(result, times, 0, start)
+    if result.specification is not None and result.specification.dt is not None:
+        digital = {"dt": result.specification.dt} | digital
+    if "dt" in digital:
+        return psas.sampled_response(result.plant, result.controller, times, start, **digital)
+    if digital:
+        raise click.UsageError(f"{_flag(digital)} belongs to a digital loop; give --dt as well")
+    from psas_control.model.loop import loop_start
+
+    start = loop_start(start, result._plants[0], result.controller)
+    return psas.switching_response(result.system, times, 0, start)
+
+
+def _flag(options: dict[str, Any]) -> str:
+    return f"--{next(iter(options)).replace('_', '-')}"
+
+
+def _write(response: SwitchingResponse, output: Path | None) -> None:
+    from psas_control.files.atomic import write_atomically
+    from psas_control.files.response_csv import csv_chunks
+
+    chunks = csv_chunks(response)
+    if output is not None and str(output) != "-":
+        write_atomically(output, chunks)
+    else:
+        for chunk in chunks:
+            click.echo(chunk, nl=False)

@@ -1,0 +1,66 @@
+"""A result as the commands print it. Unlike the commands, this imports the library at once."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+from psas_control.analysis.certificate import Certificate
+from psas_control.analysis.certify import certify
+from psas_control.files.json_file import Record, json_text
+from psas_control.files.saving import encode
+from psas_control.identification.fit import Fit
+from psas_control.model.errors import NoLimitCycleError
+from psas_control.model.report import Section
+from psas_control.model.system import SwitchingSystem
+from psas_control.synthesis.design import Design
+
+FIGURES = ("period", "amplitude", "offset", "duty", "peak_input", "harmonic_distortion")
+
+
+def summary_text(result: Any) -> str:
+    if isinstance(result, SwitchingSystem):
+        return f"{result}\n\n{certify(result)}"
+    if isinstance(result, Design) and len(result._plants) == 1:
+        # Gains mean nothing without their states, which for a transfer function are ours.
+        rows = [(key, getattr(result._plants[0], key)) for key in "ABCD"]
+        plant = Section(list(rows), caption="Plant: x' = A x + B u, y = C x + D u")
+        return f"{result}\n\n{plant.text()}"
+    return f"{result}\n\n{result.system}" if isinstance(result, Fit) else str(result)
+
+
+def summary_json(result: Any) -> str:
+    kind, record = encode(result)
+    if isinstance(result, Design):
+        record = _design(result, record)
+    elif isinstance(result, Fit):
+        figures = {"period": result.period, "nrmse": result.nrmse}
+        record = figures | _verdict(result.certificate) | {"system": record["system"]}
+    elif isinstance(result, SwitchingSystem):
+        record |= _verdict(certify(result))
+    return json_text({"kind": kind} | record)
+
+
+def _design(design: Design, saved: Record) -> Record:
+    try:
+        multipliers = [abs(each) for each in design.cycle.multipliers.tolist()]
+    except NoLimitCycleError:  # Gains for a long hold may have no cycle without it.
+        multipliers = []
+    gains = saved["controller"].get("state_feedback", saved["controller"])
+    return (
+        {name: _finite(getattr(design, name)) for name in FIGURES}
+        | {"largest_multiplier": max(multipliers, default=None)}
+        | _verdict(design.certificate)
+        | {key: value for key, value in gains.items() if key not in ("name", "inputs", "outputs")}
+        | {key: value for key, value in saved["controller"].items() if key in ("L", "measured")}
+        | {"specification": design.specification and asdict(design.specification)}
+        | {"plants": saved["plants"]}
+    )
+
+
+def _verdict(certificate: Certificate) -> Record:
+    return {"globally_stable": certificate.globally_stable, "reason": certificate.reason}
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity, which is the distortion of an output without a fundamental."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
