@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
 
+from psas_control.engine.arrays import Array
 from psas_control.model.errors import InfeasibleError
 from psas_control.model.plant import Plant
 from psas_control.synthesis.checking import IllConditionedError, ill_conditioned
@@ -20,6 +22,7 @@ Result = TypeVar("Result")
 # A pole that the input barely reaches is first left alone, and moved only if that fails.
 COUPLING_TOLERANCES = (1e-9, 1e-13)
 REBALANCINGS = 4
+CLEARLY_LIGHTER = 0.999
 
 
 def solved(
@@ -28,34 +31,70 @@ def solved(
     wanted: Specification,
     poles: Poles | None = None,
 ) -> Result:
-    """Return what `solve` makes of a search, or raise the refusal that says most."""
-    refusals, orders = [], set()
-    for tolerance in COUPLING_TOLERANCES:
-        try:
-            with np.errstate(all="ignore"):  # Whatever overflows fails its check.
-                search = _balanced_search(plant, wanted, poles, tolerance)
-                if (order := len(search.problem.movable_poles)) not in orders:
-                    orders.add(order)
-                    return solve(search, plant)
-        except InfeasibleError as refusal:
-            refusals.append(refusal)
-        except np.linalg.LinAlgError:
-            refusals.append(ill_conditioned("the poles cannot be placed"))
+    """Return what `solve` makes of the most promising search that works."""
+    refusals: list[InfeasibleError] = []
+    orders = set()
+    with np.errstate(all="ignore"):  # Whatever overflows fails its check.
+        for tolerance in COUPLING_TOLERANCES:
+            searches = []
+            with _logged(refusals):
+                searches = _searches(plant, wanted, poles, tolerance)
+            if not searches or searches[0].problem.order in orders:
+                continue
+            orders.add(searches[0].problem.order)
+            with _logged(refusals):
+                return _first_solved(solve, plant, searches)
+    # If the finer view only ends in rounding trouble, the coarser one had the cause right.
+    cause = refusals[0] if isinstance(refusals[-1], IllConditionedError) else refusals[-1]
+    raise InfeasibleError(*cause.args)
+
+
+def _first_solved(
+    solve: Callable[[Search, Plant], Result], plant: Plant, searches: list[Search]
+) -> Result:
+    refusals: list[InfeasibleError] = []
+    for search in searches:
+        with _logged(refusals):
+            return solve(search, plant)
     if isinstance(refusals[-1], IllConditionedError):
-        raise InfeasibleError(*refusals[0].args)
-    raise refusals[-1]
+        with _logged(refusals):
+            if (gentler := searches[-1].with_least_gain()) is not None:
+                return solve(gentler, plant)
+    raise refusals[0]
 
 
-def _balanced_search(
+@contextmanager
+def _logged(refusals: list[InfeasibleError]) -> Iterator[None]:
+    try:
+        yield
+    except InfeasibleError as refusal:
+        refusals.append(refusal)
+    except np.linalg.LinAlgError:
+        refusals.append(ill_conditioned("the poles cannot be placed"))
+
+
+def _searches(
     plant: Plant, wanted: Specification, poles: Poles | None, tolerance: float
-) -> Search:
-    """Weigh several inputs so that each takes a like share of its limit (Lawson's iteration)."""
+) -> list[Search]:
+    """Return ways to share the work among the inputs, the lightest first."""
+
+    def search_with(input_units: Array) -> Search:
+        return Search(as_problem(plant, wanted, input_units, tolerance), poles)
+
     units = limits = np.array(wanted.max_input or np.ones(plant.ninputs))
-    tried = [Search(as_problem(plant, wanted, units, tolerance), poles)]
-    if plant.ninputs == 1 or wanted.max_input is None:
-        return tried[0]
-    for _ in range(REBALANCINGS):
-        shares = tried[-1].at().peak_input / limits
+    joint = [search_with(units)]
+    if joint[0].problem.has_one_input:
+        return joint
+    # Lawson's iteration weighs the inputs so that each takes a like share of its limit.
+    for _ in range(0 if wanted.max_input is None else REBALANCINGS):
+        shares = joint[-1].at().peak_input / limits
         units = units / np.sqrt(np.maximum(shares / shares.max(), 0.1))
-        tried.append(Search(as_problem(plant, wanted, units, tolerance), poles))
-    return min(tried, key=lambda search: search.at().load)
+        joint.append(search_with(units))
+    best = min(joint, key=lambda search: search.at().load)
+    lighter, to_beat = [], best.at().load * CLEARLY_LIGHTER
+    for alone in np.diag(limits):
+        with _logged([]):
+            search = search_with(alone)
+            if search.problem.order == best.problem.order and search.at().load < to_beat:
+                lighter.append(search)
+    return [*sorted(lighter, key=lambda search: search.at().load)[:1], best]

@@ -94,9 +94,10 @@ def warn_of_doubts(design: Design, oscillator: Oscillator) -> None:
             f"{design.harmonic_distortion:.0%}), as with a zero of the plant near it, a resonance "
             "above it or an extreme duty; look at design.plot(), or change the period"
         )
-    plant = oscillator.reduction.problem.plant
-    closed = 1j * np.eye(len(plant.A)) - plant.A - plant.B @ oscillator.K
-    sensitivity = np.abs(np.linalg.eigvals(oscillator.K @ np.linalg.solve(closed, plant.B[None])))
+    problem = oscillator.reduction.problem
+    point = problem.to_delta(np.array([1j])) * np.eye(len(problem.A))
+    states = np.linalg.solve(point - problem.A - problem.B @ oscillator.K, problem.B[None])
+    sensitivity = np.abs(np.linalg.eigvals(oscillator.K @ states))
     if sensitivity.max() > MOST_SENSITIVITY:
         warn(
             "the gains all but cancel the plant's own dynamics, so an error of "

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 
 from psas_control.engine.arrays import Array, ComplexArray
@@ -32,6 +35,15 @@ def without_slowest_two(poles: ComplexArray) -> ComplexArray:
     first = np.flatnonzero(kept.imag)[0]
     kept[first] = -np.abs(kept[first])
     return kept
+
+
+def without_any_two(poles: ComplexArray) -> Iterator[ComplexArray]:
+    """Yield what is left by each choice of two real poles, or of one pair."""
+    poles = _with_multiple_poles_restored(poles)
+    for taken in itertools.combinations(range(len(poles)), 2):
+        first, second = poles[list(taken)]
+        if first == second.conjugate() or first.imag == second.imag == 0:
+            yield np.delete(poles, taken)
 
 
 def settled(poles: ComplexArray, decay: float) -> ComplexArray:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from psas_control.engine.arrays import EPS, Array, ComplexArray
+from psas_control.engine.linalg import homogeneous
 from psas_control.model.controller import SwitchingController
 from psas_control.model.errors import InfeasibleError
 from psas_control.model.plant import Plant
@@ -24,7 +25,7 @@ class Oscillator:
     ranges
         The least and greatest value of the output and then of each input, (signal, 2).
     multiplier
-        The size of the largest Floquet multiplier.
+        The size of the largest Floquet multiplier, leaving aside uncontrollable states.
     """
 
     reduction: Reduction
@@ -114,7 +115,8 @@ def oscillator_of(reduction: Reduction, pairs: ComplexArray) -> Oscillator:
     K = reduction.K + reduction.push[:, None] * (planar_gains @ reduction.L)[:, None]
     d = np.outer(_square_wave(dwells), reduction.push)
     laws = np.concatenate([K, d[..., None]], axis=2)
-    fields = np.pad(problem.A, (0, 1)) + np.pad(problem.B, ((0, 1), (0, 0))) @ laws
+    free = np.column_stack([problem.A, np.zeros(len(problem.A))])
+    fields = np.array([homogeneous(free + problem.B @ law) for law in laws])
     readouts = np.concatenate([np.append(plant.c, 0) + plant.D[None] @ laws, laws], axis=1)
     switches, ranges = waveform(fields, readouts, dwells, problem.step)
     normal = _normal(reduction.L, switches[:, :-1])

@@ -36,7 +36,7 @@ class Placement:
         direction is equally easy to reach, so that it does not depend on the user's.
         """
         A, B, rows = basis.T @ A @ basis, basis.T @ B, basis.T
-        if B.shape[1] > 1:
+        if B.any(axis=0).sum() > 1:
             responses = np.hstack(resolvents(A) @ B)
             root = np.linalg.qr(np.hstack([responses.real, responses.imag]).T, mode="r").T
             A, B, rows = (np.linalg.solve(root, each) for each in (A @ root, B, rows))

@@ -11,6 +11,7 @@ from psas_control.engine.arrays import Array, ComplexArray
 from psas_control.model.errors import InfeasibleError
 from psas_control.model.plant import Plant
 from psas_control.model.report import show
+from psas_control.synthesis.default_poles import without_slowest_two
 from psas_control.synthesis.placement import Placement
 from psas_control.synthesis.scaling import ScaledPlant, controllable_split, scaled_plant
 from psas_control.synthesis.specification import Specification
@@ -20,9 +21,17 @@ from psas_control.synthesis.specification import Specification
 class Problem:
     """What stays the same while poles are tried. Time is in units of 1/ω.
 
-    A sampled plant is kept in delta form, ``(x[k+1] - x[k]) / step = A x + B u``, which tends to
-    the continuous one as the step does to zero; so one placement serves both. `dwells` is the
-    time to spend in each mode.
+    Attributes
+    ----------
+    step, A, B
+        A sampled plant is kept in delta form, ``(x[k+1] - x[k]) / step = A x + B u``, which tends
+        to the continuous one as the step does to zero; so one placement serves both.
+    dwells
+        The time to spend in each mode.
+    movable_poles, fixed_poles
+        The plant's controllable poles, and the others.
+    spared_poles
+        With one input, the movable poles that do not become the oscillator's.
     """
 
     specification: Specification
@@ -34,6 +43,17 @@ class Problem:
     placement: Placement
     movable_poles: ComplexArray
     fixed_poles: ComplexArray
+    spared_poles: ComplexArray
+
+    @property
+    def order(self) -> int:
+        """The number of controllable states."""
+        return len(self.movable_poles)
+
+    @property
+    def has_one_input(self) -> bool:
+        """Whether just one input acts on the states."""
+        return bool(self.B.any(axis=0).sum() == 1)
 
     def to_delta(self, poles: ComplexArray) -> ComplexArray:
         if not self.step:
@@ -74,17 +94,10 @@ def as_problem(
     step = (specification.dt or 0.0) * specification.omega
     A, B = _delta_form(scaled.A, scaled.B, step) if step else (scaled.A, scaled.B)
     movable_poles = np.linalg.eigvals(movable.T @ scaled.A @ movable).astype(complex)
-    placement = Placement.of(A, B, movable)
+    placement, spared = Placement.of(A, B, movable), without_slowest_two(movable_poles)
+    dwells = _dwells(specification)
     return Problem(
-        specification,
-        scaled,
-        step,
-        _dwells(specification),
-        A,
-        B,
-        placement,
-        movable_poles,
-        fixed_poles,
+        specification, scaled, step, dwells, A, B, placement, movable_poles, fixed_poles, spared
     )
 
 
@@ -117,9 +130,9 @@ def _check_stabilisable(fixed_poles: ComplexArray, plant: ScaledPlant) -> None:
         real, imag = (np.where(np.abs(x) > rounding, x, 0) for x in (lasting.real, lasting.imag))
         names = ", ".join(map(show, ((real + 1j * imag) * plant.omega).tolist()))
         raise InfeasibleError(
-            f"the plant is not stabilisable: the uncontrollable pole at {names} is unstable or "
-            "never decays, and no feedback can move it; add an input that reaches it, or take "
-            "that state out of the model (ct.minreal)"
+            f"the plant is not stabilisable: its pole at {names} does not decay, and is "
+            "uncontrollable to working precision; add an input that reaches it, or take that "
+            "state out of the model (ct.minreal)"
         )
 
 

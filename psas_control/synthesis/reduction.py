@@ -10,7 +10,7 @@ import scipy.linalg
 from psas_control.engine.arrays import Array, ComplexArray
 from psas_control.model.errors import InfeasibleError
 from psas_control.model.report import show
-from psas_control.synthesis.default_poles import settled, without_slowest_two
+from psas_control.synthesis.default_poles import settled
 from psas_control.synthesis.placement import leading
 from psas_control.synthesis.problem import Problem
 
@@ -28,7 +28,7 @@ class Reduction:
     Attributes
     ----------
     rest_poles
-        The loop's other poles.
+        The other poles that were placed.
     unit_offset
         The state and the input of an equilibrium with output 1; None if the DC gain is zero.
     """
@@ -53,8 +53,8 @@ def reduction_of(problem: Problem, rest: ComplexArray | None, decay: float) -> R
     """Place the poles `rest`; without them, have the plant's own decay at least at this rate."""
     if rest is not None:
         rest = _movable_of(rest, problem)
-    elif problem.B.shape[1] == 1:
-        rest = settled(without_slowest_two(problem.movable_poles), decay)
+    elif problem.has_one_input:
+        rest = settled(problem.spared_poles, decay)
     others = np.concatenate([problem.fixed_poles, problem.movable_poles if rest is None else rest])
     # Any pair will do to find L by, so take one that no other pole can be mistaken for.
     stand_in = max(STAND_INS, key=lambda pole: np.abs(others - pole).min(initial=0.15))
@@ -62,15 +62,12 @@ def reduction_of(problem: Problem, rest: ComplexArray | None, decay: float) -> R
     closed = problem.A + problem.B @ K
     L = left_subspace(closed, problem.to_delta(np.array([stand_in]))[0])
     push, unit_offset = _input_directions(problem, K)
-    rest_poles = np.concatenate([rest, problem.fixed_poles])
-    return Reduction(
-        problem, K, push, L, L @ closed @ L.T, L @ problem.B @ push, rest_poles, unit_offset
-    )
+    return Reduction(problem, K, push, L, L @ closed @ L.T, L @ problem.B @ push, rest, unit_offset)
 
 
 def _movable_of(rest: ComplexArray, problem: Problem) -> ComplexArray:
     """Accept poles for the controllable states, with or without the uncontrollable ones."""
-    wanted, fixed = len(problem.movable_poles) - 2, problem.fixed_poles
+    wanted, fixed = problem.order - 2, problem.fixed_poles
     named = show(fixed * problem.plant.omega)
     if len(rest) == wanted + len(fixed):
         for pole in fixed:
@@ -94,7 +91,7 @@ def _placed(
 ) -> tuple[Array, ComplexArray]:
     """Return gains that place a pair and the rest, and the rest."""
     pair = problem.to_delta(np.array([pole, pole.conjugate()]))
-    if rest is not None and problem.B.shape[1] == 1:
+    if rest is not None and problem.has_one_input:
         return problem.placement.with_poles(np.append(problem.to_delta(rest), pair)).K, rest
     # With several inputs the pair goes first, so that it gets the mix that moves the output most.
     gains = _responses(problem, np.zeros(problem.B.T.shape), np.array([0.0123 + 1j]))[2]

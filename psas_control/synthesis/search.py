@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -17,6 +17,7 @@ from psas_control.synthesis.default_poles import (
     OSCILLATOR_TURN,
     REST_DECAY,
     oscillator_pairs,
+    without_any_two,
 )
 from psas_control.synthesis.oscillator import Oscillator, oscillator_of
 from psas_control.synthesis.poles import Poles
@@ -25,8 +26,6 @@ from psas_control.synthesis.reduction import Reduction, reduction_of
 
 DECAYS = OSCILLATOR_DECAY * 10 ** (np.arange(-9, 6) / 5)
 TURNS = (0.1, 0.45, 0.65, OSCILLATOR_TURN, 0.83, 0.9, 0.95, 0.99)
-# Many poles crowded near the oscillator's are sensitive to rounding; faster ones may be less so.
-FALLBACK_REST_DECAYS = (0.6, 1.0, 0.15)
 MOST_LOAD = 1 - 1e-6  # Of the limit, which leaves room between a prediction and its check.
 
 
@@ -40,7 +39,11 @@ class Search:
 
     def at(self, decay: float = OSCILLATOR_DECAY, turn: float = OSCILLATOR_TURN) -> Oscillator:
         """Return the oscillator whose poles, unless fixed, all scale with `decay`."""
-        return self._oscillator(decay * REST_DECAY / OSCILLATOR_DECAY, decay, turn)
+        pairs, rest = self.poles or (oscillator_pairs(self.problem.dwells, decay, turn), None)
+        if decay not in self._reductions:
+            rest_decay = decay * REST_DECAY / OSCILLATOR_DECAY
+            self._reductions[decay] = reduction_of(self.problem, rest, rest_decay)
+        return oscillator_of(self._reductions[decay], pairs)
 
     def by_preference(self) -> Iterator[Oscillator]:
         """Yield the best oscillator, and then others in case it fails its check."""
@@ -48,9 +51,24 @@ class Search:
             yield from self._fastest_within_limit()
             return
         yield self.at()
-        if len(self.problem.movable_poles) > 2 and (self.poles is None or self.poles.rest is None):
-            for rest_decay in FALLBACK_REST_DECAYS:
-                yield self._oscillator(rest_decay, OSCILLATOR_DECAY, OSCILLATOR_TURN)
+        if self.poles is None and self.problem.step:
+            # Poles nearer the wanted frequency hold the loop to one count of samples.
+            yield self.at(turn=0.9)
+
+    def with_least_gain(self) -> Search | None:
+        """Give the oscillator the two poles that are easiest to move, and not the slowest two.
+
+        The slowest are the more robust choice, but may be too close together to pull apart.
+        """
+        is_free = self.poles is None or self.poles.rest is None
+        if not (is_free and self.problem.has_one_input and self.problem.order > 2):
+            return None
+        problems = (
+            replace(self.problem, spared_poles=spared)
+            for spared in without_any_two(self.problem.movable_poles)
+        )
+        best = min(problems, key=lambda each: np.abs(reduction_of(each, None, REST_DECAY).K).max())
+        return Search(best, self.poles)
 
     def grid(self) -> dict[tuple[float, float], Oscillator]:
         """Return the oscillators that can be computed, by decay and turn."""
@@ -69,12 +87,6 @@ class Search:
         if not found:
             raise refusal
         return found
-
-    def _oscillator(self, rest_decay: float, decay: float, turn: float) -> Oscillator:
-        pairs, rest = self.poles or (oscillator_pairs(self.problem.dwells, decay, turn), None)
-        if rest_decay not in self._reductions:
-            self._reductions[rest_decay] = reduction_of(self.problem, rest, rest_decay)
-        return oscillator_of(self._reductions[rest_decay], pairs)
 
     def _fastest_within_limit(self) -> Iterator[Oscillator]:
         grid = self.grid()

@@ -9,9 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.model.checks import as_index, as_number, as_positive, as_vector
+from psas_control.model.errors import InfeasibleError
 from psas_control.model.plant import Plant
 
 FEWEST_SAMPLES, MOST_SAMPLES = 4, 1e6
+LEAST_SHARE = 1e-5  # Of the period, in either mode.
+MOST_OFFSET = 1e8  # In amplitudes.
 
 
 @dataclass(frozen=True)
@@ -62,11 +65,11 @@ def as_specification(
     dt: float | None = None,
 ) -> Specification:
     """Check a request against the plant that it is made of."""
-    period = as_positive(period, "period")
+    period, amplitude = as_positive(period, "period"), as_positive(amplitude, "amplitude")
     return Specification(
         period,
-        as_positive(amplitude, "amplitude"),
-        None if offset is None else as_number(offset, "offset"),
+        amplitude,
+        None if offset is None else _as_offset(offset, amplitude),
         as_duty(duty),
         as_index(output, "output", plant.output_labels),
         None if max_input is None else _as_limits(max_input, plant.ninputs),
@@ -81,7 +84,22 @@ def as_duty(duty: float) -> float:
             "duty is the share of the period in mode 0 and must lie strictly between 0 and 1, "
             f"received {duty:g}"
         )
+    if min(duty, 1 - duty) < LEAST_SHARE * (1 - 1e-9):
+        raise InfeasibleError(
+            f"a duty of {duty!r} leaves one mode too short to time; give each at least "
+            f"{LEAST_SHARE:g} of the period"
+        )
     return duty
+
+
+def _as_offset(offset: float, amplitude: float) -> float:
+    offset = as_number(offset, "offset")
+    if abs(offset) > MOST_OFFSET * amplitude:
+        raise InfeasibleError(
+            f"an amplitude of {amplitude:g} is lost in the rounding of an offset of {offset:g}; "
+            "measure the plant's states from the operating point, and ask for offset 0"
+        )
+    return offset
 
 
 def _as_limits(max_input: ArrayLike, ninputs: int) -> tuple[float, ...]:

@@ -18,7 +18,7 @@ from psas_control.synthesis.attempts import solved
 from psas_control.synthesis.checking import checked_design
 from psas_control.synthesis.design import Design
 from psas_control.synthesis.oscillator import Oscillator
-from psas_control.synthesis.scaling import ScaledPlant
+from psas_control.synthesis.scaling import ScaledPlant, scaled_plant
 from psas_control.synthesis.search import Search, pareto_front
 from psas_control.synthesis.specification import as_specification
 from psas_control.synthesis.synthesize import as_designable
@@ -120,16 +120,22 @@ def effort_tradeoff(
 
 
 def _tradeoff(search: Search, plant: Plant) -> EffortTradeoff:
-    designs, refusals = [], []
+    designs: list[Design] = []
+    refusals = []
     for oscillator in reversed(pareto_front(_cheapest_for_each_decay(search))):
         try:
-            designs.append(checked_design(oscillator, plant))
+            design = checked_design(oscillator, plant)
         except InfeasibleError as refusal:
             refusals.append(refusal)
+            continue
+        # Beyond the slowest uncontrollable pole, more input buys nothing.
+        if not designs or design._largest_multiplier < designs[-1]._largest_multiplier * 0.999:
+            designs.append(design)
     if not designs:
         raise refusals[0]
-    amplitude = search.problem.specification.amplitude
-    return EffortTradeoff(tuple(designs), float(amplitude / _gain(search.problem.plant)))
+    wanted = search.problem.specification
+    scaled = scaled_plant(plant, wanted.output, wanted.omega, np.ones(plant.ninputs))
+    return EffortTradeoff(tuple(designs), float(wanted.amplitude / _gain(scaled)))
 
 
 def _cheapest_for_each_decay(search: Search) -> list[Oscillator]:

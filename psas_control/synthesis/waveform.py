@@ -22,12 +22,12 @@ def waveform(fields: Array, readouts: Array, dwells: Array, step: float) -> tupl
     signals are ``readouts[i] @ [x, 1]``. With a `step`, the fields are in delta form.
     """
     # Powers of a matrix with large gains lose many digits, unless it is triangular.
-    triangle, basis = scipy.linalg.schur(fields[0, :-1, :-1])
-    basis = np.pad(basis, (0, 1))
-    basis[-1, -1] = 1
+    basis, A = np.eye(fields.shape[1]), fields[0, :-1, :-1]
+    triangle, basis[:-1, :-1] = scipy.linalg.schur(A)
     changes = fields.copy()
-    changes[:, :-1, :-1] -= fields[0, :-1, :-1]
-    fields, readouts = np.pad(triangle, (0, 1)) + basis.T @ changes @ basis, readouts @ basis
+    changes[:, :-1, :-1] -= A
+    fields, readouts = basis.T @ changes @ basis, readouts @ basis
+    fields[:, :-1, :-1] += triangle
     if step:
         counts = [round(dwell / step) for dwell in dwells]
         crossings, values = _sampled(np.eye(len(basis)) + step * fields, readouts, counts)
