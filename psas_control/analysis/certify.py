@@ -117,7 +117,7 @@ def _prove(system: SwitchingSystem, cycle: LimitCycle | None) -> _Attempt:
     drive, has_no_drive = _drive(modes, equation)
     conditions.append(drive)
     if is_applicable and has_no_drive:
-        reason = "disproved: there is no limit cycle, and every run settles on the surface"
+        reason = "disproved: there is no limit cycle, since nothing makes up for the modes' damping"
         return _Attempt(False, reason, conditions, equation)
     if not (is_applicable and drive.verdict):
         return _Attempt(None, _obstacle(conditions), conditions, equation)

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.fate import MOST_PAUSES, Kind, fate_of, long_time
-from psas_control.analysis.find_all import find_limit_cycles
+from psas_control.analysis.fate import MOST_PAUSES, Fate, Kind, fate_of, long_time
+from psas_control.analysis.find_all import enumerated_orbits, find_limit_cycles
 from psas_control.analysis.starts import varied_starts
 from psas_control.engine.arrays import Array
-from psas_control.engine.history import Ending, History
+from psas_control.engine.history import Ending
 from psas_control.engine.run import run
 from psas_control.model.base import PiecewiseSystem
 from psas_control.model.report import show
@@ -35,8 +35,6 @@ class Search(NamedTuple):
 def search(system: PiecewiseSystem, known: LimitCycle | None) -> Search:
     """Look for a stable equilibrium, an escape, and a cycle that is unstable or not alone."""
     cycles = [] if known is None else [known]
-    for cycle in find_limit_cycles(system):
-        _add(cycles, cycle)
     evidence = next(_counterexamples(system, cycles), None)
     main = next((each for each in cycles if each.is_stable), cycles[0] if cycles else None)
     seen = f"a search found {'one cycle' if cycles else 'no cycle'} and no counterexample"
@@ -44,23 +42,26 @@ def search(system: PiecewiseSystem, known: LimitCycle | None) -> Search:
 
 
 def _counterexamples(system: PiecewiseSystem, cycles: list[LimitCycle]) -> Iterator[str]:
-    yield from _second_cycle(cycles)
+    """Yield the cheapest evidence first, and add the cycles met on the way to `cycles`."""
+    yield from _second_cycle(cycles, map(LimitCycle, enumerated_orbits(system)))
     if isinstance(system, SwitchingSystem):
         yield from _stable_equilibria(system)
         yield from _escape_rays(system)
     for start in varied_starts(system, STARTS):
-        yield from _stray_run(system, start, cycles)
-        yield from _second_cycle(cycles)
+        fate = fate_of(system, start, most_switches=SWITCHES)
+        if fate.cycle is not None:
+            yield from _second_cycle(cycles, [fate.cycle])
+        elif end := _sure_end(system, start, fate):
+            yield f"the run from x = {show(start)} {end}"
+    yield from _second_cycle(cycles, find_limit_cycles(system))
     if cycles and (largest := np.abs(cycles[0].multipliers).max(initial=0)) > 1 + DISTINCT:
         yield f"the cycle of period {show(cycles[0].period)} is unstable (multiplier {largest:.6g})"
 
 
-def _add(cycles: list[LimitCycle], cycle: LimitCycle) -> None:
-    if all(other._orbit.distance_to(cycle.switch_states[0]) > DISTINCT for other in cycles):
-        cycles.append(cycle)
-
-
-def _second_cycle(cycles: list[LimitCycle]) -> Iterator[str]:
+def _second_cycle(cycles: list[LimitCycle], found: Iterable[LimitCycle]) -> Iterator[str]:
+    for cycle in found:
+        if all(other._orbit.distance_to(cycle.switch_states[0]) > DISTINCT for other in cycles):
+            cycles.append(cycle)
     if len(cycles) > 1:
         yield f"there is a second cycle (periods {show([each.period for each in cycles[:4]])})"
 
@@ -90,34 +91,25 @@ def _escape_rays(system: SwitchingSystem) -> Iterator[str]:
                     )
 
 
-def _stray_run(system: PiecewiseSystem, start: Array, cycles: list[LimitCycle]) -> Iterator[str]:
-    """Yield why the run from `start` surely reaches no cycle, or note the one that it does."""
-    fate = fate_of(system, start, most_switches=SWITCHES)
-    if fate.cycle is not None:
-        _add(cycles, fate.cycle)
-    elif fate.kind is Kind.CONTINUUM:
-        yield f"the run from x = {show(start)} {fate.reason}"
-    elif fate.kind in (Kind.SETTLES, Kind.DIVERGES, Kind.STOPS):
-        # A trend may be a long transient, so only a run that has come to its end counts.
-        catalogue = system._catalogue
-        switches = 16 * SWITCHES * len(catalogue.layout.parts)
-        history = run(
-            catalogue, start, long_time(system), max_switches=switches, max_pauses=MOST_PAUSES
-        )
-        if end := _end_of(history, fate.kind):
-            yield f"the run from x = {show(start)} {end}"
-
-
-def _end_of(history: History, kind: Kind) -> str | None:
+def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
+    """Say how a run ends without a cycle. A trend does not count: it may be a long transient."""
+    if fate.kind is Kind.CONTINUUM:
+        return fate.reason
+    if fate.kind not in (Kind.SETTLES, Kind.DIVERGES, Kind.STOPS):
+        return None
+    catalogue = system._catalogue
+    switches = 16 * SWITCHES * len(catalogue.layout.parts)
+    history = run(
+        catalogue, start, long_time(system), max_switches=switches, max_pauses=MOST_PAUSES
+    )
     where, states = f"x = {show(history.end_state)}", history.arcs.state
     if history.ending is Ending.LEFT_REGIONS:
         return f"escapes from every region at {where}"
     if history.ending is Ending.PILED_UP:
         return f"settles at an equilibrium near {where}, in switches that pile up"
-    has_grown = np.abs(states[-1]).max() / ESCAPED > np.abs(states[:8]).max()
     has_stopped = history.ending is Ending.FINISHED
-    if kind is Kind.DIVERGES and (history.ending is Ending.DIVERGED or has_grown or has_stopped):
-        return "escapes to infinity"
-    if kind is Kind.SETTLES and has_stopped:
+    if fate.kind is Kind.SETTLES and has_stopped:
         return f"settles at an equilibrium near {where}"
-    return None
+    has_grown = np.abs(states[-1]).max() / ESCAPED > np.abs(states[:8]).max()
+    has_escaped = history.ending is Ending.DIVERGED or has_grown or has_stopped
+    return "escapes to infinity" if fate.kind is Kind.DIVERGES and has_escaped else None
