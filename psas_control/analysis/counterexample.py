@@ -97,12 +97,14 @@ def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
         return fate.reason
     if fate.kind not in (Kind.SETTLES, Kind.DIVERGES, Kind.STOPS):
         return None
+    if fate.kind is Kind.DIVERGES and _has_escaped(start, fate.state):
+        return "escapes to infinity"
     catalogue = system._catalogue
     switches = 16 * SWITCHES * len(catalogue.layout.parts)
     history = run(
         catalogue, start, long_time(system), max_switches=switches, max_pauses=MOST_PAUSES
     )
-    where, states = f"x = {show(history.end_state)}", history.arcs.state
+    where = f"x = {show(history.end_state)}"
     if history.ending is Ending.LEFT_REGIONS:
         return f"escapes from every region at {where}"
     if history.ending is Ending.PILED_UP:
@@ -110,6 +112,9 @@ def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
     has_stopped = history.ending is Ending.FINISHED
     if fate.kind is Kind.SETTLES and has_stopped:
         return f"settles at an equilibrium near {where}"
-    has_grown = np.abs(states[-1]).max() / ESCAPED > np.abs(states[:8]).max()
-    has_escaped = history.ending is Ending.DIVERGED or has_grown or has_stopped
-    return "escapes to infinity" if fate.kind is Kind.DIVERGES and has_escaped else None
+    is_gone = history.ending is Ending.DIVERGED or _has_escaped(start, history.end_state)
+    return "escapes to infinity" if fate.kind is Kind.DIVERGES and (is_gone or has_stopped) else None
+
+
+def _has_escaped(start: Array, end: Array) -> bool:
+    return bool(np.abs(end).max() / ESCAPED > np.abs(start).max())

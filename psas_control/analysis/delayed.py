@@ -18,6 +18,7 @@ from psas_control.engine.arrays import Array, ComplexArray
 from psas_control.engine.linalg import homogeneous
 
 CLOSED = 1e-7  # The largest gap that a solved orbit may have, relative to its size.
+CROSSING_WEIGHT = 1e-5
 DOUBLINGS = 8  # Each stretch is checked against its region at 2**DOUBLINGS times.
 
 
@@ -126,7 +127,10 @@ class DelayedLoop:
         equations = np.vstack([*rows, (flow - identity)[:-1]])
         if not np.isfinite(equations).all():
             raise np.linalg.LinAlgError
-        start = np.append(np.linalg.lstsq(equations[:, :-1], -equations[:, -1], rcond=None)[0], 1)
+        # Closing comes first, which gives the dwell times a wide basin. The crossings decide only
+        # what closing leaves open, such as the level of an integrator.
+        weighted = np.vstack([CROSSING_WEIGHT * equations[: len(rows)], equations[len(rows) :]])
+        start = np.append(np.linalg.lstsq(weighted[:, :-1], -weighted[:, -1], rcond=None)[0], 1)
         return start, equations @ start / np.linalg.norm(start)
 
     def _stays_inside(self, stretch: _Stretch, path: Array) -> bool:

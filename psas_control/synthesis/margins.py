@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from psas_control.analysis.continuation import continued
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.delayed import DelayedLoop
 from psas_control.analysis.find import find_limit_cycle
-from psas_control.analysis.orbit import confirmed
 from psas_control.engine.arrays import Array
 from psas_control.model.errors import NoLimitCycleError, warn
 from psas_control.model.mode import Mode
@@ -129,11 +129,11 @@ def _gain_solver(nominal: LimitCycle, sign: int) -> _Solver:
     def solve(near: _Point, value: float) -> _Point | None:
         assert near.cycle is not None
         system = _with_gain(nominal.system, math.exp(sign * value))
-        orbit = confirmed(replace(near.cycle._orbit, system=system))
-        if orbit is None or orbit.codes != near.cycle._orbit.codes:
+        cycle = continued(near.cycle, system)
+        if cycle is None:
             return None
-        cycle, size = LimitCycle(orbit), (orbit.extent / nominal._orbit.scales).max()
-        return _Point(value, orbit.dwells, size, _largest(cycle.multipliers), cycle)
+        size = (cycle._orbit.extent / nominal._orbit.scales).max()
+        return _Point(value, cycle.dwell_times, size, _largest(cycle.multipliers), cycle)
 
     return solve
 
@@ -192,7 +192,7 @@ def _follow(solve: _Solver, start: _Point, limit: float, longest_step: float) ->
 
 def _continues(last: _Point, point: _Point) -> bool:
     """Say whether a step was small enough to have stayed on its branch."""
-    is_near = np.abs(point.dwells - last.dwells).max() < 0.2 * last.dwells.sum()
+    is_near = np.abs(point.dwells - last.dwells).max() < 0.05 * last.dwells.sum()
     return bool(is_near and abs(abs(point.multiplier) - abs(last.multiplier)) < 0.3)
 
 

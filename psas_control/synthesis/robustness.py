@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import control as ct
 import numpy as np
 
+from psas_control.analysis.continuation import continued
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.fate import fate_of
-from psas_control.analysis.orbit import confirmed, is_isolated
 from psas_control.engine.arrays import Array, BoolArray, ComplexArray
 from psas_control.model.checks import frozen
 from psas_control.model.errors import warn
@@ -192,7 +192,7 @@ def _outcome(system: SwitchingSystem, design: Design) -> tuple[LimitCycle | None
     if fate.cycle is not None and fate.cycle.is_stable:
         return fate.cycle, ""
     reason = f"the run {fate.reason}" if fate.cycle is None else "the cycle is unstable"
-    orbit = confirmed(replace(nominal._orbit, system=system)) if is_alike else None
-    if orbit is not None and is_isolated(orbit) and (cycle := LimitCycle(orbit)).is_stable:
+    cycle = continued(nominal, system) if is_alike else None
+    if cycle is not None and cycle.is_stable:
         return cycle, f"stable, but not reached from the nominal cycle: {reason}"
     return None, reason

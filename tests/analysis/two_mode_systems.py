@@ -8,7 +8,7 @@ import psas_control as psas
 
 def stable_matrix(rng, size):
     A = rng.normal(size=(size, size))
-    return A - (np.linalg.eigvals(A).real.max() + rng.uniform(0.1, 1)) * np.eye(size)
+    return A - (np.linalg.eigvals(A).real.max(initial=-9) + rng.uniform(0.1, 1)) * np.eye(size)
 
 
 def random_planar(rng, hysteresis=0.0):

@@ -1,0 +1,58 @@
+import control as ct
+import numpy as np
+import pytest
+
+import psas_control as psas
+from tests.analysis.two_mode_systems import disguised, oscillator
+from tests.plants import PAPER_MODES
+from tests.published import build
+
+
+def assert_disproved(system, words):
+    certificate = psas.certify(system)
+    assert certificate.globally_stable is False
+    assert words in certificate.reason
+
+
+@pytest.mark.parametrize(
+    "name", ["huan_yang_three_cycles", "node_node_two_cycles", "astrom_example_2_two_cycles"]
+)
+def test_a_second_cycle(name):
+    assert_disproved(build(name), "second cycle")
+
+
+@pytest.mark.parametrize(
+    ("system", "words"),
+    [
+        (oscillator(rests=(-0.01, -1)), "stable equilibrium"),
+        (oscillator(k=(-0.01, 2), rests=(-200, -1)), "escape"),
+        (oscillator(a=(-1, -1)), "escape"),
+        (psas.relay_feedback(ct.tf([1, 2, 1.5], [1, 3, 3, 1])), "settles"),
+    ],
+    ids=["equilibrium", "saddle beyond a stable cycle", "growing swings", "sliding to rest"],
+)
+def test_evidence_survives_a_disguise(system, words):
+    assert_disproved(system, words)
+    assert_disproved(disguised(np.random.default_rng(0), system), words)
+
+
+def test_leaving_every_region_is_an_escape():
+    regions = [([[1, 0], [0, 1]], [0, 0]), ([[-1, 0], [0, 1]], [0, -2.39])]
+    assert_disproved(psas.switching_system(PAPER_MODES, regions=regions), "every region")
+
+
+def test_a_continuum_of_closed_orbits():
+    assert_disproved(oscillator(a=(0, 0), jump=0), "continuum")
+
+
+@pytest.mark.parametrize("name", ["goncalves_sixth_order_hysteresis", "mckean"])
+def test_a_cycle_that_only_simulation_supports_is_undecided(name):
+    certificate = psas.certify(build(name))
+    assert certificate.globally_stable is None
+    assert "one cycle and no counterexample" in certificate.reason
+
+
+def test_a_long_transient_is_no_escape():
+    """Mode 0 is unstable, and runs grow for thousands of swings before they reach the cycle."""
+    system = oscillator(a=(-1e-4, 3e-4))
+    assert psas.certify(system).globally_stable is None
