@@ -94,45 +94,43 @@ def _dynamics(system: PiecewiseSystem) -> list[object]:
 
 def _prove(system: SwitchingSystem, cycle: LimitCycle | None) -> _Attempt:
     modes = TwoModes.of(system)
-    if system.nstates == 1:
-        conditions = check.one_state(modes)
-        equation: SignalEquation | None = SignalEquation(-modes.A[:, 0])
-    else:
-        conditions = check.stable_modes(modes) + check.virtual_equilibria(modes)
-        equation = _equation(modes, conditions)
+    conditions, equation = _premises(modes)
     if equation is None:
         return _Attempt(None, _obstacle(conditions), conditions)
-    if system.nstates > equation.order:
-        structure = check.low_order(equation)
-        if not structure.verdict:
-            return _Attempt(None, _obstacle([structure]), [*conditions, structure])
-        conditions = [
-            *conditions[:2],
-            *(check.beyond_residual(c, equation) for c in conditions[2:]),
-            structure,
-        ]
-    if equation.order == 2:
-        conditions.append(check.beyond_residual(check.same_turn(equation), equation))
-    is_applicable = all(each.verdict for each in conditions)
     drive, has_no_drive = _drive(modes, equation)
-    conditions.append(drive)
+    is_applicable, conditions = _all_hold(conditions), [*conditions, drive]
     if is_applicable and has_no_drive:
-        reason = "disproved: there is no limit cycle, since nothing makes up for the modes' damping"
+        reason = "disproved: there is no limit cycle, since nothing makes up for the damping"
         return _Attempt(False, reason, conditions, equation)
-    if not (is_applicable and drive.verdict):
-        return _Attempt(None, _obstacle(conditions), conditions, equation)
-    cycle = cycle or _cycle_of(system)
-    if system.nstates > equation.order and not modes.shares_matrix:
-        conditions.append(check.stable_multipliers(cycle))
-        if not conditions[-1].verdict:
-            return _Attempt(None, _obstacle(conditions), conditions, equation, cycle)
-    return _Attempt(True, _proof(system, equation), conditions, equation, cycle)
+    if _all_hold(conditions):
+        cycle = cycle or _cycle_of(system)
+        if system.nstates > equation.order and not modes.shares_matrix:
+            conditions.append(check.stable_multipliers(cycle))
+    if _all_hold(conditions):
+        return _Attempt(True, _proof(system, equation), conditions, equation, cycle)
+    return _Attempt(None, _obstacle(conditions), conditions, equation, cycle)
 
 
-def _equation(modes: TwoModes, conditions: list[Condition]) -> SignalEquation | None:
-    if len(modes.normal) == 2:
-        return planar_equation(modes)
-    return fitted_equation(modes) if all(each.verdict for each in conditions) else None
+def _premises(modes: TwoModes) -> tuple[list[Condition], SignalEquation | None]:
+    """Return what proof and disproof both need, and the signal's equation if it has one."""
+    nstates = len(modes.normal)
+    if nstates == 1:
+        return check.one_state(modes), SignalEquation(-modes.A[:, 0])
+    stability, placing = check.stable_modes(modes), check.virtual_equilibria(modes)
+    if nstates > 2 and not _all_hold(stability + placing):
+        return stability + placing, None
+    equation = planar_equation(modes) if nstates == 2 else fitted_equation(modes)
+    structure = [check.low_order(equation)] if nstates > equation.order else []
+    if not _all_hold(structure):
+        return stability + placing + structure, None
+    if equation.order == 2:
+        placing.append(check.same_turn(equation))
+    placing = [check.beyond_residual(each, equation) for each in placing]
+    return stability + structure + placing, equation
+
+
+def _all_hold(conditions: list[Condition]) -> bool:
+    return all(each.verdict for each in conditions)
 
 
 def _drive(modes: TwoModes, equation: SignalEquation) -> tuple[Condition, bool]:

@@ -113,7 +113,9 @@ def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
     if fate.kind is Kind.SETTLES and has_stopped:
         return f"settles at an equilibrium near {where}"
     is_gone = history.ending is Ending.DIVERGED or _has_escaped(start, history.end_state)
-    return "escapes to infinity" if fate.kind is Kind.DIVERGES and (is_gone or has_stopped) else None
+    return (
+        "escapes to infinity" if fate.kind is Kind.DIVERGES and (is_gone or has_stopped) else None
+    )
 
 
 def _has_escaped(start: Array, end: Array) -> bool:

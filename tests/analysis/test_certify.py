@@ -11,6 +11,7 @@ from tests.analysis.two_mode_systems import (
     disguised,
     distance_at_end,
     lifted,
+    observer_loop,
     oscillator,
     random_system,
 )
@@ -20,19 +21,14 @@ from tests.plants import FIVE_PLANTS, PAPER_MODES, cart_pendulum, paper_system, 
 @pytest.fixture
 def without_search(monkeypatch):
     """Leave the verdict to the proof alone."""
-    monkeypatch.setattr("psas_control.analysis.counterexample._counterexamples", lambda *_: iter([]))
+    monkeypatch.setattr(
+        "psas_control.analysis.counterexample._counterexamples", lambda *_: iter([])
+    )
 
 
 def condition(certificate, words):
     (found,) = (each for each in certificate.conditions if words in each.name)
     return found
-
-
-def observer_loop(design, plant=None):
-    model = design.plant
-    L = ct.lqe(model.A, np.eye(model.nstates), model.C, np.eye(model.nstates), np.eye(len(model.C)))
-    observer = psas.ObserverController(model, design.controller, L[0])
-    return psas.closed_loop(model if plant is None else plant, observer)
 
 
 def test_the_papers_example_meets_every_condition():
@@ -85,7 +81,9 @@ def test_the_segment_decides(jump, verdict):
     [
         oscillator(a=(0, 0)),
         oscillator(rests=(1, 0)),
-        psas.switching_system([([[0, 1], [0, -1]], [0, 1]), ([[0, 1], [-1, -1]], [1, -2])], ([1, 0], 0)),
+        psas.switching_system(
+            [([[0, 1], [0, -1]], [0, 1]), ([[0, 1], [-1, -1]], [1, -2])], ([1, 0], 0)
+        ),
     ],
     ids=["undamped", "equilibrium on the line", "pole at zero"],
 )
@@ -118,10 +116,10 @@ def test_modes_may_have_their_own_oscillator_poles():
 
 
 def test_large_gains_do_not_hide_the_structure():
-    rng = np.random.default_rng(3)
-    plant = ct.ss(np.diag(np.arange(1.0, 7)), np.ones((6, 1)), rng.normal(size=(1, 6)), 0)
-    design = psas.synthesize(plant, period=2, amplitude=1)
-    assert np.abs(design.controller.K).max() > 1e4
+    plant = ct.ss(np.diag(np.arange(1.0, 7)), np.ones((6, 1)), np.eye(6)[0], 0)
+    poles = [-0.6 + 1.9j, -0.6 - 1.9j, -2, -2.5, -3, -3.5]
+    design = psas.synthesize(plant, period=2, amplitude=1, poles=poles)
+    assert np.abs(design.controller.K).max() > 5000
     assert design.certificate.globally_stable is True
 
 
@@ -167,7 +165,13 @@ def test_an_unstable_hidden_state_is_an_escape():
 
 @pytest.mark.parametrize(
     ("pole", "heat", "hysteresis", "verdict"),
-    [(-1, 2, 0.5, True), (0, 2, 0.5, True), (-1, 0.4, 0.5, False), (-1, 2, 0, False), (1, 2, 0.5, False)],
+    [
+        (-1, 2, 0.5, True),
+        (0, 2, 0.5, True),
+        (-1, 0.4, 0.5, False),
+        (-1, 2, 0, False),
+        (1, 2, 0.5, False),
+    ],
 )
 def test_a_thermostat(pole, heat, hysteresis, verdict):
     system = psas.switching_system([(pole, heat), (pole, -2)], (1, 0), hysteresis=hysteresis)

@@ -33,7 +33,7 @@ def test_a_delayed_integrator_needs_its_crossings_to_fix_its_level():
 
 
 def test_the_period_meets_tsypkins_condition_for_a_pure_delay():
-    design = psas.synthesize(double_integrator(), period=2, amplitude=0.5)
+    design = psas.synthesize(double_integrator(), period=2, amplitude=0.5, poles=[-1 + 1j, -1 - 1j])
     half = followed(design.cycle, 0.2).dwells[0]
     assert half == pytest.approx(half_period(design, 0.2, half, 20_000), rel=1e-8)
 

@@ -16,7 +16,9 @@ def arc(a, k, g, u):
         return z[0]
 
     line.terminal, line.direction = True, 1
-    run = solve_ivp(field, (0, 99), [0, -u, 0, 1, 0, 0], "DOP853", events=line, rtol=1e-12, atol=1e-14)
+    run = solve_ivp(
+        field, (0, 99), [0, -u, 0, 1, 0, 0], "DOP853", events=line, rtol=1e-12, atol=1e-14
+    )
     return run.y_events[0][0, [1, 4, 5]]
 
 

@@ -1,5 +1,6 @@
 """Random two-mode systems whose structure is known, and ways to disguise them."""
 
+import control as ct
 import numpy as np
 import scipy.linalg
 
@@ -38,7 +39,10 @@ def lifted(rng, system, fading=1, driven=1, driven_matrices=None):
     couplings = rng.normal(size=(2, n + driven, n + fading))
     modes = []
     for i, mode in enumerate(system.modes):
-        A, coupling = scipy.linalg.block_diag(F, mode.A, hidden[i]), couplings[0 if is_shared else i]
+        A, coupling = (
+            scipy.linalg.block_diag(F, mode.A, hidden[i]),
+            couplings[0 if is_shared else i],
+        )
         A[fading:, :fading] = coupling[:, :fading]
         A[fading + n :, fading : fading + n] = coupling[n:, fading:]
         at_rest = A[fading:, :fading] @ np.linalg.solve(F, -f)
@@ -46,6 +50,13 @@ def lifted(rng, system, fading=1, driven=1, driven_matrices=None):
     normal = np.pad(system.surface.normal, (fading, driven))
     surface = normal, system.surface.offset
     return psas.switching_system(modes, surface, hysteresis=system.hysteresis)
+
+
+def observer_loop(design, plant=None):
+    model = design.plant
+    L = ct.lqe(model.A, np.eye(model.nstates), model.C, np.eye(model.nstates), np.eye(len(model.C)))
+    observer = psas.ObserverController(model, design.controller, L[0])
+    return psas.closed_loop(model if plant is None else plant, observer)
 
 
 def disguised(rng, system, decades=6):

@@ -17,7 +17,8 @@ def half_period(design, delay, guess, harmonics=200_000):
     """Solve Tsypkin's condition for a symmetric design, with exp(-s delay) as it is."""
     plant, controller = design.plant, design.controller
     signal, fed_back = (
-        ct.tf(ct.ss(plant.A, plant.B, row, 0)) for row in (controller.surface.normal, controller.K[0])
+        ct.tf(ct.ss(plant.A, plant.B, row, 0))
+        for row in (controller.surface.normal, controller.K[0])
     )
     odd = np.arange(1, 2 * harmonics, 2)
 
@@ -50,6 +51,8 @@ def stepped(system, start, delay, final, slots=40):
 
 def late_growth(design, delay, periods=80):
     """How much larger a delayed run is in its last quarter than in the one before."""
-    _, states = stepped(design.system, design.cycle.switch_states[0], delay, periods * design.period)
+    _, states = stepped(
+        design.system, design.cycle.switch_states[0], delay, periods * design.period
+    )
     third, fourth = (np.ptp(part, axis=0) for part in np.array_split(states, 4)[2:])
     return (fourth / third).max()

@@ -27,7 +27,9 @@ def integrated(plant, controller, start, arcs=60):
 
     for _ in range(arcs):
         surface.terminal, surface.direction = True, 1 - 2 * mode
-        run = solve_ivp(field, (0, 9), x, "DOP853", events=surface, rtol=1e-10, dense_output=True, atol=1e-12)
+        run = solve_ivp(
+            field, (0, 9), x, "DOP853", events=surface, rtol=1e-10, dense_output=True, atol=1e-12
+        )
         x, mode, last = run.y[:, -1], 1 - mode, [*last[-1:], run]
     outputs = [plant.C[0] @ run.sol(np.linspace(0, run.t[-1], 2000)) for run in last]
     return sum(run.t[-1] for run in last), np.ptp(outputs) / 2
