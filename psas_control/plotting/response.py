@@ -17,7 +17,7 @@ from psas_control.engine.arrays import Array
 from psas_control.model.checks import as_index
 from psas_control.plotting import shading, style
 from psas_control.plotting.style import AxesLike, Look, literal
-from psas_control.plotting.traces import timelines, traces
+from psas_control.plotting.traces import shows_steps, timelines, traces
 from psas_control.simulation.response import SwitchingResponse
 
 Selection = int | str | Sequence[int | str]
@@ -143,7 +143,7 @@ def _signals(
             index = as_index(each, kind, names)
             signals.append(Signal(kind, names[index], time, values[index]))
     for name, values in zip(_names(response.input_labels, "u", len(u)), u, strict=True):
-        signals.append(Signal("controls", name, time, values, is_held=response.system is None))
+        signals.append(Signal("controls", name, time, values, is_held=shows_steps(response)))
     for index, name in enumerate(_names(response.input_labels, "u", response.ninputs)):
         name = f"added to {name}" if len(u) == response.ninputs else name
         signals.append(Signal("inputs", name, response.t, response.u[index]))

@@ -114,7 +114,7 @@ def _draw_curve(
     entrance = Entrance.at(planar_system(plane), mode, point, window[1] - window[0])
     fixed = [_crossings(entrance, plane, cycle) for cycle in cycles]
     if span is None:
-        span = _span(entrance, np.concatenate(fixed) if cycles else window[:, entrance.along])
+        span = _span(entrance, np.concatenate(fixed) if cycles else window.T[entrance.along])
     before, after = _sampled(entrance, span)
     if displacement is None:
         displacement = not np.any(np.abs(after - before) > NEARLY_NEUTRAL * np.ptp(span))

@@ -8,7 +8,7 @@ import numpy as np
 
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.fate import long_time
-from psas_control.engine.arrays import Array
+from psas_control.engine.arrays import Array, BoolArray
 from psas_control.engine.run import run
 from psas_control.model.system import SwitchingSystem, switching_system
 from psas_control.plotting.plane import Plane
@@ -41,7 +41,7 @@ class Entrance:
     def along(self) -> int:
         return int((np.abs(self.row[:2]) * self.sizes).argmin())
 
-    def holds(self, points: Array) -> Array:
+    def holds(self, points: Array) -> BoolArray:
         scales = np.abs(self.row[:2]) @ (self.sizes + np.abs(points)).T
         return np.abs(points @ self.row[:2] + self.row[2]) <= ON_LINE * scales
 

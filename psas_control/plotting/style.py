@@ -102,6 +102,13 @@ def add_legends(axes: NDArray[Any], loc: Any = None) -> None:
         listed.update(ax.get_legend_handles_labels()[1])
 
 
+class _Plot(ct.ControlPlot):
+    def set_plot_title(self, title: str, frame: str = "axes") -> None:
+        """Set the title. python-control's own method would replace the figure's layout."""
+        with styled(None):
+            self.figure.suptitle(title)
+
+
 def finished(axes: NDArray[Any], title: str | None, default_title: str | None) -> ct.ControlPlot:
     """Set the title, and wrap the axes. Pass no `default_title` for axes that the caller owns."""
     holders = {each.figure for each in axes.flat}
@@ -115,4 +122,4 @@ def finished(axes: NDArray[Any], title: str | None, default_title: str | None) -
     for place, each in np.ndenumerate(axes):
         lines[place] = list(each.get_lines())
     legends = np.array([each.get_legend() for each in axes.flat], dtype=object)
-    return ct.ControlPlot(lines, axes, figure, legend=legends.reshape(axes.shape))
+    return _Plot(lines, axes, figure, legend=legends.reshape(axes.shape))

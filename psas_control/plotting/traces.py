@@ -67,6 +67,15 @@ def traces(response: SwitchingResponse) -> Traces:
     return Traces(*(np.insert(old, places, new, axis=-1) for old, new in pairs))
 
 
+def shows_steps(response: SwitchingResponse) -> bool:
+    """Say whether this is a digital loop whose output times are as fine as its samples."""
+    if response.system is not None or len(response.t) < 2:
+        return False
+    is_oversampled = np.mean(np.diff(response.controls) == 0) > 0.25
+    places = np.interp(response.switch_times, response.t, np.arange(len(response.t)))
+    return bool(is_oversampled or np.allclose(places, places.round(), rtol=0, atol=1e-6))
+
+
 def _without_aliasing(response: SwitchingResponse) -> SwitchingResponse:
     """Repeat a long run at uneven times, if its own would draw beats that are not there."""
     switches, inputs = len(response.switch_times), _inputs(response)

@@ -129,6 +129,24 @@ def test_one_given_axes_holds_all_outputs():
     assert legend(ax) == ["mode 0", "mode 1", "x[0]", "x[1]"]
 
 
+def test_a_digital_loop_has_steps_where_its_samples_show():
+    design = psas.synthesize(spring(), period=2, amplitude=0.5)
+    grids = {"steps-post": np.linspace(0, 8, 801), "default": np.linspace(0, 8, 30)}
+    for drawstyle, times in grids.items():
+        response = psas.sampled_response(spring(), design.controller, times, dt=0.05)
+        plot = response.plot()
+        assert plot.lines[1, 0][0].get_drawstyle() == drawstyle
+        edges = np.union1d(*(bands(plot.axes[0, 0], f"mode {mode}") for mode in (0, 1)))
+        assert_allclose(edges, np.union1d([0, 8], response.switch_times))
+
+
+def test_a_new_title_keeps_the_layout():
+    plot = paper_run().plot()
+    engine = plot.figure.get_layout_engine()
+    plot.set_plot_title("new")
+    assert plot.figure.get_suptitle() == "new" and plot.figure.get_layout_engine() is engine
+
+
 def test_a_blank_figure_is_used():
     figure = plt.figure(figsize=(4, 3))
     assert paper_run().plot().figure is figure
