@@ -16,6 +16,7 @@ from psas_control.analysis.starts import varied_starts
 from psas_control.engine.arrays import Array
 from psas_control.model.base import PiecewiseSystem
 from psas_control.model.checks import as_matrix, as_positive
+from psas_control.model.system import SwitchingSystem
 from psas_control.plotting import marks, paths, style
 from psas_control.plotting.phase_line import draw_phase_line
 from psas_control.plotting.plane import Plane, as_plane
@@ -160,4 +161,6 @@ def _default_starts(plane: Plane, cycles: list[LimitCycle], window: Array | None
     window = natural_window(plane) if window is None else window
     angles = 2 * np.pi * (np.arange(RING) + 0.3) / RING
     ring = 0.5 + 0.45 * np.column_stack([np.cos(angles), np.sin(angles)])
-    return (window[0] + ring * (window[1] - window[0])) @ plane.lift.T
+    starts = (window[0] + ring * (window[1] - window[0])) @ plane.lift.T
+    is_single = isinstance(plane.system, SwitchingSystem)
+    return starts[plane.system._partition.locate(starts) >= 0] if is_single else starts

@@ -23,7 +23,7 @@ from psas_control.plotting.returns import Entrance, distances_by_round, planar_s
 from psas_control.plotting.style import AxesLike, literal
 from psas_control.plotting.window import bounding, natural_window
 
-POINTS, COBWEB_STEPS = 160, 6
+POINTS, COSTLY_POINTS, SCOUTS, COBWEB_STEPS = 160, 32, 17, 6
 NEARLY_NEUTRAL = 0.1  # A map this near the diagonal, as a share of its range, is hard to read.
 MAP = "return map"
 
@@ -142,18 +142,19 @@ def _crossings(entrance: Entrance, plane: Plane, cycle: LimitCycle) -> Array:
 def _span(entrance: Entrance, anchors: Array) -> Array:
     """Return a stretch around the anchors, less any end of it from which no run returns."""
     reach = 0.25 * np.ptp(anchors) or 0.9 * entrance.sizes[entrance.along]
-    grid = np.linspace(anchors.min() - reach, anchors.max() + reach, 41)
+    grid = np.linspace(anchors.min() - reach, anchors.max() + reach, SCOUTS)
     returning = np.flatnonzero(np.isfinite(list(map(entrance.next_return, grid))))
     first, last = returning[[0, -1]] if len(returning) else (0, len(grid))
-    return grid.take([first - 1, last + 1], mode="clip")
+    ends = grid.take([first - 1, last + 1], mode="clip")
+    return np.array([min(ends[0], anchors.min()), max(ends[1], anchors.max())])
 
 
 def _sampled(entrance: Entrance, span: Array) -> tuple[Array, Array]:
     """Return points of the map, with a gap wherever it jumps."""
-    before = np.linspace(span[0], span[1], POINTS)
+    before = np.linspace(span[0], span[1], COSTLY_POINTS if entrance.is_costly else POINTS)
     after = np.array(list(map(entrance.next_return, before)))
     steps = np.pad(np.nan_to_num(np.abs(np.diff(after))), 1, mode="edge")
-    jumps = 1 + np.flatnonzero(steps[1:-1] > 5 * (steps[:-2] + steps[2:]) + np.ptp(span) / POINTS)
+    jumps = 1 + np.flatnonzero(steps[1:-1] > 5 * (steps[:-2] + steps[2:]) + before[1] - before[0])
     return np.insert(before, jumps, np.nan), np.insert(after, jumps, np.nan)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,6 +42,16 @@ class Entrance:
     def along(self) -> int:
         return int((np.abs(self.row[:2]) * self.sizes).argmin())
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether a run so far has slid along a field that must be integrated."""
+        catalogue = self.system._catalogue
+        return not all(catalogue.regime(*name).is_affine for name in catalogue.names)
+
+    @cached_property
+    def _horizon(self) -> float:
+        return long_time(self.system)
+
     def holds(self, points: Array) -> BoolArray:
         scales = np.abs(self.row[:2]) @ (self.sizes + np.abs(points)).T
         return np.abs(points @ self.row[:2] + self.row[2]) <= ON_LINE * scales
@@ -49,8 +60,11 @@ class Entrance:
         """Return where the run from `y` enters again; NaN if it does not, or `y` is no entry."""
         start = np.full(2, y)
         start[1 - self.along] = -(self.row[2] + self.row[self.along] * y) / self.row[1 - self.along]
+        mode = self.system.modes[self.mode]
+        if not self.system.hysteresis and self.row[:2] @ (mode.A @ start + mode.b) >= 0:
+            return np.nan
         history = run(
-            self.system._catalogue, start, long_time(self.system), [self.mode],
+            self.system._catalogue, start, self._horizon, [self.mode],
             max_switches=3 * len(self.system.modes) + 2, max_pauses=1, size=self.sizes,
         )  # fmt: skip
         entries = history.arcs.state[history.arcs.entered == self.mode]
