@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike, NDArray
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.engine.arrays import Array
 from psas_control.model.checks import as_positive
+from psas_control.model.errors import NoLimitCycleError
 from psas_control.plotting import paths, style
 from psas_control.plotting.plane import switching_plane
-from psas_control.plotting.portrait import phase_portrait_plot
 from psas_control.plotting.return_map import return_map_plot
 from psas_control.plotting.style import AxesLike
 from psas_control.simulation.exact import switching_response
 from psas_control.simulation.response import SwitchingResponse
+from psas_control.simulation.sampled import sampled_response
 from psas_control.synthesis.design import Design
 
 MOST_OUTPUTS = 3
@@ -41,6 +42,8 @@ def design_plot(
     rcParams: dict[str, Any] | None = None,
 ) -> ct.ControlPlot:
     """Draw a design on one page: its figures, a run, the phase portrait and the return map.
+
+    For a design made with ``dt=``, the figures and the run are those of the sampled loop.
 
     Parameters
     ----------
@@ -66,26 +69,64 @@ def design_plot(
             f"design must be a Design, received {type(design).__name__}; "
             "synthesize and realize give one, and phase_portrait_plot draws a system"
         )
-    system, cycle = design.system, design.cycle
-    if duration is None:
-        duration = cycle.period * (2 + np.ceil(paths.settling_time([cycle]) / cycle.period))
-    start = _default_start(cycle) if initial_state is None else initial_state
-    response = switching_response(system, as_positive(duration, "duration"), initial_state=start)
-    heading = "Phase portrait"
-    if projection is None and system.nstates > 2 and switching_plane(system):
-        projection, heading = "switching", "Phase portrait in the switching plane"
-    others = [index for index in range(system.noutputs) if index != design._output]
+    cycle = _cycle_if_any(design)
+    response = _run(design, cycle, initial_state, duration)
+    others = [index for index in range(design.system.noutputs) if index != design._output]
     outputs = [design._output, *(others if ax is None and len(others) < MOST_OUTPUTS else [])]
     shared: dict[str, Any] = {"label": label, "rcParams": rcParams}
     with style.styled(rcParams):
-        axes = _page(len(outputs) + 1, _summary(design)) if ax is None else style.axes_grid(ax, 4)
+        summary = _summary(design, cycle)
+        axes = _page(len(outputs) + 1, summary) if ax is None else style.axes_grid(ax, 4)
         _draw_run(design, response, outputs, axes[:-2], shared)
-        phase_portrait_plot(cycle, ax=axes[-2], projection=projection, title=heading, **shared)
-        if system.nstates == 1:
-            axes[-1, 0].set_axis_off()
-        else:
-            return_map_plot(cycle, ax=axes[-1], title="Return map", **shared)
+        _draw_cycle(design, cycle, projection, axes[-2, 0], axes[-1, 0], shared)
         return style.finished(axes, title, _title(design) if ax is None else None)
+
+
+def _cycle_if_any(design: Design) -> LimitCycle | None:
+    """Gains that are corrected for a long hold may have no cycle without it."""
+    try:
+        return design.cycle
+    except NoLimitCycleError:
+        if design._dt is None:
+            raise
+        return None
+
+
+def _run(
+    design: Design, cycle: LimitCycle | None, start: ArrayLike | None, duration: float | None
+) -> SwitchingResponse:
+    if duration is None:
+        settling = 4 if cycle is None else np.ceil(paths.settling_time([cycle]) / cycle.period)
+        duration = design.period * (settling + 2)
+    duration = as_positive(duration, "duration")
+    if start is None:
+        start = 0 if cycle is None else _default_start(cycle)
+    if design._dt is None:
+        return switching_response(design.system, duration, initial_state=start)
+    return sampled_response(design.plant, design.controller, duration, start, dt=design._dt)
+
+
+def _draw_cycle(
+    design: Design,
+    cycle: LimitCycle | None,
+    projection: Any,
+    portrait: Axes,
+    returns: Axes,
+    shared: dict[str, Any],
+) -> None:
+    system, heading = design.system, "Phase portrait"
+    suffix = "" if design._dt is None else ", without sampling"
+    if projection is None and system.nstates > 2 and switching_plane(system):
+        projection, heading = "switching", "Phase portrait in the switching plane"
+    if cycle is None:
+        portrait.set_axis_off()
+        portrait.set_title("Without sampling these gains have no cycle to portray")
+    else:
+        cycle.plot(ax=portrait, projection=projection, title=heading + suffix, **shared)
+    if cycle is None or system.nstates == 1:
+        returns.set_axis_off()
+    else:
+        return_map_plot(cycle, ax=returns, title="Return map" + suffix, **shared)
 
 
 def _draw_run(
@@ -131,7 +172,7 @@ def _title(design: Design) -> str:
     return f"Design for {style.literal(design.system.output_labels[design._output])}"
 
 
-def _summary(design: Design) -> str:
+def _summary(design: Design, cycle: LimitCycle | None) -> str:
     # The offset is as precise as the amplitude: no rounding noise, and no digit lost when large.
     offset = round(design.offset, 3 - int(np.floor(np.log10(design.amplitude or 1)))) + 0.0
     figures = [
@@ -140,9 +181,10 @@ def _summary(design: Design) -> str:
         f"offset {offset:.12g}",
         f"duty {design.duty:.3g}",
         f"peak input on the cycle {design.peak_input.max():.3g}",
-        f"largest multiplier {np.abs(design.cycle.multipliers).max(initial=0):.2g}",
     ]
     verdict = VERDICTS[design.certificate.globally_stable]
-    if design.specification is not None and design.specification.dt is not None:
-        verdict += f". Shown in continuous time, not sampled at {design.specification.dt:g}"
+    if design._dt is not None:
+        verdict = f"Sampled every {design._dt:g}. In continuous time: {verdict.lower()}"
+    elif cycle is not None:
+        figures.append(f"largest multiplier {np.abs(cycle.multipliers).max(initial=0):.2g}")
     return "   ·   ".join(figures) + "\n" + verdict

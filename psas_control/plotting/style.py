@@ -49,8 +49,14 @@ def literal(text: object) -> str:
 def styled(rcParams: dict[str, Any] | None) -> Iterator[None]:
     """Apply python-control's plot settings, and then the caller's."""
     settings: Any = {**TICKS, **ct.rcParams, **(rcParams or {})}
-    with plt.rc_context(settings):
+    # plt.rc_context would also undo what a notebook's backend sets when the first figure loads
+    # it, after which no figure shows.
+    before: Any = {key: plt.rcParams[key] for key in settings}
+    try:
+        plt.rcParams.update(settings)
         yield
+    finally:
+        plt.rcParams.update(before)
 
 
 def time_axis_label() -> str:

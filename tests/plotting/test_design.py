@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,8 +14,7 @@ def summary(plot):
 
 
 def test_the_page_leads_with_the_designed_output():
-    design = psas.synthesize(cart_pendulum(), period=2, amplitude=0.1, output="angle")
-    design = replace(design, specification=replace(design.specification, max_input=(9.0,)))
+    design = psas.synthesize(cart_pendulum(), period=2, amplitude=0.1, output="angle", max_input=9)
     plot = design.plot()
     assert [ax.get_ylabel() for ax in plot.axes.flat[:3]] == ["angle", "position", "force"]
     output, _, control, portrait, returns = plot.axes.flat
@@ -41,6 +38,14 @@ def test_a_realized_design_on_given_axes():
     assert plot.figure is figure and figure.get_suptitle() == "mine"
     assert_allclose(axes[0, 0].lines[-1].get_xydata()[0], [0, 3])
     assert axes[0, 1].get_xlim() == (0, 7)
+
+
+@pytest.mark.parametrize("dt", [0.05, 0.5])
+def test_a_sampled_design_shows_the_sampled_run(dt):
+    plot = psas.synthesize(spring(), period=2, amplitude=0.5, dt=dt).plot()
+    assert plot.axes[1, 0].lines[-1].get_drawstyle() == "steps-post"
+    assert f"Sampled every {dt}" in summary(plot)
+    assert "without sampling" in plot.axes[2, 0].get_title().lower()
 
 
 def test_a_system_is_not_a_design():
