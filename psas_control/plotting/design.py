@@ -160,10 +160,9 @@ def _default_start(cycle: LimitCycle) -> Array:
 def _draw_limits(design: Design, output: Axes, controls: Axes) -> None:
     look: style.Look = {"color": style.GREY, "linewidth": 1.1}
     limits = None if design.specification is None else design.specification.max_input
+    name = "range on the cycle" if design._dt is None else "range at the samples"
     for side in (-1, 1):
-        output.axhline(
-            design.offset + side * design.amplitude, ls=":", label="range on the cycle", **look
-        )
+        output.axhline(design.offset + side * design.amplitude, ls=":", label=name, **look)
         for limit in set(limits or ()):
             controls.axhline(side * limit, ls="--", label="input limit", **look)
 

@@ -179,7 +179,10 @@ def _mark_fixed(ax: Axes, cycle: LimitCycle, x: Array, y: Array, color: Any) -> 
 
 def _draw_distances(ax: Axes, cycle: LimitCycle, props: dict[str, Any]) -> None:
     factors = (paths.INSIDE, paths.OUTSIDE, 4) if cycle.is_stable else (1 - 1e-6, 1 + 1e-5)
-    runs = [distances_by_round(cycle, paths.scaled_start(cycle, factor)) for factor in factors]
+    # Scaling alone would keep any symmetry of the cycle, and so could miss its slowest direction.
+    nudge = 0.05 * cycle._orbit.extent * np.random.default_rng(0).normal(size=cycle.system.nstates)
+    starts = [paths.scaled_start(cycle, factor) + (factor - 1) * nudge for factor in factors]
+    runs = [distances_by_round(cycle, start) for start in starts]
     seen = np.concatenate([*runs, [1e-3, 1]])
     span, multiplier = np.array([seen.min(), seen.max()]), np.abs(cycle.multipliers).max()
     ax.loglog(span, span, color=style.GREY, linewidth=0.9, linestyle="--", label="no change")
