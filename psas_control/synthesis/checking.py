@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +11,8 @@ from psas_control.analysis.cycle import cycle_near
 from psas_control.model.errors import InfeasibleError, NoLimitCycleError, warn
 from psas_control.model.loop import closed_loop
 from psas_control.model.plant import Plant
-from psas_control.model.report import show
 from psas_control.synthesis.design import Design, design_from
+from psas_control.synthesis.locking import with_locking_surfaces
 from psas_control.synthesis.oscillator import Oscillator
 from psas_control.synthesis.specification import Specification
 
@@ -40,12 +40,25 @@ def checked_design(oscillator: Oscillator, plant: Plant) -> Design:
         raise ill_conditioned("the gains overflow")
     if wanted.dt is None:
         return _checked_continuous(oscillator, plant, wanted)
-    if (provable := oscillator.provable_without_hold()) is not None:
-        with contextlib.suppress(InfeasibleError):
-            design = _checked_sampled(provable, plant, wanted)
-            if design._sampled.has_one_period:
-                return design
     return _checked_sampled(oscillator, plant, wanted)
+
+
+def first_to_pass(
+    oscillators: Iterable[Oscillator], check: Callable[[Oscillator], Design]
+) -> tuple[Design, Oscillator]:
+    """Return the first design that passes its check with no rival, or else the first to pass."""
+    passed, refusals = [], []
+    for oscillator in oscillators:
+        try:
+            passed.append((check(oscillator), oscillator))
+        except InfeasibleError as refusal:
+            refusals.append(refusal)
+        else:
+            if passed[-1][0]._rival is None:
+                return passed[-1]
+    if not passed:
+        raise refusals[0]
+    return passed[0]
 
 
 def _checked_continuous(oscillator: Oscillator, plant: Plant, wanted: Specification) -> Design:
@@ -55,39 +68,31 @@ def _checked_continuous(oscillator: Oscillator, plant: Plant, wanted: Specificat
     if cycle is None:
         raise ill_conditioned("the closed loop does not follow the intended cycle")
     design = Design(controller, system, wanted, (plant,), cycle)
-    name, error = max(design._figures.errors(wanted).items(), key=lambda item: item[1])
-    if not error <= wanted.tolerance:
-        raise ill_conditioned(f"the closed loop misses the {name} by {error:.2g}")
-    if (design.peak_input > (wanted.max_input or np.inf)).any():
-        raise ill_conditioned("the closed loop takes more input than was predicted")
+    if not design._figures.meets(wanted):
+        raise ill_conditioned(f"the closed loop {design._figures.miss(wanted)}")
     if not design.certificate.globally_stable:
         raise ill_conditioned(f"its global stability is {design.certificate.reason}")
     return design
 
 
 def _checked_sampled(oscillator: Oscillator, plant: Plant, wanted: Specification) -> Design:
-    try:
-        design = design_from(plant, oscillator.controller(plant), wanted, oscillator.cycle_guess())
-    except NoLimitCycleError as failure:
-        raise InfeasibleError(f"{failure}; sample faster") from None
-    misses = [item for run in design._sampled.runs for item in run.errors(wanted).items()]
-    name, error = max(misses, key=lambda item: item[1])
-    if not error <= wanted.tolerance:
-        raise InfeasibleError(
-            f"sampled at dt = {wanted.dt:g}, the loop settles from some starts into an oscillation "
-            f"that misses the {name} by {error:.1%}, where {wanted.tolerance:.0%} is allowed; "
-            "sample faster, or use oscillator poles nearer the wanted frequency"
-        )
-    if (design.peak_input > (wanted.max_input or np.inf)).any():
-        raise InfeasibleError(
-            f"sampled at dt = {wanted.dt:g}, the loop settles from some starts into an oscillation "
-            f"whose peak input is {show(design.peak_input)}; sample faster, or raise max_input"
-        )
-    return design
+    def check(variant: Oscillator) -> Design:
+        try:
+            design = design_from(plant, variant.controller(plant), wanted, variant.cycle_guess())
+        except NoLimitCycleError as failure:
+            raise InfeasibleError(f"{failure}; sample faster") from None
+        if not design._figures.meets(wanted):
+            miss = design._figures.miss(wanted)
+            raise InfeasibleError(f"sampled at dt = {wanted.dt:g}, the loop {miss}; sample faster")
+        return design
+
+    return first_to_pass(with_locking_surfaces(oscillator), check)[0]
 
 
 def warn_of_doubts(design: Design, oscillator: Oscillator) -> None:
     """Point out a design that meets its specification, but hardly its purpose."""
+    if design._rival is not None:
+        warn(f"{design._rival}; sample faster, or move the duty towards 0.5")
     if design.harmonic_distortion > MOST_DISTORTION:
         warn(
             "the output is mostly harmonics of the wanted frequency (distortion "

@@ -78,7 +78,8 @@ def _with_multiple_poles_restored(poles: ComplexArray) -> ComplexArray:
         for group in _groups(poles, nearness * sizes):
             if len(group) > 1:
                 centre = _centre(poles[group])
-                if np.abs(np.poly((poles[group] - centre) / sizes[group])[1:]).max() < 1e-10:
+                spread = (poles[group] - centre) / sizes[group].max()
+                if np.abs(np.poly(spread)[1:]).max() < 1e-10:
                     poles[group] = centre
     return poles
 

@@ -94,7 +94,7 @@ class Design(Report):
     @property
     def peak_input(self) -> Array:
         """The greatest size of each input on the cycle, (input,). Starting up may take more."""
-        return (self._figures if self._dt is None else self._sampled).peak_input
+        return self._figures.peak_input
 
     @property
     def harmonic_distortion(self) -> float:
@@ -132,6 +132,14 @@ class Design(Report):
     def _sampled(self) -> SampledLoop:
         assert self.specification is not None
         return sampled_loop(self._plants[0], self.controller, self.specification)
+
+    @property
+    def _rival(self) -> str | None:
+        """Describe a second oscillation of the sampled loop that fails the specification."""
+        if self.specification is None or self._dt is None or self._sampled.rival is None:
+            return None
+        miss = self._sampled.rival.miss(self.specification)
+        return f"from some starts the sampled loop locks to another oscillation, which {miss}"
 
     @cached_property
     def _figures(self) -> Figures:
@@ -185,12 +193,11 @@ class Design(Report):
         ]
 
     def _sampled_guarantee(self) -> list[str]:
-        count, periods = len(self._sampled.runs), [run.period for run in self._sampled.runs]
         lines = [
-            f"Simulated from {count} start{'s' * (count > 1)}: the figures above, at the samples."
+            f"Simulated from {len(self._sampled.runs)} starts; the figures are at the samples."
         ]
-        if not self._sampled.has_one_period:
-            lines.append(f"The start decides the period, {min(periods):g} to {max(periods):g}.")
+        if self._rival is not None:
+            lines.append(f"Beware: {self._rival}.")
         if self._sampled.is_bounded:
             lines.append("Proved: no run diverges, on the nominal plant without saturation.")
         return [

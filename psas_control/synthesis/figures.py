@@ -9,6 +9,7 @@ import numpy as np
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.extremes import resolving_ages
 from psas_control.engine.arrays import Array
+from psas_control.model.report import show
 from psas_control.synthesis.specification import Specification
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -42,6 +43,18 @@ class Figures:
     @property
     def peak_input(self) -> Array:
         return np.abs(self.ranges[1:]).max(axis=1)
+
+    def meets(self, wanted: Specification) -> bool:
+        is_within_limit = (self.peak_input <= (wanted.max_input or np.inf)).all()
+        errors = self.errors(wanted).values()
+        return bool(is_within_limit and all(error <= wanted.tolerance for error in errors))
+
+    def miss(self, wanted: Specification) -> str:
+        """Say how the figures fail a specification that they do not meet."""
+        name, error = max(self.errors(wanted).items(), key=lambda item: item[1])
+        if error <= wanted.tolerance:
+            return f"takes a peak input of {show(self.peak_input)}, above max_input"
+        return f"misses the {name} by {100 * error:.2g} %"
 
     def errors(self, wanted: Specification) -> dict[str, float]:
         """Return each figure's miss: relative, but the offset's in amplitudes, the duty's as is.

@@ -8,11 +8,10 @@ import numpy as np
 import scipy.linalg
 
 from psas_control.engine.arrays import EPS, Array, ComplexArray
-from psas_control.engine.linalg import homogeneous
 from psas_control.model.controller import SwitchingController
 from psas_control.model.errors import InfeasibleError
 from psas_control.model.plant import Plant
-from psas_control.synthesis.reduction import Reduction, left_subspace
+from psas_control.synthesis.reduction import Reduction
 from psas_control.synthesis.waveform import waveform
 
 
@@ -47,25 +46,6 @@ class Oscillator:
         """The greatest share of its limit that an input takes; without limits, the peak."""
         limits = self.reduction.problem.specification.max_input
         return float((self.peak_input / (limits or 1.0)).max())
-
-    def provable_without_hold(self) -> Oscillator | None:
-        """Tilt a sampled design's surface, so that in continuous time its gains can be certified.
-
-        The sampled loop keeps its cycle, since the surface keeps its two crossings.
-        """
-        plant, end = self.reduction.problem.plant, self.switch_states[1]
-        closed = plant.A + plant.B @ self.K[0]
-        poles = np.linalg.eigvals(closed)
-        pole = poles[np.abs(poles - self.pairs[0, 0]).argmin()]
-        if (
-            len(poles) == 2
-            or poles.real.max() >= 0
-            or not pole.imag
-            or np.ptp(self.K, axis=0).any()
-        ):
-            return None
-        normal = _normal(left_subspace(closed, pole), self.switch_states)
-        return replace(self, normal=normal * np.sign(normal @ (closed @ end + plant.B @ self.d[0])))
 
     def _fitted(self) -> Oscillator:
         """Scale the cycle to the amplitude, and move it along the equilibria to the offset."""
@@ -115,11 +95,10 @@ def oscillator_of(reduction: Reduction, pairs: ComplexArray) -> Oscillator:
     K = reduction.K + reduction.push[:, None] * (planar_gains @ reduction.L)[:, None]
     d = np.outer(_square_wave(dwells), reduction.push)
     laws = np.concatenate([K, d[..., None]], axis=2)
-    free = np.column_stack([problem.A, np.zeros(len(problem.A))])
-    fields = np.array([homogeneous(free + problem.B @ law) for law in laws])
+    fields = problem.fields(K, d)
     readouts = np.concatenate([np.append(plant.c, 0) + plant.D[None] @ laws, laws], axis=1)
     switches, ranges = waveform(fields, readouts, dwells, problem.step)
-    normal = _normal(reduction.L, switches[:, :-1])
+    normal = normal_through(reduction.L, switches[:, :-1])
     speeds = normal @ fields[:, :-1] @ switches.T  # (mode, switch)
     jumps = speeds[0, 0] * speeds[1, 1] / (speeds[1, 0] * speeds[0, 1])
     planar = abs(jumps) * np.exp(pairs.sum(axis=1).real @ dwells)
@@ -130,7 +109,7 @@ def oscillator_of(reduction: Reduction, pairs: ComplexArray) -> Oscillator:
     )._fitted()
 
 
-def _normal(L: Array, switch_states: Array) -> Array:
+def normal_through(L: Array, switch_states: Array) -> Array:
     """Return the normal of the line through two states in ``z = L x``, lifted back to x."""
     chord = L @ (switch_states[1] - switch_states[0])
     return np.array([chord[1], -chord[0]]) @ L

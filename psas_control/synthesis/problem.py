@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from psas_control.engine.arrays import Array, ComplexArray
+from psas_control.engine.linalg import homogeneous
 from psas_control.model.errors import InfeasibleError
 from psas_control.model.plant import Plant
 from psas_control.model.report import show
@@ -28,8 +29,10 @@ class Problem:
         to the continuous one as the step does to zero; so one placement serves both.
     dwells
         The time to spend in each mode.
+    movable, fixed
+        Orthonormal bases of the controllable subspace and of its complement.
     movable_poles, fixed_poles
-        The plant's controllable poles, and the others.
+        The plant's poles in each.
     spared_poles
         With one input, the movable poles that do not become the oscillator's.
     """
@@ -41,6 +44,8 @@ class Problem:
     A: Array
     B: Array
     placement: Placement
+    movable: Array
+    fixed: Array
     movable_poles: ComplexArray
     fixed_poles: ComplexArray
     spared_poles: ComplexArray
@@ -54,6 +59,11 @@ class Problem:
     def has_one_input(self) -> bool:
         """Whether just one input acts on the states."""
         return bool(self.B.any(axis=0).sum() == 1)
+
+    def fields(self, K: Array, d: Array) -> Array:
+        """Return each mode's closed loop as a matrix that acts on ``[x, 1]``."""
+        closed = np.concatenate([self.A + self.B @ K, self.B @ d[..., None]], axis=2)
+        return np.array(list(map(homogeneous, closed)))
 
     def to_delta(self, poles: ComplexArray) -> ComplexArray:
         if not self.step:
@@ -94,10 +104,19 @@ def as_problem(
     step = (specification.dt or 0.0) * specification.omega
     A, B = _delta_form(scaled.A, scaled.B, step) if step else (scaled.A, scaled.B)
     movable_poles = np.linalg.eigvals(movable.T @ scaled.A @ movable).astype(complex)
-    placement, spared = Placement.of(A, B, movable), without_slowest_two(movable_poles)
-    dwells = _dwells(specification)
     return Problem(
-        specification, scaled, step, dwells, A, B, placement, movable_poles, fixed_poles, spared
+        specification,
+        scaled,
+        step,
+        _dwells(specification),
+        A,
+        B,
+        Placement.of(A, B, movable),
+        movable,
+        fixed,
+        movable_poles,
+        fixed_poles,
+        without_slowest_two(movable_poles),
     )
 
 
@@ -105,20 +124,19 @@ def _dwells(wanted: Specification) -> Array:
     """Return the time in each mode. A sampled loop locks to whole samples, so aim for that."""
     if wanted.dt is None:
         return 2 * np.pi * np.array([wanted.duty, 1 - wanted.duty])
-    total = round(wanted.period / wanted.dt)
+    counts = wanted.sample_counts
+    total = sum(counts)
     if abs(total * wanted.dt / wanted.period - 1) > wanted.tolerance:
         raise InfeasibleError(
             f"the period is {wanted.period / wanted.dt:.4g} samples, but the loop locks to a whole "
             f"number of them, which misses by more than {wanted.tolerance:.0%}; ask for period = "
-            f"{total * wanted.dt:.9g}, or use dt = {wanted.period / total:.9g} or sample faster"
+            f"{total * wanted.dt:.9g}, use dt = {wanted.period / total:.9g}, or sample faster"
         )
-    shorter = min(round(min(wanted.duty, 1 - wanted.duty) * total + 1e-9), total // 2)
-    if not shorter:
+    if not min(counts):
         raise InfeasibleError(
             f"a duty of {wanted.duty:g} leaves one mode less than half a sample; sample faster, "
             "or move the duty towards 0.5"
         )
-    counts = [shorter, total - shorter] if wanted.duty <= 0.5 else [total - shorter, shorter]
     return np.array(counts) * wanted.dt * wanted.omega
 
 

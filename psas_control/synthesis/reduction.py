@@ -16,6 +16,7 @@ from psas_control.synthesis.problem import Problem
 
 STAND_INS = (-0.2 + 0.6j, -0.1 + 0.8j, -0.12 + 0.4j, -0.05 + 0.6j, -0.4 + 0.9j)
 HARMONICS = np.array([1, 3, 5, 7])
+DEFECTIVE = 1e5  # Eigenvectors with a greater condition number are no basis.
 NO_DC_GAIN = 1e-9  # Relative to the gain at the wanted frequency and its harmonics.
 
 
@@ -59,6 +60,7 @@ def reduction_of(problem: Problem, rest: ComplexArray | None, decay: float) -> R
     # Any pair will do to find L by, so take one that no other pole can be mistaken for.
     stand_in = max(STAND_INS, key=lambda pole: np.abs(others - pole).min(initial=0.15))
     K, rest = _placed(problem, stand_in, rest, decay)
+    K = K + _feedforward(problem, K)
     closed = problem.A + problem.B @ K
     L = left_subspace(closed, problem.to_delta(np.array([stand_in]))[0])
     push, unit_offset = _input_directions(problem, K)
@@ -99,6 +101,35 @@ def _placed(
     if rest is None:
         rest = settled(problem.from_delta(np.linalg.eigvals(placement.A)), decay)
     return placement.with_poles(problem.to_delta(rest)).K, rest
+
+
+def _feedforward(problem: Problem, K: Array) -> Array:
+    """Return gains on the uncontrollable states, with which they stir output and input least.
+
+    Any gains there leave the cycle as it is. These do not depend on the coordinates.
+    """
+    movable, fixed, plant = problem.movable, problem.fixed, problem.plant
+    poles, modes = np.linalg.eig(fixed.T @ problem.A @ fixed)
+    if not len(poles) or np.linalg.cond(modes) > DEFECTIVE:
+        return np.zeros_like(K)
+    _, inputs, outputs = _responses(problem, K, 1j * HARMONICS)
+    weight = np.linalg.norm(inputs) / np.linalg.norm(outputs)
+    # The unknowns are the controllable part of a mode's state, and its input.
+    cost = np.vstack(
+        [
+            weight * np.append(plant.c @ movable, plant.D),
+            np.eye(len(K), len(K) + problem.order, problem.order),
+        ]
+    )
+    gains = []
+    for pole, mode in zip(poles, (fixed @ modes).T, strict=True):
+        pencil = movable.T @ np.hstack([problem.A @ movable - pole * movable, problem.B])
+        some = np.linalg.lstsq(pencil, -movable.T @ problem.A @ mode)[0]
+        others = scipy.linalg.null_space(pencil)
+        stir = cost @ some + np.append(weight * plant.whole_c @ mode, np.zeros(len(K)))
+        best = some - others @ np.linalg.lstsq(cost @ others, stir)[0]
+        gains.append(best[problem.order :] - K @ movable @ best[: problem.order])
+    return np.linalg.solve(modes.T, np.array(gains)).T.real @ fixed.T
 
 
 def left_subspace(closed: Array, pole: complex) -> Array:

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from psas_control.engine.arrays import Array
+from psas_control.engine.linalg import balancing, homogeneous, rescaled
 from psas_control.model.controller import SwitchingController
 from psas_control.model.errors import NoLimitCycleError, SimulationError
 from psas_control.model.hold import Hold
-from psas_control.model.loop import closed_loop
 from psas_control.model.plant import Plant
 from psas_control.simulation.response import SwitchingResponse
 from psas_control.simulation.sampled import sampled_response
 from psas_control.synthesis.figures import Figures, distortion
+from psas_control.synthesis.locking import locks_near
 from psas_control.synthesis.specification import Specification
 
 # Along the line through the two equilibria. Unlike distances arrive in unlike phases.
 START_SHARES = (0.49, 0.0, 1.3, -2.1, 7.0, -19.0, 53.0, -170.0)
-# With this many samples in a period, it does not matter to which count the loop locks.
-FINE = 2000
+FINE = 2000  # With more samples than this in a period, fewer and shorter runs will do.
 TIME_CONSTANTS, MOST_PERIODS = 20, 5000
 
 
@@ -30,49 +30,65 @@ TIME_CONSTANTS, MOST_PERIODS = 20, 5000
 class SampledLoop:
     """The steady oscillations reached from several starts, as seen at the samples.
 
-    `is_bounded` says whether it is proved that no run diverges: with one gain for both modes
-    the loop is a stable linear system, and the switching only picks between two bounded inputs.
+    Attributes
+    ----------
+    runs
+        The first starts on the locked cycle that is nearest to the specification.
+    rival
+        The run that is furthest from the specification, if it is another oscillation that fails it.
+    is_bounded
+        Whether it is proved that no run diverges: with one gain for both modes the loop is a
+        stable linear system, and the switching only picks between two bounded inputs.
     """
 
     runs: tuple[Figures, ...]
+    rival: Figures | None
     is_bounded: bool
-
-    @property
-    def has_one_period(self) -> bool:
-        periods = [run.period for run in self.runs]
-        return max(periods) <= min(periods) * (1 + 1e-4)
-
-    @property
-    def peak_input(self) -> Array:
-        return np.max([run.peak_input for run in self.runs], axis=0)
 
 
 def sampled_loop(plant: Plant, controller: Any, wanted: Specification) -> SampledLoop:
     """Run the digital loop until it is steady, and measure it."""
     assert wanted.dt is not None
-    samples = wanted.period / wanted.dt
     flow, push = Hold(plant.A, plant.B).matrices(wanted.dt)
-    radius = np.abs(np.linalg.eigvals(flow + push @ controller.K)).max()
+    maps = np.concatenate([flow + push @ controller.K, push @ controller.d[..., None]], axis=2)
+    radius = np.abs(np.linalg.eigvals(maps[..., :-1])).max()
     if not radius < 1:
         raise NoLimitCycleError(f"sampled at dt = {wanted.dt:g}, these gains are unstable")
-    settling = min(TIME_CONSTANTS / -math.log(max(radius, 1e-9)), MOST_PERIODS * samples)
-    window = samples * np.clip(FINE / samples * 4, 3, 120)
-    first = math.ceil(settling + (10 if samples < FINE else 1) * samples)
-    stride = math.ceil(samples / (10 * FINE))
-    times = wanted.dt * np.append(0, np.arange(first, first + window, stride))
-    ends = [mode.equilibrium for mode in closed_loop(plant, controller).modes]
-    if ends[0] is None or ends[1] is None:
-        raise NoLimitCycleError("a mode of this loop has no equilibrium to drive it")
+    times = wanted.dt * _measured_samples(wanted.period / wanted.dt, radius)
     runs = []
-    for share in START_SHARES if samples < FINE else START_SHARES[:1]:
-        start = ends[0] + share * (ends[1] - ends[0])
+    for start in _starts(maps, controller, wanted):
         try:
             response = sampled_response(plant, controller, times, start, dt=wanted.dt)
         except SimulationError as error:
             raise NoLimitCycleError(f"in the sampled loop, {error}") from None
         runs.append(_measured(response, wanted.output))
+    rivals = [run for run in runs if runs[0].meets(wanted) and not run.meets(wanted)]
+    rival = max(rivals, key=lambda run: max(run.errors(wanted).values()), default=None)
     is_bounded = isinstance(controller, SwitchingController) and np.array_equal(*controller.K)
-    return SampledLoop(tuple(runs), is_bounded)
+    return SampledLoop(tuple(runs), rival, is_bounded)
+
+
+def _measured_samples(period: float, radius: float) -> Array:
+    """Return sample 0, and then those of some periods after the slowest pole has died out."""
+    settling = min(TIME_CONSTANTS / -math.log(max(radius, 1e-9)), MOST_PERIODS * period)
+    first = math.ceil(settling + (10 if period < FINE else 1) * period)
+    window = np.clip(2 * FINE, 3 * period, 40 * period)
+    return np.append(0, np.arange(first, first + window, math.ceil(period / (10 * FINE))))
+
+
+def _starts(maps: Array, controller: Any, wanted: Specification) -> list[Array]:
+    """Return a state on each locked cycle, whose basin may be small, and then some far from any."""
+    maps = np.array(list(map(homogeneous, maps)))
+    maps[:, -1, -1] = 1
+    units = balancing(np.abs(maps).max(axis=0))
+    locks = locks_near(rescaled(maps, units), np.array(wanted.sample_counts))
+    scales, (normal, level) = units[:-1] / units[-1], controller.surface
+    starts = list(scales * locks.after[locks.clearances(normal * scales, level) > 0, 0])
+    ends = np.linalg.solve(np.eye(len(scales)) - maps[:, :-1, :-1], maps[:, :-1, -1:])[..., 0]
+    shares = START_SHARES if sum(wanted.sample_counts) < FINE else START_SHARES[:1]
+    starts += [ends[0] + share * (ends[1] - ends[0]) for share in shares]
+    # An observer's estimate follows the plant's state, and starts right.
+    return [np.tile(start, 2 if controller.nstates else 1) for start in starts]
 
 
 def _measured(response: SwitchingResponse, output: int) -> Figures:

@@ -17,12 +17,14 @@ class ScaledPlant:
     """``x' = A x + B u`` and one output ``y = c x + D u``, with a wanted period of 2π.
 
     The user's states and inputs are these times `state_units` and `input_units`. The output
-    keeps its unit. Effort is the plain size of the scaled inputs.
+    keeps its unit. Effort is the plain size of the scaled inputs. `c` leaves out the states to
+    which no path leads from an input, and `whole_c` does not.
     """
 
     A: Array
     B: Array
     c: Array
+    whole_c: Array
     D: Array
     omega: float
     state_units: Array
@@ -36,8 +38,9 @@ def scaled_plant(plant: Plant, output: int, omega: float, input_units: Array) ->
     units = rough[:-1] / rough[-1]
     is_wired = _wired(A, B)
     units = units * _reach(rescaled(A, units), B / units[:, None], is_wired)
-    c, D = plant.C[output] * units * is_wired, plant.D[output] * input_units
-    return ScaledPlant(rescaled(A, units), B / units[:, None], c, D, omega, units, input_units)
+    c, D = plant.C[output] * units, plant.D[output] * input_units
+    A, B = rescaled(A, units), B / units[:, None]
+    return ScaledPlant(A, B, c * is_wired, c, D, omega, units, input_units)
 
 
 def resolvents(A: Array) -> ComplexArray:

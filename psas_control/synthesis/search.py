@@ -26,6 +26,7 @@ from psas_control.synthesis.reduction import Reduction, reduction_of
 
 DECAYS = OSCILLATOR_DECAY * 10 ** (np.arange(-9, 6) / 5)
 TURNS = (0.1, 0.45, 0.65, OSCILLATOR_TURN, 0.83, 0.9, 0.95, 0.99)
+LOCKING_DECAYS = (0.3, 0.5)
 MOST_LOAD = 1 - 1e-6  # Of the limit, which leaves room between a prediction and its check.
 
 
@@ -52,8 +53,8 @@ class Search:
             return
         yield self.at()
         if self.poles is None and self.problem.step:
-            # Poles nearer the wanted frequency hold the loop to one count of samples.
-            yield self.at(turn=0.9)
+            # Faster poles may leave a sampled loop just one cycle to lock to.
+            yield from map(self.at, LOCKING_DECAYS)
 
     def with_least_gain(self) -> Search | None:
         """Give the oscillator the two poles that are easiest to move, and not the slowest two.

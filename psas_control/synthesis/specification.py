@@ -49,6 +49,15 @@ class Specification:
         return 2 * math.pi / self.period
 
     @property
+    def sample_counts(self) -> tuple[int, int]:
+        """The whole samples to spend in each mode; alike for either order of the modes."""
+        if self.dt is None:
+            raise ValueError("a specification without dt has no samples")
+        total = round(self.period / self.dt)
+        shorter = min(round(min(self.duty, 1 - self.duty) * total + 1e-9), total // 2)
+        return (shorter, total - shorter) if self.duty <= 0.5 else (total - shorter, shorter)
+
+    @property
     def tolerance(self) -> float:
         """The relative error within which a design must meet the figures."""
         return 5e-7 if self.dt is None else 0.02

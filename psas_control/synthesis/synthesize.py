@@ -7,10 +7,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from psas_control.model.checks import as_period
-from psas_control.model.errors import InfeasibleError
 from psas_control.model.plant import Plant, PlantLike, as_plant
 from psas_control.synthesis.attempts import solved
-from psas_control.synthesis.checking import checked_design, warn_of_doubts
+from psas_control.synthesis.checking import checked_design, first_to_pass, warn_of_doubts
 from psas_control.synthesis.design import Design
 from psas_control.synthesis.oscillator import Oscillator
 from psas_control.synthesis.poles import Poles, as_poles, check_fit
@@ -77,7 +76,8 @@ def synthesize(
     Warns
     -----
     PsasWarning
-        If the output is mostly harmonics, or the cycle hangs on a very exact model.
+        If the output is mostly harmonics, the cycle hangs on a very exact model, or a sampled
+        loop can also lock to an oscillation that misses the specification.
 
     Examples
     --------
@@ -89,7 +89,7 @@ def synthesize(
     period = as_period(period, omega, frequency)
     wanted = as_specification(model, period, amplitude, offset, duty, output, max_input, dt)
     fixed = None if poles is None else _as_fitting_poles(poles, model, wanted)
-    design, oscillator = solved(_first_to_pass, model, wanted, fixed)
+    design, oscillator = solved(_best_design, model, wanted, fixed)
     warn_of_doubts(design, oscillator)
     return design
 
@@ -119,11 +119,5 @@ def _as_fitting_poles(poles: Any, plant: Plant, wanted: Specification) -> Poles:
     return given.over(wanted.omega)
 
 
-def _first_to_pass(search: Search, plant: Plant) -> tuple[Design, Oscillator]:
-    refusals = []
-    for oscillator in search.by_preference():
-        try:
-            return checked_design(oscillator, plant), oscillator
-        except InfeasibleError as refusal:
-            refusals.append(refusal)
-    raise refusals[0]
+def _best_design(search: Search, plant: Plant) -> tuple[Design, Oscillator]:
+    return first_to_pass(search.by_preference(), lambda each: checked_design(each, plant))

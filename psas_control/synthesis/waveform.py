@@ -21,13 +21,8 @@ def waveform(fields: Array, readouts: Array, dwells: Array, step: float) -> tupl
     Everything is homogeneous: in mode i, ``[x, 1]`` moves at ``fields[i] @ [x, 1]``, and the
     signals are ``readouts[i] @ [x, 1]``. With a `step`, the fields are in delta form.
     """
-    # Powers of a matrix with large gains lose many digits, unless it is triangular.
-    basis, A = np.eye(fields.shape[1]), fields[0, :-1, :-1]
-    triangle, basis[:-1, :-1] = scipy.linalg.schur(A)
-    changes = fields.copy()
-    changes[:, :-1, :-1] -= A
-    fields, readouts = basis.T @ changes @ basis, readouts @ basis
-    fields[:, :-1, :-1] += triangle
+    fields, basis = triangular(fields)
+    readouts = readouts @ basis
     if step:
         counts = [round(dwell / step) for dwell in dwells]
         crossings, values = _sampled(np.eye(len(basis)) + step * fields, readouts, counts)
@@ -37,8 +32,22 @@ def waveform(fields: Array, readouts: Array, dwells: Array, step: float) -> tupl
     return crossings @ basis.T, np.column_stack([together.min(axis=1), together.max(axis=1)])
 
 
+def triangular(matrices: Array) -> tuple[Array, Array]:
+    """Return homogeneous matrices in the Schur basis of the first, and that basis.
+
+    Powers of a matrix with large gains lose many digits, unless it is triangular.
+    """
+    basis, A = np.eye(matrices.shape[1]), matrices[0, :-1, :-1]
+    triangle, basis[:-1, :-1] = scipy.linalg.schur(A)
+    changes = matrices.copy()
+    changes[:, :-1, :-1] -= A
+    matrices = basis.T @ changes @ basis
+    matrices[:, :-1, :-1] += triangle
+    return matrices, basis
+
+
 def _continuous(fields: Array, readouts: Array, dwells: Array) -> tuple[Array, list[Array]]:
-    starts = _periodic_starts(scipy.linalg.expm(fields * dwells[:, None, None]))
+    starts = periodic_starts(scipy.linalg.expm(fields * dwells[:, None, None]))
     return starts, [
         _values_and_peaks(rows @ states, step * (rows @ field) @ states)
         for field, rows, start, dwell in zip(fields, readouts, starts, dwells, strict=True)
@@ -48,7 +57,7 @@ def _continuous(fields: Array, readouts: Array, dwells: Array) -> tuple[Array, l
 
 def _sampled(maps: Array, readouts: Array, counts: list[int]) -> tuple[Array, list[Array]]:
     """Cross half a sample before each switch, which is furthest from moving it by a sample."""
-    starts = _periodic_starts(np.array(list(map(matrix_power, maps, counts))))
+    starts = periodic_starts(np.array(list(map(matrix_power, maps, counts))))
     crossings, values = [], []
     for each, rows, start, count in zip(maps, readouts, starts, counts, strict=True):
         stride, last = count // MOST_SAMPLES + 1, matrix_power(each, count - 1) @ start
@@ -58,7 +67,8 @@ def _sampled(maps: Array, readouts: Array, counts: list[int]) -> tuple[Array, li
     return np.array(crossings[::-1]), values
 
 
-def _periodic_starts(flows: Array) -> Array:
+def periodic_starts(flows: Array) -> Array:
+    """Return where each of two arcs starts, as ``[x, 1]``, from their affine flows."""
     lap = flows[1] @ flows[0]
     start = np.append(np.linalg.solve(np.eye(len(lap) - 1) - lap[:-1, :-1], lap[:-1, -1]), 1)
     return np.array([start, flows[0] @ start])
