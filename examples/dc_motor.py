@@ -40,10 +40,10 @@ except psas.InfeasibleError as refusal:
 design = psas.synthesize(plant, **sweep, max_input=SUPPLY, dt=DT)
 print(design)
 
-# The limit holds on the cycle. Starting from rest asks for more, so the supply clips at first.
+# The limit holds on the cycle. Starting up may ask for more, so the run includes the clipping.
 response = psas.sampled_response(plant, design.controller, 3, dt=DT, input_limit=SUPPLY)
 late = response.y[0, response.t > 2]
-print(f"\nWith the supply clipping, the sweep is {np.min(late):.4f} to {np.max(late):.4f} rad.")
+print(f"\nFrom rest, the sweep settles at {np.min(late):.4f} to {np.max(late):.4f} rad.")
 
 figure = plt.figure(figsize=(12, 4.8), layout="constrained")
 left, right = figure.subfigures(1, 2)

@@ -93,6 +93,12 @@ def warn_of_doubts(design: Design, oscillator: Oscillator) -> None:
     """Point out a design that meets its specification, but hardly its purpose."""
     if design._rival is not None:
         warn(f"{design._rival}; sample faster, or move the duty towards 0.5")
+    wanted = oscillator.reduction.problem.specification
+    if wanted.dt and design._sampled.amplitude_between > design.amplitude * (1 + wanted.tolerance):
+        warn(
+            "the amplitude is met at the samples, but between them it reaches "
+            f"{design._sampled.amplitude_between:.4g}; sample faster, or ask for less"
+        )
     if design.harmonic_distortion > MOST_DISTORTION:
         warn(
             "the output is mostly harmonics of the wanted frequency (distortion "

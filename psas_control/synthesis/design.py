@@ -147,18 +147,19 @@ class Design(Report):
 
     def _describe(self) -> tuple[str, list[Section]]:
         title = f"Design for the output {self.system.output_labels[self._output]!r}"
+        rows = self._figure_rows()
         if self._dt is None:
-            achieved, guarantee = self._figure_rows(), self._continuous_guarantee()
-            achieved.append(("largest multiplier", "", self._largest_multiplier))
-            header = ("", "asked", "achieved")
+            column, guarantee = "achieved", self._continuous_guarantee()
+            rows.append(("largest multiplier", "", self._largest_multiplier))
         else:
             title += f", sampled at dt = {self._dt:g}"
-            achieved, guarantee = self._figure_rows(), self._sampled_guarantee()
-            header = ("", "asked", "sampled loop")
+            column, guarantee = "sampled loop", self._sampled_guarantee()
+            rows.append(("amplitude between samples", "", self._sampled.amplitude_between))
+        figures = Section(rows, ("", "asked", column))
         if self.specification is None:
-            achieved, header = [(row[0], row[2]) for row in achieved], ("", "achieved")
+            figures = Section([(name, value) for name, _, value in rows])
         return title, [
-            Section(achieved, header),
+            figures,
             *self.controller._describe()[1],
             Section([(line,) for line in guarantee], caption="Guarantee"),
         ]

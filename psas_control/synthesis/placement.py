@@ -37,8 +37,8 @@ class Placement:
         """
         A, B, rows = basis.T @ A @ basis, basis.T @ B, basis.T
         if B.any(axis=0).sum() > 1:
-            responses = np.hstack(resolvents(A) @ B)
-            root = np.linalg.qr(np.hstack([responses.real, responses.imag]).T, mode="r").T
+            responses = np.hstack(list(resolvents(A) @ B))
+            root = np.linalg.qr(np.hstack([responses.real, responses.imag]).T).R.T
             A, B, rows = (np.linalg.solve(root, each) for each in (A @ root, B, rows))
         return cls(A, B, rows, np.zeros((B.shape[1], len(basis))))
 

@@ -68,13 +68,13 @@ class Problem:
     def to_delta(self, poles: ComplexArray) -> ComplexArray:
         if not self.step:
             return poles
-        poles = np.expm1(poles * self.step) / self.step
-        return np.where(np.abs(poles.imag) < 1e-9 * np.abs(poles), poles.real, poles)
+        rates = np.expm1(poles * self.step) / self.step
+        return np.where(np.abs(rates.imag) < 1e-9 * np.abs(rates), rates.real, rates)
 
     def from_delta(self, poles: ComplexArray) -> ComplexArray:
         """Invert `to_delta`. A negative real factor has no continuous twin, and loses its sign."""
         if not self.step:
-            return poles.astype(complex)
+            return poles
         factors = 1 + poles * self.step
         angles = np.where(factors.imag == 0, 0, np.angle(factors))
         return (np.log(np.maximum(np.abs(factors), 1e-300)) + 1j * angles) / self.step

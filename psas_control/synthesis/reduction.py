@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -99,7 +100,7 @@ def _placed(
     gains = _responses(problem, np.zeros(problem.B.T.shape), np.array([0.0123 + 1j]))[2]
     placement = problem.placement.with_pair(pair[0], np.linalg.svd(gains)[2].conj().T)
     if rest is None:
-        rest = settled(problem.from_delta(np.linalg.eigvals(placement.A)), decay)
+        rest = settled(problem.from_delta(np.linalg.eigvals(placement.A).astype(complex)), decay)
     return placement.with_poles(problem.to_delta(rest)).K, rest
 
 
@@ -145,7 +146,7 @@ def _responses(
 ) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
     """Return the transfer functions from v, in ``u = K x + v``, to x, u and y at each point."""
     shifts = problem.to_delta(points)[:, None, None] * np.eye(len(problem.A))
-    states = np.linalg.solve(shifts - problem.A - problem.B @ K, problem.B[None])
+    states: Any = np.linalg.solve(shifts - problem.A - problem.B @ K, problem.B[None])
     inputs = K @ states + np.eye(len(K))
     return states, inputs, problem.plant.c @ states + problem.plant.D @ inputs
 

@@ -36,6 +36,8 @@ class SampledLoop:
         The first starts on the locked cycle that is nearest to the specification.
     rival
         The run that is furthest from the specification, if it is another oscillation that fails it.
+    amplitude_between
+        The first run's amplitude when the output between the samples is counted too.
     is_bounded
         Whether it is proved that no run diverges: with one gain for both modes the loop is a
         stable linear system, and the switching only picks between two bounded inputs.
@@ -43,6 +45,7 @@ class SampledLoop:
 
     runs: tuple[Figures, ...]
     rival: Figures | None
+    amplitude_between: float
     is_bounded: bool
 
 
@@ -55,17 +58,19 @@ def sampled_loop(plant: Plant, controller: Any, wanted: Specification) -> Sample
     if not radius < 1:
         raise NoLimitCycleError(f"sampled at dt = {wanted.dt:g}, these gains are unstable")
     times = wanted.dt * _measured_samples(wanted.period / wanted.dt, radius)
-    runs = []
-    for start in _starts(maps, controller, wanted):
-        try:
-            response = sampled_response(plant, controller, times, start, dt=wanted.dt)
-        except SimulationError as error:
-            raise NoLimitCycleError(f"in the sampled loop, {error}") from None
-        runs.append(_measured(response, wanted.output))
+    starts = _starts(maps, controller, wanted)
+    one_period = np.append(0, times[1] + np.linspace(0, wanted.period * 1.05, 2 * FINE))
+    try:
+        responses = [sampled_response(plant, controller, times, x, dt=wanted.dt) for x in starts]
+        between = sampled_response(plant, controller, one_period, starts[0], dt=wanted.dt)
+    except SimulationError as error:
+        raise NoLimitCycleError(f"in the sampled loop, {error}") from None
+    runs = [_measured(response, wanted.output) for response in responses]
     rivals = [run for run in runs if runs[0].meets(wanted) and not run.meets(wanted)]
     rival = max(rivals, key=lambda run: max(run.errors(wanted).values()), default=None)
     is_bounded = isinstance(controller, SwitchingController) and np.array_equal(*controller.K)
-    return SampledLoop(tuple(runs), rival, is_bounded)
+    amplitude = float(np.ptp(between.y[wanted.output, 1:]) / 2)
+    return SampledLoop(tuple(runs), rival, amplitude, is_bounded)
 
 
 def _measured_samples(period: float, radius: float) -> Array:

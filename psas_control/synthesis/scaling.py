@@ -54,10 +54,10 @@ def resolvents(A: Array) -> ComplexArray:
 
 def _wired(A: Array, B: Array) -> BoolArray:
     """Say to which states a path leads from an input. The others are zero on any cycle."""
-    is_wired = B.any(axis=1)
+    is_wired = np.count_nonzero(B, axis=1) > 0
     for _ in A:
         is_wired = is_wired | A[:, is_wired].any(axis=1)
-    return is_wired
+    return np.asarray(is_wired)
 
 
 def _reach(A: Array, B: Array, is_wired: BoolArray) -> Array:

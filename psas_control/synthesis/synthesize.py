@@ -77,7 +77,7 @@ def synthesize(
     -----
     PsasWarning
         If the output is mostly harmonics, the cycle hangs on a very exact model, or a sampled
-        loop can also lock to an oscillation that misses the specification.
+        loop misses the specification between its samples or from some starts.
 
     Examples
     --------

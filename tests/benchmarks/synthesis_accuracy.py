@@ -53,7 +53,7 @@ def main(count=200):
         errors = np.array([each for each in misses if each is not None])
         print(
             f"period {time_scale:g}: {len(errors)} of {count} certified, {(errors > 1e-6).sum()} "
-            f"off by more than 1e-6; median error {np.median(errors):.1e}, worst {errors.max():.1e}",
+            f"beyond 1e-6; median error {np.median(errors):.1e}, worst {errors.max():.1e}",
             flush=True,
         )
 

@@ -44,7 +44,7 @@ def main():
         plant = make()
         default, limited = effort(plant), effort(plant, max_input=1.1 * sine_peak(plant, **WANTED))
         print(
-            f"{make.__name__:18} default: peak {default[0]:.3f} sines, multiplier {default[1]:.3f}; "
+            f"{make.__name__}, default: peak {default[0]:.3f} sines, multiplier {default[1]:.3f}; "
             f"limit 1.1: peak {limited[0]:.4f}, multiplier {limited[1]:.3f}; sampled error at 50 "
             f"and 50.4 samples: {sampled_error(plant, 50):.1e}, {sampled_error(plant, 50.4):.1e}"
         )

@@ -5,7 +5,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 
-def measure(plant, controller, period, start, *, output=0, periods=30):
+def measure(plant, controller, period, start, *, output=0, periods=24):
     """Return period, amplitude, offset, duty and peak inputs after DOP853 has run with events.
 
     Time is counted in periods, since scipy locates events to an absolute tolerance.

@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import control as ct
 import numpy as np
@@ -27,6 +28,7 @@ def test_fifty_samples_a_period_are_met_exactly(make):
     assert design.certificate.globally_stable is True
 
 
+@pytest.mark.filterwarnings("ignore:the amplitude is met at the samples")
 @pytest.mark.parametrize("samples", [8, 37.5, 50.4, 51, 120.7])
 def test_other_periods_lock_to_the_nearest_count(samples):
     design = psas.synthesize(cart_pendulum(), **WANTED, offset=0.2, dt=2 / samples)
@@ -37,6 +39,7 @@ def test_other_periods_lock_to_the_nearest_count(samples):
         assert getattr(design, name) == pytest.approx(value, rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:the amplitude is met at the samples")
 @pytest.mark.parametrize(
     "plant", [two_axes(), (s**2 + s + 20) / (s + 1) ** 2, ct.tf(*ct.pade(1e-3, 4)) / s**2]
 )
@@ -69,6 +72,14 @@ def test_a_rival_that_remains_is_reported():
     assert "Beware" in str(design)
     runs = [plain_loop(design, size) for size in np.geomspace(0.01, 100, 9) * (-1) ** np.arange(9)]
     assert max(worst_error(run, **WANTED, duty=0.2) for run in runs) > 0.02
+
+
+def test_an_overshoot_between_samples_is_reported():
+    with pytest.warns(psas.PsasWarning, match="between them it reaches"):
+        design = psas.synthesize(spring(), **WANTED, dt=0.5)
+    run = psas.sampled_response(spring(), design, np.linspace(0, 60, 30001), dt=0.5)
+    printed = float(re.search(r"between samples +(\S+)", str(design))[1])
+    assert printed == pytest.approx(np.ptp(run.y[0, -1000:]) / 2, rel=1e-4)
 
 
 def test_the_limit_holds_for_the_sampled_loop():
