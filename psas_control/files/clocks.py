@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from psas_control.engine.arrays import Array
+from psas_control.engine.arrays import Array, BoolArray
 from psas_control.files.numbers import is_missing
 from psas_control.identification.time_axis import TableError, Where
 
@@ -32,6 +32,18 @@ def clock_parts(cell: str) -> tuple[bool, bool]:
     return (False, False) if match is None else (bool(match["date"]), bool(match["first"]))
 
 
+def is_clock(cell: str) -> bool:
+    return any(clock_parts(cell))
+
+
+def fits_format(cells: Sequence[str], time_format: str) -> BoolArray:
+    return np.asarray(_parsed([cell.strip() for cell in cells], time_format).notna())
+
+
+def _parsed(stamps: list[str], time_format: str) -> pd.DatetimeIndex:
+    return pd.to_datetime(stamps, format=time_format, errors="coerce", utc=True)
+
+
 def read_clock(cells: Sequence[str], time_format: str | None, where: Where) -> Array:
     """Return seconds since the earliest cell, with NaN for an empty one."""
     rows = np.array([row for row, cell in enumerate(cells) if not is_missing(cell)], dtype=int)
@@ -48,7 +60,7 @@ def read_clock(cells: Sequence[str], time_format: str | None, where: Where) -> A
 
 
 def _formatted(stamps: list[str], time_format: str, at: Where) -> Array:
-    times = pd.to_datetime(stamps, format=time_format, errors="coerce", utc=True)
+    times = _parsed(stamps, time_format)
     if times.hasnans:
         raise TableError(f"{at(times.isna().argmax())} does not match time_format={time_format!r}")
     seconds = np.asarray((times - times[0]) / pd.Timedelta(seconds=1), dtype=float)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import charset_normalizer
 
-from psas_control.files.clocks import clock_parts
+from psas_control.files.clocks import is_clock
 from psas_control.files.numbers import spelling
 from psas_control.identification.time_axis import TableError
 from psas_control.model.errors import warn
 
 SPACES = " "
 MAX_LINE = 100_000
-MAX_CELLS = 30_000_000
+MAX_CELLS = 20_000_000
 COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A|NV\b)|%|//|!)+\s*")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -42,6 +42,7 @@ def read_delimited(
     text = _decode(content, encoding).replace("\ufeff", "").rstrip("\0\x1a")
     if "\0" in text:
         raise TableError("this is a binary file; export it as CSV or xlsx, or give encoding=")
+    check_size(max(text.count("\n"), text.count("\r")))
     lines = re.split(r"\r*\n|\r", text)
     if max(map(len, lines)) > MAX_LINE:
         raise TableError(
@@ -50,9 +51,14 @@ def read_delimited(
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
         separator, lines[0] = separator or declared[1], ""
     separator = separator or _find_separator(lines, decimal)
-    if len(lines) + (text.count(separator) if separator != SPACES else 0) > MAX_CELLS:
-        raise TableError(f"the table has more than {MAX_CELLS:,} cells; export a part of it")
+    usual = max(len(split(lines[row], separator)) for row in spread(len(lines)))
+    check_size(len(lines) + text.count(separator) if separator != SPACES else len(lines) * usual)
     return Grid(_split_all(lines, separator), separator)
+
+
+def check_size(cells: int) -> None:
+    if cells > MAX_CELLS:
+        raise TableError(f"the table has more than {MAX_CELLS:,} cells; export a part of it")
 
 
 def spread(count: int, most: int = 400) -> range:
@@ -126,7 +132,7 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
 
 
 def _digits_in_values(line: str, separator: str) -> int:
-    values = [cell for cell in split(line, separator) if spelling(cell) or any(clock_parts(cell))]
+    values = [cell for cell in split(line, separator) if spelling(cell) or is_clock(cell)]
     return sum(map(str.isdigit, "".join(values)))
 
 

@@ -30,14 +30,14 @@ def find_header(grid: Grid, start: int, used: list[int], width: int) -> Header:
         cells = _cells(grid, row, width)
         if all(is_missing(cell) or set(cell) <= set("=_-+") or "```" in cell for cell in cells):
             continue
-        if _covers(cells, used, width) or (not found and _is_units(cells) and len(cells) > 1):
-            found.append((row, cells + [""] * (width - len(cells))))
-            if not _is_units(cells):
-                break
-        elif found or not COMMENT.match(grid.rows[row][0]):
-            if len(cells) != width or found:
-                break
-            found.append((row, cells))
+        if len(cells) == width - 1 == used[-1] and _is_numbered(grid, start):
+            cells = ["", *cells]  # R leaves out the name of the row numbers
+        is_partial = len(cells) == width or (len(cells) > 1 and _is_units(cells))
+        if not (_covers(cells, used, width) or (is_partial and not found)):
+            break
+        found.append((row, cells + [""] * (width - len(cells))))
+        if _covers(cells, used, width) and not _is_units(cells):
+            break
     if not found:
         return Header([""] * width, [""] * width, -1)
     row, names = found[-1]
@@ -51,6 +51,7 @@ def find_header(grid: Grid, start: int, used: list[int], width: int) -> Header:
 
 
 def _cells(grid: Grid, row: int, width: int) -> list[str]:
+    """Return a row's cells as names; none for a comment that is no header."""
     cells = [" ".join(cell.split()) for cell in grid.rows[row]]
     if cells and COMMENT.match(cells[0]):
         bare = COMMENT.sub("", cells[0], count=1)
@@ -61,10 +62,14 @@ def _cells(grid: Grid, row: int, width: int) -> list[str]:
         if len(cells) == 1 and width > 1:  # as numpy.savetxt writes, whatever the separator
             cells = re.split(r"\s*[,;]\s*" if re.search("[,;]", bare) else r"\s+", bare)
         if any(cell.endswith(":") for cell in cells) or len(cells) != width:
-            return ["", *cells] * (width + 1)
+            return []
     if grid.separator == SPACES and len(cells) > width:
         cells = _rejoined(cells)
     return cells
+
+
+def _is_numbered(grid: Grid, start: int) -> bool:
+    return [row[:1] for row in grid.rows[start : start + 2]] in ([["0"], ["1"]], [["1"], ["2"]])
 
 
 def _is_damaged_sample(cells: list[str], sample: list[str]) -> bool:

@@ -9,7 +9,7 @@ from psas_control.files.table import read_table
 from psas_control.identification.columns import recording_from_columns
 from psas_control.identification.recording import Recording
 from psas_control.identification.time_axis import TableError
-from psas_control.model.errors import FileFormatError
+from psas_control.model.errors import FileFormatError, warn
 
 MAX_BYTES = 256 << 20
 _OTHER_FORMATS = {
@@ -78,10 +78,16 @@ def read_recording(
         raise ValueError(f"separator must be one character such as ';', received {separator!r}")
     try:
         grid = _read_grid(Path(path), encoding, separator, decimal, sheet)
-        columns, where = read_table(grid, decimal, time_format)
-        return recording_from_columns(columns, time, channels, dt, where)
+        table = read_table(grid, decimal, time_format)
+        recording = recording_from_columns(table.columns, time, channels, dt, table.where)
     except TableError as error:
         raise FileFormatError(f"{Path(path).name}: {error}") from None
+    if table.blanks and (dt is not None or recording.time_unit == "samples"):
+        warn(
+            f"skipped {len(table.blanks)} blank line(s) among the samples, the first at "
+            f"{table.blanks[0]}; if a blank is a missing sample, write NaN there"
+        )
+    return recording
 
 
 def _read_grid(

@@ -9,7 +9,7 @@ from typing import Any
 
 import openpyxl
 
-from psas_control.files.delimited import MAX_CELLS, Grid
+from psas_control.files.delimited import Grid, check_size
 from psas_control.files.numbers import spelling
 from psas_control.identification.time_axis import TableError
 
@@ -55,9 +55,10 @@ def _rows(sheet: Any, most: int | None = None) -> list[list[str]]:
     rows, cells = [], 0
     for row in itertools.islice(sheet.iter_rows(values_only=True), most):
         cells += len(row) + 1
-        if cells > MAX_CELLS:
-            raise TableError(f"the sheet has more than {MAX_CELLS:,} cells; export a part of it")
+        check_size(cells)
         rows.append([_text(value) for value in row])
+    while rows and not any(rows[-1]):  # formatting may reach to the sheet's last row
+        del rows[-1]
     return rows
 
 

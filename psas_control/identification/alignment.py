@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.linalg import solveh_banded
 
@@ -23,19 +21,19 @@ def align(time: Array, signals: Array, trace: Trace, period: float) -> Cycles:
     cycles = _first_cut(time, signals, find_marks(trace, period), period)
     possible = cycles.used
     # The later cycles are the standard, until it is known where the transient ends.
-    cycles = replace(cycles, used=_later_half(cycles))
+    cycles = cycles.but(used=_later_half(cycles))
     for _ in range(2):
         cycles = _levelled(_without_outliers(cycles, signals, first=True), possible)
     cycles = _resolved(cycles)
     for _ in range(2):
         cycles = _levelled(_realigned(cycles, possible), possible)
     cycles = _resolved(cycles)
-    cycles = replace(cycles, used=_steady_cycles(cycles, possible), seen=_amid_samples(cycles))
+    cycles = cycles.but(used=_steady_cycles(cycles, possible), seen=_amid_samples(cycles))
     for _ in range(2):
         cycles = _without_outliers(_levelled(cycles, cycles.used), signals)
         cycles = _resolved(_realigned(cycles, cycles.used))
     if len(lengths := cycles.lengths[cycles.measured]) > 1:
-        cycles = replace(cycles, spread=float(lengths.std(ddof=1)))
+        cycles = cycles.but(spread=float(lengths.std(ddof=1)))
     return _resolved(_levelled(_regular(cycles), cycles.used))
 
 
@@ -63,7 +61,7 @@ def _first_cut(time: Array, signals: Array, found: Array, period: float) -> Cycl
     possible = np.diff(marks) < 1.6 * period
     levels = np.full((len(signals), len(possible)), np.nan)
     cycles = Cycles(time, signals, marks, np.isin(marks, found), possible, levels, 32)
-    return replace(cycles, used=possible & (cycles.coverage > 0))
+    return cycles.but(used=possible & (cycles.coverage > 0))
 
 
 def _later_half(cycles: Cycles) -> BoolArray:
@@ -84,8 +82,8 @@ def _amid_samples(cycles: Cycles) -> BoolArray:
 def _resolved(cycles: Cycles) -> Cycles:
     steady = cycles.steady
     halves = cycles.index[steady] % 2 == 0
-    bins = best_bins(cycles.phases[steady], cycles.values[:, steady], halves, cycles.scales)
-    return replace(cycles, bins=bins)
+    bins = best_bins(cycles.phases[steady], cycles.of_steady(cycles.values), halves, cycles.scales)
+    return cycles if bins == cycles.bins else cycles.but(bins=bins)
 
 
 def _levelled(cycles: Cycles, among: BoolArray) -> Cycles:
@@ -94,7 +92,7 @@ def _levelled(cycles: Cycles, among: BoolArray) -> Cycles:
     levels = np.where(
         among & (cycles.coverage > 0.8) & (counts > 2), sums / np.maximum(counts, 1), np.nan
     )
-    noises = _robust_sizes(np.diff(cycles.residuals[:, cycles.steady])) / np.sqrt(2)
+    noises = _robust_sizes(np.diff(cycles.of_steady(cycles.residuals))) / np.sqrt(2)
     for level, count, noise in zip(levels, counts, noises, strict=True):
         known = ~np.isnan(level) & cycles.used
         if known.sum() > 1:
@@ -102,7 +100,8 @@ def _levelled(cycles: Cycles, among: BoolArray) -> Cycles:
         chance = (1 + 5 / np.sqrt(known.sum() + 1)) * known.sum() * noise**2
         if known.sum() < 2 or np.sum(count[known] * level[known] ** 2) <= chance:
             level[:] = np.nan
-    return replace(cycles, levels=levels)
+    is_same = np.array_equal(levels, cycles.levels, equal_nan=True)
+    return cycles if is_same else cycles.but(levels=levels)
 
 
 def _robust_sizes(values: Array) -> Array:
@@ -123,11 +122,11 @@ def _without_outliers(cycles: Cycles, signals: Array, *, first: bool = False) ->
     reach = max(1 / len(mean.phases), 0.01)
     near = [mean.at((mean.phases + shift * reach) % 1) for shift in np.linspace(-1.5, 1.5, 7)]
     leeway = MeanCycle(mean.phases, np.ptp(near, axis=0), mean.counts).at(cycles.phases)
-    limits = np.maximum(6 * _robust_sizes(distances[:, steady]), 0.25 * mean.spans)
+    limits = np.maximum(6 * _robust_sizes(cycles.of_steady(distances)), 0.25 * mean.spans)
     is_outlier = (distances > limits[:, None] + leeway) & _is_brief(
         distances > limits[:, None] / 2, cycles
     )
-    return replace(cycles, signals=np.where(is_outlier, np.nan, signals))
+    return cycles.but(signals=np.where(is_outlier, np.nan, signals))
 
 
 def _is_brief(is_far: BoolArray, cycles: Cycles) -> BoolArray:
@@ -165,7 +164,7 @@ def _realigned(cycles: Cycles, among: BoolArray) -> Cycles:
     bands[1] += np.append(spring, 0) + np.append(0, spring) + 1e-3 * bands[1] + period**-2
     shifts = solveh_banded(bands, pull + np.append(tension, 0) - np.append(0, tension))
     room = 0.1 * np.minimum(np.append(cycles.lengths, period), np.append(period, cycles.lengths))
-    return replace(cycles, marks=cycles.marks + np.clip(shifts, -room, room))
+    return cycles.but(marks=cycles.marks + np.clip(shifts, -room, room))
 
 
 def _steady_cycles(cycles: Cycles, possible: BoolArray) -> BoolArray:
@@ -180,6 +179,9 @@ def _steady_cycles(cycles: Cycles, possible: BoolArray) -> BoolArray:
     few = shares.sum() < 5
     least = max(0.03 if few else 1e-3, 4 * cycles.graininess)
     unsettled = distances > max((4 if few else 2.5) * usual, least)
+    if len(later := cycles.lengths[cycles.measured]) > 3:
+        allowed = max(3.5 * later.std(ddof=1), 1e-4 * cycles.period)
+        unsettled |= np.abs(cycles.lengths - later.mean()) > allowed
     whole = possible & (shares >= shares.max() / 2)
     first = int(np.argmax(whole & ~unsettled))
     used = possible & (distances <= max(5 * usual, 0.1))
@@ -199,4 +201,4 @@ def _regular(cycles: Cycles) -> Cycles:
     shifts = np.polyval(line, counts) + marks[0] - marks
     if weights @ shifts**2 > 2 * len(held) + 10 or np.abs(shifts).max() > 0.2 * cycles.period:
         return cycles
-    return replace(cycles, marks=cycles.marks + np.interp(cycles.marks, marks, shifts))
+    return cycles.but(marks=cycles.marks + np.interp(cycles.marks, marks, shifts))

@@ -91,8 +91,8 @@ class Target:
     def coarser(self, bins: int) -> Target:
         return Target(merged(self.mean, bins), self.scales)
 
-    def refine(self, vector: Array, *, steps: int) -> Arcs:
-        """Descend from a first guess to the nearest best fit."""
+    def refine(self, vector: Array, *, steps: int, multiplier: float | None = None) -> Arcs:
+        """Descend from a first guess to the nearest best fit, with this multiplier if given."""
         count = len(vector) // 3
         # The cycle hardly fixes some poles. Those are drawn to middling values and, above all,
         # away from so little damping that runs would take long to converge.
@@ -100,11 +100,13 @@ class Target:
         pull = 0.01 * np.linalg.norm(self.solve(vector)[1])
 
         def residuals(vector: Array) -> Array:
-            errors = self.solve(vector)[1]
-            weak = (2e-3 + 5 * pull) * np.minimum(
-                vector[count : 2 * count] - np.log(1.5 / count), 0
-            )
-            return np.concatenate([errors, pull * (vector[count:] - usual), weak])
+            arcs, errors = self.solve(vector)
+            if multiplier is None:
+                slack = np.minimum(vector[count : 2 * count] - np.log(1.5 / count), 0)
+                convergence = (2e-3 + 5 * pull) * slack
+            else:
+                convergence = np.array([0.1 * (arcs.log_multiplier / np.log(multiplier) - 1)])
+            return np.concatenate([errors, pull * (vector[count:] - usual), convergence])
 
         return self.solve(minimise(residuals, vector, bounds(count), steps))[0]
 

@@ -84,6 +84,15 @@ class Arcs:
     def chords(self) -> Array:
         return np.roll(self.knots, -1, axis=0) - self.knots
 
+    @property
+    def log_multiplier(self) -> float:
+        """The log of the Floquet multiplier, for two arcs that switch on their chord."""
+        total = 0.0
+        for shape in self.shapes:
+            field, push = shape.field()
+            total += math.log(abs(push[1] / (field[1, 0] + push[1]))) - shape.a
+        return total
+
     def at(self, phases: Array) -> Array:
         """Return the curve as (channel, phase)."""
         weights = design(self.start, self.shares, self.shapes, phases)

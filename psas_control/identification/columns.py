@@ -29,6 +29,7 @@ _TIME_NAME = re.compile(
 _MAYBE_TIME_NAME = re.compile(
     rf"(?:t )?(?:{TIME_UNIT})|t|ts|date|datum|years?|months?|weeks?|m?jd|(?:.* )?time(?: .*)?"
 )
+_DATE_PART = re.compile("year|month|day|hour|minute|second")
 _COUNTER_NAME = re.compile(r"|#|n|no|nr|i|id|idx|index|row|record|frame|scan|samples?|unnamed: 0")
 _BRACKETED = re.compile(r"\s*(?:[(\[]([^()\[\]]*)[)\]]|(?<=\w)\s*/\s*(\S+))\s*$")
 
@@ -74,9 +75,9 @@ def recording_from_columns(
         raise TypeError("give time= (a column) or dt= (a sampling interval), not both")
     chosen = None if channels is None else find_columns(columns, channels)
     others = [column for column in columns if column not in (chosen or [])]
-    clock = _guess_time(others, columns[0], dt) if time is None else _find(columns, time)
+    clock = _guess_time(others, dt) if time is None else _find(columns, time)
     if chosen is None:
-        chosen = [c for c in columns if c is not clock and _is_channel(c)]
+        chosen = [c for c in columns if c is not clock and _is_channel(c, clock)]
     if not chosen:
         raise TableError(
             f"no channel is left among the columns {[c.name for c in columns]}; "
@@ -124,7 +125,7 @@ def _count_samples(count: int, dt: float | None) -> tuple[Array, str]:
     return np.arange(float(count)), "samples"
 
 
-def _guess_time(columns: list[Column], first: Column, dt: float | None) -> Column | None:
+def _guess_time(columns: list[Column], dt: float | None) -> Column | None:
     """Prefer a column that says that it is time to one that merely rises."""
     numbers = [column for column in columns if column.kind == "number"]
     named = [c for c in numbers if _TIME_NAME.fullmatch(c.bare_name)]
@@ -133,9 +134,6 @@ def _guess_time(columns: list[Column], first: Column, dt: float | None) -> Colum
         return named[0]
     if clocks := [column for column in columns if column.kind == "clock"]:
         return clocks[0]
-    if len(numbers) == 1 and columns == [first]:
-        if not _advance(first) > 0.99:
-            return None
     likely = [c for c in numbers if _MAYBE_TIME_NAME.fullmatch(c.bare_name)]
     # A row number often stands before the time.
     leading = numbers[1::-1] if numbers and _counts_rows(numbers[0]) else numbers[:1]
@@ -159,9 +157,13 @@ def _counts_rows(column: Column) -> bool:
     return bool((np.diff(column.values) == 1).all())
 
 
-def _is_channel(column: Column) -> bool:
+def _is_channel(column: Column, clock: Column | None) -> bool:
     """Leave out text, empty columns, row numbers and further clocks."""
     if column.kind != "number" or _TIME_NAME.fullmatch(column.bare_name):
+        return False
+    if clock is not None and _DATE_PART.fullmatch(column.bare_name):
+        return False
+    if clock is not None and clock.kind == "number" and np.array_equal(column.values, clock.values):
         return False
     if _MAYBE_TIME_NAME.fullmatch(column.bare_name) or _COUNTER_NAME.fullmatch(column.bare_name):
         return _advance(column) < 1

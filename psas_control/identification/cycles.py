@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from psas_control.engine.arrays import Array, BoolArray, IntArray
 from psas_control.identification.folding import MOST_BINS, MeanCycle, fold, merged
 from psas_control.identification.trace import extended
+
+_DEPENDS_ON = {
+    "index": {"marks"},
+    "phases": {"marks"},
+    "coverage": {"marks"},
+    "baseline": {"marks", "levels"},
+    "values": {"marks", "levels", "signals"},
+    "fine": {"marks", "levels", "signals", "used"},
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +53,18 @@ class Cycles:
     levels: Array
     bins: int
     spread: float = np.nan
+
+    def but(self, **changes: Any) -> Cycles:
+        """Return a changed copy, which keeps what has been computed and still holds."""
+        other = replace(self, **changes)
+        for name, needs in _DEPENDS_ON.items():
+            if name in vars(self) and needs.isdisjoint(changes):
+                vars(other)[name] = vars(self)[name]
+        return other
+
+    def of_steady(self, values: Array) -> Array:
+        """Return the columns of (channel, sample) values that lie in used cycles."""
+        return values.compress(self.steady, axis=1)
 
     @cached_property
     def index(self) -> IntArray:
@@ -92,7 +114,7 @@ class Cycles:
     @cached_property
     def fine(self) -> MeanCycle:
         """The used cycles at full resolution, noise included."""
-        return fold(self.phases[self.steady], self.values[:, self.steady], MOST_BINS)
+        return fold(self.phases[self.steady], self.of_steady(self.values), MOST_BINS)
 
     @cached_property
     def mean(self) -> MeanCycle:
@@ -106,7 +128,7 @@ class Cycles:
     @cached_property
     def scatter(self) -> Array:
         """Each channel's RMS residual in the used cycles."""
-        squares = self.residuals[:, self.steady] ** 2
+        squares = self.of_steady(self.residuals) ** 2
         count = np.sum(~np.isnan(squares), axis=1)
         # The mean was fitted to these very samples.
         freedom = np.maximum(count - len(self.mean.phases), count / 2 + 1)
@@ -148,6 +170,17 @@ class Cycles:
         share = float(np.median(np.diff(self.time))) / self.period
         steps = self.mean.slopes(self.mean.phases, share) * share / self.scales[:, None]
         return 1.5 * share * float(np.abs(steps).max())
+
+    @cached_property
+    def gains(self) -> Array:
+        """Each cycle's amplitude over the mean cycle's."""
+        level = self.mean.values @ self.mean.shares
+        shape = (self.values - self.residuals - level[:, None]) / self.scales[:, None]
+        products = self.sum_by_cycle(shape * self.residuals / self.scales[:, None])[0].sum(
+            axis=(0, 2)
+        )
+        squares = self.sum_by_cycle(shape**2)[0].sum(axis=(0, 2))
+        return 1 + products / np.where(squares > 0, squares, np.inf)
 
     def sum_by_cycle(self, values: Array, parts: int = 1) -> tuple[Array, Array]:
         """Return sums and counts of (channel, sample) values, as (channel, cycle, part)."""

@@ -76,19 +76,8 @@ def _is_predictable(traits: Array) -> bool:
     return bool(np.median(misses) < 0.25 * np.median(np.sum(np.diff(traits, axis=0) ** 2, axis=1)))
 
 
-def _gains(cycles: Cycles) -> Array:
-    """Return each cycle's amplitude over the mean cycle's."""
-    level = cycles.mean.values @ cycles.mean.shares
-    shape = (cycles.mean.at(cycles.phases) - level[:, None]) / cycles.scales[:, None]
-    excess = cycles.residuals / cycles.scales[:, None]
-    products, squares = (
-        cycles.sum_by_cycle(x)[0].sum(axis=(0, 2)) for x in (shape * excess, shape**2 + 0 * excess)
-    )
-    return 1 + products / np.where(squares > 0, squares, np.inf)
-
-
 def _trends(cycles: Cycles, whole: Array, span: int) -> Iterator[str]:
-    if abs(change := _change(whole, _gains(cycles)[whole], span)) > _FADING:
+    if abs(change := _change(whole, cycles.gains[whole], span)) > _FADING:
         yield (
             f"the amplitude {'decays' if change < 0 else 'grows'} by {abs(change) / span:.1%} a "
             "cycle, so this is no steady oscillation; the model has the mean amplitude of the "
@@ -105,7 +94,7 @@ def _change(numbers: Array, values: Array, span: int) -> float:
 
 
 def _brevity(cycles: Cycles) -> Iterator[str]:
-    gains = _gains(cycles)[cycles.used & (cycles.coverage > 0.45)]
+    gains = cycles.gains[cycles.used & (cycles.coverage > 0.45)]
     if len(gains) > 1 and np.ptp(gains) > 0.35:
         yield (
             "the few cycles differ much in amplitude, so the oscillation decays, grows or is "

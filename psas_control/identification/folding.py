@@ -57,7 +57,9 @@ def fold(phases: Array, values: Array, bins: int) -> MeanCycle:
     means = np.zeros((len(values), len(centres)))
     for mean, channel in zip(means, values, strict=True):
         known = ~np.isnan(channel)
-        if known.any():
+        if known.all():
+            mean[:] = np.bincount(index, channel, bins)[filled] / counts[filled]
+        elif known.any():
             own = np.bincount(index[known], minlength=bins)
             at, level = (
                 np.bincount(index[known], x[known], bins)[own > 0] for x in (phases, channel)
@@ -85,7 +87,9 @@ def best_bins(phases: Array, values: Array, halves: BoolArray, scales: Array) ->
     """Return the number of bins with which each half of the samples best predicts the other."""
     if halves.all() or not halves.any():
         halves = np.arange(len(phases)) % 2 == 0
-    fine = [fold(phases[half], values[:, half], MOST_BINS) for half in (halves, ~halves)]
+    fine = [
+        fold(phases[half], values.compress(half, axis=1), MOST_BINS) for half in (halves, ~halves)
+    ]
 
     def miss(bins: int) -> float:
         return sum(

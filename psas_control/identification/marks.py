@@ -7,6 +7,7 @@ from psas_control.engine.arrays import Array, BoolArray, IntArray
 from psas_control.identification.trace import Trace, without_baseline
 
 _TRIALS = 7
+_NEAR = 60  # cycles either side of a trial window
 
 
 def find_marks(trace: Trace, period: float) -> Array:
@@ -14,18 +15,11 @@ def find_marks(trace: Trace, period: float) -> Array:
 
     Cycles are later stretched between marks, which then blurs their sharpest part least.
     """
-    length = 2 * int(np.clip(period / trace.step, 8, 64))
+    length = 2 * int(np.clip(0.6 * period / trace.step, 12, 64))
     times = _grid(trace.time, period, length)
     values, known = trace.read(times, period / length)
     ripple = without_baseline(values, known, length)
     template = _typical_cycle(ripple, known, length)
-    for _ in range(2):
-        peaks, _ = _matches(ripple, known, template)
-        if not len(peaks):
-            return np.empty(0)
-        template = _mean_window(ripple, known, peaks, length)
-        slopes = np.sum((np.roll(template, -1, 1) - np.roll(template, 1, 1)) ** 2, axis=0)
-        template = _mean_window(ripple, known, peaks + slopes.argmax() - length // 2, length)
     peaks, scores = _matches(ripple, known, template)
     before, peak, after = (scores[peaks + offset] for offset in (-1, 0, 1))
     shifts = (after - before) / np.maximum(2 * (2 * peak - before - after), 1e-12)
@@ -41,18 +35,27 @@ def _grid(time: Array, period: float, length: int) -> Array:
 
 
 def _typical_cycle(ripple: Array, known: BoolArray, length: int) -> Array:
-    """Return, of a few windows along the recording, the one that most others resemble."""
+    """Of a few windows along the recording take the one that most others resemble, and refine it."""
     inside = np.flatnonzero(known.any(axis=0))
-    first, last = inside[0], max(inside[-1] - length, inside[0])
-    starts = inside[np.linspace(0, np.searchsorted(inside, last), _TRIALS).astype(int)]
+    last = np.searchsorted(inside, inside[-1] - length)
+    starts = inside[np.linspace(0, last, _TRIALS).astype(int)]
+
+    def around(start: int) -> tuple[Array, BoolArray]:
+        near = slice(max(start - _NEAR * length, 0), start + _NEAR * length)
+        return ripple[:, near], known[:, near]
 
     def support(start: int) -> float:
-        near = slice(max(start - 50 * length, first - length), start + 50 * length)
-        peaks, scores = _matches(ripple[:, near], known[:, near], ripple[:, start : start + length])
+        peaks, scores = _matches(*around(start), ripple[:, start : start + length])
         return float(np.sum(scores[peaks] ** 4))
 
     start = max(starts, key=support)
-    return ripple[:, start : start + length]
+    near, template = around(start), ripple[:, start : start + length]
+    for _ in range(2):
+        if len(peaks := _matches(*near, template)[0]):
+            template = _mean_window(*near, peaks, length)
+            slopes = np.sum((np.roll(template, -1, 1) - np.roll(template, 1, 1)) ** 2, axis=0)
+            template = _mean_window(*near, peaks + slopes.argmax() - length // 2, length)
+    return template
 
 
 def _matches(ripple: Array, known: BoolArray, template: Array) -> tuple[IntArray, Array]:
@@ -65,7 +68,7 @@ def _matches(ripple: Array, known: BoolArray, template: Array) -> tuple[IntArray
 
     whole = np.sum(template**2)
     product, seen = slide(ripple, template), slide(1.0 * known, template**2)
-    energy = slide(ripple**2, np.ones_like(template))
+    energy = slide(np.sum(ripple**2, axis=0, keepdims=True), np.ones((1, length)))
     if not whole:
         return np.empty(0, dtype=int), product
     # The floor keeps a silent stretch, or a sliver at either end, from fitting well by chance.
@@ -79,7 +82,7 @@ def _matches(ripple: Array, known: BoolArray, template: Array) -> tuple[IntArray
 
 def _mean_window(ripple: Array, known: BoolArray, middles: IntArray, length: int) -> Array:
     """Average the windows, each scaled down to at most the usual size."""
-    cells = middles[:: len(middles) // 2000 + 1, None] + np.arange(length) - length // 2
+    cells = middles[:, None] + np.arange(length) - length // 2
     cells = np.clip(cells, 0, ripple.shape[1] - 1)
     windows = ripple[:, cells]
     sizes = np.abs(windows).max(axis=(0, 2))

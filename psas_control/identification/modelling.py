@@ -17,7 +17,7 @@ from psas_control.identification.measurement import Measurement
 from psas_control.identification.oscillator import Oscillator, as_states, with_hidden
 from psas_control.identification.points import through_points
 from psas_control.identification.search import Tick, fine_target, polished, rough_fits, supports
-from psas_control.identification.transient import find_transient, with_transient
+from psas_control.identification.transient import refit_to_transient
 from psas_control.model.errors import InfeasibleError, SimulationError
 from psas_control.model.system import SwitchingSystem
 from psas_control.simulation.exact import switching_response
@@ -82,10 +82,10 @@ def _candidates(
     best = polished(target, fits[0])
     # In doubtful data, what differs from the cycle need not be an approach to it.
     is_trusted = len(best.shapes) == 2 and not measurement.doubts
-    transient = find_transient(measurement.cycles, measurement.signals) if is_trusted else None
 
     def versions(arcs: Arcs) -> Iterator[tuple[Arcs, bool]]:
-        if transient is not None and (refit := with_transient(target, arcs, transient)):
+        cycles, signals = measurement.cycles, measurement.signals
+        if is_trusted and (refit := refit_to_transient(target, arcs, cycles, signals)):
             yield refit, True
         yield arcs, False
 

@@ -20,7 +20,7 @@ from psas_control.model.errors import NoLimitCycleError
 LEAST_CYCLES = 1.6
 LEAST_SAMPLES_PER_CYCLE = 4
 _LAG = 24  # each octave tries lags from this many cells to twice as many
-_MOST_CELLS = 1 << 14
+_MOST_CELLS = 1 << 13
 
 
 class _Repeat(NamedTuple):

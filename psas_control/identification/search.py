@@ -8,7 +8,7 @@ import numpy as np
 
 from psas_control.engine.arrays import Array
 from psas_control.identification.arc_fit import Target, pack
-from psas_control.identification.arcs import Arcs
+from psas_control.identification.arcs import Arcs, Shape
 from psas_control.identification.cycles import Cycles
 from psas_control.identification.folding import fold, merged
 from psas_control.identification.segmentation import Segmentation
@@ -30,13 +30,21 @@ def fine_target(cycles: Cycles) -> Target:
     return Target(merged(cycles.fine, max(4 * cycles.bins, 256)), cycles.scales)
 
 
-def rough_fits(target: Target, count: int, tick: Tick, starts: int = 6) -> list[Arcs]:
+def rough_fits(target: Target, count: int, tick: Tick, starts: int = 4) -> list[Arcs]:
     """Return local optima from several starts, the best first."""
     coarse = target.coarser(_COARSE_BINS)
     fits = []
     for guess in Segmentation(coarse).guesses(count, starts):
         fits.append(coarse.refine(guess, steps=15 + 2 * count))
         tick()
+    if count == 2:
+        # A short arc may have settled on a fast pole where it has none, or the reverse.
+        best = min(fits, key=coarse.error)
+        for arc, shape in enumerate(best.shapes):
+            shapes = list(best.shapes)
+            shapes[arc] = Shape(1.5, 2.0) if shape.a > 6 else Shape(25.0, 25.0)
+            fits.append(coarse.refine(pack(best.start, best.shares, tuple(shapes)), steps=20))
+            tick()
     return sorted(fits, key=coarse.error)
 
 

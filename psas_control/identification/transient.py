@@ -18,25 +18,35 @@ from psas_control.model.system import SwitchingSystem
 from psas_control.simulation.exact import switching_response
 
 _MOST_CYCLES = 40
-_MOST_SAMPLES = 1500
+_MOST_SAMPLES = 1000
+_NEAR = 0.25  # of the peak-to-peak
 
 
 @dataclass(frozen=True, eq=False)
 class Transient:
-    """The samples up to a little after the oscillation has settled; time is in periods.
+    """The samples up to a little after the oscillation has settled.
 
-    `weights` scale each error, and are zero where a value is missing. `departure` is the
-    weighted distance from the steady oscillation, and `share` the count of samples over the count
-    of steady ones.
+    Attributes
+    ----------
+    time, values
+        Time is in periods.
+    weights
+        What each error is multiplied by; zero for a missing value or an outlier.
+    departure, noise
+        The weighted sums of squares of the distance from the steady oscillation, and of noise.
+    share
+        The number of samples over that of the steady ones, at most 1.
     """
 
     time: Array
     values: Array
     weights: Array
     departure: float
+    noise: float
     share: float
 
     def errors(self, system: SwitchingSystem, state: Array) -> Array:
+        """Return the weighted errors of a run from a state."""
         try:
             run = switching_response(
                 system, self.time, 0, state, max_switches=8 * _MOST_CYCLES, squeeze=False
@@ -46,26 +56,70 @@ class Transient:
         return (self.weights * (run.outputs - self.values)).ravel()
 
 
-def find_transient(cycles: Cycles, signals: Array) -> Transient | None:
+def refit_to_transient(target: Target, arcs: Arcs, cycles: Cycles, signals: Array) -> Arcs | None:
+    """Refit two arcs to the cycle and the approach to it; None if there is none that they follow.
+
+    A run of the model is fitted to the samples. Where the process is too unlike the model for
+    that, the rate at which its amplitude settles still gives the multiplier.
+    """
+    blur = target.coarser(64)
+    allowed = np.hypot(1.1 * blur.error(arcs), 0.005)
+    if transient := _find_transient(cycles, signals):
+        refit = _following(target, arcs, transient, blur.error(arcs))
+        if refit and blur.error(refit) <= allowed:
+            return refit
+    if multiplier := _settling_rate(cycles):
+        refit = target.refine(vector_of(arcs), steps=30, multiplier=multiplier)
+        if (
+            blur.error(refit) <= allowed
+            and abs(refit.log_multiplier / np.log(multiplier) - 1) < 0.1
+        ):
+            return refit
+    return None
+
+
+def _find_transient(cycles: Cycles, signals: Array) -> Transient | None:
     """Return the start of the recording, if it lies clearly off the cycle."""
-    first, period = int(np.argmax(cycles.measured)), cycles.period
-    time = (cycles.time - cycles.marks[first]) / period
+    time = (cycles.time - cycles.marks[np.argmax(cycles.measured)]) / cycles.period
     rows = np.flatnonzero((time > -_MOST_CYCLES) & (time < 1.5))
-    share, rows = len(rows) / cycles.steady.sum(), rows[:: len(rows) // _MOST_SAMPLES + 1]
-    if len(rows) < 16:
+    stride = len(rows) // _MOST_SAMPLES + 1
+    if len(rows := rows[::stride]) < 16:
         return None
     time, values = time[rows], signals[:, rows] - _steady_drift(cycles, cycles.time[rows])
-    gaps = np.nan_to_num(values - cycles.mean.at(time % 1)) / cycles.scales[:, None]
+    gaps = np.nan_to_num(values - cycles.mean.at(time % 1))
     lasting = ndimage.median_filter(gaps, (1, 5), mode="mirror")
-    envelope = np.maximum.accumulate(np.abs(lasting).max(axis=0)[::-1])[::-1]
-    noise = float(np.max(cycles.scatter / cycles.scales))
-    if envelope[0] < max(0.03, 5 * noise, 3 * envelope[np.searchsorted(time, 0.5) - 1]):
+    scales, scatter = cycles.scales[:, None], cycles.scatter[:, None]
+    envelope = np.maximum.accumulate(np.abs(lasting / scales).max(axis=0)[::-1])[::-1]
+    least = max(0.03, 5 * np.max(scatter / scales), 3 * envelope[np.searchsorted(time, 0.5) - 1])
+    if envelope[0] <= least:
         return None
-    is_sound = ~np.isnan(values) & (np.abs(gaps - lasting) < 5 * noise + 0.3 * envelope + 0.05)
-    # Far from the cycle a model with two modes is only rough, so those samples count for less.
-    weights = is_sound / (1 + envelope / 0.2) / cycles.scales[:, None] / np.sqrt(len(rows))
-    departure = float(np.linalg.norm(weights * gaps * cycles.scales[:, None]))
-    return Transient(time, np.nan_to_num(values), weights, departure, min(share, 1.0))
+    is_sound = np.abs(gaps - lasting) < 5 * scatter + (0.3 * envelope + 0.05) * scales
+    # Far from the cycle two modes are only a rough model, so those samples count for less.
+    weights = (is_sound & ~np.isnan(values)) / (1 + envelope / _NEAR) / scales / np.sqrt(len(rows))
+    departure, noise = (float(np.sum((weights * x) ** 2)) for x in (gaps, scatter))
+    share = min(stride * len(rows) / cycles.steady.sum(), 1.0)
+    return Transient(time, np.nan_to_num(values), weights, departure, noise, share)
+
+
+def _settling_rate(cycles: Cycles) -> float | None:
+    """Return the factor by which the amplitude's departure shrinks each cycle, if it clearly does."""
+    first = int(np.argmax(cycles.used))
+    whole = (cycles.coverage > 0.9) & cycles.seen[1:] & cycles.seen[:-1]
+    is_far = np.abs(cycles.gains - 1) > 0.15
+    start = np.flatnonzero(np.append(True, is_far[:first])).max()
+    numbers = start + np.flatnonzero(whole[start : first + _MOST_CYCLES])
+    if len(numbers) < 5 or abs(cycles.gains[numbers[0]] - 1) < 0.01:
+        return None
+    rates, gains = np.linspace(0.02, 0.98, 193), cycles.gains[numbers]
+    curves = rates[:, None] ** (numbers - numbers[0])
+    curves -= curves.mean(axis=1, keepdims=True)
+    unexplained = 1 - (curves @ gains) ** 2 / np.sum(curves**2, axis=1) / np.sum(
+        (gains - gains.mean()) ** 2
+    )
+    # Rates that explain the amplitudes about as well must lie close together.
+    likely = rates[unexplained <= max(unexplained.min(), 1e-9) * (1 + 4 / (len(numbers) - 3))]
+    is_clear = unexplained.min() < 0.05 and np.log(likely[0]) > 1.5 * np.log(likely[-1])
+    return float(rates[unexplained.argmin()]) if is_clear and likely[-1] < rates[-1] else None
 
 
 def _steady_drift(cycles: Cycles, time: Array) -> Array:
@@ -78,32 +132,22 @@ def _steady_drift(cycles: Cycles, time: Array) -> Array:
     return levels[:, None] + np.outer(slopes, (time - start) / cycles.period)
 
 
-def with_transient(target: Target, arcs: Arcs, transient: Transient) -> Arcs | None:
-    """Refit two arcs to the cycle and to a run of their system from a fitted initial state.
-
-    Returns None if no such run follows the transient without spoiling the cycle.
-    """
+def _following(target: Target, arcs: Arcs, transient: Transient, misfit: float) -> Arcs | None:
+    """Fit the arcs and an initial state; None if the run then misses much of the transient."""
     vector = np.append(vector_of(arcs), _first_state(arcs, transient))
     lower, upper = bounds(2)
     limits = np.append(lower, [-1e6, -1e6]), np.append(upper, [1e6, 1e6])
-    noise = target.error(arcs)
-    blur = target.coarser(64)
-    allowed = np.hypot(1.15 * blur.error(arcs), 0.004)
+    coarse = target.coarser(512)
 
-    def residuals(vector: Array, weight: float) -> Array:
-        arcs, errors = target.solve(vector[:6])
+    def residuals(vector: Array) -> Array:
+        arcs, errors = coarse.solve(vector[:6])
         run = transient.errors(hidden_pair(arcs).system(1.0), vector[6:])
-        return np.concatenate([errors, weight * run])
+        return np.concatenate([errors, np.sqrt(transient.share) * run])
 
-    for weight in np.sqrt(transient.share) * np.array([1, 0.25]):
-        vector = minimise(lambda v, w=weight: residuals(v, w), vector, limits, steps=20)  # type: ignore[misc]
-        refit, errors = target.solve(vector[:6])
-        missed = np.sum(residuals(vector, 1)[len(errors) :] ** 2)
-        if missed - noise**2 > 0.25 * transient.departure**2:
-            return None
-        if blur.error(refit) <= allowed:
-            return refit
-    return None
+    vector = minimise(residuals, vector, limits, steps=15)
+    refit = target.solve(vector[:6])[0]
+    missed = np.sum(transient.errors(hidden_pair(refit).system(1.0), vector[6:]) ** 2)
+    return refit if missed - misfit**2 < 0.1 * transient.departure + 1.1 * transient.noise else None
 
 
 def _first_state(arcs: Arcs, transient: Transient) -> Array:

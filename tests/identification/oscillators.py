@@ -96,9 +96,15 @@ def random_certified(rng):
             A -= (np.linalg.eigvals(A).real.max() + rng.uniform(0.1, 1.5)) * np.eye(2)
             rest = rng.standard_normal(2)
             modes.append((A, -A @ rest * side * np.sign(normal @ rest)))
-        system = psas.switching_system(modes, (normal, 0))
-        if psas.certify(system).globally_stable:
-            return system
+        # The speeds across the line, which both fields must leave between their tangencies.
+        slopes, levels = np.transpose(
+            [(normal @ A @ (normal[::-1] * [1, -1]), normal @ b) for A, b in modes]
+        )
+        speeds = levels - slopes * np.mean(levels / slopes)
+        if slopes.prod() > 0 and speeds[0] < 0 < speeds[1]:
+            system = psas.switching_system(modes, (normal, 0))
+            if psas.certify(system).globally_stable:
+                return system
 
 
 def random_recording(rng, noise=0.02, cycles=10, samples=2000):
