@@ -12,19 +12,19 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from psas_control.cli.common import EXISTING_FILE, FILE, check_targets, echo
 from psas_control.model.errors import PsasError
 
 if TYPE_CHECKING:
     from psas_control.identification.fit import Fit
 
-_FILE = click.Path(dir_okay=False, path_type=Path)
 _KEYWORD = re.compile(
     r"\b(dt|time|channels|separator|decimal|encoding|time_format|sheet|modes|method)=(\S?)"
 )
 
 
 @click.command()
-@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.argument("file", type=EXISTING_FILE)
 @click.option("--time", metavar="COLUMN", help="The time column: a name, or a position from 0.")
 @click.option(
     "--channels",
@@ -48,8 +48,8 @@ _KEYWORD = re.compile(
 @click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251.")
 @click.option("--time-format", metavar="FORMAT", help="Of dates, such as '%d/%m/%Y %H:%M'.")
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
-@click.option("--plot", type=_FILE, help="Draw data, model and residual to this PNG, PDF or SVG.")
-@click.option("--save", type=_FILE, help="Write the fit to this JSON file.")
+@click.option("--plot", type=FILE, help="Draw data, model and residual to this PNG, PDF or SVG.")
+@click.option("--save", type=FILE, help="Write the fit to this JSON file.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 def identify(
     file: Path,
@@ -64,9 +64,7 @@ def identify(
     """Fit an oscillator to a CSV, text or xlsx recording."""
     if modes != "auto" and not modes.isdecimal():
         raise click.BadParameter(f"give a number or auto, not {modes!r}", param_hint="--modes")
-    for target in filter(None, (plot, save)):
-        if target.exists() and target.samefile(file):
-            raise click.UsageError(f"{target} is the recording itself; write to another file")
+    check_targets(file, plot=plot, save=save)
     import psas_control as psas
     from psas_control.files.json_file import json_text
 
@@ -74,11 +72,11 @@ def identify(
     with _naming_options():
         recording = psas.read_recording(file, **_reader_options(**reading))
         fit = psas.identify(recording, modes=count, method=method, period=period, progress=True)  # type: ignore[arg-type]
-    click.echo(json_text(_summary(fit)) if as_json else f"{fit}\n\n{fit.system}")
     if save:
         psas.save(fit, save)
     if plot:
         fit.plot().figure.savefig(plot, dpi=150)
+    echo(json_text(_summary(fit)) if as_json else f"{fit}\n\n{fit.system}")
 
 
 def _reader_options(
@@ -122,6 +120,7 @@ def _summary(fit: Fit) -> dict[str, Any]:
 
     rows = zip(fit.mean_cycle.labels, fit.errors, fit.scatter, fit.drift, strict=True)
     return {
+        "kind": "fit",
         "period": fit.period,
         "period_spread": None if math.isnan(fit.period_spread) else fit.period_spread,
         "time_unit": fit.mean_cycle.time_unit,

@@ -68,7 +68,8 @@ def _formatted(stamps: list[str], time_format: str, at: Where) -> Array:
 
 
 def _recognised(stamps: list[str], at: Where) -> Array:
-    dates, seconds, cycle = [], np.zeros(len(stamps)), DAY
+    dates: list[str] = []
+    seconds, cycle = np.zeros(len(stamps)), DAY
     for index, stamp in enumerate(stamps):
         match = _STAMP.fullmatch(stamp)
         if match is None or (dates and bool(match["date"]) != bool(dates[0])):

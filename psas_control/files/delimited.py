@@ -79,9 +79,9 @@ def split(line: str, separator: str) -> list[str]:
 def _split_all(lines: list[str], separator: str) -> list[list[str]]:
     # A spreadsheet's header cell may hold a line break, inside quotes.
     for row in range(min(len(lines) - 1, 100)):
-        if lines[row].count('"') % 2 and lines[row + 1].count('"') and separator != SPACES:
-            if re.search(rf'(?:^|{re.escape(separator)})"[^"]*$', lines[row]):
-                lines[row : row + 2] = "", f"{lines[row]} {lines[row + 1]}"
+        is_open = re.search(rf'(?:^|{re.escape(separator)})"[^"]*$', lines[row])
+        if is_open and lines[row].count('"') % 2 and '"' in lines[row + 1] and separator != SPACES:
+            lines[row : row + 2] = "", f"{lines[row]} {lines[row + 1]}"
     return [split(line, separator) for line in lines]
 
 

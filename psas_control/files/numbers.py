@@ -18,8 +18,8 @@ _NUMBER = re.compile(
     r"(?P<digits>[-+]?(?:\d+(?:[ '.,]\d{2,3})*(?:[.,]\d*)?|[.,]\d+))"
     r"(?:[eEdD](?P<power>[-+]?\d+))? ?(?P<unit>[%‰]|°? ?[^\W\d_]{1,5}(?:/[^\W\d_]{1,3})?|°)?"
 )
-_PLAIN = {0xFF01 + i: 0x21 + i for i in range(94)}  # full-width forms
-_PLAIN |= str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_PLAIN: dict[int, int] = {0xFF01 + i: 0x21 + i for i in range(94)}  # full-width forms
+_PLAIN |= str.maketrans("−–’\xa0\u202f\u2009", "--'   ")
 _DIGITS = {
     mark: re.compile(
         rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[ '{group}]\d\d)*(?:[ '{group}]\d{{3}})+)(?:[{mark}]\d*)?"

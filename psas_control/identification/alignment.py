@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solveh_banded
 
 from psas_control.engine.arrays import Array, BoolArray
-from psas_control.identification.cycles import Cycles
+from psas_control.identification.cycles import Cycles, robust_sizes
 from psas_control.identification.folding import MeanCycle, best_bins, median_cycle
 from psas_control.identification.marks import find_marks
 from psas_control.identification.trace import Trace
@@ -44,7 +44,7 @@ def _first_cut(time: Array, signals: Array, found: Array, period: float) -> Cycl
     steps = np.diff(found)
     if (single := steps[np.abs(steps / period - 1) < 0.35]).size:
         period = float(np.mean(single))
-    filled = [found, [found[0] - period, found[-1] + period]]
+    filled = [found, np.array([found[0] - period, found[-1] + period])]
     for start, step in zip(
         found[:-1][steps > 1.5 * period], steps[steps > 1.5 * period], strict=True
     ):
@@ -92,8 +92,7 @@ def _levelled(cycles: Cycles, among: BoolArray) -> Cycles:
     levels = np.where(
         among & (cycles.coverage > 0.8) & (counts > 2), sums / np.maximum(counts, 1), np.nan
     )
-    noises = _robust_sizes(np.diff(cycles.of_steady(cycles.residuals))) / np.sqrt(2)
-    for level, count, noise in zip(levels, counts, noises, strict=True):
+    for level, count, noise in zip(levels, counts, cycles.noise, strict=True):
         known = ~np.isnan(level) & cycles.used
         if known.sum() > 1:
             level -= level[known].mean()
@@ -102,11 +101,6 @@ def _levelled(cycles: Cycles, among: BoolArray) -> Cycles:
             level[:] = np.nan
     is_same = np.array_equal(levels, cycles.levels, equal_nan=True)
     return cycles if is_same else cycles.but(levels=levels)
-
-
-def _robust_sizes(values: Array) -> Array:
-    rows = (np.abs(row[~np.isnan(row)]) for row in values[:, :: values.shape[1] // 50_000 | 1])
-    return np.array([1.48 * np.median(row) if row.size else 0.0 for row in rows])
 
 
 def _without_outliers(cycles: Cycles, signals: Array, *, first: bool = False) -> Cycles:
@@ -122,7 +116,7 @@ def _without_outliers(cycles: Cycles, signals: Array, *, first: bool = False) ->
     reach = max(1 / len(mean.phases), 0.01)
     near = [mean.at((mean.phases + shift * reach) % 1) for shift in np.linspace(-1.5, 1.5, 7)]
     leeway = MeanCycle(mean.phases, np.ptp(near, axis=0), mean.counts).at(cycles.phases)
-    limits = np.maximum(6 * _robust_sizes(cycles.of_steady(distances)), 0.25 * mean.spans)
+    limits = np.maximum(6 * robust_sizes(cycles.of_steady(distances)), 0.25 * mean.spans)
     is_outlier = (distances > limits[:, None] + leeway) & _is_brief(
         distances > limits[:, None] / 2, cycles
     )
@@ -131,7 +125,7 @@ def _without_outliers(cycles: Cycles, signals: Array, *, first: bool = False) ->
 
 def _is_brief(is_far: BoolArray, cycles: Cycles) -> BoolArray:
     """Say where few of a cycle's samples are far off: if many are, the cycle itself is odd."""
-    sums, counts = cycles.sum_by_cycle(1.0 * is_far)
+    sums, counts = cycles.sum_by_cycle(is_far.astype(float))
     return (sums <= 0.3 * counts)[:, cycles.index, 0]
 
 
@@ -146,7 +140,7 @@ def _normal_equations(cycles: Cycles, among: BoolArray) -> tuple[Array, Array]:
     stiffness, late = np.sum(slopes**2, axis=0), cycles.phases
 
     def total(values: Array, shift: int) -> Array:
-        return np.bincount(cycles.index + shift, values, len(cycles.marks))
+        return np.bincount(cycles.index + shift, values, len(cycles.marks)).astype(float)
 
     above = total(stiffness * late * (1 - late), 1)
     diagonal = total(stiffness * (1 - late) ** 2, 0) + total(stiffness * late**2, 1)

@@ -120,9 +120,9 @@ def _find(columns: list[Column], key: Key) -> Column:
 
 def _count_samples(count: int, dt: float | None) -> tuple[Array, str]:
     if dt is not None:
-        return np.arange(count) * as_positive(dt, "dt"), ""
+        return np.arange(count, dtype=float) * as_positive(dt, "dt"), ""
     warn("found no time column, so time is the sample index; give dt= or time= to set it")
-    return np.arange(float(count)), "samples"
+    return np.arange(count, dtype=float), "samples"
 
 
 def _guess_time(columns: list[Column], dt: float | None) -> Column | None:

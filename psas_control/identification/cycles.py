@@ -135,6 +135,11 @@ class Cycles:
         return np.sqrt(np.nansum(squares, axis=1) / freedom)
 
     @cached_property
+    def noise(self) -> Array:
+        """The part of the scatter that changes from each sample to the next."""
+        return robust_sizes(np.diff(self.of_steady(self.residuals))) / np.sqrt(2)
+
+    @cached_property
     def oscillates(self) -> BoolArray:
         """The channels in which the cycle stands out from the rest of the variation."""
         coarse = merged(self.fine, 32)
@@ -194,3 +199,9 @@ class Cycles:
         """Return mean residuals over peak-to-peak, as (channel, cycle, part), and their counts."""
         sums, counts = self.sum_by_cycle(self.residuals / self.scales[:, None], parts)
         return sums / np.maximum(counts, 1), counts
+
+
+def robust_sizes(values: Array) -> Array:
+    """Estimate each row's standard deviation about zero, unmoved by outliers and NaN."""
+    rows = (np.abs(row[~np.isnan(row)]) for row in values[:, :: values.shape[1] // 50_000 | 1])
+    return np.array([1.48 * np.median(row) if row.size else 0.0 for row in rows])

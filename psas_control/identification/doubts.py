@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import spatial, stats
 
-from psas_control.engine.arrays import Array
+from psas_control.engine.arrays import Array, IntArray
 from psas_control.identification.cycles import Cycles
 
 # Shares of the peak-to-peak, or of the period, from which a user should be told.
@@ -18,7 +18,7 @@ def doubts(cycles: Cycles, labels: list[str]) -> Iterator[str]:
     """Yield a sentence for each way in which the cycles are not one steady oscillation."""
     whole = np.flatnonzero(cycles.used & (cycles.coverage > 0.8))
     present = np.flatnonzero(cycles.seen)
-    span = max(np.ptp(present), len(whole)) if len(present) else len(whole)
+    span = max(int(np.ptp(present)), len(whole)) if len(present) else len(whole)
     if len(whole) > 2:
         yield from _irregularity(cycles, whole)
         yield from _trends(cycles, whole, span)
@@ -37,7 +37,7 @@ def doubts(cycles: Cycles, labels: list[str]) -> Iterator[str]:
     if still := [
         label for label, moves in zip(labels, cycles.oscillates, strict=True) if not moves
     ]:
-        yield f"the cycle does not show in {still}, which nrmse leaves out; choose others with channels="
+        yield f"no cycle shows in {still}, which nrmse leaves out; choose others with channels="
 
 
 def drifts(cycles: Cycles) -> Array:
@@ -45,7 +45,7 @@ def drifts(cycles: Cycles) -> Array:
     return np.ptp(cycles.baseline[:, cycles.steady], axis=1)
 
 
-def _irregularity(cycles: Cycles, whole: Array) -> Iterator[str]:
+def _irregularity(cycles: Cycles, whole: IntArray) -> Iterator[str]:
     means, counts = (x[cycles.oscillates][:, whole] for x in cycles.departures(8))
     traits = np.hstack(list(means))
     # Differences from one cycle to the next pass over slow change. White noise is taken off.
@@ -76,7 +76,7 @@ def _is_predictable(traits: Array) -> bool:
     return bool(np.median(misses) < 0.25 * np.median(np.sum(np.diff(traits, axis=0) ** 2, axis=1)))
 
 
-def _trends(cycles: Cycles, whole: Array, span: int) -> Iterator[str]:
+def _trends(cycles: Cycles, whole: IntArray, span: int) -> Iterator[str]:
     if abs(change := _change(whole, cycles.gains[whole], span)) > _FADING:
         yield (
             f"the amplitude {'decays' if change < 0 else 'grows'} by {abs(change) / span:.1%} a "
@@ -84,10 +84,10 @@ def _trends(cycles: Cycles, whole: Array, span: int) -> Iterator[str]:
             "cycles used"
         )
     if abs(change := _change(whole, cycles.lengths[whole], span)) > _SPEEDING:
-        yield f"the period drifts by {change:+.0%} along the recording; the model has the mean period"
+        yield f"the period drifts by {change:+.0%} along the recording; the model has its mean"
 
 
-def _change(numbers: Array, values: Array, span: int) -> float:
+def _change(numbers: IntArray, values: Array, span: int) -> float:
     """Return the relative change over `span` cycles, or 0 if chance may explain it."""
     line = stats.linregress(numbers, values)
     return line.slope * span / values.mean() if abs(line.slope) > 3.5 * line.stderr else 0.0

@@ -13,7 +13,7 @@ MOST_BINS = 4096
 
 @dataclass(frozen=True, eq=False)
 class MeanCycle:
-    """Mean `values`, as (channel, point), at increasing `phases` in [0, 1) from `counts` samples."""
+    """Mean `values`, as (channel, point), at rising `phases` in [0, 1), from `counts` samples."""
 
     phases: Array
     values: Array
@@ -107,7 +107,7 @@ def best_bins(phases: Array, values: Array, halves: BoolArray, scales: Array) ->
 def merged(mean: MeanCycle, bins: int) -> MeanCycle:
     """Return the same cycle in fewer bins."""
     index: IntArray = np.unique((mean.phases * bins).astype(int), return_inverse=True)[1]
-    counts = np.bincount(index, mean.counts)
+    counts = np.bincount(index, mean.counts).astype(float)
     phases, *values = (
         np.bincount(index, x * mean.counts) / counts for x in (mean.phases, *mean.values)
     )

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage, stats
 
-from psas_control.engine.arrays import Array
+from psas_control.engine.arrays import Array, IntArray
 from psas_control.identification.alignment import align
 from psas_control.identification.cycles import Cycles
 from psas_control.identification.period import LEAST_SAMPLES_PER_CYCLE, find_period
@@ -17,6 +17,7 @@ def find_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
     """Return the recording's cycles. A period that the user gives is not second-guessed."""
     period, trace = find_period(time, signals, near)
     cycles = whole = align(time, signals, trace, period)
+    _check_repeats(cycles)
     if near is not None:
         return cycles
     if cycles.lost_share > 0.1 and (bursts := _bursts(cycles, signals, trace)):
@@ -30,10 +31,20 @@ def find_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
     return whole if bumps == parts else align(time, signals, trace, bumps * cycles.period)
 
 
+def _check_repeats(cycles: Cycles) -> None:
+    """Refuse a step or a bend that passed for two cycles only once its baseline was removed."""
+    if cycles.coverage[cycles.used].sum() > 2.2:
+        return
+    level = cycles.mean.values @ cycles.mean.shares
+    variance = (cycles.mean.values - level[:, None]) ** 2 @ cycles.mean.shares
+    if (cycles.scatter**2 - cycles.noise**2 >= 0.3 * variance).all():
+        raise NoLimitCycleError("no two stretches of the recording are alike; record for longer")
+
+
 def _bursts(spikes: Cycles, signals: Array, trace: Trace) -> Cycles | None:
     """Return the cycles of the bursts, if the spikes come in bursts that repeat."""
     try:
-        period, _ = find_period(spikes.time, 1.0 * spikes.steady[None], None)
+        period, _ = find_period(spikes.time, spikes.steady[None].astype(float), None)
         bursts = align(spikes.time, signals, trace, period)
     except NoLimitCycleError:
         return None
@@ -65,7 +76,7 @@ def _pattern_length(cycles: Cycles) -> int:
     return length
 
 
-def _pattern(traits: Array, turns: Array, count: int) -> tuple[float, float]:
+def _pattern(traits: Array, turns: IntArray, count: int) -> tuple[float, float]:
     """Return the RMS difference between cycles that take turns, and the chance of one so large."""
     slow = ndimage.uniform_filter1d(traits, 4 * count, axis=0, mode="reflect")
     varying = traits - (slow if len(traits) >= 8 * count else traits.mean(axis=0))

@@ -35,7 +35,7 @@ def _grid(time: Array, period: float, length: int) -> Array:
 
 
 def _typical_cycle(ripple: Array, known: BoolArray, length: int) -> Array:
-    """Of a few windows along the recording take the one that most others resemble, and refine it."""
+    """Of a few windows, take the one that most others resemble, and refine it."""
     inside = np.flatnonzero(known.any(axis=0))
     last = np.searchsorted(inside, inside[-1] - length)
     starts = inside[np.linspace(0, last, _TRIALS).astype(int)]
@@ -67,14 +67,14 @@ def _matches(ripple: Array, known: BoolArray, template: Array) -> tuple[IntArray
         return sums[length // 2 - 1 :][: ripple.shape[1]]
 
     whole = np.sum(template**2)
-    product, seen = slide(ripple, template), slide(1.0 * known, template**2)
+    product, seen = slide(ripple, template), slide(known.astype(float), template**2)
     energy = slide(np.sum(ripple**2, axis=0, keepdims=True), np.ones((1, length)))
     if not whole:
         return np.empty(0, dtype=int), product
     # The floor keeps a silent stretch, or a sliver at either end, from fitting well by chance.
     scores = product / np.sqrt(np.maximum(seen, 0.3 * whole) * np.maximum(energy, 0.02 * whole))
     peaks = signal.find_peaks(scores, height=0.25, distance=0.62 * length)[0]
-    peaks = peaks[known.any(axis=0)[peaks]]
+    peaks = peaks[known[:, peaks].any(axis=0)]
     if len(peaks):
         peaks = peaks[scores[peaks] > 0.55 * np.quantile(scores[peaks], 0.75)]
     return peaks, scores

@@ -79,7 +79,7 @@ class Measurement:
             cycles_used=self._cycles_used(),
             scatter=frozen(self.widened(cycles.scatter) / spans),
             drift=frozen(self.widened(drifts(cycles)) / spans),
-            oscillates=frozen(self.widened(cycles.oscillates) > 0),
+            oscillates=frozen(self.widened(cycles.oscillates.astype(float)) > 0),
             transient_fitted=transient_fitted,
             method=method,
             warnings=self.doubts,
@@ -123,7 +123,7 @@ def measure(recording: Recording, near: float | None) -> Measurement:
     counts = np.sum(~np.isnan(recording.signals), axis=1)
     if counts.max() < LEAST_SAMPLES:
         raise NoLimitCycleError(
-            f"{counts.max()} samples are too few to show a cycle; at least {LEAST_SAMPLES} are needed"
+            f"{counts.max()} samples are too few to show a cycle; record {LEAST_SAMPLES} or more"
         )
     if counts.min() < LEAST_SAMPLES:
         raise ValueError(

@@ -39,18 +39,17 @@ def best_model(measurement: Measurement, count: int, tick: Tick) -> Model:
     target = fine_target(measurement.cycles)
     if count > 2 and not supports(len(target.mean.phases), count):
         raise ValueError(
-            f"the samples fall on only {len(target.mean.phases)} different phases of the cycle, too "
-            f"few for {count} modes; ask for fewer, or sample faster"
+            f"the samples fall on only {len(target.mean.phases)} different phases of the cycle, "
+            f"too few for {count} modes; ask for fewer, or sample faster"
         )
     fits = rough_fits(target, count, tick)
     for oscillator, transient_fitted in _candidates(measurement, target, fits):
-        oscillator = _in_units(measurement, oscillator)
+        oscillator = oscillator.in_units(measurement.offsets, measurement.scales)
         system = oscillator.system(measurement.period, measurement.labels)
-        if cycle := _checked_cycle(
-            system, oscillator.states.knots, measurement.period * oscillator.states.shares
-        ):
-            if oscillator.centre is None or _attracts_nearby(cycle, oscillator.centre):
-                return Model(cycle, oscillator.states.start, transient_fitted)
+        states, centre = oscillator.states, oscillator.centre
+        cycle = _checked_cycle(system, states.knots, measurement.period * states.shares)
+        if cycle and (centre is None or _attracts_nearby(cycle, centre)):
+            return Model(cycle, states.start, transient_fitted)
     raise InfeasibleError(
         f"found no stable system with {count} modes that has this cycle; try another number of "
         "modes, or subtract a level that dwarfs the oscillation"
@@ -63,7 +62,7 @@ def points_model(measurement: Measurement, tick: Tick) -> Model:
     fits = rough_fits(target, 2, tick) if measurement.varies.all() else []
     for arcs in filter(as_states, fits):
         if oscillator := as_states(polished(target, arcs)):
-            arcs = _in_units(measurement, oscillator).states
+            arcs = oscillator.in_units(measurement.offsets, measurement.scales).states
             system, switches = through_points(
                 arcs, measurement.mean, measurement.period, measurement.labels
             )
@@ -112,10 +111,6 @@ def _widened(measurement: Measurement, arcs: Arcs) -> Arcs:
     """Give the constant channels their place among the outputs."""
     knots, heights = (measurement.widened(x.T).T for x in (arcs.knots, arcs.heights))
     return replace(arcs, knots=knots, heights=heights)
-
-
-def _in_units(measurement: Measurement, oscillator: Oscillator) -> Oscillator:
-    return oscillator.in_units(measurement.offsets, measurement.scales)
 
 
 def _checked_cycle(system: SwitchingSystem, switches: Array, dwells: Array) -> LimitCycle | None:

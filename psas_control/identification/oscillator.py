@@ -161,7 +161,7 @@ def _star_centre(arcs: Arcs, turn: float) -> Array | None:
             + [(point, end) for point in points]
             + [(start, end)]
         )
-    firsts, seconds = np.moveaxis(pairs, 1, 0)
+    firsts, seconds = np.array(pairs).transpose(1, 0, 2)
     # Seen from the centre, each second point lies further round than the first.
     along = seconds - firsts
     lengths = np.maximum(np.linalg.norm(along, axis=1, keepdims=True), np.finfo(float).tiny)

@@ -50,8 +50,10 @@ def find_period(time: Array, signals: Array, near: float | None) -> tuple[float,
         return period, raw
     # Chaos that swings about two centres in turn keeps its rhythm but not its sign.
     swings = np.abs(signals - np.nanmean(signals, axis=1, keepdims=True))
-    repeats = _repeats(Trace(time, swings, despike=True), time[0], near)
-    if period := _best([repeat for repeat in repeats if repeat.assured > 0.2], strict=True):
+    repeats = [] if near else _repeats(Trace(time, swings, despike=True), time[0], None)
+    if period := _best(
+        [repeat for repeat in repeats if repeat.assured > 0.2 and repeat.freedom > 20], strict=True
+    ):
         return period, smooth
     raise NoLimitCycleError(
         "the recording does not repeat: it is "

@@ -25,7 +25,10 @@ def through_points(
         np.array(shape.poles) / dwell for shape, dwell in zip(arcs.shapes, dwells, strict=True)
     ]
     system = design_from_points(switches, dwells, points, times, poles=poles)
-    return switching_system(system.modes, system.surface, states=labels), switches
+    assert system.surface is not None
+    normal, offset = system.surface
+    size = np.abs(normal).max()
+    return switching_system(system.modes, (normal / size, offset / size), states=labels), switches
 
 
 def _measured(arcs: Arcs, mean: MeanCycle, phases: Array) -> Array:

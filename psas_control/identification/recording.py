@@ -121,7 +121,7 @@ def _as_signals(value: ArrayLike, length: int) -> Array:
     try:
         if np.asarray(value).dtype.kind in "USMmc":
             raise TypeError
-        signals = np.array(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan), ndmin=2)
+        signals: Array = np.array(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan), ndmin=2)
     except (TypeError, ValueError):
         signals = np.array(as_array(value, "signals"), ndmin=2)  # names what is wrong
     if signals.ndim == 2 and signals.shape[1] != length:

@@ -64,7 +64,7 @@ def best_count(cycles: Cycles, tick: Tick) -> int:
     is_even = cycles.index[cycles.steady] % 2 == 0
     if np.sum(cycles.coverage[cycles.used]) < 2 or is_even.all() or not is_even.any():
         return 2
-    bins = int(np.clip(cycles.bins, 64, _COARSE_BINS))
+    bins = int(np.clip(cycles.bins, 64, 256))
     halves = [
         Target(fold(phases[h], values[:, h], bins), cycles.scales) for h in (is_even, ~is_even)
     ]

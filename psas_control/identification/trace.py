@@ -70,7 +70,7 @@ def noise_level(values: Array) -> float:
 
 def without_baseline(values: Array, known: BoolArray, length: int) -> Array:
     """Subtract the mean over `length` cells, which spares a signal of that period; 0 if unknown."""
-    cells = np.arange(values.shape[1])
+    cells = np.arange(values.shape[1], dtype=float)
     share = ndimage.uniform_filter1d(known.astype(float), length, mode="constant")
     sums = ndimage.uniform_filter1d(values * known, length, mode="constant")
     result = np.zeros_like(values)

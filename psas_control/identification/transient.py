@@ -102,7 +102,7 @@ def _find_transient(cycles: Cycles, signals: Array) -> Transient | None:
 
 
 def _settling_rate(cycles: Cycles) -> float | None:
-    """Return the factor by which the amplitude's departure shrinks each cycle, if it clearly does."""
+    """Return the factor by which the amplitude's error shrinks each cycle, if that is clear."""
     first = int(np.argmax(cycles.used))
     whole = (cycles.coverage > 0.9) & cycles.seen[1:] & cycles.seen[:-1]
     is_far = np.abs(cycles.gains - 1) > 0.15

@@ -23,9 +23,7 @@ def random_systems(count=100, seed=2024):
         rows.append((abs(fit.period / cycle.period - 1), gap, as_states, bool(fit.warnings)))
     periods, gaps, as_states, warned = np.transpose(rows)
     print(f"{count} random certified systems, 10 cycles, 2000 samples, 2 % noise")
-    print(
-        f"  period within 0.5 % and cycle within 1.5 %: {np.sum((periods < 0.005) & (gaps < 0.015))}"
-    )
+    print(f"  within 0.5 % in period, 1.5 % in cycle: {np.sum((periods < 0.005) & (gaps < 0.015))}")
     print(f"  period error: median {np.median(periods):.3%}, worst {periods.max():.3%}")
     print(f"  cycle error: median {np.median(gaps):.2%}, worst {gaps.max():.2%}")
     print(f"  channels as states: {as_states.sum():.0f}; warned: {warned.sum():.0f}")
@@ -42,9 +40,7 @@ def palladium(seeds=10):
             line = normal[0] / normal[1] - 0.4115, offset / normal[1] - 1.132
             rows.append(np.abs([fit.period / known.PALLADIUM_PERIOD - 1, gap, *line]))
         period, gap, slope, offset = np.max(rows, axis=0)
-        print(
-            f"palladium, {method}, worst of {seeds} noisy runs: period {period:.2%}, cycle {gap:.2%},"
-        )
+        print(f"palladium, {method}, worst of {seeds} runs: period {period:.2%}, cycle {gap:.2%},")
         print(f"  switching line off by {slope:.3f} in slope and {offset:.3f} in offset")
     time = np.linspace(0, 10 * known.PALLADIUM_PERIOD, 10_000)
     fit = psas.identify(time, known.palladium_cycle(time / known.PALLADIUM_PERIOD))
