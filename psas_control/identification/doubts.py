@@ -67,7 +67,7 @@ def _irregularity(cycles: Cycles, whole: IntArray) -> Iterator[str]:
 def _is_predictable(traits: Array) -> bool:
     """Say whether like cycles have like successors, as in chaos and unlike in noise."""
     traits = traits[-2000:]
-    if len(traits) < 10:
+    if len(traits) < 20:
         return False
     distances = spatial.distance_matrix(traits[:-1], traits[:-1])
     for offset in (-1, 0, 1):

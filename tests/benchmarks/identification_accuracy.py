@@ -50,7 +50,7 @@ def palladium(seeds=10):
         print(f"without noise, {name}: period {period:.4%}, cycle {gap:.4%}")
 
 
-def noise(count=100):
+def noise(count=50):
     rng = np.random.default_rng(1)
     kinds = {
         "white noise": lambda x: x,
