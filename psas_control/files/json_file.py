@@ -1,6 +1,7 @@
 """JSON as people read and edit it: a row of a matrix to a line, and errors that say where."""
 
 import json
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -75,8 +76,16 @@ def parse_json(content: bytes) -> Any:
         found = f"at {rest[:20]!r}" if rest.strip() else "where the file ends too early"
         raise ValueError(
             f"not valid JSON: {error.msg.removesuffix(' at')} in line {error.lineno}, "
-            f"column {error.colno}, {found}; mend it, or write the file again"
+            f"column {error.colno}, {found}; {_remedy(text, error.pos)}"
         ) from None
+
+
+def _remedy(text: str, position: int) -> str:
+    if re.match(r",\s*[]}]", text[len(text[: position + 1].rstrip("]} \t\r\n")) - 1 :]):
+        return "remove the comma before the closing bracket"
+    if text.startswith(("//", "/*", "#", "%", "```"), position):
+        return "remove the comment or code fence, which JSON does not allow"
+    return "mend it, or write the file again"
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> Record:

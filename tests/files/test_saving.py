@@ -155,6 +155,8 @@ def test_damaged_entries(edit, message, path):
         (lambda text: b"", "empty"),
         (lambda text: text[:300], "not valid JSON"),
         (lambda text: b"\x80\x04\x95 pickled", "not UTF-8"),
+        (lambda text: text.replace(b"0.75]", b"0.75, ]"), "remove the comma"),
+        (lambda text: b"// note\n" + text, "remove the comment"),
         (lambda text: b"[1, 2]", "no entry"),
         (lambda text: b"[" * 100_000, "nested too deeply"),
         (lambda text: text.replace(b'"version": 1', b'"version": 2'), "newer.*upgrade"),
