@@ -75,10 +75,10 @@ def rounded(values: Array | float, real: str, what: str) -> Any:
 
 
 def literal(value: Any) -> str:
-    """Write the fewest digits that give back a NumPy scalar."""
+    """Write the fewest digits that give back a NumPy scalar, or an array of no dimensions."""
     if value.dtype == np.float32:
         # Not str(), which follows the caller's print options.
-        return f"{float(np.format_float_scientific(value))!r}f"
+        return f"{float(np.format_float_scientific(value[()]))!r}f"
     return repr(value.item())
 
 

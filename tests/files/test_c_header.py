@@ -114,6 +114,7 @@ def test_compiled_float_header(tmp_path, kind):
         *arguments, np.arange(500) * 0.04, [1, 0], dt=0.04, input_limit=1.1
     )
     assert_allclose(inputs, ours.controls, atol=1e-5)
+    assert "osc_DT 0.04f" in (tmp_path / "osc.h").read_text()
     assert np.abs(inputs).max() <= 1.1 and "double" not in (tmp_path / "osc.h").read_text()
 
 
