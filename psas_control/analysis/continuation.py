@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.fate import fate_of
-from psas_control.analysis.orbit import confirmed, is_isolated
+from psas_control.analysis.floquet import is_isolated
+from psas_control.analysis.orbit import confirmed
 from psas_control.model.system import SwitchingSystem
 
 SWITCHES = 1024

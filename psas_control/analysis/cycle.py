@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from psas_control.analysis import floquet
 from psas_control.analysis.amplitudes import Amplitudes, amplitudes_of
 from psas_control.analysis.extremes import arc_extremes
-from psas_control.analysis.orbit import Orbit, chain_of_modes, confirmed, is_isolated
+from psas_control.analysis.orbit import Orbit, chain_of_modes, confirmed
 from psas_control.engine.arrays import Array, BoolArray, ComplexArray
 from psas_control.engine.history import Samples
 from psas_control.engine.readout import Signals, read_out
@@ -113,7 +113,7 @@ class LimitCycle(Report):
         return self._signals(t).outputs
 
     def controls(self, t: ArrayLike) -> Array:
-        """Return the plant's inputs at any times, (input, time); none unless it is a closed loop."""
+        """Return the plant's inputs at any times, (input, time). Only a closed loop has any."""
         return self._signals(t).controls
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
@@ -169,4 +169,4 @@ def cycle_near(
 ) -> LimitCycle | None:
     """Return the crossing cycle near a guess, solved and checked; None if there is none."""
     orbit = confirmed(chain_of_modes(system, modes, switch_states, dwell_times))
-    return LimitCycle(orbit) if orbit is not None and is_isolated(orbit) else None
+    return LimitCycle(orbit) if orbit is not None and floquet.is_isolated(orbit) else None

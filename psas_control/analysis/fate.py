@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.orbit import is_isolated
+from psas_control.analysis.floquet import is_isolated
 from psas_control.analysis.recurrence import near_returns, orbit_near, run_extent, run_scales
 from psas_control.engine.arrays import Array
 from psas_control.engine.history import Ending, History
@@ -76,20 +76,26 @@ def fate_of(
 
 def long_time(system: PiecewiseSystem) -> float:
     """Return a time beyond which nothing new is to be expected of any one mode."""
+    return 1e10 * slowest_time(system, default=1e20)
+
+
+def slowest_time(system: PiecewiseSystem, default: float = 1.0) -> float:
+    """Return the longest time constant of any mode, or `default` if all poles are zero."""
     parts = {id(part): part for part in system._catalogue.layout.parts}.values()
     slowest = np.inf
     for field in (field for part in parts for field in part.fields):
         speeds = np.abs(np.linalg.eigvals(field[:, : len(field)]))
         slowest = speeds[speeds > 1e-13 * speeds.max()].min(initial=slowest)
-    return float(1e10 / slowest) if slowest < np.inf else 1e30
+    return float(1 / slowest) if slowest < np.inf else default
 
 
 def _cost_of_switch(history: History) -> float:
     """Weigh a round by its work, so that the search for a cycle takes about as long everywhere."""
-    nmodes = sum(part.nmodes for part in history.catalogue.layout.parts)
+    nparts = len(history.first_slots)
     if history.curves:
-        return 256
-    return 64 if (history.arcs.entered >= nmodes).any() else len(history.first_slots) ** 1.5
+        return 1024
+    slides = (history.arcs.entered >= history.catalogue.nmodes).any()
+    return nparts**1.5 * (64 if slides and nparts > 1 else 1)
 
 
 def _cycle_at_start(system: PiecewiseSystem, history: History) -> Fate | None:

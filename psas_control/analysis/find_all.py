@@ -8,7 +8,8 @@ import numpy as np
 
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.fate import MOST_PAUSES, fate_of, long_time
-from psas_control.analysis.orbit import Orbit, is_isolated
+from psas_control.analysis.floquet import is_isolated
+from psas_control.analysis.orbit import Orbit
 from psas_control.analysis.recurrence import near_returns, orbit_near
 from psas_control.analysis.relay import symmetric_orbits
 from psas_control.analysis.return_map import ReturnMap, crossing_orbits, has_one_surface
@@ -75,7 +76,6 @@ def _orbits(system: PiecewiseSystem, count: int) -> Iterator[Orbit]:
 def _orbits_along(system: PiecewiseSystem, start: Array, known: list[Orbit]) -> Iterator[Orbit]:
     """Try to close a run early, where it may pass an unstable cycle, and again at its end."""
     catalogue, nparts = system._catalogue, len(system._catalogue.layout.parts)
-    nmodes = sum(part.nmodes for part in catalogue.layout.parts)
     for switches, tries in ((24, (5, 11, 24)), (SWITCHES_PER_START, (64, SWITCHES_PER_START))):
         history = run(
             catalogue,
@@ -91,7 +91,7 @@ def _orbits_along(system: PiecewiseSystem, start: Array, known: list[Orbit]) -> 
                 if not is_known and (orbit := orbit_near(guess)) and is_isolated(orbit):
                     known.append(orbit)
                     yield orbit
-        if is_known or (history.arcs.entered >= nmodes).any():
+        if is_known or history.curves:
             return
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from psas_control.analysis.orbit import Orbit, return_matrix
+from psas_control.analysis.orbit import Orbit, neutral_band, return_matrix
 from psas_control.engine.arrays import Array, ComplexArray
 from psas_control.engine.tolerances import TINY
 
@@ -30,6 +30,13 @@ def multipliers(orbit: Orbit) -> Array | ComplexArray:
     # Symmetry makes moduli equal, and rounding should not decide their order.
     moduli = np.round(np.log(np.abs(values) + TINY), 8)
     return values[np.lexsort((values.imag, -values.real, -moduli))]
+
+
+def is_isolated(orbit: Orbit) -> bool:
+    """Say whether no multiplier is 1 within rounding, as one is on a continuum of orbits."""
+    gap = np.abs(multipliers(orbit) - 1).min(initial=1)
+    blur = max(1.0, 1e-2 * (np.abs(orbit.starts) / orbit.scales).max())
+    return bool(gap > 1e-3 or gap > blur * neutral_band(orbit))
 
 
 def _planar_multiplier(orbit: Orbit) -> float:

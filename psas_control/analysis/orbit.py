@@ -1,4 +1,4 @@
-"""A periodic orbit as a closed chain of arcs: Newton's method on it, and the check of the result."""
+"""A periodic orbit as a closed chain of arcs: Newton's method, and the check of its result."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from psas_control.engine.arrays import EPS, Array
 from psas_control.engine.cell import Cell
 from psas_control.engine.history import Ending, History, Samples, single_arc
-from psas_control.engine.linalg import balancing, homogeneous, rescaled, spectral_radius
+from psas_control.engine.linalg import balancing, homogeneous, reachable, rescaled, spectral_radius
 from psas_control.engine.regimes import snapped
 from psas_control.engine.run import run
 from psas_control.model.base import PiecewiseSystem
@@ -102,8 +102,18 @@ class Orbit:
 
 def state_units(cells: list[Cell]) -> Array:
     """Return sizes in which the states weigh alike in the dynamics, whatever their units."""
-    scales = balancing(homogeneous(np.max([np.abs(cell.field) for cell in cells], axis=0)))
-    return scales[:-1] / scales[-1]
+    matrix = homogeneous(np.max([np.abs(cell.field) for cell in cells], axis=0))
+    scales = balancing(matrix)
+    units = scales[:-1] / scales[-1]
+    # A state that others barely feel comes out huge, which a guard that sees it would not bear.
+    is_pushed = reachable(matrix)[:-1, -1] > 0
+    normals = np.abs(np.vstack([cell.guards[:, :-1] for cell in cells]))
+    for normal in normals[(normals[:, is_pushed] > 0).any(axis=1)]:
+        is_seen = ~is_pushed & (normal > 0)
+        units[is_seen] = np.minimum(
+            units[is_seen], normal[is_pushed] @ units[is_pushed] / normal[is_seen]
+        )
+    return units
 
 
 def state_scales(extent: Array, cells: list[Cell]) -> Array:
@@ -176,7 +186,8 @@ def _newton_step(orbit: Orbit, scales: Array) -> tuple[Array, Array, float]:
         raise np.linalg.LinAlgError
     # Along a continuum of orbits the matrix is singular, and no step is taken that way.
     left, values, right = np.linalg.svd(matrix)
-    kept = values > (neutral_band(orbit) if values[-1] < 1e-6 else 0)
+    neutral = np.abs(np.linalg.eigvals(matrix)) <= (neutral_band(orbit) if values[-1] < 1e-6 else 0)
+    kept = slice(len(values) - neutral.sum())
     moves, delays = sweep(scales * (right[kept].T @ (drift @ left[:, kept] / values[kept])))
     ends = np.array([leg.end for leg in orbit.legs])
     sizes = scales + np.abs(targets)
@@ -197,13 +208,6 @@ def neutral_band(orbit: Orbit) -> float:
         growth = max(spectral_radius(np.abs(leg.transition)), 1)
         band += 1e-12 + 16 * EPS * spectral_radius(np.abs(cell.field[:, :-1])) * abs(dwell) * growth
     return min(band, 1e-6)
-
-
-def is_isolated(orbit: Orbit) -> bool:
-    matrix = np.eye(len(orbit.scales)) - return_matrix(orbit, orbit.scales)
-    blur = max(1.0, 1e-2 * (np.abs(orbit.starts) / orbit.scales).max())
-    gap = np.abs(np.linalg.eigvals(matrix)).min()
-    return bool(gap > 1e-3 or gap > blur * neutral_band(orbit))
 
 
 def is_followed(orbit: Orbit) -> bool:

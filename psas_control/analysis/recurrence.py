@@ -70,7 +70,7 @@ def run_scales(history: History, start: float, end: float) -> Array:
 
 
 def orbit_near(guess: Orbit) -> Orbit | None:
-    """Solve for the orbit, also where nearly simultaneous switches change their order on the way."""
+    """Solve for the orbit, also where nearly simultaneous switches change their order."""
     for _ in range(4 if len(guess.codes[0]) > 1 else 0):
         solved = solve_orbit(guess)
         if solved is None:

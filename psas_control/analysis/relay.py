@@ -54,7 +54,7 @@ def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
     grid = _half_periods(np.linalg.eigvals(A), speeds, rate, hysteresis / (np.abs(push).max() or 1))
     for half in all_roots(lambda t: starts(np.array([t]))[1][0], grid, starts(grid)[1]):
         state = starts(np.array([half]))[0][0]
-        points = units * (center + [state, -state])
+        points = units * (center + np.array([state, -state]))
         if orbit := confirmed(chain_of_modes(system, (0, 1), points, (half, half))):
             yield orbit
 

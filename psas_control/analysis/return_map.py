@@ -59,10 +59,12 @@ class ReturnMap:
         if not (self.system.hysteresis or self._normal @ (mode.A @ start + mode.b) < 0):
             return np.nan
         cursor.z[:], cursor.size[:], cursor.slots[:] = start, np.abs(start), 0
-        cursor.contact[:], cursor.last_dwell[:] = not self.system.hysteresis, 0
+        cursor.watches[:] = (not self.system.hysteresis, 0, 0)
         cursor.clock.fill(0)
         outcome, count = loop.advance(*self._tables, cursor, self._knots, self._arcs)
-        return cursor.z[self.coordinate] if (outcome, count) == (loop.RESUMABLE, 2) else np.nan
+        has_crossed = self._arcs.entered[1] == 1 and cursor.slots[0] == 0
+        is_plain = (outcome, count) == (loop.RESUMABLE, 2) and has_crossed
+        return cursor.z[self.coordinate] if is_plain else np.nan
 
     def guess(self, y: float) -> Orbit:
         self(y)

@@ -34,7 +34,8 @@ def _part_starts(part: Part, count: int, rng: np.random.Generator) -> Array:
     reaches = np.append(
         np.linalg.norm(rests - center, axis=1), np.abs(faces @ np.append(center, 1))
     )
-    reaches = reaches[reaches > 1e-9 * max(reaches.max(), np.abs(center).max())]
+    is_pushed = any(field[:, -1].any() for field in fields)  # Then one unit is a natural size.
+    reaches = reaches[reaches > 1e-9 * max(reaches.max(), np.abs(center).max(), is_pushed)]
     radii = rng.choice(reaches if len(reaches) else [1.0], count) * np.resize(RADII, count)
     points = units * (center + radii[:, None] * rng.standard_normal((count, len(units))))
     return np.array([_inside(part, point, units) for point in points])

@@ -15,9 +15,9 @@ from psas_control.engine.dense import dense_flows
 from psas_control.engine.layout import Layout
 from psas_control.engine.linalg import power_rate
 from psas_control.engine.loop import Flows
-from psas_control.engine.regimes import build_regime
+from psas_control.engine.regimes import Slide, build_regime
 from psas_control.engine.sparse import SparseFlows
-from psas_control.engine.tables import Regimes, Rows, pack_regimes, regime_rows
+from psas_control.engine.tables import Block, Regimes, pack_regimes, regime_block
 
 # A small network this stiff is worth tabulating cell by cell, to drop its fast poles.
 MOST_TABULATED_PARTS, LEAST_TABULATED_STIFFNESS = 8, 1e3
@@ -33,11 +33,12 @@ class Catalogue:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
+        self.nmodes = sum(part.nmodes for part in layout.parts)  # Later slots are slides.
         self.regime = functools.lru_cache(256)(functools.partial(build_regime, layout))
         self.cell = functools.lru_cache(max(2, 1_000_000 // (layout.size + 30) ** 2))(self._cell)
         self.names: list[tuple[int, int]] = []  # The (part, code) in each slot.
         self._slots: dict[tuple[int, int], int] = {}
-        self._blocks: list[Rows] = []
+        self._blocks: list[Block] = []
         self._cells: dict[tuple[int, ...], Cell] = {}
         self._tables: Tables | None = None
         self._lock = threading.RLock()
@@ -51,7 +52,7 @@ class Catalogue:
             if (part, code) not in self._slots:
                 slot = self._slots[part, code] = len(self.names)
                 self.names.append((part, code))
-                self._blocks.append(regime_rows(self.layout, self.regime(part, code)))
+                self._blocks.append(regime_block(self.layout, self.regime(part, code)))
                 self._tables = None
                 if len(self.layout.parts) == 1:
                     self._cells[(slot,)] = self.cell((code,))
@@ -60,6 +61,11 @@ class Catalogue:
     def codes(self, slots: IntArray) -> list[int]:
         return [self.names[slot][1] for slot in slots]
 
+    def slides(self, slots: IntArray) -> list[Slide]:
+        """Return the sliding motions among the parts' present slots."""
+        regimes = (self.regime(*self.names[slot]) for slot in slots[slots >= self.nmodes])
+        return [regime.slide for regime in regimes if regime.slide]
+
     def tables(self, slots: IntArray | None = None) -> Tables:
         """Return tables that hold every slot so far, and the cell made of `slots`."""
         with self._lock:
@@ -67,7 +73,7 @@ class Catalogue:
                 self._cells[tuple(slots)] = self.cell(tuple(self.codes(slots)))
                 self._tables = None
             if self._tables is None:
-                regimes = pack_regimes(self.layout, [part for part, _ in self.names], self._blocks)
+                regimes = pack_regimes(self.layout, self._blocks)
                 self._tables = Tables(self._flows(regimes), regimes)
             return self._tables
 

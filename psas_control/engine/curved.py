@@ -44,7 +44,9 @@ def follow_curve(cell: Cell, z: Array, size: Array, horizon: float) -> CurvedArc
     times, pieces = [0.0], []
 
     def path(ages: Array) -> Array:
-        return OdeSolution(times, pieces)(ages) if pieces else np.multiply.outer(z, 1 + 0 * ages)
+        if not pieces:
+            return np.multiply.outer(z, np.ones(np.shape(ages)))
+        return OdeSolution(times, pieces)(np.minimum(ages, times[-1]))
 
     def ended(time: float, guard: int, blur: float = 1.0) -> CurvedArc:
         end = path(np.float64(time))
@@ -57,6 +59,10 @@ def follow_curve(cell: Cell, z: Array, size: Array, horizon: float) -> CurvedArc
         pieces.append(solver.dense_output())
         if crossing := _first_crossing(cell.guards, noise, times, pieces):
             return ended(*crossing)
+        if len(pieces) % 8 == 0 and _is_at_rest(
+            cell, solver.y, path(np.float64(solver.t / 2)), size
+        ):
+            return ended(horizon, REACHED)
     if times[-1] == horizon or len(pieces) == MOST_STEPS:
         return ended(times[-1], REACHED if times[-1] == horizon else PAUSED)
     # The steps have shrunk to nothing, as they do where both fields become tangent at once.
@@ -64,11 +70,20 @@ def follow_curve(cell: Cell, z: Array, size: Array, horizon: float) -> CurvedArc
     return ended(times[-1], int(nearness.argmax()), blur=1e4)
 
 
+def _is_at_rest(cell: Cell, z: Array, earlier: Array, size: Array) -> bool:
+    """Say whether nothing but rounding has moved the state lately, or moves it now."""
+    rounding = 32 * EPS * (np.abs(cell.field[:, :-1]) + np.abs(cell.jacobian(z))) @ size
+    is_still = np.abs(cell.velocity(z)) <= rounding + 32 * EPS * np.abs(cell.field[:, -1])
+    return bool((is_still & (np.abs(z - earlier) <= 100 * TOLERANCE * size)).all())
+
+
 def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSolver]:
     """Yield the solver after each step. LSODA is quick, and Radau copes with a noisy field."""
     rate = spectral_radius(np.abs(cell.field[:, :-1]) + np.abs(cell.jacobian(z)))
 
-    def solver_from(method: Any, time: float, state: Array, tolerance: float, **options: Any) -> Any:
+    def solver_from(
+        method: Any, time: float, state: Array, tolerance: float, **options: Any
+    ) -> Any:
         options |= {"rtol": tolerance, "atol": tolerance * size / 100}
         options["jac"] = lambda t, state: cell.jacobian(state)
         return method(lambda t, state: cell.velocity(state), time, state, horizon, **options)
@@ -79,7 +94,7 @@ def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSol
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             solver.step()
         has_moved = solver.status != "failed" and solver.t > before * (1 + 4 * EPS)
-        if has_moved or solver.status == "finished":
+        if solver.t > before and (has_moved or solver.status == "finished"):
             yield solver
         is_quick, is_crawling = isinstance(solver, LSODA), not has_moved
         if solver.status == "finished" or not (has_moved or is_quick):
@@ -113,7 +128,8 @@ def _first_crossing(
 
         earlier = (t for t in [*looks[:look][::-1], *times[-2::-1]] if value(t) < 0)
         low, high = next(earlier, None), looks[look]
-        root = high if low is None else brentq(value, low, high, xtol=EPS * high, rtol=4 * EPS)
+        is_bracketed = low is not None and value(high) > 0
+        root = high if not is_bracketed else brentq(value, low, high, xtol=EPS * high, rtol=4 * EPS)
         crossings.append((root, int(guard)))
     return min(crossings)
 
@@ -121,9 +137,12 @@ def _first_crossing(
 def _expected_size(cell: Cell, z: Array, size: Array, horizon: float) -> Array:
     """Estimate how large each state gets, so that one which starts at zero has a tolerance."""
     J, velocity = cell.jacobian(z), cell.velocity(z)
+    rate = spectral_radius(np.abs(cell.field[:, :-1]) + np.abs(J))
     with np.errstate(divide="ignore", invalid="ignore"):
         approach = np.abs((cell.guards @ np.append(z, 1)) / (cell.guards[:, :-1] @ velocity))
-        time = min(horizon, 1 / np.float64(spectral_radius(J)), *approach[approach > 0][-1:])
+    time = min(
+        horizon, 1 / rate if rate else np.inf, approach[approach < np.inf].max(initial=0) or np.inf
+    )
     size = np.maximum(size, np.abs(z)) + np.abs(velocity) * time
     size = np.where(size > 0, size, np.abs(J) @ size * time)
     return np.where(size > 0, size, size.max() or 1.0)

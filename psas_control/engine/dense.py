@@ -13,7 +13,7 @@ from psas_control.engine.arrays import EPS, Array, IntArray
 from psas_control.engine.cell import Cell
 from psas_control.engine.jit import compiled, inlined
 from psas_control.engine.planar import PLANE, basis, leave_plane, offsets, plane_constants
-from psas_control.engine.polynomial import NO_ROOT, first_root, root_bound, stretch
+from psas_control.engine.polynomial import NO_ROOT, first_crossing
 from psas_control.engine.stages import MAX_ORDER
 from psas_control.engine.tables import (
     DIVERGED,
@@ -25,7 +25,7 @@ from psas_control.engine.tables import (
     Regimes,
     evaluate,
 )
-from psas_control.engine.tolerances import GRAZE, HUGE
+from psas_control.engine.tolerances import HUGE
 
 STAGE = np.dtype(
     [("step", float), ("reach", float), ("next_after", float), ("order", np.int64)], align=True
@@ -149,9 +149,11 @@ def _march(
             continue
         s = min(root, span)
         _expand(flows, stage, terms)
+        for i in range(len(z)):
+            size[i] = abs(z[i]) + abs(terms[0, i]) * (memory + s * record.step)
         sum_terms(z, terms, record.order, s, z)
         for i in range(len(z)):
-            size[i] += abs(z[i]) + abs(terms[0, i]) * s * record.step
+            size[i] += abs(z[i])
         return now + s * record.step, guard
     return age + steps * flows.stages[stage].step, PAUSED
 
@@ -205,11 +207,7 @@ def _first_guard(
                 velocity = cursor.terms[0, i]
                 for j in range(order):
                     c[j + 1] += flows.guard_terms[stage, index, i, j] * velocity
-            reach = span if span <= 1 else min(span, root_bound(c, order, GRAZE * scale))
-            if reach != 1:
-                stretch(c, order, reach)
-            root = reach * first_root(c, order, cursor.contact[row], GRAZE * scale, cursor.scratch)
-            cursor.contact[row] = 0
+            root = first_crossing(c, order, span, scale, cursor.watches[row], cursor.scratch)
             if root < earliest:
                 earliest, guard = root, row
             index += 1

@@ -14,7 +14,7 @@ from psas_control.engine import loop
 from psas_control.engine.arrays import Array, IntArray
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.curved import follow_curve
-from psas_control.engine.tables import Arcs, new_cursor
+from psas_control.engine.tables import UNLISTED, Arcs, Trace, new_cursor
 
 
 class Ending(enum.Enum):
@@ -53,28 +53,40 @@ class History:
         is_switch = self.arcs.entered >= 0
         return slice(1, None) if is_switch[1:].all() else np.flatnonzero(is_switch)
 
+    @property
+    def known_until(self) -> float:
+        """The end of the log, which falls just short of a pile of switches."""
+        return float(self.arcs.time[-1]) if self.ending is Ending.PILED_UP else self.end_time
+
+    @cached_property
+    def _tabulated_arcs(self) -> Arcs:
+        """The log with the integrated arcs marked, since the tables do not hold their flow."""
+        if not self.curves:
+            return self.arcs
+        guard = self.arcs.guard.copy()
+        guard[[arc for arc in self.curves if arc < len(guard)]] = UNLISTED
+        return self.arcs._replace(guard=guard)
+
     def sample(self, times: Array) -> Samples:
         """Return the run at rising times. At a switch, the slot is the one just entered."""
         flows, regimes = self.catalogue.tables()
         cursor = new_cursor(self.catalogue.layout.size, regimes)
         cursor.slots[:] = self.first_slots
-        states, arc_of = np.empty((len(times), len(cursor.z))), np.empty(len(times), dtype=np.int64)
-        loop.sample(flows, regimes, cursor, self.arcs, np.array(times), states, arc_of)
-        for arc, path in self.curves.items():
+        slots = np.empty((len(times), len(cursor.slots)), dtype=np.int64)
+        out = Trace(np.empty((len(times), len(cursor.z))), slots)
+        arcs = self._tabulated_arcs
+        loop.sample(flows, regimes, cursor, arcs, len(arcs.time), np.array(times), out)
+        arc_of = np.searchsorted(self.arcs.time, times, "right") - 1 if self.curves else []
+        for arc in self.curves.keys() & set(arc_of):
             within = slice(*np.searchsorted(arc_of, [arc, arc + 1]))
-            if within.stop > within.start:
-                states[within] = path(times[within] - self.arcs.time[arc]).T
-        if len(times) and times[0] == 0:
-            states[0] = self.arcs.state[0]
-        return Samples(states, self.slots_during(arc_of))
+            out.states[within] = self.curves[arc](times[within] - self.arcs.time[arc]).T
+        return Samples(out.states, slots.T)
 
     def codes_during(self, arcs: IntArray) -> list[tuple[int, ...]]:
         return [tuple(self.catalogue.codes(slots)) for slots in self.slots_during(arcs).T]
 
     def slots_during(self, arcs: IntArray) -> IntArray:
         """Return the slot of each part, (part, arc), during the given arcs."""
-        if len(self.first_slots) == 1 and isinstance(self.switches, slice):
-            return np.where(arcs > 0, self.arcs.entered[arcs], self.first_slots[0])[None]
         return np.array(
             [slots[np.searchsorted(at, arcs, "right")] for at, slots in self._by_part()]
         )

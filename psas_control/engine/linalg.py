@@ -62,6 +62,14 @@ def _halves(values: Array) -> tuple[Array, Array]:
     return high, values - high
 
 
+def reachable(matrix: Array) -> Array:
+    """Mark the entries that a function of the matrix can have, so that exact zeros stay exact."""
+    pattern = (matrix != 0) + np.eye(len(matrix))
+    for _ in range(len(matrix).bit_length()):
+        pattern = np.sign(pattern @ pattern)
+    return pattern
+
+
 def homogeneous(rows: Array) -> Array:
     """Return the square matrix that moves ``[x, 1]`` under the field ``[A, b]``."""
     return np.vstack([rows, np.zeros(rows.shape[1])])

@@ -2,21 +2,22 @@
 
 from typing import Any
 
-from psas_control.engine.arrays import Array, IntArray
+from psas_control.engine.arrays import Array
+from psas_control.engine.crossing import cross, place
 from psas_control.engine.dense import DenseFlows, leave_dense, trace_dense
 from psas_control.engine.jit import by_table, entry, inlined
 from psas_control.engine.sparse import SparseFlows, leave_sparse, trace_sparse
 from psas_control.engine.tables import (
     REACHED,
+    UNLISTED,
     WORK_PER_CALL,
     Arcs,
+    Batch,
     Cursor,
     Knots,
     Regimes,
-    Rows,
-    evaluate,
+    Trace,
 )
-from psas_control.engine.tolerances import CONTACT
 
 Flows = DenseFlows | SparseFlows
 leave = by_table({DenseFlows: leave_dense, SparseFlows: leave_sparse})
@@ -24,9 +25,6 @@ trace = by_table({DenseFlows: trace_dense, SparseFlows: trace_sparse})
 
 # Why the loop returned.
 FINISHED, RESUMABLE, NEEDS_PYTHON = 0, 1, 2
-
-# Stricter than the general choice, so that both agree wherever the loop decides.
-CLEAR = 4 * CONTACT
 
 
 @entry
@@ -52,8 +50,10 @@ def advance(
                 z[regimes.first_state[-1] + i] = knots.values[clock.knot, i]
         else:
             _add_time(clock, dwell)
-            if guard < 0 or not _cross(regimes, cursor, guard):
+            clock.entered = cross(regimes, cursor, guard) if guard >= 0 else -1
+            if clock.entered < 0:
                 return NEEDS_PYTHON, k + 1
+            cursor.slots[regimes.slots[clock.entered].part] = clock.entered
         if clock.work > WORK_PER_CALL:
             return RESUMABLE, k + 1
     return RESUMABLE, len(arcs.time)
@@ -61,31 +61,56 @@ def advance(
 
 @entry
 def sample(
-    flows: Flows,
-    regimes: Regimes,
-    cursor: Cursor,
-    arcs: Arcs,
-    times: Array,
-    states: Array,
-    arc_of: IntArray,
+    flows: Flows, regimes: Regimes, cursor: Cursor, arcs: Arcs, count: int, times: Array, out: Trace
 ) -> None:
-    """Replay a log from the cursor's slots, and write the state and arc at each rising time."""
+    """Replay `count` arcs from the cursor's slots, and write the run at each rising time."""
     first = 0
-    for k in range(len(arcs.time)):
+    for k in range(count):
         if arcs.entered[k] >= 0:
             cursor.slots[regimes.slots[arcs.entered[k]].part] = arcs.entered[k]
         last = first
-        while last < len(times) and (k + 1 == len(arcs.time) or times[last] < arcs.time[k + 1]):
-            arc_of[last] = k
+        while last < len(times) and (k + 1 == count or times[last] < arcs.time[k + 1]):
+            for part in range(len(cursor.slots)):
+                out.slots[last, part] = cursor.slots[part]
             last += 1
         if last > first:
             for i in range(len(cursor.z)):
-                cursor.z[i] = arcs.state[k, i]
+                out.states[first, i] = cursor.z[i] = arcs.state[k, i]
+            first += times[first] == arcs.time[k]
+        if last > first and arcs.guard[k] != UNLISTED:
             arc = (arcs.time[k], arcs.dwell[k])
-            trace(flows, regimes, cursor, arc, times[first:last], states[first:last])
+            trace(flows, regimes, cursor, arc, times[first:last], out.states[first:last])
         if last == len(times):
             return
         first = last
+
+
+@entry
+def run_plain(
+    flows: Flows, regimes: Regimes, cursor: Cursor, knots: Knots, arcs: Arcs, batch: Batch
+) -> None:
+    """Run and sample each start, without Python. A count of -1 marks one that needs it."""
+    clock = cursor.clock[0]
+    for run in range(len(batch.starts)):
+        clock.time = clock.time_error = clock.step = 0.0
+        clock.knot, clock.entered, batch.counts[run] = 0, -1, -1
+        for row in range(len(cursor.watches)):
+            watch = cursor.watches[row]
+            watch.contact, watch.slack, watch.last_dwell = 0, 0.0, 0.0
+        for i in range(len(cursor.z)):
+            cursor.z[i], cursor.size[i] = batch.starts[run, i], abs(batch.starts[run, i])
+        out, is_placed = Trace(batch.states[run], batch.slots[run]), True
+        for part in range(len(cursor.slots)):
+            out.slots[0, part] = cursor.slots[part] = place(regimes, cursor, part)
+            is_placed &= cursor.slots[part] >= 0
+        if not is_placed:
+            continue
+        outcome, count = advance(flows, regimes, cursor, knots, arcs)
+        if outcome == FINISHED:
+            for part in range(len(cursor.slots)):
+                cursor.slots[part] = out.slots[0, part]
+            sample(flows, regimes, cursor, arcs, count, batch.times, out)
+            batch.counts[run] = count - len(knots.times)
 
 
 @inlined
@@ -96,46 +121,3 @@ def _add_time(clock: Any, dwell: float) -> None:
     error = (clock.time - (total - taken)) + (dwell - taken) + clock.time_error
     clock.time = total + error
     clock.time_error = error - (clock.time - total)
-
-
-@inlined
-def _cross(regimes: Regimes, cursor: Cursor, guard: int) -> bool:
-    """Enter the next mode if the crossing is transversal and away from every edge."""
-    rows, slot = regimes.rows, regimes.owner[guard]
-    _snap(rows, guard, cursor.z, cursor.size)
-    if slot >= regimes.first_slot[-1]:
-        return False
-    for row in range(regimes.slots[slot].guard, regimes.slots[slot].end, 2):
-        value, scale = evaluate(rows, row + (row == guard), cursor.z, cursor.size)
-        if not (value if row == guard else -value) > CLEAR * scale:
-            return False
-    part = regimes.slots[slot].part
-    for other in range(regimes.first_slot[part], regimes.first_slot[part + 1]):
-        if other != slot and _is_entered(regimes, cursor, other):
-            cursor.slots[part] = cursor.clock[0].entered = other
-            return True
-    return False
-
-
-@inlined
-def _is_entered(regimes: Regimes, cursor: Cursor, slot: int) -> bool:
-    for row in range(regimes.slots[slot].guard, regimes.slots[slot].end, 2):
-        value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
-        cursor.contact[row] = abs(value) <= CONTACT * scale
-        if cursor.contact[row]:
-            value, scale = evaluate(regimes.rows, row + 1, cursor.z, cursor.size)
-        if not value < -CLEAR * scale:
-            return False
-    return True
-
-
-@inlined
-def _snap(rows: Rows, row: int, z: Array, size: Array) -> None:
-    """Put the state on the guard that it has reached, by moving its least certain entry."""
-    pivot, largest = -1, 0.0
-    for k in range(rows.start[row], rows.start[row + 1]):
-        if abs(rows.weight[k]) * size[rows.column[k]] > largest:
-            pivot, largest = k, abs(rows.weight[k]) * size[rows.column[k]]
-    if pivot >= 0:
-        z[rows.column[pivot]] = 0.0
-        z[rows.column[pivot]] -= evaluate(rows, row, z, size)[0] / rows.weight[pivot]

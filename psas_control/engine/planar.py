@@ -15,7 +15,7 @@ import numpy as np
 from psas_control.engine.arrays import Array
 from psas_control.engine.jit import inlined
 from psas_control.engine.tables import Cursor, Regimes
-from psas_control.engine.tolerances import CONTACT, TINY
+from psas_control.engine.tolerances import CONTACT, HUGE, TINY
 
 _FIELDS = "mean spread root upper rate n00 n01 n10 rest0 rest1 shortest longest"
 PLANE = np.dtype([(name, float) for name in _FIELDS.split()], align=True)
@@ -81,8 +81,8 @@ def leave_plane(
             abs(h0 * w0) + abs(h1 * w1),
         )
         weights = (level, h0 * z0 + h1 * z1, h0 * w0 + h1 * w1)
-        t, ct, st = _first_crossing(plane, weights, sizes, dwell, cursor.last_dwell[row])
-        if t < plane.shortest or cursor.contact[row] > 1:
+        t, ct, st = _first_crossing(plane, weights, sizes, dwell, cursor.watches[row].last_dwell)
+        if t < plane.shortest or sizes[1] + sizes[2] > HUGE or cursor.watches[row].contact > 1:
             return 0.0, -1
         if t <= dwell:
             dwell, guard, c, s = t, row, ct, st
@@ -90,7 +90,7 @@ def leave_plane(
         x[0], x[1] = plane.rest0 + (c * z0 + s * w0), plane.rest1 + (c * z1 + s * w1)
         cursor.size[0] = abs(plane.rest0) + abs(c * z0) + abs(s * w0)
         cursor.size[1] = abs(plane.rest1) + abs(c * z1) + abs(s * w1)
-        cursor.last_dwell[guard] = dwell
+        cursor.watches[guard].last_dwell = dwell
     return dwell, guard
 
 

@@ -1,45 +1,47 @@
-"""The first place on [0, 1] where a polynomial becomes positive, with no crossing missed."""
+"""The first place where a polynomial becomes positive, with no crossing missed."""
 
 import math
+from typing import Any
 
 from psas_control.engine.arrays import EPS, Array
 from psas_control.engine.jit import compiled, inlined
+from psas_control.engine.tolerances import GRAZE, TINY
 
 NO_ROOT = math.inf
 
 
-@inlined
-def first_root(c: Array, degree: int, contact: int, noise: float, scratch: Array) -> float:
-    """Return where ``sum(c[j] * s**j)`` crosses zero on its first rise above `noise`.
+@compiled
+def first_crossing(
+    c: Array, degree: int, span: float, scale: float, watch: Any, scratch: Array
+) -> float:
+    """Return where ``sum(c[j] * s**j)`` crosses zero on its first rise above rounding.
 
-    The first `contact` coefficients are known to vanish, and are divided out. `c` is overwritten.
+    Only s up to `span` counts, and `scale` is the size of the terms in ``c[0]``. Coefficients
+    that the guard's `watch` knows to vanish are divided out. `c` is overwritten.
     """
-    if contact > 0:
-        degree -= contact
-        if degree < 0:
-            return NO_ROOT
+    noise, contact = (GRAZE + watch.slack) * scale, watch.contact
+    watch.contact = 0
+    if span > 1:
+        span = min(span, _root_bound(c, degree, noise))
+    if span != 1 or contact > 0:
+        power = 1.0
         for j in range(degree + 1):
-            c[j] = c[j + contact]
-        c[0] = min(c[0], 0.0)
+            if j >= contact:
+                c[j - contact] = c[j] * power if c[j] else 0.0
+            power *= span
+        degree -= contact
+        if contact > 0:
+            c[0] = min(c[0], 0.0)
     c[0] -= noise
     if c[0] > 0:
         return 0.0
-    if degree == 0 or _upper_bound(c, degree) <= 0:
+    if degree <= 0 or _upper_bound(c, degree) <= 0:
         return NO_ROOT
-    return _isolate(c, degree, noise, scratch)
+    return span * _isolate(c, degree, noise, scratch)
 
 
 @inlined
-def stretch(c: Array, degree: int, factor: float) -> None:
-    """Map [0, factor] to [0, 1]."""
-    power = 1.0
-    for j in range(1, degree + 1):
-        power *= factor
-        c[j] = c[j] * power if c[j] else 0.0
-
-
-@compiled
-def root_bound(c: Array, degree: int, noise: float) -> float:
+def _root_bound(c: Array, degree: int, noise: float) -> float:
     """Return a point beyond which the polynomial does not pass `noise` (Fujiwara's bound)."""
     while degree > 0 and c[degree] == 0:
         degree -= 1
@@ -61,7 +63,7 @@ def _upper_bound(c: Array, degree: int) -> float:
     return c[0] + max(c[1] + curvature, 0.0)
 
 
-@compiled
+@inlined
 def _isolate(c: Array, degree: int, noise: float, scratch: Array) -> float:
     """Walk from the left over pieces whose Bernstein coefficients have no positive sign.
 
@@ -125,7 +127,7 @@ def _sign_changes(b: Array, degree: int) -> tuple[int, float]:
 @inlined
 def _refine(c: Array, degree: int, noise: float, low: float, high: float, s: float) -> float:
     """Halley's method, kept inside a bracket. The last step takes `noise` back out."""
-    for _ in range(2200):
+    while True:
         value, slope, bend = c[degree], 0.0, 0.0
         for j in range(degree - 1, -1, -1):
             value, slope, bend = value * s + c[j], slope * s + value, bend * s + slope
@@ -133,10 +135,12 @@ def _refine(c: Array, degree: int, noise: float, low: float, high: float, s: flo
         newton, curvature = value / slope, bend / slope
         step = newton / (1 - newton * curvature)
         if slope > 0 and abs(newton) * max(abs(curvature), degree / s) <= 1e-6:
-            room = 1 - 4 * curvature * noise / slope
-            shift = 2 * noise / slope / (1 + math.sqrt(room)) if room > 0 else 0.0
-            return max(s - step - shift, 0.0)
-        if high - low <= 2 * EPS * high:
+            s -= step
+            break
+        if not high - low > 2 * EPS * high + TINY:
             break
         s = s - step if low < s - step < high else (low + high) / 2
-    return s
+    room = 1 - 4 * curvature * noise / slope
+    if slope > 0 and room > 0:
+        s -= 2 * noise / slope / (1 + math.sqrt(room))
+    return max(s, 0.0)

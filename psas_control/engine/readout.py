@@ -35,7 +35,7 @@ def read_out(catalogue: Catalogue, samples: Samples) -> Signals:
         outputs.append(_signal(catalogue, index, part.outputs, slots, points))
         controls.append(_signal(catalogue, index, part.controls, slots, points))
     modes = mode_numbers(catalogue)[samples.slots]
-    sliding = samples.slots >= sum(part.nmodes for part in layout.parts)
+    sliding = samples.slots >= catalogue.nmodes
     return Signals(
         points[: layout.nstates], np.vstack(outputs), np.vstack(controls), modes, sliding
     )

@@ -20,8 +20,8 @@ class Slide:
 
     Attributes
     ----------
-    fields
-        The two modes' fields.
+    shared, fields
+        Each mode's guard on the face, by index, and its field.
     faces
         Rows that stay zero: the face, and its derivatives as far as both modes agree on them.
     pushes
@@ -32,6 +32,7 @@ class Slide:
     """
 
     modes: tuple[int, int]
+    shared: tuple[int, int]
     fields: tuple[Array, Array]
     faces: Array
     pushes: Array
@@ -52,10 +53,6 @@ class Regime:
     field: Array
     guards: Array
     slide: Slide | None = None
-
-    @property
-    def is_affine(self) -> bool:
-        return self.slide is None or self.slide.is_affine
 
 
 def sliding_code(part: Part, first: int, second: int) -> int:
@@ -82,7 +79,7 @@ def build_regime(layout: Layout, index: int, code: int) -> Regime:
     faces, pushes = _faces_and_pushes(guards[0][shared[0]], fields, own)
     field = _affine_mix(faces[-1], fields, pushes, own)
     edges = [np.delete(rows, face, axis=0) for rows, face in zip(guards, shared, strict=True)]
-    slide = Slide((first, second), fields, faces, pushes, field is not None)
+    slide = Slide((first, second), shared, fields, faces, pushes, field is not None)
     guards = np.vstack([-pushes[0], pushes[1], np.unique(np.vstack(edges), axis=0)])
     return Regime(index, code, fields[0] if field is None else field, guards, slide)
 

@@ -12,19 +12,21 @@ from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.choice import Chooser
 from psas_control.engine.curved import follow_curve
 from psas_control.engine.history import Ending, History
-from psas_control.engine.regimes import Regime, snapped
+from psas_control.engine.regimes import snapped
 from psas_control.engine.tables import (
     DIVERGED,
     PAUSED,
     REACHED,
+    WATCH,
     Arcs,
     Knots,
     new_arcs,
     new_cursor,
 )
+from psas_control.engine.tolerances import CONTACT
 
 FIRST_CHUNK, LARGEST_CHUNK = 256, 2**18
-MOST_STALLS = 200
+MOST_STALLS, MOST_SLACK = 200, 1e-11
 
 
 def run(
@@ -66,7 +68,6 @@ class _Runner:
         self.first_slots = self.cursor.slots
         self.log, self.count = new_arcs(FIRST_CHUNK, len(z)), 0
         self.curves: dict[int, Callable[[Array], Array]] = {}
-        self.slides: dict[int, Regime] = {}
         self.stalls, self.longest_dwell, self.next_zeno_check = 0, 0.0, 0
         self.pile_up: tuple[float, int] | None = None
 
@@ -87,7 +88,7 @@ class _Runner:
         if self.switches_left < is_entering:
             return Ending.SWITCH_LIMIT
         space = self._space(self.switches_left + 1 - is_entering)
-        if all(regime.is_affine for regime in self.slides.values()):
+        if all(slide.is_affine for slide in self.catalogue.slides(self.cursor.slots)):
             outcome, count = loop.advance(*self.tables, self.cursor, self.knots, space)
         else:
             outcome, count = self._follow_curve(space), 1
@@ -133,12 +134,14 @@ class _Runner:
             self.pauses_left -= guard == PAUSED
             self._refresh_tables()
             return Ending.WORK_LIMIT if self.pauses_left < 0 else None
-        for regime in self.slides.values():
-            assert regime.slide is not None
-            for face in regime.slide.faces[::-1]:
+        for slide in self.catalogue.slides(self.cursor.slots):
+            for face in slide.faces[::-1]:
                 self.cursor.z[:] = snapped(self.cursor.z, self.cursor.size, face)
         part, present = self.catalogue.names[self.tables.regimes.owner[guard]]
         ending = self._choose(part, present)
+        if self.clock["entered"] < 0:  # At rest on a face, rounding would trip the guard forever.
+            watch = self.cursor.watches[guard]
+            watch["slack"] = min(4 * watch["slack"] + CONTACT, MOST_SLACK)
         is_stalled = self.clock["entered"] < 0 and dwell <= 1e3 * EPS * self.clock["time"]
         self.stalls = self.stalls + 1 if is_stalled else 0
         return Ending.STUCK if self.stalls > MOST_STALLS else ending
@@ -152,21 +155,19 @@ class _Runner:
         regime, slot = admission.regime, self.catalogue.slot(part, admission.regime.code)
         if slot != self.cursor.slots[part]:
             self.cursor.slots[part] = self.clock["entered"] = slot
-        self.slides.pop(part, None)
-        if regime.slide is not None:
-            self.slides[part] = regime
         self._refresh_tables()
         record = self.tables.regimes.slots[slot]
-        self.cursor.contact[record["guard"] : record["end"] : 2] = admission.contact
+        watches = self.cursor.watches[record["guard"] : record["end"] : 2]
+        watches["contact"] = admission.contact
+        if regime.code != present:
+            watches["slack"] = 0
         return None
 
     def _refresh_tables(self) -> None:
         self.tables = self.catalogue.tables(self.cursor.slots)
-        if extra := len(self.tables.regimes.owner) - len(self.cursor.contact):
-            self.cursor = self.cursor._replace(
-                contact=np.pad(self.cursor.contact, (0, extra)),
-                last_dwell=np.pad(self.cursor.last_dwell, (0, extra)),
-            )
+        watches = self.cursor.watches
+        if extra := len(self.tables.regimes.owner) - len(watches):
+            self.cursor = self.cursor._replace(watches=np.append(watches, np.zeros(extra, WATCH)))
 
     def _follow_curve(self, space: Arcs) -> int:
         """Do for one integrated arc what the compiled loop does for an exact one."""
@@ -196,10 +197,14 @@ class _Runner:
         return loop.RESUMABLE
 
     def _has_piled_up(self, ending: Ending | None) -> bool:
-        if self.count < self.next_zeno_check and ending is None:
+        # A slide of higher order is reached only through a pile of switches, or started on.
+        slides = self.catalogue.slides(self.cursor.slots)
+        is_last = self.clock["entered"] >= 0 and any(len(slide.faces) > 1 for slide in slides)
+        is_last |= ending is Ending.STUCK
+        if self.count < self.next_zeno_check and ending is None and not is_last:
             return False
         arcs = self._logged(self.count)
         if self.count > 4 and zeno.is_crowded(arcs.dwell[:-1], self.longest_dwell):
             self.next_zeno_check = self.count + self.count // 8
-            self.pile_up = zeno.accumulation(self.catalogue, arcs, ending is Ending.STUCK)
+            self.pile_up = zeno.accumulation(self.catalogue, arcs, is_last)
         return self.pile_up is not None

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from psas_control.engine.arrays import EPS, Array
 from psas_control.engine.dense import sum_terms
 from psas_control.engine.jit import compiled, inlined
-from psas_control.engine.polynomial import NO_ROOT, first_root
+from psas_control.engine.polynomial import NO_ROOT, first_crossing
 from psas_control.engine.tables import (
     DIVERGED,
     PAUSED,
@@ -20,7 +20,7 @@ from psas_control.engine.tables import (
     evaluate,
     linear_part,
 )
-from psas_control.engine.tolerances import GRAZE, HUGE
+from psas_control.engine.tolerances import HUGE
 
 MOST_TERMS = 28
 
@@ -116,8 +116,7 @@ def _first_guard(regimes: Regimes, cursor: Cursor, order: int) -> tuple[float, i
             c[0], scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
             for j in range(1, order + 1):
                 c[j] = linear_part(regimes.rows, row, cursor.terms[j])
-            root = first_root(c, order, cursor.contact[row], GRAZE * scale, cursor.scratch)
-            cursor.contact[row] = 0
+            root = first_crossing(c, order, 1.0, scale, cursor.watches[row], cursor.scratch)
             if root < earliest:
                 earliest, guard = root, row
     return earliest, guard

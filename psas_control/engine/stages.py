@@ -20,6 +20,7 @@ from psas_control.engine.linalg import (
     balancing,
     homogeneous,
     power_rate,
+    reachable,
     rescaled,
     spectral_radius,
 )
@@ -135,15 +136,7 @@ def _slow_projector(stage: Stage, nfast: int, fast: float, slow: float) -> Array
     if np.abs(coupling).max() > max(100, fast / max(slow, 1e-8 * fast)):
         return None
     projector = U[:, :k] @ np.hstack([np.eye(k), coupling]) @ U.T
-    return rescaled(projector * _reachable(matrix), 1 / stage.scales)[:-1]
-
-
-def _reachable(matrix: Array) -> Array:
-    """Mark the entries that a function of the matrix can have, so that exact zeros stay exact."""
-    pattern = (matrix != 0) + np.eye(len(matrix))
-    for _ in range(len(matrix).bit_length()):
-        pattern = np.sign(pattern @ pattern)
-    return pattern
+    return rescaled(projector * reachable(matrix), 1 / stage.scales)[:-1]
 
 
 def _square(affine_map: Array) -> Array:

@@ -30,14 +30,24 @@ class Rows(NamedTuple):
     constant: Array
 
 
-SLOT = np.dtype([(name, np.int64) for name in ("part", "field", "guard", "end")], align=True)
+SLOT = np.dtype(
+    [
+        ("part", np.int64),
+        ("field", np.int64),  # The first row of its field,
+        ("guard", np.int64),  # of its guards,
+        ("end", np.int64),  # and of the next slot.
+        ("first_face", np.int64),  # For a slide that the loop may enter and leave by itself, the
+        ("second_face", np.int64),  # guard of each of its two modes that it runs along. Else -1.
+    ],
+    align=True,
+)
 
 
 class Regimes(NamedTuple):
     """Every regime met so far, each in a slot. The modes come first, part by part."""
 
     rows: Rows
-    slots: Any  # SLOT: its field starts at row `field`, and its guards run from `guard` to `end`.
+    slots: Any  # SLOT
     owner: IntArray  # The slot of each row.
     first_slot: IntArray
     first_state: IntArray
@@ -56,14 +66,23 @@ CLOCK = np.dtype(
 )
 
 
+WATCH = np.dtype(
+    [
+        ("contact", np.int64),  # How many of the guard's derivatives vanish as the arc starts.
+        ("slack", float),  # Added to GRAZE while crossings turn out to be rounding.
+        ("last_dwell", float),  # A first guess of the time to reach the guard.
+    ],
+    align=True,
+)
+
+
 class Cursor(NamedTuple):
     """Where a run is, and its scratch space."""
 
     z: Array
     size: Array  # The scale of each entry's rounding error.
     slots: IntArray
-    contact: IntArray  # For each guard's row, how many derivatives vanish at the arc's start.
-    last_dwell: Array  # For each guard's row, a first guess of the time to reach it.
+    watches: Any  # WATCH, for each guard's row.
     clock: Any
     terms: Array
     polynomial: Array
@@ -87,14 +106,29 @@ class Knots(NamedTuple):
     values: Array
 
 
+class Trace(NamedTuple):
+    """A run at chosen times: states, (time, state), and slots, (time, part)."""
+
+    states: Array
+    slots: IntArray
+
+
+class Batch(NamedTuple):
+    """Starts and output times; and for each start its `Trace` and its number of switches."""
+
+    starts: Array
+    times: Array
+    states: Array
+    slots: IntArray
+    counts: IntArray
+
+
 def new_cursor(size: int, regimes: Regimes) -> Cursor:
-    nrows = len(regimes.owner)
     return Cursor(
         z=np.zeros(size),
         size=np.zeros(size),
         slots=regimes.first_slot[:-1].copy(),
-        contact=np.zeros(nrows, dtype=np.int64),
-        last_dwell=np.zeros(nrows),
+        watches=np.zeros(len(regimes.owner), dtype=WATCH),
         clock=np.zeros(1, dtype=CLOCK),
         terms=np.empty((MAX_ORDER + 1, size)),
         polynomial=np.empty(MAX_ORDER + 1),
@@ -113,26 +147,40 @@ def sparse_rows(dense: Array) -> Rows:
     return Rows(start, present.nonzero()[1].copy(), dense[:, :-1][present], dense[:, -1].copy())
 
 
-def regime_rows(layout: Layout, regime: Regime) -> Rows:
-    """Return a regime's field, then each guard with its speed (which only a mode's crossing uses)."""
+class Block(NamedTuple):
+    """One slot before packing. `faces` holds (mode, guard) twice, as in SLOT, or nothing."""
+
+    part: int
+    rows: Rows
+    faces: tuple[tuple[int, int], ...]
+
+
+def regime_block(layout: Layout, regime: Regime) -> Block:
+    """Lay out a regime's field, and then each guard with its speed."""
     speeds = regime.guards[:, layout.states_of(regime.part)] @ regime.field
     pairs = np.stack([regime.guards, speeds], axis=1).reshape(-1, layout.size + 1)
-    return sparse_rows(np.vstack([regime.field, pairs]))
+    slide, faces = regime.slide, ()
+    # A slide's guards can involve states outside its part, and then those speeds are incomplete.
+    if slide and slide.is_affine and len(slide.faces) == 1 and len(regime.field) == layout.size:
+        faces = tuple(zip(slide.modes, slide.shared, strict=True))
+    return Block(regime.part, sparse_rows(np.vstack([regime.field, pairs])), faces)
 
 
-def pack_regimes(layout: Layout, parts: Sequence[int], blocks: Sequence[Rows]) -> Regimes:
+def pack_regimes(layout: Layout, blocks: Sequence[Block]) -> Regimes:
     """Join the slots' rows. The ramps' rows come first, so that new slots move no row."""
-    blocks = [sparse_rows(layout.ramp_field()), *blocks]
-    ends = np.cumsum([len(block.constant) for block in blocks])
-    rows = Rows(
-        np.append(0, np.concatenate([np.diff(block.start) for block in blocks]).cumsum()),
-        *(np.concatenate(arrays) for arrays in list(zip(*blocks, strict=True))[1:]),
-    )
-    slots = np.zeros(len(parts), dtype=SLOT)
-    slots["part"], slots["field"], slots["end"] = parts, ends[:-1], ends[1:]
-    slots["guard"] = ends[:-1] + np.diff(layout.first_state)[parts]
-    owner = np.repeat(np.arange(-1, len(parts)), np.diff(ends, prepend=0))
+    pieces = [sparse_rows(layout.ramp_field()), *(block.rows for block in blocks)]
+    starts, *entries = zip(*pieces, strict=True)
+    start = np.append(0, np.concatenate([np.diff(each) for each in starts]).cumsum())
+    ends = np.cumsum([len(piece.constant) for piece in pieces])
+    slots = np.full(len(blocks), -1, dtype=SLOT)
+    slots["part"], slots["field"], slots["end"] = [b.part for b in blocks], ends[:-1], ends[1:]
+    slots["guard"] = ends[:-1] + np.diff(layout.first_state)[slots["part"]]
+    for slot, block in zip(slots, blocks, strict=True):
+        for name, (mode, guard) in zip(("first_face", "second_face"), block.faces, strict=False):
+            slot[name] = slots["guard"][mode] + 2 * guard
+    owner = np.repeat(np.arange(-1, len(blocks)), np.diff(ends, prepend=0))
     first_slot = np.cumsum([0, *(part.nmodes for part in layout.parts)])
+    rows = Rows(start, *map(np.concatenate, entries))
     return Regimes(rows, slots, owner, first_slot, layout.first_state)
 
 

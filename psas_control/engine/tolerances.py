@@ -12,4 +12,4 @@ CONTACT = 256 * EPS
 TINY = 1e-280
 
 # A run has diverged when a state passes this, which leaves room to form its derivatives.
-HUGE = 1e280
+HUGE = 1e250

@@ -15,10 +15,13 @@ SHRUNK = 1e-3
 UNRESOLVED, WELL_RESOLVED = 1e4 * EPS, 1e8 * EPS
 
 
-def accumulation(catalogue: Catalogue, arcs: Arcs, is_stuck: bool) -> tuple[float, int] | None:
-    """Return the accumulation time and the number of arcs to trust, if the switches pile up."""
+def accumulation(catalogue: Catalogue, arcs: Arcs, is_last: bool) -> tuple[float, int] | None:
+    """Return the accumulation time and the number of arcs to trust, if the switches pile up.
+
+    `is_last` says that no further switch will follow.
+    """
     switches = np.flatnonzero(arcs.entered >= 0)
-    tail = 3 if is_stuck else TAIL + 2 * len(catalogue.layout.parts)
+    tail = 3 if is_last else TAIL + 2 * len(catalogue.layout.parts)
     if len(switches) <= tail:
         return None
     times = arcs.time[switches]
@@ -28,7 +31,7 @@ def accumulation(catalogue: Catalogue, arcs: Arcs, is_stuck: bool) -> tuple[floa
         return float(times[-1]), int(switches[np.searchsorted(times, times[-tail])]) + 1
     if recent > SHRUNK * np.diff(times, prepend=0).max():
         return None
-    if not is_stuck and np.mean(_depths(catalogue, arcs, switches[-tail:]) < UNRESOLVED) < 0.25:
+    if not is_last and np.mean(_depths(catalogue, arcs, switches[-tail:]) < UNRESOLVED) < 0.25:
         return None
     count = _count_resolved(_depths(catalogue, arcs, switches), times)
     limit = _extrapolated(times[:count], arcs.entered[switches[:count]])

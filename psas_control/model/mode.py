@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.engine.arrays import Array
-from psas_control.model.checks import as_matrix, as_square, as_vector
+from psas_control.model.checks import as_matrix, as_square, as_vector, frozen
 from psas_control.model.plant import as_plant
 
 
@@ -56,6 +56,10 @@ class Mode:
         b = as_vector(b, "b", n, fill=np.isscalar(b) and b == 0)
         c, d = as_vector(c, "c", len(C), fill=True), as_vector(d, "d", len(K), fill=True)
         vars(self).update(A=A, b=b, B=B, C=C, c=c, D=D, K=K, d=d)
+
+    def __setstate__(self, state: dict[str, Array]) -> None:
+        # A copy's arrays come back writable, and the engine's tables would not follow an edit.
+        vars(self).update({name: frozen(array) for name, array in state.items()})
 
     @property
     def equilibrium(self) -> Array | None:

@@ -53,7 +53,7 @@ PlantLike: TypeAlias = "ct.StateSpace | ct.TransferFunction | Plant"
 
 
 def as_plant(plant: PlantLike, name: str = "plant") -> Plant:
-    """Copy a continuous-time `StateSpace`, or the realization ``ct.ss(plant)`` of a transfer function."""
+    """Copy a continuous-time `StateSpace`, or ``ct.ss(plant)`` for a transfer function."""
     if isinstance(plant, Plant):
         return plant
     if not isinstance(plant, ct.StateSpace | ct.TransferFunction):

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 from psas_control.engine.arrays import EPS, Array
 
-SAME_PLANE = 64 * EPS
+SAME_PLANE, ABSENT = 256 * EPS, 8 * EPS
 
 
 def with_shared_faces(regions: list[Array]) -> list[Array]:
@@ -19,8 +19,12 @@ def with_shared_faces(regions: list[Array]) -> list[Array]:
     if not len(rows):
         return regions
     planes = rows / np.abs(rows[:, :-1]).max(axis=1, keepdims=True)
-    tolerance = np.full_like(planes, SAME_PLANE)
-    tolerance[:, -1] = SAME_PLANE * np.abs(planes[:, -1]) + 2 * EPS * np.abs(planes[:, -1]).max()
+    # An entry is compared with its own size, and with the largest that the same state has in any
+    # row. Only for a state that no row weighs is rounding judged against the other states.
+    columns = np.abs(planes).max(axis=0)
+    floor = np.where(columns > ABSENT, 8 * EPS * columns, ABSENT)
+    floor[-1] = 2 * EPS * columns[-1]
+    tolerance = SAME_PLANE * np.abs(planes) + floor
     pending = np.ones(len(rows), dtype=bool)
     for first in range(len(rows)):
         if pending[first]:
@@ -69,7 +73,7 @@ def interior_point(rows: Array) -> Array | None:
         if solution.x is None or solution.x[-1] < -1e-5:
             return None
         point = point + zoom * solution.x[:-1]
-        if (h - H @ point > SAME_PLANE / 4 * (np.abs(H) @ np.abs(point) + np.abs(h))).all():
+        if (h - H @ point > 16 * EPS * (np.abs(H) @ np.abs(point) + np.abs(h))).all():
             return point / units
     return None
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import loky
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -50,10 +51,12 @@ def as_inputs(inputs: ArrayLike, ninputs: int, ntimes: int | None) -> Array:
     return samples[:, 0] if (samples == samples[:, :1]).all() else samples
 
 
-def input_knots(elapsed: Array, samples: Array) -> Knots:
-    """Join the samples by straight lines."""
-    slopes = np.diff(samples) / np.diff(elapsed)
-    return Knots(elapsed[1:].copy(), np.ascontiguousarray(np.vstack([samples[:, :-1], slopes]).T))
+def input_knots(elapsed: Array, forcing: Array) -> Knots:
+    """Join samples by straight lines. Constant inputs are part of the modes, and need no knots."""
+    if forcing.ndim == 1:
+        return Knots(elapsed[-1:].copy(), np.zeros((1, 0)))
+    slopes = np.diff(forcing) / np.diff(elapsed)
+    return Knots(elapsed[1:].copy(), np.ascontiguousarray(np.vstack([forcing[:, :-1], slopes]).T))
 
 
 def as_initial_modes(initial_mode: Any, layout: Layout, state: Array) -> list[int | None]:
@@ -75,3 +78,8 @@ def as_initial_modes(initial_mode: Any, layout: Layout, state: Array) -> list[in
                 "leave it out, or start inside that mode's region"
             )
     return modes
+
+
+def as_workers(workers: int | None) -> int:
+    """Accept a number of workers; by default the cores that this process may really use."""
+    return loky.cpu_count() if workers is None else as_count(workers, "workers", least=1)

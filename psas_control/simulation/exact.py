@@ -79,18 +79,13 @@ def switching_response(
     state = as_vector(initial_state, "initial_state", system.nstates, fill=True)
     max_switches = as_count(max_switches, "max_switches")
     catalogue, elapsed = driven_catalogue(system, forcing), times - times[0]
-    history = run(
-        catalogue,
-        state,
-        input_knots(elapsed, forcing) if forcing.ndim == 2 else float(elapsed[-1]),
-        as_initial_modes(initial_mode, catalogue.layout, state),
-        max_switches=max_switches,
-    )
+    modes = as_initial_modes(initial_mode, catalogue.layout, state)
+    history = run(catalogue, state, input_knots(elapsed, forcing), modes, max_switches=max_switches)
     if is_open_grid:
-        times = elapsed = np.linspace(0, _known_until(history), _grid_size(history))
+        times = elapsed = np.linspace(0, history.known_until, _grid_size(history))
     if history.ending is Ending.FINISHED:
         return _response(system, history, times, elapsed, forcing, squeeze=squeeze)
-    start, known = times[0], _known_until(history)
+    start, known = times[0], history.known_until
     message = stop_reason(history, start)
     elapsed = np.append(elapsed[elapsed < known], known)
     times = np.append(times[: len(elapsed) - 1], start + known)
@@ -125,10 +120,6 @@ def stop_reason(history: History, start: float = 0.0) -> str:
         Ending.SWITCH_LIMIT: f"the run reached max_switches = {count} at {when}; raise "
         "max_switches, or add hysteresis if the loop chatters",
     }[history.ending]
-
-
-def _known_until(history: History) -> float:
-    return history.arcs.time[-1] if history.ending is Ending.PILED_UP else history.end_time
 
 
 def _grid_size(history: History) -> int:
