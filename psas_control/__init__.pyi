@@ -1,3 +1,10 @@
+from .analysis.basins import Basins as Basins
+from .analysis.basins import find_basins as find_basins
+from .plotting.basins import basins_plot as basins_plot
+from .plotting.ensemble import ensemble_plot as ensemble_plot
+from .simulation.ensemble import EnsembleResponse as EnsembleResponse
+from .simulation.ensemble import ensemble_response as ensemble_response
+from .simulation.sweep import sweep as sweep
 from .analysis.amplitudes import Amplitudes as Amplitudes
 from .analysis.certificate import Certificate as Certificate
 from .analysis.certify import certify as certify

@@ -1,0 +1,225 @@
+"""Exact simulation from many starts, on all cores."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.engine import loop
+from psas_control.engine.arrays import Array, BoolArray, IntArray
+from psas_control.engine.catalogue import Catalogue
+from psas_control.engine.history import Ending, Samples
+from psas_control.engine.readout import read_out
+from psas_control.engine.run import run
+from psas_control.engine.tables import Batch, Knots, new_arcs, new_cursor
+from psas_control.model.base import PiecewiseSystem
+from psas_control.model.checks import as_count, as_matrix, frozen
+from psas_control.model.errors import warn
+from psas_control.model.progress import progress_bar
+from psas_control.model.report import Report, Section
+from psas_control.model.system import as_system
+from psas_control.simulation.arguments import (
+    MAX_SWITCHES,
+    as_inputs,
+    as_span,
+    as_workers,
+    input_knots,
+)
+from psas_control.simulation.exact import driven_catalogue, stop_reason
+
+OPEN_GRID_POINTS = 201
+MOST_RUNS_PER_TASK, LOG_ENTRIES = 128, 2**18
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EnsembleResponse(Report):
+    """Runs from many starts, shaped like python-control's responses with several traces.
+
+    Attributes
+    ----------
+    time : ndarray, (time,)
+    states, outputs : ndarray, (signal, run, time)
+        NaN after a run has stopped.
+    switch_counts : ndarray of int, (run,)
+    errors : dict
+        For each run that stopped early, by index, the message of its `SimulationError`.
+    """
+
+    system: PiecewiseSystem
+    time: Array
+    states: Array
+    outputs: Array
+    switch_counts: IntArray
+    errors: Mapping[int, str]
+
+    @property
+    def initial_states(self) -> Array:
+        """Where each run starts, (run, state)."""
+        return self.states[:, :, 0].T
+
+    @property
+    def final_states(self) -> Array:
+        """Where each run ends, (run, state)."""
+        return self.states[:, :, -1].T
+
+    @property
+    def success(self) -> BoolArray:
+        """Whether each run reached the final time."""
+        return ~np.isin(np.arange(len(self.switch_counts)), list(self.errors))
+
+    def plot(self, **kwargs: Any) -> ct.ControlPlot:
+        """Draw the outputs of the runs against time; see `ensemble_plot`."""
+        from psas_control.plotting.ensemble import ensemble_plot
+
+        return ensemble_plot(self, **kwargs)
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        rows = [
+            ("runs", f"{len(self.switch_counts)}, of which {len(self.errors)} stopped early"),
+            ("time", f"{self.time[0]:g} to {self.time[-1]:g}, {len(self.time)} points"),
+            ("switches", f"{self.switch_counts.min()} to {self.switch_counts.max()} in a run"),
+        ]
+        return f"EnsembleResponse of {self.system.name}", [Section(list(rows))]
+
+
+def ensemble_response(
+    sys: PiecewiseSystem,
+    timepts: ArrayLike,
+    inputs: ArrayLike = 0,
+    *,
+    initial_states: ArrayLike,
+    max_switches: int = MAX_SWITCHES,
+    workers: int | None = None,
+    progress: bool = True,
+) -> EnsembleResponse:
+    """Simulate a system exactly from many starts.
+
+    Each run is the one that `switching_response` gives, whatever the number of workers. A run
+    that stops early is recorded, with one warning for all, and the others go on.
+
+    Parameters
+    ----------
+    sys, timepts, inputs, max_switches
+        As in `switching_response`. Give ``[0, final]`` if only the final states matter.
+    initial_states : array_like, (run, state)
+    workers : int, optional
+        The number of threads; by default one for each core.
+    progress : bool, optional
+        Whether slow work shows a progress bar.
+
+    Returns
+    -------
+    EnsembleResponse
+    """
+    system = as_system(sys)
+    times, is_open_grid = as_span(timepts)
+    forcing = as_inputs(inputs, system.ninputs, None if is_open_grid else len(times))
+    starts = as_starts(initial_states, system)
+    times = np.linspace(*times, OPEN_GRID_POINTS) if is_open_grid else times
+    limit = as_count(max_switches, "max_switches")
+    response = run_ensemble(system, times, forcing, starts, limit, as_workers(workers), progress)
+    for index, message in list(response.errors.items())[:1]:
+        warn(
+            f"{len(response.errors)} of {len(starts)} runs stopped early (see .errors); "
+            f"in run {index}, {message}"
+        )
+    return response
+
+
+def as_starts(initial_states: ArrayLike, system: PiecewiseSystem) -> Array:
+    starts = as_matrix(initial_states, "initial_states, one in each row,", columns=system.nstates)
+    if not len(starts):
+        raise ValueError("initial_states is empty; give at least one start")
+    return starts
+
+
+def run_ensemble(
+    system: PiecewiseSystem,
+    times: Array,
+    forcing: Array,
+    starts: Array,
+    max_switches: int,
+    workers: int,
+    progress: bool,
+) -> EnsembleResponse:
+    job = _Job(system, driven_catalogue(system, forcing), times, forcing, starts, max_switches)
+    # The tasks are the same for any number of workers, and so is every rounding.
+    size = int(np.clip(len(starts) // 32, 1, MOST_RUNS_PER_TASK))
+    tasks = [slice(first, first + size) for first in range(0, len(starts), size)]
+    with progress_bar(len(starts), "run", progress) as bar, ThreadPoolExecutor(workers) as pool:
+        try:
+            for count in pool.map(job.work, tasks):
+                bar.update(count)
+        finally:
+            job.is_abandoned.set()
+    states = job.batch.states[:, :, : system.nstates].transpose(2, 0, 1)
+    arrays = map(frozen, (np.array(times), states, job.outputs, job.batch.counts))
+    return EnsembleResponse(system, *arrays, dict(sorted(job.errors.items())))  # type: ignore
+
+
+class _Job:
+    """The results, which each thread fills in for its own runs."""
+
+    def __init__(
+        self,
+        system: PiecewiseSystem,
+        catalogue: Catalogue,
+        times: Array,
+        forcing: Array,
+        starts: Array,
+        max_switches: int,
+    ) -> None:
+        self.catalogue, self.start_time, self.max_switches = catalogue, times[0], max_switches
+        self.knots: Knots = input_knots(times - times[0], forcing)
+        layout, shape = catalogue.layout, (len(starts), len(times))
+        self.batch = Batch(
+            starts=np.hstack([starts, np.tile(self.knots.values[0], (len(starts), 1))]),
+            times=times - times[0],
+            states=np.empty((*shape, layout.size)),
+            slots=np.empty((*shape, len(layout.parts)), dtype=np.int64),
+            counts=np.empty(len(starts), dtype=np.int64),
+        )
+        self.outputs = np.empty((system.noutputs, *shape))
+        self.errors: dict[int, str] = {}
+        self.is_abandoned = threading.Event()
+        self._logs = threading.local()
+
+    def work(self, runs: slice) -> int:
+        starts, times, states, slots, counts = self.batch
+        if not hasattr(self._logs, "arcs"):
+            capacity = min(LOG_ENTRIES // starts.shape[1], self.max_switches) + len(
+                self.knots.times
+            )
+            self._logs.arcs = new_arcs(capacity, starts.shape[1])
+        flows, regimes = self.catalogue.tables()
+        part = Batch(starts[runs], times, states[runs], slots[runs], counts[runs])
+        cursor = new_cursor(starts.shape[1], regimes)
+        loop.run_plain(flows, regimes, cursor, self.knots, self._logs.arcs, part)
+        for index in runs.start + np.flatnonzero(part.counts < 0):
+            if self.is_abandoned.is_set():
+                return 0
+            self._run_in_full(int(index))
+        samples = Samples(np.vstack(part.states), np.vstack(part.slots).T)
+        with np.errstate(over="ignore", invalid="ignore"):
+            outputs = read_out(self.catalogue, samples).outputs
+        self.outputs[:, runs] = outputs.reshape(len(outputs), len(part.counts), len(times))
+        return len(part.counts)
+
+    def _run_in_full(self, index: int) -> None:
+        starts, times, states, slots, counts = self.batch
+        start = starts[index, : self.catalogue.layout.nstates]
+        history = run(self.catalogue, start, self.knots, max_switches=self.max_switches)
+        known = np.searchsorted(times, history.known_until, "right")
+        samples = history.sample(times[:known])
+        states[index, :known], slots[index, :known] = samples.states, samples.slots.T
+        states[index, known:], slots[index, known:] = np.nan, samples.slots[:, -1]
+        counts[index] = len(history.arcs.time[history.switches])
+        if history.ending is not Ending.FINISHED:
+            self.errors[index] = stop_reason(history, self.start_time)

@@ -1,0 +1,211 @@
+"""Calling one function on many cases, on all cores or on a cluster."""
+
+from __future__ import annotations
+
+import itertools
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, as_completed
+from typing import Any, NamedTuple
+
+import cloudpickle
+import loky
+import numpy as np
+import pandas as pd
+
+from psas_control.model.errors import warn
+from psas_control.model.progress import progress_bar
+from psas_control.simulation.arguments import as_workers
+
+# Each worker has a core to itself, and small matrices gain nothing from threads.
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+
+class _Case(NamedTuple):
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    seed: np.random.SeedSequence | None
+
+
+class _Outcome(NamedTuple):
+    value: Any = None
+    error: str | None = None
+
+
+def sweep(
+    function: Callable[..., Any],
+    cases: Mapping[str, Iterable[Any]] | Iterable[Any],
+    *,
+    seed: int | None = None,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Call a function on every case, and return a table with a row for each, in their order.
+
+    Parameters
+    ----------
+    function : callable
+        It may be a lambda or come from a notebook. If it returns a dict, each entry gets a
+        column; any other value goes in the column ``result``.
+    cases : dict of lists, list of dicts, or list
+        All combinations of keyword arguments; the keyword arguments of each call; or one
+        positional argument for each call, such as a plant, listed in the column ``case``.
+    seed : int, optional
+        The function also gets ``rng=``, a generator that depends on the seed and the row alone.
+    executor : concurrent.futures.Executor, optional
+        Where the calls run, such as Dask's ``client.get_executor()``. It is left open.
+    workers : int, optional
+        Without an executor, the number of processes: by default one for each core. With 1 the
+        calls run in this process.
+    progress : bool, optional
+        Whether slow work shows a progress bar.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The cases, the results, and ``error``: missing, or what the call raised. A failed case
+        does not stop the others.
+    """
+    if not callable(function):
+        raise TypeError(f"function must be callable, received {type(function).__name__}")
+    if executor is not None and workers is not None:
+        raise TypeError("give executor= or workers=, not both; an executor has its own workers")
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, received {type(executor).__name__}; "
+            "for Dask pass client.get_executor()"
+        )
+    calls = _as_cases(cases, seed)
+    outcomes = {}
+    with progress_bar(len(calls), "case", progress) as bar:
+        for index, outcome in _outcomes(function, calls, executor, as_workers(workers)):
+            outcomes[index] = outcome
+            bar.update()
+    errors = [outcome.error for _, outcome in sorted(outcomes.items()) if outcome.error]
+    if errors:
+        warn(f"{len(errors)} of {len(calls)} cases failed (see 'error'); the first: {errors[0]}")
+    return _table(calls, [outcomes[index] for index in range(len(calls))])
+
+
+def _as_cases(cases: Any, seed: int | None) -> list[_Case]:
+    def as_list(values: Any, name: str) -> list[Any]:
+        if isinstance(values, str) or not isinstance(values, Iterable):
+            raise TypeError(f"{name} must be a list, received {values!r:.60}; put it in brackets")
+        return list(values)
+
+    if isinstance(cases, pd.DataFrame):
+        cases = cases.to_dict("records")
+    elif isinstance(cases, Mapping):
+        grid = itertools.product(*(as_list(values, f"cases[{k!r}]") for k, values in cases.items()))
+        cases = [dict(zip(cases, values, strict=True)) for values in grid]
+    listed = as_list(cases, "cases")
+    seeds = (
+        [None] * len(listed) if seed is None else np.random.SeedSequence(seed).spawn(len(listed))
+    )
+    return [
+        _Case((), dict(case), each) if isinstance(case, Mapping) else _Case((case,), {}, each)
+        for case, each in zip(listed, seeds, strict=True)
+    ]
+
+
+def _outcomes(
+    function: Callable[..., Any], cases: list[_Case], executor: Executor | None, workers: int
+) -> Iterator[tuple[int, _Outcome]]:
+    if executor is None and workers == 1:
+        yield from enumerate(_call(function, case) for case in cases)
+    elif isinstance(executor, ThreadPoolExecutor):
+        yield from _completed({executor.submit(_call, function, c): i for i, c in enumerate(cases)})
+    else:
+        # cloudpickle carries lambdas and StateSpace objects, which most executors cannot.
+        try:
+            packed, payloads = cloudpickle.dumps(function), list(map(cloudpickle.dumps, cases))
+        except Exception as error:
+            message = f"the function or a case cannot be sent to a process ({error}); use workers=1"
+            raise TypeError(message) from error
+        if executor is None:
+            yield from _in_own_processes(packed, dict(enumerate(payloads)), workers)
+        else:
+            yield from _completed(_submitted(executor, packed, dict(enumerate(payloads))))
+
+
+def _in_own_processes(
+    packed: bytes, pending: dict[int, bytes], workers: int
+) -> Iterator[tuple[int, _Outcome]]:
+    """A crash takes the pool down, so the cases that were running are then tried one at a time."""
+    suspects = 0
+    while pending:
+        executor = loky.get_reusable_executor(workers, timeout=60, env=ONE_THREAD)
+        tried = dict(itertools.islice(pending.items(), 1 if suspects else None))
+        try:
+            for index, outcome in _completed(_submitted(executor, packed, tried), len(tried) > 1):
+                del pending[index]
+                yield index, outcome
+        except BrokenExecutor:
+            suspects = 2 * workers
+        except KeyboardInterrupt:
+            executor.shutdown(wait=False, kill_workers=True)
+            raise
+        suspects = max(suspects - 1, 0)
+
+
+def _submitted(
+    executor: Executor, packed: bytes, cases: dict[int, bytes]
+) -> dict[Future[Any], int]:
+    futures: dict[Future[Any], int] = {}
+    for index, payload in cases.items():
+        try:
+            future = executor.submit(_call_packed, packed, payload, index)
+        except BrokenExecutor as error:
+            (future := Future()).set_exception(error)
+        futures[future] = index
+    return futures
+
+
+def _completed(
+    futures: dict[Future[Any], int], raise_if_broken: bool = False
+) -> Iterator[tuple[int, _Outcome]]:
+    broken = None
+    try:
+        for future in as_completed(futures):
+            try:
+                outcome = future.result()
+                outcome = pickle.loads(outcome) if isinstance(outcome, bytes) else outcome
+            except Exception as error:
+                if raise_if_broken and isinstance(error, BrokenExecutor):
+                    broken = error
+                    continue
+                outcome = _failure(error)
+            yield futures[future], outcome
+    finally:
+        for future in futures:
+            future.cancel()
+    if broken:
+        raise broken
+
+
+def _call_packed(function: bytes, case: bytes, index: int) -> bytes:
+    """`index` keeps Dask from merging equal cases into one call."""
+    return cloudpickle.dumps(_call(pickle.loads(function), pickle.loads(case)))
+
+
+def _call(function: Callable[..., Any], case: _Case) -> _Outcome:
+    random = {} if case.seed is None else {"rng": np.random.default_rng(case.seed)}
+    try:
+        return _Outcome(function(*case.args, **case.kwargs, **random))
+    except Exception as error:
+        return _failure(error)
+
+
+def _failure(error: Exception) -> _Outcome:
+    return _Outcome(error=f"{type(error).__name__}: {error}")
+
+
+def _table(cases: list[_Case], outcomes: list[_Outcome]) -> pd.DataFrame:
+    rows = []
+    for case, (value, error) in zip(cases, outcomes, strict=True):
+        row = {"case": case.args[0]} if case.args else dict(case.kwargs)
+        results = {} if error else value if isinstance(value, Mapping) else {"result": value}
+        taken = {*row, "error"}
+        rows.append(row | {f"{k}_result" if k in taken else k: v for k, v in results.items()})
+    return pd.DataFrame(rows).assign(error=[outcome.error for outcome in outcomes])
