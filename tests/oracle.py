@@ -54,7 +54,9 @@ def exact_run(modes, regions, start, horizon, most_switches):
         return all(value <= 0 for value in guards[mode] @ point)
 
     def result(ending):
-        return Reference(times, states, entered, ending, ticks / 2**LEVELS * horizon, _floats(point))
+        return Reference(
+            times, states, entered, ending, ticks / 2**LEVELS * horizon, _floats(point)
+        )
 
     times, states, entered = [], [], []
     mode = next((m for m in range(len(modes)) if inside(m, point)), None)

@@ -66,7 +66,10 @@ def random_case(seed):
         modes = [(A, -A @ center + 0.5 * rng.standard_normal(n)) for _ in matrices]
     kept = count - (count > 2 and rng.random() < 0.15)
     is_scaled = rng.random() < 0.5
-    units, second = 10 ** (is_scaled * rng.uniform(-5, 5, n)), 10 ** (is_scaled * rng.uniform(-9, 9))
+    units, second = (
+        10 ** (is_scaled * rng.uniform(-5, 5, n)),
+        10 ** (is_scaled * rng.uniform(-9, 9)),
+    )
     modes = [(A * units[:, None] / units / second, b * units / second) for A, b in modes[:kept]]
     regions = [(H / units, h) for H, h in regions[:kept]]
     return modes, regions, points[0] * units, 12 * second, units
@@ -98,4 +101,8 @@ def compare(seed):
     assert list(response.switch_modes) == entered
     size = max(np.abs(np.array(states) / units).max(), 1)
     state_error = np.abs((np.array(found_states) - states) / units).max() / size
-    return reference.ending, len(entered), max(state_error, *np.abs(np.divide(found_times, times) - 1))
+    return (
+        reference.ending,
+        len(entered),
+        max(state_error, *np.abs(np.divide(found_times, times) - 1)),
+    )

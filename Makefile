@@ -1,0 +1,51 @@
+# Every target makes its own virtual environment, so Python and make are all that is needed.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+# The matrices are small, so threads in BLAS only get in each other's way.
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: demo test lint docs wheel bench studies
+
+demo: $(VENV)/.has-base
+	$(BIN)/psas demo
+
+# The engine is compiled first, so that the test processes do not each compile it.
+test: $(VENV)/.has-test
+	$(BIN)/python -m tests.compile_engine
+	$(BIN)/pytest -n auto --dist worksteal
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.has-lint
+	$(BIN)/mkdocs build --strict
+
+# Installs the wheel in a clean environment, and runs the demo away from the checkout.
+wheel: $(VENV)/.has-lint
+	rm -rf dist
+	$(BIN)/python -m build --wheel
+	work=$$(mktemp -d) && trap 'rm -rf "$$work"' EXIT && \
+	$(PYTHON) -m venv "$$work/venv" && "$$work/venv/bin/pip" install --quiet dist/*.whl && \
+	cd "$$work" && venv/bin/psas demo && test -s psas_demo.png
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m tests.benchmarks.speed
+
+studies: $(VENV)/.has-bench
+	set -e; for study in $(STUDIES); do $(BIN)/python -m tests.benchmarks.$$study; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-base: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@

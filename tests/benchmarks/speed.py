@@ -1,0 +1,227 @@
+"""The public calls beside their peers, in one run. Name sections to run only those."""
+
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+import psas_control as psas
+from tests.benchmarks import peers, workloads
+from tests.plants import PAPER_PERIOD, cart_pendulum
+
+HEYOKA_TOLERANCES = (None, 1e-15, 1e-14, 1e-13, 1e-12)
+SLOW_PEER_SWITCHES = 200
+
+
+def best_times(calls, repeats=5):
+    """Interleave the calls, so that a noisy moment hits all alike."""
+    seconds = np.full(len(calls), np.inf)
+    for _ in range(repeats):
+        for index, call in enumerate(calls):
+            began = time.perf_counter()
+            call()
+            seconds[index] = min(seconds[index], time.perf_counter() - began)
+    return seconds
+
+
+def error(states, expected):
+    return np.abs(states[-1] - expected).max() / np.abs(expected).max()
+
+
+def horizon_of(workload, switches):
+    """Return a time in the middle of the arc after so many switches."""
+    try:
+        psas.switching_response(
+            workload.system, [0, 1e12], 0, workload.start, max_switches=switches
+        )
+    except psas.SimulationError as stop:
+        return (stop.time + stop.response.switch_times[-1]) / 2
+    raise AssertionError("the workload stopped switching")
+
+
+def row(*cells):
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def slow_peer(solve, workload, times, expected):
+    began = time.perf_counter()
+    miss = error(solve(workload.start, times), expected)
+    return f"{(time.perf_counter() - began) / SLOW_PEER_SWITCHES * 1e6:.0f} ({miss:.0e})"
+
+
+def switches(count=200_000):
+    """Microseconds for each switch, with the relative error of the final state."""
+    row("workload", "psas", "heyoka", "ratio", "heyoka, looser", "DOP853", "input_output_response")
+    for make in (workloads.paper, workloads.slow_focus, workloads.relay, workloads.matsuoka):
+        workload = make()
+        long, short = (np.array([0, horizon_of(workload, n)]) for n in (count, SLOW_PEER_SWITCHES))
+        expected = workloads.reference(workload, long[-1])
+        solvers = [peers.psas_solver(workload.system)]
+        solvers += [peers.heyoka_solver(workload.description, tol) for tol in HEYOKA_TOLERANCES]
+        errors = [error(solve(workload.start, long), expected) for solve in solvers]
+        calls = [lambda s=solve, w=workload, t=long: s(w.start, t) for solve in solvers]
+        costs = best_times(calls, 3) / count * 1e6
+        # heyoka gets its fastest tolerance among those that keep the accuracy of its default.
+        fair = min(
+            (k for k in range(1, len(solvers)) if errors[k] <= 2 * errors[1]), key=costs.item
+        )
+        cells = [f"{costs[k]:.2f} ({errors[k]:.0e})" for k in (0, fair, -1)]
+        cells.insert(2, f"{costs[fair] / costs[0]:.1f}")
+        expected = workloads.reference(workload, short[-1])
+        cells.append(slow_peer(peers.scipy_solver(workload.description), workload, short, expected))
+        if workload.system.hysteresis:
+            cells.append("cannot")
+        else:
+            cells.append(
+                slow_peer(peers.control_solver(workload.system), workload, short, expected)
+            )
+        row(make.__name__, *cells)
+
+
+def outputs():
+    """Milliseconds for 100 periods of the paper's example on a grid."""
+    workload = workloads.paper()
+    row("points", "psas", "heyoka", "DOP853", "input_output_response")
+    solvers = [
+        peers.psas_solver(workload.system),
+        peers.heyoka_solver(workload.description),
+        peers.scipy_solver(workload.description),
+        peers.control_solver(workload.system),
+    ]
+    expected = workloads.reference(workload, 100 * PAPER_PERIOD)
+    for points in (2000, 1_000_000):
+        times = np.linspace(0, 100 * PAPER_PERIOD, points)
+        used = solvers if points == 2000 else solvers[:3]
+        calls = [lambda s=solve, t=times: s(workload.start, t) for solve in used]
+        costs = [
+            best_times([call], repeats)[0]
+            for call, repeats in zip(calls, (30, 10, 2, 2), strict=False)
+        ]
+        cells = [
+            f"{1e3 * c:.3g} ({error(call(), expected):.0e})"
+            for c, call in zip(costs, calls, strict=True)
+        ]
+        row(str(points), *cells)
+    times = np.linspace(0, 100 * PAPER_PERIOD, 2000)
+    fresh = best_times(
+        [lambda: peers.psas_solver(workloads.paper().system)(workload.start, times)], 20
+    )
+    print(f"2,000 points on a new system, set-up included: {1e3 * fresh[0]:.3g} ms")
+
+
+def starts(count=10_000):
+    """Seconds for 100 periods from each of 10,000 starts."""
+    workload, times = workloads.paper(), np.array([0, 100 * PAPER_PERIOD])
+    points = np.random.default_rng(0).normal(0, 3, (count, 2))
+    heyoka = peers.heyoka_solver(workload.description)
+
+    def ours(workers):
+        return psas.ensemble_response(
+            workload.system, times, initial_states=points, workers=workers
+        )
+
+    ours(1)
+    one, two = best_times([lambda: ours(1), lambda: ours(2)], 7)
+    (theirs,) = best_times([lambda: [heyoka(point, times) for point in points]], 1)
+    print(f"one core {one:.3f}, two {two:.3f} ({one / two:.2f} times); heyoka on one {theirs:.1f}")
+
+
+def ring():
+    """Seconds for 100 periods of a ring of 100, and each solver's distance from heyoka's result."""
+    workload, times = workloads.ring(), np.array([0, 100 * PAPER_PERIOD])
+    began = time.perf_counter()
+    heyoka = peers.heyoka_solver(workload.description, compact=True)
+    print(f"heyoka compiles in {time.perf_counter() - began:.1f}")
+    ours, scipy = peers.psas_solver(workload.system), peers.scipy_solver(workload.description)
+    gap = error(ours(workload.start, times), heyoka(workload.start, times)[-1])
+    costs = best_times(
+        [lambda: ours(workload.start, times), lambda: heyoka(workload.start, times)], 2
+    )
+    (slow,) = best_times([lambda: scipy(workload.start, times / 50)], 1)
+    print(
+        f"psas {costs[0]:.2f} ({gap:.0e}), heyoka {costs[1]:.2f}, DOP853 {slow:.2f} for 2 periods"
+    )
+
+
+def scaling():
+    """How time and peak memory grow with ten times the work."""
+    workload = workloads.paper()
+    solve = peers.psas_solver(workload.system)
+    grids = {
+        "switches": [np.array([0, n * PAPER_PERIOD / 2]) for n in (2e4, 2e5, 2e6)],
+        "output points": [np.linspace(0, 100 * PAPER_PERIOD, n) for n in (10**5, 10**6, 10**7)],
+    }
+    for name, spans in grids.items():
+        costs, peaks = best_times([lambda t=times: solve(workload.start, t) for times in spans]), []
+        for times in spans:
+            tracemalloc.start()
+            solve(workload.start, times)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+        time_growth, memory_growth = (np.round(np.divide(v[1:], v[:-1]), 1) for v in (costs, peaks))
+        print(
+            f"{name}: time x {time_growth}, memory x {memory_growth}, {peaks[-1] / 1e6:.0f} MB"
+        )
+
+
+def synthesis():
+    """Milliseconds to synthesize for the cart and pendulum, certificate included."""
+    plant = cart_pendulum()
+    (cost,) = best_times([lambda: psas.synthesize(plant, period=2, amplitude=0.2).certificate], 30)
+    print(f"{1e3 * cost:.1f}")
+
+
+FIRST_CALL = """
+import time, control
+began = time.perf_counter()
+import psas_control as psas
+modes = [([[-3, 1], [3, -2]], [3, -3]), ([[-4, 1], [-3, 0.25]], [5, 0.75])]
+psas.switching_response(psas.switching_system(modes, ([1, 0], 0)), 10)
+print(f"{time.perf_counter() - began:.2f}")
+"""
+
+
+def start_up():
+    """Seconds beyond `import control`, for a copy of the package that cannot cache beside itself."""
+    with tempfile.TemporaryDirectory() as folder:
+        package = Path(folder, "psas_control")
+        shutil.copytree(Path(psas.__file__).parent, package, ignore=shutil.ignore_patterns("*.nb?"))
+        # A file in the cache folder's place blocks it even for a user whom permissions do not.
+        shutil.rmtree(package / "engine" / "__pycache__", ignore_errors=True)
+        (package / "engine" / "__pycache__").touch()
+        environment = os.environ | {"XDG_CACHE_HOME": f"{folder}/cache", "PYTHONPATH": folder}
+        environment.pop("NUMBA_CACHE_DIR", None)
+        for name in ("first call ever", "later process", "later process", "later process"):
+            command = [sys.executable, "-c", FIRST_CALL]
+            done = subprocess.run(
+                command, cwd=folder, env=environment, capture_output=True, text=True
+            )
+            print(name, done.stdout.strip(), done.stderr.strip())
+
+
+SECTIONS = [switches, outputs, starts, ring, scaling, synthesis, start_up]
+
+
+def main(names):
+    packages = ", ".join(
+        f"{name} {version(name)}" for name in ("numba", "heyoka", "scipy", "control")
+    )
+    print(
+        f"{os.cpu_count()} cores, Python {platform.python_version()}, {packages}"
+    )
+    for section in SECTIONS:
+        if section.__name__ in names or not names:
+            print(f"\n{section.__name__}: {section.__doc__}")
+            section()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
