@@ -45,6 +45,7 @@ def positive(
 ) -> Condition:
     """Return the condition that `value`, which is known to within `noise`, is above zero."""
     margin = float(value) / float(scale) if scale else 0.0 * float(value)
+    margin = math.copysign(1, margin) if abs(margin) > 1 else margin
     is_clear = abs(margin) > LEAST_MARGIN and abs(value) > noise
     detail = "" if math.isnan(margin) else detail
     return Condition(name, margin > 0 if is_clear else None, margin, required, detail)

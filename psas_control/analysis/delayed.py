@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.engine.arrays import Array, ComplexArray
 from psas_control.engine.linalg import homogeneous
 
 CLOSED = 1e-7  # The largest gap that a solved orbit may have, relative to its size.
-CROSSING_WEIGHT = 1e-5
+MOST_ITERATIONS = 8
+NUDGE = 1e-7  # The step of a finite difference, as a share of the period.
 DOUBLINGS = 8  # Each stretch is checked against its region at 2**DOUBLINGS times.
 
 
@@ -78,19 +78,13 @@ class DelayedLoop:
         arcs = range(len(dwells))
         fields = [[self._field(arc, acting, delay) for acting in arcs] for arc in arcs]
 
-        def gaps(logs: Array) -> Array:
-            return self._closure(_stretches(fields, dwells * np.exp(logs.clip(-1, 1)), delay))[1]
-
         with np.errstate(all="ignore"):
             try:
-                fit = scipy.optimize.least_squares(gaps, 0 * dwells, gtol=None, max_nfev=12)
-            except (ValueError, np.linalg.LinAlgError):  # The flow overflowed.
+                dwells, start = self._solve(fields, dwells, delay)
+            except np.linalg.LinAlgError:
                 return None
-        if not np.abs(fit.fun).max() < CLOSED or np.abs(fit.x).max() >= 1:
-            return None
-        dwells = dwells * np.exp(fit.x)
         stretches = _stretches(fields, dwells, delay)
-        paths = _paths(stretches, self._closure(stretches)[0])
+        paths = _paths(stretches, start)
         if not all(map(self._stays_inside, stretches, paths)):
             return None
         size = np.ptp(np.hstack(paths)[: self._nstates], axis=1).max()
@@ -116,22 +110,39 @@ class DelayedLoop:
         filters = np.pad(self._filter / delay, ((0, 0), (0, 1)))
         return homogeneous(np.vstack([plant / self._scales[:, None], filters]))
 
-    def _closure(self, stretches: list[_Stretch]) -> tuple[Array, Array]:
-        """Return the start that best closes the orbit through its crossings, and the gaps left."""
+    def _solve(self, fields: list[list[Array]], dwells: Array, delay: float) -> tuple[Array, Array]:
+        """Return the dwell times and the start by Newton's method, or raise LinAlgError."""
+
+        def gaps(dwells: Array) -> Array:
+            return self._gaps(_stretches(fields, dwells, delay))
+
+        rows = gaps(dwells)
+        start = np.append(np.linalg.lstsq(rows[:, :-1], -rows[:, -1], rcond=None)[0], 1)
+        for _ in range(MOST_ITERATIONS):
+            nudges = NUDGE * dwells.sum() * np.eye(len(dwells))
+            slopes = [(gaps(dwells + nudge) - rows) @ start / NUDGE for nudge in nudges]
+            step = np.linalg.solve(np.column_stack([*slopes, rows[:, :-1]]), -rows @ start)
+            shares, move = np.split(step, [len(dwells)])
+            dwells, start = dwells + shares * dwells.sum(), start + np.append(move, 0)
+            if not (dwells.min() > 0 and np.abs(shares).max() < 0.25):
+                break
+            rows = gaps(dwells)
+            gap = np.abs(rows @ start).max() / np.linalg.norm(start)
+            if gap < CLOSED and np.abs(shares).max() < 10 * CLOSED:
+                return dwells, start
+        raise np.linalg.LinAlgError
+
+    def _gaps(self, stretches: list[_Stretch]) -> Array:
+        """Return rows on [start, 1] that vanish if the orbit meets its crossings and closes."""
         flow = identity = np.eye(len(stretches[0].field))
         rows = []
         for stretch in stretches:
             if stretch.starts_at_crossing:
                 rows.append(self._exits[stretch.arc - 1] @ flow)
             flow = scipy.linalg.expm(stretch.field * stretch.duration) @ flow
-        equations = np.vstack([*rows, (flow - identity)[:-1]])
-        if not np.isfinite(equations).all():
+        if not np.isfinite(flow).all():
             raise np.linalg.LinAlgError
-        # Closing comes first, which gives the dwell times a wide basin. The crossings decide only
-        # what closing leaves open, such as the level of an integrator.
-        weighted = np.vstack([CROSSING_WEIGHT * equations[: len(rows)], equations[len(rows) :]])
-        start = np.append(np.linalg.lstsq(weighted[:, :-1], -weighted[:, -1], rcond=None)[0], 1)
-        return start, equations @ start / np.linalg.norm(start)
+        return np.vstack([*rows, (flow - identity)[:-1]])
 
     def _stays_inside(self, stretch: _Stretch, path: Array) -> bool:
         values = self._guards[stretch.arc] @ path

@@ -24,9 +24,10 @@ if TYPE_CHECKING:
 
 WIDEST_GAIN, LONGEST_DELAY = 100.0, 1.0  # The search ends at this factor, and this many periods.
 LONGEST_GAIN_STEP, LONGEST_DELAY_STEP = 0.15, 0.02  # In the gain's logarithm, and in periods.
-TOLERANCE = 1e-5
+TOLERANCE, MOST_STEPS = 1e-5, 250
 PADE_ORDERS = 12, 18
 SURVIVES = "the search ends here, and the cycle is still there"
+STALLS = "the cycle could not be followed further"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -176,18 +177,23 @@ def _delay_margin(cycle: LimitCycle, start: _Point) -> tuple[float, float, str]:
 
 def _follow(solve: _Solver, start: _Point, limit: float, longest_step: float) -> _End:
     """Raise a parameter while the cycle stays stable, halving the step wherever it does not."""
-    points, step, failed = [start], longest_step / 8, None
-    while (last := points[-1]).value < limit and step > TOLERANCE * max(last.value, TOLERANCE):
+    points, step, beyond = [start], longest_step / 8, None
+    for _ in range(MOST_STEPS):
+        last = points[-1]
+        if last.value >= limit or step < TOLERANCE * max(last.value, TOLERANCE):
+            reason = SURVIVES if last.value >= limit else _loss(last, beyond)
+            break
         point = solve(last, min(last.value + step, limit))
         if point is not None and _continues(last, point) and abs(point.multiplier) < 1:
             points.append(point)
             step = min(1.25 * step, longest_step)
         else:
-            step, failed = step / 2, point
-    earlier = next(
-        each for each in reversed(points) if each.value <= 0.99 * last.value or each is start
-    )
-    return _End(last, earlier, SURVIVES if last.value >= limit else _loss(points, failed))
+            step, beyond = step / 2, point
+    else:
+        reason = STALLS
+        warn(f"{STALLS}, so a margin is only a bound; simulate the loop beyond it")
+    earlier = [each for each in points if each.value <= 0.99 * points[-1].value] or [start]
+    return _End(points[-1], earlier[-1], reason)
 
 
 def _continues(last: _Point, point: _Point) -> bool:
@@ -196,9 +202,8 @@ def _continues(last: _Point, point: _Point) -> bool:
     return bool(is_near and abs(abs(point.multiplier) - abs(last.multiplier)) < 0.3)
 
 
-def _loss(points: list[_Point], beyond: _Point | None) -> str:
+def _loss(last: _Point, beyond: _Point | None) -> str:
     """Name the end of a branch from the way that it was approached."""
-    last = points[-1]
     if last.size > 30 and beyond is None:
         return "the amplitude grows without bound"
     if last.size < 0.01:

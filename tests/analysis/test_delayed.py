@@ -64,3 +64,11 @@ def test_a_stepped_loop_agrees_with_gains_by_mode_and_with_an_observer(loop):
     dwells = followed(cycle, 0.1).dwells
     assert np.sort(dwells) == pytest.approx(np.sort(np.diff(switches[-3:])), abs=6e-3)
     assert abs(dwells.sum() - cycle.period) > 0.05
+
+
+def test_a_control_without_jumps_is_solved_too():
+    """Saturation is continuous, so the flow alone has a multiplier of 1."""
+    system = psas.saturation_feedback(ct.tf(10, [1, 2, 2, 1]))
+    delayed = psas.saturation_feedback(ct.tf(10, [1, 2, 2, 1]) * ct.tf(*ct.pade(0.2, 3, 2)))
+    period = followed(psas.find_limit_cycle(system), 0.2).dwells.sum()
+    assert period == pytest.approx(psas.find_limit_cycle(delayed).period, rel=1e-6)
