@@ -148,7 +148,7 @@ def fitted_equation(modes: TwoModes) -> SignalEquation:
     speed, rest = modes.speed(1, modes.equilibria[0]), modes.rest(0)
     if modes.shares_matrix:
         terms = np.abs(modes.normal) @ np.abs(modes.b).sum(axis=0)
-        speed = Uncertain(modes.normal @ pushes[:, 0], ROUNDING * terms)
+        speed = Uncertain(float(modes.normal @ pushes[:, 0]), ROUNDING * terms)
     jump = Uncertain(speed.value - shear * rest.value, speed.noise + abs(shear) * rest.noise)
     turns = Uncertain(1.0, 0.0), Uncertain(ratio, 0.0)
     return SignalEquation(coefficients, turns, jump, max(residual, misfit), tolerance)
@@ -183,8 +183,8 @@ class _Response(NamedTuple):
     @classmethod
     def of(cls, A: Array, normal: Array, pushes: Array, points: ComplexArray) -> _Response:
         shifted = np.append(0, points)[:, None, None] * np.eye(len(A)) - A
-        inverses = np.linalg.inv(shifted)
-        states = inverses @ pushes
+        inverses: ComplexArray = np.linalg.inv(shifted)
+        states = inverses @ pushes.astype(complex)
         states += inverses @ (pushes - shifted @ states)
         signal = normal @ states
         terms = np.abs(normal @ inverses)[:, None] @ np.abs(shifted) @ np.abs(states)

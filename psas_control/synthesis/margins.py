@@ -13,7 +13,7 @@ from psas_control.analysis.continuation import continued
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.delayed import DelayedLoop
 from psas_control.analysis.find import find_limit_cycle
-from psas_control.engine.arrays import Array
+from psas_control.engine.arrays import Array, ComplexArray
 from psas_control.model.errors import NoLimitCycleError, warn
 from psas_control.model.mode import Mode
 from psas_control.model.report import Report, Section
@@ -120,7 +120,7 @@ def _nominal_cycle(design: Design | SwitchingSystem) -> LimitCycle:
     return cycle
 
 
-def _largest(multipliers: Array) -> complex:
+def _largest(multipliers: Array | ComplexArray) -> complex:
     return complex(multipliers[0]) if len(multipliers) else 0j
 
 

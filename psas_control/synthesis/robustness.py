@@ -74,7 +74,7 @@ class Robustness(Report):
     @property
     def multipliers(self) -> tuple[Array | ComplexArray | None, ...]:
         """Each cycle's Floquet multipliers, largest first."""
-        return tuple(cycle and cycle.multipliers for cycle in self.cycles)
+        return tuple(cycle.multipliers if cycle else None for cycle in self.cycles)
 
     @property
     def largest_multiplier(self) -> Array:

@@ -56,3 +56,7 @@ def test_a_long_transient_is_no_escape():
     """Mode 0 is unstable, and runs grow for thousands of swings before they reach the cycle."""
     system = oscillator(a=(-1e-4, 3e-4))
     assert psas.certify(system).globally_stable is None
+
+
+def test_uncoupled_oscillators_have_a_continuum_of_phases():
+    assert_disproved(psas.couple([oscillator()] * 2, np.zeros((2, 2)), np.eye(2)), "continuum")

@@ -20,9 +20,7 @@ def main():
         growths = [late_growth(design, share * margins.delay) for share in (0.95, 1.05)]
         print(f"{plant.__name__}: delay {margins.delay:.7g} ± {margins.delay_error:.1g}")
         print(f"  {margins.reasons[2]}")
-        print(
-            f"  against the linear loop's margin: {margins.delay / linear_margins(design)[1] - 1:.2g}"
-        )
+        print(f"  against the linear loop: {margins.delay / linear_margins(design)[1] - 1:.2g}")
         print(f"  period at 80 % of it, against Tsypkin's sum: {dwells[0] / exact - 1:.2g}")
         print(f"  growth of a stepped run at 95 % and 105 %: {growths[0]:.3g}, {growths[1]:.3g}")
 
