@@ -12,10 +12,12 @@ import numpy as np
 from psas_control.engine.arrays import Array, IntArray
 from psas_control.engine.cell import Cell
 from psas_control.engine.dense import dense_flows
+from psas_control.engine.junction import Junction
 from psas_control.engine.layout import Layout
 from psas_control.engine.linalg import power_rate
 from psas_control.engine.loop import Flows
-from psas_control.engine.regimes import Slide, build_regime
+from psas_control.engine.regimes import build_regime
+from psas_control.engine.sliding import Slide
 from psas_control.engine.sparse import SparseFlows
 from psas_control.engine.tables import Block, Regimes, pack_regimes, regime_block
 
@@ -61,7 +63,7 @@ class Catalogue:
     def codes(self, slots: IntArray) -> list[int]:
         return [self.names[slot][1] for slot in slots]
 
-    def slides(self, slots: IntArray) -> list[Slide]:
+    def slides(self, slots: IntArray) -> list[Slide | Junction]:
         """Return the sliding motions among the parts' present slots."""
         regimes = (self.regime(*self.names[slot]) for slot in slots[slots >= self.nmodes])
         return [regime.slide for regime in regimes if regime.slide]

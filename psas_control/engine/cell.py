@@ -11,6 +11,7 @@ from psas_control.engine.arrays import Array
 from psas_control.engine.curved import curved_flow
 from psas_control.engine.layout import Layout
 from psas_control.engine.regimes import Regime
+from psas_control.engine.sliding import Slide
 from psas_control.engine.stages import Stage, flow_map, flow_stages
 
 
@@ -24,7 +25,7 @@ class Cell:
         self._curved = [
             (layout.states_of(regime.part), regime.slide)
             for regime in regimes
-            if regime.slide is not None and not regime.slide.is_affine
+            if isinstance(regime.slide, Slide) and not regime.slide.is_affine
         ]
 
     @property

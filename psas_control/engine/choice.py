@@ -7,12 +7,14 @@ first derivative that rounding cannot explain is negative. The rule is then:
 2. Take the admissible mode that leaves the boundary fastest, and the lowest on a tie. On one
    surface this is Definition 1 of the paper.
 3. Slide on a face between two modes.
+4. Slide where several faces meet, if that motion is unique.
 
 The run loop settles the plain case itself, a transversal crossing of one face.
 """
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -21,7 +23,9 @@ import numpy as np
 
 from psas_control.engine.arrays import Array, IntArray
 from psas_control.engine.catalogue import Catalogue
-from psas_control.engine.regimes import Regime, common_face, sliding_code
+from psas_control.engine.junction import NoUniqueSlide
+from psas_control.engine.regimes import Regime, common_face, junction_code, sliding_code
+from psas_control.engine.sliding import Slide
 from psas_control.engine.tolerances import CONTACT, TINY
 
 MOST_DERIVATIVES = 16
@@ -53,7 +57,7 @@ class Chooser:
         """Apply the rule. None means that no regime can go on from here."""
         if present is not None and (stay := self._admit(present)):
             return stay
-        for codes in (self.modes, self._sliding_codes()):
+        for codes in (self.modes, self._sliding_codes(), self._junction_codes()):
             admitted = [admission for code in codes if (admission := self._admit(code))]
             if admitted:
                 fastest = max(admission.speed for admission in admitted)
@@ -83,6 +87,12 @@ class Chooser:
             if common_face(part, *pair):
                 yield sliding_code(part, *pair)
 
+    def _junction_codes(self) -> Iterator[int]:
+        if len(self.modes) > 2 and self.is_surrounded():
+            code = junction_code(self.catalogue.layout.parts[self.part], self.modes)
+            with contextlib.suppress(NoUniqueSlide):
+                yield self.catalogue.regime(self.part, code).code
+
     def _signs(self, rows: Array) -> Array:
         return _signs(rows @ self.point, np.abs(rows) @ self.size)
 
@@ -91,9 +101,9 @@ class Chooser:
         signs = self._signs(regime.guards)
         if (signs > 0).any():
             return None
-        if regime.slide is not None and (
-            self._signs(regime.slide.faces).any() or not signs[:2].any()
-        ):
+        if regime.slide is not None and self._signs(regime.slide.faces).any():
+            return None
+        if isinstance(regime.slide, Slide) and not signs[:2].any():  # Neither field pushes.
             return None
         contact, active = np.zeros(len(signs), dtype=np.int64), np.flatnonzero(signs == 0)
         if not len(active):

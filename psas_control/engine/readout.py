@@ -59,8 +59,9 @@ def _signal(
         if code >= len(maps):
             slide = catalogue.regime(part, code).slide
             assert slide is not None
-            first, second = (in_mode(mode)[:, at] for mode in slide.modes)
-            values[:, at] = first + slide.share(points[:, at]) * (second - first)
+            each = np.array([in_mode(mode)[:, at] for mode in slide.modes])
+            weights = slide.weights(points[:, at])
+            values[:, at] = each[0] + np.einsum("mt,mst->st", weights, each - each[0])
         elif code > 0:
             np.copyto(values, in_mode(code), where=at)
     return values

@@ -197,7 +197,7 @@ class _Runner:
         return loop.RESUMABLE
 
     def _has_piled_up(self, ending: Ending | None) -> bool:
-        # A slide of higher order is reached only through a pile of switches, or started on.
+        # A pile of switches can end in a slide on several faces, once rounding hides the rest.
         slides = self.catalogue.slides(self.cursor.slots)
         is_last = self.clock["entered"] >= 0 and any(len(slide.faces) > 1 for slide in slides)
         is_last |= ending is Ending.STUCK

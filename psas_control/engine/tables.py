@@ -11,6 +11,7 @@ from psas_control.engine.arrays import Array, IntArray
 from psas_control.engine.jit import inlined
 from psas_control.engine.layout import Layout
 from psas_control.engine.regimes import Regime
+from psas_control.engine.sliding import Slide
 from psas_control.engine.stages import MAX_ORDER
 from psas_control.engine.tolerances import TINY
 
@@ -159,9 +160,11 @@ def regime_block(layout: Layout, regime: Regime) -> Block:
     """Lay out a regime's field, and then each guard with its speed."""
     speeds = regime.guards[:, layout.states_of(regime.part)] @ regime.field
     pairs = np.stack([regime.guards, speeds], axis=1).reshape(-1, layout.size + 1)
-    slide, faces = regime.slide, ()
+    slide = regime.slide
+    faces: tuple[tuple[int, int], ...] = ()
     # A slide's guards can involve states outside its part, and then those speeds are incomplete.
-    if slide and slide.is_affine and len(slide.faces) == 1 and len(regime.field) == layout.size:
+    is_alone = len(regime.field) == layout.size
+    if is_alone and isinstance(slide, Slide) and slide.is_affine and len(slide.faces) == 1:
         faces = tuple(zip(slide.modes, slide.shared, strict=True))
     return Block(regime.part, sparse_rows(np.vstack([regime.field, pairs])), faces)
 

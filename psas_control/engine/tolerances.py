@@ -1,6 +1,8 @@
 """What counts as rounding. Each figure multiplies the size of the terms that were summed."""
 
-from psas_control.engine.arrays import EPS
+import numpy as np
+
+from psas_control.engine.arrays import EPS, Array
 
 # A guard that rises no further than this above zero is touched, not crossed.
 GRAZE = 16 * EPS
@@ -13,3 +15,8 @@ TINY = 1e-280
 
 # A run has diverged when a state passes this, which leaves room to form its derivatives.
 HUGE = 1e250
+
+
+def cleaned(values: Array, sizes: Array) -> Array:
+    """Set to zero what is only the rounding of terms of these sizes."""
+    return np.where(np.abs(values) > CONTACT / 8 * sizes, values, 0.0)

@@ -57,7 +57,9 @@ def interior_point(rows: Array) -> Array | None:
     nstates = rows.shape[1] - 1
     if not len(rows):
         return np.zeros(nstates)
-    if (rows[:, None] == -rows[None]).all(axis=2).any():
+    planes = rows / np.abs(rows[:, :-1]).max(axis=1, keepdims=True)
+    sums = planes[:, None] + planes[None]
+    if (~sums[..., :-1].any(axis=2) & (sums[..., -1] >= 0)).any():  # Back to back, or apart.
         return None
     H, h, units = _equilibrated(rows)
     point = np.zeros(nstates)

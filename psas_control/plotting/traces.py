@@ -7,11 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from psas_control.engine.arrays import Array, BoolArray, IntArray
-from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.history import Samples
-from psas_control.engine.layout import Part
 from psas_control.engine.readout import Signals, read_out
-from psas_control.engine.regimes import common_face, sliding_code
 from psas_control.model.system import SwitchingSystem
 from psas_control.simulation.arguments import MAX_SWITCHES
 from psas_control.simulation.exact import driven_catalogue, switching_response
@@ -108,34 +105,13 @@ def _corners(response: SwitchingResponse) -> Signals:
     if catalogue.layout.ramps:
         for index, values in enumerate(inputs, response.nstates):
             points[:, index] = np.interp(response.switch_times, response.t, values)
+    first, entered, names = response._regimes
+    slot_of = np.array([catalogue.slot(*name) for name in names])
     slots = []
-    for index, timeline in enumerate(timelines(response)):
+    for index, start in enumerate(first):
         is_own = response.switch_oscillators == index
         after = is_own.cumsum()
         arcs = np.column_stack([after - is_own, after]).ravel()
-        ends = np.vstack([response.x[:, 0], response.switch_states[is_own], response.x[:, -1]])
-        slots.append(_slots(catalogue, index, timeline, ends)[arcs])
+        slots.append(slot_of[np.append(start, entered[is_own])[arcs]])
     with np.errstate(all="ignore"):  # Only a run that has diverged overflows.
         return read_out(catalogue, Samples(points.repeat(2, axis=0), np.array(slots)))
-
-
-def _slots(catalogue: Catalogue, index: int, timeline: Timeline, ends: Array) -> IntArray:
-    codes, part = timeline.modes.copy(), catalogue.layout.parts[index]
-    if timeline.sliding.any():
-        ends = ends[:, catalogue.layout.states_of(index)]
-        middles = (ends[:-1] / 2 + ends[1:] / 2)[timeline.sliding]
-        codes[timeline.sliding] = _sliding_codes(part, middles, np.abs(ends).max(axis=0))
-    distinct, where = np.unique(codes, return_inverse=True)
-    return np.array([catalogue.slot(index, int(code)) for code in distinct])[where]
-
-
-def _sliding_codes(part: Part, points: Array, sizes: Array) -> IntArray:
-    """Say between which two modes each point slides: the neighbours that both hold there."""
-    pairs = [(i, j) for j in range(part.nmodes) for i in range(j) if common_face(part, i, j)]
-    excess = []
-    for rows in part.guards:
-        scales = np.abs(rows) @ np.append(sizes, 1)
-        values = (points @ rows[:, :-1].T + rows[:, -1]) / np.where(scales > 0, scales, 1)
-        excess.append(values.max(axis=1))
-    nearest = np.argmin([np.maximum(excess[i], excess[j]) for i, j in pairs], axis=0)
-    return np.array([sliding_code(part, *pair) for pair in pairs])[nearest]

@@ -112,7 +112,7 @@ def stop_reason(history: History, start: float = 0.0) -> str:
         "stabilise the mode that it is in, or end the run earlier",
         Ending.LEFT_REGIONS: f"the run leaves every region at {when}, {where}; "
         "add a region that covers the states beyond",
-        Ending.STUCK: f"no mode and no sliding motion on one surface can go on from {where} at "
+        Ending.STUCK: f"no mode and no unique sliding motion can go on from {where} at "
         f"{when}: the fields point back at a corner or a tangency from every side; "
         "start elsewhere, or add a region that says what happens there",
         Ending.PILED_UP: f"the switches pile up (Zeno behaviour) at {when}, near {where}; "
@@ -169,6 +169,7 @@ def _response(
         if parts == 0
         else catalogue.tables().regimes.slots["part"][entered],
         system=system,
+        regimes=(history.first_slots, entered, list(catalogue.names)),
         sysname=system.name,
         state_labels=system.state_labels,
         input_labels=system.input_labels,

@@ -54,6 +54,7 @@ class SwitchingResponse(Report, ct.TimeResponseData):
         switch_oscillators: IntArray | None = None,
         sliding: BoolArray | None = None,
         system: Any = None,
+        regimes: Any = None,
         **options: Any,
     ) -> None:
         inputs = inputs if inputs is not None and len(inputs) else None
@@ -69,6 +70,8 @@ class SwitchingResponse(Report, ct.TimeResponseData):
         self.switch_modes = frozen(switch_modes)
         self.switch_oscillators = frozen(switch_oscillators)
         self.system = system
+        # The first slots, those entered, and their names: a mode's number does not say which slide.
+        self._regimes = regimes
 
     def plot(self, *args: Any, **kwargs: Any) -> ct.ControlPlot:
         """Draw the signals against time with the modes shaded; see `switching_response_plot`."""

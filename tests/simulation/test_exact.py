@@ -111,10 +111,19 @@ def test_a_run_through_a_corner_makes_one_switch():
     assert_allclose(response.x[:, -1], [2, 2])
 
 
-def test_a_corner_that_attracts_from_all_sides_stops_the_run():
+def test_a_corner_that_attracts_from_all_sides_holds_the_state():
     system = quadrants([[-1, -1], [1, -1], [1, 1], [-1, 1]])
-    with pytest.raises(psas.SimulationError, match="corner") as caught:
-        psas.switching_response(system, 5, initial_state=[1, 2])
+    response = psas.switching_response(system, 5, initial_state=[1, 2])
+    assert_allclose(response.switch_times, [1, 2])
+    assert_allclose(response.x, np.maximum(np.c_[[1, 2]] - response.time, 0), atol=1e-15)
+
+
+def test_an_edge_with_many_sliding_motions_stops_the_run():
+    signs = [(1, 1), (-1, 1), (-1, -1), (1, -1)]
+    modes = [(np.zeros((3, 3)), [-p, -q, p * q]) for p, q in signs]
+    regions = [(-np.diag([*sign, 0])[:2], [0, 0]) for sign in signs]
+    with pytest.raises(psas.SimulationError, match="no unique sliding") as caught:
+        psas.switching_response(psas.switching_system(modes, regions=regions), 5, 0, [1, 2, 0])
     assert caught.value.time == pytest.approx(2)
 
 

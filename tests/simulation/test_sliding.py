@@ -101,3 +101,31 @@ def test_a_cycle_with_a_curved_slide_has_the_multiplier_of_its_return_map():
     errors = periods - cycle.period
     assert cycle.multipliers[0] == pytest.approx(errors[7] / errors[6], rel=1e-2)
     assert abs(cycle.multipliers[1]) < 1e-9
+
+
+@pytest.mark.parametrize("seed", [None, 1, 2])
+def test_two_contacts_stick_together_and_break_away_in_turn(seed):
+    # Two masses with dry friction of 1 and 2, each pulled by a force equal to the time.
+    T = np.eye(3)
+    if seed is not None:
+        rng = np.random.default_rng(seed)
+        T = np.linalg.qr(rng.standard_normal((3, 3)))[0] * 10 ** rng.uniform(-3, 3, (3, 1))
+    inverse, signs = np.linalg.inv(T), [(1, 1), (-1, 1), (-1, -1), (1, -1)]
+    A = T @ [[0, 0, 1], [0, 0, 1], [0, 0, 0]] @ inverse
+    plant = ct.ss(A, T, inverse[:2], 0)
+    controller = psas.SwitchingController(
+        np.zeros((4, 3, 3)),
+        [[-p, -2 * q, 1] for p, q in signs],
+        regions=[(-np.diag(sign) @ inverse[:2], [0, 0]) for sign in signs],
+    )
+    times = np.linspace(0, 3, 62)
+    start = T @ [0.095, -0.58 - 0.005, 0]
+    response = psas.switching_response(psas.closed_loop(plant, controller), times, 0, start)
+    assert_allclose(response.switch_times[[0, 2, 3]], [0.1, 1, 2], rtol=1e-12)
+    late = times > response.switch_times[1]
+    speeds = np.maximum(times[late] - np.c_[[1, 2]], 0) ** 2 / 2
+    assert_allclose(response.outputs[:, late], speeds, atol=1e-12)
+    assert_allclose(
+        response.controls[:2, late], -np.minimum(times[late], np.c_[[1, 2]]), atol=1e-12
+    )
+    assert len(response.plot().lines.flat) > 0
