@@ -11,9 +11,9 @@ import numpy as np
 from psas_control.engine.arrays import Array
 from psas_control.model.errors import InfeasibleError
 from psas_control.model.plant import Plant
-from psas_control.synthesis.checking import IllConditionedError, ill_conditioned
 from psas_control.synthesis.poles import Poles
 from psas_control.synthesis.problem import as_problem
+from psas_control.synthesis.rounding import IllConditionedError
 from psas_control.synthesis.search import Search
 from psas_control.synthesis.specification import Specification
 
@@ -70,7 +70,7 @@ def _logged(refusals: list[InfeasibleError]) -> Iterator[None]:
     except InfeasibleError as refusal:
         refusals.append(refusal)
     except np.linalg.LinAlgError:
-        refusals.append(ill_conditioned("the poles cannot be placed"))
+        refusals.append(IllConditionedError.showing("the poles cannot be placed"))
 
 
 def _searches(
@@ -81,7 +81,9 @@ def _searches(
     def search_with(input_units: Array) -> Search:
         return Search(as_problem(plant, wanted, input_units, tolerance), poles)
 
-    units = limits = np.array(wanted.max_input or np.ones(plant.ninputs))
+    limits = np.array(wanted.max_input or np.ones(plant.ninputs))
+    weights = np.maximum(limits / limits.max(), 1e-30)
+    units = weights * plant.B.any(axis=0)  # An input that only feeds through cannot help.
     joint = [search_with(units)]
     if joint[0].problem.has_one_input:
         return joint
@@ -91,10 +93,18 @@ def _searches(
         units = units / np.sqrt(np.maximum(shares / shares.max(), 0.1))
         joint.append(search_with(units))
     best = min(joint, key=lambda search: search.at().load)
-    lighter, to_beat = [], best.at().load * CLEARLY_LIGHTER
-    for alone in np.diag(limits):
+    lighter = []
+    for alone in np.diag(weights):
         with _logged([]):
-            search = search_with(alone)
-            if search.problem.order == best.problem.order and search.at().load < to_beat:
+            if _does_better(search := search_with(alone), best):
                 lighter.append(search)
     return [*sorted(lighter, key=lambda search: search.at().load)[:1], best]
+
+
+def _does_better(search: Search, other: Search) -> bool:
+    """Say whether a search controls as much as another, the offset too, with a lower peak."""
+    if search.problem.order != other.problem.order:
+        return False
+    mine, theirs = search.at(), other.at()
+    sets_offset = mine.reduction.unit_offset is not None or theirs.reduction.unit_offset is None
+    return sets_offset and mine.load < theirs.load * CLEARLY_LIGHTER

@@ -14,21 +14,11 @@ from psas_control.model.plant import Plant
 from psas_control.synthesis.design import Design, design_from
 from psas_control.synthesis.locking import with_locking_surfaces
 from psas_control.synthesis.oscillator import Oscillator
+from psas_control.synthesis.rounding import IllConditionedError
 from psas_control.synthesis.specification import Specification
 
 MOST_DISTORTION, MOST_SENSITIVITY = 1.0, 1e3
-
-
-class IllConditionedError(InfeasibleError):
-    """A design exists on paper, but not in floating point."""
-
-
-def ill_conditioned(symptom: str) -> IllConditionedError:
-    return IllConditionedError(
-        f"no reliable design was found: {symptom}. The gains are too sensitive to rounding, as "
-        "when the input barely reaches a pole that has to move, or the period is far from the "
-        "plant's own time scales; reduce the model, add an input, or change the period or poles"
-    )
+MOST_WITH_RIVALS = 3
 
 
 def checked_design(oscillator: Oscillator, plant: Plant) -> Design:
@@ -37,7 +27,7 @@ def checked_design(oscillator: Oscillator, plant: Plant) -> Design:
     if wanted.offset is None and oscillator.reduction.unit_offset is not None:
         wanted = replace(wanted, offset=0.0)
     if not all(np.isfinite(each).all() for each in (oscillator.K, oscillator.d, oscillator.normal)):
-        raise ill_conditioned("the gains overflow")
+        raise IllConditionedError.showing("the gains overflow")
     if wanted.dt is None:
         return _checked_continuous(oscillator, plant, wanted)
     return _checked_sampled(oscillator, plant, wanted)
@@ -56,6 +46,8 @@ def first_to_pass(
         else:
             if passed[-1][0]._rival is None:
                 return passed[-1]
+            if len(passed) == MOST_WITH_RIVALS:
+                break
     if not passed:
         raise refusals[0]
     return passed[0]
@@ -66,12 +58,12 @@ def _checked_continuous(oscillator: Oscillator, plant: Plant, wanted: Specificat
     system = closed_loop(plant, controller)
     cycle = cycle_near(system, *oscillator.cycle_guess())
     if cycle is None:
-        raise ill_conditioned("the closed loop does not follow the intended cycle")
+        raise IllConditionedError.showing("the closed loop does not follow the intended cycle")
     design = Design(controller, system, wanted, (plant,), cycle)
     if not design._figures.meets(wanted):
-        raise ill_conditioned(f"the closed loop {design._figures.miss(wanted)}")
+        raise IllConditionedError.showing(f"the closed loop {design._figures.miss(wanted)}")
     if not design.certificate.globally_stable:
-        raise ill_conditioned(f"its global stability is {design.certificate.reason}")
+        raise IllConditionedError.showing(f"its global stability is {design.certificate.reason}")
     return design
 
 

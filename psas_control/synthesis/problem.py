@@ -8,12 +8,13 @@ import numpy as np
 import scipy.linalg
 
 from psas_control.engine.arrays import Array, ComplexArray
-from psas_control.engine.linalg import homogeneous
+from psas_control.engine.linalg import homogeneous, spectral_radius
 from psas_control.model.errors import InfeasibleError
 from psas_control.model.plant import Plant
 from psas_control.model.report import show
 from psas_control.synthesis.default_poles import without_slowest_two
 from psas_control.synthesis.placement import Placement
+from psas_control.synthesis.rounding import IllConditionedError
 from psas_control.synthesis.scaling import ScaledPlant, controllable_split, scaled_plant
 from psas_control.synthesis.specification import Specification
 
@@ -87,20 +88,14 @@ def as_problem(
     scaled = scaled_plant(plant, specification.output, specification.omega, input_units)
     movable, fixed = controllable_split(scaled.A, scaled.B, tolerance)
     fixed_poles = np.linalg.eigvals(fixed.T @ scaled.A @ fixed).astype(complex)
-    _check_stabilisable(fixed_poles, scaled)
-    if not scaled.D.any() and np.linalg.norm(scaled.c @ movable) <= tolerance * np.linalg.norm(
-        scaled.c
-    ):
-        raise InfeasibleError(
-            f"the input cannot move the output {plant.output_labels[specification.output]!r}: its "
-            "transfer function is zero; choose another with output=, or check B and C"
-        )
-    if movable.shape[1] < 2:
-        raise InfeasibleError(
-            "the input moves fewer than two states, and an oscillation needs two; add the "
-            "actuator's dynamics or an integrator to the plant, or use relay_feedback with "
-            "hysteresis"
-        )
+    cause = _unstabilisable(fixed_poles, scaled) or _unmoved(scaled, movable, tolerance)
+    if cause:
+        # A period far from the plant's time scales hides couplings that are there.
+        rate = spectral_radius(plant.A) or specification.omega
+        own = scaled_plant(plant, specification.output, rate, input_units)
+        if controllable_split(own.A, own.B, tolerance)[0].shape[1] > movable.shape[1]:
+            raise IllConditionedError.showing("at this period the input's reach is lost")
+        raise InfeasibleError(cause)
     step = (specification.dt or 0.0) * specification.omega
     A, B = _delta_form(scaled.A, scaled.B, step) if step else (scaled.A, scaled.B)
     movable_poles = np.linalg.eigvals(movable.T @ scaled.A @ movable).astype(complex)
@@ -140,18 +135,35 @@ def _dwells(wanted: Specification) -> Array:
     return np.array(counts) * wanted.dt * wanted.omega
 
 
-def _check_stabilisable(fixed_poles: ComplexArray, plant: ScaledPlant) -> None:
+def _unstabilisable(fixed_poles: ComplexArray, plant: ScaledPlant) -> str | None:
     rounding = 1e-14 * max(np.abs(plant.A).max(), 1.0)
     lasting = fixed_poles[fixed_poles.real >= -rounding]
-    if len(lasting):
-        # A pole at the origin should be named as 0, not as its rounding error.
-        real, imag = (np.where(np.abs(x) > rounding, x, 0) for x in (lasting.real, lasting.imag))
-        names = ", ".join(map(show, ((real + 1j * imag) * plant.omega).tolist()))
-        raise InfeasibleError(
-            f"the plant is not stabilisable: its pole at {names} does not decay, and is "
-            "uncontrollable to working precision; add an input that reaches it, or take that "
-            "state out of the model (ct.minreal)"
+    if not len(lasting):
+        return None
+    # A pole at the origin should be named as 0, not as its rounding error.
+    real, imag = (np.where(np.abs(x) > rounding, x, 0) for x in (lasting.real, lasting.imag))
+    names = " and ".join(map(show, ((real + 1j * imag) * plant.omega).tolist()))
+    return (
+        f"the plant is not stabilisable: its pole at {names} does not decay, and is "
+        "uncontrollable to working precision; add an input that reaches it, or take that "
+        "state out of the model (ct.minreal)"
+    )
+
+
+def _unmoved(plant: ScaledPlant, movable: Array, tolerance: float) -> str | None:
+    seen = np.abs(plant.c @ movable).max(initial=0)
+    if seen <= tolerance * np.abs(plant.c).max() and not plant.D.any():
+        return (
+            "the input cannot move the output: its transfer function is zero; choose another "
+            "with output=, or check B and C"
         )
+    if movable.shape[1] < 2:
+        return (
+            "the input moves fewer than two states, and an oscillation needs two; add the "
+            "actuator's dynamics or an integrator to the plant, or use relay_feedback with "
+            "hysteresis"
+        )
+    return None
 
 
 def _delta_form(A: Array, B: Array, step: float) -> tuple[Array, Array]:

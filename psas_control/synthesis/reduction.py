@@ -14,6 +14,7 @@ from psas_control.model.report import show
 from psas_control.synthesis.default_poles import settled
 from psas_control.synthesis.placement import leading
 from psas_control.synthesis.problem import Problem
+from psas_control.synthesis.rounding import IllConditionedError
 
 STAND_INS = (-0.2 + 0.6j, -0.1 + 0.8j, -0.12 + 0.4j, -0.05 + 0.6j, -0.4 + 0.9j)
 HARMONICS = np.array([1, 3, 5, 7])
@@ -61,6 +62,8 @@ def reduction_of(problem: Problem, rest: ComplexArray | None, decay: float) -> R
     # Any pair will do to find L by, so take one that no other pole can be mistaken for.
     stand_in = max(STAND_INS, key=lambda pole: np.abs(others - pole).min(initial=0.15))
     K, rest = _placed(problem, stand_in, rest, decay)
+    if not np.isfinite(K).all():
+        raise IllConditionedError.showing("the gains overflow")
     K = K + _feedforward(problem, K)
     closed = problem.A + problem.B @ K
     L = left_subspace(closed, problem.to_delta(np.array([stand_in]))[0])

@@ -27,6 +27,8 @@ from psas_control.synthesis.reduction import Reduction, reduction_of
 DECAYS = OSCILLATOR_DECAY * 10 ** (np.arange(-9, 6) / 5)
 TURNS = (0.1, 0.45, 0.65, OSCILLATOR_TURN, 0.83, 0.9, 0.95, 0.99)
 LOCKING_DECAYS = (0.3, 0.5)
+FALLBACK_STRIDE = 0.8
+MOST_ORDER_TO_RETRY = 24  # The choices of two poles grow with its square.
 MOST_LOAD = 1 - 1e-6  # Of the limit, which leaves room between a prediction and its check.
 
 
@@ -62,7 +64,9 @@ class Search:
         The slowest are the more robust choice, but may be too close together to pull apart.
         """
         is_free = self.poles is None or self.poles.rest is None
-        if not (is_free and self.problem.has_one_input and self.problem.order > 2):
+        if not (
+            is_free and self.problem.has_one_input and 2 < self.problem.order <= MOST_ORDER_TO_RETRY
+        ):
             return None
         problems = (
             replace(self.problem, spared_poles=spared)
@@ -99,10 +103,12 @@ class Search:
             faster = DECAYS[decay < DECAYS][:1]
             if decay > fastest / 2 and len(faster) and (faster[0], turn) in grid.keys() - within:
                 candidates.append(self._at_the_limit(decay, faster[0], turn))
-        front = pareto_front([each for each in candidates if each.load <= MOST_LOAD])
-        # Neighbours tend to fail alike, so the fallbacks take ever longer strides.
-        places = {2**k - 1 for k in range(len(front).bit_length())} | {len(front) - 1}
-        yield from (front[place] for place in sorted(places))
+        ceiling = np.inf
+        for each in pareto_front([each for each in candidates if each.load <= MOST_LOAD]):
+            # Neighbours tend to fail alike, so each fallback is clearly slower than the last.
+            if (rate := -np.log(each.multiplier)) <= ceiling:
+                ceiling = rate * FALLBACK_STRIDE
+                yield each
 
     def _at_the_limit(self, slow: float, fast: float, turn: float) -> Oscillator:
         def excess(decay: float) -> float:

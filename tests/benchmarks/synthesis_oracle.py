@@ -5,7 +5,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 
-def measure(plant, controller, period, start, *, output=0, periods=24):
+def measure(plant, controller, period, start, *, output=0, periods=18):
     """Return period, amplitude, offset, duty and peak inputs after DOP853 has run with events.
 
     Time is counted in periods, since scipy locates events to an absolute tolerance.
@@ -25,8 +25,8 @@ def measure(plant, controller, period, start, *, output=0, periods=24):
             return normal @ x - level
 
         crossing.terminal, crossing.direction = True, 1 - 2 * mode
-        is_late = len(arcs) >= periods
-        accuracy = 1e-12 if is_late else 1e-7
+        is_late = len(arcs) >= 2 * (periods - 6)
+        accuracy = 1e-12 if is_late else 1e-8
         arc = solve_ivp(
             lambda t, x, mode=mode: closed[mode] @ x + drives[mode],
             (0, 1000),
@@ -43,7 +43,7 @@ def measure(plant, controller, period, start, *, output=0, periods=24):
     dwells, signals = {}, []
     for mode, arc in arcs[-2:]:
         dwells[mode] = arc.t[-1]
-        states = arc.sol(np.linspace(0, 1, 40001) ** 2 * arc.t[-1])
+        states = arc.sol(np.linspace(0, 1, 12001) ** 2 * arc.t[-1])
         inputs = K[mode] @ states + d[mode][:, None]
         signals.append(np.vstack([C @ states + D @ inputs, inputs]))
     lap = dwells[0] + dwells[1]

@@ -43,7 +43,7 @@ def verified(plant, *, period=2.0, amplitude=0.5, offset=0.0, duty=0.5, output=0
     design = psas.synthesize(plant, **wanted, output=output, **options)
     assert design.certificate.globally_stable is True
     start = -30 * design.cycle.states([0.1 * period])[:, 0]
-    figures = measure(design.plant, design.controller, period, start, output=output, periods=18)
+    figures = measure(design.plant, design.controller, period, start, output=output)
     assert worst_error(figures, **wanted) < 1e-6
     size = design.peak_input.max()
     np.testing.assert_allclose(design.peak_input, figures["peak_input"], atol=1e-6 * size)

@@ -50,7 +50,7 @@ def test_an_offset_beyond_the_limit_is_blamed():
 
 def test_a_higher_limit_buys_faster_convergence():
     default = psas.synthesize(spring(), **WANTED)
-    limits = default.peak_input[0] * np.array([0.8, 1.001, 2, 1e6])
+    limits = default.peak_input[0] * np.array([0.8, 1.001, 2, 1e300])
     rates = [rate(psas.synthesize(spring(), **WANTED, max_input=limit)) for limit in limits]
     assert rates == sorted(rates, reverse=True)
     assert rates[1] <= rate(default)

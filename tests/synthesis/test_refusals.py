@@ -15,6 +15,7 @@ WANTED = {"period": 2.0, "amplitude": 0.5}
     [
         ({"period": 0}, ValueError, "period must be positive"),
         ({"period": np.inf}, ValueError, "period contains NaN or infinity"),
+        ({"period": 1e-30}, InfeasibleError, "far from the plant's own time scales"),
         ({"period": None}, TypeError, "exactly one of"),
         ({"omega": 3}, TypeError, "exactly one of"),
         ({"amplitude": -1}, ValueError, "amplitude must be positive"),
@@ -87,6 +88,11 @@ def test_an_uncontrollable_unstable_pole_is_named(angle, unit):
 def test_uncontrollable_poles_cannot_be_placed():
     with pytest.raises(InfeasibleError, match=r"\[-2\] are uncontrollable"):
         psas.synthesize(disturbed_spring(-2.0), **WANTED, poles=[-1, -3, -4])
+
+
+def test_a_resonance_that_the_samples_cannot_see_is_refused():
+    with pytest.raises(InfeasibleError):
+        psas.synthesize(1 / (s**2 * (s**2 + (np.pi / 0.04) ** 2)), **WANTED, dt=0.04)
 
 
 def test_gains_that_rounding_would_spoil_are_not_returned():
