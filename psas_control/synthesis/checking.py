@@ -26,8 +26,6 @@ def checked_design(oscillator: Oscillator, plant: Plant) -> Design:
     wanted = oscillator.reduction.problem.specification
     if wanted.offset is None and oscillator.reduction.unit_offset is not None:
         wanted = replace(wanted, offset=0.0)
-    if not all(np.isfinite(each).all() for each in (oscillator.K, oscillator.d, oscillator.normal)):
-        raise IllConditionedError.showing("the gains overflow")
     if wanted.dt is None:
         return _checked_continuous(oscillator, plant, wanted)
     return _checked_sampled(oscillator, plant, wanted)

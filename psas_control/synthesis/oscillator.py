@@ -12,6 +12,7 @@ from psas_control.model.controller import SwitchingController
 from psas_control.model.errors import InfeasibleError
 from psas_control.model.plant import Plant
 from psas_control.synthesis.reduction import Reduction
+from psas_control.synthesis.rounding import IllConditionedError
 from psas_control.synthesis.waveform import waveform
 
 
@@ -70,13 +71,16 @@ class Oscillator:
     def controller(self, plant: Plant) -> SwitchingController:
         """Return the controller in the user's units, with the plant's names."""
         units = self.reduction.problem.plant
+        K, d = self.K * units.input_units[:, None] / units.state_units, self.d * units.input_units
         normal = self.normal / units.state_units
+        if not (normal.any() and all(np.isfinite(each).all() for each in (K, d, normal))):
+            raise IllConditionedError.showing("the gains overflow")
         size, levels = scipy.linalg.norm(normal), self.normal * self.switch_states / 2
         # A symmetric design has an offset of zero, and should show it.
         level = levels.sum() if abs(levels.sum()) > 16 * EPS * np.abs(levels).sum() else 0.0
         return SwitchingController(
-            self.K * units.input_units[:, None] / units.state_units,
-            self.d * units.input_units,
+            K,
+            d,
             (normal / size, level / size),
             inputs=plant.state_labels,
             outputs=plant.input_labels,

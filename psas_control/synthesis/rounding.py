@@ -11,6 +11,6 @@ class IllConditionedError(InfeasibleError):
         return cls(
             f"no reliable design was found: {symptom}. The gains are too sensitive to rounding, "
             "as when the input barely reaches a pole that has to move, or the period is far from "
-            "the plant's own time scales; reduce the model, add an input, or change the period "
-            "or the poles"
+            "the plant's own time scales; reduce the model, add an input, or change the period, "
+            "the poles or dt"
         )

@@ -92,7 +92,7 @@ def test_uncontrollable_poles_cannot_be_placed():
 
 def test_a_resonance_that_the_samples_cannot_see_is_refused():
     with pytest.raises(InfeasibleError):
-        psas.synthesize(1 / (s**2 * (s**2 + (np.pi / 0.04) ** 2)), **WANTED, dt=0.04)
+        psas.synthesize(1 / (s * (s + 1) * (s**2 + (np.pi / 0.04) ** 2)), **WANTED, dt=0.04)
 
 
 def test_gains_that_rounding_would_spoil_are_not_returned():
