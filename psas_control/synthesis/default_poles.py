@@ -25,16 +25,13 @@ def oscillator_pairs(dwells: Array, decay: float, turn: float) -> ComplexArray:
 def without_slowest_two(poles: ComplexArray) -> ComplexArray:
     """Give the oscillator the two poles nearest the origin; half of a pair stays as a real pole."""
     poles = _with_multiple_poles_restored(poles)
+    upper = poles[poles.imag >= 0]
     # Of a pole and its mirror image, the unstable one has to move anyway.
-    kept = poles[np.lexsort((-poles.real, np.round(np.log(np.abs(poles) + 1e-3), 6)))][2:]
-    upper, lower = kept[kept.imag > 0], kept[kept.imag < 0]
-    if len(upper) == len(lower):
-        upper = kept[kept.imag != 0]
-        upper = np.sort(upper.real + 1j * np.abs(upper.imag))[::2]
-        return np.concatenate([kept[kept.imag == 0], upper, upper.conj()])
-    first = np.flatnonzero(kept.imag)[0]
-    kept[first] = -np.abs(kept[first])
-    return kept
+    first, *kept = upper[np.lexsort((-upper.real, np.round(np.log(np.abs(upper) + 1e-3), 6)))]
+    if not first.imag:
+        second = kept.pop(0)
+        kept += [-abs(second)] if second.imag else []
+    return np.array(kept + [pole.conjugate() for pole in kept if pole.imag], dtype=complex)
 
 
 def without_any_two(poles: ComplexArray) -> Iterator[ComplexArray]:

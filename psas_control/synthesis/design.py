@@ -194,9 +194,7 @@ class Design(Report):
         ]
 
     def _sampled_guarantee(self) -> list[str]:
-        lines = [
-            f"Simulated from {len(self._sampled.runs)} starts; the figures are at the samples."
-        ]
+        lines = ["Simulated: the figures above, at the samples."]
         if self._rival is not None:
             lines.append(f"Beware: {self._rival}.")
         if self._sampled.is_bounded:

@@ -23,7 +23,7 @@ from psas_control.synthesis.specification import Specification
 # Along the line through the two equilibria. Unlike distances arrive in unlike phases.
 START_SHARES = (0.49, 0.0, 1.3, -2.1, 7.0, -19.0, 53.0, -170.0)
 FINE = 2000  # With more samples than this in a period, fewer and shorter runs will do.
-TIME_CONSTANTS, MOST_PERIODS = 20, 5000
+TIME_CONSTANTS, MOST_SETTLING_SAMPLES = 20, 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +57,13 @@ def sampled_loop(plant: Plant, controller: Any, wanted: Specification) -> Sample
     radius = np.abs(np.linalg.eigvals(maps[..., :-1])).max()
     if not radius < 1:
         raise NoLimitCycleError(f"sampled at dt = {wanted.dt:g}, these gains are unstable")
-    times = wanted.dt * _measured_samples(wanted.period / wanted.dt, radius)
-    starts = _starts(maps, controller, wanted)
+    period = wanted.period / wanted.dt
+    settling = TIME_CONSTANTS / -math.log(max(radius, 1e-9))
+    patience = max(MOST_SETTLING_SAMPLES, 20 * period)
+    times = wanted.dt * _measured_samples(period, min(settling, patience))
+    locked, distant = _starts(maps, controller, wanted)
+    # A run that has not settled would pass for a rival.
+    starts = locked if locked and settling > patience else locked + distant
     one_period = np.append(0, times[1] + np.linspace(0, wanted.period * 1.05, 2 * FINE))
     try:
         responses = [sampled_response(plant, controller, times, x, dt=wanted.dt) for x in starts]
@@ -73,27 +78,27 @@ def sampled_loop(plant: Plant, controller: Any, wanted: Specification) -> Sample
     return SampledLoop(tuple(runs), rival, amplitude, is_bounded)
 
 
-def _measured_samples(period: float, radius: float) -> Array:
-    """Return sample 0, and then those of some periods after the slowest pole has died out."""
-    settling = min(TIME_CONSTANTS / -math.log(max(radius, 1e-9)), MOST_PERIODS * period)
+def _measured_samples(period: float, settling: float) -> Array:
+    """Return sample 0, and then those of some periods after the loop has settled."""
     first = math.ceil(settling + (10 if period < FINE else 1) * period)
     window = np.clip(2 * FINE, 3 * period, 40 * period)
     return np.append(0, np.arange(first, first + window, math.ceil(period / (10 * FINE))))
 
 
-def _starts(maps: Array, controller: Any, wanted: Specification) -> list[Array]:
-    """Return a state on each locked cycle, whose basin may be small, and then some far from any."""
+def _starts(maps: Array, controller: Any, wanted: Specification) -> tuple[list[Array], list[Array]]:
+    """Return a state on each locked cycle, whose basin may be small, and some far from any."""
     maps = np.array(list(map(homogeneous, maps)))
     maps[:, -1, -1] = 1
     units = balancing(np.abs(maps).max(axis=0))
     locks = locks_near(rescaled(maps, units), np.array(wanted.sample_counts))
     scales, (normal, level) = units[:-1] / units[-1], controller.surface
-    starts = list(scales * locks.after[locks.clearances(normal * scales, level) > 0, 0])
+    locked = scales * locks.after[locks.clearances(normal * scales, level) > 0, 0]
     ends = np.linalg.solve(np.eye(len(scales)) - maps[:, :-1, :-1], maps[:, :-1, -1:])[..., 0]
     shares = START_SHARES if sum(wanted.sample_counts) < FINE else START_SHARES[:1]
-    starts += [ends[0] + share * (ends[1] - ends[0]) for share in shares]
+    distant = ends[0] + np.outer(shares, ends[1] - ends[0])
     # An observer's estimate follows the plant's state, and starts right.
-    return [np.tile(start, 2 if controller.nstates else 1) for start in starts]
+    copies = 2 if controller.nstates else 1
+    return list(np.tile(locked, copies)), list(np.tile(distant, copies))
 
 
 def _measured(response: SwitchingResponse, output: int) -> Figures:

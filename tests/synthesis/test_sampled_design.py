@@ -9,7 +9,7 @@ import psas_control as psas
 from tests.benchmarks.synthesis_accuracy import random_case
 from tests.benchmarks.synthesis_oracle import measure_sampled, worst_error
 from tests.plants import FIVE_PLANTS, cart_pendulum, spring
-from tests.synthesis.cases import s, two_axes
+from tests.synthesis.cases import disturbed_spring, s, two_axes
 
 WANTED = {"period": 2.0, "amplitude": 0.5}
 
@@ -85,6 +85,11 @@ def test_an_overshoot_between_samples_is_reported():
 def test_the_limit_holds_for_the_sampled_loop():
     design = psas.synthesize(cart_pendulum(), **WANTED, dt=0.04, max_input=6)
     assert 5.9 < plain_loop(design)["peak_input"][0] <= 6
+
+
+def test_a_very_slow_uncontrollable_state_is_not_waited_for():
+    design = psas.synthesize(disturbed_spring(-1e-9), **WANTED, dt=0.04)
+    assert (design.period, design.amplitude) == pytest.approx((2, 0.5))
 
 
 def test_the_print_keeps_the_two_loops_apart():

@@ -70,6 +70,14 @@ def test_fast_well_damped_poles_stay_where_they_are():
     assert_allclose(poles[:3], [-20, -15 - 20j, -15 + 20j], rtol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("factor", "spared"), [(1, [-3 - 4j, -3 + 4j]), (s, [-5, -3 - 4j, -3 + 4j])]
+)
+def test_a_repeated_complex_pair_is_shared_out_whole(factor, spared):
+    design = psas.synthesize(1 / (factor * (s**2 + 6 * s + 25) ** 2), **WANTED)
+    assert_allclose(poles_of(design)[:-2], spared, rtol=1e-8)
+
+
 def test_slow_poles_too_close_to_part_are_left_to_the_plant():
     plant = ct.ss(np.diag([-1, -1 - 1e-7, -3, -6]), np.ones((4, 1)), [[1, 2, -3, 1]], 0)
     design = verified(plant)
