@@ -123,7 +123,7 @@ def warn_of_strays(phases: Array, what: str) -> None:
     if count := np.isnan(phases).sum():
         warn(
             f"{count} of {phases.size} {what} do not lead to this cycle, and get NaN: the run "
-            "settles, diverges or reaches another cycle"
+            "settles, diverges, reaches another cycle or is still far off after hundreds of periods"
         )
 
 

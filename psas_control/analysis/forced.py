@@ -77,6 +77,8 @@ class ForcedOscillator:
                 inside, start, step = trial, locked, 1.2 * step
             else:
                 outside = trial
+            if inside < RESOLUTION * -width:  # A forcing this strong locks however slow it is.
+                return 0.0
         return (inside + outside) / 2
 
     def _locked(self, frequency: float, start: Start, spread: float) -> Start | None:

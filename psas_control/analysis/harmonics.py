@@ -43,7 +43,7 @@ def harmonics_of(cycle: LimitCycle) -> Harmonics:
             return series
     warn(
         f"the cycle has features too brief for {count} harmonics, which miss {missing:.2g} of its "
-        "phase response; averages over the cycle may be off by as much"
+        "phase response; averages over the cycle are rough, so check them by simulation"
     )
     return series
 

@@ -19,7 +19,7 @@ from psas_control.model.network import Network
 from psas_control.model.report import Report, Section
 from psas_control.model.system import as_system
 from psas_control.networks.arguments import as_oscillators, check_led
-from psas_control.networks.phase_model import PhaseModel, phase_model, symmetric_leads
+from psas_control.networks.phase_model import FEW, PhaseModel, phase_model, symmetric_leads
 from psas_control.networks.phases import as_lags
 
 PAIR_STARTS, STARTS = 256, 40
@@ -103,7 +103,8 @@ def locked_states(
     if count == 2:
         return pair_states(model)
     random = np.random.default_rng(seed).random((starts, count - 1))
-    return _states(model, np.vstack([symmetric_leads(count), *map(model.relaxed, random), random]))
+    guesses = [symmetric_leads(count), *map(model.relaxed, random)]
+    return _states(model, np.vstack([*guesses, random] if count <= FEW else guesses))
 
 
 def pair_states(model: PhaseModel) -> list[LockedState]:

@@ -15,7 +15,9 @@ from psas_control.engine.arrays import Array, ComplexArray, IntArray
 from psas_control.model.network import Network
 
 RELAXATION_STEPS = 60
+SOLVER = {"xtol": 1e-13, "maxfev": 60}
 BALANCED = 1e-9  # The spread of frequencies at a locked state, relative to the coupling's pull.
+FEW = 6  # More oscillators have too many unstable states to list.
 SAME = 1e-4  # In cycles.
 
 
@@ -57,12 +59,12 @@ class PhaseModel:
         pull = self.pull
         found: list[Array] = []
 
-        def scaled(shifted: Array) -> tuple[Array, ...]:
-            return tuple(each / pull for each in self.drift(shifted))
+        def scaled(leads: Array) -> tuple[Array, ...]:
+            return tuple(each / pull for each in self.drift(leads))
 
         for start in starts:
             # The solver's tolerance is relative, so the unknowns are kept away from zero.
-            leads = scipy.optimize.root(scaled, 1 + start % 1, jac=True, tol=1e-13).x % 1
+            leads = scipy.optimize.root(scaled, 1 + start % 1, jac=True, options=SOLVER).x % 1
             is_new = all(np.abs(wrapped(leads - other)).max() > SAME for other in found)
             if is_new and np.abs(scaled(leads)[0]).max() <= BALANCED:
                 found.append(leads)
@@ -83,7 +85,7 @@ class PhaseModel:
 def symmetric_leads(count: int) -> Array:
     """Return the states that symmetry tends to lock: travelling waves, and two opposed groups."""
     waves = np.outer(np.arange(count), np.arange(1, count)) / count
-    groups = itertools.product((0, 0.5), repeat=count - 1) if count <= 6 else []
+    groups = itertools.product((0, 0.5), repeat=count - 1) if count <= FEW else []
     return np.vstack([waves, *groups])
 
 

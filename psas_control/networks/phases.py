@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -81,9 +82,9 @@ def network_phases(
 ) -> NetworkPhases:
     """Measure phases, lags and the order parameter from the switches of a run.
 
-    A beat is a switch into mode 0. For an oscillator with more than two modes, it is the first
-    switch that its own cycle makes only once, and phase zero is time zero of that cycle.
-    The output times do not affect the accuracy.
+    A beat is a switch into mode 0. For an oscillator that slides or has more than two modes, it
+    is the first switch that its own cycle makes only once, and phase zero is time zero of that
+    cycle. The output times do not affect the accuracy.
 
     Parameters
     ----------
@@ -99,11 +100,12 @@ def network_phases(
     runs = as_runs(response)
     system = runs[0].system
     systems = system.systems if isinstance(system, Network) else (system,)
-    marks = {each: _mark(each, mode) for each in set(systems)}
     times, modes, owners = (
         np.concatenate([getattr(run, f"switch_{key}") for run in runs])
         for key in ("times", "modes", "oscillators")
     )
+    sliders = {systems[i] for i in np.unique(owners[modes >= 2])}
+    marks = {each: _mark(each, mode, each in sliders) for each in set(systems)}
     beats = [times[(owners == i) & (modes == marks[each][0])] for i, each in enumerate(systems)]
     time = np.unique(np.concatenate([run.t for run in runs]))
     phases = np.array(
@@ -140,21 +142,19 @@ def as_runs(response: Any) -> list[SwitchingResponse]:
     return runs
 
 
-def _mark(system: SwitchingSystem | None, mode: int | None) -> tuple[int, float]:
+def _mark(system: SwitchingSystem | None, mode: int | None, slides: bool) -> tuple[int, float]:
     """Return the mode whose entry is a beat, and the phase then. A digital loop has no system."""
     if mode is not None:
         mode = as_count(mode, "mode")
         if system is not None and mode >= len(system.modes):
             raise ValueError(f"mode must be below {len(system.modes)}, received {mode}")
         return mode, 0.0
-    if system is None or len(system.modes) <= 2:
+    if system is None or (len(system.modes) <= 2 and not slides):
         return 0, 0.0
-    try:
+    with contextlib.suppress(NoLimitCycleError):
         marker = marker_of(find_limit_cycle(system))
         if marker.repeats == 1:
             return marker.mode, marker.phase
-    except NoLimitCycleError:
-        pass
     raise ValueError(
         f"{system.name!r} has no cycle of its own that enters some mode just once, so its beat "
         "is not known; give mode=, the mode whose entry counts as one"

@@ -1,0 +1,158 @@
+"""The figures of the pages on phase response and networks.
+
+Run all with ``python -m tests.benchmarks.networks``, or name some of: response, tongues, gaits,
+agreement, cost, designs.
+"""
+
+import multiprocessing
+import resource
+import sys
+import time
+
+import numpy as np
+import scipy.sparse
+
+import psas_control as psas
+from psas_control.analysis.asymptotic_phase import wrapped
+from psas_control.analysis.entrainment import entrainment
+from psas_control.analysis.kick import kick_response
+from psas_control.networks.pattern import design_pattern
+from tests import published
+from tests.networks.reference import diffusion, integrated, ring
+from tests.plants import FIVE_PLANTS, PAPER_PERIOD, PAPER_START, dc_motor, paper_system, spring
+
+GAITS = {"walk": [0, 0.5, 0.75, 0.25], "trot": [0, 0.5, 0.5, 0], "bound": [0, 0, 0.5, 0.5]}
+STRIDES = 40
+
+
+def output_timing(network, start, period):
+    """Return the lags and periods of the outputs' last upward zero crossings, not of switches."""
+    times = period * np.append(0, np.linspace(STRIDES - 3, STRIDES, 3001))
+    outputs = psas.switching_response(network, times, initial_state=start).outputs
+    lags, periods = [], []
+    for y in np.array(outputs)[:: len(outputs) // len(network.systems)]:
+        k = np.flatnonzero((y[:-1] < 0) & (y[1:] >= 0))[-2:]
+        before, last = times[k] - y[k] * (times[k + 1] - times[k]) / (y[k + 1] - y[k])
+        lags.append(last / period)
+        periods.append(last - before)
+    return np.array(lags) - lags[0], np.array(periods)
+
+
+def gait_errors(leg, lags, count, size, seed=0):
+    """Return each random start's worst error in a lag, in cycles, and in a relative period."""
+    network = design_pattern(leg, lags).system
+    swings = np.abs(leg.cycle.states(np.linspace(0, leg.period, 200))).max(axis=1)
+    box = size * np.tile(swings, len(lags))
+    errors = []
+    for start in np.random.default_rng(seed).uniform(-box, box, (count, len(box))):
+        found, periods = output_timing(network, start, leg.period)
+        errors.append([np.abs(wrapped(found - lags)).max(), np.abs(periods / leg.period - 1).max()])
+    return np.array(errors).T
+
+
+def gaits():
+    print(f"Gaits after {STRIDES} strides, from 100 states uniform within `size` times the swing")
+    studies = [(dc_motor, 2), (dc_motor, 100)] + [(p, 2) for p in FIVE_PLANTS if p is not dc_motor]
+    for plant, size in studies:
+        leg = psas.synthesize(plant(), period=1, amplitude=0.3)
+        for name, lags in GAITS.items():
+            lag, period = gait_errors(leg, lags, 100, size)
+            reached = ((lag <= 5e-3) & (period <= 1e-3)).sum()
+            print(
+                f"  {plant.__name__:18} size {size:3}  {name:6} {reached:3} reached; "
+                f"worst lag error {lag.max():.1e}, period error {period.max():.1e}"
+            )
+
+
+def response():
+    print("Phase response: error against the published value, and against kicks of 1e-6")
+    for name, case in published.CASES.items():
+        for known in (cycle for cycle in case["cycles"] if cycle["stable"]):
+            cycle = psas.find_limit_cycle(published.build(name), known["switch_states"][0])
+            value = psas.phase_response(cycle)(0)[:, 0]
+            error = np.abs(value / known["phase_response_after_first_switch"] - 1).max()
+            kicks = "attracts too weakly"
+            if abs(cycle.multipliers[0]) < 0.999:
+                times = cycle.period * (np.arange(50) + 0.5) / 50
+                kicked = kick_response(cycle, 1e-6 * np.ptp(cycle.states(times), axis=1), times)
+                worst = np.abs(kicked.shifts - kicked.linear_shifts).max()
+                kicks = f"{worst / np.abs(kicked.shifts).max():.1e}"
+            print(f"  {name:36} {error:.1e}  {kicks}")
+
+
+def tongues():
+    print("Locking range under a sine: error of the width, and of the worse edge's detuning")
+    cases = {
+        "spring": entrainment(psas.synthesize(spring(), period=2, amplitude=0.5)),
+        "paper": entrainment(paper_system(), direction=[0, 1]),
+        "relay": entrainment(published.build("goncalves_sixth_order_hysteresis")),
+        "mckean": entrainment(published.build("mckean"), direction=[1, 0]),
+    }
+    for name, tongue in cases.items():
+        for width in (0.01, 0.04, 0.2):
+            strength = 1e-6 * width * tongue.frequency / np.ptp(tongue.predicted_range(1e-6))
+            predicted, simulated = (
+                np.subtract(method(strength), tongue.frequency)
+                for method in (tongue.predicted_range, tongue.simulated_range)
+            )
+            print(
+                f"  {name:7} width {width:4.0%}  {np.ptp(predicted) / np.ptp(simulated) - 1:+.2%}  "
+                f"{np.abs(predicted / simulated - 1).max():.2%}"
+            )
+
+
+def ring_start(count):
+    return np.tile(PAPER_START, count) + np.random.default_rng(0).standard_normal(2 * count)
+
+
+def agreement():
+    network, start = psas.couple(paper_system(), ring(100), 0.1), ring_start(100)
+    run = psas.switching_response(network, [0, 5 * PAPER_PERIOD], initial_state=start)
+    links = diffusion(ring(100), 0.1 * np.eye(2))
+    end, switch_times = integrated(network.systems, links, start, 5 * PAPER_PERIOD)
+    print(
+        f"Ring of 100 against DOP853 over 5 periods, {len(switch_times)} switches: "
+        f"state {np.abs(np.array(run.states)[:, -1] - end).max():.1e}, "
+        f"switch times {np.abs(run.switch_times - switch_times).max():.1e}"
+    )
+
+
+def ring_cost(count, periods):
+    psas.switching_response(psas.couple(paper_system(), ring(3), 0.1), 1, 0, ring_start(3))
+    began = time.process_time()
+    network = psas.couple(paper_system(), scipy.sparse.csr_array(ring(count)), 0.1)
+    run = psas.switching_response(network, periods * PAPER_PERIOD, 0, ring_start(count))
+    seconds = time.process_time() - began
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return len(run.switch_times), seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def cost():
+    print("Rings, each in a fresh process: processor time, and the whole process's peak memory")
+    for count, periods in [(10, 100), (100, 100), (1000, 10)]:
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            switches, seconds, megabytes = pool.apply(ring_cost, (count, periods))
+        print(
+            f"  {count:4} oscillators, {periods:3} periods, {switches:5} switches: "
+            f"{seconds:5.2f} s, {1e3 * seconds / periods:6.1f} ms a period, {megabytes:.0f} MB"
+        )
+
+
+def designs():
+    print("design_pattern for a travelling wave of motors: processor time")
+    leg = psas.synthesize(dc_motor(), period=1, amplitude=0.3)
+    for count in (4, 20, 100):
+        began = time.process_time()
+        pattern = design_pattern(leg, np.arange(count) / count)
+        seconds = time.process_time() - began
+        print(f"  {count:3}: {seconds:5.1f} s, reached from {pattern.arrivals} of {pattern.trials}")
+
+
+def main():
+    studies = {f.__name__: f for f in (cost, response, tongues, gaits, agreement, designs)}
+    for name in sys.argv[1:] or studies:
+        studies[name]()
+
+
+if __name__ == "__main__":
+    main()
