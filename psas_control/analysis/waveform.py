@@ -79,10 +79,8 @@ def _traced(function: Callable[[float], float]) -> tuple[Array, Array]:
         at = np.flatnonzero(is_off & (np.diff(phases) > STEP))
         if not len(at):
             return phases, values
-        phases, values = (
-            np.insert(phases, at + 1, middles[at]),
-            np.insert(values, at + 1, found[at]),
-        )
+        phases = np.insert(phases, at + 1, middles[at])
+        values = np.insert(values, at + 1, found[at])
     raise ValueError(
         f"waveform is too rough for {MOST_KNOTS} straight lines; it must be a fixed function of "
         "the phase in [0, 1), or else give samples of one period"

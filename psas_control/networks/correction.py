@@ -11,6 +11,7 @@ import scipy.optimize
 from psas_control.analysis.asymptotic_phase import arcs_at, wrapped
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.markers import marker_times
+from psas_control.analysis.orbit import in_normal_form
 from psas_control.analysis.phase_response import phase_response
 from psas_control.analysis.recurrence import near_returns, orbit_near
 from psas_control.engine.arrays import Array
@@ -22,6 +23,7 @@ from psas_control.networks.steering import Steering
 
 CLOSED = 1e-10  # In cycles, and relative to the size of each state's motion.
 BROYDEN = {"maxiter": 80, "fatol": CLOSED, "line_search": None, "jac_options": {"alpha": 1.0}}
+MOST_POLISHED_STATES = 48  # Beyond, Newton's last digits would cost most of the design's time.
 PHASES = np.linspace(0, 1, 512, endpoint=False)
 
 
@@ -92,10 +94,12 @@ class Corrector:
         return float((changes[swings > 0] / swings[swings > 0]).max(initial=0))
 
     def stable_cycle(self, trimmed: Trimmed) -> LimitCycle | None:
-        """Solve for the cycle afresh by multiple shooting, and return it if it is stable."""
-        history = self._run(trimmed.network, trimmed.state, 3)
-        for guess in near_returns(trimmed.network, history, len(history.arcs.time), within=1e-6):
-            if (orbit := orbit_near(guess)) is not None and (cycle := LimitCycle(orbit)).is_stable:
+        """Take the cycle from a further run, which must close, and return it if it is stable."""
+        network, history = trimmed.network, self._run(trimmed.network, trimmed.state, 3)
+        for stretch in near_returns(network, history, len(history.arcs.time), within=100 * CLOSED):
+            is_small = network.nstates <= MOST_POLISHED_STATES
+            orbit = orbit_near(stretch) if is_small else in_normal_form(stretch)
+            if orbit is not None and (cycle := LimitCycle(orbit)).is_stable:
                 return cycle
         return None
 

@@ -96,9 +96,8 @@ class Pattern(Report):
             ("distortion of outputs", f"{self.distortion:.2%}"),
             ("reached from", f"{self.arrivals} of {self.trials} random phases"),
         ]
-        return f"Pattern of {len(self.lags)} oscillators", [
-            Section(rows if self.trials else rows[:-1])
-        ]
+        shown = rows if self.trials else rows[:-1]
+        return f"Pattern of {len(self.lags)} oscillators", [Section(shown)]
 
 
 def design_pattern(
@@ -119,7 +118,7 @@ def design_pattern(
 
     In the phase model, each link pulls with the sine of the error in its lag. A trim of each
     oscillator's frequency is then solved for on the exact network. The result is checked: its
-    cycle is solved afresh and must be stable, and runs from random phases are counted.
+    cycle must close and be stable, and runs from random phases are counted.
 
     Parameters
     ----------
@@ -166,19 +165,11 @@ def design_pattern(
     period, strengths = as_period(period, omega, frequency), _strengths(strength, cycles)
     starts = np.random.default_rng(seed).random((trials, len(lags)))
     steering = Steering(_members(given, cycles, period, through), graph, lags, through, name)
-    patterns = []
-    for pattern in itertools.islice(
-        _patterns(steering, period, strengths, starts), MOST_CANDIDATES
-    ):
-        if pattern.arrivals >= WIDE_BASIN * trials:
-            return pattern
-        patterns.append(pattern)
-        if periods_to_settle(pattern.cycle) > MOST_PERIODS:
-            break
-    if not patterns:
+    pattern = _widest(_patterns(steering, period, strengths, starts))
+    if pattern is None:
         remedy = "a lower strength" if strength else "an oscillator nearer to a sine, or strength="
         raise InfeasibleError(f"no coupling that was tried makes this pattern stable; try {remedy}")
-    return _with_warning(max(patterns, key=lambda pattern: pattern.arrivals))
+    return pattern
 
 
 def _patterns(
@@ -195,10 +186,8 @@ def _patterns(
         if (cycle := corrector.stable_cycle(trimmed)) is None:
             continue
         lags = _lags_of(cycle, steering)
-        if (
-            np.abs(np.append(wrapped(lags - steering.lags), cycle.period / period - 1)).max()
-            < EXACT
-        ):
+        errors = np.append(wrapped(lags - steering.lags), cycle.period / period - 1)
+        if np.abs(errors).max() < EXACT:
             arrivals = count_arrivals(steering, cycle, starts)
             yield Pattern(cycle, frozen(lags), strength, distortion, arrivals, len(starts))
 
@@ -210,10 +199,20 @@ def _lags_of(cycle: LimitCycle, steering: Steering) -> Array:
     return as_lags(zeros - zeros[0])
 
 
-def _with_warning(pattern: Pattern) -> Pattern:
-    cause = "the network has other attractors"
-    if periods_to_settle(pattern.cycle) > MOST_PERIODS:
-        cause = f"it settles too slowly for runs of {MOST_PERIODS} periods"
+def _widest(candidates: Iterator[Pattern]) -> Pattern | None:
+    """Return the first pattern with a wide basin, or with a warning, the best of the first few."""
+    tried, cause = [], "the network has other attractors"
+    for pattern in itertools.islice(candidates, MOST_CANDIDATES):
+        if pattern.arrivals >= WIDE_BASIN * pattern.trials:
+            return pattern
+        tried.append(pattern)
+        if periods_to_settle(pattern.cycle) > MOST_PERIODS:  # Weaker links would be slower still.
+            if len(tried) == 1:
+                cause = f"it settles too slowly for runs of {MOST_PERIODS} periods"
+            break
+    if not tried:
+        return None
+    pattern = max(tried, key=lambda each: each.arrivals)
     warn(
         f"the pattern is stable, but only {pattern.arrivals} of {pattern.trials} runs from random "
         f"phases reached it, as {cause}; add links, let all listen to one leader, or start on "

@@ -100,25 +100,19 @@ def phase_model(network: Network, frequencies: Array, harmonics: Sequence[Harmon
         sizes = [getattr(system, f"n{kind}") for system in network.systems]
         return np.repeat(np.arange(len(sizes)), sizes)
 
-    count, states, speakers = (
-        len(harmonics),
-        stacked([h.states for h in harmonics]),
-        owners("states"),
-    )
-    pulls = np.zeros(count)
+    states, speakers = stacked([h.states for h in harmonics]), owners("states")
+    pulls = np.zeros(len(harmonics))
     terms: dict[tuple[int, int], ComplexArray] = {}
     for through, links, bias in [
         ("states", network.state_coupling.tocoo(), network.state_bias),
         ("inputs", network.input_coupling.tocoo(), network.input_bias),
     ]:
         responses, listeners = stacked([h.response(through) for h in harmonics]), owners(through)
-        pulls += np.bincount(listeners, responses[:, 0].real * bias, count)
+        pulls += np.bincount(listeners, responses[:, 0].real * bias, len(pulls))
         for row, column, gain in zip(links.row, links.col, links.data, strict=True):
-            i, j, term = (
-                listeners[row],
-                speakers[column],
-                gain * responses[row].conj() * states[column],
-            )
+            i, j = listeners[row], speakers[column]
+            term = gain * responses[row].conj() * states[column]
+            # A link's mean, and all of an oscillator's link to itself, only shift its frequency.
             pulls[i] += term[0].real + (2 * term[1:].real.sum() if i == j else 0)
             if i != j and gain:
                 terms[i, j] = terms.get((i, j), 0) + frequencies[i] * term[1:]

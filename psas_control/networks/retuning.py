@@ -7,7 +7,9 @@ import math
 import numpy as np
 import scipy.sparse
 
+from psas_control.engine.arrays import Array
 from psas_control.model.errors import InfeasibleError, warn
+from psas_control.model.network import Network
 from psas_control.networks.correction import Corrector, Trimmed
 from psas_control.networks.steering import Member, Steering, member_of
 
@@ -62,13 +64,14 @@ def _moved(member: Member, period: float, through: str, output: int, swing: floa
         return None
     for trimmed in (_at_swing(corrector, plain, output, swing), plain):
         if trimmed is not None and (cycle := corrector.stable_cycle(trimmed)) is not None:
-            links, bias = (
-                getattr(trimmed.network, f"{through[:-1]}_{key}") for key in ("coupling", "bias")
-            )
-            return member_of(
-                member.system, cycle, through, np.column_stack([links.toarray(), bias])
-            )
+            return member_of(member.system, cycle, through, _feedback(trimmed.network, through))
     return None
+
+
+def _feedback(network: Network, through: str) -> Array:
+    if through == "states":
+        return np.column_stack([network.state_coupling.toarray(), network.state_bias])
+    return np.column_stack([network.input_coupling.toarray(), network.input_bias])
 
 
 def _at_swing(corrector: Corrector, plain: Trimmed, output: int, swing: float) -> Trimmed | None:

@@ -54,7 +54,9 @@ def test_closed_form_for_a_thermostat():
     ],
 )
 def test_weak_forcing_locks_as_predicted(build, waveform, options):
-    assert edge_error(entrainment(build(), waveform, **options), width=0.02) < 0.05
+    tongue = entrainment(build(), waveform, **options)
+    # A square wave's third harmonic is a third as strong, so the same forcing locks less.
+    assert edge_error(tongue, width=0.02 / tongue.ratio[0]) < 0.05
 
 
 def test_a_network_is_forced_through_one_state(design):

@@ -141,7 +141,7 @@ def cost():
 def designs():
     print("design_pattern for a travelling wave of motors: processor time")
     leg = psas.synthesize(dc_motor(), period=1, amplitude=0.3)
-    for count in (4, 20, 100):
+    for count in (4, 20, 50):
         began = time.process_time()
         pattern = design_pattern(leg, np.arange(count) / count)
         seconds = time.process_time() - began

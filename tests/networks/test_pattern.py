@@ -81,7 +81,7 @@ def test_multipliers_match_finite_differences(gaits):
     np.testing.assert_allclose(moduli, np.append(1, np.abs(walk.multipliers)), atol=1e-5)
 
 
-@pytest.mark.parametrize("count", [2, 3, 11])
+@pytest.mark.parametrize("count", [2, 3, 17])
 def test_any_lags(leg, count):
     lags = np.random.default_rng(count).uniform(-0.5, 0.5, count)
     pattern = design_pattern(leg, lags, trials=5)
