@@ -25,6 +25,9 @@ SIGNALS = ("states", "inputs", "outputs")
 BIASES = ("state_bias", "input_bias")
 RULE = "surface hysteresis regions"
 
+# The most time constants, and radians of ringing, that an arc of a saved cycle may last.
+MOST_DECAY, MOST_GROWTH, MOST_RINGING = 1e14, 1e6, 1e7
+
 
 def encode_system(system: SwitchingSystem) -> Record:
     modes = [_encode_mode(mode) for mode in system.modes]
@@ -103,7 +106,7 @@ def encode_network(network: Network) -> Record:
             links = matrix.tocoo()
             parts = {"rows": links.row, "columns": links.col, "values": links.data}
             record[key] = {name: part.tolist() for name, part in parts.items()}
-    biases = {key: getattr(network, key, np.zeros(0)) for key in BIASES}
+    biases = {key: getattr(network, key) for key in BIASES}
     return record | {key: bias.tolist() for key, bias in biases.items() if bias.any()}
 
 
@@ -120,6 +123,19 @@ def decode_network(record: Any) -> Network:
     ]
     biases: Record = {key: numbers(record[key], key) for key in BIASES if key in record}
     return Network(systems, *couplings, **(biases | decode_names(record)))
+
+
+def check_time_scales(system: SwitchingSystem, dwell_times: Array) -> None:
+    """Refuse, at once, dynamics so far from a saved cycle that following it would never end."""
+    for index, mode in enumerate(system.modes):
+        poles = np.linalg.eigvals(mode.A)
+        rates = np.array([-poles.real, poles.real, poles.imag]).max(axis=1)
+        fastest = (rates / [MOST_DECAY, MOST_GROWTH, MOST_RINGING]).max()
+        if not float(fastest) * float(dwell_times.max()) < 1:
+            raise ValueError(
+                f"mode {index} has a pole of size {np.abs(poles).max():.3g}, out of all proportion "
+                f"to the dwell time {dwell_times.max():.3g}; undo any edit, or write the file again"
+            )
 
 
 def decode_names(record: Record) -> Record:

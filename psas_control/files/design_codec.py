@@ -94,6 +94,7 @@ def _decode_near(record: Any, system: SwitchingSystem) -> LimitCycle | None:
     dwells = as_vector(numbers(record["dwell_times"], "dwell_times"), "dwell_times", len(modes))
     if dwells.min() < 0 or not dwells.any():
         raise ValueError("dwell_times must be positive; mend them, or remove the entry 'near'")
+    codec.check_time_scales(system, dwells)
     if sliding in modes:
         return find_limit_cycle(system, states[0])
     with np.errstate(all="ignore"):

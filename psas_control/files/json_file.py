@@ -13,7 +13,7 @@ import numpy as np
 from psas_control.engine.arrays import Array
 from psas_control.files.atomic import PathLike, write_atomically
 from psas_control.model.checks import as_array, as_count, as_vector
-from psas_control.model.errors import FileFormatError
+from psas_control.model.errors import FileFormatError, PsasError
 
 MAX_BYTES = 256 * 2**20
 
@@ -100,13 +100,15 @@ def reading(path: Path) -> Iterator[None]:
     """Report whatever is wrong with a file's content as a `FileFormatError` that names it."""
     try:
         yield
+    except FileFormatError:
+        raise
     except KeyError as error:
         raise FileFormatError(f"{path}: the entry {error} is missing; add it") from None
     except RecursionError:
         raise FileFormatError(
             f"{path}: nested too deeply; check that it is the right file"
         ) from None
-    except (ValueError, TypeError, ArithmeticError, LookupError) as error:
+    except (PsasError, ValueError, TypeError, ArithmeticError, LookupError) as error:
         raise FileFormatError(f"{path}: {error}") from None
 
 

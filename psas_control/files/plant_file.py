@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from typing import Any
 
 import control as ct
@@ -91,8 +92,11 @@ def _workspace(content: bytes) -> Record:
     if content.startswith(b"# Created by Octave"):
         raise ValueError("this is Octave's text format; run save -v7 plant.mat A B C D")
     try:
-        with warnings.catch_warnings(action="ignore"):  # About variables that are not needed.
-            variables = scipy.io.loadmat(io.BytesIO(content))
+        # SciPy warns of variables that are not needed, and some damaged files crash its process.
+        with warnings.catch_warnings(action="ignore"), ProcessPoolExecutor(1) as reader:
+            variables = reader.submit(scipy.io.loadmat, io.BytesIO(content)).result()
+    except BrokenProcessPool:
+        raise ValueError(f"not a readable MATLAB file: it is damaged; {RESAVE}") from None
     except Exception as error:  # SciPy raises many kinds for a damaged file.
         raise ValueError(f"not a readable MATLAB file ({error!s:.80}); {RESAVE}") from None
     return {name: value for name, value in variables.items() if not name.startswith("__")}

@@ -290,7 +290,7 @@ def _response(
         switch_times=times[0] + log.switch_samples * clock.dt,
         switch_states=log.switches.states,
         switch_modes=log.switches.modes,
-        sysname=f"{controller.name}$sampled",
+        sysname="the digital loop",
         state_labels=loop_state_labels(plant, controller),
         input_labels=list(plant.input_labels),
         output_labels=list(plant.output_labels),

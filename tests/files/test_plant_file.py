@@ -88,6 +88,7 @@ def test_refusals(tmp_path, suffix, variables, message):
         (lambda content: b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF", "7.3.*'-v7'"),
         (lambda content: b"# Created by Octave 9\n# name: A", "Octave"),
         (lambda content: content[:170], "not a readable MATLAB file"),
+        (lambda content: content[:265] + b"\xc4" + content[266:], "not a readable MATLAB file"),
         (lambda content: b"", "not a readable MATLAB file"),
     ],
 )

@@ -96,6 +96,14 @@ def test_network(path):
     )
 
 
+def test_network_with_links_and_biases_on_its_inputs(path):
+    random, part = np.random.default_rng(0), psas.relay_feedback(spring())
+    links = random.normal(size=(4, 4)), random.normal(size=(2, 4))
+    network = psas.Network([part, part], *links, state_bias=[1, 2, 3, 4], input_bias=[5, 6])
+    point = (0, random.normal(size=4), [0, 0])
+    assert reloaded(network, path).dynamics(*point).tolist() == network.dynamics(*point).tolist()
+
+
 @pytest.mark.filterwarnings("error")
 def test_version_1_files_still_load():
     loaded = {file.stem: psas.load(file) for file in VERSION_1.glob("*.json")}
@@ -131,6 +139,7 @@ def test_the_hint_at_the_cycle_is_not_trusted(near, path):
     "edit, message",
     [
         (lambda d: d["controller"].update(d=[[0], [0]]), "no longer oscillates"),
+        (lambda d: d["controller"].update(K=[[1e300, 0]] * 2), "out of all proportion"),
         (lambda d: d["controller"].pop("K"), "lacks the entry 'K'"),
         (lambda d: d["controller"].update(hysterisis=1), "unknown entry 'hysterisis'"),
         (lambda d: d["controller"].update(d=[True, 1]), "d holds true"),
@@ -140,6 +149,7 @@ def test_the_hint_at_the_cycle_is_not_trusted(near, path):
         (lambda d: d["controller"].update(K=[[1, 2], [3]]), "unequal length"),
         (lambda d: d["controller"].update(name=3), "name must be text"),
         (lambda d: d["specification"].update(period=-2), "period must be positive"),
+        (lambda d: d["specification"].update(offset=1e9), "offset"),
         (lambda d: d["near"].update(modes=[0, 7]), "must be below"),
         (lambda d: d.update(certificate={"globally_stable": True}), "unknown entry"),
     ],
