@@ -1,5 +1,6 @@
 """A plant from a JSON file or a MATLAB ``.mat`` file that holds A, B, C and D."""
 
+import faulthandler
 import io
 import warnings
 from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
@@ -93,7 +94,8 @@ def _workspace(content: bytes) -> Record:
         raise ValueError("this is Octave's text format; run save -v7 plant.mat A B C D")
     try:
         # SciPy warns of variables that are not needed, and some damaged files crash its process.
-        with warnings.catch_warnings(action="ignore"), ProcessPoolExecutor(1) as reader:
+        reader = ProcessPoolExecutor(1, initializer=faulthandler.disable)
+        with warnings.catch_warnings(action="ignore"), reader:
             variables = reader.submit(scipy.io.loadmat, io.BytesIO(content)).result()
     except BrokenProcessPool:
         raise ValueError(f"not a readable MATLAB file: it is damaged; {RESAVE}") from None
