@@ -18,6 +18,7 @@ from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.history import single_arc
 from psas_control.engine.layout import Layout, Part
 from psas_control.engine.regimes import Regime
+from psas_control.engine.sliding import Slide
 from psas_control.model.errors import warn
 
 Path = Callable[[Array], Array]
@@ -54,8 +55,8 @@ class Adjoint:
                 continue
             points = np.vstack([self.orbit.sample(arc, ages).states.T, np.ones(len(ages))])
             own[:] = _across_slide(own, regime, points, layout.states_of(regime.part))
-            first, second = (own @ B[mode] for mode in regime.slide.modes)
-            inputs.append(first + regime.slide.share(points)[:, None] * (second - first))
+            each = [own @ B[mode] for mode in regime.slide.modes]
+            inputs.append(np.einsum("mt,mti->ti", regime.slide.weights(points), each))
         return gradients, np.hstack(inputs)
 
     @cached_property
@@ -129,11 +130,10 @@ def _backward_path(orbit: Orbit, arc: int, end: Array) -> Path:
 
 def _across_slide(gradients: Array, regime: Regime, points: Array, own: slice) -> Array:
     """A push off a sliding surface is undone at once, along the difference of the two fields."""
-    assert regime.slide is not None
-    if len(regime.slide.faces) > 1:
+    if not isinstance(regime.slide, Slide) or len(regime.slide.faces) > 1:
         raise ValueError(
-            "the cycle has a slide of higher order, where a push sets off chattering and the "
-            "phase has no gradient; add hysteresis, or use kick_response"
+            "the cycle has a slide of higher order or on several faces, where a push can set off "
+            "chattering and the phase has no gradient; add hysteresis, or use kick_response"
         )
     jumps = ((regime.slide.fields[1] - regime.slide.fields[0]) @ points).T
     normal = regime.slide.faces[0, own]

@@ -144,7 +144,7 @@ class _Attractors:
             points, scales = point[None], self._spread / 10
         else:
             orbit = fate.cycle._orbit
-            arcs = np.flatnonzero(orbit.dwells)
+            arcs = np.flatnonzero(orbit.dwells).tolist()
             points = np.vstack(
                 [orbit.sample(k, resolving_ages(orbit, k, 4000)).states for k in arcs]
             )

@@ -62,7 +62,7 @@ class LimitCycle(Report):
     @property
     def sliding(self) -> BoolArray:
         """Whether each arc slides."""
-        return (np.array(self._orbit.codes) >= self._nmodes).any(axis=1)
+        return np.array([np.any(np.greater_equal(c, self._nmodes)) for c in self._orbit.codes])
 
     @property
     def dwell_times(self) -> Array:
@@ -143,7 +143,7 @@ class LimitCycle(Report):
             read = read_out(self.system._catalogue, samples)
             return np.vstack([read.outputs, read.controls])
 
-        arcs = np.flatnonzero(self.dwell_times)
+        arcs = np.flatnonzero(self.dwell_times).tolist()
         values = np.array([arc_extremes(self._orbit, arc, signals).values for arc in arcs])
         return frozen(np.column_stack([values[..., 0].min(axis=0), values[..., 1].max(axis=0)]))
 

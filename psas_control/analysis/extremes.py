@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psas_control.analysis.orbit import Orbit
-from psas_control.engine.arrays import Array
+from psas_control.engine.arrays import Array, IntArray
 from psas_control.engine.history import Samples
 
 ZOOMS = 4
@@ -55,7 +55,7 @@ def arc_extremes(orbit: Orbit, arc: int, signals: Callable[[Samples], Array]) ->
     return Extremes(heights[winners].reshape(2, -1).T * [-1, 1], places[winners].reshape(2, -1).T)
 
 
-def _contenders(values: Array) -> tuple[Array, Array]:
+def _contenders(values: Array) -> tuple[IntArray, IntArray]:
     """Return the row and place of the few highest local maxima of each row."""
     padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
     is_peak = (values >= padded[:, :-2]) & (values >= padded[:, 2:])

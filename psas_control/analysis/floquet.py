@@ -48,6 +48,8 @@ def _planar_multiplier(orbit: Orbit) -> float:
         following = (arc + 1) % len(orbit.dwells)
         state, normal = orbit.starts[following], orbit.exits[arc, :-1]
         growth += np.trace(cell.field[:, :2]) * dwell
-        jumps *= (normal @ orbit.cells[following].velocity(state)) / (normal @ cell.velocity(state))
+        jumps *= float(
+            normal @ orbit.cells[following].velocity(state) / (normal @ cell.velocity(state))
+        )
     with np.errstate(over="ignore"):
         return float(np.exp(growth) * jumps)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psas_control.engine.arrays import EPS, Array
+from psas_control.engine.arrays import EPS, Array, IntArray
 from psas_control.engine.cell import Cell
 from psas_control.engine.history import Ending, History, Samples, single_arc
 from psas_control.engine.linalg import balancing, homogeneous, reachable, rescaled, spectral_radius
@@ -93,7 +93,7 @@ class Orbit:
         """Return how far a state is from the nearest switch state, relative to the orbit."""
         return float((np.abs(self.starts - state) / self.scales).max(axis=1).min())
 
-    def arcs(self, order: Array) -> Orbit:
+    def arcs(self, order: IntArray) -> Orbit:
         """Return the orbit made of the given arcs."""
         codes = tuple(self.codes[k] for k in order)
         exits, starts, dwells = self.exits[order], self.starts[order], self.dwells[order]
@@ -162,8 +162,8 @@ def solve_orbit(guess: Orbit) -> Orbit | None:
     if best is None:
         return None
     entries = np.roll(best.exits, 1, axis=0)
-    starts = [snapped(z, scales, row) for z, row in zip(best.starts, entries, strict=True)]
-    return replace(best, starts=np.array(starts))
+    on_faces = [snapped(z, scales, row) for z, row in zip(best.starts, entries, strict=True)]
+    return replace(best, starts=np.array(on_faces))
 
 
 def _newton_step(orbit: Orbit, scales: Array) -> tuple[Array, Array, float]:
@@ -174,9 +174,8 @@ def _newton_step(orbit: Orbit, scales: Array) -> tuple[Array, Array, float]:
         moves, delays = [move], []
         for leg, row, target in zip(orbit.legs, orbit.exits, targets, strict=True):
             shift = leg.transition @ moves[-1]
-            delays.append(
-                -(row[:-1] @ leg.end + row[-1] + row[:-1] @ shift) / (row[:-1] @ leg.velocity)
-            )
+            overshoot = row[:-1] @ leg.end + row[-1] + row[:-1] @ shift
+            delays.append(-overshoot / (row[:-1] @ leg.velocity))
             moves.append(leg.end - target + shift + leg.velocity * delays[-1])
         return np.array(moves), np.array(delays)
 

@@ -28,7 +28,6 @@ def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
     units = state_units([system._catalogue.cell((mode,)) for mode in (0, 1)])
     A, guards = rescaled(first.A, units), np.vstack(system._partition.guards) * np.append(units, 1)
     guards /= np.linalg.norm(guards[0, :-1])
-    speeds = np.abs(np.linalg.eigvals(A))
     rate = np.abs(A).max() or 1.0
     rest = np.column_stack([A, (first.b + second.b) / 2 / units]) / rate
     conditions = np.vstack([rest, (guards[0] - guards[1]) / 2])
@@ -51,7 +50,7 @@ def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
         noise = 1e-12 * (np.abs(states).max(axis=1) + hysteresis)
         return states, np.where(np.abs(misses) > noise, signs * misses, 0.0)
 
-    grid = _half_periods(np.linalg.eigvals(A), speeds, rate, hysteresis / (np.abs(push).max() or 1))
+    grid = _half_periods(A, rate, hysteresis / (np.abs(push).max() or 1))
     for half in all_roots(lambda t: starts(np.array([t]))[1][0], grid, starts(grid)[1]):
         state = starts(np.array([half]))[0][0]
         points = units * (center + np.array([state, -state]))
@@ -59,8 +58,10 @@ def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
             yield orbit
 
 
-def _half_periods(poles: Array, speeds: Array, rate: float, band_time: float) -> Array:
+def _half_periods(A: Array, rate: float, band_time: float) -> Array:
     """Span every time scale of the loop, and resolve each pole's ringing while it lasts."""
+    poles = np.linalg.eigvals(A)
+    speeds = np.abs(poles)
     times = [1 / rate, band_time or 1 / rate, *(1 / speeds[speeds > 1e-13 * rate])]
     shortest, longest = 1e-4 * min(times), 1e4 * max(times)
     if poles.real.max() > 0:

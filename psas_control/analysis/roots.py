@@ -28,19 +28,25 @@ def all_roots(
     for (a, left), (b, right) in itertools.pairwise(sorted(seen.items())):
         if np.isnan(left) != np.isnan(right):
             _bisect(lambda x: np.isnan(look(x)), a, b)
-    for a, b, sign in list(_dips(sorted(zip(grid, map(look, grid), strict=True)))):
-        minimize_scalar(
-            lambda share, a=a, b=b, sign=sign: np.nan_to_num(
-                sign * look(a + share * (b - a)), nan=1e150
-            ),
-            bounds=(0, 1),
-            options={"xatol": 1e-7},
-        )
+    for a, b, sign in _dips([(x, look(x)) for x in grid]):
+        _descend(look, a, b, sign)
     # Bisection leaves points on both sides of a root at every scale, which shows close neighbours.
     for _ in range(2):
-        brackets = list(_sign_changes(sorted(seen.items())))
-        roots = [_bisect(lambda x, s=sign: s * look(x) > 0, a, b) for a, b, sign in brackets]
+        roots = [_root(look, *bracket) for bracket in _sign_changes(sorted(seen.items()))]
     return roots
+
+
+def _descend(function: Callable[[float], float], a: float, b: float, sign: float) -> None:
+    """Visit the bottom of a dip, for the sake of the values seen on the way."""
+
+    def height(share: float) -> float:
+        return np.nan_to_num(sign * function(a + share * (b - a)), nan=1e150)
+
+    minimize_scalar(height, bounds=(0, 1), options={"xatol": 1e-7})
+
+
+def _root(function: Callable[[float], float], a: float, b: float, sign: float) -> float:
+    return _bisect(lambda x: sign * function(x) > 0, a, b)
 
 
 def _bisect(predicate: Callable[[float], bool], a: float, b: float) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import threading
+import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,7 @@ class Catalogue:
         self._slots: dict[tuple[int, int], int] = {}
         self._blocks: list[Block] = []
         self._cells: dict[tuple[int, ...], Cell] = {}
+        self._living = weakref.WeakValueDictionary[tuple[int, ...], Cell]()
         self._tables: Tables | None = None
         self._lock = threading.RLock()
         self._is_dense = len(layout.parts) == 1 or _is_small_and_stiff(layout)
@@ -87,7 +89,12 @@ class Catalogue:
         return dense
 
     def _cell(self, codes: tuple[int, ...]) -> Cell:
-        return Cell(self.layout, [self.regime(part, code) for part, code in enumerate(codes)])
+        """The cache holds few large cells, but none is built twice while an orbit still has it."""
+        cell = self._living.get(codes)
+        if cell is None:
+            regimes = [self.regime(part, code) for part, code in enumerate(codes)]
+            cell = self._living[codes] = Cell(self.layout, regimes)
+        return cell
 
     def _flows(self, regimes: Regimes) -> Flows:
         if not self._is_dense:

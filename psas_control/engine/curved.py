@@ -41,15 +41,16 @@ def follow_curve(cell: Cell, z: Array, size: Array, horizon: float) -> CurvedArc
     """Integrate until a guard rises through zero."""
     size = _expected_size(cell, z, size, horizon)
     noise = 100 * TOLERANCE * (np.abs(cell.guards) @ np.append(size, 1))
-    times, pieces = [0.0], []
+    times = [0.0]
+    pieces: list[Callable[..., Array]] = []
 
-    def path(ages: Array) -> Array:
+    def path(ages: Array | float) -> Array:
         if not pieces:
             return np.multiply.outer(z, np.ones(np.shape(ages)))
         return OdeSolution(times, pieces)(np.minimum(ages, times[-1]))
 
     def ended(time: float, guard: int, blur: float = 1.0) -> CurvedArc:
-        end = path(np.float64(time))
+        end = path(time)
         return CurvedArc(time, guard, end, blur * (size + np.abs(end)), path)
 
     for solver in itertools.islice(_steps(cell, z, size, horizon), MOST_STEPS):
@@ -59,14 +60,12 @@ def follow_curve(cell: Cell, z: Array, size: Array, horizon: float) -> CurvedArc
         pieces.append(solver.dense_output())
         if crossing := _first_crossing(cell.guards, noise, times, pieces):
             return ended(*crossing)
-        if len(pieces) % 8 == 0 and _is_at_rest(
-            cell, solver.y, path(np.float64(solver.t / 2)), size
-        ):
+        if len(pieces) % 8 == 0 and _is_at_rest(cell, solver.y, path(solver.t / 2), size):
             return ended(horizon, REACHED)
     if times[-1] == horizon or len(pieces) == MOST_STEPS:
         return ended(times[-1], REACHED if times[-1] == horizon else PAUSED)
     # The steps have shrunk to nothing, as they do where both fields become tangent at once.
-    nearness = cell.guards @ np.append(path(np.float64(times[-1])), 1) / np.maximum(noise, TINY)
+    nearness = cell.guards @ np.append(path(times[-1]), 1) / np.maximum(noise, TINY)
     return ended(times[-1], int(nearness.argmax()), blur=1e4)
 
 

@@ -76,10 +76,11 @@ class History:
         out = Trace(np.empty((len(times), len(cursor.z))), slots)
         arcs = self._tabulated_arcs
         loop.sample(flows, regimes, cursor, arcs, len(arcs.time), np.array(times), out)
-        arc_of = np.searchsorted(self.arcs.time, times, "right") - 1 if self.curves else []
-        for arc in self.curves.keys() & set(arc_of):
-            within = slice(*np.searchsorted(arc_of, [arc, arc + 1]))
-            out.states[within] = self.curves[arc](times[within] - self.arcs.time[arc]).T
+        if self.curves:
+            arc_of = np.searchsorted(self.arcs.time, times, "right") - 1
+            for arc in self.curves.keys() & set(arc_of):
+                within = slice(*np.searchsorted(arc_of, [arc, arc + 1]))
+                out.states[within] = self.curves[arc](times[within] - self.arcs.time[arc]).T
         return Samples(out.states, slots.T)
 
     def codes_during(self, arcs: IntArray) -> list[tuple[int, ...]]:

@@ -17,15 +17,15 @@ from psas_control.engine.jit import inlined
 from psas_control.engine.tables import Cursor, Regimes
 from psas_control.engine.tolerances import CONTACT, HUGE, TINY
 
-_FIELDS = "mean spread root upper rate n00 n01 n10 rest0 rest1 shortest longest"
-PLANE = np.dtype([(name, float) for name in _FIELDS.split()], align=True)
+_FIELDS = "mean spread root upper rate n00 n01 n10 rest0 rest1 shortest longest".split()
+PLANE = np.dtype([(name, float) for name in _FIELDS], align=True)
 DECLINED, NEVER = -1.0, math.inf
 MOST_STIFFNESS = 1e3
 
 
 def plane_constants(field: Array) -> tuple[float, ...]:
     """Return the PLANE record of a field; all zeros where the closed form would lose digits."""
-    unusable = (0.0,) * len(PLANE)
+    unusable = (0.0,) * len(_FIELDS)
     if field.shape != (2, 3) or not 1e-100 < np.abs(field[:, :2]).max() < 1e100:
         return unusable
     # Exact arithmetic, because these differences cancel when the poles nearly coincide.

@@ -93,7 +93,7 @@ class _Runner:
         else:
             outcome, count = self._follow_curve(space), 1
         self.count += count
-        self.switches_left -= np.count_nonzero(space.entered[:count] >= 0)
+        self.switches_left -= int(np.count_nonzero(space.entered[:count] >= 0))
         self.longest_dwell = max(self.longest_dwell, space.dwell[:count].max())
         ending = Ending.FINISHED if outcome == loop.FINISHED else None
         if outcome == loop.NEEDS_PYTHON:
@@ -103,17 +103,13 @@ class _Runner:
     def history(self, ending: Ending) -> History:
         time, state, slots = float(self.clock["time"]), self.cursor.z, self.cursor.slots
         if self.count == 0:  # Even a run that cannot start has its first state.
-            for array, value in zip(self.log, (0.0, state, -1, 0.0, REACHED), strict=True):
-                array[0] = value
+            self.log.set_first(0.0, state, -1, 0.0, REACHED)
         if self.pile_up is not None:
             time, self.count = self.pile_up
-        arcs = self._logged(max(self.count, 1))
+        arcs = self.log.between(0, max(self.count, 1))
         return History(
             self.catalogue, self.first_slots, arcs, self.curves, ending, time, state, slots
         )
-
-    def _logged(self, count: int) -> Arcs:
-        return Arcs(*(array[:count] for array in self.log))
 
     def _space(self, most: int) -> Arcs:
         """Return the free part of the log, after growing it to what the pace so far suggests."""
@@ -124,8 +120,7 @@ class _Runner:
             full, self.log = self.log, new_arcs(capacity, len(self.cursor.z))
             for old, new in zip(full, self.log, strict=True):
                 new[: self.count] = old
-        end = self.count + min(most, LARGEST_CHUNK)
-        return Arcs(*(array[self.count : end] for array in self.log))
+        return self.log.between(self.count, self.count + min(most, LARGEST_CHUNK))
 
     def _decide(self, guard: int, dwell: float) -> Ending | None:
         if guard == DIVERGED:
@@ -179,9 +174,7 @@ class _Runner:
         records = self.tables.regimes.slots[cursor.slots]
         rows = [row for record in records for row in range(record["guard"], record["end"], 2)]
         guard = rows[arc.guard] if arc.guard >= 0 else arc.guard
-        entry = (clock["time"], cursor.z, clock["entered"], arc.dwell, guard)
-        for array, value in zip(space, entry, strict=True):
-            array[0] = value
+        space.set_first(clock["time"], cursor.z, clock["entered"], arc.dwell, guard)
         self.curves[self.count] = arc.path
         cursor.z[:], cursor.size[:], clock["entered"] = arc.end, arc.size, -1
         if guard != REACHED:
@@ -203,7 +196,7 @@ class _Runner:
         is_last |= ending is Ending.STUCK
         if self.count < self.next_zeno_check and ending is None and not is_last:
             return False
-        arcs = self._logged(self.count)
+        arcs = self.log.between(0, self.count)
         if self.count > 4 and zeno.is_crowded(arcs.dwell[:-1], self.longest_dwell):
             self.next_zeno_check = self.count + self.count // 8
             self.pile_up = zeno.accumulation(self.catalogue, arcs, is_last)

@@ -99,6 +99,13 @@ class Arcs(NamedTuple):
     dwell: Array
     guard: IntArray
 
+    def between(self, first: int, end: int) -> Arcs:
+        return Arcs._make(array[first:end] for array in self)
+
+    def set_first(self, *values: Any) -> None:
+        for array, value in zip(self, values, strict=True):
+            array[0] = value
+
 
 class Knots(NamedTuple):
     """Times at which the last states are overwritten by `values`. The last ends the run."""

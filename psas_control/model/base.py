@@ -81,7 +81,7 @@ def as_labels(labels: Any, kind: str, size: int) -> list[str] | int:
     """Accept signal names as python-control does, and check that they fit and differ."""
     if labels is None or (isinstance(labels, int) and labels == size):
         return size
-    names = [labels] if isinstance(labels, str | int) else list(labels)
+    names: list[Any] = [labels] if isinstance(labels, str | int) else list(labels)
     if (
         not all(isinstance(name, str) for name in names)
         or not len(names) == len(set(names)) == size

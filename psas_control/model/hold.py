@@ -82,7 +82,7 @@ def _matched(A: Array, C: Array, L: Array) -> Array:
     while h * fastest > EPS:
         T = scipy.linalg.solve_sylvester(scipy.linalg.expm(F * h), scipy.linalg.expm(A * h), 2 * T)
         h /= 2
-    return np.linalg.solve(T, L)
+    return np.linalg.solve(T, L).astype(float)
 
 
 def _at_least(radius: float, transition: Array, C: Array) -> Array:

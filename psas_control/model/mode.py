@@ -65,7 +65,7 @@ class Mode:
     def equilibrium(self) -> Array | None:
         """Where the field vanishes, inside the mode's region or not; None if `A` is singular."""
         try:
-            point = np.linalg.solve(self.A, -self.b)
+            point = np.linalg.solve(self.A, -self.b).astype(float)
             # This condition number does not change with the units of the states.
             spread = np.abs(np.linalg.inv(self.A)) @ np.abs(self.A)
             return point if np.abs(np.linalg.eigvals(spread)).max() < 1e15 else None

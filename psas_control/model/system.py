@@ -142,7 +142,7 @@ def switching_system(
     check_alike(checked)
     nstates = len(checked[0].A)
     partition = as_partition(surface, regions, hysteresis, len(checked), nstates)
-    names = next(filter(None, labels), {})
+    names: dict[str, Any] = next(filter(None, labels), {})
     given = {"states": states, "inputs": inputs, "outputs": outputs}
     names = names | {kind: value for kind, value in given.items() if value is not None}
     if "outputs" not in names and all(_shows_states(mode) for mode in checked):

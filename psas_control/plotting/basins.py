@@ -85,4 +85,4 @@ def _draw_starts(ax: Axes, points: Array, colors: list[Any]) -> None:
         image[rows, columns] = colors
         ax.pcolormesh(xs, ys, image, shading="nearest", rasterized=True)
     else:
-        ax.scatter(*points.T, c=colors, s=np.clip(4e4 / len(points), 2, 30), linewidths=0)
+        ax.scatter(points[:, 0], points[:, 1], c=colors, s=np.clip(4e4 / len(points), 2, 30), linewidths=0)

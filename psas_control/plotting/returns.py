@@ -46,7 +46,8 @@ class Entrance:
     def is_costly(self) -> bool:
         """Whether a run so far has slid along a field that must be integrated."""
         catalogue = self.system._catalogue
-        return not all(catalogue.regime(*name).is_affine for name in catalogue.names)
+        slides = catalogue.slides(np.arange(len(catalogue.names)))
+        return not all(slide.is_affine for slide in slides)
 
     @cached_property
     def _horizon(self) -> float:

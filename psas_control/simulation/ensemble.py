@@ -122,7 +122,7 @@ def ensemble_response(
     times, is_open_grid = as_span(timepts)
     forcing = as_inputs(inputs, system.ninputs, None if is_open_grid else len(times))
     starts = as_starts(initial_states, system)
-    times = np.linspace(*times, OPEN_GRID_POINTS) if is_open_grid else times
+    times = np.linspace(0, times[-1], OPEN_GRID_POINTS) if is_open_grid else times
     limit = as_count(max_switches, "max_switches")
     response = run_ensemble(system, times, forcing, starts, limit, as_workers(workers), progress)
     for index, message in list(response.errors.items())[:1]:
@@ -206,7 +206,9 @@ class _Job:
             if self.is_abandoned.is_set():
                 return 0
             self._run_in_full(int(index))
-        samples = Samples(np.vstack(part.states), np.vstack(part.slots).T)
+        samples = Samples(
+            part.states.reshape(-1, starts.shape[1]), part.slots.reshape(-1, slots.shape[2]).T
+        )
         with np.errstate(over="ignore", invalid="ignore"):
             outputs = read_out(self.catalogue, samples).outputs
         self.outputs[:, runs] = outputs.reshape(len(outputs), len(part.counts), len(times))
