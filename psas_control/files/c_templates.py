@@ -110,7 +110,7 @@ static inline int ${name}_step(${name}_state *state, const $real *measurement, $
 
 OUTPUT_FEEDBACK = {
     "kind": "output",
-    "fields": "    $real estimate[$states]; /* The plant's state, predicted for the next step. */\n",
+    "fields": "    $real estimate[$states]; /* The plant's state at the next step. */\n",
     "reset": "    for (int i = 0; i < $states; ++i) state->estimate[i] = 0;\n",
     "step": """\
 /* estimate += a estimate + b u + correction (y - c estimate - d seen), where `seen` is the
