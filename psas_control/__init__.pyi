@@ -58,13 +58,14 @@ from .plotting.fit import fit_plot as fit_plot
 from .plotting.network import interaction_plot as interaction_plot
 from .plotting.network import phase_lag_plot as phase_lag_plot
 from .plotting.network import raster_plot as raster_plot
-from .plotting.phase import isochron_plot as isochron_plot
+from .plotting.phase import isochrons_plot as isochrons_plot
 from .plotting.phase import kick_response_plot as kick_response_plot
 from .plotting.phase import phase_response_plot as phase_response_plot
 from .plotting.portrait import phase_portrait_plot as phase_portrait_plot
 from .plotting.response import switching_response_plot as switching_response_plot
 from .plotting.return_map import return_map_plot as return_map_plot
 from .plotting.robustness import robustness_plot as robustness_plot
+from .plotting.tradeoff import effort_tradeoff_plot as effort_tradeoff_plot
 from .simulation.ensemble import EnsembleResponse as EnsembleResponse
 from .simulation.ensemble import ensemble_response as ensemble_response
 from .simulation.exact import switching_response as switching_response

@@ -69,7 +69,7 @@ class PhaseMap:
 
 
 def asymptotic_phase(
-    cycle: LimitCycle, states: ArrayLike, *, mode: int | Sequence[int] | None = None
+    cycle: LimitCycle, states: ArrayLike, *, initial_mode: int | Sequence[int] | None = None
 ) -> Array | float:
     """Return the time on a cycle with which a run from each state ends up in step.
 
@@ -80,8 +80,8 @@ def asymptotic_phase(
     cycle : LimitCycle
         Or a `Design`, a `Fit` or a system, as in `phase_response`.
     states : array_like, (state,) or (..., state)
-    mode : int, optional
-        Settles states inside the band of a hysteresis, as `initial_mode` does in
+    initial_mode : int, optional
+        Settles states inside the band of a hysteresis, as in
         `switching_response`. It is ignored at states where it cannot hold.
 
     Returns
@@ -100,7 +100,7 @@ def asymptotic_phase(
             "transpose a time series"
         )
     # No guard rejects NaN, so the modes are checked but not held against any one state.
-    codes = as_initial_modes(mode, cycle.system._catalogue.layout, np.full(size, np.nan))
+    codes = as_initial_modes(initial_mode, cycle.system._catalogue.layout, np.full(size, np.nan))
     phase_of = PhaseMap(cycle)
     phases = np.array([phase_of(point, codes) for point in points.reshape(-1, size)])
     warn_of_strays(phases, "states")

@@ -115,7 +115,7 @@ def find_basins(
             progress,
         )
         ends = runs.final_states
-        labels[pending[[run for run, why in runs.errors.items() if "diverges" in why]]] = DIVERGES
+        labels[pending[[run for run, why in runs.reasons.items() if "diverges" in why]]] = DIVERGES
         labels[pending[(np.abs(ends - starts[pending]) > FAR * spread).any(axis=1)]] = DIVERGES
         for label in range(len(attractors.found)):
             labels[pending[attractors.holds(label, ends)]] = label

@@ -46,10 +46,10 @@ class Isochrons(Report):
     limits: Array
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
-        """Draw the curves and the cycle; see `isochron_plot`."""
-        from psas_control.plotting.phase import isochron_plot
+        """Draw the curves and the cycle; see `isochrons_plot`."""
+        from psas_control.plotting.phase import isochrons_plot
 
-        return isochron_plot(self, **kwargs)
+        return isochrons_plot(self, **kwargs)
 
     def _describe(self) -> tuple[str, list[Section]]:
         rows = [(t, len(c), c[0], c[-1]) for t, c in zip(self.phases, self.curves, strict=True)]

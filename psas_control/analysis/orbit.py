@@ -16,7 +16,7 @@ from psas_control.engine.regimes import snapped
 from psas_control.engine.run import run
 from psas_control.model.base import PiecewiseSystem
 
-MOST_ITERATIONS = 40
+MOST_ITERATIONS, MOST_STEPS = 40, 1e7
 CLOSED = 1e-9  # The largest gap between arcs, relative to the orbit, that Newton may leave.
 EDGE = 1e-6  # The share of an arc, at either end, in which a check run may switch.
 INSTANT = 1e-9  # An arc this short, as a share of the period, joins simultaneous switches.
@@ -140,6 +140,8 @@ def return_matrix(orbit: Orbit, scales: Array) -> Array:
 
 def solve_orbit(guess: Orbit) -> Orbit | None:
     """Close the chain by multiple shooting. The result may still leave its regions."""
+    if not _is_within_reach(guess):
+        return None
     scales, orbit, best, last_change = guess.scales, guess, None, np.inf
     with np.errstate(all="ignore"):
         for _ in range(MOST_ITERATIONS):
@@ -164,6 +166,16 @@ def solve_orbit(guess: Orbit) -> Orbit | None:
     entries = np.roll(best.exits, 1, axis=0)
     on_faces = [snapped(z, scales, row) for z, row in zip(best.starts, entries, strict=True)]
     return replace(best, starts=np.array(on_faces))
+
+
+def _is_within_reach(guess: Orbit) -> bool:
+    """Refuse a guess that overflows, or whose arcs hold more steps than any run could take."""
+    for cell, dwell in zip(guess.cells, guess.dwells, strict=True):
+        series = [stage for stage in cell.stages if stage.earliest <= abs(dwell)][-1].series
+        if not abs(dwell) <= MOST_STEPS * series.step * series.reach:
+            return False
+    with np.errstate(all="ignore"):
+        return all(np.isfinite(leg.end).all() for leg in guess.legs)
 
 
 def _newton_step(orbit: Orbit, scales: Array) -> tuple[Array, Array, float]:

@@ -122,7 +122,7 @@ def kick_response_plot(
         return style.finished(axes, title, "Response to a finite kick" if ax is None else None)
 
 
-def isochron_plot(
+def isochrons_plot(
     isochrons: Isochrons,
     *,
     shade: bool = False,

@@ -48,7 +48,7 @@ class EnsembleResponse(Report):
     states, outputs : ndarray, (signal, run, time)
         NaN after a run has stopped.
     switch_counts : ndarray of int, (run,)
-    errors : dict
+    reasons : dict
         For each run that stopped early, by index, the message of its `SimulationError`.
     """
 
@@ -57,7 +57,7 @@ class EnsembleResponse(Report):
     states: Array
     outputs: Array
     switch_counts: IntArray
-    errors: Mapping[int, str]
+    reasons: Mapping[int, str]
 
     @property
     def initial_states(self) -> Array:
@@ -72,7 +72,7 @@ class EnsembleResponse(Report):
     @property
     def success(self) -> BoolArray:
         """Whether each run reached the final time."""
-        return ~np.isin(np.arange(len(self.switch_counts)), list(self.errors))
+        return ~np.isin(np.arange(len(self.switch_counts)), list(self.reasons))
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw the outputs of the runs against time; see `ensemble_plot`."""
@@ -82,7 +82,7 @@ class EnsembleResponse(Report):
 
     def _describe(self) -> tuple[str, list[Section]]:
         rows = [
-            ("runs", f"{len(self.switch_counts)}, of which {len(self.errors)} stopped early"),
+            ("runs", f"{len(self.switch_counts)}, of which {len(self.reasons)} stopped early"),
             ("time", f"{self.time[0]:g} to {self.time[-1]:g}, {len(self.time)} points"),
             ("switches", f"{self.switch_counts.min()} to {self.switch_counts.max()} in a run"),
         ]
@@ -125,9 +125,9 @@ def ensemble_response(
     times = np.linspace(0, times[-1], OPEN_GRID_POINTS) if is_open_grid else times
     limit = as_count(max_switches, "max_switches")
     response = run_ensemble(system, times, forcing, starts, limit, as_workers(workers), progress)
-    for index, message in list(response.errors.items())[:1]:
+    for index, message in list(response.reasons.items())[:1]:
         warn(
-            f"{len(response.errors)} of {len(starts)} runs stopped early (see .errors); "
+            f"{len(response.reasons)} of {len(starts)} runs stopped early (see .reasons); "
             f"in run {index}, {message}"
         )
     return response
@@ -161,7 +161,7 @@ def run_ensemble(
             job.is_abandoned.set()
     states = job.batch.states[:, :, : system.nstates].transpose(2, 0, 1)
     arrays = map(frozen, (np.array(times), states, job.outputs, job.batch.counts))
-    return EnsembleResponse(system, *arrays, dict(sorted(job.errors.items())))  # type: ignore
+    return EnsembleResponse(system, *arrays, dict(sorted(job.reasons.items())))  # type: ignore
 
 
 class _Job:
@@ -187,7 +187,7 @@ class _Job:
             counts=np.empty(len(starts), dtype=np.int64),
         )
         self.outputs = np.empty((system.noutputs, *shape))
-        self.errors: dict[int, str] = {}
+        self.reasons: dict[int, str] = {}
         self.is_abandoned = threading.Event()
         self._logs = threading.local()
 
@@ -224,4 +224,4 @@ class _Job:
         states[index, known:], slots[index, known:] = np.nan, samples.slots[:, -1]
         counts[index] = len(history.arcs.time[history.switches])
         if history.ending is not Ending.FINISHED:
-            self.errors[index] = stop_reason(history, self.start_time)
+            self.reasons[index] = stop_reason(history, self.start_time)

@@ -182,7 +182,9 @@ class TestAsymptoticPhase:
             np.testing.assert_allclose(end, paper.states(phase + 40)[:, 0], atol=1e-9)
 
     def test_the_mode_matters_inside_a_hysteresis(self, thermostat):
-        rising, falling = (asymptotic_phase(thermostat, [0, 5], mode=mode) for mode in (0, 1))
+        rising, falling = (
+            asymptotic_phase(thermostat, [0, 5], initial_mode=mode) for mode in (0, 1)
+        )
         assert (rising, falling) == pytest.approx((np.log(1.5), np.log(4.5)))
 
     def test_another_basin_gives_nan(self):
@@ -238,7 +240,9 @@ class TestIsochrons:
         result = isochrons(thermostat, [0.4], limits=[[-1, 1], [-1, 1]])
         (curve,) = result.curves
         assert np.ptp(curve[:, 1]) > 2
-        errors = wrapped(asymptotic_phase(thermostat, curve, mode=0) - 0.4, thermostat.period)
+        errors = wrapped(
+            asymptotic_phase(thermostat, curve, initial_mode=0) - 0.4, thermostat.period
+        )
         np.testing.assert_allclose(curve[:, 0], 1 - 1.5 * np.exp(-0.4), atol=1e-5)
         np.testing.assert_allclose(errors, 0, atol=1e-5)
 

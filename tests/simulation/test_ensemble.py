@@ -41,7 +41,7 @@ def test_a_failed_run_is_recorded_and_the_rest_go_on():
         runs = psas.ensemble_response(system, [0, 1, 2], initial_states=[0, 1, 3])
     assert_allclose(runs.states[0], [[0, 1, 2], [1, 2, np.nan], [3, np.nan, np.nan]])
     assert list(runs.success) == [True, False, False]
-    assert "leaves every region at t = 1.5" in runs.errors[1]
+    assert "leaves every region at t = 1.5" in runs.reasons[1]
 
 
 def test_plot_and_print():

@@ -1,0 +1,27 @@
+"""Fills in the two pages that would otherwise repeat the README and the list of public names."""
+
+import itertools
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+TOPICS = ["synthesis", "model", "simulation", "analysis", "identification", "networks", "files"]
+
+
+def on_page_markdown(markdown, page, **_):
+    if page.file.src_uri == "index.md":
+        readme = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
+        return re.sub(r"\[([^]]+)\]\((?:examples|LICENSE)[^)]*\)", r"\1", readme)
+    if page.file.src_uri == "api.md":
+        return markdown + "\n\n" + "\n\n".join(_reference())
+    return markdown
+
+
+def _reference():
+    stub = (ROOT / "psas_control" / "__init__.pyi").read_text(encoding="utf-8")
+    names = re.findall(r"^from \.(\w+)\.(\w+) import (\w+)", stub, re.MULTILINE)
+    order = [*TOPICS, "plotting"]
+    names.sort(key=lambda name: (order.index(name[0]), name[2][0].isupper(), name[2]))
+    for folder, group in itertools.groupby(names, key=lambda name: name[0]):
+        yield f"## {folder.capitalize()}"
+        yield from (f"::: psas_control.{'.'.join(name)}" for name in group)
