@@ -53,7 +53,7 @@ class Isochrons(Report):
 
     def _describe(self) -> tuple[str, list[Section]]:
         rows = [(t, len(c), c[0], c[-1]) for t, c in zip(self.phases, self.curves, strict=True)]
-        return "Isochrons", [Section(list(rows), ("phase", "points", "from", "to"))]
+        return "Isochrons", [Section(rows, ("phase", "points", "from", "to"))]
 
 
 def isochrons(

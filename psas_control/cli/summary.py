@@ -23,7 +23,7 @@ def summary_text(result: Any) -> str:
     if isinstance(result, Design) and len(result._plants) == 1:
         # Gains mean nothing without their states, which for a transfer function are ours.
         rows = [(key, getattr(result._plants[0], key)) for key in "ABCD"]
-        plant = Section(list(rows), caption="Plant: x' = A x + B u, y = C x + D u")
+        plant = Section(rows, caption="Plant: x' = A x + B u, y = C x + D u")
         return f"{result}\n\n{plant.text()}"
     return f"{result}\n\n{result.system}" if isinstance(result, Fit) else str(result)
 

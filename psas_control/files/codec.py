@@ -11,8 +11,7 @@ import scipy.sparse
 
 from psas_control.engine.arrays import Array
 from psas_control.files.json_file import Record, entries, indices, items, numbers
-from psas_control.model.base import as_labels
-from psas_control.model.checks import as_matrix, as_vector
+from psas_control.model.checks import as_labels, as_matrix, as_vector
 from psas_control.model.controller import SwitchingController
 from psas_control.model.mode import Mode
 from psas_control.model.network import Network

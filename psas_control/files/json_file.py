@@ -149,7 +149,5 @@ def numbers(value: Any, what: str) -> Array:
 
 def indices(value: Any, what: str, size: int) -> list[int]:
     """Accept a list of whole numbers below `size`."""
-    found = [as_count(index, what) for index in as_vector(numbers(value, what), what).tolist()]
-    if max(found, default=-1) >= size:
-        raise ValueError(f"{what} must be below {size}, received {max(found)}")
-    return found
+    given = as_vector(numbers(value, what), what).tolist()
+    return [as_count(index, what, below=size) for index in given]

@@ -5,19 +5,19 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
-import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.engine.arrays import Array
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.layout import Layout
-from psas_control.model.checks import as_vector
+from psas_control.model.checks import as_labels
+from psas_control.model.linearization import PiecewiseAffine
 from psas_control.model.mode import Mode
 from psas_control.model.report import Report
 
 
-class PiecewiseSystem(Report, ct.NonlinearIOSystem):
+class PiecewiseSystem(Report, PiecewiseAffine):
     """A continuous-time system that is affine in each mode."""
 
     def __init__(self, sizes: dict[str, int], name: str | None, **labels: Any) -> None:
@@ -56,43 +56,6 @@ class PiecewiseSystem(Report, ct.NonlinearIOSystem):
             inputs += np.ravel(v)
         return np.ravel(x).astype(float), inputs
 
-    def linearize(
-        self,
-        x0: ArrayLike | ct.OperatingPoint,
-        u0: ArrayLike | None = None,
-        t: float = 0,
-        params: Any = None,
-        eps: float | None = None,
-        copy_names: bool = False,
-        **kwargs: Any,
-    ) -> ct.StateSpace:
-        """Return the exact matrices of the mode that holds at `x0`, with no finite differences."""
-        if isinstance(x0, ct.OperatingPoint):
-            x0, u0 = x0.states, x0.inputs if u0 is None else u0  # type: ignore[union-attr]
-        mode = self._mode_at(*self._point(as_vector(x0, "x0", self.nstates, fill=True), u0))
-        matrices = map(np.array, (mode.A, mode.B, mode.C, mode.D))
-        linear = ct.StateSpace(*matrices, 0, remove_useless_states=False)
-        if copy_names:
-            linear._copy_names(self, prefix_suffix_name="linearized")
-        return ct.StateSpace(linear, **kwargs)
-
-
-def as_labels(labels: Any, kind: str, size: int) -> list[str] | int:
-    """Accept signal names as python-control does, and check that they fit and differ."""
-    if labels is None or (isinstance(labels, int) and labels == size):
-        return size
-    names: list[Any] = [labels] if isinstance(labels, str | int) else list(labels)
-    if (
-        not all(isinstance(name, str) for name in names)
-        or not len(names) == len(set(names)) == size
-    ):
-        raise ValueError(f"{kind} must be {size} distinct names, received {labels!r}")
-    return names
-
-
-def refuse_memory(name: str) -> ValueError:
-    """Return the error for a call that needs the mode to follow from the state alone."""
-    return ValueError(
-        f"{name} has hysteresis, so its mode depends on the past and python-control cannot "
-        "evaluate it; use psas_control.switching_response, or controller.sample(dt)"
-    )
+    def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
+        mode = self._mode_at(x, u)
+        return mode.A, mode.B, mode.C, mode.D

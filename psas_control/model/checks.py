@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,12 +11,22 @@ from numpy.typing import ArrayLike, NDArray
 from psas_control.engine.arrays import Array
 
 AnyArray = TypeVar("AnyArray", bound=NDArray[Any])
+Labels: TypeAlias = Sequence[str] | str | int | None
 
 
 def frozen(array: AnyArray) -> AnyArray:
     """Make an array that we own read-only, and return it."""
     array.flags.writeable = False
     return array
+
+
+def check_type(value: Any, name: str, kind: type, remedy: str) -> None:
+    """Refuse anything but an instance of `kind`, and say how to get one."""
+    if not isinstance(value, kind):
+        article = "an" if kind.__name__[0] in "AEIOU" else "a"
+        raise TypeError(
+            f"{name} must be {article} {kind.__name__}, received {type(value).__name__}; {remedy}"
+        )
 
 
 def as_array(value: ArrayLike, name: str) -> Array:
@@ -95,7 +105,7 @@ def as_positive(value: ArrayLike, name: str, *, or_zero: bool = False) -> float:
     return number
 
 
-def as_count(value: Any, name: str, least: int = 0) -> int:
+def as_count(value: Any, name: str, least: int = 0, *, below: int | None = None) -> int:
     """Accept a whole number, also when written as 1e6."""
     try:
         count = int(value) if isinstance(value, float) and value.is_integer() else value
@@ -104,6 +114,8 @@ def as_count(value: Any, name: str, least: int = 0) -> int:
         raise TypeError(f"{name} must be a whole number, received {value!r:.60}") from None
     if count < least:
         raise ValueError(f"{name} must be at least {least}, received {count}")
+    if below is not None and count >= below:
+        raise ValueError(f"{name} must be below {below}, received {count}")
     return count
 
 
@@ -117,6 +129,19 @@ def as_index(value: int | str, name: str, labels: Sequence[str]) -> int:
     raise ValueError(
         f"{name} must be one of {list(labels)} or an index below {len(labels)}, received {value!r}"
     )
+
+
+def as_labels(labels: Any, kind: str, size: int) -> list[str] | int:
+    """Accept signal names as python-control does, and check that they fit and differ."""
+    if labels is None or (isinstance(labels, int) and labels == size):
+        return size
+    names: list[Any] = [labels] if isinstance(labels, str | int) else list(labels)
+    if (
+        not all(isinstance(name, str) for name in names)
+        or not len(names) == len(set(names)) == size
+    ):
+        raise ValueError(f"{kind} must be {size} distinct names, received {labels!r}")
+    return names
 
 
 def as_period(period: float | None, omega: float | None, frequency: float | None) -> float:
@@ -140,3 +165,11 @@ def as_times(timepts: ArrayLike) -> Array:
             "timepts must be two or more times that increase strictly, or one final time"
         )
     return times
+
+
+def as_ranges(limits: ArrayLike) -> Array:
+    """Accept the limits of a plane, flat or in pairs, and return them as (axis, 2)."""
+    values = as_array(limits, "limits").ravel()
+    if len(values) != 4 or (values[::2] >= values[1::2]).any():
+        raise ValueError(f"limits must be [xmin, xmax, ymin, ymax], received {values.tolist()}")
+    return values.reshape(2, 2)

@@ -9,30 +9,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.engine.arrays import Array
-from psas_control.model.base import as_labels, refuse_memory
-from psas_control.model.checks import as_array
+from psas_control.model.checks import Labels, as_array, as_labels
 from psas_control.model.discrete import (
     SampledController,
-    as_limits,
+    as_input_limits,
     as_sample_time,
     law_from,
-    linearized,
-    operating_point,
     switching_tables,
 )
-from psas_control.model.partition import Partition, Region, Surface, as_partition
+from psas_control.model.linearization import PiecewiseAffine
+from psas_control.model.partition import Partitioned, as_partition
 from psas_control.model.plant import Plant
 from psas_control.model.report import Report, Section
 from psas_control.model.stepping import Law
-from psas_control.model.system import Labels
 
 
-class Controller(Report, ct.NonlinearIOSystem):
+class Controller(Partitioned, Report, PiecewiseAffine):
     """Switching gains that act on the plant's state, or on an estimate of it."""
 
     _K: Array
     _d: Array
-    _partition: Partition
 
     @property
     def K(self) -> Array:
@@ -43,18 +39,6 @@ class Controller(Report, ct.NonlinearIOSystem):
     def d(self) -> Array:
         """Offsets, (mode, input)."""
         return self._d
-
-    @property
-    def surface(self) -> Surface | None:
-        return self._partition.surface
-
-    @property
-    def regions(self) -> tuple[Region, ...]:
-        return self._partition.regions
-
-    @property
-    def hysteresis(self) -> float:
-        return self._partition.hysteresis
 
     def sample(
         self, dt: float, *, input_limit: ArrayLike | None = None, name: str | None = None
@@ -83,7 +67,7 @@ class Controller(Report, ct.NonlinearIOSystem):
 
     def _law(self, dt: float, input_limit: ArrayLike | None) -> Law:
         """Return the constants that `sample`, `sampled_response` and `export_c` all run on."""
-        lower, upper = as_limits(input_limit, self.noutputs)
+        lower, upper = as_input_limits(input_limit, self.noutputs)
         tables = switching_tables(self._partition) | self._observer_tables(dt)
         return law_from(K=self.K, d=self.d, lower=lower, upper=upper, **tables)
 
@@ -100,12 +84,7 @@ class Controller(Report, ct.NonlinearIOSystem):
         return self.K[mode] @ x + self.d[mode]
 
     def _mode_at(self, x: Array) -> int:
-        if self.hysteresis:
-            raise refuse_memory(f"controller {self.name!r}")
-        mode = int(self._partition.locate(x))
-        if mode < 0:
-            raise ValueError(f"x = {x} lies in no region of {self.name!r}; add one that covers it")
-        return mode
+        return self._locate(x, "controller", self.name)
 
     def _describe_gains(self, argument: str) -> list[Section]:
         rows = [
@@ -114,7 +93,7 @@ class Controller(Report, ct.NonlinearIOSystem):
             for index, label in enumerate(self.output_labels)
         ]
         caption = f"Gains: u = K {argument} + d (the opposite sign to ct.place)"
-        gains = Section(list(rows), ("mode", "input", "d", "K"), caption)
+        gains = Section(rows, ("mode", "input", "d", "K"), caption)
         return [gains, self._partition.describe()]
 
 
@@ -174,19 +153,8 @@ class SwitchingController(Controller):
             )
         return np.eye(plant.nstates), np.zeros(plant.B.shape)
 
-    def linearize(
-        self,
-        x0: ArrayLike | ct.OperatingPoint = 0,
-        u0: ArrayLike | None = None,
-        t: float = 0,
-        params: Any = None,
-        eps: float | None = None,
-        copy_names: bool = False,
-        **kwargs: Any,
-    ) -> ct.StateSpace:
-        """Return the gain of the mode that holds at the plant state `u0`."""
-        K = self.K[self._mode_at(operating_point(self, x0, u0)[1])]
-        return linearized(self, ([], [], [], K), copy_names, kwargs)
+    def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
+        return [], [], [], self.K[self._mode_at(u)]
 
     def _describe(self) -> tuple[str, list[Section]]:
         return f"SwitchingController {self.name}", self._describe_gains("x")

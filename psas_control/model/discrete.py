@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.engine.arrays import Array
-from psas_control.model.checks import as_array, as_positive, as_vector
+from psas_control.model.checks import as_array, as_positive
 from psas_control.model.hold import Hold, sampled_gain
-from psas_control.model.partition import Partition
+from psas_control.model.linearization import PiecewiseAffine
+from psas_control.model.partition import Partition, outside_regions
 from psas_control.model.stepping import NO_MODE, Law, command, observe
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ LARGEST = float(np.finfo(float).max)
 SIDE = "side"
 
 
-class SampledController(ct.NonlinearIOSystem):
+class SampledController(PiecewiseAffine):
     """A discrete-time controller; see `SwitchingController.sample`."""
 
     def __init__(self, controller: Controller, law: Law, dt: float, name: str | None) -> None:
@@ -46,7 +46,7 @@ class SampledController(ct.NonlinearIOSystem):
         last, u = int(side[0] > 0) if side.any() else NO_MODE, np.zeros(self.noutputs)
         mode = command(self._law, x, last, u)
         if mode == NO_MODE:
-            raise ValueError(f"x = {x} lies in no region of {self.name!r}; add one that covers it")
+            raise outside_regions(x, self.name)
         return estimate, mode, u
 
     def _measured(self, measurement: ArrayLike) -> Array:
@@ -62,45 +62,17 @@ class SampledController(ct.NonlinearIOSystem):
         observe(self._law, estimate, self._measured(measurement), u, u, following)
         return following
 
-    def linearize(
-        self,
-        x0: ArrayLike | ct.OperatingPoint = 0,
-        u0: ArrayLike | None = None,
-        t: float = 0,
-        params: Any = None,
-        eps: float | None = None,
-        copy_names: bool = False,
-        **kwargs: Any,
-    ) -> ct.StateSpace:
-        """Return the exact matrices of the mode that holds, with no gain where `u` is limited."""
+    def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
+        """There is no gain where the control is limited."""
         law, n = self._law, len(self._law.A)
-        state, measurement = operating_point(self, x0, u0)
-        _, mode, u = self._decide(state, measurement)
-        K = law.K[mode] * ((law.lower < u) & (u < law.upper))[:, None]
+        _, mode, control = self._decide(x, u)
+        K = law.K[mode] * ((law.lower < control) & (control < law.upper))[:, None]
         A, B = np.zeros((self.nstates, self.nstates)), np.zeros((self.nstates, self.ninputs))
         C, D = np.zeros((self.noutputs, self.nstates)), np.zeros((self.noutputs, self.ninputs))
         if n:
             A[:n, :n] = np.eye(n) + law.A - law.L @ law.C + (law.B - law.L @ law.D) @ K
             B[:n], C[:, :n] = law.L, K
-        return linearized(self, (A, B, C, D if n else K), copy_names, kwargs)
-
-
-def operating_point(system: ct.InputOutputSystem, x0: Any, u0: Any) -> tuple[Array, Array]:
-    """Accept a state and an input as ``ct.linearize`` does."""
-    if isinstance(x0, ct.OperatingPoint):
-        x0, u0 = x0.states, x0.inputs if u0 is None else u0
-    state = as_vector(x0, "x0", system.nstates, fill=True) if system.nstates else np.zeros(0)
-    return state, as_vector(0 if u0 is None else u0, "u0", system.ninputs, fill=True)
-
-
-def linearized(
-    system: ct.InputOutputSystem, matrices: tuple[ArrayLike, ...], copy_names: bool, options: Any
-) -> ct.StateSpace:
-    """Wrap matrices as ``ct.linearize`` does."""
-    linear = ct.StateSpace(*map(np.array, matrices), system.dt, remove_useless_states=False)
-    if copy_names:
-        linear._copy_names(system, prefix_suffix_name="linearized")
-    return ct.StateSpace(linear, **options)
+        return A, B, C, D if n else K
 
 
 def as_sample_time(dt: Any) -> float:
@@ -110,7 +82,7 @@ def as_sample_time(dt: Any) -> float:
     return as_positive(dt, "dt")
 
 
-def as_limits(input_limit: ArrayLike | None, ninputs: int) -> tuple[Array, Array]:
+def as_input_limits(input_limit: ArrayLike | None, ninputs: int) -> tuple[Array, Array]:
     """Accept one magnitude, one for each input, or a row (lower, upper) for each input."""
     given = np.array(np.inf if input_limit is None else input_limit, dtype=object)
     given[given == np.inf], given[given == -np.inf] = LARGEST, -LARGEST

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from psas_control.engine.arrays import Array
 from psas_control.engine.layout import Layout, Part
 from psas_control.model.base import PiecewiseSystem
-from psas_control.model.checks import as_vector
+from psas_control.model.checks import as_array, as_vector
 from psas_control.model.mode import Mode
 from psas_control.model.report import Section
 from psas_control.model.system import SwitchingSystem
@@ -44,11 +44,7 @@ class Network(PiecewiseSystem):
         input_bias: ArrayLike = 0,
         name: str | None = None,
     ) -> None:
-        self._systems = tuple(systems)
-        self._state_coupling, self._input_coupling = (
-            None if links is None else scipy.sparse.csr_array(links, dtype=float, copy=True)
-            for links in (state_coupling, input_coupling)
-        )
+        self._systems = systems = _as_systems(systems)
         labels = {
             f"{kind}s": [
                 f"osc{index}_{label}"
@@ -58,6 +54,8 @@ class Network(PiecewiseSystem):
             for kind in ("state", "input", "output")
         }
         super().__init__({kind: len(names) for kind, names in labels.items()}, name, **labels)
+        self._state_coupling = self._as_links(state_coupling, "state_coupling", self.nstates)
+        self._input_coupling = self._as_links(input_coupling, "input_coupling", self.ninputs)
         self._state_bias = as_vector(state_bias, "state_bias", self.nstates, fill=True)
         self._input_bias = as_vector(input_bias, "input_bias", self.ninputs, fill=True)
 
@@ -80,6 +78,20 @@ class Network(PiecewiseSystem):
     @property
     def input_bias(self) -> Array:
         return self._input_bias
+
+    def _as_links(self, links: Any, name: str, nrows: int) -> Any:
+        """The compiled engine trusts these shapes without checking them."""
+        if links is None:
+            return None
+        given = links if scipy.sparse.issparse(links) else as_array(links, name)
+        if given.shape != (nrows, self.nstates):
+            raise ValueError(
+                f"{name} must have shape {(nrows, self.nstates)}, received {given.shape}; "
+                "couple builds it from a graph's weights"
+            )
+        matrix = scipy.sparse.csr_array(given, copy=True)
+        as_array(matrix.data, name)
+        return matrix.astype(float)
 
     def _copy_of(self, links: Any, nrows: int) -> Any:
         return scipy.sparse.csr_array((nrows, self.nstates)) if links is None else links.copy()
@@ -119,7 +131,17 @@ class Network(PiecewiseSystem):
             ("outputs", self.noutputs),
             ("coupled through", through or "nothing"),
         ]
-        return f"Network {self.name}", [Section(list(rows))]
+        return f"Network {self.name}", [Section(rows)]
+
+
+def _as_systems(systems: Any) -> tuple[SwitchingSystem, ...]:
+    given = tuple(systems) if np.iterable(systems) else ()
+    if not given or not all(isinstance(system, SwitchingSystem) for system in given):
+        raise TypeError(
+            "systems must be a list of one or more SwitchingSystem; couple also takes designs, "
+            "or one oscillator for all"
+        )
+    return given
 
 
 def _biased(part: Part, state_bias: Array, input_bias: Array) -> Part:

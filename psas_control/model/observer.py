@@ -6,14 +6,13 @@ import re
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
-import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.engine.arrays import Array, ComplexArray
-from psas_control.model.checks import as_index, as_matrix
+from psas_control.model.checks import as_index, as_matrix, check_type
 from psas_control.model.controller import Controller, SwitchingController
-from psas_control.model.discrete import linearized, observer_tables, operating_point
+from psas_control.model.discrete import observer_tables
 from psas_control.model.plant import Plant, PlantLike, as_plant
 from psas_control.model.report import Section, show
 
@@ -48,11 +47,8 @@ class ObserverController(Controller):
         measured: Measured = None,
         name: str | None = None,
     ) -> None:
-        if not isinstance(state_feedback, SwitchingController):
-            raise TypeError(
-                "state_feedback must be a SwitchingController, received "
-                f"{type(state_feedback).__name__}; a design has one as design.controller"
-            )
+        remedy = "a design has one as design.controller"
+        check_type(state_feedback, "state_feedback", SwitchingController, remedy)
         self._model = model = as_plant(plant)
         state_feedback._sensors(model)
         self._state_feedback, self._measured = state_feedback, as_measured(measured, model)
@@ -121,20 +117,10 @@ class ObserverController(Controller):
             )
         return plant.C[rows], plant.D[rows]
 
-    def linearize(
-        self,
-        x0: ArrayLike | ct.OperatingPoint = 0,
-        u0: ArrayLike | None = None,
-        t: float = 0,
-        params: Any = None,
-        eps: float | None = None,
-        copy_names: bool = False,
-        **kwargs: Any,
-    ) -> ct.StateSpace:
-        """Return the linear compensator of the mode that holds at the estimate `x0`."""
-        K = self.K[self._mode_at(operating_point(self, x0, u0)[0])]
+    def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
+        K = self.K[self._mode_at(x)]
         A = self._model.A - self.L @ self._C + (self._model.B - self.L @ self._D) @ K
-        return linearized(self, (A, self.L, K, np.zeros(self._D.T.shape)), copy_names, kwargs)
+        return A, self.L, K, np.zeros(self._D.T.shape)
 
     def _describe(self) -> tuple[str, list[Section]]:
         return f"ObserverController {self.name}", [

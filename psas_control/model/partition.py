@@ -69,6 +69,45 @@ class Partition:
         return Section(rows, caption="Surface: mode 0 where normal @ x <= offset")
 
 
+class Partitioned:
+    """Mixin for a system or a controller that switches by a `Partition`."""
+
+    _partition: Partition
+
+    @property
+    def surface(self) -> Surface | None:
+        """``.normal`` and ``.offset``; None if the modes are given by regions."""
+        return self._partition.surface
+
+    @property
+    def regions(self) -> tuple[Region, ...]:
+        """Where each mode may hold, ``H @ x <= h``, for a surface too."""
+        return self._partition.regions
+
+    @property
+    def hysteresis(self) -> float:
+        """The switches lie at ``offset ± hysteresis``."""
+        return self._partition.hysteresis
+
+    def _locate(self, x: Array, kind: str, name: str) -> int:
+        """Return the mode for python-control, which needs it to follow from the state alone."""
+        if self.hysteresis:
+            raise ValueError(
+                f"{kind} {name!r} has hysteresis, so its mode depends on the past and "
+                "python-control cannot evaluate it; use psas_control.switching_response, or "
+                "controller.sample(dt)"
+            )
+        mode = int(self._partition.locate(x))
+        if mode < 0:
+            raise outside_regions(x, name)
+        return mode
+
+
+def outside_regions(x: Array, name: str) -> ValueError:
+    """Return the error for a state at which no mode holds."""
+    return ValueError(f"x = {x} lies in no region of {name!r}; add one that covers it")
+
+
 def as_partition(
     surface: Any, regions: Any, hysteresis: float, nmodes: int, nstates: int
 ) -> Partition:

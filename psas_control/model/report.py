@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +29,7 @@ def show(value: Any) -> str:
 class Section:
     """Rows of cells under an optional caption and column header. Cells go through `show`."""
 
-    rows: list[tuple[Any, ...]]
+    rows: Sequence[tuple[Any, ...]]
     header: tuple[str, ...] = ()
     caption: str = ""
 

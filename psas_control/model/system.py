@@ -9,27 +9,20 @@ import numpy as np
 
 from psas_control.engine.arrays import Array
 from psas_control.engine.layout import Layout, Part
-from psas_control.model.base import PiecewiseSystem, refuse_memory
+from psas_control.model.base import PiecewiseSystem
+from psas_control.model.checks import Labels
 from psas_control.model.mode import Mode, as_mode
-from psas_control.model.partition import Partition, Region, Surface, as_partition
+from psas_control.model.partition import Partition, Partitioned, as_partition
 from psas_control.model.report import Section
 
-Labels = Sequence[str] | str | int | None
 
-
-class SwitchingSystem(PiecewiseSystem):
+class SwitchingSystem(Partitioned, PiecewiseSystem):
     """Affine modes and the rule that says which holds. Build one with `switching_system`.
 
     Attributes
     ----------
     modes : tuple of Mode
         The dynamics, ``x' = modes[i].A @ x + modes[i].b``.
-    surface : Surface or None
-        ``.normal`` and ``.offset``; None for a system given by regions.
-    regions : tuple of Region
-        Where each mode may hold, for a surface too.
-    hysteresis : float
-        The switches lie at ``offset ± hysteresis``.
     """
 
     def __init__(
@@ -42,6 +35,8 @@ class SwitchingSystem(PiecewiseSystem):
         outputs: Labels = None,
         name: str | None = None,
     ) -> None:
+        if not isinstance(partition, Partition):
+            raise TypeError("build a SwitchingSystem with switching_system(modes, surface)")
         self._modes, self._partition = tuple(modes), partition
         noutputs, nstates = modes[0].C.shape
         sizes = {"states": nstates, "inputs": modes[0].B.shape[1], "outputs": noutputs}
@@ -50,18 +45,6 @@ class SwitchingSystem(PiecewiseSystem):
     @property
     def modes(self) -> tuple[Mode, ...]:
         return self._modes
-
-    @property
-    def surface(self) -> Surface | None:
-        return self._partition.surface
-
-    @property
-    def regions(self) -> tuple[Region, ...]:
-        return self._partition.regions
-
-    @property
-    def hysteresis(self) -> float:
-        return self._partition.hysteresis
 
     def _part(self) -> Part:
         return Part(
@@ -78,15 +61,11 @@ class SwitchingSystem(PiecewiseSystem):
         return Layout([self._part()])
 
     def _mode_at(self, x: Array, v: Array) -> Mode:
-        if self.hysteresis:
-            raise refuse_memory(f"system {self.name!r}")
+        index = self._locate(x, "system", self.name)
         if self.surface is not None and self.surface.normal @ x == self.surface.offset:
             # Definition 1's rule for a state on the surface.
             first, second = (self.surface.normal @ (m.A @ x + m.b + m.B @ v) for m in self.modes)
-            return self.modes[int(second > 0 and first + second > 0)]
-        index = int(self._partition.locate(x))
-        if index < 0:
-            raise ValueError(f"x = {x} lies in no region of {self.name!r}; add one that covers it")
+            index = int(second > 0 and first + second > 0)
         return self.modes[index]
 
     def _describe(self) -> tuple[str, list[Section]]:
@@ -97,8 +76,8 @@ class SwitchingSystem(PiecewiseSystem):
         ]
         modes = [(index, mode.b, mode.A) for index, mode in enumerate(self.modes)]
         return f"SwitchingSystem {self.name}", [
-            Section(list(signals)),
-            Section(list(modes), ("mode", "b", "A"), "Modes: x' = A x + b"),
+            Section(signals),
+            Section(modes, ("mode", "b", "A"), "Modes: x' = A x + b"),
             self._partition.describe(),
         ]
 

@@ -66,7 +66,7 @@ class Interaction(Report):
             for s in self.locked_states
         ]
         header = ("lag", "period", "exponent", "")
-        return "Interaction", [Section(list(rows), header, "Locked states of a pair with weight 1")]
+        return "Interaction", [Section(rows, header, "Locked states of a pair with weight 1")]
 
 
 def interaction_function(

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.engine.arrays import EPS, Array, BoolArray, IntArray
+from psas_control.engine.arrays import Array, IntArray
 from psas_control.model.checks import as_count, as_positive, as_vector
 from psas_control.model.controller import Controller, as_controller
 from psas_control.model.discrete import as_sample_time
@@ -19,17 +18,12 @@ from psas_control.model.loop import loop_start, loop_state_labels
 from psas_control.model.plant import Plant, PlantLike, as_plant
 from psas_control.model.report import show
 from psas_control.model.stepping import HUGE, NO_MODE, Law, Loop, Trace, run
-from psas_control.simulation.arguments import MAX_SWITCHES, as_span
+from psas_control.simulation.arguments import MAX_SWITCHES
+from psas_control.simulation.clock import Clock, clock_of, output_times
 from psas_control.simulation.response import SwitchingResponse
-
-MAX_SAMPLES, MAX_DELAY_SAMPLES = 10**9, 10**7
-FEWEST_POINTS, MOST_POINTS = 1000, 1_000_000
 
 # Samples are run in batches, so that memory goes with the output and not with the run's length.
 BATCH = 2**15
-
-# Times that differ by less than this share of their size are the same instant.
-SAME_INSTANT = 16 * EPS
 
 
 def sampled_response(
@@ -99,12 +93,15 @@ def sampled_response(
         time and the run so far.
     """
     plant, controller, dt = _as_one_plant(plant), as_controller(controller), as_sample_time(dt)
-    law, times = controller._law(dt, input_limit), _output_times(timepts, dt)
-    clock = _clock(times, dt, as_positive(delay, "delay", or_zero=True))
+    law, times = controller._law(dt, input_limit), output_times(timepts, dt)
+    clock = clock_of(times, dt, as_positive(delay, "delay", or_zero=True))
     noise = _as_sizes(noise, "noise", controller)
     quantum = _as_sizes(quantization, "quantization", controller)
     loop = _loop(plant, controller, clock, quantum, loop_start(initial_state, plant, controller))
-    batches = _batches(law, loop, clock, _as_mode(initial_mode, controller), noise, seed)
+    mode = NO_MODE
+    if initial_mode is not None:
+        mode = as_count(initial_mode, "initial_mode", below=len(controller.K))
+    batches = _batches(law, loop, clock, mode, noise, seed)
     log = _log(batches, clock, as_count(max_switches, "max_switches"))
     if log.stop is None:
         return _response(plant, controller, times, clock, log, squeeze=squeeze)
@@ -114,17 +111,6 @@ def sampled_response(
         plant, controller, times, clock, log, squeeze=squeeze, success=False, message=message
     )
     raise SimulationError(message, end, response)
-
-
-class _Clock(NamedTuple):
-    """Each output time and the delay, as whole samples and the time that is left over."""
-
-    dt: float
-    samples: IntArray
-    offsets: Array
-    delay_samples: int
-    delay_offset: float
-    has_arrived: BoolArray  # Whether the new input acts at each output time.
 
 
 class _Stop(NamedTuple):
@@ -157,50 +143,7 @@ def _as_sizes(value: ArrayLike | None, name: str, controller: Controller) -> Arr
     return sizes
 
 
-def _as_mode(initial_mode: int | None, controller: Controller) -> int:
-    mode = NO_MODE if initial_mode is None else as_count(initial_mode, "initial_mode")
-    if mode >= len(controller.K):
-        raise ValueError(f"initial_mode must be below {len(controller.K)}, received {mode}")
-    return mode
-
-
-def _output_times(timepts: ArrayLike, dt: float) -> Array:
-    """For a final time, choose a grid that keeps step with the samples."""
-    times, is_open_grid = as_span(timepts)
-    samples = float(times[-1] - times[0]) / dt
-    if samples > MAX_SAMPLES:
-        raise ValueError(
-            f"the run would take {samples:.3g} samples, and the most is {MAX_SAMPLES:.0e}; "
-            "check the units of dt, or end the run earlier"
-        )
-    if not is_open_grid:
-        return times
-    each, stride = math.ceil(FEWEST_POINTS / samples), math.ceil(samples / MOST_POINTS)
-    count = math.ceil(samples * each / stride * (1 - SAME_INSTANT))
-    return np.append(np.arange(count) * stride / float(each) * dt, times[-1])
-
-
-def _clock(times: Array, dt: float, delay: float) -> _Clock:
-    if delay > MAX_DELAY_SAMPLES * dt:
-        raise ValueError(
-            f"the delay is {delay / dt:.3g} samples, and the most is {MAX_DELAY_SAMPLES:.0e}; "
-            "give it as a time, in the units of dt"
-        )
-    slack = np.minimum(SAME_INSTANT * np.maximum(np.abs(times), abs(times[0])), dt / 4)
-    samples, offsets = _in_samples(times - times[0], dt, slack)
-    whole, part = _in_samples(np.array(delay), dt, SAME_INSTANT * delay)
-    return _Clock(dt, samples, offsets, int(whole), float(part), offsets + slack >= part)
-
-
-def _in_samples(durations: Array, dt: float, slack: Array | float) -> tuple[IntArray, Array]:
-    whole = np.floor((durations + slack) / dt)
-    left = durations - whole * dt
-    return whole.astype(np.int64), np.where(left > slack, left, 0.0)
-
-
-def _loop(
-    plant: Plant, controller: Controller, clock: _Clock, quantum: Array, start: Array
-) -> Loop:
+def _loop(plant: Plant, controller: Controller, clock: Clock, quantum: Array, start: Array) -> Loop:
     C, D = controller._sensors(plant)
     hold = Hold(plant.A, plant.B)
     onward, late = hold.matrices(clock.dt - clock.delay_offset)
@@ -212,7 +155,7 @@ def _loop(
 
 
 def _batches(
-    law: Law, loop: Loop, clock: _Clock, mode: int, noise: Array, seed: Any
+    law: Law, loop: Loop, clock: Clock, mode: int, noise: Array, seed: Any
 ) -> Iterator[tuple[int, Trace, int]]:
     """Yield the number of each batch's first sample, its trace, and how many rows are good."""
     random, total = np.random.default_rng(seed), int(clock.samples[-1]) + 1
@@ -230,7 +173,7 @@ def _batches(
         mode = int(trace.modes[-1])
 
 
-def _log(batches: Iterator[tuple[int, Trace, int]], clock: _Clock, max_switches: int) -> _Log:
+def _log(batches: Iterator[tuple[int, Trace, int]], clock: Clock, max_switches: int) -> _Log:
     outputs, switches, samples, stop, last, room = [], [], [], None, None, max_switches
     for first, trace, good in batches:
         if good < len(trace.modes):
@@ -270,7 +213,7 @@ def _failure(trace: Trace, row: int) -> str:
 
 
 def _response(
-    plant: Plant, controller: Controller, times: Array, clock: _Clock, log: _Log, **options: Any
+    plant: Plant, controller: Controller, times: Array, clock: Clock, log: _Log, **options: Any
 ) -> SwitchingResponse:
     rows, count, hold = log.outputs, len(log.outputs.modes), Hold(plant.A, plant.B)
     x, estimates = np.split(rows.states, [plant.nstates], axis=1)

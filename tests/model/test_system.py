@@ -119,3 +119,8 @@ def test_regions_are_checked_in_any_units(units, second, message):
     else:
         with pytest.raises(ValueError, match=message):
             psas.switching_system(PAPER_MODES, regions=regions)
+
+
+def test_the_class_points_to_its_factory():
+    with pytest.raises(TypeError, match="switching_system"):
+        psas.SwitchingSystem([([[-1]], [1]), ([[-1]], [-1])], ([1], 0))
