@@ -21,7 +21,6 @@ from psas_control.analysis.switching_signal import (
 from psas_control.model.base import PiecewiseSystem
 from psas_control.model.system import SwitchingSystem, as_system
 
-EMPTY = 1e-9  # A segment whose margin is known to be below this counts as empty.
 QUICK_SWITCHES = 4096
 
 
@@ -137,10 +136,7 @@ def _drive(modes: TwoModes, equation: SignalEquation) -> tuple[Condition, bool]:
     """Return the condition that makes up for the damping, and whether it surely fails."""
     if modes.hysteresis or equation.order == 1:
         return check.has_hysteresis(modes), not modes.hysteresis
-    segment, doubt = check.repelling_segment(modes, equation)
-    segment = check.beyond_residual(segment, equation)
-    is_empty = segment.verdict is None and abs(segment.margin) + doubt < EMPTY
-    return segment, bool(is_empty or segment.verdict is False)
+    return check.repelling_segment(modes, equation)
 
 
 def _cycle_of(system: SwitchingSystem) -> LimitCycle | None:

@@ -15,11 +15,12 @@ from psas_control.model.report import show
 
 SIDES = (1, -1)  # The direction in which each mode must move the switching signal.
 AMPLIFICATION = 100  # A margin must exceed the residual of the structure this many times.
+EMPTY = 1e-9  # The largest ratio of the segment's margin to the damping that counts as zero.
 
 
 def stable_modes(modes: TwoModes) -> list[Condition]:
     distinct = range(1 if modes.shares_matrix else 2)
-    is_firm = [_keeps_poles_off_axis(modes.A[mode], modes.poles[mode]) for mode in distinct]
+    is_firm = [keeps_poles_off_axis(modes.A[mode], modes.poles[mode]) for mode in distinct]
     return [
         positive(
             f"mode {mode} is stable",
@@ -32,7 +33,7 @@ def stable_modes(modes: TwoModes) -> list[Condition]:
     ]
 
 
-def _keeps_poles_off_axis(A: Array, poles: ComplexArray) -> bool:
+def keeps_poles_off_axis(A: Array, poles: ComplexArray) -> bool:
     """Say whether rounding the entries cannot move a pole to the point of the axis beside it."""
     points = 1j * np.unique(np.abs(poles.imag))
     try:
@@ -91,18 +92,26 @@ def same_turn(equation: SignalEquation) -> Condition:
     return positive("both fields turn the same way", product, 1.0, 0.0 if is_clear else np.inf)
 
 
-def repelling_segment(modes: TwoModes, equation: SignalEquation) -> tuple[Condition, float]:
-    """Return the condition, and the part of its margin that rounding could explain."""
+def repelling_segment(modes: TwoModes, equation: SignalEquation) -> tuple[Condition, bool]:
+    """Return the condition, and whether the segment attracts or is empty."""
     name, jump = "the segment between the tangencies repels", equation.jump
     if not same_turn(equation).verdict:
-        return Condition(name, None, math.nan), math.nan
+        return Condition(name, None, math.nan), False
     speeds = [
         math.sqrt(abs(k)) * abs(np.nan_to_num(modes.rest(mode).value))
         for mode, (_, k) in enumerate(equation.coefficients)
     ]
     ratio = equation.turns[1].value / equation.turns[0].value
     scale = abs(jump.value) + ratio * speeds[0] + speeds[1]
-    return positive(name, jump.value, scale, jump.noise), jump.noise / scale if scale else math.nan
+    segment = beyond_residual(positive(name, jump.value, scale, jump.noise), equation)
+    if segment.verdict is not None:
+        return segment, not segment.verdict
+    # A cycle's size goes as the root of the margin over the damping ratio, so with little
+    # damping even a very short segment sustains a large one.
+    damping = min(1, *(a / math.sqrt(abs(k)) if k else 0 for a, k in equation.coefficients))
+    misfit = 0 if modes.shares_matrix else AMPLIFICATION * equation.residual * scale
+    may_be_zero = jump.value <= jump.noise + misfit
+    return segment, bool(may_be_zero and jump.value + jump.noise <= EMPTY * damping * scale)
 
 
 def has_hysteresis(modes: TwoModes) -> Condition:

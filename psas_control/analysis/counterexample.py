@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psas_control.analysis.conditions import keeps_poles_off_axis
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.fate import MOST_PAUSES, Fate, Kind, fate_of, long_time
 from psas_control.analysis.find_all import enumerated_orbits, find_limit_cycles
 from psas_control.analysis.starts import varied_starts
+from psas_control.analysis.switching_signal import ROUNDING
 from psas_control.engine.arrays import Array
-from psas_control.engine.history import Ending
+from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run
 from psas_control.model.base import PiecewiseSystem
 from psas_control.model.report import show
@@ -48,6 +50,8 @@ def _counterexamples(system: PiecewiseSystem, cycles: list[LimitCycle]) -> Itera
         yield from _stable_equilibria(system)
         yield from _escape_rays(system)
     for start in varied_starts(system, STARTS):
+        if isinstance(system, SwitchingSystem) and not system._partition.holds(start).any():
+            continue
         fate = fate_of(system, start, most_switches=SWITCHES)
         if fate.cycle is not None:
             yield from _second_cycle(cycles, [fate.cycle])
@@ -94,7 +98,7 @@ def _escape_rays(system: SwitchingSystem) -> Iterator[str]:
 def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
     """Say how a run ends without a cycle. A trend does not count: it may be a long transient."""
     if fate.kind is Kind.CONTINUUM:
-        return fate.reason
+        return None if _is_damped(system) else fate.reason
     if fate.kind not in (Kind.SETTLES, Kind.DIVERGES, Kind.STOPS):
         return None
     if fate.kind is Kind.DIVERGES and _has_escaped(start, fate.state):
@@ -108,14 +112,35 @@ def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
     if history.ending is Ending.LEFT_REGIONS:
         return f"escapes from every region at {where}"
     if history.ending is Ending.PILED_UP:
-        return f"settles at an equilibrium near {where}, in switches that pile up"
-    has_stopped = history.ending is Ending.FINISHED
+        # Beyond the plane, other states may move on while the switches pile up.
+        reason = f"settles at an equilibrium near {where}, in switches that pile up"
+        return reason if system.nstates <= 2 else None
+    has_stopped = history.ending is Ending.FINISHED and not _nears_a_switch(history)
     if fate.kind is Kind.SETTLES and has_stopped:
         return f"settles at an equilibrium near {where}"
     is_gone = history.ending is Ending.DIVERGED or _has_escaped(start, history.end_state)
     return (
         "escapes to infinity" if fate.kind is Kind.DIVERGES and (is_gone or has_stopped) else None
     )
+
+
+def _is_damped(system: PiecewiseSystem) -> bool:
+    """Say whether all modes are stable, so that a multiplier of 1 may be only a slow decay."""
+    if not isinstance(system, SwitchingSystem):
+        return False
+    spectra = ((mode.A, np.linalg.eigvals(mode.A).astype(complex)) for mode in system.modes)
+    return all(poles.real.max() < 0 and keeps_poles_off_axis(A, poles) for A, poles in spectra)
+
+
+def _nears_a_switch(history: History) -> bool:
+    """Say whether a run ends while it still moves towards a switch, however slowly."""
+    cell = history.catalogue.cell(tuple(history.catalogue.codes(history.end_slots)))
+    state, normals = history.end_state, cell.guards[:, :-1]
+    terms = np.abs(normals) @ np.abs(cell.field) @ np.append(np.abs(state), 1)
+    # At rest at the origin the velocity is all rounding, so the run must also have moved.
+    first, halfway = history.sample(np.array([0, history.end_time / 2])).states
+    has_moved = normals @ (state - halfway) > ROUNDING * np.abs(normals) @ np.abs(first)
+    return bool((has_moved & (normals @ cell.velocity(state) > ROUNDING * terms)).any())
 
 
 def _has_escaped(start: Array, end: Array) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 
 from psas_control.engine.arrays import EPS, Array, ComplexArray
 from psas_control.engine.linalg import balancing, rescaled
+from psas_control.engine.tolerances import TINY
 from psas_control.model.mode import Mode
 from psas_control.model.system import SwitchingSystem
 
@@ -132,11 +133,12 @@ def fitted_equation(modes: TwoModes) -> SignalEquation:
     states that no switch excites, such as an observer's error. Both modes must be stable, with
     their equilibria on opposite sides.
     """
-    points, pushes = _test_points(modes.poles), _pushes(modes)
-    distinct = modes.A[:1] if modes.shares_matrix else modes.A
-    responses = [_Response.of(A, modes.normal, pushes, points) for A in distinct]
-    noise = max(response.noise for response in responses)
+    points = _test_points(modes.poles)
+    distinct = range(1 if modes.shares_matrix else 2)
+    responses = [_Response.of(modes, mode, points) for mode in distinct]
+    noise = max(response.relative_noise for response in responses)
     tolerance = float(np.clip(noise, LEAST_TOLERANCE, MOST_TOLERANCE))
+    responses = [response.levelled(tolerance) for response in responses]
     for fit in (_Response.first_order, _Response.second_order):
         fits, residuals = zip(*map(fit, responses), strict=True)
         if max(residuals) <= tolerance:
@@ -148,7 +150,7 @@ def fitted_equation(modes: TwoModes) -> SignalEquation:
     speed, rest = modes.speed(1, modes.equilibria[0]), modes.rest(0)
     if modes.shares_matrix:
         terms = np.abs(modes.normal) @ np.abs(modes.b).sum(axis=0)
-        speed = Uncertain(float(modes.normal @ pushes[:, 0]), ROUNDING * terms)
+        speed = Uncertain(float(modes.normal @ (modes.b[1] - modes.b[0])), ROUNDING * terms)
     jump = Uncertain(speed.value - shear * rest.value, speed.noise + abs(shear) * rest.noise)
     turns = Uncertain(1.0, 0.0), Uncertain(ratio, 0.0)
     return SignalEquation(coefficients, turns, jump, max(residual, misfit), tolerance)
@@ -161,13 +163,18 @@ def _test_points(poles: ComplexArray) -> ComplexArray:
     return 1j * np.append(speeds, np.geomspace(speeds[0] / 8, speeds[-1] * 8, count))
 
 
-def _pushes(modes: TwoModes) -> Array:
-    """Return columns that span every change of velocity that a switch can make."""
-    change, push = modes.A[1] - modes.A[0], modes.b[1] - modes.b[0]
+def _pushes(modes: TwoModes, mode: int) -> tuple[Array, Array]:
+    """Return columns that span every change of velocity at a switch, and the sizes of their terms.
+
+    The first is the change at the other mode's equilibrium, to which the signal always responds.
+    """
+    fields = np.dstack([modes.b, modes.A])
+    change, terms = fields[1] - fields[0], np.abs(fields).sum(axis=0)
     if modes.shares_matrix:
-        return push[:, None]
-    reach = np.ptp(modes.equilibria, axis=0).max()
-    return np.column_stack([change @ modes.equilibria.mean(axis=0) + push, reach * change])
+        return change[:, :1], terms[:, :1]
+    point = np.append(1, modes.equilibria[1 - mode])
+    change[:, 0], terms[:, 0] = change @ point, terms @ np.abs(point)
+    return change, terms
 
 
 class _Response(NamedTuple):
@@ -178,19 +185,34 @@ class _Response(NamedTuple):
     signal: ComplexArray
     at_zero: Array
     first_speed: Array  # The limit of p G(p).
-    noise: float
+    noise: Array  # What rounding could add to each entry of `signal`.
 
     @classmethod
-    def of(cls, A: Array, normal: Array, pushes: Array, points: ComplexArray) -> _Response:
+    def of(cls, modes: TwoModes, mode: int, points: ComplexArray) -> _Response:
+        A, normal, (pushes, terms) = modes.A[mode], modes.normal, _pushes(modes, mode)
         shifted = np.append(0, points)[:, None, None] * np.eye(len(A)) - A
         inverses: ComplexArray = np.linalg.inv(shifted)
         states = inverses @ pushes.astype(complex)
         states += inverses @ (pushes - shifted @ states)
         signal = normal @ states
-        terms = np.abs(normal @ inverses)[:, None] @ np.abs(shifted) @ np.abs(states)
-        sizes = np.maximum(np.abs(signal).max(axis=1), np.finfo(float).tiny)
-        noise = ROUNDING * (terms.max(axis=(1, 2)) / sizes).max()
+        terms = terms + np.abs(shifted) @ np.abs(states)
+        noise = ROUNDING * (np.abs(normal @ inverses)[:, None] @ terms)[1:, 0]
         return cls(points[:, None], states[1:], signal[1:], signal[0].real, normal @ pushes, noise)
+
+    @property
+    def relative_noise(self) -> float:
+        """How much of the first push's response rounding could explain."""
+        return float((self.noise[:, 0] / np.maximum(np.abs(self.signal[:, 0]), TINY)).max())
+
+    def levelled(self, tolerance: float) -> _Response:
+        """Scale each push until its response, or its noise over `tolerance`, reaches the first's.
+
+        The pushes are in the states' units, so otherwise a large one would hide another's misfit.
+        """
+        sizes = np.abs(self.signal) + self.noise / tolerance
+        excess = (sizes / np.maximum(sizes[:, :1], TINY)).max(axis=0)
+        excess[excess == 0] = 1
+        return _Response(self.points, *(each / excess for each in self[1:]))  # type: ignore[arg-type]
 
     @property
     def speed(self) -> ComplexArray:
@@ -237,6 +259,6 @@ def _least_squares(terms: ComplexArray, target: ComplexArray) -> tuple[Array, fl
     """Return the real weights of `terms` that come nearest to `target`, and the largest misfit."""
     columns = terms.reshape(len(terms), -1).view(float).T
     wanted = target.ravel().view(float)
-    sizes = np.maximum(np.abs(columns).max(axis=0), np.finfo(float).tiny)
+    sizes = np.maximum(np.abs(columns).max(axis=0), TINY)
     weights = np.linalg.lstsq(columns / sizes, wanted, rcond=None)[0] / sizes
     return weights, float(np.abs(columns @ weights - wanted).max())

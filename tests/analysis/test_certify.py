@@ -234,3 +234,35 @@ def test_a_certificate_prints_pickles_and_is_true_only_if_proved():
     assert pickle.loads(pickle.dumps(certificate)).conditions == certificate.conditions
     assert certificate
     assert not psas.certify(oscillator(jump=-1))
+
+
+@pytest.mark.parametrize("unit", [1e-18, 1, 1e9, 1e18])
+@pytest.mark.parametrize("is_fading", [False, True])
+def test_the_units_of_one_state_do_not_hide_a_resonance(unit, is_fading, without_search):
+    def loop(weight):
+        modes = []
+        for a, side in ((1, 1), (1.5, -1)):
+            A = scipy.linalg.block_diag([[0, 1], [-2, -a]], [[-0.05, 9], [-9, -0.05]], -1)
+            A[1, 4] = is_fading * side * unit
+            modes.append((A, side * np.array([-1, 3, 0, 20, 0 if is_fading else unit])))
+        return psas.switching_system(modes, ([1, 0, weight, 0, 0], 0))
+
+    assert psas.certify(loop(0)).globally_stable is True
+    for weight in (1, 1e-8):
+        assert condition(psas.certify(loop(weight)), "order 2").verdict is False
+
+
+@pytest.mark.parametrize(("a", "jump"), [(1e-11, 1e-12), (1, 1e-13)])
+def test_a_segment_that_repels_is_never_taken_for_empty(a, jump, without_search):
+    """With the light damping, the cycle is about half as large as the equilibria are far."""
+    assert psas.certify(oscillator(a=(a, a), jump=jump)).globally_stable is None
+
+
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_a_distant_origin_does_not_hide_the_structure(is_shared):
+    rng = np.random.default_rng(0)
+    system = disguised(rng, lifted(rng, oscillator(a=(1, 1 if is_shared else 2))), decades=0)
+    shift, (normal, offset) = 1e6 * rng.normal(size=4), system.surface
+    modes = [(mode.A, mode.b - mode.A @ shift) for mode in system.modes]
+    shifted = psas.switching_system(modes, (normal, offset + normal @ shift))
+    assert psas.certify(shifted).globally_stable is True

@@ -1,6 +1,7 @@
 import control as ct
 import numpy as np
 import pytest
+import scipy.linalg
 
 import psas_control as psas
 from tests.analysis.two_mode_systems import disguised, oscillator
@@ -60,3 +61,37 @@ def test_a_long_transient_is_no_escape():
 
 def test_uncoupled_oscillators_have_a_continuum_of_phases():
     assert_disproved(psas.couple([oscillator()] * 2, np.zeros((2, 2)), np.eye(2)), "continuum")
+
+
+@pytest.mark.parametrize(
+    ("A", "push"),
+    [([[0, 1], [0, -1]], [0, 1e-11]), ([[-1e-14, 0], [0, -1]], [2e-14, 1])],
+    ids=["drift", "slow pole"],
+)
+def test_a_slow_approach_to_the_switch_is_no_escape(A, push):
+    modes = [(A, side * np.array(push)) for side in (1, -1)]
+    system = psas.switching_system(modes, ([1, 0], 0), hysteresis=1)
+    assert psas.certify(system).globally_stable is None
+
+
+@pytest.mark.parametrize(("pole", "verdict"), [(-1e-13, None), (0, False)])
+def test_a_slow_decay_is_no_continuum(pole, verdict):
+    modes = [(scipy.linalg.block_diag(m.A, pole), [*m.b, 0]) for m in oscillator().modes]
+    assert psas.certify(psas.switching_system(modes, ([1, 0, 0], 0))).globally_stable is verdict
+
+
+def test_a_start_outside_every_region_is_no_escape():
+    modes = [(scipy.linalg.block_diag(m.A, -1), [*m.b, 0]) for m in oscillator().modes]
+    slabs = [([[side, 0, 0], [0, 0, 1], [0, 0, -1]], [0, 1e-8, 1e-8]) for side in (1, -1)]
+    assert psas.certify(psas.switching_system(modes, regions=slabs)).globally_stable is None
+
+
+def test_switches_that_pile_up_are_a_rest_only_in_the_plane():
+    """A twisting controller brings two states to rest, while an oscillator beside it goes on."""
+    quadrants = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+    modes = [([[0, 1], [0, 0]], [0, -2 * p - v]) for p, v in quadrants]
+    regions = [(-np.diag(signs), [0, 0]) for signs in quadrants]
+    twisting = psas.switching_system(modes, regions=regions)
+    assert_disproved(twisting, "pile up")
+    pair = psas.couple([twisting, oscillator()], np.zeros((2, 2)), np.eye(2))
+    assert psas.certify(pair).globally_stable is None
