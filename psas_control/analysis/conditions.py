@@ -111,7 +111,7 @@ def repelling_segment(modes: TwoModes, equation: SignalEquation) -> tuple[Condit
     damping = min(1, *(a / math.sqrt(abs(k)) if k else 0 for a, k in equation.coefficients))
     misfit = 0 if modes.shares_matrix else AMPLIFICATION * equation.residual * scale
     may_be_zero = jump.value <= jump.noise + misfit
-    return segment, bool(may_be_zero and jump.value + jump.noise <= EMPTY * damping * scale)
+    return segment, bool(may_be_zero and abs(jump.value) + jump.noise <= EMPTY * damping * scale)
 
 
 def has_hysteresis(modes: TwoModes) -> Condition:

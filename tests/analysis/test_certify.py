@@ -254,7 +254,7 @@ def test_the_units_of_one_state_do_not_hide_a_resonance(unit, is_fading, without
 
 @pytest.mark.parametrize(("a", "jump"), [(1e-11, 1e-12), (1, 1e-13)])
 def test_a_segment_that_repels_is_never_taken_for_empty(a, jump, without_search):
-    """With the light damping, the cycle is about half as large as the equilibria are far."""
+    """With the light damping, the cycle has a period near 1, and is far from small."""
     assert psas.certify(oscillator(a=(a, a), jump=jump)).globally_stable is None
 
 

@@ -95,3 +95,8 @@ def test_switches_that_pile_up_are_a_rest_only_in_the_plane():
     assert_disproved(twisting, "pile up")
     pair = psas.couple([twisting, oscillator()], np.zeros((2, 2)), np.eye(2))
     assert psas.certify(pair).globally_stable is None
+
+
+@pytest.mark.parametrize(("a", "jump"), [(1e-9, 1e-13), (1e-12, 1e-13)])
+def test_a_nearly_neutral_cycle_found_twice_is_no_second_cycle(a, jump):
+    assert psas.certify(oscillator(a=(a, a), jump=jump)).globally_stable is None
