@@ -11,7 +11,7 @@ from psas_control.analysis.conditions import keeps_poles_off_axis
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.fate import MOST_PAUSES, Fate, Kind, fate_of, long_time
 from psas_control.analysis.find_all import enumerated_orbits, find_limit_cycles
-from psas_control.analysis.orbit import neutral_band
+from psas_control.analysis.orbit import CLOSED
 from psas_control.analysis.starts import varied_starts
 from psas_control.analysis.switching_signal import ROUNDING
 from psas_control.engine.arrays import Array
@@ -72,10 +72,10 @@ def _second_cycle(cycles: list[LimitCycle], found: Iterable[LimitCycle]) -> Iter
 
 
 def _are_distinct(cycle: LimitCycle, other: LimitCycle) -> bool:
-    """The nearer a multiplier is to 1, the further rounding can move a cycle."""
+    """An orbit that closes to within `CLOSED` may be far off, if a multiplier is near 1."""
     distance = other._orbit.distance_to(cycle.switch_states[0])
     gap = np.abs(np.append(cycle.multipliers, other.multipliers) - 1).min(initial=1)
-    return bool(distance > DISTINCT and distance * gap > neutral_band(other._orbit))
+    return bool(distance > DISTINCT and min(distance, 1) * gap > 10 * CLOSED)
 
 
 def _stable_equilibria(system: SwitchingSystem) -> Iterator[str]:

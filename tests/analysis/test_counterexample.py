@@ -97,6 +97,6 @@ def test_switches_that_pile_up_are_a_rest_only_in_the_plane():
     assert psas.certify(pair).globally_stable is None
 
 
-@pytest.mark.parametrize(("a", "jump"), [(1e-9, 1e-13), (1e-12, 1e-13)])
+@pytest.mark.parametrize(("a", "jump"), [(1e-9, 1e-13), (1e-11, 1e-12)])
 def test_a_nearly_neutral_cycle_found_twice_is_no_second_cycle(a, jump):
     assert psas.certify(oscillator(a=(a, a), jump=jump)).globally_stable is None
