@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from psas_control.analysis.adjoint import adjoint_of
 from psas_control.analysis.cycle import LimitCycle
+from psas_control.analysis.on_cycle import decay_per_period
 from psas_control.analysis.phase_response import as_stable_cycle
-from psas_control.engine.arrays import Array, IntArray
+from psas_control.engine.arrays import Array
 from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run
 from psas_control.model.checks import as_array, as_vector
@@ -28,7 +29,7 @@ class PhaseMap:
 
     def __init__(self, cycle: LimitCycle) -> None:
         self.cycle, self.orbit = cycle, cycle._orbit
-        decay = -math.log(max(abs(cycle.multipliers[0]), NEAR))
+        decay = decay_per_period(cycle, -math.log(NEAR))
         self.periods = math.ceil(-math.log(NEAR) / decay) + 2
         if self.periods > MOST_PERIODS:
             raise ValueError(
@@ -107,17 +108,6 @@ def asymptotic_phase(
     return float(phases[0]) if points.ndim == 1 else phases.reshape(points.shape[:-1])
 
 
-def arcs_at(cycle: LimitCycle, t: Array | float) -> IntArray:
-    """Return the arc that holds at each time; at a switch, the one just entered."""
-    return np.searchsorted(cycle.switch_times, t % cycle.period, "right") - 1
-
-
-def memory_at(cycle: LimitCycle, time: float) -> list[int | None]:
-    """Return the mode of each part with hysteresis, which a state alone does not tell."""
-    parts, codes = cycle.system._catalogue.layout.parts, cycle._orbit.codes[arcs_at(cycle, time)]
-    return [code if part.has_memory else None for part, code in zip(parts, codes, strict=True)]
-
-
 def warn_of_strays(phases: Array, what: str) -> None:
     """Say how many runs have no phase."""
     if count := np.isnan(phases).sum():
@@ -125,8 +115,3 @@ def warn_of_strays(phases: Array, what: str) -> None:
             f"{count} of {phases.size} {what} do not lead to this cycle, and get NaN: the run "
             "settles, diverges, reaches another cycle or is still far off after hundreds of periods"
         )
-
-
-def wrapped(difference: Array | float, period: float = 1.0) -> Array:
-    """Return the equivalent difference within half a period of zero."""
-    return np.asarray(difference - period * np.round(np.divide(difference, period)))

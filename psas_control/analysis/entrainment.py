@@ -65,7 +65,8 @@ class Entrainment(Report):
         Each edge is found by bisection, from a locked state, on whether the phase slips.
         If nothing locks in or near the predicted range, both are NaN, with a warning.
         """
-        detunings = as_positive(strength, "strength") * self._pull_range
+        strength = as_positive(strength, "strength")
+        detunings = strength * self._pull_range
         if np.ptp(detunings) < NARROWEST:
             raise ValueError(
                 f"at strength {strength:g} the range is {np.ptp(detunings):.2g} of the frequency, "
@@ -107,7 +108,8 @@ class Entrainment(Report):
         the oscillator's locked period.
         """
         detuning = self._detuning(period, omega, frequency)
-        excess = as_positive(strength, "strength") * self._pulls - detuning
+        strength = as_positive(strength, "strength")
+        excess = strength * self._pulls - detuning
         self._doubt(strength * np.abs(self._pulls).max())
         following = np.roll(excess, -1)
         falls = np.flatnonzero((excess > 0) & (following <= 0))

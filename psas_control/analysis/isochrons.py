@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from psas_control.analysis.asymptotic_phase import PhaseMap, memory_at, wrapped
+from psas_control.analysis.asymptotic_phase import PhaseMap
 from psas_control.analysis.cycle import LimitCycle
+from psas_control.analysis.on_cycle import memory_at, wrapped
 from psas_control.analysis.phase_response import as_stable_cycle, phase_response
 from psas_control.engine.arrays import Array
-from psas_control.model.checks import as_count, as_matrix, as_vector, frozen
+from psas_control.model.checks import as_count, as_ranges, as_vector, frozen
 from psas_control.model.report import Report, Section
 
 COUNT, MARGIN = 12, 0.4
@@ -71,8 +72,8 @@ def isochrons(
         Or a `Design`, a `Fit` or a system, as in `phase_response`.
     phases : int or array_like, optional
         How many, evenly spaced in time; or a list of times on the cycle.
-    limits : array_like, (state, 2), optional
-        The least and greatest value of each state; by default, a window around the cycle.
+    limits : [xmin, xmax, ymin, ymax], optional
+        Or a row (least, greatest) for each state. By default, a window around the cycle.
 
     Returns
     -------
@@ -101,10 +102,7 @@ def _as_window(limits: ArrayLike | None, cycle: LimitCycle) -> Array:
         points = cycle.states(np.append(cycle.switch_times, np.linspace(0, cycle.period, 257)))
         margin = MARGIN * cycle._orbit.scales
         return frozen(np.column_stack([points.min(axis=1) - margin, points.max(axis=1) + margin]))
-    window = as_matrix(limits, "limits", 2, 2)
-    if not (window[:, 0] < window[:, 1]).all():
-        raise ValueError("limits must be [[least, greatest], [least, greatest]] for the two states")
-    return window
+    return as_ranges(limits)
 
 
 class _Tracer:

@@ -7,11 +7,17 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
-from psas_control.engine.arrays import IntArray
-from psas_control.model.checks import as_array, as_square
+from psas_control.analysis.cycle import LimitCycle
+from psas_control.analysis.on_cycle import wrapped_lags
+from psas_control.engine.arrays import Array, IntArray
+from psas_control.model.checks import as_array, as_square, as_vector
+from psas_control.model.errors import warn
 from psas_control.model.system import SwitchingSystem, as_system
+
+HUBS = 8  # By default every oscillator listens to this many, so that links grow linearly.
 
 
 def as_weights(weights: Any, count: int | None = None) -> Any:
@@ -49,6 +55,45 @@ def as_signal_kind(kind: Any, name: str, other: str) -> str:
     if not isinstance(kind, str) or kind not in ("states", other):
         raise ValueError(f'{name} must be "states" or "{other}", received {kind!r:.60}')
     return kind
+
+
+def as_lags(lags: ArrayLike) -> Array:
+    """Accept lags in cycles, and return them behind the first oscillator."""
+    lags = as_vector(lags, "lags")
+    if len(lags) < 2:
+        raise ValueError(
+            "lags must have one entry for each of two or more oscillators, such as [0, 0.5]"
+        )
+    if (step := np.abs(np.diff(lags)).max()) > 1.5:
+        warn(
+            f"lags are in cycles, so a step of {step:g} between two counts as {step % 1:g}; "
+            "divide degrees by 360, and radians by 2 pi"
+        )
+    return wrapped_lags(lags - lags[0])
+
+
+def as_graph(weights: Any, count: int) -> Any:
+    """Accept the weights of a pattern, and scale each row to sum to 1."""
+    if weights is None:
+        weights = scipy.sparse.csr_array(np.ones((count, min(count, HUBS))))
+        weights.resize(count, count)
+    graph = as_weights(weights, count)
+    if (graph.data < 0).any():
+        raise ValueError("weights must not be negative; the lags, not the signs, set the pattern")
+    listeners, speakers = graph.nonzero()
+    check_led(listeners, speakers, count)
+    totals = graph.sum(axis=1)
+    return scipy.sparse.diags_array(1 / np.where(totals > 0, totals, 1)) @ graph
+
+
+def as_through(through: str | None, cycles: list[LimitCycle]) -> str:
+    """Accept what a pattern's links drive; by default the inputs, if all have one."""
+    have_inputs = all(cycle.system.ninputs for cycle in cycles)
+    if through is None:
+        return "inputs" if have_inputs else "states"
+    if as_signal_kind(through, "through", "inputs") == "inputs" and not have_inputs:
+        raise ValueError('an oscillator has no inputs; use through="states"')
+    return through
 
 
 def check_led(listeners: IntArray, speakers: IntArray, count: int) -> None:

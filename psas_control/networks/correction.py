@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from psas_control.analysis.asymptotic_phase import arcs_at, wrapped
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.markers import marker_times
+from psas_control.analysis.on_cycle import arcs_at, wrapped
 from psas_control.analysis.orbit import in_normal_form
 from psas_control.analysis.phase_response import phase_response
 from psas_control.analysis.recurrence import near_returns, orbit_near

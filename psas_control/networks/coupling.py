@@ -63,7 +63,7 @@ def couple(
     gains = _gains(
         coupling, [getattr(system, f"n{through}") for system in parts], widths[0], through
     )
-    differences = weights - scipy.sparse.diags_array(weights.sum(axis=1))
+    differences = -laplacian(weights)
     drive = block_diagonal(gains) @ scipy.sparse.kron(differences, np.eye(widths[0]), "csr")
     links = drive @ block_diagonal([rows for rows, _ in sensors])
     offsets = np.array([offset for _, offset in sensors])
@@ -77,6 +77,11 @@ def joined(
     if through == "states":
         return Network(systems, links, state_bias=bias, name=name)
     return Network(systems, None, links, input_bias=bias, name=name)
+
+
+def laplacian(weights: Any) -> Any:
+    """Return the sparse matrix that takes x to ``sum_j weights[i, j] * (x_i - x_j)``."""
+    return scipy.sparse.diags_array(weights.sum(axis=1)) - weights
 
 
 def block_diagonal(blocks: Sequence[ArrayLike]) -> Any:
@@ -111,16 +116,16 @@ def _gains(coupling: Any, heights: list[int], width: int, through: str) -> list[
         )
     is_list = isinstance(coupling, Sequence | np.ndarray) and np.iterable(coupling)
     if not (is_list and len(coupling) and all(np.ndim(each) == 2 for each in coupling)):
-        shared = {height: as_gain(coupling, height, width, through) for height in set(heights)}
+        shared = {height: _as_gain(coupling, height, width, through) for height in set(heights)}
         return [shared[height] for height in heights]
     if len(coupling) != len(heights):
         raise ValueError(
             f"coupling must be one matrix or {len(heights)} of them, received {len(coupling)}"
         )
-    return [as_gain(each, h, width, through) for each, h in zip(coupling, heights, strict=True)]
+    return [_as_gain(each, h, width, through) for each, h in zip(coupling, heights, strict=True)]
 
 
-def as_gain(coupling: Any, height: int, width: int, through: str) -> Array:
+def _as_gain(coupling: Any, height: int, width: int, through: str) -> Array:
     """Accept a coupling matrix, or a number for that multiple of the identity."""
     gain = as_array(coupling.toarray() if scipy.sparse.issparse(coupling) else coupling, "coupling")
     if gain.ndim == 0 and height == width:

@@ -11,6 +11,7 @@ import numpy as np
 
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.harmonics import harmonics_of
+from psas_control.analysis.on_cycle import decay_per_period, wrapped_lags
 from psas_control.analysis.phase_response import as_stable_cycles
 from psas_control.engine.arrays import Array, ComplexArray
 from psas_control.model.checks import as_count, frozen
@@ -20,7 +21,6 @@ from psas_control.model.report import Report, Section
 from psas_control.model.system import as_system
 from psas_control.networks.arguments import as_oscillators, check_led
 from psas_control.networks.phase_model import FEW, PhaseModel, phase_model, symmetric_leads
-from psas_control.networks.phases import as_lags
 
 PAIR_STARTS, STARTS = 256, 40
 MOST_OSCILLATORS = 100
@@ -130,7 +130,9 @@ def _states(model: PhaseModel, starts: Array) -> list[LockedState]:
         phases = np.append(0, leads)
         period = float(1 / model.rates(phases)[0][0])
         is_stable = bool(exponents[0].real < -NEUTRAL * model.pull)
-        states.append(LockedState(frozen(as_lags(-phases)), period, frozen(exponents), is_stable))
+        states.append(
+            LockedState(frozen(wrapped_lags(-phases)), period, frozen(exponents), is_stable)
+        )
     return sorted(states, key=lambda s: (round(s.exponents[0].real / model.pull, 6), *s.lags))
 
 
@@ -148,10 +150,7 @@ def _own_cycles(network: Network, cycles: Any) -> list[LimitCycle]:
 
 def _doubt_strong_coupling(model: PhaseModel, cycles: list[LimitCycle]) -> None:
     """Averaging needs the lags to change more slowly than the cycles turn and attract."""
-    attraction = min(
-        -math.log(max(abs(cycle.multipliers[0]), math.exp(-2 * math.pi))) / cycle.period
-        for cycle in cycles
-    )
+    attraction = min(decay_per_period(cycle, 2 * math.pi) / cycle.period for cycle in cycles)
     if 2 * math.pi * model.pull > attraction / 2:
         warn(
             "the coupling is not weak against the oscillators' own rates, so these states are "

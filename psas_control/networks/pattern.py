@@ -3,32 +3,28 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import control as ct
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 
-from psas_control.analysis.asymptotic_phase import wrapped
 from psas_control.analysis.cycle import LimitCycle
+from psas_control.analysis.on_cycle import decay_per_period, wrapped, wrapped_lags
 from psas_control.analysis.phase_response import as_stable_cycles
 from psas_control.engine.arrays import Array, ComplexArray
-from psas_control.model.checks import as_count, as_period, as_positive, as_vector, frozen
+from psas_control.model.checks import as_count, as_period, as_positive, frozen
 from psas_control.model.errors import InfeasibleError, warn
 from psas_control.model.network import Network
 from psas_control.model.report import Report, Section
-from psas_control.networks.arguments import as_oscillators, as_signal_kind, as_weights, check_led
+from psas_control.networks.arguments import as_graph, as_lags, as_oscillators, as_through
 from psas_control.networks.correction import Corrector
-from psas_control.networks.phases import as_lags
 from psas_control.networks.retuning import retuned
 from psas_control.networks.steering import Member, Steering, member_of
 from psas_control.networks.trials import MOST_PERIODS, count_arrivals, periods_to_settle
 
-HUBS = 8  # By default every oscillator listens to this many, so that links grow linearly.
 MOST_STATES = 300
 TRIALS, WIDE_BASIN = 20, 0.95
 HALVINGS, MOST_CANDIDATES = 8, 3
@@ -155,11 +151,11 @@ def design_pattern(
     InfeasibleError
         If the period is out of reach, or no coupling that is tried makes the pattern stable.
     """
-    lags = _as_lags(lags)
+    lags = as_lags(lags)
     given = as_oscillators(oscillator, len(lags), "oscillator", "lags")
-    graph, trials = _as_graph(weights, len(lags)), as_count(trials, "trials")
+    graph, trials = as_graph(weights, len(lags)), as_count(trials, "trials")
     cycles = as_stable_cycles(given, "oscillator")
-    through = _as_through(through, cycles)
+    through = as_through(through, cycles)
     if (period, omega, frequency) == (None, None, None):
         period = cycles[0].period
     period, strengths = as_period(period, omega, frequency), _strengths(strength, cycles)
@@ -196,7 +192,7 @@ def _lags_of(cycle: LimitCycle, steering: Steering) -> Array:
     is_marked = np.array(cycle._orbit.codes) == [marker.mode for marker in steering.markers]
     arcs = (is_marked & ~np.roll(is_marked, 1, axis=0)).argmax(axis=0)
     zeros = cycle.switch_times[arcs] / cycle.period - [marker.phase for marker in steering.markers]
-    return as_lags(zeros - zeros[0])
+    return wrapped_lags(zeros - zeros[0])
 
 
 def _widest(candidates: Iterator[Pattern]) -> Pattern | None:
@@ -221,48 +217,11 @@ def _widest(candidates: Iterator[Pattern]) -> Pattern | None:
     return pattern
 
 
-def _as_lags(lags: ArrayLike) -> Array:
-    lags = as_vector(lags, "lags")
-    if len(lags) < 2:
-        raise ValueError(
-            "lags must have one entry for each of two or more oscillators, such as [0, 0.5]"
-        )
-    if (step := np.abs(np.diff(lags)).max()) > 1.5:
-        warn(
-            f"lags are in cycles, so a step of {step:g} between two counts as {step % 1:g}; "
-            "divide degrees by 360, and radians by 2 pi"
-        )
-    return as_lags(lags - lags[0])
-
-
-def _as_graph(weights: Any, count: int) -> Any:
-    if weights is None:
-        weights = scipy.sparse.csr_array(np.ones((count, min(count, HUBS))))
-        weights.resize(count, count)
-    graph = as_weights(weights, count)
-    if (graph.data < 0).any():
-        raise ValueError("weights must not be negative; the lags, not the signs, set the pattern")
-    listeners, speakers = graph.nonzero()
-    check_led(listeners, speakers, count)
-    totals = graph.sum(axis=1)
-    return scipy.sparse.diags_array(1 / np.where(totals > 0, totals, 1)) @ graph
-
-
-def _as_through(through: str | None, cycles: list[LimitCycle]) -> str:
-    have_inputs = all(cycle.system.ninputs for cycle in cycles)
-    if through is None:
-        return "inputs" if have_inputs else "states"
-    if as_signal_kind(through, "through", "inputs") == "inputs" and not have_inputs:
-        raise ValueError('an oscillator has no inputs; use through="states"')
-    return through
-
-
 def _strengths(strength: float | None, cycles: list[LimitCycle]) -> list[float]:
     """Links much stronger than a cycle's own attraction pull the oscillators off it."""
     if strength is not None:
         return [as_positive(strength, "strength")]
-    slowest = max(abs(cycle.multipliers[0]) for cycle in cycles)
-    first = -2 * math.log(max(slowest, math.exp(-0.5)))
+    first = 2 * min(decay_per_period(cycle, 0.5) for cycle in cycles)
     return [first / 2**k for k in range(HALVINGS)]
 
 

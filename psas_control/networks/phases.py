@@ -13,6 +13,7 @@ import numpy as np
 
 from psas_control.analysis.find import find_limit_cycle
 from psas_control.analysis.markers import marker_of
+from psas_control.analysis.on_cycle import wrapped_lags
 from psas_control.engine.arrays import Array
 from psas_control.model.checks import as_count, frozen
 from psas_control.model.errors import NoLimitCycleError, warn
@@ -46,7 +47,7 @@ class NetworkPhases(Report):
     @property
     def lags(self) -> Array:
         """How far each oscillator is behind the first, in cycles in [0, 1), (oscillator, time)."""
-        return as_lags(self.phases[0] - self.phases)
+        return wrapped_lags(self.phases[0] - self.phases)
 
     @property
     def order_parameter(self) -> Array:
@@ -119,12 +120,6 @@ def network_phases(
     return NetworkPhases(frozen(time), frozen(phases), tuple(map(frozen, beats)))
 
 
-def as_lags(differences: Array) -> Array:
-    """Wrap into [0, 1), and let rounding not turn a lag of zero into nearly one."""
-    lags = differences % 1
-    return np.where(lags > 1 - 1e-9, 0.0, lags)
-
-
 def as_runs(response: Any) -> list[SwitchingResponse]:
     """Accept a response, or responses of networks of one size that follow one another."""
     runs = list(response) if isinstance(response, list | tuple) else [response]
@@ -145,10 +140,7 @@ def as_runs(response: Any) -> list[SwitchingResponse]:
 def _mark(system: SwitchingSystem | None, mode: int | None, slides: bool) -> tuple[int, float]:
     """Return the mode whose entry is a beat, and the phase then. A digital loop has no system."""
     if mode is not None:
-        mode = as_count(mode, "mode")
-        if system is not None and mode >= len(system.modes):
-            raise ValueError(f"mode must be below {len(system.modes)}, received {mode}")
-        return mode, 0.0
+        return as_count(mode, "mode", below=None if system is None else len(system.modes)), 0.0
     if system is None or (len(system.modes) <= 2 and not slides):
         return 0, 0.0
     with contextlib.suppress(NoLimitCycleError):

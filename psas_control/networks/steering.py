@@ -16,15 +16,15 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from psas_control.analysis.asymptotic_phase import memory_at
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.harmonics import harmonics_of
 from psas_control.analysis.markers import Marker, marker_of
+from psas_control.analysis.on_cycle import memory_at
 from psas_control.engine.arrays import Array, ComplexArray
 from psas_control.model.errors import InfeasibleError
 from psas_control.model.network import Network
 from psas_control.model.system import SwitchingSystem
-from psas_control.networks.coupling import block_diagonal, joined
+from psas_control.networks.coupling import block_diagonal, joined, laplacian
 
 NEGLIGIBLE = 1e-6  # Against the effect of a push of the same size in the best direction.
 
@@ -57,6 +57,11 @@ def member_of(
     system: SwitchingSystem, cycle: LimitCycle, through: str, feedback: Array | None = None
 ) -> Member:
     """Find the phasor of a cycle, and the least drive of its states or inputs that steers it."""
+    if system.nstates == 1:
+        raise InfeasibleError(
+            f"{system.name!r} has one state, which does not tell its phase, so no linear link can "
+            "steer it to a chosen lag; add the lag of its sensor or actuator as a second state"
+        )
     series, scales = harmonics_of(cycle), cycle._orbit.scales
     units = scales if through == "states" else _input_units(system, scales)
     effects = series.response(through)[1] * units
@@ -95,10 +100,6 @@ class Steering:
     name: str | None = None
 
     @property
-    def laplacian(self) -> Any:
-        return scipy.sparse.diags_array(self.weights.sum(axis=1)) - self.weights
-
-    @property
     def markers(self) -> list[Marker]:
         return [member.marker._replace(part=i) for i, member in enumerate(self.members)]
 
@@ -110,7 +111,7 @@ class Steering:
         """Return the network. The real parts of `trims` raise the relative frequencies."""
         members, turns = self.members, scipy.sparse.diags_array(np.exp(2j * np.pi * self.lags))
         skews = np.exp(1j * np.where(np.arange(len(members)) == 0, -SKEW, SKEW))
-        errors = -scipy.sparse.diags_array(skews) @ turns.conj() @ self.laplacian @ turns
+        errors = -scipy.sparse.diags_array(skews) @ turns.conj() @ laplacian(self.weights) @ turns
         gains = scipy.sparse.diags_array(trims) + strength / (2j * np.pi) * errors
         actuators = block_diagonal([member.actuator[:, None] for member in members])
         links = (actuators @ gains @ block_diagonal([m.sensor[None] for m in members])).real

@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from psas_control.analysis.asymptotic_phase import wrapped
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.markers import marker_times
+from psas_control.analysis.on_cycle import decay_per_period, wrapped
 from psas_control.engine.arrays import Array
 from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run
@@ -22,8 +22,7 @@ PERIODS_PER_RUN = 10
 
 def periods_to_settle(cycle: LimitCycle) -> float:
     """Return how long a run is given, in periods."""
-    slowest = max(abs(cycle.multipliers[0]), 1e-9)
-    return max(LEAST_PERIODS, TIME_CONSTANTS / -math.log(slowest))
+    return TIME_CONSTANTS / decay_per_period(cycle, TIME_CONSTANTS / LEAST_PERIODS)
 
 
 def count_arrivals(steering: Steering, cycle: LimitCycle, starts: Array) -> int:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
-from psas_control.analysis.asymptotic_phase import memory_at, wrapped
+from psas_control.analysis.on_cycle import memory_at, wrapped
 from psas_control.analysis.orbit import INSTANT
 from psas_control.engine.arrays import Array
 from psas_control.model.checks import as_count

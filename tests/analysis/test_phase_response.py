@@ -6,10 +6,11 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import psas_control as psas
-from psas_control.analysis.asymptotic_phase import asymptotic_phase, wrapped
+from psas_control.analysis.asymptotic_phase import asymptotic_phase
 from psas_control.analysis.harmonics import harmonics_of
 from psas_control.analysis.isochrons import isochrons
 from psas_control.analysis.kick import kick_response
+from psas_control.analysis.on_cycle import wrapped
 from tests import published
 from tests.plants import PAPER_MODES, paper_system, spring
 
@@ -237,7 +238,7 @@ class TestIsochrons:
         assert -5 < inner[1] < -3
 
     def test_they_are_straight_where_one_state_sets_the_phase(self, thermostat):
-        result = isochrons(thermostat, [0.4], limits=[[-1, 1], [-1, 1]])
+        result = isochrons(thermostat, [0.4], limits=[-1, 1, -1, 1])
         (curve,) = result.curves
         assert np.ptp(curve[:, 1]) > 2
         errors = wrapped(
