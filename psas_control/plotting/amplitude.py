@@ -7,8 +7,6 @@ from typing import Any
 import control as ct
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cbook import normalize_kwargs
-from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from psas_control.analysis.cycle import LimitCycle
@@ -74,10 +72,10 @@ def amplitude_plot(
     with style.styled(rcParams):
         axes = style.axes_grid(ax, figsize=(7.5, 3.4))
         each = axes[0, 0]
-        earlier = sum(line.get_gid() == AMPLITUDE for line in each.lines)
+        earlier = style.count_lines(each, AMPLITUDE)
         if isinstance(cycle.system, SwitchingSystem) and not shading.is_shaded(each):
             shading.shade(each, timeline)
-        props = {"color": style.line_color(earlier)} | normalize_kwargs(kwargs, Line2D)
+        props = style.line_look(kwargs, color=style.line_color(earlier))
         name = None if label is None else literal(label)
         each.plot(time, values, label=name, **props | {"gid": AMPLITUDE})
         mark = _mark_extremes if initial_state is None else _mark_range

@@ -13,8 +13,9 @@ from matplotlib.colors import to_rgba
 from psas_control.analysis.basins import DIVERGES, UNDECIDED, Basins
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.engine.arrays import Array
-from psas_control.model.checks import as_index
-from psas_control.plotting import style
+from psas_control.model.checks import as_index, check_type
+from psas_control.plotting import paths, style
+from psas_control.plotting.style import AxesLike
 
 OPACITY = 0.35
 
@@ -23,9 +24,10 @@ def basins_plot(
     basins: Basins,
     *,
     projection: Sequence[int | str] | None = None,
-    ax: Axes | None = None,
+    ax: AxesLike = None,
     title: str | None = None,
     label: str | None = None,
+    legend_loc: Any = None,
     rcParams: dict[str, Any] | None = None,
 ) -> ct.ControlPlot:
     """Draw each start in the colour of its attractor, with the attractors on top.
@@ -36,18 +38,22 @@ def basins_plot(
     projection : pair of state names or indices, optional
         By default the first two states in which the starts differ. A full grid in them is drawn
         as areas, and other starts as dots.
-    ax, title, label, rcParams : optional
-        As in python-control; `label` heads the legend.
+    ax : Axes, optional
+    title : str, optional
+    label : str, optional
+        The heading of the legend.
+    legend_loc : str or False, optional
+    rcParams : dict, optional
 
     Returns
     -------
     control.ControlPlot
     """
+    check_type(basins, "basins", Basins, "find_basins gives one")
     names = basins.system.state_labels
     if projection is None:
-        projection = np.argsort(np.ptp(basins.initial_states, axis=0) == 0, kind="stable")[
-            :2
-        ].tolist()
+        is_fixed = np.ptp(basins.initial_states, axis=0) == 0
+        projection = np.argsort(is_fixed, kind="stable")[:2].tolist()
     if len(projection) != 2:
         raise ValueError("a picture of basins needs two states; read basins.labels instead")
     shown = [as_index(state, "projection", names) for state in projection]
@@ -59,15 +65,15 @@ def basins_plot(
             panel.fill([], [], color=_color(index), label=name)
         for index, attractor in enumerate(basins.attractors):
             if isinstance(attractor, LimitCycle):
-                times = np.union1d(np.linspace(0, attractor.period, 800), attractor.switch_times)
-                panel.plot(*attractor.states(times)[shown], color=style.color(index), linewidth=2)
+                loop = np.vstack(paths.cycle_arcs(attractor))
+                panel.plot(*loop.T[shown], color=style.color(index), linewidth=2)
             else:
                 panel.plot(
                     *attractor[shown], "o", color=style.color(index), markeredgecolor="black"
                 )
         panel.set(xlabel=style.literal(names[shown[0]]), ylabel=style.literal(names[shown[1]]))
-        style.add_legend(panel)
-        if label is not None:
+        style.add_legend(panel, legend_loc)
+        if label is not None and legend_loc is not False:
             panel.get_legend().set_title(style.literal(label))
         return style.finished(axes, title, "Basins of attraction" if ax is None else None)
 
@@ -85,4 +91,6 @@ def _draw_starts(ax: Axes, points: Array, colors: list[Any]) -> None:
         image[rows, columns] = colors
         ax.pcolormesh(xs, ys, image, shading="nearest", rasterized=True)
     else:
-        ax.scatter(points[:, 0], points[:, 1], c=colors, s=np.clip(4e4 / len(points), 2, 30), linewidths=0)
+        ax.scatter(
+            points[:, 0], points[:, 1], c=colors, s=np.clip(4e4 / len(points), 2, 30), linewidths=0
+        )

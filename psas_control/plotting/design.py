@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.engine.arrays import Array
-from psas_control.model.checks import as_positive
+from psas_control.model.checks import as_positive, check_type
 from psas_control.model.errors import NoLimitCycleError
 from psas_control.plotting import paths, style
 from psas_control.plotting.plane import switching_plane
@@ -64,11 +64,8 @@ def design_plot(
     control.ControlPlot
         Its axes are one column: the outputs, the controls, the portrait and the return map.
     """
-    if not isinstance(design, Design):
-        raise TypeError(
-            f"design must be a Design, received {type(design).__name__}; "
-            "synthesize and realize give one, and phase_portrait_plot draws a system"
-        )
+    remedy = "synthesize and realize give one, and phase_portrait_plot draws a system"
+    check_type(design, "design", Design, remedy)
     cycle = _cycle_if_any(design)
     response = _run(design, cycle, initial_state, duration)
     others = [index for index in range(design.system.noutputs) if index != design._output]

@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.analysis.entrainment import Entrainment
-from psas_control.model.checks import as_positive, as_vector
+from psas_control.model.checks import as_positive, as_vector, check_type
 from psas_control.plotting import style
-from psas_control.plotting.phase import draw
 from psas_control.plotting.style import AxesLike, literal
 
 DETUNING = 0.1  # By default the tongue is drawn until an edge is this far from its tip.
@@ -25,6 +24,7 @@ def entrainment_plot(
     ax: AxesLike = None,
     title: str | None = None,
     label: str | None = None,
+    legend_loc: Any = None,
     rcParams: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> ct.ControlPlot:
@@ -39,6 +39,7 @@ def entrainment_plot(
         Strengths at which to mark the edges that exact simulation gives.
     ax : Axes, optional
     title, label : str, optional
+    legend_loc : str or False, optional
     rcParams : dict, optional
     **kwargs
         Line properties of the predicted edges.
@@ -47,6 +48,7 @@ def entrainment_plot(
     -------
     control.ControlPlot
     """
+    check_type(entrainment, "entrainment", Entrainment, "entrainment(cycle) gives one")
     checked, pulls = as_vector(simulate, "simulate"), entrainment._pull_range
     if strength is None:
         strength = 1.1 * checked.max() if len(checked) else DETUNING / np.abs(pulls).max()
@@ -58,12 +60,12 @@ def entrainment_plot(
         axes = style.axes_grid(ax)
         plot = axes[0, 0]
         name = literal(label) if label else "Predicted, {} : {}".format(*entrainment.ratio)
-        color = draw(plot, frequencies, strengths, name, **kwargs)
+        color = style.draw_line(plot, frequencies, strengths, name, **kwargs)
         plot.fill(frequencies, strengths, color=color, alpha=style.TINT, linewidth=0)
         if edges:
             marks = {"color": style.BLACK, "markerfacecolor": "none", "label": "Simulated edges"}
             plot.plot(np.ravel(edges), np.repeat(checked, 2), "o", **marks)
         plot.set(xlabel="Forcing frequency, in cycles per unit of time", ylabel="Forcing strength")
         plot.set_ylim(0, plot.dataLim.y1)
-        style.add_legend(plot, "lower right")
+        style.add_legend(plot, "lower right" if legend_loc is None else legend_loc)
         return style.finished(axes, title, "Forcing that locks" if ax is None else None)

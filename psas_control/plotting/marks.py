@@ -18,11 +18,6 @@ RUN_COLOR = "#555555"
 CYCLE = "cycle"
 
 
-def count_overlays(ax: Axes) -> int:
-    """Return how many calls have drawn cycles on these axes, going by their colours."""
-    return len({str(line.get_color()) for line in ax.lines if line.get_gid() == CYCLE})
-
-
 def draw_cycle(
     ax: Axes, cycle: LimitCycle, arcs: list[Array], window: Array, label: str | None, **props: Any
 ) -> None:

@@ -14,13 +14,14 @@ from matplotlib.ticker import MaxNLocator
 from psas_control.analysis.on_cycle import memory_at, wrapped
 from psas_control.analysis.orbit import INSTANT
 from psas_control.engine.arrays import Array
-from psas_control.model.checks import as_count
+from psas_control.model.checks import as_count, check_type
 from psas_control.networks.interaction import Interaction
 from psas_control.networks.pattern import Pattern
 from psas_control.networks.phases import NetworkPhases, as_runs, network_phases
 from psas_control.plotting import style
-from psas_control.plotting.phase import draw, without_wraps
+from psas_control.plotting.paths import without_wraps
 from psas_control.plotting.style import AxesLike, literal
+from psas_control.plotting.traces import Timeline, timelines
 from psas_control.simulation.exact import switching_response
 from psas_control.simulation.response import SwitchingResponse
 
@@ -62,7 +63,9 @@ def raster_plot(
     runs = as_runs(_two_periods(response) if isinstance(response, Pattern) else response)
     mode, count = as_count(mode, "mode"), len(np.atleast_2d(runs[0].modes))
     names = _as_names(label, count)
-    bars = np.vstack([_bars(run, row, mode) for run in runs for row in range(count)])
+    bars = np.vstack(
+        [_bars(each, row, mode) for run in runs for row, each in enumerate(timelines(run))]
+    )
     if not {"color", "facecolor", "facecolors", "fc"} & set(kwargs):
         kwargs["facecolor"] = style.color(mode)
     with style.styled(rcParams):
@@ -85,6 +88,7 @@ def phase_lag_plot(
     ax: AxesLike = None,
     title: str | None = None,
     label: Sequence[str] | None = None,
+    legend_loc: Any = None,
     rcParams: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> ct.ControlPlot:
@@ -98,6 +102,7 @@ def phase_lag_plot(
     title : str, optional
     label : list of str, optional
         A name for each oscillator.
+    legend_loc : str or False, optional
     rcParams : dict, optional
     **kwargs
         Line properties of the lags.
@@ -111,17 +116,17 @@ def phase_lag_plot(
     names = _as_names(label, count) or [f"Oscillator {index}" for index in range(count)]
     is_crowded = count > len(style.PALETTE)
     if is_crowded:
-        kwargs = {"color": style.BLUE, "linewidth": 0.6, "alpha": 0.6} | kwargs
+        kwargs = style.line_look(kwargs, color=style.BLUE, linewidth=0.6, alpha=0.6)
     with style.styled(rcParams):
         axes = style.axes_grid(ax, 2, sharex=True, height_ratios=[2, 1])
         above, below = axes.flat
         for name, lags in zip(names, (phases.lags - LEAST_LAG) % 1 + LEAST_LAG, strict=True):
-            draw(
+            style.draw_line(
                 above, *without_wraps(phases.time, lags, 1), None if is_crowded else name, **kwargs
             )
         above.set(ylabel="Lag, in cycles", ylim=(LEAST_LAG, LEAST_LAG + 1))
         above.set_yticks([0, 0.25, 0.5, 0.75])
-        style.add_legend(above)
+        style.add_legend(above, legend_loc)
         below.plot(phases.time, phases.order_parameter, color=style.BLACK)
         below.set(ylabel="Order parameter", ylim=(-0.05, 1.05), xlabel=style.time_axis_label())
         below.set_xlim(phases.time[0], phases.time[-1])
@@ -134,6 +139,7 @@ def interaction_plot(
     ax: AxesLike = None,
     title: str | None = None,
     label: str | None = None,
+    legend_loc: Any = None,
     rcParams: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> ct.ControlPlot:
@@ -144,6 +150,7 @@ def interaction_plot(
     interaction : Interaction
     ax : Axes, optional
     title, label : str, optional
+    legend_loc : str or False, optional
     rcParams : dict, optional
     **kwargs
         Line properties of the function.
@@ -152,12 +159,15 @@ def interaction_plot(
     -------
     control.ControlPlot
     """
+    check_type(interaction, "interaction", Interaction, "interaction_function gives one")
     leads = np.linspace(-0.5, 0.5, 1025)
     with style.styled(rcParams):
         axes = style.axes_grid(ax)
         plot = axes[0, 0]
         plot.axhline(0, color=style.GREY, linewidth=0.8)
-        color = draw(plot, leads, interaction(leads), literal(label or "H(lead)"), **kwargs)
+        color = style.draw_line(
+            plot, leads, interaction(leads), literal(label or "H(lead)"), **kwargs
+        )
         drift = interaction(-leads) - interaction(leads)
         plot.plot(leads, drift, "--", color=color, linewidth=1, label="Drift of a pair's lead")
         for state in interaction.locked_states:
@@ -165,7 +175,7 @@ def interaction_plot(
         plot.set(
             xlabel="Lead of the other oscillator, in cycles", ylabel="Relative change of frequency"
         )
-        style.add_legend(plot)
+        style.add_legend(plot, legend_loc)
         return style.finished(axes, title, "Interaction function" if ax is None else None)
 
 
@@ -186,12 +196,9 @@ def _two_periods(pattern: Pattern) -> SwitchingResponse:
     )
 
 
-def _bars(run: SwitchingResponse, row: int, mode: int) -> Array:
+def _bars(timeline: Timeline, row: int, mode: int) -> Array:
     """Return the corners, (bar, 4, 2), of the stretches that an oscillator spends in a mode."""
-    own = run.switch_oscillators == row
-    times = np.concatenate([run.t[:1], run.switch_times[own], run.t[-1:]])
-    modes = np.append(np.atleast_2d(run.modes)[row, 0], run.switch_modes[own])
-    x = times[np.flatnonzero(modes == mode)[:, None] + np.array([0, 1, 1, 0])]
+    x = timeline.edges[np.flatnonzero(timeline.modes == mode)[:, None] + np.array([0, 1, 1, 0])]
     return np.stack(
         [x, np.broadcast_to(row + BAR / 2 * np.array([-1, -1, 1, 1]), x.shape)], axis=-1
     )

@@ -53,6 +53,12 @@ def cycle_arcs(cycle: LimitCycle) -> list[Array]:
     return [cycle.states(times).T for times in arc_times(cycle)]
 
 
+def without_wraps(x: Array, y: Array, period: float) -> tuple[Array, Array]:
+    """Break a line where its values wrap round."""
+    wraps = np.flatnonzero(np.abs(np.diff(y)) > period / 2) + 1
+    return np.insert(x, wraps, np.nan), np.insert(y, wraps, np.nan)
+
+
 def even_points(cycle: LimitCycle, count: int = 256) -> Array:
     """Return (point, state) at even steps of time."""
     return cycle.states(np.arange(count) * cycle.period / count).T

@@ -17,8 +17,8 @@ from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.isochrons import Isochrons
 from psas_control.analysis.kick import KickResponse
 from psas_control.analysis.phase_response import PhaseResponse
-from psas_control.engine.arrays import Array
-from psas_control.plotting import style
+from psas_control.model.checks import check_type
+from psas_control.plotting import paths, style
 from psas_control.plotting.style import AxesLike, literal
 
 MOST_PANELS = 6  # With more signals, the states share a panel and so do the inputs.
@@ -33,6 +33,7 @@ def phase_response_plot(
     ax: AxesLike = None,
     title: str | None = None,
     label: str | None = None,
+    legend_loc: Any = None,
     rcParams: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> ct.ControlPlot:
@@ -44,6 +45,7 @@ def phase_response_plot(
     ax : array of Axes, optional
         One for each state and input; or with more than six of those, one for each kind.
     title, label : str, optional
+    legend_loc : str or False, optional
     rcParams : dict, optional
     **kwargs
         Line properties.
@@ -52,6 +54,7 @@ def phase_response_plot(
     -------
     control.ControlPlot
     """
+    check_type(response, "response", PhaseResponse, "phase_response gives one")
     system, curves = response.cycle.system, response._curves()
     time = np.concatenate([times for times, _ in curves])
     values = np.hstack([values for _, values in curves])
@@ -69,11 +72,11 @@ def phase_response_plot(
                 text = (
                     names[row] if 1 < len(rows) <= len(style.PALETTE) else label and literal(label)
                 )
-                draw(each, time, values[row], text, **kwargs)
+                style.draw_line(each, time, values[row], text, **kwargs)
             _mark_switches(each, response.cycle)
             each.set_ylabel(name)
             if len(rows) > 1 or each is axes.flat[0]:
-                style.add_legend(each)
+                style.add_legend(each, legend_loc)
         axes[-1, 0].set_xlabel(TIME_ON_CYCLE)
         axes[0, 0].figure.align_ylabels()
         default = "Phase response: time gained for a unit push"
@@ -86,6 +89,7 @@ def kick_response_plot(
     ax: AxesLike = None,
     title: str | None = None,
     label: str | None = None,
+    legend_loc: Any = None,
     rcParams: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> ct.ControlPlot:
@@ -96,6 +100,7 @@ def kick_response_plot(
     response : KickResponse
     ax : Axes, optional
     title, label : str, optional
+    legend_loc : str or False, optional
     rcParams : dict, optional
     **kwargs
         Line properties.
@@ -104,6 +109,7 @@ def kick_response_plot(
     -------
     control.ControlPlot
     """
+    check_type(response, "response", KickResponse, "kick_response gives one")
     period = response.cycle.period
     order = np.argsort(response.times % period)
     times = response.times[order] % period
@@ -111,14 +117,14 @@ def kick_response_plot(
         axes = style.axes_grid(ax)
         plot = axes[0, 0]
         kwargs.setdefault("marker", "." if len(times) < 50 else "")
-        curve = without_wraps(times, response.shifts[order], period)
-        color = draw(plot, *curve, literal(label or "Exact"), **kwargs)
+        curve = paths.without_wraps(times, response.shifts[order], period)
+        color = style.draw_line(plot, *curve, literal(label or "Exact"), **kwargs)
         linear = response.linear_shifts[order]
         linear = np.where(np.abs(linear) <= period / 2, linear, np.nan)
         plot.plot(times, linear, "--", color=color, linewidth=1, label="Linear prediction")
         _mark_switches(plot, response.cycle)
         plot.set(xlabel="Time of the kick, on the cycle", ylabel="Time gained")
-        style.add_legend(plot)
+        style.add_legend(plot, legend_loc)
         return style.finished(axes, title, "Response to a finite kick" if ax is None else None)
 
 
@@ -129,6 +135,7 @@ def isochrons_plot(
     ax: AxesLike = None,
     title: str | None = None,
     label: str | None = None,
+    legend_loc: Any = None,
     rcParams: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> ct.ControlPlot:
@@ -143,6 +150,7 @@ def isochrons_plot(
     title : str, optional
     label : str, optional
         The cycle's name in the legend.
+    legend_loc : str or False, optional
     rcParams : dict, optional
     **kwargs
         Line properties of the isochrons.
@@ -151,6 +159,7 @@ def isochrons_plot(
     -------
     control.ControlPlot
     """
+    check_type(isochrons, "isochrons", Isochrons, "isochrons(cycle) gives one")
     cycle, window = isochrons.cycle, isochrons.limits
     colors = ScalarMappable(Normalize(0, cycle.period), colormaps[CYCLIC])
     # The palest phases need an outline on white, and all need one on their own colour.
@@ -164,32 +173,19 @@ def isochrons_plot(
             phases = [[phase_of(np.array([a, b])) for a in x] for b in y]
             plot.pcolormesh(x, y, phases, cmap=colors.cmap, norm=colors.norm, rasterized=True)
         for phase, curve in zip(isochrons.phases % cycle.period, isochrons.curves, strict=True):
-            line = {"color": colors.to_rgba(phase), "path_effects": outline} | kwargs
+            line = style.line_look(kwargs, color=colors.to_rgba(phase), path_effects=outline)
             plot.plot(*curve.T, **line)
-        times = np.union1d(np.linspace(0, cycle.period, 2001), cycle.switch_times)
-        plot.plot(*cycle.states(times), color=style.GREEN, label=label and literal(label))
+        loop = np.vstack(paths.cycle_arcs(cycle))
+        plot.plot(*loop.T, color=style.GREEN, label=label and literal(label))
         xlabel, ylabel = map(literal, cycle.system.state_labels)
         plot.set(xlim=window[0], ylim=window[1], xlabel=xlabel, ylabel=ylabel)
         plot.figure.colorbar(colors, ax=plot, label="Asymptotic phase, as a time on the cycle")
-        style.add_legend(plot, "best")
+        style.add_legend(plot, "best" if legend_loc is None else legend_loc)
         return style.finished(axes, title, "Isochrons" if ax is None else None)
 
 
-def draw(ax: Axes, x: Array, y: Array, label: str | None, **kwargs: Any) -> Any:
-    """Draw a line in the next colour that the axes have not shown, and return the colour."""
-    if not {"c", "color"} & set(kwargs):
-        kwargs["color"] = style.color(sum(line.get_gid() == "data" for line in ax.get_lines()))
-    return ax.plot(x, y, label=label, gid="data", **kwargs)[0].get_color()
-
-
-def without_wraps(x: Array, y: Array, period: float) -> tuple[Array, Array]:
-    """Break a line where its values wrap round."""
-    wraps = np.flatnonzero(np.abs(np.diff(y)) > period / 2) + 1
-    return np.insert(x, wraps, np.nan), np.insert(y, wraps, np.nan)
-
-
 def _mark_switches(ax: Axes, cycle: LimitCycle) -> None:
-    guide: dict[str, Any] = {"color": style.GREY, "linewidth": 0.8, "zorder": 1}
+    guide: style.Look = {"color": style.GREY, "linewidth": 0.8, "zorder": 1}
     ax.vlines(cycle.switch_times[1:], 0, 1, transform=ax.get_xaxis_transform(), ls=":", **guide)
     ax.hlines(0, 0, cycle.period, **guide)
     ax.set_xlim(0, max(cycle.period, *(np.nanmax(line.get_xdata()) for line in ax.get_lines())))

@@ -7,22 +7,20 @@ from typing import Any
 import control as ct
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cbook import normalize_kwargs
-from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.starts import varied_starts
 from psas_control.engine.arrays import Array
 from psas_control.model.base import PiecewiseSystem
-from psas_control.model.checks import as_matrix, as_positive
+from psas_control.model.checks import as_matrix, as_positive, as_ranges
 from psas_control.model.system import SwitchingSystem
 from psas_control.plotting import marks, paths, style
 from psas_control.plotting.phase_line import draw_phase_line
 from psas_control.plotting.plane import Plane, as_plane
 from psas_control.plotting.regions import draw_fields, draw_regions
 from psas_control.plotting.style import AxesLike, literal
-from psas_control.plotting.window import as_window, bounding, framing, natural_window
+from psas_control.plotting.window import bounding, framing, natural_window
 
 RING = 8  # Without a cycle, this many runs start around the window.
 
@@ -79,7 +77,7 @@ def phase_portrait_plot(
     control.ControlPlot
     """
     system, cycles = paths.as_subject(sys)
-    window = None if limits is None else as_window(limits)
+    window = None if limits is None else as_ranges(limits).T
     starts = None if initial_states is None else _as_starts(initial_states, system)
     duration = None if duration is None else as_positive(duration, "duration")
     if system.nstates == 1 and not (projection is starts is duration is None):
@@ -92,8 +90,8 @@ def phase_portrait_plot(
     with style.styled(rcParams):
         axes = style.axes_grid(ax, figsize=(7, 4.8))
         each = axes[0, 0]
-        earlier = marks.count_overlays(each)
-        props = {"color": style.line_color(earlier)} | normalize_kwargs(kwargs, Line2D)
+        earlier = style.count_colors(each, marks.CYCLE)
+        props = style.line_look(kwargs, color=style.line_color(earlier))
         background = not earlier if background is None else background
         if plane is None:
             window = draw_phase_line(each, system, cycles, window, label, **props)

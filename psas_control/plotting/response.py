@@ -4,38 +4,26 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import control as ct
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cbook import normalize_kwargs
-from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
-from psas_control.engine.arrays import Array
-from psas_control.model.checks import as_index
+from psas_control.model.checks import check_type
 from psas_control.plotting import shading, style
+from psas_control.plotting.panels import Selection, Signal, arranged, signals_of
 from psas_control.plotting.style import AxesLike, Look, literal
-from psas_control.plotting.traces import shows_steps, timelines, traces
+from psas_control.plotting.traces import timelines
 from psas_control.simulation.response import SwitchingResponse
 
-Selection = int | str | Sequence[int | str]
-
-MOST_PANELS, MOST_NAMED = 6, 8  # More signals of a kind share a panel, and then go unnamed.
+MOST_NAMED = 8  # More signals than this in one panel go unnamed.
 LARGEST_VALUE = 1e290  # matplotlib's own arithmetic overflows near the largest float.
 DIVERGED = 1e30  # A failed run that has grown by this factor is drawn on a logarithmic scale.
-SIGNAL = "signal"
+SIGNAL, TITLE = "signal", "Response of "
 # These arrange python-control's traces and steps, of which a switching response has none.
 WITHOUT_EFFECT = ("overlay_traces", "trace_labels", "trace_props", "add_initial_zero")
-
-
-class Signal(NamedTuple):
-    kind: str
-    name: str
-    time: Array
-    values: Array
-    is_held: bool = False
 
 
 def switching_response_plot(
@@ -68,7 +56,8 @@ def switching_response_plot(
         A matplotlib format for every line.
     ax : Axes or array of Axes, optional
         Draw on these, such as the ``.axes`` of an earlier plot. Options that are left open are
-        settled to fit their number.
+        settled to fit their number. By default, as in python-control, a run is added to the
+        current figure if that shows the same signals of an earlier one.
     outputs, states : name, index or list of them, optional
         What to draw. The default is every output, or none if `states` is given.
     plot_outputs, plot_controls : bool, optional
@@ -92,22 +81,18 @@ def switching_response_plot(
     -------
     control.ControlPlot
     """
-    if not isinstance(response, SwitchingResponse):
-        raise TypeError(
-            f"response must be a SwitchingResponse, received {type(response).__name__}; "
-            "simulate with switching_response, or draw it with ct.time_response_plot"
-        )
-    if plot_inputs not in (None, True, False, "overlay"):
-        raise ValueError(f"plot_inputs must be True, False or 'overlay', received {plot_inputs!r}")
-    signals = _signals(response, outputs if plot_outputs else [], states)
-    is_network = response.modes.ndim == 2
-    choices = itertools.product(
-        [None, False, True] if overlay_signals is None else [overlay_signals],
-        [True, False] if plot_modes is None and is_network else [is_network and plot_modes],
-        _input_choices(response, plot_inputs),
-        [True, False] if plot_controls is None else [plot_controls],
+    remedy = "simulate with switching_response, or draw it with ct.time_response_plot"
+    check_type(response, "response", SwitchingResponse, remedy)
+    signals = signals_of(response, outputs if plot_outputs else [], states)
+    panels = arranged(
+        response,
+        signals,
+        ax,
+        overlay=overlay_signals,
+        modes=plot_modes,
+        inputs=plot_inputs,
+        controls=plot_controls,
     )
-    panels = _fitting([_panels(signals, *choice) for choice in choices], ax)
     labels = _labels(label, sum(map(len, panels)))
     sharing = {
         key: kwargs.pop(key, ct.config.defaults[f"timeplot.{key}"]) for key in ("sharex", "sharey")
@@ -115,7 +100,11 @@ def switching_response_plot(
     time_label = kwargs.pop("time_label", style.time_axis_label())
     legend = {key: kwargs.pop(key, None) for key in ("legend_loc", "legend_map", "show_legend")}
     with style.styled(rcParams):
-        axes = _axes(ax, len(panels), transpose, sharing)
+        # A failed run may need a scale of its own, so it neither joins a figure nor is joined.
+        key = _key(panels, transpose, time_label) if ax is None and response.success else None
+        earlier = style.current_axes(key, len(panels))
+        axes = _axes(earlier or ax, len(panels), transpose, sharing)
+        style.mark_axes(axes, key)
         for each, panel in zip(axes.flat, panels, strict=True):
             _draw_panel(each, panel, [next(labels) for _ in panel], fmt, kwargs)
             _mark_run(each, response, bool(panel), plot_modes)
@@ -125,68 +114,13 @@ def switching_response_plot(
             each.set_xlabel(time_label)
         axes.flat[0].figure.align_ylabels(list(axes.flat))
         _add_legends(axes, **legend)
-        return style.finished(axes, title, _title(response) if ax is None else None)
+        return style.finished(axes, title, _title(response, earlier) if ax is None else None)
 
 
-def _signals(
-    response: SwitchingResponse, outputs: Selection | None, states: Selection | None
-) -> list[Signal]:
-    time, x, y, u = traces(response)
-    if outputs is None:
-        outputs = range(len(y)) if states is None else []
-    signals = []
-    for kind, names, values, wanted in (
-        ("outputs", _names(response.output_labels, "y", len(y)), y, outputs),
-        ("states", _names(response.state_labels, "x", len(x)), x, states),
-    ):
-        for each in [] if wanted is None else np.array(wanted, dtype=object).ravel():
-            index = as_index(each, kind, names)
-            signals.append(Signal(kind, names[index], time, values[index]))
-    for name, values in zip(_names(response.input_labels, "u", len(u)), u, strict=True):
-        signals.append(Signal("controls", name, time, values, is_held=shows_steps(response)))
-    for index, name in enumerate(_names(response.input_labels, "u", response.ninputs)):
-        name = f"added to {name}" if len(u) == response.ninputs else name
-        signals.append(Signal("inputs", name, response.t, response.u[index]))
-    return signals
-
-
-def _names(labels: list[str] | None, letter: str, count: int) -> list[str]:
-    return labels if labels and len(labels) == count else [f"{letter}[{i}]" for i in range(count)]
-
-
-def _input_choices(response: SwitchingResponse, plot_inputs: bool | str | None) -> list[Any]:
-    if plot_inputs is None:
-        is_driven = bool(response.ninputs and response.u.any())
-        return [is_driven, not is_driven]
-    if plot_inputs and not response.ninputs:
-        raise ValueError("the response has no inputs to draw; leave out plot_inputs")
-    return [plot_inputs]
-
-
-def _panels(
-    signals: list[Signal], overlay: bool | None, raster: bool, inputs: bool | str, controls: bool
-) -> list[list[Signal]]:
-    """Group the signals. An empty panel is for a network's modes."""
-    panels: list[list[Signal]] = []
-    wanted = {"outputs": True, "states": True, "controls": controls, "inputs": inputs}
-    for kind in filter(wanted.get, wanted):
-        alike = [signal for signal in signals if signal.kind == kind]
-        is_shared = len(alike) > MOST_PANELS if overlay is None else overlay
-        groups = [alike] if is_shared and alike else [[signal] for signal in alike]
-        if wanted[kind] == "overlay":
-            pairs = itertools.zip_longest(panels, groups)
-            panels = [(old or []) + (new or []) for old, new in pairs]
-        else:
-            panels += groups
-    return [*panels, []] if raster else panels
-
-
-def _fitting(layouts: list[list[list[Signal]]], ax: AxesLike) -> list[list[Signal]]:
-    """Return the first layout with as many panels as the caller has axes."""
-    if not layouts[0]:
-        raise ValueError("there is nothing to draw; choose some outputs, states or controls")
-    count = np.size(np.array(ax, dtype=object))
-    return next((each for each in layouts if ax is None or len(each) == count), layouts[0])
+def _key(panels: list[list[Signal]], transpose: bool, time_label: str) -> str:
+    """Say what a figure shows. Only runs that agree in this can share one."""
+    names = [[(signal.kind, signal.name) for signal in panel] for panel in panels]
+    return repr((names, transpose, time_label))
 
 
 def _axes(ax: AxesLike, count: int, transpose: bool, sharing: dict[str, Any]) -> NDArray[Any]:
@@ -211,14 +145,14 @@ def _draw_panel(
 ) -> None:
     common = {key: value for key, value in kwargs.items() if key not in WITHOUT_EFFECT}
     output_props, input_props = common.pop("output_props", None), common.pop("input_props", None)
-    earlier = sum(line.get_gid() == SIGNAL for line in ax.lines)
+    earlier = style.count_lines(ax, SIGNAL)
     for count, (signal, label) in enumerate(zip(panel, labels, strict=True), earlier):
         given = input_props if signal.kind in ("inputs", "controls") else output_props
         props: Look = {"linewidth": 1.3 if len(panel) <= MOST_NAMED else 0.6}
         props |= {} if fmt else {"color": style.line_color(count)}
         props |= {"drawstyle": "steps-post"} if signal.is_held else {}
-        props |= normalize_kwargs(given[count % len(given)] if given else {}, Line2D)
-        props |= normalize_kwargs(common, Line2D)
+        props = style.line_look(given[count % len(given)] if given else {}, **props)
+        props = style.line_look(common, **props)
         names = [signal.name] if 1 < len(panel) <= MOST_NAMED else []
         name = ", ".join(map(literal, names + ([] if label is None else [label])))
         values = np.where(np.abs(signal.values) < LARGEST_VALUE, signal.values, np.nan)
@@ -255,8 +189,14 @@ def _add_legends(axes: NDArray[Any], legend_loc: Any, legend_map: Any, show_lege
     style.add_legends(axes, legend_loc)
 
 
-def _title(response: SwitchingResponse) -> str:
-    return literal(response.title or f"Response of {response.sysname or 'the loop'}")
+def _title(response: SwitchingResponse, earlier: list[Axes]) -> str | None:
+    """On an earlier figure, add this system to our own title, and leave any other alone."""
+    name = literal(response.sysname or "the loop")
+    if not earlier:
+        return literal(response.title) if response.title else TITLE + name
+    shown = earlier[0].get_title() or earlier[0].figure.get_suptitle()
+    is_unnamed = shown.startswith(TITLE) and name not in shown.removeprefix(TITLE).split(", ")
+    return f"{shown}, {name}" if is_unnamed else None
 
 
 def _fit_divergence(ax: Axes, panel: list[Signal]) -> None:

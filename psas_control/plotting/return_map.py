@@ -7,8 +7,6 @@ from typing import Any
 import control as ct
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cbook import normalize_kwargs
-from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from psas_control.analysis.cycle import LimitCycle
@@ -88,8 +86,8 @@ def return_map_plot(
     with style.styled(rcParams):
         axes = style.axes_grid(ax, figsize=(6.6, 4.4))
         each = axes[0, 0]
-        earlier = len({str(line.get_color()) for line in each.lines if line.get_gid() == MAP})
-        props = {"color": style.line_color(earlier)} | normalize_kwargs(kwargs, Line2D)
+        earlier = style.count_colors(each, MAP)
+        props = style.line_look(kwargs, color=style.line_color(earlier))
         props |= {"gid": MAP} | ({} if label is None else {"label": literal(label)})
         if plane is not None and is_curve:
             _draw_curve(each, plane, cycles, span, displacement, props)

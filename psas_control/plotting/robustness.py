@@ -11,68 +11,68 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from psas_control.engine.arrays import Array
+from psas_control.model.checks import check_type
 from psas_control.plotting import style
+from psas_control.plotting.style import AxesLike
 from psas_control.synthesis.robustness import Robustness
 
 MOST_NAMES, LONGEST_NAME = 24, 24
 
 
 def robustness_plot(
-    result: Robustness,
+    robustness: Robustness,
     *,
-    ax: style.AxesLike = None,
+    xlabel: str = "Plant",
+    ax: AxesLike = None,
     title: str | None = None,
     label: str | None = None,
-    xlabel: str = "Plant",
+    legend_loc: Any = None,
     rcParams: dict[str, Any] | None = None,
 ) -> ct.ControlPlot:
     """Plot the period, the amplitude and the largest multiplier for each plant.
 
     Parameters
     ----------
-    result : Robustness
-    ax : three matplotlib Axes, optional
+    robustness : Robustness
+    xlabel : str, optional
+        What the plants' labels stand for.
+    ax : three Axes, optional
         Pass an earlier plot's ``.axes`` to compare designs.
     title : str, optional
     label : str, optional
         The name of this design in the legend.
-    xlabel : str, optional
-        What the plants' labels stand for.
+    legend_loc : str or False, optional
     rcParams : dict, optional
 
     Returns
     -------
-    ControlPlot
+    control.ControlPlot
     """
-    if not isinstance(result, Robustness):
-        raise TypeError(
-            f"result must be a Robustness, received {type(result).__name__}; "
-            "robustness(design, plants) gives one"
-        )
-    design = result.design
+    check_type(robustness, "robustness", Robustness, "robustness(design, plants) gives one")
+    design = robustness.design
     output = style.literal(design.system.output_labels[design._output])
     panels = [
-        ("Period", result.period, design.period),
-        (f"Amplitude of {output}", result.amplitude, design.amplitude),
+        ("Period", robustness.period, design.period),
+        (f"Amplitude of {output}", robustness.amplitude, design.amplitude),
         (
             "Largest |multiplier|",
-            result.largest_multiplier,
+            robustness.largest_multiplier,
             max(abs(design.cycle.multipliers), default=0),
         ),
     ]
     with style.styled(rcParams):
         axes = style.axes_grid(ax, 3, sharex=True, figsize=(7, 6))
-        places = _horizontal_axis(axes[-1, 0], result.labels)
-        color = style.color(sum(line.get_marker() == "o" for line in axes[0, 0].lines))
+        places = _horizontal_axis(axes[-1, 0], robustness.labels)
+        color = style.color(style.count_lines(axes[0, 0], style.DATA))
         name = "perturbed" if label is None else style.literal(label)
         for each, (quantity, values, nominal) in zip(axes[:, 0], panels, strict=True):
             each.axhline(nominal, color=color, linestyle="--", linewidth=1, label="nominal")
-            each.plot(places, values, "o", color=color, markersize=4, label=name)
-            _mark_losses(each, places[~result.survives])
+            each.plot(places, values, "o", color=color, markersize=4, label=name, gid=style.DATA)
+            _mark_losses(each, places[~robustness.survives])
             each.set_ylabel(quantity)
             each.grid(True, alpha=0.3)
         axes[-1, 0].set(xlabel=style.literal(xlabel), ylim=(-0.05, 1.05))
-        style.add_legend(axes[0, 0])
+        style.add_legend(axes[0, 0], legend_loc)
         return style.finished(axes, title, "The cycle on perturbed plants" if ax is None else None)
 
 
@@ -88,7 +88,7 @@ def _horizontal_axis(ax: Axes, labels: tuple[Any, ...]) -> Array:
         name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…" for name in names
     ]
     is_crowded = len(names) * max(map(len, names)) > 50
-    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    slant: style.Look = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(
         places[::stride], list(map(style.literal, names)), **(slant if is_crowded else {})
     )

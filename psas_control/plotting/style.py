@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
+from weakref import WeakKeyDictionary
 
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
-from numpy.typing import NDArray
+from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike, NDArray
 
 AxesLike: TypeAlias = Axes | Sequence[Axes] | NDArray[Any] | None
 Look: TypeAlias = dict[str, Any]  # Keywords for a matplotlib artist.
@@ -23,9 +26,12 @@ PURPLE, SKY, YELLOW, GREY, BLACK = "#CC79A7", "#56B4E9", "#F0E442", "#777777", "
 PALETTE = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, YELLOW)
 SLIDING = RED
 TINT = 0.13  # The opacity of a mode's colour behind the data.
+DATA = "data"  # The gid of lines that take their colours in turn.
 
 # Scales are written as powers of ten beside the axis, so that ticks stay short in any units.
 TICKS = {"axes.formatter.use_mathtext": True, "axes.formatter.limits": (-3, 4)}
+
+_SHOWN: WeakKeyDictionary[Axes, str] = WeakKeyDictionary()
 
 
 def color(index: int) -> str:
@@ -37,6 +43,27 @@ def line_color(index: int) -> str:
     """Return the colour of a line that is drawn over tinted modes: black, and then the darkest."""
     colors = (BLACK, RED, BLUE, GREEN, PURPLE, ORANGE, SKY, GREY)
     return colors[index % len(colors)]
+
+
+def count_lines(ax: Axes, gid: str) -> int:
+    """Return how many lines of a kind the axes hold, so that the next takes another colour."""
+    return sum(line.get_gid() == gid for line in ax.lines)
+
+
+def count_colors(ax: Axes, gid: str) -> int:
+    """Count the same by colour, for a kind of which one call draws several lines alike."""
+    return len({str(line.get_color()) for line in ax.lines if line.get_gid() == gid})
+
+
+def line_look(given: Look, **defaults: Any) -> Look:
+    """Lay a caller's line properties over ours, also when written as aliases such as ``lw``."""
+    return defaults | normalize_kwargs(given, Line2D)
+
+
+def draw_line(ax: Axes, x: ArrayLike, y: ArrayLike, label: str | None, **given: Any) -> Any:
+    """Draw a line in the next colour that the axes have not shown, and return the colour."""
+    look = line_look(given, color=color(count_lines(ax, DATA))) | {"gid": DATA}
+    return ax.plot(x, y, label=label, **look)[0].get_color()
 
 
 def literal(text: object) -> str:
@@ -70,6 +97,18 @@ def new_figure(size: tuple[float, float] | None) -> Figure:
         plt.gcf().set_layout_engine("constrained")
         return plt.gcf()
     return plt.figure(figsize=size, layout="constrained")
+
+
+def mark_axes(axes: NDArray[Any], key: str | None) -> None:
+    """Note what these axes show, for `current_axes`."""
+    if key is not None:
+        _SHOWN.update(dict.fromkeys(axes.flat, key))
+
+
+def current_axes(key: str | None, count: int) -> list[Axes]:
+    """Return the current figure's axes if they are `count` with this mark, and else none."""
+    axes = plt.gcf().axes if key is not None and plt.get_fignums() else []
+    return axes if [_SHOWN.get(each) for each in axes] == [key] * count else []
 
 
 def axes_grid(ax: AxesLike, rows: int = 1, columns: int = 1, **options: Any) -> NDArray[Any]:

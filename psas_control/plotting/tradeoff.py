@@ -7,16 +7,19 @@ from typing import Any
 import control as ct
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
+from psas_control.model.checks import check_type
 from psas_control.plotting import style
+from psas_control.plotting.style import AxesLike
 from psas_control.synthesis.tradeoff import EffortTradeoff
 
 
 def effort_tradeoff_plot(
     tradeoff: EffortTradeoff,
     *,
-    ax: Any = None,
+    ax: AxesLike = None,
     title: str | None = None,
     label: str | None = None,
+    legend_loc: Any = None,
     rcParams: dict[str, Any] | None = None,
 ) -> ct.ControlPlot:
     """Draw each design's settling time and harmonic distortion against its peak input.
@@ -27,26 +30,23 @@ def effort_tradeoff_plot(
         From `effort_tradeoff`.
     ax : two Axes, optional
         Those of an earlier plot, to compare plants or specifications.
-    title, label, rcParams : optional
-        As in python-control.
+    title, label : str, optional
+    legend_loc : str or False, optional
+    rcParams : dict, optional
 
     Returns
     -------
-    ControlPlot
+    control.ControlPlot
     """
-    if not isinstance(tradeoff, EffortTradeoff):
-        raise TypeError(
-            f"tradeoff must be an EffortTradeoff, received {type(tradeoff).__name__}; "
-            "effort_tradeoff gives one"
-        )
+    check_type(tradeoff, "tradeoff", EffortTradeoff, "effort_tradeoff gives one")
     peaks, inputs = tradeoff.peak_input.max(axis=1), tradeoff.designs[0].system.input_labels
     name = "designs" if label is None else style.literal(label)
     with style.styled(rcParams):
         axes = style.axes_grid(ax, 2, 1, sharex=True, height_ratios=[2, 1])
         settling, distortion = axes[:, 0]
-        color = style.color(sum(line.get_marker() == "o" for line in settling.get_lines()))
+        color = style.color(style.count_lines(settling, style.DATA))
         periods = tradeoff.settling_time / tradeoff.designs[0].period
-        settling.loglog(peaks, periods, "o-", color=color, markersize=4, label=name)
+        settling.loglog(peaks, periods, "o-", color=color, markersize=4, label=name, gid=style.DATA)
         distortion.semilogx(
             peaks, 100 * tradeoff.harmonic_distortion, "o-", color=color, markersize=4
         )
@@ -66,7 +66,7 @@ def effort_tradeoff_plot(
             _plain_numbers(axis)
         for each in (settling, distortion):
             each.grid(True, alpha=0.3)
-        settling.legend()
+        style.add_legend(settling, "best" if legend_loc is None else legend_loc)
         return style.finished(axes, title, "Effort against settling" if ax is None else None)
 
 

@@ -5,22 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from psas_control.analysis.starts import RADII, varied_starts
 from psas_control.engine.arrays import Array
-from psas_control.model.checks import as_array
 from psas_control.plotting.plane import Plane
 
 MARGIN = 0.08
 REACH = 1.5  # A window grows by at most this many widths of its cycles, to show something else.
-
-
-def as_window(limits: ArrayLike) -> Array:
-    values = as_array(limits, "limits").ravel()
-    if len(values) != 4 or (values[::2] >= values[1::2]).any():
-        raise ValueError(f"limits must be [xmin, xmax, ymin, ymax], received {values.tolist()}")
-    return values.reshape(2, 2).T
 
 
 def bounding(*points: Array) -> Array:

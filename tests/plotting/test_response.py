@@ -134,6 +134,7 @@ def test_a_digital_loop_has_steps_where_its_samples_show():
     grids = {"steps-post": np.linspace(0, 8, 801), "default": np.linspace(0, 8, 30)}
     for drawstyle, times in grids.items():
         response = psas.sampled_response(spring(), design.controller, times, dt=0.05)
+        plt.figure()
         plot = response.plot()
         assert plot.lines[1, 0][0].get_drawstyle() == drawstyle
         edges = np.union1d(*(bands(plot.axes[0, 0], f"mode {mode}") for mode in (0, 1)))
@@ -150,7 +151,29 @@ def test_a_new_title_keeps_the_layout():
 def test_a_blank_figure_is_used():
     figure = plt.figure(figsize=(4, 3))
     assert paper_run().plot().figure is figure
-    assert paper_run().plot().figure is not figure
+    assert relay_run().plot().figure is not figure
+
+
+def test_a_second_run_of_the_same_signals_joins_the_current_figure():
+    first, second = relay_run(), relay_run(12)
+    figure = first.plot().figure
+    plot = second.plot()
+    old, new = plot.lines[0, 0]
+    assert plot.figure is figure and old.get_color() != new.get_color()
+    assert figure.get_suptitle() == f"Response of {first.sysname}, {second.sysname}"
+    first.plot(title="Mine")
+    assert second.plot().figure.get_suptitle() == "Mine"
+
+
+def test_other_figures_are_left_alone():
+    response = relay_run()
+    theirs = response.plot(ax=plt.subplots(2)[1]).figure
+    ours = response.plot().figure
+    in_ms = response.plot(time_label="ms").figure
+    with pytest.raises(psas.SimulationError) as failure:
+        psas.switching_response(response.system, 10, 0, [1, 0], max_switches=2)
+    again = response.plot().figure
+    assert len({theirs, ours, in_ms, again, failure.value.response.plot().figure}) == 5
 
 
 @pytest.mark.parametrize("start", [[10, 10], [1e300, 1e300]])
