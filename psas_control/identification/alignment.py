@@ -45,19 +45,15 @@ def _first_cut(time: Array, signals: Array, found: Array, period: float) -> Cycl
     if (single := steps[np.abs(steps / period - 1) < 0.35]).size:
         period = float(np.mean(single))
     filled = [found, np.array([found[0] - period, found[-1] + period])]
-    for start, step in zip(
-        found[:-1][steps > 1.5 * period], steps[steps > 1.5 * period], strict=True
-    ):
-        count = round(step / period)
-        inner = (
-            np.arange(1, count) * step / count if count <= 4 else np.array([period, step - period])
-        )
-        filled.append(start + inner)
+    for i in np.flatnonzero(steps > 1.5 * period):
+        if (count := round(steps[i] / period)) <= 4:
+            filled.append(np.linspace(found[i], found[i + 1], count + 1)[1:-1])
+        else:
+            filled.append(found[i : i + 2] + np.array([period, -period]))
     marks = np.sort(np.concatenate(filled))
     # Whatever lies further out forms one last piece, which is no cycle.
-    marks = np.concatenate(
-        [[min(time[0], marks[0]) - 2 * period], marks, [max(time[-1], marks[-1]) + 2 * period]]
-    )
+    first, last = min(time[0], marks[0]) - 2 * period, max(time[-1], marks[-1]) + 2 * period
+    marks = np.concatenate([[first], marks, [last]])
     possible = np.diff(marks) < 1.6 * period
     levels = np.full((len(signals), len(possible)), np.nan)
     cycles = Cycles(time, signals, marks, np.isin(marks, found), possible, levels, 32)
@@ -89,9 +85,8 @@ def _resolved(cycles: Cycles) -> Cycles:
 def _levelled(cycles: Cycles, among: BoolArray) -> Cycles:
     """Take each cycle's mean departure as its baseline, unless noise explains the differences."""
     sums, counts = (x[..., 0] for x in cycles.sum_by_cycle(cycles.residuals + cycles.baseline))
-    levels = np.where(
-        among & (cycles.coverage > 0.8) & (counts > 2), sums / np.maximum(counts, 1), np.nan
-    )
+    is_whole = among & (cycles.coverage > 0.8) & (counts > 2)
+    levels = np.where(is_whole, sums / np.maximum(counts, 1), np.nan)
     for level, count, noise in zip(levels, counts, cycles.noise, strict=True):
         known = ~np.isnan(level) & cycles.used
         if known.sum() > 1:
@@ -105,21 +100,18 @@ def _levelled(cycles: Cycles, among: BoolArray) -> Cycles:
 
 def _without_outliers(cycles: Cycles, signals: Array, *, first: bool = False) -> Cycles:
     """Blank the samples that lie far from what other cycles show at the same phase."""
-    values, steady, mean = signals - cycles.baseline, cycles.steady, cycles.mean
-    if first:
-        some = np.flatnonzero(steady)[:: steady.sum() // 50_000 | 1]
-        mean = median_cycle(
-            cycles.phases[some], values[:, some], int(np.clip(len(some) // 9, 8, 256))
-        )
+    values, mean = signals - cycles.baseline, cycles.mean
+    if first:  # the mean cycle is still bent by them
+        some = np.flatnonzero(cycles.steady)[:: cycles.steady.sum() // 50_000 | 1]
+        bins = int(np.clip(len(some) // 9, 8, 256))
+        mean = median_cycle(cycles.phases[some], values[:, some], bins)
     distances = np.abs(values - mean.at(cycles.phases))
     # On an edge, a small error in time is a large one in value.
     reach = max(1 / len(mean.phases), 0.01)
     near = [mean.at((mean.phases + shift * reach) % 1) for shift in np.linspace(-1.5, 1.5, 7)]
     leeway = MeanCycle(mean.phases, np.ptp(near, axis=0), mean.counts).at(cycles.phases)
-    limits = np.maximum(6 * robust_sizes(cycles.of_steady(distances)), 0.25 * mean.spans)
-    is_outlier = (distances > limits[:, None] + leeway) & _is_brief(
-        distances > limits[:, None] / 2, cycles
-    )
+    limits = np.maximum(6 * robust_sizes(cycles.of_steady(distances)), 0.25 * mean.spans)[:, None]
+    is_outlier = (distances > limits + leeway) & _is_brief(distances > limits / 2, cycles)
     return cycles.but(signals=np.where(is_outlier, np.nan, signals))
 
 
@@ -130,12 +122,11 @@ def _is_brief(is_far: BoolArray, cycles: Cycles) -> BoolArray:
 
 
 def _normal_equations(cycles: Cycles, among: BoolArray) -> tuple[Array, Array]:
-    """Return the banded matrix and the right side for shifts of the marks, noise being one."""
+    """Return the banded matrix and the right side for shifts of the marks, in units of noise."""
     noises = np.maximum(cycles.scatter, 1e-6 * cycles.scales)[:, None]
     slopes = cycles.mean.slopes(cycles.phases, 1 / min(cycles.bins, len(cycles.mean.phases)))
-    slopes *= (
-        among[cycles.index] / cycles.lengths[cycles.index] / noises * ~np.isnan(cycles.signals)
-    )
+    counted = among[cycles.index] & ~np.isnan(cycles.signals)
+    slopes *= counted / cycles.lengths[cycles.index] / noises
     pull = -np.sum(slopes * np.nan_to_num(cycles.residuals) / noises, axis=0)
     stiffness, late = np.sum(slopes**2, axis=0), cycles.phases
 
@@ -164,9 +155,8 @@ def _realigned(cycles: Cycles, among: BoolArray) -> Cycles:
 def _steady_cycles(cycles: Cycles, possible: BoolArray) -> BoolArray:
     """Leave out the first cycles while they differ from the later ones, and any freak cycle."""
     means, counts = cycles.departures(16)
-    distances = np.sqrt(np.sum(means**2 * counts, axis=2) / np.maximum(counts.sum(axis=2), 1)).max(
-        0
-    )
+    squares = np.sum(means**2 * counts, axis=2) / np.maximum(counts.sum(axis=2), 1)
+    distances = np.sqrt(squares.max(axis=0))
     shares = cycles.coverage * possible
     usual = np.median(distances[cycles.used & (shares >= shares[cycles.used].max() / 2)])
     # A standard of two or three cycles fits itself too well.

@@ -9,6 +9,7 @@ from scipy import spatial, stats
 
 from psas_control.engine.arrays import Array, IntArray
 from psas_control.identification.cycles import Cycles
+from psas_control.identification.settling import is_unsettled
 
 # Shares of the peak-to-peak, or of the period, from which a user should be told.
 _IRREGULAR, _CHAOTIC, _FADING, _DRIFTING, _SPEEDING = 0.1, 0.02, 0.2, 1.0, 0.2
@@ -24,6 +25,8 @@ def doubts(cycles: Cycles, labels: list[str]) -> Iterator[str]:
         yield from _trends(cycles, whole, span)
     else:
         yield from _brevity(cycles)
+    if is_unsettled(cycles):
+        yield "the recording ends before the period has settled; record for longer"
     if (drift := np.max(drifts(cycles) / cycles.scales) * span / max(len(whole), 1)) > _DRIFTING:
         yield (
             f"the baseline drifts by about {drift:.1f} times the cycle's peak-to-peak; the drift "

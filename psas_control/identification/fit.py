@@ -47,8 +47,8 @@ class Fit(Report):
     certificate : Certificate
         What is proved about runs that start far from the cycle.
     period, period_spread : float
-        The model's period, which is the mean length of the cycles used, and their standard
-        deviation. The spread is NaN if only one length was measured.
+        The model's period is the mean length of the cycles used, or the limit of their lengths
+        if those still settle. The spread is their standard deviation; NaN for a single one.
     cycles_used : int
     nrmse : float
         The RMS distance of `cycle` from the mean measured cycle over that cycle's peak-to-peak,

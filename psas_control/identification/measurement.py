@@ -16,6 +16,7 @@ from psas_control.identification.fit import Excerpt, Fit
 from psas_control.identification.folding import MeanCycle, merged
 from psas_control.identification.fundamental import find_cycles
 from psas_control.identification.recording import Recording, distinct
+from psas_control.identification.settling import settled_period
 from psas_control.model.checks import frozen
 from psas_control.model.errors import NoLimitCycleError
 
@@ -40,9 +41,9 @@ class Measurement:
     signals: Array
     cycles: Cycles
 
-    @property
+    @cached_property
     def period(self) -> float:
-        return self.tick * self.cycles.period
+        return self.tick * settled_period(self.cycles)
 
     @property
     def labels(self) -> list[str]:

@@ -40,11 +40,12 @@ class _Repeat(NamedTuple):
 def find_period(time: Array, signals: Array, near: float | None) -> tuple[float, Trace]:
     """Return the period, and the view of the signals in which it was seen."""
     smooth = Trace(time, signals, despike=True)
-    period = _best(_repeats(smooth, time[0], near))
-    # A transient can drown a few cycles, and what looked like outliers may be the signal.
-    period = period or _best(_repeats(smooth, time[len(time) // 4], near), strict=True)
-    if period:
-        return period, smooth
+    # A transient can drown a few cycles, so less and less of the start is kept.
+    for skipped in (0, 0.25, 0.5):
+        repeats = _repeats(smooth, time[int(skipped * len(time))], near)
+        if period := _best(repeats, strict=skipped > 0):
+            return period, smooth
+    # What looked like outliers may be the signal.
     raw = Trace(time, signals, despike=False)
     if period := _best(_repeats(raw, time[0], near), strict=True):
         return period, raw

@@ -13,6 +13,7 @@ from psas_control.identification.arcs import Arcs
 from psas_control.identification.cycles import Cycles
 from psas_control.identification.oscillator import hidden_pair
 from psas_control.identification.search import vector_of
+from psas_control.identification.settling import settling_rate
 from psas_control.model.errors import SimulationError
 from psas_control.model.system import SwitchingSystem
 from psas_control.simulation.exact import switching_response
@@ -68,7 +69,7 @@ def refit_to_transient(target: Target, arcs: Arcs, cycles: Cycles, signals: Arra
         refit = _following(target, arcs, transient, blur.error(arcs))
         if refit and blur.error(refit) <= allowed:
             return refit
-    if multiplier := _settling_rate(cycles):
+    if multiplier := settling_rate(cycles):
         refit = target.refine(vector_of(arcs), steps=30, multiplier=multiplier)
         if (
             blur.error(refit) <= allowed
@@ -99,27 +100,6 @@ def _find_transient(cycles: Cycles, signals: Array) -> Transient | None:
     departure, noise = (float(np.sum((weights * x) ** 2)) for x in (gaps, scatter))
     share = min(stride * len(rows) / cycles.steady.sum(), 1.0)
     return Transient(time, np.nan_to_num(values), weights, departure, noise, share)
-
-
-def _settling_rate(cycles: Cycles) -> float | None:
-    """Return the factor by which the amplitude's error shrinks each cycle, if that is clear."""
-    first = int(np.argmax(cycles.used))
-    whole = (cycles.coverage > 0.9) & cycles.seen[1:] & cycles.seen[:-1]
-    is_far = np.abs(cycles.gains - 1) > 0.15
-    start = np.flatnonzero(np.append(True, is_far[:first])).max()
-    numbers = start + np.flatnonzero(whole[start : first + _MOST_CYCLES])
-    if len(numbers) < 5 or abs(cycles.gains[numbers[0]] - 1) < 0.01:
-        return None
-    rates, gains = np.linspace(0.02, 0.98, 193), cycles.gains[numbers]
-    curves = rates[:, None] ** (numbers - numbers[0])
-    curves -= curves.mean(axis=1, keepdims=True)
-    unexplained = 1 - (curves @ gains) ** 2 / np.sum(curves**2, axis=1) / np.sum(
-        (gains - gains.mean()) ** 2
-    )
-    # Rates that explain the amplitudes about as well must lie close together.
-    likely = rates[unexplained <= max(unexplained.min(), 1e-9) * (1 + 4 / (len(numbers) - 3))]
-    is_clear = unexplained.min() < 0.05 and np.log(likely[0]) > 1.5 * np.log(likely[-1])
-    return float(rates[unexplained.argmin()]) if is_clear and likely[-1] < rates[-1] else None
 
 
 def _steady_drift(cycles: Cycles, time: Array) -> Array:

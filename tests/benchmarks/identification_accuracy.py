@@ -9,7 +9,7 @@ import psas_control as psas
 from tests.identification import oscillators as known
 
 
-def random_systems(count=100, seed=2024):
+def random_systems(count=100, seed=7):
     rng, rows = np.random.default_rng(seed), []
     for _ in range(count):
         cycle, time, signals = known.random_recording(rng)
@@ -24,10 +24,12 @@ def random_systems(count=100, seed=2024):
     periods, gaps, as_states, warned = np.transpose(rows)
     print(f"{count} random certified systems, 10 cycles, 2000 samples, 2 % noise")
     print(f"  within 0.5 % in period, 1.5 % in cycle: {np.sum((periods < 0.005) & (gaps < 0.015))}")
-    print(f"  period error: median {np.median(periods):.3%}, worst {periods.max():.3%}")
-    print(f"  cycle error: median {np.median(gaps):.2%}, worst {gaps.max():.2%}")
+    print(f"  median errors: period {np.median(periods):.3%}, cycle {np.median(gaps):.2%}")
+    for period, gap, _, has_warned in rows:
+        if not (period < 0.005 and gap < 0.015):
+            outcome = f"period {period:.2%}, cycle {gap:.2%}, warned: {has_warned}"
+            print(f"  missed: {outcome if gap < np.inf else 'refused'}")
     print(f"  channels as states: {as_states.sum():.0f}; warned: {warned.sum():.0f}")
-    return rows
 
 
 def palladium(seeds=10):

@@ -94,6 +94,17 @@ def test_a_period_between_two_samples_is_not_doubled():
     assert found.period == pytest.approx(20.5, rel=2e-3)
 
 
+def settling(first, rate):
+    """Return phases whose cycles start `first` too long, and approach a length of 1."""
+    return np.interp(T, np.cumsum(np.append(0, 1 + first * rate ** np.arange(14))), np.arange(15))
+
+
+def test_a_period_that_still_settles_is_taken_to_its_limit():
+    found = measured(T, relaxation(settling(0.3, 0.6)) + noise(0.02))
+    assert found.cycles.period * found.tick > 1.005
+    assert found.period == pytest.approx(1, abs=0.002)
+
+
 def test_noise_as_large_as_the_signal():
     assert measured(T, relaxation(T) + noise(1.5)).period == pytest.approx(1, rel=0.01)
 
