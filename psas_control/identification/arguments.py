@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +19,8 @@ from psas_control.identification.columns import (
     recording_from_columns,
 )
 from psas_control.identification.recording import Recording, distinct, elapsed_seconds
-from psas_control.model.checks import as_positive
+from psas_control.identification.time_axis import spread_repeats
+from psas_control.model.checks import as_positive, as_vector
 
 
 def as_recording(
@@ -51,10 +53,18 @@ def _from_arrays(data: Any, signals: Any, dt: float | None) -> Recording:
         return Recording(data.time, data(squeeze=True, transpose=False).outputs, data.output_labels)
     if dt is not None:
         data, signals = as_positive(dt, "dt") * np.arange(max(np.shape(data), default=0)), data
+    elif np.ndim(data) == 1 and np.asarray(data).dtype.kind in "iuf":
+        data = _without_repeats(as_vector(data, "time"))
     if hasattr(signals, "iloc"):
         table = signals.to_frame() if signals.ndim == 1 else signals
         return Recording(data, [_numbers(column) for _, column in table.items()], list(table))
     return Recording(data, signals)
+
+
+def _without_repeats(time: Array) -> Array:
+    """Separate equal times, as rounding or the joints of a piecewise simulation leave them."""
+    is_in_order = len(time) > 1 and (np.diff(time) >= 0).all() and time[-1] > time[0]
+    return spread_repeats(time, np.arange(len(time))) if is_in_order else time
 
 
 def _with_channels(recording: Recording, channels: Key | Sequence[Key]) -> Recording:
@@ -84,11 +94,22 @@ def _pandas_columns(
 
 
 def _column(name: str, series: Any) -> Column:
-    seconds = elapsed_seconds(series)
+    if series.infer_objects().dtype.kind in "biuf":
+        return Column(name, "number", lambda: _numbers(series))
+    seconds = elapsed_seconds(_with_iso_dates(series))
     if seconds is not None:
         return Column(name, "clock", lambda: seconds)
-    is_number = series.infer_objects().dtype.kind in "biuf"
-    return Column(name, "number" if is_number else "text", lambda: _numbers(series))
+    return Column(name, "text", lambda: _numbers(series))
+
+
+def _with_iso_dates(series: Any) -> Any:
+    """Parse dates that `pandas.read_csv` left as text, if they are in the unambiguous order."""
+    import pandas as pd
+
+    first = next(iter(series.dropna()), None)
+    if isinstance(first, str) and re.match(r"\d{4}-\d\d", first):
+        return pd.to_datetime(series, format="ISO8601", utc=True, errors="coerce")
+    return series
 
 
 def _numbers(series: Any) -> Array:

@@ -6,6 +6,7 @@ from scipy import ndimage, stats
 from psas_control.engine.arrays import Array, IntArray
 from psas_control.identification.alignment import align
 from psas_control.identification.cycles import Cycles
+from psas_control.identification.folding import merged
 from psas_control.identification.period import LEAST_SAMPLES_PER_CYCLE, find_period
 from psas_control.identification.trace import Trace
 from psas_control.model.errors import NoLimitCycleError
@@ -32,13 +33,16 @@ def find_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
 
 
 def _check_repeats(cycles: Cycles) -> None:
-    """Refuse a step or a bend that passed for two cycles only once its baseline was removed."""
-    if cycles.coverage[cycles.used].sum() > 2.2:
-        return
-    level = cycles.mean.values @ cycles.mean.shares
-    variance = (cycles.mean.values - level[:, None]) ** 2 @ cycles.mean.shares
-    if (cycles.scatter**2 - cycles.noise**2 >= 0.3 * variance).all():
-        raise NoLimitCycleError("no two stretches of the recording are alike; record for longer")
+    """Refuse what passed for cycles only by being detrended, or by being aligned to fit."""
+    mean = merged(cycles.fine, 16)
+    variance = (mean.values - (mean.values @ mean.shares)[:, None]) ** 2 @ mean.shares
+    is_few = cycles.coverage[cycles.used].sum() <= 2.2
+    is_unlike = is_few & (cycles.scatter**2 - cycles.noise**2 >= 0.3 * variance)
+    is_chance = variance < cycles.scatter**2 * min(5 * len(mean.counts) / mean.counts.sum(), 1)
+    if (is_unlike | is_chance).all():
+        raise NoLimitCycleError(
+            "no two stretches of the recording are more alike than noise is; record for longer"
+        )
 
 
 def _bursts(spikes: Cycles, signals: Array, trace: Trace) -> Cycles | None:

@@ -22,7 +22,7 @@ from psas_control.model.errors import NoLimitCycleError
 
 LEAST_SAMPLES = 12
 _POOR_FIT = 0.07
-_EXCERPT_CYCLES, _EXCERPT_SAMPLES = 35, 6000
+_EXCERPT_CYCLES, _EXCERPT_SAMPLES = 20, 6000
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,7 +41,7 @@ def clean_time(
             f"to {time[i + 1]:.12g}; if the rows are in order and evenly spaced give dt=, "
             "otherwise sort them or name another column with time="
         )
-    return _spread_repeats(time, rows), rows, unit
+    return spread_repeats(time, rows), rows, unit
 
 
 def _unix_ticks(time: Array) -> float | None:
@@ -52,7 +52,7 @@ def _unix_ticks(time: Array) -> float | None:
     return None
 
 
-def _spread_repeats(time: Array, rows: IntArray) -> Array:
+def spread_repeats(time: Array, rows: IntArray) -> Array:
     """Undo rounding that gave several samples one time."""
     stamps, starts, counts = np.unique(time, return_index=True, return_counts=True)
     if len(stamps) == len(time):

@@ -31,7 +31,7 @@ def fit_plot(
     """Draw the data and the model's cycle against time and against phase, and the residual.
 
     Against time, the model is stretched to each measured cycle and carries the baseline that was
-    removed; it is drawn over the cycles that were used, for a few dozen at most. Dotted lines
+    removed; it is drawn over the cycles that were used, for twenty at most. Dotted lines
     mark the switches. With two channels a last column shows one against the other.
 
     Parameters

@@ -19,9 +19,9 @@ def parameters(modes, channels=2):
     return modes * (3 + 2 * channels)
 
 
-def fourier(time, signals, period, most):
-    """Fit the longest series with at most so many parameters, given the true period."""
-    harmonics = np.arange(1, ((most - 1) // len(signals) - 1) // 2 + 1)
+def fourier(time, signals, period, least):
+    """Fit the shortest series with so many parameters or more, given the true period."""
+    harmonics = np.arange(1, np.ceil(((least - 1) / len(signals) - 1) / 2) + 1)
 
     def basis(phase):
         angles = 2 * np.pi * np.outer(phase, harmonics)

@@ -165,3 +165,9 @@ def test_doubtful_data(data, doubt):
 def test_what_does_not_repeat_is_refused(values):
     with pytest.raises(psas.NoLimitCycleError):
         psas.identify(T, values)
+
+
+def test_short_stretches_of_white_noise_are_refused():
+    for seed in range(2, 120, 4):
+        with pytest.raises(psas.NoLimitCycleError):
+            psas.identify(T[:200], np.random.default_rng(seed).standard_normal(200))

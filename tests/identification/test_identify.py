@@ -7,6 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import psas_control as psas
+from psas_control.identification.arguments import as_recording
 from tests.identification import oscillators as known
 from tests.plants import PAPER_PERIOD, paper_system
 
@@ -85,9 +86,9 @@ def test_auto_adds_modes_only_where_held_out_cycles_gain():
     clean = psas.find_limit_cycle(paper_system()).outputs(time)
     signals = known.with_noise(clean, 0.02, np.random.default_rng(0))
     assert len(psas.identify(time, signals, modes="auto").system.modes) == 2
-    time, signals = smooth_data("Brusselator", 0.005)
-    fit = psas.identify(time, signals[0], modes="auto")
-    assert len(fit.system.modes) > 2 and fit.nrmse < 0.012
+    three_ramps = np.interp(time / PAPER_PERIOD % 1, [0, 0.2, 0.6, 1], [0, 1, 0.9, 0])
+    fit = psas.identify(time, three_ramps, modes="auto")
+    assert len(fit.system.modes) == 3 and fit.nrmse < 0.004
 
 
 def test_the_error_is_that_of_a_run_of_the_system(brusselator):
@@ -155,6 +156,15 @@ def test_a_table_with_dates_text_and_a_constant():
     assert fit.period == pytest.approx(60 * known.smooth_cycle("Brusselator")[0], rel=1e-3)
     assert fit.cycle.outputs([0, 100])[1] == pytest.approx(400)
     assert fit.errors[1] == 0 and fit.nrmse < 0.02
+
+
+def test_times_as_text_or_rounded_until_they_repeat():
+    stamps = pd.date_range("2024-03-05", periods=40, freq="250ms")
+    table = pd.DataFrame({"when": stamps.astype(str), "x": np.sin(np.arange(40))})
+    for given in [(table, None), (np.arange(40) // 4, table["x"])]:
+        recording = as_recording(*given, None, None, None)
+        np.testing.assert_allclose(recording.time, np.arange(40) / 4, atol=1e-12)
+        assert recording.labels == ["x"]
 
 
 def test_units_do_not_matter(brusselator):
