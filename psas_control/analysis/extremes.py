@@ -9,7 +9,7 @@ from psas_control.analysis.orbit import Orbit
 from psas_control.engine.arrays import Array, IntArray
 from psas_control.engine.history import Samples
 
-ZOOMS = 4
+ZOOMS = 2
 ZOOM_GRID = np.linspace(0, 1, 65)
 
 
@@ -50,9 +50,19 @@ def arc_extremes(orbit: Orbit, arc: int, signals: Callable[[Samples], Array]) ->
         best = zoomed.argmax(axis=1)
         low = grid[each, np.maximum(best - 1, 0)]
         high = grid[each, np.minimum(best + 1, len(ZOOM_GRID) - 1)]
-    heights, places = zoomed[each, best], grid[each, best]
+    heights, places = _summits(zoomed, grid, best)
     winners = [each[rows == row][heights[rows == row].argmax()] for row in range(len(values))]
     return Extremes(heights[winners].reshape(2, -1).T * [-1, 1], places[winners].reshape(2, -1).T)
+
+
+def _summits(values: Array, grid: Array, best: IntArray) -> tuple[Array, Array]:
+    """Return the top of the parabola through each row's best point, unless that is at an end."""
+    each, inner = np.arange(len(best)), np.clip(best, 1, len(ZOOM_GRID) - 2)
+    left, middle, right = (values[each, inner + shift] for shift in (-1, 0, 1))
+    bend = 2 * middle - left - right
+    shift = np.divide(right - left, 2 * bend, out=0 * bend, where=(inner == best) & (bend > 0))
+    spacing = grid[:, 1] - grid[:, 0]
+    return values[each, best] + shift * (right - left) / 4, grid[each, best] + shift * spacing
 
 
 def _contenders(values: Array) -> tuple[IntArray, IntArray]:

@@ -13,8 +13,7 @@ from psas_control.engine.arrays import EPS, Array, IntArray
 from psas_control.engine.cell import Cell
 from psas_control.engine.jit import compiled, inlined
 from psas_control.engine.planar import PLANE, basis, leave_plane, offsets, plane_constants
-from psas_control.engine.polynomial import NO_ROOT, first_crossing
-from psas_control.engine.stages import MAX_ORDER
+from psas_control.engine.polynomial import NO_ROOT, first_crossing, sum_terms
 from psas_control.engine.tables import (
     DIVERGED,
     PAUSED,
@@ -42,18 +41,19 @@ class DenseFlows(NamedTuple):
     fields: Array  # (stage, state, state + 1)
     projectors: Array  # (stage, state, state + 1)
     strides: Array  # (stage, state, state): a whole step's change of state, from the velocity.
-    guard_terms: Array  # (stage, guard, state, order): a guard's polynomial, from the velocity.
+    series: Array  # (stage, state or guard, state, order): its polynomial, from the velocity.
 
 
 def dense_flows(keys: Sequence[tuple[int, ...]], cells: Sequence[Cell]) -> DenseFlows:
     staged = [(cell, stage) for cell in cells for stage in cell.stages]
     n, most_guards = len(cells[0].field), max(len(cell.guards) for cell in cells)
-    guard_terms = np.zeros((len(staged), most_guards, n, MAX_ORDER))
+    most_terms = max(len(stage.series.terms) for _, stage in staged)
+    table = np.zeros((len(staged), n + most_guards, n, most_terms + 3))  # Read four at a time.
     records = []
     for index, (cell, stage) in enumerate(staged):
         series = stage.series
-        terms = (cell.guards[:, :-1] @ series.terms).transpose(1, 2, 0)
-        guard_terms[index, : len(terms), :, : len(series.terms)] = terms
+        terms = np.hstack([series.terms, cell.guards[:, :-1] @ series.terms]).transpose(1, 2, 0)
+        table[index, : len(terms), :, : len(series.terms)] = terms
         next_after = math.inf if stage is cell.stages[-1] else staged[index + 1][1].earliest
         records.append((series.step, series.reach, next_after, len(series.terms)))
     return DenseFlows(
@@ -63,8 +63,8 @@ def dense_flows(keys: Sequence[tuple[int, ...]], cells: Sequence[Cell]) -> Dense
         stages=np.array(records, dtype=STAGE),
         fields=np.array([stage.field for _, stage in staged]),
         projectors=np.array([stage.projector for _, stage in staged]),
-        strides=np.array([stage.series.terms[::-1].sum(axis=0) for _, stage in staged]),
-        guard_terms=guard_terms,
+        strides=np.array([stage.series.terms[::-1].sum(axis=0) for _, stage in staged], float),
+        series=table,
     )
 
 
@@ -85,14 +85,14 @@ def leave_dense(
 def trace_dense(
     flows: DenseFlows, regimes: Regimes, cursor: Cursor, arc: Any, times: Array, states: Array
 ) -> None:
-    """Write the states, (time, state), at rising `times` of an arc given as (start, dwell)."""
-    start, dwell = arc
+    """Write the states, (time, state), at rising `times` of an arc (start, its error, dwell)."""
+    start, error, dwell = arc
     cell, z = _find_cell(flows, cursor.slots), cursor.z
     plane = flows.planes[cell]
     if plane.shortest < dwell <= plane.longest:
         z0, z1, w0, w1 = offsets(plane, z)
         for k in range(len(times)):
-            c, s = basis(plane, times[k] - start)
+            c, s = basis(plane, times[k] - start - error)
             states[k, 0] = plane.rest0 + (c * z0 + s * w0)
             states[k, 1] = plane.rest1 + (c * z1 + s * w1)
         return
@@ -101,10 +101,10 @@ def trace_dense(
         stage, age, steps = _begin_step(flows, cursor, stage, age, steps)
         now, record = age + steps * flows.stages[stage].step, flows.stages[stage]
         end = now + record.step * record.reach
-        if times[k] - start <= end:
-            _expand(flows, stage, cursor.terms)
-        while k < len(times) and times[k] - start <= end:
-            s = (times[k] - start - now) / record.step
+        if times[k] - start - error <= end:
+            _expand(flows, stage, cursor)
+        while k < len(times) and times[k] - start - error <= end:
+            s = (times[k] - start - error - now) / record.step
             sum_terms(z, cursor.terms, record.order, s, states[k])
             k += 1
         _stride(flows, stage, cursor)
@@ -128,7 +128,7 @@ def _find_cell(flows: DenseFlows, slots: IntArray) -> int:
 def _march(
     flows: DenseFlows, regimes: Regimes, cursor: Cursor, stage: int, horizon: float
 ) -> tuple[float, int]:
-    z, size, terms = cursor.z, cursor.size, cursor.terms
+    z, size, velocity = cursor.z, cursor.size, cursor.velocity
     work_per_step = (len(z) + 4) * (len(z) + 32)
     age, steps = 0.0, 0  # The time is age + steps * step, which gathers no rounding.
     for taken in range(WORK_PER_CALL // work_per_step + 1):
@@ -138,7 +138,7 @@ def _march(
         now = age + steps * record.step
         memory = min(now, record.step * record.reach)
         for i in range(len(z)):
-            size[i] = max(abs(z[i]) + abs(terms[0, i]) * memory, 0.0 if taken else size[i])
+            size[i] = max(abs(z[i]) + abs(velocity[i]) * memory, 0.0 if taken else size[i])
             if not size[i] < HUGE:
                 return now, DIVERGED
         span = min((horizon - now) / record.step, record.reach)
@@ -148,10 +148,10 @@ def _march(
             steps += 1
             continue
         s = min(root, span)
-        _expand(flows, stage, terms)
+        _expand(flows, stage, cursor)
         for i in range(len(z)):
-            size[i] = abs(z[i]) + abs(terms[0, i]) * (memory + s * record.step)
-        sum_terms(z, terms, record.order, s, z)
+            size[i] = abs(z[i]) + abs(velocity[i]) * (memory + s * record.step)
+        sum_terms(z, cursor.terms, record.order, s, z)
         for i in range(len(z)):
             size[i] += abs(z[i])
         return now + s * record.step, guard
@@ -162,17 +162,17 @@ def _march(
 def _begin_step(
     flows: DenseFlows, cursor: Cursor, stage: int, age: float, steps: int
 ) -> tuple[int, float, int]:
-    """Pass to a slower stage if the time has come, and put the velocity in ``terms[0]``."""
+    """Pass to a slower stage if the time has come, and work out the velocity."""
     z, now = cursor.z, age + steps * flows.stages[stage].step
     settled = now / flows.stages[stage].next_after
     # A state that decays to exactly zero keeps its relative accuracy until it underflows.
-    if settled >= 1 and _project(flows.projectors[stage + 1], z, cursor.terms[0], settled >= 25):
+    if settled >= 1 and _project(flows.projectors[stage + 1], z, cursor.velocity, settled >= 25):
         stage, age, steps = stage + 1, now, 0
     for i in range(len(z)):
         velocity = flows.fields[stage, i, len(z)]
         for j in range(len(z)):
             velocity += flows.fields[stage, i, j] * z[j]
-        cursor.terms[0, i] = velocity
+        cursor.velocity[i] = velocity
     return stage, age, steps
 
 
@@ -197,16 +197,11 @@ def _first_guard(
 ) -> tuple[float, int]:
     """Return the earliest crossing within `span` steps, in steps, and its guard."""
     c, order = cursor.polynomial, flows.stages[stage].order
-    earliest, guard, index = NO_ROOT, REACHED, 0
+    earliest, guard, index = NO_ROOT, REACHED, len(cursor.z)
     for slot in cursor.slots:
         for row in range(regimes.slots[slot].guard, regimes.slots[slot].end, 2):
             c[0], scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
-            for j in range(order):
-                c[j + 1] = 0.0
-            for i in range(len(cursor.z)):
-                velocity = cursor.terms[0, i]
-                for j in range(order):
-                    c[j + 1] += flows.guard_terms[stage, index, i, j] * velocity
+            _polynomial(flows.series[stage, index], cursor.velocity, order, c)
             root = first_crossing(c, order, span, scale, cursor.watches[row], cursor.scratch)
             if root < earliest:
                 earliest, guard = root, row
@@ -219,28 +214,24 @@ def _stride(flows: DenseFlows, stage: int, cursor: Cursor) -> None:
     for i in range(len(cursor.z)):
         change = 0.0
         for j in range(len(cursor.z)):
-            change += flows.strides[stage, i, j] * cursor.terms[0, j]
+            change += flows.strides[stage, i, j] * cursor.velocity[j]
         cursor.z[i] += change
 
 
 @inlined
-def _expand(flows: DenseFlows, stage: int, terms: Array) -> None:
-    """From the velocity in ``terms[0]``, fill in the Taylor coefficients of the state."""
-    n, step = terms.shape[1], flows.stages[stage].step
-    for i in range(n):
-        terms[1, i] = terms[0, i] * step
-    for order in range(2, flows.stages[stage].order + 1):
-        for i in range(n):
-            total = 0.0
-            for j in range(n):
-                total += flows.fields[stage, i, j] * terms[order - 1, j]
-            terms[order, i] = total * (step / order)
+def _expand(flows: DenseFlows, stage: int, cursor: Cursor) -> None:
+    for i in range(len(cursor.z)):
+        _polynomial(
+            flows.series[stage, i], cursor.velocity, flows.stages[stage].order, cursor.terms[i]
+        )
 
 
 @inlined
-def sum_terms(z: Array, terms: Array, order: int, s: float, state: Array) -> None:
-    for i in range(len(z)):
-        change = 0.0
-        for j in range(order, 0, -1):
-            change = change * s + terms[j, i]
-        state[i] = z[i] + change * s
+def _polynomial(table: Array, velocity: Array, order: int, c: Array) -> None:
+    """Set ``c[1:]`` to ``velocity @ table``. Four sums at once keep the processor busy."""
+    for block in range((order + 3) // 4):
+        j, c1, c2, c3, c4 = 4 * block, 0.0, 0.0, 0.0, 0.0
+        for i in range(len(velocity)):
+            c1, c2 = c1 + velocity[i] * table[i, j], c2 + velocity[i] * table[i, j + 1]
+            c3, c4 = c3 + velocity[i] * table[i, j + 2], c4 + velocity[i] * table[i, j + 3]
+        c[j + 1], c[j + 2], c[j + 3], c[j + 4] = c1, c2, c3, c4

@@ -107,7 +107,7 @@ def single_arc(catalogue: Catalogue, codes: tuple[int, ...], z: Array, dwell: fl
     slots = np.array([catalogue.slot(part, code) for part, code in enumerate(codes)])
     catalogue.tables(slots)
     none = np.array([-1])
-    arcs = Arcs(np.zeros(1), np.array([z]), none, np.array([dwell]), none)
+    arcs = Arcs(np.zeros(1), np.zeros(1), np.array([z]), none, np.array([dwell]), none)
     cell = catalogue.cell(codes)
     curves = {} if cell.is_affine else {0: follow_curve(cell, z, np.abs(z), dwell).path}
     return History(catalogue, slots, arcs, curves, Ending.FINISHED, dwell, z, slots)

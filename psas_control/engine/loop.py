@@ -35,7 +35,11 @@ def advance(
     clock, z = cursor.clock[0], cursor.z
     clock.work = 0
     for k in range(len(arcs.time)):
-        arcs.time[k], arcs.entered[k] = clock.time, clock.entered
+        arcs.time[k], arcs.time_error[k], arcs.entered[k] = (
+            clock.time,
+            clock.time_error,
+            clock.entered,
+        )
         for i in range(len(z)):
             arcs.state[k, i] = z[i]
         horizon = max((knots.times[clock.knot] - clock.time) - clock.time_error, 0.0)
@@ -78,7 +82,7 @@ def sample(
                 out.states[first, i] = cursor.z[i] = arcs.state[k, i]
             first += times[first] == arcs.time[k]
         if last > first and arcs.guard[k] != UNLISTED:
-            arc = (arcs.time[k], arcs.dwell[k])
+            arc = (arcs.time[k], arcs.time_error[k], arcs.dwell[k])
             trace(flows, regimes, cursor, arc, times[first:last], out.states[first:last])
         if last == len(times):
             return

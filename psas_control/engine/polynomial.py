@@ -9,6 +9,9 @@ from psas_control.engine.tolerances import GRAZE, TINY
 
 NO_ROOT = math.inf
 
+Bracket = tuple[float, float, float]  # The ends of an interval with one root, and a guess of it.
+NONE, UNKNOWN = (0.0, 0.0, 0.0), (0.0, 0.0, -1.0)
+
 
 @compiled
 def first_crossing(
@@ -35,9 +38,12 @@ def first_crossing(
     c[0] -= noise
     if c[0] > 0:
         return 0.0
-    if degree <= 0 or _upper_bound(c, degree) <= 0:
+    if degree <= 0:
         return NO_ROOT
-    return span * _isolate(c, degree, noise, scratch)
+    low, high, guess = _bracket_at_a_glance(c, degree)
+    if guess < 0:
+        low, high, guess = _isolate(c, degree, scratch)
+    return span * _refine(c, degree, noise, low, high, guess) if high > low else NO_ROOT
 
 
 @inlined
@@ -53,18 +59,28 @@ def _root_bound(c: Array, degree: int, noise: float) -> float:
 
 
 @inlined
-def _upper_bound(c: Array, degree: int) -> float:
-    """Return the peak of a parabola that lies above the polynomial."""
-    curvature = c[2] if degree > 1 else 0.0
-    for j in range(3, degree + 1):
-        curvature += max(c[j], 0.0)
-    if 0 < c[1] < -2 * curvature:
-        return c[0] - c[1] * (c[1] / (4 * curvature))
-    return c[0] + max(c[1] + curvature, 0.0)
+def _bracket_at_a_glance(c: Array, degree: int) -> Bracket:
+    """Settle most steps from the first five terms' Bernstein form, and a bound on the rest."""
+    c1, c2 = c[1], c[2] if degree > 1 else 0.0
+    c3, c4 = c[3] if degree > 2 else 0.0, c[4] if degree > 3 else 0.0
+    rise = fall = end = 0.0
+    for j in range(5, degree + 1):
+        rise, fall, end = rise + max(c[j], 0.0), fall + j * min(c[j], 0.0), end + c[j]
+    end += c[0] + c1 + c2 + c3 + c4
+    # Later powers lie below the fourth, so they add to its coefficient alone.
+    peak = max(c1 / 4, c1 / 2 + c2 / 6, 3 * c1 / 4 + c2 / 2 + c3 / 4, c1 + c2 + c3 + c4 + rise)
+    if c[0] + peak <= 0:
+        return NONE
+    least_slope = min(
+        c1, c1 + 2 * c2 / 3, c1 + 4 * c2 / 3 + c3, c1 + 2 * c2 + 3 * c3 + 4 * c4 + fall
+    )
+    if least_slope > 0:
+        return (0.0, 1.0, c[0] / (c[0] - end)) if end > 0 else NONE
+    return UNKNOWN
 
 
 @inlined
-def _isolate(c: Array, degree: int, noise: float, scratch: Array) -> float:
+def _isolate(c: Array, degree: int, scratch: Array) -> Bracket:
     """Walk from the left over pieces whose Bernstein coefficients have no positive sign.
 
     By Descartes' rule a piece with one change of sign holds exactly one root.
@@ -82,9 +98,9 @@ def _isolate(c: Array, degree: int, noise: float, scratch: Array) -> float:
         if changes > 1 and end - start > 4 * EPS * end and end > 1e-300:
             share /= 2
         elif piece[degree] > 0:
-            return _refine(c, degree, noise, start, end, start + guess * (end - start))
+            return start, end, start + guess * (end - start)
         elif share == 1:
-            return NO_ROOT
+            return NONE
         else:
             rest, right = right, rest
             start, share = end, min(4 * share, 1.0)
@@ -144,3 +160,14 @@ def _refine(c: Array, degree: int, noise: float, low: float, high: float, s: flo
     if slope > 0 and room > 0:
         s -= 2 * noise / slope / (1 + math.sqrt(room))
     return max(s, 0.0)
+
+
+@inlined
+def sum_terms(z: Array, terms: Array, order: int, s: float, state: Array) -> None:
+    """Write ``z + sum(terms[:, j] * s**j for j >= 1)``, the even and the odd powers abreast."""
+    for i in range(len(z)):
+        upper = lower = 0.0
+        for j in range(order, 1, -2):
+            upper, lower = upper * (s * s) + terms[i, j], lower * (s * s) + terms[i, j - 1]
+        change = upper * s + lower
+        state[i] = z[i] + (change * s + terms[i, 1] if order % 2 else change) * s

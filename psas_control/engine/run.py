@@ -103,7 +103,7 @@ class _Runner:
     def history(self, ending: Ending) -> History:
         time, state, slots = float(self.clock["time"]), self.cursor.z, self.cursor.slots
         if self.count == 0:  # Even a run that cannot start has its first state.
-            self.log.set_first(0.0, state, -1, 0.0, REACHED)
+            self.log.set_first(0.0, 0.0, state, -1, 0.0, REACHED)
         if self.pile_up is not None:
             time, self.count = self.pile_up
         arcs = self.log.between(0, max(self.count, 1))
@@ -174,7 +174,7 @@ class _Runner:
         records = self.tables.regimes.slots[cursor.slots]
         rows = [row for record in records for row in range(record["guard"], record["end"], 2)]
         guard = rows[arc.guard] if arc.guard >= 0 else arc.guard
-        space.set_first(clock["time"], cursor.z, clock["entered"], arc.dwell, guard)
+        space.set_first(clock["time"], 0.0, cursor.z, clock["entered"], arc.dwell, guard)
         self.curves[self.count] = arc.path
         cursor.z[:], cursor.size[:], clock["entered"] = arc.end, arc.size, -1
         if guard != REACHED:

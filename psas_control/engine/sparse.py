@@ -7,9 +7,8 @@ step costs in proportion to the number of states and links.
 from typing import Any, NamedTuple
 
 from psas_control.engine.arrays import EPS, Array
-from psas_control.engine.dense import sum_terms
 from psas_control.engine.jit import compiled, inlined
-from psas_control.engine.polynomial import NO_ROOT, first_crossing
+from psas_control.engine.polynomial import NO_ROOT, first_crossing, sum_terms
 from psas_control.engine.tables import (
     DIVERGED,
     PAUSED,
@@ -56,14 +55,15 @@ def leave_sparse(
 def trace_sparse(
     flows: SparseFlows, regimes: Regimes, cursor: Cursor, arc: Any, times: Array, states: Array
 ) -> None:
-    """Write the states, (time, state), at rising `times` of an arc given as (start, dwell)."""
-    now, k, last, step = 0.0, 0, times[-1] - arc[0], flows.longest_step
+    """Write the states, (time, state), at rising `times` of an arc (start, its error, dwell)."""
+    start, now, _ = arc
+    k, last, step = 0, max(times[-1] - start, now), flows.longest_step
     while k < len(times):
         remaining = last - now
         step, order = _expand(regimes, cursor, min(2 * step, flows.longest_step, remaining))
         is_last = step == remaining or order == 0
-        while k < len(times) and (is_last or times[k] - arc[0] - now <= step):
-            s = (times[k] - arc[0] - now) / step if step else 0.0
+        while k < len(times) and (is_last or times[k] - start - now <= step):
+            s = (times[k] - start - now) / step if step else 0.0
             sum_terms(cursor.z, cursor.terms, order, s, states[k])
             k += 1
         sum_terms(cursor.z, cursor.terms, order, 1.0, cursor.z)
@@ -75,7 +75,7 @@ def _expand(regimes: Regimes, cursor: Cursor, step: float) -> tuple[float, int]:
     """Fill in Taylor coefficients, halving `step` until they converge. Order 0 means overflow."""
     z, size, terms = cursor.z, cursor.size, cursor.terms
     for i in range(len(z)):
-        terms[0, i] = z[i]
+        terms[i, 0] = z[i]
         if not abs(z[i]) < HUGE:
             return step, 0
     while True:
@@ -84,8 +84,8 @@ def _expand(regimes: Regimes, cursor: Cursor, step: float) -> tuple[float, int]:
             _differentiate(regimes, cursor, order, step / order)
             is_quiet = True
             for i in range(len(z)):
-                size[i] = (abs(z[i]) if order == 1 else size[i]) + abs(terms[order, i])
-                is_quiet &= abs(terms[order, i]) <= EPS / 4 * size[i] < HUGE
+                size[i] = (abs(z[i]) if order == 1 else size[i]) + abs(terms[i, order])
+                is_quiet &= abs(terms[i, order]) <= EPS / 4 * size[i] < HUGE
             quiet = quiet + 1 if is_quiet else 0
             if quiet == 2:
                 cursor.clock[0].work += 4 * order * len(regimes.rows.weight)
@@ -97,14 +97,14 @@ def _expand(regimes: Regimes, cursor: Cursor, step: float) -> tuple[float, int]:
 
 @inlined
 def _differentiate(regimes: Regimes, cursor: Cursor, order: int, factor: float) -> None:
-    rows, before, term = regimes.rows, cursor.terms[order - 1], cursor.terms[order]
+    rows, terms = regimes.rows, cursor.terms
     nparts = len(cursor.slots)
     for part in range(nparts + 1):  # The last "part" is the ramps, whose rows come first.
         row = regimes.slots[cursor.slots[part]].field if part < nparts else 0
-        end = regimes.first_state[part + 1] if part < nparts else len(term)
+        end = regimes.first_state[part + 1] if part < nparts else len(terms)
         for i in range(regimes.first_state[part], end):
             constant = rows.constant[row] if order == 1 else 0.0
-            term[i] = (linear_part(rows, row, before) + constant) * factor
+            terms[i, order] = (linear_part(rows, row, terms, order - 1) + constant) * factor
             row += 1
 
 
@@ -115,7 +115,7 @@ def _first_guard(regimes: Regimes, cursor: Cursor, order: int) -> tuple[float, i
         for row in range(regimes.slots[slot].guard, regimes.slots[slot].end, 2):
             c[0], scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
             for j in range(1, order + 1):
-                c[j] = linear_part(regimes.rows, row, cursor.terms[j])
+                c[j] = linear_part(regimes.rows, row, cursor.terms, j)
             root = first_crossing(c, order, 1.0, scale, cursor.watches[row], cursor.scratch)
             if root < earliest:
                 earliest, guard = root, row

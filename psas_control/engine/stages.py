@@ -9,10 +9,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import NDArray
 
 from psas_control.engine.arrays import EPS, Array
 from psas_control.engine.linalg import (
@@ -42,7 +43,7 @@ class Stage:
 
     @cached_property
     def series(self) -> Series:
-        return taylor_series(self.field[:, :-1])
+        return _shared_series(self.field[:, :-1].tobytes(), len(self.field))
 
     @cached_property
     def scales(self) -> Array:
@@ -74,25 +75,38 @@ class Stage:
 class Series:
     """``x(s * step) = x + sum(s**(j + 1) * terms[j] @ (A x + b))`` for s from 0 to `reach`."""
 
-    terms: Array
+    terms: NDArray[np.floating]
     step: float
     reach: float
 
 
+@lru_cache(4)
+def _shared_series(A: bytes, size: int) -> Series:
+    """Modes often differ only in their constant terms."""
+    return taylor_series(np.frombuffer(A).reshape(size, size))
+
+
 def taylor_series(A: Array) -> Series:
     """Sum the series of the flow until each entry has converged relative to itself."""
+    if not A.any():
+        return Series(np.eye(len(A))[None], 1.0, math.inf)
     rate = power_rate(A)
-    step = RADIANS_PER_STEP / rate if rate else 1.0
+    # A step of few binary digits has exact multiples, and long floats, where the platform has
+    # them, leave each entry correctly rounded. Both keep a long run's phase from drifting.
+    digits, exponent = math.frexp(RADIANS_PER_STEP / rate if rate else 1.0)
+    step = math.ldexp(math.floor(64 * digits), exponent - 6)
     while True:
-        terms = [step * np.eye(len(A))]
-        for order in range(2, MAX_ORDER + 1):
-            terms.append(terms[-1] @ A * (step / order))
-        sizes = np.abs(terms)
-        if not sizes[-1].any() and not sizes[min(len(A), MAX_ORDER - 1)].any():
-            return Series(np.array(terms)[sizes.any(axis=(1, 2))], step, math.inf)
+        scaled = A.astype(np.longdouble) * step
+        terms = np.empty((MAX_ORDER, *A.shape), dtype=np.longdouble)
+        terms[0] = step * np.eye(len(A))
+        for order in range(1, MAX_ORDER):
+            terms[order] = terms[order - 1].dot(scaled) / (order + 1)
+        sizes = np.abs(terms).astype(float)
+        if not sizes[min(len(A), MAX_ORDER - 1) :].any():
+            return Series(terms[sizes.any(axis=(1, 2))], step, math.inf)
         if sizes[-1].max() <= EPS / 4 * sizes.max():
-            matters = (sizes > EPS / 4 * sizes.max(axis=0)).any(axis=(1, 2))
-            return Series(np.array(terms[: np.flatnonzero(matters)[-1] + 1]), step, 1.0)
+            matters = (sizes > EPS / 16 * sizes.max(axis=0)).any(axis=(1, 2))
+            return Series(terms[: np.flatnonzero(matters)[-1] + 1], step, 1.0)
         step /= 2
 
 
@@ -109,17 +123,25 @@ def flow_stages(field: Array) -> list[Stage]:
             break
         if abs(pole) < LEAST_GAP * slower or fastest < LEAST_GAIN * slower:
             continue
+        if count == n:
+            return [*stages, Stage(0 * field, _to_equilibrium(field), SETTLING / decay)]
         split = _slow_projector(stages[-1], count - dropped, abs(pole), slower)
         if split is None:
             continue
         projector = split @ _square(stages[-1].projector)
-        if count == n:
-            projector[:, :n] = 0
         # The projector's error cancels to first order in P M P; the rounding of M P would not.
         slow_field = projector[:, :n] @ accurate_product(field, _square(projector))
         stages.append(Stage(slow_field, projector, SETTLING / decay))
         fastest, dropped = slower, count
     return stages
+
+
+def _to_equilibrium(field: Array) -> Array:
+    """Return the map of every state to the equilibrium, refined so that stiffness costs nothing."""
+    inverse = np.linalg.inv(field[:, :-1])
+    point = np.append(-inverse @ field[:, -1], 1)
+    point[:-1] -= inverse @ accurate_product(field, point[:, None])[:, 0]
+    return np.column_stack([0 * inverse, point[:-1]])
 
 
 def _slow_projector(stage: Stage, nfast: int, fast: float, slow: float) -> Array | None:

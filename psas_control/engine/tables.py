@@ -85,7 +85,8 @@ class Cursor(NamedTuple):
     slots: IntArray
     watches: Any  # WATCH, for each guard's row.
     clock: Any
-    terms: Array
+    velocity: Array
+    terms: Array  # (state, order)
     polynomial: Array
     scratch: Array
 
@@ -94,6 +95,7 @@ class Arcs(NamedTuple):
     """The log of a run: for each arc its start, the slot just entered or -1, and its end."""
 
     time: Array
+    time_error: Array
     state: Array
     entered: IntArray
     dwell: Array
@@ -138,15 +140,17 @@ def new_cursor(size: int, regimes: Regimes) -> Cursor:
         slots=regimes.first_slot[:-1].copy(),
         watches=np.zeros(len(regimes.owner), dtype=WATCH),
         clock=np.zeros(1, dtype=CLOCK),
-        terms=np.empty((MAX_ORDER + 1, size)),
+        velocity=np.empty(size),
+        terms=np.empty((size, MAX_ORDER + 1)),
         polynomial=np.empty(MAX_ORDER + 1),
         scratch=np.empty((3, MAX_ORDER + 1)),
     )
 
 
 def new_arcs(capacity: int, size: int) -> Arcs:
-    floats, integers = np.empty((2, capacity)), np.empty((2, capacity), dtype=np.int64)
-    return Arcs(floats[0], np.empty((capacity, size)), integers[0], floats[1], integers[1])
+    time, time_error, dwell = np.empty((3, capacity))
+    entered, guard = np.empty((2, capacity), dtype=np.int64)
+    return Arcs(time, time_error, np.empty((capacity, size)), entered, dwell, guard)
 
 
 def sparse_rows(dense: Array) -> Rows:
@@ -195,10 +199,10 @@ def pack_regimes(layout: Layout, blocks: Sequence[Block]) -> Regimes:
 
 
 @inlined
-def linear_part(rows: Rows, row: int, z: Array) -> float:
+def linear_part(rows: Rows, row: int, terms: Array, order: int) -> float:
     total = 0.0
     for k in range(rows.start[row], rows.start[row + 1]):
-        total += rows.weight[k] * z[rows.column[k]]
+        total += rows.weight[k] * terms[rows.column[k], order]
     return total
 
 
