@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from psas_control.engine.arrays import Array
+from psas_control.engine.linalg import spectral_radius
 from psas_control.model.errors import InfeasibleError
 from psas_control.model.plant import Plant
 from psas_control.synthesis.poles import Poles
@@ -23,6 +24,7 @@ Result = TypeVar("Result")
 COUPLING_TOLERANCES = (1e-9, 1e-13)
 REBALANCINGS = 4
 CLEARLY_LIGHTER = 0.999
+FAR_APART = 1e3
 
 
 def solved(
@@ -46,7 +48,19 @@ def solved(
                 return _first_solved(solve, plant, searches)
     # If the finer view only ends in rounding trouble, the coarser one had the cause right.
     cause = refusals[0] if isinstance(refusals[-1], IllConditionedError) else refusals[-1]
-    raise InfeasibleError(*cause.args)
+    hint = _time_scales(plant, wanted) if isinstance(cause, IllConditionedError) else ""
+    raise InfeasibleError(f"{cause}{hint}")
+
+
+def _time_scales(plant: Plant, wanted: Specification) -> str:
+    """Point out a rate so far from the plant's that it may be in the wrong unit."""
+    rate = spectral_radius(plant.A)
+    if not rate or 1 / FAR_APART < rate / wanted.omega < FAR_APART:
+        return ""
+    return (
+        f". Check the units: period = {wanted.period:g} is omega = {wanted.omega:.3g}, and the "
+        f"plant's fastest pole has size {rate:.3g}"
+    )
 
 
 def _first_solved(

@@ -19,6 +19,7 @@ from psas_control.synthesis.specification import Specification
 
 MOST_DISTORTION, MOST_SENSITIVITY = 1.0, 1e3
 MOST_WITH_RIVALS = 3
+SLOWEST_MULTIPLIER = 0.999
 
 
 def checked_design(oscillator: Oscillator, plant: Plant) -> Design:
@@ -104,4 +105,15 @@ def warn_of_doubts(design: Design, oscillator: Oscillator) -> None:
             "the gains all but cancel the plant's own dynamics, so an error of "
             f"{1 / sensitivity.max():.1g} in the loop gain can destroy the cycle; choose a period "
             "nearer the plant's time scales, or add a slow state such as an integrator"
+        )
+
+
+def warn_of_slow_poles(oscillator: Oscillator) -> None:
+    """Point out given poles that look as if they were meant for another unit of time."""
+    if oscillator.multiplier > SLOWEST_MULTIPLIER:
+        omega = oscillator.reduction.problem.specification.omega
+        warn(
+            f"with these poles an error shrinks by only {1 - oscillator.multiplier:.2g} of itself "
+            f"in a period; poles are in the plant's unit of time, in which omega is {omega:.3g}, "
+            "so give faster ones or leave them out"
         )

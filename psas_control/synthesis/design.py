@@ -19,13 +19,16 @@ from psas_control.engine.arrays import Array
 from psas_control.model.errors import NoLimitCycleError
 from psas_control.model.loop import closed_loop
 from psas_control.model.plant import Plant, PlantLike, as_plant
-from psas_control.model.report import Report, Section
+from psas_control.model.report import Report, Section, show
 from psas_control.model.system import SwitchingSystem
 from psas_control.synthesis.figures import Figures, figures_of
 from psas_control.synthesis.sampled_loop import SampledLoop, sampled_loop
+from psas_control.synthesis.scaling import sine_input
 from psas_control.synthesis.specification import Specification
 
 CycleGuess: TypeAlias = LimitCycle | tuple[ArrayLike, ArrayLike, ArrayLike]
+
+LAVISH = 5  # Times the input of a pure sine.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -160,6 +163,8 @@ class Design(Report):
             figures = Section([(name, value) for name, _, value in rows])
         return title, [
             figures,
+            *self._effort_note(),
+            Section([(self._state_note(),)]),
             *self.controller._describe()[1],
             Section([(line,) for line in guarantee], caption="Guarantee"),
         ]
@@ -179,6 +184,23 @@ class Design(Report):
             rows.append((f"peak input {label}", limit, float(self.peak_input[index])))
         rows.append(("harmonic distortion", "", f"{100 * self.harmonic_distortion:.3g} %"))
         return rows
+
+    def _effort_note(self) -> list[Section]:
+        """Near a resonance, most of the default design's input goes on settling quickly."""
+        wanted = self.specification
+        if wanted is None or wanted.max_input is not None or wanted.offset:
+            return []
+        sine = sine_input(self._plants[0], wanted)
+        if self.peak_input.max() <= LAVISH * sine:
+            return []
+        note = f"A pure sine takes a peak input of {sine:.3g}; max_input trades settling for less."
+        return [Section([(note,)])]
+
+    def _state_note(self) -> str:
+        labels = list(self._plants[0].state_labels)
+        if labels == [f"x[{index}]" for index in range(len(labels))]:
+            return "x is the plant's state; for a transfer function, that of ct.ss(plant)."
+        return f"x = {show(labels)}"
 
     @property
     def _largest_multiplier(self) -> float:

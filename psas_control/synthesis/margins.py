@@ -181,7 +181,7 @@ def _follow(solve: _Solver, start: _Point, limit: float, longest_step: float) ->
     for _ in range(MOST_STEPS):
         last = points[-1]
         if last.value >= limit or step < TOLERANCE * max(last.value, TOLERANCE):
-            reason = SURVIVES if last.value >= limit else _loss(last, beyond)
+            reason = SURVIVES if last.value >= limit else _loss(last, _earlier(points), beyond)
             break
         point = solve(last, min(last.value + step, limit))
         if point is not None and _continues(last, point) and abs(point.multiplier) < 1:
@@ -192,8 +192,13 @@ def _follow(solve: _Solver, start: _Point, limit: float, longest_step: float) ->
     else:
         reason = STALLS
         warn(f"{STALLS}, so a margin is only a bound; simulate the loop beyond it")
-    earlier = [each for each in points if each.value <= 0.99 * points[-1].value] or [start]
-    return _End(points[-1], earlier[-1], reason)
+    return _End(points[-1], _earlier(points), reason)
+
+
+def _earlier(points: list[_Point]) -> _Point:
+    """Return the last point that is clearly short of the branch's end."""
+    short = [each for each in points if each.value <= 0.99 * points[-1].value]
+    return short[-1] if short else points[0]
 
 
 def _continues(last: _Point, point: _Point) -> bool:
@@ -202,12 +207,17 @@ def _continues(last: _Point, point: _Point) -> bool:
     return bool(is_near and abs(abs(point.multiplier) - abs(last.multiplier)) < 0.3)
 
 
-def _loss(last: _Point, beyond: _Point | None) -> str:
-    """Name the end of a branch from the way that it was approached."""
-    if last.size > 30 and beyond is None:
+def _loss(last: _Point, earlier: _Point, beyond: _Point | None) -> str:
+    """Name the end of a branch from the way that it was approached.
+
+    A relay's cycle scales with its gain, so size tells only if it changes fast towards the end.
+    """
+    if last.size > max(30, 2 * earlier.size) and beyond is None:
         return "the amplitude grows without bound"
-    if last.size < 0.01:
+    if last.size < min(0.01, earlier.size / 2):
         return "the cycle shrinks to a point"
     if abs(last.multiplier) > 0.97:
         return "a multiplier reaches the unit circle"
+    if last.dwells.sum() > 1.5 * earlier.dwells.sum():
+        return "the period grows without bound"
     return "an arc stops crossing the surface as it did"

@@ -11,9 +11,12 @@ from psas_control.engine.arrays import EPS, Array, ComplexArray
 from psas_control.model.controller import SwitchingController
 from psas_control.model.errors import InfeasibleError
 from psas_control.model.plant import Plant
+from psas_control.synthesis.problem import Problem
 from psas_control.synthesis.reduction import Reduction
 from psas_control.synthesis.rounding import IllConditionedError
 from psas_control.synthesis.waveform import waveform
+
+AT_THE_ORIGIN = 1e-5  # In units of ω. Rounding splits a double integrator's poles by about √ε.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +58,7 @@ class Oscillator:
         shift = (wanted.offset or 0.0) - gain * self.ranges[0].mean()
         if unit_offset is None:
             if wanted.offset is not None and abs(shift) > wanted.tolerance * wanted.amplitude:
-                raise InfeasibleError(
-                    f"offset {wanted.offset:g} cannot be set, because the DC gain from the input "
-                    "to this output is zero; leave offset=None, or choose another output"
-                )
+                raise _fixed_offset(self.reduction.problem)
             shift, unit_offset = 0.0, (0 * self.normal, 0 * self.d[0])
         state, inputs = (shift * each for each in unit_offset)
         return replace(
@@ -111,6 +111,21 @@ def oscillator_of(reduction: Reduction, pairs: ComplexArray) -> Oscillator:
     return Oscillator(
         reduction, pairs, K, d, normal, switches[:, :-1], ranges, float(multiplier)
     )._fitted()
+
+
+def _fixed_offset(problem: Problem) -> InfeasibleError:
+    """An integrator that the output does not see leaves a zero at the origin, once it is moved."""
+    cause = "the DC gain from the input to this output is zero; "
+    if np.abs(problem.movable_poles).min() < AT_THE_ORIGIN:
+        cause = (
+            "the DC gain to this output is zero once every state is held bounded, as for a speed "
+            "whose position is a state; to let that state drift, take it out of the model "
+            "(ct.minreal). Otherwise "
+        )
+    return InfeasibleError(
+        f"offset {problem.specification.offset:g} cannot be set, because {cause}"
+        "leave offset=None, or choose another output"
+    )
 
 
 def normal_through(L: Array, switch_states: Array) -> Array:

@@ -35,9 +35,11 @@ def as_poles(poles: Any, nstates: int = 2) -> Poles:
             f"received shape {given.shape}"
         )
     if (rows.real >= 0).any():
+        remedy = "give them negative real parts: switching sustains the oscillation, not the poles"
+        if (rows.real > 0).all() and (np.abs(rows) < 1).all():
+            remedy += ". They are continuous-time poles even with dt: for a pole z give log(z) / dt"
         raise ValueError(
-            f"poles must be stable, received {show(rows[rows.real >= 0][0].item())}; give them "
-            "negative real parts: the switching sustains the oscillation, not the poles"
+            f"poles must be stable, received {show(rows[rows.real >= 0][0].item())}; {remedy}"
         )
     rows = np.array([_pair_first(_paired(row)) for row in rows])
     if not np.array_equal(np.sort(rows[0, 2:]), np.sort(rows[1, 2:])):

@@ -10,6 +10,7 @@ import slycot
 from psas_control.engine.arrays import Array, BoolArray, ComplexArray
 from psas_control.engine.linalg import balancing, homogeneous, rescaled, spectral_radius
 from psas_control.model.plant import Plant
+from psas_control.synthesis.specification import Specification
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,3 +78,14 @@ def controllable_split(A: Array, B: Array, tolerance: float) -> tuple[Array, Arr
     if order == len(A):
         basis = np.eye(order)
     return basis[:, :order], basis[:, order:]
+
+
+def sine_input(plant: Plant, wanted: Specification) -> float:
+    """Return the peak that a pure sine takes, with every input at that peak in its best phase."""
+    scaled = scaled_plant(plant, wanted.output, wanted.omega, np.ones(plant.ninputs))
+    try:
+        states = np.linalg.solve(1j * np.eye(len(scaled.A)) - scaled.A, scaled.B)
+    except np.linalg.LinAlgError:  # An undamped resonance at this very frequency.
+        return 0.0
+    with np.errstate(divide="ignore"):  # At a zero of the plant, no sine will do.
+        return float(wanted.amplitude / np.abs(scaled.c @ states + scaled.D).sum())

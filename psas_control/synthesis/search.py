@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -24,7 +25,9 @@ from psas_control.synthesis.poles import Poles
 from psas_control.synthesis.problem import Problem
 from psas_control.synthesis.reduction import Reduction, reduction_of
 
-DECAYS = OSCILLATOR_DECAY * 10 ** (np.arange(-9, 6) / 5)
+DECAYS = OSCILLATOR_DECAY * 10 ** (np.arange(-18, 6) / 5)
+LEAST_DECAY = 0.003  # Slower poles save input only near a sharp resonance.
+NEAR_RESONANCE, MOST_TURN = 0.1, 1 - 1e-6
 TURNS = (0.1, 0.45, 0.65, OSCILLATOR_TURN, 0.83, 0.9, 0.95, 0.99)
 LOCKING_DECAYS = (0.3, 0.5)
 FALLBACK_STRIDE = 0.8
@@ -79,9 +82,9 @@ class Search:
         """Return the oscillators that can be computed, by decay and turn."""
         if self.poles is not None and self.poles.rest is not None:
             return {(OSCILLATOR_DECAY, OSCILLATOR_TURN): self.at()}
-        found, turns = {}, TURNS if self.poles is None else (OSCILLATOR_TURN,)
+        found = {}
         refusal: Exception = np.linalg.LinAlgError()
-        for place in ((decay, turn) for decay in DECAYS for turn in turns):
+        for place in itertools.product(*self._decays_and_turns()):
             try:
                 oscillator = self.at(*place)
             except (np.linalg.LinAlgError, InfeasibleError) as error:
@@ -92,6 +95,18 @@ class Search:
         if not found:
             raise refusal
         return found
+
+    def _decays_and_turns(self) -> tuple[Array, tuple[float, ...]]:
+        """Near a resonance the plant's own pair takes least input, so the grid reaches it."""
+        usual = DECAYS[DECAYS > LEAST_DECAY]
+        if self.poles is not None:
+            return usual, (OSCILLATOR_TURN,)
+        nearest = min(self.problem.movable_poles, key=lambda pole: abs(pole - 1j))
+        distance = abs(nearest - 1j)
+        if distance > NEAR_RESONANCE:
+            return usual, TURNS
+        own_turn = min(nearest.imag * self.problem.dwells.max() / np.pi, MOST_TURN)
+        return DECAYS[min(LEAST_DECAY, distance / 2) < DECAYS], (*TURNS, own_turn)
 
     def _fastest_within_limit(self) -> Iterator[Oscillator]:
         grid = self.grid()

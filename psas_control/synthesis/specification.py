@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.model.checks import as_index, as_number, as_positive, as_vector
+from psas_control.model.checks import as_array, as_index, as_number, as_positive, as_vector
 from psas_control.model.errors import InfeasibleError
 from psas_control.model.plant import Plant
 
@@ -112,7 +112,14 @@ def _as_offset(offset: float, amplitude: float) -> float:
 
 
 def _as_limits(max_input: ArrayLike, ninputs: int) -> tuple[float, ...]:
-    limits = as_vector(max_input, "max_input (one limit, or one per input)", ninputs, fill=True)
+    name = "max_input (one limit, or one per input)"
+    given = as_array(max_input, name)
+    if given.shape[-1:] == (2,) and (given[..., 0] <= 0).all() and (given[..., 1] > 0).all():
+        raise ValueError(
+            f"max_input must be positive, received {given.tolist()}; it limits the input's size, "
+            "so of a range (lower, upper) give the smaller magnitude"
+        )
+    limits = as_vector(given, name, ninputs, fill=True)
     if np.any(limits <= 0):
         raise ValueError(
             f"max_input must be positive, received {limits.tolist()}; it limits the input's size"

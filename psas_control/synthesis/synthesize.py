@@ -9,7 +9,12 @@ from numpy.typing import ArrayLike
 from psas_control.model.checks import as_period
 from psas_control.model.plant import Plant, PlantLike, as_plant
 from psas_control.synthesis.attempts import solved
-from psas_control.synthesis.checking import checked_design, first_to_pass, warn_of_doubts
+from psas_control.synthesis.checking import (
+    checked_design,
+    first_to_pass,
+    warn_of_doubts,
+    warn_of_slow_poles,
+)
 from psas_control.synthesis.design import Design
 from psas_control.synthesis.oscillator import Oscillator
 from psas_control.synthesis.poles import Poles, as_poles, check_fit
@@ -48,15 +53,17 @@ def synthesize(
     amplitude : float
         Half the output's peak-to-peak.
     offset : float, optional
-        The output's mid-range. By default 0, or where the DC gain is zero, whatever results.
+        The output's mid-range. By default 0, or whatever results where the output is zero in every
+        steady state.
     duty : float, optional
         The share of the period spent in mode 0.
     output : int or str, optional
         Which output, by position or by name.
     poles : array_like, optional
         The oscillator's two poles; or all the closed loop's, with those two first; or one such
-        row for each mode, differing only in the first two. By default the poles take little
-        effort, and those of the plant that are fast and damped enough stay where they are.
+        row for each mode, differing only in the first two. They are continuous-time poles, also
+        with `dt`. By default the poles take little effort, and those of the plant that are fast
+        and damped enough stay where they are.
     max_input : float or array_like, optional
         A limit on the size of the input on the cycle: one for all inputs, or one for each. The
         result is the fastest-converging design found within it. Starting up may take more.
@@ -76,8 +83,9 @@ def synthesize(
     Warns
     -----
     PsasWarning
-        If the output is mostly harmonics, the cycle hangs on a very exact model, or a sampled
-        loop misses the specification between its samples or from some starts.
+        If the output is mostly harmonics, the cycle hangs on a very exact model, the given poles
+        take thousands of periods to settle, or a sampled loop misses the specification between
+        its samples or from some starts.
 
     Examples
     --------
@@ -91,6 +99,8 @@ def synthesize(
     fixed = None if poles is None else _as_fitting_poles(poles, model, wanted)
     design, oscillator = solved(_best_design, model, wanted, fixed)
     warn_of_doubts(design, oscillator)
+    if fixed is not None:
+        warn_of_slow_poles(oscillator)
     return design
 
 

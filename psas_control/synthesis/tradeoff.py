@@ -18,7 +18,7 @@ from psas_control.synthesis.attempts import solved
 from psas_control.synthesis.checking import checked_design
 from psas_control.synthesis.design import Design
 from psas_control.synthesis.oscillator import Oscillator
-from psas_control.synthesis.scaling import ScaledPlant, scaled_plant
+from psas_control.synthesis.scaling import sine_input
 from psas_control.synthesis.search import Search, pareto_front
 from psas_control.synthesis.specification import as_specification
 from psas_control.synthesis.synthesize import as_designable
@@ -133,20 +133,9 @@ def _tradeoff(search: Search, plant: Plant) -> EffortTradeoff:
             designs.append(design)
     if not designs:
         raise refusals[0]
-    wanted = search.problem.specification
-    scaled = scaled_plant(plant, wanted.output, wanted.omega, np.ones(plant.ninputs))
-    return EffortTradeoff(tuple(designs), float(wanted.amplitude / _gain(scaled)))
+    return EffortTradeoff(tuple(designs), sine_input(plant, search.problem.specification))
 
 
 def _cheapest_for_each_decay(search: Search) -> list[Oscillator]:
     by_load = sorted(search.grid().items(), key=lambda item: -item[1].load)
     return list({decay: oscillator for (decay, _), oscillator in by_load}.values())
-
-
-def _gain(plant: ScaledPlant) -> np.floating:
-    """Return the output's amplitude when each input is a unit sine in its best phase."""
-    try:
-        states = np.linalg.solve(1j * np.eye(len(plant.A)) - plant.A, plant.B)
-    except np.linalg.LinAlgError:  # An undamped resonance at this very frequency.
-        return np.float64(np.inf)
-    return np.abs(plant.c @ states + plant.D).sum()
