@@ -7,6 +7,9 @@ from typing import TYPE_CHECKING
 
 import click
 
+from psas_control.cli.common import check_targets, echo, picture_bytes
+from psas_control.files.atomic import write_atomically
+
 if TYPE_CHECKING:
     import control as ct
 
@@ -25,17 +28,14 @@ TITLE = f"A cart that swings ±{AMPLITUDE:g} m every {PERIOD:g} s while it balan
 )
 def demo(picture: Path) -> None:
     """Make a cart oscillate while it balances a pendulum, and draw the design."""
-    if picture.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise click.BadParameter(f"{picture} must end in .png, .pdf or .svg", param_hint="--plot")
-    if not picture.parent.is_dir():
-        raise click.BadParameter(f"there is no folder {picture.parent}", param_hint="--plot")
+    check_targets(None, plot=picture)
     from psas_control.synthesis.synthesize import synthesize
 
-    click.echo(f"{TITLE}.\n")
+    echo(f"{TITLE}.\n")
     design = synthesize(_cart_and_pendulum(), period=PERIOD, amplitude=AMPLITUDE, output="position")
-    click.echo(design)
-    design.plot(title=TITLE).figure.savefig(picture, dpi=150)
-    click.echo(f"\nSaved the picture as {picture.resolve()}")
+    echo(str(design))
+    write_atomically(picture, picture_bytes(design.plot(title=TITLE), picture))
+    echo(f"\nSaved the picture as {picture.resolve()}")
 
 
 def _cart_and_pendulum() -> ct.StateSpace:

@@ -5,7 +5,8 @@ from typing import Any
 
 import click
 
-from psas_control.cli.common import EXISTING_FILE, check_delivery, deliver, delivery_options
+from psas_control.cli.common import EXISTING_FILE
+from psas_control.cli.delivery import check_delivery, deliver, delivery_options
 
 
 @click.command()

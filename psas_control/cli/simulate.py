@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from psas_control.cli.common import EXISTING_FILE, FILE, Numbers, check_targets
+from psas_control.files.atomic import write_atomically
 from psas_control.model.errors import NoLimitCycleError, SimulationError
 
 if TYPE_CHECKING:
@@ -99,7 +100,6 @@ def _flag(options: dict[str, Any]) -> str:
 
 
 def _write(response: SwitchingResponse, output: Path | None) -> None:
-    from psas_control.files.atomic import write_atomically
     from psas_control.files.response_csv import csv_chunks
 
     chunks = csv_chunks(response)

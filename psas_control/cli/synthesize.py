@@ -7,15 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from psas_control.cli.common import (
-    EXISTING_FILE,
-    FILE,
-    Numbers,
-    check_delivery,
-    deliver,
-    delivery_options,
-    name_or_index,
-)
+from psas_control.cli.common import EXISTING_FILE, FILE, Numbers, name_or_index
+from psas_control.cli.delivery import check_delivery, deliver, delivery_options
 
 if TYPE_CHECKING:
     from psas_control.model.plant import Plant

@@ -130,9 +130,8 @@ def _states(model: PhaseModel, starts: Array) -> list[LockedState]:
         phases = np.append(0, leads)
         period = float(1 / model.rates(phases)[0][0])
         is_stable = bool(exponents[0].real < -NEUTRAL * model.pull)
-        states.append(
-            LockedState(frozen(wrapped_lags(-phases)), period, frozen(exponents), is_stable)
-        )
+        lags = frozen(wrapped_lags(-phases))
+        states.append(LockedState(lags, period, frozen(exponents), is_stable))
     return sorted(states, key=lambda s: (round(s.exponents[0].real / model.pull, 6), *s.lags))
 
 

@@ -1,0 +1,86 @@
+"""Printing, drawing, saving and exporting a result, for ``psas synthesize`` and ``psas show``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from psas_control.cli.common import FILE, Numbers, check_targets, echo, picture_bytes
+from psas_control.files.atomic import write_atomically
+
+if TYPE_CHECKING:
+    import control as ct
+
+
+def delivery_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options that `deliver` takes, but for --dt and --save."""
+    options = [
+        click.option("--plot", type=FILE, help="Draw the result to this PNG, PDF or SVG file."),
+        click.option("--export-c", type=FILE, help="Write the controller to this C header."),
+        click.option(
+            "--c-name",
+            "--name",
+            metavar="NAME",
+            help="The header's prefix. Default: the file's name.",
+        ),
+        click.option("--float", "in_float", is_flag=True, help="Make the header single precision."),
+        click.option("--input-limit", type=Numbers(), help="Make the header limit the input."),
+        click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def check_delivery(source: Path | None, options: dict[str, Any]) -> None:
+    check_targets(source, **{key: options.get(key) for key in ("plot", "save", "export_c")})
+    header = options["c_name"], options["input_limit"], options["in_float"] or None
+    if options["export_c"] is None and any(each is not None for each in header):
+        raise click.UsageError("--c-name, --float and --input-limit need --export-c FILE")
+
+
+def deliver(
+    result: Any,
+    *,
+    dt: float | None,
+    plot: Path | None,
+    export_c: Path | None,
+    c_name: str | None,
+    in_float: bool,
+    input_limit: Any,
+    as_json: bool,
+    save: Path | None = None,
+) -> None:
+    """Write the files and then print, so that a mistake leaves standard output empty."""
+    import psas_control as psas
+    from psas_control.cli.summary import summary_json, summary_text
+
+    text = summary_json(result) if as_json else summary_text(result)
+    picture = None if plot is None else picture_bytes(_drawn(result), plot)
+    if export_c is not None:
+        if not hasattr(getattr(result, "controller", result), "sample"):
+            raise click.UsageError("--export-c needs a design or a controller, which has gains")
+        if dt is None:
+            raise click.UsageError("--export-c needs the sampling time; give --dt")
+        precision: Any = "float" if in_float else "double"
+        psas.export_c(
+            result, export_c, dt=dt, name=c_name, precision=precision, input_limit=input_limit
+        )
+    if save is not None:
+        psas.save(result, save)
+    if plot is not None and picture is not None:
+        write_atomically(plot, picture)
+    echo(text)
+
+
+def _drawn(result: Any) -> ct.ControlPlot:
+    import psas_control as psas
+
+    if isinstance(result, psas.SwitchingSystem):
+        return psas.phase_portrait_plot(result)
+    if not hasattr(result, "plot"):
+        raise click.UsageError("--plot needs a design, a fit or a system")
+    return result.plot()
