@@ -149,7 +149,8 @@ def design_pattern(
     Raises
     ------
     InfeasibleError
-        If the period is out of reach, or no coupling that is tried makes the pattern stable.
+        If the period is out of reach, an oscillator has only one state, or no coupling that is
+        tried makes the pattern stable.
     """
     lags = as_lags(lags)
     given = as_oscillators(oscillator, len(lags), "oscillator", "lags")

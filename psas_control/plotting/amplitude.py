@@ -71,20 +71,20 @@ def amplitude_plot(
     )
     with style.styled(rcParams):
         axes = style.axes_grid(ax, figsize=(7.5, 3.4))
-        each = axes[0, 0]
-        earlier = style.count_lines(each, AMPLITUDE)
-        if isinstance(cycle.system, SwitchingSystem) and not shading.is_shaded(each):
-            shading.shade(each, timeline)
+        panel = axes[0, 0]
+        earlier = style.count_lines(panel, AMPLITUDE)
+        if isinstance(cycle.system, SwitchingSystem) and not shading.is_shaded(panel):
+            shading.shade(panel, timeline)
         props = style.line_look(kwargs, color=style.line_color(earlier))
         name = None if label is None else literal(label)
-        each.plot(time, values, label=name, **props | {"gid": AMPLITUDE})
+        panel.plot(time, values, label=name, **props | {"gid": AMPLITUDE})
         mark = _mark_extremes if initial_state is None else _mark_range
-        mark(each, cycle, props["color"])
-        each.update_datalim([(0, 0)])
-        each.margins(x=0, y=0.08)
-        each.set(xlabel=style.time_axis_label(), ylabel="amplitude $A(t)$")
-        each.set_ylim(bottom=0, auto=None)
-        style.add_legend(each, legend_loc)
+        mark(panel, cycle, props["color"])
+        panel.update_datalim([(0, 0)])
+        panel.margins(x=0, y=0.08)
+        panel.set(xlabel=style.time_axis_label(), ylabel="amplitude $A(t)$")
+        panel.set_ylim(bottom=0, auto=None)
+        style.add_legend(panel, legend_loc)
         default = f"Amplitude of {literal(cycle.system.name)}"
         return style.finished(axes, title, default if ax is None else None)
 

@@ -58,14 +58,14 @@ def entrainment_plot(
     edges = [entrainment.simulated_range(each) for each in checked]
     with style.styled(rcParams):
         axes = style.axes_grid(ax)
-        plot = axes[0, 0]
+        panel = axes[0, 0]
         name = literal(label) if label else "Predicted, {} : {}".format(*entrainment.ratio)
-        color = style.draw_line(plot, frequencies, strengths, name, **kwargs)
-        plot.fill(frequencies, strengths, color=color, alpha=style.TINT, linewidth=0)
+        color = style.draw_line(panel, frequencies, strengths, name, **kwargs)
+        panel.fill(frequencies, strengths, color=color, alpha=style.TINT, linewidth=0)
         if edges:
             marks = {"color": style.BLACK, "markerfacecolor": "none", "label": "Simulated edges"}
-            plot.plot(np.ravel(edges), np.repeat(checked, 2), "o", **marks)
-        plot.set(xlabel="Forcing frequency, in cycles per unit of time", ylabel="Forcing strength")
-        plot.set_ylim(0, plot.dataLim.y1)
-        style.add_legend(plot, "lower right" if legend_loc is None else legend_loc)
+            panel.plot(np.ravel(edges), np.repeat(checked, 2), "o", **marks)
+        panel.set(xlabel="Forcing frequency, in cycles per unit of time", ylabel="Forcing strength")
+        panel.set_ylim(0, panel.dataLim.y1)
+        style.add_legend(panel, "lower right" if legend_loc is None else legend_loc)
         return style.finished(axes, title, "Forcing that locks" if ax is None else None)

@@ -70,15 +70,15 @@ def raster_plot(
         kwargs["facecolor"] = style.color(mode)
     with style.styled(rcParams):
         axes = style.axes_grid(ax, figsize=(6.4, min(1.6 + 0.35 * count, 4.8)))
-        plot = axes[0, 0]
-        plot.add_collection(PolyCollection(list(bars), **kwargs))
-        plot.set(xlim=(runs[0].t[0], runs[-1].t[-1]), ylim=(count - 0.5, -0.5))
-        plot.set_xlabel(style.time_axis_label())
+        panel = axes[0, 0]
+        panel.add_collection(PolyCollection(list(bars), **kwargs))
+        panel.set(xlim=(runs[0].t[0], runs[-1].t[-1]), ylim=(count - 0.5, -0.5))
+        panel.set_xlabel(style.time_axis_label())
         if names is None:
-            plot.set_ylabel("Oscillator")
-            plot.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+            panel.set_ylabel("Oscillator")
+            panel.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         else:
-            plot.set_yticks(range(count), names)
+            panel.set_yticks(range(count), names)
         return style.finished(axes, title, f"Time spent in mode {mode}" if ax is None else None)
 
 
@@ -163,19 +163,19 @@ def interaction_plot(
     leads = np.linspace(-0.5, 0.5, 1025)
     with style.styled(rcParams):
         axes = style.axes_grid(ax)
-        plot = axes[0, 0]
-        plot.axhline(0, color=style.GREY, linewidth=0.8)
+        panel = axes[0, 0]
+        panel.axhline(0, color=style.GREY, linewidth=0.8)
         color = style.draw_line(
-            plot, leads, interaction(leads), literal(label or "H(lead)"), **kwargs
+            panel, leads, interaction(leads), literal(label or "H(lead)"), **kwargs
         )
         drift = interaction(-leads) - interaction(leads)
-        plot.plot(leads, drift, "--", color=color, linewidth=1, label="Drift of a pair's lead")
+        panel.plot(leads, drift, "--", color=color, linewidth=1, label="Drift of a pair's lead")
         for state in interaction.locked_states:
-            _mark_state(plot, float(wrapped(state.lags[1])), state.is_stable, color)
-        plot.set(
+            _mark_state(panel, float(wrapped(state.lags[1])), state.is_stable, color)
+        panel.set(
             xlabel="Lead of the other oscillator, in cycles", ylabel="Relative change of frequency"
         )
-        style.add_legend(plot, legend_loc)
+        style.add_legend(panel, legend_loc)
         return style.finished(axes, title, "Interaction function" if ax is None else None)
 
 

@@ -115,16 +115,16 @@ def kick_response_plot(
     times = response.times[order] % period
     with style.styled(rcParams):
         axes = style.axes_grid(ax)
-        plot = axes[0, 0]
+        panel = axes[0, 0]
         kwargs.setdefault("marker", "." if len(times) < 50 else "")
         curve = paths.without_wraps(times, response.shifts[order], period)
-        color = style.draw_line(plot, *curve, literal(label or "Exact"), **kwargs)
+        color = style.draw_line(panel, *curve, literal(label or "Exact"), **kwargs)
         linear = response.linear_shifts[order]
         linear = np.where(np.abs(linear) <= period / 2, linear, np.nan)
-        plot.plot(times, linear, "--", color=color, linewidth=1, label="Linear prediction")
-        _mark_switches(plot, response.cycle)
-        plot.set(xlabel="Time of the kick, on the cycle", ylabel="Time gained")
-        style.add_legend(plot, legend_loc)
+        panel.plot(times, linear, "--", color=color, linewidth=1, label="Linear prediction")
+        _mark_switches(panel, response.cycle)
+        panel.set(xlabel="Time of the kick, on the cycle", ylabel="Time gained")
+        style.add_legend(panel, legend_loc)
         return style.finished(axes, title, "Response to a finite kick" if ax is None else None)
 
 
@@ -166,21 +166,21 @@ def isochrons_plot(
     outline = [withStroke(linewidth=2.2, foreground="white" if shade else style.GREY)]
     with style.styled(rcParams):
         axes = style.axes_grid(ax)
-        plot = axes[0, 0]
+        panel = axes[0, 0]
         if shade:
             x, y = (np.linspace(low, high, PIXELS) for low, high in window)
             phase_of = PhaseMap(cycle)
             phases = [[phase_of(np.array([a, b])) for a in x] for b in y]
-            plot.pcolormesh(x, y, phases, cmap=colors.cmap, norm=colors.norm, rasterized=True)
+            panel.pcolormesh(x, y, phases, cmap=colors.cmap, norm=colors.norm, rasterized=True)
         for phase, curve in zip(isochrons.phases % cycle.period, isochrons.curves, strict=True):
             line = style.line_look(kwargs, color=colors.to_rgba(phase), path_effects=outline)
-            plot.plot(*curve.T, **line)
+            panel.plot(*curve.T, **line)
         loop = np.vstack(paths.cycle_arcs(cycle))
-        plot.plot(*loop.T, color=style.GREEN, label=label and literal(label))
+        panel.plot(*loop.T, color=style.GREEN, label=label and literal(label))
         xlabel, ylabel = map(literal, cycle.system.state_labels)
-        plot.set(xlim=window[0], ylim=window[1], xlabel=xlabel, ylabel=ylabel)
-        plot.figure.colorbar(colors, ax=plot, label="Asymptotic phase, as a time on the cycle")
-        style.add_legend(plot, "best" if legend_loc is None else legend_loc)
+        panel.set(xlim=window[0], ylim=window[1], xlabel=xlabel, ylabel=ylabel)
+        panel.figure.colorbar(colors, ax=panel, label="Asymptotic phase, as a time on the cycle")
+        style.add_legend(panel, "best" if legend_loc is None else legend_loc)
         return style.finished(axes, title, "Isochrons" if ax is None else None)
 
 

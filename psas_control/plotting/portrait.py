@@ -89,19 +89,19 @@ def phase_portrait_plot(
     plane = as_plane(system, projection, points) if system.nstates > 1 else None
     with style.styled(rcParams):
         axes = style.axes_grid(ax, figsize=(7, 4.8))
-        each = axes[0, 0]
-        earlier = style.count_colors(each, marks.CYCLE)
+        panel = axes[0, 0]
+        earlier = style.count_colors(panel, marks.CYCLE)
         props = style.line_look(kwargs, color=style.line_color(earlier))
         background = not earlier if background is None else background
         if plane is None:
-            window = draw_phase_line(each, system, cycles, window, label, **props)
+            window = draw_phase_line(panel, system, cycles, window, label, **props)
         else:
             if starts is None and (background or not cycles):
                 starts = _default_starts(plane, cycles, window)
             runs = [] if starts is None else paths.runs(system, cycles, starts, duration)
-            window = _draw_plane(each, plane, cycles, runs, window, background, label, props)
-        each.set(xlim=window[:, 0], ylim=window[:, 1])
-        style.add_legend(each, legend_loc)
+            window = _draw_plane(panel, plane, cycles, runs, window, background, label, props)
+        panel.set(xlim=window[:, 0], ylim=window[:, 1])
+        style.add_legend(panel, legend_loc)
         return style.finished(axes, title, _title(system) if ax is None else None)
 
 

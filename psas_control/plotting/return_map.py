@@ -85,15 +85,15 @@ def return_map_plot(
         raise ValueError(f"limits must be (low, high), received {span.tolist()}")
     with style.styled(rcParams):
         axes = style.axes_grid(ax, figsize=(6.6, 4.4))
-        each = axes[0, 0]
-        earlier = style.count_colors(each, MAP)
+        panel = axes[0, 0]
+        earlier = style.count_colors(panel, MAP)
         props = style.line_look(kwargs, color=style.line_color(earlier))
         props |= {"gid": MAP} | ({} if label is None else {"label": literal(label)})
         if plane is not None and is_curve:
-            _draw_curve(each, plane, cycles, span, displacement, props)
+            _draw_curve(panel, plane, cycles, span, displacement, props)
         else:
-            _draw_distances(each, max(cycles, key=lambda cycle: cycle.is_stable), props)
-        style.add_legend(each, legend_loc)
+            _draw_distances(panel, max(cycles, key=lambda cycle: cycle.is_stable), props)
+        style.add_legend(panel, legend_loc)
         default = f"Return map of {literal(system.name)}"
         return style.finished(axes, title, default if ax is None else None)
 

@@ -62,7 +62,7 @@ def line_look(given: Look, **defaults: Any) -> Look:
 
 def draw_line(ax: Axes, x: ArrayLike, y: ArrayLike, label: str | None, **given: Any) -> Any:
     """Draw a line in the next colour that the axes have not shown, and return the colour."""
-    look = line_look(given, color=color(count_lines(ax, DATA))) | {"gid": DATA}
+    look: Look = line_look(given, color=color(count_lines(ax, DATA))) | {"gid": DATA}
     return ax.plot(x, y, label=label, **look)[0].get_color()
 
 
