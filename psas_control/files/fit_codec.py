@@ -6,7 +6,7 @@ import numpy as np
 
 from psas_control.analysis.cycle import cycle_near
 from psas_control.engine.arrays import Array
-from psas_control.files.codec import decode_system, encode_system
+from psas_control.files.codec import check_time_scales, decode_system, encode_system
 from psas_control.files.json_file import Record, entries, numbers
 from psas_control.identification.fit import Excerpt, Fit
 from psas_control.identification.recording import Recording
@@ -50,6 +50,7 @@ def decode_fit(record: Any) -> Fit:
     count = len(system.modes)
     switches = as_matrix(numbers(near["switch_states"], "near"), "switch_states", count, 2)
     dwells = as_vector(numbers(near["dwell_times"], "near"), "dwell_times", count)
+    check_time_scales(system, dwells)
     cycle = cycle_near(system, np.arange(count), switches, dwells) if system.nstates == 2 else None
     if cycle is None or not cycle.is_stable:
         raise ValueError("the system no longer has the stable cycle that was fitted; fit it again")

@@ -77,6 +77,7 @@ def test_the_error_is_measured_anew(fit, path):
     ("edit", "cause"),
     [
         (lambda fit: fit["system"]["modes"][0].update(b=[0, 0]), "no longer has"),
+        (lambda fit: fit["system"]["modes"][1].update(A=[[1e9, 0], [0, -1]]), "fit.json"),
         (lambda fit: fit.update(scatter=[0.1]), "scatter"),
         (lambda fit: fit.update(warnings="none"), "warnings"),
         (lambda fit: fit["excerpt"].update(phases=[0.5]), "shape"),
