@@ -1,5 +1,7 @@
 """Whole jobs as an engineer does them, through public names, checked with scipy alone."""
 
+import re
+
 import control as ct
 import numpy as np
 import pytest
@@ -114,6 +116,19 @@ def test_a_load_swings_on_a_flexible_shaft_with_only_the_motor_measured():
     assert result.amplitude == pytest.approx([0.1, 0.1], rel=0.02)
 
 
+def test_sampling_that_aliases_the_shafts_resonance_draws_a_warning():
+    def swing_on_a_stiffer_shaft(dt):
+        design = psas.synthesize(drive(), frequency=5, amplitude=0.1, dt=dt)
+        run = psas.sampled_response(drive(310), design, 3, dt=dt)
+        return np.ptp(run.y[0, run.t > 2]) / 2
+
+    assert swing_on_a_stiffer_shaft(0.002) == pytest.approx(0.1, rel=0.01)
+    with pytest.warns(psas.PsasWarning, match="resonance at 447.*Nyquist"):
+        assert swing_on_a_stiffer_shaft(1 / 70) > 100
+    damped = ct.tf(1, [1, 0.4, 4]) * ct.tf(1e4, [1, 40, 1e4])  # Left where it is, so no warning.
+    assert psas.synthesize(damped, period=2, amplitude=1, dt=0.05).period == pytest.approx(2)
+
+
 def test_a_ripple_on_a_steady_speed_needs_the_angle_taken_out():
     wanted = {"frequency": 5, "amplitude": 10, "offset": 100}
     with pytest.raises(psas.InfeasibleError, match=r"position is a state.*ct\.minreal"):
@@ -166,3 +181,47 @@ def test_a_relays_margins_do_not_take_a_large_cycle_for_divergence():
         "the period grows without bound",
         "an arc stops crossing the surface as it did",
     )
+
+
+def test_a_spreadsheet_export_becomes_a_controller(tmp_path):
+    def van_der_pol(_, x):
+        return [x[1], 2 * (1 - x[0] ** 2) * x[1] - 4 * x[0]]
+
+    time = np.arange(0, 30, 0.02)
+    run = solve_ivp(van_der_pol, (0, 30), [2, 0], t_eval=time, rtol=1e-9, events=lambda _, x: x[0])
+    period = run.t_events[0][-1] - run.t_events[0][-3]
+    signals = 12.5 * run.y + [[1200], [0]] + np.random.default_rng(0).normal(0, 0.2, run.y.shape)
+    marks = str.maketrans(",.", ".,")
+    rows = [
+        "".join(f"{cell:,.2f};" for cell in row).translate(marks)
+        for row in zip(time, *signals, strict=True)
+    ]
+    lines = ["Prüfstand 3;;;", "Zeit [s];Weg [µm];Geschw. [µm/s];", *rows, ";;;"]
+    (tmp_path / "rig.csv").write_bytes("\r\n".join(lines).encode("cp1252"))
+
+    recording = psas.read_recording(tmp_path / "rig.csv")
+    fit = psas.identify(recording)
+    stage = ct.ss([[0, 1], [-4, -0.4]], np.eye(2), np.eye(2), 0)
+    figures = integrated(psas.realize(fit, stage), [1210, 0], 5)
+    assert figures[0] == pytest.approx(period, rel=1e-3)
+    assert figures[1:] == pytest.approx((25, 1200), abs=3)
+
+    with pytest.raises(psas.InfeasibleError, match="use synthesize") as refusal:
+        psas.realize(fit, stage[0, 1])
+    advice = {
+        name: float(value) for name, value in re.findall(r"(\w+)=([^,]+)", str(refusal.value))
+    }
+    design = psas.synthesize(stage[0, 1], **advice)
+    assert integrated(design, [1210, 0], 10) == pytest.approx(figures, rel=1e-4)
+
+    with pytest.warns(psas.PsasWarning, match="not its outputs.*Weg"):
+        psas.realize(psas.identify(recording, modes=4), stage)
+
+
+def test_gains_that_hang_on_an_exact_loop_gain_draw_a_warning():
+    stage = ct.ss([[0, 1], [-4, -0.4]], np.eye(2), np.eye(2), 0)
+    slow = psas.design_from_amplitudes((1, 2), period=3000)
+    with pytest.warns(psas.PsasWarning, match="loop gain"):
+        design = psas.realize(slow, stage)
+    slightly_off = [ct.ss(stage.A, gain * stage.B, stage.C, 0) for gain in (0.999, 1.001)]
+    assert not np.allclose(psas.robustness(design, slightly_off).period, 3000, rtol=0.05)

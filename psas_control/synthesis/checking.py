@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from psas_control.analysis.cycle import cycle_near
+from psas_control.engine.arrays import Array
 from psas_control.model.errors import InfeasibleError, NoLimitCycleError, warn
 from psas_control.model.loop import closed_loop
 from psas_control.model.plant import Plant
@@ -20,6 +21,7 @@ from psas_control.synthesis.specification import Specification
 MOST_DISTORTION, MOST_SENSITIVITY = 1.0, 1e3
 MOST_WITH_RIVALS = 3
 SLOWEST_MULTIPLIER = 0.999
+UNMOVED = 1e-6  # In the z-plane.
 
 
 def checked_design(oscillator: Oscillator, plant: Plant) -> Design:
@@ -90,6 +92,14 @@ def warn_of_doubts(design: Design, oscillator: Oscillator) -> None:
             "the amplitude is met at the samples, but between them it reaches "
             f"{design._sampled.amplitude_between:.4g}; sample faster, or ask for less"
         )
+    if len(aliased := _moved_above_nyquist(oscillator)):
+        ringing = aliased.max() * wanted.omega
+        warn(
+            f"the gains act on the plant's resonance at {ringing:.4g} rad per unit of time, which "
+            "is above the Nyquist frequency, so a small shift of it may make the sampled loop "
+            f"diverge; use a dt well below {np.pi / ringing:.3g}, or try other plants in "
+            "sampled_response"
+        )
     if design.harmonic_distortion > MOST_DISTORTION:
         warn(
             "the output is mostly harmonics of the wanted frequency (distortion "
@@ -106,6 +116,15 @@ def warn_of_doubts(design: Design, oscillator: Oscillator) -> None:
             f"{1 / sensitivity.max():.1g} in the loop gain can destroy the cycle; choose a period "
             "nearer the plant's time scales, or add a slow state such as an integrator"
         )
+
+
+def _moved_above_nyquist(oscillator: Oscillator) -> Array:
+    """Return the frequencies of the poles that the gains move, but see only through an alias."""
+    problem = oscillator.reduction.problem
+    aliased = problem.movable_poles[problem.movable_poles.imag * problem.step > np.pi]
+    placed = np.exp(oscillator.reduction.rest_poles * problem.step)
+    moves = np.abs(np.exp(aliased * problem.step)[:, None] - placed).min(axis=1, initial=np.inf)
+    return aliased.imag[moves > UNMOVED]
 
 
 def warn_of_slow_poles(oscillator: Oscillator) -> None:

@@ -129,7 +129,7 @@ def _gain_solver(nominal: LimitCycle, sign: int) -> _Solver:
 
     def solve(near: _Point, value: float) -> _Point | None:
         assert near.cycle is not None
-        system = _with_gain(nominal.system, math.exp(sign * value))
+        system = with_gain(nominal.system, math.exp(sign * value))
         cycle = continued(near.cycle, system)
         if cycle is None:
             return None
@@ -139,7 +139,8 @@ def _gain_solver(nominal: LimitCycle, sign: int) -> _Solver:
     return solve
 
 
-def _with_gain(system: SwitchingSystem, gain: float) -> SwitchingSystem:
+def with_gain(system: SwitchingSystem, gain: float) -> SwitchingSystem:
+    """Return the dynamics of a closed loop whose whole control is multiplied by `gain`."""
     modes = [
         Mode(mode.A + (gain - 1) * mode.B @ mode.K, mode.b + (gain - 1) * mode.B @ mode.d)
         for mode in system.modes

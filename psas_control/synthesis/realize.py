@@ -7,17 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from psas_control.analysis.continuation import continued
+from psas_control.analysis.cycle import LimitCycle
+from psas_control.analysis.find import find_limit_cycle
 from psas_control.engine.arrays import Array
 from psas_control.engine.linalg import balancing, homogeneous
 from psas_control.model.controller import SwitchingController
-from psas_control.model.errors import InfeasibleError, NoLimitCycleError
+from psas_control.model.errors import InfeasibleError, NoLimitCycleError, warn
 from psas_control.model.loop import plants_by_mode
 from psas_control.model.mode import Mode
 from psas_control.model.plant import Plant, PlantLike
+from psas_control.model.report import show
 from psas_control.model.system import SwitchingSystem, as_system
 from psas_control.synthesis.design import Design, design_from
+from psas_control.synthesis.margins import with_gain
 
 MATCHED = 1e-10  # The residual, relative to the terms of its equation, that rounding explains.
+GAIN_ERROR, PERIOD_SHIFT = 1e-3, 0.05
 
 
 def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:
@@ -44,16 +50,23 @@ def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:
         If the inputs cannot supply the difference, as is usual with fewer inputs than states.
     NoLimitCycleError
         If `system` has no stable limit cycle.
+
+    Warns
+    -----
+    PsasWarning
+        If the outputs of `system` are lost, as when the states of a fit are hidden ones; or if
+        the cycle hangs on a very exact loop gain.
     """
     target = as_system(system, "system")
     if not isinstance(target, SwitchingSystem):
         raise TypeError("system must have modes that can be listed; realize each part of a network")
     plants = plants_by_mode(plant, len(target.modes))
+    cycle = getattr(system, "cycle", None)
+    remedy = _synthesis_instead(cycle)
     for each in plants:
-        _check_sizes(each, plants[0], target)
-    gains = np.array(
-        [_gains(*pair, i) for i, pair in enumerate(zip(target.modes, plants, strict=True))]
-    )
+        _check_sizes(each, plants[0], target, remedy)
+    pairs = zip(target.modes, plants, strict=True)
+    gains = np.array([_gains(*pair, index, remedy) for index, pair in enumerate(pairs)])
     controller = SwitchingController(
         gains[..., :-1],
         gains[..., -1],
@@ -64,22 +77,75 @@ def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:
         outputs=plants[0].input_labels,
     )
     try:
-        return design_from(plants, controller, None, getattr(system, "cycle", None))
+        design = design_from(plants, controller, None, cycle)
     except NoLimitCycleError as error:
         raise NoLimitCycleError(f"the gains exist, but the system has {error}") from None
+    if _loses_outputs(target, design.system):
+        warn(
+            "the plant takes on the system's states, but not its outputs "
+            f"{show(target.output_labels)}, which have an offset or differ by mode; realize a fit "
+            f"whose states are its channels, or {remedy}"
+        )
+    if _is_fragile(design.cycle):
+        warn(
+            f"an error of {GAIN_ERROR:.1%} in the loop gain destroys this cycle or moves its "
+            f"period by over {PERIOD_SHIFT:.0%}; check it with robustness, or {remedy}"
+        )
+    return design
 
 
-def _check_sizes(plant: Plant, first: Plant, target: SwitchingSystem) -> None:
+def _synthesis_instead(cycle: LimitCycle | None) -> str:
+    """Name the other way to a design, with the figures of the cycle if it is known."""
+    remedy = "use synthesize, which designs in the plant's own coordinates"
+    if cycle is None or not cycle.system.noutputs:
+        return remedy
+    low, high = cycle.output_range[0]
+    offset = (high + low) / 2 if abs(high + low) > 1e-7 * (high - low) else 0
+    return (
+        f"{remedy}: for {cycle.system.output_labels[0]!r}, with period={cycle.period:.6g}, "
+        f"amplitude={(high - low) / 2:.6g}, offset={offset:.6g}"
+    )
+
+
+def _loses_outputs(target: SwitchingSystem, loop: SwitchingSystem) -> bool:
+    """Say whether the target's outputs are more than a fixed view of its states, and not kept."""
+    wanted, kept = (
+        np.array([np.column_stack([mode.C, mode.c]) for mode in each.modes])
+        for each in (target, loop)
+    )
+    if (wanted == wanted[0]).all() and not wanted[..., -1].any():
+        return False
+    return wanted.shape != kept.shape or not np.allclose(
+        wanted, kept, rtol=0, atol=1e-6 * np.abs(wanted).max(axis=0)
+    )
+
+
+def _is_fragile(cycle: LimitCycle) -> bool:
+    """Say whether a slight error in the loop gain spoils a stable cycle."""
+    if not cycle.is_stable:
+        return False
+    for gain in (1 - GAIN_ERROR, 1 + GAIN_ERROR):
+        loop = with_gain(cycle.system, gain)
+        try:
+            moved = continued(cycle, loop) or find_limit_cycle(loop, cycle.switch_states[0])
+        except NoLimitCycleError:
+            return True
+        if not moved.is_stable or abs(moved.period / cycle.period - 1) > PERIOD_SHIFT:
+            return True
+    return False
+
+
+def _check_sizes(plant: Plant, first: Plant, target: SwitchingSystem, remedy: str) -> None:
     if plant.nstates != target.nstates:
         raise ValueError(
             f"the plant has {plant.nstates} states and the system {target.nstates}, but realize "
-            "matches them one to one; use synthesize to design for this plant"
+            f"matches them one to one; {remedy}"
         )
     if not 0 < plant.ninputs == first.ninputs:
         raise ValueError("the plant needs at least one input, and the same inputs in every mode")
 
 
-def _gains(mode: Mode, plant: Plant, index: int) -> Array:
+def _gains(mode: Mode, plant: Plant, index: int, remedy: str) -> Array:
     """Return ``[K, d]`` for one mode, solved and judged in units that weigh the states alike."""
     wanted = np.column_stack([mode.A - plant.A, mode.b])
     sizes = np.column_stack([np.abs(mode.A) + np.abs(plant.A), np.abs(mode.b)])
@@ -94,7 +160,7 @@ def _gains(mode: Mode, plant: Plant, index: int) -> Array:
             f"The least-squares residual is {np.linalg.norm(residual[:, :-1]):.3g} in A and "
             f"{np.linalg.norm(residual[:, -1]):.3g} in b, most of it in the equation of "
             f"{plant.state_labels[worst]!r}. An arbitrary system needs an independent input for "
-            "each state; use synthesize, which designs in the plant's own coordinates"
+            f"each state; {remedy}"
         )
     return gains
 

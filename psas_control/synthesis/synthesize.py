@@ -84,8 +84,8 @@ def synthesize(
     -----
     PsasWarning
         If the output is mostly harmonics, the cycle hangs on a very exact model, the given poles
-        take thousands of periods to settle, or a sampled loop misses the specification between
-        its samples or from some starts.
+        take thousands of periods to settle, or a sampled loop acts on an aliased resonance or
+        misses the specification between its samples or from some starts.
 
     Examples
     --------
