@@ -112,7 +112,7 @@ def test_observer_can_be_replaced_and_pickled(cart):
         ({"poles": [-1, -2]}, ValueError, "each of the 4"),
         ({"poles": [0.5, -1, -2, -3]}, ValueError, "stable"),
         ({"poles": [-1 + 1j, -1, -2, -3]}, ValueError, "unpaired"),
-        ({"poles": [-1e3] * 4, "measured": 0}, psas.InfeasibleError, "rounding"),
+        ({"poles": [-1e4] * 4, "measured": 0}, psas.InfeasibleError, "rounding"),
         ({"process_noise": 1}, TypeError, "both"),
         ({"process_noise": -1, "sensor_noise": 1}, ValueError, "semidefinite"),
         ({"process_noise": 1, "sensor_noise": [1, 0]}, ValueError, "positive definite"),
