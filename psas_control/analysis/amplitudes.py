@@ -45,9 +45,10 @@ class Amplitudes(Report):
 
     def _describe(self) -> tuple[str, list[Section]]:
         columns = self.min, self.min_times, self.max, self.max_times
-        rows = list(zip(self._cycle.mode_sequence, *columns, strict=True))
+        rows = list(zip(self._cycle._arc_names, *columns, strict=True))
         header = ("mode", "min", "time into arc", "max", "time into arc")
-        return "Amplitudes", [Section([("center", self.center)]), Section(rows, header)]
+        title = "Amplitudes: the state's distance from the center (for outputs, see output_range)"
+        return title, [Section([("center", self.center)]), Section(rows, header)]
 
 
 def amplitudes_of(cycle: LimitCycle) -> Amplitudes:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from psas_control.analysis import conditions as check
+from psas_control.analysis import counterexample
 from psas_control.analysis.certificate import Certificate, Condition
-from psas_control.analysis.counterexample import search
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.fate import fate_of
 from psas_control.analysis.return_map import has_one_surface
@@ -34,7 +34,9 @@ class _Attempt(NamedTuple):
     cycle: LimitCycle | None = None
 
 
-def certify(sys: PiecewiseSystem, *, cycle: LimitCycle | None = None) -> Certificate:
+def certify(
+    sys: PiecewiseSystem, *, cycle: LimitCycle | None = None, search: bool = True
+) -> Certificate:
     """Prove or disprove that every run converges to one limit cycle.
 
     The proof covers two stable modes either side of a surface, with or without hysteresis,
@@ -49,6 +51,8 @@ def certify(sys: PiecewiseSystem, *, cycle: LimitCycle | None = None) -> Certifi
         Its inputs are taken to be zero.
     cycle : LimitCycle, optional
         A cycle of this system, if you have one, to save finding it.
+    search : bool, optional
+        False skips the search for a counterexample, which can take seconds.
 
     Returns
     -------
@@ -63,8 +67,10 @@ def certify(sys: PiecewiseSystem, *, cycle: LimitCycle | None = None) -> Certifi
         attempt = _Attempt(None, "the proof is for two modes either side of one surface", [])
     verdict, reason, conditions, equation, found = attempt
     cycle = cycle or found
-    if verdict is None:
-        disproves, finding, cycle = search(system, cycle)
+    if verdict is None and not search:
+        reason = f"undecided: {reason}"
+    elif verdict is None:
+        disproves, finding, cycle = counterexample.search(system, cycle)
         verdict = False if disproves else None
         reason = f"disproved: {finding}" if disproves else f"undecided: {reason}; {finding}"
     if equation is not None and equation.order == 2 and not system.hysteresis:

@@ -22,6 +22,8 @@ from psas_control.model.checks import as_vector, frozen
 from psas_control.model.report import Report, Section
 from psas_control.model.system import SwitchingSystem
 
+MOST_OUTPUTS_SHOWN = 12
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LimitCycle(Report):
@@ -91,7 +93,7 @@ class LimitCycle(Report):
 
     @cached_property
     def amplitudes(self) -> Amplitudes:
-        """The amplitudes of the paper's Definition 4."""
+        """The state's amplitudes by the paper's Definition 4. For an output, see `output_range`."""
         return amplitudes_of(self)
 
     @property
@@ -126,6 +128,13 @@ class LimitCycle(Report):
     def _nmodes(self) -> list[int]:
         return [part.nmodes for part in self.system._catalogue.layout.parts]
 
+    @property
+    def _arc_names(self) -> list[Any]:
+        return [
+            "sliding" if slides and isinstance(mode, int) else mode
+            for mode, slides in zip(self.mode_sequence, self.sliding, strict=True)
+        ]
+
     def _signals(self, t: ArrayLike) -> Signals:
         phases, starts = as_vector(t, "t") % self.period, self.switch_times
         order = np.argsort(phases)
@@ -153,13 +162,14 @@ class LimitCycle(Report):
             ("omega", self.omega),
             ("multipliers", self.multipliers),
         ]
-        modes = [
-            "sliding" if slides and isinstance(mode, int) else mode
-            for mode, slides in zip(self.mode_sequence, self.sliding, strict=True)
+        arcs = list(zip(self._arc_names, self.dwell_times, self.switch_states, strict=True))
+        outputs: list[tuple[Any, ...]] = [
+            (label, low, high, (high - low) / 2)
+            for label, (low, high) in zip(self.system.output_labels, self.output_range, strict=True)
         ]
-        arcs = list(zip(modes, self.dwell_times, self.switch_states, strict=True))
         return f"LimitCycle, {'stable' if self.is_stable else 'not stable'}", [
             Section(list(summary)),
+            Section(outputs[:MOST_OUTPUTS_SHOWN], ("output", "least", "greatest", "amplitude")),
             Section(arcs, ("mode", "dwell time", "starts at"), "Arcs"),
         ]
 

@@ -14,6 +14,7 @@ from psas_control.analysis.recurrence import near_returns, orbit_near, run_exten
 from psas_control.engine.arrays import Array
 from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run
+from psas_control.engine.tolerances import ZERO_POLE
 from psas_control.model.base import PiecewiseSystem
 from psas_control.model.report import show
 from psas_control.simulation.exact import stop_reason
@@ -58,6 +59,12 @@ def fate_of(
             catalogue, state, horizon, codes,
             max_switches=switches * nparts, max_pauses=MOST_PAUSES, size=size,
         )  # fmt: skip
+        if (
+            history.ending is Ending.FINISHED
+            and horizon < (wait := _time_to_a_guard(history)) < 1e60
+        ):
+            horizon = 1e4 * wait
+            continue
         if history.ending is not Ending.SWITCH_LIMIT:
             return _after_last_switch(history)
         is_last = 4 * switches * _cost_of_switch(history) > most_switches
@@ -85,8 +92,20 @@ def slowest_time(system: PiecewiseSystem, default: float = 1.0) -> float:
     slowest = np.inf
     for field in (field for part in parts for field in part.fields):
         speeds = np.abs(np.linalg.eigvals(field[:, : len(field)]))
-        slowest = speeds[speeds > 1e-13 * speeds.max()].min(initial=slowest)
+        slowest = speeds[speeds > ZERO_POLE * speeds.max()].min(initial=slowest)
     return float(1 / slowest) if slowest < np.inf else default
+
+
+def _time_to_a_guard(history: History) -> float:
+    """Return when a steady drift, which no pole tells of, would have taken the run to a switch."""
+    cell = history.catalogue.cell(tuple(history.catalogue.codes(history.end_slots)))
+    times = history.end_time * np.array([0.5, 0.75, 1])
+    points = np.column_stack([history.sample(times).states, np.ones(3)])
+    values, sizes = points @ cell.guards.T, np.abs(points[-1]) @ np.abs(cell.guards.T)
+    early, late = np.diff(values, axis=0)
+    is_steady = (late > 1e-9 * sizes) & (late > early / 2)
+    waits = 1 - values[-1, is_steady] / (4 * late[is_steady])
+    return float(history.end_time * waits.min(initial=np.inf))
 
 
 def _cost_of_switch(history: History) -> float:
@@ -186,7 +205,8 @@ def _after_last_switch(history: History) -> Fate:
         return Fate(Kind.CONTINUUM, reason, state)
     if growth > 0.5 and poles.real.max() > 0:
         return Fate(Kind.UNDECIDED, "is still growing very slowly within one mode", state)
-    return Fate(Kind.SETTLES, f"settles at an equilibrium near x = {show(state)}", state)
+    shown = np.where(np.abs(state) > 1e-12 * whole, state, 0.0)
+    return Fate(Kind.SETTLES, f"settles at an equilibrium near x = {show(shown)}", state)
 
 
 def _wandering(history: History) -> Fate:

@@ -8,14 +8,6 @@ from psas_control.engine.arrays import Array, ComplexArray
 from psas_control.engine.tolerances import TINY
 
 
-def saltation(orbit: Orbit, arc: int) -> Array:
-    """Return the jump of a displacement at the switch that ends an arc."""
-    following = (arc + 1) % len(orbit.dwells)
-    state, normal = orbit.starts[following], orbit.exits[arc, :-1]
-    before, after = (orbit.cells[k].velocity(state) for k in (arc, following))
-    return np.eye(len(state)) + np.outer(after - before, normal / (normal @ before))
-
-
 def multipliers(orbit: Orbit) -> Array | ComplexArray:
     """Return the Floquet multipliers without the trivial 1, largest first; real if all are."""
     nstates = orbit.starts.shape[1]

@@ -152,7 +152,7 @@ def solve_orbit(guess: Orbit) -> Orbit | None:
             change = max(np.abs(moves / scales).max(), np.abs(delays).max() / orbit.period)
             if not change < 1e6:
                 break
-            if gap <= CLOSED and change <= 1e-3:
+            if change <= 1e-3 and (gap <= CLOSED or gap <= neutral_band(orbit)):
                 best = orbit
                 if change <= 8 * EPS or change > last_change / 2:
                     break

@@ -11,6 +11,7 @@ from psas_control.analysis.orbit import Orbit, chain_of_modes, confirmed, state_
 from psas_control.analysis.roots import all_roots
 from psas_control.engine.arrays import Array
 from psas_control.engine.linalg import homogeneous, rescaled
+from psas_control.engine.tolerances import ZERO_POLE
 from psas_control.model.system import SwitchingSystem
 
 POINTS_PER_DECADE, POINTS_PER_RADIAN, MOST_POINTS = 40, 3, 20_000
@@ -62,7 +63,7 @@ def _half_periods(A: Array, rate: float, band_time: float) -> Array:
     """Span every time scale of the loop, and resolve each pole's ringing while it lasts."""
     poles = np.linalg.eigvals(A)
     speeds = np.abs(poles)
-    times = [1 / rate, band_time or 1 / rate, *(1 / speeds[speeds > 1e-13 * rate])]
+    times = [1 / rate, band_time or 1 / rate, *(1 / speeds[speeds > ZERO_POLE * rate])]
     shortest, longest = 1e-4 * min(times), 1e4 * max(times)
     if poles.real.max() > 0:
         longest = min(longest, 30 / poles.real.max())

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from psas_control.engine import loop, zeno
-from psas_control.engine.arrays import EPS, Array
+from psas_control.engine.arrays import Array
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.choice import Chooser
 from psas_control.engine.curved import follow_curve
@@ -97,7 +97,7 @@ class _Runner:
         self.longest_dwell = max(self.longest_dwell, space.dwell[:count].max())
         ending = Ending.FINISHED if outcome == loop.FINISHED else None
         if outcome == loop.NEEDS_PYTHON:
-            ending = self._decide(space.guard[count - 1], space.dwell[count - 1])
+            ending = self._decide(space.guard[count - 1])
         return Ending.PILED_UP if self._has_piled_up(ending) else ending
 
     def history(self, ending: Ending) -> History:
@@ -122,7 +122,7 @@ class _Runner:
                 new[: self.count] = old
         return self.log.between(self.count, self.count + min(most, LARGEST_CHUNK))
 
-    def _decide(self, guard: int, dwell: float) -> Ending | None:
+    def _decide(self, guard: int) -> Ending | None:
         if guard == DIVERGED:
             return Ending.DIVERGED
         if guard < 0:
@@ -134,11 +134,13 @@ class _Runner:
                 self.cursor.z[:] = snapped(self.cursor.z, self.cursor.size, face)
         part, present = self.catalogue.names[self.tables.regimes.owner[guard]]
         ending = self._choose(part, present)
-        if self.clock["entered"] < 0:  # At rest on a face, rounding would trip the guard forever.
-            watch = self.cursor.watches[guard]
-            watch["slack"] = min(4 * watch["slack"] + CONTACT, MOST_SLACK)
-        is_stalled = self.clock["entered"] < 0 and dwell <= 1e3 * EPS * self.clock["time"]
-        self.stalls = self.stalls + 1 if is_stalled else 0
+        if self.clock["entered"] >= 0:
+            self.stalls = 0
+            return ending
+        # At rest on a face, rounding would trip the guard forever.
+        watch = self.cursor.watches[guard]
+        self.stalls += watch["slack"] == MOST_SLACK
+        watch["slack"] = min(4 * watch["slack"] + CONTACT, MOST_SLACK)
         return Ending.STUCK if self.stalls > MOST_STALLS else ending
 
     def _choose(self, part: int, present: int | None) -> Ending | None:

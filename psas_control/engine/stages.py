@@ -25,6 +25,7 @@ from psas_control.engine.linalg import (
     rescaled,
     spectral_radius,
 )
+from psas_control.engine.tolerances import ZERO_POLE, cleaned
 
 RADIANS_PER_STEP = 2.0
 MAX_ORDER = 48
@@ -119,7 +120,7 @@ def flow_stages(field: Array) -> list[Stage]:
     fastest, decay, dropped = speeds[0], math.inf, 0
     for count, (pole, slower) in enumerate(zip(poles, speeds[1:], strict=True), 1):
         decay = min(decay, -pole.real)
-        if decay <= 1e-13 * speeds[0]:
+        if decay <= ZERO_POLE * speeds[0]:
             break
         if abs(pole) < LEAST_GAP * slower or fastest < LEAST_GAIN * slower:
             continue
@@ -131,6 +132,9 @@ def flow_stages(field: Array) -> list[Stage]:
         projector = split @ _square(stages[-1].projector)
         # The projector's error cancels to first order in P M P; the rounding of M P would not.
         slow_field = projector[:, :n] @ accurate_product(field, _square(projector))
+        if slower <= ZERO_POLE * speeds[0]:  # Rounding must not set a state at rest adrift.
+            sizes = np.abs(projector[:, :n]) @ np.abs(field) @ np.abs(_square(projector))
+            slow_field = cleaned(slow_field, sizes)
         stages.append(Stage(slow_field, projector, SETTLING / decay))
         fastest, dropped = slower, count
     return stages

@@ -10,6 +10,9 @@ GRAZE = 16 * EPS
 # A guard this near zero is active, and a derivative this near zero has no sign.
 CONTACT = 256 * EPS
 
+# A pole this small beside the fastest may be zero.
+ZERO_POLE = 1e-13
+
 # Floats lose relative precision near underflow, so no sum counts as smaller than this.
 TINY = 1e-280
 

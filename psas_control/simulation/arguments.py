@@ -31,14 +31,17 @@ def as_inputs(inputs: ArrayLike, ninputs: int, ntimes: int | None) -> Array:
     values = as_array(0 if inputs is None else inputs, "inputs")
     if ninputs == 0:
         if values.any():
-            raise ValueError("this system has no inputs; give its modes as (StateSpace, b)")
+            raise ValueError(
+                "this system has no inputs; for a start write initial_state=, and for inputs give "
+                "its modes as (StateSpace, b)"
+            )
         return np.zeros(0)
     if values.ndim == 0 or (values.size == ninputs and values.shape != (ninputs, ntimes)):
         return as_vector(values, "inputs", ninputs, fill=True)
     if ntimes is None:
         raise ValueError(
-            f"inputs of shape {values.shape} are not {ninputs} constants; "
-            "sampled inputs need their times as timepts, not one final time"
+            f"inputs of shape {values.shape} are not {ninputs} constants; sampled inputs need "
+            "their times as timepts, not one final time, and for a start write initial_state="
         )
     samples = np.atleast_2d(values)
     if samples.shape == (ntimes, 1) and ninputs == 1:
@@ -46,7 +49,7 @@ def as_inputs(inputs: ArrayLike, ninputs: int, ntimes: int | None) -> Array:
     if samples.shape != (ninputs, ntimes):
         raise ValueError(
             f"inputs must have shape (input, time) = {(ninputs, ntimes)}, or be {ninputs} "
-            f"constants; received {values.shape}"
+            f"constants; received {values.shape}. For a start write initial_state="
         )
     return samples[:, 0] if (samples == samples[:, :1]).all() else samples
 

@@ -15,7 +15,7 @@ from psas_control.engine.readout import mode_numbers, read_out
 from psas_control.engine.run import run
 from psas_control.model.base import PiecewiseSystem
 from psas_control.model.checks import as_count, as_vector
-from psas_control.model.errors import SimulationError
+from psas_control.model.errors import SimulationError, warn
 from psas_control.model.report import show
 from psas_control.model.system import SwitchingSystem, as_system
 from psas_control.simulation.arguments import (
@@ -84,6 +84,11 @@ def switching_response(
     if is_open_grid:
         times = elapsed = np.linspace(0, history.known_until, _grid_size(history))
     if history.ending is Ending.FINISHED:
+        if _never_leaves_rest(history):
+            warn(
+                "the run starts at rest on the switching surface and stays there, even if that "
+                "rest is unstable; give an initial_state off the surface, or add hysteresis"
+            )
         return _response(system, history, times, elapsed, forcing, squeeze=squeeze)
     start, known = times[0], history.known_until
     message = stop_reason(history, start)
@@ -120,6 +125,12 @@ def stop_reason(history: History, start: float = 0.0) -> str:
         Ending.SWITCH_LIMIT: f"the run reached max_switches = {count} at {when}; raise "
         "max_switches, or add hysteresis if the loop chatters",
     }[history.ending]
+
+
+def _never_leaves_rest(history: History) -> bool:
+    """The default start of a relay loop can do this, and the loop then seems not to oscillate."""
+    is_sliding = (history.first_slots >= history.catalogue.nmodes).all()
+    return bool(is_sliding and not history.end_state.any() and not history.arcs.state.any())
 
 
 def _grid_size(history: History) -> int:

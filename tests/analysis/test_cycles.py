@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import psas_control as psas
+from tests.analysis.two_mode_systems import oscillator
 from tests.plants import PAPER_MODES, PAPER_PERIOD, paper_system
 from tests.published import CASES, build, largest_multiplier
 
@@ -168,6 +169,17 @@ def test_a_state_that_only_rounding_couples_in_does_no_harm():
     planar = [(np.array(A)[:2, :2], [0, push]) for push in (5, -5)]
     expected = psas.find_limit_cycle(psas.switching_system(planar, ([0.885, -0.36], 0)))
     assert psas.find_limit_cycle(system, [1, 1, 1]).period == pytest.approx(expected.period, 1e-12)
+
+
+def test_a_drift_far_slower_than_any_pole_is_waited_for():
+    modes = [([[0, 1], [0, -1]], [0, push]) for push in (1e-11, -1e-11)]
+    cycle = psas.find_limit_cycle(psas.switching_system(modes, ([1, 0], 0), hysteresis=1), [0, 0])
+    assert cycle.period == pytest.approx(4e11, rel=1e-9)
+
+
+def test_a_nearly_neutral_system_has_only_its_one_cycle():
+    (cycle,) = psas.find_limit_cycles(oscillator(a=(1e-9, 1e-9), jump=1e-13))
+    assert cycle.period == pytest.approx(0.0346, rel=1e-2)
 
 
 def test_only_unstable_cycles_are_pointed_to():

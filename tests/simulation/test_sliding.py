@@ -129,3 +129,9 @@ def test_two_contacts_stick_together_and_break_away_in_turn(seed):
         response.controls[:2, late], -np.minimum(times[late], np.c_[[1, 2]]), atol=1e-12
     )
     assert len(response.plot().lines.flat) > 0
+
+
+def test_a_run_that_never_leaves_an_unstable_rest_says_so():
+    relay = psas.relay_feedback(ct.tf(2, [10, 1]) * ct.tf(*ct.pade(2, 4)))
+    with pytest.warns(psas.PsasWarning, match="starts at rest"):
+        assert not psas.switching_response(relay, 60).outputs.any()
