@@ -33,7 +33,7 @@ wheel: $(VENV)/.has-lint
 	rm -rf dist
 	$(BIN)/python -m build --wheel
 	work=$$(mktemp -d) && trap 'rm -rf "$$work"' EXIT && \
-	$(PYTHON) -m venv "$$work/venv" && "$$work/venv/bin/pip" install --quiet dist/*.whl && \
+	$(PYTHON) -m venv "$$work/venv" && "$$work/venv/bin/pip" install --quiet --no-compile dist/*.whl && \
 	cd "$$work" && venv/bin/psas demo && test -s psas_demo.png
 
 bench: $(VENV)/.has-bench
@@ -46,9 +46,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-base: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	touch $@

@@ -19,7 +19,7 @@ def on_page_markdown(markdown, page, **_):
 
 def _reference():
     stub = (ROOT / "psas_control" / "__init__.pyi").read_text(encoding="utf-8")
-    names = re.findall(r"^from \.(\w+)\.(\w+) import (\w+)", stub, re.MULTILINE)
+    names = re.findall(r"^from \.(\w+)\.([\w.]+) import (\w+)", stub, re.MULTILINE)
     order = [*TOPICS, "plotting"]
     names.sort(key=lambda name: (order.index(name[0]), name[2][0].isupper(), name[2]))
     for folder, group in itertools.groupby(names, key=lambda name: name[0]):

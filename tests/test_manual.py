@@ -3,6 +3,7 @@
 import os
 import re
 import runpy
+import shlex
 import subprocess
 import sys
 import sysconfig
@@ -11,6 +12,8 @@ from pathlib import Path
 import nbformat
 import pytest
 from nbclient import NotebookClient
+
+from psas_control.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,8 +41,11 @@ def test_code_blocks(page):
             exec(compile(code, str(page), "exec"), namespace)
             continue
         for command in re.findall(r"^\$ (.*)", code.replace("\\\n", " "), re.MULTILINE):
-            done = subprocess.run(command, shell=True, capture_output=True, text=True)
-            assert done.returncode == 0, f"{command}\n{done.stderr}"
+            program, *arguments = shlex.split(command)
+            if program == "psas" and not {"|", ">"} & set(arguments):  # Spares a start-up each.
+                assert main(arguments) == 0, command
+            else:
+                subprocess.run(command, shell=True, check=True)
 
 
 @pytest.mark.filterwarnings("ignore:.*non-interactive")

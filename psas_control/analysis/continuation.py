@@ -2,10 +2,8 @@
 
 from dataclasses import replace
 
-from psas_control.analysis.cycle import LimitCycle
+from psas_control.analysis.cycle import LimitCycle, isolated_cycle
 from psas_control.analysis.fate import fate_of
-from psas_control.analysis.floquet import is_isolated
-from psas_control.analysis.orbit import confirmed
 from psas_control.model.system import SwitchingSystem
 
 SWITCHES = 1024
@@ -17,6 +15,5 @@ def continued(cycle: LimitCycle, system: SwitchingSystem) -> LimitCycle | None:
         # Where a slide ends moves with the dynamics, so only a run can say where that is.
         found = fate_of(system, cycle.switch_states[0], most_switches=SWITCHES).cycle
     else:
-        orbit = confirmed(replace(cycle._orbit, system=system))
-        found = LimitCycle(orbit) if orbit is not None and is_isolated(orbit) else None
+        found = isolated_cycle(replace(cycle._orbit, system=system))
     return found if found is not None and found.mode_sequence == cycle.mode_sequence else None

@@ -178,5 +178,9 @@ def cycle_near(
     system: SwitchingSystem, modes: ArrayLike, switch_states: ArrayLike, dwell_times: ArrayLike
 ) -> LimitCycle | None:
     """Return the crossing cycle near a guess, solved and checked; None if there is none."""
-    orbit = confirmed(chain_of_modes(system, modes, switch_states, dwell_times))
+    return isolated_cycle(chain_of_modes(system, modes, switch_states, dwell_times))
+
+
+def isolated_cycle(guess: Orbit) -> LimitCycle | None:
+    orbit = confirmed(guess)
     return LimitCycle(orbit) if orbit is not None and floquet.is_isolated(orbit) else None

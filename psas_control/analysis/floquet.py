@@ -27,8 +27,8 @@ def multipliers(orbit: Orbit) -> Array | ComplexArray:
 def is_isolated(orbit: Orbit) -> bool:
     """Say whether no multiplier is 1 within rounding, as one is on a continuum of orbits."""
     gap = np.abs(multipliers(orbit) - 1).min(initial=1)
-    blur = max(1.0, 1e-2 * (np.abs(orbit.starts) / orbit.scales).max())
-    return bool(gap > 1e-3 or gap > blur * neutral_band(orbit))
+    offset = (np.abs(orbit.starts) / orbit.scales).max()  # An orbit far from zero has fewer digits.
+    return bool(gap > 0.05 or gap > neutral_band(orbit) + 1e-14 * offset * len(orbit.dwells))
 
 
 def _planar_multiplier(orbit: Orbit) -> float:

@@ -152,7 +152,7 @@ def solve_orbit(guess: Orbit) -> Orbit | None:
             change = max(np.abs(moves / scales).max(), np.abs(delays).max() / orbit.period)
             if not change < 1e6:
                 break
-            if change <= 1e-3 and (gap <= CLOSED or gap <= neutral_band(orbit)):
+            if change <= 1e-3 and (gap <= CLOSED or gap <= min(neutral_band(orbit), 1e-6)):
                 best = orbit
                 if change <= 8 * EPS or change > last_change / 2:
                     break
@@ -215,10 +215,14 @@ def neutral_band(orbit: Orbit) -> float:
     if not all(cell.is_affine for cell in orbit.cells):
         return 1e-8
     band = 0.0
-    for cell, dwell, leg in zip(orbit.cells, orbit.dwells, orbit.legs, strict=True):
+    for cell, dwell, leg, row in zip(
+        orbit.cells, orbit.dwells, orbit.legs, orbit.exits, strict=True
+    ):
         growth = max(spectral_radius(np.abs(leg.transition)), 1)
-        band += 1e-12 + 16 * EPS * spectral_radius(np.abs(cell.field[:, :-1])) * abs(dwell) * growth
-    return min(band, 1e-6)
+        flowing = 16 * EPS * spectral_radius(np.abs(cell.field[:, :-1])) * abs(dwell) * growth
+        speed_size = np.abs(row[:-1]) @ np.abs(cell.field) @ np.append(np.abs(leg.end), 1)
+        band += 1e-12 + min(flowing, 1e-6) + 16 * EPS * speed_size / abs(row[:-1] @ leg.velocity)
+    return band
 
 
 def is_followed(orbit: Orbit) -> bool:

@@ -22,7 +22,6 @@ def delivery_options(command: Callable[..., Any]) -> Callable[..., Any]:
         click.option("--export-c", type=FILE, help="Write the controller to this C header."),
         click.option(
             "--c-name",
-            "--name",
             metavar="NAME",
             help="The header's prefix. Default: the file's name.",
         ),

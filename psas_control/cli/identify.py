@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from psas_control.cli.common import EXISTING_FILE, FILE, check_targets, echo
+from psas_control.cli.common import EXISTING_FILE, FILE, check_targets, echo, picture_bytes
+from psas_control.files.atomic import write_atomically
 from psas_control.model.errors import PsasError
 
 if TYPE_CHECKING:
@@ -71,11 +72,11 @@ def identify(
     count: Any = modes if modes == "auto" else int(modes)
     with _naming_options():
         recording = psas.read_recording(file, **_reader_options(**reading))
-        fit = psas.identify(recording, modes=count, method=method, period=period, progress=True)  # type: ignore[arg-type]
+        fit = psas.identify(recording, modes=count, method=method, period=period)  # type: ignore[arg-type]
     if save:
         psas.save(fit, save)
     if plot:
-        fit.plot().figure.savefig(plot, dpi=150)
+        write_atomically(plot, picture_bytes(fit.plot(), plot))
     echo(json_text(_summary(fit)) if as_json else f"{fit}\n\n{fit.system}")
 
 

@@ -19,33 +19,29 @@ PERIODS, MOST_POINTS = 10, 5_000_000
 
 @click.command()
 @click.argument("file", type=EXISTING_FILE)
-@click.option(
-    "--time", "--duration", type=float, help=f"The final time. Default: {PERIODS} periods."
-)
+@click.option("--duration", type=float, help=f"The final time. Default: {PERIODS} periods.")
 @click.option("--points", type=click.IntRange(2, MOST_POINTS), help="How many evenly spaced rows.")
-@click.option(
-    "--initial-state", "--x0", type=Numbers(), help="Default: zero; for a fit, on its cycle."
-)
+@click.option("--initial-state", type=Numbers(), help="Default: zero; for a fit, on its cycle.")
 @click.option("--dt", type=float, help="Sample a design's controller. Default: the design's dt.")
 @click.option("--delay", type=float, help="The time from a sample to the plant's input.")
 @click.option("--input-limit", type=Numbers(), help="The greatest size of the plant's input.")
 @click.option("--noise", type=Numbers(), help="Each measurement's standard deviation.")
 @click.option("--quantization", type=Numbers(), help="Each measurement's resolution.")
 @click.option("--seed", type=click.IntRange(0), help="Makes the noise repeatable.")
-@click.option("--output", "--out", "-o", type=FILE, help="Write to this file. Default: print.")
+@click.option("--out", "-o", type=FILE, help="Write to this file. Default: print.")
 def simulate(
     file: Path,
-    time: float | None,
+    duration: float | None,
     points: int | None,
     initial_state: Any,
-    output: Path | None,
+    out: Path | None,
     **digital: Any,
 ) -> None:
     """Simulate a saved design, fit or system, and write CSV.
 
     The options from --dt to --seed describe a digital loop, and need a design.
     """
-    check_targets(file, output=output)
+    check_targets(file, out=out)
     import numpy as np
 
     import psas_control as psas
@@ -54,15 +50,15 @@ def simulate(
     result = psas.load(file)
     if hasattr(result, "sample"):
         raise click.UsageError(f"{file} holds a controller but no plant; save the design instead")
-    time = PERIODS * _period(result) if time is None else as_positive(time, "--time")
+    time = PERIODS * _period(result) if duration is None else as_positive(duration, "--duration")
     times = time if points is None else np.linspace(0, time, points)
     digital = {key: value for key, value in digital.items() if value is not None}
     try:
         response = _response(result, times, initial_state, digital)
     except SimulationError as error:
-        _write(error.response, output)
+        _write(error.response, out)
         raise
-    _write(response, output)
+    _write(response, out)
 
 
 def _period(result: Any) -> float:
@@ -71,7 +67,7 @@ def _period(result: Any) -> float:
     try:
         return (result if hasattr(result, "period") else psas.find_limit_cycle(result)).period
     except NoLimitCycleError:
-        raise click.UsageError("no cycle was found to time the run by; give --time") from None
+        raise click.UsageError("no cycle was found to time the run by; give --duration") from None
 
 
 def _response(result: Any, times: Any, start: Any, digital: dict[str, Any]) -> SwitchingResponse:
@@ -99,12 +95,12 @@ def _flag(options: dict[str, Any]) -> str:
     return f"--{next(iter(options)).replace('_', '-')}"
 
 
-def _write(response: SwitchingResponse, output: Path | None) -> None:
+def _write(response: SwitchingResponse, out: Path | None) -> None:
     from psas_control.files.response_csv import csv_chunks
 
     chunks = csv_chunks(response)
-    if output is not None and str(output) != "-":
-        write_atomically(output, chunks)
+    if out is not None and str(out) != "-":
+        write_atomically(out, chunks)
     else:
         for chunk in chunks:
             click.echo(chunk, nl=False)

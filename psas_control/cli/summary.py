@@ -4,8 +4,9 @@ import math
 from dataclasses import asdict
 from typing import Any
 
-from psas_control.analysis.certificate import Certificate
-from psas_control.analysis.certify import certify
+from psas_control.analysis.find_all import find_limit_cycles
+from psas_control.analysis.proof.certificate import Certificate
+from psas_control.analysis.proof.certify import certify
 from psas_control.files.json_file import Record, json_text
 from psas_control.files.saving import encode
 from psas_control.identification.fit import Fit
@@ -19,7 +20,7 @@ FIGURES = ("period", "amplitude", "offset", "duty", "peak_input", "harmonic_dist
 
 def summary_text(result: Any) -> str:
     if isinstance(result, SwitchingSystem):
-        return f"{result}\n\n{certify(result)}"
+        return "\n\n".join(map(str, [result, *find_limit_cycles(result), certify(result)]))
     if isinstance(result, Design) and len(result._plants) == 1:
         # Gains mean nothing without their states, which for a transfer function are ours.
         rows = [(key, getattr(result._plants[0], key)) for key in "ABCD"]
@@ -45,11 +46,15 @@ def _design(design: Design, saved: Record) -> Record:
         multipliers = [abs(each) for each in design.cycle.multipliers.tolist()]
     except NoLimitCycleError:  # Gains for a long hold may have no cycle without it.
         multipliers = []
+    verdict = _verdict(design.certificate)
+    if design._dt is not None:  # The figures are the sampled loop's, which no proof covers.
+        reason = f"undecided for the sampled loop; without sampling, {verdict['reason']}"
+        verdict = {"globally_stable": None, "reason": reason}
     gains = saved["controller"].get("state_feedback", saved["controller"])
     return (
         {name: _finite(getattr(design, name)) for name in FIGURES}
         | {"largest_multiplier": max(multipliers, default=None)}
-        | _verdict(design.certificate)
+        | verdict
         | {key: value for key, value in gains.items() if key not in ("name", "inputs", "outputs")}
         | {key: value for key, value in saved["controller"].items() if key in ("L", "measured")}
         | {"specification": design.specification and asdict(design.specification)}

@@ -9,6 +9,7 @@ import click
 
 from psas_control.cli.common import EXISTING_FILE, FILE, Numbers, name_or_index
 from psas_control.cli.delivery import check_delivery, deliver, delivery_options
+from psas_control.model.errors import warn
 
 if TYPE_CHECKING:
     from psas_control.model.plant import Plant
@@ -19,7 +20,6 @@ SPECIFICATION = (*RATES, "amplitude", "offset", "duty", "poles", "max_input")
 
 @click.command()
 @click.argument("file", metavar="[PLANT]", type=EXISTING_FILE, required=False)
-@click.option("--plant", "named_file", type=EXISTING_FILE, hidden=True)
 @click.option("--num", type=Numbers(), help="The plant's numerator, highest power first: 1,2.")
 @click.option("--den", type=Numbers(), help="The plant's denominator: 1,0.4,4.")
 @click.option("--period", type=float, help="The period; or give --omega or --frequency.")
@@ -38,7 +38,6 @@ SPECIFICATION = (*RATES, "amplitude", "offset", "duty", "poles", "max_input")
 @delivery_options
 def synthesize(
     file: Path | None,
-    named_file: Path | None,
     num: Any,
     den: Any,
     output: str,
@@ -52,14 +51,13 @@ def synthesize(
     The gains are for u = K x + d, the opposite sign to pole placement's u = -K x.
     """
     wanted = {key: options.pop(key) for key in SPECIFICATION}
-    ways = [file is not None, named_file is not None, num is not None]
-    if sum(ways) != 1 or (num is None) != (den is None):
+    if (file is None) == (num is None) or (num is None) != (den is None):
         raise click.UsageError("give the plant once: as a file, or as both --num and --den")
     if sum(wanted[rate] is not None for rate in RATES) != 1:
         raise click.UsageError("give exactly one of --period, --omega (rad/s) or --frequency (Hz)")
     if options["export_c"] is not None and options["dt"] is None:
         raise click.UsageError("--export-c needs the sampling time; give --dt")
-    check_delivery(file := file or named_file, options)
+    check_delivery(file, options)
     import psas_control as psas
     from psas_control.files.plant_file import read_plant, transfer_function
 
@@ -69,6 +67,11 @@ def synthesize(
     if measured is not None or observer_poles is not None:
         sensors = _sensors(measured, plant)
         design = psas.output_feedback(design, measured=sensors, poles=observer_poles)
+    elif file is None and options["export_c"] is not None:
+        warn(
+            "the header reads the states of this transfer function's realization, which no sensor "
+            "gives; add --measured all for one that reads the output"
+        )
     deliver(design, **options)
 
 

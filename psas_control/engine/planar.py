@@ -17,7 +17,12 @@ from psas_control.engine.jit import inlined
 from psas_control.engine.tables import Cursor, Regimes
 from psas_control.engine.tolerances import CONTACT, HUGE, TINY
 
-_FIELDS = "mean spread root upper rate n00 n01 n10 rest0 rest1 shortest longest".split()
+_FIELDS = (
+    *("mean", "spread", "root"),  # `root` is the square root of the size of `spread`.
+    *("upper", "rate"),  # The rightmost of two real poles, and the size of the largest pole.
+    *("n00", "n01", "n10", "rest0", "rest1"),  # N, and the equilibrium.
+    *("shortest", "longest"),  # The arcs on which the closed form keeps its digits.
+)
 PLANE = np.dtype([(name, float) for name in _FIELDS], align=True)
 DECLINED, NEVER = -1.0, math.inf
 MOST_STIFFNESS = 1e3

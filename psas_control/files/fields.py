@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from psas_control.engine.arrays import Array, BoolArray
-from psas_control.files.clocks import fits_format, is_clock
-from psas_control.files.delimited import COMMENT, Grid, check_size, spread
-from psas_control.files.numbers import (
+from psas_control.files.reader.clocks import fits_format, is_clock
+from psas_control.files.reader.delimited import COMMENT, Grid, check_size, spread
+from psas_control.files.reader.numbers import (
     Spelling,
     common_unit,
     is_missing,

@@ -84,6 +84,8 @@ def load(path: PathLike) -> Any:
 
 
 def _kind_of(record: Any) -> str:
+    if isinstance(record, dict) and "format" not in record and {"A", "num"} & record.keys():
+        raise ValueError("this is a plant, not a saved result; design for it with psas synthesize")
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise ValueError(
             f'there is no entry "format": "{FORMAT}"; give a file written by save or by --save'

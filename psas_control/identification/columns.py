@@ -153,14 +153,22 @@ def _advance(column: Column) -> float:
     return float(steps.sum() / moves) if returns < 1.5 else 0.0
 
 
+def _goes_up_and_down(column: Column) -> bool:
+    """A clock does not, even one that wraps around."""
+    steps = np.sign(np.diff(column.values[np.isfinite(column.values)]))
+    return bool(min((steps > 0).sum(), (steps < 0).sum()) > max(0.1 * np.count_nonzero(steps), 2))
+
+
 def _counts_rows(column: Column) -> bool:
     return bool((np.diff(column.values) == 1).all())
 
 
 def _is_channel(column: Column, clock: Column | None) -> bool:
     """Leave out text, empty columns, row numbers and further clocks."""
-    if column.kind != "number" or _TIME_NAME.fullmatch(column.bare_name):
+    if column.kind != "number":
         return False
+    if _TIME_NAME.fullmatch(column.bare_name):  # "Tempo" is also a speed, and "X axis" a sensor.
+        return clock is not None and _goes_up_and_down(column)
     if clock is not None and _DATE_PART.fullmatch(column.bare_name):
         return False
     if clock is not None and clock.kind == "number" and np.array_equal(column.values, clock.values):

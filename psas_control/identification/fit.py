@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from psas_control.analysis.certificate import Certificate
-from psas_control.analysis.certify import certify
 from psas_control.analysis.cycle import LimitCycle
+from psas_control.analysis.proof.certificate import Certificate
+from psas_control.analysis.proof.certify import certify
 from psas_control.engine.arrays import Array, BoolArray
 from psas_control.identification.folding import MeanCycle
 from psas_control.identification.recording import Recording

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
-from tqdm import tqdm
 
 from psas_control.identification.arguments import as_recording
 from psas_control.identification.columns import Key, Keys
@@ -15,6 +14,7 @@ from psas_control.identification.modelling import best_model, points_model
 from psas_control.identification.search import best_count
 from psas_control.model.checks import as_count, as_period
 from psas_control.model.errors import warn
+from psas_control.model.progress import progress_bar
 
 MOST_MODES = 12
 MOST_CHANNELS = 256
@@ -33,7 +33,7 @@ def identify(
     period: float | None = None,
     omega: float | None = None,
     frequency: float | None = None,
-    progress: bool = False,
+    progress: bool = True,
 ) -> Fit:
     """Fit a switching affine oscillator with two states to a measured oscillation.
 
@@ -63,7 +63,7 @@ def identify(
         Never needed for one rhythm. Where there are several, one of these picks the rhythm that
         lies within a quarter of it.
     progress : bool, optional
-        Show a progress bar on a terminal, once the fit has taken a second.
+        Whether slow work shows a progress bar.
 
     Returns
     -------
@@ -88,9 +88,7 @@ def identify(
         )
     near = None if period is omega is frequency is None else as_period(period, omega, frequency)
     steps = 8 if count else 36
-    with tqdm(
-        total=steps, desc="identify", delay=1, leave=False, disable=not progress or None
-    ) as bar:
+    with progress_bar(steps, "step", progress) as bar:
         measurement = measure(data, near)
         bar.update()
         if method == "points":

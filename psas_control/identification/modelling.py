@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psas_control.analysis.certify import certify
 from psas_control.analysis.cycle import LimitCycle, cycle_near
+from psas_control.analysis.proof.certify import certify
 from psas_control.engine.arrays import Array
 from psas_control.identification.arc_fit import Target
 from psas_control.identification.arcs import Arcs

@@ -21,6 +21,8 @@ from psas_control.model.system import SwitchingSystem, switching_system
 
 # An arc flatter than this, against its chord, would need a nearly singular change of coordinates.
 _LEAST_BULGE = 2e-3
+# So would a channel as a state, if it has nearly the same value at both switches.
+_LEAST_CHORD = 0.25
 _SAMPLES = np.concatenate([[1e-4], np.linspace(0.01, 0.99, 30), [1 - 1e-4]])
 
 
@@ -122,7 +124,10 @@ def with_hidden(arcs: Arcs) -> Iterator[Oscillator]:
     if count > 2:
         yield from (_hidden_sectors(arcs, bulge) for bulge in (0.3, 1.0, 4.0))
         return
-    if arcs.knots.shape[1] == 1 and abs(arcs.chords[0, 0]) > 0.02 * np.abs(arcs.heights).max():
+    if (
+        arcs.knots.shape[1] == 1
+        and abs(arcs.chords[0, 0]) > _LEAST_CHORD * np.abs(arcs.heights).max()
+    ):
         pair = hidden_pair(arcs).states
         knots, heights = (
             np.hstack([arcs.knots, pair.knots[:, 1:]]),

@@ -7,5 +7,9 @@ SECONDS_BEFORE_SHOWING = 2
 
 def progress_bar(total: int, unit: str, is_wanted: bool) -> tqdm:
     return tqdm(
-        total=total, unit=unit, delay=SECONDS_BEFORE_SHOWING, leave=False, disable=not is_wanted or None
+        total=total,
+        unit=unit,
+        delay=SECONDS_BEFORE_SHOWING,
+        leave=False,
+        disable=not is_wanted or None,
     )

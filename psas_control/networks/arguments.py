@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.on_cycle import wrapped_lags
+from psas_control.analysis.phase.on_cycle import wrapped_lags
 from psas_control.engine.arrays import Array, IntArray
 from psas_control.model.checks import as_array, as_square, as_vector
 from psas_control.model.errors import warn

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.optimize
 
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.markers import marker_times
-from psas_control.analysis.on_cycle import arcs_at, wrapped
 from psas_control.analysis.orbit import in_normal_form
-from psas_control.analysis.phase_response import phase_response
+from psas_control.analysis.phase.markers import marker_times
+from psas_control.analysis.phase.on_cycle import arcs_at, wrapped
+from psas_control.analysis.phase.phase_response import phase_response
 from psas_control.analysis.recurrence import near_returns, orbit_near
 from psas_control.engine.arrays import Array
 from psas_control.engine.history import Ending, History

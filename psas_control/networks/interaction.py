@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.harmonics import harmonics_of, series_at
-from psas_control.analysis.phase_response import as_stable_cycle
+from psas_control.analysis.phase.harmonics import harmonics_of, series_at
+from psas_control.analysis.phase.phase_response import as_stable_cycle
 from psas_control.engine.arrays import Array, ComplexArray
 from psas_control.model.checks import as_array
 from psas_control.model.report import Report, Section

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.harmonics import harmonics_of
-from psas_control.analysis.on_cycle import decay_per_period, wrapped_lags
-from psas_control.analysis.phase_response import as_stable_cycles
+from psas_control.analysis.phase.harmonics import harmonics_of
+from psas_control.analysis.phase.on_cycle import decay_per_period, wrapped_lags
+from psas_control.analysis.phase.phase_response import as_stable_cycles
 from psas_control.engine.arrays import Array, ComplexArray
 from psas_control.model.checks import as_count, frozen
 from psas_control.model.errors import warn

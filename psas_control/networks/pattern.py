@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.on_cycle import decay_per_period, wrapped, wrapped_lags
-from psas_control.analysis.phase_response import as_stable_cycles
+from psas_control.analysis.phase.on_cycle import decay_per_period, wrapped, wrapped_lags
+from psas_control.analysis.phase.phase_response import as_stable_cycles
 from psas_control.engine.arrays import Array, ComplexArray
 from psas_control.model.checks import as_count, as_period, as_positive, frozen
 from psas_control.model.errors import InfeasibleError, warn

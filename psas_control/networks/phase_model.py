@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from psas_control.analysis.harmonics import Harmonics
-from psas_control.analysis.on_cycle import wrapped
+from psas_control.analysis.phase.harmonics import Harmonics
+from psas_control.analysis.phase.on_cycle import wrapped
 from psas_control.engine.arrays import Array, ComplexArray, IntArray
 from psas_control.model.network import Network
 

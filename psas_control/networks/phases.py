@@ -12,8 +12,8 @@ import control as ct
 import numpy as np
 
 from psas_control.analysis.find import find_limit_cycle
-from psas_control.analysis.markers import marker_of
-from psas_control.analysis.on_cycle import wrapped_lags
+from psas_control.analysis.phase.markers import marker_of
+from psas_control.analysis.phase.on_cycle import wrapped_lags
 from psas_control.engine.arrays import Array
 from psas_control.model.checks import as_count, frozen
 from psas_control.model.errors import NoLimitCycleError, warn

@@ -17,9 +17,9 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.harmonics import harmonics_of
-from psas_control.analysis.markers import Marker, marker_of
-from psas_control.analysis.on_cycle import memory_at
+from psas_control.analysis.phase.harmonics import harmonics_of
+from psas_control.analysis.phase.markers import Marker, marker_of
+from psas_control.analysis.phase.on_cycle import memory_at
 from psas_control.engine.arrays import Array, ComplexArray
 from psas_control.model.errors import InfeasibleError
 from psas_control.model.network import Network

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.markers import marker_times
-from psas_control.analysis.on_cycle import decay_per_period, wrapped
+from psas_control.analysis.phase.markers import marker_times
+from psas_control.analysis.phase.on_cycle import decay_per_period, wrapped
 from psas_control.engine.arrays import Array
 from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run

@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.analysis.entrainment import Entrainment
+from psas_control.analysis.phase.entrainment import Entrainment
 from psas_control.model.checks import as_positive, as_vector, check_type
 from psas_control.plotting import style
 from psas_control.plotting.style import AxesLike, literal

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
-from psas_control.analysis.on_cycle import memory_at, wrapped
 from psas_control.analysis.orbit import INSTANT
+from psas_control.analysis.phase.on_cycle import memory_at, wrapped
 from psas_control.engine.arrays import Array
 from psas_control.model.checks import as_count, check_type
 from psas_control.networks.interaction import Interaction

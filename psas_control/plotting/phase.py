@@ -12,11 +12,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.patheffects import withStroke
 
-from psas_control.analysis.asymptotic_phase import PhaseMap
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.isochrons import Isochrons
-from psas_control.analysis.kick import KickResponse
-from psas_control.analysis.phase_response import PhaseResponse
+from psas_control.analysis.phase.asymptotic_phase import PhaseMap
+from psas_control.analysis.phase.isochrons import Isochrons
+from psas_control.analysis.phase.kick import KickResponse
+from psas_control.analysis.phase.phase_response import PhaseResponse
 from psas_control.model.checks import check_type
 from psas_control.plotting import paths, style
 from psas_control.plotting.style import AxesLike, literal

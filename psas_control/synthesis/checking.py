@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from psas_control.analysis.cycle import cycle_near
+from psas_control.analysis.proof.certify import certify
 from psas_control.engine.arrays import Array
 from psas_control.model.errors import InfeasibleError, NoLimitCycleError, warn
 from psas_control.model.loop import closed_loop
@@ -63,8 +64,10 @@ def _checked_continuous(oscillator: Oscillator, plant: Plant, wanted: Specificat
     design = Design(controller, system, wanted, (plant,), cycle)
     if not design._figures.meets(wanted):
         raise IllConditionedError.showing(f"the closed loop {design._figures.miss(wanted)}")
-    if not design.certificate.globally_stable:
-        raise IllConditionedError.showing(f"its global stability is {design.certificate.reason}")
+    certificate = certify(system, cycle=cycle, search=False)
+    if not certificate.globally_stable:
+        raise IllConditionedError.showing(f"its global stability is {certificate.reason}")
+    vars(design)["certificate"] = certificate  # A proof is the same with or without the search.
     return design
 
 

@@ -11,10 +11,10 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.analysis.certificate import Certificate
-from psas_control.analysis.certify import certify
 from psas_control.analysis.cycle import LimitCycle, cycle_near
 from psas_control.analysis.find import find_limit_cycle
+from psas_control.analysis.proof.certificate import Certificate
+from psas_control.analysis.proof.certify import certify
 from psas_control.engine.arrays import Array
 from psas_control.model.errors import NoLimitCycleError
 from psas_control.model.loop import closed_loop

@@ -33,13 +33,13 @@ def design_from_amplitudes(
     amplitudes: ArrayLike,
     *,
     period: float | None = None,
+    omega: float | None = None,
+    frequency: float | None = None,
     kinds: str | Sequence[str] = ("max", "max"),
     duty: float = 0.5,
     surface: Any = None,
     switch_states: ArrayLike | None = None,
     poles: Any = None,
-    omega: float | None = None,
-    frequency: float | None = None,
 ) -> SwitchingSystem:
     """Build a planar two-mode system whose limit cycle has a given rate and amplitudes.
 

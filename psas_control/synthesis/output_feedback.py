@@ -20,7 +20,7 @@ from psas_control.model.system import SwitchingSystem
 from psas_control.synthesis.design import Design, design_from
 from psas_control.synthesis.misses import misses
 from psas_control.synthesis.observer_gain import Dual
-from psas_control.synthesis.poles import _as_complex, _paired
+from psas_control.synthesis.poles import as_complex, paired
 
 SAME_CYCLE, SYMMETRIC = 1e-7, 1e-10
 
@@ -128,13 +128,13 @@ def _same_cycle(cycle: LimitCycle, system: SwitchingSystem) -> LimitCycle | None
 
 
 def _as_poles(poles: ArrayLike) -> ComplexArray:
-    given = _as_complex(poles).ravel()
+    given = as_complex(poles).ravel()
     if (given.real >= 0).any():
         raise ValueError(
             f"the observer's poles must be stable, received {show(given[given.real >= 0])}; give "
             "continuous-time poles with negative real parts, also for a sampled loop"
         )
-    return np.array(_paired(given), dtype=np.complex128)
+    return np.array(paired(given), dtype=np.complex128)
 
 
 def _on_states(noise: ArrayLike, plant: Plant) -> Array:

@@ -26,7 +26,7 @@ class Poles(NamedTuple):
 
 def as_poles(poles: Any, nstates: int = 2) -> Poles:
     """Accept a pair or all the poles, oscillator first, for both modes or in a row for each."""
-    given = _as_complex(poles)
+    given = as_complex(poles)
     rows = given if given.ndim == 2 and min(given.shape) > 1 else np.tile(given.ravel(), (2, 1))
     if given.ndim > 2 or len(rows) != 2 or rows.shape[1] < 2 or rows.shape[1] > nstates:
         more = f", or up to {nstates} poles with that pair first," if nstates > 2 else ""
@@ -41,7 +41,7 @@ def as_poles(poles: Any, nstates: int = 2) -> Poles:
         raise ValueError(
             f"poles must be stable, received {show(rows[rows.real >= 0][0].item())}; {remedy}"
         )
-    rows = np.array([_pair_first(_paired(row)) for row in rows])
+    rows = np.array([_pair_first(paired(row)) for row in rows])
     if not np.array_equal(np.sort(rows[0, 2:]), np.sort(rows[1, 2:])):
         raise ValueError(
             "the modes may differ only in their first two poles, or the cycle cannot be proved "
@@ -67,7 +67,7 @@ def check_fit(pair: ComplexArray, dwell: float, mode: int) -> None:
         )
 
 
-def _as_complex(poles: Any) -> ComplexArray:
+def as_complex(poles: Any) -> ComplexArray:
     try:
         if np.asarray(poles).dtype.kind in "USb":
             raise TypeError
@@ -81,7 +81,7 @@ def _as_complex(poles: Any) -> ComplexArray:
     return given
 
 
-def _paired(poles: ComplexArray) -> list[complex]:
+def paired(poles: ComplexArray) -> list[complex]:
     """Return the poles in their order, but with each complex one followed by its conjugate."""
     left, paired = poles.tolist(), []
     while left:

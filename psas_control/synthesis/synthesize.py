@@ -26,6 +26,8 @@ def synthesize(
     plant: PlantLike,
     *,
     period: float | None = None,
+    omega: float | None = None,
+    frequency: float | None = None,
     amplitude: float,
     offset: float | None = None,
     duty: float = 0.5,
@@ -33,8 +35,6 @@ def synthesize(
     poles: Any = None,
     max_input: ArrayLike | None = None,
     dt: float | None = None,
-    omega: float | None = None,
-    frequency: float | None = None,
 ) -> Design:
     """Design switching state feedback that makes one output of a plant oscillate by itself.
 

@@ -87,12 +87,12 @@ def effort_tradeoff(
     plant: PlantLike,
     *,
     period: float | None = None,
+    omega: float | None = None,
+    frequency: float | None = None,
     amplitude: float,
     offset: float | None = None,
     duty: float = 0.5,
     output: int | str = 0,
-    omega: float | None = None,
-    frequency: float | None = None,
 ) -> EffortTradeoff:
     """Show what faster settling costs in input, to help choose ``max_input``.
 

@@ -22,7 +22,7 @@ from tests.plants import FIVE_PLANTS, PAPER_MODES, cart_pendulum, paper_system, 
 def without_search(monkeypatch):
     """Leave the verdict to the proof alone."""
     monkeypatch.setattr(
-        "psas_control.analysis.counterexample._counterexamples", lambda *_: iter([])
+        "psas_control.analysis.proof.counterexample._counterexamples", lambda *_: iter([])
     )
 
 

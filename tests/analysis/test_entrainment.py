@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import psas_control as psas
-from psas_control.analysis.entrainment import entrainment
-from psas_control.analysis.on_cycle import wrapped
-from psas_control.analysis.waveform import as_waveform
+from psas_control.analysis.phase.entrainment import entrainment
+from psas_control.analysis.phase.on_cycle import wrapped
+from psas_control.analysis.phase.waveform import as_waveform
 from tests import published
 from tests.plants import paper_system, spring
 

@@ -6,11 +6,11 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import psas_control as psas
-from psas_control.analysis.asymptotic_phase import asymptotic_phase
-from psas_control.analysis.harmonics import harmonics_of
-from psas_control.analysis.isochrons import isochrons
-from psas_control.analysis.kick import kick_response
-from psas_control.analysis.on_cycle import wrapped
+from psas_control.analysis.phase.asymptotic_phase import asymptotic_phase
+from psas_control.analysis.phase.harmonics import harmonics_of
+from psas_control.analysis.phase.isochrons import isochrons
+from psas_control.analysis.phase.kick import kick_response
+from psas_control.analysis.phase.on_cycle import wrapped
 from tests import published
 from tests.plants import PAPER_MODES, paper_system, spring
 

@@ -6,7 +6,7 @@ import control as ct
 import numpy as np
 
 import psas_control as psas
-from psas_control.analysis.certify import _prove
+from psas_control.analysis.proof.certify import _prove
 from tests.analysis.two_mode_systems import (
     disguised,
     distance_at_end,

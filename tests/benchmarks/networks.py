@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse
 
 import psas_control as psas
-from psas_control.analysis.entrainment import entrainment
-from psas_control.analysis.kick import kick_response
-from psas_control.analysis.on_cycle import wrapped
+from psas_control.analysis.phase.entrainment import entrainment
+from psas_control.analysis.phase.kick import kick_response
+from psas_control.analysis.phase.on_cycle import wrapped
 from psas_control.networks.pattern import design_pattern
 from tests import published
 from tests.networks.reference import diffusion, integrated, ring

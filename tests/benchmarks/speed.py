@@ -59,7 +59,7 @@ def slow_peer(solve, workload, times, expected):
 
 def switches(count=200_000):
     """Microseconds for each switch, with the relative error of the final state."""
-    row("workload", "psas", "heyoka", "ratio", "heyoka, looser", "DOP853", "input_output_response")
+    row("workload", "psas", "heyoka", "heyoka, tuned", "ratio", "DOP853", "input_output_response")
     for make in (workloads.paper, workloads.slow_focus, workloads.relay, workloads.matsuoka):
         workload = make()
         long, short = (np.array([0, horizon_of(workload, n)]) for n in (count, SLOW_PEER_SWITCHES))
@@ -69,12 +69,11 @@ def switches(count=200_000):
         errors = [error(solve(workload.start, long), expected) for solve in solvers]
         calls = [lambda s=solve, w=workload, t=long: s(w.start, t) for solve in solvers]
         costs = best_times(calls, 3) / count * 1e6
-        # heyoka gets its fastest tolerance among those that keep the accuracy of its default.
-        fair = min(
-            (k for k in range(1, len(solvers)) if errors[k] <= 2 * errors[1]), key=costs.item
-        )
-        cells = [f"{costs[k]:.2f} ({errors[k]:.0e})" for k in (0, fair, -1)]
-        cells.insert(2, f"{costs[fair] / costs[0]:.1f}")
+        # heyoka's best is its fastest tolerance whose error is at most twice ours.
+        fair = [k for k in range(1, len(solvers)) if k == 1 or errors[k] <= 2 * errors[0]]
+        best = min(fair, key=costs.item)
+        cells = [f"{costs[k]:.2f} ({errors[k]:.0e})" for k in (0, 1, best)]
+        cells.append(f"{costs[best] / costs[0]:.1f}")
         expected = workloads.reference(workload, short[-1])
         cells.append(slow_peer(peers.scipy_solver(workload.description), workload, short, expected))
         if workload.system.hysteresis:
@@ -167,16 +166,17 @@ def scaling():
             peaks.append(tracemalloc.get_traced_memory()[1])
             tracemalloc.stop()
         time_growth, memory_growth = (np.round(np.divide(v[1:], v[:-1]), 1) for v in (costs, peaks))
-        print(
-            f"{name}: time x {time_growth}, memory x {memory_growth}, {peaks[-1] / 1e6:.0f} MB"
-        )
+        print(f"{name}: time x {time_growth}, memory x {memory_growth}, {peaks[-1] / 1e6:.0f} MB")
 
 
 def synthesis():
     """Milliseconds to synthesize for the cart and pendulum, certificate included."""
     plant = cart_pendulum()
-    (cost,) = best_times([lambda: psas.synthesize(plant, period=2, amplitude=0.2).certificate], 30)
-    print(f"{1e3 * cost:.1f}")
+    # Each call has its own period, so that none finds tables left by the one before.
+    calls = [
+        lambda k=k: psas.synthesize(plant, period=2 + k / 100, amplitude=0.2) for k in range(40)
+    ]
+    print(f"median {1e3 * np.median(best_times(calls, 2)):.1f}")
 
 
 FIRST_CALL = """
@@ -214,9 +214,7 @@ def main(names):
     packages = ", ".join(
         f"{name} {version(name)}" for name in ("numba", "heyoka", "scipy", "control")
     )
-    print(
-        f"{os.cpu_count()} cores, Python {platform.python_version()}, {packages}"
-    )
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {packages}")
     for section in SECTIONS:
         if section.__name__ in names or not names:
             print(f"\n{section.__name__}: {section.__doc__}")

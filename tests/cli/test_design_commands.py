@@ -78,7 +78,7 @@ def test_a_sampled_design_keeps_its_dt(run, tmp_path):
     assert result["peak_input"][0] <= 4 and result["specification"]["dt"] == 0.04
     run("show d.json --export-c d.h")
     assert "#define d_DT 0.04\n" in (tmp_path / "d.h").read_text()
-    held = table(run("simulate d.json --time 0.079 --points 80"))["u[0]"]
+    held = table(run("simulate d.json --duration 0.079 --points 80"))["u[0]"]
     assert np.flatnonzero(np.diff(held)).tolist() == [39]
 
 
@@ -89,7 +89,7 @@ def test_show_every_kind(run, kind):
 
 
 def test_simulate_is_exact(run):
-    columns = table(run("simulate design.json --time 3 --points 31 --initial-state -1,0"))
+    columns = table(run("simulate design.json --duration 3 --points 31 --initial-state -1,0"))
     wanted = psas.switching_response(psas.load("design.json"), np.linspace(0, 3, 31), 0, [-1, 0])
     assert list(columns) == ["time", "y[0]", "x[0]", "x[1]", "u[0]", "mode"]
     rows = np.vstack([wanted.time, wanted.y, wanted.x, wanted.controls, wanted.modes])
@@ -102,7 +102,7 @@ def test_simulate_is_exact(run):
         ("system.json", PAPER_PERIOD),
         ("fit.json", PAPER_PERIOD),
         ("network.json", PAPER_PERIOD),
-        ("design_with_observer.json --x0 1,0", 2),
+        ("design_with_observer.json --initial-state 1,0", 2),
     ],
 )
 def test_simulate_runs_ten_periods(run, line, period):
@@ -125,14 +125,14 @@ def test_simulate_a_digital_loop(run, tmp_path):
 )
 def test_labels_stay_text(run, states, wanted):
     psas.save(psas.switching_system(PAPER_MODES, ([1, 0], 0), states=states), "odd.json")
-    header = list(table(run("simulate odd.json --time 1 --points 2")))
+    header = list(table(run("simulate odd.json --duration 1 --points 2")))
     assert header[1:3] == wanted and len(header) == 4
 
 
 def test_run_that_diverges_keeps_its_rows(run):
     psas.save(psas.switching_system([([[1]], [1])] * 2, ([1], -5)), "up.json")
-    assert "give --time" in run("simulate up.json", 2).err
-    printed = run("simulate up.json --time 1000", 2)
+    assert "give --duration" in run("simulate up.json", 2).err
+    printed = run("simulate up.json --duration 1000", 2)
     assert "diverges" in printed.err and table(printed.out)["time"][-1] < 710
 
 
@@ -158,7 +158,7 @@ def test_run_that_diverges_keeps_its_rows(run):
         (f"{SYNTHESIZE} --plot a.txt", "must end in"),
         (f"synthesize plant.json {WANTED} --save ./plant.json", "also the input file"),
         ("show plant.mat", "not UTF"),
-        ("show plant.json", "written by save"),
+        ("show plant.json", "this is a plant"),
         ("show design.json --export-c a.h", "--dt"),
         ("show design.json --export-c a.h --dt 0.1 --c-name int", "keyword"),
         ("show system.json --export-c a.h --dt 0.1", "needs a design or a controller"),
@@ -166,8 +166,8 @@ def test_run_that_diverges_keeps_its_rows(run):
         ("simulate controller.json", "no plant"),
         ("simulate system.json --dt 0.1", "--dt needs a design"),
         ("simulate design.json --noise 1", "give --dt"),
-        ("simulate design.json --time -1", "--time must be positive"),
-        ("simulate design.json --x0 1,2,3", "length 2"),
+        ("simulate design.json --duration -1", "--duration must be positive"),
+        ("simulate design.json --initial-state 1,2,3", "length 2"),
     ],
 )
 def test_mistakes_get_one_line(run, line, message):
@@ -182,9 +182,15 @@ def test_help_does_not_import_control():
 
 
 def test_closed_pipe_is_quiet():
-    arguments = ["simulate", VERSION_1 / "system.json", "--time", "100", "--points", "100000"]
+    arguments = ["simulate", VERSION_1 / "system.json", "--duration", "100", "--points", "100000"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", PROGRAM, *arguments], **pipes) as process:
         assert process.stdout.readline() == b"time,x[0],x[1],mode\n"
         process.stdout.close()
         assert process.stderr.read() == b""
+
+
+def test_json_claims_no_proof_for_a_sampled_loop(run):
+    printed = json.loads(run(f"{SYNTHESIZE} --dt 0.02 --json").out)
+    assert printed["globally_stable"] is None
+    assert "without sampling, proved" in printed["reason"]

@@ -9,7 +9,7 @@ import openpyxl
 import pytest
 
 import psas_control as psas
-from psas_control.files import recording as reader
+from psas_control.files.reader import recording as reader
 
 pytestmark = pytest.mark.filterwarnings("error::psas_control.PsasWarning")
 
@@ -385,3 +385,8 @@ def test_a_recording_is_frozen_and_pickles(read):
     assert not recording.signals.flags.writeable
     assert_clean(pickle.loads(pickle.dumps(recording)), ["a", "b"])
     assert "40 samples" in str(recording)
+
+
+@pytest.mark.parametrize("name", ["Tempo", "Temps", "X axis"])
+def test_an_oscillating_column_is_a_channel_whatever_its_name(read, name):
+    assert_clean(read(f"time,a,{name}\n{body()}"), ["a", name])

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad
 
 import psas_control as psas
-from psas_control.analysis.on_cycle import wrapped
+from psas_control.analysis.phase.on_cycle import wrapped
 from psas_control.networks.interaction import interaction_function
 from psas_control.networks.locking import locked_states
 from psas_control.networks.phases import network_phases

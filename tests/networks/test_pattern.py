@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import psas_control as psas
-from psas_control.analysis.on_cycle import wrapped
+from psas_control.analysis.phase.on_cycle import wrapped
 from psas_control.networks.locking import locked_states
 from psas_control.networks.pattern import design_pattern
 from psas_control.networks.phases import network_phases

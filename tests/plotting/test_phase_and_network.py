@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import psas_control as psas
-from psas_control.analysis.entrainment import entrainment
-from psas_control.analysis.isochrons import isochrons
-from psas_control.analysis.kick import kick_response
+from psas_control.analysis.phase.entrainment import entrainment
+from psas_control.analysis.phase.isochrons import isochrons
+from psas_control.analysis.phase.kick import kick_response
 from psas_control.networks.interaction import interaction_function
 from psas_control.networks.pattern import design_pattern
 from psas_control.plotting import phase

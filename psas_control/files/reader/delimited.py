@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import charset_normalizer
 
-from psas_control.files.clocks import is_clock
-from psas_control.files.numbers import spelling
+from psas_control.files.reader.clocks import is_clock
+from psas_control.files.reader.numbers import spelling
 from psas_control.identification.time_axis import TableError
 from psas_control.model.errors import warn
 

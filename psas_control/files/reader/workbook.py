@@ -9,8 +9,8 @@ from typing import Any
 
 import openpyxl
 
-from psas_control.files.delimited import Grid, check_size
-from psas_control.files.numbers import spelling
+from psas_control.files.reader.delimited import Grid, check_size
+from psas_control.files.reader.numbers import spelling
 from psas_control.identification.time_axis import TableError
 
 # Rows with a number that make a sheet a table of samples rather than a page of notes.

@@ -9,7 +9,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.phase_response import PhaseResponse, phase_response
+from psas_control.analysis.phase.phase_response import PhaseResponse, phase_response
 from psas_control.engine.arrays import Array, ComplexArray
 from psas_control.model.errors import warn
 

@@ -9,10 +9,10 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.analysis.asymptotic_phase import PhaseMap, warn_of_strays
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.on_cycle import arcs_at, memory_at, wrapped
-from psas_control.analysis.phase_response import as_stable_cycle, phase_response
+from psas_control.analysis.phase.asymptotic_phase import PhaseMap, warn_of_strays
+from psas_control.analysis.phase.on_cycle import arcs_at, memory_at, wrapped
+from psas_control.analysis.phase.phase_response import as_stable_cycle, phase_response
 from psas_control.engine.arrays import Array
 from psas_control.model.checks import as_vector, frozen
 from psas_control.model.report import Report, Section

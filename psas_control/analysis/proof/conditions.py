@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from psas_control.analysis.certificate import Condition, positive
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.switching_signal import SignalEquation, TwoModes
+from psas_control.analysis.proof.certificate import Condition, positive
+from psas_control.analysis.proof.switching_signal import SignalEquation, TwoModes
 from psas_control.engine.arrays import EPS, Array, ComplexArray
 from psas_control.model.report import show
 

@@ -5,9 +5,9 @@ import statistics
 import numpy as np
 
 from psas_control.engine.arrays import IntArray
-from psas_control.files.delimited import COMMENT, SPACES, Grid
 from psas_control.files.fields import Field
-from psas_control.files.numbers import spelling
+from psas_control.files.reader.delimited import COMMENT, SPACES, Grid
+from psas_control.files.reader.numbers import spelling
 from psas_control.identification.time_axis import TableError
 from psas_control.model.errors import warn
 

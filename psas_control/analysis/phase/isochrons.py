@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from psas_control.analysis.asymptotic_phase import PhaseMap
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.on_cycle import memory_at, wrapped
-from psas_control.analysis.phase_response import as_stable_cycle, phase_response
+from psas_control.analysis.phase.asymptotic_phase import PhaseMap
+from psas_control.analysis.phase.on_cycle import memory_at, wrapped
+from psas_control.analysis.phase.phase_response import as_stable_cycle, phase_response
 from psas_control.engine.arrays import Array
 from psas_control.model.checks import as_count, as_ranges, as_vector, frozen
 from psas_control.model.report import Report, Section

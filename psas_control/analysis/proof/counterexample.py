@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psas_control.analysis.conditions import keeps_poles_off_axis
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.fate import MOST_PAUSES, Fate, Kind, fate_of, long_time
 from psas_control.analysis.find_all import enumerated_orbits, find_limit_cycles
 from psas_control.analysis.orbit import CLOSED
+from psas_control.analysis.proof.conditions import keeps_poles_off_axis
+from psas_control.analysis.proof.switching_signal import ROUNDING
 from psas_control.analysis.starts import varied_starts
-from psas_control.analysis.switching_signal import ROUNDING
 from psas_control.engine.arrays import Array
 from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.forced import ForcedOscillator, Forcing
-from psas_control.analysis.harmonics import harmonics_of, series_on_grid
-from psas_control.analysis.phase_response import as_stable_cycle
-from psas_control.analysis.waveform import WaveformLike, as_waveform
+from psas_control.analysis.phase.forced import ForcedOscillator, Forcing
+from psas_control.analysis.phase.harmonics import harmonics_of, series_on_grid
+from psas_control.analysis.phase.phase_response import as_stable_cycle
+from psas_control.analysis.phase.waveform import WaveformLike, as_waveform
 from psas_control.engine.arrays import Array
 from psas_control.model.checks import as_count, as_index, as_period, as_positive, as_vector
 from psas_control.model.errors import warn

@@ -10,10 +10,10 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.analysis.adjoint import Adjoint, adjoint_of
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.extremes import resolving_ages
 from psas_control.analysis.find import find_limit_cycle
+from psas_control.analysis.phase.adjoint import Adjoint, adjoint_of
 from psas_control.engine.arrays import Array
 from psas_control.model.base import PiecewiseSystem
 from psas_control.model.checks import as_vector

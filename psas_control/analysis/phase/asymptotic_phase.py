@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.analysis.adjoint import adjoint_of
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.on_cycle import decay_per_period
-from psas_control.analysis.phase_response import as_stable_cycle
+from psas_control.analysis.phase.adjoint import adjoint_of
+from psas_control.analysis.phase.on_cycle import decay_per_period
+from psas_control.analysis.phase.phase_response import as_stable_cycle
 from psas_control.engine.arrays import Array
 from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run

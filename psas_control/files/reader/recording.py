@@ -4,8 +4,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from psas_control.files.delimited import Grid, read_delimited
-from psas_control.files.table import read_table
+from psas_control.files.reader.delimited import Grid, read_delimited
+from psas_control.files.reader.table import read_table
 from psas_control.identification.columns import recording_from_columns
 from psas_control.identification.recording import Recording
 from psas_control.identification.time_axis import TableError
@@ -110,7 +110,7 @@ def _read_grid(
         if content.startswith(signature) and (b"\0" in content[:512] or signature == b"%PDF"):
             raise TableError(f"the file is {advice}")
     if content.startswith(b"PK\x03\x04"):
-        from psas_control.files.workbook import read_workbook  # openpyxl is slow to import
+        from psas_control.files.reader.workbook import read_workbook  # openpyxl is slow to import
 
         return read_workbook(content, sheet, MAX_BYTES)
     if sheet is not None:

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.markers import marker_of, marker_times
-from psas_control.analysis.waveform import Waveform
+from psas_control.analysis.phase.markers import marker_of, marker_times
+from psas_control.analysis.phase.waveform import Waveform
 from psas_control.engine.arrays import Array
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.history import Ending

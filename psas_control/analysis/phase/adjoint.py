@@ -12,7 +12,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from psas_control.analysis.orbit import Leg, Orbit, return_matrix
-from psas_control.analysis.refinement import DIGITS, ITERATIONS, decimals, refined
+from psas_control.analysis.phase.refinement import DIGITS, ITERATIONS, decimals, refined
 from psas_control.engine.arrays import Array
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.history import single_arc

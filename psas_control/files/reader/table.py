@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from psas_control.engine.arrays import Array, IntArray
-from psas_control.files.body import sample_rows
-from psas_control.files.clocks import clock_parts, read_clock
-from psas_control.files.delimited import Grid, spread
 from psas_control.files.fields import Field, read_fields
-from psas_control.files.header import Header, find_header
-from psas_control.files.numbers import read_numbers
+from psas_control.files.reader.body import sample_rows
+from psas_control.files.reader.clocks import clock_parts, read_clock
+from psas_control.files.reader.delimited import Grid, spread
+from psas_control.files.reader.header import Header, find_header
+from psas_control.files.reader.numbers import read_numbers
 from psas_control.identification.columns import Column
 from psas_control.identification.recording import distinct
 from psas_control.identification.time_axis import TableError, Where

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psas_control.analysis import conditions as check
-from psas_control.analysis import counterexample
-from psas_control.analysis.certificate import Certificate, Condition
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.fate import fate_of
-from psas_control.analysis.return_map import has_one_surface
-from psas_control.analysis.switching_signal import (
+from psas_control.analysis.proof import conditions as check
+from psas_control.analysis.proof import counterexample
+from psas_control.analysis.proof.certificate import Certificate, Condition
+from psas_control.analysis.proof.switching_signal import (
     SignalEquation,
     TwoModes,
     fitted_equation,
     planar_equation,
 )
+from psas_control.analysis.return_map import has_one_surface
 from psas_control.model.base import PiecewiseSystem
 from psas_control.model.system import SwitchingSystem, as_system
 

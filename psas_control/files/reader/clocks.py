@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from psas_control.engine.arrays import Array, BoolArray
-from psas_control.files.numbers import is_missing
+from psas_control.files.reader.numbers import is_missing
 from psas_control.identification.time_axis import TableError, Where
 
 DAY = 86400

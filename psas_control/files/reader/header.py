@@ -3,8 +3,8 @@
 import re
 from typing import NamedTuple
 
-from psas_control.files.delimited import COMMENT, SPACES, Grid
-from psas_control.files.numbers import is_missing, spelling
+from psas_control.files.reader.delimited import COMMENT, SPACES, Grid
+from psas_control.files.reader.numbers import is_missing, spelling
 from psas_control.identification.columns import TIME_UNIT
 from psas_control.identification.time_axis import TableError
 

@@ -1,0 +1,1 @@
+"""How a cycle answers a push: phase response, isochrons, kicks and entrainment."""

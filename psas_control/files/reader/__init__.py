@@ -1,0 +1,1 @@
+"""Recordings as instruments and spreadsheets write them."""
