@@ -25,7 +25,7 @@ def cross(regimes: Regimes, cursor: Cursor, guard: int) -> int:
             return -1
     if slot < regimes.first_slot[-1]:
         for other in range(regimes.first_slot[record.part], regimes.first_slot[record.part + 1]):
-            if other != slot and _is_entered(regimes, cursor, other, -1):
+            if other != slot and _is_entered(regimes, cursor, other, guard):
                 return other
     return _start_or_end_slide(regimes, cursor, slot, guard)
 
@@ -40,15 +40,19 @@ def _start_or_end_slide(regimes: Regimes, cursor: Cursor, slot: int, guard: int)
         mode = regimes.owner[face]
         return mode if _is_entered(regimes, cursor, mode, face) else -1
     for other in range(regimes.first_slot[-1], len(regimes.slots)):
-        faces = regimes.slots[other].first_face, regimes.slots[other].second_face
-        if guard in faces and _is_entered(regimes, cursor, other, -1):
+        slide = regimes.slots[other]
+        is_on_face = (guard == slide.first_face) | (guard == slide.second_face)
+        if is_on_face and _is_entered(regimes, cursor, other, guard):
             return other
     return -1
 
 
 @inlined
 def _is_entered(regimes: Regimes, cursor: Cursor, slot: int, tangent: int) -> bool:
-    """Say whether the state is clear of each guard but `tangent`, or moves clear of it."""
+    """Say whether the state is clear of each guard but `tangent`, or moves clear of it.
+
+    Another slot's guard as `tangent` means none.
+    """
     for row in range(regimes.slots[slot].guard, regimes.slots[slot].end, 2):
         value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
         watch = cursor.watches[row]

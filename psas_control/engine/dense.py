@@ -96,7 +96,7 @@ def trace_dense(
             states[k, 0] = plane.rest0 + (c * z0 + s * w0)
             states[k, 1] = plane.rest1 + (c * z1 + s * w1)
         return
-    stage, age, steps, k = flows.first_stage[cell], 0.0, 0, 0
+    stage, age, steps, k = flows.first_stage[cell], 0.0, 0.0, 0
     while k < len(times):
         stage, age, steps = _begin_step(flows, cursor, stage, age, steps)
         now, record = age + steps * flows.stages[stage].step, flows.stages[stage]
@@ -130,7 +130,7 @@ def _march(
 ) -> tuple[float, int]:
     z, size, velocity = cursor.z, cursor.size, cursor.velocity
     work_per_step = (len(z) + 4) * (len(z) + 32)
-    age, steps = 0.0, 0  # The time is age + steps * step, which gathers no rounding.
+    age, steps = 0.0, 0.0  # The time is age + steps * step, which gathers no rounding.
     for taken in range(WORK_PER_CALL // work_per_step + 1):
         cursor.clock[0].work += work_per_step
         stage, age, steps = _begin_step(flows, cursor, stage, age, steps)
@@ -160,14 +160,14 @@ def _march(
 
 @inlined
 def _begin_step(
-    flows: DenseFlows, cursor: Cursor, stage: int, age: float, steps: int
-) -> tuple[int, float, int]:
+    flows: DenseFlows, cursor: Cursor, stage: int, age: float, steps: float
+) -> tuple[int, float, float]:
     """Pass to a slower stage if the time has come, and work out the velocity."""
     z, now = cursor.z, age + steps * flows.stages[stage].step
     settled = now / flows.stages[stage].next_after
     # A state that decays to exactly zero keeps its relative accuracy until it underflows.
     if settled >= 1 and _project(flows.projectors[stage + 1], z, cursor.velocity, settled >= 25):
-        stage, age, steps = stage + 1, now, 0
+        stage, age, steps = stage + 1, now, 0.0
     for i in range(len(z)):
         velocity = flows.fields[stage, i, len(z)]
         for j in range(len(z)):

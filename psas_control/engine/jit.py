@@ -1,5 +1,6 @@
 """How the engine is compiled: numba options, the disk cache, and dispatch on a table's type."""
 
+import gc
 import hashlib
 import sys
 from collections.abc import Callable
@@ -7,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from numba.core import config, event
 from numba.extending import overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -15,7 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Compiled code allocates nothing. Without numba's reference counts a planar switch is several
 # times cheaper, and threads do not contend for the counts of a shared table.
 OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-INTERNAL = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+INTERNAL = OPTIONS | {"no_rewrites": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def _digest() -> str:
@@ -60,18 +61,34 @@ def by_table(implementations: dict[type, Callable[..., Any]]) -> Callable[..., A
     return generic
 
 
-class _Notice(event.Listener):
-    """Says why the first call is slow. numba sends this event only when its cache misses."""
+class _Compilations(event.Listener):
+    """Says why the first call is slow, and keeps it short. Fires only when numba's cache misses.
 
-    said = False
+    numba optimises each function and then again within every caller, so only the entry gets a
+    full pass. The loops are too short to gain from vectors, and the collector finds nothing to
+    free among the compiler's objects. numba holds a lock throughout, so nobody else's
+    compilation sees these settings.
+    """
+
+    def __init__(self) -> None:
+        self.has_spoken = False
+        self.saved: list[tuple[Any, Any, bool]] = []
 
     def on_start(self, started: Any) -> None:
-        if not self.said and DIGEST in started.data["dispatcher"].py_func.__qualname__:
-            self.said = True
+        is_entry = DIGEST in started.data["dispatcher"].py_func.__qualname__
+        if is_entry and not self.has_spoken:
+            self.has_spoken = True
             print("psas_control: compiling the engine. This happens once.", file=sys.stderr)
+        if is_entry or self.saved:
+            self.saved.append((config.OPT, config.LOOP_VECTORIZE, gc.isenabled()))
+            config.OPT, config.LOOP_VECTORIZE = type(config.OPT)(2 if is_entry else 1), False
+            gc.disable()
 
     def on_end(self, ended: Any) -> None:
-        pass
+        if self.saved:
+            config.OPT, config.LOOP_VECTORIZE, was_collecting = self.saved.pop()
+            if was_collecting:
+                gc.enable()
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _Compilations())

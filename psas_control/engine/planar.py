@@ -18,7 +18,8 @@ from psas_control.engine.tables import Cursor, Regimes
 from psas_control.engine.tolerances import CONTACT, HUGE, TINY
 
 _FIELDS = (
-    *("mean", "spread", "root"),  # `root` is the square root of the size of `spread`.
+    *("mean", "spread"),
+    *("root", "root_error"),  # The square root of the size of `spread`, and its rounding.
     *("upper", "rate"),  # The rightmost of two real poles, and the size of the largest pole.
     *("n00", "n01", "n10", "rest0", "rest1"),  # N, and the equilibrium.
     *("shortest", "longest"),  # The arcs on which the closed form keeps its digits.
@@ -35,7 +36,7 @@ def plane_constants(field: Array) -> tuple[float, ...]:
         return unusable
     # Exact arithmetic, because these differences cancel when the poles nearly coincide.
     a, b, e, c, d, f = map(Fraction, field.ravel())
-    mean, spread = float((a + d) / 2), float((a - d) ** 2 / 4 + b * c)
+    mean, spread = float((a + d) / 2), float(exact_spread := (a - d) ** 2 / 4 + b * c)
     determinant, root = a * d - b * c, math.sqrt(abs(spread))
     rate = abs(mean) + root if spread >= 0 else math.hypot(mean, root)
     if abs(determinant) * MOST_STIFFNESS <= rate**2:
@@ -46,7 +47,8 @@ def plane_constants(field: Array) -> tuple[float, ...]:
     longest = min(20 / abs(growth) if growth else NEVER, 20 / root if spread < 0 else NEVER)
     rest = float((b * f - d * e) / determinant), float((c * e - a * f) / determinant)
     N = float((a - d) / 2), float(b), float(c)
-    return mean, spread, root, upper, rate, *N, *rest, 0.05 / slow, longest
+    root_error = float(abs(exact_spread) - Fraction(root) ** 2) / (2 * root) if root else 0.0
+    return mean, spread, root, root_error, upper, rate, *N, *rest, 0.05 / slow, longest
 
 
 @inlined
@@ -54,7 +56,9 @@ def basis(plane: Any, t: float) -> tuple[float, float]:
     """Return c(t) and s(t)."""
     if plane.spread < 0:
         decay, angle = math.exp(plane.mean * t), plane.root * t
-        return decay * math.cos(angle), decay * math.sin(angle) / plane.root
+        # The same rounding of the frequency in every turn would add up to a drift of phase.
+        cosine, sine, more = math.cos(angle), math.sin(angle), plane.root_error * t
+        return decay * (cosine - more * sine), decay * (sine + more * cosine) / plane.root
     decay, gap = math.exp(plane.upper * t), 2 * plane.root * t
     lag = math.exp(-gap) - 1 if gap > 0.5 else math.expm1(-gap)
     return decay * (1 + lag / 2), decay * (-lag / (2 * plane.root) if plane.root else t)

@@ -190,7 +190,7 @@ print(f"{time.perf_counter() - began:.2f}")
 
 
 def start_up():
-    """Seconds beyond `import control`, for a copy of the package that cannot cache beside itself."""
+    """Seconds beyond `import control`, for a copy that cannot cache in its own folder."""
     with tempfile.TemporaryDirectory() as folder:
         package = Path(folder, "psas_control")
         shutil.copytree(Path(psas.__file__).parent, package, ignore=shutil.ignore_patterns("*.nb?"))

@@ -7,6 +7,7 @@ from tests.plants import paper_system, spring
 from tests.published import build
 
 
+@pytest.mark.filterwarnings("ignore:the run starts at rest")
 @pytest.mark.parametrize(
     "name", ["absolute_model", "di_bernardo_sliding", "goncalves_sixth_order_hysteresis", "mckean"]
 )
