@@ -14,6 +14,7 @@ from psas_control.model.errors import InfeasibleError
 from psas_control.model.plant import Plant
 from psas_control.model.report import show
 from psas_control.synthesis.placement import Placement
+from psas_control.synthesis.poles import without
 from psas_control.synthesis.scaling import controllable_split, scaled_plant
 
 # The least decay rate over omega, and the noise at the inputs and at the states over the sensors'.
@@ -121,14 +122,12 @@ class Dual:
 
     def _movable_of(self, poles: ComplexArray) -> ComplexArray:
         if len(poles) == len(self.A):
-            for pole in self.hidden_poles:
-                nearest = np.abs(poles - pole).argmin()
-                if abs(poles[nearest] - pole) > 1e-4 * abs(pole):
-                    raise InfeasibleError(
-                        f"the plant's poles at {show(self.hidden_poles * self.omega)} are "
-                        f"unobservable and stay where they are; give only the other {self.order}"
-                    )
-                poles = np.delete(poles, nearest)
+            poles = without(poles, self.hidden_poles)
+            if len(poles) > self.order:
+                raise InfeasibleError(
+                    f"the plant's poles at {show(self.hidden_poles * self.omega)} are "
+                    f"unobservable and stay where they are; give only the other {self.order}"
+                )
         if len(poles) != self.order or not self.order:
             raise ValueError(
                 f"poles must be one for each of the {self.order} observable states, "

@@ -105,3 +105,12 @@ def _pair_first(poles: list[complex]) -> list[complex]:
     if poles[0].imag == 0 and poles[1].imag != 0:
         return [*poles[1:3], poles[0], *poles[3:]]
     return poles
+
+
+def without(poles: ComplexArray, fixed: ComplexArray) -> ComplexArray:
+    """Take out each fixed pole that is listed, to about four digits."""
+    for pole in fixed:
+        nearest = np.abs(poles - pole).argmin()
+        if abs(poles[nearest] - pole) <= 1e-4 * abs(pole):
+            poles = np.delete(poles, nearest)
+    return poles

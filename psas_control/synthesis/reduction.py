@@ -13,6 +13,7 @@ from psas_control.model.errors import InfeasibleError
 from psas_control.model.report import show
 from psas_control.synthesis.default_poles import settled
 from psas_control.synthesis.placement import leading
+from psas_control.synthesis.poles import without
 from psas_control.synthesis.problem import Problem
 from psas_control.synthesis.rounding import IllConditionedError
 
@@ -76,14 +77,12 @@ def _movable_of(rest: ComplexArray, problem: Problem) -> ComplexArray:
     wanted, fixed = problem.order - 2, problem.fixed_poles
     named = show(fixed * problem.plant.omega)
     if len(rest) == wanted + len(fixed):
-        for pole in fixed:
-            nearest = np.abs(rest - pole).argmin()
-            if abs(rest[nearest] - pole) > 1e-4 * abs(pole):
-                raise InfeasibleError(
-                    f"the plant's poles at {named} are uncontrollable and stay where they are; "
-                    f"list them among the poles, or give only the other {wanted + 2}"
-                )
-            rest = np.delete(rest, nearest)
+        rest = without(rest, fixed)
+        if len(rest) > wanted:
+            raise InfeasibleError(
+                f"the plant's poles at {named} are uncontrollable and stay where they are; "
+                f"list them among the poles, or give only the other {wanted + 2}"
+            )
     if len(rest) != wanted:
         raise ValueError(
             f"poles must be the oscillator's pair alone, or all {wanted + 2} that feedback can "
