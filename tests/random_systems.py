@@ -81,6 +81,8 @@ def compare(seed):
     reference = exact_run(modes, regions, start, horizon, SWITCHES)
     system, count = psas.switching_system(modes, regions=regions), len(reference.times)
     limit, stop = count + (reference.ending == "slides"), None
+    if reference.ending == "slides":  # The oracle ends there, so the slide need not be followed.
+        horizon = reference.end_time * (1 + 1e-9)
     try:
         response = psas.switching_response(system, [0, horizon], 0, start, max_switches=limit)
     except psas.SimulationError as error:

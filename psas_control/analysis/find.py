@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from psas_control.analysis.cycle import LimitCycle
 from psas_control.analysis.fate import Kind, fate_of
-from psas_control.analysis.find_all import enumerated_orbits
+from psas_control.analysis.find_all import enumerated_orbits, tangent_orbits
 from psas_control.analysis.starts import varied_starts
 from psas_control.model.base import PiecewiseSystem
 from psas_control.model.checks import as_vector
@@ -70,7 +70,7 @@ def _from_any_start(system: PiecewiseSystem) -> LimitCycle:
         fates.append(fate_of(system, start, most_switches=QUICK_SWITCHES))
         if fates[-1].cycle is not None:
             return fates[-1].cycle
-    cycles = list(map(LimitCycle, enumerated_orbits(system)))
+    cycles = [LimitCycle(orbit) for orbit in (*enumerated_orbits(system), *tangent_orbits(system))]
     for cycle in cycles:
         if cycle.is_stable:
             return cycle

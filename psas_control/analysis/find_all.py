@@ -57,20 +57,26 @@ def enumerated_orbits(system: PiecewiseSystem) -> Iterator[Orbit]:
         yield from (orbit for orbit in orbits if is_isolated(orbit.mirror or orbit))
 
 
-def _orbits(system: PiecewiseSystem, count: int) -> Iterator[Orbit]:
-    yield from enumerated_orbits(system)
-    is_planar = isinstance(system, SwitchingSystem) and system.nstates == 2
-    if is_planar and has_one_surface(system) and not system.hysteresis:
-        # What is left slides, and every slide ends at a tangency.
+def tangent_orbits(system: PiecewiseSystem) -> Iterator[Orbit]:
+    """Yield the stable sliding cycles of two modes in the plane: each slide ends at a tangency."""
+    if isinstance(system, SwitchingSystem) and _is_enumerable(system):
         return_map = ReturnMap(system)
         for y in return_map.tangencies():
             fate = fate_of(system, return_map.point(y), most_switches=0)
             if fate.cycle is not None and fate.cycle.sliding.any():
                 yield fate.cycle._orbit
-    else:
-        known: list[Orbit] = []
-        for start in varied_starts(system, count) if count else []:
-            yield from _orbits_along(system, start, known)
+
+
+def _is_enumerable(system: PiecewiseSystem) -> bool:
+    return system.nstates == 2 and has_one_surface(system) and not system.hysteresis
+
+
+def _orbits(system: PiecewiseSystem, count: int) -> Iterator[Orbit]:
+    yield from enumerated_orbits(system)
+    yield from tangent_orbits(system)
+    known: list[Orbit] = []
+    for start in varied_starts(system, count) if count and not _is_enumerable(system) else []:
+        yield from _orbits_along(system, start, known)
 
 
 def _orbits_along(system: PiecewiseSystem, start: Array, known: list[Orbit]) -> Iterator[Orbit]:

@@ -13,8 +13,8 @@ from scipy.optimize import brentq
 
 from psas_control.engine.arrays import EPS, Array
 from psas_control.engine.linalg import spectral_radius
-from psas_control.engine.tables import DIVERGED, PAUSED, REACHED
-from psas_control.engine.tolerances import TINY
+from psas_control.engine.tables import DIVERGED, LABOURED, PAUSED, REACHED
+from psas_control.engine.tolerances import TINY, ZERO_POLE
 
 if TYPE_CHECKING:
     from psas_control.engine.cell import Cell
@@ -62,8 +62,10 @@ def follow_curve(cell: Cell, z: Array, size: Array, horizon: float) -> CurvedArc
             return ended(*crossing)
         if len(pieces) % 8 == 0 and _is_at_rest(cell, solver.y, path(solver.t / 2), size):
             return ended(horizon, REACHED)
-    if times[-1] == horizon or len(pieces) == MOST_STEPS:
-        return ended(times[-1], REACHED if times[-1] == horizon else PAUSED)
+    if times[-1] == horizon:
+        return ended(horizon, REACHED)
+    if len(pieces) == MOST_STEPS:
+        return ended(times[-1], LABOURED if isinstance(solver, Radau) else PAUSED)
     # The steps have shrunk to nothing, as they do where both fields become tangent at once.
     nearness = cell.guards @ np.append(path(times[-1]), 1) / np.maximum(noise, TINY)
     return ended(times[-1], int(nearness.argmax()), blur=1e4)
@@ -79,6 +81,9 @@ def _is_at_rest(cell: Cell, z: Array, earlier: Array, size: Array) -> bool:
 def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSolver]:
     """Yield the solver after each step. LSODA is quick, and Radau copes with a noisy field."""
     rate = spectral_radius(np.abs(cell.field[:, :-1]) + np.abs(cell.jacobian(z)))
+    speeds = np.abs(np.linalg.eigvals([cell.field[:, :-1], cell.jacobian(z)]))
+    stiffness = rate / speeds[speeds > 100 * ZERO_POLE * rate].min(initial=rate or 1.0)
+    loosest = float(np.clip(100 * EPS * stiffness, TOLERANCE, STIFF_TOLERANCE))
 
     def solver_from(
         method: Any, time: float, state: Array, tolerance: float, **options: Any
@@ -98,13 +103,13 @@ def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSol
         is_quick, is_crawling = isinstance(solver, LSODA), not has_moved
         if solver.status == "finished" or not (has_moved or is_quick):
             return
-        if count % 100 == 0:  # LSODA does not always notice that it has become stiff.
-            is_crawling |= (np.abs(solver.y - landmark) < 1e-2 * size).all()
+        if count % 40 == 0:  # LSODA may not notice stiffness, and noise may hold Radau back.
+            is_crawling |= (np.abs(solver.y - landmark) < 1e-2 * size).all() and loosest > tolerance
             landmark = solver.y
         step = solver.t - before
-        rounding = min(1e3 * EPS * rate * step, STIFF_TOLERANCE)
-        if rounding > 100 * tolerance or (is_quick and is_crawling):
-            tolerance = max(rounding, tolerance, 100 * TOLERANCE)
+        rounding = min(1e3 * EPS * rate * step, loosest)
+        if rounding > 100 * tolerance or is_crawling:
+            tolerance = max(rounding, min(100 * tolerance, loosest))
             first = min(step, horizon - solver.t) if has_moved else None
             solver = solver_from(Radau, solver.t, solver.y, tolerance, first_step=first)
             solver.newton_tol = 0.03  # By default it asks for less than a stiff field's rounding.

@@ -24,6 +24,7 @@ class Ending(enum.Enum):
     DIVERGED = enum.auto()
     LEFT_REGIONS = enum.auto()
     STUCK = enum.auto()
+    TOO_STIFF = enum.auto()
     PILED_UP = enum.auto()
 
 

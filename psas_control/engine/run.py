@@ -15,6 +15,7 @@ from psas_control.engine.history import Ending, History
 from psas_control.engine.regimes import snapped
 from psas_control.engine.tables import (
     DIVERGED,
+    LABOURED,
     PAUSED,
     REACHED,
     WATCH,
@@ -26,7 +27,7 @@ from psas_control.engine.tables import (
 from psas_control.engine.tolerances import CONTACT
 
 FIRST_CHUNK, LARGEST_CHUNK = 256, 2**18
-MOST_STALLS, MOST_SLACK = 200, 1e-11
+MOST_STALLS, MOST_SLACK, MOST_LABOURS = 200, 1e-11, 5
 
 
 def run(
@@ -69,6 +70,7 @@ class _Runner:
         self.log, self.count = new_arcs(FIRST_CHUNK, len(z)), 0
         self.curves: dict[int, Callable[[Array], Array]] = {}
         self.stalls, self.longest_dwell, self.next_zeno_check = 0, 0.0, 0
+        self.labours = 0  # Pauses in a row of a stiff slide that is being integrated.
         self.pile_up: tuple[float, int] | None = None
 
     def start(self, codes: Sequence[int | None]) -> Ending | None:
@@ -125,8 +127,11 @@ class _Runner:
     def _decide(self, guard: int) -> Ending | None:
         if guard == DIVERGED:
             return Ending.DIVERGED
+        self.labours = self.labours + 1 if guard == LABOURED else 0
+        if self.labours == MOST_LABOURS:
+            return Ending.TOO_STIFF
         if guard < 0:
-            self.pauses_left -= guard == PAUSED
+            self.pauses_left -= guard in (PAUSED, LABOURED)
             self._refresh_tables()
             return Ending.WORK_LIMIT if self.pauses_left < 0 else None
         for slide in self.catalogue.slides(self.cursor.slots):

@@ -16,7 +16,7 @@ from psas_control.engine.stages import MAX_ORDER
 from psas_control.engine.tolerances import TINY
 
 # How an arc ends when no guard ends it.
-REACHED, PAUSED, DIVERGED, UNLISTED = -1, -2, -3, -4
+REACHED, PAUSED, DIVERGED, UNLISTED, LABOURED = -1, -2, -3, -4, -5
 
 # Multiplications after which compiled code returns to Python, so that Ctrl-C is heard.
 WORK_PER_CALL = 50_000_000

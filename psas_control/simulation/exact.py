@@ -120,6 +120,8 @@ def stop_reason(history: History, start: float = 0.0) -> str:
         Ending.STUCK: f"no mode and no unique sliding motion can go on from {where} at "
         f"{when}: the fields point back at a corner or a tangency from every side; "
         "start elsewhere, or add a region that says what happens there",
+        Ending.TOO_STIFF: f"a slide that is not affine is too stiff to integrate from {when}, "
+        f"{where}; remove the fastest poles from its two modes, or add hysteresis",
         Ending.PILED_UP: f"the switches pile up (Zeno behaviour) at {when}, near {where}; "
         "end the run before then, or add hysteresis",
         Ending.SWITCH_LIMIT: f"the run reached max_switches = {count} at {when}; raise "

@@ -182,6 +182,23 @@ def test_a_nearly_neutral_system_has_only_its_one_cycle():
     assert cycle.period == pytest.approx(0.0346, rel=1e-2)
 
 
+@pytest.mark.parametrize("seed", [*range(12), 148])
+def test_a_stable_cycle_is_found_without_a_start_whenever_there_is_one(seed):
+    rng = np.random.default_rng(seed)
+
+    def mode():
+        trace, determinant = 0.6 * rng.normal(), rng.choice([1, 1, 1, -1]) * rng.uniform(0.05, 2)
+        return [[trace, -1], [determinant, 0]], [0.5 * rng.normal(), rng.normal()]
+
+    system = psas.switching_system([mode(), mode()], ([1, 0], 0))
+    periods = [cycle.period for cycle in psas.find_limit_cycles(system) if cycle.is_stable]
+    if periods:
+        assert pytest.approx(psas.find_limit_cycle(system).period) in periods
+    else:
+        with pytest.raises(psas.NoLimitCycleError):
+            psas.find_limit_cycle(system)
+
+
 def test_only_unstable_cycles_are_pointed_to():
     modes = [(np.negative(A), np.negative(b)) for A, b in PAPER_MODES]
     with pytest.raises(psas.NoLimitCycleError, match="unstable cycles"):

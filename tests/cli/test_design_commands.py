@@ -191,6 +191,6 @@ def test_closed_pipe_is_quiet():
 
 
 def test_json_claims_no_proof_for_a_sampled_loop(run):
-    printed = json.loads(run(f"{SYNTHESIZE} --dt 0.02 --json").out)
+    printed = json.loads(run(f"{SYNTHESIZE} --dt 0.02 --json"))
     assert printed["globally_stable"] is None
     assert "without sampling, proved" in printed["reason"]

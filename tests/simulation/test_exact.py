@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import psas_control as psas
 from tests.oracle import exact_run, filippov_run
 from tests.plants import PAPER_MODES, PAPER_PERIOD, PAPER_START, paper_system, spring
-from tests.random_systems import compare
+from tests.random_systems import compare, random_case
 
 STILL = np.zeros((2, 2))
 
@@ -156,6 +156,14 @@ def test_decay_keeps_its_relative_accuracy_and_outlasts_underflow():
     response = psas.switching_response(system, [0, 200, 1e9], initial_state=[1, 0])
     assert_allclose(response.x[:, 1], np.exp(-200) * np.array([np.cos(600), -np.sin(600)]), 1e-11)
     assert np.abs(response.x[:, 2]).max() < 1e-270
+
+
+def test_a_slide_too_stiff_to_integrate_stops_rather_than_crawls(monkeypatch):
+    monkeypatch.setattr("psas_control.engine.run.MOST_LABOURS", 1)
+    modes, regions, start, horizon, _ = random_case(341)
+    with pytest.raises(psas.SimulationError, match="too stiff") as caught:
+        psas.switching_response(psas.switching_system(modes, regions=regions), horizon, 0, start)
+    assert caught.value.response.sliding[-1]
 
 
 def test_the_limit_on_switches_is_exact():
