@@ -86,7 +86,9 @@ def laplacian(weights: Any) -> Any:
 
 def block_diagonal(blocks: Sequence[ArrayLike]) -> Any:
     """Return a sparse block-diagonal matrix that stores no zeros."""
-    matrix = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
+    matrix = scipy.sparse.csr_array(
+        scipy.sparse.block_diag(list(map(scipy.sparse.coo_array, blocks)))
+    )
     matrix.eliminate_zeros()
     return matrix
 
