@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from psas_control.base.errors import PsasError
 from psas_control.cli.common import EXISTING_FILE, FILE, check_targets, echo, picture_bytes
 from psas_control.files.atomic import write_atomically
-from psas_control.model.errors import PsasError
 
 if TYPE_CHECKING:
     from psas_control.identification.fit import Fit
@@ -117,7 +117,7 @@ def _as_option(keyword: re.Match[str]) -> str:
 
 
 def _summary(fit: Fit) -> dict[str, Any]:
-    from psas_control.files.codec import encode_system
+    from psas_control.files.saved.codec import encode_system
 
     rows = zip(fit.mean_cycle.labels, fit.errors, fit.scatter, fit.drift, strict=True)
     return {

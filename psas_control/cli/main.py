@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import click
 
 from psas_control import __version__
-from psas_control.model.errors import PsasError
+from psas_control.base.errors import PsasError
 
 # Each is the function of that name in the module of that name. They import the library inside
 # the function, because python-control takes seconds to load and --help should not.

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from psas_control.base.errors import NoLimitCycleError, SimulationError
 from psas_control.cli.common import EXISTING_FILE, FILE, Numbers, check_targets
 from psas_control.files.atomic import write_atomically
-from psas_control.model.errors import NoLimitCycleError, SimulationError
 
 if TYPE_CHECKING:
     from psas_control.simulation.response import SwitchingResponse
@@ -45,7 +45,7 @@ def simulate(
     import numpy as np
 
     import psas_control as psas
-    from psas_control.model.checks import as_positive
+    from psas_control.base.checks import as_positive
 
     result = psas.load(file)
     if hasattr(result, "sample"):
@@ -85,7 +85,7 @@ def _response(result: Any, times: Any, start: Any, digital: dict[str, Any]) -> S
         return psas.sampled_response(result.plant, result.controller, times, start, **digital)
     if digital:
         raise click.UsageError(f"{_flag(digital)} belongs to a digital loop; give --dt as well")
-    from psas_control.model.loop import loop_start
+    from psas_control.model.closed_loop import loop_start
 
     start = loop_start(start, result._plants[0], result.controller)
     return psas.switching_response(result.system, times, 0, start)

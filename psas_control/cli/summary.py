@@ -4,16 +4,16 @@ import math
 from dataclasses import asdict
 from typing import Any
 
-from psas_control.analysis.find_all import find_limit_cycles
-from psas_control.analysis.proof.certificate import Certificate
-from psas_control.analysis.proof.certify import certify
+from psas_control.base.errors import NoLimitCycleError
+from psas_control.base.report import Section
+from psas_control.cycles.search.find_all import find_limit_cycles
+from psas_control.designs.design import Design
 from psas_control.files.json_file import Record, json_text
-from psas_control.files.saving import encode
+from psas_control.files.saved.saving import encode
 from psas_control.identification.fit import Fit
-from psas_control.model.errors import NoLimitCycleError
-from psas_control.model.report import Section
-from psas_control.model.system import SwitchingSystem
-from psas_control.synthesis.design import Design
+from psas_control.model.systems.system import SwitchingSystem
+from psas_control.proof.certificate import Certificate
+from psas_control.proof.certify import certify
 
 FIGURES = ("period", "amplitude", "offset", "duty", "peak_input", "harmonic_distortion")
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from psas_control.base.errors import warn
 from psas_control.cli.common import EXISTING_FILE, FILE, Numbers, name_or_index
 from psas_control.cli.delivery import check_delivery, deliver, delivery_options
-from psas_control.model.errors import warn
 
 if TYPE_CHECKING:
     from psas_control.model.plant import Plant

@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psas_control.engine.arrays import Array, IntArray
+from psas_control.base.arrays import Array, IntArray
+from psas_control.base.linalg import power_rate
+from psas_control.engine.advance import Flows
 from psas_control.engine.cell import Cell
-from psas_control.engine.dense import dense_flows
-from psas_control.engine.junction import Junction
+from psas_control.engine.flow.dense import dense_flows
+from psas_control.engine.flow.sparse import SparseFlows
 from psas_control.engine.layout import Layout
-from psas_control.engine.linalg import power_rate
-from psas_control.engine.loop import Flows
-from psas_control.engine.regimes import build_regime
-from psas_control.engine.sliding import Slide
-from psas_control.engine.sparse import SparseFlows
+from psas_control.engine.switching.junction import Junction
+from psas_control.engine.switching.regimes import build_regime
+from psas_control.engine.switching.sliding import Slide
 from psas_control.engine.tables import Block, Regimes, pack_regimes, regime_block
 
 # A small network this stiff is worth tabulating cell by cell, to drop its fast poles.

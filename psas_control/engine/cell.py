@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from psas_control.engine.arrays import Array
-from psas_control.engine.curved import curved_flow
+from psas_control.base.arrays import Array
+from psas_control.engine.flow.curved import curved_flow
+from psas_control.engine.flow.stages import Stage, flow_map, flow_stages
 from psas_control.engine.layout import Layout
-from psas_control.engine.regimes import Regime
-from psas_control.engine.sliding import Slide
-from psas_control.engine.stages import Stage, flow_map, flow_stages
+from psas_control.engine.switching.regimes import Regime
+from psas_control.engine.switching.sliding import Slide
 
 
 class Cell:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psas_control.engine import loop
-from psas_control.engine.arrays import Array, IntArray
+from psas_control.base.arrays import Array, IntArray
+from psas_control.engine import advance as loop
 from psas_control.engine.catalogue import Catalogue
-from psas_control.engine.curved import follow_curve
+from psas_control.engine.flow.curved import follow_curve
 from psas_control.engine.tables import UNLISTED, Arcs, Trace, new_cursor
 
 

@@ -20,9 +20,12 @@ INTERNAL = OPTIONS | {"no_rewrites": True, "no_cpython_wrapper": True, "no_cfunc
 
 
 def _digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    compiled = (text for path in sources if b"engine.jit " in (text := path.read_bytes()))
-    return hashlib.sha256(b"".join(compiled) + repr(OPTIONS).encode()).hexdigest()[:10]
+    """Hash every file from which compiled code can take a statement or a constant."""
+    package = Path(__file__).parents[1]
+    folders = (package / name for name in ("engine", "digital"))
+    sources = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
+    text = b"".join(path.read_bytes() for path in [package / "base" / "arrays.py", *sources])
+    return hashlib.sha256(text).hexdigest()[:10]
 
 
 DIGEST = _digest()

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from psas_control.engine.arrays import Array
+from psas_control.base.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psas_control.engine.arrays import Array, BoolArray, IntArray
+from psas_control.base.arrays import Array, BoolArray, IntArray
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.history import Samples
 

@@ -6,13 +6,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from psas_control.engine import loop, zeno
-from psas_control.engine.arrays import Array
+from psas_control.base.arrays import Array
+from psas_control.engine import advance as loop
 from psas_control.engine.catalogue import Catalogue
-from psas_control.engine.choice import Chooser
-from psas_control.engine.curved import follow_curve
+from psas_control.engine.flow.curved import follow_curve
 from psas_control.engine.history import Ending, History
-from psas_control.engine.regimes import snapped
+from psas_control.engine.switching import zeno
+from psas_control.engine.switching.choice import Chooser
+from psas_control.engine.switching.regimes import snapped
 from psas_control.engine.tables import (
     DIVERGED,
     LABOURED,

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psas_control.engine.arrays import Array, IntArray
+from psas_control.base.arrays import Array, IntArray
+from psas_control.engine.flow.stages import MAX_ORDER
 from psas_control.engine.jit import inlined
 from psas_control.engine.layout import Layout
-from psas_control.engine.regimes import Regime
-from psas_control.engine.sliding import Slide
-from psas_control.engine.stages import MAX_ORDER
+from psas_control.engine.switching.regimes import Regime
+from psas_control.engine.switching.sliding import Slide
 from psas_control.engine.tolerances import TINY
 
 # How an arc ends when no guard ends it.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from psas_control.engine.arrays import EPS, Array
+from psas_control.base.arrays import EPS, Array
 
 # A guard that rises no further than this above zero is touched, not crossed.
 GRAZE = 16 * EPS

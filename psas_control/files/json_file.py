@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from psas_control.engine.arrays import Array
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_array, as_count, as_vector
+from psas_control.base.errors import FileFormatError, PsasError
 from psas_control.files.atomic import PathLike, write_atomically
-from psas_control.model.checks import as_array, as_count, as_vector
-from psas_control.model.errors import FileFormatError, PsasError
 
 MAX_BYTES = 256 * 2**20
 

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from psas_control.base.checks import as_vector
 from psas_control.files.atomic import PathLike, as_path
-from psas_control.files.codec import decode_plant
 from psas_control.files.json_file import Record, entries, numbers, parse_json, read_bytes, reading
-from psas_control.model.checks import as_vector
+from psas_control.files.saved.codec import decode_plant
 from psas_control.model.plant import Plant, as_plant
 
 MOST_STATES = 1000

@@ -10,7 +10,8 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from psas_control.engine.arrays import Array
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_positive, as_vector
 from psas_control.identification.columns import (
     Column,
     Key,
@@ -20,7 +21,6 @@ from psas_control.identification.columns import (
 )
 from psas_control.identification.recording import Recording, distinct, elapsed_seconds
 from psas_control.identification.time_axis import spread_repeats
-from psas_control.model.checks import as_positive, as_vector
 
 
 def as_recording(

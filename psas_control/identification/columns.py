@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from psas_control.engine.arrays import Array
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_count, as_positive
+from psas_control.base.errors import warn
 from psas_control.identification.recording import Recording
 from psas_control.identification.time_axis import TableError, Where, clean_time
-from psas_control.model.checks import as_count, as_positive
-from psas_control.model.errors import warn
 
 Key = int | str
 Keys = Key | Sequence[Key] | None

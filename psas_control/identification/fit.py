@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.proof.certificate import Certificate
-from psas_control.analysis.proof.certify import certify
-from psas_control.engine.arrays import Array, BoolArray
-from psas_control.identification.folding import MeanCycle
+from psas_control.base.arrays import Array, BoolArray
+from psas_control.base.checks import frozen
+from psas_control.base.report import Report, Section
+from psas_control.cycles.cycle import LimitCycle
 from psas_control.identification.recording import Recording
-from psas_control.model.checks import frozen
-from psas_control.model.report import Report, Section
-from psas_control.model.system import SwitchingSystem
+from psas_control.identification.signal.folding import MeanCycle
+from psas_control.model.systems.system import SwitchingSystem
+from psas_control.proof.certificate import Certificate
+from psas_control.proof.certify import certify
 
 if TYPE_CHECKING:
     import control as ct
@@ -111,7 +111,7 @@ class Fit(Report):
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw data and model in time and in phase, and the residual; see `fit_plot`."""
-        from psas_control.plotting.fit import fit_plot
+        from psas_control.plotting.signals.fit_plot import fit_plot
 
         return fit_plot(self, **kwargs)
 

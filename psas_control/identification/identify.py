@@ -6,15 +6,15 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
+from psas_control.base.checks import as_count, as_period
+from psas_control.base.errors import warn
+from psas_control.base.progress import progress_bar
 from psas_control.identification.arguments import as_recording
 from psas_control.identification.columns import Key, Keys
 from psas_control.identification.fit import Fit
+from psas_control.identification.fitting.arc_search import best_count
+from psas_control.identification.fitting.modelling import best_model, points_model
 from psas_control.identification.measurement import measure
-from psas_control.identification.modelling import best_model, points_model
-from psas_control.identification.search import best_count
-from psas_control.model.checks import as_count, as_period
-from psas_control.model.errors import warn
-from psas_control.model.progress import progress_bar
 
 MOST_MODES = 12
 MOST_CHANNELS = 256

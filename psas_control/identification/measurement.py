@@ -8,17 +8,17 @@ from itertools import compress
 
 import numpy as np
 
-from psas_control.analysis.cycle import LimitCycle
-from psas_control.engine.arrays import EPS, Array, BoolArray
-from psas_control.identification.cycles import Cycles
-from psas_control.identification.doubts import doubts, drifts
+from psas_control.base.arrays import EPS, Array, BoolArray
+from psas_control.base.checks import frozen
+from psas_control.base.errors import NoLimitCycleError
+from psas_control.cycles.cycle import LimitCycle
 from psas_control.identification.fit import Excerpt, Fit
-from psas_control.identification.folding import MeanCycle, merged
-from psas_control.identification.fundamental import find_cycles
 from psas_control.identification.recording import Recording, distinct
-from psas_control.identification.settling import settled_period
-from psas_control.model.checks import frozen
-from psas_control.model.errors import NoLimitCycleError
+from psas_control.identification.signal.cycles import Cycles
+from psas_control.identification.signal.doubts import doubts, drifts
+from psas_control.identification.signal.folding import MeanCycle, merged
+from psas_control.identification.signal.fundamental import find_cycles
+from psas_control.identification.signal.settling import settled_period
 
 LEAST_SAMPLES = 12
 _POOR_FIT = 0.07

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.engine.arrays import Array
-from psas_control.model.checks import as_array, as_vector, frozen
-from psas_control.model.report import Report, Section
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_array, as_vector, frozen
+from psas_control.base.report import Report, Section
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)

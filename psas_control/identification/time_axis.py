@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from psas_control.engine.arrays import Array, IntArray
-from psas_control.model.errors import warn
+from psas_control.base.arrays import Array, IntArray
+from psas_control.base.errors import warn
 
 Where = Callable[[int], str]
 

@@ -1,1 +1,1 @@
-"""What a system and a controller are, and the checks of their arguments."""
+"""Plants, switching systems and controllers, and the loops that they make."""

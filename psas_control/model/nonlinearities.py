@@ -13,11 +13,11 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.model.checks import as_positive, as_vector
-from psas_control.model.controller import SwitchingController
-from psas_control.model.loop import closed_loop
+from psas_control.base.checks import as_positive, as_vector
+from psas_control.model.closed_loop import closed_loop
+from psas_control.model.controllers.controller import SwitchingController
 from psas_control.model.plant import Plant, PlantLike, as_plant
-from psas_control.model.system import SwitchingSystem
+from psas_control.model.systems.system import SwitchingSystem
 
 
 def relay_feedback(

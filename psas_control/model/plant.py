@@ -8,8 +8,8 @@ from typing import TypeAlias
 import control as ct
 import numpy as np
 
-from psas_control.engine.arrays import Array
-from psas_control.model.checks import as_array
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_array
 
 
 @dataclass(frozen=True, eq=False)

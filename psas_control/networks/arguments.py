@@ -10,12 +10,12 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
-from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.phase.on_cycle import wrapped_lags
-from psas_control.engine.arrays import Array, IntArray
-from psas_control.model.checks import as_array, as_square, as_vector
-from psas_control.model.errors import warn
-from psas_control.model.system import SwitchingSystem, as_system
+from psas_control.base.arrays import Array, IntArray
+from psas_control.base.checks import as_array, as_square, as_vector
+from psas_control.base.errors import warn
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.model.systems.system import SwitchingSystem, as_system
+from psas_control.phase.on_cycle import wrapped_lags
 
 HUBS = 8  # By default every oscillator listens to this many, so that links grow linearly.
 

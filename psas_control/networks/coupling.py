@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from psas_control.engine.arrays import Array
-from psas_control.model.checks import as_array, as_matrix
-from psas_control.model.network import Network
-from psas_control.model.system import SwitchingSystem, as_system
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_array, as_matrix
+from psas_control.model.systems.network import Network
+from psas_control.model.systems.system import SwitchingSystem, as_system
 from psas_control.networks.arguments import as_oscillators, as_signal_kind, as_weights
 
 

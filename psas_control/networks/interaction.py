@@ -10,15 +10,15 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.phase.harmonics import harmonics_of, series_at
-from psas_control.analysis.phase.phase_response import as_stable_cycle
-from psas_control.engine.arrays import Array, ComplexArray
-from psas_control.model.checks import as_array
-from psas_control.model.report import Report, Section
+from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.checks import as_array
+from psas_control.base.report import Report, Section
+from psas_control.cycles.cycle import LimitCycle
 from psas_control.networks.coupling import couple
-from psas_control.networks.locking import LockedState, pair_states
+from psas_control.networks.locked_states import LockedState, pair_states
 from psas_control.networks.phase_model import PhaseModel, phase_model
+from psas_control.phase.harmonics import harmonics_of, series_at
+from psas_control.phase.phase_response import as_stable_cycle
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +46,7 @@ class Interaction(Report):
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw H, and the drift of a pair with its locked states; see `interaction_plot`."""
-        from psas_control.plotting.network import interaction_plot
+        from psas_control.plotting.studies.network_plots import interaction_plot
 
         return interaction_plot(self, **kwargs)
 

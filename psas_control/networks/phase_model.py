@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from psas_control.analysis.phase.harmonics import Harmonics
-from psas_control.analysis.phase.on_cycle import wrapped
-from psas_control.engine.arrays import Array, ComplexArray, IntArray
-from psas_control.model.network import Network
+from psas_control.base.arrays import Array, ComplexArray, IntArray
+from psas_control.model.systems.network import Network
+from psas_control.phase.harmonics import Harmonics
+from psas_control.phase.on_cycle import wrapped
 
 RELAXATION_STEPS = 60
 SOLVER = {"xtol": 1e-13, "maxfev": 60}

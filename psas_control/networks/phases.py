@@ -11,15 +11,15 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from psas_control.analysis.find import find_limit_cycle
-from psas_control.analysis.phase.markers import marker_of
-from psas_control.analysis.phase.on_cycle import wrapped_lags
-from psas_control.engine.arrays import Array
-from psas_control.model.checks import as_count, frozen
-from psas_control.model.errors import NoLimitCycleError, warn
-from psas_control.model.network import Network
-from psas_control.model.report import Report, Section
-from psas_control.model.system import SwitchingSystem
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_count, frozen
+from psas_control.base.errors import NoLimitCycleError, warn
+from psas_control.base.report import Report, Section
+from psas_control.cycles.search.find import find_limit_cycle
+from psas_control.model.systems.network import Network
+from psas_control.model.systems.system import SwitchingSystem
+from psas_control.phase.markers import marker_of
+from psas_control.phase.on_cycle import wrapped_lags
 from psas_control.simulation.response import SwitchingResponse
 
 SILENCE = 2.0  # An oscillator with no beat for this many of its periods has no phase.
@@ -62,7 +62,7 @@ class NetworkPhases(Report):
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw the lags and the order parameter against time; see `phase_lag_plot`."""
-        from psas_control.plotting.network import phase_lag_plot
+        from psas_control.plotting.studies.network_plots import phase_lag_plot
 
         return phase_lag_plot(self, **kwargs)
 

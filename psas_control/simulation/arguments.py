@@ -8,10 +8,10 @@ import loky
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.engine.arrays import Array
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_array, as_count, as_positive, as_times, as_vector
 from psas_control.engine.layout import Layout
 from psas_control.engine.tables import Knots
-from psas_control.model.checks import as_array, as_count, as_positive, as_times, as_vector
 
 MAX_SWITCHES = 5_000_000
 

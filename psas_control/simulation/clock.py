@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.engine.arrays import EPS, Array, BoolArray, IntArray
+from psas_control.base.arrays import EPS, Array, BoolArray, IntArray
 from psas_control.simulation.arguments import as_span
 
 MAX_SAMPLES, MAX_DELAY_SAMPLES = 10**9, 10**7

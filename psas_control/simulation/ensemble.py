@@ -12,19 +12,19 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.engine import loop
-from psas_control.engine.arrays import Array, BoolArray, IntArray
+from psas_control.base.arrays import Array, BoolArray, IntArray
+from psas_control.base.checks import as_count, as_matrix, frozen
+from psas_control.base.errors import warn
+from psas_control.base.progress import progress_bar
+from psas_control.base.report import Report, Section
+from psas_control.engine import advance as loop
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.history import Ending, Samples
 from psas_control.engine.readout import read_out
 from psas_control.engine.run import run
 from psas_control.engine.tables import Batch, Knots, new_arcs, new_cursor
-from psas_control.model.base import PiecewiseSystem
-from psas_control.model.checks import as_count, as_matrix, frozen
-from psas_control.model.errors import warn
-from psas_control.model.progress import progress_bar
-from psas_control.model.report import Report, Section
-from psas_control.model.system import as_system
+from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.model.systems.system import as_system
 from psas_control.simulation.arguments import (
     MAX_SWITCHES,
     as_inputs,
@@ -76,7 +76,7 @@ class EnsembleResponse(Report):
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw the outputs of the runs against time; see `ensemble_plot`."""
-        from psas_control.plotting.ensemble import ensemble_plot
+        from psas_control.plotting.signals.ensemble_plot import ensemble_plot
 
         return ensemble_plot(self, **kwargs)
 

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.engine.arrays import Array
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_count, as_vector
+from psas_control.base.errors import SimulationError, warn
+from psas_control.base.report import show
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.history import Ending, History
 from psas_control.engine.readout import mode_numbers, read_out
 from psas_control.engine.run import run
-from psas_control.model.base import PiecewiseSystem
-from psas_control.model.checks import as_count, as_vector
-from psas_control.model.errors import SimulationError, warn
-from psas_control.model.report import show
-from psas_control.model.system import SwitchingSystem, as_system
+from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.model.systems.system import SwitchingSystem, as_system
 from psas_control.simulation.arguments import (
     MAX_SWITCHES,
     as_initial_modes,

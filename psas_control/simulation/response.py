@@ -7,9 +7,9 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from psas_control.engine.arrays import Array, BoolArray, IntArray
-from psas_control.model.checks import frozen
-from psas_control.model.report import Report, Section
+from psas_control.base.arrays import Array, BoolArray, IntArray
+from psas_control.base.checks import frozen
+from psas_control.base.report import Report, Section
 
 
 class SwitchingResponse(Report, ct.TimeResponseData):
@@ -75,7 +75,7 @@ class SwitchingResponse(Report, ct.TimeResponseData):
 
     def plot(self, *args: Any, **kwargs: Any) -> ct.ControlPlot:
         """Draw the signals against time with the modes shaded; see `switching_response_plot`."""
-        from psas_control.plotting.response import switching_response_plot
+        from psas_control.plotting.signals.response_plot import switching_response_plot
 
         return switching_response_plot(self, *args, **kwargs)
 

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.engine.arrays import Array, IntArray
-from psas_control.model.checks import as_count, as_positive, as_vector
-from psas_control.model.controller import Controller, as_controller
-from psas_control.model.discrete import as_sample_time
-from psas_control.model.errors import SimulationError
-from psas_control.model.hold import Hold
-from psas_control.model.loop import loop_start, loop_state_labels
+from psas_control.base.arrays import Array, IntArray
+from psas_control.base.checks import as_count, as_positive, as_vector
+from psas_control.base.errors import SimulationError
+from psas_control.base.report import show
+from psas_control.digital.hold import Hold
+from psas_control.digital.law import HUGE, NO_MODE, Law, Loop, Trace, run
+from psas_control.model.closed_loop import loop_start, loop_state_labels
+from psas_control.model.controllers.controller import Controller, as_controller
+from psas_control.model.controllers.discrete import as_sample_time
 from psas_control.model.plant import Plant, PlantLike, as_plant
-from psas_control.model.report import show
-from psas_control.model.stepping import HUGE, NO_MODE, Law, Loop, Trace, run
 from psas_control.simulation.arguments import MAX_SWITCHES
 from psas_control.simulation.clock import Clock, clock_of, output_times
 from psas_control.simulation.response import SwitchingResponse

@@ -13,8 +13,8 @@ import loky
 import numpy as np
 import pandas as pd
 
-from psas_control.model.errors import warn
-from psas_control.model.progress import progress_bar
+from psas_control.base.errors import warn
+from psas_control.base.progress import progress_bar
 from psas_control.simulation.arguments import as_workers
 
 # Each worker has a core to itself, and small matrices gain nothing from threads.

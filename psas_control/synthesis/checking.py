@@ -7,17 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from psas_control.analysis.cycle import cycle_near
-from psas_control.analysis.proof.certify import certify
-from psas_control.engine.arrays import Array
-from psas_control.model.errors import InfeasibleError, NoLimitCycleError, warn
-from psas_control.model.loop import closed_loop
+from psas_control.base.arrays import Array
+from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
+from psas_control.cycles.cycle import cycle_near
+from psas_control.designs.design import Design, design_from
+from psas_control.designs.locked_cycles import with_locking_surfaces
+from psas_control.designs.specification import Specification
+from psas_control.model.closed_loop import closed_loop
 from psas_control.model.plant import Plant
-from psas_control.synthesis.design import Design, design_from
-from psas_control.synthesis.locking import with_locking_surfaces
-from psas_control.synthesis.oscillator import Oscillator
-from psas_control.synthesis.rounding import IllConditionedError
-from psas_control.synthesis.specification import Specification
+from psas_control.proof.certify import certify
+from psas_control.synthesis.gains.candidate import Oscillator
+from psas_control.synthesis.gains.rounding import IllConditionedError
 
 MOST_DISTORTION, MOST_SENSITIVITY = 1.0, 1e3
 MOST_WITH_RIVALS = 3

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from psas_control.analysis.continuation import continued
-from psas_control.analysis.cycle import LimitCycle
-from psas_control.analysis.find import find_limit_cycle
-from psas_control.engine.arrays import Array
-from psas_control.engine.linalg import balancing, homogeneous
-from psas_control.model.controller import SwitchingController
-from psas_control.model.errors import InfeasibleError, NoLimitCycleError, warn
-from psas_control.model.loop import plants_by_mode
-from psas_control.model.mode import Mode
+from psas_control.base.arrays import Array
+from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
+from psas_control.base.linalg import balancing, homogeneous
+from psas_control.base.report import show
+from psas_control.cycles.continuation import continued
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.search.find import find_limit_cycle
+from psas_control.designs.design import Design, design_from
+from psas_control.model.closed_loop import plants_by_mode
+from psas_control.model.controllers.controller import SwitchingController
 from psas_control.model.plant import Plant, PlantLike
-from psas_control.model.report import show
-from psas_control.model.system import SwitchingSystem, as_system
-from psas_control.synthesis.design import Design, design_from
-from psas_control.synthesis.margins import with_gain
+from psas_control.model.systems.mode import Mode
+from psas_control.model.systems.system import SwitchingSystem, as_system
+from psas_control.robustness.margins import with_gain
 
 MATCHED = 1e-10  # The residual, relative to the terms of its equation, that rounding explains.
 GAIN_ERROR, PERIOD_SHIFT = 1e-3, 0.05

@@ -6,20 +6,20 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from psas_control.model.checks import as_period
+from psas_control.base.checks import as_period
+from psas_control.designs.design import Design
+from psas_control.designs.specification import Specification, as_specification
 from psas_control.model.plant import Plant, PlantLike, as_plant
-from psas_control.synthesis.attempts import solved
 from psas_control.synthesis.checking import (
     checked_design,
     first_to_pass,
     warn_of_doubts,
     warn_of_slow_poles,
 )
-from psas_control.synthesis.design import Design
-from psas_control.synthesis.oscillator import Oscillator
-from psas_control.synthesis.poles import Poles, as_poles, check_fit
-from psas_control.synthesis.search import Search
-from psas_control.synthesis.specification import Specification, as_specification
+from psas_control.synthesis.gains.candidate import Oscillator
+from psas_control.synthesis.gains.pole_search import Search
+from psas_control.synthesis.gains.poles import Poles, as_poles, check_fit
+from psas_control.synthesis.strategies import solved
 
 
 def synthesize(

@@ -9,18 +9,18 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from psas_control.engine.arrays import Array
-from psas_control.model.checks import as_period
-from psas_control.model.errors import InfeasibleError
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_period
+from psas_control.base.errors import InfeasibleError
+from psas_control.base.report import Report, Section
+from psas_control.designs.design import Design
+from psas_control.designs.scaling import sine_input
+from psas_control.designs.specification import as_specification
 from psas_control.model.plant import Plant, PlantLike
-from psas_control.model.report import Report, Section
-from psas_control.synthesis.attempts import solved
 from psas_control.synthesis.checking import checked_design
-from psas_control.synthesis.design import Design
-from psas_control.synthesis.oscillator import Oscillator
-from psas_control.synthesis.scaling import sine_input
-from psas_control.synthesis.search import Search, pareto_front
-from psas_control.synthesis.specification import as_specification
+from psas_control.synthesis.gains.candidate import Oscillator
+from psas_control.synthesis.gains.pole_search import Search, pareto_front
+from psas_control.synthesis.strategies import solved
 from psas_control.synthesis.synthesize import as_designable
 
 SETTLED = 0.02
@@ -63,7 +63,7 @@ class EffortTradeoff(Report):
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw settling time and distortion against peak input; see `effort_tradeoff_plot`."""
-        from psas_control.plotting.tradeoff import effort_tradeoff_plot
+        from psas_control.plotting.studies.tradeoff_plot import effort_tradeoff_plot
 
         return effort_tradeoff_plot(self, **kwargs)
 

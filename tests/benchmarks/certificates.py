@@ -6,8 +6,8 @@ import control as ct
 import numpy as np
 
 import psas_control as psas
-from psas_control.analysis.proof.certify import _prove
-from tests.analysis.two_mode_systems import (
+from psas_control.proof.certify import _prove
+from tests.proof.two_mode_systems import (
     disguised,
     distance_at_end,
     observer_loop,

@@ -3,10 +3,10 @@
 import numpy as np
 
 import psas_control as psas
-from psas_control.analysis.delayed import DelayedLoop
-from psas_control.synthesis.margins import PADE_ORDERS
+from psas_control.robustness.delayed import DelayedLoop
+from psas_control.robustness.margins import PADE_ORDERS
 from tests.plants import FIVE_PLANTS
-from tests.synthesis.delayed_loop import half_period, late_growth, linear_margins
+from tests.robustness.delayed_loop import half_period, late_growth, linear_margins
 
 
 def main():

@@ -13,10 +13,10 @@ import numpy as np
 import scipy.sparse
 
 import psas_control as psas
-from psas_control.analysis.phase.entrainment import entrainment
-from psas_control.analysis.phase.kick import kick_response
-from psas_control.analysis.phase.on_cycle import wrapped
-from psas_control.networks.pattern import design_pattern
+from psas_control.networks.patterns.pattern import design_pattern
+from psas_control.phase.entrainment import entrainment
+from psas_control.phase.kick import kick_response
+from psas_control.phase.on_cycle import wrapped
 from tests import published
 from tests.networks.reference import diffusion, integrated, ring
 from tests.plants import FIVE_PLANTS, PAPER_PERIOD, PAPER_START, dc_motor, paper_system, spring

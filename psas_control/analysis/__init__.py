@@ -1,1 +1,0 @@
-"""Cycles, multipliers, certificates and phase response."""

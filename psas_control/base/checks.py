@@ -1,0 +1,175 @@
+"""Checks that turn users' arguments into private, read-only arrays and plain numbers."""
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from psas_control.base.arrays import Array
+
+AnyArray = TypeVar("AnyArray", bound=NDArray[Any])
+Labels: TypeAlias = Sequence[str] | str | int | None
+
+
+def frozen(array: AnyArray) -> AnyArray:
+    """Make an array that we own read-only, and return it."""
+    array.flags.writeable = False
+    return array
+
+
+def check_type(value: Any, name: str, kind: type, remedy: str) -> None:
+    """Refuse anything but an instance of `kind`, and say how to get one."""
+    if not isinstance(value, kind):
+        article = "an" if kind.__name__[0] in "AEIOU" else "a"
+        raise TypeError(
+            f"{name} must be {article} {kind.__name__}, received {type(value).__name__}; {remedy}"
+        )
+
+
+def as_array(value: ArrayLike, name: str) -> Array:
+    """Return a read-only copy of real, finite numbers of any shape."""
+    try:
+        given = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of unequal length; give a rectangular array") from None
+    if given.dtype.kind == "c":
+        if np.any(given.imag):
+            raise ValueError(f"{name} has complex entries; give real numbers")
+        given = given.real
+    try:
+        if value is None or given.dtype.kind in "USMm":
+            raise TypeError
+        array = np.array(given, dtype=float, order="C")
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be real numbers, received {value!r:.60}") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or infinity; give finite numbers")
+    return frozen(array)
+
+
+def as_vector(value: ArrayLike, name: str, size: int | None = None, *, fill: bool = False) -> Array:
+    """Accept a list, a row or a column. With `fill`, one number stands for every entry."""
+    array = as_array(value, name)
+    if fill and size is not None and array.ndim == 0:
+        return frozen(np.full(size, float(array)))
+    if array.size not in (0, max(array.shape, default=1)) or size not in (None, array.size):
+        wanted = "a vector" if size is None else f"a vector of length {size}"
+        raise ValueError(f"{name} must be {wanted}, received shape {array.shape}")
+    return array.reshape(-1)
+
+
+def as_matrix(
+    value: ArrayLike, name: str, rows: int | None = None, columns: int | None = None
+) -> Array:
+    """Accept a matrix, or a flat list where only one row or one column can be meant."""
+    array = as_array(value, name)
+    received = array.shape
+    if array.ndim < 2:
+        is_column = columns == 1 or (columns is None and rows == array.size)
+        array = array.reshape((-1, 1) if is_column else (1, -1))
+    if (
+        array.ndim > 2
+        or rows not in (None, array.shape[0])
+        or columns not in (None, array.shape[1])
+    ):
+        wanted = ", ".join("any" if size is None else str(size) for size in (rows, columns))
+        raise ValueError(f"{name} must have shape ({wanted}), received {received}")
+    return array
+
+
+def as_square(value: ArrayLike, name: str) -> Array:
+    """Accept a square matrix with at least one row."""
+    matrix = as_matrix(value, name)
+    if matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
+        raise ValueError(f"{name} must be a square matrix, received shape {matrix.shape}")
+    return matrix
+
+
+def as_number(value: ArrayLike, name: str) -> float:
+    """Accept one real, finite number."""
+    array = as_array(value, name)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number, received shape {array.shape}")
+    return float(array.item())
+
+
+def as_positive(value: ArrayLike, name: str, *, or_zero: bool = False) -> float:
+    """Accept one number above zero."""
+    number = as_number(value, name)
+    if number < 0 or (number == 0 and not or_zero):
+        wanted = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be {wanted}, received {number:g}")
+    return number
+
+
+def as_count(value: Any, name: str, least: int = 0, *, below: int | None = None) -> int:
+    """Accept a whole number, also when written as 1e6."""
+    try:
+        count = int(value) if isinstance(value, float) and value.is_integer() else value
+        count = operator.index(count)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, received {value!r:.60}") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, received {count}")
+    if below is not None and count >= below:
+        raise ValueError(f"{name} must be below {below}, received {count}")
+    return count
+
+
+def as_index(value: int | str, name: str, labels: Sequence[str]) -> int:
+    """Accept one of `labels`, by name or by position."""
+    if isinstance(value, str):
+        if value in labels:
+            return list(labels).index(value)
+    elif (index := as_count(value, name)) < len(labels):
+        return index
+    raise ValueError(
+        f"{name} must be one of {list(labels)} or an index below {len(labels)}, received {value!r}"
+    )
+
+
+def as_labels(labels: Any, kind: str, size: int) -> list[str] | int:
+    """Accept signal names as python-control does, and check that they fit and differ."""
+    if labels is None or (isinstance(labels, int) and labels == size):
+        return size
+    names: list[Any] = [labels] if isinstance(labels, str | int) else list(labels)
+    if (
+        not all(isinstance(name, str) for name in names)
+        or not len(names) == len(set(names)) == size
+    ):
+        raise ValueError(f"{kind} must be {size} distinct names, received {labels!r}")
+    return names
+
+
+def as_period(period: float | None, omega: float | None, frequency: float | None) -> float:
+    """Return the period from exactly one way of giving a rate."""
+    rates = {"period": period, "omega": omega, "frequency": frequency}
+    given = [(name, rate) for name, rate in rates.items() if rate is not None]
+    if len(given) != 1:
+        received = " and ".join(name for name, _ in given) or "none"
+        raise TypeError(
+            f"give exactly one of period=, omega= (rad/s) or frequency= (Hz), received {received}"
+        )
+    name, rate = given[0][0], as_positive(given[0][1], given[0][0])
+    return {"period": rate, "omega": 2 * math.pi / rate, "frequency": 1 / rate}[name]
+
+
+def as_times(timepts: ArrayLike) -> Array:
+    """Accept output times that increase."""
+    times = as_vector(timepts, "timepts")
+    if times.size < 2 or not (times[1:] > times[:-1]).all():
+        raise ValueError(
+            "timepts must be two or more times that increase strictly, or one final time"
+        )
+    return times
+
+
+def as_ranges(limits: ArrayLike) -> Array:
+    """Accept the limits of a plane, flat or in pairs, and return them as (axis, 2)."""
+    values = as_array(limits, "limits").ravel()
+    if len(values) != 4 or (values[::2] >= values[1::2]).any():
+        raise ValueError(f"limits must be [xmin, xmax, ymin, ymax], received {values.tolist()}")
+    return values.reshape(2, 2)

@@ -1,0 +1,75 @@
+"""Set-up numerics that do not depend on the units of the states."""
+
+import numpy as np
+import scipy.linalg
+
+from psas_control.base.arrays import Array
+
+
+def balancing(matrix: Array) -> Array:
+    """Return powers of two `s` for which ``matrix * s / s[:, None]`` has entries of like size.
+
+    LAPACK's balancing leaves a one-way coupling as small as the units made it, so a
+    least-squares fit of the logarithms comes first.
+    """
+    present = matrix != 0
+    logs = np.log2(np.abs(matrix), out=np.zeros(matrix.shape), where=present)
+    rate = power_rate(matrix)
+    excess = np.where(present, logs - (np.log2(rate) if rate else 0.0), 0.0)
+    links = present.astype(float) + present.T
+    laplacian = np.diag(links.sum(axis=1)) - links
+    exponents = np.linalg.lstsq(laplacian, excess.sum(axis=1) - excess.sum(axis=0))[0]
+    scales = np.exp2(np.round(exponents))
+    *_, refinement, _ = scipy.linalg.lapack.dgebal(rescaled(matrix, scales), scale=1, permute=0)
+    return scales * refinement
+
+
+def rescaled(matrix: Array, scales: Array) -> Array:
+    """Return the matrix for states measured in units of `scales`."""
+    return matrix * (scales / scales[:, None])
+
+
+def power_rate(A: Array) -> float:
+    """Return how fast the powers of `A` grow: at least its spectral radius, in any units."""
+    radius = spectral_radius(np.abs(A))
+    if radius == 0:
+        return 0.0
+    return radius * spectral_radius(np.abs(np.linalg.matrix_power(A / radius, 16))) ** (1 / 16)
+
+
+def spectral_radius(A: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(A)).max())
+
+
+def accurate_product(left: Array, right: Array) -> Array:
+    """Multiply matrices as if in twice the precision (Ogita, Rump and Oishi's Dot2)."""
+    total = np.zeros((len(left), right.shape[1]))
+    error = np.zeros_like(total)
+    for column, row in zip(left.T[:, :, None], right, strict=True):
+        (a, a_low), (b, b_low) = _halves(column), _halves(row)
+        product = column * row
+        error += ((a * b - product) + a * b_low + a_low * b) + a_low * b_low
+        new_total = total + product
+        taken = new_total - total
+        error += (total - (new_total - taken)) + (product - taken)
+        total = new_total
+    return total + error
+
+
+def _halves(values: Array) -> tuple[Array, Array]:
+    spread = values * (2**27 + 1)
+    high = spread - (spread - values)
+    return high, values - high
+
+
+def reachable(matrix: Array) -> Array:
+    """Mark the entries that a function of the matrix can have, so that exact zeros stay exact."""
+    pattern = (matrix != 0) + np.eye(len(matrix))
+    for _ in range(len(matrix).bit_length()):
+        pattern = np.sign(pattern @ pattern)
+    return pattern
+
+
+def homogeneous(rows: Array) -> Array:
+    """Return the square matrix that moves ``[x, 1]`` under the field ``[A, b]``."""
+    return np.vstack([rows, np.zeros(rows.shape[1])])

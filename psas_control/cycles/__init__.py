@@ -1,0 +1,1 @@
+"""Periodic orbits: one solver, multipliers and continuation."""

@@ -1,0 +1,62 @@
+"""The amplitudes of the paper's Definition 4."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import frozen
+from psas_control.base.report import Report, Section
+from psas_control.cycles.extremes import arc_extremes
+from psas_control.engine.history import Samples
+
+if TYPE_CHECKING:
+    from psas_control.cycles.cycle import LimitCycle
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Amplitudes(Report):
+    """The Euclidean distance A(t) of a cycle's state from the mean of its switch states.
+
+    Call it with times to get A(t).
+
+    Attributes
+    ----------
+    center : ndarray, (state,)
+    min, max : ndarray, (arc,)
+        The extremes on each arc, ends included. On a two-mode cycle arc i is mode i.
+    min_times, max_times : ndarray, (arc,)
+        When they occur, counted from the start of the arc.
+    """
+
+    center: Array
+    min: Array
+    max: Array
+    min_times: Array
+    max_times: Array
+    _cycle: LimitCycle = field()
+
+    def __call__(self, t: ArrayLike) -> Array:
+        return np.linalg.norm(self._cycle.states(t) - self.center[:, None], axis=0)
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        columns = self.min, self.min_times, self.max, self.max_times
+        rows = list(zip(self._cycle._arc_names, *columns, strict=True))
+        header = ("mode", "min", "time into arc", "max", "time into arc")
+        title = "Amplitudes: the state's distance from the center (for outputs, see output_range)"
+        return title, [Section([("center", self.center)]), Section(rows, header)]
+
+
+def amplitudes_of(cycle: LimitCycle) -> Amplitudes:
+    center = cycle.switch_states.mean(axis=0)
+
+    def distance(samples: Samples) -> Array:
+        return np.linalg.norm(samples.states - center, axis=1)[None]
+
+    extremes = [arc_extremes(cycle._orbit, arc, distance) for arc in range(len(cycle.dwell_times))]
+    values, ages = frozen(np.array(extremes)[:, :, 0].transpose(1, 2, 0))
+    return Amplitudes(frozen(center), values[0], values[1], ages[0], ages[1], cycle)

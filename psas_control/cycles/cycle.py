@@ -1,0 +1,186 @@
+"""A limit cycle, as users see it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array, BoolArray, ComplexArray
+from psas_control.base.checks import as_vector, frozen
+from psas_control.base.report import Report, Section
+from psas_control.cycles import floquet
+from psas_control.cycles.amplitudes import Amplitudes, amplitudes_of
+from psas_control.cycles.extremes import arc_extremes
+from psas_control.cycles.orbit import Orbit, chain_of_modes, confirmed
+from psas_control.engine.history import Samples
+from psas_control.engine.readout import Signals, read_out
+from psas_control.model.systems.system import SwitchingSystem
+
+MOST_OUTPUTS_SHOWN = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LimitCycle(Report):
+    """An isolated periodic orbit, made of arcs that each lie in one mode.
+
+    Time zero is the start of the first arc, chosen so that `mode_sequence` sorts first.
+    """
+
+    _orbit: Orbit
+
+    @property
+    def system(self) -> Any:
+        """The `SwitchingSystem` or `Network` that has this cycle."""
+        return self._orbit.system
+
+    @property
+    def period(self) -> float:
+        """The least period."""
+        return self._orbit.period
+
+    @property
+    def omega(self) -> float:
+        """The angular frequency, in radians per unit of time."""
+        return 2 * math.pi / self.period
+
+    @property
+    def frequency(self) -> float:
+        """Cycles per unit of time."""
+        return 1 / self.period
+
+    @cached_property
+    def mode_sequence(self) -> tuple[Any, ...]:
+        """Each arc's mode; sliding has the number after the last mode's. Tuples for a network."""
+        modes = np.minimum(self._orbit.codes, self._nmodes).tolist()
+        is_single = isinstance(self.system, SwitchingSystem)
+        return tuple(each[0] if is_single else tuple(each) for each in modes)
+
+    @property
+    def sliding(self) -> BoolArray:
+        """Whether each arc slides."""
+        return np.array([np.any(np.greater_equal(c, self._nmodes)) for c in self._orbit.codes])
+
+    @property
+    def dwell_times(self) -> Array:
+        """How long each arc lasts."""
+        return frozen(self._orbit.dwells.view())
+
+    @property
+    def switch_times(self) -> Array:
+        """When each arc starts."""
+        return np.append(0, self._orbit.dwells[:-1].cumsum())
+
+    @property
+    def switch_states(self) -> Array:
+        """Where each arc starts, (arc, state)."""
+        return frozen(self._orbit.starts.view())
+
+    @cached_property
+    def multipliers(self) -> Array | ComplexArray:
+        """The Floquet multipliers without the trivial 1, largest first."""
+        return frozen(floquet.multipliers(self._orbit))
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether nearby runs converge to the cycle. `certify` speaks of distant ones."""
+        return bool((np.abs(self.multipliers) < 1 - 1e-12).all())
+
+    @cached_property
+    def amplitudes(self) -> Amplitudes:
+        """The state's amplitudes by the paper's Definition 4. For an output, see `output_range`."""
+        return amplitudes_of(self)
+
+    @property
+    def output_range(self) -> Array:
+        """The least and greatest value of each output, (output, 2)."""
+        return self._ranges[: self.system.noutputs]
+
+    @property
+    def control_range(self) -> Array:
+        """The least and greatest value of each plant input, (input, 2)."""
+        return self._ranges[self.system.noutputs :]
+
+    def states(self, t: ArrayLike) -> Array:
+        """Return the states at any times, (state, time)."""
+        return self._signals(t).states
+
+    def outputs(self, t: ArrayLike) -> Array:
+        """Return the outputs at any times, (output, time)."""
+        return self._signals(t).outputs
+
+    def controls(self, t: ArrayLike) -> Array:
+        """Return the plant's inputs at any times, (input, time). Only a closed loop has any."""
+        return self._signals(t).controls
+
+    def plot(self, **kwargs: Any) -> ct.ControlPlot:
+        """Draw the phase portrait around the cycle; see `phase_portrait_plot`."""
+        from psas_control.plotting.portraits.portrait_plot import phase_portrait_plot
+
+        return phase_portrait_plot(self, **kwargs)
+
+    @property
+    def _nmodes(self) -> list[int]:
+        return [part.nmodes for part in self.system._catalogue.layout.parts]
+
+    @property
+    def _arc_names(self) -> list[Any]:
+        return [
+            "sliding" if slides and isinstance(mode, int) else mode
+            for mode, slides in zip(self.mode_sequence, self.sliding, strict=True)
+        ]
+
+    def _signals(self, t: ArrayLike) -> Signals:
+        phases, starts = as_vector(t, "t") % self.period, self.switch_times
+        order = np.argsort(phases)
+        groups = np.split(order, np.searchsorted(phases[order], starts[1:]))
+        states = np.empty((len(phases), self.system.nstates))
+        slots = np.empty((len(self._nmodes), len(phases)), dtype=np.int64)
+        for arc, at in enumerate(groups):
+            if len(at):
+                states[at], slots[:, at] = self._orbit.sample(arc, phases[at] - starts[arc])
+        return read_out(self.system._catalogue, Samples(states, slots))
+
+    @cached_property
+    def _ranges(self) -> Array:
+        def signals(samples: Samples) -> Array:
+            read = read_out(self.system._catalogue, samples)
+            return np.vstack([read.outputs, read.controls])
+
+        arcs = np.flatnonzero(self.dwell_times).tolist()
+        values = np.array([arc_extremes(self._orbit, arc, signals).values for arc in arcs])
+        return frozen(np.column_stack([values[..., 0].min(axis=0), values[..., 1].max(axis=0)]))
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        summary = [
+            ("period", self.period),
+            ("omega", self.omega),
+            ("multipliers", self.multipliers),
+        ]
+        arcs = list(zip(self._arc_names, self.dwell_times, self.switch_states, strict=True))
+        outputs: list[tuple[Any, ...]] = [
+            (label, low, high, (high - low) / 2)
+            for label, (low, high) in zip(self.system.output_labels, self.output_range, strict=True)
+        ]
+        return f"LimitCycle, {'stable' if self.is_stable else 'not stable'}", [
+            Section(list(summary)),
+            Section(outputs[:MOST_OUTPUTS_SHOWN], ("output", "least", "greatest", "amplitude")),
+            Section(arcs, ("mode", "dwell time", "starts at"), "Arcs"),
+        ]
+
+
+def cycle_near(
+    system: SwitchingSystem, modes: ArrayLike, switch_states: ArrayLike, dwell_times: ArrayLike
+) -> LimitCycle | None:
+    """Return the crossing cycle near a guess, solved and checked; None if there is none."""
+    return isolated_cycle(chain_of_modes(system, modes, switch_states, dwell_times))
+
+
+def isolated_cycle(guess: Orbit) -> LimitCycle | None:
+    orbit = confirmed(guess)
+    return LimitCycle(orbit) if orbit is not None and floquet.is_isolated(orbit) else None

@@ -1,0 +1,47 @@
+"""How a small displacement from a periodic orbit evolves."""
+
+import numpy as np
+import scipy.linalg
+
+from psas_control.base.arrays import Array, ComplexArray
+from psas_control.cycles.orbit import Orbit, neutral_band, return_matrix
+from psas_control.engine.tolerances import TINY
+
+
+def multipliers(orbit: Orbit) -> Array | ComplexArray:
+    """Return the Floquet multipliers without the trivial 1, largest first; real if all are."""
+    nstates = orbit.starts.shape[1]
+    if nstates == 2 and len(orbit.codes[0]) == 1:
+        return np.array([_planar_multiplier(orbit)])
+    # Projecting on each section in turn gives the product of flows and saltation matrices, with
+    # the direction of the flow taken out before it can swamp a small multiplier.
+    section = scipy.linalg.null_space(orbit.exits[-1:, :-1] * orbit.scales)
+    values = np.linalg.eigvals(section.T @ return_matrix(orbit, orbit.scales) @ section)
+    if (np.abs(values.imag) <= 1e-10 * np.abs(values)).all():  # Repeated real ones split.
+        values = values.real
+    # Symmetry makes moduli equal, and rounding should not decide their order.
+    moduli = np.round(np.log(np.abs(values) + TINY), 8)
+    return values[np.lexsort((values.imag, -values.real, -moduli))]
+
+
+def is_isolated(orbit: Orbit) -> bool:
+    """Say whether no multiplier is 1 within rounding, as one is on a continuum of orbits."""
+    gap = np.abs(multipliers(orbit) - 1).min(initial=1)
+    offset = (np.abs(orbit.starts) / orbit.scales).max()  # An orbit far from zero has fewer digits.
+    return bool(gap > 0.05 or gap > neutral_band(orbit) + 1e-14 * offset * len(orbit.dwells))
+
+
+def _planar_multiplier(orbit: Orbit) -> float:
+    """Liouville's formula keeps its relative accuracy down to 1e-300. Sliding forgets all."""
+    if any(cell.regimes[0].slide is not None for cell in orbit.cells):
+        return 0.0
+    growth, jumps = 0.0, 1.0
+    for arc, (cell, dwell) in enumerate(zip(orbit.cells, orbit.dwells, strict=True)):
+        following = (arc + 1) % len(orbit.dwells)
+        state, normal = orbit.starts[following], orbit.exits[arc, :-1]
+        growth += np.trace(cell.field[:, :2]) * dwell
+        jumps *= float(
+            normal @ orbit.cells[following].velocity(state) / (normal @ cell.velocity(state))
+        )
+    with np.errstate(over="ignore"):
+        return float(np.exp(growth) * jumps)

@@ -1,0 +1,1 @@
+"""Finding the cycles and other attractors of a system."""

@@ -1,0 +1,163 @@
+"""Which attractor each of many starts reaches."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from psas_control.base.arrays import Array, BoolArray, IntArray
+from psas_control.base.checks import frozen
+from psas_control.base.report import Report, Section, show
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.extremes import resolving_ages
+from psas_control.cycles.search.fate import Fate, Kind, fate_of, slowest_time
+from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.model.systems.system import as_system
+from psas_control.simulation.arguments import as_workers
+from psas_control.simulation.ensemble import as_starts, run_ensemble
+
+DIVERGES, UNDECIDED = -1, -2
+ROUNDS, PROBES_PER_ROUND, PROBE_SWITCHES = 6, 6, 2**14
+NEAR, FAR = 2e-3, 1e9  # Relative to the size of a cycle, or to the spread of the starts.
+MOST_SWITCHES = 20_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Basins(Report):
+    """What became of each start, as seen in simulation.
+
+    Attributes
+    ----------
+    initial_states : ndarray, (run, state)
+    attractors : tuple
+        Each is a `LimitCycle`, or the state at which runs settle.
+    labels : ndarray of int, (run,)
+        An index into `attractors`; -1 for a run that diverges, and -2 for one that stopped or
+        had reached no attractor.
+    """
+
+    system: PiecewiseSystem
+    initial_states: Array
+    attractors: tuple[LimitCycle | Array, ...]
+    labels: IntArray
+
+    def plot(self, **kwargs: Any) -> ct.ControlPlot:
+        """Draw the starts in the colour of their attractor; see `basins_plot`."""
+        from psas_control.plotting.portraits.basins_plot import basins_plot
+
+        return basins_plot(self, **kwargs)
+
+    def _names(self) -> dict[int, str]:
+        names = {
+            label: f"cycle of period {each.period:.4g}"
+            if isinstance(each, LimitCycle)
+            else f"rest at {show([float(f'{value:.3g}') for value in each])}"
+            for label, each in enumerate(self.attractors)
+        }
+        names |= {DIVERGES: "diverges", UNDECIDED: "undecided"}
+        return {label: name for label, name in names.items() if label in self.labels}
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        rows = [
+            (label, np.sum(self.labels == label), name) for label, name in self._names().items()
+        ]
+        return f"Basins of {self.system.name}", [Section(list(rows), ("label", "starts", "fate"))]
+
+
+def find_basins(
+    sys: PiecewiseSystem,
+    initial_states: ArrayLike,
+    *,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Basins:
+    """Sort starts by the attractor that they reach.
+
+    A few starts are followed one by one to discover attractors. All are then simulated on all
+    cores, for longer and longer, until they end on one. This is evidence, and no proof.
+
+    Parameters
+    ----------
+    sys : SwitchingSystem or Network
+    initial_states : array_like, (run, state)
+        For a picture, a grid in two of the states.
+    workers, progress : optional
+        As in `ensemble_response`.
+
+    Returns
+    -------
+    Basins
+    """
+    system, workers = as_system(sys), as_workers(workers)
+    starts = as_starts(initial_states, system)
+    spread = np.ptp(starts, axis=0)
+    spread = np.where(spread > 0, spread, spread.max() or np.abs(starts).max() or 1.0)
+    labels, attractors = np.full(len(starts), UNDECIDED), _Attractors(spread)
+    pending = np.random.default_rng(0).permutation(len(starts))
+    for doubling in range(ROUNDS):
+        for index in pending[:PROBES_PER_ROUND]:
+            labels[index] = attractors.label(fate_of(system, starts[index], None, PROBE_SWITCHES))
+        if not len(pending := pending[PROBES_PER_ROUND:]):
+            break
+        times = np.array([0, 8 * 4**doubling * attractors.time_scale(system)])
+        runs = run_ensemble(
+            system,
+            times,
+            np.zeros(system.ninputs),
+            starts[pending],
+            MOST_SWITCHES,
+            workers,
+            progress,
+        )
+        ends = runs.final_states
+        labels[pending[[run for run, why in runs.reasons.items() if "diverges" in why]]] = DIVERGES
+        labels[pending[(np.abs(ends - starts[pending]) > FAR * spread).any(axis=1)]] = DIVERGES
+        for label in range(len(attractors.found)):
+            labels[pending[attractors.holds(label, ends)]] = label
+        pending = pending[(labels[pending] == UNDECIDED) & runs.success]
+    return Basins(system, starts, tuple(attractors.found), frozen(labels))
+
+
+class _Attractors:
+    """The attractors seen so far, each as a cloud of points in units of its own size."""
+
+    def __init__(self, spread: Array) -> None:
+        self.found: list[LimitCycle | Array] = []
+        self._spread, self._clouds = spread, list[tuple[KDTree, Array]]()
+
+    def label(self, fate: Fate) -> int:
+        if fate.cycle is None and fate.kind is not Kind.SETTLES:
+            return DIVERGES if fate.kind is Kind.DIVERGES else UNDECIDED
+        if fate.cycle is not None and not fate.cycle.is_stable:
+            return UNDECIDED
+        point = fate.state if fate.cycle is None else fate.cycle.switch_states[0]
+        for label in range(len(self.found)):
+            if self.holds(label, point[None])[0]:
+                return label
+        if fate.cycle is None:
+            point = np.where(np.abs(point) > 1e-9 * self._spread, point, 0.0)
+            points, scales = point[None], self._spread / 10
+        else:
+            orbit = fate.cycle._orbit
+            arcs = np.flatnonzero(orbit.dwells).tolist()
+            points = np.vstack(
+                [orbit.sample(k, resolving_ages(orbit, k, 4000)).states for k in arcs]
+            )
+            scales = orbit.scales
+        self.found.append(fate.cycle or frozen(point))
+        self._clouds.append((KDTree(points / scales), scales))
+        return len(self.found) - 1
+
+    def holds(self, label: int, states: Array) -> BoolArray:
+        cloud, scales = self._clouds[label]
+        points = np.clip(np.nan_to_num(states / scales, nan=1e100), -1e100, 1e100)
+        return cloud.query(points, p=np.inf, distance_upper_bound=NEAR)[0] < np.inf
+
+    def time_scale(self, system: PiecewiseSystem) -> float:
+        periods = [each.period for each in self.found if isinstance(each, LimitCycle)]
+        return max(periods, default=0.0) or slowest_time(system)

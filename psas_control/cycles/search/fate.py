@@ -1,0 +1,236 @@
+"""What becomes of a run: a limit cycle, or the reason why not."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.base.report import show
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.floquet import is_isolated
+from psas_control.cycles.search.recurrence import near_returns, orbit_near, run_extent, run_scales
+from psas_control.engine.history import Ending, History
+from psas_control.engine.run import run
+from psas_control.engine.tolerances import ZERO_POLE
+from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.simulation.exact import stop_reason
+
+FIRST_SWITCHES, MOST_SWITCHES = 16, 2**18
+MOST_PAUSES = 8
+ARRIVED = 1e-3  # A run this near a stable cycle, relative to the cycle's size, has reached it.
+
+
+class Kind(enum.Enum):
+    CYCLE = enum.auto()
+    SETTLES = enum.auto()
+    DIVERGES = enum.auto()
+    CONTINUUM = enum.auto()
+    CHAOTIC = enum.auto()
+    STOPS = enum.auto()
+    UNDECIDED = enum.auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Fate:
+    """`reason` is a clause about "the run", and `state` is where the run was last seen."""
+
+    kind: Kind
+    reason: str
+    state: Array
+    cycle: LimitCycle | None = None
+
+
+def fate_of(
+    system: PiecewiseSystem,
+    state: Array,
+    codes: Sequence[int | None] | None = None,
+    most_switches: int = MOST_SWITCHES,
+) -> Fate:
+    """Run in ever longer rounds, and after each try to close the last stretch into a cycle."""
+    catalogue, horizon = system._catalogue, long_time(system)
+    nparts = len(catalogue.layout.parts)
+    switches, size, first_extent = FIRST_SWITCHES, None, None
+    while True:
+        history = run(
+            catalogue, state, horizon, codes,
+            max_switches=switches * nparts, max_pauses=MOST_PAUSES, size=size,
+        )  # fmt: skip
+        if (
+            history.ending is Ending.FINISHED
+            and horizon < (wait := _time_to_a_guard(history)) < 1e60
+        ):
+            horizon = 1e4 * wait
+            continue
+        if history.ending is not Ending.SWITCH_LIMIT:
+            return _after_last_switch(history)
+        is_last = 4 * switches * _cost_of_switch(history) > most_switches
+        on_start = _cycle_at_start(system, history) if first_extent is None else None
+        if fate := on_start or _cycle_at_end(system, history, is_last):
+            return fate
+        if first_extent is None:
+            first_extent = run_scales(history, 0, history.end_time)
+        if fate := _trend(history, first_extent, is_last):
+            return fate
+        if is_last:
+            return _wandering(history)
+        state, codes, switches = history.end_state, catalogue.codes(history.end_slots), 4 * switches
+        size = _last_extent(history)
+
+
+def long_time(system: PiecewiseSystem) -> float:
+    """Return a time beyond which nothing new is to be expected of any one mode."""
+    return 1e10 * slowest_time(system, default=1e20)
+
+
+def slowest_time(system: PiecewiseSystem, default: float = 1.0) -> float:
+    """Return the longest time constant of any mode, or `default` if all poles are zero."""
+    parts = {id(part): part for part in system._catalogue.layout.parts}.values()
+    slowest = np.inf
+    for field in (field for part in parts for field in part.fields):
+        speeds = np.abs(np.linalg.eigvals(field[:, : len(field)]))
+        slowest = speeds[speeds > ZERO_POLE * speeds.max()].min(initial=slowest)
+    return float(1 / slowest) if slowest < np.inf else default
+
+
+def _time_to_a_guard(history: History) -> float:
+    """Return when a steady drift, which no pole tells of, would have taken the run to a switch."""
+    cell = history.catalogue.cell(tuple(history.catalogue.codes(history.end_slots)))
+    times = history.end_time * np.array([0.5, 0.75, 1])
+    points = np.column_stack([history.sample(times).states, np.ones(3)])
+    values, sizes = points @ cell.guards.T, np.abs(points[-1]) @ np.abs(cell.guards.T)
+    early, late = np.diff(values, axis=0)
+    is_steady = (late > 1e-9 * sizes) & (late > early / 2)
+    waits = 1 - values[-1, is_steady] / (4 * late[is_steady])
+    return float(history.end_time * waits.min(initial=np.inf))
+
+
+def _cost_of_switch(history: History) -> float:
+    """Weigh a round by its work, so that the search for a cycle takes about as long everywhere."""
+    nparts = len(history.first_slots)
+    if history.curves:
+        return 1024
+    slides = (history.arcs.entered >= history.catalogue.nmodes).any()
+    return nparts**1.5 * (64 if slides and nparts > 1 else 1)
+
+
+def _cycle_at_start(system: PiecewiseSystem, history: History) -> Fate | None:
+    """A start on a cycle asks for that cycle, even if rounding would carry the run off it."""
+    switches = np.flatnonzero(history.arcs.entered >= 0)
+    repeats = np.flatnonzero(history.arcs.entered[switches] == history.arcs.entered[switches[0]])
+    for last in repeats[1:3] if len(history.first_slots) == 1 else []:
+        for guess in near_returns(system, history, last, within=1e-6):
+            orbit = orbit_near(guess)
+            if orbit and is_isolated(orbit) and orbit.distance_to(guess.starts[0]) < 1e-6:
+                return Fate(Kind.CYCLE, "starts on a cycle", orbit.starts[0], LimitCycle(orbit))
+    return None
+
+
+def _cycle_at_end(system: PiecewiseSystem, history: History, is_last: bool) -> Fate | None:
+    for guess in near_returns(system, history, len(history.arcs.time), within=0.1):
+        orbit = orbit_near(guess)
+        if orbit is None:
+            continue
+        distance = orbit.distance_to(guess.starts[0])
+        if not is_isolated(orbit):
+            if distance > ARRIVED:
+                continue
+            reason = (
+                f"lies on a continuum of closed orbits (this one has period {orbit.period:.9g} "
+                "and a multiplier of 1), none of which is isolated"
+            )
+            return Fate(Kind.CONTINUUM, reason, history.end_state)
+        cycle = LimitCycle(orbit)
+        if cycle.is_stable and (distance <= ARRIVED or (is_last and _approaches(history, cycle))):
+            return Fate(Kind.CYCLE, "reaches a cycle", history.end_state, cycle)
+    return None
+
+
+def _approaches(history: History, cycle: LimitCycle) -> bool:
+    """Say whether a run that is too slow to arrive is nonetheless closing in, round after round."""
+    states = history.arcs.state[history.switches]
+    rounds = states[:: len(cycle.dwell_times)]
+    distances = [cycle._orbit.distance_to(state) for state in rounds[:: len(rounds) // 8 + 1]]
+    return len(distances) > 2 and bool((np.diff(distances) < 0).all())
+
+
+def _last_extent(history: History) -> Array:
+    times = history.arcs.time
+    return run_extent(
+        history, times[-min(len(times), 8 * len(history.first_slots))], history.end_time
+    )
+
+
+def _trend(history: History, first_extent: Array, is_last: bool) -> Fate | None:
+    """Recognise a run that keeps switching while it shrinks to a point or grows without bound."""
+    state, times = history.end_state, history.arcs.time
+    growth = (_last_extent(history) / first_extent).max()
+    sizes = np.ones(2)
+    if is_last:
+        ends = times[np.linspace(0, len(times) - 1, 7).astype(int)]
+        extents = [run_extent(history, *ends[k : k + 2]) for k in range(6)]
+        sizes = (np.array(extents) / first_extent).max(axis=1)
+    if growth < 1e-40 or ((np.diff(sizes) < 0).all() and sizes[-1] < 0.8 * sizes[0]):
+        reason = f"settles, switching ever closer around x = {show(state)}"
+        return Fate(Kind.SETTLES, reason, state)
+    if growth > 1e40 or ((np.diff(sizes) > 0).all() and sizes[-1] > 1.25 * sizes[0]):
+        return Fate(Kind.DIVERGES, "diverges, in swings that keep growing", state)
+    return None
+
+
+def _after_last_switch(history: History) -> Fate:
+    state = history.end_state
+    if history.ending is Ending.DIVERGED:
+        return Fate(Kind.DIVERGES, "diverges", state)
+    if history.ending is Ending.PILED_UP:
+        reason = f"settles at x = {show(state)} in switches that pile up (Zeno behaviour)"
+        return Fate(Kind.SETTLES, reason, state)
+    if history.ending not in (Ending.FINISHED, Ending.WORK_LIMIT):
+        return Fate(Kind.STOPS, f"stops: {stop_reason(history)}", state)
+    start = history.arcs.time[history.switches].max(initial=0.0)
+    span = history.end_time - start
+    early, late = (run_extent(history, start + a * span, start + 2 * a * span) for a in (0.1, 0.5))
+    whole = run_extent(history, 0, history.end_time) + np.abs(state)
+    is_moving = late > 1e-5 * whole
+    growth = (late[is_moving] / np.maximum(early[is_moving], 1e-300)).max(initial=0.0)
+    cell = history.catalogue.cell(tuple(history.catalogue.codes(history.end_slots)))
+    poles = np.linalg.eigvals(cell.jacobian(state))
+    if growth > 2:
+        return Fate(Kind.DIVERGES, "diverges: it stops switching and drifts away", state)
+    if growth > 0.5 and (np.abs(poles.real) < 1e-12 * np.abs(poles.imag)).any():
+        reason = "lies on a continuum of closed orbits of one undamped mode, and never switches"
+        return Fate(Kind.CONTINUUM, reason, state)
+    if growth > 0.5 and poles.real.max() > 0:
+        return Fate(Kind.UNDECIDED, "is still growing very slowly within one mode", state)
+    shown = np.where(np.abs(state) > 1e-12 * whole, state, 0.0)
+    return Fate(Kind.SETTLES, f"settles at an equilibrium near x = {show(shown)}", state)
+
+
+def _wandering(history: History) -> Fate:
+    """Tell chaos from slower things by whether a run from a nudged start parts company."""
+    arcs, catalogue = history.arcs, history.catalogue
+    scales = run_scales(history, 0, history.end_time)
+    count = min(len(arcs.time) - 1, 2000)
+    first = int(arcs.dwell[: count // 8 + 1].argmax())
+    start = arcs.time[first] + arcs.dwell[first] / 2
+    times = np.linspace(start, arcs.time[count], 200)
+    states, codes = history.sample(times).states, history.codes_during(np.array([first]))[0]
+    nudged = history.sample(times[:1] + 1e-3 * arcs.dwell[first]).states[0]
+    nudged = (
+        states[0] + 1e-7 * (nudged - states[0]) + 1e-10 * scales * (arcs.state[first] != states[0])
+    )
+    twin = run(catalogue, nudged, times[-1] - start, codes, max_switches=4 * count)
+    reached = times - start <= twin.end_time
+    parting = np.abs((twin.sample(times[reached] - start).states - states[reached]) / scales).max()
+    if parting > 1e-2:
+        return Fate(
+            Kind.CHAOTIC, "is chaotic: it stays bounded, and nearby runs part", history.end_state
+        )
+    reason = (
+        f"has not closed after {len(arcs.time)} switches: it is quasi-periodic, has a very long "
+        "period, or drifts very slowly"
+    )
+    return Fate(Kind.UNDECIDED, reason, history.end_state)

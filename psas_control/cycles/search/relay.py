@@ -1,0 +1,75 @@
+"""The symmetric two-switch cycles of a relay loop, from the half-period equation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+
+from psas_control.base.arrays import Array
+from psas_control.base.linalg import homogeneous, rescaled
+from psas_control.base.roots import all_roots
+from psas_control.cycles.orbit import Orbit, chain_of_modes, confirmed, state_units
+from psas_control.engine.tolerances import ZERO_POLE
+from psas_control.model.systems.system import SwitchingSystem
+
+POINTS_PER_DECADE, POINTS_PER_RADIAN, MOST_POINTS = 40, 3, 20_000
+
+
+def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
+    """Yield the orbits on which half a period reflects the state through the loop's centre.
+
+    Nothing is yielded unless the modes share their `A` and there is such a centre. A root of the
+    equation is no orbit if its arc meets the surface early, so each is checked.
+    """
+    first, second = system.modes
+    if not np.array_equal(first.A, second.A):
+        return
+    units = state_units([system._catalogue.cell((mode,)) for mode in (0, 1)])
+    A, guards = rescaled(first.A, units), np.vstack(system._partition.guards) * np.append(units, 1)
+    guards /= np.linalg.norm(guards[0, :-1])
+    rate = np.abs(A).max() or 1.0
+    rest = np.column_stack([A, (first.b + second.b) / 2 / units]) / rate
+    conditions = np.vstack([rest, (guards[0] - guards[1]) / 2])
+    center = np.linalg.lstsq(conditions[:, :-1], -conditions[:, -1])[0]
+    push = (first.b - second.b) / 2 / units
+    misfit = np.abs(conditions @ np.append(center, 1)).max()
+    if misfit > 1e-9 * (np.abs(center).max() + np.abs(push).max() / rate):
+        return
+    generator = homogeneous(np.column_stack([A, push]))
+    normal, hysteresis = guards[0, :-1], -guards[:, -1].mean()
+
+    def starts(half_periods: Array) -> tuple[Array, Array]:
+        """Return the states that each half period reflects, and their distance from the switch."""
+        flows = scipy.linalg.expm(generator * half_periods[:, None, None])
+        reflections = flows[:, :-1, :-1] + np.eye(len(A))
+        signs = np.linalg.slogdet(reflections)[0]  # Takes the poles out of the changes of sign.
+        reflections[signs == 0] = np.eye(len(A))
+        states = -np.linalg.solve(reflections, flows[:, :-1, -1:])[..., 0]
+        misses = states @ normal + hysteresis
+        noise = 1e-12 * (np.abs(states).max(axis=1) + hysteresis)
+        return states, np.where(np.abs(misses) > noise, signs * misses, 0.0)
+
+    grid = _half_periods(A, rate, hysteresis / (np.abs(push).max() or 1))
+    for half in all_roots(lambda t: starts(np.array([t]))[1][0], grid, starts(grid)[1]):
+        state = starts(np.array([half]))[0][0]
+        points = units * (center + np.array([state, -state]))
+        if orbit := confirmed(chain_of_modes(system, (0, 1), points, (half, half))):
+            yield orbit
+
+
+def _half_periods(A: Array, rate: float, band_time: float) -> Array:
+    """Span every time scale of the loop, and resolve each pole's ringing while it lasts."""
+    poles = np.linalg.eigvals(A)
+    speeds = np.abs(poles)
+    times = [1 / rate, band_time or 1 / rate, *(1 / speeds[speeds > ZERO_POLE * rate])]
+    shortest, longest = 1e-4 * min(times), 1e4 * max(times)
+    if poles.real.max() > 0:
+        longest = min(longest, 30 / poles.real.max())
+    grids = [np.geomspace(shortest, longest, int(POINTS_PER_DECADE * np.log10(longest / shortest)))]
+    for pole in poles[poles.imag > 0]:
+        span = min(longest, 30 / abs(pole.real) if pole.real else np.inf, 100 * max(times))
+        count = int(min(span * pole.imag * POINTS_PER_RADIAN, MOST_POINTS))
+        grids.append(np.arange(1, count + 1) / (pole.imag * POINTS_PER_RADIAN))
+    return np.unique(np.concatenate(grids))

@@ -1,0 +1,56 @@
+"""Starts spread over the places and scales at which a system has something to show."""
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.cycles.orbit import state_units
+from psas_control.engine.catalogue import Catalogue
+from psas_control.engine.layout import Layout, Part
+from psas_control.model.systems.piecewise import PiecewiseSystem
+
+RADII = np.array([1, 0.1, 10, 0.3, 3, 0.01, 100, 1e-4, 1e4])
+
+
+def varied_starts(system: PiecewiseSystem, count: int) -> Array:
+    """Return the same (start, state) array on every call, the likeliest scales first."""
+    rng = np.random.default_rng(0)
+    parts = system._catalogue.layout.parts
+    return np.hstack([_part_starts(part, count, rng) for part in parts])
+
+
+def _part_starts(part: Part, count: int, rng: np.random.Generator) -> Array:
+    catalogue = Catalogue(Layout([part]))
+    cells = [catalogue.cell((mode,)) for mode in range(part.nmodes)]
+    units = state_units(cells)
+    # In these units least squares is meaningful: the point nearest to all faces, and each
+    # mode's equilibrium or slowest point.
+    faces = np.vstack(part.guards) * np.append(units, 1)
+    faces /= np.linalg.norm(faces[:, :-1], axis=1, keepdims=True)
+    center = _least_squares(faces, np.zeros(len(units)))
+    fields = [cell.field * np.append(units, 1) / units[:, None] for cell in cells]
+    rests = np.array([_least_squares(field, center) for field in fields])
+    if len(faces) and np.linalg.matrix_rank(faces[:, :-1]) < len(units):
+        center = _least_squares(faces, rests.mean(axis=0))
+    reaches = np.append(
+        np.linalg.norm(rests - center, axis=1), np.abs(faces @ np.append(center, 1))
+    )
+    is_pushed = any(field[:, -1].any() for field in fields)  # Then one unit is a natural size.
+    reaches = reaches[reaches > 1e-9 * max(reaches.max(), np.abs(center).max(), is_pushed)]
+    radii = rng.choice(reaches if len(reaches) else [1.0], count) * np.resize(RADII, count)
+    points = units * (center + radii[:, None] * rng.standard_normal((count, len(units))))
+    return np.array([_inside(part, point, units) for point in points])
+
+
+def _least_squares(rows: Array, near: Array) -> Array:
+    return near - np.linalg.lstsq(rows[:, :-1], rows @ np.append(near, 1), rcond=1e-12)[0]
+
+
+def _inside(part: Part, point: Array, units: Array) -> Array:
+    """Reflect a point that lies in no region towards the first."""
+    for _ in range(20):
+        values = [guards @ np.append(point, 1) for guards in part.guards]
+        if any((each <= 0).all() for each in values):
+            break
+        normal = part.guards[0][values[0].argmax(), :-1] * units
+        point = point - 1.3 * values[0].max() * units * normal / (normal @ normal)
+    return point

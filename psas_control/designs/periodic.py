@@ -1,0 +1,109 @@
+"""The periodic response of a loop whose modes alternate on a timetable."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+from numpy.linalg import matrix_power
+
+from psas_control.base.arrays import Array
+
+STEP = 0.01  # In radians of the fastest pole that is still alive. Errors go as its fourth power.
+LIFETIME = 25  # In time constants.
+MOST_POINTS, MOST_SAMPLES = 2**16, 2**13
+
+
+def waveform(fields: Array, readouts: Array, dwells: Array, step: float) -> tuple[Array, Array]:
+    """Return where the loop should cross into each of two modes, and each signal's range.
+
+    Everything is homogeneous: in mode i, ``[x, 1]`` moves at ``fields[i] @ [x, 1]``, and the
+    signals are ``readouts[i] @ [x, 1]``. With a `step`, the fields are in delta form.
+    """
+    fields, basis = triangular(fields)
+    readouts = readouts @ basis
+    if step:
+        counts = [round(dwell / step) for dwell in dwells]
+        crossings, values = _sampled(np.eye(len(basis)) + step * fields, readouts, counts)
+    else:
+        crossings, values = _continuous(fields, readouts, dwells)
+    together = np.hstack(values)
+    return crossings @ basis.T, np.column_stack([together.min(axis=1), together.max(axis=1)])
+
+
+def triangular(matrices: Array) -> tuple[Array, Array]:
+    """Return homogeneous matrices in the Schur basis of the first, and that basis.
+
+    Powers of a matrix with large gains lose many digits, unless it is triangular.
+    """
+    basis, A = np.eye(matrices.shape[1]), matrices[0, :-1, :-1]
+    triangle, basis[:-1, :-1] = scipy.linalg.schur(A)
+    changes = matrices.copy()
+    changes[:, :-1, :-1] -= A
+    matrices = basis.T @ changes @ basis
+    matrices[:, :-1, :-1] += triangle
+    return matrices, basis
+
+
+def _continuous(fields: Array, readouts: Array, dwells: Array) -> tuple[Array, list[Array]]:
+    starts = periodic_starts(scipy.linalg.expm(fields * dwells[:, None, None]))
+    return starts, [
+        _values_and_peaks(rows @ states, step * (rows @ field) @ states)
+        for field, rows, start, dwell in zip(fields, readouts, starts, dwells, strict=True)
+        for step, states in _grids(field, start, dwell)
+    ]
+
+
+def _sampled(maps: Array, readouts: Array, counts: list[int]) -> tuple[Array, list[Array]]:
+    """Cross half a sample before each switch, which is furthest from moving it by a sample."""
+    starts = periodic_starts(np.array(list(map(matrix_power, maps, counts))))
+    crossings, values = [], []
+    for each, rows, start, count in zip(maps, readouts, starts, counts, strict=True):
+        stride, last = count // MOST_SAMPLES + 1, matrix_power(each, count - 1) @ start
+        samples = _orbit(matrix_power(each, stride), start, count // stride)
+        values.append(rows @ np.column_stack([samples, last]))
+        crossings.append((last + each @ last) / 2)
+    return np.array(crossings[::-1]), values
+
+
+def periodic_starts(flows: Array) -> Array:
+    """Return where each of two arcs starts, as ``[x, 1]``, from their affine flows."""
+    lap = flows[1] @ flows[0]
+    start = np.append(np.linalg.solve(np.eye(len(lap) - 1) - lap[:-1, :-1], lap[:-1, -1]), 1)
+    return np.array([start, flows[0] @ start])
+
+
+def _orbit(flow: Array, start: Array, count: int) -> Array:
+    """Return ``flow**k @ start`` for k below `count`, (state, k)."""
+    states = start[:, None]
+    while states.shape[1] < count:
+        states, flow = np.hstack([states, flow @ states[:, : count - states.shape[1]]]), flow @ flow
+    return states
+
+
+def _grids(field: Array, start: Array, dwell: float) -> Iterator[tuple[float, Array]]:
+    """Cover an arc with even grids, finer at its start, where fast poles have not died out."""
+    poles = np.linalg.eigvals(field[:-1, :-1])
+    lives = LIFETIME / np.maximum(-poles.real, LIFETIME / dwell)
+    begun, state = 0.0, start
+    while begun < dwell * (1 - 1e-12):
+        alive = lives > begun * (1 + 1e-12)
+        end = dwell if not alive.any() else min(dwell, 2 * lives[alive].min())
+        rate = np.abs(poles[alive]).max(initial=1 / dwell)
+        count = min(int((end - begun) * rate / STEP) + 16, MOST_POINTS)
+        step = (end - begun) / count
+        states = _orbit(scipy.linalg.expm(field * step), state, count + 1)
+        yield step, states
+        begun, state = end, states[:, -1]
+
+
+def _values_and_peaks(values: Array, slopes: Array) -> Array:
+    """Replace the grid value before each turning point by the peak of the cubic through it."""
+    rows, at = np.nonzero(np.signbit(slopes[:, :-1]) != np.signbit(slopes[:, 1:]))
+    before, after = slopes[rows, at], slopes[rows, at + 1]
+    rise = values[rows, at + 1] - values[rows, at]
+    s = np.divide(before, before - after, out=np.zeros(len(at)), where=before != after)
+    peaks = values.copy()
+    peaks[rows, at] += s * (rise + (1 - s) * ((1 - s) * (before - rise) - s * (after - rise)))
+    return np.hstack([values, peaks])

@@ -1,0 +1,120 @@
+"""What a controller achieves through a zero-order hold."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.base.errors import NoLimitCycleError, SimulationError
+from psas_control.base.linalg import balancing, homogeneous, rescaled
+from psas_control.designs.locked_cycles import locks_near
+from psas_control.designs.metrics import Figures, distortion
+from psas_control.designs.specification import Specification
+from psas_control.digital.hold import Hold
+from psas_control.model.controllers.controller import SwitchingController
+from psas_control.model.plant import Plant
+from psas_control.simulation.response import SwitchingResponse
+from psas_control.simulation.sampled import sampled_response
+
+# Along the line through the two equilibria. Unlike distances arrive in unlike phases.
+START_SHARES = (0.49, 0.0, 1.3, -2.1, 7.0, -19.0, 53.0, -170.0)
+FINE = 2000  # With more samples than this in a period, fewer and shorter runs will do.
+TIME_CONSTANTS, MOST_SETTLING_SAMPLES = 20, 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class SampledLoop:
+    """The steady oscillations reached from several starts, as seen at the samples.
+
+    Attributes
+    ----------
+    runs
+        The first starts on the locked cycle that is nearest to the specification.
+    rival
+        The run that is furthest from the specification, if it is another oscillation that fails it.
+    amplitude_between
+        The first run's amplitude when the output between the samples is counted too.
+    is_bounded
+        Whether it is proved that no run diverges: with one gain for both modes the loop is a
+        stable linear system, and the switching only picks between two bounded inputs.
+    """
+
+    runs: tuple[Figures, ...]
+    rival: Figures | None
+    amplitude_between: float
+    is_bounded: bool
+
+
+def sampled_loop(plant: Plant, controller: Any, wanted: Specification) -> SampledLoop:
+    """Run the digital loop until it is steady, and measure it."""
+    assert wanted.dt is not None
+    flow, push = Hold(plant.A, plant.B).matrices(wanted.dt)
+    maps = np.concatenate([flow + push @ controller.K, push @ controller.d[..., None]], axis=2)
+    radius = np.abs(np.linalg.eigvals(maps[..., :-1])).max()
+    if not radius < 1:
+        raise NoLimitCycleError(f"sampled at dt = {wanted.dt:g}, these gains are unstable")
+    period = wanted.period / wanted.dt
+    settling = TIME_CONSTANTS / -math.log(max(radius, 1e-9))
+    patience = max(MOST_SETTLING_SAMPLES, 20 * period)
+    times = wanted.dt * _measured_samples(period, min(settling, patience))
+    locked, distant = _starts(maps, controller, wanted)
+    # A run that has not settled would pass for a rival.
+    starts = locked if locked and settling > patience else locked + distant
+    one_period = np.append(0, times[1] + np.linspace(0, wanted.period * 1.05, 2 * FINE))
+    try:
+        responses = [sampled_response(plant, controller, times, x, dt=wanted.dt) for x in starts]
+        between = sampled_response(plant, controller, one_period, starts[0], dt=wanted.dt)
+    except SimulationError as error:
+        raise NoLimitCycleError(f"in the sampled loop, {error}") from None
+    runs = [_measured(response, wanted.output) for response in responses]
+    rivals = [run for run in runs if runs[0].meets(wanted) and not run.meets(wanted)]
+    rival = max(rivals, key=lambda run: max(run.errors(wanted).values()), default=None)
+    is_bounded = isinstance(controller, SwitchingController) and np.array_equal(*controller.K)
+    amplitude = float(np.ptp(between.y[wanted.output, 1:]) / 2)
+    return SampledLoop(tuple(runs), rival, amplitude, is_bounded)
+
+
+def _measured_samples(period: float, settling: float) -> Array:
+    """Return sample 0, and then those of some periods after the loop has settled."""
+    first = math.ceil(settling + (10 if period < FINE else 1) * period)
+    window = np.clip(2 * FINE, 3 * period, 40 * period)
+    return np.append(0, np.arange(first, first + window, math.ceil(period / (10 * FINE))))
+
+
+def _starts(maps: Array, controller: Any, wanted: Specification) -> tuple[list[Array], list[Array]]:
+    """Return a state on each locked cycle, whose basin may be small, and some far from any."""
+    maps = np.array(list(map(homogeneous, maps)))
+    maps[:, -1, -1] = 1
+    units = balancing(np.abs(maps).max(axis=0))
+    locks = locks_near(rescaled(maps, units), np.array(wanted.sample_counts))
+    scales, (normal, level) = units[:-1] / units[-1], controller.surface
+    locked = scales * locks.after[locks.clearances(normal * scales, level) > 0, 0]
+    ends = np.linalg.solve(np.eye(len(scales)) - maps[:, :-1, :-1], maps[:, :-1, -1:])[..., 0]
+    shares = START_SHARES if sum(wanted.sample_counts) < FINE else START_SHARES[:1]
+    distant = ends[0] + np.outer(shares, ends[1] - ends[0])
+    # An observer's estimate follows the plant's state, and starts right.
+    copies = 2 if controller.nstates else 1
+    return list(np.tile(locked, copies)), list(np.tile(distant, copies))
+
+
+def _measured(response: SwitchingResponse, output: int) -> Figures:
+    """Measure over the whole periods that lie after the second output time."""
+    is_late = response.switch_times >= response.t[1]
+    times, modes = response.switch_times[is_late], response.switch_modes[is_late]
+    entries = np.flatnonzero(modes == 0)
+    if len(entries) < 2:
+        raise NoLimitCycleError("the sampled loop stops switching")
+    times = times[entries[0] : entries[-1] + 1]
+    span = times[-1] - times[0]
+    period, duty = span / (len(entries) - 1), np.diff(times)[::2].sum() / span
+    half_step = (response.t[2] - response.t[1]) / 2
+    inside = (response.t > times[0] - half_step) & (response.t < times[-1] - half_step)
+    signals = np.vstack([response.y[output], response.controls])[:, inside]
+    ranges = np.column_stack([signals.min(axis=1), signals.max(axis=1)])
+    phases = 2 * np.pi * response.t[inside] / period
+    harmonics = distortion(signals[0], phases, np.full(len(phases), 1 / len(phases)))
+    return Figures(float(period), float(duty), ranges, harmonics)

@@ -1,0 +1,91 @@
+"""A plant in units in which its numbers are near 1, and the part of it that the input moves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import slycot
+
+from psas_control.base.arrays import Array, BoolArray, ComplexArray
+from psas_control.base.linalg import balancing, homogeneous, rescaled, spectral_radius
+from psas_control.designs.specification import Specification
+from psas_control.model.plant import Plant
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledPlant:
+    """``x' = A x + B u`` and one output ``y = c x + D u``, with a wanted period of 2π.
+
+    The user's states and inputs are these times `state_units` and `input_units`. The output
+    keeps its unit. Effort is the plain size of the scaled inputs. `c` leaves out the states to
+    which no path leads from an input, and `whole_c` does not.
+    """
+
+    A: Array
+    B: Array
+    c: Array
+    whole_c: Array
+    D: Array
+    omega: float
+    state_units: Array
+    input_units: Array
+
+
+def scaled_plant(plant: Plant, output: int, omega: float, input_units: Array) -> ScaledPlant:
+    """Measure time in 1/ω, and each state by how far the inputs can move it."""
+    A, B = plant.A / omega, plant.B * input_units / omega
+    rough = balancing(homogeneous(np.column_stack([np.abs(A) + np.eye(len(A)), np.abs(B).sum(1)])))
+    units = rough[:-1] / rough[-1]
+    is_wired = _wired(A, B)
+    units = units * _reach(rescaled(A, units), B / units[:, None], is_wired)
+    c, D = plant.C[output] * units, plant.D[output] * input_units
+    A, B = rescaled(A, units), B / units[:, None]
+    return ScaledPlant(A, B, c * is_wired, c, D, omega, units, input_units)
+
+
+def resolvents(A: Array) -> ComplexArray:
+    """Return ``(s - A)⁻¹`` at points that span the plant's rates, weighted as in a Gramian."""
+    # A power of two keeps the points the same where rounding changes the poles.
+    top = np.ceil(np.log2(max(spectral_radius(A), 1.0)) + 0.7)
+    points = np.exp2(np.linspace(-1.1, top, max(len(A), 4))) * np.exp(1.2j)
+    weights = np.sqrt(np.abs(points))[:, None, None]
+    return weights * np.linalg.inv(points[:, None, None] * np.eye(len(A)) - A)
+
+
+def _wired(A: Array, B: Array) -> BoolArray:
+    """Say to which states a path leads from an input. The others are zero on any cycle."""
+    is_wired = np.count_nonzero(B, axis=1) > 0
+    for _ in A:
+        is_wired = is_wired | A[:, is_wired].any(axis=1)
+    return np.asarray(is_wired)
+
+
+def _reach(A: Array, B: Array, is_wired: BoolArray) -> Array:
+    """Return each state's response, as a power of two, and as if no terms cancelled."""
+    sizes = np.sqrt(((np.abs(resolvents(A)) @ np.abs(B)) ** 2).sum(axis=(0, 2)))
+    sizes[~is_wired] = sizes[is_wired].min() if is_wired.any() else 1.0
+    return np.exp2(np.round(np.log2(sizes)))
+
+
+def controllable_split(A: Array, B: Array, tolerance: float) -> tuple[Array, Array]:
+    """Return orthonormal bases of the controllable subspace and of its complement."""
+    strengths = np.linalg.norm(B, axis=0)
+    if not strengths.any():
+        return np.zeros((len(A), 0)), np.eye(len(A))
+    B = B[:, strengths > 0] / strengths[strengths > 0]
+    _, _, order, _, _, basis, _ = slycot.ab01nd(*B.shape, A.copy(), B, jobz="I", tol=tolerance)
+    if order == len(A):
+        basis = np.eye(order)
+    return basis[:, :order], basis[:, order:]
+
+
+def sine_input(plant: Plant, wanted: Specification) -> float:
+    """Return the peak that a pure sine takes, with every input at that peak in its best phase."""
+    scaled = scaled_plant(plant, wanted.output, wanted.omega, np.ones(plant.ninputs))
+    try:
+        states = np.linalg.solve(1j * np.eye(len(scaled.A)) - scaled.A, scaled.B)
+    except np.linalg.LinAlgError:  # An undamped resonance at this very frequency.
+        return 0.0
+    with np.errstate(divide="ignore"):  # At a zero of the plant, no sine will do.
+        return float(wanted.amplitude / np.abs(scaled.c @ states + scaled.D).sum())

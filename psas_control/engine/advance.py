@@ -1,0 +1,127 @@
+"""The compiled run loop: flow to a guard, cross it, log the arc, and again."""
+
+from typing import Any
+
+from psas_control.base.arrays import Array
+from psas_control.engine.flow.dense import DenseFlows, leave_dense, trace_dense
+from psas_control.engine.flow.sparse import SparseFlows, leave_sparse, trace_sparse
+from psas_control.engine.jit import by_table, entry, inlined
+from psas_control.engine.switching.crossing import cross, place
+from psas_control.engine.tables import (
+    REACHED,
+    UNLISTED,
+    WORK_PER_CALL,
+    Arcs,
+    Batch,
+    Cursor,
+    Knots,
+    Regimes,
+    Trace,
+)
+
+Flows = DenseFlows | SparseFlows
+leave = by_table({DenseFlows: leave_dense, SparseFlows: leave_sparse})
+trace = by_table({DenseFlows: trace_dense, SparseFlows: trace_sparse})
+
+# Why the loop returned.
+FINISHED, RESUMABLE, NEEDS_PYTHON = 0, 1, 2
+
+
+@entry
+def advance(
+    flows: Flows, regimes: Regimes, cursor: Cursor, knots: Knots, arcs: Arcs
+) -> tuple[int, int]:
+    """Run until the log is full or something unusual ends an arc. Return why, and the count."""
+    clock, z = cursor.clock[0], cursor.z
+    clock.work = 0
+    for k in range(len(arcs.time)):
+        arcs.time[k], arcs.time_error[k], arcs.entered[k] = (
+            clock.time,
+            clock.time_error,
+            clock.entered,
+        )
+        for i in range(len(z)):
+            arcs.state[k, i] = z[i]
+        horizon = max((knots.times[clock.knot] - clock.time) - clock.time_error, 0.0)
+        dwell, guard = leave(flows, regimes, cursor, horizon)
+        arcs.dwell[k], arcs.guard[k], clock.entered = dwell, guard, -1
+        if guard == REACHED:
+            clock.time, clock.time_error = knots.times[clock.knot], 0.0
+            clock.knot += 1
+            if clock.knot == len(knots.times):
+                return FINISHED, k + 1
+            for i in range(knots.values.shape[1]):
+                z[regimes.first_state[-1] + i] = knots.values[clock.knot, i]
+        else:
+            _add_time(clock, dwell)
+            clock.entered = cross(regimes, cursor, guard) if guard >= 0 else -1
+            if clock.entered < 0:
+                return NEEDS_PYTHON, k + 1
+            cursor.slots[regimes.slots[clock.entered].part] = clock.entered
+        if clock.work > WORK_PER_CALL:
+            return RESUMABLE, k + 1
+    return RESUMABLE, len(arcs.time)
+
+
+@entry
+def sample(
+    flows: Flows, regimes: Regimes, cursor: Cursor, arcs: Arcs, count: int, times: Array, out: Trace
+) -> None:
+    """Replay `count` arcs from the cursor's slots, and write the run at each rising time."""
+    first = 0
+    for k in range(count):
+        if arcs.entered[k] >= 0:
+            cursor.slots[regimes.slots[arcs.entered[k]].part] = arcs.entered[k]
+        last = first
+        while last < len(times) and (k + 1 == count or times[last] < arcs.time[k + 1]):
+            for part in range(len(cursor.slots)):
+                out.slots[last, part] = cursor.slots[part]
+            last += 1
+        if last > first:
+            for i in range(len(cursor.z)):
+                out.states[first, i] = cursor.z[i] = arcs.state[k, i]
+            first += times[first] == arcs.time[k]
+        if last > first and arcs.guard[k] != UNLISTED:
+            arc = (arcs.time[k], arcs.time_error[k], arcs.dwell[k])
+            trace(flows, regimes, cursor, arc, times[first:last], out.states[first:last])
+        if last == len(times):
+            return
+        first = last
+
+
+@entry
+def run_plain(
+    flows: Flows, regimes: Regimes, cursor: Cursor, knots: Knots, arcs: Arcs, batch: Batch
+) -> None:
+    """Run and sample each start, without Python. A count of -1 marks one that needs it."""
+    clock = cursor.clock[0]
+    for run in range(len(batch.starts)):
+        clock.time = clock.time_error = clock.step = 0.0
+        clock.knot, clock.entered, batch.counts[run] = 0, -1, -1
+        for row in range(len(cursor.watches)):
+            watch = cursor.watches[row]
+            watch.contact, watch.slack, watch.last_dwell = 0, 0.0, 0.0
+        for i in range(len(cursor.z)):
+            cursor.z[i], cursor.size[i] = batch.starts[run, i], abs(batch.starts[run, i])
+        out, is_placed = Trace(batch.states[run], batch.slots[run]), True
+        for part in range(len(cursor.slots)):
+            out.slots[0, part] = cursor.slots[part] = place(regimes, cursor, part)
+            is_placed &= cursor.slots[part] >= 0
+        if not is_placed:
+            continue
+        outcome, count = advance(flows, regimes, cursor, knots, arcs)
+        if outcome == FINISHED:
+            for part in range(len(cursor.slots)):
+                cursor.slots[part] = out.slots[0, part]
+            sample(flows, regimes, cursor, arcs, count, batch.times, out)
+            batch.counts[run] = count - len(knots.times)
+
+
+@inlined
+def _add_time(clock: Any, dwell: float) -> None:
+    """Compensated summation: a million switches must not cost six digits."""
+    total = clock.time + dwell
+    taken = total - clock.time
+    error = (clock.time - (total - taken)) + (dwell - taken) + clock.time_error
+    clock.time = total + error
+    clock.time_error = error - (clock.time - total)

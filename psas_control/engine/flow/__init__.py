@@ -1,0 +1,1 @@
+"""Following one regime to its first guard."""

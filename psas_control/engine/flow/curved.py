@@ -1,0 +1,169 @@
+"""Sliding whose field is not affine, the one motion that is integrated rather than solved."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy.integrate import LSODA, OdeSolution, OdeSolver, Radau, solve_ivp
+from scipy.optimize import brentq
+
+from psas_control.base.arrays import EPS, Array
+from psas_control.base.linalg import spectral_radius
+from psas_control.engine.tables import DIVERGED, LABOURED, PAUSED, REACHED
+from psas_control.engine.tolerances import TINY, ZERO_POLE
+
+if TYPE_CHECKING:
+    from psas_control.engine.cell import Cell
+
+# For each step, relative to each state's size. In a stiff mode the rounding of the field itself
+# exceeds the first figure, and the tolerance follows it up to the second.
+TOLERANCE, STIFF_TOLERANCE = 1e-13, 1e-7
+MOST_STEPS = 600
+LOOKS_PER_STEP = np.linspace(0, 1, 9)
+LARGEST = 1e140  # The field is a ratio of products of states, which overflow beyond this.
+
+
+class CurvedArc(NamedTuple):
+    """`guard` counts the cell's guards, and `path` maps times since the start to (state, time)."""
+
+    dwell: float
+    guard: int
+    end: Array
+    size: Array
+    path: Callable[[Array], Array]
+
+
+def follow_curve(cell: Cell, z: Array, size: Array, horizon: float) -> CurvedArc:
+    """Integrate until a guard rises through zero."""
+    size = _expected_size(cell, z, size, horizon)
+    noise = 100 * TOLERANCE * (np.abs(cell.guards) @ np.append(size, 1))
+    times = [0.0]
+    pieces: list[Callable[..., Array]] = []
+
+    def path(ages: Array | float) -> Array:
+        if not pieces:
+            return np.multiply.outer(z, np.ones(np.shape(ages)))
+        return OdeSolution(times, pieces)(np.minimum(ages, times[-1]))
+
+    def ended(time: float, guard: int, blur: float = 1.0) -> CurvedArc:
+        end = path(time)
+        return CurvedArc(time, guard, end, blur * (size + np.abs(end)), path)
+
+    for solver in itertools.islice(_steps(cell, z, size, horizon), MOST_STEPS):
+        if not np.abs(solver.y).max() < LARGEST:
+            return ended(times[-1], DIVERGED)
+        times.append(solver.t)
+        pieces.append(solver.dense_output())
+        if crossing := _first_crossing(cell.guards, noise, times, pieces):
+            return ended(*crossing)
+        if len(pieces) % 8 == 0 and _is_at_rest(cell, solver.y, path(solver.t / 2), size):
+            return ended(horizon, REACHED)
+    if times[-1] == horizon:
+        return ended(horizon, REACHED)
+    if len(pieces) == MOST_STEPS:
+        return ended(times[-1], LABOURED if isinstance(solver, Radau) else PAUSED)
+    # The steps have shrunk to nothing, as they do where both fields become tangent at once.
+    nearness = cell.guards @ np.append(path(times[-1]), 1) / np.maximum(noise, TINY)
+    return ended(times[-1], int(nearness.argmax()), blur=1e4)
+
+
+def _is_at_rest(cell: Cell, z: Array, earlier: Array, size: Array) -> bool:
+    """Say whether nothing but rounding has moved the state lately, or moves it now."""
+    rounding = 32 * EPS * (np.abs(cell.field[:, :-1]) + np.abs(cell.jacobian(z))) @ size
+    is_still = np.abs(cell.velocity(z)) <= rounding + 32 * EPS * np.abs(cell.field[:, -1])
+    return bool((is_still & (np.abs(z - earlier) <= 100 * TOLERANCE * size)).all())
+
+
+def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSolver]:
+    """Yield the solver after each step. LSODA is quick, and Radau copes with a noisy field."""
+    rate = spectral_radius(np.abs(cell.field[:, :-1]) + np.abs(cell.jacobian(z)))
+    speeds = np.abs(np.linalg.eigvals([cell.field[:, :-1], cell.jacobian(z)]))
+    stiffness = rate / speeds[speeds > 100 * ZERO_POLE * rate].min(initial=rate or 1.0)
+    loosest = float(np.clip(100 * EPS * stiffness, TOLERANCE, STIFF_TOLERANCE))
+
+    def solver_from(
+        method: Any, time: float, state: Array, tolerance: float, **options: Any
+    ) -> Any:
+        options |= {"rtol": tolerance, "atol": tolerance * size / 100}
+        options["jac"] = lambda t, state: cell.jacobian(state)
+        return method(lambda t, state: cell.velocity(state), time, state, horizon, **options)
+
+    solver, tolerance, landmark = solver_from(LSODA, 0.0, z, TOLERANCE), TOLERANCE, z
+    for count in itertools.count(1):
+        before = solver.t
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            solver.step()
+        has_moved = solver.status != "failed" and solver.t > before * (1 + 4 * EPS)
+        if solver.t > before and (has_moved or solver.status == "finished"):
+            yield solver
+        is_quick, is_crawling = isinstance(solver, LSODA), not has_moved
+        if solver.status == "finished" or not (has_moved or is_quick):
+            return
+        if count % 40 == 0:  # LSODA may not notice stiffness, and noise may hold Radau back.
+            is_crawling |= (np.abs(solver.y - landmark) < 1e-2 * size).all() and loosest > tolerance
+            landmark = solver.y
+        step = solver.t - before
+        rounding = min(1e3 * EPS * rate * step, loosest)
+        if rounding > 100 * tolerance or is_crawling:
+            tolerance = max(rounding, min(100 * tolerance, loosest))
+            first = min(step, horizon - solver.t) if has_moved else None
+            solver = solver_from(Radau, solver.t, solver.y, tolerance, first_step=first)
+            solver.newton_tol = 0.03  # By default it asks for less than a stiff field's rounding.
+
+
+def _first_crossing(
+    guards: Array, noise: Array, times: list[float], pieces: list[Callable[..., Array]]
+) -> tuple[float, int] | None:
+    """Look along the last step for a guard above the noise, and go back to where it was zero."""
+    looks = times[-2] + LOOKS_PER_STEP * (times[-1] - times[-2])
+    values = guards[:, :-1] @ pieces[-1](looks) + guards[:, -1:]
+    above = values > noise[:, None]
+    if not above.any():
+        return None
+    look, path, crossings = above.any(axis=0).argmax(), OdeSolution(times, pieces), []
+    for guard in np.flatnonzero(above[:, look]):
+
+        def value(t: float, row: Array = guards[guard]) -> float:
+            return row[:-1] @ path(t) + row[-1]
+
+        earlier = (t for t in [*looks[:look][::-1], *times[-2::-1]] if value(t) < 0)
+        low, high = next(earlier, None), looks[look]
+        is_bracketed = low is not None and value(high) > 0
+        root = high if not is_bracketed else brentq(value, low, high, xtol=EPS * high, rtol=4 * EPS)
+        crossings.append((root, int(guard)))
+    return min(crossings)
+
+
+def _expected_size(cell: Cell, z: Array, size: Array, horizon: float) -> Array:
+    """Estimate how large each state gets, so that one which starts at zero has a tolerance."""
+    J, velocity = cell.jacobian(z), cell.velocity(z)
+    rate = spectral_radius(np.abs(cell.field[:, :-1]) + np.abs(J))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        approach = np.abs((cell.guards @ np.append(z, 1)) / (cell.guards[:, :-1] @ velocity))
+    time = min(
+        horizon, 1 / rate if rate else np.inf, approach[approach < np.inf].max(initial=0) or np.inf
+    )
+    size = np.maximum(size, np.abs(z)) + np.abs(velocity) * time
+    size = np.where(size > 0, size, np.abs(J) @ size * time)
+    return np.where(size > 0, size, size.max() or 1.0)
+
+
+def curved_flow(cell: Cell, z: Array, time: float) -> tuple[Array, Array]:
+    """Return the state after `time`, and its derivative with respect to the start."""
+    n, size = len(z), _expected_size(cell, z, np.abs(z), abs(time))
+
+    def variational(t: float, joined: Array) -> Array:
+        state, sensitivity = joined[:n], joined[n:].reshape(n, n)
+        return np.append(cell.velocity(state), cell.jacobian(state) @ sensitivity)
+
+    sizes = np.append(size, np.outer(size, 1 / size))
+    start = np.append(z, np.eye(n))
+    solution = solve_ivp(
+        variational, (0, time), start, "LSODA", rtol=TOLERANCE, atol=TOLERANCE * sizes
+    )
+    end = solution.y[:, -1] if solution.success else np.full_like(start, np.nan)
+    return end[:n], end[n:].reshape(n, n)

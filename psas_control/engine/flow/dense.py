@@ -1,0 +1,237 @@
+"""Stepping through cells whose Taylor series are tabulated: any single system, however stiff.
+
+Over a step each guard is a polynomial to rounding error, so its first root can be isolated.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psas_control.base.arrays import EPS, Array, IntArray
+from psas_control.engine.cell import Cell
+from psas_control.engine.flow.planar import PLANE, basis, leave_plane, offsets, plane_constants
+from psas_control.engine.flow.polynomial import NO_ROOT, first_crossing, sum_terms
+from psas_control.engine.jit import compiled, inlined
+from psas_control.engine.tables import (
+    DIVERGED,
+    PAUSED,
+    REACHED,
+    UNLISTED,
+    WORK_PER_CALL,
+    Cursor,
+    Regimes,
+    evaluate,
+)
+from psas_control.engine.tolerances import HUGE
+
+STAGE = np.dtype(
+    [("step", float), ("reach", float), ("next_after", float), ("order", np.int64)], align=True
+)
+
+
+class DenseFlows(NamedTuple):
+    """The cells met so far. For a single part, a cell's number is its slot."""
+
+    keys: IntArray  # (cell, part): the slots that make up each cell.
+    planes: Any  # PLANE, for each cell.
+    first_stage: IntArray
+    stages: Any  # STAGE
+    fields: Array  # (stage, state, state + 1)
+    projectors: Array  # (stage, state, state + 1)
+    strides: Array  # (stage, state, state): a whole step's change of state, from the velocity.
+    series: Array  # (stage, state or guard, state, order): its polynomial, from the velocity.
+
+
+def dense_flows(keys: Sequence[tuple[int, ...]], cells: Sequence[Cell]) -> DenseFlows:
+    staged = [(cell, stage) for cell in cells for stage in cell.stages]
+    n, most_guards = len(cells[0].field), max(len(cell.guards) for cell in cells)
+    most_terms = max(len(stage.series.terms) for _, stage in staged)
+    table = np.zeros((len(staged), n + most_guards, n, most_terms + 3))  # Read four at a time.
+    records = []
+    for index, (cell, stage) in enumerate(staged):
+        series = stage.series
+        terms = np.hstack([series.terms, cell.guards[:, :-1] @ series.terms]).transpose(1, 2, 0)
+        table[index, : len(terms), :, : len(series.terms)] = terms
+        next_after = math.inf if stage is cell.stages[-1] else staged[index + 1][1].earliest
+        records.append((series.step, series.reach, next_after, len(series.terms)))
+    return DenseFlows(
+        keys=np.array(keys),
+        planes=np.array([plane_constants(cell.field) for cell in cells], dtype=PLANE),
+        first_stage=np.cumsum([0, *(len(cell.stages) for cell in cells)]),
+        stages=np.array(records, dtype=STAGE),
+        fields=np.array([stage.field for _, stage in staged]),
+        projectors=np.array([stage.projector for _, stage in staged]),
+        strides=np.array([stage.series.terms[::-1].sum(axis=0) for _, stage in staged], float),
+        series=table,
+    )
+
+
+def leave_dense(
+    flows: DenseFlows, regimes: Regimes, cursor: Cursor, horizon: float
+) -> tuple[float, int]:
+    """Move to the first guard, or by `horizon`. Return the time taken and what ended the arc."""
+    cell = _find_cell(flows, cursor.slots)
+    if cell < 0:
+        return 0.0, UNLISTED
+    if flows.planes[cell].longest > 0 and len(cursor.slots) == 1:
+        dwell, guard = leave_plane(flows.planes[cell], regimes, cell, cursor, horizon)
+        if guard >= 0:
+            return dwell, guard
+    return _march(flows, regimes, cursor, flows.first_stage[cell], horizon)
+
+
+def trace_dense(
+    flows: DenseFlows, regimes: Regimes, cursor: Cursor, arc: Any, times: Array, states: Array
+) -> None:
+    """Write the states, (time, state), at rising `times` of an arc (start, its error, dwell)."""
+    start, error, dwell = arc
+    cell, z = _find_cell(flows, cursor.slots), cursor.z
+    plane = flows.planes[cell]
+    if plane.shortest < dwell <= plane.longest:
+        z0, z1, w0, w1 = offsets(plane, z)
+        for k in range(len(times)):
+            c, s = basis(plane, times[k] - start - error)
+            states[k, 0] = plane.rest0 + (c * z0 + s * w0)
+            states[k, 1] = plane.rest1 + (c * z1 + s * w1)
+        return
+    stage, age, steps, k = flows.first_stage[cell], 0.0, 0.0, 0
+    while k < len(times):
+        stage, age, steps = _begin_step(flows, cursor, stage, age, steps)
+        now, record = age + steps * flows.stages[stage].step, flows.stages[stage]
+        end = now + record.step * record.reach
+        if times[k] - start - error <= end:
+            _expand(flows, stage, cursor)
+        while k < len(times) and times[k] - start - error <= end:
+            s = (times[k] - start - error - now) / record.step
+            sum_terms(z, cursor.terms, record.order, s, states[k])
+            k += 1
+        _stride(flows, stage, cursor)
+        steps += 1
+
+
+@inlined
+def _find_cell(flows: DenseFlows, slots: IntArray) -> int:
+    if len(slots) == 1:
+        return slots[0]
+    for cell in range(len(flows.keys)):
+        matches = 0
+        for part in range(len(slots)):
+            matches += flows.keys[cell, part] == slots[part]
+        if matches == len(slots):
+            return cell
+    return -1
+
+
+@compiled
+def _march(
+    flows: DenseFlows, regimes: Regimes, cursor: Cursor, stage: int, horizon: float
+) -> tuple[float, int]:
+    z, size, velocity = cursor.z, cursor.size, cursor.velocity
+    work_per_step = (len(z) + 4) * (len(z) + 32)
+    age, steps = 0.0, 0.0  # The time is age + steps * step, which gathers no rounding.
+    for taken in range(WORK_PER_CALL // work_per_step + 1):
+        cursor.clock[0].work += work_per_step
+        stage, age, steps = _begin_step(flows, cursor, stage, age, steps)
+        record = flows.stages[stage]
+        now = age + steps * record.step
+        memory = min(now, record.step * record.reach)
+        for i in range(len(z)):
+            size[i] = max(abs(z[i]) + abs(velocity[i]) * memory, 0.0 if taken else size[i])
+            if not size[i] < HUGE:
+                return now, DIVERGED
+        span = min((horizon - now) / record.step, record.reach)
+        root, guard = _first_guard(flows, regimes, cursor, stage, span)
+        if guard < 0 and span == record.reach:
+            _stride(flows, stage, cursor)
+            steps += 1
+            continue
+        s = min(root, span)
+        _expand(flows, stage, cursor)
+        for i in range(len(z)):
+            size[i] = abs(z[i]) + abs(velocity[i]) * (memory + s * record.step)
+        sum_terms(z, cursor.terms, record.order, s, z)
+        for i in range(len(z)):
+            size[i] += abs(z[i])
+        return now + s * record.step, guard
+    return age + steps * flows.stages[stage].step, PAUSED
+
+
+@inlined
+def _begin_step(
+    flows: DenseFlows, cursor: Cursor, stage: int, age: float, steps: float
+) -> tuple[int, float, float]:
+    """Pass to a slower stage if the time has come, and work out the velocity."""
+    z, now = cursor.z, age + steps * flows.stages[stage].step
+    settled = now / flows.stages[stage].next_after
+    # A state that decays to exactly zero keeps its relative accuracy until it underflows.
+    if settled >= 1 and _project(flows.projectors[stage + 1], z, cursor.velocity, settled >= 25):
+        stage, age, steps = stage + 1, now, 0.0
+    for i in range(len(z)):
+        velocity = flows.fields[stage, i, len(z)]
+        for j in range(len(z)):
+            velocity += flows.fields[stage, i, j] * z[j]
+        cursor.velocity[i] = velocity
+    return stage, age, steps
+
+
+@compiled
+def _project(projector: Array, z: Array, projected: Array, is_overdue: bool) -> bool:
+    """Project the state if that changes it by rounding only, and say whether it was done."""
+    for i in range(len(z)):
+        projected[i], scale = projector[i, len(z)], abs(projector[i, len(z)])
+        for j in range(len(z)):
+            projected[i] += projector[i, j] * z[j]
+            scale += abs(projector[i, j] * z[j])
+        if abs(projected[i] - z[i]) > 16 * EPS * scale and not is_overdue:
+            return False
+    for i in range(len(z)):
+        z[i] = projected[i]
+    return True
+
+
+@inlined
+def _first_guard(
+    flows: DenseFlows, regimes: Regimes, cursor: Cursor, stage: int, span: float
+) -> tuple[float, int]:
+    """Return the earliest crossing within `span` steps, in steps, and its guard."""
+    c, order = cursor.polynomial, flows.stages[stage].order
+    earliest, guard, index = NO_ROOT, REACHED, len(cursor.z)
+    for slot in cursor.slots:
+        for row in range(regimes.slots[slot].guard, regimes.slots[slot].end, 2):
+            c[0], scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
+            _polynomial(flows.series[stage, index], cursor.velocity, order, c)
+            root = first_crossing(c, order, span, scale, cursor.watches[row], cursor.scratch)
+            if root < earliest:
+                earliest, guard = root, row
+            index += 1
+    return earliest, guard
+
+
+@inlined
+def _stride(flows: DenseFlows, stage: int, cursor: Cursor) -> None:
+    for i in range(len(cursor.z)):
+        change = 0.0
+        for j in range(len(cursor.z)):
+            change += flows.strides[stage, i, j] * cursor.velocity[j]
+        cursor.z[i] += change
+
+
+@inlined
+def _expand(flows: DenseFlows, stage: int, cursor: Cursor) -> None:
+    for i in range(len(cursor.z)):
+        _polynomial(
+            flows.series[stage, i], cursor.velocity, flows.stages[stage].order, cursor.terms[i]
+        )
+
+
+@inlined
+def _polynomial(table: Array, velocity: Array, order: int, c: Array) -> None:
+    """Set ``c[1:]`` to ``velocity @ table``. Four sums at once keep the processor busy."""
+    for block in range((order + 3) // 4):
+        j, c1, c2, c3, c4 = 4 * block, 0.0, 0.0, 0.0, 0.0
+        for i in range(len(velocity)):
+            c1, c2 = c1 + velocity[i] * table[i, j], c2 + velocity[i] * table[i, j + 1]
+            c3, c4 = c3 + velocity[i] * table[i, j + 2], c4 + velocity[i] * table[i, j + 3]
+        c[j + 1], c[j + 2], c[j + 3], c[j + 4] = c1, c2, c3, c4

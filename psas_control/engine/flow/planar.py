@@ -1,0 +1,178 @@
+"""Closed forms for a mode in the plane.
+
+With ``mean`` half the trace, ``N = A - mean I`` and ``N @ N = spread I``, the flow about the
+equilibrium is ``exp(A t) = c(t) I + s(t) N``. A guard's turning points are then known exactly,
+and each rise between them holds at most one crossing. This path takes the well-conditioned
+arcs only: it declines the rest, and the Taylor path takes them.
+"""
+
+import math
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.engine.jit import inlined
+from psas_control.engine.tables import Cursor, Regimes
+from psas_control.engine.tolerances import CONTACT, HUGE, TINY
+
+_FIELDS = (
+    *("mean", "spread"),
+    *("root", "root_error"),  # The square root of the size of `spread`, and its rounding.
+    *("upper", "rate"),  # The rightmost of two real poles, and the size of the largest pole.
+    *("n00", "n01", "n10", "rest0", "rest1"),  # N, and the equilibrium.
+    *("shortest", "longest"),  # The arcs on which the closed form keeps its digits.
+)
+PLANE = np.dtype([(name, float) for name in _FIELDS], align=True)
+DECLINED, NEVER = -1.0, math.inf
+MOST_STIFFNESS = 1e3
+
+
+def plane_constants(field: Array) -> tuple[float, ...]:
+    """Return the PLANE record of a field; all zeros where the closed form would lose digits."""
+    unusable = (0.0,) * len(_FIELDS)
+    if field.shape != (2, 3) or not 1e-100 < np.abs(field[:, :2]).max() < 1e100:
+        return unusable
+    # Exact arithmetic, because these differences cancel when the poles nearly coincide.
+    a, b, e, c, d, f = map(Fraction, field.ravel())
+    mean, spread = float((a + d) / 2), float(exact_spread := (a - d) ** 2 / 4 + b * c)
+    determinant, root = a * d - b * c, math.sqrt(abs(spread))
+    rate = abs(mean) + root if spread >= 0 else math.hypot(mean, root)
+    if abs(determinant) * MOST_STIFFNESS <= rate**2:
+        return unusable
+    slow = abs(float(determinant)) / rate
+    upper = mean + root if mean >= 0 else float(determinant) / (mean - root)
+    growth = upper if spread >= 0 else mean
+    longest = min(20 / abs(growth) if growth else NEVER, 20 / root if spread < 0 else NEVER)
+    rest = float((b * f - d * e) / determinant), float((c * e - a * f) / determinant)
+    N = float((a - d) / 2), float(b), float(c)
+    root_error = float(abs(exact_spread) - Fraction(root) ** 2) / (2 * root) if root else 0.0
+    return mean, spread, root, root_error, upper, rate, *N, *rest, 0.05 / slow, longest
+
+
+@inlined
+def basis(plane: Any, t: float) -> tuple[float, float]:
+    """Return c(t) and s(t)."""
+    if plane.spread < 0:
+        decay, angle = math.exp(plane.mean * t), plane.root * t
+        # The same rounding of the frequency in every turn would add up to a drift of phase.
+        cosine, sine, more = math.cos(angle), math.sin(angle), plane.root_error * t
+        return decay * (cosine - more * sine), decay * (sine + more * cosine) / plane.root
+    decay, gap = math.exp(plane.upper * t), 2 * plane.root * t
+    lag = math.exp(-gap) - 1 if gap > 0.5 else math.expm1(-gap)
+    return decay * (1 + lag / 2), decay * (-lag / (2 * plane.root) if plane.root else t)
+
+
+@inlined
+def offsets(plane: Any, x: Array) -> tuple[float, float, float, float]:
+    """Return the state's offset from the equilibrium, and N times it."""
+    z0, z1 = x[0] - plane.rest0, x[1] - plane.rest1
+    return z0, z1, plane.n00 * z0 + plane.n01 * z1, plane.n10 * z0 - plane.n00 * z1
+
+
+@inlined
+def leave_plane(
+    plane: Any, regimes: Regimes, slot: int, cursor: Cursor, horizon: float
+) -> tuple[float, int]:
+    """Move to the first crossing and return its time and guard; or decline with a guard of -1."""
+    rows, x = regimes.rows, cursor.z
+    z0, z1, w0, w1 = offsets(plane, x)
+    dwell, guard, c, s = min(horizon, plane.longest), -1, 0.0, 0.0
+    for row in range(regimes.slots[slot].guard, regimes.slots[slot].end, 2):
+        h0 = h1 = 0.0
+        for k in range(rows.start[row], rows.start[row + 1]):
+            h0, h1 = (rows.weight[k], h1) if rows.column[k] == 0 else (h0, rows.weight[k])
+        level = h0 * plane.rest0 + h1 * plane.rest1 + rows.constant[row]
+        sizes = (
+            abs(h0 * plane.rest0) + abs(h1 * plane.rest1) + abs(rows.constant[row]) + TINY,
+            abs(h0 * z0) + abs(h1 * z1),
+            abs(h0 * w0) + abs(h1 * w1),
+        )
+        weights = (level, h0 * z0 + h1 * z1, h0 * w0 + h1 * w1)
+        t, ct, st = _first_crossing(plane, weights, sizes, dwell, cursor.watches[row].last_dwell)
+        if t < plane.shortest or sizes[1] + sizes[2] > HUGE or cursor.watches[row].contact > 1:
+            return 0.0, -1
+        if t <= dwell:
+            dwell, guard, c, s = t, row, ct, st
+    if guard >= 0:
+        x[0], x[1] = plane.rest0 + (c * z0 + s * w0), plane.rest1 + (c * z1 + s * w1)
+        cursor.size[0] = abs(plane.rest0) + abs(c * z0) + abs(s * w0)
+        cursor.size[1] = abs(plane.rest1) + abs(c * z1) + abs(s * w1)
+        cursor.watches[guard].last_dwell = dwell
+    return dwell, guard
+
+
+Triple = tuple[float, float, float]
+
+
+@inlined
+def _first_crossing(
+    plane: Any, weights: Triple, sizes: Triple, limit: float, guess: float
+) -> Triple:
+    """Return t, c(t), s(t) where ``weights @ (1, c, s)`` first rises through zero."""
+    level, a, b = weights
+    da, db = _derivative(plane, a, b)
+    if da > 0 and level + a >= -CONTACT * (sizes[0] + sizes[1]):
+        return DECLINED, 0.0, 0.0
+    low, high, period = _first_rise(plane, da, db)
+    while low < limit:
+        t, c, s = _solve(plane, weights, sizes, max(low, 0.0), min(high, limit), guess)
+        if t < NEVER:
+            return t, c, s
+        low, high = low + period, high + period
+    return NEVER, 0.0, 0.0
+
+
+@inlined
+def _derivative(plane: Any, a: float, b: float) -> tuple[float, float]:
+    """Return the weights of the derivative of ``a c + b s``."""
+    return plane.mean * a + b, plane.mean * b + plane.spread * a
+
+
+@inlined
+def _first_rise(plane: Any, a: float, b: float) -> Triple:
+    """Return the first interval on which ``a c + b s`` is positive, and the time to the next."""
+    if plane.spread < 0:
+        phase = math.atan2(a * plane.root, b)
+        return -phase / plane.root, (math.pi - phase) / plane.root, 2 * math.pi / plane.root
+    turn = -a / b
+    if not (turn >= 0 and turn * plane.root < 1):
+        turn = NEVER
+    elif plane.root:
+        turn = math.atanh(turn * plane.root) / plane.root
+    return (0.0, turn, NEVER) if a > 0 or (a == 0 and b < 0) else (turn, NEVER, NEVER)
+
+
+@inlined
+def _solve(plane: Any, weights: Triple, sizes: Triple, low: float, high: float, t: float) -> Triple:
+    """Halley's method on a rise, whose end is looked at only if an iterate passes it."""
+    level, a, b = weights
+    da, db = _derivative(plane, a, b)
+    dda, ddb = _derivative(plane, da, db)
+    end, is_bracketed = high, False
+    if not low < t < high:
+        t = min(low + 1 / plane.rate, (low + high) / 2)
+    for _ in range(60):
+        c, s = basis(plane, t)
+        value, slope = level + a * c + b * s, da * c + db * s
+        size = sizes[0] + sizes[1] * abs(c) + sizes[2] * abs(s)
+        if t == end and value < -CONTACT * size:
+            return NEVER, 0.0, 0.0
+        newton, curvature = value / slope, (dda * c + ddb * s) / (2 * slope)
+        step = newton / (1 - newton * curvature)
+        if abs(newton) * (plane.rate + abs(curvature)) <= 1e-6:
+            if not slope * min(t, 1 / abs(curvature)) > 1e-3 * size:
+                break
+            dc, ds = plane.mean * c + plane.spread * s, c + plane.mean * s
+            ddc, dds = plane.mean * dc + plane.spread * ds, dc + plane.mean * ds
+            return t - step, c - step * (dc - step / 2 * ddc), s - step * (ds - step / 2 * dds)
+        if value > 0:
+            high, is_bracketed = t, True
+        else:
+            low = t
+        if low < t - step < high:
+            t -= step
+        else:
+            t = (low + high) / 2 if is_bracketed else end
+    return DECLINED, 0.0, 0.0

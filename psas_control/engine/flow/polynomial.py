@@ -1,0 +1,173 @@
+"""The first place where a polynomial becomes positive, with no crossing missed."""
+
+import math
+from typing import Any
+
+from psas_control.base.arrays import EPS, Array
+from psas_control.engine.jit import compiled, inlined
+from psas_control.engine.tolerances import GRAZE, TINY
+
+NO_ROOT = math.inf
+
+Bracket = tuple[float, float, float]  # The ends of an interval with one root, and a guess of it.
+NONE, UNKNOWN = (0.0, 0.0, 0.0), (0.0, 0.0, -1.0)
+
+
+@compiled
+def first_crossing(
+    c: Array, degree: int, span: float, scale: float, watch: Any, scratch: Array
+) -> float:
+    """Return where ``sum(c[j] * s**j)`` crosses zero on its first rise above rounding.
+
+    Only s up to `span` counts, and `scale` is the size of the terms in ``c[0]``. Coefficients
+    that the guard's `watch` knows to vanish are divided out. `c` is overwritten.
+    """
+    noise, contact = (GRAZE + watch.slack) * scale, watch.contact
+    watch.contact = 0
+    if span > 1:
+        span = min(span, _root_bound(c, degree, noise))
+    if span != 1 or contact > 0:
+        power = 1.0
+        for j in range(degree + 1):
+            if j >= contact:
+                c[j - contact] = c[j] * power if c[j] else 0.0
+            power *= span
+        degree -= contact
+        if contact > 0:
+            c[0] = min(c[0], 0.0)
+    c[0] -= noise
+    if c[0] > 0:
+        return 0.0
+    if degree <= 0:
+        return NO_ROOT
+    low, high, guess = _bracket_at_a_glance(c, degree)
+    if guess < 0:
+        low, high, guess = _isolate(c, degree, scratch)
+    return span * _refine(c, degree, noise, low, high, guess) if high > low else NO_ROOT
+
+
+@inlined
+def _root_bound(c: Array, degree: int, noise: float) -> float:
+    """Return a point beyond which the polynomial does not pass `noise` (Fujiwara's bound)."""
+    while degree > 0 and c[degree] == 0:
+        degree -= 1
+    bound = 0.0
+    for j in range(degree):
+        size = abs(c[j]) + (noise if j == 0 else 0.0)
+        bound = max(bound, 2 * (size / abs(c[degree])) ** (1 / (degree - j)))
+    return bound if bound else 1.0
+
+
+@inlined
+def _bracket_at_a_glance(c: Array, degree: int) -> Bracket:
+    """Settle most steps from the first five terms' Bernstein form, and a bound on the rest."""
+    c1, c2 = c[1], c[2] if degree > 1 else 0.0
+    c3, c4 = c[3] if degree > 2 else 0.0, c[4] if degree > 3 else 0.0
+    rise = fall = end = 0.0
+    for j in range(5, degree + 1):
+        rise, fall, end = rise + max(c[j], 0.0), fall + j * min(c[j], 0.0), end + c[j]
+    end += c[0] + c1 + c2 + c3 + c4
+    # Later powers lie below the fourth, so they add to its coefficient alone.
+    peak = max(c1 / 4, c1 / 2 + c2 / 6, 3 * c1 / 4 + c2 / 2 + c3 / 4, c1 + c2 + c3 + c4 + rise)
+    if c[0] + peak <= 0:
+        return NONE
+    least_slope = min(
+        c1, c1 + 2 * c2 / 3, c1 + 4 * c2 / 3 + c3, c1 + 2 * c2 + 3 * c3 + 4 * c4 + fall
+    )
+    if least_slope > 0:
+        return (0.0, 1.0, c[0] / (c[0] - end)) if end > 0 else NONE
+    return UNKNOWN
+
+
+@inlined
+def _isolate(c: Array, degree: int, scratch: Array) -> Bracket:
+    """Walk from the left over pieces whose Bernstein coefficients have no positive sign.
+
+    By Descartes' rule a piece with one change of sign holds exactly one root.
+    """
+    rest, left, right = scratch[0], scratch[1], scratch[2]
+    _to_bernstein(c, degree, rest)
+    start, share = 0.0, 1.0
+    while True:
+        end = 1.0 if share == 1 else start + share * (1 - start)
+        piece = rest
+        if share < 1:
+            _split(rest, degree, share, left, right)
+            piece = left
+        changes, guess = _sign_changes(piece, degree)
+        if changes > 1 and end - start > 4 * EPS * end and end > 1e-300:
+            share /= 2
+        elif piece[degree] > 0:
+            return start, end, start + guess * (end - start)
+        elif share == 1:
+            return NONE
+        else:
+            rest, right = right, rest
+            start, share = end, min(4 * share, 1.0)
+
+
+@inlined
+def _to_bernstein(c: Array, degree: int, b: Array) -> None:
+    inverse_binomial = 1.0
+    for j in range(degree + 1):
+        b[j] = c[j] * inverse_binomial
+        inverse_binomial *= (j + 1) / max(degree - j, 1)
+    for first in range(1, degree + 1):
+        before = b[first - 1]
+        for j in range(first, degree + 1):
+            b[j], before = b[j] + before, b[j]
+
+
+@inlined
+def _split(b: Array, degree: int, share: float, left: Array, right: Array) -> None:
+    """De Casteljau's algorithm."""
+    for j in range(degree + 1):
+        right[j] = b[j]
+    for level in range(degree + 1):
+        left[level] = right[0]
+        for j in range(degree - level):
+            right[j] = (1 - share) * right[j] + share * right[j + 1]
+
+
+@inlined
+def _sign_changes(b: Array, degree: int) -> tuple[int, float]:
+    """Count them, and say where the control polygon last crosses zero."""
+    changes, place = 0, 0.5
+    for j in range(degree):
+        if (b[j] > 0) != (b[j + 1] > 0):
+            changes += 1
+            place = (j + b[j] / (b[j] - b[j + 1])) / degree
+    return changes, place
+
+
+@inlined
+def _refine(c: Array, degree: int, noise: float, low: float, high: float, s: float) -> float:
+    """Halley's method, kept inside a bracket. The last step takes `noise` back out."""
+    while True:
+        value, slope, bend = c[degree], 0.0, 0.0
+        for j in range(degree - 1, -1, -1):
+            value, slope, bend = value * s + c[j], slope * s + value, bend * s + slope
+        low, high = (low, s) if value > 0 else (s, high)
+        newton, curvature = value / slope, bend / slope
+        step = newton / (1 - newton * curvature)
+        if slope > 0 and abs(newton) * max(abs(curvature), degree / s) <= 1e-6:
+            s -= step
+            break
+        if not high - low > 2 * EPS * high + TINY:
+            break
+        s = s - step if low < s - step < high else (low + high) / 2
+    room = 1 - 4 * curvature * noise / slope
+    if slope > 0 and room > 0:
+        s -= 2 * noise / slope / (1 + math.sqrt(room))
+    return max(s, 0.0)
+
+
+@inlined
+def sum_terms(z: Array, terms: Array, order: int, s: float, state: Array) -> None:
+    """Write ``z + sum(terms[:, j] * s**j for j >= 1)``, the even and the odd powers abreast."""
+    for i in range(len(z)):
+        upper = lower = 0.0
+        for j in range(order, 1, -2):
+            upper, lower = upper * (s * s) + terms[i, j], lower * (s * s) + terms[i, j - 1]
+        change = upper * s + lower
+        state[i] = z[i] + (change * s + terms[i, 1] if order % 2 else change) * s

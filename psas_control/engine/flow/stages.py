@@ -1,0 +1,176 @@
+"""An affine flow prepared for stepping, as a series of ever slower stages.
+
+A stiff mode starts with steps as short as its fastest pole. Once the fast part has decayed
+below rounding, the state is projected on the slower invariant subspace, and the next stage
+goes on with that part of the field alone. A stable mode's last stage is its equilibrium.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from psas_control.base.arrays import EPS, Array
+from psas_control.base.linalg import (
+    accurate_product,
+    balancing,
+    homogeneous,
+    power_rate,
+    reachable,
+    rescaled,
+    spectral_radius,
+)
+from psas_control.engine.tolerances import ZERO_POLE, cleaned
+
+RADIANS_PER_STEP = 2.0
+MAX_ORDER = 48
+SETTLING = 30.0  # Time constants after which a decaying part may be below rounding.
+FAR_FROM_NORMAL = 8.0  # The largest balanced entry over the largest pole.
+LEAST_GAP, LEAST_GAIN = 1.5, 16.0
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The field ``[A, b]`` that holds once `projector` has been applied, after `earliest`."""
+
+    field: Array
+    projector: Array
+    earliest: float
+
+    @cached_property
+    def series(self) -> Series:
+        return _shared_series(self.field[:, :-1].tobytes(), len(self.field))
+
+    @cached_property
+    def scales(self) -> Array:
+        return balancing(homogeneous(self.field))
+
+    @cached_property
+    def balanced(self) -> Array:
+        return rescaled(homogeneous(self.field), self.scales)
+
+    @cached_property
+    def _schur(self) -> tuple[Array, Array] | None:
+        """Squaring a full matrix far from normal amplifies rounding; a triangular one does not."""
+        A = self.balanced[:-1, :-1]
+        if np.abs(A).max() <= FAR_FROM_NORMAL * spectral_radius(A):
+            return None
+        T, U = scipy.linalg.schur(A)
+        field = np.column_stack([T, U.T @ self.balanced[:-1, -1]])
+        return homogeneous(field), scipy.linalg.block_diag(U, 1)
+
+    def exponential(self, time: float) -> Array:
+        """Return the exponential of `balanced` over a time."""
+        if self._schur is None:
+            return scipy.linalg.expm(self.balanced * time)
+        T, U = self._schur
+        return U @ scipy.linalg.expm(T * time) @ U.T
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """``x(s * step) = x + sum(s**(j + 1) * terms[j] @ (A x + b))`` for s from 0 to `reach`."""
+
+    terms: NDArray[np.floating]
+    step: float
+    reach: float
+
+
+@lru_cache(4)
+def _shared_series(A: bytes, size: int) -> Series:
+    """Modes often differ only in their constant terms."""
+    return taylor_series(np.frombuffer(A).reshape(size, size))
+
+
+def taylor_series(A: Array) -> Series:
+    """Sum the series of the flow until each entry has converged relative to itself."""
+    if not A.any():
+        return Series(np.eye(len(A))[None], 1.0, math.inf)
+    rate = power_rate(A)
+    # A step of few binary digits has exact multiples, and long floats, where the platform has
+    # them, leave each entry correctly rounded. Both keep a long run's phase from drifting.
+    digits, exponent = math.frexp(RADIANS_PER_STEP / rate if rate else 1.0)
+    step = math.ldexp(math.floor(64 * digits), exponent - 6)
+    while True:
+        scaled = A.astype(np.longdouble) * step
+        terms = np.empty((MAX_ORDER, *A.shape), dtype=np.longdouble)
+        terms[0] = step * np.eye(len(A))
+        for order in range(1, MAX_ORDER):
+            terms[order] = terms[order - 1].dot(scaled) / (order + 1)
+        sizes = np.abs(terms).astype(float)
+        if not sizes[min(len(A), MAX_ORDER - 1) :].any():
+            return Series(terms[sizes.any(axis=(1, 2))], step, math.inf)
+        if sizes[-1].max() <= EPS / 4 * sizes.max():
+            matters = (sizes > EPS / 16 * sizes.max(axis=0)).any(axis=(1, 2))
+            return Series(terms[: np.flatnonzero(matters)[-1] + 1], step, 1.0)
+        step /= 2
+
+
+def flow_stages(field: Array) -> list[Stage]:
+    """Split a field at the gaps in its spectrum beyond which every pole decays."""
+    n = len(field)
+    stages = [Stage(field, np.eye(n, n + 1), 0.0)]
+    poles = sorted(np.linalg.eigvals(field[:, :-1]), key=abs, reverse=True)
+    speeds = [*map(abs, poles), 0.0]
+    fastest, decay, dropped = speeds[0], math.inf, 0
+    for count, (pole, slower) in enumerate(zip(poles, speeds[1:], strict=True), 1):
+        decay = min(decay, -pole.real)
+        if decay <= ZERO_POLE * speeds[0]:
+            break
+        if abs(pole) < LEAST_GAP * slower or fastest < LEAST_GAIN * slower:
+            continue
+        if count == n:
+            return [*stages, Stage(0 * field, _to_equilibrium(field), SETTLING / decay)]
+        split = _slow_projector(stages[-1], count - dropped, abs(pole), slower)
+        if split is None:
+            continue
+        projector = split @ _square(stages[-1].projector)
+        # The projector's error cancels to first order in P M P; the rounding of M P would not.
+        slow_field = projector[:, :n] @ accurate_product(field, _square(projector))
+        if slower <= ZERO_POLE * speeds[0]:  # Rounding must not set a state at rest adrift.
+            sizes = np.abs(projector[:, :n]) @ np.abs(field) @ np.abs(_square(projector))
+            slow_field = cleaned(slow_field, sizes)
+        stages.append(Stage(slow_field, projector, SETTLING / decay))
+        fastest, dropped = slower, count
+    return stages
+
+
+def _to_equilibrium(field: Array) -> Array:
+    """Return the map of every state to the equilibrium, refined so that stiffness costs nothing."""
+    inverse = np.linalg.inv(field[:, :-1])
+    point = np.append(-inverse @ field[:, -1], 1)
+    point[:-1] -= inverse @ accurate_product(field, point[:, None])[:, 0]
+    return np.column_stack([0 * inverse, point[:-1]])
+
+
+def _slow_projector(stage: Stage, nfast: int, fast: float, slow: float) -> Array | None:
+    """Return the map that drops the `nfast` fastest poles, unless it is too ill-conditioned."""
+    matrix = stage.balanced
+    cut = math.sqrt(fast * max(slow, fast / 16))
+    try:
+        T, U, k = scipy.linalg.schur(matrix, sort=lambda re, im: math.hypot(re, im) < cut)
+    except np.linalg.LinAlgError:
+        return None
+    if k != len(matrix) - nfast:
+        return None
+    coupling = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], T[:k, k:])
+    if np.abs(coupling).max() > max(100, fast / max(slow, 1e-8 * fast)):
+        return None
+    projector = U[:, :k] @ np.hstack([np.eye(k), coupling]) @ U.T
+    return rescaled(projector * reachable(matrix), 1 / stage.scales)[:-1]
+
+
+def _square(affine_map: Array) -> Array:
+    return np.vstack([affine_map, np.eye(affine_map.shape[1])[-1]])
+
+
+def flow_map(stages: list[Stage], time: float) -> Array:
+    """Return ``[Phi, gamma]`` with ``x(time) = Phi @ x(0) + gamma``."""
+    stage = next(s for s in reversed(stages) if 1.5 * s.earliest <= max(time, 0))
+    exponential = rescaled(stage.exponential(time), 1 / stage.scales)
+    return exponential[:-1] @ _square(stage.projector)

@@ -1,0 +1,1 @@
+"""What happens at a guard: crossing, sliding, corners and piles of switches."""

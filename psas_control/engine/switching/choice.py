@@ -1,0 +1,143 @@
+"""Which regime a part takes at a start, a corner, a tangency or an attracting face.
+
+A regime is admissible if its own flow keeps the state inside it: for each active guard, the
+first derivative that rounding cannot explain is negative. The rule is then:
+
+1. Stay in the present regime, if it is admissible.
+2. Take the admissible mode that leaves the boundary fastest, and the lowest on a tie. On one
+   surface this is Definition 1 of the paper.
+3. Slide on a face between two modes.
+4. Slide where several faces meet, if that motion is unique.
+
+The run loop settles the plain case itself, a transversal crossing of one face.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from psas_control.base.arrays import Array, IntArray
+from psas_control.engine.catalogue import Catalogue
+from psas_control.engine.switching.junction import NoUniqueSlide
+from psas_control.engine.switching.regimes import Regime, common_face, junction_code, sliding_code
+from psas_control.engine.switching.sliding import Slide
+from psas_control.engine.tolerances import CONTACT, TINY
+
+MOST_DERIVATIVES = 16
+
+
+class Admission(NamedTuple):
+    """A regime, how many derivatives of each guard vanish, and the speed off the boundary."""
+
+    regime: Regime
+    contact: IntArray
+    speed: float
+
+
+class Chooser:
+    """The choice for one part at the state `z`, whose entries have rounding of order `size`."""
+
+    def __init__(
+        self, catalogue: Catalogue, codes: list[int], part: int, z: Array, size: Array
+    ) -> None:
+        self.catalogue, self.codes, self.part = catalogue, codes, part
+        self.point, self.size = np.append(z, 1), np.append(np.maximum(size, abs(z)) + TINY, 1)
+        self.modes = self._modes_that_hold()
+        if not self.modes:
+            # Faces that should meet in an edge can miss each other by the rounding of any entry.
+            self.size[:-1] = self.size[:-1].max()
+            self.modes = self._modes_that_hold()
+
+    def choose(self, present: int | None) -> Admission | None:
+        """Apply the rule. None means that no regime can go on from here."""
+        if present is not None and (stay := self._admit(present)):
+            return stay
+        for codes in (self.modes, self._sliding_codes(), self._junction_codes()):
+            admitted = [admission for code in codes if (admission := self._admit(code))]
+            if admitted:
+                fastest = max(admission.speed for admission in admitted)
+                return next(each for each in admitted if each.speed >= fastest * (1 - CONTACT))
+        return None
+
+    def is_surrounded(self) -> bool:
+        """Say whether there is a region on both sides of every face through the state."""
+        guards = [self.catalogue.regime(self.part, mode).guards for mode in self.modes]
+        active = [{tuple(row + 0.0) for row in rows[self._signs(rows) == 0]} for rows in guards]
+        faces = set().union(*active)
+        return bool(faces) and all(tuple(0.0 - np.array(face)) in faces for face in faces)
+
+    def _modes_that_hold(self) -> list[int]:
+        layout = self.catalogue.layout
+        own = np.r_[layout.states_of(self.part), -1]
+        point, size = self.point[own], self.size[own]
+        return [
+            mode
+            for mode, guards in enumerate(layout.parts[self.part].guards)
+            if (guards @ point <= CONTACT * (np.abs(guards) @ size)).all()
+        ]
+
+    def _sliding_codes(self) -> Iterator[int]:
+        part = self.catalogue.layout.parts[self.part]
+        for pair in itertools.combinations(self.modes, 2):
+            if common_face(part, *pair):
+                yield sliding_code(part, *pair)
+
+    def _junction_codes(self) -> Iterator[int]:
+        if len(self.modes) > 2 and self.is_surrounded():
+            code = junction_code(self.catalogue.layout.parts[self.part], self.modes)
+            with contextlib.suppress(NoUniqueSlide):
+                yield self.catalogue.regime(self.part, code).code
+
+    def _signs(self, rows: Array) -> Array:
+        return _signs(rows @ self.point, np.abs(rows) @ self.size)
+
+    def _admit(self, code: int) -> Admission | None:
+        regime = self.catalogue.regime(self.part, code)
+        signs = self._signs(regime.guards)
+        if (signs > 0).any():
+            return None
+        if regime.slide is not None and self._signs(regime.slide.faces).any():
+            return None
+        if isinstance(regime.slide, Slide) and not signs[:2].any():  # Neither field pushes.
+            return None
+        contact, active = np.zeros(len(signs), dtype=np.int64), np.flatnonzero(signs == 0)
+        if not len(active):
+            return Admission(regime, contact, np.inf)
+        values, sizes = self._derivatives(regime, regime.guards[active])
+        derivative_signs = _signs(values, sizes)
+        first = (derivative_signs != 0).argmax(axis=0)
+        leading = derivative_signs[first, np.arange(len(active))]
+        if (leading > 0).any():
+            return None
+        contact[active] = np.where(leading < 0, first + 1, 0)
+        lengths = np.linalg.norm(regime.guards[active, :-1], axis=1)
+        speeds = np.abs(values[0] * derivative_signs[0]) / np.where(lengths > 0, lengths, 1)
+        return Admission(regime, contact, float(speeds.min()))
+
+    def _derivatives(self, regime: Regime, guards: Array) -> tuple[Array, Array]:
+        """Return the guards' derivatives, (order, guard), in some unit of time, and their sizes."""
+        if regime.slide is None:
+            normals = guards[:, self.catalogue.layout.states_of(self.part)]
+            speed = normals @ (regime.field @ self.point)
+            speed_size = np.abs(normals) @ (np.abs(regime.field) @ self.size)
+            if _signs(speed, speed_size).all():  # Spares a network from assembling its field.
+                return speed[None], speed_size[None]
+        codes = [*self.codes[: self.part], regime.code, *self.codes[self.part + 1 :]]
+        cell, z, normals = self.catalogue.cell(tuple(codes)), self.point[:-1], guards[:, :-1]
+        A, motion, motion_size = cell.jacobian(z), cell.velocity(z), np.abs(cell.field) @ self.size
+        values, sizes = [], []
+        for _ in range(min(len(z), MOST_DERIVATIVES) if cell.is_affine else 2):
+            values.append(normals @ motion)
+            sizes.append(np.abs(normals) @ motion_size)
+            unit = motion_size.max() or 1.0
+            motion, motion_size = A @ (motion / unit), np.abs(A) @ (motion_size / unit)
+        return np.array(values), np.array(sizes)
+
+
+def _signs(values: Array, sizes: Array) -> Array:
+    return np.where(np.abs(values) > CONTACT * sizes, np.sign(values), 0.0)

@@ -1,0 +1,76 @@
+"""Sliding where several faces meet, as when two friction contacts both stick.
+
+Filippov's motion is unique there if the modes differ only by constant pushes, in as many
+directions as there are faces. That holds for several relays, and at any corner that is a point.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from psas_control.base.arrays import Array
+from psas_control.engine.switching.sliding import on_face
+from psas_control.engine.tolerances import CONTACT, cleaned
+
+
+class NoUniqueSlide(Exception):
+    """The fields that meet here can be mixed in several ways, or in none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Junction:
+    """`faces` stay zero, and `mix` gives each mode's weight from ``[z, 1]``."""
+
+    modes: tuple[int, ...]
+    faces: Array
+    mix: Array
+    is_affine = True
+
+    def weights(self, points: Array) -> Array:
+        """Return each mode's weight at each column ``[z, 1]``."""
+        return self.mix @ points
+
+
+def slide_among(
+    modes: tuple[int, ...], fields: Array, guards: list[Array], own: slice
+) -> tuple[Array, Array, Junction]:
+    """Return the field, the guards and the description of the slide, from those of its modes."""
+    rows = np.unique(np.vstack(guards) + 0.0, axis=0)
+    is_shared = (rows[:, None] == -rows[None]).all(axis=2).any(axis=1)
+    faces, jumps = _restricted(rows[is_shared], fields, own)
+    if len(faces) < 2 or jumps[..., :-1].any():
+        raise NoUniqueSlide
+    pushes = jumps[..., -1]  # (mode, state), relative to the first mode.
+    reach = np.abs(pushes @ faces[:, own].T).max(axis=0)
+    faces = faces / np.where(reach > 0, reach, 1)[:, None]
+    normals = faces[:, own]
+    corners = pushes @ normals.T  # What each mode adds to the speed across each face.
+    if np.linalg.matrix_rank(corners, 1e-9) < len(faces):
+        raise NoUniqueSlide
+    directions = np.linalg.lstsq(corners, pushes)[0]
+    if (np.abs(corners @ directions - pushes) > 4 * CONTACT * np.abs(pushes).max(axis=0)).any():
+        raise NoUniqueSlide
+    # The slide lasts while the speeds that the mix must add lie among those that it can.
+    needed = np.vstack([-normals @ fields[0], np.eye(fields.shape[2])[-1]])
+    limits = np.unique(ConvexHull(corners).equations, axis=0) @ needed
+    size = np.abs(fields[0]) + np.abs(directions.T) @ np.abs(normals) @ np.abs(fields[0])
+    field = cleaned(fields[0] + directions.T @ needed[:-1], size)
+    mix = np.linalg.pinv(np.vstack([corners.T, np.ones(len(modes))])) @ needed
+    return field, np.vstack([limits, rows[~is_shared]]), Junction(modes, faces, mix)
+
+
+def _restricted(shared: Array, fields: Array, own: slice) -> tuple[Array, Array]:
+    """Return independent faces, and how each field differs from the first where they all meet."""
+    jumps, jump_sizes = fields - fields[0], np.abs(fields) + np.abs(fields[0])
+    faces, left, left_sizes = [], shared, 8 * np.abs(shared)
+    for index, face in enumerate(shared):
+        if (reduced := left[index])[own].any():
+            faces.append(face)
+            jumps, jump_sizes = on_face(jumps, jump_sizes, reduced, own)
+            left, left_sizes = on_face(left, left_sizes, reduced, own)
+    if left.any():  # Faces that some of the modes share elsewhere, not here.
+        raise NoUniqueSlide
+    return np.array(faces), jumps

@@ -1,0 +1,73 @@
+"""What a part can be doing: following one mode, or sliding where several meet.
+
+A regime is named by a code: first the modes, then the pairs of modes, then the sets of modes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.engine.layout import Layout, Part
+from psas_control.engine.switching.junction import Junction, slide_among
+from psas_control.engine.switching.sliding import Slide, slide_between
+
+
+@dataclass(frozen=True, eq=False)
+class Regime:
+    """A part's field, and the guards that stay at most zero while it holds."""
+
+    part: int
+    code: int
+    field: Array
+    guards: Array
+    slide: Slide | Junction | None = None
+
+
+def sliding_code(part: Part, first: int, second: int) -> int:
+    return part.nmodes * (1 + first) + second
+
+
+def junction_code(part: Part, modes: Iterable[int]) -> int:
+    return sliding_code(part, part.nmodes, 0) + sum(1 << mode for mode in modes)
+
+
+def common_face(part: Part, first: int, second: int) -> tuple[int, int] | None:
+    """Return the two guards between neighbouring modes; None if they meet in less than a face."""
+    opposite = (part.guards[first][:, None] == -part.guards[second][None]).all(axis=2)
+    pairs = np.argwhere(opposite)
+    return (int(pairs[0, 0]), int(pairs[0, 1])) if len(pairs) == 1 else None
+
+
+def build_regime(layout: Layout, index: int, code: int) -> Regime:
+    """Raises `NoUniqueSlide` for a set of modes that has no one sliding motion."""
+    part, own = layout.parts[index], layout.states_of(index)
+
+    def guards(mode: int) -> Array:
+        return layout.lift(index, part.guards[mode])
+
+    if code < part.nmodes:
+        return Regime(index, code, layout.field(index, code), guards(code))
+    if (members := code - junction_code(part, [])) > 0:
+        modes = tuple(mode for mode in range(part.nmodes) if members >> mode & 1)
+        fields = np.array([layout.field(index, mode) for mode in modes])
+        return Regime(index, code, *slide_among(modes, fields, list(map(guards, modes)), own))
+    pair = divmod(code - part.nmodes, part.nmodes)
+    shared = common_face(part, *pair)
+    assert shared is not None
+    both = layout.field(index, pair[0]), layout.field(index, pair[1])
+    return Regime(index, code, *slide_between(pair, shared, both, list(map(guards, pair)), own))
+
+
+def snapped(z: Array, size: Array, row: Array) -> Array:
+    """Put a state that is nearly on a hyperplane on it, by moving its least certain entry."""
+    weights = np.abs(row[:-1]) * size
+    if not weights.any():
+        return z
+    pivot, z = weights.argmax(), z.copy()
+    z[pivot] = 0
+    z[pivot] = -(row[:-1] @ z + row[-1]) / row[pivot] + 0.0
+    return z

@@ -1,0 +1,79 @@
+"""Recognising switches that pile up, and extrapolating to the time at which they do.
+
+Shrinking dwell times alone prove nothing: the run may be closing in on a small cycle. Switches
+count as piled up only when they can no longer be told apart, in time or in the state.
+"""
+
+import numpy as np
+
+from psas_control.base.arrays import EPS, Array, IntArray
+from psas_control.engine.catalogue import Catalogue
+from psas_control.engine.tables import Arcs
+
+TAIL = 16
+SHRUNK = 1e-3
+UNRESOLVED, WELL_RESOLVED = 1e4 * EPS, 1e8 * EPS
+
+
+def accumulation(catalogue: Catalogue, arcs: Arcs, is_last: bool) -> tuple[float, int] | None:
+    """Return the accumulation time and the number of arcs to trust, if the switches pile up.
+
+    `is_last` says that no further switch will follow.
+    """
+    switches = np.flatnonzero(arcs.entered >= 0)
+    tail = 3 if is_last else TAIL + 2 * len(catalogue.layout.parts)
+    if len(switches) <= tail:
+        return None
+    times = arcs.time[switches]
+    recent = times[-1] - times[-tail]
+    if recent <= 64 * EPS * times[-1]:
+        # Of the switches that share the last representable times, keep the first.
+        return float(times[-1]), int(switches[np.searchsorted(times, times[-tail])]) + 1
+    if recent > SHRUNK * np.diff(times, prepend=0).max():
+        return None
+    if not is_last and np.mean(_depths(catalogue, arcs, switches[-tail:]) < UNRESOLVED) < 0.25:
+        return None
+    count = _count_resolved(_depths(catalogue, arcs, switches), times)
+    limit = _extrapolated(times[:count], arcs.entered[switches[:count]])
+    if not abs(limit - times[-1]) <= 1e-2 * times[-1]:
+        limit = times[-1]
+    return float(limit), int(switches[count - 1]) + 1
+
+
+def is_crowded(dwells: Array, longest: float) -> bool:
+    """The cheap first test: are the last arcs far shorter than the longest?"""
+    return bool(dwells[-4:].sum() <= SHRUNK * longest)
+
+
+def _depths(catalogue: Catalogue, arcs: Arcs, switches: IntArray) -> Array:
+    """Estimate how far from its guard the run was before each switch, relative to its size."""
+    ended = np.maximum(switches - 1, 0)
+    depths, guards = np.full(len(switches), np.inf), arcs.guard[ended]
+    for row in np.unique(guards[guards >= 0]):
+        at = guards == row
+        points = np.column_stack([arcs.state[switches[at]], np.ones(at.sum())])
+        travel = np.abs(points @ catalogue.guard(row + 1)) * arcs.dwell[ended[at]]
+        scale = np.abs(points) @ np.abs(catalogue.guard(row))
+        depths[at] = np.divide(travel, scale, out=np.full_like(scale, np.inf), where=scale > 0)
+    return depths
+
+
+def _count_resolved(depths: Array, times: Array) -> int:
+    """Count the switches before the last stretch in which every few are poorly resolved."""
+    poor = np.flatnonzero(depths < WELL_RESOLVED)
+    if not len(poor):
+        return len(times)
+    breaks = np.flatnonzero(np.diff(poor) > TAIL)
+    return max(int(poor[breaks[-1] + 1] if len(breaks) else poor[0]), 1)
+
+
+def _extrapolated(times: Array, entered: IntArray) -> float:
+    """Aitken's limit over two windows of whole rounds, long enough for the rounds to halve."""
+    rounds = range(1, (len(times) - 1) // 2 + 1)
+    window = next((p for p in rounds if (entered[-p:] == entered[-2 * p : -p]).all()), 0)
+    while window:
+        earlier, later = np.diff(times[[-1 - 2 * window, -1 - window, -1]])
+        if later < earlier / 2 or (4 * window >= len(times) and later < earlier):
+            return times[-1] + later**2 / (earlier - later)
+        window = 2 * window if 4 * window < len(times) else 0
+    return np.nan

@@ -1,0 +1,1 @@
+"""A digital controller as a C header."""

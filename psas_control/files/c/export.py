@@ -1,0 +1,145 @@
+"""A digital controller as one C99 header. Its statements follow model/stepping.py."""
+
+import hashlib
+import math
+from string import Template
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control import __version__
+from psas_control.base.arrays import Array
+from psas_control.base.errors import warn
+from psas_control.digital.law import Law
+from psas_control.files.atomic import PathLike, as_path, write_atomically
+from psas_control.files.c import templates
+from psas_control.files.c.text import (
+    REALS,
+    as_identifier,
+    comment_text,
+    identifier_like,
+    initializer,
+    literal,
+    rounded,
+)
+from psas_control.model.controllers.controller import Controller, as_controller
+from psas_control.model.controllers.discrete import LARGEST, as_sample_time
+
+
+def export_c(
+    controller: Controller,
+    path: PathLike,
+    *,
+    dt: float,
+    name: str | None = None,
+    precision: Literal["double", "float"] = "double",
+    input_limit: ArrayLike | None = None,
+) -> None:
+    """Write the digital controller as a C99 header that includes nothing and uses no heap.
+
+    Call ``NAME_init(&state)`` once on a ``NAME_state``, then ``NAME_step(&state, measurement, u)``
+    every `dt`. It computes what `sampled_response` does, and returns the mode.
+
+    Parameters
+    ----------
+    controller : SwitchingController or ObserverController
+        Or a `Design` that has one.
+    path : str or path
+    dt : float
+        The time between samples.
+    name : str, optional
+        The prefix of every identifier in the header. By default it is made from the file's name.
+    precision : "double" or "float", optional
+    input_limit : array_like, optional
+        The greatest magnitude of the plant's input: one number, or one for each input; or a row
+        (lower, upper) for each input. An observer is told the limited input.
+    """
+    designed_dt = getattr(getattr(controller, "specification", None), "dt", None)
+    controller, path, dt = as_controller(controller), as_path(path), as_sample_time(dt)
+    name = identifier_like(path.stem) if name is None else as_identifier(name)
+    if precision not in list(REALS):
+        raise ValueError(f'precision must be "double" or "float", received {precision!r}')
+    if designed_dt is not None and not math.isclose(dt, designed_dt, rel_tol=1e-6):
+        warn(
+            f"the gains are corrected for dt = {designed_dt:g}, so at dt = {dt:g} the loop will "
+            "miss its specification; synthesize again with this dt"
+        )
+    text = _header(controller, controller._law(dt, input_limit), dt, name, precision)
+    write_atomically(path, text.encode("ascii"))
+
+
+def _header(controller: Controller, law: Law, dt: float, name: str, real: str) -> str:
+    has_observer = len(law.A) > 0
+    words: dict[str, Any] = {
+        "name": name,
+        "real": real,
+        "version": __version__,
+        "dt": literal(rounded(dt, real, "dt")),
+        "largest": literal(np.finfo(REALS[real]).max),
+        "modes": len(law.K),
+        "states": law.K.shape[2],
+        "inputs": controller.noutputs,
+        "measurements": controller.ninputs,
+        "signals": _signals(controller),
+        "gains": _tables(real, gain=law.K, bias=law.d),
+        "limits": _limits(law, real),
+    }
+    parts = templates.OUTPUT_FEEDBACK if has_observer else templates.STATE_FEEDBACK
+    if has_observer:
+        words["model"] = _tables(real, a=law.A, b=law.B, c=law.C, d=law.D, correction=law.L)
+    parts = parts | {"choice": _choice(law, real)}
+    words |= {key: Template(part).substitute(words) for key, part in parts.items()}
+    body = Template(templates.BODY).substitute(words)
+    # Two different headers of one name then clash aloud, where a plain guard would drop one.
+    digest = hashlib.sha256(body.encode()).hexdigest()[:8].upper()
+    return Template(templates.FILE).substitute(words, body=body, guard=f"{name}_H{digest}")
+
+
+def _signals(controller: Controller) -> str:
+    groups = {
+        "measurement": controller.input_labels,
+        "u": controller.output_labels,
+        "state.estimate": controller.state_labels,
+    }
+    return "\n".join(
+        f" *     {f'{array}[{index}]':20} {comment_text(label)}"
+        for array, labels in groups.items()
+        for index, label in enumerate(labels)
+    )
+
+
+def _choice(law: Law, real: str) -> str:
+    if not len(law.normal):
+        faces = np.array(law.faces)
+        # C has no empty arrays, and a single region may have no faces.
+        H, h = (law.H, law.h) if len(law.h) else (np.zeros((1, law.K.shape[2])), np.zeros(1))
+        first = f"    static const int first[{len(faces)}] = {initializer(faces, '    ')};"
+        return f"{_tables(real, normal=H, bound=h)}\n{first}\n{templates.REGIONS}"
+    low, offset, high = law.thresholds
+    if low == high:
+        return f"{_tables(real, normal=law.normal, offset=offset)}\n{templates.SURFACE}"
+    tables = _tables(real, normal=law.normal, low=low, offset=offset, high=high)
+    return f"{tables}\n{templates.HYSTERESIS}"
+
+
+def _tables(real: str, **tables: Array) -> str:
+    lines = []
+    for name, table in tables.items():
+        values = rounded(table, real, f"the header's table {name!r}")
+        sizes = "".join(f"[{size}]" for size in values.shape)
+        lines.append(f"    static const {real} {name}{sizes} = {initializer(values, '    ')};")
+    return "\n".join(lines)
+
+
+def _limits(law: Law, real: str) -> str:
+    lines = []
+    for index, (lower, upper) in enumerate(zip(law.lower, law.upper, strict=True)):
+        for beyond, limit, inward in [("<", lower, np.inf), (">", upper, -np.inf)]:
+            if abs(limit) < LARGEST:
+                value = rounded(limit, real, "input_limit")[()]
+                if float(value) > limit if inward < 0 else float(value) < limit:
+                    value = np.nextafter(value, REALS[real](inward))
+                u, text = f"u[{index}]", literal(value)
+                lines.append(f"    if ({u} {beyond} {text}) {u} = {text};\n")
+    return "".join(lines)

@@ -1,0 +1,96 @@
+"""Names, comments and numbers as C99 source."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.base.errors import warn
+
+# C99 tells identifiers apart by their first 63 characters, and a name gets a suffix.
+LONGEST_NAME, LONGEST_LABEL, LINE = 40, 60, 100
+
+# Up to C23, without those that begin with an underscore.
+KEYWORDS = """
+    alignas alignof asm auto bool break case char const constexpr continue default do double else
+    enum extern false float for goto if inline int long nullptr register restrict return short
+    signed sizeof static static_assert struct switch thread_local true typedef typeof
+    typeof_unqual union unsigned void volatile while
+"""
+
+REALS: dict[str, Any] = {"double": np.float64, "float": np.float32}
+
+
+def as_identifier(name: Any) -> str:
+    """Accept a prefix for a header's identifiers."""
+    if not isinstance(name, str):
+        raise TypeError(f"name must be a string, received {type(name).__name__}")
+    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
+        fault = "is no C identifier"
+    elif name in KEYWORDS.split():
+        fault = "is a C keyword, not an identifier"
+    elif name.startswith("_"):
+        fault = "is an identifier that C reserves"
+    elif len(name) > LONGEST_NAME:
+        fault = "is too long for a C identifier"
+    else:
+        return name
+    raise ValueError(
+        f"the name {name!r:.60} {fault}; use a letter followed by letters, digits or "
+        f"underscores, at most {LONGEST_NAME} in all, such as {identifier_like(name)!r}"
+    )
+
+
+def identifier_like(text: str) -> str:
+    """Return a name that `as_identifier` accepts, as near to `text` as is easy."""
+    name = "_".join(re.findall(r"[A-Za-z0-9]+", text))
+    if not name[:1].isalpha() or name in KEYWORDS.split():
+        name = f"controller_{name}"
+    return name[:LONGEST_NAME].rstrip("_")
+
+
+def comment_text(label: str) -> str:
+    """Spell out what could end a comment, join lines, form a trigraph or upset a compiler."""
+    short = label if len(label) <= LONGEST_LABEL else label[:LONGEST_LABEL] + "..."
+    return re.sub(r"[^ -~]|[*?\\]", lambda found: f"<U+{ord(found[0]):04X}>", short)
+
+
+def rounded(values: Array | float, real: str, what: str) -> Any:
+    """Convert a table to a C type, unless its range cannot hold the table."""
+    values, kind = np.asarray(values), np.finfo(REALS[real])
+    if real == "double":
+        return values
+    sizes = np.abs(values)
+    largest, is_lost = sizes.max(initial=0.0), (sizes > 0) & (sizes < kind.tiny)
+    remedy = "export in double, or choose units in which the plant's signals are nearer 1"
+    if largest > kind.max:
+        raise ValueError(f"{largest:.3g} in {what} overflows float; {remedy}")
+    if is_lost.any():
+        problem = f"{sizes[is_lost].max():.3g} in {what} underflows float"
+        if sizes[is_lost].max() > largest * kind.eps:
+            raise ValueError(f"{problem}; {remedy}")
+        warn(f"{problem} and is written as 0 beside {largest:.3g}; if it matters, {remedy}")
+    return np.where(is_lost, 0.0, values).astype(np.float32)
+
+
+def literal(value: Any) -> str:
+    """Write the fewest digits that give back a NumPy scalar, or an array of no dimensions."""
+    if value.dtype == np.float32:
+        # Not str(), which follows the caller's print options.
+        return f"{float(np.format_float_scientific(value[()]))!r}f"
+    return repr(value.item())
+
+
+def initializer(values: Any, indent: str) -> str:
+    """Write a scalar, or an array in braces with a line for each row."""
+    if values.ndim == 0:
+        return literal(values)
+    inner = indent + "    "
+    if values.ndim > 1:
+        rows = (inner + initializer(row, inner) for row in values)
+        return "{\n" + ",\n".join(rows) + f"\n{indent}}}"
+    words = [literal(value) for value in values]
+    each = max(1, (LINE - len(inner)) // (max(map(len, words)) + 2))
+    lines = (", ".join(words[i : i + each]) for i in range(0, len(words), each))
+    return "{" + f",\n{indent} ".join(lines) + "}"

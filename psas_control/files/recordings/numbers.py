@@ -1,0 +1,103 @@
+"""Numbers as instruments and spreadsheets spell them."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from psas_control.base.arrays import Array, BoolArray
+
+_MISSING = re.compile(
+    r"|[-–—?*.]+|[-+]?(?:nan|inf|infinity|∞|1\.#\w+)|n\.?/?a\.?|<na>|nat|null|nil|none|missing"
+    r"|#[\w/]+[!?]?|#+|err(?:or)?|[-+]?(?:over|under)(?:load|flow|range)?|ovf|ol|\\n",
+    re.IGNORECASE,
+)
+_NUMBER = re.compile(
+    r"(?P<digits>[-+]?(?:\d+(?:[ '.,]\d{2,3})*(?:[.,]\d*)?|[.,]\d+))"
+    r"(?:[eEdD](?P<power>[-+]?\d+))? ?(?P<unit>[%‰]|°? ?[^\W\d_]{1,5}(?:/[^\W\d_]{1,3})?|°)?"
+)
+_PLAIN: dict[int, int] = {0xFF01 + i: 0x21 + i for i in range(94)}  # full-width forms
+_PLAIN |= str.maketrans("−–’\xa0\u202f\u2009", "--'   ")
+_DIGITS = {
+    mark: re.compile(
+        rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[ '{group}]\d\d)*(?:[ '{group}]\d{{3}})+)(?:[{mark}]\d*)?"
+    )
+    for mark, group in (".,", ",.")
+}
+# Negative numbers as some spreadsheet formats show them: (1.5) and 1.5-.
+_ACCOUNTED = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")
+_PREFIXES = {"p": -12, "n": -9, "u": -6, "µ": -6, "μ": -6, "m": -3, "": 0, "k": 3, "M": 6, "G": 9}
+# What instruments that follow SCPI write for an overload or for no reading.
+_OVERLOADS = (9.9e37, 9.91e37)
+
+
+class Spelling(NamedTuple):
+    """The parts of a number, before it is known which mark is the decimal one."""
+
+    digits: str
+    power: int
+    unit: str
+
+    @property
+    def marks(self) -> set[str]:
+        """The decimal marks with which the digits make sense."""
+        return {mark for mark, pattern in _DIGITS.items() if pattern.fullmatch(self.digits)}
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell.strip()) is not None
+
+
+def spelling(cell: str) -> Spelling | None:
+    """Take a cell apart, or return None if it is no number."""
+    cell = cell.translate(_PLAIN).strip().lstrip("='").strip('"')
+    if accounted := _ACCOUNTED.fullmatch(cell):
+        cell = "-" + (accounted[1] or accounted[2])
+    match = _NUMBER.fullmatch(cell)
+    if match is None or len(match["power"] or "") > 5:
+        return None
+    number = Spelling(match["digits"], int(match["power"] or 0), match["unit"] or "")
+    return number if number.marks else None
+
+
+def proven_marks(numbers: Iterable[Spelling]) -> list[str]:
+    """Return the decimal mark of each number that can be read in only one way."""
+    return [marks.pop() for number in numbers if len(marks := number.marks) == 1]
+
+
+def common_unit(units: set[str]) -> str | None:
+    """Return the unit of which all are multiples, as V is for mV and V; None if there is none."""
+    if len(units) == 1:
+        return next(iter(units))
+    shortest = min(units, key=len)
+    for base in (shortest, shortest[1:]):
+        if all(unit.endswith(base) and unit.removesuffix(base) in _PREFIXES for unit in units):
+            return base
+    return None
+
+
+def read_numbers(cells: Sequence[str], mark: str, unit: str = "") -> tuple[Array, BoolArray]:
+    """Return the values, with NaN where there is none, and which cells hold other text."""
+    values, is_text = np.full(len(cells), math.nan), np.zeros(len(cells), dtype=bool)
+    for row, cell in enumerate(cells):
+        try:
+            values[row] = float(cell if mark == "." else cell.replace(".", "?").replace(",", "."))
+        except ValueError:
+            if cell and not is_missing(cell):
+                values[row] = value = _read_spelled(cell, mark, unit)
+                is_text[row] = math.isnan(value)
+    values[np.isinf(values) | np.isin(np.abs(values), _OVERLOADS)] = math.nan
+    return values, is_text
+
+
+def _read_spelled(cell: str, mark: str, unit: str) -> float:
+    number = spelling(cell)
+    if number is None or mark not in number.marks or not number.unit.endswith(unit):
+        return math.nan
+    prefix = number.unit.removesuffix(unit)
+    if prefix not in _PREFIXES:
+        return math.nan
+    digits = re.sub(rf"[^-\d{mark}]", "", number.digits).replace(",", ".")
+    return float(f"{digits}e{number.power + _PREFIXES[prefix]}")

@@ -1,0 +1,206 @@
+"""Systems, plants and controllers as records of plain lists, numbers and names.
+
+A decoder goes through the same checks as a user's call, and raises `ValueError` or `TypeError`.
+"""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+import scipy.sparse
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_labels, as_matrix, as_vector
+from psas_control.files.json_file import Record, entries, indices, items, numbers
+from psas_control.model.controllers.controller import SwitchingController
+from psas_control.model.controllers.observer import ObserverController
+from psas_control.model.plant import Plant
+from psas_control.model.systems.mode import Mode
+from psas_control.model.systems.network import Network
+from psas_control.model.systems.partition import Partition
+from psas_control.model.systems.system import SwitchingSystem, switching_system
+
+SIGNALS = ("states", "inputs", "outputs")
+BIASES = ("state_bias", "input_bias")
+RULE = "surface hysteresis regions"
+
+# The most time constants, and radians of ringing, that an arc of a saved cycle may last.
+MOST_DECAY, MOST_GROWTH, MOST_RINGING = 1e14, 1e6, 1e7
+
+
+def encode_system(system: SwitchingSystem) -> Record:
+    modes = [_encode_mode(mode) for mode in system.modes]
+    return _encode_names(system) | {"modes": modes} | _encode_rule(system._partition)
+
+
+def decode_system(record: Any) -> SwitchingSystem:
+    entries(record, "the system", "modes", f"name states inputs outputs {RULE}")
+    modes = [_decode_mode(mode, i) for i, mode in enumerate(items(record["modes"], "modes"))]
+    return switching_system(modes, **_decode_rule(record, len(modes[0].A)), **decode_names(record))
+
+
+def encode_controller(controller: SwitchingController) -> Record:
+    names = _encode_names(controller)
+    del names["states"]
+    gains = {"K": controller.K.tolist(), "d": controller.d.tolist()}
+    return names | gains | _encode_rule(controller._partition)
+
+
+def decode_controller(record: Any) -> SwitchingController:
+    entries(record, "the controller", "K d", f"name inputs outputs {RULE}")
+    K, d = numbers(record["K"], "K"), numbers(record["d"], "d")
+    return SwitchingController(
+        K, d, **_decode_rule(record, np.atleast_1d(K).shape[-1]), **decode_names(record)
+    )
+
+
+def encode_observer(controller: ObserverController) -> Record:
+    return {
+        "name": controller.name,
+        "model": encode_plant(controller._model),
+        "measured": list(controller._measured),
+        "L": controller.L.tolist(),
+        "state_feedback": encode_controller(controller.state_feedback),
+    }
+
+
+def decode_observer(record: Any) -> ObserverController:
+    entries(record, "the observer", "model measured L state_feedback", "name")
+    model, feedback = decode_plant(record["model"]), decode_controller(record["state_feedback"])
+    measured = indices(record["measured"], "measured", model.noutputs)
+    L = numbers(record["L"], "L")
+    return ObserverController(model, feedback, L, measured=measured, **decode_names(record))
+
+
+def encode_plant(plant: Plant) -> Record:
+    return plant.labels | {key: getattr(plant, key).tolist() for key in "ABCD"}
+
+
+def decode_plant(record: Any) -> Plant:
+    """`C` defaults to the states, and `D` to zero."""
+    entries(record, "the plant", "A B", "C D name states inputs outputs")
+    matrices = {key: numbers(record[key], key) for key in "ABC" if key in record}
+    shaped = Mode(matrices.pop("A"), 0, **matrices)
+    D, shape = numbers(record.get("D", 0), "D"), shaped.D.shape
+    if D.size != shaped.D.size and D.size <= 1 and not D.any():
+        D = shaped.D
+    names = decode_names(record)
+    labels = [
+        _labels(names.get(kind), kind, letter, size)
+        for kind, letter, size in zip(SIGNALS, "xuy", (len(shaped.A), *shape[::-1]), strict=True)
+    ]
+    return Plant(shaped.A, shaped.B, shaped.C, as_matrix(D, "D", *shape), *labels)
+
+
+def encode_network(network: Network) -> Record:
+    """Each distinct system is written once, and each coupling by its nonzero entries."""
+    distinct = list(dict.fromkeys(network.systems))
+    record = {
+        "name": network.name,
+        "systems": [encode_system(system) for system in distinct],
+        "oscillators": [distinct.index(system) for system in network.systems],
+    }
+    for key in ("state_coupling", "input_coupling"):
+        if (matrix := getattr(network, f"_{key}")) is not None:
+            links = matrix.tocoo()
+            parts = {"rows": links.row, "columns": links.col, "values": links.data}
+            record[key] = {name: part.tolist() for name, part in parts.items()}
+    biases = {key: getattr(network, key) for key in BIASES}
+    return record | {key: bias.tolist() for key, bias in biases.items() if bias.any()}
+
+
+def decode_network(record: Any) -> Network:
+    optional = f"name state_coupling input_coupling {' '.join(BIASES)}"
+    entries(record, "the network", "systems oscillators", optional)
+    distinct = [decode_system(system) for system in items(record["systems"], "systems")]
+    chosen = indices(items(record["oscillators"], "oscillators"), "oscillators", len(distinct))
+    systems = [distinct[index] for index in chosen]
+    nstates, ninputs = np.sum([(system.nstates, system.ninputs) for system in systems], axis=0)
+    couplings = [
+        _decode_links(record[key], key, (nrows, nstates)) if key in record else None
+        for key, nrows in [("state_coupling", nstates), ("input_coupling", ninputs)]
+    ]
+    biases: Record = {key: numbers(record[key], key) for key in BIASES if key in record}
+    return Network(systems, *couplings, **(biases | decode_names(record)))
+
+
+def check_time_scales(system: SwitchingSystem, dwell_times: Array) -> None:
+    """Refuse, at once, dynamics so far from a saved cycle that following it would never end."""
+    for index, mode in enumerate(system.modes):
+        poles = np.linalg.eigvals(mode.A)
+        rates = np.array([-poles.real, poles.real, poles.imag]).max(axis=1)
+        fastest = (rates / [MOST_DECAY, MOST_GROWTH, MOST_RINGING]).max()
+        if not float(fastest) * float(dwell_times.max()) < 1:
+            raise ValueError(
+                f"mode {index} has a pole of size {np.abs(poles).max():.3g}, out of all proportion "
+                f"to the dwell time {dwell_times.max():.3g}; undo any edit, or write the file again"
+            )
+
+
+def decode_names(record: Record) -> Record:
+    """Return the names that a record has, as keywords for python-control."""
+    names = {key: record[key] for key in ("name", *SIGNALS) if key in record}
+    for key, value in names.items():
+        texts = value if isinstance(value, list) and key != "name" else [value]
+        if not all(isinstance(text, str) for text in texts):
+            raise TypeError(f"{key} must be text in quotes, received {value!r:.60}")
+    return names
+
+
+def _labels(given: Any, kind: str, letter: str, size: int) -> tuple[str, ...]:
+    labels = as_labels(given, kind, size)
+    return tuple(f"{letter}[{i}]" for i in range(size)) if isinstance(labels, int) else (*labels,)
+
+
+def _encode_names(system: ct.InputOutputSystem) -> Record:
+    labels = (system.state_labels, system.input_labels, system.output_labels)
+    return {"name": system.name} | dict(zip(SIGNALS, labels, strict=True))
+
+
+def _encode_mode(mode: Mode) -> Record:
+    # An empty C is kept, because a missing one stands for the states.
+    return {key: array.tolist() for key, array in vars(mode).items() if array.size or key == "C"}
+
+
+def _decode_mode(record: Any, index: int) -> Mode:
+    entries(record, f"mode {index}", "A b", "B C c D K d")
+    try:
+        arrays = {key: numbers(value, key) for key, value in record.items()}
+        if record.get("C") == []:
+            arrays["C"] = np.zeros((0, arrays["b"].size))
+        return Mode(**arrays)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"mode {index}: {error}") from None
+
+
+def _encode_rule(partition: Partition) -> Record:
+    if partition.surface is None:
+        return {"regions": [{"H": H.tolist(), "h": h.tolist()} for H, h in partition.regions]}
+    normal, offset = partition.surface
+    surface = {"normal": normal.tolist(), "offset": offset}
+    return {"surface": surface, "hysteresis": partition.hysteresis}
+
+
+def _decode_rule(record: Record, nstates: int) -> Record:
+    if ("surface" in record) == ("regions" in record):
+        raise ValueError("exactly one of the entries 'surface' and 'regions' is needed")
+    rule: Record = {"hysteresis": numbers(record.get("hysteresis", 0), "hysteresis")}
+    if "surface" in record:
+        surface = entries(record["surface"], "the surface", "normal offset")
+        return rule | {"surface": [numbers(surface[key], key) for key in ("normal", "offset")]}
+    regions = items(record["regions"], "regions")
+    return rule | {"regions": [_decode_region(region, nstates) for region in regions]}
+
+
+def _decode_region(record: Any, nstates: int) -> tuple[Array, Array]:
+    entries(record, "a region", "H h")
+    H = np.zeros((0, nstates)) if record["H"] == [] else numbers(record["H"], "H")
+    return H, numbers(record["h"], "h")
+
+
+def _decode_links(record: Any, what: str, shape: tuple[int, int]) -> Any:
+    entries(record, what, "rows columns values")
+    rows = indices(record["rows"], f"the rows of {what}", shape[0])
+    columns = indices(record["columns"], f"the columns of {what}", shape[1])
+    values = as_vector(numbers(record["values"], what), f"the values of {what}", len(rows))
+    return scipy.sparse.coo_array((values, (rows, columns)), shape=shape)

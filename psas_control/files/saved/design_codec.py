@@ -1,0 +1,113 @@
+"""A `Design` as a record. Its cycle and its certificate are computed anew when it is read."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_matrix, as_vector
+from psas_control.base.errors import NoLimitCycleError, warn
+from psas_control.cycles.cycle import LimitCycle, cycle_near
+from psas_control.cycles.orbit import chain_of_modes
+from psas_control.cycles.search.find import find_limit_cycle
+from psas_control.designs.design import Design
+from psas_control.designs.misses import misses
+from psas_control.designs.specification import Specification, as_specification
+from psas_control.files.json_file import Record, entries, indices, items, numbers
+from psas_control.files.saved import codec
+from psas_control.model.closed_loop import closed_loop
+from psas_control.model.controllers.observer import ObserverController
+from psas_control.model.plant import Plant
+from psas_control.model.systems.system import SwitchingSystem
+
+CONFIRMED = 1e-11
+
+
+def encode_design(design: Design) -> Record:
+    has_observer = isinstance(design.controller, ObserverController)
+    encode = codec.encode_observer if has_observer else codec.encode_controller
+    return {
+        "specification": design.specification and asdict(design.specification),
+        "plants": [codec.encode_plant(plant) for plant in design._plants],
+        "controller": encode(design.controller),
+        "near": _encode_near(design),
+    }
+
+
+def decode_design(record: Any) -> Design:
+    entries(record, "the design", "specification plants controller", "near")
+    plants = [codec.decode_plant(plant) for plant in items(record["plants"], "plants")]
+    has_observer = isinstance(record["controller"], dict) and "L" in record["controller"]
+    decode = codec.decode_observer if has_observer else codec.decode_controller
+    controller = decode(record["controller"])
+    wanted = _decode_specification(record["specification"], plants[0])
+    system = closed_loop(plants[0] if len(plants) == 1 else plants, controller)
+    try:
+        cycle = _decode_near(record.get("near"), system)
+        design = Design(controller, system, wanted, tuple(plants), cycle)
+        _ = design.period
+    except NoLimitCycleError as error:
+        raise ValueError(
+            f"the design no longer oscillates; undo any edit, or synthesize it again ({error})"
+        ) from None
+    if missed := misses(design):
+        warn(
+            f"the loaded design does not meet its specification: {'; '.join(missed)}. "
+            "If the file was edited by mistake, restore it or synthesize again"
+        )
+    return design
+
+
+def _decode_specification(record: Any, plant: Plant) -> Specification | None:
+    if record is None:
+        return None
+    entries(record, "the specification", "period amplitude offset duty output", "max_input dt")
+    given: Record = {
+        key: None if value is None else numbers(value, key).tolist()
+        for key, value in record.items()
+    }
+    return as_specification(plant, **given)
+
+
+def _encode_near(design: Design) -> Record | None:
+    """Say where to look for the cycle, since a loop may have several."""
+    try:
+        cycle = design.cycle
+    except NoLimitCycleError:  # Gains for a long hold may have no cycle without it.
+        return None
+    return {
+        "modes": [int(mode) for mode in cycle.mode_sequence],
+        "switch_states": cycle.switch_states.tolist(),
+        "dwell_times": cycle.dwell_times.tolist(),
+    }
+
+
+def _decode_near(record: Any, system: SwitchingSystem) -> LimitCycle | None:
+    if record is None:
+        return None
+    entries(record, "near", "modes switch_states dwell_times")
+    sliding = len(system.modes)
+    modes = indices(items(record["modes"], "modes"), "the modes of near", sliding + 1)
+    states = numbers(record["switch_states"], "switch_states")
+    states = as_matrix(states, "switch_states", len(modes), system.nstates)
+    dwells = as_vector(numbers(record["dwell_times"], "dwell_times"), "dwell_times", len(modes))
+    if dwells.min() < 0 or not dwells.any():
+        raise ValueError("dwell_times must be positive; mend them, or remove the entry 'near'")
+    codec.check_time_scales(system, dwells)
+    if sliding in modes:
+        return find_limit_cycle(system, states[0])
+    with np.errstate(all="ignore"):
+        cycle = cycle_near(system, modes, states, dwells)
+    if cycle is None or not _is_same(cycle, modes, states, dwells):
+        return cycle
+    # The saved digits have just been confirmed, and keeping them makes every figure repeat.
+    return LimitCycle(chain_of_modes(system, modes, states, dwells))
+
+
+def _is_same(cycle: LimitCycle, modes: list[int], states: Array, dwells: Array) -> bool:
+    return (
+        list(cycle.mode_sequence) == modes
+        and np.abs(cycle.dwell_times - dwells).max() <= CONFIRMED * cycle.period
+        and bool((np.abs(cycle.switch_states - states) <= CONFIRMED * cycle._orbit.scales).all())
+    )

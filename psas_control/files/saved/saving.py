@@ -1,0 +1,107 @@
+"""Saving and loading systems, controllers, designs and fits as versioned JSON."""
+
+from typing import Any
+
+from psas_control.designs.design import Design
+from psas_control.files.atomic import PathLike, as_path
+from psas_control.files.json_file import (
+    Record,
+    entries,
+    parse_json,
+    read_bytes,
+    reading,
+    write_json,
+)
+from psas_control.files.saved import codec
+from psas_control.files.saved.design_codec import decode_design, encode_design
+from psas_control.files.saved.fit_codec import decode_fit, encode_fit
+from psas_control.identification.fit import Fit
+from psas_control.model.controllers.controller import SwitchingController
+from psas_control.model.controllers.observer import ObserverController
+from psas_control.model.systems.network import Network
+from psas_control.model.systems.system import SwitchingSystem
+
+FORMAT, VERSION = "psas-control", 1
+
+KINDS: dict[str, tuple[Any, Any, Any]] = {
+    "system": (SwitchingSystem, codec.encode_system, codec.decode_system),
+    "controller": (SwitchingController, codec.encode_controller, codec.decode_controller),
+    "network": (Network, codec.encode_network, codec.decode_network),
+    "observer": (ObserverController, codec.encode_observer, codec.decode_observer),
+    "design": (Design, encode_design, decode_design),
+    "fit": (Fit, encode_fit, decode_fit),
+}
+
+
+def save(obj: Any, path: PathLike) -> None:
+    """Write a system, a controller, a design or a fit as readable JSON.
+
+    Every number comes back bit for bit. If writing fails, an existing file stays as it was.
+
+    Parameters
+    ----------
+    obj : SwitchingSystem, Network, SwitchingController, ObserverController, Design or Fit
+    path : str or path
+    """
+    kind, record = encode(obj)
+    write_json(path, {"format": FORMAT, "version": VERSION, "kind": kind, kind: record})
+
+
+def encode(obj: Any) -> tuple[str, Record]:
+    """Return an object's kind and its record."""
+    for kind, (cls, encoder, _) in KINDS.items():
+        if isinstance(obj, cls):
+            return kind, encoder(obj)
+    names = ", ".join(cls.__name__ for cls, *_ in KINDS.values())
+    raise TypeError(f"save(obj, path) takes one of {names}; received {type(obj).__name__}")
+
+
+def load(path: PathLike) -> Any:
+    """Read what `save` wrote. Nothing in the file is executed.
+
+    Cycles and certificates are computed anew from the file's matrices. A design that no longer
+    meets its specification comes with a `PsasWarning`.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    SwitchingSystem, Network, SwitchingController, ObserverController, Design or Fit
+
+    Raises
+    ------
+    FileFormatError
+        If the file is damaged or from a newer release, or if it holds a design that no longer
+        oscillates.
+    """
+    path = as_path(path)
+    with reading(path):
+        record = parse_json(read_bytes(path))
+        kind = _kind_of(record)
+        return KINDS[kind][2](record[kind])
+
+
+def _kind_of(record: Any) -> str:
+    if isinstance(record, dict) and "format" not in record and {"A", "num"} & record.keys():
+        raise ValueError("this is a plant, not a saved result; design for it with psas synthesize")
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise ValueError(
+            f'there is no entry "format": "{FORMAT}"; give a file written by save or by --save'
+        )
+    version, kind = record["version"], record.get("kind")
+    if type(version) not in (int, float) or version % 1 or not version >= 1:
+        raise ValueError(f"the version must be a whole number from 1, received {version!r:.40}")
+    if version > VERSION:
+        raise ValueError(
+            f"format version {version} is newer than this release, which reads up to {VERSION}; "
+            "upgrade psas-control"
+        )
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise ValueError(
+            f"the kind must be one of {list(KINDS)}, received {kind!r:.40}; "
+            "mend the file, or upgrade psas-control"
+        )
+    entries(record, "the file", f"format version kind {kind}")
+    return kind

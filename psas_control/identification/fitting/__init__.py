@@ -1,0 +1,1 @@
+"""From a mean cycle to a switching system."""

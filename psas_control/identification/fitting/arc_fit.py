@@ -1,0 +1,122 @@
+"""Least-squares arcs through a mean cycle.
+
+Knots and heights enter linearly, so the search is over switch phases and poles alone
+(variable projection). Its bounds admit only arcs that a stable mode can follow.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from psas_control.base.arrays import Array
+from psas_control.identification.fitting.curve import Arcs, Shape, design
+from psas_control.identification.signal.folding import MeanCycle, merged
+
+# Just under half a turn, at which the equilibrium would lie on the switching line.
+_MOST_TURN = 0.99 * np.pi
+# An arc that settles for longer ends so near its equilibrium that rounding sets the dwell time.
+_MOST_SETTLING = 10.0
+_DAMPING = (0.004, 3000.0)
+_LEAST_STIFFNESS = 1e-3
+_LEAST_SHARE = 1e-3
+
+
+def shape_of(damping: float, stiffness: float) -> Shape:
+    """Return the shape for log a, and for the log of b over the greatest b allowed."""
+    a = float(np.exp(damping))
+    return Shape(a, _greatest_b(a) * float(np.exp(stiffness)))
+
+
+def _greatest_b(a: float) -> float:
+    rate = min(a / 2, _MOST_SETTLING)
+    return _MOST_TURN**2 + rate * (a - rate)
+
+
+def pack(start: float, shares: Array, shapes: tuple[Shape, ...]) -> Array:
+    """Return the vector that the search varies."""
+    damping = [np.log(shape.a) for shape in shapes]
+    stiffness = [np.log(shape.b / _greatest_b(shape.a)) for shape in shapes]
+    return np.concatenate([[start], np.log(shares[1:] / shares[0]), damping, stiffness])
+
+
+def bounds(count: int) -> tuple[Array, Array]:
+    limits = [(-np.inf, np.inf)] + [(np.log(_LEAST_SHARE), -np.log(_LEAST_SHARE))] * (count - 1)
+    limits += [tuple(np.log(_DAMPING))] * count + [(np.log(_LEAST_STIFFNESS), 0)] * count
+    lower, upper = np.transpose(limits)
+    return lower, upper
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A mean cycle to follow, and what each channel's error is divided by."""
+
+    mean: MeanCycle
+    scales: Array
+
+    @cached_property
+    def _roots(self) -> Array:
+        return np.sqrt(self.mean.weights)[:, None]
+
+    def solve(self, vector: Array) -> tuple[Arcs, Array]:
+        """Return the best arcs for these switch phases and poles, and their weighted errors."""
+        count = len(vector) // 3
+        shares = np.exp(np.append(0, vector[1:count]))
+        shares /= shares.sum()
+        shapes = tuple(map(shape_of, vector[count : 2 * count], vector[2 * count :]))
+        # Light extra points keep a fast arc from straying between two samples.
+        within = np.array([[0, shape.peak, 1 / 3, 2 / 3] for shape in shapes])
+        extra = (
+            vector[0] + np.cumsum(shares)[:, None] + shares[:, None] * (within - 1)
+        ).ravel() % 1
+        roots = np.vstack([self._roots, np.full((len(extra), 1), np.sqrt(0.03 / len(self._roots)))])
+        matrix = roots * design(vector[0], shares, shapes, np.append(self.mean.phases, extra))
+        wanted = roots * np.hstack([self.mean.values, self.mean.at(extra)]).T
+        linear = np.linalg.solve(matrix.T @ matrix, matrix.T @ wanted)
+        errors = (matrix @ linear - wanted) / self.scales
+        return Arcs(vector[0] % 1, shares, shapes, linear[:count], linear[count:]), errors.ravel()
+
+    def errors(self, arcs: Arcs) -> Array:
+        """Return each channel's RMS error."""
+        gaps = (arcs.at(self.mean.phases) - self.mean.values) / self.scales[:, None]
+        return np.sqrt(gaps**2 @ self.mean.weights)
+
+    def error(self, arcs: Arcs) -> float:
+        return float(np.linalg.norm(self.errors(arcs)))
+
+    def coarser(self, bins: int) -> Target:
+        return Target(merged(self.mean, bins), self.scales)
+
+    def refine(self, vector: Array, *, steps: int, multiplier: float | None = None) -> Arcs:
+        """Descend from a first guess to the nearest best fit, with this multiplier if given."""
+        count = len(vector) // 3
+        # The cycle hardly fixes some poles. Those are drawn to middling values and, above all,
+        # away from so little damping that runs would take long to converge.
+        usual = np.repeat([np.log(3.0), -1.0], count)
+        pull = 0.01 * np.linalg.norm(self.solve(vector)[1])
+
+        def residuals(vector: Array) -> Array:
+            arcs, errors = self.solve(vector)
+            if multiplier is None:
+                slack = np.minimum(vector[count : 2 * count] - np.log(1.5 / count), 0)
+                convergence = (2e-3 + 5 * pull) * slack
+            else:
+                convergence = np.array([0.1 * (arcs.log_multiplier / np.log(multiplier) - 1)])
+            return np.concatenate([errors, pull * (vector[count:] - usual), convergence])
+
+        return self.solve(minimise(residuals, vector, bounds(count), steps))[0]
+
+
+def minimise(
+    residuals: Callable[[Array], Array], vector: Array, limits: tuple[Array, Array], steps: int
+) -> Array:
+    """Run a bounded least-squares search whose first entry is a phase."""
+    inside = np.clip(vector, limits[0] + 1e-3, limits[1] - 1e-3)
+    scale = np.append(0.05, np.ones(len(vector) - 1))
+    return least_squares(
+        residuals, inside, bounds=limits, x_scale=scale, ftol=2e-4, gtol=1e-14, max_nfev=steps
+    ).x

@@ -1,0 +1,181 @@
+"""From fitted arcs to a switching system whose cycle they are.
+
+A planar curve of arcs fixes one mode for each arc. It is the measured curve itself where that
+has a suitable shape, and otherwise a hidden one with the same poles and dwell times, of which
+the channels are outputs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linprog
+
+from psas_control.base.arrays import Array
+from psas_control.identification.fitting.curve import Arcs, cross
+from psas_control.model.systems.mode import Mode
+from psas_control.model.systems.system import SwitchingSystem, switching_system
+
+# An arc flatter than this, against its chord, would need a nearly singular change of coordinates.
+_LEAST_BULGE = 2e-3
+# So would a channel as a state, if it has nearly the same value at both switches.
+_LEAST_CHORD = 0.25
+_SAMPLES = np.concatenate([[1e-4], np.linspace(0.01, 0.99, 30), [1 - 1e-4]])
+
+
+@dataclass(frozen=True, eq=False)
+class Oscillator:
+    """The cycles of the channels and of the two states. Sectors meet at `centre`.
+
+    The first `shown` states are channels.
+    """
+
+    channels: Arcs
+    states: Arcs
+    shown: int
+    centre: Array | None = None
+
+    def system(self, period: float, labels: list[str] | None = None) -> SwitchingSystem:
+        modes = [self._mode(arc, period * share) for arc, share in enumerate(self.states.shares)]
+        names: dict[str, Any] = {}
+        if labels is not None:
+            hidden = [
+                f"hidden[{i}]" for i in range(2) if f"hidden[{i}]" not in labels[: self.shown]
+            ]
+            names = {"outputs": labels, "states": (labels[: self.shown] + hidden)[:2]}
+        if self.centre is None:
+            return switching_system(modes, self._chord_line(), **names)
+        return switching_system(modes, regions=self._sectors(self.centre), **names)
+
+    def in_units(self, offsets: Array, scales: Array) -> Oscillator:
+        """Undo the scaling of the channels."""
+
+        def scaled(arcs: Arcs, offsets: Array, scales: Array) -> Arcs:
+            return replace(arcs, knots=offsets + arcs.knots * scales, heights=arcs.heights * scales)
+
+        shift, factor = np.zeros(2), np.full(2, scales[0] if self.shown else 1.0)
+        shift[: self.shown], factor[: self.shown] = offsets[: self.shown], scales[: self.shown]
+        centre = None if self.centre is None else shift + factor * self.centre
+        channels, states = (
+            scaled(self.channels, offsets, scales),
+            scaled(self.states, shift, factor),
+        )
+        return Oscillator(channels, states, self.shown, centre)
+
+    def _mode(self, arc: int, dwell: float) -> Mode:
+        frame, shown = (
+            np.column_stack([x.chords[arc], x.heights[arc]]) for x in (self.states, self.channels)
+        )
+        inverse = np.array([[frame[1, 1], -frame[0, 1]], [-frame[1, 0], frame[0, 0]]]) / cross(
+            *frame.T
+        )
+        field, push = self.states.shapes[arc].field()
+        start, A, C = self.states.knots[arc], frame @ field @ inverse / dwell, shown @ inverse
+        C[: self.shown] = np.eye(2)[: self.shown]
+        return Mode(
+            A, frame @ push / dwell - A @ start, C=C, c=self.channels.knots[arc] - C @ start
+        )
+
+    def _chord_line(self) -> tuple[Array, float]:
+        normal = self.states.chords[0, ::-1] * [1, -1]
+        normal = normal / np.abs(normal).max() * -np.sign(normal @ self.states.heights[0])
+        return normal + 0.0, float(normal @ self.states.knots[0])
+
+    def _sectors(self, centre: Array) -> list[tuple[Array, Array]]:
+        rays = self.states.knots - centre
+        normals = np.sign(cross(rays[0], rays[1])) * rays[:, ::-1] * [1, -1]
+        normals /= np.abs(normals).max(axis=1, keepdims=True)
+        faces = np.column_stack([normals, normals @ centre])
+        pairs = np.stack([faces, -np.roll(faces, -1, axis=0)], axis=1)
+        return [(pair[:, :2], pair[:, 2]) for pair in pairs]
+
+
+def as_states(arcs: Arcs) -> Oscillator | None:
+    """Take two channels for the states; None if the cycle's shape does not allow it."""
+    if arcs.knots.shape[1] != 2 or np.linalg.norm(arcs.chords, axis=1).min() < 1e-2:
+        return None
+    lengths = np.sum(arcs.chords**2, axis=1)
+    bulges = cross(arcs.heights, arcs.chords) / lengths
+    turn = np.sign(bulges @ lengths + cross(arcs.knots, arcs.chords).sum()) or 1.0
+    # A straight arc is bent a little, and so is one that noise has bent the wrong way.
+    is_flat = (turn * bulges < _LEAST_BULGE) & (turn * bulges > -2 * _LEAST_BULGE)
+    outwards = arcs.chords[:, ::-1] * [1, -1]
+    lifts = np.where(is_flat, turn * _LEAST_BULGE - bulges, 0)
+    bent = replace(arcs, heights=arcs.heights + lifts[:, None] * outwards)
+    if len(arcs.shapes) == 2:
+        is_loop = (turn * (bulges + lifts) > 0).all() and not is_flat.all()
+        return Oscillator(bent, bent, 2) if is_loop else None
+    centre = _star_centre(bent, turn)
+    return None if centre is None else Oscillator(bent, bent, 2, centre)
+
+
+def hidden_pair(arcs: Arcs) -> Oscillator:
+    """Make the arcs outputs of two modes that switch where the second state changes sign."""
+    knots, heights = np.array([[1.0, 0], [-1, 0]]), np.array([[0, -1.0], [0, 1]])
+    return Oscillator(arcs, replace(arcs, knots=knots, heights=heights), 0)
+
+
+def with_hidden(arcs: Arcs) -> Iterator[Oscillator]:
+    """Yield oscillators with hidden states, the more natural first."""
+    count = len(arcs.shapes)
+    if count > 2:
+        yield from (_hidden_sectors(arcs, bulge) for bulge in (0.3, 1.0, 4.0))
+        return
+    if (
+        arcs.knots.shape[1] == 1
+        and abs(arcs.chords[0, 0]) > _LEAST_CHORD * np.abs(arcs.heights).max()
+    ):
+        pair = hidden_pair(arcs).states
+        knots, heights = (
+            np.hstack([arcs.knots, pair.knots[:, 1:]]),
+            np.hstack([arcs.heights, pair.heights[:, 1:]]),
+        )
+        yield Oscillator(arcs, replace(arcs, knots=knots, heights=heights), 1)
+    yield hidden_pair(arcs)
+
+
+def _hidden_sectors(arcs: Arcs, bulge: float) -> Oscillator:
+    """Put the knots on a circle, and bend each arc outwards so that it stays in its sector.
+
+    In terms of its two knots an arc is ``(1 - ramp + p bump, ramp + q bump)``. With p and q
+    positive both stay positive, and the equilibrium lies beyond the ray on which the arc ends.
+    """
+    angles = 2 * np.pi * np.arange(len(arcs.shapes)) / len(arcs.shapes)
+    knots = np.column_stack([np.cos(angles), np.sin(angles)])
+    heights = []
+    for shape, start, end in zip(arcs.shapes, knots, np.roll(knots, -1, axis=0), strict=True):
+        field, push = shape.field()
+        ramp, bump = np.linalg.solve(field, -push)
+        # The equilibrium's share of the first knot must be negative; `bump` is negative there.
+        heights.append(max(bulge, 1.5 * (1 - ramp) / -bump) * start + bulge * end)
+    return Oscillator(arcs, replace(arcs, knots=knots, heights=np.array(heights)), 0, np.zeros(2))
+
+
+def _star_centre(arcs: Arcs, turn: float) -> Array | None:
+    """Return the point whose rays through the knots best separate the arcs, if any do."""
+    pairs = []
+    for arc, (start, end) in enumerate(
+        zip(arcs.knots, np.roll(arcs.knots, -1, axis=0), strict=True)
+    ):
+        points = arcs.along(arc, _SAMPLES)
+        pairs += (
+            [(start, point) for point in points]
+            + [(point, end) for point in points]
+            + [(start, end)]
+        )
+    firsts, seconds = np.array(pairs).transpose(1, 0, 2)
+    # Seen from the centre, each second point lies further round than the first.
+    along = seconds - firsts
+    lengths = np.maximum(np.linalg.norm(along, axis=1, keepdims=True), np.finfo(float).tiny)
+    outwards = turn * along[:, ::-1] * [1, -1] / lengths
+    rows = np.column_stack([outwards, np.ones(len(along))])
+    best = linprog([0, 0, -1], rows, np.sum(outwards * firsts, axis=1), bounds=(-1e3, 1e3)).x
+    if best is None or best[2] < 1e-3:
+        return None
+    rays = arcs.knots - best[:2]
+    following = np.roll(rays, -1, axis=0)
+    angles = np.arctan2(turn * cross(rays, following), np.sum(rays * following, axis=1))
+    return best[:2] if angles.sum() < 3 * np.pi else None

@@ -1,0 +1,58 @@
+"""The paper's method: each arc through its switch states and its point of greatest amplitude."""
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.identification.fitting.curve import Arcs, cross
+from psas_control.identification.signal.folding import MeanCycle
+from psas_control.model.systems.system import SwitchingSystem, switching_system
+from psas_control.synthesis.planar.from_points import design_from_points
+
+
+def through_points(
+    arcs: Arcs, mean: MeanCycle, period: float, labels: list[str]
+) -> tuple[SwitchingSystem, Array]:
+    """Return the system through four points of a planar mean cycle, and its switch states.
+
+    The paper picks the switch states by eye and leaves the poles open. Here `arcs`, a
+    least-squares fit, gives the switch times and the poles, and all points are measured ones.
+    """
+    switches = _measured(arcs, mean, arcs.start + np.array([0, arcs.shares[0]]))
+    dwells = period * arcs.shares
+    chosen = [_characteristic(arcs.starting_with(i), mean, switches) for i in range(2)]
+    points, times = np.array([point for point, _ in chosen]), [period * time for _, time in chosen]
+    poles = [
+        np.array(shape.poles) / dwell for shape, dwell in zip(arcs.shapes, dwells, strict=True)
+    ]
+    system = design_from_points(switches, dwells, points, times, poles=poles)
+    assert system.surface is not None
+    normal, offset = system.surface
+    size = np.abs(normal).max()
+    return switching_system(system.modes, (normal / size, offset / size), states=labels), switches
+
+
+def _measured(arcs: Arcs, mean: MeanCycle, phases: Array) -> Array:
+    """Read the mean cycle at some phases, as (point, state), without noise or rounded corners.
+
+    What is smoothed is only its difference from the arcs, over a few hundredths of the period.
+    """
+    apart = (phases[:, None] - mean.phases + 0.5) % 1 - 0.5
+    weights = mean.shares * np.exp(-0.5 * (apart / max(0.015, mean.shares.max())) ** 2)
+    gaps = mean.values - arcs.at(mean.phases)
+    return arcs.at(phases).T + weights @ gaps.T / weights.sum(axis=1, keepdims=True)
+
+
+def _characteristic(arcs: Arcs, mean: MeanCycle, switches: Array) -> tuple[Array, float]:
+    """Return the first arc's point of greatest amplitude, and its phase on the arc.
+
+    Where that point is a switch state, or all but on the switching line, it says nothing new.
+    The point furthest from the line then takes its place.
+    """
+    times = arcs.shares[0] * np.linspace(0, 1, 1001)[1:-1]
+    points = _measured(arcs, mean, arcs.start + times)
+    chord, reach = switches[1] - switches[0], points - switches.mean(axis=0)
+    heights = cross(chord, reach) * np.sign(cross(chord, arcs.heights[0]))
+    best = np.argmax(np.linalg.norm(reach, axis=1))
+    if heights[best] < 0.3 * heights.max():
+        best = np.argmax(heights)
+    return points[best], float(times[best])

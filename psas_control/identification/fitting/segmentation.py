@@ -1,0 +1,84 @@
+"""Good places to switch, found over the whole cycle by dynamic programming."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from psas_control.base.arrays import Array, IntArray
+from psas_control.identification.fitting.arc_fit import Target, pack, shape_of
+
+_PLACES = 72
+_POINTS = 4  # between two places
+_SHAPES = [
+    shape_of(np.log(a), np.log(share))
+    for a in (0.7, 3, 8, 20, 60, 200)
+    for share in (0.02, 0.1, 0.25, 0.55, 0.9)
+]
+
+
+class Segmentation:
+    """The error of the best single arc between any two of some evenly spaced phases."""
+
+    def __init__(self, target: Target) -> None:
+        size = _PLACES * _POINTS
+        values = target.mean.at(np.arange(size) / size) / target.scales[:, None]
+        # More than three directions hardly move the switches, and many channels would be slow.
+        _, sizes, directions = np.linalg.svd(values - values.mean(1, keepdims=True), False)
+        values = np.tile((sizes[:, None] * directions)[:3], 2)
+        self._costs = np.full((_PLACES, _PLACES + 1), np.inf)
+        self._shapes = np.zeros((_PLACES, _PLACES + 1), dtype=int)
+        for length in range(1, _PLACES):
+            roots, bases = _bases(length)
+            cells = _POINTS * np.arange(_PLACES)[:, None] + np.arange(len(roots))
+            windows = values[:, cells] * roots
+            kept = np.sum((windows @ bases).reshape(len(values), _PLACES, -1, 3) ** 2, axis=(0, 3))
+            self._costs[:, length] = np.sum(windows**2, axis=(0, 2)) - kept.max(axis=1)
+            self._shapes[:, length] = kept.argmax(axis=1)
+
+    def guesses(self, count: int, most: int) -> list[Array]:
+        """Return the best few clearly different ways to cut the cycle into `count` arcs."""
+        chosen: list[IntArray] = []
+        for cuts in self._best_cuts(count):
+            if len(chosen) < most and all(_distance(cuts, other) > 4 for other in chosen):
+                chosen.append(cuts)
+        return [self._vector(cuts) for cuts in chosen]
+
+    def _best_cuts(self, count: int) -> IntArray:
+        """Return the best cuts that include each place, as (place, cut), the cheapest first."""
+        places, reach = np.arange(_PLACES), np.arange(_PLACES + 1)
+        # steps[first, i, j] is the cost of an arc from i to j places after the first cut.
+        starts = (places[:, None, None] + reach[:, None]) % _PLACES
+        steps = self._costs[starts, np.maximum(reach - reach[:, None], 0)]
+        totals, previous = self._costs, []
+        for _ in range(count - 1):
+            options = totals[:, :, None] + steps
+            totals = options.min(axis=1)
+            previous.append(options.argmin(axis=1))
+        cuts = [np.full(_PLACES, _PLACES)]
+        for choice in reversed(previous):
+            cuts.insert(0, choice[places, cuts[0]])
+        absolute = places[:, None] + np.column_stack([np.zeros_like(places), *cuts[:-1]])
+        return absolute[np.argsort(totals[:, -1])]
+
+    def _vector(self, cuts: IntArray) -> Array:
+        lengths = np.diff(cuts, append=cuts[0] + _PLACES)
+        shapes = tuple(_SHAPES[index] for index in self._shapes[cuts % _PLACES, lengths])
+        return pack(cuts[0] / _PLACES, lengths / _PLACES, shapes)
+
+
+def _distance(cuts: IntArray, others: IntArray) -> int:
+    apart = np.abs((cuts[:, None] - others + _PLACES // 2) % _PLACES - _PLACES // 2)
+    return int(max(apart.min(axis=0).max(), apart.min(axis=1).max()))
+
+
+@cache
+def _bases(length: int) -> tuple[Array, Array]:
+    """Return weights, and an orthonormal basis for each shape side by side."""
+    s = np.linspace(0, 1, length * _POINTS + 1)
+    # Heavy ends stand in for the demand that neighbouring arcs meet.
+    roots = np.ones(len(s))
+    roots[[0, -1]] = 2
+    columns = np.array([np.column_stack([np.ones(len(s)), *shape.basis(s)]) for shape in _SHAPES])
+    return roots, np.hstack(list(np.linalg.qr(columns * roots[:, None])[0]))

@@ -1,0 +1,1 @@
+"""From samples to a mean cycle, with no model yet."""

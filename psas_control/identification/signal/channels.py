@@ -1,0 +1,105 @@
+"""Uneven, gappy samples as a signal that can be read on any even grid."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from psas_control.base.arrays import Array, BoolArray
+
+
+class Trace:
+    """The channels of a recording on a common scale, for finding its rhythm.
+
+    Attributes
+    ----------
+    time : array
+        The sample times.
+    step : float
+        Their usual spacing.
+    """
+
+    def __init__(self, time: Array, signals: Array, *, despike: bool) -> None:
+        self.time = time
+        steps = np.diff(time)
+        self.step = float(np.mean(steps[steps <= _longest_step(steps)]))
+        self._channels = [_Channel(time, values, despike) for values in signals]
+
+    def read(self, times: Array, width: float) -> tuple[Array, BoolArray]:
+        """Return the means over cells of a width, as (channel, cell), and which cells have data."""
+        values, known = zip(
+            *(channel.read(times, width) for channel in self._channels), strict=True
+        )
+        return np.array(values), np.array(known)
+
+
+class _Channel:
+    def __init__(self, time: Array, values: Array, despike: bool) -> None:
+        known = ~np.isnan(values)
+        self.time, values = time[known], values[known] - np.median(values[known])
+        values = values / (np.abs(values).max() or 1.0)
+        noise = noise_level(values)
+        if despike:
+            smooth = ndimage.median_filter(values, 5, mode="mirror")
+            is_spike = np.abs(values - smooth) > max(5 * noise, 0.3 * _extent(smooth))
+            values = np.where(is_spike, smooth, values)
+        # A channel that is mostly noise is given little say.
+        self.values = values / ((_extent(values) + 10 * noise) or 1.0)
+        steps = np.diff(self.time)
+        steps[steps > _longest_step(steps)] = 0
+        self.step = np.median(steps)
+        self.covered = np.append(0, np.cumsum(steps))
+        self.integral = np.append(0, np.cumsum(steps * (self.values[1:] + self.values[:-1]) / 2))
+
+    def read(self, times: Array, width: float) -> tuple[Array, BoolArray]:
+        def across(total: Array) -> Array:
+            after, before = (np.interp(times + s * width / 2, self.time, total) for s in (1, -1))
+            return after - before
+
+        covered = across(self.covered)
+        known = covered > 0.3 * width
+        if width < self.step:
+            return np.interp(times, self.time, self.values), known
+        return across(self.integral) / np.where(known, covered, np.inf), known
+
+
+def noise_level(values: Array) -> float:
+    """Estimate white noise from third differences, which a smooth signal barely enters."""
+    return float(np.median(np.abs(np.diff(values, 3)))) / (0.6745 * np.sqrt(20))
+
+
+def without_baseline(values: Array, known: BoolArray, length: int) -> Array:
+    """Subtract the mean over `length` cells, which spares a signal of that period; 0 if unknown."""
+    cells = np.arange(values.shape[1], dtype=float)
+    share = ndimage.uniform_filter1d(known.astype(float), length, mode="constant")
+    sums = ndimage.uniform_filter1d(values * known, length, mode="constant")
+    result = np.zeros_like(values)
+    for i, weight in enumerate(share):
+        whole = np.flatnonzero(weight > 0.97 * weight.max())
+        if 4 * len(whole) < known[i].sum() - length:  # gaps are everywhere
+            whole = np.flatnonzero(weight > 0.5 * weight.max())
+        if known[i].any():
+            means = sums[i, whole] / weight[whole]
+            result[i] = values[i] - extended(cells, whole.astype(float), means, length)
+    return result * known
+
+
+def extended(x: Array, knots: Array, values: Array, reach: int) -> Array:
+    """Interpolate, and continue each end with its slope over `reach` knots."""
+    result = np.interp(x, knots, values)
+    if (reach := min(reach, len(knots) - 1)) > 0:
+        for end, inner, beyond in ((0, reach, np.minimum), (-1, -1 - reach, np.maximum)):
+            run = knots[end] - knots[inner]
+            distance = np.clip(beyond(x - knots[end], 0), -2 * abs(run), 2 * abs(run))
+            result += (values[end] - values[inner]) / run * distance
+    return result
+
+
+def _longest_step(steps: Array) -> float:
+    """Return the step beyond which samples are missing, and not merely far apart."""
+    return 4.5 * float(np.quantile(steps, 0.9, method="lower"))
+
+
+def _extent(values: Array) -> float:
+    low, high = np.quantile(values, [0.01, 0.99])
+    return float(high - low)

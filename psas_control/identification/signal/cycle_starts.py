@@ -1,0 +1,90 @@
+"""Where each cycle starts, to a small share of a period, by matching a template."""
+
+import numpy as np
+from scipy import signal
+
+from psas_control.base.arrays import Array, BoolArray, IntArray
+from psas_control.identification.signal.channels import Trace, without_baseline
+
+_TRIALS = 7
+_NEAR = 60  # cycles either side of a trial window
+
+
+def find_marks(trace: Trace, period: float) -> Array:
+    """Return the time of the steepest feature in each cycle that shows it.
+
+    Cycles are later stretched between marks, which then blurs their sharpest part least.
+    """
+    length = 2 * int(np.clip(0.6 * period / trace.step, 12, 64))
+    times = _grid(trace.time, period, length)
+    values, known = trace.read(times, period / length)
+    ripple = without_baseline(values, known, length)
+    template = _typical_cycle(ripple, known, length)
+    peaks, scores = _matches(ripple, known, template)
+    before, peak, after = (scores[peaks + offset] for offset in (-1, 0, 1))
+    shifts = (after - before) / np.maximum(2 * (2 * peak - before - after), 1e-12)
+    return times[peaks] + shifts * period / length
+
+
+def _grid(time: Array, period: float, length: int) -> Array:
+    """Return even times that reach a period past the samples, and skip longer pauses."""
+    pauses = np.flatnonzero(np.diff(time) > 3 * period)
+    starts, ends = time[np.append(0, pauses + 1)], time[np.append(pauses, -1)]
+    spans = zip(starts - period, ends + period, strict=True)
+    return np.concatenate([np.arange(start, end, period / length) for start, end in spans])
+
+
+def _typical_cycle(ripple: Array, known: BoolArray, length: int) -> Array:
+    """Of a few windows, take the one that most others resemble, and refine it."""
+    inside = np.flatnonzero(known.any(axis=0))
+    last = np.searchsorted(inside, inside[-1] - length)
+    starts = inside[np.linspace(0, last, _TRIALS).astype(int)]
+
+    def around(start: int) -> tuple[Array, BoolArray]:
+        near = slice(max(start - _NEAR * length, 0), start + _NEAR * length)
+        return ripple[:, near], known[:, near]
+
+    def support(start: int) -> float:
+        peaks, scores = _matches(*around(start), ripple[:, start : start + length])
+        return float(np.sum(scores[peaks] ** 4))
+
+    start = max(starts, key=support)
+    near, template = around(start), ripple[:, start : start + length]
+    for _ in range(2):
+        if len(peaks := _matches(*near, template)[0]):
+            template = _mean_window(*near, peaks, length)
+            slopes = np.sum((np.roll(template, -1, 1) - np.roll(template, 1, 1)) ** 2, axis=0)
+            template = _mean_window(*near, peaks + slopes.argmax() - length // 2, length)
+    return template
+
+
+def _matches(ripple: Array, known: BoolArray, template: Array) -> tuple[IntArray, Array]:
+    """Return the cells on which the template's middle fits, and the fit at every cell."""
+    length = template.shape[1]
+
+    def slide(values: Array, window: Array) -> Array:
+        sums = signal.oaconvolve(values, window[:, ::-1], axes=1).sum(axis=0)
+        return sums[length // 2 - 1 :][: ripple.shape[1]]
+
+    whole = np.sum(template**2)
+    product, seen = slide(ripple, template), slide(known.astype(float), template**2)
+    energy = slide(np.sum(ripple**2, axis=0, keepdims=True), np.ones((1, length)))
+    if not whole:
+        return np.empty(0, dtype=int), product
+    # The floor keeps a silent stretch, or a sliver at either end, from fitting well by chance.
+    scores = product / np.sqrt(np.maximum(seen, 0.3 * whole) * np.maximum(energy, 0.02 * whole))
+    peaks = signal.find_peaks(scores, height=0.25, distance=0.62 * length)[0]
+    peaks = peaks[known[:, peaks].any(axis=0)]
+    if len(peaks):
+        peaks = peaks[scores[peaks] > 0.55 * np.quantile(scores[peaks], 0.75)]
+    return peaks, scores
+
+
+def _mean_window(ripple: Array, known: BoolArray, middles: IntArray, length: int) -> Array:
+    """Average the windows, each scaled down to at most the usual size."""
+    cells = middles[:, None] + np.arange(length) - length // 2
+    cells = np.clip(cells, 0, ripple.shape[1] - 1)
+    windows = ripple[:, cells]
+    sizes = np.abs(windows).max(axis=(0, 2))
+    weights = np.median(sizes) / np.maximum(sizes, np.median(sizes) or 1.0)
+    return (windows * weights[:, None]).sum(axis=1) / np.maximum(known[:, cells].sum(axis=1), 1)

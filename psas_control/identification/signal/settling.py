@@ -1,0 +1,74 @@
+"""Where the lengths and amplitudes of successive cycles are heading, and how fast."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.identification.signal.cycles import Cycles
+
+_RATES = np.linspace(0.02, 0.98, 193)
+_MOST_CYCLES = 40
+
+
+class _Approach(NamedTuple):
+    """A sequence ``limit + c * rate**k``, and the share of the variance that it leaves.
+
+    `likely` holds the rates that explain it about as well, in rising order.
+    """
+
+    rate: float
+    likely: Array
+    limit: float
+    unexplained: float
+
+
+def settled_period(cycles: Cycles) -> float:
+    """Return the mean length of the cycles, or its limit if they clearly still approach one."""
+    # In a long recording the mean is the better estimate.
+    for reach in (0.1, 0.3) if cycles.used.sum() < 15 else ():
+        found = _approach(cycles, cycles.lengths / cycles.period, reach)
+        if found and found.unexplained < 0.03 and found.likely[-1] < 0.8:
+            return found.limit * cycles.period
+    return cycles.period
+
+
+def settling_rate(cycles: Cycles) -> float | None:
+    """Return the factor by which the amplitude's error shrinks each cycle, if that is clear."""
+    found = _approach(cycles, cycles.gains, reach=0.15)
+    if found is None or found.unexplained > 0.08 or found.likely[-1] == _RATES[-1]:
+        return None
+    return found.rate if np.log(found.likely[0]) > 1.5 * np.log(found.likely[-1]) else None
+
+
+def is_unsettled(cycles: Cycles) -> bool:
+    """Say whether the recording ends while each cycle is still clearly shorter, or longer."""
+    numbers = np.flatnonzero(cycles.seen[1:] & cycles.seen[:-1])[-4:]
+    if len(numbers) < 4 or cycles.used[numbers[0]]:
+        return False
+    steps = np.diff(cycles.lengths[numbers]) / cycles.period
+    return bool((steps > 0.015).all() or (steps < -0.015).all())
+
+
+def _approach(cycles: Cycles, values: Array, reach: float) -> _Approach | None:
+    """Fit a value for each cycle, from when it has come within `reach` of 1."""
+    first = int(np.argmax(cycles.used))
+    whole = (cycles.coverage > 0.9) & cycles.seen[1:] & cycles.seen[:-1]
+    start = np.flatnonzero(np.append(True, np.abs(values[:first] - 1) > reach)).max()
+    numbers = start + np.flatnonzero(whole[start : first + _MOST_CYCLES])
+    if len(numbers) < 5 or abs(values[numbers[0]] - 1) < 0.01:
+        return None
+    curves, values = _RATES[:, None] ** (numbers - numbers[0]), values[numbers]
+    # The approach is geometric only near the limit.
+    weights = (np.abs(values - values[-1]) + 0.05) ** -2.0
+    weights /= weights.sum()
+    level, centred = values @ weights, curves - (curves @ weights)[:, None]
+    sizes = centred * (values - level) @ weights / (centred**2 @ weights)
+    misses = (values - level - sizes[:, None] * centred) ** 2 @ weights
+    unexplained = misses / ((values - level) ** 2 @ weights or 1.0)
+    best = unexplained.argmin()
+    likely = _RATES[unexplained <= max(unexplained[best], 1e-9) * (1 + 4 / (len(numbers) - 3))]
+    limit = level - sizes[best] * curves[best] @ weights
+    return _Approach(float(_RATES[best]), likely, float(limit), float(unexplained[best]))

@@ -1,0 +1,1 @@
+"""Switching controllers, and the parts that they are made of."""

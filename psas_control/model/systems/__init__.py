@@ -1,0 +1,1 @@
+"""Switching systems and networks, and the rule that chooses their mode."""

@@ -1,0 +1,89 @@
+"""One mode of a switching system."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_matrix, as_square, as_vector, frozen
+from psas_control.model.plant import as_plant
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Mode:
+    """Affine dynamics ``x' = A x + b + B v`` with outputs ``y = C x + c + D v``.
+
+    A closed loop also records its control, ``u = K x + d + v`` (the opposite sign to
+    ``ct.place``). Otherwise `K` and `d` have no rows. By default there are no inputs ``v``,
+    and the outputs are the states.
+    """
+
+    A: Array
+    b: Array
+    B: Array
+    C: Array
+    c: Array
+    D: Array
+    K: Array
+    d: Array
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        b: ArrayLike,
+        *,
+        B: ArrayLike | None = None,
+        C: ArrayLike | None = None,
+        c: ArrayLike = 0,
+        D: ArrayLike | None = None,
+        K: ArrayLike | None = None,
+        d: ArrayLike = 0,
+    ) -> None:
+        A = as_square(A, "A")
+        n = len(A)
+        B = as_matrix(np.zeros((n, 0)) if B is None else B, "B", rows=n)
+        C = as_matrix(np.eye(n) if C is None else C, "C", columns=n)
+        K = as_matrix(np.zeros((0, n)) if K is None else K, "K", columns=n)
+        shape = (len(C), B.shape[1])
+        D = as_matrix(np.zeros(shape) if D is None else D, "D", *shape)
+        if len(K) not in (0, B.shape[1]):
+            raise ValueError(f"K needs a row for each of B's {shape[1]} columns, received {len(K)}")
+        b = as_vector(b, "b", n, fill=np.isscalar(b) and b == 0)
+        c, d = as_vector(c, "c", len(C), fill=True), as_vector(d, "d", len(K), fill=True)
+        vars(self).update(A=A, b=b, B=B, C=C, c=c, D=D, K=K, d=d)
+
+    def __setstate__(self, state: dict[str, Array]) -> None:
+        # A copy's arrays come back writable, and the engine's tables would not follow an edit.
+        vars(self).update({name: frozen(array) for name, array in state.items()})
+
+    @property
+    def equilibrium(self) -> Array | None:
+        """Where the field vanishes, inside the mode's region or not; None if `A` is singular."""
+        try:
+            point = np.linalg.solve(self.A, -self.b).astype(float)
+            # This condition number does not change with the units of the states.
+            spread = np.abs(np.linalg.inv(self.A)) @ np.abs(self.A)
+            return point if np.abs(np.linalg.eigvals(spread)).max() < 1e15 else None
+        except np.linalg.LinAlgError:
+            return None
+
+
+def as_mode(mode: Any, index: int) -> tuple[Mode, dict[str, list[str]]]:
+    """Accept a `Mode`, ``(A, b)`` or ``(StateSpace, b)``, with any signal names it brings."""
+    if isinstance(mode, Mode):
+        return mode, {}
+    if not isinstance(mode, tuple | list) or len(mode) != 2:
+        raise TypeError(f"mode {index} must be (A, b) or (StateSpace, b), received {mode!r:.60}")
+    dynamics, b = mode
+    try:
+        if isinstance(dynamics, ct.InputOutputSystem):
+            plant = as_plant(dynamics, "the system")
+            return Mode(plant.A, b, B=plant.B, C=plant.C, D=plant.D), plant.labels
+        return Mode(dynamics, b), {}
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"mode {index}: {error}") from None

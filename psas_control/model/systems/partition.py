@@ -1,0 +1,161 @@
+"""Which mode holds where: a surface, with or without hysteresis, or polyhedral regions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psas_control.base.arrays import Array, BoolArray, IntArray
+from psas_control.base.checks import as_matrix, as_number, as_positive, as_vector, frozen
+from psas_control.base.report import Section
+from psas_control.model.systems.polyhedra import check_regions, with_shared_faces
+
+
+class Surface(NamedTuple):
+    """A hyperplane. Mode 0 holds where ``normal @ x <= offset``, and mode 1 beyond."""
+
+    normal: Array
+    offset: float
+
+
+class Region(NamedTuple):
+    """The polyhedron ``H @ x <= h``."""
+
+    H: Array
+    h: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """The switching rule that a system and its controller share.
+
+    Attributes
+    ----------
+    surface, hysteresis
+        As given; `surface` is None when regions were given.
+    regions
+        Where each mode may hold. With hysteresis the two overlap.
+    guards
+        The regions as rows ``[H, -h]``, in which a shared face is exactly shared.
+    """
+
+    surface: Surface | None
+    hysteresis: float
+    regions: tuple[Region, ...]
+    guards: tuple[Array, ...]
+
+    def holds(self, x: Array) -> BoolArray:
+        """Say which regions contain the state, boundary included."""
+        return np.array([(H @ x <= h).all() for H, h in self.regions])
+
+    def locate(self, points: Array) -> IntArray:
+        """Return each point's mode, ignoring memory: the lowest on a boundary, -1 outside all."""
+        if self.surface is not None:
+            return (points @ self.surface.normal > self.surface.offset).astype(np.int64)
+        modes = np.full(points.shape[:-1], -1)
+        for mode, rows in reversed(list(enumerate(self.guards))):
+            modes[(points @ rows[:, :-1].T <= -rows[:, -1]).all(axis=-1)] = mode
+        return modes
+
+    def describe(self) -> Section:
+        if self.surface is None:
+            rows: list[tuple[Any, ...]] = [(i, H, h) for i, (H, h) in enumerate(self.regions)]
+            return Section(rows, ("mode", "H", "h"), "Regions: H @ x <= h")
+        rows = [("normal", self.surface.normal), ("offset", self.surface.offset)]
+        if self.hysteresis:
+            rows.append(("hysteresis", self.hysteresis))
+        return Section(rows, caption="Surface: mode 0 where normal @ x <= offset")
+
+
+class Partitioned:
+    """Mixin for a system or a controller that switches by a `Partition`."""
+
+    _partition: Partition
+
+    @property
+    def surface(self) -> Surface | None:
+        """``.normal`` and ``.offset``; None if the modes are given by regions."""
+        return self._partition.surface
+
+    @property
+    def regions(self) -> tuple[Region, ...]:
+        """Where each mode may hold, ``H @ x <= h``, for a surface too."""
+        return self._partition.regions
+
+    @property
+    def hysteresis(self) -> float:
+        """The switches lie at ``offset ± hysteresis``."""
+        return self._partition.hysteresis
+
+    def _locate(self, x: Array, kind: str, name: str) -> int:
+        """Return the mode for python-control, which needs it to follow from the state alone."""
+        if self.hysteresis:
+            raise ValueError(
+                f"{kind} {name!r} has hysteresis, so its mode depends on the past and "
+                "python-control cannot evaluate it; use psas_control.switching_response, or "
+                "controller.sample(dt)"
+            )
+        mode = int(self._partition.locate(x))
+        if mode < 0:
+            raise outside_regions(x, name)
+        return mode
+
+
+def outside_regions(x: Array, name: str) -> ValueError:
+    """Return the error for a state at which no mode holds."""
+    return ValueError(f"x = {x} lies in no region of {name!r}; add one that covers it")
+
+
+def as_partition(
+    surface: Any, regions: Any, hysteresis: float, nmodes: int, nstates: int
+) -> Partition:
+    """Check the switching rule of `nmodes` modes in `nstates` dimensions."""
+    hysteresis = as_positive(hysteresis, "hysteresis", or_zero=True)
+    if (surface is None) == (regions is None):
+        raise TypeError("give exactly one of surface=(normal, offset) or regions=[(H, h), ...]")
+    if surface is not None:
+        if nmodes != 2:
+            raise ValueError(
+                f"a surface separates two modes, received {nmodes}; use regions=[(H, h), ...]"
+            )
+        return _split_by(_as_surface(surface, nstates), hysteresis)
+    if hysteresis:
+        raise ValueError("hysteresis needs a surface; give surface=(normal, offset), not regions")
+    if not isinstance(regions, list | tuple) or len(regions) != nmodes:
+        raise ValueError(f"regions must be a list of one (H, h) for each of the {nmodes} modes")
+    checked = tuple(_as_region(region, index, nstates) for index, region in enumerate(regions))
+    guards = with_shared_faces([np.column_stack([H, -h]) for H, h in checked])
+    check_regions(guards)
+    return Partition(None, 0.0, checked, tuple(map(frozen, guards)))
+
+
+def _split_by(surface: Surface, hysteresis: float) -> Partition:
+    regions = tuple(
+        Region(
+            frozen(side * surface.normal[None]),
+            frozen(np.array([side * surface.offset + hysteresis])),
+        )
+        for side in (1, -1)
+    )
+    guards = tuple(frozen(np.column_stack([H, -h])) for H, h in regions)
+    return Partition(surface, hysteresis, regions, guards)
+
+
+def _as_surface(surface: Any, nstates: int) -> Surface:
+    if not isinstance(surface, list | tuple) or len(surface) != 2:
+        raise TypeError(f"surface must be a pair (normal, offset), received {surface!r:.60}")
+    normal = as_vector(surface[0], "the normal in surface=(normal, offset)", nstates)
+    if not normal.any():
+        raise ValueError("the surface's normal is zero; give a direction across the surface")
+    return Surface(normal, as_number(surface[1], "the surface's offset"))
+
+
+def _as_region(region: Any, index: int, nstates: int) -> Region:
+    if not isinstance(region, list | tuple) or len(region) != 2:
+        raise TypeError(f"region {index} must be a pair (H, h), received {region!r:.60}")
+    H = as_matrix(region[0], f"H of region {index}", columns=nstates)
+    if not H.any(axis=1).all():
+        raise ValueError(f"H of region {index} has a zero row, which is no normal; remove it")
+    return Region(H, as_vector(region[1], f"h of region {index}", len(H), fill=True))

@@ -1,0 +1,61 @@
+"""What every switched python-control system shares, whether its modes can be listed or not."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_labels
+from psas_control.base.report import Report
+from psas_control.engine.catalogue import Catalogue
+from psas_control.engine.layout import Layout
+from psas_control.model.systems.linearization import PiecewiseAffine
+from psas_control.model.systems.mode import Mode
+
+
+class PiecewiseSystem(Report, PiecewiseAffine):
+    """A continuous-time system that is affine in each mode."""
+
+    def __init__(self, sizes: dict[str, int], name: str | None, **labels: Any) -> None:
+        for kind, size in sizes.items():
+            labels[kind] = as_labels(labels.get(kind), kind, size)
+        super().__init__(self._update, self._output, name=name, dt=0, **labels)
+
+    def _layout(self) -> Layout:
+        """Return the system as plain arrays, for the engine."""
+        raise NotImplementedError
+
+    def _mode_at(self, x: Array, v: Array) -> Mode:
+        """Return the dynamics that hold at a state, for python-control's own algorithms."""
+        raise NotImplementedError
+
+    @cached_property
+    def _catalogue(self) -> Catalogue:
+        return Catalogue(self._layout())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_catalogue"}
+
+    def _update(self, t: float, x: ArrayLike, v: ArrayLike, params: Any) -> Array:
+        x, v = self._point(x, v)
+        mode = self._mode_at(x, v)
+        return mode.A @ x + mode.b + mode.B @ v
+
+    def _output(self, t: float, x: ArrayLike, v: ArrayLike, params: Any) -> Array:
+        x, v = self._point(x, v)
+        mode = self._mode_at(x, v)
+        return mode.C @ x + mode.c + mode.D @ v
+
+    def _point(self, x: ArrayLike, v: ArrayLike | None) -> tuple[Array, Array]:
+        inputs = np.zeros(self.ninputs)
+        if self.ninputs and v is not None:
+            inputs += np.ravel(v)
+        return np.ravel(x).astype(float), inputs
+
+    def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
+        mode = self._mode_at(x, u)
+        return mode.A, mode.B, mode.C, mode.D

@@ -1,0 +1,155 @@
+"""A switching affine system whose modes are listed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import Labels
+from psas_control.base.report import Section
+from psas_control.engine.layout import Layout, Part
+from psas_control.model.systems.mode import Mode, as_mode
+from psas_control.model.systems.partition import Partition, Partitioned, as_partition
+from psas_control.model.systems.piecewise import PiecewiseSystem
+
+
+class SwitchingSystem(Partitioned, PiecewiseSystem):
+    """Affine modes and the rule that says which holds. Build one with `switching_system`.
+
+    Attributes
+    ----------
+    modes : tuple of Mode
+        The dynamics, ``x' = modes[i].A @ x + modes[i].b``.
+    """
+
+    def __init__(
+        self,
+        modes: Sequence[Mode],
+        partition: Partition,
+        *,
+        states: Labels = None,
+        inputs: Labels = None,
+        outputs: Labels = None,
+        name: str | None = None,
+    ) -> None:
+        if not isinstance(partition, Partition):
+            raise TypeError("build a SwitchingSystem with switching_system(modes, surface)")
+        self._modes, self._partition = tuple(modes), partition
+        noutputs, nstates = modes[0].C.shape
+        sizes = {"states": nstates, "inputs": modes[0].B.shape[1], "outputs": noutputs}
+        super().__init__(sizes, name, states=states, inputs=inputs, outputs=outputs)
+
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        return self._modes
+
+    def _part(self) -> Part:
+        return Part(
+            fields=tuple(np.column_stack([m.A, m.B, m.b]) for m in self.modes),
+            outputs=tuple(np.column_stack([m.C, m.D, m.c]) for m in self.modes),
+            controls=tuple(
+                np.column_stack([m.K, np.eye(len(m.K), self.ninputs), m.d]) for m in self.modes
+            ),
+            guards=self._partition.guards,
+            has_memory=self.hysteresis > 0,
+        )
+
+    def _layout(self) -> Layout:
+        return Layout([self._part()])
+
+    def _mode_at(self, x: Array, v: Array) -> Mode:
+        index = self._locate(x, "system", self.name)
+        if self.surface is not None and self.surface.normal @ x == self.surface.offset:
+            # Definition 1's rule for a state on the surface.
+            first, second = (self.surface.normal @ (m.A @ x + m.b + m.B @ v) for m in self.modes)
+            index = int(second > 0 and first + second > 0)
+        return self.modes[index]
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        signals = [
+            ("states", self.state_labels),
+            ("inputs", self.input_labels),
+            ("outputs", self.output_labels),
+        ]
+        modes = [(index, mode.b, mode.A) for index, mode in enumerate(self.modes)]
+        return f"SwitchingSystem {self.name}", [
+            Section(signals),
+            Section(modes, ("mode", "b", "A"), "Modes: x' = A x + b"),
+            self._partition.describe(),
+        ]
+
+
+def switching_system(
+    modes: Sequence[Any],
+    surface: Any = None,
+    *,
+    regions: Any = None,
+    hysteresis: float = 0,
+    states: Labels = None,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    name: str | None = None,
+) -> SwitchingSystem:
+    """Build a switching affine system, ``x' = A[i] x + b[i]`` in mode i.
+
+    Parameters
+    ----------
+    modes : list
+        Each is ``(A, b)``, ``(StateSpace, b)`` or a `Mode`. A `StateSpace` brings its inputs,
+        outputs and signal names; otherwise the outputs are the states.
+    surface : (normal, offset), optional
+        For two modes: mode 0 holds where ``normal @ x <= offset``.
+    regions : list of (H, h), optional
+        Instead of a surface: mode i holds where ``H @ x <= h``. Regions may be unbounded and
+        need not cover the space, but may share only boundaries.
+    hysteresis : float, optional
+        Mode 0 lasts until ``normal @ x`` rises to ``offset + hysteresis``, and mode 1 until it
+        falls to ``offset - hysteresis``.
+    states, inputs, outputs, name : optional
+        Signal names and the system's name, as in python-control.
+
+    Returns
+    -------
+    SwitchingSystem
+    """
+    if not isinstance(modes, list | tuple) or not modes:
+        raise TypeError(f"modes must be a list of (A, b) pairs, received {modes!r:.60}")
+    checked, labels = zip(*(as_mode(mode, index) for index, mode in enumerate(modes)), strict=True)
+    check_alike(checked)
+    nstates = len(checked[0].A)
+    partition = as_partition(surface, regions, hysteresis, len(checked), nstates)
+    names: dict[str, Any] = next(filter(None, labels), {})
+    given = {"states": states, "inputs": inputs, "outputs": outputs}
+    names = names | {kind: value for kind, value in given.items() if value is not None}
+    if "outputs" not in names and all(_shows_states(mode) for mode in checked):
+        names["outputs"] = names.get("states", [f"x[{i}]" for i in range(nstates)])
+    return SwitchingSystem(checked, partition, name=name, **names)
+
+
+def check_alike(modes: Sequence[Mode]) -> None:
+    """Refuse modes that differ in their numbers of signals."""
+    sizes = [(len(mode.A), mode.B.shape[1], len(mode.C), len(mode.K)) for mode in modes]
+    for index, size in enumerate(sizes):
+        if size != sizes[0]:
+            raise ValueError(
+                f"mode {index} has (states, inputs, outputs, controls) = {size} but mode 0 has "
+                f"{sizes[0]}; give every mode the same signals"
+            )
+
+
+def _shows_states(mode: Mode) -> bool:
+    return np.array_equal(mode.C, np.eye(len(mode.A))) and not (mode.c.any() or mode.D.any())
+
+
+def as_system(sys: Any, name: str = "sys") -> Any:
+    """Accept a switched system, or a result that carries one as ``.system``."""
+    system = sys if isinstance(sys, PiecewiseSystem) else getattr(sys, "system", None)
+    if not isinstance(system, PiecewiseSystem):
+        raise TypeError(
+            f"{name} must be a SwitchingSystem, received {type(sys).__name__}; "
+            "build one with switching_system, closed_loop or synthesize"
+        )
+    return system

@@ -1,0 +1,157 @@
+"""The lags at which weakly coupled oscillators lock."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.checks import as_count, frozen
+from psas_control.base.errors import warn
+from psas_control.base.report import Report, Section
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.model.systems.network import Network
+from psas_control.model.systems.system import as_system
+from psas_control.networks.arguments import as_oscillators, check_led
+from psas_control.networks.phase_model import FEW, PhaseModel, phase_model, symmetric_leads
+from psas_control.phase.harmonics import harmonics_of
+from psas_control.phase.on_cycle import decay_per_period, wrapped_lags
+from psas_control.phase.phase_response import as_stable_cycles
+
+PAIR_STARTS, STARTS = 256, 40
+MOST_OSCILLATORS = 100
+NEUTRAL = 1e-6  # An exponent this small, relative to the coupling's pull, has no sign.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LockedState(Report):
+    """Lags that the phase model of a network holds.
+
+    Attributes
+    ----------
+    lags : ndarray, (oscillator,)
+        How far each oscillator is behind the first, in cycles in [0, 1).
+    period : float
+        The common period.
+    exponents : ndarray, (oscillator - 1,)
+        The rates at which errors in the lags grow, per unit of time, largest real part first.
+    is_stable : bool
+        Whether all of them decay.
+    """
+
+    lags: Array
+    period: float
+    exponents: Array | ComplexArray
+    is_stable: bool
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        rows = [
+            ("lags", self.lags.round(9)),
+            ("period", self.period),
+            ("exponents", self.exponents),
+        ]
+        return f"LockedState, {'stable' if self.is_stable else 'not stable'}", [Section(rows)]
+
+
+def locked_states(
+    network: Network,
+    cycles: LimitCycle | Sequence[LimitCycle] | None = None,
+    *,
+    starts: int = STARTS,
+    seed: Any = 0,
+) -> list[LockedState]:
+    """Find the states in which a weakly coupled network locks, one cycle to one.
+
+    Each link is averaged over a cycle, which leaves one equation for each oscillator's phase.
+    For a pair, its equilibria are scanned for. For more they are searched from symmetric and from
+    random lags, so some may be missed, mostly unstable ones.
+
+    Parameters
+    ----------
+    network : Network
+        Of at most 100 oscillators. Or a `Pattern`.
+    cycles : LimitCycle, or a list with one for each oscillator, optional
+        The uncoupled cycles; by default those that `find_limit_cycle` gives.
+    starts : int, optional
+        How many random lags to search from.
+    seed : optional
+        For `numpy.random.default_rng`.
+
+    Returns
+    -------
+    list of LockedState
+        The stable ones first, the most strongly attracting at the head. Empty if none locks.
+    """
+    network, starts = as_system(network, "network"), as_count(starts, "starts")
+    if not isinstance(network, Network):
+        raise TypeError("network must be a Network, received one oscillator; build one with couple")
+    count = len(network.systems)
+    if not 2 <= count <= MOST_OSCILLATORS:
+        raise ValueError(
+            f"locked_states takes 2 to {MOST_OSCILLATORS} oscillators, received {count}; "
+            "simulate a larger network, and read its lags with network_phases"
+        )
+    own = _own_cycles(network, cycles)
+    series = {cycle: harmonics_of(cycle) for cycle in set(own)}
+    model = phase_model(network, np.array([c.frequency for c in own]), [series[c] for c in own])
+    check_led(model.listeners, model.speakers, count)
+    _doubt_strong_coupling(model, own)
+    if count == 2:
+        return pair_states(model)
+    random = np.random.default_rng(seed).random((starts, count - 1))
+    guesses = [symmetric_leads(count), *map(model.relaxed, random)]
+    return _states(model, np.vstack([*guesses, random] if count <= FEW else guesses))
+
+
+def pair_states(model: PhaseModel) -> list[LockedState]:
+    """Return the locked states of two oscillators, from the sign changes of their drift."""
+    leads = np.arange(PAIR_STARTS)[:, None] / PAIR_STARTS
+    drifts = np.array([model.drift(lead)[0][0] for lead in leads])
+    if np.ptp(drifts) <= NEUTRAL * model.pull:
+        if np.abs(drifts).max() <= NEUTRAL * model.pull:
+            warn("to first order this coupling holds no lag in preference to any other")
+        return []
+    # Two states about to merge change no sign on the grid, but leave a dip.
+    sizes = np.abs(drifts)
+    is_dip = (sizes <= np.roll(sizes, 1)) & (sizes <= np.roll(sizes, -1))
+    near = leads[is_dip | (drifts * np.roll(drifts, -1) <= 0)]
+    return _states(model, np.vstack([near, near + 1 / PAIR_STARTS, near - 1 / PAIR_STARTS]))
+
+
+def _states(model: PhaseModel, starts: Array) -> list[LockedState]:
+    states = []
+    for leads in model.equilibria(starts):
+        exponents = np.linalg.eigvals(model.drift(leads)[1])
+        exponents = np.real_if_close(np.sort(exponents)[::-1] / model.pull, 1e-9) * model.pull
+        phases = np.append(0, leads)
+        period = float(1 / model.rates(phases)[0][0])
+        is_stable = bool(exponents[0].real < -NEUTRAL * model.pull)
+        lags = frozen(wrapped_lags(-phases))
+        states.append(LockedState(lags, period, frozen(exponents), is_stable))
+    return sorted(states, key=lambda s: (round(s.exponents[0].real / model.pull, 6), *s.lags))
+
+
+def _own_cycles(network: Network, cycles: Any) -> list[LimitCycle]:
+    count = len(network.systems)
+    given = (
+        network.systems if cycles is None else as_oscillators(cycles, count, "cycles", "network")
+    )
+    own = as_stable_cycles(given, "an oscillator's cycle")
+    for index, (cycle, system) in enumerate(zip(own, network.systems, strict=True)):
+        if not np.array_equal(cycle.system._part().fields, system._part().fields):
+            raise ValueError(f"cycle {index} belongs to another system than oscillator {index}")
+    return own
+
+
+def _doubt_strong_coupling(model: PhaseModel, cycles: list[LimitCycle]) -> None:
+    """Averaging needs the lags to change more slowly than the cycles turn and attract."""
+    attraction = min(decay_per_period(cycle, 2 * math.pi) / cycle.period for cycle in cycles)
+    if 2 * math.pi * model.pull > attraction / 2:
+        warn(
+            "the coupling is not weak against the oscillators' own rates, so these states are "
+            "rough; check them on the exact network with find_limit_cycle"
+        )

@@ -1,0 +1,1 @@
+"""Coupling that makes oscillators lock at chosen lags."""

@@ -1,0 +1,135 @@
+"""Trimming a steered network until its exact cycle has the wanted lags and period."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+
+from psas_control.base.arrays import Array
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.orbit import in_normal_form
+from psas_control.cycles.search.recurrence import near_returns, orbit_near
+from psas_control.engine.history import Ending, History
+from psas_control.engine.readout import read_out
+from psas_control.engine.run import run
+from psas_control.model.systems.network import Network
+from psas_control.networks.patterns.steering import Steering
+from psas_control.phase.markers import marker_times
+from psas_control.phase.on_cycle import arcs_at, wrapped
+from psas_control.phase.phase_response import phase_response
+
+CLOSED = 1e-10  # In cycles, and relative to the size of each state's motion.
+BROYDEN = {"maxiter": 80, "fatol": CLOSED, "line_search": None, "jac_options": {"alpha": 1.0}}
+MOST_POLISHED_STATES = 48  # Beyond, Newton's last digits would cost most of the design's time.
+PHASES = np.linspace(0, 1, 512, endpoint=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Trimmed:
+    """A network, and a state on its wanted cycle, which may be unstable."""
+
+    network: Network
+    state: Array
+    outputs: Array  # One period from that state, (output, time).
+
+
+class _LostBeat(Exception):
+    """An oscillator has stopped switching, so the iteration has nothing to go by."""
+
+
+class Corrector:
+    """Solves for a state and a trim for each oscillator, so that the run closes on time.
+
+    The phase model supplies each step: trim away the phase that an oscillator gains in a period,
+    and move it along its cycle by what its beat is late. Broyden's method learns the rest.
+    """
+
+    def __init__(self, steering: Steering, period: float) -> None:
+        self.steering, self.period = steering, period
+        self.cycles = cycles = [member.cycle for member in steering.members]
+        self.phases = _quiet_phase(cycles, steering.lags) - steering.lags
+        # When each beat is due, in periods, well inside a run of two.
+        self.due = ([marker.phase for marker in steering.markers] - self.phases - 0.5) % 1 + 0.5
+        self.origin, self.codes = steering.on_cycles(self.phases)
+        self.scales = np.concatenate([cycle._orbit.scales for cycle in cycles])
+        self.owners = np.repeat(np.arange(len(cycles)), [c.system.nstates for c in cycles])
+        responses = {cycle: phase_response(cycle) for cycle in set(cycles)}
+        gradients, tangents = [], []
+        for cycle, phase in zip(cycles, self.phases, strict=True):
+            time = phase * cycle.period
+            cell = cycle._orbit.cells[arcs_at(cycle, time)]
+            gradients.append(responses[cycle](time)[:, 0] / cycle.period)
+            tangents.append(cell.velocity(cycle.states(time)[:, 0]) * cycle.period)
+        self.gradient, self.tangent = np.concatenate(gradients), np.concatenate(tangents)
+
+    def trimmed(self, strength: float, swell: float = 0.0) -> Trimmed | None:
+        """Return the network with the wanted cycle, or None if the iteration does not find it.
+
+        `swell` is the imaginary part of every trim, which acts on the size of the cycle.
+        """
+        guess = np.append(0 * self.origin, [c.period / self.period - 1 for c in self.cycles])
+        with contextlib.suppress(_LostBeat), np.errstate(all="ignore"):
+            root = scipy.optimize.root(
+                self._step, guess, (strength, swell), "broyden1", options=BROYDEN
+            )
+            if root.success:
+                network, history = self._attempt(root.x, strength, swell)
+                signals = read_out(history.catalogue, history.sample(PHASES * self.period))
+                return Trimmed(network, history.arcs.state[0], signals.outputs)
+        return None
+
+    def distortion(self, trimmed: Trimmed) -> float:
+        """Return the greatest RMS change of an output's waveform, relative to its RMS swing."""
+        alone, floors = [], []
+        for member, phase in zip(self.steering.members, self.phases, strict=True):
+            cycle = member.cycle
+            alone.append(cycle.outputs((phase + PHASES) * cycle.period))
+            # An output at rest is measured against the motion of the states behind it.
+            floors.append(1e-3 * np.abs(member.system.modes[0].C) @ cycle._orbit.scales)
+        swings = np.maximum(np.vstack(alone).std(axis=1), np.concatenate(floors))
+        changes = np.sqrt(np.mean((trimmed.outputs - np.vstack(alone)) ** 2, axis=1))
+        return float((changes[swings > 0] / swings[swings > 0]).max(initial=0))
+
+    def stable_cycle(self, trimmed: Trimmed) -> LimitCycle | None:
+        """Take the cycle from a further run, which must close, and return it if it is stable."""
+        network, history = trimmed.network, self._run(trimmed.network, trimmed.state, 3)
+        for stretch in near_returns(network, history, len(history.arcs.time), within=100 * CLOSED):
+            is_small = network.nstates <= MOST_POLISHED_STATES
+            orbit = orbit_near(stretch) if is_small else in_normal_form(stretch)
+            if orbit is not None and (cycle := LimitCycle(orbit)).is_stable:
+                return cycle
+        return None
+
+    def _attempt(self, unknowns: Array, strength: float, swell: float) -> tuple[Network, History]:
+        if not np.abs(unknowns).max() < 1e2:
+            raise _LostBeat
+        offsets, trims = np.split(unknowns, [len(self.origin)])
+        network = self.steering.network(strength, trims + 1j * swell)
+        return network, self._run(network, self.origin + offsets * self.scales, 2)
+
+    def _run(self, network: Network, state: Array, periods: int) -> History:
+        most = 20 * periods * self.steering.switches_per_period
+        return run(network._catalogue, state, periods * self.period, self.codes, max_switches=most)
+
+    def _step(self, unknowns: Array, strength: float, swell: float) -> Array:
+        history = self._attempt(unknowns, strength, swell)[1]
+        beats = [marker_times(history, marker) / self.period for marker in self.steering.markers]
+        if history.ending is not Ending.FINISHED or not all(map(len, beats)):
+            raise _LostBeat
+        start, end = history.sample(np.array([0, self.period])).states
+        gained = np.bincount(self.owners, self.gradient * (end - start))
+        nearest = [b[np.abs(b - due).argmin()] for b, due in zip(beats, self.due, strict=True)]
+        late = wrapped(nearest - self.due) + gained * self.due
+        move = end - start + self.tangent * (late - gained)[self.owners]
+        return np.append(move / self.scales, -gained)
+
+
+def _quiet_phase(cycles: list[LimitCycle], lags: Array) -> float:
+    """Return the first oscillator's phase in the longest stretch in which none switches."""
+    switches = [c.switch_times / c.period + lag for c, lag in zip(cycles, lags, strict=True)]
+    phases = np.sort(np.concatenate(switches) % 1)
+    gaps = np.diff(phases, append=phases[0] + 1)
+    return float(phases[gaps.argmax()] + gaps.max() / 2)

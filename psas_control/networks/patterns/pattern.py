@@ -1,0 +1,247 @@
+"""The coupling that makes oscillators lock at chosen lags."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.checks import as_count, as_period, as_positive, frozen
+from psas_control.base.errors import InfeasibleError, warn
+from psas_control.base.report import Report, Section
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.model.systems.network import Network
+from psas_control.networks.arguments import as_graph, as_lags, as_oscillators, as_through
+from psas_control.networks.patterns.correction import Corrector
+from psas_control.networks.patterns.retuning import retuned
+from psas_control.networks.patterns.steering import Member, Steering, member_of
+from psas_control.networks.patterns.trials import MOST_PERIODS, count_arrivals, periods_to_settle
+from psas_control.phase.on_cycle import decay_per_period, wrapped, wrapped_lags
+from psas_control.phase.phase_response import as_stable_cycles
+
+MOST_STATES = 300
+TRIALS, WIDE_BASIN = 20, 0.95
+HALVINGS, MOST_CANDIDATES = 8, 3
+MOST_DISTORTION = 0.015
+EXACT = 1e-7  # How near the cycle's lags and relative period must be to the wanted ones.
+MOST_SHOWN = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pattern(Report):
+    """A network whose oscillators lock at chosen lags, and what it achieves.
+
+    Attributes
+    ----------
+    system : Network
+        The oscillators as they were given, and the coupling. Through the inputs, that is
+        ``system.input_coupling @ x + system.input_bias``, added to the plants' controls.
+    cycle : LimitCycle
+        The pattern, solved on the exact network.
+    lags : ndarray, (oscillator,)
+        Measured on `cycle`: how far each oscillator is behind the first, in cycles.
+    strength : float
+        As given, or as chosen.
+    distortion : float
+        The greatest RMS change that the links make to an output, relative to its RMS swing.
+    arrivals, trials : int
+        How many runs reached the pattern, and how many were started from random phases.
+    """
+
+    cycle: LimitCycle
+    lags: Array
+    strength: float
+    distortion: float
+    arrivals: int
+    trials: int
+
+    @property
+    def system(self) -> Network:
+        return self.cycle.system
+
+    @property
+    def period(self) -> float:
+        """The period achieved."""
+        return self.cycle.period
+
+    @property
+    def multipliers(self) -> Array | ComplexArray:
+        """The Floquet multipliers of the exact network without the trivial 1, largest first."""
+        return self.cycle.multipliers
+
+    def plot(self, **kwargs: Any) -> ct.ControlPlot:
+        """Draw two periods of each oscillator's modes; see `raster_plot`."""
+        from psas_control.plotting.studies.network_plots import raster_plot
+
+        return raster_plot(self, **kwargs)
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        more = " (the first)" if len(self.lags) > MOST_SHOWN else ""
+        through = "inputs" if self.system.input_coupling.count_nonzero() else "states"
+        rows = [
+            (f"lags{more}", self.lags[:MOST_SHOWN].round(7)),
+            ("period", self.period),
+            ("largest |multipliers|", np.abs(self.multipliers[:4])),
+            ("coupling", f"through the {through}, strength {self.strength:.3g}"),
+            ("distortion of outputs", f"{self.distortion:.2%}"),
+            ("reached from", f"{self.arrivals} of {self.trials} random phases"),
+        ]
+        shown = rows if self.trials else rows[:-1]
+        return f"Pattern of {len(self.lags)} oscillators", [Section(shown)]
+
+
+def design_pattern(
+    oscillator: Any,
+    lags: ArrayLike,
+    *,
+    period: float | None = None,
+    omega: float | None = None,
+    frequency: float | None = None,
+    weights: Any = None,
+    through: str | None = None,
+    strength: float | None = None,
+    trials: int = TRIALS,
+    seed: Any = 0,
+    name: str | None = None,
+) -> Pattern:
+    """Design linear coupling under which oscillators lock at given lags and a given period.
+
+    In the phase model, each link pulls with the sine of the error in its lag. A trim of each
+    oscillator's frequency is then solved for on the exact network. The result is checked: its
+    cycle must close and be stable, and runs from random phases are counted.
+
+    Parameters
+    ----------
+    oscillator : Design, Fit, LimitCycle or SwitchingSystem, or a list with one for each lag
+    lags : array_like, (oscillator,)
+        How far each oscillator is behind, in cycles; only their differences matter. They are
+        measured between the beats of `network_phases`.
+    period, omega, frequency : float, optional
+        At most one; by default the first oscillator's own. Another, within a factor of two, is
+        reached by feedback from each oscillator's own state, which keeps its amplitude if it can.
+    weights : array_like or sparse matrix, optional
+        Who listens to whom, as in `couple`; not negative, and each row is scaled to sum to 1.
+        By default all listen to each of the first eight, which gives the pattern a wide
+        basin. Sparser graphs, such as long rings, may also lock in other patterns.
+    through : "inputs" or "states", optional
+        By default the inputs, if every oscillator has one.
+    strength : float, optional
+        About the rate, for each period, at which errors in the lags decay. By default it is
+        halved, from at most 1, until the outputs are distorted by under 1.5 % and at least 95 %
+        of the trials arrive.
+    trials : int, optional
+        How many runs to start from random phases.
+    seed : optional
+        For `numpy.random.default_rng`.
+    name : str, optional
+        The network's.
+
+    Returns
+    -------
+    Pattern
+
+    Raises
+    ------
+    InfeasibleError
+        If the period is out of reach, an oscillator has only one state, or no coupling that is
+        tried makes the pattern stable.
+    """
+    lags = as_lags(lags)
+    given = as_oscillators(oscillator, len(lags), "oscillator", "lags")
+    graph, trials = as_graph(weights, len(lags)), as_count(trials, "trials")
+    cycles = as_stable_cycles(given, "oscillator")
+    through = as_through(through, cycles)
+    if (period, omega, frequency) == (None, None, None):
+        period = cycles[0].period
+    period, strengths = as_period(period, omega, frequency), _strengths(strength, cycles)
+    starts = np.random.default_rng(seed).random((trials, len(lags)))
+    steering = Steering(_members(given, cycles, period, through), graph, lags, through, name)
+    pattern = _widest(_patterns(steering, period, strengths, starts))
+    if pattern is None:
+        remedy = "a lower strength" if strength else "an oscillator nearer to a sine, or strength="
+        raise InfeasibleError(f"no coupling that was tried makes this pattern stable; try {remedy}")
+    return pattern
+
+
+def _patterns(
+    steering: Steering, period: float, strengths: list[float], starts: Array
+) -> Iterator[Pattern]:
+    """Yield the checked pattern at each strength that gives a stable one."""
+    corrector = Corrector(steering, period)
+    for strength in strengths:
+        if (trimmed := corrector.trimmed(strength)) is None:
+            continue
+        distortion = corrector.distortion(trimmed)
+        if distortion > MOST_DISTORTION and strength != strengths[-1]:
+            continue
+        if (cycle := corrector.stable_cycle(trimmed)) is None:
+            continue
+        lags = _lags_of(cycle, steering)
+        errors = np.append(wrapped(lags - steering.lags), cycle.period / period - 1)
+        if np.abs(errors).max() < EXACT:
+            arrivals = count_arrivals(steering, cycle, starts)
+            yield Pattern(cycle, frozen(lags), strength, distortion, arrivals, len(starts))
+
+
+def _lags_of(cycle: LimitCycle, steering: Steering) -> Array:
+    is_marked = np.array(cycle._orbit.codes) == [marker.mode for marker in steering.markers]
+    arcs = (is_marked & ~np.roll(is_marked, 1, axis=0)).argmax(axis=0)
+    zeros = cycle.switch_times[arcs] / cycle.period - [marker.phase for marker in steering.markers]
+    return wrapped_lags(zeros - zeros[0])
+
+
+def _widest(candidates: Iterator[Pattern]) -> Pattern | None:
+    """Return the first pattern with a wide basin, or with a warning, the best of the first few."""
+    tried, cause = [], "the network has other attractors"
+    for pattern in itertools.islice(candidates, MOST_CANDIDATES):
+        if pattern.arrivals >= WIDE_BASIN * pattern.trials:
+            return pattern
+        tried.append(pattern)
+        if periods_to_settle(pattern.cycle) > MOST_PERIODS:  # Weaker links would be slower still.
+            if len(tried) == 1:
+                cause = f"it settles too slowly for runs of {MOST_PERIODS} periods"
+            break
+    if not tried:
+        return None
+    pattern = max(tried, key=lambda each: each.arrivals)
+    warn(
+        f"the pattern is stable, but only {pattern.arrivals} of {pattern.trials} runs from random "
+        f"phases reached it, as {cause}; add links, let all listen to one leader, or start on "
+        "pattern.cycle"
+    )
+    return pattern
+
+
+def _strengths(strength: float | None, cycles: list[LimitCycle]) -> list[float]:
+    """Links much stronger than a cycle's own attraction pull the oscillators off it."""
+    if strength is not None:
+        return [as_positive(strength, "strength")]
+    first = 2 * min(decay_per_period(cycle, 0.5) for cycle in cycles)
+    return [first / 2**k for k in range(HALVINGS)]
+
+
+def _members(
+    given: list[Any], cycles: list[LimitCycle], period: float, through: str
+) -> list[Member]:
+    if (nstates := sum(cycle.system.nstates for cycle in cycles)) > MOST_STATES:
+        raise ValueError(
+            f"the network would have {nstates} states, and its exact cycle is solved for at most "
+            f"{MOST_STATES}; use fewer oscillators"
+        )
+    members = {}
+    for cycle, source in dict(zip(cycles, given, strict=True)).items():
+        member = member_of(cycle.system, cycle, through)
+        if member.marker.repeats > 1:
+            raise InfeasibleError(
+                f"the cycle of {cycle.system.name!r} enters each of its modes more than once, so "
+                "no switch marks its lag; use an oscillator with a simple cycle"
+            )
+        output = getattr(getattr(source, "specification", None), "output", 0)
+        members[cycle] = retuned(member, period, through, output)
+    return [members[cycle] for cycle in cycles]

@@ -1,0 +1,130 @@
+"""Linear links that pull each oscillator's phase towards a wanted lag behind the others'.
+
+Each oscillator is read as a phasor, a linear function of its state that turns once a cycle. A
+link turns the speaker's phasor by the wanted lag and feeds back its difference from the
+listener's. That gives every link the interaction function ``sin(2 pi error + skew) - sin(skew)``,
+and almost no signal once the pattern is reached.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.errors import InfeasibleError
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.model.systems.network import Network
+from psas_control.model.systems.system import SwitchingSystem
+from psas_control.networks.coupling import block_diagonal, joined, laplacian
+from psas_control.phase.harmonics import harmonics_of
+from psas_control.phase.markers import Marker, marker_of
+from psas_control.phase.on_cycle import memory_at
+
+NEGLIGIBLE = 1e-6  # Against the effect of a push of the same size in the best direction.
+
+# Without skew, errors of 0 and 1/2 balance exactly, and a trot would never leave for a bound.
+# The first oscillator takes the opposite sign, so that no two groups are mirror images.
+SKEW = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """An oscillator, which has `cycle` while ``feedback @ [x, 1]`` drives its states or inputs.
+
+    ``sensor @ (x - center)`` has the first harmonic ``exp(2j pi phase)``. The drive
+    ``(actuator * q).real`` raises the relative frequency by ``(q / phasor).real`` on average.
+    """
+
+    system: SwitchingSystem
+    cycle: LimitCycle
+    feedback: Array
+    center: Array
+    sensor: ComplexArray
+    actuator: ComplexArray
+
+    @cached_property
+    def marker(self) -> Marker:
+        return marker_of(self.cycle)
+
+
+def member_of(
+    system: SwitchingSystem, cycle: LimitCycle, through: str, feedback: Array | None = None
+) -> Member:
+    """Find the phasor of a cycle, and the least drive of its states or inputs that steers it."""
+    if system.nstates == 1:
+        raise InfeasibleError(
+            f"{system.name!r} has one state, which does not tell its phase, so no linear link can "
+            "steer it to a chosen lag; add the lag of its sensor or actuator as a second state"
+        )
+    series, scales = harmonics_of(cycle), cycle._orbit.scales
+    units = scales if through == "states" else _input_units(system, scales)
+    effects = series.response(through)[1] * units
+    if np.linalg.norm(effects) <= NEGLIGIBLE * np.linalg.norm(series.state_response * scales):
+        raise InfeasibleError(
+            f"the {through} of {system.name!r} have no effect on its phase at the "
+            "fundamental frequency, so no linear link can steer it"
+            + ('; try through="states"' if through == "inputs" else "")
+        )
+    # Reading only what the phase responds to leaves the rest of a plant's poles where they are.
+    motion, response = series.states[1], series.state_response[1]
+    seen = np.array([response.real, response.imag])
+    plane = seen @ np.column_stack([2 * motion.real, -2 * motion.imag])
+    sensor = np.array([1, 1j]) @ np.linalg.solve(plane, seen)
+    if feedback is None:
+        feedback = np.zeros((len(units), system.nstates + 1))
+    actuator = units * effects / np.vdot(effects, effects)
+    return Member(system, cycle, feedback, series.states[0].real, sensor, actuator)
+
+
+def _input_units(system: SwitchingSystem, scales: Array) -> Array:
+    """Return sizes of the inputs that push the states equally hard; zero for an idle input."""
+    pushes = np.max([np.abs(mode.B) for mode in system.modes], axis=0)
+    sizes = np.linalg.norm(pushes / scales[:, None], axis=0)
+    return np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Steering:
+    """Oscillators, and the graph on which they are to hold `lags`. Rows of `weights` sum to 1."""
+
+    members: list[Member]
+    weights: Any
+    lags: Array
+    through: str
+    name: str | None = None
+
+    @property
+    def markers(self) -> list[Marker]:
+        return [member.marker._replace(part=i) for i, member in enumerate(self.members)]
+
+    @property
+    def switches_per_period(self) -> int:
+        return sum(len(member.cycle.dwell_times) for member in self.members)
+
+    def network(self, strength: float, trims: ArrayLike) -> Network:
+        """Return the network. The real parts of `trims` raise the relative frequencies."""
+        members, turns = self.members, scipy.sparse.diags_array(np.exp(2j * np.pi * self.lags))
+        skews = np.exp(1j * np.where(np.arange(len(members)) == 0, -SKEW, SKEW))
+        errors = -scipy.sparse.diags_array(skews) @ turns.conj() @ laplacian(self.weights) @ turns
+        gains = scipy.sparse.diags_array(trims) + strength / (2j * np.pi) * errors
+        actuators = block_diagonal([member.actuator[:, None] for member in members])
+        links = (actuators @ gains @ block_diagonal([m.sensor[None] for m in members])).real
+        bias = -links @ np.concatenate([member.center for member in members])
+        links = links + block_diagonal([member.feedback[:, :-1] for member in members])
+        bias += np.concatenate([member.feedback[:, -1] for member in members])
+        return joined([member.system for member in members], links, bias, self.through, self.name)
+
+    def on_cycles(self, phases: Array) -> tuple[Array, list[int | None]]:
+        """Return the state with each oscillator at a phase of its own cycle, and their memories."""
+        states, codes = [], []
+        for member, phase in zip(self.members, phases, strict=True):
+            time = phase * member.cycle.period
+            states.append(member.cycle.states(time)[:, 0])
+            codes += memory_at(member.cycle, time)
+        return np.concatenate(states), codes

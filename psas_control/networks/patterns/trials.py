@@ -1,0 +1,53 @@
+"""How often a designed network reaches its pattern from random phases, by exact simulation."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.engine.history import Ending, History
+from psas_control.engine.run import run
+from psas_control.networks.patterns.steering import Steering
+from psas_control.phase.markers import marker_times
+from psas_control.phase.on_cycle import decay_per_period, wrapped
+
+LAG_TOLERANCE, PERIOD_TOLERANCE = 5e-3, 1e-3  # In cycles.
+TIME_CONSTANTS = 25  # Of the cycle's slowest multiplier, after which a run has failed.
+LEAST_PERIODS, MOST_PERIODS = 100, 2000
+PERIODS_PER_RUN = 10
+
+
+def periods_to_settle(cycle: LimitCycle) -> float:
+    """Return how long a run is given, in periods."""
+    return TIME_CONSTANTS / decay_per_period(cycle, TIME_CONSTANTS / LEAST_PERIODS)
+
+
+def count_arrivals(steering: Steering, cycle: LimitCycle, starts: Array) -> int:
+    """Run from each row of phases, and count the runs that come to hold the pattern."""
+    return sum(_arrives(steering, cycle, phases) for phases in starts)
+
+
+def _arrives(steering: Steering, cycle: LimitCycle, phases: Array) -> bool:
+    catalogue, until = cycle.system._catalogue, PERIODS_PER_RUN * cycle.period
+    most = 20 * PERIODS_PER_RUN * steering.switches_per_period
+    state, codes = steering.on_cycles(phases)
+    for _ in range(math.ceil(min(periods_to_settle(cycle), MOST_PERIODS) / PERIODS_PER_RUN)):
+        history = run(catalogue, state, until, codes, max_switches=most)
+        if history.ending is not Ending.FINISHED:
+            return False
+        if _holds(steering, history, cycle.period):
+            return True
+        state, codes = history.end_state, [*catalogue.codes(history.end_slots)]
+    return False
+
+
+def _holds(steering: Steering, history: History, period: float) -> bool:
+    beats = [marker_times(history, each)[-3:] / period - each.phase for each in steering.markers]
+    if min(map(len, beats)) < 3:
+        return False
+    errors = wrapped(np.array(beats) - beats[0] - steering.lags[:, None])
+    is_on_time = np.abs(np.diff(beats) - 1).max() <= PERIOD_TOLERANCE
+    return bool(is_on_time and np.abs(errors).max() <= LAG_TOLERANCE)

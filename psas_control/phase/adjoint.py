@@ -1,0 +1,140 @@
+"""The gradient of the asymptotic phase along a periodic orbit."""
+
+from __future__ import annotations
+
+import decimal
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from psas_control.base.arrays import Array
+from psas_control.base.errors import warn
+from psas_control.cycles.orbit import Leg, Orbit, return_matrix
+from psas_control.engine.catalogue import Catalogue
+from psas_control.engine.history import single_arc
+from psas_control.engine.layout import Layout, Part
+from psas_control.engine.switching.regimes import Regime
+from psas_control.engine.switching.sliding import Slide
+from psas_control.phase.refinement import DIGITS, ITERATIONS, decimals, refined
+
+Path = Callable[[Array], Array]
+
+NEARLY_NEUTRAL = 1e-5  # With a multiplier this near 1, floats give fewer than eight digits.
+MOST_REFINED_STATES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Adjoint:
+    """The periodic solution of ``Z' = -A.T @ Z`` with ``Z @ x' = 1``, which jumps at switches.
+
+    `starts` and `ends` are (arc, state). It is followed backwards, the way in which it is stable.
+    """
+
+    orbit: Orbit
+    starts: Array
+    ends: Array
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def on_arc(self, arc: int, ages: Array) -> tuple[Array, Array]:
+        """Return the response to the states and to the inputs, (time, signal), at rising ages."""
+        if arc not in self._paths:
+            self._paths[arc] = _backward_path(self.orbit, arc, self.ends[arc])
+        gradients = self._paths[arc](np.maximum(self.orbit.dwells[arc] - ages[::-1], 0))[::-1]
+        layout, inputs = self.orbit.system._catalogue.layout, []
+        for part, regime in zip(layout.parts, self.orbit.cells[arc].regimes, strict=True):
+            own = gradients[:, layout.states_of(regime.part)]
+            B = [field[:, part.nstates : -1] for field in part.fields]
+            if regime.slide is None:
+                inputs.append(own @ B[regime.code])
+                continue
+            points = np.vstack([self.orbit.sample(arc, ages).states.T, np.ones(len(ages))])
+            own[:] = _across_slide(own, regime, points, layout.states_of(regime.part))
+            each = [own @ B[mode] for mode in regime.slide.modes]
+            inputs.append(np.einsum("mt,mti->ti", regime.slide.weights(points), each))
+        return gradients, np.hstack(inputs)
+
+    @cached_property
+    def _paths(self) -> dict[int, Path]:
+        return {}
+
+
+def adjoint_of(orbit: Orbit) -> Adjoint:
+    """Solve for the adjoint by one linear system, with no eigenvector to pick or normalise.
+
+    A state's phase is that of the point where it next switches, less the time until then.
+    Going once round, the gradient therefore obeys ``Z = Z @ R + g``, where R is the derivative
+    of the Poincaré map, which has no trivial multiplier.
+    """
+    scales, normals = orbit.scales, orbit.exits[:, :-1]
+    matrix = np.eye(len(scales)) - return_matrix(orbit, scales)
+
+    def correction(gap: Array) -> Array:
+        return np.linalg.solve(matrix.T, gap.astype(float) * scales) / scales
+
+    gradient = correction(_sweep(orbit.legs, normals, 0 * scales)[0][0])
+    if not _needs_more_digits(orbit, matrix):
+        return Adjoint(orbit, *_sweep(orbit.legs, normals, gradient))
+    with decimal.localcontext(decimal.Context(prec=DIGITS)):
+        (orbit, legs), normals, gradient = refined(orbit), decimals(normals), decimals(gradient)
+        for _ in range(ITERATIONS):
+            starts, ends = _sweep(legs, normals, gradient)
+            gradient = gradient + decimals(correction(starts[0] - gradient))
+    return Adjoint(orbit, starts.astype(float), ends.astype(float))
+
+
+def _needs_more_digits(orbit: Orbit, matrix: Array) -> bool:
+    gap = np.abs(np.linalg.eigvals(matrix)).min()
+    if gap > NEARLY_NEUTRAL:
+        return False
+    if len(matrix) <= MOST_REFINED_STATES and all(cell.is_affine for cell in orbit.cells):
+        return True
+    warn(f"a multiplier lies {gap:.2g} from 1, so the phase response has only a few right digits")
+    return False
+
+
+def _sweep(legs: list[Leg], normals: Array, gradient: Array) -> tuple[Array, Array]:
+    """Carry a gradient at time zero back through a period. Return it at the ends of each arc."""
+    starts, ends = np.empty_like(normals), np.empty_like(normals)
+    for arc in reversed(range(len(legs))):
+        normal, (_, velocity, transition) = normals[arc], legs[arc]
+        # Only the part across the surface jumps, by what restores Z @ x' = 1.
+        ends[arc] = gradient + normal * (1 - gradient @ velocity) / (normal @ velocity)
+        starts[arc] = gradient = ends[arc] @ transition
+    return starts, ends
+
+
+def _backward_path(orbit: Orbit, arc: int, end: Array) -> Path:
+    """Return the adjoint as a function of rising times before the end of an arc."""
+    cell, dwell = orbit.cells[arc], orbit.dwells[arc]
+    if cell.is_affine:
+        field = np.column_stack([cell.field[:, :-1].T, np.zeros(len(end))])
+        none = (field[:0],)
+        catalogue = Catalogue(Layout([Part((field,), none, none, none, has_memory=False)]))
+        history = single_arc(catalogue, (0,), end, dwell)
+        return lambda times: history.sample(times).states
+
+    def rate(time: float, gradient: Array) -> Array:
+        state = orbit.sample(arc, np.array([max(dwell - time, 0)])).states[0]
+        return gradient @ cell.jacobian(state)
+
+    floor = 1e-12 * np.abs(end * orbit.scales).max() / orbit.scales
+    path = solve_ivp(rate, (0, dwell), end, "LSODA", dense_output=True, rtol=1e-11, atol=floor).sol
+    return lambda times: path(times).T
+
+
+def _across_slide(gradients: Array, regime: Regime, points: Array, own: slice) -> Array:
+    """A push off a sliding surface is undone at once, along the difference of the two fields."""
+    if not isinstance(regime.slide, Slide) or len(regime.slide.faces) > 1:
+        raise ValueError(
+            "the cycle has a slide of higher order or on several faces, where a push can set off "
+            "chattering and the phase has no gradient; add hysteresis, or use kick_response"
+        )
+    jumps = ((regime.slide.fields[1] - regime.slide.fields[0]) @ points).T
+    normal = regime.slide.faces[0, own]
+    return gradients - np.outer((gradients * jumps).sum(axis=1) / (jumps @ normal), normal)

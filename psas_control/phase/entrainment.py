@@ -1,0 +1,216 @@
+"""The frequencies of a periodic input to which an oscillator locks."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_count, as_index, as_period, as_positive, as_vector
+from psas_control.base.errors import warn
+from psas_control.base.report import Report, Section
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.phase.forced import ForcedOscillator, Forcing
+from psas_control.phase.forcing import WaveformLike, as_waveform
+from psas_control.phase.harmonics import harmonics_of, series_on_grid
+from psas_control.phase.phase_response import as_stable_cycle
+
+NEGLIGIBLE = 1e-6  # A range this narrow, against the sizes of response and waveform, is rounding.
+NARROWEST = 1e-4  # The least relative width of a range that is simulated.
+WIDEST = 0.3  # Beyond this relative detuning, no forcing is weak.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Entrainment(Report):
+    """The Arnold tongue of an oscillator under the input ``strength * waveform(frequency * t)``.
+
+    Predictions are of first order in the strength; `simulated_range` is not.
+    """
+
+    _forcing: Forcing
+    _leads: Array
+    _pulls: Array  # The relative rise in frequency per unit strength, at each lead on the forcing.
+
+    @property
+    def cycle(self) -> LimitCycle:
+        """The unforced cycle."""
+        return self._forcing.cycle
+
+    @property
+    def ratio(self) -> tuple[int, int]:
+        """The oscillator makes ``ratio[0]`` cycles in ``ratio[1]`` periods of the forcing."""
+        return self._forcing.ratio
+
+    @property
+    def frequency(self) -> float:
+        """The forcing frequency at the tip of the tongue, in cycles per unit of time."""
+        return self.cycle.frequency * self.ratio[1] / self.ratio[0]
+
+    def predicted_range(self, strength: float) -> tuple[float, float]:
+        """Return the least and greatest forcing frequency that lock, in cycles per unit of time."""
+        detunings = as_positive(strength, "strength", or_zero=True) * self._pull_range
+        self._doubt(np.abs(detunings).max())
+        low, high = self.frequency * (1 + detunings)
+        return float(low), float(high)
+
+    def simulated_range(self, strength: float) -> tuple[float, float]:
+        """Return the range that locks in exact simulation, to 0.2 % of the predicted width.
+
+        Each edge is found by bisection, from a locked state, on whether the phase slips.
+        If nothing locks in or near the predicted range, both are NaN, with a warning.
+        """
+        strength = as_positive(strength, "strength")
+        detunings = strength * self._pull_range
+        if np.ptp(detunings) < NARROWEST:
+            raise ValueError(
+                f"at strength {strength:g} the range is {np.ptp(detunings):.2g} of the frequency, "
+                "where slips take too long to simulate; rely on predicted_range, or use a "
+                f"strength above {NARROWEST / np.ptp(self._pull_range):.3g}"
+            )
+        low, high = self.frequency * (1 + np.clip(detunings, -0.5, 0.5))
+        edges = ForcedOscillator(self._forcing, strength).locking_range(low, high)
+        if edges is None:
+            warn(
+                f"at strength {strength:g} nothing near the predicted range locks; try a weaker one"
+            )
+        return (math.nan, math.nan) if edges is None else (float(edges[0]), float(edges[1]))
+
+    def least_strength(
+        self,
+        *,
+        period: float | None = None,
+        omega: float | None = None,
+        frequency: float | None = None,
+    ) -> float:
+        """Return the predicted strength that a forcing at this rate needs; inf if none will do."""
+        detuning = self._detuning(period, omega, frequency)
+        pull = self._pull_range[int(detuning > 0)]
+        self._doubt(abs(detuning))
+        return float(detuning / pull) if detuning * pull > 0 else math.inf if detuning else 0.0
+
+    def locked_lags(
+        self,
+        strength: float,
+        *,
+        period: float | None = None,
+        omega: float | None = None,
+        frequency: float | None = None,
+    ) -> Array:
+        """Return the predicted stable lags at which the oscillator locks; none outside the range.
+
+        A lag is the time from phase zero of the forcing to time zero of the cycle, as a share of
+        the oscillator's locked period.
+        """
+        detuning = self._detuning(period, omega, frequency)
+        strength = as_positive(strength, "strength")
+        excess = strength * self._pulls - detuning
+        self._doubt(strength * np.abs(self._pulls).max())
+        following = np.roll(excess, -1)
+        falls = np.flatnonzero((excess > 0) & (following <= 0))
+        shares = excess[falls] / (excess[falls] - following[falls])
+        leads = self._leads[falls] + shares / len(excess) + np.arange(self.ratio[1])[:, None]
+        return np.sort(-leads.ravel() / self.ratio[1] % 1)
+
+    def plot(self, *args: Any, **kwargs: Any) -> ct.ControlPlot:
+        """Draw the tongue, and any simulated edges; see `entrainment_plot`."""
+        from psas_control.plotting.studies.entrainment_plot import entrainment_plot
+
+        return entrainment_plot(self, *args, **kwargs)
+
+    @cached_property
+    def _pull_range(self) -> Array:
+        return np.array([self._pulls.min(), self._pulls.max()])
+
+    def _detuning(self, *rate: float | None) -> float:
+        return 1 / (as_period(*rate) * self.frequency) - 1
+
+    def _doubt(self, detuning: float) -> None:
+        if detuning > WIDEST:
+            warn(
+                f"a forcing that can change the frequency by {detuning:.0%} is not weak, so the "
+                "prediction may be far off; check it with simulated_range"
+            )
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        rows = [
+            ("cycles : forcing periods", "{} : {}".format(*self.ratio)),
+            ("forcing frequency at the tip", self.frequency),
+            ("edges, per unit strength", self.frequency * self._pull_range),
+        ]
+        return "Entrainment", [Section(rows)]
+
+
+def entrainment(
+    cycle: LimitCycle,
+    waveform: WaveformLike = "sine",
+    *,
+    input: int | str | None = None,
+    direction: ArrayLike | None = None,
+    ratio: tuple[int, int] = (1, 1),
+) -> Entrainment:
+    """Predict the frequencies of a periodic input to which an oscillator locks.
+
+    The phase response, averaged against the waveform, gives how far the input can pull the
+    oscillator's frequency either way.
+
+    Parameters
+    ----------
+    cycle : LimitCycle
+        Or a `Design`, a `Fit` or a system, as in `phase_response`.
+    waveform : "sine", "square", callable or array_like, optional
+        A function of the phase in [0, 1), or even samples of one period without its end,
+        which are joined by straight lines. Both named ones swing between -1 and 1.
+    input : int or str, optional
+        Which input is forced; by default the first.
+    direction : array_like, (state,), optional
+        Instead of an input: the forcing times this vector adds to x'.
+    ratio : (int, int), optional
+        The oscillator makes ``ratio[0]`` cycles in ``ratio[1]`` periods of the forcing.
+
+    Returns
+    -------
+    Entrainment
+    """
+    cycle = as_stable_cycle(cycle)
+    channel = _as_channel(cycle.system, input, direction)
+    forcing = Forcing(cycle, as_waveform(waveform), *channel, _as_ratio(ratio))
+    own, forced = forcing.ratio
+    all_responses = harmonics_of(cycle).response(forcing.through)
+    response = all_responses @ forcing.direction
+    # Harmonic `forced` of the response keeps step with harmonic `own` of the waveform.
+    resonant = response[::forced]
+    drive = forcing.waveform.harmonics(own * np.arange(len(resonant)))
+    leads, pulls = series_on_grid(resonant * drive.conj())
+    size = np.abs(all_responses).max(axis=0) @ np.abs(forcing.direction)
+    if np.ptp(pulls) <= NEGLIGIBLE * size * np.ptp(forcing.waveform.values):
+        raise ValueError(
+            f"this forcing has no first-order effect at the ratio {own} : {forced}, as the "
+            "waveform and the phase response share no harmonic there; try another waveform, "
+            "input or ratio"
+        )
+    return Entrainment(forcing, leads, pulls)
+
+
+def _as_channel(system: Any, input: int | str | None, direction: Any) -> tuple[str, Array]:
+    if direction is not None:
+        if input is not None:
+            raise TypeError("give input= or direction=, not both")
+        return "states", as_vector(direction, "direction", system.nstates)
+    if system.ninputs == 0:
+        raise ValueError("this system has no inputs; give direction=, along which x' is forced")
+    index = as_index(0 if input is None else input, "input", system.input_labels)
+    return "inputs", np.eye(system.ninputs)[index]
+
+
+def _as_ratio(ratio: Any) -> tuple[int, int]:
+    if np.shape(ratio) != (2,):
+        raise TypeError(f"ratio must be (cycles, forcing periods), received {ratio!r:.60}")
+    own, forced = (as_count(each, "each number of ratio", 1) for each in ratio)
+    common = math.gcd(own, forced)
+    return own // common, forced // common

@@ -1,0 +1,130 @@
+"""Whether a periodically forced oscillator locks, by exact simulation."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from psas_control.base.arrays import Array
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.engine.catalogue import Catalogue
+from psas_control.engine.history import Ending
+from psas_control.engine.layout import Layout
+from psas_control.engine.run import run
+from psas_control.engine.tables import Knots
+from psas_control.phase.forcing import Waveform
+from psas_control.phase.markers import marker_of, marker_times
+
+RESOLUTION = 2e-3  # Of an edge of the locking range, as a share of the range's width.
+# That far outside a range of relative width w, the oscillator's lead on the forcing drifts by at
+# least w * RESOLUTION each cycle, and slips after about 1 / (w * sqrt(RESOLUTION)) cycles.
+PATIENCE, STILL = 2 / math.sqrt(RESOLUTION), RESOLUTION / 20
+KNOTS_PER_RUN = 8192
+
+
+class Start(NamedTuple):
+    """The state and regimes at phase zero of the forcing."""
+
+    state: Array
+    codes: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Forcing:
+    """A waveform along a direction of the "inputs" or the "states" of an oscillator.
+
+    The oscillator is to make ``ratio[0]`` cycles in ``ratio[1]`` periods of the forcing.
+    """
+
+    cycle: LimitCycle
+    waveform: Waveform
+    through: str
+    direction: Array
+    ratio: tuple[int, int]
+
+
+class ForcedOscillator:
+    """Runs an oscillator under a forcing of one strength, at any frequency."""
+
+    def __init__(self, forcing: Forcing, strength: float) -> None:
+        self.forcing, self.marker = forcing, marker_of(forcing.cycle)
+        layout, self.drive = forcing.cycle.system._layout(), strength * forcing.direction
+        if forcing.through == "states":
+            layout, self.drive = _with_state_inputs(layout, self.drive)
+        self.catalogue = Catalogue(layout.driven_by(None))
+
+    def locking_range(self, low: float, high: float) -> tuple[float, float] | None:
+        """Return the edges of the frequencies that lock, searched from a predicted range."""
+        orbit, width = self.forcing.cycle._orbit, high - low
+        spread = width / high
+        for share in (0.5, 0.25, 0.75, 0, 1, -0.5, 1.5):
+            inside, start = low + share * width, Start(orbit.starts[0], list(orbit.codes[0]))
+            if inside > 0 and (locked := self._locked(inside, start, spread)):
+                below, above = (self._edge(inside, locked, way * width, spread) for way in (-1, 1))
+                return below, above
+        return None
+
+    def _edge(self, inside: float, start: Start, width: float, spread: float) -> float:
+        """Walk outwards and then bisect, always from the last locked state. `width` has a sign."""
+        step, outside = 0.3 * width, None
+        while outside is None or abs(outside - inside) > RESOLUTION * abs(width):
+            trial = max(inside + step, inside / 2) if outside is None else (inside + outside) / 2
+            if locked := self._locked(trial, start, spread):
+                inside, start, step = trial, locked, 1.2 * step
+            else:
+                outside = trial
+            if inside < RESOLUTION * -width:  # A forcing this strong locks however slow it is.
+                return 0.0
+        return (inside + outside) / 2
+
+    def _locked(self, frequency: float, start: Start, spread: float) -> Start | None:
+        """Return where the run ends up if it never slips against the forcing, and else None.
+
+        `spread` is the relative width of the locking range, which sets how long to watch.
+        """
+        own, forced = self.forcing.ratio
+        rounds = max(4, KNOTS_PER_RUN // (forced * max(len(self.forcing.waveform.phases), 64)))
+        knots = self._knots(frequency, forced * rounds)
+        # Settling can take up one spacing of the locked states, so a slip is more than that.
+        slip, count, first_lead = 1 / forced + 0.25, 0, None
+        for done in range(0, math.ceil(PATIENCE / spread), own * rounds):
+            most = 100 * own * rounds * len(self.forcing.cycle.dwell_times)
+            history = run(self.catalogue, start.state, knots, start.codes, max_switches=most)
+            times = marker_times(history, self.marker) * frequency * own / forced + done
+            if history.ending is not Ending.FINISHED or len(times) < self.marker.repeats:
+                return None
+            numbers = count + np.arange(len(times))
+            leads = (numbers / self.marker.repeats - times)[numbers % self.marker.repeats == 0]
+            count, first_lead = count + len(times), leads[0] if first_lead is None else first_lead
+            if (np.abs(leads - first_lead) > slip).any():
+                return None
+            state = history.end_state[: len(start.state)]
+            start = Start(state, self.catalogue.codes(history.end_slots))
+            if len(leads) == own * rounds and np.ptp(leads[::own]) <= STILL * spread * len(leads):
+                break
+        return start
+
+    def _knots(self, frequency: float, periods: int) -> Knots:
+        waveform = self.forcing.waveform
+        times = (np.arange(periods)[:, None] + waveform.phases[1:]).ravel() / frequency
+        lines = (waveform.values[:-1], waveform.slopes * frequency)
+        values = np.hstack([np.outer(each, self.drive) for each in lines])
+        return Knots(times, np.tile(values, (periods, 1)))
+
+
+def _with_state_inputs(layout: Layout, push: Array) -> tuple[Layout, Array]:
+    """Give each part a last input that pushes its states, and return the drive for all inputs."""
+    parts = []
+    for index, part in enumerate(layout.parts):
+        column = push[layout.states_of(index)]
+        fields = tuple(np.insert(field, -1, column, axis=1) for field in part.fields)
+        parts.append(replace(part, fields=fields))
+    is_new = np.insert(np.zeros(layout.ninputs), layout.first_input[1:], 1)
+    links = layout.input_coupling
+    if links is not None:
+        links = scipy.sparse.eye_array(len(is_new), format="csr")[:, is_new == 0] @ links
+    return Layout(parts, layout.state_coupling, links), is_new

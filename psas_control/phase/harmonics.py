@@ -1,0 +1,77 @@
+"""A cycle and its phase response as Fourier series, in which averages over a period are sums."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.errors import warn
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.phase.phase_response import PhaseResponse, phase_response
+
+COUNTS = (256, 1024, 4096, 16384)  # Of harmonics, tried in turn.
+BINS_PER_HARMONIC = 8
+MISSING = 1e-3  # The share of the terms of Z @ x' = 1 that the harmonics left out may carry.
+
+
+@dataclass(frozen=True, eq=False)
+class Harmonics:
+    """Each is (harmonic, signal): the mean of the signal times ``exp(-2j pi k t / period)``."""
+
+    states: ComplexArray
+    state_response: ComplexArray
+    input_response: ComplexArray
+
+    def response(self, through: str) -> ComplexArray:
+        """Return the phase response to the "states" or the "inputs"."""
+        return self.state_response if through == "states" else self.input_response
+
+
+def harmonics_of(cycle: LimitCycle) -> Harmonics:
+    """Take as many harmonics as Parseval's identity for ``Z @ x' = 1`` asks for."""
+    prc = phase_response(cycle)
+    for count in COUNTS:
+        series = _transform(prc, count)
+        velocity = 1j * cycle.omega * np.arange(count)[:, None] * series.states
+        terms = 2 * series.state_response.conj() * velocity
+        missing = abs(1 - terms.sum().real) / np.abs(terms).sum()
+        if missing <= MISSING:
+            return series
+    warn(
+        f"the cycle has features too brief for {count} harmonics, which miss {missing:.2g} of its "
+        "phase response; averages over the cycle are rough, so check them by simulation"
+    )
+    return series
+
+
+def _transform(prc: PhaseResponse, count: int) -> Harmonics:
+    """Integrate over even bins, cut at the switches, so that jumps and spikes cost no accuracy."""
+    cycle, nbins = prc.cycle, BINS_PER_HARMONIC * count
+    width = cycle.period / nbins
+    cuts = [start + prc._resolving_ages(arc) for arc, start in enumerate(cycle.switch_times)]
+    edges = np.unique(np.concatenate([width * np.arange(nbins), *cuts]))
+    middles, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
+    gauss_points = np.concatenate([middles - halves / 3**0.5, middles + halves / 3**0.5])
+    bins = np.tile(np.minimum(middles // width, nbins - 1).astype(int), 2)
+    weights = np.tile(halves / cycle.period, 2)
+    binning = scipy.sparse.csr_array((weights, (bins, np.arange(len(bins)))), (nbins, len(bins)))
+    turns = np.arange(count)[:, None] / nbins
+    unbinning = np.exp(-1j * np.pi * turns) / np.sinc(turns)
+    signals = (cycle.states(gauss_points), *prc._at(gauss_points))
+    return Harmonics(*(np.fft.rfft(binning @ s.T, axis=0)[:count] * unbinning for s in signals))
+
+
+def series_at(coefficients: ComplexArray, phases: ArrayLike) -> Array:
+    """Sum the real Fourier series with these harmonics 0, 1, 2, ... at phases in cycles."""
+    turn = np.exp(2j * np.pi * np.asarray(phases))
+    return 2 * np.polynomial.polynomial.polyval(turn, coefficients).real - coefficients[0].real
+
+
+def series_on_grid(coefficients: ComplexArray) -> tuple[Array, Array]:
+    """Return even phases in [0, 1) that resolve such a series, and its values at them."""
+    count = max(8192, 4 * len(coefficients))
+    return np.arange(count) / count, np.fft.irfft(coefficients, count, norm="forward")

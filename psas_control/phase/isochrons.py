@@ -1,0 +1,170 @@
+"""Curves of equal asymptotic phase in the plane."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import brentq
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_count, as_ranges, as_vector, frozen
+from psas_control.base.report import Report, Section
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.phase.asymptotic_phase import PhaseMap
+from psas_control.phase.on_cycle import memory_at, wrapped
+from psas_control.phase.phase_response import as_stable_cycle, phase_response
+
+COUNT, MARGIN = 12, 0.4
+LONGEST_STEP, SHORTEST_STEP = 1 / 24, 1 / 500  # As shares of the window.
+MOST_STEPS = 150
+GENTLE_TURN = 0.2  # In radians. A sharper one is looked at with a shorter step.
+ON_LEVEL = 1e-6  # As a share of the period.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Isochrons(Report):
+    """Runs from all points of ``curves[k]`` end up in step with the cycle at ``phases[k]``.
+
+    Attributes
+    ----------
+    cycle : LimitCycle
+    phases : ndarray, (curve,)
+        Times on the cycle.
+    curves : tuple of ndarray, each (point, state)
+    limits : ndarray, (state, 2)
+        The window in which the curves were followed.
+    """
+
+    cycle: LimitCycle
+    phases: Array
+    curves: tuple[Array, ...]
+    limits: Array
+
+    def plot(self, **kwargs: Any) -> ct.ControlPlot:
+        """Draw the curves and the cycle; see `isochrons_plot`."""
+        from psas_control.plotting.studies.phase_plots import isochrons_plot
+
+        return isochrons_plot(self, **kwargs)
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        rows = [(t, len(c), c[0], c[-1]) for t, c in zip(self.phases, self.curves, strict=True)]
+        return "Isochrons", [Section(rows, ("phase", "points", "from", "to"))]
+
+
+def isochrons(
+    cycle: LimitCycle, phases: int | ArrayLike = COUNT, *, limits: ArrayLike | None = None
+) -> Isochrons:
+    """Trace the isochrons of a planar cycle.
+
+    Each is followed both ways from the cycle, with every point solved for by exact simulation.
+    It ends outside the window, or where the phase jumps or ceases to exist, as at an equilibrium
+    or a repelling segment. Inside the band of a hysteresis, it is that of the cycle's own mode.
+
+    Parameters
+    ----------
+    cycle : LimitCycle
+        Or a `Design`, a `Fit` or a system, as in `phase_response`.
+    phases : int or array_like, optional
+        How many, evenly spaced in time; or a list of times on the cycle.
+    limits : [xmin, xmax, ymin, ymax], optional
+        Or a row (least, greatest) for each state. By default, a window around the cycle.
+
+    Returns
+    -------
+    Isochrons
+    """
+    cycle = as_stable_cycle(cycle)
+    if cycle.system.nstates != 2:
+        raise ValueError(
+            f"isochrons are curves only in the plane, and this system has {cycle.system.nstates} "
+            "states; use asymptotic_phase on the points of a slice"
+        )
+    if isinstance(phases, int | np.integer):
+        phases = np.linspace(0, cycle.period, as_count(phases, "phases", 1), endpoint=False)
+    times, window = as_vector(phases, "phases"), _as_window(limits, cycle)
+    phase_of, sizes, curves = PhaseMap(cycle), np.ptp(window, axis=1), []
+    gradients = phase_response(cycle)(times).T * sizes
+    for time, start, gradient in zip(times, cycle.states(times).T, gradients, strict=True):
+        tracer, uphill = _Tracer(phase_of, time, window), math.atan2(*gradient[::-1])
+        back, forth = (tracer.branch(start, uphill - side * math.pi / 2, side) for side in (-1, 1))
+        curves.append(frozen(np.array(back[::-1] + forth[1:])))
+    return Isochrons(cycle, times, tuple(curves), window)
+
+
+def _as_window(limits: ArrayLike | None, cycle: LimitCycle) -> Array:
+    if limits is None:
+        points = cycle.states(np.append(cycle.switch_times, np.linspace(0, cycle.period, 257)))
+        margin = MARGIN * cycle._orbit.scales
+        return frozen(np.column_stack([points.min(axis=1) - margin, points.max(axis=1) + margin]))
+    return as_ranges(limits)
+
+
+class _Tracer:
+    """Follows a level curve from values alone, so that its corners do no harm.
+
+    Each point lies on a small circle around the last. Lengths and angles are those of the window
+    drawn as a unit square.
+    """
+
+    def __init__(self, phase_of: PhaseMap, level: float, window: Array) -> None:
+        cycle = phase_of.cycle
+        self.phase_of, self.level, self.period = phase_of, level, cycle.period
+        self.window, self.sizes = window, np.ptp(window, axis=1)
+        self.codes = memory_at(cycle, level)
+
+    def branch(self, start: Array, heading: float, side: int) -> list[Array]:
+        """Follow the curve on which the phase rises to the left (`side` 1) or the right (-1)."""
+        points, step = [start], LONGEST_STEP / 4
+        for _ in range(MOST_STEPS):
+            is_finest = step < 2 * SHORTEST_STEP
+            turn = self._turn(points[-1], heading, side, step, 2.9 if is_finest else GENTLE_TURN)
+            if turn is None and is_finest:
+                break
+            if turn is None:
+                step = max(step / 3, SHORTEST_STEP)
+                continue
+            heading += turn
+            points.append(self._moved(points[-1], heading, step))
+            if self._outside(points[-1]) > self._outside(points[-2]):
+                break
+            if abs(turn) < GENTLE_TURN / 2:
+                step = min(2 * step, LONGEST_STEP)
+        return points
+
+    def _turn(
+        self, point: Array, heading: float, side: int, step: float, most: float
+    ) -> float | None:
+        """Return the turn that keeps the next point on the curve, if one up to `most` does."""
+        known: dict[float, float] = {}
+
+        def excess(turn: float) -> float:
+            if turn not in known:
+                phase = self.phase_of(self._moved(point, heading + turn, step), self.codes)
+                error = float(wrapped((phase - self.level) / self.period))
+                known[turn] = 0.0 if abs(error) <= ON_LEVEL else error
+            return known[turn]
+
+        if excess(0.0) == 0:
+            return 0.0
+        way, near = -side * math.copysign(1, excess(0.0)), 0.0
+        for far in way * np.linspace(0, most, math.ceil(most / 0.4) + 1)[1:]:
+            if excess(near) * excess(far) <= 0:
+                # The search may meet a state without a phase, or close in on a jump.
+                with contextlib.suppress(ValueError):
+                    turn = brentq(excess, near, far, xtol=1e-10, maxiter=16, disp=False)
+                    return turn if excess(turn) == 0 else None
+                return None
+            near = far
+        return None
+
+    def _moved(self, point: Array, heading: float, step: float) -> Array:
+        return point + step * self.sizes * [math.cos(heading), math.sin(heading)]
+
+    def _outside(self, point: Array) -> float:
+        return float(np.linalg.norm((point - np.clip(point, *self.window.T)) / self.sizes))

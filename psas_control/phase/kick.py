@@ -1,0 +1,126 @@
+"""How a push of finite size shifts the phase of a limit cycle."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_vector, frozen
+from psas_control.base.report import Report, Section
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.phase.asymptotic_phase import PhaseMap, warn_of_strays
+from psas_control.phase.on_cycle import arcs_at, memory_at, wrapped
+from psas_control.phase.phase_response import as_stable_cycle, phase_response
+
+POINTS = 200
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KickResponse(Report):
+    """The lasting effect of one kick, against the time on the cycle at which it is given.
+
+    Attributes
+    ----------
+    cycle : LimitCycle
+    times : ndarray, (time,)
+    shifts : ndarray, (time,)
+        The time gained, within half a period of zero. NaN where the run leaves the cycle for good.
+    linear_shifts : ndarray, (time,)
+        What the infinitesimal phase response predicts.
+    """
+
+    cycle: LimitCycle
+    times: Array
+    shifts: Array
+    linear_shifts: Array
+
+    @property
+    def new_phases(self) -> Array:
+        """The asymptotic phase just after each kick: the phase transition curve."""
+        return (self.times + self.shifts) % self.cycle.period
+
+    def plot(self, **kwargs: Any) -> ct.ControlPlot:
+        """Draw the shifts beside their linear prediction; see `kick_response_plot`."""
+        from psas_control.plotting.studies.phase_plots import kick_response_plot
+
+        return kick_response_plot(self, **kwargs)
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        reached = ~np.isnan(self.shifts)
+        rows: list[tuple[Any, ...]] = [("period", self.cycle.period), ("kicks", len(self.times))]
+        if reached.any():
+            rows.append(("shifts", [self.shifts[reached].min(), self.shifts[reached].max()]))
+        if not reached.all():
+            rows.append(("never return", np.count_nonzero(~reached)))
+        return "KickResponse", [Section(rows)]
+
+
+def kick_response(
+    cycle: LimitCycle,
+    kick: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    *,
+    impulse: ArrayLike | None = None,
+) -> KickResponse:
+    """Kick an oscillator at each time on its cycle, and find by exact simulation what it gains.
+
+    Parameters
+    ----------
+    cycle : LimitCycle
+        Or a `Design`, a `Fit` or a system, as in `phase_response`.
+    kick : array_like, (state,)
+        A step in the state.
+    times : array_like, optional
+        When to kick; by default, evenly over a period.
+    impulse : array_like, (input,)
+        Instead of `kick`: the area of an impulse at each input, which steps the state by
+        ``B @ impulse`` in the mode that holds.
+
+    Returns
+    -------
+    KickResponse
+    """
+    if (kick is None) == (impulse is None):
+        raise TypeError(
+            "give exactly one of kick= (a step in the state) or impulse= (at the inputs)"
+        )
+    cycle = as_stable_cycle(cycle)
+    if times is None:
+        times = np.linspace(0, cycle.period, POINTS, endpoint=False)
+    times = as_vector(times, "times")
+    if kick is not None:
+        steps = np.tile(as_vector(kick, "kick", cycle.system.nstates), (len(times), 1))
+    else:
+        steps = _impulse_steps(cycle, impulse)[arcs_at(cycle, times)]
+    phase_of, kicked = PhaseMap(cycle), cycle.states(times).T + steps
+    phases = np.array(
+        [phase_of(x, memory_at(cycle, t)) for x, t in zip(kicked, times, strict=True)]
+    )
+    warn_of_strays(phases, "kicks")
+    linear = (phase_response(cycle)(times).T * steps).sum(axis=1)
+    return KickResponse(cycle, times, frozen(wrapped(phases - times, cycle.period)), frozen(linear))
+
+
+def _impulse_steps(cycle: LimitCycle, impulse: Any) -> Array:
+    """Return the step in the state, (arc, state), that an impulse gives in each arc."""
+    if cycle.system.ninputs == 0:
+        raise ValueError("this system has no inputs; give kick=, a step in its state")
+    layout = cycle.system._catalogue.layout
+    areas = np.split(as_vector(impulse, "impulse", layout.ninputs), layout.first_input[1:-1])
+    steps = np.empty(cycle.switch_states.shape)
+    for arc, cell in enumerate(cycle._orbit.cells):
+        for part, regime, area in zip(layout.parts, cell.regimes, areas, strict=True):
+            modes = regime.slide.modes if regime.slide else (regime.code,)
+            options = [part.fields[mode][:, part.nstates : -1] @ area for mode in modes]
+            if not np.array_equal(options[0], options[-1]):
+                raise ValueError(
+                    "the cycle slides between modes that differ in B, where an impulse has no "
+                    "one effect; give kick=, a step in the state"
+                )
+            steps[arc, layout.states_of(regime.part)] = options[0]
+    return steps

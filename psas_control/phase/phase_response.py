@@ -1,0 +1,130 @@
+"""How a small push shifts the phase of a limit cycle."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_vector
+from psas_control.base.report import Report, Section, show
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.extremes import resolving_ages
+from psas_control.cycles.search.find import find_limit_cycle
+from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.phase.adjoint import Adjoint, adjoint_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PhaseResponse(Report):
+    """The infinitesimal phase response Z of a cycle. Call it with times on the cycle.
+
+    A small step `dx` at time t advances the oscillation by the time ``Z(t) @ dx``, so that
+    ``Z @ x' = 1``. At a switch, where Z jumps, the value is the one just after.
+
+    Attributes
+    ----------
+    cycle : LimitCycle
+    """
+
+    cycle: LimitCycle
+    _adjoint: Adjoint
+
+    def __call__(self, t: ArrayLike) -> Array:
+        """Return the time gained for each unit of a step in each state, (state, time)."""
+        return self._at(t)[0]
+
+    def inputs(self, t: ArrayLike) -> Array:
+        """Return the time gained for each unit of an impulse at each input, (input, time)."""
+        return self._at(t)[1]
+
+    def plot(self, **kwargs: Any) -> ct.ControlPlot:
+        """Draw the response over one period; see `phase_response_plot`."""
+        from psas_control.plotting.studies.phase_plots import phase_response_plot
+
+        return phase_response_plot(self, **kwargs)
+
+    def _at(self, t: ArrayLike) -> tuple[Array, Array]:
+        phases, starts = as_vector(t, "t") % self.cycle.period, self.cycle.switch_times
+        order = np.argsort(phases)
+        states = np.empty((len(phases), self.cycle.system.nstates))
+        inputs = np.empty((len(phases), self.cycle.system.ninputs))
+        for arc, at in enumerate(np.split(order, np.searchsorted(phases[order], starts[1:]))):
+            if len(at):
+                states[at], inputs[at] = self._adjoint.on_arc(arc, phases[at] - starts[arc])
+        return states.T, inputs.T
+
+    def _curves(self) -> list[tuple[Array, Array]]:
+        """Return each arc's times, and the response to the states and then the inputs."""
+        curves = []
+        for arc in np.flatnonzero(self.cycle.dwell_times).tolist():
+            ages = self._resolving_ages(arc)
+            values = np.hstack(self._adjoint.on_arc(arc, ages)).T
+            curves.append((self.cycle.switch_times[arc] + ages, values))
+        return curves
+
+    def _resolving_ages(self, arc: int) -> Array:
+        """The state's fast transients follow a switch, and the adjoint's come before one."""
+        ages = resolving_ages(self.cycle._orbit, arc)
+        return np.union1d(ages, ages[-1] - ages)
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        system = self.cycle.system
+        values = np.hstack([values for _, values in self._curves()])
+        labels = [*system.state_labels, *system.input_labels]
+        rows = list(zip(labels, values.min(axis=1), values.max(axis=1), strict=True))
+        caption = "Time gained for a unit step in a state, or a unit impulse at an input"
+        return "PhaseResponse", [
+            Section([("period", self.cycle.period)]),
+            Section(rows, ("signal", "least", "greatest"), caption),
+        ]
+
+
+def phase_response(cycle: LimitCycle) -> PhaseResponse:
+    """Return the exact infinitesimal phase response of a stable cycle.
+
+    It is the periodic solution of the adjoint equation, by matrix exponentials along the arcs
+    and with a jump across the surface at each switch. The cycle may have hysteresis or slide.
+
+    Parameters
+    ----------
+    cycle : LimitCycle
+        Or a result that has one, such as a `Design`; or a system, whose cycle is then found.
+
+    Returns
+    -------
+    PhaseResponse
+        ``prc(t)`` is (state, time) and ``prc.inputs(t)`` is (input, time).
+    """
+    cycle = as_stable_cycle(cycle)
+    return PhaseResponse(cycle, adjoint_of(cycle._orbit))
+
+
+def as_stable_cycle(given: Any, name: str = "cycle") -> LimitCycle:
+    """Accept a stable cycle, a result that carries one as ``.cycle``, or a system that has one."""
+    cycle = getattr(given, "cycle", given)
+    if isinstance(cycle, PiecewiseSystem):
+        cycle = find_limit_cycle(cycle)
+    if not isinstance(cycle, LimitCycle):
+        raise TypeError(
+            f"{name} must be a LimitCycle, a Design or a SwitchingSystem, received "
+            f"{type(given).__name__}; get one from find_limit_cycle or synthesize"
+        )
+    if not cycle.is_stable:
+        raise ValueError(
+            f"{name} is not stable (it has the multiplier {show(cycle.multipliers[0].item())}), "
+            "so nearby states have no asymptotic phase; choose a stable cycle"
+        )
+    return cycle
+
+
+def as_stable_cycles(given: Sequence[Any], name: str) -> list[LimitCycle]:
+    """Do the same for each of a list, in which an object that comes again keeps its cycle."""
+    distinct = {id(each): each for each in given}
+    cycles = {key: as_stable_cycle(each, name) for key, each in distinct.items()}
+    return [cycles[id(each)] for each in given]

@@ -1,0 +1,97 @@
+"""The picture of basins of attraction."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import control as ct
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_index, check_type
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.search.basins import DIVERGES, UNDECIDED, Basins
+from psas_control.plotting import style
+from psas_control.plotting.portraits import paths
+from psas_control.plotting.style import AxesLike
+
+OPACITY = 0.35
+
+
+def basins_plot(
+    basins: Basins,
+    *,
+    projection: Sequence[int | str] | None = None,
+    ax: AxesLike = None,
+    title: str | None = None,
+    label: str | None = None,
+    legend_loc: Any = None,
+    rcParams: dict[str, Any] | None = None,
+) -> ct.ControlPlot:
+    """Draw each start in the colour of its attractor, with the attractors on top.
+
+    Parameters
+    ----------
+    basins : Basins
+    projection : pair of state names or indices, optional
+        By default the first two states in which the starts differ. A full grid in them is drawn
+        as areas, and other starts as dots.
+    ax : Axes, optional
+    title : str, optional
+    label : str, optional
+        The heading of the legend.
+    legend_loc : str or False, optional
+    rcParams : dict, optional
+
+    Returns
+    -------
+    control.ControlPlot
+    """
+    check_type(basins, "basins", Basins, "find_basins gives one")
+    names = basins.system.state_labels
+    if projection is None:
+        is_fixed = np.ptp(basins.initial_states, axis=0) == 0
+        projection = np.argsort(is_fixed, kind="stable")[:2].tolist()
+    if len(projection) != 2:
+        raise ValueError("a picture of basins needs two states; read basins.labels instead")
+    shown = [as_index(state, "projection", names) for state in projection]
+    with style.styled(rcParams):
+        axes = style.axes_grid(ax, figsize=(7, 4.4))
+        panel = axes[0, 0]
+        _draw_starts(panel, basins.initial_states[:, shown], [_color(i) for i in basins.labels])
+        for index, name in basins._names().items():
+            panel.fill([], [], color=_color(index), label=name)
+        for index, attractor in enumerate(basins.attractors):
+            if isinstance(attractor, LimitCycle):
+                loop = np.vstack(paths.cycle_arcs(attractor))
+                panel.plot(*loop.T[shown], color=style.color(index), linewidth=2)
+            else:
+                panel.plot(
+                    *attractor[shown], "o", color=style.color(index), markeredgecolor="black"
+                )
+        panel.set(xlabel=style.literal(names[shown[0]]), ylabel=style.literal(names[shown[1]]))
+        style.add_legend(panel, legend_loc)
+        if label is not None and legend_loc is not False:
+            panel.get_legend().set_title(style.literal(label))
+        return style.finished(axes, title, "Basins of attraction" if ax is None else None)
+
+
+def _color(label: int) -> tuple[float, float, float, float]:
+    if label in (DIVERGES, UNDECIDED):
+        return to_rgba(style.GREY, 0.2) if label == DIVERGES else to_rgba(style.BLACK, 0.8)
+    return to_rgba(style.color(label), OPACITY)
+
+
+def _draw_starts(ax: Axes, points: Array, colors: list[Any]) -> None:
+    (xs, columns), (ys, rows) = (np.unique(values, return_inverse=True) for values in points.T)
+    if len(xs) * len(ys) == len(points) and min(len(xs), len(ys)) > 1:
+        image = np.zeros((len(ys), len(xs), 4))
+        image[rows, columns] = colors
+        ax.pcolormesh(xs, ys, image, shading="nearest", rasterized=True)
+    else:
+        ax.scatter(
+            points[:, 0], points[:, 1], c=colors, s=np.clip(4e4 / len(points), 2, 30), linewidths=0
+        )

@@ -1,0 +1,101 @@
+"""The foreground of a portrait: cycles, runs and equilibria."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from psas_control.base.arrays import Array
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.model.systems.system import SwitchingSystem
+from psas_control.plotting import style
+from psas_control.plotting.portraits.plane import Plane
+from psas_control.plotting.portraits.window import is_within, until_outside, widened
+
+RUN_COLOR = "#555555"
+CYCLE = "cycle"
+
+
+def draw_cycle(
+    ax: Axes, cycle: LimitCycle, arcs: list[Array], window: Array, label: str | None, **props: Any
+) -> None:
+    """Draw the closed curve, its direction and its switch states."""
+    name = "stable cycle" if cycle.is_stable else "unstable cycle"
+    if label is not None:
+        name = style.literal(label) + ("" if cycle.is_stable else ", unstable")
+    look: style.Look = {
+        "linewidth": 1.9,
+        "linestyle": "-" if cycle.is_stable else "--",
+        "zorder": 3,
+    }
+    (line,) = ax.plot(*np.vstack([*arcs, arcs[0][0]]).T, label=name, **look | props)
+    line.set_gid(CYCLE)
+    longest = max(arcs, key=lambda arc: _lengths(arc, window)[-1])
+    _arrowhead(ax, longest, window, line.get_color(), 19)
+    dots: style.Look = {
+        "color": line.get_color(),
+        "markerfacecolor": "white",
+        "markersize": 5.5,
+        "zorder": 4,
+    }
+    ax.plot(*np.transpose([arc[0] for arc in arcs]), "o", label="switch state", **dots)
+
+
+def tint_cycle(ax: Axes, cycle: LimitCycle, arcs: list[Array], plane: Plane) -> None:
+    """Show along the cycle what the plane cannot show behind it: its modes and its sliding."""
+    halo: style.Look = {"linewidth": 6, "solid_capstyle": "butt", "zorder": 1.9}
+    for arc, mode, slides in zip(arcs, cycle.mode_sequence, cycle.sliding, strict=True):
+        if slides and plane.fields is None:
+            ax.plot(*arc.T, color=style.SLIDING, label="sliding", **halo)
+        elif plane.guards is None and isinstance(cycle.system, SwitchingSystem):
+            ax.plot(*arc.T, color=style.color(mode), alpha=0.55, label=f"mode {mode}", **halo)
+
+
+def draw_run(ax: Axes, path: Array, window: Array, label: str, **props: Any) -> None:
+    """Draw a run, with a dot at its start and an arrowhead soon after."""
+    # Far outside the window, a diverging run would overflow matplotlib's arithmetic.
+    path = np.where(is_within(path, widened(window, 1e4))[:, None], path, np.nan)
+    look: style.Look = {"color": RUN_COLOR, "linewidth": 0.9, "marker": "o", "markersize": 3.5}
+    (line,) = ax.plot(*path.T, label=label, markevery=[0], **look | props)
+    _arrowhead(ax, until_outside(path, window), window, line.get_color(), 12, within=0.12)
+
+
+def draw_equilibria(ax: Axes, plane: Plane, window: Array) -> None:
+    """Mark each mode's equilibrium; a virtual one only where the fields that aim at it show."""
+    for index, point in plane.equilibria.items():
+        mode = plane.system.modes[index]
+        is_real = plane.system._partition.holds(mode.equilibrium)[index]
+        if not is_within(point, window) or not (is_real or plane.fields is not None):
+            continue
+        look: style.Look = {"marker": "D", "mfc": "white", "mew": 1.6, "ms": 6, "zorder": 4}
+        label = "virtual equilibrium"
+        if is_real:
+            is_stable = np.linalg.eigvals(mode.A).real.max() < 0
+            look = {"marker": "D" if is_stable else "X", "mec": "black", "ms": 7, "zorder": 5}
+            label = "stable equilibrium" if is_stable else "equilibrium, not stable"
+        ax.plot(*point, linestyle="", color=style.color(index), label=label, **look)
+
+
+def _lengths(path: Array, window: Array) -> Array:
+    """Return the length of a path up to each point, as a share of the window."""
+    steps = np.hypot(*(np.diff(path, axis=0) / (window[1] - window[0])).T)
+    return np.append(0, steps.cumsum())
+
+
+def _arrowhead(
+    ax: Axes, path: Array, window: Array, color: Any, size: float, within: float = np.inf
+) -> None:
+    lengths = _lengths(path, window)
+    if lengths[-1] > 0.1:
+        place = min(lengths[-1] / 2, within) + np.array([-0.02, 0.0])
+        tail, head = zip(*(np.interp(place, lengths, values) for values in path.T), strict=True)
+        look: style.Look = {
+            "color": color,
+            "linewidth": 0,
+            "shrinkA": 0,
+            "shrinkB": 0,
+            "mutation_scale": size,
+        }
+        ax.annotate("", head, tail, arrowprops={"arrowstyle": "-|>", **look}).set_in_layout(False)

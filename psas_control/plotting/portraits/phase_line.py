@@ -1,0 +1,56 @@
+"""The portrait of a system with one state, which is drawn against its rate of change."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from psas_control.base.arrays import Array
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.search.starts import varied_starts
+from psas_control.model.systems.system import SwitchingSystem
+from psas_control.plotting import style
+from psas_control.plotting.portraits import foreground as marks
+from psas_control.plotting.portraits import paths
+from psas_control.plotting.portraits.window import MARGIN, bounding, widened
+
+
+def draw_phase_line(
+    ax: Axes,
+    system: SwitchingSystem,
+    cycles: list[LimitCycle],
+    window: Array | None,
+    label: str | None,
+    **props: Any,
+) -> Array:
+    """Draw each mode's field over its region, and the cycles. Return the window."""
+
+    def with_rate(states: Array, index: int) -> Array:
+        return np.hstack([states, states @ system.modes[index].A + system.modes[index].b])
+
+    loops = [list(map(with_rate, paths.cycle_arcs(each), each.mode_sequence)) for each in cycles]
+    seen = [cycle.switch_states for cycle in cycles] or [varied_starts(system, 2)]
+    seen += [h[:, None] / H for H, h in system.regions]
+    span = widened(bounding(*seen), 0.5)[:, 0] if window is None else window[:, 0]
+    fields = []
+    for index, (H, h) in enumerate(system.regions):
+        bounds, is_upper = h / H[:, 0], H[:, 0] > 0
+        low, high = bounds[~is_upper].max(initial=span[0]), bounds[is_upper].min(initial=span[1])
+        if low < high:
+            fields.append(with_rate(np.array([[low], [high]]), index))
+            look: style.Look = {
+                "color": style.color(index),
+                "linewidth": 6,
+                "solid_capstyle": "butt",
+            }
+            ax.plot(*fields[-1].T, alpha=0.55, label=f"mode {index}", **look)
+    ax.axhline(0, color=style.GREY, linewidth=0.6)
+    if window is None:
+        window = widened(bounding(*fields, np.array([span[0], 0])), MARGIN)
+    for cycle, arcs in zip(cycles, loops, strict=True):
+        marks.draw_cycle(ax, cycle, arcs, window, label, **props)
+    name = style.literal(system.state_labels[0])
+    ax.set(xlabel=name, ylabel=f"rate of change of {name}")
+    return window

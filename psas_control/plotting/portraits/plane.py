@@ -1,0 +1,176 @@
+"""The plane that a portrait shows, and which parts of a system lie in it exactly."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_index, as_matrix
+from psas_control.base.linalg import balancing
+from psas_control.cycles.return_map import has_one_surface
+from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.model.systems.system import SwitchingSystem
+from psas_control.plotting.style import literal
+
+IN_PLANE = 1e-9  # How much of a row, relative to its terms, may point out of the plane.
+ALIKE = 0.8  # Two signals this well correlated draw a cycle too thin to read.
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """The coordinates ``z = rows @ x``, with the labels of their axes."""
+
+    system: PiecewiseSystem
+    rows: Array
+    labels: tuple[str, str]
+
+    def __call__(self, points: Array) -> Array:
+        return points @ self.rows.T
+
+    @cached_property
+    def lift(self) -> Array:
+        """A right inverse of `rows` that does not depend on the units of the states."""
+        rows = self.rows * self._units
+        norms = np.linalg.norm(rows, axis=1)
+        return self._units[:, None] * np.linalg.pinv(rows / norms[:, None]) / norms
+
+    @cached_property
+    def guards(self) -> list[Array] | None:
+        """Each region as rows on ``[z, 1]``; None if a boundary does not project onto a line."""
+        if not isinstance(self.system, SwitchingSystem):
+            return None
+        guards = self.system._partition.guards
+        if not all(self.holds(rows[:, :-1], np.abs(rows[:, :-1])) for rows in guards):
+            return None
+        return [np.column_stack([rows[:, :-1] @ self.lift, rows[:, -1]]) for rows in guards]
+
+    @cached_property
+    def fields(self) -> list[Array] | None:
+        """Each mode's z' as rows on ``[z, 1]``; None if the motion depends on more than z."""
+        if self.guards is None:
+            return None
+        rows, modes = self.rows, self.system.modes
+        if not all(self.holds(rows @ mode.A, np.abs(rows) @ np.abs(mode.A)) for mode in modes):
+            return None
+        return [np.column_stack([rows @ mode.A @ self.lift, rows @ mode.b]) for mode in modes]
+
+    @cached_property
+    def equilibria(self) -> dict[int, Array]:
+        """Where each mode that has an equilibrium has it, virtual or not."""
+        modes = self.system.modes if isinstance(self.system, SwitchingSystem) else ()
+        rests = {index: mode.equilibrium for index, mode in enumerate(modes)}
+        return {index: self(rest) for index, rest in rests.items() if rest is not None}
+
+    def holds(self, rows: Array, sizes: Array) -> bool:
+        """Say whether rows on x are functions of z, up to the rounding of terms of these sizes."""
+        outside = np.abs(rows - rows @ self.lift @ self.rows) @ self._units
+        return self.system.nstates == 2 or bool((outside <= IN_PLANE * sizes @ self._units).all())
+
+    @cached_property
+    def _units(self) -> Array:
+        parts = self.system._catalogue.layout.parts
+        couplings = (np.abs(part.fields).max(axis=0)[:, : part.nstates] for part in parts)
+        return np.concatenate([balancing(matrix) for matrix in couplings])
+
+
+def switching_plane(system: PiecewiseSystem) -> Plane | None:
+    """Return the plane of the switching signal and its rate; None without one surface."""
+    if not has_one_surface(system):
+        return None
+    normal = system._partition.guards[0][0, :-1]
+    for index, mode in enumerate(system.modes):
+        labels = "normal · $x$", f"normal · $A_{index}\\,x$"
+        plane = Plane(system, np.array([normal, normal @ mode.A]), labels)
+        if _has_rank_two(plane):
+            return plane
+    return None
+
+
+def as_plane(system: PiecewiseSystem, projection: Any, points: Array | None = None) -> Plane:
+    """Accept a projection. The default is one in which `points` on a cycle are spread out."""
+    if isinstance(projection, str) and projection == "switching":
+        if plane := switching_plane(system):
+            return plane
+        raise ValueError(
+            "projection='switching' needs one surface, whose signal is of order two or more; "
+            "give two states, such as projection=(0, 1)"
+        )
+    signals = _named_rows(system)
+    if projection is None:
+        projection = _spread_pair(system, signals, points)
+    given = np.array(projection, dtype=object)
+    if given.shape == (2,) and all(map(np.isscalar, given)):
+        names = [_as_name(each, system, signals) for each in given]
+        rows = np.array([signals[name] for name in names])
+    elif given.ndim == 2:
+        rows = as_matrix(projection, "projection", 2, system.nstates)
+        names = [_combination(row, system.state_labels, index) for index, row in enumerate(rows)]
+    else:
+        raise ValueError(
+            "projection must be two names or indices, a matrix with two rows, or 'switching'; "
+            f"received {projection!r:.60}"
+        )
+    plane = Plane(system, rows, (literal(names[0]), literal(names[1])))
+    if not _has_rank_two(plane):
+        raise ValueError("the projection's two rows are parallel or zero; give two directions")
+    return plane
+
+
+def _has_rank_two(plane: Plane) -> bool:
+    rows = plane.rows * plane._units
+    norms = np.linalg.norm(rows, axis=1, keepdims=True)
+    return bool(norms.all()) and np.linalg.matrix_rank(rows / norms, rtol=1e-12) == 2
+
+
+def _named_rows(system: PiecewiseSystem) -> dict[str, Array]:
+    """Return the states, and the outputs that are the same function of them in every mode."""
+    rows = dict(zip(system.state_labels, np.eye(system.nstates), strict=True))
+    if isinstance(system, SwitchingSystem):
+        for index, name in enumerate(system.output_labels):
+            row = system.modes[0].C[index]
+            if all((mode.C[index] == row).all() and not mode.c[index] for mode in system.modes):
+                rows.setdefault(name, row)
+    return rows
+
+
+def _as_name(value: int | str, system: PiecewiseSystem, signals: dict[str, Array]) -> str:
+    names = list(signals) if isinstance(value, str) else system.state_labels
+    return names[as_index(value, "each entry of projection", names)]
+
+
+def _spread_pair(
+    system: PiecewiseSystem, signals: dict[str, Array], points: Array | None
+) -> list[str]:
+    """Return the first output, and the first state that tells something else."""
+    states = system.state_labels
+    if len(states) == 2 or points is None:
+        return states[:2]
+    names = [name for name in system.output_labels[:1] if name in signals] + states
+    values = np.array([signals[name] for name in names]) @ points.T
+    is_moving = np.ptp(values, axis=1) > 1e-12 * np.abs(values).max(axis=1)
+    names, values = (
+        [name for name, moves in zip(names, is_moving, strict=True) if moves],
+        values[is_moving],
+    )
+    likeness = np.abs(np.atleast_2d(np.corrcoef(values))[0])
+    if likeness.min() > 1 - 1e-12:
+        return states[:2]
+    return [names[0], names[int(np.maximum(likeness, ALIKE).argmin())]]
+
+
+def _combination(row: Array, names: list[str], index: int) -> str:
+    used = np.flatnonzero(row)
+    if not 0 < len(used) <= 3:
+        return f"projection[{index}] · x"
+    text = ""
+    for weight, name in zip(row[used], (names[i] for i in used), strict=True):
+        text += (
+            (" − " if weight < 0 else " + ")
+            + ("" if abs(weight) == 1 else f"{abs(weight):.3g} ")
+            + name
+        )
+    return text.removeprefix(" + ").strip()

@@ -1,0 +1,121 @@
+"""The background of a portrait: regions, their boundaries, sliding segments and fields."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Polygon
+
+from psas_control.base.arrays import Array
+from psas_control.engine.switching.regimes import common_face
+from psas_control.plotting.portraits.plane import Plane
+from psas_control.plotting.style import GREY, SLIDING, TINT, Look, color
+
+ARROWS = 16  # Along each side of the window.
+MOST_NAMED_MODES = 8
+
+
+def draw_regions(ax: Axes, plane: Plane, window: Array) -> None:
+    """Tint each region and draw its boundary. `window` is the lower left and upper right corner."""
+    if plane.guards is None:
+        return
+    frame, system = _frame(window), plane.system
+    for mode, rows in enumerate(plane.guards):
+        if len(corners := _clipped(frame, rows)):
+            label = f"mode {mode}" if len(plane.guards) <= MOST_NAMED_MODES else None
+            ax.add_patch(Polygon(corners, fc=color(mode), alpha=TINT, lw=0, label=label, zorder=0))
+    if system.hysteresis and len(band := _clipped(frame, np.vstack(plane.guards))):
+        look: Look = {"fill": False, "hatch": "...", "ec": GREY, "alpha": 0.4, "lw": 0, "zorder": 0}
+        ax.add_patch(Polygon(band, label="hysteresis band", **look))
+    label = "switching surface" if len(plane.guards) == 2 else "boundary"
+    for rows in plane.guards:
+        for face in range(len(rows)):
+            if len(ends := _face(frame, rows, face)):
+                ax.plot(*ends.T, color=GREY, linewidth=0.9, label=label, zorder=1.5)
+
+
+def draw_fields(ax: Axes, plane: Plane, window: Array) -> None:
+    """Draw each field's direction in its region, and where two fields meet or part."""
+    if plane.guards is None or plane.fields is None:
+        return
+    size, steps = window[1] - window[0], (np.arange(ARROWS) + 0.5) / ARROWS
+    grid = window[0] + size * np.array(list(itertools.product(steps, steps)))
+    for mode, (rows, field) in enumerate(zip(plane.guards, plane.fields, strict=True)):
+        points = grid[(_values(rows, grid) <= 0).all(axis=1)]
+        velocities = _values(field, points)
+        speeds = np.hypot(*(velocities / size).T)
+        points, arrows = points[speeds > 0], velocities[speeds > 0] / speeds[speeds > 0, None]
+        if len(points):
+            ax.quiver(
+                *points.T, *arrows.T * 0.6 / ARROWS, angles="xy", scale_units="xy", scale=1,
+                pivot="middle", color=color(mode), alpha=0.55, width=0.0028, headwidth=4.5,
+                zorder=1,
+            )  # fmt: skip
+    for is_attracting, ends in _segments(plane, _frame(window)):
+        if is_attracting:
+            ax.plot(
+                *ends.T, color=SLIDING, lw=5, solid_capstyle="butt", label="sliding", zorder=1.8
+            )
+        else:
+            ax.plot(*ends.T, color=SLIDING, lw=2, linestyle=":", label="repelling", zorder=1.8)
+
+
+def _segments(plane: Plane, frame: Array) -> Iterator[tuple[bool, Array]]:
+    """Yield the stretches of a boundary that both fields point at, or both away from."""
+    assert plane.guards is not None and plane.fields is not None
+    part = plane.system._part()
+    for i, j in itertools.combinations(range(part.nmodes), 2):
+        if (shared := common_face(part, i, j)) is None:
+            continue
+        ends = _face(frame, plane.guards[i], shared[0])
+        ends = _clipped(ends, np.delete(plane.guards[j], shared[1], axis=0))
+        first, second = (plane.guards[i][shared[0], :-1] @ plane.fields[mode] for mode in (i, j))
+        for sign in (1, -1):
+            stretch = _clipped(ends, sign * np.array([-first, second]))
+            # Fields that agree across the boundary leave at most a point, up to rounding.
+            if len(stretch) and (np.ptp(stretch, axis=0) > 1e-6 * np.ptp(frame, axis=0)).any():
+                yield sign > 0, _outermost(stretch, frame)
+
+
+def _frame(window: Array) -> Array:
+    (left, bottom), (right, top) = window
+    return np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
+
+
+def _values(rows: Array, points: Array) -> Array:
+    return points @ rows[:, :-1].T + rows[:, -1]
+
+
+def _clipped(corners: Array, rows: Array) -> Array:
+    """Return what lies of a convex polygon, or of a segment, where every row is at most zero."""
+    for row in rows:
+        values, kept = _values(row[None], corners)[:, 0], []
+        for before, after in zip(np.roll(range(len(corners)), 1), range(len(corners)), strict=True):
+            if (values[before] > 0) != (values[after] > 0):
+                kept.append(_crossing(corners[[before, after]], values[[before, after]]))
+            if values[after] <= 0:
+                kept.append(corners[after])
+        corners = np.reshape(kept, (-1, 2))
+    return corners
+
+
+def _crossing(ends: Array, values: Array) -> Array:
+    return ends[0] + values[0] / (values[0] - values[1]) * (ends[1] - ends[0])
+
+
+def _face(frame: Array, rows: Array, face: int) -> Array:
+    """Return the ends of one side of a region within the frame; none if it is out of sight."""
+    values = _values(rows[[face]], frame)[:, 0]
+    sides = ([corner - 1, corner] for corner in range(4))
+    cuts = [_crossing(frame[at], values[at]) for at in sides if np.ptp(1 * (values[at] > 0))]
+    ends = _clipped(np.reshape(cuts, (-1, 2)), np.delete(rows, face, axis=0))
+    return _outermost(ends, frame) if len(ends) else ends
+
+
+def _outermost(points: Array, frame: Array) -> Array:
+    """Return the two ends of points on a line."""
+    along = points[:, np.argmax(np.ptp(points, axis=0) / np.ptp(frame, axis=0))]
+    return points[[along.argmin(), along.argmax()]]

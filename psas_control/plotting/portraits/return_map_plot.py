@@ -1,0 +1,203 @@
+"""The return map."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import control as ct
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_vector
+from psas_control.base.errors import NoLimitCycleError
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.return_map import has_one_surface
+from psas_control.plotting import style
+from psas_control.plotting.portraits import paths
+from psas_control.plotting.portraits.foreground import RUN_COLOR
+from psas_control.plotting.portraits.plane import Plane, as_plane, switching_plane
+from psas_control.plotting.portraits.returns import Entrance, distances_by_round, planar_system
+from psas_control.plotting.portraits.window import bounding, natural_window
+from psas_control.plotting.style import AxesLike, literal
+
+POINTS, COSTLY_POINTS, SCOUTS, COBWEB_STEPS = 160, 32, 17, 6
+NEARLY_NEUTRAL = 0.1  # A map this near the diagonal, as a share of its range, is hard to read.
+MAP = "return map"
+
+
+def return_map_plot(
+    sys: Any,
+    *,
+    limits: ArrayLike | None = None,
+    displacement: bool | None = None,
+    ax: AxesLike = None,
+    title: str | None = None,
+    label: str | None = None,
+    legend_loc: Any = None,
+    rcParams: dict[str, Any] | None = None,
+    **kwargs: Any,
+) -> ct.ControlPlot:
+    """Draw where a run enters a mode against where it did so one round earlier.
+
+    For a planar system, and a larger one that switches in a plane of its own as a synthesised
+    design does, this is an exact curve. Its fixed points are the cycles, and its slopes there
+    their multipliers. Any other system's map has more than one dimension, so the plot shows a
+    few runs' distance from the cycle, round against round, beside the largest multiplier.
+
+    Parameters
+    ----------
+    sys : SwitchingSystem, LimitCycle, list of LimitCycle, Design or Fit
+        A system is drawn with the cycles that `find_limit_cycles` gives.
+    limits : (low, high), optional
+        The stretch of the switching line that the curve covers.
+    displacement : bool, optional
+        Draw the curve less the diagonal. By default that is done when the two nearly coincide.
+    ax : Axes, optional
+    title, label : str, optional
+    legend_loc : str or False, optional
+    rcParams : dict, optional
+    **kwargs
+        Line properties of the map.
+
+    Returns
+    -------
+    control.ControlPlot
+    """
+    system, cycles = paths.as_subject(sys)
+    if system.nstates == 1:
+        raise ValueError(
+            "a system with one state always switches at the same points, so it has no return map; "
+            "use phase_portrait_plot"
+        )
+    plane = as_plane(system, (0, 1)) if system.nstates == 2 else switching_plane(system)
+    is_curve = plane is not None and plane.fields is not None
+    if not cycles and not (is_curve and has_one_surface(system)):
+        raise NoLimitCycleError(
+            "there is no cycle to which runs could return; pass one from find_limit_cycle"
+        )
+    if not is_curve and (limits is not None or displacement):
+        raise ValueError(
+            "this system's return map is not a curve; leave out limits and displacement"
+        )
+    span = None if limits is None else as_vector(limits, "limits", 2)
+    if span is not None and span[0] >= span[1]:
+        raise ValueError(f"limits must be (low, high), received {span.tolist()}")
+    with style.styled(rcParams):
+        axes = style.axes_grid(ax, figsize=(6.6, 4.4))
+        panel = axes[0, 0]
+        earlier = style.count_colors(panel, MAP)
+        props = style.line_look(kwargs, color=style.line_color(earlier))
+        props |= {"gid": MAP} | ({} if label is None else {"label": literal(label)})
+        if plane is not None and is_curve:
+            _draw_curve(panel, plane, cycles, span, displacement, props)
+        else:
+            _draw_distances(panel, max(cycles, key=lambda cycle: cycle.is_stable), props)
+        style.add_legend(panel, legend_loc)
+        default = f"Return map of {literal(system.name)}"
+        return style.finished(axes, title, default if ax is None else None)
+
+
+def _draw_curve(
+    ax: Axes,
+    plane: Plane,
+    cycles: list[LimitCycle],
+    span: Array | None,
+    displacement: bool | None,
+    props: dict[str, Any],
+) -> None:
+    arcs = [plane(arc) for cycle in cycles for arc in paths.cycle_arcs(cycle)]
+    window = bounding(*arcs) if cycles else natural_window(plane)
+    mode, point = (cycles[0].mode_sequence[0], arcs[0][0]) if cycles else (0, window[0])
+    entrance = Entrance.at(planar_system(plane), mode, point, window[1] - window[0])
+    fixed = [_crossings(entrance, plane, cycle) for cycle in cycles]
+    if span is None:
+        span = _span(entrance, np.concatenate(fixed) if cycles else window.T[entrance.along])
+    before, after = _sampled(entrance, span)
+    if displacement is None:
+        displacement = not np.any(np.abs(after - before) > NEARLY_NEUTRAL * np.ptp(span))
+    tilt = 1.0 if displacement else 0.0
+    ax.plot(span, span - tilt * span, color=style.GREY, lw=0.9, ls="--", label="no change")
+    look: style.Look = {"linewidth": 1.9, "label": MAP, "zorder": 3} | props
+    ax.plot(before, after - tilt * before, **look)
+    if np.isnan(after).all():
+        ax.text(0.5, 0.75, "no run returns", transform=ax.transAxes, ha="center")
+    elif not displacement:
+        for start in before[np.isfinite(after)][[0, -1]]:
+            ax.plot(*_cobweb(entrance, start, span), color=RUN_COLOR, linewidth=0.9, label="run")
+    for cycle, points in zip(cycles, fixed, strict=True):
+        _mark_fixed(ax, cycle, points, np.roll(points, -1) - tilt * points, props["color"])
+    name = plane.labels[entrance.along]
+    ax.set_xlabel(f"{name} on entering mode {mode}")
+    ax.set_ylabel(f"change of {name} in one round" if displacement else f"{name} one round later")
+
+
+def _crossings(entrance: Entrance, plane: Plane, cycle: LimitCycle) -> Array:
+    points = plane(cycle.switch_states)[np.equal(cycle.mode_sequence, entrance.mode)]
+    return points[entrance.holds(points), entrance.along]
+
+
+def _span(entrance: Entrance, anchors: Array) -> Array:
+    """Return a stretch around the anchors, less any end of it from which no run returns."""
+    reach = 0.25 * np.ptp(anchors) or 0.9 * entrance.sizes[entrance.along]
+    grid = np.linspace(anchors.min() - reach, anchors.max() + reach, SCOUTS)
+    returning = np.flatnonzero(np.isfinite(list(map(entrance.next_return, grid))))
+    first, last = returning[[0, -1]] if len(returning) else (0, len(grid))
+    ends = grid.take([first - 1, last + 1], mode="clip")
+    return np.array([min(ends[0], anchors.min()), max(ends[1], anchors.max())])
+
+
+def _sampled(entrance: Entrance, span: Array) -> tuple[Array, Array]:
+    """Return points of the map, with a gap wherever it jumps."""
+    before = np.linspace(span[0], span[1], COSTLY_POINTS if entrance.is_costly else POINTS)
+    after = np.array(list(map(entrance.next_return, before)))
+    steps = np.pad(np.nan_to_num(np.abs(np.diff(after))), 1, mode="edge")
+    jumps = 1 + np.flatnonzero(steps[1:-1] > 5 * (steps[:-2] + steps[2:]) + before[1] - before[0])
+    return np.insert(before, jumps, np.nan), np.insert(after, jumps, np.nan)
+
+
+def _cobweb(entrance: Entrance, start: float, span: Array) -> tuple[Array, Array]:
+    visits = [start]
+    while len(visits) <= COBWEB_STEPS and span[0] <= visits[-1] <= span[1]:
+        visits.append(entrance.next_return(visits[-1]))
+    corners = np.repeat(visits, 2)
+    return corners[:-2], corners[1:-1]
+
+
+def _mark_fixed(ax: Axes, cycle: LimitCycle, x: Array, y: Array, color: Any) -> None:
+    name = "stable cycle" if cycle.is_stable else "unstable cycle"
+    if cycle.system.nstates == 2:
+        multiplier = cycle.multipliers[0].real
+        near_one = f"1 {'−+'[int(multiplier > 1)]} {abs(multiplier - 1):.1g}"
+        name += (
+            f", multiplier {near_one if abs(multiplier - 1) < 5e-3 else format(multiplier, '.3g')}"
+        )
+    ax.plot(x, y, "o", color=color, mfc=color if cycle.is_stable else "white", label=name, zorder=4)
+
+
+def _draw_distances(ax: Axes, cycle: LimitCycle, props: dict[str, Any]) -> None:
+    factors = (paths.INSIDE, paths.OUTSIDE, 4) if cycle.is_stable else (1 - 1e-6, 1 + 1e-5)
+    # Scaling alone would keep any symmetry of the cycle, and so could miss its slowest direction.
+    nudge = 0.05 * cycle._orbit.extent * np.random.default_rng(0).normal(size=cycle.system.nstates)
+    starts = [paths.scaled_start(cycle, factor) + (factor - 1) * nudge for factor in factors]
+    runs = [distances_by_round(cycle, start) for start in starts]
+    seen = np.concatenate([*runs, [1e-3, 1]])
+    span, multiplier = np.array([seen.min(), seen.max()]), np.abs(cycle.multipliers).max()
+    ax.loglog(span, span, color=style.GREY, linewidth=0.9, linestyle="--", label="no change")
+    if multiplier * span[1] > span[0]:
+        ends = np.array([max(span[0], span[0] / multiplier), min(span[1], span[1] / multiplier)])
+        name = f"largest multiplier, {multiplier:.3g}"
+        ax.plot(ends, multiplier * ends, color=style.BLUE, linewidth=1.3, label=name)
+    for distances in runs:
+        look: style.Look = {
+            "marker": "o",
+            "markersize": 3.5,
+            "linestyle": "",
+            "label": "runs",
+            "zorder": 3,
+        }
+        ax.plot(distances[:-1], distances[1:], **look | props)
+    ax.set(
+        xlabel="distance from the cycle, relative to its size", ylabel="distance one round later"
+    )

@@ -1,0 +1,51 @@
+"""What part of the plane a portrait shows. A window is its lower left and upper right corner."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.cycles.search.starts import RADII, varied_starts
+from psas_control.plotting.portraits.plane import Plane
+
+MARGIN = 0.08
+REACH = 1.5  # A window grows by at most this many widths of its cycles, to show something else.
+
+
+def bounding(*points: Array) -> Array:
+    """Return the least window that holds the points, given some width where they have none."""
+    every = np.vstack(points)
+    box = np.array([every.min(axis=0), every.max(axis=0)])
+    sizes = np.abs(box).max(axis=0)
+    is_flat = box[1] - box[0] <= 1e-13 * sizes
+    return box + np.outer([-0.5, 0.5], np.where(is_flat, np.where(sizes > 0, sizes, 1), 0))
+
+
+def widened(window: Array, margin: float) -> Array:
+    return window + margin * np.outer([-1, 1], window[1] - window[0])
+
+
+def is_within(points: Array, window: Array) -> Any:
+    return ((window[0] <= points) & (points <= window[1])).all(axis=-1)
+
+
+def until_outside(path: Array, window: Array) -> Array:
+    return path[np.logical_and.accumulate(is_within(path, window))]
+
+
+def natural_window(plane: Plane) -> Array:
+    """Without a cycle, frame the equilibria and the likeliest starts of a search for one."""
+    starts = varied_starts(plane.system, 6 * len(RADII))[:: len(RADII)]
+    return bounding(plane(starts), *plane.equilibria.values())
+
+
+def framing(plane: Plane, cycles: list[Array], runs: list[Array], background: bool) -> Array:
+    """Frame the cycles and the starts, and as much of the rest as leaves them readable."""
+    starts = [path[0] for path in runs]
+    core = bounding(*cycles, *starts) if cycles else bounding(natural_window(plane), *starts)
+    # Without fields the equilibria explain little, so they do not widen the window.
+    rests = list(plane.equilibria.values()) if background and plane.fields is not None else []
+    near = [each for each in rests + runs if np.all(is_within(each, widened(core, REACH)))]
+    return widened(bounding(core, *near), MARGIN)

@@ -1,0 +1,112 @@
+"""Which signals of a response are drawn, and in which panels."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_index
+from psas_control.plotting.signals.traces import shows_steps, traces
+from psas_control.plotting.style import AxesLike
+from psas_control.simulation.response import SwitchingResponse
+
+Selection = int | str | Sequence[int | str]
+
+MOST_PANELS = 6  # More signals of a kind share a panel.
+
+
+class Signal(NamedTuple):
+    kind: str
+    name: str
+    time: Array
+    values: Array
+    is_held: bool = False
+
+
+def signals_of(
+    response: SwitchingResponse, outputs: Selection | None, states: Selection | None
+) -> list[Signal]:
+    """Return the chosen outputs and states, and every control and input."""
+    time, x, y, u = traces(response)
+    if outputs is None:
+        outputs = range(len(y)) if states is None else []
+    signals = []
+    for kind, names, values, wanted in (
+        ("outputs", _names(response.output_labels, "y", len(y)), y, outputs),
+        ("states", _names(response.state_labels, "x", len(x)), x, states),
+    ):
+        for each in [] if wanted is None else np.array(wanted, dtype=object).ravel():
+            index = as_index(each, kind, names)
+            signals.append(Signal(kind, names[index], time, values[index]))
+    for name, values in zip(_names(response.input_labels, "u", len(u)), u, strict=True):
+        signals.append(Signal("controls", name, time, values, is_held=shows_steps(response)))
+    for index, name in enumerate(_names(response.input_labels, "u", response.ninputs)):
+        name = f"added to {name}" if len(u) == response.ninputs else name
+        signals.append(Signal("inputs", name, response.t, response.u[index]))
+    return signals
+
+
+def arranged(
+    response: SwitchingResponse,
+    signals: list[Signal],
+    ax: AxesLike,
+    *,
+    overlay: bool | None,
+    modes: bool | None,
+    inputs: bool | str | None,
+    controls: bool | None,
+) -> list[list[Signal]]:
+    """Return each panel's signals. What is left as None is settled to fit the caller's axes."""
+    if inputs not in (None, True, False, "overlay"):
+        raise ValueError(f"plot_inputs must be True, False or 'overlay', received {inputs!r}")
+    is_network = response.modes.ndim == 2
+    choices = itertools.product(
+        [None, False, True] if overlay is None else [overlay],
+        [True, False] if modes is None and is_network else [is_network and modes],
+        _input_choices(response, inputs),
+        [True, False] if controls is None else [controls],
+    )
+    return _fitting([_panels(signals, *choice) for choice in choices], ax)
+
+
+def _names(labels: list[str] | None, letter: str, count: int) -> list[str]:
+    return labels if labels and len(labels) == count else [f"{letter}[{i}]" for i in range(count)]
+
+
+def _input_choices(response: SwitchingResponse, plot_inputs: bool | str | None) -> list[Any]:
+    if plot_inputs is None:
+        is_driven = bool(response.ninputs and response.u.any())
+        return [is_driven, not is_driven]
+    if plot_inputs and not response.ninputs:
+        raise ValueError("the response has no inputs to draw; leave out plot_inputs")
+    return [plot_inputs]
+
+
+def _panels(
+    signals: list[Signal], overlay: bool | None, raster: bool, inputs: bool | str, controls: bool
+) -> list[list[Signal]]:
+    """Group the signals. An empty panel is for a network's modes."""
+    panels: list[list[Signal]] = []
+    wanted = {"outputs": True, "states": True, "controls": controls, "inputs": inputs}
+    for kind in filter(wanted.get, wanted):
+        alike = [signal for signal in signals if signal.kind == kind]
+        is_shared = len(alike) > MOST_PANELS if overlay is None else overlay
+        groups = [alike] if is_shared and alike else [[signal] for signal in alike]
+        if wanted[kind] == "overlay":
+            pairs = itertools.zip_longest(panels, groups)
+            panels = [(old or []) + (new or []) for old, new in pairs]
+        else:
+            panels += groups
+    return [*panels, []] if raster else panels
+
+
+def _fitting(layouts: list[list[list[Signal]]], ax: AxesLike) -> list[list[Signal]]:
+    """Return the first layout with as many panels as the caller has axes."""
+    if not layouts[0]:
+        raise ValueError("there is nothing to draw; choose some outputs, states or controls")
+    count = np.size(np.array(ax, dtype=object))
+    return next((each for each in layouts if ax is None or len(each) == count), layouts[0])

@@ -1,0 +1,215 @@
+"""Signals and control against time."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import control as ct
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+
+from psas_control.base.checks import check_type
+from psas_control.plotting import style
+from psas_control.plotting.signals import shading
+from psas_control.plotting.signals.panels import Selection, Signal, arranged, signals_of
+from psas_control.plotting.signals.traces import timelines
+from psas_control.plotting.style import AxesLike, Look, literal
+from psas_control.simulation.response import SwitchingResponse
+
+MOST_NAMED = 8  # More signals than this in one panel go unnamed.
+LARGEST_VALUE = 1e290  # matplotlib's own arithmetic overflows near the largest float.
+DIVERGED = 1e30  # A failed run that has grown by this factor is drawn on a logarithmic scale.
+SIGNAL, TITLE = "signal", "Response of "
+# These arrange python-control's traces and steps, of which a switching response has none.
+WITHOUT_EFFECT = ("overlay_traces", "trace_labels", "trace_props", "add_initial_zero")
+
+
+def switching_response_plot(
+    response: SwitchingResponse,
+    *fmt: str,
+    ax: AxesLike = None,
+    outputs: Selection | None = None,
+    states: Selection | None = None,
+    plot_outputs: bool = True,
+    plot_controls: bool | None = None,
+    plot_inputs: bool | str | None = None,
+    plot_modes: bool | None = None,
+    overlay_signals: bool | None = None,
+    transpose: bool = False,
+    title: str | None = None,
+    label: str | Sequence[str] | None = None,
+    rcParams: dict[str, Any] | None = None,
+    **kwargs: Any,
+) -> ct.ControlPlot:
+    """Draw signals and control against time, with the modes shaded and sliding hatched.
+
+    The lines pass through both sides of every switch, whatever the output times. A network's
+    modes have a panel of their own, with a row for each oscillator.
+
+    Parameters
+    ----------
+    response : SwitchingResponse
+        Also the partial one that a `SimulationError` holds.
+    *fmt : str, optional
+        A matplotlib format for every line.
+    ax : Axes or array of Axes, optional
+        Draw on these, such as the ``.axes`` of an earlier plot. Options that are left open are
+        settled to fit their number. By default, as in python-control, a run is added to the
+        current figure if that shows the same signals of an earlier one.
+    outputs, states : name, index or list of them, optional
+        What to draw. The default is every output, or none if `states` is given.
+    plot_outputs, plot_controls : bool, optional
+    plot_inputs : bool or 'overlay', optional
+        By default the outside inputs are drawn unless they are zero.
+    plot_modes : bool, optional
+        By default the modes are shaded unless the axes already show another run's.
+    overlay_signals : bool, optional
+        Give each kind of signal one panel. By default that is done only for a crowded kind.
+    transpose : bool, optional
+        Lay the panels side by side.
+    title : str, optional
+    label : str or list of str, optional
+        The run's name in the legend, or a name for each line.
+    rcParams : dict, optional
+    **kwargs
+        Line properties, and as in `control.time_response_plot`: `time_label`, `legend_loc`,
+        `legend_map`, `show_legend`, `sharex`, `sharey`, `output_props` and `input_props`.
+
+    Returns
+    -------
+    control.ControlPlot
+    """
+    remedy = "simulate with switching_response, or draw it with ct.time_response_plot"
+    check_type(response, "response", SwitchingResponse, remedy)
+    signals = signals_of(response, outputs if plot_outputs else [], states)
+    panels = arranged(
+        response,
+        signals,
+        ax,
+        overlay=overlay_signals,
+        modes=plot_modes,
+        inputs=plot_inputs,
+        controls=plot_controls,
+    )
+    labels = _labels(label, sum(map(len, panels)))
+    sharing = {
+        key: kwargs.pop(key, ct.config.defaults[f"timeplot.{key}"]) for key in ("sharex", "sharey")
+    }
+    time_label = kwargs.pop("time_label", style.time_axis_label())
+    legend = {key: kwargs.pop(key, None) for key in ("legend_loc", "legend_map", "show_legend")}
+    with style.styled(rcParams):
+        # A failed run may need a scale of its own, so it neither joins a figure nor is joined.
+        key = _key(panels, transpose, time_label) if ax is None and response.success else None
+        earlier = style.current_axes(key, len(panels))
+        axes = _axes(earlier or ax, len(panels), transpose, sharing)
+        style.mark_axes(axes, key)
+        for each, panel in zip(axes.flat, panels, strict=True):
+            _draw_panel(each, panel, [next(labels) for _ in panel], fmt, kwargs)
+            _mark_run(each, response, bool(panel), plot_modes)
+            if panel and not response.success:
+                _fit_divergence(each, panel)
+        for each in axes[-1]:
+            each.set_xlabel(time_label)
+        axes.flat[0].figure.align_ylabels(list(axes.flat))
+        _add_legends(axes, **legend)
+        return style.finished(axes, title, _title(response, earlier) if ax is None else None)
+
+
+def _key(panels: list[list[Signal]], transpose: bool, time_label: str) -> str:
+    """Say what a figure shows. Only runs that agree in this can share one."""
+    names = [[(signal.kind, signal.name) for signal in panel] for panel in panels]
+    return repr((names, transpose, time_label))
+
+
+def _axes(ax: AxesLike, count: int, transpose: bool, sharing: dict[str, Any]) -> NDArray[Any]:
+    if transpose:
+        return style.axes_grid(ax, 1, count, figsize=(1.2 + 3.2 * count, 3.2), **sharing)
+    return style.axes_grid(ax, count, 1, figsize=(7.5, max(3.2, 1 + 1.35 * count)), **sharing)
+
+
+def _labels(label: str | Sequence[str] | None, count: int) -> Iterator[str | None]:
+    labels = np.array(label, dtype=object).ravel()
+    if len(labels) not in (1, count):
+        raise ValueError(f"label must be one name or {count}, one a line; received {len(labels)}")
+    return itertools.cycle(labels)
+
+
+def _draw_panel(
+    ax: Axes,
+    panel: list[Signal],
+    labels: list[str | None],
+    fmt: tuple[str, ...],
+    kwargs: dict[str, Any],
+) -> None:
+    common = {key: value for key, value in kwargs.items() if key not in WITHOUT_EFFECT}
+    output_props, input_props = common.pop("output_props", None), common.pop("input_props", None)
+    earlier = style.count_lines(ax, SIGNAL)
+    for count, (signal, label) in enumerate(zip(panel, labels, strict=True), earlier):
+        given = input_props if signal.kind in ("inputs", "controls") else output_props
+        props: Look = {"linewidth": 1.3 if len(panel) <= MOST_NAMED else 0.6}
+        props |= {} if fmt else {"color": style.line_color(count)}
+        props |= {"drawstyle": "steps-post"} if signal.is_held else {}
+        props = style.line_look(given[count % len(given)] if given else {}, **props)
+        props = style.line_look(common, **props)
+        names = [signal.name] if 1 < len(panel) <= MOST_NAMED else []
+        name = ", ".join(map(literal, names + ([] if label is None else [label])))
+        values = np.where(np.abs(signal.values) < LARGEST_VALUE, signal.values, np.nan)
+        ax.plot(signal.time, values, *fmt, **{"label": name or None, "gid": SIGNAL, **props})
+    if panel:
+        kinds = ", ".join(dict.fromkeys(signal.kind for signal in panel))
+        ax.set_ylabel(literal(panel[0].name) if len(panel) == 1 else kinds)
+    ax.margins(x=0)
+
+
+def _mark_run(
+    ax: Axes, response: SwitchingResponse, has_signals: bool, plot_modes: bool | None
+) -> None:
+    """Add the modes, and the place where a failed run stops."""
+    is_wanted = not shading.is_shaded(ax) if plot_modes is None else plot_modes
+    if is_wanted and not has_signals:
+        shading.raster(ax, timelines(response))
+        ax.update_datalim([(response.t[0], 0), (response.t[-1], 0)], updatey=False)
+        ax.autoscale_view(scaley=False)
+    elif is_wanted and response.modes.ndim == 1:
+        shading.shade(ax, *timelines(response))
+    if not response.success:
+        ax.axvline(response.t[-1], color=style.RED, linestyle=":", label="the run stops")
+        ax.margins(x=0.02)
+
+
+def _add_legends(axes: NDArray[Any], legend_loc: Any, legend_map: Any, show_legend: Any) -> None:
+    if show_legend is False:
+        return
+    if legend_map is not None:
+        for ax, loc in zip(axes.flat, np.array(legend_map, dtype=object).flat, strict=True):
+            style.add_legend(ax, False if loc is None else loc)
+        return
+    style.add_legends(axes, legend_loc)
+
+
+def _title(response: SwitchingResponse, earlier: list[Axes]) -> str | None:
+    """On an earlier figure, add this system to our own title, and leave any other alone."""
+    name = literal(response.sysname or "the loop")
+    if not earlier:
+        return literal(response.title) if response.title else TITLE + name
+    shown = earlier[0].get_title() or earlier[0].figure.get_suptitle()
+    is_unnamed = shown.startswith(TITLE) and name not in shown.removeprefix(TITLE).split(", ")
+    return f"{shown}, {name}" if is_unnamed else None
+
+
+def _fit_divergence(ax: Axes, panel: list[Signal]) -> None:
+    """On a linear scale a run that diverges would be a flat line with a spike at its end."""
+    sizes = np.abs([signal.values for signal in panel if len(signal.time) == len(panel[0].time)])
+    sizes = np.where(sizes < LARGEST_VALUE, sizes, 0).max(axis=0)
+    early = np.trim_zeros(sizes)[:2].max(initial=0)
+    if sizes.max() > DIVERGED * early > 0:
+        decades = np.log10(sizes.max()) - np.log10(early)
+        ax.set_autoscaley_on(False)
+        ax.set_yscale("symlog", linthresh=early, linscale=decades / 4)
+        ax.set_ylim(-sizes.max(), sizes.max())
+        ticks = 10.0 ** np.floor(np.log10(early) + decades * np.array([0.4, 0.95]))
+        ax.set_yticks([*-ticks, 0, *ticks])
+        ax.set_yticks([], minor=True)

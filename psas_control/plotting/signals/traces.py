@@ -1,0 +1,117 @@
+"""What a time plot needs of a response: its arcs, and its signals with their corners."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psas_control.base.arrays import Array, BoolArray, IntArray
+from psas_control.engine.history import Samples
+from psas_control.engine.readout import Signals, read_out
+from psas_control.model.systems.system import SwitchingSystem
+from psas_control.simulation.arguments import MAX_SWITCHES
+from psas_control.simulation.exact import driven_catalogue, switching_response
+from psas_control.simulation.response import SwitchingResponse
+
+MOST_CORNER_VALUES = 4_000_000  # Beyond this, corners cost more memory than a picture is worth.
+FEW_SWITCHES, UNEVEN_POINTS = 300, 200_000
+
+
+class Timeline(NamedTuple):
+    """Arc k of one oscillator lasts from ``edges[k]`` to ``edges[k + 1]``."""
+
+    edges: Array
+    modes: IntArray
+    sliding: BoolArray
+
+
+class Traces(NamedTuple):
+    """Each signal is (signal, time). A switch's time appears twice, for before and after."""
+
+    time: Array
+    states: Array
+    outputs: Array
+    controls: Array
+
+
+def timelines(response: SwitchingResponse) -> list[Timeline]:
+    """Return the arcs of each oscillator; a single system has one."""
+    modes, sliding = np.atleast_2d(response.modes, response.sliding)
+    found = []
+    for index, (sampled, slides) in enumerate(zip(modes, sliding, strict=True)):
+        own = response.switch_oscillators == index
+        entered = np.append(sampled[0], response.switch_modes[own])
+        edges = np.concatenate([response.t[:1], response.switch_times[own], response.t[-1:]])
+        if response.system is None:
+            is_sliding = np.isin(entered, sampled[slides])
+        else:
+            is_sliding = entered >= response.system._catalogue.layout.parts[index].nmodes
+        found.append(Timeline(edges, entered, is_sliding))
+    return found
+
+
+def traces(response: SwitchingResponse) -> Traces:
+    """Add both sides of every switch to the samples, so that no corner or jump is cut."""
+    dense = _without_aliasing(response)
+    samples = Traces(dense.t, dense.x, dense.y, dense.controls)
+    if response.system is None or not 0 < response.switch_states.size <= MOST_CORNER_VALUES:
+        return samples
+    places = np.searchsorted(samples.time, response.switch_times).repeat(2)
+    corners = _corners(response)
+    added = response.switch_times.repeat(2), corners.states, corners.outputs, corners.controls
+    pairs = zip(samples, added, strict=True)
+    return Traces(*(np.insert(old, places, new, axis=-1) for old, new in pairs))
+
+
+def shows_steps(response: SwitchingResponse) -> bool:
+    """Say whether this is a digital loop whose output times are as fine as its samples."""
+    if response.system is not None or len(response.t) < 2:
+        return False
+    is_oversampled = np.mean(np.diff(response.controls) == 0) > 0.25
+    places = np.interp(response.switch_times, response.t, np.arange(len(response.t)))
+    return bool(is_oversampled or np.allclose(places, places.round(), rtol=0, atol=1e-6))
+
+
+def _without_aliasing(response: SwitchingResponse) -> SwitchingResponse:
+    """Repeat a long run at uneven times, if its own would draw beats that are not there."""
+    switches, inputs = len(response.switch_times), _inputs(response)
+    is_aliased = max(FEW_SWITCHES, len(response.t) / 8) < switches
+    is_repeatable = isinstance(response.system, SwitchingSystem) and response.success
+    if not (is_aliased and is_repeatable) or np.ptp(inputs, axis=1).any():
+        return response
+    count = min(8 * switches, UNEVEN_POINTS)
+    uneven = np.random.default_rng(0).uniform(response.t[0], response.t[-1], count)
+    again = switching_response(
+        response.system,
+        np.union1d(response.t, uneven),
+        inputs[:, 0],
+        response.x[:, 0],
+        initial_mode=response.modes[0] if response.system.hysteresis else None,
+        max_switches=MAX_SWITCHES + switches,
+    )
+    return again if np.array_equal(again.switch_times, response.switch_times) else response
+
+
+def _inputs(response: SwitchingResponse) -> Array:
+    return np.zeros((0, len(response.t))) if response.u is None else response.u
+
+
+def _corners(response: SwitchingResponse) -> Signals:
+    inputs = _inputs(response)
+    catalogue = driven_catalogue(response.system, inputs)
+    points = np.zeros((len(response.switch_times), catalogue.layout.size))
+    points[:, : response.nstates] = response.switch_states
+    if catalogue.layout.ramps:
+        for index, values in enumerate(inputs, response.nstates):
+            points[:, index] = np.interp(response.switch_times, response.t, values)
+    first, entered, names = response._regimes
+    slot_of = np.array([catalogue.slot(*name) for name in names])
+    slots = []
+    for index, start in enumerate(first):
+        is_own = response.switch_oscillators == index
+        after = is_own.cumsum()
+        arcs = np.column_stack([after - is_own, after]).ravel()
+        slots.append(slot_of[np.append(start, entered[is_own])[arcs]])
+    with np.errstate(all="ignore"):  # Only a run that has diverged overflows.
+        return read_out(catalogue, Samples(points.repeat(2, axis=0), np.array(slots)))

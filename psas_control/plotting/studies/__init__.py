@@ -1,0 +1,1 @@
+"""Plots of designs, and of what was computed from cycles."""

@@ -1,0 +1,100 @@
+"""A design's cycle across perturbed plants."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import control as ct
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import check_type
+from psas_control.plotting import style
+from psas_control.plotting.style import AxesLike
+from psas_control.robustness.perturbed import Robustness
+
+MOST_NAMES, LONGEST_NAME = 24, 24
+
+
+def robustness_plot(
+    robustness: Robustness,
+    *,
+    xlabel: str = "Plant",
+    ax: AxesLike = None,
+    title: str | None = None,
+    label: str | None = None,
+    legend_loc: Any = None,
+    rcParams: dict[str, Any] | None = None,
+) -> ct.ControlPlot:
+    """Plot the period, the amplitude and the largest multiplier for each plant.
+
+    Parameters
+    ----------
+    robustness : Robustness
+    xlabel : str, optional
+        What the plants' labels stand for.
+    ax : three Axes, optional
+        Pass an earlier plot's ``.axes`` to compare designs.
+    title : str, optional
+    label : str, optional
+        The name of this design in the legend.
+    legend_loc : str or False, optional
+    rcParams : dict, optional
+
+    Returns
+    -------
+    control.ControlPlot
+    """
+    check_type(robustness, "robustness", Robustness, "robustness(design, plants) gives one")
+    design = robustness.design
+    output = style.literal(design.system.output_labels[design._output])
+    panels = [
+        ("Period", robustness.period, design.period),
+        (f"Amplitude of {output}", robustness.amplitude, design.amplitude),
+        (
+            "Largest |multiplier|",
+            robustness.largest_multiplier,
+            max(abs(design.cycle.multipliers), default=0),
+        ),
+    ]
+    with style.styled(rcParams):
+        axes = style.axes_grid(ax, 3, sharex=True, figsize=(7, 6))
+        places = _horizontal_axis(axes[-1, 0], robustness.labels)
+        color = style.color(style.count_lines(axes[0, 0], style.DATA))
+        name = "perturbed" if label is None else style.literal(label)
+        for each, (quantity, values, nominal) in zip(axes[:, 0], panels, strict=True):
+            each.axhline(nominal, color=color, linestyle="--", linewidth=1, label="nominal")
+            each.plot(places, values, "o", color=color, markersize=4, label=name, gid=style.DATA)
+            _mark_losses(each, places[~robustness.survives])
+            each.set_ylabel(quantity)
+            each.grid(True, alpha=0.3)
+        axes[-1, 0].set(xlabel=style.literal(xlabel), ylim=(-0.05, 1.05))
+        style.add_legend(axes[0, 0], legend_loc)
+        return style.finished(axes, title, "The cycle on perturbed plants" if ax is None else None)
+
+
+def _horizontal_axis(ax: Axes, labels: tuple[Any, ...]) -> Array:
+    """Return where each plant goes: at its label if all are numbers, or else in a named row."""
+    if all(isinstance(label, numbers.Real) for label in labels):
+        is_whole = all(isinstance(label, numbers.Integral) for label in labels)
+        ax.xaxis.set_major_locator(MaxNLocator(integer=is_whole, steps=[1, 2, 5, 10]))
+        return np.array(labels, dtype=float)
+    places, stride = np.arange(len(labels), dtype=float), 1 + (len(labels) - 1) // MOST_NAMES
+    names = [str(label) for label in labels[::stride]]
+    names = [
+        name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…" for name in names
+    ]
+    is_crowded = len(names) * max(map(len, names)) > 50
+    slant: style.Look = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(
+        places[::stride], list(map(style.literal, names)), **(slant if is_crowded else {})
+    )
+    return places
+
+
+def _mark_losses(ax: Axes, places: Array) -> None:
+    for place in places:
+        ax.axvline(place, color=style.RED, linestyle=":", linewidth=1.5, label="cycle lost")

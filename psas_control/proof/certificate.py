@@ -1,0 +1,90 @@
+"""The verdict on global stability, and the conditions behind it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from psas_control.base.report import Report, Section
+
+LEAST_MARGIN = 1e-12
+
+
+@dataclass(frozen=True)
+class Condition:
+    """One hypothesis of a theorem, tested on the matrices.
+
+    Attributes
+    ----------
+    name : str
+    verdict : bool or None
+        None if the margin is within rounding of zero, or the condition has no meaning here.
+    margin : float
+        Between -1 and 1, and positive where the condition holds; NaN where it has no meaning.
+    required : bool
+        Whether the proof needs it. The others belong to the paper's Theorem 1 alone.
+    detail : str
+        The figures behind the margin.
+    """
+
+    name: str
+    verdict: bool | None
+    margin: float
+    required: bool = True
+    detail: str = ""
+
+
+def positive(
+    name: str,
+    value: float,
+    scale: float,
+    noise: float = 0.0,
+    *,
+    required: bool = True,
+    detail: str = "",
+) -> Condition:
+    """Return the condition that `value`, which is known to within `noise`, is above zero."""
+    margin = float(value) / float(scale) if scale else 0.0 * float(value)
+    margin = math.copysign(1, margin) if abs(margin) > 1 else margin
+    is_clear = abs(margin) > LEAST_MARGIN and abs(value) > noise
+    detail = "" if math.isnan(margin) else detail
+    return Condition(name, margin > 0 if is_clear else None, margin, required, detail)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate(Report):
+    """Whether every run converges to one limit cycle, and why. `certify` makes one.
+
+    Attributes
+    ----------
+    globally_stable : bool or None
+        True if that is proved, False if it is disproved, and None if it is undecided.
+    reason : str
+        The proof, the counterexample, or what stands in the way of both.
+    conditions : tuple of Condition
+        Each has a ``name``, a ``verdict``, a dimensionless ``margin`` and a ``detail``. Those
+        marked ``required`` are the proof's; the rest are what the paper's Theorem 1 adds.
+    """
+
+    globally_stable: bool | None
+    reason: str
+    conditions: tuple[Condition, ...] = ()
+
+    def __bool__(self) -> bool:
+        """Only a proof counts as true, so that ``if certify(sys):`` is safe."""
+        return self.globally_stable is True
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        verdicts = {True: "globally stable", False: "not globally stable", None: "undecided"}
+        words = {True: "yes", False: "no", None: "unclear"}
+        captions = {True: "Conditions of the proof", False: "The paper's Theorem 1 also asks"}
+        sections = [Section([(self.reason,)])]
+        for required, caption in captions.items():
+            rows = [
+                (each.name, words[each.verdict], f"{each.margin:.3g}", each.detail)
+                for each in self.conditions
+                if each.required is required
+            ]
+            if rows:
+                sections.append(Section(list(rows), ("condition", "holds", "margin", ""), caption))
+        return f"Certificate: {verdicts[self.globally_stable]}", sections

@@ -1,0 +1,155 @@
+"""Evidence that no limit cycle attracts every run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.base.report import show
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.orbit import CLOSED
+from psas_control.cycles.search.fate import MOST_PAUSES, Fate, Kind, fate_of, long_time
+from psas_control.cycles.search.find_all import enumerated_orbits, find_limit_cycles
+from psas_control.cycles.search.starts import varied_starts
+from psas_control.engine.history import Ending, History
+from psas_control.engine.run import run
+from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.model.systems.system import SwitchingSystem
+from psas_control.proof.conditions import keeps_poles_off_axis
+from psas_control.proof.switching_signal import ROUNDING
+
+STARTS, SWITCHES = 18, 1024
+CLEAR = 1e-9  # A relative margin that rounding does not explain.
+DISTINCT = 1e-4  # Cycles nearer than this, relative to their size, may be one, found twice.
+ESCAPED = 1e30  # A run whose swings grow by this factor is not on its way to a cycle.
+
+
+class Search(NamedTuple):
+    """`finding` is a clause: the counterexample if there is one, or else what was seen."""
+
+    disproves: bool
+    finding: str
+    cycle: LimitCycle | None
+
+
+def search(system: PiecewiseSystem, known: LimitCycle | None) -> Search:
+    """Look for a stable equilibrium, an escape, and a cycle that is unstable or not alone."""
+    cycles = [] if known is None else [known]
+    evidence = next(_counterexamples(system, cycles), None)
+    main = next((each for each in cycles if each.is_stable), cycles[0] if cycles else None)
+    seen = f"a search found {'one cycle' if cycles else 'no cycle'} and no counterexample"
+    return Search(evidence is not None, evidence or seen, main)
+
+
+def _counterexamples(system: PiecewiseSystem, cycles: list[LimitCycle]) -> Iterator[str]:
+    """Yield the cheapest evidence first, and add the cycles met on the way to `cycles`."""
+    yield from _second_cycle(cycles, map(LimitCycle, enumerated_orbits(system)))
+    if isinstance(system, SwitchingSystem):
+        yield from _stable_equilibria(system)
+        yield from _escape_rays(system)
+    for start in varied_starts(system, STARTS):
+        if isinstance(system, SwitchingSystem) and not system._partition.holds(start).any():
+            continue
+        fate = fate_of(system, start, most_switches=SWITCHES)
+        if fate.cycle is not None:
+            yield from _second_cycle(cycles, [fate.cycle])
+        elif end := _sure_end(system, start, fate):
+            yield f"the run from x = {show(start)} {end}"
+    yield from _second_cycle(cycles, find_limit_cycles(system))
+    if cycles and (largest := np.abs(cycles[0].multipliers).max(initial=0)) > 1 + DISTINCT:
+        yield f"the cycle of period {show(cycles[0].period)} is unstable (multiplier {largest:.6g})"
+
+
+def _second_cycle(cycles: list[LimitCycle], found: Iterable[LimitCycle]) -> Iterator[str]:
+    for cycle in found:
+        if all(_are_distinct(cycle, other) for other in cycles):
+            cycles.append(cycle)
+    if len(cycles) > 1:
+        yield f"there is a second cycle (periods {show([each.period for each in cycles[:4]])})"
+
+
+def _are_distinct(cycle: LimitCycle, other: LimitCycle) -> bool:
+    """An orbit that closes to within `CLOSED` may be far off, if a multiplier is near 1."""
+    distance = other._orbit.distance_to(cycle.switch_states[0])
+    gap = np.abs(np.append(cycle.multipliers, other.multipliers) - 1).min(initial=1)
+    return bool(distance > DISTINCT and min(distance, 1) * gap > 10 * CLOSED)
+
+
+def _stable_equilibria(system: SwitchingSystem) -> Iterator[str]:
+    for index, (mode, (H, h)) in enumerate(zip(system.modes, system.regions, strict=True)):
+        x, poles = mode.equilibrium, np.linalg.eigvals(mode.A)
+        if x is None or poles.real.max() >= -CLEAR * np.abs(poles).max():
+            continue
+        if (h - H @ x > CLEAR * (np.abs(H) @ np.abs(x) + np.abs(h))).all():
+            yield f"mode {index} has a stable equilibrium in its own region, at x = {show(x)}"
+
+
+def _escape_rays(system: SwitchingSystem) -> Iterator[str]:
+    """A run that starts far out on an unstable eigenvector that points into the region stays."""
+    for index, (mode, (H, _)) in enumerate(zip(system.modes, system.regions, strict=True)):
+        poles, vectors = np.linalg.eig(mode.A)
+        # Rounding splits a repeated pole, so only one that stands alone is trusted.
+        gaps = np.abs(poles - poles[:, None]) + np.diag(np.abs(poles))
+        is_clear = gaps.min(axis=1) > 1e-3 * np.abs(poles).max()
+        for at in np.flatnonzero(is_clear & (poles.imag == 0) & (poles.real > 0)):
+            for ray in (vectors[:, at].real, -vectors[:, at].real):
+                if (H @ ray < -DISTINCT * np.abs(H).sum(axis=1)).all():
+                    yield (
+                        f"runs escape to infinity in mode {index}, along the eigenvector "
+                        f"{show(ray)} of its pole at {show(poles[at].real)}"
+                    )
+
+
+def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
+    """Say how a run ends without a cycle. A trend does not count: it may be a long transient."""
+    if fate.kind is Kind.CONTINUUM:
+        return None if _is_damped(system) else fate.reason
+    if fate.kind not in (Kind.SETTLES, Kind.DIVERGES, Kind.STOPS):
+        return None
+    if fate.kind is Kind.DIVERGES and _has_escaped(start, fate.state):
+        return "escapes to infinity"
+    catalogue = system._catalogue
+    switches = 16 * SWITCHES * len(catalogue.layout.parts)
+    history = run(
+        catalogue, start, long_time(system), max_switches=switches, max_pauses=MOST_PAUSES
+    )
+    where = f"x = {show(history.end_state)}"
+    if history.ending is Ending.LEFT_REGIONS:
+        return f"escapes from every region at {where}"
+    if history.ending is Ending.PILED_UP:
+        # Beyond the plane, other states may move on while the switches pile up.
+        reason = f"settles at an equilibrium near {where}, in switches that pile up"
+        return reason if system.nstates <= 2 else None
+    has_stopped = history.ending is Ending.FINISHED and not _nears_a_switch(history)
+    if fate.kind is Kind.SETTLES and has_stopped:
+        return f"settles at an equilibrium near {where}"
+    is_gone = history.ending is Ending.DIVERGED or _has_escaped(start, history.end_state)
+    return (
+        "escapes to infinity" if fate.kind is Kind.DIVERGES and (is_gone or has_stopped) else None
+    )
+
+
+def _is_damped(system: PiecewiseSystem) -> bool:
+    """Say whether all modes are stable, so that a multiplier of 1 may be only a slow decay."""
+    if not isinstance(system, SwitchingSystem):
+        return False
+    spectra = ((mode.A, np.linalg.eigvals(mode.A).astype(complex)) for mode in system.modes)
+    return all(poles.real.max() < 0 and keeps_poles_off_axis(A, poles) for A, poles in spectra)
+
+
+def _nears_a_switch(history: History) -> bool:
+    """Say whether a run ends while it still moves towards a switch, however slowly."""
+    cell = history.catalogue.cell(tuple(history.catalogue.codes(history.end_slots)))
+    state, normals = history.end_state, cell.guards[:, :-1]
+    terms = np.abs(normals) @ np.abs(cell.field) @ np.append(np.abs(state), 1)
+    # At rest at the origin the velocity is all rounding, so the run must also have moved.
+    first, halfway = history.sample(np.array([0, history.end_time / 2])).states
+    has_moved = normals @ (state - halfway) > ROUNDING * np.abs(normals) @ np.abs(first)
+    return bool((has_moved & (normals @ cell.velocity(state) > ROUNDING * terms)).any())
+
+
+def _has_escaped(start: Array, end: Array) -> bool:
+    return bool(np.abs(end).max() / ESCAPED > np.abs(start).max())

@@ -1,0 +1,264 @@
+"""The equation that the distance from the switching surface obeys, found from the matrices.
+
+With ``s = normal @ x - offset``, the proof in docs/theory.md needs ``s'' + a s' + k s = constant``
+in each mode, or ``s' + a s = constant``, apart from terms that fade whatever the switching does.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from psas_control.base.arrays import EPS, Array, ComplexArray
+from psas_control.base.linalg import balancing, rescaled
+from psas_control.engine.tolerances import TINY
+from psas_control.model.systems.mode import Mode
+from psas_control.model.systems.system import SwitchingSystem
+
+ROUNDING = 16 * EPS  # The relative doubt in a matrix entry that has been through some arithmetic.
+LEAST_TOLERANCE, MOST_TOLERANCE = 1e-11, 1e-6
+
+
+class Uncertain(NamedTuple):
+    """A number, and how much of it rounding could explain."""
+
+    value: float
+    noise: float
+
+
+@dataclass(frozen=True, eq=False)
+class TwoModes:
+    """Two modes either side of a surface, with the states in balanced units."""
+
+    A: Array
+    b: Array
+    normal: Array
+    offset: float
+    hysteresis: float
+
+    @classmethod
+    def of(cls, system: SwitchingSystem) -> TwoModes:
+        A = np.array([mode.A for mode in system.modes])
+        b = np.array([mode.b for mode in system.modes])
+        below, above = (rows[0] for rows in system._partition.guards)
+        offset = system.surface.offset if system.surface else above[-1]
+        units = balancing(np.abs(A).max(axis=0))
+        return cls(rescaled(A, units), b / units, below[:-1] * units, offset, system.hysteresis)
+
+    @cached_property
+    def shares_matrix(self) -> bool:
+        return np.array_equal(*self.A)
+
+    @cached_property
+    def poles(self) -> ComplexArray:
+        return np.linalg.eigvals(self.A).astype(complex)
+
+    @cached_property
+    def equilibria(self) -> Array:
+        """(mode, state); NaN for a mode that has none."""
+        points = [Mode(A, b).equilibrium for A, b in zip(self.A, self.b, strict=True)]
+        return np.array([np.nan * self.normal if x is None else x for x in points])
+
+    def rest(self, mode: int) -> Uncertain:
+        """Return the switching signal at a mode's equilibrium."""
+        A, b, x = self.A[mode], self.b[mode], self.equilibria[mode]
+        if np.isnan(x).any():
+            return Uncertain(np.nan, np.nan)
+        sensitivity = np.abs(np.linalg.solve(A.T, self.normal))
+        terms = sensitivity @ (np.abs(A) @ np.abs(x) + np.abs(b)) + abs(self.offset)
+        return Uncertain(self.normal @ x - self.offset, EPS * terms)
+
+    def speed(self, mode: int, x: Array) -> Uncertain:
+        """Return how fast a mode changes the switching signal at a state."""
+        A, b = self.A[mode], self.b[mode]
+        terms = np.abs(self.normal) @ (np.abs(A) @ np.abs(x) + np.abs(b))
+        return Uncertain(self.normal @ (A @ x + b), ROUNDING * terms)
+
+
+@dataclass(frozen=True, eq=False)
+class SignalEquation:
+    """The switching signal's own dynamics.
+
+    Attributes
+    ----------
+    coefficients : (mode, order) array
+        ``[a]`` or ``[a, k]``.
+    turns : two Uncertain
+        How each mode's ``s'`` changes along the line. Their ratio is the manual's ρ.
+    jump : Uncertain
+        Mode 1's ``s'`` at the point of the line where mode 0's is zero: the manual's δ.
+    residual, tolerance : float
+        The relative misfit of the equation, and what is put down to rounding.
+    """
+
+    coefficients: Array
+    turns: tuple[Uncertain, Uncertain] = (Uncertain(1.0, 0.0), Uncertain(1.0, 0.0))
+    jump: Uncertain = Uncertain(np.nan, np.nan)  # noqa: RUF009
+    residual: float = 0.0
+    tolerance: float = LEAST_TOLERANCE
+
+    @property
+    def order(self) -> int:
+        return self.coefficients.shape[1]
+
+
+def planar_equation(modes: TwoModes) -> SignalEquation:
+    """In the plane the equation is each mode's characteristic polynomial."""
+    A, normal = modes.A, modes.normal
+    along = np.array([-normal[1], normal[0]])
+    first, second = map(
+        Uncertain, normal @ A @ along, ROUNDING * np.abs(normal) @ np.abs(A) @ np.abs(along)
+    )
+    is_flat = [abs(turn.value) <= turn.noise for turn in (first, second)]
+    if all(is_flat):
+        return SignalEquation(-(normal @ A @ normal)[:, None] / (normal @ normal))
+    coefficients = np.column_stack([-np.trace(A, axis1=1, axis2=2), np.linalg.det(A)])
+    if any(is_flat):
+        return SignalEquation(coefficients, (first, second))
+    foot = normal * modes.offset / (normal @ normal)
+    tangency = foot - along * modes.speed(0, foot).value / first.value
+    before, after = modes.speed(0, tangency), modes.speed(1, tangency)
+    ratio = second.value / first.value
+    jump = Uncertain(after.value - ratio * before.value, after.noise + abs(ratio) * before.noise)
+    return SignalEquation(coefficients, (first, second), jump)
+
+
+def fitted_equation(modes: TwoModes) -> SignalEquation:
+    """Fit the equation to the frequency response from what a switch changes to the signal.
+
+    That response is blind to the coordinates, to states that the signal does not see, and to
+    states that no switch excites, such as an observer's error. Both modes must be stable, with
+    their equilibria on opposite sides.
+    """
+    points = _test_points(modes.poles)
+    distinct = range(1 if modes.shares_matrix else 2)
+    responses = [_Response.of(modes, mode, points) for mode in distinct]
+    noise = max(response.relative_noise for response in responses)
+    tolerance = float(np.clip(noise, LEAST_TOLERANCE, MOST_TOLERANCE))
+    responses = [response.levelled(tolerance) for response in responses]
+    for fit in (_Response.first_order, _Response.second_order):
+        fits, residuals = zip(*map(fit, responses), strict=True)
+        if max(residuals) <= tolerance:
+            break
+    coefficients, residual = np.array([fits[0], fits[-1]]), max(residuals)
+    if coefficients.shape[1] == 1:
+        return SignalEquation(coefficients, residual=residual, tolerance=tolerance)
+    ratio, shear, misfit = _speed_relation(modes, responses[0], coefficients)
+    speed, rest = modes.speed(1, modes.equilibria[0]), modes.rest(0)
+    if modes.shares_matrix:
+        terms = np.abs(modes.normal) @ np.abs(modes.b).sum(axis=0)
+        speed = Uncertain(float(modes.normal @ (modes.b[1] - modes.b[0])), ROUNDING * terms)
+    jump = Uncertain(speed.value - shear * rest.value, speed.noise + abs(shear) * rest.noise)
+    turns = Uncertain(1.0, 0.0), Uncertain(ratio, 0.0)
+    return SignalEquation(coefficients, turns, jump, max(residual, misfit), tolerance)
+
+
+def _test_points(poles: ComplexArray) -> ComplexArray:
+    """Return more frequencies than the order, with one at each pole, however fast or sharp."""
+    speeds = np.unique(np.abs(poles))
+    count = poles.shape[1] + 3 + int(2 * np.log10(speeds[-1] / speeds[0]))
+    return 1j * np.append(speeds, np.geomspace(speeds[0] / 8, speeds[-1] * 8, count))
+
+
+def _pushes(modes: TwoModes, mode: int) -> tuple[Array, Array]:
+    """Return columns that span every change of velocity at a switch, and the sizes of their terms.
+
+    The first is the change at the other mode's equilibrium, to which the signal always responds.
+    """
+    fields = np.dstack([modes.b, modes.A])
+    change, terms = fields[1] - fields[0], np.abs(fields).sum(axis=0)
+    if modes.shares_matrix:
+        return change[:, :1], terms[:, :1]
+    point = np.append(1, modes.equilibria[1 - mode])
+    change[:, 0], terms[:, 0] = change @ point, terms @ np.abs(point)
+    return change, terms
+
+
+class _Response(NamedTuple):
+    """``G(p) = normal (p I - A)^-1 pushes``, shaped (point, push), and what goes with it."""
+
+    points: ComplexArray
+    states: ComplexArray
+    signal: ComplexArray
+    at_zero: Array
+    first_speed: Array  # The limit of p G(p).
+    noise: Array  # What rounding could add to each entry of `signal`.
+
+    @classmethod
+    def of(cls, modes: TwoModes, mode: int, points: ComplexArray) -> _Response:
+        A, normal, (pushes, terms) = modes.A[mode], modes.normal, _pushes(modes, mode)
+        shifted = np.append(0, points)[:, None, None] * np.eye(len(A)) - A
+        inverses: ComplexArray = np.linalg.inv(shifted)
+        states = inverses @ pushes.astype(complex)
+        states += inverses @ (pushes - shifted @ states)
+        signal = normal @ states
+        terms = terms + np.abs(shifted) @ np.abs(states)
+        noise = ROUNDING * (np.abs(normal @ inverses)[:, None] @ terms)[1:, 0]
+        return cls(points[:, None], states[1:], signal[1:], signal[0].real, normal @ pushes, noise)
+
+    @property
+    def relative_noise(self) -> float:
+        """How much of the first push's response rounding could explain."""
+        return float((self.noise[:, 0] / np.maximum(np.abs(self.signal[:, 0]), TINY)).max())
+
+    def levelled(self, tolerance: float) -> _Response:
+        """Scale each push until its response, or its noise over `tolerance`, reaches the first's.
+
+        The pushes are in the states' units, so otherwise a large one would hide another's misfit.
+        """
+        sizes = np.abs(self.signal) + self.noise / tolerance
+        excess = (sizes / np.maximum(sizes[:, :1], TINY)).max(axis=0)
+        excess[excess == 0] = 1
+        return _Response(self.points, *(each / excess for each in self[1:]))  # type: ignore[arg-type]
+
+    @property
+    def speed(self) -> ComplexArray:
+        """The response of ``normal @ A @ x``."""
+        return self.points * self.signal - self.first_speed
+
+    def first_order(self) -> tuple[Array, float]:
+        """Return ``[a]`` and the relative misfit of ``G(p) = a G(0) / (p + a)``."""
+        a = self.first_speed @ self.at_zero / (self.at_zero @ self.at_zero)
+        if not a > 0:
+            return np.array([a]), np.inf
+        misfit = self.signal * (self.points + a) / a - self.at_zero
+        return np.array([a]), np.abs(misfit).max() / np.abs(self.at_zero).max()
+
+    def second_order(self) -> tuple[Array, float]:
+        """Return ``[a, k]`` and the misfit of ``G(p) = (δ p + k G(0)) / (p² + a p + k)``."""
+        p = self.points
+        terms = np.array([p * self.signal, self.signal - self.at_zero])
+        sizes = np.abs(p * self.signal).max(axis=1, keepdims=True)
+        for _ in range(2):
+            fit, misfit = _least_squares(terms / sizes, -p * self.speed / sizes)
+            sizes = np.abs(p * self.first_speed).max(axis=1, keepdims=True)
+            sizes += np.abs(fit[1] * self.at_zero).max()
+            if not (fit > 0).all():
+                return fit, np.inf
+        return fit, misfit
+
+
+def _speed_relation(
+    modes: TwoModes, response: _Response, coefficients: Array
+) -> tuple[float, float, float]:
+    """Fit mode 1's ``s'`` as ρ times mode 0's, plus σ s. Return ρ, σ and the relative misfit."""
+    if modes.shares_matrix:
+        return 1.0, 0.0, 0.0
+    sizes = np.abs(response.signal).max(axis=1, keepdims=True)
+    change = modes.normal @ (modes.A[1] - modes.A[0]) @ response.states
+    terms = np.array([response.speed, response.signal])
+    (excess, shear), misfit = _least_squares(terms / sizes, change / sizes)
+    rates = np.abs(coefficients[:, 0]) + np.sqrt(np.abs(coefficients[:, 1]))
+    return 1 + excess, shear, misfit / (abs(1 + excess) * rates[0] + rates[1])
+
+
+def _least_squares(terms: ComplexArray, target: ComplexArray) -> tuple[Array, float]:
+    """Return the real weights of `terms` that come nearest to `target`, and the largest misfit."""
+    columns = terms.reshape(len(terms), -1).view(float).T
+    wanted = target.ravel().view(float)
+    sizes = np.maximum(np.abs(columns).max(axis=0), TINY)
+    weights = np.linalg.lstsq(columns / sizes, wanted, rcond=None)[0] / sizes
+    return weights, float(np.abs(columns @ weights - wanted).max())

@@ -1,0 +1,1 @@
+"""What a loop survives: margins, and plants that differ from the model."""

@@ -1,0 +1,224 @@
+"""How much loop gain and delay a design's cycle survives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.errors import NoLimitCycleError, warn
+from psas_control.base.report import Report, Section
+from psas_control.cycles.continuation import continued
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.search.find import find_limit_cycle
+from psas_control.model.systems.mode import Mode
+from psas_control.model.systems.system import SwitchingSystem, as_system
+from psas_control.robustness.delayed import DelayedLoop
+
+if TYPE_CHECKING:
+    from psas_control.designs.design import Design
+
+WIDEST_GAIN, LONGEST_DELAY = 100.0, 1.0  # The search ends at this factor, and this many periods.
+LONGEST_GAIN_STEP, LONGEST_DELAY_STEP = 0.15, 0.02  # In the gain's logarithm, and in periods.
+TOLERANCE, MOST_STEPS = 1e-5, 250
+PADE_ORDERS = 12, 18
+SURVIVES = "the search ends here, and the cycle is still there"
+STALLS = "the cycle could not be followed further"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CycleMargins(Report):
+    """The loop gain and the delay over which a cycle stays locally stable.
+
+    Attributes
+    ----------
+    gain : (float, float)
+        The least and the greatest factor on the control.
+    delay : float
+        The longest delay at the plant's inputs, in the plant's unit of time.
+    delay_error : float
+        An estimate of the error in `delay`.
+    reasons : (str, str, str)
+        What becomes of the cycle at the least gain, the greatest gain and the longest delay.
+    """
+
+    gain: tuple[float, float]
+    delay: float
+    delay_error: float
+    reasons: tuple[str, str, str]
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        gains = [f"{gain:.4g} ({20 * math.log10(gain):+.3g} dB)" for gain in self.gain]
+        names = ("least gain", "greatest gain", "longest delay")
+        rows = zip(names, [*gains, f"{self.delay:.4g}"], self.reasons, strict=True)
+        return "CycleMargins", [Section(list(rows))]
+
+
+class _Point(NamedTuple):
+    """The cycle at one value of a parameter. `size` is relative to the nominal cycle."""
+
+    value: float
+    dwells: Array
+    size: float
+    multiplier: complex
+    cycle: LimitCycle | None = None
+
+
+class _End(NamedTuple):
+    """The last point of a branch, the point before it, and why there are no more."""
+
+    point: _Point
+    earlier: _Point
+    reason: str
+
+
+_Solver = Callable[[_Point, float], _Point | None]
+
+
+def cycle_margins(design: Design | SwitchingSystem) -> CycleMargins:
+    """Find the range of loop gain, and the delay, over which a design's cycle survives.
+
+    The gain multiplies, and the delay holds back, the whole control ``u = K x + d`` at every
+    input of the plant; an observer knows of neither. The cycle is followed from the nominal loop
+    for as long as it stays locally stable and keeps its sequence of modes. Its period and its
+    amplitude change on the way: `robustness` gives those.
+
+    Parameters
+    ----------
+    design : Design, or a SwitchingSystem from `closed_loop` or `relay_feedback`
+
+    Returns
+    -------
+    CycleMargins
+        The search covers gains from 0.01 to 100, and delays up to one period.
+    """
+    cycle = _nominal_cycle(design)
+    start = _Point(0.0, cycle.dwell_times, 1.0, _largest(cycle.multipliers), cycle)
+    low, high = (
+        _follow(_gain_solver(cycle, sign), start, math.log(WIDEST_GAIN), LONGEST_GAIN_STEP)
+        for sign in (-1, 1)
+    )
+    delay, error, reason = _delay_margin(cycle, start)
+    gain = math.exp(-low.point.value), math.exp(high.point.value)
+    return CycleMargins(gain, delay, error, (low.reason, high.reason, reason))
+
+
+def _nominal_cycle(design: Design | SwitchingSystem) -> LimitCycle:
+    system = as_system(design, "design")
+    if not isinstance(system, SwitchingSystem) or not len(system.modes[0].K):
+        raise ValueError(
+            "this system has no control to scale or delay; give a Design, or a loop from "
+            "closed_loop or relay_feedback"
+        )
+    cycle = getattr(design, "cycle", None) or find_limit_cycle(system)
+    if not cycle.is_stable:
+        raise NoLimitCycleError("the nominal cycle is not stable, so it has no margins; redesign")
+    return cycle
+
+
+def _largest(multipliers: Array | ComplexArray) -> complex:
+    return complex(multipliers[0]) if len(multipliers) else 0j
+
+
+def _gain_solver(nominal: LimitCycle, sign: int) -> _Solver:
+    """The parameter is the logarithm of the gain, times `sign`."""
+
+    def solve(near: _Point, value: float) -> _Point | None:
+        assert near.cycle is not None
+        system = with_gain(nominal.system, math.exp(sign * value))
+        cycle = continued(near.cycle, system)
+        if cycle is None:
+            return None
+        size = (cycle._orbit.extent / nominal._orbit.scales).max()
+        return _Point(value, cycle.dwell_times, size, _largest(cycle.multipliers), cycle)
+
+    return solve
+
+
+def with_gain(system: SwitchingSystem, gain: float) -> SwitchingSystem:
+    """Return the dynamics of a closed loop whose whole control is multiplied by `gain`."""
+    modes = [
+        Mode(mode.A + (gain - 1) * mode.B @ mode.K, mode.b + (gain - 1) * mode.B @ mode.d)
+        for mode in system.modes
+    ]
+    return SwitchingSystem(modes, system._partition, name=system.name)
+
+
+def _delay_solver(nominal: LimitCycle, order: int) -> _Solver:
+    """The parameter is the delay, in nominal periods."""
+    loop = DelayedLoop(nominal, order)
+
+    def solve(near: _Point, value: float) -> _Point | None:
+        orbit = loop.orbit_near(near.dwells, value * nominal.period)
+        return orbit and _Point(value, orbit.dwells, orbit.size, _largest(orbit.multipliers))
+
+    return solve
+
+
+def _delay_margin(cycle: LimitCycle, start: _Point) -> tuple[float, float, str]:
+    """Return the margin, its error and its reason. A finer filter repeats the last stretch."""
+    if cycle.sliding.any():
+        return 0.0, 0.0, "the cycle slides, and any delay turns sliding into chatter"
+    coarse, fine = (_delay_solver(cycle, order) for order in PADE_ORDERS)
+    first = _follow(coarse, start, LONGEST_DELAY, LONGEST_DELAY_STEP)
+    again = fine(first.earlier, first.earlier.value) if first.earlier.value else None
+    if again is None or abs(again.multiplier) >= 1:
+        again = start
+    second = _follow(fine, again, LONGEST_DELAY, LONGEST_DELAY_STEP)
+    delay = second.point.value * cycle.period
+    error = abs(first.point.value * cycle.period - delay) + 2 * TOLERANCE * delay
+    if error > 0.01 * delay:
+        warn(f"the delay margin {delay:.4g} is uncertain by {error:.2g}; check it by simulation")
+    return float(delay), float(error), second.reason
+
+
+def _follow(solve: _Solver, start: _Point, limit: float, longest_step: float) -> _End:
+    """Raise a parameter while the cycle stays stable, halving the step wherever it does not."""
+    points, step, beyond = [start], longest_step / 8, None
+    for _ in range(MOST_STEPS):
+        last = points[-1]
+        if last.value >= limit or step < TOLERANCE * max(last.value, TOLERANCE):
+            reason = SURVIVES if last.value >= limit else _loss(last, _earlier(points), beyond)
+            break
+        point = solve(last, min(last.value + step, limit))
+        if point is not None and _continues(last, point) and abs(point.multiplier) < 1:
+            points.append(point)
+            step = min(1.25 * step, longest_step)
+        else:
+            step, beyond = step / 2, point
+    else:
+        reason = STALLS
+        warn(f"{STALLS}, so a margin is only a bound; simulate the loop beyond it")
+    return _End(points[-1], _earlier(points), reason)
+
+
+def _earlier(points: list[_Point]) -> _Point:
+    """Return the last point that is clearly short of the branch's end."""
+    short = [each for each in points if each.value <= 0.99 * points[-1].value]
+    return short[-1] if short else points[0]
+
+
+def _continues(last: _Point, point: _Point) -> bool:
+    """Say whether a step was small enough to have stayed on its branch."""
+    is_near = np.abs(point.dwells - last.dwells).max() < 0.05 * last.dwells.sum()
+    return bool(is_near and abs(abs(point.multiplier) - abs(last.multiplier)) < 0.3)
+
+
+def _loss(last: _Point, earlier: _Point, beyond: _Point | None) -> str:
+    """Name the end of a branch from the way that it was approached.
+
+    A relay's cycle scales with its gain, so size tells only if it changes fast towards the end.
+    """
+    if last.size > max(30, 2 * earlier.size) and beyond is None:
+        return "the amplitude grows without bound"
+    if last.size < min(0.01, earlier.size / 2):
+        return "the cycle shrinks to a point"
+    if abs(last.multiplier) > 0.97:
+        return "a multiplier reaches the unit circle"
+    if last.dwells.sum() > 1.5 * earlier.dwells.sum():
+        return "the period grows without bound"
+    return "an arc stops crossing the surface as it did"

@@ -1,0 +1,198 @@
+"""What a design's controller does to plants that it was not designed for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from psas_control.base.arrays import Array, BoolArray, ComplexArray
+from psas_control.base.checks import frozen
+from psas_control.base.errors import warn
+from psas_control.base.report import Report, Section, show
+from psas_control.cycles.continuation import continued
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.search.fate import fate_of
+from psas_control.designs.design import Design
+from psas_control.model.closed_loop import closed_loop
+from psas_control.model.plant import PlantLike
+from psas_control.model.systems.system import SwitchingSystem
+
+MOST_SWITCHES = 2**14
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Robustness(Report):
+    """The cycle that one controller gives each of several plants. `robustness` makes one.
+
+    The figures have a row for each plant, which is NaN where the cycle is lost.
+
+    Attributes
+    ----------
+    design : Design
+    labels : tuple
+        The keys of the plants, or their positions in the list.
+    cycles : tuple of LimitCycle or None
+    reasons : tuple of str
+        What a run that starts on the nominal cycle does instead of reaching one; else empty.
+    """
+
+    design: Design
+    labels: tuple[Any, ...]
+    cycles: tuple[LimitCycle | None, ...]
+    reasons: tuple[str, ...]
+
+    @property
+    def survives(self) -> BoolArray:
+        """Whether each plant has a locally stable cycle."""
+        return frozen(np.array([cycle is not None for cycle in self.cycles]))
+
+    @property
+    def period(self) -> Array:
+        """The period, (plant,)."""
+        return self._each(lambda cycle: cycle.period)
+
+    @property
+    def amplitude(self) -> Array:
+        """Half the peak-to-peak of the design's output, (plant,)."""
+        return self._each(lambda cycle: np.ptp(self._output_range(cycle)) / 2)
+
+    @property
+    def offset(self) -> Array:
+        """The mid-range of the design's output, (plant,)."""
+        return self._each(lambda cycle: self._output_range(cycle).mean())
+
+    @property
+    def peak_input(self) -> Array:
+        """The greatest size of each input on the cycle, (plant, input)."""
+        shape = self.design.peak_input.shape
+        return self._each(lambda cycle: np.abs(cycle.control_range).max(axis=1), shape)
+
+    @property
+    def multipliers(self) -> tuple[Array | ComplexArray | None, ...]:
+        """Each cycle's Floquet multipliers, largest first."""
+        return tuple(cycle.multipliers if cycle else None for cycle in self.cycles)
+
+    @property
+    def largest_multiplier(self) -> Array:
+        """The size of the largest Floquet multiplier, (plant,)."""
+        return self._each(lambda cycle: np.abs(cycle.multipliers).max(initial=0))
+
+    def plot(self, **kwargs: Any) -> ct.ControlPlot:
+        """Draw period, amplitude and multipliers for each plant; see `robustness_plot`."""
+        from psas_control.plotting.studies.robustness_plot import robustness_plot
+
+        return robustness_plot(self, **kwargs)
+
+    def _each(self, measure: Any, shape: tuple[int, ...] = ()) -> Array:
+        lost = np.full(shape, np.nan)
+        return frozen(np.array([measure(cycle) if cycle else lost for cycle in self.cycles]))
+
+    def _output_range(self, cycle: LimitCycle) -> Array:
+        return cycle.output_range[_output_of(self.design, cycle.system)]
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        nominal = Robustness(self.design, ("nominal",), (self.design.cycle,), ("",))
+        header = ("plant", "period", "amplitude", "offset", "peak input", "multiplier", "")
+        title = f"Robustness: the cycle survives on {self.survives.sum()} of {len(self.cycles)}"
+        return f"{title} plants", [Section(nominal._rows() + self._rows(), header)]
+
+    def _rows(self) -> list[tuple[Any, ...]]:
+        amplitude, offset = self.amplitude, self.offset
+        offset = np.where(np.abs(offset) < 1e-9 * amplitude, 0.0, offset)  # Hides rounding.
+        columns = (self.period, amplitude, offset, self.peak_input, self.largest_multiplier)
+        rows = []
+        for index, (label, cycle) in enumerate(zip(self.labels, self.cycles, strict=True)):
+            cells = [", ".join(f"{x:.4g}" for x in np.ravel(each[index])) for each in columns]
+            rows.append((label, *(cells if cycle else ["lost", *"----"]), self.reasons[index]))
+        return rows
+
+
+def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantLike]) -> Robustness:
+    """Close a design's controller around other plants, and find what becomes of the cycle.
+
+    Each loop is started on the nominal cycle, and the cycle that it reaches is solved exactly.
+    The result is local: the proof of global stability is for the nominal plant alone.
+
+    Parameters
+    ----------
+    design : Design
+    plants : list or dict of StateSpace
+        A dict's keys label the rows; if they are numbers, they are the plot's horizontal axis.
+        Under state feedback the states must mean what they mean in ``design.plant``. Under
+        output feedback any plant with the same inputs and outputs will do, of any order. An
+        entry may be a list, with a plant for each mode.
+
+    Returns
+    -------
+    Robustness
+        Print it for a table, or call ``.plot()``.
+    """
+    if not isinstance(design, Design):
+        raise TypeError(
+            f"design must be a Design, received {type(design).__name__}; "
+            "synthesize, realize and output_feedback give one"
+        )
+    named = _as_named(plants)
+    systems = [_loop_around(design, label, plant) for label, plant in named.items()]
+    has_no_states = any(isinstance(plant, ct.TransferFunction) for plant in named.values())
+    if has_no_states and not design.controller.nstates:
+        warn(
+            "state feedback acts on the states of ct.ss(plant), whose meaning can change with a "
+            "transfer function's coefficients; give StateSpace plants in the coordinates of "
+            "design.plant, or use output_feedback"
+        )
+    cycles, reasons = zip(*(_outcome(system, design) for system in systems), strict=True)
+    return Robustness(design, tuple(named), cycles, reasons)
+
+
+def _as_named(plants: Any) -> dict[Any, Any]:
+    if isinstance(plants, ct.InputOutputSystem):
+        plants = [plants]
+    if isinstance(plants, str) or not isinstance(plants, Iterable):
+        raise TypeError(f"plants must be a list or a dict of plants, received {plants!r:.60}")
+    named = dict(plants.items() if isinstance(plants, Mapping) else enumerate(plants))
+    if not named:
+        raise ValueError("plants is empty; give at least one")
+    return named
+
+
+def _loop_around(design: Design, label: Any, plant: Any) -> SwitchingSystem:
+    try:
+        system = closed_loop(plant, design.controller)
+        _output_of(design, system)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"plants[{show(label)}]: {error}") from None
+    return system
+
+
+def _output_of(design: Design, system: SwitchingSystem) -> int:
+    """Find the design's output among another plant's, by its name or else its position."""
+    name = design.system.output_labels[design._output]
+    if name in system.output_labels:
+        return system.output_labels.index(name)
+    if system.noutputs != design.system.noutputs:
+        raise ValueError(f"the plant has no output {name!r}; give it the outputs of design.plant")
+    return design._output
+
+
+def _outcome(system: SwitchingSystem, design: Design) -> tuple[LimitCycle | None, str]:
+    nominal = design.cycle
+    # Mid-arc, so that the start lies clearly in one mode.
+    longest = nominal.dwell_times.argmax()
+    start = nominal.states(nominal.switch_times[longest] + nominal.dwell_times[longest] / 2)[:, 0]
+    is_alike = system.nstates == len(start)
+    if not is_alike:
+        estimate = start[-design.controller.nstates :]
+        start = np.append(np.zeros(system.nstates - len(estimate)), estimate)
+    fate = fate_of(system, start, nominal._orbit.codes[longest], MOST_SWITCHES)
+    if fate.cycle is not None and fate.cycle.is_stable:
+        return fate.cycle, ""
+    reason = f"the run {fate.reason}" if fate.cycle is None else "the cycle is unstable"
+    cycle = continued(nominal, system) if is_alike else None
+    if cycle is not None and cycle.is_stable:
+        return cycle, f"stable, but not reached from the nominal cycle: {reason}"
+    return None, reason

@@ -1,0 +1,1 @@
+"""Candidate gains for a plant, from its poles to the switching surface."""

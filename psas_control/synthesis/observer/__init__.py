@@ -1,0 +1,1 @@
+"""Output feedback, and the gain of its observer."""

@@ -1,0 +1,152 @@
+"""An observer's gain, found as state feedback for the dual plant in well-scaled units."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import control as ct
+import numpy as np
+
+from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.errors import InfeasibleError
+from psas_control.base.report import show
+from psas_control.designs.scaling import controllable_split, scaled_plant
+from psas_control.model.plant import Plant
+from psas_control.synthesis.gains.placement import Placement
+from psas_control.synthesis.gains.poles import without
+
+# The least decay rate over omega, and the noise at the inputs and at the states over the sensors'.
+DEFAULTS = ((0.25, 1e3, 1e-2), (0.25, 1.0, 1e-2), (0.02, 1e-2, 1e-4))
+UNSEEN = 1e-10  # How weakly a state may show in the measurements before it counts as hidden.
+NEUTRAL = 1e-7  # Rounding splits a double pole at zero by about this much.
+PLACED = 1e-6  # The relative error allowed in the characteristic polynomial.
+
+
+@dataclass(frozen=True, eq=False)
+class Dual:
+    """The plant ``(Aᵀ, Cᵀ)``, with time in 1/omega and every state about equally visible.
+
+    Attributes
+    ----------
+    seen
+        An orthonormal basis of the states that the measurements reveal.
+    hidden_poles
+        The poles of the others, which no gain moves.
+    """
+
+    A: Array
+    B: Array
+    omega: float
+    state_units: Array
+    sensor_units: Array
+    seen: Array
+    hidden_poles: ComplexArray
+
+    @property
+    def order(self) -> int:
+        """How many poles a gain can move."""
+        return self.seen.shape[1]
+
+    @classmethod
+    def of(cls, plant: Plant, measured: list[int], omega: float) -> Dual:
+        """Refuse measurements that hide a pole which does not decay."""
+        C, labels = plant.C[measured], tuple(plant.output_labels[i] for i in measured)
+        # Each sensor counts by how far the inputs can move it.
+        reach = scaled_plant(plant, 0, omega, np.ones(plant.ninputs)).state_units
+        sizes = np.linalg.norm(C * reach, axis=1)
+        transposed = (plant.A.T, C.T, plant.B.T, plant.D[measured].T)
+        dual = Plant(*transposed, plant.state_labels, labels, plant.input_labels)
+        scaled = scaled_plant(dual, 0, omega, 1 / np.where(sizes > 0, sizes, 1))
+        seen, hidden = controllable_split(scaled.A, scaled.B, UNSEEN)
+        poles = np.linalg.eigvals(hidden.T @ scaled.A @ hidden).astype(np.complex128)
+        if (lasting := poles[poles.real > -UNSEEN]).size:
+            raise InfeasibleError(
+                f"the measurements {show(labels)} do not reveal the plant's poles at "
+                f"{show(lasting.round(7) * omega)}, which are unobservable and do not decay; "
+                "measure an output in which they show"
+            )
+        return cls(scaled.A, scaled.B, omega, scaled.state_units, scaled.input_units, seen, poles)
+
+    def default_gains(self, B: Array) -> Iterator[Array]:
+        """Yield Kalman gains for a plant with inputs `B`, each gentler than the one before.
+
+        Strong noise at the inputs recovers much of the state feedback's tolerance of model error
+        (loop transfer recovery), and a shift of the poles sets a least rate of decay.
+        """
+        if not self.order:
+            yield self._unscaled(np.zeros(self.B.T.shape))
+            return
+        A, identity = self.seen.T @ self.A @ self.seen, np.eye(self.order)
+        pushes = self.seen.T @ (B * self.state_units[:, None])
+        sizes = np.linalg.norm(pushes, axis=0)
+        pushes = pushes[:, sizes > 0] / sizes[sizes > 0]
+        for decay, at_inputs, at_states in DEFAULTS:
+            Q, R = at_inputs * pushes @ pushes.T + at_states * identity, np.eye(self.B.shape[1])
+            K = _kalman(A + decay * identity, self.seen.T @ self.B, Q, R)
+            yield self._unscaled(K @ self.seen.T)
+
+    def kalman_gain(self, process: Array, sensor: Array) -> Array:
+        """Return the gain of ``ct.lqe`` for noise of these intensities on states and sensors."""
+        Q = process * np.outer(self.state_units, self.state_units)
+        quiet = controllable_split(self.A.T, Q, UNSEEN)[1]
+        poles = np.linalg.eigvals(quiet.T @ self.A @ quiet)
+        if (neutral := poles[np.abs(poles.real) < NEUTRAL]).size:
+            raise InfeasibleError(
+                "process_noise does not reach the plant's poles at "
+                f"{show(neutral.round(7) * self.omega)}, so the Kalman filter would never correct "
+                "them; add noise that does, or give poles"
+            )
+        R = sensor * np.outer(self.sensor_units, self.sensor_units)
+        # Whitening keeps sensors of very different quality from making R look singular.
+        white = np.linalg.inv(np.linalg.cholesky(R)).T
+        size = np.linalg.norm(white)
+        white, Q = white / size, Q * size**2
+        return self._unscaled(white @ _kalman(self.A, self.B @ white, Q, np.eye(len(R))))
+
+    def placed_gain(self, poles: ComplexArray) -> Array:
+        """Return a gain that gives these poles, with or without the hidden ones, and check it."""
+        poles = self._movable_of(poles / self.omega)
+        with np.errstate(all="ignore"):
+            K = Placement.of(self.A, self.B, self.seen).with_poles(poles).K
+            found = np.linalg.eigvals(self.seen.T @ (self.A + self.B @ K) @ self.seen)
+        # Repeated poles scatter in rounding, while their polynomial stays put.
+        points = (0.1 + 1j) * np.abs(poles)[:, None]
+        if np.abs(np.prod((points - found) / (points - poles), axis=1) - 1).max() > PLACED:
+            raise InfeasibleError(
+                f"rounding moves the observer's poles to {show(found * self.omega)}; ask for "
+                "poles nearer the plant's, measure more outputs, or leave poles out"
+            )
+        return self._unscaled(K)
+
+    def _movable_of(self, poles: ComplexArray) -> ComplexArray:
+        if len(poles) == len(self.A):
+            poles = without(poles, self.hidden_poles)
+            if len(poles) > self.order:
+                raise InfeasibleError(
+                    f"the plant's poles at {show(self.hidden_poles * self.omega)} are "
+                    f"unobservable and stay where they are; give only the other {self.order}"
+                )
+        if len(poles) != self.order or not self.order:
+            raise ValueError(
+                f"poles must be one for each of the {self.order} observable states, "
+                f"received {len(poles)}"
+            )
+        return poles
+
+    def _unscaled(self, K: Array) -> Array:
+        """Return L, for which ``A - L C`` is similar to the transpose of the dual's ``A + B K``."""
+        return (0.0 - self.sensor_units[:, None] * K / self.state_units).T
+
+
+def _kalman(A: Array, B: Array, Q: Array, R: Array) -> Array:
+    """Return K for the dual's ``A + B K``."""
+    with suppress(ValueError):  # Which includes LinAlgError.
+        L, _, poles = ct.lqe(A.T, np.eye(len(A)), B.T, (Q + Q.T) / 2, R, method="scipy")
+        if poles.real.max() < 0:
+            return -L.T
+    raise InfeasibleError(
+        "the Kalman filter's Riccati equation has no stable solution in floating point; measure "
+        "more outputs, bring the two kinds of noise nearer each other, or give poles"
+    )

@@ -1,0 +1,171 @@
+"""From a state-feedback design to one that measures only outputs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.checks import as_array
+from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
+from psas_control.base.report import show
+from psas_control.cycles.cycle import LimitCycle, cycle_near
+from psas_control.cycles.search.find import find_limit_cycle
+from psas_control.designs.design import Design, design_from
+from psas_control.designs.misses import misses
+from psas_control.model.closed_loop import closed_loop
+from psas_control.model.controllers.observer import Measured, ObserverController, as_measured
+from psas_control.model.plant import Plant
+from psas_control.model.systems.system import SwitchingSystem
+from psas_control.synthesis.gains.poles import as_complex, paired
+from psas_control.synthesis.observer.observer_gain import Dual
+
+SAME_CYCLE, SYMMETRIC = 1e-7, 1e-10
+
+
+def output_feedback(
+    design: Design,
+    *,
+    measured: Measured = None,
+    poles: ArrayLike | None = None,
+    process_noise: ArrayLike | None = None,
+    sensor_noise: ArrayLike | None = None,
+) -> Design:
+    """Put an observer in front of a design's gains, so that only outputs need be measured.
+
+    The gains and the switching rule act on the estimate. On the nominal plant its error decays
+    whatever the mode, so the loop keeps its cycle. Give `poles`, or both kinds of noise, or
+    nothing: the default is a Kalman filter for strong noise at the plant's inputs, which keeps
+    much of the state feedback's tolerance of model error.
+
+    Parameters
+    ----------
+    design : Design
+    measured : list of int or str, optional
+        Which of the plant's outputs are measured; all by default.
+    poles : array_like, optional
+        The observer's poles, one for each state. They may repeat.
+    process_noise : array_like, optional
+        For ``ct.lqe``: the intensity of white noise on the plant's inputs, as one variance, one
+        for each input, or a covariance matrix. Noise sized like the states acts on the states,
+        unless there are as many inputs.
+    sensor_noise : array_like, optional
+        Likewise on the measurements. Samples with standard deviation σ have intensity ``σ² dt``.
+
+    Returns
+    -------
+    Design
+        Its controller is an `ObserverController` from y to u, and its system has the plant's
+        states followed by their estimates.
+
+    Raises
+    ------
+    InfeasibleError
+        If the measurements hide a pole that does not decay, or the poles cannot be placed.
+    """
+    plant = _plant_of(design)
+    rows = as_measured(measured, plant)
+    dual = Dual.of(plant, rows, 2 * np.pi / design.period)
+    gains: Iterable[Array]
+    if process_noise is None and sensor_noise is None:
+        gains = (
+            dual.default_gains(plant.B) if poles is None else [dual.placed_gain(_as_poles(poles))]
+        )
+    elif poles is not None or process_noise is None or sensor_noise is None:
+        raise TypeError("give either poles=, or both process_noise= and sensor_noise=")
+    else:
+        noise = _on_states(process_noise, plant), _on_sensors(sensor_noise, len(rows))
+        gains = [dual.kalman_gain(*noise)]
+    for L in gains:
+        if observed := _with_observer(design, L, rows):
+            if missed := misses(observed):
+                warn(f"with this observer {'; '.join(missed)}; sample faster, or try another")
+            return observed
+    raise InfeasibleError(
+        "no reliable observer was found: its gain is so large, or a pole so slow, that rounding "
+        "spoils the loop's cycle; measure more outputs, or choose poles nearer the plant's"
+    )
+
+
+def _plant_of(design: Design) -> Plant:
+    if not isinstance(design, Design):
+        raise TypeError(
+            f"design must be a Design, received {type(design).__name__}; get one from synthesize "
+            "or realize, or build an ObserverController from your own gains"
+        )
+    if len(design._plants) > 1:
+        raise ValueError("an observer needs one plant for all modes; this design has one for each")
+    return design._plants[0]
+
+
+def _with_observer(design: Design, L: Array, rows: list[int]) -> Design | None:
+    """Return the design with this observer, if the loop is found to keep its cycle."""
+    plant = design._plants[0]
+    if np.linalg.eigvals(plant.A - L @ plant.C[rows]).real.max() >= 0:
+        return None
+    feedback = getattr(design.controller, "state_feedback", design.controller)
+    controller = ObserverController(plant, feedback, L, measured=rows)
+    try:
+        cycle = design.cycle
+    except NoLimitCycleError:  # Gains for a long hold may have no cycle without it.
+        return design_from(plant, controller, design.specification)
+    found = _same_cycle(cycle, closed_loop(plant, controller))
+    return None if found is None else design_from(plant, controller, design.specification, found)
+
+
+def _same_cycle(cycle: LimitCycle, system: SwitchingSystem) -> LimitCycle | None:
+    """Solve for the cycle on which the estimate equals the state, and compare the two."""
+    states = np.tile(cycle.switch_states[:, : system.nstates // 2], 2)
+    if cycle.sliding.any():
+        found: LimitCycle | None = find_limit_cycle(system, states[0])
+    else:
+        found = cycle_near(system, cycle.mode_sequence, states, cycle.dwell_times)
+    if found is None or abs(found.period / cycle.period - 1) > SAME_CYCLE:
+        return None
+    return found
+
+
+def _as_poles(poles: ArrayLike) -> ComplexArray:
+    given = as_complex(poles).ravel()
+    if (given.real >= 0).any():
+        raise ValueError(
+            f"the observer's poles must be stable, received {show(given[given.real >= 0])}; give "
+            "continuous-time poles with negative real parts, also for a sampled loop"
+        )
+    return np.array(paired(given), dtype=np.complex128)
+
+
+def _on_states(noise: ArrayLike, plant: Plant) -> Array:
+    covariance = _as_covariance(noise, "process_noise", plant.ninputs, plant.nstates)
+    return plant.B @ covariance @ plant.B.T if len(covariance) == plant.ninputs else covariance
+
+
+def _on_sensors(noise: ArrayLike, size: int) -> Array:
+    covariance = _as_covariance(noise, "sensor_noise", size)
+    if np.linalg.eigvalsh(_correlation(covariance))[0] <= SYMMETRIC:
+        raise ValueError("sensor_noise must be positive definite; give every sensor some noise")
+    return covariance
+
+
+def _as_covariance(noise: ArrayLike, name: str, *sizes: int) -> Array:
+    given = as_array(noise, name)
+    matrix = np.squeeze(given)
+    if matrix.ndim < 2:
+        matrix = np.diag(np.full(sizes[0], matrix) if matrix.ndim == 0 else matrix)
+    if matrix.shape not in [(size, size) for size in sizes]:
+        raise ValueError(
+            f"{name} must be one number, or a vector or a square matrix of size "
+            f"{' or '.join(map(str, sizes))}; received shape {given.shape}"
+        )
+    shares = _correlation(matrix)
+    if np.abs(shares - shares.T).max() > SYMMETRIC or np.linalg.eigvalsh(shares)[0] < -SYMMETRIC:
+        raise ValueError(f"{name} is a covariance; give a symmetric, positive semidefinite one")
+    return matrix
+
+
+def _correlation(covariance: Array) -> Array:
+    spreads = np.sqrt(np.abs(np.diag(covariance)))
+    spreads[spreads == 0] = 1
+    return covariance / np.outer(spreads, spreads)

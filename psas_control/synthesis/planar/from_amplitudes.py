@@ -1,0 +1,209 @@
+"""The paper's design from a rate and two amplitudes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import minimize_scalar
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_matrix, as_period, as_vector
+from psas_control.base.errors import InfeasibleError
+from psas_control.designs.specification import as_duty
+from psas_control.model.systems.partition import Surface, as_partition
+from psas_control.model.systems.system import SwitchingSystem
+from psas_control.synthesis.planar.arc import (
+    REPRODUCED,
+    ArcFamily,
+    arc_families,
+    line_through,
+    oscillator_from,
+)
+
+DEFAULT_SURFACE = ([1, 0], 0)
+CHORD_CLEARANCE = 0.7  # By default, the ratio between half the chord and the nearest amplitude.
+# Crowded towards both ends of an arc, where fast poles act and where an extremum may hide.
+SHARES = (1 - np.cos(np.linspace(0, np.pi, 131)[1:-1])) ** 2 / 4
+
+
+def design_from_amplitudes(
+    amplitudes: ArrayLike,
+    *,
+    period: float | None = None,
+    omega: float | None = None,
+    frequency: float | None = None,
+    kinds: str | Sequence[str] = ("max", "max"),
+    duty: float = 0.5,
+    surface: Any = None,
+    switch_states: ArrayLike | None = None,
+    poles: Any = None,
+) -> SwitchingSystem:
+    """Build a planar two-mode system whose limit cycle has a given rate and amplitudes.
+
+    An amplitude is the paper's Definition 4: the distance of the state from the midpoint of the
+    two switch states. Each is met as the true extremum of its arc, and the cycle is globally
+    stable by construction.
+
+    Parameters
+    ----------
+    amplitudes : array_like
+        One for each mode, or one for both.
+    period, omega, frequency : float
+        Exactly one: the period, the angular frequency (rad/s) or the frequency (Hz).
+    kinds : pair of "max" or "min", optional
+        Whether each amplitude is its arc's greatest or least. Half the distance between the
+        switch states must be below a greatest amplitude and above a least one.
+    duty : float, optional
+        The share of the period spent in mode 0.
+    surface : (normal, offset), optional
+        By default the line through the switch states, with the cycle turning clockwise; without
+        those, the line ``x[0] = 0``.
+    switch_states : array_like, (2, 2), optional
+        Where each arc starts. By default they suit the amplitudes, and lie either side of the
+        surface's nearest point to the origin.
+    poles : array_like, optional
+        As in `design_from_points`.
+
+    Returns
+    -------
+    SwitchingSystem
+
+    Raises
+    ------
+    InfeasibleError
+        If the amplitudes contradict the switch states or each other.
+    """
+    amplitudes, is_max = as_vector(amplitudes, "amplitudes", 2, fill=True), _as_kinds(kinds)
+    if (amplitudes <= 0).any():
+        raise ValueError(f"amplitudes must be positive, received {amplitudes.tolist()}")
+    duty = as_duty(duty)
+    dwells = as_period(period, omega, frequency) * np.array([duty, 1 - duty])
+    families = arc_families(poles, dwells)
+    if switch_states is None:
+        line = _as_line(DEFAULT_SURFACE if surface is None else surface)
+        starts = _starts_on(line, _default_half_chord(amplitudes, is_max))
+    else:
+        starts = as_matrix(switch_states, "switch_states", 2, 2)
+        line = _line_for(starts, surface)
+    half_chord = (starts[1] - starts[0]) / 2
+    radius = float(np.hypot(*half_chord))
+    _check_reach(amplitudes, is_max, radius)
+    across = line.normal / np.hypot(*line.normal) * radius
+    shapes = [
+        side * np.column_stack([half_chord, -across]) @ _unit_arc(family, size / radius, kind)
+        for family, size, kind, side in zip(families, amplitudes, is_max, (1, -1), strict=True)
+    ]
+    system, cycle = oscillator_from(families, shapes, starts, line)
+    reached = np.where(is_max, cycle.amplitudes.max, cycle.amplitudes.min)
+    if not np.allclose(reached, amplitudes, rtol=REPRODUCED, atol=0):
+        raise InfeasibleError(
+            f"with these poles the amplitudes come out as {reached.tolist()}; use poles nearer "
+            "to the inverse of the dwell times"
+        )
+    return system
+
+
+def _as_kinds(kinds: str | Sequence[str]) -> list[bool]:
+    given = [kinds] * 2 if isinstance(kinds, str) or not np.iterable(kinds) else list(kinds)
+    if len(given) != 2 or not all(kind in ("max", "min") for kind in given):
+        raise ValueError(f'kinds must be "max" or "min" for each mode, received {kinds!r:.60}')
+    return [kind == "max" for kind in given]
+
+
+def _as_line(surface: Any) -> Surface:
+    return Surface(*as_partition(surface, None, 0, 2, 2).surface or ())
+
+
+def _default_half_chord(amplitudes: Array, is_max: list[bool]) -> float:
+    if all(is_max):
+        return float(amplitudes.min() * CHORD_CLEARANCE)
+    if not any(is_max):
+        return float(amplitudes.max() / CHORD_CLEARANCE)
+    least, greatest = amplitudes[np.argsort(is_max)]
+    if least >= greatest:
+        raise InfeasibleError(
+            f"the least amplitude of one arc ({least:g}) must be below the greatest of the other "
+            f"({greatest:g}), because the arcs share their ends; swap the kinds or the amplitudes"
+        )
+    return float(np.sqrt(least) * np.sqrt(greatest))
+
+
+def _starts_on(line: Surface, radius: float) -> Array:
+    size = np.hypot(*line.normal)
+    across = line.normal / size
+    return across * line.offset / size + radius * np.outer([-1, 1], [-across[1], across[0]])
+
+
+def _line_for(starts: Array, surface: Any) -> Surface:
+    through = line_through(starts)
+    if surface is None:
+        return through
+    line = _as_line(surface)
+    misses = np.abs(starts @ line.normal - line.offset) / np.hypot(*line.normal)
+    if misses.max() > 1e-9 * np.abs(starts).max():
+        raise ValueError(
+            f"switch_states[{misses.argmax()}] lies {misses.max():.3g} off the surface; move it "
+            "there, or leave surface out to use the line through the switch states"
+        )
+    return line
+
+
+def _check_reach(amplitudes: Array, is_max: list[bool], radius: float) -> None:
+    """Every arc begins and ends at half the chord from the centre."""
+    for amplitude, is_greatest in zip(amplitudes, is_max, strict=True):
+        if (amplitude <= radius) if is_greatest else (amplitude >= radius):
+            side, ask, move = ("below", "more", "closer")
+            if not is_greatest:
+                side, ask, move = ("above", "less", "apart")
+            raise InfeasibleError(
+                f"amplitude {amplitude:g} is {'equal to' if amplitude == radius else side} half "
+                f"the distance between the switch states ({radius:g}); ask for {ask}, or move "
+                f"them {move}"
+            )
+
+
+def _unit_arc(family: ArcFamily, amplitude: float, is_max: bool) -> Array:
+    """Return the shape of an arc from (-1, 0) to (1, 0) whose distance from 0 has this extremum."""
+    end = family.basis([1.0])[:, 0]
+    hump = np.array([-end[1], end[0]])  # Zero at both ends, and positive between them.
+    along = _centred_progress(family, end, hump)
+
+    def room(shares: Array) -> Array:
+        """The squared height at which the arc would be at the amplitude, at each share."""
+        basis = family.basis(shares)
+        return (amplitude**2 - (along @ basis - 1) ** 2) / (hump @ basis) ** 2
+
+    squared = _least(room) if is_max else -_least(lambda shares: -room(shares))
+    return np.array([along, np.sqrt(squared) * hump])
+
+
+def _centred_progress(family: ArcFamily, end: Array, hump: Array) -> Array:
+    """Return weights that run from 0 to 2 without turning back, and near 1 at the hump's top."""
+    straight = 2 * end / (end @ end)
+    top = _argmin(lambda shares: -hump @ family.basis(shares))
+    at_top, rates = family.basis([top])[:, 0], family.basis_rates([0.0, 1.0])
+    # A rate has at most one zero on the arc, so its signs at the ends decide.
+    least, most = -(straight @ rates) / (hump @ rates)
+    return straight + hump * np.clip((1 - straight @ at_top) / (hump @ at_top), least, most)
+
+
+def _least(function: Callable[[Array], Array]) -> float:
+    return float(function(np.array([_argmin(function)]))[0])
+
+
+def _argmin(function: Callable[[Array], Array]) -> float:
+    """Refine every dip on a grid, since two can be nearly level and one can be very narrow."""
+    values, edges = np.pad(function(SHARES), 1, constant_values=np.inf), np.r_[0, SHARES, 1]
+    dips = np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:]))
+    found = [
+        minimize_scalar(
+            lambda share: function(np.array([share]))[0],
+            bounds=(edges[dip], edges[dip + 2]),
+            options={"xatol": 1e-13},
+        )
+        for dip in dips
+    ]
+    return float(min(found, key=lambda each: each.fun).x)

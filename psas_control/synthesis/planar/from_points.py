@@ -1,0 +1,94 @@
+"""The paper's design: a planar oscillator through four timed points."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import EPS, Array
+from psas_control.base.checks import as_matrix, as_vector
+from psas_control.base.errors import InfeasibleError
+from psas_control.model.systems.partition import Surface
+from psas_control.model.systems.system import SwitchingSystem
+from psas_control.synthesis.planar.arc import arc_families, line_through, oscillator_from
+
+
+def design_from_points(
+    switch_states: ArrayLike,
+    dwell_times: ArrayLike,
+    points: ArrayLike,
+    point_times: ArrayLike,
+    *,
+    poles: Any = None,
+) -> SwitchingSystem:
+    """Build the planar two-mode system whose limit cycle passes through four timed points.
+
+    Arc i starts at ``switch_states[i]``, passes ``points[i]`` after ``point_times[i]`` and
+    reaches the other switch state after ``dwell_times[i]``. That fixes each mode but for its
+    poles. The cycle is globally stable by construction.
+
+    Parameters
+    ----------
+    switch_states : array_like, (2, 2)
+        Where each arc starts. The surface is the line through them.
+    dwell_times : array_like, (2,)
+    points : array_like, (2, 2)
+        One on either side of that line.
+    point_times : array_like, (2,)
+        Counted from the start of each arc.
+    poles : array_like, optional
+        A stable pair for each mode, or one for both: real, repeated or complex. By default
+        they are real, and scale with the dwell times.
+
+    Returns
+    -------
+    SwitchingSystem
+
+    Raises
+    ------
+    InfeasibleError
+        If the points do not enclose the line, or the poles do not fit the dwell times.
+    """
+    starts = as_matrix(switch_states, "switch_states", 2, 2)
+    points = as_matrix(points, "points", 2, 2)
+    dwells, times = (
+        as_vector(dwell_times, "dwell_times", 2),
+        as_vector(point_times, "point_times", 2),
+    )
+    if (dwells <= 0).any():
+        raise ValueError(f"dwell_times must be positive, received {dwells.tolist()}")
+    if (times <= 0).any() or (times >= dwells).any():
+        raise ValueError(
+            f"point_times count from the start of each arc, so they must lie strictly between 0 "
+            f"and the dwell times {dwells.tolist()}; received {times.tolist()}"
+        )
+    surface = _surface_between(points, starts)
+    families = arc_families(poles, dwells)
+    shapes = [
+        np.linalg.solve(family.basis([share, 1.0]).T, [point - start, end - start]).T
+        for family, share, point, start, end in zip(
+            families, times / dwells, points, starts, starts[::-1], strict=True
+        )
+    ]
+    return oscillator_from(families, shapes, starts, surface)[0]
+
+
+def _surface_between(points: Array, starts: Array) -> Surface:
+    """Return the line through the switch states, with the first point in mode 0."""
+    normal, offset = line_through(starts)
+    heights = points @ normal - offset
+    rounding = 16 * EPS * (np.abs(np.vstack([points, starts])) @ np.abs(normal)).max()
+    if np.abs(heights).min() <= rounding:
+        raise InfeasibleError(
+            f"points[{np.abs(heights).argmin()}] lies on the line through the switch states, so "
+            "its arc would have no height; move it off that line"
+        )
+    side = np.sign(heights[1])
+    if np.sign(heights[0]) == side:
+        raise InfeasibleError(
+            "both points lie on the same side of the line through the switch states, but each "
+            "arc needs a side of its own; move one across"
+        )
+    return Surface(side * normal + 0.0, side * offset + 0.0)
