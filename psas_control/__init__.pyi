@@ -9,7 +9,7 @@ from .cycles.cycle import LimitCycle as LimitCycle
 from .cycles.search.basins import Basins as Basins
 from .cycles.search.basins import find_basins as find_basins
 from .cycles.search.find import find_limit_cycle as find_limit_cycle
-from .cycles.search.find_all import find_limit_cycles as find_limit_cycles
+from .cycles.search.find import find_limit_cycles as find_limit_cycles
 from .designs.design import Design as Design
 from .files.c.export import export_c as export_c
 from .files.recordings.read import read_recording as read_recording
@@ -38,6 +38,10 @@ from .networks.patterns.pattern import Pattern as Pattern
 from .networks.patterns.pattern import design_pattern as design_pattern
 from .networks.phases import NetworkPhases as NetworkPhases
 from .networks.phases import network_phases as network_phases
+from .perturbation.margins import CycleMargins as CycleMargins
+from .perturbation.margins import cycle_margins as cycle_margins
+from .perturbation.robustness import Robustness as Robustness
+from .perturbation.robustness import robustness as robustness
 from .phase.asymptotic_phase import asymptotic_phase as asymptotic_phase
 from .phase.entrainment import Entrainment as Entrainment
 from .phase.entrainment import entrainment as entrainment
@@ -67,10 +71,6 @@ from .plotting.studies.tradeoff_plot import effort_tradeoff_plot as effort_trade
 from .proof.certificate import Certificate as Certificate
 from .proof.certificate import Condition as Condition
 from .proof.certify import certify as certify
-from .robustness.margins import CycleMargins as CycleMargins
-from .robustness.margins import cycle_margins as cycle_margins
-from .robustness.perturbed import Robustness as Robustness
-from .robustness.perturbed import robustness as robustness
 from .simulation.ensemble import EnsembleResponse as EnsembleResponse
 from .simulation.ensemble import ensemble_response as ensemble_response
 from .simulation.exact import switching_response as switching_response

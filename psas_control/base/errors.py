@@ -19,6 +19,19 @@ class InfeasibleError(PsasError):
     """No design meets the specification."""
 
 
+class IllConditionedError(InfeasibleError):
+    """Tells the search that another choice of poles may still work. Users never see this class."""
+
+    @classmethod
+    def showing(cls, symptom: str) -> IllConditionedError:
+        return cls(
+            f"no reliable design was found: {symptom}. The gains are too sensitive to rounding, "
+            "as when the input barely reaches a pole that has to move, or the period is far from "
+            "the plant's own time scales; reduce the model, add an input, or change the period, "
+            "the poles or dt"
+        )
+
+
 class NoLimitCycleError(PsasError):
     """The system or the data has no isolated periodic orbit to report."""
 

@@ -2,8 +2,10 @@
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import floyd_warshall
 
-from psas_control.base.arrays import Array
+from psas_control.base.arrays import Array, BoolArray
 
 
 def balancing(matrix: Array) -> Array:
@@ -62,14 +64,29 @@ def _halves(values: Array) -> tuple[Array, Array]:
     return high, values - high
 
 
-def reachable(matrix: Array) -> Array:
+def reachable(matrix: Array) -> BoolArray:
     """Mark the entries that a function of the matrix can have, so that exact zeros stay exact."""
-    pattern = (matrix != 0) + np.eye(len(matrix))
-    for _ in range(len(matrix).bit_length()):
-        pattern = np.sign(pattern @ pattern)
-    return pattern
+    links = matrix != 0
+    return links if links.all() else np.isfinite(floyd_warshall(csr_array(links)))
 
 
 def homogeneous(rows: Array) -> Array:
-    """Return the square matrix that moves ``[x, 1]`` under the field ``[A, b]``."""
-    return np.vstack([rows, np.zeros(rows.shape[1])])
+    """Return the square matrix that moves ``[x, 1]`` under the field ``[A, b]``, or a stack."""
+    square = np.zeros((*rows.shape[:-2], rows.shape[-1], rows.shape[-1]))
+    square[..., : rows.shape[-2], :] = rows
+    return square
+
+
+def affine_map(rows: Array) -> Array:
+    """Return the square matrix that takes ``[x, 1]`` to ``[rows @ [x, 1], 1]``, or a stack."""
+    square = homogeneous(rows)
+    square[..., -1, -1] = 1
+    return square
+
+
+def iterates(matrix: Array, start: Array, count: int) -> Array:
+    """Return ``matrix**k @ start`` for k below `count`, (state, k), by repeated squaring."""
+    states = start[:, None]
+    while (known := states.shape[1]) < count:
+        states, matrix = np.hstack([states, matrix @ states[:, : count - known]]), matrix @ matrix
+    return states

@@ -1,15 +1,14 @@
-"""One description of a result, shown as text by `print` and as a table in a notebook."""
-
-from __future__ import annotations
+"""How a result shows itself: as text by `print`, as a table in a notebook, and as a plot."""
 
 import html
+import importlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-DIGITS = 6
+DIGITS = 6  # Significant ones.
 
 
 def show(value: Any) -> str:
@@ -76,3 +75,8 @@ class Report:
 
     def _repr_markdown_(self) -> None:
         """python-control would send the HTML a second time, as Markdown."""
+
+
+def draw(plot: str, *args: Any, **kwargs: Any) -> Any:
+    """Call a public plot function. This is the one late import of a layer above."""
+    return getattr(importlib.import_module("psas_control"), plot)(*args, **kwargs)

@@ -85,9 +85,10 @@ def _response(result: Any, times: Any, start: Any, digital: dict[str, Any]) -> S
         return psas.sampled_response(result.plant, result.controller, times, start, **digital)
     if digital:
         raise click.UsageError(f"{_flag(digital)} belongs to a digital loop; give --dt as well")
+    from psas_control.designs.design import loop_of
     from psas_control.model.closed_loop import loop_start
 
-    start = loop_start(start, result._plants[0], result.controller)
+    start = loop_start(start, loop_of(result).plants[0], result.controller)
     return psas.switching_response(result.system, times, 0, start)
 
 

@@ -4,10 +4,11 @@ import math
 from dataclasses import asdict
 from typing import Any
 
-from psas_control.base.errors import NoLimitCycleError
+import numpy as np
+
 from psas_control.base.report import Section
-from psas_control.cycles.search.find_all import find_limit_cycles
-from psas_control.designs.design import Design
+from psas_control.cycles.search.find import find_limit_cycles
+from psas_control.designs.design import Design, loop_of
 from psas_control.files.json_file import Record, json_text
 from psas_control.files.saved.saving import encode
 from psas_control.identification.fit import Fit
@@ -15,15 +16,15 @@ from psas_control.model.systems.system import SwitchingSystem
 from psas_control.proof.certificate import Certificate
 from psas_control.proof.certify import certify
 
-FIGURES = ("period", "amplitude", "offset", "duty", "peak_input", "harmonic_distortion")
+METRICS = ("period", "amplitude", "offset", "duty", "peak_input", "harmonic_distortion")
 
 
 def summary_text(result: Any) -> str:
     if isinstance(result, SwitchingSystem):
         return "\n\n".join(map(str, [result, *find_limit_cycles(result), certify(result)]))
-    if isinstance(result, Design) and len(result._plants) == 1:
+    if isinstance(result, Design) and len(loop_of(result).plants) == 1:
         # Gains mean nothing without their states, which for a transfer function are ours.
-        rows = [(key, getattr(result._plants[0], key)) for key in "ABCD"]
+        rows = [(key, getattr(loop_of(result).plants[0], key)) for key in "ABCD"]
         plant = Section(rows, caption="Plant: x' = A x + B u, y = C x + D u")
         return f"{result}\n\n{plant.text()}"
     return f"{result}\n\n{result.system}" if isinstance(result, Fit) else str(result)
@@ -42,17 +43,15 @@ def summary_json(result: Any) -> str:
 
 
 def _design(design: Design, saved: Record) -> Record:
-    try:
-        multipliers = [abs(each) for each in design.cycle.multipliers.tolist()]
-    except NoLimitCycleError:  # Gains for a long hold may have no cycle without it.
-        multipliers = []
+    loop = loop_of(design)
+    multipliers = np.abs(loop.cycle.multipliers).tolist() if loop.cycle else []
     verdict = _verdict(design.certificate)
-    if design._dt is not None:  # The figures are the sampled loop's, which no proof covers.
+    if loop.dt is not None:  # The figures are the sampled loop's, which no proof covers.
         reason = f"undecided for the sampled loop; without sampling, {verdict['reason']}"
         verdict = {"globally_stable": None, "reason": reason}
     gains = saved["controller"].get("state_feedback", saved["controller"])
     return (
-        {name: _finite(getattr(design, name)) for name in FIGURES}
+        {name: _finite(getattr(design, name)) for name in METRICS}
         | {"largest_multiplier": max(multipliers, default=None)}
         | verdict
         | {key: value for key, value in gains.items() if key not in ("name", "inputs", "outputs")}

@@ -1,21 +1,16 @@
 """The amplitudes of the paper's Definition 4."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
-from psas_control.base.checks import frozen
+from psas_control.base.checks import as_vector, frozen
 from psas_control.base.report import Report, Section
-from psas_control.cycles.extremes import arc_extremes
-from psas_control.engine.history import Samples
-
-if TYPE_CHECKING:
-    from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.orbit import Orbit
+from psas_control.engine.tables import Samples
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,25 +33,26 @@ class Amplitudes(Report):
     max: Array
     min_times: Array
     max_times: Array
-    _cycle: LimitCycle = field()
+    _orbit: Orbit
+    _arc_names: list[Any]
 
     def __call__(self, t: ArrayLike) -> Array:
-        return np.linalg.norm(self._cycle.states(t) - self.center[:, None], axis=0)
+        return np.linalg.norm(self._orbit.at(as_vector(t, "t")).states - self.center, axis=1)
 
     def _describe(self) -> tuple[str, list[Section]]:
         columns = self.min, self.min_times, self.max, self.max_times
-        rows = list(zip(self._cycle._arc_names, *columns, strict=True))
+        rows = list(zip(self._arc_names, *columns, strict=True))
         header = ("mode", "min", "time into arc", "max", "time into arc")
         title = "Amplitudes: the state's distance from the center (for outputs, see output_range)"
         return title, [Section([("center", self.center)]), Section(rows, header)]
 
 
-def amplitudes_of(cycle: LimitCycle) -> Amplitudes:
-    center = cycle.switch_states.mean(axis=0)
+def amplitudes_of(orbit: Orbit, arc_names: list[Any]) -> Amplitudes:
+    center = orbit.starts.mean(axis=0)
 
     def distance(samples: Samples) -> Array:
         return np.linalg.norm(samples.states - center, axis=1)[None]
 
-    extremes = [arc_extremes(cycle._orbit, arc, distance) for arc in range(len(cycle.dwell_times))]
+    extremes = [orbit.extremes(arc, distance) for arc in range(len(orbit.dwells))]
     values, ages = frozen(np.array(extremes)[:, :, 0].transpose(1, 2, 0))
-    return Amplitudes(frozen(center), values[0], values[1], ages[0], ages[1], cycle)
+    return Amplitudes(frozen(center), values[0], values[1], ages[0], ages[1], orbit, arc_names)

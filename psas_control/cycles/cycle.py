@@ -1,7 +1,5 @@
 """A limit cycle, as users see it."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,13 +11,15 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array, BoolArray, ComplexArray
 from psas_control.base.checks import as_vector, frozen
-from psas_control.base.report import Report, Section
+from psas_control.base.report import Report, Section, draw
 from psas_control.cycles import floquet
 from psas_control.cycles.amplitudes import Amplitudes, amplitudes_of
-from psas_control.cycles.extremes import arc_extremes
-from psas_control.cycles.orbit import Orbit, chain_of_modes, confirmed
-from psas_control.engine.history import Samples
+from psas_control.cycles.orbit import Orbit, chain_of_modes
+from psas_control.cycles.shooting import confirmed
+from psas_control.cycles.solver import Failure
 from psas_control.engine.readout import Signals, read_out
+from psas_control.engine.tables import Samples
+from psas_control.model.systems.piecewise import layout_of
 from psas_control.model.systems.system import SwitchingSystem
 
 MOST_OUTPUTS_SHOWN = 12
@@ -74,7 +74,7 @@ class LimitCycle(Report):
     @property
     def switch_times(self) -> Array:
         """When each arc starts."""
-        return np.append(0, self._orbit.dwells[:-1].cumsum())
+        return self._orbit.switch_times
 
     @property
     def switch_states(self) -> Array:
@@ -94,7 +94,7 @@ class LimitCycle(Report):
     @cached_property
     def amplitudes(self) -> Amplitudes:
         """The state's amplitudes by the paper's Definition 4. For an output, see `output_range`."""
-        return amplitudes_of(self)
+        return amplitudes_of(self._orbit, self._arc_names)
 
     @property
     def output_range(self) -> Array:
@@ -120,13 +120,11 @@ class LimitCycle(Report):
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw the phase portrait around the cycle; see `phase_portrait_plot`."""
-        from psas_control.plotting.portraits.portrait_plot import phase_portrait_plot
-
-        return phase_portrait_plot(self, **kwargs)
+        return draw("phase_portrait_plot", self, **kwargs)
 
     @property
     def _nmodes(self) -> list[int]:
-        return [part.nmodes for part in self.system._catalogue.layout.parts]
+        return [part.nmodes for part in layout_of(self.system).parts]
 
     @property
     def _arc_names(self) -> list[Any]:
@@ -136,24 +134,16 @@ class LimitCycle(Report):
         ]
 
     def _signals(self, t: ArrayLike) -> Signals:
-        phases, starts = as_vector(t, "t") % self.period, self.switch_times
-        order = np.argsort(phases)
-        groups = np.split(order, np.searchsorted(phases[order], starts[1:]))
-        states = np.empty((len(phases), self.system.nstates))
-        slots = np.empty((len(self._nmodes), len(phases)), dtype=np.int64)
-        for arc, at in enumerate(groups):
-            if len(at):
-                states[at], slots[:, at] = self._orbit.sample(arc, phases[at] - starts[arc])
-        return read_out(self.system._catalogue, Samples(states, slots))
+        return read_out(self._orbit.catalogue, self._orbit.at(as_vector(t, "t")))
 
     @cached_property
     def _ranges(self) -> Array:
         def signals(samples: Samples) -> Array:
-            read = read_out(self.system._catalogue, samples)
+            read = read_out(self._orbit.catalogue, samples)
             return np.vstack([read.outputs, read.controls])
 
         arcs = np.flatnonzero(self.dwell_times).tolist()
-        values = np.array([arc_extremes(self._orbit, arc, signals).values for arc in arcs])
+        values = np.array([self._orbit.extremes(arc, signals)[0] for arc in arcs])
         return frozen(np.column_stack([values[..., 0].min(axis=0), values[..., 1].max(axis=0)]))
 
     def _describe(self) -> tuple[str, list[Section]]:
@@ -176,11 +166,22 @@ class LimitCycle(Report):
 
 def cycle_near(
     system: SwitchingSystem, modes: ArrayLike, switch_states: ArrayLike, dwell_times: ArrayLike
-) -> LimitCycle | None:
-    """Return the crossing cycle near a guess, solved and checked; None if there is none."""
+) -> LimitCycle | Failure:
+    """Return the crossing cycle near a guess, solved and checked; or why there is none."""
     return isolated_cycle(chain_of_modes(system, modes, switch_states, dwell_times))
 
 
-def isolated_cycle(guess: Orbit) -> LimitCycle | None:
-    orbit = confirmed(guess)
-    return LimitCycle(orbit) if orbit is not None and floquet.is_isolated(orbit) else None
+def isolated_cycle(guess: Orbit) -> LimitCycle | Failure:
+    if isinstance(orbit := confirmed(guess), Failure):
+        return orbit
+    return LimitCycle(orbit) if floquet.is_isolated(orbit) else Failure.NOT_ISOLATED
+
+
+def orbit_of(cycle: LimitCycle) -> Orbit:
+    """Return a cycle's arcs, scales and regimes, which are no part of the public interface."""
+    return cycle._orbit
+
+
+def largest_multiplier(cycle: LimitCycle) -> float:
+    """Return the size of the largest Floquet multiplier. With one state there is none, so 0."""
+    return float(np.abs(cycle.multipliers).max(initial=0))

@@ -1,7 +1,8 @@
-"""A periodic orbit as a closed chain of arcs: Newton's method, and the check of its result."""
+"""A periodic orbit as a closed chain of arcs: what the layers above ask of a cycle."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,15 +11,13 @@ import numpy as np
 
 from psas_control.base.arrays import EPS, Array, IntArray
 from psas_control.base.linalg import balancing, homogeneous, reachable, rescaled, spectral_radius
+from psas_control.base.peaks import highest
+from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.cell import Cell
-from psas_control.engine.history import Ending, History, Samples, single_arc
-from psas_control.engine.run import run
-from psas_control.engine.switching.regimes import snapped
-from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.engine.history import History, single_arc
+from psas_control.engine.tables import Samples
+from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of, layout_of
 
-MOST_ITERATIONS, MOST_STEPS = 40, 1e7
-CLOSED = 1e-9  # The largest gap between arcs, relative to the orbit, that Newton may leave.
-EDGE = 1e-6  # The share of an arc, at either end, in which a check run may switch.
 INSTANT = 1e-9  # An arc this short, as a share of the period, joins simultaneous switches.
 
 
@@ -51,9 +50,17 @@ class Orbit:
     def period(self) -> float:
         return float(self.dwells.sum())
 
+    @property
+    def catalogue(self) -> Catalogue:
+        return catalogue_of(self.system)
+
+    @property
+    def switch_times(self) -> Array:
+        return np.append(0, self.dwells[:-1].cumsum())
+
     @cached_property
     def cells(self) -> list[Cell]:
-        return [self.system._catalogue.cell(codes) for codes in self.codes]
+        return [self.catalogue.cell(codes) for codes in self.codes]
 
     @cached_property
     def legs(self) -> list[Leg]:
@@ -66,7 +73,7 @@ class Orbit:
     @cached_property
     def _histories(self) -> list[History]:
         arcs = zip(self.codes, self.starts, self.dwells, strict=True)
-        return [single_arc(self.system._catalogue, *arc) for arc in arcs]
+        return [single_arc(self.catalogue, *arc) for arc in arcs]
 
     def sample(self, arc: int, ages: Array) -> Samples:
         """Return an arc at rising times since its start, both of its ends included."""
@@ -76,6 +83,42 @@ class Orbit:
         twin = self.mirror.codes.index(self.codes[arc])
         states = self.mirror.sample(twin, self.dwells[arc] - ages[::-1]).states[::-1]
         return Samples(states, samples.slots)
+
+    def by_arc(self, t: Array) -> Iterator[tuple[int, IntArray, Array]]:
+        """Yield each arc on which any of the times fall, their indices, and their rising ages."""
+        phases, starts = t % self.period, self.switch_times
+        order = np.argsort(phases)
+        for arc, at in enumerate(np.split(order, np.searchsorted(phases[order], starts[1:]))):
+            if len(at):
+                yield arc, at, phases[at] - starts[arc]
+
+    def at(self, t: Array) -> Samples:
+        """Return the orbit at any times."""
+        states = np.empty((len(t), self.system.nstates))
+        slots = np.empty((len(t), len(self.codes[0])), dtype=np.int64)
+        for arc, at, ages in self.by_arc(t):
+            states[at], slots[at] = self.sample(arc, ages)
+        return Samples(states, slots)
+
+    def resolving_ages(self, arc: int, least: int = 129) -> Array:
+        """Return times across an arc that resolve its ringing and its fastest transient."""
+        dwell = self.dwells[arc]
+        poles = np.linalg.eigvals(self.cells[arc].jacobian(self.starts[arc])) * dwell
+        grids = [np.linspace(0, 1, least)]
+        for pole in poles[np.abs(poles) > least / 16]:
+            span = min(1.0, 20 / max(-pole.real, 1e-3))
+            grids.append(np.linspace(0, span, int(min(8 * abs(pole) * span, 1e5))))
+        return dwell * np.unique(np.concatenate(grids))
+
+    def extremes(self, arc: int, signals: Callable[[Samples], Array]) -> Array:
+        """Return (value or age, signal, least or greatest) for signals along an arc."""
+
+        def signed(ages: Array) -> Array:
+            values = signals(self.sample(arc, ages))
+            return np.vstack([-values, values])
+
+        heights, ages = highest(signed, self.resolving_ages(arc))
+        return np.array([heights.reshape(2, -1).T * [-1, 1], ages.reshape(2, -1).T])
 
     @cached_property
     def extent(self) -> Array:
@@ -106,7 +149,7 @@ def state_units(cells: list[Cell]) -> Array:
     scales = balancing(matrix)
     units = scales[:-1] / scales[-1]
     # A state that others barely feel comes out huge, which a guard that sees it would not bear.
-    is_pushed = reachable(matrix)[:-1, -1] > 0
+    is_pushed = reachable(matrix)[:-1, -1]
     normals = np.abs(np.vstack([cell.guards[:, :-1] for cell in cells]))
     for normal in normals[(normals[:, is_pushed] > 0).any(axis=1)]:
         is_seen = ~is_pushed & (normal > 0)
@@ -138,78 +181,6 @@ def return_matrix(orbit: Orbit, scales: Array) -> Array:
     return product
 
 
-def solve_orbit(guess: Orbit) -> Orbit | None:
-    """Close the chain by multiple shooting. The result may still leave its regions."""
-    if not _is_within_reach(guess):
-        return None
-    scales, orbit, best, last_change = guess.scales, guess, None, np.inf
-    with np.errstate(all="ignore"):
-        for _ in range(MOST_ITERATIONS):
-            try:
-                moves, delays, gap = _newton_step(orbit, scales)
-            except np.linalg.LinAlgError:
-                break
-            change = max(np.abs(moves / scales).max(), np.abs(delays).max() / orbit.period)
-            if not change < 1e6:
-                break
-            if change <= 1e-3 and (gap <= CLOSED or gap <= min(neutral_band(orbit), 1e-6)):
-                best = orbit
-                if change <= 8 * EPS or change > last_change / 2:
-                    break
-            share = min(1.0, 0.3 * orbit.period / np.abs(delays).max())
-            starts, dwells = orbit.starts + share * moves, orbit.dwells + share * delays
-            orbit, last_change = replace(orbit, starts=starts, dwells=dwells), change
-            if not 1e-3 < orbit.period / guess.period < 1e3 or dwells.min() < -orbit.period / 4:
-                break
-    if best is None:
-        return None
-    entries = np.roll(best.exits, 1, axis=0)
-    on_faces = [snapped(z, scales, row) for z, row in zip(best.starts, entries, strict=True)]
-    return replace(best, starts=np.array(on_faces))
-
-
-def _is_within_reach(guess: Orbit) -> bool:
-    """Refuse a guess that overflows, or whose arcs hold more steps than any run could take."""
-    for cell, dwell in zip(guess.cells, guess.dwells, strict=True):
-        series = [stage for stage in cell.stages if stage.earliest <= abs(dwell)][-1].series
-        if not abs(dwell) <= MOST_STEPS * series.step * series.reach:
-            return False
-    with np.errstate(all="ignore"):
-        return all(np.isfinite(leg.end).all() for leg in guess.legs)
-
-
-def _newton_step(orbit: Orbit, scales: Array) -> tuple[Array, Array, float]:
-    """Return corrections to the starts and dwell times, and the largest relative gap."""
-    targets, normals = np.roll(orbit.starts, -1, axis=0), orbit.exits[:, :-1]
-
-    def sweep(move: Array) -> tuple[Array, Array]:
-        moves, delays = [move], []
-        for leg, row, target in zip(orbit.legs, orbit.exits, targets, strict=True):
-            shift = leg.transition @ moves[-1]
-            overshoot = row[:-1] @ leg.end + row[-1] + row[:-1] @ shift
-            delays.append(-overshoot / (row[:-1] @ leg.velocity))
-            moves.append(leg.end - target + shift + leg.velocity * delays[-1])
-        return np.array(moves), np.array(delays)
-
-    matrix = np.eye(len(scales)) - return_matrix(orbit, scales)
-    drift = sweep(0 * scales)[0][-1] / scales
-    if not (np.isfinite(matrix).all() and np.isfinite(drift).all()):
-        raise np.linalg.LinAlgError
-    # Along a continuum of orbits the matrix is singular, and no step is taken that way.
-    left, values, right = np.linalg.svd(matrix)
-    neutral = np.abs(np.linalg.eigvals(matrix)) <= (neutral_band(orbit) if values[-1] < 1e-6 else 0)
-    kept = slice(len(values) - neutral.sum())
-    moves, delays = sweep(scales * (right[kept].T @ (drift @ left[:, kept] / values[kept])))
-    ends = np.array([leg.end for leg in orbit.legs])
-    sizes = scales + np.abs(targets)
-    sizes += 1e-5 * np.abs([np.abs(leg.transition) @ scales for leg in orbit.legs])
-    off_guard = np.abs((normals * targets).sum(axis=1) + orbit.exits[:, -1])
-    gaps = np.append(
-        np.abs(ends - targets) / sizes, off_guard / (np.abs(normals) * sizes).sum(axis=1)
-    )
-    return moves[:-1], delays, float(gaps.max())
-
-
 def neutral_band(orbit: Orbit) -> float:
     """Return how near 1 a multiplier must be for rounding to explain the difference."""
     if not all(cell.is_affine for cell in orbit.cells):
@@ -225,64 +196,10 @@ def neutral_band(orbit: Orbit) -> float:
     return band
 
 
-def is_followed(orbit: Orbit) -> bool:
-    """Check by exact simulation that each arc stays in its regions, as a root need not."""
-    if orbit.dwells.min() < -INSTANT * orbit.period:
-        return False
-    size = np.abs(orbit.starts).max(axis=0)
-    if not (orbit.extent > 1e-10 * size).any():
-        return False
-    catalogue = orbit.system._catalogue
-    for codes, start, dwell, leg, row in zip(
-        orbit.codes, orbit.starts, orbit.dwells, orbit.legs, orbit.exits, strict=True
-    ):
-        if not row[:-1] @ leg.velocity > 0:
-            return False
-        if len(codes) > 1 and dwell <= INSTANT * orbit.period:
-            continue
-        if dwell <= 0:
-            return False
-        rounding = (16 if catalogue.cell(codes).is_affine else 1e3) * (size + orbit.scales)
-        until = dwell * (1 - EDGE)
-        history = run(catalogue, start, until, codes, max_switches=8 * len(codes), size=rounding)
-        if history.ending is not Ending.FINISHED:
-            return False
-        is_late = history.arcs.time[history.switches] > EDGE * dwell
-        if is_late.any() or tuple(catalogue.codes(history.end_slots)) != codes:
-            return False
-    return True
-
-
-def in_normal_form(orbit: Orbit) -> Orbit:
-    """Keep one least period, and start it where the sequence of modes sorts first."""
-    count = len(orbit.dwells)
-    for length in range(1, count):
-        if count % length == 0 and is_same_chain(orbit, orbit.arcs(np.roll(range(count), -length))):
-            return in_normal_form(orbit.arcs(np.arange(length)))
-    first = min(range(count), key=lambda k: (orbit.codes[k:] + orbit.codes[:k], -orbit.dwells[k]))
-    return orbit.arcs(np.roll(np.arange(count), -first)) if first else orbit
-
-
-def is_same_chain(orbit: Orbit, other: Orbit) -> bool:
-    """Compare two orbits arc by arc, passing over the arcs between simultaneous switches."""
-    mine, theirs = (each.starts[each.dwells > 1e-6 * each.period] for each in (orbit, other))
-    return mine.shape == theirs.shape and bool((np.abs(mine - theirs) <= 1e-6 * orbit.scales).all())
-
-
-def confirmed(guess: Orbit) -> Orbit | None:
-    """Return the true periodic orbit near a guess, if Newton's method finds one."""
-    orbit = solve_orbit(guess)
-    if orbit is None or (orbit.extent / guess.scales).max() < 1e-7 or not is_followed(orbit):
-        return None
-    return in_normal_form(
-        replace(orbit, dwells=np.maximum(orbit.dwells, 0)) if orbit.dwells.min() < 0 else orbit
-    )
-
-
 def chain_of_modes(system: PiecewiseSystem, modes: Any, starts: Any, dwells: Any) -> Orbit:
     """Return a guess for a single system, in which each arc ends on the face of the next mode."""
     starts, dwells = np.array(starts, dtype=float), np.array(dwells, dtype=float)
-    guards, exits = system._catalogue.layout.parts[0].guards, []
+    guards, exits = layout_of(system).parts[0].guards, []
     for mode, following in zip(modes, np.roll(modes, -1), strict=True):
         is_shared = (guards[mode][:, None] == -guards[following][None]).all(axis=2).any(axis=1)
         exits.append(guards[mode][is_shared.argmax()])

@@ -1,6 +1,4 @@
-"""The return map of a planar two-mode system, and all of its fixed points."""
-
-from __future__ import annotations
+"""The return map of a planar system, and for two modes all of its fixed points."""
 
 import itertools
 from collections.abc import Iterator
@@ -8,72 +6,104 @@ from dataclasses import replace
 
 import numpy as np
 
-from psas_control.base.arrays import Array
+from psas_control.base.arrays import Array, BoolArray
 from psas_control.base.linalg import power_rate
 from psas_control.base.roots import all_roots
-from psas_control.cycles.orbit import Orbit, chain_of_modes, confirmed
+from psas_control.cycles.orbit import Orbit, chain_of_modes
 from psas_control.cycles.search.fate import long_time
-from psas_control.engine import advance as loop
-from psas_control.engine.tables import Knots, new_arcs, new_cursor
+from psas_control.cycles.shooting import confirmed
+from psas_control.engine.advance import RESUMABLE, advance
+from psas_control.engine.run import run
+from psas_control.engine.tables import Knots, new_cursor, new_log
 from psas_control.model.systems.mode import Mode
-from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.model.systems.partition import partition_of
+from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of
 from psas_control.model.systems.system import SwitchingSystem
 
-POINTS_PER_DECADE, DECADES = 14, 6
+POINTS_PER_DECADE, DECADES = 14, 6  # The scan reaches this far beyond the natural lengths.
+ON_LINE = 1e-7  # Relative to the size of the motion.
 
 
 def has_one_surface(system: PiecewiseSystem) -> bool:
     """Say whether a system is two modes either side of a hyperplane, however it was given."""
     if not isinstance(system, SwitchingSystem):
         return False
-    guards = system._partition.guards
+    guards = partition_of(system).guards
     if [len(rows) for rows in guards] != [1, 1]:
         return False
     return bool(system.hysteresis) or bool((guards[0] == -guards[1]).all())
 
 
 class ReturnMap:
-    """From where mode 0 starts, through both modes, to where it starts again.
+    """From the line nearest to `point` through which runs enter `mode`, to their next entry.
 
-    A point of that line is named by its state number `coordinate`.
+    A point of the line is named by its state number `coordinate`. `sizes` is the extent of the
+    motion, where that is known. By default the line is where mode 0 of two starts.
     """
 
-    def __init__(self, system: SwitchingSystem) -> None:
-        self.system, self._tables = system, system._catalogue.tables()
-        line = system._partition.guards[1][0]
-        across = int(np.abs(line[:2]).argmax())
-        self.coordinate = 1 - across
-        self._origin, self._along = np.zeros(2), np.ones(2)
-        self._origin[across] = -line[2] / line[across]
-        self._along[across] = -line[self.coordinate] / line[across]
-        self._normal = -line[:2]
+    def __init__(
+        self,
+        system: SwitchingSystem,
+        mode: int = 0,
+        point: Array | None = None,
+        sizes: Array | None = None,
+    ) -> None:
+        self.system, self.mode, self._catalogue = system, mode, catalogue_of(system)
+        self.sizes = np.ones(2) if sizes is None else sizes
+        # With hysteresis a mode starts on the other's guard.
+        rows = partition_of(system).guards[mode]
+        rows = -partition_of(system).guards[1 - mode] if system.hysteresis else rows
+        near = np.append(np.zeros(2) if point is None else point, 1)
+        self.row = row = rows[(np.abs(rows @ near) / (np.abs(rows[:, :2]) @ self.sizes)).argmin()]
+        across = int((np.abs(row[:2]) * self.sizes).argmax())
+        self.coordinate, self._origin, self._along = 1 - across, np.zeros(2), np.ones(2)
+        self._origin[across], self._along[across] = -row[[2, self.coordinate]] / row[across]
+        self._tables, self._log = self._catalogue.tables(), new_log(2, 2)
         self._knots = Knots(np.array([long_time(system)]), np.zeros((1, 0)))
-        self._cursor, self._arcs = new_cursor(2, self._tables.regimes), new_arcs(2, 2)
+        self._cursor = new_cursor(2, self._tables.regimes)
+
+    def __call__(self, y: float) -> float:
+        """Return where the run from `y` enters again; NaN if it does not, or `y` is no entry."""
+        if not self._is_entry(start := self.point(y)):
+            return np.nan
+        history = run(
+            self._catalogue, start, self._knots, [self.mode],
+            max_switches=3 * len(self.system.modes) + 2, max_pauses=1, size=self.sizes,
+        )  # fmt: skip
+        entries = history.arcs.state[history.arcs.entered == self.mode]
+        entries = entries[self.holds(entries)]
+        has_entered = history.first_slots[0] == self.mode and history.arcs.dwell[0] > 0
+        return float(entries[0, self.coordinate]) if has_entered and len(entries) else np.nan
+
+    def by_crossing(self, y: float) -> float:
+        """Return the same for mode 0 of two, quickly, but NaN unless both switches are plain."""
+        if not self._is_entry(start := self.point(y)):
+            return np.nan
+        cursor = self._cursor
+        cursor.z[:], cursor.size[:], cursor.slots[:] = start, np.abs(start), 0
+        cursor.watches[:] = (not self.system.hysteresis, 0, 0)
+        cursor.clock.fill(0)
+        outcome, count = advance(*self._tables, cursor, self._knots, self._log)
+        has_crossed = self._log.entered[1] == 1 and cursor.slots[0] == 0
+        is_plain = (outcome, count) == (RESUMABLE, 2) and has_crossed
+        return cursor.z[self.coordinate] if is_plain else np.nan
 
     def point(self, y: float) -> Array:
         return self._origin + y * self._along
 
-    def __call__(self, y: float) -> float:
-        """Return where the run comes back, or NaN unless it does so by two plain crossings."""
-        cursor, mode, start = self._cursor, self.system.modes[0], self.point(y)
-        if not (self.system.hysteresis or self._normal @ (mode.A @ start + mode.b) < 0):
-            return np.nan
-        cursor.z[:], cursor.size[:], cursor.slots[:] = start, np.abs(start), 0
-        cursor.watches[:] = (not self.system.hysteresis, 0, 0)
-        cursor.clock.fill(0)
-        outcome, count = loop.advance(*self._tables, cursor, self._knots, self._arcs)
-        has_crossed = self._arcs.entered[1] == 1 and cursor.slots[0] == 0
-        is_plain = (outcome, count) == (loop.RESUMABLE, 2) and has_crossed
-        return cursor.z[self.coordinate] if is_plain else np.nan
+    def holds(self, points: Array) -> BoolArray:
+        """Say which points lie on the line."""
+        scales = np.abs(self.row[:2]) @ (self.sizes + np.abs(points)).T
+        return np.abs(points @ self.row[:2] + self.row[2]) <= ON_LINE * scales
 
     def guess(self, y: float) -> Orbit:
-        self(y)
-        return chain_of_modes(self.system, (0, 1), self._arcs.state, self._arcs.dwell)
+        self.by_crossing(y)
+        return chain_of_modes(self.system, (0, 1), self._log.state, self._log.dwell)
 
     def tangencies(self) -> list[float]:
         """Return where each field that has such a point runs along the line."""
         speeds = [
-            (self._normal @ (mode.A @ self._origin + mode.b), self._normal @ mode.A @ self._along)
+            (self.row[:2] @ (mode.A @ self._origin + mode.b), self.row[:2] @ mode.A @ self._along)
             for mode in self.system.modes
         ]
         return [-speed / slope for speed, slope in speeds if slope]
@@ -85,7 +115,7 @@ class ReturnMap:
         for mode, y in itertools.product(self.system.modes, anchors):
             velocity, rate = mode.A @ self.point(y) + mode.b, power_rate(mode.A)
             with np.errstate(all="ignore"):
-                along, across = np.abs([velocity[self.coordinate], self._normal @ velocity])
+                along, across = np.abs([velocity[self.coordinate], self.row[:2] @ velocity])
                 lengths += [along / rate, along * self.system.hysteresis / across]
         lengths = [length for length in lengths if 0 < length < np.inf] or [1.0]
         high = np.log10(max(lengths)) + DECADES
@@ -93,13 +123,17 @@ class ReturnMap:
         steps = np.logspace(low, high, int((high - low) * POINTS_PER_DECADE))
         return np.unique(np.add.outer(anchors, np.append(-steps, steps)))
 
+    def _is_entry(self, start: Array) -> bool:
+        mode = self.system.modes[self.mode]
+        return bool(self.system.hysteresis or self.row[:2] @ (mode.A @ start + mode.b) < 0)
+
 
 def crossing_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
     """Yield the fixed points' orbits. A very unstable one shows only with time reversed."""
     yield from _fixed_orbits(system)
     if not system.hysteresis:
         modes = [Mode(-mode.A, -mode.b) for mode in system.modes]
-        for mirror in _fixed_orbits(SwitchingSystem(modes, system._partition, name="reversed")):
+        for mirror in _fixed_orbits(SwitchingSystem(modes, partition_of(system), name="reversed")):
             starts = mirror.starts[::-1].copy()
             yield replace(mirror, system=system, starts=starts, mirror=mirror)
 
@@ -110,9 +144,9 @@ def _fixed_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
     floor = np.abs(return_map.tangencies()).max(initial=0)
 
     def displacement(y: float) -> float:
-        shift = return_map(y) - y
+        shift = return_map.by_crossing(y) - y
         return 0.0 if abs(shift) < 1e-13 * (abs(y) + floor) else shift
 
     for y in all_roots(displacement, grid):
-        if np.isfinite(return_map(y)) and (orbit := confirmed(return_map.guess(y))):
+        if np.isfinite(return_map.by_crossing(y)) and (orbit := confirmed(return_map.guess(y))):
             yield orbit

@@ -1,26 +1,19 @@
-"""The cycles to which a sampled loop can lock, and a surface that admits only the wanted one.
+"""The cycles to which a sampled loop can lock.
 
 Each pair of sample counts has one periodic orbit, whatever the surface. The loop can run on it
 if the surface passes between the two samples around each of its switches.
 """
 
-from __future__ import annotations
-
 import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.linalg import matrix_power
 
 from psas_control.base.arrays import Array, IntArray
 from psas_control.designs.periodic import periodic_starts, triangular
-from psas_control.synthesis.gains.candidate import Oscillator, normal_through
-from psas_control.synthesis.gains.reduction import left_subspace
 
 REACH = 6  # The rivals differ by up to this many samples in each mode.
-PLACES = np.linspace(0.05, 0.95, 19)  # Where the surface may cut a step between two samples.
-RIVAL_WEIGHT = 3  # Losing the wanted cycle is worse than gaining a rival.
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,39 +46,3 @@ def locks_near(maps: Array, counts: IntArray) -> Locks:
     starts = np.array(list(map(periodic_starts, maps @ all_but_one)))
     lasts = (all_but_one @ starts[..., None])[..., 0]
     return Locks((lasts[:, ::-1] @ basis.T)[..., :-1], (starts @ basis.T)[..., :-1])
-
-
-def with_locking_surfaces(oscillator: Oscillator) -> Iterator[Oscillator]:
-    """Yield a sampled design with the best surface for each plane in which it may switch."""
-    problem = oscillator.reduction.problem
-    fields = problem.fields(oscillator.K, oscillator.d)
-    counts = np.rint(problem.dwells / problem.step).astype(np.int64)
-    locks = locks_near(np.eye(fields.shape[1]) + problem.step * fields, counts)
-    for plane in _planes(oscillator):
-        surfaces = (_cutting(locks, plane, places) for places in itertools.product(PLACES, PLACES))
-        normal, crossings = max(surfaces, key=lambda surface: _merit(locks, *surface))
-        yield replace(oscillator, normal=normal, switch_states=crossings)
-
-
-def _planes(oscillator: Oscillator) -> Iterator[Array]:
-    """First try the plane in which the same gains could be certified without the hold."""
-    plant, K = oscillator.reduction.problem.plant, oscillator.K
-    closed = plant.A + plant.B @ K[0]
-    poles = np.linalg.eigvals(closed)
-    pole = poles[np.abs(poles - oscillator.pairs[0, 0]).argmin()]
-    if len(poles) > 2 and poles.real.max() < 0 and pole.imag and np.array_equal(*K):
-        yield left_subspace(closed, pole)
-    yield oscillator.reduction.L
-
-
-def _cutting(locks: Locks, plane: Array, places: tuple[float, float]) -> tuple[Array, Array]:
-    steps = locks.after[0] - locks.before[0]
-    crossings = locks.before[0] + np.array(places)[:, None] * steps
-    normal = normal_through(plane, crossings)
-    return normal * np.sign(normal @ steps[1]), crossings
-
-
-def _merit(locks: Locks, normal: Array, crossings: Array) -> float:
-    """Favour the middle of the locking range, unless a rival comes close there."""
-    wanted, *rivals = locks.clearances(normal, normal @ crossings[0])
-    return round(min(wanted, -RIVAL_WEIGHT * max(rivals)) + 1e-3 * wanted, 7)

@@ -1,7 +1,5 @@
 """The periodic response of a loop whose modes alternate on a timetable."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,13 +7,17 @@ import scipy.linalg
 from numpy.linalg import matrix_power
 
 from psas_control.base.arrays import Array
+from psas_control.base.linalg import iterates
+from psas_control.base.peaks import highest_on_grid
 
 STEP = 0.01  # In radians of the fastest pole that is still alive. Errors go as its fourth power.
 LIFETIME = 25  # In time constants.
 MOST_POINTS, MOST_SAMPLES = 2**16, 2**13
 
 
-def waveform(fields: Array, readouts: Array, dwells: Array, step: float) -> tuple[Array, Array]:
+def periodic_response(
+    fields: Array, readouts: Array, dwells: Array, step: float
+) -> tuple[Array, Array]:
     """Return where the loop should cross into each of two modes, and each signal's range.
 
     Everything is homogeneous: in mode i, ``[x, 1]`` moves at ``fields[i] @ [x, 1]``, and the
@@ -49,9 +51,9 @@ def triangular(matrices: Array) -> tuple[Array, Array]:
 def _continuous(fields: Array, readouts: Array, dwells: Array) -> tuple[Array, list[Array]]:
     starts = periodic_starts(scipy.linalg.expm(fields * dwells[:, None, None]))
     return starts, [
-        _values_and_peaks(rows @ states, step * (rows @ field) @ states)
+        _extremes(rows @ states)
         for field, rows, start, dwell in zip(fields, readouts, starts, dwells, strict=True)
-        for step, states in _grids(field, start, dwell)
+        for states in _grids(field, start, dwell)
     ]
 
 
@@ -61,7 +63,7 @@ def _sampled(maps: Array, readouts: Array, counts: list[int]) -> tuple[Array, li
     crossings, values = [], []
     for each, rows, start, count in zip(maps, readouts, starts, counts, strict=True):
         stride, last = count // MOST_SAMPLES + 1, matrix_power(each, count - 1) @ start
-        samples = _orbit(matrix_power(each, stride), start, count // stride)
+        samples = iterates(matrix_power(each, stride), start, count // stride)
         values.append(rows @ np.column_stack([samples, last]))
         crossings.append((last + each @ last) / 2)
     return np.array(crossings[::-1]), values
@@ -74,15 +76,7 @@ def periodic_starts(flows: Array) -> Array:
     return np.array([start, flows[0] @ start])
 
 
-def _orbit(flow: Array, start: Array, count: int) -> Array:
-    """Return ``flow**k @ start`` for k below `count`, (state, k)."""
-    states = start[:, None]
-    while states.shape[1] < count:
-        states, flow = np.hstack([states, flow @ states[:, : count - states.shape[1]]]), flow @ flow
-    return states
-
-
-def _grids(field: Array, start: Array, dwell: float) -> Iterator[tuple[float, Array]]:
+def _grids(field: Array, start: Array, dwell: float) -> Iterator[Array]:
     """Cover an arc with even grids, finer at its start, where fast poles have not died out."""
     poles = np.linalg.eigvals(field[:-1, :-1])
     lives = LIFETIME / np.maximum(-poles.real, LIFETIME / dwell)
@@ -93,17 +87,10 @@ def _grids(field: Array, start: Array, dwell: float) -> Iterator[tuple[float, Ar
         rate = np.abs(poles[alive]).max(initial=1 / dwell)
         count = min(int((end - begun) * rate / STEP) + 16, MOST_POINTS)
         step = (end - begun) / count
-        states = _orbit(scipy.linalg.expm(field * step), state, count + 1)
-        yield step, states
+        states = iterates(scipy.linalg.expm(field * step), state, count + 1)
+        yield states
         begun, state = end, states[:, -1]
 
 
-def _values_and_peaks(values: Array, slopes: Array) -> Array:
-    """Replace the grid value before each turning point by the peak of the cubic through it."""
-    rows, at = np.nonzero(np.signbit(slopes[:, :-1]) != np.signbit(slopes[:, 1:]))
-    before, after = slopes[rows, at], slopes[rows, at + 1]
-    rise = values[rows, at + 1] - values[rows, at]
-    s = np.divide(before, before - after, out=np.zeros(len(at)), where=before != after)
-    peaks = values.copy()
-    peaks[rows, at] += s * (rise + (1 - s) * ((1 - s) * (before - rise) - s * (after - rise)))
-    return np.hstack([values, peaks])
+def _extremes(values: Array) -> Array:
+    return highest_on_grid(np.vstack([-values, values])).reshape(2, -1).T * [-1, 1]

@@ -1,25 +1,25 @@
-"""A plant between samples, and the gain that gives a sampled observer the poles it had."""
+"""A linear plant between samples: its exact flow, and its compiled step."""
+
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from psas_control.base.arrays import EPS, Array
-from psas_control.base.linalg import balancing, power_rate, rescaled, spectral_radius
-
-# An error that shrinks by this factor in each sample is as good as gone.
-FAST_ENOUGH = 0.25
+from psas_control.base.arrays import Array
+from psas_control.base.exponential import Exponential
+from psas_control.digital.part import copy_into, dot
+from psas_control.engine.jit import inlined
 
 
 class Hold:
     """The exact flow of ``x' = A x + B u`` while `u` is held, in any units."""
 
     def __init__(self, A: Array, B: Array) -> None:
-        self.nstates = len(A)
-        self._field = np.block([[A, B], [np.zeros((B.shape[1], len(A) + B.shape[1]))]])
+        self.nstates, self._flow = len(A), Exponential(np.hstack([A, B]))
 
     def matrices(self, duration: float) -> tuple[Array, Array]:
         """Return the two matrices that take x and u to the state after `duration`."""
-        flow = exponential(self._field * duration)[: self.nstates]
+        with np.errstate(over="ignore", invalid="ignore"):
+            flow = self._flow(duration)
         if not np.isfinite(flow).all():
             raise ValueError(
                 f"the plant's state overflows within one hold of {duration:g}; use a shorter dt"
@@ -40,54 +40,38 @@ class Hold:
         return x
 
 
-def exponential(matrix: Array) -> Array:
-    """Return the matrix exponential, balanced so that the units do not cost digits."""
-    scales = balancing(matrix)
-    with np.errstate(over="ignore", invalid="ignore"):
-        return rescaled(scipy.linalg.expm(rescaled(matrix, scales)), 1 / scales)
+class HeldPlant(NamedTuple):
+    """A plant behind a hold and a delay, and what it carries from one sample to the next."""
+
+    # x at the next sample is transition @ x + early @ (the old input) + late @ (the new input).
+    transition: Array
+    early: Array
+    late: Array
+    # The measurement is C @ x + D @ (the old input), in whole multiples of `quantum` if nonzero.
+    C: Array
+    D: Array
+    quantum: Array
+    x: Array
+    acting: Array
+    # Commands on their way to the plant: a ring with a row for each whole sample of delay, and one.
+    queue: Array
 
 
-def sampled_gain(A: Array, C: Array, L: Array, dt: float) -> Array:
-    """Return the gain for which ``expm(A dt) - gain @ C`` has the poles of ``expm((A - L C) dt)``.
-
-    Where sampling is too slow to tell those poles apart, any gain that is about as fast will do.
-    """
-    scales = balancing(np.abs(A) + np.abs(L) @ np.abs(C))
-    A, C, L = rescaled(A, scales) * dt, C * scales, L / scales[:, None] * dt
-    transition = scipy.linalg.expm(A)
-    wanted = max(np.exp(np.linalg.eigvals(A - L @ C).real.max() / 2), FAST_ENOUGH)
-    for method in (lambda: _matched(A, C, L), lambda: _at_least(wanted, transition, C)):
-        try:
-            with np.errstate(all="ignore"):
-                gain = method()
-                if spectral_radius(transition - gain @ C) <= wanted:
-                    return gain * scales[:, None]
-        except ValueError:  # Which includes LinAlgError.
-            continue
-    raise ValueError(
-        f"samples {dt:g} apart do not reveal the plant's state, so no sampled observer converges; "
-        "use a shorter dt"
-    )
+@inlined
+def read_sensors(plant: HeldPlant, noise: Array, y: Array) -> None:
+    for i in range(len(y)):
+        y[i] = noise[i] + (dot(plant.C[i], plant.x) + dot(plant.D[i], plant.acting))
+        if plant.quantum[i]:
+            y[i] = plant.quantum[i] * np.rint(y[i] / plant.quantum[i])
 
 
-def _matched(A: Array, C: Array, L: Array) -> Array:
-    """For dt = 1 and F = A - L C, solve ``∫ exp(F (1 - s)) T exp(A s) ds = I`` for T.
-
-    Then ``T exp(A) - exp(F) T = L C``, so the gain ``T⁻¹ L`` makes the error's matrix similar to
-    ``exp(F)``, whether poles repeat or not. The integral over 2 h is ``exp(F h) X + X exp(A h)``
-    of the integral X over h, so each Sylvester equation halves the range.
-    """
-    F, T, h = A - L @ C, np.eye(len(A)), 0.5
-    fastest = max(power_rate(A), power_rate(F), 1.0)
-    while h * fastest > EPS:
-        T = scipy.linalg.solve_sylvester(scipy.linalg.expm(F * h), scipy.linalg.expm(A * h), 2 * T)
-        h /= 2
-    return np.linalg.solve(T, L).astype(float)
-
-
-def _at_least(radius: float, transition: Array, C: Array) -> Array:
-    """Return a Kalman gain that puts every pole within `radius`."""
-    sizes = np.linalg.norm(C, axis=1)
-    R = np.diag(np.where(sizes > 0, sizes, 1.0) ** 2)
-    P = scipy.linalg.solve_discrete_are(transition.T / radius, C.T, np.eye(len(transition)), R)
-    return np.linalg.solve(C @ P @ C.T + R, C @ P @ transition.T).T.astype(float)
+@inlined
+def actuate(plant: HeldPlant, sample: int, u: Array, x: Array, old: Array, new: Array) -> None:
+    """Send `u`, and move the plant on from `x`. Write the two inputs that act meanwhile."""
+    copy_into(plant.queue[sample % len(plant.queue)], u)
+    copy_into(old, plant.acting)
+    copy_into(new, plant.queue[(sample + 1) % len(plant.queue)])
+    copy_into(plant.acting, new)
+    for i in range(len(plant.x)):
+        plant.x[i] = dot(plant.transition[i], x) + dot(plant.early[i], old)
+        plant.x[i] += dot(plant.late[i], new)

@@ -1,7 +1,7 @@
-"""One sample of a digital controller, and a run of them against a plant, compiled.
+"""A digital controller's step, compiled: `command` sets the input, and `update` moves the states.
 
-`controller.sample` and `sampled_response` both call `command` and `observe`. An exported C
-header holds the same `Law` and the same statements in the same order, and a test compares them.
+`controller.sample` and `sampled_response` call both. An exported C header holds the same `Law` and
+the same statements in the same order, and a test compares them.
 """
 
 from typing import NamedTuple
@@ -9,157 +9,71 @@ from typing import NamedTuple
 import numpy as np
 
 from psas_control.base.arrays import Array, IntArray
+from psas_control.digital.observer import NO_OBSERVER, SampledObserver, observe
+from psas_control.digital.part import SampledPart, dot
 from psas_control.engine.jit import entry, inlined
 
 NO_MODE = -1
 
-# A state beyond this has diverged, and one more sample could overflow.
-HUGE = 1e290
 
+class Feedback(NamedTuple):
+    """The switching gains, which read the signals from `first` on. What is unused has no rows."""
 
-class Law(NamedTuple):
-    """Every constant of a digital controller. What it does not use has no rows."""
-
+    first: int
     K: Array
     d: Array
     lower: Array
     upper: Array
     # A surface: `normal @ x` is compared with offset - hysteresis, offset and offset + hysteresis.
-    normal: Array
-    thresholds: Array
+    normal: Array = np.zeros(0)
+    thresholds: Array = np.zeros(0)
     # Regions: mode i holds where `H @ x <= h` in the rows from faces[i] to faces[i + 1].
-    H: Array
-    h: Array
-    faces: IntArray
-    # An observer: estimate += A @ estimate + B @ u + L @ (y - C @ estimate - D @ u). Summing
-    # increments keeps the digits that a transition matrix near the identity would lose in float.
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-    L: Array
+    H: Array = np.zeros((0, 0))
+    h: Array = np.zeros(0)
+    faces: IntArray = np.zeros(0, dtype=np.int64)
 
 
-class Loop(NamedTuple):
-    """A plant under a hold, and the memory that is carried from one sample to the next."""
+class Law(NamedTuple):
+    """Every constant of a digital controller, with a field for each kind of part."""
 
-    # x at the next sample is transition @ x + early @ (the old input) + late @ (the new input).
-    transition: Array
-    early: Array
-    late: Array
-    # The measurement is C @ x + D @ (the old input), in whole multiples of `quantum` if nonzero.
-    C: Array
-    D: Array
-    quantum: Array
-    x: Array
-    estimate: Array
-    commanded: Array
-    acting: Array
-    # Commands on their way to the plant: a ring with a row for each whole sample of delay, and one.
-    queue: Array
+    feedback: Feedback
+    observer: SampledObserver = NO_OBSERVER
 
-
-class Trace(NamedTuple):
-    """A row for each sample. `measurements` holds the noise on the way in."""
-
-    states: Array
-    old_inputs: Array
-    new_inputs: Array
-    measurements: Array
-    modes: IntArray
-
-
-@inlined
-def _dot(row: Array, x: Array) -> float:
-    total = 0.0
-    for j in range(len(row)):
-        total += row[j] * x[j]
-    return total
-
-
-@inlined
-def _mode(law: Law, x: Array, last: int) -> int:
-    if len(law.normal):
-        level = _dot(law.normal, x)
-        low, offset, high = law.thresholds[0], law.thresholds[1], law.thresholds[2]
-        return last if last != NO_MODE and low < level < high else int(level > offset)
-    for mode in range(len(law.K)):
-        face = law.faces[mode]
-        while face < law.faces[mode + 1] and _dot(law.H[face], x) <= law.h[face]:
-            face += 1
-        if face == law.faces[mode + 1]:
-            return mode
-    return NO_MODE
+    @property
+    def parts(self) -> list[SampledPart]:
+        """The parts that this controller has, in the order of their states."""
+        return [part for part in self[1:] if len(part[0])]
 
 
 @entry
-def command(law: Law, x: Array, last: int, u: Array) -> int:
-    """Set `u` for a state or its estimate, and return the mode. Outside every region, leave it."""
-    mode = _mode(law, x, last)
+def command(law: Law, signals: Array, last: int, u: Array) -> int:
+    """Set `u` and return the mode. Outside every region, leave `u` as it is."""
+    gains = law.feedback
+    x = signals[gains.first :]
+    mode = _mode(gains, x, last)
     if mode != NO_MODE:
         for i in range(len(u)):
-            u[i] = min(max(_dot(law.K[mode, i], x) + law.d[mode, i], law.lower[i]), law.upper[i])
+            wanted = dot(gains.K[mode, i], x) + gains.d[mode, i]
+            u[i] = min(max(wanted, gains.lower[i]), gains.upper[i])
     return mode
 
 
 @entry
-def observe(law: Law, estimate: Array, y: Array, seen: Array, u: Array, ahead: Array) -> None:
-    """Predict into `ahead`, from a measurement taken under the input `seen` and the new input."""
-    for i in range(len(estimate)):
-        ahead[i] = _dot(law.A[i], estimate) + _dot(law.B[i], u)
-    for j in range(len(law.C)):
-        surprise = y[j] - _dot(law.C[j], estimate) - _dot(law.D[j], seen)
-        for i in range(len(estimate)):
-            ahead[i] += law.L[i, j] * surprise
-    for i in range(len(estimate)):
-        ahead[i] += estimate[i]
+def update(law: Law, y: Array, states: Array, seen: Array, u: Array, ahead: Array) -> None:
+    """Write the next states into `ahead`. `y` was measured under the input `seen`."""
+    observe(law.observer, y, states, seen, u, ahead)
 
 
 @inlined
-def _copy(source: Array, target: Array) -> None:
-    for i in range(len(source)):
-        target[i] = source[i]
-
-
-@inlined
-def _is_bounded(values: Array) -> bool:
-    for value in values:  # noqa: SIM110 (numba compiles no generator expression)
-        if not abs(value) < HUGE:
-            return False
-    return True
-
-
-@inlined
-def _measure(loop: Loop, y: Array) -> None:
-    for i in range(len(y)):
-        y[i] += _dot(loop.C[i], loop.x) + _dot(loop.D[i], loop.acting)
-        if loop.quantum[i]:
-            y[i] = loop.quantum[i] * np.rint(y[i] / loop.quantum[i])
-
-
-@entry
-def run(law: Law, loop: Loop, first: int, mode: int, trace: Trace) -> int:
-    """Fill the trace from sample number `first`, and return how many rows are good.
-
-    A shorter count means that the next row has no mode, or that the loop has diverged.
-    """
-    nstates, depth = len(loop.x), len(loop.queue)
-    for k in range(len(trace.modes)):
-        x, estimate = trace.states[k, :nstates], trace.states[k, nstates:]
-        y, u = trace.measurements[k], loop.queue[(first + k) % depth]
-        _copy(loop.x, x)
-        _copy(loop.estimate, estimate)
-        _measure(loop, y)
-        mode = trace.modes[k] = command(law, estimate if len(estimate) else y, mode, u)
-        if mode == NO_MODE or not (_is_bounded(trace.states[k]) and _is_bounded(u)):
-            return k
-        observe(law, estimate, y, loop.commanded, u, loop.estimate)
-        _copy(u, loop.commanded)
-        old, new = trace.old_inputs[k], trace.new_inputs[k]
-        _copy(loop.acting, old)
-        _copy(loop.queue[(first + k + 1) % depth], new)
-        _copy(new, loop.acting)
-        for i in range(nstates):
-            loop.x[i] = _dot(loop.transition[i], x) + _dot(loop.early[i], old)
-            loop.x[i] += _dot(loop.late[i], new)
-    return len(trace.modes)
+def _mode(gains: Feedback, x: Array, last: int) -> int:
+    if len(gains.normal):
+        level = dot(gains.normal, x)
+        low, offset, high = gains.thresholds[0], gains.thresholds[1], gains.thresholds[2]
+        return last if last != NO_MODE and low < level < high else int(level > offset)
+    for mode in range(len(gains.K)):
+        face = gains.faces[mode]
+        while face < gains.faces[mode + 1] and dot(gains.H[face], x) <= gains.h[face]:
+            face += 1
+        if face == gains.faces[mode + 1]:
+            return mode
+    return NO_MODE

@@ -11,12 +11,12 @@ from psas_control.engine.tables import (
     REACHED,
     UNLISTED,
     WORK_PER_CALL,
-    Arcs,
+    ArcLog,
     Batch,
     Cursor,
     Knots,
     Regimes,
-    Trace,
+    Samples,
 )
 
 Flows = DenseFlows | SparseFlows
@@ -29,7 +29,7 @@ FINISHED, RESUMABLE, NEEDS_PYTHON = 0, 1, 2
 
 @entry
 def advance(
-    flows: Flows, regimes: Regimes, cursor: Cursor, knots: Knots, arcs: Arcs
+    flows: Flows, regimes: Regimes, cursor: Cursor, knots: Knots, arcs: ArcLog
 ) -> tuple[int, int]:
     """Run until the log is full or something unusual ends an arc. Return why, and the count."""
     clock, z = cursor.clock[0], cursor.z
@@ -64,8 +64,14 @@ def advance(
 
 
 @entry
-def sample(
-    flows: Flows, regimes: Regimes, cursor: Cursor, arcs: Arcs, count: int, times: Array, out: Trace
+def replay(
+    flows: Flows,
+    regimes: Regimes,
+    cursor: Cursor,
+    arcs: ArcLog,
+    count: int,
+    times: Array,
+    out: Samples,
 ) -> None:
     """Replay `count` arcs from the cursor's slots, and write the run at each rising time."""
     first = 0
@@ -91,7 +97,7 @@ def sample(
 
 @entry
 def run_plain(
-    flows: Flows, regimes: Regimes, cursor: Cursor, knots: Knots, arcs: Arcs, batch: Batch
+    flows: Flows, regimes: Regimes, cursor: Cursor, knots: Knots, arcs: ArcLog, batch: Batch
 ) -> None:
     """Run and sample each start, without Python. A count of -1 marks one that needs it."""
     clock = cursor.clock[0]
@@ -103,7 +109,7 @@ def run_plain(
             watch.contact, watch.slack, watch.last_dwell = 0, 0.0, 0.0
         for i in range(len(cursor.z)):
             cursor.z[i], cursor.size[i] = batch.starts[run, i], abs(batch.starts[run, i])
-        out, is_placed = Trace(batch.states[run], batch.slots[run]), True
+        out, is_placed = Samples(batch.states[run], batch.slots[run]), True
         for part in range(len(cursor.slots)):
             out.slots[0, part] = cursor.slots[part] = place(regimes, cursor, part)
             is_placed &= cursor.slots[part] >= 0
@@ -113,7 +119,7 @@ def run_plain(
         if outcome == FINISHED:
             for part in range(len(cursor.slots)):
                 cursor.slots[part] = out.slots[0, part]
-            sample(flows, regimes, cursor, arcs, count, batch.times, out)
+            replay(flows, regimes, cursor, arcs, count, batch.times, out)
             batch.counts[run] = count - len(knots.times)
 
 

@@ -1,7 +1,5 @@
 """The regimes and cells of one system, built when first needed and shared by all its runs."""
 
-from __future__ import annotations
-
 import functools
 import math
 import threading
@@ -62,8 +60,8 @@ class Catalogue:
                     self._cells[(slot,)] = self.cell((code,))
             return self._slots[part, code]
 
-    def codes(self, slots: IntArray) -> list[int]:
-        return [self.names[slot][1] for slot in slots]
+    def codes(self, slots: IntArray) -> tuple[int, ...]:
+        return tuple(self.names[slot][1] for slot in slots)
 
     def slides(self, slots: IntArray) -> list[Slide | Junction]:
         """Return the sliding motions among the parts' present slots."""
@@ -74,7 +72,7 @@ class Catalogue:
         """Return tables that hold every slot so far, and the cell made of `slots`."""
         with self._lock:
             if self._is_dense and slots is not None and tuple(slots) not in self._cells:
-                self._cells[tuple(slots)] = self.cell(tuple(self.codes(slots)))
+                self._cells[tuple(slots)] = self.cell(self.codes(slots))
                 self._tables = None
             if self._tables is None:
                 regimes = pack_regimes(self.layout, self._blocks)

@@ -1,7 +1,5 @@
 """The whole system's dynamics while no part changes its regime."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 

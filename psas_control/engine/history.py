@@ -1,23 +1,23 @@
 """A finished run: its arcs, how it ended, and its state at any time."""
 
-from __future__ import annotations
-
 import enum
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from psas_control.base.arrays import Array, IntArray
-from psas_control.engine import advance as loop
+from psas_control.engine.advance import replay
 from psas_control.engine.catalogue import Catalogue
+from psas_control.engine.cell import Cell
 from psas_control.engine.flow.curved import follow_curve
-from psas_control.engine.tables import UNLISTED, Arcs, Trace, new_cursor
+from psas_control.engine.tables import UNLISTED, ArcLog, Samples, new_cursor
 
 
 class Ending(enum.Enum):
+    """How a run ended."""
+
     FINISHED = enum.auto()
     SWITCH_LIMIT = enum.auto()
     WORK_LIMIT = enum.auto()
@@ -28,20 +28,13 @@ class Ending(enum.Enum):
     PILED_UP = enum.auto()
 
 
-class Samples(NamedTuple):
-    """States, (time, state), and the slot of each part, (part, time)."""
-
-    states: Array
-    slots: IntArray
-
-
 @dataclass(frozen=True, eq=False)
 class History:
     """Times count from the start of the run. An arc may also end without a switch."""
 
     catalogue: Catalogue
     first_slots: IntArray
-    arcs: Arcs
+    arcs: ArcLog
     curves: dict[int, Callable[[Array], Array]]  # The paths of the arcs that were integrated.
     ending: Ending
     end_time: float
@@ -55,12 +48,25 @@ class History:
         return slice(1, None) if is_switch[1:].all() else np.flatnonzero(is_switch)
 
     @property
+    def switch_arcs(self) -> IntArray:
+        """The same as indices, where a slice will not do."""
+        return np.flatnonzero(self.arcs.entered >= 0)
+
+    @property
+    def end_codes(self) -> tuple[int, ...]:
+        return self.catalogue.codes(self.end_slots)
+
+    @property
+    def end_cell(self) -> Cell:
+        return self.catalogue.cell(self.end_codes)
+
+    @property
     def known_until(self) -> float:
         """The end of the log, which falls just short of a pile of switches."""
         return float(self.arcs.time[-1]) if self.ending is Ending.PILED_UP else self.end_time
 
     @cached_property
-    def _tabulated_arcs(self) -> Arcs:
+    def _tabulated_arcs(self) -> ArcLog:
         """The log with the integrated arcs marked, since the tables do not hold their flow."""
         if not self.curves:
             return self.arcs
@@ -74,18 +80,18 @@ class History:
         cursor = new_cursor(self.catalogue.layout.size, regimes)
         cursor.slots[:] = self.first_slots
         slots = np.empty((len(times), len(cursor.slots)), dtype=np.int64)
-        out = Trace(np.empty((len(times), len(cursor.z))), slots)
+        out = Samples(np.empty((len(times), len(cursor.z))), slots)
         arcs = self._tabulated_arcs
-        loop.sample(flows, regimes, cursor, arcs, len(arcs.time), np.array(times), out)
+        replay(flows, regimes, cursor, arcs, len(arcs.time), np.array(times), out)
         if self.curves:
             arc_of = np.searchsorted(self.arcs.time, times, "right") - 1
             for arc in self.curves.keys() & set(arc_of):
                 within = slice(*np.searchsorted(arc_of, [arc, arc + 1]))
                 out.states[within] = self.curves[arc](times[within] - self.arcs.time[arc]).T
-        return Samples(out.states, slots.T)
+        return out
 
     def codes_during(self, arcs: IntArray) -> list[tuple[int, ...]]:
-        return [tuple(self.catalogue.codes(slots)) for slots in self.slots_during(arcs).T]
+        return [self.catalogue.codes(slots) for slots in self.slots_during(arcs).T]
 
     def slots_during(self, arcs: IntArray) -> IntArray:
         """Return the slot of each part, (part, arc), during the given arcs."""
@@ -95,7 +101,7 @@ class History:
 
     def _by_part(self) -> Iterator[tuple[IntArray, IntArray]]:
         """Yield each part's switching arcs, and its slots before the first and after each."""
-        switches = np.flatnonzero(self.arcs.entered >= 0)
+        switches = self.switch_arcs
         parts = self.catalogue.tables().regimes.slots["part"][self.arcs.entered[switches]]
         ends = np.bincount(parts, minlength=len(self.first_slots)).cumsum()
         groups = np.split(switches[np.argsort(parts, kind="stable")], ends[:-1])
@@ -108,7 +114,7 @@ def single_arc(catalogue: Catalogue, codes: tuple[int, ...], z: Array, dwell: fl
     slots = np.array([catalogue.slot(part, code) for part, code in enumerate(codes)])
     catalogue.tables(slots)
     none = np.array([-1])
-    arcs = Arcs(np.zeros(1), np.zeros(1), np.array([z]), none, np.array([dwell]), none)
+    arcs = ArcLog(np.zeros(1), np.zeros(1), np.array([z]), none, np.array([dwell]), none)
     cell = catalogue.cell(codes)
     curves = {} if cell.is_affine else {0: follow_curve(cell, z, np.abs(z), dwell).path}
     return History(catalogue, slots, arcs, curves, Ending.FINISHED, dwell, z, slots)

@@ -6,7 +6,7 @@ import numpy as np
 
 from psas_control.base.arrays import Array, BoolArray, IntArray
 from psas_control.engine.catalogue import Catalogue
-from psas_control.engine.history import Samples
+from psas_control.engine.tables import Samples
 
 
 class Signals(NamedTuple):
@@ -31,11 +31,11 @@ def read_out(catalogue: Catalogue, samples: Samples) -> Signals:
     points = np.ones((layout.size + 1, len(samples.states)))
     points[:-1] = samples.states.T
     outputs, controls = [], []
-    for index, (part, slots) in enumerate(zip(layout.parts, samples.slots, strict=True)):
+    for index, (part, slots) in enumerate(zip(layout.parts, samples.slots.T, strict=True)):
         outputs.append(_signal(catalogue, index, part.outputs, slots, points))
         controls.append(_signal(catalogue, index, part.controls, slots, points))
-    modes = mode_numbers(catalogue)[samples.slots]
-    sliding = samples.slots >= catalogue.nmodes
+    modes = mode_numbers(catalogue)[samples.slots.T]
+    sliding = (samples.slots >= catalogue.nmodes).T
     return Signals(
         points[: layout.nstates], np.vstack(outputs), np.vstack(controls), modes, sliding
     )

@@ -1,13 +1,11 @@
 """Driving the compiled loop, and taking the decisions that it leaves to Python."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from psas_control.base.arrays import Array
-from psas_control.engine import advance as loop
+from psas_control.engine.advance import FINISHED, NEEDS_PYTHON, RESUMABLE, advance
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.flow.curved import follow_curve
 from psas_control.engine.history import Ending, History
@@ -16,19 +14,22 @@ from psas_control.engine.switching.choice import Chooser
 from psas_control.engine.switching.regimes import snapped
 from psas_control.engine.tables import (
     DIVERGED,
-    LABOURED,
     PAUSED,
     REACHED,
+    STIFF_PAUSED,
     WATCH,
-    Arcs,
+    ArcLog,
     Knots,
-    new_arcs,
     new_cursor,
+    new_log,
 )
 from psas_control.engine.tolerances import CONTACT
 
-FIRST_CHUNK, LARGEST_CHUNK = 256, 2**18
-MOST_STALLS, MOST_SLACK, MOST_LABOURS = 200, 1e-11, 5
+FIRST_CHUNK, LARGEST_CHUNK = 256, 2**18  # Arcs for each call of the compiled loop.
+# A guard that trips without a switch is given slack, up to this share of its terms. If it then
+# trips so many times more, the run is stuck.
+MOST_SLACK, MOST_STALLS = 1e-11, 200
+MOST_STIFF_PAUSES = 5
 
 
 def run(
@@ -68,10 +69,10 @@ class _Runner:
         self.clock = self.cursor.clock[0]
         self.clock["entered"] = -1
         self.first_slots = self.cursor.slots
-        self.log, self.count = new_arcs(FIRST_CHUNK, len(z)), 0
+        self.log, self.count = new_log(FIRST_CHUNK, len(z)), 0
         self.curves: dict[int, Callable[[Array], Array]] = {}
         self.stalls, self.longest_dwell, self.next_zeno_check = 0, 0.0, 0
-        self.labours = 0  # Pauses in a row of a stiff slide that is being integrated.
+        self.stiff_pauses = 0  # In a row, of a stiff slide that is being integrated.
         self.pile_up: tuple[float, int] | None = None
 
     def start(self, codes: Sequence[int | None]) -> Ending | None:
@@ -92,14 +93,14 @@ class _Runner:
             return Ending.SWITCH_LIMIT
         space = self._space(self.switches_left + 1 - is_entering)
         if all(slide.is_affine for slide in self.catalogue.slides(self.cursor.slots)):
-            outcome, count = loop.advance(*self.tables, self.cursor, self.knots, space)
+            outcome, count = advance(*self.tables, self.cursor, self.knots, space)
         else:
             outcome, count = self._follow_curve(space), 1
         self.count += count
         self.switches_left -= int(np.count_nonzero(space.entered[:count] >= 0))
         self.longest_dwell = max(self.longest_dwell, space.dwell[:count].max())
-        ending = Ending.FINISHED if outcome == loop.FINISHED else None
-        if outcome == loop.NEEDS_PYTHON:
+        ending = Ending.FINISHED if outcome == FINISHED else None
+        if outcome == NEEDS_PYTHON:
             ending = self._decide(space.guard[count - 1])
         return Ending.PILED_UP if self._has_piled_up(ending) else ending
 
@@ -114,13 +115,13 @@ class _Runner:
             self.catalogue, self.first_slots, arcs, self.curves, ending, time, state, slots
         )
 
-    def _space(self, most: int) -> Arcs:
+    def _space(self, most: int) -> ArcLog:
         """Return the free part of the log, after growing it to what the pace so far suggests."""
         if self.count == len(self.log.time):
             done = self.clock["time"] / self.knots.times[-1]
             growth = 1.02 / done if done > 1 / 64 else 8
             capacity = min(int(self.count * max(growth, 1.25)), self.count + most + LARGEST_CHUNK)
-            full, self.log = self.log, new_arcs(capacity, len(self.cursor.z))
+            full, self.log = self.log, new_log(capacity, len(self.cursor.z))
             for old, new in zip(full, self.log, strict=True):
                 new[: self.count] = old
         return self.log.between(self.count, self.count + min(most, LARGEST_CHUNK))
@@ -128,11 +129,11 @@ class _Runner:
     def _decide(self, guard: int) -> Ending | None:
         if guard == DIVERGED:
             return Ending.DIVERGED
-        self.labours = self.labours + 1 if guard == LABOURED else 0
-        if self.labours == MOST_LABOURS:
+        self.stiff_pauses = self.stiff_pauses + 1 if guard == STIFF_PAUSED else 0
+        if self.stiff_pauses == MOST_STIFF_PAUSES:
             return Ending.TOO_STIFF
         if guard < 0:
-            self.pauses_left -= guard in (PAUSED, LABOURED)
+            self.pauses_left -= guard in (PAUSED, STIFF_PAUSED)
             self._refresh_tables()
             return Ending.WORK_LIMIT if self.pauses_left < 0 else None
         for slide in self.catalogue.slides(self.cursor.slots):
@@ -172,10 +173,10 @@ class _Runner:
         if extra := len(self.tables.regimes.owner) - len(watches):
             self.cursor = self.cursor._replace(watches=np.append(watches, np.zeros(extra, WATCH)))
 
-    def _follow_curve(self, space: Arcs) -> int:
+    def _follow_curve(self, space: ArcLog) -> int:
         """Do for one integrated arc what the compiled loop does for an exact one."""
         cursor, clock, knots = self.cursor, self.clock, self.knots
-        cell = self.catalogue.cell(tuple(self.catalogue.codes(cursor.slots)))
+        cell = self.catalogue.cell(self.catalogue.codes(cursor.slots))
         arc = follow_curve(
             cell, cursor.z.copy(), cursor.size, knots.times[clock["knot"]] - clock["time"]
         )
@@ -189,13 +190,13 @@ class _Runner:
             clock["time"] = min(clock["time"] + arc.dwell, knots.times[clock["knot"]])
             if guard >= 0:
                 cursor.z[:] = snapped(cursor.z, cursor.size, cell.guards[arc.guard])
-            return loop.NEEDS_PYTHON
+            return NEEDS_PYTHON
         clock["time"] = knots.times[clock["knot"]]
         clock["knot"] += 1
         if clock["knot"] == len(knots.times):
-            return loop.FINISHED
+            return FINISHED
         cursor.z[self.catalogue.layout.nstates :] = knots.values[clock["knot"]]
-        return loop.RESUMABLE
+        return RESUMABLE
 
     def _has_piled_up(self, ending: Ending | None) -> bool:
         # A pile of switches can end in a slide on several faces, once rounding hides the rest.

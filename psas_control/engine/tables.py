@@ -16,7 +16,7 @@ from psas_control.engine.switching.sliding import Slide
 from psas_control.engine.tolerances import TINY
 
 # How an arc ends when no guard ends it.
-REACHED, PAUSED, DIVERGED, UNLISTED, LABOURED = -1, -2, -3, -4, -5
+REACHED, PAUSED, DIVERGED, UNLISTED, STIFF_PAUSED = -1, -2, -3, -4, -5
 
 # Multiplications after which compiled code returns to Python, so that Ctrl-C is heard.
 WORK_PER_CALL = 50_000_000
@@ -91,7 +91,7 @@ class Cursor(NamedTuple):
     scratch: Array
 
 
-class Arcs(NamedTuple):
+class ArcLog(NamedTuple):
     """The log of a run: for each arc its start, the slot just entered or -1, and its end."""
 
     time: Array
@@ -101,8 +101,8 @@ class Arcs(NamedTuple):
     dwell: Array
     guard: IntArray
 
-    def between(self, first: int, end: int) -> Arcs:
-        return Arcs._make(array[first:end] for array in self)
+    def between(self, first: int, end: int) -> ArcLog:
+        return ArcLog._make(array[first:end] for array in self)
 
     def set_first(self, *values: Any) -> None:
         for array, value in zip(self, values, strict=True):
@@ -116,7 +116,7 @@ class Knots(NamedTuple):
     values: Array
 
 
-class Trace(NamedTuple):
+class Samples(NamedTuple):
     """A run at chosen times: states, (time, state), and slots, (time, part)."""
 
     states: Array
@@ -124,7 +124,7 @@ class Trace(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Starts and output times; and for each start its `Trace` and its number of switches."""
+    """Starts and output times; and for each start its `Samples` and its number of switches."""
 
     starts: Array
     times: Array
@@ -147,10 +147,10 @@ def new_cursor(size: int, regimes: Regimes) -> Cursor:
     )
 
 
-def new_arcs(capacity: int, size: int) -> Arcs:
+def new_log(capacity: int, size: int) -> ArcLog:
     time, time_error, dwell = np.empty((3, capacity))
     entered, guard = np.empty((2, capacity), dtype=np.int64)
-    return Arcs(time, time_error, np.empty((capacity, size)), entered, dwell, guard)
+    return ArcLog(time, time_error, np.empty((capacity, size)), entered, dwell, guard)
 
 
 def sparse_rows(dense: Array) -> Rows:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from psas_control.simulation.response import SwitchingResponse
+from psas_control.simulation.response import SwitchingResponse, control_labels
 
 ROWS_AT_ONCE = 10_000
 FORMULA_MARKS = ("=", "+", "-", "@")
@@ -28,15 +28,12 @@ def _columns(response: SwitchingResponse) -> dict[str, Any]:
     mode_labels = (
         [f"osc{i}_mode" for i in range(len(modes))] if response.modes.ndim > 1 else ["mode"]
     )
-    control_labels = response.input_labels or []
-    if len(control_labels) != len(response.controls):
-        control_labels = [f"u[{i}]" for i in range(len(response.controls))]
     columns = {"time": response.t}
     outputs = dict(zip(response.output_labels, response.y, strict=True))
     for kind, labels, signals in [
         ("output", response.output_labels, response.y),
         ("state", response.state_labels, response.x),
-        ("input", control_labels, response.controls),
+        ("input", control_labels(response), response.controls),
         ("index", mode_labels, modes),
     ]:
         for label, values in zip(labels, signals, strict=True):

@@ -1,7 +1,5 @@
 """The forms in which `identify` accepts data."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Sequence

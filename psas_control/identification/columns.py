@@ -1,7 +1,5 @@
 """Which column of a table is time and which are channels, for files and pandas alike."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

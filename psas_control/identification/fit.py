@@ -10,7 +10,7 @@ import numpy as np
 
 from psas_control.base.arrays import Array, BoolArray
 from psas_control.base.checks import frozen
-from psas_control.base.report import Report, Section
+from psas_control.base.report import Report, Section, draw
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.identification.recording import Recording
 from psas_control.identification.signal.folding import MeanCycle
@@ -111,9 +111,7 @@ class Fit(Report):
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw data and model in time and in phase, and the residual; see `fit_plot`."""
-        from psas_control.plotting.signals.fit_plot import fit_plot
-
-        return fit_plot(self, **kwargs)
+        return draw("fit_plot", self, **kwargs)
 
     def _describe(self) -> tuple[str, list[Section]]:
         spread = "" if np.isnan(self.period_spread) else f" ± {self.period_spread:.2g}"
@@ -135,3 +133,7 @@ class Fit(Report):
         if self.warnings:
             sections.append(Section([(text,) for text in self.warnings], caption="Warnings"))
         return f"Fit with {len(self.system.modes)} modes", sections
+
+
+def excerpt_of(fit: Fit) -> Excerpt:
+    return fit._excerpt

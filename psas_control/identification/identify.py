@@ -1,7 +1,5 @@
 """From a recording to an oscillator model, in one call."""
 
-from __future__ import annotations
-
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike

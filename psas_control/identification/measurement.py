@@ -1,7 +1,5 @@
 """What a recording shows before any model: its cycles, in scaled units, and the way back."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -21,7 +19,7 @@ from psas_control.identification.signal.fundamental import find_cycles
 from psas_control.identification.signal.settling import settled_period
 
 LEAST_SAMPLES = 12
-_POOR_FIT = 0.07
+_POOR_FIT = 0.07  # The error, over the peak-to-peak, from which a user is warned.
 _EXCERPT_CYCLES, _EXCERPT_SAMPLES = 20, 6000
 
 

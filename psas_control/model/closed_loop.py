@@ -9,11 +9,15 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_vector
-from psas_control.model.controllers.controller import Controller, as_controller
-from psas_control.model.controllers.observer import ObserverController
+from psas_control.model.controllers.controller import (
+    Controller,
+    as_controller,
+    dynamics_of,
+    sensors_of,
+)
 from psas_control.model.plant import Plant, PlantLike, as_plant
 from psas_control.model.systems.mode import Mode
-from psas_control.model.systems.partition import Partition, as_partition
+from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.system import SwitchingSystem, check_alike
 
 
@@ -42,16 +46,25 @@ def closed_loop(
     """
     controller = as_controller(controller)
     plants = plants_by_mode(plant, len(controller.K))
-    sensors = [controller._sensors(each) for each in plants]
-    partition, labels = controller._partition, plants[0].labels
-    if isinstance(controller, ObserverController):
-        modes = [_observed_mode(each, sensors[i], controller, i) for i, each in enumerate(plants)]
-        partition = _on_estimate(controller, plants[0].nstates)
-        labels["states"] = loop_state_labels(plants[0], controller)
-    else:
-        modes = list(map(closed_mode, plants, controller.K, controller.d))
+    modes = [_closed_mode(each, controller, mode) for mode, each in enumerate(plants)]
     check_alike(modes)
+    # The gains read either the plant's whole state, or states of the controller.
+    first = dynamics_of(controller)[1] + plants[0].nstates - controller.ninputs
+    partition = partition_of(controller).reading(first, len(modes[0].A))
+    labels = plants[0].labels | {"states": loop_state_labels(plants[0], controller)}
     return SwitchingSystem(modes, partition, name=name, **labels)
+
+
+def fed_back(A: Array, B: Array, K: Array, d: Array) -> Array:
+    """Return ``A x + B u`` under ``u = K x + d`` as rows on ``[x, 1]``; for stacked gains, each."""
+    return np.concatenate([A + B @ K, B @ d[..., None]], axis=-1)
+
+
+def with_gain(loop: SwitchingSystem, gain: float) -> SwitchingSystem:
+    """Return the dynamics of a closed loop whose whole control is multiplied by `gain`."""
+    fields = (fed_back(mode.A, (gain - 1) * mode.B, mode.K, mode.d) for mode in loop.modes)
+    modes = [Mode(f[:, :-1], f[:, -1] + mode.b) for f, mode in zip(fields, loop.modes, strict=True)]
+    return SwitchingSystem(modes, partition_of(loop), name=loop.name)
 
 
 def plants_by_mode(plant: PlantLike | Sequence[PlantLike], nmodes: int) -> list[Plant]:
@@ -63,12 +76,6 @@ def plants_by_mode(plant: PlantLike | Sequence[PlantLike], nmodes: int) -> list[
             f"give one plant, or one for each of {nmodes} modes; received {len(plant)}"
         )
     return [as_plant(each, f"plant {index}") for index, each in enumerate(plant)]
-
-
-def closed_mode(plant: Plant, K: Array, d: Array) -> Mode:
-    """Return the plant under ``u = K x + d + v``."""
-    A, B, C, D = plant.A, plant.B, plant.C, plant.D
-    return Mode(A + B @ K, B @ d, B=B, C=C + D @ K, c=D @ d, D=D, K=K, d=d)
 
 
 def loop_state_labels(plant: Plant, controller: Controller) -> list[str]:
@@ -90,31 +97,14 @@ def loop_start(initial_state: ArrayLike, plant: Plant, controller: Controller) -
     return np.pad(start, (0, controller.nstates))
 
 
-def _observed_mode(
-    plant: Plant, sensors: tuple[Array, Array], controller: ObserverController, mode: int
-) -> Mode:
-    """Return plant and observer under ``u = K estimate + d + v``; the observer is not told v."""
-    model, L, K, d = controller._model, controller.L, controller.K[mode], controller.d[mode]
-    (C, D), (model_C, model_D) = sensors, controller._sensors(model)
-    drive = model.B + L @ (D - model_D)
-    return Mode(
-        np.block([[plant.A, plant.B @ K], [L @ C, model.A - L @ model_C + drive @ K]]),
-        np.concatenate([plant.B @ d, drive @ d]),
-        B=np.vstack([plant.B, L @ D]),
-        C=np.hstack([plant.C, plant.D @ K]),
-        c=plant.D @ d,
-        D=plant.D,
-        K=np.hstack([np.zeros((len(K), plant.nstates)), K]),
-        d=d,
-    )
-
-
-def _on_estimate(controller: ObserverController, nstates: int) -> Partition:
-    """Return the same rule for states that have the plant's `nstates` in front."""
-    surface, regions = None, None
-    if controller.surface is not None:
-        surface = np.pad(controller.surface.normal, (nstates, 0)), controller.surface.offset
-    else:
-        regions = [(np.pad(H, [(0, 0), (nstates, 0)]), h) for H, h in controller.regions]
-    size = nstates + controller.nstates
-    return as_partition(surface, regions, controller.hysteresis, len(controller.K), size)
+def _closed_mode(plant: Plant, controller: Controller, mode: int) -> Mode:
+    """Return plant and controller under ``u = K x + d + v``; the controller is not told v."""
+    (own, first), (C, D) = dynamics_of(controller), sensors_of(controller, plant)
+    _, _, on_states, on_measurements = own.under(controller.K[mode], first)
+    K, d = np.hstack([on_measurements @ C, on_states]), controller.d[mode]
+    x = np.eye(plant.nstates, K.shape[1])  # The plant's state, from the loop's.
+    A = np.vstack([plant.A @ x, np.hstack([own.L @ C, own.A])])
+    field = fed_back(A, np.vstack([plant.B, own.B + own.L @ D]), K, d)
+    outputs, B = fed_back(plant.C @ x, plant.D, K, d), np.vstack([plant.B, own.L @ D])
+    C, c = outputs[:, :-1], outputs[:, -1]
+    return Mode(field[:, :-1], field[:, -1], B=B, C=C, c=c, D=plant.D, K=K, d=d)

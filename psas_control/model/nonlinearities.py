@@ -4,8 +4,6 @@ The nonlinearity acts on the error ``e = -y``, as in ``ct.describing_function_re
 Modes are numbered in order of rising ``e``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,12 +1,11 @@
 """A plant as arrays and labels, which unlike `StateSpace` can be pickled."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import control as ct
 import numpy as np
+import scipy.linalg
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_array
@@ -97,8 +96,7 @@ def _without_false_cancellation(
     numerator, denominator = plant.num_array[0, 0], plant.den_array[0, 0]
     order = len(denominator) - 1
     numerator = np.pad(numerator / denominator[0], (order + 1 - len(numerator), 0))
-    A = np.eye(order, k=-1)
-    A[0] = -denominator[1:] / denominator[0]
+    A = scipy.linalg.companion(denominator)
     C = numerator[1:] + numerator[0] * A[0]
     return ct.ss(
         A, np.eye(order, 1), C, numerator[0], inputs=plant.input_labels, outputs=plant.output_labels

@@ -1,7 +1,5 @@
 """Checks of the arguments that describe a network."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Joining oscillators on a graph."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

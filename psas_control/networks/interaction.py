@@ -1,7 +1,5 @@
 """The average effect of one oscillator on the frequency of its like."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.checks import as_array
-from psas_control.base.report import Report, Section
+from psas_control.base.report import Report, Section, draw
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.networks.coupling import couple
 from psas_control.networks.locked_states import LockedState, pair_states
@@ -46,9 +44,7 @@ class Interaction(Report):
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw H, and the drift of a pair with its locked states; see `interaction_plot`."""
-        from psas_control.plotting.studies.network_plots import interaction_plot
-
-        return interaction_plot(self, **kwargs)
+        return draw("interaction_plot", self, **kwargs)
 
     @property
     def _harmonics(self) -> ComplexArray:

@@ -1,7 +1,5 @@
 """A weakly coupled network reduced to its phases, and the states in which they lock."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass

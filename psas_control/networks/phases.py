@@ -1,7 +1,5 @@
 """The phases of a network's oscillators during a run."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 from collections.abc import Sequence
@@ -14,12 +12,11 @@ import numpy as np
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_count, frozen
 from psas_control.base.errors import NoLimitCycleError, warn
-from psas_control.base.report import Report, Section
+from psas_control.base.report import Report, Section, draw
 from psas_control.cycles.search.find import find_limit_cycle
 from psas_control.model.systems.network import Network
 from psas_control.model.systems.system import SwitchingSystem
-from psas_control.phase.markers import marker_of
-from psas_control.phase.on_cycle import wrapped_lags
+from psas_control.phase.on_cycle import marker_of, wrapped_lags
 from psas_control.simulation.response import SwitchingResponse
 
 SILENCE = 2.0  # An oscillator with no beat for this many of its periods has no phase.
@@ -62,9 +59,7 @@ class NetworkPhases(Report):
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw the lags and the order parameter against time; see `phase_lag_plot`."""
-        from psas_control.plotting.studies.network_plots import phase_lag_plot
-
-        return phase_lag_plot(self, **kwargs)
+        return draw("phase_lag_plot", self, **kwargs)
 
     def _describe(self) -> tuple[str, list[Section]]:
         rows: list[tuple[Any, ...]] = list(

@@ -1,8 +1,5 @@
 """The gradient of the asymptotic phase along a periodic orbit."""
 
-from __future__ import annotations
-
-import decimal
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,12 +16,13 @@ from psas_control.engine.history import single_arc
 from psas_control.engine.layout import Layout, Part
 from psas_control.engine.switching.regimes import Regime
 from psas_control.engine.switching.sliding import Slide
-from psas_control.phase.refinement import DIGITS, ITERATIONS, decimals, refined
+from psas_control.model.systems.piecewise import layout_of
+from psas_control.phase.refinement import PRECISE, refined
 
 Path = Callable[[Array], Array]
 
 NEARLY_NEUTRAL = 1e-5  # With a multiplier this near 1, floats give fewer than eight digits.
-MOST_REFINED_STATES = 8
+MOST_REFINED_STATES, REFINEMENTS = 8, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +44,7 @@ class Adjoint:
         if arc not in self._paths:
             self._paths[arc] = _backward_path(self.orbit, arc, self.ends[arc])
         gradients = self._paths[arc](np.maximum(self.orbit.dwells[arc] - ages[::-1], 0))[::-1]
-        layout, inputs = self.orbit.system._catalogue.layout, []
+        layout, inputs = layout_of(self.orbit.system), []
         for part, regime in zip(layout.parts, self.orbit.cells[arc].regimes, strict=True):
             own = gradients[:, layout.states_of(regime.part)]
             B = [field[:, part.nstates : -1] for field in part.fields]
@@ -58,6 +56,28 @@ class Adjoint:
             each = [own @ B[mode] for mode in regime.slide.modes]
             inputs.append(np.einsum("mt,mti->ti", regime.slide.weights(points), each))
         return gradients, np.hstack(inputs)
+
+    def at(self, times: Array) -> tuple[Array, Array]:
+        """Return the response to the states and to the inputs, (signal, time)."""
+        states = np.empty((len(times), self.orbit.system.nstates))
+        inputs = np.empty((len(times), self.orbit.system.ninputs))
+        for arc, at, ages in self.orbit.by_arc(times):
+            states[at], inputs[at] = self.on_arc(arc, ages)
+        return states.T, inputs.T
+
+    def curves(self) -> list[tuple[Array, Array]]:
+        """Return each arc's times, and the response to the states and then the inputs."""
+        curves = []
+        for arc in np.flatnonzero(self.orbit.dwells).tolist():
+            ages = self.resolving_ages(arc)
+            values = np.hstack(self.on_arc(arc, ages)).T
+            curves.append((self.orbit.switch_times[arc] + ages, values))
+        return curves
+
+    def resolving_ages(self, arc: int) -> Array:
+        """The state's fast transients follow a switch, and the adjoint's come before one."""
+        ages = self.orbit.resolving_ages(arc)
+        return np.union1d(ages, ages[-1] - ages)
 
     @cached_property
     def _paths(self) -> dict[int, Path]:
@@ -80,11 +100,11 @@ def adjoint_of(orbit: Orbit) -> Adjoint:
     gradient = correction(_sweep(orbit.legs, normals, 0 * scales)[0][0])
     if not _needs_more_digits(orbit, matrix):
         return Adjoint(orbit, *_sweep(orbit.legs, normals, gradient))
-    with decimal.localcontext(decimal.Context(prec=DIGITS)):
-        (orbit, legs), normals, gradient = refined(orbit), decimals(normals), decimals(gradient)
-        for _ in range(ITERATIONS):
-            starts, ends = _sweep(legs, normals, gradient)
-            gradient = gradient + decimals(correction(starts[0] - gradient))
+    orbit, legs = refined(orbit)
+    normals, gradient = normals.astype(object), gradient + PRECISE.zero
+    for _ in range(REFINEMENTS):
+        starts, ends = _sweep(legs, normals, gradient)
+        gradient = gradient + correction(starts[0] - gradient)
     return Adjoint(orbit, starts.astype(float), ends.astype(float))
 
 

@@ -1,7 +1,5 @@
 """The point of a cycle with which a run from any state ends up in step."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
@@ -11,9 +9,10 @@ from numpy.typing import ArrayLike
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_array, as_vector
 from psas_control.base.errors import warn
-from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run
+from psas_control.model.systems.piecewise import catalogue_of, layout_of
 from psas_control.phase.adjoint import adjoint_of
 from psas_control.phase.on_cycle import decay_per_period
 from psas_control.phase.phase_response import as_stable_cycle
@@ -28,7 +27,7 @@ class PhaseMap:
     """Runs a state until it is near the cycle, and takes the last step with the adjoint."""
 
     def __init__(self, cycle: LimitCycle) -> None:
-        self.cycle, self.orbit = cycle, cycle._orbit
+        self.cycle, self.orbit = cycle, orbit_of(cycle)
         decay = decay_per_period(cycle, -math.log(NEAR))
         self.periods = math.ceil(-math.log(NEAR) / decay) + 2
         if self.periods > MOST_PERIODS:
@@ -43,7 +42,7 @@ class PhaseMap:
 
     def __call__(self, state: Array, codes: Sequence[int | None] | None = None) -> float:
         """Return the phase as a time in [0, period), or NaN if the run goes elsewhere."""
-        catalogue, periods = self.cycle.system._catalogue, self.periods
+        catalogue, periods = catalogue_of(self.cycle.system), self.periods
         for _ in range(ROUNDS):
             most = 100 * len(self.orbit.dwells) * periods
             # Whole periods do not change the phase.
@@ -53,13 +52,13 @@ class PhaseMap:
                 break
             if (phase := self._on_arrival(history)) is not None:
                 return phase
-            state, codes = history.end_state, catalogue.codes(history.end_slots)
+            state, codes = history.end_state, history.end_codes
             periods = min(2 * periods, MOST_PERIODS)
         return math.nan
 
     def _on_arrival(self, history: History) -> float | None:
         orbit, arcs = self.orbit, history.arcs
-        recent = np.arange(len(arcs.time))[history.switches][-2 * len(orbit.dwells) :]
+        recent = history.switch_arcs[-2 * len(orbit.dwells) :]
         offsets = arcs.state[recent] - orbit.starts[self.arc]
         for k in np.flatnonzero((np.abs(offsets) <= NEAR * orbit.scales).all(axis=1))[::-1]:
             if history.codes_during(recent[k : k + 1])[0] == orbit.codes[self.arc]:
@@ -101,7 +100,7 @@ def asymptotic_phase(
             "transpose a time series"
         )
     # No guard rejects NaN, so the modes are checked but not held against any one state.
-    codes = as_initial_modes(initial_mode, cycle.system._catalogue.layout, np.full(size, np.nan))
+    codes = as_initial_modes(initial_mode, layout_of(cycle.system), np.full(size, np.nan))
     phase_of = PhaseMap(cycle)
     phases = np.array([phase_of(point, codes) for point in points.reshape(-1, size)])
     warn_of_strays(phases, "states")

@@ -1,7 +1,5 @@
 """The frequencies of a periodic input to which an oscillator locks."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +12,7 @@ from numpy.typing import ArrayLike
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_count, as_index, as_period, as_positive, as_vector
 from psas_control.base.errors import warn
-from psas_control.base.report import Report, Section
+from psas_control.base.report import Report, Section, draw
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.phase.forced import ForcedOscillator, Forcing
 from psas_control.phase.forcing import WaveformLike, as_waveform
@@ -119,9 +117,7 @@ class Entrainment(Report):
 
     def plot(self, *args: Any, **kwargs: Any) -> ct.ControlPlot:
         """Draw the tongue, and any simulated edges; see `entrainment_plot`."""
-        from psas_control.plotting.studies.entrainment_plot import entrainment_plot
-
-        return entrainment_plot(self, *args, **kwargs)
+        return draw("entrainment_plot", self, *args, **kwargs)
 
     @cached_property
     def _pull_range(self) -> Array:
@@ -144,6 +140,11 @@ class Entrainment(Report):
             ("edges, per unit strength", self.frequency * self._pull_range),
         ]
         return "Entrainment", [Section(rows)]
+
+
+def pull_range(entrainment: Entrainment) -> Array:
+    """Return the relative detuning of either edge of the tongue, for unit strength."""
+    return entrainment._pull_range
 
 
 def entrainment(

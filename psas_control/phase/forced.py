@@ -1,7 +1,5 @@
 """Whether a periodically forced oscillator locks, by exact simulation."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -10,14 +8,15 @@ import numpy as np
 import scipy.sparse
 
 from psas_control.base.arrays import Array
-from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.history import Ending
 from psas_control.engine.layout import Layout
 from psas_control.engine.run import run
 from psas_control.engine.tables import Knots
+from psas_control.model.systems.piecewise import layout_of
 from psas_control.phase.forcing import Waveform
-from psas_control.phase.markers import marker_of, marker_times
+from psas_control.phase.on_cycle import marker_of, marker_times
 
 RESOLUTION = 2e-3  # Of an edge of the locking range, as a share of the range's width.
 # That far outside a range of relative width w, the oscillator's lead on the forcing drifts by at
@@ -30,7 +29,7 @@ class Start(NamedTuple):
     """The state and regimes at phase zero of the forcing."""
 
     state: Array
-    codes: list[int]
+    codes: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +51,17 @@ class ForcedOscillator:
 
     def __init__(self, forcing: Forcing, strength: float) -> None:
         self.forcing, self.marker = forcing, marker_of(forcing.cycle)
-        layout, self.drive = forcing.cycle.system._layout(), strength * forcing.direction
+        layout, self.drive = layout_of(forcing.cycle.system), strength * forcing.direction
         if forcing.through == "states":
             layout, self.drive = _with_state_inputs(layout, self.drive)
         self.catalogue = Catalogue(layout.driven_by(None))
 
     def locking_range(self, low: float, high: float) -> tuple[float, float] | None:
         """Return the edges of the frequencies that lock, searched from a predicted range."""
-        orbit, width = self.forcing.cycle._orbit, high - low
+        orbit, width = orbit_of(self.forcing.cycle), high - low
         spread = width / high
         for share in (0.5, 0.25, 0.75, 0, 1, -0.5, 1.5):
-            inside, start = low + share * width, Start(orbit.starts[0], list(orbit.codes[0]))
+            inside, start = low + share * width, Start(orbit.starts[0], orbit.codes[0])
             if inside > 0 and (locked := self._locked(inside, start, spread)):
                 below, above = (self._edge(inside, locked, way * width, spread) for way in (-1, 1))
                 return below, above
@@ -103,7 +102,7 @@ class ForcedOscillator:
             if (np.abs(leads - first_lead) > slip).any():
                 return None
             state = history.end_state[: len(start.state)]
-            start = Start(state, self.catalogue.codes(history.end_slots))
+            start = Start(state, history.end_codes)
             if len(leads) == own * rounds and np.ptp(leads[::own]) <= STILL * spread * len(leads):
                 break
         return start

@@ -1,7 +1,5 @@
 """One period of a forcing signal, as straight lines, which the engine follows exactly."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 

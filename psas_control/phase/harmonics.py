@@ -1,7 +1,5 @@
 """A cycle and its phase response as Fourier series, in which averages over a period are sums."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import warn
-from psas_control.cycles.cycle import LimitCycle
-from psas_control.phase.phase_response import PhaseResponse, phase_response
+from psas_control.cycles.cycle import LimitCycle, orbit_of
+from psas_control.phase.adjoint import Adjoint, adjoint_of
 
 COUNTS = (256, 1024, 4096, 16384)  # Of harmonics, tried in turn.
 BINS_PER_HARMONIC = 8
@@ -33,9 +31,9 @@ class Harmonics:
 
 def harmonics_of(cycle: LimitCycle) -> Harmonics:
     """Take as many harmonics as Parseval's identity for ``Z @ x' = 1`` asks for."""
-    prc = phase_response(cycle)
+    adjoint = adjoint_of(orbit_of(cycle))
     for count in COUNTS:
-        series = _transform(prc, count)
+        series = _transform(cycle, adjoint, count)
         velocity = 1j * cycle.omega * np.arange(count)[:, None] * series.states
         terms = 2 * series.state_response.conj() * velocity
         missing = abs(1 - terms.sum().real) / np.abs(terms).sum()
@@ -48,11 +46,11 @@ def harmonics_of(cycle: LimitCycle) -> Harmonics:
     return series
 
 
-def _transform(prc: PhaseResponse, count: int) -> Harmonics:
+def _transform(cycle: LimitCycle, adjoint: Adjoint, count: int) -> Harmonics:
     """Integrate over even bins, cut at the switches, so that jumps and spikes cost no accuracy."""
-    cycle, nbins = prc.cycle, BINS_PER_HARMONIC * count
+    nbins = BINS_PER_HARMONIC * count
     width = cycle.period / nbins
-    cuts = [start + prc._resolving_ages(arc) for arc, start in enumerate(cycle.switch_times)]
+    cuts = [start + adjoint.resolving_ages(arc) for arc, start in enumerate(cycle.switch_times)]
     edges = np.unique(np.concatenate([width * np.arange(nbins), *cuts]))
     middles, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
     gauss_points = np.concatenate([middles - halves / 3**0.5, middles + halves / 3**0.5])
@@ -61,7 +59,7 @@ def _transform(prc: PhaseResponse, count: int) -> Harmonics:
     binning = scipy.sparse.csr_array((weights, (bins, np.arange(len(bins)))), (nbins, len(bins)))
     turns = np.arange(count)[:, None] / nbins
     unbinning = np.exp(-1j * np.pi * turns) / np.sinc(turns)
-    signals = (cycle.states(gauss_points), *prc._at(gauss_points))
+    signals = (cycle.states(gauss_points), *adjoint.at(gauss_points))
     return Harmonics(*(np.fft.rfft(binning @ s.T, axis=0)[:count] * unbinning for s in signals))
 
 

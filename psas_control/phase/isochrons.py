@@ -1,7 +1,5 @@
 """Curves of equal asymptotic phase in the plane."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from dataclasses import dataclass
@@ -14,13 +12,13 @@ from scipy.optimize import brentq
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_count, as_ranges, as_vector, frozen
-from psas_control.base.report import Report, Section
-from psas_control.cycles.cycle import LimitCycle
+from psas_control.base.report import Report, Section, draw
+from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.phase.asymptotic_phase import PhaseMap
 from psas_control.phase.on_cycle import memory_at, wrapped
 from psas_control.phase.phase_response import as_stable_cycle, phase_response
 
-COUNT, MARGIN = 12, 0.4
+COUNT, MARGIN = 12, 0.4  # The default window's margin is a share of the cycle's size.
 LONGEST_STEP, SHORTEST_STEP = 1 / 24, 1 / 500  # As shares of the window.
 MOST_STEPS = 150
 GENTLE_TURN = 0.2  # In radians. A sharper one is looked at with a shorter step.
@@ -48,9 +46,7 @@ class Isochrons(Report):
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw the curves and the cycle; see `isochrons_plot`."""
-        from psas_control.plotting.studies.phase_plots import isochrons_plot
-
-        return isochrons_plot(self, **kwargs)
+        return draw("isochrons_plot", self, **kwargs)
 
     def _describe(self) -> tuple[str, list[Section]]:
         rows = [(t, len(c), c[0], c[-1]) for t, c in zip(self.phases, self.curves, strict=True)]
@@ -100,7 +96,7 @@ def isochrons(
 def _as_window(limits: ArrayLike | None, cycle: LimitCycle) -> Array:
     if limits is None:
         points = cycle.states(np.append(cycle.switch_times, np.linspace(0, cycle.period, 257)))
-        margin = MARGIN * cycle._orbit.scales
+        margin = MARGIN * orbit_of(cycle).scales
         return frozen(np.column_stack([points.min(axis=1) - margin, points.max(axis=1) + margin]))
     return as_ranges(limits)
 

@@ -1,7 +1,5 @@
 """How a push of finite size shifts the phase of a limit cycle."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_vector, frozen
-from psas_control.base.report import Report, Section
-from psas_control.cycles.cycle import LimitCycle
+from psas_control.base.report import Report, Section, draw
+from psas_control.cycles.cycle import LimitCycle, orbit_of
+from psas_control.model.systems.piecewise import layout_of
 from psas_control.phase.asymptotic_phase import PhaseMap, warn_of_strays
 from psas_control.phase.on_cycle import arcs_at, memory_at, wrapped
 from psas_control.phase.phase_response import as_stable_cycle, phase_response
@@ -46,9 +45,7 @@ class KickResponse(Report):
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw the shifts beside their linear prediction; see `kick_response_plot`."""
-        from psas_control.plotting.studies.phase_plots import kick_response_plot
-
-        return kick_response_plot(self, **kwargs)
+        return draw("kick_response_plot", self, **kwargs)
 
     def _describe(self) -> tuple[str, list[Section]]:
         reached = ~np.isnan(self.shifts)
@@ -110,10 +107,10 @@ def _impulse_steps(cycle: LimitCycle, impulse: Any) -> Array:
     """Return the step in the state, (arc, state), that an impulse gives in each arc."""
     if cycle.system.ninputs == 0:
         raise ValueError("this system has no inputs; give kick=, a step in its state")
-    layout = cycle.system._catalogue.layout
+    layout = layout_of(cycle.system)
     areas = np.split(as_vector(impulse, "impulse", layout.ninputs), layout.first_input[1:-1])
     steps = np.empty(cycle.switch_states.shape)
-    for arc, cell in enumerate(cycle._orbit.cells):
+    for arc, cell in enumerate(orbit_of(cycle).cells):
         for part, regime, area in zip(layout.parts, cell.regimes, areas, strict=True):
             modes = regime.slide.modes if regime.slide else (regime.code,)
             options = [part.fields[mode][:, part.nstates : -1] @ area for mode in modes]

@@ -1,7 +1,5 @@
 """How a small push shifts the phase of a limit cycle."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_vector
-from psas_control.base.report import Report, Section, show
-from psas_control.cycles.cycle import LimitCycle
-from psas_control.cycles.extremes import resolving_ages
+from psas_control.base.report import Report, Section, draw, show
+from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.search.find import find_limit_cycle
 from psas_control.model.systems.piecewise import PiecewiseSystem
 from psas_control.phase.adjoint import Adjoint, adjoint_of
@@ -37,45 +34,19 @@ class PhaseResponse(Report):
 
     def __call__(self, t: ArrayLike) -> Array:
         """Return the time gained for each unit of a step in each state, (state, time)."""
-        return self._at(t)[0]
+        return self._adjoint.at(as_vector(t, "t"))[0]
 
     def inputs(self, t: ArrayLike) -> Array:
         """Return the time gained for each unit of an impulse at each input, (input, time)."""
-        return self._at(t)[1]
+        return self._adjoint.at(as_vector(t, "t"))[1]
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw the response over one period; see `phase_response_plot`."""
-        from psas_control.plotting.studies.phase_plots import phase_response_plot
-
-        return phase_response_plot(self, **kwargs)
-
-    def _at(self, t: ArrayLike) -> tuple[Array, Array]:
-        phases, starts = as_vector(t, "t") % self.cycle.period, self.cycle.switch_times
-        order = np.argsort(phases)
-        states = np.empty((len(phases), self.cycle.system.nstates))
-        inputs = np.empty((len(phases), self.cycle.system.ninputs))
-        for arc, at in enumerate(np.split(order, np.searchsorted(phases[order], starts[1:]))):
-            if len(at):
-                states[at], inputs[at] = self._adjoint.on_arc(arc, phases[at] - starts[arc])
-        return states.T, inputs.T
-
-    def _curves(self) -> list[tuple[Array, Array]]:
-        """Return each arc's times, and the response to the states and then the inputs."""
-        curves = []
-        for arc in np.flatnonzero(self.cycle.dwell_times).tolist():
-            ages = self._resolving_ages(arc)
-            values = np.hstack(self._adjoint.on_arc(arc, ages)).T
-            curves.append((self.cycle.switch_times[arc] + ages, values))
-        return curves
-
-    def _resolving_ages(self, arc: int) -> Array:
-        """The state's fast transients follow a switch, and the adjoint's come before one."""
-        ages = resolving_ages(self.cycle._orbit, arc)
-        return np.union1d(ages, ages[-1] - ages)
+        return draw("phase_response_plot", self, **kwargs)
 
     def _describe(self) -> tuple[str, list[Section]]:
         system = self.cycle.system
-        values = np.hstack([values for _, values in self._curves()])
+        values = np.hstack([values for _, values in self._adjoint.curves()])
         labels = [*system.state_labels, *system.input_labels]
         rows = list(zip(labels, values.min(axis=1), values.max(axis=1), strict=True))
         caption = "Time gained for a unit step in a state, or a unit impulse at an input"
@@ -102,7 +73,12 @@ def phase_response(cycle: LimitCycle) -> PhaseResponse:
         ``prc(t)`` is (state, time) and ``prc.inputs(t)`` is (input, time).
     """
     cycle = as_stable_cycle(cycle)
-    return PhaseResponse(cycle, adjoint_of(cycle._orbit))
+    return PhaseResponse(cycle, adjoint_of(orbit_of(cycle)))
+
+
+def adjoint_behind(response: PhaseResponse) -> Adjoint:
+    """Return the solution that a phase response reads its values from."""
+    return response._adjoint
 
 
 def as_stable_cycle(given: Any, name: str = "cycle") -> LimitCycle:

@@ -1,7 +1,5 @@
 """What all figures share: colours, axes, python-control's plot keywords, and plain text."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias

@@ -1,13 +1,11 @@
 """The verdict on global stability, and the conditions behind it."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
 from psas_control.base.report import Report, Section
 
-LEAST_MARGIN = 1e-12
+LEAST_MARGIN = 1e-12  # A smaller one is within rounding of zero.
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Decide whether every run converges to one limit cycle."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +7,7 @@ import numpy as np
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.cycles.return_map import has_one_surface
 from psas_control.cycles.search.fate import fate_of
-from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.model.systems.piecewise import PiecewiseSystem, layout_of
 from psas_control.model.systems.system import SwitchingSystem, as_system
 from psas_control.proof import conditions as check
 from psas_control.proof import counterexample
@@ -92,7 +90,7 @@ def _check_cycle(system: PiecewiseSystem, cycle: LimitCycle | None) -> None:
 
 def _dynamics(system: PiecewiseSystem) -> list[object]:
     """Return all that decides the runs, in a form that compares by value."""
-    parts = system._catalogue.layout.parts
+    parts = layout_of(system).parts
     arrays = [array for part in parts for array in (*part.fields, *part.guards)]
     return [array.tolist() for array in arrays]
 

@@ -1,7 +1,5 @@
 """The hypotheses of the proof in docs/theory.md, and those of the paper's Theorem 1."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
@@ -10,6 +8,7 @@ import numpy as np
 from psas_control.base.arrays import EPS, Array, ComplexArray
 from psas_control.base.report import show
 from psas_control.cycles.cycle import LimitCycle
+from psas_control.model.systems.partition import partition_of
 from psas_control.proof.certificate import Condition, positive
 from psas_control.proof.switching_signal import SignalEquation, TwoModes
 
@@ -138,7 +137,7 @@ def paper_conditions(equation: SignalEquation, cycle: LimitCycle | None) -> list
     conditions = [_distinct_real_poles(i, a, k) for i, (a, k) in enumerate(equation.coefficients)]
     speeds, closure = np.full((2, 2), np.nan), math.nan
     if cycle is not None and cycle.mode_sequence == (0, 1):
-        normal = cycle.system._partition.guards[0][0, :-1]
+        normal = partition_of(cycle.system).guards[0][0, :-1]
         speeds = np.array(
             [(cycle.switch_states @ m.A.T + m.b) @ normal for m in cycle.system.modes]
         )

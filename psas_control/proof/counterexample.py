@@ -1,7 +1,5 @@
 """Evidence that no limit cycle attracts every run."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -9,39 +7,44 @@ import numpy as np
 
 from psas_control.base.arrays import Array
 from psas_control.base.report import show
-from psas_control.cycles.cycle import LimitCycle
-from psas_control.cycles.orbit import CLOSED
+from psas_control.cycles.cycle import LimitCycle, largest_multiplier, orbit_of
 from psas_control.cycles.search.fate import MOST_PAUSES, Fate, Kind, fate_of, long_time
-from psas_control.cycles.search.find_all import enumerated_orbits, find_limit_cycles
+from psas_control.cycles.search.find import (
+    QUICK_SWITCHES,
+    STARTS,
+    enumerated_orbits,
+    find_limit_cycles,
+)
 from psas_control.cycles.search.starts import varied_starts
+from psas_control.cycles.shooting import CLOSED
 from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run
-from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.model.systems.partition import partition_of
+from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.proof.conditions import keeps_poles_off_axis
 from psas_control.proof.switching_signal import ROUNDING
 
-STARTS, SWITCHES = 18, 1024
 CLEAR = 1e-9  # A relative margin that rounding does not explain.
 DISTINCT = 1e-4  # Cycles nearer than this, relative to their size, may be one, found twice.
 ESCAPED = 1e30  # A run whose swings grow by this factor is not on its way to a cycle.
 
 
-class Search(NamedTuple):
-    """`finding` is a clause: the counterexample if there is one, or else what was seen."""
+class Finding(NamedTuple):
+    """`clause` is the counterexample if there is one, or else what was seen."""
 
     disproves: bool
-    finding: str
+    clause: str
     cycle: LimitCycle | None
 
 
-def search(system: PiecewiseSystem, known: LimitCycle | None) -> Search:
+def search(system: PiecewiseSystem, known: LimitCycle | None) -> Finding:
     """Look for a stable equilibrium, an escape, and a cycle that is unstable or not alone."""
     cycles = [] if known is None else [known]
     evidence = next(_counterexamples(system, cycles), None)
     main = next((each for each in cycles if each.is_stable), cycles[0] if cycles else None)
     seen = f"a search found {'one cycle' if cycles else 'no cycle'} and no counterexample"
-    return Search(evidence is not None, evidence or seen, main)
+    return Finding(evidence is not None, evidence or seen, main)
 
 
 def _counterexamples(system: PiecewiseSystem, cycles: list[LimitCycle]) -> Iterator[str]:
@@ -51,15 +54,15 @@ def _counterexamples(system: PiecewiseSystem, cycles: list[LimitCycle]) -> Itera
         yield from _stable_equilibria(system)
         yield from _escape_rays(system)
     for start in varied_starts(system, STARTS):
-        if isinstance(system, SwitchingSystem) and not system._partition.holds(start).any():
+        if isinstance(system, SwitchingSystem) and not partition_of(system).holds(start).any():
             continue
-        fate = fate_of(system, start, most_switches=SWITCHES)
+        fate = fate_of(system, start, most_switches=QUICK_SWITCHES)
         if fate.cycle is not None:
             yield from _second_cycle(cycles, [fate.cycle])
         elif end := _sure_end(system, start, fate):
             yield f"the run from x = {show(start)} {end}"
     yield from _second_cycle(cycles, find_limit_cycles(system))
-    if cycles and (largest := np.abs(cycles[0].multipliers).max(initial=0)) > 1 + DISTINCT:
+    if cycles and (largest := largest_multiplier(cycles[0])) > 1 + DISTINCT:
         yield f"the cycle of period {show(cycles[0].period)} is unstable (multiplier {largest:.6g})"
 
 
@@ -73,7 +76,7 @@ def _second_cycle(cycles: list[LimitCycle], found: Iterable[LimitCycle]) -> Iter
 
 def _are_distinct(cycle: LimitCycle, other: LimitCycle) -> bool:
     """An orbit that closes to within `CLOSED` may be far off, if a multiplier is near 1."""
-    distance = other._orbit.distance_to(cycle.switch_states[0])
+    distance = orbit_of(other).distance_to(cycle.switch_states[0])
     gap = np.abs(np.append(cycle.multipliers, other.multipliers) - 1).min(initial=1)
     return bool(distance > DISTINCT and min(distance, 1) * gap > 10 * CLOSED)
 
@@ -111,8 +114,8 @@ def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
         return None
     if fate.kind is Kind.DIVERGES and _has_escaped(start, fate.state):
         return "escapes to infinity"
-    catalogue = system._catalogue
-    switches = 16 * SWITCHES * len(catalogue.layout.parts)
+    catalogue = catalogue_of(system)
+    switches = 16 * QUICK_SWITCHES * len(catalogue.layout.parts)
     history = run(
         catalogue, start, long_time(system), max_switches=switches, max_pauses=MOST_PAUSES
     )
@@ -142,7 +145,7 @@ def _is_damped(system: PiecewiseSystem) -> bool:
 
 def _nears_a_switch(history: History) -> bool:
     """Say whether a run ends while it still moves towards a switch, however slowly."""
-    cell = history.catalogue.cell(tuple(history.catalogue.codes(history.end_slots)))
+    cell = history.end_cell
     state, normals = history.end_state, cell.guards[:, :-1]
     terms = np.abs(normals) @ np.abs(cell.field) @ np.append(np.abs(state), 1)
     # At rest at the origin the velocity is all rounding, so the run must also have moved.

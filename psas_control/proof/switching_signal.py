@@ -16,10 +16,11 @@ from psas_control.base.arrays import EPS, Array, ComplexArray
 from psas_control.base.linalg import balancing, rescaled
 from psas_control.engine.tolerances import TINY
 from psas_control.model.systems.mode import Mode
+from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.system import SwitchingSystem
 
 ROUNDING = 16 * EPS  # The relative doubt in a matrix entry that has been through some arithmetic.
-LEAST_TOLERANCE, MOST_TOLERANCE = 1e-11, 1e-6
+LEAST_TOLERANCE, MOST_TOLERANCE = 1e-11, 1e-6  # Of the residual that is put down to rounding.
 
 
 class Uncertain(NamedTuple):
@@ -43,7 +44,7 @@ class TwoModes:
     def of(cls, system: SwitchingSystem) -> TwoModes:
         A = np.array([mode.A for mode in system.modes])
         b = np.array([mode.b for mode in system.modes])
-        below, above = (rows[0] for rows in system._partition.guards)
+        below, above = (rows[0] for rows in partition_of(system).guards)
         offset = system.surface.offset if system.surface else above[-1]
         units = balancing(np.abs(A).max(axis=0))
         return cls(rescaled(A, units), b / units, below[:-1] * units, offset, system.hysteresis)

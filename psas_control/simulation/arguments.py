@@ -1,7 +1,5 @@
 """The arguments that the simulations share, with python-control's conventions."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import loky

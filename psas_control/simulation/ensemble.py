@@ -1,7 +1,5 @@
 """Exact simulation from many starts, on all cores."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -16,13 +14,12 @@ from psas_control.base.arrays import Array, BoolArray, IntArray
 from psas_control.base.checks import as_count, as_matrix, frozen
 from psas_control.base.errors import warn
 from psas_control.base.progress import progress_bar
-from psas_control.base.report import Report, Section
-from psas_control.engine import advance as loop
-from psas_control.engine.catalogue import Catalogue
-from psas_control.engine.history import Ending, Samples
+from psas_control.base.report import Report, Section, draw
+from psas_control.engine.advance import run_plain
+from psas_control.engine.history import Ending
 from psas_control.engine.readout import read_out
 from psas_control.engine.run import run
-from psas_control.engine.tables import Batch, Knots, new_arcs, new_cursor
+from psas_control.engine.tables import Batch, Knots, Samples, new_cursor, new_log
 from psas_control.model.systems.piecewise import PiecewiseSystem
 from psas_control.model.systems.system import as_system
 from psas_control.simulation.arguments import (
@@ -35,7 +32,8 @@ from psas_control.simulation.arguments import (
 from psas_control.simulation.exact import driven_catalogue, stop_reason
 
 OPEN_GRID_POINTS = 201
-MOST_RUNS_PER_TASK, LOG_ENTRIES = 128, 2**18
+MOST_RUNS_PER_TASK = 128
+LOG_ENTRIES = 2**18  # Of state, in each thread. A longer run is made again, with a log that grows.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,9 +74,7 @@ class EnsembleResponse(Report):
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw the outputs of the runs against time; see `ensemble_plot`."""
-        from psas_control.plotting.signals.ensemble_plot import ensemble_plot
-
-        return ensemble_plot(self, **kwargs)
+        return draw("ensemble_plot", self, **kwargs)
 
     def _describe(self) -> tuple[str, list[Section]]:
         rows = [
@@ -124,13 +120,17 @@ def ensemble_response(
     starts = as_starts(initial_states, system)
     times = np.linspace(0, times[-1], OPEN_GRID_POINTS) if is_open_grid else times
     limit = as_count(max_switches, "max_switches")
-    response = run_ensemble(system, times, forcing, starts, limit, as_workers(workers), progress)
-    for index, message in list(response.reasons.items())[:1]:
+    runs = Ensemble(system, times, forcing, starts, limit)
+    runs.complete(as_workers(workers), progress)
+    reasons = dict(sorted(runs.reasons.items()))
+    for index, message in list(reasons.items())[:1]:
         warn(
-            f"{len(response.reasons)} of {len(starts)} runs stopped early (see .reasons); "
+            f"{len(reasons)} of {len(starts)} runs stopped early (see .reasons); "
             f"in run {index}, {message}"
         )
-    return response
+    states = frozen(runs.batch.states[:, :, : system.nstates].transpose(2, 0, 1))
+    outputs, counts = frozen(runs.outputs), frozen(runs.batch.counts)
+    return EnsembleResponse(system, frozen(np.array(times)), states, outputs, counts, reasons)
 
 
 def as_starts(initial_states: ArrayLike, system: PiecewiseSystem) -> Array:
@@ -140,45 +140,21 @@ def as_starts(initial_states: ArrayLike, system: PiecewiseSystem) -> Array:
     return starts
 
 
-def run_ensemble(
-    system: PiecewiseSystem,
-    times: Array,
-    forcing: Array,
-    starts: Array,
-    max_switches: int,
-    workers: int,
-    progress: bool,
-) -> EnsembleResponse:
-    job = _Job(system, driven_catalogue(system, forcing), times, forcing, starts, max_switches)
-    # The tasks are the same for any number of workers, and so is every rounding.
-    size = int(np.clip(len(starts) // 32, 1, MOST_RUNS_PER_TASK))
-    tasks = [slice(first, first + size) for first in range(0, len(starts), size)]
-    with progress_bar(len(starts), "run", progress) as bar, ThreadPoolExecutor(workers) as pool:
-        try:
-            for count in pool.map(job.work, tasks):
-                bar.update(count)
-        finally:
-            job.is_abandoned.set()
-    states = job.batch.states[:, :, : system.nstates].transpose(2, 0, 1)
-    arrays = map(frozen, (np.array(times), states, job.outputs, job.batch.counts))
-    return EnsembleResponse(system, *arrays, dict(sorted(job.reasons.items())))  # type: ignore
-
-
-class _Job:
-    """The results, which each thread fills in for its own runs."""
+class Ensemble:
+    """The results of many runs, which each thread fills in for its own runs."""
 
     def __init__(
         self,
         system: PiecewiseSystem,
-        catalogue: Catalogue,
         times: Array,
         forcing: Array,
         starts: Array,
         max_switches: int,
     ) -> None:
-        self.catalogue, self.start_time, self.max_switches = catalogue, times[0], max_switches
+        self.catalogue = driven_catalogue(system, forcing)
+        self.start_time, self.max_switches = times[0], max_switches
         self.knots: Knots = input_knots(times - times[0], forcing)
-        layout, shape = catalogue.layout, (len(starts), len(times))
+        layout, shape = self.catalogue.layout, (len(starts), len(times))
         self.batch = Batch(
             starts=np.hstack([starts, np.tile(self.knots.values[0], (len(starts), 1))]),
             times=times - times[0],
@@ -187,27 +163,38 @@ class _Job:
             counts=np.empty(len(starts), dtype=np.int64),
         )
         self.outputs = np.empty((system.noutputs, *shape))
+        self.endings = np.full(len(starts), Ending.FINISHED)
         self.reasons: dict[int, str] = {}
-        self.is_abandoned = threading.Event()
+        self._is_abandoned = threading.Event()
         self._logs = threading.local()
 
-    def work(self, runs: slice) -> int:
+    def complete(self, workers: int, progress: bool) -> None:
+        # The tasks are the same for any number of workers, and so is every rounding.
+        total = len(self.endings)
+        size = int(np.clip(total // 32, 1, MOST_RUNS_PER_TASK))
+        tasks = [slice(first, first + size) for first in range(0, total, size)]
+        with progress_bar(total, "run", progress) as bar, ThreadPoolExecutor(workers) as pool:
+            try:
+                for count in pool.map(self._work, tasks):
+                    bar.update(count)
+            finally:
+                self._is_abandoned.set()
+
+    def _work(self, runs: slice) -> int:
         starts, times, states, slots, counts = self.batch
         if not hasattr(self._logs, "arcs"):
-            capacity = min(LOG_ENTRIES // starts.shape[1], self.max_switches) + len(
-                self.knots.times
-            )
-            self._logs.arcs = new_arcs(capacity, starts.shape[1])
+            switches = min(LOG_ENTRIES // starts.shape[1], self.max_switches)
+            self._logs.arcs = new_log(switches + len(self.knots.times), starts.shape[1])
         flows, regimes = self.catalogue.tables()
         part = Batch(starts[runs], times, states[runs], slots[runs], counts[runs])
         cursor = new_cursor(starts.shape[1], regimes)
-        loop.run_plain(flows, regimes, cursor, self.knots, self._logs.arcs, part)
+        run_plain(flows, regimes, cursor, self.knots, self._logs.arcs, part)
         for index in runs.start + np.flatnonzero(part.counts < 0):
-            if self.is_abandoned.is_set():
+            if self._is_abandoned.is_set():
                 return 0
             self._run_in_full(int(index))
         samples = Samples(
-            part.states.reshape(-1, starts.shape[1]), part.slots.reshape(-1, slots.shape[2]).T
+            part.states.reshape(-1, starts.shape[1]), part.slots.reshape(-1, slots.shape[2])
         )
         with np.errstate(over="ignore", invalid="ignore"):
             outputs = read_out(self.catalogue, samples).outputs
@@ -220,8 +207,8 @@ class _Job:
         history = run(self.catalogue, start, self.knots, max_switches=self.max_switches)
         known = np.searchsorted(times, history.known_until, "right")
         samples = history.sample(times[:known])
-        states[index, :known], slots[index, :known] = samples.states, samples.slots.T
-        states[index, known:], slots[index, known:] = np.nan, samples.slots[:, -1]
-        counts[index] = len(history.arcs.time[history.switches])
+        states[index, :known], slots[index, :known] = samples
+        states[index, known:], slots[index, known:] = np.nan, samples.slots[-1]
+        counts[index], self.endings[index] = len(history.switch_arcs), history.ending
         if history.ending is not Ending.FINISHED:
             self.reasons[index] = stop_reason(history, self.start_time)

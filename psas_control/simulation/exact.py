@@ -1,7 +1,5 @@
 """Exact simulation of a switched system."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,9 +12,10 @@ from psas_control.base.errors import SimulationError, warn
 from psas_control.base.report import show
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.history import Ending, History
-from psas_control.engine.readout import mode_numbers, read_out
+from psas_control.engine.readout import Signals, mode_numbers, read_out
 from psas_control.engine.run import run
-from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.engine.tables import Samples
+from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of, layout_of
 from psas_control.model.systems.system import SwitchingSystem, as_system
 from psas_control.simulation.arguments import (
     MAX_SWITCHES,
@@ -25,7 +24,7 @@ from psas_control.simulation.arguments import (
     as_span,
     input_knots,
 )
-from psas_control.simulation.response import SwitchingResponse
+from psas_control.simulation.response import SwitchingResponse, regimes_of
 
 FEWEST_POINTS, MOST_POINTS, POINTS_PER_ARC = 1001, 100_001, 40
 
@@ -103,15 +102,15 @@ def switching_response(
 def driven_catalogue(system: PiecewiseSystem, forcing: Array) -> Catalogue:
     """Return the engine's tables for a system under constant or sampled inputs."""
     if not forcing.any():
-        return system._catalogue
-    return Catalogue(system._layout().driven_by(forcing if forcing.ndim == 1 else None))
+        return catalogue_of(system)
+    return Catalogue(layout_of(system).driven_by(forcing if forcing.ndim == 1 else None))
 
 
 def stop_reason(history: History, start: float = 0.0) -> str:
     """Say why a run stopped early, and what to do about it."""
     state = history.end_state[: history.catalogue.layout.nstates]
     when, where = f"t = {start + history.end_time:.12g}", f"x = {show(state[:12])}"
-    count = len(history.arcs.time[history.switches])
+    count = len(history.switch_arcs)
     return {
         Ending.DIVERGED: f"the run diverges: the state nears the largest float at {when}; "
         "stabilise the mode that it is in, or end the run earlier",
@@ -189,3 +188,23 @@ def _response(
         output_labels=system.output_labels,
         **options,
     )
+
+
+def switch_corners(response: SwitchingResponse, inputs: Array) -> Signals:
+    """Return the signals just before and just after each switch of an exact run."""
+    catalogue = driven_catalogue(response.system, inputs)
+    points = np.zeros((len(response.switch_times), catalogue.layout.size))
+    points[:, : response.nstates] = response.switch_states
+    if catalogue.layout.ramps:
+        for index, values in enumerate(inputs, response.nstates):
+            points[:, index] = np.interp(response.switch_times, response.t, values)
+    first, entered, names = regimes_of(response)
+    slot_of = np.array([catalogue.slot(*name) for name in names])
+    slots = []
+    for index, start in enumerate(first):
+        is_own = response.switch_oscillators == index
+        after = is_own.cumsum()
+        arcs = np.column_stack([after - is_own, after]).ravel()
+        slots.append(slot_of[np.append(start, entered[is_own])[arcs]])
+    with np.errstate(all="ignore"):  # Only a run that has diverged overflows.
+        return read_out(catalogue, Samples(points.repeat(2, axis=0), np.transpose(slots)))

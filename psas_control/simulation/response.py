@@ -1,7 +1,5 @@
 """The result of simulating a switched system."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import control as ct
@@ -9,7 +7,7 @@ import numpy as np
 
 from psas_control.base.arrays import Array, BoolArray, IntArray
 from psas_control.base.checks import frozen
-from psas_control.base.report import Report, Section
+from psas_control.base.report import Report, Section, draw
 
 
 class SwitchingResponse(Report, ct.TimeResponseData):
@@ -70,14 +68,11 @@ class SwitchingResponse(Report, ct.TimeResponseData):
         self.switch_modes = frozen(switch_modes)
         self.switch_oscillators = frozen(switch_oscillators)
         self.system = system
-        # The first slots, those entered, and their names: a mode's number does not say which slide.
         self._regimes = regimes
 
     def plot(self, *args: Any, **kwargs: Any) -> ct.ControlPlot:
         """Draw the signals against time with the modes shaded; see `switching_response_plot`."""
-        from psas_control.plotting.signals.response_plot import switching_response_plot
-
-        return switching_response_plot(self, *args, **kwargs)
+        return draw("switching_response_plot", self, *args, **kwargs)
 
     def _describe(self) -> tuple[str, list[Section]]:
         rows = [
@@ -89,3 +84,14 @@ class SwitchingResponse(Report, ct.TimeResponseData):
         if not self.success:
             rows.append(("stopped", self.message))
         return f"SwitchingResponse of {self.sysname}", [Section(list(rows))]
+
+
+def regimes_of(response: SwitchingResponse) -> tuple[IntArray, IntArray, list[tuple[int, int]]]:
+    """Return the first slots, those entered, and their names. A mode's number names no slide."""
+    return response._regimes
+
+
+def control_labels(response: SwitchingResponse) -> list[str]:
+    """The controls of a closed loop go by the names of its inputs."""
+    labels, count = response.input_labels or [], len(response.controls)
+    return labels if len(labels) == count else [f"u[{i}]" for i in range(count)]

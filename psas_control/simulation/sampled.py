@@ -1,7 +1,5 @@
 """A continuous plant under a digital controller, exact between the samples."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -12,10 +10,12 @@ from psas_control.base.arrays import Array, IntArray
 from psas_control.base.checks import as_count, as_positive, as_vector
 from psas_control.base.errors import SimulationError
 from psas_control.base.report import show
-from psas_control.digital.hold import Hold
-from psas_control.digital.law import HUGE, NO_MODE, Law, Loop, Trace, run
+from psas_control.digital.batch import OVERFLOWING, Memory, SampleLog, run_samples
+from psas_control.digital.hold import HeldPlant, Hold
+from psas_control.digital.law import NO_MODE, Law
+from psas_control.digital.part import as_table
 from psas_control.model.closed_loop import loop_start, loop_state_labels
-from psas_control.model.controllers.controller import Controller, as_controller
+from psas_control.model.controllers.controller import Controller, as_controller, law_of, sensors_of
 from psas_control.model.controllers.discrete import as_sample_time
 from psas_control.model.plant import Plant, PlantLike, as_plant
 from psas_control.simulation.arguments import MAX_SWITCHES
@@ -93,16 +93,17 @@ def sampled_response(
         time and the run so far.
     """
     plant, controller, dt = _as_one_plant(plant), as_controller(controller), as_sample_time(dt)
-    law, times = controller._law(dt, input_limit), output_times(timepts, dt)
+    law, times = law_of(controller, dt, input_limit), output_times(timepts, dt)
     clock = clock_of(times, dt, as_positive(delay, "delay", or_zero=True))
     noise = _as_sizes(noise, "noise", controller)
     quantum = _as_sizes(quantization, "quantization", controller)
-    loop = _loop(plant, controller, clock, quantum, loop_start(initial_state, plant, controller))
+    x, states = np.split(loop_start(initial_state, plant, controller), [plant.nstates])
+    held = _held(plant, (*sensors_of(controller, plant), quantum), clock, x)
     mode = NO_MODE
     if initial_mode is not None:
         mode = as_count(initial_mode, "initial_mode", below=len(controller.K))
-    batches = _batches(law, loop, clock, mode, noise, seed)
-    log = _log(batches, clock, as_count(max_switches, "max_switches"))
+    batches = _batches(law, states, held, clock, mode, noise, seed)
+    log = _kept(batches, clock, as_count(max_switches, "max_switches"))
     if log.stop is None:
         return _response(plant, controller, times, clock, log, squeeze=squeeze)
     end = float(times[0] + log.stop.sample * dt)
@@ -118,11 +119,11 @@ class _Stop(NamedTuple):
     reason: str
 
 
-class _Log(NamedTuple):
-    """The rows of the trace that precede an output time, and those at which the mode changed."""
+class _Kept(NamedTuple):
+    """The rows that precede an output time, and those at which the mode changed."""
 
-    outputs: Trace
-    switches: Trace
+    outputs: SampleLog
+    switches: SampleLog
     switch_samples: IntArray
     stop: _Stop | None
 
@@ -143,42 +144,41 @@ def _as_sizes(value: ArrayLike | None, name: str, controller: Controller) -> Arr
     return sizes
 
 
-def _loop(plant: Plant, controller: Controller, clock: Clock, quantum: Array, start: Array) -> Loop:
-    C, D = controller._sensors(plant)
+def _held(plant: Plant, sensors: tuple[Array, ...], clock: Clock, x: Array) -> HeldPlant:
     hold = Hold(plant.A, plant.B)
     onward, late = hold.matrices(clock.dt - clock.delay_offset)
     early = onward @ hold.matrices(clock.delay_offset)[1]
-    constants = (hold.matrices(clock.dt)[0], early, late, C, D, quantum)
-    inputs = np.zeros((clock.delay_samples + 3, plant.ninputs))
-    memory = (*np.split(start, [plant.nstates]), inputs[0], inputs[1], inputs[2:])
-    return Loop(*(np.array(array, order="C") for array in (*constants, *memory)))
+    inputs = np.zeros((clock.delay_samples + 2, plant.ninputs))
+    arrays = (hold.matrices(clock.dt)[0], early, late, *sensors, x, inputs[0], inputs[1:])
+    return HeldPlant(*map(as_table, arrays))
 
 
 def _batches(
-    law: Law, loop: Loop, clock: Clock, mode: int, noise: Array, seed: Any
-) -> Iterator[tuple[int, Trace, int]]:
-    """Yield the number of each batch's first sample, its trace, and how many rows are good."""
+    law: Law, states: Array, plant: HeldPlant, clock: Clock, mode: int, noise: Array, seed: Any
+) -> Iterator[tuple[int, SampleLog, int]]:
+    """Yield the number of each batch's first sample, its log, and how many rows are good."""
     random, total = np.random.default_rng(seed), int(clock.samples[-1]) + 1
+    memory = Memory(np.append(0 * noise, states), *np.zeros((2, len(plant.acting))))
     for first in range(0, total, BATCH):
         count = min(BATCH, total - first)
         shape = (count, len(noise))
-        trace = Trace(
-            np.zeros((count, len(loop.x) + len(loop.estimate))),
-            np.zeros((count, len(loop.acting))),
-            np.zeros((count, len(loop.acting))),
+        batch = SampleLog(
+            np.zeros((count, len(plant.x) + len(states))),
+            np.zeros((count, len(plant.acting))),
+            np.zeros((count, len(plant.acting))),
             noise * random.standard_normal(shape) if noise.any() else np.zeros(shape),
             np.zeros(count, dtype=np.int64),
         )
-        yield first, trace, run(law, loop, first, mode, trace)
-        mode = int(trace.modes[-1])
+        yield first, batch, run_samples(law, memory, plant, first, mode, batch)
+        mode = int(batch.modes[-1])
 
 
-def _log(batches: Iterator[tuple[int, Trace, int]], clock: Clock, max_switches: int) -> _Log:
+def _kept(batches: Iterator[tuple[int, SampleLog, int]], clock: Clock, max_switches: int) -> _Kept:
     outputs, switches, samples, stop, last, room = [], [], [], None, None, max_switches
-    for first, trace, good in batches:
-        if good < len(trace.modes):
-            stop = _Stop(first + good, _failure(trace, good))
-        modes = trace.modes[:good]
+    for first, batch, good in batches:
+        if good < len(batch.modes):
+            stop = _Stop(first + good, _failure(batch, good))
+        modes = batch.modes[:good]
         changes = np.flatnonzero(np.diff(modes, prepend=modes[:1] if last is None else last))
         if len(changes) > room:
             good, changes = int(changes[room]), changes[:room]
@@ -187,24 +187,24 @@ def _log(batches: Iterator[tuple[int, Trace, int]], clock: Clock, max_switches: 
         wanted = clock.samples[slice(*np.searchsorted(clock.samples, [first, first + good]))]
         if stop is not None and stop.sample == 0:  # A response needs at least its start.
             wanted = clock.samples[:1]
-        outputs.append([column[wanted - first] for column in trace])
-        switches.append([column[changes] for column in trace])
+        outputs.append([column[wanted - first] for column in batch])
+        switches.append([column[changes] for column in batch])
         samples.append(first + changes)
-        last, room = trace.modes[-1], room - len(changes)
+        last, room = batch.modes[-1], room - len(changes)
         if stop is not None:
             break
-    return _Log(_joined(outputs), _joined(switches), np.concatenate(samples), stop)
+    return _Kept(_joined(outputs), _joined(switches), np.concatenate(samples), stop)
 
 
-def _joined(pieces: list[list[Any]]) -> Trace:
-    return Trace(*map(np.concatenate, zip(*pieces, strict=True)))
+def _joined(pieces: list[list[Any]]) -> SampleLog:
+    return SampleLog(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
-def _failure(trace: Trace, row: int) -> str:
-    if trace.modes[row] == NO_MODE and (np.abs(trace.states[row]) < HUGE).all():
+def _failure(batch: SampleLog, row: int) -> str:
+    if batch.modes[row] == NO_MODE and (np.abs(batch.states[row]) < OVERFLOWING).all():
         return (
             f"the controller is outside every region at {{when}}, x = "
-            f"{show(trace.states[row, :12])}; add a region that covers the states beyond"
+            f"{show(batch.states[row, :12])}; add a region that covers the states beyond"
         )
     return (
         "the run diverges: the state nears the largest float at {when}; sample faster, shorten "
@@ -213,10 +213,10 @@ def _failure(trace: Trace, row: int) -> str:
 
 
 def _response(
-    plant: Plant, controller: Controller, times: Array, clock: Clock, log: _Log, **options: Any
+    plant: Plant, controller: Controller, times: Array, clock: Clock, log: _Kept, **options: Any
 ) -> SwitchingResponse:
     rows, count, hold = log.outputs, len(log.outputs.modes), Hold(plant.A, plant.B)
-    x, estimates = np.split(rows.states, [plant.nstates], axis=1)
+    x, own = np.split(rows.states, [plant.nstates], axis=1)
     early = np.minimum(clock.offsets[:count], clock.delay_offset)
     controls = np.where(clock.has_arrived[:count, None], rows.new_inputs, rows.old_inputs)
     with np.errstate(over="ignore", invalid="ignore"):  # Only a run that has diverged overflows.
@@ -226,7 +226,7 @@ def _response(
     return SwitchingResponse(
         np.array(times[:count]),
         outputs,
-        np.vstack([x.T, estimates.T]),
+        np.vstack([x.T, own.T]),
         np.zeros((plant.ninputs, count)),
         modes=rows.modes,
         controls=controls.T,

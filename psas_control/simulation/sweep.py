@@ -1,7 +1,5 @@
 """Calling one function on many cases, on all cores or on a cluster."""
 
-from __future__ import annotations
-
 import itertools
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping

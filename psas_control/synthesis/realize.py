@@ -14,16 +14,16 @@ from psas_control.base.report import show
 from psas_control.cycles.continuation import continued
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.cycles.search.find import find_limit_cycle
-from psas_control.designs.design import Design, design_from
-from psas_control.model.closed_loop import plants_by_mode
+from psas_control.designs.design import Design, design_of
+from psas_control.designs.loop import Loop
+from psas_control.model.closed_loop import plants_by_mode, with_gain
 from psas_control.model.controllers.controller import SwitchingController
 from psas_control.model.plant import Plant, PlantLike
 from psas_control.model.systems.mode import Mode
 from psas_control.model.systems.system import SwitchingSystem, as_system
-from psas_control.robustness.margins import with_gain
 
 MATCHED = 1e-10  # The residual, relative to the terms of its equation, that rounding explains.
-GAIN_ERROR, PERIOD_SHIFT = 1e-3, 0.05
+GAIN_ERROR, PERIOD_SHIFT = 1e-3, 0.05  # A cycle is fragile if the first causes the second.
 
 
 def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:
@@ -77,7 +77,7 @@ def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:
         outputs=plants[0].input_labels,
     )
     try:
-        design = design_from(plants, controller, None, cycle)
+        design = design_of(Loop.of(plants, controller, None, cycle))
     except NoLimitCycleError as error:
         raise NoLimitCycleError(f"the gains exist, but the system has {error}") from None
     if _loses_outputs(target, design.system):

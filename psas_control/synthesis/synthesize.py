@@ -1,23 +1,15 @@
 """From a plant and a wanted oscillation to gains with a proved limit cycle."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from psas_control.base.checks import as_period
-from psas_control.designs.design import Design
+from psas_control.designs.design import Design, design_of
 from psas_control.designs.specification import Specification, as_specification
 from psas_control.model.plant import Plant, PlantLike, as_plant
-from psas_control.synthesis.checking import (
-    checked_design,
-    first_to_pass,
-    warn_of_doubts,
-    warn_of_slow_poles,
-)
-from psas_control.synthesis.gains.candidate import Oscillator
-from psas_control.synthesis.gains.pole_search import Search
+from psas_control.synthesis.checking import first_to_pass
+from psas_control.synthesis.doubts import warn_of_doubts, warn_of_slow_poles
 from psas_control.synthesis.gains.poles import Poles, as_poles, check_fit
 from psas_control.synthesis.strategies import solved
 
@@ -97,11 +89,13 @@ def synthesize(
     period = as_period(period, omega, frequency)
     wanted = as_specification(model, period, amplitude, offset, duty, output, max_input, dt)
     fixed = None if poles is None else _as_fitting_poles(poles, model, wanted)
-    design, oscillator = solved(_best_design, model, wanted, fixed)
-    warn_of_doubts(design, oscillator)
+    (loop, candidate), strategy = solved(
+        lambda search: first_to_pass(search.by_preference(), model), model, wanted, fixed
+    )
+    warn_of_doubts(loop, candidate)
     if fixed is not None:
-        warn_of_slow_poles(oscillator)
-    return design
+        warn_of_slow_poles(candidate)
+    return design_of(loop, strategy)
 
 
 def as_designable(plant: PlantLike) -> Plant:
@@ -127,7 +121,3 @@ def _as_fitting_poles(poles: Any, plant: Plant, wanted: Specification) -> Poles:
     for mode, share in enumerate((wanted.duty, 1 - wanted.duty)):
         check_fit(given.pairs[mode], share * wanted.period, mode)
     return given.over(wanted.omega)
-
-
-def _best_design(search: Search, plant: Plant) -> tuple[Design, Oscillator]:
-    return first_to_pass(search.by_preference(), lambda each: checked_design(each, plant))

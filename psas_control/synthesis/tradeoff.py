@@ -1,7 +1,5 @@
 """The trade between the input that a cycle takes and how fast runs settle on it."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -12,18 +10,19 @@ import numpy as np
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_period
 from psas_control.base.errors import InfeasibleError
-from psas_control.base.report import Report, Section
-from psas_control.designs.design import Design
-from psas_control.designs.scaling import sine_input
+from psas_control.base.report import Report, Section, draw
+from psas_control.cycles.cycle import largest_multiplier
+from psas_control.designs.design import Design, design_of
+from psas_control.designs.metrics import sine_input
 from psas_control.designs.specification import as_specification
 from psas_control.model.plant import Plant, PlantLike
-from psas_control.synthesis.checking import checked_design
-from psas_control.synthesis.gains.candidate import Oscillator
-from psas_control.synthesis.gains.pole_search import Search, pareto_front
+from psas_control.synthesis.checking import checked_loop
+from psas_control.synthesis.gains.candidate import Candidate
+from psas_control.synthesis.gains.pole_search import PoleSearch, pareto_front
 from psas_control.synthesis.strategies import solved
 from psas_control.synthesis.synthesize import as_designable
 
-SETTLED = 0.02
+SETTLED = 0.02  # What is left of a displacement after the settling time.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,7 +48,7 @@ class EffortTradeoff(Report):
     @property
     def multiplier(self) -> Array:
         """The size of each design's largest Floquet multiplier."""
-        return np.array([design._largest_multiplier for design in self.designs])
+        return np.array([largest_multiplier(design.cycle) for design in self.designs])
 
     @property
     def settling_time(self) -> Array:
@@ -63,9 +62,7 @@ class EffortTradeoff(Report):
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw settling time and distortion against peak input; see `effort_tradeoff_plot`."""
-        from psas_control.plotting.studies.tradeoff_plot import effort_tradeoff_plot
-
-        return effort_tradeoff_plot(self, **kwargs)
+        return draw("effort_tradeoff_plot", self, **kwargs)
 
     def _describe(self) -> tuple[str, list[Section]]:
         labels = self.designs[0].system.input_labels
@@ -114,28 +111,30 @@ def effort_tradeoff(
         As in `synthesize`.
     """
     model, period = as_designable(plant), as_period(period, omega, frequency)
-    return solved(
-        _tradeoff, model, as_specification(model, period, amplitude, offset, duty, output)
-    )
+    wanted = as_specification(model, period, amplitude, offset, duty, output)
+    return solved(lambda search: _tradeoff(search, model), model, wanted)[0]
 
 
-def _tradeoff(search: Search, plant: Plant) -> EffortTradeoff:
+def _tradeoff(search: PoleSearch, plant: Plant) -> EffortTradeoff:
     designs: list[Design] = []
     refusals = []
-    for oscillator in reversed(pareto_front(_cheapest_for_each_decay(search))):
+    for candidate in reversed(pareto_front(_cheapest_for_each_decay(search))):
         try:
-            design = checked_design(oscillator, plant)
+            design = design_of(checked_loop(candidate, plant))
         except InfeasibleError as refusal:
             refusals.append(refusal)
             continue
         # Beyond the slowest uncontrollable pole, more input buys nothing.
-        if not designs or design._largest_multiplier < designs[-1]._largest_multiplier * 0.999:
+        if (
+            not designs
+            or largest_multiplier(design.cycle) < largest_multiplier(designs[-1].cycle) * 0.999
+        ):
             designs.append(design)
     if not designs:
         raise refusals[0]
     return EffortTradeoff(tuple(designs), sine_input(plant, search.problem.specification))
 
 
-def _cheapest_for_each_decay(search: Search) -> list[Oscillator]:
+def _cheapest_for_each_decay(search: PoleSearch) -> list[Candidate]:
     by_load = sorted(search.grid().items(), key=lambda item: -item[1].load)
-    return list({decay: oscillator for (decay, _), oscillator in by_load}.values())
+    return list({decay: candidate for (decay, _), candidate in by_load}.values())

@@ -3,10 +3,10 @@
 import numpy as np
 
 import psas_control as psas
-from psas_control.robustness.delayed import DelayedLoop
-from psas_control.robustness.margins import PADE_ORDERS
+from psas_control.perturbation.delayed import DelayedLoop
+from psas_control.perturbation.margins import PADE_ORDERS
+from tests.perturbation.delayed_loop import half_period, late_growth, linear_margins
 from tests.plants import FIVE_PLANTS
-from tests.robustness.delayed_loop import half_period, late_growth, linear_margins
 
 
 def main():

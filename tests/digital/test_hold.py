@@ -5,7 +5,8 @@ import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
 
-from psas_control.digital.hold import Hold, sampled_gain
+from psas_control.digital.hold import Hold
+from psas_control.digital.observer_poles import sampled_gain
 from tests.plants import FIVE_PLANTS, cart_pendulum
 
 

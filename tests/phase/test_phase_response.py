@@ -6,6 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import psas_control as psas
+from psas_control.cycles.cycle import orbit_of
 from psas_control.phase.asymptotic_phase import asymptotic_phase
 from psas_control.phase.harmonics import harmonics_of
 from psas_control.phase.isochrons import isochrons
@@ -113,7 +114,7 @@ def test_a_slide_that_is_not_affine():
         ([[0, 0, 0.2], [0, 0, 0], [0.3, 0, -2]], [1, -1, 0.5]),
     ]
     cycle = psas.find_limit_cycle(psas.switching_system(modes, ([0, 1, 0], 1)), [0.5, 0, 0])
-    assert not all(cell.is_affine for cell in cycle._orbit.cells)
+    assert not all(cell.is_affine for cell in orbit_of(cycle).cells)
     assert_matches_kicks(cycle, size=1e-5)
 
 

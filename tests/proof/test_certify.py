@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 
 import psas_control as psas
-from psas_control.cycles.search.find_all import enumerated_orbits
+from psas_control.cycles.search.find import enumerated_orbits
 from tests.plants import FIVE_PLANTS, PAPER_MODES, cart_pendulum, paper_system, spring
 from tests.proof.two_mode_systems import (
     disguised,

@@ -159,7 +159,7 @@ def test_decay_keeps_its_relative_accuracy_and_outlasts_underflow():
 
 
 def test_a_slide_too_stiff_to_integrate_stops_rather_than_crawls(monkeypatch):
-    monkeypatch.setattr("psas_control.engine.run.MOST_LABOURS", 1)
+    monkeypatch.setattr("psas_control.engine.run.MOST_STIFF_PAUSES", 1)
     modes, regions, start, horizon, _ = random_case(341)
     with pytest.raises(psas.SimulationError, match="too stiff") as caught:
         psas.switching_response(psas.switching_system(modes, regions=regions), horizon, 0, start)

@@ -1,7 +1,5 @@
 """Which attractor each of many starts reaches."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,17 +10,17 @@ from scipy.spatial import KDTree
 
 from psas_control.base.arrays import Array, BoolArray, IntArray
 from psas_control.base.checks import frozen
-from psas_control.base.report import Report, Section, show
-from psas_control.cycles.cycle import LimitCycle
-from psas_control.cycles.extremes import resolving_ages
+from psas_control.base.report import Report, Section, draw, show
+from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.search.fate import Fate, Kind, fate_of, slowest_time
+from psas_control.engine.history import Ending
 from psas_control.model.systems.piecewise import PiecewiseSystem
 from psas_control.model.systems.system import as_system
 from psas_control.simulation.arguments import as_workers
-from psas_control.simulation.ensemble import as_starts, run_ensemble
+from psas_control.simulation.ensemble import Ensemble, as_starts
 
 DIVERGES, UNDECIDED = -1, -2
-ROUNDS, PROBES_PER_ROUND, PROBE_SWITCHES = 6, 6, 2**14
+ROUNDS, PROBES_PER_ROUND, PROBE_SWITCHES = 6, 6, 2**14  # A probe is followed alone, to its fate.
 NEAR, FAR = 2e-3, 1e9  # Relative to the size of a cycle, or to the spread of the starts.
 MOST_SWITCHES = 20_000
 
@@ -48,25 +46,24 @@ class Basins(Report):
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw the starts in the colour of their attractor; see `basins_plot`."""
-        from psas_control.plotting.portraits.basins_plot import basins_plot
-
-        return basins_plot(self, **kwargs)
-
-    def _names(self) -> dict[int, str]:
-        names = {
-            label: f"cycle of period {each.period:.4g}"
-            if isinstance(each, LimitCycle)
-            else f"rest at {show([float(f'{value:.3g}') for value in each])}"
-            for label, each in enumerate(self.attractors)
-        }
-        names |= {DIVERGES: "diverges", UNDECIDED: "undecided"}
-        return {label: name for label, name in names.items() if label in self.labels}
+        return draw("basins_plot", self, **kwargs)
 
     def _describe(self) -> tuple[str, list[Section]]:
         rows = [
-            (label, np.sum(self.labels == label), name) for label, name in self._names().items()
+            (label, np.sum(self.labels == label), name) for label, name in fate_names(self).items()
         ]
         return f"Basins of {self.system.name}", [Section(list(rows), ("label", "starts", "fate"))]
+
+
+def fate_names(basins: Basins) -> dict[int, str]:
+    names = {
+        label: f"cycle of period {each.period:.4g}"
+        if isinstance(each, LimitCycle)
+        else f"rest at {show([float(f'{value:.3g}') for value in each])}"
+        for label, each in enumerate(basins.attractors)
+    }
+    names |= {DIVERGES: "diverges", UNDECIDED: "undecided"}
+    return {label: name for label, name in names.items() if label in basins.labels}
 
 
 def find_basins(
@@ -105,21 +102,14 @@ def find_basins(
         if not len(pending := pending[PROBES_PER_ROUND:]):
             break
         times = np.array([0, 8 * 4**doubling * attractors.time_scale(system)])
-        runs = run_ensemble(
-            system,
-            times,
-            np.zeros(system.ninputs),
-            starts[pending],
-            MOST_SWITCHES,
-            workers,
-            progress,
-        )
-        ends = runs.final_states
-        labels[pending[[run for run, why in runs.reasons.items() if "diverges" in why]]] = DIVERGES
+        runs = Ensemble(system, times, np.zeros(system.ninputs), starts[pending], MOST_SWITCHES)
+        runs.complete(workers, progress)
+        ends = runs.batch.states[:, -1]
+        labels[pending[runs.endings == Ending.DIVERGED]] = DIVERGES
         labels[pending[(np.abs(ends - starts[pending]) > FAR * spread).any(axis=1)]] = DIVERGES
         for label in range(len(attractors.found)):
             labels[pending[attractors.holds(label, ends)]] = label
-        pending = pending[(labels[pending] == UNDECIDED) & runs.success]
+        pending = pending[(labels[pending] == UNDECIDED) & (runs.endings == Ending.FINISHED)]
     return Basins(system, starts, tuple(attractors.found), frozen(labels))
 
 
@@ -143,10 +133,10 @@ class _Attractors:
             point = np.where(np.abs(point) > 1e-9 * self._spread, point, 0.0)
             points, scales = point[None], self._spread / 10
         else:
-            orbit = fate.cycle._orbit
+            orbit = orbit_of(fate.cycle)
             arcs = np.flatnonzero(orbit.dwells).tolist()
             points = np.vstack(
-                [orbit.sample(k, resolving_ages(orbit, k, 4000)).states for k in arcs]
+                [orbit.sample(k, orbit.resolving_ages(k, 4000)).states for k in arcs]
             )
             scales = orbit.scales
         self.found.append(fate.cycle or frozen(point))

@@ -1,7 +1,5 @@
 """What becomes of a run: a limit cycle, or the reason why not."""
 
-from __future__ import annotations
-
 import enum
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,13 +8,13 @@ import numpy as np
 
 from psas_control.base.arrays import Array
 from psas_control.base.report import show
-from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.floquet import is_isolated
 from psas_control.cycles.search.recurrence import near_returns, orbit_near, run_extent, run_scales
 from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run
 from psas_control.engine.tolerances import ZERO_POLE
-from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of, layout_of
 from psas_control.simulation.exact import stop_reason
 
 FIRST_SWITCHES, MOST_SWITCHES = 16, 2**18
@@ -51,7 +49,7 @@ def fate_of(
     most_switches: int = MOST_SWITCHES,
 ) -> Fate:
     """Run in ever longer rounds, and after each try to close the last stretch into a cycle."""
-    catalogue, horizon = system._catalogue, long_time(system)
+    catalogue, horizon = catalogue_of(system), long_time(system)
     nparts = len(catalogue.layout.parts)
     switches, size, first_extent = FIRST_SWITCHES, None, None
     while True:
@@ -77,7 +75,7 @@ def fate_of(
             return fate
         if is_last:
             return _wandering(history)
-        state, codes, switches = history.end_state, catalogue.codes(history.end_slots), 4 * switches
+        state, codes, switches = history.end_state, history.end_codes, 4 * switches
         size = _last_extent(history)
 
 
@@ -88,7 +86,7 @@ def long_time(system: PiecewiseSystem) -> float:
 
 def slowest_time(system: PiecewiseSystem, default: float = 1.0) -> float:
     """Return the longest time constant of any mode, or `default` if all poles are zero."""
-    parts = {id(part): part for part in system._catalogue.layout.parts}.values()
+    parts = {id(part): part for part in layout_of(system).parts}.values()
     slowest = np.inf
     for field in (field for part in parts for field in part.fields):
         speeds = np.abs(np.linalg.eigvals(field[:, : len(field)]))
@@ -98,7 +96,7 @@ def slowest_time(system: PiecewiseSystem, default: float = 1.0) -> float:
 
 def _time_to_a_guard(history: History) -> float:
     """Return when a steady drift, which no pole tells of, would have taken the run to a switch."""
-    cell = history.catalogue.cell(tuple(history.catalogue.codes(history.end_slots)))
+    cell = history.end_cell
     times = history.end_time * np.array([0.5, 0.75, 1])
     points = np.column_stack([history.sample(times).states, np.ones(3)])
     values, sizes = points @ cell.guards.T, np.abs(points[-1]) @ np.abs(cell.guards.T)
@@ -119,7 +117,7 @@ def _cost_of_switch(history: History) -> float:
 
 def _cycle_at_start(system: PiecewiseSystem, history: History) -> Fate | None:
     """A start on a cycle asks for that cycle, even if rounding would carry the run off it."""
-    switches = np.flatnonzero(history.arcs.entered >= 0)
+    switches = history.switch_arcs
     repeats = np.flatnonzero(history.arcs.entered[switches] == history.arcs.entered[switches[0]])
     for last in repeats[1:3] if len(history.first_slots) == 1 else []:
         for guess in near_returns(system, history, last, within=1e-6):
@@ -131,8 +129,7 @@ def _cycle_at_start(system: PiecewiseSystem, history: History) -> Fate | None:
 
 def _cycle_at_end(system: PiecewiseSystem, history: History, is_last: bool) -> Fate | None:
     for guess in near_returns(system, history, len(history.arcs.time), within=0.1):
-        orbit = orbit_near(guess)
-        if orbit is None:
+        if not (orbit := orbit_near(guess)):
             continue
         distance = orbit.distance_to(guess.starts[0])
         if not is_isolated(orbit):
@@ -153,7 +150,7 @@ def _approaches(history: History, cycle: LimitCycle) -> bool:
     """Say whether a run that is too slow to arrive is nonetheless closing in, round after round."""
     states = history.arcs.state[history.switches]
     rounds = states[:: len(cycle.dwell_times)]
-    distances = [cycle._orbit.distance_to(state) for state in rounds[:: len(rounds) // 8 + 1]]
+    distances = [orbit_of(cycle).distance_to(state) for state in rounds[:: len(rounds) // 8 + 1]]
     return len(distances) > 2 and bool((np.diff(distances) < 0).all())
 
 
@@ -196,7 +193,7 @@ def _after_last_switch(history: History) -> Fate:
     whole = run_extent(history, 0, history.end_time) + np.abs(state)
     is_moving = late > 1e-5 * whole
     growth = (late[is_moving] / np.maximum(early[is_moving], 1e-300)).max(initial=0.0)
-    cell = history.catalogue.cell(tuple(history.catalogue.codes(history.end_slots)))
+    cell = history.end_cell
     poles = np.linalg.eigvals(cell.jacobian(state))
     if growth > 2:
         return Fate(Kind.DIVERGES, "diverges: it stops switching and drifts away", state)

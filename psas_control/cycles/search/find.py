@@ -1,22 +1,28 @@
-"""The limit cycle that a run reaches."""
+"""The limit cycle that a run reaches, and every cycle of a system that can be found."""
 
-from __future__ import annotations
+from collections.abc import Iterator, Sequence
 
-from collections.abc import Sequence
-
+import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.base.checks import as_vector
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_count, as_vector
 from psas_control.base.errors import NoLimitCycleError
-from psas_control.cycles.cycle import LimitCycle
-from psas_control.cycles.search.fate import Kind, fate_of
-from psas_control.cycles.search.find_all import enumerated_orbits, tangent_orbits
+from psas_control.cycles.cycle import LimitCycle, orbit_of
+from psas_control.cycles.floquet import is_isolated
+from psas_control.cycles.orbit import Orbit
+from psas_control.cycles.return_map import ReturnMap, crossing_orbits, has_one_surface
+from psas_control.cycles.search.fate import MOST_PAUSES, Kind, fate_of, long_time
+from psas_control.cycles.search.recurrence import near_returns, orbit_near
+from psas_control.cycles.search.relay import symmetric_orbits
 from psas_control.cycles.search.starts import varied_starts
-from psas_control.model.systems.piecewise import PiecewiseSystem
-from psas_control.model.systems.system import as_system
+from psas_control.engine.run import run
+from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of, layout_of
+from psas_control.model.systems.system import SwitchingSystem, as_system
 from psas_control.simulation.arguments import as_initial_modes
 
-STARTS, QUICK_SWITCHES = 18, 1024
+STARTS = 18  # Twice through the scales of `varied_starts`.
+QUICK_SWITCHES, SWITCHES_PER_START = 1024, 256  # For each start, in search of one cycle or of all.
 
 
 def find_limit_cycle(
@@ -55,7 +61,7 @@ def find_limit_cycle(
             raise TypeError("initial_mode needs an initial_state")
         return _from_any_start(system)
     state = as_vector(initial_state, "initial_state", system.nstates, fill=True)
-    fate = fate_of(system, state, as_initial_modes(initial_mode, system._catalogue.layout, state))
+    fate = fate_of(system, state, as_initial_modes(initial_mode, layout_of(system), state))
     if fate.cycle is None:
         raise NoLimitCycleError(
             f"no limit cycle from this start: the run {fate.reason}; "
@@ -90,3 +96,88 @@ def _from_any_start(system: PiecewiseSystem) -> LimitCycle:
         + "; another ".join(reversed(reasons.values()))
         + f"; {remedy}"
     )
+
+
+def find_limit_cycles(sys: PiecewiseSystem, *, starts: int = 18) -> list[LimitCycle]:
+    """Find a system's limit cycles, unstable ones too.
+
+    For two modes in the plane, the return map is scanned along the whole switching line, which
+    gives every crossing cycle. For a relay loop of any order, the half-period equation gives
+    every symmetric cycle with two switches. Everything else is a search from many starts, and
+    a cycle that it does not report may still exist.
+
+    Parameters
+    ----------
+    sys : SwitchingSystem or Network
+    starts : int, optional
+        How many starts the search tries.
+
+    Returns
+    -------
+    list of LimitCycle
+        In order of period. Closed orbits that are not isolated are left out.
+    """
+    system, starts = as_system(sys), as_count(starts, "starts")
+    cycles: list[LimitCycle] = []
+    for orbit in _orbits(system, starts):
+        if not any(_is_same(orbit, orbit_of(cycle)) for cycle in cycles):
+            cycles.append(LimitCycle(orbit))
+    return sorted(cycles, key=lambda cycle: cycle.period)
+
+
+def enumerated_orbits(system: PiecewiseSystem) -> Iterator[Orbit]:
+    """Yield the isolated orbits of the kinds that need no search, perhaps more than once."""
+    if isinstance(system, SwitchingSystem) and has_one_surface(system):
+        orbits = crossing_orbits(system) if system.nstates == 2 else symmetric_orbits(system)
+        yield from (orbit for orbit in orbits if is_isolated(orbit.mirror or orbit))
+
+
+def tangent_orbits(system: PiecewiseSystem) -> Iterator[Orbit]:
+    """Yield the stable sliding cycles of two modes in the plane: each slide ends at a tangency."""
+    if isinstance(system, SwitchingSystem) and _is_enumerable(system):
+        return_map = ReturnMap(system)
+        for y in return_map.tangencies():
+            fate = fate_of(system, return_map.point(y), most_switches=0)
+            if fate.cycle is not None and fate.cycle.sliding.any():
+                yield orbit_of(fate.cycle)
+
+
+def _is_enumerable(system: PiecewiseSystem) -> bool:
+    return system.nstates == 2 and has_one_surface(system) and not system.hysteresis
+
+
+def _orbits(system: PiecewiseSystem, count: int) -> Iterator[Orbit]:
+    yield from enumerated_orbits(system)
+    yield from tangent_orbits(system)
+    known: list[Orbit] = []
+    for start in varied_starts(system, count) if count and not _is_enumerable(system) else []:
+        yield from _orbits_along(system, start, known)
+
+
+def _orbits_along(system: PiecewiseSystem, start: Array, known: list[Orbit]) -> Iterator[Orbit]:
+    """Try to close a run early, where it may pass an unstable cycle, and again at its end."""
+    catalogue, nparts = catalogue_of(system), len(layout_of(system).parts)
+    for switches, tries in ((24, (5, 11, 24)), (SWITCHES_PER_START, (64, SWITCHES_PER_START))):
+        history = run(
+            catalogue,
+            start,
+            long_time(system),
+            max_switches=switches * nparts,
+            max_pauses=MOST_PAUSES / 4,
+        )
+        is_known = False
+        for last in tries:
+            for guess in near_returns(system, history, last * nparts, within=1.0):
+                is_known = any(orbit.distance_to(guess.starts[0]) < 0.02 for orbit in known)
+                if not is_known and (orbit := orbit_near(guess)) and is_isolated(orbit):
+                    known.append(orbit)
+                    yield orbit
+        if is_known or history.curves:
+            return
+
+
+def _is_same(orbit: Orbit, other: Orbit) -> bool:
+    """A nearly neutral cycle is located only roughly, so it is compared roughly."""
+    gap = np.abs(LimitCycle(other).multipliers - 1).min(initial=1)
+    tolerance = max(1e-7, 1e-12 / gap)
+    return other.distance_to(orbit.starts[0]) < tolerance

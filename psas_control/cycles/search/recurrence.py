@@ -1,16 +1,16 @@
 """Stretches of a run that nearly close, as guesses for periodic orbits."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
 
 from psas_control.base.arrays import Array, IntArray
-from psas_control.cycles.orbit import INSTANT, Orbit, confirmed, solve_orbit, state_scales
+from psas_control.cycles.orbit import INSTANT, Orbit, state_scales
+from psas_control.cycles.shooting import confirmed, solve_orbit
+from psas_control.cycles.solver import Failure
 from psas_control.engine.history import History
 from psas_control.engine.run import run
-from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of
 
 MOST_ARCS = 400  # In one period, for each part.
 MOST_GUESSES = 3
@@ -23,7 +23,7 @@ def near_returns(
 
     The shortest comes first, and a longer one only if it closes far better.
     """
-    switches, arcs = np.flatnonzero(history.arcs.entered >= 0), history.arcs
+    switches, arcs = history.switch_arcs, history.arcs
     nparts = len(history.first_slots)
     switches = switches[: last + 1][-MOST_ARCS * nparts :]
     if len(switches) < 3:
@@ -65,21 +65,19 @@ def run_extent(history: History, start: float, end: float) -> Array:
 
 def run_scales(history: History, start: float, end: float) -> Array:
     """Return a positive size for each state, from its motion between two times."""
-    cell = history.catalogue.cell(tuple(history.catalogue.codes(history.end_slots)))
+    cell = history.end_cell
     return state_scales(run_extent(history, start, end), [cell])
 
 
-def orbit_near(guess: Orbit) -> Orbit | None:
+def orbit_near(guess: Orbit) -> Orbit | Failure:
     """Solve for the orbit, also where nearly simultaneous switches change their order."""
     for _ in range(4 if len(guess.codes[0]) > 1 else 0):
-        solved = solve_orbit(guess)
-        if solved is None:
-            return None
+        if not (solved := solve_orbit(guess)):
+            return solved
         if solved.dwells.min() >= -INSTANT * solved.period:
             return confirmed(solved)
-        retraced = _retraced(solved)
-        if retraced is None:
-            return None
+        if (retraced := _retraced(solved)) is None:
+            return Failure.LEAVES_REGIONS
         guess = retraced
     return confirmed(guess)
 
@@ -88,7 +86,7 @@ def _retraced(orbit: Orbit) -> Orbit | None:
     """Run one period from the middle of the longest arc, to learn the true order of switches."""
     arc, count = int(orbit.dwells.argmax()), len(orbit.dwells)
     middle = orbit.cells[arc].flow(orbit.starts[arc], orbit.dwells[arc] / 2)[0]
-    catalogue = orbit.system._catalogue
+    catalogue = catalogue_of(orbit.system)
     history = run(catalogue, middle, 2 * orbit.period, orbit.codes[arc], max_switches=3 * count)
-    switches = np.flatnonzero(history.arcs.entered >= 0)
+    switches = history.switch_arcs
     return chain(orbit.system, history, switches[: count + 1]) if len(switches) > count else None

@@ -1,7 +1,5 @@
 """The symmetric two-switch cycles of a relay loop, from the half-period equation."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,8 +8,11 @@ import scipy.linalg
 from psas_control.base.arrays import Array
 from psas_control.base.linalg import homogeneous, rescaled
 from psas_control.base.roots import all_roots
-from psas_control.cycles.orbit import Orbit, chain_of_modes, confirmed, state_units
+from psas_control.cycles.orbit import Orbit, chain_of_modes, state_units
+from psas_control.cycles.shooting import confirmed
 from psas_control.engine.tolerances import ZERO_POLE
+from psas_control.model.systems.partition import partition_of
+from psas_control.model.systems.piecewise import catalogue_of
 from psas_control.model.systems.system import SwitchingSystem
 
 POINTS_PER_DECADE, POINTS_PER_RADIAN, MOST_POINTS = 40, 3, 20_000
@@ -26,8 +27,11 @@ def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
     first, second = system.modes
     if not np.array_equal(first.A, second.A):
         return
-    units = state_units([system._catalogue.cell((mode,)) for mode in (0, 1)])
-    A, guards = rescaled(first.A, units), np.vstack(system._partition.guards) * np.append(units, 1)
+    units = state_units([catalogue_of(system).cell((mode,)) for mode in (0, 1)])
+    A, guards = (
+        rescaled(first.A, units),
+        np.vstack(partition_of(system).guards) * np.append(units, 1),
+    )
     guards /= np.linalg.norm(guards[0, :-1])
     rate = np.abs(A).max() or 1.0
     rest = np.column_stack([A, (first.b + second.b) / 2 / units]) / rate

@@ -6,7 +6,7 @@ from psas_control.base.arrays import Array
 from psas_control.cycles.orbit import state_units
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.layout import Layout, Part
-from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.model.systems.piecewise import PiecewiseSystem, layout_of
 
 RADII = np.array([1, 0.1, 10, 0.3, 3, 0.01, 100, 1e-4, 1e4])
 
@@ -14,7 +14,7 @@ RADII = np.array([1, 0.1, 10, 0.3, 3, 0.01, 100, 1e-4, 1e4])
 def varied_starts(system: PiecewiseSystem, count: int) -> Array:
     """Return the same (start, state) array on every call, the likeliest scales first."""
     rng = np.random.default_rng(0)
-    parts = system._catalogue.layout.parts
+    parts = layout_of(system).parts
     return np.hstack([_part_starts(part, count, rng) for part in parts])
 
 

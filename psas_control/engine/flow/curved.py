@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 from psas_control.base.arrays import EPS, Array
 from psas_control.base.linalg import spectral_radius
-from psas_control.engine.tables import DIVERGED, LABOURED, PAUSED, REACHED
+from psas_control.engine.tables import DIVERGED, PAUSED, REACHED, STIFF_PAUSED
 from psas_control.engine.tolerances import TINY, ZERO_POLE
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def follow_curve(cell: Cell, z: Array, size: Array, horizon: float) -> CurvedArc
     if times[-1] == horizon:
         return ended(horizon, REACHED)
     if len(pieces) == MOST_STEPS:
-        return ended(times[-1], LABOURED if isinstance(solver, Radau) else PAUSED)
+        return ended(times[-1], STIFF_PAUSED if isinstance(solver, Radau) else PAUSED)
     # The steps have shrunk to nothing, as they do where both fields become tangent at once.
     nearness = cell.guards @ np.append(path(times[-1]), 1) / np.maximum(noise, TINY)
     return ended(times[-1], int(nearness.argmax()), blur=1e4)

@@ -16,21 +16,20 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from psas_control.base.arrays import EPS, Array
+from psas_control.base.exponential import Exponential
 from psas_control.base.linalg import (
     accurate_product,
-    balancing,
-    homogeneous,
+    affine_map,
     power_rate,
     reachable,
     rescaled,
-    spectral_radius,
 )
 from psas_control.engine.tolerances import ZERO_POLE, cleaned
 
 RADIANS_PER_STEP = 2.0
 MAX_ORDER = 48
 SETTLING = 30.0  # Time constants after which a decaying part may be below rounding.
-FAR_FROM_NORMAL = 8.0  # The largest balanced entry over the largest pole.
+# A new stage needs this ratio to the next slower pole, and must lengthen the step by this one.
 LEAST_GAP, LEAST_GAIN = 1.5, 16.0
 
 
@@ -47,29 +46,8 @@ class Stage:
         return _shared_series(self.field[:, :-1].tobytes(), len(self.field))
 
     @cached_property
-    def scales(self) -> Array:
-        return balancing(homogeneous(self.field))
-
-    @cached_property
-    def balanced(self) -> Array:
-        return rescaled(homogeneous(self.field), self.scales)
-
-    @cached_property
-    def _schur(self) -> tuple[Array, Array] | None:
-        """Squaring a full matrix far from normal amplifies rounding; a triangular one does not."""
-        A = self.balanced[:-1, :-1]
-        if np.abs(A).max() <= FAR_FROM_NORMAL * spectral_radius(A):
-            return None
-        T, U = scipy.linalg.schur(A)
-        field = np.column_stack([T, U.T @ self.balanced[:-1, -1]])
-        return homogeneous(field), scipy.linalg.block_diag(U, 1)
-
-    def exponential(self, time: float) -> Array:
-        """Return the exponential of `balanced` over a time."""
-        if self._schur is None:
-            return scipy.linalg.expm(self.balanced * time)
-        T, U = self._schur
-        return U @ scipy.linalg.expm(T * time) @ U.T
+    def exponential(self) -> Exponential:
+        return Exponential(self.field)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,11 +107,11 @@ def flow_stages(field: Array) -> list[Stage]:
         split = _slow_projector(stages[-1], count - dropped, abs(pole), slower)
         if split is None:
             continue
-        projector = split @ _square(stages[-1].projector)
+        projector = split @ affine_map(stages[-1].projector)
         # The projector's error cancels to first order in P M P; the rounding of M P would not.
-        slow_field = projector[:, :n] @ accurate_product(field, _square(projector))
+        slow_field = projector[:, :n] @ accurate_product(field, affine_map(projector))
         if slower <= ZERO_POLE * speeds[0]:  # Rounding must not set a state at rest adrift.
-            sizes = np.abs(projector[:, :n]) @ np.abs(field) @ np.abs(_square(projector))
+            sizes = np.abs(projector[:, :n]) @ np.abs(field) @ np.abs(affine_map(projector))
             slow_field = cleaned(slow_field, sizes)
         stages.append(Stage(slow_field, projector, SETTLING / decay))
         fastest, dropped = slower, count
@@ -150,7 +128,7 @@ def _to_equilibrium(field: Array) -> Array:
 
 def _slow_projector(stage: Stage, nfast: int, fast: float, slow: float) -> Array | None:
     """Return the map that drops the `nfast` fastest poles, unless it is too ill-conditioned."""
-    matrix = stage.balanced
+    matrix = stage.exponential.balanced
     cut = math.sqrt(fast * max(slow, fast / 16))
     try:
         T, U, k = scipy.linalg.schur(matrix, sort=lambda re, im: math.hypot(re, im) < cut)
@@ -162,15 +140,10 @@ def _slow_projector(stage: Stage, nfast: int, fast: float, slow: float) -> Array
     if np.abs(coupling).max() > max(100, fast / max(slow, 1e-8 * fast)):
         return None
     projector = U[:, :k] @ np.hstack([np.eye(k), coupling]) @ U.T
-    return rescaled(projector * reachable(matrix), 1 / stage.scales)[:-1]
-
-
-def _square(affine_map: Array) -> Array:
-    return np.vstack([affine_map, np.eye(affine_map.shape[1])[-1]])
+    return rescaled(projector * reachable(matrix), 1 / stage.exponential.scales)[:-1]
 
 
 def flow_map(stages: list[Stage], time: float) -> Array:
     """Return ``[Phi, gamma]`` with ``x(time) = Phi @ x(0) + gamma``."""
     stage = next(s for s in reversed(stages) if 1.5 * s.earliest <= max(time, 0))
-    exponential = rescaled(stage.exponential(time), 1 / stage.scales)
-    return exponential[:-1] @ _square(stage.projector)
+    return stage.exponential(time) @ affine_map(stage.projector)

@@ -12,8 +12,6 @@ first derivative that rounding cannot explain is negative. The rule is then:
 The run loop settles the plain case itself, a transversal crossing of one face.
 """
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 from collections.abc import Iterator
@@ -43,7 +41,7 @@ class Chooser:
     """The choice for one part at the state `z`, whose entries have rounding of order `size`."""
 
     def __init__(
-        self, catalogue: Catalogue, codes: list[int], part: int, z: Array, size: Array
+        self, catalogue: Catalogue, codes: tuple[int, ...], part: int, z: Array, size: Array
     ) -> None:
         self.catalogue, self.codes, self.part = catalogue, codes, part
         self.point, self.size = np.append(z, 1), np.append(np.maximum(size, abs(z)) + TINY, 1)
@@ -127,8 +125,8 @@ class Chooser:
             speed_size = np.abs(normals) @ (np.abs(regime.field) @ self.size)
             if _signs(speed, speed_size).all():  # Spares a network from assembling its field.
                 return speed[None], speed_size[None]
-        codes = [*self.codes[: self.part], regime.code, *self.codes[self.part + 1 :]]
-        cell, z, normals = self.catalogue.cell(tuple(codes)), self.point[:-1], guards[:, :-1]
+        codes = (*self.codes[: self.part], regime.code, *self.codes[self.part + 1 :])
+        cell, z, normals = self.catalogue.cell(codes), self.point[:-1], guards[:, :-1]
         A, motion, motion_size = cell.jacobian(z), cell.velocity(z), np.abs(cell.field) @ self.size
         values, sizes = [], []
         for _ in range(min(len(z), MOST_DERIVATIVES) if cell.is_affine else 2):

@@ -10,7 +10,7 @@ from psas_control.engine.jit import compiled, inlined
 from psas_control.engine.tables import Cursor, Regimes, Rows, evaluate
 from psas_control.engine.tolerances import CONTACT
 
-CLEAR = 4 * CONTACT
+CLEAR = 4 * CONTACT  # A sign beyond this is one that the general rule would see too.
 
 
 @inlined

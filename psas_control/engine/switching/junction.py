@@ -4,8 +4,6 @@ Filippov's motion is unique there if the modes differ only by constant pushes, i
 directions as there are faces. That holds for several relays, and at any corner that is a point.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -3,8 +3,6 @@
 A regime is named by a code: first the modes, then the pairs of modes, then the sets of modes.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Sliding on the face between two modes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

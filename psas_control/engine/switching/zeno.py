@@ -8,14 +8,14 @@ import numpy as np
 
 from psas_control.base.arrays import EPS, Array, IntArray
 from psas_control.engine.catalogue import Catalogue
-from psas_control.engine.tables import Arcs
+from psas_control.engine.tables import ArcLog
 
-TAIL = 16
-SHRUNK = 1e-3
-UNRESOLVED, WELL_RESOLVED = 1e4 * EPS, 1e8 * EPS
+TAIL = 16  # How many of the last switches are judged.
+SHRUNK = 1e-3  # They must together be this short, beside the longest arc.
+UNRESOLVED, WELL_RESOLVED = 1e4 * EPS, 1e8 * EPS  # An arc's relative distance from its guard.
 
 
-def accumulation(catalogue: Catalogue, arcs: Arcs, is_last: bool) -> tuple[float, int] | None:
+def accumulation(catalogue: Catalogue, arcs: ArcLog, is_last: bool) -> tuple[float, int] | None:
     """Return the accumulation time and the number of arcs to trust, if the switches pile up.
 
     `is_last` says that no further switch will follow.
@@ -45,7 +45,7 @@ def is_crowded(dwells: Array, longest: float) -> bool:
     return bool(dwells[-4:].sum() <= SHRUNK * longest)
 
 
-def _depths(catalogue: Catalogue, arcs: Arcs, switches: IntArray) -> Array:
+def _depths(catalogue: Catalogue, arcs: ArcLog, switches: IntArray) -> Array:
     """Estimate how far from its guard the run was before each switch, relative to its size."""
     ended = np.maximum(switches - 1, 0)
     depths, guards = np.full(len(switches), np.inf), arcs.guard[ended]

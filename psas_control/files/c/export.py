@@ -1,4 +1,4 @@
-"""A digital controller as one C99 header. Its statements follow model/stepping.py."""
+"""A digital controller as one C99 header. Its statements follow digital/law.py."""
 
 import hashlib
 import math
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from psas_control import __version__
 from psas_control.base.arrays import Array
 from psas_control.base.errors import warn
-from psas_control.digital.law import Law
+from psas_control.digital.law import Feedback, Law
 from psas_control.files.atomic import PathLike, as_path, write_atomically
 from psas_control.files.c import templates
 from psas_control.files.c.text import (
@@ -23,8 +23,11 @@ from psas_control.files.c.text import (
     literal,
     rounded,
 )
-from psas_control.model.controllers.controller import Controller, as_controller
+from psas_control.model.controllers.controller import Controller, as_controller, law_of
 from psas_control.model.controllers.discrete import LARGEST, as_sample_time
+
+# The places in the header to which each part of a controller adds.
+ADDED = ("fields", "reset", "functions", "before_command", "after_command")
 
 
 def export_c(
@@ -65,31 +68,33 @@ def export_c(
             f"the gains are corrected for dt = {designed_dt:g}, so at dt = {dt:g} the loop will "
             "miss its specification; synthesize again with this dt"
         )
-    text = _header(controller, controller._law(dt, input_limit), dt, name, precision)
+    text = _header(controller, law_of(controller, dt, input_limit), dt, name, precision)
     write_atomically(path, text.encode("ascii"))
 
 
 def _header(controller: Controller, law: Law, dt: float, name: str, real: str) -> str:
-    has_observer = len(law.A) > 0
+    gains = law.feedback
     words: dict[str, Any] = {
         "name": name,
         "real": real,
         "version": __version__,
         "dt": literal(rounded(dt, real, "dt")),
         "largest": literal(np.finfo(REALS[real]).max),
-        "modes": len(law.K),
-        "states": law.K.shape[2],
+        "modes": len(gains.K),
+        "states": gains.K.shape[2],
         "inputs": controller.noutputs,
         "measurements": controller.ninputs,
         "signals": _signals(controller),
-        "gains": _tables(real, gain=law.K, bias=law.d),
-        "limits": _limits(law, real),
+        "gains": _tables(real, gain=gains.K, bias=gains.d),
+        "limits": _limits(gains, real),
     }
-    parts = templates.OUTPUT_FEEDBACK if has_observer else templates.STATE_FEEDBACK
-    if has_observer:
-        words["model"] = _tables(real, a=law.A, b=law.B, c=law.C, d=law.D, correction=law.L)
-    parts = parts | {"choice": _choice(law, real)}
-    words |= {key: Template(part).substitute(words) for key, part in parts.items()}
+    words |= templates.STATE_FEEDBACK | dict.fromkeys(ADDED, "")
+    words["choice"] = Template(_choice(gains, real)).substitute(words)
+    for code in (part.c_code() for part in law.parts):
+        words |= code.words
+        for key in ADDED:
+            text = Template(getattr(code, key))
+            words[key] += text.substitute(words, tables=_tables(real, **code.tables))
     body = Template(templates.BODY).substitute(words)
     # Two different headers of one name then clash aloud, where a plain guard would drop one.
     digest = hashlib.sha256(body.encode()).hexdigest()[:8].upper()
@@ -109,17 +114,19 @@ def _signals(controller: Controller) -> str:
     )
 
 
-def _choice(law: Law, real: str) -> str:
-    if not len(law.normal):
-        faces = np.array(law.faces)
+def _choice(gains: Feedback, real: str) -> str:
+    if not len(gains.normal):
+        faces = np.array(gains.faces)
         # C has no empty arrays, and a single region may have no faces.
-        H, h = (law.H, law.h) if len(law.h) else (np.zeros((1, law.K.shape[2])), np.zeros(1))
+        H, h = (
+            (gains.H, gains.h) if len(gains.h) else (np.zeros((1, gains.K.shape[2])), np.zeros(1))
+        )
         first = f"    static const int first[{len(faces)}] = {initializer(faces, '    ')};"
         return f"{_tables(real, normal=H, bound=h)}\n{first}\n{templates.REGIONS}"
-    low, offset, high = law.thresholds
+    low, offset, high = gains.thresholds
     if low == high:
-        return f"{_tables(real, normal=law.normal, offset=offset)}\n{templates.SURFACE}"
-    tables = _tables(real, normal=law.normal, low=low, offset=offset, high=high)
+        return f"{_tables(real, normal=gains.normal, offset=offset)}\n{templates.SURFACE}"
+    tables = _tables(real, normal=gains.normal, low=low, offset=offset, high=high)
     return f"{tables}\n{templates.HYSTERESIS}"
 
 
@@ -132,9 +139,9 @@ def _tables(real: str, **tables: Array) -> str:
     return "\n".join(lines)
 
 
-def _limits(law: Law, real: str) -> str:
+def _limits(gains: Feedback, real: str) -> str:
     lines = []
-    for index, (lower, upper) in enumerate(zip(law.lower, law.upper, strict=True)):
+    for index, (lower, upper) in enumerate(zip(gains.lower, gains.upper, strict=True)):
         for beyond, limit, inward in [("<", lower, np.inf), (">", upper, -np.inf)]:
             if abs(limit) < LARGEST:
                 value = rounded(limit, real, "input_limit")[()]

@@ -71,7 +71,14 @@ $limits    for (int i = 0; i < $inputs; ++i) state->u[i] = u[i];
     return mode;
 }
 
-$step"""
+$functions/* Sets u and returns the mode. $failure */
+static inline int ${name}_step(${name}_state *state, const $real *measurement, $real *u)
+{
+$before_command    const int mode = ${name}_command(state, $read);
+$after_command    for (int i = 0; i < $inputs; ++i) u[i] = state->u[i];
+    return $result;
+}
+"""
 
 SURFACE = """\
     (void)last;
@@ -94,59 +101,8 @@ REGIONS = """\
 
 STATE_FEEDBACK = {
     "kind": "state",
-    "fields": "",
-    "reset": "",
-    "step": """\
-/* Sets u and returns the mode. If the measurement is not finite or lies in no region,
- * repeats the last u and returns -1. */
-static inline int ${name}_step(${name}_state *state, const $real *measurement, $real *u)
-{
-    const int mode = ${name}_command(state, measurement);
-    for (int i = 0; i < $inputs; ++i) u[i] = state->u[i];
-    return mode;
-}
-""",
-}
-
-OUTPUT_FEEDBACK = {
-    "kind": "output",
-    "fields": "    $real estimate[$states]; /* The plant's state at the next step. */\n",
-    "reset": "    for (int i = 0; i < $states; ++i) state->estimate[i] = 0;\n",
-    "step": """\
-/* estimate += a estimate + b u + correction (y - c estimate - d seen), where `seen` is the
- * input under which y was measured. Returns whether every measurement was used. */
-static inline int ${name}_observe(${name}_state *state, const $real *y, const $real *seen)
-{
-$model
-    $real *const estimate = state->estimate;
-    $real change[$states];
-    int used = 1;
-    for (int i = 0; i < $states; ++i) {
-        change[i] = ${name}_dot(a[i], estimate, $states) + ${name}_dot(b[i], state->u, $inputs);
-    }
-    for (int j = 0; j < $measurements; ++j) {
-        const $real surprise =
-            y[j] - ${name}_dot(c[j], estimate, $states) - ${name}_dot(d[j], seen, $inputs);
-        if (${name}_finite(surprise)) {
-            for (int i = 0; i < $states; ++i) change[i] += correction[i][j] * surprise;
-        } else {
-            used = 0;
-        }
-    }
-    for (int i = 0; i < $states; ++i) estimate[i] += change[i];
-    return used;
-}
-
-/* Sets u and returns the mode. Returns -1 if a measurement is not finite, which is then
- * skipped, or if the estimate lies in no region, when the last u is repeated. */
-static inline int ${name}_step(${name}_state *state, const $real *measurement, $real *u)
-{
-    $real seen[$inputs];
-    for (int i = 0; i < $inputs; ++i) seen[i] = state->u[i];
-    const int mode = ${name}_command(state, state->estimate);
-    const int used = ${name}_observe(state, measurement, seen);
-    for (int i = 0; i < $inputs; ++i) u[i] = state->u[i];
-    return used ? mode : -1;
-}
-""",
+    "read": "measurement",
+    "result": "mode",
+    "failure": "If the measurement is not finite or lies in no region,\n"
+    " * repeats the last u and returns -1.",
 }

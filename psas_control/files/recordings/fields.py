@@ -1,7 +1,5 @@
 """What each column of a file holds, judged from a sample of its rows."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from dataclasses import dataclass

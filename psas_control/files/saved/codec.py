@@ -3,7 +3,8 @@
 A decoder goes through the same checks as a user's call, and raises `ValueError` or `TypeError`.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import control as ct
 import numpy as np
@@ -12,12 +13,12 @@ import scipy.sparse
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_labels, as_matrix, as_vector
 from psas_control.files.json_file import Record, entries, indices, items, numbers
-from psas_control.model.controllers.controller import SwitchingController
-from psas_control.model.controllers.observer import ObserverController
+from psas_control.model.controllers.controller import Controller, SwitchingController
+from psas_control.model.controllers.observer import ObserverController, observed_by
 from psas_control.model.plant import Plant
 from psas_control.model.systems.mode import Mode
 from psas_control.model.systems.network import Network
-from psas_control.model.systems.partition import Partition
+from psas_control.model.systems.partition import Partition, partition_of
 from psas_control.model.systems.system import SwitchingSystem, switching_system
 
 SIGNALS = ("states", "inputs", "outputs")
@@ -30,7 +31,7 @@ MOST_DECAY, MOST_GROWTH, MOST_RINGING = 1e14, 1e6, 1e7
 
 def encode_system(system: SwitchingSystem) -> Record:
     modes = [_encode_mode(mode) for mode in system.modes]
-    return _encode_names(system) | {"modes": modes} | _encode_rule(system._partition)
+    return _encode_names(system) | {"modes": modes} | _encode_rule(partition_of(system))
 
 
 def decode_system(record: Any) -> SwitchingSystem:
@@ -43,11 +44,13 @@ def encode_controller(controller: SwitchingController) -> Record:
     names = _encode_names(controller)
     del names["states"]
     gains = {"K": controller.K.tolist(), "d": controller.d.tolist()}
-    return names | gains | _encode_rule(controller._partition)
+    return names | gains | _encode_rule(partition_of(controller))
 
 
 def decode_controller(record: Any) -> SwitchingController:
-    entries(record, "the controller", "K d", f"name inputs outputs {RULE}")
+    entries(
+        record, "the controller", CONTROLLERS["controller"].entries, f"name inputs outputs {RULE}"
+    )
     K, d = numbers(record["K"], "K"), numbers(record["d"], "d")
     return SwitchingController(
         K, d, **_decode_rule(record, np.atleast_1d(K).shape[-1]), **decode_names(record)
@@ -55,21 +58,51 @@ def decode_controller(record: Any) -> SwitchingController:
 
 
 def encode_observer(controller: ObserverController) -> Record:
+    model, measured = observed_by(controller)
     return {
         "name": controller.name,
-        "model": encode_plant(controller._model),
-        "measured": list(controller._measured),
+        "model": encode_plant(model),
+        "measured": list(measured),
         "L": controller.L.tolist(),
         "state_feedback": encode_controller(controller.state_feedback),
     }
 
 
 def decode_observer(record: Any) -> ObserverController:
-    entries(record, "the observer", "model measured L state_feedback", "name")
+    entries(record, "the observer", CONTROLLERS["observer"].entries, "name")
     model, feedback = decode_plant(record["model"]), decode_controller(record["state_feedback"])
     measured = indices(record["measured"], "measured", model.noutputs)
     L = numbers(record["L"], "L")
     return ObserverController(model, feedback, L, measured=measured, **decode_names(record))
+
+
+class Codec(NamedTuple):
+    """One kind of saved object. `entries` are those by which a nested record shows its kind."""
+
+    cls: type
+    encode: Callable[[Any], Record]
+    decode: Callable[[Any], Any]
+    entries: str = ""
+
+
+CONTROLLERS = {
+    "controller": Codec(SwitchingController, encode_controller, decode_controller, "K d"),
+    "observer": Codec(
+        ObserverController, encode_observer, decode_observer, "model measured L state_feedback"
+    ),
+}
+
+
+def encode_any_controller(controller: Controller) -> Record:
+    codec = next(each for each in CONTROLLERS.values() if isinstance(controller, each.cls))
+    return codec.encode(controller)
+
+
+def decode_any_controller(record: Any) -> Controller:
+    """A damaged record goes to the kind that it is nearest to, which then names what it lacks."""
+    present = set(record) if isinstance(record, dict) else set()
+    codec = max(CONTROLLERS.values(), key=lambda each: len(present & set(each.entries.split())))
+    return codec.decode(record)
 
 
 def encode_plant(plant: Plant) -> Record:

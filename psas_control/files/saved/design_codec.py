@@ -1,6 +1,6 @@
 """A `Design` as a record. Its cycle and its certificate are computed anew when it is read."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -8,29 +8,25 @@ import numpy as np
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_matrix, as_vector
 from psas_control.base.errors import NoLimitCycleError, warn
-from psas_control.cycles.cycle import LimitCycle, cycle_near
+from psas_control.cycles.cycle import LimitCycle, cycle_near, orbit_of
 from psas_control.cycles.orbit import chain_of_modes
 from psas_control.cycles.search.find import find_limit_cycle
-from psas_control.designs.design import Design
-from psas_control.designs.misses import misses
+from psas_control.designs.design import Design, design_of, loop_of
+from psas_control.designs.loop import Loop
 from psas_control.designs.specification import Specification, as_specification
 from psas_control.files.json_file import Record, entries, indices, items, numbers
 from psas_control.files.saved import codec
-from psas_control.model.closed_loop import closed_loop
-from psas_control.model.controllers.observer import ObserverController
 from psas_control.model.plant import Plant
 from psas_control.model.systems.system import SwitchingSystem
 
-CONFIRMED = 1e-11
+CONFIRMED = 1e-11  # A saved cycle this near the solved one, relative to its size, is kept.
 
 
 def encode_design(design: Design) -> Record:
-    has_observer = isinstance(design.controller, ObserverController)
-    encode = codec.encode_observer if has_observer else codec.encode_controller
     return {
         "specification": design.specification and asdict(design.specification),
-        "plants": [codec.encode_plant(plant) for plant in design._plants],
-        "controller": encode(design.controller),
+        "plants": [codec.encode_plant(plant) for plant in loop_of(design).plants],
+        "controller": codec.encode_any_controller(design.controller),
         "near": _encode_near(design),
     }
 
@@ -38,22 +34,19 @@ def encode_design(design: Design) -> Record:
 def decode_design(record: Any) -> Design:
     entries(record, "the design", "specification plants controller", "near")
     plants = [codec.decode_plant(plant) for plant in items(record["plants"], "plants")]
-    has_observer = isinstance(record["controller"], dict) and "L" in record["controller"]
-    decode = codec.decode_observer if has_observer else codec.decode_controller
-    controller = decode(record["controller"])
+    controller = codec.decode_any_controller(record["controller"])
     wanted = _decode_specification(record["specification"], plants[0])
-    system = closed_loop(plants[0] if len(plants) == 1 else plants, controller)
+    loop = Loop.of(plants, controller, wanted)
     try:
-        cycle = _decode_near(record.get("near"), system)
-        design = Design(controller, system, wanted, tuple(plants), cycle)
-        _ = design.period
+        loop = replace(loop, cycle_guess=_decode_near(record.get("near"), loop.system))
+        design = design_of(loop)
     except NoLimitCycleError as error:
         raise ValueError(
             f"the design no longer oscillates; undo any edit, or synthesize it again ({error})"
         ) from None
-    if missed := misses(design):
+    if loop.misses:
         warn(
-            f"the loaded design does not meet its specification: {'; '.join(missed)}. "
+            f"the loaded design does not meet its specification: {loop.misses}. "
             "If the file was edited by mistake, restore it or synthesize again"
         )
     return design
@@ -72,9 +65,7 @@ def _decode_specification(record: Any, plant: Plant) -> Specification | None:
 
 def _encode_near(design: Design) -> Record | None:
     """Say where to look for the cycle, since a loop may have several."""
-    try:
-        cycle = design.cycle
-    except NoLimitCycleError:  # Gains for a long hold may have no cycle without it.
+    if (cycle := loop_of(design).cycle) is None:
         return None
     return {
         "modes": [int(mode) for mode in cycle.mode_sequence],
@@ -99,8 +90,8 @@ def _decode_near(record: Any, system: SwitchingSystem) -> LimitCycle | None:
         return find_limit_cycle(system, states[0])
     with np.errstate(all="ignore"):
         cycle = cycle_near(system, modes, states, dwells)
-    if cycle is None or not _is_same(cycle, modes, states, dwells):
-        return cycle
+    if not cycle or not _is_same(cycle, modes, states, dwells):
+        return cycle or None
     # The saved digits have just been confirmed, and keeping them makes every figure repeat.
     return LimitCycle(chain_of_modes(system, modes, states, dwells))
 
@@ -109,5 +100,5 @@ def _is_same(cycle: LimitCycle, modes: list[int], states: Array, dwells: Array) 
     return (
         list(cycle.mode_sequence) == modes
         and np.abs(cycle.dwell_times - dwells).max() <= CONFIRMED * cycle.period
-        and bool((np.abs(cycle.switch_states - states) <= CONFIRMED * cycle._orbit.scales).all())
+        and bool((np.abs(cycle.switch_states - states) <= CONFIRMED * orbit_of(cycle).scales).all())
     )

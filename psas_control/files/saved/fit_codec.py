@@ -9,14 +9,14 @@ from psas_control.base.checks import as_count, as_matrix, as_positive, as_vector
 from psas_control.cycles.cycle import cycle_near
 from psas_control.files.json_file import Record, entries, numbers
 from psas_control.files.saved.codec import check_time_scales, decode_system, encode_system
-from psas_control.identification.fit import Excerpt, Fit
+from psas_control.identification.fit import Excerpt, Fit, excerpt_of
 from psas_control.identification.recording import Recording
 
 _SUMMARY = "method period_spread cycles_used scatter drift oscillates transient_fitted warnings"
 
 
 def encode_fit(fit: Fit) -> Record:
-    excerpt = fit._excerpt
+    excerpt = excerpt_of(fit)
     return {
         "system": encode_system(fit.system),
         "method": fit.method,
@@ -52,7 +52,7 @@ def decode_fit(record: Any) -> Fit:
     dwells = as_vector(numbers(near["dwell_times"], "near"), "dwell_times", count)
     check_time_scales(system, dwells)
     cycle = cycle_near(system, np.arange(count), switches, dwells) if system.nstates == 2 else None
-    if cycle is None or not cycle.is_stable:
+    if not cycle or not cycle.is_stable:
         raise ValueError("the system no longer has the stable cycle that was fitted; fit it again")
     names = entries(record["channels"], "channels", "labels units time_unit")
     mean = _decode_samples(entries(record["mean_cycle"], "mean_cycle", "time signals"), names)

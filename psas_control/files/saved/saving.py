@@ -13,23 +13,21 @@ from psas_control.files.json_file import (
     write_json,
 )
 from psas_control.files.saved import codec
+from psas_control.files.saved.codec import Codec
 from psas_control.files.saved.design_codec import decode_design, encode_design
 from psas_control.files.saved.fit_codec import decode_fit, encode_fit
 from psas_control.identification.fit import Fit
-from psas_control.model.controllers.controller import SwitchingController
-from psas_control.model.controllers.observer import ObserverController
 from psas_control.model.systems.network import Network
 from psas_control.model.systems.system import SwitchingSystem
 
 FORMAT, VERSION = "psas-control", 1
 
-KINDS: dict[str, tuple[Any, Any, Any]] = {
-    "system": (SwitchingSystem, codec.encode_system, codec.decode_system),
-    "controller": (SwitchingController, codec.encode_controller, codec.decode_controller),
-    "network": (Network, codec.encode_network, codec.decode_network),
-    "observer": (ObserverController, codec.encode_observer, codec.decode_observer),
-    "design": (Design, encode_design, decode_design),
-    "fit": (Fit, encode_fit, decode_fit),
+KINDS = {
+    "system": Codec(SwitchingSystem, codec.encode_system, codec.decode_system),
+    "network": Codec(Network, codec.encode_network, codec.decode_network),
+    **codec.CONTROLLERS,
+    "design": Codec(Design, encode_design, decode_design),
+    "fit": Codec(Fit, encode_fit, decode_fit),
 }
 
 
@@ -49,7 +47,7 @@ def save(obj: Any, path: PathLike) -> None:
 
 def encode(obj: Any) -> tuple[str, Record]:
     """Return an object's kind and its record."""
-    for kind, (cls, encoder, _) in KINDS.items():
+    for kind, (cls, encoder, *_) in KINDS.items():
         if isinstance(obj, cls):
             return kind, encoder(obj)
     names = ", ".join(cls.__name__ for cls, *_ in KINDS.values())
@@ -80,7 +78,7 @@ def load(path: PathLike) -> Any:
     with reading(path):
         record = parse_json(read_bytes(path))
         kind = _kind_of(record)
-        return KINDS[kind][2](record[kind])
+        return KINDS[kind].decode(record[kind])
 
 
 def _kind_of(record: Any) -> str:

@@ -14,14 +14,15 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from psas_control.base.arrays import Array
-from psas_control.identification.fitting.curve import Arcs, Shape, design
+from psas_control.identification.fitting.curve import Arcs, basis_matrix
 from psas_control.identification.signal.folding import MeanCycle, merged
+from psas_control.synthesis.planar.arc import Shape
 
 # Just under half a turn, at which the equilibrium would lie on the switching line.
 _MOST_TURN = 0.99 * np.pi
 # An arc that settles for longer ends so near its equilibrium that rounding sets the dwell time.
 _MOST_SETTLING = 10.0
-_DAMPING = (0.004, 3000.0)
+_DAMPING = (0.004, 3000.0)  # The range of a, in an arc's own time.
 _LEAST_STIFFNESS = 1e-3
 _LEAST_SHARE = 1e-3
 
@@ -74,7 +75,7 @@ class Target:
             vector[0] + np.cumsum(shares)[:, None] + shares[:, None] * (within - 1)
         ).ravel() % 1
         roots = np.vstack([self._roots, np.full((len(extra), 1), np.sqrt(0.03 / len(self._roots)))])
-        matrix = roots * design(vector[0], shares, shapes, np.append(self.mean.phases, extra))
+        matrix = roots * basis_matrix(vector[0], shares, shapes, np.append(self.mean.phases, extra))
         wanted = roots * np.hstack([self.mean.values, self.mean.at(extra)]).T
         linear = np.linalg.solve(matrix.T @ matrix, matrix.T @ wanted)
         errors = (matrix @ linear - wanted) / self.scales

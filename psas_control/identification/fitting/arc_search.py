@@ -1,17 +1,16 @@
 """The search for the best arcs, and for how many of them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 
 from psas_control.base.arrays import Array
 from psas_control.identification.fitting.arc_fit import Target, pack
-from psas_control.identification.fitting.curve import Arcs, Shape
+from psas_control.identification.fitting.curve import Arcs
 from psas_control.identification.fitting.segmentation import Segmentation
 from psas_control.identification.signal.cycles import Cycles
 from psas_control.identification.signal.folding import fold, merged
+from psas_control.synthesis.planar.arc import Shape
 
 Tick = Callable[[], object]
 

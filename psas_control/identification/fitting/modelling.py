@@ -1,7 +1,5 @@
 """Choose among fitted arcs, build their system, and check that it does what the arcs do."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -122,7 +120,7 @@ def _widened(measurement: Measurement, arcs: Arcs) -> Arcs:
 def _checked_cycle(system: SwitchingSystem, switches: Array, dwells: Array) -> LimitCycle | None:
     """Return the system's own cycle if it is the intended one, stable, and for two modes proved."""
     cycle = cycle_near(system, np.arange(len(dwells)), switches, dwells)
-    if cycle is None or not cycle.is_stable or cycle.mode_sequence != tuple(range(len(dwells))):
+    if not cycle or not cycle.is_stable or cycle.mode_sequence != tuple(range(len(dwells))):
         return None
     if np.abs(cycle.dwell_times - dwells).max() > 1e-4 * dwells.sum():
         return None

@@ -66,18 +66,14 @@ class Oscillator:
         return Oscillator(channels, states, self.shown, centre)
 
     def _mode(self, arc: int, dwell: float) -> Mode:
+        start, shape = self.states.knots[arc], self.states.shapes[arc]
         frame, shown = (
-            np.column_stack([x.chords[arc], x.heights[arc]]) for x in (self.states, self.channels)
+            np.array([x.chords[arc], x.heights[arc]]) for x in (self.states, self.channels)
         )
-        inverse = np.array([[frame[1, 1], -frame[0, 1]], [-frame[1, 0], frame[0, 0]]]) / cross(
-            *frame.T
-        )
-        field, push = self.states.shapes[arc].field()
-        start, A, C = self.states.knots[arc], frame @ field @ inverse / dwell, shown @ inverse
+        C = np.linalg.solve(frame, shown).T
         C[: self.shown] = np.eye(2)[: self.shown]
-        return Mode(
-            A, frame @ push / dwell - A @ start, C=C, c=self.channels.knots[arc] - C @ start
-        )
+        A, b = shape.mode(start, frame[0], frame[1], dwell)
+        return Mode(A, b, C=C, c=self.channels.knots[arc] - C @ start)
 
     def _chord_line(self) -> tuple[Array, float]:
         normal = self.states.chords[0, ::-1] * [1, -1]

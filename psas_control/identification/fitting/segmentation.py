@@ -1,7 +1,5 @@
 """Good places to switch, found over the whole cycle by dynamic programming."""
 
-from __future__ import annotations
-
 from functools import cache
 
 import numpy as np
@@ -9,7 +7,7 @@ import numpy as np
 from psas_control.base.arrays import Array, IntArray
 from psas_control.identification.fitting.arc_fit import Target, pack, shape_of
 
-_PLACES = 72
+_PLACES = 72  # phases at which an arc may start
 _POINTS = 4  # between two places
 _SHAPES = [
     shape_of(np.log(a), np.log(share))

@@ -1,7 +1,5 @@
 """Use the approach to the cycle to fix the poles, of which the cycle alone says little."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

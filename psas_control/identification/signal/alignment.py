@@ -1,13 +1,11 @@
 """Cut a recording into cycles, align them, and set aside transient, drift and outliers."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import solveh_banded
 
 from psas_control.base.arrays import Array, BoolArray
 from psas_control.base.errors import NoLimitCycleError
-from psas_control.identification.signal.channels import Trace
+from psas_control.identification.signal.channels import Channels
 from psas_control.identification.signal.cycle_starts import find_marks
 from psas_control.identification.signal.cycles import Cycles, robust_sizes
 from psas_control.identification.signal.folding import MeanCycle, best_bins, median_cycle
@@ -16,9 +14,9 @@ from psas_control.identification.signal.folding import MeanCycle, best_bins, med
 _USUAL_JITTER = 0.05
 
 
-def align(time: Array, signals: Array, trace: Trace, period: float) -> Cycles:
+def align(time: Array, signals: Array, channels: Channels, period: float) -> Cycles:
     """Return the cycles of signals that are scaled to about one, given a rough period."""
-    cycles = _first_cut(time, signals, find_marks(trace, period), period)
+    cycles = _first_cut(time, signals, find_marks(channels, period), period)
     possible = cycles.used
     # The later cycles are the standard, until it is known where the transient ends.
     cycles = cycles.but(used=_later_half(cycles))

@@ -1,14 +1,12 @@
 """Uneven, gappy samples as a signal that can be read on any even grid."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import ndimage
 
 from psas_control.base.arrays import Array, BoolArray
 
 
-class Trace:
+class Channels:
     """The channels of a recording on a common scale, for finding its rhythm.
 
     Attributes

@@ -4,20 +4,20 @@ import numpy as np
 from scipy import signal
 
 from psas_control.base.arrays import Array, BoolArray, IntArray
-from psas_control.identification.signal.channels import Trace, without_baseline
+from psas_control.identification.signal.channels import Channels, without_baseline
 
-_TRIALS = 7
+_TRIALS = 7  # windows that are tried as the template
 _NEAR = 60  # cycles either side of a trial window
 
 
-def find_marks(trace: Trace, period: float) -> Array:
+def find_marks(channels: Channels, period: float) -> Array:
     """Return the time of the steepest feature in each cycle that shows it.
 
     Cycles are later stretched between marks, which then blurs their sharpest part least.
     """
-    length = 2 * int(np.clip(0.6 * period / trace.step, 12, 64))
-    times = _grid(trace.time, period, length)
-    values, known = trace.read(times, period / length)
+    length = 2 * int(np.clip(0.6 * period / channels.step, 12, 64))
+    times = _grid(channels.time, period, length)
+    values, known = channels.read(times, period / length)
     ripple = without_baseline(values, known, length)
     template = _typical_cycle(ripple, known, length)
     peaks, scores = _matches(ripple, known, template)

@@ -1,7 +1,5 @@
 """Reasons to doubt that one limit cycle describes a recording."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Samples from many cycles, gathered by phase into one mean cycle."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -6,7 +6,7 @@ from scipy import ndimage, stats
 from psas_control.base.arrays import Array, IntArray
 from psas_control.base.errors import NoLimitCycleError
 from psas_control.identification.signal.alignment import align
-from psas_control.identification.signal.channels import Trace
+from psas_control.identification.signal.channels import Channels
 from psas_control.identification.signal.cycles import Cycles
 from psas_control.identification.signal.folding import merged
 from psas_control.identification.signal.period import LEAST_SAMPLES_PER_CYCLE, find_period
@@ -16,20 +16,20 @@ _MOST_BUMPS = 6
 
 def find_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
     """Return the recording's cycles. A period that the user gives is not second-guessed."""
-    period, trace = find_period(time, signals, near)
-    cycles = whole = align(time, signals, trace, period)
+    period, channels = find_period(time, signals, near)
+    cycles = whole = align(time, signals, channels, period)
     _check_repeats(cycles)
     if near is not None:
         return cycles
-    if cycles.lost_share > 0.1 and (bursts := _bursts(cycles, signals, trace)):
+    if cycles.lost_share > 0.1 and (bursts := _bursts(cycles, signals, channels)):
         return bursts
     parts = _like_parts(whole)
-    if parts > 1 and whole.period / parts >= LEAST_SAMPLES_PER_CYCLE * trace.step:
-        cycles = align(time, signals, trace, whole.period / parts)
+    if parts > 1 and whole.period / parts >= LEAST_SAMPLES_PER_CYCLE * channels.step:
+        cycles = align(time, signals, channels, whole.period / parts)
     bumps = _pattern_length(cycles)
     if bumps == 1:
         return cycles
-    return whole if bumps == parts else align(time, signals, trace, bumps * cycles.period)
+    return whole if bumps == parts else align(time, signals, channels, bumps * cycles.period)
 
 
 def _check_repeats(cycles: Cycles) -> None:
@@ -45,11 +45,11 @@ def _check_repeats(cycles: Cycles) -> None:
         )
 
 
-def _bursts(spikes: Cycles, signals: Array, trace: Trace) -> Cycles | None:
+def _bursts(spikes: Cycles, signals: Array, channels: Channels) -> Cycles | None:
     """Return the cycles of the bursts, if the spikes come in bursts that repeat."""
     try:
         period, _ = find_period(spikes.time, spikes.steady[None].astype(float), None)
-        bursts = align(spikes.time, signals, trace, period)
+        bursts = align(spikes.time, signals, channels, period)
     except NoLimitCycleError:
         return None
     is_alike = np.max(bursts.scatter / bursts.scales) < 0.12

@@ -5,8 +5,6 @@ lag and its mean over one lag is removed. That hides noise and drift, and spares
 of that period. The lag that accounts for most variance wins, unless a shorter one comes close.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,7 +13,7 @@ from scipy import fft, ndimage
 
 from psas_control.base.arrays import Array, BoolArray
 from psas_control.base.errors import NoLimitCycleError
-from psas_control.identification.signal.channels import Trace, without_baseline
+from psas_control.identification.signal.channels import Channels, without_baseline
 
 LEAST_CYCLES = 1.6
 LEAST_SAMPLES_PER_CYCLE = 4
@@ -37,21 +35,21 @@ class _Repeat(NamedTuple):
         return float(np.tanh(correlation - 3.5 / np.sqrt(self.freedom)))
 
 
-def find_period(time: Array, signals: Array, near: float | None) -> tuple[float, Trace]:
+def find_period(time: Array, signals: Array, near: float | None) -> tuple[float, Channels]:
     """Return the period, and the view of the signals in which it was seen."""
-    smooth = Trace(time, signals, despike=True)
+    smooth = Channels(time, signals, despike=True)
     # A transient can drown a few cycles, so less and less of the start is kept.
     for skipped in (0, 0.25, 0.5):
         repeats = _repeats(smooth, time[int(skipped * len(time))], near)
         if period := _best(repeats, strict=skipped > 0):
             return period, smooth
     # What looked like outliers may be the signal.
-    raw = Trace(time, signals, despike=False)
+    raw = Channels(time, signals, despike=False)
     if period := _best(_repeats(raw, time[0], near), strict=True):
         return period, raw
     # Chaos that swings about two centres in turn keeps its rhythm but not its sign.
     swings = np.abs(signals - np.nanmean(signals, axis=1, keepdims=True))
-    repeats = [] if near else _repeats(Trace(time, swings, despike=True), time[0], None)
+    repeats = [] if near else _repeats(Channels(time, swings, despike=True), time[0], None)
     if period := _best(
         [repeat for repeat in repeats if repeat.assured > 0.2 and repeat.freedom > 20], strict=True
     ):
@@ -79,14 +77,14 @@ def _best(repeats: list[_Repeat], *, strict: bool = False) -> float | None:
     return min(r.period for r in sure if r.variance * r.correlation >= explained)
 
 
-def _repeats(trace: Trace, start: float, near: float | None) -> list[_Repeat]:
+def _repeats(channels: Channels, start: float, near: float | None) -> list[_Repeat]:
     found = []
-    for width, lags in _octaves(trace.step, trace.time[-1] - start, near):
-        count = min(int((trace.time[-1] - start) / width) + 1, _MOST_CELLS)
+    for width, lags in _octaves(channels.step, channels.time[-1] - start, near):
+        count = min(int((channels.time[-1] - start) / width) + 1, _MOST_CELLS)
         # Of a long recording take the later middle, past any transient.
-        middle = trace.time[int(0.6 * len(trace.time))]
-        first = max(start, min(middle - count * width / 2, trace.time[-1] - (count - 1) * width))
-        values, known = trace.read(first + width * np.arange(count), width)
+        middle = channels.time[int(0.6 * len(channels.time))]
+        first = max(start, min(middle - count * width / 2, channels.time[-1] - (count - 1) * width))
+        values, known = channels.read(first + width * np.arange(count), width)
         values = _smoothed(values, known)
         found += [r._replace(period=r.period * width) for r in _peaks(values, known, lags)]
     return found

@@ -1,7 +1,5 @@
 """Where the lengths and amplitudes of successive cycles are heading, and how fast."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,6 @@
 """Switching affine state feedback."""
 
-from __future__ import annotations
-
+from functools import cached_property
 from typing import Any
 
 import control as ct
@@ -11,24 +10,26 @@ from numpy.typing import ArrayLike
 from psas_control.base.arrays import Array
 from psas_control.base.checks import Labels, as_array, as_labels
 from psas_control.base.report import Report, Section
-from psas_control.digital.law import Law
+from psas_control.digital.law import Feedback, Law
+from psas_control.digital.part import ControllerPart, Dynamics, as_table
 from psas_control.model.controllers.discrete import (
     SampledController,
     as_input_limits,
     as_sample_time,
-    law_from,
     switching_tables,
 )
 from psas_control.model.plant import Plant
 from psas_control.model.systems.linearization import PiecewiseAffine
-from psas_control.model.systems.partition import Partitioned, as_partition
+from psas_control.model.systems.partition import Partitioned, as_partition, partition_of
 
 
 class Controller(Partitioned, Report, PiecewiseAffine):
-    """Switching gains that act on the plant's state, or on an estimate of it."""
+    """Switching gains, and parts with states of their own; see `ControllerPart`."""
 
     _K: Array
     _d: Array
+    _parts: tuple[ControllerPart, ...] = ()
+    _first = 0  # The gains read the measurements and then the states, from this one on.
 
     @property
     def K(self) -> Array:
@@ -63,28 +64,34 @@ class Controller(Partitioned, Report, PiecewiseAffine):
         """
         dt = as_sample_time(dt)
         name = f"{self.name}$sampled" if name is None else name
-        return SampledController(self, self._law(dt, input_limit), dt, name)
-
-    def _law(self, dt: float, input_limit: ArrayLike | None) -> Law:
-        """Return the constants that `sample`, `sampled_response` and `export_c` all run on."""
-        lower, upper = as_input_limits(input_limit, self.noutputs)
-        tables = switching_tables(self._partition) | self._observer_tables(dt)
-        return law_from(K=self.K, d=self.d, lower=lower, upper=upper, **tables)
-
-    def _observer_tables(self, dt: float) -> dict[str, Array]:
-        return {}
+        return SampledController(self, law_of(self, dt, input_limit), dt, name)
 
     def _sensors(self, plant: Plant) -> tuple[Array, Array]:
-        """Return C and D of what this controller measures on a plant; refuse one that misfits."""
         raise NotImplementedError
 
-    def _control(self, x: ArrayLike) -> Array:
-        x = np.ravel(x).astype(float)
-        mode = self._mode_at(x)
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        parts = [part.dynamics() for part in self._parts]
+        return Dynamics.joined(parts, self.ninputs, self.noutputs)
+
+    def _read(self, states: ArrayLike, y: ArrayLike) -> tuple[Array, int]:
+        """Return the signals that the gains read, and their mode."""
+        signals = np.append(np.zeros(self.ninputs) + np.ravel(y), np.ravel(states)[: self.nstates])
+        x = signals[self._first :][: self.K.shape[2]]
+        return x, self._locate(x, "controller", self.name)
+
+    def _output(self, t: float, states: ArrayLike, y: ArrayLike, params: Any) -> Array:
+        x, mode = self._read(states, y)
         return self.K[mode] @ x + self.d[mode]
 
-    def _mode_at(self, x: Array) -> int:
-        return self._locate(x, "controller", self.name)
+    def _update(self, t: float, states: ArrayLike, y: ArrayLike, params: Any) -> Array:
+        if not self.nstates:
+            return np.zeros(0)
+        A, L, B = self._dynamics
+        return A @ np.ravel(states) + L @ np.ravel(y) + B @ self._output(t, states, y, params)
+
+    def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
+        return self._dynamics.under(self.K[self._read(x, u)[1]], self._first)
 
     def _describe_gains(self, argument: str) -> list[Section]:
         rows = [
@@ -139,12 +146,6 @@ class SwitchingController(Controller):
             dt=None,
         )
 
-    def _update(self, t: float, state: ArrayLike, x: ArrayLike, params: Any) -> Array:
-        return np.zeros(0)
-
-    def _output(self, t: float, state: ArrayLike, x: ArrayLike, params: Any) -> Array:
-        return self._control(x)
-
     def _sensors(self, plant: Plant) -> tuple[Array, Array]:
         if (plant.ninputs, plant.nstates) != self.K.shape[1:]:
             raise ValueError(
@@ -152,9 +153,6 @@ class SwitchingController(Controller):
                 f"are for {self.K.shape[1:]}; use the plant that they were designed for"
             )
         return np.eye(plant.nstates), np.zeros(plant.B.shape)
-
-    def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
-        return [], [], [], self.K[self._mode_at(u)]
 
     def _describe(self) -> tuple[str, list[Section]]:
         return f"SwitchingController {self.name}", self._describe_gains("x")
@@ -170,6 +168,30 @@ def as_controller(controller: Any) -> Controller:
             "controller from before sampling"
         )
     return found
+
+
+def sensors_of(controller: Controller, plant: Plant) -> tuple[Array, Array]:
+    """Return C and D of what a controller measures on a plant; refuse a plant that misfits."""
+    return controller._sensors(plant)
+
+
+def dynamics_of(controller: Controller) -> tuple[Dynamics, int]:
+    """Return how a controller's states move, and the first of the signals that its gains read."""
+    return controller._dynamics, controller._first
+
+
+def settled_loop_state(controller: Controller, x: Array) -> Array:
+    """Follow a plant's state, or rows of them, by a controller's that has caught up with it."""
+    return np.hstack([x, *(part.settled_at(x) for part in controller._parts)])
+
+
+def law_of(controller: Controller, dt: float, input_limit: ArrayLike | None) -> Law:
+    """Return the constants that `sample`, `sampled_response` and `export_c` all run on."""
+    tables = controller.K, controller.d, *as_input_limits(input_limit, controller.noutputs)
+    rule = switching_tables(partition_of(controller))
+    feedback = Feedback(controller._first, *map(as_table, tables), **rule)
+    parts: dict[str, Any] = {part.name: part.sampled(dt) for part in controller._parts}
+    return Law(feedback, **parts)
 
 
 def _as_gains(K: ArrayLike, d: ArrayLike) -> tuple[Array, Array]:

@@ -1,22 +1,16 @@
 """A controller that runs every `dt`: its constants, and the python-control system around them."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_array, as_positive
-from psas_control.digital.hold import Hold, sampled_gain
-from psas_control.digital.law import NO_MODE, Law, command, observe
+from psas_control.digital.law import NO_MODE, Law, command, update
+from psas_control.digital.part import Dynamics, as_table
 from psas_control.model.systems.linearization import PiecewiseAffine
 from psas_control.model.systems.partition import Partition, outside_regions
-
-if TYPE_CHECKING:
-    from psas_control.model.controllers.controller import Controller
-    from psas_control.model.plant import Plant
 
 LARGEST = float(np.finfo(float).max)
 
@@ -27,8 +21,8 @@ SIDE = "side"
 class SampledController(PiecewiseAffine):
     """A discrete-time controller; see `SwitchingController.sample`."""
 
-    def __init__(self, controller: Controller, law: Law, dt: float, name: str | None) -> None:
-        self._law = law
+    def __init__(self, controller: Any, law: Law, dt: float, name: str | None) -> None:
+        self._law, self._nown = law, controller.nstates
         super().__init__(
             self._update,
             self._output,
@@ -40,39 +34,33 @@ class SampledController(PiecewiseAffine):
         )
 
     def _decide(self, state: ArrayLike, measurement: ArrayLike) -> tuple[Array, int, Array]:
-        """Return the estimate, the mode and the plant's input."""
-        estimate, side = np.split(np.zeros(self.nstates) + np.ravel(state), [len(self._law.A)])
-        x = estimate if len(estimate) else self._measured(measurement)
+        """Return the signals, the mode and the plant's input."""
+        own, side = np.split(np.zeros(self.nstates) + np.ravel(state), [self._nown])
+        signals = np.append(np.zeros(self.ninputs) + np.ravel(measurement), own)
         last, u = int(side[0] > 0) if side.any() else NO_MODE, np.zeros(self.noutputs)
-        mode = command(self._law, x, last, u)
+        mode = command(self._law, signals, last, u)
         if mode == NO_MODE:
-            raise outside_regions(x, self.name)
-        return estimate, mode, u
-
-    def _measured(self, measurement: ArrayLike) -> Array:
-        return np.zeros(self.ninputs) + np.ravel(measurement)
+            raise outside_regions(signals[self._law.feedback.first :], self.name)
+        return signals, mode, u
 
     def _output(self, t: float, state: ArrayLike, measurement: ArrayLike, params: Any) -> Array:
         return self._decide(state, measurement)[2]
 
     def _update(self, t: float, state: ArrayLike, measurement: ArrayLike, params: Any) -> Array:
-        estimate, mode, u = self._decide(state, measurement)
+        signals, mode, u = self._decide(state, measurement)
         following = np.full(self.nstates, 2.0 * mode - 1)
         # In python-control a plant's output answers to the input of the same sample.
-        observe(self._law, estimate, self._measured(measurement), u, u, following)
+        update(self._law, signals[: self.ninputs], signals[self.ninputs :], u, u, following)
         return following
 
     def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
-        """There is no gain where the control is limited."""
-        law, n = self._law, len(self._law.A)
-        _, mode, control = self._decide(x, u)
-        K = law.K[mode] * ((law.lower < control) & (control < law.upper))[:, None]
-        A, B = np.zeros((self.nstates, self.nstates)), np.zeros((self.nstates, self.ninputs))
-        C, D = np.zeros((self.noutputs, self.nstates)), np.zeros((self.noutputs, self.ninputs))
-        if n:
-            A[:n, :n] = np.eye(n) + law.A - law.L @ law.C + (law.B - law.L @ law.D) @ K
-            B[:n], C[:, :n] = law.L, K
-        return A, B, C, D if n else K
+        """There is no gain where the control is limited, and none on the side of a hysteresis."""
+        gains, (_, mode, control) = self._law.feedback, self._decide(x, u)
+        K = gains.K[mode] * ((gains.lower < control) & (control < gains.upper))[:, None]
+        parts = [part.dynamics() for part in self._law.parts]
+        if self.nstates > self._nown:
+            parts.append(Dynamics(*(np.zeros((1, n)) for n in (1, self.ninputs, self.noutputs))))
+        return Dynamics.joined(parts, self.ninputs, self.noutputs).under(K, gains.first)
 
 
 def as_sample_time(dt: Any) -> float:
@@ -106,31 +94,11 @@ def as_input_limits(input_limit: ArrayLike | None, ninputs: int) -> tuple[Array,
 
 
 def switching_tables(partition: Partition) -> dict[str, Any]:
-    """Return the entries of a `Law` that choose the mode."""
+    """Return the entries of a `Feedback` that choose the mode."""
     if partition.surface is not None:
         normal, offset = partition.surface
         thresholds = offset + partition.hysteresis * np.array([-1.0, 0, 1])
-        return {"normal": normal, "thresholds": thresholds}
+        return {"normal": as_table(normal), "thresholds": thresholds}
     rows = np.vstack(partition.guards)
     faces = np.cumsum([0, *map(len, partition.guards)])
-    return {"H": rows[:, :-1], "h": 0.0 - rows[:, -1], "faces": faces}
-
-
-def observer_tables(model: Plant, C: Array, D: Array, L: Array, dt: float) -> dict[str, Any]:
-    """Return the entries of a `Law` that estimate the state, exactly for a held input."""
-    transition, forced = Hold(model.A, model.B).matrices(dt)
-    gain = sampled_gain(model.A, C, L, dt)
-    return {"A": transition - np.eye(model.nstates), "B": forced, "C": C, "D": D, "L": gain}
-
-
-def law_from(**tables: Any) -> Law:
-    """Fill in what is unused, and give each array the one type that the step is compiled for."""
-    unused = dict.fromkeys("HABCDL", np.zeros((0, 0))) | dict.fromkeys(
-        ("normal", "thresholds", "h", "faces"), np.zeros(0)
-    )
-    return Law(
-        **{
-            key: np.array(table, dtype=np.int64 if key == "faces" else float, order="C")
-            for key, table in (unused | tables).items()
-        }
-    )
+    return {"H": as_table(rows[:, :-1]), "h": 0.0 - rows[:, -1], "faces": as_table(faces, np.int64)}

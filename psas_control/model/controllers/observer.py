@@ -1,7 +1,5 @@
 """Switching feedback from measured outputs, through an observer."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -12,9 +10,10 @@ from numpy.typing import ArrayLike
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.checks import as_index, as_matrix, check_type
 from psas_control.base.report import Section, show
-from psas_control.model.controllers.controller import Controller, SwitchingController
-from psas_control.model.controllers.discrete import observer_tables
+from psas_control.digital.observer import Observer
+from psas_control.model.controllers.controller import Controller, SwitchingController, sensors_of
 from psas_control.model.plant import Plant, PlantLike, as_plant
+from psas_control.model.systems.partition import partition_of
 
 Measured: TypeAlias = Sequence[int | str] | int | str | None
 
@@ -50,12 +49,13 @@ class ObserverController(Controller):
         remedy = "a design has one as design.controller"
         check_type(state_feedback, "state_feedback", SwitchingController, remedy)
         self._model = model = as_plant(plant)
-        state_feedback._sensors(model)
+        sensors_of(state_feedback, model)
         self._state_feedback, self._measured = state_feedback, as_measured(measured, model)
         self._K, self._d = state_feedback.K, state_feedback.d
-        self._partition = state_feedback._partition
-        self._L = as_matrix(L, "L", model.nstates, len(self._measured))
-        self._C, self._D = model.C[self._measured], model.D[self._measured]
+        self._partition = partition_of(state_feedback)
+        rows, L = self._measured, as_matrix(L, "L", model.nstates, len(self._measured))
+        self._observer = Observer(model.A, model.B, model.C[rows], model.D[rows], L)
+        self._parts, self._first = (self._observer,), len(rows)
         if (slowest := self.observer_poles[0]).real >= 0:
             raise ValueError(
                 f"the estimate does not converge: A - L C has the pole {show(slowest)}; "
@@ -74,29 +74,18 @@ class ObserverController(Controller):
     @property
     def L(self) -> Array:
         """The observer's gain, (state, measurement)."""
-        return self._L
+        return self._observer.L
 
     @property
     def observer_poles(self) -> ComplexArray:
         """The poles of the estimate's error, slowest first."""
-        poles = np.linalg.eigvals(self._model.A - self.L @ self._C)
+        poles = np.linalg.eigvals(self._observer.dynamics().A)
         return np.sort(poles.astype(np.complex128))[::-1]
 
     @property
     def state_feedback(self) -> SwitchingController:
         """The controller that is given the estimate in place of the state."""
         return self._state_feedback
-
-    def _update(self, t: float, estimate: ArrayLike, y: ArrayLike, params: Any) -> Array:
-        estimate, u = np.ravel(estimate), self._control(estimate)
-        surprise = np.ravel(y) - self._C @ estimate - self._D @ u
-        return self._model.A @ estimate + self._model.B @ u + self.L @ surprise
-
-    def _output(self, t: float, estimate: ArrayLike, y: ArrayLike, params: Any) -> Array:
-        return self._control(estimate)
-
-    def _observer_tables(self, dt: float) -> dict[str, Array]:
-        return observer_tables(self._model, self._C, self._D, self.L, dt)
 
     def _sensors(self, plant: Plant) -> tuple[Array, Array]:
         if plant.ninputs != self.noutputs:
@@ -117,11 +106,6 @@ class ObserverController(Controller):
             )
         return plant.C[rows], plant.D[rows]
 
-    def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
-        K = self.K[self._mode_at(x)]
-        A = self._model.A - self.L @ self._C + (self._model.B - self.L @ self._D) @ K
-        return A, self.L, K, np.zeros(self._D.T.shape)
-
     def _describe(self) -> tuple[str, list[Section]]:
         return f"ObserverController {self.name}", [
             *self._describe_gains("x_hat"),
@@ -130,6 +114,11 @@ class ObserverController(Controller):
                 caption="Observer, whose estimate x_hat also chooses the mode",
             ),
         ]
+
+
+def observed_by(controller: ObserverController) -> tuple[Plant, list[int]]:
+    """Return an observer's model, and which of its outputs are measured."""
+    return controller._model, controller._measured
 
 
 def as_measured(measured: Measured, plant: Plant) -> list[int]:

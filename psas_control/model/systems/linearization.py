@@ -1,7 +1,5 @@
 """``ct.linearize`` without finite differences, which across a surface would be meaningless."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import control as ct

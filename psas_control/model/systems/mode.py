@@ -1,7 +1,5 @@
 """One mode of a switching system."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

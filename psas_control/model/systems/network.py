@@ -1,7 +1,5 @@
 """Switching systems joined by linear links, whose modes are never listed."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,7 +14,7 @@ from psas_control.base.checks import as_array, as_vector
 from psas_control.base.report import Section
 from psas_control.engine.layout import Layout, Part
 from psas_control.model.systems.mode import Mode
-from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.model.systems.piecewise import PiecewiseSystem, layout_of
 from psas_control.model.systems.system import SwitchingSystem
 
 
@@ -101,13 +99,12 @@ class Network(PiecewiseSystem):
         sizes = [getattr(system, f"n{kind}") for system in self.systems]
         return np.split(stacked, np.cumsum(sizes)[:-1])
 
-    def _layout(self) -> Layout:
-        parts = {id(system): system._part() for system in set(self.systems)}
+    def _build_layout(self) -> Layout:
         biases = zip(
             self._split(self.state_bias), self._split(self.input_bias, "inputs"), strict=True
         )
         stacked = [
-            _biased(parts[id(system)], *bias)
+            _biased(layout_of(system).parts[0], *bias)
             for system, bias in zip(self.systems, biases, strict=True)
         ]
         return Layout(stacked, self._state_coupling, self._input_coupling)

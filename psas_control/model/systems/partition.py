@@ -59,6 +59,22 @@ class Partition:
             modes[(points @ rows[:, :-1].T <= -rows[:, -1]).all(axis=-1)] = mode
         return modes
 
+    def reading(self, first: int, size: int) -> Partition:
+        """Return the same rule for `size` states, of which it reads those from `first` on."""
+
+        def padded(rows: Array) -> Array:
+            wide = np.zeros((*rows.shape[:-1], size))
+            wide[..., first : first + rows.shape[-1]] = rows
+            return frozen(wide)
+
+        if self.surface is not None:
+            return _split_by(
+                self.surface._replace(normal=padded(self.surface.normal)), self.hysteresis
+            )
+        regions = tuple(Region(padded(H), h) for H, h in self.regions)
+        guards = (np.column_stack([padded(rows[:, :-1]), rows[:, -1]]) for rows in self.guards)
+        return Partition(None, 0.0, regions, tuple(map(frozen, guards)))
+
     def describe(self) -> Section:
         if self.surface is None:
             rows: list[tuple[Any, ...]] = [(i, H, h) for i, (H, h) in enumerate(self.regions)]
@@ -101,6 +117,11 @@ class Partitioned:
         if mode < 0:
             raise outside_regions(x, name)
         return mode
+
+
+def partition_of(switched: Partitioned) -> Partition:
+    """Return the rule by which a system or a controller chooses its mode."""
+    return switched._partition
 
 
 def outside_regions(x: Array, name: str) -> ValueError:

@@ -1,7 +1,5 @@
 """What every switched python-control system shares, whether its modes can be listed or not."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 
@@ -25,8 +23,7 @@ class PiecewiseSystem(Report, PiecewiseAffine):
             labels[kind] = as_labels(labels.get(kind), kind, size)
         super().__init__(self._update, self._output, name=name, dt=0, **labels)
 
-    def _layout(self) -> Layout:
-        """Return the system as plain arrays, for the engine."""
+    def _build_layout(self) -> Layout:
         raise NotImplementedError
 
     def _mode_at(self, x: Array, v: Array) -> Mode:
@@ -34,8 +31,12 @@ class PiecewiseSystem(Report, PiecewiseAffine):
         raise NotImplementedError
 
     @cached_property
+    def _layout(self) -> Layout:
+        return self._build_layout()
+
+    @cached_property
     def _catalogue(self) -> Catalogue:
-        return Catalogue(self._layout())
+        return Catalogue(self._layout)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_catalogue"}
@@ -59,3 +60,13 @@ class PiecewiseSystem(Report, PiecewiseAffine):
     def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
         mode = self._mode_at(x, u)
         return mode.A, mode.B, mode.C, mode.D
+
+
+def layout_of(system: PiecewiseSystem) -> Layout:
+    """Return a system as plain arrays."""
+    return system._layout
+
+
+def catalogue_of(system: PiecewiseSystem) -> Catalogue:
+    """Return the engine's tables for a system without inputs, which all its runs share."""
+    return system._catalogue

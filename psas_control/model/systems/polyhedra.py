@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 from psas_control.base.arrays import EPS, Array
 
-SAME_PLANE, ABSENT = 256 * EPS, 8 * EPS
+SAME_PLANE, ABSENT = 256 * EPS, 8 * EPS  # When entries of two unit rows agree, or are zero.
 
 
 def with_shared_faces(regions: list[Array]) -> list[Array]:

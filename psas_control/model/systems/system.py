@@ -1,7 +1,5 @@
 """A switching affine system whose modes are listed."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -46,8 +44,8 @@ class SwitchingSystem(Partitioned, PiecewiseSystem):
     def modes(self) -> tuple[Mode, ...]:
         return self._modes
 
-    def _part(self) -> Part:
-        return Part(
+    def _build_layout(self) -> Layout:
+        part = Part(
             fields=tuple(np.column_stack([m.A, m.B, m.b]) for m in self.modes),
             outputs=tuple(np.column_stack([m.C, m.D, m.c]) for m in self.modes),
             controls=tuple(
@@ -56,9 +54,7 @@ class SwitchingSystem(Partitioned, PiecewiseSystem):
             guards=self._partition.guards,
             has_memory=self.hysteresis > 0,
         )
-
-    def _layout(self) -> Layout:
-        return Layout([self._part()])
+        return Layout([part])
 
     def _mode_at(self, x: Array, v: Array) -> Mode:
         index = self._locate(x, "system", self.name)

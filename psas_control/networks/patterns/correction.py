@@ -1,28 +1,25 @@
 """Trimming a steered network until its exact cycle has the wanted lags and period."""
 
-from __future__ import annotations
-
-import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.optimize
 
 from psas_control.base.arrays import Array
-from psas_control.cycles.cycle import LimitCycle
-from psas_control.cycles.orbit import in_normal_form
+from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.search.recurrence import near_returns, orbit_near
+from psas_control.cycles.shooting import in_normal_form
+from psas_control.cycles.solver import Equations, Failure, solve
 from psas_control.engine.history import Ending, History
 from psas_control.engine.readout import read_out
 from psas_control.engine.run import run
 from psas_control.model.systems.network import Network
+from psas_control.model.systems.piecewise import catalogue_of
 from psas_control.networks.patterns.steering import Steering
-from psas_control.phase.markers import marker_times
-from psas_control.phase.on_cycle import arcs_at, wrapped
+from psas_control.phase.on_cycle import arcs_at, marker_times, wrapped
 from psas_control.phase.phase_response import phase_response
 
 CLOSED = 1e-10  # In cycles, and relative to the size of each state's motion.
-BROYDEN = {"maxiter": 80, "fatol": CLOSED, "line_search": None, "jac_options": {"alpha": 1.0}}
 MOST_POLISHED_STATES = 48  # Beyond, Newton's last digits would cost most of the design's time.
 PHASES = np.linspace(0, 1, 512, endpoint=False)
 
@@ -36,8 +33,26 @@ class Trimmed:
     outputs: Array  # One period from that state, (output, time).
 
 
-class _LostBeat(Exception):
-    """An oscillator has stopped switching, so the iteration has nothing to go by."""
+class _Corrections(Equations[Array]):
+    """The residual is itself an estimate of the step to take, so the Jacobian is about -I."""
+
+    most_iterations, precision, has_rough_jacobian = 81, np.inf, True
+
+    def __init__(self, correction: Callable[[Array], Array]) -> None:
+        self.correction = correction
+
+    def residual(self, unknowns: Array) -> Array:
+        return self.correction(unknowns)
+
+    def jacobian(self, unknowns: Array) -> Array:
+        return -np.eye(len(unknowns))
+
+    def moved(self, unknowns: Array, step: Array) -> tuple[Array, float]:
+        is_near = np.abs(unknowns + step).max() < 1e2
+        return unknowns + step, np.abs(step).max() if is_near else np.inf
+
+    def is_closed(self, unknowns: Array, residual: Array) -> bool:
+        return bool(np.abs(residual).max() <= CLOSED)
 
 
 class Corrector:
@@ -54,32 +69,35 @@ class Corrector:
         # When each beat is due, in periods, well inside a run of two.
         self.due = ([marker.phase for marker in steering.markers] - self.phases - 0.5) % 1 + 0.5
         self.origin, self.codes = steering.on_cycles(self.phases)
-        self.scales = np.concatenate([cycle._orbit.scales for cycle in cycles])
+        self.scales = np.concatenate([orbit_of(cycle).scales for cycle in cycles])
         self.owners = np.repeat(np.arange(len(cycles)), [c.system.nstates for c in cycles])
         responses = {cycle: phase_response(cycle) for cycle in set(cycles)}
         gradients, tangents = [], []
         for cycle, phase in zip(cycles, self.phases, strict=True):
             time = phase * cycle.period
-            cell = cycle._orbit.cells[arcs_at(cycle, time)]
+            cell = orbit_of(cycle).cells[arcs_at(cycle, time)]
             gradients.append(responses[cycle](time)[:, 0] / cycle.period)
             tangents.append(cell.velocity(cycle.states(time)[:, 0]) * cycle.period)
         self.gradient, self.tangent = np.concatenate(gradients), np.concatenate(tangents)
 
-    def trimmed(self, strength: float, swell: float = 0.0) -> Trimmed | None:
+    def trimmed(self, strength: float, amplitude_trim: float = 0.0) -> Trimmed | None:
         """Return the network with the wanted cycle, or None if the iteration does not find it.
 
-        `swell` is the imaginary part of every trim, which acts on the size of the cycle.
+        `amplitude_trim` is the imaginary part of every trim, which acts on the size of the cycle.
         """
+
+        def attempt(unknowns: Array) -> tuple[Network, History]:
+            offsets, trims = np.split(unknowns, [len(self.origin)])
+            network = self.steering.network(strength, trims + 1j * amplitude_trim)
+            return network, self._run(network, self.origin + offsets * self.scales, 2)
+
         guess = np.append(0 * self.origin, [c.period / self.period - 1 for c in self.cycles])
-        with contextlib.suppress(_LostBeat), np.errstate(all="ignore"):
-            root = scipy.optimize.root(
-                self._step, guess, (strength, swell), "broyden1", options=BROYDEN
-            )
-            if root.success:
-                network, history = self._attempt(root.x, strength, swell)
-                signals = read_out(history.catalogue, history.sample(PHASES * self.period))
-                return Trimmed(network, history.arcs.state[0], signals.outputs)
-        return None
+        solved = solve(_Corrections(lambda unknowns: self._step(attempt(unknowns)[1])), guess)
+        if isinstance(solved, Failure):
+            return None
+        network, history = attempt(solved)
+        signals = read_out(history.catalogue, history.sample(PHASES * self.period))
+        return Trimmed(network, history.arcs.state[0], signals.outputs)
 
     def distortion(self, trimmed: Trimmed) -> float:
         """Return the greatest RMS change of an output's waveform, relative to its RMS swing."""
@@ -88,7 +106,7 @@ class Corrector:
             cycle = member.cycle
             alone.append(cycle.outputs((phase + PHASES) * cycle.period))
             # An output at rest is measured against the motion of the states behind it.
-            floors.append(1e-3 * np.abs(member.system.modes[0].C) @ cycle._orbit.scales)
+            floors.append(1e-3 * np.abs(member.system.modes[0].C) @ orbit_of(cycle).scales)
         swings = np.maximum(np.vstack(alone).std(axis=1), np.concatenate(floors))
         changes = np.sqrt(np.mean((trimmed.outputs - np.vstack(alone)) ** 2, axis=1))
         return float((changes[swings > 0] / swings[swings > 0]).max(initial=0))
@@ -99,26 +117,20 @@ class Corrector:
         for stretch in near_returns(network, history, len(history.arcs.time), within=100 * CLOSED):
             is_small = network.nstates <= MOST_POLISHED_STATES
             orbit = orbit_near(stretch) if is_small else in_normal_form(stretch)
-            if orbit is not None and (cycle := LimitCycle(orbit)).is_stable:
+            if orbit and (cycle := LimitCycle(orbit)).is_stable:
                 return cycle
         return None
 
-    def _attempt(self, unknowns: Array, strength: float, swell: float) -> tuple[Network, History]:
-        if not np.abs(unknowns).max() < 1e2:
-            raise _LostBeat
-        offsets, trims = np.split(unknowns, [len(self.origin)])
-        network = self.steering.network(strength, trims + 1j * swell)
-        return network, self._run(network, self.origin + offsets * self.scales, 2)
-
     def _run(self, network: Network, state: Array, periods: int) -> History:
         most = 20 * periods * self.steering.switches_per_period
-        return run(network._catalogue, state, periods * self.period, self.codes, max_switches=most)
+        return run(
+            catalogue_of(network), state, periods * self.period, self.codes, max_switches=most
+        )
 
-    def _step(self, unknowns: Array, strength: float, swell: float) -> Array:
-        history = self._attempt(unknowns, strength, swell)[1]
+    def _step(self, history: History) -> Array:
         beats = [marker_times(history, marker) / self.period for marker in self.steering.markers]
         if history.ending is not Ending.FINISHED or not all(map(len, beats)):
-            raise _LostBeat
+            return np.array([np.nan])  # An oscillator has stopped switching.
         start, end = history.sample(np.array([0, self.period])).states
         gained = np.bincount(self.owners, self.gradient * (end - start))
         nearest = [b[np.abs(b - due).argmin()] for b, due in zip(beats, self.due, strict=True)]

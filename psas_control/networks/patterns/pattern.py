@@ -1,7 +1,5 @@
 """The coupling that makes oscillators lock at chosen lags."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,8 +12,8 @@ from numpy.typing import ArrayLike
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.checks import as_count, as_period, as_positive, frozen
 from psas_control.base.errors import InfeasibleError, warn
-from psas_control.base.report import Report, Section
-from psas_control.cycles.cycle import LimitCycle
+from psas_control.base.report import Report, Section, draw
+from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.model.systems.network import Network
 from psas_control.networks.arguments import as_graph, as_lags, as_oscillators, as_through
 from psas_control.networks.patterns.correction import Corrector
@@ -26,8 +24,8 @@ from psas_control.phase.on_cycle import decay_per_period, wrapped, wrapped_lags
 from psas_control.phase.phase_response import as_stable_cycles
 
 MOST_STATES = 300
-TRIALS, WIDE_BASIN = 20, 0.95
-HALVINGS, MOST_CANDIDATES = 8, 3
+TRIALS, WIDE_BASIN = 20, 0.95  # A basin is wide if this share of the trials arrives.
+HALVINGS, MOST_CANDIDATES = 8, 3  # Of the strength, and the stable patterns that are compared.
 MOST_DISTORTION = 0.015
 EXACT = 1e-7  # How near the cycle's lags and relative period must be to the wanted ones.
 MOST_SHOWN = 12
@@ -77,9 +75,7 @@ class Pattern(Report):
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw two periods of each oscillator's modes; see `raster_plot`."""
-        from psas_control.plotting.studies.network_plots import raster_plot
-
-        return raster_plot(self, **kwargs)
+        return draw("raster_plot", self, **kwargs)
 
     def _describe(self) -> tuple[str, list[Section]]:
         more = " (the first)" if len(self.lags) > MOST_SHOWN else ""
@@ -190,7 +186,7 @@ def _patterns(
 
 
 def _lags_of(cycle: LimitCycle, steering: Steering) -> Array:
-    is_marked = np.array(cycle._orbit.codes) == [marker.mode for marker in steering.markers]
+    is_marked = np.array(orbit_of(cycle).codes) == [marker.mode for marker in steering.markers]
     arcs = (is_marked & ~np.roll(is_marked, 1, axis=0)).argmax(axis=0)
     zeros = cycle.switch_times[arcs] / cycle.period - [marker.phase for marker in steering.markers]
     return wrapped_lags(zeros - zeros[0])

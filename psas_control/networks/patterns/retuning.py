@@ -1,23 +1,25 @@
 """Moving one oscillator to another period by feedback from its own state."""
 
-from __future__ import annotations
-
+import contextlib
 import math
 
 import numpy as np
+import scipy.optimize
 import scipy.sparse
 
 from psas_control.base.arrays import Array
 from psas_control.base.errors import InfeasibleError, warn
+from psas_control.cycles.continuation import End, Steps, follow
 from psas_control.model.systems.network import Network
 from psas_control.networks.patterns.correction import Corrector, Trimmed
 from psas_control.networks.patterns.steering import Member, Steering, member_of
 
 NEAR_ENOUGH = 1e-3  # A relative change of period that the network's own trims take up.
-LONGEST_STAGE, SHORTEST_STAGE = 0.08, 0.004  # In the logarithm of the period.
-MOST_STAGES, MOST_FACTOR = 40, 2.001
+# In the logarithm of the period.
+STAGES = Steps(first=0.08, longest=0.08, shortest=0.004, share=0, most=41)
+MOST_FACTOR = 2.001
 HELD, CHANGED = 1e-3, 0.02  # Relative changes of the output's swing.
-SECANT_STEPS, FIRST_SWELL, MOST_SWELL = 6, 1e-3, 0.25
+SECANT_STEPS, FIRST_TRIM, MOST_TRIM = 6, 1e-3, 0.25
 
 
 def retuned(member: Member, period: float, through: str, output: int) -> Member:
@@ -28,25 +30,27 @@ def retuned(member: Member, period: float, through: str, output: int) -> Member:
             f"period {period:g} is not within a factor of two of the {own_period:g} that "
             f"{member.system.name!r} has alone; design the oscillator for the wanted period"
         )
-    stage = LONGEST_STAGE
-    for _ in range(MOST_STAGES):
-        remaining = math.log(period / member.cycle.period)
-        if abs(remaining) <= NEAR_ENOUGH:
-            if swing and abs(change := _swing(member, output) / swing - 1) > CHANGED:
-                warn(
-                    f"moving {member.system.name!r} from period {own_period:g} to {period:g} "
-                    f"changes its amplitude by {change:+.0%}; design it for that period instead"
-                )
-            return member
-        step = math.copysign(min(stage, abs(remaining)), remaining)
-        moved = _moved(member, member.cycle.period * math.exp(step), through, output, swing)
-        member, stage = (member, abs(step) / 2) if moved is None else (moved, stage)
-        if stage < SHORTEST_STAGE:
-            break
-    raise InfeasibleError(
-        f"feedback moves {member.system.name!r} from its period of {own_period:g} only to about "
-        f"{member.cycle.period:.3g}, not to {period:g}; design the oscillator for the wanted period"
-    )
+    shift = math.log(period / own_period)
+    if abs(shift) <= NEAR_ENOUGH:
+        return member
+
+    def moved(last: Member, value: float) -> Member | None:
+        wanted = own_period * math.exp(math.copysign(value, shift))
+        return _moved(last, wanted, through, output, swing)
+
+    (*_, member), end = follow(moved, member, (0, abs(shift)), STAGES)
+    if end is not End.ARRIVED:
+        raise InfeasibleError(
+            f"feedback moves {member.system.name!r} from its period of {own_period:g} only to "
+            f"about {member.cycle.period:.3g}, not to {period:g}; design the oscillator for the "
+            "wanted period"
+        )
+    if swing and abs(change := _swing(member, output) / swing - 1) > CHANGED:
+        warn(
+            f"moving {member.system.name!r} from period {own_period:g} to {period:g} "
+            f"changes its amplitude by {change:+.0%}; design it for that period instead"
+        )
+    return member
 
 
 def _swing(member: Member, output: int) -> float:
@@ -75,19 +79,18 @@ def _feedback(network: Network, through: str) -> Array:
 
 
 def _at_swing(corrector: Corrector, plain: Trimmed, output: int, swing: float) -> Trimmed | None:
-    """Solve for the swell that restores the swing, by the secant method."""
-    if not swing:
+    """Solve for the amplitude trim that restores the swing."""
+    tried: dict[float, Trimmed | None] = {0.0: plain}
+
+    def error(trim: float) -> float:
+        if trim not in tried:
+            tried[trim] = corrector.trimmed(0.0, trim) if abs(trim) <= MOST_TRIM else None
+        trimmed = tried[trim]
+        miss = math.nan if trimmed is None else np.ptp(trimmed.outputs[output]) / swing - 1
+        return 0.0 if abs(miss) <= HELD else miss
+
+    if not swing or not error(0.0):
         return None
-    before, swell = 0.0, FIRST_SWELL
-    error_before = np.ptp(plain.outputs[output]) / swing - 1
-    for _ in range(SECANT_STEPS):
-        if abs(swell) > MOST_SWELL or (trimmed := corrector.trimmed(0.0, swell)) is None:
-            break
-        error = np.ptp(trimmed.outputs[output]) / swing - 1
-        if abs(error) <= HELD:
-            return trimmed
-        if error == error_before:
-            break
-        slope = (error - error_before) / (swell - before)
-        before, error_before, swell = swell, error, swell - error / slope
-    return None
+    with contextlib.suppress(RuntimeError):  # The search has failed, but its trials may not have.
+        scipy.optimize.newton(error, 0.0, x1=FIRST_TRIM, maxiter=SECANT_STEPS)
+    return next((trimmed for trim, trimmed in tried.items() if error(trim) == 0), None)

@@ -6,8 +6,6 @@ listener's. That gives every link the interaction function ``sin(2 pi error + sk
 and almost no signal once the pattern is reached.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,13 +16,12 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import InfeasibleError
-from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.model.systems.network import Network
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.networks.coupling import block_diagonal, joined, laplacian
 from psas_control.phase.harmonics import harmonics_of
-from psas_control.phase.markers import Marker, marker_of
-from psas_control.phase.on_cycle import memory_at
+from psas_control.phase.on_cycle import Marker, marker_of, memory_at
 
 NEGLIGIBLE = 1e-6  # Against the effect of a push of the same size in the best direction.
 
@@ -62,7 +59,7 @@ def member_of(
             f"{system.name!r} has one state, which does not tell its phase, so no linear link can "
             "steer it to a chosen lag; add the lag of its sensor or actuator as a second state"
         )
-    series, scales = harmonics_of(cycle), cycle._orbit.scales
+    series, scales = harmonics_of(cycle), orbit_of(cycle).scales
     units = scales if through == "states" else _input_units(system, scales)
     effects = series.response(through)[1] * units
     if np.linalg.norm(effects) <= NEGLIGIBLE * np.linalg.norm(series.state_response * scales):

@@ -1,7 +1,5 @@
 """How often a designed network reaches its pattern from random phases, by exact simulation."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -10,9 +8,9 @@ from psas_control.base.arrays import Array
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run
+from psas_control.model.systems.piecewise import catalogue_of
 from psas_control.networks.patterns.steering import Steering
-from psas_control.phase.markers import marker_times
-from psas_control.phase.on_cycle import decay_per_period, wrapped
+from psas_control.phase.on_cycle import decay_per_period, marker_times, wrapped
 
 LAG_TOLERANCE, PERIOD_TOLERANCE = 5e-3, 1e-3  # In cycles.
 TIME_CONSTANTS = 25  # Of the cycle's slowest multiplier, after which a run has failed.
@@ -31,7 +29,7 @@ def count_arrivals(steering: Steering, cycle: LimitCycle, starts: Array) -> int:
 
 
 def _arrives(steering: Steering, cycle: LimitCycle, phases: Array) -> bool:
-    catalogue, until = cycle.system._catalogue, PERIODS_PER_RUN * cycle.period
+    catalogue, until = catalogue_of(cycle.system), PERIODS_PER_RUN * cycle.period
     most = 20 * PERIODS_PER_RUN * steering.switches_per_period
     state, codes = steering.on_cycles(phases)
     for _ in range(math.ceil(min(periods_to_settle(cycle), MOST_PERIODS) / PERIODS_PER_RUN)):
@@ -40,7 +38,7 @@ def _arrives(steering: Steering, cycle: LimitCycle, phases: Array) -> bool:
             return False
         if _holds(steering, history, cycle.period):
             return True
-        state, codes = history.end_state, [*catalogue.codes(history.end_slots)]
+        state, codes = history.end_state, [*history.end_codes]
     return False
 
 

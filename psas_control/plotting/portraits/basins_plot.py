@@ -1,7 +1,5 @@
 """The picture of basins of attraction."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +11,7 @@ from matplotlib.colors import to_rgba
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_index, check_type
 from psas_control.cycles.cycle import LimitCycle
-from psas_control.cycles.search.basins import DIVERGES, UNDECIDED, Basins
+from psas_control.cycles.search.basins import DIVERGES, UNDECIDED, Basins, fate_names
 from psas_control.plotting import style
 from psas_control.plotting.portraits import paths
 from psas_control.plotting.style import AxesLike
@@ -62,7 +60,7 @@ def basins_plot(
         axes = style.axes_grid(ax, figsize=(7, 4.4))
         panel = axes[0, 0]
         _draw_starts(panel, basins.initial_states[:, shown], [_color(i) for i in basins.labels])
-        for index, name in basins._names().items():
+        for index, name in fate_names(basins).items():
             panel.fill([], [], color=_color(index), label=name)
         for index, attractor in enumerate(basins.attractors):
             if isinstance(attractor, LimitCycle):

@@ -1,7 +1,5 @@
 """The foreground of a portrait: cycles, runs and equilibria."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -9,6 +7,7 @@ from matplotlib.axes import Axes
 
 from psas_control.base.arrays import Array
 from psas_control.cycles.cycle import LimitCycle
+from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.plotting import style
 from psas_control.plotting.portraits.plane import Plane
@@ -66,7 +65,7 @@ def draw_equilibria(ax: Axes, plane: Plane, window: Array) -> None:
     """Mark each mode's equilibrium; a virtual one only where the fields that aim at it show."""
     for index, point in plane.equilibria.items():
         mode = plane.system.modes[index]
-        is_real = plane.system._partition.holds(mode.equilibrium)[index]
+        is_real = partition_of(plane.system).holds(mode.equilibrium)[index]
         if not is_within(point, window) or not (is_real or plane.fields is not None):
             continue
         look: style.Look = {"marker": "D", "mfc": "white", "mew": 1.6, "ms": 6, "zorder": 4}

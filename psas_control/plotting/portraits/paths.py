@@ -1,19 +1,16 @@
 """Cycles and runs as points to draw, close enough to show fast arcs and with exact corners."""
 
-from __future__ import annotations
-
 import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from psas_control.base.arrays import Array
-from psas_control.cycles.cycle import LimitCycle
-from psas_control.cycles.extremes import resolving_ages
+from psas_control.cycles.cycle import LimitCycle, largest_multiplier, orbit_of
 from psas_control.cycles.search.fate import long_time
-from psas_control.cycles.search.find_all import find_limit_cycles
+from psas_control.cycles.search.find import find_limit_cycles
 from psas_control.engine.run import run
-from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of
 from psas_control.model.systems.system import SwitchingSystem, as_system
 
 INSIDE, OUTSIDE = 0.25, 1.6  # Runs start on the cycle scaled by these factors.
@@ -45,7 +42,7 @@ def as_subject(subject: Any) -> Subject:
 def arc_times(cycle: LimitCycle) -> list[Array]:
     """Return times across each arc, both of its ends included."""
     starts = enumerate(cycle.switch_times)
-    return [start + resolving_ages(cycle._orbit, arc, 257) for arc, start in starts]
+    return [start + orbit_of(cycle).resolving_ages(arc, 257) for arc, start in starts]
 
 
 def cycle_arcs(cycle: LimitCycle) -> list[Array]:
@@ -69,7 +66,7 @@ def scaled_start(cycle: LimitCycle, factor: float, arc: int = 0) -> Array:
     arcs = cycle_arcs(cycle)
     points = np.vstack(arcs)
     # Weighing by length, not by time, keeps the centre well inside a relaxation cycle.
-    steps = np.linalg.norm(np.diff(points, axis=0) / cycle._orbit.scales, axis=1)
+    steps = np.linalg.norm(np.diff(points, axis=0) / orbit_of(cycle).scales, axis=1)
     center = np.average(points[1:], axis=0, weights=steps)
     middle = cycle.states(cycle.switch_times[arc] + cycle.dwell_times[arc] / 2)[:, 0]
     return center + factor * (middle - center)
@@ -77,8 +74,8 @@ def scaled_start(cycle: LimitCycle, factor: float, arc: int = 0) -> Array:
 
 def starts_around(cycles: list[LimitCycle]) -> Array:
     """Return starts inside the smallest cycle, between each two, and outside the largest."""
-    units = cycles[0]._orbit.scales
-    nested = sorted(cycles, key=lambda cycle: np.linalg.norm(cycle._orbit.extent / units))
+    units = orbit_of(cycles[0]).scales
+    nested = sorted(cycles, key=lambda cycle: np.linalg.norm(orbit_of(cycle).extent / units))
     between = [
         (scaled_start(small, 1) + scaled_start(large, 1)) / 2
         for small, large in itertools.pairwise(nested[:6])
@@ -92,7 +89,7 @@ def starts_around(cycles: list[LimitCycle]) -> Array:
 
 def settling_time(cycles: list[LimitCycle]) -> float:
     """Return a time, of two to five periods, in which a run shows where it is going."""
-    stable = [np.abs(each.multipliers).max(initial=0) for each in cycles if each.is_stable]
+    stable = [largest_multiplier(each) for each in cycles if each.is_stable]
     rounds = np.log(0.01) / np.log(np.clip(max(stable, default=0.3), 0.1, 0.4))
     return float(rounds * max(cycle.period for cycle in cycles))
 
@@ -107,7 +104,7 @@ def runs(
 
 
 def _run_points(system: PiecewiseSystem, start: Array, duration: float) -> Array:
-    catalogue = system._catalogue
+    catalogue = catalogue_of(system)
     history = run(catalogue, start, duration, max_switches=MOST_SWITCHES, max_pauses=MOST_PAUSES)
     arcs = history.arcs
     times = (arcs.time[:, None] + arcs.dwell[:, None] * AGES).ravel()

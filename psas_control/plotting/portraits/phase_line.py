@@ -1,7 +1,5 @@
 """The portrait of a system with one state, which is drawn against its rate of change."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -12,8 +10,7 @@ from psas_control.cycles.cycle import LimitCycle
 from psas_control.cycles.search.starts import varied_starts
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.plotting import style
-from psas_control.plotting.portraits import foreground as marks
-from psas_control.plotting.portraits import paths
+from psas_control.plotting.portraits import foreground, paths
 from psas_control.plotting.portraits.window import MARGIN, bounding, widened
 
 
@@ -50,7 +47,7 @@ def draw_phase_line(
     if window is None:
         window = widened(bounding(*fields, np.array([span[0], 0])), MARGIN)
     for cycle, arcs in zip(cycles, loops, strict=True):
-        marks.draw_cycle(ax, cycle, arcs, window, label, **props)
+        foreground.draw_cycle(ax, cycle, arcs, window, label, **props)
     name = style.literal(system.state_labels[0])
     ax.set(xlabel=name, ylabel=f"rate of change of {name}")
     return window

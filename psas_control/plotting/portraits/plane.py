@@ -1,7 +1,5 @@
 """The plane that a portrait shows, and which parts of a system lie in it exactly."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +10,8 @@ from psas_control.base.arrays import Array
 from psas_control.base.checks import as_index, as_matrix
 from psas_control.base.linalg import balancing
 from psas_control.cycles.return_map import has_one_surface
-from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.model.systems.partition import partition_of
+from psas_control.model.systems.piecewise import PiecewiseSystem, layout_of
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.plotting.style import literal
 
@@ -43,7 +42,7 @@ class Plane:
         """Each region as rows on ``[z, 1]``; None if a boundary does not project onto a line."""
         if not isinstance(self.system, SwitchingSystem):
             return None
-        guards = self.system._partition.guards
+        guards = partition_of(self.system).guards
         if not all(self.holds(rows[:, :-1], np.abs(rows[:, :-1])) for rows in guards):
             return None
         return [np.column_stack([rows[:, :-1] @ self.lift, rows[:, -1]]) for rows in guards]
@@ -72,7 +71,7 @@ class Plane:
 
     @cached_property
     def _units(self) -> Array:
-        parts = self.system._catalogue.layout.parts
+        parts = layout_of(self.system).parts
         couplings = (np.abs(part.fields).max(axis=0)[:, : part.nstates] for part in parts)
         return np.concatenate([balancing(matrix) for matrix in couplings])
 
@@ -81,7 +80,7 @@ def switching_plane(system: PiecewiseSystem) -> Plane | None:
     """Return the plane of the switching signal and its rate; None without one surface."""
     if not has_one_surface(system):
         return None
-    normal = system._partition.guards[0][0, :-1]
+    normal = partition_of(system).guards[0][0, :-1]
     for index, mode in enumerate(system.modes):
         labels = "normal · $x$", f"normal · $A_{index}\\,x$"
         plane = Plane(system, np.array([normal, normal @ mode.A]), labels)

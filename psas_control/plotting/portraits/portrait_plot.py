@@ -1,7 +1,5 @@
 """The phase portrait."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import control as ct
@@ -13,11 +11,11 @@ from psas_control.base.arrays import Array
 from psas_control.base.checks import as_matrix, as_positive, as_ranges
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.cycles.search.starts import varied_starts
+from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.piecewise import PiecewiseSystem
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.plotting import style
-from psas_control.plotting.portraits import foreground as marks
-from psas_control.plotting.portraits import paths
+from psas_control.plotting.portraits import foreground, paths
 from psas_control.plotting.portraits.phase_line import draw_phase_line
 from psas_control.plotting.portraits.plane import Plane, as_plane
 from psas_control.plotting.portraits.regions import draw_fields, draw_regions
@@ -92,7 +90,7 @@ def phase_portrait_plot(
     with style.styled(rcParams):
         axes = style.axes_grid(ax, figsize=(7, 4.8))
         panel = axes[0, 0]
-        earlier = style.count_colors(panel, marks.CYCLE)
+        earlier = style.count_colors(panel, foreground.CYCLE)
         props = style.line_look(kwargs, color=style.line_color(earlier))
         background = not earlier if background is None else background
         if plane is None:
@@ -128,16 +126,16 @@ def _draw_plane(
     if background:
         draw_regions(ax, plane, window)
         draw_fields(ax, plane, window)
-        marks.draw_equilibria(ax, plane, window)
+        foreground.draw_equilibria(ax, plane, window)
     for cycle, arcs in loops.items():
         if background:
-            marks.tint_cycle(ax, cycle, arcs, plane)
-        marks.draw_cycle(ax, cycle, arcs, window, label, **props)
+            foreground.tint_cycle(ax, cycle, arcs, plane)
+        foreground.draw_cycle(ax, cycle, arcs, window, label, **props)
     for path in runs:
         if cycles:
-            marks.draw_run(ax, path, window, "run")
+            foreground.draw_run(ax, path, window, "run")
         else:
-            marks.draw_run(ax, path, window, literal(label or "run"), **props)
+            foreground.draw_run(ax, path, window, literal(label or "run"), **props)
     ax.set(xlabel=plane.labels[0], ylabel=plane.labels[1])
     return window
 
@@ -163,4 +161,4 @@ def _default_starts(plane: Plane, cycles: list[LimitCycle], window: Array | None
     ring = 0.5 + 0.45 * np.column_stack([np.cos(angles), np.sin(angles)])
     starts = (window[0] + ring * (window[1] - window[0])) @ plane.lift.T
     is_single = isinstance(plane.system, SwitchingSystem)
-    return starts[plane.system._partition.locate(starts) >= 0] if is_single else starts
+    return starts[partition_of(plane.system).locate(starts) >= 0] if is_single else starts

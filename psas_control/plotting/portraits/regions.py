@@ -1,7 +1,5 @@
 """The background of a portrait: regions, their boundaries, sliding segments and fields."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 
@@ -11,6 +9,7 @@ from matplotlib.patches import Polygon
 
 from psas_control.base.arrays import Array
 from psas_control.engine.switching.regimes import common_face
+from psas_control.model.systems.piecewise import layout_of
 from psas_control.plotting.portraits.plane import Plane
 from psas_control.plotting.style import GREY, SLIDING, TINT, Look, color
 
@@ -66,7 +65,7 @@ def draw_fields(ax: Axes, plane: Plane, window: Array) -> None:
 def _segments(plane: Plane, frame: Array) -> Iterator[tuple[bool, Array]]:
     """Yield the stretches of a boundary that both fields point at, or both away from."""
     assert plane.guards is not None and plane.fields is not None
-    part = plane.system._part()
+    part = layout_of(plane.system).parts[0]
     for i, j in itertools.combinations(range(part.nmodes), 2):
         if (shared := common_face(part, i, j)) is None:
             continue

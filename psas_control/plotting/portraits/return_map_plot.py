@@ -1,7 +1,5 @@
 """The return map."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import control as ct
@@ -12,18 +10,24 @@ from numpy.typing import ArrayLike
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_vector
 from psas_control.base.errors import NoLimitCycleError
-from psas_control.cycles.cycle import LimitCycle
-from psas_control.cycles.return_map import has_one_surface
+from psas_control.cycles.cycle import LimitCycle, orbit_of
+from psas_control.cycles.return_map import ReturnMap, has_one_surface
+from psas_control.engine.run import run
+from psas_control.model.systems.partition import partition_of
+from psas_control.model.systems.piecewise import catalogue_of
+from psas_control.model.systems.system import SwitchingSystem, switching_system
 from psas_control.plotting import style
 from psas_control.plotting.portraits import paths
 from psas_control.plotting.portraits.foreground import RUN_COLOR
 from psas_control.plotting.portraits.plane import Plane, as_plane, switching_plane
-from psas_control.plotting.portraits.returns import Entrance, distances_by_round, planar_system
 from psas_control.plotting.portraits.window import bounding, natural_window
 from psas_control.plotting.style import AxesLike, literal
 
-POINTS, COSTLY_POINTS, SCOUTS, COBWEB_STEPS = 160, 32, 17, 6
+POINTS, COSTLY_POINTS = 160, 32  # Costly where slides must be integrated.
+TRIAL_POINTS, COBWEB_STEPS = 17, 6
 NEARLY_NEUTRAL = 0.1  # A map this near the diagonal, as a share of its range, is hard to read.
+ARRIVED = 1e-9  # Nearer to a cycle than this, relative to its size, rounding starts to show.
+MOST_ROUNDS = 30
 MAP = "return map"
 
 
@@ -110,11 +114,11 @@ def _draw_curve(
     arcs = [plane(arc) for cycle in cycles for arc in paths.cycle_arcs(cycle)]
     window = bounding(*arcs) if cycles else natural_window(plane)
     mode, point = (cycles[0].mode_sequence[0], arcs[0][0]) if cycles else (0, window[0])
-    entrance = Entrance.at(planar_system(plane), mode, point, window[1] - window[0])
-    fixed = [_crossings(entrance, plane, cycle) for cycle in cycles]
+    returns = ReturnMap(_planar_system(plane), mode, point, window[1] - window[0])
+    fixed = [_crossings(returns, plane, cycle) for cycle in cycles]
     if span is None:
-        span = _span(entrance, np.concatenate(fixed) if cycles else window.T[entrance.along])
-    before, after = _sampled(entrance, span)
+        span = _span(returns, np.concatenate(fixed) if cycles else window.T[returns.coordinate])
+    before, after = _sampled(returns, span)
     if displacement is None:
         displacement = not np.any(np.abs(after - before) > NEARLY_NEUTRAL * np.ptp(span))
     tilt = 1.0 if displacement else 0.0
@@ -125,42 +129,44 @@ def _draw_curve(
         ax.text(0.5, 0.75, "no run returns", transform=ax.transAxes, ha="center")
     elif not displacement:
         for start in before[np.isfinite(after)][[0, -1]]:
-            ax.plot(*_cobweb(entrance, start, span), color=RUN_COLOR, linewidth=0.9, label="run")
+            ax.plot(*_cobweb(returns, start, span), color=RUN_COLOR, linewidth=0.9, label="run")
     for cycle, points in zip(cycles, fixed, strict=True):
         _mark_fixed(ax, cycle, points, np.roll(points, -1) - tilt * points, props["color"])
-    name = plane.labels[entrance.along]
+    name = plane.labels[returns.coordinate]
     ax.set_xlabel(f"{name} on entering mode {mode}")
     ax.set_ylabel(f"change of {name} in one round" if displacement else f"{name} one round later")
 
 
-def _crossings(entrance: Entrance, plane: Plane, cycle: LimitCycle) -> Array:
-    points = plane(cycle.switch_states)[np.equal(cycle.mode_sequence, entrance.mode)]
-    return points[entrance.holds(points), entrance.along]
+def _crossings(returns: ReturnMap, plane: Plane, cycle: LimitCycle) -> Array:
+    points = plane(cycle.switch_states)[np.equal(cycle.mode_sequence, returns.mode)]
+    return points[returns.holds(points), returns.coordinate]
 
 
-def _span(entrance: Entrance, anchors: Array) -> Array:
+def _span(returns: ReturnMap, anchors: Array) -> Array:
     """Return a stretch around the anchors, less any end of it from which no run returns."""
-    reach = 0.25 * np.ptp(anchors) or 0.9 * entrance.sizes[entrance.along]
-    grid = np.linspace(anchors.min() - reach, anchors.max() + reach, SCOUTS)
-    returning = np.flatnonzero(np.isfinite(list(map(entrance.next_return, grid))))
+    reach = 0.25 * np.ptp(anchors) or 0.9 * returns.sizes[returns.coordinate]
+    grid = np.linspace(anchors.min() - reach, anchors.max() + reach, TRIAL_POINTS)
+    returning = np.flatnonzero(np.isfinite(list(map(returns, grid))))
     first, last = returning[[0, -1]] if len(returning) else (0, len(grid))
     ends = grid.take([first - 1, last + 1], mode="clip")
     return np.array([min(ends[0], anchors.min()), max(ends[1], anchors.max())])
 
 
-def _sampled(entrance: Entrance, span: Array) -> tuple[Array, Array]:
+def _sampled(returns: ReturnMap, span: Array) -> tuple[Array, Array]:
     """Return points of the map, with a gap wherever it jumps."""
-    before = np.linspace(span[0], span[1], COSTLY_POINTS if entrance.is_costly else POINTS)
-    after = np.array(list(map(entrance.next_return, before)))
+    catalogue = catalogue_of(returns.system)
+    is_exact = all(slide.is_affine for slide in catalogue.slides(np.arange(len(catalogue.names))))
+    before = np.linspace(span[0], span[1], POINTS if is_exact else COSTLY_POINTS)
+    after = np.array(list(map(returns, before)))
     steps = np.pad(np.nan_to_num(np.abs(np.diff(after))), 1, mode="edge")
     jumps = 1 + np.flatnonzero(steps[1:-1] > 5 * (steps[:-2] + steps[2:]) + before[1] - before[0])
     return np.insert(before, jumps, np.nan), np.insert(after, jumps, np.nan)
 
 
-def _cobweb(entrance: Entrance, start: float, span: Array) -> tuple[Array, Array]:
+def _cobweb(returns: ReturnMap, start: float, span: Array) -> tuple[Array, Array]:
     visits = [start]
     while len(visits) <= COBWEB_STEPS and span[0] <= visits[-1] <= span[1]:
-        visits.append(entrance.next_return(visits[-1]))
+        visits.append(returns(visits[-1]))
     corners = np.repeat(visits, 2)
     return corners[:-2], corners[1:-1]
 
@@ -179,9 +185,11 @@ def _mark_fixed(ax: Axes, cycle: LimitCycle, x: Array, y: Array, color: Any) -> 
 def _draw_distances(ax: Axes, cycle: LimitCycle, props: dict[str, Any]) -> None:
     factors = (paths.INSIDE, paths.OUTSIDE, 4) if cycle.is_stable else (1 - 1e-6, 1 + 1e-5)
     # Scaling alone would keep any symmetry of the cycle, and so could miss its slowest direction.
-    nudge = 0.05 * cycle._orbit.extent * np.random.default_rng(0).normal(size=cycle.system.nstates)
+    nudge = (
+        0.05 * orbit_of(cycle).extent * np.random.default_rng(0).normal(size=cycle.system.nstates)
+    )
     starts = [paths.scaled_start(cycle, factor) + (factor - 1) * nudge for factor in factors]
-    runs = [distances_by_round(cycle, start) for start in starts]
+    runs = [_distances_by_round(cycle, start) for start in starts]
     seen = np.concatenate([*runs, [1e-3, 1]])
     span, multiplier = np.array([seen.min(), seen.max()]), np.abs(cycle.multipliers).max()
     ax.loglog(span, span, color=style.GREY, linewidth=0.9, linestyle="--", label="no change")
@@ -201,3 +209,26 @@ def _draw_distances(ax: Axes, cycle: LimitCycle, props: dict[str, Any]) -> None:
     ax.set(
         xlabel="distance from the cycle, relative to its size", ylabel="distance one round later"
     )
+
+
+def _planar_system(plane: Plane) -> SwitchingSystem:
+    """Return the system that moves in a plane with exact fields: itself, or its switching plane."""
+    system = plane.system
+    if system.nstates == 2:
+        return system
+    assert plane.fields is not None
+    offset = -partition_of(system).guards[0][0, -1] - system.hysteresis
+    modes = [(field[:, :2], field[:, 2]) for field in plane.fields]
+    return switching_system(modes, ([1, 0], offset), hysteresis=system.hysteresis)
+
+
+def _distances_by_round(cycle: LimitCycle, start: Array) -> Array:
+    """Return how far a run is from the cycle's switch states, once in each round of switches."""
+    narcs = len(cycle.dwell_times)
+    history = run(
+        catalogue_of(cycle.system), start, 2 * MOST_ROUNDS * cycle.period,
+        max_switches=MOST_ROUNDS * narcs, max_pauses=4,
+    )  # fmt: skip
+    states = history.arcs.state[history.switches][::narcs]
+    distances = np.array([orbit_of(cycle).distance_to(state) for state in states])
+    return distances[np.logical_and.accumulate((distances > ARRIVED) & (distances < 1e3))]

@@ -1,7 +1,5 @@
 """What part of the plane a portrait shows. A window is its lower left and upper right corner."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,7 @@ from psas_control.base.arrays import Array
 from psas_control.cycles.search.starts import RADII, varied_starts
 from psas_control.plotting.portraits.plane import Plane
 
-MARGIN = 0.08
+MARGIN = 0.08  # A share of the window's width.
 REACH = 1.5  # A window grows by at most this many widths of its cycles, to show something else.
 
 

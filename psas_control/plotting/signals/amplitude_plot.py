@@ -1,7 +1,5 @@
 """The amplitude of the paper's Definition 4 against time."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import control as ct

@@ -1,7 +1,5 @@
 """Many runs against time."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import control as ct

@@ -1,7 +1,5 @@
 """A fitted oscillator beside the recording that it was fitted to."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +10,7 @@ from numpy.typing import NDArray
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_index
-from psas_control.identification.fit import Fit
+from psas_control.identification.fit import Fit, excerpt_of
 from psas_control.plotting import style
 
 MOST_ROWS = 6
@@ -97,7 +95,7 @@ def _rows(fit: Fit, channels: str | int | Sequence[str | int] | None) -> list[in
 
 def _origin(fit: Fit) -> float:
     """Return the time to count from: the start, if the digits of a clock would hide the rest."""
-    time = fit._excerpt.recording.time
+    time = excerpt_of(fit).recording.time
     return float(time[0]) if abs(time[0]) > 1e3 * np.ptp(time) else 0.0
 
 
@@ -128,7 +126,7 @@ def _fine_phases(fit: Fit) -> Array:
 
 
 def _draw_time(ax: Axes, fit: Fit, channel: int) -> None:
-    excerpt = fit._excerpt
+    excerpt = excerpt_of(fit)
     time = excerpt.recording.time - _origin(fit)
     # The model is drawn between the samples too, except across a gap.
     steps = np.diff(excerpt.phases) % 1
@@ -143,13 +141,13 @@ def _draw_time(ax: Axes, fit: Fit, channel: int) -> None:
 
 
 def _steady(fit: Fit) -> Array:
-    excerpt = fit._excerpt
+    excerpt = excerpt_of(fit)
     return excerpt.recording.signals - excerpt.baseline + 0 * excerpt.phases
 
 
 def _draw_phase(ax: Axes, fit: Fit, channel: int, name: str) -> None:
     phases, mean = _fine_phases(fit), fit.mean_cycle
-    _dots(ax, fit._excerpt.phases, _steady(fit)[channel], label="samples")
+    _dots(ax, excerpt_of(fit).phases, _steady(fit)[channel], label="samples")
     ax.plot(
         mean.time / fit.period,
         mean.signals[channel],
@@ -163,7 +161,7 @@ def _draw_phase(ax: Axes, fit: Fit, channel: int, name: str) -> None:
 
 
 def _draw_residual(ax: Axes, fit: Fit, channel: int) -> None:
-    phases, mean = fit._excerpt.phases, fit.mean_cycle
+    phases, mean = excerpt_of(fit).phases, fit.mean_cycle
     percent = 100 / (np.ptp(mean.signals[channel]) or 1.0)
     gaps = percent * (mean.signals - fit.cycle.outputs(mean.time))[channel]
     _dots(ax, phases, percent * (_steady(fit) - _model(fit, phases))[channel])

@@ -1,7 +1,5 @@
 """Which signals of a response are drawn, and in which panels."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,7 +10,7 @@ from psas_control.base.arrays import Array
 from psas_control.base.checks import as_index
 from psas_control.plotting.signals.traces import shows_steps, traces
 from psas_control.plotting.style import AxesLike
-from psas_control.simulation.response import SwitchingResponse
+from psas_control.simulation.response import SwitchingResponse, control_labels
 
 Selection = int | str | Sequence[int | str]
 
@@ -36,15 +34,15 @@ def signals_of(
         outputs = range(len(y)) if states is None else []
     signals = []
     for kind, names, values, wanted in (
-        ("outputs", _names(response.output_labels, "y", len(y)), y, outputs),
-        ("states", _names(response.state_labels, "x", len(x)), x, states),
+        ("outputs", response.output_labels or [], y, outputs),
+        ("states", response.state_labels, x, states),
     ):
         for each in [] if wanted is None else np.array(wanted, dtype=object).ravel():
             index = as_index(each, kind, names)
             signals.append(Signal(kind, names[index], time, values[index]))
-    for name, values in zip(_names(response.input_labels, "u", len(u)), u, strict=True):
+    for name, values in zip(control_labels(response), u, strict=True):
         signals.append(Signal("controls", name, time, values, is_held=shows_steps(response)))
-    for index, name in enumerate(_names(response.input_labels, "u", response.ninputs)):
+    for index, name in enumerate(response.input_labels or []):
         name = f"added to {name}" if len(u) == response.ninputs else name
         signals.append(Signal("inputs", name, response.t, response.u[index]))
     return signals
@@ -71,10 +69,6 @@ def arranged(
         [True, False] if controls is None else [controls],
     )
     return _fitting([_panels(signals, *choice) for choice in choices], ax)
-
-
-def _names(labels: list[str] | None, letter: str, count: int) -> list[str]:
-    return labels if labels and len(labels) == count else [f"{letter}[{i}]" for i in range(count)]
 
 
 def _input_choices(response: SwitchingResponse, plot_inputs: bool | str | None) -> list[Any]:

@@ -1,7 +1,5 @@
 """Signals and control against time."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """Modes as coloured bands along a time axis."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,21 +1,18 @@
 """What a time plot needs of a response: its arcs, and its signals with their corners."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
 from psas_control.base.arrays import Array, BoolArray, IntArray
-from psas_control.engine.history import Samples
-from psas_control.engine.readout import Signals, read_out
+from psas_control.model.systems.piecewise import layout_of
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.simulation.arguments import MAX_SWITCHES
-from psas_control.simulation.exact import driven_catalogue, switching_response
+from psas_control.simulation.exact import switch_corners, switching_response
 from psas_control.simulation.response import SwitchingResponse
 
 MOST_CORNER_VALUES = 4_000_000  # Beyond this, corners cost more memory than a picture is worth.
-FEW_SWITCHES, UNEVEN_POINTS = 300, 200_000
+FEW_SWITCHES, UNEVEN_POINTS = 300, 200_000  # More switches may alias on an even grid.
 
 
 class Timeline(NamedTuple):
@@ -46,7 +43,7 @@ def timelines(response: SwitchingResponse) -> list[Timeline]:
         if response.system is None:
             is_sliding = np.isin(entered, sampled[slides])
         else:
-            is_sliding = entered >= response.system._catalogue.layout.parts[index].nmodes
+            is_sliding = entered >= layout_of(response.system).parts[index].nmodes
         found.append(Timeline(edges, entered, is_sliding))
     return found
 
@@ -58,7 +55,7 @@ def traces(response: SwitchingResponse) -> Traces:
     if response.system is None or not 0 < response.switch_states.size <= MOST_CORNER_VALUES:
         return samples
     places = np.searchsorted(samples.time, response.switch_times).repeat(2)
-    corners = _corners(response)
+    corners = switch_corners(response, _inputs(response))
     added = response.switch_times.repeat(2), corners.states, corners.outputs, corners.controls
     pairs = zip(samples, added, strict=True)
     return Traces(*(np.insert(old, places, new, axis=-1) for old, new in pairs))
@@ -95,23 +92,3 @@ def _without_aliasing(response: SwitchingResponse) -> SwitchingResponse:
 
 def _inputs(response: SwitchingResponse) -> Array:
     return np.zeros((0, len(response.t))) if response.u is None else response.u
-
-
-def _corners(response: SwitchingResponse) -> Signals:
-    inputs = _inputs(response)
-    catalogue = driven_catalogue(response.system, inputs)
-    points = np.zeros((len(response.switch_times), catalogue.layout.size))
-    points[:, : response.nstates] = response.switch_states
-    if catalogue.layout.ramps:
-        for index, values in enumerate(inputs, response.nstates):
-            points[:, index] = np.interp(response.switch_times, response.t, values)
-    first, entered, names = response._regimes
-    slot_of = np.array([catalogue.slot(*name) for name in names])
-    slots = []
-    for index, start in enumerate(first):
-        is_own = response.switch_oscillators == index
-        after = is_own.cumsum()
-        arcs = np.column_stack([after - is_own, after]).ravel()
-        slots.append(slot_of[np.append(start, entered[is_own])[arcs]])
-    with np.errstate(all="ignore"):  # Only a run that has diverged overflows.
-        return read_out(catalogue, Samples(points.repeat(2, axis=0), np.array(slots)))

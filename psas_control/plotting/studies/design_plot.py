@@ -1,7 +1,5 @@
 """A design on one page."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import control as ct
@@ -10,10 +8,10 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 
 from psas_control.base.arrays import Array
-from psas_control.base.checks import as_positive, check_type
-from psas_control.base.errors import NoLimitCycleError
-from psas_control.cycles.cycle import LimitCycle
-from psas_control.designs.design import Design
+from psas_control.base.checks import as_positive
+from psas_control.cycles.cycle import LimitCycle, largest_multiplier, orbit_of
+from psas_control.designs.design import Design, loop_of
+from psas_control.designs.loop import Loop
 from psas_control.plotting import style
 from psas_control.plotting.portraits import paths
 from psas_control.plotting.portraits.plane import switching_plane
@@ -66,54 +64,43 @@ def design_plot(
         Its axes are one column: the outputs, the controls, the portrait and the return map.
     """
     remedy = "synthesize and realize give one, and phase_portrait_plot draws a system"
-    check_type(design, "design", Design, remedy)
-    cycle = _cycle_if_any(design)
-    response = _run(design, cycle, initial_state, duration)
-    others = [index for index in range(design.system.noutputs) if index != design._output]
-    outputs = [design._output, *(others if ax is None and len(others) < MOST_OUTPUTS else [])]
+    loop = loop_of(design, remedy)
+    response = _run(loop, initial_state, duration)
+    others = [index for index in range(loop.system.noutputs) if index != loop.output]
+    outputs = [loop.output, *(others if ax is None and len(others) < MOST_OUTPUTS else [])]
     shared: dict[str, Any] = {"label": label, "rcParams": rcParams}
     with style.styled(rcParams):
-        summary = _summary(design, cycle)
+        summary = _summary(loop)
         axes = _page(len(outputs) + 1, summary) if ax is None else style.axes_grid(ax, 4)
-        _draw_run(design, response, outputs, axes[:-2], shared)
-        _draw_cycle(design, cycle, projection, axes[-2, 0], axes[-1, 0], shared)
-        return style.finished(axes, title, _title(design) if ax is None else None)
+        _draw_run(loop, response, outputs, axes[:-2], shared)
+        _draw_cycle(loop, projection, axes[-2, 0], axes[-1, 0], shared)
+        return style.finished(
+            axes, title, f"Design for {style.literal(loop.output_label)}" if ax is None else None
+        )
 
 
-def _cycle_if_any(design: Design) -> LimitCycle | None:
-    """Gains that are corrected for a long hold may have no cycle without it."""
-    try:
-        return design.cycle
-    except NoLimitCycleError:
-        if design._dt is None:
-            raise
-        return None
-
-
-def _run(
-    design: Design, cycle: LimitCycle | None, start: ArrayLike | None, duration: float | None
-) -> SwitchingResponse:
+def _run(loop: Loop, start: ArrayLike | None, duration: float | None) -> SwitchingResponse:
+    cycle = loop.cycle
     if duration is None:
         settling = 4 if cycle is None else np.ceil(paths.settling_time([cycle]) / cycle.period)
-        duration = design.period * (settling + 2)
+        duration = loop.metrics.period * (settling + 2)
     duration = as_positive(duration, "duration")
     if start is None:
         start = 0 if cycle is None else _default_start(cycle)
-    if design._dt is None:
-        return switching_response(design.system, duration, initial_state=start)
-    return sampled_response(design.plant, design.controller, duration, start, dt=design._dt)
+    if loop.dt is None:
+        return switching_response(loop.system, duration, initial_state=start)
+    return sampled_response(loop.plants[0], loop.controller, duration, start, dt=loop.dt)
 
 
 def _draw_cycle(
-    design: Design,
-    cycle: LimitCycle | None,
+    loop: Loop,
     projection: Any,
     portrait: Axes,
     returns: Axes,
     shared: dict[str, Any],
 ) -> None:
-    system, heading = design.system, "Phase portrait"
-    suffix = "" if design._dt is None else ", without sampling"
+    system, cycle, heading = loop.system, loop.cycle, "Phase portrait"
+    suffix = "" if loop.dt is None else ", without sampling"
     if projection is None and system.nstates > 2 and switching_plane(system):
         projection, heading = "switching", "Phase portrait in the switching plane"
     if cycle is None:
@@ -128,13 +115,13 @@ def _draw_cycle(
 
 
 def _draw_run(
-    design: Design,
+    loop: Loop,
     response: SwitchingResponse,
     outputs: list[int],
     axes: NDArray[Any],
     shared: dict[str, Any],
 ) -> None:
-    _draw_limits(design, axes[0, 0], axes[-1, 0])
+    _draw_limits(loop, axes[0, 0], axes[-1, 0])
     response.plot(ax=axes[:-1], outputs=outputs, plot_controls=False, show_legend=False, **shared)
     response.plot(ax=axes[-1], outputs=[], overlay_signals=True, show_legend=False, **shared)
     axes[-2, 0].set_xlabel("")
@@ -152,36 +139,36 @@ def _page(rows: int, summary: str) -> NDArray[Any]:
 
 def _default_start(cycle: LimitCycle) -> Array:
     inside = paths.scaled_start(cycle, paths.INSIDE)
-    return 0 * inside if (np.abs(inside) <= 2 * cycle._orbit.scales).all() else inside
+    return 0 * inside if (np.abs(inside) <= 2 * orbit_of(cycle).scales).all() else inside
 
 
-def _draw_limits(design: Design, output: Axes, controls: Axes) -> None:
+def _draw_limits(loop: Loop, output: Axes, controls: Axes) -> None:
     look: style.Look = {"color": style.GREY, "linewidth": 1.1}
-    limits = None if design.specification is None else design.specification.max_input
-    name = "range on the cycle" if design._dt is None else "range at the samples"
+    limits = None if loop.specification is None else loop.specification.max_input
+    name = "range on the cycle" if loop.dt is None else "range at the samples"
     for side in (-1, 1):
-        output.axhline(design.offset + side * design.amplitude, ls=":", label=name, **look)
+        output.axhline(
+            loop.metrics.offset + side * loop.metrics.amplitude, ls=":", label=name, **look
+        )
         for limit in set(limits or ()):
             controls.axhline(side * limit, ls="--", label="input limit", **look)
 
 
-def _title(design: Design) -> str:
-    return f"Design for {style.literal(design.system.output_labels[design._output])}"
-
-
-def _summary(design: Design, cycle: LimitCycle | None) -> str:
+def _summary(loop: Loop) -> str:
     # The offset is as precise as the amplitude: no rounding noise, and no digit lost when large.
-    offset = round(design.offset, 3 - int(np.floor(np.log10(design.amplitude or 1)))) + 0.0
-    figures = [
-        f"period {design.period:.4g}",
-        f"amplitude {design.amplitude:.4g}",
+    offset = (
+        round(loop.metrics.offset, 3 - int(np.floor(np.log10(loop.metrics.amplitude or 1)))) + 0.0
+    )
+    metrics = [
+        f"period {loop.metrics.period:.4g}",
+        f"amplitude {loop.metrics.amplitude:.4g}",
         f"offset {offset:.12g}",
-        f"duty {design.duty:.3g}",
-        f"peak input on the cycle {design.peak_input.max():.3g}",
+        f"duty {loop.metrics.duty:.3g}",
+        f"peak input on the cycle {loop.metrics.peak_input.max():.3g}",
     ]
-    verdict = VERDICTS[design.certificate.globally_stable]
-    if design._dt is not None:
-        verdict = f"Sampled every {design._dt:g}. In continuous time: {verdict.lower()}"
-    elif cycle is not None:
-        figures.append(f"largest multiplier {np.abs(cycle.multipliers).max(initial=0):.2g}")
-    return "   ·   ".join(figures) + "\n" + verdict
+    verdict = VERDICTS[loop.certificate.globally_stable]
+    if loop.dt is not None:
+        verdict = f"Sampled every {loop.dt:g}. In continuous time: {verdict.lower()}"
+    elif loop.cycle is not None:
+        metrics.append(f"largest multiplier {largest_multiplier(loop.cycle):.2g}")
+    return "   ·   ".join(metrics) + "\n" + verdict

@@ -1,7 +1,5 @@
 """The Arnold tongue."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import control as ct
@@ -9,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.base.checks import as_positive, as_vector, check_type
-from psas_control.phase.entrainment import Entrainment
+from psas_control.phase.entrainment import Entrainment, pull_range
 from psas_control.plotting import style
 from psas_control.plotting.style import AxesLike, literal
 
@@ -49,7 +47,7 @@ def entrainment_plot(
     control.ControlPlot
     """
     check_type(entrainment, "entrainment", Entrainment, "entrainment(cycle) gives one")
-    checked, pulls = as_vector(simulate, "simulate"), entrainment._pull_range
+    checked, pulls = as_vector(simulate, "simulate"), pull_range(entrainment)
     if strength is None:
         strength = 1.1 * checked.max() if len(checked) else DETUNING / np.abs(pulls).max()
     top = as_positive(strength, "strength")

@@ -1,7 +1,5 @@
 """Rasters, phase lags and interaction functions."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Phase response curves, finite kicks and isochrons."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import control as ct
@@ -17,7 +15,7 @@ from psas_control.cycles.cycle import LimitCycle
 from psas_control.phase.asymptotic_phase import PhaseMap
 from psas_control.phase.isochrons import Isochrons
 from psas_control.phase.kick import KickResponse
-from psas_control.phase.phase_response import PhaseResponse
+from psas_control.phase.phase_response import PhaseResponse, adjoint_behind
 from psas_control.plotting import style
 from psas_control.plotting.portraits import paths
 from psas_control.plotting.style import AxesLike, literal
@@ -56,7 +54,7 @@ def phase_response_plot(
     control.ControlPlot
     """
     check_type(response, "response", PhaseResponse, "phase_response gives one")
-    system, curves = response.cycle.system, response._curves()
+    system, curves = response.cycle.system, adjoint_behind(response).curves()
     time = np.concatenate([times for times, _ in curves])
     values = np.hstack([values for _, values in curves])
     names = [literal(name) for name in (*system.state_labels, *system.input_labels)]

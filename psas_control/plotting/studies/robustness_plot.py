@@ -1,7 +1,5 @@
 """A design's cycle across perturbed plants."""
 
-from __future__ import annotations
-
 import numbers
 from typing import Any
 
@@ -12,9 +10,11 @@ from matplotlib.ticker import MaxNLocator
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import check_type
+from psas_control.cycles.cycle import largest_multiplier
+from psas_control.designs.design import loop_of
+from psas_control.perturbation.robustness import Robustness
 from psas_control.plotting import style
 from psas_control.plotting.style import AxesLike
-from psas_control.robustness.perturbed import Robustness
 
 MOST_NAMES, LONGEST_NAME = 24, 24
 
@@ -50,15 +50,11 @@ def robustness_plot(
     """
     check_type(robustness, "robustness", Robustness, "robustness(design, plants) gives one")
     design = robustness.design
-    output = style.literal(design.system.output_labels[design._output])
+    output = style.literal(loop_of(design).output_label)
     panels = [
         ("Period", robustness.period, design.period),
         (f"Amplitude of {output}", robustness.amplitude, design.amplitude),
-        (
-            "Largest |multiplier|",
-            robustness.largest_multiplier,
-            max(abs(design.cycle.multipliers), default=0),
-        ),
+        ("Largest |multiplier|", robustness.largest_multiplier, largest_multiplier(design.cycle)),
     ]
     with style.styled(rcParams):
         axes = style.axes_grid(ax, 3, sharex=True, figsize=(7, 6))

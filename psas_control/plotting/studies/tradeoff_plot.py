@@ -1,7 +1,5 @@
 """Settling time and distortion against the input that they cost."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import control as ct

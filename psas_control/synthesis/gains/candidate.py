@@ -8,19 +8,19 @@ import numpy as np
 import scipy.linalg
 
 from psas_control.base.arrays import EPS, Array, ComplexArray
-from psas_control.base.errors import InfeasibleError
-from psas_control.designs.periodic import waveform
+from psas_control.base.errors import IllConditionedError, InfeasibleError
+from psas_control.designs.periodic import periodic_response
+from psas_control.model.closed_loop import fed_back
 from psas_control.model.controllers.controller import SwitchingController
 from psas_control.model.plant import Plant
 from psas_control.synthesis.gains.problem import Problem
 from psas_control.synthesis.gains.reduction import Reduction
-from psas_control.synthesis.gains.rounding import IllConditionedError
 
 AT_THE_ORIGIN = 1e-5  # In units of ω. Rounding splits a double integrator's poles by about √ε.
 
 
 @dataclass(frozen=True, eq=False)
-class Oscillator:
+class Candidate:
     """A candidate controller and its predicted cycle, in the scaled units of its problem.
 
     Attributes
@@ -51,7 +51,7 @@ class Oscillator:
         limits = self.reduction.problem.specification.max_input
         return float((self.peak_input / (limits or 1.0)).max())
 
-    def _fitted(self) -> Oscillator:
+    def _fitted(self) -> Candidate:
         """Scale the cycle to the amplitude, and move it along the equilibria to the offset."""
         wanted, unit_offset = self.reduction.problem.specification, self.reduction.unit_offset
         gain = 2 * wanted.amplitude / np.ptp(self.ranges[0])
@@ -92,23 +92,23 @@ class Oscillator:
         return (0, 1), starts, problem.dwells / problem.plant.omega
 
 
-def oscillator_of(reduction: Reduction, pairs: ComplexArray) -> Oscillator:
+def candidate_of(reduction: Reduction, pairs: ComplexArray) -> Candidate:
     """Return the oscillator with these poles in each mode, at the wanted size and offset."""
     problem, plant, dwells = reduction.problem, reduction.problem.plant, reduction.problem.dwells
     planar_gains = np.array([reduction.planar_gain(pair) for pair in pairs])
     K = reduction.K + reduction.push[:, None] * (planar_gains @ reduction.L)[:, None]
     d = np.outer(_square_wave(dwells), reduction.push)
-    laws = np.concatenate([K, d[..., None]], axis=2)
     fields = problem.fields(K, d)
-    readouts = np.concatenate([np.append(plant.c, 0) + plant.D[None] @ laws, laws], axis=1)
-    switches, ranges = waveform(fields, readouts, dwells, problem.step)
+    laws = np.concatenate([K, d[..., None]], axis=2)
+    readouts = np.concatenate([fed_back(plant.c, plant.D[None], K, d), laws], axis=1)
+    switches, ranges = periodic_response(fields, readouts, dwells, problem.step)
     normal = normal_through(reduction.L, switches[:, :-1])
     speeds = normal @ fields[:, :-1] @ switches.T  # (mode, switch)
     jumps = speeds[0, 0] * speeds[1, 1] / (speeds[1, 0] * speeds[0, 1])
     planar = abs(jumps) * np.exp(pairs.sum(axis=1).real @ dwells)
     multiplier = np.exp(reduction.rest_poles.real * dwells.sum()).max(initial=planar)
     normal *= np.sign(speeds[0, 1])
-    return Oscillator(
+    return Candidate(
         reduction, pairs, K, d, normal, switches[:, :-1], ranges, float(multiplier)
     )._fitted()
 

@@ -1,19 +1,19 @@
 """Closed-loop poles that cost little effort. All rates are in units of the wanted ω."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
-from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.arrays import Array, ComplexArray, IntArray
 
+# With the turn below, a multiplier near 0.23 for little more than a sine takes.
 OSCILLATOR_DECAY = 0.2
 OSCILLATOR_TURN = 0.75  # The share of half a turn that the longer arc takes.
-REST_DECAY = 0.25
+REST_DECAY = 0.25  # The other poles then settle as fast as the oscillator does.
 LEAST_DAMPING = 0.05
-NEAR = 0.1
+NEAR = 0.1  # Poles this close, relative to their size or decay, count as one multiple pole.
 
 
 def oscillator_pairs(dwells: Array, decay: float, turn: float) -> ComplexArray:
@@ -51,8 +51,8 @@ def settled(poles: ComplexArray, decay: float) -> ComplexArray:
     poles = _with_multiple_poles_restored(poles)
     least = np.maximum(decay, LEAST_DAMPING * np.abs(poles.imag))
     moved = -np.maximum(np.abs(poles.real), least) + 1j * poles.imag
-    for group in _groups(moved, NEAR * -moved.real):
-        if len(group) > 1 and (moved[group] != poles[group]).any():
+    for group in _clusters(moved, NEAR * -moved.real):
+        if (moved[group] != poles[group]).any():
             moved[group] = _fanned_out(moved[group])
     return moved
 
@@ -72,12 +72,11 @@ def _with_multiple_poles_restored(poles: ComplexArray) -> ComplexArray:
     poles = poles.astype(complex)
     sizes = np.maximum(np.abs(poles), 1)
     for nearness in (1e-4, 1e-2, NEAR):
-        for group in _groups(poles, nearness * sizes):
-            if len(group) > 1:
-                centre = _centre(poles[group])
-                spread = (poles[group] - centre) / sizes[group].max()
-                if np.abs(np.poly(spread)[1:]).max() < 1e-10:
-                    poles[group] = centre
+        for group in _clusters(poles, nearness * sizes):
+            centre = _centre(poles[group])
+            spread = (poles[group] - centre) / sizes[group].max()
+            if np.abs(np.poly(spread)[1:]).max() < 1e-10:
+                poles[group] = centre
     return poles
 
 
@@ -86,9 +85,10 @@ def _centre(poles: ComplexArray) -> complex:
     return complex(poles.real.mean(), 0 if is_about_real_axis else poles.imag.mean())
 
 
-def _groups(poles: ComplexArray, reach: Array) -> list[list[int]]:
-    """Return the chains of poles that lie within reach of each other."""
+def _clusters(poles: ComplexArray, reach: Array) -> list[IntArray]:
+    """Return the chains of two or more poles that lie within reach of each other."""
     linked = np.abs(poles[:, None] - poles) <= np.maximum.outer(reach, reach)
-    for _ in range(len(poles).bit_length()):
-        linked = linked @ linked
-    return [np.flatnonzero(row).tolist() for i, row in enumerate(linked) if row.argmax() == i]
+    if linked.sum() <= len(poles):
+        return []
+    labels = connected_components(linked, directed=False)[1]
+    return [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)]

@@ -12,11 +12,11 @@ from functools import reduce
 import numpy as np
 
 from psas_control.base.arrays import Array, ComplexArray
-from psas_control.designs.scaling import resolvents
+from psas_control.synthesis.gains.scaling import resolvents
 
-ALREADY_THERE = 1e-14
-ROUND_ENOUGH = 0.1
-BLENDS = (0.3, 0.3j, -0.3, -0.3j, 1, 1j)
+ALREADY_THERE = 1e-14  # The relative singular value at which a pole counts as in place.
+ROUND_ENOUGH = 0.1  # The least ratio of axes for a complex eigenvector's ellipse.
+BLENDS = (0.3, 0.3j, -0.3, -0.3j, 1, 1j)  # Shares of another choice, to round a flat one.
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,11 +1,9 @@
 """The choice of poles: the default, or the fastest within an input limit."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.optimize import brentq
@@ -13,85 +11,65 @@ from scipy.optimize import brentq
 from psas_control.base.arrays import Array
 from psas_control.base.errors import InfeasibleError
 from psas_control.base.report import show
-from psas_control.synthesis.gains.candidate import Oscillator, oscillator_of
+from psas_control.synthesis.gains.candidate import Candidate, candidate_of
 from psas_control.synthesis.gains.default_poles import (
     OSCILLATOR_DECAY,
     OSCILLATOR_TURN,
     REST_DECAY,
     oscillator_pairs,
-    without_any_two,
 )
 from psas_control.synthesis.gains.poles import Poles
 from psas_control.synthesis.gains.problem import Problem
 from psas_control.synthesis.gains.reduction import Reduction, reduction_of
+from psas_control.synthesis.gains.surfaces import with_locking_surfaces
 
 DECAYS = OSCILLATOR_DECAY * 10 ** (np.arange(-18, 6) / 5)
 LEAST_DECAY = 0.003  # Slower poles save input only near a sharp resonance.
-NEAR_RESONANCE, MOST_TURN = 0.1, 1 - 1e-6
+NEAR_RESONANCE, MOST_TURN = 0.1, 1 - 1e-6  # A distance from 1j, and a share of half a turn.
 TURNS = (0.1, 0.45, 0.65, OSCILLATOR_TURN, 0.83, 0.9, 0.95, 0.99)
-LOCKING_DECAYS = (0.3, 0.5)
-FALLBACK_STRIDE = 0.8
-MOST_ORDER_TO_RETRY = 24  # The choices of two poles grow with its square.
+LOCKING_DECAYS = (0.3, 0.5)  # Faster poles may leave a sampled loop just one cycle to lock to.
+FALLBACK_STRIDE = 0.8  # Each fallback settles at most this fast, beside the one before.
 MOST_LOAD = 1 - 1e-6  # Of the limit, which leaves room between a prediction and its check.
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
-    """The oscillators that a problem allows, given the poles that the user has fixed."""
+class PoleSearch:
+    """The candidates that a problem allows, given the poles that the user has fixed."""
 
     problem: Problem
     poles: Poles | None = None
     _reductions: dict[float, Reduction] = field(default_factory=dict)
 
-    def at(self, decay: float = OSCILLATOR_DECAY, turn: float = OSCILLATOR_TURN) -> Oscillator:
-        """Return the oscillator whose poles, unless fixed, all scale with `decay`."""
+    def at(self, decay: float = OSCILLATOR_DECAY, turn: float = OSCILLATOR_TURN) -> Candidate:
+        """Return the candidate whose poles, unless fixed, all scale with `decay`."""
         pairs, rest = self.poles or (oscillator_pairs(self.problem.dwells, decay, turn), None)
         if decay not in self._reductions:
             rest_decay = decay * REST_DECAY / OSCILLATOR_DECAY
             self._reductions[decay] = reduction_of(self.problem, rest, rest_decay)
-        return oscillator_of(self._reductions[decay], pairs)
+        return candidate_of(self._reductions[decay], pairs)
 
-    def by_preference(self) -> Iterator[Oscillator]:
-        """Yield the best oscillator, and then others in case it fails its check."""
-        if self.problem.specification.max_input is not None:
-            yield from self._fastest_within_limit()
-            return
-        yield self.at()
-        if self.poles is None and self.problem.step:
-            # Faster poles may leave a sampled loop just one cycle to lock to.
-            yield from map(self.at, LOCKING_DECAYS)
+    def by_preference(self) -> Iterator[Candidate]:
+        """Yield the best candidate, and then others in case it fails its check."""
+        faster = LOCKING_DECAYS if self.poles is None and self.problem.step else ()
+        is_limited = self.problem.specification.max_input is not None
+        free = map(self.at, (OSCILLATOR_DECAY, *faster))
+        for candidate in self._fastest_within_limit() if is_limited else free:
+            yield from with_locking_surfaces(candidate) if self.problem.step else [candidate]
 
-    def with_least_gain(self) -> Search | None:
-        """Give the oscillator the two poles that are easiest to move, and not the slowest two.
-
-        The slowest are the more robust choice, but may be too close together to pull apart.
-        """
-        is_free = self.poles is None or self.poles.rest is None
-        if not (
-            is_free and self.problem.has_one_input and 2 < self.problem.order <= MOST_ORDER_TO_RETRY
-        ):
-            return None
-        problems = (
-            replace(self.problem, spared_poles=spared)
-            for spared in without_any_two(self.problem.movable_poles)
-        )
-        best = min(problems, key=lambda each: np.abs(reduction_of(each, None, REST_DECAY).K).max())
-        return Search(best, self.poles)
-
-    def grid(self) -> dict[tuple[float, float], Oscillator]:
-        """Return the oscillators that can be computed, by decay and turn."""
+    def grid(self) -> dict[tuple[float, float], Candidate]:
+        """Return the candidates that can be computed, by decay and turn."""
         if self.poles is not None and self.poles.rest is not None:
             return {(OSCILLATOR_DECAY, OSCILLATOR_TURN): self.at()}
         found = {}
         refusal: Exception = np.linalg.LinAlgError()
         for place in itertools.product(*self._decays_and_turns()):
             try:
-                oscillator = self.at(*place)
+                candidate = self.at(*place)
             except (np.linalg.LinAlgError, InfeasibleError) as error:
                 refusal = error
                 continue
-            if oscillator.multiplier < 1 and math.isfinite(oscillator.load):
-                found[place] = oscillator
+            if candidate.multiplier < 1 and math.isfinite(candidate.load):
+                found[place] = candidate
         if not found:
             raise refusal
         return found
@@ -108,7 +86,7 @@ class Search:
         own_turn = min(nearest.imag * self.problem.dwells.max() / np.pi, MOST_TURN)
         return DECAYS[min(LEAST_DECAY, distance / 2) < DECAYS], (*TURNS, own_turn)
 
-    def _fastest_within_limit(self) -> Iterator[Oscillator]:
+    def _fastest_within_limit(self) -> Iterator[Candidate]:
         grid = self.grid()
         within = {place: each for place, each in grid.items() if each.load <= MOST_LOAD}
         if not within:
@@ -125,7 +103,7 @@ class Search:
                 ceiling = rate * FALLBACK_STRIDE
                 yield each
 
-    def _at_the_limit(self, slow: float, fast: float, turn: float) -> Oscillator:
+    def _at_the_limit(self, slow: float, fast: float, turn: float) -> Candidate:
         def excess(decay: float) -> float:
             return self.at(decay, turn).load - MOST_LOAD
 
@@ -133,19 +111,19 @@ class Search:
         return self.at(max(slow, brentq(excess, slow, fast, xtol=precision) - precision), turn)
 
 
-def pareto_front(oscillators: list[Oscillator]) -> list[Oscillator]:
+def pareto_front(candidates: list[Candidate]) -> list[Candidate]:
     """Return those that none beats in both speed and load, the fastest first."""
-    front: list[Oscillator] = []
-    for each in sorted(oscillators, key=lambda each: (float(f"{each.multiplier:.9g}"), each.load)):
+    front: list[Candidate] = []
+    for each in sorted(candidates, key=lambda each: (float(f"{each.multiplier:.9g}"), each.load)):
         if not front or each.load < front[-1].load:
             front.append(each)
     return front
 
 
-def _over_the_limit(oscillators: list[Oscillator], has_fixed_poles: bool) -> InfeasibleError:
-    wanted = oscillators[0].reduction.problem.specification
-    least = min(oscillators, key=lambda each: each.load)
-    fitting = max(map(_fitting_amplitude, oscillators))
+def _over_the_limit(candidates: list[Candidate], has_fixed_poles: bool) -> InfeasibleError:
+    wanted = candidates[0].reduction.problem.specification
+    least = min(candidates, key=lambda each: each.load)
+    fitting = max(map(_fitting_amplitude, candidates))
     remedy = "even the offset alone takes more, so lower it or raise the limit"
     if fitting > 0:
         remedy = f"an amplitude of {_rounded_down(fitting):g} would fit"
@@ -158,14 +136,14 @@ def _over_the_limit(oscillators: list[Oscillator], has_fixed_poles: bool) -> Inf
     )
 
 
-def _fitting_amplitude(oscillator: Oscillator) -> float:
+def _fitting_amplitude(candidate: Candidate) -> float:
     """Each input is what holds the offset, plus a swing in proportion to the amplitude."""
-    reduction = oscillator.reduction
+    reduction = candidate.reduction
     wanted, units = reduction.problem.specification, reduction.problem.plant.input_units
     steady = np.zeros(len(units))
     if reduction.unit_offset is not None:
         steady = (wanted.offset or 0.0) * reduction.unit_offset[1]
-    swings = (oscillator.ranges[1:] - steady[:, None]) * [-1, 1]
+    swings = (candidate.ranges[1:] - steady[:, None]) * [-1, 1]
     rooms = (MOST_LOAD * np.array(wanted.max_input) / units)[:, None] - steady[:, None] * [-1, 1]
     if (rooms <= 0).any():
         return 0.0

@@ -1,22 +1,20 @@
 """A plant made ready for design: scaled, checked for what the input moves, perhaps sampled."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from psas_control.base.arrays import Array, ComplexArray
-from psas_control.base.errors import InfeasibleError
+from psas_control.base.errors import IllConditionedError, InfeasibleError
+from psas_control.base.exponential import Exponential
 from psas_control.base.linalg import homogeneous, spectral_radius
 from psas_control.base.report import show
-from psas_control.designs.scaling import ScaledPlant, controllable_split, scaled_plant
 from psas_control.designs.specification import Specification
+from psas_control.model.closed_loop import fed_back
 from psas_control.model.plant import Plant
 from psas_control.synthesis.gains.default_poles import without_slowest_two
 from psas_control.synthesis.gains.placement import Placement
-from psas_control.synthesis.gains.rounding import IllConditionedError
+from psas_control.synthesis.gains.scaling import ScaledPlant, controllable_split, scaled_plant
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +61,7 @@ class Problem:
 
     def fields(self, K: Array, d: Array) -> Array:
         """Return each mode's closed loop as a matrix that acts on ``[x, 1]``."""
-        closed = np.concatenate([self.A + self.B @ K, self.B @ d[..., None]], axis=2)
-        return np.array(list(map(homogeneous, closed)))
+        return homogeneous(fed_back(self.A, self.B, K, d))
 
     def to_delta(self, poles: ComplexArray) -> ComplexArray:
         if not self.step:
@@ -167,7 +164,5 @@ def _unmoved(plant: ScaledPlant, movable: Array, tolerance: float) -> str | None
 
 
 def _delta_form(A: Array, B: Array, step: float) -> tuple[Array, Array]:
-    n = len(A)
-    block = np.block([[A * step, np.eye(n)], [np.zeros((n, 2 * n))]])
-    mean_flow = scipy.linalg.expm(block)[:n, n:]
+    mean_flow = Exponential(np.hstack([A * step, np.eye(len(A))]))(1.0)[:, len(A) :]
     return mean_flow @ A, mean_flow @ B

@@ -1,7 +1,5 @@
 """Feedback that leaves a planar system to drive the rest of the plant."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +7,14 @@ import numpy as np
 import scipy.linalg
 
 from psas_control.base.arrays import Array, ComplexArray
-from psas_control.base.errors import InfeasibleError
+from psas_control.base.errors import IllConditionedError, InfeasibleError
 from psas_control.base.report import show
 from psas_control.synthesis.gains.default_poles import settled
 from psas_control.synthesis.gains.placement import leading
 from psas_control.synthesis.gains.poles import without
 from psas_control.synthesis.gains.problem import Problem
-from psas_control.synthesis.gains.rounding import IllConditionedError
 
+# Pairs that hold the oscillator's place while its plane is found.
 STAND_INS = (-0.2 + 0.6j, -0.1 + 0.8j, -0.12 + 0.4j, -0.05 + 0.6j, -0.4 + 0.9j)
 HARMONICS = np.array([1, 3, 5, 7])
 DEFECTIVE = 1e5  # Eigenvectors with a greater condition number are no basis.

@@ -12,10 +12,10 @@ import numpy as np
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import InfeasibleError
 from psas_control.base.report import show
-from psas_control.designs.scaling import controllable_split, scaled_plant
 from psas_control.model.plant import Plant
 from psas_control.synthesis.gains.placement import Placement
 from psas_control.synthesis.gains.poles import without
+from psas_control.synthesis.gains.scaling import controllable_split, scaled_plant
 
 # The least decay rate over omega, and the noise at the inputs and at the states over the sensors'.
 DEFAULTS = ((0.25, 1e3, 1e-2), (0.25, 1.0, 1e-2), (0.02, 1e-2, 1e-4))

@@ -1,28 +1,27 @@
 """From a state-feedback design to one that measures only outputs."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.checks import as_array
-from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
+from psas_control.base.errors import InfeasibleError, warn
 from psas_control.base.report import show
-from psas_control.cycles.cycle import LimitCycle, cycle_near
+from psas_control.cycles.cycle import cycle_near
 from psas_control.cycles.search.find import find_limit_cycle
-from psas_control.designs.design import Design, design_from
-from psas_control.designs.misses import misses
-from psas_control.model.closed_loop import closed_loop
+from psas_control.designs.design import Design, design_of, loop_of
+from psas_control.designs.loop import Loop
+from psas_control.model.controllers.controller import settled_loop_state
 from psas_control.model.controllers.observer import Measured, ObserverController, as_measured
 from psas_control.model.plant import Plant
-from psas_control.model.systems.system import SwitchingSystem
 from psas_control.synthesis.gains.poles import as_complex, paired
 from psas_control.synthesis.observer.observer_gain import Dual
 
-SAME_CYCLE, SYMMETRIC = 1e-7, 1e-10
+SAME_CYCLE = 1e-7  # The relative change of period that an observer may make.
+SYMMETRIC = 1e-10  # The rounding that is allowed in a matrix of correlations.
 
 
 def output_feedback(
@@ -65,7 +64,11 @@ def output_feedback(
     InfeasibleError
         If the measurements hide a pole that does not decay, or the poles cannot be placed.
     """
-    plant = _plant_of(design)
+    remedy = "get one from synthesize or realize, or build an ObserverController from your own"
+    loop = loop_of(design, f"{remedy} gains")
+    plant, *others = loop.plants
+    if others:
+        raise ValueError("an observer needs one plant for all modes; this design has one for each")
     rows = as_measured(measured, plant)
     dual = Dual.of(plant, rows, 2 * np.pi / design.period)
     gains: Iterable[Array]
@@ -79,52 +82,35 @@ def output_feedback(
         noise = _on_states(process_noise, plant), _on_sensors(sensor_noise, len(rows))
         gains = [dual.kalman_gain(*noise)]
     for L in gains:
-        if observed := _with_observer(design, L, rows):
-            if missed := misses(observed):
-                warn(f"with this observer {'; '.join(missed)}; sample faster, or try another")
-            return observed
+        if observed := _with_observer(loop, L, rows):
+            if observed.misses:
+                warn(f"with this observer {observed.misses}; sample faster, or try another")
+            return design_of(observed)
     raise InfeasibleError(
         "no reliable observer was found: its gain is so large, or a pole so slow, that rounding "
         "spoils the loop's cycle; measure more outputs, or choose poles nearer the plant's"
     )
 
 
-def _plant_of(design: Design) -> Plant:
-    if not isinstance(design, Design):
-        raise TypeError(
-            f"design must be a Design, received {type(design).__name__}; get one from synthesize "
-            "or realize, or build an ObserverController from your own gains"
-        )
-    if len(design._plants) > 1:
-        raise ValueError("an observer needs one plant for all modes; this design has one for each")
-    return design._plants[0]
-
-
-def _with_observer(design: Design, L: Array, rows: list[int]) -> Design | None:
-    """Return the design with this observer, if the loop is found to keep its cycle."""
-    plant = design._plants[0]
+def _with_observer(loop: Loop, L: Array, rows: list[int]) -> Loop | None:
+    """Return the loop with this observer, if it keeps its cycle, on which the estimate is right."""
+    plant, cycle = loop.plants[0], loop.cycle
     if np.linalg.eigvals(plant.A - L @ plant.C[rows]).real.max() >= 0:
         return None
-    feedback = getattr(design.controller, "state_feedback", design.controller)
+    feedback = getattr(loop.controller, "state_feedback", loop.controller)
     controller = ObserverController(plant, feedback, L, measured=rows)
-    try:
-        cycle = design.cycle
-    except NoLimitCycleError:  # Gains for a long hold may have no cycle without it.
-        return design_from(plant, controller, design.specification)
-    found = _same_cycle(cycle, closed_loop(plant, controller))
-    return None if found is None else design_from(plant, controller, design.specification, found)
-
-
-def _same_cycle(cycle: LimitCycle, system: SwitchingSystem) -> LimitCycle | None:
-    """Solve for the cycle on which the estimate equals the state, and compare the two."""
-    states = np.tile(cycle.switch_states[:, : system.nstates // 2], 2)
-    if cycle.sliding.any():
-        found: LimitCycle | None = find_limit_cycle(system, states[0])
-    else:
-        found = cycle_near(system, cycle.mode_sequence, states, cycle.dwell_times)
-    if found is None or abs(found.period / cycle.period - 1) > SAME_CYCLE:
+    observed = Loop.of([plant], controller, loop.specification)
+    if cycle is None:
+        return observed
+    states = settled_loop_state(controller, cycle.switch_states[:, : plant.nstates])
+    found = (
+        find_limit_cycle(observed.system, states[0])
+        if cycle.sliding.any()
+        else cycle_near(observed.system, cycle.mode_sequence, states, cycle.dwell_times)
+    )
+    if not found or abs(found.period / cycle.period - 1) > SAME_CYCLE:
         return None
-    return found
+    return replace(observed, cycle_guess=found)
 
 
 def _as_poles(poles: ArrayLike) -> ComplexArray:

@@ -1,14 +1,16 @@
-"""Planar arcs with given poles, and the oscillator that two of them make."""
+"""Arcs of stable second-order systems, and the oscillator that two of them make.
 
-from __future__ import annotations
+On an arc, with time s scaled to run from 0 to 1, every signal obeys
+``y'' + a y' + b y = constant``. It is therefore ``start + (end - start) ramp(s) + height bump(s)``,
+where the ramp is the step response scaled to end at 1, and the bump is the solution that
+vanishes at both ends. With less than half a turn on the arc, the bump is positive in between.
+"""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
-from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
 from psas_control.base.errors import InfeasibleError
@@ -18,44 +20,72 @@ from psas_control.model.systems.system import SwitchingSystem, switching_system
 from psas_control.synthesis.gains.poles import as_poles, check_fit
 
 DEFAULT_POLES = np.array([-1.0, -3.0])  # Per dwell time.
-REPRODUCED = 1e-6
+REPRODUCED = 1e-6  # How nearly the system must have the wanted dwell times and amplitudes.
 
 
-@dataclass(frozen=True, eq=False)
-class ArcFamily:
-    """All arcs with two given poles: ``x(s) = start + shape @ basis(s)``, s from 0 to 1.
+class Shape(NamedTuple):
+    """The coefficients of an arc's characteristic polynomial, in its own time."""
 
-    The basis is the step response of a system with those poles, which holds alike for real,
-    repeated and complex ones.
-    """
+    a: float
+    b: float
 
-    companion: Array
-    dwell: float
+    @property
+    def poles(self) -> tuple[complex, complex]:
+        """The slower pole and the faster one."""
+        fast = -self.a / 2 - complex(self.a**2 / 4 - self.b) ** 0.5
+        return (self.b / fast if fast.imag == 0 else fast.conjugate()), fast
 
-    def basis(self, shares: ArrayLike) -> Array:
-        """Return the two basis functions at shares of the dwell time, (2, share)."""
-        field = np.zeros((3, 3))
-        field[:2, :2], field[1, 2] = self.companion, 1
-        return scipy.linalg.expm(np.multiply.outer(shares, field))[:, :2, 2].T
+    def responses(self, s: Array) -> tuple[Array, Array]:
+        """Return the responses to a unit step and to a unit impulse."""
+        slow, fast = self.poles
+        decay, gap = np.exp(slow.real * s), (slow - fast).real
+        if slow.imag:
+            impulse, change = decay * np.sin(slow.imag * s) / slow.imag, np.expm1(slow * s).real
+        else:
+            impulse = decay * (-np.expm1(-gap * s) / gap if gap else s)
+            change = np.expm1(slow.real * s)
+        return (slow.real * impulse - change) / self.b, impulse
 
-    def basis_rates(self, shares: ArrayLike) -> Array:
-        return self.companion @ self.basis(shares) + [[0], [1]]
+    @property
+    def peak(self) -> float:
+        """When the bump is highest."""
+        step, impulse = self.responses(np.ones(1))
+        slow, fast = self.poles
+        # There the impulse response's slope over its value equals this ratio.
+        ratio = float(impulse[0] / step[0])
+        if slow.imag:
+            return math.atan2(abs(slow.imag), ratio - slow.real) / abs(slow.imag)
+        gap, lead = (slow - fast).real, ratio - slow.real
+        return math.log1p(gap / lead) / gap if gap else 1 / lead
 
-    def mode(self, start: Array, shape: Array) -> tuple[Array, Array]:
-        """Return the (A, b) under which the arc is a trajectory."""
-        A = np.linalg.solve(shape.T, (shape @ self.companion).T).T / self.dwell
-        return A, shape[:, 1] / self.dwell - A @ start
+    def basis(self, s: Array) -> tuple[Array, Array]:
+        """Return the ramp, and the bump scaled to a height of 1."""
+        step, impulse = self.responses(np.append(s, (self.peak, 1.0)))
+        ramp = step / step[-1]
+        bump = impulse - impulse[-1] * ramp
+        return ramp[:-2], bump[:-2] / bump[-2]
+
+    def field(self) -> tuple[Array, Array]:
+        """Return A and b of the affine system that (ramp, bump) obeys, starting from zero."""
+        step, impulse = self.responses(np.array([self.peak, 1.0]))
+        lean = impulse[1] / step[1]
+        change = np.array([[1 / step[1], 0], np.array([-lean, 1]) / (impulse[0] - lean * step[0])])
+        companion = np.array([[0, 1], [-self.b, -self.a]])
+        return change @ companion @ np.linalg.inv(change), change[:, 1]
+
+    def mode(self, start: Array, chord: Array, height: Array, dwell: float) -> tuple[Array, Array]:
+        """Return the (A, b) under which a planar arc of this shape is a trajectory."""
+        frame, (field, push) = np.column_stack([chord, height]), self.field()
+        A = np.linalg.solve(frame.T, (frame @ field).T).T / dwell
+        return A, frame @ push / dwell - A @ start
 
 
-def arc_families(poles: Any, dwells: Array) -> list[ArcFamily]:
+def as_shapes(poles: Any, dwells: Array) -> list[Shape]:
     """Check the poles of both modes, or choose them."""
     pairs = DEFAULT_POLES / dwells[:, None] if poles is None else as_poles(poles).pairs
-    families = []
     for mode, (pair, dwell) in enumerate(zip(pairs, dwells, strict=True)):
         check_fit(pair, dwell, mode)
-        rate = np.sqrt((pair * dwell).prod().real)
-        families.append(ArcFamily(np.array([[0, rate], [-rate, pair.sum().real * dwell]]), dwell))
-    return families
+    return [Shape(-pair.sum().real, pair.prod().real) for pair in pairs * dwells[:, None]]
 
 
 def line_through(switch_states: Array) -> Surface:
@@ -68,14 +98,13 @@ def line_through(switch_states: Array) -> Surface:
 
 
 def oscillator_from(
-    families: Sequence[ArcFamily], shapes: Sequence[Array], starts: Array, surface: Surface
+    shapes: Sequence[Shape], starts: Array, heights: Array, dwells: Array, surface: Surface
 ) -> tuple[SwitchingSystem, LimitCycle]:
     """Join two arcs, and check that the system really runs along them."""
-    modes = list(map(ArcFamily.mode, families, starts, shapes))
+    modes = list(map(Shape.mode, shapes, starts, starts[::-1] - starts, heights, dwells))
     system = switching_system(modes, surface)
-    dwells = np.array([family.dwell for family in families])
     cycle = cycle_near(system, (0, 1), starts, dwells)
-    if cycle is None or not np.allclose(cycle.dwell_times, dwells, rtol=REPRODUCED, atol=0):
+    if not cycle or not np.allclose(cycle.dwell_times, dwells, rtol=REPRODUCED, atol=0):
         raise InfeasibleError(
             "rounding keeps the system from following its arcs, which are nearly flat, or small "
             "beside their distance from the origin, or end almost at rest; make them rounder, "

@@ -1,24 +1,22 @@
 """The paper's design from a rate and two amplitudes."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import minimize_scalar
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_matrix, as_period, as_vector
 from psas_control.base.errors import InfeasibleError
+from psas_control.base.peaks import highest
 from psas_control.designs.specification import as_duty
 from psas_control.model.systems.partition import Surface, as_partition
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.synthesis.planar.arc import (
     REPRODUCED,
-    ArcFamily,
-    arc_families,
+    Shape,
+    as_shapes,
     line_through,
     oscillator_from,
 )
@@ -81,7 +79,7 @@ def design_from_amplitudes(
         raise ValueError(f"amplitudes must be positive, received {amplitudes.tolist()}")
     duty = as_duty(duty)
     dwells = as_period(period, omega, frequency) * np.array([duty, 1 - duty])
-    families = arc_families(poles, dwells)
+    shapes = as_shapes(poles, dwells)
     if switch_states is None:
         line = _as_line(DEFAULT_SURFACE if surface is None else surface)
         starts = _starts_on(line, _default_half_chord(amplitudes, is_max))
@@ -92,11 +90,9 @@ def design_from_amplitudes(
     radius = float(np.hypot(*half_chord))
     _check_reach(amplitudes, is_max, radius)
     across = line.normal / np.hypot(*line.normal) * radius
-    shapes = [
-        side * np.column_stack([half_chord, -across]) @ _unit_arc(family, size / radius, kind)
-        for family, size, kind, side in zip(families, amplitudes, is_max, (1, -1), strict=True)
-    ]
-    system, cycle = oscillator_from(families, shapes, starts, line)
+    units = np.array(list(map(_unit_height, shapes, amplitudes / radius, is_max)))
+    heights = units @ [half_chord, -across] * [[1], [-1]]
+    system, cycle = oscillator_from(shapes, starts, heights, dwells, line)
     reached = np.where(is_max, cycle.amplitudes.max, cycle.amplitudes.min)
     if not np.allclose(reached, amplitudes, rtol=REPRODUCED, atol=0):
         raise InfeasibleError(
@@ -165,45 +161,18 @@ def _check_reach(amplitudes: Array, is_max: list[bool], radius: float) -> None:
             )
 
 
-def _unit_arc(family: ArcFamily, amplitude: float, is_max: bool) -> Array:
-    """Return the shape of an arc from (-1, 0) to (1, 0) whose distance from 0 has this extremum."""
-    end = family.basis([1.0])[:, 0]
-    hump = np.array([-end[1], end[0]])  # Zero at both ends, and positive between them.
-    along = _centred_progress(family, end, hump)
+def _unit_height(shape: Shape, amplitude: float, is_max: bool) -> Array:
+    """Return the height of an arc from (-1, 0) to (1, 0) with this extremum of its distance."""
+    field, push = shape.field()
+    ramp_rates, bump_rates = np.column_stack([push, field[:, 0] + push])
+    # Lean the bump's top to the middle, but never so that the arc turns back. A rate has at most
+    # one zero on the arc, so its signs at the ends decide.
+    lean = np.clip(1 - 2 * shape.basis(np.array([shape.peak]))[0][0], *-2 * ramp_rates / bump_rates)
+    sign = -1 if is_max else 1
 
     def room(shares: Array) -> Array:
         """The squared height at which the arc would be at the amplitude, at each share."""
-        basis = family.basis(shares)
-        return (amplitude**2 - (along @ basis - 1) ** 2) / (hump @ basis) ** 2
+        ramp, bump = shape.basis(shares)
+        return sign * (amplitude**2 - (2 * ramp + lean * bump - 1) ** 2)[None] / bump**2
 
-    squared = _least(room) if is_max else -_least(lambda shares: -room(shares))
-    return np.array([along, np.sqrt(squared) * hump])
-
-
-def _centred_progress(family: ArcFamily, end: Array, hump: Array) -> Array:
-    """Return weights that run from 0 to 2 without turning back, and near 1 at the hump's top."""
-    straight = 2 * end / (end @ end)
-    top = _argmin(lambda shares: -hump @ family.basis(shares))
-    at_top, rates = family.basis([top])[:, 0], family.basis_rates([0.0, 1.0])
-    # A rate has at most one zero on the arc, so its signs at the ends decide.
-    least, most = -(straight @ rates) / (hump @ rates)
-    return straight + hump * np.clip((1 - straight @ at_top) / (hump @ at_top), least, most)
-
-
-def _least(function: Callable[[Array], Array]) -> float:
-    return float(function(np.array([_argmin(function)]))[0])
-
-
-def _argmin(function: Callable[[Array], Array]) -> float:
-    """Refine every dip on a grid, since two can be nearly level and one can be very narrow."""
-    values, edges = np.pad(function(SHARES), 1, constant_values=np.inf), np.r_[0, SHARES, 1]
-    dips = np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:]))
-    found = [
-        minimize_scalar(
-            lambda share: function(np.array([share]))[0],
-            bounds=(edges[dip], edges[dip + 2]),
-            options={"xatol": 1e-13},
-        )
-        for dip in dips
-    ]
-    return float(min(found, key=lambda each: each.fun).x)
+    return np.array([lean, np.sqrt(sign * highest(room, SHARES)[0][0])])

@@ -1,7 +1,5 @@
 """The paper's design: a planar oscillator through four timed points."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -12,7 +10,7 @@ from psas_control.base.checks import as_matrix, as_vector
 from psas_control.base.errors import InfeasibleError
 from psas_control.model.systems.partition import Surface
 from psas_control.model.systems.system import SwitchingSystem
-from psas_control.synthesis.planar.arc import arc_families, line_through, oscillator_from
+from psas_control.synthesis.planar.arc import Shape, as_shapes, line_through, oscillator_from
 
 
 def design_from_points(
@@ -65,14 +63,10 @@ def design_from_points(
             f"and the dwell times {dwells.tolist()}; received {times.tolist()}"
         )
     surface = _surface_between(points, starts)
-    families = arc_families(poles, dwells)
-    shapes = [
-        np.linalg.solve(family.basis([share, 1.0]).T, [point - start, end - start]).T
-        for family, share, point, start, end in zip(
-            families, times / dwells, points, starts, starts[::-1], strict=True
-        )
-    ]
-    return oscillator_from(families, shapes, starts, surface)[0]
+    shapes = as_shapes(poles, dwells)
+    ramps, bumps = np.transpose(list(map(Shape.basis, shapes, times / dwells)), (1, 0, 2))
+    heights = (points - starts - ramps * (starts[::-1] - starts)) / bumps
+    return oscillator_from(shapes, starts, heights, dwells, surface)[0]
 
 
 def _surface_between(points: Array, starts: Array) -> Surface:

@@ -4,8 +4,9 @@ from scipy.linalg import expm
 
 import psas_control as psas
 from psas_control.identification.fitting.arc_fit import bounds, shape_of
-from psas_control.identification.fitting.curve import Arcs, Shape
+from psas_control.identification.fitting.curve import Arcs
 from psas_control.identification.fitting.oscillator import with_hidden
+from psas_control.synthesis.planar.arc import Shape
 
 S = np.linspace(0, 1, 41)
 

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 import psas_control as psas
-from psas_control.robustness.delayed import DelayedLoop, pade_filter
+from psas_control.perturbation.delayed import DelayedLoop, pade_filter
+from tests.perturbation.delayed_loop import half_period, stepped
 from tests.plants import PAPER_MODES, cart_pendulum, double_integrator, spring
-from tests.robustness.delayed_loop import half_period, stepped
 
 
 def followed(cycle, delay, steps=8):

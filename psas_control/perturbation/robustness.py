@@ -1,7 +1,5 @@
 """What a design's controller does to plants that it was not designed for."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +10,13 @@ import numpy as np
 from psas_control.base.arrays import Array, BoolArray, ComplexArray
 from psas_control.base.checks import frozen
 from psas_control.base.errors import warn
-from psas_control.base.report import Report, Section, show
+from psas_control.base.report import Report, Section, draw, show
 from psas_control.cycles.continuation import continued
-from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.cycle import LimitCycle, largest_multiplier, orbit_of
 from psas_control.cycles.search.fate import fate_of
-from psas_control.designs.design import Design
+from psas_control.designs.design import Design, loop_of
 from psas_control.model.closed_loop import closed_loop
+from psas_control.model.controllers.controller import SwitchingController
 from psas_control.model.plant import PlantLike
 from psas_control.model.systems.system import SwitchingSystem
 
@@ -79,13 +78,11 @@ class Robustness(Report):
     @property
     def largest_multiplier(self) -> Array:
         """The size of the largest Floquet multiplier, (plant,)."""
-        return self._each(lambda cycle: np.abs(cycle.multipliers).max(initial=0))
+        return self._each(largest_multiplier)
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw period, amplitude and multipliers for each plant; see `robustness_plot`."""
-        from psas_control.plotting.studies.robustness_plot import robustness_plot
-
-        return robustness_plot(self, **kwargs)
+        return draw("robustness_plot", self, **kwargs)
 
     def _each(self, measure: Any, shape: tuple[int, ...] = ()) -> Array:
         lost = np.full(shape, np.nan)
@@ -131,15 +128,11 @@ def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantL
     Robustness
         Print it for a table, or call ``.plot()``.
     """
-    if not isinstance(design, Design):
-        raise TypeError(
-            f"design must be a Design, received {type(design).__name__}; "
-            "synthesize, realize and output_feedback give one"
-        )
+    loop_of(design)
     named = _as_named(plants)
     systems = [_loop_around(design, label, plant) for label, plant in named.items()]
     has_no_states = any(isinstance(plant, ct.TransferFunction) for plant in named.values())
-    if has_no_states and not design.controller.nstates:
+    if has_no_states and isinstance(design.controller, SwitchingController):
         warn(
             "state feedback acts on the states of ct.ss(plant), whose meaning can change with a "
             "transfer function's coefficients; give StateSpace plants in the coordinates of "
@@ -171,12 +164,12 @@ def _loop_around(design: Design, label: Any, plant: Any) -> SwitchingSystem:
 
 def _output_of(design: Design, system: SwitchingSystem) -> int:
     """Find the design's output among another plant's, by its name or else its position."""
-    name = design.system.output_labels[design._output]
+    name = loop_of(design).output_label
     if name in system.output_labels:
         return system.output_labels.index(name)
     if system.noutputs != design.system.noutputs:
         raise ValueError(f"the plant has no output {name!r}; give it the outputs of design.plant")
-    return design._output
+    return loop_of(design).output
 
 
 def _outcome(system: SwitchingSystem, design: Design) -> tuple[LimitCycle | None, str]:
@@ -188,7 +181,7 @@ def _outcome(system: SwitchingSystem, design: Design) -> tuple[LimitCycle | None
     if not is_alike:
         estimate = start[-design.controller.nstates :]
         start = np.append(np.zeros(system.nstates - len(estimate)), estimate)
-    fate = fate_of(system, start, nominal._orbit.codes[longest], MOST_SWITCHES)
+    fate = fate_of(system, start, orbit_of(nominal).codes[longest], MOST_SWITCHES)
     if fate.cycle is not None and fate.cycle.is_stable:
         return fate.cycle, ""
     reason = f"the run {fate.reason}" if fate.cycle is None else "the cycle is unstable"

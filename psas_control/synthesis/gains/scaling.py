@@ -1,15 +1,12 @@
 """A plant in units in which its numbers are near 1, and the part of it that the input moves."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 import slycot
 
 from psas_control.base.arrays import Array, BoolArray, ComplexArray
-from psas_control.base.linalg import balancing, homogeneous, rescaled, spectral_radius
-from psas_control.designs.specification import Specification
+from psas_control.base.linalg import balancing, homogeneous, reachable, rescaled, spectral_radius
 from psas_control.model.plant import Plant
 
 
@@ -37,7 +34,8 @@ def scaled_plant(plant: Plant, output: int, omega: float, input_units: Array) ->
     A, B = plant.A / omega, plant.B * input_units / omega
     rough = balancing(homogeneous(np.column_stack([np.abs(A) + np.eye(len(A)), np.abs(B).sum(1)])))
     units = rough[:-1] / rough[-1]
-    is_wired = _wired(A, B)
+    # The states to which no path leads from an input are zero on any cycle.
+    is_wired = (reachable(A) @ B.any(axis=1)).astype(bool)
     units = units * _reach(rescaled(A, units), B / units[:, None], is_wired)
     c, D = plant.C[output] * units, plant.D[output] * input_units
     A, B = rescaled(A, units), B / units[:, None]
@@ -51,14 +49,6 @@ def resolvents(A: Array) -> ComplexArray:
     points = np.exp2(np.linspace(-1.1, top, max(len(A), 4))) * np.exp(1.2j)
     weights = np.sqrt(np.abs(points))[:, None, None]
     return weights * np.linalg.inv(points[:, None, None] * np.eye(len(A)) - A)
-
-
-def _wired(A: Array, B: Array) -> BoolArray:
-    """Say to which states a path leads from an input. The others are zero on any cycle."""
-    is_wired = np.count_nonzero(B, axis=1) > 0
-    for _ in A:
-        is_wired = is_wired | A[:, is_wired].any(axis=1)
-    return np.asarray(is_wired)
 
 
 def _reach(A: Array, B: Array, is_wired: BoolArray) -> Array:
@@ -78,14 +68,3 @@ def controllable_split(A: Array, B: Array, tolerance: float) -> tuple[Array, Arr
     if order == len(A):
         basis = np.eye(order)
     return basis[:, :order], basis[:, order:]
-
-
-def sine_input(plant: Plant, wanted: Specification) -> float:
-    """Return the peak that a pure sine takes, with every input at that peak in its best phase."""
-    scaled = scaled_plant(plant, wanted.output, wanted.omega, np.ones(plant.ninputs))
-    try:
-        states = np.linalg.solve(1j * np.eye(len(scaled.A)) - scaled.A, scaled.B)
-    except np.linalg.LinAlgError:  # An undamped resonance at this very frequency.
-        return 0.0
-    with np.errstate(divide="ignore"):  # At a zero of the plant, no sine will do.
-        return float(wanted.amplitude / np.abs(scaled.c @ states + scaled.D).sum())

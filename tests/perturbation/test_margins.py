@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import psas_control as psas
+from tests.perturbation.delayed_loop import late_growth, linear_margins
 from tests.plants import cart_pendulum, dc_motor, paper_system
-from tests.robustness.delayed_loop import late_growth, linear_margins
 
 
 def test_a_cycle_that_blows_up_does_so_at_the_linear_loops_margins_in_any_units():

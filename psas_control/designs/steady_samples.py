@@ -1,7 +1,5 @@
 """What a controller achieves through a zero-order hold."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +8,13 @@ import numpy as np
 
 from psas_control.base.arrays import Array
 from psas_control.base.errors import NoLimitCycleError, SimulationError
-from psas_control.base.linalg import balancing, homogeneous, rescaled
+from psas_control.base.linalg import affine_map, balancing, rescaled
 from psas_control.designs.locked_cycles import locks_near
-from psas_control.designs.metrics import Figures, distortion
+from psas_control.designs.metrics import Metrics, distortion
 from psas_control.designs.specification import Specification
 from psas_control.digital.hold import Hold
-from psas_control.model.controllers.controller import SwitchingController
+from psas_control.model.closed_loop import fed_back
+from psas_control.model.controllers.controller import SwitchingController, settled_loop_state
 from psas_control.model.plant import Plant
 from psas_control.simulation.response import SwitchingResponse
 from psas_control.simulation.sampled import sampled_response
@@ -23,11 +22,11 @@ from psas_control.simulation.sampled import sampled_response
 # Along the line through the two equilibria. Unlike distances arrive in unlike phases.
 START_SHARES = (0.49, 0.0, 1.3, -2.1, 7.0, -19.0, 53.0, -170.0)
 FINE = 2000  # With more samples than this in a period, fewer and shorter runs will do.
-TIME_CONSTANTS, MOST_SETTLING_SAMPLES = 20, 1e6
+TIME_CONSTANTS, MOST_SETTLING_SAMPLES = 20, 1e6  # After either, a run counts as steady.
 
 
 @dataclass(frozen=True, eq=False)
-class SampledLoop:
+class SteadySamples:
     """The steady oscillations reached from several starts, as seen at the samples.
 
     Attributes
@@ -43,17 +42,16 @@ class SampledLoop:
         stable linear system, and the switching only picks between two bounded inputs.
     """
 
-    runs: tuple[Figures, ...]
-    rival: Figures | None
+    runs: tuple[Metrics, ...]
+    rival: Metrics | None
     amplitude_between: float
     is_bounded: bool
 
 
-def sampled_loop(plant: Plant, controller: Any, wanted: Specification) -> SampledLoop:
+def steady_samples(plant: Plant, controller: Any, wanted: Specification) -> SteadySamples:
     """Run the digital loop until it is steady, and measure it."""
     assert wanted.dt is not None
-    flow, push = Hold(plant.A, plant.B).matrices(wanted.dt)
-    maps = np.concatenate([flow + push @ controller.K, push @ controller.d[..., None]], axis=2)
+    maps = fed_back(*Hold(plant.A, plant.B).matrices(wanted.dt), controller.K, controller.d)
     radius = np.abs(np.linalg.eigvals(maps[..., :-1])).max()
     if not radius < 1:
         raise NoLimitCycleError(f"sampled at dt = {wanted.dt:g}, these gains are unstable")
@@ -71,11 +69,11 @@ def sampled_loop(plant: Plant, controller: Any, wanted: Specification) -> Sample
     except SimulationError as error:
         raise NoLimitCycleError(f"in the sampled loop, {error}") from None
     runs = [_measured(response, wanted.output) for response in responses]
-    rivals = [run for run in runs if runs[0].meets(wanted) and not run.meets(wanted)]
+    rivals = [run for run in runs if run.misses(wanted) and not runs[0].misses(wanted)]
     rival = max(rivals, key=lambda run: max(run.errors(wanted).values()), default=None)
     is_bounded = isinstance(controller, SwitchingController) and np.array_equal(*controller.K)
     amplitude = float(np.ptp(between.y[wanted.output, 1:]) / 2)
-    return SampledLoop(tuple(runs), rival, amplitude, is_bounded)
+    return SteadySamples(tuple(runs), rival, amplitude, is_bounded)
 
 
 def _measured_samples(period: float, settling: float) -> Array:
@@ -87,8 +85,7 @@ def _measured_samples(period: float, settling: float) -> Array:
 
 def _starts(maps: Array, controller: Any, wanted: Specification) -> tuple[list[Array], list[Array]]:
     """Return a state on each locked cycle, whose basin may be small, and some far from any."""
-    maps = np.array(list(map(homogeneous, maps)))
-    maps[:, -1, -1] = 1
+    maps = affine_map(maps)
     units = balancing(np.abs(maps).max(axis=0))
     locks = locks_near(rescaled(maps, units), np.array(wanted.sample_counts))
     scales, (normal, level) = units[:-1] / units[-1], controller.surface
@@ -96,12 +93,10 @@ def _starts(maps: Array, controller: Any, wanted: Specification) -> tuple[list[A
     ends = np.linalg.solve(np.eye(len(scales)) - maps[:, :-1, :-1], maps[:, :-1, -1:])[..., 0]
     shares = START_SHARES if sum(wanted.sample_counts) < FINE else START_SHARES[:1]
     distant = ends[0] + np.outer(shares, ends[1] - ends[0])
-    # An observer's estimate follows the plant's state, and starts right.
-    copies = 2 if controller.nstates else 1
-    return list(np.tile(locked, copies)), list(np.tile(distant, copies))
+    return [*settled_loop_state(controller, locked)], [*settled_loop_state(controller, distant)]
 
 
-def _measured(response: SwitchingResponse, output: int) -> Figures:
+def _measured(response: SwitchingResponse, output: int) -> Metrics:
     """Measure over the whole periods that lie after the second output time."""
     is_late = response.switch_times >= response.t[1]
     times, modes = response.switch_times[is_late], response.switch_modes[is_late]
@@ -117,4 +112,4 @@ def _measured(response: SwitchingResponse, output: int) -> Figures:
     ranges = np.column_stack([signals.min(axis=1), signals.max(axis=1)])
     phases = 2 * np.pi * response.t[inside] / period
     harmonics = distortion(signals[0], phases, np.full(len(phases), 1 / len(phases)))
-    return Figures(float(period), float(duty), ranges, harmonics)
+    return Metrics(float(period), float(duty), ranges, harmonics)

@@ -12,20 +12,20 @@ import numpy as np
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import NoLimitCycleError, warn
 from psas_control.base.report import Report, Section
-from psas_control.cycles.continuation import continued
-from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.continuation import End, Steps, continued, follow
+from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.search.find import find_limit_cycle
-from psas_control.model.systems.mode import Mode
+from psas_control.model.closed_loop import with_gain
 from psas_control.model.systems.system import SwitchingSystem, as_system
-from psas_control.robustness.delayed import DelayedLoop
+from psas_control.perturbation.delayed import DelayedLoop
 
 if TYPE_CHECKING:
     from psas_control.designs.design import Design
 
 WIDEST_GAIN, LONGEST_DELAY = 100.0, 1.0  # The search ends at this factor, and this many periods.
 LONGEST_GAIN_STEP, LONGEST_DELAY_STEP = 0.15, 0.02  # In the gain's logarithm, and in periods.
-TOLERANCE, MOST_STEPS = 1e-5, 250
-PADE_ORDERS = 12, 18
+TOLERANCE, MOST_STEPS = 1e-5, 250  # Of a margin, relative to itself.
+PADE_ORDERS = 12, 18  # Their difference estimates the delay margin's error.
 SURVIVES = "the search ends here, and the cycle is still there"
 STALLS = "the cycle could not be followed further"
 
@@ -133,19 +133,10 @@ def _gain_solver(nominal: LimitCycle, sign: int) -> _Solver:
         cycle = continued(near.cycle, system)
         if cycle is None:
             return None
-        size = (cycle._orbit.extent / nominal._orbit.scales).max()
+        size = (orbit_of(cycle).extent / orbit_of(nominal).scales).max()
         return _Point(value, cycle.dwell_times, size, _largest(cycle.multipliers), cycle)
 
     return solve
-
-
-def with_gain(system: SwitchingSystem, gain: float) -> SwitchingSystem:
-    """Return the dynamics of a closed loop whose whole control is multiplied by `gain`."""
-    modes = [
-        Mode(mode.A + (gain - 1) * mode.B @ mode.K, mode.b + (gain - 1) * mode.B @ mode.d)
-        for mode in system.modes
-    ]
-    return SwitchingSystem(modes, system._partition, name=system.name)
 
 
 def _delay_solver(nominal: LimitCycle, order: int) -> _Solver:
@@ -177,23 +168,23 @@ def _delay_margin(cycle: LimitCycle, start: _Point) -> tuple[float, float, str]:
 
 
 def _follow(solve: _Solver, start: _Point, limit: float, longest_step: float) -> _End:
-    """Raise a parameter while the cycle stays stable, halving the step wherever it does not."""
-    points, step, beyond = [start], longest_step / 8, None
-    for _ in range(MOST_STEPS):
-        last = points[-1]
-        if last.value >= limit or step < TOLERANCE * max(last.value, TOLERANCE):
-            reason = SURVIVES if last.value >= limit else _loss(last, _earlier(points), beyond)
-            break
-        point = solve(last, min(last.value + step, limit))
+    """Raise a parameter while the cycle stays stable."""
+    rejected: list[_Point | None] = [None]
+
+    def stable(last: _Point, value: float) -> _Point | None:
+        point = solve(last, value)
         if point is not None and _continues(last, point) and abs(point.multiplier) < 1:
-            points.append(point)
-            step = min(1.25 * step, longest_step)
-        else:
-            step, beyond = step / 2, point
-    else:
-        reason = STALLS
+            return point
+        rejected.append(point)
+        return None
+
+    steps = Steps(longest_step / 8, longest_step, TOLERANCE**2, TOLERANCE, MOST_STEPS)
+    points, end = follow(stable, start, (start.value, limit), steps)
+    last, earlier = points[-1], _earlier(points)
+    if end is End.STALLED:
         warn(f"{STALLS}, so a margin is only a bound; simulate the loop beyond it")
-    return _End(points[-1], _earlier(points), reason)
+    reasons = {End.ARRIVED: SURVIVES, End.STALLED: STALLS}
+    return _End(last, earlier, reasons.get(end) or _loss(last, earlier, rejected[-1]))
 
 
 def _earlier(points: list[_Point]) -> _Point:

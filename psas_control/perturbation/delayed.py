@@ -4,8 +4,6 @@ The jumps of the control are delayed exactly: each takes effect one delay after 
 ``K @ x``, which is continuous, passes through a Padé filter.
 """
 
-from __future__ import annotations
-
 from collections import deque
 from typing import NamedTuple
 
@@ -13,13 +11,15 @@ import numpy as np
 import scipy.linalg
 
 from psas_control.base.arrays import Array, ComplexArray
-from psas_control.base.linalg import homogeneous
-from psas_control.cycles.cycle import LimitCycle
+from psas_control.base.linalg import affine_map, homogeneous, iterates
+from psas_control.cycles.cycle import LimitCycle, orbit_of
+from psas_control.cycles.solver import Equations, Failure, solve
+from psas_control.model.closed_loop import fed_back
+from psas_control.model.systems.partition import partition_of
 
 CLOSED = 1e-7  # The largest gap that a solved orbit may have, relative to its size.
-MOST_ITERATIONS = 8
 NUDGE = 1e-7  # The step of a finite difference, as a share of the period.
-DOUBLINGS = 8  # Each stretch is checked against its region at 2**DOUBLINGS times.
+CHECKS = 256  # Each stretch is checked against its region at this many times.
 
 
 class DelayedOrbit(NamedTuple):
@@ -56,9 +56,8 @@ class DelayedLoop:
 
     def __init__(self, cycle: LimitCycle, order: int) -> None:
         # About the cycle's middle, and in its scales, every state is of size one.
-        scales, center = cycle._orbit.scales, cycle.switch_states.mean(axis=0)
-        self._to_user = homogeneous(np.column_stack([np.diag(scales), center]))
-        self._to_user[-1, -1] = 1
+        scales, center = orbit_of(cycle).scales, cycle.switch_states.mean(axis=0)
+        self._to_user = affine_map(np.column_stack([np.diag(scales), center]))
         self._scales, self._nstates = scales, len(scales)
         self._modes = [cycle.system.modes[mode] for mode in cycle.mode_sequence]
         gains = np.vstack([mode.K * scales for mode in self._modes])
@@ -69,8 +68,8 @@ class DelayedLoop:
         A, B, C = pade_filter(order)
         self._filter = np.hstack([np.kron(self._fed_back, B[:, None]), np.kron(copies, A)])
         self._delayed_state = self._fed_back.T @ np.kron(copies, C)
-        self._exits = self._extended(cycle._orbit.exits)
-        guards = cycle.system._partition.guards
+        self._exits = self._extended(orbit_of(cycle).exits)
+        guards = partition_of(cycle.system).guards
         self._guards = [self._extended(guards[mode]) for mode in cycle.mode_sequence]
 
     def orbit_near(self, dwells: Array, delay: float) -> DelayedOrbit | None:
@@ -78,11 +77,9 @@ class DelayedLoop:
         arcs = range(len(dwells))
         fields = [[self._field(arc, acting, delay) for acting in arcs] for arc in arcs]
 
-        with np.errstate(all="ignore"):
-            try:
-                dwells, start = self._solve(fields, dwells, delay)
-            except np.linalg.LinAlgError:
-                return None
+        if not (solved := _DelayedEquations(fields, self._exits, delay).solved_from(dwells)):
+            return None
+        dwells, start, _ = solved
         stretches = _stretches(fields, dwells, delay)
         paths = _paths(stretches, start)
         if not all(map(self._stays_inside, stretches, paths)):
@@ -101,48 +98,12 @@ class DelayedLoop:
         """Return the dynamics on one arc while the control of arc `acting` reaches the plant."""
         mode, n = self._modes[arc], self._nstates
         closed = np.column_stack([mode.A, mode.b]) @ self._to_user
-        sent, arriving = (
-            mode.B @ np.column_stack([each.K, each.d]) @ self._to_user
-            for each in (mode, self._modes[acting])
-        )
+        ends = (mode, self._modes[acting])
+        sent, arriving = (fed_back(0 * mode.A, mode.B, m.K, m.d) @ self._to_user for m in ends)
         own, late = closed - sent, arriving[:, :n] @ self._delayed_state
         plant = np.column_stack([own[:, :n], late, own[:, n] + arriving[:, n]])
         filters = np.pad(self._filter / delay, ((0, 0), (0, 1)))
         return homogeneous(np.vstack([plant / self._scales[:, None], filters]))
-
-    def _solve(self, fields: list[list[Array]], dwells: Array, delay: float) -> tuple[Array, Array]:
-        """Return the dwell times and the start by Newton's method, or raise LinAlgError."""
-
-        def gaps(dwells: Array) -> Array:
-            return self._gaps(_stretches(fields, dwells, delay))
-
-        rows = gaps(dwells)
-        start = np.append(np.linalg.lstsq(rows[:, :-1], -rows[:, -1], rcond=None)[0], 1)
-        for _ in range(MOST_ITERATIONS):
-            nudges = NUDGE * dwells.sum() * np.eye(len(dwells))
-            slopes = [(gaps(dwells + nudge) - rows) @ start / NUDGE for nudge in nudges]
-            step = np.linalg.solve(np.column_stack([*slopes, rows[:, :-1]]), -rows @ start)
-            shares, move = np.split(step, [len(dwells)])
-            dwells, start = dwells + shares * dwells.sum(), start + np.append(move, 0)
-            if not (dwells.min() > 0 and np.abs(shares).max() < 0.25):
-                break
-            rows = gaps(dwells)
-            gap = np.abs(rows @ start).max() / np.linalg.norm(start)
-            if gap < CLOSED and np.abs(shares).max() < 10 * CLOSED:
-                return dwells, start
-        raise np.linalg.LinAlgError
-
-    def _gaps(self, stretches: list[_Stretch]) -> Array:
-        """Return rows on [start, 1] that vanish if the orbit meets its crossings and closes."""
-        flow = identity = np.eye(len(stretches[0].field))
-        rows = []
-        for stretch in stretches:
-            if stretch.starts_at_crossing:
-                rows.append(self._exits[stretch.arc - 1] @ flow)
-            flow = scipy.linalg.expm(stretch.field * stretch.duration) @ flow
-        if not np.isfinite(flow).all():
-            raise np.linalg.LinAlgError
-        return np.vstack([*rows, (flow - identity)[:-1]])
 
     def _stays_inside(self, stretch: _Stretch, path: Array) -> bool:
         values = self._guards[stretch.arc] @ path
@@ -172,6 +133,58 @@ class DelayedLoop:
         return values[np.argsort(-np.abs(values))]
 
 
+class _Lap(NamedTuple):
+    """`gaps` are rows on the start, [state, 1], that vanish if the lap crosses and closes."""
+
+    dwells: Array
+    start: Array
+    gaps: Array
+
+
+class _DelayedEquations(Equations[_Lap]):
+    """The unknowns are the dwell times, as shares of the period, and then the start."""
+
+    most_iterations, precision = 9, 10 * CLOSED
+
+    def __init__(self, fields: list[list[Array]], exits: Array, delay: float) -> None:
+        self.fields, self.exits, self.delay = fields, exits, delay
+
+    def solved_from(self, dwells: Array) -> _Lap | Failure:
+        with np.errstate(all="ignore"):
+            gaps = self._gaps(dwells)
+        if not np.isfinite(gaps).all():
+            return Failure.OUT_OF_REACH
+        start = np.append(np.linalg.lstsq(gaps[:, :-1], -gaps[:, -1])[0], 1)
+        return solve(self, _Lap(dwells, start, gaps))
+
+    def residual(self, lap: _Lap) -> Array:
+        return lap.gaps @ lap.start
+
+    def jacobian(self, lap: _Lap) -> Array:
+        nudged = lap.dwells + NUDGE * lap.dwells.sum() * np.eye(len(lap.dwells))
+        slopes = [(self._gaps(dwells) - lap.gaps) @ lap.start / NUDGE for dwells in nudged]
+        return np.column_stack([*slopes, lap.gaps[:, :-1]])
+
+    def moved(self, lap: _Lap, step: Array) -> tuple[_Lap, float]:
+        shares, move = np.split(step, [len(lap.dwells)])
+        dwells, change = lap.dwells + shares * lap.dwells.sum(), np.abs(shares).max()
+        if not (dwells.min() > 0 and change < 0.25):
+            return lap, np.inf
+        return _Lap(dwells, lap.start + np.append(move, 0), self._gaps(dwells)), change
+
+    def is_closed(self, lap: _Lap, residual: Array) -> bool:
+        return bool(np.abs(residual).max() < CLOSED * np.linalg.norm(lap.start))
+
+    def _gaps(self, dwells: Array) -> Array:
+        flow = identity = np.eye(len(self.fields[0][0]))
+        rows = []
+        for stretch in _stretches(self.fields, dwells, self.delay):
+            if stretch.starts_at_crossing:
+                rows.append(self.exits[stretch.arc - 1] @ flow)
+            flow = scipy.linalg.expm(stretch.field * stretch.duration) @ flow
+        return np.vstack([*rows, (flow - identity)[:-1]])
+
+
 def _stretches(fields: list[list[Array]], dwells: Array, delay: float) -> list[_Stretch]:
     """Cut one period at its events. Time zero is the crossing that starts arc 0."""
     count, period, crossings = len(dwells), dwells.sum(), dwells.cumsum() - dwells
@@ -189,10 +202,9 @@ def _paths(stretches: list[_Stretch], start: Array) -> list[Array]:
     """Return each stretch at evenly spaced times, (state, time)."""
     paths = []
     for stretch in stretches:
-        step = scipy.linalg.expm(stretch.field * stretch.duration / 2**DOUBLINGS)
-        path = start[:, None]
-        for _ in range(DOUBLINGS):
-            path, step = np.hstack([path, step @ path]), step @ step
-        paths.append(path)
-        start = step @ start
+        path = iterates(
+            scipy.linalg.expm(stretch.field * stretch.duration / CHECKS), start, CHECKS + 1
+        )
+        paths.append(path[:, :-1])
+        start = path[:, -1]
     return paths

@@ -1,0 +1,67 @@
+"""The greatest value of smooth signals, between the points of a grid."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from psas_control.base.arrays import Array, IntArray
+
+ZOOMS, ZOOM_GRID = 2, np.linspace(0, 1, 65)
+# A peak may be the highest if the grid shows it within this share of the signal's range.
+NEARLY_LEVEL, MOST_CONTENDERS = 0.02, 4
+STENCIL = np.arange(-2, 3)
+TO_QUARTIC = np.linalg.inv(np.vander(STENCIL, increasing=True))
+
+
+def highest(signals: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
+    """Return each signal's greatest value and its place. `signals` gives (signal, point).
+
+    Every peak that could be the highest is zoomed in on, since two can be nearly level.
+    """
+    rows, best = _contenders(signals(grid))
+    each, grids = np.arange(len(rows)), np.broadcast_to(grid, (len(rows), len(grid)))
+    for _ in range(ZOOMS):
+        low, high = (grids[each, np.clip(best + side, 0, grids.shape[1] - 1)] for side in (-1, 1))
+        grids = low[:, None] + (high - low)[:, None] * ZOOM_GRID
+        distinct, where = np.unique(grids, return_inverse=True)
+        values = signals(distinct)[rows[:, None], where.reshape(grids.shape)]
+        best = values.argmax(axis=1)
+    heights, steps = _summits(values, each, best)
+    winners = _winners(rows, heights)
+    return heights[winners], (low + (high - low) * steps * ZOOM_GRID[1])[winners]
+
+
+def highest_on_grid(values: Array) -> Array:
+    """Return each row's greatest value, from an even grid that is too fine to need zooming."""
+    rows, best = _contenders(values)
+    heights = _summits(values, rows, best)[0]
+    return heights[_winners(rows, heights)]
+
+
+def _contenders(values: Array) -> tuple[IntArray, IntArray]:
+    """Return the row and place of the few highest local maxima of each row."""
+    top = values.max(axis=1, keepdims=True)
+    # Written so that a row of NaN keeps a contender, and gives NaN.
+    is_lower = values < top - NEARLY_LEVEL * (top - values.min(axis=1, keepdims=True))
+    is_lower[:, 1:] |= values[:, 1:] < values[:, :-1]
+    is_lower[:, :-1] |= values[:, :-1] < values[:, 1:]
+    rows, places = np.nonzero(~is_lower)
+    order = np.lexsort((-values[rows, places], rows))
+    kept = order[np.arange(len(rows)) - np.searchsorted(rows, rows) < MOST_CONTENDERS]
+    return rows[kept], places[kept]
+
+
+def _summits(values: Array, rows: IntArray, best: IntArray) -> tuple[Array, Array]:
+    """Return the top of the quartic through the points around each best one, and its index."""
+    last, seen = values.shape[1] - 1, values[rows, best]
+    middle = np.clip(best, 2, last - 2)
+    _, a, b, c, d = terms = TO_QUARTIC @ (values[rows, middle + STENCIL[:, None]] - seen)
+    s, low, high = best - middle, np.maximum(best - 1, 0), np.minimum(best + 1, last)
+    for _ in range(2):  # Newton's method on the slope.
+        slope, bend = a + s * (2 * b + s * (3 * c + s * 4 * d)), 2 * b + s * (6 * c + s * 12 * d)
+        s = np.clip(s - slope / np.where(bend < 0, bend, np.inf), low - middle, high - middle)
+    return seen + np.polynomial.polynomial.polyval(s, terms, tensor=False), middle + s
+
+
+def _winners(rows: IntArray, heights: Array) -> IntArray:
+    return np.lexsort((-heights, rows))[np.searchsorted(rows, np.arange(rows[-1] + 1))]

@@ -1,0 +1,153 @@
+"""Closing a chain of arcs by multiple shooting, and checking the orbit that results."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.cycles.orbit import INSTANT, Orbit, neutral_band, return_matrix
+from psas_control.cycles.solver import Equations, Failure, solve
+from psas_control.engine.history import Ending
+from psas_control.engine.run import run
+from psas_control.engine.switching.regimes import snapped
+
+MOST_STEPS = 1e7  # Of the engine, in one arc.
+CLOSED = 1e-9  # The largest gap between arcs, relative to the orbit, that Newton may leave.
+EDGE = 1e-6  # The share of an arc, at either end, in which a check run may switch.
+
+
+class Shooting(Equations[Orbit]):
+    """Each arc must end on its guard, where the next one starts.
+
+    Given a move of the first start, those conditions fix every other move to first order. So the
+    one unknown is that move, and the residual is the gap that is left after a lap.
+    """
+
+    def __init__(self, guess: Orbit) -> None:
+        self.scales, self.period = guess.scales, guess.period
+
+    def residual(self, orbit: Orbit) -> Array:
+        return (_sweep(orbit, 0 * self.scales)[0][-1] / self.scales).astype(float)
+
+    def jacobian(self, orbit: Orbit) -> Array:
+        return (return_matrix(orbit, self.scales) - np.eye(len(self.scales))).astype(float)
+
+    def step(self, orbit: Orbit, jacobian: Array, residual: Array) -> Array:
+        """Along a continuum of orbits the matrix is singular, and no step is taken that way."""
+        sizes = np.abs(np.linalg.eigvals(jacobian))
+        left, values, right = np.linalg.svd(jacobian)
+        neutral = sizes <= (neutral_band(orbit) if values[-1] < 1e-6 else 0)
+        kept = slice(len(values) - neutral.sum())
+        return -right[kept].T @ (residual @ left[:, kept] / values[kept])
+
+    def moved(self, orbit: Orbit, step: Array) -> tuple[Orbit, float]:
+        moves, delays = _sweep(orbit, self.scales * step)
+        delay = float(np.abs(delays).max()) / orbit.period
+        change = max(float(np.abs(moves[:-1] / self.scales).max()), delay)
+        share = 0.3 / max(delay, 0.3)
+        starts, dwells = orbit.starts + share * moves[:-1], orbit.dwells + share * delays
+        period = dwells.sum()
+        is_near = 1e-3 < period / self.period < 1e3 and dwells.min() >= -period / 4
+        return replace(orbit, starts=starts, dwells=dwells), change if is_near else np.inf
+
+    def is_closed(self, orbit: Orbit, residual: Array) -> bool:
+        targets, normals = np.roll(orbit.starts, -1, axis=0), orbit.exits[:, :-1]
+        ends = np.array([leg.end for leg in orbit.legs])
+        sizes = self.scales + np.abs(targets)
+        sizes += 1e-5 * np.abs([np.abs(leg.transition) @ self.scales for leg in orbit.legs])
+        off_guard = np.abs((normals * targets).sum(axis=1) + orbit.exits[:, -1])
+        gap = np.append(
+            np.abs(ends - targets) / sizes, off_guard / (np.abs(normals) * sizes).sum(axis=1)
+        ).max()
+        return bool(gap <= CLOSED or (gap <= 1e-6 and gap <= neutral_band(orbit)))
+
+
+def _sweep(orbit: Orbit, move: Array) -> tuple[Array, Array]:
+    """Return how each start and each dwell time must change after a move of the first start."""
+    moves, delays, targets = [move], [], np.roll(orbit.starts, -1, axis=0)
+    for leg, row, target in zip(orbit.legs, orbit.exits, targets, strict=True):
+        shift = leg.transition @ moves[-1]
+        overshoot = row[:-1] @ leg.end + row[-1] + row[:-1] @ shift
+        delays.append(-overshoot / (row[:-1] @ leg.velocity))
+        moves.append(leg.end - target + shift + leg.velocity * delays[-1])
+    return np.array(moves), np.array(delays)
+
+
+def confirmed(guess: Orbit) -> Orbit | Failure:
+    """Return the true periodic orbit near a guess, or why there is none."""
+    if not (orbit := solve_orbit(guess)):
+        return orbit
+    if (orbit.extent / guess.scales).max() < 1e-7:
+        return Failure.COLLAPSED
+    if not _is_followed(orbit):
+        return Failure.LEAVES_REGIONS
+    return in_normal_form(
+        replace(orbit, dwells=np.maximum(orbit.dwells, 0)) if orbit.dwells.min() < 0 else orbit
+    )
+
+
+def solve_orbit(guess: Orbit) -> Orbit | Failure:
+    """Close the chain. The result may still leave its regions."""
+    if not _is_within_reach(guess):
+        return Failure.OUT_OF_REACH
+    if not (orbit := solve(Shooting(guess), guess)):
+        return orbit
+    entries = np.roll(orbit.exits, 1, axis=0)
+    on_faces = [snapped(z, guess.scales, row) for z, row in zip(orbit.starts, entries, strict=True)]
+    return replace(orbit, starts=np.array(on_faces))
+
+
+def _is_within_reach(guess: Orbit) -> bool:
+    """Refuse a guess that overflows, or whose arcs hold more steps than any run could take."""
+    for cell, dwell in zip(guess.cells, guess.dwells, strict=True):
+        series = [stage for stage in cell.stages if stage.earliest <= abs(dwell)][-1].series
+        if not abs(dwell) <= MOST_STEPS * series.step * series.reach:
+            return False
+    with np.errstate(all="ignore"):
+        return all(np.isfinite(leg.end).all() for leg in guess.legs)
+
+
+def _is_followed(orbit: Orbit) -> bool:
+    """Check by exact simulation that each arc stays in its regions, as a root need not."""
+    if orbit.dwells.min() < -INSTANT * orbit.period:
+        return False
+    size = np.abs(orbit.starts).max(axis=0)
+    if not (orbit.extent > 1e-10 * size).any():
+        return False
+    catalogue = orbit.catalogue
+    for codes, start, dwell, leg, row in zip(
+        orbit.codes, orbit.starts, orbit.dwells, orbit.legs, orbit.exits, strict=True
+    ):
+        if not row[:-1] @ leg.velocity > 0:
+            return False
+        if len(codes) > 1 and dwell <= INSTANT * orbit.period:
+            continue
+        if dwell <= 0:
+            return False
+        rounding = (16 if catalogue.cell(codes).is_affine else 1e3) * (size + orbit.scales)
+        until = dwell * (1 - EDGE)
+        history = run(catalogue, start, until, codes, max_switches=8 * len(codes), size=rounding)
+        if history.ending is not Ending.FINISHED:
+            return False
+        is_late = history.arcs.time[history.switches] > EDGE * dwell
+        if is_late.any() or history.end_codes != codes:
+            return False
+    return True
+
+
+def in_normal_form(orbit: Orbit) -> Orbit:
+    """Keep one least period, and start it where the sequence of modes sorts first."""
+    count = len(orbit.dwells)
+    for length in range(1, count):
+        if count % length == 0 and _is_same_chain(
+            orbit, orbit.arcs(np.roll(range(count), -length))
+        ):
+            return in_normal_form(orbit.arcs(np.arange(length)))
+    first = min(range(count), key=lambda k: (orbit.codes[k:] + orbit.codes[:k], -orbit.dwells[k]))
+    return orbit.arcs(np.roll(np.arange(count), -first)) if first else orbit
+
+
+def _is_same_chain(orbit: Orbit, other: Orbit) -> bool:
+    """Compare two orbits arc by arc, passing over the arcs between simultaneous switches."""
+    mine, theirs = (each.starts[each.dwells > 1e-6 * each.period] for each in (orbit, other))
+    return mine.shape == theirs.shape and bool((np.abs(mine - theirs) <= 1e-6 * orbit.scales).all())

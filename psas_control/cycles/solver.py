@@ -1,0 +1,88 @@
+"""The one iteration that solves for cycles. Each kind of cycle brings its own `Equations`."""
+
+import contextlib
+import enum
+from typing import Generic, Literal, TypeVar
+
+import numpy as np
+
+from psas_control.base.arrays import EPS, Array
+
+Point = TypeVar("Point")
+
+NEAR = 1e-3  # A point counts only if the step from it is this small, relative to the cycle.
+FAR = 1e6  # After a step this large, the guess means nothing.
+
+
+class Failure(enum.Enum):
+    """Why a guess gave no cycle. Each is false, and its value is a clause."""
+
+    OUT_OF_REACH = "the guess overflows, or lasts longer than any run could"
+    SINGULAR = "its equations are singular"
+    STRAYED = "the iteration strays from the guess"
+    UNCONVERGED = "its arcs do not close"
+    COLLAPSED = "it shrinks to a point"
+    LEAVES_REGIONS = "an arc leaves its region"
+    NOT_ISOLATED = "it has a multiplier of 1"
+
+    def __bool__(self) -> Literal[False]:
+        return False
+
+
+class Equations(Generic[Point]):
+    """``residual(point) = 0``, with residuals and unknowns scaled to the size of the cycle.
+
+    To add unknowns or conditions to another's equations, wrap them and extend each method.
+    """
+
+    most_iterations = 40
+    precision = 8 * EPS  # A step this small is the last.
+    has_rough_jacobian = False  # Then only the first is asked for, and Broyden's rule updates it.
+
+    def residual(self, point: Point) -> Array:
+        """Return how far the point is from a solution; NaN where it is of no use."""
+        raise NotImplementedError
+
+    def jacobian(self, point: Point) -> Array:
+        raise NotImplementedError
+
+    def moved(self, point: Point, step: Array) -> tuple[Point, float]:
+        """Return the point after a step and how much it changed; infinitely, if it strays."""
+        raise NotImplementedError
+
+    def is_closed(self, point: Point, residual: Array) -> bool:
+        raise NotImplementedError
+
+    def step(self, point: Point, jacobian: Array, residual: Array) -> Array:
+        return np.linalg.solve(jacobian, -residual).astype(float)
+
+
+def solve(equations: Equations[Point], point: Point) -> Point | Failure:
+    """Iterate from a guess until the steps stop shrinking, and return the last closed point."""
+    best: Point | None = None
+    failure, last_change, previous = Failure.UNCONVERGED, np.inf, None
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        for _ in range(equations.most_iterations):
+            failure, residual = Failure.STRAYED, equations.residual(point)
+            if not np.isfinite(residual).all():
+                break
+            failure, is_closed = Failure.SINGULAR, equations.is_closed(point, residual)
+            if is_closed and last_change <= equations.precision:
+                return point
+            jacobian = _broyden(*previous, residual) if previous else equations.jacobian(point)
+            step = equations.step(point, jacobian, residual)
+            following, change = equations.moved(point, step)
+            failure = Failure.UNCONVERGED if change < FAR else Failure.STRAYED
+            if is_closed and change <= NEAR:
+                best = point
+            if failure is Failure.STRAYED or (
+                best is point and not equations.precision < change <= last_change / 2
+            ):
+                break
+            point, last_change = following, change
+            previous = (jacobian, step, residual) if equations.has_rough_jacobian else None
+    return failure if best is None else best
+
+
+def _broyden(jacobian: Array, step: Array, before: Array, after: Array) -> Array:
+    return jacobian + np.outer(after - before - jacobian @ step, step / (step @ step))

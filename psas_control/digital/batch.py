@@ -1,0 +1,61 @@
+"""Many samples of a digital loop, compiled: the plant's step and the controller's in turn."""
+
+from typing import NamedTuple
+
+from psas_control.base.arrays import Array, IntArray
+from psas_control.digital.hold import HeldPlant, actuate, read_sensors
+from psas_control.digital.law import NO_MODE, Law, command, update
+from psas_control.digital.part import copy_into
+from psas_control.engine.jit import entry, inlined
+
+# A state beyond this has diverged, and one more sample could overflow.
+OVERFLOWING = 1e290
+
+
+class Memory(NamedTuple):
+    """What the controller carries from one sample to the next, and room for the next command."""
+
+    signals: Array
+    commanded: Array
+    u: Array
+
+
+class SampleLog(NamedTuple):
+    """A row for each sample. The states are the plant's and then the controller's."""
+
+    states: Array
+    old_inputs: Array
+    new_inputs: Array
+    noise: Array
+    modes: IntArray
+
+
+@entry
+def run_samples(
+    law: Law, memory: Memory, plant: HeldPlant, first: int, mode: int, log: SampleLog
+) -> int:
+    """Fill the log from sample number `first`, and return how many rows are good.
+
+    A shorter count means that the next row has no mode, or that the loop has diverged.
+    """
+    y, ahead, u = memory.signals[: len(plant.C)], memory.signals[len(plant.C) :], memory.u
+    for k in range(len(log.modes)):
+        x, states = log.states[k, : len(plant.x)], log.states[k, len(plant.x) :]
+        copy_into(x, plant.x)
+        copy_into(states, ahead)
+        read_sensors(plant, log.noise[k], y)
+        mode = log.modes[k] = command(law, memory.signals, mode, u)
+        if mode == NO_MODE or not (_is_bounded(log.states[k]) and _is_bounded(u)):
+            return k
+        update(law, y, states, memory.commanded, u, ahead)
+        copy_into(memory.commanded, u)
+        actuate(plant, first + k, u, x, log.old_inputs[k], log.new_inputs[k])
+    return len(log.modes)
+
+
+@inlined
+def _is_bounded(values: Array) -> bool:
+    for value in values:  # noqa: SIM110 (numba compiles no generator expression)
+        if not abs(value) < OVERFLOWING:
+            return False
+    return True

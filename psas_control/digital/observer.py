@@ -1,0 +1,115 @@
+"""The observer as a part of a controller: in continuous time, sampled, and in C."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.digital.hold import Hold
+from psas_control.digital.observer_poles import sampled_gain
+from psas_control.digital.part import CCode, Dynamics, as_table, dot
+from psas_control.engine.jit import inlined
+
+
+@dataclass(frozen=True, eq=False)
+class Observer:
+    """The estimate obeys ``e' = A e + B u + L (y - C e - D u)``."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    L: Array
+    name: ClassVar[str] = "observer"
+
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.A - self.L @ self.C, self.L, self.B - self.L @ self.D)
+
+    def sampled(self, dt: float) -> SampledObserver:
+        """Return constants that are exact for a held input."""
+        transition, forced = Hold(self.A, self.B).matrices(dt)
+        change, gain = transition - np.eye(len(self.A)), sampled_gain(self.A, self.C, self.L, dt)
+        return SampledObserver(*map(as_table, (change, forced, self.C, self.D, gain)))
+
+    def settled_at(self, x: Array) -> Array:
+        return x
+
+
+class SampledObserver(NamedTuple):
+    """``e += A e + B u + L (y - C e - D u)`` in each sample.
+
+    Summing increments keeps the digits that a transition near the identity would lose in float.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    L: Array
+
+    def dynamics(self) -> Dynamics:
+        return Observer(np.eye(len(self.A)) + self.A, *self[1:]).dynamics()
+
+    def c_code(self) -> CCode:
+        return CCode(
+            tables=dict(zip(("a", "b", "c", "d", "correction"), self, strict=True)),
+            fields="    $real estimate[$states]; /* The plant's state at the next step. */\n",
+            reset="    for (int i = 0; i < $states; ++i) state->estimate[i] = 0;\n",
+            functions=C_OBSERVE,
+            before_command="    $real seen[$inputs];\n"
+            "    for (int i = 0; i < $inputs; ++i) seen[i] = state->u[i];\n",
+            after_command="    const int used = ${name}_observe(state, measurement, seen);\n",
+            words={
+                "kind": "output",
+                "read": "state->estimate",
+                "result": "used ? mode : -1",
+                "failure": "Returns -1 if a measurement is not finite, which is then\n"
+                " * skipped, or if the estimate lies in no region, when the last u is repeated.",
+            },
+        )
+
+
+NO_OBSERVER = SampledObserver(*np.zeros((5, 0, 0)))
+
+
+@inlined
+def observe(part: SampledObserver, y: Array, e: Array, seen: Array, u: Array, ahead: Array) -> None:
+    for i in range(len(part.A)):
+        ahead[i] = dot(part.A[i], e) + dot(part.B[i], u)
+    for j in range(len(part.C)):
+        innovation = y[j] - dot(part.C[j], e) - dot(part.D[j], seen)
+        for i in range(len(part.A)):
+            ahead[i] += part.L[i, j] * innovation
+    for i in range(len(part.A)):
+        ahead[i] += e[i]
+
+
+C_OBSERVE = """\
+/* estimate += a estimate + b u + correction (y - c estimate - d seen), where `seen` is the
+ * input under which y was measured. Returns whether every measurement was used. */
+static inline int ${name}_observe(${name}_state *state, const $real *y, const $real *seen)
+{
+$tables
+    $real *const estimate = state->estimate;
+    $real change[$states];
+    int used = 1;
+    for (int i = 0; i < $states; ++i) {
+        change[i] = ${name}_dot(a[i], estimate, $states) + ${name}_dot(b[i], state->u, $inputs);
+    }
+    for (int j = 0; j < $measurements; ++j) {
+        const $real innovation =
+            y[j] - ${name}_dot(c[j], estimate, $states) - ${name}_dot(d[j], seen, $inputs);
+        if (${name}_finite(innovation)) {
+            for (int i = 0; i < $states; ++i) change[i] += correction[i][j] * innovation;
+        } else {
+            used = 0;
+        }
+    }
+    for (int i = 0; i < $states; ++i) estimate[i] += change[i];
+    return used;
+}
+
+"""

@@ -1,0 +1,69 @@
+"""Warnings of a design that meets its specification, but hardly its purpose."""
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.base.errors import warn
+from psas_control.designs.loop import Loop
+from psas_control.synthesis.gains.candidate import Candidate
+
+MOST_DISTORTION, MOST_SENSITIVITY = 1.0, 1e3
+SLOWEST_MULTIPLIER = 0.999
+UNMOVED = 1e-6  # In the z-plane.
+
+
+def warn_of_doubts(loop: Loop, candidate: Candidate) -> None:
+    if loop.rival is not None:
+        warn(f"{loop.rival}; sample faster, or move the duty towards 0.5")
+    wanted = candidate.reduction.problem.specification
+    if wanted.dt and loop.sampled.amplitude_between > loop.metrics.amplitude * (
+        1 + wanted.tolerance
+    ):
+        warn(
+            "the amplitude is met at the samples, but between them it reaches "
+            f"{loop.sampled.amplitude_between:.4g}; sample faster, or ask for less"
+        )
+    if len(aliased := _moved_above_nyquist(candidate)):
+        ringing = aliased.max() * wanted.omega
+        warn(
+            f"the gains act on the plant's resonance at {ringing:.4g} rad per unit of time, which "
+            "is above the Nyquist frequency, so a small shift of it may make the sampled loop "
+            f"diverge; use a dt well below {np.pi / ringing:.3g}, or try other plants in "
+            "sampled_response"
+        )
+    if loop.metrics.distortion > MOST_DISTORTION:
+        warn(
+            "the output is mostly harmonics of the wanted frequency (distortion "
+            f"{loop.metrics.distortion:.0%}), as with a zero of the plant near it, a resonance "
+            "above it or an extreme duty; look at design.plot(), or change the period"
+        )
+    problem = candidate.reduction.problem
+    point = problem.to_delta(np.array([1j])) * np.eye(len(problem.A))
+    states = np.linalg.solve(point - problem.A - problem.B @ candidate.K, problem.B[None])
+    sensitivity = np.abs(np.linalg.eigvals(candidate.K @ states))
+    if sensitivity.max() > MOST_SENSITIVITY:
+        warn(
+            "the gains all but cancel the plant's own dynamics, so an error of "
+            f"{1 / sensitivity.max():.1g} in the loop gain can destroy the cycle; choose a period "
+            "nearer the plant's time scales, or add a slow state such as an integrator"
+        )
+
+
+def _moved_above_nyquist(candidate: Candidate) -> Array:
+    """Return the frequencies of the poles that the gains move, but see only through an alias."""
+    problem = candidate.reduction.problem
+    aliased = problem.movable_poles[problem.movable_poles.imag * problem.step > np.pi]
+    placed = np.exp(candidate.reduction.rest_poles * problem.step)
+    moves = np.abs(np.exp(aliased * problem.step)[:, None] - placed).min(axis=1, initial=np.inf)
+    return aliased.imag[moves > UNMOVED]
+
+
+def warn_of_slow_poles(candidate: Candidate) -> None:
+    """Point out given poles that look as if they were meant for another unit of time."""
+    if candidate.multiplier > SLOWEST_MULTIPLIER:
+        omega = candidate.reduction.problem.specification.omega
+        warn(
+            f"with these poles an error shrinks by only {1 - candidate.multiplier:.2g} of itself "
+            f"in a period; poles are in the plant's unit of time, in which omega is {omega:.3g}, "
+            "so give faster ones or leave them out"
+        )

@@ -1,0 +1,51 @@
+"""The switching surface of a sampled design, which should admit only the wanted cycle."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.designs.locked_cycles import Locks, locks_near
+from psas_control.synthesis.gains.candidate import Candidate, normal_through
+from psas_control.synthesis.gains.reduction import left_subspace
+
+PLACES = np.linspace(0.05, 0.95, 19)  # Where the surface may cut a step between two samples.
+RIVAL_WEIGHT = 3  # Losing the wanted cycle is worse than gaining a rival.
+
+
+def with_locking_surfaces(candidate: Candidate) -> Iterator[Candidate]:
+    """Yield a sampled design with the best surface for each plane in which it may switch."""
+    problem = candidate.reduction.problem
+    fields = problem.fields(candidate.K, candidate.d)
+    counts = np.rint(problem.dwells / problem.step).astype(np.int64)
+    locks = locks_near(np.eye(fields.shape[1]) + problem.step * fields, counts)
+    for plane in _planes(candidate):
+        surfaces = (_cutting(locks, plane, places) for places in itertools.product(PLACES, PLACES))
+        normal, crossings = max(surfaces, key=lambda surface: _merit(locks, *surface))
+        yield replace(candidate, normal=normal, switch_states=crossings)
+
+
+def _planes(candidate: Candidate) -> Iterator[Array]:
+    """First try the plane in which the same gains could be certified without the hold."""
+    plant, K = candidate.reduction.problem.plant, candidate.K
+    closed = plant.A + plant.B @ K[0]
+    poles = np.linalg.eigvals(closed)
+    pole = poles[np.abs(poles - candidate.pairs[0, 0]).argmin()]
+    if len(poles) > 2 and poles.real.max() < 0 and pole.imag and np.array_equal(*K):
+        yield left_subspace(closed, pole)
+    yield candidate.reduction.L
+
+
+def _cutting(locks: Locks, plane: Array, places: tuple[float, float]) -> tuple[Array, Array]:
+    steps = locks.after[0] - locks.before[0]
+    crossings = locks.before[0] + np.array(places)[:, None] * steps
+    normal = normal_through(plane, crossings)
+    return normal * np.sign(normal @ steps[1]), crossings
+
+
+def _merit(locks: Locks, normal: Array, crossings: Array) -> float:
+    """Favour the middle of the locking range, unless a rival comes close there."""
+    wanted, *rivals = locks.clearances(normal, normal @ crossings[0])
+    return round(min(wanted, -RIVAL_WEIGHT * max(rivals)) + 1e-3 * wanted, 7)
