@@ -1,11 +1,20 @@
 """Fills in the two pages that would otherwise repeat the README and the list of public names."""
 
-import itertools
 import re
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-TOPICS = ["synthesis", "model", "simulation", "analysis", "identification", "networks", "files"]
+TOPICS = {
+    "Synthesis": "synthesis designs perturbation",
+    "Model": "model",
+    "Simulation": "simulation",
+    "Analysis": "cycles proof phase",
+    "Identification": "identification",
+    "Networks": "networks",
+    "Files": "files",
+    "Plotting": "plotting",
+    "Errors": "base",
+}
 
 
 def on_page_markdown(markdown, page, **_):
@@ -20,8 +29,8 @@ def on_page_markdown(markdown, page, **_):
 def _reference():
     stub = (ROOT / "psas_control" / "__init__.pyi").read_text(encoding="utf-8")
     names = re.findall(r"^from \.(\w+)\.([\w.]+) import (\w+)", stub, re.MULTILINE)
-    order = [*TOPICS, "plotting"]
-    names.sort(key=lambda name: (order.index(name[0]), name[2][0].isupper(), name[2]))
-    for folder, group in itertools.groupby(names, key=lambda name: name[0]):
-        yield f"## {folder.capitalize()}"
+    names.sort(key=lambda name: (name[2][0].isupper(), name[2]))
+    for topic, folders in TOPICS.items():
+        yield f"## {topic}"
+        group = (name for name in names if name[0] in folders.split())
         yield from (f"::: psas_control.{'.'.join(name)}" for name in group)

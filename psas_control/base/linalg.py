@@ -1,5 +1,7 @@
 """Set-up numerics that do not depend on the units of the states."""
 
+import functools
+
 import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
@@ -66,8 +68,13 @@ def _halves(values: Array) -> tuple[Array, Array]:
 
 def reachable(matrix: Array) -> BoolArray:
     """Mark the entries that a function of the matrix can have, so that exact zeros stay exact."""
-    links = matrix != 0
-    return links if links.all() else np.isfinite(floyd_warshall(csr_array(links)))
+    return _paths((matrix != 0).tobytes(), len(matrix)).copy()
+
+
+@functools.lru_cache(16)
+def _paths(links: bytes, size: int) -> BoolArray:
+    """The modes of a system, and the designs for a plant, mostly share one pattern."""
+    return np.isfinite(floyd_warshall(csr_array(np.frombuffer(links, bool).reshape(size, size))))
 
 
 def homogeneous(rows: Array) -> Array:

@@ -4,9 +4,9 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy.cluster.hierarchy import DisjointSet
 
-from psas_control.base.arrays import Array, ComplexArray, IntArray
+from psas_control.base.arrays import Array, ComplexArray
 
 # With the turn below, a multiplier near 0.23 for little more than a sine takes.
 OSCILLATOR_DECAY = 0.2
@@ -85,10 +85,9 @@ def _centre(poles: ComplexArray) -> complex:
     return complex(poles.real.mean(), 0 if is_about_real_axis else poles.imag.mean())
 
 
-def _clusters(poles: ComplexArray, reach: Array) -> list[IntArray]:
+def _clusters(poles: ComplexArray, reach: Array) -> list[list[int]]:
     """Return the chains of two or more poles that lie within reach of each other."""
-    linked = np.abs(poles[:, None] - poles) <= np.maximum.outer(reach, reach)
-    if linked.sum() <= len(poles):
-        return []
-    labels = connected_components(linked, directed=False)[1]
-    return [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)]
+    chains = DisjointSet(range(len(poles)))
+    for pair in np.argwhere(np.abs(poles[:, None] - poles) <= np.maximum.outer(reach, reach)):
+        chains.merge(*pair.tolist())
+    return [sorted(chain) for chain in chains.subsets() if len(chain) > 1]
