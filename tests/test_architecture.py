@@ -12,7 +12,7 @@ TREES = {
     for path in PACKAGE.rglob("*.py")
 }
 # Not ours.
-STANDARD = {"_replace", "_make", "_getframe", "_copy_names"}
+STANDARD = {"_replace", "_make", "_getframe"}
 
 
 def own_names(tree):

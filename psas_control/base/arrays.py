@@ -1,6 +1,7 @@
-"""Array types and the unit of rounding."""
+"""Array types, the unit of rounding, and copies that stay read-only."""
 
-from typing import TypeAlias
+from collections.abc import Iterable, Iterator
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,3 +12,28 @@ BoolArray: TypeAlias = NDArray[np.bool_]
 ComplexArray: TypeAlias = NDArray[np.complex128]
 
 EPS = float(np.finfo(float).eps)
+
+
+class StaysFrozen:
+    """Mixin by which read-only arrays stay so in a copy, where NumPy would make them writable."""
+
+    _not_copied: ClassVar[tuple[str, ...]] = ()  # Caches, which are built again.
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {key: value for key, value in vars(self).items() if key not in self._not_copied}
+        return state | {"_writable": [array.flags.writeable for array in _arrays(state.values())]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        flags = state.pop("_writable", ())
+        for array, was_writable in zip(_arrays(state.values()), flags, strict=False):
+            if not was_writable:
+                array.flags.writeable = False
+        vars(self).update(state)
+
+
+def _arrays(values: Iterable[Any]) -> Iterator[NDArray[Any]]:
+    for value in values:
+        if isinstance(value, np.ndarray):
+            yield value
+        elif isinstance(value, tuple):
+            yield from _arrays(value)

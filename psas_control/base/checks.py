@@ -61,6 +61,21 @@ def as_vector(value: ArrayLike, name: str, size: int | None = None, *, fill: boo
     return array.reshape(-1)
 
 
+def as_state(value: Any, name: str, size: int) -> Array:
+    """Accept a vector, one number for all, or python-control's list with an entry by subsystem."""
+    return as_vector(joined_by_subsystem(value, name, size), name, size, fill=True)
+
+
+def joined_by_subsystem(value: Any, name: str, size: int) -> Any:
+    """Join a list such as ``[[1, 0], 0]``, in which a last 0 stands for all that is left."""
+    if not isinstance(value, list | tuple) or not any(map(np.iterable, value)):
+        return value
+    joined = np.concatenate([as_vector(each, f"each entry of {name}") for each in value])
+    if len(value) > 1 and not np.iterable(value[-1]) and value[-1] == 0:
+        return np.pad(joined, (0, max(size - len(joined), 0)))
+    return joined if len(joined) == size else value
+
+
 def as_matrix(
     value: ArrayLike, name: str, rows: int | None = None, columns: int | None = None
 ) -> Array:

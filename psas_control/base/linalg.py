@@ -1,5 +1,6 @@
 """Set-up numerics that do not depend on the units of the states."""
 
+import contextlib
 import functools
 
 import numpy as np
@@ -7,7 +8,7 @@ import scipy.linalg
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import floyd_warshall
 
-from psas_control.base.arrays import Array, BoolArray
+from psas_control.base.arrays import Array, BoolArray, ComplexArray
 
 
 def balancing(matrix: Array) -> Array:
@@ -97,3 +98,16 @@ def iterates(matrix: Array, start: Array, count: int) -> Array:
     while (known := states.shape[1]) < count:
         states, matrix = np.hstack([states, matrix @ states[:, : count - known]]), matrix @ matrix
     return states
+
+
+def entrywise_condition(A: Array, points: ComplexArray) -> Array:
+    """Return how much a relative error in each entry of `A` is magnified in ``(p I - A)⁻¹``.
+
+    Rounding can move a pole to p only where this reaches 1 / EPS. The units do not matter.
+    """
+    conditions = np.full(len(points), np.inf)
+    for index, point in enumerate(points):
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            resolvent = np.linalg.inv(point * np.eye(len(A)) - A)
+            conditions[index] = spectral_radius(np.abs(resolvent) @ np.abs(A))
+    return conditions

@@ -1,15 +1,27 @@
 """A progress bar that appears only when the work turns out to be slow, and someone watches."""
 
+import threading
+
 from tqdm import tqdm
 
 SECONDS_BEFORE_SHOWING = 2
 
 
+class _Bar(tqdm):
+    """tqdm's own leaves a thread behind, and its lock fixes multiprocessing's start method."""
+
+    monitor_interval = 0
+
+
+_Bar.set_lock(threading.RLock())
+
+
 def progress_bar(total: int, unit: str, is_wanted: bool) -> tqdm:
-    return tqdm(
+    return _Bar(
         total=total,
         unit=unit,
         delay=SECONDS_BEFORE_SHOWING,
+        miniters=1,
         leave=False,
         disable=not is_wanted or None,
     )

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from psas_control.base.arrays import StaysFrozen
+
 DIGITS = 6  # Significant ones.
 
 
@@ -54,7 +56,7 @@ class Section:
         return caption + "<table>" + "".join(f"<tr>{row}</tr>" for row in lines if row) + "</table>"
 
 
-class Report:
+class Report(StaysFrozen):
     """Mixin for results: define `_describe`, and declare the dataclass with ``repr=False``."""
 
     def _describe(self) -> tuple[str, list[Section]]:

@@ -52,4 +52,4 @@ def _cart_and_pendulum() -> ct.StateSpace:
     B = [[0], [1 / cart], [0], [-1 / (cart * length)]]
     C = [[1, 0, 0, 0], [0, 0, 1, 0]]
     states = ["position", "speed", "angle", "rate"]
-    return ct.ss(A, B, C, 0, states=states, inputs="force", outputs=["position", "angle"])
+    return ct.ss(A, B, C, 0, dt=0, states=states, inputs="force", outputs=["position", "angle"])

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array, BoolArray, ComplexArray
 from psas_control.base.checks import as_vector, frozen
-from psas_control.base.report import Report, Section, draw
+from psas_control.base.errors import NoLimitCycleError
+from psas_control.base.report import Report, Section, draw, show
 from psas_control.cycles import floquet
 from psas_control.cycles.amplitudes import Amplitudes, amplitudes_of
 from psas_control.cycles.orbit import Orbit, chain_of_modes
@@ -33,6 +34,10 @@ class LimitCycle(Report):
     """
 
     _orbit: Orbit
+
+    def __post_init__(self) -> None:
+        if not self._orbit.is_closed:
+            raise NoLimitCycleError("the arcs that were found do not join; try another start")
 
     @property
     def system(self) -> Any:
@@ -83,7 +88,7 @@ class LimitCycle(Report):
 
     @cached_property
     def multipliers(self) -> Array | ComplexArray:
-        """The Floquet multipliers without the trivial 1, largest first."""
+        """The Floquet multipliers without the trivial 1, largest first; 0 if below rounding."""
         return frozen(floquet.multipliers(self._orbit))
 
     @property
@@ -146,11 +151,17 @@ class LimitCycle(Report):
         values = np.array([self._orbit.extremes(arc, signals)[0] for arc in arcs])
         return frozen(np.column_stack([values[..., 0].min(axis=0), values[..., 1].max(axis=0)]))
 
+    def _shown_multipliers(self) -> str:
+        """In the plane a closed form gives even the smallest."""
+        known = self.multipliers[(self.multipliers != 0) | (self.system.nstates == 2)]
+        lost = len(self.multipliers) - len(known)
+        return show(known) + (f", and {lost} below rounding" if lost else "")
+
     def _describe(self) -> tuple[str, list[Section]]:
         summary = [
             ("period", self.period),
             ("omega", self.omega),
-            ("multipliers", self.multipliers),
+            ("multipliers", self._shown_multipliers()),
         ]
         arcs = list(zip(self._arc_names, self.dwell_times, self.switch_states, strict=True))
         outputs: list[tuple[Any, ...]] = [
@@ -182,6 +193,6 @@ def orbit_of(cycle: LimitCycle) -> Orbit:
     return cycle._orbit
 
 
-def largest_multiplier(cycle: LimitCycle) -> float:
+def largest_multiplier(cycle: Any) -> float:
     """Return the size of the largest Floquet multiplier. With one state there is none, so 0."""
     return float(np.abs(cycle.multipliers).max(initial=0))

@@ -1,11 +1,17 @@
 """How a small displacement from a periodic orbit evolves."""
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 
-from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.arrays import EPS, Array, ComplexArray
 from psas_control.cycles.orbit import Orbit, neutral_band, return_matrix
 from psas_control.engine.tolerances import TINY
+
+# A multiplier below the first, beside 1 and the largest, has too few right digits to report. One
+# below the second may have too few, if it is ill-conditioned.
+UNRESOLVED, DOUBTFUL = 1e-12, 1e-6
 
 
 def multipliers(orbit: Orbit) -> Array | ComplexArray:
@@ -16,7 +22,7 @@ def multipliers(orbit: Orbit) -> Array | ComplexArray:
     # Projecting on each section in turn gives the product of flows and saltation matrices, with
     # the direction of the flow taken out before it can swamp a small multiplier.
     section = scipy.linalg.null_space(orbit.exits[-1:, :-1] * orbit.scales)
-    values = np.linalg.eigvals(section.T @ return_matrix(orbit, orbit.scales) @ section)
+    values = _resolved_eigenvalues(section.T @ return_matrix(orbit, orbit.scales) @ section)
     if (np.abs(values.imag) <= 1e-10 * np.abs(values)).all():  # Repeated real ones split.
         values = values.real
     # Symmetry makes moduli equal, and rounding should not decide their order.
@@ -29,6 +35,17 @@ def is_isolated(orbit: Orbit) -> bool:
     gap = np.abs(multipliers(orbit) - 1).min(initial=1)
     offset = (np.abs(orbit.starts) / orbit.scales).max()  # An orbit far from zero has fewer digits.
     return bool(gap > 0.05 or gap > neutral_band(orbit) + 1e-14 * offset * len(orbit.dwells))
+
+
+def _resolved_eigenvalues(matrix: Array) -> Any:
+    """Return zero for an eigenvalue that is mostly the rounding of the larger ones."""
+    values = np.linalg.eigvals(matrix)
+    if np.abs(values).min(initial=1) < DOUBTFUL:
+        values, left, right = scipy.linalg.eig(matrix, left=True)
+        overlaps, sizes = np.abs((left.conj() * right).sum(axis=0)), np.abs(values)
+        is_noise = sizes * overlaps < 1e3 * EPS * np.abs(matrix).max()
+        values[(sizes < UNRESOLVED * max(sizes.max(), 1)) | (is_noise & (sizes < DOUBTFUL))] = 0
+    return values
 
 
 def _planar_multiplier(orbit: Orbit) -> float:

@@ -16,8 +16,10 @@ from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.cell import Cell
 from psas_control.engine.history import History, single_arc
 from psas_control.engine.tables import Samples
+from psas_control.engine.tolerances import CONTACT
 from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of, layout_of
 
+JOINED = 1e-6  # The largest gap between the arcs of a cycle, relative to its size.
 INSTANT = 1e-9  # An arc this short, as a share of the period, joins simultaneous switches.
 
 
@@ -121,11 +123,27 @@ class Orbit:
         return np.array([heights.reshape(2, -1).T * [-1, 1], ages.reshape(2, -1).T])
 
     @cached_property
+    def _outline(self) -> Array:
+        """Some points of each arc, from its start to its end, (arc, point, state)."""
+        shares = np.array([0, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 1])
+        return np.array(
+            [self.sample(k, shares * dwell).states for k, dwell in enumerate(self.dwells)]
+        )
+
+    @cached_property
     def extent(self) -> Array:
         """Roughly how far each state travels."""
-        fractions = np.array([0, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9])
-        points = [self.sample(k, fractions * dwell).states for k, dwell in enumerate(self.dwells)]
-        return np.ptp(np.vstack(points), axis=0)
+        return np.ptp(self._outline[:, :-1], axis=(0, 1))
+
+    @cached_property
+    def is_closed(self) -> bool:
+        """Whether each arc, as the engine follows it, ends where the next one starts.
+
+        What is allowed depends on the orbit's size and place alone, so stiffness cannot widen it.
+        """
+        gaps = np.abs(self._outline[:, -1] - np.roll(self._outline[:, 0], -1, axis=0))
+        rounding = np.minimum(CONTACT * np.abs(self.starts).max(axis=0), 1e-3 * self.scales)
+        return bool((gaps <= JOINED * self.scales + rounding).all())
 
     @cached_property
     def scales(self) -> Array:

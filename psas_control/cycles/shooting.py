@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from psas_control.base.arrays import Array
-from psas_control.cycles.orbit import INSTANT, Orbit, neutral_band, return_matrix
+from psas_control.cycles.orbit import INSTANT, JOINED, Orbit, neutral_band, return_matrix
 from psas_control.cycles.solver import Equations, Failure, solve
 from psas_control.engine.history import Ending
 from psas_control.engine.run import run
@@ -81,9 +81,10 @@ def confirmed(guess: Orbit) -> Orbit | Failure:
         return Failure.COLLAPSED
     if not _is_followed(orbit):
         return Failure.LEAVES_REGIONS
-    return in_normal_form(
-        replace(orbit, dwells=np.maximum(orbit.dwells, 0)) if orbit.dwells.min() < 0 else orbit
-    )
+    if orbit.dwells.min() < 0:
+        orbit = replace(orbit, dwells=np.maximum(orbit.dwells, 0))
+    orbit = in_normal_form(orbit)
+    return orbit if orbit.is_closed else Failure.UNCONVERGED
 
 
 def solve_orbit(guess: Orbit) -> Orbit | Failure:
@@ -139,15 +140,17 @@ def in_normal_form(orbit: Orbit) -> Orbit:
     """Keep one least period, and start it where the sequence of modes sorts first."""
     count = len(orbit.dwells)
     for length in range(1, count):
-        if count % length == 0 and _is_same_chain(
-            orbit, orbit.arcs(np.roll(range(count), -length))
-        ):
+        if count % length == 0 and _is_one_lap(orbit, length):
             return in_normal_form(orbit.arcs(np.arange(length)))
     first = min(range(count), key=lambda k: (orbit.codes[k:] + orbit.codes[:k], -orbit.dwells[k]))
     return orbit.arcs(np.roll(np.arange(count), -first)) if first else orbit
 
 
-def _is_same_chain(orbit: Orbit, other: Orbit) -> bool:
-    """Compare two orbits arc by arc, passing over the arcs between simultaneous switches."""
-    mine, theirs = (each.starts[each.dwells > 1e-6 * each.period] for each in (orbit, other))
-    return mine.shape == theirs.shape and bool((np.abs(mine - theirs) <= 1e-6 * orbit.scales).all())
+def _is_one_lap(orbit: Orbit, length: int) -> bool:
+    """Say whether the first arcs come back to their start, in the same regimes."""
+    is_back = np.abs(orbit.starts[length] - orbit.starts[0]) <= JOINED * orbit.scales
+    laps = len(orbit.dwells) // length
+    is_on_time = abs(laps * orbit.dwells[:length].sum() / orbit.period - 1) < 1e-4
+    # Simultaneous switches of a network may come in another order on the next lap.
+    is_alike = len(orbit.codes[0]) > 1 or orbit.codes[length] == orbit.codes[0]
+    return bool(is_back.all() and is_on_time and is_alike)

@@ -13,6 +13,7 @@ from psas_control.cycles.cycle import LimitCycle, largest_multiplier
 from psas_control.designs.loop import Loop
 from psas_control.designs.metrics import sine_input
 from psas_control.designs.specification import Specification
+from psas_control.model.systems.piecewise import has_dynamics_of
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.proof.certificate import Certificate
 
@@ -43,6 +44,20 @@ class Design(Report):
     specification: Specification | None
     _loop: Loop
     _strategy: str | None = None  # Which of those of `synthesize` found the gains.
+
+    def __post_init__(self) -> None:
+        """`dataclasses.replace` must not leave what was measured and proved of another loop."""
+        loop = self._loop
+        if self.controller is not loop.controller or self.specification != loop.specification:
+            guess = loop.cycle_guess if self.controller is loop.controller else None
+            loop = Loop.of(loop.plants, self.controller, self.specification, guess)
+        if self.system is not self._loop.system and not has_dynamics_of(self.system, loop.system):
+            raise ValueError(
+                "a design's system is its plant under its controller; replace the controller "
+                "alone, or use realize for gains that give this system"
+            )
+        if loop is not self._loop:
+            vars(self).update(system=loop.system, _loop=loop, _strategy=None)
 
     @property
     def plant(self) -> ct.StateSpace | list[ct.StateSpace]:

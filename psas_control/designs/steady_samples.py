@@ -35,6 +35,8 @@ class SteadySamples:
         The first starts on the locked cycle that is nearest to the specification.
     rival
         The run that is furthest from the specification, if it is another oscillation that fails it.
+    state
+        Where the first run ends.
     amplitude_between
         The first run's amplitude when the output between the samples is counted too.
     is_bounded
@@ -44,6 +46,7 @@ class SteadySamples:
 
     runs: tuple[Metrics, ...]
     rival: Metrics | None
+    state: Array
     amplitude_between: float
     is_bounded: bool
 
@@ -55,32 +58,38 @@ def steady_samples(plant: Plant, controller: Any, wanted: Specification) -> Stea
     radius = np.abs(np.linalg.eigvals(maps[..., :-1])).max()
     if not radius < 1:
         raise NoLimitCycleError(f"sampled at dt = {wanted.dt:g}, these gains are unstable")
-    period = wanted.period / wanted.dt
-    settling = TIME_CONSTANTS / -math.log(max(radius, 1e-9))
-    patience = max(MOST_SETTLING_SAMPLES, 20 * period)
-    times = wanted.dt * _measured_samples(period, min(settling, patience))
+    times, has_settled = steady_times(wanted.period, wanted.dt, radius)
     locked, distant = _starts(maps, controller, wanted)
     # A run that has not settled would pass for a rival.
-    starts = locked if locked and settling > patience else locked + distant
+    starts = locked if locked and not has_settled else locked + distant
     one_period = np.append(0, times[1] + np.linspace(0, wanted.period * 1.05, 2 * FINE))
     try:
         responses = [sampled_response(plant, controller, times, x, dt=wanted.dt) for x in starts]
         between = sampled_response(plant, controller, one_period, starts[0], dt=wanted.dt)
     except SimulationError as error:
         raise NoLimitCycleError(f"in the sampled loop, {error}") from None
-    runs = [_measured(response, wanted.output) for response in responses]
+    runs = [sampled_metrics(response, wanted.output) for response in responses]
     rivals = [run for run in runs if run.misses(wanted) and not runs[0].misses(wanted)]
     rival = max(rivals, key=lambda run: max(run.errors(wanted).values()), default=None)
     is_bounded = isinstance(controller, SwitchingController) and np.array_equal(*controller.K)
     amplitude = float(np.ptp(between.y[wanted.output, 1:]) / 2)
-    return SteadySamples(tuple(runs), rival, amplitude, is_bounded)
+    return SteadySamples(tuple(runs), rival, responses[0].x[:, -1], amplitude, is_bounded)
 
 
-def _measured_samples(period: float, settling: float) -> Array:
-    """Return sample 0, and then those of some periods after the loop has settled."""
-    first = math.ceil(settling + (10 if period < FINE else 1) * period)
-    window = np.clip(2 * FINE, 3 * period, 40 * period)
-    return np.append(0, np.arange(first, first + window, math.ceil(period / (10 * FINE))))
+def steady_times(
+    period: float, dt: float, radius: float, most_periods: float = np.inf
+) -> tuple[Array, bool]:
+    """Return time 0 and then the samples of some steady periods, and whether they are steady.
+
+    `radius` is the factor by which an error shrinks in a sample.
+    """
+    samples = period / dt
+    settling = TIME_CONSTANTS / -math.log(max(radius, 1e-9)) if radius < 1 else np.inf
+    patience = min(max(MOST_SETTLING_SAMPLES, 20 * samples), most_periods * samples)
+    first = math.ceil(min(settling, patience) + (10 if samples < FINE else 1) * samples)
+    window = np.clip(2 * FINE, 3 * samples, 40 * samples)
+    late = np.arange(first, first + window, math.ceil(samples / (10 * FINE)))
+    return dt * np.append(0, late), settling <= patience
 
 
 def _starts(maps: Array, controller: Any, wanted: Specification) -> tuple[list[Array], list[Array]]:
@@ -96,7 +105,7 @@ def _starts(maps: Array, controller: Any, wanted: Specification) -> tuple[list[A
     return [*settled_loop_state(controller, locked)], [*settled_loop_state(controller, distant)]
 
 
-def _measured(response: SwitchingResponse, output: int) -> Metrics:
+def sampled_metrics(response: SwitchingResponse, output: int) -> Metrics:
     """Measure over the whole periods that lie after the second output time."""
     is_late = response.switch_times >= response.t[1]
     times, modes = response.switch_times[is_late], response.switch_modes[is_late]

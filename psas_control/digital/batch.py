@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from psas_control.base.arrays import Array, IntArray
 from psas_control.digital.hold import HeldPlant, actuate, read_sensors
 from psas_control.digital.law import NO_MODE, Law, command, update
@@ -28,6 +30,13 @@ class SampleLog(NamedTuple):
     new_inputs: Array
     noise: Array
     modes: IntArray
+
+
+def new_sample_log(plant: HeldPlant, nown: int, noise: Array) -> SampleLog:
+    """Return a log with a row for each of the noise's, for a controller with `nown` states."""
+    old, new = np.zeros((2, len(noise), len(plant.acting)))
+    modes = np.zeros(len(noise), dtype=np.int64)
+    return SampleLog(np.zeros((len(noise), len(plant.x) + nown)), old, new, noise, modes)
 
 
 @entry

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from psas_control.base.arrays import Array
+from psas_control.base.arrays import Array, StaysFrozen
 from psas_control.digital.hold import Hold
 from psas_control.digital.observer_poles import sampled_gain
 from psas_control.digital.part import CCode, Dynamics, as_table, dot
@@ -15,7 +15,7 @@ from psas_control.engine.jit import inlined
 
 
 @dataclass(frozen=True, eq=False)
-class Observer:
+class Observer(StaysFrozen):
     """The estimate obeys ``e' = A e + B u + L (y - C e - D u)``."""
 
     A: Array

@@ -1,5 +1,6 @@
 """How the engine is compiled: numba options, the disk cache, and dispatch on a table's type."""
 
+import contextlib
 import gc
 import hashlib
 import sys
@@ -8,15 +9,31 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core import config, event
 from numba.extending import overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+
+def _accepted(**options: bool) -> dict[str, bool]:
+    """Return those of numba's private options that this numba has. They only add speed."""
+    accepted = {}
+    for name, value in options.items():
+        with contextlib.suppress(Exception):
+            from numba.core.compiler import Flags
+
+            trial = numba.njit(**{name: value})(lambda: None)
+            trial.targetdescr.options.parse_as_flags(Flags(), trial.targetoptions)
+            accepted[name] = value
+    return accepted
+
+
 # Compiled code allocates nothing. Without numba's reference counts a planar switch is several
 # times cheaper, and threads do not contend for the counts of a shared table.
-OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-INTERNAL = OPTIONS | {"no_rewrites": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}} | _accepted(_nrt=False)
+ENTRY = OPTIONS | _accepted(no_cfunc_wrapper=True)
+INTERNAL = ENTRY | _accepted(no_rewrites=True, no_cpython_wrapper=True)
 
 
 def _digest() -> str:
@@ -25,7 +42,7 @@ def _digest() -> str:
     folders = (package / name for name in ("engine", "digital"))
     sources = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
     text = b"".join(path.read_bytes() for path in [package / "base" / "arrays.py", *sources])
-    return hashlib.sha256(text).hexdigest()[:10]
+    return hashlib.sha256(text + repr(INTERNAL).encode()).hexdigest()[:10]
 
 
 DIGEST = _digest()
@@ -33,10 +50,12 @@ DIGEST = _digest()
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk where that is possible."""
+    if config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return np.errstate(all="ignore")(function)  # As compiled code does.
     # numba notices edits to the function's own file only, not to the files of its callees.
     function.__qualname__ += f"_{DIGEST}"
     try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+        return numba.njit(cache=True, **ENTRY)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
         return numba.njit(**OPTIONS)(function)
 
@@ -64,6 +83,15 @@ def by_table(implementations: dict[type, Callable[..., Any]]) -> Callable[..., A
     return generic
 
 
+def record_type(*fields: tuple[str, Any]) -> np.dtype[Any]:
+    """Return a structured type whose fields are attributes, also where the JIT is switched off."""
+    plain = np.dtype(list(fields), align=True)
+    return np.dtype((np.record, plain)) if config.DISABLE_JIT else plain  # type: ignore[attr-defined]
+
+
+TUNED = {"OPT": (1, 2), "LOOP_VECTORIZE": (False, False)}  # For a callee, and for an entry.
+
+
 class _Compilations(event.Listener):
     """Says why the first call is slow, and keeps it short. Fires only when numba's cache misses.
 
@@ -75,21 +103,27 @@ class _Compilations(event.Listener):
 
     def __init__(self) -> None:
         self.has_spoken = False
-        self.saved: list[tuple[Any, Any, bool]] = []
+        self.saved: list[tuple[dict[str, Any], bool]] = []
 
     def on_start(self, started: Any) -> None:
         is_entry = DIGEST in started.data["dispatcher"].py_func.__qualname__
         if is_entry and not self.has_spoken:
             self.has_spoken = True
-            print("psas_control: compiling the engine. This happens once.", file=sys.stderr)
+            print(
+                "psas_control: compiling code for this call; later runs reuse it.", file=sys.stderr
+            )
         if is_entry or self.saved:
-            self.saved.append((config.OPT, config.LOOP_VECTORIZE, gc.isenabled()))
-            config.OPT, config.LOOP_VECTORIZE = type(config.OPT)(2 if is_entry else 1), False
+            settings = {name: getattr(config, name) for name in TUNED if hasattr(config, name)}
+            self.saved.append((settings, gc.isenabled()))
+            for name, value in settings.items():
+                with contextlib.suppress(Exception):  # The type of a setting is numba's own affair.
+                    setattr(config, name, type(value)(TUNED[name][is_entry]))
             gc.disable()
 
     def on_end(self, ended: Any) -> None:
         if self.saved:
-            config.OPT, config.LOOP_VECTORIZE, was_collecting = self.saved.pop()
+            settings, was_collecting = self.saved.pop()
+            vars(config).update(settings)
             if was_collecting:
                 gc.enable()
 

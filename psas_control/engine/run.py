@@ -78,8 +78,14 @@ class _Runner:
     def start(self, codes: Sequence[int | None]) -> Ending | None:
         layout = self.catalogue.layout
         for index, (part, code) in enumerate(zip(layout.parts, codes, strict=True)):
-            if code is None and part.has_memory:
-                point = np.append(self.cursor.z[layout.states_of(index)], 1)
+            point = np.append(self.cursor.z[layout.states_of(index)], 1)
+            if code is None and len(part.controls[0]) and not part.has_memory:
+                # On a boundary a closed loop starts as its controller does, in the lowest mode.
+                holding = (
+                    mode for mode, rows in enumerate(part.guards) if (rows @ point <= 0).all()
+                )
+                code = next(holding, None)
+            elif code is None and part.has_memory:
                 code = int(np.argmin([guards[0] @ point for guards in part.guards]))
             if ending := self._choose(index, code):
                 return ending

@@ -9,7 +9,7 @@ import numpy as np
 
 from psas_control.base.arrays import Array, IntArray
 from psas_control.engine.flow.stages import MAX_ORDER
-from psas_control.engine.jit import inlined
+from psas_control.engine.jit import inlined, record_type
 from psas_control.engine.layout import Layout
 from psas_control.engine.switching.regimes import Regime
 from psas_control.engine.switching.sliding import Slide
@@ -31,16 +31,13 @@ class Rows(NamedTuple):
     constant: Array
 
 
-SLOT = np.dtype(
-    [
-        ("part", np.int64),
-        ("field", np.int64),  # The first row of its field,
-        ("guard", np.int64),  # of its guards,
-        ("end", np.int64),  # and of the next slot.
-        ("first_face", np.int64),  # For a slide that the loop may enter and leave by itself, the
-        ("second_face", np.int64),  # guard of each of its two modes that it runs along. Else -1.
-    ],
-    align=True,
+SLOT = record_type(
+    ("part", np.int64),
+    ("field", np.int64),  # The first row of its field,
+    ("guard", np.int64),  # of its guards,
+    ("end", np.int64),  # and of the next slot.
+    ("first_face", np.int64),  # For a slide that the loop may enter and leave by itself, the
+    ("second_face", np.int64),  # guard of each of its two modes that it runs along. Else -1.
 )
 
 
@@ -54,26 +51,20 @@ class Regimes(NamedTuple):
     first_state: IntArray
 
 
-CLOCK = np.dtype(
-    [
-        ("time", float),
-        ("time_error", float),  # What rounding has left out of `time`.
-        ("step", float),
-        ("knot", np.int64),
-        ("entered", np.int64),
-        ("work", np.int64),
-    ],
-    align=True,
+CLOCK = record_type(
+    ("time", float),
+    ("time_error", float),  # What rounding has left out of `time`.
+    ("step", float),
+    ("knot", np.int64),
+    ("entered", np.int64),
+    ("work", np.int64),
 )
 
 
-WATCH = np.dtype(
-    [
-        ("contact", np.int64),  # How many of the guard's derivatives vanish as the arc starts.
-        ("slack", float),  # Added to GRAZE while crossings turn out to be rounding.
-        ("last_dwell", float),  # A first guess of the time to reach the guard.
-    ],
-    align=True,
+WATCH = record_type(
+    ("contact", np.int64),  # How many of the guard's derivatives vanish as the arc starts.
+    ("slack", float),  # Added to GRAZE while crossings turn out to be rounding.
+    ("last_dwell", float),  # A first guess of the time to reach the guard.
 )
 
 

@@ -41,7 +41,7 @@ def transfer_function(numerator: Any, denominator: Any) -> Plant:
                 f"{name} must be from 1 to {MOST_STATES} coefficients, highest power first and "
                 "not all zero"
             )
-    return as_plant(ct.tf(numerator, denominator))
+    return as_plant(ct.tf(numerator, denominator, dt=0))
 
 
 def _plant_of(record: Any) -> Plant:

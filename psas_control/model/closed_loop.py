@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
-from psas_control.base.checks import as_vector
+from psas_control.base.checks import as_vector, joined_by_subsystem
 from psas_control.model.controllers.controller import (
     Controller,
     as_controller,
@@ -91,6 +91,7 @@ def loop_state_labels(plant: Plant, controller: Controller) -> list[str]:
 def loop_start(initial_state: ArrayLike, plant: Plant, controller: Controller) -> Array:
     """Accept the plant's state, followed or not by an estimate, which is otherwise zero."""
     size = plant.nstates + controller.nstates
+    initial_state = joined_by_subsystem(initial_state, "initial_state", size)
     if len(given := as_vector(initial_state, "initial_state")) == size:
         return given
     start = as_vector(initial_state, "initial_state", plant.nstates, fill=True)

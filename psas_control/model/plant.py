@@ -7,12 +7,12 @@ import control as ct
 import numpy as np
 import scipy.linalg
 
-from psas_control.base.arrays import Array
+from psas_control.base.arrays import Array, StaysFrozen
 from psas_control.base.checks import as_array
 
 
 @dataclass(frozen=True, eq=False)
-class Plant:
+class Plant(StaysFrozen):
     """The continuous-time system ``x' = A x + B u``, ``y = C x + D u``."""
 
     A: Array
@@ -45,7 +45,7 @@ class Plant:
         }
 
     def to_state_space(self) -> ct.StateSpace:
-        return ct.ss(*map(np.array, (self.A, self.B, self.C, self.D)), **self.labels)
+        return ct.ss(*map(np.array, (self.A, self.B, self.C, self.D)), dt=0, **self.labels)
 
 
 PlantLike: TypeAlias = "ct.StateSpace | ct.TransferFunction | Plant"

@@ -13,7 +13,7 @@ from psas_control.base.errors import warn
 from psas_control.base.report import Report, Section
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.model.systems.network import Network
-from psas_control.model.systems.piecewise import layout_of
+from psas_control.model.systems.piecewise import has_dynamics_of
 from psas_control.model.systems.system import as_system
 from psas_control.networks.arguments import as_oscillators, check_led
 from psas_control.networks.phase_model import FEW, PhaseModel, phase_model, symmetric_leads
@@ -141,9 +141,7 @@ def _own_cycles(network: Network, cycles: Any) -> list[LimitCycle]:
     )
     own = as_stable_cycles(given, "an oscillator's cycle")
     for index, (cycle, system) in enumerate(zip(own, network.systems, strict=True)):
-        if not np.array_equal(
-            layout_of(cycle.system).parts[0].fields, layout_of(system).parts[0].fields
-        ):
+        if not has_dynamics_of(cycle.system, system):
             raise ValueError(f"cycle {index} belongs to another system than oscillator {index}")
     return own
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +15,12 @@ from psas_control.base.report import Report, Section
 from psas_control.cycles.continuation import End, Steps, continued, follow
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.search.find import find_limit_cycle
+from psas_control.designs.design import Design, loop_of
+from psas_control.designs.loop import Loop
 from psas_control.model.closed_loop import with_gain
 from psas_control.model.systems.system import SwitchingSystem, as_system
 from psas_control.perturbation.delayed import DelayedLoop
-
-if TYPE_CHECKING:
-    from psas_control.designs.design import Design
+from psas_control.perturbation.sampled_loop import MOST_QUEUED, SampledLoop
 
 WIDEST_GAIN, LONGEST_DELAY = 100.0, 1.0  # The search ends at this factor, and this many periods.
 LONGEST_GAIN_STEP, LONGEST_DELAY_STEP = 0.15, 0.02  # In the gain's logarithm, and in periods.
@@ -87,6 +87,9 @@ def cycle_margins(design: Design | SwitchingSystem) -> CycleMargins:
     for as long as it stays locally stable and keeps its sequence of modes. Its period and its
     amplitude change on the way: `robustness` gives those.
 
+    A design with ``dt`` has the margins of its digital loop, observer included. They end where that
+    loop becomes unstable or comes to rest, and the delay is in addition to the hold.
+
     Parameters
     ----------
     design : Design, or a SwitchingSystem from `closed_loop` or `relay_feedback`
@@ -96,6 +99,8 @@ def cycle_margins(design: Design | SwitchingSystem) -> CycleMargins:
     CycleMargins
         The search covers gains from 0.01 to 100, and delays up to one period.
     """
+    if isinstance(design, Design) and loop_of(design).dt is not None:
+        return _sampled_margins(loop_of(design))
     cycle = _nominal_cycle(design)
     start = _Point(0.0, cycle.dwell_times, 1.0, _largest(cycle.multipliers), cycle)
     low, high = (
@@ -161,10 +166,7 @@ def _delay_margin(cycle: LimitCycle, start: _Point) -> tuple[float, float, str]:
         again = start
     second = _follow(fine, again, LONGEST_DELAY, LONGEST_DELAY_STEP)
     delay = second.point.value * cycle.period
-    error = abs(first.point.value * cycle.period - delay) + 2 * TOLERANCE * delay
-    if error > 0.01 * delay:
-        warn(f"the delay margin {delay:.4g} is uncertain by {error:.2g}; check it by simulation")
-    return float(delay), float(error), second.reason
+    return float(delay), _delay_error(first.point.value * cycle.period, delay), second.reason
 
 
 def _follow(solve: _Solver, start: _Point, limit: float, longest_step: float) -> _End:
@@ -178,13 +180,9 @@ def _follow(solve: _Solver, start: _Point, limit: float, longest_step: float) ->
         rejected.append(point)
         return None
 
-    steps = Steps(longest_step / 8, longest_step, TOLERANCE**2, TOLERANCE, MOST_STEPS)
-    points, end = follow(stable, start, (start.value, limit), steps)
+    points, end = follow(stable, start, (start.value, limit), _steps(longest_step))
     last, earlier = points[-1], _earlier(points)
-    if end is End.STALLED:
-        warn(f"{STALLS}, so a margin is only a bound; simulate the loop beyond it")
-    reasons = {End.ARRIVED: SURVIVES, End.STALLED: STALLS}
-    return _End(last, earlier, reasons.get(end) or _loss(last, earlier, rejected[-1]))
+    return _End(last, earlier, _other_reason(end) or _loss(last, earlier, rejected[-1]))
 
 
 def _earlier(points: list[_Point]) -> _Point:
@@ -213,3 +211,60 @@ def _loss(last: _Point, earlier: _Point, beyond: _Point | None) -> str:
     if last.dwells.sum() > 1.5 * earlier.dwells.sum():
         return "the period grows without bound"
     return "an arc stops crossing the surface as it did"
+
+
+def _sampled_margins(nominal: Loop) -> CycleMargins:
+    own = SampledLoop(nominal, nominal.plants[0])
+    if loss := own.loss():
+        raise NoLimitCycleError(f"on its own plant {loss}, so it has no margins; sample faster")
+    period = nominal.metrics.period
+
+    def gain_end(sign: int) -> tuple[float, str]:
+        limit = math.log(WIDEST_GAIN)
+        value, reason = _survived(
+            lambda value: own.with_gain(math.exp(sign * value)), limit, LONGEST_GAIN_STEP
+        )
+        return math.exp(sign * value), reason
+
+    def delay_end(order: int) -> tuple[float, str]:
+        limit, step = LONGEST_DELAY * period, LONGEST_DELAY_STEP * period
+        return _survived(lambda delay: replace(own, delay=delay, pade_order=order), limit, step)
+
+    (low, at_low), (high, at_high) = gain_end(-1), gain_end(1)
+    first = delay_end(PADE_ORDERS[0])
+    delay, at_delay = first if first[0] <= MOST_QUEUED * own.dt else delay_end(PADE_ORDERS[1])
+    error = _delay_error(first[0], delay)
+    return CycleMargins((low, high), delay, error, (at_low, at_high, at_delay))
+
+
+def _survived(
+    loop_at: Callable[[float], SampledLoop], limit: float, longest_step: float
+) -> tuple[float, str]:
+    """Raise a parameter while the sampled loop oscillates. Return how far, and why no more."""
+    losses = []
+
+    def oscillating(last: float, value: float) -> float | None:
+        if loss := loop_at(value).loss():
+            losses.append(loss)
+        return None if loss else value
+
+    values, end = follow(oscillating, 0.0, (0.0, limit), _steps(longest_step))
+    return values[-1], _other_reason(end) or losses[-1]
+
+
+def _steps(longest: float) -> Steps:
+    return Steps(longest / 8, longest, TOLERANCE**2 * longest, TOLERANCE, MOST_STEPS)
+
+
+def _other_reason(end: End) -> str | None:
+    """Return why a search ended, unless it lost the cycle."""
+    if end is End.STALLED:
+        warn(f"{STALLS}, so a margin is only a bound; simulate the loop beyond it")
+    return {End.ARRIVED: SURVIVES, End.STALLED: STALLS}.get(end)
+
+
+def _delay_error(coarse: float, fine: float) -> float:
+    error = abs(coarse - fine) + 2 * TOLERANCE * fine
+    if error > 0.01 * fine:
+        warn(f"the delay margin {fine:.4g} is uncertain by {error:.2g}; check it by simulation")
+    return float(error)

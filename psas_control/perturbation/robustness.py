@@ -14,11 +14,13 @@ from psas_control.base.report import Report, Section, draw, show
 from psas_control.cycles.continuation import continued
 from psas_control.cycles.cycle import LimitCycle, largest_multiplier, orbit_of
 from psas_control.cycles.search.fate import fate_of
-from psas_control.designs.design import Design, loop_of
+from psas_control.designs.design import Design, design_of, loop_of
+from psas_control.designs.loop import Loop
 from psas_control.model.closed_loop import closed_loop
 from psas_control.model.controllers.controller import SwitchingController
-from psas_control.model.plant import PlantLike
+from psas_control.model.plant import PlantLike, as_plant
 from psas_control.model.systems.system import SwitchingSystem
+from psas_control.perturbation.sampled_loop import SampledLoop, sampled_outcome
 
 MOST_SWITCHES = 2**14
 
@@ -35,14 +37,17 @@ class Robustness(Report):
     labels : tuple
         The keys of the plants, or their positions in the list.
     cycles : tuple of LimitCycle or None
+        For a design with ``dt``, each is the sampled loop's steady oscillation, which has a
+        ``period``, ``multipliers``, an ``output_range`` and a ``control_range``.
     reasons : tuple of str
         What a run that starts on the nominal cycle does instead of reaching one; else empty.
     """
 
     design: Design
     labels: tuple[Any, ...]
-    cycles: tuple[LimitCycle | None, ...]
+    cycles: tuple[Any, ...]
     reasons: tuple[str, ...]
+    _outputs: tuple[int, ...]  # Which of each plant's outputs is the design's.
 
     @property
     def survives(self) -> BoolArray:
@@ -57,12 +62,12 @@ class Robustness(Report):
     @property
     def amplitude(self) -> Array:
         """Half the peak-to-peak of the design's output, (plant,)."""
-        return self._each(lambda cycle: np.ptp(self._output_range(cycle)) / 2)
+        return frozen(np.ptp(self._output_ranges, axis=1) / 2)
 
     @property
     def offset(self) -> Array:
         """The mid-range of the design's output, (plant,)."""
-        return self._each(lambda cycle: self._output_range(cycle).mean())
+        return frozen(self._output_ranges.mean(axis=1))
 
     @property
     def peak_input(self) -> Array:
@@ -88,14 +93,17 @@ class Robustness(Report):
         lost = np.full(shape, np.nan)
         return frozen(np.array([measure(cycle) if cycle else lost for cycle in self.cycles]))
 
-    def _output_range(self, cycle: LimitCycle) -> Array:
-        return cycle.output_range[_output_of(self.design, cycle.system)]
+    @property
+    def _output_ranges(self) -> Array:
+        pairs = zip(self.cycles, self._outputs, strict=True)
+        return np.array([cycle.output_range[k] if cycle else [np.nan] * 2 for cycle, k in pairs])
 
     def _describe(self) -> tuple[str, list[Section]]:
-        nominal = Robustness(self.design, ("nominal",), (self.design.cycle,), ("",))
+        nominal, dt = nominal_row(self.design), loop_of(self.design).dt
         header = ("plant", "period", "amplitude", "offset", "peak input", "multiplier", "")
         title = f"Robustness: the cycle survives on {self.survives.sum()} of {len(self.cycles)}"
-        return f"{title} plants", [Section(nominal._rows() + self._rows(), header)]
+        title += " plants" if dt is None else f" plants, sampled at dt = {dt:g}"
+        return title, [Section(nominal._rows() + self._rows(), header)]
 
     def _rows(self) -> list[tuple[Any, ...]]:
         amplitude, offset = self.amplitude, self.offset
@@ -112,6 +120,7 @@ def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantL
     """Close a design's controller around other plants, and find what becomes of the cycle.
 
     Each loop is started on the nominal cycle, and the cycle that it reaches is solved exactly.
+    A design with ``dt`` is run as the digital loop that it is, observer included, until steady.
     The result is local: the proof of global stability is for the nominal plant alone.
 
     Parameters
@@ -128,8 +137,7 @@ def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantL
     Robustness
         Print it for a table, or call ``.plot()``.
     """
-    loop_of(design)
-    named = _as_named(plants)
+    loop, named = loop_of(design), _as_named(plants)
     systems = [_loop_around(design, label, plant) for label, plant in named.items()]
     has_no_states = any(isinstance(plant, ct.TransferFunction) for plant in named.values())
     if has_no_states and isinstance(design.controller, SwitchingController):
@@ -138,8 +146,21 @@ def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantL
             "transfer function's coefficients; give StateSpace plants in the coordinates of "
             "design.plant, or use output_feedback"
         )
-    cycles, reasons = zip(*(_outcome(system, design) for system in systems), strict=True)
-    return Robustness(design, tuple(named), cycles, reasons)
+    outputs = tuple(_output_of(design, system) for system in systems)
+    outcomes = map(_outcome, [loop] * len(named), named.values(), systems, outputs)
+    cycles, reasons = zip(*outcomes, strict=True)
+    return Robustness(design, tuple(named), cycles, reasons, outputs)
+
+
+def nominal_row(design: Design) -> Robustness:
+    """Return the figures of the design's own plant."""
+    loop = loop_of(design)
+    cycle, reason = (
+        (design.cycle, "")
+        if loop.dt is None
+        else _outcome(loop, loop.plants[0], loop.system, loop.output)
+    )
+    return Robustness(design, ("nominal",), (cycle,), (reason,), (loop.output,))
 
 
 def _as_named(plants: Any) -> dict[Any, Any]:
@@ -172,7 +193,15 @@ def _output_of(design: Design, system: SwitchingSystem) -> int:
     return loop_of(design).output
 
 
-def _outcome(system: SwitchingSystem, design: Design) -> tuple[LimitCycle | None, str]:
+def _outcome(loop: Loop, plant: Any, system: SwitchingSystem, output: int) -> tuple[Any, str]:
+    if loop.dt is not None and not isinstance(plant, list | tuple):
+        return sampled_outcome(SampledLoop(loop, as_plant(plant)), output)
+    if loop.dt is not None:
+        warn("a digital loop takes one plant, so a plant for each mode is run without sampling")
+    return _continuous_outcome(system, design_of(loop))
+
+
+def _continuous_outcome(system: SwitchingSystem, design: Design) -> tuple[LimitCycle | None, str]:
     nominal = design.cycle
     # Mid-arc, so that the start lies clearly in one mode.
     longest = nominal.dwell_times.argmax()

@@ -7,7 +7,7 @@ import numpy as np
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.cycles.return_map import has_one_surface
 from psas_control.cycles.search.fate import fate_of
-from psas_control.model.systems.piecewise import PiecewiseSystem, layout_of
+from psas_control.model.systems.piecewise import PiecewiseSystem, has_dynamics_of
 from psas_control.model.systems.system import SwitchingSystem, as_system
 from psas_control.proof import conditions as check
 from psas_control.proof import counterexample
@@ -84,15 +84,8 @@ def _check_cycle(system: PiecewiseSystem, cycle: LimitCycle | None) -> None:
             f"cycle must be a LimitCycle, received {type(cycle).__name__}; "
             "find_limit_cycle gives one"
         )
-    if cycle.system is not system and _dynamics(cycle.system) != _dynamics(system):
+    if not has_dynamics_of(cycle.system, system):
         raise ValueError("cycle belongs to another system; pass this system's, or leave it out")
-
-
-def _dynamics(system: PiecewiseSystem) -> list[object]:
-    """Return all that decides the runs, in a form that compares by value."""
-    parts = layout_of(system).parts
-    arrays = [array for part in parts for array in (*part.fields, *part.guards)]
-    return [array.tolist() for array in arrays]
 
 
 def _prove(system: SwitchingSystem, cycle: LimitCycle | None) -> _Attempt:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from psas_control.base.arrays import EPS, Array, ComplexArray
+from psas_control.base.linalg import entrywise_condition
 from psas_control.base.report import show
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.model.systems.partition import partition_of
@@ -34,12 +35,7 @@ def stable_modes(modes: TwoModes) -> list[Condition]:
 
 def keeps_poles_off_axis(A: Array, poles: ComplexArray) -> bool:
     """Say whether rounding the entries cannot move a pole to the point of the axis beside it."""
-    points = 1j * np.unique(np.abs(poles.imag))
-    try:
-        resolvents = np.linalg.inv(points[:, None, None] * np.eye(len(A)) - A)
-        return bool(EPS * np.abs(np.linalg.eigvals(np.abs(resolvents) @ np.abs(A))).max() < 1)
-    except np.linalg.LinAlgError:
-        return False
+    return bool(EPS * entrywise_condition(A, 1j * np.unique(np.abs(poles.imag))).max() < 1)
 
 
 def virtual_equilibria(modes: TwoModes) -> list[Condition]:

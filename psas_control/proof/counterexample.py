@@ -71,7 +71,9 @@ def _second_cycle(cycles: list[LimitCycle], found: Iterable[LimitCycle]) -> Iter
         if all(_are_distinct(cycle, other) for other in cycles):
             cycles.append(cycle)
     if len(cycles) > 1:
-        yield f"there is a second cycle (periods {show([each.period for each in cycles[:4]])})"
+        periods = [each.period for each in sorted(cycles, key=lambda each: not each.is_stable)[:4]]
+        digits = 6 if len(set(map(show, periods))) == len(periods) else 10
+        yield f"there is a second cycle (periods [{', '.join(f'{t:.{digits}g}' for t in periods)}])"
 
 
 def _are_distinct(cycle: LimitCycle, other: LimitCycle) -> bool:
@@ -112,7 +114,8 @@ def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
         return None if _is_damped(system) else fate.reason
     if fate.kind not in (Kind.SETTLES, Kind.DIVERGES, Kind.STOPS):
         return None
-    if fate.kind is Kind.DIVERGES and _has_escaped(start, fate.state):
+    may_escape = fate.kind is Kind.DIVERGES and not _is_bounded(system)
+    if may_escape and _has_escaped(start, fate.state):
         return "escapes to infinity"
     catalogue = catalogue_of(system)
     switches = 16 * QUICK_SWITCHES * len(catalogue.layout.parts)
@@ -130,17 +133,23 @@ def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
     if fate.kind is Kind.SETTLES and has_stopped:
         return f"settles at an equilibrium near {where}"
     is_gone = history.ending is Ending.DIVERGED or _has_escaped(start, history.end_state)
-    return (
-        "escapes to infinity" if fate.kind is Kind.DIVERGES and (is_gone or has_stopped) else None
-    )
+    drifts = has_stopped and not _is_stable(history.end_cell.jacobian(history.end_state))
+    return "escapes to infinity" if may_escape and (is_gone or drifts) else None
+
+
+def _is_stable(A: Array) -> bool:
+    poles = np.linalg.eigvals(A).astype(complex)
+    return poles.real.max() < 0 and keeps_poles_off_axis(A, poles)
 
 
 def _is_damped(system: PiecewiseSystem) -> bool:
     """Say whether all modes are stable, so that a multiplier of 1 may be only a slow decay."""
-    if not isinstance(system, SwitchingSystem):
-        return False
-    spectra = ((mode.A, np.linalg.eigvals(mode.A).astype(complex)) for mode in system.modes)
-    return all(poles.real.max() < 0 and keeps_poles_off_axis(A, poles) for A, poles in spectra)
+    return isinstance(system, SwitchingSystem) and all(_is_stable(m.A) for m in system.modes)
+
+
+def _is_bounded(system: PiecewiseSystem) -> bool:
+    """Modes that share a stable matrix are one stable system with a bounded input."""
+    return _is_damped(system) and all(np.array_equal(m.A, system.modes[0].A) for m in system.modes)
 
 
 def _nears_a_switch(history: History) -> bool:

@@ -18,6 +18,7 @@ from psas_control.engine.tolerances import TINY
 from psas_control.model.systems.mode import Mode
 from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.system import SwitchingSystem
+from psas_control.proof.frequencies import peak_factor, resolving_frequencies
 
 ROUNDING = 16 * EPS  # The relative doubt in a matrix entry that has been through some arithmetic.
 LEAST_TOLERANCE, MOST_TOLERANCE = 1e-11, 1e-6  # Of the residual that is put down to rounding.
@@ -92,7 +93,8 @@ class SignalEquation:
     jump : Uncertain
         Mode 1's ``s'`` at the point of the line where mode 0's is zero: the manual's δ.
     residual, tolerance : float
-        The relative misfit of the equation, and what is put down to rounding.
+        A bound on the relative misfit of the equation at any frequency, and what is put down to
+        rounding.
     """
 
     coefficients: Array
@@ -134,9 +136,8 @@ def fitted_equation(modes: TwoModes) -> SignalEquation:
     states that no switch excites, such as an observer's error. Both modes must be stable, with
     their equilibria on opposite sides.
     """
-    points = _test_points(modes.poles)
     distinct = range(1 if modes.shares_matrix else 2)
-    responses = [_Response.of(modes, mode, points) for mode in distinct]
+    responses = [_Response.of(modes, mode) for mode in distinct]
     noise = max(response.relative_noise for response in responses)
     tolerance = float(np.clip(noise, LEAST_TOLERANCE, MOST_TOLERANCE))
     responses = [response.levelled(tolerance) for response in responses]
@@ -157,13 +158,6 @@ def fitted_equation(modes: TwoModes) -> SignalEquation:
     return SignalEquation(coefficients, turns, jump, max(residual, misfit), tolerance)
 
 
-def _test_points(poles: ComplexArray) -> ComplexArray:
-    """Return more frequencies than the order, with one at each pole, however fast or sharp."""
-    speeds = np.unique(np.abs(poles))
-    count = poles.shape[1] + 3 + int(2 * np.log10(speeds[-1] / speeds[0]))
-    return 1j * np.append(speeds, np.geomspace(speeds[0] / 8, speeds[-1] * 8, count))
-
-
 def _pushes(modes: TwoModes, mode: int) -> tuple[Array, Array]:
     """Return columns that span every change of velocity at a switch, and the sizes of their terms.
 
@@ -181,6 +175,7 @@ def _pushes(modes: TwoModes, mode: int) -> tuple[Array, Array]:
 class _Response(NamedTuple):
     """``G(p) = normal (p I - A)^-1 pushes``, shaped (point, push), and what goes with it."""
 
+    poles: ComplexArray
     points: ComplexArray
     states: ComplexArray
     signal: ComplexArray
@@ -189,7 +184,8 @@ class _Response(NamedTuple):
     noise: Array  # What rounding could add to each entry of `signal`.
 
     @classmethod
-    def of(cls, modes: TwoModes, mode: int, points: ComplexArray) -> _Response:
+    def of(cls, modes: TwoModes, mode: int) -> _Response:
+        points: ComplexArray = np.complex128(1j) * resolving_frequencies(modes.poles[mode])
         A, normal, (pushes, terms) = modes.A[mode], modes.normal, _pushes(modes, mode)
         shifted = np.append(0, points)[:, None, None] * np.eye(len(A)) - A
         inverses: ComplexArray = np.linalg.inv(shifted)
@@ -198,7 +194,8 @@ class _Response(NamedTuple):
         signal = normal @ states
         terms = terms + np.abs(shifted) @ np.abs(states)
         noise = ROUNDING * (np.abs(normal @ inverses)[:, None] @ terms)[1:, 0]
-        return cls(points[:, None], states[1:], signal[1:], signal[0].real, normal @ pushes, noise)
+        values = states[1:], signal[1:], signal[0].real, normal @ pushes, noise
+        return cls(modes.poles[mode], points[:, None], *values)
 
     @property
     def relative_noise(self) -> float:
@@ -213,7 +210,7 @@ class _Response(NamedTuple):
         sizes = np.abs(self.signal) + self.noise / tolerance
         excess = (sizes / np.maximum(sizes[:, :1], TINY)).max(axis=0)
         excess[excess == 0] = 1
-        return _Response(self.points, *(each / excess for each in self[1:]))  # type: ignore[arg-type]
+        return _Response(*self[:2], *(each / excess for each in self[2:]))  # type: ignore[arg-type]
 
     @property
     def speed(self) -> ComplexArray:
@@ -226,7 +223,7 @@ class _Response(NamedTuple):
         if not a > 0:
             return np.array([a]), np.inf
         misfit = self.signal * (self.points + a) / a - self.at_zero
-        return np.array([a]), np.abs(misfit).max() / np.abs(self.at_zero).max()
+        return np.array([a]), self.peak(misfit) / np.abs(self.at_zero).max()
 
     def second_order(self) -> tuple[Array, float]:
         """Return ``[a, k]`` and the misfit of ``G(p) = (δ p + k G(0)) / (p² + a p + k)``."""
@@ -234,12 +231,23 @@ class _Response(NamedTuple):
         terms = np.array([p * self.signal, self.signal - self.at_zero])
         sizes = np.abs(p * self.signal).max(axis=1, keepdims=True)
         for _ in range(2):
-            fit, misfit = _least_squares(terms / sizes, -p * self.speed / sizes)
-            sizes = np.abs(p * self.first_speed).max(axis=1, keepdims=True)
-            sizes += np.abs(fit[1] * self.at_zero).max()
+            fit, misfit = _least_squares(terms, -p * self.speed, sizes)
             if not (fit > 0).all():
                 return fit, np.inf
-        return fit, misfit
+            sizes, corner = self.numerator(fit[1])
+        return fit, self.peak(misfit / sizes, corner)
+
+    def numerator(self, k: float) -> tuple[Array, float]:
+        """Return the size of ``δ p + k G(0)`` at each point, and its corner, within the points."""
+        level, slope = k * np.abs(self.at_zero).max(), np.abs(self.first_speed).max()
+        omegas = self.points.imag
+        corner = max(level / max(slope, level / omegas[-1, 0]), omegas[0, 0])
+        return level * np.hypot(1, omegas / corner), corner
+
+    def peak(self, misfit: ComplexArray, *corners: float) -> float:
+        """Bound a misfit at every frequency. Its poles are the mode's, and ``-corners``."""
+        poles = np.append(self.poles, np.negative(corners))
+        return float(np.abs(misfit).max() * peak_factor(self.points.imag[:, 0], poles))
 
 
 def _speed_relation(
@@ -251,15 +259,20 @@ def _speed_relation(
     sizes = np.abs(response.signal).max(axis=1, keepdims=True)
     change = modes.normal @ (modes.A[1] - modes.A[0]) @ response.states
     terms = np.array([response.speed, response.signal])
-    (excess, shear), misfit = _least_squares(terms / sizes, change / sizes)
+    (excess, shear), misfit = _least_squares(terms, change, sizes)
+    # Relative to the response, whose inverse is the signal's polynomial over its numerator.
+    (a, k), p = coefficients[0], response.points
+    numerator, corner = response.numerator(k)
+    bound = response.peak(misfit * (p * p + a * p + k) / numerator, corner)
     rates = np.abs(coefficients[:, 0]) + np.sqrt(np.abs(coefficients[:, 1]))
-    return 1 + excess, shear, misfit / (abs(1 + excess) * rates[0] + rates[1])
+    return 1 + excess, shear, bound / (abs(1 + excess) * rates[0] + rates[1])
 
 
-def _least_squares(terms: ComplexArray, target: ComplexArray) -> tuple[Array, float]:
-    """Return the real weights of `terms` that come nearest to `target`, and the largest misfit."""
-    columns = terms.reshape(len(terms), -1).view(float).T
-    wanted = target.ravel().view(float)
-    sizes = np.maximum(np.abs(columns).max(axis=0), TINY)
-    weights = np.linalg.lstsq(columns / sizes, wanted, rcond=None)[0] / sizes
-    return weights, float(np.abs(columns @ weights - wanted).max())
+def _least_squares(
+    terms: ComplexArray, target: ComplexArray, sizes: Array
+) -> tuple[Array, ComplexArray]:
+    """Return the real weights of `terms` that fit best, relative to `sizes`, and the misfit."""
+    columns = (terms / sizes).reshape(len(terms), -1).view(float).T
+    scales = np.maximum(np.abs(columns).max(axis=0), TINY)
+    weights = np.linalg.lstsq(columns / scales, (target / sizes).ravel().view(float))[0] / scales
+    return weights, np.tensordot(weights, terms, 1) - target

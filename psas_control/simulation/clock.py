@@ -1,12 +1,15 @@
 """Where the output times and the delay of a digital loop fall among its samples."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import EPS, Array, BoolArray, IntArray
+from psas_control.digital.hold import HeldPlant, Hold
+from psas_control.digital.part import as_table
 from psas_control.simulation.arguments import as_span
 
 MAX_SAMPLES, MAX_DELAY_SAMPLES = 10**9, 10**7
@@ -59,3 +62,13 @@ def _in_samples(durations: Array, dt: float, slack: Array | float) -> tuple[IntA
     whole = np.floor((durations + slack) / dt)
     left = durations - whole * dt
     return whole.astype(np.int64), np.where(left > slack, left, 0.0)
+
+
+def held_plant(A: Array, B: Array, sensors: Sequence[Array], clock: Clock, x: Array) -> HeldPlant:
+    """Put a plant behind the clock's hold and delay. `sensors` are C, D and the quantum."""
+    hold = Hold(A, B)
+    onward, late = hold.matrices(clock.dt - clock.delay_offset)
+    early = onward @ hold.matrices(clock.delay_offset)[1]
+    inputs = np.zeros((clock.delay_samples + 2, B.shape[1]))
+    arrays = (hold.matrices(clock.dt)[0], early, late, *sensors, x, inputs[0], inputs[1:])
+    return HeldPlant(*map(as_table, arrays))

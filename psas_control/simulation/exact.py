@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
-from psas_control.base.checks import as_count, as_vector
+from psas_control.base.checks import as_count, as_state
 from psas_control.base.errors import SimulationError, warn
 from psas_control.base.report import show
 from psas_control.engine.catalogue import Catalogue
@@ -75,7 +75,7 @@ def switching_response(
     system = as_system(sys)
     times, is_open_grid = as_span(timepts)
     forcing = as_inputs(inputs, system.ninputs, None if is_open_grid else len(times))
-    state = as_vector(initial_state, "initial_state", system.nstates, fill=True)
+    state = as_state(initial_state, "initial_state", system.nstates)
     max_switches = as_count(max_switches, "max_switches")
     catalogue, elapsed = driven_catalogue(system, forcing), times - times[0]
     modes = as_initial_modes(initial_mode, catalogue.layout, state)

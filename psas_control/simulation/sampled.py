@@ -10,16 +10,15 @@ from psas_control.base.arrays import Array, IntArray
 from psas_control.base.checks import as_count, as_positive, as_vector
 from psas_control.base.errors import SimulationError
 from psas_control.base.report import show
-from psas_control.digital.batch import OVERFLOWING, Memory, SampleLog, run_samples
+from psas_control.digital.batch import OVERFLOWING, Memory, SampleLog, new_sample_log, run_samples
 from psas_control.digital.hold import HeldPlant, Hold
 from psas_control.digital.law import NO_MODE, Law
-from psas_control.digital.part import as_table
 from psas_control.model.closed_loop import loop_start, loop_state_labels
 from psas_control.model.controllers.controller import Controller, as_controller, law_of, sensors_of
 from psas_control.model.controllers.discrete import as_sample_time
 from psas_control.model.plant import Plant, PlantLike, as_plant
 from psas_control.simulation.arguments import MAX_SWITCHES
-from psas_control.simulation.clock import Clock, clock_of, output_times
+from psas_control.simulation.clock import Clock, clock_of, held_plant, output_times
 from psas_control.simulation.response import SwitchingResponse
 
 # Samples are run in batches, so that memory goes with the output and not with the run's length.
@@ -98,7 +97,7 @@ def sampled_response(
     noise = _as_sizes(noise, "noise", controller)
     quantum = _as_sizes(quantization, "quantization", controller)
     x, states = np.split(loop_start(initial_state, plant, controller), [plant.nstates])
-    held = _held(plant, (*sensors_of(controller, plant), quantum), clock, x)
+    held = held_plant(plant.A, plant.B, (*sensors_of(controller, plant), quantum), clock, x)
     mode = NO_MODE
     if initial_mode is not None:
         mode = as_count(initial_mode, "initial_mode", below=len(controller.K))
@@ -144,15 +143,6 @@ def _as_sizes(value: ArrayLike | None, name: str, controller: Controller) -> Arr
     return sizes
 
 
-def _held(plant: Plant, sensors: tuple[Array, ...], clock: Clock, x: Array) -> HeldPlant:
-    hold = Hold(plant.A, plant.B)
-    onward, late = hold.matrices(clock.dt - clock.delay_offset)
-    early = onward @ hold.matrices(clock.delay_offset)[1]
-    inputs = np.zeros((clock.delay_samples + 2, plant.ninputs))
-    arrays = (hold.matrices(clock.dt)[0], early, late, *sensors, x, inputs[0], inputs[1:])
-    return HeldPlant(*map(as_table, arrays))
-
-
 def _batches(
     law: Law, states: Array, plant: HeldPlant, clock: Clock, mode: int, noise: Array, seed: Any
 ) -> Iterator[tuple[int, SampleLog, int]]:
@@ -160,15 +150,9 @@ def _batches(
     random, total = np.random.default_rng(seed), int(clock.samples[-1]) + 1
     memory = Memory(np.append(0 * noise, states), *np.zeros((2, len(plant.acting))))
     for first in range(0, total, BATCH):
-        count = min(BATCH, total - first)
-        shape = (count, len(noise))
-        batch = SampleLog(
-            np.zeros((count, len(plant.x) + len(states))),
-            np.zeros((count, len(plant.acting))),
-            np.zeros((count, len(plant.acting))),
-            noise * random.standard_normal(shape) if noise.any() else np.zeros(shape),
-            np.zeros(count, dtype=np.int64),
-        )
+        shape = (min(BATCH, total - first), len(noise))
+        errors = noise * random.standard_normal(shape) if noise.any() else np.zeros(shape)
+        batch = new_sample_log(plant, len(states), errors)
         yield first, batch, run_samples(law, memory, plant, first, mode, batch)
         mode = int(batch.modes[-1])
 

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, as_completed
 from typing import Any, NamedTuple
@@ -63,7 +64,7 @@ def sweep(
     -------
     pandas.DataFrame
         The cases, the results, and ``error``: missing, or what the call raised. A failed case
-        does not stop the others.
+        does not stop the others. If a parameter is named ``error``, that column is ``error_``.
     """
     if not callable(function):
         raise TypeError(f"function must be callable, received {type(function).__name__}")
@@ -80,10 +81,13 @@ def sweep(
         for index, outcome in _outcomes(function, calls, executor, as_workers(workers)):
             outcomes[index] = outcome
             bar.update()
+    column = "error"
+    while any(column in call.kwargs for call in calls):
+        column += "_"
     errors = [outcome.error for _, outcome in sorted(outcomes.items()) if outcome.error]
     if errors:
-        warn(f"{len(errors)} of {len(calls)} cases failed (see 'error'); the first: {errors[0]}")
-    return _table(calls, [outcomes[index] for index in range(len(calls))])
+        warn(f"{len(errors)} of {len(calls)} cases failed (see {column!r}); the first: {errors[0]}")
+    return _table(calls, [outcomes[index] for index in range(len(calls))], column)
 
 
 def _as_cases(cases: Any, seed: int | None) -> list[_Case]:
@@ -133,7 +137,8 @@ def _in_own_processes(
     """A crash takes the pool down, so the cases that were running are then tried one at a time."""
     suspects = 0
     while pending:
-        executor = loky.get_reusable_executor(workers, timeout=60, env=ONE_THREAD)
+        # A new pool sees the caller's present folder, and is no one else's to lose.
+        executor = loky.ProcessPoolExecutor(min(workers, len(pending)), env=ONE_THREAD)
         tried = dict(itertools.islice(pending.items(), 1 if suspects else None))
         try:
             for index, outcome in _completed(_submitted(executor, packed, tried), len(tried) > 1):
@@ -141,9 +146,8 @@ def _in_own_processes(
                 yield index, outcome
         except BrokenExecutor:
             suspects = 2 * workers
-        except KeyboardInterrupt:
-            executor.shutdown(wait=False, kill_workers=True)
-            raise
+        finally:
+            executor.shutdown(kill_workers=True)
         suspects = max(suspects - 1, 0)
 
 
@@ -153,7 +157,7 @@ def _submitted(
     futures: dict[Future[Any], int] = {}
     for index, payload in cases.items():
         try:
-            future = executor.submit(_call_packed, packed, payload, index)
+            future = executor.submit(_call_packed, packed, payload, uuid.uuid4().hex)
         except BrokenExecutor as error:
             (future := Future()).set_exception(error)
         futures[future] = index
@@ -182,8 +186,8 @@ def _completed(
         raise broken
 
 
-def _call_packed(function: bytes, case: bytes, index: int) -> bytes:
-    """`index` keeps Dask from merging equal cases into one call."""
+def _call_packed(function: bytes, case: bytes, call: str) -> bytes:
+    """`call` is unique, since Dask answers a call that it has seen before from memory."""
     return cloudpickle.dumps(_call(pickle.loads(function), pickle.loads(case)))
 
 
@@ -199,11 +203,18 @@ def _failure(error: Exception) -> _Outcome:
     return _Outcome(error=f"{type(error).__name__}: {error}")
 
 
-def _table(cases: list[_Case], outcomes: list[_Outcome]) -> pd.DataFrame:
-    rows = []
-    for case, (value, error) in zip(cases, outcomes, strict=True):
-        row = {"case": case.args[0]} if case.args else dict(case.kwargs)
+def _table(cases: list[_Case], outcomes: list[_Outcome], errors: str) -> pd.DataFrame:
+    given = [{"case": case.args[0]} if case.args else case.kwargs for case in cases]
+    rows, taken = [], {errors}.union(*given)
+    for row, (value, error) in zip(given, outcomes, strict=True):
         results = {} if error else value if isinstance(value, Mapping) else {"result": value}
-        taken = {*row, "error"}
-        rows.append(row | {f"{k}_result" if k in taken else k: v for k, v in results.items()})
-    return pd.DataFrame(rows).assign(error=[outcome.error for outcome in outcomes])
+        rows.append(row | {_free_name(k, taken, results): v for k, v in results.items()})
+    return pd.DataFrame(rows).assign(**{errors: [outcome.error for outcome in outcomes]})
+
+
+def _free_name(name: Any, taken: set[Any], results: Mapping[Any, Any]) -> Any:
+    """Keep a result from overwriting a parameter, or another result."""
+    free = name
+    while free in taken or (free != name and free in results):
+        free = f"{free}_result"
+    return free

@@ -13,7 +13,7 @@ from psas_control.cycles.floquet import is_isolated
 from psas_control.cycles.search.recurrence import near_returns, orbit_near, run_extent, run_scales
 from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run
-from psas_control.engine.tolerances import ZERO_POLE
+from psas_control.engine.tolerances import nonzero_poles
 from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of, layout_of
 from psas_control.simulation.exact import stop_reason
 
@@ -89,8 +89,7 @@ def slowest_time(system: PiecewiseSystem, default: float = 1.0) -> float:
     parts = {id(part): part for part in layout_of(system).parts}.values()
     slowest = np.inf
     for field in (field for part in parts for field in part.fields):
-        speeds = np.abs(np.linalg.eigvals(field[:, : len(field)]))
-        slowest = speeds[speeds > ZERO_POLE * speeds.max()].min(initial=slowest)
+        slowest = np.abs(nonzero_poles(field[:, : len(field)])).min(initial=slowest)
     return float(1 / slowest) if slowest < np.inf else default
 
 

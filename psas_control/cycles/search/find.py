@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
-from psas_control.base.checks import as_count, as_vector
+from psas_control.base.checks import as_count, as_state
 from psas_control.base.errors import NoLimitCycleError
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.floquet import is_isolated
@@ -60,7 +60,7 @@ def find_limit_cycle(
         if initial_mode is not None:
             raise TypeError("initial_mode needs an initial_state")
         return _from_any_start(system)
-    state = as_vector(initial_state, "initial_state", system.nstates, fill=True)
+    state = as_state(initial_state, "initial_state", system.nstates)
     fate = fate_of(system, state, as_initial_modes(initial_mode, layout_of(system), state))
     if fate.cycle is None:
         raise NoLimitCycleError(

@@ -10,12 +10,15 @@ from psas_control.base.linalg import homogeneous, rescaled
 from psas_control.base.roots import all_roots
 from psas_control.cycles.orbit import Orbit, chain_of_modes, state_units
 from psas_control.cycles.shooting import confirmed
-from psas_control.engine.tolerances import ZERO_POLE
+from psas_control.engine.tolerances import nonzero_poles
 from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.piecewise import catalogue_of
 from psas_control.model.systems.system import SwitchingSystem
 
 POINTS_PER_DECADE, POINTS_PER_RADIAN, MOST_POINTS = 40, 3, 20_000
+# A pole with less damping than this rings up within a narrow band of half periods, around each odd
+# number of its own half turns. The first few such bands are looked at closely.
+SHARP, RESONANCES = 0.02, 4
 
 
 def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
@@ -65,15 +68,18 @@ def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
 
 def _half_periods(A: Array, rate: float, band_time: float) -> Array:
     """Span every time scale of the loop, and resolve each pole's ringing while it lasts."""
-    poles = np.linalg.eigvals(A)
-    speeds = np.abs(poles)
-    times = [1 / rate, band_time or 1 / rate, *(1 / speeds[speeds > ZERO_POLE * rate])]
+    poles = nonzero_poles(A)
+    times = [1 / rate, band_time or 1 / rate, *(1 / np.abs(poles))]
     shortest, longest = 1e-4 * min(times), 1e4 * max(times)
-    if poles.real.max() > 0:
+    if poles.real.max(initial=0) > 0:
         longest = min(longest, 30 / poles.real.max())
     grids = [np.geomspace(shortest, longest, int(POINTS_PER_DECADE * np.log10(longest / shortest)))]
     for pole in poles[poles.imag > 0]:
         span = min(longest, 30 / abs(pole.real) if pole.real else np.inf, 100 * max(times))
         count = int(min(span * pole.imag * POINTS_PER_RADIAN, MOST_POINTS))
         grids.append(np.arange(1, count + 1) / (pole.imag * POINTS_PER_RADIAN))
+        if 0 < (damping := abs(pole.real) / pole.imag) < SHARP:
+            offsets = np.geomspace(damping / 8, SHARP, int(4 * np.log10(8 * SHARP / damping)) + 2)
+            resonant = np.arange(1, 2 * RESONANCES, 2) * np.pi / pole.imag
+            grids.append(np.outer(resonant, 1 + np.r_[-offsets, offsets]).ravel())
     return np.unique(np.concatenate(grids))

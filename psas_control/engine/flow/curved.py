@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import re
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -25,6 +27,7 @@ TOLERANCE, STIFF_TOLERANCE = 1e-13, 1e-7
 MOST_STEPS = 600
 LOOKS_PER_STEP = np.linspace(0, 1, 9)
 LARGEST = 1e140  # The field is a ratio of products of states, which overflow beyond this.
+QUIET = ("ignore", None, Warning, re.compile(r"scipy\.integrate\._ivp\."), 0)
 
 
 class CurvedArc(NamedTuple):
@@ -95,7 +98,7 @@ def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSol
     solver, tolerance, landmark = solver_from(LSODA, 0.0, z, TOLERANCE), TOLERANCE, z
     for count in itertools.count(1):
         before = solver.t
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"), _quiet_solvers():
             solver.step()
         has_moved = solver.status != "failed" and solver.t > before * (1 + 4 * EPS)
         if solver.t > before and (has_moved or solver.status == "finished"):
@@ -112,7 +115,24 @@ def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSol
             tolerance = max(rounding, min(100 * tolerance, loosest))
             first = min(step, horizon - solver.t) if has_moved else None
             solver = solver_from(Radau, solver.t, solver.y, tolerance, first_step=first)
-            solver.newton_tol = 0.03  # By default it asks for less than a stiff field's rounding.
+            # By default it asks for less than a stiff field's rounding. A scipy without this
+            # attribute ignores it, and then gives up on a stiff slide sooner.
+            solver.newton_tol = 0.03
+
+
+@contextmanager
+def _quiet_solvers() -> Iterator[None]:
+    """Hide scipy's warning of a failed step, which is dealt with here.
+
+    ``catch_warnings`` restores the whole list of filters, so threads would undo each other.
+    """
+    filters: Any = warnings.filters
+    filters.insert(0, QUIET)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # The caller may have reset the filters meanwhile.
+            filters.remove(QUIET)
 
 
 def _first_crossing(

@@ -13,7 +13,7 @@ from psas_control.base.arrays import EPS, Array, IntArray
 from psas_control.engine.cell import Cell
 from psas_control.engine.flow.planar import PLANE, basis, leave_plane, offsets, plane_constants
 from psas_control.engine.flow.polynomial import NO_ROOT, first_crossing, sum_terms
-from psas_control.engine.jit import compiled, inlined
+from psas_control.engine.jit import compiled, inlined, record_type
 from psas_control.engine.tables import (
     DIVERGED,
     PAUSED,
@@ -26,9 +26,7 @@ from psas_control.engine.tables import (
 )
 from psas_control.engine.tolerances import HUGE
 
-STAGE = np.dtype(
-    [("step", float), ("reach", float), ("next_after", float), ("order", np.int64)], align=True
-)
+STAGE = record_type(("step", float), ("reach", float), ("next_after", float), ("order", np.int64))
 
 
 class DenseFlows(NamedTuple):

@@ -1,6 +1,6 @@
 """Closed forms for a mode in the plane.
 
-With ``mean`` half the trace, ``N = A - mean I`` and ``N @ N = spread I``, the flow about the
+With ``sigma`` half the trace, ``N = A - sigma I`` and ``N @ N = spread I``, the flow about the
 equilibrium is ``exp(A t) = c(t) I + s(t) N``. A guard's turning points are then known exactly,
 and each rise between them holds at most one crossing. This path takes the well-conditioned
 arcs only: it declines the rest, and the Taylor path takes them.
@@ -13,18 +13,18 @@ from typing import Any
 import numpy as np
 
 from psas_control.base.arrays import Array
-from psas_control.engine.jit import inlined
+from psas_control.engine.jit import inlined, record_type
 from psas_control.engine.tables import Cursor, Regimes
 from psas_control.engine.tolerances import CONTACT, HUGE, TINY
 
 _FIELDS = (
-    *("mean", "spread"),
+    *("sigma", "spread"),
     *("root", "root_error"),  # The square root of the size of `spread`, and its rounding.
     *("upper", "rate"),  # The rightmost of two real poles, and the size of the largest pole.
     *("n00", "n01", "n10", "rest0", "rest1"),  # N, and the equilibrium.
     *("shortest", "longest"),  # The arcs on which the closed form keeps its digits.
 )
-PLANE = np.dtype([(name, float) for name in _FIELDS], align=True)
+PLANE = record_type(*((name, float) for name in _FIELDS))
 DECLINED, NEVER = -1.0, math.inf
 MOST_STIFFNESS = 1e3
 
@@ -36,26 +36,26 @@ def plane_constants(field: Array) -> tuple[float, ...]:
         return unusable
     # Exact arithmetic, because these differences cancel when the poles nearly coincide.
     a, b, e, c, d, f = map(Fraction, field.ravel())
-    mean, spread = float((a + d) / 2), float(exact_spread := (a - d) ** 2 / 4 + b * c)
+    sigma, spread = float((a + d) / 2), float(exact_spread := (a - d) ** 2 / 4 + b * c)
     determinant, root = a * d - b * c, math.sqrt(abs(spread))
-    rate = abs(mean) + root if spread >= 0 else math.hypot(mean, root)
+    rate = abs(sigma) + root if spread >= 0 else math.hypot(sigma, root)
     if abs(determinant) * MOST_STIFFNESS <= rate**2:
         return unusable
     slow = abs(float(determinant)) / rate
-    upper = mean + root if mean >= 0 else float(determinant) / (mean - root)
-    growth = upper if spread >= 0 else mean
+    upper = sigma + root if sigma >= 0 else float(determinant) / (sigma - root)
+    growth = upper if spread >= 0 else sigma
     longest = min(20 / abs(growth) if growth else NEVER, 20 / root if spread < 0 else NEVER)
     rest = float((b * f - d * e) / determinant), float((c * e - a * f) / determinant)
     N = float((a - d) / 2), float(b), float(c)
     root_error = float(abs(exact_spread) - Fraction(root) ** 2) / (2 * root) if root else 0.0
-    return mean, spread, root, root_error, upper, rate, *N, *rest, 0.05 / slow, longest
+    return sigma, spread, root, root_error, upper, rate, *N, *rest, 0.05 / slow, longest
 
 
 @inlined
 def basis(plane: Any, t: float) -> tuple[float, float]:
     """Return c(t) and s(t)."""
     if plane.spread < 0:
-        decay, angle = math.exp(plane.mean * t), plane.root * t
+        decay, angle = math.exp(plane.sigma * t), plane.root * t
         # The same rounding of the frequency in every turn would add up to a drift of phase.
         cosine, sine, more = math.cos(angle), math.sin(angle), plane.root_error * t
         return decay * (cosine - more * sine), decay * (sine + more * cosine) / plane.root
@@ -127,7 +127,7 @@ def _first_crossing(
 @inlined
 def _derivative(plane: Any, a: float, b: float) -> tuple[float, float]:
     """Return the weights of the derivative of ``a c + b s``."""
-    return plane.mean * a + b, plane.mean * b + plane.spread * a
+    return plane.sigma * a + b, plane.sigma * b + plane.spread * a
 
 
 @inlined
@@ -164,8 +164,8 @@ def _solve(plane: Any, weights: Triple, sizes: Triple, low: float, high: float, 
         if abs(newton) * (plane.rate + abs(curvature)) <= 1e-6:
             if not slope * min(t, 1 / abs(curvature)) > 1e-3 * size:
                 break
-            dc, ds = plane.mean * c + plane.spread * s, c + plane.mean * s
-            ddc, dds = plane.mean * dc + plane.spread * ds, dc + plane.mean * ds
+            dc, ds = plane.sigma * c + plane.spread * s, c + plane.sigma * s
+            ddc, dds = plane.sigma * dc + plane.spread * ds, dc + plane.sigma * ds
             return t - step, c - step * (dc - step / 2 * ddc), s - step * (ds - step / 2 * dds)
         if value > 0:
             high, is_bracketed = t, True

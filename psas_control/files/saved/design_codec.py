@@ -93,7 +93,8 @@ def _decode_near(record: Any, system: SwitchingSystem) -> LimitCycle | None:
     if not cycle or not _is_same(cycle, modes, states, dwells):
         return cycle or None
     # The saved digits have just been confirmed, and keeping them makes every figure repeat.
-    return LimitCycle(chain_of_modes(system, modes, states, dwells))
+    saved = chain_of_modes(system, modes, states, dwells)
+    return LimitCycle(saved) if saved.is_closed else cycle
 
 
 def _is_same(cycle: LimitCycle, modes: list[int], states: Array, dwells: Array) -> bool:

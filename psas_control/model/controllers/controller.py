@@ -13,13 +13,14 @@ from psas_control.base.report import Report, Section
 from psas_control.digital.law import Feedback, Law
 from psas_control.digital.part import ControllerPart, Dynamics, as_table
 from psas_control.model.controllers.discrete import (
+    SIDE,
     SampledController,
     as_input_limits,
     as_sample_time,
     switching_tables,
 )
 from psas_control.model.plant import Plant
-from psas_control.model.systems.linearization import PiecewiseAffine
+from psas_control.model.systems.linearization import PiecewiseAffine, copied_names
 from psas_control.model.systems.partition import Partitioned, as_partition, partition_of
 
 
@@ -42,7 +43,16 @@ class Controller(Partitioned, Report, PiecewiseAffine):
         return self._d
 
     def sample(
-        self, dt: float, *, input_limit: ArrayLike | None = None, name: str | None = None
+        self,
+        dt: float,
+        *,
+        input_limit: ArrayLike | None = None,
+        name: str | None = None,
+        method: str = "zoh",
+        alpha: float | None = None,
+        prewarp_frequency: float | None = None,
+        copy_names: bool = True,
+        **labels: Labels,
     ) -> ct.NonlinearIOSystem:
         """Return the digital controller, to be connected to ``ct.c2d(plant, dt)``.
 
@@ -54,6 +64,10 @@ class Controller(Partitioned, Report, PiecewiseAffine):
             The greatest magnitude of the plant's input: one number, or one for each input; or a
             row (lower, upper) for each input. An observer is told the limited input.
         name : str, optional
+        method, alpha, prewarp_frequency, copy_names : optional
+            As ``ct.c2d(controller, dt)`` passes them. The only method is ``"zoh"``.
+        **labels
+            Other names for the ``inputs``, ``outputs`` or ``states``.
 
         Returns
         -------
@@ -63,8 +77,19 @@ class Controller(Partitioned, Report, PiecewiseAffine):
             mode 0, +1 after one in mode 1, and 0 before the first.
         """
         dt = as_sample_time(dt)
-        name = f"{self.name}$sampled" if name is None else name
-        return SampledController(self, law_of(self, dt, input_limit), dt, name)
+        if (method, alpha, prewarp_frequency) != ("zoh", None, None):
+            raise ValueError(
+                "a switching controller holds its output between samples, so the only method is "
+                f'"zoh", received {method!r}; leave out method, alpha and prewarp_frequency'
+            )
+        if unknown := labels.keys() - {"inputs", "outputs", "states"}:
+            raise TypeError(f"sample got the unexpected keywords {sorted(unknown)}")
+        names = copied_names(self, "sampled")
+        names["states"] += [SIDE] if self.hysteresis else []
+        if not copy_names:
+            names = {kind: len(names[kind]) for kind in ("inputs", "outputs", "states")}
+        names |= labels | ({} if name is None else {"name": name})
+        return SampledController(law_of(self, dt, input_limit), self.nstates, dt, names)
 
     def _sensors(self, plant: Plant) -> tuple[Array, Array]:
         raise NotImplementedError

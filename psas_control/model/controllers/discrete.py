@@ -21,17 +21,9 @@ SIDE = "side"
 class SampledController(PiecewiseAffine):
     """A discrete-time controller; see `SwitchingController.sample`."""
 
-    def __init__(self, controller: Any, law: Law, dt: float, name: str | None) -> None:
-        self._law, self._nown = law, controller.nstates
-        super().__init__(
-            self._update,
-            self._output,
-            inputs=controller.input_labels,
-            outputs=controller.output_labels,
-            states=controller.state_labels + ([SIDE] if controller.hysteresis else []),
-            name=name,
-            dt=dt,
-        )
+    def __init__(self, law: Law, nown: int, dt: float, names: dict[str, Any]) -> None:
+        self._law, self._nown = law, nown  # The controller's own states come before `SIDE`.
+        super().__init__(self._update, self._output, dt=dt, **names)
 
     def _decide(self, state: ArrayLike, measurement: ArrayLike) -> tuple[Array, int, Array]:
         """Return the signals, the mode and the plant's input."""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
-from psas_control.base.checks import as_vector
+from psas_control.base.checks import as_state
 
 
 class PiecewiseAffine(ct.NonlinearIOSystem):
@@ -35,11 +35,23 @@ class PiecewiseAffine(ct.NonlinearIOSystem):
             x0, u0 = x0.states, x0.inputs if u0 is None else u0  # type: ignore[union-attr]
         x, u = _as_signals(x0, "x0", self.nstates), _as_signals(u0, "u0", self.ninputs)
         matrices = map(np.array, self._matrices_at(x, u))
-        linear = ct.StateSpace(*matrices, self.dt, remove_useless_states=False)
-        if copy_names:
-            linear._copy_names(self, prefix_suffix_name="linearized")
+        names = copied_names(self, "linearized") if copy_names else {}
+        linear = ct.StateSpace(*matrices, self.dt, remove_useless_states=False, **names)
         return ct.StateSpace(linear, **kwargs)
 
 
 def _as_signals(value: Any, name: str, size: int) -> Array:
-    return as_vector(0 if value is None or not size else value, name, size, fill=True)
+    return as_state(0 if value is None or not size else value, name, size)
+
+
+def copied_names(system: ct.InputOutputSystem, kind: str) -> dict[str, Any]:
+    """Return the names that python-control gives a "linearized" or a "sampled" system."""
+    prefix, suffix = (
+        ct.config.defaults[f"iosys.{kind}_system_name_{x}fix"] for x in ("pre", "suf")
+    )
+    return {
+        "name": prefix + system.name + suffix,
+        "inputs": system.input_labels,
+        "outputs": system.output_labels,
+        "states": system.state_labels,
+    }

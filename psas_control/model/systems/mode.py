@@ -7,13 +7,13 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psas_control.base.arrays import Array
-from psas_control.base.checks import as_matrix, as_square, as_vector, frozen
+from psas_control.base.arrays import Array, StaysFrozen
+from psas_control.base.checks import as_matrix, as_square, as_vector
 from psas_control.model.plant import as_plant
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class Mode:
+class Mode(StaysFrozen):
     """Affine dynamics ``x' = A x + b + B v`` with outputs ``y = C x + c + D v``.
 
     A closed loop also records its control, ``u = K x + d + v`` (the opposite sign to
@@ -54,10 +54,6 @@ class Mode:
         b = as_vector(b, "b", n, fill=np.isscalar(b) and b == 0)
         c, d = as_vector(c, "c", len(C), fill=True), as_vector(d, "d", len(K), fill=True)
         vars(self).update(A=A, b=b, B=B, C=C, c=c, D=D, K=K, d=d)
-
-    def __setstate__(self, state: dict[str, Array]) -> None:
-        # A copy's arrays come back writable, and the engine's tables would not follow an edit.
-        vars(self).update({name: frozen(array) for name, array in state.items()})
 
     @property
     def equilibrium(self) -> Array | None:

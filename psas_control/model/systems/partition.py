@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psas_control.base.arrays import Array, BoolArray, IntArray
+from psas_control.base.arrays import Array, BoolArray, IntArray, StaysFrozen
 from psas_control.base.checks import as_matrix, as_number, as_positive, as_vector, frozen
 from psas_control.base.report import Section
 from psas_control.model.systems.polyhedra import check_regions, with_shared_faces
@@ -28,7 +28,7 @@ class Region(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Partition:
+class Partition(StaysFrozen):
     """The switching rule that a system and its controller share.
 
     Attributes

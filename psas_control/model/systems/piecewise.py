@@ -18,6 +18,8 @@ from psas_control.model.systems.mode import Mode
 class PiecewiseSystem(Report, PiecewiseAffine):
     """A continuous-time system that is affine in each mode."""
 
+    _not_copied = ("_layout", "_catalogue")
+
     def __init__(self, sizes: dict[str, int], name: str | None, **labels: Any) -> None:
         for kind, size in sizes.items():
             labels[kind] = as_labels(labels.get(kind), kind, size)
@@ -37,9 +39,6 @@ class PiecewiseSystem(Report, PiecewiseAffine):
     @cached_property
     def _catalogue(self) -> Catalogue:
         return Catalogue(self._layout)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_catalogue"}
 
     def _update(self, t: float, x: ArrayLike, v: ArrayLike, params: Any) -> Array:
         x, v = self._point(x, v)
@@ -70,3 +69,16 @@ def layout_of(system: PiecewiseSystem) -> Layout:
 def catalogue_of(system: PiecewiseSystem) -> Catalogue:
     """Return the engine's tables for a system without inputs, which all its runs share."""
     return system._catalogue
+
+
+def has_dynamics_of(system: PiecewiseSystem, other: PiecewiseSystem) -> bool:
+    """Say whether two systems have the same runs."""
+
+    def numbers(layout: Layout) -> list[Any]:
+        links = [
+            m.toarray() for m in (layout.state_coupling, layout.input_coupling) if m is not None
+        ]
+        rows = [array for part in layout.parts for array in (*part.fields, *part.guards)]
+        return [array.tolist() for array in rows + links]
+
+    return system is other or numbers(system._layout) == numbers(other._layout)

@@ -59,9 +59,9 @@ class SwitchingSystem(Partitioned, PiecewiseSystem):
     def _mode_at(self, x: Array, v: Array) -> Mode:
         index = self._locate(x, "system", self.name)
         if self.surface is not None and self.surface.normal @ x == self.surface.offset:
-            # Definition 1's rule for a state on the surface.
+            # Definition 1's rule on the surface; a closed loop stays in mode 0 if that can go on.
             first, second = (self.surface.normal @ (m.A @ x + m.b + m.B @ v) for m in self.modes)
-            index = int(second > 0 and first + second > 0)
+            index = int(second > 0 and first + (0 if len(self.modes[0].K) else second) > 0)
         return self.modes[index]
 
     def _describe(self) -> tuple[str, list[Section]]:

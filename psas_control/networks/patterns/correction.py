@@ -117,7 +117,7 @@ class Corrector:
         for stretch in near_returns(network, history, len(history.arcs.time), within=100 * CLOSED):
             is_small = network.nstates <= MOST_POLISHED_STATES
             orbit = orbit_near(stretch) if is_small else in_normal_form(stretch)
-            if orbit and (cycle := LimitCycle(orbit)).is_stable:
+            if orbit and orbit.is_closed and (cycle := LimitCycle(orbit)).is_stable:
                 return cycle
         return None
 

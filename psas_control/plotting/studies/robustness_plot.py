@@ -10,9 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import check_type
-from psas_control.cycles.cycle import largest_multiplier
 from psas_control.designs.design import loop_of
-from psas_control.perturbation.robustness import Robustness
+from psas_control.perturbation.robustness import Robustness, nominal_row
 from psas_control.plotting import style
 from psas_control.plotting.style import AxesLike
 
@@ -49,12 +48,12 @@ def robustness_plot(
     control.ControlPlot
     """
     check_type(robustness, "robustness", Robustness, "robustness(design, plants) gives one")
-    design = robustness.design
+    design, own = robustness.design, nominal_row(robustness.design)
     output = style.literal(loop_of(design).output_label)
     panels = [
         ("Period", robustness.period, design.period),
         (f"Amplitude of {output}", robustness.amplitude, design.amplitude),
-        ("Largest |multiplier|", robustness.largest_multiplier, largest_multiplier(design.cycle)),
+        ("Largest |multiplier|", robustness.largest_multiplier, own.largest_multiplier[0]),
     ]
     with style.styled(rcParams):
         axes = style.axes_grid(ax, 3, sharex=True, figsize=(7, 6))

@@ -1,0 +1,42 @@
+"""Frequencies at which a rational function's samples bound it at every frequency.
+
+Let B be the all-pass function with the same poles. If B's phase changes by at most g from one
+sample to the next, a stable proper function's peak is at most its largest sample over
+``cos(g / 4)``. docs/theory.md has the proof.
+"""
+
+import numpy as np
+
+from psas_control.base.arrays import Array, ComplexArray
+
+WIDEST_GAP = 1.5  # Of that phase, in radians, between neighbouring samples.
+MOST_HALVINGS = 64
+
+
+def resolving_frequencies(poles: ComplexArray) -> Array:
+    """Return rising frequencies that resolve every stable pole, however fast, sharp or crowded."""
+    speeds = np.abs(poles)
+    # Rounding is judged at these samples too, so they also span the decades between the poles.
+    count = 3 + int(2 * np.log10(speeds.max() / speeds.min()))
+    reach = 4 * max(len(poles), 2)
+    span = np.geomspace(speeds.min() / reach, speeds.max() * reach, count)
+    flanks = poles.imag + poles.real * np.array([[-1], [0], [1]])
+    omegas = np.unique(np.append(span, flanks[flanks > span[0]]))
+    for _ in range(MOST_HALVINGS):
+        is_wide = np.diff(_phase(omegas, poles)) > WIDEST_GAP
+        if not is_wide.any():
+            break
+        omegas = np.union1d(omegas, (np.sqrt(omegas[:-1]) * np.sqrt(omegas[1:]))[is_wide])
+    return omegas
+
+
+def peak_factor(omegas: Array, poles: ComplexArray) -> float:
+    """Return how far a real function with these poles can exceed the largest of its samples."""
+    phases = _phase(omegas, poles)
+    # Negative frequencies mirror the positive ones, through zero and through infinity.
+    gap = np.diff(phases, prepend=-phases[0], append=2 * np.pi * len(poles) - phases[-1]).max()
+    return 1 / np.cos(gap / 4) if gap < 2 * np.pi else np.inf
+
+
+def _phase(omegas: Array, poles: ComplexArray) -> Array:
+    return 2 * np.arctan2(omegas[:, None] - poles.imag, -poles.real).sum(axis=1)
