@@ -6,8 +6,8 @@ BIN := $(VENV)/bin
 # The matrices are small, so threads in BLAS only get in each other's way.
 export OPENBLAS_NUM_THREADS := 1
 
-STUDIES := random_runs synthesis_accuracy synthesis_effort certificates margins networks \
-	identification_accuracy identification_peers identification_speed
+STUDIES := random_runs synthesis_accuracy synthesis_effort published_plants certificates margins \
+	networks identification_accuracy identification_peers identification_speed
 
 .PHONY: demo test lint docs wheel bench studies
 

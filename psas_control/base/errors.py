@@ -25,10 +25,7 @@ class IllConditionedError(InfeasibleError):
     @classmethod
     def showing(cls, symptom: str) -> IllConditionedError:
         return cls(
-            f"no reliable design was found: {symptom}. The gains are too sensitive to rounding, "
-            "as when the input barely reaches a pole that has to move, or the period is far from "
-            "the plant's own time scales; reduce the model, add an input, or change the period, "
-            "the poles or dt"
+            f"no reliable design was found: {symptom}. The gains are too sensitive to rounding"
         )
 
 

@@ -109,7 +109,9 @@ class Orbit:
         grids = [np.linspace(0, 1, least)]
         for pole in poles[np.abs(poles) > least / 16]:
             span = min(1.0, 20 / max(-pole.real, 1e-3))
-            grids.append(np.linspace(0, span, int(min(8 * abs(pole) * span, 1e5))))
+            # Steps that are powers of two share their points, however many poles there are.
+            step = np.exp2(np.floor(np.log2(max(1 / (6 * abs(pole)), span / 5e4))))
+            grids.append(np.arange(0, span, step))
         return dwell * np.unique(np.concatenate(grids))
 
     def extremes(self, arc: int, signals: Callable[[Samples], Array]) -> Array:

@@ -28,6 +28,7 @@ from psas_control.simulation.sampled import sampled_response
 
 MOST_QUEUED = 32  # Samples of delay that get a state each. A longer delay gets a Padé filter.
 MARGIN_PERIODS = 100  # The longest that a run settles while a margin is searched for.
+RUNAWAY = 30  # Times the nominal amplitude.
 DIVERGES = "the sampled loop is unstable, and diverges from distant starts"
 
 
@@ -172,5 +173,7 @@ def sampled_outcome(
     multipliers = frozen(loop.multipliers(metrics)[: len(response.x)])
     cycle = SampledCycle(metrics.period, multipliers, *map(frozen, ranges))
     if not cycle.is_stable:
-        return None, DIVERGES
+        # Switches that move by a sample now and then can still hold such a run on its cycle.
+        is_held = metrics.amplitude < RUNAWAY * nominal.amplitude
+        return (cycle, "it does not lock, so its switches jitter") if is_held else (None, DIVERGES)
     return cycle, "" if has_settled else "it settles very slowly, so these figures may still move"

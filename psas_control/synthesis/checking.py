@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from psas_control.base.errors import IllConditionedError, InfeasibleError, NoLimitCycleError
 from psas_control.cycles.cycle import cycle_near
+from psas_control.cycles.solver import Failure
 from psas_control.designs.loop import Loop
 from psas_control.designs.specification import Specification
 from psas_control.model.plant import Plant
@@ -50,13 +51,15 @@ def checked_loop(candidate: Candidate, plant: Plant) -> Loop:
 
 
 def _proved(loop: Loop, candidate: Candidate, wanted: Specification) -> Loop:
-    if not (cycle := cycle_near(loop.system, *candidate.cycle_guess())):
-        raise IllConditionedError.showing("the closed loop does not follow the intended cycle")
+    if isinstance(cycle := cycle_near(loop.system, *candidate.cycle_guess()), Failure):
+        raise IllConditionedError.showing(
+            f"the closed loop does not follow the intended cycle ({cycle.value})"
+        )
     # A proof is the same with or without the search for a counterexample.
     certificate = certify(loop.system, cycle=cycle, search=False)
+    if not certificate:
+        raise IllConditionedError.showing(f"its global stability is {certificate.reason}")
     loop = replace(loop, cycle_guess=cycle, proof=certificate)
     if miss := loop.metrics.worst_miss(wanted):
         raise IllConditionedError.showing(f"the closed loop {miss}")
-    if not certificate:
-        raise IllConditionedError.showing(f"its global stability is {certificate.reason}")
     return loop

@@ -11,6 +11,7 @@ import numpy as np
 from psas_control.base.arrays import Array
 from psas_control.base.errors import IllConditionedError, InfeasibleError
 from psas_control.base.linalg import spectral_radius
+from psas_control.base.report import show
 from psas_control.designs.specification import Specification
 from psas_control.model.plant import Plant
 from psas_control.synthesis.gains.default_poles import REST_DECAY, without_any_two
@@ -26,6 +27,7 @@ COUPLING_TOLERANCES = (1e-9, 1e-13)
 REBALANCINGS = 4  # Rounds of Lawson's iteration.
 CLEARLY_LIGHTER = 0.999  # The ratio of peaks at which one input is preferred to all.
 MOST_ORDER_TO_RETRY = 24  # The choices of two poles grow with its square.
+MOST_RETRIES = 4  # Searches of one strategy.
 FAR_APART = 1e3  # A period this far from the plant's rates may be in the wrong unit.
 
 
@@ -61,15 +63,24 @@ class Request:
             searches.append(self.search_with(units))
         return min(searches, key=lambda search: search.at().load)
 
+    @cached_property
+    def single_searches(self) -> list[PoleSearch]:
+        """A search for each of several inputs that can do the job alone, the lightest first."""
+        loads = {}
+        for alone in [] if self.joint_search.problem.has_one_input else np.diag(self.input_weights):
+            with _logged([]):
+                search = self.search_with(alone)
+                loads[search] = np.nan_to_num(search.at().load, nan=np.inf)
+        return sorted(loads, key=loads.__getitem__)
+
 
 def lightest_input(request: Request) -> Iterator[PoleSearch]:
     """One input alone, if it does as much as all of them with a lower peak."""
-    joint, lighter = request.joint_search, []
-    for alone in [] if joint.problem.has_one_input else np.diag(request.input_weights):
+    for search in request.single_searches:
         with _logged([]):
-            if _does_better(search := request.search_with(alone), joint):
-                lighter.append(search)
-    yield from sorted(lighter, key=lambda search: search.at().load)[:1]
+            if _does_better(search, request.joint_search):
+                yield search
+                return
 
 
 def all_inputs(request: Request) -> Iterator[PoleSearch]:
@@ -88,8 +99,28 @@ def easiest_poles(request: Request) -> Iterator[PoleSearch]:
         yield PoleSearch(best, poles)
 
 
+def any_one_input(request: Request) -> Iterator[PoleSearch]:
+    """One input leaves no choice of eigenvectors, which with several can be made badly."""
+    yield from request.single_searches[:MOST_RETRIES]
+
+
+def fewest_poles(request: Request) -> Iterator[PoleSearch]:
+    """Only what must move does: the poles that do not decay, and two for the oscillator.
+
+    The others stay as slow as they are, so the loop may settle slowly.
+    """
+    if request.poles is not None and request.poles.rest is not None:
+        return
+    problem, gains = request.joint_search.problem, {}
+    for moved in problem.few_poles():
+        with _logged([]):
+            search = PoleSearch(problem.moving_only(moved), request.poles)
+            gains[search] = np.nan_to_num(np.abs(search.at().K).max(), nan=np.inf)
+    yield from sorted(gains, key=gains.__getitem__)[:MOST_RETRIES]
+
+
 STRATEGIES = (lightest_input, all_inputs)
-AFTER_ROUNDING_TROUBLE = (easiest_poles,)
+AFTER_ROUNDING_TROUBLE = (easiest_poles, any_one_input, fewest_poles)
 
 
 def solved(
@@ -110,7 +141,7 @@ def solved(
                     return _first_solved(solve, request)
     # If the finer view only ends in rounding trouble, the coarser one had the cause right.
     cause = causes[0] if isinstance(causes[-1], IllConditionedError) else causes[-1]
-    hint = _time_scales(plant, wanted) if isinstance(cause, IllConditionedError) else ""
+    hint = _why_ill_conditioned(request) if isinstance(cause, IllConditionedError) else ""
     raise InfeasibleError(f"{cause}{hint}")
 
 
@@ -150,12 +181,21 @@ def _does_better(search: PoleSearch, other: PoleSearch) -> bool:
     return sets_offset and mine.load < theirs.load * CLEARLY_LIGHTER
 
 
-def _time_scales(plant: Plant, wanted: Specification) -> str:
-    """Point out a rate so far from the plant's that it may be in the wrong unit."""
-    rate = spectral_radius(plant.A)
-    if not rate or 1 / FAR_APART < rate / wanted.omega < FAR_APART:
-        return ""
-    return (
-        f". Check the units: period = {wanted.period:g} is omega = {wanted.omega:.3g}, and the "
-        f"plant's fastest pole has size {rate:.3g}"
-    )
+def _why_ill_conditioned(request: Request) -> str:
+    """Finish a refusal for rounding with its cause, where a test shows one, and the remedy."""
+    wanted, rate = request.wanted, spectral_radius(request.plant.A)
+    with _logged([]):
+        if (pole := request.joint_search.problem.barely_reached()) is not None:
+            return (
+                f", since the input barely reaches the pole at {show(pole)}, which has to move; "
+                "add an input that does, or take that state out of the model"
+            )
+    if rate and not 1 / FAR_APART < rate / wanted.omega < FAR_APART:
+        return (
+            ", and the period is far from the plant's own time scales; change it, or reduce the "
+            f"model. Check the units: period = {wanted.period:g} is omega = {wanted.omega:.3g}, "
+            f"and the plant's fastest pole has size {rate:.3g}"
+        )
+    if request.poles is not None:
+        return " with these poles; give ones nearer the plant's own, or leave poles out"
+    return ", as many poles have to move far; reduce the model, or change the period or dt"

@@ -2,6 +2,7 @@
 
 import control as ct
 import numpy as np
+import scipy.linalg
 from scipy.integrate import solve_ivp
 
 
@@ -48,6 +49,47 @@ def measure(plant, controller, period, start, *, output=0, periods=18):
         signals.append(np.vstack([C @ states + D @ inputs, inputs]))
     lap = dwells[0] + dwells[1]
     return _figures(lap * period, dwells[0] / lap, np.hstack(signals))
+
+
+def measure_stiff(plant, controller, period, *, output=0, most_periods=4000, points=512):
+    """Return the same figures for a run from rest until it repeats, by exponentials on a grid.
+
+    An explicit integrator would take hours over a plant whose poles span eight decades.
+    """
+    K, d, (normal, level) = controller.K, controller.d, controller.surface
+    n, step = plant.nstates, period / points
+    fields = np.zeros((2, n + 1, n + 1))
+    fields[:, :n, :n], fields[:, :n, n] = plant.A + plant.B @ K, d @ plant.B.T
+    units = scipy.linalg.matrix_balance(np.abs(fields).sum(axis=0), permute=False, separate=True)[
+        1
+    ][0]
+    fields, guard = fields * units / units[:, None], np.append(normal, -level) * units
+    # Steps that halve, by which a crossing is bisected.
+    ladders = [[scipy.linalg.expm(field * step / 2**k) for k in range(36)] for field in fields]
+    x, arcs = np.eye(n + 1)[n] / units, []
+    mode = int(guard @ x > 0)
+    while len(arcs) < 2 * most_periods:
+        start, dwell = x, 0.0
+        while (guard @ (ahead := ladders[mode][0] @ x) > 0) == mode:
+            x, dwell = ahead, dwell + step
+            assert dwell < 1e3 * period, "the loop stopped switching"
+        for k, flow in enumerate(ladders[mode][1:], 1):
+            if (guard @ (ahead := flow @ x) > 0) == mode:
+                x, dwell = ahead, dwell + step / 2**k
+        arcs.append((mode, start, dwell))
+        mode = 1 - mode
+        if len(arcs) > 40 and np.abs(arcs[-1][1] - arcs[-3][1]).max() < 1e-10 * np.abs(x[:n]).max():
+            break
+    signals = []
+    for mode, x, dwell in arcs[-2:]:
+        flow, states = scipy.linalg.expm(fields[mode] * dwell / 20_000), [x]
+        for _ in range(20_000):
+            states.append(flow @ states[-1])
+        states = (np.array(states) * units).T[:n]
+        inputs = K[mode] @ states + d[mode][:, None]
+        signals.append(np.vstack([plant.C[output] @ states + plant.D[output] @ inputs, inputs]))
+    dwells = {mode: dwell for mode, _, dwell in arcs[-2:]}
+    return _figures(sum(dwells.values()), dwells[0] / sum(dwells.values()), np.hstack(signals))
 
 
 def measure_sampled(plant, controller, period, dt, start, *, output=0, periods=80):

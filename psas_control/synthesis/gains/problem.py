@@ -1,8 +1,13 @@
 """A plant made ready for design: scaled, checked for what the input moves, perhaps sampled."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import IllConditionedError, InfeasibleError
@@ -15,6 +20,10 @@ from psas_control.model.plant import Plant
 from psas_control.synthesis.gains.default_poles import without_slowest_two
 from psas_control.synthesis.gains.placement import Placement
 from psas_control.synthesis.gains.scaling import ScaledPlant, controllable_split, scaled_plant
+
+NO_DECAY = 1e-5  # In units of ω. Rounding splits a double pole at zero by about √ε.
+BARELY = 1e-5  # A distance from losing control of a pole, relative to its size.
+MOST_CHOICES = 6  # Poles among which the oscillator's are chosen, when few may move.
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +71,51 @@ class Problem:
     def fields(self, K: Array, d: Array) -> Array:
         """Return each mode's closed loop as a matrix that acts on ``[x, 1]``."""
         return homogeneous(fed_back(self.A, self.B, K, d))
+
+    def moving_only(self, poles: ComplexArray) -> Problem:
+        """Return the problem whose gains see only these movable poles, and so keep the rest."""
+        all_points, is_moved = self.to_delta(self.movable_poles), np.isin(self.movable_poles, poles)
+
+        def is_kept(real: float, imag: float) -> bool:
+            return not is_moved[np.abs(all_points - complex(real, imag)).argmin()]
+
+        _, vectors, count = scipy.linalg.schur(self.movable.T @ self.A @ self.movable, sort=is_kept)
+        if count != self.order - len(poles):
+            raise np.linalg.LinAlgError  # The poles are too close together to be told apart.
+        # The last Schur vectors span a left-invariant subspace: states with their own equation.
+        return replace(
+            self,
+            placement=Placement.of(self.A, self.B, self.movable @ vectors[:, count:]),
+            fixed=self.fixed[:, :0],
+            movable_poles=poles,
+            fixed_poles=np.append(self.fixed_poles, self.movable_poles[~is_moved]),
+            spared_poles=without_slowest_two(poles),
+        )
+
+    def few_poles(self) -> Iterator[ComplexArray]:
+        """Yield small sets of poles to move: all that do not decay, and some that move easily."""
+        A, B = self.movable.T @ self.plant.A @ self.movable, self.movable.T @ self.plant.B
+        poles, left = scipy.linalg.eig(A, left=True, right=False)
+        ease = np.linalg.norm(left.conj().T @ B, axis=1) / np.abs(1j - poles)
+        poles = self.movable_poles[np.abs(self.movable_poles - poles[:, None]).argmin(axis=1)]
+        lasting = self.movable_poles[self.movable_poles.real > -NO_DECAY]
+        ranked = [p for p in poles[np.argsort(-ease)] if p.imag >= 0 and p.real <= -NO_DECAY]
+        for count in range(3):
+            for chosen in itertools.combinations(ranked[:MOST_CHOICES], count):
+                added = np.array(
+                    [*chosen, *(p.conjugate() for p in chosen if p.imag)], dtype=complex
+                )
+                if len(added) <= 2 and 2 <= len(lasting) + len(added) < self.order:
+                    yield np.append(lasting, added)
+
+    def barely_reached(self) -> complex | None:
+        """Return a pole that has to move, and that the input hardly can, by Hautus's test."""
+        A, B = self.plant.A, self.plant.B / np.linalg.norm(self.plant.B)
+        for pole in self.movable_poles[self.movable_poles.real > -NO_DECAY]:
+            pencil = np.hstack([A - pole * np.eye(len(A)), B * max(abs(pole), 1)])
+            if np.linalg.svd(pencil, compute_uv=False)[-1] < BARELY * max(abs(pole), 1):
+                return complex(pole * self.plant.omega)
+        return None
 
     def to_delta(self, poles: ComplexArray) -> ComplexArray:
         if not self.step:

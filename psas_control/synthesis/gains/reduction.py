@@ -1,5 +1,6 @@
 """Feedback that leaves a planar system to drive the rest of the plant."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -137,8 +138,14 @@ def left_subspace(closed: Array, pole: complex) -> Array:
     """Return orthonormal rows that span the left-invariant subspace of a complex pair."""
     if len(closed) == 2:
         return np.eye(2)
-    left = np.linalg.svd(closed - pole * np.eye(len(closed)))[0][:, -1]
-    return np.linalg.qr(np.column_stack([left.real, left.imag]))[0].T
+    shifted = closed - pole * np.eye(len(closed))
+    left = np.linalg.svd(shifted)[0][:, -1]
+    # Rotations blur the small entries, which decide whether a sharp resonance shows in the
+    # switching signal. A step of inverse iteration gives each its own digits.
+    with contextlib.suppress(np.linalg.LinAlgError):
+        left = np.linalg.solve(shifted.conj().T, left)
+    plane = np.column_stack([left.real, left.imag])
+    return np.linalg.solve(np.linalg.qr(plane).R.T, plane.T).astype(float)
 
 
 def _responses(
