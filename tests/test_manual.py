@@ -17,7 +17,7 @@ from psas_control.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(python|console|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 @pytest.fixture(autouse=True)
@@ -32,14 +32,36 @@ def blocks(page):
     return [(m[1], "\n" * text.count("\n", 0, m.start(2)) + m[2]) for m in BLOCK.finditer(text)]
 
 
+def assert_is_printed(quoted, printed):
+    """The words must be the same, and each decimal the same up to rounding in its last digit."""
+    words, decimals = re.split(r"\d+\.\d+", quoted), re.findall(r"\d+\.\d+", quoted)
+    found = re.search(r"(\d+\.\d+)".join(map(re.escape, words)), printed)
+    assert found, f"the manual shows\n{quoted}\nbut the code prints\n{printed}"
+    for shown, value in zip(decimals, found.groups(), strict=True):
+        assert float(value) == pytest.approx(float(shown), abs=1.5 / 10 ** len(shown.split(".")[1]))
+
+
+def assert_quoted_numbers_are_printed(code, printed):
+    values = [float(each) for each in re.findall(r"\d+\.\d+", printed)]
+    for comment in re.findall(r"print\(.*\)  # (\d[\d., ]*)", code):
+        for quoted in re.findall(r"\d+\.(?:\d+)", comment):
+            assert quoted in [f"{value:.{len(quoted.split('.')[1])}f}" for value in values]
+
+
 @pytest.mark.filterwarnings("ignore:More than 20 figures", "ignore:.*non-interactive")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
-def test_code_blocks(page):
-    namespace = {"__name__": "__main__"}
+def test_code_blocks(page, capsys):
+    """A text block after code is what that code prints; so are numbers in a comment on a print."""
+    namespace, printed = {"__name__": "__main__"}, None
     for language, code in blocks(page):
         if language == "python":
+            capsys.readouterr()
             exec(compile(code, str(page), "exec"), namespace)
+            printed = capsys.readouterr().out
+            assert_quoted_numbers_are_printed(code, printed)
             continue
+        if language == "text" and printed is not None:
+            assert_is_printed(code.strip(), printed)
         for command in re.findall(r"^\$ (.*)", code.replace("\\\n", " "), re.MULTILINE):
             program, *arguments = shlex.split(command)
             if program == "psas" and not {"|", ">"} & set(arguments):  # Spares a start-up each.

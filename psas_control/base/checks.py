@@ -73,7 +73,7 @@ def joined_by_subsystem(value: Any, name: str, size: int) -> Any:
     joined = np.concatenate([as_vector(each, f"each entry of {name}") for each in value])
     if len(value) > 1 and not np.iterable(value[-1]) and value[-1] == 0:
         return np.pad(joined, (0, max(size - len(joined), 0)))
-    return joined if len(joined) == size else value
+    return joined
 
 
 def as_matrix(

@@ -138,14 +138,18 @@ class Orbit:
         return np.ptp(self._outline[:, :-1], axis=(0, 1))
 
     @cached_property
-    def is_closed(self) -> bool:
-        """Whether each arc, as the engine follows it, ends where the next one starts.
+    def gap(self) -> float:
+        """How far an arc, as the engine follows it, ends from the next one's start, at most.
 
-        What is allowed depends on the orbit's size and place alone, so stiffness cannot widen it.
+        It is relative to the orbit's size, and stiffness plays no part in what counts as rounding.
         """
         gaps = np.abs(self._outline[:, -1] - np.roll(self._outline[:, 0], -1, axis=0))
         rounding = np.minimum(CONTACT * np.abs(self.starts).max(axis=0), 1e-3 * self.scales)
-        return bool((gaps <= JOINED * self.scales + rounding).all())
+        return float(((gaps - rounding) / self.scales).max())
+
+    @property
+    def is_closed(self) -> bool:
+        return self.gap <= JOINED
 
     @cached_property
     def scales(self) -> Array:

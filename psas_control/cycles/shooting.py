@@ -7,7 +7,7 @@ import numpy as np
 from psas_control.base.arrays import Array
 from psas_control.cycles.orbit import INSTANT, JOINED, Orbit, neutral_band, return_matrix
 from psas_control.cycles.solver import Equations, Failure, solve
-from psas_control.engine.history import Ending
+from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run
 from psas_control.engine.switching.regimes import snapped
 
@@ -77,9 +77,12 @@ def confirmed(guess: Orbit) -> Orbit | Failure:
     """Return the true periodic orbit near a guess, or why there is none."""
     if not (orbit := solve_orbit(guess)):
         return orbit
+    if orbit.gap > CLOSED and guess.gap < orbit.gap:
+        # With very large gains Newton's steps are mostly rounding, and can spoil a good guess.
+        orbit = min(orbit, _on_faces(guess, guess.scales), key=lambda each: each.gap)
     if (orbit.extent / guess.scales).max() < 1e-7:
         return Failure.COLLAPSED
-    if not _is_followed(orbit):
+    if not (_is_followed(orbit) or _is_run_through(orbit)):
         return Failure.LEAVES_REGIONS
     if orbit.dwells.min() < 0:
         orbit = replace(orbit, dwells=np.maximum(orbit.dwells, 0))
@@ -93,9 +96,13 @@ def solve_orbit(guess: Orbit) -> Orbit | Failure:
         return Failure.OUT_OF_REACH
     if not (orbit := solve(Shooting(guess), guess)):
         return orbit
+    return _on_faces(orbit, guess.scales)
+
+
+def _on_faces(orbit: Orbit, scales: Array) -> Orbit:
     entries = np.roll(orbit.exits, 1, axis=0)
-    on_faces = [snapped(z, guess.scales, row) for z, row in zip(orbit.starts, entries, strict=True)]
-    return replace(orbit, starts=np.array(on_faces))
+    starts = [snapped(z, scales, row) for z, row in zip(orbit.starts, entries, strict=True)]
+    return replace(orbit, starts=np.array(starts))
 
 
 def _is_within_reach(guess: Orbit) -> bool:
@@ -134,6 +141,25 @@ def _is_followed(orbit: Orbit) -> bool:
         if is_late.any() or history.end_codes != codes:
             return False
     return True
+
+
+def _is_run_through(orbit: Orbit) -> bool:
+    """Check the same by one run, since rounding can hide which way a very stiff arc sets off."""
+    if len(orbit.codes[0]) > 1 or orbit.dwells.min() <= 0:
+        return False
+    lap = lap_from_longest_arc(orbit)
+    arcs, order = lap.switch_arcs, np.roll(np.arange(len(orbit.dwells)), -1 - orbit.dwells.argmax())
+    expected = orbit.arcs(np.append(order, order[0]))
+    return tuple(lap.codes_during(arcs)) == expected.codes and bool(
+        (np.abs(lap.arcs.state[arcs] - expected.starts) <= JOINED * orbit.scales).all()
+    )
+
+
+def lap_from_longest_arc(orbit: Orbit) -> History:
+    """Run from the middle of the longest arc, for as many switches as a lap has and one more."""
+    arc, count = int(orbit.dwells.argmax()), len(orbit.dwells)
+    middle = orbit.cells[arc].flow(orbit.starts[arc], orbit.dwells[arc] / 2)[0]
+    return run(orbit.catalogue, middle, 2 * orbit.period, orbit.codes[arc], max_switches=count + 1)
 
 
 def in_normal_form(orbit: Orbit) -> Orbit:

@@ -85,7 +85,10 @@ class Loop:
 
     @cached_property
     def certificate(self) -> Certificate:
-        return self.proof or certify(self.system, cycle=self.cycle)
+        try:
+            return self.proof or certify(self.system, cycle=self.cycle)
+        except NoLimitCycleError:
+            return certify(self.system)
 
     @cached_property
     def sampled(self) -> SteadySamples:

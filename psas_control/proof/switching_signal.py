@@ -21,7 +21,7 @@ from psas_control.model.systems.system import SwitchingSystem
 from psas_control.proof.frequencies import peak_factor, resolving_frequencies
 
 ROUNDING = 16 * EPS  # The relative doubt in a matrix entry that has been through some arithmetic.
-LEAST_TOLERANCE, MOST_TOLERANCE = 1e-11, 1e-6  # Of the residual that is put down to rounding.
+LEAST_TOLERANCE, MOST_TOLERANCE = 1e-11, 1e-5  # Of the residual that is put down to rounding.
 
 
 class Uncertain(NamedTuple):

@@ -51,15 +51,18 @@ def test_palladium_without_noise_beats_the_papers_model():
     assert fit.period == pytest.approx(known.PALLADIUM_PERIOD, rel=1e-5)
 
 
-@pytest.mark.parametrize("seed", [0, 6, 18])
-def test_random_certified_systems(seed):
-    cycle, time, signals = known.random_recording(np.random.default_rng(seed))
-    fit = psas.identify(time, signals)
-    assert fit.period == pytest.approx(cycle.period, rel=0.001)
-    assert gap(fit, known.outputs_of(cycle)) < 0.005
-    assert fit.transient_fitted and has_channels_as_states(fit)
-    assert fit.cycle.multipliers == pytest.approx(cycle.multipliers, rel=0.2)
-    assert fit.scatter == pytest.approx(0.02, rel=0.15)
+def test_random_certified_systems():
+    """Every cycle must be right. Some recordings show too little transient for the multiplier."""
+    has_multiplier = []
+    for seed in range(10):
+        cycle, time, signals = known.random_recording(np.random.default_rng(seed))
+        fit = psas.identify(time, signals)
+        assert fit.period == pytest.approx(cycle.period, rel=0.001)
+        assert gap(fit, known.outputs_of(cycle)) < 0.005
+        assert fit.scatter == pytest.approx(0.02, rel=0.15)
+        is_near = fit.cycle.multipliers == pytest.approx(cycle.multipliers, rel=0.2)
+        has_multiplier.append(fit.transient_fitted and has_channels_as_states(fit) and is_near)
+    assert sum(has_multiplier) >= 8
 
 
 @pytest.mark.parametrize("name", known.FIELDS)

@@ -89,7 +89,8 @@ def test_the_samples_bound_the_h_infinity_norm(seed):
     poles = np.linalg.eigvals(A)
     sampled = resolving_frequencies(poles)
     largest, factor = np.abs(ct.ss(A, B, C, D)(1j * sampled)).max(), peak_factor(sampled, poles)
-    assert largest <= norm * (1 + 1e-6) and norm <= largest * factor and factor < 1.1
+    # Slycot's value is a gain that is reached, but now and then it misses a higher peak.
+    assert norm <= largest * factor and factor < 1.1
 
 
 @pytest.mark.parametrize("lag", [1e-11, 1e-14, 1e-16, 1e-20])

@@ -73,3 +73,14 @@ def test_dask_with_a_worker_lost_in_mid_sweep(tmp_path):
     assert table.error.isna().all()
     assert os.getpid() not in set(table.process)
     assert list(table.draw) == list(psas.sweep(case, range(16), seed=1, workers=1).draw)
+
+
+def test_dask_runs_a_repeated_sweep_again(tmp_path):
+    distributed = pytest.importorskip("distributed", reason="needs the dask extra")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    with distributed.Client(n_workers=1, **options) as client:
+        tables = [
+            psas.sweep(lambda k: os.urandom(8), range(6), executor=client.get_executor())
+            for _ in range(4)
+        ]
+    assert len({draw for table in tables for draw in table.result}) == 24

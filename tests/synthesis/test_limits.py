@@ -93,6 +93,24 @@ def test_the_tradeoff_is_a_front_of_certified_designs(tradeoff):
     assert str(pickle.loads(pickle.dumps(tradeoff))) == str(tradeoff)
 
 
+def test_the_settling_time_is_the_one_that_a_run_takes():
+    """On a spring the one multiplier is all there is, so a run's error shrinks at just its rate."""
+    tradeoff = psas.effort_tradeoff(spring(), period=2, amplitude=0.5)
+    for design, settling in list(zip(tradeoff.designs, tradeoff.settling_time, strict=True))[
+        1:-2:2
+    ]:
+        start = design.cycle.switch_states[0]
+        run = psas.switching_response(design.system, [0, settling + 5], 0, start * (1 + 1e-5))
+        entries = run.switch_modes == 0
+        errors = np.linalg.norm(run.switch_states[entries] - start, axis=1) / (
+            1e-5 * np.linalg.norm(start)
+        )
+        reached = np.interp(
+            -np.log(0.02), np.append(0, -np.log(errors)), np.append(0, run.switch_times[entries])
+        )
+        assert reached == pytest.approx(settling, rel=1e-3)
+
+
 def test_a_limit_read_from_the_tradeoff_does_as_well(tradeoff):
     design = psas.synthesize(cart_pendulum(), **WANTED, max_input=tradeoff.peak_input[3] * 1.001)
     assert rate(design) <= tradeoff.multiplier[3]

@@ -6,11 +6,10 @@ import numpy as np
 
 from psas_control.base.arrays import Array, IntArray
 from psas_control.cycles.orbit import INSTANT, Orbit, state_scales
-from psas_control.cycles.shooting import confirmed, solve_orbit
+from psas_control.cycles.shooting import confirmed, lap_from_longest_arc, solve_orbit
 from psas_control.cycles.solver import Failure
 from psas_control.engine.history import History
-from psas_control.engine.run import run
-from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of
+from psas_control.model.systems.piecewise import PiecewiseSystem
 
 MOST_ARCS = 400  # In one period, for each part.
 MOST_GUESSES = 3
@@ -83,10 +82,7 @@ def orbit_near(guess: Orbit) -> Orbit | Failure:
 
 
 def _retraced(orbit: Orbit) -> Orbit | None:
-    """Run one period from the middle of the longest arc, to learn the true order of switches."""
-    arc, count = int(orbit.dwells.argmax()), len(orbit.dwells)
-    middle = orbit.cells[arc].flow(orbit.starts[arc], orbit.dwells[arc] / 2)[0]
-    catalogue = catalogue_of(orbit.system)
-    history = run(catalogue, middle, 2 * orbit.period, orbit.codes[arc], max_switches=3 * count)
-    switches = history.switch_arcs
-    return chain(orbit.system, history, switches[: count + 1]) if len(switches) > count else None
+    """Run one period, to learn the true order of switches."""
+    lap = lap_from_longest_arc(orbit)
+    is_whole = len(lap.switch_arcs) > len(orbit.dwells)
+    return chain(orbit.system, lap, lap.switch_arcs) if is_whole else None

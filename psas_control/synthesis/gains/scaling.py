@@ -29,14 +29,20 @@ class ScaledPlant:
     input_units: Array
 
 
-def scaled_plant(plant: Plant, output: int, omega: float, input_units: Array) -> ScaledPlant:
-    """Measure time in 1/ω, and each state by how far the inputs can move it."""
+def scaled_plant(
+    plant: Plant, output: int, omega: float, input_units: Array, *, rounded: bool = True
+) -> ScaledPlant:
+    """Measure time in 1/ω, and each state by how far the inputs can move it.
+
+    Units that are `rounded` to powers of two cost no digit. Others do not depend on the user's.
+    """
     A, B = plant.A / omega, plant.B * input_units / omega
     rough = balancing(homogeneous(np.column_stack([np.abs(A) + np.eye(len(A)), np.abs(B).sum(1)])))
     units = rough[:-1] / rough[-1]
     # The states to which no path leads from an input are zero on any cycle.
     is_wired = (reachable(A) @ B.any(axis=1)).astype(bool)
     units = units * _reach(rescaled(A, units), B / units[:, None], is_wired)
+    units = np.exp2(np.round(np.log2(units))) if rounded else units
     c, D = plant.C[output] * units, plant.D[output] * input_units
     A, B = rescaled(A, units), B / units[:, None]
     return ScaledPlant(A, B, c * is_wired, c, D, omega, units, input_units)
@@ -52,10 +58,10 @@ def resolvents(A: Array) -> ComplexArray:
 
 
 def _reach(A: Array, B: Array, is_wired: BoolArray) -> Array:
-    """Return each state's response, as a power of two, and as if no terms cancelled."""
+    """Return each state's response, as if no terms cancelled."""
     sizes = np.sqrt(((np.abs(resolvents(A)) @ np.abs(B)) ** 2).sum(axis=(0, 2)))
     sizes[~is_wired] = sizes[is_wired].min() if is_wired.any() else 1.0
-    return np.exp2(np.round(np.log2(sizes)))
+    return sizes
 
 
 def controllable_split(A: Array, B: Array, tolerance: float) -> tuple[Array, Array]:

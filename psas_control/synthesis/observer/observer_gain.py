@@ -54,11 +54,11 @@ class Dual:
         """Refuse measurements that hide a pole which does not decay."""
         C, labels = plant.C[measured], tuple(plant.output_labels[i] for i in measured)
         # Each sensor counts by how far the inputs can move it.
-        reach = scaled_plant(plant, 0, omega, np.ones(plant.ninputs)).state_units
+        reach = scaled_plant(plant, 0, omega, np.ones(plant.ninputs), rounded=False).state_units
         sizes = np.linalg.norm(C * reach, axis=1)
         transposed = (plant.A.T, C.T, plant.B.T, plant.D[measured].T)
         dual = Plant(*transposed, plant.state_labels, labels, plant.input_labels)
-        scaled = scaled_plant(dual, 0, omega, 1 / np.where(sizes > 0, sizes, 1))
+        scaled = scaled_plant(dual, 0, omega, 1 / np.where(sizes > 0, sizes, 1), rounded=False)
         seen, hidden = controllable_split(scaled.A, scaled.B, UNSEEN)
         poles = np.linalg.eigvals(hidden.T @ scaled.A @ hidden).astype(np.complex128)
         if (lasting := poles[poles.real > -UNSEEN]).size:

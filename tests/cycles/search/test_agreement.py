@@ -36,14 +36,14 @@ def closing_error(cycle):
     return max(gaps) / size
 
 
-def period_of_long_run(system, start):
+def period_of_long_run(system, start, switches=20_000):
     """Return the period with which a long run's switch states repeat, if they do."""
     try:
-        run = psas.switching_response(system, [0, 1e6], 0, start, max_switches=20_000)
+        run = psas.switching_response(system, [0, 1e9], 0, start, max_switches=switches)
     except psas.SimulationError as stop:
         run = stop.response
     states, times = run.switch_states[::-1], run.switch_times[::-1]
-    for lag in range(2, 40) if len(times) == 20_000 else []:
+    for lag in range(2, 40) if len(times) == switches else []:
         if (
             np.abs(states[:40] - states[lag : lag + 40]).max()
             < 1e-9 * np.ptp(states[:40], axis=0).max()
@@ -64,5 +64,6 @@ def test_the_searches_agree_with_a_long_run(seed):
         assert period is None
         return
     assert closing_error(cycle) < 1e-7
+    period = period or period_of_long_run(system, start, 2_000_000)  # It may attract slowly.
     assert cycle.period == pytest.approx(period, rel=1e-6)
     assert cycle.period in [pytest.approx(each.period, rel=1e-7) for each in listed]

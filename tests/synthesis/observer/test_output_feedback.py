@@ -74,14 +74,13 @@ def test_noise_gives_the_gain_of_lqe(cart, process):
 
 
 @pytest.mark.parametrize("time_unit", [1e-6, 1e5])
-def test_units_change_little(cart, time_unit):
+def test_units_change_nothing(cart, time_unit):
     plant, units = cart_pendulum(), np.array([1e6, 1e-3, 1e-8, 1e2])
     A, B = plant.A * units[:, None] / units / time_unit, plant.B * units[:, None] / time_unit
     scaled = ct.ss(A, B, plant.C / units * [[1], [1e9]], 0)
     poles = psas.output_feedback(designed(scaled, 2 * time_unit)).controller.observer_poles
     wanted = psas.output_feedback(cart).controller.observer_poles
-    # The scaling is by powers of two, which shifts the default's weights a little.
-    assert_allclose(np.abs(poles) * time_unit, np.abs(wanted), rtol=0.5)
+    assert_allclose(np.abs(poles) * time_unit, np.abs(wanted), rtol=1e-6)
 
 
 def test_hidden_pole_that_decays():
