@@ -23,6 +23,8 @@ def multipliers(orbit: Orbit) -> Array | ComplexArray:
     # the direction of the flow taken out before it can swamp a small multiplier.
     section = scipy.linalg.null_space(orbit.exits[-1:, :-1] * orbit.scales)
     values = _resolved_eigenvalues(section.T @ return_matrix(orbit, orbit.scales) @ section)
+    if (np.abs(values[values != 0]) < DOUBTFUL).any():  # Stiffness adds rounding of its own.
+        values[np.abs(values) < min(neutral_band(orbit), DOUBTFUL)] = 0
     if (np.abs(values.imag) <= 1e-10 * np.abs(values)).all():  # Repeated real ones split.
         values = values.real
     # Symmetry makes moduli equal, and rounding should not decide their order.

@@ -1,6 +1,6 @@
 """What a design's controller does to plants that it was not designed for."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,7 @@ from psas_control.designs.design import Design, design_of, loop_of
 from psas_control.designs.loop import Loop
 from psas_control.model.closed_loop import closed_loop
 from psas_control.model.controllers.controller import SwitchingController
-from psas_control.model.plant import PlantLike, as_plant
+from psas_control.model.plant import Plant, PlantLike, as_plant
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.perturbation.sampled_loop import SampledLoop, sampled_outcome
 
@@ -40,7 +40,7 @@ class Robustness(Report):
         For a design with ``dt``, each is the sampled loop's steady oscillation, which has a
         ``period``, ``multipliers``, an ``output_range`` and a ``control_range``.
     reasons : tuple of str
-        What a run that starts on the nominal cycle does instead of reaching one; else empty.
+        Why a cycle counts as lost, or what to know of one that survives; else empty.
     """
 
     design: Design
@@ -129,8 +129,9 @@ def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantL
     plants : list or dict of StateSpace
         A dict's keys label the rows; if they are numbers, they are the plot's horizontal axis.
         Under state feedback the states must mean what they mean in ``design.plant``. Under
-        output feedback any plant with the same inputs and outputs will do, of any order. An
-        entry may be a list, with a plant for each mode.
+        output feedback any plant with the same inputs and outputs will do, of any order. Signals
+        that have the same names are matched by name. An entry may be a list, with a plant for
+        each mode.
 
     Returns
     -------
@@ -138,6 +139,7 @@ def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantL
         Print it for a table, or call ``.plot()``.
     """
     loop, named = loop_of(design), _as_named(plants)
+    named = {label: _in_order_of(loop.plants[0], plant) for label, plant in named.items()}
     systems = [_loop_around(design, label, plant) for label, plant in named.items()]
     has_no_states = any(isinstance(plant, ct.TransferFunction) for plant in named.values())
     if has_no_states and isinstance(design.controller, SwitchingController):
@@ -172,6 +174,30 @@ def _as_named(plants: Any) -> dict[Any, Any]:
     if not named:
         raise ValueError("plants is empty; give at least one")
     return named
+
+
+def _in_order_of(nominal: Plant, plant: Any) -> Any:
+    """Reorder states and inputs that have the nominal plant's names in another order."""
+    if isinstance(plant, list | tuple):
+        return [_in_order_of(nominal, each) for each in plant]
+    if not isinstance(plant, ct.StateSpace):
+        return plant
+
+    def order(given: list[str], wanted: Sequence[str]) -> list[int]:
+        return [given.index(name) for name in (wanted if set(given) == set(wanted) else given)]
+
+    x, u = (
+        order(plant.state_labels, nominal.state_labels),
+        order(plant.input_labels, nominal.input_labels),
+    )
+    if (x, u) == (list(range(plant.nstates)), list(range(plant.ninputs))):
+        return plant
+    return ct.ss(
+        plant.A[np.ix_(x, x)], plant.B[np.ix_(x, u)], plant.C[:, x], plant.D[:, u], plant.dt,
+        states=[plant.state_labels[k] for k in x],
+        inputs=[plant.input_labels[k] for k in u],
+        outputs=plant.output_labels,
+    )  # fmt: skip
 
 
 def _loop_around(design: Design, label: Any, plant: Any) -> SwitchingSystem:

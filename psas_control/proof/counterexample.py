@@ -8,7 +8,7 @@ import numpy as np
 from psas_control.base.arrays import Array
 from psas_control.base.report import show
 from psas_control.cycles.cycle import LimitCycle, largest_multiplier, orbit_of
-from psas_control.cycles.search.fate import MOST_PAUSES, Fate, Kind, fate_of, long_time
+from psas_control.cycles.search.fate import Fate, Kind, fate_of, long_run
 from psas_control.cycles.search.find import (
     QUICK_SWITCHES,
     STARTS,
@@ -18,9 +18,8 @@ from psas_control.cycles.search.find import (
 from psas_control.cycles.search.starts import varied_starts
 from psas_control.cycles.shooting import CLOSED
 from psas_control.engine.history import Ending, History
-from psas_control.engine.run import run
 from psas_control.model.systems.partition import partition_of
-from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of
+from psas_control.model.systems.piecewise import PiecewiseSystem, layout_of
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.proof.conditions import keeps_poles_off_axis
 from psas_control.proof.switching_signal import ROUNDING
@@ -117,11 +116,7 @@ def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
     may_escape = fate.kind is Kind.DIVERGES and not _is_bounded(system)
     if may_escape and _has_escaped(start, fate.state):
         return "escapes to infinity"
-    catalogue = catalogue_of(system)
-    switches = 16 * QUICK_SWITCHES * len(catalogue.layout.parts)
-    history = run(
-        catalogue, start, long_time(system), max_switches=switches, max_pauses=MOST_PAUSES
-    )
+    history = long_run(system, start, 16 * QUICK_SWITCHES * len(layout_of(system).parts))
     where = f"x = {show(history.end_state)}"
     if history.ending is Ending.LEFT_REGIONS:
         return f"escapes from every region at {where}"
@@ -133,7 +128,8 @@ def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
     if fate.kind is Kind.SETTLES and has_stopped:
         return f"settles at an equilibrium near {where}"
     is_gone = history.ending is Ending.DIVERGED or _has_escaped(start, history.end_state)
-    drifts = has_stopped and not _is_stable(history.end_cell.jacobian(history.end_state))
+    is_far = np.abs(history.end_state).max() > 2 * np.abs(start).max()
+    drifts = has_stopped and is_far and not _is_stable(history.end_cell.jacobian(history.end_state))
     return "escapes to infinity" if may_escape and (is_gone or drifts) else None
 
 

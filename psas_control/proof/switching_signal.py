@@ -140,15 +140,14 @@ def fitted_equation(modes: TwoModes) -> SignalEquation:
     responses = [_Response.of(modes, mode) for mode in distinct]
     noise = max(response.relative_noise for response in responses)
     tolerance = float(np.clip(noise, LEAST_TOLERANCE, MOST_TOLERANCE))
-    responses = [response.levelled(tolerance) for response in responses]
     for fit in (_Response.first_order, _Response.second_order):
-        fits, residuals = zip(*map(fit, responses), strict=True)
+        fits, residuals = zip(*(fit(each, tolerance) for each in responses), strict=True)
         if max(residuals) <= tolerance:
             break
     coefficients, residual = np.array([fits[0], fits[-1]]), max(residuals)
     if coefficients.shape[1] == 1:
         return SignalEquation(coefficients, residual=residual, tolerance=tolerance)
-    ratio, shear, misfit = _speed_relation(modes, responses[0], coefficients)
+    ratio, shear, misfit = _speed_relation(modes, responses[0], coefficients, tolerance)
     speed, rest = modes.speed(1, modes.equilibria[0]), modes.rest(0)
     if modes.shares_matrix:
         terms = np.abs(modes.normal) @ np.abs(modes.b).sum(axis=0)
@@ -173,7 +172,10 @@ def _pushes(modes: TwoModes, mode: int) -> tuple[Array, Array]:
 
 
 class _Response(NamedTuple):
-    """``G(p) = normal (p I - A)^-1 pushes``, shaped (point, push), and what goes with it."""
+    """``G(p) = normal (p I - A)^-1 pushes``, shaped (point, push), and what goes with it.
+
+    Each push is judged against its own response, so that a large one cannot hide another's misfit.
+    """
 
     poles: ComplexArray
     points: ComplexArray
@@ -194,6 +196,8 @@ class _Response(NamedTuple):
         signal = normal @ states
         terms = terms + np.abs(shifted) @ np.abs(states)
         noise = ROUNDING * (np.abs(normal @ inverses)[:, None] @ terms)[1:, 0]
+        # Where the signal is blind to a push, the inverse's own rounding is all that is left.
+        noise += ROUNDING**2 * np.abs(normal).max() * np.abs(states[1:]).max(axis=1)
         values = states[1:], signal[1:], signal[0].real, normal @ pushes, noise
         return cls(modes.poles[mode], points[:, None], *values)
 
@@ -202,69 +206,67 @@ class _Response(NamedTuple):
         """How much of the first push's response rounding could explain."""
         return float((self.noise[:, 0] / np.maximum(np.abs(self.signal[:, 0]), TINY)).max())
 
-    def levelled(self, tolerance: float) -> _Response:
-        """Scale each push until its response, or its noise over `tolerance`, reaches the first's.
-
-        The pushes are in the states' units, so otherwise a large one would hide another's misfit.
-        """
-        sizes = np.abs(self.signal) + self.noise / tolerance
-        excess = (sizes / np.maximum(sizes[:, :1], TINY)).max(axis=0)
-        excess[excess == 0] = 1
-        return _Response(*self[:2], *(each / excess for each in self[2:]))  # type: ignore[arg-type]
-
     @property
     def speed(self) -> ComplexArray:
         """The response of ``normal @ A @ x``."""
         return self.points * self.signal - self.first_speed
 
-    def first_order(self) -> tuple[Array, float]:
+    def first_order(self, tolerance: float) -> tuple[Array, float]:
         """Return ``[a]`` and the relative misfit of ``G(p) = a G(0) / (p + a)``."""
-        a = self.first_speed @ self.at_zero / (self.at_zero @ self.at_zero)
-        if not a > 0:
-            return np.array([a]), np.inf
-        misfit = self.signal * (self.points + a) / a - self.at_zero
-        return np.array([a]), self.peak(misfit) / np.abs(self.at_zero).max()
+        a = self.first_speed[:1] / self.at_zero[:1]
+        if not a[0] > 0:
+            return a, np.inf
+        lag = 1 + self.points / a
+        sizes = np.abs(self.at_zero) + np.abs(lag) * _floor(self.noise, tolerance)
+        misfit = np.abs(self.signal * lag - self.at_zero) / sizes
+        return a, float(misfit.max() * peak_factor(self.points.imag[:, 0], self.poles))
 
-    def second_order(self) -> tuple[Array, float]:
+    def second_order(self, tolerance: float) -> tuple[Array, float]:
         """Return ``[a, k]`` and the misfit of ``G(p) = (δ p + k G(0)) / (p² + a p + k)``."""
-        p = self.points
+        p, floor = self.points, _floor(self.noise, tolerance)
         terms = np.array([p * self.signal, self.signal - self.at_zero])
-        sizes = np.abs(p * self.signal).max(axis=1, keepdims=True)
+        sizes = np.abs(p) * (np.abs(self.signal) + floor)
         for _ in range(2):
             fit, misfit = _least_squares(terms, -p * self.speed, sizes)
             if not (fit > 0).all():
                 return fit, np.inf
-            sizes, corner = self.numerator(fit[1])
-        return fit, self.peak(misfit / sizes, corner)
+            sizes, factor = self.numerators(fit, floor)
+        return fit, float(np.abs(misfit / sizes).max() * factor)
 
-    def numerator(self, k: float) -> tuple[Array, float]:
-        """Return the size of ``δ p + k G(0)`` at each point, and its corner, within the points."""
-        level, slope = k * np.abs(self.at_zero).max(), np.abs(self.first_speed).max()
-        omegas = self.points.imag
-        corner = max(level / max(slope, level / omegas[-1, 0]), omegas[0, 0])
-        return level * np.hypot(1, omegas / corner), corner
+    def numerators(self, coefficients: Array, floor: Array) -> tuple[Array, float]:
+        """Return the size of each ``δ p + k G(0)``, and the peak factor of a misfit over it."""
+        (a, k), p, omegas = coefficients, self.points, self.points.imag[:, 0]
+        level, slope = k * np.abs(self.at_zero) + TINY, np.abs(self.first_speed)
+        # Each corner is moved to within the points, which then resolve it.
+        level = np.maximum(level, slope * omegas[0])
+        corners = level / np.maximum(slope, level / omegas[-1])
+        factor = max(peak_factor(omegas, np.append(self.poles, -corner)) for corner in corners)
+        return level * np.abs(1 + p / corners) + np.abs(p * p + a * p + k) * floor, factor
 
-    def peak(self, misfit: ComplexArray, *corners: float) -> float:
-        """Bound a misfit at every frequency. Its poles are the mode's, and ``-corners``."""
-        poles = np.append(self.poles, np.negative(corners))
-        return float(np.abs(misfit).max() * peak_factor(self.points.imag[:, 0], poles))
+
+def _floor(noise: Array, tolerance: float) -> Array:
+    """Return the size against which noise just passes. The first push must do without."""
+    floor = noise / tolerance + np.sqrt(TINY)
+    floor[:, 0] = 0
+    return floor
 
 
 def _speed_relation(
-    modes: TwoModes, response: _Response, coefficients: Array
+    modes: TwoModes, response: _Response, coefficients: Array, tolerance: float
 ) -> tuple[float, float, float]:
     """Fit mode 1's ``s'`` as ρ times mode 0's, plus σ s. Return ρ, σ and the relative misfit."""
     if modes.shares_matrix:
         return 1.0, 0.0, 0.0
-    sizes = np.abs(response.signal).max(axis=1, keepdims=True)
+    rates = np.abs(coefficients[:, 0]) + np.sqrt(np.abs(coefficients[:, 1]))
     change = modes.normal @ (modes.A[1] - modes.A[0]) @ response.states
+    noise = ROUNDING * np.abs(modes.normal) @ np.abs(modes.A).sum(axis=0) @ np.abs(response.states)
+    floor = _floor(response.noise + noise / rates.sum(), tolerance)
     terms = np.array([response.speed, response.signal])
-    (excess, shear), misfit = _least_squares(terms, change, sizes)
+    (excess, shear), misfit = _least_squares(terms, change, np.abs(response.signal) + floor)
     # Relative to the response, whose inverse is the signal's polynomial over its numerator.
     (a, k), p = coefficients[0], response.points
-    numerator, corner = response.numerator(k)
-    bound = response.peak(misfit * (p * p + a * p + k) / numerator, corner)
-    rates = np.abs(coefficients[:, 0]) + np.sqrt(np.abs(coefficients[:, 1]))
+    sizes, factor = response.numerators(coefficients[0], floor)
+    bound = np.abs(misfit * (p * p + a * p + k) / sizes).max() * factor
     return 1 + excess, shear, bound / (abs(1 + excess) * rates[0] + rates[1])
 
 

@@ -1,7 +1,9 @@
 """Calling one function on many cases, on all cores or on a cluster."""
 
+import io
 import itertools
 import pickle
+import random
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, as_completed
@@ -121,7 +123,7 @@ def _outcomes(
     else:
         # cloudpickle carries lambdas and StateSpace objects, which most executors cannot.
         try:
-            packed, payloads = cloudpickle.dumps(function), list(map(cloudpickle.dumps, cases))
+            packed, payloads = _packed(function), list(map(cloudpickle.dumps, cases))
         except Exception as error:
             message = f"the function or a case cannot be sent to a process ({error}); use workers=1"
             raise TypeError(message) from error
@@ -129,6 +131,33 @@ def _outcomes(
             yield from _in_own_processes(packed, dict(enumerate(payloads)), workers)
         else:
             yield from _completed(_submitted(executor, packed, dict(enumerate(payloads))))
+
+
+class _FunctionPickler(cloudpickle.Pickler):
+    """Each call unpacks the function anew, so a generator inside it would repeat its draws."""
+
+    holds_generator = False
+
+    def reducer_override(self, obj: Any) -> Any:
+        if obj is _global_generator():
+            return _global_generator, ()
+        self.holds_generator |= isinstance(obj, np.random.BitGenerator | random.Random)
+        return super().reducer_override(obj)
+
+
+def _global_generator() -> Any:
+    return np.random.normal.__self__  # type: ignore[attr-defined]
+
+
+def _packed(function: Callable[..., Any]) -> bytes:
+    pickler = _FunctionPickler(stream := io.BytesIO())
+    pickler.dump(function)
+    if pickler.holds_generator:
+        warn(
+            "the function holds a random generator, and every case gets the same copy of it, so "
+            "their draws are equal; pass seed= and use the rng= that each call then gets"
+        )
+    return stream.getvalue()
 
 
 def _in_own_processes(
@@ -192,9 +221,9 @@ def _call_packed(function: bytes, case: bytes, call: str) -> bytes:
 
 
 def _call(function: Callable[..., Any], case: _Case) -> _Outcome:
-    random = {} if case.seed is None else {"rng": np.random.default_rng(case.seed)}
+    rng = {} if case.seed is None else {"rng": np.random.default_rng(case.seed)}
     try:
-        return _Outcome(function(*case.args, **case.kwargs, **random))
+        return _Outcome(function(*case.args, **case.kwargs, **rng))
     except Exception as error:
         return _failure(error)
 

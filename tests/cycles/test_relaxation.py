@@ -1,3 +1,4 @@
+import control as ct
 import numpy as np
 import pytest
 
@@ -56,3 +57,19 @@ def test_random_relaxation_oscillators_in_any_units(seed):
     assert all(cycle.is_stable and cycle.mode_sequence == (0, 1, 2, 1) for cycle in found)
     if seed % 4 < 2:
         assert psas.certify(system).globally_stable is None
+
+
+@pytest.mark.parametrize("lag", [1e-9, 1e-10, 1e-11, 1e-12])
+def test_an_integrator_switches_far_more_slowly_than_any_pole_tells(lag):
+    loop = psas.relay_feedback(ct.tf(1, [lag, 1, 0]), hysteresis=0.1)
+    assert psas.certify(loop).globally_stable is not False
+    assert psas.find_limit_cycle(loop, [0, 0]).period == pytest.approx(0.4 + 4 * lag, rel=1e-9)
+
+
+@pytest.mark.parametrize("lag", [1e-10, 1e-12])
+def test_the_rounding_of_a_stiff_arc_is_no_multiplier(lag):
+    """mpmath gives 1.1189e-11 and 0."""
+    A = [[-1 / lag, -1 / lag, 0], [0, 0, 1], [5, 0, -5]]
+    modes = [(A, [-1 / lag, -0.2, 0]), (A, [1 / lag, 0.1, 0])]
+    system = psas.switching_system(modes, ([1, 0, 0], 0), hysteresis=0.01)
+    assert np.abs(psas.find_limit_cycle(system, [1, 0, 0]).multipliers).max() < 2e-11

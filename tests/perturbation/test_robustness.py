@@ -92,3 +92,14 @@ def test_bad_plants_are_named(design, plants, error, words):
 def test_a_system_is_no_design(design):
     with pytest.raises(TypeError, match="must be a Design"):
         psas.robustness(design.system, [design.plant])
+
+
+def test_states_and_inputs_are_matched_by_name():
+    A, B = np.array([[0, 1], [-4, -0.4]]), np.array([[0.5, 0], [0, 1]])
+    plant = ct.ss(A, B, [1, 0], 0, states=["pos", "vel"], inputs=["leak", "force"])
+    turned = ct.ss(
+        A[::-1, ::-1], B[::-1, ::-1], [0, 1], 0, states=["vel", "pos"], inputs=["force", "leak"]
+    )
+    result = psas.robustness(psas.synthesize(plant, period=2, amplitude=1), [turned])
+    assert result.period == pytest.approx([2])
+    assert result.amplitude == pytest.approx([1])

@@ -97,3 +97,14 @@ def test_the_samples_bound_the_h_infinity_norm(seed):
 def test_no_run_escapes_from_a_relay_around_a_stiff_stable_plant(lag):
     system = psas.relay_feedback(ct.tf(1, np.polymul([1, 1, 2], [lag, 1])))
     assert "escape" not in psas.certify(system).reason
+
+
+@pytest.mark.parametrize("fast", [1, 1e4, 1e7, 1e10])
+def test_a_fast_idle_state_hides_no_second_cycle(fast):
+    """scipy reaches periods 21.50425 and 38.03084, from (0, 1, 0) and (0, 10, 0)."""
+    A0 = [[0, 1, 0, 0], [-2, -0.2, 1, 0], [0, 0, -0.05, 0], [0, 0, 0, -fast]]
+    A1 = [[0, 2, 0, 0], [-2, -0.2, 0, 0], [0, 3.3, -0.05, 0], [0, 0, 0, -fast]]
+    modes = [(A0, [-1, 1.2, 0, 0]), (A1, [-2, -0.8, -3.3, 0])]
+    certificate = psas.certify(psas.switching_system(modes, ([1, 0, 0, 0], 0), hysteresis=0.3))
+    assert certificate.globally_stable is not True
+    assert [each.verdict for each in certificate.conditions if "order 2" in each.name] == [False]

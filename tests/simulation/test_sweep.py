@@ -84,3 +84,14 @@ def test_dask_runs_a_repeated_sweep_again(tmp_path):
             for _ in range(4)
         ]
     assert len({draw for table in tables for draw in table.result}) == 24
+
+
+def test_random_draws_differ_from_case_to_case_or_the_sweep_warns():
+    from numpy.random import normal
+    from scipy.stats import norm
+
+    table = psas.sweep(lambda _: {"a": norm.rvs(), "b": normal()}, range(4), workers=2)  # noqa: NPY002
+    assert table["a"].nunique() == table["b"].nunique() == 4
+    rng = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match="pass seed="):
+        psas.sweep(lambda _: rng.normal(), range(2), workers=2)

@@ -49,20 +49,10 @@ def fate_of(
     most_switches: int = MOST_SWITCHES,
 ) -> Fate:
     """Run in ever longer rounds, and after each try to close the last stretch into a cycle."""
-    catalogue, horizon = catalogue_of(system), long_time(system)
-    nparts = len(catalogue.layout.parts)
+    nparts = len(layout_of(system).parts)
     switches, size, first_extent = FIRST_SWITCHES, None, None
     while True:
-        history = run(
-            catalogue, state, horizon, codes,
-            max_switches=switches * nparts, max_pauses=MOST_PAUSES, size=size,
-        )  # fmt: skip
-        if (
-            history.ending is Ending.FINISHED
-            and horizon < (wait := _time_to_a_guard(history)) < 1e60
-        ):
-            horizon = 1e4 * wait
-            continue
+        history = long_run(system, state, switches * nparts, codes, size)
         if history.ending is not Ending.SWITCH_LIMIT:
             return _after_last_switch(history)
         is_last = 4 * switches * _cost_of_switch(history) > most_switches
@@ -77,6 +67,35 @@ def fate_of(
             return _wandering(history)
         state, codes, switches = history.end_state, history.end_codes, 4 * switches
         size = _last_extent(history)
+
+
+def long_run(
+    system: PiecewiseSystem,
+    state: Array,
+    switches: int,
+    codes: Sequence[int | None] | None = None,
+    size: Array | None = None,
+) -> History:
+    """Run for so many switches, or until no more are to be expected."""
+    catalogue, horizon = catalogue_of(system), long_time(system)
+    while True:
+        history = run(
+            catalogue,
+            state,
+            horizon,
+            codes,
+            max_switches=switches,
+            max_pauses=MOST_PAUSES,
+            size=size,
+        )
+        if history.ending is not Ending.FINISHED:
+            return history
+        # An integrator can keep a run switching far more slowly than any pole tells.
+        is_switching = history.arcs.time[history.switches].max(initial=0.0) > horizon / 10
+        wait = 2 * horizon if is_switching else _time_to_a_guard(history)
+        if not horizon < wait < 1e60:
+            return history
+        horizon = 1e4 * wait
 
 
 def long_time(system: PiecewiseSystem) -> float:
