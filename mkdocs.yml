@@ -35,6 +35,7 @@ nav:
   - index.md
   - Designing:
       - synthesis.md
+      - regulation.md
       - planar-design.md
       - robustness.md
       - deployment.md

@@ -21,6 +21,7 @@ from .identification.recording import Recording as Recording
 from .model.closed_loop import closed_loop as closed_loop
 from .model.controllers.controller import SwitchingController as SwitchingController
 from .model.controllers.observer import ObserverController as ObserverController
+from .model.controllers.regulated import RegulatedController as RegulatedController
 from .model.nonlinearities import dead_zone_feedback as dead_zone_feedback
 from .model.nonlinearities import nonlinear_feedback as nonlinear_feedback
 from .model.nonlinearities import relay_feedback as relay_feedback

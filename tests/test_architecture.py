@@ -12,7 +12,7 @@ TREES = {
     for path in PACKAGE.rglob("*.py")
 }
 # Not ours.
-STANDARD = {"_replace", "_make", "_getframe"}
+STANDARD = {"_replace", "_make", "_asdict", "_fields", "_getframe"}
 
 
 def own_names(tree):

@@ -92,7 +92,8 @@ def test_slips_of_unit_on_the_tank_are_pointed_out():
     wanted = {"frequency": 100e3, "amplitude": 50}
     with pytest.raises(psas.InfeasibleError, match=r"Check the units.*6\.28e\+05"):
         psas.synthesize(tank(0.2), period=100e3, amplitude=50)
-    with pytest.warns(psas.PsasWarning, match="plant's unit of time"):
+    fragile = pytest.warns(psas.PsasWarning, match="actuators' gain")
+    with fragile, pytest.warns(psas.PsasWarning, match="plant's unit of time"):
         psas.synthesize(tank(0.2), **wanted, poles=[-1, -2])
     with pytest.raises(ValueError, match=r"log\(z\) / dt"):
         psas.synthesize(tank(0.2), **wanted, poles=[0.9, 0.8], dt=5e-7)
@@ -202,7 +203,8 @@ def test_a_spreadsheet_export_becomes_a_controller(tmp_path):
     recording = psas.read_recording(tmp_path / "rig.csv")
     fit = psas.identify(recording)
     stage = ct.ss([[0, 1], [-4, -0.4]], np.eye(2), np.eye(2), 0)
-    figures = integrated(psas.realize(fit, stage), [1210, 0], 5)
+    with pytest.warns(psas.PsasWarning, match="actuators' gain"):
+        figures = integrated(psas.realize(fit, stage), [1210, 0], 5)
     assert figures[0] == pytest.approx(period, rel=1e-3)
     assert figures[1:] == pytest.approx((25, 1200), abs=3)
 

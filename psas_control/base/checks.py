@@ -188,3 +188,13 @@ def as_ranges(limits: ArrayLike) -> Array:
     if len(values) != 4 or (values[::2] >= values[1::2]).any():
         raise ValueError(f"limits must be [xmin, xmax, ymin, ymax], received {values.tolist()}")
     return values.reshape(2, 2)
+
+
+def distinct_labels(first: Sequence[str], more: Sequence[str]) -> list[str]:
+    """Join two lists of names, and mark any of the second that is taken."""
+    labels = list(first)
+    for label in more:
+        while label in labels:
+            label += "_"
+        labels.append(label)
+    return labels

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from psas_control.base.errors import NoLimitCycleError, SimulationError
+from psas_control.base.errors import NoLimitCycleError, SimulationError, warn
 from psas_control.cli.common import EXISTING_FILE, FILE, Numbers, check_targets
 from psas_control.files.atomic import write_atomically
 
@@ -72,6 +72,7 @@ def _period(result: Any) -> float:
 
 def _response(result: Any, times: Any, start: Any, digital: dict[str, Any]) -> SwitchingResponse:
     import psas_control as psas
+    from psas_control.designs.design import loop_of
 
     if start is None:
         start = result.cycle.switch_states[0] if isinstance(result, psas.Fit) else 0
@@ -81,14 +82,19 @@ def _response(result: Any, times: Any, start: Any, digital: dict[str, Any]) -> S
         return psas.switching_response(result, times, 0, start)
     if result.specification is not None and result.specification.dt is not None:
         digital = {"dt": result.specification.dt} | digital
+    if loop_of(result).is_nonlinear:
+        warn("the file holds only the linear model of its nonlinear plant, so that is simulated")
+        digital = {"dt": loop_of(result).step} | digital
     if "dt" in digital:
         return psas.sampled_response(result.plant, result.controller, times, start, **digital)
     if digital:
         raise click.UsageError(f"{_flag(digital)} belongs to a digital loop; give --dt as well")
-    from psas_control.designs.design import loop_of
+    import numpy as np
+
     from psas_control.model.closed_loop import loop_start
 
-    start = loop_start(start, loop_of(result).plants[0], result.controller)
+    count = result.controller.nstates
+    start = loop_start(start, loop_of(result).plants[0].nstates, np.zeros(count), count)
     return psas.switching_response(result.system, times, 0, start)
 
 

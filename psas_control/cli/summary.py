@@ -1,7 +1,6 @@
 """A result as the commands print it. Unlike the commands, this imports the library at once."""
 
 import math
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from psas_control.base.report import Section
 from psas_control.cycles.search.find import find_limit_cycles
 from psas_control.designs.design import Design, loop_of
+from psas_control.designs.specification import as_record
 from psas_control.files.json_file import Record, json_text
 from psas_control.files.saved.saving import encode
 from psas_control.identification.fit import Fit
@@ -44,19 +44,28 @@ def summary_json(result: Any) -> str:
 
 def _design(design: Design, saved: Record) -> Record:
     loop = loop_of(design)
-    multipliers = np.abs(loop.cycle.multipliers).tolist() if loop.cycle else []
+    has_cycle = not (loop.has_trims or loop.is_nonlinear) and loop.cycle
+    multipliers = np.abs(design.cycle.multipliers).tolist() if has_cycle else []
     verdict = _verdict(design.certificate)
-    if loop.dt is not None:  # The figures are the sampled loop's, which no proof covers.
+    if (
+        loop.dt is not None and not loop.has_trims
+    ):  # The figures are the sampled loop's, which no proof covers.
         reason = f"undecided for the sampled loop; without sampling, {verdict['reason']}"
         verdict = {"globally_stable": None, "reason": reason}
     gains = saved["controller"].get("state_feedback", saved["controller"])
+    if "regulation" in gains:
+        gains = {"K": design.controller.K.tolist(), "d": design.controller.d.tolist()}
+        gains["period_range"] = list(design.controller.period_range)
+    sensitivity = {key: _finite(value) for key, value in design.gain_sensitivity._asdict().items()}
     return (
         {name: _finite(getattr(design, name)) for name in METRICS}
         | {"largest_multiplier": max(multipliers, default=None)}
+        | {"gain_margin": list(design.gain_margin), "gain_sensitivity": sensitivity}
+        | {"rhythm": design.rhythm}
         | verdict
         | {key: value for key, value in gains.items() if key not in ("name", "inputs", "outputs")}
         | {key: value for key, value in saved["controller"].items() if key in ("L", "measured")}
-        | {"specification": design.specification and asdict(design.specification)}
+        | {"specification": design.specification and as_record(design.specification)}
         | {"plants": saved["plants"]}
     )
 

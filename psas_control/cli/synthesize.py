@@ -15,7 +15,17 @@ if TYPE_CHECKING:
     from psas_control.model.plant import Plant
 
 RATES = ("period", "omega", "frequency")
-SPECIFICATION = (*RATES, "amplitude", "offset", "duty", "poles", "max_input")
+SPECIFICATION = (
+    *RATES,
+    "amplitude",
+    "offset",
+    "duty",
+    "poles",
+    "max_input",
+    "uncertainty",
+    "rhythm",
+    "noise",
+)
 
 
 @click.command()
@@ -32,6 +42,21 @@ SPECIFICATION = (*RATES, "amplitude", "offset", "duty", "poles", "max_input")
 @click.option("--poles", type=Numbers(complex), help="The oscillator's pair, then any others.")
 @click.option("--max-input", type=Numbers(), help="A limit on the input's size on the cycle.")
 @click.option("--dt", type=float, help="The sampling time, for which the design is corrected.")
+@click.option(
+    "--regulate",
+    type=click.Choice(["all", "amplitude"]),
+    is_flag=False,
+    flag_value="all",
+    help="Hold the oscillation on the real plant. With 'amplitude' the period follows the plant.",
+)
+@click.option(
+    "--rhythm",
+    type=click.Choice(["auto", "plant", "controller"]),
+    default="auto",
+    help="Under --regulate, what keeps the rhythm.",
+)
+@click.option("--uncertainty", type=float, help="The relative error of loop gain to bear.")
+@click.option("--noise", type=Numbers(), help="Each measured state's standard deviation.")
 @click.option("--measured", metavar="NAMES", help="Add an observer on these outputs, or on 'all'.")
 @click.option("--observer-poles", type=Numbers(complex), help="Default: a Kalman filter's.")
 @click.option("--save", type=FILE, help="Write the design to this JSON file.")
@@ -51,6 +76,9 @@ def synthesize(
     The gains are for u = K x + d, the opposite sign to pole placement's u = -K x.
     """
     wanted = {key: options.pop(key) for key in SPECIFICATION}
+    wanted["regulate"] = {None: False, "all": True, "amplitude": "amplitude"}[
+        options.pop("regulate")
+    ]
     if (file is None) == (num is None) or (num is None) != (den is None):
         raise click.UsageError("give the plant once: as a file, or as both --num and --den")
     if sum(wanted[rate] is not None for rate in RATES) != 1:

@@ -1,18 +1,22 @@
 """A controller together with its closed loop, its cycle and its certificate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import control as ct
+import numpy as np
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import check_type
 from psas_control.base.errors import NoLimitCycleError
 from psas_control.base.report import Report, Section, draw, show
 from psas_control.cycles.cycle import LimitCycle, largest_multiplier
+from psas_control.designs.gain_error import Change, gain_margin, gain_sensitivity
 from psas_control.designs.loop import Loop
 from psas_control.designs.metrics import sine_input
 from psas_control.designs.specification import Specification
+from psas_control.designs.stability import is_stable
 from psas_control.model.systems.piecewise import has_dynamics_of
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.proof.certificate import Certificate
@@ -27,11 +31,12 @@ class Design(Report):
     `period`, `amplitude`, `offset`, `duty`, `peak_input` and `harmonic_distortion` are measured,
     for the specified output or else the first. With ``dt=`` they are those of the sampled loop,
     at its samples, whereas `system`, `cycle` and `certificate` always belong to the
-    continuous-time loop with the same gains.
+    continuous-time loop with the same gains. On a nonlinear plant the figures are simulated on
+    that plant, and `system` and `cycle` belong to its linear model.
 
     Attributes
     ----------
-    controller : SwitchingController or ObserverController
+    controller : SwitchingController, ObserverController or RegulatedController
         ``u = K[i] @ x + d[i]``, the opposite sign to ``ct.place``.
     system : SwitchingSystem
         The continuous-time closed loop.
@@ -50,7 +55,7 @@ class Design(Report):
         loop = self._loop
         if self.controller is not loop.controller or self.specification != loop.specification:
             guess = loop.cycle_guess if self.controller is loop.controller else None
-            loop = Loop.of(loop.plants, self.controller, self.specification, guess)
+            loop = replace(loop.under(self.controller, self.specification), cycle_guess=guess)
         if self.system is not self._loop.system and not has_dynamics_of(self.system, loop.system):
             raise ValueError(
                 "a design's system is its plant under its controller; replace the controller "
@@ -60,15 +65,22 @@ class Design(Report):
             vars(self).update(system=loop.system, _loop=loop, _strategy=None)
 
     @property
-    def plant(self) -> ct.StateSpace | list[ct.StateSpace]:
-        """The plant, in the coordinates that the gains act on; a list if it differs by mode."""
-        plants = [plant.to_state_space() for plant in self._loop.plants]
+    def plant(self) -> ct.NonlinearIOSystem | list[ct.StateSpace]:
+        """The plant, in the coordinates that the gains act on; a list if it differs by mode.
+
+        A file cannot hold a nonlinear plant, so a loaded design has its linear model instead.
+        """
+        if self._loop.machine is not None:
+            return self._loop.machine.system
+        plants = [plant.to_system() for plant in self._loop.plants]
         return plants[0] if len(plants) == 1 else plants
 
     @property
     def cycle(self) -> LimitCycle:
         """The limit cycle of `system`. Gains that were corrected for a long hold may have none."""
         if self._loop.cycle is None:
+            if self._loop.dt is None:
+                raise NoLimitCycleError("the linear model has no cycle; use sampled_response")
             raise NoLimitCycleError(
                 f"these gains are corrected for a hold of dt = {self._loop.dt:g}, and have no "
                 "cycle without it; use sampled_response, or synthesize without dt"
@@ -110,6 +122,25 @@ class Design(Report):
         """The RMS of the output's harmonics over that of its fundamental; 0 for a sine."""
         return self._loop.metrics.distortion
 
+    @property
+    def rhythm(self) -> str:
+        """Where the rhythm is: in the ``"plant"``, or in the ``"controller"``."""
+        return getattr(self.controller, "rhythm", "plant")
+
+    @cached_property
+    def gain_margin(self) -> tuple[float, float]:
+        """The least and the greatest factor on the control at which the loop keeps oscillating.
+
+        It is that of the loop as it will run, with its observer and its sampling, from 0.01 to 100.
+        Trims must also reach their setpoints. A nonlinear plant stands in by its linear model.
+        """
+        return gain_margin(self._loop)
+
+    @cached_property
+    def gain_sensitivity(self) -> Change:
+        """The most that 1 % of gain moves the period and the amplitude, as shares of them."""
+        return gain_sensitivity(self._loop)
+
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw a one-page summary; see `design_plot`."""
         return draw("design_plot", self, **kwargs)
@@ -117,19 +148,24 @@ class Design(Report):
     def _describe(self) -> tuple[str, list[Section]]:
         title = f"Design for the output {self._loop.output_label!r}"
         rows = self._metric_rows()
-        if self._loop.dt is None:
+        if self._loop.is_nonlinear or (self._loop.wanted.regulate and self._loop.dt):
+            title += f", sampled at dt = {self._loop.dt:g}" if self._loop.dt else ""
+            column, guarantee = "simulated", self._simulated_guarantee()
+        elif self._loop.dt is None:
             column, guarantee = "achieved", self._continuous_guarantee()
             rows.append(("largest multiplier", "", largest_multiplier(self.cycle)))
         else:
             title += f", sampled at dt = {self._loop.dt:g}"
             column, guarantee = "sampled loop", self._sampled_guarantee()
             rows.append(("amplitude between samples", "", self._loop.sampled.amplitude_between))
+        rows += self._margin_rows()
         table = Section(rows, ("", "asked", column))
         if self.specification is None:
             table = Section([(name, value) for name, _, value in rows])
         return title, [
             table,
             *self._effort_note(),
+            *self._rhythm_note(),
             Section([(self._state_note(),)]),
             *self.controller._describe()[1],
             Section([(line,) for line in guarantee], caption="Guarantee"),
@@ -151,10 +187,25 @@ class Design(Report):
         rows.append(("harmonic distortion", "", f"{100 * self.harmonic_distortion:.3g} %"))
         return rows
 
+    def _margin_rows(self) -> list[tuple[Any, ...]]:
+        low, high = self.gain_margin
+        # Enough digits to tell a narrow margin from 1.
+        digits = 2 - int(np.log10(np.clip(min(1 - low, high - 1), 1e-9, 0.5))) + 1
+        period, amplitude = (f"{100 * round(each, 5):.2g} %" for each in self.gain_sensitivity)
+        moves = f"period {period}, amplitude {amplitude}"
+        return [
+            ("gain margin", "", f"{low:.{digits}g} to {high:.{digits}g}"),
+            ("1 % of gain moves", "", moves if self.gain_sensitivity[0] < np.inf else "cycle lost"),
+        ]
+
+    def _rhythm_note(self) -> list[Section]:
+        note = f"The rhythm is in the {self.rhythm}: {self._loop.why}."
+        return [Section([(note,)])] if self._loop.why else []
+
     def _effort_note(self) -> list[Section]:
         """Near a resonance, most of the default design's input goes on settling quickly."""
         wanted = self.specification
-        if wanted is None or wanted.max_input is not None or wanted.offset:
+        if wanted is None or wanted.max_input is not None or wanted.offset or wanted.regulate:
             return []
         sine = sine_input(self._loop.plants[0], wanted)
         if self.peak_input.max() <= HIGH_EFFORT * sine:
@@ -175,6 +226,20 @@ class Design(Report):
         return [
             "The cycle is globally stable: it is proved that every start converges to it.",
             "That is for the nominal plant without saturation; see robustness and cycle_margins.",
+        ]
+
+    def _simulated_guarantee(self) -> list[str]:
+        loop = self._loop
+        if loop.is_nonlinear:
+            return [
+                f"Simulated on the nonlinear plant from rest, at dt = {loop.step:g}.",
+                "Not proved: anything about other starts. The gain margin is the linear model's.",
+            ]
+        if loop.has_trims or not is_stable(loop.plants[0], self.controller, loop.dt):
+            return ["Simulated from rest. Not proved: that every start reaches this oscillation."]
+        return [
+            "Proved: the loop is a stable linear system that the generator drives, so every start",
+            "reaches this oscillation. That holds within the gain margin, without saturation.",
         ]
 
     def _sampled_guarantee(self) -> list[str]:

@@ -3,28 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from psas_control.base.arrays import Array
 from psas_control.base.errors import NoLimitCycleError
 from psas_control.cycles.cycle import LimitCycle, cycle_near
 from psas_control.cycles.search.find import find_limit_cycle
+from psas_control.designs.laps import simulated_samples
 from psas_control.designs.metrics import Metrics, metrics_of
-from psas_control.designs.specification import Specification
+from psas_control.designs.specification import SIMULATED, Specification
 from psas_control.designs.steady_samples import SteadySamples, steady_samples
 from psas_control.model.closed_loop import closed_loop
+from psas_control.model.controllers.regulated import RegulatedController
+from psas_control.model.nonlinear_plant import AnyPlant, NonlinearPlant
 from psas_control.model.plant import Plant, PlantLike, as_plant
 from psas_control.model.systems.system import SwitchingSystem
-from psas_control.proof.certificate import Certificate
+from psas_control.proof.certificate import BY_SIMULATION, Certificate
 from psas_control.proof.certify import certify
 
 CycleGuess: TypeAlias = LimitCycle | tuple[ArrayLike, ArrayLike, ArrayLike]
 
 # What another machine, or an observer's states, may add to a metric's relative error.
 ROUNDING = 5e-7
+SAMPLES = 400  # In a period, where a design without dt is run on a nonlinear plant.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,14 @@ class Loop:
         A cycle, or (modes, switch states, dwell times) in the loop's states. It spares the search.
     proof
         The certificate, where it is known already.
+    machine
+        The nonlinear plant that `plants` approximates. The metrics are measured on it.
+    recorded
+        Those metrics, in a loaded design: a file cannot hold the machine.
+    variants
+        The plants that were given as the uncertainty.
+    why
+        Why a regulator's rhythm is where it is.
     """
 
     plants: tuple[Plant, ...]
@@ -47,6 +61,10 @@ class Loop:
     specification: Specification | None
     cycle_guess: CycleGuess | None = None
     proof: Certificate | None = None
+    machine: NonlinearPlant | None = None
+    recorded: Metrics | None = None
+    variants: tuple[AnyPlant, ...] = ()
+    why: str = ""
 
     @classmethod
     def of(
@@ -61,6 +79,31 @@ class Loop:
         system = closed_loop(kept[0] if len(kept) == 1 else kept, controller)
         return cls(kept, controller, system, specification, cycle_guess)
 
+    def under(self, controller: Any, specification: Specification | None) -> Loop:
+        """Return the same plant under another controller, of which nothing is known yet."""
+        loop = Loop.of(self.plants, controller, specification)
+        return replace(loop, machine=self.machine, variants=self.variants, why=self.why)
+
+    @property
+    def plant(self) -> AnyPlant:
+        """The best model that there is."""
+        return self.machine or self.plants[0]
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return self.plants[0].point is not None
+
+    @property
+    def has_trims(self) -> bool:
+        return (
+            isinstance(self.controller, RegulatedController) and self.controller.rhythm == "plant"
+        )
+
+    @property
+    def wanted(self) -> Specification:
+        """The specification, or else what the loop achieves."""
+        return self.specification or Specification(self.metrics.period, self.metrics.amplitude)
+
     @property
     def output(self) -> int:
         return 0 if self.specification is None else self.specification.output
@@ -73,18 +116,30 @@ class Loop:
     def dt(self) -> float | None:
         return None if self.specification is None else self.specification.dt
 
+    @property
+    def step(self) -> float:
+        """The time between samples at which the loop is simulated."""
+        return self.dt or self.wanted.period / SAMPLES
+
+    def start_on(self, plant: AnyPlant) -> Array:
+        """Return the operating point, as a state of this plant or another."""
+        rest = self.plants[0].rest.x
+        return rest if len(rest) == plant.nstates else np.zeros(plant.nstates)
+
     @cached_property
     def cycle(self) -> LimitCycle | None:
-        """Only gains that are corrected for a long hold may have none; else this raises."""
+        """Only gains that are corrected by simulation may have none; else this raises."""
         try:
             return _cycle_of(self.system, self.cycle_guess)
         except NoLimitCycleError:
-            if self.dt is None:
+            if self.dt is None and not self.is_nonlinear:
                 raise
             return None
 
     @cached_property
     def certificate(self) -> Certificate:
+        if self.is_nonlinear or self.has_trims:
+            return BY_SIMULATION
         try:
             return self.proof or certify(self.system, cycle=self.cycle)
         except NoLimitCycleError:
@@ -93,12 +148,19 @@ class Loop:
     @cached_property
     def sampled(self) -> SteadySamples:
         assert self.specification is not None
+        if self.is_nonlinear or self.specification.regulate:
+            start = self.start_on(self.plant)
+            return simulated_samples(
+                self.plant, self.controller, self.specification, self.step, start
+            )
         return steady_samples(self.plants[0], self.controller, self.specification)
 
     @cached_property
     def metrics(self) -> Metrics:
         """Raises `NoLimitCycleError` if the loop does not oscillate."""
-        if self.dt is None and self.cycle:
+        if self.recorded is not None:
+            return self.recorded
+        if self.dt is None and not self.is_nonlinear and self.cycle:
             return metrics_of(self.cycle, self.output)
         return self.sampled.runs[0]
 
@@ -113,8 +175,11 @@ class Loop:
     @property
     def misses(self) -> str:
         """Say what a loop that was changed, by an observer or by hand, no longer meets."""
-        wanted = self.specification
-        return "; ".join(map(str, self.metrics.misses(wanted, ROUNDING))) if wanted else ""
+        wanted, slack = (
+            self.specification,
+            SIMULATED * (self.is_nonlinear and not self.dt) + ROUNDING,
+        )
+        return "; ".join(map(str, self.metrics.misses(wanted, slack))) if wanted else ""
 
 
 def _cycle_of(system: SwitchingSystem, guess: CycleGuess | None) -> LimitCycle:

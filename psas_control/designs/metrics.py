@@ -87,8 +87,9 @@ class Metrics:
         """
         half_sample = (wanted.dt or 0.0) / self.period / 2
         offset = self.offset if wanted.offset is None else wanted.offset
+        period = self.period if wanted.regulate == "amplitude" else wanted.period
         return {
-            "period": abs(self.period / wanted.period - 1),
+            "period": abs(self.period / period - 1),
             "amplitude": abs(self.amplitude / wanted.amplitude - 1),
             "offset": abs(self.offset - offset) / wanted.amplitude,
             "duty": max(abs(self.duty - wanted.duty) - half_sample, 0.0),

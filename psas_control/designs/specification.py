@@ -1,18 +1,21 @@
 """What is asked of an oscillation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.base.checks import as_array, as_index, as_number, as_positive, as_vector
 from psas_control.base.errors import InfeasibleError
-from psas_control.model.plant import Plant
+from psas_control.model.nonlinear_plant import AnyPlant
 
 FEWEST_SAMPLES, MOST_SAMPLES = 4, 1e6
 LEAST_SHARE = 1e-5  # Of the period, in either mode.
 MOST_OFFSET = 1e8  # In amplitudes.
+SIMULATED = 0.02  # The relative error allowed where a design is checked by simulation.
+RHYTHMS = ("auto", "plant", "controller")
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,12 @@ class Specification:
         A limit on the size of each input.
     dt : float or None
         The sampling time, if the figures are asked of the sampled loop.
+    regulate, rhythm
+        As given to `synthesize`.
+    uncertainty : float or None
+        The relative error of loop gain on which the design is checked.
+    noise : tuple of float, or None
+        The standard deviation of each measured state.
     """
 
     period: float
@@ -41,6 +50,10 @@ class Specification:
     output: int = 0
     max_input: tuple[float, ...] | None = None
     dt: float | None = None
+    regulate: bool | str = False
+    rhythm: str = "auto"
+    uncertainty: float | None = None
+    noise: tuple[float, ...] | None = None
 
     @property
     def omega(self) -> float:
@@ -58,11 +71,11 @@ class Specification:
     @property
     def tolerance(self) -> float:
         """The relative error within which a design must meet the figures."""
-        return 5e-7 if self.dt is None else 0.02
+        return SIMULATED if self.dt or self.regulate else 5e-7
 
 
 def as_specification(
-    plant: Plant,
+    plant: AnyPlant,
     period: float,
     amplitude: float,
     offset: float | None = None,
@@ -70,6 +83,10 @@ def as_specification(
     output: int | str = 0,
     max_input: ArrayLike | None = None,
     dt: float | None = None,
+    regulate: bool | str = False,
+    rhythm: str = "auto",
+    uncertainty: float | None = None,
+    noise: ArrayLike | None = None,
 ) -> Specification:
     """Check a request against the plant that it is made of."""
     period, amplitude = as_positive(period, "period"), as_positive(amplitude, "amplitude")
@@ -81,7 +98,48 @@ def as_specification(
         as_index(output, "output", plant.output_labels),
         None if max_input is None else _as_limits(max_input, plant.ninputs),
         None if dt is None else _as_sampling_time(dt, period),
+        *_as_regulation(regulate, rhythm),
+        None if uncertainty is None else _as_uncertainty(uncertainty),
+        None if noise is None else _as_noise(noise, plant),
     )
+
+
+def as_record(wanted: Specification) -> dict[str, Any]:
+    """Leave out the regulation's entries where they are not used."""
+    unused = {"regulate": False, "rhythm": "auto", "uncertainty": None, "noise": None}
+    return {k: v for k, v in asdict(wanted).items() if k not in unused or v != unused[k]}
+
+
+def _as_regulation(regulate: Any, rhythm: Any) -> tuple[bool | str, str]:
+    regulate = bool(regulate) if isinstance(regulate, bool | np.bool_) else regulate
+    if not isinstance(regulate, bool | str) or regulate not in (False, True, "amplitude"):
+        raise ValueError(f'regulate must be False, True or "amplitude", received {regulate!r:.60}')
+    if not isinstance(rhythm, str) or rhythm not in RHYTHMS:
+        raise ValueError(f"rhythm must be one of {RHYTHMS}, received {rhythm!r:.60}")
+    if rhythm == "controller" and regulate is not True:
+        raise ValueError(
+            'rhythm="controller" holds the period as well as the amplitude; give regulate=True, '
+            "or leave rhythm out"
+        )
+    return regulate, rhythm
+
+
+def _as_uncertainty(uncertainty: float) -> float:
+    uncertainty = as_positive(uncertainty, "uncertainty", or_zero=True)
+    if uncertainty >= 1:
+        raise InfeasibleError(
+            f"an uncertainty of {uncertainty:g} includes a loop gain of zero, at which no "
+            "controller moves the plant; give a share below 1, such as 0.2 for 20 %"
+        )
+    return uncertainty
+
+
+def _as_noise(noise: ArrayLike, plant: AnyPlant) -> tuple[float, ...]:
+    name = "noise (one standard deviation, or one per state)"
+    sizes = as_vector(noise, name, plant.nstates, fill=True)
+    if (sizes < 0).any():
+        raise ValueError(f"noise must be zero or positive, received {sizes.tolist()}")
+    return tuple(sizes.tolist())
 
 
 def as_duty(duty: float) -> float:

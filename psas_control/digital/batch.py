@@ -1,13 +1,13 @@
 """Many samples of a digital loop, compiled: the plant's step and the controller's in turn."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from psas_control.base.arrays import Array, IntArray
 from psas_control.digital.hold import HeldPlant, actuate, read_sensors
 from psas_control.digital.law import NO_MODE, Law, command, update
-from psas_control.digital.part import copy_into
+from psas_control.digital.part import as_table, copy_into
 from psas_control.engine.jit import entry, inlined
 
 # A state beyond this has diverged, and one more sample could overflow.
@@ -15,11 +15,18 @@ OVERFLOWING = 1e290
 
 
 class Memory(NamedTuple):
-    """What the controller carries from one sample to the next, and room for the next command."""
+    """What the controller carries from one sample to the next, and room for what comes next."""
 
     signals: Array
     commanded: Array
     u: Array
+    ahead: Array
+
+    @classmethod
+    def starting_at(cls, states: Array, nmeasured: int, ninputs: int) -> "Memory":
+        return cls(
+            np.append(np.zeros(nmeasured), states), np.zeros(ninputs), np.zeros(ninputs), 0 * states
+        )
 
 
 class SampleLog(NamedTuple):
@@ -29,14 +36,16 @@ class SampleLog(NamedTuple):
     old_inputs: Array
     new_inputs: Array
     noise: Array
+    setpoints: Array
     modes: IntArray
 
 
-def new_sample_log(plant: HeldPlant, nown: int, noise: Array) -> SampleLog:
+def new_sample_log(plant: Any, nown: int, noise: Array, setpoints: Array) -> SampleLog:
     """Return a log with a row for each of the noise's, for a controller with `nown` states."""
     old, new = np.zeros((2, len(noise), len(plant.acting)))
     modes = np.zeros(len(noise), dtype=np.int64)
-    return SampleLog(np.zeros((len(noise), len(plant.x) + nown)), old, new, noise, modes)
+    rows = as_table(np.broadcast_to(setpoints, (len(noise), setpoints.shape[-1])))
+    return SampleLog(np.zeros((len(noise), len(plant.x) + nown)), old, new, noise, rows, modes)
 
 
 @entry
@@ -47,16 +56,17 @@ def run_samples(
 
     A shorter count means that the next row has no mode, or that the loop has diverged.
     """
-    y, ahead, u = memory.signals[: len(plant.C)], memory.signals[len(plant.C) :], memory.u
+    y, own, u = memory.signals[: len(plant.C)], memory.signals[len(plant.C) :], memory.u
     for k in range(len(log.modes)):
         x, states = log.states[k, : len(plant.x)], log.states[k, len(plant.x) :]
         copy_into(x, plant.x)
-        copy_into(states, ahead)
+        copy_into(states, own)
         read_sensors(plant, log.noise[k], y)
         mode = log.modes[k] = command(law, memory.signals, mode, u)
         if mode == NO_MODE or not (_is_bounded(log.states[k]) and _is_bounded(u)):
             return k
-        update(law, y, states, memory.commanded, u, ahead)
+        update(law, memory.signals, mode, memory.commanded, u, log.setpoints[k], memory.ahead)
+        copy_into(own, memory.ahead)
         copy_into(memory.commanded, u)
         actuate(plant, first + k, u, x, log.old_inputs[k], log.new_inputs[k])
     return len(log.modes)

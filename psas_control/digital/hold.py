@@ -43,13 +43,16 @@ class Hold:
 class HeldPlant(NamedTuple):
     """A plant behind a hold and a delay, and what it carries from one sample to the next."""
 
-    # x at the next sample is transition @ x + early @ (the old input) + late @ (the new input).
+    # x at the next sample is transition @ x + early @ (the old input) + late @ (the new input),
+    # and the drift.
     transition: Array
     early: Array
     late: Array
-    # The measurement is C @ x + D @ (the old input), in whole multiples of `quantum` if nonzero.
+    drift: Array
+    # The measurement is C @ x + D @ (the old input) + level, in multiples of `quantum` if nonzero.
     C: Array
     D: Array
+    level: Array
     quantum: Array
     x: Array
     acting: Array
@@ -60,7 +63,9 @@ class HeldPlant(NamedTuple):
 @inlined
 def read_sensors(plant: HeldPlant, noise: Array, y: Array) -> None:
     for i in range(len(y)):
-        y[i] = noise[i] + (dot(plant.C[i], plant.x) + dot(plant.D[i], plant.acting))
+        y[i] = noise[i] + (
+            dot(plant.C[i], plant.x) + dot(plant.D[i], plant.acting) + plant.level[i]
+        )
         if plant.quantum[i]:
             y[i] = plant.quantum[i] * np.rint(y[i] / plant.quantum[i])
 
@@ -74,4 +79,4 @@ def actuate(plant: HeldPlant, sample: int, u: Array, x: Array, old: Array, new: 
     copy_into(plant.acting, new)
     for i in range(len(plant.x)):
         plant.x[i] = dot(plant.transition[i], x) + dot(plant.early[i], old)
-        plant.x[i] += dot(plant.late[i], new)
+        plant.x[i] += dot(plant.late[i], new) + plant.drift[i]

@@ -7,25 +7,32 @@ from psas_control.digital.batch import Memory, new_sample_log, run_samples
 from psas_control.digital.hold import HeldPlant
 from psas_control.digital.law import NO_MODE, Feedback, Law
 
+PROBE = 2.0**200  # So large a displacement that the step's constant terms are lost beside it.
 
-def sample_matrix(law: Law, plant: HeldPlant, nown: int, mode: int) -> Array:
-    """Return what a sample does to a displacement, if that leaves the mode as it is.
 
-    The loop's state is the plant's, the controller's `nown`, and the inputs that are remembered
-    or on their way.
+def sample_matrix(law: Law, plant: HeldPlant, mode: int) -> Array:
+    """Return what a sample does to a displacement, if that leaves the mode and any trims alone.
+
+    The loop's state is the plant's, the controller's linear ones, and the inputs that are
+    remembered or on their way.
     """
     gains, ninputs, nmeasured = law.feedback, len(plant.acting), len(plant.C)
-    unlimited = np.full(ninputs, np.inf)
-    # One region without faces holds everywhere, and without `d` the step is linear.
-    K, d, faces = gains.K[[mode]], np.zeros((1, ninputs)), np.zeros(2, dtype=np.int64)
-    law = law._replace(feedback=Feedback(gains.first, K, d, -unlimited, unlimited, faces=faces))
-    memory = Memory(np.zeros(nmeasured + nown), *np.zeros((2, ninputs)))
-    log = new_sample_log(plant, nown, np.zeros((1, nmeasured)))
-    pieces = [plant.x, memory.signals[nmeasured:], memory.commanded, plant.acting]
-    ends, columns = np.cumsum([len(piece) for piece in pieces]), []
-    for unit in np.eye(ends[-1] + plant.queue[1:].size):
-        for piece, values in zip([*pieces, plant.queue[1:]], np.split(unit, ends), strict=True):
-            piece[:] = values.reshape(piece.shape)
+    unlimited, faces = np.full(ninputs, np.inf), np.zeros(2, dtype=np.int64)
+    # One region without faces holds everywhere.
+    only = Feedback(
+        gains.first, gains.K[[mode]], gains.d[[mode]], -unlimited, unlimited, faces=faces
+    )
+    law, start, linear = law._replace(feedback=only), law.start, law.linear_states
+    memory = Memory.starting_at(start, nmeasured, ninputs)
+    log = new_sample_log(plant, len(start), np.zeros((1, nmeasured)), law.schedule.setpoints)
+    own, inputs = memory.signals[nmeasured:], [memory.commanded, plant.acting, *plant.queue[1:]]
+    sizes, columns = [len(plant.x), len(linear)], []
+    for unit in PROBE * np.eye(sum(sizes) + ninputs * len(inputs)):
+        own[:] = start
+        plant.x[:], own[linear], rest = np.split(unit, np.cumsum(sizes))
+        for each, values in zip(inputs, rest.reshape(-1, ninputs), strict=True):
+            each[:] = values
         run_samples(law, memory, plant, 0, NO_MODE, log)
-        columns.append(np.concatenate([*pieces, np.roll(plant.queue, -1, axis=0)[1:].ravel()]))
-    return np.transpose(columns)
+        queue = np.roll(plant.queue, -1, axis=0)[1:]
+        columns.append(np.concatenate([plant.x, own[linear], *inputs[:2], *queue]))
+    return np.transpose(columns) / PROBE

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from string import Template
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,30 +17,31 @@ from psas_control.engine.jit import inlined
 
 @dataclass(frozen=True, eq=False)
 class Observer(StaysFrozen):
-    """The estimate obeys ``e' = A e + B u + L (y - C e - D u)``."""
+    """The estimate obeys ``e' = A e + B u + drift + L (y - C e - D u - level)``, from `start`."""
 
     A: Array
     B: Array
     C: Array
     D: Array
     L: Array
-    name: ClassVar[str] = "observer"
+    drift: Array
+    level: Array
+    start: Array
 
     def dynamics(self) -> Dynamics:
-        return Dynamics(self.A - self.L @ self.C, self.L, self.B - self.L @ self.D)
+        constant = (self.drift - self.L @ self.level)[None]
+        return Dynamics(self.A - self.L @ self.C, self.L, self.B - self.L @ self.D, constant)
 
     def sampled(self, dt: float) -> SampledObserver:
         """Return constants that are exact for a held input."""
-        transition, forced = Hold(self.A, self.B).matrices(dt)
+        transition, forced = Hold(self.A, np.column_stack([self.B, self.drift])).matrices(dt)
         change, gain = transition - np.eye(len(self.A)), sampled_gain(self.A, self.C, self.L, dt)
-        return SampledObserver(*map(as_table, (change, forced, self.C, self.D, gain)))
-
-    def settled_at(self, x: Array) -> Array:
-        return x
+        tables = change, forced[:, :-1], self.C, self.D, gain, forced[:, -1], self.level, self.start
+        return SampledObserver(*map(as_table, tables))
 
 
 class SampledObserver(NamedTuple):
-    """``e += A e + B u + L (y - C e - D u)`` in each sample.
+    """``e += A e + B u + drift + L (y - C e - D u - level)`` in each sample.
 
     Summing increments keeps the digits that a transition near the identity would lose in float.
     """
@@ -49,16 +51,25 @@ class SampledObserver(NamedTuple):
     C: Array
     D: Array
     L: Array
+    drift: Array
+    level: Array
+    start: Array
 
     def dynamics(self) -> Dynamics:
         return Observer(np.eye(len(self.A)) + self.A, *self[1:]).dynamics()
 
     def c_code(self) -> CCode:
+        tables = dict(zip(("a", "b", "c", "d", "correction"), self, strict=False))
+        start, terms = "0", {"drift": "", "level": ""}
+        if is_shifted := bool(self.drift.any() or self.level.any() or self.start.any()):
+            tables |= {"drift": self.drift, "level": self.level}
+            start, terms = "start[i]", {"drift": " + drift[i]", "level": " - level[j]"}
         return CCode(
-            tables=dict(zip(("a", "b", "c", "d", "correction"), self, strict=True)),
+            tables=tables,
             fields="    $real estimate[$states]; /* The plant's state at the next step. */\n",
-            reset="    for (int i = 0; i < $states; ++i) state->estimate[i] = 0;\n",
-            functions=C_OBSERVE,
+            reset=f"    for (int i = 0; i < $states; ++i) state->estimate[i] = {start};\n",
+            reset_tables={"start": self.start} if is_shifted else {},
+            functions=Template(C_OBSERVE).safe_substitute(terms),
             before_command="    $real seen[$inputs];\n"
             "    for (int i = 0; i < $inputs; ++i) seen[i] = state->u[i];\n",
             after_command="    const int used = ${name}_observe(state, measurement, seen);\n",
@@ -72,15 +83,15 @@ class SampledObserver(NamedTuple):
         )
 
 
-NO_OBSERVER = SampledObserver(*np.zeros((5, 0, 0)))
+NO_OBSERVER = SampledObserver(*np.zeros((5, 0, 0)), *np.zeros((3, 0)))
 
 
 @inlined
 def observe(part: SampledObserver, y: Array, e: Array, seen: Array, u: Array, ahead: Array) -> None:
     for i in range(len(part.A)):
-        ahead[i] = dot(part.A[i], e) + dot(part.B[i], u)
+        ahead[i] = dot(part.A[i], e) + dot(part.B[i], u) + part.drift[i]
     for j in range(len(part.C)):
-        innovation = y[j] - dot(part.C[j], e) - dot(part.D[j], seen)
+        innovation = y[j] - dot(part.C[j], e) - dot(part.D[j], seen) - part.level[j]
         for i in range(len(part.A)):
             ahead[i] += part.L[i, j] * innovation
     for i in range(len(part.A)):
@@ -97,11 +108,12 @@ $tables
     $real change[$states];
     int used = 1;
     for (int i = 0; i < $states; ++i) {
-        change[i] = ${name}_dot(a[i], estimate, $states) + ${name}_dot(b[i], state->u, $inputs);
+        change[i] = ${name}_dot(a[i], estimate, $states)
+            + ${name}_dot(b[i], state->u, $inputs)$drift;
     }
     for (int j = 0; j < $measurements; ++j) {
         const $real innovation =
-            y[j] - ${name}_dot(c[j], estimate, $states) - ${name}_dot(d[j], seen, $inputs);
+            y[j] - ${name}_dot(c[j], estimate, $states) - ${name}_dot(d[j], seen, $inputs)$level;
         if (${name}_finite(innovation)) {
             for (int i = 0; i < $states; ++i) change[i] += correction[i][j] * innovation;
         } else {

@@ -6,11 +6,11 @@ feedback reads some of them and sets u; then each part moves its own states on.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
@@ -18,17 +18,27 @@ from psas_control.engine.jit import inlined
 
 
 class Dynamics(NamedTuple):
-    """The states' rate, or in discrete time their next value, is ``A @ states + L @ y + B @ u``."""
+    """The states' rate, or in discrete time their next value: ``A @ states + L @ y + B @ u + b``.
+
+    `b` has a row for each mode, or one for all.
+    """
 
     A: Array
     L: Array
     B: Array
+    b: Array
 
     @classmethod
-    def joined(cls, parts: Sequence[Dynamics], nmeasured: int, ninputs: int) -> Dynamics:
-        empty = cls(*(np.zeros((0, size)) for size in (0, nmeasured, ninputs)))
-        A, L, B = zip(empty, *parts, strict=True)
-        return cls(scipy.linalg.block_diag(*A), np.vstack(L), np.vstack(B)) if parts else empty
+    def zero(cls, nstates: int, nmeasured: int, ninputs: int) -> Dynamics:
+        A, L, B = (np.zeros((nstates, size)) for size in (nstates, nmeasured, ninputs))
+        return cls(A, L, B, np.zeros((1, nstates)))
+
+    def followed_by(self, rows: Array, B: Array, b: Array) -> Dynamics:
+        """Add states whose `rows` act on all the signals, themselves included."""
+        L, A = np.hsplit(rows, [self.L.shape[1]])
+        A = np.vstack([np.pad(self.A, [(0, 0), (0, len(rows))]), A])
+        b = np.hstack([np.broadcast_to(self.b, (len(b), len(self.A))), b])
+        return Dynamics(A, np.vstack([self.L, L]), np.vstack([self.B, B]), b)
 
     def under(self, K: Array, first: int) -> tuple[Array, Array, Array, Array]:
         """Return A, B, C and D from y to u, for gains on the signals from `first` on."""
@@ -42,36 +52,23 @@ class CCode(NamedTuple):
     """A part's share of a C header: templates that follow its compiled step, and their tables."""
 
     tables: dict[str, Array]  # Declared where `functions` says $tables.
-    fields: str
-    reset: str
-    functions: str
-    before_command: str
-    after_command: str
-    words: dict[str, str]  # In place of those of plain state feedback.
+    fields: str = ""
+    reset: str = ""
+    functions: str = ""
+    before_command: str = ""
+    after_command: str = ""
+    words: Mapping[str, str] = MappingProxyType({})  # In place of those of plain state feedback.
+    reset_tables: Mapping[str, Array] = MappingProxyType({})  # Declared before `reset`.
+    is_shared: bool = False  # Then the tables stand before all functions, with the header's prefix.
 
 
 class SampledPart(Protocol):
     """A part's constants at one sample time, as a named tuple of arrays that is a field of `Law`.
 
-    The first array has a row for each of its states, so none in a controller without the part.
+    The first array has no rows in a controller without the part.
     """
 
-    def dynamics(self) -> Dynamics: ...
-
     def c_code(self) -> CCode: ...
-
-
-class ControllerPart(Protocol):
-    """A part in continuous time. `name` is its field of `Law`."""
-
-    name: ClassVar[str]
-
-    def dynamics(self) -> Dynamics: ...
-
-    def sampled(self, dt: float) -> SampledPart: ...
-
-    def settled_at(self, x: Array) -> Array:
-        """Return the part's states once they have caught up with a plant that is at `x`."""
 
 
 def as_table(values: ArrayLike, dtype: type = float) -> Any:

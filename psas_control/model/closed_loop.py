@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
-from psas_control.base.checks import as_vector, joined_by_subsystem
+from psas_control.base.checks import as_vector, distinct_labels, joined_by_subsystem
 from psas_control.model.controllers.controller import (
     Controller,
     as_controller,
@@ -51,7 +51,9 @@ def closed_loop(
     # The gains read either the plant's whole state, or states of the controller.
     first = dynamics_of(controller)[1] + plants[0].nstates - controller.ninputs
     partition = partition_of(controller).reading(first, len(modes[0].A))
-    labels = plants[0].labels | {"states": loop_state_labels(plants[0], controller)}
+    labels = plants[0].labels | {
+        "states": distinct_labels(plants[0].state_labels, controller.state_labels)
+    }
     return SwitchingSystem(modes, partition, name=name, **labels)
 
 
@@ -78,34 +80,27 @@ def plants_by_mode(plant: PlantLike | Sequence[PlantLike], nmodes: int) -> list[
     return [as_plant(each, f"plant {index}") for index, each in enumerate(plant)]
 
 
-def loop_state_labels(plant: Plant, controller: Controller) -> list[str]:
-    """Name the plant's states and then the controller's, all differently."""
-    labels = list(plant.state_labels)
-    for label in controller.state_labels:
-        while label in labels:
-            label += "_"
-        labels.append(label)
-    return labels
+def loop_start(initial_state: ArrayLike, nstates: int, own: Array, nestimates: int) -> Array:
+    """Accept a plant's state, alone or followed by an estimate or by all of a controller's states.
 
-
-def loop_start(initial_state: ArrayLike, plant: Plant, controller: Controller) -> Array:
-    """Accept the plant's state, followed or not by an estimate, which is otherwise zero."""
-    size = plant.nstates + controller.nstates
-    initial_state = joined_by_subsystem(initial_state, "initial_state", size)
-    if len(given := as_vector(initial_state, "initial_state")) == size:
-        return given
-    start = as_vector(initial_state, "initial_state", plant.nstates, fill=True)
-    return np.pad(start, (0, controller.nstates))
+    What is left out is taken from `own`, the controller's start.
+    """
+    initial_state = joined_by_subsystem(initial_state, "initial_state", nstates + nestimates)
+    given = as_vector(initial_state, "initial_state")
+    if len(given) not in (nstates + nestimates, nstates + len(own)):
+        given = as_vector(initial_state, "initial_state", nstates, fill=True)
+    return np.append(given, own[len(given) - nstates :])
 
 
 def _closed_mode(plant: Plant, controller: Controller, mode: int) -> Mode:
     """Return plant and controller under ``u = K x + d + v``; the controller is not told v."""
-    (own, first), (C, D) = dynamics_of(controller), sensors_of(controller, plant)
+    (own, first), (C, D, level) = dynamics_of(controller), sensors_of(controller, plant)
     _, _, on_states, on_measurements = own.under(controller.K[mode], first)
     K, d = np.hstack([on_measurements @ C, on_states]), controller.d[mode]
     x = np.eye(plant.nstates, K.shape[1])  # The plant's state, from the loop's.
     A = np.vstack([plant.A @ x, np.hstack([own.L @ C, own.A])])
     field = fed_back(A, np.vstack([plant.B, own.B + own.L @ D]), K, d)
+    b = field[:, -1] + np.append(plant.drift, own.b[mode % len(own.b)] + own.L @ level)
     outputs, B = fed_back(plant.C @ x, plant.D, K, d), np.vstack([plant.B, own.L @ D])
-    C, c = outputs[:, :-1], outputs[:, -1]
-    return Mode(field[:, :-1], field[:, -1], B=B, C=C, c=c, D=plant.D, K=K, d=d)
+    C, c = outputs[:, :-1], outputs[:, -1] + plant.level
+    return Mode(field[:, :-1], b, B=B, C=C, c=c, D=plant.D, K=K, d=d)

@@ -1,7 +1,9 @@
 """A plant as arrays and labels, which unlike `StateSpace` can be pickled."""
 
-from dataclasses import dataclass
-from typing import TypeAlias
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import control as ct
 import numpy as np
@@ -11,9 +13,20 @@ from psas_control.base.arrays import Array, StaysFrozen
 from psas_control.base.checks import as_array
 
 
+class OperatingPoint(NamedTuple):
+    """A state, an input and the outputs, at rest."""
+
+    x: Array
+    u: Array
+    y: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Plant(StaysFrozen):
-    """The continuous-time system ``x' = A x + B u``, ``y = C x + D u``."""
+    """The continuous-time system ``x' = A x + B u``, ``y = C x + D u``.
+
+    With a `point`, the matrices act on the departures from it.
+    """
 
     A: Array
     B: Array
@@ -22,6 +35,7 @@ class Plant(StaysFrozen):
     state_labels: tuple[str, ...]
     input_labels: tuple[str, ...]
     output_labels: tuple[str, ...]
+    point: OperatingPoint | None = None
 
     @property
     def nstates(self) -> int:
@@ -44,6 +58,41 @@ class Plant(StaysFrozen):
             "outputs": list(self.output_labels),
         }
 
+    @property
+    def rest(self) -> OperatingPoint:
+        return self.point or OperatingPoint(
+            *map(np.zeros, (self.nstates, self.ninputs, self.noutputs))
+        )
+
+    @property
+    def drift(self) -> Array:
+        """The constant term of x'."""
+        return 0.0 - self.A @ self.rest.x - self.B @ self.rest.u
+
+    @property
+    def level(self) -> Array:
+        """The constant term of y."""
+        return self.rest.y - self.C @ self.rest.x - self.D @ self.rest.u
+
+    def disturbed(self, gain: float = 1.0, load: Array | None = None, speed: float = 1.0) -> Plant:
+        """Return the plant that receives ``gain * u + load``, and runs `speed` times as fast."""
+        point = self.point
+        if point is not None or load is not None:
+            point = self.rest._replace(u=(self.rest.u - (0 if load is None else load)) / gain)
+        return replace(
+            self, A=speed * self.A, B=speed * gain * self.B, D=gain * self.D, point=point
+        )
+
+    def to_system(self) -> ct.NonlinearIOSystem:
+        """Return a `StateSpace`, or an affine system if the operating point needs one."""
+        if not (self.drift.any() or self.level.any()):
+            return self.to_state_space()
+        return ct.nlsys(
+            lambda t, x, u, params: self.A @ x + self.B @ u + self.drift,
+            lambda t, x, u, params: self.C @ x + self.D @ u + self.level,
+            **self.labels,
+        )
+
     def to_state_space(self) -> ct.StateSpace:
         return ct.ss(*map(np.array, (self.A, self.B, self.C, self.D)), dt=0, **self.labels)
 
@@ -51,7 +100,7 @@ class Plant(StaysFrozen):
 PlantLike: TypeAlias = "ct.StateSpace | ct.TransferFunction | Plant"
 
 
-def as_plant(plant: PlantLike, name: str = "plant") -> Plant:
+def as_plant(plant: Any, name: str = "plant") -> Plant:
     """Copy a continuous-time `StateSpace`, or ``ct.ss(plant)`` for a transfer function."""
     if isinstance(plant, Plant):
         return plant
@@ -60,18 +109,24 @@ def as_plant(plant: PlantLike, name: str = "plant") -> Plant:
             f"{name} must be a StateSpace or TransferFunction, received {type(plant).__name__}; "
             "build one with ct.ss or ct.tf, or use ct.linearize on a nonlinear system"
         )
-    if plant.isdtime(strict=True):
-        raise ValueError(
-            f"{name} is discrete-time (dt = {plant.dt}); give the continuous-time model, "
-            "and pass dt= where the controller is to be sampled"
-        )
+    check_continuous(plant, name)
     if isinstance(plant, ct.TransferFunction):
         plant = _realization(plant, name)
     if plant.nstates == 0:
         raise ValueError(f"{name} is a static gain; give a model with states")
     A, B, C, D = (as_array(getattr(plant, key), f"{name}.{key}") for key in "ABCD")
-    labels = map(tuple, (plant.state_labels, plant.input_labels, plant.output_labels))
-    return Plant(A, B, C, D, *labels)
+    states, inputs, outputs = map(
+        tuple, (plant.state_labels, plant.input_labels, plant.output_labels)
+    )
+    return Plant(A, B, C, D, states, inputs, outputs)
+
+
+def check_continuous(plant: ct.InputOutputSystem, name: str) -> None:
+    if plant.isdtime(strict=True):
+        raise ValueError(
+            f"{name} is discrete-time (dt = {plant.dt}); give the continuous-time model, "
+            "and pass dt= where the controller is to be sampled"
+        )
 
 
 def _realization(plant: ct.TransferFunction, name: str) -> ct.StateSpace:

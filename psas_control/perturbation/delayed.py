@@ -14,6 +14,7 @@ from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.linalg import affine_map, homogeneous, iterates
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.solver import Equations, Failure, solve
+from psas_control.designs.stability import pade_filter
 from psas_control.model.closed_loop import fed_back
 from psas_control.model.systems.partition import partition_of
 
@@ -37,18 +38,6 @@ class _Stretch(NamedTuple):
     arc: int
     field: Array  # Moves [state, 1].
     duration: float
-
-
-def pade_filter(order: int) -> tuple[Array, Array, Array]:
-    """Return A, B and C of the Padé approximant [order - 1, order] of a unit delay.
-
-    Its states are the Legendre coefficients of the input's recent past, which keeps it well
-    conditioned at orders where a companion form is useless.
-    """
-    rows, columns = np.indices((order, order))
-    weights = np.sqrt(2 * np.arange(order) + 1)
-    signs = np.where(rows < columns, 1.0, (-1.0) ** (rows - columns))
-    return -signs * np.outer(weights, weights), weights * (-1.0) ** np.arange(order), weights
 
 
 class DelayedLoop:

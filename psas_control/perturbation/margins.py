@@ -16,13 +16,15 @@ from psas_control.cycles.continuation import End, Steps, continued, follow
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.search.find import find_limit_cycle
 from psas_control.designs.design import Design, loop_of
+from psas_control.designs.gain_error import WIDEST_GAIN
 from psas_control.designs.loop import Loop
+from psas_control.designs.outcomes import SampledLoop
+from psas_control.designs.stability import MOST_QUEUED
 from psas_control.model.closed_loop import with_gain
 from psas_control.model.systems.system import SwitchingSystem, as_system
 from psas_control.perturbation.delayed import DelayedLoop
-from psas_control.perturbation.sampled_loop import MOST_QUEUED, SampledLoop
 
-WIDEST_GAIN, LONGEST_DELAY = 100.0, 1.0  # The search ends at this factor, and this many periods.
+LONGEST_DELAY = 1.0  # The search ends at this many periods.
 LONGEST_GAIN_STEP, LONGEST_DELAY_STEP = 0.15, 0.02  # In the gain's logarithm, and in periods.
 TOLERANCE, MOST_STEPS = 1e-5, 250  # Of a margin, relative to itself.
 PADE_ORDERS = 12, 18  # Their difference estimates the delay margin's error.
@@ -88,7 +90,8 @@ def cycle_margins(design: Design | SwitchingSystem) -> CycleMargins:
     amplitude change on the way: `robustness` gives those.
 
     A design with ``dt`` has the margins of its digital loop, observer included. They end where that
-    loop becomes unstable or comes to rest, and the delay is in addition to the hold.
+    loop becomes unstable or comes to rest, and the delay is in addition to the hold. Trims
+    must also still reach their setpoints. A nonlinear plant stands in by its linear model.
 
     Parameters
     ----------
@@ -222,7 +225,9 @@ def _sampled_margins(nominal: Loop) -> CycleMargins:
     def gain_end(sign: int) -> tuple[float, str]:
         limit = math.log(WIDEST_GAIN)
         value, reason = _survived(
-            lambda value: own.with_gain(math.exp(sign * value)), limit, LONGEST_GAIN_STEP
+            lambda value: SampledLoop(nominal, own.plant.disturbed(math.exp(sign * value))),
+            limit,
+            LONGEST_GAIN_STEP,
         )
         return math.exp(sign * value), reason
 

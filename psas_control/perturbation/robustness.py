@@ -11,18 +11,17 @@ from psas_control.base.arrays import Array, BoolArray, ComplexArray
 from psas_control.base.checks import frozen
 from psas_control.base.errors import warn
 from psas_control.base.report import Report, Section, draw, show
-from psas_control.cycles.continuation import continued
-from psas_control.cycles.cycle import LimitCycle, largest_multiplier, orbit_of
-from psas_control.cycles.search.fate import fate_of
-from psas_control.designs.design import Design, design_of, loop_of
+from psas_control.cycles.cycle import largest_multiplier
+from psas_control.designs.design import Design, loop_of
 from psas_control.designs.loop import Loop
-from psas_control.model.closed_loop import closed_loop
-from psas_control.model.controllers.controller import SwitchingController
-from psas_control.model.plant import Plant, PlantLike, as_plant
-from psas_control.model.systems.system import SwitchingSystem
-from psas_control.perturbation.sampled_loop import SampledLoop, sampled_outcome
-
-MOST_SWITCHES = 2**14
+from psas_control.designs.outcomes import outcome, output_on
+from psas_control.model.closed_loop import closed_loop, plants_by_mode
+from psas_control.model.controllers.controller import (
+    estimator_of,
+    measured_outputs,
+)
+from psas_control.model.nonlinear_plant import as_any_plant
+from psas_control.model.plant import Plant, PlantLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,6 +111,7 @@ class Robustness(Report):
         rows = []
         for index, (label, cycle) in enumerate(zip(self.labels, self.cycles, strict=True)):
             cells = [", ".join(f"{x:.4g}" for x in np.ravel(each[index])) for each in columns]
+            cells[-1] = cells[-1].replace("nan", "-")
             rows.append((label, *(cells if cycle else ["lost", *"----"]), self.reasons[index]))
         return rows
 
@@ -121,12 +121,13 @@ def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantL
 
     Each loop is started on the nominal cycle, and the cycle that it reaches is solved exactly.
     A design with ``dt`` is run as the digital loop that it is, observer included, until steady.
+    Trims and nonlinear plants are run from the operating point instead, for up to 45 periods.
     The result is local: the proof of global stability is for the nominal plant alone.
 
     Parameters
     ----------
     design : Design
-    plants : list or dict of StateSpace
+    plants : list or dict of StateSpace or NonlinearIOSystem
         A dict's keys label the rows; if they are numbers, they are the plot's horizontal axis.
         Under state feedback the states must mean what they mean in ``design.plant``. Under
         output feedback any plant with the same inputs and outputs will do, of any order. Signals
@@ -140,28 +141,25 @@ def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantL
     """
     loop, named = loop_of(design), _as_named(plants)
     named = {label: _in_order_of(loop.plants[0], plant) for label, plant in named.items()}
-    systems = [_loop_around(design, label, plant) for label, plant in named.items()]
+    models, outputs = zip(*(_fitting(loop, *item) for item in named.items()), strict=True)
     has_no_states = any(isinstance(plant, ct.TransferFunction) for plant in named.values())
-    if has_no_states and isinstance(design.controller, SwitchingController):
+    if has_no_states and estimator_of(design.controller) is None:
         warn(
             "state feedback acts on the states of ct.ss(plant), whose meaning can change with a "
             "transfer function's coefficients; give StateSpace plants in the coordinates of "
             "design.plant, or use output_feedback"
         )
-    outputs = tuple(_output_of(design, system) for system in systems)
-    outcomes = map(_outcome, [loop] * len(named), named.values(), systems, outputs)
-    cycles, reasons = zip(*outcomes, strict=True)
+    if loop.dt is not None and any(isinstance(model, list) for model in models):
+        warn("a digital loop takes one plant, so a plant for each mode is run without sampling")
+    cycles, reasons = zip(*(outcome(loop, model) for model in models), strict=True)
     return Robustness(design, tuple(named), cycles, reasons, outputs)
 
 
 def nominal_row(design: Design) -> Robustness:
     """Return the figures of the design's own plant."""
     loop = loop_of(design)
-    cycle, reason = (
-        (design.cycle, "")
-        if loop.dt is None
-        else _outcome(loop, loop.plants[0], loop.system, loop.output)
-    )
+    is_exact = loop.dt is None and not loop.is_nonlinear
+    cycle, reason = (design.cycle, "") if is_exact else outcome(loop, loop.plant)
     return Robustness(design, ("nominal",), (cycle,), (reason,), (loop.output,))
 
 
@@ -200,47 +198,13 @@ def _in_order_of(nominal: Plant, plant: Any) -> Any:
     )  # fmt: skip
 
 
-def _loop_around(design: Design, label: Any, plant: Any) -> SwitchingSystem:
+def _fitting(loop: Loop, label: Any, plant: Any) -> tuple[Any, int]:
+    """Accept a plant that the controller fits. Return it, and the design's output's position."""
     try:
-        system = closed_loop(plant, design.controller)
-        _output_of(design, system)
+        if isinstance(plant, list | tuple):
+            models = plants_by_mode(plant, len(loop.controller.K))
+            return models, output_on(loop, closed_loop(models, loop.controller).output_labels)
+        measured_outputs(loop.controller, model := as_any_plant(plant))
+        return model, output_on(loop, model.output_labels)
     except (TypeError, ValueError) as error:
         raise type(error)(f"plants[{show(label)}]: {error}") from None
-    return system
-
-
-def _output_of(design: Design, system: SwitchingSystem) -> int:
-    """Find the design's output among another plant's, by its name or else its position."""
-    name = loop_of(design).output_label
-    if name in system.output_labels:
-        return system.output_labels.index(name)
-    if system.noutputs != design.system.noutputs:
-        raise ValueError(f"the plant has no output {name!r}; give it the outputs of design.plant")
-    return loop_of(design).output
-
-
-def _outcome(loop: Loop, plant: Any, system: SwitchingSystem, output: int) -> tuple[Any, str]:
-    if loop.dt is not None and not isinstance(plant, list | tuple):
-        return sampled_outcome(SampledLoop(loop, as_plant(plant)), output)
-    if loop.dt is not None:
-        warn("a digital loop takes one plant, so a plant for each mode is run without sampling")
-    return _continuous_outcome(system, design_of(loop))
-
-
-def _continuous_outcome(system: SwitchingSystem, design: Design) -> tuple[LimitCycle | None, str]:
-    nominal = design.cycle
-    # Mid-arc, so that the start lies clearly in one mode.
-    longest = nominal.dwell_times.argmax()
-    start = nominal.states(nominal.switch_times[longest] + nominal.dwell_times[longest] / 2)[:, 0]
-    is_alike = system.nstates == len(start)
-    if not is_alike:
-        estimate = start[-design.controller.nstates :]
-        start = np.append(np.zeros(system.nstates - len(estimate)), estimate)
-    fate = fate_of(system, start, orbit_of(nominal).codes[longest], MOST_SWITCHES)
-    if fate.cycle is not None and fate.cycle.is_stable:
-        return fate.cycle, ""
-    reason = f"the run {fate.reason}" if fate.cycle is None else "the cycle is unstable"
-    cycle = continued(nominal, system) if is_alike else None
-    if cycle is not None and cycle.is_stable:
-        return cycle, f"stable, but not reached from the nominal cycle: {reason}"
-    return None, reason

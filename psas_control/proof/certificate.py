@@ -86,3 +86,9 @@ class Certificate(Report):
             if rows:
                 sections.append(Section(list(rows), ("condition", "holds", "margin", ""), caption))
         return f"Certificate: {verdicts[self.globally_stable]}", sections
+
+
+BY_SIMULATION = Certificate(
+    None,
+    "undecided: a loop under trims, or around a nonlinear plant, is checked by simulation alone",
+)

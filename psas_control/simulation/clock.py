@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from psas_control.base.arrays import EPS, Array, BoolArray, IntArray
 from psas_control.digital.hold import HeldPlant, Hold
 from psas_control.digital.part import as_table
+from psas_control.model.plant import Plant
 from psas_control.simulation.arguments import as_span
 
 MAX_SAMPLES, MAX_DELAY_SAMPLES = 10**9, 10**7
@@ -22,6 +23,7 @@ SAME_INSTANT = 16 * EPS
 class Clock(NamedTuple):
     """Each output time and the delay, as whole samples and the time that is left over."""
 
+    start: float
     dt: float
     samples: IntArray
     offsets: Array
@@ -55,7 +57,9 @@ def clock_of(times: Array, dt: float, delay: float) -> Clock:
     slack = np.minimum(SAME_INSTANT * np.maximum(np.abs(times), abs(times[0])), dt / 4)
     samples, offsets = _in_samples(times - times[0], dt, slack)
     whole, part = _in_samples(np.array(delay), dt, SAME_INSTANT * delay)
-    return Clock(dt, samples, offsets, int(whole), float(part), offsets + slack >= part)
+    return Clock(
+        float(times[0]), dt, samples, offsets, int(whole), float(part), offsets + slack >= part
+    )
 
 
 def _in_samples(durations: Array, dt: float, slack: Array | float) -> tuple[IntArray, Array]:
@@ -64,11 +68,15 @@ def _in_samples(durations: Array, dt: float, slack: Array | float) -> tuple[IntA
     return whole.astype(np.int64), np.where(left > slack, left, 0.0)
 
 
-def held_plant(A: Array, B: Array, sensors: Sequence[Array], clock: Clock, x: Array) -> HeldPlant:
-    """Put a plant behind the clock's hold and delay. `sensors` are C, D and the quantum."""
-    hold = Hold(A, B)
-    onward, late = hold.matrices(clock.dt - clock.delay_offset)
+def held_plant(
+    plant: Plant, sensors: Sequence[Array], quantum: Array, clock: Clock, x: Array
+) -> HeldPlant:
+    """Put a plant behind the clock's hold and delay. `sensors` are C, D and their constant."""
+    hold = Hold(plant.A, np.column_stack([plant.B, plant.drift]))
+    (transition, whole), (onward, late) = map(
+        hold.matrices, (clock.dt, clock.dt - clock.delay_offset)
+    )
     early = onward @ hold.matrices(clock.delay_offset)[1]
-    inputs = np.zeros((clock.delay_samples + 2, B.shape[1]))
-    arrays = (hold.matrices(clock.dt)[0], early, late, *sensors, x, inputs[0], inputs[1:])
-    return HeldPlant(*map(as_table, arrays))
+    inputs = np.zeros((clock.delay_samples + 2, plant.ninputs))
+    flow = transition, early[:, :-1], late[:, :-1], whole[:, -1]
+    return HeldPlant(*map(as_table, (*flow, *sensors, quantum, x, inputs[0], inputs[1:])))

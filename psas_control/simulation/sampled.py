@@ -1,24 +1,39 @@
 """A continuous plant under a digital controller, exact between the samples."""
 
-from collections.abc import Iterator
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array, IntArray
-from psas_control.base.checks import as_count, as_positive, as_vector
+from psas_control.base.checks import as_count, as_positive, as_vector, distinct_labels
 from psas_control.base.errors import SimulationError
 from psas_control.base.report import show
-from psas_control.digital.batch import OVERFLOWING, Memory, SampleLog, new_sample_log, run_samples
-from psas_control.digital.hold import HeldPlant, Hold
+from psas_control.digital.batch import OVERFLOWING, Memory, SampleLog, new_sample_log
 from psas_control.digital.law import NO_MODE, Law
-from psas_control.model.closed_loop import loop_start, loop_state_labels
-from psas_control.model.controllers.controller import Controller, as_controller, law_of, sensors_of
-from psas_control.model.controllers.discrete import as_sample_time
-from psas_control.model.plant import Plant, PlantLike, as_plant
+from psas_control.model.closed_loop import loop_start
+from psas_control.model.controllers.controller import (
+    Controller,
+    as_controller,
+    law_of,
+    measured_outputs,
+    sampled_state_labels,
+)
+from psas_control.model.controllers.discrete import (
+    SETPOINTS,
+    as_sample_time,
+    as_setpoints,
+    check_has_setpoints,
+)
+from psas_control.model.nonlinear_plant import AnyPlant, as_any_plant
+from psas_control.model.plant import Plant, PlantLike
 from psas_control.simulation.arguments import MAX_SWITCHES
-from psas_control.simulation.clock import Clock, clock_of, held_plant, output_times
+from psas_control.simulation.clock import SAME_INSTANT, Clock, clock_of, output_times
+from psas_control.simulation.held import Held, HeldLinear, HeldNonlinear
 from psas_control.simulation.response import SwitchingResponse
 
 # Samples are run in batches, so that memory goes with the output and not with the run's length.
@@ -26,7 +41,7 @@ BATCH = 2**15
 
 
 def sampled_response(
-    plant: PlantLike,
+    plant: PlantLike | ct.NonlinearIOSystem | AnyPlant,
     controller: Controller,
     timepts: ArrayLike,
     initial_state: ArrayLike = 0,
@@ -37,6 +52,7 @@ def sampled_response(
     noise: ArrayLike = 0,
     quantization: ArrayLike = 0,
     seed: int | np.random.Generator | None = None,
+    setpoints: Mapping[str, Any] | None = None,
     initial_mode: int | None = None,
     max_switches: int = MAX_SWITCHES,
     squeeze: bool | None = None,
@@ -49,15 +65,17 @@ def sampled_response(
 
     Parameters
     ----------
-    plant : StateSpace or TransferFunction
-        Continuous-time. It may differ from the plant that the controller was designed for.
-    controller : SwitchingController or ObserverController
+    plant : StateSpace, TransferFunction or NonlinearIOSystem
+        Continuous-time. It may differ from the plant that the controller was designed for. A
+        linear one is followed exactly, and a nonlinear one to about 1e-8 a step.
+    controller : SwitchingController, ObserverController or RegulatedController
         Or a `Design` that has one.
     timepts : array_like or float
         The output times, on or between samples, of which the first is the start; or a final
         time, for a grid from zero that is fit to plot. The grid has no effect on the run.
     initial_state : array_like, optional
-        The plant's state. An observer's estimate may follow it, and is zero otherwise.
+        The plant's state. An observer's estimate may follow it, and is otherwise zero, or the
+        operating point.
     dt : float
         The time between samples.
     delay : float, optional
@@ -71,6 +89,9 @@ def sampled_response(
         Each noisy measurement is rounded to the nearest multiple of this; zero for no rounding.
     seed : int or Generator, optional
         The same seed gives the same noise, also at the start of a longer run.
+    setpoints : dict, optional
+        For a regulated controller, any of ``period``, ``amplitude`` and ``offset``. Each is a
+        number, a function of time, or a value for each output time that holds until the next.
     initial_mode : int, optional
         With hysteresis, the mode before the first sample.
     max_switches : int, optional
@@ -81,7 +102,7 @@ def sampled_response(
     Returns
     -------
     SwitchingResponse
-        With the true outputs and states; an observer's estimate follows the states, and is held
+        With the true outputs and states; the controller's own follow the states, and are held
         between samples. Modes and switches are the controller's, and so fall on samples.
         ``controls`` is what the plant receives.
 
@@ -96,19 +117,23 @@ def sampled_response(
     clock = clock_of(times, dt, as_positive(delay, "delay", or_zero=True))
     noise = _as_sizes(noise, "noise", controller)
     quantum = _as_sizes(quantization, "quantization", controller)
-    x, states = np.split(loop_start(initial_state, plant, controller), [plant.nstates])
-    held = held_plant(plant.A, plant.B, (*sensors_of(controller, plant), quantum), clock, x)
+    measured_outputs(controller, plant)
+    start = loop_start(initial_state, plant.nstates, law.start, len(law.observer.start))
+    x, states = np.split(start, [plant.nstates])
+    kind: Any = HeldLinear if isinstance(plant, Plant) else HeldNonlinear
+    held = kind(plant, controller, quantum, clock, x)
+    asked = _as_schedule(setpoints, law, times)
     mode = NO_MODE
     if initial_mode is not None:
         mode = as_count(initial_mode, "initial_mode", below=len(controller.K))
-    batches = _batches(law, states, held, clock, mode, noise, seed)
+    batches = _batches(law, states, held, mode, noise, seed, asked)
     log = _kept(batches, clock, as_count(max_switches, "max_switches"))
     if log.stop is None:
-        return _response(plant, controller, times, clock, log, squeeze=squeeze)
+        return _response(held, controller, times, log, squeeze=squeeze)
     end = float(times[0] + log.stop.sample * dt)
     message = log.stop.reason.format(when=f"t = {end:.12g}")
     response = _response(
-        plant, controller, times, clock, log, squeeze=squeeze, success=False, message=message
+        held, controller, times, log, squeeze=squeeze, success=False, message=message
     )
     raise SimulationError(message, end, response)
 
@@ -127,12 +152,12 @@ class _Kept(NamedTuple):
     stop: _Stop | None
 
 
-def _as_one_plant(plant: PlantLike) -> Plant:
+def _as_one_plant(plant: Any) -> AnyPlant:
     if isinstance(plant, list | tuple):
         raise TypeError(
             "a digital loop takes one plant, not one for each mode; use switching_response"
         )
-    return as_plant(plant)
+    return as_any_plant(plant)
 
 
 def _as_sizes(value: ArrayLike | None, name: str, controller: Controller) -> Array:
@@ -143,17 +168,46 @@ def _as_sizes(value: ArrayLike | None, name: str, controller: Controller) -> Arr
     return sizes
 
 
+def _as_schedule(setpoints: Any, law: Law, times: Array) -> Callable[[Array], Array]:
+    """Return the regulator's setpoints as a function of the samples' times."""
+    if setpoints is None:
+        return lambda _: law.schedule.setpoints
+    check_has_setpoints(law)
+    if not isinstance(setpoints, Mapping) or not setpoints.keys() <= set(SETPOINTS):
+        raise TypeError(
+            f"setpoints must be a dict with some of {SETPOINTS}, received {setpoints!r:.60}"
+        )
+    own = law.schedule.setpoints + np.array([law.schedule.limits[0], 0, law.schedule.limits[1]])
+
+    def values(name: str, default: float, at: Array) -> Array:
+        given = setpoints.get(name, default)
+        if callable(given):
+            return as_vector([given(t) for t in at.tolist()], f"the setpoint {name}", len(at))
+        steps = as_vector(given, f"the setpoint {name}", len(times), fill=True)
+        return steps[np.searchsorted(times, at + SAME_INSTANT * np.abs(at), "right") - 1]
+
+    return lambda at: as_setpoints(np.transpose(list(map(values, SETPOINTS, own, [at] * 3))), law)
+
+
 def _batches(
-    law: Law, states: Array, plant: HeldPlant, clock: Clock, mode: int, noise: Array, seed: Any
+    law: Law,
+    states: Array,
+    plant: Held,
+    mode: int,
+    noise: Array,
+    seed: Any,
+    setpoints: Callable[[Array], Array],
 ) -> Iterator[tuple[int, SampleLog, int]]:
     """Yield the number of each batch's first sample, its log, and how many rows are good."""
-    random, total = np.random.default_rng(seed), int(clock.samples[-1]) + 1
-    memory = Memory(np.append(0 * noise, states), *np.zeros((2, len(plant.acting))))
+    random, clock = np.random.default_rng(seed), plant.clock
+    memory = Memory.starting_at(states, len(noise), plant.plant.ninputs)
+    total = int(clock.samples[-1]) + 1
     for first in range(0, total, BATCH):
         shape = (min(BATCH, total - first), len(noise))
         errors = noise * random.standard_normal(shape) if noise.any() else np.zeros(shape)
-        batch = new_sample_log(plant, len(states), errors)
-        yield first, batch, run_samples(law, memory, plant, first, mode, batch)
+        asked = setpoints(clock.start + clock.dt * np.arange(first, first + shape[0]))
+        batch = new_sample_log(plant.held, len(states), errors, asked)
+        yield first, batch, plant.run_samples(law, memory, first, mode, batch)
         mode = int(batch.modes[-1])
 
 
@@ -197,20 +251,15 @@ def _failure(batch: SampleLog, row: int) -> str:
 
 
 def _response(
-    plant: Plant, controller: Controller, times: Array, clock: Clock, log: _Kept, **options: Any
+    held: Held, controller: Controller, times: Array, log: _Kept, **options: Any
 ) -> SwitchingResponse:
-    rows, count, hold = log.outputs, len(log.outputs.modes), Hold(plant.A, plant.B)
-    x, own = np.split(rows.states, [plant.nstates], axis=1)
-    early = np.minimum(clock.offsets[:count], clock.delay_offset)
+    plant, clock, rows, count = held.plant, held.clock, log.outputs, len(log.outputs.modes)
     controls = np.where(clock.has_arrived[:count, None], rows.new_inputs, rows.old_inputs)
-    with np.errstate(over="ignore", invalid="ignore"):  # Only a run that has diverged overflows.
-        x = hold.advanced(x, rows.old_inputs, early)
-        x = hold.advanced(x, rows.new_inputs, clock.offsets[:count] - early)
-        outputs = plant.C @ x.T + plant.D @ controls.T
+    x, outputs = held.between(rows, times[:count], controls)
     return SwitchingResponse(
         np.array(times[:count]),
         outputs,
-        np.vstack([x.T, own.T]),
+        np.vstack([x, rows.states[:, plant.nstates :].T]),
         np.zeros((plant.ninputs, count)),
         modes=rows.modes,
         controls=controls.T,
@@ -218,7 +267,7 @@ def _response(
         switch_states=log.switches.states,
         switch_modes=log.switches.modes,
         sysname="the digital loop",
-        state_labels=loop_state_labels(plant, controller),
+        state_labels=distinct_labels(plant.state_labels, sampled_state_labels(controller)),
         input_labels=list(plant.input_labels),
         output_labels=list(plant.output_labels),
         **options,

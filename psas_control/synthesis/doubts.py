@@ -4,15 +4,17 @@ import numpy as np
 
 from psas_control.base.arrays import Array
 from psas_control.base.errors import warn
+from psas_control.designs.gain_error import LIKELY_ERROR, fragility
 from psas_control.designs.loop import Loop
 from psas_control.synthesis.gains.candidate import Candidate
+from psas_control.synthesis.gains.sturdy_poles import loop_sensitivity
 
 MOST_DISTORTION, MOST_SENSITIVITY = 1.0, 1e3
 SLOWEST_MULTIPLIER = 0.999
 UNMOVED = 1e-6  # In the z-plane.
 
 
-def warn_of_doubts(loop: Loop, candidate: Candidate) -> None:
+def warn_of_doubts(loop: Loop, candidate: Candidate, harm: str | None) -> None:
     if loop.rival is not None:
         warn(f"{loop.rival}; sample faster, or move the duty towards 0.5")
     wanted = candidate.reduction.problem.specification
@@ -37,16 +39,22 @@ def warn_of_doubts(loop: Loop, candidate: Candidate) -> None:
             f"{loop.metrics.distortion:.0%}), as with a zero of the plant near it, a resonance "
             "above it or an extreme duty; look at design.plot(), or change the period"
         )
-    problem = candidate.reduction.problem
-    point = problem.to_delta(np.array([1j])) * np.eye(len(problem.A))
-    states = np.linalg.solve(point - problem.A - problem.B @ candidate.K, problem.B[None])
-    sensitivity = np.abs(np.linalg.eigvals(candidate.K @ states))
-    if sensitivity.max() > MOST_SENSITIVITY:
-        warn(
-            "the gains all but cancel the plant's own dynamics, so an error of "
-            f"{1 / sensitivity.max():.1g} in the loop gain can destroy the cycle; choose a period "
-            "nearer the plant's time scales, or add a slow state such as an integrator"
+    if harm and (sensitivity := loop_sensitivity(candidate, np.ones(1))) > MOST_SENSITIVITY:
+        harm += (
+            ": the gains all but cancel the plant's own dynamics, so an error of "
+            f"{1 / sensitivity:.1g} in the loop gain can destroy the cycle"
         )
+    if harm:
+        warn(f"{harm}; give regulate=True, or a period nearer the plant's time scales")
+
+
+def warn_if_fragile(loop: Loop, remedy: str = "synthesize with regulate=True") -> None:
+    """A regulator that held at a greater error needs no further check."""
+    wanted = loop.wanted
+    if wanted.regulate and (wanted.uncertainty or 0) >= LIKELY_ERROR:
+        return
+    if harm := fragility(loop):
+        warn(f"{harm}; {'give a greater uncertainty' if wanted.regulate else remedy}")
 
 
 def _moved_above_nyquist(candidate: Candidate) -> Array:

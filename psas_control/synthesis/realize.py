@@ -14,13 +14,14 @@ from psas_control.base.report import show
 from psas_control.cycles.continuation import continued
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.cycles.search.find import find_limit_cycle
-from psas_control.designs.design import Design, design_of
+from psas_control.designs.design import Design, design_of, loop_of
 from psas_control.designs.loop import Loop
 from psas_control.model.closed_loop import plants_by_mode, with_gain
 from psas_control.model.controllers.controller import SwitchingController
 from psas_control.model.plant import Plant, PlantLike
 from psas_control.model.systems.mode import Mode
 from psas_control.model.systems.system import SwitchingSystem, as_system
+from psas_control.synthesis.doubts import warn_if_fragile
 
 MATCHED = 1e-10  # The residual, relative to the terms of its equation, that rounding explains.
 GAIN_ERROR, PERIOD_SHIFT = 1e-3, 0.05  # A cycle is fragile if the first causes the second.
@@ -91,6 +92,8 @@ def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:
             f"an error of {GAIN_ERROR:.1%} in the loop gain destroys this cycle or moves its "
             f"period by over {PERIOD_SHIFT:.0%}; check it with robustness, or {remedy}"
         )
+    else:
+        warn_if_fragile(loop_of(design))
     return design
 
 

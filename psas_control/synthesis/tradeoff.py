@@ -15,7 +15,8 @@ from psas_control.cycles.cycle import largest_multiplier
 from psas_control.designs.design import Design, design_of
 from psas_control.designs.metrics import sine_input
 from psas_control.designs.specification import as_specification
-from psas_control.model.plant import Plant, PlantLike
+from psas_control.model.nonlinear_plant import is_nonlinear
+from psas_control.model.plant import Plant, PlantLike, as_plant
 from psas_control.synthesis.checking import checked_loop
 from psas_control.synthesis.gains.candidate import Candidate
 from psas_control.synthesis.gains.pole_search import PoleSearch, pareto_front
@@ -110,7 +111,8 @@ def effort_tradeoff(
     InfeasibleError
         As in `synthesize`.
     """
-    model, period = as_designable(plant), as_period(period, omega, frequency)
+    model = as_plant(plant if is_nonlinear(plant) else as_designable(plant))
+    period = as_period(period, omega, frequency)
     wanted = as_specification(model, period, amplitude, offset, duty, output)
     return solved(lambda search: _tradeoff(search, model), model, wanted)[0]
 

@@ -82,8 +82,8 @@ def measure_stiff(plant, controller, period, *, output=0, most_periods=4000, poi
             break
     signals = []
     for mode, x, dwell in arcs[-2:]:
-        flow, states = scipy.linalg.expm(fields[mode] * dwell / 20_000), [x]
-        for _ in range(20_000):
+        flow, states = scipy.linalg.expm(fields[mode] * dwell / 200_000), [x]
+        for _ in range(200_000):
             states.append(flow @ states[-1])
         states = (np.array(states) * units).T[:n]
         inputs = K[mode] @ states + d[mode][:, None]

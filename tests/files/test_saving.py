@@ -73,7 +73,7 @@ def test_awkward_numbers_and_names(path):
         ),
     ],
 )
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:an error of 10 %")
 def test_designs(make, path):
     design = make()
     loaded, text = reloaded(design, path), path.read_text()

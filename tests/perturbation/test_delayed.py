@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import psas_control as psas
-from psas_control.perturbation.delayed import DelayedLoop, pade_filter
+from psas_control.designs.stability import pade_filter
+from psas_control.perturbation.delayed import DelayedLoop
 from tests.perturbation.delayed_loop import half_period, stepped
 from tests.plants import PAPER_MODES, cart_pendulum, double_integrator, spring
 

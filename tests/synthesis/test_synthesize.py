@@ -73,8 +73,10 @@ def test_fast_well_damped_poles_stay_where_they_are():
 @pytest.mark.parametrize(
     ("factor", "spared"), [(1, [-3 - 4j, -3 + 4j]), (s, [-5, -3 - 4j, -3 + 4j])]
 )
+@pytest.mark.filterwarnings("ignore:an error of 10 %")
 def test_a_repeated_complex_pair_is_shared_out_whole(factor, spared):
-    design = psas.synthesize(1 / (factor * (s**2 + 6 * s + 25) ** 2), **WANTED)
+    plant = 1 / (factor * (s**2 + 6 * s + 25) ** 2)
+    design = psas.synthesize(plant, **WANTED, poles=[-0.6 + 2j, -0.6 - 2j])
     assert_allclose(poles_of(design)[:-2], spared, rtol=1e-8)
 
 
@@ -145,7 +147,7 @@ def test_a_zero_at_the_wanted_frequency_warns():
 
 def test_gains_that_cancel_the_plant_warn():
     with pytest.warns(psas.PsasWarning, match="all but cancel"):
-        psas.synthesize(spring(), period=1e3, amplitude=1)
+        psas.synthesize(spring(), period=1e3, amplitude=1, poles=[-1e-3 + 4e-3j, -1e-3 - 4e-3j])
 
 
 @pytest.mark.parametrize("seed", [4, 5, 9, 13, 17, 22])

@@ -27,7 +27,13 @@ TOLERANCE, STIFF_TOLERANCE = 1e-13, 1e-7
 MOST_STEPS = 600
 LOOKS_PER_STEP = np.linspace(0, 1, 9)
 LARGEST = 1e140  # The field is a ratio of products of states, which overflow beyond this.
-QUIET = ("ignore", None, Warning, re.compile(r"scipy\.integrate\._ivp\."), 0)
+QUIET = (
+    "ignore",
+    None,
+    Warning,
+    re.compile(r"scipy\.integrate\.|psas_control\.digital\.nonlinear"),
+    0,
+)
 
 
 class CurvedArc(NamedTuple):
@@ -98,7 +104,7 @@ def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSol
     solver, tolerance, landmark = solver_from(LSODA, 0.0, z, TOLERANCE), TOLERANCE, z
     for count in itertools.count(1):
         before = solver.t
-        with np.errstate(all="ignore"), _quiet_solvers():
+        with np.errstate(all="ignore"), quiet_solvers():
             solver.step()
         has_moved = solver.status != "failed" and solver.t > before * (1 + 4 * EPS)
         if solver.t > before and (has_moved or solver.status == "finished"):
@@ -121,7 +127,7 @@ def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSol
 
 
 @contextmanager
-def _quiet_solvers() -> Iterator[None]:
+def quiet_solvers() -> Iterator[None]:
     """Hide scipy's warning of a failed step, which is dealt with here.
 
     ``catch_warnings`` restores the whole list of filters, so threads would undo each other.

@@ -2,6 +2,8 @@
 
 import hashlib
 import math
+import textwrap
+from collections.abc import Iterator
 from string import Template
 from typing import Any, Literal
 
@@ -42,11 +44,12 @@ def export_c(
     """Write the digital controller as a C99 header that includes nothing and uses no heap.
 
     Call ``NAME_init(&state)`` once on a ``NAME_state``, then ``NAME_step(&state, measurement, u)``
-    every `dt`. It computes what `sampled_response` does, and returns the mode.
+    every `dt`. It computes what `sampled_response` does, and returns the mode. A regulated
+    controller also has ``NAME_set(&state, period, amplitude, offset)``.
 
     Parameters
     ----------
-    controller : SwitchingController or ObserverController
+    controller : SwitchingController, ObserverController or RegulatedController
         Or a `Design` that has one.
     path : str or path
     dt : float
@@ -73,7 +76,8 @@ def export_c(
 
 
 def _header(controller: Controller, law: Law, dt: float, name: str, real: str) -> str:
-    gains = law.feedback
+    gains, codes = law.feedback, [part.c_code() for part in law.parts]
+    limits = list(_limits(gains, real))
     words: dict[str, Any] = {
         "name": name,
         "real": real,
@@ -84,28 +88,37 @@ def _header(controller: Controller, law: Law, dt: float, name: str, real: str) -
         "states": gains.K.shape[2],
         "inputs": controller.noutputs,
         "measurements": controller.ninputs,
-        "signals": _signals(controller),
-        "gains": _tables(real, gain=gains.K, bias=gains.d),
-        "limits": _limits(gains, real),
+        "signals": _signals(controller, len(law.observer.A)),
+        "limits": "".join(f"    if ({u} {side} {end}) {u} = {end};\n" for u, side, end in limits),
+        "is_saturated": " || ".join(f"state->{u} {side}= {end}" for u, side, end in limits) or "0",
+        **templates.STATE_FEEDBACK,
+        **dict.fromkeys(("shared", *ADDED), ""),
     }
-    words |= templates.STATE_FEEDBACK | dict.fromkeys(ADDED, "")
-    words["choice"] = Template(_choice(gains, real)).substitute(words)
-    for code in (part.c_code() for part in law.parts):
+    for code in codes:
         words |= code.words
+    if words["feedback"] is templates.FEEDBACK:
+        words["gains"] = _tables(real, gain=gains.K, bias=gains.d)
+        words["choice"] = Template(_choice(gains, real)).substitute(words)
+    words["feedback"] = Template(words["feedback"]).substitute(words)
+    for code in codes:
+        tables = _tables(
+            real, **{name + "_" + k if code.is_shared else k: v for k, v in code.tables.items()}
+        )
+        words["shared"] += textwrap.dedent(tables) + "\n\n" if code.is_shared else ""
+        words["reset"] += _tables(real, **code.reset_tables) + "\n" if code.reset_tables else ""
         for key in ADDED:
-            text = Template(getattr(code, key))
-            words[key] += text.substitute(words, tables=_tables(real, **code.tables))
+            words[key] += Template(getattr(code, key)).substitute(words, tables=tables)
     body = Template(templates.BODY).substitute(words)
     # Two different headers of one name then clash aloud, where a plain guard would drop one.
     digest = hashlib.sha256(body.encode()).hexdigest()[:8].upper()
     return Template(templates.FILE).substitute(words, body=body, guard=f"{name}_H{digest}")
 
 
-def _signals(controller: Controller) -> str:
+def _signals(controller: Controller, nestimates: int) -> str:
     groups = {
         "measurement": controller.input_labels,
         "u": controller.output_labels,
-        "state.estimate": controller.state_labels,
+        "state.estimate": controller.state_labels[:nestimates],
     }
     return "\n".join(
         f" *     {f'{array}[{index}]':20} {comment_text(label)}"
@@ -133,20 +146,22 @@ def _choice(gains: Feedback, real: str) -> str:
 def _tables(real: str, **tables: Array) -> str:
     lines = []
     for name, table in tables.items():
+        # The largest number stands for no limit, in either precision.
+        table = np.where(
+            np.abs(table) == LARGEST, np.sign(table) * np.finfo(REALS[real]).max, table
+        )
         values = rounded(table, real, f"the header's table {name!r}")
         sizes = "".join(f"[{size}]" for size in values.shape)
         lines.append(f"    static const {real} {name}{sizes} = {initializer(values, '    ')};")
     return "\n".join(lines)
 
 
-def _limits(gains: Feedback, real: str) -> str:
-    lines = []
+def _limits(gains: Feedback, real: str) -> Iterator[tuple[str, str, str]]:
+    """Yield each limited input, the side that is beyond its limit, and that limit."""
     for index, (lower, upper) in enumerate(zip(gains.lower, gains.upper, strict=True)):
         for beyond, limit, inward in [("<", lower, np.inf), (">", upper, -np.inf)]:
             if abs(limit) < LARGEST:
                 value = rounded(limit, real, "input_limit")[()]
                 if float(value) > limit if inward < 0 else float(value) < limit:
                     value = np.nextafter(value, REALS[real](inward))
-                u, text = f"u[{index}]", literal(value)
-                lines.append(f"    if ({u} {beyond} {text}) {u} = {text};\n")
-    return "".join(lines)
+                yield f"u[{index}]", beyond, literal(value)

@@ -26,7 +26,7 @@ BODY = """\
 
 typedef $real ${name}_real;
 
-typedef struct {
+${shared}typedef struct {
     int mode; /* The last mode, or -1 before the first. */
     $real u[$inputs]; /* The last command. */
 $fields} ${name}_state;
@@ -50,27 +50,7 @@ static inline int ${name}_finite($real value)
     return value >= -$largest && value <= $largest;
 }
 
-static inline int ${name}_mode(const $real *x, int last)
-{
-$choice
-}
-
-/* u = gain[mode] x + bias[mode]: the opposite sign to pole placement's u = -K x. */
-static inline int ${name}_command(${name}_state *state, const $real *x)
-{
-$gains
-    const int mode = ${name}_mode(x, state->mode);
-    $real u[$inputs];
-    if (mode < 0) return -1;
-    for (int i = 0; i < $inputs; ++i) {
-        u[i] = ${name}_dot(gain[mode][i], x, $states) + bias[mode][i];
-        if (!${name}_finite(u[i])) return -1;
-    }
-$limits    for (int i = 0; i < $inputs; ++i) state->u[i] = u[i];
-    state->mode = mode;
-    return mode;
-}
-
+$feedback
 $functions/* Sets u and returns the mode. $failure */
 static inline int ${name}_step(${name}_state *state, const $real *measurement, $real *u)
 {
@@ -99,7 +79,31 @@ REGIONS = """\
     }
     return -1;"""
 
+FEEDBACK = """\
+static inline int ${name}_mode(const $real *x, int last)
+{
+$choice
+}
+
+/* u = gain[mode] x + bias[mode]: the opposite sign to pole placement's u = -K x. */
+static inline int ${name}_command(${name}_state *state, const $real *x)
+{
+$gains
+    const int mode = ${name}_mode(x, state->mode);
+    $real u[$inputs];
+    if (mode < 0) return -1;
+    for (int i = 0; i < $inputs; ++i) {
+        u[i] = ${name}_dot(gain[mode][i], x, $states) + bias[mode][i];
+        if (!${name}_finite(u[i])) return -1;
+    }
+$limits    for (int i = 0; i < $inputs; ++i) state->u[i] = u[i];
+    state->mode = mode;
+    return mode;
+}
+"""
+
 STATE_FEEDBACK = {
+    "feedback": FEEDBACK,
     "kind": "state",
     "read": "measurement",
     "result": "mode",

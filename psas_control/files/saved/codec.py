@@ -3,8 +3,7 @@
 A decoder goes through the same checks as a user's call, and raises `ValueError` or `TypeError`.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import control as ct
 import numpy as np
@@ -13,9 +12,7 @@ import scipy.sparse
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_labels, as_matrix, as_vector
 from psas_control.files.json_file import Record, entries, indices, items, numbers
-from psas_control.model.controllers.controller import Controller, SwitchingController
-from psas_control.model.controllers.observer import ObserverController, observed_by
-from psas_control.model.plant import Plant
+from psas_control.model.plant import OperatingPoint, Plant
 from psas_control.model.systems.mode import Mode
 from psas_control.model.systems.network import Network
 from psas_control.model.systems.partition import Partition, partition_of
@@ -31,98 +28,42 @@ MOST_DECAY, MOST_GROWTH, MOST_RINGING = 1e14, 1e6, 1e7
 
 def encode_system(system: SwitchingSystem) -> Record:
     modes = [_encode_mode(mode) for mode in system.modes]
-    return _encode_names(system) | {"modes": modes} | _encode_rule(partition_of(system))
+    return encode_names(system) | {"modes": modes} | encode_rule(partition_of(system))
 
 
 def decode_system(record: Any) -> SwitchingSystem:
     entries(record, "the system", "modes", f"name states inputs outputs {RULE}")
     modes = [_decode_mode(mode, i) for i, mode in enumerate(items(record["modes"], "modes"))]
-    return switching_system(modes, **_decode_rule(record, len(modes[0].A)), **decode_names(record))
-
-
-def encode_controller(controller: SwitchingController) -> Record:
-    names = _encode_names(controller)
-    del names["states"]
-    gains = {"K": controller.K.tolist(), "d": controller.d.tolist()}
-    return names | gains | _encode_rule(partition_of(controller))
-
-
-def decode_controller(record: Any) -> SwitchingController:
-    entries(
-        record, "the controller", CONTROLLERS["controller"].entries, f"name inputs outputs {RULE}"
-    )
-    K, d = numbers(record["K"], "K"), numbers(record["d"], "d")
-    return SwitchingController(
-        K, d, **_decode_rule(record, np.atleast_1d(K).shape[-1]), **decode_names(record)
-    )
-
-
-def encode_observer(controller: ObserverController) -> Record:
-    model, measured = observed_by(controller)
-    return {
-        "name": controller.name,
-        "model": encode_plant(model),
-        "measured": list(measured),
-        "L": controller.L.tolist(),
-        "state_feedback": encode_controller(controller.state_feedback),
-    }
-
-
-def decode_observer(record: Any) -> ObserverController:
-    entries(record, "the observer", CONTROLLERS["observer"].entries, "name")
-    model, feedback = decode_plant(record["model"]), decode_controller(record["state_feedback"])
-    measured = indices(record["measured"], "measured", model.noutputs)
-    L = numbers(record["L"], "L")
-    return ObserverController(model, feedback, L, measured=measured, **decode_names(record))
-
-
-class Codec(NamedTuple):
-    """One kind of saved object. `entries` are those by which a nested record shows its kind."""
-
-    cls: type
-    encode: Callable[[Any], Record]
-    decode: Callable[[Any], Any]
-    entries: str = ""
-
-
-CONTROLLERS = {
-    "controller": Codec(SwitchingController, encode_controller, decode_controller, "K d"),
-    "observer": Codec(
-        ObserverController, encode_observer, decode_observer, "model measured L state_feedback"
-    ),
-}
-
-
-def encode_any_controller(controller: Controller) -> Record:
-    codec = next(each for each in CONTROLLERS.values() if isinstance(controller, each.cls))
-    return codec.encode(controller)
-
-
-def decode_any_controller(record: Any) -> Controller:
-    """A damaged record goes to the kind that it is nearest to, which then names what it lacks."""
-    present = set(record) if isinstance(record, dict) else set()
-    codec = max(CONTROLLERS.values(), key=lambda each: len(present & set(each.entries.split())))
-    return codec.decode(record)
+    return switching_system(modes, **decode_rule(record, len(modes[0].A)), **decode_names(record))
 
 
 def encode_plant(plant: Plant) -> Record:
-    return plant.labels | {key: getattr(plant, key).tolist() for key in "ABCD"}
+    record: Record = plant.labels | {key: getattr(plant, key).tolist() for key in "ABCD"}
+    if plant.point is not None:
+        record["operating_point"] = {k: v.tolist() for k, v in plant.point._asdict().items()}
+    return record
 
 
 def decode_plant(record: Any) -> Plant:
     """`C` defaults to the states, and `D` to zero."""
-    entries(record, "the plant", "A B", "C D name states inputs outputs")
+    entries(record, "the plant", "A B", "C D name states inputs outputs operating_point")
     matrices = {key: numbers(record[key], key) for key in "ABC" if key in record}
     shaped = Mode(matrices.pop("A"), 0, **matrices)
     D, shape = numbers(record.get("D", 0), "D"), shaped.D.shape
     if D.size != shaped.D.size and D.size <= 1 and not D.any():
         D = shaped.D
     names = decode_names(record)
-    labels = [
+    states, inputs, outputs = [
         _labels(names.get(kind), kind, letter, size)
         for kind, letter, size in zip(SIGNALS, "xuy", (len(shaped.A), *shape[::-1]), strict=True)
     ]
-    return Plant(shaped.A, shaped.B, shaped.C, as_matrix(D, "D", *shape), *labels)
+    point = None
+    if "operating_point" in record:
+        given = entries(record["operating_point"], "the operating point", "x u y")
+        sizes = {"x": len(states), "u": len(inputs), "y": len(outputs)}
+        point = OperatingPoint(*(as_vector(numbers(given[k], k), k, n) for k, n in sizes.items()))
+    D = as_matrix(D, "D", *shape)
+    return Plant(shaped.A, shaped.B, shaped.C, D, states, inputs, outputs, point)
 
 
 def encode_network(network: Network) -> Record:
@@ -185,7 +126,7 @@ def _labels(given: Any, kind: str, letter: str, size: int) -> tuple[str, ...]:
     return tuple(f"{letter}[{i}]" for i in range(size)) if isinstance(labels, int) else (*labels,)
 
 
-def _encode_names(system: ct.InputOutputSystem) -> Record:
+def encode_names(system: ct.InputOutputSystem) -> Record:
     labels = (system.state_labels, system.input_labels, system.output_labels)
     return {"name": system.name} | dict(zip(SIGNALS, labels, strict=True))
 
@@ -206,7 +147,7 @@ def _decode_mode(record: Any, index: int) -> Mode:
         raise type(error)(f"mode {index}: {error}") from None
 
 
-def _encode_rule(partition: Partition) -> Record:
+def encode_rule(partition: Partition) -> Record:
     if partition.surface is None:
         return {"regions": [{"H": H.tolist(), "h": h.tolist()} for H, h in partition.regions]}
     normal, offset = partition.surface
@@ -214,7 +155,7 @@ def _encode_rule(partition: Partition) -> Record:
     return {"surface": surface, "hysteresis": partition.hysteresis}
 
 
-def _decode_rule(record: Record, nstates: int) -> Record:
+def decode_rule(record: Record, nstates: int) -> Record:
     if ("surface" in record) == ("regions" in record):
         raise ValueError("exactly one of the entries 'surface' and 'regions' is needed")
     rule: Record = {"hysteresis": numbers(record.get("hysteresis", 0), "hysteresis")}

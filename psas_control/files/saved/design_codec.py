@@ -1,42 +1,54 @@
 """A `Design` as a record. Its cycle and its certificate are computed anew when it is read."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from psas_control.base.arrays import Array
-from psas_control.base.checks import as_matrix, as_vector
+from psas_control.base.checks import as_matrix, as_positive, as_vector
 from psas_control.base.errors import NoLimitCycleError, warn
 from psas_control.cycles.cycle import LimitCycle, cycle_near, orbit_of
 from psas_control.cycles.orbit import chain_of_modes
 from psas_control.cycles.search.find import find_limit_cycle
 from psas_control.designs.design import Design, design_of, loop_of
 from psas_control.designs.loop import Loop
-from psas_control.designs.specification import Specification, as_specification
+from psas_control.designs.metrics import Metrics
+from psas_control.designs.specification import Specification, as_record, as_specification
 from psas_control.files.json_file import Record, entries, indices, items, numbers
 from psas_control.files.saved import codec
+from psas_control.files.saved.controller_codec import decode_any_controller, encode_any_controller
+from psas_control.model.controllers.regulated import RegulatedController
 from psas_control.model.plant import Plant
 from psas_control.model.systems.system import SwitchingSystem
 
+WORDS = "regulate", "rhythm"
 CONFIRMED = 1e-11  # A saved cycle this near the solved one, relative to its size, is kept.
 
 
 def encode_design(design: Design) -> Record:
-    return {
-        "specification": design.specification and asdict(design.specification),
-        "plants": [codec.encode_plant(plant) for plant in loop_of(design).plants],
-        "controller": codec.encode_any_controller(design.controller),
-        "near": _encode_near(design),
+    loop = loop_of(design)
+    variants = [codec.encode_plant(each) for each in loop.variants if isinstance(each, Plant)]
+    simulated = loop.is_nonlinear and {
+        k: np.array(v).tolist() for k, v in vars(loop.metrics).items()
     }
+    extras = {"uncertainty": variants, "why": loop.why, "simulated": simulated}
+    return {
+        "specification": design.specification and as_record(design.specification),
+        "plants": [codec.encode_plant(plant) for plant in loop.plants],
+        "controller": encode_any_controller(design.controller),
+        "near": None if loop.wanted.regulate or loop.is_nonlinear else _encode_near(design),
+    } | {key: value for key, value in extras.items() if value}
 
 
 def decode_design(record: Any) -> Design:
-    entries(record, "the design", "specification plants controller", "near")
+    entries(
+        record, "the design", "specification plants controller", "near uncertainty why simulated"
+    )
     plants = [codec.decode_plant(plant) for plant in items(record["plants"], "plants")]
-    controller = codec.decode_any_controller(record["controller"])
+    controller = decode_any_controller(record["controller"])
     wanted = _decode_specification(record["specification"], plants[0])
-    loop = Loop.of(plants, controller, wanted)
+    loop = _with_extras(Loop.of(plants, controller, wanted), record)
     try:
         loop = replace(loop, cycle_guess=_decode_near(record.get("near"), loop.system))
         design = design_of(loop)
@@ -52,12 +64,40 @@ def decode_design(record: Any) -> Design:
     return design
 
 
+def _with_extras(loop: Loop, record: Record) -> Loop:
+    if loop.specification is None and (
+        loop.is_nonlinear or isinstance(loop.controller, RegulatedController)
+    ):
+        raise ValueError("a regulated or nonlinear design needs its specification")
+    if "uncertainty" in record:
+        plants = items(record["uncertainty"], "uncertainty")
+        loop = replace(loop, variants=tuple(map(codec.decode_plant, plants)))
+    if "simulated" in record:
+        given = entries(
+            record["simulated"], "the simulated figures", "period duty ranges distortion"
+        )
+        period, duty, harmonics = (
+            as_positive(numbers(given[key], key).tolist(), key)
+            for key in ("period", "duty", "distortion")
+        )
+        ranges = as_matrix(
+            numbers(given["ranges"], "ranges"), "ranges", 1 + loop.plants[0].ninputs, 2
+        )
+        loop = replace(loop, recorded=Metrics(period, duty, ranges, harmonics))
+    return replace(loop, why=str(record.get("why", "")))
+
+
 def _decode_specification(record: Any, plant: Plant) -> Specification | None:
     if record is None:
         return None
-    entries(record, "the specification", "period amplitude offset duty output", "max_input dt")
+    entries(
+        record,
+        "the specification",
+        "period amplitude offset duty output",
+        "max_input dt regulate rhythm uncertainty noise",
+    )
     given: Record = {
-        key: None if value is None else numbers(value, key).tolist()
+        key: value if value is None or key in WORDS else numbers(value, key).tolist()
         for key, value in record.items()
     }
     return as_specification(plant, **given)

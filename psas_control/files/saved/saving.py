@@ -13,7 +13,7 @@ from psas_control.files.json_file import (
     write_json,
 )
 from psas_control.files.saved import codec
-from psas_control.files.saved.codec import Codec
+from psas_control.files.saved.controller_codec import CONTROLLERS, Codec
 from psas_control.files.saved.design_codec import decode_design, encode_design
 from psas_control.files.saved.fit_codec import decode_fit, encode_fit
 from psas_control.identification.fit import Fit
@@ -25,7 +25,7 @@ FORMAT, VERSION = "psas-control", 1
 KINDS = {
     "system": Codec(SwitchingSystem, codec.encode_system, codec.decode_system),
     "network": Codec(Network, codec.encode_network, codec.decode_network),
-    **codec.CONTROLLERS,
+    **CONTROLLERS,
     "design": Codec(Design, encode_design, decode_design),
     "fit": Codec(Fit, encode_fit, decode_fit),
 }

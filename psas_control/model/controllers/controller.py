@@ -8,29 +8,32 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
-from psas_control.base.checks import Labels, as_array, as_labels
+from psas_control.base.checks import Labels, as_array, as_labels, distinct_labels
 from psas_control.base.report import Report, Section
 from psas_control.digital.law import Feedback, Law
-from psas_control.digital.part import ControllerPart, Dynamics, as_table
+from psas_control.digital.part import Dynamics, as_table
 from psas_control.model.controllers.discrete import (
+    SETPOINTS,
     SIDE,
     SampledController,
     as_input_limits,
     as_sample_time,
+    check_has_setpoints,
     switching_tables,
 )
+from psas_control.model.controllers.estimator import Estimator
+from psas_control.model.nonlinear_plant import AnyPlant
 from psas_control.model.plant import Plant
 from psas_control.model.systems.linearization import PiecewiseAffine, copied_names
-from psas_control.model.systems.partition import Partitioned, as_partition, partition_of
+from psas_control.model.systems.partition import Partitioned, Surface, as_partition, partition_of
 
 
 class Controller(Partitioned, Report, PiecewiseAffine):
-    """Switching gains, and parts with states of their own; see `ControllerPart`."""
+    """Switching gains, on the plant's state or on an estimate of it, and on any further states."""
 
     _K: Array
     _d: Array
-    _parts: tuple[ControllerPart, ...] = ()
-    _first = 0  # The gains read the measurements and then the states, from this one on.
+    _estimator: Estimator | None = None
 
     @property
     def K(self) -> Array:
@@ -48,6 +51,7 @@ class Controller(Partitioned, Report, PiecewiseAffine):
         *,
         input_limit: ArrayLike | None = None,
         name: str | None = None,
+        setpoints: bool = False,
         method: str = "zoh",
         alpha: float | None = None,
         prewarp_frequency: float | None = None,
@@ -64,6 +68,8 @@ class Controller(Partitioned, Report, PiecewiseAffine):
             The greatest magnitude of the plant's input: one number, or one for each input; or a
             row (lower, upper) for each input. An observer is told the limited input.
         name : str, optional
+        setpoints : bool, optional
+            For a regulated controller, append the inputs ``period``, ``amplitude`` and ``offset``.
         method, alpha, prewarp_frequency, copy_names : optional
             As ``ct.c2d(controller, dt)`` passes them. The only method is ``"zoh"``.
         **labels
@@ -72,9 +78,10 @@ class Controller(Partitioned, Report, PiecewiseAffine):
         Returns
         -------
         NonlinearIOSystem
-            Discrete-time, with this controller's signal names. Its states are the observer's
-            estimate, if any; with hysteresis, a last state ``side`` is -1 after a sample in
-            mode 0, +1 after one in mode 1, and 0 before the first.
+            Discrete-time, with this controller's signal names. Its zero state is its start. The
+            states are an observer's estimate, less the operating point, and then a regulator's.
+            With hysteresis, a last state ``side`` is -1 after a sample in mode 0, and +1 after
+            one in mode 1.
         """
         dt = as_sample_time(dt)
         if (method, alpha, prewarp_frequency) != ("zoh", None, None):
@@ -85,19 +92,34 @@ class Controller(Partitioned, Report, PiecewiseAffine):
         if unknown := labels.keys() - {"inputs", "outputs", "states"}:
             raise TypeError(f"sample got the unexpected keywords {sorted(unknown)}")
         names = copied_names(self, "sampled")
-        names["states"] += [SIDE] if self.hysteresis else []
+        law = law_of(self, dt, input_limit)
+        names["states"] = sampled_state_labels(self) + ([SIDE] if self.hysteresis else [])
+        if setpoints:
+            check_has_setpoints(law)
+            names["inputs"] = distinct_labels(names["inputs"], SETPOINTS)
         if not copy_names:
             names = {kind: len(names[kind]) for kind in ("inputs", "outputs", "states")}
         names |= labels | ({} if name is None else {"name": name})
-        return SampledController(law_of(self, dt, input_limit), self.nstates, dt, names)
+        return SampledController(law, self.ninputs, dt, names)
 
-    def _sensors(self, plant: Plant) -> tuple[Array, Array]:
-        raise NotImplementedError
+    @property
+    def _first(self) -> int:
+        """The gains read the measurements and then the states, from this one on."""
+        return self.ninputs if self._estimator else 0
 
     @cached_property
     def _dynamics(self) -> Dynamics:
-        parts = [part.dynamics() for part in self._parts]
-        return Dynamics.joined(parts, self.ninputs, self.noutputs)
+        if self._estimator is None:
+            return self._extended(Dynamics.zero(0, self.ninputs, self.noutputs))
+        return self._extended(self._estimator.observer.dynamics())
+
+    def _extended(self, dynamics: Dynamics) -> Dynamics:
+        """Add the states that this kind of controller has after an observer's."""
+        return dynamics
+
+    def _sampled_parts(self, dt: float) -> dict[str, Any]:
+        """Return the fields of `Law` that this kind of controller fills, besides the observer."""
+        return {}
 
     def _read(self, states: ArrayLike, y: ArrayLike) -> tuple[Array, int]:
         """Return the signals that the gains read, and their mode."""
@@ -112,8 +134,9 @@ class Controller(Partitioned, Report, PiecewiseAffine):
     def _update(self, t: float, states: ArrayLike, y: ArrayLike, params: Any) -> Array:
         if not self.nstates:
             return np.zeros(0)
-        A, L, B = self._dynamics
-        return A @ np.ravel(states) + L @ np.ravel(y) + B @ self._output(t, states, y, params)
+        (A, L, B, b), (x, mode) = self._dynamics, self._read(states, y)
+        u = self.K[mode] @ x + self.d[mode]
+        return A @ np.ravel(states) + L @ np.ravel(y) + B @ u + b[mode % len(b)]
 
     def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
         return self._dynamics.under(self.K[self._read(x, u)[1]], self._first)
@@ -171,14 +194,6 @@ class SwitchingController(Controller):
             dt=None,
         )
 
-    def _sensors(self, plant: Plant) -> tuple[Array, Array]:
-        if (plant.ninputs, plant.nstates) != self.K.shape[1:]:
-            raise ValueError(
-                f"the plant has (inputs, states) = {(plant.ninputs, plant.nstates)} but the gains "
-                f"are for {self.K.shape[1:]}; use the plant that they were designed for"
-            )
-        return np.eye(plant.nstates), np.zeros(plant.B.shape)
-
     def _describe(self) -> tuple[str, list[Section]]:
         return f"SwitchingController {self.name}", self._describe_gains("x")
 
@@ -195,9 +210,33 @@ def as_controller(controller: Any) -> Controller:
     return found
 
 
-def sensors_of(controller: Controller, plant: Plant) -> tuple[Array, Array]:
-    """Return C and D of what a controller measures on a plant; refuse a plant that misfits."""
-    return controller._sensors(plant)
+def surface_of(controller: Controller) -> Surface:
+    """Return the surface of a controller that is known to have one."""
+    assert controller.surface is not None
+    return controller.surface
+
+
+def estimator_of(controller: Controller) -> Estimator | None:
+    return controller._estimator
+
+
+def measured_outputs(controller: Controller, plant: AnyPlant) -> list[int] | None:
+    """Return the outputs that a controller measures, or None for the state; refuse a misfit."""
+    if controller._estimator is not None:
+        return controller._estimator.rows_on(plant)
+    if (plant.ninputs, plant.nstates) != (sizes := (controller.noutputs, controller.ninputs)):
+        raise ValueError(
+            f"the plant has (inputs, states) = {(plant.ninputs, plant.nstates)} but the gains "
+            f"are for {sizes}; use the plant that they were designed for"
+        )
+    return None
+
+
+def sensors_of(controller: Controller, plant: Plant) -> tuple[Array, Array, Array]:
+    """Return C, D and the constant term of what a controller measures on a plant."""
+    if (rows := measured_outputs(controller, plant)) is None:
+        return np.eye(plant.nstates), np.zeros(plant.B.shape), np.zeros(plant.nstates)
+    return plant.C[rows], plant.D[rows], plant.level[rows]
 
 
 def dynamics_of(controller: Controller) -> tuple[Dynamics, int]:
@@ -206,17 +245,26 @@ def dynamics_of(controller: Controller) -> tuple[Dynamics, int]:
 
 
 def settled_loop_state(controller: Controller, x: Array) -> Array:
-    """Follow a plant's state, or rows of them, by a controller's that has caught up with it."""
-    return np.hstack([x, *(part.settled_at(x) for part in controller._parts)])
+    """Follow a plant's state, or rows of them, by an observer's estimate that is right."""
+    return np.tile(x, 2) if controller._estimator else x
 
 
 def law_of(controller: Controller, dt: float, input_limit: ArrayLike | None) -> Law:
     """Return the constants that `sample`, `sampled_response` and `export_c` all run on."""
-    tables = controller.K, controller.d, *as_input_limits(input_limit, controller.noutputs)
-    rule = switching_tables(partition_of(controller))
-    feedback = Feedback(controller._first, *map(as_table, tables), **rule)
-    parts: dict[str, Any] = {part.name: part.sampled(dt) for part in controller._parts}
-    return Law(feedback, **parts)
+    estimator, parts = controller._estimator, controller._sampled_parts(dt)
+    K = controller.K[..., : estimator.model.nstates if estimator else controller.ninputs]
+    tables = K, controller.d, *as_input_limits(input_limit, controller.noutputs)
+    rule = {} if "schedule" in parts else switching_tables(partition_of(controller))
+    if estimator is not None:
+        parts["observer"] = estimator.sampled(dt)
+    return Law(Feedback(controller._first, *map(as_table, tables), **rule), **parts)
+
+
+def sampled_state_labels(controller: Controller) -> list[str]:
+    """Name the states of a controller's digital form."""
+    estimates = controller._estimator.labels["states"] if controller._estimator else []
+    parts = controller._sampled_parts(1.0).values()
+    return distinct_labels(estimates, [x for p in parts for x in getattr(p, "state_labels", ())])
 
 
 def _as_gains(K: ArrayLike, d: ArrayLike) -> tuple[Array, Array]:

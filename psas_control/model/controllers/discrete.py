@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,43 +17,80 @@ LARGEST = float(np.finfo(float).max)
 
 # What hysteresis remembers, as a state for which python-control's default of zero means nothing.
 SIDE = "side"
+SETPOINTS = ("period", "amplitude", "offset")
 
 
 class SampledController(PiecewiseAffine):
     """A discrete-time controller; see `SwitchingController.sample`."""
 
-    def __init__(self, law: Law, nown: int, dt: float, names: dict[str, Any]) -> None:
-        self._law, self._nown = law, nown  # The controller's own states come before `SIDE`.
+    def __init__(self, law: Law, nmeasured: int, dt: float, names: dict[str, Any]) -> None:
+        self._law, self._nmeasured, self._start = law, nmeasured, law.start
         super().__init__(self._update, self._output, dt=dt, **names)
 
-    def _decide(self, state: ArrayLike, measurement: ArrayLike) -> tuple[Array, int, Array]:
+    def linearize(self, *args: Any, **kwargs: Any) -> ct.StateSpace:
+        """A regulator is not affine, so python-control takes differences of it."""
+        kind = ct.NonlinearIOSystem if len(self._law.schedule.table) else PiecewiseAffine
+        return kind.linearize(self, *args, **kwargs)
+
+    def _decide(self, state: ArrayLike, inputs: ArrayLike) -> tuple[Array, int, Array]:
         """Return the signals, the mode and the plant's input."""
-        own, side = np.split(np.zeros(self.nstates) + np.ravel(state), [self._nown])
-        signals = np.append(np.zeros(self.ninputs) + np.ravel(measurement), own)
-        last, u = int(side[0] > 0) if side.any() else NO_MODE, np.zeros(self.noutputs)
+        state, count = np.zeros(self.nstates) + np.ravel(state), len(self._start)
+        y = (np.zeros(self.ninputs) + np.ravel(inputs))[: self._nmeasured]
+        signals, u = np.concatenate([y, self._start + state[:count]]), np.zeros(self.noutputs)
+        last = int(state[-1] > 0) if state[count:].any() else NO_MODE
         mode = command(self._law, signals, last, u)
         if mode == NO_MODE:
             raise outside_regions(signals[self._law.feedback.first :], self.name)
         return signals, mode, u
 
-    def _output(self, t: float, state: ArrayLike, measurement: ArrayLike, params: Any) -> Array:
-        return self._decide(state, measurement)[2]
+    def _output(self, t: float, state: ArrayLike, inputs: ArrayLike, params: Any) -> Array:
+        return self._decide(state, inputs)[2]
 
-    def _update(self, t: float, state: ArrayLike, measurement: ArrayLike, params: Any) -> Array:
-        signals, mode, u = self._decide(state, measurement)
+    def _update(self, t: float, state: ArrayLike, inputs: ArrayLike, params: Any) -> Array:
+        (signals, mode, u), setpoints = self._decide(state, inputs), self._law.schedule.setpoints
+        if self.ninputs > self._nmeasured:
+            setpoints = as_setpoints(np.ravel(inputs)[self._nmeasured :], self._law)
         following = np.full(self.nstates, 2.0 * mode - 1)
+        own = following[: len(self._start)]
         # In python-control a plant's output answers to the input of the same sample.
-        update(self._law, signals[: self.ninputs], signals[self.ninputs :], u, u, following)
+        update(self._law, signals, mode, u, u, setpoints, own)
+        own -= self._start
         return following
 
     def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
         """There is no gain where the control is limited, and none on the side of a hysteresis."""
         gains, (_, mode, control) = self._law.feedback, self._decide(x, u)
         K = gains.K[mode] * ((gains.lower < control) & (control < gains.upper))[:, None]
-        parts = [part.dynamics() for part in self._law.parts]
-        if self.nstates > self._nown:
-            parts.append(Dynamics(*(np.zeros((1, n)) for n in (1, self.ninputs, self.noutputs))))
-        return Dynamics.joined(parts, self.ninputs, self.noutputs).under(K, gains.first)
+        dynamics = Dynamics.zero(self.nstates, self.ninputs, self.noutputs)
+        if count := len(self._start):
+            A, L, B, _ = self._law.observer.dynamics()
+            dynamics.A[:count, :count], dynamics.L[:count], dynamics.B[:count] = A, L, B
+        return dynamics.under(K, gains.first)
+
+
+def check_has_setpoints(law: Law) -> None:
+    if not len(law.schedule.table):
+        raise ValueError(
+            "this controller has fixed gains, and so no setpoints; synthesize it with regulate=True"
+        )
+
+
+def as_setpoints(given: Array, law: Law) -> Array:
+    """Accept (period, amplitude, offset), or rows of them, and return them as a regulator's."""
+    period, rest, shortest, longest, lowest, highest = law.schedule.limits
+    is_within = (given >= [shortest, 0, lowest]) & (given <= [longest, LARGEST, highest])
+    if not is_within.all():
+        place = tuple(np.argwhere(~is_within)[0])
+        ranges = (
+            f"from {shortest:.6g} to {longest:.6g}; synthesize again for a period nearer to it",
+            "zero or positive",
+            "finite" if highest == LARGEST else f"{rest:g}, since the input cannot move it",
+        )
+        raise ValueError(
+            f"the setpoint {SETPOINTS[place[-1]]} = {given[place]:g} is out of range: it must be "
+            f"{ranges[place[-1]]}"
+        )
+    return given / [period, 1, 1] - [1, 0, rest]
 
 
 def as_sample_time(dt: Any) -> float:

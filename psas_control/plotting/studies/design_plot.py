@@ -21,7 +21,7 @@ from psas_control.simulation.exact import switching_response
 from psas_control.simulation.response import SwitchingResponse
 from psas_control.simulation.sampled import sampled_response
 
-MOST_OUTPUTS = 3
+MOST_OUTPUTS, REGULATED_PERIODS = 3, 15
 VERDICTS = {
     True: "Proved globally stable, for the nominal plant without saturation",
     False: "Not globally stable",
@@ -81,6 +81,11 @@ def design_plot(
 
 def _run(loop: Loop, start: ArrayLike | None, duration: float | None) -> SwitchingResponse:
     cycle = loop.cycle
+    if loop.is_nonlinear or (loop.wanted.regulate and loop.dt):
+        duration = REGULATED_PERIODS * loop.metrics.period if duration is None else duration
+        start = loop.start_on(loop.plant) if start is None else start
+        times = as_positive(duration, "duration")
+        return sampled_response(loop.plant, loop.controller, times, start, dt=loop.step)
     if duration is None:
         settling = 4 if cycle is None else np.ceil(paths.settling_time([cycle]) / cycle.period)
         duration = loop.metrics.period * (settling + 2)
@@ -101,6 +106,7 @@ def _draw_cycle(
 ) -> None:
     system, cycle, heading = loop.system, loop.cycle, "Phase portrait"
     suffix = "" if loop.dt is None else ", without sampling"
+    suffix = " of the linear model" if loop.is_nonlinear else suffix
     if projection is None and system.nstates > 2 and switching_plane(system):
         projection, heading = "switching", "Phase portrait in the switching plane"
     if cycle is None:
@@ -167,7 +173,9 @@ def _summary(loop: Loop) -> str:
         f"peak input on the cycle {loop.metrics.peak_input.max():.3g}",
     ]
     verdict = VERDICTS[loop.certificate.globally_stable]
-    if loop.dt is not None:
+    if loop.is_nonlinear or loop.has_trims:
+        verdict = "Checked by simulation; nothing is proved of other starts"
+    elif loop.dt is not None:
         verdict = f"Sampled every {loop.dt:g}. In continuous time: {verdict.lower()}"
     elif loop.cycle is not None:
         metrics.append(f"largest multiplier {largest_multiplier(loop.cycle):.2g}")

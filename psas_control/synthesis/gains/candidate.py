@@ -10,10 +10,10 @@ import scipy.linalg
 from psas_control.base.arrays import EPS, Array, ComplexArray
 from psas_control.base.errors import IllConditionedError, InfeasibleError
 from psas_control.designs.periodic import periodic_response
+from psas_control.designs.specification import Specification
 from psas_control.model.closed_loop import fed_back
 from psas_control.model.controllers.controller import SwitchingController
 from psas_control.model.plant import Plant
-from psas_control.synthesis.gains.problem import Problem
 from psas_control.synthesis.gains.reduction import Reduction
 
 AT_THE_ORIGIN = 1e-5  # In units of ω. Rounding splits a double integrator's poles by about √ε.
@@ -58,7 +58,7 @@ class Candidate:
         shift = (wanted.offset or 0.0) - gain * self.ranges[0].mean()
         if unit_offset is None:
             if wanted.offset is not None and abs(shift) > wanted.tolerance * wanted.amplitude:
-                raise _fixed_offset(self.reduction.problem)
+                raise fixed_offset(wanted, self.reduction.problem.movable_poles)
             shift, unit_offset = 0.0, (0 * self.normal, 0 * self.d[0])
         state, inputs = (shift * each for each in unit_offset)
         return replace(
@@ -113,17 +113,17 @@ def candidate_of(reduction: Reduction, pairs: ComplexArray) -> Candidate:
     )._fitted()
 
 
-def _fixed_offset(problem: Problem) -> InfeasibleError:
+def fixed_offset(wanted: Specification, movable_poles: ComplexArray) -> InfeasibleError:
     """An integrator that the output does not see leaves a zero at the origin, once it is moved."""
     cause = "the DC gain from the input to this output is zero; "
-    if np.abs(problem.movable_poles).min() < AT_THE_ORIGIN:
+    if np.abs(movable_poles).min() < AT_THE_ORIGIN:
         cause = (
             "the DC gain to this output is zero once every state is held bounded, as for a speed "
             "whose position is a state; to let that state drift, take it out of the model "
             "(ct.minreal). Otherwise "
         )
     return InfeasibleError(
-        f"offset {problem.specification.offset:g} cannot be set, because {cause}"
+        f"offset {wanted.offset:g} cannot be set, because {cause}"
         "leave offset=None, or choose another output"
     )
 

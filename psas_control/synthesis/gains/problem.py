@@ -136,17 +136,7 @@ def as_problem(
     plant: Plant, specification: Specification, input_units: Array, tolerance: float
 ) -> Problem:
     """Refuse a plant that cannot oscillate. A weaker coupling than `tolerance` counts as none."""
-    scaled = scaled_plant(plant, specification.output, specification.omega, input_units)
-    movable, fixed = controllable_split(scaled.A, scaled.B, tolerance)
-    fixed_poles = np.linalg.eigvals(fixed.T @ scaled.A @ fixed).astype(complex)
-    cause = _unstabilisable(fixed_poles, scaled) or _unmoved(scaled, movable, tolerance)
-    if cause:
-        # A period far from the plant's time scales hides couplings that are there.
-        rate = spectral_radius(plant.A) or specification.omega
-        own = scaled_plant(plant, specification.output, rate, input_units)
-        if controllable_split(own.A, own.B, tolerance)[0].shape[1] > movable.shape[1]:
-            raise IllConditionedError.showing("at this period the input's reach is lost")
-        raise InfeasibleError(cause)
+    scaled, movable, fixed = split_plant(plant, specification, input_units, tolerance)
     step = (specification.dt or 0.0) * specification.omega
     A, B = _delta_form(scaled.A, scaled.B, step) if step else (scaled.A, scaled.B)
     movable_poles = np.linalg.eigvals(movable.T @ scaled.A @ movable).astype(complex)
@@ -161,9 +151,27 @@ def as_problem(
         movable,
         fixed,
         movable_poles,
-        fixed_poles,
+        np.linalg.eigvals(fixed.T @ scaled.A @ fixed).astype(complex),
         without_slowest_two(movable_poles),
     )
+
+
+def split_plant(
+    plant: Plant, specification: Specification, input_units: Array, tolerance: float, least: int = 2
+) -> tuple[ScaledPlant, Array, Array]:
+    """Return the scaled plant, and bases of the states that the input moves and of the others."""
+    scaled = scaled_plant(plant, specification.output, specification.omega, input_units)
+    movable, fixed = controllable_split(scaled.A, scaled.B, tolerance)
+    fixed_poles = np.linalg.eigvals(fixed.T @ scaled.A @ fixed).astype(complex)
+    cause = _unstabilisable(fixed_poles, scaled) or _unmoved(scaled, movable, tolerance, least)
+    if cause:
+        # A period far from the plant's time scales hides couplings that are there.
+        rate = spectral_radius(plant.A) or specification.omega
+        own = scaled_plant(plant, specification.output, rate, input_units)
+        if controllable_split(own.A, own.B, tolerance)[0].shape[1] > movable.shape[1]:
+            raise IllConditionedError.showing("at this period the input's reach is lost")
+        raise InfeasibleError(cause)
+    return scaled, movable, fixed
 
 
 def _dwells(wanted: Specification) -> Array:
@@ -201,18 +209,18 @@ def _unstabilisable(fixed_poles: ComplexArray, plant: ScaledPlant) -> str | None
     )
 
 
-def _unmoved(plant: ScaledPlant, movable: Array, tolerance: float) -> str | None:
+def _unmoved(plant: ScaledPlant, movable: Array, tolerance: float, least: int) -> str | None:
     seen = np.abs(plant.c @ movable).max(initial=0)
     if seen <= tolerance * np.abs(plant.c).max() and not plant.D.any():
         return (
             "the input cannot move the output: its transfer function is zero; choose another "
             "with output=, or check B and C"
         )
-    if movable.shape[1] < 2:
+    if movable.shape[1] < least:
         return (
             "the input moves fewer than two states, and an oscillation needs two; add the "
-            "actuator's dynamics or an integrator to the plant, or use relay_feedback with "
-            "hysteresis"
+            "actuator's dynamics or an integrator to the plant, give regulate=True, or use "
+            "relay_feedback with hysteresis"
         )
     return None
 

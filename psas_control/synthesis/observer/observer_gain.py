@@ -18,7 +18,10 @@ from psas_control.synthesis.gains.poles import without
 from psas_control.synthesis.gains.scaling import controllable_split, scaled_plant
 
 # The least decay rate over omega, and the noise at the inputs and at the states over the sensors'.
-DEFAULTS = ((0.25, 1e3, 1e-2), (0.25, 1.0, 1e-2), (0.02, 1e-2, 1e-4))
+DEFAULTS = (
+    *((0.25, 1e3, 1e-2), (0.25, 1.0, 1e-2), (0.25, 1e6, 1e-2), (0.0, 1e6, 1e-6), (0.0, 1e3, 1e-6)),
+    *((0.0, 1.0, 1e-6), (0.02, 1e-2, 1e-4), (0.0, 1e-3, 1e-9)),
+)
 UNSEEN = 1e-10  # How weakly a state may show in the measurements before it counts as hidden.
 NEUTRAL = 1e-7  # Rounding splits a double pole at zero by about this much.
 PLACED = 1e-6  # The relative error allowed in the characteristic polynomial.
@@ -70,7 +73,7 @@ class Dual:
         return cls(scaled.A, scaled.B, omega, scaled.state_units, scaled.input_units, seen, poles)
 
     def default_gains(self, B: Array) -> Iterator[Array]:
-        """Yield Kalman gains for a plant with inputs `B`, each gentler than the one before.
+        """Yield Kalman gains for a plant with inputs `B`, the quickest to settle first.
 
         Strong noise at the inputs recovers much of the state feedback's tolerance of model error
         (loop transfer recovery), and a shift of the poles sets a least rate of decay.
@@ -84,8 +87,9 @@ class Dual:
         pushes = pushes[:, sizes > 0] / sizes[sizes > 0]
         for decay, at_inputs, at_states in DEFAULTS:
             Q, R = at_inputs * pushes @ pushes.T + at_states * identity, np.eye(self.B.shape[1])
-            K = _kalman(A + decay * identity, self.seen.T @ self.B, Q, R)
-            yield self._unscaled(K @ self.seen.T)
+            with suppress(InfeasibleError):
+                K = _kalman(A + decay * identity, self.seen.T @ self.B, Q, R)
+                yield self._unscaled(K @ self.seen.T)
 
     def kalman_gain(self, process: Array, sensor: Array) -> Array:
         """Return the gain of ``ct.lqe`` for noise of these intensities on states and sensors."""

@@ -1,26 +1,29 @@
 """From a state-feedback design to one that measures only outputs."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.checks import as_array
-from psas_control.base.errors import InfeasibleError, warn
+from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
 from psas_control.base.report import show
-from psas_control.cycles.cycle import cycle_near
-from psas_control.cycles.search.find import find_limit_cycle
 from psas_control.designs.design import Design, design_of, loop_of
+from psas_control.designs.gain_error import change_over
 from psas_control.designs.loop import Loop
-from psas_control.model.controllers.controller import settled_loop_state
-from psas_control.model.controllers.observer import Measured, ObserverController, as_measured
+from psas_control.model.controllers.estimator import Estimator, Measured, as_measured
 from psas_control.model.plant import Plant
+from psas_control.synthesis.doubts import warn_if_fragile
 from psas_control.synthesis.gains.poles import as_complex, paired
 from psas_control.synthesis.observer.observer_gain import Dual
+from psas_control.synthesis.observer.preference import (
+    observed_gains,
+    observed_regulator,
+    without_chatter,
+)
+from psas_control.synthesis.task import Task
 
-SAME_CYCLE = 1e-7  # The relative change of period that an observer may make.
 SYMMETRIC = 1e-10  # The rounding that is allowed in a matrix of correlations.
 
 
@@ -37,7 +40,9 @@ def output_feedback(
     The gains and the switching rule act on the estimate. On the nominal plant its error decays
     whatever the mode, so the loop keeps its cycle. Give `poles`, or both kinds of noise, or
     nothing: the default is a Kalman filter for strong noise at the plant's inputs, which keeps
-    much of the state feedback's tolerance of model error.
+    much of the state feedback's tolerance of model error. Its gain margin is at least 50 %, or else
+    that of a plain Kalman filter. A regulated design goes through its trials again, and may get
+    other gains or the other rhythm.
 
     Parameters
     ----------
@@ -52,12 +57,13 @@ def output_feedback(
         unless there are as many inputs.
     sensor_noise : array_like, optional
         Likewise on the measurements. Samples with standard deviation σ have intensity ``σ² dt``.
+        A design with ``dt`` that would chatter under this noise gets hysteresis.
 
     Returns
     -------
     Design
-        Its controller is an `ObserverController` from y to u, and its system has the plant's
-        states followed by their estimates.
+        Its controller is an `ObserverController` or a `RegulatedController` from y to u, and its
+        system has the plant's states followed by their estimates.
 
     Raises
     ------
@@ -71,46 +77,64 @@ def output_feedback(
         raise ValueError("an observer needs one plant for all modes; this design has one for each")
     rows = as_measured(measured, plant)
     dual = Dual.of(plant, rows, 2 * np.pi / design.period)
-    gains: Iterable[Array]
-    if process_noise is None and sensor_noise is None:
-        gains = (
-            dual.default_gains(plant.B) if poles is None else [dual.placed_gain(_as_poles(poles))]
-        )
+    jitter = None
+    if process_noise is None and sensor_noise is None and poles is None:
+        gains = _default_gains(dual, plant, rows)
+    elif process_noise is None and sensor_noise is None and poles is not None:
+        gains = [dual.placed_gain(_as_poles(poles))]
     elif poles is not None or process_noise is None or sensor_noise is None:
         raise TypeError("give either poles=, or both process_noise= and sensor_noise=")
     else:
         noise = _on_states(process_noise, plant), _on_sensors(sensor_noise, len(rows))
         gains = [dual.kalman_gain(*noise)]
-    for L in gains:
-        if observed := _with_observer(loop, L, rows):
-            if observed.misses:
-                warn(f"with this observer {observed.misses}; sample faster, or try another")
-            return design_of(observed)
-    raise InfeasibleError(
-        "no reliable observer was found: its gain is so large, or a pole so slow, that rounding "
-        "spoils the loop's cycle; measure more outputs, or choose poles nearer the plant's"
-    )
+        jitter = None if loop.dt is None else np.sqrt(np.diag(noise[1]) / loop.dt)
+    gains = [L for L in gains if _decay(plant, rows, L) > 0]
+    with np.errstate(all="ignore"):
+        if loop.wanted.regulate:
+            observed = observed_regulator(loop, [Estimator(plant, L, rows) for L in gains])
+        else:
+            observed = observed_gains(loop, gains, rows)
+        if observed is None:
+            raise InfeasibleError(
+                "no reliable observer was found: its gain is so large, or a pole so slow, that "
+                "rounding spoils the loop's cycle; measure more outputs, or choose poles nearer "
+                "the plant's"
+            )
+        if jitter is not None:
+            observed = without_chatter(observed, jitter)
+        _warn_of_losses(observed)
+    return design_of(observed)
 
 
-def _with_observer(loop: Loop, L: Array, rows: list[int]) -> Loop | None:
-    """Return the loop with this observer, if it keeps its cycle, on which the estimate is right."""
-    plant, cycle = loop.plants[0], loop.cycle
-    if np.linalg.eigvals(plant.A - L @ plant.C[rows]).real.max() >= 0:
-        return None
-    feedback = getattr(loop.controller, "state_feedback", loop.controller)
-    controller = ObserverController(plant, feedback, L, measured=rows)
-    observed = Loop.of([plant], controller, loop.specification)
-    if cycle is None:
-        return observed
-    states = settled_loop_state(controller, cycle.switch_states[:, : plant.nstates])
-    found = (
-        find_limit_cycle(observed.system, states[0])
-        if cycle.sliding.any()
-        else cycle_near(observed.system, cycle.mode_sequence, states, cycle.dwell_times)
-    )
-    if not found or abs(found.period / cycle.period - 1) > SAME_CYCLE:
-        return None
-    return replace(observed, cycle_guess=found)
+def _default_gains(dual: Dual, plant: Plant, rows: list[int]) -> list[Array]:
+    """Add the gain of ``ct.lqe(plant, 1, 1)``, unless the units leave it all but blind."""
+    gains = list(dual.default_gains(plant.B))
+    with suppress(InfeasibleError):
+        plain = dual.kalman_gain(plant.B @ plant.B.T, np.eye(len(rows)))
+        slowest = min((_decay(plant, rows, L) for L in gains), default=0.0)
+        gains += [plain] if _decay(plant, rows, plain) > slowest / 100 else []
+    return gains
+
+
+def _decay(plant: Plant, rows: list[int], L: Array) -> float:
+    return float(-np.linalg.eigvals(plant.A - L @ plant.C[rows]).real.max())
+
+
+def _warn_of_losses(loop: Loop) -> None:
+    try:
+        misses = loop.misses
+    except NoLimitCycleError as error:
+        raise InfeasibleError(
+            f"with an observer, {error}; measure more outputs, or sample faster"
+        ) from None
+    if misses:
+        remedy = "synthesize with regulate=True" if loop.is_nonlinear else "sample faster"
+        warn(f"with this observer {misses}; {remedy}, or try another")
+    warn_if_fragile(loop, "measure more outputs, or synthesize with regulate=True")
+    if not loop.wanted.regulate:
+        for name, plant in Task.of(loop).uncertain(loop.plant).items():
+            if change_over(loop, [plant]).period == np.inf:
+                warn(f"with this observer the cycle is lost {name}; measure more outputs")
 
 
 def _as_poles(poles: ArrayLike) -> ComplexArray:

@@ -43,7 +43,7 @@ def period_of_long_run(system, start, switches=20_000):
     except psas.SimulationError as stop:
         run = stop.response
     states, times = run.switch_states[::-1], run.switch_times[::-1]
-    for lag in range(2, 40) if len(times) == switches else []:
+    for lag in range(2, 200) if len(times) == switches else []:
         if (
             np.abs(states[:40] - states[lag : lag + 40]).max()
             < 1e-9 * np.ptp(states[:40], axis=0).max()

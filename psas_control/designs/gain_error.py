@@ -1,0 +1,91 @@
+"""How much error of the actuators' gain a loop bears, and how far other plants move its cycle."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psas_control.cycles.continuation import Steps, follow
+from psas_control.designs.loop import Loop
+from psas_control.designs.outcomes import SampledLoop, outcome, output_on
+from psas_control.designs.stability import is_stable, never_rests, shares_gains
+from psas_control.model.nonlinear_plant import AnyPlant
+from psas_control.model.plant import Plant
+
+WIDEST_GAIN = 100.0  # The search for a margin ends at this factor.
+NUDGE = 0.01
+# A loop is fragile if this error of gain loses the cycle, or moves its amplitude by this share.
+LIKELY_ERROR, MOST_CHANGE = 0.1, 0.5
+
+
+class Change(NamedTuple):
+    """The relative change of the period and of the amplitude; infinite if the cycle is lost."""
+
+    period: float
+    amplitude: float
+
+
+def gain_margin(loop: Loop) -> tuple[float, float]:
+    """Return the least and the greatest factor on the control at which the loop oscillates."""
+
+    def end(sign: int) -> float:
+        def oscillating(last: float, value: float) -> float | None:
+            return value if oscillates(loop, math.exp(sign * value)) else None
+
+        steps = Steps(0.05, 0.3, 1e-10, 2e-2 if loop.has_trims else 1e-3, 250)
+        return math.exp(sign * follow(oscillating, 0.0, (0.0, math.log(WIDEST_GAIN)), steps)[0][-1])
+
+    return end(-1), end(1)
+
+
+def oscillates(loop: Loop, gain: float) -> bool:
+    """A nonlinear plant stands in by its linear model."""
+    plants, controller = [plant.disturbed(gain) for plant in loop.plants], loop.controller
+    if len(plants) == 1 and loop.dt is not None:
+        return SampledLoop(loop, plants[0]).loss() is None
+    if len(plants) == 1 and shares_gains(controller):
+        if not is_stable(plants[0], controller, None):
+            return False
+        if never_rests(plants[0], controller):
+            return True
+    return outcome(loop, plants[0] if len(plants) == 1 else plants)[0] is not None
+
+
+def gain_sensitivity(loop: Loop) -> Change:
+    return change_over(loop, with_gain_error(loop, NUDGE))
+
+
+def with_gain_error(loop: Loop, error: float) -> list[Any]:
+    """Return the loop's plant with its gain too low and too high."""
+    if len(loop.plants) > 1:
+        return [[each.disturbed(gain) for each in loop.plants] for gain in (1 - error, 1 + error)]
+    return [loop.plant.disturbed(gain) for gain in (1 - error, 1 + error)]
+
+
+def change_over(loop: Loop, plants: Iterable[AnyPlant | Sequence[Plant]]) -> Change:
+    """Return the most that these plants move the cycle."""
+    worst, own = np.zeros(2), np.array([loop.metrics.period, loop.metrics.amplitude])
+    if loop.recorded is not None and (model := outcome(loop, loop.plant)[0]):
+        own = np.array([model.period, np.ptp(model.output_range[loop.output]) / 2])
+    for plant in plants:
+        is_linear = isinstance(plant, Plant) and shares_gains(loop.controller)
+        diverges = is_linear and not is_stable(plant, loop.controller, loop.dt)  # type: ignore[arg-type]
+        if diverges or (cycle := outcome(loop, plant)[0]) is None:
+            return Change(np.inf, np.inf)
+        output = (
+            loop.output if isinstance(plant, Sequence) else output_on(loop, plant.output_labels)
+        )
+        found = np.array([cycle.period, np.ptp(cycle.output_range[output]) / 2])
+        worst = np.maximum(worst, np.abs(found / own - 1))
+    return Change(*worst.tolist())
+
+
+def fragility(loop: Loop) -> str | None:
+    """Say what a likely error of gain does to the loop, if that is ruinous."""
+    change = change_over(loop, with_gain_error(loop, LIKELY_ERROR)).amplitude
+    if change < MOST_CHANGE:
+        return None
+    harm = f"moves the amplitude by {100 * change:.0f} %"
+    harm = harm if change < np.inf else "makes the loop unstable or stops its oscillation"
+    return f"an error of {100 * LIKELY_ERROR:g} % in the actuators' gain {harm}"

@@ -1,0 +1,78 @@
+"""A plant that is a `control.NonlinearIOSystem`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import control as ct
+
+from psas_control.base.arrays import Array
+from psas_control.base.report import show
+from psas_control.model.plant import Plant, as_plant, check_continuous
+
+
+@dataclass(frozen=True, eq=False)
+class NonlinearPlant:
+    """A system that receives ``gain * u + load``, and runs `speed` times as fast."""
+
+    system: ct.NonlinearIOSystem
+    gain: float = 1.0
+    load: Array | None = None
+    speed: float = 1.0
+
+    def __getattr__(self, name: str) -> Any:
+        if name.endswith("_labels") or name in ("nstates", "ninputs", "noutputs"):
+            return getattr(self.system, name)
+        raise AttributeError(name)
+
+    def disturbed(
+        self, gain: float = 1.0, load: Array | None = None, speed: float = 1.0
+    ) -> NonlinearPlant:
+        return NonlinearPlant(self.system, gain, load, speed)
+
+    def rate(self, t: float, x: Array, u: Array) -> Array:
+        rate = self.system.dynamics(t, x, self._received(u))
+        return rate if self.speed == 1 else self.speed * rate
+
+    def outputs(self, t: float, x: Array, u: Array) -> Array:
+        return self.system.output(t, x, self._received(u))
+
+    def _received(self, u: Array) -> Array:
+        u = u if self.gain == 1 else self.gain * u
+        return u if self.load is None else u + self.load
+
+
+AnyPlant: TypeAlias = Plant | NonlinearPlant
+
+
+def is_nonlinear(plant: Any) -> bool:
+    is_system = isinstance(plant, ct.NonlinearIOSystem) and not isinstance(plant, ct.StateSpace)
+    return is_system or isinstance(plant, NonlinearPlant)
+
+
+def as_any_plant(plant: Any, name: str = "plant") -> AnyPlant:
+    """Accept what `as_plant` does, or a continuous-time nonlinear system."""
+    if isinstance(plant, NonlinearPlant):
+        return plant
+    if not is_nonlinear(plant):
+        return as_plant(plant, name)
+    check_continuous(plant, name)
+    if not (plant.nstates and plant.ninputs and plant.noutputs):
+        raise ValueError(
+            f"{name} must say how many states, inputs and outputs it has; give ct.nlsys its "
+            "states=, inputs= and outputs="
+        )
+    return NonlinearPlant(plant)
+
+
+class NotFiniteError(ValueError):
+    """A plant's function gave NaN or infinity."""
+
+
+def not_finite(time: float, x: Array, u: Array) -> NotFiniteError:
+    """Return the error for a plant whose function fails."""
+    return NotFiniteError(
+        f"the plant's function gives NaN or infinity near x = {show(x)}, u = {show(u)} "
+        f"(t = {time:g}); make it finite there, or ask for a motion that stays where it is valid"
+    )

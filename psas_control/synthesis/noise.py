@@ -1,0 +1,119 @@
+"""Hysteresis that stops chatter, and leaves the cycle where it is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.base.errors import InfeasibleError, NoLimitCycleError, SimulationError
+from psas_control.base.linalg import balancing, rescaled
+from psas_control.designs.laps import cycle_extents
+from psas_control.designs.loop import Loop
+from psas_control.designs.steady_samples import FINE, sampled_metrics
+from psas_control.model.closed_loop import fed_back
+from psas_control.model.controllers.controller import SwitchingController, surface_of
+from psas_control.model.nonlinear_plant import NotFiniteError
+from psas_control.model.plant import Plant
+from psas_control.simulation.sampled import sampled_response
+
+SIGMAS = 3.5  # The hysteresis, in standard deviations of the switching signal's noise.
+SAMPLES, PERIODS = 1000, 60  # Of a noisy run of a design without dt; and of any noisy run.
+
+
+@dataclass(frozen=True, eq=False)
+class Crossings:
+    """The two states at which a cycle crosses its surface: into mode 0, and into mode 1.
+
+    Signals and bands are in units of the signal's swing: its speed at a crossing, over `omega`.
+    """
+
+    plant: Plant
+    controller: SwitchingController
+    states: Array
+    omega: float
+
+    @cached_property
+    def _fields(self) -> Array:
+        return fed_back(self.plant.A, self.plant.B, self.controller.K, self.controller.d)
+
+    @cached_property
+    def _arrival(self) -> Array:
+        into_0, into_1 = np.column_stack([self.states, np.ones(2)])
+        return (self._fields[0] @ into_1 - self._fields[1] @ into_0) / (2 * self.omega)
+
+    @cached_property
+    def _normal(self) -> Array:
+        normal, _ = surface_of(self.controller)
+        return normal / (normal @ self._arrival)
+
+    @cached_property
+    def _tilt(self) -> Array:
+        """What a unit of band adds to the normal. It keeps to the plane that the proof needs."""
+        shifted = self.omega * np.eye(self.plant.nstates) - self._fields[0, :, :-1]
+        units = balancing(np.abs(shifted))
+        other = np.linalg.solve(rescaled(shifted, units).T, self._normal * units) / units
+        other -= self._normal * (other @ self._arrival)
+        return 2 * other / (other @ (self.states[1] - self.states[0]))
+
+    @property
+    def clearance(self) -> float:
+        """How far the nearer equilibrium lies beyond the surface."""
+        rests = np.linalg.solve(self._fields[..., :-1], -self._fields[..., -1:])[..., 0]
+        return max(float(((rests - self.states.mean(axis=0)) @ self._normal * [1, -1]).min()), 0.0)
+
+    def tilted(self, band: float) -> tuple[Array, float]:
+        """Return the surface whose two thresholds, `band` either side, pass through the states."""
+        normal = self._normal + band * self._tilt
+        return normal, float(normal @ self.states.mean(axis=0))
+
+    def band_for(self, noise: Array) -> float:
+        """The noise on the state is `noise` times independent sources of unit size."""
+        band = 0.0
+        for _ in range(4):
+            band = SIGMAS * float(np.linalg.norm(self.tilted(band)[0] @ noise))
+        return band
+
+
+def with_hysteresis(loop: Loop, noise: Array) -> SwitchingController:
+    """Return a loop's state feedback with hysteresis against this noise on the state."""
+    gains, plant = getattr(loop.controller, "state_feedback", loop.controller), loop.plants[0]
+    cycle = loop.cycle
+    if cycle is None or sorted(cycle.mode_sequence) != [0, 1] or gains.surface is None:
+        raise InfeasibleError(
+            "hysteresis needs a cycle that crosses one surface twice, also without sampling; "
+            "sample faster, or give regulate=True"
+        )
+    states = cycle.switch_states[np.argsort(cycle.mode_sequence), : plant.nstates]
+    crossings = Crossings(plant, gains, states, cycle.omega)
+    normal, offset = crossings.tilted(band := crossings.band_for(noise))
+    size = np.linalg.norm(normal)
+    names = {"inputs": gains.input_labels, "outputs": gains.output_labels}
+    surface = normal / size, offset / size
+    return SwitchingController(gains.K, gains.d, surface, hysteresis=float(band / size), **names)
+
+
+def failure_under_noise(loop: Loop, noise: Array) -> str | None:
+    """Say how a run with this noise on each measurement chatters or misses, if it does."""
+    wanted = loop.wanted
+    dt = loop.dt or wanted.period / SAMPLES
+    count = round(wanted.period / dt)
+    times = dt * np.append(
+        0, np.arange(2 * PERIODS // 3 * count, PERIODS * count, 1 + count // FINE)
+    )
+    start = loop.start_on(loop.plant)
+    try:
+        run = sampled_response(
+            loop.plant, loop.controller, times, start, dt=dt, noise=noise, seed=0
+        )
+        metrics = sampled_metrics(run, wanted.output)
+    except (NoLimitCycleError, SimulationError, NotFiniteError) as error:
+        return str(error)
+    dwells = np.diff(run.switch_times[run.switch_times > times[1]])
+    if dwells.min() < min(wanted.duty, 1 - wanted.duty) * wanted.period / 4:
+        return "the switching chatters"
+    ranges = np.vstack([cycle_extents(run, wanted.output).mean(axis=0), metrics.ranges[1:]])
+    miss = replace(metrics, ranges=ranges).worst_miss(replace(wanted, dt=dt, max_input=None))
+    return miss and f"the loop {miss}"

@@ -1,0 +1,1 @@
+"""Designs for a nonlinear plant: its linear model, and gains corrected on the plant itself."""

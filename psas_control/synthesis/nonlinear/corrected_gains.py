@@ -1,0 +1,103 @@
+"""Fixed gains for a nonlinear plant: the linear design is asked for what makes up its miss."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from psas_control.base.errors import InfeasibleError, NoLimitCycleError
+from psas_control.designs.loop import Loop
+from psas_control.designs.metrics import Metrics
+from psas_control.designs.specification import Specification
+from psas_control.engine.tolerances import TINY
+from psas_control.model.controllers.controller import SwitchingController, surface_of
+from psas_control.model.plant import OperatingPoint
+from psas_control.synthesis.gains.poles import Poles
+from psas_control.synthesis.sturdiness import check_survival, fixed_gains
+from psas_control.synthesis.task import Task
+
+ROUNDS, CLOSE = 8, 0.003
+MOST_STEP = 1.4  # The greatest factor by which one round changes the period or the amplitude.
+MODEL_ERROR = 0.2  # The linear model is an approximation, so its poles are chosen for this error.
+
+
+def corrected_loop(task: Task) -> Loop:
+    """Return gains that meet the specification on the nonlinear plant, from its operating point."""
+    assert task.machine is not None
+    failures = []
+    for error in (task.wanted.uncertainty or MODEL_ERROR, None):
+        try:
+            loop = _corrected(task, error)
+        except (InfeasibleError, NoLimitCycleError) as failure:
+            failures.append(failure)
+            continue
+        check_survival(loop, task.uncertain(task.machine))
+        return loop
+    if isinstance(failures[-1], InfeasibleError):
+        raise failures[-1]
+    raise InfeasibleError(
+        f"no fixed gains were found for the nonlinear plant: {failures[0]}; give regulate=True, "
+        "or ask for a smaller amplitude"
+    )
+
+
+def _corrected(task: Task, error: float | None) -> Loop:
+    wanted, rest = task.wanted, task.plant.rest
+    limits = wanted.max_input and tuple(
+        np.maximum(wanted.max_input - np.abs(rest.u), TINY).tolist()
+    )
+    offset = None if wanted.offset is None else wanted.offset - rest.y[wanted.output]
+    asked = replace(wanted, offset=offset, max_input=limits, uncertainty=error)
+    linear = Task(replace(task.plant, point=None), asked, task.poles)
+    found = fixed_gains(linear)
+    asked = replace(found.loop.wanted, max_input=None, uncertainty=None)
+    if wanted.offset is None and asked.offset is not None:
+        task = replace(
+            task, wanted=(wanted := replace(wanted, offset=float(rest.y[wanted.output])))
+        )
+    # The poles stay as they are, so that only the correction differs from round to round.
+    linear = replace(
+        linear, poles=Poles(found.candidate.pairs, found.candidate.reduction.rest_poles)
+    )
+    loops = []
+    for _ in range(ROUNDS):
+        loops.append(task.loop(_about(found.loop.controller, rest)))
+        if max(loops[-1].metrics.errors(wanted).values()) < CLOSE:
+            break
+        try:
+            asked = _made_up(asked, wanted, loops[-1].metrics)
+            found = fixed_gains(replace(linear, wanted=asked))
+        except InfeasibleError:
+            break
+    best = min(loops, key=lambda loop: max(loop.metrics.errors(wanted).values()))
+    if best.misses:
+        raise NoLimitCycleError(best.misses)
+    return best
+
+
+def _made_up(asked: Specification, wanted: Specification, found: Metrics) -> Specification:
+    ratios = wanted.period / found.period, wanted.amplitude / found.amplitude
+    period, amplitude = np.clip(ratios, 1 / MOST_STEP, MOST_STEP) * [asked.period, asked.amplitude]
+    if asked.dt is not None:
+        period = asked.dt * round(period / asked.dt)
+    offset = (
+        None
+        if asked.offset is None or wanted.offset is None
+        else asked.offset + wanted.offset - found.offset
+    )
+    duty = float(
+        np.clip(asked.duty + wanted.duty - found.duty, asked.duty / 2, (1 + asked.duty) / 2)
+    )
+    return replace(asked, period=period, amplitude=amplitude, offset=offset, duty=duty)
+
+
+def _about(controller: SwitchingController, point: OperatingPoint) -> SwitchingController:
+    """Turn gains on the departures from a point into gains on the plant's own signals."""
+    normal, offset = surface_of(controller)
+    return SwitchingController(
+        controller.K,
+        controller.d + point.u - controller.K @ point.x,
+        (normal, offset + normal @ point.x),
+        hysteresis=controller.hysteresis,
+        inputs=controller.input_labels,
+        outputs=controller.output_labels,
+    )

@@ -1,0 +1,118 @@
+"""Which of several observers a loop gets."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
+from psas_control.cycles.cycle import cycle_near
+from psas_control.cycles.search.find import find_limit_cycle
+from psas_control.designs.loop import Loop
+from psas_control.designs.stability import is_stable
+from psas_control.model.controllers.controller import Controller, estimator_of, settled_loop_state
+from psas_control.model.controllers.estimator import Estimator
+from psas_control.model.controllers.observer import ObserverController
+from psas_control.model.controllers.regulated import regulation_of
+from psas_control.synthesis.noise import failure_under_noise, with_hysteresis
+from psas_control.synthesis.regulation.battery import Weight
+from psas_control.synthesis.regulation.proposal import Proposal
+from psas_control.synthesis.regulation.selection import best_of, best_verdict, finished
+from psas_control.synthesis.task import Task
+
+SAME_CYCLE = 1e-7  # The relative change of period that an observer may make.
+# The errors of gain that tell observers apart. More margin than the last is not worth slowness.
+ERRORS = (0.0, *np.geomspace(1e-5, 0.04, 15).tolist(), *(k / 100 for k in range(5, 51)))
+RECENT = 8  # Samples.
+
+
+def observed_gains(loop: Loop, gains: Sequence[Array], rows: list[int]) -> Loop | None:
+    """Return the loop under the observer with most margin; of equals, one that keeps the proof."""
+    plant, feedback = loop.plants[0], getattr(loop.controller, "state_feedback", loop.controller)
+    controllers = [ObserverController(plant, feedback, L, measured=rows) for L in gains]
+    if len(gains) == 1:
+        return _with_observer(loop, controllers[0])
+    best, merit = None, (-1, False)
+    for controller in controllers:
+        margin = _margin(loop, controller, max(merit[0] + merit[1], 0))
+        if (margin, True) > merit and (observed := _with_observer(loop, controller)):
+            keeps_proof = bool(loop.dt or not loop.certificate or observed.certificate)
+            if (margin, keeps_proof) > merit:
+                best, merit = observed, (margin, keeps_proof)
+        if merit == (len(ERRORS) - 1, True):
+            break
+    return best
+
+
+def _margin(loop: Loop, controller: Controller, least: int) -> int:
+    """Return the place in `ERRORS` of the greatest that the loop bears; -2 if before `least`."""
+
+    def is_too_much(error: float) -> bool:
+        plants = (loop.plants[0].disturbed(gain) for gain in (1 - error, 1 + error))
+        return not all(is_stable(plant, controller, loop.dt) for plant in plants)
+
+    # The nominal loop is stable by design, though rounding can hide that from its eigenvalues.
+    if least and is_too_much(ERRORS[least]):
+        return -2
+    if not is_too_much(ERRORS[-1]):
+        return len(ERRORS) - 1
+    return bisect_left(ERRORS, True, least + 1, len(ERRORS) - 1, key=is_too_much) - 1
+
+
+def _with_observer(loop: Loop, controller: ObserverController) -> Loop | None:
+    """Return the loop with this observer, if it keeps its cycle, on which the estimate is right."""
+    observed, cycle = loop.under(controller, loop.specification), loop.cycle
+    if cycle is None:
+        return observed
+    states = settled_loop_state(controller, cycle.switch_states[:, : loop.plants[0].nstates])
+    found = (
+        find_limit_cycle(observed.system, states[0])
+        if cycle.sliding.any()
+        else cycle_near(observed.system, cycle.mode_sequence, states, cycle.dwell_times)
+    )
+    if not found or abs(found.period / cycle.period - 1) > SAME_CYCLE:
+        return None
+    return replace(observed, cycle_guess=found)
+
+
+def observed_regulator(loop: Loop, estimators: Sequence[Estimator]) -> Loop | None:
+    """Keep the regulator if it holds with one of the observers, and else look for one that does."""
+    if not estimators:
+        return None
+    task, regulation = Task.of(loop), regulation_of(loop.controller)[1]
+    best = best_of(task, [Proposal(regulation, lambda: regulation, loop.step)], estimators)
+    best = best._replace(loop=replace(best.loop, why=loop.why))
+    if best.worst(Weight.PROMISED) or (best.failures and loop.has_trims):
+        why_not_trims = (
+            f"under trims and the observer, {best.worst()}" if loop.has_trims else loop.why
+        )
+        with suppress(InfeasibleError):
+            other = best_verdict(task, estimators, why_not_trims)
+            best = other if other.faults < min(best.faults, Weight.REQUIRED) else best
+    return finished(best)
+
+
+def without_chatter(loop: Loop, noise: Array) -> Loop:
+    """Add the hysteresis that this noise on each sample of the measurements needs, if any."""
+    if (failure := failure_under_noise(loop, noise)) and not loop.wanted.regulate:
+        controller, estimator = loop.controller, estimator_of(loop.controller)
+        assert estimator is not None and loop.dt is not None
+        A, L, *_ = estimator.sampled(loop.dt).dynamics()
+        # Slow errors shift a switch, and cannot undo it: only those of the last samples count.
+        recent = np.hstack([np.linalg.matrix_power(A, k) @ L * noise for k in range(RECENT)])
+        with suppress(InfeasibleError, NoLimitCycleError):
+            gains = with_hysteresis(loop, recent)
+            controller = ObserverController(
+                loop.plants[0], gains, controller.L, measured=estimator.measured
+            )
+            if (calm := _with_observer(loop, controller)) and not failure_under_noise(calm, noise):
+                return calm
+    if failure:
+        remedy = "give less process_noise, so that the filter smooths more"
+        warn(f"under this sensor noise {failure}; {remedy}")
+    return loop
