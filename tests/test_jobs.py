@@ -1,6 +1,7 @@
 """Whole jobs as an engineer does them, through public names, checked with scipy alone."""
 
 import re
+import warnings
 
 import control as ct
 import numpy as np
@@ -207,6 +208,9 @@ def test_a_spreadsheet_export_becomes_a_controller(tmp_path):
         figures = integrated(psas.realize(fit, stage), [1210, 0], 5)
     assert figures[0] == pytest.approx(period, rel=1e-3)
     assert figures[1:] == pytest.approx((25, 1200), abs=3)
+    warnings.filterwarnings(
+        "ignore", "an error of 10 %"
+    )  # At this offset, fixed gains are fragile.
 
     with pytest.raises(psas.InfeasibleError, match="use synthesize") as refusal:
         psas.realize(fit, stage[0, 1])
