@@ -44,12 +44,11 @@ def summary_json(result: Any) -> str:
 
 def _design(design: Design, saved: Record) -> Record:
     loop = loop_of(design)
-    has_cycle = not (loop.has_trims or loop.is_nonlinear) and loop.cycle
+    has_cycle = not loop.is_simulated and loop.cycle
     multipliers = np.abs(design.cycle.multipliers).tolist() if has_cycle else []
     verdict = _verdict(design.certificate)
-    if (
-        loop.dt is not None and not loop.has_trims
-    ):  # The figures are the sampled loop's, which no proof covers.
+    # The figures are the sampled loop's, which no proof covers.
+    if loop.dt is not None and not loop.is_simulated:
         reason = f"undecided for the sampled loop; without sampling, {verdict['reason']}"
         verdict = {"globally_stable": None, "reason": reason}
     gains = saved["controller"].get("state_feedback", saved["controller"])

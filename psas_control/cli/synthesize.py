@@ -14,6 +14,7 @@ from psas_control.cli.delivery import check_delivery, deliver, delivery_options
 if TYPE_CHECKING:
     from psas_control.model.plant import Plant
 
+REGULATIONS = {None: False, "all": True, "amplitude": "amplitude"}
 RATES = ("period", "omega", "frequency")
 SPECIFICATION = (
     *RATES,
@@ -76,9 +77,7 @@ def synthesize(
     The gains are for u = K x + d, the opposite sign to pole placement's u = -K x.
     """
     wanted = {key: options.pop(key) for key in SPECIFICATION}
-    wanted["regulate"] = {None: False, "all": True, "amplitude": "amplitude"}[
-        options.pop("regulate")
-    ]
+    wanted["regulate"] = REGULATIONS[options.pop("regulate")]
     if (file is None) == (num is None) or (num is None) != (den is None):
         raise click.UsageError("give the plant once: as a file, or as both --num and --den")
     if sum(wanted[rate] is not None for rate in RATES) != 1:

@@ -22,9 +22,7 @@ def multipliers(orbit: Orbit) -> Array | ComplexArray:
     # Projecting on each section in turn gives the product of flows and saltation matrices, with
     # the direction of the flow taken out before it can swamp a small multiplier.
     section = scipy.linalg.null_space(orbit.exits[-1:, :-1] * orbit.scales)
-    values = _resolved_eigenvalues(section.T @ return_matrix(orbit, orbit.scales) @ section)
-    if (np.abs(values[values != 0]) < DOUBTFUL).any():  # Stiffness adds rounding of its own.
-        values[np.abs(values) < min(neutral_band(orbit), DOUBTFUL)] = 0
+    values = _resolved_eigenvalues(section.T @ return_matrix(orbit, orbit.scales) @ section, orbit)
     if (np.abs(values.imag) <= 1e-10 * np.abs(values)).all():  # Repeated real ones split.
         values = values.real
     # Symmetry makes moduli equal, and rounding should not decide their order.
@@ -39,13 +37,14 @@ def is_isolated(orbit: Orbit) -> bool:
     return bool(gap > 0.05 or gap > neutral_band(orbit) + 1e-14 * offset * len(orbit.dwells))
 
 
-def _resolved_eigenvalues(matrix: Array) -> Any:
+def _resolved_eigenvalues(matrix: Array, orbit: Orbit) -> Any:
     """Return zero for an eigenvalue that is mostly the rounding of the larger ones."""
     values = np.linalg.eigvals(matrix)
     if np.abs(values).min(initial=1) < DOUBTFUL:
         values, left, right = scipy.linalg.eig(matrix, left=True)
         overlaps, sizes = np.abs((left.conj() * right).sum(axis=0)), np.abs(values)
         is_noise = sizes * overlaps < 1e3 * EPS * np.abs(matrix).max()
+        is_noise |= sizes < neutral_band(orbit)  # Stiffness adds rounding of its own.
         values[(sizes < UNRESOLVED * max(sizes.max(), 1)) | (is_noise & (sizes < DOUBTFUL))] = 0
     return values
 

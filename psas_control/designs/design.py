@@ -19,13 +19,13 @@ from psas_control.designs.specification import Specification
 from psas_control.designs.stability import is_stable
 from psas_control.model.systems.piecewise import has_dynamics_of
 from psas_control.model.systems.system import SwitchingSystem
-from psas_control.proof.certificate import Certificate
+from psas_control.proof.certificate import Certificate, MayStandIn
 
 HIGH_EFFORT = 5  # Times the input of a pure sine.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design(Report):
+class Design(Report, MayStandIn):
     """A controller that makes a plant oscillate, and what it achieves.
 
     `period`, `amplitude`, `offset`, `duty`, `peak_input` and `harmonic_distortion` are measured,
@@ -145,6 +145,9 @@ class Design(Report):
         """Draw a one-page summary; see `design_plot`."""
         return draw("design_plot", self, **kwargs)
 
+    def _stands_in(self) -> bool:
+        return self._loop.is_simulated
+
     def _describe(self) -> tuple[str, list[Section]]:
         title = f"Design for the output {self._loop.output_label!r}"
         rows = self._metric_rows()
@@ -231,8 +234,9 @@ class Design(Report):
     def _simulated_guarantee(self) -> list[str]:
         loop = self._loop
         if loop.is_nonlinear:
+            plant = "linear model alone" if loop.lacks_machine else "nonlinear plant"
             return [
-                f"Simulated on the nonlinear plant from rest, at dt = {loop.step:g}.",
+                f"Simulated on the {plant} from rest, at dt = {loop.step:g}.",
                 "Not proved: anything about other starts. The gain margin is the linear model's.",
             ]
         if loop.has_trims or not is_stable(loop.plants[0], self.controller, loop.dt):

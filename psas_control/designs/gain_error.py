@@ -1,12 +1,12 @@
 """How much error of the actuators' gain a loop bears, and how far other plants move its cycle."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from psas_control.cycles.continuation import Steps, follow
+from psas_control.cycles.continuation import End, Steps, follow
 from psas_control.designs.loop import Loop
 from psas_control.designs.outcomes import SampledLoop, outcome, output_on
 from psas_control.designs.stability import is_stable, never_rests, shares_gains
@@ -26,30 +26,53 @@ class Change(NamedTuple):
     amplitude: float
 
 
+class Survival(NamedTuple):
+    """How far a parameter could go, and what the loop did beyond that."""
+
+    value: float
+    end: End
+    loss: str
+
+
 def gain_margin(loop: Loop) -> tuple[float, float]:
     """Return the least and the greatest factor on the control at which the loop oscillates."""
-
-    def end(sign: int) -> float:
-        def oscillating(last: float, value: float) -> float | None:
-            return value if oscillates(loop, math.exp(sign * value)) else None
-
-        steps = Steps(0.05, 0.3, 1e-10, 2e-2 if loop.has_trims else 1e-3, 250)
-        return math.exp(sign * follow(oscillating, 0.0, (0.0, math.log(WIDEST_GAIN)), steps)[0][-1])
-
-    return end(-1), end(1)
+    steps = Steps(0.05, 0.3, 1e-10, 2e-2 if loop.has_trims else 1e-3, 250)
+    return gain_end(loop, -1, steps).value, gain_end(loop, 1, steps).value
 
 
-def oscillates(loop: Loop, gain: float) -> bool:
+def gain_end(loop: Loop, sign: int, steps: Steps) -> Survival:
+    """Lower or raise the gain, by steps in its logarithm."""
+    found = survived(
+        lambda value: _loss_at(loop, math.exp(sign * value)), math.log(WIDEST_GAIN), steps
+    )
+    return found._replace(value=math.exp(sign * found.value))
+
+
+def survived(loss_at: Callable[[float], str | None], limit: float, steps: Steps) -> Survival:
+    """Raise a parameter from zero for as long as the loop oscillates."""
+    losses = [""]
+
+    def oscillating(last: float, value: float) -> float | None:
+        if loss := loss_at(value):
+            losses.append(loss)
+        return None if loss else value
+
+    values, end = follow(oscillating, 0.0, (0.0, limit), steps)
+    return Survival(values[-1], end, losses[-1])
+
+
+def _loss_at(loop: Loop, gain: float) -> str | None:
     """A nonlinear plant stands in by its linear model."""
     plants, controller = [plant.disturbed(gain) for plant in loop.plants], loop.controller
     if len(plants) == 1 and loop.dt is not None:
-        return SampledLoop(loop, plants[0]).loss() is None
+        return SampledLoop(loop, plants[0]).loss()
     if len(plants) == 1 and shares_gains(controller):
         if not is_stable(plants[0], controller, None):
-            return False
+            return "the loop is unstable"
         if never_rests(plants[0], controller):
-            return True
-    return outcome(loop, plants[0] if len(plants) == 1 else plants)[0] is not None
+            return None
+    cycle, reason = outcome(loop, plants[0] if len(plants) == 1 else plants)
+    return reason if cycle is None else None
 
 
 def gain_sensitivity(loop: Loop) -> Change:
@@ -69,8 +92,9 @@ def change_over(loop: Loop, plants: Iterable[AnyPlant | Sequence[Plant]]) -> Cha
     if loop.recorded is not None and (model := outcome(loop, loop.plant)[0]):
         own = np.array([model.period, np.ptp(model.output_range[loop.output]) / 2])
     for plant in plants:
-        is_linear = isinstance(plant, Plant) and shares_gains(loop.controller)
-        diverges = is_linear and not is_stable(plant, loop.controller, loop.dt)  # type: ignore[arg-type]
+        # A sampled loop's outcome looks at its stability in any case.
+        is_linear = isinstance(plant, Plant) and loop.dt is None and shares_gains(loop.controller)
+        diverges = is_linear and not is_stable(plant, loop.controller, None)  # type: ignore[arg-type]
         if diverges or (cycle := outcome(loop, plant)[0]) is None:
             return Change(np.inf, np.inf)
         output = (

@@ -111,7 +111,9 @@ def _miss(lap: SwitchingResponse, wanted: Specification, dt: float) -> str | Non
     allowed = dict.fromkeys(("amplitude", "offset"), HOLDS + angle**2 / 8)
     allowed["period"] = HOLDS_PERIOD + dt / wanted.period / (LAP - 2)
     cycles = [replace(metrics, ranges=each[None]) for each in cycle_extents(lap, wanted.output)]
+    if not cycles:
+        return "the sampled loop stops switching"
     for name, limit in allowed.items():
         if not (miss := max(cycle.errors(wanted)[name] for cycle in cycles)) <= limit:
-            return f"the {name} is still off by {100 * miss:.3g} % after {MOST_PERIODS} periods"
+            return f"the {name} is still off by {100 * miss:.3g} % when the run ends"
     return None

@@ -16,7 +16,7 @@ from psas_control.cycles.cycle import LimitCycle, cycle_near
 from psas_control.cycles.search.find import find_limit_cycle
 from psas_control.designs.laps import simulated_samples
 from psas_control.designs.metrics import Metrics, metrics_of
-from psas_control.designs.specification import SIMULATED, Specification
+from psas_control.designs.specification import Specification
 from psas_control.designs.steady_samples import SteadySamples, steady_samples
 from psas_control.model.closed_loop import closed_loop
 from psas_control.model.controllers.regulated import RegulatedController
@@ -94,10 +94,20 @@ class Loop:
         return self.plants[0].point is not None
 
     @property
+    def lacks_machine(self) -> bool:
+        """Whether a nonlinear design was changed after loading, so that only its model can run."""
+        return self.is_nonlinear and self.machine is None and self.recorded is None
+
+    @property
     def has_trims(self) -> bool:
         return (
             isinstance(self.controller, RegulatedController) and self.controller.rhythm == "plant"
         )
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether `system` only stands in for the loop, of which nothing can then be proved."""
+        return self.is_nonlinear or self.has_trims
 
     @property
     def wanted(self) -> Specification:
@@ -138,7 +148,7 @@ class Loop:
 
     @cached_property
     def certificate(self) -> Certificate:
-        if self.is_nonlinear or self.has_trims:
+        if self.is_simulated:
             return BY_SIMULATION
         try:
             return self.proof or certify(self.system, cycle=self.cycle)
@@ -175,11 +185,12 @@ class Loop:
     @property
     def misses(self) -> str:
         """Say what a loop that was changed, by an observer or by hand, no longer meets."""
-        wanted, slack = (
-            self.specification,
-            SIMULATED * (self.is_nonlinear and not self.dt) + ROUNDING,
-        )
-        return "; ".join(map(str, self.metrics.misses(wanted, slack))) if wanted else ""
+        wanted = self.specification
+        # Fixed gains that were corrected for the machine are meant to miss on its linear model.
+        if wanted is None or (self.lacks_machine and not wanted.regulate):
+            return ""
+        wanted = replace(wanted, dt=self.step) if self.is_nonlinear else wanted
+        return "; ".join(map(str, self.metrics.misses(wanted, ROUNDING)))
 
 
 def _cycle_of(system: SwitchingSystem, guess: CycleGuess | None) -> LimitCycle:

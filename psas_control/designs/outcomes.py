@@ -105,13 +105,6 @@ class SampledLoop:
             return spectral_radius(self.matrices[0])
         return float(np.abs(self.multipliers(metrics)[0]) ** (self.dt / metrics.period))
 
-    @property
-    def is_linear(self) -> bool:
-        """Whether the loop is a linear system whose input switches."""
-        return (
-            isinstance(self.plant, Plant) and not self.nominal.has_trims and len(self.matrices) == 1
-        )
-
     def run(self, times: Array) -> SwitchingResponse:
         """Start on the nominal oscillation. A plant of another order starts at rest."""
         start, order = self.nominal.sampled.state, self.nominal.plants[0].nstates
@@ -123,7 +116,7 @@ class SampledLoop:
     def loss(self) -> str | None:
         """Say what the loop does instead of oscillating, if anything. A linear one needs no run."""
         controller = self.nominal.controller
-        if self.is_linear and isinstance(self.plant, Plant):
+        if isinstance(self.plant, Plant) and not self.nominal.has_trims and len(self.matrices) == 1:
             if self.growth(self.nominal.metrics) >= 1:
                 return DIVERGES
             if self.nominal.wanted.regulate or never_rests(self.plant, controller):

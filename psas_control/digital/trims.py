@@ -57,10 +57,6 @@ class Trims(NamedTuple):
     def state_labels(self) -> list[str]:
         return [*STATES, *OWN]
 
-    @property
-    def linear_states(self) -> list[int]:
-        return []
-
     def c_code(self) -> CCode:
         numbers = {"duty": self.duty, "turn": 2 * np.pi, "smoothing": SMOOTHING, "moving": MOVING}
         numbers |= {"shortest": SHORTEST, "longest": LONGEST, "most_saturated": MOST_SATURATED}

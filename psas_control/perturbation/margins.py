@@ -16,7 +16,7 @@ from psas_control.cycles.continuation import End, Steps, continued, follow
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.search.find import find_limit_cycle
 from psas_control.designs.design import Design, loop_of
-from psas_control.designs.gain_error import WIDEST_GAIN
+from psas_control.designs.gain_error import WIDEST_GAIN, Survival, gain_end, survived
 from psas_control.designs.loop import Loop
 from psas_control.designs.outcomes import SampledLoop
 from psas_control.designs.stability import MOST_QUEUED
@@ -217,44 +217,23 @@ def _loss(last: _Point, earlier: _Point, beyond: _Point | None) -> str:
 
 
 def _sampled_margins(nominal: Loop) -> CycleMargins:
-    own = SampledLoop(nominal, nominal.plants[0])
+    own, period = SampledLoop(nominal, nominal.plants[0]), nominal.metrics.period
     if loss := own.loss():
         raise NoLimitCycleError(f"on its own plant {loss}, so it has no margins; sample faster")
-    period = nominal.metrics.period
 
-    def gain_end(sign: int) -> tuple[float, str]:
-        limit = math.log(WIDEST_GAIN)
-        value, reason = _survived(
-            lambda value: SampledLoop(nominal, own.plant.disturbed(math.exp(sign * value))),
-            limit,
-            LONGEST_GAIN_STEP,
+    def delay_end(order: int) -> Survival:
+        return survived(
+            lambda delay: replace(own, delay=delay, pade_order=order).loss(),
+            LONGEST_DELAY * period,
+            _steps(LONGEST_DELAY_STEP * period),
         )
-        return math.exp(sign * value), reason
 
-    def delay_end(order: int) -> tuple[float, str]:
-        limit, step = LONGEST_DELAY * period, LONGEST_DELAY_STEP * period
-        return _survived(lambda delay: replace(own, delay=delay, pade_order=order), limit, step)
-
-    (low, at_low), (high, at_high) = gain_end(-1), gain_end(1)
+    low, high = (gain_end(nominal, sign, _steps(LONGEST_GAIN_STEP)) for sign in (-1, 1))
     first = delay_end(PADE_ORDERS[0])
-    delay, at_delay = first if first[0] <= MOST_QUEUED * own.dt else delay_end(PADE_ORDERS[1])
-    error = _delay_error(first[0], delay)
-    return CycleMargins((low, high), delay, error, (at_low, at_high, at_delay))
-
-
-def _survived(
-    loop_at: Callable[[float], SampledLoop], limit: float, longest_step: float
-) -> tuple[float, str]:
-    """Raise a parameter while the sampled loop oscillates. Return how far, and why no more."""
-    losses = []
-
-    def oscillating(last: float, value: float) -> float | None:
-        if loss := loop_at(value).loss():
-            losses.append(loss)
-        return None if loss else value
-
-    values, end = follow(oscillating, 0.0, (0.0, limit), _steps(longest_step))
-    return values[-1], _other_reason(end) or losses[-1]
+    late = first if first.value <= MOST_QUEUED * own.dt else delay_end(PADE_ORDERS[1])
+    at_low, at_high, at_delay = (_other_reason(each.end) or each.loss for each in (low, high, late))
+    error = _delay_error(first.value, late.value)
+    return CycleMargins((low.value, high.value), late.value, error, (at_low, at_high, at_delay))
 
 
 def _steps(longest: float) -> Steps:

@@ -92,3 +92,14 @@ BY_SIMULATION = Certificate(
     None,
     "undecided: a loop under trims, or around a nonlinear plant, is checked by simulation alone",
 )
+
+
+class MayStandIn:
+    """Mixin for a result whose ``.system`` may only stand in for its loop, as under trims."""
+
+    def _stands_in(self) -> bool:
+        raise NotImplementedError
+
+
+def stands_in(result: object) -> bool:
+    return isinstance(result, MayStandIn) and result._stands_in()

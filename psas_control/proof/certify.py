@@ -11,7 +11,7 @@ from psas_control.model.systems.piecewise import PiecewiseSystem, has_dynamics_o
 from psas_control.model.systems.system import SwitchingSystem, as_system
 from psas_control.proof import conditions as check
 from psas_control.proof import counterexample
-from psas_control.proof.certificate import BY_SIMULATION, Certificate, Condition
+from psas_control.proof.certificate import BY_SIMULATION, Certificate, Condition, stands_in
 from psas_control.proof.switching_signal import (
     SignalEquation,
     TwoModes,
@@ -59,8 +59,7 @@ def certify(
     """
     system = as_system(sys)
     _check_cycle(system, cycle)
-    # Under trims, or for a nonlinear plant, a design's system only stands in for its loop.
-    if getattr(sys, "certificate", None) is BY_SIMULATION:
+    if stands_in(sys):
         return BY_SIMULATION
     if isinstance(system, SwitchingSystem) and has_one_surface(system):
         attempt = _prove(system, cycle)

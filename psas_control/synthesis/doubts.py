@@ -18,13 +18,7 @@ def warn_of_doubts(loop: Loop, candidate: Candidate, harm: str | None) -> None:
     if loop.rival is not None:
         warn(f"{loop.rival}; sample faster, or move the duty towards 0.5")
     wanted = candidate.reduction.problem.specification
-    if wanted.dt and loop.sampled.amplitude_between > loop.metrics.amplitude * (
-        1 + wanted.tolerance
-    ):
-        warn(
-            "the amplitude is met at the samples, but between them it reaches "
-            f"{loop.sampled.amplitude_between:.4g}; sample faster, or ask for less"
-        )
+    warn_of_overshoot(loop)
     if len(aliased := _moved_above_nyquist(candidate)):
         ringing = aliased.max() * wanted.omega
         warn(
@@ -46,6 +40,15 @@ def warn_of_doubts(loop: Loop, candidate: Candidate, harm: str | None) -> None:
         )
     if harm:
         warn(f"{harm}; give regulate=True, or a period nearer the plant's time scales")
+
+
+def warn_of_overshoot(loop: Loop) -> None:
+    most = loop.metrics.amplitude * (1 + loop.wanted.tolerance)
+    if loop.dt and loop.sampled.amplitude_between > most:
+        warn(
+            "the amplitude is met at the samples, but between them it reaches "
+            f"{loop.sampled.amplitude_between:.4g}; sample faster, or ask for less"
+        )
 
 
 def warn_if_fragile(loop: Loop, remedy: str = "synthesize with regulate=True") -> None:

@@ -17,7 +17,12 @@ from psas_control.designs.loop import Loop
 from psas_control.designs.specification import Specification, as_specification
 from psas_control.model.nonlinear_plant import AnyPlant, as_any_plant
 from psas_control.model.plant import Plant, PlantLike
-from psas_control.synthesis.doubts import warn_if_fragile, warn_of_doubts, warn_of_slow_poles
+from psas_control.synthesis.doubts import (
+    warn_if_fragile,
+    warn_of_doubts,
+    warn_of_overshoot,
+    warn_of_slow_poles,
+)
 from psas_control.synthesis.gains.poles import Poles, as_poles, check_fit
 from psas_control.synthesis.nonlinear.corrected_gains import corrected_loop
 from psas_control.synthesis.nonlinear.describing import (
@@ -163,6 +168,7 @@ def _checked(loop: Loop) -> Design:
         misses = str(error)
     if misses:
         raise InfeasibleError(f"the loop fails its check: {misses}; give a smaller dt")
+    warn_of_overshoot(loop)
     warn_if_fragile(loop)
     return design_of(loop)
 

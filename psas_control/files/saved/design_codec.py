@@ -29,9 +29,9 @@ CONFIRMED = 1e-11  # A saved cycle this near the solved one, relative to its siz
 def encode_design(design: Design) -> Record:
     loop = loop_of(design)
     variants = [codec.encode_plant(each) for each in loop.variants if isinstance(each, Plant)]
-    simulated = loop.is_nonlinear and {
-        k: np.array(v).tolist() for k, v in vars(loop.metrics).items()
-    }
+    simulated = None
+    if loop.is_nonlinear and not loop.lacks_machine:
+        simulated = {key: np.array(value).tolist() for key, value in vars(loop.metrics).items()}
     extras = {"uncertainty": variants, "why": loop.why, "simulated": simulated}
     return {
         "specification": design.specification and as_record(design.specification),

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from psas_control.designs.design import Design
+from psas_control.base.errors import warn
+from psas_control.designs.design import Design, loop_of
 from psas_control.files.atomic import PathLike, as_path
 from psas_control.files.json_file import (
     Record,
@@ -17,6 +18,7 @@ from psas_control.files.saved.controller_codec import CONTROLLERS, Codec
 from psas_control.files.saved.design_codec import decode_design, encode_design
 from psas_control.files.saved.fit_codec import decode_fit, encode_fit
 from psas_control.identification.fit import Fit
+from psas_control.model.nonlinear_plant import is_nonlinear
 from psas_control.model.systems.network import Network
 from psas_control.model.systems.system import SwitchingSystem
 
@@ -42,6 +44,11 @@ def save(obj: Any, path: PathLike) -> None:
     path : str or path
     """
     kind, record = encode(obj)
+    if isinstance(obj, Design) and any(map(is_nonlinear, loop_of(obj).variants)):
+        warn(
+            "a file cannot hold the nonlinear plants of the design's uncertainty, so they are left "
+            "out; call output_feedback before save, so that its observer is checked on them"
+        )
     write_json(path, {"format": FORMAT, "version": VERSION, "kind": kind, kind: record})
 
 

@@ -173,7 +173,7 @@ def _summary(loop: Loop) -> str:
         f"peak input on the cycle {loop.metrics.peak_input.max():.3g}",
     ]
     verdict = VERDICTS[loop.certificate.globally_stable]
-    if loop.is_nonlinear or loop.has_trims:
+    if loop.is_simulated:
         verdict = "Checked by simulation; nothing is proved of other starts"
     elif loop.dt is not None:
         verdict = f"Sampled every {loop.dt:g}. In continuous time: {verdict.lower()}"

@@ -15,7 +15,7 @@ from psas_control.synthesis.gains.poles import Poles
 from psas_control.synthesis.sturdiness import check_survival, fixed_gains
 from psas_control.synthesis.task import Task
 
-ROUNDS, CLOSE = 8, 0.003
+ROUNDS, TIGHTENINGS, CLOSE = 8, 3, 0.003
 MOST_STEP = 1.4  # The greatest factor by which one round changes the period or the amplitude.
 MODEL_ERROR = 0.2  # The linear model is an approximation, so its poles are chosen for this error.
 
@@ -26,7 +26,7 @@ def corrected_loop(task: Task) -> Loop:
     failures = []
     for error in (task.wanted.uncertainty or MODEL_ERROR, None):
         try:
-            loop = _corrected(task, error)
+            loop = _within_limit(task, error)
         except (InfeasibleError, NoLimitCycleError) as failure:
             failures.append(failure)
             continue
@@ -40,10 +40,23 @@ def corrected_loop(task: Task) -> Loop:
     )
 
 
-def _corrected(task: Task, error: float | None) -> Loop:
+def _within_limit(task: Task, error: float | None) -> Loop:
+    """The correction takes input of its own, so the linear design is given that much less."""
+    share = 1.0
+    for _ in range(TIGHTENINGS):
+        loop = _corrected(task, error, share)
+        if (load := (loop.metrics.peak_input / (task.wanted.max_input or np.inf)).max()) <= 1:
+            break
+        share /= load * (1 + 10 * CLOSE)
+    if loop.misses:
+        raise NoLimitCycleError(loop.misses)
+    return loop
+
+
+def _corrected(task: Task, error: float | None, share: float) -> Loop:
     wanted, rest = task.wanted, task.plant.rest
     limits = wanted.max_input and tuple(
-        np.maximum(wanted.max_input - np.abs(rest.u), TINY).tolist()
+        np.maximum(share * (wanted.max_input - np.abs(rest.u)), TINY).tolist()
     )
     offset = None if wanted.offset is None else wanted.offset - rest.y[wanted.output]
     asked = replace(wanted, offset=offset, max_input=limits, uncertainty=error)
@@ -68,10 +81,7 @@ def _corrected(task: Task, error: float | None) -> Loop:
             found = fixed_gains(replace(linear, wanted=asked))
         except InfeasibleError:
             break
-    best = min(loops, key=lambda loop: max(loop.metrics.errors(wanted).values()))
-    if best.misses:
-        raise NoLimitCycleError(best.misses)
-    return best
+    return min(loops, key=lambda loop: max(loop.metrics.errors(wanted).values()))
 
 
 def _made_up(asked: Specification, wanted: Specification, found: Metrics) -> Specification:

@@ -127,6 +127,11 @@ def _warn_of_losses(loop: Loop) -> None:
         raise InfeasibleError(
             f"with an observer, {error}; measure more outputs, or sample faster"
         ) from None
+    if loop.lacks_machine:
+        warn(
+            "a file cannot hold the nonlinear plant, so this observer was checked on the linear "
+            "model alone; call output_feedback before save, or give the plant to robustness"
+        )
     if misses:
         remedy = "synthesize with regulate=True" if loop.is_nonlinear else "sample faster"
         warn(f"with this observer {misses}; {remedy}, or try another")

@@ -141,3 +141,28 @@ def test_a_stiff_plant_runs_as_its_linear_twin_does():
 def test_a_bad_plant_is_refused_with_its_cause(plant, options, message):
     with pytest.raises(ValueError, match=message):
         regulated(plant, 2, 1, **options)
+
+
+def test_a_loaded_design_does_not_pass_its_linear_model_off_as_the_plant(tmp_path):
+    design = psas.synthesize(duffing(), period=2, amplitude=1, dt=0.02)
+    psas.save(design, path := tmp_path / "duffing.json")
+    with pytest.warns(psas.PsasWarning, match="linear model alone") as caught:
+        observed = psas.output_feedback(psas.load(path))
+    assert len(caught) == 1
+    psas.save(observed, path)
+    for each in (observed, psas.load(path)):
+        assert "Simulated on the linear model alone" in str(each)
+
+
+def test_the_input_limit_holds_on_the_plant_itself():
+    design = psas.synthesize(duffing(), period=2, amplitude=1, max_input=6)
+    run = psas.sampled_response(duffing(), design, np.linspace(0, 40, 8001), dt=0.005)
+    assert 4 < np.abs(run.controls[0, -800:]).max() <= 6
+
+
+def test_saving_says_that_it_leaves_out_nonlinear_plants(tmp_path):
+    design = psas.synthesize(
+        mass_spring(), period=2, amplitude=0.1, dt=0.04, uncertainty=[duffing()]
+    )
+    with pytest.warns(psas.PsasWarning, match="left out"):
+        psas.save(design, tmp_path / "design.json")
