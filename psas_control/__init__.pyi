@@ -41,6 +41,8 @@ from .networks.phases import NetworkPhases as NetworkPhases
 from .networks.phases import network_phases as network_phases
 from .perturbation.margins import CycleMargins as CycleMargins
 from .perturbation.margins import cycle_margins as cycle_margins
+from .perturbation.region import RegionOfAttraction as RegionOfAttraction
+from .perturbation.region import region_of_attraction as region_of_attraction
 from .perturbation.robustness import Robustness as Robustness
 from .perturbation.robustness import robustness as robustness
 from .phase.asymptotic_phase import asymptotic_phase as asymptotic_phase
@@ -54,6 +56,7 @@ from .phase.phase_response import PhaseResponse as PhaseResponse
 from .phase.phase_response import phase_response as phase_response
 from .plotting.portraits.basins_plot import basins_plot as basins_plot
 from .plotting.portraits.portrait_plot import phase_portrait_plot as phase_portrait_plot
+from .plotting.portraits.region_plot import region_plot as region_plot
 from .plotting.portraits.return_map_plot import return_map_plot as return_map_plot
 from .plotting.signals.amplitude_plot import amplitude_plot as amplitude_plot
 from .plotting.signals.ensemble_plot import ensemble_plot as ensemble_plot

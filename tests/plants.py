@@ -1,5 +1,7 @@
 """Plants and systems that many tests share."""
 
+import itertools
+
 import control as ct
 import numpy as np
 
@@ -52,3 +54,10 @@ def non_minimum_phase():
 
 
 FIVE_PLANTS = [spring, double_integrator, cart_pendulum, dc_motor, non_minimum_phase]
+
+
+def corners(plant, share):
+    """Yield the plant at every corner of its physical parameters; gravity stays."""
+    nominal = np.array(plant.__defaults__[: 3 if plant is cart_pendulum else None])
+    for signs in itertools.product((-1, 1), repeat=len(nominal)):
+        yield plant(*nominal * (1 + share * np.array(signs)))

@@ -50,7 +50,7 @@ def _design(design: Design, saved: Record) -> Record:
     # The figures are the sampled loop's, which no proof covers.
     if loop.dt is not None and not loop.is_simulated:
         reason = f"undecided for the sampled loop; without sampling, {verdict['reason']}"
-        verdict = {"globally_stable": None, "reason": reason}
+        verdict = _verdict(Certificate(None, reason))
     gains = saved["controller"].get("state_feedback", saved["controller"])
     if "regulation" in gains:
         gains = {"K": design.controller.K.tolist(), "d": design.controller.d.tolist()}
@@ -61,6 +61,7 @@ def _design(design: Design, saved: Record) -> Record:
         | {"largest_multiplier": max(multipliers, default=None)}
         | {"gain_margin": list(design.gain_margin), "gain_sensitivity": sensitivity}
         | {"rhythm": design.rhythm}
+        | {"proved_on": [name for name, each in design.uncertainty_certificates.items() if each]}
         | verdict
         | {key: value for key, value in gains.items() if key not in ("name", "inputs", "outputs")}
         | {key: value for key, value in saved["controller"].items() if key in ("L", "measured")}
@@ -70,7 +71,8 @@ def _design(design: Design, saved: Record) -> Record:
 
 
 def _verdict(certificate: Certificate) -> Record:
-    return {"globally_stable": certificate.globally_stable, "reason": certificate.reason}
+    names = "globally_stable", "reason", "theorem", "rigorous"
+    return {name: getattr(certificate, name) for name in names}
 
 
 def _finite(value: Any) -> Any:

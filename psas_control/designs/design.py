@@ -1,5 +1,7 @@
 """A controller together with its closed loop, its cycle and its certificate."""
 
+import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,11 +14,11 @@ from psas_control.base.checks import check_type
 from psas_control.base.errors import NoLimitCycleError
 from psas_control.base.report import Report, Section, draw, show
 from psas_control.cycles.cycle import LimitCycle, largest_multiplier
-from psas_control.designs.gain_error import Change, gain_margin, gain_sensitivity
+from psas_control.designs.gain_error import Change, gain_margin, gain_sensitivity, uncertain_plants
 from psas_control.designs.loop import Loop
 from psas_control.designs.metrics import sine_input
+from psas_control.designs.proofs import NOT_BETWEEN, certificate_on
 from psas_control.designs.specification import Specification
-from psas_control.designs.stability import is_stable
 from psas_control.model.systems.piecewise import has_dynamics_of
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.proof.certificate import Certificate, MayStandIn
@@ -91,6 +93,16 @@ class Design(Report, MayStandIn):
     def certificate(self) -> Certificate:
         """What is proved of `system`: the nominal plant, without saturation or sampling."""
         return self._loop.certificate
+
+    @cached_property
+    def uncertainty_certificates(self) -> Mapping[str, Certificate]:
+        """What is proved of the loop, as it will run, on each plant of ``uncertainty=``.
+
+        The keys name the plants. Nothing is claimed of the plants between them.
+        """
+        loop = self._loop
+        plants = uncertain_plants(loop.plant, loop.wanted, loop.variants)
+        return {name: certificate_on(loop, plant) for name, plant in plants.items()}
 
     @property
     def period(self) -> float:
@@ -171,7 +183,9 @@ class Design(Report, MayStandIn):
             *self._rhythm_note(),
             Section([(self._state_note(),)]),
             *self.controller._describe()[1],
-            Section([(line,) for line in guarantee], caption="Guarantee"),
+            Section(
+                [(line,) for line in guarantee + self._uncertain_guarantee()], caption="Guarantee"
+            ),
         ]
 
     def _metric_rows(self) -> list[tuple[Any, ...]]:
@@ -239,7 +253,7 @@ class Design(Report, MayStandIn):
                 f"Simulated on the {plant} from rest, at dt = {loop.step:g}.",
                 "Not proved: anything about other starts. The gain margin is the linear model's.",
             ]
-        if loop.has_trims or not is_stable(loop.plants[0], self.controller, loop.dt):
+        if not certificate_on(loop, loop.plant):
             return ["Simulated from rest. Not proved: that every start reaches this oscillation."]
         return [
             "Proved: the loop is a stable linear system that the generator drives, so every start",
@@ -257,6 +271,16 @@ class Design(Report, MayStandIn):
             "Not proved: that every start reaches this oscillation.",
             "The design's system, cycle and certificate are of the same gains without sampling.",
         ]
+
+    def _uncertain_guarantee(self) -> list[str]:
+        proofs = self.uncertainty_certificates
+        proved = [name for name, certificate in proofs.items() if certificate]
+        if not proved:
+            return ["On the plants of its uncertainty, nothing is proved."] if proofs else []
+        others = [name for name in proofs if name not in proved]
+        lines = [f"Global stability is also proved {', '.join(proved)}."]
+        lines += [f"It is not proved {', '.join(others)}."] if others else []
+        return [*textwrap.wrap(" ".join(lines), 92), NOT_BETWEEN]
 
 
 def design_of(loop: Loop, strategy: str | None = None) -> Design:

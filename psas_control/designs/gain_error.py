@@ -9,6 +9,7 @@ import numpy as np
 from psas_control.cycles.continuation import End, Steps, follow
 from psas_control.designs.loop import Loop
 from psas_control.designs.outcomes import SampledLoop, outcome, output_on
+from psas_control.designs.specification import Specification
 from psas_control.designs.stability import is_stable, never_rests, shares_gains
 from psas_control.model.nonlinear_plant import AnyPlant
 from psas_control.model.plant import Plant
@@ -84,6 +85,16 @@ def with_gain_error(loop: Loop, error: float) -> list[Any]:
     if len(loop.plants) > 1:
         return [[each.disturbed(gain) for each in loop.plants] for gain in (1 - error, 1 + error)]
     return [loop.plant.disturbed(gain) for gain in (1 - error, 1 + error)]
+
+
+def uncertain_plants(
+    model: AnyPlant, wanted: Specification, variants: Sequence[AnyPlant]
+) -> dict[str, AnyPlant]:
+    """Return the plants that the uncertainty stands for, each under a phrase that names it."""
+    gains = (1 - wanted.uncertainty, 1 + wanted.uncertainty) if wanted.uncertainty else ()
+    return {f"at a gain of {gain:g}": model.disturbed(gain) for gain in gains} | {
+        f"on uncertainty[{index}]": plant for index, plant in enumerate(variants)
+    }
 
 
 def change_over(loop: Loop, plants: Iterable[AnyPlant | Sequence[Plant]]) -> Change:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import control as ct
@@ -10,11 +11,13 @@ import numpy as np
 from psas_control.base.arrays import Array, BoolArray, ComplexArray
 from psas_control.base.checks import frozen
 from psas_control.base.errors import warn
+from psas_control.base.progress import progress_bar
 from psas_control.base.report import Report, Section, draw, show
 from psas_control.cycles.cycle import largest_multiplier
 from psas_control.designs.design import Design, loop_of
 from psas_control.designs.loop import Loop
 from psas_control.designs.outcomes import outcome, output_on
+from psas_control.designs.proofs import NOT_BETWEEN, certificate_on
 from psas_control.model.closed_loop import closed_loop, plants_by_mode
 from psas_control.model.controllers.controller import (
     estimator_of,
@@ -22,6 +25,7 @@ from psas_control.model.controllers.controller import (
 )
 from psas_control.model.nonlinear_plant import as_any_plant
 from psas_control.model.plant import Plant, PlantLike
+from psas_control.proof.certificate import Certificate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,11 +51,28 @@ class Robustness(Report):
     cycles: tuple[Any, ...]
     reasons: tuple[str, ...]
     _outputs: tuple[int, ...]  # Which of each plant's outputs is the design's.
+    _plants: tuple[Any, ...]
 
     @property
     def survives(self) -> BoolArray:
         """Whether each plant has a locally stable cycle."""
         return frozen(np.array([cycle is not None for cycle in self.cycles]))
+
+    @cached_property
+    def certificates(self) -> tuple[Certificate, ...]:
+        """What is proved of each loop, as it will run. A proof can take a second or more."""
+        found, loop = [], loop_of(self.design)
+        with progress_bar(len(self.cycles), "proof", True) as bar:
+            for plant, cycle, reason in zip(self._plants, self.cycles, self.reasons, strict=True):
+                lost = Certificate(None, f"undecided: {reason}")
+                found.append(certificate_on(loop, plant) if cycle else lost)
+                bar.update()
+        return tuple(found)
+
+    @property
+    def proved(self) -> BoolArray:
+        """Whether every start is proved to converge, on each plant but on none between them."""
+        return frozen(np.array(list(map(bool, self.certificates))))
 
     @property
     def period(self) -> Array:
@@ -99,10 +120,11 @@ class Robustness(Report):
 
     def _describe(self) -> tuple[str, list[Section]]:
         nominal, dt = nominal_row(self.design), loop_of(self.design).dt
-        header = ("plant", "period", "amplitude", "offset", "peak input", "multiplier", "")
+        header = ("plant", "period", "amplitude", "offset", "peak input", "multiplier", "proof", "")
         title = f"Robustness: the cycle survives on {self.survives.sum()} of {len(self.cycles)}"
         title += " plants" if dt is None else f" plants, sampled at dt = {dt:g}"
-        return title, [Section(nominal._rows() + self._rows(), header)]
+        notes = [Section([(NOT_BETWEEN,)])] if self.proved.any() else []
+        return title, [Section(nominal._rows() + self._rows(), header), *notes]
 
     def _rows(self) -> list[tuple[Any, ...]]:
         amplitude, offset = self.amplitude, self.offset
@@ -112,7 +134,8 @@ class Robustness(Report):
         for index, (label, cycle) in enumerate(zip(self.labels, self.cycles, strict=True)):
             cells = [", ".join(f"{x:.4g}" for x in np.ravel(each[index])) for each in columns]
             cells[-1] = cells[-1].replace("nan", "-")
-            rows.append((label, *(cells if cycle else ["lost", *"----"]), self.reasons[index]))
+            cells.append("global" if self.certificates[index] else "none")
+            rows.append((label, *(cells if cycle else ["lost", *"-----"]), self.reasons[index]))
         return rows
 
 
@@ -122,7 +145,8 @@ def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantL
     Each loop is started on the nominal cycle, and the cycle that it reaches is solved exactly.
     A design with ``dt`` is run as the digital loop that it is, observer included, until steady.
     Trims and nonlinear plants are run from the operating point instead, for up to 45 periods.
-    The result is local: the proof of global stability is for the nominal plant alone.
+    Those figures are local. When the result is printed, or asked for ``.proved``, each loop that
+    keeps its cycle is also given to `certify`.
 
     Parameters
     ----------
@@ -152,15 +176,16 @@ def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantL
     if loop.dt is not None and any(isinstance(model, list) for model in models):
         warn("a digital loop takes one plant, so a plant for each mode is run without sampling")
     cycles, reasons = zip(*(outcome(loop, model) for model in models), strict=True)
-    return Robustness(design, tuple(named), cycles, reasons, outputs)
+    return Robustness(design, tuple(named), cycles, reasons, outputs, models)
 
 
 def nominal_row(design: Design) -> Robustness:
     """Return the figures of the design's own plant."""
     loop = loop_of(design)
     is_exact = loop.dt is None and not loop.is_nonlinear
+    plant = loop.plants if len(loop.plants) > 1 else loop.plant
     cycle, reason = (design.cycle, "") if is_exact else outcome(loop, loop.plant)
-    return Robustness(design, ("nominal",), (cycle,), (reason,), (loop.output,))
+    return Robustness(design, ("nominal",), (cycle,), (reason,), (loop.output,), (plant,))
 
 
 def _as_named(plants: Any) -> dict[Any, Any]:

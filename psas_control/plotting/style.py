@@ -122,7 +122,9 @@ def axes_grid(ax: AxesLike, rows: int = 1, columns: int = 1, **options: Any) -> 
     return axes.reshape(rows, columns)
 
 
-def add_legend(ax: Axes, loc: Any = None, without: Collection[str] = ()) -> None:
+def add_legend(
+    ax: Axes, loc: Any = None, without: Collection[str] = (), heading: str | None = None
+) -> None:
     """List each label once: at `loc`, or beside the axes if the figure makes room there."""
     entries: dict[str, Any] = {}
     labelled = zip(*ax.get_legend_handles_labels(), strict=True)
@@ -134,6 +136,7 @@ def add_legend(ax: Axes, loc: Any = None, without: Collection[str] = ()) -> None
     place: dict[str, Any] = {"loc": "upper right" if loc is None else loc}
     if loc is None and isinstance(ax.figure.figure.get_layout_engine(), ConstrainedLayoutEngine):
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    place["title"] = None if heading is None else literal(heading)
     ax.legend(list(entries.values()), list(entries), ncols=1 + len(entries) // 25, **place)
 
 

@@ -62,11 +62,19 @@ class Certificate(Report):
     conditions : tuple of Condition
         Each has a ``name``, a ``verdict``, a dimensionless ``margin`` and a ``detail``. Those
         marked ``required`` are the proof's; the rest are what the paper's Theorem 1 adds.
+    theorem : str or None
+        What the verdict rests on: ``"planar"``, ``"structural"`` or ``"Lyapunov"``, which are the
+        manual's Theorems A, B and C; ``"linear"``, for a sampled loop that a generator drives; or
+        None for a counterexample, or no verdict.
+    rigorous : bool
+        Whether every rounding error is bounded, so that the verdict holds of the stored numbers.
     """
 
     globally_stable: bool | None
     reason: str
     conditions: tuple[Condition, ...] = ()
+    theorem: str | None = None
+    rigorous: bool = False
 
     def __bool__(self) -> bool:
         """Only a proof counts as true, so that ``if certify(sys):`` is safe."""
@@ -76,7 +84,11 @@ class Certificate(Report):
         verdicts = {True: "globally stable", False: "not globally stable", None: "undecided"}
         words = {True: "yes", False: "no", None: "unclear"}
         captions = {True: "Conditions of the proof", False: "The paper's Theorem 1 also asks"}
-        sections = [Section([(self.reason,)])]
+        lines = [self.reason]
+        if self.theorem:
+            rounding = "with rounding bounded" if self.rigorous else "in floating point"
+            lines.append(f"By the {self.theorem} theorem, checked {rounding}.")
+        sections = [Section([(line,) for line in lines])]
         for required, caption in captions.items():
             rows = [
                 (each.name, words[each.verdict], f"{each.margin:.3g}", each.detail)

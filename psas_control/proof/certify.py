@@ -1,5 +1,6 @@
 """Decide whether every run converges to one limit cycle."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,18 +31,25 @@ class _Attempt(NamedTuple):
     conditions: list[Condition]
     equation: SignalEquation | None = None
     cycle: LimitCycle | None = None
+    theorem: str | None = None
+    rigorous: bool = False
 
 
 def certify(
-    sys: PiecewiseSystem, *, cycle: LimitCycle | None = None, search: bool = True
+    sys: PiecewiseSystem,
+    *,
+    cycle: LimitCycle | None = None,
+    search: bool = True,
+    rigorous: bool = False,
 ) -> Certificate:
     """Prove or disprove that every run converges to one limit cycle.
 
-    The proof covers two stable modes either side of a surface, with or without hysteresis,
-    whose switching signal is of order one or two. That includes the designs of `synthesize`
-    and their observer loops, in any coordinates: the structure is found from the matrices.
-    Where the proof does not apply, a search looks for a counterexample. No simulation ever
-    makes the verdict True.
+    The proofs cover two stable modes either side of a surface, with or without hysteresis. The
+    first is for a switching signal of order one or two, as in the designs of `synthesize`, and
+    takes milliseconds. Other loops, such as those designs on a perturbed plant, get a search
+    for a Lyapunov function, which is verified in ball arithmetic and given up after 30 s.
+    Where no proof is found, a search looks for a counterexample. No simulation ever makes the
+    verdict True.
 
     Parameters
     ----------
@@ -51,21 +59,43 @@ def certify(
         A cycle of this system, if you have one, to save finding it.
     search : bool, optional
         False skips the search for a counterexample, which can take seconds.
+    rigorous : bool, optional
+        True accepts only a proof in which every rounding error is bounded.
 
     Returns
     -------
     Certificate
         ``.globally_stable`` is True (proved), False (disproved) or None (undecided).
+
+    Examples
+    --------
+    >>> loop = relay_feedback(ct.tf(1, [1, 3, 3, 1]), hysteresis=0.1)
+    >>> certificate = certify(loop)
+    >>> certificate.globally_stable, certificate.theorem, certificate.rigorous
+    (True, 'Lyapunov', True)
     """
     system = as_system(sys)
     _check_cycle(system, cycle)
     if stands_in(sys):
         return BY_SIMULATION
+    attempt = _Attempt(None, "the proof is for two modes either side of one surface", [])
     if isinstance(system, SwitchingSystem) and has_one_surface(system):
-        attempt = _prove(system, cycle)
-    else:
-        attempt = _Attempt(None, "the proof is for two modes either side of one surface", [])
-    verdict, reason, conditions, equation, found = attempt
+        attempt = _by_structure(system, cycle)
+        attempt = _without_rounding(system, attempt) if rigorous else attempt
+        if attempt.verdict is None:
+            attempt = _by_lyapunov(system, attempt, cycle or attempt.cycle)
+    return _certificate(system, attempt, cycle, search)
+
+
+def quick_certificate(system: SwitchingSystem, cycle: LimitCycle | None) -> Certificate:
+    """Return what the structure of a loop with one surface proves, with no search of any kind."""
+    return _certificate(system, _by_structure(system, cycle), cycle, search=False)
+
+
+def _certificate(
+    system: PiecewiseSystem, attempt: _Attempt, cycle: LimitCycle | None, search: bool
+) -> Certificate:
+    verdict, reason, conditions, equation, found, theorem, rigorous = attempt
     cycle = cycle or found
     if verdict is None and not search:
         reason = f"undecided: {reason}"
@@ -75,7 +105,7 @@ def certify(
         reason = f"disproved: {finding}" if disproves else f"undecided: {reason}; {finding}"
     if equation is not None and equation.order == 2 and not system.hysteresis:
         conditions = conditions + check.paper_conditions(equation, cycle)
-    return Certificate(verdict, reason, tuple(conditions))
+    return Certificate(verdict, reason, tuple(conditions), theorem, rigorous)
 
 
 def _check_cycle(system: PiecewiseSystem, cycle: LimitCycle | None) -> None:
@@ -90,7 +120,7 @@ def _check_cycle(system: PiecewiseSystem, cycle: LimitCycle | None) -> None:
         raise ValueError("cycle belongs to another system; pass this system's, or leave it out")
 
 
-def _prove(system: SwitchingSystem, cycle: LimitCycle | None) -> _Attempt:
+def _by_structure(system: SwitchingSystem, cycle: LimitCycle | None) -> _Attempt:
     modes = TwoModes.of(system)
     conditions, equation = _premises(modes)
     if equation is None:
@@ -98,15 +128,47 @@ def _prove(system: SwitchingSystem, cycle: LimitCycle | None) -> _Attempt:
     drive, has_no_drive = _drive(modes, equation)
     is_applicable, conditions = _all_hold(conditions), [*conditions, drive]
     if is_applicable and has_no_drive:
-        reason = "disproved: there is no limit cycle, since nothing makes up for the damping"
-        return _Attempt(False, reason, conditions, equation)
+        return _decided(_Attempt(None, "", conditions, equation), False, system, equation.order)
     if _all_hold(conditions):
         cycle = cycle or _cycle_of(system)
         if system.nstates > equation.order and not modes.shares_matrix:
             conditions.append(check.stable_multipliers(cycle))
     if _all_hold(conditions):
-        return _Attempt(True, _proof(system, equation), conditions, equation, cycle)
+        attempt = _Attempt(None, "", conditions, equation, cycle)
+        return _decided(attempt, True, system, equation.order)
     return _Attempt(None, _obstacle(conditions), conditions, equation, cycle)
+
+
+def _without_rounding(system: SwitchingSystem, attempt: _Attempt) -> _Attempt:
+    from psas_control.proof.rational import exact_verdict  # python-flint loads only when needed.
+
+    if (exact := exact_verdict(TwoModes.of(system))) is not None:
+        conditions = attempt.conditions
+        if exact.has_cycle:
+            conditions = [replace(each, verdict=True) for each in conditions]
+        attempt = attempt._replace(conditions=conditions, rigorous=True)
+        return _decided(attempt, exact.has_cycle, system, exact.order)
+    if attempt.verdict is None:
+        return attempt
+    reason = f"the {attempt.theorem} theorem applies only up to rounding"
+    return attempt._replace(verdict=None, reason=reason, theorem=None)
+
+
+def _by_lyapunov(system: SwitchingSystem, failed: _Attempt, cycle: LimitCycle | None) -> _Attempt:
+    modes = TwoModes.of(system)
+    premises = check.stable_modes(modes) + check.virtual_equilibria(modes)
+    if system.nstates == 1 or not _all_hold(premises):
+        return failed
+    steps = [check.stable_crossing_cycle(cycle := cycle or _cycle_of(system))]
+    if cycle is not None and _all_hold(steps):
+        from psas_control.proof.lyapunov.theorem import lyapunov_conditions
+
+        steps += lyapunov_conditions(modes, cycle)
+    if _all_hold(steps):
+        reason = "proved: a Lyapunov function falls at each switch, so one cycle attracts every run"
+        return _Attempt(True, reason, premises + steps, failed.equation, cycle, "Lyapunov", True)
+    reason = f"{failed.reason}; {_obstacle(steps, 'Lyapunov proof')}"
+    return failed._replace(reason=reason, conditions=failed.conditions + steps, cycle=cycle)
 
 
 def _premises(modes: TwoModes) -> tuple[list[Condition], SignalEquation | None]:
@@ -144,17 +206,22 @@ def _cycle_of(system: SwitchingSystem) -> LimitCycle | None:
     return fate_of(system, start, most_switches=QUICK_SWITCHES).cycle
 
 
-def _obstacle(conditions: list[Condition]) -> str:
+def _obstacle(conditions: list[Condition], proof: str = "proof") -> str:
     first = next(each for each in conditions if not each.verdict)
     detail = f" ({first.detail})" if first.detail else ""
     outcome = "fails" if first.verdict is False else "is not clear"
-    return f"the proof needs that {first.name}, which {outcome}{detail}"
+    return f"the {proof} needs that {first.name}, which {outcome}{detail}"
 
 
-def _proof(system: SwitchingSystem, equation: SignalEquation) -> str:
-    if system.nstates == equation.order:
-        return "proved: the return map is a contraction, so one cycle attracts every run"
-    return (
-        f"proved: the switching signal is of order {equation.order}, its return map is a "
-        "contraction, and the other states follow"
-    )
+def _decided(attempt: _Attempt, has_cycle: bool, system: SwitchingSystem, order: int) -> _Attempt:
+    if not has_cycle:
+        reason = "disproved: there is no limit cycle, since nothing makes up for the damping"
+    elif system.nstates == order:
+        reason = "proved: the return map is a contraction, so one cycle attracts every run"
+    else:
+        reason = (
+            f"proved: the switching signal is of order {order}, its return map is a "
+            "contraction, and the other states follow"
+        )
+    theorem = "planar" if system.nstates == order else "structural"
+    return attempt._replace(verdict=has_cycle, reason=reason, theorem=theorem)

@@ -122,6 +122,13 @@ def stable_multipliers(cycle: LimitCycle | None) -> Condition:
     return positive(name, 1 - largest, 1 + largest, 1e-9, detail=f"largest {largest:.6g}")
 
 
+def stable_crossing_cycle(cycle: LimitCycle | None) -> Condition:
+    if cycle is None or cycle.mode_sequence == (0, 1):
+        return stable_multipliers(cycle)
+    detail = "it slides" if cycle.sliding.any() else f"it has {len(cycle.dwell_times)} arcs"
+    return Condition("the cycle crosses the surface twice", False, -1.0, detail=detail)
+
+
 def beyond_residual(condition: Condition, equation: SignalEquation) -> Condition:
     """Withdraw a verdict that the misfit of the structure could overturn."""
     is_clear = abs(condition.margin) > AMPLIFICATION * equation.residual

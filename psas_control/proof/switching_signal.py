@@ -40,6 +40,7 @@ class TwoModes:
     normal: Array
     offset: float
     hysteresis: float
+    units: Array  # Powers of two, so that no digit is lost.
 
     @classmethod
     def of(cls, system: SwitchingSystem) -> TwoModes:
@@ -48,7 +49,8 @@ class TwoModes:
         below, above = (rows[0] for rows in partition_of(system).guards)
         offset = system.surface.offset if system.surface else above[-1]
         units = balancing(np.abs(A).max(axis=0))
-        return cls(rescaled(A, units), b / units, below[:-1] * units, offset, system.hysteresis)
+        normal = below[:-1] * units
+        return cls(rescaled(A, units), b / units, normal, offset, system.hysteresis, units)
 
     @cached_property
     def shares_matrix(self) -> bool:

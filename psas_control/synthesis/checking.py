@@ -9,7 +9,7 @@ from psas_control.cycles.solver import Failure
 from psas_control.designs.loop import Loop
 from psas_control.designs.specification import Specification
 from psas_control.model.plant import Plant
-from psas_control.proof.certify import certify
+from psas_control.proof.certify import quick_certificate
 from psas_control.synthesis.gains.candidate import Candidate
 
 MOST_WITH_RIVALS = 6  # Candidates that are tried in the hope of one with no rival.
@@ -55,8 +55,7 @@ def _proved(loop: Loop, candidate: Candidate, wanted: Specification) -> Loop:
         raise IllConditionedError.showing(
             f"the closed loop does not follow the intended cycle ({cycle.value})"
         )
-    # A proof is the same with or without the search for a counterexample.
-    certificate = certify(loop.system, cycle=cycle, search=False)
+    certificate = quick_certificate(loop.system, cycle)
     if not certificate:
         raise IllConditionedError.showing(f"its global stability is {certificate.reason}")
     loop = replace(loop, cycle_guess=cycle, proof=certificate)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+from psas_control.designs.gain_error import uncertain_plants
 from psas_control.designs.loop import Loop
 from psas_control.designs.specification import Specification
 from psas_control.model.nonlinear_plant import AnyPlant, NonlinearPlant
@@ -31,9 +32,4 @@ class Task:
         return replace(loop, machine=self.machine, variants=self.variants)
 
     def uncertain(self, model: AnyPlant) -> dict[str, AnyPlant]:
-        """Return the plants that the uncertainty stands for, each under a phrase that names it."""
-        error = self.wanted.uncertainty
-        gains = (1 - error, 1 + error) if error else ()
-        return {f"at a gain of {gain:g}": model.disturbed(gain) for gain in gains} | {
-            f"on uncertainty[{index}]": plant for index, plant in enumerate(self.variants)
-        }
+        return uncertain_plants(model, self.wanted, self.variants)

@@ -6,7 +6,7 @@ import control as ct
 import numpy as np
 
 import psas_control as psas
-from psas_control.proof.certify import _prove
+from psas_control.proof.certify import _by_structure
 from tests.proof.two_mode_systems import (
     disguised,
     distance_at_end,
@@ -17,7 +17,7 @@ from tests.proof.two_mode_systems import (
 
 def proof_of(system):
     """The verdict of the theorems alone, which spares the search where they do not apply."""
-    return _prove(system, None).verdict
+    return _by_structure(system, None).verdict
 
 
 def two_mode_systems(count):

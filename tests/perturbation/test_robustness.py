@@ -103,3 +103,26 @@ def test_states_and_inputs_are_matched_by_name():
     result = psas.robustness(psas.synthesize(plant, period=2, amplitude=1), [turned])
     assert result.period == pytest.approx([2])
     assert result.amplitude == pytest.approx([1])
+
+
+def test_each_plant_gets_its_own_proof():
+    design = psas.synthesize(cart_pendulum(), period=3, amplitude=0.2)
+    result = psas.robustness(design, [cart_pendulum(mass) for mass in (0.8, 1.2, 3)])
+    assert result.proved.tolist() == [True, True, False]
+    assert result.certificates[0].theorem == "Lyapunov"
+    assert str(result).count("global") == 3 and "none that lies between" in str(result)
+
+
+def test_a_sampled_loop_is_proved_only_under_a_generator():
+    wanted = {"period": 2, "amplitude": 0.5, "dt": 0.01}
+    driven = psas.synthesize(spring(), **wanted, regulate=True, rhythm="controller")
+    assert psas.robustness(driven, [1.1 * spring()]).proved.all()
+    assert not psas.robustness(psas.synthesize(spring(), **wanted), [spring()]).proved.any()
+
+
+def test_a_design_says_on_which_of_its_plants_it_is_proved():
+    plants = [cart_pendulum(0.9), cart_pendulum(1.1)]
+    design = psas.synthesize(cart_pendulum(), period=3, amplitude=0.2, uncertainty=plants)
+    assert [bool(each) for each in design.uncertainty_certificates.values()] == [True, True]
+    assert "proved on uncertainty[0], on uncertainty[1]" in str(design)
+    assert "none that lies between" in str(design)

@@ -71,9 +71,7 @@ def basins_plot(
                     *attractor[shown], "o", color=style.color(index), markeredgecolor="black"
                 )
         panel.set(xlabel=style.literal(names[shown[0]]), ylabel=style.literal(names[shown[1]]))
-        style.add_legend(panel, legend_loc)
-        if label is not None and legend_loc is not False:
-            panel.get_legend().set_title(style.literal(label))
+        style.add_legend(panel, legend_loc, heading=label)
         return style.finished(axes, title, "Basins of attraction" if ax is None else None)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from psas_control.base.arrays import Array
 from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
 from psas_control.cycles.cycle import cycle_near
+from psas_control.cycles.return_map import has_one_surface
 from psas_control.cycles.search.find import find_limit_cycle
 from psas_control.designs.loop import Loop
 from psas_control.designs.stability import is_stable
@@ -19,6 +20,7 @@ from psas_control.model.controllers.controller import Controller, estimator_of, 
 from psas_control.model.controllers.estimator import Estimator
 from psas_control.model.controllers.observer import ObserverController
 from psas_control.model.controllers.regulated import regulation_of
+from psas_control.proof.certify import quick_certificate
 from psas_control.synthesis.noise import failure_under_noise, with_hysteresis
 from psas_control.synthesis.regulation.battery import Weight
 from psas_control.synthesis.regulation.proposal import Proposal
@@ -41,12 +43,18 @@ def observed_gains(loop: Loop, gains: Sequence[Array], rows: list[int]) -> Loop 
     for controller in controllers:
         margin = _margin(loop, controller, max(merit[0] + merit[1], 0))
         if (margin, True) > merit and (observed := _with_observer(loop, controller)):
-            keeps_proof = bool(loop.dt or not loop.certificate or observed.certificate)
+            keeps_proof = bool(loop.dt) or not _is_structured(loop) or _is_structured(observed)
             if (margin, keeps_proof) > merit:
                 best, merit = observed, (margin, keeps_proof)
         if merit == (len(ERRORS) - 1, True):
             break
     return best
+
+
+def _is_structured(loop: Loop) -> bool:
+    if loop.is_simulated or not has_one_surface(loop.system):
+        return False
+    return bool(loop.proof or quick_certificate(loop.system, loop.cycle))
 
 
 def _margin(loop: Loop, controller: Controller, least: int) -> int:

@@ -1,0 +1,1 @@
+"""Theorem C of docs/theory.md. Floats make the guesses, and ball arithmetic judges them."""

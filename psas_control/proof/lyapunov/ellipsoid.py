@@ -1,0 +1,78 @@
+"""An ellipsoid that every run enters and never leaves, as a frame in which it is the unit ball."""
+
+import numpy as np
+import scipy.linalg
+
+from psas_control.base.arrays import Array
+from psas_control.base.linalg import affine_map
+from psas_control.proof.lyapunov.balls import (
+    Balls,
+    as_balls,
+    inverse,
+    is_positive_definite,
+    middles,
+    product,
+    rounded,
+)
+from psas_control.proof.lyapunov.flow import BallLoop, Flow
+from psas_control.proof.lyapunov.sdp import minimise, symmetric
+
+# Each pass starts from the ellipsoid of the last, which resolves an axis 100 times as short.
+PASSES, SLACK = 3, 1e-4
+
+
+def is_absorbing(flow: Flow, decay: float) -> bool:
+    """Say whether ``d|x|²/dt < 2 decay (1 - |x|²)`` everywhere in the flow's frame."""
+    signs = as_balls(np.diag(np.append(np.ones(len(flow.field) - 1), -1)))
+    return is_positive_definite(-(flow.field + flow.field.T + 2 * decay * signs))
+
+
+def gramian_frame(loop: BallLoop, mode: int, decay: float, passes: int = PASSES) -> Balls:
+    """Return the ellipsoid for two modes that share this one's matrix."""
+    first, second = loop.equilibrium(0), loop.equilibrium(1)
+    size = len(first) - 1
+    frame = as_balls(np.eye(size + 1) * np.abs(rounded(first - second)).max())
+    frame[:, -1] = middles(as_balls(0.5) * (first + second))
+    for _ in range(passes):
+        field = _fields_in(frame, loop)[mode]
+        A, push = field[:-1, :-1] / decay + np.eye(size), field[:-1, -1] / decay
+        noise = (1 + SLACK) * np.outer(push, push) / 2 + SLACK * np.eye(size)
+        frame = _reshaped(frame, scipy.linalg.solve_continuous_lyapunov(A, -noise), 0 * push)
+    return frame
+
+
+def common_frame(loop: BallLoop, decay: float) -> Balls:
+    """Return the ellipsoid for modes whose matrices differ, if they have one."""
+    frame = gramian_frame(loop, 0, decay, 1)
+    for _ in range(PASSES - 1):
+        fields = _fields_in(frame, loop)[:, :-1] / decay
+        frame = _reshaped(frame, *_smallest_ellipsoid(fields, loop.seconds_left()))
+    return frame
+
+
+def _smallest_ellipsoid(fields: Array, seconds: float) -> tuple[Array, Array]:
+    size = fields.shape[1]
+
+    def inequalities(unknowns: Array) -> list[Array]:
+        centre, shape = unknowns[:size], symmetric(unknowns[size:], size)
+        matrices = [shape]
+        for field in fields:
+            spread, push = field[:, :-1] @ shape + shape, field @ np.append(centre, 1)
+            top = spread + spread.T + SLACK * np.eye(size)
+            matrices.append(-np.block([[top, push[:, None]], [push, SLACK - 2]]))
+        return matrices
+
+    trace = np.append(np.zeros(size), np.eye(size)[np.tril_indices(size)])
+    found = minimise(trace, inequalities, seconds)
+    return symmetric(found[size:], size), found[:size]
+
+
+def _fields_in(frame: Balls, loop: BallLoop) -> Array:
+    into_frame = inverse(frame)
+    return np.array([rounded(product(into_frame, field, frame)) for field in loop.fields])
+
+
+def _reshaped(frame: Balls, shape: Array, centre: Array) -> Balls:
+    squares, axes = np.linalg.eigh(shape)
+    axes = axes * np.sqrt(np.maximum(squares, 1e-14 * np.abs(squares).max()))
+    return middles(product(frame, as_balls(affine_map(np.column_stack([axes, centre])))))

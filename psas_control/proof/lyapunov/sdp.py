@@ -1,0 +1,42 @@
+"""Semidefinite programs, by Clarabel. What it returns is only ever a guess."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+
+from psas_control.base.arrays import Array
+
+
+def minimise(cost: Array, matrices: Callable[[Array], list[Array]], seconds: float) -> Array:
+    """Return the x of least ``cost @ x`` at which the affine `matrices` are all semidefinite."""
+    import clarabel
+
+    def stacked(x: Array) -> Array:
+        return np.concatenate(list(map(_packed, matrices(x))))
+
+    constant, count = stacked(0 * cost), len(cost)
+    slopes = np.column_stack([constant - stacked(unit) for unit in np.eye(count)])
+    if not np.isfinite(slopes).all():
+        raise np.linalg.LinAlgError
+    cones = [clarabel.PSDTriangleConeT(len(matrix)) for matrix in matrices(0 * cost)]
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.time_limit, settings.max_threads = False, seconds, 1
+    settings.chordal_decomposition_enable = False  # The matrices are dense.
+    quadratic, slopes = scipy.sparse.csc_matrix((count, count)), scipy.sparse.csc_matrix(slopes)
+    return np.array(
+        clarabel.DefaultSolver(quadratic, cost, slopes, constant, cones, settings).solve().x
+    )
+
+
+def symmetric(entries: Array, size: int) -> Array:
+    """Return the symmetric matrix that has these entries in its lower triangle."""
+    matrix, lower = np.zeros((size, size)), np.tri(size, dtype=bool)
+    matrix[lower] = matrix.T[lower] = entries
+    return matrix
+
+
+def _packed(matrix: Array) -> Array:
+    """Clarabel takes the upper triangle by columns, with √2 on what lies off the diagonal."""
+    size = len(matrix)
+    return (matrix * np.where(np.eye(size), 1, np.sqrt(2)))[np.tri(size, dtype=bool)]
