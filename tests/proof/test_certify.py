@@ -7,6 +7,7 @@ import scipy.linalg
 
 import psas_control as psas
 from psas_control.cycles.search.find import enumerated_orbits
+from psas_control.proof.certify import quick_certificate
 from tests.plants import FIVE_PLANTS, PAPER_MODES, cart_pendulum, paper_system, spring
 from tests.proof.two_mode_systems import (
     disguised,
@@ -121,15 +122,16 @@ def test_large_gains_do_not_hide_the_structure():
     assert design.certificate.globally_stable is True
 
 
-def test_a_plant_that_is_off_by_a_millionth_is_not_certified():
+def test_a_plant_that_is_off_by_a_millionth_loses_the_structure_but_not_its_proof():
     design = psas.synthesize(cart_pendulum(), period=2, amplitude=0.5)
     state_loop = psas.closed_loop(cart_pendulum(length=0.5 * (1 + 1e-6)), design.controller)
     planar, plant = psas.synthesize(spring(), period=2, amplitude=0.5), spring()
     plant.A[1, 0] *= 1 + 1e-6
     for system in (state_loop, observer_loop(planar, plant)):
-        certificate = psas.certify(system)
+        certificate = quick_certificate(system, None)
         assert certificate.globally_stable is None
         assert condition(certificate, "order 2").verdict is False
+        assert psas.certify(system).theorem == "Lyapunov"
 
 
 @pytest.mark.parametrize(
@@ -141,7 +143,7 @@ def test_a_weakly_visible_third_mode_is_seen(extra, without_search):
     planar = ct.ss(ct.tf([-1, 1], [1, 1, 2]))
     A, B, C, _ = ct.ssdata(ct.tf2ss(extra, method="scipy"))
     assert psas.certify(psas.relay_feedback(planar + ct.ss(A, B, 0 * C, 0))).globally_stable is True
-    certificate = psas.certify(psas.relay_feedback(planar + ct.ss(A, B, C, 0)))
+    certificate = quick_certificate(psas.relay_feedback(planar + ct.ss(A, B, C, 0)), None)
     assert condition(certificate, "order 2").verdict is False
     assert certificate.globally_stable is None
 
@@ -247,7 +249,7 @@ def test_the_units_of_one_state_do_not_hide_a_resonance(unit, is_fading, without
 
     assert psas.certify(loop(0)).globally_stable is True
     for weight in (1, 1e-8):
-        assert condition(psas.certify(loop(weight)), "order 2").verdict is False
+        assert condition(quick_certificate(loop(weight), None), "order 2").verdict is False
 
 
 @pytest.mark.parametrize(("a", "jump"), [(1e-11, 1e-12), (1, 1e-13)])

@@ -5,6 +5,7 @@ import scipy.linalg
 
 import psas_control as psas
 from tests.plants import PAPER_MODES
+from tests.proof.relay_loops import random_relay
 from tests.proof.two_mode_systems import disguised, oscillator
 from tests.published import build
 
@@ -46,9 +47,9 @@ def test_a_continuum_of_closed_orbits():
     assert_disproved(oscillator(a=(0, 0), jump=0), "continuum")
 
 
-@pytest.mark.parametrize("name", ["goncalves_sixth_order_hysteresis", "mckean"])
-def test_a_cycle_that_only_simulation_supports_is_undecided(name):
-    certificate = psas.certify(build(name))
+@pytest.mark.parametrize("system", [random_relay(40), build("mckean")], ids=["relay", "mckean"])
+def test_a_cycle_that_only_simulation_supports_is_undecided(system):
+    certificate = psas.certify(system)
     assert certificate.globally_stable is None
     assert "one cycle and no counterexample" in certificate.reason
 

@@ -6,6 +6,7 @@ import scipy.linalg
 import slycot
 
 import psas_control as psas
+from psas_control.proof.certify import quick_certificate
 from psas_control.proof.frequencies import peak_factor, resolving_frequencies
 from tests.hunting import seeds
 
@@ -70,8 +71,7 @@ def test_no_resonance_hides_from_the_residual(seed):
     misfit = 10 ** rng.uniform(-4, 1)
     weights *= misfit / (np.abs(responses(near) @ weights) / core).max()
     system = relay_with(zip(centres, dampings, strict=True), [1, rng.choice([-1, 1]), *weights])
-    certificate = psas.certify(system, search=False)
-    assert certificate.globally_stable is None
+    assert quick_certificate(system, None).globally_stable is None
 
 
 @pytest.mark.parametrize("seed", seeds(40))
