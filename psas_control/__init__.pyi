@@ -85,6 +85,8 @@ from .synthesis.observer.output_feedback import output_feedback as output_feedba
 from .synthesis.planar.from_amplitudes import design_from_amplitudes as design_from_amplitudes
 from .synthesis.planar.from_points import design_from_points as design_from_points
 from .synthesis.realize import realize as realize
+from .synthesis.shapes.on_off import synthesize_on_off as synthesize_on_off
+from .synthesis.shapes.waveform import synthesize_waveform as synthesize_waveform
 from .synthesis.synthesize import synthesize as synthesize
 from .synthesis.tradeoff import EffortTradeoff as EffortTradeoff
 from .synthesis.tradeoff import effort_tradeoff as effort_tradeoff

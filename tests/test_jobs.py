@@ -98,8 +98,7 @@ def test_slips_of_unit_on_the_tank_are_pointed_out():
         psas.synthesize(tank(0.2), **wanted, poles=[-1, -2])
     with pytest.raises(ValueError, match=r"log\(z\) / dt"):
         psas.synthesize(tank(0.2), **wanted, poles=[0.9, 0.8], dt=5e-7)
-    with pytest.raises(ValueError, match="smaller magnitude"):
-        psas.synthesize(tank(0.2), **wanted, max_input=(-5, 12))
+    assert psas.synthesize(tank(0.2), **wanted, max_input=(-5, 12)).peak_input <= 5
 
 
 def drive(stiffness=300, motor=2e-3, load=6e-3):

@@ -61,6 +61,8 @@ def _design(design: Design, saved: Record) -> Record:
         | {"largest_multiplier": max(multipliers, default=None)}
         | {"gain_margin": list(design.gain_margin), "gain_sensitivity": sensitivity}
         | {"rhythm": design.rhythm}
+        | ({"lags": design.lags} if loop.wanted.others else {})
+        | ({"waveform_error": design.waveform_error} if loop.wanted.waveform else {})
         | {"proved_on": [name for name, each in design.uncertainty_certificates.items() if each]}
         | verdict
         | {key: value for key, value in gains.items() if key not in ("name", "inputs", "outputs")}

@@ -12,21 +12,25 @@ from psas_control.cli.common import EXISTING_FILE, FILE, Numbers, name_or_index
 from psas_control.cli.delivery import check_delivery, deliver, delivery_options
 
 if TYPE_CHECKING:
+    from psas_control.designs.design import Design
     from psas_control.model.plant import Plant
 
-REGULATIONS = {None: False, "all": True, "amplitude": "amplitude"}
 RATES = ("period", "omega", "frequency")
-SPECIFICATION = (
-    *RATES,
+# The options of each kind of design, besides the rate, the output and dt.
+SINE = (
     "amplitude",
     "offset",
+    "lags",
     "duty",
     "poles",
     "max_input",
+    "regulate",
     "uncertainty",
     "rhythm",
     "noise",
 )
+WAVEFORM = ("waveform", "tolerance", "max_input", "regulate", "uncertainty")
+ON_OFF = ("levels", "second_plant", "amplitude", "offset", "mean", "duty")
 
 
 @click.command()
@@ -36,12 +40,22 @@ SPECIFICATION = (
 @click.option("--period", type=float, help="The period; or give --omega or --frequency.")
 @click.option("--omega", type=float, help="The angular frequency, in rad/s.")
 @click.option("--frequency", type=float, help="The frequency, in Hz.")
-@click.option("--amplitude", type=float, required=True, help="Half the output's peak-to-peak.")
-@click.option("--offset", type=float, help="The output's mid-range. Default: 0, if it can be set.")
-@click.option("--duty", type=float, default=0.5, show_default=True, help="Share of time in mode 0.")
-@click.option("--output", default="0", metavar="NAME", help="Which output, by name or from 0.")
+@click.option("--amplitude", type=Numbers(), help="Half the output's peak-to-peak, or each one's.")
+@click.option(
+    "--offset", type=Numbers(), help="The output's mid-range. Default: 0, if it can be set."
+)
+@click.option("--lags", type=Numbers(), help="How far each output is behind the first, in cycles.")
+@click.option(
+    "--waveform", type=EXISTING_FILE, help="Follow one period of samples, or a saved fit."
+)
+@click.option("--tolerance", type=float, help="The waveform's RMS error. Default: 0.005.")
+@click.option("--levels", type=Numbers(), help="Make the input on/off, with these two levels.")
+@click.option("--second-plant", type=EXISTING_FILE, help="The plant at the second level.")
+@click.option("--mean", type=float, help="With --levels, the output's mean over time.")
+@click.option("--duty", type=float, help="The share of time in mode 0. Default: 0.5.")
+@click.option("--output", metavar="NAMES", help="Which outputs, by name or from 0.")
 @click.option("--poles", type=Numbers(complex), help="The oscillator's pair, then any others.")
-@click.option("--max-input", type=Numbers(), help="A limit on the input's size on the cycle.")
+@click.option("--max-input", type=Numbers(), help="The input's size on the cycle, or lower,upper.")
 @click.option("--dt", type=float, help="The sampling time, for which the design is corrected.")
 @click.option(
     "--regulate",
@@ -53,8 +67,7 @@ SPECIFICATION = (
 @click.option(
     "--rhythm",
     type=click.Choice(["auto", "plant", "controller"]),
-    default="auto",
-    help="Under --regulate, what keeps the rhythm.",
+    help="Under --regulate, what keeps the rhythm. Default: auto.",
 )
 @click.option("--uncertainty", type=float, help="The relative error of loop gain to bear.")
 @click.option("--noise", type=Numbers(), help="Each measured state's standard deviation.")
@@ -66,7 +79,7 @@ def synthesize(
     file: Path | None,
     num: Any,
     den: Any,
-    output: str,
+    output: str | None,
     measured: str | None,
     observer_poles: Any,
     **options: Any,
@@ -76,12 +89,11 @@ def synthesize(
     The plant is --num and --den, or PLANT: a JSON or MATLAB .mat file with A, B, C and D.
     The gains are for u = K x + d, the opposite sign to pole placement's u = -K x.
     """
-    wanted = {key: options.pop(key) for key in SPECIFICATION}
-    wanted["regulate"] = REGULATIONS[options.pop("regulate")]
+    given = {key: options.pop(key) for key in {*RATES, *SINE, *WAVEFORM, *ON_OFF}}
+    wanted = {key: value for key, value in given.items() if value is not None}
     if (file is None) == (num is None) or (num is None) != (den is None):
         raise click.UsageError("give the plant once: as a file, or as both --num and --den")
-    if sum(wanted[rate] is not None for rate in RATES) != 1:
-        raise click.UsageError("give exactly one of --period, --omega (rad/s) or --frequency (Hz)")
+    _check_kind(wanted)
     if options["export_c"] is not None and options["dt"] is None:
         raise click.UsageError("--export-c needs the sampling time; give --dt")
     check_delivery(file, options)
@@ -89,10 +101,13 @@ def synthesize(
     from psas_control.files.plant_file import read_plant, transfer_function
 
     plant = transfer_function(num, den) if file is None else read_plant(file)
-    chosen = name_or_index(output, plant.output_labels)
-    design = psas.synthesize(plant, output=chosen, dt=options["dt"], **wanted)
+    if output is not None:
+        chosen = _outputs(output, plant)
+        wanted["output"] = chosen if len(chosen) > 1 else chosen[0]
+    design = _designed(plant, wanted | {"dt": options["dt"]})
     if measured is not None or observer_poles is not None:
-        sensors = _sensors(measured, plant)
+        is_all = measured in (None, "all") and measured not in plant.output_labels
+        sensors = None if is_all else _outputs(str(measured), plant)
         design = psas.output_feedback(design, measured=sensors, poles=observer_poles)
     elif file is None and options["export_c"] is not None:
         warn(
@@ -102,9 +117,44 @@ def synthesize(
     deliver(design, **options)
 
 
-def _sensors(measured: str | None, plant: Plant) -> list[int | str] | None:
-    if measured in plant.output_labels:
-        return [measured]
-    if measured is None or measured == "all":
-        return None
-    return [name_or_index(name.strip(), plant.output_labels) for name in measured.split(",")]
+def _check_kind(wanted: dict[str, Any]) -> None:
+    """Refuse options that belong to another kind of design."""
+    kind = next((f"--{key}" for key in ("waveform", "levels") if key in wanted), "a sine")
+    known = {"--waveform": WAVEFORM, "--levels": ON_OFF, "a sine": SINE}[kind]
+    for key in sorted(wanted.keys() - {*RATES, *known}):
+        raise click.UsageError(f"--{key.replace('_', '-')} has no meaning for {kind}; leave it out")
+    rates = len(wanted.keys() & set(RATES)) + (known is ON_OFF and "amplitude" in wanted)
+    if rates > 1 or (not rates and known is not WAVEFORM):
+        also = "; or with --levels, --amplitude instead" if known is ON_OFF else ""
+        raise click.UsageError(
+            f"give exactly one of --period, --omega (rad/s) or --frequency (Hz){also}"
+        )
+    if known is SINE and "amplitude" not in wanted:
+        raise click.UsageError("Missing option '--amplitude'.")
+
+
+def _designed(plant: Plant, wanted: dict[str, Any]) -> Design:
+    import numpy as np
+
+    import psas_control as psas
+    from psas_control.files.plant_file import read_plant
+    from psas_control.files.waveform_file import read_waveform
+
+    if wanted.get("regulate") == "all":
+        wanted["regulate"] = True
+    if "waveform" in wanted:
+        return psas.synthesize_waveform(plant, read_waveform(wanted.pop("waveform")), **wanted)
+    if "levels" not in wanted:
+        return psas.synthesize(plant, **wanted)
+    second = wanted.pop("second_plant", None)
+    levels = np.array(wanted.pop("levels"))
+    levels = levels.reshape(2, -1) if levels.size % 2 == 0 else levels
+    return psas.synthesize_on_off(
+        [plant, read_plant(second)] if second else plant, levels, **wanted
+    )
+
+
+def _outputs(names: str, plant: Plant) -> list[int | str]:
+    if names in plant.output_labels:
+        return [names]
+    return [name_or_index(name.strip(), plant.output_labels) for name in names.split(",")]

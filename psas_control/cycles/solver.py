@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+from collections.abc import Callable
 from typing import Generic, Literal, TypeVar
 
 import numpy as np
@@ -55,6 +56,28 @@ class Equations(Generic[Point]):
 
     def step(self, point: Point, jacobian: Array, residual: Array) -> Array:
         return np.linalg.solve(jacobian, -residual).astype(float)
+
+
+class Corrections(Equations[Array]):
+    """The residual is itself an estimate of the step to take, so the Jacobian is about -I."""
+
+    precision, has_rough_jacobian = np.inf, True
+
+    def __init__(self, correction: Callable[[Array], Array], closed: float, most: int) -> None:
+        self.correction, self.closed, self.most_iterations = correction, closed, most
+
+    def residual(self, unknowns: Array) -> Array:
+        return self.correction(unknowns)
+
+    def jacobian(self, unknowns: Array) -> Array:
+        return -np.eye(len(unknowns))
+
+    def moved(self, unknowns: Array, step: Array) -> tuple[Array, float]:
+        is_near = np.abs(unknowns + step).max() < 1e2
+        return unknowns + step, np.abs(step).max() if is_near else np.inf
+
+    def is_closed(self, unknowns: Array, residual: Array) -> bool:
+        return bool(np.abs(residual).max() <= self.closed)
 
 
 def solve(equations: Equations[Point], point: Point) -> Point | Failure:

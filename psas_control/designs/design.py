@@ -16,7 +16,7 @@ from psas_control.base.report import Report, Section, draw, show
 from psas_control.cycles.cycle import LimitCycle, largest_multiplier
 from psas_control.designs.gain_error import Change, gain_margin, gain_sensitivity, uncertain_plants
 from psas_control.designs.loop import Loop
-from psas_control.designs.metrics import sine_input
+from psas_control.designs.metrics import metric_rows, sine_input
 from psas_control.designs.proofs import NOT_BETWEEN, certificate_on
 from psas_control.designs.specification import Specification
 from psas_control.model.systems.piecewise import has_dynamics_of
@@ -31,7 +31,7 @@ class Design(Report, MayStandIn):
     """A controller that makes a plant oscillate, and what it achieves.
 
     `period`, `amplitude`, `offset`, `duty`, `peak_input` and `harmonic_distortion` are measured,
-    for the specified output or else the first. With ``dt=`` they are those of the sampled loop,
+    for the specified outputs or else the first. With ``dt=`` they are those of the sampled loop,
     at its samples, whereas `system`, `cycle` and `certificate` always belong to the
     continuous-time loop with the same gains. On a nonlinear plant the figures are simulated on
     that plant, and `system` and `cycle` belong to its linear model.
@@ -110,14 +110,24 @@ class Design(Report, MayStandIn):
         return self._loop.metrics.period
 
     @property
-    def amplitude(self) -> float:
-        """Half the output's peak-to-peak."""
-        return self._loop.metrics.amplitude
+    def amplitude(self) -> Any:
+        """Half the output's peak-to-peak; of several outputs, an array."""
+        return _per_output(np.ptp(self._loop.metrics.output_ranges, axis=1) / 2)
 
     @property
-    def offset(self) -> float:
-        """The output's mid-range."""
-        return self._loop.metrics.offset
+    def offset(self) -> Any:
+        """The output's mid-range; of several outputs, an array."""
+        return _per_output(self._loop.metrics.output_ranges.mean(axis=1))
+
+    @property
+    def lags(self) -> Array:
+        """How far each output's fundamental is behind the first's, in cycles, from 0 up to 1."""
+        return self._loop.metrics.lags
+
+    @property
+    def waveform_error(self) -> float | None:
+        """The RMS distance from the wanted waveform over its peak-to-peak, in the worst output."""
+        return None if self._loop.wanted.waveform is None else self._loop.metrics.waveform_error
 
     @property
     def duty(self) -> float:
@@ -161,9 +171,10 @@ class Design(Report, MayStandIn):
         return self._loop.is_simulated
 
     def _describe(self) -> tuple[str, list[Section]]:
-        title = f"Design for the output {self._loop.output_label!r}"
-        rows = self._metric_rows()
-        if self._loop.is_nonlinear or (self._loop.wanted.regulate and self._loop.dt):
+        names = [repr(self.system.output_labels[k]) for k in self._loop.wanted.outputs]
+        title = f"Design for the output{'s' * (len(names) > 1)} {', '.join(names)}"
+        rows = metric_rows(self._loop.metrics, self.specification, self.system)
+        if self._loop.is_run_from_rest:
             title += f", sampled at dt = {self._loop.dt:g}" if self._loop.dt else ""
             column, guarantee = "simulated", self._simulated_guarantee()
         elif self._loop.dt is None:
@@ -188,22 +199,6 @@ class Design(Report, MayStandIn):
             ),
         ]
 
-    def _metric_rows(self) -> list[tuple[Any, ...]]:
-        wanted = self.specification
-        # Rounding error would make an offset of zero look like a miss.
-        offset = 0.0 if abs(self.offset) < 1e-7 * self.amplitude else self.offset
-        achieved = self.period, self.amplitude, offset, self.duty
-        rows: list[tuple[Any, ...]] = []
-        for name, value in zip(("period", "amplitude", "offset", "duty"), achieved, strict=True):
-            asked = getattr(wanted, name, None)
-            rows.append((name, "free" if asked is None else asked, value))
-        limits = None if wanted is None else wanted.max_input
-        for index, label in enumerate(self._loop.plants[0].input_labels):
-            limit = "" if limits is None else f"<= {limits[index]:g}"
-            rows.append((f"peak input {label}", limit, float(self.peak_input[index])))
-        rows.append(("harmonic distortion", "", f"{100 * self.harmonic_distortion:.3g} %"))
-        return rows
-
     def _margin_rows(self) -> list[tuple[Any, ...]]:
         low, high = self.gain_margin
         # Enough digits to tell a narrow margin from 1.
@@ -222,7 +217,9 @@ class Design(Report, MayStandIn):
     def _effort_note(self) -> list[Section]:
         """Near a resonance, most of the default design's input goes on settling quickly."""
         wanted = self.specification
-        if wanted is None or wanted.max_input is not None or wanted.offset or wanted.regulate:
+        if wanted is None or wanted.max_input is not None or self._loop.has_regulator:
+            return []
+        if wanted.offset or wanted.others or wanted.levels:
             return []
         sine = sine_input(self._loop.plants[0], wanted)
         if self.peak_input.max() <= HIGH_EFFORT * sine:
@@ -295,3 +292,7 @@ def loop_of(
     """Accept a design, and return what is known of its loop."""
     check_type(design, "design", Design, remedy)
     return design._loop
+
+
+def _per_output(values: Array) -> float | Array:
+    return values if len(values) > 1 else float(values[0])

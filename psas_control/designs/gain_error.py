@@ -8,7 +8,7 @@ import numpy as np
 
 from psas_control.cycles.continuation import End, Steps, follow
 from psas_control.designs.loop import Loop
-from psas_control.designs.outcomes import SampledLoop, outcome, output_on
+from psas_control.designs.outcomes import SampledLoop, outcome, wanted_on
 from psas_control.designs.specification import Specification
 from psas_control.designs.stability import is_stable, never_rests, shares_gains
 from psas_control.model.nonlinear_plant import AnyPlant
@@ -65,14 +65,15 @@ def survived(loss_at: Callable[[float], str | None], limit: float, steps: Steps)
 def _loss_at(loop: Loop, gain: float) -> str | None:
     """A nonlinear plant stands in by its linear model."""
     plants, controller = [plant.disturbed(gain) for plant in loop.plants], loop.controller
-    if len(plants) == 1 and loop.dt is not None:
-        return SampledLoop(loop, plants[0]).loss()
+    plant = plants[0] if len(plants) == 1 else plants
+    if loop.dt is not None:
+        return SampledLoop(loop, plant).loss()
     if len(plants) == 1 and shares_gains(controller):
         if not is_stable(plants[0], controller, None):
             return "the loop is unstable"
         if never_rests(plants[0], controller):
             return None
-    cycle, reason = outcome(loop, plants[0] if len(plants) == 1 else plants)
+    cycle, reason = outcome(loop, plant)
     return reason if cycle is None else None
 
 
@@ -98,21 +99,22 @@ def uncertain_plants(
 
 
 def change_over(loop: Loop, plants: Iterable[AnyPlant | Sequence[Plant]]) -> Change:
-    """Return the most that these plants move the cycle."""
-    worst, own = np.zeros(2), np.array([loop.metrics.period, loop.metrics.amplitude])
+    """Return the most that these plants move the cycle, in any of the wanted outputs."""
+    period, spans = loop.metrics.period, np.ptp(loop.metrics.output_ranges, axis=1)
     if loop.recorded is not None and (model := outcome(loop, loop.plant)[0]):
-        own = np.array([model.period, np.ptp(model.output_range[loop.output]) / 2])
+        period, spans = model.period, np.ptp(model.output_range[loop.wanted.outputs], axis=1)
+    # An output of a waveform may be meant to stand still.
+    sizes = np.maximum(spans, [channel.amplitude for channel in loop.wanted.channels])
+    worst = np.zeros(2)
     for plant in plants:
         # A sampled loop's outcome looks at its stability in any case.
         is_linear = isinstance(plant, Plant) and loop.dt is None and shares_gains(loop.controller)
         diverges = is_linear and not is_stable(plant, loop.controller, None)  # type: ignore[arg-type]
         if diverges or (cycle := outcome(loop, plant)[0]) is None:
             return Change(np.inf, np.inf)
-        output = (
-            loop.output if isinstance(plant, Sequence) else output_on(loop, plant.output_labels)
-        )
-        found = np.array([cycle.period, np.ptp(cycle.output_range[output]) / 2])
-        worst = np.maximum(worst, np.abs(found / own - 1))
+        found = np.ptp(cycle.output_range[wanted_on(loop, plant).outputs], axis=1)
+        changes = abs(cycle.period / period - 1), (np.abs(found - spans) / sizes).max()
+        worst = np.maximum(worst, changes)
     return Change(*worst.tolist())
 
 

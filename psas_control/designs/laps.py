@@ -9,7 +9,7 @@ import numpy as np
 
 from psas_control.base.arrays import Array
 from psas_control.base.errors import NoLimitCycleError, SimulationError
-from psas_control.designs.specification import Specification
+from psas_control.designs.specification import Specification, allowed_error
 from psas_control.designs.steady_samples import FINE, SteadySamples, sampled_metrics
 from psas_control.model.nonlinear_plant import AnyPlant, NotFiniteError
 from psas_control.model.plant import Plant
@@ -75,9 +75,7 @@ def simulated_samples(
         plant, controller, times, lap.x[:, -1], dt=dt, initial_mode=int(lap.modes[-2])
     )
     amplitude = float(np.ptp(between.y[wanted.output]) / 2)
-    return SteadySamples(
-        (sampled_metrics(lap, wanted.output),), None, lap.x[:, -1], amplitude, False
-    )
+    return SteadySamples((sampled_metrics(lap, wanted),), None, lap.x[:, -1], amplitude, False)
 
 
 def failure_to_hold(
@@ -104,16 +102,17 @@ def cycle_extents(lap: SwitchingResponse, output: int) -> Array:
 
 def _miss(lap: SwitchingResponse, wanted: Specification, dt: float) -> str | None:
     try:
-        metrics = sampled_metrics(lap, wanted.output)
+        metrics = sampled_metrics(lap, wanted)
     except NoLimitCycleError as error:
         return str(error)
     angle = dt * wanted.omega  # Samples fall beside the peaks, and beside the switches.
     allowed = dict.fromkeys(("amplitude", "offset"), HOLDS + angle**2 / 8)
     allowed["period"] = HOLDS_PERIOD + dt / wanted.period / (LAP - 2)
+    allowed |= {"lag": HOLDS_PERIOD, "waveform": allowed_error(wanted, "waveform")}
     cycles = [replace(metrics, ranges=each[None]) for each in cycle_extents(lap, wanted.output)]
     if not cycles:
         return "the sampled loop stops switching"
     for name, limit in allowed.items():
-        if not (miss := max(cycle.errors(wanted)[name] for cycle in cycles)) <= limit:
+        if not (miss := max(cycle.errors(wanted).get(name, 0) for cycle in cycles)) <= limit:
             return f"the {name} is still off by {100 * miss:.3g} % when the run ends"
     return None

@@ -26,9 +26,10 @@ class Locks:
     before: Array
     after: Array
 
-    def clearances(self, normal: Array, level: float) -> Array:
+    def clearances(self, normal: Array, level: float, hysteresis: float = 0.0) -> Array:
         """Return how many samples each orbit has to spare; negative if the surface excludes it."""
-        before, after = ((each @ normal - level) * [-1, 1] for each in (self.before, self.after))
+        states = self.before, self.after
+        before, after = ((each @ normal - level) * [-1, 1] - hysteresis for each in states)
         spare = np.minimum(-before, after) / np.abs(after - before)
         return np.nan_to_num(spare.min(axis=1), nan=-np.inf)
 

@@ -90,6 +90,11 @@ class Loop:
         return self.machine or self.plants[0]
 
     @property
+    def model(self) -> AnyPlant | Sequence[Plant]:
+        """The same, or a plant for each mode."""
+        return self.plants if len(self.plants) > 1 else self.plant
+
+    @property
     def is_nonlinear(self) -> bool:
         return self.plants[0].point is not None
 
@@ -99,10 +104,18 @@ class Loop:
         return self.is_nonlinear and self.machine is None and self.recorded is None
 
     @property
+    def has_regulator(self) -> bool:
+        """Whether the controller has setpoints, and starts softly: under trims or a generator."""
+        return isinstance(self.controller, RegulatedController)
+
+    @property
     def has_trims(self) -> bool:
-        return (
-            isinstance(self.controller, RegulatedController) and self.controller.rhythm == "plant"
-        )
+        return self.has_regulator and self.controller.rhythm == "plant"
+
+    @property
+    def is_run_from_rest(self) -> bool:
+        """Whether the figures are those of a run from the operating point."""
+        return self.is_nonlinear or (self.has_regulator and self.dt is not None)
 
     @property
     def is_simulated(self) -> bool:
@@ -158,12 +171,13 @@ class Loop:
     @cached_property
     def sampled(self) -> SteadySamples:
         assert self.specification is not None
-        if self.is_nonlinear or self.specification.regulate:
+        if self.is_nonlinear or self.has_regulator:
             start = self.start_on(self.plant)
             return simulated_samples(
                 self.plant, self.controller, self.specification, self.step, start
             )
-        return steady_samples(self.plants[0], self.controller, self.specification)
+        plant = self.plants if len(self.plants) > 1 else self.plants[0]
+        return steady_samples(plant, self.controller, self.specification)
 
     @cached_property
     def metrics(self) -> Metrics:
@@ -171,7 +185,7 @@ class Loop:
         if self.recorded is not None:
             return self.recorded
         if self.dt is None and not self.is_nonlinear and self.cycle:
-            return metrics_of(self.cycle, self.output)
+            return metrics_of(self.cycle, self.specification)
         return self.sampled.runs[0]
 
     @property

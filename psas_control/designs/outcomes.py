@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -20,11 +20,12 @@ from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.search.fate import fate_of
 from psas_control.designs.laps import RUNAWAY, failure_to_hold, laps, settled_lap
 from psas_control.designs.loop import Loop
-from psas_control.designs.metrics import Metrics
+from psas_control.designs.metrics import Metrics, metrics_of
+from psas_control.designs.specification import Specification, with_channels
 from psas_control.designs.stability import never_rests, sample_matrices
-from psas_control.designs.steady_samples import sampled_metrics, steady_times
+from psas_control.designs.steady_samples import ranges_of, sampled_metrics, steady_times
 from psas_control.model.closed_loop import closed_loop
-from psas_control.model.nonlinear_plant import AnyPlant
+from psas_control.model.nonlinear_plant import AnyPlant, NonlinearPlant
 from psas_control.model.plant import Plant
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.simulation.response import SwitchingResponse
@@ -53,6 +54,7 @@ class SampledCycle(Report):
     multipliers: Array | ComplexArray
     output_range: Array
     control_range: Array
+    _metrics: Metrics
 
     @property
     def is_stable(self) -> bool:
@@ -68,7 +70,7 @@ class SampledLoop:
     """A loop's digital controller, around `plant`."""
 
     nominal: Loop
-    plant: AnyPlant
+    plant: AnyPlant | Sequence[Plant]
     delay: float = 0.0
     pade_order: int = 12
 
@@ -78,10 +80,15 @@ class SampledLoop:
 
     @cached_property
     def matrices(self) -> list[Array]:
+        options = self.nominal.controller, self.dt, self.delay, self.pade_order
+        if isinstance(self.plant, Sequence):
+            return [sample_matrices(each, *options)[-mode] for mode, each in enumerate(self.plant)]
         assert isinstance(self.plant, Plant)
-        return sample_matrices(
-            self.plant, self.nominal.controller, self.dt, self.delay, self.pade_order
-        )
+        return sample_matrices(self.plant, *options)
+
+    @property
+    def nstates(self) -> int:
+        return first_of(self.plant).nstates
 
     def multipliers(self, metrics: Metrics) -> ComplexArray:
         """Return the multipliers over a period with these metrics, largest first."""
@@ -108,8 +115,8 @@ class SampledLoop:
     def run(self, times: Array) -> SwitchingResponse:
         """Start on the nominal oscillation. A plant of another order starts at rest."""
         start, order = self.nominal.sampled.state, self.nominal.plants[0].nstates
-        if order != self.plant.nstates:
-            start = np.append(np.zeros(self.plant.nstates), start[order:])
+        if order != self.nstates:
+            start = np.append(np.zeros(self.nstates), start[order:])
         controller = self.nominal.controller
         return sampled_response(self.plant, controller, times, start, dt=self.dt, delay=self.delay)
 
@@ -119,18 +126,19 @@ class SampledLoop:
         if isinstance(self.plant, Plant) and not self.nominal.has_trims and len(self.matrices) == 1:
             if self.growth(self.nominal.metrics) >= 1:
                 return DIVERGES
-            if self.nominal.wanted.regulate or never_rests(self.plant, controller):
+            if self.nominal.has_regulator or never_rests(self.plant, controller):
                 return None
-        cycle, reason = sampled_outcome(self, 0, MARGIN_PERIODS)
+        cycle, reason = sampled_outcome(self, MARGIN_PERIODS)
         return reason if cycle is None or (reason and self.nominal.has_trims) else None
 
 
 def sampled_outcome(
-    loop: SampledLoop, output: int, most_periods: float = np.inf
+    loop: SampledLoop, most_periods: float = np.inf
 ) -> tuple[SampledCycle | None, str]:
     """Return the oscillation that the loop settles on, or what it does instead."""
-    if loop.nominal.has_trims or not isinstance(loop.plant, Plant):
-        return _simulated_outcome(loop)
+    wanted = wanted_on(loop.nominal, loop.plant)
+    if loop.nominal.has_trims or isinstance(loop.plant, NonlinearPlant):
+        return _simulated_outcome(loop, first_of(loop.plant), wanted)
     nominal = loop.nominal.metrics
     growth = loop.growth(nominal)
     if growth >= 1 and len(loop.matrices) == 1:
@@ -139,13 +147,13 @@ def sampled_outcome(
     times, has_settled = steady_times(nominal.period, loop.dt, growth, most_periods)
     try:
         response = loop.run(times)
-        metrics = sampled_metrics(response, output)
+        metrics = sampled_metrics(response, wanted)
     except SimulationError:
         return None, DIVERGES
     except NoLimitCycleError as error:
         return None, str(error)
-    order = loop.plant.nstates + loop.nominal.controller.nstates
-    cycle = _sampled_cycle(response, metrics.period, loop.multipliers(metrics)[:order])
+    order = loop.nstates + loop.nominal.controller.nstates
+    cycle = _sampled_cycle(response, metrics, loop.multipliers(metrics)[:order])
     if not cycle.is_stable:
         # Switches that move by a sample now and then can still hold such a run on its cycle.
         is_held = metrics.amplitude < RUNAWAY * nominal.amplitude
@@ -153,45 +161,57 @@ def sampled_outcome(
     return cycle, "" if has_settled else "it settles very slowly, so these figures may still move"
 
 
-def _simulated_outcome(loop: SampledLoop) -> tuple[SampledCycle | None, str]:
-    nominal, plant = loop.nominal, loop.plant
+def _simulated_outcome(
+    loop: SampledLoop, plant: AnyPlant, wanted: Specification
+) -> tuple[SampledCycle | None, str]:
+    nominal = loop.nominal
     if isinstance(plant, Plant) and loop.growth(nominal.metrics) >= 1:
         return None, DIVERGES
-    wanted = replace(nominal.wanted, output=output_on(nominal, plant.output_labels))
     try:
         run = laps(
             plant, nominal.controller, wanted, loop.dt, nominal.start_on(plant), delay=loop.delay
         )
         lap = settled_lap(run, wanted.output)
-        period = sampled_metrics(lap, wanted.output).period
+        metrics = sampled_metrics(lap, wanted)
     except NoLimitCycleError as error:
         return None, str(error)
     failure = failure_to_hold(iter([lap]), wanted, loop.dt) if wanted.regulate else None
-    return _sampled_cycle(lap, period, np.array([np.nan])), failure or ""
+    return _sampled_cycle(lap, metrics, np.array([np.nan])), failure or ""
 
 
-def _sampled_cycle(response: SwitchingResponse, period: float, multipliers: Any) -> SampledCycle:
-    signals = response.y[:, 1:], response.controls[:, 1:]
-    ranges = (np.column_stack([x.min(axis=1), x.max(axis=1)]) for x in signals)
-    return SampledCycle(period, frozen(multipliers), *map(frozen, ranges))
+def _sampled_cycle(response: SwitchingResponse, metrics: Metrics, multipliers: Any) -> SampledCycle:
+    outputs, controls = (frozen(ranges_of(x[:, 1:])) for x in (response.y, response.controls))
+    return SampledCycle(metrics.period, frozen(multipliers), outputs, controls, metrics)
+
+
+def metrics_on(cycle: LimitCycle | SampledCycle, wanted: Specification) -> Metrics:
+    return cycle._metrics if isinstance(cycle, SampledCycle) else metrics_of(cycle, wanted)
+
+
+def first_of(plant: AnyPlant | Sequence[Plant]) -> AnyPlant:
+    return plant[0] if isinstance(plant, Sequence) else plant
 
 
 def outcome(loop: Loop, plant: AnyPlant | Sequence[Plant]) -> tuple[Any, str]:
     """Return the cycle that a loop's controller gives a plant, or None and what happens instead."""
-    if isinstance(plant, Sequence):
+    is_exact = loop.dt is None and not isinstance(plant, NonlinearPlant) and loop.cycle is not None
+    if is_exact or (isinstance(plant, Sequence) and loop.controller.nstates):
         return _continuous_outcome(closed_loop(plant, loop.controller), loop)
-    if loop.dt is None and isinstance(plant, Plant) and loop.cycle is not None:
-        return _continuous_outcome(closed_loop(plant, loop.controller), loop)
-    return sampled_outcome(SampledLoop(loop, plant), output_on(loop, plant.output_labels))
+    return sampled_outcome(SampledLoop(loop, plant))
 
 
-def output_on(loop: Loop, labels: Sequence[str]) -> int:
-    """Find a loop's output among another plant's, by its name or else its position."""
-    if (name := loop.output_label) in labels:
-        return labels.index(name)
-    if len(labels) != loop.system.noutputs:
-        raise ValueError(f"the plant has no output {name!r}; give it the outputs of design.plant")
-    return loop.output
+def wanted_on(loop: Loop, plant: AnyPlant | Sequence[Plant]) -> Specification:
+    """Find a loop's outputs among another plant's, by their names or else their positions."""
+    labels, channels = list(first_of(plant).output_labels), []
+    for channel in loop.wanted.channels:
+        if (name := loop.system.output_labels[channel.output]) in labels:
+            channel = channel._replace(output=labels.index(name))
+        elif len(labels) != loop.system.noutputs:
+            raise ValueError(
+                f"the plant has no output {name!r}; give it the outputs of design.plant"
+            )
+        channels.append(channel)
+    return with_channels(loop.wanted, channels)
 
 
 def _continuous_outcome(system: SwitchingSystem, loop: Loop) -> tuple[LimitCycle | None, str]:

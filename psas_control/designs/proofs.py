@@ -23,5 +23,5 @@ def certificate_on(loop: Loop, plant: AnyPlant | Sequence[Plant]) -> Certificate
         return BY_SIMULATION
     if loop.dt is None:
         return certify(closed_loop(plant, loop.controller), search=False)
-    is_driven = loop.wanted.regulate and isinstance(plant, Plant)
+    is_driven = loop.has_regulator and isinstance(plant, Plant)
     return DRIVEN if is_driven and is_stable(plant, loop.controller, loop.dt) else SAMPLED  # type: ignore[arg-type]

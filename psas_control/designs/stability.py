@@ -9,6 +9,7 @@ from psas_control.base.linalg import spectral_radius
 from psas_control.digital.linearized import sample_matrix
 from psas_control.model.closed_loop import closed_loop
 from psas_control.model.controllers.controller import Controller, law_of, sensors_of
+from psas_control.model.controllers.regulated import RegulatedController
 from psas_control.model.plant import Plant
 from psas_control.model.systems.partition import partition_of
 from psas_control.simulation.clock import clock_of, held_plant
@@ -18,6 +19,8 @@ MOST_QUEUED = 32  # Samples of delay that get a state each. A longer delay gets 
 
 def shares_gains(controller: Controller) -> bool:
     """Then the loop is one linear system, and the switching only picks between bounded inputs."""
+    if isinstance(controller, RegulatedController) and controller.rhythm == "controller":
+        return True  # Its modes differ only in what they add from the generator.
     return not np.ptp(controller.K, axis=0).any()
 
 
@@ -50,7 +53,7 @@ def sample_matrices(
         delay = 0.0
     lagged = replace(plant, A=A, B=B, state_labels=("",) * len(A), point=None)
     clock, zeros = clock_of(np.zeros(1), dt, delay), np.zeros(len(C))
-    held = held_plant(lagged, (C, D, zeros), zeros, clock, np.zeros(len(A)))
+    held = held_plant([lagged], (C, D, zeros), zeros, clock, np.zeros(len(A)))
     law, modes = law_of(controller, dt, None), range(1 if shares_gains(controller) else 2)
     return [sample_matrix(law, held, mode) for mode in modes]
 

@@ -1,6 +1,7 @@
 """What a controller achieves through a zero-order hold."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +11,10 @@ from psas_control.base.arrays import Array
 from psas_control.base.errors import NoLimitCycleError, SimulationError
 from psas_control.base.linalg import affine_map, balancing, rescaled
 from psas_control.designs.locked_cycles import locks_near
-from psas_control.designs.metrics import Metrics, distortion
+from psas_control.designs.metrics import Metrics, Steady
 from psas_control.designs.specification import Specification
 from psas_control.digital.hold import Hold
-from psas_control.model.closed_loop import fed_back
+from psas_control.model.closed_loop import fed_back, plants_by_mode
 from psas_control.model.controllers.controller import SwitchingController, settled_loop_state
 from psas_control.model.plant import Plant
 from psas_control.simulation.response import SwitchingResponse
@@ -51,10 +52,13 @@ class SteadySamples:
     is_bounded: bool
 
 
-def steady_samples(plant: Plant, controller: Any, wanted: Specification) -> SteadySamples:
+def steady_samples(
+    plant: Plant | Sequence[Plant], controller: Any, wanted: Specification
+) -> SteadySamples:
     """Run the digital loop until it is steady, and measure it."""
     assert wanted.dt is not None
-    maps = fed_back(*Hold(plant.A, plant.B).matrices(wanted.dt), controller.K, controller.d)
+    modes = zip(plants_by_mode(plant, 2), controller.K, controller.d, strict=True)
+    maps = np.array([fed_back(*Hold(p.A, p.B).matrices(wanted.dt), K, d) for p, K, d in modes])
     radius = np.abs(np.linalg.eigvals(maps[..., :-1])).max()
     if not radius < 1:
         raise NoLimitCycleError(f"sampled at dt = {wanted.dt:g}, these gains are unstable")
@@ -68,10 +72,10 @@ def steady_samples(plant: Plant, controller: Any, wanted: Specification) -> Stea
         between = sampled_response(plant, controller, one_period, starts[0], dt=wanted.dt)
     except SimulationError as error:
         raise NoLimitCycleError(f"in the sampled loop, {error}") from None
-    runs = [sampled_metrics(response, wanted.output) for response in responses]
+    runs = [sampled_metrics(response, wanted) for response in responses]
     rivals = [run for run in runs if run.misses(wanted) and not runs[0].misses(wanted)]
     rival = max(rivals, key=lambda run: max(run.errors(wanted).values()), default=None)
-    is_bounded = isinstance(controller, SwitchingController) and np.array_equal(*controller.K)
+    is_bounded = isinstance(controller, SwitchingController) and np.array_equal(*maps[..., :-1])
     amplitude = float(np.ptp(between.y[wanted.output, 1:]) / 2)
     return SteadySamples(tuple(runs), rival, responses[0].x[:, -1], amplitude, is_bounded)
 
@@ -98,14 +102,15 @@ def _starts(maps: Array, controller: Any, wanted: Specification) -> tuple[list[A
     units = balancing(np.abs(maps).max(axis=0))
     locks = locks_near(rescaled(maps, units), np.array(wanted.sample_counts))
     scales, (normal, level) = units[:-1] / units[-1], controller.surface
-    locked = scales * locks.after[locks.clearances(normal * scales, level) > 0, 0]
+    is_locked = locks.clearances(normal * scales, level, controller.hysteresis) > 0
+    locked = scales * locks.after[is_locked, 0]
     ends = np.linalg.solve(np.eye(len(scales)) - maps[:, :-1, :-1], maps[:, :-1, -1:])[..., 0]
     shares = START_SHARES if sum(wanted.sample_counts) < FINE else START_SHARES[:1]
     distant = ends[0] + np.outer(shares, ends[1] - ends[0])
     return [*settled_loop_state(controller, locked)], [*settled_loop_state(controller, distant)]
 
 
-def sampled_metrics(response: SwitchingResponse, output: int) -> Metrics:
+def sampled_metrics(response: SwitchingResponse, wanted: Specification) -> Metrics:
     """Measure over the whole periods that lie after the second output time."""
     is_late = response.switch_times >= response.t[1]
     times, modes = response.switch_times[is_late], response.switch_modes[is_late]
@@ -117,8 +122,12 @@ def sampled_metrics(response: SwitchingResponse, output: int) -> Metrics:
     period, duty = span / (len(entries) - 1), np.diff(times)[::2].sum() / span
     half_step = (response.t[2] - response.t[1]) / 2
     inside = (response.t > times[0] - half_step) & (response.t < times[-1] - half_step)
-    signals = np.vstack([response.y[output], response.controls])[:, inside]
-    ranges = np.column_stack([signals.min(axis=1), signals.max(axis=1)])
-    phases = 2 * np.pi * response.t[inside] / period
-    harmonics = distortion(signals[0], phases, np.full(len(phases), 1 / len(phases)))
-    return Metrics(float(period), float(duty), ranges, harmonics)
+    outputs, phases = response.y[wanted.outputs][:, inside], response.t[inside] / period
+    steady = Steady(outputs, phases, np.full(len(phases), 1 / len(phases)))
+    ranges = ranges_of(outputs), ranges_of(response.controls[:, inside])
+    return steady.metrics(float(period), float(duty), *ranges, wanted)
+
+
+def ranges_of(signals: Array) -> Array:
+    """Return the least and the greatest value of each row, (signal, 2)."""
+    return np.column_stack([signals.min(axis=1), signals.max(axis=1)])

@@ -68,7 +68,7 @@ def run_samples(
         update(law, memory.signals, mode, memory.commanded, u, log.setpoints[k], memory.ahead)
         copy_into(own, memory.ahead)
         copy_into(memory.commanded, u)
-        actuate(plant, first + k, u, x, log.old_inputs[k], log.new_inputs[k])
+        actuate(plant, first + k, mode, u, x, log.old_inputs[k], log.new_inputs[k])
     return len(log.modes)
 
 

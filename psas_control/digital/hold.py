@@ -44,7 +44,7 @@ class HeldPlant(NamedTuple):
     """A plant behind a hold and a delay, and what it carries from one sample to the next."""
 
     # x at the next sample is transition @ x + early @ (the old input) + late @ (the new input),
-    # and the drift.
+    # and the drift. Each has an entry for every mode, or one for all.
     transition: Array
     early: Array
     late: Array
@@ -71,12 +71,15 @@ def read_sensors(plant: HeldPlant, noise: Array, y: Array) -> None:
 
 
 @inlined
-def actuate(plant: HeldPlant, sample: int, u: Array, x: Array, old: Array, new: Array) -> None:
+def actuate(
+    plant: HeldPlant, sample: int, mode: int, u: Array, x: Array, old: Array, new: Array
+) -> None:
     """Send `u`, and move the plant on from `x`. Write the two inputs that act meanwhile."""
     copy_into(plant.queue[sample % len(plant.queue)], u)
     copy_into(old, plant.acting)
     copy_into(new, plant.queue[(sample + 1) % len(plant.queue)])
     copy_into(plant.acting, new)
+    k = min(mode, len(plant.drift) - 1)
     for i in range(len(plant.x)):
-        plant.x[i] = dot(plant.transition[i], x) + dot(plant.early[i], old)
-        plant.x[i] += dot(plant.late[i], new) + plant.drift[i]
+        plant.x[i] = dot(plant.transition[k, i], x) + dot(plant.early[k, i], old)
+        plant.x[i] += dot(plant.late[k, i], new) + plant.drift[k, i]

@@ -92,7 +92,7 @@ def update(
     nmeasured = len(signals) - len(ahead)
     copy_into(ahead, signals[nmeasured:])
     own = ahead[len(law.observer.A) :]
-    if len(law.generator.harmonics):
+    if len(law.generator.references):
         generate(law.generator, law.schedule, signals, u, setpoints, own)
     if len(law.trims.gains):
         is_saturated = False

@@ -30,21 +30,21 @@ class Schedule(NamedTuple):
     first: int
     own: int  # Where the regulator's states start among the signals.
     angle: float  # Of one sample, at the design's period.
-    output: Array  # The regulated output, on the signals before `own`, on u, and on 1.
+    outputs: Array  # Each regulated output, on the signals before `own`, on u, and on 1.
     setpoints: Array  # The design's, in the form of the states.
     # The design's period, the output at rest, and the least and greatest period and offset.
     limits: Array
 
     def c_code(self) -> CCode:
         nsignals, ninputs = self.own - self.first, (self.table.shape[1] + SIGNAL) // 2
-        sensed, estimated = np.split(self.output[: self.own], [self.first or self.own])
+        sensed, estimated, direct = np.hsplit(self.outputs, [self.first or self.own, self.own])
         constants = {"span": self.span, "angle": self.angle, "rate": SETPOINT_RATE}
         return CCode(
             tables={
                 "table": self.table,
                 "sensed": sensed,
-                "estimated": np.resize(estimated, nsignals) if self.first else np.zeros(nsignals),
-                "direct": self.output[self.own :],
+                "estimated": estimated if self.first else np.zeros((len(sensed), nsignals)),
+                "direct": direct,
                 "setpoints": self.setpoints,
                 "limits": self.limits,
                 **{name: np.array(value) for name, value in constants.items()},
@@ -62,7 +62,7 @@ class Schedule(NamedTuple):
         )
 
 
-NO_SCHEDULE = Schedule(np.zeros((0, 0, 0)), 0.0, 0, 0, 0.0, *np.zeros((3, 0)))
+NO_SCHEDULE = Schedule(np.zeros((0, 0, 0)), 0.0, 0, 0, 0.0, np.zeros((0, 0)), *np.zeros((2, 0)))
 
 
 @inlined
@@ -97,15 +97,18 @@ def scheduled_command(schedule: Schedule, signals: Array, last: int, u: Array) -
 
 
 @inlined
-def follow_setpoints(
-    schedule: Schedule, signals: Array, u: Array, setpoints: Array, ahead: Array
-) -> tuple[float, float]:
-    """Move the setpoints on in the regulator's states. Return the output, and a sample's angle."""
+def follow_setpoints(schedule: Schedule, setpoints: Array, ahead: Array) -> float:
+    """Move the setpoints on in the regulator's states, and return a sample's angle."""
     angle = schedule.angle / (1 + ahead[PERIOD])
     for i in range(3):
         ahead[PERIOD + i] += SETPOINT_RATE * angle * (setpoints[i] - ahead[PERIOD + i])
-    row = schedule.output
-    return dot(row[: schedule.own], signals) + dot(row[schedule.own : -1], u) + row[-1], angle
+    return angle
+
+
+@compiled
+def regulated_output(schedule: Schedule, signals: Array, u: Array, index: int) -> float:
+    row = schedule.outputs[index]
+    return dot(row[: schedule.own], signals) + dot(row[schedule.own : -1], u) + row[-1]
 
 
 C_COMMAND = """\
@@ -167,15 +170,19 @@ static inline int ${name}_set(${name}_state *state, $real period, $real amplitud
     return 0;
 }
 
-/* Moves the setpoints on, and returns the regulated output. */
-static inline $real ${name}_follow(
-    ${name}_state *state, const $real *y, const $real *x, $real angle)
+/* Moves the setpoints on. */
+static inline void ${name}_follow(${name}_state *state, $real angle)
 {
     $real *const now = state->regulator + 1;
     for (int i = 0; i < 3; ++i) now[i] += ${name}_rate * angle * (state->setpoint[i] - now[i]);
-    return ${name}_dot(${name}_sensed, y, $measurements)
-        + ${name}_dot(${name}_estimated, x, $states)
-        + ${name}_dot(${name}_direct, state->u, $inputs) + ${name}_direct[$inputs];
+}
+
+static inline $real ${name}_output(
+    const ${name}_state *state, const $real *y, const $real *x, int j)
+{
+    return ${name}_dot(${name}_sensed[j], y, $measurements)
+        + ${name}_dot(${name}_estimated[j], x, $states)
+        + ${name}_dot(${name}_direct[j], state->u, $inputs) + ${name}_direct[j][$inputs];
 }
 
 """

@@ -21,6 +21,7 @@ from psas_control.digital.schedule import (
     Schedule,
     clipped,
     follow_setpoints,
+    regulated_output,
     regulator_code,
 )
 from psas_control.engine.jit import inlined
@@ -83,7 +84,8 @@ def trim(
     mode: int,
     is_saturated: bool,
 ) -> None:
-    output, angle = follow_setpoints(schedule, signals, u, setpoints, own)
+    output = regulated_output(schedule, signals, u, 0)
+    angle = follow_setpoints(schedule, setpoints, own)
     weight = min(SMOOTHING * angle, 1.0)
     own[OUTPUT] += weight * (output - own[OUTPUT])
     own[HIGHEST], own[LOWEST] = max(own[HIGHEST], own[OUTPUT]), min(own[LOWEST], own[OUTPUT])
@@ -137,9 +139,10 @@ $names
 $tables
     $real *const own = state->regulator;
     const $real angle = ${name}_angle / (1 + own[at_period]), mode = state->mode > 0 ? 1 : 0;
-    const $real output = ${name}_follow(state, y, x, angle);
+    const $real output = ${name}_output(state, y, x, 0);
     const $real weight = smoothing * angle < 1 ? smoothing * angle : 1;
     $real pending[3];
+    ${name}_follow(state, angle);
     if (${name}_finite(output)) own[at_output] += weight * (output - own[at_output]);
     if (own[at_output] > own[at_highest]) own[at_highest] = own[at_output];
     if (own[at_output] < own[at_lowest]) own[at_lowest] = own[at_output];

@@ -217,6 +217,11 @@ def _loss(last: _Point, earlier: _Point, beyond: _Point | None) -> str:
 
 
 def _sampled_margins(nominal: Loop) -> CycleMargins:
+    if len(nominal.plants) > 1:
+        raise ValueError(
+            "a digital loop with a plant for each mode takes no delay; read design.gain_margin, or "
+            "give design.system for the margins without sampling"
+        )
     own, period = SampledLoop(nominal, nominal.plants[0]), nominal.metrics.period
     if loss := own.loss():
         raise NoLimitCycleError(f"on its own plant {loss}, so it has no margins; sample faster")

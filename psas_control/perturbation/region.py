@@ -23,7 +23,7 @@ from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.history import Ending
 from psas_control.engine.layout import Layout
 from psas_control.engine.run import run
-from psas_control.model.controllers.discrete import LARGEST, as_input_limits
+from psas_control.model.controllers.discrete import LARGEST, as_input_limits, with_infinities
 from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.piecewise import layout_of
 from psas_control.model.systems.system import SwitchingSystem
@@ -88,7 +88,7 @@ class RegionOfAttraction(Report):
         ``dt``, or else at 200 or more samples a period. `x` is as in `contains`.
         """
         starts, loop = self._as_starts(x), loop_of(self.design)
-        plant, period = loop.plants if len(loop.plants) > 1 else loop.plant, self.design.period
+        period = self.design.period
         steps = [period / count for count in SAMPLES]
         stable = (dt for dt in steps if is_stable(loop.plants[0], loop.controller, dt))
         options: Any = {"dt": loop.dt or next(stable, steps[-1]), "input_limit": self.input_limit}
@@ -96,7 +96,7 @@ class RegionOfAttraction(Report):
         with progress_bar(starts.size // starts.shape[-1], "run", progress) as bar:
             for start in starts.reshape(-1, starts.shape[-1]):
                 try:
-                    end = sampled_response(plant, loop.controller, times, start, **options)  # type: ignore[arg-type]
+                    end = sampled_response(loop.model, loop.controller, times, start, **options)
                     found.append(self._arrives(end.x[:, -1], int(end.modes[-1])))
                 except SimulationError:
                     found.append(False)
@@ -150,7 +150,7 @@ class RegionOfAttraction(Report):
         return np.pad(given, [(0, 0)] * (given.ndim - 1) + [(0, sizes[1] - given.shape[-1])])
 
     def _describe(self) -> tuple[str, list[Section]]:
-        limits = np.where(np.abs(self.input_limit) < LARGEST, 1, np.inf) * self.input_limit
+        limits = with_infinities(self.input_limit)
         ranges = self.design.cycle.control_range
         rows = list(zip(self.design.system.input_labels, limits, ranges, strict=True))
         lines = [
@@ -175,8 +175,8 @@ def region_of_attraction(design: Design, *, input_limit: ArrayLike) -> RegionOfA
     design : Design
         With fixed gains, for a linear plant, with or without an observer.
     input_limit : array_like
-        The greatest magnitude of the plant's input: one number, or one for each input; or a row
-        (lower, upper) for each input.
+        The greatest magnitude of the plant's input: one number, or one for each input; or a
+        pair (lower, upper), for all inputs or for each.
 
     Returns
     -------
@@ -196,12 +196,12 @@ def region_of_attraction(design: Design, *, input_limit: ArrayLike) -> RegionOfA
     (True, False)
     """
     loop = loop_of(design)
-    if loop.is_nonlinear or loop.wanted.regulate:
+    if loop.is_nonlinear or loop.has_regulator:
         raise ValueError(
-            "the proof is for fixed gains on a linear plant; for a regulated or nonlinear design, "
+            "the proof is for fixed gains on a linear plant; for any other design, "
             "try starts by sampled_response with input_limit="
         )
-    limits = np.column_stack(as_input_limits(input_limit, design.system.ninputs))
+    limits = as_input_limits(input_limit, design.system.ninputs)
     ranges = design.cycle.control_range
     if not ((limits[:, 0] < ranges[:, 0]) & (ranges[:, 1] < limits[:, 1])).all():
         raise InfeasibleError(
@@ -229,7 +229,9 @@ def _proved_neighbourhood(design: Design, limits: Array) -> Neighbourhood:
         if not condition.verdict:
             raise InfeasibleError(f"{refusal} it needs that {condition.name}; use synthesize")
     try:
-        found = neighbourhood_of(modes, design.cycle, _excess(design.system, limits))
+        found = neighbourhood_of(
+            modes.around(design.cycle), design.cycle, _excess(design.system, limits)
+        )
     except TimeoutError:
         raise InfeasibleError(
             f"{refusal} it takes over {MOST_SECONDS} s; reduce the model"

@@ -16,7 +16,7 @@ from psas_control.base.report import Report, Section, draw, show
 from psas_control.cycles.cycle import largest_multiplier
 from psas_control.designs.design import Design, loop_of
 from psas_control.designs.loop import Loop
-from psas_control.designs.outcomes import outcome, output_on
+from psas_control.designs.outcomes import metrics_on, outcome, wanted_on
 from psas_control.designs.proofs import NOT_BETWEEN, certificate_on
 from psas_control.model.closed_loop import closed_loop, plants_by_mode
 from psas_control.model.controllers.controller import (
@@ -50,7 +50,6 @@ class Robustness(Report):
     labels: tuple[Any, ...]
     cycles: tuple[Any, ...]
     reasons: tuple[str, ...]
-    _outputs: tuple[int, ...]  # Which of each plant's outputs is the design's.
     _plants: tuple[Any, ...]
 
     @property
@@ -81,13 +80,23 @@ class Robustness(Report):
 
     @property
     def amplitude(self) -> Array:
-        """Half the peak-to-peak of the design's output, (plant,)."""
-        return frozen(np.ptp(self._output_ranges, axis=1) / 2)
+        """Half the peak-to-peak of the design's output, (plant,); or of each, (plant, output)."""
+        return frozen(np.ptp(self._output_ranges, axis=-1) / 2)
 
     @property
     def offset(self) -> Array:
-        """The mid-range of the design's output, (plant,)."""
-        return frozen(self._output_ranges.mean(axis=1))
+        """The mid-range of the design's output, (plant,); or of each, (plant, output)."""
+        return frozen(self._output_ranges.mean(axis=-1))
+
+    @cached_property
+    def lags(self) -> Array:
+        """How far each of the design's outputs is behind the first, in cycles, (plant, output)."""
+        return self._each_wanted(lambda *given: metrics_on(*given).lags)
+
+    @cached_property
+    def waveform_error(self) -> Array:
+        """The RMS distance from the design's waveform over its peak-to-peak, (plant,); else 0."""
+        return self._each_wanted(lambda *given: metrics_on(*given).waveform_error)[:, 0]
 
     @property
     def peak_input(self) -> Array:
@@ -115,12 +124,26 @@ class Robustness(Report):
 
     @property
     def _output_ranges(self) -> Array:
-        pairs = zip(self.cycles, self._outputs, strict=True)
-        return np.array([cycle.output_range[k] if cycle else [np.nan] * 2 for cycle, k in pairs])
+        ranges = self._each_wanted(lambda cycle, wanted: cycle.output_range[wanted.outputs], 2)
+        return ranges if ranges.shape[1] > 1 else ranges[:, 0]
+
+    def _each_wanted(self, measure: Any, *shape: int) -> Array:
+        """Measure the design's outputs on each cycle, (plant, output, ...)."""
+        loop = loop_of(self.design)
+        found = np.full((len(self.cycles), len(loop.wanted.outputs), *shape), np.nan)
+        for index in np.flatnonzero(self.survives):
+            found[index] = measure(self.cycles[index], wanted_on(loop, self._plants[index]))
+        return frozen(found)
+
+    def _shape_columns(self) -> dict[str, Array]:
+        if (wanted := loop_of(self.design).wanted).waveform is not None:
+            return {"waveform error": self.waveform_error}
+        return {"lags": self.lags} if wanted.others else {}
 
     def _describe(self) -> tuple[str, list[Section]]:
         nominal, dt = nominal_row(self.design), loop_of(self.design).dt
-        header = ("plant", "period", "amplitude", "offset", "peak input", "multiplier", "proof", "")
+        header = ("plant", "period", "amplitude", "offset", *self._shape_columns(), "peak input")
+        header += ("multiplier", "proof", "")
         title = f"Robustness: the cycle survives on {self.survives.sum()} of {len(self.cycles)}"
         title += " plants" if dt is None else f" plants, sampled at dt = {dt:g}"
         notes = [Section([(NOT_BETWEEN,)])] if self.proved.any() else []
@@ -129,13 +152,16 @@ class Robustness(Report):
     def _rows(self) -> list[tuple[Any, ...]]:
         amplitude, offset = self.amplitude, self.offset
         offset = np.where(np.abs(offset) < 1e-9 * amplitude, 0.0, offset)  # Hides rounding.
-        columns = (self.period, amplitude, offset, self.peak_input, self.largest_multiplier)
+        shape = self._shape_columns().values()
+        columns = (self.period, amplitude, offset, *shape, self.peak_input, self.largest_multiplier)
         rows = []
         for index, (label, cycle) in enumerate(zip(self.labels, self.cycles, strict=True)):
             cells = [", ".join(f"{x:.4g}" for x in np.ravel(each[index])) for each in columns]
             cells[-1] = cells[-1].replace("nan", "-")
             cells.append("global" if self.certificates[index] else "none")
-            rows.append((label, *(cells if cycle else ["lost", *"-----"]), self.reasons[index]))
+            rows.append(
+                (label, *(cells if cycle else ["lost", *"-" * len(columns)]), self.reasons[index])
+            )
         return rows
 
 
@@ -165,7 +191,7 @@ def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantL
     """
     loop, named = loop_of(design), _as_named(plants)
     named = {label: _in_order_of(loop.plants[0], plant) for label, plant in named.items()}
-    models, outputs = zip(*(_fitting(loop, *item) for item in named.items()), strict=True)
+    models = tuple(_fitting(loop, *item) for item in named.items())
     has_no_states = any(isinstance(plant, ct.TransferFunction) for plant in named.values())
     if has_no_states and estimator_of(design.controller) is None:
         warn(
@@ -173,19 +199,18 @@ def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantL
             "transfer function's coefficients; give StateSpace plants in the coordinates of "
             "design.plant, or use output_feedback"
         )
-    if loop.dt is not None and any(isinstance(model, list) for model in models):
-        warn("a digital loop takes one plant, so a plant for each mode is run without sampling")
+    if loop.dt and design.controller.nstates and any(isinstance(each, list) for each in models):
+        warn("this digital loop takes one plant, so a plant for each mode is run without sampling")
     cycles, reasons = zip(*(outcome(loop, model) for model in models), strict=True)
-    return Robustness(design, tuple(named), cycles, reasons, outputs, models)
+    return Robustness(design, tuple(named), cycles, reasons, models)
 
 
 def nominal_row(design: Design) -> Robustness:
     """Return the figures of the design's own plant."""
     loop = loop_of(design)
     is_exact = loop.dt is None and not loop.is_nonlinear
-    plant = loop.plants if len(loop.plants) > 1 else loop.plant
-    cycle, reason = (design.cycle, "") if is_exact else outcome(loop, loop.plant)
-    return Robustness(design, ("nominal",), (cycle,), (reason,), (loop.output,), (plant,))
+    cycle, reason = (design.cycle, "") if is_exact else outcome(loop, loop.model)
+    return Robustness(design, ("nominal",), (cycle,), (reason,), (loop.model,))
 
 
 def _as_named(plants: Any) -> dict[Any, Any]:
@@ -223,13 +248,15 @@ def _in_order_of(nominal: Plant, plant: Any) -> Any:
     )  # fmt: skip
 
 
-def _fitting(loop: Loop, label: Any, plant: Any) -> tuple[Any, int]:
-    """Accept a plant that the controller fits. Return it, and the design's output's position."""
+def _fitting(loop: Loop, label: Any, plant: Any) -> Any:
+    """Accept a plant that the controller fits, and that has the design's outputs."""
+    model: Any
     try:
         if isinstance(plant, list | tuple):
-            models = plants_by_mode(plant, len(loop.controller.K))
-            return models, output_on(loop, closed_loop(models, loop.controller).output_labels)
-        measured_outputs(loop.controller, model := as_any_plant(plant))
-        return model, output_on(loop, model.output_labels)
+            closed_loop(model := plants_by_mode(plant, len(loop.controller.K)), loop.controller)
+        else:
+            measured_outputs(loop.controller, model := as_any_plant(plant))
+        wanted_on(loop, model)
     except (TypeError, ValueError) as error:
         raise type(error)(f"plants[{show(label)}]: {error}") from None
+    return model

@@ -63,9 +63,9 @@ class Certificate(Report):
         Each has a ``name``, a ``verdict``, a dimensionless ``margin`` and a ``detail``. Those
         marked ``required`` are the proof's; the rest are what the paper's Theorem 1 adds.
     theorem : str or None
-        What the verdict rests on: ``"planar"``, ``"structural"`` or ``"Lyapunov"``, which are the
-        manual's Theorems A, B and C; ``"linear"``, for a sampled loop that a generator drives; or
-        None for a counterexample, or no verdict.
+        What the verdict rests on: ``"planar"``, ``"structural"``, ``"Lyapunov"`` or ``"cascade"``,
+        which are the manual's Theorems A to D; ``"linear"``, for a sampled loop that a generator
+        drives; or None for a counterexample, or no verdict.
     rigorous : bool
         Whether every rounding error is bounded, so that the verdict holds of the stored numbers.
     """

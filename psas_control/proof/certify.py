@@ -12,6 +12,7 @@ from psas_control.model.systems.piecewise import PiecewiseSystem, has_dynamics_o
 from psas_control.model.systems.system import SwitchingSystem, as_system
 from psas_control.proof import conditions as check
 from psas_control.proof import counterexample
+from psas_control.proof.cascade import Cascade, cascade_of
 from psas_control.proof.certificate import BY_SIMULATION, Certificate, Condition, stands_in
 from psas_control.proof.switching_signal import (
     SignalEquation,
@@ -48,6 +49,7 @@ def certify(
     first is for a switching signal of order one or two, as in the designs of `synthesize`, and
     takes milliseconds. Other loops, such as those designs on a perturbed plant, get a search
     for a Lyapunov function, which is verified in ball arithmetic and given up after 30 s.
+    A third proof is for the many modes of `synthesize_waveform`, which a planar core decides.
     Where no proof is found, a search looks for a counterexample. No simulation ever makes the
     verdict True.
 
@@ -84,6 +86,8 @@ def certify(
         attempt = _without_rounding(system, attempt) if rigorous else attempt
         if attempt.verdict is None:
             attempt = _by_lyapunov(system, attempt, cycle or attempt.cycle)
+    elif isinstance(system, SwitchingSystem) and (cascade := cascade_of(system)) is not None:
+        attempt = _by_core(cascade, rigorous)
     return _certificate(system, attempt, cycle, search)
 
 
@@ -155,20 +159,39 @@ def _without_rounding(system: SwitchingSystem, attempt: _Attempt) -> _Attempt:
 
 
 def _by_lyapunov(system: SwitchingSystem, failed: _Attempt, cycle: LimitCycle | None) -> _Attempt:
+    def premises(modes: TwoModes) -> list[Condition]:
+        return check.stable_modes(modes) + check.virtual_equilibria(modes)
+
     modes = TwoModes.of(system)
-    premises = check.stable_modes(modes) + check.virtual_equilibria(modes)
-    if system.nstates == 1 or not _all_hold(premises):
+    if system.nstates == 1 or any(each.verdict is False for each in premises(modes)):
         return failed
     steps = [check.stable_crossing_cycle(cycle := cycle or _cycle_of(system))]
     if cycle is not None and _all_hold(steps):
+        if not _all_hold(given := premises(modes := modes.around(cycle))):
+            return failed
         from psas_control.proof.lyapunov.theorem import lyapunov_conditions
 
-        steps += lyapunov_conditions(modes, cycle)
-    if _all_hold(steps):
-        reason = "proved: a Lyapunov function falls at each switch, so one cycle attracts every run"
-        return _Attempt(True, reason, premises + steps, failed.equation, cycle, "Lyapunov", True)
+        if _all_hold(steps := steps + lyapunov_conditions(modes, cycle)):
+            reason = "proved: a Lyapunov function falls at each switch, so every run converges"
+            return _Attempt(True, reason, given + steps, failed.equation, cycle, "Lyapunov", True)
     reason = f"{failed.reason}; {_obstacle(steps, 'Lyapunov proof')}"
     return failed._replace(reason=reason, conditions=failed.conditions + steps, cycle=cycle)
+
+
+def _by_core(cascade: Cascade, rigorous: bool) -> _Attempt:
+    planar = _by_structure(cascade.core, None)
+    planar = _without_rounding(cascade.core, planar) if rigorous else planar
+    conditions = [replace(c, name=f"in the core, {c.name}") for c in planar.conditions]
+    conditions += cascade.conditions
+    if not _all_hold(conditions):
+        return _Attempt(None, _obstacle(conditions), conditions)
+    if rigorous:
+        from psas_control.proof.rational import is_surely_stable
+
+        if not (planar.verdict and cascade.is_exact and is_surely_stable(cascade.follower)):
+            return _Attempt(None, "the cascade theorem applies only up to rounding", conditions)
+    reason = "proved: a planar core has a globally stable cycle, and the other states follow it"
+    return _Attempt(True, reason, conditions, theorem="cascade", rigorous=rigorous)
 
 
 def _premises(modes: TwoModes) -> tuple[list[Condition], SignalEquation | None]:

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 from flint import fmpq, fmpq_mat
 
-from psas_control.proof.lyapunov.balls import precisely
-from psas_control.proof.lyapunov.ellipsoid import gramian_frame
-from psas_control.proof.lyapunov.flow import BallLoop, Flow
+from psas_control.base.arrays import Array
+from psas_control.proof.lyapunov.balls import as_balls, is_positive_definite, precisely, product
 from psas_control.proof.switching_signal import TwoModes
 
 MOST_STATES = 64
@@ -82,10 +82,15 @@ def _solution(A: Any, b: Any) -> Any:
 def _are_stable(A: Any, modes: TwoModes) -> bool:
     if len(modes.normal) == 2:
         return all(p + s < 0 and p * s > q * r for (p, q), (r, s) in A)
-    if not (decay := float(-modes.poles.real.max() / 2)) > 0:
-        return False
+    return is_surely_stable(modes.A[0])
+
+
+def is_surely_stable(A: Array) -> bool:
+    """Show a Lyapunov function in ball arithmetic."""
+    if not len(A):
+        return True
     with precisely():
-        try:
-            return Flow(loop := BallLoop.of(modes), 0, gramian_frame(loop, 0, decay)).is_contracting
-        except (np.linalg.LinAlgError, ZeroDivisionError):
-            return False
+        weight = scipy.linalg.solve_continuous_lyapunov(A.T, -np.eye(len(A)))
+        weight = as_balls(weight + weight.T)
+        change = product(weight, as_balls(A))
+        return is_positive_definite(weight) and is_positive_definite(-(change + change.T))

@@ -14,6 +14,7 @@ import numpy as np
 
 from psas_control.base.arrays import EPS, Array, ComplexArray
 from psas_control.base.linalg import balancing, rescaled
+from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.engine.tolerances import TINY
 from psas_control.model.systems.mode import Mode
 from psas_control.model.systems.partition import partition_of
@@ -22,6 +23,7 @@ from psas_control.proof.frequencies import peak_factor, resolving_frequencies
 
 ROUNDING = 16 * EPS  # The relative doubt in a matrix entry that has been through some arithmetic.
 LEAST_TOLERANCE, MOST_TOLERANCE = 1e-11, 1e-5  # Of the residual that is put down to rounding.
+MOST_DECADES = 40
 
 
 class Uncertain(NamedTuple):
@@ -52,6 +54,13 @@ class TwoModes:
         normal = below[:-1] * units
         return cls(rescaled(A, units), b / units, normal, offset, system.hysteresis, units)
 
+    def around(self, cycle: LimitCycle) -> TwoModes:
+        """Measure each state by how far a cycle moves it. Balancing inflates a weak coupling."""
+        extent = orbit_of(cycle).extent / self.units
+        units = np.exp2(np.round(np.log2(np.where(extent > 0, extent, extent[extent > 0].min()))))
+        A, b, normal = rescaled(self.A, units), self.b / units, self.normal * units
+        return TwoModes(A, b, normal, self.offset, self.hysteresis, self.units * units)
+
     @cached_property
     def shares_matrix(self) -> bool:
         return np.array_equal(*self.A)
@@ -73,7 +82,8 @@ class TwoModes:
             return Uncertain(np.nan, np.nan)
         sensitivity = np.abs(np.linalg.solve(A.T, self.normal))
         terms = sensitivity @ (np.abs(A) @ np.abs(x) + np.abs(b)) + abs(self.offset)
-        return Uncertain(self.normal @ x - self.offset, EPS * terms)
+        unsolved = 2 * sensitivity @ np.abs(A @ x + b)
+        return Uncertain(self.normal @ x - self.offset, EPS * terms + unsolved)
 
     def speed(self, mode: int, x: Array) -> Uncertain:
         """Return how fast a mode changes the switching signal at a state."""
@@ -110,6 +120,9 @@ class SignalEquation:
         return self.coefficients.shape[1]
 
 
+NO_FIT = SignalEquation(np.full((2, 2), np.nan), residual=np.inf)
+
+
 def planar_equation(modes: TwoModes) -> SignalEquation:
     """In the plane the equation is each mode's characteristic polynomial."""
     A, normal = modes.A, modes.normal
@@ -131,6 +144,7 @@ def planar_equation(modes: TwoModes) -> SignalEquation:
     return SignalEquation(coefficients, (first, second), jump)
 
 
+@np.errstate(all="ignore")
 def fitted_equation(modes: TwoModes) -> SignalEquation:
     """Fit the equation to the frequency response from what a switch changes to the signal.
 
@@ -140,13 +154,17 @@ def fitted_equation(modes: TwoModes) -> SignalEquation:
     """
     distinct = range(1 if modes.shares_matrix else 2)
     responses = [_Response.of(modes, mode) for mode in distinct]
+    if not all(response.is_in_range for response in responses):
+        return NO_FIT
     noise = max(response.relative_noise for response in responses)
     tolerance = float(np.clip(noise, LEAST_TOLERANCE, MOST_TOLERANCE))
     for fit in (_Response.first_order, _Response.second_order):
         fits, residuals = zip(*(fit(each, tolerance) for each in responses), strict=True)
-        if max(residuals) <= tolerance:
+        if np.max(residuals) <= tolerance:
             break
-    coefficients, residual = np.array([fits[0], fits[-1]]), max(residuals)
+    coefficients, residual = np.array([fits[0], fits[-1]]), float(np.max(residuals))
+    if not residual < np.inf:
+        return NO_FIT
     if coefficients.shape[1] == 1:
         return SignalEquation(coefficients, residual=residual, tolerance=tolerance)
     ratio, shear, misfit = _speed_relation(modes, responses[0], coefficients, tolerance)
@@ -156,7 +174,7 @@ def fitted_equation(modes: TwoModes) -> SignalEquation:
         speed = Uncertain(float(modes.normal @ (modes.b[1] - modes.b[0])), ROUNDING * terms)
     jump = Uncertain(speed.value - shear * rest.value, speed.noise + abs(shear) * rest.noise)
     turns = Uncertain(1.0, 0.0), Uncertain(ratio, 0.0)
-    return SignalEquation(coefficients, turns, jump, max(residual, misfit), tolerance)
+    return SignalEquation(coefficients, turns, jump, float(np.maximum(residual, misfit)), tolerance)
 
 
 def _pushes(modes: TwoModes, mode: int) -> tuple[Array, Array]:
@@ -202,6 +220,12 @@ class _Response(NamedTuple):
         noise += ROUNDING**2 * np.abs(normal).max() * np.abs(states[1:]).max(axis=1)
         values = states[1:], signal[1:], signal[0].real, normal @ pushes, noise
         return cls(modes.poles[mode], points[:, None], *values)
+
+    @property
+    def is_in_range(self) -> bool:
+        """Whether the fit's products stay clear of underflow and overflow."""
+        sizes = np.abs(np.append(self.points, self.at_zero[0]))
+        return bool((np.abs(np.log10(sizes)) < MOST_DECADES).all())
 
     @property
     def relative_noise(self) -> float:
@@ -277,6 +301,8 @@ def _least_squares(
 ) -> tuple[Array, ComplexArray]:
     """Return the real weights of `terms` that fit best, relative to `sizes`, and the misfit."""
     columns = (terms / sizes).reshape(len(terms), -1).view(float).T
+    if not (np.isfinite(columns).all() and np.isfinite(target / sizes).all()):
+        return np.full(len(terms), np.nan), np.nan * target
     scales = np.maximum(np.abs(columns).max(axis=0), TINY)
     weights = np.linalg.lstsq(columns / scales, (target / sizes).ravel().view(float))[0] / scales
     return weights, np.tensordot(weights, terms, 1) - target

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -69,14 +69,21 @@ def _in_samples(durations: Array, dt: float, slack: Array | float) -> tuple[IntA
 
 
 def held_plant(
-    plant: Plant, sensors: Sequence[Array], quantum: Array, clock: Clock, x: Array
+    plants: Sequence[Plant], sensors: Sequence[Array], quantum: Array, clock: Clock, x: Array
 ) -> HeldPlant:
-    """Put a plant behind the clock's hold and delay. `sensors` are C, D and their constant."""
+    """Put one plant, or one for each mode, behind the clock's hold and delay.
+
+    `sensors` are C, D and their constant.
+    """
+    flows = zip(*(_sample_of(plant, clock) for plant in plants), strict=True)
+    inputs = np.zeros((clock.delay_samples + 2, plants[0].ninputs))
+    tables: list[Any] = [*flows, *sensors, quantum, x, inputs[0], inputs[1:]]
+    return HeldPlant(*map(as_table, tables))
+
+
+def _sample_of(plant: Plant, clock: Clock) -> tuple[Array, ...]:
     hold = Hold(plant.A, np.column_stack([plant.B, plant.drift]))
-    (transition, whole), (onward, late) = map(
-        hold.matrices, (clock.dt, clock.dt - clock.delay_offset)
-    )
+    transition, whole = hold.matrices(clock.dt)
+    onward, late = hold.matrices(clock.dt - clock.delay_offset)
     early = onward @ hold.matrices(clock.delay_offset)[1]
-    inputs = np.zeros((clock.delay_samples + 2, plant.ninputs))
-    flow = transition, early[:, :-1], late[:, :-1], whole[:, -1]
-    return HeldPlant(*map(as_table, (*flow, *sensors, quantum, x, inputs[0], inputs[1:])))
+    return transition, early[:, :-1], late[:, :-1], whole[:, -1]

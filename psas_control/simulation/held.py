@@ -1,6 +1,6 @@
 """A plant of either kind in a digital loop: its samples, and what it does between them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeAlias
 
@@ -19,34 +19,47 @@ from psas_control.simulation.clock import Clock, held_plant
 
 class HeldLinear:
     def __init__(
-        self, plant: Plant, controller: Controller, quantum: Array, clock: Clock, x: Array
+        self,
+        plants: Sequence[Plant],
+        controller: Controller,
+        quantum: Array,
+        clock: Clock,
+        x: Array,
     ) -> None:
-        self.plant, self.clock = plant, clock
-        self.held = held_plant(plant, sensors_of(controller, plant), quantum, clock, x)
+        self.plants, self.plant, self.clock = plants, plants[0], clock
+        self.held = held_plant(plants, sensors_of(controller, self.plant), quantum, clock, x)
 
     def run_samples(self, law: Law, memory: Memory, first: int, mode: int, log: SampleLog) -> int:
         return run_samples(law, memory, self.held, first, mode, log)
 
     def between(self, rows: SampleLog, times: Array, controls: Array) -> tuple[Array, Array]:
         """Return the states and the outputs at the output times, from the samples before them."""
-        plant, offsets = self.plant, self.clock.offsets[: len(times)]
-        hold, x = Hold(plant.A, np.column_stack([plant.B, plant.drift])), rows.states
-        early, ones = np.minimum(offsets, self.clock.delay_offset), np.ones((len(times), 1))
-        with np.errstate(over="ignore", invalid="ignore"):  # As a run that has diverged does.
-            x = hold.advanced(x[:, : plant.nstates], np.hstack([rows.old_inputs, ones]), early)
-            x = hold.advanced(x, np.hstack([rows.new_inputs, ones]), offsets - early)
-            return x.T, plant.C @ x.T + plant.D @ controls.T + plant.level[:, None]
+        offsets, ones = self.clock.offsets[: len(times)], np.ones((len(times), 1))
+        early, acting = np.minimum(offsets, self.clock.delay_offset), rows.modes % len(self.plants)
+        old, new = np.hstack([rows.old_inputs, ones]), np.hstack([rows.new_inputs, ones])
+        x, y = (
+            rows.states[:, : self.plant.nstates].copy(),
+            np.empty((len(times), self.plant.noutputs)),
+        )
+        for mode, plant in enumerate(self.plants):
+            at, hold = acting == mode, Hold(plant.A, np.column_stack([plant.B, plant.drift]))
+            with np.errstate(over="ignore", invalid="ignore"):  # As a run that has diverged does.
+                x[at] = hold.advanced(x[at], old[at], early[at])
+                x[at] = hold.advanced(x[at], new[at], (offsets - early)[at])
+                y[at] = x[at] @ plant.C.T + controls[at] @ plant.D.T + plant.level
+        return x.T, y.T
 
 
 class HeldNonlinear:
     def __init__(
         self,
-        plant: NonlinearPlant,
+        plants: Sequence[NonlinearPlant],
         controller: Controller,
         quantum: Array,
         clock: Clock,
         x: Array,
     ) -> None:
+        (plant,) = plants
         self.plant, self.clock, rows = plant, clock, measured_outputs(controller, plant)
 
         def sensors(t: float, x: Array, u: Array) -> Array:

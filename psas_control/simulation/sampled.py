@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import control as ct
@@ -15,9 +15,10 @@ from psas_control.base.errors import SimulationError
 from psas_control.base.report import show
 from psas_control.digital.batch import OVERFLOWING, Memory, SampleLog, new_sample_log
 from psas_control.digital.law import NO_MODE, Law
-from psas_control.model.closed_loop import loop_start
+from psas_control.model.closed_loop import closed_loop, loop_start, plants_by_mode
 from psas_control.model.controllers.controller import (
     Controller,
+    SwitchingController,
     as_controller,
     law_of,
     measured_outputs,
@@ -41,7 +42,7 @@ BATCH = 2**15
 
 
 def sampled_response(
-    plant: PlantLike | ct.NonlinearIOSystem | AnyPlant,
+    plant: PlantLike | ct.NonlinearIOSystem | AnyPlant | Sequence[PlantLike],
     controller: Controller,
     timepts: ArrayLike,
     initial_state: ArrayLike = 0,
@@ -67,7 +68,8 @@ def sampled_response(
     ----------
     plant : StateSpace, TransferFunction or NonlinearIOSystem
         Continuous-time. It may differ from the plant that the controller was designed for. A
-        linear one is followed exactly, and a nonlinear one to about 1e-8 a step.
+        linear one is followed exactly, and a nonlinear one to about 1e-8 a step. Plain state
+        feedback without a delay also takes a list, with a linear plant for each mode.
     controller : SwitchingController, ObserverController or RegulatedController
         Or a `Design` that has one.
     timepts : array_like or float
@@ -81,8 +83,8 @@ def sampled_response(
     delay : float, optional
         A time, not necessarily a whole number of samples. The controller is not told of it.
     input_limit : array_like, optional
-        The greatest magnitude of the plant's input: one number, or one for each input; or a row
-        (lower, upper) for each input. An observer is told the limited input.
+        The greatest magnitude of the plant's input: one number, or one for each input; or a
+        pair (lower, upper), for all inputs or for each. An observer is told the limited input.
     noise : array_like, optional
         The standard deviation of white Gaussian noise: one number, or one for each measurement.
     quantization : array_like, optional
@@ -112,16 +114,17 @@ def sampled_response(
         If the run diverges, leaves every region, or reaches `max_switches`. The error holds the
         time and the run so far.
     """
-    plant, controller, dt = _as_one_plant(plant), as_controller(controller), as_sample_time(dt)
+    controller, dt = as_controller(controller), as_sample_time(dt)
+    plants = _as_plants(plant, controller, delay := as_positive(delay, "delay", or_zero=True))
     law, times = law_of(controller, dt, input_limit), output_times(timepts, dt)
-    clock = clock_of(times, dt, as_positive(delay, "delay", or_zero=True))
+    clock = clock_of(times, dt, delay)
     noise = _as_sizes(noise, "noise", controller)
     quantum = _as_sizes(quantization, "quantization", controller)
-    measured_outputs(controller, plant)
-    start = loop_start(initial_state, plant.nstates, law.start, len(law.observer.start))
-    x, states = np.split(start, [plant.nstates])
-    kind: Any = HeldLinear if isinstance(plant, Plant) else HeldNonlinear
-    held = kind(plant, controller, quantum, clock, x)
+    measured_outputs(controller, first := plants[0])
+    start = loop_start(initial_state, first.nstates, law.start, len(law.observer.start))
+    x, states = np.split(start, [first.nstates])
+    kind: Any = HeldLinear if isinstance(first, Plant) else HeldNonlinear
+    held = kind(plants, controller, quantum, clock, x)
     asked = _as_schedule(setpoints, law, times)
     mode = NO_MODE
     if initial_mode is not None:
@@ -152,12 +155,16 @@ class _Kept(NamedTuple):
     stop: _Stop | None
 
 
-def _as_one_plant(plant: Any) -> AnyPlant:
-    if isinstance(plant, list | tuple):
+def _as_plants(plant: Any, controller: Controller, delay: float) -> Sequence[AnyPlant]:
+    if not isinstance(plant, list | tuple):
+        return [as_any_plant(plant)]
+    if not isinstance(controller, SwitchingController) or delay:
         raise TypeError(
-            "a digital loop takes one plant, not one for each mode; use switching_response"
+            "with an observer, a regulator or a delay, a digital loop takes one plant, not one for "
+            "each mode; use switching_response"
         )
-    return as_any_plant(plant)
+    closed_loop(plants := plants_by_mode(plant, len(controller.K)), controller)
+    return plants
 
 
 def _as_sizes(value: ArrayLike | None, name: str, controller: Controller) -> Array:

@@ -6,10 +6,12 @@ from dataclasses import replace
 from psas_control.base.errors import IllConditionedError, InfeasibleError, NoLimitCycleError
 from psas_control.cycles.cycle import cycle_near
 from psas_control.cycles.solver import Failure
+from psas_control.designs.design import Design, design_of
 from psas_control.designs.loop import Loop
-from psas_control.designs.specification import Specification
+from psas_control.designs.specification import Specification, with_default_offsets
 from psas_control.model.plant import Plant
 from psas_control.proof.certify import quick_certificate
+from psas_control.synthesis.doubts import warn_if_fragile, warn_of_overshoot
 from psas_control.synthesis.gains.candidate import Candidate
 
 MOST_WITH_RIVALS = 6  # Candidates that are tried in the hope of one with no rival.
@@ -36,8 +38,8 @@ def first_to_pass(candidates: Iterable[Candidate], plant: Plant) -> tuple[Loop, 
 def checked_loop(candidate: Candidate, plant: Plant) -> Loop:
     """Close a candidate's loop, and return it if it meets its specification."""
     wanted = candidate.reduction.problem.specification
-    if wanted.offset is None and candidate.reduction.unit_offset is not None:
-        wanted = replace(wanted, offset=0.0)
+    levels = [0.0 if is_settable else None for is_settable in candidate.reduction.rests.is_settable]
+    wanted = with_default_offsets(wanted, levels)
     loop = Loop.of([plant], candidate.controller(plant), wanted, candidate.cycle_guess())
     if wanted.dt is None:
         return _proved(loop, candidate, wanted)
@@ -62,3 +64,16 @@ def _proved(loop: Loop, candidate: Candidate, wanted: Specification) -> Loop:
     if miss := loop.metrics.worst_miss(wanted):
         raise IllConditionedError.showing(f"the closed loop {miss}")
     return loop
+
+
+def checked_design(loop: Loop) -> Design:
+    """Measure the loop as it will run, which its trials may only have stood in for."""
+    try:
+        misses = loop.misses
+    except NoLimitCycleError as error:
+        misses = str(error)
+    if misses:
+        raise InfeasibleError(f"the loop fails its check: {misses}; give a smaller dt")
+    warn_of_overshoot(loop)
+    warn_if_fragile(loop)
+    return design_of(loop)

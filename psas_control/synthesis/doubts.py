@@ -15,8 +15,7 @@ UNMOVED = 1e-6  # In the z-plane.
 
 
 def warn_of_doubts(loop: Loop, candidate: Candidate, harm: str | None) -> None:
-    if loop.rival is not None:
-        warn(f"{loop.rival}; sample faster, or move the duty towards 0.5")
+    warn_of_rival(loop)
     wanted = candidate.reduction.problem.specification
     warn_of_overshoot(loop)
     if len(aliased := _moved_above_nyquist(candidate)):
@@ -42,9 +41,14 @@ def warn_of_doubts(loop: Loop, candidate: Candidate, harm: str | None) -> None:
         warn(f"{harm}; give regulate=True, or a period nearer the plant's time scales")
 
 
+def warn_of_rival(loop: Loop) -> None:
+    if loop.rival is not None:
+        warn(f"{loop.rival}; sample faster, or move the duty towards 0.5")
+
+
 def warn_of_overshoot(loop: Loop) -> None:
     most = loop.metrics.amplitude * (1 + loop.wanted.tolerance)
-    if loop.dt and loop.sampled.amplitude_between > most:
+    if loop.dt and loop.wanted.waveform is None and loop.sampled.amplitude_between > most:
         warn(
             "the amplitude is met at the samples, but between them it reaches "
             f"{loop.sampled.amplitude_between:.4g}; sample faster, or ask for less"

@@ -12,6 +12,7 @@ from psas_control.base.errors import InfeasibleError, NoLimitCycleError, Simulat
 from psas_control.base.linalg import balancing, rescaled
 from psas_control.designs.laps import cycle_extents
 from psas_control.designs.loop import Loop
+from psas_control.designs.specification import with_limits
 from psas_control.designs.steady_samples import FINE, sampled_metrics
 from psas_control.model.closed_loop import fed_back
 from psas_control.model.controllers.controller import SwitchingController, surface_of
@@ -108,12 +109,12 @@ def failure_under_noise(loop: Loop, noise: Array) -> str | None:
         run = sampled_response(
             loop.plant, loop.controller, times, start, dt=dt, noise=noise, seed=0
         )
-        metrics = sampled_metrics(run, wanted.output)
+        metrics = sampled_metrics(run, wanted)
     except (NoLimitCycleError, SimulationError, NotFiniteError) as error:
         return str(error)
     dwells = np.diff(run.switch_times[run.switch_times > times[1]])
     if dwells.min() < min(wanted.duty, 1 - wanted.duty) * wanted.period / 4:
         return "the switching chatters"
     ranges = np.vstack([cycle_extents(run, wanted.output).mean(axis=0), metrics.ranges[1:]])
-    miss = replace(metrics, ranges=ranges).worst_miss(replace(wanted, dt=dt, max_input=None))
+    miss = replace(metrics, ranges=ranges).worst_miss(replace(with_limits(wanted, None), dt=dt))
     return miss and f"the loop {miss}"

@@ -13,6 +13,8 @@ from psas_control.base.errors import IllConditionedError, InfeasibleError
 from psas_control.base.linalg import spectral_radius
 from psas_control.base.report import show
 from psas_control.designs.specification import Specification
+from psas_control.engine.tolerances import TINY
+from psas_control.model.controllers.discrete import LARGEST
 from psas_control.model.plant import Plant
 from psas_control.synthesis.gains.default_poles import REST_DECAY, without_any_two
 from psas_control.synthesis.gains.pole_search import PoleSearch
@@ -42,8 +44,12 @@ class Request:
 
     @property
     def input_weights(self) -> Array:
-        limits = np.array(self.wanted.max_input or np.ones(self.plant.ninputs))
-        return np.maximum(limits / limits.max(), 1e-30)
+        if self.wanted.input_limits is None:
+            return np.ones(self.plant.ninputs)
+        widths = np.ptp(self.wanted.input_limits / 2, axis=1)
+        is_limited = widths < LARGEST / 4
+        widths[~is_limited] = widths[is_limited].max(initial=TINY)
+        return np.maximum(widths / widths.max(), 1e-30)
 
     def search_with(self, input_units: Array) -> PoleSearch:
         return PoleSearch(
@@ -58,7 +64,7 @@ class Request:
         if self.wanted.max_input is None or searches[0].problem.has_one_input:
             return searches[0]
         for _ in range(REBALANCINGS):
-            shares = searches[-1].at().peak_input / self.wanted.max_input
+            shares = searches[-1].at().loads
             units = units / np.sqrt(np.maximum(shares / shares.max(), 0.1))
             searches.append(self.search_with(units))
         return min(searches, key=lambda search: search.at().load)
@@ -177,8 +183,8 @@ def _does_better(search: PoleSearch, other: PoleSearch) -> bool:
     if search.problem.order != other.problem.order:
         return False
     mine, theirs = search.at(), other.at()
-    sets_offset = mine.reduction.unit_offset is not None or theirs.reduction.unit_offset is None
-    return sets_offset and mine.load < theirs.load * CLEARLY_LIGHTER
+    sets_offset = mine.reduction.rests.is_settable[0] >= theirs.reduction.rests.is_settable[0]
+    return bool(sets_offset) and mine.load < theirs.load * CLEARLY_LIGHTER
 
 
 def _why_ill_conditioned(request: Request) -> str:

@@ -65,6 +65,7 @@ def _fragility(loop: Loop, candidate: Candidate) -> str | None:
     is_sine = loop.metrics.distortion < MOST_DISTORTION and not loop.plants[0].D.any()
     is_safe = (
         is_sine
+        and not loop.wanted.others
         and shares_gains(loop.controller)
         and keeps_switching(candidate, LIKELY_ERROR)
         and foreseen_change(candidate, LIKELY_ERROR) < HARMLESS

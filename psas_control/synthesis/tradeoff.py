@@ -21,7 +21,7 @@ from psas_control.synthesis.checking import checked_loop
 from psas_control.synthesis.gains.candidate import Candidate
 from psas_control.synthesis.gains.pole_search import PoleSearch, pareto_front
 from psas_control.synthesis.strategies import solved
-from psas_control.synthesis.synthesize import as_designable
+from psas_control.synthesis.task import as_designable
 
 SETTLED = 0.02  # What is left of a displacement after the settling time.
 
@@ -114,6 +114,10 @@ def effort_tradeoff(
     model = as_plant(plant if is_nonlinear(plant) else as_designable(plant))
     period = as_period(period, omega, frequency)
     wanted = as_specification(model, period, amplitude, offset, duty, output)
+    if wanted.others:
+        raise ValueError(
+            "effort_tradeoff takes one output; for several, try max_input in synthesize"
+        )
     return solved(lambda search: _tradeoff(search, model), model, wanted)[0]
 
 

@@ -55,7 +55,7 @@ def stepped(system, starts, step, count, limit=np.inf):
 
 def late_swings(system, starts, period, settling, samples=400, limit=np.inf):
     """Return each run's amplitude of the first output, over two periods after it has settled."""
-    count = samples * (int(settling / period) + 2)
+    count = samples * (int(settling / period) + 6)
     runs = stepped(system, starts, period / samples, count, limit)
     with np.errstate(all="ignore"):
         y = [x @ system.modes[0].C[0] for k, (x, _) in enumerate(runs) if k >= count - 2 * samples]

@@ -9,6 +9,7 @@ import psas_control as psas
 from psas_control.cycles.search.find import enumerated_orbits
 from psas_control.proof.certify import quick_certificate
 from tests.plants import FIVE_PLANTS, PAPER_MODES, cart_pendulum, paper_system, spring
+from tests.proof.relay_loops import random_relay
 from tests.proof.two_mode_systems import (
     disguised,
     distance_at_end,
@@ -266,3 +267,33 @@ def test_a_distant_origin_does_not_hide_the_structure(is_shared):
     modes = [(mode.A, mode.b - mode.A @ shift) for mode in system.modes]
     shifted = psas.switching_system(modes, (normal, offset + normal @ shift))
     assert psas.certify(shifted).globally_stable is True
+
+
+@pytest.mark.parametrize("coupling", [1e-14, 1e-16, 1e-18])
+def test_a_coupling_of_the_size_of_rounding_moves_no_equilibrium(coupling):
+    A = [[-2, 0], [coupling, -5]]
+    system = psas.switching_system([(A, [2, 2]), (A, [1, -2])], ([-1, 1], 0.1), hysteresis=0.25)
+    assert psas.certify(system).globally_stable is False
+
+
+@pytest.mark.parametrize(("order", "coupling"), [(3, 1e-17), (6, 1e-3), (8, 1e-3)])
+def test_weak_one_way_couplings_cost_no_proof(order, coupling):
+    poles = np.geomspace(1, 10, order)
+    A = coupling * np.eye(order, k=-1) - np.diag(poles)
+    plant = ct.ss(A, poles[:, None], np.ones((1, order)) / order, 0)
+    assert psas.certify(psas.relay_feedback(plant, hysteresis=0.2), search=False)
+
+
+@pytest.mark.parametrize("rate", [1e-146, 1e-150])
+def test_underflow_proves_nothing(rate):
+    loop = random_relay(95)  # It has two cycles.
+    modes = [(rate * mode.A, rate * mode.b) for mode in loop.modes]
+    slow = psas.switching_system(modes, loop.surface, hysteresis=loop.hysteresis)
+    assert quick_certificate(slow, None).globally_stable is None
+
+
+def test_modes_of_very_unlike_speed_are_only_undecided():
+    first, second = psas.relay_feedback(ct.tf(1, [1, 3, 3, 1])).modes
+    modes = [(first.A, first.b), (1e16 * second.A, 1e16 * second.b)]
+    system = psas.switching_system(modes, (-first.C[0], 0), hysteresis=0.1)
+    assert quick_certificate(system, None).globally_stable is None

@@ -58,8 +58,8 @@ def export_c(
         The prefix of every identifier in the header. By default it is made from the file's name.
     precision : "double" or "float", optional
     input_limit : array_like, optional
-        The greatest magnitude of the plant's input: one number, or one for each input; or a row
-        (lower, upper) for each input. An observer is told the limited input.
+        The greatest magnitude of the plant's input: one number, or one for each input; or a
+        pair (lower, upper), for all inputs or for each. An observer is told the limited input.
     """
     designed_dt = getattr(getattr(controller, "specification", None), "dt", None)
     controller, path, dt = as_controller(controller), as_path(path), as_sample_time(dt)

@@ -1,14 +1,15 @@
 """Each kind of controller as a record."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from psas_control.base.arrays import Array
-from psas_control.base.checks import as_array, as_matrix, as_vector
+from psas_control.base.checks import as_array
 from psas_control.designs.specification import as_duty
-from psas_control.digital.generator import Generator
+from psas_control.digital.generator import MODEL, Generator
 from psas_control.digital.schedule import SIGNAL
 from psas_control.digital.trims import GAINS, Trims
 from psas_control.files.json_file import Record, entries, indices, items, numbers
@@ -24,9 +25,14 @@ from psas_control.files.saved.codec import (
 from psas_control.model.controllers.controller import Controller, SwitchingController, estimator_of
 from psas_control.model.controllers.estimator import Estimator
 from psas_control.model.controllers.observer import ObserverController
-from psas_control.model.controllers.regulated import RegulatedController, Regulation, regulation_of
+from psas_control.model.controllers.regulated import RegulatedController, regulation_of
+from psas_control.model.controllers.regulation import Regulation
+from psas_control.model.controllers.shape import Core, Sectors
 from psas_control.model.plant import Plant
 from psas_control.model.systems.partition import partition_of
+
+REGULATION = "table span setpoints period_range outputs has_offsets"
+CORE, SECTORS = "fields normal", "K edges terms"
 
 
 def encode_controller(controller: SwitchingController) -> Record:
@@ -68,86 +74,104 @@ def decode_observer(record: Any) -> ObserverController:
 
 def encode_regulated(controller: RegulatedController) -> Record:
     (model, regulation), estimator = regulation_of(controller), estimator_of(controller)
-    own = {k: v for k, v in vars(regulation).items() if k != "rhythm" and v is not None}
+    rhythm = {key: value for key, value in regulation.rhythm._asdict().items() if key != "table"}
     record = {
         "name": controller.name,
         "model": encode_plant(model),
-        "regulation": {key: np.array(value).tolist() for key, value in own.items()},
-        "rhythm": {
-            key: np.array(value).tolist() for key, value in regulation.rhythm._asdict().items()
-        },
+        "regulation": _lists(vars(regulation), REGULATION),
+        "rhythm": _lists(rhythm, " ".join(rhythm)),
     }
+    if regulation.core is not None:
+        record["core"] = _lists(vars(regulation.core), CORE)
+    if regulation.sectors is not None:
+        record["sectors"] = _lists(vars(regulation.sectors), SECTORS)
     if estimator is not None:
         record |= {"measured": list(estimator.measured), "L": estimator.observer.L.tolist()}
     return record
 
 
+def _lists(values: Mapping[str, Any], keys: str) -> Record:
+    return {key: np.array(values[key]).tolist() for key in keys.split()}
+
+
 def decode_regulated(record: Any) -> RegulatedController:
-    entries(record, "the regulated controller", "model regulation rhythm", "name measured L")
+    """The compiled step trusts the shapes that are checked here."""
+    what, optional = "the regulated controller", "name model regulation rhythm core sectors"
+    entries(record, what, "model regulation rhythm", f"{optional} measured L")
     model, estimator = decode_plant(record["model"]), None
     if "L" in record or "measured" in record:
-        entries(record, "the regulated controller", "measured L", "name model regulation rhythm")
+        entries(record, what, "measured L", optional)
         measured = indices(record["measured"], "measured", model.noutputs)
         estimator = Estimator(model, numbers(record["L"], "L"), measured)
-    regulation = _decode_regulation(
-        record["regulation"], _decode_rhythm(record["rhythm"], model), model
-    )
+    given = entries(record["regulation"], "the regulation", REGULATION)
+    outputs = indices(items(given["outputs"], "outputs"), "outputs", model.noutputs)
+    waves = model.ninputs + len(outputs) if "sectors" in record else 0
+    rhythm = _decode_rhythm(record["rhythm"], model.ninputs, len(outputs), waves)
+    regulation = _decode_regulation(given, tuple(outputs), rhythm, model)
+    if isinstance(rhythm, Generator):
+        entries(record, what, "core", f"{optional} measured L")
+        core = _decode_core(record["core"])
+        sectors = _decode_sectors(record["sectors"], core, model) if waves else None
+        regulation = replace(regulation, core=core, sectors=sectors)
     return RegulatedController(model, regulation, estimator, **decode_names(record))
 
 
-def _decode_rhythm(record: Any, model: Plant) -> Generator | Trims:
+def _shaped(record: Record, key: str, *shape: int) -> Array:
+    values = numbers(record[key], key) if record[key] != [] else np.zeros((0, *shape[1:]))
+    if values.shape != shape:
+        raise ValueError(f"{key} must have shape {shape}, received {values.shape}")
+    return as_array(values, key)
+
+
+def _decode_rhythm(record: Any, ninputs: int, noutputs: int, waves: int) -> Generator | Trims:
     if isinstance(record, dict) and record.keys() & set(Trims._fields):
         entries(record, "the trims", "gains duty")
-        gains = as_vector(numbers(record["gains"], "gains"), "gains", len(GAINS))
-        return Trims(gains, as_duty(numbers(record["duty"], "duty").tolist()))
-    entries(record, "the generator", "harmonics unwinding")
-    harmonics = as_vector(
-        numbers(items(record["harmonics"], "harmonics"), "harmonics"), "harmonics"
-    )
+        duty = as_duty(numbers(record["duty"], "duty").tolist())
+        return Trims(_shaped(record, "gains", len(GAINS)), duty)
+    entries(record, "the generator", "references harmonics outputs unwinding")
+    outputs = np.array(indices(record["outputs"], "the generator's outputs", noutputs), np.int64)
+    harmonics = _shaped(record, "harmonics", count := len(outputs))
     if (harmonics < 0).any():
         raise ValueError(f"harmonics must be zero or positive, received {harmonics.tolist()}")
-    unwinding = numbers(record["unwinding"], "unwinding")
+    references = _shaped(record, "references", noutputs, MODEL + 2 * count + waves)
     return Generator(
-        harmonics, as_matrix(unwinding, "unwinding", 2 * len(harmonics), model.ninputs)
+        references, harmonics, outputs, _shaped(record, "unwinding", 2 * count, ninputs)
     )
 
 
-def _decode_regulation(record: Any, rhythm: Generator | Trims, model: Plant) -> Regulation:
-    """The compiled step trusts these shapes."""
-    has_core, (n, m) = isinstance(rhythm, Generator), model.B.shape
-    names = "table span setpoints period_range has_offset output readout" + " core" * has_core
-    entries(record, "the regulation", names)
+def _decode_core(record: Any) -> Core:
+    entries(record, "the core", CORE)
+    return Core(_shaped(record, "fields", 2, 2, 3), _shaped(record, "normal", 2))
 
-    def vector(key: str, size: int) -> Array:
-        return as_vector(numbers(record[key], key), key, size)
 
-    table, node = (
-        numbers(record["table"], "table"),
-        (2 * m - SIGNAL, n + len(rhythm.state_labels) + 1),
-    )
-    if table.shape[1:] != node or len(table) < 2:
-        raise ValueError(
-            f"table must have two or more nodes of shape {node}, received {table.shape}"
-        )
-    span, setpoints = float(vector("span", 1)[0]), vector("setpoints", 3)
-    shortest, longest = vector("period_range", 2).tolist()
+def _decode_sectors(record: Any, core: Core, model: Plant) -> Sectors:
+    entries(record, "the sectors", SECTORS)
+    edges = _shaped(record, "edges", len(items(record["edges"], "edges")))
+    if not (
+        edges[0] == 0 and edges[-1] == 2 * np.pi and np.pi in edges and (np.diff(edges) > 0).all()
+    ):
+        raise ValueError("edges must rise from 0 through pi to 2 pi")
+    terms = _shaped(record, "terms", len(edges) - 1, model.ninputs, 3)
+    return Sectors(core, _shaped(record, "K", model.ninputs, model.nstates), edges, terms)
+
+
+def _decode_regulation(
+    record: Record, outputs: tuple[int, ...], rhythm: Generator | Trims, model: Plant
+) -> Regulation:
+    node = 2 * model.ninputs - SIGNAL, model.nstates + len(rhythm.state_labels) + 1
+    table = _shaped(record, "table", max(len(items(record["table"], "table")), 2), *node)
+    span, setpoints = float(_shaped(record, "span")), _shaped(record, "setpoints", 3)
+    shortest, longest = _shaped(record, "period_range", 2).tolist()
     if not (0 < span < 1 and 0 < shortest <= setpoints[0] <= longest and setpoints[1] > 0):
         raise ValueError(
             "span must lie in (0, 1), the period in period_range, and the amplitude above 0"
         )
-    if not isinstance(record["has_offset"], bool):
-        raise TypeError(f"has_offset must be true or false, received {record['has_offset']!r:.60}")
-    return Regulation(
-        as_array(table, "table"),
-        span,
-        setpoints,
-        (shortest, longest),
-        record["has_offset"],
-        indices([record["output"]], "output", model.noutputs)[0],
-        vector("readout", n + m + 1),
-        rhythm,
-        as_matrix(numbers(record["core"], "core"), "core", 5, 3) if has_core else None,
-    )
+    flags = items(record["has_offsets"], "has_offsets")
+    if list(map(type, flags)) != [bool] * len(outputs):
+        raise TypeError(
+            f"has_offsets must be true or false for each output, received {flags!r:.60}"
+        )
+    return Regulation(table, span, setpoints, (shortest, longest), outputs, tuple(flags), rhythm)
 
 
 class Codec(NamedTuple):

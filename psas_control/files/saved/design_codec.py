@@ -1,12 +1,12 @@
 """A `Design` as a record. Its cycle and its certificate are computed anew when it is read."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from psas_control.base.arrays import Array
-from psas_control.base.checks import as_matrix, as_positive, as_vector
+from psas_control.base.checks import as_matrix, as_number, as_positive, as_vector
 from psas_control.base.errors import NoLimitCycleError, warn
 from psas_control.cycles.cycle import LimitCycle, cycle_near, orbit_of
 from psas_control.cycles.orbit import chain_of_modes
@@ -22,7 +22,8 @@ from psas_control.model.controllers.regulated import RegulatedController
 from psas_control.model.plant import Plant
 from psas_control.model.systems.system import SwitchingSystem
 
-WORDS = "regulate", "rhythm"
+WORDS = "regulate", "rhythm", "derived"
+SHAPE = "waveform waveform_tolerance levels mean derived allowance"
 CONFIRMED = 1e-11  # A saved cycle this near the solved one, relative to its size, is kept.
 
 
@@ -37,7 +38,7 @@ def encode_design(design: Design) -> Record:
         "specification": design.specification and as_record(design.specification),
         "plants": [codec.encode_plant(plant) for plant in loop.plants],
         "controller": encode_any_controller(design.controller),
-        "near": None if loop.wanted.regulate or loop.is_nonlinear else _encode_near(design),
+        "near": None if loop.has_regulator or loop.is_nonlinear else _encode_near(design),
     } | {key: value for key, value in extras.items() if value}
 
 
@@ -73,34 +74,46 @@ def _with_extras(loop: Loop, record: Record) -> Loop:
         plants = items(record["uncertainty"], "uncertainty")
         loop = replace(loop, variants=tuple(map(codec.decode_plant, plants)))
     if "simulated" in record:
-        given = entries(
-            record["simulated"], "the simulated figures", "period duty ranges distortion"
-        )
-        period, duty, harmonics = (
-            as_positive(numbers(given[key], key).tolist(), key)
-            for key in ("period", "duty", "distortion")
-        )
-        ranges = as_matrix(
-            numbers(given["ranges"], "ranges"), "ranges", 1 + loop.plants[0].ninputs, 2
-        )
-        loop = replace(loop, recorded=Metrics(period, duty, ranges, harmonics))
+        loop = replace(loop, recorded=_decode_metrics(record["simulated"], loop))
     return replace(loop, why=str(record.get("why", "")))
+
+
+def _decode_metrics(record: Any, loop: Loop) -> Metrics:
+    entries(record, "the simulated figures", " ".join(each.name for each in fields(Metrics)))
+    given: Record = {key: numbers(value, key) for key, value in record.items()}
+    shapes = {"ranges": (1 + loop.plants[0].ninputs, 2), "others": (len(loop.wanted.others), 3)}
+    for key, value in given.items():
+        if key in shapes:
+            given[key] = as_matrix(value if value.size else np.zeros((0, 3)), key, *shapes[key])
+        else:
+            given[key] = as_number(value, key)
+    as_positive(given["period"], "period")
+    return Metrics(**given)
 
 
 def _decode_specification(record: Any, plant: Plant) -> Specification | None:
     if record is None:
         return None
-    entries(
-        record,
-        "the specification",
-        "period amplitude offset duty output",
-        "max_input dt regulate rhythm uncertainty noise",
-    )
-    given: Record = {
-        key: value if value is None or key in WORDS else numbers(value, key).tolist()
-        for key, value in record.items()
-    }
-    return as_specification(plant, **given)
+    optional = f"max_input dt regulate rhythm uncertainty noise lags {SHAPE}"
+    entries(record, "the specification", "period amplitude offset duty output", optional)
+
+    def plain(key: str, value: Any) -> Any:
+        if key == "offset" and isinstance(value, list):
+            return [plain("each offset", each) for each in value]
+        return value if value is None or key in WORDS else numbers(value, key).tolist()
+
+    given: Record = {key: plain(key, value) for key, value in record.items()}
+    shape = {key: given.pop(key) for key in SHAPE.split() if key in given}
+    wanted = as_specification(plant, **given)
+    sizes = {"waveform": (len(wanted.outputs), None), "levels": (2, plant.ninputs)}
+    for key, value in shape.items():
+        if key in sizes:
+            shape[key] = tuple(map(tuple, as_matrix(value, key, *sizes[key]).tolist()))
+        elif key == "derived":
+            shape[key] = tuple(map(str, items(value, key)))
+        else:
+            shape[key] = as_number(value, key)
+    return replace(wanted, **shape)
 
 
 def _encode_near(design: Design) -> Record | None:

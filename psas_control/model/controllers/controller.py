@@ -66,7 +66,7 @@ class Controller(Partitioned, Report, PiecewiseAffine):
             The time between samples.
         input_limit : array_like, optional
             The greatest magnitude of the plant's input: one number, or one for each input; or a
-            row (lower, upper) for each input. An observer is told the limited input.
+            pair (lower, upper), for all inputs or for each. An observer is told the limited input.
         name : str, optional
         setpoints : bool, optional
             For a regulated controller, append the inputs ``period``, ``amplitude`` and ``offset``.
@@ -120,6 +120,10 @@ class Controller(Partitioned, Report, PiecewiseAffine):
     def _sampled_parts(self, dt: float) -> dict[str, Any]:
         """Return the fields of `Law` that this kind of controller fills, besides the observer."""
         return {}
+
+    def _sampled_labels(self) -> list[str]:
+        """Name the states of those parts."""
+        return []
 
     def _read(self, states: ArrayLike, y: ArrayLike) -> tuple[Array, int]:
         """Return the signals that the gains read, and their mode."""
@@ -249,11 +253,17 @@ def settled_loop_state(controller: Controller, x: Array) -> Array:
     return np.tile(x, 2) if controller._estimator else x
 
 
+def with_right_estimate(states: Array, nstates: int, controller: Controller) -> Array:
+    """Turn rows of a loop's states into those of the loop under this observer, if it is right."""
+    x, own = states[:, :nstates], states.shape[1] - (controller.nstates - nstates)
+    return np.hstack([x, x, states[:, own:]])
+
+
 def law_of(controller: Controller, dt: float, input_limit: ArrayLike | None) -> Law:
     """Return the constants that `sample`, `sampled_response` and `export_c` all run on."""
     estimator, parts = controller._estimator, controller._sampled_parts(dt)
     K = controller.K[..., : estimator.model.nstates if estimator else controller.ninputs]
-    tables = K, controller.d, *as_input_limits(input_limit, controller.noutputs)
+    tables = K, controller.d, *as_input_limits(input_limit, controller.noutputs).T
     rule = {} if "schedule" in parts else switching_tables(partition_of(controller))
     if estimator is not None:
         parts["observer"] = estimator.sampled(dt)
@@ -263,8 +273,7 @@ def law_of(controller: Controller, dt: float, input_limit: ArrayLike | None) -> 
 def sampled_state_labels(controller: Controller) -> list[str]:
     """Name the states of a controller's digital form."""
     estimates = controller._estimator.labels["states"] if controller._estimator else []
-    parts = controller._sampled_parts(1.0).values()
-    return distinct_labels(estimates, [x for p in parts for x in getattr(p, "state_labels", ())])
+    return distinct_labels(estimates, controller._sampled_labels())
 
 
 def _as_gains(K: ArrayLike, d: ArrayLike) -> tuple[Array, Array]:

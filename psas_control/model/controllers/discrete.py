@@ -100,27 +100,35 @@ def as_sample_time(dt: Any) -> float:
     return as_positive(dt, "dt")
 
 
-def as_input_limits(input_limit: ArrayLike | None, ninputs: int) -> tuple[Array, Array]:
-    """Accept one magnitude, one for each input, or a row (lower, upper) for each input."""
-    given = np.array(np.inf if input_limit is None else input_limit, dtype=object)
+def as_input_limits(limit: ArrayLike | None, ninputs: int, name: str = "input_limit") -> Array:
+    """Accept a magnitude or a pair (lower, upper), for all inputs or for each. Return (input, 2).
+
+    For two inputs, two positive numbers are a magnitude each.
+    """
+    given = np.array(np.inf if limit is None else limit, dtype=object)
     given[given == np.inf], given[given == -np.inf] = LARGEST, -LARGEST
-    limits = as_array(given.tolist(), "input_limit")
-    if limits.size in (1, ninputs) and limits.size == max(limits.shape, default=1):
-        upper = np.full(ninputs, limits.ravel())
-        lower = -upper
-    elif np.atleast_2d(limits).shape == (ninputs, 2):
-        lower, upper = np.atleast_2d(limits).T.copy()
+    limits = as_array(given.tolist(), name)
+    is_pair = limits.shape in ((2,), (1, 2)) and (ninputs != 2 or limits.flat[0] <= 0)
+    if is_pair or limits.shape == (ninputs, 2):
+        rows = np.full((ninputs, 2), limits)
+    elif limits.size in (1, ninputs) and limits.size == max(limits.shape, default=1):
+        rows = np.outer(np.full(ninputs, limits.ravel()), [-1, 1])
     else:
         raise ValueError(
-            f"input_limit must be one number, one for each of the {ninputs} inputs, or a row "
-            f"(lower, upper) for each; received shape {limits.shape}"
+            f"{name} must be one number or a pair (lower, upper), for all of the {ninputs} inputs "
+            f"or for each; received shape {limits.shape}"
         )
-    if not (lower < upper).all():
+    if not (rows[:, 0] < rows[:, 1]).all():
         raise ValueError(
-            "input_limit must be positive, or rows (lower, upper) with lower < upper; "
+            f"{name} must be positive, or (lower, upper) with lower < upper; "
             f"received {limits.tolist()}"
         )
-    return lower, upper
+    return rows
+
+
+def with_infinities(limits: Array) -> Array:
+    """Show a limit that is none as it was given."""
+    return np.where(np.abs(limits) < LARGEST, limits, np.copysign(np.inf, limits))
 
 
 def switching_tables(partition: Partition) -> dict[str, Any]:

@@ -59,7 +59,10 @@ class Mode(StaysFrozen):
     def equilibrium(self) -> Array | None:
         """Where the field vanishes, inside the mode's region or not; None if `A` is singular."""
         try:
-            point = np.linalg.solve(self.A, -self.b).astype(float)
+            # Rows of very unlike terms mislead the pivoting, so a first solution weighs them.
+            terms = np.abs(self.A) @ np.abs(np.linalg.solve(self.A, -self.b)) + np.abs(self.b)
+            weights = np.ldexp(1.0, -np.frexp(terms if terms.all() else 1 + 0 * terms)[1])
+            point = np.linalg.solve(self.A * weights[:, None], -self.b * weights).astype(float)
             # This condition number does not change with the units of the states.
             spread = np.abs(np.linalg.inv(self.A)) @ np.abs(self.A)
             return point if np.abs(np.linalg.eigvals(spread)).max() < 1e15 else None

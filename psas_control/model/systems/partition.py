@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -162,6 +163,15 @@ def _split_by(surface: Surface, hysteresis: float) -> Partition:
     )
     guards = tuple(frozen(np.column_stack([H, -h])) for H, h in regions)
     return Partition(surface, hysteresis, regions, guards)
+
+
+def fan(faces: Array) -> Partition:
+    """Return the wedges about the origin from each face to the next. The last face is the first."""
+    if len(faces) == 3:
+        return _split_by(Surface(frozen(faces[1].copy()), 0.0), 0.0)
+    normals = [np.unique([0.0 - a, b + 0.0], axis=0) for a, b in itertools.pairwise(faces)]
+    regions = tuple(Region(frozen(H), frozen(np.zeros(len(H)))) for H in normals)
+    return Partition(None, 0.0, regions, tuple(frozen(np.column_stack(each)) for each in regions))
 
 
 def _as_surface(surface: Any, nstates: int) -> Surface:

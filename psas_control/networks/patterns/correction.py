@@ -1,6 +1,5 @@
 """Trimming a steered network until its exact cycle has the wanted lags and period."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,7 @@ from psas_control.base.arrays import Array
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.search.recurrence import near_returns, orbit_near
 from psas_control.cycles.shooting import in_normal_form
-from psas_control.cycles.solver import Equations, Failure, solve
+from psas_control.cycles.solver import Corrections, Failure, solve
 from psas_control.engine.history import Ending, History
 from psas_control.engine.readout import read_out
 from psas_control.engine.run import run
@@ -31,28 +30,6 @@ class Trimmed:
     network: Network
     state: Array
     outputs: Array  # One period from that state, (output, time).
-
-
-class _Corrections(Equations[Array]):
-    """The residual is itself an estimate of the step to take, so the Jacobian is about -I."""
-
-    most_iterations, precision, has_rough_jacobian = 81, np.inf, True
-
-    def __init__(self, correction: Callable[[Array], Array]) -> None:
-        self.correction = correction
-
-    def residual(self, unknowns: Array) -> Array:
-        return self.correction(unknowns)
-
-    def jacobian(self, unknowns: Array) -> Array:
-        return -np.eye(len(unknowns))
-
-    def moved(self, unknowns: Array, step: Array) -> tuple[Array, float]:
-        is_near = np.abs(unknowns + step).max() < 1e2
-        return unknowns + step, np.abs(step).max() if is_near else np.inf
-
-    def is_closed(self, unknowns: Array, residual: Array) -> bool:
-        return bool(np.abs(residual).max() <= CLOSED)
 
 
 class Corrector:
@@ -92,7 +69,8 @@ class Corrector:
             return network, self._run(network, self.origin + offsets * self.scales, 2)
 
         guess = np.append(0 * self.origin, [c.period / self.period - 1 for c in self.cycles])
-        solved = solve(_Corrections(lambda unknowns: self._step(attempt(unknowns)[1])), guess)
+        steps = Corrections(lambda unknowns: self._step(attempt(unknowns)[1]), CLOSED, 81)
+        solved = solve(steps, guess)
         if isinstance(solved, Failure):
             return None
         network, history = attempt(solved)

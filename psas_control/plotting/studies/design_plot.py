@@ -12,6 +12,7 @@ from psas_control.base.checks import as_positive
 from psas_control.cycles.cycle import LimitCycle, largest_multiplier, orbit_of
 from psas_control.designs.design import Design, loop_of
 from psas_control.designs.loop import Loop
+from psas_control.model.controllers.discrete import LARGEST
 from psas_control.plotting import style
 from psas_control.plotting.portraits import paths
 from psas_control.plotting.portraits.plane import switching_plane
@@ -61,19 +62,24 @@ def design_plot(
     Returns
     -------
     control.ControlPlot
-        Its axes are one column: the outputs, the controls, the portrait and the return map.
+        Its axes are one column: the outputs, the controls, the portrait and the return map. For a
+        waveform, the last two show one period beside what was asked, and its error.
     """
     remedy = "synthesize and realize give one, and phase_portrait_plot draws a system"
     loop = loop_of(design, remedy)
     response = _run(loop, initial_state, duration)
-    others = [index for index in range(loop.system.noutputs) if index != loop.output]
-    outputs = [loop.output, *(others if ax is None and len(others) < MOST_OUTPUTS else [])]
+    outputs = loop.wanted.outputs if ax is None else [loop.output]
+    if ax is None and loop.system.noutputs <= MOST_OUTPUTS:
+        outputs += [index for index in range(loop.system.noutputs) if index not in outputs]
     shared: dict[str, Any] = {"label": label, "rcParams": rcParams}
     with style.styled(rcParams):
         summary = _summary(loop)
         axes = _page(len(outputs) + 1, summary) if ax is None else style.axes_grid(ax, 4)
         _draw_run(loop, response, outputs, axes[:-2], shared)
-        _draw_cycle(loop, projection, axes[-2, 0], axes[-1, 0], shared)
+        if loop.wanted.waveform is None or projection is not None:
+            _draw_cycle(loop, projection, axes[-2, 0], axes[-1, 0], shared)
+        else:
+            _draw_waveform(loop, axes[-2, 0], axes[-1, 0])
         return style.finished(
             axes, title, f"Design for {style.literal(loop.output_label)}" if ax is None else None
         )
@@ -81,7 +87,7 @@ def design_plot(
 
 def _run(loop: Loop, start: ArrayLike | None, duration: float | None) -> SwitchingResponse:
     cycle = loop.cycle
-    if loop.is_nonlinear or (loop.wanted.regulate and loop.dt):
+    if loop.is_run_from_rest:
         duration = REGULATED_PERIODS * loop.metrics.period if duration is None else duration
         start = loop.start_on(loop.plant) if start is None else start
         times = as_positive(duration, "duration")
@@ -94,7 +100,7 @@ def _run(loop: Loop, start: ArrayLike | None, duration: float | None) -> Switchi
         start = 0 if cycle is None else _default_start(cycle)
     if loop.dt is None:
         return switching_response(loop.system, duration, initial_state=start)
-    return sampled_response(loop.plants[0], loop.controller, duration, start, dt=loop.dt)
+    return sampled_response(loop.model, loop.controller, duration, start, dt=loop.dt)
 
 
 def _draw_cycle(
@@ -118,6 +124,29 @@ def _draw_cycle(
         returns.set_axis_off()
     else:
         return_map_plot(cycle, ax=returns, title="Return map" + suffix, **shared)
+
+
+def _draw_waveform(loop: Loop, shape: Axes, error: Axes) -> None:
+    """The generator's phase is the waveform's, so the two need no aligning."""
+    wanted = loop.wanted
+    waveform = np.array(wanted.waveform)
+    phases = np.linspace(0, 1, waveform.shape[1], endpoint=False)
+    if loop.is_run_from_rest or loop.cycle is None:
+        times = np.append(0, (REGULATED_PERIODS + phases) * wanted.period)
+        run = sampled_response(
+            loop.plant, loop.controller, times, loop.start_on(loop.plant), dt=loop.step
+        )
+        achieved = run.y[:, 1:]
+    else:
+        achieved = loop.cycle.outputs(phases * loop.cycle.period)
+    for channel, asked in zip(wanted.channels, waveform, strict=True):
+        name, y = style.literal(loop.system.output_labels[channel.output]), achieved[channel.output]
+        color = style.draw_line(shape, phases, y, name)
+        shape.plot(phases, asked, ":", color=style.BLACK, linewidth=1.2, label="asked")
+        error.plot(phases, 50 * (y - asked) / channel.amplitude, color=color)
+    shape.set(title="One period", xlabel="Phase, in cycles")
+    error.set(title="Error", xlabel="Phase, in cycles", ylabel="% of the peak-to-peak")
+    style.add_legend(shape, "best")
 
 
 def _draw_run(
@@ -150,14 +179,14 @@ def _default_start(cycle: LimitCycle) -> Array:
 
 def _draw_limits(loop: Loop, output: Axes, controls: Axes) -> None:
     look: style.Look = {"color": style.GREY, "linewidth": 1.1}
-    limits = None if loop.specification is None else loop.specification.max_input
+    limits = loop.wanted.input_limits
     name = "range on the cycle" if loop.dt is None else "range at the samples"
     for side in (-1, 1):
         output.axhline(
             loop.metrics.offset + side * loop.metrics.amplitude, ls=":", label=name, **look
         )
-        for limit in set(limits or ()):
-            controls.axhline(side * limit, ls="--", label="input limit", **look)
+    for limit in () if limits is None else np.unique(limits[np.abs(limits) < LARGEST]):
+        controls.axhline(limit, ls="--", label="input limit", **look)
 
 
 def _summary(loop: Loop) -> str:
@@ -169,7 +198,9 @@ def _summary(loop: Loop) -> str:
         f"period {loop.metrics.period:.4g}",
         f"amplitude {loop.metrics.amplitude:.4g}",
         f"offset {offset:.12g}",
-        f"duty {loop.metrics.duty:.3g}",
+        f"duty {loop.metrics.duty:.3g}"
+        if loop.wanted.waveform is None
+        else f"error {100 * loop.metrics.waveform_error:.2g} %",
         f"peak input on the cycle {loop.metrics.peak_input.max():.3g}",
     ]
     verdict = VERDICTS[loop.certificate.globally_stable]

@@ -9,12 +9,16 @@ import scipy.linalg
 
 from psas_control.base.arrays import EPS, Array, ComplexArray
 from psas_control.base.errors import IllConditionedError, InfeasibleError
+from psas_control.cycles.solver import Corrections, Failure, solve
 from psas_control.designs.periodic import periodic_response
-from psas_control.designs.specification import Specification
+from psas_control.designs.specification import input_loads, phasors
+from psas_control.engine.tolerances import TINY
 from psas_control.model.closed_loop import fed_back
 from psas_control.model.controllers.controller import SwitchingController
+from psas_control.model.controllers.discrete import with_infinities
 from psas_control.model.plant import Plant
-from psas_control.synthesis.gains.reduction import Reduction
+from psas_control.synthesis.gains.motion import shift_into_limits
+from psas_control.synthesis.gains.reduction import Reduction, with_outputs_scaled
 
 AT_THE_ORIGIN = 1e-5  # In units of ω. Rounding splits a double integrator's poles by about √ε.
 
@@ -26,7 +30,7 @@ class Candidate:
     Attributes
     ----------
     ranges
-        The least and greatest value of the output and then of each input, (signal, 2).
+        The least and greatest value of each wanted output and then of each input, (signal, 2).
     multiplier
         The size of the largest Floquet multiplier, leaving aside uncontrollable states.
     """
@@ -41,31 +45,41 @@ class Candidate:
     multiplier: float
 
     @property
-    def peak_input(self) -> Array:
-        """The greatest size of each input, in the user's units."""
-        return np.abs(self.ranges[1:]).max(axis=1) * self.reduction.problem.plant.input_units
+    def input_ranges(self) -> Array:
+        """In the user's units, (input, 2)."""
+        units = self.reduction.problem.plant.input_units
+        return self.ranges[-len(units) :] * units[:, None]
+
+    @property
+    def loads(self) -> Array:
+        return input_loads(self.reduction.problem.specification, self.input_ranges)
 
     @property
     def load(self) -> float:
         """The greatest share of its limit that an input takes; without limits, the peak."""
-        limits = self.reduction.problem.specification.max_input
-        return float((self.peak_input / (limits or 1.0)).max())
+        return float(self.loads.max())
 
     def _fitted(self) -> Candidate:
-        """Scale the cycle to the amplitude, and move it along the equilibria to the offset."""
-        wanted, unit_offset = self.reduction.problem.specification, self.reduction.unit_offset
+        """Scale the cycle to the amplitude, and move it along the equilibria to the offsets."""
+        problem, rests = self.reduction.problem, self.reduction.rests
+        wanted, outputs, n = problem.specification, problem.plant.outputs, len(self.normal)
         gain = 2 * wanted.amplitude / np.ptp(self.ranges[0])
-        shift = (wanted.offset or 0.0) - gain * self.ranges[0].mean()
-        if unit_offset is None:
-            if wanted.offset is not None and abs(shift) > wanted.tolerance * wanted.amplitude:
-                raise fixed_offset(wanted, self.reduction.problem.movable_poles)
-            shift, unit_offset = 0.0, (0 * self.normal, 0 * self.d[0])
-        state, inputs = (shift * each for each in unit_offset)
+        centres, inputs = np.split(gain * self.ranges, [len(outputs)])
+        shifts = [channel.offset or 0.0 for channel in wanted.channels] - centres.mean(axis=1)
+        rest = rests.units @ shifts
+        if wanted.min_input is not None and wanted.input_limits is not None:
+            units = problem.plant.input_units[:, None]
+            limits = with_infinities(wanted.input_limits) / np.maximum(units, TINY)
+            rest += shift_into_limits(rests.idle, inputs + rest[n:, None], limits)
+        moves = np.where(rests.is_settable, shifts, outputs @ rest)
+        for channel, miss in zip(wanted.channels, np.abs(shifts - moves), strict=True):
+            if channel.offset is not None and miss > wanted.tolerance * channel.amplitude:
+                raise fixed_offset(channel.offset, problem.movable_poles, bool(wanted.others))
         return replace(
             self,
-            d=gain * self.d + inputs - self.K @ state,
-            switch_states=gain * self.switch_states + state,
-            ranges=gain * self.ranges + np.append(shift, inputs)[:, None],
+            d=gain * self.d + rest[n:] - self.K @ rest[:n],
+            switch_states=gain * self.switch_states + rest[:n],
+            ranges=gain * self.ranges + np.append(moves, rest[n:])[:, None],
         )
 
     def controller(self, plant: Plant) -> SwitchingController:
@@ -94,13 +108,35 @@ class Candidate:
 
 def candidate_of(reduction: Reduction, pairs: ComplexArray) -> Candidate:
     """Return the oscillator with these poles in each mode, at the wanted size and offset."""
+    if not (wanted := reduction.problem.specification).others:
+        return _of_any_size(reduction, pairs)._fitted()
+
+    def scaled(logs: Array) -> Candidate:
+        return _of_any_size(with_outputs_scaled(reduction, np.exp(np.append(0, logs))), pairs)
+
+    def shortfalls(logs: Array) -> Array:
+        """Harmonics change the outputs' peaks, which their fundamentals have to make up for."""
+        sizes = np.ptp(scaled(logs).ranges[: len(logs) + 1], axis=1) / np.abs(phasors(wanted))
+        return np.log(sizes[0] / sizes[1:])
+
+    logs = solve(Corrections(shortfalls, wanted.tolerance / 20, 25), np.zeros(len(wanted.others)))
+    if isinstance(logs, Failure):
+        raise InfeasibleError(
+            "the harmonics of the switching outweigh one of the outputs; ask for amplitudes that "
+            "take more alike inputs, or give regulate=True"
+        )
+    return scaled(logs)._fitted()
+
+
+def _of_any_size(reduction: Reduction, pairs: ComplexArray) -> Candidate:
     problem, plant, dwells = reduction.problem, reduction.problem.plant, reduction.problem.dwells
     planar_gains = np.array([reduction.planar_gain(pair) for pair in pairs])
     K = reduction.K + reduction.push[:, None] * (planar_gains @ reduction.L)[:, None]
     d = np.outer(_square_wave(dwells), reduction.push)
     fields = problem.fields(K, d)
     laws = np.concatenate([K, d[..., None]], axis=2)
-    readouts = np.concatenate([fed_back(plant.c, plant.D[None], K, d), laws], axis=1)
+    C, D = np.hsplit(plant.outputs, [len(plant.A)])
+    readouts = np.concatenate([fed_back(C, D, K, d), laws], axis=1)
     switches, ranges = periodic_response(fields, readouts, dwells, problem.step)
     normal = normal_through(reduction.L, switches[:, :-1])
     speeds = normal @ fields[:, :-1] @ switches.T  # (mode, switch)
@@ -108,22 +144,24 @@ def candidate_of(reduction: Reduction, pairs: ComplexArray) -> Candidate:
     planar = abs(jumps) * np.exp(pairs.sum(axis=1).real @ dwells)
     multiplier = np.exp(reduction.rest_poles.real * dwells.sum()).max(initial=planar)
     normal *= np.sign(speeds[0, 1])
-    return Candidate(
-        reduction, pairs, K, d, normal, switches[:, :-1], ranges, float(multiplier)
-    )._fitted()
+    return Candidate(reduction, pairs, K, d, normal, switches[:, :-1], ranges, float(multiplier))
 
 
-def fixed_offset(wanted: Specification, movable_poles: ComplexArray) -> InfeasibleError:
+def fixed_offset(
+    offset: float, movable_poles: ComplexArray, has_others: bool = False
+) -> InfeasibleError:
     """An integrator that the output does not see leaves a zero at the origin, once it is moved."""
     cause = "the DC gain from the input to this output is zero; "
-    if np.abs(movable_poles).min() < AT_THE_ORIGIN:
+    if has_others:
+        cause = "at rest this output is zero, or follows from the others; "
+    elif np.abs(movable_poles).min() < AT_THE_ORIGIN:
         cause = (
             "the DC gain to this output is zero once every state is held bounded, as for a speed "
             "whose position is a state; to let that state drift, take it out of the model "
             "(ct.minreal). Otherwise "
         )
     return InfeasibleError(
-        f"offset {wanted.offset:g} cannot be set, because {cause}"
+        f"offset {offset:g} cannot be set, because {cause}"
         "leave offset=None, or choose another output"
     )
 

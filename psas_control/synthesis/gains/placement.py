@@ -56,7 +56,11 @@ class Placement:
     def with_pair(self, pole: complex, inputs: ComplexArray) -> Placement:
         """Place a complex pair that moves the inputs as the first column of `inputs` does."""
         states = np.linalg.solve(pole * np.eye(len(self.A)) - self.A, self.B @ inputs)
-        return self._deflated(self._round_choice(np.vstack([states, inputs])))
+        return self.with_motion(np.vstack([states, inputs]))
+
+    def with_motion(self, choices: ComplexArray) -> Placement:
+        """Place a pair by its eigenvector and input: the first choice, rounded by any others."""
+        return self._deflated(self._round_choice(choices))
 
     def _leaving(self, pole: complex) -> Placement | None:
         """Set aside a pole that is already there, with no gain, however hard it is to move."""

@@ -11,6 +11,8 @@ from scipy.optimize import brentq
 from psas_control.base.arrays import Array
 from psas_control.base.errors import InfeasibleError
 from psas_control.base.report import show
+from psas_control.designs.specification import phasors
+from psas_control.model.controllers.discrete import with_infinities
 from psas_control.synthesis.gains.candidate import Candidate, candidate_of
 from psas_control.synthesis.gains.default_poles import (
     OSCILLATOR_DECAY,
@@ -20,7 +22,7 @@ from psas_control.synthesis.gains.default_poles import (
 )
 from psas_control.synthesis.gains.poles import Poles
 from psas_control.synthesis.gains.problem import Problem
-from psas_control.synthesis.gains.reduction import Reduction, reduction_of
+from psas_control.synthesis.gains.reduction import Reduction, input_sizes, reduction_of
 from psas_control.synthesis.gains.surfaces import with_locking_surfaces
 
 DECAYS = OSCILLATOR_DECAY * 10 ** (np.arange(-18, 6) / 5)
@@ -28,6 +30,9 @@ LEAST_DECAY = 0.003  # Slower poles save input only near a sharp resonance.
 NEAR_RESONANCE, MOST_TURN = 0.1, 1 - 1e-6  # A distance from 1j, and a share of half a turn.
 TURNS = (0.1, 0.45, 0.65, OSCILLATOR_TURN, 0.83, 0.9, 0.95, 0.99)
 LOCKING_DECAYS = (0.3, 0.5)  # Faster poles may leave a sampled loop just one cycle to lock to.
+# For several outputs: decays and turns that leave ever fewer harmonics, and what these may add.
+GENTLER = ((OSCILLATOR_DECAY, OSCILLATOR_TURN), (0.13, 0.86), (0.08, 0.92), (0.03, 0.97))
+NEAR_SINES = 1.25
 FALLBACK_STRIDE = 0.8  # Each fallback settles at most this fast, beside the one before.
 MOST_LOAD = 1 - 1e-6  # Of the limit, which leaves room between a prediction and its check.
 
@@ -52,9 +57,29 @@ class PoleSearch:
         """Yield the best candidate, and then others in case it fails its check."""
         faster = LOCKING_DECAYS if self.poles is None and self.problem.step else ()
         is_limited = self.problem.specification.max_input is not None
-        free = map(self.at, (OSCILLATOR_DECAY, *faster))
+        is_gentle = self.poles is None and self.problem.specification.others
+        free = self._near_sines() if is_gentle else map(self.at, (OSCILLATOR_DECAY, *faster))
         for candidate in self._fastest_within_limit() if is_limited else free:
             yield from with_locking_surfaces(candidate) if self.problem.step else [candidate]
+
+    def _near_sines(self) -> Iterator[Candidate]:
+        """Yield first the quickest whose inputs are near pure sines, unless that makes it slow."""
+        problem, others, refusals = self.problem, [], []
+        sines = (problem.motions.units @ phasors(problem.specification))[len(problem.A) :]
+        for place in GENTLER:
+            try:
+                candidate = self.at(*place)
+            except InfeasibleError as refusal:
+                refusals.append(refusal)
+                continue
+            swings = np.ptp(candidate.ranges[-len(sines) :], axis=1) / 2
+            if (swings <= NEAR_SINES * input_sizes(sines)).all() and place != GENTLER[-1]:
+                yield candidate
+            else:
+                others.append(candidate)
+        yield from others
+        if len(refusals) == len(GENTLER):
+            raise refusals[0]
 
     def grid(self) -> dict[tuple[float, float], Candidate]:
         """Return the candidates that can be computed, by decay and turn."""
@@ -122,32 +147,36 @@ def pareto_front(candidates: list[Candidate]) -> list[Candidate]:
 
 def _over_the_limit(candidates: list[Candidate], has_fixed_poles: bool) -> InfeasibleError:
     wanted = candidates[0].reduction.problem.specification
+    assert wanted.input_limits is not None
     least = min(candidates, key=lambda each: each.load)
     fitting = max(map(_fitting_amplitude, candidates))
     remedy = "even the offset alone takes more, so lower it or raise the limit"
+    limit, reached = np.array(wanted.max_input), np.abs(least.input_ranges).max(axis=1)
+    best = f"the least peak input reached is {_shown(reached)}"
+    if wanted.min_input is not None:
+        remedy = "the input that holds the offset lies outside, so give another offset"
+        limit = with_infinities(wanted.input_limits).squeeze()
+        best = f"the nearest range reached is {_shown(least.input_ranges.squeeze())}"
     if fitting > 0:
         remedy = f"an amplitude of {_rounded_down(fitting):g} would fit"
     if has_fixed_poles:
         remedy += "; or leave poles out, so that they are chosen for the limit"
     return InfeasibleError(
         f"amplitude {wanted.amplitude:g} at period {wanted.period:g} takes more than max_input = "
-        f"{_shown(np.array(wanted.max_input))}: the least peak input reached is "
-        f"{_shown(least.peak_input)}; {remedy}"
+        f"{_shown(limit)}: {best}; {remedy}"
     )
 
 
 def _fitting_amplitude(candidate: Candidate) -> float:
-    """Each input is what holds the offset, plus a swing in proportion to the amplitude."""
-    reduction = candidate.reduction
-    wanted, units = reduction.problem.specification, reduction.problem.plant.input_units
-    steady = np.zeros(len(units))
-    if reduction.unit_offset is not None:
-        steady = (wanted.offset or 0.0) * reduction.unit_offset[1]
-    swings = (candidate.ranges[1:] - steady[:, None]) * [-1, 1]
-    rooms = (MOST_LOAD * np.array(wanted.max_input) / units)[:, None] - steady[:, None] * [-1, 1]
+    """Each input is what holds the offsets, plus a swing in proportion to the amplitude."""
+    problem, units = candidate.reduction.problem, candidate.reduction.rests.units
+    wanted, ranges = problem.specification, candidate.input_ranges
+    steady = units[len(problem.A) :] @ [channel.offset or 0.0 for channel in wanted.channels]
+    steady = (steady * problem.plant.input_units)[:, None]
+    rooms = (MOST_LOAD * np.array(wanted.input_limits) - steady) * [-1, 1]
     if (rooms <= 0).any():
         return 0.0
-    return float(wanted.amplitude / (swings / rooms).max())
+    return float(wanted.amplitude / ((ranges - steady) * [-1, 1] / rooms).max())
 
 
 def _rounded_down(value: float) -> float:

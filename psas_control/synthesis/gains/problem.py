@@ -5,6 +5,8 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -18,6 +20,13 @@ from psas_control.designs.specification import Specification
 from psas_control.model.closed_loop import fed_back
 from psas_control.model.plant import Plant
 from psas_control.synthesis.gains.default_poles import without_slowest_two
+from psas_control.synthesis.gains.motion import (
+    Motions,
+    Rests,
+    check_independent,
+    check_no_zero,
+    rests_of,
+)
 from psas_control.synthesis.gains.placement import Placement
 from psas_control.synthesis.gains.scaling import ScaledPlant, controllable_split, scaled_plant
 
@@ -67,6 +76,26 @@ class Problem:
     def has_one_input(self) -> bool:
         """Whether just one input acts on the states."""
         return bool(self.B.any(axis=0).sum() == 1)
+
+    @cached_property
+    def rests(self) -> Rests:
+        found = rests_of(self.plant.movable(self.movable), self.specification)
+        return found._replace(units=self._whole(found.units), idle=self._whole(found.idle))
+
+    @cached_property
+    def motions(self) -> Motions:
+        """Those at the wanted frequency. Refuses a zero of the plant there."""
+        plant = self.plant.movable(self.movable, self.A, self.B)
+        check_no_zero(self.plant.movable(self.movable))
+        return Motions(*map(self._whole, plant.motions(self.turning)))
+
+    @property
+    def turning(self) -> complex:
+        """The pole of an undamped oscillation with the period of the dwell times."""
+        return complex(self.to_delta(np.array([2j * np.pi / self.dwells.sum()]))[0])
+
+    def _whole(self, motions: Any) -> Any:
+        return np.vstack([self.movable @ motions[: self.order], motions[self.order :]])
 
     def fields(self, K: Array, d: Array) -> Array:
         """Return each mode's closed loop as a matrix that acts on ``[x, 1]``."""
@@ -144,7 +173,7 @@ def as_problem(
         specification,
         scaled,
         step,
-        _dwells(specification),
+        dwells_of(specification),
         A,
         B,
         Placement.of(A, B, movable),
@@ -160,7 +189,7 @@ def split_plant(
     plant: Plant, specification: Specification, input_units: Array, tolerance: float, least: int = 2
 ) -> tuple[ScaledPlant, Array, Array]:
     """Return the scaled plant, and bases of the states that the input moves and of the others."""
-    scaled = scaled_plant(plant, specification.output, specification.omega, input_units)
+    scaled = scaled_plant(plant, specification.outputs, specification.omega, input_units)
     movable, fixed = controllable_split(scaled.A, scaled.B, tolerance)
     fixed_poles = np.linalg.eigvals(fixed.T @ scaled.A @ fixed).astype(complex)
     cause = _unstabilisable(fixed_poles, scaled) or _unmoved(scaled, movable, tolerance, least)
@@ -171,10 +200,12 @@ def split_plant(
         if controllable_split(own.A, own.B, tolerance)[0].shape[1] > movable.shape[1]:
             raise IllConditionedError.showing("at this period the input's reach is lost")
         raise InfeasibleError(cause)
+    if specification.others:
+        check_independent(scaled.movable(movable))
     return scaled, movable, fixed
 
 
-def _dwells(wanted: Specification) -> Array:
+def dwells_of(wanted: Specification) -> Array:
     """Return the time in each mode. A sampled loop locks to whole samples, so aim for that."""
     if wanted.dt is None:
         return 2 * np.pi * np.array([wanted.duty, 1 - wanted.duty])

@@ -1,7 +1,7 @@
 """Feedback that leaves a planar system to drive the rest of the plant."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,11 @@ import scipy.linalg
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import IllConditionedError, InfeasibleError
 from psas_control.base.report import show
+from psas_control.designs.specification import phasors
+from psas_control.engine.tolerances import TINY
 from psas_control.synthesis.gains.default_poles import settled
-from psas_control.synthesis.gains.placement import leading
+from psas_control.synthesis.gains.motion import NO_GAIN, Rests
+from psas_control.synthesis.gains.placement import Placement, leading
 from psas_control.synthesis.gains.poles import without
 from psas_control.synthesis.gains.problem import Problem
 
@@ -19,7 +22,7 @@ from psas_control.synthesis.gains.problem import Problem
 STAND_INS = (-0.2 + 0.6j, -0.1 + 0.8j, -0.12 + 0.4j, -0.05 + 0.6j, -0.4 + 0.9j)
 HARMONICS = np.array([1, 3, 5, 7])
 DEFECTIVE = 1e5  # Eigenvectors with a greater condition number are no basis.
-NO_DC_GAIN = 1e-9  # Relative to the gain at the wanted frequency and its harmonics.
+FLAT = 1e-7  # The ratio of axes at which the ellipse of the states counts as a line.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +35,8 @@ class Reduction:
     ----------
     rest_poles
         The other poles that were placed.
-    unit_offset
-        The state and the input of an equilibrium with output 1; None if the DC gain is zero.
+    rests
+        The equilibria that set the outputs' offsets.
     """
 
     problem: Problem
@@ -43,7 +46,7 @@ class Reduction:
     A: Array
     b: Array
     rest_poles: ComplexArray
-    unit_offset: tuple[Array, Array] | None
+    rests: Rests
 
     def planar_gain(self, pair: ComplexArray) -> Array:
         """Return the feedback from z to v that gives the planar system these poles (Ackermann)."""
@@ -58,6 +61,8 @@ def reduction_of(problem: Problem, rest: ComplexArray | None, decay: float) -> R
         rest = _movable_of(rest, problem)
     elif problem.has_one_input:
         rest = settled(problem.spared_poles, decay)
+    if problem.specification.others:
+        return _turning(problem, rest, decay)
     others = np.concatenate([problem.fixed_poles, problem.movable_poles if rest is None else rest])
     # Any pair will do to find L by, so take one that no other pole can be mistaken for.
     stand_in = max(STAND_INS, key=lambda pole: np.abs(others - pole).min(initial=0.15))
@@ -67,8 +72,64 @@ def reduction_of(problem: Problem, rest: ComplexArray | None, decay: float) -> R
     K = K + _feedforward(problem, K)
     closed = problem.A + problem.B @ K
     L = left_subspace(closed, problem.to_delta(np.array([stand_in]))[0])
-    push, unit_offset = _input_directions(problem, K)
-    return Reduction(problem, K, push, L, L @ closed @ L.T, L @ problem.B @ push, rest, unit_offset)
+    push, rests = _input_directions(problem, K)
+    return Reduction(problem, K, push, L, L @ closed @ L.T, L @ problem.B @ push, rest, rests)
+
+
+def _turning(problem: Problem, rest: ComplexArray | None, decay: float) -> Reduction:
+    """For several outputs: gains under which the wanted sines go on by themselves.
+
+    A push can then add no fundamental to the input of a cycle, since that would resonate. So
+    every cycle of this period has the wanted lags, whatever its poles and its duty.
+    """
+    n, (units, idle) = len(problem.A), problem.motions
+    motion = units @ phasors(problem.specification)
+    choices = np.column_stack(
+        [motion, idle * np.linalg.norm(motion) / np.linalg.norm(idle, axis=0)]
+    )
+    axes = np.linalg.svd(np.column_stack([choices[:n].real, choices[:n].imag]), compute_uv=False)
+    if axes[1] < FLAT * axes[0]:
+        raise InfeasibleError(
+            "with these lags all the plant's states move in step, along a line, where state "
+            "feedback cannot tell the way out from the way back; give other lags, or regulate=True"
+        )
+    placement = problem.placement
+    placement = placement.with_motion(np.vstack([placement.rows @ choices[:n], choices[n:]]))
+    K, rest = _with_rest(problem, placement, rest, decay)
+    closed = problem.A + problem.B @ K
+    L = left_subspace(closed, problem.turning)
+    push = _cleanest_push(problem, K, L, motion)
+    return Reduction(
+        problem, K, push, L, L @ closed @ L.T, L @ problem.B @ push, rest, problem.rests
+    )
+
+
+def _cleanest_push(problem: Problem, K: Array, L: Array, motion: ComplexArray) -> Array:
+    """Return the direction that drives the oscillator most, for the harmonics that it leaves."""
+    left = np.linalg.eig((L @ (problem.A + problem.B @ K) @ L.T).T)[1][:, 0]
+    states, inputs, _ = _responses(problem, K, 1j * HARMONICS[1:])
+    outputs = problem.plant.outputs @ np.concatenate([states, inputs], axis=1)
+    sizes = np.append(input_sizes(motion[len(problem.A) :]), np.abs(phasors(problem.specification)))
+    cost = np.concatenate([inputs, outputs], axis=1) / sizes[:, None] / HARMONICS[1:, None, None]
+    return _best_direction(left @ L @ problem.B, np.vstack(cost) / np.abs(cost).max())
+
+
+def input_sizes(inputs: ComplexArray) -> Array:
+    """Return what each input's harmonics are set against: its own sine, unless that is small."""
+    return np.maximum(np.abs(inputs), np.abs(inputs).max() / 3 + TINY)
+
+
+def with_outputs_scaled(reduction: Reduction, factors: Array) -> Reduction:
+    """Scale each output of the motion that goes on by itself. Feedback from z keeps all else."""
+    problem, K, L = reduction.problem, reduction.K, reduction.L
+    closed = problem.A + problem.B @ K
+    state = np.linalg.svd(closed - problem.turning * np.eye(len(closed)))[2][-1].conj()
+    motion = np.append(state, K @ state)
+    motion = motion + problem.motions.units @ ((factors - 1) * (problem.plant.outputs @ motion))
+    state, inputs = np.split(motion, [len(closed)])
+    z, missing = L @ state, inputs - K @ state
+    K = K + np.linalg.solve([z.real, z.imag], [missing.real, missing.imag]).T @ L
+    return replace(reduction, K=K, A=L @ (problem.A + problem.B @ K) @ L.T)
 
 
 def _movable_of(rest: ComplexArray, problem: Problem) -> ComplexArray:
@@ -100,6 +161,12 @@ def _placed(
     # With several inputs the pair goes first, so that it gets the mix that moves the output most.
     gains = _responses(problem, np.zeros(problem.B.T.shape), np.array([0.0123 + 1j]))[2]
     placement = problem.placement.with_pair(pair[0], np.linalg.svd(gains)[2].conj().T)
+    return _with_rest(problem, placement, rest, decay)
+
+
+def _with_rest(
+    problem: Problem, placement: Placement, rest: ComplexArray | None, decay: float
+) -> tuple[Array, ComplexArray]:
     if rest is None:
         rest = settled(problem.from_delta(np.linalg.eigvals(placement.A).astype(complex)), decay)
     return placement.with_poles(problem.to_delta(rest)).K, rest
@@ -158,15 +225,17 @@ def _responses(
     return states, inputs, problem.plant.c @ states + problem.plant.D @ inputs
 
 
-def _input_directions(problem: Problem, K: Array) -> tuple[Array, tuple[Array, Array] | None]:
+def _input_directions(problem: Problem, K: Array) -> tuple[Array, Rests]:
     """Return the direction in which to switch v, and the equilibrium, that take the least input."""
     states, inputs, outputs = _responses(problem, K, 1j * np.append(0, HARMONICS))
     push = _best_direction(outputs[1], np.vstack(inputs[1:] / HARMONICS[:, None, None]))
-    if np.linalg.norm(outputs[0]) <= NO_DC_GAIN * np.linalg.norm(outputs[1:]):
-        return push, None
+    rests = np.vstack([states[0], inputs[0]]).real
+    if np.linalg.norm(outputs[0]) <= NO_GAIN * np.linalg.norm(outputs[1:]):
+        return push, Rests(0 * rests[:, :1], rests, np.array([False]))
     steady = _best_direction(outputs[0], inputs[0])
     steady /= outputs[0].real @ steady
-    return push, (states[0].real @ steady, inputs[0].real @ steady)
+    idle = rests @ scipy.linalg.null_space(outputs[:1].real) if len(K) > 1 else rests[:, :0]
+    return push, Rests(rests @ steady[:, None], idle, np.array([True]))
 
 
 def _best_direction(benefit: ComplexArray, cost: ComplexArray) -> Array:

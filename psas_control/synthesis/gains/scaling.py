@@ -8,6 +8,7 @@ import slycot
 from psas_control.base.arrays import Array, BoolArray, ComplexArray
 from psas_control.base.linalg import balancing, homogeneous, reachable, rescaled, spectral_radius
 from psas_control.model.plant import Plant
+from psas_control.synthesis.gains.motion import Movable
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +17,8 @@ class ScaledPlant:
 
     The user's states and inputs are these times `state_units` and `input_units`. The output
     keeps its unit. Effort is the plain size of the scaled inputs. `c` leaves out the states to
-    which no path leads from an input, and `whole_c` does not.
+    which no path leads from an input, and `whole_c` does not. `outputs` has a row ``[c, D]`` for
+    each of the wanted outputs, of which that is the first.
     """
 
     A: Array
@@ -27,10 +29,17 @@ class ScaledPlant:
     omega: float
     state_units: Array
     input_units: Array
+    outputs: Array
+
+    def movable(self, basis: Array, A: Array | None = None, B: Array | None = None) -> Movable:
+        """Return the part in a subspace; with `A` and `B`, for those in place of its own."""
+        (C, D), A = np.hsplit(self.outputs, [len(self.A)]), self.A if A is None else A
+        B = self.B if B is None else B
+        return Movable(basis.T @ A @ basis, basis.T @ B, np.hstack([C @ basis, D]))
 
 
 def scaled_plant(
-    plant: Plant, output: int, omega: float, input_units: Array, *, rounded: bool = True
+    plant: Plant, output: int | list[int], omega: float, input_units: Array, *, rounded: bool = True
 ) -> ScaledPlant:
     """Measure time in 1/ω, and each state by how far the inputs can move it.
 
@@ -43,9 +52,10 @@ def scaled_plant(
     is_wired = (reachable(A) @ B.any(axis=1)).astype(bool)
     units = units * _reach(rescaled(A, units), B / units[:, None], is_wired)
     units = np.exp2(np.round(np.log2(units))) if rounded else units
-    c, D = plant.C[output] * units, plant.D[output] * input_units
+    C, D = np.atleast_2d(plant.C[output] * units, plant.D[output] * input_units)
     A, B = rescaled(A, units), B / units[:, None]
-    return ScaledPlant(A, B, c * is_wired, c, D, omega, units, input_units)
+    outputs = np.hstack([C * is_wired, D])
+    return ScaledPlant(A, B, C[0] * is_wired, C[0], D[0], omega, units, input_units, outputs)
 
 
 def resolvents(A: Array) -> ComplexArray:

@@ -6,9 +6,8 @@ import numpy as np
 
 from psas_control.base.errors import InfeasibleError, NoLimitCycleError
 from psas_control.designs.loop import Loop
-from psas_control.designs.metrics import Metrics
-from psas_control.designs.specification import Specification
-from psas_control.engine.tolerances import TINY
+from psas_control.designs.metrics import Metrics, over_the_limit
+from psas_control.designs.specification import Specification, input_loads, with_limits
 from psas_control.model.controllers.controller import SwitchingController, surface_of
 from psas_control.model.plant import OperatingPoint
 from psas_control.synthesis.gains.poles import Poles
@@ -23,6 +22,10 @@ MODEL_ERROR = 0.2  # The linear model is an approximation, so its poles are chos
 def corrected_loop(task: Task) -> Loop:
     """Return gains that meet the specification on the nonlinear plant, from its operating point."""
     assert task.machine is not None
+    if task.wanted.others:
+        raise ValueError(
+            "several outputs of a nonlinear plant need a regulator; give regulate=True"
+        )
     failures = []
     for error in (task.wanted.uncertainty or MODEL_ERROR, None):
         try:
@@ -45,9 +48,9 @@ def _within_limit(task: Task, error: float | None) -> Loop:
     share = 1.0
     for _ in range(TIGHTENINGS):
         loop = _corrected(task, error, share)
-        if (load := (loop.metrics.peak_input / (task.wanted.max_input or np.inf)).max()) <= 1:
+        if not over_the_limit(task.wanted, loop.metrics.ranges[1:]):
             break
-        share /= load * (1 + 10 * CLOSE)
+        share /= input_loads(task.wanted, loop.metrics.ranges[1:]).max() * (1 + 10 * CLOSE)
     if loop.misses:
         raise NoLimitCycleError(loop.misses)
     return loop
@@ -55,14 +58,14 @@ def _within_limit(task: Task, error: float | None) -> Loop:
 
 def _corrected(task: Task, error: float | None, share: float) -> Loop:
     wanted, rest = task.wanted, task.plant.rest
-    limits = wanted.max_input and tuple(
-        np.maximum(share * (wanted.max_input - np.abs(rest.u)), TINY).tolist()
+    limits = (
+        None if wanted.input_limits is None else share * (wanted.input_limits - rest.u[:, None])
     )
     offset = None if wanted.offset is None else wanted.offset - rest.y[wanted.output]
-    asked = replace(wanted, offset=offset, max_input=limits, uncertainty=error)
+    asked = replace(with_limits(wanted, limits), offset=offset, uncertainty=error)
     linear = Task(replace(task.plant, point=None), asked, task.poles)
     found = fixed_gains(linear)
-    asked = replace(found.loop.wanted, max_input=None, uncertainty=None)
+    asked = replace(with_limits(found.loop.wanted, None), uncertainty=None)
     if wanted.offset is None and asked.offset is not None:
         task = replace(
             task, wanted=(wanted := replace(wanted, offset=float(rest.y[wanted.output])))

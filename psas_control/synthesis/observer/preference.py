@@ -16,10 +16,14 @@ from psas_control.cycles.return_map import has_one_surface
 from psas_control.cycles.search.find import find_limit_cycle
 from psas_control.designs.loop import Loop
 from psas_control.designs.stability import is_stable
-from psas_control.model.controllers.controller import Controller, estimator_of, settled_loop_state
+from psas_control.model.controllers.controller import (
+    Controller,
+    estimator_of,
+    with_right_estimate,
+)
 from psas_control.model.controllers.estimator import Estimator
 from psas_control.model.controllers.observer import ObserverController
-from psas_control.model.controllers.regulated import regulation_of
+from psas_control.model.controllers.regulated import RegulatedController, regulation_of
 from psas_control.proof.certify import quick_certificate
 from psas_control.synthesis.noise import failure_under_noise, with_hysteresis
 from psas_control.synthesis.regulation.battery import Weight
@@ -35,8 +39,7 @@ RECENT = 8  # Samples.
 
 def observed_gains(loop: Loop, gains: Sequence[Array], rows: list[int]) -> Loop | None:
     """Return the loop under the observer with most margin; of equals, one that keeps the proof."""
-    plant, feedback = loop.plants[0], getattr(loop.controller, "state_feedback", loop.controller)
-    controllers = [ObserverController(plant, feedback, L, measured=rows) for L in gains]
+    controllers = [_observed(loop, L, rows) for L in gains]
     if len(gains) == 1:
         return _with_observer(loop, controllers[0])
     best, merit = None, (-1, False)
@@ -49,6 +52,14 @@ def observed_gains(loop: Loop, gains: Sequence[Array], rows: list[int]) -> Loop 
         if merit == (len(ERRORS) - 1, True):
             break
     return best
+
+
+def _observed(loop: Loop, L: Array, rows: list[int]) -> Controller:
+    if loop.has_regulator:
+        model, regulation = regulation_of(loop.controller)
+        return RegulatedController(model, regulation, Estimator(model, L, rows))
+    feedback = getattr(loop.controller, "state_feedback", loop.controller)
+    return ObserverController(loop.plants[0], feedback, L, measured=rows)
 
 
 def _is_structured(loop: Loop) -> bool:
@@ -72,12 +83,12 @@ def _margin(loop: Loop, controller: Controller, least: int) -> int:
     return bisect_left(ERRORS, True, least + 1, len(ERRORS) - 1, key=is_too_much) - 1
 
 
-def _with_observer(loop: Loop, controller: ObserverController) -> Loop | None:
+def _with_observer(loop: Loop, controller: Controller) -> Loop | None:
     """Return the loop with this observer, if it keeps its cycle, on which the estimate is right."""
     observed, cycle = loop.under(controller, loop.specification), loop.cycle
     if cycle is None:
         return observed
-    states = settled_loop_state(controller, cycle.switch_states[:, : loop.plants[0].nstates])
+    states = with_right_estimate(cycle.switch_states, loop.plants[0].nstates, controller)
     found = (
         find_limit_cycle(observed.system, states[0])
         if cycle.sliding.any()
@@ -107,7 +118,7 @@ def observed_regulator(loop: Loop, estimators: Sequence[Estimator]) -> Loop | No
 
 def without_chatter(loop: Loop, noise: Array) -> Loop:
     """Add the hysteresis that this noise on each sample of the measurements needs, if any."""
-    if (failure := failure_under_noise(loop, noise)) and not loop.wanted.regulate:
+    if (failure := failure_under_noise(loop, noise)) and not loop.has_regulator:
         controller, estimator = loop.controller, estimator_of(loop.controller)
         assert estimator is not None and loop.dt is not None
         A, L, *_ = estimator.sampled(loop.dt).dynamics()

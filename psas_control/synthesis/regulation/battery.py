@@ -11,13 +11,12 @@ import numpy as np
 
 from psas_control.base.arrays import Array
 from psas_control.base.errors import NoLimitCycleError
-from psas_control.base.report import show
 from psas_control.designs.laps import failure_to_hold, laps
 from psas_control.designs.loop import Loop
-from psas_control.designs.metrics import sine_input
-from psas_control.designs.outcomes import output_on
+from psas_control.designs.metrics import over_the_limit, sine_input
+from psas_control.designs.outcomes import wanted_on
 from psas_control.designs.stability import is_stable
-from psas_control.designs.steady_samples import FINE
+from psas_control.designs.steady_samples import FINE, ranges_of
 from psas_control.model.controllers.controller import estimator_of
 from psas_control.model.nonlinear_plant import AnyPlant
 from psas_control.model.plant import Plant
@@ -76,8 +75,8 @@ def failed_trials(
         return
     peak = np.abs(lap.controls[:, 1:]).max(axis=1)
     effort = np.ptp(lap.controls[:, 1:], axis=1).max() / 2 / sine_input(task.plant, wanted)
-    if (peak > (wanted.max_input or np.inf)).any():
-        yield own, f"it takes a peak input of {show(peak)}, above max_input"
+    for miss in over_the_limit(wanted, ranges_of(lap.controls[:, 1:])):
+        yield own, f"it {miss.as_verb()}"
     if is_strict and effort > MOST_EFFORT:
         yield own, f"it takes {effort:.2g} times the input of a sine"
     shortest, longest = loop.controller.period_range
@@ -124,15 +123,17 @@ def _failure(loop: Loop, trial: Trial, step: float) -> str | None:
             return "the loop is unstable"
     elif is_stable(loop.plants[0], controller, coarse := loop.wanted.period / MACHINE_SAMPLES):
         step = max(step, coarse)
-    period, output = loop.wanted.period * trial.ratio, output_on(loop, plant.output_labels)
-    wanted = replace(loop.wanted, period=period, output=output)
+    period = loop.wanted.period * trial.ratio
+    wanted = replace(wanted_on(loop, plant), period=period)
     run = laps(plant, controller, wanted, step, loop.start_on(plant), setpoints={"period": period})
     return failure_to_hold(run, wanted, step)
 
 
 def is_blind(loop: Loop) -> bool:
     """Say whether part of the output comes straight from an input that the loop cannot see."""
-    return estimator_of(loop.controller) is None and bool(loop.plants[0].D[loop.output].any())
+    return estimator_of(loop.controller) is None and bool(
+        loop.plants[0].D[loop.wanted.outputs].any()
+    )
 
 
 def _with_feedthrough_of(model: Plant, plant: Plant) -> Plant:

@@ -18,7 +18,8 @@ from psas_control.designs.specification import Specification
 from psas_control.designs.steady_samples import FINE, sampled_metrics
 from psas_control.digital.schedule import HYSTERESIS, SIGNAL, SPEED, STATES
 from psas_control.digital.trims import BIAS, CENTRE, GAINS, OWN, PUSH, Trims
-from psas_control.model.controllers.regulated import RegulatedController, Regulation
+from psas_control.model.controllers.regulated import RegulatedController
+from psas_control.model.controllers.regulation import Regulation
 from psas_control.synthesis.gains.candidate import Candidate, candidate_of, fixed_offset
 from psas_control.synthesis.gains.default_poles import OSCILLATOR_TURN, REST_DECAY, oscillator_pairs
 from psas_control.synthesis.gains.pole_search import NEAR_RESONANCE
@@ -55,8 +56,8 @@ def trimmed(task: Task) -> Iterator[Proposal]:
     for choice in _choices(task, problem):
         with suppress(np.linalg.LinAlgError, IllConditionedError):
             sketch = family.regulation(choice, np.ones(2))
-            if not sketch.has_offset and task.wanted.offset not in (None, sketch.setpoints[2]):
-                raise fixed_offset(task.wanted, problem.movable_poles)
+            if not sketch.has_offsets[0] and task.wanted.offset not in (None, sketch.setpoints[2]):
+                raise fixed_offset(task.wanted.offset or 0.0, problem.movable_poles)
             yield Proposal(sketch, partial(family.tuned, choice), task.wanted.dt)
 
 
@@ -109,7 +110,7 @@ class _Family:
         if wanted.noise is not None:
             band = max(band, surface.band_for(np.diag(wanted.noise) / wanted.amplitude))
         normal, level = surface.tilted(band)
-        x, u = candidate.reduction.unit_offset or (np.zeros(n), np.zeros(m))
+        x, u = np.split(candidate.reduction.rests.units[:, 0], [n])
         x, u = x * units.state_units, u * units.input_units
         rows = np.zeros((2 * m - SIGNAL, n + len(STATES) + len(OWN) + 1))
         rows[:SIGNAL, :n], rows[SIGNAL, :n] = K.reshape(-1, n), normal
@@ -123,9 +124,9 @@ class _Family:
         """Return the family under trims that do not move yet."""
         candidates = {ratio: self.candidate(choice, ratio) for ratio in set(ratios)}
         rows = [self.rows(candidates[ratio], ratio) for ratio in ratios]
-        has_offset = all(each.reduction.unit_offset is not None for each in candidates.values())
+        has_offset = all(each.reduction.rests.is_settable[0] for each in candidates.values())
         trims = Trims(np.zeros(len(GAINS)), self.task.wanted.duty)
-        return regulation_for(self.task, rows, SPAN, has_offset, trims)
+        return regulation_for(self.task, rows, SPAN, [has_offset], trims)
 
     def tuned(self, choice: _Choice) -> Regulation:
         still, wanted = self.regulation(choice, node_ratios(SPAN, NODES)), self.task.wanted
@@ -136,9 +137,11 @@ class _Family:
             "period": SHARE * (wanted.regulate is True) * min(2 * settling, 1),
             "push": max(SHARE, QUICKEST_PUSH / settling),
             "boost": max(SHARE / settling - 1, 0),
-            "centre": SHARE * still.has_offset,
+            "centre": SHARE * still.has_offsets[0],
             "bias": SHARE / on_duty if on_duty else 0.0,
-            "centre_for_duty": -SHARE * still.has_offset * on_offset / on_duty if on_duty else 0.0,
+            "centre_for_duty": -SHARE * still.has_offsets[0] * on_offset / on_duty
+            if on_duty
+            else 0.0,
         }
         return replace(still, rhythm=Trims(np.array([gains[name] for name in GAINS]), wanted.duty))
 
@@ -152,7 +155,7 @@ class _Family:
             own = np.zeros(len(STATES) + len(OWN))
             own[BIAS] = sign * PROBE * wanted.amplitude
             lap = next(laps(plant, controller, wanted, dt, np.append(plant.rest.x, own)))
-            metrics = sampled_metrics(lap, wanted.output)
+            metrics = sampled_metrics(lap, wanted)
             found.append(np.array([metrics.duty, metrics.offset / wanted.amplitude]))
         effect = (found[0] - found[1]) / (2 * PROBE)
         # An effect on the duty that single samples could explain is none to steer by.

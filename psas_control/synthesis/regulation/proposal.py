@@ -1,6 +1,6 @@
 """A regulator that is offered for trial."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,8 @@ from psas_control.base.arrays import Array
 from psas_control.digital.generator import Generator
 from psas_control.digital.part import as_table
 from psas_control.digital.trims import Trims
-from psas_control.model.controllers.regulated import Regulation
+from psas_control.model.controllers.regulation import Regulation
+from psas_control.model.controllers.shape import Core
 from psas_control.synthesis.task import Task
 
 PERIOD_RANGE = 0.7, 1.4  # Of the design's.
@@ -33,19 +34,17 @@ def regulation_for(
     task: Task,
     rows: list[Array],
     span: float,
-    has_offset: bool,
+    has_offsets: Sequence[bool],
     rhythm: Generator | Trims,
-    core: Array | None = None,
+    core: Core | None = None,
 ) -> Regulation:
     """Gather each node's rows, which act on the departures from the operating point."""
     plant, wanted, table = task.plant, task.wanted, as_table(rows)
     table[..., -1] -= table[..., : plant.nstates] @ plant.rest.x
     table[:, : 2 * plant.ninputs, -1] += np.tile(plant.rest.u, 2)
-    output = wanted.output
-    offset = plant.rest.y[output] if wanted.offset is None or not has_offset else wanted.offset
+    is_set = wanted.offset is not None and has_offsets[0]
+    offset = wanted.offset if is_set else plant.rest.y[wanted.output]
     setpoints = np.array([wanted.period, wanted.amplitude, offset])
     shortest, longest = (wanted.period * ratio for ratio in PERIOD_RANGE)
-    readout = np.concatenate([plant.C[output], plant.D[output], plant.level[[output]]])
-    return Regulation(
-        table, span, setpoints, (shortest, longest), has_offset, output, readout, rhythm, core
-    )
+    outputs = tuple(wanted.outputs), tuple(map(bool, has_offsets))
+    return Regulation(table, span, setpoints, (shortest, longest), *outputs, rhythm, core)

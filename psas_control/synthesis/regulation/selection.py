@@ -13,9 +13,11 @@ from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
 from psas_control.base.report import show
 from psas_control.designs.loop import Loop
 from psas_control.designs.metrics import sine_input
+from psas_control.designs.specification import with_default_offsets
 from psas_control.model.controllers.controller import estimator_of
 from psas_control.model.controllers.estimator import Estimator
-from psas_control.model.controllers.regulated import RegulatedController, Regulation, regulation_of
+from psas_control.model.controllers.regulated import RegulatedController, regulation_of
+from psas_control.model.controllers.regulation import Regulation
 from psas_control.model.plant import Plant
 from psas_control.synthesis.regulation.battery import (
     RATIOS,
@@ -108,6 +110,10 @@ def best_verdict(task: Task, estimators: Sequence[Estimator | None], why: str = 
         return _because(best_of(task, trimmed(task), estimators), f"{need} asks for it")
     if wanted.rhythm == "controller":
         why = "that was asked"
+    elif wanted.waveform is not None:
+        why = "a waveform needs a generator"
+    elif wanted.others:
+        why = "trims hold one output alone"
     elif wanted.dt is None:
         why = "trims need dt"
     elif task.plant.nstates < 2:
@@ -132,6 +138,8 @@ def _need_of_trims(task: Task) -> str | None:
         "a duty other than 0.5": wanted.duty != 0.5,
     }
     need = next((name for name, is_given in needs.items() if is_given), None)
+    if need and wanted.others:
+        raise ValueError(f"{need} takes trims, which hold one output alone; leave it out")
     if need and wanted.rhythm == "controller":
         raise ValueError(f"{need} has no meaning for a generator's sine; leave it or rhythm out")
     return need
@@ -189,5 +197,8 @@ def _entrants(
 
 
 def _with_offset(task: Task, regulation: Regulation) -> Task:
-    offset = float(regulation.setpoints[2]) if regulation.has_offset else task.wanted.offset
-    return replace(task, wanted=replace(task.wanted, offset=offset))
+    rests = zip(
+        task.plant.rest.y[task.wanted.outputs].tolist(), regulation.has_offsets, strict=True
+    )
+    levels = [level if is_settable else None for level, is_settable in rests]
+    return replace(task, wanted=with_default_offsets(task.wanted, levels))

@@ -18,6 +18,8 @@ WRAPPER = """
 static osc_state state;
 void start(void) { osc_init(&state); }
 int step(const osc_real *y, osc_real *u) { return osc_step(&state, y, u); }
+"""
+SETTER = """
 int set(osc_real period, osc_real size, osc_real at) { return osc_set(&state, period, size, at); }
 """
 
@@ -28,7 +30,8 @@ class Header:
     def __init__(self, design, folder, precision="double", **options):
         dt = design.specification.dt
         psas.export_c(design, folder / "osc.h", dt=dt, precision=precision, **options)
-        (folder / "wrapper.c").write_text(WRAPPER)
+        has_setpoints = isinstance(design.controller, psas.RegulatedController)
+        (folder / "wrapper.c").write_text(WRAPPER + SETTER * has_setpoints)
         build = [COMPILER, *FLAGS.split(), "-O2", "-shared", "-fPIC", "wrapper.c", "-o", "osc.so"]
         built = subprocess.run(build, cwd=folder, capture_output=True, text=True)
         assert built.returncode == 0, built.stderr

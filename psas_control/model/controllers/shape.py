@@ -1,0 +1,114 @@
+"""A waveform as a controller holds it: an affine input for each sector of its generator's plane."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from psas_control.base.arrays import Array, IntArray, StaysFrozen
+from psas_control.base.exponential import Exponential
+from psas_control.base.linalg import affine_map, iterates
+from psas_control.model.plant import Plant
+
+MOST_KNOTS = 1024  # Of the table that a digital controller reads.
+
+
+@dataclass(frozen=True, eq=False)
+class Core(StaysFrozen):
+    """A planar oscillator of unit amplitude, with a period of 2π and an even duty.
+
+    `fields` are each mode's rows on ``[z, 1]``, and mode 0 holds where ``normal @ z <= 0``.
+    """
+
+    fields: Array
+    normal: Array
+
+    def at(self, angles: Array) -> Array:
+        """Return the cycle, (angle, state). It enters mode 0 at angle 0, and mirrors that at π."""
+        poles, vectors, rest = self._solution
+        halves, ages = np.divmod(angles, np.pi)
+        return (1 - 2 * (halves[:, None] % 2)) * (
+            rest + np.exp(np.outer(ages, poles)) @ vectors
+        ).real
+
+    @cached_property
+    def _solution(self) -> tuple[Any, Any, Any]:
+        A, b = self.fields[0, :, :2], self.fields[0, :, 2]
+        (poles, vectors), rest = np.linalg.eig(A), np.linalg.solve(A, -b)
+        weights = np.linalg.solve(vectors, -2 * rest) / (1 + np.exp(np.pi * poles))
+        return poles, (vectors * weights).T, rest
+
+
+@dataclass(frozen=True, eq=False)
+class Sectors(StaysFrozen):
+    """In sector i the model follows the waveform under ``u = K x + terms[i] @ [z, 1]``.
+
+    All are departures from rest, at unit amplitude. Sector i lies between the core's angles
+    ``edges[i]`` and ``edges[i + 1]``, which run from 0 through π to 2π.
+    """
+
+    core: Core
+    K: Array
+    edges: Array
+    terms: Array
+
+    @property
+    def halves(self) -> IntArray:
+        """The core's mode in each sector."""
+        return (self.edges[:-1] >= np.pi).astype(np.int64)
+
+    def faces(self) -> Array:
+        """Return, for each edge, the row on z that turns positive as the cycle crosses it."""
+        points, ahead = self.core.at(self.edges), self.core.at(self.edges + 0.1)
+        faces = points[:, ::-1] * [1, -1]
+        faces *= np.sign((faces * ahead).sum(axis=1, keepdims=True))
+        faces[[0, -1]], faces[self.edges == np.pi] = -self.core.normal, self.core.normal
+        return faces
+
+
+@lru_cache(8)
+def sampled_motion(model: Plant, shape: Sectors, period: float, dt: float) -> tuple[Array, ...]:
+    """Return the model's states at even phases, and the mean input over a sample from each."""
+    samples = period / dt
+    is_whole = abs(samples - round(samples)) < 1e-9 * samples and samples >= 2
+    count = min(round(samples) if is_whole else 8 * round(samples + 1), MOST_KNOTS)
+    width, middle = 2 * np.pi / min(samples, count), np.pi / samples
+    path = _Path(model, shape, 2 * np.pi / period)
+    before, after = (path.on_grid(count, middle + side * width / 2)[1] for side in (-1, 1))
+    return path.on_grid(count, 0.0)[0], (after - before) / width
+
+
+class _Path:
+    """The periodic motion of ``[x, z, the integral of u, 1]``, against the core's angle."""
+
+    def __init__(self, model: Plant, shape: Sectors, omega: float) -> None:
+        (n, m), self._edges = model.B.shape, shape.edges
+        self._nstates, self._flows = n, []
+        for terms, half in zip(shape.terms, shape.halves, strict=True):
+            law = np.hstack([shape.K, np.insert(terms, [2] * m, 0, axis=1)])
+            plant = (model.A @ np.eye(n, law.shape[1]) + model.B @ law) / omega
+            core = np.insert(shape.core.fields[half], [0] * n + [2] * m, 0, axis=1)
+            self._flows.append(Exponential(np.vstack([plant, core, law])))
+        since_start = [np.eye(n + m + 3)]
+        for flow, width in zip(self._flows, np.diff(shape.edges), strict=True):
+            since_start.append(affine_map(flow(width)) @ since_start[-1])
+        start = np.concatenate([np.zeros(n), shape.core.at(np.zeros(1))[0], np.zeros(m), [1]])
+        lap = since_start[-1][:n]
+        start[:n] = np.linalg.solve(np.eye(n) - lap[:, :n], lap @ start)
+        self._starts = np.array(since_start) @ start
+
+    def on_grid(self, count: int, first: float) -> tuple[Array, Array]:
+        """Return the states and the integrals at even angles from the first, (angle, signal)."""
+        step = 2 * np.pi / count
+        laps, angles = np.divmod(first + step * np.arange(count), 2 * np.pi)
+        sectors = np.minimum(np.searchsorted(self._edges, angles, "right"), len(self._flows)) - 1
+        points, order = np.empty((count, self._starts.shape[1])), np.argsort(angles)
+        for sector in np.unique(sectors):
+            at, flow = order[sectors[order] == sector], self._flows[sector]
+            start = affine_map(flow(angles[at[0]] - self._edges[sector])) @ self._starts[sector]
+            points[at] = iterates(affine_map(flow(step)), start, len(at)).T
+        inputs = slice(self._nstates + 2, -1)
+        return points[:, : self._nstates], points[:, inputs] + np.outer(
+            laps, self._starts[-1, inputs]
+        )

@@ -1,0 +1,222 @@
+"""From a plant whose input has two levels to the surface that gives it a wanted cycle."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_array, as_index, as_number, as_period, as_positive
+from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
+from psas_control.cycles.cycle import cycle_near
+from psas_control.designs.design import Design, design_of
+from psas_control.designs.loop import Loop
+from psas_control.designs.specification import Specification, as_duty, as_specification
+from psas_control.model.closed_loop import plants_by_mode
+from psas_control.model.controllers.controller import SwitchingController
+from psas_control.model.plant import Plant, PlantLike
+from psas_control.proof.certify import certify, quick_certificate
+from psas_control.synthesis.doubts import warn_if_fragile, warn_of_rival
+from psas_control.synthesis.gains.problem import dwells_of
+from psas_control.synthesis.shapes.thresholds import OnOffOrbit, Threshold
+from psas_control.synthesis.shapes.timing import Levels
+
+MOST_QUICK, MOST_SEARCHES = 60, 4  # Surfaces that get the structural proof, and the Lyapunov one.
+COARSE = 0.01  # Of the span between the levels. Whole samples that miss by more get a warning.
+
+
+def synthesize_on_off(
+    plant: PlantLike | Sequence[PlantLike],
+    levels: ArrayLike,
+    *,
+    period: float | None = None,
+    omega: float | None = None,
+    frequency: float | None = None,
+    amplitude: float | None = None,
+    offset: float | None = None,
+    mean: float | None = None,
+    duty: float | None = None,
+    output: int | str = 0,
+    dt: float | None = None,
+) -> Design:
+    """Design the switching of an input that has only two levels, for a proved limit cycle.
+
+    There are no gains: the controller is a surface and its hysteresis. Two levels leave two
+    figures to choose. Give the period or the ripple; and the offset, the mean or the duty.
+
+    Parameters
+    ----------
+    plant : StateSpace or TransferFunction, or a list with one for each level
+        Stable, and of any order. For dead time, multiply it by ``ct.tf(*ct.pade(delay, order))``.
+    levels : array_like, (2,) or (2, input)
+        The input in mode 0 and in mode 1.
+    period, omega, frequency : float, optional
+    amplitude : float, optional
+        Instead of those: the ripple, as half the output's peak-to-peak.
+    offset : float, optional
+        The output's mid-range.
+    mean : float, optional
+        Instead of that: the output's mean over time.
+    duty : float, optional
+        Instead of those: the share of the period at ``levels[0]``; by default 0.5.
+    output : int or str, optional
+        Which output, by position or by name.
+    dt : float, optional
+        Design for a sampled controller. Each level then lasts the nearest whole number of
+        samples, which sets the offset only that finely.
+
+    Returns
+    -------
+    Design
+
+    Raises
+    ------
+    InfeasibleError
+        If the plant is not stable, the levels cannot give what is asked, or no surface holds
+        that cycle.
+
+    Examples
+    --------
+    >>> oven = ct.tf(200, [600, 1])
+    >>> design = synthesize_on_off(oven, [1, 0], amplitude=2, offset=150)
+    >>> round(design.period, 1), design.certificate.globally_stable
+    (64.0, True)
+    """
+    plants = plants_by_mode(plant, 2)
+    inputs, index = _as_levels(levels, plants), as_index(output, "output", plants[0].output_labels)
+    rates = {"period": period, "omega": omega, "frequency": frequency, "amplitude": amplitude}
+    places = {"offset": offset, "mean": mean, "duty": duty}
+    rate, place = _one_of(rates), _one_of(places, default="duty")
+    with np.errstate(all="ignore"):
+        model = Levels.of(plants, inputs, index)
+        if place == "duty":
+            share = as_duty(0.5 if duty is None else duty)
+            duty_at = lambda period: share  # noqa: E731
+        else:
+            duty_at = model.duty_for(as_number(places[place], place), place)  # type: ignore[arg-type]
+        if amplitude is None:
+            period = as_period(period, omega, frequency)
+        else:
+            period = model.period_for(amplitude := as_positive(amplitude, "amplitude"), duty_at)
+        if np.isnan(duty := duty_at(period)):
+            raise InfeasibleError(f"no duty gives that {place} at this period; shorten the period")
+        ripple = amplitude or float(np.ptp(model.orbit(period, duty)[1]) / 2)
+        if not ripple > 0:
+            raise InfeasibleError("the levels do not move the output; choose another with output=")
+        wanted = replace(
+            as_specification(plants[0], period, ripple, offset, duty, index, dt=dt),
+            levels=tuple(map(tuple, inputs.tolist())),
+            mean=None if mean is None else as_number(mean, "mean"),
+            derived=("period" if rate == "amplitude" else "amplitude", *({"duty"} - {place})),
+        )
+        loop = _proved_loop(plants, model, _in_whole_samples(model, wanted))
+    warn_of_rival(loop)
+    warn_if_fragile(loop, "shorten the period, or keep the offset further from the levels")
+    return design_of(loop)
+
+
+def _as_levels(levels: ArrayLike, plants: Sequence[Plant]) -> Array:
+    first, second = plants
+    if first.B.shape != second.B.shape or first.noutputs != second.noutputs:
+        raise ValueError("the two plants must have the same states, inputs and outputs")
+    given = as_array(levels, "levels")
+    if given.shape[:1] != (2,) or given.size != 2 * first.ninputs:
+        raise ValueError(
+            f"levels must be the plant's {first.ninputs} inputs in each of two modes, "
+            f"received shape {given.shape}"
+        )
+    if first is second and np.array_equal(*given):
+        raise ValueError("the two levels are the same; give two that differ, or a plant for each")
+    return given.reshape(2, -1)
+
+
+def _one_of(options: dict[str, float | None], default: str | None = None) -> str:
+    given = [name for name, value in options.items() if value is not None]
+    if len(given) > 1 or not (given or default):
+        raise TypeError(
+            f"two levels leave room for only one of {'=, '.join(options)}=; "
+            f"received {' and '.join(given) or 'none'}"
+        )
+    return (*given, default or "")[0]
+
+
+def _in_whole_samples(model: Levels, wanted: Specification) -> Specification:
+    """Allow for what whole samples do to the offset. A period that follows is rounded at once."""
+    if wanted.dt is None:
+        return wanted
+    if "period" in wanted.derived:
+        wanted = replace(wanted, period=wanted.dt * round(wanted.period / wanted.dt))
+    dwells, level = (
+        dwells_of(wanted) / wanted.omega,
+        wanted.offset if wanted.mean is None else wanted.mean,
+    )
+    if level is None:
+        return wanted
+    timing = dwells.sum(), dwells[0] / dwells.sum()
+    found = model.orbit(*timing)[1].mean() if wanted.mean is None else model.mean(*timing)
+    span = abs(model.averaged_output(1) - model.averaged_output(0))
+    if abs(found - level) > max(COARSE * span, wanted.tolerance * wanted.amplitude):
+        warn(f"whole samples put the output at {found:.4g}, not {level:g}; sample faster")
+    return replace(wanted, allowance=float(abs(found - level) / wanted.amplitude))
+
+
+def _proved_loop(plants: Sequence[Plant], model: Levels, wanted: Specification) -> Loop:
+    """Return the first surface whose loop is proved, and meets the specification as it will run."""
+    orbit, misses = OnOffOrbit(model, dwells_of(wanted) / wanted.omega, wanted.dt), []
+    for loop in _proved(plants, orbit, wanted):
+        try:
+            misses.append(loop.metrics.worst_miss(wanted))
+        except NoLimitCycleError as error:
+            misses.append(f"fails: {error}")
+        if misses[-1] is None:
+            return loop
+        if len(misses) == MOST_SEARCHES:
+            break
+    if misses:
+        remedy = "sample faster" if wanted.dt else "shorten the period, or ask for more ripple"
+        raise InfeasibleError(f"the loop {misses[0]}; {remedy}")
+    slowest = max(model.poles, key=np.real)
+    cause = "the plant all but settles, or turns back,"
+    if slowest.imag and abs(slowest.imag) * orbit.dwells.max() > np.pi:
+        half_turn = np.pi / abs(slowest.imag)
+        cause = f"the plant rings through more than half a turn, which takes {half_turn:.4g},"
+    raise InfeasibleError(
+        f"no surface is proved to hold that cycle: {cause} in a dwell time of "
+        f"{orbit.dwells.max():.4g}; shorten the period, or ask for less ripple"
+    )
+
+
+def _proved(plants: Sequence[Plant], orbit: OnOffOrbit, wanted: Specification) -> Iterator[Loop]:
+    """Yield the loops that their structure proves, and then those that a search does."""
+    unproved = []
+    for threshold in orbit.by_preference()[:MOST_QUICK]:
+        loop = Loop.of(plants, _controller(plants[0], orbit, threshold, wanted), wanted)
+        starts = orbit.starts[:, :-1] * orbit.levels.units
+        if cycle := cycle_near(loop.system, (0, 1), starts, orbit.dwells):
+            loop = replace(loop, cycle_guess=cycle, proof=quick_certificate(loop.system, cycle))
+            if loop.proof:
+                yield loop
+            elif cycle.is_stable:
+                unproved.append(loop)
+    for loop in unproved[:: len(unproved) // MOST_SEARCHES + 1]:
+        if proof := certify(loop.system, cycle=loop.cycle, search=False):
+            yield replace(loop, proof=proof)
+
+
+def _controller(
+    plant: Plant, orbit: OnOffOrbit, threshold: Threshold, wanted: Specification
+) -> SwitchingController:
+    normal = threshold.normal / orbit.levels.units
+    size = scipy.linalg.norm(normal)
+    return SwitchingController(
+        np.zeros((2, plant.ninputs, plant.nstates)),
+        np.array(wanted.levels),
+        (normal / size, threshold.offset / size),
+        hysteresis=threshold.hysteresis / size,
+        inputs=plant.state_labels,
+        outputs=plant.input_labels,
+    )

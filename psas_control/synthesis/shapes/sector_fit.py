@@ -1,0 +1,193 @@
+"""Sectors of a generator's plane, and an affine input on each, that make a wanted waveform.
+
+All is in Fourier series over the generator's angle. Outputs are in their peak-to-peaks, inputs are
+scaled, and a *drive* is what is added to a stabilising feedback.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy.optimize import least_squares, nnls
+from scipy.special import softmax
+
+from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.errors import InfeasibleError
+from psas_control.model.controllers.shape import Core
+
+ORDERS = np.arange(129)  # The harmonics that are fitted.
+POWERS = np.where(ORDERS > 0, 2.0, 1.0)  # What each adds to a mean square.
+EFFORTS = np.where(ORDERS > 1, 1.0, 1e-3)  # Input is saved on the corners, not on the swing.
+MOST_SECTORS, NARROWEST = 48, 0.03  # In radians.
+ROUNDED, SHRUNK = 0.5, 0.05  # Shares of the error that may go to rounding, and to the fundamental.
+RADIAL = 0.03  # The weight on a drive's constant, which is all of it at the generator's origin.
+CHECKS = np.linspace(0, 1, 9)  # The places in a sector at which its input is limited.
+
+
+class Objective(NamedTuple):
+    """``|weights[k] @ (drive[k] - best[k])|``, over the harmonics, with this price on input."""
+
+    weights: ComplexArray
+    best: ComplexArray
+    price: float
+
+
+class Fitted(NamedTuple):
+    edges: Array
+    terms: Array  # (sector, input, 3)
+    error: float
+
+
+@dataclass(frozen=True, eq=False)
+class SectorFit:
+    """`to_outputs` and `to_inputs` are the responses to a drive, (harmonic, signal, input)."""
+
+    core: Core
+    samples: Array
+    to_outputs: ComplexArray
+    to_inputs: ComplexArray
+
+    @cached_property
+    def wanted(self) -> ComplexArray:
+        return np.fft.rfft(self.samples, norm="forward").T[ORDERS]
+
+    def misses(self, drive: ComplexArray) -> Array:
+        """Return each harmonic's share of the mean square error, (harmonic, output)."""
+        outputs = (self.to_outputs @ drive[..., None])[..., 0]
+        return POWERS[:, None] * np.abs(outputs - self.wanted) ** 2
+
+    def error(self, drive: ComplexArray) -> float:
+        """Return the RMS error of the worst output, with the harmonics beyond those fitted."""
+        beyond = (self.samples**2).mean(axis=1) - POWERS @ np.abs(self.wanted) ** 2
+        return float(np.sqrt((self.misses(drive).sum(axis=0) + np.maximum(beyond, 0)).max()))
+
+    def objective(self, error: float) -> Objective:
+        """Return the one with the highest price at which a smooth drive is well within an error."""
+        gain = np.linalg.norm(self.to_outputs[1:3]) / np.linalg.norm(self.to_inputs[1:3])
+        cheap, dear = np.log(1e-7 * gain), np.log(1e3 * gain)
+        least = self.error(self._priced(np.exp(cheap)).best)
+        for _ in range(12):
+            drive = self._priced(np.exp(middle := (cheap + dear) / 2)).best
+            is_near = self.error(drive) <= least + ROUNDED * max(error - least, least / 10)
+            is_whole = self.misses(drive)[:2].sum() <= (SHRUNK * error) ** 2
+            cheap, dear = (middle, dear) if is_near and is_whole else (cheap, middle)
+        return self._priced(np.exp(cheap))
+
+    def by_count(self, guide: Objective) -> Iterator[Array]:
+        """Yield ever more edges, each set placed to follow the guide as nearly as it can."""
+        edges: Array = np.array([0, np.pi, 2 * np.pi])
+        while len(edges) <= MOST_SECTORS + 1:
+            yield edges
+            for _ in range(1 + len(edges) // 12):
+                middles = (edges[:-1] + edges[1:])[np.diff(edges) > 2.2 * NARROWEST] / 2
+                splits = (np.union1d(edges, [middle]) for middle in middles)
+                edges = min(splits, key=lambda each: np.linalg.norm(self._residual(each, guide)))
+            edges = self._moved(edges, guide)
+
+    def fitted(self, edges: Array, objective: Objective, limits: Array | None) -> Fitted:
+        """Return the best terms for these edges, with the inputs within their limits."""
+        matrix, goal = self._equations(edges, objective)
+        basis, triangle = scipy.linalg.qr(matrix, mode="economic")
+        nearest = basis.T @ goal
+        if limits is not None:
+            rows = self._inputs(edges) @ np.linalg.inv(triangle)
+            rows, bounds = np.array([-rows, rows]), (limits * [-1, 1]).T[:, None]
+            is_finite = np.isfinite(bounds := np.broadcast_to(bounds, rows.shape[:-1]))
+            nearest = _nearest_within(nearest, rows[is_finite], bounds[is_finite])
+        unknowns = scipy.linalg.solve_triangular(triangle, nearest).reshape(-1, len(edges) - 1, 3)
+        terms = unknowns.transpose(1, 0, 2)
+        return Fitted(edges, terms, self.error(self.drive(edges, terms)))
+
+    def drive(self, edges: Array, terms: Array) -> ComplexArray:
+        return np.einsum("ksj,sij->ki", self._series(edges), terms)
+
+    def _priced(self, price: float) -> Objective:
+        both = np.hstack(
+            [self.to_outputs, price * np.sqrt(EFFORTS)[:, None, None] * self.to_inputs]
+        )
+        basis, weights = np.linalg.qr(both)
+        goals = basis[:, : len(self.samples)].conj().mT @ self.wanted[..., None]
+        return Objective(weights, (np.linalg.pinv(weights) @ goals)[..., 0], price)
+
+    @cached_property
+    def _resolvents(self) -> Any:
+        return np.linalg.inv(self.core.fields[0, :, :2] - 1j * ORDERS[:, None, None] * np.eye(2))
+
+    def _series(self, edges: Array) -> ComplexArray:
+        """Return the harmonics of ``[z, 1]`` on each sector alone, from the core's own equation."""
+        turns = np.exp(-1j * np.outer(ORDERS, edges))
+        ones = np.vstack([np.diff(edges), np.diff(turns[1:]) / (-1j * ORDERS[1:, None])])[..., None]
+        pushes = self.core.fields[(edges[:-1] >= np.pi).astype(int), :, 2]
+        changes = np.diff(turns[..., None] * self.core.at(edges), axis=1) - ones * pushes
+        return np.dstack([changes @ self._resolvents.mT, ones]) / (2 * np.pi)
+
+    def _equations(self, edges: Array, objective: Objective) -> tuple[Array, Array]:
+        """The unknowns are the terms, as (input, sector, 3)."""
+        weights, ninputs = (
+            np.sqrt(POWERS)[:, None, None] * objective.weights,
+            objective.best.shape[1],
+        )
+        rows = np.einsum("kab,ksj->kabsj", weights, self._series(edges))
+        rows = rows.reshape(len(ORDERS) * ninputs, -1)
+        goal = (weights @ objective.best[..., None]).ravel()
+        sizes = np.outer(np.sqrt(np.diff(edges) / (2 * np.pi)), [1e-3, 1e-3, 1]).ravel()
+        radial = np.diag(np.tile(RADIAL * objective.price * sizes, ninputs))
+        matrix = np.vstack([rows.real, rows.imag, radial])
+        return matrix, np.concatenate([goal.real, goal.imag, np.zeros(len(radial))])
+
+    def _residual(self, edges: Array, objective: Objective) -> Array:
+        matrix, goal = self._equations(edges, objective)
+        terms = scipy.linalg.lstsq(matrix, goal, lapack_driver="gelsy", check_finite=False)[0]
+        return matrix @ terms - goal
+
+    def _moved(self, edges: Array, objective: Objective) -> Array:
+        """The unknowns share out each half of the turn among its sectors."""
+        count = int(np.searchsorted(edges, np.pi))
+
+        def edges_of(logs: Array) -> Array:
+            first, second = (
+                np.cumsum(NARROWEST + (np.pi - NARROWEST * len(half)) * softmax(half))[:-1]
+                for half in np.split(logs, [count])
+            )
+            return np.concatenate([[0], first, [np.pi], np.pi + second, [2 * np.pi]])
+
+        size = np.linalg.norm(self._residual(edges, objective))
+        start = np.log(np.maximum(np.diff(edges) - NARROWEST, NARROWEST / 10))
+
+        def residual(logs: Array) -> Array:
+            """The second part keeps each step near where the first is linear."""
+            return np.append(self._residual(edges_of(logs), objective) / size, (logs - start) / 30)
+
+        return edges_of(least_squares(residual, start, ftol=1e-2, max_nfev=12).x)
+
+    def _inputs(self, edges: Array) -> Array:
+        """Return the inputs at some places of each sector, (place, input, unknown)."""
+        angles = (edges[:-1, None] + np.diff(edges)[:, None] * CHECKS).ravel()
+        identity = np.eye(self.to_inputs.shape[1])
+        # The feedback is continuous, so its series converges where the drive's own would ring.
+        turns = POWERS * np.exp(1j * np.outer(angles, ORDERS))
+        fed_back = np.einsum("kab,ksj->kabsj", self.to_inputs - identity, self._series(edges))
+        rows = np.tensordot(turns, fed_back, 1).real
+        sectors = np.eye(len(edges) - 1).repeat(len(CHECKS), axis=0)
+        points = np.column_stack([self.core.at(angles), np.ones(len(angles))])
+        rows += np.einsum("ab,ts,tj->tabsj", identity, sectors, points)
+        return rows.reshape(len(angles), len(identity), -1)
+
+
+def _nearest_within(point: Array, rows: Array, bounds: Any) -> Array:
+    """Return the nearest x with ``rows @ x <= bounds``, by Lawson and Hanson's least distance."""
+    sizes = np.linalg.norm(rows, axis=1)
+    dual = np.vstack([-rows.T, rows @ point - bounds]) / sizes
+    if not len(rows) or (dual[-1] <= 0).all():
+        return point
+    last = np.eye(len(dual))[-1]
+    residual = dual @ nnls(dual, last, maxiter=30 * len(rows))[0] - last
+    if np.linalg.norm(residual) < 1e-7:
+        raise InfeasibleError(
+            "no periodic input lies within max_input, since the plant needs a mean outside it; "
+            "widen the limits"
+        )
+    return point - residual[:-1] / residual[-1]

@@ -1,0 +1,74 @@
+"""One period of a wanted waveform, from samples, a function or a cycle."""
+
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_array
+from psas_control.base.errors import warn
+from psas_control.base.report import show
+from psas_control.cycles.cycle import LimitCycle
+
+POINTS, FEWEST_SAMPLES = 1024, 4
+PHASES = np.arange(POINTS) / POINTS
+# It does not close if its end is this much further from its start than any sample from the next,
+# and by this share of its peak-to-peak.
+WIDER, GAP = 3, 0.02
+
+
+def own_period(waveform: Any) -> float | None:
+    return None if (cycle := _cycle_in(waveform)) is None else cycle.period
+
+
+def as_samples(waveform: Any, noutputs: int) -> Array:
+    """Return (output, POINTS), for a plant that has so many outputs to give."""
+    if (cycle := _cycle_in(waveform)) is not None:
+        if cycle.system.noutputs > noutputs:
+            warn(
+                f"the waveform has the channels {show(cycle.system.output_labels)}, and only the "
+                f"first {noutputs} can be followed; for others give rows of its cycle.outputs(t)"
+            )
+        return cycle.outputs(PHASES * cycle.period)[:noutputs]
+    if callable(waveform):
+        samples = as_array([waveform(phase) for phase in PHASES.tolist()], "the waveform's values")
+        return _checked(samples.reshape(POINTS, -1).T, noutputs)
+    samples = _without_repeated_end(
+        _checked(np.atleast_2d(as_array(waveform, "waveform")), noutputs)
+    )
+    knots = np.linspace(0, 1, samples.shape[1] + 1)
+    return CubicSpline(knots, np.hstack([samples, samples[:, :1]]), 1, "periodic")(PHASES)
+
+
+def _cycle_in(waveform: Any) -> LimitCycle | None:
+    cycle = getattr(waveform, "cycle", waveform)
+    return cycle if isinstance(cycle, LimitCycle) else None
+
+
+def _checked(samples: Array, noutputs: int) -> Array:
+    samples = samples.T if samples.shape[1:] == (1,) else samples
+    if samples.ndim > 2 or len(samples) > noutputs or samples.shape[1] < FEWEST_SAMPLES:
+        raise ValueError(
+            f"waveform must be (output, time), with at most {noutputs} outputs and at least "
+            f"{FEWEST_SAMPLES} samples; received shape {samples.shape}"
+        )
+    if not np.ptp(samples[0]):
+        raise ValueError("the waveform's first output is constant; put one that moves first")
+    gaps, steps = np.abs(samples[:, -1] - samples[:, 0]), np.abs(np.diff(samples)).max(axis=1)
+    for row in samples[gaps > np.maximum(WIDER * steps, GAP * np.ptp(samples, axis=1))][:1]:
+        raise ValueError(
+            f"the waveform does not close: it starts at {row[0]:.4g} and ends at {row[-1]:.4g}; "
+            "give exactly one period, with time for the way back"
+        )
+    return samples
+
+
+def _without_repeated_end(samples: Array) -> Array:
+    """An end that equals the start, on a slope that goes on, is the start again."""
+    is_level = np.abs(samples[:, -1] - samples[:, 0]) <= 1e-9 * np.ptp(samples, axis=1)
+    slopes = np.sign(samples[:, -1] - samples[:, -2]) * np.sign(samples[:, 1] - samples[:, 0])
+    if not (is_level.all() and (slopes > 0).any()):
+        return samples
+    warn("the waveform's last sample repeats its first, and is left out; give it without the end")
+    return samples[:, :-1]

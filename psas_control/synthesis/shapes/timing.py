@@ -1,0 +1,144 @@
+"""The orbit that the two dwell times of an on/off input fix, and the times that are wanted."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+from scipy.optimize import brentq
+from scipy.special import expit, logit
+
+from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.errors import InfeasibleError
+from psas_control.base.linalg import balancing, homogeneous, rescaled
+from psas_control.base.report import show
+from psas_control.base.roots import all_roots
+from psas_control.designs.periodic import periodic_response
+from psas_control.designs.specification import LEAST_SHARE
+from psas_control.model.closed_loop import fed_back
+from psas_control.model.plant import Plant
+
+WIDEST = float(logit(1 - LEAST_SHARE))
+LOGITS = np.linspace(-WIDEST, WIDEST, 93)  # Of the duties that are scanned.
+SHORTEST, LONGEST = 1e-7, 60  # Of the periods that are scanned, in the plant's time constants.
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """Each mode's field and output as rows on ``[x, 1]``, with the states in these `units`."""
+
+    fields: Array
+    readouts: Array
+    units: Array
+
+    @classmethod
+    def of(cls, plants: Sequence[Plant], levels: Array, output: int) -> "Levels":
+        """Refuse a plant that does not settle at a level."""
+        K, pairs = np.zeros(plants[0].B.T.shape), list(zip(plants, levels, strict=True))
+        fields = homogeneous(np.array([fed_back(p.A, p.B, K, u) for p, u in pairs]))
+        readouts = np.array([fed_back(p.C[[output]], p.D[[output]], K, u) for p, u in pairs])
+        scales = balancing(np.abs(fields).max(axis=0))
+        units = scales / scales[-1]
+        found = cls(rescaled(fields, units), readouts * units, units[:-1])
+        worst, rounding = complex(max(found.poles, key=np.real)), 1e-13 * np.abs(found.poles).max()
+        if worst.real >= -rounding:
+            raise InfeasibleError(
+                f"an on/off input needs a stable plant, but this one has a pole at "
+                f"{show(worst if abs(worst) > rounding else 0.0)}; "
+                "add the loss that the real plant has, such as an inductor's resistance, or "
+                "stabilise it by synthesize"
+            )
+        return found
+
+    @cached_property
+    def poles(self) -> ComplexArray:
+        return np.linalg.eigvals(self.fields[:, :-1, :-1]).astype(complex).ravel()
+
+    def orbit(self, period: float, duty: float) -> tuple[Array, Array]:
+        """Return where each mode starts, as ``[x, 1]``, and the output's range."""
+        starts, ranges = periodic_response(self.fields * period, self.readouts, _shares(duty), 0.0)
+        return starts, ranges[0]
+
+    def mean(self, period: float, duty: float) -> float:
+        total, size = 0.0, self.fields.shape[1]
+        arcs = zip(
+            self.fields, self.readouts, self.orbit(period, duty)[0], _shares(duty), strict=True
+        )
+        for field, readout, start, share in arcs:
+            integrating = np.pad(np.vstack([field * period, readout]), [(0, 0), (0, 1)])
+            total += scipy.linalg.expm(integrating * share)[size, :size] @ start
+        return float(total)
+
+    def averaged(self, duty: float) -> Array:
+        """Return the rest, as ``[x, 1]``, that very fast switching gives."""
+        field = np.tensordot(_shares(duty), self.fields, 1)[:-1]
+        return np.append(np.linalg.lstsq(field[:, :-1], -field[:, -1], rcond=0)[0], 1)
+
+    def averaged_output(self, duty: float) -> float:
+        return float(_shares(duty) @ self.readouts[:, 0] @ self.averaged(duty))
+
+    def duty_for(self, level: float, name: str) -> Callable[[float], float]:
+        """Return the duty that gives an offset or a mean, as a function of the period.
+
+        Of two duties, as a converter with losses has, it is the one with the smaller states.
+        """
+        outputs = np.array([self.averaged_output(duty) for duty in expit(LOGITS)])
+        size = np.abs(self.readouts[:, 0]).max(axis=0) @ np.abs(self.averaged(0.25))
+        if np.abs(outputs - level).max() <= 1e-12 * size:  # As for a current through a capacitor.
+            return lambda period: 0.5
+        roots = all_roots(lambda x: self.averaged_output(expit(x)) - level, LOGITS, outputs - level)
+        if not roots:
+            low, high = np.round(np.array([outputs.min(), outputs.max()]) / size, 12) * size
+            raise InfeasibleError(
+                f"the levels can hold the output from {low:.4g} to {high:.4g}, and the {name} "
+                f"{level:g} lies outside; ask for one between those, or change the levels"
+            )
+        guess = min(roots, key=lambda x: np.linalg.norm(self.averaged(expit(x))))
+
+        def miss(period: float, duty: float) -> float:
+            found = (
+                self.mean(period, duty) if name == "mean" else self.orbit(period, duty)[1].mean()
+            )
+            return float(found - level)
+
+        return lambda period: float(expit(_nearest_root(lambda x: miss(period, expit(x)), guess)))
+
+    def period_for(self, amplitude: float, duty_at: Callable[[float], float]) -> float:
+        """Return the shortest period that gives a ripple."""
+
+        def ripple(period: float) -> float:
+            duty = duty_at(period)
+            return float(np.ptp(self.orbit(period, duty)[1]) / 2) if np.isfinite(duty) else np.nan
+
+        shortest, longest = SHORTEST / np.abs(self.poles).max(), LONGEST / -self.poles.real.max()
+        grid = np.geomspace(shortest, longest, int(np.log2(longest / shortest)))
+        periods = np.union1d(grid, 2 * np.pi / self.poles.imag[self.poles.imag > 0]).tolist()
+        ripples: list[float] = []
+        for before, period in zip([np.nan, *periods], periods, strict=False):
+            ripples.append(ripple(period))
+            if len(ripples) > 1 and ripples[-2] < amplitude <= ripples[-1]:
+                return brentq(lambda t: ripple(t) - amplitude, before, period, xtol=1e-13 * before)
+            if ripples[0] > amplitude:
+                raise InfeasibleError(
+                    f"each switch moves the output so much that the amplitude is at least "
+                    f"{ripples[0]:.4g}; ask for more, or add a lag to the plant"
+                )
+        raise InfeasibleError(
+            f"the levels give an amplitude of at most {np.nanmax(ripples):.4g}, not {amplitude:g}; "
+            "ask for less, or set the levels further apart"
+        )
+
+
+def _shares(duty: float) -> Array:
+    return np.array([duty, 1 - duty])
+
+
+def _nearest_root(function: Callable[[float], float], guess: float) -> float:
+    """Search outwards, to both sides. Return NaN if no change of sign turns up."""
+    at_guess = function(guess)
+    for reach in np.geomspace(1e-3, 2 * WIDEST, 9):
+        for end in np.clip([guess - reach, guess + reach], -WIDEST, WIDEST):
+            if at_guess * function(end) <= 0:
+                return float(brentq(function, guess, end, xtol=1e-14))
+    return np.nan

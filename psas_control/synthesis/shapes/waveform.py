@@ -1,0 +1,307 @@
+"""From a plant and a periodic shape to a controller whose cycle follows it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array
+from psas_control.base.checks import as_period, as_positive, frozen
+from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
+from psas_control.designs.design import Design
+from psas_control.designs.loop import Loop
+from psas_control.designs.metrics import over_the_limit
+from psas_control.designs.specification import (
+    Specification,
+    as_specification,
+    with_channels,
+    with_default_offsets,
+)
+from psas_control.designs.stability import is_stable
+from psas_control.designs.steady_samples import ranges_of
+from psas_control.model.controllers.regulated import RegulatedController
+from psas_control.model.controllers.shape import Sectors
+from psas_control.model.nonlinear_plant import AnyPlant
+from psas_control.model.plant import Plant, PlantLike
+from psas_control.synthesis.checking import checked_design
+from psas_control.synthesis.gains.motion import OFF_AXIS
+from psas_control.synthesis.regulation.selection import regulated_loop
+from psas_control.synthesis.regulation.tracker import WEIGHTS, Tracked, core_with, tracked_plants
+from psas_control.synthesis.shapes.sector_fit import MOST_SECTORS, ORDERS, Fitted, SectorFit
+from psas_control.synthesis.shapes.target import as_samples, own_period
+from psas_control.synthesis.task import Task, as_designable, as_uncertainty, task_about
+
+CORE_POLE = -0.15 + 0.85j  # The generator then settles in a few periods, and is nearly round.
+# In turn: the share of the tolerance that the fit may use, and of each swing that is kept spare.
+ATTEMPTS = ((0.95, 0.004), (0.8, 0.015), (0.6, 0.05), (0.4, 0.12))
+BEYOND_BEST = 1.1  # Under a limit, an error this near the least possible needs no more modes.
+MOST_ERROR = 0.15  # A sine is 0.35 from standing still.
+ZERO = 1e-6  # A gain at a harmonic, over that beside it.
+
+
+def synthesize_waveform(
+    plant: PlantLike | ct.NonlinearIOSystem,
+    waveform: Any,
+    *,
+    period: float | None = None,
+    omega: float | None = None,
+    frequency: float | None = None,
+    output: int | str | Sequence[int | str] | None = None,
+    tolerance: float = 0.005,
+    max_input: ArrayLike | None = None,
+    dt: float | None = None,
+    regulate: bool = False,
+    uncertainty: Any = None,
+    operating_point: Any = None,
+) -> Design:
+    """Design a controller whose limit cycle follows a given periodic shape.
+
+    A planar oscillator in the controller keeps the rhythm. Its plane is cut into sectors, each a
+    mode with its own affine input, and state feedback makes the plant follow. Sectors are added
+    until the tolerance is met. The design is proved to reach that cycle from every start, on the
+    nominal plant without saturation.
+
+    Parameters
+    ----------
+    plant : StateSpace, TransferFunction or NonlinearIOSystem
+        Stabilisable, with an independent input for each output that is followed. It may be
+        unstable or non-minimum-phase. A nonlinear one needs ``regulate=True``.
+    waveform : array_like, callable, Fit or LimitCycle
+        One period: even samples, (output, time), without the repeated end; or a function of the
+        phase in [0, 1); or the outputs of a cycle. A cubic spline joins the samples.
+    period, omega, frequency : float
+        Exactly one, unless the waveform is a cycle whose own period is wanted.
+    output : int or str, or a list of them, optional
+        Which of the plant's outputs follow; by default the first ones.
+    tolerance : float, optional
+        The RMS error allowed in each output, as a share of its peak-to-peak.
+    max_input : float or array_like, optional
+        As in `synthesize`. Corners are rounded to keep within it, even beyond the tolerance.
+    dt, uncertainty, operating_point : optional
+        As in `synthesize`.
+    regulate : bool, optional
+        True holds the waveform on a plant that differs from the model, and lets the amplitude,
+        the offset and the period change while it runs.
+
+    Returns
+    -------
+    Design
+        With the true error as ``waveform_error``. Time 0 of its cycle is the waveform's phase 0.
+
+    Raises
+    ------
+    InfeasibleError
+        If the plant has too few inputs or a zero on a needed harmonic, or the tolerance is out
+        of reach.
+
+    Warns
+    -----
+    PsasWarning
+        If `max_input` forces an error above the tolerance.
+
+    Examples
+    --------
+    >>> sawtooth = lambda phase: min(phase / 0.8, (1 - phase) / 0.2)
+    >>> design = synthesize_waveform(ct.tf(1, [1, 0.4, 4]), sawtooth, period=5)
+    >>> design.waveform_error < 0.005, design.certificate.globally_stable
+    (True, True)
+    """
+    model = as_designable(plant, may_generate=True)
+    if regulate not in (False, True):
+        raise ValueError(f"regulate must be False or True, received {regulate!r:.60}")
+    if not (regulate or isinstance(model, Plant)):
+        raise ValueError("a waveform on a nonlinear plant needs a regulator; give regulate=True")
+    period = own_period(waveform) if (period, omega, frequency) == (None,) * 3 else period
+    error, variants = as_uncertainty(uncertainty, model, regulate)
+    options = {"max_input": max_input, "dt": dt, "regulate": regulate, "uncertainty": error}
+    wanted = _as_wanted(model, waveform, output, as_period(period, omega, frequency), options)
+    wanted = replace(wanted, waveform_tolerance=as_positive(tolerance, "tolerance"))
+    with np.errstate(all="ignore"):
+        loop = _following(replace(task_about(operating_point, model, wanted), variants=variants))
+        if regulate:
+            loop = regulated_loop(Task.of(loop))
+    if loop.wanted.allowance:
+        warn(
+            f"within max_input the waveform is followed to {100 * loop.metrics.waveform_error:.2g} "
+            f"%, not {100 * tolerance:g} %; raise the limit, lengthen the period, or accept that"
+        )
+    return checked_design(loop)
+
+
+def _as_wanted(
+    plant: AnyPlant, waveform: Any, output: Any, period: float, options: dict[str, Any]
+) -> Specification:
+    samples = as_samples(waveform, plant.noutputs if output is None else np.size(output))
+    if output is not None and len(samples) != np.size(output):
+        raise ValueError(
+            f"the waveform has {len(samples)} outputs, but output names {np.size(output)}; give "
+            "a row for each"
+        )
+    spans, middles = np.ptp(samples, axis=1), (samples.max(axis=1) + samples.min(axis=1)) / 2
+    # An output that is to stand still has no scale of its own, and takes the first's.
+    sizes = np.where(spans > 1e-12 * np.abs(middles), spans, spans[0]) / 2
+    wanted = as_specification(
+        plant, period, sizes, output=0 if output is None else output, **options
+    )
+    return replace(wanted, waveform=tuple(map(tuple, samples.tolist())))
+
+
+def _following(task: Task) -> Loop:
+    """Return the loop without an internal model, checked on the linear plant."""
+    plant, weights = _stabilised(task := _with_offsets(task))
+    wanted, K = task.wanted, _controller(plant, weights).K[0, :, : task.plant.nstates]
+    centres = plant.movable.outputs @ plant.rests.units @ plant.offsets
+    centres += task.plant.rest.y[wanted.outputs]
+    fit = _problem(plant, K, np.array(wanted.waveform) - centres[:, None])
+    for share, spare in ATTEMPTS:
+        sectors, is_rounded = _sectors(plant, fit, K, share, spare)
+        controller = _controller(replace(plant, task=replace(task, sectors=sectors)), weights)
+        loop = replace(task, machine=None).loop(controller)
+        try:
+            metrics = loop.metrics
+        except NoLimitCycleError as error:
+            raise InfeasibleError(f"the loop fails its check: {error}; reduce the model") from None
+        excess = metrics.waveform_error - wanted.waveform_tolerance
+        if not over_the_limit(wanted, metrics.ranges[1:]) and (excess <= 0 or is_rounded):
+            # With an observer, the sampled loop's error differs a little.
+            allowance = excess + 0.02 * metrics.waveform_error if excess > 0 else 0.0
+            guess = None if loop.is_run_from_rest else loop.cycle
+            allowed = replace(wanted, allowance=allowance)
+            return _proved(
+                replace(loop, specification=allowed, machine=task.machine, cycle_guess=guess)
+            )
+    miss = metrics.worst_miss(replace(wanted, regulate=False))
+    remedy = "sample faster" if wanted.dt else "round its corners"
+    raise InfeasibleError(f"the loop {miss}; {remedy}, or raise the tolerance")
+
+
+def _with_offsets(task: Task) -> Task:
+    """Keep the offsets apart from the shape, so that a setpoint of amplitude leaves them alone."""
+    channels = [channel._replace(offset=None) for channel in task.wanted.channels]
+    task = replace(task, wanted=with_channels(task.wanted, channels))
+    middles = ranges_of(np.array(task.wanted.waveform)).mean(axis=1).tolist()
+    pairs = zip(middles, next(tracked_plants(task)).rests.is_settable, strict=True)
+    levels = [middle if is_settable else None for middle, is_settable in pairs]
+    return replace(task, wanted=with_default_offsets(task.wanted, levels))
+
+
+def _stabilised(task: Task) -> tuple[Tracked, tuple[float, float]]:
+    """Return the first weights whose feedback is stable, with and without sampling."""
+    others = [] if task.wanted.regulate else task.uncertain(task.plant).values()
+    models = [each for each in (task.plant, *others) if isinstance(each, Plant)]
+    for plant in tracked_plants(task):
+        for weights in WEIGHTS:
+            with suppress(ValueError):  # The Riccati equation has no solution in floating point.
+                controller, steps = _controller(plant, weights), {None, plant.step, task.wanted.dt}
+                if all(is_stable(each, controller, dt) for each in models for dt in steps):
+                    return plant, weights
+    raise InfeasibleError(
+        "no feedback was found that keeps the loop stable; sample faster, or reduce the "
+        "uncertainty or the model"
+    )
+
+
+def _controller(plant: Tracked, weights: tuple[float, float]) -> RegulatedController:
+    """Without an internal model, the table of inputs suits one period alone."""
+    regulation, period = (
+        plant.regulation(plant.resonators(()), weights, np.ones(2)),
+        plant.task.wanted.period,
+    )
+    return RegulatedController(plant.task.plant, replace(regulation, period_range=(period, period)))
+
+
+def _problem(plant: Tracked, K: Array, samples: Array) -> SectorFit:
+    """Refuse a waveform that needs a harmonic at which the plant has a zero."""
+    (A, B, outputs), units, wanted = plant.movable, plant.scaled, plant.task.wanted
+    K = K * units.state_units / units.input_units[:, None] @ plant.basis
+    spans = np.array([[2 * channel.amplitude] for channel in wanted.channels])
+
+    def responses(points: Any) -> tuple[Any, Any]:
+        states = np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A - B @ K, B[None])
+        inputs = K @ states + np.eye(len(K))
+        return outputs / spans @ np.hstack([states, inputs]), inputs
+
+    fit = SectorFit(core_with(CORE_POLE), samples / spans, *responses(1j * ORDERS))
+    beside = np.linalg.svd(responses(1j * ORDERS + OFF_AXIS)[0], compute_uv=False)
+    left, gains, _ = np.linalg.svd(fit.to_outputs, full_matrices=False)
+    needs = np.abs(left.conj().mT @ fit.wanted[..., None])[..., 0] * (gains < ZERO * beside)
+    if needs.max() > wanted.waveform_tolerance / 2:
+        if (order := int(needs.max(axis=1).argmax())) == 0:
+            raise InfeasibleError(
+                "the plant has a zero at frequency 0, so the input cannot set the waveform's "
+                "mean; subtract the mean, or choose another output"
+            )
+        raise InfeasibleError(
+            f"the plant has a zero on harmonic {order} of the waveform, at "
+            f"{order * wanted.omega:.4g} rad per unit of time; change the period, or take that "
+            "harmonic out"
+        )
+    return fit
+
+
+def _sectors(
+    plant: Tracked, fit: SectorFit, K: Array, share: float, spare: float
+) -> tuple[Sectors, bool]:
+    """Return the fewest that will do, and whether the limit keeps them from the tolerance."""
+    wanted = plant.task.wanted
+    aim = share * wanted.waveform_tolerance
+    found, goal = _fewest(
+        fit, aim, None if wanted.max_input is None else _limits(plant, fit, spare)
+    )
+    if found.error > max(MOST_ERROR, aim) and wanted.max_input is not None:
+        raise InfeasibleError(
+            f"within max_input the waveform is missed by {100 * found.error:.0f} % of its "
+            "peak-to-peak; raise the limit, or ask for a smaller or slower motion"
+        )
+    is_rounded = goal > aim
+    if found.error > wanted.waveform_tolerance and not is_rounded:
+        raise InfeasibleError(
+            f"{MOST_SECTORS} modes follow the waveform to {100 * found.error:.2g} % at best, as it "
+            "has jumps, noise or very sharp corners; smooth it, raise the tolerance, or give "
+            "max_input to have it rounded"
+        )
+    # The controller scales the generator, and each constant, by the first output's amplitude.
+    terms = found.terms * plant.scaled.input_units[:, None] / wanted.amplitude
+    return Sectors(fit.core, frozen(K.copy()), frozen(found.edges), frozen(terms)), is_rounded
+
+
+def _limits(plant: Tracked, fit: SectorFit, spare: float) -> Array:
+    """Keep a little input spare, for what lies between the places at which it is limited."""
+    limits = plant.spare_input
+    inputs = fit.to_inputs @ fit.objective(plant.task.wanted.waveform_tolerance).best[..., None]
+    swings = np.ptp(np.fft.irfft(inputs[..., 0], axis=0, norm="forward"), axis=0)
+    spare += 0.015 * bool(plant.task.wanted.regulate)
+    return limits + np.outer(spare * np.minimum(swings, np.ptp(limits, axis=1)) / 2, [1, -1])
+
+
+def _fewest(fit: SectorFit, aim: float, limits: Array | None) -> tuple[Fitted, float]:
+    """Return the first fit that reaches the aim, or what the limits allow; and that goal."""
+    objective = guide = fit.objective(aim)
+    best = None
+    if limits is not None or fit.error(objective.best) > aim:
+        best = fit.fitted(np.pi * np.linspace(0, 2, MOST_SECTORS + 1), objective, limits)
+        if limits is None or best.error > MOST_ERROR:
+            return best, aim
+        aim = max(aim, BEYOND_BEST * best.error)
+        guide = fit.objective(aim)._replace(best=fit.drive(best.edges, best.terms))
+    for edges in fit.by_count(guide):
+        if (found := fit.fitted(edges, objective, limits)).error <= aim:
+            return found, aim
+        best = found if best is None or found.error < best.error else best
+    assert best is not None
+    return best, aim
+
+
+def _proved(loop: Loop) -> Loop:
+    if loop.dt is None and not loop.is_nonlinear and not loop.certificate:
+        raise InfeasibleError(
+            f"no reliable design was found: its global stability is {loop.certificate.reason}; "
+            "reduce the model"
+        )
+    return loop
