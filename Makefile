@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 export OPENBLAS_NUM_THREADS := 1
 
 STUDIES := random_runs synthesis_accuracy synthesis_effort published_plants certificates margins \
-	lyapunov regulation regulated_plants \
+	lyapunov shapes regulation regulated_plants \
 	networks identification_accuracy identification_peers identification_speed
 
 .PHONY: demo test lint docs wheel bench studies

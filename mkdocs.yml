@@ -36,6 +36,7 @@ nav:
   - Designing:
       - synthesis.md
       - regulation.md
+      - shapes.md
       - planar-design.md
       - robustness.md
       - deployment.md

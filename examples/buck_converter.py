@@ -1,6 +1,7 @@
 """A buck converter that switches at 100 kHz by itself, through a comparator with hysteresis."""
 
 import control as ct
+import matplotlib.pyplot as plt
 import numpy as np
 
 import psas_control as psas
@@ -18,6 +19,11 @@ design = psas.synthesize_on_off(buck(), [SUPPLY, 0], frequency=100e3, mean=5.0)
 print(design)
 print(psas.robustness(design, {f"{load} ohm": buck(load) for load in (4.0, 7.0)}))
 
-response = psas.switching_response(design, np.linspace(0, 3e-4, 6001))
-response.plot(title="From rest to 5 V at 100 kHz").figure.savefig("buck_converter.png", dpi=130)
+figure = plt.figure(figsize=(12, 4.4), layout="constrained")
+left, right = (each.subplots(2, sharex=True) for each in figure.subfigures(1, 2))
+start_up = psas.switching_response(design, np.linspace(0, 4e-4, 8001))
+start_up.plot(ax=left, title="From rest to 5 V")
+steady = psas.switching_response(design, np.linspace(0, 3e-5, 601), 0, start_up.x[:, -1])
+steady.plot(ax=right, title="The ripple, at 100 kHz")
+figure.savefig("buck_converter.png", dpi=130)
 print("Saved buck_converter.png")

@@ -35,7 +35,7 @@ _, ax = plt.subplots(figsize=(8, 3.6), layout="constrained")
 ax.plot(*psas.switching_response(design, 8).y, color="0.75", linewidth=1, label="from rest")
 ax.plot(*design.cycle.outputs(np.linspace(0, 1, 200)), linewidth=3, label="the cycle")
 for each, name in [(design, "fixed gains"), (held, "regulated")]:
-    run = psas.sampled_response(leg(1.2), each, np.append(0, np.linspace(29, 30, 201)), dt=0.005)
+    run = psas.sampled_response(leg(1.2), each, np.append(0, np.linspace(28.5, 30, 301)), dt=0.005)
     ax.plot(*run.y[:, 1:], "--", label=f"20 % heavier, {name}")
 ax.set(xlabel="Forward, m", ylabel="Up, m", aspect="equal", title="The foot's path")
 ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

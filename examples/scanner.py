@@ -25,7 +25,7 @@ def sawtooth(phase):
     return np.interp(phase, [0, 0.8, 1], [-0.05, 0.05, -0.05])  # rad
 
 
-for limit in (None, 2.5):
+for limit in (None, 1.0):
     design = psas.synthesize_waveform(mirror, sawtooth, frequency=40, max_input=limit)
     modes, peak = len(design.system.modes), design.peak_input[0]
     print(f"Limit {limit}: {modes} modes, {peak:.2f} A, error {100 * design.waveform_error:.2f} %")

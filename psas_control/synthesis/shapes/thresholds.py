@@ -17,6 +17,8 @@ POINTS = 256  # On each arc.
 # What a unit of hysteresis is mixed with, in a plane: the direction across the chord.
 TILTS = np.concatenate([[0], *np.outer([-1, 1], np.geomspace(0.03, 1e5, 46))])
 LEAST_MARGIN, WIDE = 1e-7, 0.4  # A margin is wide if it has this share of the widest.
+# A smaller multiplier is bought with a narrower hysteresis, and with overshoot from distant starts.
+FAST_ENOUGH = 0.8
 FAINT = 0.01  # A signal whose swing is this share of its terms' starts to lose margin.
 
 
@@ -42,13 +44,13 @@ class OnOffOrbit:
         self.paths = np.array(list(arcs))[:, :-1]  # (mode, state, point), up to the crossing.
 
     def by_preference(self) -> list[Threshold]:
-        """Of the surfaces with wide margins, the one that converges fastest comes first."""
+        """Of the surfaces with wide margins, the fastest comes first; of fast ones, the widest."""
         found = [each for normal in self._normals() if (each := self._threshold(normal))]
         widest = max((each.margin for each in found), default=0.0)
 
         def rank(each: Threshold) -> tuple[float, float]:
             is_wide = each.margin >= WIDE * widest and each.multiplier < 1
-            return round(each.multiplier, 2) if is_wide else np.inf, -each.margin
+            return max(round(each.multiplier, 2), FAST_ENOUGH) if is_wide else np.inf, -each.margin
 
         return sorted(found, key=rank)
 
