@@ -120,6 +120,11 @@ class Design(Report, MayStandIn):
         return _per_output(self._loop.metrics.output_ranges.mean(axis=1))
 
     @property
+    def mean(self) -> float:
+        """The first output's mean over time."""
+        return self._loop.metrics.mean
+
+    @property
     def lags(self) -> Array:
         """How far each output's fundamental is behind the first's, in cycles, from 0 up to 1."""
         return self._loop.metrics.lags
@@ -154,6 +159,8 @@ class Design(Report, MayStandIn):
         """The least and the greatest factor on the control at which the loop keeps oscillating.
 
         It is that of the loop as it will run, with its observer and its sampling, from 0.01 to 100.
+        It ends where the linear loop beneath the switching turns unstable. The cycle itself may
+        last longer from starts near it, which is what `cycle_margins` finds.
         Trims must also reach their setpoints. A nonlinear plant stands in by its linear model.
         """
         return gain_margin(self._loop)

@@ -267,4 +267,5 @@ def metric_rows(
         else:
             limit = "" if asked.max_input is None else f"<= {asked.max_input[index]:g}"
             rows.append((f"peak input {label}", limit, float(metrics.peak_input[index])))
-    return [*rows, ("harmonic distortion", "", f"{100 * metrics.distortion:.3g} %")]
+    shown = f"{100 * metrics.distortion:.3g} %" if metrics.distortion < 100 else "no fundamental"
+    return [*rows, ("harmonic distortion", "", shown)]

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.checks import as_index, as_number, as_positive, as_vector
-from psas_control.base.errors import InfeasibleError
+from psas_control.base.errors import InfeasibleError, warn
 from psas_control.engine.tolerances import TINY
 from psas_control.model.controllers.discrete import as_input_limits
 from psas_control.model.nonlinear_plant import AnyPlant
@@ -236,6 +236,8 @@ def _as_channels(
             f"give an amplitude, an offset and a lag for each output that is named, or one for "
             f"all; the plant has {plant.noutputs} outputs, and the lengths are {sizes}"
         )
+    if (np.abs(shifts) > 1).any():
+        warn("lags are in cycles, and whole ones count for nothing; for 90 degrees give 0.25")
     shifts = np.pad(shifts, (count - len(shifts), 0))
     outputs, amplitudes, offsets = (values * (count // len(values)) for values in lists.values())
     channels = []

@@ -12,11 +12,12 @@ from psas_control.base.arrays import Array
 from psas_control.base.errors import IllConditionedError, InfeasibleError
 from psas_control.base.linalg import spectral_radius
 from psas_control.base.report import show
-from psas_control.designs.specification import Specification
+from psas_control.designs.specification import Specification, phasors
 from psas_control.engine.tolerances import TINY
 from psas_control.model.controllers.discrete import LARGEST
 from psas_control.model.plant import Plant
 from psas_control.synthesis.gains.default_poles import REST_DECAY, without_any_two
+from psas_control.synthesis.gains.motion import OFF_AXIS
 from psas_control.synthesis.gains.pole_search import PoleSearch
 from psas_control.synthesis.gains.poles import Poles
 from psas_control.synthesis.gains.problem import as_problem
@@ -44,12 +45,22 @@ class Request:
 
     @property
     def input_weights(self) -> Array:
+        """Each input's unit of effort: its limit, or else the user's unit."""
         if self.wanted.input_limits is None:
-            return np.ones(self.plant.ninputs)
+            is_square = 1 < len(self.wanted.channels) == self.plant.ninputs
+            return self._weights_by_effect() if is_square else np.ones(self.plant.ninputs)
         widths = np.ptp(self.wanted.input_limits / 2, axis=1)
         is_limited = widths < LARGEST / 4
         widths[~is_limited] = widths[is_limited].max(initial=TINY)
         return np.maximum(widths / widths.max(), 1e-30)
+
+    def _weights_by_effect(self) -> Array:
+        """Where every input is needed, no sharing of the work depends on their units."""
+        plant, rows = self.plant, self.wanted.outputs
+        shift = self.wanted.omega * (1j + OFF_AXIS) * np.eye(plant.nstates)
+        gains = plant.C[rows] @ np.linalg.solve(shift - plant.A, plant.B) + plant.D[rows]
+        effects = np.abs(gains / phasors(self.wanted)[:, None]).max(axis=0)
+        return effects.min() / effects if effects.all() else np.ones(plant.ninputs)
 
     def search_with(self, input_units: Array) -> PoleSearch:
         return PoleSearch(

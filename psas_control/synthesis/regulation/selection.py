@@ -65,6 +65,8 @@ def regulated_loop(task: Task) -> Loop:
             remedy = (
                 f'give regulate=True and rhythm="controller" with the default poles; or {remedy}'
             )
+        elif task.plant.ninputs > 1 and task.wanted.max_input is None:
+            remedy = f"give max_input, if the inputs differ much in size; or {remedy}"
         raise InfeasibleError(f"no regulator was found that holds: {failure}; {remedy}")
     return finished(verdict)
 
@@ -85,7 +87,9 @@ def finished(verdict: Verdict) -> Loop:
             RegulatedController(model, regulation, estimator_of(loop.controller)), loop.wanted
         )
     if failure := verdict.worst(Weight.PROMISED):
-        remedy = "measure more outputs" if estimator_of(loop.controller) else "try the other rhythm"
+        has_choice = loop.wanted.waveform is None and not loop.wanted.others
+        remedy = "try the other rhythm" if has_choice else "sample faster, or change the period"
+        remedy = "measure more outputs" if estimator_of(loop.controller) else remedy
         remedy += f", or keep the period within {show(regulation.period_range)}" if failed else ""
         warn(f"the regulator does not hold {failure}; {remedy}")
     if is_blind(loop):

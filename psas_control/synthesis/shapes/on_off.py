@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import control as ct
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
@@ -51,7 +52,8 @@ def synthesize_on_off(
     Parameters
     ----------
     plant : StateSpace or TransferFunction, or a list with one for each level
-        Stable, and of any order. For dead time, multiply it by ``ct.tf(*ct.pade(delay, order))``.
+        Stable, and of any order. Two must be state-space models with the same states.
+        For dead time, multiply it by ``ct.tf(*ct.pade(delay, order))``.
     levels : array_like, (2,) or (2, input)
         The input in mode 0 and in mode 1.
     period, omega, frequency : float, optional
@@ -86,7 +88,7 @@ def synthesize_on_off(
     >>> round(design.period, 1), design.certificate.globally_stable
     (64.0, True)
     """
-    plants = plants_by_mode(plant, 2)
+    plants = _with_shared_states(plant)
     inputs, index = _as_levels(levels, plants), as_index(output, "output", plants[0].output_labels)
     rates = {"period": period, "omega": omega, "frequency": frequency, "amplitude": amplitude}
     places = {"offset": offset, "mean": mean, "duty": duty}
@@ -103,7 +105,7 @@ def synthesize_on_off(
         else:
             period = model.period_for(amplitude := as_positive(amplitude, "amplitude"), duty_at)
         if np.isnan(duty := duty_at(period)):
-            raise InfeasibleError(f"no duty gives that {place} at this period; shorten the period")
+            raise InfeasibleError(f"no duty gives that {place} at this period; change one of them")
         ripple = amplitude or float(np.ptp(model.orbit(period, duty)[1]) / 2)
         if not ripple > 0:
             raise InfeasibleError("the levels do not move the output; choose another with output=")
@@ -117,6 +119,18 @@ def synthesize_on_off(
     warn_of_rival(loop)
     warn_if_fragile(loop, "shorten the period, or keep the offset further from the levels")
     return design_of(loop)
+
+
+def _with_shared_states(plant: PlantLike | Sequence[PlantLike]) -> list[Plant]:
+    plants, given = plants_by_mode(plant, 2), plant if isinstance(plant, Sequence) else []
+    pairs = [[getattr(each, key) for each in plants] for key in "ABCD"]
+    is_realized = any(isinstance(each, ct.TransferFunction) for each in given)
+    if is_realized and not all(np.array_equal(*pair) for pair in pairs):
+        raise ValueError(
+            "transfer functions do not say which states carry over at a switch; give two "
+            "StateSpace models with the same states"
+        )
+    return plants
 
 
 def _as_levels(levels: ArrayLike, plants: Sequence[Plant]) -> Array:

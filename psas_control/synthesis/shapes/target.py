@@ -22,7 +22,7 @@ def own_period(waveform: Any) -> float | None:
     return None if (cycle := _cycle_in(waveform)) is None else cycle.period
 
 
-def as_samples(waveform: Any, noutputs: int) -> Array:
+def as_samples(waveform: Any, noutputs: int, may_jump: bool = False) -> Array:
     """Return (output, POINTS), for a plant that has so many outputs to give."""
     if (cycle := _cycle_in(waveform)) is not None:
         if cycle.system.noutputs > noutputs:
@@ -33,9 +33,9 @@ def as_samples(waveform: Any, noutputs: int) -> Array:
         return cycle.outputs(PHASES * cycle.period)[:noutputs]
     if callable(waveform):
         samples = as_array([waveform(phase) for phase in PHASES.tolist()], "the waveform's values")
-        return _checked(samples.reshape(POINTS, -1).T, noutputs)
+        return _checked(samples.reshape(POINTS, -1).T, noutputs, may_jump)
     samples = _without_repeated_end(
-        _checked(np.atleast_2d(as_array(waveform, "waveform")), noutputs)
+        _checked(np.atleast_2d(as_array(waveform, "waveform")), noutputs, may_jump)
     )
     knots = np.linspace(0, 1, samples.shape[1] + 1)
     return CubicSpline(knots, np.hstack([samples, samples[:, :1]]), 1, "periodic")(PHASES)
@@ -46,7 +46,7 @@ def _cycle_in(waveform: Any) -> LimitCycle | None:
     return cycle if isinstance(cycle, LimitCycle) else None
 
 
-def _checked(samples: Array, noutputs: int) -> Array:
+def _checked(samples: Array, noutputs: int, may_jump: bool) -> Array:
     samples = samples.T if samples.shape[1:] == (1,) else samples
     if samples.ndim > 2 or len(samples) > noutputs or samples.shape[1] < FEWEST_SAMPLES:
         raise ValueError(
@@ -57,10 +57,10 @@ def _checked(samples: Array, noutputs: int) -> Array:
         raise ValueError("the waveform's first output is constant; put one that moves first")
     gaps, steps = np.abs(samples[:, -1] - samples[:, 0]), np.abs(np.diff(samples)).max(axis=1)
     for row in samples[gaps > np.maximum(WIDER * steps, GAP * np.ptp(samples, axis=1))][:1]:
-        raise ValueError(
-            f"the waveform does not close: it starts at {row[0]:.4g} and ends at {row[-1]:.4g}; "
-            "give exactly one period, with time for the way back"
-        )
+        gap = f"the waveform does not close: it starts at {row[0]:.4g} and ends at {row[-1]:.4g}"
+        if not may_jump:
+            raise ValueError(f"{gap}; give exactly one period, or max_input if the jump is meant")
+        warn(f"{gap}; the jump is rounded, so check that this is exactly one period")
     return samples
 
 
@@ -68,7 +68,9 @@ def _without_repeated_end(samples: Array) -> Array:
     """An end that equals the start, on a slope that goes on, is the start again."""
     is_level = np.abs(samples[:, -1] - samples[:, 0]) <= 1e-9 * np.ptp(samples, axis=1)
     slopes = np.sign(samples[:, -1] - samples[:, -2]) * np.sign(samples[:, 1] - samples[:, 0])
-    if not (is_level.all() and (slopes > 0).any()):
-        return samples
-    warn("the waveform's last sample repeats its first, and is left out; give it without the end")
-    return samples[:, :-1]
+    if is_level.all() and (slopes > 0).any():
+        warn("the waveform's last sample repeats its first, and is left out; give it without that")
+        return samples[:, :-1]
+    if is_level.all() and slopes.any():  # Samples to either side of a peak look the same.
+        warn("the waveform's last sample equals its first; if it is the repeated end, leave it out")
+    return samples

@@ -85,11 +85,14 @@ class Levels:
         """
         outputs = np.array([self.averaged_output(duty) for duty in expit(LOGITS)])
         size = np.abs(self.readouts[:, 0]).max(axis=0) @ np.abs(self.averaged(0.25))
+        size += np.ptp(self.orbit(2 * np.pi / np.abs(self.poles).min(), 0.5)[1])
         if np.abs(outputs - level).max() <= 1e-12 * size:  # As for a current through a capacitor.
             return lambda period: 0.5
         roots = all_roots(lambda x: self.averaged_output(expit(x)) - level, LOGITS, outputs - level)
+        if np.ptp(outputs) <= 1e-12 * size and name == "offset":
+            roots = [0.0]  # The mean is fixed, but an uneven ripple moves the mid-range.
         if not roots:
-            low, high = np.round(np.array([outputs.min(), outputs.max()]) / size, 12) * size
+            low, high = np.round(np.array([outputs.min(), outputs.max()]) / size, 12) * size + 0.0
             raise InfeasibleError(
                 f"the levels can hold the output from {low:.4g} to {high:.4g}, and the {name} "
                 f"{level:g} lies outside; ask for one between those, or change the levels"

@@ -122,6 +122,8 @@ def synthesize_waveform(
     options = {"max_input": max_input, "dt": dt, "regulate": regulate, "uncertainty": error}
     wanted = _as_wanted(model, waveform, output, as_period(period, omega, frequency), options)
     wanted = replace(wanted, waveform_tolerance=as_positive(tolerance, "tolerance"))
+    if tolerance > MOST_ERROR:
+        warn(f"tolerance = {tolerance:g} lets the shape go; it is a share, so 0.005 means 0.5 %")
     with np.errstate(all="ignore"):
         loop = _following(replace(task_about(operating_point, model, wanted), variants=variants))
         if regulate:
@@ -137,7 +139,8 @@ def synthesize_waveform(
 def _as_wanted(
     plant: AnyPlant, waveform: Any, output: Any, period: float, options: dict[str, Any]
 ) -> Specification:
-    samples = as_samples(waveform, plant.noutputs if output is None else np.size(output))
+    count = plant.noutputs if output is None else np.size(output)
+    samples = as_samples(waveform, count, may_jump=options["max_input"] is not None)
     if output is not None and len(samples) != np.size(output):
         raise ValueError(
             f"the waveform has {len(samples)} outputs, but output names {np.size(output)}; give "
@@ -255,6 +258,11 @@ def _sectors(
         fit, aim, None if wanted.max_input is None else _limits(plant, fit, spare)
     )
     if found.error > max(MOST_ERROR, aim) and wanted.max_input is not None:
+        if (plant.spare_input * [-1, 1] <= 0).any():
+            raise InfeasibleError(
+                "the input that holds the waveform's offset lies outside max_input; raise the "
+                "limit, or shift the waveform"
+            )
         raise InfeasibleError(
             f"within max_input the waveform is missed by {100 * found.error:.0f} % of its "
             "peak-to-peak; raise the limit, or ask for a smaller or slower motion"

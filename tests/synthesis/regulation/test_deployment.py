@@ -113,7 +113,7 @@ def test_a_damaged_regulator_is_named_and_never_run(design, tmp_path):
     whole = path.read_text()
     for part in ("regulation", "rhythm"):
         for key, value in json.loads(whole)["regulated"][part].items():
-            for damage in ("text", None, [], value[:1] if isinstance(value, list) else -3.5):
+            for damage in ("text", None, [], value[1:2] if isinstance(value, list) else -3.5):
                 record = json.loads(whole)
                 record["regulated"][part][key] = damage
                 path.write_text(json.dumps(record))

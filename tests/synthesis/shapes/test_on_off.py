@@ -108,3 +108,20 @@ def test_impossible_requests_name_their_cause(plant, options, message):
 def test_bad_arguments(levels, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         psas.synthesize_on_off(ct.tf(1, [1, 1]), levels, **options)
+
+
+def test_two_transfer_functions_do_not_say_what_carries_over():
+    with pytest.raises(ValueError, match="same states"):
+        psas.synthesize_on_off([ct.tf(200, [600, 1]), ct.tf(200, [300, 1])], [1, 0], period=60)
+
+
+@pytest.mark.filterwarnings("ignore:an error of 10 %")
+def test_an_output_whose_mean_is_always_zero():
+    plant = ct.tf([1, 0], [1, 1, 100])
+    even = psas.synthesize_on_off(plant, [1, 0], period=0.25, mean=0)
+    assert even.duty == pytest.approx(0.5) and abs(even.mean) < 1e-9 * even.amplitude
+    uneven = psas.synthesize_on_off(plant, [1, 0], period=0.5, duty=0.4)
+    again = psas.synthesize_on_off(plant, [1, 0], period=0.5, offset=uneven.offset)
+    assert again.duty == pytest.approx(0.4)
+    with pytest.raises(psas.InfeasibleError, match="from 0 to 0"):
+        psas.synthesize_on_off(plant, [1, 0], period=0.25, mean=0.01)

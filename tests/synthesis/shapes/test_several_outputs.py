@@ -154,3 +154,20 @@ def test_an_offset_outside_the_limits_is_named():
         psas.synthesize(spring(), period=2, amplitude=0.3, max_input=(0, 8))
     with pytest.raises(ValueError, match="lower < upper"):
         psas.synthesize(spring(), period=2, amplitude=0.3, max_input=(8, 0))
+
+
+@pytest.mark.parametrize("options", [{}, {"dt": 0.02, "regulate": True}], ids=str)
+def test_the_unit_of_an_input_does_not_matter(options):
+    A = [[0, 0, 1, 0], [0, 0, 0, 1], [3, 1, -0.2, 0], [1, -5, 0, -0.3]]
+    B, C = np.array([[0, 0], [0, 0], [1, 2e-4], [-0.3, 2]]), [[0, 1, 0, 0], [1000, 0, 0, 0]]
+    wanted = {"period": 2, "amplitude": [0.1, 50], "lags": [0, 0.3], **options}
+    peaks = [
+        psas.synthesize(ct.ss(A, B * [1, unit], C, 0), **wanted).peak_input * [1, unit]
+        for unit in (1, 1e3, 1e-6)
+    ]
+    assert_allclose(peaks, [peaks[0]] * 3, rtol=0.02)
+
+
+def test_lags_in_degrees_are_pointed_out():
+    with pytest.warns(psas.PsasWarning, match="lags are in cycles"):
+        psas.synthesize(leg(), **ELLIPSE | {"lags": [0, 90]})

@@ -173,3 +173,20 @@ def test_impossible_requests_name_their_cause(plant, waveform, options, message)
 def test_bad_waveforms(waveform, message):
     with pytest.raises(ValueError, match=message):
         psas.synthesize_waveform(spring(), waveform, period=4)
+
+
+def test_a_jump_at_the_end_is_rounded_under_a_limit():
+    with pytest.warns(psas.PsasWarning) as caught:
+        design = psas.synthesize_waveform(spring(), lambda phase: phase, period=4, max_input=100)
+    assert "does not close" in str(caught[0].message)
+    assert design.peak_input[0] <= 100 and design.waveform_error < 0.1
+
+
+def test_likely_slips_are_pointed_out():
+    triangle = 1 - np.abs(np.linspace(-2, 2, 11))
+    with pytest.warns(psas.PsasWarning, match="if it is the repeated end"):
+        psas.synthesize_waveform(spring(), triangle, period=4)
+    with pytest.warns(psas.PsasWarning, match="0.005 means 0.5 %"):
+        psas.synthesize_waveform(spring(), SINE, period=4, tolerance=0.5)
+    with pytest.raises(psas.InfeasibleError, match="holds the waveform's offset"):
+        psas.synthesize_waveform(ct.tf(1, [1, 1]), 37.5 + SINE, period=4, max_input=(0, 30))
