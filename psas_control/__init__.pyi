@@ -92,3 +92,15 @@ from .synthesis.tradeoff import EffortTradeoff as EffortTradeoff
 from .synthesis.tradeoff import effort_tradeoff as effort_tradeoff
 
 __version__: str
+
+from .base.errors import ContinuationError as ContinuationError
+from .cycles.branches.branch import Bifurcation as Bifurcation
+from .cycles.branches.branch import Branch as Branch
+from .cycles.branches.branch import continue_cycle as continue_cycle
+from .model.contact import friction_feedback as friction_feedback
+from .model.pwm import pwm_feedback as pwm_feedback
+from .model.systems.hybrid import HybridSystem as HybridSystem
+from .model.systems.hybrid import forced as forced
+from .model.systems.hybrid import hybrid_system as hybrid_system
+from .model.systems.transition import Transition as Transition
+from .plotting.studies.bifurcation_plot import bifurcation_plot as bifurcation_plot

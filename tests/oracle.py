@@ -124,3 +124,47 @@ def filippov_run(modes, normal, offset, start, horizon, forcing=lambda t: 0.0):
             mode = 2 if is_turned_back else 1 - mode
         times.append(t)
         entered.append(mode)
+
+
+def exact_hybrid_run(modes, transitions, start, horizon):
+    """The same march, with timers and clocks kept as exact times. Starts in mode 0.
+
+    Returns each transition's time, target and state after, and the state at the end.
+    """
+    n, whole = len(start), 2**LEVELS
+    fields = [_fixed(np.vstack([np.column_stack([A, b]), np.zeros(n + 1)])) for A, b in modes]
+    ladders = [_ladder(field, horizon) for field in fields]
+    point, now, mode, log = _fixed(np.append(start, 1)), 0, 0, []
+
+    def ticks(time):
+        return int(Fraction(time) / Fraction(horizon) * whole)
+
+    def deadline(each):
+        if each.every is not None:
+            return (now // ticks(each.every) + 1) * ticks(each.every)
+        return whole if each.after is None else now + ticks(each.after)
+
+    while True:
+        own = [each for each in transitions if each.source == mode]
+        guards = [(t, _fixed(np.append(t.guard[0], -t.guard[1]))) for t in own if t.guard]
+        timed = min(own, key=deadline, default=None)
+        until = min(deadline(timed), whole) if timed else whole
+        fired = next((each for each, row in guards if row @ point > 0), None)
+        while fired is None and now < until:
+            level = min(LEVELS - LOOKS, (until - now).bit_length() - 1)
+            moved = ladders[mode][level] @ point >> BITS
+            if any(row @ moved > 0 for _, row in guards):
+                for finer in reversed(range(level)):
+                    trial = ladders[mode][finer] @ point >> BITS
+                    if all(row @ trial <= 0 for _, row in guards):
+                        point, now = trial, now + 2**finer
+                    else:
+                        moved = trial
+                fired, level = next(each for each, row in guards if row @ moved > 0), 0
+            point, now = moved, now + 2**level
+        if fired is None and now == whole:
+            return log, _floats(point)
+        fired = fired or timed
+        if fired.reset is not None:
+            point[:-1] = _fixed(np.column_stack(fired.reset)) @ point >> BITS
+        log.append((now / whole * horizon, mode := fired.target, _floats(point)))

@@ -68,3 +68,20 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, PsasWarning, stacklevel=level)
+
+
+class ContinuationError(PsasError):
+    """The function that makes the systems failed part of the way along a branch.
+
+    Attributes
+    ----------
+    branch : Branch
+        The part that was found.
+    """
+
+    def __init__(self, message: str, branch: Any) -> None:
+        super().__init__(message)
+        self.branch = branch
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.branch)

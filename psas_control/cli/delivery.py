@@ -78,7 +78,7 @@ def deliver(
 def _drawn(result: Any) -> ct.ControlPlot:
     import psas_control as psas
 
-    if isinstance(result, psas.SwitchingSystem):
+    if isinstance(result, psas.SwitchingSystem | psas.HybridSystem):
         return psas.phase_portrait_plot(result)
     if not hasattr(result, "plot"):
         raise click.UsageError("--plot needs a design, a fit or a system")

@@ -12,6 +12,7 @@ from psas_control.designs.specification import as_record
 from psas_control.files.json_file import Record, json_text
 from psas_control.files.saved.saving import encode
 from psas_control.identification.fit import Fit
+from psas_control.model.systems.hybrid import HybridSystem
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.proof.certificate import Certificate
 from psas_control.proof.certify import certify
@@ -20,7 +21,7 @@ METRICS = ("period", "amplitude", "offset", "duty", "peak_input", "harmonic_dist
 
 
 def summary_text(result: Any) -> str:
-    if isinstance(result, SwitchingSystem):
+    if isinstance(result, SwitchingSystem | HybridSystem):
         return "\n\n".join(map(str, [result, *find_limit_cycles(result), certify(result)]))
     if isinstance(result, Design) and len(loop_of(result).plants) == 1:
         # Gains mean nothing without their states, which for a transfer function are ours.
@@ -37,7 +38,7 @@ def summary_json(result: Any) -> str:
     elif isinstance(result, Fit):
         figures = {"period": result.period, "nrmse": result.nrmse}
         record = figures | _verdict(result.certificate) | {"system": record["system"]}
-    elif isinstance(result, SwitchingSystem):
+    elif isinstance(result, SwitchingSystem | HybridSystem):
         record |= _verdict(certify(result))
     return json_text({"kind": kind} | record)
 

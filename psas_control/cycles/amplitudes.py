@@ -37,7 +37,9 @@ class Amplitudes(Report):
     _arc_names: list[Any]
 
     def __call__(self, t: ArrayLike) -> Array:
-        return np.linalg.norm(self._orbit.at(as_vector(t, "t")).states - self.center, axis=1)
+        return np.linalg.norm(
+            self._orbit.at(as_vector(t, "t")).states[:, self._orbit.shown] - self.center, axis=1
+        )
 
     def _describe(self) -> tuple[str, list[Section]]:
         columns = self.min, self.min_times, self.max, self.max_times
@@ -48,10 +50,10 @@ class Amplitudes(Report):
 
 
 def amplitudes_of(orbit: Orbit, arc_names: list[Any]) -> Amplitudes:
-    center = orbit.starts.mean(axis=0)
+    center = orbit.starts[:, orbit.shown].mean(axis=0)
 
     def distance(samples: Samples) -> Array:
-        return np.linalg.norm(samples.states - center, axis=1)[None]
+        return np.linalg.norm(samples.states[:, orbit.shown] - center, axis=1)[None]
 
     extremes = [orbit.extremes(arc, distance) for arc in range(len(orbit.dwells))]
     values, ages = frozen(np.array(extremes)[:, :, 0].transpose(1, 2, 0))

@@ -18,8 +18,10 @@ from psas_control.cycles.amplitudes import Amplitudes, amplitudes_of
 from psas_control.cycles.orbit import Orbit, chain_of_modes
 from psas_control.cycles.shooting import confirmed
 from psas_control.cycles.solver import Failure
+from psas_control.engine.layout import Part
 from psas_control.engine.readout import Signals, read_out
 from psas_control.engine.tables import Samples
+from psas_control.model.systems.network import Network
 from psas_control.model.systems.piecewise import layout_of
 from psas_control.model.systems.system import SwitchingSystem
 
@@ -30,7 +32,9 @@ MOST_OUTPUTS_SHOWN = 12
 class LimitCycle(Report):
     """An isolated periodic orbit, made of arcs that each lie in one mode.
 
-    Time zero is the start of the first arc, chosen so that `mode_sequence` sorts first.
+    Time zero is the start of the first arc, chosen so that `mode_sequence` sorts first. With a
+    clock or a forcing it is a tick, and the period is a whole number of those. An arc also ends at
+    each tick, and where a relay with dead time decides to switch.
     """
 
     _orbit: Orbit
@@ -41,7 +45,7 @@ class LimitCycle(Report):
 
     @property
     def system(self) -> Any:
-        """The `SwitchingSystem` or `Network` that has this cycle."""
+        """The system that has this cycle."""
         return self._orbit.system
 
     @property
@@ -62,9 +66,9 @@ class LimitCycle(Report):
     @cached_property
     def mode_sequence(self) -> tuple[Any, ...]:
         """Each arc's mode; sliding has the number after the last mode's. Tuples for a network."""
-        modes = np.minimum(self._orbit.codes, self._nmodes).tolist()
-        is_single = isinstance(self.system, SwitchingSystem)
-        return tuple(each[0] if is_single else tuple(each) for each in modes)
+        parts = layout_of(self.system).parts
+        modes = [tuple(map(Part.mode_number, parts, codes)) for codes in self._orbit.codes]
+        return tuple(each if isinstance(self.system, Network) else each[0] for each in modes)
 
     @property
     def sliding(self) -> BoolArray:
@@ -84,11 +88,14 @@ class LimitCycle(Report):
     @property
     def switch_states(self) -> Array:
         """Where each arc starts, (arc, state)."""
-        return frozen(self._orbit.starts.view())
+        return frozen(self._orbit.starts[:, self._orbit.shown])
 
     @cached_property
     def multipliers(self) -> Array | ComplexArray:
-        """The Floquet multipliers without the trivial 1, largest first; 0 if below rounding."""
+        """The Floquet multipliers without the trivial 1, largest first; 0 if below rounding.
+
+        With a clock there is no trivial one. That of a conserved quantity is left out too.
+        """
         return frozen(floquet.multipliers(self._orbit))
 
     @property
@@ -153,7 +160,9 @@ class LimitCycle(Report):
 
     def _shown_multipliers(self) -> str:
         """In the plane a closed form gives even the smallest."""
-        known = self.multipliers[(self.multipliers != 0) | (self.system.nstates == 2)]
+        known = self.multipliers[
+            (self.multipliers != 0) | (self.system.nstates == 2 or bool(self._orbit.jumps))
+        ]
         lost = len(self.multipliers) - len(known)
         return show(known) + (f", and {lost} below rounding" if lost else "")
 
@@ -163,6 +172,10 @@ class LimitCycle(Report):
             ("omega", self.omega),
             ("multipliers", self._shown_multipliers()),
         ]
+        if self._orbit.conserved is not None:
+            summary.append(
+                ("note", "a quantity is conserved, and each of its values has its own cycle")
+            )
         arcs = list(zip(self._arc_names, self.dwell_times, self.switch_states, strict=True))
         outputs: list[tuple[Any, ...]] = [
             (label, low, high, (high - low) / 2)

@@ -8,6 +8,7 @@ import scipy.linalg
 from psas_control.base.arrays import EPS, Array, ComplexArray
 from psas_control.cycles.orbit import Orbit, neutral_band, return_matrix
 from psas_control.engine.tolerances import TINY
+from psas_control.model.systems.piecewise import layout_of
 
 # A multiplier below the first, beside 1 and the largest, has too few right digits to report. One
 # below the second may have too few, if it is ill-conditioned.
@@ -17,12 +18,19 @@ UNRESOLVED, DOUBTFUL = 1e-12, 1e-6
 def multipliers(orbit: Orbit) -> Array | ComplexArray:
     """Return the Floquet multipliers without the trivial 1, largest first; real if all are."""
     nstates = orbit.starts.shape[1]
-    if nstates == 2 and len(orbit.codes[0]) == 1:
+    if nstates == 2 and len(orbit.codes[0]) == 1 and not orbit.jumps and orbit.conserved is None:
         return np.array([_planar_multiplier(orbit)])
     # Projecting on each section in turn gives the product of flows and saltation matrices, with
     # the direction of the flow taken out before it can swamp a small multiplier.
-    section = scipy.linalg.null_space(orbit.exits[-1:, :-1] * orbit.scales)
+    fixed = orbit.exits[-1:, :-1] if orbit.resets[-1] is None else np.zeros((0, nstates))
+    fixed = (
+        fixed if orbit.conserved is None else np.vstack([fixed, orbit.conserved])
+    ) * orbit.scales
+    fixed /= np.linalg.norm(fixed, axis=1, keepdims=True)
+    section = scipy.linalg.null_space(fixed) if len(fixed) else np.eye(nstates)
     values = _resolved_eigenvalues(section.T @ return_matrix(orbit, orbit.scales) @ section, orbit)
+    if orbit.jumps:  # The hidden states add zeros.
+        values = values[np.argsort(-np.abs(values))[: _freedom(orbit)]]
     if (np.abs(values.imag) <= 1e-10 * np.abs(values)).all():  # Repeated real ones split.
         values = values.real
     # Symmetry makes moduli equal, and rounding should not decide their order.
@@ -35,6 +43,20 @@ def is_isolated(orbit: Orbit) -> bool:
     gap = np.abs(multipliers(orbit) - 1).min(initial=1)
     offset = (np.abs(orbit.starts) / orbit.scales).max()  # An orbit far from zero has fewer digits.
     return bool(gap > 0.05 or gap > neutral_band(orbit) + 1e-14 * offset * len(orbit.dwells))
+
+
+def _freedom(orbit: Orbit) -> int:
+    """Count the ways to displace a hybrid orbit, at the switch where there are fewest.
+
+    All clocks move together, and a timer counts only while its value can still matter.
+    """
+    timers = layout_of(orbit.system).timers
+    counts = []
+    for cell, row, reset in zip(orbit.cells, orbit.exits, orbit.resets, strict=True):
+        is_read = True if reset is None else reset[:, timers].any(axis=0) | (row[timers] != 0)
+        counts.append(np.count_nonzero(cell.field[timers, -1] * is_read))
+    nconserved = 0 if orbit.conserved is None else len(orbit.conserved)
+    return orbit.system.nstates + bool(orbit.clocks) + int(min(counts)) - nconserved - 1
 
 
 def _resolved_eigenvalues(matrix: Array, orbit: Orbit) -> Any:

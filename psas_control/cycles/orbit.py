@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from psas_control.base.arrays import EPS, Array, IntArray
-from psas_control.base.linalg import balancing, homogeneous, reachable, rescaled, spectral_radius
+from psas_control.base.linalg import (
+    affine_map,
+    balancing,
+    homogeneous,
+    reachable,
+    rescaled,
+    spectral_radius,
+)
 from psas_control.base.peaks import highest
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.cell import Cell
@@ -36,6 +45,8 @@ class Orbit:
     """Arc k starts at `starts[k]` in the regimes `codes[k]`, and ends on the guard `exits[k]`.
 
     `mirror` is the same orbit of the time-reversed system, for one too unstable to run forwards.
+    In a hybrid system the `jumps[k]` then fire in turn, and the states include the hidden ones.
+    Rows of `conserved` keep their value, and displacements that would change it do not count.
     """
 
     system: PiecewiseSystem
@@ -44,6 +55,8 @@ class Orbit:
     starts: Array
     dwells: Array
     mirror: Orbit | None = None
+    jumps: tuple[tuple[int, ...], ...] = ()
+    conserved: Array | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -57,6 +70,31 @@ class Orbit:
         return catalogue_of(self.system)
 
     @property
+    def shown(self) -> slice:
+        """The states that users see."""
+        return slice(self.system.nstates)
+
+    @property
+    def clocks(self) -> list[int]:
+        """The hidden states that hold the time since a tick."""
+        return [clock.state for clock in layout_of(self.system).clocks]
+
+    @cached_property
+    def resets(self) -> list[Array | None]:
+        """What each arc's jumps do together, as rows on ``[z, 1]``; None where there are none."""
+        jumps = layout_of(self.system).jumps
+        return [
+            reduce(np.matmul, (affine_map(jumps[k].reset) for k in each[::-1]))[:-1]
+            if each
+            else None
+            for each in self.jumps or [()] * len(self.dwells)
+        ]
+
+    def landed(self, ends: Array) -> Array:
+        """Return where the end of each arc, (arc, state), is after its jumps."""
+        return np.array(list(map(after_reset, self.resets, ends))) if self.jumps else ends
+
+    @property
     def switch_times(self) -> Array:
         return np.append(0, self.dwells[:-1].cumsum())
 
@@ -68,8 +106,8 @@ class Orbit:
     def legs(self) -> list[Leg]:
         flows = map(Cell.flow, self.cells, self.starts, self.dwells)
         return [
-            Leg(end, cell.velocity(end), transition)
-            for cell, (end, transition) in zip(self.cells, flows, strict=True)
+            Leg(end, _velocity_after(cell, end, dwell), transition)
+            for cell, dwell, (end, transition) in zip(self.cells, self.dwells, flows, strict=True)
         ]
 
     @cached_property
@@ -96,7 +134,7 @@ class Orbit:
 
     def at(self, t: Array) -> Samples:
         """Return the orbit at any times."""
-        states = np.empty((len(t), self.system.nstates))
+        states = np.empty((len(t), self.starts.shape[1]))
         slots = np.empty((len(t), len(self.codes[0])), dtype=np.int64)
         for arc, at, ages in self.by_arc(t):
             states[at], slots[at] = self.sample(arc, ages)
@@ -143,7 +181,7 @@ class Orbit:
 
         It is relative to the orbit's size, and stiffness plays no part in what counts as rounding.
         """
-        gaps = np.abs(self._outline[:, -1] - np.roll(self._outline[:, 0], -1, axis=0))
+        gaps = np.abs(self.landed(self._outline[:, -1]) - np.roll(self._outline[:, 0], -1, axis=0))
         rounding = np.minimum(CONTACT * np.abs(self.starts).max(axis=0), 1e-3 * self.scales)
         return float(((gaps - rounding) / self.scales).max())
 
@@ -164,7 +202,20 @@ class Orbit:
         """Return the orbit made of the given arcs."""
         codes = tuple(self.codes[k] for k in order)
         exits, starts, dwells = self.exits[order], self.starts[order], self.dwells[order]
-        return replace(self, codes=codes, exits=exits, starts=starts, dwells=dwells)
+        jumps = self.jumps and tuple(self.jumps[k] for k in order)
+        return replace(self, codes=codes, exits=exits, starts=starts, dwells=dwells, jumps=jumps)
+
+
+def _velocity_after(cell: Cell, end: Array, dwell: float) -> Array:
+    """Leave out the fast poles that have decayed, which would magnify the state's rounding."""
+    if not cell.is_affine:
+        return cell.velocity(end)
+    passed = (s for s in reversed(cell.stages) if s.earliest <= dwell and s.field.any())
+    return next(passed, cell.stages[0]).field @ np.append(end, 1)
+
+
+def after_reset(reset: Array | None, state: Array) -> Array:
+    return state if reset is None else reset[:, :-1] @ state + reset[:, -1]
 
 
 def state_units(cells: list[Cell]) -> Array:
@@ -185,16 +236,19 @@ def state_units(cells: list[Cell]) -> Array:
 
 def state_scales(extent: Array, cells: list[Cell]) -> Array:
     """Return how far each state moves, or for one nearly at rest, a motion that would matter."""
-    units = state_units(cells)
-    return np.maximum(extent, 1e-3 * units * ((extent / units).max() or 1.0))
+    units, shown = state_units(cells), slice(cells[0].nshown)
+    least = 1e-3 * units * ((extent / units)[shown].max() or 1.0)
+    least[shown.stop :] = 1e-3 * units[shown.stop :] * (extent[shown.stop :] == 0)
+    return np.maximum(extent, least)
 
 
 def section_maps(orbit: Orbit) -> list[Array]:
-    """Return, for each arc, how a change of its start moves the point where it meets its exit."""
+    """Return, for each arc, how a change of its start moves the next start."""
     maps = []
     for (_, velocity, transition), normal in zip(orbit.legs, orbit.exits[:, :-1], strict=True):
         maps.append(transition - np.outer(velocity, normal @ transition / (normal @ velocity)))
-    return maps
+    pairs = zip(orbit.resets, maps, strict=True)
+    return [each if reset is None else reset[:, :-1] @ each for reset, each in pairs]
 
 
 def return_matrix(orbit: Orbit, scales: Array) -> Array:
@@ -228,3 +282,30 @@ def chain_of_modes(system: PiecewiseSystem, modes: Any, starts: Any, dwells: Any
         is_shared = (guards[mode][:, None] == -guards[following][None]).all(axis=2).any(axis=1)
         exits.append(guards[mode][is_shared.argmax()])
     return Orbit(system, tuple((int(mode),) for mode in modes), np.array(exits), starts, dwells)
+
+
+def chain(system: PiecewiseSystem, history: History, switches: IntArray) -> Orbit:
+    """Return the arcs between consecutive landings of a run."""
+    arcs, catalogue, ends = history.arcs, history.catalogue, switches[1:] - 1
+    dwells = np.add.reduceat(arcs.dwell[: switches[-1]], switches[:-1])
+    codes, jumps = tuple(history.codes_during(switches[:-1])), []
+    for arc, (first, last) in enumerate(
+        itertools.pairwise(switches if catalogue.layout.jumps else [])
+    ):
+        ends[arc] = first + np.flatnonzero(arcs.dwell[first:last])[-1]
+        jumps.append(tuple(k for k in history.jumps[first + 1 : last + 1].tolist() if k >= 0))
+    exits = np.array([catalogue.guard(row) for row in arcs.guard[ends]])
+    return Orbit(system, codes, exits, arcs.state[switches[:-1]], dwells, jumps=tuple(jumps))
+
+
+def conserved_along(orbit: Orbit) -> Array | None:
+    """Return rows on the states whose value no arc and no jump changes; None if there are none."""
+    shown, scales = orbit.shown, np.append(orbit.scales, 1)
+    changes = [cell.field * orbit.period for cell in orbit.cells]
+    changes += [each - np.eye(*each.shape) for each in orbit.resets if each is not None]
+    matrix = np.hstack([each[shown] * scales for each in changes])
+    sizes = np.where(matrix.any(axis=1), np.abs(matrix).max(axis=1), 1)
+    matrix = (matrix / sizes[:, None])[:, matrix.any(axis=0)]
+    rows = scipy.linalg.null_space((matrix / np.abs(matrix).max(axis=0)).T, rcond=1e-12).T / sizes
+    rows /= np.linalg.norm(rows * scales[shown], axis=1, keepdims=True)
+    return np.pad(rows, [(0, 0), (0, len(orbit.scales) - shown.stop)]) if len(rows) else None

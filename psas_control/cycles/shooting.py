@@ -3,9 +3,18 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
 from psas_control.base.arrays import Array
-from psas_control.cycles.orbit import INSTANT, JOINED, Orbit, neutral_band, return_matrix
+from psas_control.cycles.orbit import (
+    INSTANT,
+    JOINED,
+    Orbit,
+    after_reset,
+    chain,
+    neutral_band,
+    return_matrix,
+)
 from psas_control.cycles.solver import Equations, Failure, solve
 from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run
@@ -27,13 +36,16 @@ class Shooting(Equations[Orbit]):
         self.scales, self.period = guess.scales, guess.period
 
     def residual(self, orbit: Orbit) -> Array:
-        return (_sweep(orbit, 0 * self.scales)[0][-1] / self.scales).astype(float)
+        return (sweep(orbit, 0 * self.scales)[0][-1] / self.scales).astype(float)
 
     def jacobian(self, orbit: Orbit) -> Array:
         return (return_matrix(orbit, self.scales) - np.eye(len(self.scales))).astype(float)
 
     def step(self, orbit: Orbit, jacobian: Array, residual: Array) -> Array:
         """Along a continuum of orbits the matrix is singular, and no step is taken that way."""
+        if orbit.conserved is not None:
+            within = scipy.linalg.null_space(orbit.conserved * self.scales)
+            return within @ np.linalg.lstsq(jacobian @ within, -residual)[0]
         sizes = np.abs(np.linalg.eigvals(jacobian))
         left, values, right = np.linalg.svd(jacobian)
         neutral = sizes <= (neutral_band(orbit) if values[-1] < 1e-6 else 0)
@@ -41,7 +53,7 @@ class Shooting(Equations[Orbit]):
         return -right[kept].T @ (residual @ left[:, kept] / values[kept])
 
     def moved(self, orbit: Orbit, step: Array) -> tuple[Orbit, float]:
-        moves, delays = _sweep(orbit, self.scales * step)
+        moves, delays = sweep(orbit, self.scales * step)
         delay = float(np.abs(delays).max()) / orbit.period
         change = max(float(np.abs(moves[:-1] / self.scales).max()), delay)
         share = 0.3 / max(delay, 0.3)
@@ -55,21 +67,25 @@ class Shooting(Equations[Orbit]):
         ends = np.array([leg.end for leg in orbit.legs])
         sizes = self.scales + np.abs(targets)
         sizes += 1e-5 * np.abs([np.abs(leg.transition) @ self.scales for leg in orbit.legs])
-        off_guard = np.abs((normals * targets).sum(axis=1) + orbit.exits[:, -1])
+        arrivals = ends if orbit.jumps else targets
+        off_guard = np.abs((normals * arrivals).sum(axis=1) + orbit.exits[:, -1])
         gap = np.append(
-            np.abs(ends - targets) / sizes, off_guard / (np.abs(normals) * sizes).sum(axis=1)
+            np.abs(orbit.landed(ends) - targets) / sizes,
+            off_guard / (np.abs(normals) * sizes).sum(axis=1),
         ).max()
         return bool(gap <= CLOSED or (gap <= 1e-6 and gap <= neutral_band(orbit)))
 
 
-def _sweep(orbit: Orbit, move: Array) -> tuple[Array, Array]:
+def sweep(orbit: Orbit, move: Array) -> tuple[Array, Array]:
     """Return how each start and each dwell time must change after a move of the first start."""
     moves, delays, targets = [move], [], np.roll(orbit.starts, -1, axis=0)
-    for leg, row, target in zip(orbit.legs, orbit.exits, targets, strict=True):
+    for leg, row, reset, target in zip(orbit.legs, orbit.exits, orbit.resets, targets, strict=True):
         shift = leg.transition @ moves[-1]
         overshoot = row[:-1] @ leg.end + row[-1] + row[:-1] @ shift
         delays.append(-overshoot / (row[:-1] @ leg.velocity))
-        moves.append(leg.end - target + shift + leg.velocity * delays[-1])
+        shift = shift + leg.velocity * delays[-1]
+        shift = shift if reset is None else reset[:, :-1] @ shift
+        moves.append(after_reset(reset, leg.end) - target + shift)
     return np.array(moves), np.array(delays)
 
 
@@ -79,10 +95,10 @@ def confirmed(guess: Orbit) -> Orbit | Failure:
         return orbit
     if orbit.gap > CLOSED and guess.gap < orbit.gap:
         # With very large gains Newton's steps are mostly rounding, and can spoil a good guess.
-        orbit = min(orbit, _on_faces(guess, guess.scales), key=lambda each: each.gap)
-    if (orbit.extent / guess.scales).max() < 1e-7:
+        orbit = min(orbit, on_faces(guess, guess.scales), key=lambda each: each.gap)
+    if (orbit.extent / guess.scales)[orbit.shown].max() < 1e-7 or (orbit.jumps and _rests(orbit)):
         return Failure.COLLAPSED
-    if not (_is_followed(orbit) or _is_run_through(orbit)):
+    if not (is_followed(orbit) or is_run_through(orbit)):
         return Failure.LEAVES_REGIONS
     if orbit.dwells.min() < 0:
         orbit = replace(orbit, dwells=np.maximum(orbit.dwells, 0))
@@ -96,13 +112,21 @@ def solve_orbit(guess: Orbit) -> Orbit | Failure:
         return Failure.OUT_OF_REACH
     if not (orbit := solve(Shooting(guess), guess)):
         return orbit
-    return _on_faces(orbit, guess.scales)
+    return on_faces(orbit, guess.scales)
 
 
-def _on_faces(orbit: Orbit, scales: Array) -> Orbit:
-    entries = np.roll(orbit.exits, 1, axis=0)
-    starts = [snapped(z, scales, row) for z, row in zip(orbit.starts, entries, strict=True)]
-    return replace(orbit, starts=np.array(starts))
+def on_faces(orbit: Orbit, scales: Array) -> Orbit:
+    """Put each start exactly where its guard, and then any reset, leaves it."""
+    ends = np.roll(orbit.starts, -1, axis=0)
+    for arc, reset in enumerate(orbit.resets):
+        end = ends[arc] if reset is None else orbit.legs[arc].end
+        ends[arc] = after_reset(reset, snapped(end, scales, orbit.exits[arc]))
+    return replace(orbit, starts=np.roll(ends, 1, axis=0))
+
+
+def _rests(orbit: Orbit) -> bool:
+    """Timers and clocks go round also where the state stands still."""
+    return not (orbit.extent > 1e-12 * np.abs(orbit.starts).max(axis=0))[orbit.shown].any()
 
 
 def _is_within_reach(guess: Orbit) -> bool:
@@ -115,9 +139,9 @@ def _is_within_reach(guess: Orbit) -> bool:
         return all(np.isfinite(leg.end).all() for leg in guess.legs)
 
 
-def _is_followed(orbit: Orbit) -> bool:
+def is_followed(orbit: Orbit) -> bool:
     """Check by exact simulation that each arc stays in its regions, as a root need not."""
-    if orbit.dwells.min() < -INSTANT * orbit.period:
+    if orbit.jumps or orbit.dwells.min() < -INSTANT * orbit.period:  # Jumps need a whole lap.
         return False
     size = np.abs(orbit.starts).max(axis=0)
     if not (orbit.extent > 1e-10 * size).any():
@@ -143,32 +167,38 @@ def _is_followed(orbit: Orbit) -> bool:
     return True
 
 
-def _is_run_through(orbit: Orbit) -> bool:
+def is_run_through(orbit: Orbit) -> bool:
     """Check the same by one run, since rounding can hide which way a very stiff arc sets off."""
     if len(orbit.codes[0]) > 1 or orbit.dwells.min() <= 0:
         return False
-    lap = lap_from_longest_arc(orbit)
-    arcs, order = lap.switch_arcs, np.roll(np.arange(len(orbit.dwells)), -1 - orbit.dwells.argmax())
-    expected = orbit.arcs(np.append(order, order[0]))
-    return tuple(lap.codes_during(arcs)) == expected.codes and bool(
-        (np.abs(lap.arcs.state[arcs] - expected.starts) <= JOINED * orbit.scales).all()
-    )
+    lap, count = lap_from_longest_arc(orbit), len(orbit.dwells)
+    if len(arcs := lap.landings[: count + 1]) <= count:
+        return False
+    found = chain(orbit.system, lap, arcs)
+    expected = orbit.arcs(np.roll(np.arange(count), -1 - orbit.dwells.argmax()))
+    gaps = np.abs(lap.arcs.state[arcs] - expected.starts[[*range(count), 0]])
+    is_alike = (found.codes, found.jumps) == (expected.codes, expected.jumps)
+    is_back = lap.codes_during(arcs[-1:])[0] == expected.codes[0]
+    return is_alike and is_back and bool((gaps <= JOINED * orbit.scales).all())
 
 
-def lap_from_longest_arc(orbit: Orbit) -> History:
+def lap_from_longest_arc(orbit: Orbit, spare: int = 0) -> History:
     """Run from the middle of the longest arc, for as many switches as a lap has and one more."""
-    arc, count = int(orbit.dwells.argmax()), len(orbit.dwells)
+    arc = int(orbit.dwells.argmax())
+    counts = [max(len(each), 1) for each in orbit.jumps] or [1] * len(orbit.dwells)
     middle = orbit.cells[arc].flow(orbit.starts[arc], orbit.dwells[arc] / 2)[0]
-    return run(orbit.catalogue, middle, 2 * orbit.period, orbit.codes[arc], max_switches=count + 1)
+    most = sum(counts) + counts[arc] + spare
+    return run(orbit.catalogue, middle, 2 * orbit.period, orbit.codes[arc], max_switches=most)
 
 
 def in_normal_form(orbit: Orbit) -> Orbit:
-    """Keep one least period, and start it where the sequence of modes sorts first."""
+    """Keep one least period, and start it at any clocks' tick, where its modes sort first."""
     count = len(orbit.dwells)
     for length in range(1, count):
         if count % length == 0 and _is_one_lap(orbit, length):
             return in_normal_form(orbit.arcs(np.arange(length)))
-    first = min(range(count), key=lambda k: (orbit.codes[k:] + orbit.codes[:k], -orbit.dwells[k]))
+    is_late, codes = [row.any() for row in orbit.starts[:, orbit.clocks]], orbit.codes
+    first = min(range(count), key=lambda k: (is_late[k], codes[k:] + codes[:k], -orbit.dwells[k]))
     return orbit.arcs(np.roll(np.arange(count), -first)) if first else orbit
 
 

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from psas_control.base.arrays import Array
+from psas_control.base.arrays import EPS, Array
 from psas_control.engine.flow.dense import DenseFlows, leave_dense, trace_dense
 from psas_control.engine.flow.sparse import SparseFlows, leave_sparse, trace_sparse
 from psas_control.engine.jit import by_table, entry, inlined
 from psas_control.engine.switching.crossing import cross, place
+from psas_control.engine.switching.jumps import arrive, first_due, jump
 from psas_control.engine.tables import (
     REACHED,
     UNLISTED,
@@ -42,16 +43,32 @@ def advance(
         )
         for i in range(len(z)):
             arcs.state[k, i] = z[i]
+        if clock.due:
+            arcs.dwell[k], arcs.guard[k], clock.entered = 0.0, clock.due, -1
+            if jump(regimes, cursor):
+                continue
+            return NEEDS_PYTHON, k + 1
         horizon = max((knots.times[clock.knot] - clock.time) - clock.time_error, 0.0)
         dwell, guard = leave(flows, regimes, cursor, horizon)
         arcs.dwell[k], arcs.guard[k], clock.entered = dwell, guard, -1
         if guard == REACHED:
             clock.time, clock.time_error = knots.times[clock.knot], 0.0
+            if len(regimes.jumps) and clock.knot + 1 == len(knots.times):
+                # What falls on the final time has happened, whichever way rounding goes.
+                clock.blur = 4 * EPS * clock.time
+                clock.due = max(first_due(regimes, cursor, regimes.slots[cursor.slots[0]].end), 0)
+                if clock.due:
+                    continue
             clock.knot += 1
             if clock.knot == len(knots.times):
                 return FINISHED, k + 1
             for i in range(knots.values.shape[1]):
                 z[regimes.first_state[-1] + i] = knots.values[clock.knot, i]
+        elif len(regimes.jumps) and guard >= 0 and regimes.jumps[guard].number >= 0:
+            _add_time(clock, dwell)
+            arrive(regimes, cursor, guard, knots.times[clock.knot])
+            if clock.time < arcs.time[k]:
+                clock.time = arcs.time[k]
         else:
             _add_time(clock, dwell)
             clock.entered = cross(regimes, cursor, guard) if guard >= 0 else -1

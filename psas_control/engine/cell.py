@@ -17,9 +17,9 @@ class Cell:
     """One regime for each part, as dense arrays. `field` is exact only if `is_affine`."""
 
     def __init__(self, layout: Layout, regimes: Sequence[Regime]) -> None:
-        self.regimes = tuple(regimes)
+        self.regimes, self.nshown = tuple(regimes), layout.nshown
         self.field = np.vstack([*(regime.field for regime in regimes), layout.ramp_field()])
-        self.guards = np.vstack([regime.guards for regime in regimes])
+        self.guards = np.vstack([regime.exits for regime in regimes])
         self._curved = [
             (layout.states_of(regime.part), regime.slide)
             for regime in regimes

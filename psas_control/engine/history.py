@@ -26,6 +26,7 @@ class Ending(enum.Enum):
     STUCK = enum.auto()
     TOO_STIFF = enum.auto()
     PILED_UP = enum.auto()
+    QUEUE_FULL = enum.auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,32 @@ class History:
     def switch_arcs(self) -> IntArray:
         """The same as indices, where a slice will not do."""
         return np.flatnonzero(self.arcs.entered >= 0)
+
+    @cached_property
+    def landings(self) -> IntArray:
+        """The arcs that begin with a switch, less those that a further jump ends at once."""
+        switches = self.switch_arcs
+        return switches[self.arcs.dwell[switches] > 0] if self.catalogue.layout.jumps else switches
+
+    @cached_property
+    def jumps(self) -> IntArray:
+        """The number of the jump with which each arc begins, or -1."""
+        numbers, arcs = np.full(len(self.arcs.time), -1), self.switch_arcs
+        if len(table := self.catalogue.tables().regimes.jumps):
+            numbers[arcs] = table["number"][self.arcs.guard[arcs - 1]]
+        return numbers
+
+    @property
+    def shown_switches(self) -> IntArray | slice:
+        """The switches that users see, which leaves out those that only keep the time."""
+        if not (jumps := self.catalogue.layout.jumps):
+            return self.switches
+        is_shown = np.array([*(jump.is_shown for jump in jumps), True])[self.jumps]
+        return np.flatnonzero(is_shown & (self.arcs.entered >= 0))
+
+    @property
+    def shown_end(self) -> Array:
+        return self.end_state[: self.catalogue.layout.nshown]
 
     @property
     def end_codes(self) -> tuple[int, ...]:

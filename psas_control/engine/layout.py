@@ -9,11 +9,35 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from psas_control.base.arrays import Array
+from psas_control.base.arrays import EPS, Array
+
+NOWHERE = -1  # The target of a jump for which the hidden states have no room.
+
+
+class Jump(NamedTuple):
+    """When `trigger` on ``[x, v, 1]`` rises to zero, x becomes ``reset @ [x, 1]``.
+
+    A `source` of None is any regime, and the jump then stays in it. A tick has a `period`.
+    """
+
+    source: int | None
+    target: int | None
+    trigger: Array
+    reset: Array
+    is_shown: bool
+    period: float = 0.0
+
+
+class Clock(NamedTuple):
+    """A hidden state that holds the time since a tick. A wave's cosine and sine follow it."""
+
+    state: int
+    period: float
+    has_wave: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +47,10 @@ class Part:
     `fields`, `outputs` and `controls` act on the part's own ``[x, v, 1]``, and `guards` on its
     ``[x, 1]``. A mode holds while its guards are at most zero. With `has_memory` the regions
     overlap, as under hysteresis.
+
+    Time enters through the last `nhidden` states, which users never see: timers and `clocks`. Of
+    `jumps` that are due at once, the first fires. A run starts in the first of `first_modes` whose
+    row is positive. The modes that users see are repeated `copies` times, to count pending events.
     """
 
     fields: tuple[Array, ...]
@@ -30,6 +58,11 @@ class Part:
     controls: tuple[Array, ...]
     guards: tuple[Array, ...]
     has_memory: bool
+    jumps: tuple[Jump, ...] = ()
+    clocks: tuple[Clock, ...] = ()
+    nhidden: int = 0
+    first_modes: tuple[tuple[int, Array], ...] = ()
+    copies: int = 1
 
     @property
     def nmodes(self) -> int:
@@ -42,6 +75,11 @@ class Part:
     @property
     def ninputs(self) -> int:
         return self.fields[0].shape[1] - self.nstates - 1
+
+    def mode_number(self, code: int) -> int:
+        """Return the mode that users see. Sliding is one past the last."""
+        count = self.nmodes // self.copies
+        return code % count if code < self.nmodes else count
 
 
 class Layout:
@@ -66,6 +104,26 @@ class Layout:
         self.inputs = np.zeros(self.ninputs) if inputs is None else inputs
         self.ramps = ramps
         self.size = self.nstates + 2 * self.ninputs * ramps
+        # Only a single system has jumps.
+        self.jumps, self.clocks = parts[0].jumps, parts[0].clocks
+        self.nshown = self.nstates - parts[0].nhidden
+        self.timers = slice(self.nshown, self.clocks[0].state if self.clocks else self.nstates)
+
+    def completed(self, states: Array, time: Array | float = 0.0) -> Array:
+        """Add the hidden states, if they are missing, as they are at a start at this time."""
+        if states.shape[-1] != self.nshown or self.nshown == self.nstates:
+            return states
+        whole = np.zeros((*states.shape[:-1], self.nstates))
+        whole[..., : self.nshown] = states
+        for first, period, has_wave in self.clocks:
+            # A time within rounding of a tick lies just after it.
+            turns = np.divide(time, period)
+            share = np.maximum(turns - np.floor(turns + 4 * EPS * np.abs(turns)), 0)
+            whole[..., first] = share * period
+            if has_wave:
+                angle = 2 * np.pi * share
+                whole[..., first + 1], whole[..., first + 2] = np.cos(angle), np.sin(angle)
+        return whole
 
     def driven_by(self, inputs: Array | None) -> Layout:
         """Return the layout under constant inputs, or under piecewise linear ones for None."""

@@ -22,7 +22,7 @@ class Signals(NamedTuple):
 def mode_numbers(catalogue: Catalogue) -> IntArray:
     """Return the mode that users see for each slot. Sliding is one past the part's last mode."""
     parts = catalogue.layout.parts
-    return np.array([min(code, parts[part].nmodes) for part, code in list(catalogue.names)])
+    return np.array([parts[part].mode_number(code) for part, code in list(catalogue.names)])
 
 
 def read_out(catalogue: Catalogue, samples: Samples) -> Signals:
@@ -36,9 +36,7 @@ def read_out(catalogue: Catalogue, samples: Samples) -> Signals:
         controls.append(_signal(catalogue, index, part.controls, slots, points))
     modes = mode_numbers(catalogue)[samples.slots.T]
     sliding = (samples.slots >= catalogue.nmodes).T
-    return Signals(
-        points[: layout.nstates], np.vstack(outputs), np.vstack(controls), modes, sliding
-    )
+    return Signals(points[: layout.nshown], np.vstack(outputs), np.vstack(controls), modes, sliding)
 
 
 def _signal(

@@ -11,6 +11,7 @@ from psas_control.engine.flow.curved import follow_curve
 from psas_control.engine.history import Ending, History
 from psas_control.engine.switching import zeno
 from psas_control.engine.switching.choice import Chooser
+from psas_control.engine.switching.jumps import UNCLEAR
 from psas_control.engine.switching.regimes import snapped
 from psas_control.engine.tables import (
     DIVERGED,
@@ -48,9 +49,10 @@ def run(
     `size` is the scale of the state's rounding errors, where that exceeds the state itself.
     """
     knots = until if isinstance(until, Knots) else Knots(np.array([until]), np.zeros((1, 0)))
-    runner = _Runner(catalogue, np.append(state, knots.values[0]), knots, max_switches, max_pauses)
+    z = np.append(catalogue.layout.completed(state), knots.values[0])
+    runner = _Runner(catalogue, z, knots, max_switches, max_pauses)
     if size is not None:
-        runner.cursor.size[:] += size
+        runner.cursor.size[: len(size)] += size
     ending = runner.start(codes or [None] * len(catalogue.layout.parts))
     while ending is None:
         ending = runner.go_on()
@@ -79,7 +81,11 @@ class _Runner:
         layout = self.catalogue.layout
         for index, (part, code) in enumerate(zip(layout.parts, codes, strict=True)):
             point = np.append(self.cursor.z[layout.states_of(index)], 1)
-            if code is None and len(part.controls[0]) and not part.has_memory:
+            if code is None and not any(map(len, part.guards)):
+                whole = np.append(self.cursor.z, 1)
+                firsts = (m for m, row in part.first_modes if layout.lift(0, row[None]) @ whole > 0)
+                code = next(firsts, 0)
+            elif code is None and len(part.controls[0]) and not part.has_memory:
                 # On a boundary a closed loop starts as its controller does, in the lowest mode.
                 holding = (
                     mode for mode, rows in enumerate(part.guards) if (rows @ point <= 0).all()
@@ -90,6 +96,7 @@ class _Runner:
             if ending := self._choose(index, code):
                 return ending
         self.first_slots, self.clock["entered"] = self.cursor.slots.copy(), -1
+        self._find_due()
         return None
 
     def go_on(self) -> Ending | None:
@@ -100,6 +107,8 @@ class _Runner:
         space = self._space(self.switches_left + 1 - is_entering)
         if all(slide.is_affine for slide in self.catalogue.slides(self.cursor.slots)):
             outcome, count = advance(*self.tables, self.cursor, self.knots, space)
+        elif self.clock["due"]:
+            outcome, count = advance(*self.tables, self.cursor, self.knots, space.between(0, 1))
         else:
             outcome, count = self._follow_curve(space), 1
         self.count += count
@@ -135,6 +144,11 @@ class _Runner:
     def _decide(self, guard: int) -> Ending | None:
         if guard == DIVERGED:
             return Ending.DIVERGED
+        if self.clock["due"] == UNCLEAR:
+            self._find_due()
+            return None
+        if self.clock["due"]:
+            return Ending.QUEUE_FULL
         self.stiff_pauses = self.stiff_pauses + 1 if guard == STIFF_PAUSED else 0
         if self.stiff_pauses == MOST_STIFF_PAUSES:
             return Ending.TOO_STIFF
@@ -142,10 +156,14 @@ class _Runner:
             self.pauses_left -= guard in (PAUSED, STIFF_PAUSED)
             self._refresh_tables()
             return Ending.WORK_LIMIT if self.pauses_left < 0 else None
+        regimes = self.tables.regimes
+        if guard >= regimes.slots["trigger"][regimes.owner[guard]]:  # It ended a curved slide.
+            self.clock["due"] = guard
+            return None
         for slide in self.catalogue.slides(self.cursor.slots):
             for face in slide.faces[::-1]:
                 self.cursor.z[:] = snapped(self.cursor.z, self.cursor.size, face)
-        part, present = self.catalogue.names[self.tables.regimes.owner[guard]]
+        part, present = self.catalogue.names[regimes.owner[guard]]
         ending = self._choose(part, present)
         if self.clock["entered"] >= 0:
             self.stalls = 0
@@ -167,11 +185,24 @@ class _Runner:
             self.cursor.slots[part] = self.clock["entered"] = slot
         self._refresh_tables()
         record = self.tables.regimes.slots[slot]
-        watches = self.cursor.watches[record["guard"] : record["end"] : 2]
+        watches = self.cursor.watches[record["guard"] : record["trigger"] : 2]
         watches["contact"] = admission.contact
         if regime.code != present:
             watches["slack"] = 0
         return None
+
+    def _find_due(self) -> None:
+        """Do what `first_due` does, with as many derivatives as it takes."""
+        record, cursor = self.tables.regimes.slots[self.cursor.slots[0]], self.cursor
+        if not len(rows := np.arange(record["trigger"], record["end"], 2)):
+            return
+        codes = self.catalogue.codes(cursor.slots)
+        signs, contact = Chooser(self.catalogue, codes, 0, cursor.z, cursor.size).trigger_signs()
+        cursor.watches["contact"][rows], cursor.watches["slack"][rows] = (
+            contact,
+            CONTACT * (signs == 0),
+        )
+        self.clock["due"] = next(iter(rows[signs > 0]), 0)
 
     def _refresh_tables(self) -> None:
         self.tables = self.catalogue.tables(self.cursor.slots)

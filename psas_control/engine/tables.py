@@ -35,9 +35,18 @@ SLOT = record_type(
     ("part", np.int64),
     ("field", np.int64),  # The first row of its field,
     ("guard", np.int64),  # of its guards,
-    ("end", np.int64),  # and of the next slot.
+    ("trigger", np.int64),  # and of those that set off a jump;
+    ("end", np.int64),  # and the row after those.
     ("first_face", np.int64),  # For a slide that the loop may enter and leave by itself, the
     ("second_face", np.int64),  # guard of each of its two modes that it runs along. Else -1.
+)
+
+
+JUMP = record_type(
+    ("number", np.int64),  # Among the layout's jumps; -1 in a row that is no trigger.
+    ("target", np.int64),  # A slot.
+    ("reset", np.int64),  # Its first row.
+    ("period", float),
 )
 
 
@@ -49,6 +58,7 @@ class Regimes(NamedTuple):
     owner: IntArray  # The slot of each row.
     first_slot: IntArray
     first_state: IntArray
+    jumps: Any  # JUMP, for each row; empty if there are none.
 
 
 CLOCK = record_type(
@@ -58,6 +68,8 @@ CLOCK = record_type(
     ("knot", np.int64),
     ("entered", np.int64),
     ("work", np.int64),
+    ("due", np.int64),  # The trigger that fires before any time passes; 0 for none.
+    ("blur", float),  # A tick that is this near counts as now.
 )
 
 
@@ -156,19 +168,25 @@ class Block(NamedTuple):
     part: int
     rows: Rows
     faces: tuple[tuple[int, int], ...]
+    jumps: tuple[int, ...]
 
 
 def regime_block(layout: Layout, regime: Regime) -> Block:
-    """Lay out a regime's field, and then each guard with its speed."""
-    speeds = regime.guards[:, layout.states_of(regime.part)] @ regime.field
-    pairs = np.stack([regime.guards, speeds], axis=1).reshape(-1, layout.size + 1)
+    """Lay out a regime's field, then each guard and trigger with its speed, and then the resets."""
+    exits = regime.exits
+    speeds = exits[:, layout.states_of(regime.part)] @ regime.field
+    if regime.jumps:  # A trigger may read the inputs.
+        speeds += exits[:, layout.nstates : -1] @ layout.ramp_field()
+    pairs = np.stack([exits, speeds], axis=1).reshape(-1, layout.size + 1)
+    resets = [layout.lift(regime.part, layout.jumps[k].reset) for k in regime.jumps]
     slide = regime.slide
     faces: tuple[tuple[int, int], ...] = ()
     # A slide's guards can involve states outside its part, and then those speeds are incomplete.
     is_alone = len(regime.field) == layout.size
     if is_alone and isinstance(slide, Slide) and slide.is_affine and len(slide.faces) == 1:
         faces = tuple(zip(slide.modes, slide.shared, strict=True))
-    return Block(regime.part, sparse_rows(np.vstack([regime.field, pairs])), faces)
+    rows = sparse_rows(np.vstack([regime.field, pairs, *resets]))
+    return Block(regime.part, rows, faces, regime.jumps)
 
 
 def pack_regimes(layout: Layout, blocks: Sequence[Block]) -> Regimes:
@@ -180,13 +198,27 @@ def pack_regimes(layout: Layout, blocks: Sequence[Block]) -> Regimes:
     slots = np.full(len(blocks), -1, dtype=SLOT)
     slots["part"], slots["field"], slots["end"] = [b.part for b in blocks], ends[:-1], ends[1:]
     slots["guard"] = ends[:-1] + np.diff(layout.first_state)[slots["part"]]
+    counts = np.array([len(block.jumps) for block in blocks])
+    slots["end"] -= counts * layout.nstates
+    slots["trigger"] = slots["end"] - 2 * counts
     for slot, block in zip(slots, blocks, strict=True):
         for name, (mode, guard) in zip(("first_face", "second_face"), block.faces, strict=False):
             slot[name] = slots["guard"][mode] + 2 * guard
     owner = np.repeat(np.arange(-1, len(blocks)), np.diff(ends, prepend=0))
     first_slot = np.cumsum([0, *(part.nmodes for part in layout.parts)])
     rows = Rows(start, *map(np.concatenate, entries))
-    return Regimes(rows, slots, owner, first_slot, layout.first_state)
+    jumps = _jump_table(layout, blocks, slots, len(owner))
+    return Regimes(rows, slots, owner, first_slot, layout.first_state, jumps)
+
+
+def _jump_table(layout: Layout, blocks: Sequence[Block], slots: Any, nrows: int) -> Any:
+    table = np.full(nrows if layout.jumps else 0, -1, dtype=JUMP)
+    for index, (slot, block) in enumerate(zip(slots, blocks, strict=True)):
+        for k, number in enumerate(block.jumps):
+            jump, reset = layout.jumps[number], slot["end"] + k * layout.nstates
+            target = index if jump.target is None else jump.target
+            table[slot["trigger"] + 2 * k] = number, target, reset, jump.period
+    return table
 
 
 @inlined

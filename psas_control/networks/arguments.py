@@ -12,6 +12,7 @@ from psas_control.base.arrays import Array, IntArray
 from psas_control.base.checks import as_array, as_square, as_vector
 from psas_control.base.errors import warn
 from psas_control.cycles.cycle import LimitCycle
+from psas_control.model.systems.hybrid import HybridSystem
 from psas_control.model.systems.system import SwitchingSystem, as_system
 from psas_control.phase.on_cycle import wrapped_lags
 
@@ -43,7 +44,9 @@ def as_oscillators(systems: Any, count: int, name: str, counted_in: str) -> list
             "give one oscillator for all, or one for each"
         )
     for each in given:
-        if not isinstance(as_system(each, f"each of {name}"), SwitchingSystem):
+        if isinstance(system := as_system(each, f"each of {name}"), HybridSystem):
+            raise TypeError(f"{name} holds a HybridSystem; write the network as one hybrid_system")
+        if not isinstance(system, SwitchingSystem):
             raise TypeError(f"{name} holds a Network; list its oscillators, network.systems")
     return given
 

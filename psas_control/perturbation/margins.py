@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,7 +13,10 @@ import numpy as np
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import NoLimitCycleError, warn
 from psas_control.base.report import Report, Section
-from psas_control.cycles.continuation import End, Steps, continued, follow
+from psas_control.cycles.branches.arclength import Family, Point
+from psas_control.cycles.branches.bifurcations import SMOOTH
+from psas_control.cycles.branches.tracing import BranchEnd, Tracer, along
+from psas_control.cycles.continuation import End, Steps, follow
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.search.find import find_limit_cycle
 from psas_control.designs.design import Design, loop_of
@@ -29,6 +33,8 @@ LONGEST_GAIN_STEP, LONGEST_DELAY_STEP = 0.15, 0.02  # In the gain's logarithm, a
 TOLERANCE, MOST_STEPS = 1e-5, 250  # Of a margin, relative to itself.
 PADE_ORDERS = 12, 18  # Their difference estimates the delay margin's error.
 SURVIVES = "the search ends here, and the cycle is still there"
+UNSTABLE = "a multiplier reaches the unit circle"
+OTHER_ARCS = "an arc stops crossing the surface as it did"
 STALLS = "the cycle could not be followed further"
 
 
@@ -67,7 +73,6 @@ class _Point(NamedTuple):
     dwells: Array
     size: float
     multiplier: complex
-    cycle: LimitCycle | None = None
 
 
 class _End(NamedTuple):
@@ -105,14 +110,10 @@ def cycle_margins(design: Design | SwitchingSystem) -> CycleMargins:
     if isinstance(design, Design) and loop_of(design).dt is not None:
         return _sampled_margins(loop_of(design))
     cycle = _nominal_cycle(design)
-    start = _Point(0.0, cycle.dwell_times, 1.0, _largest(cycle.multipliers), cycle)
-    low, high = (
-        _follow(_gain_solver(cycle, sign), start, math.log(WIDEST_GAIN), LONGEST_GAIN_STEP)
-        for sign in (-1, 1)
-    )
+    start = _Point(0.0, cycle.dwell_times, 1.0, _largest(cycle.multipliers))
+    (low, at_low), (high, at_high) = (_gain_margin(cycle, sign) for sign in (-1, 1))
     delay, error, reason = _delay_margin(cycle, start)
-    gain = math.exp(-low.point.value), math.exp(high.point.value)
-    return CycleMargins(gain, delay, error, (low.reason, high.reason, reason))
+    return CycleMargins((low, high), delay, error, (at_low, at_high, reason))
 
 
 def _nominal_cycle(design: Design | SwitchingSystem) -> LimitCycle:
@@ -132,19 +133,21 @@ def _largest(multipliers: Array | ComplexArray) -> complex:
     return complex(multipliers[0]) if len(multipliers) else 0j
 
 
-def _gain_solver(nominal: LimitCycle, sign: int) -> _Solver:
-    """The parameter is the logarithm of the gain, times `sign`."""
-
-    def solve(near: _Point, value: float) -> _Point | None:
-        assert near.cycle is not None
-        system = with_gain(nominal.system, math.exp(sign * value))
-        cycle = continued(near.cycle, system)
-        if cycle is None:
-            return None
-        size = (orbit_of(cycle).extent / orbit_of(nominal).scales).max()
-        return _Point(value, cycle.dwell_times, size, _largest(cycle.multipliers), cycle)
-
-    return solve
+def _gain_margin(cycle: LimitCycle, sign: int) -> tuple[float, str]:
+    """Follow the cycle in the logarithm of the gain, up to its first bifurcation."""
+    family = Family(
+        lambda log: with_gain(cycle.system, math.exp(log)), 0, sign * math.log(WIDEST_GAIN)
+    )
+    last = Point(family, family.moved(orbit_of(cycle), 0.0), 0.0)
+    tracer = Tracer(last, along(last, 1), 2 * MOST_STEPS)
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        for kind, last in tracer:
+            if kind is not None:
+                return math.exp(last.parameter), UNSTABLE if kind in SMOOTH else OTHER_ARCS
+    ends = {BranchEnd.ARRIVED: End.ARRIVED, BranchEnd.STALLED: End.STALLED}
+    return math.exp(last.parameter), _other_reason(
+        ends.get(tracer.end, End.LOST)
+    ) or tracer.end.value
 
 
 def _delay_solver(nominal: LimitCycle, order: int) -> _Solver:
@@ -201,19 +204,16 @@ def _continues(last: _Point, point: _Point) -> bool:
 
 
 def _loss(last: _Point, earlier: _Point, beyond: _Point | None) -> str:
-    """Name the end of a branch from the way that it was approached.
-
-    A relay's cycle scales with its gain, so size tells only if it changes fast towards the end.
-    """
+    """Name the end of the search in the delay from the way that it was approached."""
     if last.size > max(30, 2 * earlier.size) and beyond is None:
-        return "the amplitude grows without bound"
+        return BranchEnd.GROWS.value
     if last.size < min(0.01, earlier.size / 2):
-        return "the cycle shrinks to a point"
+        return BranchEnd.SHRINKS.value
     if abs(last.multiplier) > 0.97:
-        return "a multiplier reaches the unit circle"
+        return UNSTABLE
     if last.dwells.sum() > 1.5 * earlier.dwells.sum():
-        return "the period grows without bound"
-    return "an arc stops crossing the surface as it did"
+        return BranchEnd.SLOWS.value
+    return OTHER_ARCS
 
 
 def _sampled_margins(nominal: Loop) -> CycleMargins:

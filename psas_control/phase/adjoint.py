@@ -55,7 +55,7 @@ class Adjoint:
             own[:] = _across_slide(own, regime, points, layout.states_of(regime.part))
             each = [own @ B[mode] for mode in regime.slide.modes]
             inputs.append(np.einsum("mt,mti->ti", regime.slide.weights(points), each))
-        return gradients, np.hstack(inputs)
+        return gradients[:, self.orbit.shown], np.hstack(inputs)
 
     def at(self, times: Array) -> tuple[Array, Array]:
         """Return the response to the states and to the inputs, (signal, time)."""
@@ -97,13 +97,13 @@ def adjoint_of(orbit: Orbit) -> Adjoint:
     def correction(gap: Array) -> Array:
         return np.linalg.solve(matrix.T, gap.astype(float) * scales) / scales
 
-    gradient = correction(_sweep(orbit.legs, normals, 0 * scales)[0][0])
+    gradient = correction(_sweep(orbit, orbit.legs, normals, 0 * scales)[0][0])
     if not _needs_more_digits(orbit, matrix):
-        return Adjoint(orbit, *_sweep(orbit.legs, normals, gradient))
+        return Adjoint(orbit, *_sweep(orbit, orbit.legs, normals, gradient))
     orbit, legs = refined(orbit)
     normals, gradient = normals.astype(object), gradient + PRECISE.zero
     for _ in range(REFINEMENTS):
-        starts, ends = _sweep(legs, normals, gradient)
+        starts, ends = _sweep(orbit, legs, normals, gradient)
         gradient = gradient + correction(starts[0] - gradient)
     return Adjoint(orbit, starts.astype(float), ends.astype(float))
 
@@ -118,11 +118,13 @@ def _needs_more_digits(orbit: Orbit, matrix: Array) -> bool:
     return False
 
 
-def _sweep(legs: list[Leg], normals: Array, gradient: Array) -> tuple[Array, Array]:
+def _sweep(orbit: Orbit, legs: list[Leg], normals: Array, gradient: Array) -> tuple[Array, Array]:
     """Carry a gradient at time zero back through a period. Return it at the ends of each arc."""
     starts, ends = np.empty_like(normals), np.empty_like(normals)
     for arc in reversed(range(len(legs))):
         normal, (_, velocity, transition) = normals[arc], legs[arc]
+        if (reset := orbit.resets[arc]) is not None:
+            gradient = gradient @ reset[:, :-1]
         # Only the part across the surface jumps, by what restores Z @ x' = 1.
         ends[arc] = gradient + normal * (1 - gradient @ velocity) / (normal @ velocity)
         starts[arc] = gradient = ends[arc] @ transition

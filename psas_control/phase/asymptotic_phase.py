@@ -58,7 +58,7 @@ class PhaseMap:
 
     def _on_arrival(self, history: History) -> float | None:
         orbit, arcs = self.orbit, history.arcs
-        recent = history.switch_arcs[-2 * len(orbit.dwells) :]
+        recent = history.landings[-2 * len(orbit.dwells) :]
         offsets = arcs.state[recent] - orbit.starts[self.arc]
         for k in np.flatnonzero((np.abs(offsets) <= NEAR * orbit.scales).all(axis=1))[::-1]:
             if history.codes_during(recent[k : k + 1])[0] == orbit.codes[self.arc]:
@@ -90,7 +90,7 @@ def asymptotic_phase(
         Times in [0, period), shaped like `states` without its last axis. A state that does not
         reach the cycle gets NaN, with a warning.
     """
-    cycle = as_stable_cycle(cycle)
+    cycle = as_stable_cycle(cycle, may_jump=True)
     size, points = cycle.system.nstates, as_array(states, "states")
     if points.shape == (size, 1):
         points = as_vector(points, "states")

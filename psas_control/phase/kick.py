@@ -86,7 +86,7 @@ def kick_response(
         raise TypeError(
             "give exactly one of kick= (a step in the state) or impulse= (at the inputs)"
         )
-    cycle = as_stable_cycle(cycle)
+    cycle = as_stable_cycle(cycle, may_jump=True)
     if times is None:
         times = np.linspace(0, cycle.period, POINTS, endpoint=False)
     times = as_vector(times, "times")
@@ -94,7 +94,8 @@ def kick_response(
         steps = np.tile(as_vector(kick, "kick", cycle.system.nstates), (len(times), 1))
     else:
         steps = _impulse_steps(cycle, impulse)[arcs_at(cycle, times)]
-    phase_of, kicked = PhaseMap(cycle), cycle.states(times).T + steps
+    phase_of, kicked = PhaseMap(cycle), orbit_of(cycle).at(times).states
+    kicked[:, : cycle.system.nstates] += steps
     phases = np.array(
         [phase_of(x, memory_at(cycle, t)) for x, t in zip(kicked, times, strict=True)]
     )
@@ -109,7 +110,7 @@ def _impulse_steps(cycle: LimitCycle, impulse: Any) -> Array:
         raise ValueError("this system has no inputs; give kick=, a step in its state")
     layout = layout_of(cycle.system)
     areas = np.split(as_vector(impulse, "impulse", layout.ninputs), layout.first_input[1:-1])
-    steps = np.empty(cycle.switch_states.shape)
+    steps = np.empty(orbit_of(cycle).starts.shape)
     for arc, cell in enumerate(orbit_of(cycle).cells):
         for part, regime, area in zip(layout.parts, cell.regimes, areas, strict=True):
             modes = regime.slide.modes if regime.slide else (regime.code,)
@@ -120,4 +121,4 @@ def _impulse_steps(cycle: LimitCycle, impulse: Any) -> Array:
                     "one effect; give kick=, a step in the state"
                 )
             steps[arc, layout.states_of(regime.part)] = options[0]
-    return steps
+    return steps[:, : layout.nshown]

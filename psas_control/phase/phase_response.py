@@ -12,6 +12,7 @@ from psas_control.base.arrays import Array
 from psas_control.base.checks import as_vector
 from psas_control.base.report import Report, Section, draw, show
 from psas_control.cycles.cycle import LimitCycle, orbit_of
+from psas_control.cycles.orbit import Orbit
 from psas_control.cycles.search.find import find_limit_cycle
 from psas_control.model.systems.piecewise import PiecewiseSystem
 from psas_control.phase.adjoint import Adjoint, adjoint_of
@@ -22,7 +23,8 @@ class PhaseResponse(Report):
     """The infinitesimal phase response Z of a cycle. Call it with times on the cycle.
 
     A small step `dx` at time t advances the oscillation by the time ``Z(t) @ dx``, so that
-    ``Z @ x' = 1``. At a switch, where Z jumps, the value is the one just after.
+    ``Z @ x' = 1`` unless a timer runs.
+    At a switch, where Z jumps, the value is the one just after.
 
     Attributes
     ----------
@@ -60,7 +62,8 @@ def phase_response(cycle: LimitCycle) -> PhaseResponse:
     """Return the exact infinitesimal phase response of a stable cycle.
 
     It is the periodic solution of the adjoint equation, by matrix exponentials along the arcs
-    and with a jump across the surface at each switch. The cycle may have hysteresis or slide.
+    and with a jump across the surface at each switch. The cycle may have hysteresis, slide, or
+    have resets, timers and dead time.
 
     Parameters
     ----------
@@ -72,7 +75,7 @@ def phase_response(cycle: LimitCycle) -> PhaseResponse:
     PhaseResponse
         ``prc(t)`` is (state, time) and ``prc.inputs(t)`` is (input, time).
     """
-    cycle = as_stable_cycle(cycle)
+    cycle = as_stable_cycle(cycle, may_jump=True)
     return PhaseResponse(cycle, adjoint_of(orbit_of(cycle)))
 
 
@@ -81,7 +84,7 @@ def adjoint_behind(response: PhaseResponse) -> Adjoint:
     return response._adjoint
 
 
-def as_stable_cycle(given: Any, name: str = "cycle") -> LimitCycle:
+def as_stable_cycle(given: Any, name: str = "cycle", *, may_jump: bool = False) -> LimitCycle:
     """Accept a stable cycle, a result that carries one as ``.cycle``, or a system that has one."""
     cycle = getattr(given, "cycle", given)
     if isinstance(cycle, PiecewiseSystem):
@@ -91,12 +94,31 @@ def as_stable_cycle(given: Any, name: str = "cycle") -> LimitCycle:
             f"{name} must be a LimitCycle, a Design or a SwitchingSystem, received "
             f"{type(given).__name__}; get one from find_limit_cycle or synthesize"
         )
+    _check_has_phase(orbit_of(cycle), name, may_jump)
     if not cycle.is_stable:
         raise ValueError(
             f"{name} is not stable (it has the multiplier {show(cycle.multipliers[0].item())}), "
             "so nearby states have no asymptotic phase; choose a stable cycle"
         )
     return cycle
+
+
+def _check_has_phase(orbit: Orbit, name: str, may_jump: bool) -> None:
+    if orbit.clocks:
+        raise ValueError(
+            f"{name} follows a clock or a forcing, so no push shifts its phase for good; read its "
+            "multipliers for how a push dies out"
+        )
+    if orbit.conserved is not None:
+        raise ValueError(
+            f"{name} has a conserved quantity, and a push that changes it leads to another cycle; "
+            "use it to take a state out of the model"
+        )
+    if orbit.jumps and not may_jump:
+        raise ValueError(
+            f"{name} has transitions, which this does not take; use phase_response, kick_response "
+            "or asymptotic_phase, or forced for a drive"
+        )
 
 
 def as_stable_cycles(given: Sequence[Any], name: str) -> list[LimitCycle]:

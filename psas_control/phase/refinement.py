@@ -46,7 +46,9 @@ class _PreciseShooting(Shooting):
 def refined(orbit: Orbit) -> tuple[Orbit, list[Leg]]:
     """Return an affine orbit right to rounding, and its legs in more digits."""
     starts, dwells = map(np.frompyfunc(PRECISE.mpf, 1, 1), (orbit.starts, orbit.dwells))
-    guess: Orbit = _PreciseOrbit(orbit.system, orbit.codes, orbit.exits, starts, dwells)
+    guess: Orbit = _PreciseOrbit(
+        orbit.system, orbit.codes, orbit.exits, starts, dwells, jumps=orbit.jumps
+    )
     precise = solve(_PreciseShooting(orbit), guess) or guess
     starts, dwells = precise.starts.astype(float), precise.dwells.astype(float)
     return replace(orbit, starts=starts, dwells=dwells), precise.legs

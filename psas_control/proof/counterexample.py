@@ -18,6 +18,7 @@ from psas_control.cycles.search.find import (
 from psas_control.cycles.search.starts import varied_starts
 from psas_control.cycles.shooting import CLOSED
 from psas_control.engine.history import Ending, History
+from psas_control.model.systems.hybrid import HybridSystem
 from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.piecewise import PiecewiseSystem, layout_of
 from psas_control.model.systems.system import SwitchingSystem
@@ -58,7 +59,8 @@ def _counterexamples(system: PiecewiseSystem, cycles: list[LimitCycle]) -> Itera
         fate = fate_of(system, start, most_switches=QUICK_SWITCHES)
         if fate.cycle is not None:
             yield from _second_cycle(cycles, [fate.cycle])
-        elif end := _sure_end(system, start, fate):
+        # A hybrid system may never have been meant for a start that is picked at random.
+        elif not isinstance(system, HybridSystem) and (end := _sure_end(system, start, fate)):
             yield f"the run from x = {show(start)} {end}"
     yield from _second_cycle(cycles, find_limit_cycles(system))
     if cycles and (largest := largest_multiplier(cycles[0])) > 1 + DISTINCT:
@@ -77,7 +79,7 @@ def _second_cycle(cycles: list[LimitCycle], found: Iterable[LimitCycle]) -> Iter
 
 def _are_distinct(cycle: LimitCycle, other: LimitCycle) -> bool:
     """An orbit that closes to within `CLOSED` may be far off, if a multiplier is near 1."""
-    distance = orbit_of(other).distance_to(cycle.switch_states[0])
+    distance = orbit_of(other).distance_to(orbit_of(cycle).starts[0])
     gap = np.abs(np.append(cycle.multipliers, other.multipliers) - 1).min(initial=1)
     return bool(distance > DISTINCT and min(distance, 1) * gap > 10 * CLOSED)
 

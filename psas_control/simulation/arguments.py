@@ -70,9 +70,9 @@ def as_initial_modes(initial_mode: Any, layout: Layout, state: Array) -> list[in
     for index, (part, mode) in enumerate(zip(layout.parts, modes, strict=True)):
         if mode is None:
             continue
-        if mode >= part.nmodes:
-            raise ValueError(f"initial_mode must be below {part.nmodes}, received {mode}")
-        point, guards = np.append(state[layout.states_of(index)], 1), part.guards[mode]
+        as_count(mode, "initial_mode", below=part.nmodes // part.copies)
+        point = np.append(layout.completed(state)[layout.states_of(index)], 1)
+        guards = part.guards[mode]
         if (guards @ point > 1e-12 * (np.abs(guards) @ np.abs(point))).any():
             raise ValueError(
                 f"initial_mode {mode} does not hold at the initial state {point[:-1]}; "

@@ -155,6 +155,7 @@ class Ensemble:
         self.start_time, self.max_switches = times[0], max_switches
         self.knots: Knots = input_knots(times - times[0], forcing)
         layout, shape = self.catalogue.layout, (len(starts), len(times))
+        starts = layout.completed(starts, times[0])
         self.batch = Batch(
             starts=np.hstack([starts, np.tile(self.knots.values[0], (len(starts), 1))]),
             times=times - times[0],
@@ -187,8 +188,10 @@ class Ensemble:
             self._logs.arcs = new_log(switches + len(self.knots.times), starts.shape[1])
         flows, regimes = self.catalogue.tables()
         part = Batch(starts[runs], times, states[runs], slots[runs], counts[runs])
-        cursor = new_cursor(starts.shape[1], regimes)
-        run_plain(flows, regimes, cursor, self.knots, self._logs.arcs, part)
+        part.counts[:] = -1
+        if not self.catalogue.layout.jumps:  # Which of those is due at a start is Python's to say.
+            cursor = new_cursor(starts.shape[1], regimes)
+            run_plain(flows, regimes, cursor, self.knots, self._logs.arcs, part)
         for index in runs.start + np.flatnonzero(part.counts < 0):
             if self._is_abandoned.is_set():
                 return 0
@@ -209,6 +212,7 @@ class Ensemble:
         samples = history.sample(times[:known])
         states[index, :known], slots[index, :known] = samples
         states[index, known:], slots[index, known:] = np.nan, samples.slots[-1]
-        counts[index], self.endings[index] = len(history.switch_arcs), history.ending
+        counts[index] = len(history.arcs.time[history.shown_switches])
+        self.endings[index] = history.ending
         if history.ending is not Ending.FINISHED:
             self.reasons[index] = stop_reason(history, self.start_time)

@@ -15,8 +15,9 @@ from psas_control.engine.history import Ending, History
 from psas_control.engine.readout import Signals, mode_numbers, read_out
 from psas_control.engine.run import run
 from psas_control.engine.tables import Samples
+from psas_control.model.systems.network import Network
 from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of, layout_of
-from psas_control.model.systems.system import SwitchingSystem, as_system
+from psas_control.model.systems.system import as_system
 from psas_control.simulation.arguments import (
     MAX_SWITCHES,
     as_initial_modes,
@@ -46,7 +47,7 @@ def switching_response(
 
     Parameters
     ----------
-    sys : SwitchingSystem or Network
+    sys : SwitchingSystem, HybridSystem or Network
         Or a result that has one, such as a `Design`.
     timepts : array_like or float
         The output times, of which the first is the start; or a final time, for an even grid from
@@ -56,7 +57,8 @@ def switching_response(
     initial_state : array_like, optional
     initial_mode : int, optional
         Settles a start inside the band of a hysteresis, or on a boundary that could be left in
-        more than one mode. For a network, one for each oscillator.
+        more than one mode. For a network, one for each oscillator. A system with transitions
+        starts in mode 0 unless it is told.
     max_switches : int, optional
         The run stops with an error rather than make more switches than this.
     squeeze : bool, optional
@@ -79,6 +81,7 @@ def switching_response(
     max_switches = as_count(max_switches, "max_switches")
     catalogue, elapsed = driven_catalogue(system, forcing), times - times[0]
     modes = as_initial_modes(initial_mode, catalogue.layout, state)
+    state = catalogue.layout.completed(state, times[0])
     history = run(catalogue, state, input_knots(elapsed, forcing), modes, max_switches=max_switches)
     if is_open_grid:
         times = elapsed = np.linspace(0, history.known_until, _grid_size(history))
@@ -108,7 +111,9 @@ def driven_catalogue(system: PiecewiseSystem, forcing: Array) -> Catalogue:
 
 def stop_reason(history: History, start: float = 0.0) -> str:
     """Say why a run stopped early, and what to do about it."""
-    state = history.end_state[: history.catalogue.layout.nstates]
+    state, remedy = history.shown_end, "add hysteresis"
+    if history.catalogue.layout.jumps:
+        remedy += ", a latch, or a mode in which the state rests or slides there"
     when, where = f"t = {start + history.end_time:.12g}", f"x = {show(state[:12])}"
     count = len(history.switch_arcs)
     return {
@@ -122,7 +127,9 @@ def stop_reason(history: History, start: float = 0.0) -> str:
         Ending.TOO_STIFF: f"a slide that is not affine is too stiff to integrate from {when}, "
         f"{where}; remove the fastest poles from its two modes, or add hysteresis",
         Ending.PILED_UP: f"the switches pile up (Zeno behaviour) at {when}, near {where}; "
-        "end the run before then, or add hysteresis",
+        f"end the run before then, or {remedy}",
+        Ending.QUEUE_FULL: f"more switches are on their way at {when} than the dead time's queue "
+        "holds; add hysteresis, or shorten the delay",
         Ending.SWITCH_LIMIT: f"the run reached max_switches = {count} at {when}; raise "
         "max_switches, or add hysteresis if the loop chatters",
     }[history.ending]
@@ -154,7 +161,7 @@ def _response(
     forcing: Array,
     **options: Any,
 ) -> SwitchingResponse:
-    catalogue, arcs, switches = history.catalogue, history.arcs, history.switches
+    catalogue, arcs, switches = history.catalogue, history.arcs, history.shown_switches
     samples = history.sample(elapsed)
     with np.errstate(over="ignore", invalid="ignore"):  # Only a run that has diverged overflows.
         signals = read_out(catalogue, samples)
@@ -163,9 +170,9 @@ def _response(
     elif forcing.shape[1] == len(times) and history.ending is Ending.FINISHED:
         inputs = forcing
     else:
-        inputs = samples.states.T[system.nstates :][: system.ninputs]
-    parts = 0 if isinstance(system, SwitchingSystem) else slice(None)
-    entered = arcs.entered[switches]
+        inputs = samples.states.T[catalogue.layout.nstates :][: system.ninputs]
+    parts = slice(None) if isinstance(system, Network) else 0
+    entered, has_jumps = arcs.entered[switches], bool(catalogue.layout.jumps)
     return SwitchingResponse(
         np.array(times),
         signals.outputs,
@@ -176,6 +183,7 @@ def _response(
         controls=signals.controls,
         switch_times=arcs.time[switches] + times[0] if times[0] else arcs.time[switches],
         switch_states=arcs.state[switches, : system.nstates],
+        switch_states_before=_before(history)[:, : system.nstates] if has_jumps else None,
         switch_modes=mode_numbers(catalogue)[entered],
         switch_oscillators=None
         if parts == 0
@@ -190,14 +198,21 @@ def _response(
     )
 
 
+def _before(history: History) -> Array:
+    arcs = np.arange(len(history.jumps))
+    return history.arcs.state[(arcs - (history.jumps >= 0))[history.shown_switches]]
+
+
 def switch_corners(response: SwitchingResponse, inputs: Array) -> Signals:
     """Return the signals just before and just after each switch of an exact run."""
     catalogue = driven_catalogue(response.system, inputs)
-    points = np.zeros((len(response.switch_times), catalogue.layout.size))
-    points[:, : response.nstates] = response.switch_states
-    if catalogue.layout.ramps:
-        for index, values in enumerate(inputs, response.nstates):
-            points[:, index] = np.interp(response.switch_times, response.t, values)
+    layout, times = catalogue.layout, response.switch_times.repeat(2)
+    sides = np.hstack([response.switch_states_before, response.switch_states])
+    points = np.zeros((len(times), layout.size))
+    points[:, : layout.nstates] = layout.completed(sides.reshape(len(times), -1), times)
+    if layout.ramps:
+        for index, values in enumerate(inputs, layout.nstates):
+            points[:, index] = np.interp(times, response.t, values)
     first, entered, names = regimes_of(response)
     slot_of = np.array([catalogue.slot(*name) for name in names])
     slots = []
@@ -207,4 +222,4 @@ def switch_corners(response: SwitchingResponse, inputs: Array) -> Signals:
         arcs = np.column_stack([after - is_own, after]).ravel()
         slots.append(slot_of[np.append(start, entered[is_own])[arcs]])
     with np.errstate(all="ignore"):  # Only a run that has diverged overflows.
-        return read_out(catalogue, Samples(points.repeat(2, axis=0), np.transpose(slots)))
+        return read_out(catalogue, Samples(points, np.transpose(slots)))

@@ -28,12 +28,13 @@ class SwitchingResponse(Report, ct.TimeResponseData):
         system is a closed loop.
     switch_times : ndarray, (switch,)
         Every switch, also those between output times. Starting or ceasing to slide is one.
-    switch_states : ndarray, (switch, state)
+    switch_states, switch_states_before : ndarray, (switch, state)
+        Just after and just before each switch. They differ where it has a reset.
     switch_modes : ndarray of int, (switch,)
         The mode that each switch enters.
     switch_oscillators : ndarray of int, (switch,)
         In a network, which oscillator switches; otherwise zeros.
-    system : SwitchingSystem, Network or None
+    system : SwitchingSystem, HybridSystem, Network or None
         What was simulated; None for a digital loop.
     """
 
@@ -49,6 +50,7 @@ class SwitchingResponse(Report, ct.TimeResponseData):
         switch_times: Array,
         switch_states: Array,
         switch_modes: IntArray,
+        switch_states_before: Array | None = None,
         switch_oscillators: IntArray | None = None,
         sliding: BoolArray | None = None,
         system: Any = None,
@@ -65,6 +67,8 @@ class SwitchingResponse(Report, ct.TimeResponseData):
         self.modes, self.controls = frozen(modes), frozen(controls)
         self.sliding = frozen(np.zeros(modes.shape, dtype=bool) if sliding is None else sliding)
         self.switch_times, self.switch_states = frozen(switch_times), frozen(switch_states)
+        before = switch_states if switch_states_before is None else switch_states_before
+        self.switch_states_before = frozen(before)
         self.switch_modes = frozen(switch_modes)
         self.switch_oscillators = frozen(switch_oscillators)
         self.system = system

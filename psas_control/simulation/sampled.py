@@ -190,7 +190,8 @@ def _as_schedule(setpoints: Any, law: Law, times: Array) -> Callable[[Array], Ar
         given = setpoints.get(name, default)
         if callable(given):
             return as_vector([given(t) for t in at.tolist()], f"the setpoint {name}", len(at))
-        steps = as_vector(given, f"the setpoint {name}", len(times), fill=True)
+        what = f"the setpoint {name}, unless it is one number for the first output,"
+        steps = as_vector(given, what, len(times), fill=True)
         return steps[np.searchsorted(times, at + SAME_INSTANT * np.abs(at), "right") - 1]
 
     return lambda at: as_setpoints(np.transpose(list(map(values, SETPOINTS, own, [at] * 3))), law)

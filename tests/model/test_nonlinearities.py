@@ -26,7 +26,7 @@ def test_python_controls_own_nonlinearities():
     cycle = psas.find_limit_cycle(psas.nonlinear_feedback(ct.tf(1, [1, 1]), relay))
     assert cycle.period == pytest.approx(4 * np.arctanh(0.25), rel=1e-13)
     with pytest.raises(TypeError, match="SwitchingController"):
-        psas.nonlinear_feedback(LAG, ct.friction_backlash_nonlinearity(1))
+        psas.nonlinear_feedback(LAG, np.tanh)
 
 
 @pytest.mark.parametrize("second", [1e-9, 1e-5, 1e5])

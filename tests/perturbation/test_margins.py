@@ -44,3 +44,8 @@ def test_there_must_be_a_control():
         psas.cycle_margins(paper_system())
     with pytest.raises(TypeError, match="design must be"):
         psas.cycle_margins(dc_motor())
+
+
+def test_a_relay_stops_where_it_is_too_weak_for_its_hysteresis():
+    margins = psas.cycle_margins(psas.relay_feedback(ct.tf(1, [1, 3, 3, 1]), hysteresis=0.1))
+    assert margins.gain[0] == pytest.approx(0.1, rel=1e-7) and "period grows" in margins.reasons[0]

@@ -80,7 +80,7 @@ def find_basins(
 
     Parameters
     ----------
-    sys : SwitchingSystem or Network
+    sys : SwitchingSystem, HybridSystem or Network
     initial_states : array_like, (run, state)
         For a picture, a grid in two of the states.
     workers, progress : optional
@@ -106,7 +106,8 @@ def find_basins(
         runs.complete(workers, progress)
         ends = runs.batch.states[:, -1]
         labels[pending[runs.endings == Ending.DIVERGED]] = DIVERGES
-        labels[pending[(np.abs(ends - starts[pending]) > FAR * spread).any(axis=1)]] = DIVERGES
+        travel = np.abs(ends[:, : system.nstates] - starts[pending])
+        labels[pending[(travel > FAR * spread).any(axis=1)]] = DIVERGES
         for label in range(len(attractors.found)):
             labels[pending[attractors.holds(label, ends)]] = label
         pending = pending[(labels[pending] == UNDECIDED) & (runs.endings == Ending.FINISHED)]
@@ -125,7 +126,7 @@ class _Attractors:
             return DIVERGES if fate.kind is Kind.DIVERGES else UNDECIDED
         if fate.cycle is not None and not fate.cycle.is_stable:
             return UNDECIDED
-        point = fate.state if fate.cycle is None else fate.cycle.switch_states[0]
+        point = fate.state if fate.cycle is None else orbit_of(fate.cycle).starts[0]
         for label in range(len(self.found)):
             if self.holds(label, point[None])[0]:
                 return label
@@ -145,6 +146,9 @@ class _Attractors:
 
     def holds(self, label: int, states: Array) -> BoolArray:
         cloud, scales = self._clouds[label]
+        if states.shape[1] < len(scales):  # A rest has no hidden states, and lies on no cycle.
+            return np.zeros(len(states), bool)
+        states = states[:, : len(scales)]
         points = np.clip(np.nan_to_num(states / scales, nan=1e100), -1e100, 1e100)
         return cloud.query(points, p=np.inf, distance_upper_bound=NEAR)[0] < np.inf
 

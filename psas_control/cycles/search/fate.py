@@ -2,14 +2,15 @@
 
 import enum
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from psas_control.base.arrays import Array
+from psas_control.base.arrays import EPS, Array
 from psas_control.base.report import show
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.floquet import is_isolated
+from psas_control.cycles.orbit import conserved_along
 from psas_control.cycles.search.recurrence import near_returns, orbit_near, run_extent, run_scales
 from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run
@@ -47,20 +48,26 @@ def fate_of(
     state: Array,
     codes: Sequence[int | None] | None = None,
     most_switches: int = MOST_SWITCHES,
+    *,
+    in_level: bool = False,
 ) -> Fate:
-    """Run in ever longer rounds, and after each try to close the last stretch into a cycle."""
+    """Run in ever longer rounds, and after each try to close the last stretch into a cycle.
+
+    With `in_level`, a cycle need only be isolated where the conserved quantities keep their values.
+    """
     nparts = len(layout_of(system).parts)
     switches, size, first_extent = FIRST_SWITCHES, None, None
+    switches *= 16 if layout_of(system).jumps else 1  # A tick or an instant jump counts as one.
     while True:
         history = long_run(system, state, switches * nparts, codes, size)
         if history.ending is not Ending.SWITCH_LIMIT:
             return _after_last_switch(history)
         is_last = 4 * switches * _cost_of_switch(history) > most_switches
         on_start = _cycle_at_start(system, history) if first_extent is None else None
-        if fate := on_start or _cycle_at_end(system, history, is_last):
+        if fate := on_start or _cycle_at_end(system, history, is_last, in_level):
             return fate
         if first_extent is None:
-            first_extent = run_scales(history, 0, history.end_time)
+            first_extent = run_scales(history, 0, history.end_time)[: system.nstates]
         if fate := _trend(history, first_extent, is_last):
             return fate
         if is_last:
@@ -135,9 +142,11 @@ def _cost_of_switch(history: History) -> float:
 
 def _cycle_at_start(system: PiecewiseSystem, history: History) -> Fate | None:
     """A start on a cycle asks for that cycle, even if rounding would carry the run off it."""
-    switches = history.switch_arcs
+    if not len(switches := history.landings):
+        return None
     repeats = np.flatnonzero(history.arcs.entered[switches] == history.arcs.entered[switches[0]])
-    for last in repeats[1:3] if len(history.first_slots) == 1 else []:
+    most = 8 if history.catalogue.layout.jumps else 2  # Ticks enter the same mode again.
+    for last in repeats[1 : 1 + most] if len(history.first_slots) == 1 else []:
         for guess in near_returns(system, history, last, within=1e-6):
             orbit = orbit_near(guess)
             if orbit and is_isolated(orbit) and orbit.distance_to(guess.starts[0]) < 1e-6:
@@ -145,10 +154,14 @@ def _cycle_at_start(system: PiecewiseSystem, history: History) -> Fate | None:
     return None
 
 
-def _cycle_at_end(system: PiecewiseSystem, history: History, is_last: bool) -> Fate | None:
+def _cycle_at_end(
+    system: PiecewiseSystem, history: History, is_last: bool, in_level: bool
+) -> Fate | None:
     for guess in near_returns(system, history, len(history.arcs.time), within=0.1):
         if not (orbit := orbit_near(guess)):
             continue
+        if in_level and not is_isolated(orbit) and (rows := conserved_along(orbit)) is not None:
+            orbit = orbit_near(replace(guess, conserved=rows)) or orbit
         distance = orbit.distance_to(guess.starts[0])
         if not is_isolated(orbit):
             if distance > ARRIVED:
@@ -166,7 +179,7 @@ def _cycle_at_end(system: PiecewiseSystem, history: History, is_last: bool) -> F
 
 def _approaches(history: History, cycle: LimitCycle) -> bool:
     """Say whether a run that is too slow to arrive is nonetheless closing in, round after round."""
-    states = history.arcs.state[history.switches]
+    states = history.arcs.state[history.landings]
     rounds = states[:: len(cycle.dwell_times)]
     distances = [orbit_of(cycle).distance_to(state) for state in rounds[:: len(rounds) // 8 + 1]]
     return len(distances) > 2 and bool((np.diff(distances) < 0).all())
@@ -174,19 +187,30 @@ def _approaches(history: History, cycle: LimitCycle) -> bool:
 
 def _last_extent(history: History) -> Array:
     times = history.arcs.time
-    return run_extent(
-        history, times[-min(len(times), 8 * len(history.first_slots))], history.end_time
-    )
+    count = len(times) // 2 + 1 if history.catalogue.layout.jumps else 8 * len(history.first_slots)
+    return run_extent(history, times[-min(len(times), count)], history.end_time)
+
+
+def _is_waiting(history: History) -> bool:
+    """Say whether a timer, or a slow clock, may yet move a state that stands still."""
+    layout = history.catalogue.layout
+    timers = history.arcs.state[-8:, layout.timers]
+    return bool(timers.any()) or any(history.end_time < 4 * each.period for each in layout.clocks)
 
 
 def _trend(history: History, first_extent: Array, is_last: bool) -> Fate | None:
     """Recognise a run that keeps switching while it shrinks to a point or grows without bound."""
-    state, times = history.end_state, history.arcs.time
-    growth = (_last_extent(history) / first_extent).max()
+    state, times = history.shown_end, history.arcs.time
+    if not is_last and _is_waiting(history):
+        return None
+    extent = _last_extent(history)[: len(state)]
+    if history.catalogue.layout.jumps and (extent <= 64 * EPS * np.abs(state)).all():
+        return Fate(Kind.SETTLES, f"settles at x = {show(state)}", state)
+    growth = (extent / first_extent).max()
     sizes = np.ones(2)
     if is_last:
         ends = times[np.linspace(0, len(times) - 1, 7).astype(int)]
-        extents = [run_extent(history, *ends[k : k + 2]) for k in range(6)]
+        extents = [run_extent(history, *ends[k : k + 2])[: len(state)] for k in range(6)]
         sizes = (np.array(extents) / first_extent).max(axis=1)
     if growth < 1e-40 or ((np.diff(sizes) < 0).all() and sizes[-1] < 0.8 * sizes[0]):
         reason = f"settles, switching ever closer around x = {show(state)}"
@@ -197,7 +221,7 @@ def _trend(history: History, first_extent: Array, is_last: bool) -> Fate | None:
 
 
 def _after_last_switch(history: History) -> Fate:
-    state = history.end_state
+    state = history.shown_end
     if history.ending is Ending.DIVERGED:
         return Fate(Kind.DIVERGES, "diverges", state)
     if history.ending is Ending.PILED_UP:
@@ -208,11 +232,11 @@ def _after_last_switch(history: History) -> Fate:
     start = history.arcs.time[history.switches].max(initial=0.0)
     span = history.end_time - start
     early, late = (run_extent(history, start + a * span, start + 2 * a * span) for a in (0.1, 0.5))
-    whole = run_extent(history, 0, history.end_time) + np.abs(state)
+    whole = run_extent(history, 0, history.end_time) + np.abs(history.end_state)
     is_moving = late > 1e-5 * whole
     growth = (late[is_moving] / np.maximum(early[is_moving], 1e-300)).max(initial=0.0)
     cell = history.end_cell
-    poles = np.linalg.eigvals(cell.jacobian(state))
+    poles = np.linalg.eigvals(cell.jacobian(history.end_state))
     if growth > 2:
         return Fate(Kind.DIVERGES, "diverges: it stops switching and drifts away", state)
     if growth > 0.5 and (np.abs(poles.real) < 1e-12 * np.abs(poles.imag)).any():
@@ -220,7 +244,7 @@ def _after_last_switch(history: History) -> Fate:
         return Fate(Kind.CONTINUUM, reason, state)
     if growth > 0.5 and poles.real.max() > 0:
         return Fate(Kind.UNDECIDED, "is still growing very slowly within one mode", state)
-    shown = np.where(np.abs(state) > 1e-12 * whole, state, 0.0)
+    shown = np.where(np.abs(state) > 1e-12 * whole[: len(state)], state, 0.0)
     return Fate(Kind.SETTLES, f"settles at an equilibrium near x = {show(shown)}", state)
 
 
@@ -231,7 +255,7 @@ def _wandering(history: History) -> Fate:
     count = min(len(arcs.time) - 1, 2000)
     first = int(arcs.dwell[: count // 8 + 1].argmax())
     start = arcs.time[first] + arcs.dwell[first] / 2
-    times = np.linspace(start, arcs.time[count], 200)
+    times = np.linspace(start, arcs.time[count], 200, endpoint=False)
     states, codes = history.sample(times).states, history.codes_during(np.array([first]))[0]
     nudged = history.sample(times[:1] + 1e-3 * arcs.dwell[first]).states[0]
     nudged = (

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_count, as_state
 from psas_control.base.errors import NoLimitCycleError
+from psas_control.base.linalg import reachable
+from psas_control.base.report import show
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.floquet import is_isolated
 from psas_control.cycles.orbit import Orbit
@@ -15,12 +17,14 @@ from psas_control.cycles.return_map import ReturnMap, crossing_orbits, has_one_s
 from psas_control.cycles.search.fate import MOST_PAUSES, Kind, fate_of, long_time
 from psas_control.cycles.search.recurrence import near_returns, orbit_near
 from psas_control.cycles.search.relay import symmetric_orbits
-from psas_control.cycles.search.starts import varied_starts
+from psas_control.cycles.search.starts import edge_inside, varied_starts
 from psas_control.engine.run import run
+from psas_control.model.systems.network import Network
 from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of, layout_of
 from psas_control.model.systems.system import SwitchingSystem, as_system
 from psas_control.simulation.arguments import as_initial_modes
 
+MOST_EDGES = 3  # Cycles whose basins are searched for an edge.
 STARTS = 18  # Twice through the scales of `varied_starts`.
 QUICK_SWITCHES, SWITCHES_PER_START = 1024, 256  # For each start, in search of one cycle or of all.
 
@@ -38,10 +42,12 @@ def find_limit_cycle(
 
     Parameters
     ----------
-    sys : SwitchingSystem or Network
+    sys : SwitchingSystem, HybridSystem or Network
+        With a clock or a forcing, the cycle is its periodic steady state, perhaps a subharmonic.
     initial_state : array_like, optional
         A start on an unstable cycle gives that cycle. Without a start, several are tried, and
-        the first stable cycle is returned.
+        the first stable cycle is returned. If a linear function of the states is conserved, the
+        start says at which value the cycle is wanted.
     initial_mode : int, optional
         As in `switching_response`.
 
@@ -61,11 +67,12 @@ def find_limit_cycle(
             raise TypeError("initial_mode needs an initial_state")
         return _from_any_start(system)
     state = as_state(initial_state, "initial_state", system.nstates)
-    fate = fate_of(system, state, as_initial_modes(initial_mode, layout_of(system), state))
+    modes = as_initial_modes(initial_mode, layout_of(system), state)
+    fate = fate_of(system, state, modes, in_level=True)
     if fate.cycle is None:
         raise NoLimitCycleError(
             f"no limit cycle from this start: the run {fate.reason}; "
-            "try another start, or find_limit_cycles"
+            + (_hint_of_source(system) or "try another start, or find_limit_cycles")
         )
     return fate.cycle
 
@@ -94,8 +101,26 @@ def _from_any_start(system: PiecewiseSystem) -> LimitCycle:
     raise NoLimitCycleError(
         f"no stable limit cycle from {STARTS} starts: a run "
         + "; another ".join(reversed(reasons.values()))
-        + f"; {remedy}"
+        + f"; {_hint_of_source(system) or remedy}"
     )
+
+
+def _hint_of_source(system: PiecewiseSystem) -> str | None:
+    """Spot states that swing undamped, whatever the mode and the other states do."""
+    if isinstance(system, Network):
+        return None
+    matrices = np.array([mode.A for mode in system.modes])
+    for is_own in reachable(np.abs(matrices).max(axis=0)):
+        blocks = matrices[:, is_own][:, :, is_own]
+        poles = np.linalg.eigvals(blocks[0])
+        is_swing = (np.abs(poles.real) < 1e-12 * poles.imag).any() and is_own.sum() <= 3
+        if is_swing and not is_own.all() and (blocks == blocks[0]).all():
+            return (
+                f"the states {show(np.array(system.state_labels)[is_own])} are a source of their "
+                "own, so leave them out, and use "
+                f"forced(sys, amplitude, omega={poles.imag.max():g})"
+            )
+    return None
 
 
 def find_limit_cycles(sys: PiecewiseSystem, *, starts: int = 18) -> list[LimitCycle]:
@@ -108,7 +133,7 @@ def find_limit_cycles(sys: PiecewiseSystem, *, starts: int = 18) -> list[LimitCy
 
     Parameters
     ----------
-    sys : SwitchingSystem or Network
+    sys : SwitchingSystem, HybridSystem or Network
     starts : int, optional
         How many starts the search tries.
 
@@ -152,6 +177,9 @@ def _orbits(system: PiecewiseSystem, count: int) -> Iterator[Orbit]:
     known: list[Orbit] = []
     for start in varied_starts(system, count) if count and not _is_enumerable(system) else []:
         yield from _orbits_along(system, start, known)
+    for orbit in known[:MOST_EDGES]:
+        if (start := edge_inside(orbit)) is not None:
+            yield from _orbits_along(system, start, known)
 
 
 def _orbits_along(system: PiecewiseSystem, start: Array, known: list[Orbit]) -> Iterator[Orbit]:

@@ -4,14 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from psas_control.base.arrays import Array, IntArray
-from psas_control.cycles.orbit import INSTANT, Orbit, state_scales
+from psas_control.base.arrays import Array
+from psas_control.cycles.orbit import INSTANT, Orbit, chain, state_scales
 from psas_control.cycles.shooting import confirmed, lap_from_longest_arc, solve_orbit
 from psas_control.cycles.solver import Failure
 from psas_control.engine.history import History
 from psas_control.model.systems.piecewise import PiecewiseSystem
 
 MOST_ARCS = 400  # In one period, for each part.
+MOST_TICKS = 25  # Times as many with two clocks, as under a modulated carrier.
 MOST_GUESSES = 3
 
 
@@ -22,9 +23,10 @@ def near_returns(
 
     The shortest comes first, and a longer one only if it closes far better.
     """
-    switches, arcs = history.switch_arcs, history.arcs
+    switches, arcs = history.landings, history.arcs
     nparts = len(history.first_slots)
-    switches = switches[: last + 1][-MOST_ARCS * nparts :]
+    most = MOST_ARCS * (nparts if len(history.catalogue.layout.clocks) < 2 else MOST_TICKS)
+    switches = switches[: last + 1][-most:]
     if len(switches) < 3:
         return
     if nparts > 1:  # Cut before a long arc, where no near-simultaneous switch can change sides.
@@ -42,15 +44,6 @@ def near_returns(
             return
         within = gaps[closer[0]] / 4 if gaps[closer[0]] > 1e-12 else 0.0
         yield chain(system, history, switches[alike[closer[0]] :])
-
-
-def chain(system: PiecewiseSystem, history: History, switches: IntArray) -> Orbit:
-    """Return the arcs between consecutive switches of a run."""
-    arcs, catalogue = history.arcs, history.catalogue
-    exits = np.array([catalogue.guard(row) for row in arcs.guard[switches[1:] - 1]])
-    dwells = np.add.reduceat(arcs.dwell[: switches[-1]], switches[:-1])
-    codes = tuple(history.codes_during(switches[:-1]))
-    return Orbit(system, codes, exits, arcs.state[switches[:-1]], dwells)
 
 
 def run_extent(history: History, start: float, end: float) -> Array:

@@ -3,11 +3,14 @@
 import numpy as np
 
 from psas_control.base.arrays import Array
-from psas_control.cycles.orbit import state_units
+from psas_control.cycles.orbit import Orbit, state_units
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.layout import Layout, Part
+from psas_control.engine.run import run
+from psas_control.engine.switching.regimes import build_regime
 from psas_control.model.systems.piecewise import PiecewiseSystem, layout_of
 
+EDGE_LAPS = 40
 RADII = np.array([1, 0.1, 10, 0.3, 3, 0.01, 100, 1e-4, 1e4])
 
 
@@ -15,7 +18,50 @@ def varied_starts(system: PiecewiseSystem, count: int) -> Array:
     """Return the same (start, state) array on every call, the likeliest scales first."""
     rng = np.random.default_rng(0)
     parts = layout_of(system).parts
-    return np.hstack([_part_starts(part, count, rng) for part in parts])
+    return np.hstack([_part_starts(_at_the_start(part), count, rng) for part in parts])
+
+
+def edge_inside(orbit: Orbit) -> Array | None:
+    """Return a start between a cycle and its centre, from which a run only just reaches it.
+
+    The edge of a basin is often an unstable cycle, which such a run then follows for a while.
+    """
+    if len(orbit.codes[0]) > 1 or orbit.clocks or not all(cell.is_affine for cell in orbit.cells):
+        return None
+    states = orbit.at(np.arange(64) * orbit.period / 64).states[:, orbit.shown]
+    centre, outer, most = states.mean(axis=0), states[0], EDGE_LAPS * len(orbit.dwells)
+
+    def arrives(share: float) -> bool:
+        start, until = centre + share * (outer - centre), 3 * EDGE_LAPS * orbit.period
+        history = run(orbit.catalogue, start, until, max_switches=most, max_pauses=1)
+        ends = history.arcs.state[history.landings[-1:]]
+        return any(orbit.distance_to(end) < 0.05 for end in ends)
+
+    inside, outside = 0.01, 1.0
+    if arrives(inside) or not arrives(outside):
+        return None
+    for _ in range(30):
+        middle = (inside + outside) / 2
+        inside, outside = (inside, middle) if arrives(middle) else (middle, outside)
+    return centre + outside * (outer - centre)
+
+
+def _at_the_start(part: Part) -> Part:
+    """Hold the hidden states as they start, and let the triggers stand for regions."""
+    if not part.jumps:
+        return part
+    n, layout = part.nstates - part.nhidden, Layout([part])
+    start = np.append(layout.completed(np.zeros(n)), 1)
+
+    def held(rows: Array) -> Array:
+        return np.column_stack([rows[:, :n], rows @ start])
+
+    regimes = [build_regime(layout, 0, mode) for mode in range(part.nmodes // part.copies)]
+    guards = tuple(rows[rows[:, :n].any(axis=1)] for rows in (held(r.exits) for r in regimes))
+    # Where no pole sets a unit of time, a clock or a timer does.
+    times = [-jump.trigger[-1] for jump in part.jumps if not jump.trigger[:n].any()]
+    fields = tuple(held(regime.field[:n]) * (max(np.abs([0, *times])) or 1) for regime in regimes)
+    return Part(fields, fields, fields, guards, has_memory=False)
 
 
 def _part_starts(part: Part, count: int, rng: np.random.Generator) -> Array:

@@ -62,6 +62,15 @@ class Chooser:
                 return next(each for each in admitted if each.speed >= fastest * (1 - CONTACT))
         return None
 
+    def trigger_signs(self) -> tuple[Array, IntArray]:
+        """Return the side of zero that each trigger is on or moves to, and its order of contact."""
+        regime = self.catalogue.regime(self.part, self.codes[self.part])
+        assert regime.triggers is not None
+        derivatives = _signs(*self._derivatives(regime, regime.triggers))
+        signs = np.vstack([self._signs(regime.triggers), derivatives])
+        first = (signs != 0).argmax(axis=0)
+        return signs[first, np.arange(len(first))], first
+
     def is_surrounded(self) -> bool:
         """Say whether there is a region on both sides of every face through the state."""
         guards = [self.catalogue.regime(self.part, mode).guards for mode in self.modes]
@@ -119,7 +128,7 @@ class Chooser:
 
     def _derivatives(self, regime: Regime, guards: Array) -> tuple[Array, Array]:
         """Return the guards' derivatives, (order, guard), in some unit of time, and their sizes."""
-        if regime.slide is None:
+        if regime.slide is None and guards is not regime.triggers:
             normals = guards[:, self.catalogue.layout.states_of(self.part)]
             speed = normals @ (regime.field @ self.point)
             speed_size = np.abs(normals) @ (np.abs(regime.field) @ self.size)

@@ -18,8 +18,8 @@ def cross(regimes: Regimes, cursor: Cursor, guard: int) -> int:
     """Put the state on the guard that ended an arc, and return the next slot or -1."""
     rows, slot = regimes.rows, regimes.owner[guard]
     record = regimes.slots[slot]
-    _snap(rows, guard, cursor.z, cursor.size)
-    for row in range(record.guard, record.end, 2):
+    snap(rows, guard, cursor.z, cursor.size)
+    for row in range(record.guard, record.trigger, 2):
         value, scale = evaluate(rows, row + (row == guard), cursor.z, cursor.size)
         if not (value if row == guard else -value) > CLEAR * scale:
             return -1
@@ -36,7 +36,7 @@ def _start_or_end_slide(regimes: Regimes, cursor: Cursor, slot: int, guard: int)
     if record.first_face >= 0 and guard <= record.guard + 2:
         # A slide's first two guards say that its first or its second mode stops pushing.
         face = record.first_face if guard == record.guard else record.second_face
-        _snap(regimes.rows, face, cursor.z, cursor.size)
+        snap(regimes.rows, face, cursor.z, cursor.size)
         mode = regimes.owner[face]
         return mode if _is_entered(regimes, cursor, mode, face) else -1
     for other in range(regimes.first_slot[-1], len(regimes.slots)):
@@ -53,7 +53,7 @@ def _is_entered(regimes: Regimes, cursor: Cursor, slot: int, tangent: int) -> bo
 
     Another slot's guard as `tangent` means none.
     """
-    for row in range(regimes.slots[slot].guard, regimes.slots[slot].end, 2):
+    for row in range(regimes.slots[slot].guard, regimes.slots[slot].trigger, 2):
         value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
         watch = cursor.watches[row]
         watch.contact, watch.slack = abs(value) <= CONTACT * scale, 0.0
@@ -67,7 +67,7 @@ def _is_entered(regimes: Regimes, cursor: Cursor, slot: int, tangent: int) -> bo
 
 
 @inlined
-def _snap(rows: Rows, row: int, z: Array, size: Array) -> None:
+def snap(rows: Rows, row: int, z: Array, size: Array) -> None:
     """Put the state on the guard that it has reached, by moving its least certain entry."""
     pivot, largest = -1, 0.0
     for k in range(rows.start[row], rows.start[row + 1]):
@@ -84,7 +84,7 @@ def place(regimes: Regimes, cursor: Cursor, part: int) -> int:
     chosen, deepest = -1, 0.0
     for slot in range(regimes.first_slot[part], regimes.first_slot[part + 1]):
         nearest = -math.inf
-        for row in range(regimes.slots[slot].guard, regimes.slots[slot].end, 2):
+        for row in range(regimes.slots[slot].guard, regimes.slots[slot].trigger, 2):
             value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
             nearest = max(nearest, value if value < -CLEAR * scale else 0.0)
         if nearest < deepest:

@@ -4,7 +4,7 @@ A regime is named by a code: first the modes, then the pairs of modes, then the 
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,13 +16,22 @@ from psas_control.engine.switching.sliding import Slide, slide_between
 
 @dataclass(frozen=True, eq=False)
 class Regime:
-    """A part's field, and the guards that stay at most zero while it holds."""
+    """A part's field, and the guards that stay at most zero while it holds.
+
+    `triggers` are those of the `jumps` that can end it.
+    """
 
     part: int
     code: int
     field: Array
     guards: Array
     slide: Slide | Junction | None = None
+    jumps: tuple[int, ...] = ()
+    triggers: Array | None = None
+
+    @property
+    def exits(self) -> Array:
+        return self.guards if self.triggers is None else np.vstack([self.guards, self.triggers])
 
 
 def sliding_code(part: Part, first: int, second: int) -> int:
@@ -42,6 +51,15 @@ def common_face(part: Part, first: int, second: int) -> tuple[int, int] | None:
 
 def build_regime(layout: Layout, index: int, code: int) -> Regime:
     """Raises `NoUniqueSlide` for a set of modes that has no one sliding motion."""
+    regime = _without_jumps(layout, index, code)
+    jumps = tuple(k for k, jump in enumerate(layout.jumps) if jump.source in (None, code))
+    if not jumps:
+        return regime
+    triggers = layout.lift(index, np.array([layout.jumps[k].trigger for k in jumps]))
+    return replace(regime, jumps=jumps, triggers=triggers)
+
+
+def _without_jumps(layout: Layout, index: int, code: int) -> Regime:
     part, own = layout.parts[index], layout.states_of(index)
 
     def guards(mode: int) -> Array:

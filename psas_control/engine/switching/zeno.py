@@ -11,6 +11,7 @@ from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.tables import ArcLog
 
 TAIL = 16  # How many of the last switches are judged.
+ENDLESS = 200  # So many transitions at one instant will never end.
 SHRUNK = 1e-3  # They must together be this short, beside the longest arc.
 UNRESOLVED, WELL_RESOLVED = 1e4 * EPS, 1e8 * EPS  # An arc's relative distance from its guard.
 
@@ -21,6 +22,20 @@ def accumulation(catalogue: Catalogue, arcs: ArcLog, is_last: bool) -> tuple[flo
     `is_last` says that no further switch will follow.
     """
     switches = np.flatnonzero(arcs.entered >= 0)
+    if not (catalogue.layout.jumps and len(switches)):
+        return _among(catalogue, arcs, switches, is_last)
+    times = arcs.time[switches]
+    first = int(np.searchsorted(times, times[-1] * (1 - 64 * EPS)))
+    is_endless = len(switches) - first >= ENDLESS
+    # Of the jumps at one instant, only the first says anything of the motion.
+    after_flow = (arcs.dwell[switches - 1] > 0) | (arcs.entered[switches - 1] < 0)
+    found = _among(catalogue, arcs, switches[after_flow], is_last or is_endless)
+    return found or ((float(times[-1]), int(switches[first]) + 1) if is_endless else None)
+
+
+def _among(
+    catalogue: Catalogue, arcs: ArcLog, switches: IntArray, is_last: bool
+) -> tuple[float, int] | None:
     tail = 3 if is_last else TAIL + 2 * len(catalogue.layout.parts)
     if len(switches) <= tail:
         return None
@@ -49,10 +64,14 @@ def _depths(catalogue: Catalogue, arcs: ArcLog, switches: IntArray) -> Array:
     """Estimate how far from its guard the run was before each switch, relative to its size."""
     ended = np.maximum(switches - 1, 0)
     depths, guards = np.full(len(switches), np.inf), arcs.guard[ended]
+    jumps = catalogue.tables().regimes.jumps
     for row in np.unique(guards[guards >= 0]):
         at = guards == row
-        points = np.column_stack([arcs.state[switches[at]], np.ones(at.sum())])
-        travel = np.abs(points @ catalogue.guard(row + 1)) * arcs.dwell[ended[at]]
+        lag = int(len(jumps) and jumps["number"][row] >= 0)  # A jump has an arc of its own.
+        points = np.column_stack([arcs.state[switches[at] - lag], np.ones(at.sum())])
+        travel = (
+            np.abs(points @ catalogue.guard(row + 1)) * arcs.dwell[np.maximum(ended[at] - lag, 0)]
+        )
         scale = np.abs(points) @ np.abs(catalogue.guard(row))
         depths[at] = np.divide(travel, scale, out=np.full_like(scale, np.inf), where=scale > 0)
     return depths

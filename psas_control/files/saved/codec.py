@@ -27,13 +27,13 @@ MOST_DECAY, MOST_GROWTH, MOST_RINGING = 1e14, 1e6, 1e7
 
 
 def encode_system(system: SwitchingSystem) -> Record:
-    modes = [_encode_mode(mode) for mode in system.modes]
+    modes = [encode_mode(mode) for mode in system.modes]
     return encode_names(system) | {"modes": modes} | encode_rule(partition_of(system))
 
 
 def decode_system(record: Any) -> SwitchingSystem:
     entries(record, "the system", "modes", f"name states inputs outputs {RULE}")
-    modes = [_decode_mode(mode, i) for i, mode in enumerate(items(record["modes"], "modes"))]
+    modes = [decode_mode(mode, i) for i, mode in enumerate(items(record["modes"], "modes"))]
     return switching_system(modes, **decode_rule(record, len(modes[0].A)), **decode_names(record))
 
 
@@ -131,12 +131,12 @@ def encode_names(system: ct.InputOutputSystem) -> Record:
     return {"name": system.name} | dict(zip(SIGNALS, labels, strict=True))
 
 
-def _encode_mode(mode: Mode) -> Record:
+def encode_mode(mode: Mode) -> Record:
     # An empty C is kept, because a missing one stands for the states.
     return {key: array.tolist() for key, array in vars(mode).items() if array.size or key == "C"}
 
 
-def _decode_mode(record: Any, index: int) -> Mode:
+def decode_mode(record: Any, index: int) -> Mode:
     entries(record, f"mode {index}", "A b", "B C c D K d")
     try:
         arrays = {key: numbers(value, key) for key, value in record.items()}

@@ -17,8 +17,10 @@ from psas_control.files.saved import codec
 from psas_control.files.saved.controller_codec import CONTROLLERS, Codec
 from psas_control.files.saved.design_codec import decode_design, encode_design
 from psas_control.files.saved.fit_codec import decode_fit, encode_fit
+from psas_control.files.saved.hybrid_codec import decode_hybrid, encode_hybrid
 from psas_control.identification.fit import Fit
 from psas_control.model.nonlinear_plant import is_nonlinear
+from psas_control.model.systems.hybrid import HybridSystem
 from psas_control.model.systems.network import Network
 from psas_control.model.systems.system import SwitchingSystem
 
@@ -26,6 +28,7 @@ FORMAT, VERSION = "psas-control", 1
 
 KINDS = {
     "system": Codec(SwitchingSystem, codec.encode_system, codec.decode_system),
+    "hybrid": Codec(HybridSystem, encode_hybrid, decode_hybrid),
     "network": Codec(Network, codec.encode_network, codec.decode_network),
     **CONTROLLERS,
     "design": Codec(Design, encode_design, decode_design),
@@ -40,7 +43,7 @@ def save(obj: Any, path: PathLike) -> None:
 
     Parameters
     ----------
-    obj : SwitchingSystem, Network, SwitchingController, ObserverController, Design or Fit
+    obj : SwitchingSystem, HybridSystem, Network, a controller, Design or Fit
     path : str or path
     """
     kind, record = encode(obj)
@@ -73,7 +76,7 @@ def load(path: PathLike) -> Any:
 
     Returns
     -------
-    SwitchingSystem, Network, SwitchingController, ObserverController, Design or Fit
+    SwitchingSystem, HybridSystem, Network, a controller, Design or Fit
 
     Raises
     ------

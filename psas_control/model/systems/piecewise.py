@@ -79,6 +79,8 @@ def has_dynamics_of(system: PiecewiseSystem, other: PiecewiseSystem) -> bool:
             m.toarray() for m in (layout.state_coupling, layout.input_coupling) if m is not None
         ]
         rows = [array for part in layout.parts for array in (*part.fields, *part.guards)]
-        return [array.tolist() for array in rows + links]
+        rows += [np.append(jump.trigger, jump.reset) for jump in layout.jumps]
+        ways = [(jump.source, jump.target) for jump in layout.jumps]
+        return [array.tolist() for array in rows + links] + ways
 
     return system is other or numbers(system._layout) == numbers(other._layout)

@@ -36,25 +36,14 @@ class SwitchingSystem(Partitioned, PiecewiseSystem):
         if not isinstance(partition, Partition):
             raise TypeError("build a SwitchingSystem with switching_system(modes, surface)")
         self._modes, self._partition = tuple(modes), partition
-        noutputs, nstates = modes[0].C.shape
-        sizes = {"states": nstates, "inputs": modes[0].B.shape[1], "outputs": noutputs}
-        super().__init__(sizes, name, states=states, inputs=inputs, outputs=outputs)
+        super().__init__(sizes_of(modes[0]), name, states=states, inputs=inputs, outputs=outputs)
 
     @property
     def modes(self) -> tuple[Mode, ...]:
         return self._modes
 
     def _build_layout(self) -> Layout:
-        part = Part(
-            fields=tuple(np.column_stack([m.A, m.B, m.b]) for m in self.modes),
-            outputs=tuple(np.column_stack([m.C, m.D, m.c]) for m in self.modes),
-            controls=tuple(
-                np.column_stack([m.K, np.eye(len(m.K), self.ninputs), m.d]) for m in self.modes
-            ),
-            guards=self._partition.guards,
-            has_memory=self.hysteresis > 0,
-        )
-        return Layout([part])
+        return Layout([part_of(self.modes, self._partition)])
 
     def _mode_at(self, x: Array, v: Array) -> Mode:
         index = self._locate(x, "system", self.name)
@@ -65,17 +54,31 @@ class SwitchingSystem(Partitioned, PiecewiseSystem):
         return self.modes[index]
 
     def _describe(self) -> tuple[str, list[Section]]:
-        signals = [
-            ("states", self.state_labels),
-            ("inputs", self.input_labels),
-            ("outputs", self.output_labels),
-        ]
-        modes = [(index, mode.b, mode.A) for index, mode in enumerate(self.modes)]
-        return f"SwitchingSystem {self.name}", [
-            Section(signals),
-            Section(modes, ("mode", "b", "A"), "Modes: x' = A x + b"),
-            self._partition.describe(),
-        ]
+        return f"SwitchingSystem {self.name}", [*describe_modes(self), self._partition.describe()]
+
+
+def sizes_of(mode: Mode) -> dict[str, int]:
+    return {"states": len(mode.A), "inputs": mode.B.shape[1], "outputs": len(mode.C)}
+
+
+def part_of(modes: Sequence[Mode], partition: Partition | None) -> Part:
+    """Without a partition, each mode holds everywhere."""
+    everywhere = (np.zeros((0, len(modes[0].A) + 1)),) * len(modes)
+    return Part(
+        fields=tuple(np.column_stack([m.A, m.B, m.b]) for m in modes),
+        outputs=tuple(np.column_stack([m.C, m.D, m.c]) for m in modes),
+        controls=tuple(np.column_stack([m.K, np.eye(len(m.K), m.B.shape[1]), m.d]) for m in modes),
+        guards=partition.guards if partition else everywhere,
+        has_memory=bool(partition and partition.hysteresis),
+    )
+
+
+def describe_modes(system: Any) -> list[Section]:
+    signals = [
+        (f"{kind}s", getattr(system, f"{kind}_labels")) for kind in ("state", "input", "output")
+    ]
+    modes = [(index, mode.b, mode.A) for index, mode in enumerate(system.modes)]
+    return [Section(signals), Section(modes, ("mode", "b", "A"), "Modes: x' = A x + b")]
 
 
 def switching_system(
@@ -111,18 +114,22 @@ def switching_system(
     -------
     SwitchingSystem
     """
+    checked, names = as_modes(modes, states=states, inputs=inputs, outputs=outputs)
+    partition = as_partition(surface, regions, hysteresis, len(checked), len(checked[0].A))
+    return SwitchingSystem(checked, partition, name=name, **names)
+
+
+def as_modes(modes: Any, **given: Labels) -> tuple[tuple[Mode, ...], dict[str, Any]]:
+    """Return the modes, and the signal names that are given or that they bring."""
     if not isinstance(modes, list | tuple) or not modes:
         raise TypeError(f"modes must be a list of (A, b) pairs, received {modes!r:.60}")
     checked, labels = zip(*(as_mode(mode, index) for index, mode in enumerate(modes)), strict=True)
     check_alike(checked)
-    nstates = len(checked[0].A)
-    partition = as_partition(surface, regions, hysteresis, len(checked), nstates)
     names: dict[str, Any] = next(filter(None, labels), {})
-    given = {"states": states, "inputs": inputs, "outputs": outputs}
     names = names | {kind: value for kind, value in given.items() if value is not None}
     if "outputs" not in names and all(_shows_states(mode) for mode in checked):
-        names["outputs"] = names.get("states", [f"x[{i}]" for i in range(nstates)])
-    return SwitchingSystem(checked, partition, name=name, **names)
+        names["outputs"] = names.get("states", [f"x[{i}]" for i in range(len(checked[0].A))])
+    return checked, names
 
 
 def check_alike(modes: Sequence[Mode]) -> None:

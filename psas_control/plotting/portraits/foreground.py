@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from psas_control.base.arrays import Array
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.model.systems.partition import partition_of
-from psas_control.model.systems.system import SwitchingSystem
 from psas_control.plotting import style
 from psas_control.plotting.portraits.plane import Plane
 from psas_control.plotting.portraits.window import is_within, until_outside, widened
@@ -48,7 +47,7 @@ def tint_cycle(ax: Axes, cycle: LimitCycle, arcs: list[Array], plane: Plane) -> 
     for arc, mode, slides in zip(arcs, cycle.mode_sequence, cycle.sliding, strict=True):
         if slides and plane.fields is None:
             ax.plot(*arc.T, color=style.SLIDING, label="sliding", **halo)
-        elif plane.guards is None and isinstance(cycle.system, SwitchingSystem):
+        elif plane.guards is None and isinstance(mode, int):
             ax.plot(*arc.T, color=style.color(mode), alpha=0.55, label=f"mode {mode}", **halo)
 
 

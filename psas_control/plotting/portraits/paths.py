@@ -10,6 +10,7 @@ from psas_control.cycles.cycle import LimitCycle, largest_multiplier, orbit_of
 from psas_control.cycles.search.fate import long_time
 from psas_control.cycles.search.find import find_limit_cycles
 from psas_control.engine.run import run
+from psas_control.model.systems.hybrid import HybridSystem
 from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of
 from psas_control.model.systems.system import SwitchingSystem, as_system
 
@@ -26,7 +27,7 @@ class Subject(NamedTuple):
 
 def as_subject(subject: Any) -> Subject:
     """Accept a system, a cycle, a list of cycles, or a result with a `cycle`."""
-    if isinstance(subject, SwitchingSystem):
+    if isinstance(subject, SwitchingSystem | HybridSystem):
         return Subject(subject, find_limit_cycles(subject))
     given = subject if isinstance(subject, list | tuple) else [subject]
     cycles: list[Any] = [getattr(each, "cycle", each) for each in given]
@@ -47,7 +48,9 @@ def arc_times(cycle: LimitCycle) -> list[Array]:
 
 def cycle_arcs(cycle: LimitCycle) -> list[Array]:
     """Return the (point, state) of each arc."""
-    return [cycle.states(times).T for times in arc_times(cycle)]
+    orbit = orbit_of(cycle)
+    arcs = (orbit.sample(arc, orbit.resolving_ages(arc, 257)) for arc in range(len(orbit.dwells)))
+    return [arc.states[:, orbit.shown] for arc in arcs]
 
 
 def without_wraps(x: Array, y: Array, period: float) -> tuple[Array, Array]:
@@ -66,7 +69,9 @@ def scaled_start(cycle: LimitCycle, factor: float, arc: int = 0) -> Array:
     arcs = cycle_arcs(cycle)
     points = np.vstack(arcs)
     # Weighing by length, not by time, keeps the centre well inside a relaxation cycle.
-    steps = np.linalg.norm(np.diff(points, axis=0) / orbit_of(cycle).scales, axis=1)
+    steps = np.linalg.norm(
+        np.diff(points, axis=0) / orbit_of(cycle).scales[: points.shape[1]], axis=1
+    )
     center = np.average(points[1:], axis=0, weights=steps)
     middle = cycle.states(cycle.switch_times[arc] + cycle.dwell_times[arc] / 2)[:, 0]
     return center + factor * (middle - center)
@@ -74,8 +79,8 @@ def scaled_start(cycle: LimitCycle, factor: float, arc: int = 0) -> Array:
 
 def starts_around(cycles: list[LimitCycle]) -> Array:
     """Return starts inside the smallest cycle, between each two, and outside the largest."""
-    units = orbit_of(cycles[0]).scales
-    nested = sorted(cycles, key=lambda cycle: np.linalg.norm(orbit_of(cycle).extent / units))
+    units, shown = orbit_of(cycles[0]).scales, orbit_of(cycles[0]).shown
+    nested = sorted(cycles, key=lambda c: np.linalg.norm(orbit_of(c).extent[shown] / units[shown]))
     between = [
         (scaled_start(small, 1) + scaled_start(large, 1)) / 2
         for small, large in itertools.pairwise(nested[:6])
@@ -109,4 +114,4 @@ def _run_points(system: PiecewiseSystem, start: Array, duration: float) -> Array
     arcs = history.arcs
     times = (arcs.time[:, None] + arcs.dwell[:, None] * AGES).ravel()
     times = np.union1d(times, np.linspace(0, times[-1], 2000))
-    return history.sample(times).states
+    return history.sample(times).states[:, : system.nstates]

@@ -10,6 +10,7 @@ from psas_control.base.arrays import Array
 from psas_control.base.checks import as_index, as_matrix
 from psas_control.base.linalg import balancing
 from psas_control.cycles.return_map import has_one_surface
+from psas_control.model.systems.hybrid import HybridSystem
 from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.piecewise import PiecewiseSystem, layout_of
 from psas_control.model.systems.system import SwitchingSystem
@@ -73,7 +74,7 @@ class Plane:
     def _units(self) -> Array:
         parts = layout_of(self.system).parts
         couplings = (np.abs(part.fields).max(axis=0)[:, : part.nstates] for part in parts)
-        return np.concatenate([balancing(matrix) for matrix in couplings])
+        return np.concatenate([balancing(matrix) for matrix in couplings])[: self.system.nstates]
 
 
 def switching_plane(system: PiecewiseSystem) -> Plane | None:
@@ -128,7 +129,7 @@ def _has_rank_two(plane: Plane) -> bool:
 def _named_rows(system: PiecewiseSystem) -> dict[str, Array]:
     """Return the states, and the outputs that are the same function of them in every mode."""
     rows = dict(zip(system.state_labels, np.eye(system.nstates), strict=True))
-    if isinstance(system, SwitchingSystem):
+    if isinstance(system, SwitchingSystem | HybridSystem):
         for index, name in enumerate(system.output_labels):
             row = system.modes[0].C[index]
             if all((mode.C[index] == row).all() and not mode.c[index] for mode in system.modes):

@@ -11,6 +11,7 @@ from psas_control.base.arrays import Array
 from psas_control.base.checks import as_matrix, as_positive, as_ranges
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.cycles.search.starts import varied_starts
+from psas_control.model.systems.hybrid import HybridSystem
 from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.piecewise import PiecewiseSystem
 from psas_control.model.systems.system import SwitchingSystem
@@ -21,6 +22,7 @@ from psas_control.plotting.portraits.plane import Plane, as_plane
 from psas_control.plotting.portraits.regions import draw_fields, draw_regions
 from psas_control.plotting.portraits.window import bounding, framing, natural_window
 from psas_control.plotting.style import AxesLike, literal
+from psas_control.simulation.exact import switching_response
 
 RING = 8  # Without a cycle, this many runs start around the window.
 
@@ -49,7 +51,7 @@ def phase_portrait_plot(
     ----------
     sys : SwitchingSystem, LimitCycle, list of LimitCycle, Design or Fit
         A system is drawn with the cycles that `find_limit_cycles` gives. One with a single state
-        is drawn against its rate of change.
+        is drawn against its rate of change, or if it is hybrid, against time.
     projection : pair, array_like (2, state) or 'switching', optional
         Two states by name or index, where an output's name will also do; or a matrix; or
         ``normal @ x`` and ``normal @ A[0] @ x``, in which a synthesised design's whole portrait
@@ -85,6 +87,8 @@ def phase_portrait_plot(
             "a system with one state has no projection, and its runs lie on its fields; "
             "leave out projection, initial_states and duration"
         )
+    if system.nstates == 1 and isinstance(system, HybridSystem):
+        return _against_time(system, cycles, ax=ax, title=title, rcParams=rcParams, **kwargs)
     points = paths.even_points(cycles[0]) if cycles else None
     plane = as_plane(system, projection, points) if system.nstates > 1 else None
     with style.styled(rcParams):
@@ -138,6 +142,15 @@ def _draw_plane(
             foreground.draw_run(ax, path, window, literal(label or "run"), **props)
     ax.set(xlabel=plane.labels[0], ylabel=plane.labels[1])
     return window
+
+
+def _against_time(system: HybridSystem, cycles: list[LimitCycle], **options: Any) -> ct.ControlPlot:
+    """With timers, a single state does not tell its rate, so there is no line to draw it on."""
+    if not cycles:
+        raise ValueError("this system has one state and no cycle; plot a switching_response")
+    cycle = cycles[0]
+    start: Any = {"initial_state": cycle.switch_states[0], "initial_mode": cycle.mode_sequence[0]}
+    return switching_response(system, 2 * cycle.period, **start).plot(**options)
 
 
 def _title(system: PiecewiseSystem) -> str:

@@ -43,7 +43,8 @@ def timelines(response: SwitchingResponse) -> list[Timeline]:
         if response.system is None:
             is_sliding = np.isin(entered, sampled[slides])
         else:
-            is_sliding = entered >= layout_of(response.system).parts[index].nmodes
+            part = layout_of(response.system).parts[index]
+            is_sliding = entered == part.mode_number(part.nmodes)
         found.append(Timeline(edges, entered, is_sliding))
     return found
 

@@ -1,0 +1,1 @@
+"""Following a cycle in a parameter, through its bifurcations."""

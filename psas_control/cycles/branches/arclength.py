@@ -1,0 +1,245 @@
+"""Points of a branch, and the pseudo-arclength equations that lead from one to the next.
+
+A point is a vector: the start of each arc, the dwell times, and its *place* in the parameter's
+range, from 0 to 1. A *heading* is a change of that vector.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.cycles import floquet
+from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.orbit import Orbit
+from psas_control.cycles.shooting import (
+    Shooting,
+    in_normal_form,
+    is_followed,
+    is_run_through,
+    on_faces,
+    sweep,
+)
+from psas_control.cycles.solver import Equations, solve
+from psas_control.model.systems.hybrid import with_queue
+from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of, layout_of
+from psas_control.model.systems.system import as_system
+
+NUDGE = 1e-7  # Of the parameter, for a finite difference.
+PLACE_SIZE = 0.25  # The share of the range that counts as much as the cycle's own size.
+MOST_ITERATIONS, LAST_STEP = 9, 1e-12
+TOO_UNSTABLE = 1e6  # With such a multiplier, no run gets round a whole lap.
+
+
+class MakeError(Exception):
+    """The user's function gave no system that the cycle fits."""
+
+
+class Family:
+    """The systems ``make(parameter)``. No parameter outside the range is ever asked for.
+
+    Under a dead time all get one length of `queue`, so that they have the same hidden states.
+    """
+
+    def __init__(
+        self, make: Callable[[float], Any], start: float, stop: float, queue: int = 0
+    ) -> None:
+        self.make, self.start, self.stop, self.queue = make, start, stop, queue
+        self.system = lru_cache(4)(self._system)
+
+    def parameter(self, place: float) -> float:
+        return self.stop if place == 1 else float(self.start + place * (self.stop - self.start))
+
+    def size(self, place: float) -> float:
+        """Return the parameter's own size there, as a share of the range."""
+        return float(np.clip(abs(self.parameter(place) / (self.stop - self.start)), 1e-4, 1e3))
+
+    def _system(self, place: float) -> PiecewiseSystem:
+        try:
+            return with_queue(as_system(self.make(self.parameter(place)), "its result"), self.queue)
+        except Exception as error:
+            failure = f"make({self.parameter(place):.9g}) fails: {type(error).__name__}: {error}"
+            raise MakeError(failure) from error
+
+    def moved(self, orbit: Orbit, place: float) -> Orbit:
+        """Return the same arcs in the system at another place, ending on its own guards."""
+        if (system := self.system(place)) is orbit.system:
+            return orbit
+        if _structure(system) != _structure(orbit.system):
+            call = f"make({self.parameter(place):.9g})"
+            raise MakeError(f"{call} has other states, modes or transitions than before")
+        exits = [
+            catalogue_of(system).cell(codes).guards[np.abs(cell.guards - row).sum(axis=1).argmin()]
+            for codes, cell, row in zip(orbit.codes, orbit.cells, orbit.exits, strict=True)
+        ]
+        return replace(orbit, system=system, exits=np.array(exits), mirror=None)
+
+
+def _structure(system: PiecewiseSystem) -> Any:
+    layout = layout_of(system)
+    ways = [(jump.source, jump.target) for jump in layout.jumps]
+    return (
+        layout.nstates,
+        layout.nshown,
+        ways,
+        [list(map(len, part.guards)) for part in layout.parts],
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A closed chain of arcs, or a guess of one. Only if it `is_real` do runs follow it."""
+
+    family: Family
+    orbit: Orbit
+    place: float
+
+    @property
+    def parameter(self) -> float:
+        return self.family.parameter(self.place)
+
+    @property
+    def vector(self) -> Array:
+        return np.concatenate([self.orbit.starts.ravel(), self.orbit.dwells, [self.place]])
+
+    def at(self, vector: Array) -> Point:
+        starts, dwells, place = self._split(vector)
+        orbit = self.family.moved(self.orbit, place := min(max(place, 0.0), 1.0))
+        return Point(self.family, replace(orbit, starts=starts, dwells=dwells), place)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """What a change of each entry is set against. A ripple rides on its mean."""
+        orbit, count = self.orbit, len(self.orbit.dwells)
+        states = orbit.scales + np.abs(orbit.starts).max(axis=0)
+        return np.concatenate([np.tile(states, count), [orbit.period] * count, [PLACE_SIZE]])
+
+    def length(self, change: Array) -> float:
+        return float(np.abs(change / self.sizes).max())
+
+    @cached_property
+    def multipliers(self) -> Any:
+        return floquet.multipliers(self.orbit)
+
+    @cached_property
+    def is_real(self) -> bool:
+        orbit = self.orbit
+        if orbit.dwells.min() < -1e-3 * orbit.period or not orbit.is_closed:
+            return False
+        if not all(
+            row[:-1] @ leg.velocity > 0 for row, leg in zip(orbit.exits, orbit.legs, strict=True)
+        ):
+            return False
+        if is_run_through(orbit):
+            return True
+        is_unstable = np.abs(self.multipliers).max(initial=0) > TOO_UNSTABLE
+        return (len(orbit.codes[0]) > 1 or is_unstable) and is_followed(orbit)
+
+    @property
+    def cycle(self) -> LimitCycle:
+        orbit = self.orbit
+        if orbit.dwells.min() < 0:  # Simultaneous switches of a network.
+            orbit = replace(orbit, dwells=np.maximum(orbit.dwells, 0))
+        return LimitCycle(in_normal_form(orbit))
+
+    def heading(self, near: Array) -> Array:
+        """Return the branch's direction, of length 1, on the side of the heading `near`."""
+        equations = Arclength(self, near)
+        jacobian = equations.jacobian(self)
+        step = np.linalg.solve(jacobian, np.eye(len(jacobian))[-1])
+        heading = self.change(step[:-1] * self.orbit.scales, step[-1]) - self.mending[0]
+        return heading / self.length(heading)
+
+    @cached_property
+    def mending(self) -> tuple[Array, Array]:
+        """The change that joins the arcs while the first start stays, and the gap that is left."""
+        return _swept(self.orbit, 0 * self.orbit.starts[0])
+
+    @cached_property
+    def slopes(self) -> tuple[Array, Array]:
+        """The derivatives of `mending` by the place."""
+        nudge = NUDGE * self.family.size(self.place) * (1 if self.place < 0.5 else -1)
+        beside = Point(self.family, self.family.moved(self.orbit, self.place + nudge), self.place)
+        change, gap = ((a - b) / nudge for a, b in zip(beside.mending, self.mending, strict=True))
+        return np.append(change[:-1], 1), gap
+
+    def change(self, move: Array, shift: float) -> Array:
+        """Return the change that joins the arcs, after the first start and the place have moved."""
+        return _swept(self.orbit, move)[0] + shift * self.slopes[0]
+
+    def gradient(self, weights: Array) -> Array:
+        """Return how ``weights @ change`` depends on the move, by one sweep backwards."""
+        (on_starts, on_dwells, _), orbit = self._split(weights), self.orbit
+        gradient = 0 * on_starts[0]
+        for arc in reversed(range(len(on_dwells))):
+            normal, (_, velocity, transition) = orbit.exits[arc, :-1], orbit.legs[arc]
+            if (reset := orbit.resets[arc]) is not None:
+                gradient = gradient @ reset[:, :-1]
+            delay = (gradient @ velocity + on_dwells[arc]) / (normal @ velocity)
+            gradient = (gradient - delay * normal) @ transition + on_starts[arc]
+        return gradient
+
+    def _split(self, vector: Array) -> tuple[Array, Array, float]:
+        starts = self.orbit.starts
+        return vector[: starts.size].reshape(starts.shape), vector[starts.size : -1], vector[-1]
+
+
+def _swept(orbit: Orbit, move: Array) -> tuple[Array, Array]:
+    moves, delays = sweep(orbit, move)
+    return np.concatenate([moves[:-1].ravel(), delays, [0]]), moves[-1]
+
+
+class Arclength(Equations[Point]):
+    """Shooting with the place as one more unknown, in the plane across a heading."""
+
+    most_iterations, precision = MOST_ITERATIONS, LAST_STEP
+
+    def __init__(self, anchor: Point, heading: Array) -> None:
+        self.anchor, self.shooting = anchor, Shooting(anchor.orbit)
+        self.normal = heading / anchor.sizes**2
+
+    def residual(self, point: Point) -> Array:
+        change, gap = point.mending
+        return np.append(gap / self.shooting.scales, self.normal @ change)
+
+    def jacobian(self, point: Point) -> Array:
+        (change, gap), scales = point.slopes, self.shooting.scales
+        last = np.append(point.gradient(self.normal) * scales, self.normal @ change)
+        return np.vstack(
+            [np.column_stack([self.shooting.jacobian(point.orbit), gap / scales]), last]
+        )
+
+    def moved(self, point: Point, step: Array) -> tuple[Point, float]:
+        change = point.change(step[:-1] * self.shooting.scales, step[-1])
+        if not ((length := self.anchor.length(change)) < 1 and 0 <= point.place + step[-1] <= 1):
+            return point, np.inf
+        return point.at(point.vector + change), length
+
+    def is_closed(self, point: Point, residual: Array) -> bool:
+        return self.shooting.is_closed(point.orbit, residual[:-1])
+
+
+def settled(guess: Point, anchor: Point, most: int = MOST_ITERATIONS) -> Point | None:
+    """Close a guess at its own place."""
+    equations = Shooting(anchor.orbit)
+    equations.most_iterations, equations.precision = most, LAST_STEP
+    orbit = solve(equations, guess.orbit)
+    return replace(guess, orbit=on_faces(orbit, equations.scales)) if orbit else None
+
+
+def stepped(point: Point, heading: Array, length: float) -> Point | None:
+    """Return the closed chain so far along a heading, if it is near where that points."""
+    vector = point.vector + length * heading
+    guess, is_at_end = point.at(vector), not 1e-12 < vector[-1] < 1 - 1e-12
+    if is_at_end:
+        found = settled(guess.at(np.append(vector[:-1], round(vector[-1]))), point)
+    elif abs(heading[-1]) > PLACE_SIZE / 3:  # Far from a fold, one system serves all iterations.
+        found = settled(guess, point)
+    elif found := solve(Arclength(point, heading), guess) or None:
+        found = replace(found, orbit=on_faces(found.orbit, point.orbit.scales))
+    return found if found and point.length(found.vector - vector) < length / 3 + 1e-7 else None

@@ -1,0 +1,206 @@
+"""Where a multiplier crosses the unit circle, and where a cycle changes its arcs."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from psas_control.base.arrays import Array
+from psas_control.cycles.branches.arclength import PLACE_SIZE, Point, settled, stepped
+from psas_control.cycles.orbit import Orbit, chain
+from psas_control.cycles.shooting import in_normal_form, lap_from_longest_arc
+from psas_control.engine.history import Ending
+from psas_control.model.systems.piecewise import layout_of
+
+FOLD, DOUBLING, TORUS, BRANCHING = "fold", "period doubling", "torus", "branch point"
+SMOOTH = FOLD, DOUBLING, TORUS, BRANCHING
+GRAZING, COLLISION, SLIDING = "grazing", "border collision", "sliding"
+LOCATED = 1e-11  # In lengths along the branch.
+SHORTEST_CHORD = 1e-6  # That still gives a heading.
+REACHES = (1e-4, 1e-3, 1e-5, 1e-2)  # Beyond a border, where the cycle is looked for in turn.
+PROBE, TANGENT = 1e-7, 1e-2  # So near a graze, a guard is met at less than this relative speed.
+SPARE_SWITCHES = 256
+
+# What is zero where each kind happens. A pair's product is 1 on the unit circle.
+TESTS: dict[str, Callable[[Any], Any]] = {
+    FOLD: lambda multipliers: multipliers - 1,
+    DOUBLING: lambda multipliers: multipliers + 1,
+    TORUS: lambda multipliers: (
+        np.outer(multipliers, multipliers)[np.triu_indices(len(multipliers), 1)] - 1
+    ),
+}
+
+
+def smooth_events(
+    first: Point, last: Point, heading: Array, length: float, has_turned: bool
+) -> list[tuple[str, Point]]:
+    """Return those on one step, in the order met."""
+    found = []
+    for kind in TESTS:
+        if _test(kind, first) * _test(kind, last) < 0:
+            along, point = _root(kind, first, last, heading, length)
+            on_circle = np.abs(np.abs(point.multipliers) - 1) < 1e-3
+            if np.imag(point.multipliers[on_circle]).any() if kind == TORUS else on_circle.any():
+                found.append((along, BRANCHING if kind == FOLD and not has_turned else kind, point))
+    return [each[1:] for each in sorted(found, key=lambda each: each[0])]
+
+
+def _test(kind: str, point: Point) -> float:
+    """Return the sign of a product of factors, with the size of the least."""
+    factors = TESTS[kind](point.multipliers)
+    return float(np.sign(np.prod(np.sign(factors)).real) * np.abs(factors).min(initial=1))
+
+
+def _root(
+    kind: str, first: Point, last: Point, heading: Array, length: float
+) -> tuple[float, Point]:
+    points = {0.0: first, length: last}
+
+    def test(along: float) -> float:
+        if (point := points.get(along) or stepped(first, heading, along)) is None:
+            raise StopIteration  # At a branch point itself the equations are singular.
+        points[along] = point
+        return _test(kind, point)
+
+    with suppress(StopIteration):
+        brentq(test, 0.0, length, xtol=LOCATED, disp=False)
+    return min(points.items(), key=lambda item: abs(_test(kind, item[1])))
+
+
+def last_real(point: Point, heading: Array, length: float) -> tuple[float, Point]:
+    """Creep along a step that has failed, and return how far that gets.
+
+    A vanishing arc has a false root beside it, so each guess is made from the nearest point.
+    """
+    done, step = 0.0, length / 4
+    while step > 5 * LOCATED and done < length * (1 - 1e-9):
+        found = stepped(point, heading, step := min(step, length - done))
+        if found is None or not found.is_real:
+            step /= 4
+            continue
+        if step > SHORTEST_CHORD:
+            heading = (found.vector - point.vector) / step
+        done, point = done + step, found
+    return (length if step > 5 * LOCATED else done), point
+
+
+def beyond_border(last: Point, heading: Array) -> Point | None:
+    """Return the cycle with other arcs into which this one turns. It may lie to either side."""
+    for reach in REACHES:
+        for source in _nudged(last, heading, reach):
+            if (guess := _retraced(source.orbit)) is None or _are_alike(guess, last.orbit):
+                continue
+            for place in (source.place, 2 * last.place - source.place):
+                if not 0 <= place <= 1 or abs(place - last.place) < reach * PLACE_SIZE / 100:
+                    continue
+                start = Point(last.family, last.family.moved(guess, place), place)
+                found = settled(start, Point(last.family, guess, source.place), most=20)
+                if found and found.is_real and _is_beside(found.orbit, last.orbit):
+                    return Point(last.family, in_normal_form(found.orbit), place)
+    return None
+
+
+def border_kind(last: Point, heading: Array, beyond: Point | None) -> str | None:
+    """Return None if nothing changes here, or a switch only passes a tick or another switch."""
+    if beyond is not None and _switches(last.orbit) == _switches(beyond.orbit):
+        before, after = (np.poly(each.multipliers) for each in (last, beyond))
+        pairs = itertools.zip_longest(np.ravel(before), np.ravel(after), fillvalue=0)
+        if all(abs(a - b) < 0.01 * (1 + abs(a)) for a, b in pairs):
+            return None
+    probes = [each.orbit for each in _nudged(last, heading, PROBE)]
+    laps = list(map(_retraced, probes))
+    if beyond is None and all(each and _are_alike(each, last.orbit) for each in laps):
+        return None
+    others = [*filter(None, laps), *([beyond.orbit] if beyond else [])]
+    if any(_slides(each) != _slides(last.orbit) for each in others):
+        return SLIDING
+    if any(map(_is_about_to_slide, [last.orbit, *others])):
+        return SLIDING
+    longest = last.orbit.dwells.max()
+    if any(
+        _least_speed(each, last.orbit.scales) * longest < TANGENT
+        for each in (last.orbit, *map(_whole_lap, probes))
+        if each
+    ):
+        return GRAZING
+    endings = (lap_from_longest_arc(each, 4 * SPARE_SWITCHES).ending for each in probes)
+    return SLIDING if Ending.PILED_UP in endings else COLLISION
+
+
+def _nudged(last: Point, heading: Array, reach: float) -> Iterator[Point]:
+    """Yield guesses along the branch, and with the parameter alone moved either way."""
+    shift = np.eye(len(heading))[-1] * np.copysign(PLACE_SIZE, heading[-1])
+    return (last.at(last.vector + reach * change) for change in (heading, shift, -shift))
+
+
+def _whole_lap(orbit: Orbit) -> Orbit | None:
+    """Return the arcs of a run over one period, wherever it goes."""
+    lap = lap_from_longest_arc(orbit, SPARE_SWITCHES)
+    arcs = lap.landings[: np.count_nonzero(lap.arcs.time[lap.landings] <= orbit.period) + 2]
+    return chain(orbit.system, lap, arcs) if len(arcs) > 1 else None
+
+
+def _retraced(orbit: Orbit) -> Orbit | None:
+    """Return the arcs that a run takes, if after about a period it is in the same regimes."""
+    lap = lap_from_longest_arc(orbit, SPARE_SWITCHES)
+    if len(arcs := lap.landings) < 2:
+        return None
+    times, slots = lap.arcs.time[arcs], lap.slots_during(arcs)
+    misses = np.abs((times - times[0]) / orbit.period - 1) + (slots != slots[:, :1]).any(axis=0)
+    return chain(orbit.system, lap, arcs[: misses.argmin() + 1]) if misses.min() < 0.2 else None
+
+
+def _are_alike(orbit: Orbit, other: Orbit) -> bool:
+    """A switch that passes the only tick leaves the same arcs, but with other dwell times."""
+    count = len(orbit.dwells)
+    turned = (orbit.arcs(np.roll(np.arange(count), k)) for k in range(count))
+    return any(
+        (each.codes, each.jumps) == (other.codes, other.jumps)
+        and np.abs(each.dwells - other.dwells).max() < other.period / 50
+        for each in turned
+    )
+
+
+def _is_beside(orbit: Orbit, other: Orbit) -> bool:
+    arc = int(other.dwells.argmax())
+    middle = other.sample(arc, other.dwells[[arc]] / 2).states
+    states = orbit.at(np.linspace(0, orbit.period, 256 * len(orbit.dwells))).states
+    distance = (np.abs(states - middle) / other.scales)[:, other.shown].max(axis=1).min()
+    return abs(orbit.period / other.period - 1) < 0.2 and distance < 0.2
+
+
+def _switches(orbit: Orbit) -> Counter[Any]:
+    """Count those that users see."""
+    layout = layout_of(orbit.system)
+    counts: Counter[Any] = Counter()
+    counts["jumps"] = sum(layout.jumps[k].is_shown for each in orbit.jumps for k in each)
+    for index, (part, codes) in enumerate(
+        zip(layout.parts, zip(*orbit.codes, strict=True), strict=True)
+    ):
+        modes = list(map(part.mode_number, (*codes, codes[0])))
+        counts.update((index, a, b) for a, b in itertools.pairwise(modes) if a != b)
+    return counts
+
+
+def _slides(orbit: Orbit) -> dict[Any, int]:
+    """Count the ways into sliding and out of it."""
+    parts, counts = layout_of(orbit.system).parts, _switches(orbit)
+    del counts["jumps"]
+    return {key: count for key, count in counts.items() if parts[key[0]].nmodes in key[1:]}
+
+
+def _is_about_to_slide(orbit: Orbit) -> bool:
+    """Say whether a vanishing arc in a mode leads into a slide."""
+    slides = np.array([any(regime.slide for regime in cell.regimes) for cell in orbit.cells])
+    return bool((~slides & np.roll(slides, -1) & (orbit.dwells < 1e-3 * orbit.period)).any())
+
+
+def _least_speed(orbit: Orbit, scales: Array) -> float:
+    """Return the least speed at which an arc meets its guard, beside the guard's swing."""
+    normals, velocities = orbit.exits[:, :-1], np.array([leg.velocity for leg in orbit.legs])
+    speeds = np.abs((normals * velocities).sum(axis=1)) / (np.abs(normals) @ scales)
+    return float(speeds.min())

@@ -1,0 +1,270 @@
+"""A cycle followed in a parameter, as users see it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array, BoolArray
+from psas_control.base.checks import as_count, as_number, frozen
+from psas_control.base.errors import ContinuationError, NoLimitCycleError, warn
+from psas_control.base.progress import progress_bar
+from psas_control.base.report import Report, Section, draw
+from psas_control.cycles.branches.arclength import Family, MakeError, Point
+from psas_control.cycles.branches.bifurcations import DOUBLING
+from psas_control.cycles.branches.tracing import BranchEnd, Tracer, along, doubled
+from psas_control.cycles.cycle import LimitCycle, isolated_cycle, largest_multiplier, orbit_of
+from psas_control.cycles.search.find import find_limit_cycle
+from psas_control.cycles.solver import Failure
+from psas_control.model.systems.hybrid import queue_of, with_queue
+from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.model.systems.system import as_system
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_STEPS = 1000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bifurcation(Report):
+    """A parameter at which a cycle changes in kind.
+
+    Attributes
+    ----------
+    kind : str
+        ``"fold"``, ``"branch point"``, ``"period doubling"`` or ``"torus"``, where a multiplier
+        crosses the unit circle. ``"grazing"``, ``"border collision"`` or ``"sliding"``, where the
+        cycle gains or loses an arc.
+    parameter : float
+    cycle : LimitCycle
+        The cycle there, with the arcs that it had on the way.
+    index : int
+        How many of the branch's cycles come before it.
+    """
+
+    kind: str
+    parameter: float
+    cycle: LimitCycle
+    index: int
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        return (
+            f"Bifurcation: {self.kind} at {self.parameter:.10g}, period {self.cycle.period:.6g}",
+            [],
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Branch(Report):
+    """The cycles of a family of systems, in the order met. `continue_cycle` makes one.
+
+    Attributes
+    ----------
+    make : callable
+    span : (start, stop)
+    parameters : ndarray, (point,)
+        They go back and forth where the branch folds.
+    cycles : tuple of LimitCycle
+    bifurcations : tuple of Bifurcation
+    reason : str
+        Why the branch ends.
+    """
+
+    make: Callable[[float], Any]
+    span: tuple[float, float]
+    parameters: Array
+    cycles: tuple[LimitCycle, ...]
+    bifurcations: tuple[Bifurcation, ...]
+    reason: str
+
+    @property
+    def periods(self) -> Array:
+        """Each cycle's period, (point,)."""
+        return np.array([cycle.period for cycle in self.cycles])
+
+    @property
+    def is_stable(self) -> BoolArray:
+        """Whether each cycle is stable, (point,)."""
+        return np.array([cycle.is_stable for cycle in self.cycles], bool)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return a row for each cycle and each bifurcation, with the range of each output."""
+        import pandas as pd
+
+        rows = []
+        for parameter, cycle, kind in in_order(self):
+            row: dict[str, Any] = {
+                "parameter": parameter,
+                "period": cycle.period,
+                "stable": cycle.is_stable,
+            }
+            row |= {"multiplier": largest_multiplier(cycle), "modes": cycle.mode_sequence}
+            for name, ends in zip(cycle.system.output_labels, cycle.output_range, strict=True):
+                row |= {f"least {name}": ends[0], f"greatest {name}": ends[1]}
+            rows.append(row | {"bifurcation": kind})
+        return pd.DataFrame(rows)
+
+    def doubled(
+        self, which: int = 0, *, max_steps: int = MAX_STEPS, progress: bool = True
+    ) -> Branch:
+        """Follow the cycle of twice the period, from one of the branch's period doublings.
+
+        Parameters
+        ----------
+        which : int, optional
+            Counts the period doublings alone.
+        max_steps, progress : optional
+            As in `continue_cycle`.
+        """
+        doublings = [each for each in self.bifurcations if each.kind == DOUBLING]
+        if not doublings:
+            raise ValueError("this branch has no period doubling; follow it over a wider range")
+        at = doublings[as_count(which, "which", below=len(doublings))]
+        family, (start, stop) = Family(self.make, *self.span, queue_of(at.cycle.system)), self.span
+        place = (at.parameter - start) / (stop - start)
+        with np.errstate(all="ignore"):
+            found = doubled(Point(family, family.moved(orbit_of(at.cycle), place), place))
+        if found is None:
+            raise NoLimitCycleError(
+                f"no doubled cycle lies near the one at {at.parameter:.6g}; start continue_cycle "
+                "a little beyond that"
+            )
+        return _traced(*found, max_steps, progress)
+
+    def plot(self, **kwargs: Any) -> ct.ControlPlot:
+        """Draw the bifurcation diagram; see `bifurcation_plot`."""
+        return draw("bifurcation_plot", self, **kwargs)
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        met = in_order(self)
+        rows = [
+            (kind or name, f"{parameter:.10g}", cycle.period, cycle.multipliers[:2])
+            for k, (parameter, cycle, kind) in enumerate(met)
+            if (name := {len(met) - 1: "end", 0: "start"}.get(k)) or kind
+        ]
+        title = f"Branch of {len(self.cycles)} cycles, of which {self.is_stable.sum()} are stable"
+        header = "point", "parameter", "period", "largest multipliers"
+        return title, [Section(list(rows), header), Section([("It ends because", self.reason)])]
+
+
+def in_order(branch: Branch) -> list[tuple[float, LimitCycle, str]]:
+    """Return the branch's cycles with its bifurcations between them, which alone have a kind."""
+    pairs = zip(branch.parameters.tolist(), branch.cycles, strict=True)
+    met = [(parameter, cycle, "") for parameter, cycle in pairs]
+    for each in reversed(branch.bifurcations):
+        met.insert(each.index, (each.parameter, each.cycle, each.kind))
+    return met
+
+
+def continue_cycle(
+    make: Callable[[float], Any],
+    start: float,
+    stop: float,
+    *,
+    initial_state: ArrayLike | LimitCycle | None = None,
+    initial_mode: int | None = None,
+    max_steps: int = MAX_STEPS,
+    progress: bool = True,
+) -> Branch:
+    """Follow a limit cycle while a parameter changes, and locate its bifurcations.
+
+    The branch is followed by its length, so it goes round folds and along unstable parts. Where
+    the cycle gains or loses an arc, it goes on with the new arcs, if there is such a cycle nearby.
+
+    Parameters
+    ----------
+    make : callable
+        ``make(parameter)`` returns a system, always with the same states, modes and transitions.
+        It is called only between `start` and `stop`.
+    start, stop : float
+        Either may be the greater.
+    initial_state : array_like or LimitCycle, optional
+        As in `find_limit_cycle`, for the system at `start`; or that system's cycle.
+    initial_mode : int, optional
+    max_steps : int, optional
+    progress : bool, optional
+        Whether slow work shows a progress bar.
+
+    Returns
+    -------
+    Branch
+
+    Raises
+    ------
+    NoLimitCycleError
+        If there is no cycle at the start.
+    ContinuationError
+        If `make` fails on the way. The error holds the branch so far.
+
+    Examples
+    --------
+    >>> lc = ct.ss([[0, -50], [1 / 47e-6, -1 / 1.034e-3]], [50, 0], [0, 1], 0)
+    >>> pwm = dict(period=400e-6, gain=8.4, ramp=(-3.8, -8.2), reference=11.3)
+    >>> branch = continue_cycle(lambda supply: pwm_feedback(lc, (0, supply), **pwm), 20, 26)
+    >>> branch.bifurcations[0].kind, round(branch.bifurcations[0].parameter, 6)
+    ('period doubling', 24.516573)
+    """
+    if not callable(make) or isinstance(make, ct.InputOutputSystem):
+        raise TypeError("make must be a function from the parameter to a system, such as a lambda")
+    family = Family(make, as_number(start, "start"), as_number(stop, "stop"))
+    if family.start == family.stop:
+        raise ValueError(f"start and stop are both {family.start:g}; give a range")
+    system = as_system(make(family.start), "the result of make")
+    if not isinstance(initial_state, LimitCycle):
+        system = with_queue(system, _longest_queue(family, system))
+        initial_state = find_limit_cycle(system, initial_state, initial_mode=initial_mode)
+    family.queue = queue_of(initial_state.system)
+    if orbit_of(initial_state).conserved is not None:
+        raise ValueError("this cycle has a conserved quantity; use it to take a state out")
+    try:
+        cycle = isolated_cycle(family.moved(orbit_of(initial_state), 0.0))
+    except MakeError as error:
+        raise ValueError(f"{error}; give a cycle of the system at start") from None
+    if isinstance(cycle, Failure):
+        raise NoLimitCycleError(
+            f"that is no cycle of the system at start: {cycle.value}; give a state"
+        )
+    first = Point(family, orbit_of(cycle), 0.0)
+    return _traced(first, along(first, 1), max_steps, progress)
+
+
+def _longest_queue(family: Family, first: PiecewiseSystem) -> int:
+    with suppress(Exception):  # If `make` fails there, the branch will say so when it arrives.
+        if queue_of(first):
+            return max(queue_of(first), queue_of(as_system(family.make(family.stop))))
+    return 0
+
+
+def _traced(first: Point, heading: Array, max_steps: int, progress: bool) -> Branch:
+    family, tracer = first.family, Tracer(first, heading, as_count(max_steps, "max_steps", 1))
+    points: list[Point] = []
+    events: list[Bifurcation] = []
+
+    def branch(reason: str) -> Branch:
+        parameters = frozen(np.array([each.parameter for each in points]))
+        cycles, span = tuple(each.cycle for each in points), (family.start, family.stop)
+        return Branch(family.make, span, parameters, cycles, tuple(events), reason)
+
+    with progress_bar(100, "%", progress) as bar, np.errstate(all="ignore"):
+        try:
+            for kind, point in tracer:
+                if kind is None:
+                    points.append(point)
+                else:
+                    events.append(Bifurcation(kind, point.parameter, point.cycle, len(points)))
+                bar.update(max(round(100 * point.place) - bar.n, 0))
+        except MakeError as error:
+            remedy = "mend make or narrow the range; the error's .branch holds what was found"
+            raise ContinuationError(f"{error}; {remedy}", branch(str(error))) from error.__cause__
+        except np.linalg.LinAlgError:
+            tracer.end = BranchEnd.LOST
+    if tracer.end in (BranchEnd.LOST, BranchEnd.STALLED):
+        warn(f"the branch ends early, at {points[-1].parameter:.9g}: {tracer.end.value}")
+    return branch(tracer.end.value)

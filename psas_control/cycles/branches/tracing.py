@@ -1,0 +1,184 @@
+"""The walk along a branch."""
+
+from __future__ import annotations
+
+import enum
+import itertools
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.cycles.branches.arclength import Arclength, MakeError, Point, stepped
+from psas_control.cycles.branches.bifurcations import (
+    FOLD,
+    beyond_border,
+    border_kind,
+    last_real,
+    smooth_events,
+)
+from psas_control.cycles.orbit import return_matrix
+from psas_control.cycles.shooting import on_faces
+from psas_control.cycles.solver import solve
+
+LONGEST, SHORTEST = 0.16, 1e-5  # Steps, as shares of the cycle's size.
+UNRESOLVED = 1e-9  # After such a step of the parameter, rounding soon decides its sign.
+STILL = 1e-4  # A parameter that stays within this share of itself has all but stopped.
+
+
+class BranchEnd(enum.Enum):
+    """Why a branch ends. Each value is a clause."""
+
+    ARRIVED = "it reaches the end of the range"
+    RETURNED = "it turns back, and leaves the range at its start"
+    VANISHES = "no cycle lies beyond its last bifurcation"
+    MERGES = "it merges with a cycle of more symmetry, or of half its period"
+    SHRINKS = "the cycle shrinks to a point"
+    GROWS = "the amplitude grows without bound"
+    SLOWS = "the period grows without bound"
+    LOST = "the cycle cannot be solved for any further"
+    STALLED = "the steps ran out; raise max_steps"
+
+
+class Tracer:
+    """Iterate for (None, point) at each step, and (kind, point) at each bifurcation."""
+
+    def __init__(self, first: Point, heading: Array, most_steps: int) -> None:
+        self.points, self.heading, self.most_steps = [first], heading, most_steps
+        self.length, self.end = LONGEST / 4, BranchEnd.STALLED
+
+    def __iter__(self) -> Iterator[tuple[str | None, Point]]:
+        yield None, self.points[0]
+        self.heading = self.points[0].heading(self.heading)
+        while len(self.points) <= self.most_steps:
+            point, heading = self.points[-1], self.heading
+            length, found = self._step(point, heading)
+            wanted = length
+            if found is None or not found.is_real:
+                length, found = last_real(point, heading, length)
+            is_border = length < wanted
+            if _has_merged(point, found):
+                self.end = BranchEnd.MERGES
+                return
+            self.heading = heading if is_border else found.heading(heading)
+            # The heading is singular at some borders, so there the places tell of a fold.
+            ahead = found.place - point.place if is_border else self.heading[-1]
+            has_turned = ahead * heading[-1] < 0
+            events = smooth_events(point, found, heading, length, has_turned)
+            if has_turned and not is_border and FOLD not in dict(events):
+                self.end = self._turn_without_fold()
+                return
+            # On a border itself the multipliers may be mostly rounding.
+            edge = found.place if is_border else np.inf
+            yield from (each for each in events if abs(each[1].place - edge) > 10 * UNRESOLVED)
+            if is_border and (found := (yield from self._cross(found))) is None:
+                return
+            self.points.append(found)
+            yield None, found
+            if end := self._end():
+                self.end = end
+                return
+
+    def _step(self, point: Point, heading: Array) -> tuple[float, Point | None]:
+        """Halve the step until it closes, and no multiplier could cross and come back unseen."""
+        room = (float(heading[-1] > 0) - point.place) / heading[-1] if heading[-1] else np.inf
+        while True:
+            length = min(self.length, room)
+            is_last = length < SHORTEST
+            try:
+                found = stepped(point, heading, length)
+            except MakeError:
+                if is_last:
+                    raise
+                found = None
+            if is_last or (found and _is_gradual(point, found)):
+                self.length = min(1.6 * max(length, SHORTEST), LONGEST)
+                return length, found
+            self.length = length / 2
+
+    def _cross(self, last: Point) -> Generator[tuple[str, Point], None, Point | None]:
+        """Return the first point beyond a border, or None if the branch ends there."""
+        beyond = beyond_border(last, self.heading)
+        kind, way = (
+            border_kind(last, self.heading, beyond),
+            beyond.place - last.place if beyond else 0,
+        )
+        if kind is None and way * self.heading[-1] < 0:  # That is only this branch again.
+            kind, beyond = border_kind(last, self.heading, None), None
+        if beyond is not None:
+            self.heading, self.length = beyond.heading(along(beyond, way)), LONGEST / 8
+        elif trend := _trend([*self.points, last], is_last=True):
+            self.end, kind = trend, None
+        else:
+            self.end = BranchEnd.VANISHES if kind else BranchEnd.LOST
+        if kind:
+            yield kind, last
+        return beyond
+
+    def _turn_without_fold(self) -> BranchEnd:
+        """Unless a multiplier touches 1, it is rounding that has turned the heading."""
+        if np.abs(self.points[-1].multipliers - 1).min(initial=1) < 0.3:
+            return BranchEnd.MERGES
+        return _trend(self.points, is_last=True) or BranchEnd.LOST
+
+    def _end(self) -> BranchEnd | None:
+        ends = {0.0: BranchEnd.RETURNED, 1.0: BranchEnd.ARRIVED}
+        before, last = self.points[-2:]
+        is_last = abs(last.place - before.place) < UNRESOLVED * last.family.size(last.place)
+        return ends.get(last.place) or _trend(self.points, is_last)
+
+
+def along(point: Point, way: float) -> Array:
+    """Return the heading in which only the parameter moves."""
+    return np.append(0 * point.vector[:-1], np.sign(way))
+
+
+def doubled(point: Point) -> tuple[Point, Array] | None:
+    """Return a cycle of twice the period near a period doubling, and the heading away from that."""
+    orbit, count = point.orbit, len(point.orbit.dwells)
+    values, vectors = np.linalg.eig(return_matrix(orbit, orbit.scales))
+    twice = replace(point, orbit=orbit.arcs(np.tile(np.arange(count), 2)))
+    heading = twice.change(vectors[:, np.abs(values + 1).argmin()].real * orbit.scales, 0)
+    heading /= twice.length(heading)
+    equations = Arclength(twice, heading)
+    equations.most_iterations = 20
+    for length in (2e-3, 1e-2, 3e-4):
+        if found := solve(equations, twice.at(twice.vector + length * heading)):
+            found = replace(found, orbit=on_faces(found.orbit, orbit.scales))
+            if found.is_real:
+                return found, heading
+    return None
+
+
+def _is_gradual(point: Point, other: Point) -> bool:
+    sizes = [np.minimum(np.abs(each.multipliers), 2) for each in (point, other)]
+    return all(abs(a - b) < 0.3 for a, b in zip(*sizes, strict=False))
+
+
+def _has_merged(point: Point, other: Point) -> bool:
+    """The two laps of a doubled cycle change places where it passes through the single one."""
+    orbit, half = point.orbit, len(point.orbit.dwells) // 2
+    if orbit.codes[:half] != orbit.codes[half:] or orbit.jumps[:half] != orbit.jumps[half:]:
+        return False
+    before, after = (
+        np.column_stack([each.starts / orbit.scales, each.dwells / orbit.period])
+        for each in (orbit, other.orbit)
+    )
+    return bool(((before[:half] - before[half:]) * (after[:half] - after[half:])).sum() < 0)
+
+
+def _trend(points: list[Point], is_last: bool) -> BranchEnd | None:
+    """Recognise a cycle that has changed much while the parameter has all but stopped.
+
+    A canard does that and then goes on, so while there is a way on, it takes more.
+    """
+    last, (slower, larger) = points[-1], (1.2, 10) if is_last else (2.2, 1e3)
+    reach = (10 if is_last else 1) * STILL * min(last.family.size(last.place), 1)
+    *_, earlier = itertools.takewhile(lambda p: abs(p.place - last.place) <= reach, points[::-1])
+    if last.orbit.period > slower * earlier.orbit.period:
+        return BranchEnd.SLOWS
+    growth = (last.orbit.extent / earlier.orbit.scales)[last.orbit.shown].max()
+    return (
+        BranchEnd.GROWS if growth > larger else BranchEnd.SHRINKS if growth < 1 / larger else None
+    )

@@ -1,0 +1,63 @@
+"""Transitions: which trigger is due, and the jump that it sets off.
+
+A trigger is due if it is above zero, or at zero and rising. A jump is logged as an arc that takes
+no time, so the log holds the state on both sides of it.
+"""
+
+import numpy as np
+
+from psas_control.base.arrays import EPS
+from psas_control.engine.jit import compiled
+from psas_control.engine.switching.crossing import snap
+from psas_control.engine.tables import Cursor, Regimes, evaluate
+from psas_control.engine.tolerances import CONTACT
+
+UNCLEAR = -1  # A trigger and its speed are both zero, which leaves the choice to `Chooser`.
+
+
+@compiled
+def first_due(regimes: Regimes, cursor: Cursor, end: int) -> int:
+    """Return the present slot's first trigger before the row `end` that is due; 0 for none."""
+    for row in range(regimes.slots[cursor.slots[0]].trigger, end, 2):
+        value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
+        if regimes.jumps[row].period:
+            value += cursor.clock[0].blur
+        watch = cursor.watches[row]
+        watch.contact, watch.slack = abs(value) <= CONTACT * scale, 0.0
+        if watch.contact:
+            value, scale = evaluate(regimes.rows, row + 1, cursor.z, cursor.size)
+            if abs(value) <= CONTACT * scale:
+                return UNCLEAR
+        if value > 0:
+            return row
+    return 0
+
+
+@compiled
+def arrive(regimes: Regimes, cursor: Cursor, trigger: int, latest: float) -> None:
+    """Put the run on the trigger that ended an arc. An earlier one that is due too goes first."""
+    clock, period = cursor.clock[0], regimes.jumps[trigger].period
+    snap(regimes.rows, trigger, cursor.z, cursor.size)
+    clock.blur = CONTACT * period  # A slow clock's rounding is much for a fast one.
+    earlier = first_due(regimes, cursor, trigger)
+    clock.due = earlier if earlier > 0 else trigger
+    # Ticks fall on whole multiples of the period, where users put their output times.
+    tick = np.rint(clock.time / period) * period if period else 0.0
+    if abs(tick - clock.time) < 16 * EPS * tick:
+        clock.time, clock.time_error = min(tick, latest), 0.0
+
+
+@compiled
+def jump(regimes: Regimes, cursor: Cursor) -> bool:
+    """Fire the trigger that is due. Say whether the loop can go on without Python."""
+    clock, z, size = cursor.clock[0], cursor.z, cursor.size
+    record, count = regimes.jumps[clock.due], regimes.first_state[1]
+    if record.target < 0:
+        return False
+    for i in range(count):
+        cursor.terms[i, 0], cursor.terms[i, 1] = evaluate(regimes.rows, record.reset + i, z, size)
+    for i in range(count):
+        z[i], size[i] = cursor.terms[i, 0], cursor.terms[i, 1]
+    clock.entered = cursor.slots[0] = record.target
+    clock.due = first_due(regimes, cursor, regimes.slots[record.target].end)
+    return clock.due != UNCLEAR

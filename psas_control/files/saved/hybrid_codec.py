@@ -1,0 +1,98 @@
+"""A hybrid system as a record: its modes, and its transitions or regions, forcing and dead time."""
+
+from typing import Any
+
+import numpy as np
+
+from psas_control.base.checks import as_number, as_positive, as_vector
+from psas_control.files.json_file import Record, entries, items, numbers
+from psas_control.files.saved.codec import (
+    RULE,
+    decode_mode,
+    decode_names,
+    decode_rule,
+    encode_mode,
+    encode_names,
+    encode_rule,
+)
+from psas_control.model.systems.hybrid import Events, HybridSystem, events_of
+from psas_control.model.systems.partition import as_partition
+from psas_control.model.systems.system import as_modes
+from psas_control.model.systems.transition import Forcing, Transition, as_transitions
+
+PAIRS = {"guard": "normal offset", "reset": "R r", "ramp": "rise period"}
+
+
+def encode_hybrid(system: HybridSystem) -> Record:
+    events = events_of(system)
+    record = encode_names(system) | {"modes": list(map(encode_mode, system.modes))}
+    if events.partition is None:
+        record["transitions"] = list(map(_encode_transition, events.transitions))
+    else:
+        record |= encode_rule(events.partition)
+    forcings = [_lists(Forcing._fields, each) for each in events.forcings]
+    extras = {"forcings": forcings, "delay": events.delay}
+    return record | {key: value for key, value in extras.items() if value}
+
+
+def decode_hybrid(record: Any) -> HybridSystem:
+    rule = "transitions delay" if isinstance(record, dict) and "transitions" in record else RULE
+    entries(record, "the hybrid system", "modes", f"name states inputs outputs forcings {rule}")
+    names = decode_names(record)
+    modes, _ = as_modes([decode_mode(m, i) for i, m in enumerate(items(record["modes"], "modes"))])
+    (n, m), partition, transitions = modes[0].B.shape, None, []
+    if "transitions" in record:
+        transitions = list(map(_decode_transition, _listed(record, "transitions")))
+    else:
+        given: Record = {"surface": None, "regions": None} | decode_rule(record, n)
+        partition = as_partition(**given, nmodes=len(modes), nstates=n)
+    checked = as_transitions(transitions, len(modes), n, m)
+    if delay := as_positive(numbers(record.get("delay", 0), "delay"), "delay", or_zero=True):
+        _check_relay(checked, len(modes))
+    forcings = tuple(_decode_forcing(each, n, m) for each in _listed(record, "forcings"))
+    return HybridSystem(modes, Events(checked, partition, forcings, delay), **names)
+
+
+def _listed(record: Record, key: str) -> list[Any]:
+    return [] if record.get(key, []) == [] else items(record[key], key)
+
+
+def _lists(keys: Any, values: Any) -> Record:
+    return {key: np.array(value).tolist() for key, value in zip(keys, values, strict=True)}
+
+
+def _encode_transition(transition: Transition) -> Record:
+    return {
+        key: _lists(PAIRS[key].split(), value) if key in PAIRS else value
+        for key, value in vars(transition).items()
+        if value is not None or key == "source"
+    }
+
+
+def _decode_transition(record: Any) -> Transition:
+    entries(record, "a transition", "source target", f"after every {' '.join(PAIRS)}")
+    options: Record = {k: numbers(record[k], k) for k in ("after", "every") if k in record}
+    for key in PAIRS.keys() & record.keys():
+        pair = entries(record[key], f"a {key}", PAIRS[key])
+        options[key] = [numbers(pair[name], name) for name in PAIRS[key].split()]
+    return Transition(record["source"], record["target"], **options)
+
+
+def _decode_forcing(record: Any, nstates: int, ninputs: int) -> Forcing:
+    entries(record, "a forcing", " ".join(Forcing._fields))
+    inputs, rates, period, phase = (numbers(record[key], key) for key in Forcing._fields)
+    return Forcing(
+        as_vector(inputs, "the forcing's inputs", ninputs),
+        as_vector(rates, "the forcing's rates", nstates),
+        as_positive(period, "the forcing's period"),
+        as_number(phase, "the forcing's phase"),
+    )
+
+
+def _check_relay(transitions: tuple[Transition, ...], nmodes: int) -> None:
+    ways = [each for each in transitions if each.source is not None]
+    is_plain = all(each.guard and not each.reset for each in ways)
+    if not (
+        nmodes == 2 and is_plain and sorted((t.source, t.target) for t in ways) == [(0, 1), (1, 0)]
+    ):
+        raise ValueError("a delay needs two modes, and one plain guard from each to the other")
