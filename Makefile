@@ -39,6 +39,7 @@ wheel: $(VENV)/.has-lint
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m tests.benchmarks.speed
+	$(BIN)/python -m tests.benchmarks.hybrid
 
 studies: $(VENV)/.has-bench
 	set -e; for study in $(STUDIES); do $(BIN)/python -m tests.benchmarks.$$study; done

@@ -43,8 +43,10 @@ nav:
       - digital.md
   - Analysing:
       - systems.md
+      - hybrid.md
       - simulation.md
       - cycles.md
+      - bifurcations.md
       - many-runs.md
       - identification.md
       - phase-response.md

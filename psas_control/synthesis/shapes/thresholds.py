@@ -84,9 +84,8 @@ class OnOffOrbit:
         if high < low:
             normal, signals, high, low = -normal, -signals, -high, -low
         span, ends, sides = np.ptp(signals), np.array([high, low]), np.array([1, -1])
-        room = ((ends[:, None] - signals) * sides[:, None])[:, :-1] / np.linspace(1, 0, POINTS + 1)[
-            :-1
-        ]
+        time_left = np.linspace(1, 0, POINTS, endpoint=False)
+        room = ((ends[:, None] - signals) * sides[:, None])[:, :-1] / time_left
         beyond = (self._rests @ normal - ends) * sides
         terms = np.abs(normal) @ np.ptp(self.paths, axis=(0, 2))
         margin = min(min(room.min(), beyond.min(), high - low) / span, span / terms / FAINT)
