@@ -4,6 +4,7 @@ import io
 import itertools
 import pickle
 import random
+import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, as_completed
@@ -167,6 +168,7 @@ def _in_own_processes(
     suspects = 0
     while pending:
         # A new pool sees the caller's present folder, and is no one else's to lose.
+        earlier = set(threading.enumerate())
         executor = loky.ProcessPoolExecutor(min(workers, len(pending)), env=ONE_THREAD)
         tried = dict(itertools.islice(pending.items(), 1 if suspects else None))
         try:
@@ -177,6 +179,9 @@ def _in_own_processes(
             suspects = 2 * workers
         finally:
             executor.shutdown(kill_workers=True)
+            for thread in set(threading.enumerate()) - earlier:
+                if thread.name == "QueueFeederThread":  # loky stops it, but does not wait.
+                    thread.join(timeout=1)
         suspects = max(suspects - 1, 0)
 
 
