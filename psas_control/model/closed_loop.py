@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -78,6 +79,19 @@ def plants_by_mode(plant: PlantLike | Sequence[PlantLike], nmodes: int) -> list[
             f"give one plant, or one for each of {nmodes} modes; received {len(plant)}"
         )
     return [as_plant(each, f"plant {index}") for index, each in enumerate(plant)]
+
+
+def plants_by_level(plant: PlantLike | Sequence[PlantLike]) -> list[Plant]:
+    """Accept one plant for both levels of an on/off input, or two that share their states."""
+    plants, given = plants_by_mode(plant, 2), plant if isinstance(plant, Sequence) else []
+    pairs = [[getattr(each, key) for each in plants] for key in "ABCD"]
+    is_realized = any(isinstance(each, ct.TransferFunction) for each in given)
+    if is_realized and not all(np.array_equal(*pair) for pair in pairs):
+        raise ValueError(
+            "transfer functions do not say which states carry over at a switch; give two "
+            "StateSpace models with the same states"
+        )
+    return plants
 
 
 def loop_start(initial_state: ArrayLike, nstates: int, own: Array, nestimates: int) -> Array:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from numpy.typing import ArrayLike
 
 from psas_control.base.checks import as_period, as_positive, as_vector
-from psas_control.model.closed_loop import plants_by_mode
+from psas_control.model.closed_loop import plants_by_level
 from psas_control.model.error_signal import ErrorSignal
 from psas_control.model.plant import PlantLike
 from psas_control.model.systems.hybrid import HybridSystem
@@ -56,7 +56,7 @@ def pwm_feedback(
     >>> len(find_limit_cycle(loop).multipliers)
     1
     """
-    off, on = (ErrorSignal.of(each, reference) for each in plants_by_mode(plant, 2))
+    off, on = (ErrorSignal.of(each, reference) for each in plants_by_level(plant))
     period, (low, high) = as_period(period, omega, frequency), as_vector(levels, "levels", 2)
     start, end = as_vector(ramp, "ramp", 2) / as_positive(gain, "gain")
     check_alike(modes := [off.mode(0, low), on.mode(0, high)])

@@ -188,6 +188,7 @@ def test_an_ensemble_has_the_single_runs():
         (lambda: Transition(0, 1, after=-1), "zero or positive"),
         (lambda: Transition(0, 1), "exactly one"),
         (lambda: Transition(0, 1, after=1, every=1), "exactly one"),
+        (lambda: psas.pwm_feedback([ct.tf(1, [1, 1]), ct.tf(1, [2, 1])], period=1), "same states"),
         (lambda: psas.forced(cases.ball(), 1, period=1), "no inputs"),
         (lambda: psas.forced(cases.mass(), 1, period=-1), "must be positive"),
         (lambda: psas.friction_feedback(cases.mass(), 1), "to the velocity"),

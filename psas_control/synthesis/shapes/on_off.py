@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-import control as ct
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
@@ -17,7 +16,7 @@ from psas_control.cycles.cycle import cycle_near
 from psas_control.designs.design import Design, design_of
 from psas_control.designs.loop import Loop
 from psas_control.designs.specification import Specification, as_duty, as_specification
-from psas_control.model.closed_loop import plants_by_mode
+from psas_control.model.closed_loop import plants_by_level
 from psas_control.model.controllers.controller import SwitchingController
 from psas_control.model.plant import Plant, PlantLike
 from psas_control.proof.certify import certify, quick_certificate
@@ -88,7 +87,7 @@ def synthesize_on_off(
     >>> round(design.period, 1), design.certificate.globally_stable
     (64.0, True)
     """
-    plants = _with_shared_states(plant)
+    plants = plants_by_level(plant)
     inputs, index = _as_levels(levels, plants), as_index(output, "output", plants[0].output_labels)
     rates = {"period": period, "omega": omega, "frequency": frequency, "amplitude": amplitude}
     places = {"offset": offset, "mean": mean, "duty": duty}
@@ -119,18 +118,6 @@ def synthesize_on_off(
     warn_of_rival(loop)
     warn_if_fragile(loop, "shorten the period, or keep the offset further from the levels")
     return design_of(loop)
-
-
-def _with_shared_states(plant: PlantLike | Sequence[PlantLike]) -> list[Plant]:
-    plants, given = plants_by_mode(plant, 2), plant if isinstance(plant, Sequence) else []
-    pairs = [[getattr(each, key) for each in plants] for key in "ABCD"]
-    is_realized = any(isinstance(each, ct.TransferFunction) for each in given)
-    if is_realized and not all(np.array_equal(*pair) for pair in pairs):
-        raise ValueError(
-            "transfer functions do not say which states carry over at a switch; give two "
-            "StateSpace models with the same states"
-        )
-    return plants
 
 
 def _as_levels(levels: ArrayLike, plants: Sequence[Plant]) -> Array:
