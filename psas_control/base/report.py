@@ -11,6 +11,7 @@ import numpy as np
 from psas_control.base.arrays import StaysFrozen
 
 DIGITS = 6  # Significant ones.
+_NO_MATH = "tex2jax_ignore mathjax_ignore"  # The classes that MathJax 2 and 3 pass over.
 
 
 def show(value: Any) -> str:
@@ -24,6 +25,11 @@ def show(value: Any) -> str:
     if isinstance(value, float | complex):
         return f"{value + 0.0:.{DIGITS}g}"
     return str(value)
+
+
+def _as_html(text: str) -> str:
+    """A notebook would typeset what stands between two dollar signs in one element."""
+    return html.escape(text).replace("$", "<span>&#36;</span>")
 
 
 @dataclass(frozen=True)
@@ -49,10 +55,10 @@ class Section:
     def html(self) -> str:
         def line(cells: tuple[Any, ...], tag: str) -> str:
             left = 'style="text-align:left"'
-            return "".join(f"<{tag} {left}>{html.escape(show(cell))}</{tag}>" for cell in cells)
+            return "".join(f"<{tag} {left}>{_as_html(show(cell))}</{tag}>" for cell in cells)
 
         lines = [line(self.header, "th")] + [line(row, "td") for row in self.rows]
-        caption = f"<p><em>{html.escape(self.caption)}</em></p>" if self.caption else ""
+        caption = f"<p><em>{_as_html(self.caption)}</em></p>" if self.caption else ""
         return caption + "<table>" + "".join(f"<tr>{row}</tr>" for row in lines if row) + "</table>"
 
 
@@ -73,7 +79,7 @@ class Report(StaysFrozen):
     def _repr_html_(self) -> str:
         title, sections = self._describe()
         tables = "".join(section.html() for section in sections)
-        return f"<div><strong>{html.escape(title)}</strong>{tables}</div>"
+        return f'<div class="{_NO_MATH}"><strong>{_as_html(title)}</strong>{tables}</div>'
 
     def _repr_markdown_(self) -> None:
         """python-control would send the HTML a second time, as Markdown."""

@@ -62,7 +62,7 @@ def identify(
     as_json: bool,
     **reading: Any,
 ) -> None:
-    """Fit an oscillator to a CSV, text or xlsx recording."""
+    """Fit an oscillator to a recording: text, a workbook, WAV, MAT or npy."""
     if modes != "auto" and not modes.isdecimal():
         raise click.BadParameter(f"give a number or auto, not {modes!r}", param_hint="--modes")
     check_targets(file, plot=plot, save=save)
@@ -119,7 +119,9 @@ def _as_option(keyword: re.Match[str]) -> str:
 def _summary(fit: Fit) -> dict[str, Any]:
     from psas_control.files.saved.codec import encode_system
 
-    rows = zip(fit.mean_cycle.labels, fit.errors, fit.scatter, fit.drift, strict=True)
+    rows = zip(
+        fit.mean_cycle.labels, fit.errors, fit.scatter, fit.drift, fit.oscillates, strict=True
+    )
     return {
         "kind": "fit",
         "period": fit.period,
@@ -130,7 +132,8 @@ def _summary(fit: Fit) -> dict[str, Any]:
         "method": fit.method,
         "nrmse": fit.nrmse,
         "channels": [
-            dict(zip(("name", "error", "scatter", "drift"), row, strict=True)) for row in rows
+            dict(zip(("name", "error", "scatter", "drift", "oscillates"), row, strict=True))
+            for row in rows
         ],
         "globally_stable": fit.certificate.globally_stable,
         "multiplier": float(abs(fit.cycle.multipliers[0])),

@@ -45,6 +45,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
     except (PsasError, ValueError, TypeError, OSError) as error:
         _say("error", error)
+    except MemoryError:
+        _say("error", "out of memory; close other programs, or give fewer samples or channels")
     return 2
 
 

@@ -45,3 +45,13 @@ def _replace(target: Path, chunks: Iterable[bytes]) -> None:
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def read_at_most(path: Path, limit: int) -> bytes | None:
+    """Return a file's content, or None if it has more bytes than `limit`."""
+    with path.open("rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        # A pipe has no size, so the read is bounded as well.
+        if size > limit or len(content := file.read(size or limit + 1)) > limit:
+            return None
+    return content

@@ -13,7 +13,7 @@ import numpy as np
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_array, as_count, as_vector
 from psas_control.base.errors import FileFormatError, PsasError
-from psas_control.files.atomic import PathLike, write_atomically
+from psas_control.files.atomic import PathLike, read_at_most, write_atomically
 
 MAX_BYTES = 256 * 2**20
 
@@ -47,9 +47,7 @@ def _is_nested(value: Any) -> bool:
 
 def read_bytes(path: Path) -> bytes:
     """Return a file's content, unless it is too large to be one of ours."""
-    with open(path, "rb") as file:
-        content = b"" if path.stat().st_size > MAX_BYTES else file.read(MAX_BYTES + 1)
-    if max(len(content), path.stat().st_size) > MAX_BYTES:
+    if (content := read_at_most(path, MAX_BYTES)) is None:
         raise FileFormatError(
             f"{path} is larger than {MAX_BYTES >> 20} MiB; check that it is the right file"
         )

@@ -1,19 +1,15 @@
 """A plant from a JSON file or a MATLAB ``.mat`` file that holds A, B, C and D."""
 
-import faulthandler
-import io
-import warnings
-from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from typing import Any
 
 import control as ct
 import numpy as np
-import scipy.io
 import scipy.sparse
 
 from psas_control.base.checks import as_vector
 from psas_control.files.atomic import PathLike, as_path
 from psas_control.files.json_file import Record, entries, numbers, parse_json, read_bytes, reading
+from psas_control.files.matlab import is_matlab, matlab_variables
 from psas_control.files.saved.codec import decode_plant
 from psas_control.model.plant import Plant, as_plant
 
@@ -27,7 +23,7 @@ def read_plant(path: PathLike) -> Plant:
     path = as_path(path)
     with reading(path):
         content = read_bytes(path)
-        if content.startswith(b"MATLAB ") or path.suffix.lower() == ".mat":
+        if is_matlab(content, path.suffix):
             return _plant_of(_from_matlab(content))
         return _plant_of(parse_json(content))
 
@@ -55,6 +51,13 @@ def _plant_of(record: Any) -> Plant:
     plant = decode_plant(record)
     if plant.nstates > MOST_STATES:
         raise ValueError(f"the plant has more than {MOST_STATES} states; reduce the model")
+    for entry in ("inputs", "outputs"):
+        for name in np.atleast_1d(record.get(entry, [])).tolist():
+            if "." in str(name):
+                raise ValueError(
+                    f"the entry {entry!r} holds {name!r:.40}, but python-control allows no point "
+                    "in a name; write _ in its place"
+                )
     return plant
 
 
@@ -70,7 +73,7 @@ def _continuous(record: Record) -> Record:
 
 def _from_matlab(content: bytes) -> Record:
     """Return the variables that describe a plant, from the workspace or from its one struct."""
-    variables = _workspace(content)
+    variables = matlab_variables(content, RESAVE)
     structs = [
         {field: value.flat[0][field] for field in value.dtype.names}
         for value in variables.values()
@@ -85,23 +88,6 @@ def _from_matlab(content: bytes) -> Record:
             f"ss or tf object cannot be read; {RESAVE}"
         )
     return found[0]
-
-
-def _workspace(content: bytes) -> Record:
-    if content.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise ValueError(f"a version 7.3 file is HDF5, which cannot be read; {RESAVE}")
-    if content.startswith(b"# Created by Octave"):
-        raise ValueError("this is Octave's text format; run save -v7 plant.mat A B C D")
-    try:
-        # SciPy warns of variables that are not needed, and some damaged files crash its process.
-        reader = ProcessPoolExecutor(1, initializer=faulthandler.disable)
-        with warnings.catch_warnings(action="ignore"), reader:
-            variables = reader.submit(scipy.io.loadmat, io.BytesIO(content)).result()
-    except BrokenProcessPool:
-        raise ValueError(f"not a readable MATLAB file: it is damaged; {RESAVE}") from None
-    except Exception as error:  # SciPy raises many kinds for a damaged file.
-        raise ValueError(f"not a readable MATLAB file ({error!s:.80}); {RESAVE}") from None
-    return {name: value for name, value in variables.items() if not name.startswith("__")}
 
 
 def _plant_variables(variables: Record) -> Record:

@@ -15,9 +15,9 @@ from psas_control.identification.columns import (
     Key,
     Keys,
     find_columns,
-    recording_from_columns,
 )
 from psas_control.identification.recording import Recording, distinct, elapsed_seconds
+from psas_control.identification.tables import recording_from_columns
 from psas_control.identification.time_axis import spread_repeats
 
 

@@ -61,7 +61,7 @@ class Fit(Report):
     drift : array
         The range of the baseline that was removed from each channel, on the same scale.
     oscillates : array of bool
-        The channels in which the cycle shows.
+        The channels in which the cycle shows. The model holds each of the others at one level.
     mean_cycle : Recording
         The mean measured cycle, on the clock of ``cycle.outputs``.
     transient_fitted : bool
@@ -125,7 +125,10 @@ class Fit(Report):
             ("multiplier", f"{abs(self.cycle.multipliers[0]):.2g} ({source})"),
         ]
         columns = zip(self.mean_cycle.labels, self.errors, self.scatter, self.drift, strict=True)
-        channels = [(label, *(f"{100 * x:.2f} %" for x in shares)) for label, *shares in columns]
+        channels = [
+            (label, *(f"{100 * x:.2f} %" for x in shares)) if oscillates else (label, "left out")
+            for (label, *shares), oscillates in zip(columns, self.oscillates, strict=True)
+        ]
         sections = [
             Section(summary),
             Section(channels, ("channel", "error", "scatter", "drift"), "Over the peak-to-peak"),

@@ -11,12 +11,13 @@ from psas_control.base.checks import frozen
 from psas_control.base.errors import NoLimitCycleError
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.identification.fit import Excerpt, Fit
-from psas_control.identification.recording import Recording, distinct
+from psas_control.identification.recording import Recording, distinct, with_samples
 from psas_control.identification.signal.cycles import Cycles
 from psas_control.identification.signal.doubts import doubts, drifts
 from psas_control.identification.signal.folding import MeanCycle, merged
-from psas_control.identification.signal.fundamental import find_cycles
+from psas_control.identification.signal.screening import screened_cycles
 from psas_control.identification.signal.settling import settled_period
+from psas_control.identification.thinning import thinned
 
 LEAST_SAMPLES = 12
 _POOR_FIT = 0.07  # The error, over the peak-to-peak, from which a user is warned.
@@ -27,12 +28,13 @@ _EXCERPT_CYCLES, _EXCERPT_SAMPLES = 20, 6000
 class Measurement:
     """A recording's cycles. A channel is ``offset + scale * signal``.
 
-    `signals` and `cycles` hold only the channels that vary, and `cycles` counts time from the
-    first sample in units of `tick`.
+    `signals` and `cycles` hold only the channels that are `kept`, and `cycles` counts time from the
+    first sample in units of `tick`. `omissions` say why the other channels are left out.
     """
 
     recording: Recording
-    varies: BoolArray
+    kept: BoolArray
+    omissions: tuple[str, ...]
     offsets: Array
     scales: Array
     tick: float
@@ -58,12 +60,12 @@ class Measurement:
 
     @cached_property
     def doubts(self) -> tuple[str, ...]:
-        return tuple(doubts(self.cycles, list(compress(self.recording.labels, self.varies))))
+        return tuple(doubts(self.cycles))
 
     def widened(self, rows: Array) -> Array:
-        """Insert a row of zeros for each constant channel."""
-        result = np.zeros((len(self.varies), *rows.shape[1:]))
-        result[self.varies] = rows
+        """Insert a row of zeros for each channel that is left out."""
+        result = np.zeros((len(self.kept), *rows.shape[1:]))
+        result[self.kept] = rows
         return result
 
     def report(self, cycle: LimitCycle, start: float, method: str, transient_fitted: bool) -> Fit:
@@ -73,15 +75,15 @@ class Measurement:
         spans = np.where(mean.spans > 0, mean.spans, np.inf) / self.scales
         fit = Fit(
             cycle=cycle,
-            mean_cycle=self._like_recording(times, mean.values[:, order]),
+            mean_cycle=with_samples(self.recording, times, mean.values[:, order]),
             period_spread=self.tick * cycles.spread,
             cycles_used=self._cycles_used(),
             scatter=frozen(self.widened(cycles.scatter) / spans),
             drift=frozen(self.widened(drifts(cycles)) / spans),
-            oscillates=frozen(self.widened(cycles.oscillates.astype(float)) > 0),
+            oscillates=frozen(self.kept.copy()),
             transient_fitted=transient_fitted,
             method=method,
-            warnings=self.doubts,
+            warnings=self.omissions + self.doubts,
             _excerpt=self._excerpt(start),
         )
         if fit.nrmse <= _POOR_FIT:
@@ -97,10 +99,6 @@ class Measurement:
         inside = np.diff(np.clip(cycles.marks, cycles.time[0], cycles.time[-1])) / cycles.lengths
         return max(round(np.minimum(inside, cycles.coverage)[cycles.used].sum()), 1)
 
-    def _like_recording(self, time: Array, signals: Array) -> Recording:
-        given = self.recording
-        return Recording(time, signals, given.labels, units=given.units, time_unit=given.time_unit)
-
     def _excerpt(self, start: float) -> Excerpt:
         cycles = self.cycles
         settled = cycles.time[np.argmax(cycles.steady)]
@@ -109,7 +107,9 @@ class Measurement:
         rows = np.arange(*np.searchsorted(cycles.time, [first, first + reach]))
         rows = rows[:: len(rows) // _EXCERPT_SAMPLES + 1]
         return Excerpt(
-            self._like_recording(self.recording.time[rows], self.recording.signals[:, rows]),
+            with_samples(
+                self.recording, self.recording.time[rows], self.recording.signals[:, rows]
+            ),
             frozen(np.where(cycles.steady[rows], (cycles.phases[rows] - start) % 1, np.nan)),
             frozen(
                 self.scales[:, None] * self.widened(cycles.baseline[:, rows] * cycles.steady[rows])
@@ -118,38 +118,49 @@ class Measurement:
 
 
 def measure(recording: Recording, near: float | None) -> Measurement:
-    """Scale the channels, and find their cycles."""
+    """Scale the channels, and find the cycles of those that show some."""
+    recording = thinned(recording, near)
     counts = np.sum(~np.isnan(recording.signals), axis=1)
     if counts.max() < LEAST_SAMPLES:
         raise NoLimitCycleError(
             f"{counts.max()} samples are too few to show a cycle; record {LEAST_SAMPLES} or more"
         )
-    if counts.min() < LEAST_SAMPLES:
-        raise ValueError(
-            f"channel {recording.labels[counts.argmin()]!r} has only {counts.min()} values; "
-            "leave it out with channels="
-        )
     offsets, scales = np.transpose([_level_and_size(values) for values in recording.signals])
     varies = scales > 16 * EPS * np.abs(offsets)
-    if not varies.any():
+    enough = np.clip(counts[varies].max(initial=0) / 4, LEAST_SAMPLES, 4 * LEAST_SAMPLES)
+    is_sparse = counts < enough
+    if not (usable := varies & ~is_sparse).any():
         raise NoLimitCycleError("the recording is constant; choose a channel that oscillates")
-    signals = (recording.signals[varies] - offsets[varies, None]) / scales[varies, None]
+    signals = (recording.signals[usable] - offsets[usable, None]) / scales[usable, None]
     tick = float(np.median(np.diff(recording.time)))
     try:
-        cycles = find_cycles(
+        cycles, is_clear = screened_cycles(
             (recording.time - recording.time[0]) / tick, signals, near and near / tick
         )
     except NoLimitCycleError as error:
         raise NoLimitCycleError(
             f"{f'near a period of {near:g}, ' if near else ''}{error}"
         ) from None
-    return Measurement(
-        recording, varies, offsets, np.where(varies, scales, 1.0), tick, signals, cycles
+    kept = usable.copy()
+    kept[usable] = is_clear
+    reasons = {
+        "too few values show": is_sparse,
+        "a constant value shows": ~varies & ~is_sparse,
+        "no cycle shows": usable & ~kept,
+    }
+    omissions = tuple(
+        f"{reason} in {list(compress(recording.labels, which))}, which the fit leaves out and "
+        "holds at one level; choose the others with channels="
+        for reason, which in reasons.items()
+        if which.any()
     )
+    scales, signals = np.where(kept, scales, 1.0), signals if is_clear.all() else signals[is_clear]
+    return Measurement(recording, kept, omissions, offsets, scales, tick, signals, cycles)
 
 
 def _level_and_size(values: Array) -> tuple[float, float]:
     """Return the median, and a range that a transient or a few outliers do not set."""
-    values = values[~np.isnan(values)]
+    if not (values := values[~np.isnan(values)]).size:
+        return 0.0, 0.0
     low, middle, high = np.quantile(values[len(values) // 3 :], [0.01, 0.5, 0.99])
     return middle, high - low if high > low else np.ptp(values)

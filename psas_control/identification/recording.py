@@ -73,6 +73,11 @@ class Recording(Report):
         return f"Recording of {len(self.time)} samples over {span}", [Section(rows, header)]
 
 
+def with_samples(given: Recording, time: Array, signals: Array) -> Recording:
+    """Return other samples under the same names and units."""
+    return Recording(time, signals, given.labels, units=given.units, time_unit=given.time_unit)
+
+
 def distinct(names: Iterable[str]) -> list[str]:
     """Number the second and later uses of a name."""
     taken: dict[str, None] = {}
@@ -119,7 +124,7 @@ def _as_signals(value: ArrayLike, length: int) -> Array:
     try:
         if np.asarray(value).dtype.kind in "USMmc":
             raise TypeError
-        signals: Array = np.array(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan), ndmin=2)
+        signals: Array = np.ma.array(value, dtype=float, copy=True, ndmin=2).filled(np.nan)
     except (TypeError, ValueError):
         signals = np.array(as_array(value, "signals"), ndmin=2)  # names what is wrong
     if signals.ndim == 2 and signals.shape[1] != length:
@@ -128,7 +133,8 @@ def _as_signals(value: ArrayLike, length: int) -> Array:
         raise ValueError(
             f"signals must have shape (channel, {length}) to match time, received {np.shape(value)}"
         )
-    return frozen(np.ascontiguousarray(np.where(np.isfinite(signals), signals, np.nan)))
+    signals[np.isinf(signals)] = np.nan
+    return frozen(np.ascontiguousarray(signals))
 
 
 def _as_names(given: Sequence[str] | str | None, name: str, default: list[str]) -> list[str]:

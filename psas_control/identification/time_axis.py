@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from psas_control.base.arrays import Array, IntArray
+from psas_control.base.arrays import Array, BoolArray, IntArray
 from psas_control.base.errors import warn
 
 Where = Callable[[int], str]
@@ -18,17 +18,16 @@ class TableError(ValueError):
 
 
 def clean_time(
-    name: str, values: Array, unit: str, where: Where, *, is_clock: bool
+    name: str, values: Array, unit: str, where: Where, unused: BoolArray, *, is_clock: bool
 ) -> tuple[Array, IntArray, str]:
     """Return increasing times, the rows that they belong to, and their unit."""
-    rows = np.flatnonzero(np.isfinite(values))
+    rows = np.flatnonzero(np.isfinite(values) & ~unused)
     if len(rows) < 2 or not np.ptp(values[rows]):
         raise TableError(
             f"the time column {name!r} does not advance; give dt=, or another column as time="
         )
-    if len(rows) < len(values):
-        first = where(int(np.argmin(np.isfinite(values))))
-        warn(f"left out {len(values) - len(rows)} row(s) without a time, the first at {first}")
+    if (lost := np.flatnonzero(~np.isfinite(values) & ~unused)).size:
+        warn(f"left out {len(lost)} row(s) without a time, the first at {where(lost[0])}")
     time = values[rows]
     if not unit and (ticks := _unix_ticks(time)):
         time, unit, is_clock = time / ticks, "s", True
@@ -54,9 +53,10 @@ def _unix_ticks(time: Array) -> float | None:
 
 def spread_repeats(time: Array, rows: IntArray) -> Array:
     """Undo rounding that gave several samples one time."""
-    stamps, starts, counts = np.unique(time, return_index=True, return_counts=True)
-    if len(stamps) == len(time):
+    if (time[1:] > time[:-1]).all():
         return time
+    starts = np.flatnonzero(np.append(True, time[1:] > time[:-1]))
+    stamps, counts = time[starts], np.diff(starts, append=len(time))
     tick = float(np.median(np.diff(stamps)))
     index = np.abs(rows - rows[0]).astype(float)
     # The stamp changes at a known time, whereas the first and last runs may be cut short.

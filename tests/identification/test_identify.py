@@ -154,7 +154,8 @@ def test_a_table_with_dates_text_and_a_constant():
     time, (x, y) = smooth_data("Brusselator")
     stamps = pd.Timestamp("2024-03-05", tz="UTC") + pd.to_timedelta(time, unit="min")
     table = pd.DataFrame({"state": "on", "x": x, "when": stamps, "setpoint": 400, "y": y})
-    fit = psas.identify(table)
+    with pytest.warns(psas.PsasWarning, match=r"constant value shows in \['setpoint'\]"):
+        fit = psas.identify(table)
     assert fit.system.output_labels == ["x", "setpoint", "y"]
     assert fit.period == pytest.approx(60 * known.smooth_cycle("Brusselator")[0], rel=1e-3)
     assert fit.cycle.outputs([0, 100])[1] == pytest.approx(400)
@@ -206,7 +207,6 @@ WAVE = np.sin(TIME * np.pi / 4)
         ((WAVE, TIME), {}, ValueError, "time must increase"),
         ((TIME, WAVE[1:]), {}, ValueError, "shape"),
         ((TIME, WAVE * 1j), {}, ValueError, "complex"),
-        ((TIME, [WAVE, WAVE * np.nan]), {}, ValueError, "channels="),
         ((TIME, WAVE), {"modes": 1}, ValueError, "at least 2"),
         ((TIME, WAVE), {"modes": 500}, ValueError, "at most 12"),
         ((TIME, WAVE), {"modes": "best"}, ValueError, "auto"),

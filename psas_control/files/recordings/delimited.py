@@ -1,109 +1,113 @@
 """From the bytes of a text file to rows of cells."""
 
 import codecs
-import csv
+import io
+import itertools
 import re
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Iterator
 
 import charset_normalizer
 
 from psas_control.base.errors import warn
 from psas_control.files.recordings.dates import is_clock
+from psas_control.files.recordings.grid import COMMENT, UNIT_SEPARATOR, Grid, Lines, split
 from psas_control.files.recordings.numbers import spelling
 from psas_control.identification.time_axis import TableError
 
-SPACES = " "
 MAX_LINE = 100_000
-MAX_CELLS = 20_000_000
-COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A|NV\b)|%|//|!)+\s*")
+_BLOCK = 1 << 15  # characters
+_SEPARATORS = "\t;|, "  # Of two that serve alike, the earlier is taken.
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_WORD = re.compile(r'"([^"]*)"|(\S+(?: [AaPp][Mm]\b| [(\[][^()\[\]]*[)\]])?)')
-
-
-class Grid(NamedTuple):
-    """The cells of each line of a file. `separator` is None for a workbook."""
-
-    rows: list[list[str]]
-    separator: str | None
-
-    def where(self, row: int) -> str:
-        return f"{'line' if self.separator else 'row'} {row + 1}"
+# Loggers pad texts and files with zeros. A zero inside a word or a number is damage, and stays.
+_PADDING = re.compile(r"(?<![\w.\0])\0+|\0++(?![\w.])|\x1a+\Z|\ufeff")
+_CONTROL = re.compile(r"[\0-\x08\x0e-\x1a]+")
+_ONES = str.maketrans("023456789", "1" * 9)
 
 
 def read_delimited(
     content: bytes, encoding: str | None, separator: str | None, decimal: str | None
 ) -> Grid:
-    """Decode a file and split it, keeping one row for each line."""
-    text = _decode(content, encoding).replace("\ufeff", "").rstrip("\0\x1a")
-    if "\0" in text:
-        raise TableError("this is a binary file; export it as CSV or xlsx, or give encoding=")
-    check_size(max(text.count("\n"), text.count("\r")))
-    lines = re.split(r"\r*\n|\r", text)
-    if max(map(len, lines)) > MAX_LINE:
-        raise TableError(
-            f"a line is longer than {MAX_LINE:,} characters; put each sample on a line of its own"
-        )
-    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
-        separator, lines[0] = separator or declared[1], ""
-    separator = separator or _find_separator(lines, decimal)
-    usual = max(len(split(lines[row], separator)) for row in spread(len(lines)))
-    check_size(len(lines) + text.count(separator) if separator != SPACES else len(lines) * usual)
-    return Grid(_split_all(lines, separator), separator)
+    """Decode a file, and find what separates its cells."""
+    lines = _decoded(content, encoding)
+    if not len(lines):
+        raise TableError("the file is empty")
+    if declared := re.fullmatch(r'"?sep=([^"])"?', lines[0], re.IGNORECASE):
+        separator = separator or declared[1]
+    return Grid(lines, separator or _find_separator(lines, decimal))
 
 
-def check_size(cells: int) -> None:
-    if cells > MAX_CELLS:
-        raise TableError(f"the table has more than {MAX_CELLS:,} cells; export a part of it")
-
-
-def spread(count: int, most: int = 400) -> range:
-    """Return a sample of positions. The stride is odd, since every other line may be blank."""
-    return range(0, count, (count // most) | 1)
-
-
-def split(line: str, separator: str) -> list[str]:
-    if separator == SPACES:
-        if line.isascii() and not re.search(r'["(\[Mm]', line):
-            return line.split()
-        return [quoted or word for quoted, word in _WORD.findall(line)]
-    if '"' not in line:
-        return line.split(separator)
-    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-
-
-def _split_all(lines: list[str], separator: str) -> list[list[str]]:
-    # A spreadsheet's header cell may hold a line break, inside quotes.
-    for row in range(min(len(lines) - 1, 100)):
-        is_open = re.search(rf'(?:^|{re.escape(separator)})"[^"]*$', lines[row])
-        if is_open and lines[row].count('"') % 2 and '"' in lines[row + 1] and separator != SPACES:
-            lines[row : row + 2] = "", f"{lines[row]} {lines[row + 1]}"
-    return [split(line, separator) for line in lines]
-
-
-def _decode(content: bytes, encoding: str | None) -> str:
+def _decoded(content: bytes, encoding: str | None) -> Lines:
     encoding = encoding or _marked_encoding(content)
+    stream = io.BytesIO(content)
     try:
-        return content.decode(encoding or "utf-8")
+        return Lines(_blocks(stream, encoding or "utf-8", "strict"))
     except LookupError:
         raise ValueError(f"encoding={encoding!r} is unknown; try 'utf-8' or 'cp1252'") from None
-    except UnicodeDecodeError as error:
-        if encoding:
-            line = content.count(b"\n", 0, error.start) + 1
-            raise TableError(f"line {line} is not {encoding}; give another encoding=") from None
+    except UnicodeError as error:
+        unread = len(error.object) - error.start if isinstance(error, UnicodeDecodeError) else 0
+        position = max(stream.tell() - unread, 0)
+    if encoding:
+        line = content.count(b"\n", 0, position) + 1
+        raise TableError(f"line {line} is not {encoding}; give another encoding=")
+    sample = content[max(position - 40, 0) : position + 65536]
+    return Lines(_blocks(io.BytesIO(content), _guessed_encoding(sample), "replace"))
+
+
+def _blocks(stream: io.BytesIO, encoding: str, errors: str) -> Iterator[list[str]]:
+    """Yield whole lines, some hundreds at a time."""
+    reader = io.TextIOWrapper(stream, encoding, errors, newline="\n")
+    try:
+        rest, is_first = "", True
+        while text := rest + (more := reader.read(_BLOCK)):
+            # A return at the end may yet turn out to stand before a line feed.
+            end = max(text.rfind("\n"), text.rstrip("\r").rfind("\r")) + 1 if more else len(text)
+            text, rest = _as_text(text[:end]), re.sub("\0+", "\0", text[end:])
+            lines = re.split(r"\r{0,2}\n|\r", text) if "\r" in text else text.split("\n")
+            if max(map(len, [rest, *lines])) > MAX_LINE:
+                raise TableError(
+                    f"a line is longer than {MAX_LINE:,} characters; put each sample on a line "
+                    "of its own"
+                )
+            if lines := lines[: -1 if not lines[-1] else None]:
+                yield _with_whole_names(lines) if is_first else lines
+                is_first = False
+    finally:
+        reader.detach()  # or it would close the stream, whose position tells of a fault
+
+
+def _as_text(text: str) -> str:
+    if "\0" in text or "\x1a" in text or "\ufeff" in text:
+        text = _PADDING.sub("", text)
+        if len(_CONTROL.findall(text)) > 2 + len(text) / 200:
+            raise TableError("this is a binary file; export it as CSV or xlsx, or give encoding=")
+    return text.replace("\0", "\ufffd")
+
+
+def _with_whole_names(lines: list[str]) -> list[str]:
+    """A spreadsheet's header cell may hold a line break, inside quotes."""
+    for row in range(min(len(lines) - 1, 100)):
+        is_open = re.search(r'(?:^|[\t;|,])"[^"]*$', lines[row])
+        if is_open and lines[row].count('"') % 2 and lines[row + 1].count('"') % 2:
+            lines[row : row + 2] = "", f"{lines[row]} {lines[row + 1]}"
+    return lines
+
+
+def _guessed_encoding(sample: bytes) -> str:
     # Lone accents and signs such as ° and µ are too little for a detector, and mostly Western.
-    if b"\0" in content or not re.search(rb"[\x80-\xff]{3}|(?:[\x81-\x9f].){2}", content):
-        return content.decode("cp1252", errors="replace")
-    words = b"\n".join(re.findall(rb"[^\n\r\x80-\xff]{0,40}[\x80-\xff][^\n\r]*", content[:65536]))
+    if b"\0" in sample or not re.search(rb"[\x80-\xff]{3}|(?:[\x81-\x9f].){2}", sample):
+        return "cp1252"
+    words = b"\n".join(re.findall(rb"[^\n\r\x80-\xff]{0,40}[\x80-\xff][^\n\r]*", sample))
     usual = ["cp1252", "cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1250", "cp1253"]
     guess = charset_normalizer.from_bytes(words, cp_isolation=usual).best()
     encoding = guess.encoding if guess else "cp1252"
     warn(f"the file is not UTF-8 and was read as {encoding}; give encoding= if names look wrong")
-    return content.decode(encoding, errors="replace")
+    return encoding
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -117,18 +121,36 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def _find_separator(lines: list[str], decimal: str | None) -> str:
+def _find_separator(lines: Lines, decimal: str | None) -> str:
     """Choose the separator that leaves most digits in cells which are numbers or times."""
-    filled = [row for row in spread(len(lines)) if not COMMENT.match(lines[row])]
-    sample = [lines[row][:2000] for row in filled if re.search(r"\d", lines[row])]
+    patterns = _patterns(lines)
     present = [
-        s for s in "\t;|, " if 2 * sum(s in line.strip(" ") for line in sample) > len(sample)
+        separator
+        for separator in _SEPARATORS
+        if 2 * sum(n for line, n in patterns if separator in line.strip(" "))
+        > sum(n for _, n in patterns)
     ]
-    scores = {s: sum(_digits_in_values(line, s) for line in sample) for s in [*present, "\x1f"]}
+    scores = {
+        separator: sum(n * _digits_in_values(line, separator) for line, n in patterns)
+        for separator in [*present, UNIT_SEPARATOR]
+    }
     best = next(s for s, score in scores.items() if score >= 0.95 * max(scores.values()))
-    if best == "," and _is_one_column(lines, decimal):
-        return "\x1f"
-    return best
+    return UNIT_SEPARATOR if best == "," and _is_one_column(lines, decimal) else best
+
+
+def _patterns(lines: Lines) -> list[tuple[str, int]]:
+    """Return the commonest lines with digits, taking all digits alike, and how often they occur."""
+    counts: Counter[str] = Counter()
+    for _, block in lines.blocks():
+        counts.update("\n".join(block).translate(_ONES).split("\n"))
+        if len(counts) > 20_000:  # In a wide table no two lines are alike.
+            counts = Counter(dict(counts.most_common(2000)))
+    numeric = (
+        (line[:2000], n)
+        for line, n in counts.most_common()
+        if re.search(r"\d", line) and not COMMENT.match(line)
+    )
+    return list(itertools.islice(numeric, 400))
 
 
 def _digits_in_values(line: str, separator: str) -> int:
@@ -136,21 +158,22 @@ def _digits_in_values(line: str, separator: str) -> int:
     return sum(map(str.isdigit, "".join(values)))
 
 
-def _is_one_column(lines: list[str], decimal: str | None) -> bool:
+def _is_one_column(lines: Lines, decimal: str | None) -> bool:
     """Tell one column with a decimal comma from two columns of whole numbers."""
     pair = re.compile(r"\s*([-+]?\d+)(?:,(\d+)([eE][-+]?\d+)?)?\s*")
-    head = [line for line in lines[:2000] if line.strip()]
-    pairs = [match for line in head if (match := pair.fullmatch(line))]
+    head = [line for line in itertools.islice(lines, 2000) if line.strip()]
+    pairs = [match for line in head if (match := pair.fullmatch(line[:400]))]
     if 2 * len(pairs) <= len(head) or decimal == ".":
         return False
     if decimal == "," or any(m[1] == "-0" or re.match(r"0\d", m[2] or "") for m in pairs):
         return True
-    if start := head.index(pairs[0][0]):
+    if start := next(row for row, line in enumerate(head) if pair.fullmatch(line[:400])):
         return len(split(head[start - 1], ",")) == 1
     firsts = [int(match[1]) for match in pairs]
     if firsts == sorted(set(firsts)):
         return False
+    row = next(row for row, line in enumerate(lines) if line.strip())
     raise TableError(
-        f"{pairs[0][0].strip()!r} at line {lines.index(pairs[0][0]) + 1} may be one number or "
-        "two; give decimal=',' for one, or separator=',' for two"
+        f"{head[0].strip()!r:.40} at line {row + 1} may be one number or two; give decimal=',' "
+        "for one, or separator=',' for two"
     )

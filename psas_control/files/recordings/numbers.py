@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from psas_control.base.arrays import Array, BoolArray
 
 _MISSING = re.compile(
     r"|[-–—?*.]+|[-+]?(?:nan|inf|infinity|∞|1\.#\w+)|n\.?/?a\.?|<na>|nat|null|nil|none|missing"
+    r"|unavailable|unknown|invalid|no ?data"
     r"|#[\w/]+[!?]?|#+|err(?:or)?|[-+]?(?:over|under)(?:load|flow|range)?|ovf|ol|\\n",
     re.IGNORECASE,
 )
@@ -62,11 +63,6 @@ def spelling(cell: str) -> Spelling | None:
     return number if number.marks else None
 
 
-def proven_marks(numbers: Iterable[Spelling]) -> list[str]:
-    """Return the decimal mark of each number that can be read in only one way."""
-    return [marks.pop() for number in numbers if len(marks := number.marks) == 1]
-
-
 def common_unit(units: set[str]) -> str | None:
     """Return the unit of which all are multiples, as V is for mV and V; None if there is none."""
     if len(units) == 1:
@@ -80,14 +76,17 @@ def common_unit(units: set[str]) -> str | None:
 
 def read_numbers(cells: Sequence[str], mark: str, unit: str = "") -> tuple[Array, BoolArray]:
     """Return the values, with NaN where there is none, and which cells hold other text."""
-    values, is_text = np.full(len(cells), math.nan), np.zeros(len(cells), dtype=bool)
-    for row, cell in enumerate(cells):
+    found, is_text = [], np.zeros(len(cells), dtype=bool)
+    for cell in cells:
         try:
-            values[row] = float(cell if mark == "." else cell.replace(".", "?").replace(",", "."))
+            value = float(cell if mark == "." else cell.replace(".", "?").replace(",", "."))
         except ValueError:
+            value = math.nan
             if cell and not is_missing(cell):
-                values[row] = value = _read_spelled(cell, mark, unit)
-                is_text[row] = math.isnan(value)
+                value = _read_spelled(cell, mark, unit)
+                is_text[len(found)] = math.isnan(value)
+        found.append(value)
+    values = np.array(found)
     values[np.isinf(values) | np.isin(np.abs(values), _OVERLOADS)] = math.nan
     return values, is_text
 
@@ -101,3 +100,8 @@ def _read_spelled(cell: str, mark: str, unit: str) -> float:
         return math.nan
     digits = re.sub(rf"[^-\d{mark}]", "", number.digits).replace(",", ".")
     return float(f"{digits}e{number.power + _PREFIXES[prefix]}")
+
+
+def read_setting(cell: str) -> float:
+    """Read one number that an instrument states, which has no marks of thousands; else NaN."""
+    return float(read_numbers([cell], "," if "," in cell else ".")[0][0])

@@ -1,24 +1,31 @@
-"""Read a measured recording from a text file or a workbook."""
+"""Read a measured recording from a file."""
 
+import io
 import os
+import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from psas_control.base.errors import FileFormatError, warn
-from psas_control.files.recordings.delimited import Grid, read_delimited
-from psas_control.files.recordings.table import read_table
-from psas_control.identification.columns import recording_from_columns
+from psas_control.files.atomic import read_at_most
+from psas_control.files.matlab import is_matlab
+from psas_control.files.recordings.arrays import read_matlab, read_numpy, read_wav
+from psas_control.files.recordings.delimited import read_delimited
+from psas_control.files.recordings.grid import Grid
+from psas_control.files.recordings.table import Table, read_table
+from psas_control.files.recordings.workbook import read_workbook
 from psas_control.identification.recording import Recording
+from psas_control.identification.tables import recording_from_columns
 from psas_control.identification.time_axis import TableError
 
 MAX_BYTES = 256 << 20
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook; save it as plain xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip; unpack it first",
     b"%PDF": "a PDF document; export the samples as CSV",
-    b"MATLAB ": "a MAT-file; load it with scipy.io.loadmat and give the arrays to identify",
-    b"RIFF": "a WAV file; load it with scipy.io.wavfile and give the arrays to identify",
-    b"\x93NUMPY": "a NumPy file; load it with numpy.load and give the arrays to identify",
+    b"\x89HDF": "in the HDF5 format; load it with h5py and give the arrays to identify",
+    b"TDSm": "in the TDMS format; load it with npTDMS and give the arrays to identify",
 }
 
 
@@ -34,8 +41,9 @@ def read_recording(
     time_format: str | None = None,
     sheet: str | int | None = None,
 ) -> Recording:
-    """Read a CSV, TSV, text or xlsx file as an oscilloscope, logger or spreadsheet wrote it.
+    """Read a recording as an oscilloscope, a logger or a spreadsheet wrote it.
 
+    The file may be text such as CSV, a workbook (xlsx, xls, ods), or WAV, MATLAB or NumPy data.
     The layout is found from the content. Every option is for a file that leaves something in
     doubt, and the error then names the option.
 
@@ -48,8 +56,8 @@ def read_recording(
     channels : str, int or list of them, optional
         The columns to read, likewise. By default all numbers but times and row counters.
     dt : float, optional
-        The sampling interval. It replaces any time column. With neither, time is the sample
-        index, and a warning says so.
+        The sampling interval. It replaces any time column. If the file states no times
+        either, time is the sample index, and a warning says so.
     separator : str, optional
         The character between cells; " " stands for any run of spaces and tabs.
     decimal : {".", ","}, optional
@@ -76,13 +84,19 @@ def read_recording(
         raise ValueError(f"decimal must be '.' or ',', received {decimal!r}")
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
         raise ValueError(f"separator must be one character such as ';', received {separator!r}")
+    wanted = [key for key in np.append(np.array(channels, object), time) if isinstance(key, str)]
     try:
-        grid = _read_grid(Path(path), encoding, separator, decimal, sheet)
-        table = read_table(grid, decimal, time_format)
+        source = _opened(Path(path), wanted, encoding, separator, decimal, sheet)
+        table = source if isinstance(source, Table) else read_table(source, decimal, time_format)
         recording = recording_from_columns(table.columns, time, channels, dt, table.where)
     except TableError as error:
         raise FileFormatError(f"{Path(path).name}: {error}") from None
-    if table.blanks and (dt is not None or recording.time_unit == "samples"):
+    except MemoryError:
+        raise FileFormatError(
+            f"{Path(path).name}: there is not enough free memory to read it; export a part of it"
+        ) from None
+    is_stated = time is None and any(column.clock for column in table.columns)
+    if table.blanks and (dt is not None or is_stated or recording.time_unit == "samples"):
         warn(
             f"skipped {len(table.blanks)} blank line(s) among the samples, the first at "
             f"{table.blanks[0]}; if a blank is a missing sample, write NaN there"
@@ -90,31 +104,54 @@ def read_recording(
     return recording
 
 
-def _read_grid(
+def _opened(
     path: Path,
+    wanted: list[str],
     encoding: str | None,
     separator: str | None,
     decimal: str | None,
     sheet: str | int | None,
-) -> Grid:
-    with path.expanduser().open("rb") as file:
-        # A pipe has no size, so the read is bounded as well.
-        too_large = os.fstat(file.fileno()).st_size > MAX_BYTES
-        if too_large or len(content := file.read(MAX_BYTES + 1)) > MAX_BYTES:
-            raise TableError(
-                f"the file is larger than the limit of {MAX_BYTES >> 20} MB; export a part of it"
-            )
-    if not content.strip():
-        raise TableError("the file is empty")
-    for signature, advice in _OTHER_FORMATS.items():
-        if content.startswith(signature) and (b"\0" in content[:512] or signature == b"%PDF"):
-            raise TableError(f"the file is {advice}")
-    if content.startswith(b"PK\x03\x04"):
-        from psas_control.files.recordings.workbook import (
-            read_workbook,  # openpyxl is slow to import
-        )
-
-        return read_workbook(content, sheet, MAX_BYTES)
+) -> Grid | Table:
+    """Return a file's cells, or its columns if it holds arrays. The content shows the format."""
+    content = _content(path)
+    members = _members(content) if content.startswith(b"PK\x03\x04") else None
+    is_npz = members is not None and any(name.endswith(".npy") for name in members)
+    if content.startswith(b"\xd0\xcf\x11\xe0") or (members is not None and not is_npz):
+        return read_workbook(content, sheet)
     if sheet is not None:
-        raise TableError("this is a text file and has no sheets; leave out sheet=")
+        raise TableError("this is no workbook and has no sheets; leave out sheet=")
+    if is_npz or content.startswith(b"\x93NUMPY"):
+        return read_numpy(content, wanted)
+    if content[:4] in (b"RIFF", b"RIFX", b"RF64") and content[8:12] == b"WAVE":
+        return read_wav(content)
+    if is_matlab(content, path.suffix) and (b"\0" in content[:512] or b"Octave" in content[:20]):
+        return read_matlab(content, wanted)
+    for signature, advice in _OTHER_FORMATS.items():
+        if content.startswith(signature):
+            raise TableError(f"the file is {advice}")
     return read_delimited(content, encoding, separator, decimal)
+
+
+def _content(path: Path) -> bytes:
+    content = read_at_most(path.expanduser(), MAX_BYTES)
+    if content is None:
+        raise TableError(
+            f"the file is larger than the limit of {MAX_BYTES >> 20} MB; export a part of it"
+        )
+    if not content or content.isspace():
+        raise TableError("the file is empty")
+    return content
+
+
+def _members(content: bytes) -> list[str]:
+    """Return the names in a zip archive, which workbooks and npz files are."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            members = archive.infolist()
+    except (zipfile.BadZipFile, ValueError, NotImplementedError):
+        return []  # The reader of workbooks says what is wrong.
+    if sum(member.file_size for member in members) > MAX_BYTES:
+        raise TableError(
+            f"the file unpacks to more than {MAX_BYTES >> 20} MB; export a part of it as CSV"
+        )
+    return [member.filename for member in members]

@@ -1,15 +1,13 @@
-"""From an xlsx workbook to rows of cells."""
+"""From a workbook (xlsx, xlsb, xls or ods) to rows of cells."""
 
 import datetime as dt
 import io
 import itertools
-import warnings
-import zipfile
+from collections.abc import Iterator
 from typing import Any
 
-import openpyxl
-
-from psas_control.files.recordings.delimited import Grid, check_size
+from psas_control.files.isolated import UnreadableError, isolated
+from psas_control.files.recordings.grid import Grid, check_size, joined
 from psas_control.files.recordings.numbers import spelling
 from psas_control.identification.time_axis import TableError
 
@@ -17,49 +15,52 @@ from psas_control.identification.time_axis import TableError
 _TABLE_ROWS = 12
 
 
-def read_workbook(content: bytes, sheet: str | int | None, max_bytes: int) -> Grid:
+def read_workbook(content: bytes, sheet: str | int | None) -> Grid:
     """Return the one sheet that holds samples, or the one asked for, with its cells as text."""
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > max_bytes:
-                raise TableError(
-                    f"the workbook unpacks to more than {max_bytes >> 20} MB; export a part as CSV"
-                )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            return Grid(_rows(_choose(book.worksheets, sheet)), None)
-    except TableError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
+        return isolated(_read, content, sheet, passing=TableError)
+    except UnreadableError as error:
         raise TableError(
-            f"this is no readable xlsx workbook ({error}); save it again as xlsx or CSV"
+            f"this is no readable xlsx, xls or ods workbook ({error}); save it again as xlsx or "
+            "CSV, without a password"
         ) from None
 
 
-def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
-    names = [sheet.title for sheet in sheets]
+def _read(content: bytes, wanted: str | int | None) -> Grid:
+    from python_calamine import CalamineWorkbook, SheetTypeEnum
+
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    names = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     if wanted is not None:
         if wanted not in names and wanted not in range(len(names)):
             raise TableError(f"there is no sheet {wanted!r}; give sheet= one of {names}")
-        return sheets[names.index(wanted) if isinstance(wanted, str) else wanted]
-    counts = [sum(any(map(spelling, row)) for row in _rows(sheet, 300)) for sheet in sheets]
+        names = [wanted if isinstance(wanted, str) else names[wanted]]
+    sheets = [book.get_sheet_by_name(name) for name in names]
+    counts = list(map(_rows_of_numbers, sheets))
     tables = [name for name, count in zip(names, counts, strict=True) if count >= _TABLE_ROWS]
     if len(tables) > 1:
         raise TableError(f"the sheets {tables} all hold numbers; choose one with sheet=")
-    return sheets[counts.index(max(counts))]
+    sheet = sheets[counts.index(max(counts))]
+    check_size(sheet.height * sheet.width)
+    return Grid(joined(_rows(sheet)), None)
 
 
-def _rows(sheet: Any, most: int | None = None) -> list[list[str]]:
-    sheet.reset_dimensions()  # some programs declare a wrong size
-    rows, cells = [], 0
-    for row in itertools.islice(sheet.iter_rows(values_only=True), most):
-        cells += len(row) + 1
-        check_size(cells)
-        rows.append([_text(value) for value in row])
-    while rows and not any(rows[-1]):  # formatting may reach to the sheet's last row
-        del rows[-1]
-    return rows
+def _rows_of_numbers(sheet: Any) -> int:
+    """Count them among the first rows. Names with their values, as in metadata, do not count."""
+    rows = [[cell for cell in row if cell] for row in itertools.islice(_rows(sheet), 300)]
+    numeric = [cells for cells in rows if any(map(spelling, cells))]
+    is_metadata = (
+        len(rows) < 300
+        and len(numeric) < 0.7 * sum(map(bool, rows))
+        and all(cells[0][0].isalpha() for cells in numeric)
+    )
+    return min(len(numeric), 1) if is_metadata else len(numeric)
+
+
+def _rows(sheet: Any) -> Iterator[list[str]]:
+    if sheet.start is not None:
+        margin = [""] * sheet.start[1]  # The library keeps empty first rows, but not columns.
+        yield from (margin + list(map(_text, row)) for row in sheet.iter_rows())
 
 
 def _text(value: Any) -> str:
@@ -68,5 +69,5 @@ def _text(value: Any) -> str:
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     if isinstance(value, float):
         # Written so that no reader could take the point for a mark of thousands.
-        return f"{value:.16e}" if repr(value)[-4:-3] == "." else repr(value)
-    return "" if value is None else str(value)
+        return f"{value:.16e}" if repr(value)[-4:-3] == "." else repr(value).removesuffix(".0")
+    return str(value)

@@ -75,7 +75,7 @@ def best_count(cycles: Cycles, tick: Tick) -> int:
         errors[count] = np.hypot(halves[0].error(fits[1]), halves[1].error(fits[0])) / np.sqrt(2)
         enough = 1.1 * min(errors.values())
         best = min(count for count, error in errors.items() if error <= enough)
-        if errors[count] < _GOOD_ENOUGH * np.sqrt(cycles.oscillates.sum()) or count >= best + 2:
+        if errors[count] < _GOOD_ENOUGH * np.sqrt(len(cycles.signals)) or count >= best + 2:
             break
     return best
 

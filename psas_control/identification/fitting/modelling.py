@@ -48,7 +48,7 @@ def best_model(measurement: Measurement, count: int, tick: Tick) -> Model:
         )
     fits = rough_fits(target, count, tick)
     for oscillator, transient_fitted in _candidates(measurement, target, fits):
-        oscillator = oscillator.in_units(measurement.offsets, measurement.scales)
+        oscillator = _among_all(measurement, oscillator)
         system = oscillator.system(measurement.period, measurement.labels)
         states, centre = oscillator.states, oscillator.centre
         cycle = _checked_cycle(system, states.knots, measurement.period * states.shares)
@@ -63,7 +63,7 @@ def best_model(measurement: Measurement, count: int, tick: Tick) -> Model:
 def points_model(measurement: Measurement, tick: Tick) -> Model:
     """Return the model through the characteristic points of the mean cycle."""
     target = fine_target(measurement.cycles)
-    fits = rough_fits(target, 2, tick) if measurement.varies.all() else []
+    fits = rough_fits(target, 2, tick) if measurement.kept.all() else []
     for arcs in filter(as_states, fits):
         if oscillator := as_states(polished(target, arcs)):
             arcs = oscillator.in_units(measurement.offsets, measurement.scales).states
@@ -92,14 +92,14 @@ def _candidates(
             yield refit, True
         yield arcs, False
 
-    if len(measurement.varies) == 2 and measurement.cycles.oscillates.sum() == 2:
+    if measurement.kept.sum() == 2:
         for arcs in _loops(target, best, fits):
             for version, fitted in versions(arcs):
                 if found := as_states(version):
                     yield found, fitted
     for arcs in (best, *fits[1:]):
         for version, fitted in versions(arcs):
-            yield from ((found, fitted) for found in with_hidden(_widened(measurement, version)))
+            yield from ((found, fitted) for found in with_hidden(version))
 
 
 def _loops(target: Target, best: Arcs, fits: list[Arcs]) -> list[Arcs]:
@@ -111,10 +111,13 @@ def _loops(target: Target, best: Arcs, fits: list[Arcs]) -> list[Arcs]:
     return [arcs for arcs in (best, *others) if target.error(arcs) <= limit and as_states(arcs)]
 
 
-def _widened(measurement: Measurement, arcs: Arcs) -> Arcs:
-    """Give the constant channels their place among the outputs."""
+def _among_all(measurement: Measurement, oscillator: Oscillator) -> Oscillator:
+    """Give the channels their units, and those left out their place among the outputs."""
+    arcs = oscillator.channels
     knots, heights = (measurement.widened(x.T).T for x in (arcs.knots, arcs.heights))
-    return replace(arcs, knots=knots, heights=heights)
+    shown = np.flatnonzero(measurement.kept)[oscillator.shown].tolist()
+    widened = replace(oscillator, channels=replace(arcs, knots=knots, heights=heights), shown=shown)
+    return widened.in_units(measurement.offsets, measurement.scales)
 
 
 def _checked_cycle(system: SwitchingSystem, switches: Array, dwells: Array) -> LimitCycle | None:

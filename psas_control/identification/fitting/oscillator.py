@@ -30,22 +30,21 @@ _SAMPLES = np.concatenate([[1e-4], np.linspace(0.01, 0.99, 30), [1 - 1e-4]])
 class Oscillator:
     """The cycles of the channels and of the two states. Sectors meet at `centre`.
 
-    The first `shown` states are channels.
+    The first states are the channels numbered in `shown`.
     """
 
     channels: Arcs
     states: Arcs
-    shown: int
+    shown: list[int]
     centre: Array | None = None
 
     def system(self, period: float, labels: list[str] | None = None) -> SwitchingSystem:
         modes = [self._mode(arc, period * share) for arc, share in enumerate(self.states.shares)]
         names: dict[str, Any] = {}
         if labels is not None:
-            hidden = [
-                f"hidden[{i}]" for i in range(2) if f"hidden[{i}]" not in labels[: self.shown]
-            ]
-            names = {"outputs": labels, "states": (labels[: self.shown] + hidden)[:2]}
+            shown = [labels[channel] for channel in self.shown]
+            hidden = [f"hidden[{i}]" for i in range(2) if f"hidden[{i}]" not in shown]
+            names = {"outputs": labels, "states": (shown + hidden)[:2]}
         if self.centre is None:
             return switching_system(modes, self._chord_line(), **names)
         return switching_system(modes, regions=self._sectors(self.centre), **names)
@@ -56,8 +55,9 @@ class Oscillator:
         def scaled(arcs: Arcs, offsets: Array, scales: Array) -> Arcs:
             return replace(arcs, knots=offsets + arcs.knots * scales, heights=arcs.heights * scales)
 
-        shift, factor = np.zeros(2), np.full(2, scales[0] if self.shown else 1.0)
-        shift[: self.shown], factor[: self.shown] = offsets[: self.shown], scales[: self.shown]
+        shift, factor = np.zeros(2), np.full(2, scales[self.shown[0]] if self.shown else 1.0)
+        count = len(self.shown)
+        shift[:count], factor[:count] = offsets[self.shown], scales[self.shown]
         centre = None if self.centre is None else shift + factor * self.centre
         channels, states = (
             scaled(self.channels, offsets, scales),
@@ -71,7 +71,7 @@ class Oscillator:
             np.array([x.chords[arc], x.heights[arc]]) for x in (self.states, self.channels)
         )
         C = np.linalg.solve(frame, shown).T
-        C[: self.shown] = np.eye(2)[: self.shown]
+        C[self.shown] = np.eye(2)[: len(self.shown)]
         A, b = shape.mode(start, frame[0], frame[1], dwell)
         return Mode(A, b, C=C, c=self.channels.knots[arc] - C @ start)
 
@@ -103,15 +103,15 @@ def as_states(arcs: Arcs) -> Oscillator | None:
     bent = replace(arcs, heights=arcs.heights + lifts[:, None] * outwards)
     if len(arcs.shapes) == 2:
         is_loop = (turn * (bulges + lifts) > 0).all() and not is_flat.all()
-        return Oscillator(bent, bent, 2) if is_loop else None
+        return Oscillator(bent, bent, [0, 1]) if is_loop else None
     centre = _star_centre(bent, turn)
-    return None if centre is None else Oscillator(bent, bent, 2, centre)
+    return None if centre is None else Oscillator(bent, bent, [0, 1], centre)
 
 
 def hidden_pair(arcs: Arcs) -> Oscillator:
     """Make the arcs outputs of two modes that switch where the second state changes sign."""
     knots, heights = np.array([[1.0, 0], [-1, 0]]), np.array([[0, -1.0], [0, 1]])
-    return Oscillator(arcs, replace(arcs, knots=knots, heights=heights), 0)
+    return Oscillator(arcs, replace(arcs, knots=knots, heights=heights), [])
 
 
 def with_hidden(arcs: Arcs) -> Iterator[Oscillator]:
@@ -129,7 +129,7 @@ def with_hidden(arcs: Arcs) -> Iterator[Oscillator]:
             np.hstack([arcs.knots, pair.knots[:, 1:]]),
             np.hstack([arcs.heights, pair.heights[:, 1:]]),
         )
-        yield Oscillator(arcs, replace(arcs, knots=knots, heights=heights), 1)
+        yield Oscillator(arcs, replace(arcs, knots=knots, heights=heights), [0])
     yield hidden_pair(arcs)
 
 
@@ -147,7 +147,7 @@ def _hidden_sectors(arcs: Arcs, bulge: float) -> Oscillator:
         ramp, bump = np.linalg.solve(field, -push)
         # The equilibrium's share of the first knot must be negative; `bump` is negative there.
         heights.append(max(bulge, 1.5 * (1 - ramp) / -bump) * start + bulge * end)
-    return Oscillator(arcs, replace(arcs, knots=knots, heights=np.array(heights)), 0, np.zeros(2))
+    return Oscillator(arcs, replace(arcs, knots=knots, heights=np.array(heights)), [], np.zeros(2))
 
 
 def _star_centre(arcs: Arcs, turn: float) -> Array | None:

@@ -9,6 +9,7 @@ from psas_control.identification.signal.channels import Channels
 from psas_control.identification.signal.cycle_starts import find_marks
 from psas_control.identification.signal.cycles import Cycles, robust_sizes
 from psas_control.identification.signal.folding import MeanCycle, best_bins, median_cycle
+from psas_control.identification.signal.swing import usual_lengths
 
 # Lengths differ by about this share of the period where the samples do not say otherwise.
 _USUAL_JITTER = 0.05
@@ -33,6 +34,18 @@ def align(time: Array, signals: Array, channels: Channels, period: float) -> Cyc
     if len(lengths := cycles.lengths[cycles.measured]) > 1:
         cycles = cycles.but(spread=float(lengths.std(ddof=1)))
     return _resolved(_levelled(_regular(cycles), cycles.used))
+
+
+def cut_at(time: Array, signals: Array, starts: Array) -> Cycles:
+    """Return the cycles between known starts, all of which count, however long they are."""
+    reach = np.diff(starts).max()
+    marks = np.concatenate([[time[0] - reach], starts, [time[-1] + reach]])
+    seen, lengths = np.isin(marks, starts), np.diff(marks)
+    # A cycle that is much longer than its neighbours hides a gap in the samples.
+    used = seen[1:] & seen[:-1] & (np.abs(lengths / usual_lengths(lengths) - 1) < 0.4)
+    levels = np.full((len(signals), len(used)), np.nan)
+    cycles = Cycles(time, signals, marks, seen, used, levels, 32, float(lengths[used].std(ddof=1)))
+    return _resolved(_levelled(cycles, used))
 
 
 def _first_cut(time: Array, signals: Array, found: Array, period: float) -> Cycles:

@@ -8,19 +8,24 @@ from scipy import spatial, stats
 from psas_control.base.arrays import Array, IntArray
 from psas_control.identification.signal.cycles import Cycles
 from psas_control.identification.signal.settling import is_unsettled
+from psas_control.identification.signal.swing import swings, usual_lengths
 
 # Shares of the peak-to-peak, or of the period, from which a user should be told.
 _IRREGULAR, _CHAOTIC, _FADING, _DRIFTING, _SPEEDING = 0.1, 0.02, 0.2, 1.0, 0.2
 
 
-def doubts(cycles: Cycles, labels: list[str]) -> Iterator[str]:
+def doubts(cycles: Cycles) -> Iterator[str]:
     """Yield a sentence for each way in which the cycles are not one steady oscillation."""
     whole = np.flatnonzero(cycles.used & (cycles.coverage > 0.8))
     present = np.flatnonzero(cycles.seen)
     span = max(int(np.ptp(present)), len(whole)) if len(present) else len(whole)
     if len(whole) > 2:
-        yield from _irregularity(cycles, whole)
+        if swings(cycles.lengths[cycles.measured]):
+            yield _swing(cycles)
+        else:
+            yield from _irregularity(cycles, whole)
         yield from _trends(cycles, whole, span)
+        yield from _raggedness(cycles, whole)
     else:
         yield from _brevity(cycles)
     if is_unsettled(cycles):
@@ -35,10 +40,6 @@ def doubts(cycles: Cycles, labels: list[str]) -> Iterator[str]:
             f"{lost:.0%} of the recording after the transient shows no such cycle and was left "
             "out, so no single cycle describes all of it; check the plot"
         )
-    if still := [
-        label for label, moves in zip(labels, cycles.oscillates, strict=True) if not moves
-    ]:
-        yield f"no cycle shows in {still}, which nrmse leaves out; choose others with channels="
 
 
 def drifts(cycles: Cycles) -> Array:
@@ -46,15 +47,34 @@ def drifts(cycles: Cycles) -> Array:
     return np.ptp(cycles.baseline[:, cycles.steady], axis=1)
 
 
+def _swing(cycles: Cycles) -> str:
+    usual = usual_lengths(cycles.lengths[cycles.measured]) / cycles.period
+    return (
+        f"the period swings between {usual.min():.2f} and {usual.max():.2f} times its mean, so no "
+        "single cycle describes this recording; the model has the mean period and the mean cycle"
+    )
+
+
+def _raggedness(cycles: Cycles, whole: IntArray) -> Iterator[str]:
+    scatter = np.min(cycles.scatter / cycles.scales)
+    low, high = np.quantile(cycles.gains[whole], [0.1, 0.9])
+    if len(whole) >= 8 and scatter > _IRREGULAR and high > 2 * low:
+        yield (
+            f"the rhythm is ragged: cycles have from {max(low, 0):.1f} to {high:.1f} times the "
+            f"mean amplitude, and samples scatter by {scatter:.0%} of the peak-to-peak. Trust the "
+            "period more than the shape"
+        )
+
+
 def _irregularity(cycles: Cycles, whole: IntArray) -> Iterator[str]:
-    means, counts = (x[cycles.oscillates][:, whole] for x in cycles.departures(8))
+    means, counts = (x[:, whole] for x in cycles.departures(8))
     traits = np.hstack(list(means))
     # Differences from one cycle to the next pass over slow change. White noise is taken off.
-    steps = (
-        np.diff(cycles.residuals[cycles.oscillates][:, cycles.steady])
-        / cycles.scales[cycles.oscillates, None]
-    )
-    white = np.nanmean(steps**2) / 2 * np.mean((counts > 0) / np.maximum(counts, 1))
+    steps = [
+        np.mean(np.diff(residuals[cycles.steady & ~np.isnan(residuals)]) ** 2) / scale**2
+        for residuals, scale in zip(cycles.residuals, cycles.scales, strict=True)
+    ]
+    white = np.mean(steps) / 2 * np.mean((counts > 0) / np.maximum(counts, 1))
     size = np.sqrt(max(np.mean(np.diff(traits, axis=0) ** 2) / 2 - 1.2 * white, 0))
     spread = np.nan_to_num(cycles.spread / cycles.period)
     if size > _IRREGULAR or spread > 0.15 or (size > _CHAOTIC and _is_predictable(traits)):

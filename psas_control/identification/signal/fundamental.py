@@ -5,17 +5,40 @@ from scipy import ndimage, stats
 
 from psas_control.base.arrays import Array, IntArray
 from psas_control.base.errors import NoLimitCycleError
-from psas_control.identification.signal.alignment import align
+from psas_control.identification.signal.alignment import align, cut_at
 from psas_control.identification.signal.channels import Channels
 from psas_control.identification.signal.cycles import Cycles
 from psas_control.identification.signal.folding import merged
 from psas_control.identification.signal.period import LEAST_SAMPLES_PER_CYCLE, find_period
+from psas_control.identification.signal.swing import swinging_marks
 
 _MOST_BUMPS = 6
 
 
 def find_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
     """Return the recording's cycles. A period that the user gives is not second-guessed."""
+    try:
+        cycles = _like_cycles(time, signals, near)
+    except NoLimitCycleError:
+        if swinging := _swinging_cycles(time, signals, near):
+            return swinging
+        raise
+    is_steady = cycles.measured[3:-3].all() and cycles.spread < 0.03 * cycles.period
+    if is_steady or not (swinging := _swinging_cycles(time, signals, near)):
+        return cycles
+    # The spikes within bursts may slow down too, but there the burst is the cycle.
+    return swinging if cycles.period < 3 * swinging.period else cycles
+
+
+def _swinging_cycles(time: Array, signals: Array, near: float | None) -> Cycles | None:
+    if (starts := swinging_marks(time, signals)) is None:
+        return None
+    shortest, longest = np.quantile(np.diff(starts), [0.02, 0.98])
+    is_wanted = near is None or 0.75 * shortest < near < 1.25 * longest
+    return cut_at(time, signals, starts) if is_wanted else None
+
+
+def _like_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
     period, channels = find_period(time, signals, near)
     cycles = whole = align(time, signals, channels, period)
     _check_repeats(cycles)

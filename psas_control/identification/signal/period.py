@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, stats
 
 from psas_control.base.arrays import Array, BoolArray
 from psas_control.base.errors import NoLimitCycleError
@@ -47,6 +47,11 @@ def find_period(time: Array, signals: Array, near: float | None) -> tuple[float,
     raw = Channels(time, signals, despike=False)
     if period := _best(_repeats(raw, time[0], near), strict=True):
         return period, raw
+    # Counts vary by factors, and their few highest peaks would drown the rest.
+    ranks = Channels(time, stats.rankdata(signals, axis=1, nan_policy="omit"), despike=False)
+    repeats = [r for r in _repeats(ranks, time[0], near) if r.assured > 0.05]
+    if repeats:
+        return max(repeats, key=lambda repeat: repeat.assured).period, ranks
     # Chaos that swings about two centres in turn keeps its rhythm but not its sign.
     swings = np.abs(signals - np.nanmean(signals, axis=1, keepdims=True))
     repeats = [] if near else _repeats(Channels(time, swings, despike=True), time[0], None)
@@ -59,6 +64,12 @@ def find_period(time: Array, signals: Array, near: float | None) -> tuple[float,
         f"noise or drift, or has under {LEAST_CYCLES} cycles or under {LEAST_SAMPLES_PER_CYCLE} "
         "samples a cycle; record for longer or faster, or choose other channels"
     )
+
+
+def evidence(time: Array, values: Array, near: float | None) -> float:
+    """Return how surely one channel repeats: its best correlation, less what chance explains."""
+    repeats = _repeats(Channels(time, values[None], despike=True), time[0], near)
+    return max((repeat.assured for repeat in repeats), default=-1.0)
 
 
 def _best(repeats: list[_Repeat], *, strict: bool = False) -> float | None:

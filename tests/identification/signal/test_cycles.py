@@ -144,7 +144,8 @@ def lorenz(t, x):
     ],
 )
 def test_doubtful_data(data, doubt):
-    assert doubt in " ".join(measured(*data()).doubts)
+    found = measured(*data())
+    assert doubt in " ".join(found.omissions + found.doubts)
 
 
 @pytest.mark.parametrize(

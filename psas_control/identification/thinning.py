@@ -1,0 +1,45 @@
+"""A long recording is fitted from a share of its samples, which bounds time and memory."""
+
+import contextlib
+import math
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.base.errors import NoLimitCycleError
+from psas_control.identification.recording import Recording, with_samples
+from psas_control.identification.signal.period import find_period
+
+MOST_SAMPLES = 250_000
+_LEAST_PER_CYCLE = 25
+_STRETCH_CYCLES = 200
+_PROBE = 20_000  # samples
+
+
+def thinned(recording: Recording, near: float | None) -> Recording:
+    """Keep every few samples. If a cycle has too few for that, keep stretches from all over."""
+    count = len(recording.time)
+    if (stride := math.ceil(count / MOST_SAMPLES)) == 1:
+        return recording
+    rows = np.arange(0, count, stride)
+    per_cycle = _samples_per_cycle(recording.time, recording.signals, near)
+    if per_cycle < _LEAST_PER_CYCLE * stride:
+        stretches = int(np.clip(len(rows) / per_cycle / _STRETCH_CYCLES, 4, 64))
+        length = len(rows) // stretches
+        starts = np.linspace(0, count - length, stretches).astype(int)
+        rows = (starts[:, None] + np.arange(length)).ravel()
+    return with_samples(recording, recording.time[rows], recording.signals[:, rows])
+
+
+def _samples_per_cycle(time: Array, signals: Array, near: float | None) -> float:
+    """Look at the middle of the recording; infinity if no cycle is short enough to show there."""
+    middle = slice((len(time) - _PROBE) // 2, (len(time) + _PROBE) // 2)
+    time, signals = time[middle], signals[:, middle]
+    step = float(np.mean(np.diff(time)))
+    if near is not None:
+        return near / step
+    periods = [np.inf]
+    for values in signals[np.sum(~np.isnan(signals), axis=1) > _PROBE / 10][:8]:
+        with contextlib.suppress(NoLimitCycleError):
+            periods.append(find_period((time - time[0]) / step, values[None], None)[0])
+    return min(periods)
