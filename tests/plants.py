@@ -61,3 +61,11 @@ def corners(plant, share):
     nominal = np.array(plant.__defaults__[: 3 if plant is cart_pendulum else None])
     for signs in itertools.product((-1, 1), repeat=len(nominal)):
         yield plant(*nominal * (1 + share * np.array(signs)))
+
+
+def heated_rod(count):
+    """Temperatures along a rod that is heated at one end, measured in the middle and near it."""
+    A = (count + 1) * (np.eye(count, k=1) + np.eye(count, k=-1) - 2 * np.eye(count))
+    A[0, 0] /= 2
+    C = np.eye(count)[[count // 2, count - 5]]
+    return ct.ss(A, (count + 1) * np.eye(count)[:, -1:], C, 0)

@@ -31,6 +31,8 @@ def check_type(value: Any, name: str, kind: type, remedy: str) -> None:
 
 def as_array(value: ArrayLike, name: str) -> Array:
     """Return a read-only copy of real, finite numbers of any shape."""
+    if type(value) is np.ndarray and value.dtype == float and np.isfinite(value).all():
+        return frozen(value.copy())
     try:
         given = np.asarray(value)
     except ValueError:

@@ -5,10 +5,11 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from psas_control.base.arrays import Array
-from psas_control.base.linalg import balancing, homogeneous, rescaled, spectral_radius
+from psas_control.base.arrays import EPS, Array
+from psas_control.base.linalg import balancing, homogeneous, rescaled, schur_form, spectral_radius
 
 FAR_FROM_NORMAL = 8.0  # The largest balanced entry over the largest pole.
+MOST_TERMS = 12  # Of a series whose terms shrink at least as 1 / (8**k k!).
 
 
 class Exponential:
@@ -18,6 +19,7 @@ class Exponential:
         self._nstates, square = len(field), homogeneous(field)
         self.scales = balancing(square)
         self.balanced = rescaled(square, self.scales)
+        self._changes: list[Array] = []
 
     def __call__(self, time: float) -> Array:
         """Return the rows that take ``[x, u]`` to the state after `time`."""
@@ -25,11 +27,52 @@ class Exponential:
         flow = scipy.linalg.expm(T * time)
         return rescaled(flow if U is None else U @ flow @ U.T, 1 / self.scales)[: self._nstates]
 
+    def along(self, start: Array, times: Array) -> Array:
+        """Return the states, (time, state), at rising times from ``[x, u]``.
+
+        Each time is whole steps and a remainder. The steps are taken by squares of one step's
+        flow, and the remainder by a Taylor series, both for all times at once.
+        """
+        (T, U), step = self._triangular, self._step
+        steps, which = np.unique(np.maximum(times // step, 0).astype(np.int64), return_inverse=True)
+        states = (start / self.scales if U is None else U.T @ (start / self.scales))[None]
+        reached = np.zeros(1, dtype=np.int64)
+        for level in reversed(range(int(steps[-1]).bit_length())):
+            wanted = np.unique(steps >> level)
+            states, reached = states[np.searchsorted(reached, wanted >> 1)], wanted
+            states[wanted % 2 == 1] = states[wanted % 2 == 1] @ self._doubled(level).T
+        shares, term, values = (times / step - steps[which])[:, None], states, states[which]
+        least, power = EPS / 4 * np.abs(states).max(axis=0), np.ones_like(shares)
+        for order in range(1, MOST_TERMS):
+            term, power = term @ (T.T * (step / order)), power * shares
+            values += power * term[which]
+            if (np.abs(term).max(axis=0) <= least).all():
+                break
+        return ((values if U is None else values @ U.T) * self.scales)[:, : self._nstates]
+
+    @cached_property
+    def _step(self) -> float:
+        """A power of two, within which the series converges in a few terms."""
+        return float(np.exp2(-np.frexp(8 * np.abs(self._triangular[0]).sum(axis=1).max())[1]))
+
+    def _doubled(self, level: int) -> Array:
+        """Return the flow over ``2**level`` steps. Its change is squared, to keep its digits."""
+        changes, identity = self._changes, np.eye(len(self.scales))
+        if not changes:
+            term = change = scaled = self._triangular[0] * self._step
+            for order in range(2, MOST_TERMS):
+                change = change + (term := term @ scaled / order)
+            changes = [change]
+        while len(changes) <= level:
+            changes = [*changes, 2 * changes[-1] + changes[-1] @ changes[-1]]
+        self._changes = changes
+        return identity + changes[level]
+
     @cached_property
     def _triangular(self) -> tuple[Array, Array | None]:
         """Squaring a full matrix far from normal amplifies rounding; a triangular one does not."""
         A, B = np.hsplit(self.balanced[: self._nstates], [self._nstates])
         if np.abs(A).max() <= FAR_FROM_NORMAL * spectral_radius(A):
             return self.balanced, None
-        T, U = scipy.linalg.schur(A)
+        T, U = schur_form(A)
         return homogeneous(np.hstack([T, U.T @ B])), scipy.linalg.block_diag(U, np.eye(B.shape[1]))

@@ -2,15 +2,60 @@
 
 import contextlib
 import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import NDArray
+from scipy.linalg import lapack
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import floyd_warshall
 
 from psas_control.base.arrays import Array, BoolArray, ComplexArray
 
+LARGE = 32  # States from which the arithmetic on a matrix outweighs the cost of a call.
+MOST_REMEMBERED = 400
+Function = TypeVar("Function", bound=Callable[[Array], Any])
 
+
+def remembered(function: Function) -> Function:
+    """Keep the last results of a function of one square matrix, which callers must not change.
+
+    The modes of a loop mostly share one matrix, and each check of a cycle asks for the same facts.
+    """
+
+    @functools.lru_cache(16)
+    def of_bytes(entries: bytes, size: int) -> Any:
+        return function(np.frombuffer(entries).reshape(size, size))
+
+    @functools.wraps(function)
+    def wrapper(matrix: Array) -> Any:
+        if len(matrix) > MOST_REMEMBERED or matrix.dtype != float or not matrix.size:
+            return function(matrix)
+        return of_bytes(matrix.tobytes(), len(matrix))
+
+    return cast(Function, wrapper)
+
+
+@remembered
+def poles_of(A: Array) -> ComplexArray:
+    """Return the eigenvalues. For a small matrix NumPy's checks would take most of the time."""
+    if A.dtype == float and 0 < len(A) <= LARGE and np.isfinite(A).all():
+        real, imag, _, _, has_failed = lapack.dgeev(A, compute_vl=0, compute_vr=0)
+        poles = np.linalg.eigvals(A).astype(complex) if has_failed else real + 1j * imag
+    else:
+        poles = np.linalg.eigvals(A).astype(complex) if len(A) else np.zeros(0, complex)
+    poles.flags.writeable = False
+    return poles
+
+
+@remembered
+def schur_form(A: Array) -> tuple[Array, Array]:
+    return scipy.linalg.schur(A)
+
+
+@remembered
 def balancing(matrix: Array) -> Array:
     """Return powers of two `s` for which ``matrix * s / s[:, None]`` has entries of like size.
 
@@ -23,10 +68,14 @@ def balancing(matrix: Array) -> Array:
     excess = np.where(present, logs - (np.log2(rate) if rate else 0.0), 0.0)
     links = present.astype(float) + present.T
     laplacian = np.diag(links.sum(axis=1)) - links
-    exponents = np.linalg.lstsq(laplacian, excess.sum(axis=1) - excess.sum(axis=0))[0]
+    pulls = excess.sum(axis=1) - excess.sum(axis=0)
+    # The ridge picks the least solution, as lstsq does at more cost.
+    exponents = lapack.dgesv(laplacian + 1e-8 * np.eye(len(matrix)), pulls)[2]
     scales = np.exp2(np.round(exponents))
-    *_, refinement, _ = scipy.linalg.lapack.dgebal(rescaled(matrix, scales), scale=1, permute=0)
-    return scales * refinement
+    *_, refinement, _ = lapack.dgebal(rescaled(matrix, scales), scale=1, permute=0)
+    scales *= refinement
+    scales.flags.writeable = False
+    return scales
 
 
 def rescaled(matrix: Array, scales: Array) -> Array:
@@ -34,24 +83,43 @@ def rescaled(matrix: Array, scales: Array) -> Array:
     return matrix * (scales / scales[:, None])
 
 
+@remembered
 def power_rate(A: Array) -> float:
     """Return how fast the powers of `A` grow: at least its spectral radius, in any units."""
-    radius = spectral_radius(np.abs(A))
+    radius = absolute_radius(A)
     if radius == 0:
         return 0.0
-    return radius * spectral_radius(np.abs(np.linalg.matrix_power(A / radius, 16))) ** (1 / 16)
+    return radius * absolute_radius(np.linalg.matrix_power(A / radius, 16)) ** (1 / 16)
+
+
+@remembered
+def absolute_radius(A: Array) -> float:
+    """Return the spectral radius of ``abs(A)``; for a large matrix to about a percent."""
+    power, log_radius = np.abs(A), 0.0
+    for squarings in range(10 if len(A) > LARGE else 0):
+        if not 0 < (size := power.max()) < np.inf:
+            break
+        # The growth from one power to its square, unlike its size, is the same in any units.
+        log_radius += np.log(size) / 2**squarings
+        if squarings == 9:
+            return float(np.exp(log_radius + np.log(size) / 2**squarings))
+        power = np.where(power > 1e-150 * size, power / size, 0)  # Subnormal numbers are slow.
+        power = power @ power
+    return spectral_radius(np.abs(A))
 
 
 def spectral_radius(A: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(A)).max())
+    return float(np.abs(poles_of(A)).max())
 
 
 def accurate_product(left: Array, right: Array) -> Array:
     """Multiply matrices as if in twice the precision (Ogita, Rump and Oishi's Dot2)."""
     total = np.zeros((len(left), right.shape[1]))
     error = np.zeros_like(total)
-    for column, row in zip(left.T[:, :, None], right, strict=True):
-        (a, a_low), (b, b_low) = _halves(column), _halves(row)
+    columns = left.T[:, :, None]
+    for column, a, a_low, row, b, b_low in zip(
+        columns, *_halves(columns), right, *_halves(right), strict=True
+    ):
         product = column * row
         error += ((a * b - product) + a * b_low + a_low * b) + a_low * b_low
         new_total = total + product
@@ -65,6 +133,20 @@ def _halves(values: Array) -> tuple[Array, Array]:
     spread = values * (2**27 + 1)
     high = spread - (spread - values)
     return high, values - high
+
+
+def long_product(left: NDArray[np.longdouble], right: Array) -> NDArray[np.longdouble]:
+    """Multiply in long floats. For those BLAS has no routine, but it is exact on leading bits."""
+    if len(left) <= LARGE:
+        return left.dot(right)
+
+    def leading_bits(matrix: Array, axis: int) -> Array:
+        shift = np.ldexp(1.0, np.frexp(np.abs(matrix).max(axis, keepdims=True))[1] + 32)
+        return (matrix + shift) - shift
+
+    rounded = left.astype(float)
+    a, b = leading_bits(rounded, 1), leading_bits(right, 0)
+    return np.add(a @ b, (left - a).astype(float) @ right + a @ (right - b), dtype=np.longdouble)
 
 
 def reachable(matrix: Array) -> BoolArray:
@@ -98,6 +180,17 @@ def iterates(matrix: Array, start: Array, count: int) -> Array:
     while (known := states.shape[1]) < count:
         states, matrix = np.hstack([states, matrix @ states[:, : count - known]]), matrix @ matrix
     return states
+
+
+def seen_iterates(rows: Array, matrix: Array, start: Array, count: int) -> Array:
+    """Return ``rows @ iterates(matrix, start, count)``, without forming every state."""
+    if len(matrix) <= LARGE:
+        return rows @ iterates(matrix, start, count)
+    views = rows[None]  # (k, row, state)
+    while len(views) ** 2 * len(rows) < count:
+        views, matrix = np.concatenate([views, views @ matrix]), matrix @ matrix
+    values = views @ iterates(matrix, start, -(-count // len(views)))
+    return values.transpose(1, 2, 0).reshape(len(rows), -1)[:, :count]
 
 
 def entrywise_condition(A: Array, points: ComplexArray) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from psas_control.base.arrays import Array, IntArray
 
-ZOOMS, ZOOM_GRID = 2, np.linspace(0, 1, 65)
+ZOOM_GRID = np.linspace(0, 1, 129)
 # A peak may be the highest if the grid shows it within this share of the signal's range.
 NEARLY_LEVEL, MOST_CONTENDERS = 0.02, 4
 STENCIL = np.arange(-2, 3)
@@ -19,14 +19,11 @@ def highest(signals: Callable[[Array], Array], grid: Array) -> tuple[Array, Arra
     Every peak that could be the highest is zoomed in on, since two can be nearly level.
     """
     rows, best = _contenders(signals(grid))
-    each, grids = np.arange(len(rows)), np.broadcast_to(grid, (len(rows), len(grid)))
-    for _ in range(ZOOMS):
-        low, high = (grids[each, np.clip(best + side, 0, grids.shape[1] - 1)] for side in (-1, 1))
-        grids = low[:, None] + (high - low)[:, None] * ZOOM_GRID
-        distinct, where = np.unique(grids, return_inverse=True)
-        values = signals(distinct)[rows[:, None], where.reshape(grids.shape)]
-        best = values.argmax(axis=1)
-    heights, steps = _summits(values, each, best)
+    low, high = grid[np.maximum(best - 1, 0)], grid[np.minimum(best + 1, len(grid) - 1)]
+    grids = low[:, None] + (high - low)[:, None] * ZOOM_GRID
+    distinct, where = np.unique(grids, return_inverse=True)
+    values = signals(distinct)[rows[:, None], where.reshape(grids.shape)]
+    heights, steps = _summits(values, np.arange(len(rows)), values.argmax(axis=1))
     winners = _winners(rows, heights)
     return heights[winners], (low + (high - low) * steps * ZOOM_GRID[1])[winners]
 
@@ -54,13 +51,14 @@ def _contenders(values: Array) -> tuple[IntArray, IntArray]:
 def _summits(values: Array, rows: IntArray, best: IntArray) -> tuple[Array, Array]:
     """Return the top of the quartic through the points around each best one, and its index."""
     last, seen = values.shape[1] - 1, values[rows, best]
-    middle = np.clip(best, 2, last - 2)
-    _, a, b, c, d = terms = TO_QUARTIC @ (values[rows, middle + STENCIL[:, None]] - seen)
-    s, low, high = best - middle, np.maximum(best - 1, 0), np.minimum(best + 1, last)
+    middle = np.minimum(np.maximum(best, 2), last - 2)
+    level, a, b, c, d = TO_QUARTIC @ (values[rows, middle + STENCIL[:, None]] - seen)
+    s = best - middle
+    low, high = np.maximum(s - 1, -2), np.minimum(s + 1, 2)
     for _ in range(2):  # Newton's method on the slope.
         slope, bend = a + s * (2 * b + s * (3 * c + s * 4 * d)), 2 * b + s * (6 * c + s * 12 * d)
-        s = np.clip(s - slope / np.where(bend < 0, bend, np.inf), low - middle, high - middle)
-    return seen + np.polynomial.polynomial.polyval(s, terms, tensor=False), middle + s
+        s = np.minimum(np.maximum(s - slope / np.where(bend < 0, bend, np.inf), low), high)
+    return seen + (level + s * (a + s * (b + s * (c + s * d)))), middle + s
 
 
 def _winners(rows: IntArray, heights: Array) -> IntArray:

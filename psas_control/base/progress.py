@@ -16,7 +16,7 @@ class _Bar(tqdm):
 _Bar.set_lock(threading.RLock())
 
 
-def progress_bar(total: int, unit: str, is_wanted: bool) -> tqdm:
+def progress_bar(total: int | None, unit: str, is_wanted: bool = True) -> tqdm:
     return _Bar(
         total=total,
         unit=unit,

@@ -16,7 +16,7 @@ from psas_control.base.report import Report, Section, draw, show
 from psas_control.cycles import floquet
 from psas_control.cycles.amplitudes import Amplitudes, amplitudes_of
 from psas_control.cycles.orbit import Orbit, chain_of_modes
-from psas_control.cycles.shooting import confirmed
+from psas_control.cycles.shooting import confirmed, solve_orbit
 from psas_control.cycles.solver import Failure
 from psas_control.engine.layout import Part
 from psas_control.engine.readout import Signals, read_out
@@ -199,6 +199,13 @@ def isolated_cycle(guess: Orbit) -> LimitCycle | Failure:
     if isinstance(orbit := confirmed(guess), Failure):
         return orbit
     return LimitCycle(orbit) if floquet.is_isolated(orbit) else Failure.NOT_ISOLATED
+
+
+def known_cycle(guess: Orbit) -> LimitCycle | Failure:
+    """Close the arcs of a cycle that is known to be isolated and to stay in its regions."""
+    if isinstance(orbit := solve_orbit(guess), Failure):
+        return orbit
+    return LimitCycle(orbit) if orbit.is_closed else Failure.UNCONVERGED
 
 
 def orbit_of(cycle: LimitCycle) -> Orbit:

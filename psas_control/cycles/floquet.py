@@ -1,11 +1,13 @@
 """How a small displacement from a periodic orbit evolves."""
 
+import weakref
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from psas_control.base.arrays import EPS, Array, ComplexArray
+from psas_control.base.linalg import poles_of
 from psas_control.cycles.orbit import Orbit, neutral_band, return_matrix
 from psas_control.engine.tolerances import TINY
 from psas_control.model.systems.piecewise import layout_of
@@ -15,8 +17,17 @@ from psas_control.model.systems.piecewise import layout_of
 UNRESOLVED, DOUBTFUL = 1e-12, 1e-6
 
 
+_KNOWN = weakref.WeakKeyDictionary[Orbit, Any]()  # Every cycle's check has needed them once.
+
+
 def multipliers(orbit: Orbit) -> Array | ComplexArray:
     """Return the Floquet multipliers without the trivial 1, largest first; real if all are."""
+    if orbit not in _KNOWN:
+        _KNOWN[orbit] = _multipliers(orbit)
+    return _KNOWN[orbit].copy()
+
+
+def _multipliers(orbit: Orbit) -> Array | ComplexArray:
     nstates = orbit.starts.shape[1]
     if nstates == 2 and len(orbit.codes[0]) == 1 and not orbit.jumps and orbit.conserved is None:
         return np.array([_planar_multiplier(orbit)])
@@ -61,7 +72,7 @@ def _freedom(orbit: Orbit) -> int:
 
 def _resolved_eigenvalues(matrix: Array, orbit: Orbit) -> Any:
     """Return zero for an eigenvalue that is mostly the rounding of the larger ones."""
-    values = np.linalg.eigvals(matrix)
+    values = poles_of(matrix)
     if np.abs(values).min(initial=1) < DOUBTFUL:
         values, left, right = scipy.linalg.eig(matrix, left=True)
         overlaps, sizes = np.abs((left.conj() * right).sum(axis=0)), np.abs(values)

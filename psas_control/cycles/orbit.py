@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -13,12 +14,14 @@ import scipy.linalg
 
 from psas_control.base.arrays import EPS, Array, IntArray
 from psas_control.base.linalg import (
+    LARGE,
+    absolute_radius,
     affine_map,
     balancing,
     homogeneous,
+    poles_of,
     reachable,
     rescaled,
-    spectral_radius,
 )
 from psas_control.base.peaks import highest
 from psas_control.engine.catalogue import Catalogue
@@ -117,6 +120,10 @@ class Orbit:
 
     def sample(self, arc: int, ages: Array) -> Samples:
         """Return an arc at rising times since its start, both of its ends included."""
+        if self.mirror is None and self.cells[arc].is_wide(self.dwells[arc]):
+            slots = [self.catalogue.slot(part, code) for part, code in enumerate(self.codes[arc])]
+            states = self.cells[arc].exponential.along(np.append(self.starts[arc], 1), ages)
+            return Samples(states, np.tile(slots, (len(ages), 1)))
         samples = self._histories[arc].sample(ages if self.mirror is None else 0 * ages)
         if self.mirror is None:
             return samples
@@ -143,14 +150,17 @@ class Orbit:
     def resolving_ages(self, arc: int, least: int = 129) -> Array:
         """Return times across an arc that resolve its ringing and its fastest transient."""
         dwell = self.dwells[arc]
-        poles = np.linalg.eigvals(self.cells[arc].jacobian(self.starts[arc])) * dwell
-        grids = [np.linspace(0, 1, least)]
+        poles = poles_of(self.cells[arc].jacobian(self.starts[arc])) * dwell
+        spans: dict[float, float] = {}
         for pole in poles[np.abs(poles) > least / 16]:
             span = min(1.0, 20 / max(-pole.real, 1e-3))
+            per_radian = 6 if abs(pole.imag) > -pole.real or len(poles) <= LARGE else 1.5
             # Steps that are powers of two share their points, however many poles there are.
-            step = np.exp2(np.floor(np.log2(max(1 / (6 * abs(pole)), span / 5e4))))
-            grids.append(np.arange(0, span, step))
-        return dwell * np.unique(np.concatenate(grids))
+            step = 2.0 ** math.floor(math.log2(max(1 / (per_radian * abs(pole)), span / 5e4)))
+            spans[step] = max(span, spans.get(step, 0))
+        even = np.arange(least) / (least - 1)
+        finer = [np.arange(0, span, step) for step, span in spans.items()]
+        return dwell * (np.unique(np.concatenate([even, *finer])) if finer else even)
 
     def extremes(self, arc: int, signals: Callable[[Samples], Array]) -> Array:
         """Return (value or age, signal, least or greatest) for signals along an arc."""
@@ -208,7 +218,7 @@ class Orbit:
 
 def _velocity_after(cell: Cell, end: Array, dwell: float) -> Array:
     """Leave out the fast poles that have decayed, which would magnify the state's rounding."""
-    if not cell.is_affine:
+    if not cell.is_affine or cell.is_wide(dwell):
         return cell.velocity(end)
     passed = (s for s in reversed(cell.stages) if s.earliest <= dwell and s.field.any())
     return next(passed, cell.stages[0]).field @ np.append(end, 1)
@@ -267,8 +277,8 @@ def neutral_band(orbit: Orbit) -> float:
     for cell, dwell, leg, row in zip(
         orbit.cells, orbit.dwells, orbit.legs, orbit.exits, strict=True
     ):
-        growth = max(spectral_radius(np.abs(leg.transition)), 1)
-        flowing = 16 * EPS * spectral_radius(np.abs(cell.field[:, :-1])) * abs(dwell) * growth
+        growth = max(absolute_radius(leg.transition), 1)
+        flowing = 16 * EPS * absolute_radius(cell.field[:, :-1]) * abs(dwell) * growth
         speed_size = np.abs(row[:-1]) @ np.abs(cell.field) @ np.append(np.abs(leg.end), 1)
         band += 1e-12 + min(flowing, 1e-6) + 16 * EPS * speed_size / abs(row[:-1] @ leg.velocity)
     return band

@@ -60,7 +60,7 @@ class ReturnMap:
         self._origin[across], self._along[across] = -row[[2, self.coordinate]] / row[across]
         self._tables, self._log = self._catalogue.tables(), new_log(2, 2)
         self._knots = Knots(np.array([long_time(system)]), np.zeros((1, 0)))
-        self._cursor = new_cursor(2, self._tables.regimes)
+        self._cursor = new_cursor(2, *self._tables)
 
     def __call__(self, y: float) -> float:
         """Return where the run from `y` enters again; NaN if it does not, or `y` is no entry."""

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from psas_control.base.arrays import Array
+from psas_control.base.linalg import poles_of
 from psas_control.cycles.orbit import (
     INSTANT,
     JOINED,
@@ -16,11 +17,13 @@ from psas_control.cycles.orbit import (
     return_matrix,
 )
 from psas_control.cycles.solver import Equations, Failure, solve
+from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run
 from psas_control.engine.switching.regimes import snapped
 
 MOST_STEPS = 1e7  # Of the engine, in one arc.
+SHORT_RUN = 5e4  # Radians of the fastest pole, which take less time than preparing slower stages.
 CLOSED = 1e-9  # The largest gap between arcs, relative to the orbit, that Newton may leave.
 EDGE = 1e-6  # The share of an arc, at either end, in which a check run may switch.
 
@@ -46,7 +49,7 @@ class Shooting(Equations[Orbit]):
         if orbit.conserved is not None:
             within = scipy.linalg.null_space(orbit.conserved * self.scales)
             return within @ np.linalg.lstsq(jacobian @ within, -residual)[0]
-        sizes = np.abs(np.linalg.eigvals(jacobian))
+        sizes = np.abs(poles_of(jacobian))
         left, values, right = np.linalg.svd(jacobian)
         neutral = sizes <= (neutral_band(orbit) if values[-1] < 1e-6 else 0)
         kept = slice(len(values) - neutral.sum())
@@ -121,7 +124,8 @@ def on_faces(orbit: Orbit, scales: Array) -> Orbit:
     for arc, reset in enumerate(orbit.resets):
         end = ends[arc] if reset is None else orbit.legs[arc].end
         ends[arc] = after_reset(reset, snapped(end, scales, orbit.exits[arc]))
-    return replace(orbit, starts=np.roll(ends, 1, axis=0))
+    starts = np.roll(ends, 1, axis=0)
+    return orbit if np.array_equal(starts, orbit.starts) else replace(orbit, starts=starts)
 
 
 def _rests(orbit: Orbit) -> bool:
@@ -132,6 +136,8 @@ def _rests(orbit: Orbit) -> bool:
 def _is_within_reach(guess: Orbit) -> bool:
     """Refuse a guess that overflows, or whose arcs hold more steps than any run could take."""
     for cell, dwell in zip(guess.cells, guess.dwells, strict=True):
+        if cell.is_wide(abs(dwell)):
+            continue
         series = [stage for stage in cell.stages if stage.earliest <= abs(dwell)][-1].series
         if not abs(dwell) <= MOST_STEPS * series.step * series.reach:
             return False
@@ -147,6 +153,8 @@ def is_followed(orbit: Orbit) -> bool:
     if not (orbit.extent > 1e-10 * size).any():
         return False
     catalogue = orbit.catalogue
+    if all(cell.is_wide(orbit.period, SHORT_RUN) for cell in orbit.cells):
+        catalogue = Catalogue(catalogue.layout, is_staged=False)
     for codes, start, dwell, leg, row in zip(
         orbit.codes, orbit.starts, orbit.dwells, orbit.legs, orbit.exits, strict=True
     ):

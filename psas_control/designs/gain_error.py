@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from psas_control.base.arrays import ComplexArray
+from psas_control.base.linalg import LARGE
 from psas_control.cycles.continuation import End, Steps, follow
 from psas_control.designs.loop import Loop
 from psas_control.designs.outcomes import SampledLoop, outcome, wanted_on
 from psas_control.designs.specification import Specification
 from psas_control.designs.stability import is_stable, never_rests, shares_gains
+from psas_control.model.closed_loop import closed_loop
 from psas_control.model.nonlinear_plant import AnyPlant
 from psas_control.model.plant import Plant
 
@@ -18,6 +21,10 @@ WIDEST_GAIN = 100.0  # The search for a margin ends at this factor.
 NUDGE = 0.01
 # A loop is fragile if this error of gain loses the cycle, or moves its amplitude by this share.
 LIKELY_ERROR, MOST_CHANGE = 0.1, 0.5
+# Up to this distortion the describing function is trusted, and where it foresees a change this far
+# below a half, no exact check is needed.
+SINE_LIKE, HARMLESS = 0.25, 0.38
+NEARBY = np.exp(np.linspace(-0.3, 0.3, 13))  # Multiples of its frequency to which a cycle may move.
 
 
 class Change(NamedTuple):
@@ -120,9 +127,49 @@ def change_over(loop: Loop, plants: Iterable[AnyPlant | Sequence[Plant]]) -> Cha
 
 def fragility(loop: Loop) -> str | None:
     """Say what a likely error of gain does to the loop, if that is ruinous."""
-    change = change_over(loop, with_gain_error(loop, LIKELY_ERROR)).amplitude
+    plants = with_gain_error(loop, LIKELY_ERROR)
+    change = _change_of_large_loop(loop, plants) or change_over(loop, plants).amplitude
     if change < MOST_CHANGE:
         return None
     harm = f"moves the amplitude by {100 * change:.0f} %"
     harm = harm if change < np.inf else "makes the loop unstable or stops its oscillation"
     return f"an error of {100 * LIKELY_ERROR:g} % in the actuators' gain {harm}"
+
+
+def _change_of_large_loop(loop: Loop, plants: list[Any]) -> float | None:
+    """Settle a clear case without the runs, which for many states take seconds."""
+    system, controller, wanted = loop.system, loop.controller, loop.wanted
+    is_plain = isinstance(plants[0], Plant) and loop.dt is None and not loop.has_regulator
+    if system.nstates <= LARGE or not (is_plain and shares_gains(controller)):
+        return None
+    if not all(is_stable(p, controller, None) and never_rests(p, controller) for p in plants):
+        return np.inf
+    is_sine = loop.metrics.distortion < SINE_LIKE and not (wanted.others or plants[0].D.any())
+    if not is_sine or system.surface is None or system.hysteresis:
+        return None
+    normal, points = system.surface.normal, 2j * np.pi / loop.metrics.period * NEARBY
+
+    def responses(gain: float) -> ComplexArray:
+        first, second = closed_loop(loop.plants[0].disturbed(gain), controller).modes
+        shifted = points[:, None, None] * np.eye(system.nstates) - first.A
+        states = np.linalg.solve(shifted, (second.b - first.b)[None, :, None])[..., 0]
+        return np.array([normal, first.C[wanted.output]]) @ states.T
+
+    change = described_change(responses, LIKELY_ERROR)
+    return change if change < HARMLESS else None
+
+
+def described_change(responses: Callable[[float], ComplexArray], error: float) -> float:
+    """Return how far an error of gain moves the amplitude; infinity where this method cannot say.
+
+    ``responses(gain)`` gives the switching signal's and the output's at the `NEARBY` frequencies.
+    The cycle moves to the one at which that signal lags as it did.
+    """
+    nominal, changes = responses(1)[:, len(NEARBY) // 2, None], []
+    for gain in (1 - error, 1 + error):
+        signal, output = responses(gain) / nominal
+        lags = -np.angle(signal)
+        if not (lags[0] < 0 < lags[-1] and (np.diff(lags) > 0).all()):
+            return np.inf
+        changes.append(abs(np.interp(0, lags, np.abs(output)) - 1))
+    return float(max(changes))

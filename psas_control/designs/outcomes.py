@@ -13,7 +13,7 @@ from numpy.linalg import matrix_power
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.checks import frozen
 from psas_control.base.errors import NoLimitCycleError, SimulationError
-from psas_control.base.linalg import spectral_radius
+from psas_control.base.linalg import LARGE, spectral_radius
 from psas_control.base.report import Report, Section
 from psas_control.cycles.continuation import continued
 from psas_control.cycles.cycle import LimitCycle, orbit_of
@@ -224,11 +224,14 @@ def _continuous_outcome(system: SwitchingSystem, loop: Loop) -> tuple[LimitCycle
     if not is_alike:
         estimate = start[-loop.controller.nstates :]
         start = np.append(np.zeros(system.nstates - len(estimate)), estimate)
+    is_large = is_alike and system.nstates > LARGE  # Then a run of many periods takes too long.
+    if is_large and (near := continued(nominal, system)) and near.is_stable:
+        return near, ""
     fate = fate_of(system, start, orbit_of(nominal).codes[longest], MOST_SWITCHES)
     if fate.cycle is not None and fate.cycle.is_stable:
         return fate.cycle, ""
     reason = f"the run {fate.reason}" if fate.cycle is None else "the cycle is unstable"
-    cycle = continued(nominal, system) if is_alike else None
+    cycle = continued(nominal, system) if is_alike and not is_large else None
     if cycle is not None and cycle.is_stable:
         return cycle, f"stable, but not reached from the nominal cycle: {reason}"
     return None, reason

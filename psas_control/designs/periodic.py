@@ -7,7 +7,7 @@ import scipy.linalg
 from numpy.linalg import matrix_power
 
 from psas_control.base.arrays import Array
-from psas_control.base.linalg import iterates
+from psas_control.base.linalg import LARGE, iterates, poles_of, schur_form, seen_iterates
 from psas_control.base.peaks import highest_on_grid
 
 STEP = 0.01  # In radians of the fastest pole that is still alive. Errors go as its fourth power.
@@ -40,7 +40,7 @@ def triangular(matrices: Array) -> tuple[Array, Array]:
     Powers of a matrix with large gains lose many digits, unless it is triangular.
     """
     basis, A = np.eye(matrices.shape[1]), matrices[0, :-1, :-1]
-    triangle, basis[:-1, :-1] = scipy.linalg.schur(A)
+    triangle, basis[:-1, :-1] = schur_form(A)
     changes = matrices.copy()
     changes[:, :-1, :-1] -= A
     matrices = basis.T @ changes @ basis
@@ -51,9 +51,9 @@ def triangular(matrices: Array) -> tuple[Array, Array]:
 def _continuous(fields: Array, readouts: Array, dwells: Array) -> tuple[Array, list[Array]]:
     starts = periodic_starts(scipy.linalg.expm(fields * dwells[:, None, None]))
     return starts, [
-        _extremes(rows @ states)
+        _extremes(values)
         for field, rows, start, dwell in zip(fields, readouts, starts, dwells, strict=True)
-        for states in _grids(field, start, dwell)
+        for values in _on_grids(field, rows, start, dwell)
     ]
 
 
@@ -76,20 +76,20 @@ def periodic_starts(flows: Array) -> Array:
     return np.array([start, flows[0] @ start])
 
 
-def _grids(field: Array, start: Array, dwell: float) -> Iterator[Array]:
-    """Cover an arc with even grids, finer at its start, where fast poles have not died out."""
-    poles = np.linalg.eigvals(field[:-1, :-1])
+def _on_grids(field: Array, rows: Array, start: Array, dwell: float) -> Iterator[Array]:
+    """Yield the signals on even grids, finer at the arc's start, where fast poles are alive."""
+    poles = poles_of(field[:-1, :-1])
     lives = LIFETIME / np.maximum(-poles.real, LIFETIME / dwell)
     begun, state = 0.0, start
+    stretch = 2 if len(poles) <= LARGE else 4  # For many states a grid costs more than its points.
     while begun < dwell * (1 - 1e-12):
         alive = lives > begun * (1 + 1e-12)
-        end = dwell if not alive.any() else min(dwell, 2 * lives[alive].min())
+        end = dwell if not alive.any() else min(dwell, stretch * lives[alive].min())
         rate = np.abs(poles[alive]).max(initial=1 / dwell)
         count = min(int((end - begun) * rate / STEP) + 16, MOST_POINTS)
-        step = (end - begun) / count
-        states = iterates(scipy.linalg.expm(field * step), state, count + 1)
-        yield states
-        begun, state = end, states[:, -1]
+        stride = scipy.linalg.expm(field * ((end - begun) / count))
+        yield seen_iterates(rows, stride, state, count + 1)
+        begun, state = end, state if end == dwell else matrix_power(stride, count) @ state
 
 
 def _extremes(values: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from psas_control.base.arrays import Array
-from psas_control.base.linalg import spectral_radius
+from psas_control.base.linalg import poles_of, spectral_radius
 from psas_control.digital.linearized import sample_matrix
 from psas_control.model.closed_loop import closed_loop
 from psas_control.model.controllers.controller import Controller, law_of, sensors_of
@@ -28,7 +28,7 @@ def is_stable(plant: Plant, controller: Controller, dt: float | None) -> bool:
     """Say whether the loop is stable in each mode, with any trims held."""
     if dt is None:
         modes = closed_loop(plant, controller).modes[: 1 if shares_gains(controller) else None]
-        return all(np.linalg.eigvals(mode.A).real.max() < 0 for mode in modes)
+        return all(poles_of(mode.A).real.max() < 0 for mode in modes)
     with np.errstate(all="ignore"):
         matrices = sample_matrices(plant, controller, dt)
     return all(np.isfinite(each).all() and spectral_radius(each) < 1 for each in matrices)

@@ -4,9 +4,11 @@ from typing import Any
 
 from psas_control.base.arrays import EPS, Array
 from psas_control.engine.flow.dense import DenseFlows, leave_dense, trace_dense
+from psas_control.engine.flow.recent import Recent, forget_recent
 from psas_control.engine.flow.sparse import SparseFlows, leave_sparse, trace_sparse
+from psas_control.engine.flow.window import Window, forget_window
 from psas_control.engine.jit import by_table, entry, inlined
-from psas_control.engine.switching.crossing import cross, place
+from psas_control.engine.switching.crossing import UNPLACED, cross, place
 from psas_control.engine.switching.jumps import arrive, first_due, jump
 from psas_control.engine.tables import (
     REACHED,
@@ -23,6 +25,7 @@ from psas_control.engine.tables import (
 Flows = DenseFlows | SparseFlows
 leave = by_table({DenseFlows: leave_dense, SparseFlows: leave_sparse})
 trace = by_table({DenseFlows: trace_dense, SparseFlows: trace_sparse})
+forget = by_table({Recent: forget_recent, Window: forget_window})
 
 # Why the loop returned.
 FINISHED, RESUMABLE, NEEDS_PYTHON = 0, 1, 2
@@ -32,17 +35,23 @@ FINISHED, RESUMABLE, NEEDS_PYTHON = 0, 1, 2
 def advance(
     flows: Flows, regimes: Regimes, cursor: Cursor, knots: Knots, arcs: ArcLog
 ) -> tuple[int, int]:
-    """Run until the log is full or something unusual ends an arc. Return why, and the count."""
+    """Run until the log is full or something unusual ends an arc. Return why, and the count.
+
+    If the first slot is `UNPLACED`, it only puts each part into the mode that clearly holds.
+    """
     clock, z = cursor.clock[0], cursor.z
-    clock.work = 0
+    if cursor.slots[0] == UNPLACED:
+        return RESUMABLE if place(regimes, cursor) else NEEDS_PYTHON, 0
+    clock.work = row = 0
     for k in range(len(arcs.time)):
-        arcs.time[k], arcs.time_error[k], arcs.entered[k] = (
-            clock.time,
-            clock.time_error,
-            clock.entered,
-        )
-        for i in range(len(z)):
-            arcs.state[k, i] = z[i]
+        if row == len(arcs.state):
+            return RESUMABLE, k
+        arcs.time[k], arcs.time_error[k] = clock.time, clock.time_error
+        arcs.entered[k], arcs.has_state[k] = clock.entered, not clock.is_partial
+        if not clock.is_partial:
+            for i in range(len(z)):
+                arcs.state[row, i] = z[i]
+            row += 1
         if clock.due:
             arcs.dwell[k], arcs.guard[k], clock.entered = 0.0, clock.due, -1
             if jump(regimes, cursor):
@@ -90,9 +99,17 @@ def replay(
     times: Array,
     out: Samples,
 ) -> None:
-    """Replay `count` arcs from the cursor's slots, and write the run at each rising time."""
-    first = 0
+    """Replay `count` arcs from the cursor's slots, and write the run at each rising time.
+
+    An `Arc` is its start, that time's error, its dwell, whether z holds its first state, and its
+    guard if the next arc goes on from it.
+    """
+    first, row, next_whole = 0, -1, 0
     for k in range(count):
+        if k == next_whole:
+            row, next_whole = row + 1, k + 1
+            while next_whole < count and not arcs.has_state[next_whole]:
+                next_whole += 1
         if arcs.entered[k] >= 0:
             cursor.slots[regimes.slots[arcs.entered[k]].part] = arcs.entered[k]
         last = first
@@ -100,12 +117,15 @@ def replay(
             for part in range(len(cursor.slots)):
                 out.slots[last, part] = cursor.slots[part]
             last += 1
-        if last > first:
+        leads_on = k + 1 < next_whole and last < len(times)
+        leads_on = leads_on and (next_whole == count or times[last] < arcs.time[next_whole])
+        if arcs.has_state[k] and (last > first or leads_on):
             for i in range(len(cursor.z)):
-                out.states[first, i] = cursor.z[i] = arcs.state[k, i]
-            first += times[first] == arcs.time[k]
-        if last > first and arcs.guard[k] != UNLISTED:
-            arc = (arcs.time[k], arcs.time_error[k], arcs.dwell[k])
+                out.states[first, i] = cursor.z[i] = arcs.state[row, i]
+            first += times[first] == arcs.time[k] and last > first
+        if (last > first or leads_on) and arcs.guard[k] != UNLISTED:
+            guard = arcs.guard[k] if leads_on else REACHED
+            arc = (arcs.time[k], arcs.time_error[k], arcs.dwell[k], arcs.has_state[k], guard)
             trace(flows, regimes, cursor, arc, times[first:last], out.states[first:last])
         if last == len(times):
             return
@@ -119,23 +139,24 @@ def run_plain(
     """Run and sample each start, without Python. A count of -1 marks one that needs it."""
     clock = cursor.clock[0]
     for run in range(len(batch.starts)):
-        clock.time = clock.time_error = clock.step = 0.0
+        clock.time, clock.time_error, clock.is_partial = 0.0, 0.0, False
+        forget(cursor.memory)
         clock.knot, clock.entered, batch.counts[run] = 0, -1, -1
         for row in range(len(cursor.watches)):
             watch = cursor.watches[row]
             watch.contact, watch.slack, watch.last_dwell = 0, 0.0, 0.0
         for i in range(len(cursor.z)):
             cursor.z[i], cursor.size[i] = batch.starts[run, i], abs(batch.starts[run, i])
-        out, is_placed = Samples(batch.states[run], batch.slots[run]), True
-        for part in range(len(cursor.slots)):
-            out.slots[0, part] = cursor.slots[part] = place(regimes, cursor, part)
-            is_placed &= cursor.slots[part] >= 0
-        if not is_placed:
+        if not place(regimes, cursor):
             continue
+        out = Samples(batch.states[run], batch.slots[run])
+        for part in range(len(cursor.slots)):
+            out.slots[0, part] = cursor.slots[part]
         outcome, count = advance(flows, regimes, cursor, knots, arcs)
         if outcome == FINISHED:
             for part in range(len(cursor.slots)):
                 cursor.slots[part] = out.slots[0, part]
+            forget(cursor.memory)
             replay(flows, regimes, cursor, arcs, count, batch.times, out)
             batch.counts[run] = count - len(knots.times)
 

@@ -13,7 +13,7 @@ from psas_control.base.linalg import power_rate
 from psas_control.engine.advance import Flows
 from psas_control.engine.cell import Cell
 from psas_control.engine.flow.dense import dense_flows
-from psas_control.engine.flow.sparse import SparseFlows
+from psas_control.engine.flow.sparse import sparse_flows
 from psas_control.engine.layout import Layout
 from psas_control.engine.switching.junction import Junction
 from psas_control.engine.switching.regimes import build_regime
@@ -30,10 +30,13 @@ class Tables(NamedTuple):
 
 
 class Catalogue:
-    """Gives each regime a slot in the compiled tables. Slots and rows are only ever added."""
+    """Gives each regime a slot in the compiled tables. Slots and rows are only ever added.
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
+    Unless `is_staged`, fast poles are never dropped. That spares a short run much set-up.
+    """
+
+    def __init__(self, layout: Layout, is_staged: bool = True) -> None:
+        self.layout, self._is_staged = layout, is_staged
         self.nmodes = sum(part.nmodes for part in layout.parts)  # Later slots are slides.
         self.regime = functools.lru_cache(256)(functools.partial(build_regime, layout))
         self.cell = functools.lru_cache(max(2, 1_000_000 // (layout.size + 30) ** 2))(self._cell)
@@ -91,13 +94,13 @@ class Catalogue:
         cell = self._living.get(codes)
         if cell is None:
             regimes = [self.regime(part, code) for part, code in enumerate(codes)]
-            cell = self._living[codes] = Cell(self.layout, regimes)
+            cell = self._living[codes] = Cell(self.layout, regimes, self._is_staged)
         return cell
 
     def _flows(self, regimes: Regimes) -> Flows:
         if not self._is_dense:
             rate = max(map(power_rate, _distinct_matrices(self.layout)))
-            return SparseFlows(1 / rate if rate else math.inf)
+            return sparse_flows(regimes, 1 / rate if rate else math.inf)
         if not self._cells:
             self._cells[tuple(regimes.first_slot[:-1])] = self.cell((0,) * len(self.layout.parts))
         return dense_flows(list(self._cells), list(self._cells.values()))

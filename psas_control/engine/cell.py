@@ -6,17 +6,22 @@ from functools import cached_property
 import numpy as np
 
 from psas_control.base.arrays import Array
+from psas_control.base.exponential import Exponential
+from psas_control.base.linalg import LARGE, power_rate
 from psas_control.engine.flow.curved import curved_flow
-from psas_control.engine.flow.stages import Stage, flow_map, flow_stages
+from psas_control.engine.flow.stages import Stage, first_stage, flow_map, flow_stages
 from psas_control.engine.layout import Layout
 from psas_control.engine.switching.regimes import Regime
 from psas_control.engine.switching.sliding import Slide
+
+MOST_RADIANS = 1e6  # Of the fastest pole. Beyond it, rounding calls for dropping the fast poles.
 
 
 class Cell:
     """One regime for each part, as dense arrays. `field` is exact only if `is_affine`."""
 
-    def __init__(self, layout: Layout, regimes: Sequence[Regime]) -> None:
+    def __init__(self, layout: Layout, regimes: Sequence[Regime], is_staged: bool = True) -> None:
+        self._is_staged = is_staged
         self.regimes, self.nshown = tuple(regimes), layout.nshown
         self.field = np.vstack([*(regime.field for regime in regimes), layout.ramp_field()])
         self.guards = np.vstack([regime.exits for regime in regimes])
@@ -32,13 +37,22 @@ class Cell:
 
     @cached_property
     def stages(self) -> list[Stage]:
-        return flow_stages(self.field)
+        return flow_stages(self.field) if self._is_staged else [first_stage(self.field)]
+
+    @cached_property
+    def exponential(self) -> Exponential:
+        return Exponential(self.field)
+
+    def is_wide(self, time: float, radians: float = MOST_RADIANS) -> bool:
+        """Say whether, over this time, products of matrices beat the stages and lose no digits."""
+        is_large = len(self.field) > LARGE and self.is_affine
+        return is_large and 0 < power_rate(self.field[:, :-1]) * time < radians
 
     def flow(self, z: Array, time: float) -> tuple[Array, Array]:
         """Return the state after `time`, guards aside, and its derivative with respect to `z`."""
         if not self.is_affine:
             return curved_flow(self, z, time)
-        rows = flow_map(self.stages, time)
+        rows = self.exponential(time) if self.is_wide(time) else flow_map(self.stages, time)
         return rows[:, :-1] @ z + rows[:, -1], rows[:, :-1]
 
     def velocity(self, z: Array) -> Array:

@@ -12,7 +12,7 @@ from psas_control.engine.advance import replay
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.cell import Cell
 from psas_control.engine.flow.curved import follow_curve
-from psas_control.engine.tables import UNLISTED, ArcLog, Samples, new_cursor
+from psas_control.engine.tables import REACHED, UNLISTED, ArcLog, Samples, new_cursor, new_log
 
 
 class Ending(enum.Enum):
@@ -35,7 +35,7 @@ class History:
 
     catalogue: Catalogue
     first_slots: IntArray
-    arcs: ArcLog
+    log: ArcLog
     curves: dict[int, Callable[[Array], Array]]  # The paths of the arcs that were integrated.
     ending: Ending
     end_time: float
@@ -43,28 +43,38 @@ class History:
     end_slots: IntArray
 
     @cached_property
+    def arcs(self) -> ArcLog:
+        """The log with the first state of every arc, replayed where it was not kept."""
+        log = self.log
+        if len(log.state) == len(log.time):
+            return log
+        states = self.sample(log.time).states
+        states[log.has_state] = log.state
+        return log._replace(has_state=np.ones(len(states), dtype=bool), state=states)
+
+    @cached_property
     def switches(self) -> IntArray | slice:
         """The arcs that begin with a switch."""
-        is_switch = self.arcs.entered >= 0
+        is_switch = self.log.entered >= 0
         return slice(1, None) if is_switch[1:].all() else np.flatnonzero(is_switch)
 
     @property
     def switch_arcs(self) -> IntArray:
         """The same as indices, where a slice will not do."""
-        return np.flatnonzero(self.arcs.entered >= 0)
+        return np.flatnonzero(self.log.entered >= 0)
 
     @cached_property
     def landings(self) -> IntArray:
         """The arcs that begin with a switch, less those that a further jump ends at once."""
         switches = self.switch_arcs
-        return switches[self.arcs.dwell[switches] > 0] if self.catalogue.layout.jumps else switches
+        return switches[self.log.dwell[switches] > 0] if self.catalogue.layout.jumps else switches
 
     @cached_property
     def jumps(self) -> IntArray:
         """The number of the jump with which each arc begins, or -1."""
-        numbers, arcs = np.full(len(self.arcs.time), -1), self.switch_arcs
+        numbers, arcs = np.full(len(self.log.time), -1), self.switch_arcs
         if len(table := self.catalogue.tables().regimes.jumps):
-            numbers[arcs] = table["number"][self.arcs.guard[arcs - 1]]
+            numbers[arcs] = table["number"][self.log.guard[arcs - 1]]
         return numbers
 
     @property
@@ -73,7 +83,7 @@ class History:
         if not (jumps := self.catalogue.layout.jumps):
             return self.switches
         is_shown = np.array([*(jump.is_shown for jump in jumps), True])[self.jumps]
-        return np.flatnonzero(is_shown & (self.arcs.entered >= 0))
+        return np.flatnonzero(is_shown & (self.log.entered >= 0))
 
     @property
     def shown_end(self) -> Array:
@@ -90,31 +100,31 @@ class History:
     @property
     def known_until(self) -> float:
         """The end of the log, which falls just short of a pile of switches."""
-        return float(self.arcs.time[-1]) if self.ending is Ending.PILED_UP else self.end_time
+        return float(self.log.time[-1]) if self.ending is Ending.PILED_UP else self.end_time
 
     @cached_property
     def _tabulated_arcs(self) -> ArcLog:
         """The log with the integrated arcs marked, since the tables do not hold their flow."""
         if not self.curves:
-            return self.arcs
-        guard = self.arcs.guard.copy()
+            return self.log
+        guard = self.log.guard.copy()
         guard[[arc for arc in self.curves if arc < len(guard)]] = UNLISTED
-        return self.arcs._replace(guard=guard)
+        return self.log._replace(guard=guard)
 
     def sample(self, times: Array) -> Samples:
         """Return the run at rising times. At a switch, the slot is the one just entered."""
         flows, regimes = self.catalogue.tables()
-        cursor = new_cursor(self.catalogue.layout.size, regimes)
+        cursor = new_cursor(self.catalogue.layout.size, flows, regimes)
         cursor.slots[:] = self.first_slots
         slots = np.empty((len(times), len(cursor.slots)), dtype=np.int64)
         out = Samples(np.empty((len(times), len(cursor.z))), slots)
         arcs = self._tabulated_arcs
         replay(flows, regimes, cursor, arcs, len(arcs.time), np.array(times), out)
         if self.curves:
-            arc_of = np.searchsorted(self.arcs.time, times, "right") - 1
+            arc_of = np.searchsorted(self.log.time, times, "right") - 1
             for arc in self.curves.keys() & set(arc_of):
                 within = slice(*np.searchsorted(arc_of, [arc, arc + 1]))
-                out.states[within] = self.curves[arc](times[within] - self.arcs.time[arc]).T
+                out.states[within] = self.curves[arc](times[within] - self.log.time[arc]).T
         return out
 
     def codes_during(self, arcs: IntArray) -> list[tuple[int, ...]]:
@@ -129,19 +139,19 @@ class History:
     def _by_part(self) -> Iterator[tuple[IntArray, IntArray]]:
         """Yield each part's switching arcs, and its slots before the first and after each."""
         switches = self.switch_arcs
-        parts = self.catalogue.tables().regimes.slots["part"][self.arcs.entered[switches]]
+        parts = self.catalogue.tables().regimes.slots["part"][self.log.entered[switches]]
         ends = np.bincount(parts, minlength=len(self.first_slots)).cumsum()
         groups = np.split(switches[np.argsort(parts, kind="stable")], ends[:-1])
         for first, at in zip(self.first_slots, groups, strict=True):
-            yield at, np.append(first, self.arcs.entered[at])
+            yield at, np.append(first, self.log.entered[at])
 
 
 def single_arc(catalogue: Catalogue, codes: tuple[int, ...], z: Array, dwell: float) -> History:
     """Return an arc that is known to stay in its cell, ready to be sampled."""
     slots = np.array([catalogue.slot(part, code) for part, code in enumerate(codes)])
     catalogue.tables(slots)
-    none = np.array([-1])
-    arcs = ArcLog(np.zeros(1), np.zeros(1), np.array([z]), none, np.array([dwell]), none)
+    arcs = new_log(1, len(z))
+    arcs.set_first(0.0, 0.0, -1, dwell, REACHED, True, z)
     cell = catalogue.cell(codes)
     curves = {} if cell.is_affine else {0: follow_curve(cell, z, np.abs(z), dwell).path}
     return History(catalogue, slots, arcs, curves, Ending.FINISHED, dwell, z, slots)

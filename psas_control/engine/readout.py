@@ -34,9 +34,10 @@ def read_out(catalogue: Catalogue, samples: Samples) -> Signals:
     for index, (part, slots) in enumerate(zip(layout.parts, samples.slots.T, strict=True)):
         outputs.append(_signal(catalogue, index, part.outputs, slots, points))
         controls.append(_signal(catalogue, index, part.controls, slots, points))
-    modes = mode_numbers(catalogue)[samples.slots.T]
+    modes = mode_numbers(catalogue).take(samples.slots).T
     sliding = (samples.slots >= catalogue.nmodes).T
-    return Signals(points[: layout.nshown], np.vstack(outputs), np.vstack(controls), modes, sliding)
+    stacked = (each[0] if len(each) == 1 else np.vstack(each) for each in (outputs, controls))
+    return Signals(points[: layout.nshown], next(stacked), next(stacked), modes, sliding)
 
 
 def _signal(
@@ -49,8 +50,10 @@ def _signal(
         used = rows.any(axis=0)
         return rows[:, used] @ points[used]
 
+    if not len(maps[0]):
+        return points[:0].copy()
     values = in_mode(0)
-    if all(np.array_equal(rows, maps[0]) for rows in maps[1:]):
+    if len({rows.tobytes() for rows in maps}) == 1:
         return values
     for slot in np.flatnonzero(np.bincount(slots)):
         code, at = catalogue.names[slot][1], slots == slot

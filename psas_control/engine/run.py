@@ -1,6 +1,6 @@
 """Driving the compiled loop, and taking the decisions that it leaves to Python."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -8,9 +8,12 @@ from psas_control.base.arrays import Array
 from psas_control.engine.advance import FINISHED, NEEDS_PYTHON, RESUMABLE, advance
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.flow.curved import follow_curve
+from psas_control.engine.flow.sparse import complete_state
+from psas_control.engine.flow.window import Window
 from psas_control.engine.history import Ending, History
 from psas_control.engine.switching import zeno
 from psas_control.engine.switching.choice import Chooser
+from psas_control.engine.switching.crossing import UNPLACED
 from psas_control.engine.switching.jumps import UNCLEAR
 from psas_control.engine.switching.regimes import snapped
 from psas_control.engine.tables import (
@@ -27,10 +30,12 @@ from psas_control.engine.tables import (
 from psas_control.engine.tolerances import CONTACT
 
 FIRST_CHUNK, LARGEST_CHUNK = 256, 2**18  # Arcs for each call of the compiled loop.
+FIRST_VALUES = 2**14  # Of states, for which a new log has room.
 # A guard that trips without a switch is given slack, up to this share of its terms. If it then
 # trips so many times more, the run is stuck.
 MOST_SLACK, MOST_STALLS = 1e-11, 200
 MOST_STIFF_PAUSES = 5
+ONE = slice(1)
 
 
 def run(
@@ -66,20 +71,29 @@ class _Runner:
         self.catalogue, self.knots = catalogue, knots
         self.switches_left, self.pauses_left = max_switches, max_pauses
         self.tables = catalogue.tables()
-        self.cursor = new_cursor(len(z), self.tables.regimes)
+        self.cursor = new_cursor(len(z), *self.tables)
         self.cursor.z[:], self.cursor.size[:] = z, np.abs(z)
         self.clock = self.cursor.clock[0]
         self.clock["entered"] = -1
         self.first_slots = self.cursor.slots
-        self.log, self.count = new_log(FIRST_CHUNK, len(z)), 0
+        self.log = new_log(FIRST_CHUNK, len(z), min(FIRST_CHUNK, 8 + FIRST_VALUES // len(z)))
+        self.count = self.rows = 0  # Of the log's arcs, and of its states.
         self.curves: dict[int, Callable[[Array], Array]] = {}
         self.stalls, self.longest_dwell, self.next_zeno_check = 0, 0.0, 0
         self.stiff_pauses = 0  # In a row, of a stiff slide that is being integrated.
         self.pile_up: tuple[float, int] | None = None
 
     def start(self, codes: Sequence[int | None]) -> Ending | None:
-        layout = self.catalogue.layout
-        for index, (part, code) in enumerate(zip(layout.parts, codes, strict=True)):
+        layout, slots = self.catalogue.layout, self.cursor.slots
+        unplaced: Iterable[int] = range(len(slots))
+        if not layout.jumps and all(code is None for code in codes):
+            slots[0] = UNPLACED
+            advance(*self.tables, self.cursor, self.knots, self.log)
+            unplaced = np.flatnonzero(slots == UNPLACED)
+            slots[unplaced] = self.tables.regimes.first_slot[unplaced]
+            self._refresh_tables()
+        for index in map(int, unplaced):
+            part, code = layout.parts[index], codes[index]
             point = np.append(self.cursor.z[layout.states_of(index)], 1)
             if code is None and not any(map(len, part.guards)):
                 whole = np.append(self.cursor.z, 1)
@@ -108,38 +122,54 @@ class _Runner:
         if all(slide.is_affine for slide in self.catalogue.slides(self.cursor.slots)):
             outcome, count = advance(*self.tables, self.cursor, self.knots, space)
         elif self.clock["due"]:
-            outcome, count = advance(*self.tables, self.cursor, self.knots, space.between(0, 1))
+            outcome, count = advance(*self.tables, self.cursor, self.knots, space.between(ONE, ONE))
         else:
             outcome, count = self._follow_curve(space), 1
         self.count += count
+        self.rows += int(np.count_nonzero(space.has_state[:count]))
+        if self.clock["is_partial"]:
+            complete_state(self.cursor)
         self.switches_left -= int(np.count_nonzero(space.entered[:count] >= 0))
         self.longest_dwell = max(self.longest_dwell, space.dwell[:count].max())
         ending = Ending.FINISHED if outcome == FINISHED else None
         if outcome == NEEDS_PYTHON:
+            self._close_window()
             ending = self._decide(space.guard[count - 1])
         return Ending.PILED_UP if self._has_piled_up(ending) else ending
 
     def history(self, ending: Ending) -> History:
         time, state, slots = float(self.clock["time"]), self.cursor.z, self.cursor.slots
         if self.count == 0:  # Even a run that cannot start has its first state.
-            self.log.set_first(0.0, 0.0, state, -1, 0.0, REACHED)
+            self.log.set_first(0.0, 0.0, -1, 0.0, REACHED, True, state)
         if self.pile_up is not None:
             time, self.count = self.pile_up
-        arcs = self.log.between(0, max(self.count, 1))
+        count = max(self.count, 1)
+        arcs = self.log.between(slice(count), slice(np.count_nonzero(self.log.has_state[:count])))
         return History(
             self.catalogue, self.first_slots, arcs, self.curves, ending, time, state, slots
         )
 
     def _space(self, most: int) -> ArcLog:
         """Return the free part of the log, after growing it to what the pace so far suggests."""
-        if self.count == len(self.log.time):
+        if self.count == len(self.log.time) or self.rows == len(self.log.state):
             done = self.clock["time"] / self.knots.times[-1]
-            growth = 1.02 / done if done > 1 / 64 else 8
-            capacity = min(int(self.count * max(growth, 1.25)), self.count + most + LARGEST_CHUNK)
-            full, self.log = self.log, new_log(capacity, len(self.cursor.z))
+            growth = max(1.02 / done if done > 1 / 64 else 8, 1.25)
+            capacity, rows = (
+                min(int(used * growth) + 1, used + most + LARGEST_CHUNK)
+                for used in (self.count, self.rows)
+            )
+            full = self.log.between(slice(self.count), slice(self.rows))
+            self.log = new_log(capacity, len(self.cursor.z), rows)
             for old, new in zip(full, self.log, strict=True):
-                new[: self.count] = old
-        return self.log.between(self.count, self.count + min(most, LARGEST_CHUNK))
+                new[: len(old)] = old
+        arcs = slice(self.count, self.count + min(most, LARGEST_CHUNK))
+        return self.log.between(arcs, slice(self.rows, None))
+
+    def _close_window(self) -> None:
+        """Python may now move the state or change a regime, which a network's series would miss."""
+        self.clock["is_partial"] = False
+        if isinstance(self.cursor.memory, Window):
+            self.cursor.memory.span["order"] = 0
 
     def _decide(self, guard: int) -> Ending | None:
         if guard == DIVERGED:
@@ -220,7 +250,7 @@ class _Runner:
         records = self.tables.regimes.slots[cursor.slots]
         rows = [row for record in records for row in range(record["guard"], record["end"], 2)]
         guard = rows[arc.guard] if arc.guard >= 0 else arc.guard
-        space.set_first(clock["time"], 0.0, cursor.z, clock["entered"], arc.dwell, guard)
+        space.set_first(clock["time"], 0.0, clock["entered"], arc.dwell, guard, True, cursor.z)
         self.curves[self.count] = arc.path
         cursor.z[:], cursor.size[:], clock["entered"] = arc.end, arc.size, -1
         if guard != REACHED:
@@ -242,8 +272,7 @@ class _Runner:
         is_last |= ending is Ending.STUCK
         if self.count < self.next_zeno_check and ending is None and not is_last:
             return False
-        arcs = self.log.between(0, self.count)
-        if self.count > 4 and zeno.is_crowded(arcs.dwell[:-1], self.longest_dwell):
+        if self.count > 4 and zeno.is_crowded(self.log.dwell[: self.count - 1], self.longest_dwell):
             self.next_zeno_check = self.count + self.count // 8
-            self.pile_up = zeno.accumulation(self.catalogue, arcs, is_last)
+            self.pile_up = zeno.accumulation(self.history(Ending.FINISHED), is_last)
         return self.pile_up is not None

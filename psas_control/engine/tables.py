@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from psas_control.base.arrays import Array, IntArray
+from psas_control.base.arrays import Array, BoolArray, IntArray
 from psas_control.engine.flow.stages import MAX_ORDER
 from psas_control.engine.jit import inlined, record_type
 from psas_control.engine.layout import Layout
@@ -23,10 +24,13 @@ WORK_PER_CALL = 50_000_000
 
 
 class Rows(NamedTuple):
-    """Sparse affine rows. A guard's row is followed by the row of its speed."""
+    """Sparse affine rows. A guard's row is followed by the row of its speed.
 
-    start: IntArray
-    column: IntArray
+    The indices are unsigned, which spares compiled code a test for negative ones at each entry.
+    """
+
+    start: NDArray[np.uint32]
+    column: NDArray[np.uint32]
     weight: Array
     constant: Array
 
@@ -64,12 +68,12 @@ class Regimes(NamedTuple):
 CLOCK = record_type(
     ("time", float),
     ("time_error", float),  # What rounding has left out of `time`.
-    ("step", float),
     ("knot", np.int64),
     ("entered", np.int64),
     ("work", np.int64),
     ("due", np.int64),  # The trigger that fires before any time passes; 0 for none.
     ("blur", float),  # A tick that is this near counts as now.
+    ("is_partial", bool),  # Whether z is up to date only around the part that has just switched.
 )
 
 
@@ -81,7 +85,7 @@ WATCH = record_type(
 
 
 class Cursor(NamedTuple):
-    """Where a run is, and its scratch space."""
+    """Where a run is, and its scratch space. `memory` is whatever its kind of flow keeps."""
 
     z: Array
     size: Array  # The scale of each entry's rounding error.
@@ -90,22 +94,27 @@ class Cursor(NamedTuple):
     clock: Any
     velocity: Array
     terms: Array  # (state, order)
-    polynomial: Array
+    polynomial: Array  # Also for the product of a matrix and a vector.
     scratch: Array
+    memory: Any
 
 
 class ArcLog(NamedTuple):
-    """The log of a run: for each arc its start, the slot just entered or -1, and its end."""
+    """The log of a run: for each arc its start, the slot just entered or -1, and its end.
+
+    `state` has a row for each arc that `has_state`. In a large network few arcs do.
+    """
 
     time: Array
     time_error: Array
-    state: Array
     entered: IntArray
     dwell: Array
     guard: IntArray
+    has_state: BoolArray
+    state: Array
 
-    def between(self, first: int, end: int) -> ArcLog:
-        return ArcLog._make(array[first:end] for array in self)
+    def between(self, arcs: slice, rows: slice) -> ArcLog:
+        return ArcLog._make([*(array[arcs] for array in self[:-1]), self.state[rows]])
 
     def set_first(self, *values: Any) -> None:
         for array, value in zip(self, values, strict=True):
@@ -136,7 +145,7 @@ class Batch(NamedTuple):
     counts: IntArray
 
 
-def new_cursor(size: int, regimes: Regimes) -> Cursor:
+def new_cursor(size: int, flows: Any, regimes: Regimes) -> Cursor:
     return Cursor(
         z=np.zeros(size),
         size=np.zeros(size),
@@ -145,21 +154,24 @@ def new_cursor(size: int, regimes: Regimes) -> Cursor:
         clock=np.zeros(1, dtype=CLOCK),
         velocity=np.empty(size),
         terms=np.empty((size, MAX_ORDER + 1)),
-        polynomial=np.empty(MAX_ORDER + 1),
+        polynomial=np.empty(max(MAX_ORDER, size) + 8),
         scratch=np.empty((3, MAX_ORDER + 1)),
+        memory=flows.new_memory(size),
     )
 
 
-def new_log(capacity: int, size: int) -> ArcLog:
+def new_log(capacity: int, size: int, rows: int | None = None) -> ArcLog:
     time, time_error, dwell = np.empty((3, capacity))
     entered, guard = np.empty((2, capacity), dtype=np.int64)
-    return ArcLog(time, time_error, np.empty((capacity, size)), entered, dwell, guard)
+    has_state, state = np.empty(capacity, dtype=bool), np.empty((rows or capacity, size))
+    return ArcLog(time, time_error, entered, dwell, guard, has_state, state)
 
 
 def sparse_rows(dense: Array) -> Rows:
     present = dense[:, :-1] != 0
     start = np.append(0, present.sum(axis=1).cumsum())
-    return Rows(start, present.nonzero()[1].copy(), dense[:, :-1][present], dense[:, -1].copy())
+    columns = present.nonzero()[1].astype(np.uint32)
+    return Rows(start.astype(np.uint32), columns, dense[:, :-1][present], dense[:, -1].copy())
 
 
 class Block(NamedTuple):
@@ -206,7 +218,7 @@ def pack_regimes(layout: Layout, blocks: Sequence[Block]) -> Regimes:
             slot[name] = slots["guard"][mode] + 2 * guard
     owner = np.repeat(np.arange(-1, len(blocks)), np.diff(ends, prepend=0))
     first_slot = np.cumsum([0, *(part.nmodes for part in layout.parts)])
-    rows = Rows(start, *map(np.concatenate, entries))
+    rows = Rows(start.astype(np.uint32), *map(np.concatenate, entries))
     jumps = _jump_table(layout, blocks, slots, len(owner))
     return Regimes(rows, slots, owner, first_slot, layout.first_state, jumps)
 
@@ -223,9 +235,9 @@ def _jump_table(layout: Layout, blocks: Sequence[Block], slots: Any, nrows: int)
 
 @inlined
 def linear_part(rows: Rows, row: int, terms: Array, order: int) -> float:
-    total = 0.0
-    for k in range(rows.start[row], rows.start[row + 1]):
-        total += rows.weight[k] * terms[rows.column[k], order]
+    total, index = 0.0, np.uint32(row)
+    for k in range(np.uint64(rows.start[index]), np.uint64(rows.start[index + 1])):
+        total += rows.weight[k] * terms[rows.column[k], np.uint32(order)]
     return total
 
 

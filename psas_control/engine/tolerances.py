@@ -3,7 +3,7 @@
 import numpy as np
 
 from psas_control.base.arrays import EPS, Array, ComplexArray
-from psas_control.base.linalg import entrywise_condition
+from psas_control.base.linalg import entrywise_condition, poles_of
 
 # A guard that rises no further than this above zero is touched, not crossed.
 GRAZE = 16 * EPS
@@ -28,7 +28,7 @@ def cleaned(values: Array, sizes: Array) -> Array:
 
 def nonzero_poles(A: Array) -> ComplexArray:
     """Return the poles that are not the rounding of zero, however stiff the matrix."""
-    poles = np.linalg.eigvals(A).astype(complex)
+    poles = poles_of(A)
     is_real = np.abs(poles) > ZERO_POLE * np.abs(poles).max()
     if (is_doubtful := ~is_real & (poles != 0)).any():
         # A true pole makes the matrix singular where it lies, and not also halfway to zero.

@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from psas_control.base.arrays import Array, BoolArray
+from psas_control.base.arrays import Array, BoolArray, IntArray
 from psas_control.base.checks import as_positive
 from psas_control.base.errors import warn
 from psas_control.identification.clocks import guess_time, is_channel, like_clocks, own_clock
@@ -67,7 +67,7 @@ def _on_own_times(
             f"the file holds several runs, {sorted(runs)!r:.200}; choose the columns of one with "
             f"channels=, such as {chosen[0].name!r}"
         )
-    read = {}
+    read: dict[Column, tuple[Array, IntArray]] = {}
     for clock, channels in used.items():
         others = [c for c in groups[clock] if c is not clock and c not in channels]
         foreign = _foreign_rows(clock, channels, others, len(groups) > 1)

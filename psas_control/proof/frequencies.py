@@ -19,7 +19,8 @@ def resolving_frequencies(poles: ComplexArray) -> Array:
     # Rounding is judged at these samples too, so they also span the decades between the poles.
     count = 3 + int(2 * np.log10(speeds.max() / speeds.min()))
     reach = 4 * max(len(poles), 2)
-    span = np.geomspace(speeds.min() / reach, speeds.max() * reach, count)
+    lowest, highest = np.log(speeds.min() / reach), np.log(speeds.max() * reach)
+    span = np.exp(lowest + (highest - lowest) / (count - 1) * np.arange(count))
     flanks = poles.imag + poles.real * np.array([[-1], [0], [1]])
     omegas = np.unique(np.append(span, flanks[flanks > span[0]]))
     for _ in range(MOST_HALVINGS):
@@ -34,7 +35,8 @@ def peak_factor(omegas: Array, poles: ComplexArray) -> float:
     """Return how far a real function with these poles can exceed the largest of its samples."""
     phases = _phase(omegas, poles)
     # Negative frequencies mirror the positive ones, through zero and through infinity.
-    gap = np.diff(phases, prepend=-phases[0], append=2 * np.pi * len(poles) - phases[-1]).max()
+    ends = max(2 * phases[0], 2 * np.pi * len(poles) - 2 * phases[-1])
+    gap = (phases[1:] - phases[:-1]).max(initial=ends)
     return 1 / np.cos(gap / 4) if gap < 2 * np.pi else np.inf
 
 

@@ -8,15 +8,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from psas_control.base.arrays import EPS, Array, ComplexArray
-from psas_control.base.linalg import balancing, rescaled
+from psas_control.base.linalg import LARGE, balancing, poles_of, rescaled
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.engine.tolerances import TINY
-from psas_control.model.systems.mode import Mode
+from psas_control.model.systems.mode import equilibrium_of
 from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.proof.frequencies import peak_factor, resolving_frequencies
@@ -67,17 +68,23 @@ class TwoModes:
 
     @cached_property
     def poles(self) -> ComplexArray:
-        return np.linalg.eigvals(self.A).astype(complex)
+        return np.array(list(map(poles_of, self.A)))
 
     @cached_property
     def equilibria(self) -> Array:
         """(mode, state); NaN for a mode that has none."""
-        points = [Mode(A, b).equilibrium for A, b in zip(self.A, self.b, strict=True)]
+        points = map(equilibrium_of, self.A, self.b)
         return np.array([np.nan * self.normal if x is None else x for x in points])
 
     def rest(self, mode: int) -> Uncertain:
         """Return the switching signal at a mode's equilibrium."""
-        A, b, x = self.A[mode], self.b[mode], self.equilibria[mode]
+        return self._rests[mode]
+
+    @cached_property
+    def _rests(self) -> list[Uncertain]:
+        return list(map(self._signal_at_rest, self.A, self.b, self.equilibria))
+
+    def _signal_at_rest(self, A: Array, b: Array, x: Array) -> Uncertain:
         if np.isnan(x).any():
             return Uncertain(np.nan, np.nan)
         sensitivity = np.abs(np.linalg.solve(A.T, self.normal))
@@ -191,6 +198,24 @@ def _pushes(modes: TwoModes, mode: int) -> tuple[Array, Array]:
     return change, terms
 
 
+def _resolved(A: Array, shifts: ComplexArray, pushes: Array, normal: Array) -> tuple[Any, Any]:
+    """Return ``(p I - A)^-1 pushes``, refined once, and ``normal (p I - A)^-1``, for each p."""
+    if len(A) <= LARGE:
+        shifted = shifts[..., None] * np.eye(len(A)) - A
+        inverses = np.linalg.inv(shifted)
+        states = inverses @ pushes.astype(complex)
+        return states + inverses @ (pushes - shifted @ states), normal @ inverses
+    found, negated = [], np.asfortranarray(-A, complex)
+    for shift in shifts[:, 0]:
+        shifted = negated.copy("F")
+        shifted[np.diag_indices(len(A))] += shift
+        *factors, _ = lapack.zgetrf(shifted)
+        state = lapack.zgetrs(*factors, pushes)[0]
+        state += lapack.zgetrs(*factors, pushes - shifted @ state)[0]
+        found.append((state, lapack.zgetrs(*factors, normal, trans=1)[0]))
+    return np.array([state for state, _ in found]), np.array([row for _, row in found])
+
+
 class _Response(NamedTuple):
     """``G(p) = normal (p I - A)^-1 pushes``, shaped (point, push), and what goes with it.
 
@@ -209,13 +234,12 @@ class _Response(NamedTuple):
     def of(cls, modes: TwoModes, mode: int) -> _Response:
         points: ComplexArray = np.complex128(1j) * resolving_frequencies(modes.poles[mode])
         A, normal, (pushes, terms) = modes.A[mode], modes.normal, _pushes(modes, mode)
-        shifted = np.append(0, points)[:, None, None] * np.eye(len(A)) - A
-        inverses: ComplexArray = np.linalg.inv(shifted)
-        states = inverses @ pushes.astype(complex)
-        states += inverses @ (pushes - shifted @ states)
+        shifts, diagonal = np.append(0, points)[:, None], np.diag(A)
+        states, sensitivity = _resolved(A, shifts, pushes, normal)
         signal = normal @ states
-        terms = terms + np.abs(shifted) @ np.abs(states)
-        noise = ROUNDING * (np.abs(normal @ inverses)[:, None] @ terms)[1:, 0]
+        terms = terms + np.abs(A - np.diag(diagonal)) @ np.abs(states)
+        terms += np.abs(shifts - diagonal)[..., None] * np.abs(states)
+        noise = ROUNDING * (np.abs(sensitivity)[:, None] @ terms)[1:, 0]
         # Where the signal is blind to a push, the inverse's own rounding is all that is left.
         noise += ROUNDING**2 * np.abs(normal).max() * np.abs(states[1:]).max(axis=1)
         values = states[1:], signal[1:], signal[0].real, normal @ pushes, noise

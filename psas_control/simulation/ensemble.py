@@ -190,7 +190,7 @@ class Ensemble:
         part = Batch(starts[runs], times, states[runs], slots[runs], counts[runs])
         part.counts[:] = -1
         if not self.catalogue.layout.jumps:  # Which of those is due at a start is Python's to say.
-            cursor = new_cursor(starts.shape[1], regimes)
+            cursor = new_cursor(starts.shape[1], flows, regimes)
             run_plain(flows, regimes, cursor, self.knots, self._logs.arcs, part)
         for index in runs.start + np.flatnonzero(part.counts < 0):
             if self._is_abandoned.is_set():
@@ -212,7 +212,7 @@ class Ensemble:
         samples = history.sample(times[:known])
         states[index, :known], slots[index, :known] = samples
         states[index, known:], slots[index, known:] = np.nan, samples.slots[-1]
-        counts[index] = len(history.arcs.time[history.shown_switches])
+        counts[index] = len(history.log.time[history.shown_switches])
         self.endings[index] = history.ending
         if history.ending is not Ending.FINISHED:
             self.reasons[index] = stop_reason(history, self.start_time)

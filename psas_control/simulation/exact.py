@@ -25,7 +25,7 @@ from psas_control.simulation.arguments import (
     as_span,
     input_knots,
 )
-from psas_control.simulation.response import SwitchingResponse, regimes_of
+from psas_control.simulation.response import Deferred, SwitchingResponse, regimes_of
 
 FEWEST_POINTS, MOST_POINTS, POINTS_PER_ARC = 1001, 100_001, 40
 
@@ -138,13 +138,13 @@ def stop_reason(history: History, start: float = 0.0) -> str:
 def _never_leaves_rest(history: History) -> bool:
     """The default start of a relay loop can do this, and the loop then seems not to oscillate."""
     is_sliding = (history.first_slots >= history.catalogue.nmodes).all()
-    return bool(is_sliding and not history.end_state.any() and not history.arcs.state.any())
+    return bool(is_sliding and not history.end_state.any() and not history.log.state.any())
 
 
 def _grid_size(history: History) -> int:
     """Resolve the arcs, and the ringing within them."""
     layout = history.catalogue.layout
-    arcs = len(history.arcs.time) / len(layout.parts)
+    arcs = len(history.log.time) / len(layout.parts)
     fields = {id(field): field for part in layout.parts[:8] for field in part.fields}.values()
     poles = np.concatenate([np.linalg.eigvals(field[:, : len(field)]) for field in fields])
     ringing = np.abs(poles.imag[np.abs(poles.imag) > -2 * poles.real]).max(initial=0)
@@ -161,7 +161,7 @@ def _response(
     forcing: Array,
     **options: Any,
 ) -> SwitchingResponse:
-    catalogue, arcs, switches = history.catalogue, history.arcs, history.shown_switches
+    catalogue, arcs, switches = history.catalogue, history.log, history.shown_switches
     samples = history.sample(elapsed)
     with np.errstate(over="ignore", invalid="ignore"):  # Only a run that has diverged overflows.
         signals = read_out(catalogue, samples)
@@ -172,6 +172,7 @@ def _response(
     else:
         inputs = samples.states.T[catalogue.layout.nstates :][: system.ninputs]
     parts = slice(None) if isinstance(system, Network) else 0
+    states = Deferred(lambda: history.arcs.state[switches, : system.nstates])
     entered, has_jumps = arcs.entered[switches], bool(catalogue.layout.jumps)
     return SwitchingResponse(
         np.array(times),
@@ -182,7 +183,7 @@ def _response(
         sliding=signals.sliding[parts],
         controls=signals.controls,
         switch_times=arcs.time[switches] + times[0] if times[0] else arcs.time[switches],
-        switch_states=arcs.state[switches, : system.nstates],
+        switch_states=states() if len(arcs.state) == len(arcs.time) else states,
         switch_states_before=_before(history)[:, : system.nstates] if has_jumps else None,
         switch_modes=mode_numbers(catalogue)[entered],
         switch_oscillators=None

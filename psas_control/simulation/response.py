@@ -1,5 +1,7 @@
 """The result of simulating a switched system."""
 
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import control as ct
@@ -8,6 +10,19 @@ import numpy as np
 from psas_control.base.arrays import Array, BoolArray, IntArray
 from psas_control.base.checks import frozen
 from psas_control.base.report import Report, Section, draw
+
+
+class Deferred:
+    """An array that is computed when it is first wanted, or pickled."""
+
+    def __init__(self, compute: Callable[[], Array]) -> None:
+        self._compute = compute
+
+    def __call__(self) -> Array:
+        return frozen(self._compute())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial, (frozen, self())
 
 
 class SwitchingResponse(Report, ct.TimeResponseData):
@@ -29,7 +44,8 @@ class SwitchingResponse(Report, ct.TimeResponseData):
     switch_times : ndarray, (switch,)
         Every switch, also those between output times. Starting or ceasing to slide is one.
     switch_states, switch_states_before : ndarray, (switch, state)
-        Just after and just before each switch. They differ where it has a reset.
+        Just after and just before each switch. They differ where it has a reset. A large network
+        replays its run for them when they are first read.
     switch_modes : ndarray of int, (switch,)
         The mode that each switch enters.
     switch_oscillators : ndarray of int, (switch,)
@@ -48,7 +64,7 @@ class SwitchingResponse(Report, ct.TimeResponseData):
         modes: IntArray,
         controls: Array,
         switch_times: Array,
-        switch_states: Array,
+        switch_states: Array | Deferred,
         switch_modes: IntArray,
         switch_states_before: Array | None = None,
         switch_oscillators: IntArray | None = None,
@@ -66,13 +82,25 @@ class SwitchingResponse(Report, ct.TimeResponseData):
             switch_oscillators = np.zeros(len(switch_times), dtype=np.int64)
         self.modes, self.controls = frozen(modes), frozen(controls)
         self.sliding = frozen(np.zeros(modes.shape, dtype=bool) if sliding is None else sliding)
-        self.switch_times, self.switch_states = frozen(switch_times), frozen(switch_states)
-        before = switch_states if switch_states_before is None else switch_states_before
-        self.switch_states_before = frozen(before)
+        self.switch_times = frozen(switch_times)
+        if isinstance(switch_states, Deferred):
+            self._replay = switch_states
+        else:
+            self.switch_states = frozen(switch_states)
+        if switch_states_before is not None:
+            self.switch_states_before = frozen(switch_states_before)
         self.switch_modes = frozen(switch_modes)
         self.switch_oscillators = frozen(switch_oscillators)
         self.system = system
         self._regimes = regimes
+
+    @cached_property
+    def switch_states(self) -> Array:
+        return self._replay()
+
+    @cached_property
+    def switch_states_before(self) -> Array:
+        return self.switch_states
 
     def plot(self, *args: Any, **kwargs: Any) -> ct.ControlPlot:
         """Draw the signals against time with the modes shaded; see `switching_response_plot`."""

@@ -9,7 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from psas_control.base.errors import InfeasibleError, NoLimitCycleError
-from psas_control.designs.gain_error import LIKELY_ERROR, MOST_CHANGE, change_over, fragility
+from psas_control.designs.gain_error import (
+    HARMLESS,
+    LIKELY_ERROR,
+    MOST_CHANGE,
+    SINE_LIKE,
+    change_over,
+    fragility,
+)
 from psas_control.designs.loop import Loop
 from psas_control.designs.stability import shares_gains
 from psas_control.model.nonlinear_plant import AnyPlant
@@ -27,9 +34,10 @@ from psas_control.synthesis.noise import failure_under_noise, with_hysteresis
 from psas_control.synthesis.strategies import solved
 from psas_control.synthesis.task import Task
 
-HARMLESS = 0.38  # A change of amplitude so far below a half needs no exact check.
-MOST_DISTORTION = 0.25
-MOST_TRIED, LARGE = 6, 50  # Of the light and of the heavy; one of each beyond this many states.
+MOST_TRIED, MANY_STATES = (
+    6,
+    50,
+)  # Of the light and of the heavy; one of each beyond this many states.
 # Times the default's peak input: what counts as light, and the most that margin is worth.
 LIGHT, HEAVY = 4, 25
 
@@ -58,11 +66,13 @@ def fixed_gains(task: Task) -> Found:
         else:
             found = first
         found = found if task.wanted.noise is None else _against_noise(task, found)
+    if not task.variants:  # A new loop would be measured again.
+        return found
     return found._replace(loop=replace(found.loop, variants=task.variants))
 
 
 def _fragility(loop: Loop, candidate: Candidate) -> str | None:
-    is_sine = loop.metrics.distortion < MOST_DISTORTION and not loop.plants[0].D.any()
+    is_sine = loop.metrics.distortion < SINE_LIKE and not loop.plants[0].D.any()
     is_safe = (
         is_sine
         and not loop.wanted.others
@@ -85,8 +95,8 @@ def _others(task: Task, first: Found) -> Iterator[Found]:
         and (task.wanted.max_input is None or each.load <= MOST_LOAD)
     ]
     stable.sort(key=loop_sensitivity)
-    most_distortion = max(MOST_DISTORTION, first.loop.metrics.distortion)
-    count = MOST_TRIED if task.plant.nstates <= LARGE else 1
+    most_distortion = max(SINE_LIKE, first.loop.metrics.distortion)
+    count = MOST_TRIED if task.plant.nstates <= MANY_STATES else 1
     light = [each for each in stable if each.load <= peak][:count]
     heavy = [each for each in stable if peak < each.load <= HEAVY / LIGHT * peak][:count]
     for candidate in light + sorted(heavy, key=lambda each: each.load):

@@ -13,6 +13,7 @@ from psas_control.base.arrays import EPS, Array, IntArray
 from psas_control.engine.cell import Cell
 from psas_control.engine.flow.planar import PLANE, basis, leave_plane, offsets, plane_constants
 from psas_control.engine.flow.polynomial import NO_ROOT, first_crossing, sum_terms
+from psas_control.engine.flow.recent import Recent, keep, new_recent, recall
 from psas_control.engine.jit import compiled, inlined, record_type
 from psas_control.engine.tables import (
     DIVERGED,
@@ -36,22 +37,27 @@ class DenseFlows(NamedTuple):
     planes: Any  # PLANE, for each cell.
     first_stage: IntArray
     stages: Any  # STAGE
-    fields: Array  # (stage, state, state + 1)
+    fields: Array  # (stage, state + 1, state), transposed as `_product` takes it.
     projectors: Array  # (stage, state, state + 1)
-    strides: Array  # (stage, state, state): a whole step's change of state, from the velocity.
+    strides: Array  # Likewise a whole step's change of state, from the velocity.
     series: Array  # (stage, state or guard, state, order): its polynomial, from the velocity.
+
+    def new_memory(self, size: int) -> Recent:
+        return new_recent(size)
 
 
 def dense_flows(keys: Sequence[tuple[int, ...]], cells: Sequence[Cell]) -> DenseFlows:
     staged = [(cell, stage) for cell in cells for stage in cell.stages]
     n, most_guards = len(cells[0].field), max(len(cell.guards) for cell in cells)
     most_terms = max(len(stage.series.terms) for _, stage in staged)
-    table = np.zeros((len(staged), n + most_guards, n, most_terms + 3))  # Read four at a time.
+    table = np.zeros((len(staged), n + most_guards, n, most_terms + 7))  # Read eight at a time.
     records = []
     for index, (cell, stage) in enumerate(staged):
         series = stage.series
-        terms = np.hstack([series.terms, cell.guards[:, :-1] @ series.terms]).transpose(1, 2, 0)
-        table[index, : len(terms), :, : len(series.terms)] = terms
+        guards = np.dot(cell.guards[:, :-1].astype(series.terms.dtype), series.terms)
+        guards = guards.transpose(0, 2, 1)
+        table[index, :n, :, : len(series.terms)] = series.by_entry
+        table[index, n : n + len(guards), :, : len(series.terms)] = guards
         next_after = math.inf if stage is cell.stages[-1] else staged[index + 1][1].earliest
         records.append((series.step, series.reach, next_after, len(series.terms)))
     return DenseFlows(
@@ -59,11 +65,18 @@ def dense_flows(keys: Sequence[tuple[int, ...]], cells: Sequence[Cell]) -> Dense
         planes=np.array([plane_constants(cell.field) for cell in cells], dtype=PLANE),
         first_stage=np.cumsum([0, *(len(cell.stages) for cell in cells)]),
         stages=np.array(records, dtype=STAGE),
-        fields=np.array([stage.field for _, stage in staged]),
+        fields=_transposed([stage.field for _, stage in staged]),
         projectors=np.array([stage.projector for _, stage in staged]),
-        strides=np.array([stage.series.terms[::-1].sum(axis=0) for _, stage in staged], float),
+        strides=_transposed([stage.series.stride for _, stage in staged]),
         series=table,
     )
+
+
+def _transposed(matrices: list[Array]) -> Array:
+    rows, columns = matrices[0].shape
+    table = np.zeros((len(matrices), columns, rows + 7))
+    table[..., :rows] = np.transpose(matrices, (0, 2, 1))
+    return table
 
 
 def leave_dense(
@@ -77,14 +90,19 @@ def leave_dense(
         dwell, guard = leave_plane(flows.planes[cell], regimes, cell, cursor, horizon)
         if guard >= 0:
             return dwell, guard
-    return _march(flows, regimes, cursor, flows.first_stage[cell], horizon)
+    known = recall(regimes, cursor, cell, horizon)
+    if known >= 0:
+        return cursor.memory.arcs[known].dwell, cursor.memory.arcs[known].guard
+    dwell, guard = _march(flows, regimes, cursor, flows.first_stage[cell], horizon)
+    keep(cursor, dwell, guard)
+    return dwell, guard
 
 
 def trace_dense(
     flows: DenseFlows, regimes: Regimes, cursor: Cursor, arc: Any, times: Array, states: Array
 ) -> None:
-    """Write the states, (time, state), at rising `times` of an arc (start, its error, dwell)."""
-    start, error, dwell = arc
+    """Write the states, (time, state), at rising `times` of an `Arc`."""
+    start, error, dwell, _, _ = arc
     cell, z = _find_cell(flows, cursor.slots), cursor.z
     plane = flows.planes[cell]
     if plane.shortest < dwell <= plane.longest:
@@ -166,11 +184,9 @@ def _begin_step(
     # A state that decays to exactly zero keeps its relative accuracy until it underflows.
     if settled >= 1 and _project(flows.projectors[stage + 1], z, cursor.velocity, settled >= 25):
         stage, age, steps = stage + 1, now, 0.0
+    _product(flows.fields[stage], z, len(z), cursor.polynomial)
     for i in range(len(z)):
-        velocity = flows.fields[stage, i, len(z)]
-        for j in range(len(z)):
-            velocity += flows.fields[stage, i, j] * z[j]
-        cursor.velocity[i] = velocity
+        cursor.velocity[i] = cursor.polynomial[i + 1] + flows.fields[stage, len(z), i]
     return stage, age, steps
 
 
@@ -199,7 +215,7 @@ def _first_guard(
     for slot in cursor.slots:
         for row in range(regimes.slots[slot].guard, regimes.slots[slot].end, 2):
             c[0], scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
-            _polynomial(flows.series[stage, index], cursor.velocity, order, c)
+            _product(flows.series[stage, index], cursor.velocity, order, c)
             root = first_crossing(c, order, span, scale, cursor.watches[row], cursor.scratch)
             if root < earliest:
                 earliest, guard = root, row
@@ -209,27 +225,28 @@ def _first_guard(
 
 @inlined
 def _stride(flows: DenseFlows, stage: int, cursor: Cursor) -> None:
+    _product(flows.strides[stage], cursor.velocity, len(cursor.z), cursor.polynomial)
     for i in range(len(cursor.z)):
-        change = 0.0
-        for j in range(len(cursor.z)):
-            change += flows.strides[stage, i, j] * cursor.velocity[j]
-        cursor.z[i] += change
+        cursor.z[i] += cursor.polynomial[i + 1]
 
 
 @inlined
 def _expand(flows: DenseFlows, stage: int, cursor: Cursor) -> None:
     for i in range(len(cursor.z)):
-        _polynomial(
+        _product(
             flows.series[stage, i], cursor.velocity, flows.stages[stage].order, cursor.terms[i]
         )
 
 
 @inlined
-def _polynomial(table: Array, velocity: Array, order: int, c: Array) -> None:
-    """Set ``c[1:]`` to ``velocity @ table``. Four sums at once keep the processor busy."""
-    for block in range((order + 3) // 4):
-        j, c1, c2, c3, c4 = 4 * block, 0.0, 0.0, 0.0, 0.0
-        for i in range(len(velocity)):
-            c1, c2 = c1 + velocity[i] * table[i, j], c2 + velocity[i] * table[i, j + 1]
-            c3, c4 = c3 + velocity[i] * table[i, j + 2], c4 + velocity[i] * table[i, j + 3]
+def _product(table: Array, vector: Array, count: int, c: Array) -> None:
+    """Set ``c[1:]`` to ``vector @ table``. Eight sums at once keep the processor busy."""
+    for block in range((count + 7) // 8):
+        j = 8 * block
+        c1 = c2 = c3 = c4 = c5 = c6 = c7 = c8 = 0.0
+        for i in range(len(vector)):
+            v, row = vector[i], table[i, j:]
+            c1, c2, c3, c4 = c1 + v * row[0], c2 + v * row[1], c3 + v * row[2], c4 + v * row[3]
+            c5, c6, c7, c8 = c5 + v * row[4], c6 + v * row[5], c7 + v * row[6], c8 + v * row[7]
         c[j + 1], c[j + 2], c[j + 3], c[j + 4] = c1, c2, c3, c4
+        c[j + 5], c[j + 6], c[j + 7], c[j + 8] = c5, c6, c7, c8

@@ -1,14 +1,26 @@
 """Stepping through a network, whose cells are too many to tabulate.
 
-The Taylor series of the state is formed afresh at each step from the parts' sparse rows, so a
-step costs in proportion to the number of states and links.
+The Taylor series of the state is formed from the parts' sparse rows, a window at a time. In a small
+network each switch opens a new window. In a large one it renews only the series around it.
 """
 
 from typing import Any, NamedTuple
 
-from psas_control.base.arrays import EPS, Array
-from psas_control.engine.flow.polynomial import NO_ROOT, first_crossing, sum_terms
-from psas_control.engine.jit import compiled, inlined
+import numpy as np
+import scipy.sparse
+
+from psas_control.base.arrays import Array
+from psas_control.engine.flow.polynomial import NO_ROOT, first_crossing
+from psas_control.engine.flow.window import (
+    Links,
+    Window,
+    expand,
+    new_window,
+    recentre,
+    renew,
+    write_state,
+)
+from psas_control.engine.jit import compiled, entry, inlined
 from psas_control.engine.tables import (
     DIVERGED,
     PAUSED,
@@ -19,104 +31,176 @@ from psas_control.engine.tables import (
     evaluate,
     linear_part,
 )
-from psas_control.engine.tolerances import HUGE
 
-MOST_TERMS = 28
+LEAST_LOCAL_PARTS = 24  # A switch reaches most of a smaller network.
+# A longer window opens more rarely, but its series are longer and a switch reaches further. It is
+# fitted so that its upkeep costs between these multiples of its opening.
+LEAST_UPKEEP, MOST_UPKEEP = 1.5, 4.0
 
 
 class SparseFlows(NamedTuple):
     longest_step: float
+    links: Links
+
+    def new_memory(self, size: int) -> Window:
+        return new_window(size, len(self.links.first_source) - 1)
+
+
+def sparse_flows(regimes: Regimes, longest_step: float) -> SparseFlows:
+    rows, first_state = regimes.rows, regimes.first_state
+    nparts, nmodes = len(first_state) - 1, regimes.first_slot[-1]
+    slots = np.repeat(regimes.owner, np.diff(rows.start))
+    is_mode = (slots >= 0) & (slots < nmodes)
+    part_of = np.repeat(np.arange(nparts), np.diff(first_state))
+    parts = np.append(regimes.slots["part"][slots[is_mode]], part_of)
+    states = np.append(rows.column[is_mode], np.arange(len(part_of)))
+    is_state = states < len(part_of)  # and no input
+
+    def lists(keys: Any, values: Any) -> list[Any]:
+        shape = nparts, values.max() + 1
+        matrix = scipy.sparse.csr_array((np.ones(len(keys)), (keys, values)), shape)
+        return [matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)]
+
+    readers = lists(part_of[states[is_state]], parts[is_state])
+    return SparseFlows(longest_step, Links(*lists(parts, states), *readers))
 
 
 def leave_sparse(
     flows: SparseFlows, regimes: Regimes, cursor: Cursor, horizon: float
 ) -> tuple[float, int]:
     """Move to the first guard, or by `horizon`. Return the time taken and what ended the arc."""
-    clock, now = cursor.clock[0], 0.0
-    work_limit = clock.work + WORK_PER_CALL
+    clock, window, now = cursor.clock[0], cursor.memory, 0.0
+    span, work_limit = window.span[0], clock.work + WORK_PER_CALL
+    renewed = _renewed(flows, regimes, cursor)
+    for member in range(renewed):
+        _find_root(regimes, cursor, window.members[member])
+    clock.is_partial = False
     while clock.work < work_limit:
-        wanted = min(clock.step or flows.longest_step, horizon - now)
-        step, order = _expand(regimes, cursor, wanted)
-        if order == 0:
-            return now, DIVERGED
-        root, guard = _first_guard(regimes, cursor, order)
-        sum_terms(cursor.z, cursor.terms, order, min(root, 1.0), cursor.z)
-        # A step not much longer than the wait for the next switch needs few terms.
-        if root < 0.25:
-            clock.step = max(step / 2, min(flows.longest_step / 4096, step))
-        elif step < horizon - now:
-            clock.step = min(2 * step, flows.longest_step)
-        if guard >= 0 or step == horizon - now:
-            return now + min(root, 1.0) * step, guard
-        now += step
+        if span.order == 0:
+            if not _open(flows, regimes, cursor, horizon - now):
+                return now, DIVERGED
+            renewed = 0
+            for part in range(len(cursor.slots)):
+                _find_root(regimes, cursor, part)
+        first, earliest = 0, NO_ROOT
+        for part in range(len(cursor.slots)):
+            if window.roots[part] < earliest:
+                first, earliest = part, window.roots[part]
+        if earliest < NO_ROOT:
+            root = window.parts[first]
+            now += max((root.since - span.share) + root.after, 0.0) * span.length
+            # The log gets the whole state once in each window, from which it can be replayed.
+            clock.is_partial = renewed > 0
+            _stop_at(flows, cursor, first, root.since, root.after)
+            return now, root.guard
+        now += (1 - span.share) * span.length
+        _close(flows, cursor, 1.0)
+        if span.is_last:
+            return horizon, REACHED
     return now, PAUSED
 
 
 def trace_sparse(
     flows: SparseFlows, regimes: Regimes, cursor: Cursor, arc: Any, times: Array, states: Array
 ) -> None:
-    """Write the states, (time, state), at rising `times` of an arc (start, its error, dwell)."""
-    start, now, _ = arc
-    k, last, step = 0, max(times[-1] - start, now), flows.longest_step
-    while k < len(times):
-        remaining = last - now
-        step, order = _expand(regimes, cursor, min(2 * step, flows.longest_step, remaining))
-        is_last = step == remaining or order == 0
-        while k < len(times) and (is_last or times[k] - start - now <= step):
-            s = (times[k] - start - now) / step if step else 0.0
-            sum_terms(cursor.z, cursor.terms, order, s, states[k])
+    """Write the states, (time, state), at rising `times` of an `Arc`."""
+    start, error, dwell, has_state, next_guard = arc
+    span, now, k = cursor.memory.span[0], 0.0, 0
+    if has_state:
+        span.order = 0
+    _renewed(flows, regimes, cursor)
+    end = dwell if next_guard >= 0 else max(times[-1] - start - error, 0.0)
+    while True:
+        if span.order == 0:
+            _open(flows, regimes, cursor, np.inf if next_guard >= 0 else end - now)
+        left = (1 - span.share) * span.length
+        is_last = end - now <= left or span.order == 0
+        while k < len(times) and (is_last or times[k] - start - error - now <= left):
+            ahead = (times[k] - start - error - now) / span.length if span.length else 0.0
+            write_state(cursor, span.share + ahead, states[k])
             k += 1
-        sum_terms(cursor.z, cursor.terms, order, 1.0, cursor.z)
-        now += step
+        if is_last:
+            break
+        now += left
+        _close(flows, cursor, 1.0)
+    if next_guard >= 0:
+        cursor.clock[0].is_partial = True
+        part = regimes.slots[regimes.owner[next_guard]].part
+        _stop_at(flows, cursor, part, span.share, (end - now) / span.length)
+
+
+@entry
+def complete_state(cursor: Cursor) -> None:
+    """Bring all of z up to date, without moving the part that was just put on its guard."""
+    window = cursor.memory
+    write_state(cursor, window.span[0].share, cursor.velocity)
+    for i in range(len(cursor.z)):
+        if window.origins[i] != window.span[0].share:
+            cursor.z[i] = cursor.velocity[i]
 
 
 @compiled
-def _expand(regimes: Regimes, cursor: Cursor, step: float) -> tuple[float, int]:
-    """Fill in Taylor coefficients, halving `step` until they converge. Order 0 means overflow."""
-    z, size, terms = cursor.z, cursor.size, cursor.terms
-    for i in range(len(z)):
-        terms[i, 0] = z[i]
-        if not abs(z[i]) < HUGE:
-            return step, 0
-    while True:
-        quiet = 0
-        for order in range(1, MOST_TERMS + 1):
-            _differentiate(regimes, cursor, order, step / order)
-            is_quiet = True
-            for i in range(len(z)):
-                size[i] = (abs(z[i]) if order == 1 else size[i]) + abs(terms[i, order])
-                is_quiet &= abs(terms[i, order]) <= EPS / 4 * size[i] < HUGE
-            quiet = quiet + 1 if is_quiet else 0
-            if quiet == 2:
-                cursor.clock[0].work += 4 * order * len(regimes.rows.weight)
-                return step, order
-        if step == 0:
-            return step, 0
-        step /= 2
+def _open(flows: SparseFlows, regimes: Regimes, cursor: Cursor, most: float) -> bool:
+    span = cursor.memory.span[0]
+    expand(regimes, cursor, min(span.next_length or flows.longest_step, most))
+    span.is_last, span.is_local = span.length == most, len(cursor.slots) >= LEAST_LOCAL_PARTS
+    for slot in cursor.slots:  # A slide's rows read further than the links say.
+        span.is_local &= slot < regimes.first_slot[-1]
+    return span.order > 0
+
+
+@compiled
+def _close(flows: SparseFlows, cursor: Cursor, share: float) -> None:
+    """Move z to a share of the window, end the window, and choose the length of the next."""
+    span = cursor.memory.span[0]
+    write_state(cursor, share, cursor.z)
+    span.order = 0
+    # A window not much longer than the part of it that is used needs few terms.
+    if share < 0.25 or span.upkeep > MOST_UPKEEP * span.opening:
+        span.next_length = max(span.length / 2, min(flows.longest_step / 4096, span.length))
+    elif not span.is_last and span.upkeep < LEAST_UPKEEP * span.opening:
+        span.next_length = min(2 * span.length, flows.longest_step)
+
+
+@compiled
+def _stop_at(flows: SparseFlows, cursor: Cursor, part: int, since: float, after: float) -> None:
+    """Move to a part's switch. If z is to be partial, only what that part reads is written."""
+    span = cursor.memory.span[0]
+    if not span.is_local:
+        _close(flows, cursor, since + after)
+        return
+    recentre(flows.links, cursor, part, since, after)
+    span.share, span.switched = since + after, part
+    if not cursor.clock[0].is_partial:
+        write_state(cursor, span.share, cursor.z)
 
 
 @inlined
-def _differentiate(regimes: Regimes, cursor: Cursor, order: int, factor: float) -> None:
-    rows, terms = regimes.rows, cursor.terms
-    nparts = len(cursor.slots)
-    for part in range(nparts + 1):  # The last "part" is the ramps, whose rows come first.
-        row = regimes.slots[cursor.slots[part]].field if part < nparts else 0
-        end = regimes.first_state[part + 1] if part < nparts else len(terms)
-        for i in range(regimes.first_state[part], end):
-            constant = rows.constant[row] if order == 1 else 0.0
-            terms[i, order] = (linear_part(rows, row, terms, order - 1) + constant) * factor
-            row += 1
+def _renewed(flows: SparseFlows, regimes: Regimes, cursor: Cursor) -> int:
+    """Bring an open window up to date with the last switch, or else close it."""
+    span, terms, z = cursor.memory.span[0], cursor.terms, cursor.z
+    if span.order == 0:
+        return 0
+    for i in range(regimes.first_state[span.switched], regimes.first_state[span.switched + 1]):
+        terms[i, 0] = z[i]  # It has been put on its guard.
+    count = renew(flows.links, regimes, cursor)
+    cursor.clock[0].work += 50 * span.order * count
+    if count == 0:
+        _close(flows, cursor, span.share)
+    return count
 
 
-@inlined
-def _first_guard(regimes: Regimes, cursor: Cursor, order: int) -> tuple[float, int]:
-    c, earliest, guard = cursor.polynomial, NO_ROOT, REACHED
-    for slot in cursor.slots:
-        for row in range(regimes.slots[slot].guard, regimes.slots[slot].end, 2):
-            c[0], scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
-            for j in range(1, order + 1):
-                c[j] = linear_part(regimes.rows, row, cursor.terms, j)
-            root = first_crossing(c, order, 1.0, scale, cursor.watches[row], cursor.scratch)
-            if root < earliest:
-                earliest, guard = root, row
-    return earliest, guard
+@compiled
+def _find_root(regimes: Regimes, cursor: Cursor, part: int) -> None:
+    window, c, slot = cursor.memory, cursor.polynomial, regimes.slots[cursor.slots[part]]
+    span, root = window.span[0], window.parts[part]
+    root.since, root.after = span.share, NO_ROOT
+    for row in range(slot.guard, slot.end, 2):
+        c[0], scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
+        for j in range(1, span.order + 1):
+            c[j] = linear_part(regimes.rows, row, cursor.terms, j)
+        watch = cursor.watches[row]
+        after = first_crossing(c, span.order, max(1 - span.share, 0), scale, watch, cursor.scratch)
+        if after < root.after:
+            root.after, root.guard = after, row
+    window.roots[part] = root.since + root.after

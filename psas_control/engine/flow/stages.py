@@ -20,6 +20,8 @@ from psas_control.base.exponential import Exponential
 from psas_control.base.linalg import (
     accurate_product,
     affine_map,
+    long_product,
+    poles_of,
     power_rate,
     reachable,
     rescaled,
@@ -58,6 +60,16 @@ class Series:
     step: float
     reach: float
 
+    @cached_property
+    def stride(self) -> Array:
+        """The sum of the terms."""
+        return self.terms[::-1].sum(axis=0).astype(float)
+
+    @cached_property
+    def by_entry(self) -> Array:
+        """The terms as (row, column, order)."""
+        return np.ascontiguousarray(self.terms.astype(float).transpose(1, 2, 0))
+
 
 @lru_cache(4)
 def _shared_series(A: bytes, size: int) -> Series:
@@ -75,12 +87,12 @@ def taylor_series(A: Array) -> Series:
     digits, exponent = math.frexp(RADIANS_PER_STEP / rate if rate else 1.0)
     step = math.ldexp(math.floor(64 * digits), exponent - 6)
     while True:
-        scaled = A.astype(np.longdouble) * step
+        factors = np.longdouble(step) / np.arange(1, MAX_ORDER + 1)
         terms = np.empty((MAX_ORDER, *A.shape), dtype=np.longdouble)
         terms[0] = step * np.eye(len(A))
         for order in range(1, MAX_ORDER):
-            terms[order] = terms[order - 1].dot(scaled) / (order + 1)
-        sizes = np.abs(terms).astype(float)
+            terms[order] = long_product(terms[order - 1], A) * factors[order]
+        sizes = np.abs(terms.astype(float))
         if not sizes[min(len(A), MAX_ORDER - 1) :].any():
             return Series(terms[sizes.any(axis=(1, 2))], step, math.inf)
         if sizes[-1].max() <= EPS / 4 * sizes.max():
@@ -89,11 +101,15 @@ def taylor_series(A: Array) -> Series:
         step /= 2
 
 
+def first_stage(field: Array) -> Stage:
+    return Stage(field, np.eye(*field.shape), 0.0)
+
+
 def flow_stages(field: Array) -> list[Stage]:
     """Split a field at the gaps in its spectrum beyond which every pole decays."""
     n = len(field)
-    stages = [Stage(field, np.eye(n, n + 1), 0.0)]
-    poles = sorted(np.linalg.eigvals(field[:, :-1]), key=abs, reverse=True)
+    stages = [first_stage(field)]
+    poles = sorted(poles_of(field[:, :-1]), key=abs, reverse=True)
     speeds = [*map(abs, poles), 0.0]
     fastest, decay, dropped = speeds[0], math.inf, 0
     for count, (pole, slower) in enumerate(zip(poles, speeds[1:], strict=True), 1):

@@ -80,7 +80,8 @@ class Chooser:
 
     def _modes_that_hold(self) -> list[int]:
         layout = self.catalogue.layout
-        own = np.r_[layout.states_of(self.part), -1]
+        own = np.arange(layout.first_state[self.part], layout.first_state[self.part + 1] + 1)
+        own[-1] = -1
         point, size = self.point[own], self.size[own]
         return [
             mode

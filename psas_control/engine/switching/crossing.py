@@ -5,12 +5,15 @@ Each function here gives the answer of the general rule in `choice`, or declines
 
 import math
 
+import numpy as np
+
 from psas_control.base.arrays import Array
 from psas_control.engine.jit import compiled, inlined
 from psas_control.engine.tables import Cursor, Regimes, Rows, evaluate
 from psas_control.engine.tolerances import CONTACT
 
 CLEAR = 4 * CONTACT  # A sign beyond this is one that the general rule would see too.
+UNPLACED = -1
 
 
 @inlined
@@ -72,21 +75,28 @@ def snap(rows: Rows, row: int, z: Array, size: Array) -> None:
     pivot, largest = -1, 0.0
     for k in range(rows.start[row], rows.start[row + 1]):
         if abs(rows.weight[k]) * size[rows.column[k]] > largest:
-            pivot, largest = k, abs(rows.weight[k]) * size[rows.column[k]]
+            pivot, largest = np.int64(k), abs(rows.weight[k]) * size[rows.column[k]]
     if pivot >= 0:
         z[rows.column[pivot]] = 0.0
         z[rows.column[pivot]] -= evaluate(rows, row, z, size)[0] / rows.weight[pivot]
 
 
 @inlined
-def place(regimes: Regimes, cursor: Cursor, part: int) -> int:
-    """Return the mode that holds clearly at a start, the deeper of two under hysteresis, or -1."""
-    chosen, deepest = -1, 0.0
-    for slot in range(regimes.first_slot[part], regimes.first_slot[part + 1]):
-        nearest = -math.inf
-        for row in range(regimes.slots[slot].guard, regimes.slots[slot].trigger, 2):
-            value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
-            nearest = max(nearest, value if value < -CLEAR * scale else 0.0)
-        if nearest < deepest:
-            chosen, deepest = slot, nearest
-    return chosen
+def place(regimes: Regimes, cursor: Cursor) -> bool:
+    """Give each part the mode that holds clearly at a start, the deeper of two under hysteresis.
+
+    Say whether every part has one. The others are `UNPLACED`.
+    """
+    is_placed = True
+    for part in range(len(cursor.slots)):
+        chosen, deepest = UNPLACED, 0.0
+        for slot in range(regimes.first_slot[part], regimes.first_slot[part + 1]):
+            nearest = -math.inf
+            for row in range(regimes.slots[slot].guard, regimes.slots[slot].trigger, 2):
+                value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
+                nearest = max(nearest, value if value < -CLEAR * scale else 0.0)
+            if nearest < deepest:
+                chosen, deepest = slot, nearest
+        cursor.slots[part] = chosen
+        is_placed &= chosen != UNPLACED
+    return is_placed

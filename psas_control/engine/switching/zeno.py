@@ -7,8 +7,7 @@ count as piled up only when they can no longer be told apart, in time or in the 
 import numpy as np
 
 from psas_control.base.arrays import EPS, Array, IntArray
-from psas_control.engine.catalogue import Catalogue
-from psas_control.engine.tables import ArcLog
+from psas_control.engine.history import History
 
 TAIL = 16  # How many of the last switches are judged.
 ENDLESS = 200  # So many transitions at one instant will never end.
@@ -16,27 +15,25 @@ SHRUNK = 1e-3  # They must together be this short, beside the longest arc.
 UNRESOLVED, WELL_RESOLVED = 1e4 * EPS, 1e8 * EPS  # An arc's relative distance from its guard.
 
 
-def accumulation(catalogue: Catalogue, arcs: ArcLog, is_last: bool) -> tuple[float, int] | None:
+def accumulation(history: History, is_last: bool) -> tuple[float, int] | None:
     """Return the accumulation time and the number of arcs to trust, if the switches pile up.
 
     `is_last` says that no further switch will follow.
     """
-    switches = np.flatnonzero(arcs.entered >= 0)
-    if not (catalogue.layout.jumps and len(switches)):
-        return _among(catalogue, arcs, switches, is_last)
+    arcs, switches = history.log, history.switch_arcs
+    if not (history.catalogue.layout.jumps and len(switches)):
+        return _among(history, switches, is_last)
     times = arcs.time[switches]
     first = int(np.searchsorted(times, times[-1] * (1 - 64 * EPS)))
     is_endless = len(switches) - first >= ENDLESS
     # Of the jumps at one instant, only the first says anything of the motion.
     after_flow = (arcs.dwell[switches - 1] > 0) | (arcs.entered[switches - 1] < 0)
-    found = _among(catalogue, arcs, switches[after_flow], is_last or is_endless)
+    found = _among(history, switches[after_flow], is_last or is_endless)
     return found or ((float(times[-1]), int(switches[first]) + 1) if is_endless else None)
 
 
-def _among(
-    catalogue: Catalogue, arcs: ArcLog, switches: IntArray, is_last: bool
-) -> tuple[float, int] | None:
-    tail = 3 if is_last else TAIL + 2 * len(catalogue.layout.parts)
+def _among(history: History, switches: IntArray, is_last: bool) -> tuple[float, int] | None:
+    arcs, tail = history.log, 3 if is_last else TAIL + 2 * len(history.first_slots)
     if len(switches) <= tail:
         return None
     times = arcs.time[switches]
@@ -46,9 +43,9 @@ def _among(
         return float(times[-1]), int(switches[np.searchsorted(times, times[-tail])]) + 1
     if recent > SHRUNK * np.diff(times, prepend=0).max():
         return None
-    if not is_last and np.mean(_depths(catalogue, arcs, switches[-tail:]) < UNRESOLVED) < 0.25:
+    if not is_last and np.mean(_depths(history, switches[-tail:]) < UNRESOLVED) < 0.25:
         return None
-    count = _count_resolved(_depths(catalogue, arcs, switches), times)
+    count = _count_resolved(_depths(history, switches), times)
     limit = _extrapolated(times[:count], arcs.entered[switches[:count]])
     if not abs(limit - times[-1]) <= 1e-2 * times[-1]:
         limit = times[-1]
@@ -60,9 +57,9 @@ def is_crowded(dwells: Array, longest: float) -> bool:
     return bool(dwells[-4:].sum() <= SHRUNK * longest)
 
 
-def _depths(catalogue: Catalogue, arcs: ArcLog, switches: IntArray) -> Array:
+def _depths(history: History, switches: IntArray) -> Array:
     """Estimate how far from its guard the run was before each switch, relative to its size."""
-    ended = np.maximum(switches - 1, 0)
+    catalogue, arcs, ended = history.catalogue, history.arcs, np.maximum(switches - 1, 0)
     depths, guards = np.full(len(switches), np.inf), arcs.guard[ended]
     jumps = catalogue.tables().regimes.jumps
     for row in np.unique(guards[guards >= 0]):

@@ -43,7 +43,7 @@ def sample_rows(grid: Grid, census: Census) -> IntArray:
     # A row that says that its values are missing still takes up a sample.
     is_sample = census.cells.any(axis=0) & ~(is_data | texts | census.is_comment)
     is_sample[: rows[0]] = is_sample[rows[-1] :] = False
-    is_sample[[row for row in np.flatnonzero(is_sample) if is_rule(grid[row])]] = False
+    is_sample[[row for row in np.flatnonzero(is_sample).tolist() if is_rule(grid[row])]] = False
     is_sample[rows] = True
     return np.flatnonzero(is_sample)
 

@@ -71,7 +71,7 @@ def _formatted(blocks: Iterable[list[str]], time_format: str, at: Where) -> Arra
     parts: list[Any] = []
     for cells in blocks:
         times = _parsed(cells, time_format)
-        for index in np.flatnonzero(times.isna()):
+        for index in np.flatnonzero(times.isna()).tolist():
             if not is_missing(cells[index]):
                 index += sum(map(len, parts))
                 raise TableError(f"{at(index)} does not match time_format={time_format!r}")

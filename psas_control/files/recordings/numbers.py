@@ -76,7 +76,8 @@ def common_unit(units: set[str]) -> str | None:
 
 def read_numbers(cells: Sequence[str], mark: str, unit: str = "") -> tuple[Array, BoolArray]:
     """Return the values, with NaN where there is none, and which cells hold other text."""
-    found, is_text = [], np.zeros(len(cells), dtype=bool)
+    found: list[float] = []
+    is_text = np.zeros(len(cells), dtype=bool)
     for cell in cells:
         try:
             value = float(cell if mark == "." else cell.replace(".", "?").replace(",", "."))

@@ -84,7 +84,7 @@ def read_recording(
         raise ValueError(f"decimal must be '.' or ',', received {decimal!r}")
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
         raise ValueError(f"separator must be one character such as ';', received {separator!r}")
-    wanted = [key for key in np.append(np.array(channels, object), time) if isinstance(key, str)]
+    wanted = [key for key in [*np.array(channels, object).flat, time] if isinstance(key, str)]
     try:
         source = _opened(Path(path), wanted, encoding, separator, decimal, sheet)
         table = source if isinstance(source, Table) else read_table(source, decimal, time_format)

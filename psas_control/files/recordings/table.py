@@ -110,7 +110,7 @@ class _Samples:
         kinds = [kind_of(c) if np.sum(c >= Cell.CLOCK) > 1 else "text" for c in self.cells]
         # Settings beside the samples fill only the first rows, with names and then their values.
         ends = min(_MOST_SETTINGS, len(self.rows) // 2)
-        is_short = self.cells.any(axis=1) & ~self.cells[:, ends:].any(axis=1)
+        is_short = np.array([cells.any() and not cells[ends:].any() for cells in self.cells])
         for index in np.flatnonzero(is_short[1:] & is_short[:-1]):
             if np.count_nonzero(self.cells[index] == Cell.TEXT) > 1:
                 kinds[index + 1] = "text"

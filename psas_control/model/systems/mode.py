@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array, StaysFrozen
 from psas_control.base.checks import as_matrix, as_square, as_vector
+from psas_control.base.linalg import absolute_radius
 from psas_control.model.plant import as_plant
 
 
@@ -58,16 +59,20 @@ class Mode(StaysFrozen):
     @property
     def equilibrium(self) -> Array | None:
         """Where the field vanishes, inside the mode's region or not; None if `A` is singular."""
-        try:
-            # Rows of very unlike terms mislead the pivoting, so a first solution weighs them.
-            terms = np.abs(self.A) @ np.abs(np.linalg.solve(self.A, -self.b)) + np.abs(self.b)
-            weights = np.ldexp(1.0, -np.frexp(terms if terms.all() else 1 + 0 * terms)[1])
-            point = np.linalg.solve(self.A * weights[:, None], -self.b * weights).astype(float)
-            # This condition number does not change with the units of the states.
-            spread = np.abs(np.linalg.inv(self.A)) @ np.abs(self.A)
-            return point if np.abs(np.linalg.eigvals(spread)).max() < 1e15 else None
-        except np.linalg.LinAlgError:
-            return None
+        return equilibrium_of(self.A, self.b)
+
+
+def equilibrium_of(A: Array, b: Array) -> Array | None:
+    try:
+        # Rows of very unlike terms mislead the pivoting, so a first solution weighs them.
+        terms = np.abs(A) @ np.abs(np.linalg.solve(A, -b)) + np.abs(b)
+        weights = np.ldexp(1.0, -np.frexp(terms if terms.all() else 1 + 0 * terms)[1])
+        point = np.linalg.solve(A * weights[:, None], -b * weights).astype(float)
+        # This condition number does not change with the units of the states.
+        spread = np.abs(np.linalg.inv(A)) @ np.abs(A)
+        return point if absolute_radius(spread) < 1e15 else None
+    except np.linalg.LinAlgError:
+        return None
 
 
 def as_mode(mode: Any, index: int) -> tuple[Mode, dict[str, list[str]]]:

@@ -53,7 +53,8 @@ def traces(response: SwitchingResponse) -> Traces:
     """Add both sides of every switch to the samples, so that no corner or jump is cut."""
     dense = _without_aliasing(response)
     samples = Traces(dense.t, dense.x, dense.y, dense.controls)
-    if response.system is None or not 0 < response.switch_states.size <= MOST_CORNER_VALUES:
+    values = len(response.switch_times) * response.nstates
+    if response.system is None or not 0 < values <= MOST_CORNER_VALUES:
         return samples
     places = np.searchsorted(samples.time, response.switch_times).repeat(2)
     corners = switch_corners(response, _inputs(response))

@@ -4,9 +4,9 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.linalg import reachable
 
 # With the turn below, a multiplier near 0.23 for little more than a sine takes.
 OSCILLATOR_DECAY = 0.2
@@ -75,7 +75,7 @@ def _with_multiple_poles_restored(poles: ComplexArray) -> ComplexArray:
         for group in _clusters(poles, nearness * sizes):
             centre = _centre(poles[group])
             spread = (poles[group] - centre) / sizes[group].max()
-            if np.abs(np.poly(spread)[1:]).max() < 1e-10:
+            if not spread.any() or np.abs(np.poly(spread)[1:]).max() < 1e-10:
                 poles[group] = centre
     return poles
 
@@ -87,7 +87,8 @@ def _centre(poles: ComplexArray) -> complex:
 
 def _clusters(poles: ComplexArray, reach: Array) -> list[list[int]]:
     """Return the chains of two or more poles that lie within reach of each other."""
-    chains = DisjointSet(range(len(poles)))
-    for pair in np.argwhere(np.abs(poles[:, None] - poles) <= np.maximum.outer(reach, reach)):
-        chains.merge(*pair.tolist())
-    return [sorted(chain) for chain in chains.subsets() if len(chain) > 1]
+    is_near = np.abs(poles[:, None] - poles) <= np.maximum.outer(reach, reach)
+    if np.count_nonzero(is_near) <= len(poles):
+        return []
+    chains = {tuple(np.flatnonzero(row).tolist()) for row in reachable(is_near) if row.sum() > 1}
+    return [list(chain) for chain in sorted(chains)]

@@ -6,12 +6,13 @@ the orthogonal complement (Petkov, Christov and Konstantinov's method, for any n
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 
 import numpy as np
 
 from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.linalg import MOST_REMEMBERED
 from psas_control.synthesis.gains.scaling import resolvents
 
 ALREADY_THERE = 1e-14  # The relative singular value at which a pole counts as in place.
@@ -27,6 +28,7 @@ class Placement:
     B: Array
     rows: Array
     K: Array
+    _left: dict[complex, Placement | None] = field(default_factory=dict)
 
     @classmethod
     def of(cls, A: Array, B: Array, basis: Array) -> Placement:
@@ -47,7 +49,11 @@ class Placement:
         placement, moved = self, []
         for each in sorted(poles[poles.imag >= 0], key=lambda pole: (-abs(pole), pole.real)):
             pole = each if each.imag else each.real
-            if kept := placement._leaving(pole):
+            # The sets of poles that are tried for one plant mostly leave its fast ones alone.
+            known = placement._left if len(self.A) <= MOST_REMEMBERED // 2 else {}
+            if pole not in known:
+                known[pole] = placement._leaving(pole)
+            if kept := known[pole]:
                 placement = kept
             else:
                 moved.append(pole)

@@ -14,7 +14,7 @@ import scipy.linalg
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import IllConditionedError, InfeasibleError
 from psas_control.base.exponential import Exponential
-from psas_control.base.linalg import homogeneous, spectral_radius
+from psas_control.base.linalg import homogeneous, poles_of, spectral_radius
 from psas_control.base.report import show
 from psas_control.designs.specification import Specification
 from psas_control.model.closed_loop import fed_back
@@ -168,7 +168,7 @@ def as_problem(
     scaled, movable, fixed = split_plant(plant, specification, input_units, tolerance)
     step = (specification.dt or 0.0) * specification.omega
     A, B = _delta_form(scaled.A, scaled.B, step) if step else (scaled.A, scaled.B)
-    movable_poles = np.linalg.eigvals(movable.T @ scaled.A @ movable).astype(complex)
+    movable_poles = poles_of(movable.T @ scaled.A @ movable)
     return Problem(
         specification,
         scaled,
@@ -180,7 +180,7 @@ def as_problem(
         movable,
         fixed,
         movable_poles,
-        np.linalg.eigvals(fixed.T @ scaled.A @ fixed).astype(complex),
+        poles_of(fixed.T @ scaled.A @ fixed),
         without_slowest_two(movable_poles),
     )
 
@@ -191,7 +191,7 @@ def split_plant(
     """Return the scaled plant, and bases of the states that the input moves and of the others."""
     scaled = scaled_plant(plant, specification.outputs, specification.omega, input_units)
     movable, fixed = controllable_split(scaled.A, scaled.B, tolerance)
-    fixed_poles = np.linalg.eigvals(fixed.T @ scaled.A @ fixed).astype(complex)
+    fixed_poles = poles_of(fixed.T @ scaled.A @ fixed)
     cause = _unstabilisable(fixed_poles, scaled) or _unmoved(scaled, movable, tolerance, least)
     if cause:
         # A period far from the plant's time scales hides couplings that are there.

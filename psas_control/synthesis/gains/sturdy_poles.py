@@ -8,6 +8,8 @@ import scipy.linalg
 
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import InfeasibleError
+from psas_control.base.linalg import poles_of
+from psas_control.designs.gain_error import NEARBY, described_change
 from psas_control.synthesis.gains.candidate import Candidate, candidate_of
 from psas_control.synthesis.gains.default_poles import (
     OSCILLATOR_TURN,
@@ -26,8 +28,6 @@ REAL_DECAYS = (0.3, 0.6)  # Of the slower pole in a real pair.
 OUTPUT_WEIGHTS = (1e-2, 1.0, 1e2, 1e4)
 FREQUENCIES = np.array([0, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 9])
 
-NEARBY = np.exp(np.linspace(-0.3, 0.3, 13))  # Frequencies to which a cycle may move.
-
 
 def loop_sensitivity(candidate: Candidate, frequencies: Array = FREQUENCIES) -> float:
     """Return the most that a relative error of gain is magnified in the loop's response."""
@@ -41,11 +41,7 @@ def loop_sensitivity(candidate: Candidate, frequencies: Array = FREQUENCIES) -> 
 
 
 def foreseen_change(candidate: Candidate, error: float) -> float:
-    """Return how far an error of gain moves the amplitude, by the describing function.
-
-    The cycle moves to the frequency at which the switching signal lags as it did. The result is
-    infinite where that says nothing.
-    """
+    """Return how far an error of gain moves the amplitude, by the describing function."""
     problem, K = candidate.reduction.problem, candidate.K[0]
     points = problem.to_delta(np.complex128(1j) * NEARBY)[:, None, None] * np.eye(len(problem.A))
     states = np.linalg.solve(points - problem.A - problem.B @ K, problem.B[None])
@@ -55,14 +51,7 @@ def foreseen_change(candidate: Candidate, error: float) -> float:
         pushes = np.linalg.solve(identity - (gain - 1) * loop, gain * candidate.reduction.push)
         return (rows @ states @ pushes[..., None])[..., 0].T
 
-    nominal, changes = responses(1)[:, len(NEARBY) // 2, None], []
-    for gain in (1 - error, 1 + error):
-        signal, output = responses(gain) / nominal
-        lags = -np.angle(signal)
-        if not (lags[0] < 0 < lags[-1] and (np.diff(lags) > 0).all()):
-            return np.inf
-        changes.append(abs(np.interp(0, lags, np.abs(output)) - 1))
-    return float(max(changes))
+    return described_change(responses, error)
 
 
 def keeps_switching(candidate: Candidate, error: float) -> bool:
@@ -70,7 +59,7 @@ def keeps_switching(candidate: Candidate, error: float) -> bool:
     problem = candidate.reduction.problem
     gains = np.array([1 - error, 1 + error])[:, None, None, None]
     closed = problem.A + gains * problem.B @ candidate.K
-    poles = np.linalg.eigvals(closed).astype(complex)
+    poles = np.array([poles_of(each) for modes in closed for each in modes])
     if not (poles.real + problem.step * np.abs(poles) ** 2 / 2 < 0).all():
         return False
     rests = np.linalg.solve(closed, -gains * problem.B @ candidate.d[..., None])[..., 0]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from psas_control.base.errors import InfeasibleError, NoLimitCycleError
+from psas_control.base.progress import progress_bar
 from psas_control.designs.loop import Loop
 from psas_control.designs.metrics import Metrics, over_the_limit
 from psas_control.designs.specification import Specification, input_loads, with_limits
@@ -75,15 +76,17 @@ def _corrected(task: Task, error: float | None, share: float) -> Loop:
         linear, poles=Poles(found.candidate.pairs, found.candidate.reduction.rest_poles)
     )
     loops = []
-    for _ in range(ROUNDS):
-        loops.append(task.loop(_about(found.loop.controller, rest)))
-        if max(loops[-1].metrics.errors(wanted).values()) < CLOSE:
-            break
-        try:
-            asked = _made_up(asked, wanted, loops[-1].metrics)
-            found = fixed_gains(replace(linear, wanted=asked))
-        except InfeasibleError:
-            break
+    with progress_bar(None, "round") as bar:
+        for _ in range(ROUNDS):
+            loops.append(task.loop(_about(found.loop.controller, rest)))
+            if max(loops[-1].metrics.errors(wanted).values()) < CLOSE:
+                break
+            try:
+                asked = _made_up(asked, wanted, loops[-1].metrics)
+                found = fixed_gains(replace(linear, wanted=asked))
+            except InfeasibleError:
+                break
+            bar.update()
     return min(loops, key=lambda loop: max(loop.metrics.errors(wanted).values()))
 
 

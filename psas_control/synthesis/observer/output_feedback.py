@@ -1,5 +1,6 @@
 """From a state-feedback design to one that measures only outputs."""
 
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.checks import as_array
 from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
+from psas_control.base.linalg import poles_of
 from psas_control.base.report import show
 from psas_control.designs.design import Design, design_of, loop_of
 from psas_control.designs.gain_error import change_over
@@ -78,6 +80,7 @@ def output_feedback(
     rows = as_measured(measured, plant)
     dual = Dual.of(plant, rows, 2 * np.pi / design.period)
     jitter = None
+    gains: Iterable[Array]
     if process_noise is None and sensor_noise is None and poles is None:
         gains = _default_gains(dual, plant, rows)
     elif process_noise is None and sensor_noise is None and poles is not None:
@@ -88,7 +91,8 @@ def output_feedback(
         noise = _on_states(process_noise, plant), _on_sensors(sensor_noise, len(rows))
         gains = [dual.kalman_gain(*noise)]
         jitter = None if loop.dt is None else np.sqrt(np.diag(noise[1]) / loop.dt)
-    gains = [L for L in gains if _decay(plant, rows, L) > 0]
+    if isinstance(gains, list) and not _decay(plant, rows, gains[0]) > 0:
+        gains = []
     with np.errstate(all="ignore"):
         if loop.wanted.regulate:
             observed = observed_regulator(loop, [Estimator(plant, L, rows) for L in gains])
@@ -106,18 +110,21 @@ def output_feedback(
     return design_of(observed)
 
 
-def _default_gains(dual: Dual, plant: Plant, rows: list[int]) -> list[Array]:
+def _default_gains(dual: Dual, plant: Plant, rows: list[int]) -> Iterator[Array]:
     """Add the gain of ``ct.lqe(plant, 1, 1)``, unless the units leave it all but blind."""
-    gains = list(dual.default_gains(plant.B))
+    decays = []
+    for L in dual.default_gains(plant.B):
+        decays.append(_decay(plant, rows, L))
+        if decays[-1] > 0:
+            yield L
     with suppress(InfeasibleError):
         plain = dual.kalman_gain(plant.B @ plant.B.T, np.eye(len(rows)))
-        slowest = min((_decay(plant, rows, L) for L in gains), default=0.0)
-        gains += [plain] if _decay(plant, rows, plain) > slowest / 100 else []
-    return gains
+        if _decay(plant, rows, plain) > max(min(decays, default=0.0) / 100, 0):
+            yield plain
 
 
 def _decay(plant: Plant, rows: list[int], L: Array) -> float:
-    return float(-np.linalg.eigvals(plant.A - L @ plant.C[rows]).real.max())
+    return float(-poles_of(plant.A - L @ plant.C[rows]).real.max())
 
 
 def _warn_of_losses(loop: Loop) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,9 +11,12 @@ import numpy as np
 
 from psas_control.base.arrays import Array
 from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
-from psas_control.cycles.cycle import cycle_near
+from psas_control.base.linalg import LARGE
+from psas_control.cycles.cycle import LimitCycle, isolated_cycle, known_cycle
+from psas_control.cycles.orbit import chain_of_modes
 from psas_control.cycles.return_map import has_one_surface
 from psas_control.cycles.search.find import find_limit_cycle
+from psas_control.cycles.solver import Failure
 from psas_control.designs.loop import Loop
 from psas_control.designs.stability import is_stable
 from psas_control.model.controllers.controller import (
@@ -24,6 +27,7 @@ from psas_control.model.controllers.controller import (
 from psas_control.model.controllers.estimator import Estimator
 from psas_control.model.controllers.observer import ObserverController
 from psas_control.model.controllers.regulated import RegulatedController, regulation_of
+from psas_control.proof.certificate import Certificate
 from psas_control.proof.certify import quick_certificate
 from psas_control.synthesis.noise import failure_under_noise, with_hysteresis
 from psas_control.synthesis.regulation.battery import Weight
@@ -37,16 +41,18 @@ ERRORS = (0.0, *np.geomspace(1e-5, 0.04, 15).tolist(), *(k / 100 for k in range(
 RECENT = 8  # Samples.
 
 
-def observed_gains(loop: Loop, gains: Sequence[Array], rows: list[int]) -> Loop | None:
+def observed_gains(loop: Loop, gains: Iterable[Array], rows: list[int]) -> Loop | None:
     """Return the loop under the observer with most margin; of equals, one that keeps the proof."""
-    controllers = [_observed(loop, L, rows) for L in gains]
-    if len(gains) == 1:
-        return _with_observer(loop, controllers[0])
+    controllers = (_observed(loop, L, rows) for L in gains)
+    if isinstance(gains, Sequence) and len(gains) == 1:
+        return _with_observer(loop, next(controllers))
     best, merit = None, (-1, False)
+    has_proof = not loop.dt and bool(_structural_proof(loop))
     for controller in controllers:
         margin = _margin(loop, controller, max(merit[0] + merit[1], 0))
         if (margin, True) > merit and (observed := _with_observer(loop, controller)):
-            keeps_proof = bool(loop.dt) or not _is_structured(loop) or _is_structured(observed)
+            proof = _structural_proof(observed) if has_proof else None
+            observed, keeps_proof = replace(observed, proof=proof), bool(proof) or not has_proof
             if (margin, keeps_proof) > merit:
                 best, merit = observed, (margin, keeps_proof)
         if merit == (len(ERRORS) - 1, True):
@@ -62,10 +68,10 @@ def _observed(loop: Loop, L: Array, rows: list[int]) -> Controller:
     return ObserverController(loop.plants[0], feedback, L, measured=rows)
 
 
-def _is_structured(loop: Loop) -> bool:
+def _structural_proof(loop: Loop) -> Certificate | None:
     if loop.is_simulated or not has_one_surface(loop.system):
-        return False
-    return bool(loop.proof or quick_certificate(loop.system, loop.cycle))
+        return None
+    return loop.proof or quick_certificate(loop.system, loop.cycle) or None
 
 
 def _margin(loop: Loop, controller: Controller, least: int) -> int:
@@ -89,11 +95,13 @@ def _with_observer(loop: Loop, controller: Controller) -> Loop | None:
     if cycle is None:
         return observed
     states = with_right_estimate(cycle.switch_states, loop.plants[0].nstates, controller)
-    found = (
-        find_limit_cycle(observed.system, states[0])
-        if cycle.sliding.any()
-        else cycle_near(observed.system, cycle.mode_sequence, states, cycle.dwell_times)
-    )
+    found: LimitCycle | Failure
+    if cycle.sliding.any():
+        found = find_limit_cycle(observed.system, states[0])
+    else:
+        # Along the cycle the guards read what they read without the observer, which was checked.
+        guess = chain_of_modes(observed.system, cycle.mode_sequence, states, cycle.dwell_times)
+        found = known_cycle(guess) if observed.system.nstates > LARGE else isolated_cycle(guess)
     if not found or abs(found.period / cycle.period - 1) > SAME_CYCLE:
         return None
     return replace(observed, cycle_guess=found)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -63,7 +63,7 @@ def first_unstable(task: Task, loop: Loop, step: float) -> Trial | None:
 
 
 def failed_trials(
-    task: Task, loop: Loop, step: float, is_strict: bool
+    task: Task, loop: Loop, step: float, is_strict: bool, tick: Callable[[], object]
 ) -> Iterator[tuple[Trial, str]]:
     """Yield each failed trial: those on the linear model first, since they take no time."""
     wanted, own = task.wanted, _required(task, task.plant)[0]
@@ -81,6 +81,7 @@ def failed_trials(
         yield own, f"it takes {effort:.2g} times the input of a sine"
     shortest, longest = loop.controller.period_range
     for trial in _trials(task, peak):
+        tick()
         is_offered = shortest <= wanted.period * trial.ratio <= longest
         if is_offered and (how := _failure(loop, trial, step)):
             yield trial, how

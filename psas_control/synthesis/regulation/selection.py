@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
+from psas_control.base.progress import progress_bar
 from psas_control.base.report import show
 from psas_control.designs.loop import Loop
 from psas_control.designs.metrics import sine_input
@@ -162,8 +163,8 @@ def best_of(
 ) -> Verdict:
     """Return the first regulator that fails no trial, or else the one with the fewest faults."""
     best, on_machine = None, 0
-    with np.errstate(all="ignore"):
-        for loop, failures in _entrants(task, proposals, estimators, is_strict):
+    with np.errstate(all="ignore"), progress_bar(None, "trial") as bar:
+        for loop, failures in _entrants(task, proposals, estimators, is_strict, bar.update):
             verdict = Verdict(loop, ())
             # Its trials end as soon as it can no longer be the best.
             enough = 1 if is_strict else min(best.faults if best else np.inf, Weight.REQUIRED)
@@ -184,6 +185,7 @@ def _entrants(
     proposals: Iterable[Proposal],
     estimators: Sequence[Estimator | None],
     is_strict: bool,
+    tick: Callable[[], object],
 ) -> Iterator[tuple[Loop, Iterator[tuple[Trial, str]]]]:
     """Yield each regulator's loop under each observer, and its failures as they are asked for."""
     for proposal in proposals:
@@ -197,7 +199,7 @@ def _entrants(
                 loop = own.loop(RegulatedController(task.plant, complete(), estimator))
             except (ValueError, InfeasibleError, NoLimitCycleError):
                 break  # At some period of its range it cannot be computed.
-            yield loop, failed_trials(own, loop, proposal.step, is_strict)
+            yield loop, failed_trials(own, loop, proposal.step, is_strict, tick)
 
 
 def _with_offset(task: Task, regulation: Regulation) -> Task:

@@ -1,0 +1,73 @@
+"""The last few arcs of a run. Once it has settled on a cycle, each comes round again.
+
+A start that differs from an earlier one by less than its own rounding error has that one's end,
+and no earlier crossing, as surely as if the arc were solved anew.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psas_control.base.arrays import EPS, Array
+from psas_control.engine.jit import inlined, record_type
+from psas_control.engine.tables import Cursor, Regimes
+
+KEPT = 16
+ARC = record_type(
+    ("cell", np.int64),
+    ("watches", float),  # A digest of how the guards were touched at the start.
+    ("dwell", float),
+    ("guard", np.int64),  # Not positive unless the arc ended on a guard.
+    ("count", np.int64),  # In the first record: how many arcs have been kept.
+)
+START, END, SIZE = range(3)
+
+
+class Recent(NamedTuple):
+    arcs: Any  # ARC
+    states: Array  # (arc, START or END or SIZE, state)
+
+
+def new_recent(size: int) -> Recent:
+    return Recent(np.zeros(KEPT, dtype=ARC), np.empty((KEPT, 3, size)))
+
+
+@inlined
+def recall(regimes: Regimes, cursor: Cursor, cell: int, horizon: float) -> int:
+    """Move to the end of a kept arc that starts here, and return its number; else -1."""
+    arcs, states, z = cursor.memory.arcs, cursor.memory.states, cursor.z
+    record, watches = regimes.slots[cursor.slots[0]], 0.0
+    for row in range(record.guard, record.end, 2):
+        watches = 3 * watches + cursor.watches[row].contact + cursor.watches[row].slack
+    for k in range(KEPT if len(cursor.slots) == 1 else 0):
+        arc, i = arcs[k], 0
+        if (arc.cell == cell) & (arc.guard > 0) & (arc.watches == watches) & (arc.dwell < horizon):
+            while i < len(z) and abs(z[i] - states[k, START, i]) <= EPS / 2 * cursor.size[i]:
+                i += 1
+        if i == len(z):
+            for i in range(len(z)):
+                z[i], cursor.size[i] = states[k, END, i], states[k, SIZE, i]
+            for row in range(record.guard, record.end, 2):
+                cursor.watches[row].contact = 0
+            return k
+    k = arcs[0].count % KEPT
+    arcs[k].cell, arcs[k].watches = cell, watches
+    for i in range(len(z)):
+        states[k, START, i] = z[i]
+    return -1
+
+
+@inlined
+def keep(cursor: Cursor, dwell: float, guard: int) -> None:
+    """Complete the arc whose start `recall` did not know."""
+    arcs, states = cursor.memory
+    k = arcs[0].count % KEPT
+    arcs[k].dwell, arcs[k].guard = dwell, guard
+    arcs[0].count += 1
+    for i in range(len(cursor.z)):
+        states[k, END, i], states[k, SIZE, i] = cursor.z[i], cursor.size[i]
+
+
+def forget_recent(memory: Recent) -> None:
+    for k in range(KEPT):
+        memory.arcs[k].guard = memory.arcs[k].count = 0

@@ -1,0 +1,177 @@
+"""The Taylor series of a network's state over a window of time, and their upkeep at a switch.
+
+The effect of a switch reaches a part d links away only in the terms of order d and above, so it
+falls off factorially. Only the parts where it exceeds rounding need their series again.
+
+Time within a window is a share from 0 to 1. Each state's series is about its own origin, the last
+share at which a switch nearby needed it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psas_control.base.arrays import EPS, Array, IntArray
+from psas_control.engine.jit import compiled, inlined, record_type
+from psas_control.engine.tables import Cursor, Regimes, linear_part
+from psas_control.engine.tolerances import HUGE
+
+MOST_TERMS = 28
+SPAN = record_type(
+    ("length", float),
+    ("order", np.int64),  # 0 while no window is open.
+    ("share", float),  # Where the run is.
+    ("is_last", bool),  # Whether it ends at the horizon.
+    ("is_local", bool),  # Whether it can outlast a switch.
+    ("next_length", float),
+    ("switched", np.int64),  # The part whose series is out of date.
+    ("opening", np.int64),  # The terms that were computed to open it,
+    ("upkeep", np.int64),  # and since then.
+    ("renewals", np.int64),
+)
+PART = record_type(
+    ("since", float),  # Its first root lies `after` this share. The sum would lose a short arc.
+    ("after", float),
+    ("guard", np.int64),
+    ("renewed", np.int64),  # The last renewal that took it in,
+    ("passed_on", np.int64),  # and that took in the parts which read it.
+)
+
+
+class Links(NamedTuple):
+    """For each part the states that it reads, its own included, and the parts that read it."""
+
+    first_source: IntArray
+    sources: IntArray
+    first_reader: IntArray
+    readers: IntArray
+
+
+class Window(NamedTuple):
+    span: Any  # One SPAN.
+    origins: Array
+    parts: Any  # PART
+    roots: Array  # The share of each part's first root.
+    members: IntArray  # The parts of the present renewal.
+
+
+def new_window(size: int, nparts: int) -> Window:
+    span, parts = np.zeros(1, dtype=SPAN), np.zeros(nparts, dtype=PART)
+    return Window(span, np.zeros(size), parts, np.empty(nparts), np.empty(nparts, dtype=np.int64))
+
+
+@compiled
+def expand(regimes: Regimes, cursor: Cursor, length: float) -> None:
+    """Open a window at z, halving `length` until the series converge. None opens on overflow."""
+    z, size, terms, span = cursor.z, cursor.size, cursor.terms, cursor.memory.span[0]
+    span.order, span.share, span.upkeep = 0, 0.0, 0
+    for i in range(len(z)):
+        terms[i, 0], cursor.memory.origins[i] = z[i], 0.0
+        if not abs(z[i]) < HUGE:
+            return
+    while True:
+        quiet = 0
+        for order in range(1, MOST_TERMS + 1):
+            _differentiate(regimes, cursor, order, length / order)
+            is_quiet = True
+            for i in range(len(z)):
+                term = abs(terms[i, order])
+                size[i] = total = (abs(z[i]) if order == 1 else size[i]) + term
+                is_quiet &= (term <= EPS / 4 * total) & (total < HUGE)
+            quiet = quiet + 1 if is_quiet else 0
+            if quiet == 2:
+                span.length, span.order, span.opening = length, order, order * len(cursor.slots)
+                cursor.clock[0].work += 4 * order * len(regimes.rows.weight)
+                return
+        if length == 0:
+            return
+        length /= 2
+
+
+@inlined
+def _differentiate(regimes: Regimes, cursor: Cursor, order: int, factor: float) -> None:
+    nparts = len(cursor.slots)
+    for part in range(nparts + 1):  # The last "part" is the ramps, whose rows come first.
+        row = regimes.slots[cursor.slots[part]].field if part < nparts else 0
+        end = regimes.first_state[part + 1] if part < nparts else len(cursor.terms)
+        for i in range(regimes.first_state[part], end):
+            cursor.terms[i, order] = _derivative(regimes, cursor, row, order) * factor
+            row += 1
+
+
+@inlined
+def _derivative(regimes: Regimes, cursor: Cursor, row: int, order: int) -> float:
+    constant = regimes.rows.constant[row] if order == 1 else 0.0
+    return linear_part(regimes.rows, row, cursor.terms, order - 1) + constant
+
+
+@compiled
+def renew(links: Links, regimes: Regimes, cursor: Cursor) -> int:
+    """Redo the series that a switch has changed. Return how many `members` they belong to.
+
+    0 says that a new window is needed, or would be cheaper.
+    """
+    window, terms, size = cursor.memory, cursor.terms, cursor.size
+    span = window.span[0]
+    span.renewals += 1
+    count, reach = _take_in(links, cursor, span.switched, 0), 1.0
+    for order in range(1, span.order + 1):
+        reach *= 1 - span.share
+        factor = span.length / order
+        span.upkeep += count
+        for member in range(count):
+            part, has_changed = window.members[member], False
+            row = regimes.slots[cursor.slots[part]].field - regimes.first_state[part]
+            for i in range(regimes.first_state[part], regimes.first_state[part + 1]):
+                term = _derivative(regimes, cursor, row + i, order) * factor
+                has_changed |= abs(term - terms[i, order]) * reach > EPS / 4 * size[i]
+                terms[i, order], size[i] = term, max(size[i], abs(term) * reach)
+                if order >= span.order - 1 and not abs(term) * reach <= EPS * size[i] < HUGE:
+                    return 0
+            if has_changed and window.parts[part].passed_on != span.renewals:
+                window.parts[part].passed_on = span.renewals
+                first, end = links.first_reader[part], links.first_reader[part + 1]
+                if 2 * (count + end - first) > len(cursor.slots):
+                    return 0
+                for k in range(first, end):
+                    count = _take_in(links, cursor, links.readers[k], count)
+    return count
+
+
+@inlined
+def _take_in(links: Links, cursor: Cursor, part: int, count: int) -> int:
+    window, span = cursor.memory, cursor.memory.span[0]
+    if window.parts[part].renewed == span.renewals:
+        return count
+    window.parts[part].renewed, window.members[count] = span.renewals, part
+    recentre(links, cursor, part, span.share, 0.0)
+    return count + 1
+
+
+@compiled
+def recentre(links: Links, cursor: Cursor, part: int, since: float, after: float) -> None:
+    """Move the origin of every state that a part reads to a share, and write their values to z."""
+    origins, terms, order = cursor.memory.origins, cursor.terms, cursor.memory.span[0].order
+    for k in range(links.first_source[part], links.first_source[part + 1]):
+        i = links.sources[k]
+        shift = (since - origins[i]) + after
+        if shift:
+            series = terms[i]
+            for lowest in range(order - 1, -1, -1):  # In this order no step waits for the last.
+                for j in range(np.uint64(lowest), np.uint64(order)):
+                    series[j] += shift * series[j + np.uint64(1)]
+            origins[i], cursor.z[i] = since + after, terms[i, 0]
+
+
+@compiled
+def write_state(cursor: Cursor, share: float, state: Array) -> None:
+    terms, order = cursor.terms, cursor.memory.span[0].order
+    for i in range(len(state)):
+        s, value = share - cursor.memory.origins[i], terms[i, order]
+        for j in range(order - 1, -1, -1):
+            value = value * s + terms[i, j]
+        state[i] = value
+
+
+def forget_window(memory: Window) -> None:
+    memory.span[0].order, memory.span[0].next_length = 0, 0.0
