@@ -149,7 +149,7 @@ def long_product(left: NDArray[np.longdouble], right: Array) -> NDArray[np.longd
     return np.add(a @ b, (left - a).astype(float) @ right + a @ (right - b), dtype=np.longdouble)
 
 
-def reachable(matrix: Array) -> BoolArray:
+def reachable(matrix: Array | BoolArray) -> BoolArray:
     """Mark the entries that a function of the matrix can have, so that exact zeros stay exact."""
     return _paths((matrix != 0).tobytes(), len(matrix)).copy()
 

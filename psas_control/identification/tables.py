@@ -91,8 +91,8 @@ def _on_own_times(
     merged = np.unique(np.concatenate([own for own, _ in read.values()]))
     signals = [np.full(len(merged), np.nan) for _ in chosen]
     for signal, channel in zip(signals, chosen, strict=True):
-        own, rows = read[channel]
-        signal[np.searchsorted(merged, own)] = channel.values[rows]
+        times, rows = read[channel]
+        signal[np.searchsorted(merged, times)] = channel.values[rows]
     return merged, signals, unit
 
 

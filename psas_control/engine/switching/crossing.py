@@ -72,7 +72,7 @@ def _is_entered(regimes: Regimes, cursor: Cursor, slot: int, tangent: int) -> bo
 @inlined
 def snap(rows: Rows, row: int, z: Array, size: Array) -> None:
     """Put the state on the guard that it has reached, by moving its least certain entry."""
-    pivot, largest = -1, 0.0
+    pivot, largest = np.int64(-1), 0.0
     for k in range(rows.start[row], rows.start[row + 1]):
         if abs(rows.weight[k]) * size[rows.column[k]] > largest:
             pivot, largest = np.int64(k), abs(rows.weight[k]) * size[rows.column[k]]
