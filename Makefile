@@ -10,7 +10,7 @@ STUDIES := random_runs synthesis_accuracy synthesis_effort published_plants cert
 	lyapunov shapes regulation regulated_plants \
 	networks identification_accuracy identification_peers identification_speed
 
-.PHONY: demo test lint docs wheel bench studies
+.PHONY: demo test lint docs pictures wheel bench studies
 
 demo: $(VENV)/.has-base
 	$(BIN)/psas demo
@@ -29,6 +29,10 @@ lint: $(VENV)/.has-lint
 docs: $(VENV)/.has-lint
 	$(BIN)/mkdocs build --strict
 
+pictures: $(VENV)/.has-test
+	PSAS_PICTURES=1 $(BIN)/pytest tests/test_manual.py -k "code_blocks or drawings"
+	$(BIN)/psas demo --plot docs/images/demo.png
+
 # Installs the wheel in a clean environment, and runs the demo away from the checkout.
 wheel: $(VENV)/.has-lint
 	rm -rf dist
@@ -39,6 +43,7 @@ wheel: $(VENV)/.has-lint
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m tests.benchmarks.speed
+	$(BIN)/python -m tests.benchmarks.synthesis_speed
 	$(BIN)/python -m tests.benchmarks.hybrid
 
 studies: $(VENV)/.has-bench

@@ -5,7 +5,7 @@ theme:
   navigation_depth: 2
 hooks: [docs/hooks.py]
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__/
 validation:
   omitted_files: warn
@@ -33,31 +33,31 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - Designing:
+  - getting-started.md
+  - Guides:
       - synthesis.md
       - regulation.md
       - shapes.md
       - planar-design.md
       - robustness.md
-      - deployment.md
       - digital.md
-  - Analysing:
-      - systems.md
-      - hybrid.md
       - simulation.md
+      - hybrid.md
       - cycles.md
-      - bifurcations.md
       - many-runs.md
       - identification.md
       - phase-response.md
       - networks.md
-      - plots.md
-  - Reference:
-      - theory.md
+  - Explanation:
+      - how-it-works.md
+      - choosing.md
       - guarantees.md
-      - recordings.md
-      - file-formats.md
+      - theory.md
+      - glossary.md
+  - Reference:
+      - api.md
+      - plots.md
+      - files.md
       - command-line.md
       - performance.md
-      - api.md
       - contributing.md

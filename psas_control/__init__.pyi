@@ -1,3 +1,4 @@
+from .base.errors import ContinuationError as ContinuationError
 from .base.errors import FileFormatError as FileFormatError
 from .base.errors import InfeasibleError as InfeasibleError
 from .base.errors import NoLimitCycleError as NoLimitCycleError
@@ -5,6 +6,9 @@ from .base.errors import PsasError as PsasError
 from .base.errors import PsasWarning as PsasWarning
 from .base.errors import SimulationError as SimulationError
 from .cycles.amplitudes import Amplitudes as Amplitudes
+from .cycles.branches.branch import Bifurcation as Bifurcation
+from .cycles.branches.branch import Branch as Branch
+from .cycles.branches.branch import continue_cycle as continue_cycle
 from .cycles.cycle import LimitCycle as LimitCycle
 from .cycles.search.basins import Basins as Basins
 from .cycles.search.basins import find_basins as find_basins
@@ -19,6 +23,7 @@ from .identification.fit import Fit as Fit
 from .identification.identify import identify as identify
 from .identification.recording import Recording as Recording
 from .model.closed_loop import closed_loop as closed_loop
+from .model.contact import friction_feedback as friction_feedback
 from .model.controllers.controller import SwitchingController as SwitchingController
 from .model.controllers.observer import ObserverController as ObserverController
 from .model.controllers.regulated import RegulatedController as RegulatedController
@@ -26,10 +31,15 @@ from .model.nonlinearities import dead_zone_feedback as dead_zone_feedback
 from .model.nonlinearities import nonlinear_feedback as nonlinear_feedback
 from .model.nonlinearities import relay_feedback as relay_feedback
 from .model.nonlinearities import saturation_feedback as saturation_feedback
+from .model.pwm import pwm_feedback as pwm_feedback
+from .model.systems.hybrid import HybridSystem as HybridSystem
+from .model.systems.hybrid import forced as forced
+from .model.systems.hybrid import hybrid_system as hybrid_system
 from .model.systems.mode import Mode as Mode
 from .model.systems.network import Network as Network
 from .model.systems.system import SwitchingSystem as SwitchingSystem
 from .model.systems.system import switching_system as switching_system
+from .model.systems.transition import Transition as Transition
 from .networks.coupling import couple as couple
 from .networks.interaction import Interaction as Interaction
 from .networks.interaction import interaction_function as interaction_function
@@ -62,6 +72,7 @@ from .plotting.signals.amplitude_plot import amplitude_plot as amplitude_plot
 from .plotting.signals.ensemble_plot import ensemble_plot as ensemble_plot
 from .plotting.signals.fit_plot import fit_plot as fit_plot
 from .plotting.signals.response_plot import switching_response_plot as switching_response_plot
+from .plotting.studies.bifurcation_plot import bifurcation_plot as bifurcation_plot
 from .plotting.studies.design_plot import design_plot as design_plot
 from .plotting.studies.entrainment_plot import entrainment_plot as entrainment_plot
 from .plotting.studies.network_plots import interaction_plot as interaction_plot
@@ -92,15 +103,3 @@ from .synthesis.tradeoff import EffortTradeoff as EffortTradeoff
 from .synthesis.tradeoff import effort_tradeoff as effort_tradeoff
 
 __version__: str
-
-from .base.errors import ContinuationError as ContinuationError
-from .cycles.branches.branch import Bifurcation as Bifurcation
-from .cycles.branches.branch import Branch as Branch
-from .cycles.branches.branch import continue_cycle as continue_cycle
-from .model.contact import friction_feedback as friction_feedback
-from .model.pwm import pwm_feedback as pwm_feedback
-from .model.systems.hybrid import HybridSystem as HybridSystem
-from .model.systems.hybrid import forced as forced
-from .model.systems.hybrid import hybrid_system as hybrid_system
-from .model.systems.transition import Transition as Transition
-from .plotting.studies.bifurcation_plot import bifurcation_plot as bifurcation_plot

@@ -9,6 +9,7 @@ import sys
 import sysconfig
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -17,7 +18,12 @@ from psas_control.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(python|console|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(
+    r"^```(python|console|text)\n(.*?)^```(?:\s+!\[[^]]*\]\(images/(\w+)\.png\))?",
+    re.MULTILINE | re.DOTALL,
+)
+IMAGES = ROOT / "docs" / "images"
+DRAWINGS = runpy.run_path(str(ROOT / "docs" / "pictures.py"))["PICTURES"]
 
 
 @pytest.fixture(autouse=True)
@@ -28,8 +34,17 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def blocks(page):
+    """Return each block's language, its code on its own lines, and the picture right after it."""
     text = page.read_text(encoding="utf-8")
-    return [(m[1], "\n" * text.count("\n", 0, m.start(2)) + m[2]) for m in BLOCK.finditer(text)]
+    return [
+        (m[1], "\n" * text.count("\n", 0, m.start(2)) + m[2], m[3]) for m in BLOCK.finditer(text)
+    ]
+
+
+def keep(figure, name):
+    assert any(ax.has_data() for ax in figure.axes), f"nothing is drawn for {name}.png"
+    if os.environ.get("PSAS_PICTURES"):
+        figure.savefig(IMAGES / f"{name}.png", dpi=90)
 
 
 def assert_is_printed(quoted, printed):
@@ -53,13 +68,13 @@ def assert_quoted_numbers_are_printed(code, printed):
 def test_code_blocks(page, capsys):
     """A text block after code is what that code prints; so are numbers in a comment on a print."""
     namespace, printed = {"__name__": "__main__"}, None
-    for language, code in blocks(page):
+    for language, code, picture in blocks(page):
         if language == "python":
+            plt.close("all")
             capsys.readouterr()
             exec(compile(code, str(page), "exec"), namespace)
             printed = capsys.readouterr().out
             assert_quoted_numbers_are_printed(code, printed)
-            continue
         if language == "text" and printed is not None:
             assert_is_printed(code.strip(), printed)
         for command in re.findall(r"^\$ (.*)", code.replace("\\\n", " "), re.MULTILINE):
@@ -68,6 +83,21 @@ def test_code_blocks(page, capsys):
                 assert main(arguments) == 0, command
             else:
                 subprocess.run(command, shell=True, check=True)
+        if picture:
+            keep(plt.gcf(), picture)
+
+
+@pytest.mark.parametrize("draw", DRAWINGS, ids=lambda draw: draw.__name__)
+def test_drawings(draw):
+    keep(draw(), draw.__name__)
+
+
+def test_every_picture_is_shown_and_made_by_code():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    made = {picture for page in PAGES for *_, picture in blocks(page) if picture}
+    made |= {"demo", *(draw.__name__ for draw in DRAWINGS)}
+    assert set(re.findall(r"images/([\w-]+)\.png", text)) == made
+    assert {path.stem for path in IMAGES.iterdir()} == made
 
 
 @pytest.mark.filterwarnings("ignore:.*non-interactive")

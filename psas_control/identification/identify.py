@@ -76,6 +76,44 @@ def identify(
     -----
     PsasWarning
         If the data are chaotic, decay, or drift strongly, or the model follows them poorly.
+
+    See Also
+    --------
+    read_recording : Read the data from a file.
+    synthesize_waveform : Replay the fit on a machine.
+
+    Notes
+    -----
+    With two modes, one channel is the first state, and a hidden state gives the mode. Two channels
+    are the states if they trace a loop with an arc on each side of a line. In other cases both
+    states are hidden, and the outputs may jump at a switch away from the cycle.
+    ``fit.system.state_labels`` says which holds. Mode 0 is the longest.
+
+    ``modes="auto"`` fits 2 to 8 modes to the even cycles, tests them on the odd ones, and the
+    reverse. It takes the fewest that come within 10 % of the best, or below an error of 0.4 %. With
+    more than two modes, runs from 15 % inside and outside the cycle must return to it.
+
+    For ``method="points"``, least squares supplies the switch times and the poles, which the paper
+    leaves open. If a region's greatest amplitude lies at a switch, the point furthest from the
+    switching line is used instead.
+
+    Cycles count as differing if they do so by 10 % beyond the noise, by 15 % in length, or by 2 %
+    predictably. Amplitude or period drift if they change by 20 %. A recording may have 256 channels
+    and 30 million values.
+
+    References
+    ----------
+    The manual: ``docs/identification.md``.
+
+    Hanke and Stursberg, "On the Design of Limit Cycles of Planar Switching Affine Systems",
+    arXiv:2303.16505.
+
+    Examples
+    --------
+    >>> time = np.linspace(0, 30, 1500)
+    >>> fit = psas.identify(time, np.exp(np.sin(2 * np.pi * time / 3)))
+    >>> round(fit.period, 2), fit.certificate.globally_stable
+    (3.0, True)
     """
     data = as_recording(recording, signals, time, channels, dt)
     count = _as_modes(modes, method, len(data.signals))

@@ -48,7 +48,8 @@ def friction_feedback(
     Examples
     --------
     >>> block = ct.ss([[0, 1], [-225, 0]], [0, 0.25], [0, 1], 0)
-    >>> round(find_limit_cycle(friction_feedback(block, 10, 16, speed=0.02), [0, 0.02]).period, 6)
+    >>> belt = psas.friction_feedback(block, 10, 16, speed=0.02)
+    >>> round(psas.find_limit_cycle(belt, [0, 0.02]).period, 6)
     0.902426
     """
     plant, kinetic = as_plant(plant), as_positive(kinetic, "kinetic", or_zero=True)

@@ -49,6 +49,27 @@ def relay_feedback(
     SwitchingSystem
         Its input adds to what the plant receives. With a delay or a reference input it is a
         `HybridSystem`, which cannot slide.
+
+    See Also
+    --------
+    synthesize_on_off : Design a relay for a given ripple or period.
+    saturation_feedback, dead_zone_feedback, nonlinear_feedback : Other nonlinearities.
+
+    Notes
+    -----
+    At least five switches can be on their way through a dead time, and up to 48 if the plant rings
+    during it. A run that needs more stops with an error. A loop with a reference input records no
+    ``controls``.
+
+    References
+    ----------
+    The manual: ``docs/cycles.md`` and ``docs/hybrid.md``.
+
+    Examples
+    --------
+    >>> oven = psas.relay_feedback(ct.tf(200, [600, 1]), (0, 1), delay=40, reference=150)
+    >>> print(psas.find_limit_cycle(oven).output_range.round(1))
+    [[140.3 153.2]]
     """
     error, levels = ErrorSignal.of(plant, reference), _as_interval(amplitude, "amplitude")
     if (delay := as_positive(delay, "delay", or_zero=True)) or error.is_input:

@@ -50,10 +50,19 @@ def pwm_feedback(
     HybridSystem
         Its input adds to what the plant receives.
 
+    See Also
+    --------
+    hybrid_system : Converters with diodes, which have more modes.
+    continue_cycle : Where the steady state loses its stability.
+
+    References
+    ----------
+    The manual: ``docs/hybrid.md``.
+
     Examples
     --------
-    >>> loop = pwm_feedback(ct.tf(24, [5e-3, 1]), frequency=1e4, gain=0.5, reference=10)
-    >>> len(find_limit_cycle(loop).multipliers)
+    >>> loop = psas.pwm_feedback(ct.tf(24, [5e-3, 1]), frequency=1e4, gain=0.5, reference=10)
+    >>> len(psas.find_limit_cycle(loop).multipliers)
     1
     """
     off, on = (ErrorSignal.of(each, reference) for each in plants_by_level(plant))

@@ -46,6 +46,22 @@ def couple(
     Network
         With states, inputs and outputs stacked in order, for `switching_response`,
         `find_limit_cycle` and `locked_states`.
+
+    See Also
+    --------
+    design_pattern, locked_states, interaction_function
+
+    References
+    ----------
+    The manual: ``docs/networks.md``.
+
+    Examples
+    --------
+    >>> plant = ct.ss([[0, 1], [-4, -0.4]], [[0], [1]], [[1, 0]], 0)
+    >>> design = psas.synthesize(plant, period=2, amplitude=0.5)
+    >>> pair = psas.couple(design, [[0, 1], [1, 0]], [[0, 0.05]], through="inputs")
+    >>> psas.switching_response(pair, [0, 10], initial_state=[1, 0, 0, 1]).modes.shape
+    (2, 2)
     """
     through = as_signal_kind(through, "through", "inputs")
     sense = as_signal_kind(sense, "sense", "outputs")

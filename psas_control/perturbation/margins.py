@@ -106,6 +106,34 @@ def cycle_margins(design: Design | SwitchingSystem) -> CycleMargins:
     -------
     CycleMargins
         The search covers gains from 0.01 to 100, and delays up to one period.
+
+    See Also
+    --------
+    robustness : Period and amplitude on other plants.
+    continue_cycle : Follow the cycle in any other parameter.
+
+    Notes
+    -----
+    If a margin ends because an arc stops crossing the surface as it did, the loop may go on
+    oscillating with more switches. A step is at most 20 % in gain and 2 % of a period in delay, so
+    a narrower window of instability can be missed. A cycle that slides has no delay margin.
+
+    Each switch reaches the plant exactly one delay late. Only ``K x``, which is continuous, passes
+    through a Padé filter of order 12. ``delay_error`` is the change at order 18, plus the search's
+    resolution, and above 1 % it draws a warning. A sampled loop has up to 32 samples of exact
+    delay, and the filter beyond that.
+
+    References
+    ----------
+    The manual: ``docs/robustness.md``.
+
+    Examples
+    --------
+    >>> plant = ct.ss([[0, 1], [-4, -0.4]], [[0], [1]], [[1, 0]], 0)
+    >>> design = psas.synthesize(plant, period=2, amplitude=0.5)
+    >>> margins = psas.cycle_margins(design)
+    >>> print(f"{margins.delay:.2f}", margins.reasons[2])
+    0.47 the amplitude grows without bound
     """
     if isinstance(design, Design) and loop_of(design).dt is not None:
         return _sampled_margins(loop_of(design))

@@ -188,10 +188,20 @@ def region_of_attraction(design: Design, *, input_limit: ArrayLike) -> RegionOfA
     InfeasibleError
         If the cycle itself needs more than the limit, or no neighbourhood can be proved.
 
+    See Also
+    --------
+    certify : The proof without a limit.
+    find_basins : Where starts go, by simulation.
+
+    References
+    ----------
+    The manual: ``docs/robustness.md``, and "Under an input limit" in ``docs/theory.md``.
+
     Examples
     --------
-    >>> design = synthesize(ct.ss([[0, 1], [1, 0]], [0, 1], [1, 0], 0), period=2, amplitude=0.1)
-    >>> region = region_of_attraction(design, input_limit=2 * design.peak_input)
+    >>> pendulum = ct.ss([[0, 1], [1, 0]], [0, 1], [1, 0], 0)
+    >>> design = psas.synthesize(pendulum, period=2, amplitude=0.1)
+    >>> region = psas.region_of_attraction(design, input_limit=2 * design.peak_input)
     >>> region.contains([0.1, 0]), region.contains([5, 0])
     (True, False)
     """

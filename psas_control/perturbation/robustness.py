@@ -188,6 +188,29 @@ def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantL
     -------
     Robustness
         Print it for a table, or call ``.plot()``.
+
+    See Also
+    --------
+    cycle_margins : The gain and the delay at which the cycle is lost.
+    region_of_attraction : What an input limit leaves.
+
+    Notes
+    -----
+    A sampled loop is measured at its samples. Its multipliers are those of a displacement too small
+    to move a switch to another sample. Trims and nonlinear plants have no multipliers.
+
+    References
+    ----------
+    The manual: ``docs/robustness.md``.
+
+    Examples
+    --------
+    >>> plant = ct.ss([[0, 1], [-4, -0.4]], [[0], [1]], [[1, 0]], 0)
+    >>> design = psas.synthesize(plant, period=2, amplitude=0.5)
+    >>> stiffer = ct.ss([[0, 1], [-5, -0.4]], [[0], [1]], [[1, 0]], 0)
+    >>> result = psas.robustness(design, [stiffer])
+    >>> print(result.survives, result.period.round(2))
+    [ True] [1.9]
     """
     loop, named = loop_of(design), _as_named(plants)
     named = {label: _in_order_of(loop.plants[0], plant) for label, plant in named.items()}

@@ -177,6 +177,31 @@ def entrainment(
     Returns
     -------
     Entrainment
+
+    See Also
+    --------
+    phase_response, forced
+
+    Notes
+    -----
+    A function is followed by straight lines to 0.02 % of its range. A pulse shorter than 1/256 of
+    the period may go unseen, so give samples for one. Averages use up to 16,384 harmonics, and a
+    warning says if the cycle needs more.
+
+    ``simulated_range`` bisects each edge to 0.2 % of the width. A narrower range takes longer, and
+    one under 0.01 % of the frequency is refused.
+
+    References
+    ----------
+    The manual: ``docs/phase-response.md``.
+
+    Examples
+    --------
+    >>> plant = ct.ss([[0, 1], [-4, -0.4]], [[0], [1]], [[1, 0]], 0)
+    >>> design = psas.synthesize(plant, period=2, amplitude=0.5)
+    >>> low, high = psas.entrainment(design, "square").predicted_range(0.1)
+    >>> print(f"{low:.3f} {high:.3f}")
+    0.491 0.509
     """
     cycle = as_stable_cycle(cycle)
     channel = _as_channel(cycle.system, input, direction)

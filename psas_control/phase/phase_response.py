@@ -74,6 +74,32 @@ def phase_response(cycle: LimitCycle) -> PhaseResponse:
     -------
     PhaseResponse
         ``prc(t)`` is (state, time) and ``prc.inputs(t)`` is (input, time).
+
+    See Also
+    --------
+    kick_response, isochrons, entrainment
+
+    Notes
+    -----
+    The response Z is the gradient of the asymptotic phase, so ``Z @ x' = 1``. Along an arc, ``Z' =
+    -A.T @ Z``. At a switch with normal n from the field f to g, Z just before is ``Z + n * (Z @ (g
+    - f)) / (n @ f)``. At a switch, ``prc(t)`` is the value just after it. Sliding undoes a push off
+    the surface, so a sliding relay loop has no response to its input.
+
+    A multiplier within 1e-5 of 1 would cost most of the digits. The result is then refined in
+    40-digit arithmetic for up to eight states, and otherwise comes with a warning.
+
+    References
+    ----------
+    The manual: ``docs/phase-response.md``.
+
+    Examples
+    --------
+    >>> plant = ct.ss([[0, 1], [-4, -0.4]], [[0], [1]], [[1, 0]], 0)
+    >>> design = psas.synthesize(plant, period=2, amplitude=0.5)
+    >>> prc = psas.phase_response(design)
+    >>> prc([0.0, 0.5, 1.0]).shape
+    (2, 3)
     """
     cycle = as_stable_cycle(cycle, may_jump=True)
     return PhaseResponse(cycle, adjoint_of(orbit_of(cycle)))

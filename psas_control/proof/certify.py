@@ -69,10 +69,40 @@ def certify(
     Certificate
         ``.globally_stable`` is True (proved), False (disproved) or None (undecided).
 
+    See Also
+    --------
+    robustness : Try the proof on other plants.
+    find_limit_cycles : Look for other cycles.
+
+    Notes
+    -----
+    Each condition has a margin between −1 and 1, which is positive where it holds. It says how
+    clearly the condition holds, and not how large an error the loop bears. Conditions with
+    ``required=False`` are those of the paper's Theorem 1 that the proof does without.
+
+    A margin within rounding of zero proves nothing, with one exception. A repelling segment counts
+    as empty, which gives False, if its margin is also below 1e-9 of the damping ratio. Any cycle
+    that rounding could hide there would be tiny.
+
+    With `rigorous`, the planar and structural conditions are tested in rational arithmetic. A
+    design whose structure holds only up to rounding gets the Lyapunov proof instead. Its 30 s count
+    from when the cycle is found, and a step of the solver that has begun is finished.
+
+    The search for a counterexample has 18 starts. A run escapes if it grows by 1e30, drifts off in
+    a mode that is not stable, or leaves every region. It has come to rest if it stops switching for
+    1e10 of the slowest time constant. What the search finds can depend on the coordinates.
+
+    References
+    ----------
+    The manual: ``docs/guarantees.md`` and ``docs/theory.md``.
+
+    Hanke and Stursberg, "On the Design of Limit Cycles of Planar Switching Affine Systems",
+    arXiv:2303.16505.
+
     Examples
     --------
-    >>> loop = relay_feedback(ct.tf(1, [1, 3, 3, 1]), hysteresis=0.1)
-    >>> certificate = certify(loop)
+    >>> loop = psas.relay_feedback(ct.tf(1, [1, 3, 3, 1]), hysteresis=0.1)
+    >>> certificate = psas.certify(loop)
     >>> certificate.globally_stable, certificate.theorem, certificate.rigorous
     (True, 'Lyapunov', True)
     """

@@ -73,6 +73,34 @@ def switching_response(
     SimulationError
         If the run diverges, leaves every region, cannot go on from a corner, has switches that
         pile up, or reaches `max_switches`. The error holds the time and the run so far.
+
+    See Also
+    --------
+    ensemble_response : Many starts.
+    sampled_response : A digital controller.
+
+    Notes
+    -----
+    A face is crossed once the state passes it by 16 roundings of the terms in ``H @ x - h``. Faces
+    within 256 roundings are reached together. Without `initial_mode`, a closed loop starts in the
+    mode that its controller gives, if that is admissible. Starting and ceasing to slide each count
+    as a switch.
+
+    A slide that is not affine is integrated by LSODA, to 1e-13 of each state's size a step. Its end
+    is sought at eight points of each step. If it is stiff, Radau's method takes over, and the
+    tolerance follows the field's rounding up to 1e-7. A slide where several faces meet is exact, if
+    the modes differ by constant pushes in as many directions as there are faces.
+
+    References
+    ----------
+    The manual: ``docs/simulation.md`` and ``docs/hybrid.md``.
+
+    Examples
+    --------
+    >>> rc = psas.switching_system([(-1, 1), (-1, 0)], (1, 1 / 2), hysteresis=1 / 6)
+    >>> run = psas.switching_response(rc, 3, initial_state=0)
+    >>> print(np.exp(run.switch_times).round(9))
+    [ 3.  6. 12.]
     """
     system = as_system(sys)
     times, is_open_grid = as_span(timepts)

@@ -113,6 +113,29 @@ def sampled_response(
     SimulationError
         If the run diverges, leaves every region, or reaches `max_switches`. The error holds the
         time and the run so far.
+
+    See Also
+    --------
+    switching_response : The loop without sampling.
+    export_c : The same controller in C.
+
+    Notes
+    -----
+    With hysteresis, the first sample takes its side of the surface, and the last mode then holds
+    strictly inside the band. With regions, the first that contains the point holds. A run may have
+    1e9 samples. Its memory grows only with the output times and the switches.
+
+    References
+    ----------
+    The manual: ``docs/digital.md``.
+
+    Examples
+    --------
+    >>> plant = ct.ss([[0, 1], [-4, -0.4]], [[0], [1]], [[1, 0]], 0)
+    >>> design = psas.synthesize(plant, period=2, amplitude=0.5, dt=0.02)
+    >>> run = psas.sampled_response(plant, design, 30, dt=0.02)
+    >>> print(f"{run.y[0, run.time > 25].max():.2f}")
+    0.50
     """
     controller, dt = as_controller(controller), as_sample_time(dt)
     plants = _as_plants(plant, controller, delay := as_positive(delay, "delay", or_zero=True))

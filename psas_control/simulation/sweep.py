@@ -68,6 +68,20 @@ def sweep(
     pandas.DataFrame
         The cases, the results, and ``error``: missing, or what the call raised. A failed case
         does not stop the others. If a parameter is named ``error``, that column is ``error_``.
+
+    See Also
+    --------
+    ensemble_response
+
+    References
+    ----------
+    The manual: ``docs/many-runs.md``.
+
+    Examples
+    --------
+    >>> table = psas.sweep(lambda a, b: {"sum": a + b}, {"a": [1, 2], "b": [10, 20]}, workers=1)
+    >>> table["sum"].tolist()
+    [11, 21, 12, 22]
     """
     if not callable(function):
         raise TypeError(f"function must be callable, received {type(function).__name__}")

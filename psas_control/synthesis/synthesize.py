@@ -117,9 +117,55 @@ def synthesize(
         load or at some period, or a sampled loop acts on an aliased resonance or misses the
         specification between its samples or from some starts.
 
+    See Also
+    --------
+    output_feedback : Run the design on measured outputs.
+    robustness : Try it on other plants.
+    synthesize_waveform, synthesize_on_off : Other shapes, and inputs with two levels.
+
+    Notes
+    -----
+    **Default poles.** A plant pole stays if it is uncontrollable, or if it decays faster than ω/4
+    with a damping above about 0.05. Otherwise it moves left to that bound, and an unstable one is
+    mirrored first. With several inputs, the oscillator gets the mix that moves the output most, or
+    one input alone if that has the lower peak. Inputs weigh alike in their own units, unless
+    `max_input` gives their sizes.
+
+    If rounding spoils that design, three others are tried. The oscillator takes the two poles that
+    need least gain; each input works alone; or only the poles that do not decay are moved. The last
+    can leave a slow loop, so look at the largest multiplier.
+
+    If the design is fragile and there is no `max_input`, the other poles are made faster or taken
+    from an LQR, or the oscillator gets a real pair. That may distort the output by up to 25 %.
+    Designs within 4 times the default's peak input come first, and none takes over 25 times.
+
+    **Limits.** The search under `max_input` covers decay rates from 0.003 ω to 2 ω, and down to
+    5e-5 ω near a resonance. For two inputs, two positive numbers are a limit each. Each mode needs
+    a duty of 1e-5 or more. The shorter mode pushes the input up.
+
+    **Sampling.** A period may have 4 to 1e6 samples. The surface lies midway between two samples.
+    It is shifted if that keeps out rival cycles, which are sought up to six samples either way in
+    each mode. On a plant that is fast beside `dt`, the same gains may have no cycle without
+    sampling. ``design.cycle`` then raises `NoLimitCycleError`.
+
+    **Regulation.** `poles` and an uneven `duty` need the rhythm in the plant. A nonlinear plant
+    without `dt` is run at 400 samples a period. Under `noise`, the hysteresis is 3.5 standard
+    deviations of the switching signal.
+
+    **Several outputs.** Three pairs of oscillator poles are tried, the fastest first. The first
+    that keeps each input within 1.25 times its pure sine's swing is taken, or else the first that
+    works.
+
+    References
+    ----------
+    The manual: ``docs/synthesis.md``, ``docs/regulation.md`` and ``docs/theory.md``.
+
+    Hanke and Stursberg, "On the Design of Limit Cycles of Planar Switching Affine Systems",
+    arXiv:2303.16505.
+
     Examples
     --------
-    >>> design = synthesize(ct.tf(1, [1, 0.4, 4]), period=2, amplitude=0.5)
+    >>> design = psas.synthesize(ct.tf(1, [1, 0.4, 4]), period=2, amplitude=0.5)
     >>> design.certificate.globally_stable
     True
     """

@@ -4,13 +4,10 @@ Run all with ``python -m tests.benchmarks.networks``, or name some of: response,
 agreement, cost, designs.
 """
 
-import multiprocessing
-import resource
 import sys
 import time
 
 import numpy as np
-import scipy.sparse
 
 import psas_control as psas
 from psas_control.networks.patterns.pattern import design_pattern
@@ -117,27 +114,6 @@ def agreement():
     )
 
 
-def ring_cost(count, periods):
-    psas.switching_response(psas.couple(paper_system(), ring(3), 0.1), 1, 0, ring_start(3))
-    began = time.process_time()
-    network = psas.couple(paper_system(), scipy.sparse.csr_array(ring(count)), 0.1)
-    run = psas.switching_response(network, periods * PAPER_PERIOD, 0, ring_start(count))
-    seconds = time.process_time() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return len(run.switch_times), seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)
-
-
-def cost():
-    print("Rings, each in a fresh process: processor time, and the whole process's peak memory")
-    for count, periods in [(10, 100), (100, 100), (1000, 10)]:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            switches, seconds, megabytes = pool.apply(ring_cost, (count, periods))
-        print(
-            f"  {count:4} oscillators, {periods:3} periods, {switches:5} switches: "
-            f"{seconds:5.2f} s, {1e3 * seconds / periods:6.1f} ms a period, {megabytes:.0f} MB"
-        )
-
-
 def designs():
     print("design_pattern for a travelling wave of motors: processor time")
     leg = psas.synthesize(dc_motor(), period=1, amplitude=0.3)
@@ -149,7 +125,7 @@ def designs():
 
 
 def main():
-    studies = {f.__name__: f for f in (cost, response, tongues, gaits, agreement, designs)}
+    studies = {f.__name__: f for f in (response, tongues, gaits, agreement, designs)}
     for name in sys.argv[1:] or studies:
         studies[name]()
 

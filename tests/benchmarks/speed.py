@@ -2,20 +2,19 @@
 
 import os
 import platform
-import shutil
 import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
+from functools import partial
 from importlib.metadata import version
-from pathlib import Path
 
 import numpy as np
 
 import psas_control as psas
-from tests.benchmarks import peers, workloads
-from tests.plants import PAPER_PERIOD, cart_pendulum
+from tests.benchmarks import peers, release, workloads
+from tests.plants import PAPER_PERIOD
 
 HEYOKA_TOLERANCES = (None, 1e-15, 1e-14, 1e-13, 1e-12)
 SLOW_PEER_SWITCHES = 200
@@ -30,6 +29,14 @@ def best_times(calls, repeats=5):
             call()
             seconds[index] = min(seconds[index], time.perf_counter() - began)
     return seconds
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def error(states, expected):
@@ -85,6 +92,24 @@ def switches(count=200_000):
         row(make.__name__, *cells)
 
 
+def transients(starts=200, count=40):
+    """Microseconds for each switch of runs that have not settled: the first 40, from 200 starts."""
+    row("workload", "psas", "heyoka", "ratio")
+    for make in (workloads.relay, workloads.matsuoka):
+        workload = make()
+        times = np.array([0, horizon_of(workload, count)])
+        spread = np.random.default_rng(0).uniform(0.5, 1.5, (starts, len(workload.start)))
+        points, heyoka = workload.start * spread, peers.heyoka_solver(workload.description)
+        calls = [
+            partial(
+                psas.ensemble_response, workload.system, times, initial_states=points, workers=1
+            ),
+            lambda solve=heyoka, p=points, t=times: [solve(point, t) for point in p],
+        ]
+        ours, theirs = best_times(calls) / (starts * count) * 1e6
+        row(make.__name__, f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.1f}")
+
+
 def outputs():
     """Milliseconds for 100 periods of the paper's example on a grid."""
     workload = workloads.paper()
@@ -100,15 +125,12 @@ def outputs():
         times = np.linspace(0, 100 * PAPER_PERIOD, points)
         used = solvers if points == 2000 else solvers[:3]
         calls = [lambda s=solve, t=times: s(workload.start, t) for solve in used]
-        costs = [
-            best_times([call], repeats)[0]
-            for call, repeats in zip(calls, (30, 10, 2, 2), strict=False)
-        ]
+        costs = [*best_times(calls[:2], 300 if points == 2000 else 5), *best_times(calls[2:], 2)]
         cells = [
             f"{1e3 * c:.3g} ({error(call(), expected):.0e})"
             for c, call in zip(costs, calls, strict=True)
         ]
-        row(str(points), *cells)
+        row(str(points), *cells, f"heyoka ÷ psas {costs[1] / costs[0]:.1f}")
     times = np.linspace(0, 100 * PAPER_PERIOD, 2000)
     fresh = best_times(
         [lambda: peers.psas_solver(workloads.paper().system)(workload.start, times)], 20
@@ -142,11 +164,12 @@ def ring():
     ours, scipy = peers.psas_solver(workload.system), peers.scipy_solver(workload.description)
     gap = error(ours(workload.start, times), heyoka(workload.start, times)[-1])
     costs = best_times(
-        [lambda: ours(workload.start, times), lambda: heyoka(workload.start, times)], 2
+        [lambda: ours(workload.start, times), lambda: heyoka(workload.start, times)], 3
     )
     (slow,) = best_times([lambda: scipy(workload.start, times / 50)], 1)
     print(
-        f"psas {costs[0]:.2f} ({gap:.0e}), heyoka {costs[1]:.2f}, DOP853 {slow:.2f} for 2 periods"
+        f"psas {costs[0]:.2f} ({gap:.0e}), heyoka {costs[1]:.2f}, ratio {costs[1] / costs[0]:.1f}; "
+        f"DOP853 {slow:.2f} for 2 periods"
     )
 
 
@@ -159,67 +182,74 @@ def scaling():
         "output points": [np.linspace(0, 100 * PAPER_PERIOD, n) for n in (10**5, 10**6, 10**7)],
     }
     for name, spans in grids.items():
-        costs, peaks = best_times([lambda t=times: solve(workload.start, t) for times in spans]), []
-        for times in spans:
-            tracemalloc.start()
-            solve(workload.start, times)
-            peaks.append(tracemalloc.get_traced_memory()[1])
-            tracemalloc.stop()
+        calls = [partial(solve, workload.start, times) for times in spans]
+        costs, peaks = best_times(calls), list(map(peak_bytes, calls))
         time_growth, memory_growth = (np.round(np.divide(v[1:], v[:-1]), 1) for v in (costs, peaks))
         print(f"{name}: time x {time_growth}, memory x {memory_growth}, {peaks[-1] / 1e6:.0f} MB")
 
 
-def synthesis():
-    """Milliseconds to synthesize for the cart and pendulum, certificate included."""
-    plant = cart_pendulum()
-    # Each call has its own period, so that none finds tables left by the one before.
-    calls = [
-        lambda k=k: psas.synthesize(plant, period=2 + k / 100, amplitude=0.2) for k in range(40)
+def ring_sizes(switches=20_000):
+    """Microseconds and bytes for each further switch, in rings of 100 and of 1,000."""
+    rings = [workloads.ring_network(count) for count in (100, 1000)]
+    runs = [
+        partial(psas.switching_response, network, [0, n / len(start) * PAPER_PERIOD], 0, start)
+        for network, start in rings
+        for n in (switches, 5 * switches)
     ]
-    print(f"median {1e3 * np.median(best_times(calls, 2)):.1f}")
+    counts = [len(run().switch_times) for run in runs]
+    further = np.diff(np.reshape(counts, (2, 2))).ravel()
+    for unit, totals in (("µs", 1e6 * best_times(runs, 3)), ("bytes", list(map(peak_bytes, runs)))):
+        small, large = np.diff(np.reshape(totals, (2, 2))).ravel() / further
+        print(f"{small:.3g} and {large:.3g} {unit}, ratio {large / small:.2f}")
 
 
 FIRST_CALL = """
 import time, control
 began = time.perf_counter()
 import psas_control as psas
-modes = [([[-3, 1], [3, -2]], [3, -3]), ([[-4, 1], [-3, 0.25]], [5, 0.75])]
-psas.switching_response(psas.switching_system(modes, ([1, 0], 0)), 10)
-print(f"{time.perf_counter() - began:.2f}")
+psas.switching_response(psas.{}, 10)
+print(time.perf_counter() - began)
 """
+PAPER = """switching_system(
+    [([[-3, 1], [3, -2]], [3, -3]), ([[-4, 1], [-3, 0.25]], [5, 0.75])], ([1, 0], 0)
+)"""
+NEURON = (
+    "hybrid_system([([[-1]], [2])], [psas.Transition(0, 0, guard=([1], 1), reset=([[0]], [0]))])"
+)
 
 
-def start_up():
-    """Seconds beyond `import control`, for a copy that cannot cache in its own folder."""
-    with tempfile.TemporaryDirectory() as folder:
-        package = Path(folder, "psas_control")
-        shutil.copytree(Path(psas.__file__).parent, package, ignore=shutil.ignore_patterns("*.nb?"))
-        # A file in the cache folder's place blocks it even for a user whom permissions do not.
-        shutil.rmtree(package / "engine" / "__pycache__", ignore_errors=True)
-        (package / "engine" / "__pycache__").touch()
-        environment = os.environ | {"XDG_CACHE_HOME": f"{folder}/cache", "PYTHONPATH": folder}
-        environment.pop("NUMBA_CACHE_DIR", None)
-        for name in ("first call ever", "later process", "later process", "later process"):
-            command = [sys.executable, "-c", FIRST_CALL]
-            done = subprocess.run(
-                command, cwd=folder, env=environment, capture_output=True, text=True
-            )
-            print(name, done.stdout.strip(), done.stderr.strip())
+def first_calls(folder, systems):
+    """Return the seconds for each system in a new process, the first with nothing compiled."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(folder)}
+        commands = [[sys.executable, "-c", FIRST_CALL.format(system)] for system in systems]
+        options = {"cwd": folder, "env": environment, "stderr": subprocess.DEVNULL}
+        return [float(subprocess.check_output(command, **options)) for command in commands]
 
 
-SECTIONS = [switches, outputs, starts, ring, scaling, synthesis, start_up]
+def start_up(repeats=3):
+    """Seconds beyond `import control`: the first call ever, and then later processes."""
+    with tempfile.TemporaryDirectory() as old:
+        trials = {
+            "now (first, later, later with transitions)": (release.ROOT, [PAPER, PAPER, NEURON])
+        }
+        if release.unpack(old):
+            trials["release (first, later)"] = (old, [PAPER, PAPER])
+        rounds = [[first_calls(*trial) for trial in trials.values()] for _ in range(repeats)]
+    for name, seconds in zip(trials, zip(*rounds, strict=True), strict=True):
+        print(name, np.min(seconds, axis=0).round(2))
 
 
-def main(names):
+def run_sections(sections):
     packages = ", ".join(
         f"{name} {version(name)}" for name in ("numba", "heyoka", "scipy", "control")
     )
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {packages}")
-    for section in SECTIONS:
-        if section.__name__ in names or not names:
+    for section in sections:
+        if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             print(f"\n{section.__name__}: {section.__doc__}")
             section()
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    run_sections([switches, transients, outputs, starts, ring, ring_sizes, scaling, start_up])

@@ -9,6 +9,8 @@ import psas_control as psas
 from tests.plants import PAPER_START, paper_system
 from tests.published import CASES, build
 
+RING_STRENGTH = 0.05
+
 
 class Switch(NamedTuple):
     """Adds ``A x + b`` to the field while ``normal @ x`` is above `offset`."""
@@ -57,17 +59,26 @@ def matsuoka():
     return Workload(system, (off.A, off.b, switches), np.array([0.1, 0, -0.1, 0]))
 
 
-def ring(count=100, strength=0.05):
-    weights = np.roll(np.eye(count), 1, axis=1) + np.roll(np.eye(count), -1, axis=1)
+def neighbours(count):
+    return np.roll(np.eye(count), 1, axis=1) + np.roll(np.eye(count), -1, axis=1)
+
+
+def ring_network(count):
+    """Return a ring of the paper's oscillator, and a start at random phases."""
+    cycle = psas.find_limit_cycle(paper_system())
+    start = cycle.states(np.random.default_rng(0).uniform(0, cycle.period, count)).T.ravel()
+    network = psas.couple([paper_system()] * count, neighbours(count), RING_STRENGTH * np.eye(2))
+    return network, start
+
+
+def ring(count=100):
     A, b, (one,) = paper().description
-    laplacian = strength * np.kron(weights - 2 * np.eye(count), np.eye(2))
+    laplacian = RING_STRENGTH * np.kron(neighbours(count) - 2 * np.eye(count), np.eye(2))
     switches = [
         Switch(np.kron(e, one.normal), 0.0, 0.0, np.kron(np.diag(e), one.A), np.kron(e, one.b))
         for e in np.eye(count)
     ]
-    cycle = psas.find_limit_cycle(paper_system())
-    start = cycle.states(np.random.default_rng(0).uniform(0, cycle.period, count)).T.ravel()
-    network = psas.couple([paper_system()] * count, weights, strength * np.eye(2))
+    network, start = ring_network(count)
     description = (np.kron(np.eye(count), A) + laplacian, np.tile(b, count), switches)
     return Workload(network, description, start)
 

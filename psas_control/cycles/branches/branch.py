@@ -203,11 +203,29 @@ def continue_cycle(
     ContinuationError
         If `make` fails on the way. The error holds the branch so far.
 
+    See Also
+    --------
+    bifurcation_plot, find_limit_cycle
+
+    Notes
+    -----
+    A step changes the cycle by at most 16 %, and the parameter by 4 % of the range. A bifurcation
+    is located to about 1e-9 of the range. Start a dead time above zero, since it adds modes.
+
+    A branch ends at either end of the range, or where no cycle lies beyond a bifurcation. It also
+    ends where the cycle merges with a more symmetric one or one of half its period, shrinks to a
+    point, or grows without bound. If the steps run out or the solver fails, there is a warning.
+
+    References
+    ----------
+    The manual: ``docs/cycles.md``.
+
     Examples
     --------
     >>> lc = ct.ss([[0, -50], [1 / 47e-6, -1 / 1.034e-3]], [50, 0], [0, 1], 0)
     >>> pwm = dict(period=400e-6, gain=8.4, ramp=(-3.8, -8.2), reference=11.3)
-    >>> branch = continue_cycle(lambda supply: pwm_feedback(lc, (0, supply), **pwm), 20, 26)
+    >>> buck = lambda supply: psas.pwm_feedback(lc, (0, supply), **pwm)
+    >>> branch = psas.continue_cycle(buck, 20, 26)
     >>> branch.bifurcations[0].kind, round(branch.bifurcations[0].parameter, 6)
     ('period doubling', 24.516573)
     """

@@ -60,6 +60,28 @@ def find_limit_cycle(
     NoLimitCycleError
         Which says whether the run settles, diverges, is chaotic or lies on a continuum of
         closed orbits.
+
+    See Also
+    --------
+    find_limit_cycles : Unstable cycles too.
+    certify : Whether every run reaches it.
+
+    Notes
+    -----
+    The search gives up after about 350,000 switches, or sooner for networks and integrated slides.
+    A cycle may have 400 arcs. A closed orbit with a multiplier within about 1e-12 of 1 counts as a
+    continuum. With a clock or a forcing, time 0 is a tick, and arcs also end at each tick.
+
+    References
+    ----------
+    The manual: ``docs/cycles.md``.
+
+    Examples
+    --------
+    >>> relay = psas.relay_feedback(ct.tf(1, [1, 3, 3, 1]), hysteresis=0.1)
+    >>> cycle = psas.find_limit_cycle(relay)
+    >>> round(cycle.period, 3), cycle.is_stable
+    (4.788, True)
     """
     system = as_system(sys)
     if initial_state is None:
@@ -141,6 +163,27 @@ def find_limit_cycles(sys: PiecewiseSystem, *, starts: int = 18) -> list[LimitCy
     -------
     list of LimitCycle
         In order of period. Closed orbits that are not isolated are left out.
+
+    See Also
+    --------
+    find_limit_cycle, find_basins
+
+    Notes
+    -----
+    The return map is scanned six decades beyond the system's own scales, and the half period four.
+    The grid is refined at the edges of the map's domain, in dips towards zero, and beside each
+    root. A cycle whose multiplier is 1 to within rounding, as at a fold, is not reported.
+
+    References
+    ----------
+    The manual: ``docs/cycles.md``.
+
+    Examples
+    --------
+    >>> inner, outer = [[1, -5], [0.377, -1.3]], [[0.038, -0.1], [0.1, 0.038]]
+    >>> nested = psas.switching_system([(inner, 0), (outer, 0)], ([1, 0], 1))
+    >>> [cycle.is_stable for cycle in psas.find_limit_cycles(nested)]
+    [False, True, False]
     """
     system, starts = as_system(sys), as_count(starts, "starts")
     cycles: list[LimitCycle] = []

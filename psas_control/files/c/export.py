@@ -60,6 +60,27 @@ def export_c(
     input_limit : array_like, optional
         The greatest magnitude of the plant's input: one number, or one for each input; or a
         pair (lower, upper), for all inputs or for each. An observer is told the limited input.
+
+    See Also
+    --------
+    sampled_response : Simulate this controller first.
+    save : Keep the design itself.
+
+    Notes
+    -----
+    A name is a letter followed by letters, digits or underscores, at most 40 in all, and is no
+    keyword. In float, a constant that overflows is refused. So is one that underflows, unless it is
+    negligible beside the rest of its table. It then becomes 0, with a warning.
+
+    References
+    ----------
+    The manual: ``docs/getting-started.md`` and ``docs/digital.md``.
+
+    Examples
+    --------
+    >>> plant = ct.ss([[0, 1], [-4, -0.4]], [[0], [1]], [[1, 0]], 0)
+    >>> design = psas.synthesize(plant, period=2, amplitude=0.5, dt=0.02)
+    >>> psas.export_c(design, "swing.h", dt=0.02, precision="float", input_limit=5)
     """
     designed_dt = getattr(getattr(controller, "specification", None), "dt", None)
     controller, path, dt = as_controller(controller), as_path(path), as_sample_time(dt)

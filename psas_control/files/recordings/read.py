@@ -79,6 +79,33 @@ def read_recording(
     ------
     FileFormatError
         If the file is ambiguous, damaged or too large, or lacks a column that was asked for.
+
+    See Also
+    --------
+    identify, Recording
+
+    Notes
+    -----
+    Of repeated names, the first keeps its own, and the next become ``x (2)`` and ``x (3)``. A fault
+    in a column that is not asked for is no obstacle. A row without a time is left out, with a
+    warning. UTC offsets are applied, and a time of day may pass midnight.
+
+    These are ambiguous, unless the rest of the file settles them: ``1,234`` (give `decimal`),
+    ``1,5`` on every line (`separator`), ``01/02/2024`` and ``10:30`` (`time_format`), and several
+    sheets of numbers (`sheet`). Cells that may have slipped, a second table, and rows that take
+    turns between sensors must be mended in the file.
+
+    References
+    ----------
+    The manual: ``docs/files.md``.
+
+    Examples
+    --------
+    >>> rows = [[0.0, 1.25], [0.5, 1.5], [1.0, 1.1]]
+    >>> np.savetxt("scope.csv", rows, delimiter=";", header="Time (ms);Probe (V)")
+    >>> recording = psas.read_recording("scope.csv")
+    >>> print(recording.time, recording.signals, recording.time_unit)
+    [0.  0.5 1. ] [[1.25 1.5  1.1 ]] ms
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', received {decimal!r}")

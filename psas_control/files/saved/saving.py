@@ -45,6 +45,22 @@ def save(obj: Any, path: PathLike) -> None:
     ----------
     obj : SwitchingSystem, HybridSystem, Network, a controller, Design or Fit
     path : str or path
+
+    See Also
+    --------
+    load, export_c
+
+    References
+    ----------
+    The manual: ``docs/files.md``.
+
+    Examples
+    --------
+    >>> plant = ct.ss([[0, 1], [-4, -0.4]], [[0], [1]], [[1, 0]], 0)
+    >>> design = psas.synthesize(plant, period=2, amplitude=0.5)
+    >>> psas.save(design, "design.json")
+    >>> psas.load("design.json").certificate.globally_stable
+    True
     """
     kind, record = encode(obj)
     if isinstance(obj, Design) and any(map(is_nonlinear, loop_of(obj).variants)):

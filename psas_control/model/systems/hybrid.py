@@ -155,11 +155,19 @@ def hybrid_system(
     -------
     HybridSystem
 
+    See Also
+    --------
+    Transition, forced, pwm_feedback, friction_feedback
+
+    References
+    ----------
+    The manual: ``docs/hybrid.md``.
+
     Examples
     --------
-    >>> fire = Transition(0, 1, guard=(1, 1.0), reset=(0, 0))
-    >>> neuron = hybrid_system([(-50, 75), (0, 0)], [fire, Transition(1, 0, after=0.003)])
-    >>> round(find_limit_cycle(neuron).period, 6)
+    >>> fire = psas.Transition(0, 1, guard=(1, 1.0), reset=(0, 0))
+    >>> neuron = psas.hybrid_system([(-50, 75), (0, 0)], [fire, psas.Transition(1, 0, after=0.003)])
+    >>> round(psas.find_limit_cycle(neuron).period, 6)
     0.024972
     """
     checked, names = as_modes(modes, states=states, inputs=inputs, outputs=outputs)
@@ -203,10 +211,19 @@ def forced(
     -------
     HybridSystem
 
+    See Also
+    --------
+    find_limit_cycle : The steady state.
+    entrainment : The frequencies to which an oscillator locks.
+
+    References
+    ----------
+    The manual: ``docs/hybrid.md``.
+
     Examples
     --------
-    >>> loop = forced(saturation_feedback(ct.tf(1, [1, 1, 1])), 3, period=5)
-    >>> round(find_limit_cycle(loop).period, 9)
+    >>> loop = psas.forced(psas.saturation_feedback(ct.tf(1, [1, 1, 1])), 3, period=5)
+    >>> round(psas.find_limit_cycle(loop).period, 9)
     5.0
     """
     is_linear = isinstance(sys, ct.StateSpace | ct.TransferFunction)

@@ -17,9 +17,17 @@ from psas_control.model.plant import as_plant
 class Mode(StaysFrozen):
     """Affine dynamics ``x' = A x + b + B v`` with outputs ``y = C x + c + D v``.
 
-    A closed loop also records its control, ``u = K x + d + v`` (the opposite sign to
-    ``ct.place``). Otherwise `K` and `d` have no rows. By default there are no inputs ``v``,
-    and the outputs are the states.
+    A closed loop also records its control, ``u = K x + d + v``.
+
+    Parameters
+    ----------
+    A, b : array_like
+    B, D : array_like, optional
+        By default there are no inputs ``v``.
+    C, c : array_like, optional
+        By default the outputs are the states.
+    K, d : array_like, optional
+        Of a closed loop's control. By default they have no rows.
     """
 
     A: Array

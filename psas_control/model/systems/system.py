@@ -113,6 +113,30 @@ def switching_system(
     Returns
     -------
     SwitchingSystem
+
+    See Also
+    --------
+    hybrid_system : With resets, timers and clocks.
+    closed_loop : From a plant and its gains.
+
+    Notes
+    -----
+    Faces that agree to about 1e-13 count as one face, so neighbours that were computed separately
+    leave no gap. Faces that are typed with a few digits must use the same digits.
+
+    References
+    ----------
+    The manual: ``docs/simulation.md``.
+
+    Hanke and Stursberg, "On the Design of Limit Cycles of Planar Switching Affine Systems",
+    arXiv:2303.16505.
+
+    Examples
+    --------
+    >>> modes = [([[-3, 1], [3, -2]], [3, -3]), ([[-4, 1], [-3, 0.25]], [5, 0.75])]
+    >>> system = psas.switching_system(modes, surface=([1, 0], 0))
+    >>> round(psas.find_limit_cycle(system).period, 2)
+    3.45
     """
     checked, names = as_modes(modes, states=states, inputs=inputs, outputs=outputs)
     partition = as_partition(surface, regions, hysteresis, len(checked), len(checked[0].A))

@@ -49,7 +49,7 @@ class Transition(StaysFrozen):
 
     Examples
     --------
-    >>> bounce = Transition(0, 0, guard=([-1, 0], 0), reset=([[1, 0], [0, -0.6]], 0))
+    >>> bounce = psas.Transition(0, 0, guard=([-1, 0], 0), reset=([[1, 0], [0, -0.6]], 0))
     """
 
     source: int | None

@@ -147,6 +147,22 @@ def design_pattern(
     InfeasibleError
         If the period is out of reach, an oscillator has only one state, or no coupling that is
         tried makes the pattern stable.
+
+    See Also
+    --------
+    couple, network_phases, raster_plot
+
+    References
+    ----------
+    The manual: ``docs/networks.md``.
+
+    Examples
+    --------
+    >>> plant = ct.ss([[0, 1], [-4, -0.4]], [[0], [1]], [[1, 0]], 0)
+    >>> design = psas.synthesize(plant, period=2, amplitude=0.5)
+    >>> pair = psas.design_pattern(design, [0, 0.5])
+    >>> round(pair.cycle.period, 6), pair.cycle.is_stable
+    (2.0, True)
     """
     lags = as_lags(lags)
     given = as_oscillators(oscillator, len(lags), "oscillator", "lags")

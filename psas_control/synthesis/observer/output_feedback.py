@@ -71,6 +71,33 @@ def output_feedback(
     ------
     InfeasibleError
         If the measurements hide a pole that does not decay, or the poles cannot be placed.
+
+    See Also
+    --------
+    ObserverController : Use an observer gain of your own.
+    sampled_response, export_c : Run the result.
+
+    Notes
+    -----
+    The default is the gain with most margin, counted up to 50 %, among eight Kalman filters and
+    ``ct.lqe(plant, 1, 1)``. Each observer pole p adds a multiplier ``exp(p * period)``. On another
+    plant, the measured outputs are found by name, or else by position.
+
+    When sampled, the observer is a predictor on the exact zero-order-hold model, with the poles
+    ``exp(p * dt)``. If sampling is too slow to tell those apart, a discrete Kalman gain is used.
+    With `dt` and a hundred lightly damped states, the checks can take minutes.
+
+    References
+    ----------
+    The manual: ``docs/digital.md``.
+
+    Examples
+    --------
+    >>> plant = ct.ss([[0, 1], [-4, -0.4]], [[0], [1]], [[1, 0]], 0)
+    >>> design = psas.synthesize(plant, period=2, amplitude=0.5)
+    >>> observed = psas.output_feedback(design, poles=[-8, -9])
+    >>> observed.controller.L.shape, observed.certificate.globally_stable
+    ((2, 1), True)
     """
     remedy = "get one from synthesize or realize, or build an ObserverController from your own"
     loop = loop_of(design, f"{remedy} gains")

@@ -48,6 +48,31 @@ def design_from_points(
     ------
     InfeasibleError
         If the points do not enclose the line, or the poles do not fit the dwell times.
+
+    See Also
+    --------
+    design_from_amplitudes, realize
+
+    Notes
+    -----
+    The paper counts twelve equations for twelve unknowns. Four are identities, since each arc
+    starts at its switch state, so two parameters of each mode stay free. Here they are its poles,
+    by default -1/t and -3/t for the dwell time t. A complex pair must turn less than half a turn in
+    that time, and the slower pole may run for at most 22 time constants.
+
+    References
+    ----------
+    The manual: ``docs/planar-design.md``.
+
+    Hanke and Stursberg, "On the Design of Limit Cycles of Planar Switching Affine Systems",
+    arXiv:2303.16505.
+
+    Examples
+    --------
+    >>> points = [[-1, 0], [1, 0]]
+    >>> system = psas.design_from_points([[0, -1], [0, 1]], [1, 2], points, [0.5, 1])
+    >>> round(psas.find_limit_cycle(system).period, 9)
+    3.0
     """
     starts = as_matrix(switch_states, "switch_states", 2, 2)
     points = as_matrix(points, "points", 2, 2)

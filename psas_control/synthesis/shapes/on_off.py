@@ -80,10 +80,28 @@ def synthesize_on_off(
         If the plant is not stable, the levels cannot give what is asked, or no surface holds
         that cycle.
 
+    See Also
+    --------
+    relay_feedback : Analyse a given relay, with a true dead time.
+    pwm_feedback : Switch on a clock instead.
+
+    Notes
+    -----
+    Of two periods that give a ripple, the shorter is taken. Of two duties that give a mean, it is
+    the one with the smaller states. A surface with a multiplier of 0.8 or less is preferred. There
+    may be no surface if a dwell time is longer than half a turn of the plant's ringing.
+
+    A design with a plant for each level takes no observer and no delay. With `dt`, a warning says
+    if the offset is missed by over 1 % of the levels' span.
+
+    References
+    ----------
+    The manual: ``docs/shapes.md``, and Theorems A and B in ``docs/theory.md``.
+
     Examples
     --------
     >>> oven = ct.tf(200, [600, 1])
-    >>> design = synthesize_on_off(oven, [1, 0], amplitude=2, offset=150)
+    >>> design = psas.synthesize_on_off(oven, [1, 0], amplitude=2, offset=150)
     >>> round(design.period, 1), design.certificate.globally_stable
     (64.0, True)
     """

@@ -105,10 +105,29 @@ def synthesize_waveform(
     PsasWarning
         If `max_input` forces an error above the tolerance.
 
+    See Also
+    --------
+    synthesize : Nearly sinusoidal outputs, with no generator.
+    identify : Turn a recording into a waveform.
+
+    Notes
+    -----
+    The error is taken at the best shift of phase, in the worst output. An output that is to stand
+    still is measured against the first one's peak-to-peak. There are at most 48 sectors. Corners
+    are rounded as far as half the tolerance allows, which saves most of the input that they would
+    take.
+
+    The sampled controller reads its input from a table of up to 1,024 rows. Under `regulate`, an
+    internal model holds up to 16 harmonics, and the trials allow 1 % more error than the tolerance.
+
+    References
+    ----------
+    The manual: ``docs/shapes.md``, and Theorem D in ``docs/theory.md``.
+
     Examples
     --------
     >>> sawtooth = lambda phase: min(phase / 0.8, (1 - phase) / 0.2)
-    >>> design = synthesize_waveform(ct.tf(1, [1, 0.4, 4]), sawtooth, period=5)
+    >>> design = psas.synthesize_waveform(ct.tf(1, [1, 0.4, 4]), sawtooth, period=5)
     >>> design.waveform_error < 0.005, design.certificate.globally_stable
     (True, True)
     """
