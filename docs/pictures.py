@@ -34,7 +34,7 @@ def holding():
         ax.vlines(list(changes), 0, 1, "k", ":", linewidth=1, transform=ax.get_xaxis_transform())
     axes[0].secondary_xaxis("top").set_ticks(list(changes), list(changes.values()))
     axes[2].set(xlabel="time [s]", ylabel="period [s]", xlim=(0, 96))
-    axes[2].legend(loc="center", bbox_to_anchor=(0.44, 0.45), ncols=2, fontsize="small")
+    axes[2].legend(loc="center", bbox_to_anchor=(0.8, 0.6), ncols=2, fontsize="small")
     return figure
 
 

@@ -153,7 +153,8 @@ class _Runner:
         """Return the free part of the log, after growing it to what the pace so far suggests."""
         if self.count == len(self.log.time) or self.rows == len(self.log.state):
             done = self.clock["time"] / self.knots.times[-1]
-            growth = max(1.02 / done if done > 1 / 64 else 8, 1.25)
+            # A guess that falls just short costs a second copy of nearly the whole log.
+            growth = max(1.1 / done if done > 1 / 64 else 8, 1.25)
             capacity, rows = (
                 min(int(used * growth) + 1, used + most + LARGEST_CHUNK)
                 for used in (self.count, self.rows)

@@ -1,7 +1,7 @@
-"""The figures of the pages on phase response and networks.
+"""The measured figures of phase responses and networks.
 
 Run all with ``python -m tests.benchmarks.networks``, or name some of: response, tongues, gaits,
-agreement, cost, designs.
+agreement, designs.
 """
 
 import sys
