@@ -192,12 +192,12 @@ def first_of(plant: AnyPlant | Sequence[Plant]) -> AnyPlant:
     return plant[0] if isinstance(plant, Sequence) else plant
 
 
-def outcome(loop: Loop, plant: AnyPlant | Sequence[Plant]) -> tuple[Any, str]:
+def outcome(loop: Loop, plant: AnyPlant | Sequence[Plant], delay: float = 0.0) -> tuple[Any, str]:
     """Return the cycle that a loop's controller gives a plant, or None and what happens instead."""
     is_exact = loop.dt is None and not isinstance(plant, NonlinearPlant) and loop.cycle is not None
     if is_exact or (isinstance(plant, Sequence) and loop.controller.nstates):
         return _continuous_outcome(closed_loop(plant, loop.controller), loop)
-    return sampled_outcome(SampledLoop(loop, plant))
+    return sampled_outcome(SampledLoop(loop, plant, delay))
 
 
 def wanted_on(loop: Loop, plant: AnyPlant | Sequence[Plant]) -> Specification:

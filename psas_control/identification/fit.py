@@ -21,6 +21,12 @@ from psas_control.proof.certify import certify
 if TYPE_CHECKING:
     import control as ct
 
+STABILITY = {
+    True: "global, proved",
+    None: "local; distant starts are undecided",
+    False: "local; some distant starts do not reach the cycle",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Excerpt:
@@ -116,12 +122,11 @@ class Fit(Report):
     def _describe(self) -> tuple[str, list[Section]]:
         spread = "" if np.isnan(self.period_spread) else f" ± {self.period_spread:.2g}"
         source = "fitted to the transient" if self.transient_fitted else "not measured"
-        proved = self.certificate.globally_stable
         summary: list[tuple[Any, ...]] = [
             ("period", f"{self.period:.6g}{spread} {self.mean_cycle.time_unit}"),
             ("cycles used", self.cycles_used),
             ("states", ", ".join(self.system.state_labels)),
-            ("stability", "global, proved" if proved else f"local; {self.certificate.reason}"),
+            ("stability", STABILITY[self.certificate.globally_stable]),
             ("multiplier", f"{abs(self.cycle.multipliers[0]):.2g} ({source})"),
         ]
         columns = zip(self.mean_cycle.labels, self.errors, self.scatter, self.drift, strict=True)

@@ -29,6 +29,9 @@ def pwm_feedback(
 ) -> HybridSystem:
     """Switch a plant on while ``gain * (reference - y)`` is above a sawtooth.
 
+    There is no diode, so a converter's current may reverse. For discontinuous conduction, give
+    `hybrid_system` a third mode.
+
     Parameters
     ----------
     plant : StateSpace or TransferFunction, or a list of two state-space models

@@ -9,7 +9,7 @@ import control as ct
 import numpy as np
 
 from psas_control.base.arrays import Array, BoolArray, ComplexArray
-from psas_control.base.checks import frozen
+from psas_control.base.checks import as_positive, frozen
 from psas_control.base.errors import warn
 from psas_control.base.progress import progress_bar
 from psas_control.base.report import Report, Section, draw, show
@@ -44,6 +44,7 @@ class Robustness(Report):
         ``period``, ``multipliers``, an ``output_range`` and a ``control_range``.
     reasons : tuple of str
         Why a cycle counts as lost, or what to know of one that survives; else empty.
+    delay : float
     """
 
     design: Design
@@ -51,6 +52,7 @@ class Robustness(Report):
     cycles: tuple[Any, ...]
     reasons: tuple[str, ...]
     _plants: tuple[Any, ...]
+    delay: float = 0.0
 
     @property
     def survives(self) -> BoolArray:
@@ -63,8 +65,9 @@ class Robustness(Report):
         found, loop = [], loop_of(self.design)
         with progress_bar(len(self.cycles), "proof", True) as bar:
             for plant, cycle, reason in zip(self._plants, self.cycles, self.reasons, strict=True):
-                lost = Certificate(None, f"undecided: {reason}")
-                found.append(certificate_on(loop, plant) if cycle else lost)
+                obstacle = "no proof covers a delay" if cycle else reason
+                undecided = Certificate(None, f"undecided: {obstacle}")
+                found.append(certificate_on(loop, plant) if cycle and not self.delay else undecided)
                 bar.update()
         return tuple(found)
 
@@ -141,11 +144,12 @@ class Robustness(Report):
         return {"lags": self.lags} if wanted.others else {}
 
     def _describe(self) -> tuple[str, list[Section]]:
-        nominal, dt = nominal_row(self.design), loop_of(self.design).dt
+        nominal, dt = nominal_row(self.design, self.delay), loop_of(self.design).dt
         header = ("plant", "period", "amplitude", "offset", *self._shape_columns(), "peak input")
         header += ("multiplier", "proof", "")
         title = f"Robustness: the cycle survives on {self.survives.sum()} of {len(self.cycles)}"
         title += " plants" if dt is None else f" plants, sampled at dt = {dt:g}"
+        title += f" with a delay of {self.delay:g}" if self.delay else ""
         notes = [Section([(NOT_BETWEEN,)])] if self.proved.any() else []
         return title, [Section(nominal._rows() + self._rows(), header), *notes]
 
@@ -165,7 +169,9 @@ class Robustness(Report):
         return rows
 
 
-def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantLike]) -> Robustness:
+def robustness(
+    design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantLike], *, delay: float = 0
+) -> Robustness:
     """Close a design's controller around other plants, and find what becomes of the cycle.
 
     Each loop is started on the nominal cycle, and the cycle that it reaches is solved exactly.
@@ -183,6 +189,9 @@ def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantL
         output feedback any plant with the same inputs and outputs will do, of any order. Signals
         that have the same names are matched by name. An entry may be a list, with a plant for
         each mode.
+    delay : float, optional
+        For a design with ``dt``: the time from a sample to the plant's input, as in
+        `sampled_response`. A loop can bear a delay on one plant and diverge with it on another.
 
     Returns
     -------
@@ -215,6 +224,12 @@ def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantL
     loop, named = loop_of(design), _as_named(plants)
     named = {label: _in_order_of(loop.plants[0], plant) for label, plant in named.items()}
     models = tuple(_fitting(loop, *item) for item in named.items())
+    delay = as_positive(delay, "delay", or_zero=True)
+    if delay and (loop.dt is None or any(isinstance(x, Sequence) for x in (loop.model, *models))):
+        raise ValueError(
+            "delay needs a design with dt, and one plant for all modes; cycle_margins gives the "
+            "longest delay of a continuous design"
+        )
     has_no_states = any(isinstance(plant, ct.TransferFunction) for plant in named.values())
     if has_no_states and estimator_of(design.controller) is None:
         warn(
@@ -224,16 +239,16 @@ def robustness(design: Design, plants: Iterable[PlantLike] | Mapping[Any, PlantL
         )
     if loop.dt and design.controller.nstates and any(isinstance(each, list) for each in models):
         warn("this digital loop takes one plant, so a plant for each mode is run without sampling")
-    cycles, reasons = zip(*(outcome(loop, model) for model in models), strict=True)
-    return Robustness(design, tuple(named), cycles, reasons, models)
+    cycles, reasons = zip(*(outcome(loop, model, delay) for model in models), strict=True)
+    return Robustness(design, tuple(named), cycles, reasons, models, delay)
 
 
-def nominal_row(design: Design) -> Robustness:
+def nominal_row(design: Design, delay: float) -> Robustness:
     """Return the figures of the design's own plant."""
     loop = loop_of(design)
     is_exact = loop.dt is None and not loop.is_nonlinear
-    cycle, reason = (design.cycle, "") if is_exact else outcome(loop, loop.model)
-    return Robustness(design, ("nominal",), (cycle,), (reason,), (loop.model,))
+    cycle, reason = (design.cycle, "") if is_exact else outcome(loop, loop.model, delay)
+    return Robustness(design, ("nominal",), (cycle,), (reason,), (loop.model,), delay)
 
 
 def _as_named(plants: Any) -> dict[Any, Any]:

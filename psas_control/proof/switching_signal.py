@@ -90,7 +90,7 @@ class TwoModes:
         sensitivity = np.abs(np.linalg.solve(A.T, self.normal))
         terms = sensitivity @ (np.abs(A) @ np.abs(x) + np.abs(b)) + abs(self.offset)
         unsolved = 2 * sensitivity @ np.abs(A @ x + b)
-        return Uncertain(self.normal @ x - self.offset, float(EPS * terms + unsolved))
+        return Uncertain(float(self.normal @ x - self.offset), float(EPS * terms + unsolved))
 
     def speed(self, mode: int, x: Array) -> Uncertain:
         """Return how fast a mode changes the switching signal at a state."""

@@ -77,7 +77,7 @@ def sampled_response(
         time, for a grid from zero that is fit to plot. The grid has no effect on the run.
     initial_state : array_like, optional
         The plant's state. An observer's estimate may follow it, and is otherwise zero, or the
-        operating point.
+        operating point. To go on from an earlier run, give its ``states[:, -1]``.
     dt : float
         The time between samples.
     delay : float, optional

@@ -157,7 +157,11 @@ def _cycle_at_start(system: PiecewiseSystem, history: History) -> Fate | None:
 def _cycle_at_end(
     system: PiecewiseSystem, history: History, is_last: bool, in_level: bool
 ) -> Fate | None:
-    for guess in near_returns(system, history, len(history.arcs.time), within=0.1):
+    guesses = list(near_returns(system, history, len(history.arcs.time), within=0.1))
+    if is_last and not guesses and history.catalogue.layout.clocks:
+        # A converter's output may creep by more than its ripple for millions of ticks.
+        guesses = list(near_returns(system, history, len(history.arcs.time), within=np.inf))
+    for guess in guesses:
         if not (orbit := orbit_near(guess)):
             continue
         if in_level and not is_isolated(orbit) and (rows := conserved_along(orbit)) is not None:
@@ -212,7 +216,9 @@ def _trend(history: History, first_extent: Array, is_last: bool) -> Fate | None:
         ends = times[np.linspace(0, len(times) - 1, 7).astype(int)]
         extents = [run_extent(history, *ends[k : k + 2])[: len(state)] for k in range(6)]
         sizes = (np.array(extents) / first_extent).max(axis=1)
-    if growth < 1e-40 or ((np.diff(sizes) < 0).all() and sizes[-1] < 0.8 * sizes[0]):
+    # Under a clock, a slowing drift towards a distant cycle would look the same.
+    shrinks = (np.diff(sizes) < 0).all() and sizes[-1] < 0.8 * sizes[0]
+    if growth < 1e-40 or (shrinks and not history.catalogue.layout.clocks):
         reason = f"settles, switching ever closer around x = {show(state)}"
         return Fate(Kind.SETTLES, reason, state)
     if growth > 1e40 or ((np.diff(sizes) > 0).all() and sizes[-1] > 1.25 * sizes[0]):

@@ -68,13 +68,13 @@ def orbit_near(guess: Orbit) -> Orbit | Failure:
             return solved
         if solved.dwells.min() >= -INSTANT * solved.period:
             return confirmed(solved)
-        if (retraced := _retraced(solved)) is None:
+        if (reordered := _in_true_order(solved)) is None:
             return Failure.LEAVES_REGIONS
-        guess = retraced
+        guess = reordered
     return confirmed(guess)
 
 
-def _retraced(orbit: Orbit) -> Orbit | None:
+def _in_true_order(orbit: Orbit) -> Orbit | None:
     """Run one period, to learn the true order of switches."""
     lap = lap_from_longest_arc(orbit)
     is_whole = len(lap.switch_arcs) > len(orbit.dwells)

@@ -231,7 +231,7 @@ def measured_outputs(controller: Controller, plant: AnyPlant) -> list[int] | Non
     if (plant.ninputs, plant.nstates) != (sizes := (controller.noutputs, controller.ninputs)):
         raise ValueError(
             f"the plant has (inputs, states) = {(plant.ninputs, plant.nstates)} but the gains "
-            f"are for {sizes}; use the plant that they were designed for"
+            f"are for {sizes}; use the plant that they were designed for, or output_feedback"
         )
     return None
 

@@ -119,10 +119,8 @@ class RegulatedController(Controller):
             )
         else:
             caption = "A generator sets the rhythm"
-            sections = self._describe_gains(f"({state}, generator, internal model)")[:1]
-            if self._regulation.sectors is not None:  # Too many gains to list.
-                feedback = self.K[0, :, : self._model.nstates]
-                sections, rows = [], [("modes", len(self.K)), (f"K on {state}", feedback), *rows]
+            feedback = self.K[0, :, : self._model.nstates]  # The other gains are too many to list.
+            sections, rows = [], [("modes", len(self.K)), (f"K on {state}", feedback), *rows]
             if len(rhythm.harmonics):
                 rows.append(("harmonics of the internal model", np.unique(rhythm.harmonics)))
         observer = [self._estimator.describe()] if self._estimator else []

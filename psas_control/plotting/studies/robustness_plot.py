@@ -48,7 +48,7 @@ def robustness_plot(
     control.ControlPlot
     """
     check_type(robustness, "robustness", Robustness, "robustness(design, plants) gives one")
-    design, own = robustness.design, nominal_row(robustness.design)
+    design, own = robustness.design, nominal_row(robustness.design, robustness.delay)
     output = style.literal(loop_of(design).output_label)
     amplitudes = robustness.amplitude.reshape(len(robustness.labels), -1)
     panels = [

@@ -11,7 +11,7 @@ from psas_control.base.arrays import EPS, Array, ComplexArray
 from psas_control.base.errors import IllConditionedError, InfeasibleError
 from psas_control.cycles.solver import Corrections, Failure, solve
 from psas_control.designs.periodic import periodic_response
-from psas_control.designs.specification import input_loads, phasors
+from psas_control.designs.specification import Specification, input_loads, phasors
 from psas_control.engine.tolerances import TINY
 from psas_control.model.closed_loop import fed_back
 from psas_control.model.controllers.controller import SwitchingController
@@ -72,9 +72,7 @@ class Candidate:
             limits = with_infinities(wanted.input_limits) / np.maximum(units, TINY)
             rest += shift_into_limits(rests.idle, inputs + rest[n:, None], limits)
         moves = np.where(rests.is_settable, shifts, outputs @ rest)
-        for channel, miss in zip(wanted.channels, np.abs(shifts - moves), strict=True):
-            if channel.offset is not None and miss > wanted.tolerance * channel.amplitude:
-                raise fixed_offset(channel.offset, problem.movable_poles, bool(wanted.others))
+        check_offsets(wanted, shifts - moves, problem.movable_poles)
         return replace(
             self,
             d=gain * self.d + rest[n:] - self.K @ rest[:n],
@@ -145,6 +143,13 @@ def _of_any_size(reduction: Reduction, pairs: ComplexArray) -> Candidate:
     multiplier = np.exp(reduction.rest_poles.real * dwells.sum()).max(initial=planar)
     normal *= np.sign(speeds[0, 1])
     return Candidate(reduction, pairs, K, d, normal, switches[:, :-1], ranges, float(multiplier))
+
+
+def check_offsets(wanted: Specification, misses: Array, movable_poles: ComplexArray) -> None:
+    """Refuse an offset that was asked for, and that the nearest equilibrium misses."""
+    for channel, miss in zip(wanted.channels, np.abs(misses), strict=True):
+        if channel.offset is not None and miss > wanted.tolerance * channel.amplitude:
+            raise fixed_offset(channel.offset, movable_poles, bool(wanted.others))
 
 
 def fixed_offset(

@@ -46,6 +46,7 @@ class Trial(NamedTuple):
     plant: AnyPlant
     weight: Weight
     ratio: float = 1.0  # Of the period that is set, to the design's.
+    overload: float = 0.0  # The peak input, if the trial failed on max_input.
 
 
 def _required(task: Task, model: AnyPlant) -> list[Trial]:
@@ -76,7 +77,7 @@ def failed_trials(
     peak = np.abs(lap.controls[:, 1:]).max(axis=1)
     effort = np.ptp(lap.controls[:, 1:], axis=1).max() / 2 / sine_input(task.plant, wanted)
     for miss in over_the_limit(wanted, ranges_of(lap.controls[:, 1:])):
-        yield own, f"it {miss.as_verb()}"
+        yield own._replace(overload=peak.max()), f"it {miss.as_verb()}"
     if is_strict and effort > MOST_EFFORT:
         yield own, f"it takes {effort:.2g} times the input of a sine"
     shortest, longest = loop.controller.period_range

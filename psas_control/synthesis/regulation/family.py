@@ -35,6 +35,7 @@ DECAYS, REST_DECAYS = (0.2, 0.35, 0.6), (0.25, 0.6, 1.2, 2.5)
 SHARE = 0.3  # Of each error, corrected in a cycle.
 # Near a resonance: the oscillator's damping over the plant's, and the least that settles in time.
 MORE_DAMPING, LEAST_DECAY = (1.6, 4, 12), 0.004
+UNDER_A_LIMIT = (1.3, 1.0)  # With no damping added, the input is a square wave: the least peak.
 QUICKEST_PUSH = 0.04  # The least share of an error by which the amplitude should move in a cycle.
 BAND = 0.1  # The hysteresis that is there without `noise`, as a share of the signal's swing.
 PROBE = 0.2  # The bias, in pushes, by which its effect is measured.
@@ -67,8 +68,9 @@ def _choices(task: Task, problem: Problem) -> Iterator[_Choice]:
         return
     nearest = min(problem.movable_poles, key=lambda pole: abs(pole - 1j))
     if abs(nearest.real) < NEAR_RESONANCE / 2 and abs(nearest.imag - 1) < NEAR_RESONANCE:
-        for factor in MORE_DAMPING:
-            decay = factor * max(-nearest.real, LEAST_DECAY / MORE_DAMPING[0])
+        own = max(-nearest.real, LEAST_DECAY / MORE_DAMPING[0])
+        factors = MORE_DAMPING + (UNDER_A_LIMIT if task.wanted.max_input is not None else ())
+        for decay in (factor * own for factor in factors):
             # With all but half a turn in each arc, the switch falls at the resonance's own phase.
             yield _Choice(oscillator_pairs(problem.dwells, decay, 1 - decay / 20), None, REST_DECAY)
     for rest_decay, decay in itertools.product(

@@ -47,6 +47,10 @@ class Verdict(NamedTuple):
     def faults(self) -> int:
         return sum(trial.weight for trial, _ in self.failures)
 
+    @property
+    def overload(self) -> float:
+        return max((trial.overload for trial, _ in self.failures), default=0.0)
+
     def worst(self, least: Weight = Weight.SPARE) -> str | None:
         """Describe the gravest failure, if one counts so much."""
         grave = [(trial, how) for trial, how in self.failures if trial.weight >= least]
@@ -58,18 +62,30 @@ def regulated_loop(task: Task) -> Loop:
     """Return the regulator that does best in the trials, if it passes those that it must."""
     verdict = best_verdict(task, [None])
     if failure := verdict.worst(Weight.REQUIRED):
-        remedy = "reduce the uncertainty, sample faster, or change the period or the amplitude"
-        beside = replace(task.wanted, period=1.1 * task.wanted.period)
-        if sine_input(task.plant, task.wanted) > NEAR_ZERO * sine_input(task.plant, beside) > 0:
-            remedy = "the plant has a zero at this frequency, so change the period"
-        elif verdict.loop.has_trims:
-            remedy = (
-                f'give regulate=True and rhythm="controller" with the default poles; or {remedy}'
-            )
-        elif task.plant.ninputs > 1 and task.wanted.max_input is None:
-            remedy = f"give max_input, if the inputs differ much in size; or {remedy}"
+        remedy = _remedy(task, verdict)
         raise InfeasibleError(f"no regulator was found that holds: {failure}; {remedy}")
     return finished(verdict)
+
+
+def _remedy(task: Task, verdict: Verdict) -> str:
+    wanted, plant = task.wanted, task.plant
+    beside = replace(wanted, period=1.1 * wanted.period)
+    if sine_input(plant, wanted) > NEAR_ZERO * sine_input(plant, beside) > 0:
+        return "the plant has a zero at this frequency, so change the period"
+    if verdict.overload:
+        return "raise max_input, or lower the amplitude"
+    remedy = "reduce the uncertainty, sample faster, or change the period or the amplitude"
+    if verdict.loop.has_trims and plant.D[wanted.output].any():
+        remedy = (
+            "add the sensor's low-pass filter to the model, since feedthrough makes the output "
+            "jump at each switch"
+        )
+    if verdict.loop.has_trims:
+        generator = 'give regulate=True and rhythm="controller" with the default poles'
+        return f"{remedy}; or {generator}, for a period that cannot follow the plant"
+    if plant.ninputs > 1 and wanted.max_input is None:
+        return f"give max_input, if the inputs differ much in size; or {remedy}"
+    return remedy
 
 
 def finished(verdict: Verdict) -> Loop:
@@ -90,7 +106,8 @@ def finished(verdict: Verdict) -> Loop:
     if failure := verdict.worst(Weight.PROMISED):
         has_choice = loop.wanted.waveform is None and not loop.wanted.others
         remedy = "try the other rhythm" if has_choice else "sample faster, or change the period"
-        remedy = "measure more outputs" if estimator_of(loop.controller) else remedy
+        if estimator_of(loop.controller):
+            remedy = "measure more outputs, or regulate one that is measured"
         remedy += f", or keep the period within {show(regulation.period_range)}" if failed else ""
         warn(f"the regulator does not hold {failure}; {remedy}")
     if is_blind(loop):
@@ -170,7 +187,7 @@ def best_of(
             enough = 1 if is_strict else min(best.faults if best else np.inf, Weight.REQUIRED)
             while verdict.faults < enough and (failure := next(failures, None)):
                 verdict = Verdict(loop, (*verdict.failures, failure))
-            if best is None or verdict.faults < best.faults:
+            if best is None or verdict.faults < best.faults or 0 < verdict.overload < best.overload:
                 best = verdict
             on_machine += any(not isinstance(trial.plant, Plant) for trial, _ in verdict.failures)
             if not best.faults or on_machine >= (2 if is_strict else MOST_ON_MACHINE):

@@ -26,7 +26,7 @@ from psas_control.model.controllers.discrete import with_infinities
 from psas_control.model.controllers.regulation import Regulation
 from psas_control.model.controllers.shape import Core
 from psas_control.model.plant import as_plant
-from psas_control.synthesis.gains.candidate import fixed_offset
+from psas_control.synthesis.gains.candidate import check_offsets
 from psas_control.synthesis.gains.motion import (
     Movable,
     Rests,
@@ -81,12 +81,8 @@ def tracked_plants(task: Task) -> Iterator[Tracked]:
     for step in [max(wanted.dt, wanted.period / FINEST)] if wanted.dt else steps:
         plant = Tracked(task, scaled, basis, step)
         misses = plant.offsets - plant.movable.outputs @ plant.rests.units @ plant.offsets
-        for channel, miss in zip(
-            wanted.channels, np.abs(misses) * ~plant.rests.is_settable, strict=True
-        ):
-            if channel.offset is not None and miss > wanted.tolerance * channel.amplitude:
-                poles = np.linalg.eigvals(plant.movable.A).astype(complex)
-                raise fixed_offset(channel.offset, poles, bool(wanted.others))
+        poles = np.linalg.eigvals(plant.movable.A).astype(complex)
+        check_offsets(wanted, misses * ~plant.rests.is_settable, poles)
         yield plant
 
 

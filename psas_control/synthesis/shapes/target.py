@@ -31,6 +31,11 @@ def as_samples(waveform: Any, noutputs: int, may_jump: bool = False) -> Array:
                 f"first {noutputs} can be followed; for others give rows of its cycle.outputs(t)"
             )
         return cycle.outputs(PHASES * cycle.period)[:noutputs]
+    if hasattr(waveform, "signals"):
+        raise TypeError(
+            "a Recording need not be one period; give identify(recording), or if it is one period, "
+            "its .signals with period="
+        )
     if callable(waveform):
         samples = as_array([waveform(phase) for phase in PHASES.tolist()], "the waveform's values")
         return _checked(samples.reshape(POINTS, -1).T, noutputs, may_jump)

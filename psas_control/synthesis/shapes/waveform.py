@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_period, as_positive, frozen
 from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
+from psas_control.base.report import show
 from psas_control.designs.design import Design
 from psas_control.designs.loop import Loop
 from psas_control.designs.metrics import over_the_limit
@@ -278,9 +279,10 @@ def _sectors(
     )
     if found.error > max(MOST_ERROR, aim) and wanted.max_input is not None:
         if (plant.spare_input * [-1, 1] <= 0).any():
+            offsets = np.array([channel.offset for channel in wanted.channels])
             raise InfeasibleError(
-                "the input that holds the waveform's offset lies outside max_input; raise the "
-                "limit, or shift the waveform"
+                f"the input that holds the waveform's offset, {show(offsets)}, lies outside "
+                "max_input; check that its units are the plant's, raise the limit, or shift it"
             )
         raise InfeasibleError(
             f"within max_input the waveform is missed by {100 * found.error:.0f} % of its "
