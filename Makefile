@@ -58,5 +58,5 @@ $(VENV)/.has-base: pyproject.toml | $(BIN)/python
 
 # The newest heyoka may have no wheel, and building it takes a C++ toolchain.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --prefer-binary --editable '.[$*]'
+	$(BIN)/pip install --quiet --no-compile --prefer-binary --editable '.[$*]'
 	touch $@

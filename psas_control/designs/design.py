@@ -84,8 +84,8 @@ class Design(Report, MayStandIn):
             if self._loop.dt is None:
                 raise NoLimitCycleError("the linear model has no cycle; use sampled_response")
             raise NoLimitCycleError(
-                f"these gains are corrected for a hold of dt = {self._loop.dt:g}, and have no "
-                "cycle without it; use sampled_response, or synthesize without dt"
+                f"these gains are corrected for a hold of dt = {self._loop.dt:g}, and no "
+                "cycle without it was found; use sampled_response, or synthesize without dt"
             )
         return self._loop.cycle
 

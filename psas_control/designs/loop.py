@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
 from psas_control.base.errors import NoLimitCycleError
+from psas_control.base.linalg import LARGE
 from psas_control.cycles.cycle import LimitCycle, cycle_near
 from psas_control.cycles.search.find import find_limit_cycle
 from psas_control.designs.laps import simulated_samples
@@ -153,7 +154,9 @@ class Loop:
     def cycle(self) -> LimitCycle | None:
         """Only gains that are corrected by simulation may have none; else this raises."""
         try:
-            return _cycle_of(self.system, self.cycle_guess)
+            # Sampled gains do without this cycle, and a search takes minutes on a large plant.
+            may_search = self.dt is None or self.has_regulator or self.system.nstates <= LARGE
+            return _cycle_of(self.system, self.cycle_guess, may_search)
         except NoLimitCycleError:
             if self.dt is None and not self.is_nonlinear:
                 raise
@@ -207,13 +210,15 @@ class Loop:
         return "; ".join(map(str, self.metrics.misses(wanted, ROUNDING)))
 
 
-def _cycle_of(system: SwitchingSystem, guess: CycleGuess | None) -> LimitCycle:
+def _cycle_of(
+    system: SwitchingSystem, guess: CycleGuess | None, may_search: bool
+) -> LimitCycle | None:
     if guess is None:
-        return find_limit_cycle(system)
+        return find_limit_cycle(system) if may_search else None
     if isinstance(guess, LimitCycle):
         if guess.system is system:
             return guess
         if guess.sliding.any():
             return find_limit_cycle(system, guess.switch_states[0])
         guess = guess.mode_sequence, guess.switch_states, guess.dwell_times
-    return cycle_near(system, *guess) or find_limit_cycle(system)
+    return cycle_near(system, *guess) or _cycle_of(system, None, may_search)

@@ -48,7 +48,8 @@ def stepped(system, starts, step, count, limit=np.inf):
         ahead = []
         for mode, flow in zip(system.modes, flows, strict=True):
             u = x @ mode.K.T + mode.d
-            ahead.append(np.c_[x, np.clip(u, -limit, limit) - u, np.ones(len(x))] @ flow.T)
+            cut = np.minimum(np.maximum(u, -limit), limit) - u
+            ahead.append(x @ flow[:, :n].T + cut @ flow[:, n:-1].T + flow[:, -1])
         x = np.where(modes[:, None], ahead[1], ahead[0])
         yield x, modes
 
