@@ -10,15 +10,15 @@ STUDIES := random_runs synthesis_accuracy synthesis_effort published_plants cert
 	lyapunov shapes regulation regulated_plants \
 	networks identification_accuracy identification_peers identification_speed
 
-.PHONY: demo test lint docs pictures wheel bench studies
+.PHONY: demo test test-slow lint docs pictures wheel bench studies
 
 demo: $(VENV)/.has-base
 	$(BIN)/psas demo
 
 # The engine is compiled first, so that the test processes do not each compile it.
-test: $(VENV)/.has-test
+test test-slow: $(VENV)/.has-test
 	$(BIN)/python -m tests.compile_engine
-	$(BIN)/pytest -n auto --dist worksteal
+	$(BIN)/pytest -n auto --dist worksteal -m "$(if $(filter test,$@),not )slow"
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -154,6 +154,7 @@ def test_a_sweep_keeps_every_parameter_and_result():
     assert (table.error_result_result[0], table.error_result[0]) == (0.5, 7)
 
 
+@pytest.mark.slow
 def test_many_runs_leave_no_thread_and_fix_no_start_method():
     in_new_process("""
 import multiprocessing, threading, psas_control as psas
@@ -184,6 +185,7 @@ assert psas.synthesize(spring() * ct.tf(1, [1, 1]), period=2, amplitude=1).certi
     in_new_process(SMALL_RUNS + more, NUMBA_DISABLE_JIT="1")
 
 
+@pytest.mark.slow
 def test_code_compiles_without_numbas_private_options(tmp_path):
     without = """
 import numba

@@ -100,6 +100,7 @@ def test_every_picture_is_shown_and_made_by_code():
     assert {path.stem for path in IMAGES.iterdir()} == made
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
 def test_an_example_prints_and_draws(script, tmp_path, capsys, monkeypatch):
@@ -109,6 +110,7 @@ def test_an_example_prints_and_draws(script, tmp_path, capsys, monkeypatch):
     assert list(tmp_path.glob("*.png"))
 
 
+@pytest.mark.slow
 def test_the_notebook_shows_tables_and_pictures(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(ROOT / "examples" / "main_job.ipynb", as_version=4)

@@ -133,6 +133,7 @@ def test_a_longer_dead_time_needs_no_new_start():
     assert branch.parameters[-1] == 4.5
 
 
+@pytest.mark.slow
 def test_chuas_cycle_is_born_from_a_centre():
     def make(a):
         A = [[-2 * a / 7, a, 0], [1, -1, 1], [0, -100 / 7, 0]]

@@ -182,6 +182,7 @@ def test_a_nearly_neutral_system_has_only_its_one_cycle():
     assert cycle.period == pytest.approx(0.0346, rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(12), 148])
 def test_a_stable_cycle_is_found_without_a_start_whenever_there_is_one(seed):
     rng = np.random.default_rng(seed)

@@ -51,6 +51,7 @@ def test_palladium_without_noise_beats_the_papers_model():
     assert fit.period == pytest.approx(known.PALLADIUM_PERIOD, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_random_certified_systems():
     """Every cycle must be right. Some recordings show too little transient for the multiplier."""
     has_multiplier = []

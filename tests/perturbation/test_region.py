@@ -31,6 +31,7 @@ def holds_its_cycle(region):
     return region.contains(cycle.states(times).T).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1.5, 2, 5])
 def test_the_cart_converges_from_every_member_and_not_from_everywhere(cart, factor):
     region = region_of(cart, factor)

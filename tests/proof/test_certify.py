@@ -195,6 +195,7 @@ def test_hysteresis_sustains_a_second_order_relay_loop():
     assert psas.certify(psas.relay_feedback(plant)).globally_stable is False
 
 
+@pytest.mark.slow
 def test_no_disguise_changes_a_verdict_and_no_run_contradicts_one(without_search):
     verdicts = []
     for seed in range(60):

@@ -93,6 +93,7 @@ def test_the_samples_bound_the_h_infinity_norm(seed):
     assert norm <= largest * factor and factor < 1.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [1e-11, 1e-14, 1e-16, 1e-20])
 def test_no_run_escapes_from_a_relay_around_a_stiff_stable_plant(lag):
     system = psas.relay_feedback(ct.tf(1, np.polymul([1, 1, 2], [lag, 1])))

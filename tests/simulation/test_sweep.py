@@ -36,6 +36,7 @@ def test_lambdas_and_plants_reach_other_processes():
     assert table.case[0] is plants[0]
 
 
+@pytest.mark.slow
 def test_a_case_that_crashes_its_process_is_recorded():
     with pytest.warns(psas.PsasWarning, match="1 of 5"):
         table = psas.sweep(lambda k: os._exit(1) if k == 1 else k, range(5), workers=2)
@@ -51,6 +52,7 @@ def test_combinations_and_clashing_names():
         psas.sweep(abs, {"a": 1})
 
 
+@pytest.mark.slow
 def test_dask_with_a_worker_lost_in_mid_sweep(tmp_path):
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
     marker = tmp_path / "died"
@@ -75,6 +77,7 @@ def test_dask_with_a_worker_lost_in_mid_sweep(tmp_path):
     assert list(table.draw) == list(psas.sweep(case, range(16), seed=1, workers=1).draw)
 
 
+@pytest.mark.slow
 def test_dask_runs_a_repeated_sweep_again(tmp_path):
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
@@ -86,6 +89,7 @@ def test_dask_runs_a_repeated_sweep_again(tmp_path):
     assert len({draw for table in tables for draw in table.result}) == 24
 
 
+@pytest.mark.slow
 def test_random_draws_differ_from_case_to_case_or_the_sweep_warns():
     from numpy.random import normal
     from scipy.stats import norm

@@ -127,6 +127,7 @@ def noisy_run(design, noise, observed=False):
     return switches, np.ptp(y[0, -10500:].reshape(10, -1), axis=1).mean() / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regulate", [False, True])
 def test_noise_gets_the_hysteresis_that_leaves_two_switches_a_period(regulate):
     noise = 0.02 * np.array([0.5, 0.5 * np.pi])

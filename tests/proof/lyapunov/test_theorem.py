@@ -76,6 +76,7 @@ def test_a_stiff_loop_is_proved():
     assert_is_proved(psas.relay_feedback(ct.zpk([], [-1, -2, -3, -1e6], 6e6), hysteresis=0.05))
 
 
+@pytest.mark.slow
 def test_most_random_relays_with_one_cycle_are_proved_and_no_others():
     loops = {seed: random_relay(seed) for seed in seeds(14)}
     proved = np.array([bool(psas.certify(loop, search=False)) for loop in loops.values()])
@@ -148,6 +149,7 @@ def test_the_callers_precision_is_left_alone():
     assert flint.ctx.prec == before
 
 
+@pytest.mark.slow
 def test_a_design_loads_neither_library():
     code = (
         "import sys, control, psas_control as p; "

@@ -29,6 +29,7 @@ def regulated(plant, period, amplitude, **options):
     return psas.synthesize(plant, **wanted, regulate=True, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("xml", "period", "amplitude"),
     [(PENDULUM, 4, np.pi / 3), (LEG, 1.2, 0.5)],
@@ -42,6 +43,7 @@ def test_it_holds_on_mujoco(xml, period, amplitude):
         assert holds(errors_on(machine, design, load=load * design.peak_input))
 
 
+@pytest.mark.slow
 @needs_compiler
 def test_the_compiled_header_swings_a_mujoco_cart(tmp_path):
     design = regulated(model_of(CART), 3, 0.3)
@@ -55,6 +57,7 @@ def test_it_holds_against_dry_friction():
     assert holds(errors_on(rubbing_motor(1.2), design, load=0.2 * design.peak_input))
 
 
+@pytest.mark.slow
 def test_an_input_with_a_dead_zone_is_seen_at_its_true_size():
     def sticky(mass=1.0):
         return system(
@@ -75,6 +78,7 @@ def tank(outflow=0.5):
     )
 
 
+@pytest.mark.slow
 def test_an_operating_point_goes_through_an_observer_a_file_and_a_header(tmp_path):
     design = regulated(tank(), 20, 1, operating_point=(4, 1))
     assert design.specification.offset == pytest.approx(4.8)
@@ -154,6 +158,7 @@ def test_a_loaded_design_does_not_pass_its_linear_model_off_as_the_plant(tmp_pat
         assert "Simulated on the linear model alone" in str(each)
 
 
+@pytest.mark.slow
 def test_the_input_limit_holds_on_the_plant_itself():
     design = psas.synthesize(duffing(), period=2, amplitude=1, max_input=6)
     run = psas.sampled_response(duffing(), design, np.linspace(0, 40, 8001), dt=0.005)

@@ -43,6 +43,7 @@ def test_it_holds_with_an_observer(rhythm):
     assert holds(errors_on(mass_spring(1.2), design, load=0.7, observed=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("second", "metre", "newton"), [(1e-9, 1e6, 1e-3), (86400, 1e-6, 1e3)])
 @RHYTHMS
 def test_the_units_do_not_matter(rhythm, second, metre, newton):
@@ -103,6 +104,7 @@ def test_it_follows_a_resonance_for_little_force(drift):
     assert np.abs(u[:, -1000:]).max() < 1.6 * drift**2 / 100
 
 
+@pytest.mark.slow
 @RHYTHMS
 def test_setpoints_change_while_it_runs_and_the_input_does_not_jump(rhythm):
     steps = [(2, 0, 0), (2, 0.5, 0), (1.4, 0.8, 0.3), (2.8, 0.2, -0.3), (2.8, 0, 0)]

@@ -39,6 +39,7 @@ def our_run(design):
     return psas.sampled_response(design.plant, design, dt * np.arange(2000), dt=dt).controls
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::psas_control.PsasWarning")
 def test_a_file_holds_it_whole(design, tmp_path):
     psas.save(design, tmp_path / "design.json")

@@ -27,6 +27,7 @@ def test_random_plants(seed):
     assert design.certificate and error_of_on_off(plant, design, wanted) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SWITCHED)
 def test_converters_and_heaters(name):
     plant, levels, wanted = SWITCHED[name]
