@@ -100,6 +100,16 @@ def test_the_print_keeps_the_two_loops_apart():
     assert str(pickle.loads(pickle.dumps(design))) == text
 
 
+def test_a_large_plant_is_not_searched_for_a_cycle_that_only_sampling_gives(monkeypatch):
+    monkeypatch.setattr("psas_control.designs.loop.find_limit_cycle", None)
+    lags = ct.ss(-np.diag(np.linspace(1, 2, 32)), np.zeros((32, 1)), np.ones((1, 32)), 0)
+    with pytest.warns(psas.PsasWarning, match="10 %"):
+        design = psas.synthesize(spring() + lags, period=20, amplitude=1, dt=0.4)
+    assert worst_error(plain_loop(design), period=20, amplitude=1) < 1e-6
+    with pytest.raises(psas.NoLimitCycleError, match="corrected for a hold"):
+        _ = design.cycle
+
+
 def test_gains_that_need_their_hold_say_so():
     design = psas.synthesize(spring(), period=20, amplitude=1, dt=0.4)
     assert worst_error(plain_loop(design), period=20, amplitude=1) < 1e-6
