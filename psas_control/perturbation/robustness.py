@@ -191,7 +191,7 @@ def robustness(
         each mode.
     delay : float, optional
         For a design with ``dt``: the time from a sample to the plant's input, as in
-        `sampled_response`. A loop can bear a delay on one plant and diverge with it on another.
+        `sampled_response`. A delay that is harmless on the model can destabilise another plant.
 
     Returns
     -------

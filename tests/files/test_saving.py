@@ -116,6 +116,37 @@ def test_version_1_files_still_load():
         assert design.certificate.globally_stable is True
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "period", "amplitude"),
+    [
+        ("with_trims", 2, 0.5),
+        ("with_generator", 2, 0.5),
+        ("for_two_outputs", 2, [0.5, 0.25]),
+        ("for_a_waveform", 2, 0.5),
+        ("on_off", 2 * np.log(2.5 / 1.5), 0.5),
+        ("on_a_nonlinear_plant", 2, 0.5),
+    ],
+)
+def test_version_1_designs_of_every_kind_still_oscillate(name, period, amplitude):
+    design = psas.load(VERSION_1 / f"design_{name}.json")
+    assert design.period == pytest.approx(period, rel=0.005)
+    assert design.amplitude == pytest.approx(amplitude, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "period", "peak"),
+    [
+        ("hybrid", np.log(3) / 50 + 0.003, 1),
+        ("hybrid_with_dead_time", 2 * np.log(2 * np.e - 1), 1 - 1 / np.e),
+        ("hybrid_with_forcing", 2 * np.pi, np.sqrt(2)),
+    ],
+)
+def test_version_1_hybrid_systems_keep_their_cycles(name, period, peak):
+    cycle = psas.find_limit_cycle(psas.load(VERSION_1 / f"{name}.json"))
+    assert (cycle.period, cycle.output_range[0, 1]) == pytest.approx((period, peak), rel=1e-9)
+
+
 def test_edited_design_is_measured_anew(path):
     def double(design):
         design["controller"]["d"] = (2 * np.array(design["controller"]["d"])).tolist()

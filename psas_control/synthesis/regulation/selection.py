@@ -82,7 +82,7 @@ def _remedy(task: Task, verdict: Verdict) -> str:
         )
     if verdict.loop.has_trims:
         generator = 'give regulate=True and rhythm="controller" with the default poles'
-        return f"{remedy}; or {generator}, for a period that cannot follow the plant"
+        return f"{remedy}; or {generator}, which fixes the period"
     if plant.ninputs > 1 and wanted.max_input is None:
         return f"give max_input, if the inputs differ much in size; or {remedy}"
     return remedy
