@@ -34,10 +34,8 @@ from psas_control.synthesis.noise import failure_under_noise, with_hysteresis
 from psas_control.synthesis.strategies import solved
 from psas_control.synthesis.task import Task
 
-MOST_TRIED, MANY_STATES = (
-    6,
-    50,
-)  # Of the light and of the heavy; one of each beyond this many states.
+MOST_TRIED = 6  # Of the light designs, and as many of the heavy ones.
+MANY_STATES = 50  # Beyond it, only one of each is tried.
 # Times the default's peak input: what counts as light, and the most that margin is worth.
 LIGHT, HEAVY = 4, 25
 

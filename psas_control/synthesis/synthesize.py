@@ -139,6 +139,8 @@ def synthesize(
     from an LQR, or the oscillator gets a real pair. That may distort the output by up to 25 %.
     Designs within 4 times the default's peak input come first, and none takes over 25 times.
 
+    Above 32 states, the describing function settles clear cases of fragility without a run.
+
     **Limits.** The search under `max_input` covers decay rates from 0.003 ω to 2 ω, and down to
     5e-5 ω near a resonance. For two inputs, two positive numbers are a limit each. Each mode needs
     a duty of 1e-5 or more. The shorter mode pushes the input up.
