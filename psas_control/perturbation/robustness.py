@@ -208,6 +208,9 @@ def robustness(
     A sampled loop is measured at its samples. Its multipliers are those of a displacement too small
     to move a switch to another sample. Trims and nonlinear plants have no multipliers.
 
+    Above 32 states, a continuous loop's cycle is solved for from the nominal one. If that gives a
+    stable cycle, no run checks that it is reached.
+
     References
     ----------
     The manual: ``docs/robustness.md``.

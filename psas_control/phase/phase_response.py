@@ -81,10 +81,10 @@ def phase_response(cycle: LimitCycle) -> PhaseResponse:
 
     Notes
     -----
-    The response Z is the gradient of the asymptotic phase, so ``Z @ x' = 1``. Along an arc, ``Z' =
-    -A.T @ Z``. At a switch with normal n from the field f to g, Z just before is ``Z + n * (Z @ (g
-    - f)) / (n @ f)``. At a switch, ``prc(t)`` is the value just after it. Sliding undoes a push off
-    the surface, so a sliding relay loop has no response to its input.
+    The response Z is the gradient of the asymptotic phase, so ``Z @ x' = 1``. Along an arc,
+    ``Z' = -A.T @ Z``. At a switch with normal n from the field f to g, Z just before is
+    ``Z + n * (Z @ (g - f)) / (n @ f)``. At a switch, ``prc(t)`` is the value just after it. Sliding
+    undoes a push off the surface, so a sliding relay loop has no response to its input.
 
     A multiplier within 1e-5 of 1 would cost most of the digits. The result is then refined in
     40-digit arithmetic for up to eight states, and otherwise comes with a warning.

@@ -6,6 +6,7 @@ import mpmath as mp
 import numpy as np
 
 import psas_control as psas
+from tests.networks.reference import ring as neighbours
 from tests.plants import PAPER_START, paper_system
 from tests.published import CASES, build
 
@@ -57,10 +58,6 @@ def matsuoka():
         for state, mode in ((0, 1), (2, 2))
     ]
     return Workload(system, (off.A, off.b, switches), np.array([0.1, 0, -0.1, 0]))
-
-
-def neighbours(count):
-    return np.roll(np.eye(count), 1, axis=1) + np.roll(np.eye(count), -1, axis=1)
 
 
 def ring_network(count):

@@ -9,13 +9,10 @@ from scipy.integrate import solve_ivp
 
 import psas_control as psas
 from tests.hunting import seeds
+from tests.networks.reference import ring
 from tests.plants import paper_system
 
 COUNT = 40
-
-
-def ring(count=COUNT):
-    return np.roll(np.eye(count), 1, axis=1) + np.roll(np.eye(count), -1, axis=1)
 
 
 def relay_oscillator(rng):
@@ -61,7 +58,7 @@ def by_scipy(systems, links, drive, start, times):
 def test_a_sparse_network_agrees_with_scipy(seed):
     rng = np.random.default_rng(seed)
     systems = [relay_oscillator(rng) for _ in range(COUNT)]
-    weights = (ring() + (rng.random((COUNT, COUNT)) < 0.005)) * rng.normal(size=(COUNT, COUNT))
+    weights = (ring(COUNT) + (rng.random((COUNT, COUNT)) < 0.005)) * rng.normal(size=(COUNT, COUNT))
     links = np.kron(weights * [0.02, 0.3, 0.1][seed % 3], rng.normal(size=(2, 2)))
     start, times = rng.normal(size=2 * COUNT), np.linspace(0, 5, 8)
     drive = 0.3 * rng.normal(size=(COUNT, len(times))) if seed % 3 == 2 else None
@@ -75,7 +72,7 @@ def test_a_sparse_network_agrees_with_scipy(seed):
 
 
 def test_oscillators_in_step_switch_together_and_stay_in_step():
-    network = psas.couple([paper_system()] * COUNT, ring(), 0.05 * np.eye(2))
+    network = psas.couple([paper_system()] * COUNT, ring(COUNT), 0.05 * np.eye(2))
     times = np.linspace(0, 12, 30)
     alone = psas.switching_response(paper_system(), times, 0, [1, 2])
     run = psas.switching_response(network, times, 0, np.tile([1, 2], COUNT))
@@ -87,7 +84,7 @@ def test_one_oscillator_may_slide_while_the_others_switch():
     """Nothing acts on the one that sticks, so it must do what it does alone."""
     A = [[0, 1], [-1, 0]]
     rubbing = psas.switching_system([(A, [0, 0.4]), (A, [0, -0.4])], ([0, 1], 0))
-    weights = ring() * (np.arange(COUNT) > 0)[:, None]
+    weights = ring(COUNT) * (np.arange(COUNT) > 0)[:, None]
     network = psas.couple([rubbing] + [paper_system()] * (COUNT - 1), weights, 0.05 * np.eye(2))
     start, times = np.random.default_rng(0).normal(size=2 * COUNT), np.linspace(0, 9, 20)
     start[:2] = 1.5, 0.1

@@ -62,7 +62,8 @@ class _Widened:
         self.n, self.size = part.nstates, part.nstates + ntimers
         self.timers, self.clocks = list(range(self.n, self.size)), dict[float, Clock]()
         waves = [each.period for each in forcings]
-        for period in dict.fromkeys([*waves, *filter(None, (t.clock for t in transitions))]):
+        ticks = (each.ramp[1] if each.ramp else each.every for each in transitions)
+        for period in dict.fromkeys([*waves, *filter(None, ticks)]):
             self.clocks[period] = Clock(self.size, period, period in waves)
             self.size += 3 if period in waves else 1
         self.units = np.eye(self.size + part.ninputs + 1)

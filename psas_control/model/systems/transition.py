@@ -91,11 +91,6 @@ class Transition(StaysFrozen):
             ramp=None if ramp is None else _as_ramp(*_as_pair(ramp, "ramp", "rise, period")),
         )
 
-    @property
-    def clock(self) -> float | None:
-        """The period of the clock that it reads."""
-        return self.ramp[1] if self.ramp else self.every
-
     def __repr__(self) -> str:
         options = list(vars(self).items())[2:]
         shown = [f"{key}={show(value)}" for key, value in options if value is not None]

@@ -85,7 +85,7 @@ def output_feedback(
 
     When sampled, the observer is a predictor on the exact zero-order-hold model, with the poles
     ``exp(p * dt)``. If sampling is too slow to tell those apart, a discrete Kalman gain is used.
-    With `dt` and a hundred lightly damped states, the checks can take minutes.
+    With `dt` and a hundred lightly damped states, the checks can take tens of seconds.
 
     References
     ----------

@@ -16,6 +16,7 @@ import scipy.linalg
 from psas_control.base.arrays import Array, ComplexArray, IntArray
 from psas_control.base.checks import frozen
 from psas_control.base.errors import InfeasibleError
+from psas_control.base.linalg import poles_of
 from psas_control.designs.specification import Specification, phasors
 from psas_control.digital.generator import COSINE, MODEL, PHASE, SINE, STARTED, Generator
 from psas_control.digital.hold import Hold
@@ -81,8 +82,7 @@ def tracked_plants(task: Task) -> Iterator[Tracked]:
     for step in [max(wanted.dt, wanted.period / FINEST)] if wanted.dt else steps:
         plant = Tracked(task, scaled, basis, step)
         misses = plant.offsets - plant.movable.outputs @ plant.rests.units @ plant.offsets
-        poles = np.linalg.eigvals(plant.movable.A).astype(complex)
-        check_offsets(wanted, misses * ~plant.rests.is_settable, poles)
+        check_offsets(wanted, misses * ~plant.rests.is_settable, poles_of(plant.movable.A))
         yield plant
 
 
