@@ -85,6 +85,14 @@ def test_robustness_tries_load_and_delay_together(three_phases):
     assert psas.robustness(three_phases, plants).proved.all()
 
 
+def test_the_nominal_line_of_a_robustness_plot_has_the_delay_too():
+    design = psas.synthesize(feeder(20), frequency=100, amplitude=1e-3, dt=2e-4)
+    late = psas.robustness(design, [feeder(20)], delay=4e-4)
+    assert late.period[0] != pytest.approx(design.period, rel=0.01)
+    lines = [ax.lines[0].get_ydata()[0] for ax in late.plot().axes[:2, 0]]
+    assert lines == pytest.approx([late.period[0], late.amplitude[0]])
+
+
 def test_a_delay_in_robustness_needs_a_sampled_design():
     design = psas.synthesize(feeder(20), frequency=55, amplitude=1e-3)
     with pytest.raises(ValueError, match="needs a design with dt"):

@@ -52,12 +52,12 @@ def robustness_plot(
     output = style.literal(loop_of(design).output_label)
     amplitudes = robustness.amplitude.reshape(len(robustness.labels), -1)
     panels = [
-        ("Period", robustness.period, design.period),
-        (f"Amplitude of {output}", amplitudes[:, 0], loop_of(design).metrics.amplitude),
+        ("Period", robustness.period, own.period[0]),
+        (f"Amplitude of {output}", amplitudes[:, 0], own.amplitude.flat[0]),
         ("Largest |multiplier|", robustness.largest_multiplier, own.largest_multiplier[0]),
     ]
     if design.waveform_error is not None:
-        panels[1] = "Error of the waveform", robustness.waveform_error, design.waveform_error
+        panels[1] = "Error of the waveform", robustness.waveform_error, own.waveform_error[0]
     with style.styled(rcParams):
         axes = style.axes_grid(ax, 3, sharex=True, figsize=(7, 6))
         places = _horizontal_axis(axes[-1, 0], robustness.labels)
