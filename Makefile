@@ -42,12 +42,12 @@ wheel: $(VENV)/.has-lint
 	cd "$$work" && venv/bin/psas demo && test -s psas_demo.png
 
 bench: $(VENV)/.has-bench
-	$(BIN)/python -m tests.benchmarks.speed
-	$(BIN)/python -m tests.benchmarks.synthesis_speed
-	$(BIN)/python -m tests.benchmarks.hybrid
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.synthesis_speed
+	$(BIN)/python -m benchmarks.hybrid
 
 studies: $(VENV)/.has-bench
-	set -e; for study in $(STUDIES); do $(BIN)/python -m tests.benchmarks.$$study; done
+	set -e; for study in $(STUDIES); do $(BIN)/python -m benchmarks.$$study; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

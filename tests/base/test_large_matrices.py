@@ -8,8 +8,8 @@ import scipy.linalg
 import psas_control as psas
 from psas_control.base.exponential import Exponential
 from psas_control.base.linalg import absolute_radius, iterates, long_product, seen_iterates
-from tests.benchmarks.synthesis_oracle import measure_stiff, worst_error
 from tests.plants import heated_rod
+from tests.synthesis.oracle import measure_stiff, worst_error
 
 SIZE = 40
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import psas_control as psas
-from tests.benchmarks.synthesis_accuracy import random_case
-from tests.benchmarks.synthesis_oracle import measure_sampled, worst_error
 from tests.plants import FIVE_PLANTS, cart_pendulum, spring
 from tests.synthesis.cases import disturbed_spring, s, two_axes
+from tests.synthesis.oracle import measure_sampled, worst_error
+from tests.synthesis.random_plants import random_case
 
 WANTED = {"period": 2.0, "amplitude": 0.5}
 

@@ -4,8 +4,8 @@ import pytest
 from scipy.optimize import brentq
 
 import psas_control as psas
-from tests.benchmarks.synthesis_oracle import measure_sampled
 from tests.plants import cart_pendulum, spring
+from tests.synthesis.oracle import measure_sampled
 
 
 def scaled(plant, gain):

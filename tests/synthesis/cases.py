@@ -4,7 +4,7 @@ import control as ct
 import numpy as np
 
 import psas_control as psas
-from tests.benchmarks.synthesis_oracle import measure, worst_error
+from tests.synthesis.oracle import measure, worst_error
 
 s = ct.tf("s")
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import psas_control as psas
-from tests.benchmarks.synthesis_oracle import measure, sine_peak
 from tests.plants import FIVE_PLANTS, cart_pendulum, spring
 from tests.synthesis.cases import disturbed_spring
+from tests.synthesis.oracle import measure, sine_peak
 
 WANTED = {"period": 2.0, "amplitude": 0.5}
 

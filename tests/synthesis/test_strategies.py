@@ -4,8 +4,8 @@ import pytest
 import scipy.linalg
 
 import psas_control as psas
-from tests.benchmarks.synthesis_oracle import measure_stiff, worst_error
 from tests.plants import spring
+from tests.synthesis.oracle import measure_stiff, worst_error
 
 
 def test_a_design_records_the_strategy_that_found_it():

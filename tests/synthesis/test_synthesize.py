@@ -6,8 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import psas_control as psas
-from tests.benchmarks.synthesis_accuracy import miss, random_case
-from tests.benchmarks.synthesis_oracle import sine_peak
 from tests.plants import FIVE_PLANTS, cart_pendulum, dc_motor, double_integrator, spring
 from tests.synthesis.cases import (
     disturbed_spring,
@@ -18,6 +16,8 @@ from tests.synthesis.cases import (
     two_axes,
     verified,
 )
+from tests.synthesis.oracle import sine_peak
+from tests.synthesis.random_plants import miss, random_case
 
 WANTED = {"period": 2.0, "amplitude": 0.5}
 

@@ -12,7 +12,7 @@ from psas_control.networks.patterns.pattern import design_pattern
 from psas_control.networks.phases import network_phases
 from psas_control.phase.on_cycle import wrapped
 from tests import published
-from tests.benchmarks.networks import GAITS, gait_errors, output_timing
+from tests.networks.gaits import GAITS, gait_errors, output_timing
 from tests.networks.reference import ring
 from tests.plants import cart_pendulum, dc_motor, paper_system, spring
 

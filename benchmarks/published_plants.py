@@ -9,7 +9,7 @@ from pathlib import Path
 import control as ct
 
 import psas_control as psas
-from tests.benchmarks.synthesis_oracle import measure_stiff, worst_error
+from tests.synthesis.oracle import measure_stiff, worst_error
 
 CONFIRMED = 1e-5
 

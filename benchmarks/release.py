@@ -6,7 +6,7 @@ import tarfile
 from pathlib import Path
 
 COMMIT = "c8755df"
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[1]
 
 
 def unpack(folder):

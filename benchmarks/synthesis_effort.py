@@ -1,6 +1,6 @@
 """Effort, input limits, sampling and speed on five textbook plants at period 2, amplitude 0.5.
 
-Run with ``python -m tests.benchmarks.synthesis_effort``.
+Run with ``python -m benchmarks.synthesis_effort``.
 """
 
 import time
@@ -8,8 +8,8 @@ import time
 import numpy as np
 
 import psas_control as psas
-from tests.benchmarks.synthesis_oracle import measure, measure_sampled, sine_peak, worst_error
 from tests.plants import FIVE_PLANTS, cart_pendulum
+from tests.synthesis.oracle import measure, measure_sampled, sine_peak, worst_error
 
 WANTED = {"period": 2.0, "amplitude": 0.5}
 

@@ -12,9 +12,9 @@ import control as ct
 import numpy as np
 
 import psas_control as psas
+from benchmarks import release
+from benchmarks.speed import best_times, row, run_sections
 from tests import machines
-from tests.benchmarks import release
-from tests.benchmarks.speed import best_times, row, run_sections
 from tests.plants import cart_pendulum, heated_rod
 
 # Each call has its own period, so that none finds tables left by the one before.

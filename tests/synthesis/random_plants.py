@@ -1,16 +1,12 @@
-"""Designs for random plants, measured by DOP853 from the plant and the gains alone.
+"""Seeded random plants, and how far their designs miss."""
 
-Run with ``python -m tests.benchmarks.synthesis_accuracy [plants]``.
-"""
-
-import sys
 import warnings
 
 import control as ct
 import numpy as np
 
 import psas_control as psas
-from tests.benchmarks.synthesis_oracle import measure, worst_error
+from tests.synthesis.oracle import measure, worst_error
 
 
 def random_case(seed, time_scale=1.0):
@@ -45,18 +41,3 @@ def miss(seed, time_scale=1.0):
         return None
     assert design.certificate.globally_stable
     return worst_error(measure(plant, design.controller, time_scale, start), **wanted)
-
-
-def main(count=200):
-    for time_scale in (1.0, 1e-6, 1e5):
-        misses = [miss(seed, time_scale) for seed in range(count)]
-        errors = np.array([each for each in misses if each is not None])
-        print(
-            f"period {time_scale:g}: {len(errors)} of {count} certified, {(errors > 1e-6).sum()} "
-            f"beyond 1e-6; median error {np.median(errors):.1e}, worst {errors.max():.1e}",
-            flush=True,
-        )
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))

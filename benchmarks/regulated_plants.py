@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 
 import psas_control as psas
-from tests.benchmarks.published_plants import published_plants
+from benchmarks.published_plants import published_plants
 from tests.machines import SAMPLES, errors_on, holds
 
 

@@ -13,7 +13,7 @@ from importlib.metadata import version
 import numpy as np
 
 import psas_control as psas
-from tests.benchmarks import peers, release, workloads
+from benchmarks import peers, release, workloads
 from tests.plants import PAPER_PERIOD
 
 HEYOKA_TOLERANCES = (None, 1e-15, 1e-14, 1e-13, 1e-12)
