@@ -3,9 +3,9 @@
 import numpy as np
 
 import psas_control as psas
-from psas_control.perturbation.delayed import DelayedLoop
-from psas_control.perturbation.margins import PADE_ORDERS
-from tests.perturbation.delayed_loop import half_period, late_growth, linear_margins
+from psas_control.evaluation.methods.delayed import DelayedLoop
+from psas_control.evaluation.reports.margins import PADE_ORDERS
+from tests.evaluation.delayed_loop import half_period, late_growth, linear_margins
 from tests.plants import FIVE_PLANTS
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 TOPICS = {
-    "Synthesis": "synthesis designs perturbation",
-    "Model": "model",
+    "Synthesis": "synthesis evaluation",
+    "Model": "model controllers loops",
     "Simulation": "simulation",
     "Analysis": "cycles proof phase",
     "Identification": "identification",

@@ -76,3 +76,33 @@ class Exponential:
             return self.balanced, None
         T, U = schur_form(A)
         return homogeneous(np.hstack([T, U.T @ B])), scipy.linalg.block_diag(U, np.eye(B.shape[1]))
+
+
+class Hold:
+    """The exact flow of ``x' = A x + B u`` while `u` is held, in any units."""
+
+    def __init__(self, A: Array, B: Array) -> None:
+        self.nstates, self._flow = len(A), Exponential(np.hstack([A, B]))
+
+    def matrices(self, duration: float) -> tuple[Array, Array]:
+        """Return the two matrices that take x and u to the state after `duration`."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            flow = self._flow(duration)
+        if not np.isfinite(flow).all():
+            raise ValueError(
+                f"the plant's state overflows within one hold of {duration:g}; use a shorter dt"
+            )
+        return flow[:, : self.nstates].copy(), flow[:, self.nstates :].copy()
+
+    def advanced(self, x: Array, u: Array, durations: Array) -> Array:
+        """Move each row of `x` on by its own duration.
+
+        A duration is a sum of powers of two, so all share one exponential for each binary digit.
+        """
+        x, left = x.copy(), durations.copy()
+        while left.any():
+            piece = np.ldexp(1.0, np.frexp(left.max())[1] - 1)
+            rows, (transition, forced) = left >= piece, self.matrices(piece)
+            x[rows] = x[rows] @ transition.T + u[rows] @ forced.T
+            left[rows] -= piece
+        return x

@@ -72,7 +72,7 @@ def _period(result: Any) -> float:
 
 def _response(result: Any, times: Any, start: Any, digital: dict[str, Any]) -> SwitchingResponse:
     import psas_control as psas
-    from psas_control.designs.design import loop_of
+    from psas_control.evaluation.reports.design import loop_of
 
     if start is None:
         start = result.cycle.switch_states[0] if isinstance(result, psas.Fit) else 0
@@ -91,7 +91,7 @@ def _response(result: Any, times: Any, start: Any, digital: dict[str, Any]) -> S
         raise click.UsageError(f"{_flag(digital)} belongs to a digital loop; give --dt as well")
     import numpy as np
 
-    from psas_control.model.closed_loop import loop_start
+    from psas_control.loops.closed_loop import loop_start
 
     count = result.controller.nstates
     start = loop_start(start, loop_of(result).plants[0].nstates, np.zeros(count), count)

@@ -7,8 +7,8 @@ import numpy as np
 
 from psas_control.base.report import Section
 from psas_control.cycles.search.find import find_limit_cycles
-from psas_control.designs.design import Design, loop_of
-from psas_control.designs.specification import as_record
+from psas_control.evaluation.reports.design import Design, loop_of
+from psas_control.evaluation.specification import as_record
 from psas_control.files.json_file import Record, json_text
 from psas_control.files.saved.saving import encode
 from psas_control.identification.fit import Fit

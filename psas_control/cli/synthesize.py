@@ -12,7 +12,7 @@ from psas_control.cli.common import EXISTING_FILE, FILE, Numbers, name_or_index
 from psas_control.cli.delivery import check_delivery, deliver, delivery_options
 
 if TYPE_CHECKING:
-    from psas_control.designs.design import Design
+    from psas_control.evaluation.reports.design import Design
     from psas_control.model.plant import Plant
 
 RATES = ("period", "omega", "frequency")

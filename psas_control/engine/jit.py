@@ -39,7 +39,7 @@ INTERNAL = ENTRY | _accepted(no_rewrites=True, no_cpython_wrapper=True)
 def _digest() -> str:
     """Hash every file from which compiled code can take a statement or a constant."""
     package = Path(__file__).parents[1]
-    folders = (package / name for name in ("engine", "digital"))
+    folders = (package / name for name in ("engine", "controllers/parts", "simulation/digital"))
     sources = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
     text = b"".join(path.read_bytes() for path in [package / "base" / "arrays.py", *sources])
     return hashlib.sha256(text + repr(INTERNAL).encode()).hexdigest()[:10]

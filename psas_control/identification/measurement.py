@@ -13,10 +13,10 @@ from psas_control.cycles.cycle import LimitCycle
 from psas_control.identification.fit import Excerpt, Fit
 from psas_control.identification.recording import Recording, distinct, with_samples
 from psas_control.identification.signal.cycles import Cycles
-from psas_control.identification.signal.doubts import doubts, drifts
 from psas_control.identification.signal.folding import MeanCycle, merged
 from psas_control.identification.signal.screening import screened_cycles
 from psas_control.identification.signal.settling import settled_period
+from psas_control.identification.signal.warnings import doubts, drifts
 from psas_control.identification.thinning import thinned
 
 LEAST_SAMPLES = 12

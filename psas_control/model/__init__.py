@@ -1,1 +1,1 @@
-"""Plants, switching systems and controllers, and the loops that they make."""
+"""Plants and switching systems."""

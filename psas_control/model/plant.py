@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -156,3 +157,32 @@ def _without_false_cancellation(
     return ct.ss(
         A, np.eye(order, 1), C, numerator[0], inputs=plant.input_labels, outputs=plant.output_labels
     )
+
+
+def plants_by_mode(plant: PlantLike | Sequence[PlantLike], nmodes: int) -> list[Plant]:
+    """Accept one plant for all modes, or one for each."""
+    if not isinstance(plant, list | tuple):
+        return [as_plant(plant)] * nmodes
+    if len(plant) != nmodes:
+        raise ValueError(
+            f"give one plant, or one for each of {nmodes} modes; received {len(plant)}"
+        )
+    return [as_plant(each, f"plant {index}") for index, each in enumerate(plant)]
+
+
+def plants_by_level(plant: PlantLike | Sequence[PlantLike]) -> list[Plant]:
+    """Accept one plant for both levels of an on/off input, or two that share their states."""
+    plants, given = plants_by_mode(plant, 2), plant if isinstance(plant, Sequence) else []
+    pairs = [[getattr(each, key) for each in plants] for key in "ABCD"]
+    is_realized = any(isinstance(each, ct.TransferFunction) for each in given)
+    if is_realized and not all(np.array_equal(*pair) for pair in pairs):
+        raise ValueError(
+            "transfer functions do not say which states carry over at a switch; give two "
+            "StateSpace models with the same states"
+        )
+    return plants
+
+
+def fed_back(A: Array, B: Array, K: Array, d: Array) -> Array:
+    """Return ``A x + B u`` under ``u = K x + d`` as rows on ``[x, 1]``; for stacked gains, each."""
+    return np.concatenate([A + B @ K, B @ d[..., None]], axis=-1)

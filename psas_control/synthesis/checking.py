@@ -6,13 +6,13 @@ from dataclasses import replace
 from psas_control.base.errors import IllConditionedError, InfeasibleError, NoLimitCycleError
 from psas_control.cycles.cycle import cycle_near
 from psas_control.cycles.solver import Failure
-from psas_control.designs.design import Design, design_of
-from psas_control.designs.loop import Loop
-from psas_control.designs.specification import Specification, with_default_offsets
+from psas_control.evaluation.loop import Loop
+from psas_control.evaluation.reports.design import Design, design_of
+from psas_control.evaluation.specification import Specification, with_default_offsets
 from psas_control.model.plant import Plant
 from psas_control.proof.certify import quick_certificate
-from psas_control.synthesis.doubts import warn_if_fragile, warn_of_overshoot
 from psas_control.synthesis.gains.candidate import Candidate
+from psas_control.synthesis.warnings import warn_if_fragile, warn_of_overshoot
 
 MOST_WITH_RIVALS = 6  # Candidates that are tried in the hope of one with no rival.
 

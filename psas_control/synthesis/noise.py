@@ -10,15 +10,14 @@ import numpy as np
 from psas_control.base.arrays import Array
 from psas_control.base.errors import InfeasibleError, NoLimitCycleError, SimulationError
 from psas_control.base.linalg import balancing, rescaled
-from psas_control.designs.laps import cycle_extents
-from psas_control.designs.loop import Loop
-from psas_control.designs.specification import with_limits
-from psas_control.designs.steady_samples import FINE, sampled_metrics
-from psas_control.model.closed_loop import fed_back
-from psas_control.model.controllers.controller import SwitchingController, surface_of
+from psas_control.controllers.controller import SwitchingController, surface_of
+from psas_control.evaluation.loop import Loop
+from psas_control.evaluation.methods.laps import cycle_extents
+from psas_control.evaluation.methods.steady_samples import FINE, sampled_metrics
+from psas_control.evaluation.specification import with_limits
 from psas_control.model.nonlinear_plant import NotFiniteError
-from psas_control.model.plant import Plant
-from psas_control.simulation.sampled import sampled_response
+from psas_control.model.plant import Plant, fed_back
+from psas_control.simulation.digital.sampled import sampled_response
 
 SIGMAS = 3.5  # The hysteresis, in standard deviations of the switching signal's noise.
 SAMPLES, PERIODS = 1000, 60  # Of a noisy run of a design without dt; and of any noisy run.

@@ -11,17 +11,17 @@ from psas_control.base.arrays import Array
 from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
 from psas_control.base.linalg import balancing, homogeneous
 from psas_control.base.report import show
+from psas_control.controllers.controller import SwitchingController
 from psas_control.cycles.continuation import continued
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.cycles.search.find import find_limit_cycle
-from psas_control.designs.design import Design, design_of, loop_of
-from psas_control.designs.loop import Loop
-from psas_control.model.closed_loop import plants_by_mode, with_gain
-from psas_control.model.controllers.controller import SwitchingController
-from psas_control.model.plant import Plant, PlantLike
+from psas_control.evaluation.loop import Loop
+from psas_control.evaluation.reports.design import Design, design_of, loop_of
+from psas_control.loops.closed_loop import with_gain
+from psas_control.model.plant import Plant, PlantLike, plants_by_mode
 from psas_control.model.systems.mode import Mode
 from psas_control.model.systems.system import SwitchingSystem, as_system
-from psas_control.synthesis.doubts import warn_if_fragile
+from psas_control.synthesis.warnings import warn_if_fragile
 
 MATCHED = 1e-10  # The residual, relative to the terms of its equation, that rounding explains.
 GAIN_ERROR, PERIOD_SHIFT = 1e-3, 0.05  # A cycle is fragile if the first causes the second.

@@ -12,9 +12,9 @@ from psas_control.base.arrays import Array
 from psas_control.base.errors import IllConditionedError, InfeasibleError
 from psas_control.base.linalg import spectral_radius
 from psas_control.base.report import show
-from psas_control.designs.specification import Specification, phasors
+from psas_control.controllers.discrete import LARGEST
 from psas_control.engine.tolerances import TINY
-from psas_control.model.controllers.discrete import LARGEST
+from psas_control.evaluation.specification import Specification, phasors
 from psas_control.model.plant import Plant
 from psas_control.synthesis.gains.default_poles import REST_DECAY, without_any_two
 from psas_control.synthesis.gains.motion import OFF_AXIS

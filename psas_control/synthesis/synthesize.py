@@ -10,19 +10,19 @@ import control as ct
 from numpy.typing import ArrayLike
 
 from psas_control.base.checks import as_period
-from psas_control.designs.design import Design, design_of
-from psas_control.designs.specification import Specification, as_specification
+from psas_control.evaluation.reports.design import Design, design_of
+from psas_control.evaluation.specification import Specification, as_specification
 from psas_control.model.plant import Plant, PlantLike
 from psas_control.synthesis.checking import checked_design
-from psas_control.synthesis.doubts import (
+from psas_control.synthesis.fixed_gains import fixed_gains
+from psas_control.synthesis.gains.poles import Poles, as_poles, check_fit
+from psas_control.synthesis.nonlinear.corrected_gains import corrected_loop
+from psas_control.synthesis.regulators.selection import regulated_loop
+from psas_control.synthesis.task import as_designable, as_uncertainty, task_about
+from psas_control.synthesis.warnings import (
     warn_of_doubts,
     warn_of_slow_poles,
 )
-from psas_control.synthesis.gains.poles import Poles, as_poles, check_fit
-from psas_control.synthesis.nonlinear.corrected_gains import corrected_loop
-from psas_control.synthesis.regulation.selection import regulated_loop
-from psas_control.synthesis.sturdiness import fixed_gains
-from psas_control.synthesis.task import as_designable, as_uncertainty, task_about
 
 
 def synthesize(

@@ -9,11 +9,11 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from psas_control.designs.gain_error import uncertain_plants
-from psas_control.designs.loop import Loop
-from psas_control.designs.specification import Specification, with_default_offsets
-from psas_control.model.controllers.regulated import regulation_of
-from psas_control.model.controllers.shape import Sectors
+from psas_control.controllers.regulated import regulation_of
+from psas_control.controllers.shape import Sectors
+from psas_control.evaluation.gain_error import uncertain_plants
+from psas_control.evaluation.loop import Loop
+from psas_control.evaluation.specification import Specification, with_default_offsets
 from psas_control.model.nonlinear_plant import AnyPlant, NonlinearPlant, as_any_plant
 from psas_control.model.plant import Plant
 from psas_control.synthesis.gains.poles import Poles

@@ -12,9 +12,9 @@ from psas_control.base.checks import as_period
 from psas_control.base.errors import InfeasibleError
 from psas_control.base.report import Report, Section, draw
 from psas_control.cycles.cycle import largest_multiplier
-from psas_control.designs.design import Design, design_of
-from psas_control.designs.metrics import sine_input
-from psas_control.designs.specification import as_specification
+from psas_control.evaluation.metrics import sine_input
+from psas_control.evaluation.reports.design import Design, design_of
+from psas_control.evaluation.specification import as_specification
 from psas_control.model.nonlinear_plant import is_nonlinear
 from psas_control.model.plant import Plant, PlantLike, as_plant
 from psas_control.synthesis.checking import checked_loop

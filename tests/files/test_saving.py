@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import psas_control as psas
 from psas_control.files import json_file
-from tests.digital.loops import CONTROLLERS, leaky_spring
+from tests.controllers.loops import CONTROLLERS, leaky_spring
 from tests.plants import PAPER_PERIOD, cart_pendulum, paper_system, spring
 
 # These files stand for those that users have saved. They are never written again.

@@ -8,7 +8,13 @@ from scipy.integrate import solve_ivp
 
 import psas_control as psas
 from psas_control.simulation import sampled
-from tests.digital.loops import CONTROLLERS, leaky_spring, observer, plain_loop, surface_controller
+from tests.controllers.loops import (
+    CONTROLLERS,
+    leaky_spring,
+    observer,
+    plain_loop,
+    surface_controller,
+)
 from tests.plants import spring
 
 DT, START = 0.04, np.array([0.3, -0.1])

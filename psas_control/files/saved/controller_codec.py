@@ -8,10 +8,16 @@ import numpy as np
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_array
-from psas_control.designs.specification import as_duty
-from psas_control.digital.generator import MODEL, Generator
-from psas_control.digital.schedule import SIGNAL
-from psas_control.digital.trims import GAINS, Trims
+from psas_control.controllers.controller import Controller, SwitchingController, estimator_of
+from psas_control.controllers.estimator import Estimator
+from psas_control.controllers.observer import ObserverController
+from psas_control.controllers.parts.generator import MODEL, Generator
+from psas_control.controllers.parts.schedule import SIGNAL
+from psas_control.controllers.parts.trims import GAINS, Trims
+from psas_control.controllers.regulated import RegulatedController, regulation_of
+from psas_control.controllers.regulation import Regulation
+from psas_control.controllers.shape import Core, Sectors
+from psas_control.evaluation.specification import as_duty
 from psas_control.files.json_file import Record, entries, indices, items, numbers
 from psas_control.files.saved.codec import (
     RULE,
@@ -22,12 +28,6 @@ from psas_control.files.saved.codec import (
     encode_plant,
     encode_rule,
 )
-from psas_control.model.controllers.controller import Controller, SwitchingController, estimator_of
-from psas_control.model.controllers.estimator import Estimator
-from psas_control.model.controllers.observer import ObserverController
-from psas_control.model.controllers.regulated import RegulatedController, regulation_of
-from psas_control.model.controllers.regulation import Regulation
-from psas_control.model.controllers.shape import Core, Sectors
 from psas_control.model.plant import Plant
 from psas_control.model.systems.partition import partition_of
 

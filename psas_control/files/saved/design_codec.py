@@ -8,17 +8,17 @@ import numpy as np
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_matrix, as_number, as_positive, as_vector
 from psas_control.base.errors import NoLimitCycleError, warn
+from psas_control.controllers.regulated import RegulatedController
 from psas_control.cycles.cycle import LimitCycle, cycle_near, orbit_of
 from psas_control.cycles.orbit import chain_of_modes
 from psas_control.cycles.search.find import find_limit_cycle
-from psas_control.designs.design import Design, design_of, loop_of
-from psas_control.designs.loop import Loop
-from psas_control.designs.metrics import Metrics
-from psas_control.designs.specification import Specification, as_record, as_specification
+from psas_control.evaluation.loop import Loop
+from psas_control.evaluation.metrics import Metrics
+from psas_control.evaluation.reports.design import Design, design_of, loop_of
+from psas_control.evaluation.specification import Specification, as_record, as_specification
 from psas_control.files.json_file import Record, entries, indices, items, numbers
 from psas_control.files.saved import codec
 from psas_control.files.saved.controller_codec import decode_any_controller, encode_any_controller
-from psas_control.model.controllers.regulated import RegulatedController
 from psas_control.model.plant import Plant
 from psas_control.model.systems.system import SwitchingSystem
 

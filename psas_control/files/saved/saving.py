@@ -3,7 +3,7 @@
 from typing import Any
 
 from psas_control.base.errors import warn
-from psas_control.designs.design import Design, loop_of
+from psas_control.evaluation.reports.design import Design, loop_of
 from psas_control.files.atomic import PathLike, as_path
 from psas_control.files.json_file import (
     Record,

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_count, as_index, as_ranges, check_type
+from psas_control.controllers.controller import settled_loop_state
 from psas_control.cycles.cycle import orbit_of
-from psas_control.designs.design import loop_of
-from psas_control.model.controllers.controller import settled_loop_state
-from psas_control.perturbation.region import RegionOfAttraction
+from psas_control.evaluation.reports.design import loop_of
+from psas_control.evaluation.reports.region import RegionOfAttraction
 from psas_control.plotting import style
 from psas_control.plotting.portraits import paths
 from psas_control.plotting.style import AxesLike

@@ -9,18 +9,18 @@ from numpy.typing import ArrayLike, NDArray
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_positive
+from psas_control.controllers.discrete import LARGEST
 from psas_control.cycles.cycle import LimitCycle, largest_multiplier, orbit_of
-from psas_control.designs.design import Design, loop_of
-from psas_control.designs.loop import Loop
-from psas_control.model.controllers.discrete import LARGEST
+from psas_control.evaluation.loop import Loop
+from psas_control.evaluation.reports.design import Design, loop_of
 from psas_control.plotting import style
 from psas_control.plotting.portraits import paths
 from psas_control.plotting.portraits.plane import switching_plane
 from psas_control.plotting.portraits.return_map_plot import return_map_plot
 from psas_control.plotting.style import AxesLike
+from psas_control.simulation.digital.sampled import sampled_response
 from psas_control.simulation.exact import switching_response
 from psas_control.simulation.response import SwitchingResponse
-from psas_control.simulation.sampled import sampled_response
 
 MOST_OUTPUTS, REGULATED_PERIODS = 3, 15
 VERDICTS = {

@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import check_type
-from psas_control.designs.design import loop_of
-from psas_control.perturbation.robustness import Robustness, nominal_row
+from psas_control.evaluation.reports.design import loop_of
+from psas_control.evaluation.reports.robustness import Robustness, nominal_row
 from psas_control.plotting import style
 from psas_control.plotting.style import AxesLike
 

@@ -9,14 +9,13 @@ import scipy.linalg
 
 from psas_control.base.arrays import EPS, Array, ComplexArray
 from psas_control.base.errors import IllConditionedError, InfeasibleError
+from psas_control.controllers.controller import SwitchingController
+from psas_control.controllers.discrete import with_infinities
 from psas_control.cycles.solver import Corrections, Failure, solve
-from psas_control.designs.periodic import periodic_response
-from psas_control.designs.specification import Specification, input_loads, phasors
 from psas_control.engine.tolerances import TINY
-from psas_control.model.closed_loop import fed_back
-from psas_control.model.controllers.controller import SwitchingController
-from psas_control.model.controllers.discrete import with_infinities
-from psas_control.model.plant import Plant
+from psas_control.evaluation.methods.periodic import periodic_response
+from psas_control.evaluation.specification import Specification, input_loads, phasors
+from psas_control.model.plant import Plant, fed_back
 from psas_control.synthesis.gains.motion import shift_into_limits
 from psas_control.synthesis.gains.reduction import Reduction, with_outputs_scaled
 

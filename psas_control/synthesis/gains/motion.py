@@ -7,7 +7,7 @@ import scipy.linalg
 
 from psas_control.base.arrays import Array, BoolArray
 from psas_control.base.errors import InfeasibleError
-from psas_control.designs.specification import Specification
+from psas_control.evaluation.specification import Specification
 
 NO_GAIN = 1e-9  # Relative to the gain near the wanted frequency.
 OFF_AXIS = 0.2 + 0.03j  # A plant's gain is read this far from a harmonic, clear of any resonance.

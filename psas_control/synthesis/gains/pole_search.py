@@ -11,8 +11,8 @@ from scipy.optimize import brentq
 from psas_control.base.arrays import Array
 from psas_control.base.errors import InfeasibleError
 from psas_control.base.report import show
-from psas_control.designs.specification import phasors
-from psas_control.model.controllers.discrete import with_infinities
+from psas_control.controllers.discrete import with_infinities
+from psas_control.evaluation.specification import phasors
 from psas_control.synthesis.gains.candidate import Candidate, candidate_of
 from psas_control.synthesis.gains.default_poles import (
     OSCILLATOR_DECAY,

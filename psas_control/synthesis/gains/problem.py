@@ -16,9 +16,8 @@ from psas_control.base.errors import IllConditionedError, InfeasibleError
 from psas_control.base.exponential import Exponential
 from psas_control.base.linalg import homogeneous, poles_of, spectral_radius
 from psas_control.base.report import show
-from psas_control.designs.specification import Specification
-from psas_control.model.closed_loop import fed_back
-from psas_control.model.plant import Plant
+from psas_control.evaluation.specification import Specification
+from psas_control.model.plant import Plant, fed_back
 from psas_control.synthesis.gains.default_poles import without_slowest_two
 from psas_control.synthesis.gains.motion import (
     Motions,

@@ -10,8 +10,8 @@ import scipy.linalg
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import IllConditionedError, InfeasibleError
 from psas_control.base.report import show
-from psas_control.designs.specification import phasors
 from psas_control.engine.tolerances import TINY
+from psas_control.evaluation.specification import phasors
 from psas_control.synthesis.gains.default_poles import settled
 from psas_control.synthesis.gains.motion import NO_GAIN, Rests
 from psas_control.synthesis.gains.placement import Placement, leading

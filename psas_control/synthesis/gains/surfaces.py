@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from psas_control.base.arrays import Array
-from psas_control.designs.locked_cycles import Locks, locks_near
+from psas_control.evaluation.methods.locked_cycles import Locks, locks_near
 from psas_control.synthesis.gains.candidate import Candidate, normal_through
 from psas_control.synthesis.gains.reduction import left_subspace
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from psas_control.base.errors import InfeasibleError, NoLimitCycleError
 from psas_control.base.progress import progress_bar
-from psas_control.designs.loop import Loop
-from psas_control.designs.metrics import Metrics, over_the_limit
-from psas_control.designs.specification import Specification, input_loads, with_limits
-from psas_control.model.controllers.controller import SwitchingController, surface_of
+from psas_control.controllers.controller import SwitchingController, surface_of
+from psas_control.evaluation.loop import Loop
+from psas_control.evaluation.metrics import Metrics, over_the_limit
+from psas_control.evaluation.specification import Specification, input_loads, with_limits
 from psas_control.model.plant import OperatingPoint
+from psas_control.synthesis.fixed_gains import check_survival, fixed_gains
 from psas_control.synthesis.gains.poles import Poles
-from psas_control.synthesis.sturdiness import check_survival, fixed_gains
 from psas_control.synthesis.task import Task
 
 ROUNDS, TIGHTENINGS, CLOSE = 8, 3, 0.003

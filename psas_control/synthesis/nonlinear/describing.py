@@ -15,8 +15,8 @@ from scipy.optimize import least_squares
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.checks import as_vector
 from psas_control.base.report import show
-from psas_control.designs.specification import Specification
 from psas_control.engine.tolerances import TINY
+from psas_control.evaluation.specification import Specification
 from psas_control.model.nonlinear_plant import AnyPlant, NonlinearPlant, not_finite
 from psas_control.model.plant import OperatingPoint, Plant
 from psas_control.synthesis.gains.scaling import scaled_plant

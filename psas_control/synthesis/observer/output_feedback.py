@@ -11,12 +11,11 @@ from psas_control.base.checks import as_array
 from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
 from psas_control.base.linalg import poles_of
 from psas_control.base.report import show
-from psas_control.designs.design import Design, design_of, loop_of
-from psas_control.designs.gain_error import change_over
-from psas_control.designs.loop import Loop
-from psas_control.model.controllers.estimator import Estimator, Measured, as_measured
+from psas_control.controllers.estimator import Estimator, Measured, as_measured
+from psas_control.evaluation.gain_error import change_over
+from psas_control.evaluation.loop import Loop
+from psas_control.evaluation.reports.design import Design, design_of, loop_of
 from psas_control.model.plant import Plant
-from psas_control.synthesis.doubts import warn_if_fragile
 from psas_control.synthesis.gains.poles import as_complex, paired
 from psas_control.synthesis.observer.observer_gain import Dual
 from psas_control.synthesis.observer.preference import (
@@ -25,6 +24,7 @@ from psas_control.synthesis.observer.preference import (
     without_chatter,
 )
 from psas_control.synthesis.task import Task
+from psas_control.synthesis.warnings import warn_if_fragile
 
 SYMMETRIC = 1e-10  # The rounding that is allowed in a matrix of correlations.
 

@@ -12,27 +12,27 @@ import numpy as np
 from psas_control.base.arrays import Array
 from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
 from psas_control.base.linalg import LARGE
+from psas_control.controllers.controller import (
+    Controller,
+    estimator_of,
+    with_right_estimate,
+)
+from psas_control.controllers.estimator import Estimator
+from psas_control.controllers.observer import ObserverController
+from psas_control.controllers.regulated import RegulatedController, regulation_of
 from psas_control.cycles.cycle import LimitCycle, isolated_cycle, known_cycle
 from psas_control.cycles.orbit import chain_of_modes
 from psas_control.cycles.return_map import has_one_surface
 from psas_control.cycles.search.find import find_limit_cycle
 from psas_control.cycles.solver import Failure
-from psas_control.designs.loop import Loop
-from psas_control.designs.stability import is_stable
-from psas_control.model.controllers.controller import (
-    Controller,
-    estimator_of,
-    with_right_estimate,
-)
-from psas_control.model.controllers.estimator import Estimator
-from psas_control.model.controllers.observer import ObserverController
-from psas_control.model.controllers.regulated import RegulatedController, regulation_of
+from psas_control.evaluation.loop import Loop
+from psas_control.evaluation.methods.stability import is_stable
 from psas_control.proof.certificate import Certificate
 from psas_control.proof.certify import quick_certificate
 from psas_control.synthesis.noise import failure_under_noise, with_hysteresis
-from psas_control.synthesis.regulation.battery import Weight
-from psas_control.synthesis.regulation.proposal import Proposal
-from psas_control.synthesis.regulation.selection import best_of, best_verdict, finished
+from psas_control.synthesis.regulators.proposal import Proposal
+from psas_control.synthesis.regulators.selection import best_of, best_verdict, finished
+from psas_control.synthesis.regulators.trials import Weight
 from psas_control.synthesis.task import Task
 
 SAME_CYCLE = 1e-7  # The relative change of period that an observer may make.

@@ -10,7 +10,7 @@ from psas_control.base.arrays import Array
 from psas_control.base.checks import as_matrix, as_period, as_vector
 from psas_control.base.errors import InfeasibleError
 from psas_control.base.peaks import highest
-from psas_control.designs.specification import as_duty
+from psas_control.evaluation.specification import as_duty
 from psas_control.model.systems.partition import Surface, as_partition
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.synthesis.planar.arc import (

@@ -12,18 +12,17 @@ from numpy.typing import ArrayLike
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_array, as_index, as_number, as_period, as_positive
 from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
+from psas_control.controllers.controller import SwitchingController
 from psas_control.cycles.cycle import cycle_near
-from psas_control.designs.design import Design, design_of
-from psas_control.designs.loop import Loop
-from psas_control.designs.specification import Specification, as_duty, as_specification
-from psas_control.model.closed_loop import plants_by_level
-from psas_control.model.controllers.controller import SwitchingController
-from psas_control.model.plant import Plant, PlantLike
+from psas_control.evaluation.loop import Loop
+from psas_control.evaluation.reports.design import Design, design_of
+from psas_control.evaluation.specification import Specification, as_duty, as_specification
+from psas_control.model.plant import Plant, PlantLike, plants_by_level
 from psas_control.proof.certify import certify, quick_certificate
-from psas_control.synthesis.doubts import warn_if_fragile, warn_of_rival
 from psas_control.synthesis.gains.problem import dwells_of
 from psas_control.synthesis.shapes.thresholds import OnOffOrbit, Threshold
 from psas_control.synthesis.shapes.timing import Levels
+from psas_control.synthesis.warnings import warn_if_fragile, warn_of_rival
 
 MOST_QUICK, MOST_SEARCHES = 60, 4  # Surfaces that get the structural proof, and the Lyapunov one.
 COARSE = 0.01  # Of the span between the levels. Whole samples that miss by more get a warning.

@@ -16,7 +16,7 @@ from scipy.special import softmax
 
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import InfeasibleError
-from psas_control.model.controllers.shape import Core
+from psas_control.controllers.shape import Core
 
 ORDERS = np.arange(129)  # The harmonics that are fitted.
 POWERS = np.where(ORDERS > 0, 2.0, 1.0)  # What each adds to a mean square.

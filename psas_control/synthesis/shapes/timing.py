@@ -14,10 +14,9 @@ from psas_control.base.errors import InfeasibleError
 from psas_control.base.linalg import balancing, homogeneous, rescaled
 from psas_control.base.report import show
 from psas_control.base.roots import all_roots
-from psas_control.designs.periodic import periodic_response
-from psas_control.designs.specification import LEAST_SHARE
-from psas_control.model.closed_loop import fed_back
-from psas_control.model.plant import Plant
+from psas_control.evaluation.methods.periodic import periodic_response
+from psas_control.evaluation.specification import LEAST_SHARE
+from psas_control.model.plant import Plant, fed_back
 
 WIDEST = float(logit(1 - LEAST_SHARE))
 LOGITS = np.linspace(-WIDEST, WIDEST, 93)  # Of the duties that are scanned.

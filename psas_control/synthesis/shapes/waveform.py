@@ -15,25 +15,25 @@ from psas_control.base.arrays import Array
 from psas_control.base.checks import as_period, as_positive, frozen
 from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
 from psas_control.base.report import show
-from psas_control.designs.design import Design
-from psas_control.designs.loop import Loop
-from psas_control.designs.metrics import over_the_limit
-from psas_control.designs.specification import (
+from psas_control.controllers.regulated import RegulatedController
+from psas_control.controllers.shape import Sectors
+from psas_control.evaluation.loop import Loop
+from psas_control.evaluation.methods.stability import is_stable
+from psas_control.evaluation.methods.steady_samples import ranges_of
+from psas_control.evaluation.metrics import over_the_limit
+from psas_control.evaluation.reports.design import Design
+from psas_control.evaluation.specification import (
     Specification,
     as_specification,
     with_channels,
     with_default_offsets,
 )
-from psas_control.designs.stability import is_stable
-from psas_control.designs.steady_samples import ranges_of
-from psas_control.model.controllers.regulated import RegulatedController
-from psas_control.model.controllers.shape import Sectors
 from psas_control.model.nonlinear_plant import AnyPlant
 from psas_control.model.plant import Plant, PlantLike
 from psas_control.synthesis.checking import checked_design
 from psas_control.synthesis.gains.motion import OFF_AXIS
-from psas_control.synthesis.regulation.selection import regulated_loop
-from psas_control.synthesis.regulation.tracker import WEIGHTS, Tracked, core_with, tracked_plants
+from psas_control.synthesis.regulators.selection import regulated_loop
+from psas_control.synthesis.regulators.tracker import WEIGHTS, Tracked, core_with, tracked_plants
 from psas_control.synthesis.shapes.sector_fit import MOST_SECTORS, ORDERS, Fitted, SectorFit
 from psas_control.synthesis.shapes.target import as_samples, own_period
 from psas_control.synthesis.task import Task, as_designable, as_uncertainty, task_about

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import psas_control as psas
-from tests.files.c.test_export import COMPILER, needs_compiler
+from tests.files.test_c_header import COMPILER, needs_compiler
 from tests.machines import (
     Machine,
     closed_run,
@@ -21,7 +21,7 @@ from tests.machines import (
     system,
 )
 from tests.mujoco_machines import CART, LEG, PENDULUM, Simulator, model_of
-from tests.synthesis.regulation.test_deployment import Header
+from tests.synthesis.regulators.test_deployment import Header
 
 
 def regulated(plant, period, amplitude, **options):

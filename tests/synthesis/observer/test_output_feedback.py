@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import psas_control as psas
-from tests.digital.loops import leaky_spring
+from tests.controllers.loops import leaky_spring
 from tests.plants import FIVE_PLANTS, cart_pendulum, spring
 
 

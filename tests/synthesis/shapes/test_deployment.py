@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import psas_control as psas
 from psas_control.cli.main import main
-from tests.files.c.test_export import needs_compiler
+from tests.files.test_c_header import needs_compiler
 from tests.machines import Machine, closed_run
 from tests.plants import spring
-from tests.synthesis.regulation.test_deployment import Header
+from tests.synthesis.regulators.test_deployment import Header
 from tests.synthesis.shapes.cases import PHASES, WAVEFORMS, boost, leg, oven
 
 KNEE, SINE = WAVEFORMS["knee"], np.sin(2 * np.pi * PHASES)

@@ -1,0 +1,1 @@
+"""Switching controllers: their python-control systems, their sampled parts and their C."""

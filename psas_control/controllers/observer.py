@@ -1,0 +1,69 @@
+"""Switching feedback from measured outputs, through an observer."""
+
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.checks import check_type
+from psas_control.base.report import Section
+from psas_control.controllers.controller import Controller, SwitchingController, sensors_of
+from psas_control.controllers.estimator import Estimator, Measured
+from psas_control.model.plant import PlantLike, as_plant
+from psas_control.model.systems.partition import partition_of
+
+
+class ObserverController(Controller):
+    """A controller from measured outputs y to the plant's input u. `output_feedback` designs one.
+
+    Its state is the estimate, ``e' = A e + B u + L (y - C e - D u)``. The mode i is that of the
+    estimate, and ``u = K[i] @ e + d[i]``: the opposite sign to ``ct.place``.
+
+    Parameters
+    ----------
+    plant : StateSpace or TransferFunction
+        The observer's model.
+    state_feedback : SwitchingController
+        The gains and the switching rule, for the model's states.
+    L : array_like, (state, measurement)
+        The observer's gain, as ``ct.lqe`` returns it. ``A - L C`` must be stable.
+    measured : list of int or str, optional
+        Which of the plant's outputs are measured; all by default.
+    name : str, optional
+    """
+
+    _estimator: Estimator
+
+    def __init__(
+        self,
+        plant: PlantLike,
+        state_feedback: SwitchingController,
+        L: ArrayLike,
+        *,
+        measured: Measured = None,
+        name: str | None = None,
+    ) -> None:
+        remedy = "a design has one as design.controller"
+        check_type(state_feedback, "state_feedback", SwitchingController, remedy)
+        sensors_of(state_feedback, model := as_plant(plant))
+        self._estimator = estimator = Estimator(model, L, measured)
+        self._state_feedback, self._partition = state_feedback, partition_of(state_feedback)
+        self._K, self._d = state_feedback.K, state_feedback.d
+        super().__init__(self._update, self._output, name=name, dt=0, **estimator.labels)
+
+    @property
+    def L(self) -> Array:
+        """The observer's gain, (state, measurement)."""
+        return self._estimator.observer.L
+
+    @property
+    def observer_poles(self) -> ComplexArray:
+        """The poles of the estimate's error, slowest first."""
+        return self._estimator.poles
+
+    @property
+    def state_feedback(self) -> SwitchingController:
+        """The controller that is given the estimate in place of the state."""
+        return self._state_feedback
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        sections = [*self._describe_gains("x_hat"), self._estimator.describe()]
+        return f"ObserverController {self.name}", sections

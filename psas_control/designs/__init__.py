@@ -1,1 +1,0 @@
-"""What is asked of a loop, and what it achieves."""

@@ -1,0 +1,1 @@
+"""What is asked of a loop, and what it does in a scenario."""

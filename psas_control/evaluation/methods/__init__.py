@@ -1,0 +1,1 @@
+"""The ways to run or solve a loop, among which `evaluate` chooses."""

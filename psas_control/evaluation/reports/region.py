@@ -1,0 +1,266 @@
+"""The starts from which a loop with a limited input is proved to reach its cycle."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array, BoolArray
+from psas_control.base.checks import as_array, as_count, frozen
+from psas_control.base.errors import InfeasibleError, SimulationError, warn
+from psas_control.base.progress import progress_bar
+from psas_control.base.report import Report, Section, draw, show
+from psas_control.controllers.discrete import LARGEST, as_input_limits, with_infinities
+from psas_control.cycles.return_map import has_one_surface
+from psas_control.cycles.search.fate import MOST_PAUSES, long_time
+from psas_control.engine.catalogue import Catalogue
+from psas_control.engine.history import Ending
+from psas_control.engine.layout import Layout
+from psas_control.engine.run import run
+from psas_control.evaluation.methods.stability import is_stable
+from psas_control.evaluation.reports.design import Design, loop_of
+from psas_control.model.systems.partition import partition_of
+from psas_control.model.systems.piecewise import layout_of
+from psas_control.model.systems.system import SwitchingSystem
+from psas_control.proof import conditions as check
+from psas_control.proof.lyapunov.flow import MOST_SECONDS
+from psas_control.proof.lyapunov.neighbourhood import Neighbourhood, neighbourhood_of
+from psas_control.proof.switching_signal import TwoModes
+from psas_control.simulation.digital.sampled import sampled_response
+
+SWITCHES = (32, 256, 4096, 65536)  # Of the stretches in which a run is followed.
+SAMPLES = (200, 2000, 20_000)  # In a period of a clipped run: the fewest that keep it stable.
+CLIPPED_PERIODS = 25
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RegionOfAttraction(Report):
+    """The starts whose runs reach the cycle, and never ask for more than the input limit.
+
+    Attributes
+    ----------
+    design : Design
+    input_limit : ndarray, (input, 2)
+        The lower and the upper limit.
+    """
+
+    design: Design
+    input_limit: Array
+    _neighbourhood: Neighbourhood
+
+    _not_copied = ("_catalogue",)
+
+    def contains(self, x: ArrayLike, *, initial_mode: int | None = None) -> BoolArray | bool:
+        """Say whether each start belongs, by following its run to the proved neighbourhood.
+
+        Parameters
+        ----------
+        x : array_like, (state,) or (..., state)
+            The plant's state. An observer's estimate may follow it, and is otherwise zero.
+        initial_mode : int, optional
+            Settles starts inside the band of a hysteresis, and is ignored elsewhere.
+
+        Returns
+        -------
+        bool, or ndarray of bool
+            False only means that nothing is proved: a clipped run may converge all the same.
+        """
+        starts, partition = self._as_starts(x), partition_of(self.design.system)
+        modes = partition.locate(starts)
+        if initial_mode is not None:
+            mode = as_count(initial_mode, "initial_mode", below=2)
+            H, h = partition.regions[mode]
+            modes = np.where(starts @ H[0] < h[0], mode, modes)
+        found = list(
+            map(self._arrives, starts.reshape(-1, starts.shape[-1]), modes.ravel().tolist())
+        )
+        return _shaped(found, starts)
+
+    def in_simulated_basin(self, x: ArrayLike, *, progress: bool = True) -> BoolArray | bool:
+        """Say whether a clipped run from each start comes into the region within 25 periods.
+
+        This is evidence, and no proof. The runs are those of `sampled_response`, at the design's
+        ``dt``, or else at 200 or more samples a period. `x` is as in `contains`.
+        """
+        starts, loop = self._as_starts(x), loop_of(self.design)
+        period = self.design.period
+        steps = [period / count for count in SAMPLES]
+        stable = (dt for dt in steps if is_stable(loop.plants[0], loop.controller, dt))
+        options: Any = {"dt": loop.dt or next(stable, steps[-1]), "input_limit": self.input_limit}
+        times, found = [0, CLIPPED_PERIODS * period], []
+        with progress_bar(starts.size // starts.shape[-1], "run", progress) as bar:
+            for start in starts.reshape(-1, starts.shape[-1]):
+                try:
+                    end = sampled_response(loop.model, loop.controller, times, start, **options)
+                    found.append(self._arrives(end.x[:, -1], int(end.modes[-1])))
+                except SimulationError:
+                    found.append(False)
+                bar.update()
+        return _shaped(found, starts)
+
+    def plot(self, **kwargs: Any) -> ct.ControlPlot:
+        """Draw a slice of the region beside the simulated basin; see `region_plot`."""
+        return draw("region_plot", self, **kwargs)
+
+    @cached_property
+    def _catalogue(self) -> Catalogue:
+        """The loop with the limits as further guards, so that the engine misses no clipping."""
+        system = self.design.system
+        part = layout_of(system).parts[0]
+        guards = map(np.vstack, zip(part.guards, _excess(system, self.input_limit), strict=True))
+        return Catalogue(Layout([replace(part, guards=tuple(guards))]))
+
+    @cached_property
+    def _horizon(self) -> float:
+        return long_time(self.design.system)
+
+    def _arrives(self, state: Array, mode: int) -> bool:
+        catalogue = self._catalogue
+        if (catalogue.layout.parts[0].guards[mode][1:] @ np.append(state, 1) > 0).any():
+            return False
+        surfaces = catalogue.tables().regimes.slots["guard"][:2]
+        for count in SWITCHES:
+            history = run(
+                catalogue, state, self._horizon, [mode], max_switches=count, max_pauses=MOST_PAUSES
+            )
+            arcs = history.arcs
+            is_unclipped = np.isin(arcs.guard[arcs.guard >= 0], surfaces).all()
+            if history.ending is not Ending.SWITCH_LIMIT or not is_unclipped:
+                return False
+            if self._neighbourhood.holds(arcs.state[arcs.entered == 0]).any():
+                return True
+            state, (mode,) = history.end_state, history.end_codes
+        return False
+
+    def _as_starts(self, x: ArrayLike) -> Array:
+        sizes = loop_of(self.design).plants[0].nstates, self.design.system.nstates
+        given = as_array(x, "x")
+        given = given[:, 0] if given.shape[1:] == (1,) and len(given) in sizes else given
+        if given.ndim == 0 or given.shape[-1] not in sizes:
+            counts = " or ".join(map(str, sorted(set(sizes))))
+            raise ValueError(
+                f"x must have {counts} states along its last axis, received shape {given.shape}; "
+                "transpose a time series"
+            )
+        return np.pad(given, [(0, 0)] * (given.ndim - 1) + [(0, sizes[1] - given.shape[-1])])
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        limits = with_infinities(self.input_limit)
+        ranges = self.design.cycle.control_range
+        rows = list(zip(self.design.system.input_labels, limits, ranges, strict=True))
+        lines = [
+            "Proved: every run that comes near the cycle converges to it within the limit.",
+            "contains(x) says whether the run from x gets there without being clipped.",
+        ]
+        return "RegionOfAttraction", [
+            Section(list(rows), ("input", "limit", "on the cycle")),
+            Section([(line,) for line in lines]),
+        ]
+
+
+def region_of_attraction(design: Design, *, input_limit: ArrayLike) -> RegionOfAttraction:
+    """Find starts from which a design provably reaches its cycle, although its input is limited.
+
+    A neighbourhood of the cycle is proved, in ball arithmetic, to converge within the limit. A
+    start belongs to the region if its exact run gets there without being clipped. So the claim
+    holds however the actuator behaves beyond its limit.
+
+    Parameters
+    ----------
+    design : Design
+        With fixed gains, for a linear plant, with or without an observer.
+    input_limit : array_like
+        The greatest magnitude of the plant's input: one number, or one for each input; or a
+        pair (lower, upper), for all inputs or for each.
+
+    Returns
+    -------
+    RegionOfAttraction
+        With ``.contains(x)`` and ``.plot()``.
+
+    Raises
+    ------
+    InfeasibleError
+        If the cycle itself needs more than the limit, or no neighbourhood can be proved.
+
+    See Also
+    --------
+    certify : The proof without a limit.
+    find_basins : Where starts go, by simulation.
+
+    References
+    ----------
+    The manual: ``docs/robustness.md``, and "Under an input limit" in ``docs/theory.md``.
+
+    Examples
+    --------
+    >>> pendulum = ct.ss([[0, 1], [1, 0]], [0, 1], [1, 0], 0)
+    >>> design = psas.synthesize(pendulum, period=2, amplitude=0.1)
+    >>> region = psas.region_of_attraction(design, input_limit=2 * design.peak_input)
+    >>> region.contains([0.1, 0]), region.contains([5, 0])
+    (True, False)
+    """
+    loop = loop_of(design)
+    if loop.is_nonlinear or loop.has_regulator:
+        raise ValueError(
+            "the proof is for fixed gains on a linear plant; for any other design, "
+            "try starts by sampled_response with input_limit="
+        )
+    limits = as_input_limits(input_limit, design.system.ninputs)
+    ranges = design.cycle.control_range
+    if not ((limits[:, 0] < ranges[:, 0]) & (ranges[:, 1] < limits[:, 1])).all():
+        raise InfeasibleError(
+            f"the cycle itself takes inputs over {show(ranges)}, which input_limit does not leave "
+            "room for; raise the limit above the peak, or synthesize with a lower max_input"
+        )
+    region = RegionOfAttraction(design, frozen(limits), _proved_neighbourhood(design, limits))
+    if loop.dt is not None:
+        warn(
+            "the region is proved for these gains without sampling; check the digital loop with "
+            "in_simulated_basin"
+        )
+    return region
+
+
+def _proved_neighbourhood(design: Design, limits: Array) -> Neighbourhood:
+    refusal = "no region can be proved:"
+    if not has_one_surface(design.system) or design.system.nstates == 1:
+        raise InfeasibleError(
+            f"{refusal} the proof is for two or more states, and two modes either side of one "
+            "surface; try starts by sampled_response with input_limit="
+        )
+    modes = TwoModes.of(design.system)
+    for condition in [*check.stable_modes(modes), check.stable_crossing_cycle(design.cycle)]:
+        if not condition.verdict:
+            raise InfeasibleError(f"{refusal} it needs that {condition.name}; use synthesize")
+    try:
+        found = neighbourhood_of(
+            modes.around(design.cycle), design.cycle, _excess(design.system, limits)
+        )
+    except TimeoutError:
+        raise InfeasibleError(
+            f"{refusal} it takes over {MOST_SECONDS} s; reduce the model"
+        ) from None
+    if found is None:
+        raise InfeasibleError(
+            f"{refusal} the limit is too near the cycle's peak, or the gains are too sensitive to "
+            "rounding; raise the limit, or reduce the model"
+        )
+    return found
+
+
+def _excess(system: SwitchingSystem, limits: Array) -> Array:
+    """Return, for each mode, rows on ``[x, 1]`` that are positive beyond a limit."""
+    laws = np.array([np.column_stack([mode.K, mode.d]) for mode in system.modes])
+    rows, bounds = np.hstack([-laws, laws]), (limits * [-1, 1]).T.ravel()
+    rows[..., -1] -= bounds
+    return rows[:, bounds < LARGEST]
+
+
+def _shaped(found: list[bool], starts: Array) -> BoolArray | bool:
+    return found[0] if starts.ndim == 1 else np.array(found, bool).reshape(starts.shape[:-1])

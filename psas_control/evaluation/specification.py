@@ -1,0 +1,327 @@
+"""What is asked of an oscillation."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.checks import as_index, as_number, as_positive, as_vector
+from psas_control.base.errors import InfeasibleError, warn
+from psas_control.controllers.discrete import as_input_limits
+from psas_control.engine.tolerances import TINY
+from psas_control.model.nonlinear_plant import AnyPlant
+
+FEWEST_SAMPLES, MOST_SAMPLES = 4, 1e6
+LEAST_SHARE = 1e-5  # Of the period, in either mode.
+MOST_OFFSET = 1e8  # In amplitudes.
+SIMULATED = 0.02  # The relative error allowed where a design is checked by simulation.
+WAVEFORM_HOLDS = 0.01  # What a regulator may add to the error of a waveform, on another plant.
+RHYTHMS = ("auto", "plant", "controller")
+
+
+class Channel(NamedTuple):
+    """What is asked of one output. Its `lag` is behind the first output, in cycles."""
+
+    output: int
+    amplitude: float
+    offset: float | None
+    lag: float
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The wanted oscillation, in plain numbers. Of several outputs, these are the first's.
+
+    Attributes
+    ----------
+    period, amplitude : float
+        The amplitude is half the output's peak-to-peak.
+    offset : float or None
+        The output's mid-range; None where the plant cannot set it.
+    duty : float
+        The share of the period spent in mode 0.
+    output : int
+    max_input : tuple of float, or None
+        A limit on the size of each input; or with `min_input`, on its greatest value.
+    dt : float or None
+        The sampling time, if the figures are asked of the sampled loop.
+    regulate, rhythm
+        As given to `synthesize`.
+    uncertainty : float or None
+        The relative error of loop gain on which the design is checked.
+    noise : tuple of float, or None
+        The standard deviation of each measured state.
+    min_input : tuple of float, or None
+        Each input's lower limit, unless that is minus `max_input`.
+    others : tuple
+        For each further output, its ``output``, ``amplitude``, ``offset`` and ``lag``.
+    waveform, waveform_tolerance
+        Even samples of each output's period, and the RMS error allowed, over its peak-to-peak.
+    levels, mean
+        An on/off input's value in each mode, and the first output's mean over time.
+    derived : tuple of str
+        The figures that were not asked, but follow from those that were.
+    allowance : float
+        What `max_input` adds to a waveform's error, or whole samples to an on/off offset's.
+    """
+
+    period: float
+    amplitude: float
+    offset: float | None = None
+    duty: float = 0.5
+    output: int = 0
+    max_input: tuple[float, ...] | None = None
+    dt: float | None = None
+    regulate: bool | str = False
+    rhythm: str = "auto"
+    uncertainty: float | None = None
+    noise: tuple[float, ...] | None = None
+    min_input: tuple[float, ...] | None = None
+    others: tuple[Channel, ...] = ()
+    waveform: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)
+    waveform_tolerance: float = 0.0
+    levels: tuple[tuple[float, ...], ...] | None = None
+    mean: float | None = None
+    derived: tuple[str, ...] = ()
+    allowance: float = 0.0
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        """What is asked of each output, the first included."""
+        return Channel(self.output, self.amplitude, self.offset, 0.0), *self.others
+
+    @property
+    def outputs(self) -> list[int]:
+        return [channel.output for channel in self.channels]
+
+    @property
+    def input_limits(self) -> Array | None:
+        """Each input's lower and upper limit, (input, 2)."""
+        if self.max_input is None:
+            return None
+        return np.column_stack([self.min_input or np.negative(self.max_input), self.max_input])
+
+    @property
+    def omega(self) -> float:
+        return 2 * math.pi / self.period
+
+    @property
+    def sample_counts(self) -> tuple[int, int]:
+        """The whole samples to spend in each mode; alike for either order of the modes."""
+        if self.dt is None:
+            raise ValueError("a specification without dt has no samples")
+        total = round(self.period / self.dt)
+        shorter = min(round(min(self.duty, 1 - self.duty) * total + 1e-9), total // 2)
+        return (shorter, total - shorter) if self.duty <= 0.5 else (total - shorter, shorter)
+
+    @property
+    def tolerance(self) -> float:
+        """The relative error within which a design must meet the figures."""
+        return SIMULATED if self.dt or self.regulate else 5e-7
+
+
+def with_channels(wanted: Specification, channels: Sequence[Channel]) -> Specification:
+    (output, amplitude, offset, _), *others = channels
+    return replace(wanted, output=output, amplitude=amplitude, offset=offset, others=tuple(others))
+
+
+def with_limits(wanted: Specification, limits: Array | None) -> Specification:
+    """Return the specification with these limits, (input, 2), on its inputs."""
+    if limits is None:
+        return replace(wanted, max_input=None, min_input=None)
+    lower, upper = map(tuple, limits.T.tolist())
+    return replace(wanted, max_input=upper, min_input=lower if limits.sum(axis=1).any() else None)
+
+
+def with_default_offsets(wanted: Specification, levels: Sequence[float | None]) -> Specification:
+    """Give each output that has no offset its level at rest; None where the input cannot set it."""
+    pairs = zip(wanted.channels, levels, strict=True)
+    return with_channels(
+        wanted, [c._replace(offset=y) if c.offset is None else c for c, y in pairs]
+    )
+
+
+def phasors(wanted: Specification) -> ComplexArray:
+    """Return each output as a pure sine would have it."""
+    return np.array([c.amplitude * np.exp(-2j * np.pi * c.lag) for c in wanted.channels])
+
+
+def input_loads(wanted: Specification, ranges: Array) -> Array:
+    """Return how much of its limit each input takes, from its range; without limits, its peak.
+
+    An uneven limit has no size to compare with, so there the room is set against the swing.
+    """
+    if wanted.min_input is None:
+        return np.abs(ranges).max(axis=1) / (wanted.max_input or 1.0)
+    room = ((np.array(wanted.input_limits) - ranges) * [-1, 1]).min(axis=1)
+    swing = np.ptp(ranges, axis=1) / 2
+    return np.where(room < 0, swing - room, swing) / (swing + np.maximum(room, 0) + np.sqrt(TINY))
+
+
+def allowed_error(wanted: Specification, name: str) -> float:
+    """Return the error within which one figure counts as met."""
+    if name == "waveform":
+        return wanted.waveform_tolerance + wanted.allowance + WAVEFORM_HOLDS * bool(wanted.regulate)
+    return wanted.tolerance + wanted.allowance * (name in ("offset", "mean"))
+
+
+def as_specification(
+    plant: AnyPlant,
+    period: float,
+    amplitude: ArrayLike,
+    offset: Any = None,
+    duty: float = 0.5,
+    output: Any = 0,
+    max_input: ArrayLike | None = None,
+    dt: float | None = None,
+    regulate: bool | str = False,
+    rhythm: str = "auto",
+    uncertainty: float | None = None,
+    noise: ArrayLike | None = None,
+    lags: ArrayLike | None = None,
+) -> Specification:
+    """Check a request against the plant that it is made of."""
+    period = as_positive(period, "period")
+    channels = _as_channels(plant, output, amplitude, offset, lags)
+    regulate, rhythm = _as_regulation(regulate, rhythm)
+    wanted = Specification(
+        period,
+        channels[0].amplitude,
+        duty=as_duty(duty),
+        dt=None if dt is None else as_sampling_time(dt, period),
+        regulate=regulate,
+        rhythm=rhythm,
+        uncertainty=None if uncertainty is None else _as_uncertainty(uncertainty),
+        noise=None if noise is None else _as_noise(noise, plant),
+    )
+    limits = None if max_input is None else as_input_limits(max_input, plant.ninputs, "max_input")
+    return with_limits(with_channels(wanted, channels), limits)
+
+
+def as_record(wanted: Specification) -> dict[str, Any]:
+    """Return the arguments of `as_specification`, and the further fields that are in use."""
+    always = "period", "amplitude", "offset", "duty", "output", "max_input", "dt"
+    record = {
+        each.name: getattr(wanted, each.name)
+        for each in fields(wanted)
+        if each.name in always or getattr(wanted, each.name) != each.default
+    }
+    if record.pop("min_input", None):
+        record["max_input"] = np.array(wanted.input_limits).tolist()
+    if record.pop("others", None):
+        columns = zip(*wanted.channels, strict=True)
+        record |= zip(("output", "amplitude", "offset", "lags"), columns, strict=True)
+    return record
+
+
+def _as_channels(
+    plant: AnyPlant, output: Any, amplitude: Any, offset: Any, lags: Any
+) -> list[Channel]:
+    """One value stands for every output, and the default outputs are the plant's first."""
+    given = {"output": output, "amplitude": amplitude, "offset": offset}
+    lists = {name: list(np.array(value, object).flat) for name, value in given.items()}
+    shifts = np.zeros(0) if lags is None else as_vector(lags, "lags")
+    count = max(map(len, lists.values()))
+    count = max(len(shifts), 1) if count == 1 else count
+    if count > 1 and np.ndim(output) == 0 and output == 0 and count <= plant.noutputs:
+        lists["output"] = list(range(count))
+    sizes = {name: len(values) for name, values in lists.items()} | {"lags": len(shifts)}
+    is_misfit = any(len(values) not in (1, count) for values in lists.values())
+    if is_misfit or len(lists["output"]) != count or len(shifts) not in (0, count - 1, count):
+        raise ValueError(
+            f"give an amplitude, an offset and a lag for each output that is named, or one for "
+            f"all; the plant has {plant.noutputs} outputs, and the lengths are {sizes}"
+        )
+    if (np.abs(shifts) > 1).any():
+        warn("lags are in cycles, and whole ones count for nothing; for 90 degrees give 0.25")
+    shifts = np.pad(shifts, (count - len(shifts), 0))
+    outputs, amplitudes, offsets = (values * (count // len(values)) for values in lists.values())
+    channels = []
+    for name, size, level, lag in zip(
+        outputs, amplitudes, offsets, shifts - shifts[0], strict=True
+    ):
+        size = as_positive(size, "amplitude")
+        level = None if level is None else _as_offset(level, size)
+        index = as_index(name, "output", plant.output_labels)
+        channels.append(Channel(index, size, level, float(lag % 1)))
+    if len({channel.output for channel in channels}) < count:
+        raise ValueError(f"output must name each output once, received {output!r:.60}")
+    return channels
+
+
+def _as_regulation(regulate: Any, rhythm: Any) -> tuple[bool | str, str]:
+    regulate = bool(regulate) if isinstance(regulate, bool | np.bool_) else regulate
+    if not isinstance(regulate, bool | str) or regulate not in (False, True, "amplitude"):
+        raise ValueError(f'regulate must be False, True or "amplitude", received {regulate!r:.60}')
+    if not isinstance(rhythm, str) or rhythm not in RHYTHMS:
+        raise ValueError(f"rhythm must be one of {RHYTHMS}, received {rhythm!r:.60}")
+    if rhythm == "controller" and regulate is not True:
+        raise ValueError(
+            'rhythm="controller" holds the period as well as the amplitude; give regulate=True, '
+            "or leave rhythm out"
+        )
+    return regulate, rhythm
+
+
+def _as_uncertainty(uncertainty: float) -> float:
+    uncertainty = as_positive(uncertainty, "uncertainty", or_zero=True)
+    if uncertainty >= 1:
+        raise InfeasibleError(
+            f"an uncertainty of {uncertainty:g} includes a loop gain of zero, at which no "
+            "controller moves the plant; give a share below 1, such as 0.2 for 20 %"
+        )
+    return uncertainty
+
+
+def _as_noise(noise: ArrayLike, plant: AnyPlant) -> tuple[float, ...]:
+    name = "noise (one standard deviation, or one per state)"
+    sizes = as_vector(noise, name, plant.nstates, fill=True)
+    if (sizes < 0).any():
+        raise ValueError(f"noise must be zero or positive, received {sizes.tolist()}")
+    return tuple(sizes.tolist())
+
+
+def as_duty(duty: float) -> float:
+    duty = as_number(duty, "duty")
+    if not 0 < duty < 1:
+        raise ValueError(
+            "duty is the share of the period in mode 0 and must lie strictly between 0 and 1, "
+            f"received {duty:g}"
+        )
+    if min(duty, 1 - duty) < LEAST_SHARE * (1 - 1e-9):
+        raise InfeasibleError(
+            f"a duty of {duty!r} leaves one mode too short to time; give each at least "
+            f"{LEAST_SHARE:g} of the period"
+        )
+    return duty
+
+
+def _as_offset(offset: float, amplitude: float) -> float:
+    offset = as_number(offset, "offset")
+    if abs(offset) > MOST_OFFSET * amplitude:
+        raise InfeasibleError(
+            f"an amplitude of {amplitude:g} is lost in the rounding of an offset of {offset:g}; "
+            "measure the plant's states from the operating point, and ask for offset 0"
+        )
+    return offset
+
+
+def as_sampling_time(dt: float, period: float) -> float:
+    if isinstance(dt, bool):
+        raise TypeError(f"dt must be the sampling time as a number, received {dt}")
+    dt = as_positive(dt, "dt")
+    if dt > period / FEWEST_SAMPLES:
+        raise ValueError(
+            f"dt = {dt:g} leaves fewer than {FEWEST_SAMPLES} samples in a period of {period:g}; "
+            "sample faster"
+        )
+    if dt < period / MOST_SAMPLES * (1 - 1e-12):
+        raise ValueError(
+            f"dt = {dt:g} puts more than {MOST_SAMPLES:.0e} samples in a period of {period:g}, "
+            "too many to check; leave dt out, since such a hold needs no correction"
+        )
+    return dt

@@ -1,0 +1,1 @@
+"""Closed loops: a plant under a controller, a relay, a modulator or friction."""

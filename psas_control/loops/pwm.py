@@ -1,0 +1,80 @@
+"""A plant in feedback with a pulse-width modulator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from numpy.typing import ArrayLike
+
+from psas_control.base.checks import as_period, as_positive, as_vector
+from psas_control.loops.error_signal import ErrorSignal
+from psas_control.model.plant import PlantLike, plants_by_level
+from psas_control.model.systems.hybrid import HybridSystem
+from psas_control.model.systems.system import check_alike
+from psas_control.model.systems.transition import Transition
+
+
+def pwm_feedback(
+    plant: PlantLike | Sequence[PlantLike],
+    levels: ArrayLike = (0, 1),
+    *,
+    period: float | None = None,
+    omega: float | None = None,
+    frequency: float | None = None,
+    gain: float = 1,
+    ramp: ArrayLike = (0, 1),
+    reference: float | bool = 0,
+    latch: bool = False,
+) -> HybridSystem:
+    """Switch a plant on while ``gain * (reference - y)`` is above a sawtooth.
+
+    There is no diode, so a converter's current may reverse. For discontinuous conduction, give
+    `hybrid_system` a third mode.
+
+    Parameters
+    ----------
+    plant : StateSpace or TransferFunction, or a list of two state-space models
+        With one input, one output and no feedthrough. Two are for off and for on.
+    levels : (off, on), optional
+        The plant's input in mode 0 and in mode 1.
+    period, omega, frequency : float
+        Exactly one, for the sawtooth.
+    gain : float, optional
+    ramp : (start, end), optional
+        The sawtooth's values in each period. It may fall.
+    reference : float or True, optional
+        True makes the reference the loop's second input.
+    latch : bool, optional
+        True switches on only at a tick, so that there is one pulse in a period at most.
+
+    Returns
+    -------
+    HybridSystem
+        Its input adds to what the plant receives.
+
+    See Also
+    --------
+    hybrid_system : Converters with diodes, which have more modes.
+    continue_cycle : Where the steady state loses its stability.
+
+    References
+    ----------
+    The manual: ``docs/hybrid.md``.
+
+    Examples
+    --------
+    >>> loop = psas.pwm_feedback(ct.tf(24, [5e-3, 1]), frequency=1e4, gain=0.5, reference=10)
+    >>> len(psas.find_limit_cycle(loop).multipliers)
+    1
+    """
+    off, on = (ErrorSignal.of(each, reference) for each in plants_by_level(plant))
+    period, (low, high) = as_period(period, omega, frequency), as_vector(levels, "levels", 2)
+    start, end = as_vector(ramp, "ramp", 2) / as_positive(gain, "gain")
+    check_alike(modes := [off.mode(0, low), on.mode(0, high)])
+    rising = {"guard": off.above(start), "ramp": (end - start, period)}
+    transitions = [
+        Transition(None, 1, guard=off.above(start), ramp=(end - start, period)),
+        Transition(0, 1, **({"every": period} if latch else rising)),  # type: ignore[arg-type]
+        Transition(1, 0, guard=on.below(start), ramp=(start - end, period)),
+    ]
+    return off.loop(modes, transitions)

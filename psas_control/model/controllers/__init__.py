@@ -1,1 +1,0 @@
-"""Switching controllers, and the parts that they are made of."""

@@ -1,1 +1,0 @@
-"""What a loop survives: margins, and plants that differ from the model."""

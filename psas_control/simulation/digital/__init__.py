@@ -1,0 +1,1 @@
+"""A continuous plant under a digital controller."""

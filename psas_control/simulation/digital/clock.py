@@ -1,0 +1,90 @@
+"""Where the output times and the delay of a digital loop fall among its samples."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import EPS, Array, BoolArray, IntArray
+from psas_control.base.exponential import Hold
+from psas_control.controllers.parts.part import as_table
+from psas_control.model.plant import Plant
+from psas_control.simulation.arguments import as_span
+from psas_control.simulation.digital.hold import HeldPlant
+
+MAX_SAMPLES, MAX_DELAY_SAMPLES = 10**9, 10**7
+FEWEST_POINTS, MOST_POINTS = 1000, 1_000_000
+
+# Times that differ by less than this share of their size are the same instant.
+SAME_INSTANT = 16 * EPS
+
+
+class Clock(NamedTuple):
+    """Each output time and the delay, as whole samples and the time that is left over."""
+
+    start: float
+    dt: float
+    samples: IntArray
+    offsets: Array
+    delay_samples: int
+    delay_offset: float
+    has_arrived: BoolArray  # Whether the new input acts at each output time.
+
+
+def output_times(timepts: ArrayLike, dt: float) -> Array:
+    """For a final time, choose a grid that keeps step with the samples."""
+    times, is_open_grid = as_span(timepts)
+    samples = float(times[-1] - times[0]) / dt
+    if samples > MAX_SAMPLES:
+        raise ValueError(
+            f"the run would take {samples:.3g} samples, and the most is {MAX_SAMPLES:.0e}; "
+            "check the units of dt, or end the run earlier"
+        )
+    if not is_open_grid:
+        return times
+    each, stride = math.ceil(FEWEST_POINTS / samples), math.ceil(samples / MOST_POINTS)
+    count = math.ceil(samples * each / stride * (1 - SAME_INSTANT))
+    return np.append(np.arange(count) * stride / float(each) * dt, times[-1])
+
+
+def clock_of(times: Array, dt: float, delay: float) -> Clock:
+    if delay > MAX_DELAY_SAMPLES * dt:
+        raise ValueError(
+            f"the delay is {delay / dt:.3g} samples, and the most is {MAX_DELAY_SAMPLES:.0e}; "
+            "give it as a time, in the units of dt"
+        )
+    slack = np.minimum(SAME_INSTANT * np.maximum(np.abs(times), abs(times[0])), dt / 4)
+    samples, offsets = _in_samples(times - times[0], dt, slack)
+    whole, part = _in_samples(np.array(delay), dt, SAME_INSTANT * delay)
+    return Clock(
+        float(times[0]), dt, samples, offsets, int(whole), float(part), offsets + slack >= part
+    )
+
+
+def _in_samples(durations: Array, dt: float, slack: Array | float) -> tuple[IntArray, Array]:
+    whole = np.floor((durations + slack) / dt)
+    left = durations - whole * dt
+    return whole.astype(np.int64), np.where(left > slack, left, 0.0)
+
+
+def held_plant(
+    plants: Sequence[Plant], sensors: Sequence[Array], quantum: Array, clock: Clock, x: Array
+) -> HeldPlant:
+    """Put one plant, or one for each mode, behind the clock's hold and delay.
+
+    `sensors` are C, D and their constant.
+    """
+    flows = zip(*(_sample_of(plant, clock) for plant in plants), strict=True)
+    inputs = np.zeros((clock.delay_samples + 2, plants[0].ninputs))
+    tables: list[Any] = [*flows, *sensors, quantum, x, inputs[0], inputs[1:]]
+    return HeldPlant(*map(as_table, tables))
+
+
+def _sample_of(plant: Plant, clock: Clock) -> tuple[Array, ...]:
+    hold = Hold(plant.A, np.column_stack([plant.B, plant.drift]))
+    transition, whole = hold.matrices(clock.dt)
+    onward, late = hold.matrices(clock.dt - clock.delay_offset)
+    early = onward @ hold.matrices(clock.delay_offset)[1]
+    return transition, early[:, :-1], late[:, :-1], whole[:, -1]

@@ -1,0 +1,305 @@
+"""A continuous plant under a digital controller, exact between the samples."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psas_control.base.arrays import Array, IntArray
+from psas_control.base.checks import as_count, as_positive, as_vector, distinct_labels
+from psas_control.base.errors import SimulationError
+from psas_control.base.report import show
+from psas_control.controllers.controller import (
+    Controller,
+    SwitchingController,
+    as_controller,
+    law_of,
+    measured_outputs,
+    sampled_state_labels,
+)
+from psas_control.controllers.discrete import (
+    SETPOINTS,
+    as_sample_time,
+    as_setpoints,
+    check_has_setpoints,
+)
+from psas_control.controllers.parts.law import NO_MODE, Law
+from psas_control.loops.closed_loop import closed_loop, loop_start
+from psas_control.model.nonlinear_plant import AnyPlant, as_any_plant
+from psas_control.model.plant import Plant, PlantLike, plants_by_mode
+from psas_control.simulation.arguments import MAX_SWITCHES
+from psas_control.simulation.digital.batch import OVERFLOWING, Memory, SampleLog, new_sample_log
+from psas_control.simulation.digital.clock import SAME_INSTANT, Clock, clock_of, output_times
+from psas_control.simulation.digital.held import Held, HeldLinear, HeldNonlinear
+from psas_control.simulation.response import SwitchingResponse
+
+# Samples are run in batches, so that memory goes with the output and not with the run's length.
+BATCH = 2**15
+
+
+def sampled_response(
+    plant: PlantLike | ct.NonlinearIOSystem | AnyPlant | Sequence[PlantLike],
+    controller: Controller,
+    timepts: ArrayLike,
+    initial_state: ArrayLike = 0,
+    *,
+    dt: float,
+    delay: float = 0,
+    input_limit: ArrayLike | None = None,
+    noise: ArrayLike = 0,
+    quantization: ArrayLike = 0,
+    seed: int | np.random.Generator | None = None,
+    setpoints: Mapping[str, Any] | None = None,
+    initial_mode: int | None = None,
+    max_switches: int = MAX_SWITCHES,
+    squeeze: bool | None = None,
+) -> SwitchingResponse:
+    """Simulate a continuous plant under a digital controller and a zero-order hold.
+
+    At the first time and every `dt` from then on, the controller reads its measurement: the
+    plant's state, or for an observer the measured outputs. Its command reaches the plant after
+    `delay` and is held until the next one does. Before the first, the plant's input is zero.
+
+    Parameters
+    ----------
+    plant : StateSpace, TransferFunction or NonlinearIOSystem
+        Continuous-time. It may differ from the plant that the controller was designed for. A
+        linear one is followed exactly, and a nonlinear one to about 1e-8 a step. Plain state
+        feedback without a delay also takes a list, with a linear plant for each mode.
+    controller : SwitchingController, ObserverController or RegulatedController
+        Or a `Design` that has one.
+    timepts : array_like or float
+        The output times, on or between samples, of which the first is the start; or a final
+        time, for a grid from zero that is fit to plot. The grid has no effect on the run.
+    initial_state : array_like, optional
+        The plant's state. An observer's estimate may follow it, and is otherwise zero, or the
+        operating point. To go on from an earlier run, give its ``states[:, -1]``.
+    dt : float
+        The time between samples.
+    delay : float, optional
+        A time, not necessarily a whole number of samples. The controller is not told of it.
+    input_limit : array_like, optional
+        The greatest magnitude of the plant's input: one number, or one for each input; or a
+        pair (lower, upper), for all inputs or for each. An observer is told the limited input.
+    noise : array_like, optional
+        The standard deviation of white Gaussian noise: one number, or one for each measurement.
+    quantization : array_like, optional
+        Each noisy measurement is rounded to the nearest multiple of this; zero for no rounding.
+    seed : int or Generator, optional
+        The same seed gives the same noise, also at the start of a longer run.
+    setpoints : dict, optional
+        For a regulated controller, any of ``period``, ``amplitude`` and ``offset``. Each is a
+        number, a function of time, or a value for each output time that holds until the next.
+    initial_mode : int, optional
+        With hysteresis, the mode before the first sample.
+    max_switches : int, optional
+        The run stops with an error rather than record more switches than this.
+    squeeze : bool, optional
+        As in python-control.
+
+    Returns
+    -------
+    SwitchingResponse
+        With the true outputs and states; the controller's own follow the states, and are held
+        between samples. Modes and switches are the controller's, and so fall on samples.
+        ``controls`` is what the plant receives.
+
+    Raises
+    ------
+    SimulationError
+        If the run diverges, leaves every region, or reaches `max_switches`. The error holds the
+        time and the run so far.
+
+    See Also
+    --------
+    switching_response : The loop without sampling.
+    export_c : The same controller in C.
+
+    Notes
+    -----
+    With hysteresis, the first sample takes its side of the surface, and the last mode then holds
+    strictly inside the band. With regions, the first that contains the point holds. A run may have
+    1e9 samples. Its memory grows only with the output times and the switches.
+
+    References
+    ----------
+    The manual: ``docs/digital.md``.
+
+    Examples
+    --------
+    >>> plant = ct.ss([[0, 1], [-4, -0.4]], [[0], [1]], [[1, 0]], 0)
+    >>> design = psas.synthesize(plant, period=2, amplitude=0.5, dt=0.02)
+    >>> run = psas.sampled_response(plant, design, 30, dt=0.02)
+    >>> print(f"{run.y[0, run.time > 25].max():.2f}")
+    0.50
+    """
+    controller, dt = as_controller(controller), as_sample_time(dt)
+    plants = _as_plants(plant, controller, delay := as_positive(delay, "delay", or_zero=True))
+    law, times = law_of(controller, dt, input_limit), output_times(timepts, dt)
+    clock = clock_of(times, dt, delay)
+    noise = _as_sizes(noise, "noise", controller)
+    quantum = _as_sizes(quantization, "quantization", controller)
+    measured_outputs(controller, first := plants[0])
+    start = loop_start(initial_state, first.nstates, law.start, len(law.observer.start))
+    x, states = np.split(start, [first.nstates])
+    kind: Any = HeldLinear if isinstance(first, Plant) else HeldNonlinear
+    held = kind(plants, controller, quantum, clock, x)
+    asked = _as_schedule(setpoints, law, times)
+    mode = NO_MODE
+    if initial_mode is not None:
+        mode = as_count(initial_mode, "initial_mode", below=len(controller.K))
+    batches = _batches(law, states, held, mode, noise, seed, asked)
+    log = _kept(batches, clock, as_count(max_switches, "max_switches"))
+    if log.stop is None:
+        return _response(held, controller, times, log, squeeze=squeeze)
+    end = float(times[0] + log.stop.sample * dt)
+    message = log.stop.reason.format(when=f"t = {end:.12g}")
+    response = _response(
+        held, controller, times, log, squeeze=squeeze, success=False, message=message
+    )
+    raise SimulationError(message, end, response)
+
+
+class _Stop(NamedTuple):
+    sample: int
+    reason: str
+
+
+class _Kept(NamedTuple):
+    """The rows that precede an output time, and those at which the mode changed."""
+
+    outputs: SampleLog
+    switches: SampleLog
+    switch_samples: IntArray
+    stop: _Stop | None
+
+
+def _as_plants(plant: Any, controller: Controller, delay: float) -> Sequence[AnyPlant]:
+    if not isinstance(plant, list | tuple):
+        return [as_any_plant(plant)]
+    if not isinstance(controller, SwitchingController) or delay:
+        raise TypeError(
+            "with an observer, a regulator or a delay, a digital loop takes one plant, not one for "
+            "each mode; use switching_response"
+        )
+    closed_loop(plants := plants_by_mode(plant, len(controller.K)), controller)
+    return plants
+
+
+def _as_sizes(value: ArrayLike | None, name: str, controller: Controller) -> Array:
+    what = f"{name}, for the measurements {show(controller.input_labels)},"
+    sizes = as_vector(0 if value is None else value, what, controller.ninputs, fill=True)
+    if (sizes < 0).any():
+        raise ValueError(f"{name} must be zero or positive, received {show(sizes)}")
+    return sizes
+
+
+def _as_schedule(setpoints: Any, law: Law, times: Array) -> Callable[[Array], Array]:
+    """Return the regulator's setpoints as a function of the samples' times."""
+    if setpoints is None:
+        return lambda _: law.schedule.setpoints
+    check_has_setpoints(law)
+    if not isinstance(setpoints, Mapping) or not setpoints.keys() <= set(SETPOINTS):
+        raise TypeError(
+            f"setpoints must be a dict with some of {SETPOINTS}, received {setpoints!r:.60}"
+        )
+    own = law.schedule.setpoints + np.array([law.schedule.limits[0], 0, law.schedule.limits[1]])
+
+    def values(name: str, default: float, at: Array) -> Array:
+        given = setpoints.get(name, default)
+        if callable(given):
+            return as_vector([given(t) for t in at.tolist()], f"the setpoint {name}", len(at))
+        what = f"the setpoint {name}, unless it is one number for the first output,"
+        steps = as_vector(given, what, len(times), fill=True)
+        return steps[np.searchsorted(times, at + SAME_INSTANT * np.abs(at), "right") - 1]
+
+    return lambda at: as_setpoints(np.transpose(list(map(values, SETPOINTS, own, [at] * 3))), law)
+
+
+def _batches(
+    law: Law,
+    states: Array,
+    plant: Held,
+    mode: int,
+    noise: Array,
+    seed: Any,
+    setpoints: Callable[[Array], Array],
+) -> Iterator[tuple[int, SampleLog, int]]:
+    """Yield the number of each batch's first sample, its log, and how many rows are good."""
+    random, clock = np.random.default_rng(seed), plant.clock
+    memory = Memory.starting_at(states, len(noise), plant.plant.ninputs)
+    total = int(clock.samples[-1]) + 1
+    for first in range(0, total, BATCH):
+        shape = (min(BATCH, total - first), len(noise))
+        errors = noise * random.standard_normal(shape) if noise.any() else np.zeros(shape)
+        asked = setpoints(clock.start + clock.dt * np.arange(first, first + shape[0]))
+        batch = new_sample_log(plant.held, len(states), errors, asked)
+        yield first, batch, plant.run_samples(law, memory, first, mode, batch)
+        mode = int(batch.modes[-1])
+
+
+def _kept(batches: Iterator[tuple[int, SampleLog, int]], clock: Clock, max_switches: int) -> _Kept:
+    outputs, switches, samples, stop, last, room = [], [], [], None, None, max_switches
+    for first, batch, good in batches:
+        if good < len(batch.modes):
+            stop = _Stop(first + good, _failure(batch, good))
+        modes = batch.modes[:good]
+        changes = np.flatnonzero(np.diff(modes, prepend=modes[:1] if last is None else last))
+        if len(changes) > room:
+            good, changes = int(changes[room]), changes[:room]
+            reason = f"the run reached max_switches = {max_switches} at {{when}}; raise it"
+            stop = _Stop(first + good, reason + ", or add hysteresis if the loop chatters")
+        wanted = clock.samples[slice(*np.searchsorted(clock.samples, [first, first + good]))]
+        if stop is not None and stop.sample == 0:  # A response needs at least its start.
+            wanted = clock.samples[:1]
+        outputs.append([column[wanted - first] for column in batch])
+        switches.append([column[changes] for column in batch])
+        samples.append(first + changes)
+        last, room = batch.modes[-1], room - len(changes)
+        if stop is not None:
+            break
+    return _Kept(_joined(outputs), _joined(switches), np.concatenate(samples), stop)
+
+
+def _joined(pieces: list[list[Any]]) -> SampleLog:
+    return SampleLog(*map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def _failure(batch: SampleLog, row: int) -> str:
+    if batch.modes[row] == NO_MODE and (np.abs(batch.states[row]) < OVERFLOWING).all():
+        return (
+            f"the controller is outside every region at {{when}}, x = "
+            f"{show(batch.states[row, :12])}; add a region that covers the states beyond"
+        )
+    return (
+        "the run diverges: the state nears the largest float at {when}; sample faster, shorten "
+        "the delay, raise input_limit or start nearer the cycle"
+    )
+
+
+def _response(
+    held: Held, controller: Controller, times: Array, log: _Kept, **options: Any
+) -> SwitchingResponse:
+    plant, clock, rows, count = held.plant, held.clock, log.outputs, len(log.outputs.modes)
+    controls = np.where(clock.has_arrived[:count, None], rows.new_inputs, rows.old_inputs)
+    x, outputs = held.between(rows, times[:count], controls)
+    return SwitchingResponse(
+        np.array(times[:count]),
+        outputs,
+        np.vstack([x, rows.states[:, plant.nstates :].T]),
+        np.zeros((plant.ninputs, count)),
+        modes=rows.modes,
+        controls=controls.T,
+        switch_times=times[0] + log.switch_samples * clock.dt,
+        switch_states=log.switches.states,
+        switch_modes=log.switches.modes,
+        sysname="the digital loop",
+        state_labels=distinct_labels(plant.state_labels, sampled_state_labels(controller)),
+        input_labels=list(plant.input_labels),
+        output_labels=list(plant.output_labels),
+        **options,
+    )

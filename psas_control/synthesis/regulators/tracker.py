@@ -1,0 +1,255 @@
+"""The rhythm in the controller: feedforward, an internal model, and LQR gains on both."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import NamedTuple
+
+import control as ct
+import numpy as np
+import scipy.linalg
+
+from psas_control.base.arrays import Array, ComplexArray, IntArray
+from psas_control.base.checks import frozen
+from psas_control.base.errors import InfeasibleError
+from psas_control.base.exponential import Hold
+from psas_control.base.linalg import poles_of
+from psas_control.controllers.controller import surface_of
+from psas_control.controllers.discrete import with_infinities
+from psas_control.controllers.parts.generator import COSINE, MODEL, PHASE, SINE, STARTED, Generator
+from psas_control.controllers.parts.schedule import OFFSET, SIGNAL
+from psas_control.controllers.regulation import Regulation
+from psas_control.controllers.shape import Core
+from psas_control.evaluation.specification import Specification, phasors
+from psas_control.model.plant import as_plant, fed_back
+from psas_control.synthesis.gains.candidate import check_offsets
+from psas_control.synthesis.gains.motion import (
+    Movable,
+    Rests,
+    check_no_zero,
+    rests_of,
+    shift_into_limits,
+)
+from psas_control.synthesis.gains.poles import as_poles
+from psas_control.synthesis.gains.problem import split_plant
+from psas_control.synthesis.gains.scaling import ScaledPlant
+from psas_control.synthesis.regulators.proposal import Proposal, node_ratios, regulation_for
+from psas_control.synthesis.strategies import COUPLING_TOLERANCES, Request
+from psas_control.synthesis.task import Task
+
+# The odd harmonics are those of friction and of stiffening springs, and the second that of gravity.
+HARMONICS = ((0, 1, 2, 3, 5), (0, 1, 3), (0, 1))
+# What each of those may leave out of a waveform, as an RMS over its peak-to-peak.
+LEFT_OUT, MOST_HARMONICS = (0.004, 0.02, 0.1), 16
+# The weights on the output's error and on all states, beside the input that a sine takes.
+WEIGHTS = ((10, 1e-2), (1, 1e-2), (100, 1), (1e3, 1e-2), (0.1, 1e-4), (0.01, 1e-6))
+MAIN_RATE, OTHER_RATE = 0.15, 0.04  # At which the errors at 0 and ω, and the others, should fade.
+UNWINDING = 2.0  # The rate at which each harmonic gives up what a limit cuts off.
+SPAN, NODES = 0.2, 9
+MOST_TURN = 0.35  # Of a harmonic in one sample, in turns.
+FINEST = 2000  # Gains for so many samples a period also serve faster sampling.
+WITHOUT_DT = 400, 4000
+SINE_POLE = -0.05 + 0.95j  # The core is then a sine to within 1 %, and settles in 15 periods.
+
+
+def trackers(task: Task) -> Iterator[Proposal]:
+    """Yield the regulators with a generator, the most capable first."""
+    for plant in tracked_plants(task):
+        if task.wanted.others and task.sectors is None:
+            check_no_zero(plant.movable)
+        for harmonics, weights in itertools.product(plant.choices_of_harmonics(), WEIGHTS):
+            with suppress(ValueError):  # The Riccati equation has no solution in floating point.
+                complete = partial(plant.regulation, harmonics, weights, node_ratios(SPAN, NODES))
+                yield Proposal(
+                    plant.regulation(harmonics, weights, np.ones(2)), complete, plant.step
+                )
+
+
+def tracked_plants(task: Task) -> Iterator[Tracked]:
+    """Yield the plant at each sample time that gains may be made for."""
+    wanted = task.wanted
+    units = Request(task.plant, wanted, None, 0.0).input_weights
+    try:
+        scaled, basis, _ = split_plant(task.plant, wanted, units, COUPLING_TOLERANCES[0], 1)
+    except InfeasibleError:
+        scaled, basis, _ = split_plant(task.plant, wanted, units, COUPLING_TOLERANCES[1], 1)
+    steps = [wanted.period / count for count in WITHOUT_DT[: 1 if task.machine else 2]]
+    for step in [max(wanted.dt, wanted.period / FINEST)] if wanted.dt else steps:
+        plant = Tracked(task, scaled, basis, step)
+        misses = plant.offsets - plant.movable.outputs @ plant.rests.units @ plant.offsets
+        check_offsets(wanted, misses * ~plant.rests.is_settable, poles_of(plant.movable.A))
+        yield plant
+
+
+class Resonators(NamedTuple):
+    """An internal model: the harmonic of each resonator, and the output that it listens to."""
+
+    harmonics: Array
+    outputs: IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Tracked:
+    """The part of a scaled plant that the input moves, with `step` between its samples."""
+
+    task: Task
+    scaled: ScaledPlant
+    basis: Array
+    step: float
+
+    @property
+    def angle(self) -> float:
+        return self.step * self.task.wanted.omega
+
+    @cached_property
+    def movable(self) -> Movable:
+        return self.scaled.movable(self.basis)
+
+    @cached_property
+    def rests(self) -> Rests:
+        return rests_of(self.movable, self.task.wanted)
+
+    @cached_property
+    def offsets(self) -> Array:
+        """Each output's, from the operating point."""
+        levels, channels = self.task.plant.rest.y, self.task.wanted.channels
+        return np.array([0 if c.offset is None else c.offset - levels[c.output] for c in channels])
+
+    @cached_property
+    def held(self) -> Array:
+        return np.hstack(Hold(self.movable.A, self.movable.B).matrices(self.angle))
+
+    def choices_of_harmonics(self) -> Iterator[Resonators]:
+        wanted = self.task.wanted
+        highest = max(MOST_TURN * 2 * np.pi / self.angle * node_ratios(SPAN, NODES)[0], 1)
+        choices = HARMONICS if wanted.waveform is None else _harmonics_in(wanted)
+        for choice in dict.fromkeys(tuple(k for k in each if k <= highest) for each in choices):
+            yield self.resonators(choice)
+
+    def resonators(self, harmonics: Sequence[int]) -> Resonators:
+        settable = enumerate(self.rests.is_settable)
+        pairs = [(k, j) for j, has_offset in settable for k in harmonics if k or has_offset]
+        found = np.array(pairs, np.int64).reshape(-1, 2)
+        return Resonators(found[:, 0].astype(float), found[:, 1])
+
+    def sines(self, frequency: float) -> ComplexArray:
+        """Return the phasors of the sampled states and inputs, where the first output's is 1."""
+        A, B = np.hsplit(self.held, [len(self.held)])
+        delta = self.movable._replace(A=(A - np.eye(len(A))) / self.angle, B=B / self.angle)
+        motions = delta.motions(np.expm1(1j * frequency * self.angle) / self.angle)
+        return motions.units @ phasors(self.task.wanted) / self.task.wanted.amplitude
+
+    def feedback(self, model: Resonators, weights: tuple[float, float], ratio: float) -> Array:
+        """Return the LQR gains on the states and then on the model's, two for each resonator."""
+        (n, m), count, angle = self.movable.B.shape, 2 * len(model.outputs), self.angle / ratio
+        gains = self.movable.gains_near(1, ratio)
+        outputs = self.movable.outputs / gains[:, None]
+        turns = scipy.linalg.expm(np.kron(np.diag(model.harmonics * angle), [[0, -1], [1, 0]]))
+        fed = np.vstack([self.held, angle * turns[:, ::2] @ outputs[model.outputs]])
+        A = np.hstack([fed[:, :n], np.vstack([np.zeros((n, count)), turns])])
+        # These weights give each harmonic its rate, however weakly the plant answers there.
+        efforts = [
+            (gains / self.movable.gains_near(k, ratio))[j] ** 2 for k, j in zip(*model, strict=True)
+        ]
+        rates = np.where(model.harmonics <= 1, MAIN_RATE, OTHER_RATE)
+        on_model = (1 + (model.harmonics > 0)) * rates**2 * (weights[0] + np.array(efforts))
+        rows = np.insert(outputs, [n] * count, 0, axis=1)
+        sizes = np.concatenate([np.full(n, weights[1]), on_model.repeat(2), np.ones(m)])
+        cost = weights[0] * rows.T @ rows + np.diag(sizes)
+        used = np.delete(np.arange(n + count), n + 1 + 2 * np.flatnonzero(model.harmonics == 0))
+        A, B, S = A[np.ix_(used, used)], fed[used, n:], cost[used, -m:]
+        P = scipy.linalg.solve_discrete_are(A, B, cost[np.ix_(used, used)], cost[-m:, -m:], s=S)
+        K = np.zeros((m, n + count))
+        K[:, used] = -np.linalg.solve(cost[-m:, -m:] + B.T @ P @ B, B.T @ P @ A + S.T)
+        K[:, n:] /= gains[model.outputs].repeat(2)
+        return K
+
+    def references(self, model: Resonators) -> Array:
+        """Return each output's reference, on the generator's states."""
+        wanted, count = self.task.wanted, MODEL + 2 * len(model.outputs)
+        rows = np.zeros((len(self.offsets), count))
+        rows[0, OFFSET], rows[1:, STARTED] = 1, self.offsets[1:]
+        if wanted.waveform is not None:
+            return np.hstack(
+                [rows, np.zeros((len(rows), self.task.plant.ninputs)), np.eye(len(rows))]
+            )
+        sines = phasors(wanted) / wanted.amplitude
+        rows[:, SINE], rows[:, COSINE] = sines.real, sines.imag
+        return rows
+
+    def rows(self, model: Resonators, weights: tuple[float, float], ratio: float) -> Array:
+        """Return one node of the schedule, in the user's units."""
+        (n, m), units, wanted = self.movable.B.shape, self.scaled, self.task.wanted
+        K, references = self.feedback(model, weights, ratio), self.references(model)
+        motions = np.zeros((n + m, references.shape[1]))
+        motions[:, [OFFSET, STARTED]] = self.rests.units @ references[:, [OFFSET, STARTED]]
+        if wanted.waveform is None:
+            sines = self.sines(1 / ratio)
+            motions[:, SINE], motions[:, COSINE] = sines.real, sines.imag
+            motions[:, STARTED] += self._idle_shift
+        own, wave = np.hstack([-K[:, :n], np.eye(m)]) @ motions, MODEL + K.shape[1] - n
+        own[:, MODEL:wave] = K[:, n:]
+        law = np.hstack([K[:, :n] @ self.basis.T / units.state_units, own, np.zeros((m, 1))])
+        law *= units.input_units[:, None]
+        if wanted.waveform is not None:
+            law[:, len(units.A) + wave :][:, :m] = np.eye(m)
+        rows = np.pad(np.tile(law, (2, 1)), [(0, -SIGNAL), (0, 0)])
+        rows[SIGNAL, [len(units.A) + PHASE, -1]] = 1, -0.5
+        return rows
+
+    def regulation(
+        self, model: Resonators, weights: tuple[float, float], ratios: Array
+    ) -> Regulation:
+        nodes = {ratio: self.rows(model, weights, ratio) for ratio in set(ratios)}
+        rows, units = [nodes[ratio] for ratio in ratios], self.scaled.input_units
+        # A clipped input draws the model back along its own gains, which can only take energy out.
+        first, count = len(self.scaled.A) + MODEL, len(model.outputs)
+        gains = rows[len(rows) // 2][: len(units), first : first + 2 * count] / units[:, None]
+        sizes = (gains**2).sum(axis=0).reshape(-1, 2).sum(axis=1).repeat(2)
+        rate = min(UNWINDING, 0.5 / (self.angle * max(count, 1)))
+        generator = Generator(self.references(model), *model, rate * (gains / sizes).T / units)
+        sectors = self.task.sectors
+        core = core_with(SINE_POLE) if sectors is None else sectors.core
+        regulation = regulation_for(
+            self.task, rows, SPAN, self.rests.is_settable.tolist(), generator, core
+        )
+        return replace(regulation, sectors=sectors)
+
+    @cached_property
+    def spare_input(self) -> Array:
+        """The scaled limits, (input, 2), less what holds the offsets."""
+        limits = with_infinities(np.array(self.task.wanted.input_limits))
+        limits = (limits - self.task.plant.rest.u[:, None]) / self.scaled.input_units[:, None]
+        return limits - (self.rests.units[len(self.held) :] @ self.offsets)[:, None]
+
+    @cached_property
+    def _idle_shift(self) -> Array | float:
+        if self.task.wanted.min_input is None:
+            return 0.0
+        swings = self.task.wanted.amplitude * np.abs(self.sines(1)[len(self.held) :])
+        return shift_into_limits(self.rests.idle, np.outer(swings, [-1, 1]), self.spare_input)
+
+
+def _harmonics_in(wanted: Specification) -> Iterator[list[int]]:
+    """Yield those that make up ever less of a waveform, and those that a machine adds to it."""
+    spans = np.array([[2 * channel.amplitude] for channel in wanted.channels])
+    powers = (2 * np.abs(np.fft.rfft(wanted.waveform / spans, norm="forward")) ** 2).max(axis=0)
+    weakest_first = 1 + np.argsort(powers[1:])
+    for left_out, usual in zip(LEFT_OUT, HARMONICS, strict=True):
+        strong = weakest_first[np.cumsum(powers[weakest_first]) > left_out**2][-MOST_HARMONICS:]
+        yield sorted({*usual, *strong.tolist()})
+
+
+@cache
+def core_with(pole: complex) -> Core:
+    """Return the generator's continuous-time form. Its states are nearly a sine and a cosine."""
+    plant = as_plant(ct.ss([[0, 1], [-1, 0]], [[0], [1]], [[1, 0]], 0))
+    poles = as_poles([pole, pole.conjugate()])
+    request = Request(plant, Specification(2 * np.pi, 1.0), poles, COUPLING_TOLERANCES[0])
+    controller = request.joint_search.at().controller(plant)
+    field = fed_back(plant.A, plant.B, controller.K[0], controller.d[0])
+    return Core(frozen(np.array([field, field * [1, 1, -1]])), surface_of(controller).normal)
