@@ -170,7 +170,8 @@ def as_period(period: float | None, omega: float | None, frequency: float | None
         raise TypeError(
             f"give exactly one of period=, omega= (rad/s) or frequency= (Hz), received {received}"
         )
-    name, rate = given[0][0], as_positive(given[0][1], given[0][0])
+    name = given[0][0]
+    rate = as_positive(given[0][1], given[0][0])
     return {"period": rate, "omega": 2 * math.pi / rate, "frequency": 1 / rate}[name]
 
 

@@ -64,9 +64,11 @@ class PsasWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `PsasWarning` that points at the user's line, however deep the call."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, PsasWarning, stacklevel=level)
 
 

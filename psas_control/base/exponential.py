@@ -16,7 +16,8 @@ class Exponential:
     """The flow of ``x' = field @ [x, u]`` while `u` is constant. Call it with a time."""
 
     def __init__(self, field: Array) -> None:
-        self._nstates, square = len(field), homogeneous(field)
+        self._nstates = len(field)
+        square = homogeneous(field)
         self.scales = balancing(square)
         self.balanced = rescaled(square, self.scales)
         self._changes: list[Array] = []
@@ -33,18 +34,24 @@ class Exponential:
         Each time is whole steps and a remainder. The steps are taken by squares of one step's
         flow, and the remainder by a Taylor series, both for all times at once.
         """
-        (T, U), step = self._triangular, self._step
+        T, U = self._triangular
+        step = self._step
         steps, which = np.unique(np.maximum(times // step, 0).astype(np.int64), return_inverse=True)
         states = (start / self.scales if U is None else U.T @ (start / self.scales))[None]
         reached = np.zeros(1, dtype=np.int64)
         for level in reversed(range(int(steps[-1]).bit_length())):
             wanted = np.unique(steps >> level)
-            states, reached = states[np.searchsorted(reached, wanted >> 1)], wanted
+            states = states[np.searchsorted(reached, wanted >> 1)]
+            reached = wanted
             states[wanted % 2 == 1] = states[wanted % 2 == 1] @ self._doubled(level).T
-        shares, term, values = (times / step - steps[which])[:, None], states, states[which]
-        least, power = EPS / 4 * np.abs(states).max(axis=0), np.ones_like(shares)
+        shares = (times / step - steps[which])[:, None]
+        term = states
+        values = states[which]
+        least = EPS / 4 * np.abs(states).max(axis=0)
+        power = np.ones_like(shares)
         for order in range(1, MOST_TERMS):
-            term, power = term @ (T.T * (step / order)), power * shares
+            term = term @ (T.T * (step / order))
+            power = power * shares
             values += power * term[which]
             if (np.abs(term).max(axis=0) <= least).all():
                 break
@@ -57,7 +64,8 @@ class Exponential:
 
     def _doubled(self, level: int) -> Array:
         """Return the flow over ``2**level`` steps. Its change is squared, to keep its digits."""
-        changes, identity = self._changes, np.eye(len(self.scales))
+        changes = self._changes
+        identity = np.eye(len(self.scales))
         if not changes:
             term = change = scaled = self._triangular[0] * self._step
             for order in range(2, MOST_TERMS):
@@ -82,7 +90,8 @@ class Hold:
     """The exact flow of ``x' = A x + B u`` while `u` is held, in any units."""
 
     def __init__(self, A: Array, B: Array) -> None:
-        self.nstates, self._flow = len(A), Exponential(np.hstack([A, B]))
+        self.nstates = len(A)
+        self._flow = Exponential(np.hstack([A, B]))
 
     def matrices(self, duration: float) -> tuple[Array, Array]:
         """Return the two matrices that take x and u to the state after `duration`."""
@@ -99,10 +108,12 @@ class Hold:
 
         A duration is a sum of powers of two, so all share one exponential for each binary digit.
         """
-        x, left = x.copy(), durations.copy()
+        x = x.copy()
+        left = durations.copy()
         while left.any():
             piece = np.ldexp(1.0, np.frexp(left.max())[1] - 1)
-            rows, (transition, forced) = left >= piece, self.matrices(piece)
+            rows = left >= piece
+            transition, forced = self.matrices(piece)
             x[rows] = x[rows] @ transition.T + u[rows] @ forced.T
             left[rows] -= piece
         return x

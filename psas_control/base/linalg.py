@@ -95,7 +95,8 @@ def power_rate(A: Array) -> float:
 @remembered
 def absolute_radius(A: Array) -> float:
     """Return the spectral radius of ``abs(A)``; for a large matrix to about a percent."""
-    power, log_radius = np.abs(A), 0.0
+    power = np.abs(A)
+    log_radius = 0.0
     for squarings in range(10 if len(A) > LARGE else 0):
         if not 0 < (size := power.max()) < np.inf:
             break
@@ -145,7 +146,8 @@ def long_product(left: NDArray[np.longdouble], right: Array) -> NDArray[np.longd
         return (matrix + shift) - shift
 
     rounded = left.astype(float)
-    a, b = leading_bits(rounded, 1), leading_bits(right, 0)
+    a = leading_bits(rounded, 1)
+    b = leading_bits(right, 0)
     return np.add(a @ b, (left - a).astype(float) @ right + a @ (right - b), dtype=np.longdouble)
 
 
@@ -178,7 +180,8 @@ def iterates(matrix: Array, start: Array, count: int) -> Array:
     """Return ``matrix**k @ start`` for k below `count`, (state, k), by repeated squaring."""
     states = start[:, None]
     while (known := states.shape[1]) < count:
-        states, matrix = np.hstack([states, matrix @ states[:, : count - known]]), matrix @ matrix
+        states = np.hstack([states, matrix @ states[:, : count - known]])
+        matrix = matrix @ matrix
     return states
 
 
@@ -188,7 +191,8 @@ def seen_iterates(rows: Array, matrix: Array, start: Array, count: int) -> Array
         return rows @ iterates(matrix, start, count)
     views = rows[None]  # (k, row, state)
     while len(views) ** 2 * len(rows) < count:
-        views, matrix = np.concatenate([views, views @ matrix]), matrix @ matrix
+        views = np.concatenate([views, views @ matrix])
+        matrix = matrix @ matrix
     values = views @ iterates(matrix, start, -(-count // len(views)))
     return values.transpose(1, 2, 0).reshape(len(rows), -1)[:, :count]
 

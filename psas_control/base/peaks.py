@@ -8,7 +8,8 @@ from psas_control.base.arrays import Array, IntArray
 
 ZOOM_GRID = np.linspace(0, 1, 129)
 # A peak may be the highest if the grid shows it within this share of the signal's range.
-NEARLY_LEVEL, MOST_CONTENDERS = 0.02, 4
+NEARLY_LEVEL = 0.02
+MOST_CONTENDERS = 4
 STENCIL = np.arange(-2, 3)
 TO_QUARTIC = np.linalg.inv(np.vander(STENCIL, increasing=True))
 
@@ -19,7 +20,8 @@ def highest(signals: Callable[[Array], Array], grid: Array) -> tuple[Array, Arra
     Every peak that could be the highest is zoomed in on, since two can be nearly level.
     """
     rows, best = _contenders(signals(grid))
-    low, high = grid[np.maximum(best - 1, 0)], grid[np.minimum(best + 1, len(grid) - 1)]
+    low = grid[np.maximum(best - 1, 0)]
+    high = grid[np.minimum(best + 1, len(grid) - 1)]
     grids = low[:, None] + (high - low)[:, None] * ZOOM_GRID
     distinct, where = np.unique(grids, return_inverse=True)
     values = signals(distinct)[rows[:, None], where.reshape(grids.shape)]
@@ -50,13 +52,16 @@ def _contenders(values: Array) -> tuple[IntArray, IntArray]:
 
 def _summits(values: Array, rows: IntArray, best: IntArray) -> tuple[Array, Array]:
     """Return the top of the quartic through the points around each best one, and its index."""
-    last, seen = values.shape[1] - 1, values[rows, best]
+    last = values.shape[1] - 1
+    seen = values[rows, best]
     middle = np.minimum(np.maximum(best, 2), last - 2)
     level, a, b, c, d = TO_QUARTIC @ (values[rows, middle + STENCIL[:, None]] - seen)
     s = best - middle
-    low, high = np.maximum(s - 1, -2), np.minimum(s + 1, 2)
+    low = np.maximum(s - 1, -2)
+    high = np.minimum(s + 1, 2)
     for _ in range(2):  # Newton's method on the slope.
-        slope, bend = a + s * (2 * b + s * (3 * c + s * 4 * d)), 2 * b + s * (6 * c + s * 12 * d)
+        slope = a + s * (2 * b + s * (3 * c + s * 4 * d))
+        bend = 2 * b + s * (6 * c + s * 12 * d)
         s = np.minimum(np.maximum(s - slope / np.where(bend < 0, bend, np.inf), low), high)
     return seen + (level + s * (a + s * (b + s * (c + s * d)))), middle + s
 

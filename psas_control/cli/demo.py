@@ -13,7 +13,8 @@ from psas_control.files.atomic import write_atomically
 if TYPE_CHECKING:
     import control as ct
 
-PERIOD, AMPLITUDE = 2.0, 0.2
+PERIOD = 2.0
+AMPLITUDE = 0.2
 TITLE = f"A cart that swings ±{AMPLITUDE:g} m every {PERIOD:g} s while it balances a pendulum"
 
 
@@ -42,7 +43,10 @@ def _cart_and_pendulum() -> ct.StateSpace:
     """Return the model about the upright pendulum, in SI units."""
     import control as ct
 
-    cart, bob, length, g = 1.0, 0.1, 0.5, 9.81
+    cart = 1.0
+    bob = 0.1
+    length = 0.5
+    g = 9.81
     A = [
         [0, 1, 0, 0],
         [0, 0, -bob * g / cart, 0],

@@ -14,7 +14,8 @@ from psas_control.files.atomic import write_atomically
 if TYPE_CHECKING:
     from psas_control.simulation.response import SwitchingResponse
 
-PERIODS, MOST_POINTS = 10, 5_000_000
+PERIODS = 10
+MOST_POINTS = 5_000_000
 
 
 @click.command()

@@ -138,7 +138,8 @@ class Controller(Partitioned, Report, PiecewiseAffine):
     def _update(self, t: float, states: ArrayLike, y: ArrayLike, params: Any) -> Array:
         if not self.nstates:
             return np.zeros(0)
-        (A, L, B, b), (x, mode) = self._dynamics, self._read(states, y)
+        A, L, B, b = self._dynamics
+        x, mode = self._read(states, y)
         u = self.K[mode] @ x + self.d[mode]
         return A @ np.ravel(states) + L @ np.ravel(y) + B @ u + b[mode % len(b)]
 
@@ -255,13 +256,15 @@ def settled_loop_state(controller: Controller, x: Array) -> Array:
 
 def with_right_estimate(states: Array, nstates: int, controller: Controller) -> Array:
     """Turn rows of a loop's states into those of the loop under this observer, if it is right."""
-    x, own = states[:, :nstates], states.shape[1] - (controller.nstates - nstates)
+    x = states[:, :nstates]
+    own = states.shape[1] - (controller.nstates - nstates)
     return np.hstack([x, x, states[:, own:]])
 
 
 def law_of(controller: Controller, dt: float, input_limit: ArrayLike | None) -> Law:
     """Return the constants that `sample`, `sampled_response` and `export_c` all run on."""
-    estimator, parts = controller._estimator, controller._sampled_parts(dt)
+    estimator = controller._estimator
+    parts = controller._sampled_parts(dt)
     K = controller.K[..., : estimator.model.nstates if estimator else controller.ninputs]
     tables = K, controller.d, *as_input_limits(input_limit, controller.noutputs).T
     rule = {} if "schedule" in parts else switching_tables(partition_of(controller))
@@ -277,7 +280,8 @@ def sampled_state_labels(controller: Controller) -> list[str]:
 
 
 def _as_gains(K: ArrayLike, d: ArrayLike) -> tuple[Array, Array]:
-    K, d = as_array(K, "K"), as_array(d, "d")
+    K = as_array(K, "K")
+    d = as_array(d, "d")
     if K.ndim == 2:
         K = K[:, None, :]
     if K.ndim != 3 or K.size == 0:

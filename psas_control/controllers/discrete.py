@@ -24,7 +24,9 @@ class SampledController(PiecewiseAffine):
     """A discrete-time controller; see `SwitchingController.sample`."""
 
     def __init__(self, law: Law, nmeasured: int, dt: float, names: dict[str, Any]) -> None:
-        self._law, self._nmeasured, self._start = law, nmeasured, law.start
+        self._law = law
+        self._nmeasured = nmeasured
+        self._start = law.start
         super().__init__(self._update, self._output, dt=dt, **names)
 
     def linearize(self, *args: Any, **kwargs: Any) -> ct.StateSpace:
@@ -34,9 +36,11 @@ class SampledController(PiecewiseAffine):
 
     def _decide(self, state: ArrayLike, inputs: ArrayLike) -> tuple[Array, int, Array]:
         """Return the signals, the mode and the plant's input."""
-        state, count = np.zeros(self.nstates) + np.ravel(state), len(self._start)
+        state = np.zeros(self.nstates) + np.ravel(state)
+        count = len(self._start)
         y = (np.zeros(self.ninputs) + np.ravel(inputs))[: self._nmeasured]
-        signals, u = np.concatenate([y, self._start + state[:count]]), np.zeros(self.noutputs)
+        signals = np.concatenate([y, self._start + state[:count]])
+        u = np.zeros(self.noutputs)
         last = int(state[-1] > 0) if state[count:].any() else NO_MODE
         mode = command(self._law, signals, last, u)
         if mode == NO_MODE:
@@ -47,7 +51,8 @@ class SampledController(PiecewiseAffine):
         return self._decide(state, inputs)[2]
 
     def _update(self, t: float, state: ArrayLike, inputs: ArrayLike, params: Any) -> Array:
-        (signals, mode, u), setpoints = self._decide(state, inputs), self._law.schedule.setpoints
+        signals, mode, u = self._decide(state, inputs)
+        setpoints = self._law.schedule.setpoints
         if self.ninputs > self._nmeasured:
             setpoints = as_setpoints(np.ravel(inputs)[self._nmeasured :], self._law)
         following = np.full(self.nstates, 2.0 * mode - 1)
@@ -59,12 +64,15 @@ class SampledController(PiecewiseAffine):
 
     def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
         """There is no gain where the control is limited, and none on the side of a hysteresis."""
-        gains, (_, mode, control) = self._law.feedback, self._decide(x, u)
+        gains = self._law.feedback
+        _, mode, control = self._decide(x, u)
         K = gains.K[mode] * ((gains.lower < control) & (control < gains.upper))[:, None]
         dynamics = Dynamics.zero(self.nstates, self.ninputs, self.noutputs)
         if count := len(self._start):
             A, L, B, _ = self._law.observer.dynamics()
-            dynamics.A[:count, :count], dynamics.L[:count], dynamics.B[:count] = A, L, B
+            dynamics.A[:count, :count] = A
+            dynamics.L[:count] = L
+            dynamics.B[:count] = B
         return dynamics.under(K, gains.first)
 
 
@@ -106,7 +114,8 @@ def as_input_limits(limit: ArrayLike | None, ninputs: int, name: str = "input_li
     For two inputs, two positive numbers are a magnitude each.
     """
     given = np.array(np.inf if limit is None else limit, dtype=object)
-    given[given == np.inf], given[given == -np.inf] = LARGEST, -LARGEST
+    given[given == np.inf] = LARGEST
+    given[given == -np.inf] = -LARGEST
     limits = as_array(given.tolist(), name)
     is_pair = limits.shape in ((2,), (1, 2)) and (ninputs != 2 or limits.flat[0] <= 0)
     if is_pair or limits.shape == (ninputs, 2):

@@ -21,7 +21,8 @@ class Estimator:
     """The observer with gain `L` for a model, of whose outputs some are `measured`."""
 
     def __init__(self, model: Plant, L: ArrayLike, measured: Measured) -> None:
-        self.model, self.measured = model, (rows := as_measured(measured, model))
+        self.model = model
+        self.measured = (rows := as_measured(measured, model))
         L = as_matrix(L, "L", model.nstates, len(rows))
         constants = model.drift, model.level[rows], model.rest.x
         self.observer = Observer(model.A, model.B, model.C[rows], model.D[rows], L, *constants)

@@ -45,8 +45,10 @@ class ObserverController(Controller):
         check_type(state_feedback, "state_feedback", SwitchingController, remedy)
         sensors_of(state_feedback, model := as_plant(plant))
         self._estimator = estimator = Estimator(model, L, measured)
-        self._state_feedback, self._partition = state_feedback, partition_of(state_feedback)
-        self._K, self._d = state_feedback.K, state_feedback.d
+        self._state_feedback = state_feedback
+        self._partition = partition_of(state_feedback)
+        self._K = state_feedback.K
+        self._d = state_feedback.d
         super().__init__(self._update, self._output, name=name, dt=0, **estimator.labels)
 
     @property

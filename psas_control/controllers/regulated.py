@@ -36,9 +36,12 @@ class RegulatedController(Controller):
         estimator: Estimator | None = None,
         name: str | None = None,
     ) -> None:
-        self._model, self._regulation, self._estimator = model, regulation, estimator
+        self._model = model
+        self._regulation = regulation
+        self._estimator = estimator
         self._form = form = continuous_form(model, regulation)
-        self._K, self._d = frozen(form.gains[..., :-1].copy()), frozen(form.gains[..., -1].copy())
+        self._K = frozen(form.gains[..., :-1].copy())
+        self._d = frozen(form.gains[..., -1].copy())
         self._partition = form.partition
         labels = {"inputs": list(model.state_labels), "outputs": list(model.input_labels)}
         labels = estimator.labels if estimator else labels | {"states": []}
@@ -57,7 +60,8 @@ class RegulatedController(Controller):
 
     def _output_rows(self) -> Array:
         """The regulated outputs less their rests, on the measurements, any estimate, u and 1."""
-        model, outputs = self._model, list(self._regulation.outputs)
+        model = self._model
+        outputs = list(self._regulation.outputs)
         rows = np.column_stack([model.C, model.D, model.level])[outputs]
         rows = np.pad(rows, [(0, 0), (self._first, 0)])
         measured = self._estimator.measured if self._estimator else []
@@ -68,7 +72,8 @@ class RegulatedController(Controller):
         return rows
 
     def _extended(self, dynamics: Dynamics) -> Dynamics:
-        form, read = self._form, self._first + self._model.nstates
+        form = self._form
+        read = self._first + self._model.nstates
         rates, constant, B = np.hsplit(form.rates, [-self.noutputs - 1, -self.noutputs])
         sensed, direct, level = np.hsplit(form.errors @ self._output_rows(), [read, -1])
         rates = np.pad(rates, [(0, 0), (self._first, 0)])
@@ -76,15 +81,15 @@ class RegulatedController(Controller):
         return dynamics.followed_by(rates, B + direct, form.pushes + (constant + level).T)
 
     def _sampled_parts(self, dt: float) -> dict[str, Any]:
-        regulation, first = self._regulation, self._first
-        (period, amplitude, offset), rest = (
-            regulation.setpoints,
-            self._model.rest.y[regulation.outputs[0]],
-        )
+        regulation = self._regulation
+        first = self._first
+        period, amplitude, offset = regulation.setpoints
+        rest = self._model.rest.y[regulation.outputs[0]]
         # A setpoint that was computed as a multiple of the period may be off by rounding.
         periods = np.multiply(regulation.period_range, [1 - 1e-6, 1 + 1e-6])
         offsets = (-LARGEST, LARGEST) if regulation.has_offsets[0] else (rest, rest)
-        setpoints, limits = [0, amplitude, offset - rest], [period, rest, *periods, *offsets]
+        setpoints = [0, amplitude, offset - rest]
+        limits = [period, rest, *periods, *offsets]
         schedule = Schedule(
             as_table(regulation.table), regulation.span, first, first + self._model.nstates,
             2 * np.pi * dt / period, as_table(self._output_rows()), as_table(setpoints),
@@ -102,7 +107,9 @@ class RegulatedController(Controller):
 
     def _wave_table(self, dt: float) -> Array:
         """The held input is to be the mean of the continuous one over the sample."""
-        regulation, model, outputs = self._regulation, self._model, list(self._regulation.outputs)
+        regulation = self._regulation
+        model = self._model
+        outputs = list(self._regulation.outputs)
         if regulation.sectors is None:
             return np.zeros((0, 0))
         x, u = sampled_motion(model, regulation.sectors, float(regulation.setpoints[0]), dt)
@@ -110,17 +117,17 @@ class RegulatedController(Controller):
         return np.hstack([u - x @ K.T, x @ model.C[outputs].T + u @ model.D[outputs].T])
 
     def _describe(self) -> tuple[str, list[Section]]:
-        rhythm, state = self._regulation.rhythm, "x_hat" if self._estimator else "x"
+        rhythm = self._regulation.rhythm
+        state = "x_hat" if self._estimator else "x"
         rows: list[tuple[str, Any]] = [("periods that may be set", self.period_range)]
         if isinstance(rhythm, Trims):
-            caption, sections = (
-                "Trims correct these gains once a cycle",
-                self._describe_gains(state),
-            )
+            caption = "Trims correct these gains once a cycle"
+            sections = self._describe_gains(state)
         else:
             caption = "A generator sets the rhythm"
             feedback = self.K[0, :, : self._model.nstates]  # The other gains are too many to list.
-            sections, rows = [], [("modes", len(self.K)), (f"K on {state}", feedback), *rows]
+            sections = []
+            rows = [("modes", len(self.K)), (f"K on {state}", feedback), *rows]
             if len(rhythm.harmonics):
                 rows.append(("harmonics of the internal model", np.unique(rhythm.harmonics)))
         observer = [self._estimator.describe()] if self._estimator else []

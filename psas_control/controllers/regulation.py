@@ -64,7 +64,9 @@ class ContinuousForm(NamedTuple):
 
 def continuous_form(model: Plant, regulation: Regulation) -> ContinuousForm:
     """The states that have no continuous-time form stand at their setpoints."""
-    rhythm, (n, m), (_, amplitude, offset) = regulation.rhythm, model.B.shape, regulation.setpoints
+    rhythm = regulation.rhythm
+    n, m = model.B.shape
+    _, amplitude, offset = regulation.setpoints
     held = np.zeros(len(rhythm.state_labels))
     held[[AMPLITUDE, OFFSET]] = amplitude, offset - model.rest.y[regulation.outputs[0]]
     if isinstance(rhythm, Generator):
@@ -83,10 +85,13 @@ def _generator_form(
     model: Plant, regulation: Regulation, generator: Generator, held: Array
 ) -> ContinuousForm:
     """Under an internal model, a copy of the plant's model makes a waveform's reference."""
-    core, sectors, (n, m) = regulation.core, regulation.sectors, model.B.shape
+    core = regulation.core
+    sectors = regulation.sectors
+    n, m = model.B.shape
     assert core is not None
     period, amplitude, _ = regulation.setpoints
-    kept, omega = [SINE, COSINE, *generator.linear_states], 2 * np.pi / period
+    kept = [SINE, COSINE, *generator.linear_states]
+    omega = 2 * np.pi / period
     ncopies = n if sectors is not None and len(generator.harmonics) else 0
     x, own, copy, one, u = np.split(
         np.eye(n + len(kept) + ncopies + 1 + m), np.cumsum([n, len(kept), ncopies, 1])
@@ -94,10 +99,12 @@ def _generator_form(
     states = np.outer(held, one)
     states[kept] = own
     law = regulation.nominal_rows[:m] @ np.vstack([x, states, one])
-    references, following = generator.references @ states, copy[:0]
+    references = generator.references @ states
+    following = copy[:0]
     if sectors is not None and ncopies:
         law += (sectors.K - law @ x.T) @ copy
-        inputs, rows = sectors.K @ copy + u - law, list(regulation.outputs)
+        inputs = sectors.K @ copy + u - law
+        rows = list(regulation.outputs)
         following = model.A @ copy + model.B @ inputs
         references += model.C[rows] @ copy + model.D[rows] @ inputs
 
@@ -109,9 +116,13 @@ def _generator_form(
     )
     errors = np.pad(omega * fed, [(2, ncopies), (0, 0)])
 
-    halves, terms, faces = np.arange(2), np.zeros((2, m, 3)), np.outer([-1, 1, -1], core.normal)
+    halves = np.arange(2)
+    terms = np.zeros((2, m, 3))
+    faces = np.outer([-1, 1, -1], core.normal)
     if sectors is not None:
-        halves, terms, faces = sectors.halves, sectors.terms, sectors.faces()
+        halves = sectors.halves
+        terms = sectors.terms
+        faces = sectors.faces()
     gains = (law + terms @ np.vstack([own[:2], amplitude * one]))[..., :-m]
     pushes = np.pad(omega * amplitude * core.fields[halves, :, 2], [(0, 0), (0, len(errors) - 2)])
     labels = [generator.state_labels[index] for index in kept]

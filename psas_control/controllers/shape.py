@@ -34,8 +34,10 @@ class Core(StaysFrozen):
 
     @cached_property
     def _solution(self) -> tuple[Any, Any, Any]:
-        A, b = self.fields[0, :, :2], self.fields[0, :, 2]
-        (poles, vectors), rest = np.linalg.eig(A), np.linalg.solve(A, -b)
+        A = self.fields[0, :, :2]
+        b = self.fields[0, :, 2]
+        poles, vectors = np.linalg.eig(A)
+        rest = np.linalg.solve(A, -b)
         weights = np.linalg.solve(vectors, -2 * rest) / (1 + np.exp(np.pi * poles))
         return poles, (vectors * weights).T, rest
 
@@ -60,10 +62,12 @@ class Sectors(StaysFrozen):
 
     def faces(self) -> Array:
         """Return, for each edge, the row on z that turns positive as the cycle crosses it."""
-        points, ahead = self.core.at(self.edges), self.core.at(self.edges + 0.1)
+        points = self.core.at(self.edges)
+        ahead = self.core.at(self.edges + 0.1)
         faces = points[:, ::-1] * [1, -1]
         faces *= np.sign((faces * ahead).sum(axis=1, keepdims=True))
-        faces[[0, -1]], faces[self.edges == np.pi] = -self.core.normal, self.core.normal
+        faces[[0, -1]] = -self.core.normal
+        faces[self.edges == np.pi] = self.core.normal
         return faces
 
 
@@ -73,7 +77,8 @@ def sampled_motion(model: Plant, shape: Sectors, period: float, dt: float) -> tu
     samples = period / dt
     is_whole = abs(samples - round(samples)) < 1e-9 * samples and samples >= 2
     count = min(round(samples) if is_whole else 8 * round(samples + 1), MOST_KNOTS)
-    width, middle = 2 * np.pi / min(samples, count), np.pi / samples
+    width = 2 * np.pi / min(samples, count)
+    middle = np.pi / samples
     path = _Path(model, shape, 2 * np.pi / period)
     before, after = (path.on_grid(count, middle + side * width / 2)[1] for side in (-1, 1))
     return path.on_grid(count, 0.0)[0], (after - before) / width
@@ -83,8 +88,10 @@ class _Path:
     """The periodic motion of ``[x, z, the integral of u, 1]``, against the core's angle."""
 
     def __init__(self, model: Plant, shape: Sectors, omega: float) -> None:
-        (n, m), self._edges = model.B.shape, shape.edges
-        self._nstates, self._flows = n, []
+        n, m = model.B.shape
+        self._edges = shape.edges
+        self._nstates = n
+        self._flows = []
         for terms, half in zip(shape.terms, shape.halves, strict=True):
             law = np.hstack([shape.K, np.insert(terms, [2] * m, 0, axis=1)])
             plant = (model.A @ np.eye(n, law.shape[1]) + model.B @ law) / omega
@@ -103,9 +110,11 @@ class _Path:
         step = 2 * np.pi / count
         laps, angles = np.divmod(first + step * np.arange(count), 2 * np.pi)
         sectors = np.minimum(np.searchsorted(self._edges, angles, "right"), len(self._flows)) - 1
-        points, order = np.empty((count, self._starts.shape[1])), np.argsort(angles)
+        points = np.empty((count, self._starts.shape[1]))
+        order = np.argsort(angles)
         for sector in np.unique(sectors):
-            at, flow = order[sectors[order] == sector], self._flows[sector]
+            at = order[sectors[order] == sector]
+            flow = self._flows[sector]
             start = affine_map(flow(angles[at[0]] - self._edges[sector])) @ self._starts[sector]
             points[at] = iterates(affine_map(flow(step)), start, len(at)).T
         inputs = slice(self._nstates + 2, -1)

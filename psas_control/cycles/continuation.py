@@ -35,7 +35,9 @@ def follow(
     solve: Callable[[Point, float], Point | None], start: Point, span: Sequence[float], steps: Steps
 ) -> tuple[list[Point], End]:
     """Raise a parameter over a span, halving the step wherever ``solve(last, value)`` fails."""
-    points, (value, limit), step = [start], span, steps.first
+    points = [start]
+    value, limit = span
+    step = steps.first
     for _ in range(steps.most):
         if value >= limit or step < max(steps.shortest, steps.share * value):
             return points, End.ARRIVED if value >= limit else End.LOST
@@ -44,7 +46,8 @@ def follow(
             step = (trial - value) / 2
         else:
             points.append(point)
-            value, step = trial, min(GROWTH * step, steps.longest)
+            value = trial
+            step = min(GROWTH * step, steps.longest)
     return points, End.STALLED
 
 

@@ -14,7 +14,8 @@ from psas_control.model.systems.piecewise import layout_of
 
 # A multiplier below the first, beside 1 and the largest, has too few right digits to report. One
 # below the second may have too few, if it is ill-conditioned.
-UNRESOLVED, DOUBTFUL = 1e-12, 1e-6
+UNRESOLVED = 1e-12
+DOUBTFUL = 1e-6
 
 
 _KNOWN = weakref.WeakKeyDictionary[Orbit, Any]()  # Every cycle's check has needed them once.
@@ -75,7 +76,8 @@ def _resolved_eigenvalues(matrix: Array, orbit: Orbit) -> Any:
     values = poles_of(matrix)
     if np.abs(values).min(initial=1) < DOUBTFUL:
         values, left, right = scipy.linalg.eig(matrix, left=True)
-        overlaps, sizes = np.abs((left.conj() * right).sum(axis=0)), np.abs(values)
+        overlaps = np.abs((left.conj() * right).sum(axis=0))
+        sizes = np.abs(values)
         is_noise = sizes * overlaps < 1e3 * EPS * np.abs(matrix).max()
         is_noise |= sizes < neutral_band(orbit)  # Stiffness adds rounding of its own.
         values[(sizes < UNRESOLVED * max(sizes.max(), 1)) | (is_noise & (sizes < DOUBTFUL))] = 0
@@ -86,10 +88,12 @@ def _planar_multiplier(orbit: Orbit) -> float:
     """Liouville's formula keeps its relative accuracy down to 1e-300. Sliding forgets all."""
     if any(cell.regimes[0].slide is not None for cell in orbit.cells):
         return 0.0
-    growth, jumps = 0.0, 1.0
+    growth = 0.0
+    jumps = 1.0
     for arc, (cell, dwell) in enumerate(zip(orbit.cells, orbit.dwells, strict=True)):
         following = (arc + 1) % len(orbit.dwells)
-        state, normal = orbit.starts[following], orbit.exits[arc, :-1]
+        state = orbit.starts[following]
+        normal = orbit.exits[arc, :-1]
         growth += np.trace(cell.field[:, :2]) * dwell
         jumps *= float(
             normal @ orbit.cells[following].velocity(state) / (normal @ cell.velocity(state))

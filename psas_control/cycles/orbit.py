@@ -133,7 +133,8 @@ class Orbit:
 
     def by_arc(self, t: Array) -> Iterator[tuple[int, IntArray, Array]]:
         """Yield each arc on which any of the times fall, their indices, and their rising ages."""
-        phases, starts = t % self.period, self.switch_times
+        phases = t % self.period
+        starts = self.switch_times
         order = np.argsort(phases)
         for arc, at in enumerate(np.split(order, np.searchsorted(phases[order], starts[1:]))):
             if len(at):
@@ -211,7 +212,9 @@ class Orbit:
     def arcs(self, order: IntArray) -> Orbit:
         """Return the orbit made of the given arcs."""
         codes = tuple(self.codes[k] for k in order)
-        exits, starts, dwells = self.exits[order], self.starts[order], self.dwells[order]
+        exits = self.exits[order]
+        starts = self.starts[order]
+        dwells = self.dwells[order]
         jumps = self.jumps and tuple(self.jumps[k] for k in order)
         return replace(self, codes=codes, exits=exits, starts=starts, dwells=dwells, jumps=jumps)
 
@@ -246,7 +249,8 @@ def state_units(cells: list[Cell]) -> Array:
 
 def state_scales(extent: Array, cells: list[Cell]) -> Array:
     """Return how far each state moves, or for one nearly at rest, a motion that would matter."""
-    units, shown = state_units(cells), slice(cells[0].nshown)
+    units = state_units(cells)
+    shown = slice(cells[0].nshown)
     least = 1e-3 * units * ((extent / units)[shown].max() or 1.0)
     least[shown.stop :] = 1e-3 * units[shown.stop :] * (extent[shown.stop :] == 0)
     return np.maximum(extent, least)
@@ -286,8 +290,10 @@ def neutral_band(orbit: Orbit) -> float:
 
 def chain_of_modes(system: PiecewiseSystem, modes: Any, starts: Any, dwells: Any) -> Orbit:
     """Return a guess for a single system, in which each arc ends on the face of the next mode."""
-    starts, dwells = np.array(starts, dtype=float), np.array(dwells, dtype=float)
-    guards, exits = layout_of(system).parts[0].guards, []
+    starts = np.array(starts, dtype=float)
+    dwells = np.array(dwells, dtype=float)
+    guards = layout_of(system).parts[0].guards
+    exits = []
     for mode, following in zip(modes, np.roll(modes, -1), strict=True):
         is_shared = (guards[mode][:, None] == -guards[following][None]).all(axis=2).any(axis=1)
         exits.append(guards[mode][is_shared.argmax()])
@@ -296,9 +302,12 @@ def chain_of_modes(system: PiecewiseSystem, modes: Any, starts: Any, dwells: Any
 
 def chain(system: PiecewiseSystem, history: History, switches: IntArray) -> Orbit:
     """Return the arcs between consecutive landings of a run."""
-    arcs, catalogue, ends = history.arcs, history.catalogue, switches[1:] - 1
+    arcs = history.arcs
+    catalogue = history.catalogue
+    ends = switches[1:] - 1
     dwells = np.add.reduceat(arcs.dwell[: switches[-1]], switches[:-1])
-    codes, jumps = tuple(history.codes_during(switches[:-1])), []
+    codes = tuple(history.codes_during(switches[:-1]))
+    jumps = []
     for arc, (first, last) in enumerate(
         itertools.pairwise(switches if catalogue.layout.jumps else [])
     ):
@@ -310,7 +319,8 @@ def chain(system: PiecewiseSystem, history: History, switches: IntArray) -> Orbi
 
 def conserved_along(orbit: Orbit) -> Array | None:
     """Return rows on the states whose value no arc and no jump changes; None if there are none."""
-    shown, scales = orbit.shown, np.append(orbit.scales, 1)
+    shown = orbit.shown
+    scales = np.append(orbit.scales, 1)
     changes = [cell.field * orbit.period for cell in orbit.cells]
     changes += [each - np.eye(*each.shape) for each in orbit.resets if each is not None]
     matrix = np.hstack([each[shown] * scales for each in changes])

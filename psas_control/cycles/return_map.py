@@ -20,7 +20,9 @@ from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of
 from psas_control.model.systems.system import SwitchingSystem
 
-POINTS_PER_DECADE, DECADES = 14, 6  # The scan reaches this far beyond the natural lengths.
+# The scan reaches this far beyond the natural lengths.
+POINTS_PER_DECADE = 14
+DECADES = 6
 ON_LINE = 1e-7  # Relative to the size of the motion.
 
 
@@ -48,7 +50,9 @@ class ReturnMap:
         point: Array | None = None,
         sizes: Array | None = None,
     ) -> None:
-        self.system, self.mode, self._catalogue = system, mode, catalogue_of(system)
+        self.system = system
+        self.mode = mode
+        self._catalogue = catalogue_of(system)
         self.sizes = np.ones(2) if sizes is None else sizes
         # With hysteresis a mode starts on the other's guard.
         rows = partition_of(system).guards[mode]
@@ -56,9 +60,12 @@ class ReturnMap:
         near = np.append(np.zeros(2) if point is None else point, 1)
         self.row = row = rows[(np.abs(rows @ near) / (np.abs(rows[:, :2]) @ self.sizes)).argmin()]
         across = int((np.abs(row[:2]) * self.sizes).argmax())
-        self.coordinate, self._origin, self._along = 1 - across, np.zeros(2), np.ones(2)
+        self.coordinate = 1 - across
+        self._origin = np.zeros(2)
+        self._along = np.ones(2)
         self._origin[across], self._along[across] = -row[[2, self.coordinate]] / row[across]
-        self._tables, self._log = self._catalogue.tables(), new_log(2, 2)
+        self._tables = self._catalogue.tables()
+        self._log = new_log(2, 2)
         self._knots = Knots(np.array([long_time(system)]), np.zeros((1, 0)))
         self._cursor = new_cursor(2, *self._tables)
 
@@ -80,7 +87,9 @@ class ReturnMap:
         if not self._is_entry(start := self.point(y)):
             return np.nan
         cursor = self._cursor
-        cursor.z[:], cursor.size[:], cursor.slots[:] = start, np.abs(start), 0
+        cursor.z[:] = start
+        cursor.size[:] = np.abs(start)
+        cursor.slots[:] = 0
         cursor.watches[:] = (not self.system.hysteresis, 0, 0)
         cursor.clock.fill(0)
         outcome, count = advance(*self._tables, cursor, self._knots, self._log)
@@ -113,7 +122,8 @@ class ReturnMap:
         anchors = self.tangencies() or [0.0]
         lengths = [abs(anchors[0] - anchors[-1])]
         for mode, y in itertools.product(self.system.modes, anchors):
-            velocity, rate = mode.A @ self.point(y) + mode.b, power_rate(mode.A)
+            velocity = mode.A @ self.point(y) + mode.b
+            rate = power_rate(mode.A)
             with np.errstate(all="ignore"):
                 along, across = np.abs([velocity[self.coordinate], self.row[:2] @ velocity])
                 lengths += [along / rate, along * self.system.hysteresis / across]

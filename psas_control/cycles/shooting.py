@@ -36,7 +36,8 @@ class Shooting(Equations[Orbit]):
     """
 
     def __init__(self, guess: Orbit) -> None:
-        self.scales, self.period = guess.scales, guess.period
+        self.scales = guess.scales
+        self.period = guess.period
 
     def residual(self, orbit: Orbit) -> Array:
         return (sweep(orbit, 0 * self.scales)[0][-1] / self.scales).astype(float)
@@ -60,13 +61,15 @@ class Shooting(Equations[Orbit]):
         delay = float(np.abs(delays).max()) / orbit.period
         change = max(float(np.abs(moves[:-1] / self.scales).max()), delay)
         share = 0.3 / max(delay, 0.3)
-        starts, dwells = orbit.starts + share * moves[:-1], orbit.dwells + share * delays
+        starts = orbit.starts + share * moves[:-1]
+        dwells = orbit.dwells + share * delays
         period = dwells.sum()
         is_near = 1e-3 < period / self.period < 1e3 and dwells.min() >= -period / 4
         return replace(orbit, starts=starts, dwells=dwells), change if is_near else np.inf
 
     def is_closed(self, orbit: Orbit, residual: Array) -> bool:
-        targets, normals = np.roll(orbit.starts, -1, axis=0), orbit.exits[:, :-1]
+        targets = np.roll(orbit.starts, -1, axis=0)
+        normals = orbit.exits[:, :-1]
         ends = np.array([leg.end for leg in orbit.legs])
         sizes = self.scales + np.abs(targets)
         sizes += 1e-5 * np.abs([np.abs(leg.transition) @ self.scales for leg in orbit.legs])
@@ -81,7 +84,9 @@ class Shooting(Equations[Orbit]):
 
 def sweep(orbit: Orbit, move: Array) -> tuple[Array, Array]:
     """Return how each start and each dwell time must change after a move of the first start."""
-    moves, delays, targets = [move], [], np.roll(orbit.starts, -1, axis=0)
+    moves = [move]
+    delays = []
+    targets = np.roll(orbit.starts, -1, axis=0)
     for leg, row, reset, target in zip(orbit.legs, orbit.exits, orbit.resets, targets, strict=True):
         shift = leg.transition @ moves[-1]
         overshoot = row[:-1] @ leg.end + row[-1] + row[:-1] @ shift
@@ -179,7 +184,8 @@ def is_run_through(orbit: Orbit) -> bool:
     """Check the same by one run, since rounding can hide which way a very stiff arc sets off."""
     if len(orbit.codes[0]) > 1 or orbit.dwells.min() <= 0:
         return False
-    lap, count = lap_from_longest_arc(orbit), len(orbit.dwells)
+    lap = lap_from_longest_arc(orbit)
+    count = len(orbit.dwells)
     if len(arcs := lap.landings[: count + 1]) <= count:
         return False
     found = chain(orbit.system, lap, arcs)
@@ -205,7 +211,8 @@ def in_normal_form(orbit: Orbit) -> Orbit:
     for length in range(1, count):
         if count % length == 0 and _is_one_lap(orbit, length):
             return in_normal_form(orbit.arcs(np.arange(length)))
-    is_late, codes = [row.any() for row in orbit.starts[:, orbit.clocks]], orbit.codes
+    is_late = [row.any() for row in orbit.starts[:, orbit.clocks]]
+    codes = orbit.codes
     first = min(range(count), key=lambda k: (is_late[k], codes[k:] + codes[:k], -orbit.dwells[k]))
     return orbit.arcs(np.roll(np.arange(count), -first)) if first else orbit
 

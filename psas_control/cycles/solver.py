@@ -61,10 +61,13 @@ class Equations(Generic[Point]):
 class Corrections(Equations[Array]):
     """The residual is itself an estimate of the step to take, so the Jacobian is about -I."""
 
-    precision, has_rough_jacobian = np.inf, True
+    precision = np.inf
+    has_rough_jacobian = True
 
     def __init__(self, correction: Callable[[Array], Array], closed: float, most: int) -> None:
-        self.correction, self.closed, self.most_iterations = correction, closed, most
+        self.correction = correction
+        self.closed = closed
+        self.most_iterations = most
 
     def residual(self, unknowns: Array) -> Array:
         return self.correction(unknowns)
@@ -83,13 +86,17 @@ class Corrections(Equations[Array]):
 def solve(equations: Equations[Point], point: Point) -> Point | Failure:
     """Iterate from a guess until the steps stop shrinking, and return the last closed point."""
     best: Point | None = None
-    failure, last_change, previous = Failure.UNCONVERGED, np.inf, None
+    failure = Failure.UNCONVERGED
+    last_change = np.inf
+    previous = None
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         for _ in range(equations.most_iterations):
-            failure, residual = Failure.STRAYED, equations.residual(point)
+            failure = Failure.STRAYED
+            residual = equations.residual(point)
             if not np.isfinite(residual).all():
                 break
-            failure, is_closed = Failure.SINGULAR, equations.is_closed(point, residual)
+            failure = Failure.SINGULAR
+            is_closed = equations.is_closed(point, residual)
             if is_closed and last_change <= equations.precision:
                 return point
             jacobian = _broyden(*previous, residual) if previous else equations.jacobian(point)
@@ -102,7 +109,8 @@ def solve(equations: Equations[Point], point: Point) -> Point | Failure:
                 best is point and not equations.precision < change <= last_change / 2
             ):
                 break
-            point, last_change = following, change
+            point = following
+            last_change = change
             previous = (jacobian, step, residual) if equations.has_rough_jacobian else None
     return failure if best is None else best
 

@@ -28,7 +28,9 @@ trace = by_table({DenseFlows: trace_dense, SparseFlows: trace_sparse})
 forget = by_table({Recent: forget_recent, Window: forget_window})
 
 # Why the loop returned.
-FINISHED, RESUMABLE, NEEDS_PYTHON = 0, 1, 2
+FINISHED = 0
+RESUMABLE = 1
+NEEDS_PYTHON = 2
 
 
 @entry
@@ -39,29 +41,37 @@ def advance(
 
     If the first slot is `UNPLACED`, it only puts each part into the mode that clearly holds.
     """
-    clock, z = cursor.clock[0], cursor.z
+    clock = cursor.clock[0]
+    z = cursor.z
     if cursor.slots[0] == UNPLACED:
         return RESUMABLE if place(regimes, cursor) else NEEDS_PYTHON, 0
     clock.work = row = 0
     for k in range(len(arcs.time)):
         if row == len(arcs.state):
             return RESUMABLE, k
-        arcs.time[k], arcs.time_error[k] = clock.time, clock.time_error
-        arcs.entered[k], arcs.has_state[k] = clock.entered, not clock.is_partial
+        arcs.time[k] = clock.time
+        arcs.time_error[k] = clock.time_error
+        arcs.entered[k] = clock.entered
+        arcs.has_state[k] = not clock.is_partial
         if not clock.is_partial:
             for i in range(len(z)):
                 arcs.state[row, i] = z[i]
             row += 1
         if clock.due:
-            arcs.dwell[k], arcs.guard[k], clock.entered = 0.0, clock.due, -1
+            arcs.dwell[k] = 0.0
+            arcs.guard[k] = clock.due
+            clock.entered = -1
             if jump(regimes, cursor):
                 continue
             return NEEDS_PYTHON, k + 1
         horizon = max((knots.times[clock.knot] - clock.time) - clock.time_error, 0.0)
         dwell, guard = leave(flows, regimes, cursor, horizon)
-        arcs.dwell[k], arcs.guard[k], clock.entered = dwell, guard, -1
+        arcs.dwell[k] = dwell
+        arcs.guard[k] = guard
+        clock.entered = -1
         if guard == REACHED:
-            clock.time, clock.time_error = knots.times[clock.knot], 0.0
+            clock.time = knots.times[clock.knot]
+            clock.time_error = 0.0
             if len(regimes.jumps) and clock.knot + 1 == len(knots.times):
                 # What falls on the final time has happened, whichever way rounding goes.
                 clock.blur = 4 * EPS * clock.time
@@ -104,10 +114,13 @@ def replay(
     An `Arc` is its start, that time's error, its dwell, whether z holds its first state, and its
     guard if the next arc goes on from it.
     """
-    first, row, next_whole = 0, -1, 0
+    first = 0
+    row = -1
+    next_whole = 0
     for k in range(count):
         if k == next_whole:
-            row, next_whole = row + 1, k + 1
+            row = row + 1
+            next_whole = k + 1
             while next_whole < count and not arcs.has_state[next_whole]:
                 next_whole += 1
         if arcs.entered[k] >= 0:
@@ -139,12 +152,18 @@ def run_plain(
     """Run and sample each start, without Python. A count of -1 marks one that needs it."""
     clock = cursor.clock[0]
     for run in range(len(batch.starts)):
-        clock.time, clock.time_error, clock.is_partial = 0.0, 0.0, False
+        clock.time = 0.0
+        clock.time_error = 0.0
+        clock.is_partial = False
         forget(cursor.memory)
-        clock.knot, clock.entered, batch.counts[run] = 0, -1, -1
+        clock.knot = 0
+        clock.entered = -1
+        batch.counts[run] = -1
         for row in range(len(cursor.watches)):
             watch = cursor.watches[row]
-            watch.contact, watch.slack, watch.last_dwell = 0, 0.0, 0.0
+            watch.contact = 0
+            watch.slack = 0.0
+            watch.last_dwell = 0.0
         for i in range(len(cursor.z)):
             cursor.z[i], cursor.size[i] = batch.starts[run, i], abs(batch.starts[run, i])
         if not place(regimes, cursor):

@@ -21,7 +21,8 @@ from psas_control.engine.switching.sliding import Slide
 from psas_control.engine.tables import Block, Regimes, pack_regimes, regime_block
 
 # A small network this stiff is worth tabulating cell by cell, to drop its fast poles.
-MOST_TABULATED_PARTS, LEAST_TABULATED_STIFFNESS = 8, 1e3
+MOST_TABULATED_PARTS = 8
+LEAST_TABULATED_STIFFNESS = 1e3
 
 
 class Tables(NamedTuple):
@@ -36,7 +37,8 @@ class Catalogue:
     """
 
     def __init__(self, layout: Layout, is_staged: bool = True) -> None:
-        self.layout, self._is_staged = layout, is_staged
+        self.layout = layout
+        self._is_staged = is_staged
         self.nmodes = sum(part.nmodes for part in layout.parts)  # Later slots are slides.
         self.regime = functools.lru_cache(256)(functools.partial(build_regime, layout))
         self.cell = functools.lru_cache(max(2, 1_000_000 // (layout.size + 30) ** 2))(self._cell)
@@ -84,7 +86,8 @@ class Catalogue:
 
     def guard(self, row: int) -> Array:
         """Return a row of the tables as a dense row on ``[z, 1]``."""
-        rows, dense = self.tables().regimes.rows, np.zeros(self.layout.size + 1)
+        rows = self.tables().regimes.rows
+        dense = np.zeros(self.layout.size + 1)
         entries = slice(rows.start[row], rows.start[row + 1])
         dense[rows.column[entries]], dense[-1] = rows.weight[entries], rows.constant[row]
         return dense

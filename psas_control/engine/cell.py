@@ -22,7 +22,8 @@ class Cell:
 
     def __init__(self, layout: Layout, regimes: Sequence[Regime], is_staged: bool = True) -> None:
         self._is_staged = is_staged
-        self.regimes, self.nshown = tuple(regimes), layout.nshown
+        self.regimes = tuple(regimes)
+        self.nshown = layout.nshown
         self.field = np.vstack([*(regime.field for regime in regimes), layout.ramp_field()])
         self.guards = np.vstack([regime.exits for regime in regimes])
         self._curved = [
@@ -63,9 +64,11 @@ class Cell:
         return velocity
 
     def jacobian(self, z: Array) -> Array:
-        point, rows = np.append(z, 1), self.field.copy()
+        point = np.append(z, 1)
+        rows = self.field.copy()
         for own, slide in self._curved:
-            jump, gap = slide.fields[1] - slide.fields[0], slide.pushes[0] - slide.pushes[1]
+            jump = slide.fields[1] - slide.fields[0]
+            gap = slide.pushes[0] - slide.pushes[1]
             share = slide.share(point)
             gradient = (slide.pushes[0] - share * gap) / (gap @ point)
             rows[own] += share * jump + np.outer(jump @ point, gradient)

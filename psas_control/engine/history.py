@@ -72,7 +72,8 @@ class History:
     @cached_property
     def jumps(self) -> IntArray:
         """The number of the jump with which each arc begins, or -1."""
-        numbers, arcs = np.full(len(self.log.time), -1), self.switch_arcs
+        numbers = np.full(len(self.log.time), -1)
+        arcs = self.switch_arcs
         if len(table := self.catalogue.tables().regimes.jumps):
             numbers[arcs] = table["number"][self.log.guard[arcs - 1]]
         return numbers

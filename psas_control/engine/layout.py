@@ -97,7 +97,8 @@ class Layout:
         ramps: bool = False,
     ) -> None:
         self.parts = tuple(parts)
-        self.state_coupling, self.input_coupling = state_coupling, input_coupling
+        self.state_coupling = state_coupling
+        self.input_coupling = input_coupling
         self.first_state = np.cumsum([0, *(part.nstates for part in parts)])
         self.first_input = np.cumsum([0, *(part.ninputs for part in parts)])
         self.nstates, self.ninputs = int(self.first_state[-1]), int(self.first_input[-1])
@@ -105,7 +106,8 @@ class Layout:
         self.ramps = ramps
         self.size = self.nstates + 2 * self.ninputs * ramps
         # Only a single system has jumps.
-        self.jumps, self.clocks = parts[0].jumps, parts[0].clocks
+        self.jumps = parts[0].jumps
+        self.clocks = parts[0].clocks
         self.nshown = self.nstates - parts[0].nhidden
         self.timers = slice(self.nshown, self.clocks[0].state if self.clocks else self.nstates)
 
@@ -122,7 +124,8 @@ class Layout:
             whole[..., first] = share * period
             if has_wave:
                 angle = 2 * np.pi * share
-                whole[..., first + 1], whole[..., first + 2] = np.cos(angle), np.sin(angle)
+                whole[..., first + 1] = np.cos(angle)
+                whole[..., first + 2] = np.sin(angle)
         return whole
 
     def driven_by(self, inputs: Array | None) -> Layout:

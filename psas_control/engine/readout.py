@@ -30,7 +30,8 @@ def read_out(catalogue: Catalogue, samples: Samples) -> Signals:
     layout = catalogue.layout
     points = np.ones((layout.size + 1, len(samples.states)))
     points[:-1] = samples.states.T
-    outputs, controls = [], []
+    outputs = []
+    controls = []
     for index, (part, slots) in enumerate(zip(layout.parts, samples.slots.T, strict=True)):
         outputs.append(_signal(catalogue, index, part.outputs, slots, points))
         controls.append(_signal(catalogue, index, part.controls, slots, points))
@@ -56,7 +57,8 @@ def _signal(
     if len({rows.tobytes() for rows in maps}) == 1:
         return values
     for slot in np.flatnonzero(np.bincount(slots)):
-        code, at = catalogue.names[slot][1], slots == slot
+        code = catalogue.names[slot][1]
+        at = slots == slot
         if code >= len(maps):
             slide = catalogue.regime(part, code).slide
             assert slide is not None

@@ -29,11 +29,14 @@ from psas_control.engine.tables import (
 )
 from psas_control.engine.tolerances import CONTACT
 
-FIRST_CHUNK, LARGEST_CHUNK = 256, 2**18  # Arcs for each call of the compiled loop.
+# Arcs for each call of the compiled loop.
+FIRST_CHUNK = 256
+LARGEST_CHUNK = 2**18
 FIRST_VALUES = 2**14  # Of states, for which a new log has room.
 # A guard that trips without a switch is given slack, up to this share of its terms. If it then
 # trips so many times more, the run is stuck.
-MOST_SLACK, MOST_STALLS = 1e-11, 200
+MOST_SLACK = 1e-11
+MOST_STALLS = 200
 MOST_STIFF_PAUSES = 5
 ONE = slice(1)
 
@@ -68,23 +71,29 @@ class _Runner:
     def __init__(
         self, catalogue: Catalogue, z: Array, knots: Knots, max_switches: int, max_pauses: float
     ) -> None:
-        self.catalogue, self.knots = catalogue, knots
-        self.switches_left, self.pauses_left = max_switches, max_pauses
+        self.catalogue = catalogue
+        self.knots = knots
+        self.switches_left = max_switches
+        self.pauses_left = max_pauses
         self.tables = catalogue.tables()
         self.cursor = new_cursor(len(z), *self.tables)
-        self.cursor.z[:], self.cursor.size[:] = z, np.abs(z)
+        self.cursor.z[:] = z
+        self.cursor.size[:] = np.abs(z)
         self.clock = self.cursor.clock[0]
         self.clock["entered"] = -1
         self.first_slots = self.cursor.slots
         self.log = new_log(FIRST_CHUNK, len(z), min(FIRST_CHUNK, 8 + FIRST_VALUES // len(z)))
         self.count = self.rows = 0  # Of the log's arcs, and of its states.
         self.curves: dict[int, Callable[[Array], Array]] = {}
-        self.stalls, self.longest_dwell, self.next_zeno_check = 0, 0.0, 0
+        self.stalls = 0
+        self.longest_dwell = 0.0
+        self.next_zeno_check = 0
         self.stiff_pauses = 0  # In a row, of a stiff slide that is being integrated.
         self.pile_up: tuple[float, int] | None = None
 
     def start(self, codes: Sequence[int | None]) -> Ending | None:
-        layout, slots = self.catalogue.layout, self.cursor.slots
+        layout = self.catalogue.layout
+        slots = self.cursor.slots
         unplaced: Iterable[int] = range(len(slots))
         if not layout.jumps and all(code is None for code in codes):
             slots[0] = UNPLACED
@@ -93,7 +102,8 @@ class _Runner:
             slots[unplaced] = self.tables.regimes.first_slot[unplaced]
             self._refresh_tables()
         for index in map(int, unplaced):
-            part, code = layout.parts[index], codes[index]
+            part = layout.parts[index]
+            code = codes[index]
             point = np.append(self.cursor.z[layout.states_of(index)], 1)
             if code is None and not any(map(len, part.guards)):
                 whole = np.append(self.cursor.z, 1)
@@ -109,7 +119,8 @@ class _Runner:
                 code = int(np.argmin([guards[0] @ point for guards in part.guards]))
             if ending := self._choose(index, code):
                 return ending
-        self.first_slots, self.clock["entered"] = self.cursor.slots.copy(), -1
+        self.first_slots = self.cursor.slots.copy()
+        self.clock["entered"] = -1
         self._find_due()
         return None
 
@@ -124,7 +135,8 @@ class _Runner:
         elif self.clock["due"]:
             outcome, count = advance(*self.tables, self.cursor, self.knots, space.between(ONE, ONE))
         else:
-            outcome, count = self._follow_curve(space), 1
+            outcome = self._follow_curve(space)
+            count = 1
         self.count += count
         self.rows += int(np.count_nonzero(space.has_state[:count]))
         if self.clock["is_partial"]:
@@ -138,7 +150,9 @@ class _Runner:
         return Ending.PILED_UP if self._has_piled_up(ending) else ending
 
     def history(self, ending: Ending) -> History:
-        time, state, slots = float(self.clock["time"]), self.cursor.z, self.cursor.slots
+        time = float(self.clock["time"])
+        state = self.cursor.z
+        slots = self.cursor.slots
         if self.count == 0:  # Even a run that cannot start has its first state.
             self.log.set_first(0.0, 0.0, -1, 0.0, REACHED, True, state)
         if self.pile_up is not None:
@@ -211,7 +225,8 @@ class _Runner:
         admission = chooser.choose(present)
         if admission is None:
             return Ending.STUCK if chooser.is_surrounded() else Ending.LEFT_REGIONS
-        regime, slot = admission.regime, self.catalogue.slot(part, admission.regime.code)
+        regime = admission.regime
+        slot = self.catalogue.slot(part, admission.regime.code)
         if slot != self.cursor.slots[part]:
             self.cursor.slots[part] = self.clock["entered"] = slot
         self._refresh_tables()
@@ -224,15 +239,14 @@ class _Runner:
 
     def _find_due(self) -> None:
         """Do what `first_due` does, with as many derivatives as it takes."""
-        record, cursor = self.tables.regimes.slots[self.cursor.slots[0]], self.cursor
+        record = self.tables.regimes.slots[self.cursor.slots[0]]
+        cursor = self.cursor
         if not len(rows := np.arange(record["trigger"], record["end"], 2)):
             return
         codes = self.catalogue.codes(cursor.slots)
         signs, contact = Chooser(self.catalogue, codes, 0, cursor.z, cursor.size).trigger_signs()
-        cursor.watches["contact"][rows], cursor.watches["slack"][rows] = (
-            contact,
-            CONTACT * (signs == 0),
-        )
+        cursor.watches["contact"][rows] = contact
+        cursor.watches["slack"][rows] = CONTACT * (signs == 0)
         self.clock["due"] = next(iter(rows[signs > 0]), 0)
 
     def _refresh_tables(self) -> None:
@@ -243,7 +257,9 @@ class _Runner:
 
     def _follow_curve(self, space: ArcLog) -> int:
         """Do for one integrated arc what the compiled loop does for an exact one."""
-        cursor, clock, knots = self.cursor, self.clock, self.knots
+        cursor = self.cursor
+        clock = self.clock
+        knots = self.knots
         cell = self.catalogue.cell(self.catalogue.codes(cursor.slots))
         arc = follow_curve(
             cell, cursor.z.copy(), cursor.size, knots.times[clock["knot"]] - clock["time"]
@@ -253,7 +269,9 @@ class _Runner:
         guard = rows[arc.guard] if arc.guard >= 0 else arc.guard
         space.set_first(clock["time"], 0.0, clock["entered"], arc.dwell, guard, True, cursor.z)
         self.curves[self.count] = arc.path
-        cursor.z[:], cursor.size[:], clock["entered"] = arc.end, arc.size, -1
+        cursor.z[:] = arc.end
+        cursor.size[:] = arc.size
+        clock["entered"] = -1
         if guard != REACHED:
             clock["time"] = min(clock["time"] + arc.dwell, knots.times[clock["knot"]])
             if guard >= 0:

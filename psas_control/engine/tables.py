@@ -17,7 +17,11 @@ from psas_control.engine.switching.sliding import Slide
 from psas_control.engine.tolerances import TINY
 
 # How an arc ends when no guard ends it.
-REACHED, PAUSED, DIVERGED, UNLISTED, STIFF_PAUSED = -1, -2, -3, -4, -5
+REACHED = -1
+PAUSED = -2
+DIVERGED = -3
+UNLISTED = -4
+STIFF_PAUSED = -5
 
 # Multiplications after which compiled code returns to Python, so that Ctrl-C is heard.
 WORK_PER_CALL = 50_000_000
@@ -163,7 +167,8 @@ def new_cursor(size: int, flows: Any, regimes: Regimes) -> Cursor:
 def new_log(capacity: int, size: int, rows: int | None = None) -> ArcLog:
     time, time_error, dwell = np.empty((3, capacity))
     entered, guard = np.empty((2, capacity), dtype=np.int64)
-    has_state, state = np.empty(capacity, dtype=bool), np.empty((rows or capacity, size))
+    has_state = np.empty(capacity, dtype=bool)
+    state = np.empty((rows or capacity, size))
     return ArcLog(time, time_error, entered, dwell, guard, has_state, state)
 
 
@@ -227,7 +232,8 @@ def _jump_table(layout: Layout, blocks: Sequence[Block], slots: Any, nrows: int)
     table = np.full(nrows if layout.jumps else 0, -1, dtype=JUMP)
     for index, (slot, block) in enumerate(zip(slots, blocks, strict=True)):
         for k, number in enumerate(block.jumps):
-            jump, reset = layout.jumps[number], slot["end"] + k * layout.nstates
+            jump = layout.jumps[number]
+            reset = slot["end"] + k * layout.nstates
             target = index if jump.target is None else jump.target
             table[slot["trigger"] + 2 * k] = number, target, reset, jump.period
     return table
@@ -235,7 +241,8 @@ def _jump_table(layout: Layout, blocks: Sequence[Block], slots: Any, nrows: int)
 
 @inlined
 def linear_part(rows: Rows, row: int, terms: Array, order: int) -> float:
-    total, index = 0.0, np.uint32(row)
+    total = 0.0
+    index = np.uint32(row)
     for k in range(np.uint64(rows.start[index]), np.uint64(rows.start[index + 1])):
         total += rows.weight[k] * terms[rows.column[k], np.uint32(order)]
     return total
@@ -244,7 +251,8 @@ def linear_part(rows: Rows, row: int, terms: Array, order: int) -> float:
 @inlined
 def evaluate(rows: Rows, row: int, z: Array, size: Array) -> tuple[float, float]:
     """Return a row's value, and the size of the terms that make it up."""
-    value, scale = rows.constant[row], abs(rows.constant[row]) + TINY
+    value = rows.constant[row]
+    scale = abs(rows.constant[row]) + TINY
     for k in range(rows.start[row], rows.start[row + 1]):
         value += rows.weight[k] * z[rows.column[k]]
         scale += abs(rows.weight[k]) * size[rows.column[k]]

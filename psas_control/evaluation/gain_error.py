@@ -20,10 +20,12 @@ from psas_control.model.plant import Plant
 WIDEST_GAIN = 100.0  # The search for a margin ends at this factor.
 NUDGE = 0.01
 # A loop is fragile if this error of gain loses the cycle, or moves its amplitude by this share.
-LIKELY_ERROR, MOST_CHANGE = 0.1, 0.5
+LIKELY_ERROR = 0.1
+MOST_CHANGE = 0.5
 # Up to this distortion the describing function is trusted, and where it foresees a change this far
 # below a half, no exact check is needed.
-SINE_LIKE, HARMLESS = 0.25, 0.38
+SINE_LIKE = 0.25
+HARMLESS = 0.38
 NEARBY = np.exp(np.linspace(-0.3, 0.3, 13))  # Multiples of its frequency to which a cycle may move.
 
 
@@ -71,7 +73,8 @@ def survived(loss_at: Callable[[float], str | None], limit: float, steps: Steps)
 
 def _loss_at(loop: Loop, gain: float) -> str | None:
     """A nonlinear plant stands in by its linear model."""
-    plants, controller = [plant.disturbed(gain) for plant in loop.plants], loop.controller
+    plants = [plant.disturbed(gain) for plant in loop.plants]
+    controller = loop.controller
     plant = plants[0] if len(plants) == 1 else plants
     if loop.dt is not None:
         return SampledLoop(loop, plant).loss()
@@ -107,9 +110,11 @@ def uncertain_plants(
 
 def change_over(loop: Loop, plants: Iterable[AnyPlant | Sequence[Plant]]) -> Change:
     """Return the most that these plants move the cycle, in any of the wanted outputs."""
-    period, spans = loop.metrics.period, np.ptp(loop.metrics.output_ranges, axis=1)
+    period = loop.metrics.period
+    spans = np.ptp(loop.metrics.output_ranges, axis=1)
     if loop.recorded is not None and (model := outcome(loop, loop.plant)[0]):
-        period, spans = model.period, np.ptp(model.output_range[loop.wanted.outputs], axis=1)
+        period = model.period
+        spans = np.ptp(model.output_range[loop.wanted.outputs], axis=1)
     # An output of a waveform may be meant to stand still.
     sizes = np.maximum(spans, [channel.amplitude for channel in loop.wanted.channels])
     worst = np.zeros(2)
@@ -138,7 +143,9 @@ def fragility(loop: Loop) -> str | None:
 
 def _change_of_large_loop(loop: Loop, plants: list[Any]) -> float | None:
     """Settle a clear case without the runs, which for many states take seconds."""
-    system, controller, wanted = loop.system, loop.controller, loop.wanted
+    system = loop.system
+    controller = loop.controller
+    wanted = loop.wanted
     is_plain = isinstance(plants[0], Plant) and loop.dt is None and not loop.has_regulator
     if system.nstates <= LARGE or not (is_plain and shares_gains(controller)):
         return None
@@ -147,7 +154,8 @@ def _change_of_large_loop(loop: Loop, plants: list[Any]) -> float | None:
     is_sine = loop.metrics.distortion < SINE_LIKE and not (wanted.others or plants[0].D.any())
     if not is_sine or system.surface is None or system.hysteresis:
         return None
-    normal, points = system.surface.normal, 2j * np.pi / loop.metrics.period * NEARBY
+    normal = system.surface.normal
+    points = 2j * np.pi / loop.metrics.period * NEARBY
 
     def responses(gain: float) -> ComplexArray:
         first, second = closed_loop(loop.plants[0].disturbed(gain), controller).modes
@@ -165,7 +173,8 @@ def described_change(responses: Callable[[float], ComplexArray], error: float) -
     ``responses(gain)`` gives the switching signal's and the output's at the `NEARBY` frequencies.
     The cycle moves to the one at which that signal lags as it did.
     """
-    nominal, changes = responses(1)[:, len(NEARBY) // 2, None], []
+    nominal = responses(1)[:, len(NEARBY) // 2, None]
+    changes = []
     for gain in (1 - error, 1 + error):
         signal, output = responses(gain) / nominal
         lags = -np.angle(signal)

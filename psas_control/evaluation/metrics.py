@@ -185,7 +185,8 @@ class Steady(NamedTuple):
             distortion = float(np.sqrt(2 * self.weights @ harmonics**2) / np.abs(fundamentals[0]))
         lags = wrapped_lags(np.angle(fundamentals[0] * fundamentals[1:].conj()) / (2 * np.pi))
         error = 0.0 if wanted is None or wanted.waveform is None else self._distance(wanted)
-        ranges, others = np.vstack([outputs[0], inputs]), np.column_stack([outputs[1:], lags])
+        ranges = np.vstack([outputs[0], inputs])
+        others = np.column_stack([outputs[1:], lags])
         return Metrics(period, duty, ranges, distortion, float(means[0]), others, error)
 
     def _distance(self, wanted: Specification) -> float:

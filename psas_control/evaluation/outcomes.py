@@ -114,7 +114,8 @@ class SampledLoop:
 
     def run(self, times: Array) -> SwitchingResponse:
         """Start on the nominal oscillation. A plant of another order starts at rest."""
-        start, order = self.nominal.sampled.state, self.nominal.plants[0].nstates
+        start = self.nominal.sampled.state
+        order = self.nominal.plants[0].nstates
         if order != self.nstates:
             start = np.append(np.zeros(self.nstates), start[order:])
         controller = self.nominal.controller
@@ -202,7 +203,8 @@ def outcome(loop: Loop, plant: AnyPlant | Sequence[Plant], delay: float = 0.0) -
 
 def wanted_on(loop: Loop, plant: AnyPlant | Sequence[Plant]) -> Specification:
     """Find a loop's outputs among another plant's, by their names or else their positions."""
-    labels, channels = list(first_of(plant).output_labels), []
+    labels = list(first_of(plant).output_labels)
+    channels = []
     for channel in loop.wanted.channels:
         if (name := loop.system.output_labels[channel.output]) in labels:
             channel = channel._replace(output=labels.index(name))

@@ -15,7 +15,8 @@ from psas_control.controllers.discrete import as_input_limits
 from psas_control.engine.tolerances import TINY
 from psas_control.model.nonlinear_plant import AnyPlant
 
-FEWEST_SAMPLES, MOST_SAMPLES = 4, 1e6
+FEWEST_SAMPLES = 4
+MOST_SAMPLES = 1e6
 LEAST_SHARE = 1e-5  # Of the period, in either mode.
 MOST_OFFSET = 1e8  # In amplitudes.
 SIMULATED = 0.02  # The relative error allowed where a design is checked by simulation.

@@ -20,7 +20,8 @@ def as_path(path: PathLike) -> Path:
 
 def write_atomically(path: PathLike, content: bytes | Iterable[bytes]) -> None:
     """Write beside the file, then rename. Links are followed, and permissions are kept."""
-    given, chunks = as_path(path), [content] if isinstance(content, bytes) else content
+    given = as_path(path)
+    chunks = [content] if isinstance(content, bytes) else content
     if given.exists() and not given.is_file():  # A pipe or a device cannot be replaced.
         with open(given, "wb") as file:
             file.writelines(chunks)

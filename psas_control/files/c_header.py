@@ -1,4 +1,4 @@
-"""A digital controller as one C99 header. Its statements follow digital/law.py."""
+"""A digital controller as one C99 header. Its statements follow controllers/parts/law.py."""
 
 import hashlib
 import math
@@ -83,7 +83,9 @@ def export_c(
     >>> psas.export_c(design, "swing.h", dt=0.02, precision="float", input_limit=5)
     """
     designed_dt = getattr(getattr(controller, "specification", None), "dt", None)
-    controller, path, dt = as_controller(controller), as_path(path), as_sample_time(dt)
+    controller = as_controller(controller)
+    path = as_path(path)
+    dt = as_sample_time(dt)
     name = identifier_like(path.stem) if name is None else as_identifier(name)
     if precision not in list(REALS):
         raise ValueError(f'precision must be "double" or "float", received {precision!r}')
@@ -97,7 +99,8 @@ def export_c(
 
 
 def _header(controller: Controller, law: Law, dt: float, name: str, real: str) -> str:
-    gains, codes = law.feedback, [part.c_code() for part in law.parts]
+    gains = law.feedback
+    codes = [part.c_code() for part in law.parts]
     limits = list(_limits(gains, real))
     words: dict[str, Any] = {
         "name": name,

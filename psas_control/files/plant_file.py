@@ -30,7 +30,8 @@ def read_plant(path: PathLike) -> Plant:
 
 def transfer_function(numerator: Any, denominator: Any) -> Plant:
     """Return the realization ``ct.ss(ct.tf(numerator, denominator))``."""
-    numerator, denominator = as_vector(numerator, "num"), as_vector(denominator, "den")
+    numerator = as_vector(numerator, "num")
+    denominator = as_vector(denominator, "den")
     for name, coefficients in [("num", numerator), ("den", denominator)]:
         if not coefficients.any() or len(coefficients) > MOST_STATES:
             raise ValueError(
@@ -104,7 +105,8 @@ def _plant_variables(variables: Record) -> Record:
 
 def _refuse_descriptor(variables: Record) -> None:
     """A workspace may use the name E for anything, so only a matrix shaped like A counts."""
-    A, E = variables.get("A"), variables.get("E")
+    A = variables.get("A")
+    E = variables.get("E")
     if A is None or E is None or E.shape != A.shape:
         return
     if not np.array_equal(_rows(E, "E"), np.eye(A.shape[0])):

@@ -71,7 +71,8 @@ def _with_channels(recording: Recording, channels: Key | Sequence[Key]) -> Recor
 
     columns = list(map(column, recording.labels, recording.signals, recording.units))
     chosen = find_columns(columns, channels)
-    labels, units = [c.name for c in chosen], [c.unit for c in chosen]
+    labels = [c.name for c in chosen]
+    units = [c.unit for c in chosen]
     values = [c.values for c in chosen]
     return Recording(recording.time, values, labels, units=units, time_unit=recording.time_unit)
 

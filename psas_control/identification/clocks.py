@@ -37,7 +37,8 @@ def guess_time(columns: list[Column], dt: float | None) -> Column | None:
         return named[0]
     if clocks := [column for column in columns if column.kind == "clock"]:
         return clocks[0]
-    likely, leading = list(filter(_may_be_time, numbers)), numbers[:1]
+    likely = list(filter(_may_be_time, numbers))
+    leading = numbers[:1]
     if numbers and _counts_rows(numbers[0]):  # which is time only if nothing else can be
         unnamed = [c for c in numbers[2:] if c.name.startswith("column ")]
         leading = [*numbers[1:2], *unnamed, numbers[0]]
@@ -79,7 +80,8 @@ def like_clocks(columns: list[Column], clock: Column) -> list[Column]:
 
 def own_clock(columns: list[Column], clocks: list[Column], channel: Column) -> Column:
     """Return the one of several time columns that goes with a channel."""
-    places, place = [columns.index(clock) for clock in clocks], columns.index(channel)
+    places = [columns.index(clock) for clock in clocks]
+    place = columns.index(channel)
     if any(b - a == 1 for a, b in itertools.pairwise(places)):  # t1, t2, a1, a2
         number = re.findall(r"\d+", channel.name)[-1:]
         return next((c for c in clocks if re.findall(r"\d+", c.name)[-1:] == number), clocks[0])

@@ -104,7 +104,8 @@ class Fit(Report):
 
     @cached_property
     def errors(self) -> Array:
-        time, values = self.mean_cycle.time, self.mean_cycle.signals
+        time = self.mean_cycle.time
+        values = self.mean_cycle.signals
         mean = MeanCycle(time / self.period, values, np.ones(len(time)))
         gaps = (self.cycle.outputs(time) - values) / np.where(mean.spans > 0, mean.spans, np.inf)[
             :, None

@@ -21,7 +21,8 @@ from psas_control.identification.thinning import thinned
 
 LEAST_SAMPLES = 12
 _POOR_FIT = 0.07  # The error, over the peak-to-peak, from which a user is warned.
-_EXCERPT_CYCLES, _EXCERPT_SAMPLES = 20, 6000
+_EXCERPT_CYCLES = 20
+_EXCERPT_SAMPLES = 6000
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,8 @@ class Measurement:
 
     def report(self, cycle: LimitCycle, start: float, method: str, transient_fitted: bool) -> Fit:
         """Compare a system's cycle, whose time zero is at the phase `start`, with the data."""
-        cycles, mean = self.cycles, self.mean
+        cycles = self.cycles
+        mean = self.mean
         times, order = np.unique((mean.phases - start) % 1 * cycle.period, return_index=True)
         spans = np.where(mean.spans > 0, mean.spans, np.inf) / self.scales
         fit = Fit(
@@ -154,7 +156,8 @@ def measure(recording: Recording, near: float | None) -> Measurement:
         for reason, which in reasons.items()
         if which.any()
     )
-    scales, signals = np.where(kept, scales, 1.0), signals if is_clear.all() else signals[is_clear]
+    scales = np.where(kept, scales, 1.0)
+    signals = signals if is_clear.all() else signals[is_clear]
     return Measurement(recording, kept, omissions, offsets, scales, tick, signals, cycles)
 
 

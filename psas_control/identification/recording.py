@@ -51,7 +51,8 @@ class Recording(Report):
         time_unit: str = "",
     ) -> None:
         if (seconds := elapsed_seconds(time)) is not None:
-            time, time_unit = seconds, "s"
+            time = seconds
+            time_unit = "s"
         time = _as_time(time)
         signals = _as_signals(signals, len(time))
         count = len(signals)
@@ -82,7 +83,8 @@ def distinct(names: Iterable[str]) -> list[str]:
     """Number the second and later uses of a name."""
     taken: dict[str, None] = {}
     for name in names:
-        candidate, count = name, 1
+        candidate = name
+        count = 1
         while candidate in taken:
             count += 1
             candidate = f"{name} ({count})"

@@ -44,7 +44,8 @@ def recording_from_columns(
             own = own_clock(columns, clocks, column) if clocks else column.clock or first
             groups.setdefault(own, []).append(column)
         times, signals, unit = _on_own_times(groups, chosen, where)
-    labels, units = [c.name for c in chosen], [c.unit for c in chosen]
+    labels = [c.name for c in chosen]
+    units = [c.unit for c in chosen]
     return Recording(times, signals, labels, units=units, time_unit=unit)
 
 

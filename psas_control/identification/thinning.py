@@ -34,7 +34,8 @@ def thinned(recording: Recording, near: float | None) -> Recording:
 def _samples_per_cycle(time: Array, signals: Array, near: float | None) -> float:
     """Look at the middle of the recording; infinity if no cycle is short enough to show there."""
     middle = slice((len(time) - _PROBE) // 2, (len(time) + _PROBE) // 2)
-    time, signals = time[middle], signals[:, middle]
+    time = time[middle]
+    signals = signals[:, middle]
     step = float(np.mean(np.diff(time)))
     if near is not None:
         return near / step

@@ -30,9 +30,12 @@ def clean_time(
         warn(f"left out {len(lost)} row(s) without a time, the first at {where(lost[0])}")
     time = values[rows]
     if not unit and (ticks := _unix_ticks(time)):
-        time, unit, is_clock = time / ticks, "s", True
+        time = time / ticks
+        unit = "s"
+        is_clock = True
     if is_clock and (np.diff(time) <= 0).all():  # a log with the newest entry on top
-        time, rows = time[::-1], rows[::-1]
+        time = time[::-1]
+        rows = rows[::-1]
     if (back := np.flatnonzero(np.diff(time) < 0)).size:
         i = back[0]
         raise TableError(
@@ -56,7 +59,8 @@ def spread_repeats(time: Array, rows: IntArray) -> Array:
     if (time[1:] > time[:-1]).all():
         return time
     starts = np.flatnonzero(np.append(True, time[1:] > time[:-1]))
-    stamps, counts = time[starts], np.diff(starts, append=len(time))
+    stamps = time[starts]
+    counts = np.diff(starts, append=len(time))
     tick = float(np.median(np.diff(stamps)))
     index = np.abs(rows - rows[0]).astype(float)
     # The stamp changes at a known time, whereas the first and last runs may be cut short.

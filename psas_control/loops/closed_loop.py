@@ -78,13 +78,17 @@ def loop_start(initial_state: ArrayLike, nstates: int, own: Array, nestimates: i
 
 def _closed_mode(plant: Plant, controller: Controller, mode: int) -> Mode:
     """Return plant and controller under ``u = K x + d + v``; the controller is not told v."""
-    (own, first), (C, D, level) = dynamics_of(controller), sensors_of(controller, plant)
+    own, first = dynamics_of(controller)
+    C, D, level = sensors_of(controller, plant)
     _, _, on_states, on_measurements = own.under(controller.K[mode], first)
-    K, d = np.hstack([on_measurements @ C, on_states]), controller.d[mode]
+    K = np.hstack([on_measurements @ C, on_states])
+    d = controller.d[mode]
     x = np.eye(plant.nstates, K.shape[1])  # The plant's state, from the loop's.
     A = np.vstack([plant.A @ x, np.hstack([own.L @ C, own.A])])
     field = fed_back(A, np.vstack([plant.B, own.B + own.L @ D]), K, d)
     b = field[:, -1] + np.append(plant.drift, own.b[mode % len(own.b)] + own.L @ level)
-    outputs, B = fed_back(plant.C @ x, plant.D, K, d), np.vstack([plant.B, own.L @ D])
-    C, c = outputs[:, :-1], outputs[:, -1] + plant.level
+    outputs = fed_back(plant.C @ x, plant.D, K, d)
+    B = np.vstack([plant.B, own.L @ D])
+    C = outputs[:, :-1]
+    c = outputs[:, -1] + plant.level
     return Mode(field[:, :-1], b, B=B, C=C, c=c, D=plant.D, K=K, d=d)

@@ -52,19 +52,23 @@ def friction_feedback(
     >>> round(psas.find_limit_cycle(belt, [0, 0.02]).period, 6)
     0.902426
     """
-    plant, kinetic = as_plant(plant), as_positive(kinetic, "kinetic", or_zero=True)
+    plant = as_plant(plant)
+    kinetic = as_positive(kinetic, "kinetic", or_zero=True)
     static = kinetic if static is None else as_positive(static, "static", or_zero=True)
     if static < kinetic:
         raise ValueError(f"static = {static:g} is below kinetic = {kinetic:g}; swap them")
-    row, speed = as_index(output, "output", plant.output_labels), as_number(speed, "speed")
-    push, velocity = plant.B[:, as_index(input, "input", plant.input_labels)], plant.C[row]
+    row = as_index(output, "output", plant.output_labels)
+    speed = as_number(speed, "speed")
+    push = plant.B[:, as_index(input, "input", plant.input_labels)]
+    velocity = plant.C[row]
     mobility = float(cleaned(velocity @ push, np.abs(velocity) @ np.abs(push)))
     if plant.D.any() or not mobility > 0:
         raise ValueError(
             "the plant must lead from a force to the velocity where it acts, in the same direction "
             "and without feedthrough; choose those with input= and output="
         )
-    R, r = np.eye(len(push)) - np.outer(push, velocity) / mobility, push * speed / mobility
+    R = np.eye(len(push)) - np.outer(push, velocity) / mobility
+    r = push * speed / mobility
     load = velocity @ np.hstack([plant.A, plant.B]) / mobility  # What friction must hold.
     # The stuck field reads the state with its velocity put right, so that rounding cannot creep.
     given = plant.A @ R, plant.B, plant.A @ r
@@ -90,17 +94,19 @@ def backlash_loop(error: ErrorSignal, width: float) -> HybridSystem:
     """The last state is the backlash's output. It rests in mode 0, rises in 1 and falls in 2."""
     if error.is_input:
         raise ValueError("a backlash takes only a constant reference; give it as a number")
-    plant, n = error.plant, error.plant.nstates
-    A, B = (
-        np.pad(np.hstack([plant.A, plant.B]), [(0, 1), (0, 0)]),
-        np.pad(plant.B, [(0, 1), (0, 0)]),
-    )
-    C, K = np.pad(plant.C, [(0, 0), (0, 1)]), np.eye(1, n + 1, n)
+    plant = error.plant
+    n = error.plant.nstates
+    A = np.pad(np.hstack([plant.A, plant.B]), [(0, 1), (0, 0)])
+    B = np.pad(plant.B, [(0, 1), (0, 0)])
+    C = np.pad(plant.C, [(0, 0), (0, 1)])
+    K = np.eye(1, n + 1, n)
     following = np.eye(n + 1) - K.T @ (
         K + C
     )  # Gives the last state the error's value, or its rate.
-    free, pushed = Mode(A, 0, B=B, C=C, K=K), Mode(following @ A, 0, B=following @ B, C=C, K=K)
-    falling, transitions = C @ np.hstack([A, B]), []
+    free = Mode(A, 0, B=B, C=C, K=K)
+    pushed = Mode(following @ A, 0, B=following @ B, C=C, K=K)
+    falling = C @ np.hstack([A, B])
+    transitions = []
     for mode, sign in ((1, 1), (2, -1)):
         touching = following, K[0] * (error.level - sign * width / 2)
         guard = -sign * (C + K), width / 2 - sign * error.level

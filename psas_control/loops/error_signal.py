@@ -37,8 +37,11 @@ class ErrorSignal(NamedTuple):
 
     def mode(self, slope: float, offset: float) -> Mode:
         """Return the loop under ``u = slope * e + offset``. A `Mode` records no u that reads v."""
-        A, B, C = self.plant.A, self.plant.B, self.plant.C
-        K, d = 0.0 - slope * C, np.array([offset + slope * self.level])
+        A = self.plant.A
+        B = self.plant.B
+        C = self.plant.C
+        K = 0.0 - slope * C
+        d = np.array([offset + slope * self.level])
         field = fed_back(A, B, K, d)
         given: Any = {"B": np.hstack([B, slope * B])} if self.is_input else {"B": B, "K": K, "d": d}
         return Mode(field[:, :-1], field[:, -1], C=C, **given)

@@ -71,7 +71,8 @@ def relay_feedback(
     >>> print(psas.find_limit_cycle(oven).output_range.round(1))
     [[140.3 153.2]]
     """
-    error, levels = ErrorSignal.of(plant, reference), _as_interval(amplitude, "amplitude")
+    error = ErrorSignal.of(plant, reference)
+    levels = _as_interval(amplitude, "amplitude")
     if (delay := as_positive(delay, "delay", or_zero=True)) or error.is_input:
         transitions = error.steps([0.0], as_positive(hysteresis, "hysteresis", or_zero=True))
         return error.loop([error.mode(0, level) for level in levels], transitions, delay)
@@ -170,9 +171,11 @@ def _three_pieces(
 ) -> SwitchingSystem | HybridSystem:
     if error.is_input:
         return error.loop(list(map(error.mode, slopes, offsets)), error.steps([lower, upper]))
-    (normal, low), (_, high) = error.above(lower), error.above(upper)
+    normal, low = error.above(lower)
+    _, high = error.above(upper)
     regions = [(normal, low), (np.vstack([-normal, normal]), [-low, high]), (-normal, -high)]
-    K, d = np.multiply.outer(slopes, normal[None]), np.multiply(slopes, error.level) + offsets
+    K = np.multiply.outer(slopes, normal[None])
+    d = np.multiply(slopes, error.level) + offsets
     return closed_loop(error.plant, SwitchingController(K, d, regions=regions))
 
 

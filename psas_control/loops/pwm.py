@@ -68,7 +68,8 @@ def pwm_feedback(
     1
     """
     off, on = (ErrorSignal.of(each, reference) for each in plants_by_level(plant))
-    period, (low, high) = as_period(period, omega, frequency), as_vector(levels, "levels", 2)
+    period = as_period(period, omega, frequency)
+    low, high = as_vector(levels, "levels", 2)
     start, end = as_vector(ramp, "ramp", 2) / as_positive(gain, "gain")
     check_alike(modes := [off.mode(0, low), on.mode(0, high)])
     rising = {"guard": off.above(start), "ramp": (end - start, period)}

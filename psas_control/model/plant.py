@@ -149,7 +149,8 @@ def _without_false_cancellation(
     points = (0.3 + 1j) * (poles[poles > 0] if poles.any() else np.ones(1))
     if reduced.nstates and np.allclose(reduced(points), plant(points), rtol=1e-9, atol=0):
         return reduced
-    numerator, denominator = plant.num_array[0, 0], plant.den_array[0, 0]
+    numerator = plant.num_array[0, 0]
+    denominator = plant.den_array[0, 0]
     order = len(denominator) - 1
     numerator = np.pad(numerator / denominator[0], (order + 1 - len(numerator), 0))
     A = scipy.linalg.companion(denominator)
@@ -172,7 +173,8 @@ def plants_by_mode(plant: PlantLike | Sequence[PlantLike], nmodes: int) -> list[
 
 def plants_by_level(plant: PlantLike | Sequence[PlantLike]) -> list[Plant]:
     """Accept one plant for both levels of an on/off input, or two that share their states."""
-    plants, given = plants_by_mode(plant, 2), plant if isinstance(plant, Sequence) else []
+    plants = plants_by_mode(plant, 2)
+    given = plant if isinstance(plant, Sequence) else []
     pairs = [[getattr(each, key) for each in plants] for key in "ABCD"]
     is_realized = any(isinstance(each, ct.TransferFunction) for each in given)
     if is_realized and not all(np.array_equal(*pair) for pair in pairs):

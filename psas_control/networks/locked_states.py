@@ -21,7 +21,8 @@ from psas_control.phase.harmonics import harmonics_of
 from psas_control.phase.on_cycle import decay_per_period, wrapped_lags
 from psas_control.phase.phase_response import as_stable_cycles
 
-PAIR_STARTS, STARTS = 256, 40
+PAIR_STARTS = 256
+STARTS = 40
 MOST_OSCILLATORS = 100
 NEUTRAL = 1e-6  # An exponent this small, relative to the coupling's pull, has no sign.
 
@@ -85,7 +86,8 @@ def locked_states(
     list of LockedState
         The stable ones first, the most strongly attracting at the head. Empty if none locks.
     """
-    network, starts = as_system(network, "network"), as_count(starts, "starts")
+    network = as_system(network, "network")
+    starts = as_count(starts, "starts")
     if not isinstance(network, Network):
         raise TypeError("network must be a Network, received one oscillator; build one with couple")
     count = len(network.systems)

@@ -39,7 +39,8 @@ class PhaseModel:
 
     def rates(self, phases: Array) -> tuple[Array, Array]:
         """Return each oscillator's frequency, and its derivative with respect to the phases."""
-        count, orders = len(phases), np.arange(1, self.terms.shape[1] + 1)
+        count = len(phases)
+        orders = np.arange(1, self.terms.shape[1] + 1)
         turns = np.exp(2j * np.pi * (phases[self.speakers] - phases[self.listeners]))
         waves = self.terms * np.broadcast_to(turns[:, None], self.terms.shape).cumprod(axis=1)
         jacobian = np.zeros((count, count))
@@ -98,17 +99,20 @@ def phase_model(network: Network, frequencies: Array, harmonics: Sequence[Harmon
         sizes = [getattr(system, f"n{kind}") for system in network.systems]
         return np.repeat(np.arange(len(sizes)), sizes)
 
-    states, speakers = stacked([h.states for h in harmonics]), owners("states")
+    states = stacked([h.states for h in harmonics])
+    speakers = owners("states")
     pulls = np.zeros(len(harmonics))
     terms: dict[tuple[int, int], ComplexArray] = {}
     for through, links, bias in [
         ("states", network.state_coupling.tocoo(), network.state_bias),
         ("inputs", network.input_coupling.tocoo(), network.input_bias),
     ]:
-        responses, listeners = stacked([h.response(through) for h in harmonics]), owners(through)
+        responses = stacked([h.response(through) for h in harmonics])
+        listeners = owners(through)
         pulls += np.bincount(listeners, responses[:, 0].real * bias, len(pulls))
         for row, column, gain in zip(links.row, links.col, links.data, strict=True):
-            i, j = listeners[row], speakers[column]
+            i = listeners[row]
+            j = speakers[column]
             term = gain * responses[row].conj() * states[column]
             # A link's mean, and all of an oscillator's link to itself, only shift its frequency.
             pulls[i] += term[0].real + (2 * term[1:].real.sum() if i == j else 0)

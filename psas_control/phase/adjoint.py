@@ -22,7 +22,8 @@ from psas_control.phase.refinement import PRECISE, refined
 Path = Callable[[Array], Array]
 
 NEARLY_NEUTRAL = 1e-5  # With a multiplier this near 1, floats give fewer than eight digits.
-MOST_REFINED_STATES, REFINEMENTS = 8, 4
+MOST_REFINED_STATES = 8
+REFINEMENTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,8 @@ class Adjoint:
         if arc not in self._paths:
             self._paths[arc] = _backward_path(self.orbit, arc, self.ends[arc])
         gradients = self._paths[arc](np.maximum(self.orbit.dwells[arc] - ages[::-1], 0))[::-1]
-        layout, inputs = layout_of(self.orbit.system), []
+        layout = layout_of(self.orbit.system)
+        inputs = []
         for part, regime in zip(layout.parts, self.orbit.cells[arc].regimes, strict=True):
             own = gradients[:, layout.states_of(regime.part)]
             B = [field[:, part.nstates : -1] for field in part.fields]
@@ -91,7 +93,8 @@ def adjoint_of(orbit: Orbit) -> Adjoint:
     Going once round, the gradient therefore obeys ``Z = Z @ R + g``, where R is the derivative
     of the Poincaré map, which has no trivial multiplier.
     """
-    scales, normals = orbit.scales, orbit.exits[:, :-1]
+    scales = orbit.scales
+    normals = orbit.exits[:, :-1]
     matrix = np.eye(len(scales)) - return_matrix(orbit, scales)
 
     def correction(gap: Array) -> Array:
@@ -101,7 +104,8 @@ def adjoint_of(orbit: Orbit) -> Adjoint:
     if not _needs_more_digits(orbit, matrix):
         return Adjoint(orbit, *_sweep(orbit, orbit.legs, normals, gradient))
     orbit, legs = refined(orbit)
-    normals, gradient = normals.astype(object), gradient + PRECISE.zero
+    normals = normals.astype(object)
+    gradient = gradient + PRECISE.zero
     for _ in range(REFINEMENTS):
         starts, ends = _sweep(orbit, legs, normals, gradient)
         gradient = gradient + correction(starts[0] - gradient)
@@ -120,9 +124,11 @@ def _needs_more_digits(orbit: Orbit, matrix: Array) -> bool:
 
 def _sweep(orbit: Orbit, legs: list[Leg], normals: Array, gradient: Array) -> tuple[Array, Array]:
     """Carry a gradient at time zero back through a period. Return it at the ends of each arc."""
-    starts, ends = np.empty_like(normals), np.empty_like(normals)
+    starts = np.empty_like(normals)
+    ends = np.empty_like(normals)
     for arc in reversed(range(len(legs))):
-        normal, (_, velocity, transition) = normals[arc], legs[arc]
+        normal = normals[arc]
+        _, velocity, transition = legs[arc]
         if (reset := orbit.resets[arc]) is not None:
             gradient = gradient @ reset[:, :-1]
         # Only the part across the surface jumps, by what restores Z @ x' = 1.
@@ -133,7 +139,8 @@ def _sweep(orbit: Orbit, legs: list[Leg], normals: Array, gradient: Array) -> tu
 
 def _backward_path(orbit: Orbit, arc: int, end: Array) -> Path:
     """Return the adjoint as a function of rising times before the end of an arc."""
-    cell, dwell = orbit.cells[arc], orbit.dwells[arc]
+    cell = orbit.cells[arc]
+    dwell = orbit.dwells[arc]
     if cell.is_affine:
         field = np.column_stack([cell.field[:, :-1].T, np.zeros(len(end))])
         none = (field[:0],)

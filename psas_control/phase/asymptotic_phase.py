@@ -27,7 +27,8 @@ class PhaseMap:
     """Runs a state until it is near the cycle, and takes the last step with the adjoint."""
 
     def __init__(self, cycle: LimitCycle) -> None:
-        self.cycle, self.orbit = cycle, orbit_of(cycle)
+        self.cycle = cycle
+        self.orbit = orbit_of(cycle)
         decay = decay_per_period(cycle, -math.log(NEAR))
         self.periods = math.ceil(-math.log(NEAR) / decay) + 2
         if self.periods > MOST_PERIODS:
@@ -42,7 +43,8 @@ class PhaseMap:
 
     def __call__(self, state: Array, codes: Sequence[int | None] | None = None) -> float:
         """Return the phase as a time in [0, period), or NaN if the run goes elsewhere."""
-        catalogue, periods = catalogue_of(self.cycle.system), self.periods
+        catalogue = catalogue_of(self.cycle.system)
+        periods = self.periods
         for _ in range(ROUNDS):
             most = 100 * len(self.orbit.dwells) * periods
             # Whole periods do not change the phase.
@@ -52,12 +54,14 @@ class PhaseMap:
                 break
             if (phase := self._on_arrival(history)) is not None:
                 return phase
-            state, codes = history.end_state, history.end_codes
+            state = history.end_state
+            codes = history.end_codes
             periods = min(2 * periods, MOST_PERIODS)
         return math.nan
 
     def _on_arrival(self, history: History) -> float | None:
-        orbit, arcs = self.orbit, history.arcs
+        orbit = self.orbit
+        arcs = history.arcs
         recent = history.landings[-2 * len(orbit.dwells) :]
         offsets = arcs.state[recent] - orbit.starts[self.arc]
         for k in np.flatnonzero((np.abs(offsets) <= NEAR * orbit.scales).all(axis=1))[::-1]:
@@ -91,7 +95,8 @@ def asymptotic_phase(
         reach the cycle gets NaN, with a warning.
     """
     cycle = as_stable_cycle(cycle, may_jump=True)
-    size, points = cycle.system.nstates, as_array(states, "states")
+    size = cycle.system.nstates
+    points = as_array(states, "states")
     if points.shape == (size, 1):
         points = as_vector(points, "states")
     if points.shape[-1:] != (size,):

@@ -21,7 +21,8 @@ from psas_control.phase.on_cycle import marker_of, marker_times
 RESOLUTION = 2e-3  # Of an edge of the locking range, as a share of the range's width.
 # That far outside a range of relative width w, the oscillator's lead on the forcing drifts by at
 # least w * RESOLUTION each cycle, and slips after about 1 / (w * sqrt(RESOLUTION)) cycles.
-PATIENCE, STILL = 2 / math.sqrt(RESOLUTION), RESOLUTION / 20
+PATIENCE = 2 / math.sqrt(RESOLUTION)
+STILL = RESOLUTION / 20
 KNOTS_PER_RUN = 8192
 
 
@@ -50,18 +51,22 @@ class ForcedOscillator:
     """Runs an oscillator under a forcing of one strength, at any frequency."""
 
     def __init__(self, forcing: Forcing, strength: float) -> None:
-        self.forcing, self.marker = forcing, marker_of(forcing.cycle)
-        layout, self.drive = layout_of(forcing.cycle.system), strength * forcing.direction
+        self.forcing = forcing
+        self.marker = marker_of(forcing.cycle)
+        layout = layout_of(forcing.cycle.system)
+        self.drive = strength * forcing.direction
         if forcing.through == "states":
             layout, self.drive = _with_state_inputs(layout, self.drive)
         self.catalogue = Catalogue(layout.driven_by(None))
 
     def locking_range(self, low: float, high: float) -> tuple[float, float] | None:
         """Return the edges of the frequencies that lock, searched from a predicted range."""
-        orbit, width = orbit_of(self.forcing.cycle), high - low
+        orbit = orbit_of(self.forcing.cycle)
+        width = high - low
         spread = width / high
         for share in (0.5, 0.25, 0.75, 0, 1, -0.5, 1.5):
-            inside, start = low + share * width, Start(orbit.starts[0], orbit.codes[0])
+            inside = low + share * width
+            start = Start(orbit.starts[0], orbit.codes[0])
             if inside > 0 and (locked := self._locked(inside, start, spread)):
                 below, above = (self._edge(inside, locked, way * width, spread) for way in (-1, 1))
                 return below, above
@@ -69,11 +74,14 @@ class ForcedOscillator:
 
     def _edge(self, inside: float, start: Start, width: float, spread: float) -> float:
         """Walk outwards and then bisect, always from the last locked state. `width` has a sign."""
-        step, outside = 0.3 * width, None
+        step = 0.3 * width
+        outside = None
         while outside is None or abs(outside - inside) > RESOLUTION * abs(width):
             trial = max(inside + step, inside / 2) if outside is None else (inside + outside) / 2
             if locked := self._locked(trial, start, spread):
-                inside, start, step = trial, locked, 1.2 * step
+                inside = trial
+                start = locked
+                step = 1.2 * step
             else:
                 outside = trial
             if inside < RESOLUTION * -width:  # A forcing this strong locks however slow it is.
@@ -89,7 +97,9 @@ class ForcedOscillator:
         rounds = max(4, KNOTS_PER_RUN // (forced * max(len(self.forcing.waveform.phases), 64)))
         knots = self._knots(frequency, forced * rounds)
         # Settling can take up one spacing of the locked states, so a slip is more than that.
-        slip, count, first_lead = 1 / forced + 0.25, 0, None
+        slip = 1 / forced + 0.25
+        count = 0
+        first_lead = None
         for done in range(0, math.ceil(PATIENCE / spread), own * rounds):
             most = 100 * own * rounds * len(self.forcing.cycle.dwell_times)
             history = run(self.catalogue, start.state, knots, start.codes, max_switches=most)
@@ -98,7 +108,8 @@ class ForcedOscillator:
                 return None
             numbers = count + np.arange(len(times))
             leads = (numbers / self.marker.repeats - times)[numbers % self.marker.repeats == 0]
-            count, first_lead = count + len(times), leads[0] if first_lead is None else first_lead
+            count = count + len(times)
+            first_lead = leads[0] if first_lead is None else first_lead
             if (np.abs(leads - first_lead) > slip).any():
                 return None
             state = history.end_state[: len(start.state)]

@@ -11,7 +11,8 @@ from psas_control.base.checks import as_vector
 
 WaveformLike: TypeAlias = "str | Callable[[float], float] | ArrayLike"
 
-FIRST_KNOTS, MOST_KNOTS = 128, 4096
+FIRST_KNOTS = 128
+MOST_KNOTS = 4096
 STRAIGHT = 2e-4  # How far a function may stray from its chords, as a share of its range.
 STEP = 2.0**-24  # A jump becomes a ramp over this share of the period.
 NAMED: dict[str, Callable[[float], float]] = {
@@ -32,7 +33,8 @@ class Waveform(NamedTuple):
 
     def harmonics(self, orders: IntArray) -> ComplexArray:
         """Return the exact Fourier coefficients of the given orders, of which the first is 0."""
-        widths, rises = np.diff(self.phases), np.diff(self.values)
+        widths = np.diff(self.phases)
+        rises = np.diff(self.values)
         middles = self.phases[:-1] + widths / 2
         mean = widths @ (self.values[:-1] + rises / 2)
         # By parts, each line counts as a step by its rise, blurred over its width.
@@ -55,7 +57,8 @@ def as_waveform(waveform: WaveformLike) -> Waveform:
         phases, values = _traced(waveform)
     else:
         samples = as_vector(waveform, "waveform")
-        phases, values = np.linspace(0, 1, len(samples) + 1), np.append(samples, samples[:1])
+        phases = np.linspace(0, 1, len(samples) + 1)
+        values = np.append(samples, samples[:1])
     if len(values) == 0 or np.ptp(values) == 0:
         raise ValueError("waveform is constant, so nothing can lock to it; give one that varies")
     is_corner = np.r_[True, np.diff(Waveform(phases, values).slopes) != 0, True]

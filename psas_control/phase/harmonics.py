@@ -52,7 +52,8 @@ def _transform(cycle: LimitCycle, adjoint: Adjoint, count: int) -> Harmonics:
     width = cycle.period / nbins
     cuts = [start + adjoint.resolving_ages(arc) for arc, start in enumerate(cycle.switch_times)]
     edges = np.unique(np.concatenate([width * np.arange(nbins), *cuts]))
-    middles, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
+    middles = (edges[1:] + edges[:-1]) / 2
+    halves = np.diff(edges) / 2
     gauss_points = np.concatenate([middles - halves / 3**0.5, middles + halves / 3**0.5])
     bins = np.tile(np.minimum(middles // width, nbins - 1).astype(int), 2)
     weights = np.tile(halves / cycle.period, 2)

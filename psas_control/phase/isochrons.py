@@ -18,8 +18,12 @@ from psas_control.phase.asymptotic_phase import PhaseMap
 from psas_control.phase.on_cycle import memory_at, wrapped
 from psas_control.phase.phase_response import as_stable_cycle, phase_response
 
-COUNT, MARGIN = 12, 0.4  # The default window's margin is a share of the cycle's size.
-LONGEST_STEP, SHORTEST_STEP = 1 / 24, 1 / 500  # As shares of the window.
+# The default window's margin is a share of the cycle's size.
+COUNT = 12
+MARGIN = 0.4
+# As shares of the window.
+LONGEST_STEP = 1 / 24
+SHORTEST_STEP = 1 / 500
 MOST_STEPS = 150
 GENTLE_TURN = 0.2  # In radians. A sharper one is looked at with a shorter step.
 ON_LEVEL = 1e-6  # As a share of the period.
@@ -83,11 +87,15 @@ def isochrons(
         )
     if isinstance(phases, int | np.integer):
         phases = np.linspace(0, cycle.period, as_count(phases, "phases", 1), endpoint=False)
-    times, window = as_vector(phases, "phases"), _as_window(limits, cycle)
-    phase_of, sizes, curves = PhaseMap(cycle), np.ptp(window, axis=1), []
+    times = as_vector(phases, "phases")
+    window = _as_window(limits, cycle)
+    phase_of = PhaseMap(cycle)
+    sizes = np.ptp(window, axis=1)
+    curves = []
     gradients = phase_response(cycle)(times).T * sizes
     for time, start, gradient in zip(times, cycle.states(times).T, gradients, strict=True):
-        tracer, uphill = _Tracer(phase_of, time, window), math.atan2(*gradient[::-1])
+        tracer = _Tracer(phase_of, time, window)
+        uphill = math.atan2(*gradient[::-1])
         back, forth = (tracer.branch(start, uphill - side * math.pi / 2, side) for side in (-1, 1))
         curves.append(frozen(np.array(back[::-1] + forth[1:])))
     return Isochrons(cycle, times, tuple(curves), window)
@@ -110,13 +118,17 @@ class _Tracer:
 
     def __init__(self, phase_of: PhaseMap, level: float, window: Array) -> None:
         cycle = phase_of.cycle
-        self.phase_of, self.level, self.period = phase_of, level, cycle.period
-        self.window, self.sizes = window, np.ptp(window, axis=1)
+        self.phase_of = phase_of
+        self.level = level
+        self.period = cycle.period
+        self.window = window
+        self.sizes = np.ptp(window, axis=1)
         self.codes = memory_at(cycle, level)
 
     def branch(self, start: Array, heading: float, side: int) -> list[Array]:
         """Follow the curve on which the phase rises to the left (`side` 1) or the right (-1)."""
-        points, step = [start], LONGEST_STEP / 4
+        points = [start]
+        step = LONGEST_STEP / 4
         for _ in range(MOST_STEPS):
             is_finest = step < 2 * SHORTEST_STEP
             turn = self._turn(points[-1], heading, side, step, 2.9 if is_finest else GENTLE_TURN)
@@ -148,7 +160,8 @@ class _Tracer:
 
         if excess(0.0) == 0:
             return 0.0
-        way, near = -side * math.copysign(1, excess(0.0)), 0.0
+        way = -side * math.copysign(1, excess(0.0))
+        near = 0.0
         for far in way * np.linspace(0, most, math.ceil(most / 0.4) + 1)[1:]:
             if excess(near) * excess(far) <= 0:
                 # The search may meet a state without a phase, or close in on a jump.

@@ -94,7 +94,8 @@ def kick_response(
         steps = np.tile(as_vector(kick, "kick", cycle.system.nstates), (len(times), 1))
     else:
         steps = _impulse_steps(cycle, impulse)[arcs_at(cycle, times)]
-    phase_of, kicked = PhaseMap(cycle), orbit_of(cycle).at(times).states
+    phase_of = PhaseMap(cycle)
+    kicked = orbit_of(cycle).at(times).states
     kicked[:, : cycle.system.nstates] += steps
     phases = np.array(
         [phase_of(x, memory_at(cycle, t)) for x, t in zip(kicked, times, strict=True)]

@@ -19,7 +19,8 @@ def arcs_at(cycle: LimitCycle, t: Array | float) -> IntArray:
 
 def memory_at(cycle: LimitCycle, time: float) -> list[int | None]:
     """Return the mode of each part with hysteresis, which a state alone does not tell."""
-    parts, codes = layout_of(cycle.system).parts, orbit_of(cycle).codes[arcs_at(cycle, time)]
+    parts = layout_of(cycle.system).parts
+    codes = orbit_of(cycle).codes[arcs_at(cycle, time)]
     return [code if part.has_memory else None for part, code in zip(parts, codes, strict=True)]
 
 
@@ -54,7 +55,8 @@ def marker_of(cycle: LimitCycle) -> Marker:
     codes = np.array(orbit_of(cycle).codes)
     arcs, parts = np.nonzero(codes != np.roll(codes, 1, axis=0))
     entries = list(zip(parts.tolist(), codes[arcs, parts].tolist(), strict=True))
-    counts, nmodes = Counter(entries), [part.nmodes for part in layout_of(cycle.system).parts]
+    counts = Counter(entries)
+    nmodes = [part.nmodes for part in layout_of(cycle.system).parts]
     best = min(entries, key=lambda entry: (entry[1] >= nmodes[entry[0]], counts[entry]))
     time = cycle.switch_times[arcs[entries.index(best)]]
     return Marker(*best, float(time / cycle.period), counts[best])

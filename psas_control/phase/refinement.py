@@ -50,5 +50,6 @@ def refined(orbit: Orbit) -> tuple[Orbit, list[Leg]]:
         orbit.system, orbit.codes, orbit.exits, starts, dwells, jumps=orbit.jumps
     )
     precise = solve(_PreciseShooting(orbit), guess) or guess
-    starts, dwells = precise.starts.astype(float), precise.dwells.astype(float)
+    starts = precise.starts.astype(float)
+    dwells = precise.dwells.astype(float)
     return replace(orbit, starts=starts, dwells=dwells), precise.legs

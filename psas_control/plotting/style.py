@@ -19,8 +19,15 @@ AxesLike: TypeAlias = Axes | Sequence[Axes] | NDArray[Any] | None
 Look: TypeAlias = dict[str, Any]  # Keywords for a matplotlib artist.
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
-PURPLE, SKY, YELLOW, GREY, BLACK = "#CC79A7", "#56B4E9", "#F0E442", "#777777", "#000000"
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+YELLOW = "#F0E442"
+GREY = "#777777"
+BLACK = "#000000"
 PALETTE = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, YELLOW)
 SLIDING = RED
 TINT = 0.13  # The opacity of a mode's colour behind the data.

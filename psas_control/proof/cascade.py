@@ -41,12 +41,11 @@ def cascade_of(system: SwitchingSystem) -> Cascade | None:
     if (ring := _ring(guards, (units[:, None] * frame)[:, :2])) is None:
         return None
     order, exits = ring
-    fields, faces = (
-        (frame.T @ rescaled(fields, units) @ frame)[order, :-1],
-        (exits * units @ frame)[:, PLANE],
-    )
+    fields = (frame.T @ rescaled(fields, units) @ frame)[order, :-1]
+    faces = (exits * units @ frame)[:, PLANE]
 
-    cores, rate = fields[:, :2][..., PLANE], np.abs(fields[..., :-1]).max()
+    cores = fields[:, :2][..., PLANE]
+    rate = np.abs(fields[..., :-1]).max()
     sizes = [rate, rate, np.abs(fields[..., -1]).max()]
     steps = (np.abs(np.roll(cores, -1, axis=0) - cores) / sizes).max(axis=(1, 2))
     lasts = np.flatnonzero(steps > SAME)
@@ -80,7 +79,8 @@ def _ring(guards: tuple[Array, ...], plane: Array) -> tuple[list[int], Array] | 
 
     If that leads through all of them and back, they cover the plane.
     """
-    entered_by, exits = {}, []
+    entered_by = {}
+    exits = []
     for mode, rows in enumerate(guards):
         normals = rows @ plane / np.linalg.norm(rows @ plane, axis=1, keepdims=True)
         turn = np.linalg.det(normals) if len(rows) == 2 else 1.0

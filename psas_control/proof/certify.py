@@ -160,7 +160,8 @@ def _by_structure(system: SwitchingSystem, cycle: LimitCycle | None) -> _Attempt
     if equation is None:
         return _Attempt(None, _obstacle(conditions), conditions)
     drive, has_no_drive = _drive(modes, equation)
-    is_applicable, conditions = _all_hold(conditions), [*conditions, drive]
+    is_applicable = _all_hold(conditions)
+    conditions = [*conditions, drive]
     if is_applicable and has_no_drive:
         return _decided(_Attempt(None, "", conditions, equation), False, system, equation.order)
     if _all_hold(conditions):
@@ -229,7 +230,8 @@ def _premises(modes: TwoModes) -> tuple[list[Condition], SignalEquation | None]:
     nstates = len(modes.normal)
     if nstates == 1:
         return check.one_state(modes), SignalEquation(-modes.A[:, 0])
-    stability, placing = check.stable_modes(modes), check.virtual_equilibria(modes)
+    stability = check.stable_modes(modes)
+    placing = check.virtual_equilibria(modes)
     if nstates > 2 and not _all_hold(stability + placing):
         return stability + placing, None
     equation = planar_equation(modes) if nstates == 2 else fitted_equation(modes)

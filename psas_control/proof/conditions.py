@@ -63,13 +63,15 @@ def one_state(modes: TwoModes) -> list[Condition]:
             modes.speed(mode, (modes.offset + end * modes.hysteresis) / modes.normal)
             for end in (side, -side)
         )
-        name, scale = f"mode {mode} reaches its switch", max(abs(switch.value), abs(entry.value))
+        name = f"mode {mode} reaches its switch"
+        scale = max(abs(switch.value), abs(entry.value))
         conditions.append(positive(name, side * switch.value, scale, switch.noise))
     return conditions
 
 
 def low_order(equation: SignalEquation) -> Condition:
-    residual, tolerance = equation.residual, equation.tolerance
+    residual = equation.residual
+    tolerance = equation.tolerance
     detail = f"residual {residual:.2g}, tolerance {tolerance:.2g}"
     return Condition(
         f"the switching signal is of order {equation.order}",
@@ -89,7 +91,8 @@ def same_turn(equation: SignalEquation) -> Condition:
 
 def repelling_segment(modes: TwoModes, equation: SignalEquation) -> tuple[Condition, bool]:
     """Return the condition, and whether the segment attracts or is empty."""
-    name, jump = "the segment between the tangencies repels", equation.jump
+    name = "the segment between the tangencies repels"
+    jump = equation.jump
     if not same_turn(equation).verdict:
         return Condition(name, None, math.nan), False
     speeds = [
@@ -138,7 +141,8 @@ def beyond_residual(condition: Condition, equation: SignalEquation) -> Condition
 def paper_conditions(equation: SignalEquation, cycle: LimitCycle | None) -> list[Condition]:
     """Return what Theorem 1 asks besides the equilibria, for the planar part of the system."""
     conditions = [_distinct_real_poles(i, a, k) for i, (a, k) in enumerate(equation.coefficients)]
-    speeds, closure = np.full((2, 2), np.nan), math.nan
+    speeds = np.full((2, 2), np.nan)
+    closure = math.nan
     if cycle is not None and cycle.mode_sequence == (0, 1):
         normal = partition_of(cycle.system).guards[0][0, :-1]
         speeds = np.array(

@@ -86,7 +86,8 @@ def _are_distinct(cycle: LimitCycle, other: LimitCycle) -> bool:
 
 def _stable_equilibria(system: SwitchingSystem) -> Iterator[str]:
     for index, (mode, (H, h)) in enumerate(zip(system.modes, system.regions, strict=True)):
-        x, poles = mode.equilibrium, np.linalg.eigvals(mode.A)
+        x = mode.equilibrium
+        poles = np.linalg.eigvals(mode.A)
         if x is None or poles.real.max() >= -CLEAR * np.abs(poles).max():
             continue
         if (h - H @ x > CLEAR * (np.abs(H) @ np.abs(x) + np.abs(h))).all():
@@ -153,7 +154,8 @@ def _is_bounded(system: PiecewiseSystem) -> bool:
 def _nears_a_switch(history: History) -> bool:
     """Say whether a run ends while it still moves towards a switch, however slowly."""
     cell = history.end_cell
-    state, normals = history.end_state, cell.guards[:, :-1]
+    state = history.end_state
+    normals = cell.guards[:, :-1]
     terms = np.abs(normals) @ np.abs(cell.field) @ np.append(np.abs(state), 1)
     # At rest at the origin the velocity is all rounding, so the run must also have moved.
     first, halfway = history.sample(np.array([0, history.end_time / 2])).states

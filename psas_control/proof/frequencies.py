@@ -19,7 +19,8 @@ def resolving_frequencies(poles: ComplexArray) -> Array:
     # Rounding is judged at these samples too, so they also span the decades between the poles.
     count = 3 + int(2 * np.log10(speeds.max() / speeds.min()))
     reach = 4 * max(len(poles), 2)
-    lowest, highest = np.log(speeds.min() / reach), np.log(speeds.max() * reach)
+    lowest = np.log(speeds.min() / reach)
+    highest = np.log(speeds.max() * reach)
     span = np.exp(lowest + (highest - lowest) / (count - 1) * np.arange(count))
     flanks = poles.imag + poles.real * np.array([[-1], [0], [1]])
     omegas = np.unique(np.append(span, flanks[flanks > span[0]]))

@@ -34,7 +34,9 @@ def exact_verdict(modes: TwoModes) -> ExactVerdict | None:
         return ExactVerdict(band > 0, 1) if (A <= 0).all() and speeds[0] > 0 > speeds[1] else None
 
     seen = _restriction(A[0], b[1] - b[0])
-    signal, speed, other_speed = seen(normal), seen(normal @ A[0]), seen(normal @ A[1])
+    signal = seen(normal)
+    speed = seen(normal @ A[0])
+    other_speed = seen(normal @ A[1])
     is_first_order = _weights([signal], speed) is not None
     if is_first_order:
         has_structure = modes.shares_matrix

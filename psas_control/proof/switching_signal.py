@@ -23,7 +23,9 @@ from psas_control.model.systems.system import SwitchingSystem
 from psas_control.proof.frequencies import peak_factor, resolving_frequencies
 
 ROUNDING = 16 * EPS  # The relative doubt in a matrix entry that has been through some arithmetic.
-LEAST_TOLERANCE, MOST_TOLERANCE = 1e-11, 1e-5  # Of the residual that is put down to rounding.
+# Of the residual that is put down to rounding.
+LEAST_TOLERANCE = 1e-11
+MOST_TOLERANCE = 1e-5
 MOST_DECADES = 40
 
 
@@ -59,7 +61,9 @@ class TwoModes:
         """Measure each state by how far a cycle moves it. Balancing inflates a weak coupling."""
         extent = orbit_of(cycle).extent / self.units
         units = np.exp2(np.round(np.log2(np.where(extent > 0, extent, extent[extent > 0].min()))))
-        A, b, normal = rescaled(self.A, units), self.b / units, self.normal * units
+        A = rescaled(self.A, units)
+        b = self.b / units
+        normal = self.normal * units
         return TwoModes(A, b, normal, self.offset, self.hysteresis, self.units * units)
 
     @cached_property
@@ -94,7 +98,8 @@ class TwoModes:
 
     def speed(self, mode: int, x: Array) -> Uncertain:
         """Return how fast a mode changes the switching signal at a state."""
-        A, b = self.A[mode], self.b[mode]
+        A = self.A[mode]
+        b = self.b[mode]
         terms = np.abs(self.normal) @ (np.abs(A) @ np.abs(x) + np.abs(b))
         return Uncertain(self.normal @ (A @ x + b), ROUNDING * terms)
 
@@ -132,7 +137,8 @@ NO_FIT = SignalEquation(np.full((2, 2), np.nan), residual=np.inf)
 
 def planar_equation(modes: TwoModes) -> SignalEquation:
     """In the plane the equation is each mode's characteristic polynomial."""
-    A, normal = modes.A, modes.normal
+    A = modes.A
+    normal = modes.normal
     along = np.array([-normal[1], normal[0]])
     first, second = map(
         Uncertain, normal @ A @ along, ROUNDING * np.abs(normal) @ np.abs(A) @ np.abs(along)
@@ -145,7 +151,8 @@ def planar_equation(modes: TwoModes) -> SignalEquation:
         return SignalEquation(coefficients, (first, second))
     foot = normal * modes.offset / (normal @ normal)
     tangency = foot - along * modes.speed(0, foot).value / first.value
-    before, after = modes.speed(0, tangency), modes.speed(1, tangency)
+    before = modes.speed(0, tangency)
+    after = modes.speed(1, tangency)
     ratio = second.value / first.value
     jump = Uncertain(after.value - ratio * before.value, after.noise + abs(ratio) * before.noise)
     return SignalEquation(coefficients, (first, second), jump)
@@ -169,13 +176,15 @@ def fitted_equation(modes: TwoModes) -> SignalEquation:
         fits, residuals = zip(*(fit(each, tolerance) for each in responses), strict=True)
         if np.max(residuals) <= tolerance:
             break
-    coefficients, residual = np.array([fits[0], fits[-1]]), float(np.max(residuals))
+    coefficients = np.array([fits[0], fits[-1]])
+    residual = float(np.max(residuals))
     if not residual < np.inf:
         return NO_FIT
     if coefficients.shape[1] == 1:
         return SignalEquation(coefficients, residual=residual, tolerance=tolerance)
     ratio, shear, misfit = _speed_relation(modes, responses[0], coefficients, tolerance)
-    speed, rest = modes.speed(1, modes.equilibria[0]), modes.rest(0)
+    speed = modes.speed(1, modes.equilibria[0])
+    rest = modes.rest(0)
     if modes.shares_matrix:
         terms = np.abs(modes.normal) @ np.abs(modes.b).sum(axis=0)
         speed = Uncertain(float(modes.normal @ (modes.b[1] - modes.b[0])), ROUNDING * terms)
@@ -190,11 +199,13 @@ def _pushes(modes: TwoModes, mode: int) -> tuple[Array, Array]:
     The first is the change at the other mode's equilibrium, to which the signal always responds.
     """
     fields = np.dstack([modes.b, modes.A])
-    change, terms = fields[1] - fields[0], np.abs(fields).sum(axis=0)
+    change = fields[1] - fields[0]
+    terms = np.abs(fields).sum(axis=0)
     if modes.shares_matrix:
         return change[:, :1], terms[:, :1]
     point = np.append(1, modes.equilibria[1 - mode])
-    change[:, 0], terms[:, 0] = change @ point, terms @ np.abs(point)
+    change[:, 0] = change @ point
+    terms[:, 0] = terms @ np.abs(point)
     return change, terms
 
 
@@ -205,7 +216,8 @@ def _resolved(A: Array, shifts: ComplexArray, pushes: Array, normal: Array) -> t
         inverses = np.linalg.inv(shifted)
         states = inverses @ pushes.astype(complex)
         return states + inverses @ (pushes - shifted @ states), normal @ inverses
-    found, negated = [], np.asfortranarray(-A, complex)
+    found = []
+    negated = np.asfortranarray(-A, complex)
     for shift in shifts[:, 0]:
         shifted = negated.copy("F")
         shifted[np.diag_indices(len(A))] += shift
@@ -233,8 +245,11 @@ class _Response(NamedTuple):
     @classmethod
     def of(cls, modes: TwoModes, mode: int) -> _Response:
         points: ComplexArray = np.complex128(1j) * resolving_frequencies(modes.poles[mode])
-        A, normal, (pushes, terms) = modes.A[mode], modes.normal, _pushes(modes, mode)
-        shifts, diagonal = np.append(0, points)[:, None], np.diag(A)
+        A = modes.A[mode]
+        normal = modes.normal
+        pushes, terms = _pushes(modes, mode)
+        shifts = np.append(0, points)[:, None]
+        diagonal = np.diag(A)
         states, sensitivity = _resolved(A, shifts, pushes, normal)
         signal = normal @ states
         terms = terms + np.abs(A - np.diag(diagonal)) @ np.abs(states)
@@ -273,7 +288,8 @@ class _Response(NamedTuple):
 
     def second_order(self, tolerance: float) -> tuple[Array, float]:
         """Return ``[a, k]`` and the misfit of ``G(p) = (δ p + k G(0)) / (p² + a p + k)``."""
-        p, floor = self.points, _floor(self.noise, tolerance)
+        p = self.points
+        floor = _floor(self.noise, tolerance)
         terms = np.array([p * self.signal, self.signal - self.at_zero])
         sizes = np.abs(p) * (np.abs(self.signal) + floor)
         for _ in range(2):
@@ -285,8 +301,11 @@ class _Response(NamedTuple):
 
     def numerators(self, coefficients: Array, floor: Array) -> tuple[Array, float]:
         """Return the size of each ``δ p + k G(0)``, and the peak factor of a misfit over it."""
-        (a, k), p, omegas = coefficients, self.points, self.points.imag[:, 0]
-        level, slope = k * np.abs(self.at_zero) + TINY, np.abs(self.first_speed)
+        a, k = coefficients
+        p = self.points
+        omegas = self.points.imag[:, 0]
+        level = k * np.abs(self.at_zero) + TINY
+        slope = np.abs(self.first_speed)
         # Each corner is moved to within the points, which then resolve it.
         level = np.maximum(level, slope * omegas[0])
         corners = level / np.maximum(slope, level / omegas[-1])
@@ -314,7 +333,8 @@ def _speed_relation(
     terms = np.array([response.speed, response.signal])
     (excess, shear), misfit = _least_squares(terms, change, np.abs(response.signal) + floor)
     # Relative to the response, whose inverse is the signal's polynomial over its numerator.
-    (a, k), p = coefficients[0], response.points
+    a, k = coefficients[0]
+    p = response.points
     sizes, factor = response.numerators(coefficients[0], floor)
     bound = np.abs(misfit * (p * p + a * p + k) / sizes).max() * factor
     return 1 + excess, shear, bound / (abs(1 + excess) * rates[0] + rates[1])

@@ -129,7 +129,8 @@ def ensemble_response(
             f"in run {index}, {message}"
         )
     states = frozen(runs.batch.states[:, :, : system.nstates].transpose(2, 0, 1))
-    outputs, counts = frozen(runs.outputs), frozen(runs.batch.counts)
+    outputs = frozen(runs.outputs)
+    counts = frozen(runs.batch.counts)
     return EnsembleResponse(system, frozen(np.array(times)), states, outputs, counts, reasons)
 
 
@@ -152,9 +153,11 @@ class Ensemble:
         max_switches: int,
     ) -> None:
         self.catalogue = driven_catalogue(system, forcing)
-        self.start_time, self.max_switches = times[0], max_switches
+        self.start_time = times[0]
+        self.max_switches = max_switches
         self.knots: Knots = input_knots(times - times[0], forcing)
-        layout, shape = self.catalogue.layout, (len(starts), len(times))
+        layout = self.catalogue.layout
+        shape = (len(starts), len(times))
         starts = layout.completed(starts, times[0])
         self.batch = Batch(
             starts=np.hstack([starts, np.tile(self.knots.values[0], (len(starts), 1))]),

@@ -27,7 +27,9 @@ from psas_control.simulation.arguments import (
 )
 from psas_control.simulation.response import Deferred, SwitchingResponse, regimes_of
 
-FEWEST_POINTS, MOST_POINTS, POINTS_PER_ARC = 1001, 100_001, 40
+FEWEST_POINTS = 1001
+MOST_POINTS = 100_001
+POINTS_PER_ARC = 40
 
 
 def switching_response(
@@ -107,7 +109,8 @@ def switching_response(
     forcing = as_inputs(inputs, system.ninputs, None if is_open_grid else len(times))
     state = as_state(initial_state, "initial_state", system.nstates)
     max_switches = as_count(max_switches, "max_switches")
-    catalogue, elapsed = driven_catalogue(system, forcing), times - times[0]
+    catalogue = driven_catalogue(system, forcing)
+    elapsed = times - times[0]
     modes = as_initial_modes(initial_mode, catalogue.layout, state)
     state = catalogue.layout.completed(state, times[0])
     history = run(catalogue, state, input_knots(elapsed, forcing), modes, max_switches=max_switches)
@@ -120,7 +123,8 @@ def switching_response(
                 "rest is unstable; give an initial_state off the surface, or add hysteresis"
             )
         return _response(system, history, times, elapsed, forcing, squeeze=squeeze)
-    start, known = times[0], history.known_until
+    start = times[0]
+    known = history.known_until
     message = stop_reason(history, start)
     elapsed = np.append(elapsed[elapsed < known], known)
     times = np.append(times[: len(elapsed) - 1], start + known)
@@ -139,10 +143,12 @@ def driven_catalogue(system: PiecewiseSystem, forcing: Array) -> Catalogue:
 
 def stop_reason(history: History, start: float = 0.0) -> str:
     """Say why a run stopped early, and what to do about it."""
-    state, remedy = history.shown_end, "add hysteresis"
+    state = history.shown_end
+    remedy = "add hysteresis"
     if history.catalogue.layout.jumps:
         remedy += ", a latch, or a mode in which the state rests or slides there"
-    when, where = f"t = {start + history.end_time:.12g}", f"x = {show(state[:12])}"
+    when = f"t = {start + history.end_time:.12g}"
+    where = f"x = {show(state[:12])}"
     count = len(history.switch_arcs)
     return {
         Ending.DIVERGED: f"the run diverges: the state nears the largest float at {when}; "
@@ -189,7 +195,9 @@ def _response(
     forcing: Array,
     **options: Any,
 ) -> SwitchingResponse:
-    catalogue, arcs, switches = history.catalogue, history.log, history.shown_switches
+    catalogue = history.catalogue
+    arcs = history.log
+    switches = history.shown_switches
     samples = history.sample(elapsed)
     with np.errstate(over="ignore", invalid="ignore"):  # Only a run that has diverged overflows.
         signals = read_out(catalogue, samples)
@@ -201,7 +209,8 @@ def _response(
         inputs = samples.states.T[catalogue.layout.nstates :][: system.ninputs]
     parts = slice(None) if isinstance(system, Network) else 0
     states = Deferred(lambda: history.arcs.state[switches, : system.nstates])
-    entered, has_jumps = arcs.entered[switches], bool(catalogue.layout.jumps)
+    entered = arcs.entered[switches]
+    has_jumps = bool(catalogue.layout.jumps)
     return SwitchingResponse(
         np.array(times),
         signals.outputs,
@@ -235,7 +244,8 @@ def _before(history: History) -> Array:
 def switch_corners(response: SwitchingResponse, inputs: Array) -> Signals:
     """Return the signals just before and just after each switch of an exact run."""
     catalogue = driven_catalogue(response.system, inputs)
-    layout, times = catalogue.layout, response.switch_times.repeat(2)
+    layout = catalogue.layout
+    times = response.switch_times.repeat(2)
     sides = np.hstack([response.switch_states_before, response.switch_states])
     points = np.zeros((len(times), layout.size))
     points[:, : layout.nstates] = layout.completed(sides.reshape(len(times), -1), times)

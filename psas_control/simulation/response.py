@@ -80,7 +80,8 @@ class SwitchingResponse(Report, ct.TimeResponseData):
         super().__init__(time, outputs, states, inputs, issiso=issiso, **options)
         if switch_oscillators is None:
             switch_oscillators = np.zeros(len(switch_times), dtype=np.int64)
-        self.modes, self.controls = frozen(modes), frozen(controls)
+        self.modes = frozen(modes)
+        self.controls = frozen(controls)
         self.sliding = frozen(np.zeros(modes.shape, dtype=bool) if sliding is None else sliding)
         self.switch_times = frozen(switch_times)
         if isinstance(switch_states, Deferred):
@@ -125,5 +126,6 @@ def regimes_of(response: SwitchingResponse) -> tuple[IntArray, IntArray, list[tu
 
 def control_labels(response: SwitchingResponse) -> list[str]:
     """The controls of a closed loop go by the names of its inputs."""
-    labels, count = response.input_labels or [], len(response.controls)
+    labels = response.input_labels or []
+    count = len(response.controls)
     return labels if len(labels) == count else [f"u[{i}]" for i in range(count)]

@@ -138,7 +138,8 @@ def _outcomes(
     else:
         # cloudpickle carries lambdas and StateSpace objects, which most executors cannot.
         try:
-            packed, payloads = _packed(function), list(map(cloudpickle.dumps, cases))
+            packed = _packed(function)
+            payloads = list(map(cloudpickle.dumps, cases))
         except Exception as error:
             message = f"the function or a case cannot be sent to a process ({error}); use workers=1"
             raise TypeError(message) from error
@@ -253,7 +254,8 @@ def _failure(error: Exception) -> _Outcome:
 
 def _table(cases: list[_Case], outcomes: list[_Outcome], errors: str) -> pd.DataFrame:
     given = [{"case": case.args[0]} if case.args else case.kwargs for case in cases]
-    rows, taken = [], {errors}.union(*given)
+    rows = []
+    taken = {errors}.union(*given)
     for row, (value, error) in zip(given, outcomes, strict=True):
         results = {} if error else value if isinstance(value, Mapping) else {"result": value}
         rows.append(row | {_free_name(k, taken, results): v for k, v in results.items()})

@@ -19,7 +19,8 @@ MOST_WITH_RIVALS = 6  # Candidates that are tried in the hope of one with no riv
 
 def first_to_pass(candidates: Iterable[Candidate], plant: Plant) -> tuple[Loop, Candidate]:
     """Return the first loop that passes its check with no rival, or else the first to pass."""
-    passed, refusals = [], []
+    passed = []
+    refusals = []
     for candidate in candidates:
         try:
             passed.append((loop := checked_loop(candidate, plant), candidate))

@@ -37,7 +37,8 @@ from psas_control.synthesis.task import Task
 MOST_TRIED = 6  # Of the light designs, and as many of the heavy ones.
 MANY_STATES = 50  # Beyond it, only one of each is tried.
 # Times the default's peak input: what counts as light, and the most that margin is worth.
-LIGHT, HEAVY = 4, 25
+LIGHT = 4
+HEAVY = 25
 
 
 class Found(NamedTuple):
@@ -85,7 +86,8 @@ def _others(task: Task, first: Found) -> Iterator[Found]:
     """Yield checked designs with other poles: those that take little more input first."""
     if task.poles is not None and task.poles.rest is not None:
         return
-    error, peak = task.wanted.uncertainty or LIKELY_ERROR, LIGHT * first.candidate.load
+    error = task.wanted.uncertainty or LIKELY_ERROR
+    peak = LIGHT * first.candidate.load
     stable = [
         each
         for each in alternatives(first.candidate.reduction.problem, task.poles)
@@ -107,13 +109,16 @@ def _others(task: Task, first: Found) -> Iterator[Found]:
 
 
 def _least_varying(task: Task, first: Found) -> Found:
-    plants, peak = task.uncertain(task.plant), LIGHT * first.candidate.load
-    best, least = first, max(change_over(first.loop, plants.values()))
+    plants = task.uncertain(task.plant)
+    peak = LIGHT * first.candidate.load
+    best = first
+    least = max(change_over(first.loop, plants.values()))
     for found in _others(task, first):
         if found.candidate.load > peak and least < MOST_CHANGE:
             break
         if (change := max(change_over(found.loop, plants.values()))) < least:
-            best, least = found, change
+            best = found
+            least = change
     check_survival(best.loop, plants)
     return best
 
@@ -129,7 +134,8 @@ def check_survival(loop: Loop, plants: dict[str, AnyPlant]) -> None:
 
 def _against_noise(task: Task, first: Found) -> Found:
     """Add hysteresis. A faster oscillator has room for more of it."""
-    noise, failures = np.array(task.wanted.noise), []
+    noise = np.array(task.wanted.noise)
+    failures = []
     for found in chain([first], _others(task, first)):
         loop = found.loop.under(
             with_hysteresis(found.loop, np.diag(noise)), found.loop.specification

@@ -20,7 +20,9 @@ from psas_control.model.plant import Plant, fed_back
 from psas_control.simulation.digital.sampled import sampled_response
 
 SIGMAS = 3.5  # The hysteresis, in standard deviations of the switching signal's noise.
-SAMPLES, PERIODS = 1000, 60  # Of a noisy run of a design without dt; and of any noisy run.
+# Of a noisy run of a design without dt; and of any noisy run.
+SAMPLES = 1000
+PERIODS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,8 @@ class Crossings:
 
 def with_hysteresis(loop: Loop, noise: Array) -> SwitchingController:
     """Return a loop's state feedback with hysteresis against this noise on the state."""
-    gains, plant = getattr(loop.controller, "state_feedback", loop.controller), loop.plants[0]
+    gains = getattr(loop.controller, "state_feedback", loop.controller)
+    plant = loop.plants[0]
     cycle = loop.cycle
     if cycle is None or sorted(cycle.mode_sequence) != [0, 1] or gains.surface is None:
         raise InfeasibleError(

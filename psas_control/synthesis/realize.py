@@ -24,7 +24,9 @@ from psas_control.model.systems.system import SwitchingSystem, as_system
 from psas_control.synthesis.warnings import warn_if_fragile
 
 MATCHED = 1e-10  # The residual, relative to the terms of its equation, that rounding explains.
-GAIN_ERROR, PERIOD_SHIFT = 1e-3, 0.05  # A cycle is fragile if the first causes the second.
+# A cycle is fragile if the first causes the second.
+GAIN_ERROR = 1e-3
+PERIOD_SHIFT = 0.05
 
 
 def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:

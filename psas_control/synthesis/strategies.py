@@ -56,7 +56,8 @@ class Request:
 
     def _weights_by_effect(self) -> Array:
         """Where every input is needed, no sharing of the work depends on their units."""
-        plant, rows = self.plant, self.wanted.outputs
+        plant = self.plant
+        rows = self.wanted.outputs
         shift = self.wanted.omega * (1j + OFF_AXIS) * np.eye(plant.nstates)
         gains = plant.C[rows] @ np.linalg.solve(shift - plant.A, plant.B) + plant.D[rows]
         effects = np.abs(gains / phasors(self.wanted)[:, None]).max(axis=0)
@@ -107,7 +108,8 @@ def all_inputs(request: Request) -> Iterator[PoleSearch]:
 
 def easiest_poles(request: Request) -> Iterator[PoleSearch]:
     """The oscillator takes the poles that need least gain: the slowest may be too close to part."""
-    problem, poles = request.joint_search.problem, request.poles
+    problem = request.joint_search.problem
+    poles = request.poles
     is_free = poles is None or poles.rest is None
     if is_free and problem.has_one_input and 2 < problem.order <= MOST_ORDER_TO_RETRY:
         choices = without_any_two(problem.movable_poles)
@@ -128,7 +130,8 @@ def fewest_poles(request: Request) -> Iterator[PoleSearch]:
     """
     if request.poles is not None and request.poles.rest is not None:
         return
-    problem, gains = request.joint_search.problem, {}
+    problem = request.joint_search.problem
+    gains = {}
     for moved in problem.few_poles():
         with _logged([]):
             search = PoleSearch(problem.moving_only(moved), request.poles)
@@ -193,14 +196,16 @@ def _does_better(search: PoleSearch, other: PoleSearch) -> bool:
     """Say whether a search controls as much as another, the offset too, with a lower peak."""
     if search.problem.order != other.problem.order:
         return False
-    mine, theirs = search.at(), other.at()
+    mine = search.at()
+    theirs = other.at()
     sets_offset = mine.reduction.rests.is_settable[0] >= theirs.reduction.rests.is_settable[0]
     return bool(sets_offset) and mine.load < theirs.load * CLEARLY_LIGHTER
 
 
 def _why_ill_conditioned(request: Request) -> str:
     """Finish a refusal for rounding with its cause, where a test shows one, and the remedy."""
-    wanted, rate = request.wanted, spectral_radius(request.plant.A)
+    wanted = request.wanted
+    rate = spectral_radius(request.plant.A)
     with _logged([]):
         if (pole := request.joint_search.problem.barely_reached()) is not None:
             return (

@@ -171,7 +171,8 @@ def synthesize(
     >>> design.certificate.globally_stable
     True
     """
-    model, period = as_designable(plant, regulate is True), as_period(period, omega, frequency)
+    model = as_designable(plant, regulate is True)
+    period = as_period(period, omega, frequency)
     error, variants = as_uncertainty(uncertainty, model, regulate)
     wanted = as_specification(
         model,

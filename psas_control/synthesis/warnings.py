@@ -9,7 +9,8 @@ from psas_control.evaluation.loop import Loop
 from psas_control.synthesis.gains.candidate import Candidate
 from psas_control.synthesis.gains.robust_poles import loop_sensitivity
 
-MOST_DISTORTION, MOST_SENSITIVITY = 1.0, 1e3
+MOST_DISTORTION = 1.0
+MOST_SENSITIVITY = 1e3
 SLOWEST_MULTIPLIER = 0.999
 UNMOVED = 1e-6  # In the z-plane.
 

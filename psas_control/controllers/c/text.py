@@ -9,7 +9,9 @@ from psas_control.base.arrays import Array
 from psas_control.base.errors import warn
 
 # C99 tells identifiers apart by their first 63 characters, and a name gets a suffix.
-LONGEST_NAME, LONGEST_LABEL, LINE = 40, 60, 100
+LONGEST_NAME = 40
+LONGEST_LABEL = 60
+LINE = 100
 
 # Up to C23, without those that begin with an underscore.
 KEYWORDS = """
@@ -58,11 +60,13 @@ def comment_text(label: str) -> str:
 
 def rounded(values: Array | float, real: str, what: str) -> Any:
     """Convert a table to a C type, unless its range cannot hold the table."""
-    values, kind = np.asarray(values), np.finfo(REALS[real])
+    values = np.asarray(values)
+    kind = np.finfo(REALS[real])
     if real == "double":
         return values
     sizes = np.abs(values)
-    largest, is_lost = sizes.max(initial=0.0), (sizes > 0) & (sizes < kind.tiny)
+    largest = sizes.max(initial=0.0)
+    is_lost = (sizes > 0) & (sizes < kind.tiny)
     remedy = "export in double, or choose units in which the plant's signals are nearer 1"
     if largest > kind.max:
         raise ValueError(f"{largest:.3g} in {what} overflows float; {remedy}")

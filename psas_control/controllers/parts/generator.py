@@ -62,12 +62,14 @@ class Generator(NamedTuple):
 
     def c_code(self) -> CCode:
         """C has no empty arrays, so a piece that is not used is left out."""
-        tables, pieces = {"turn": np.array(2 * np.pi)}, {"model": "", "wave": ""}
+        tables = {"turn": np.array(2 * np.pi)}
+        pieces = {"model": "", "wave": ""}
         if len(self.harmonics):
             tables |= {name: table for name, table in self._asdict().items() if name != "table"}
             pieces["model"] = C_MODEL
         if len(self.table):
-            tables["wave"], pieces["wave"] = self.table, C_WAVE
+            tables["wave"] = self.table
+            pieces["wave"] = C_WAVE
         sizes = {"count": len(self.harmonics), "own": len(self.state_labels)}
         sizes |= {"knots": len(self.table), "waves": self.table.shape[1]}
         function = Template(Template(C_GENERATE).safe_substitute(pieces)).safe_substitute(sizes)
@@ -80,7 +82,9 @@ NO_GENERATOR = Generator(np.zeros((0, 0)), np.zeros(0), np.zeros(0, np.int64), n
 @inlined
 def _phasor(angle: float) -> tuple[float, float]:
     """Return the cosine and the sine of up to a turn, by series and by doubling."""
-    small, cosine, sine = angle / 8, 1.0, 1.0
+    small = angle / 8
+    cosine = 1.0
+    sine = 1.0
     for k in range(16, 0, -2):
         cosine = 1 - cosine * small * small / (k * (k - 1))
         sine = 1 - sine * small * small / (k * (k + 1))
@@ -94,7 +98,8 @@ def _phasor(angle: float) -> tuple[float, float]:
 def generate(
     part: Generator, schedule: Schedule, signals: Array, u: Array, setpoints: Array, ahead: Array
 ) -> None:
-    angle, error = follow_setpoints(schedule, setpoints, ahead), 0.0
+    angle = follow_setpoints(schedule, setpoints, ahead)
+    error = 0.0
     for i in range(len(u)):
         excess = u[i] - scheduled(schedule, signals, i)
         for j in range(len(part.unwinding)):
@@ -103,7 +108,8 @@ def generate(
         if k == 0 or part.outputs[k] != part.outputs[k - 1]:
             error = regulated_output(schedule, signals, u, part.outputs[k])
             error -= dot(part.references[part.outputs[k]], signals[schedule.own :])
-        real, imag = ahead[MODEL + 2 * k] + angle * error, ahead[MODEL + 2 * k + 1]
+        real = ahead[MODEL + 2 * k] + angle * error
+        imag = ahead[MODEL + 2 * k + 1]
         cosine, sine = _phasor(part.harmonics[k] * angle)
         ahead[MODEL + 2 * k] = cosine * real - sine * imag
         ahead[MODEL + 2 * k + 1] = sine * real + cosine * imag
@@ -117,7 +123,8 @@ def generate(
     place = clipped(ahead[PHASE] * count, 0.0, count)
     for i in range(waves):
         knot = min(int(place), count - 1)
-        below, above = part.table[knot, i], part.table[(knot + 1) % count, i]
+        below = part.table[knot, i]
+        above = part.table[(knot + 1) % count, i]
         ahead[i - waves] = ahead[AMPLITUDE] * (below + (place - knot) * (above - below))
 
 

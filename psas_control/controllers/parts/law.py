@@ -106,7 +106,9 @@ def update(
 def _mode(gains: Feedback, x: Array, last: int) -> int:
     if len(gains.normal):
         level = dot(gains.normal, x)
-        low, offset, high = gains.thresholds[0], gains.thresholds[1], gains.thresholds[2]
+        low = gains.thresholds[0]
+        offset = gains.thresholds[1]
+        high = gains.thresholds[2]
         return last if last != NO_MODE and low < level < high else int(level > offset)
     for mode in range(len(gains.K)):
         face = gains.faces[mode]

@@ -35,7 +35,8 @@ class Observer(StaysFrozen):
     def sampled(self, dt: float) -> SampledObserver:
         """Return constants that are exact for a held input."""
         transition, forced = Hold(self.A, np.column_stack([self.B, self.drift])).matrices(dt)
-        change, gain = transition - np.eye(len(self.A)), sampled_gain(self.A, self.C, self.L, dt)
+        change = transition - np.eye(len(self.A))
+        gain = sampled_gain(self.A, self.C, self.L, dt)
         tables = change, forced[:, :-1], self.C, self.D, gain, forced[:, -1], self.level, self.start
         return SampledObserver(*map(as_table, tables))
 
@@ -60,10 +61,12 @@ class SampledObserver(NamedTuple):
 
     def c_code(self) -> CCode:
         tables = dict(zip(("a", "b", "c", "d", "correction"), self, strict=False))
-        start, terms = "0", {"drift": "", "level": ""}
+        start = "0"
+        terms = {"drift": "", "level": ""}
         if is_shifted := bool(self.drift.any() or self.level.any() or self.start.any()):
             tables |= {"drift": self.drift, "level": self.level}
-            start, terms = "start[i]", {"drift": " + drift[i]", "level": " - level[j]"}
+            start = "start[i]"
+            terms = {"drift": " + drift[i]", "level": " - level[j]"}
         return CCode(
             tables=tables,
             fields="    $real estimate[$states]; /* The plant's state at the next step. */\n",

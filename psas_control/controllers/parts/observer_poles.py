@@ -16,7 +16,9 @@ def sampled_gain(A: Array, C: Array, L: Array, dt: float) -> Array:
     Where sampling is too slow to tell those poles apart, any gain that is about as fast will do.
     """
     scales = balancing(np.abs(A) + np.abs(L) @ np.abs(C))
-    A, C, L = rescaled(A, scales) * dt, C * scales, L / scales[:, None] * dt
+    A = rescaled(A, scales) * dt
+    C = C * scales
+    L = L / scales[:, None] * dt
     transition = scipy.linalg.expm(A)
     wanted = max(np.exp(np.linalg.eigvals(A - L @ C).real.max() / 2), FAST_ENOUGH)
     for method in (lambda: _matched(A, C, L), lambda: _at_least(wanted, transition, C)):
@@ -40,7 +42,9 @@ def _matched(A: Array, C: Array, L: Array) -> Array:
     ``exp(F)``, whether poles repeat or not. The integral over 2 h is ``exp(F h) X + X exp(A h)``
     of the integral X over h, so each Sylvester equation halves the range.
     """
-    F, T, h = A - L @ C, np.eye(len(A)), 0.5
+    F = A - L @ C
+    T = np.eye(len(A))
+    h = 0.5
     fastest = max(power_rate(A), power_rate(F), 1.0)
     while h * fastest > EPS:
         T = scipy.linalg.solve_sylvester(scipy.linalg.expm(F * h), scipy.linalg.expm(A * h), 2 * T)

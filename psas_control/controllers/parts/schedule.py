@@ -18,7 +18,9 @@ STATES = ("gain_period", "period", "amplitude", "offset")
 GAIN_PERIOD, PERIOD, AMPLITUDE, OFFSET, NEXT = range(5)
 # The table's last rows, after each input in mode 0 and then in mode 1. The last is how far the
 # switching signal moves in a radian, where a sample's share of each mode is to be worked out.
-SIGNAL, HYSTERESIS, SPEED = -3, -2, -1
+SIGNAL = -3
+HYSTERESIS = -2
+SPEED = -1
 SETPOINT_RATE = 0.3  # For each radian, so that a change is over in about two periods.
 
 
@@ -36,7 +38,8 @@ class Schedule(NamedTuple):
     limits: Array
 
     def c_code(self) -> CCode:
-        nsignals, ninputs = self.own - self.first, (self.table.shape[1] + SIGNAL) // 2
+        nsignals = self.own - self.first
+        ninputs = (self.table.shape[1] + SIGNAL) // 2
         sensed, estimated, direct = np.hsplit(self.outputs, [self.first or self.own, self.own])
         constants = {"span": self.span, "angle": self.angle, "rate": SETPOINT_RATE}
         return CCode(
@@ -74,9 +77,12 @@ def clipped(value: float, least: float, most: float) -> float:
 @compiled
 def scheduled(schedule: Schedule, signals: Array, row: int) -> float:
     """Return a row's value, between the two nodes beside the present period."""
-    table, change, last = schedule.table, signals[schedule.own], len(schedule.table) - 1
+    table = schedule.table
+    change = signals[schedule.own]
+    last = len(schedule.table) - 1
     place = clipped((change / (2 + change) / schedule.span + 1) / 2 * last, 0.0, last)
-    node, x = min(int(place), last - 1), signals[schedule.first :]
+    node = min(int(place), last - 1)
+    x = signals[schedule.first :]
     below = dot(table[node, row, :-1], x) + table[node, row, -1]
     above = dot(table[node + 1, row, :-1], x) + table[node + 1, row, -1]
     return below + (place - node) * (above - below)
@@ -85,13 +91,15 @@ def scheduled(schedule: Schedule, signals: Array, row: int) -> float:
 @inlined
 def scheduled_command(schedule: Schedule, signals: Array, last: int, u: Array) -> int:
     """A sample in which the switch falls gets a share of each mode, so the loop does not lock."""
-    level, band = scheduled(schedule, signals, SIGNAL), scheduled(schedule, signals, HYSTERESIS)
+    level = scheduled(schedule, signals, SIGNAL)
+    band = scheduled(schedule, signals, HYSTERESIS)
     mode = last if last >= 0 and -band < level < band else int(level > 0)
     step = scheduled(schedule, signals, SPEED) * schedule.angle
     level -= 0.0 if last < 0 else band * (1 - 2 * last)
     share = 0.5 + level / step if 2 * abs(level) < step else float(mode)
     for i in range(len(u)):
-        first, second = scheduled(schedule, signals, i), scheduled(schedule, signals, len(u) + i)
+        first = scheduled(schedule, signals, i)
+        second = scheduled(schedule, signals, len(u) + i)
         u[i] = first + share * (second - first)
     return mode
 

@@ -41,11 +41,14 @@ OUTPUT, HIGHEST, LOWEST, ELAPSED, IN_MODE_1, SATURATED, LAST_MODE, SOUND = range
 # A raw peak-to-peak is biased by noise, so the output passes through a lag of this rate.
 SMOOTHING = 10.0
 # In wanted periods. A shorter lap is chatter, and a longer one a stall.
-SHORTEST, LONGEST = 0.4, 2.0
+SHORTEST = 0.4
+LONGEST = 2.0
 MOST_SATURATED = 0.3  # The share of a cycle beyond which the push and the period are left alone.
 MOVING = 0.02  # A setpoint this far from where it is going spoils the cycle as a measurement.
 MOST_ERROR = 0.2  # A greater relative error counts as this, so that one odd cycle does little.
-LEAST_PUSH, MOST_PUSH = 0.05, 10.0  # Of the design's.
+# Of the design's.
+LEAST_PUSH = 0.05
+MOST_PUSH = 10.0
 
 
 class Trims(NamedTuple):
@@ -114,13 +117,18 @@ def trim(
 
 @inlined
 def _correct(part: Trims, own: Array, angle: float, weight: float) -> None:
-    gains, size, lap = part.gains, own[AMPLITUDE], own[ELAPSED] / (2 * np.pi)
+    gains = part.gains
+    size = own[AMPLITUDE]
+    lap = own[ELAPSED] / (2 * np.pi)
     lost = (1 - weight) * (angle / lap / weight) ** 2 / 2  # What the smoothing takes off a sine.
     swing = (own[HIGHEST] - own[LOWEST]) / 2 * (1 + lost) / size - 1
     shift = ((own[HIGHEST] + own[LOWEST]) / 2 - own[OFFSET]) / size
     duty = clipped(1 - own[IN_MODE_1] / own[ELAPSED] - part.duty, -MOST_ERROR, MOST_ERROR)
     if own[SATURATED] > MOST_SATURATED * own[ELAPSED]:
-        swing, lap, shift, duty = max(swing, 0.0), 1.0, 0.0, 0.0
+        swing = max(swing, 0.0)
+        lap = 1.0
+        shift = 0.0
+        duty = 0.0
     late = clipped(lap - 1, -MOST_ERROR, MOST_ERROR)
     own[PERIOD_TRIM] -= gains[0] * late * (1 + own[PERIOD_TRIM])
     push = (1 + own[PUSH_TRIM]) * (1 - gains[1] * clipped(swing, -MOST_ERROR, MOST_ERROR))

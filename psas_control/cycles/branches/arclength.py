@@ -32,7 +32,8 @@ from psas_control.model.systems.system import as_system
 
 NUDGE = 1e-7  # Of the parameter, for a finite difference.
 PLACE_SIZE = 0.25  # The share of the range that counts as much as the cycle's own size.
-MOST_ITERATIONS, LAST_STEP = 9, 1e-12
+MOST_ITERATIONS = 9
+LAST_STEP = 1e-12
 TOO_UNSTABLE = 1e6  # With such a multiplier, no run gets round a whole lap.
 
 
@@ -49,7 +50,10 @@ class Family:
     def __init__(
         self, make: Callable[[float], Any], start: float, stop: float, queue: int = 0
     ) -> None:
-        self.make, self.start, self.stop, self.queue = make, start, stop, queue
+        self.make = make
+        self.start = start
+        self.stop = stop
+        self.queue = queue
         self.system = lru_cache(4)(self._system)
 
     def parameter(self, place: float) -> float:
@@ -115,7 +119,8 @@ class Point:
     @cached_property
     def sizes(self) -> Array:
         """What a change of each entry is set against. A ripple rides on its mean."""
-        orbit, count = self.orbit, len(self.orbit.dwells)
+        orbit = self.orbit
+        count = len(self.orbit.dwells)
         states = orbit.scales + np.abs(orbit.starts).max(axis=0)
         return np.concatenate([np.tile(states, count), [orbit.period] * count, [PLACE_SIZE]])
 
@@ -174,10 +179,12 @@ class Point:
 
     def gradient(self, weights: Array) -> Array:
         """Return how ``weights @ change`` depends on the move, by one sweep backwards."""
-        (on_starts, on_dwells, _), orbit = self._split(weights), self.orbit
+        on_starts, on_dwells, _ = self._split(weights)
+        orbit = self.orbit
         gradient = 0 * on_starts[0]
         for arc in reversed(range(len(on_dwells))):
-            normal, (_, velocity, transition) = orbit.exits[arc, :-1], orbit.legs[arc]
+            normal = orbit.exits[arc, :-1]
+            _, velocity, transition = orbit.legs[arc]
             if (reset := orbit.resets[arc]) is not None:
                 gradient = gradient @ reset[:, :-1]
             delay = (gradient @ velocity + on_dwells[arc]) / (normal @ velocity)
@@ -197,10 +204,12 @@ def _swept(orbit: Orbit, move: Array) -> tuple[Array, Array]:
 class Arclength(Equations[Point]):
     """Shooting with the place as one more unknown, in the plane across a heading."""
 
-    most_iterations, precision = MOST_ITERATIONS, LAST_STEP
+    most_iterations = MOST_ITERATIONS
+    precision = LAST_STEP
 
     def __init__(self, anchor: Point, heading: Array) -> None:
-        self.anchor, self.shooting = anchor, Shooting(anchor.orbit)
+        self.anchor = anchor
+        self.shooting = Shooting(anchor.orbit)
         self.normal = heading / anchor.sizes**2
 
     def residual(self, point: Point) -> Array:
@@ -208,7 +217,8 @@ class Arclength(Equations[Point]):
         return np.append(gap / self.shooting.scales, self.normal @ change)
 
     def jacobian(self, point: Point) -> Array:
-        (change, gap), scales = point.slopes, self.shooting.scales
+        change, gap = point.slopes
+        scales = self.shooting.scales
         last = np.append(point.gradient(self.normal) * scales, self.normal @ change)
         return np.vstack(
             [np.column_stack([self.shooting.jacobian(point.orbit), gap / scales]), last]
@@ -227,7 +237,8 @@ class Arclength(Equations[Point]):
 def settled(guess: Point, anchor: Point, most: int = MOST_ITERATIONS) -> Point | None:
     """Close a guess at its own place."""
     equations = Shooting(anchor.orbit)
-    equations.most_iterations, equations.precision = most, LAST_STEP
+    equations.most_iterations = most
+    equations.precision = LAST_STEP
     orbit = solve(equations, guess.orbit)
     return replace(guess, orbit=on_faces(orbit, equations.scales)) if orbit else None
 
@@ -235,7 +246,8 @@ def settled(guess: Point, anchor: Point, most: int = MOST_ITERATIONS) -> Point |
 def stepped(point: Point, heading: Array, length: float) -> Point | None:
     """Return the closed chain so far along a heading, if it is near where that points."""
     vector = point.vector + length * heading
-    guess, is_at_end = point.at(vector), not 1e-12 < vector[-1] < 1 - 1e-12
+    guess = point.at(vector)
+    is_at_end = not 1e-12 < vector[-1] < 1 - 1e-12
     if is_at_end:
         found = settled(guess.at(np.append(vector[:-1], round(vector[-1]))), point)
     elif abs(heading[-1]) > PLACE_SIZE / 3:  # Far from a fold, one system serves all iterations.

@@ -16,13 +16,20 @@ from psas_control.cycles.shooting import in_normal_form, lap_from_longest_arc
 from psas_control.engine.history import Ending
 from psas_control.model.systems.piecewise import layout_of
 
-FOLD, DOUBLING, TORUS, BRANCHING = "fold", "period doubling", "torus", "branch point"
+FOLD = "fold"
+DOUBLING = "period doubling"
+TORUS = "torus"
+BRANCHING = "branch point"
 SMOOTH = FOLD, DOUBLING, TORUS, BRANCHING
-GRAZING, COLLISION, SLIDING = "grazing", "border collision", "sliding"
+GRAZING = "grazing"
+COLLISION = "border collision"
+SLIDING = "sliding"
 LOCATED = 1e-11  # In lengths along the branch.
 SHORTEST_CHORD = 1e-6  # That still gives a heading.
 REACHES = (1e-4, 1e-3, 1e-5, 1e-2)  # Beyond a border, where the cycle is looked for in turn.
-PROBE, TANGENT = 1e-7, 1e-2  # So near a graze, a guard is met at less than this relative speed.
+# So near a graze, a guard is met at less than this relative speed.
+PROBE = 1e-7
+TANGENT = 1e-2
 SPARE_SWITCHES = 256
 
 # What is zero where each kind happens. A pair's product is 1 on the unit circle.
@@ -76,7 +83,8 @@ def last_real(point: Point, heading: Array, length: float) -> tuple[float, Point
 
     A vanishing arc has a false root beside it, so each guess is made from the nearest point.
     """
-    done, step = 0.0, length / 4
+    done = 0.0
+    step = length / 4
     while step > 5 * LOCATED and done < length * (1 - 1e-9):
         found = stepped(point, heading, step := min(step, length - done))
         if found is None or not found.is_real:
@@ -84,7 +92,8 @@ def last_real(point: Point, heading: Array, length: float) -> tuple[float, Point
             continue
         if step > SHORTEST_CHORD:
             heading = (found.vector - point.vector) / step
-        done, point = done + step, found
+        done = done + step
+        point = found
     return (length if step > 5 * LOCATED else done), point
 
 
@@ -149,7 +158,8 @@ def _retraced(orbit: Orbit) -> Orbit | None:
     lap = lap_from_longest_arc(orbit, SPARE_SWITCHES)
     if len(arcs := lap.landings) < 2:
         return None
-    times, slots = lap.arcs.time[arcs], lap.slots_during(arcs)
+    times = lap.arcs.time[arcs]
+    slots = lap.slots_during(arcs)
     misses = np.abs((times - times[0]) / orbit.period - 1) + (slots != slots[:, :1]).any(axis=0)
     return chain(orbit.system, lap, arcs[: misses.argmin() + 1]) if misses.min() < 0.2 else None
 
@@ -188,7 +198,8 @@ def _switches(orbit: Orbit) -> Counter[Any]:
 
 def _slides(orbit: Orbit) -> dict[Any, int]:
     """Count the ways into sliding and out of it."""
-    parts, counts = layout_of(orbit.system).parts, _switches(orbit)
+    parts = layout_of(orbit.system).parts
+    counts = _switches(orbit)
     del counts["jumps"]
     return {key: count for key, count in counts.items() if parts[key[0]].nmodes in key[1:]}
 
@@ -201,6 +212,7 @@ def _is_about_to_slide(orbit: Orbit) -> bool:
 
 def _least_speed(orbit: Orbit, scales: Array) -> float:
     """Return the least speed at which an arc meets its guard, beside the guard's swing."""
-    normals, velocities = orbit.exits[:, :-1], np.array([leg.velocity for leg in orbit.legs])
+    normals = orbit.exits[:, :-1]
+    velocities = np.array([leg.velocity for leg in orbit.legs])
     speeds = np.abs((normals * velocities).sum(axis=1)) / (np.abs(normals) @ scales)
     return float(speeds.min())

@@ -127,7 +127,8 @@ class Branch(Report):
         if not doublings:
             raise ValueError("this branch has no period doubling; follow it over a wider range")
         at = doublings[as_count(which, "which", below=len(doublings))]
-        family, (start, stop) = Family(self.make, *self.span, queue_of(at.cycle.system)), self.span
+        family = Family(self.make, *self.span, queue_of(at.cycle.system))
+        start, stop = self.span
         place = (at.parameter - start) / (stop - start)
         with np.errstate(all="ignore"):
             found = doubled(Point(family, family.moved(orbit_of(at.cycle), place), place))
@@ -261,13 +262,15 @@ def _longest_queue(family: Family, first: PiecewiseSystem) -> int:
 
 
 def _traced(first: Point, heading: Array, max_steps: int, progress: bool) -> Branch:
-    family, tracer = first.family, Tracer(first, heading, as_count(max_steps, "max_steps", 1))
+    family = first.family
+    tracer = Tracer(first, heading, as_count(max_steps, "max_steps", 1))
     points: list[Point] = []
     events: list[Bifurcation] = []
 
     def branch(reason: str) -> Branch:
         parameters = frozen(np.array([each.parameter for each in points]))
-        cycles, span = tuple(each.cycle for each in points), (family.start, family.stop)
+        cycles = tuple(each.cycle for each in points)
+        span = (family.start, family.stop)
         return Branch(family.make, span, parameters, cycles, tuple(events), reason)
 
     with progress_bar(100, "%", progress) as bar, np.errstate(all="ignore"):

@@ -22,7 +22,9 @@ from psas_control.cycles.orbit import return_matrix
 from psas_control.cycles.shooting import on_faces
 from psas_control.cycles.solver import solve
 
-LONGEST, SHORTEST = 0.16, 1e-5  # Steps, as shares of the cycle's size.
+# Steps, as shares of the cycle's size.
+LONGEST = 0.16
+SHORTEST = 1e-5
 UNRESOLVED = 1e-9  # After such a step of the parameter, rounding soon decides its sign.
 STILL = 1e-4  # A parameter that stays within this share of itself has all but stopped.
 
@@ -45,14 +47,18 @@ class Tracer:
     """Iterate for (None, point) at each step, and (kind, point) at each bifurcation."""
 
     def __init__(self, first: Point, heading: Array, most_steps: int) -> None:
-        self.points, self.heading, self.most_steps = [first], heading, most_steps
-        self.length, self.end = LONGEST / 4, BranchEnd.STALLED
+        self.points = [first]
+        self.heading = heading
+        self.most_steps = most_steps
+        self.length = LONGEST / 4
+        self.end = BranchEnd.STALLED
 
     def __iter__(self) -> Iterator[tuple[str | None, Point]]:
         yield None, self.points[0]
         self.heading = self.points[0].heading(self.heading)
         while len(self.points) <= self.most_steps:
-            point, heading = self.points[-1], self.heading
+            point = self.points[-1]
+            heading = self.heading
             length, found = self._step(point, heading)
             wanted = length
             if found is None or not found.is_real:
@@ -100,16 +106,17 @@ class Tracer:
     def _cross(self, last: Point) -> Generator[tuple[str, Point], None, Point | None]:
         """Return the first point beyond a border, or None if the branch ends there."""
         beyond = beyond_border(last, self.heading)
-        kind, way = (
-            border_kind(last, self.heading, beyond),
-            beyond.place - last.place if beyond else 0,
-        )
+        kind = border_kind(last, self.heading, beyond)
+        way = beyond.place - last.place if beyond else 0
         if kind is None and way * self.heading[-1] < 0:  # That is only this branch again.
-            kind, beyond = border_kind(last, self.heading, None), None
+            kind = border_kind(last, self.heading, None)
+            beyond = None
         if beyond is not None:
-            self.heading, self.length = beyond.heading(along(beyond, way)), LONGEST / 8
+            self.heading = beyond.heading(along(beyond, way))
+            self.length = LONGEST / 8
         elif trend := _trend([*self.points, last], is_last=True):
-            self.end, kind = trend, None
+            self.end = trend
+            kind = None
         else:
             self.end = BranchEnd.VANISHES if kind else BranchEnd.LOST
         if kind:
@@ -136,7 +143,8 @@ def along(point: Point, way: float) -> Array:
 
 def doubled(point: Point) -> tuple[Point, Array] | None:
     """Return a cycle of twice the period near a period doubling, and the heading away from that."""
-    orbit, count = point.orbit, len(point.orbit.dwells)
+    orbit = point.orbit
+    count = len(point.orbit.dwells)
     values, vectors = np.linalg.eig(return_matrix(orbit, orbit.scales))
     twice = replace(point, orbit=orbit.arcs(np.tile(np.arange(count), 2)))
     heading = twice.change(vectors[:, np.abs(values + 1).argmin()].real * orbit.scales, 0)
@@ -158,7 +166,8 @@ def _is_gradual(point: Point, other: Point) -> bool:
 
 def _has_merged(point: Point, other: Point) -> bool:
     """The two laps of a doubled cycle change places where it passes through the single one."""
-    orbit, half = point.orbit, len(point.orbit.dwells) // 2
+    orbit = point.orbit
+    half = len(point.orbit.dwells) // 2
     if orbit.codes[:half] != orbit.codes[half:] or orbit.jumps[:half] != orbit.jumps[half:]:
         return False
     before, after = (
@@ -173,7 +182,8 @@ def _trend(points: list[Point], is_last: bool) -> BranchEnd | None:
 
     A canard does that and then goes on, so while there is a way on, it takes more.
     """
-    last, (slower, larger) = points[-1], (1.2, 10) if is_last else (2.2, 1e3)
+    last = points[-1]
+    slower, larger = (1.2, 10) if is_last else (2.2, 1e3)
     reach = (10 if is_last else 1) * STILL * min(last.family.size(last.place), 1)
     *_, earlier = itertools.takewhile(lambda p: abs(p.place - last.place) <= reach, points[::-1])
     if last.orbit.period > slower * earlier.orbit.period:

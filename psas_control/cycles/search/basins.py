@@ -19,9 +19,15 @@ from psas_control.model.systems.system import as_system
 from psas_control.simulation.arguments import as_workers
 from psas_control.simulation.ensemble import Ensemble, as_starts
 
-DIVERGES, UNDECIDED = -1, -2
-ROUNDS, PROBES_PER_ROUND, PROBE_SWITCHES = 6, 6, 2**14  # A probe is followed alone, to its fate.
-NEAR, FAR = 2e-3, 1e9  # Relative to the size of a cycle, or to the spread of the starts.
+DIVERGES = -1
+UNDECIDED = -2
+# A probe is followed alone, to its fate.
+ROUNDS = 6
+PROBES_PER_ROUND = 6
+PROBE_SWITCHES = 2**14
+# Relative to the size of a cycle, or to the spread of the starts.
+NEAR = 2e-3
+FAR = 1e9
 MOST_SWITCHES = 20_000
 
 
@@ -90,11 +96,13 @@ def find_basins(
     -------
     Basins
     """
-    system, workers = as_system(sys), as_workers(workers)
+    system = as_system(sys)
+    workers = as_workers(workers)
     starts = as_starts(initial_states, system)
     spread = np.ptp(starts, axis=0)
     spread = np.where(spread > 0, spread, spread.max() or np.abs(starts).max() or 1.0)
-    labels, attractors = np.full(len(starts), UNDECIDED), _Attractors(spread)
+    labels = np.full(len(starts), UNDECIDED)
+    attractors = _Attractors(spread)
     pending = np.random.default_rng(0).permutation(len(starts))
     for doubling in range(ROUNDS):
         for index in pending[:PROBES_PER_ROUND]:
@@ -119,7 +127,8 @@ class _Attractors:
 
     def __init__(self, spread: Array) -> None:
         self.found: list[LimitCycle | Array] = []
-        self._spread, self._clouds = spread, list[tuple[KDTree, Array]]()
+        self._spread = spread
+        self._clouds = list[tuple[KDTree, Array]]()
 
     def label(self, fate: Fate) -> int:
         if fate.cycle is None and fate.kind is not Kind.SETTLES:
@@ -132,7 +141,8 @@ class _Attractors:
                 return label
         if fate.cycle is None:
             point = np.where(np.abs(point) > 1e-9 * self._spread, point, 0.0)
-            points, scales = point[None], self._spread / 10
+            points = point[None]
+            scales = self._spread / 10
         else:
             orbit = orbit_of(fate.cycle)
             arcs = np.flatnonzero(orbit.dwells).tolist()

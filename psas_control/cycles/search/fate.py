@@ -18,7 +18,8 @@ from psas_control.engine.tolerances import nonzero_poles
 from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of, layout_of
 from psas_control.simulation.exact import stop_reason
 
-FIRST_SWITCHES, MOST_SWITCHES = 16, 2**18
+FIRST_SWITCHES = 16
+MOST_SWITCHES = 2**18
 MOST_PAUSES = 8
 ARRIVED = 1e-3  # A run this near a stable cycle, relative to the cycle's size, has reached it.
 
@@ -56,7 +57,9 @@ def fate_of(
     With `in_level`, a cycle need only be isolated where the conserved quantities keep their values.
     """
     nparts = len(layout_of(system).parts)
-    switches, size, first_extent = FIRST_SWITCHES, None, None
+    switches = FIRST_SWITCHES
+    size = None
+    first_extent = None
     switches *= 16 if layout_of(system).jumps else 1  # A tick or an instant jump counts as one.
     while True:
         history = long_run(system, state, switches * nparts, codes, size)
@@ -72,7 +75,9 @@ def fate_of(
             return fate
         if is_last:
             return _wandering(history)
-        state, codes, switches = history.end_state, history.end_codes, 4 * switches
+        state = history.end_state
+        codes = history.end_codes
+        switches = 4 * switches
         size = _last_extent(history)
 
 
@@ -84,7 +89,8 @@ def long_run(
     size: Array | None = None,
 ) -> History:
     """Run for so many switches, or until no more are to be expected."""
-    catalogue, horizon = catalogue_of(system), long_time(system)
+    catalogue = catalogue_of(system)
+    horizon = long_time(system)
     while True:
         history = run(
             catalogue,
@@ -124,7 +130,8 @@ def _time_to_a_guard(history: History) -> float:
     cell = history.end_cell
     times = history.end_time * np.array([0.5, 0.75, 1])
     points = np.column_stack([history.sample(times).states, np.ones(3)])
-    values, sizes = points @ cell.guards.T, np.abs(points[-1]) @ np.abs(cell.guards.T)
+    values = points @ cell.guards.T
+    sizes = np.abs(points[-1]) @ np.abs(cell.guards.T)
     early, late = np.diff(values, axis=0)
     is_steady = (late > 1e-9 * sizes) & (late > early / 2)
     waits = 1 - values[-1, is_steady] / (4 * late[is_steady])
@@ -204,7 +211,8 @@ def _is_waiting(history: History) -> bool:
 
 def _trend(history: History, first_extent: Array, is_last: bool) -> Fate | None:
     """Recognise a run that keeps switching while it shrinks to a point or grows without bound."""
-    state, times = history.shown_end, history.arcs.time
+    state = history.shown_end
+    times = history.arcs.time
     if not is_last and _is_waiting(history):
         return None
     extent = _last_extent(history)[: len(state)]
@@ -256,13 +264,15 @@ def _after_last_switch(history: History) -> Fate:
 
 def _wandering(history: History) -> Fate:
     """Tell chaos from slower things by whether a run from a nudged start parts company."""
-    arcs, catalogue = history.arcs, history.catalogue
+    arcs = history.arcs
+    catalogue = history.catalogue
     scales = run_scales(history, 0, history.end_time)
     count = min(len(arcs.time) - 1, 2000)
     first = int(arcs.dwell[: count // 8 + 1].argmax())
     start = arcs.time[first] + arcs.dwell[first] / 2
     times = np.linspace(start, arcs.time[count], 200, endpoint=False)
-    states, codes = history.sample(times).states, history.codes_during(np.array([first]))[0]
+    states = history.sample(times).states
+    codes = history.codes_during(np.array([first]))[0]
     nudged = history.sample(times[:1] + 1e-3 * arcs.dwell[first]).states[0]
     nudged = (
         states[0] + 1e-7 * (nudged - states[0]) + 1e-10 * scales * (arcs.state[first] != states[0])

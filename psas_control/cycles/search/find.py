@@ -26,7 +26,9 @@ from psas_control.simulation.arguments import as_initial_modes
 
 MOST_EDGES = 3  # Cycles whose basins are searched for an edge.
 STARTS = 18  # Twice through the scales of `varied_starts`.
-QUICK_SWITCHES, SWITCHES_PER_START = 1024, 256  # For each start, in search of one cycle or of all.
+# For each start, in search of one cycle or of all.
+QUICK_SWITCHES = 1024
+SWITCHES_PER_START = 256
 
 
 def find_limit_cycle(
@@ -185,7 +187,8 @@ def find_limit_cycles(sys: PiecewiseSystem, *, starts: int = 18) -> list[LimitCy
     >>> [cycle.is_stable for cycle in psas.find_limit_cycles(nested)]
     [False, True, False]
     """
-    system, starts = as_system(sys), as_count(starts, "starts")
+    system = as_system(sys)
+    starts = as_count(starts, "starts")
     cycles: list[LimitCycle] = []
     for orbit in _orbits(system, starts):
         if not any(_is_same(orbit, orbit_of(cycle)) for cycle in cycles):
@@ -227,7 +230,8 @@ def _orbits(system: PiecewiseSystem, count: int) -> Iterator[Orbit]:
 
 def _orbits_along(system: PiecewiseSystem, start: Array, known: list[Orbit]) -> Iterator[Orbit]:
     """Try to close a run early, where it may pass an unstable cycle, and again at its end."""
-    catalogue, nparts = catalogue_of(system), len(layout_of(system).parts)
+    catalogue = catalogue_of(system)
+    nparts = len(layout_of(system).parts)
     for switches, tries in ((24, (5, 11, 24)), (SWITCHES_PER_START, (64, SWITCHES_PER_START))):
         history = run(
             catalogue,

@@ -23,7 +23,8 @@ def near_returns(
 
     The shortest comes first, and a longer one only if it closes far better.
     """
-    switches, arcs = history.landings, history.arcs
+    switches = history.landings
+    arcs = history.arcs
     nparts = len(history.first_slots)
     most = MOST_ARCS * (nparts if len(history.catalogue.layout.clocks) < 2 else MOST_TICKS)
     switches = switches[: last + 1][-most:]

@@ -15,10 +15,13 @@ from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.piecewise import catalogue_of
 from psas_control.model.systems.system import SwitchingSystem
 
-POINTS_PER_DECADE, POINTS_PER_RADIAN, MOST_POINTS = 40, 3, 20_000
+POINTS_PER_DECADE = 40
+POINTS_PER_RADIAN = 3
+MOST_POINTS = 20_000
 # A pole with less damping than this rings up within a narrow band of half periods, around each odd
 # number of its own half turns. The first few such bands are looked at closely.
-SHARP, RESONANCES = 0.02, 4
+SHARP = 0.02
+RESONANCES = 4
 
 
 def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
@@ -31,10 +34,8 @@ def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
     if not np.array_equal(first.A, second.A):
         return
     units = state_units([catalogue_of(system).cell((mode,)) for mode in (0, 1)])
-    A, guards = (
-        rescaled(first.A, units),
-        np.vstack(partition_of(system).guards) * np.append(units, 1),
-    )
+    A = rescaled(first.A, units)
+    guards = np.vstack(partition_of(system).guards) * np.append(units, 1)
     guards /= np.linalg.norm(guards[0, :-1])
     rate = np.abs(A).max() or 1.0
     rest = np.column_stack([A, (first.b + second.b) / 2 / units]) / rate
@@ -45,7 +46,8 @@ def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
     if misfit > 1e-9 * (np.abs(center).max() + np.abs(push).max() / rate):
         return
     generator = homogeneous(np.column_stack([A, push]))
-    normal, hysteresis = guards[0, :-1], -guards[:, -1].mean()
+    normal = guards[0, :-1]
+    hysteresis = -guards[:, -1].mean()
 
     def starts(half_periods: Array) -> tuple[Array, Array]:
         """Return the states that each half period reflects, and their distance from the switch."""
@@ -70,7 +72,8 @@ def _half_periods(A: Array, rate: float, band_time: float) -> Array:
     """Span every time scale of the loop, and resolve each pole's ringing while it lasts."""
     poles = nonzero_poles(A)
     times = [1 / rate, band_time or 1 / rate, *(1 / np.abs(poles))]
-    shortest, longest = 1e-4 * min(times), 1e4 * max(times)
+    shortest = 1e-4 * min(times)
+    longest = 1e4 * max(times)
     if poles.real.max(initial=0) > 0:
         longest = min(longest, 30 / poles.real.max())
     grids = [np.geomspace(shortest, longest, int(POINTS_PER_DECADE * np.log10(longest / shortest)))]

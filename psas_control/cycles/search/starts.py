@@ -29,15 +29,19 @@ def edge_inside(orbit: Orbit) -> Array | None:
     if len(orbit.codes[0]) > 1 or orbit.clocks or not all(cell.is_affine for cell in orbit.cells):
         return None
     states = orbit.at(np.arange(64) * orbit.period / 64).states[:, orbit.shown]
-    centre, outer, most = states.mean(axis=0), states[0], EDGE_LAPS * len(orbit.dwells)
+    centre = states.mean(axis=0)
+    outer = states[0]
+    most = EDGE_LAPS * len(orbit.dwells)
 
     def arrives(share: float) -> bool:
-        start, until = centre + share * (outer - centre), 3 * EDGE_LAPS * orbit.period
+        start = centre + share * (outer - centre)
+        until = 3 * EDGE_LAPS * orbit.period
         history = run(orbit.catalogue, start, until, max_switches=most, max_pauses=1)
         ends = history.arcs.state[history.landings[-1:]]
         return any(orbit.distance_to(end) < 0.05 for end in ends)
 
-    inside, outside = 0.01, 1.0
+    inside = 0.01
+    outside = 1.0
     if arrives(inside) or not arrives(outside):
         return None
     for _ in range(30):
@@ -50,7 +54,8 @@ def _at_the_start(part: Part) -> Part:
     """Hold the hidden states as they start, and let the triggers stand for regions."""
     if not part.jumps:
         return part
-    n, layout = part.nstates - part.nhidden, Layout([part])
+    n = part.nstates - part.nhidden
+    layout = Layout([part])
     start = np.append(layout.completed(np.zeros(n)), 1)
 
     def held(rows: Array) -> Array:

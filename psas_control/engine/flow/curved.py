@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 # For each step, relative to each state's size. In a stiff mode the rounding of the field itself
 # exceeds the first figure, and the tolerance follows it up to the second.
-TOLERANCE, STIFF_TOLERANCE = 1e-13, 1e-7
+TOLERANCE = 1e-13
+STIFF_TOLERANCE = 1e-7
 MOST_STEPS = 600
 LOOKS_PER_STEP = np.linspace(0, 1, 9)
 LARGEST = 1e140  # The field is a ratio of products of states, which overflow beyond this.
@@ -101,7 +102,9 @@ def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSol
         options["jac"] = lambda t, state: cell.jacobian(state)
         return method(lambda t, state: cell.velocity(state), time, state, horizon, **options)
 
-    solver, tolerance, landmark = solver_from(LSODA, 0.0, z, TOLERANCE), TOLERANCE, z
+    solver = solver_from(LSODA, 0.0, z, TOLERANCE)
+    tolerance = TOLERANCE
+    landmark = z
     for count in itertools.count(1):
         before = solver.t
         with np.errstate(all="ignore"), quiet_solvers():
@@ -109,7 +112,8 @@ def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSol
         has_moved = solver.status != "failed" and solver.t > before * (1 + 4 * EPS)
         if solver.t > before and (has_moved or solver.status == "finished"):
             yield solver
-        is_quick, is_crawling = isinstance(solver, LSODA), not has_moved
+        is_quick = isinstance(solver, LSODA)
+        is_crawling = not has_moved
         if solver.status == "finished" or not (has_moved or is_quick):
             return
         if count % 40 == 0:  # LSODA may not notice stiffness, and noise may hold Radau back.
@@ -150,14 +154,17 @@ def _first_crossing(
     above = values > noise[:, None]
     if not above.any():
         return None
-    look, path, crossings = above.any(axis=0).argmax(), OdeSolution(times, pieces), []
+    look = above.any(axis=0).argmax()
+    path = OdeSolution(times, pieces)
+    crossings = []
     for guard in np.flatnonzero(above[:, look]):
 
         def value(t: float, row: Array = guards[guard]) -> float:
             return row[:-1] @ path(t) + row[-1]
 
         earlier = (t for t in [*looks[:look][::-1], *times[-2::-1]] if value(t) < 0)
-        low, high = next(earlier, None), looks[look]
+        low = next(earlier, None)
+        high = looks[look]
         is_bracketed = low is not None and value(high) > 0
         root = high if not is_bracketed else brentq(value, low, high, xtol=EPS * high, rtol=4 * EPS)
         crossings.append((root, int(guard)))
@@ -166,7 +173,8 @@ def _first_crossing(
 
 def _expected_size(cell: Cell, z: Array, size: Array, horizon: float) -> Array:
     """Estimate how large each state gets, so that one which starts at zero has a tolerance."""
-    J, velocity = cell.jacobian(z), cell.velocity(z)
+    J = cell.jacobian(z)
+    velocity = cell.velocity(z)
     rate = spectral_radius(np.abs(cell.field[:, :-1]) + np.abs(J))
     with np.errstate(divide="ignore", invalid="ignore"):
         approach = np.abs((cell.guards @ np.append(z, 1)) / (cell.guards[:, :-1] @ velocity))
@@ -180,10 +188,12 @@ def _expected_size(cell: Cell, z: Array, size: Array, horizon: float) -> Array:
 
 def curved_flow(cell: Cell, z: Array, time: float) -> tuple[Array, Array]:
     """Return the state after `time`, and its derivative with respect to the start."""
-    n, size = len(z), _expected_size(cell, z, np.abs(z), abs(time))
+    n = len(z)
+    size = _expected_size(cell, z, np.abs(z), abs(time))
 
     def variational(t: float, joined: Array) -> Array:
-        state, sensitivity = joined[:n], joined[n:].reshape(n, n)
+        state = joined[:n]
+        sensitivity = joined[n:].reshape(n, n)
         return np.append(cell.velocity(state), cell.jacobian(state) @ sensitivity)
 
     sizes = np.append(size, np.outer(size, 1 / size))

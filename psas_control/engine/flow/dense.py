@@ -48,7 +48,8 @@ class DenseFlows(NamedTuple):
 
 def dense_flows(keys: Sequence[tuple[int, ...]], cells: Sequence[Cell]) -> DenseFlows:
     staged = [(cell, stage) for cell in cells for stage in cell.stages]
-    n, most_guards = len(cells[0].field), max(len(cell.guards) for cell in cells)
+    n = len(cells[0].field)
+    most_guards = max(len(cell.guards) for cell in cells)
     most_terms = max(len(stage.series.terms) for _, stage in staged)
     table = np.zeros((len(staged), n + most_guards, n, most_terms + 7))  # Read eight at a time.
     records = []
@@ -103,7 +104,8 @@ def trace_dense(
 ) -> None:
     """Write the states, (time, state), at rising `times` of an `Arc`."""
     start, error, dwell, _, _ = arc
-    cell, z = _find_cell(flows, cursor.slots), cursor.z
+    cell = _find_cell(flows, cursor.slots)
+    z = cursor.z
     plane = flows.planes[cell]
     if plane.shortest < dwell <= plane.longest:
         z0, z1, w0, w1 = offsets(plane, z)
@@ -112,10 +114,14 @@ def trace_dense(
             states[k, 0] = plane.rest0 + (c * z0 + s * w0)
             states[k, 1] = plane.rest1 + (c * z1 + s * w1)
         return
-    stage, age, steps, k = flows.first_stage[cell], 0.0, 0.0, 0
+    stage = flows.first_stage[cell]
+    age = 0.0
+    steps = 0.0
+    k = 0
     while k < len(times):
         stage, age, steps = _begin_step(flows, cursor, stage, age, steps)
-        now, record = age + steps * flows.stages[stage].step, flows.stages[stage]
+        now = age + steps * flows.stages[stage].step
+        record = flows.stages[stage]
         end = now + record.step * record.reach
         if times[k] - start - error <= end:
             _expand(flows, stage, cursor)
@@ -144,9 +150,13 @@ def _find_cell(flows: DenseFlows, slots: IntArray) -> int:
 def _march(
     flows: DenseFlows, regimes: Regimes, cursor: Cursor, stage: int, horizon: float
 ) -> tuple[float, int]:
-    z, size, velocity = cursor.z, cursor.size, cursor.velocity
+    z = cursor.z
+    size = cursor.size
+    velocity = cursor.velocity
     work_per_step = (len(z) + 4) * (len(z) + 32)
-    age, steps = 0.0, 0.0  # The time is age + steps * step, which gathers no rounding.
+    # The time is age + steps * step, which gathers no rounding.
+    age = 0.0
+    steps = 0.0
     for taken in range(WORK_PER_CALL // work_per_step + 1):
         cursor.clock[0].work += work_per_step
         stage, age, steps = _begin_step(flows, cursor, stage, age, steps)
@@ -179,11 +189,14 @@ def _begin_step(
     flows: DenseFlows, cursor: Cursor, stage: int, age: float, steps: float
 ) -> tuple[int, float, float]:
     """Pass to a slower stage if the time has come, and work out the velocity."""
-    z, now = cursor.z, age + steps * flows.stages[stage].step
+    z = cursor.z
+    now = age + steps * flows.stages[stage].step
     settled = now / flows.stages[stage].next_after
     # A state that decays to exactly zero keeps its relative accuracy until it underflows.
     if settled >= 1 and _project(flows.projectors[stage + 1], z, cursor.velocity, settled >= 25):
-        stage, age, steps = stage + 1, now, 0.0
+        stage = stage + 1
+        age = now
+        steps = 0.0
     _product(flows.fields[stage], z, len(z), cursor.polynomial)
     for i in range(len(z)):
         cursor.velocity[i] = cursor.polynomial[i + 1] + flows.fields[stage, len(z), i]
@@ -210,15 +223,19 @@ def _first_guard(
     flows: DenseFlows, regimes: Regimes, cursor: Cursor, stage: int, span: float
 ) -> tuple[float, int]:
     """Return the earliest crossing within `span` steps, in steps, and its guard."""
-    c, order = cursor.polynomial, flows.stages[stage].order
-    earliest, guard, index = NO_ROOT, REACHED, len(cursor.z)
+    c = cursor.polynomial
+    order = flows.stages[stage].order
+    earliest = NO_ROOT
+    guard = REACHED
+    index = len(cursor.z)
     for slot in cursor.slots:
         for row in range(regimes.slots[slot].guard, regimes.slots[slot].end, 2):
             c[0], scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
             _product(flows.series[stage, index], cursor.velocity, order, c)
             root = first_crossing(c, order, span, scale, cursor.watches[row], cursor.scratch)
             if root < earliest:
-                earliest, guard = root, row
+                earliest = root
+                guard = row
             index += 1
     return earliest, guard
 
@@ -245,8 +262,21 @@ def _product(table: Array, vector: Array, count: int, c: Array) -> None:
         j = 8 * block
         c1 = c2 = c3 = c4 = c5 = c6 = c7 = c8 = 0.0
         for i in range(len(vector)):
-            v, row = vector[i], table[i, j:]
-            c1, c2, c3, c4 = c1 + v * row[0], c2 + v * row[1], c3 + v * row[2], c4 + v * row[3]
-            c5, c6, c7, c8 = c5 + v * row[4], c6 + v * row[5], c7 + v * row[6], c8 + v * row[7]
-        c[j + 1], c[j + 2], c[j + 3], c[j + 4] = c1, c2, c3, c4
-        c[j + 5], c[j + 6], c[j + 7], c[j + 8] = c5, c6, c7, c8
+            v = vector[i]
+            row = table[i, j:]
+            c1 = c1 + v * row[0]
+            c2 = c2 + v * row[1]
+            c3 = c3 + v * row[2]
+            c4 = c4 + v * row[3]
+            c5 = c5 + v * row[4]
+            c6 = c6 + v * row[5]
+            c7 = c7 + v * row[6]
+            c8 = c8 + v * row[7]
+        c[j + 1] = c1
+        c[j + 2] = c2
+        c[j + 3] = c3
+        c[j + 4] = c4
+        c[j + 5] = c5
+        c[j + 6] = c6
+        c[j + 7] = c7
+        c[j + 8] = c8

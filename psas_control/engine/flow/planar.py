@@ -25,7 +25,8 @@ _FIELDS = (
     *("shortest", "longest"),  # The arcs on which the closed form keeps its digits.
 )
 PLANE = record_type(*((name, float) for name in _FIELDS))
-DECLINED, NEVER = -1.0, math.inf
+DECLINED = -1.0
+NEVER = math.inf
 MOST_STIFFNESS = 1e3
 
 
@@ -36,8 +37,10 @@ def plane_constants(field: Array) -> tuple[float, ...]:
         return unusable
     # Exact arithmetic, because these differences cancel when the poles nearly coincide.
     a, b, e, c, d, f = map(Fraction, field.ravel())
-    sigma, spread = float((a + d) / 2), float(exact_spread := (a - d) ** 2 / 4 + b * c)
-    determinant, root = a * d - b * c, math.sqrt(abs(spread))
+    sigma = float((a + d) / 2)
+    spread = float(exact_spread := (a - d) ** 2 / 4 + b * c)
+    determinant = a * d - b * c
+    root = math.sqrt(abs(spread))
     rate = abs(sigma) + root if spread >= 0 else math.hypot(sigma, root)
     if abs(determinant) * MOST_STIFFNESS <= rate**2:
         return unusable
@@ -55,11 +58,15 @@ def plane_constants(field: Array) -> tuple[float, ...]:
 def basis(plane: Any, t: float) -> tuple[float, float]:
     """Return c(t) and s(t)."""
     if plane.spread < 0:
-        decay, angle = math.exp(plane.sigma * t), plane.root * t
+        decay = math.exp(plane.sigma * t)
+        angle = plane.root * t
         # The same rounding of the frequency in every turn would add up to a drift of phase.
-        cosine, sine, more = math.cos(angle), math.sin(angle), plane.root_error * t
+        cosine = math.cos(angle)
+        sine = math.sin(angle)
+        more = plane.root_error * t
         return decay * (cosine - more * sine), decay * (sine + more * cosine) / plane.root
-    decay, gap = math.exp(plane.upper * t), 2 * plane.root * t
+    decay = math.exp(plane.upper * t)
+    gap = 2 * plane.root * t
     lag = math.exp(-gap) - 1 if gap > 0.5 else math.expm1(-gap)
     return decay * (1 + lag / 2), decay * (-lag / (2 * plane.root) if plane.root else t)
 
@@ -67,7 +74,8 @@ def basis(plane: Any, t: float) -> tuple[float, float]:
 @inlined
 def offsets(plane: Any, x: Array) -> tuple[float, float, float, float]:
     """Return the state's offset from the equilibrium, and N times it."""
-    z0, z1 = x[0] - plane.rest0, x[1] - plane.rest1
+    z0 = x[0] - plane.rest0
+    z1 = x[1] - plane.rest1
     return z0, z1, plane.n00 * z0 + plane.n01 * z1, plane.n10 * z0 - plane.n00 * z1
 
 
@@ -76,9 +84,13 @@ def leave_plane(
     plane: Any, regimes: Regimes, slot: int, cursor: Cursor, horizon: float
 ) -> tuple[float, int]:
     """Move to the first crossing and return its time and guard; or decline with a guard of -1."""
-    rows, x = regimes.rows, cursor.z
+    rows = regimes.rows
+    x = cursor.z
     z0, z1, w0, w1 = offsets(plane, x)
-    dwell, guard, c, s = min(horizon, plane.longest), -1, 0.0, 0.0
+    dwell = min(horizon, plane.longest)
+    guard = -1
+    c = 0.0
+    s = 0.0
     for row in range(regimes.slots[slot].guard, regimes.slots[slot].end, 2):
         h0 = h1 = 0.0
         for k in range(rows.start[row], rows.start[row + 1]):
@@ -94,9 +106,13 @@ def leave_plane(
         if t < plane.shortest or sizes[1] + sizes[2] > HUGE or cursor.watches[row].contact > 1:
             return 0.0, -1
         if t <= dwell:
-            dwell, guard, c, s = t, row, ct, st
+            dwell = t
+            guard = row
+            c = ct
+            s = st
     if guard >= 0:
-        x[0], x[1] = plane.rest0 + (c * z0 + s * w0), plane.rest1 + (c * z1 + s * w1)
+        x[0] = plane.rest0 + (c * z0 + s * w0)
+        x[1] = plane.rest1 + (c * z1 + s * w1)
         cursor.size[0] = abs(plane.rest0) + abs(c * z0) + abs(s * w0)
         cursor.size[1] = abs(plane.rest1) + abs(c * z1) + abs(s * w1)
         cursor.watches[guard].last_dwell = dwell
@@ -120,7 +136,8 @@ def _first_crossing(
         t, c, s = _solve(plane, weights, sizes, max(low, 0.0), min(high, limit), guess)
         if t < NEVER:
             return t, c, s
-        low, high = low + period, high + period
+        low = low + period
+        high = high + period
     return NEVER, 0.0, 0.0
 
 
@@ -150,25 +167,31 @@ def _solve(plane: Any, weights: Triple, sizes: Triple, low: float, high: float, 
     level, a, b = weights
     da, db = _derivative(plane, a, b)
     dda, ddb = _derivative(plane, da, db)
-    end, is_bracketed = high, False
+    end = high
+    is_bracketed = False
     if not low < t < high:
         t = min(low + 1 / plane.rate, (low + high) / 2)
     for _ in range(60):
         c, s = basis(plane, t)
-        value, slope = level + a * c + b * s, da * c + db * s
+        value = level + a * c + b * s
+        slope = da * c + db * s
         size = sizes[0] + sizes[1] * abs(c) + sizes[2] * abs(s)
         if t == end and value < -CONTACT * size:
             return NEVER, 0.0, 0.0
-        newton, curvature = value / slope, (dda * c + ddb * s) / (2 * slope)
+        newton = value / slope
+        curvature = (dda * c + ddb * s) / (2 * slope)
         step = newton / (1 - newton * curvature)
         if abs(newton) * (plane.rate + abs(curvature)) <= 1e-6:
             if not slope * min(t, 1 / abs(curvature)) > 1e-3 * size:
                 break
-            dc, ds = plane.sigma * c + plane.spread * s, c + plane.sigma * s
-            ddc, dds = plane.sigma * dc + plane.spread * ds, dc + plane.sigma * ds
+            dc = plane.sigma * c + plane.spread * s
+            ds = c + plane.sigma * s
+            ddc = plane.sigma * dc + plane.spread * ds
+            dds = dc + plane.sigma * ds
             return t - step, c - step * (dc - step / 2 * ddc), s - step * (ds - step / 2 * dds)
         if value > 0:
-            high, is_bracketed = t, True
+            high = t
+            is_bracketed = True
         else:
             low = t
         if low < t - step < high:

@@ -10,7 +10,8 @@ from psas_control.engine.tolerances import GRAZE, TINY
 NO_ROOT = math.inf
 
 Bracket = tuple[float, float, float]  # The ends of an interval with one root, and a guess of it.
-NONE, UNKNOWN = (0.0, 0.0, 0.0), (0.0, 0.0, -1.0)
+NONE = (0.0, 0.0, 0.0)
+UNKNOWN = (0.0, 0.0, -1.0)
 
 
 @compiled
@@ -22,7 +23,8 @@ def first_crossing(
     Only s up to `span` counts, and `scale` is the size of the terms in ``c[0]``. Coefficients
     that the guard's `watch` knows to vanish are divided out. `c` is overwritten.
     """
-    noise, contact = (GRAZE + watch.slack) * scale, watch.contact
+    noise = (GRAZE + watch.slack) * scale
+    contact = watch.contact
     watch.contact = 0
     if span > 1:
         span = min(span, _root_bound(c, degree, noise))
@@ -61,11 +63,15 @@ def _root_bound(c: Array, degree: int, noise: float) -> float:
 @inlined
 def _bracket_at_a_glance(c: Array, degree: int) -> Bracket:
     """Settle most steps from the first five terms' Bernstein form, and a bound on the rest."""
-    c1, c2 = c[1], c[2] if degree > 1 else 0.0
-    c3, c4 = c[3] if degree > 2 else 0.0, c[4] if degree > 3 else 0.0
+    c1 = c[1]
+    c2 = c[2] if degree > 1 else 0.0
+    c3 = c[3] if degree > 2 else 0.0
+    c4 = c[4] if degree > 3 else 0.0
     rise = fall = end = 0.0
     for j in range(5, degree + 1):
-        rise, fall, end = rise + max(c[j], 0.0), fall + j * min(c[j], 0.0), end + c[j]
+        rise = rise + max(c[j], 0.0)
+        fall = fall + j * min(c[j], 0.0)
+        end = end + c[j]
     end += c[0] + c1 + c2 + c3 + c4
     # Later powers lie below the fourth, so they add to its coefficient alone.
     peak = max(c1 / 4, c1 / 2 + c2 / 6, 3 * c1 / 4 + c2 / 2 + c3 / 4, c1 + c2 + c3 + c4 + rise)
@@ -85,9 +91,12 @@ def _isolate(c: Array, degree: int, scratch: Array) -> Bracket:
 
     By Descartes' rule a piece with one change of sign holds exactly one root.
     """
-    rest, left, right = scratch[0], scratch[1], scratch[2]
+    rest = scratch[0]
+    left = scratch[1]
+    right = scratch[2]
     _to_bernstein(c, degree, rest)
-    start, share = 0.0, 1.0
+    start = 0.0
+    share = 1.0
     while True:
         end = 1.0 if share == 1 else start + share * (1 - start)
         piece = rest
@@ -103,7 +112,8 @@ def _isolate(c: Array, degree: int, scratch: Array) -> Bracket:
             return NONE
         else:
             rest, right = right, rest
-            start, share = end, min(4 * share, 1.0)
+            start = end
+            share = min(4 * share, 1.0)
 
 
 @inlined
@@ -132,7 +142,8 @@ def _split(b: Array, degree: int, share: float, left: Array, right: Array) -> No
 @inlined
 def _sign_changes(b: Array, degree: int) -> tuple[int, float]:
     """Count them, and say where the control polygon last crosses zero."""
-    changes, place = 0, 0.5
+    changes = 0
+    place = 0.5
     for j in range(degree):
         if (b[j] > 0) != (b[j + 1] > 0):
             changes += 1
@@ -144,11 +155,14 @@ def _sign_changes(b: Array, degree: int) -> tuple[int, float]:
 def _refine(c: Array, degree: int, noise: float, low: float, high: float, s: float) -> float:
     """Halley's method, kept inside a bracket. The last step takes `noise` back out."""
     while True:
-        value, slope, bend = c[degree], 0.0, 0.0
+        value = c[degree]
+        slope = 0.0
+        bend = 0.0
         for j in range(degree - 1, -1, -1):
             value, slope, bend = value * s + c[j], slope * s + value, bend * s + slope
         low, high = (low, s) if value > 0 else (s, high)
-        newton, curvature = value / slope, bend / slope
+        newton = value / slope
+        curvature = bend / slope
         step = newton / (1 - newton * curvature)
         if slope > 0 and abs(newton) * max(abs(curvature), degree / s) <= 1e-6:
             s -= step
@@ -168,6 +182,7 @@ def sum_terms(z: Array, terms: Array, order: int, s: float, state: Array) -> Non
     for i in range(len(z)):
         upper = lower = 0.0
         for j in range(order, 1, -2):
-            upper, lower = upper * (s * s) + terms[i, j], lower * (s * s) + terms[i, j - 1]
+            upper = upper * (s * s) + terms[i, j]
+            lower = lower * (s * s) + terms[i, j - 1]
         change = upper * s + lower
         state[i] = z[i] + (change * s + terms[i, 1] if order % 2 else change) * s

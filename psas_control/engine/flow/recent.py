@@ -35,12 +35,16 @@ def new_recent(size: int) -> Recent:
 @inlined
 def recall(regimes: Regimes, cursor: Cursor, cell: int, horizon: float) -> int:
     """Move to the end of a kept arc that starts here, and return its number; else -1."""
-    arcs, states, z = cursor.memory.arcs, cursor.memory.states, cursor.z
-    record, watches = regimes.slots[cursor.slots[0]], 0.0
+    arcs = cursor.memory.arcs
+    states = cursor.memory.states
+    z = cursor.z
+    record = regimes.slots[cursor.slots[0]]
+    watches = 0.0
     for row in range(record.guard, record.end, 2):
         watches = 3 * watches + cursor.watches[row].contact + cursor.watches[row].slack
     for k in range(KEPT if len(cursor.slots) == 1 else 0):
-        arc, i = arcs[k], 0
+        arc = arcs[k]
+        i = 0
         if (arc.cell == cell) & (arc.guard > 0) & (arc.watches == watches) & (arc.dwell < horizon):
             while i < len(z) and abs(z[i] - states[k, START, i]) <= EPS / 2 * cursor.size[i]:
                 i += 1
@@ -51,7 +55,8 @@ def recall(regimes: Regimes, cursor: Cursor, cell: int, horizon: float) -> int:
                 cursor.watches[row].contact = 0
             return k
     k = arcs[0].count % KEPT
-    arcs[k].cell, arcs[k].watches = cell, watches
+    arcs[k].cell = cell
+    arcs[k].watches = watches
     for i in range(len(z)):
         states[k, START, i] = z[i]
     return -1
@@ -62,7 +67,8 @@ def keep(cursor: Cursor, dwell: float, guard: int) -> None:
     """Complete the arc whose start `recall` did not know."""
     arcs, states = cursor.memory
     k = arcs[0].count % KEPT
-    arcs[k].dwell, arcs[k].guard = dwell, guard
+    arcs[k].dwell = dwell
+    arcs[k].guard = guard
     arcs[0].count += 1
     for i in range(len(cursor.z)):
         states[k, END, i], states[k, SIZE, i] = cursor.z[i], cursor.size[i]

@@ -35,7 +35,8 @@ from psas_control.engine.tables import (
 LEAST_LOCAL_PARTS = 24  # A switch reaches most of a smaller network.
 # A longer window opens more rarely, but its series are longer and a switch reaches further. It is
 # fitted so that its upkeep costs between these multiples of its opening.
-LEAST_UPKEEP, MOST_UPKEEP = 1.5, 4.0
+LEAST_UPKEEP = 1.5
+MOST_UPKEEP = 4.0
 
 
 class SparseFlows(NamedTuple):
@@ -47,8 +48,10 @@ class SparseFlows(NamedTuple):
 
 
 def sparse_flows(regimes: Regimes, longest_step: float) -> SparseFlows:
-    rows, first_state = regimes.rows, regimes.first_state
-    nparts, nmodes = len(first_state) - 1, regimes.first_slot[-1]
+    rows = regimes.rows
+    first_state = regimes.first_state
+    nparts = len(first_state) - 1
+    nmodes = regimes.first_slot[-1]
     slots = np.repeat(regimes.owner, np.diff(rows.start))
     is_mode = (slots >= 0) & (slots < nmodes)
     part_of = np.repeat(np.arange(nparts), np.diff(first_state))
@@ -69,8 +72,11 @@ def leave_sparse(
     flows: SparseFlows, regimes: Regimes, cursor: Cursor, horizon: float
 ) -> tuple[float, int]:
     """Move to the first guard, or by `horizon`. Return the time taken and what ended the arc."""
-    clock, window, now = cursor.clock[0], cursor.memory, 0.0
-    span, work_limit = window.span[0], clock.work + WORK_PER_CALL
+    clock = cursor.clock[0]
+    window = cursor.memory
+    now = 0.0
+    span = window.span[0]
+    work_limit = clock.work + WORK_PER_CALL
     renewed = _renewed(flows, regimes, cursor)
     for member in range(renewed):
         _find_root(regimes, cursor, window.members[member])
@@ -82,10 +88,12 @@ def leave_sparse(
             renewed = 0
             for part in range(len(cursor.slots)):
                 _find_root(regimes, cursor, part)
-        first, earliest = 0, NO_ROOT
+        first = 0
+        earliest = NO_ROOT
         for part in range(len(cursor.slots)):
             if window.roots[part] < earliest:
-                first, earliest = part, window.roots[part]
+                first = part
+                earliest = window.roots[part]
         if earliest < NO_ROOT:
             root = window.parts[first]
             now += max((root.since - span.share) + root.after, 0.0) * span.length
@@ -105,7 +113,9 @@ def trace_sparse(
 ) -> None:
     """Write the states, (time, state), at rising `times` of an `Arc`."""
     start, error, dwell, has_state, next_guard = arc
-    span, now, k = cursor.memory.span[0], 0.0, 0
+    span = cursor.memory.span[0]
+    now = 0.0
+    k = 0
     if has_state:
         span.order = 0
     _renewed(flows, regimes, cursor)
@@ -143,7 +153,8 @@ def complete_state(cursor: Cursor) -> None:
 def _open(flows: SparseFlows, regimes: Regimes, cursor: Cursor, most: float) -> bool:
     span = cursor.memory.span[0]
     expand(regimes, cursor, min(span.next_length or flows.longest_step, most))
-    span.is_last, span.is_local = span.length == most, len(cursor.slots) >= LEAST_LOCAL_PARTS
+    span.is_last = span.length == most
+    span.is_local = len(cursor.slots) >= LEAST_LOCAL_PARTS
     for slot in cursor.slots:  # A slide's rows read further than the links say.
         span.is_local &= slot < regimes.first_slot[-1]
     return span.order > 0
@@ -170,7 +181,8 @@ def _stop_at(flows: SparseFlows, cursor: Cursor, part: int, since: float, after:
         _close(flows, cursor, since + after)
         return
     recentre(flows.links, cursor, part, since, after)
-    span.share, span.switched = since + after, part
+    span.share = since + after
+    span.switched = part
     if not cursor.clock[0].is_partial:
         write_state(cursor, span.share, cursor.z)
 
@@ -178,7 +190,9 @@ def _stop_at(flows: SparseFlows, cursor: Cursor, part: int, since: float, after:
 @inlined
 def _renewed(flows: SparseFlows, regimes: Regimes, cursor: Cursor) -> int:
     """Bring an open window up to date with the last switch, or else close it."""
-    span, terms, z = cursor.memory.span[0], cursor.terms, cursor.z
+    span = cursor.memory.span[0]
+    terms = cursor.terms
+    z = cursor.z
     if span.order == 0:
         return 0
     for i in range(regimes.first_state[span.switched], regimes.first_state[span.switched + 1]):
@@ -192,9 +206,13 @@ def _renewed(flows: SparseFlows, regimes: Regimes, cursor: Cursor) -> int:
 
 @compiled
 def _find_root(regimes: Regimes, cursor: Cursor, part: int) -> None:
-    window, c, slot = cursor.memory, cursor.polynomial, regimes.slots[cursor.slots[part]]
-    span, root = window.span[0], window.parts[part]
-    root.since, root.after = span.share, NO_ROOT
+    window = cursor.memory
+    c = cursor.polynomial
+    slot = regimes.slots[cursor.slots[part]]
+    span = window.span[0]
+    root = window.parts[part]
+    root.since = span.share
+    root.after = NO_ROOT
     for row in range(slot.guard, slot.end, 2):
         c[0], scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
         for j in range(1, span.order + 1):
@@ -202,5 +220,6 @@ def _find_root(regimes: Regimes, cursor: Cursor, part: int) -> None:
         watch = cursor.watches[row]
         after = first_crossing(c, span.order, max(1 - span.share, 0), scale, watch, cursor.scratch)
         if after < root.after:
-            root.after, root.guard = after, row
+            root.after = after
+            root.guard = row
     window.roots[part] = root.since + root.after

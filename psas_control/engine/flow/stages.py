@@ -32,7 +32,8 @@ RADIANS_PER_STEP = 2.0
 MAX_ORDER = 48
 SETTLING = 30.0  # Time constants after which a decaying part may be below rounding.
 # A new stage needs this ratio to the next slower pole, and must lengthen the step by this one.
-LEAST_GAP, LEAST_GAIN = 1.5, 16.0
+LEAST_GAP = 1.5
+LEAST_GAIN = 16.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +112,9 @@ def flow_stages(field: Array) -> list[Stage]:
     stages = [first_stage(field)]
     poles = sorted(poles_of(field[:, :-1]), key=abs, reverse=True)
     speeds = [*map(abs, poles), 0.0]
-    fastest, decay, dropped = speeds[0], math.inf, 0
+    fastest = speeds[0]
+    decay = math.inf
+    dropped = 0
     for count, (pole, slower) in enumerate(zip(poles, speeds[1:], strict=True), 1):
         decay = min(decay, -pole.real)
         if decay <= ZERO_POLE * speeds[0]:
@@ -130,7 +133,8 @@ def flow_stages(field: Array) -> list[Stage]:
             sizes = np.abs(projector[:, :n]) @ np.abs(field) @ np.abs(affine_map(projector))
             slow_field = cleaned(slow_field, sizes)
         stages.append(Stage(slow_field, projector, SETTLING / decay))
-        fastest, dropped = slower, count
+        fastest = slower
+        dropped = count
     return stages
 
 

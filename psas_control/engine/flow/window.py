@@ -56,17 +56,24 @@ class Window(NamedTuple):
 
 
 def new_window(size: int, nparts: int) -> Window:
-    span, parts = np.zeros(1, dtype=SPAN), np.zeros(nparts, dtype=PART)
+    span = np.zeros(1, dtype=SPAN)
+    parts = np.zeros(nparts, dtype=PART)
     return Window(span, np.zeros(size), parts, np.empty(nparts), np.empty(nparts, dtype=np.int64))
 
 
 @compiled
 def expand(regimes: Regimes, cursor: Cursor, length: float) -> None:
     """Open a window at z, halving `length` until the series converge. None opens on overflow."""
-    z, size, terms, span = cursor.z, cursor.size, cursor.terms, cursor.memory.span[0]
-    span.order, span.share, span.upkeep = 0, 0.0, 0
+    z = cursor.z
+    size = cursor.size
+    terms = cursor.terms
+    span = cursor.memory.span[0]
+    span.order = 0
+    span.share = 0.0
+    span.upkeep = 0
     for i in range(len(z)):
-        terms[i, 0], cursor.memory.origins[i] = z[i], 0.0
+        terms[i, 0] = z[i]
+        cursor.memory.origins[i] = 0.0
         if not abs(z[i]) < HUGE:
             return
     while True:
@@ -80,7 +87,9 @@ def expand(regimes: Regimes, cursor: Cursor, length: float) -> None:
                 is_quiet &= (term <= EPS / 4 * total) & (total < HUGE)
             quiet = quiet + 1 if is_quiet else 0
             if quiet == 2:
-                span.length, span.order, span.opening = length, order, order * len(cursor.slots)
+                span.length = length
+                span.order = order
+                span.opening = order * len(cursor.slots)
                 cursor.clock[0].work += 4 * order * len(regimes.rows.weight)
                 return
         if length == 0:
@@ -111,16 +120,20 @@ def renew(links: Links, regimes: Regimes, cursor: Cursor) -> int:
 
     0 says that a new window is needed, or would be cheaper.
     """
-    window, terms, size = cursor.memory, cursor.terms, cursor.size
+    window = cursor.memory
+    terms = cursor.terms
+    size = cursor.size
     span = window.span[0]
     span.renewals += 1
-    count, reach = _take_in(links, cursor, span.switched, 0), 1.0
+    count = _take_in(links, cursor, span.switched, 0)
+    reach = 1.0
     for order in range(1, span.order + 1):
         reach *= 1 - span.share
         factor = span.length / order
         span.upkeep += count
         for member in range(count):
-            part, has_changed = window.members[member], False
+            part = window.members[member]
+            has_changed = False
             row = regimes.slots[cursor.slots[part]].field - regimes.first_state[part]
             for i in range(regimes.first_state[part], regimes.first_state[part + 1]):
                 term = _derivative(regimes, cursor, row + i, order) * factor
@@ -130,7 +143,8 @@ def renew(links: Links, regimes: Regimes, cursor: Cursor) -> int:
                     return 0
             if has_changed and window.parts[part].passed_on != span.renewals:
                 window.parts[part].passed_on = span.renewals
-                first, end = links.first_reader[part], links.first_reader[part + 1]
+                first = links.first_reader[part]
+                end = links.first_reader[part + 1]
                 if 2 * (count + end - first) > len(cursor.slots):
                     return 0
                 for k in range(first, end):
@@ -140,10 +154,12 @@ def renew(links: Links, regimes: Regimes, cursor: Cursor) -> int:
 
 @inlined
 def _take_in(links: Links, cursor: Cursor, part: int, count: int) -> int:
-    window, span = cursor.memory, cursor.memory.span[0]
+    window = cursor.memory
+    span = cursor.memory.span[0]
     if window.parts[part].renewed == span.renewals:
         return count
-    window.parts[part].renewed, window.members[count] = span.renewals, part
+    window.parts[part].renewed = span.renewals
+    window.members[count] = part
     recentre(links, cursor, part, span.share, 0.0)
     return count + 1
 
@@ -151,7 +167,9 @@ def _take_in(links: Links, cursor: Cursor, part: int, count: int) -> int:
 @compiled
 def recentre(links: Links, cursor: Cursor, part: int, since: float, after: float) -> None:
     """Move the origin of every state that a part reads to a share, and write their values to z."""
-    origins, terms, order = cursor.memory.origins, cursor.terms, cursor.memory.span[0].order
+    origins = cursor.memory.origins
+    terms = cursor.terms
+    order = cursor.memory.span[0].order
     for k in range(links.first_source[part], links.first_source[part + 1]):
         i = links.sources[k]
         shift = (since - origins[i]) + after
@@ -165,13 +183,16 @@ def recentre(links: Links, cursor: Cursor, part: int, since: float, after: float
 
 @compiled
 def write_state(cursor: Cursor, share: float, state: Array) -> None:
-    terms, order = cursor.terms, cursor.memory.span[0].order
+    terms = cursor.terms
+    order = cursor.memory.span[0].order
     for i in range(len(state)):
-        s, value = share - cursor.memory.origins[i], terms[i, order]
+        s = share - cursor.memory.origins[i]
+        value = terms[i, order]
         for j in range(order - 1, -1, -1):
             value = value * s + terms[i, j]
         state[i] = value
 
 
 def forget_window(memory: Window) -> None:
-    memory.span[0].order, memory.span[0].next_length = 0, 0.0
+    memory.span[0].order = 0
+    memory.span[0].next_length = 0.0

@@ -43,8 +43,11 @@ class Chooser:
     def __init__(
         self, catalogue: Catalogue, codes: tuple[int, ...], part: int, z: Array, size: Array
     ) -> None:
-        self.catalogue, self.codes, self.part = catalogue, codes, part
-        self.point, self.size = np.append(z, 1), np.append(np.maximum(size, abs(z)) + TINY, 1)
+        self.catalogue = catalogue
+        self.codes = codes
+        self.part = part
+        self.point = np.append(z, 1)
+        self.size = np.append(np.maximum(size, abs(z)) + TINY, 1)
         self.modes = self._modes_that_hold()
         if not self.modes:
             # Faces that should meet in an edge can miss each other by the rounding of any entry.
@@ -82,7 +85,8 @@ class Chooser:
         layout = self.catalogue.layout
         own = np.arange(layout.first_state[self.part], layout.first_state[self.part + 1] + 1)
         own[-1] = -1
-        point, size = self.point[own], self.size[own]
+        point = self.point[own]
+        size = self.size[own]
         return [
             mode
             for mode, guards in enumerate(layout.parts[self.part].guards)
@@ -113,7 +117,8 @@ class Chooser:
             return None
         if isinstance(regime.slide, Slide) and not signs[:2].any():  # Neither field pushes.
             return None
-        contact, active = np.zeros(len(signs), dtype=np.int64), np.flatnonzero(signs == 0)
+        contact = np.zeros(len(signs), dtype=np.int64)
+        active = np.flatnonzero(signs == 0)
         if not len(active):
             return Admission(regime, contact, np.inf)
         values, sizes = self._derivatives(regime, regime.guards[active])
@@ -136,14 +141,20 @@ class Chooser:
             if _signs(speed, speed_size).all():  # Spares a network from assembling its field.
                 return speed[None], speed_size[None]
         codes = (*self.codes[: self.part], regime.code, *self.codes[self.part + 1 :])
-        cell, z, normals = self.catalogue.cell(codes), self.point[:-1], guards[:, :-1]
-        A, motion, motion_size = cell.jacobian(z), cell.velocity(z), np.abs(cell.field) @ self.size
-        values, sizes = [], []
+        cell = self.catalogue.cell(codes)
+        z = self.point[:-1]
+        normals = guards[:, :-1]
+        A = cell.jacobian(z)
+        motion = cell.velocity(z)
+        motion_size = np.abs(cell.field) @ self.size
+        values = []
+        sizes = []
         for _ in range(min(len(z), MOST_DERIVATIVES) if cell.is_affine else 2):
             values.append(normals @ motion)
             sizes.append(np.abs(normals) @ motion_size)
             unit = motion_size.max() or 1.0
-            motion, motion_size = A @ (motion / unit), np.abs(A) @ (motion_size / unit)
+            motion = A @ (motion / unit)
+            motion_size = np.abs(A) @ (motion_size / unit)
         return np.array(values), np.array(sizes)
 
 

@@ -19,7 +19,8 @@ UNPLACED = -1
 @inlined
 def cross(regimes: Regimes, cursor: Cursor, guard: int) -> int:
     """Put the state on the guard that ended an arc, and return the next slot or -1."""
-    rows, slot = regimes.rows, regimes.owner[guard]
+    rows = regimes.rows
+    slot = regimes.owner[guard]
     record = regimes.slots[slot]
     snap(rows, guard, cursor.z, cursor.size)
     for row in range(record.guard, record.trigger, 2):
@@ -59,7 +60,8 @@ def _is_entered(regimes: Regimes, cursor: Cursor, slot: int, tangent: int) -> bo
     for row in range(regimes.slots[slot].guard, regimes.slots[slot].trigger, 2):
         value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
         watch = cursor.watches[row]
-        watch.contact, watch.slack = abs(value) <= CONTACT * scale, 0.0
+        watch.contact = abs(value) <= CONTACT * scale
+        watch.slack = 0.0
         if watch.contact:
             value, scale = evaluate(regimes.rows, row + 1, cursor.z, cursor.size)
         if row == tangent:
@@ -72,10 +74,12 @@ def _is_entered(regimes: Regimes, cursor: Cursor, slot: int, tangent: int) -> bo
 @inlined
 def snap(rows: Rows, row: int, z: Array, size: Array) -> None:
     """Put the state on the guard that it has reached, by moving its least certain entry."""
-    pivot, largest = np.int64(-1), 0.0
+    pivot = np.int64(-1)
+    largest = 0.0
     for k in range(rows.start[row], rows.start[row + 1]):
         if abs(rows.weight[k]) * size[rows.column[k]] > largest:
-            pivot, largest = np.int64(k), abs(rows.weight[k]) * size[rows.column[k]]
+            pivot = np.int64(k)
+            largest = abs(rows.weight[k]) * size[rows.column[k]]
     if pivot >= 0:
         z[rows.column[pivot]] = 0.0
         z[rows.column[pivot]] -= evaluate(rows, row, z, size)[0] / rows.weight[pivot]
@@ -89,14 +93,16 @@ def place(regimes: Regimes, cursor: Cursor) -> bool:
     """
     is_placed = True
     for part in range(len(cursor.slots)):
-        chosen, deepest = UNPLACED, 0.0
+        chosen = UNPLACED
+        deepest = 0.0
         for slot in range(regimes.first_slot[part], regimes.first_slot[part + 1]):
             nearest = -math.inf
             for row in range(regimes.slots[slot].guard, regimes.slots[slot].trigger, 2):
                 value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
                 nearest = max(nearest, value if value < -CLEAR * scale else 0.0)
             if nearest < deepest:
-                chosen, deepest = slot, nearest
+                chosen = slot
+                deepest = nearest
         cursor.slots[part] = chosen
         is_placed &= chosen != UNPLACED
     return is_placed

@@ -23,7 +23,8 @@ def first_due(regimes: Regimes, cursor: Cursor, end: int) -> int:
         if regimes.jumps[row].period:
             value += cursor.clock[0].blur
         watch = cursor.watches[row]
-        watch.contact, watch.slack = abs(value) <= CONTACT * scale, 0.0
+        watch.contact = abs(value) <= CONTACT * scale
+        watch.slack = 0.0
         if watch.contact:
             value, scale = evaluate(regimes.rows, row + 1, cursor.z, cursor.size)
             if abs(value) <= CONTACT * scale:
@@ -36,7 +37,8 @@ def first_due(regimes: Regimes, cursor: Cursor, end: int) -> int:
 @compiled
 def arrive(regimes: Regimes, cursor: Cursor, trigger: int, latest: float) -> None:
     """Put the run on the trigger that ended an arc. An earlier one that is due too goes first."""
-    clock, period = cursor.clock[0], regimes.jumps[trigger].period
+    clock = cursor.clock[0]
+    period = regimes.jumps[trigger].period
     snap(regimes.rows, trigger, cursor.z, cursor.size)
     clock.blur = CONTACT * period  # A slow clock's rounding is much for a fast one.
     earlier = first_due(regimes, cursor, trigger)
@@ -44,14 +46,18 @@ def arrive(regimes: Regimes, cursor: Cursor, trigger: int, latest: float) -> Non
     # Ticks fall on whole multiples of the period, where users put their output times.
     tick = np.rint(clock.time / period) * period if period else 0.0
     if abs(tick - clock.time) < 16 * EPS * tick:
-        clock.time, clock.time_error = min(tick, latest), 0.0
+        clock.time = min(tick, latest)
+        clock.time_error = 0.0
 
 
 @compiled
 def jump(regimes: Regimes, cursor: Cursor) -> bool:
     """Fire the trigger that is due. Say whether the loop can go on without Python."""
-    clock, z, size = cursor.clock[0], cursor.z, cursor.size
-    record, count = regimes.jumps[clock.due], regimes.first_state[1]
+    clock = cursor.clock[0]
+    z = cursor.z
+    size = cursor.size
+    record = regimes.jumps[clock.due]
+    count = regimes.first_state[1]
     if record.target < 0:
         return False
     for i in range(count):

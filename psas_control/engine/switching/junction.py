@@ -62,8 +62,11 @@ def slide_among(
 
 def _restricted(shared: Array, fields: Array, own: slice) -> tuple[Array, Array]:
     """Return independent faces, and how each field differs from the first where they all meet."""
-    jumps, jump_sizes = fields - fields[0], np.abs(fields) + np.abs(fields[0])
-    faces, left, left_sizes = [], shared, 8 * np.abs(shared)
+    jumps = fields - fields[0]
+    jump_sizes = np.abs(fields) + np.abs(fields[0])
+    faces = []
+    left = shared
+    left_sizes = 8 * np.abs(shared)
     for index, face in enumerate(shared):
         if (reduced := left[index])[own].any():
             faces.append(face)

@@ -60,7 +60,8 @@ def build_regime(layout: Layout, index: int, code: int) -> Regime:
 
 
 def _without_jumps(layout: Layout, index: int, code: int) -> Regime:
-    part, own = layout.parts[index], layout.states_of(index)
+    part = layout.parts[index]
+    own = layout.states_of(index)
 
     def guards(mode: int) -> Array:
         return layout.lift(index, part.guards[mode])
@@ -83,7 +84,8 @@ def snapped(z: Array, size: Array, row: Array) -> Array:
     weights = np.abs(row[:-1]) * size
     if not weights.any():
         return z
-    pivot, z = weights.argmax(), z.copy()
+    pivot = weights.argmax()
+    z = z.copy()
     z[pivot] = 0
     z[pivot] = -(row[:-1] @ z + row[-1]) / row[pivot] + 0.0
     return z

@@ -87,7 +87,8 @@ def _affine_mix(
     if not normal.any():
         return None
     jump, size = on_face(fields[1] - fields[0], np.abs(fields).sum(axis=0), face, own)
-    across, across_size = normal @ jump, np.abs(normal) @ size
+    across = normal @ jump
+    across_size = np.abs(normal) @ size
     best = np.argmax(np.abs(across) / np.where(across_size > 0, across_size, 1))
     if abs(across[best]) <= CONTACT * across_size[best]:
         return None

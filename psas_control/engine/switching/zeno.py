@@ -12,7 +12,9 @@ from psas_control.engine.history import History
 TAIL = 16  # How many of the last switches are judged.
 ENDLESS = 200  # So many transitions at one instant will never end.
 SHRUNK = 1e-3  # They must together be this short, beside the longest arc.
-UNRESOLVED, WELL_RESOLVED = 1e4 * EPS, 1e8 * EPS  # An arc's relative distance from its guard.
+# An arc's relative distance from its guard.
+UNRESOLVED = 1e4 * EPS
+WELL_RESOLVED = 1e8 * EPS
 
 
 def accumulation(history: History, is_last: bool) -> tuple[float, int] | None:
@@ -20,7 +22,8 @@ def accumulation(history: History, is_last: bool) -> tuple[float, int] | None:
 
     `is_last` says that no further switch will follow.
     """
-    arcs, switches = history.log, history.switch_arcs
+    arcs = history.log
+    switches = history.switch_arcs
     if not (history.catalogue.layout.jumps and len(switches)):
         return _among(history, switches, is_last)
     times = arcs.time[switches]
@@ -33,7 +36,8 @@ def accumulation(history: History, is_last: bool) -> tuple[float, int] | None:
 
 
 def _among(history: History, switches: IntArray, is_last: bool) -> tuple[float, int] | None:
-    arcs, tail = history.log, 3 if is_last else TAIL + 2 * len(history.first_slots)
+    arcs = history.log
+    tail = 3 if is_last else TAIL + 2 * len(history.first_slots)
     if len(switches) <= tail:
         return None
     times = arcs.time[switches]
@@ -59,8 +63,11 @@ def is_crowded(dwells: Array, longest: float) -> bool:
 
 def _depths(history: History, switches: IntArray) -> Array:
     """Estimate how far from its guard the run was before each switch, relative to its size."""
-    catalogue, arcs, ended = history.catalogue, history.arcs, np.maximum(switches - 1, 0)
-    depths, guards = np.full(len(switches), np.inf), arcs.guard[ended]
+    catalogue = history.catalogue
+    arcs = history.arcs
+    ended = np.maximum(switches - 1, 0)
+    depths = np.full(len(switches), np.inf)
+    guards = arcs.guard[ended]
     jumps = catalogue.tables().regimes.jumps
     for row in np.unique(guards[guards >= 0]):
         at = guards == row

@@ -45,9 +45,11 @@ class DelayedLoop:
 
     def __init__(self, cycle: LimitCycle, order: int) -> None:
         # About the cycle's middle, and in its scales, every state is of size one.
-        scales, center = orbit_of(cycle).scales, cycle.switch_states.mean(axis=0)
+        scales = orbit_of(cycle).scales
+        center = cycle.switch_states.mean(axis=0)
         self._to_user = affine_map(np.column_stack([np.diag(scales), center]))
-        self._scales, self._nstates = scales, len(scales)
+        self._scales = scales
+        self._nstates = len(scales)
         self._modes = [cycle.system.modes[mode] for mode in cycle.mode_sequence]
         gains = np.vstack([mode.K * scales for mode in self._modes])
         gains = gains[gains.any(axis=1)]
@@ -85,11 +87,13 @@ class DelayedLoop:
 
     def _field(self, arc: int, acting: int, delay: float) -> Array:
         """Return the dynamics on one arc while the control of arc `acting` reaches the plant."""
-        mode, n = self._modes[arc], self._nstates
+        mode = self._modes[arc]
+        n = self._nstates
         closed = np.column_stack([mode.A, mode.b]) @ self._to_user
         ends = (mode, self._modes[acting])
         sent, arriving = (fed_back(0 * mode.A, mode.B, m.K, m.d) @ self._to_user for m in ends)
-        own, late = closed - sent, arriving[:, :n] @ self._delayed_state
+        own = closed - sent
+        late = arriving[:, :n] @ self._delayed_state
         plant = np.column_stack([own[:, :n], late, own[:, n] + arriving[:, n]])
         filters = np.pad(self._filter / delay, ((0, 0), (0, 1)))
         return homogeneous(np.vstack([plant / self._scales[:, None], filters]))
@@ -104,7 +108,8 @@ class DelayedLoop:
         """Follow a displacement of the states, and of the switches that are on their way."""
         size = len(paths[0]) - 1
         start = np.eye(size + pending)
-        moves, lateness = start[:size], deque(start[size:])
+        moves = start[:size]
+        lateness = deque(start[size:])
         for index, (stretch, path) in enumerate(zip(stretches, paths, strict=True)):
             before, after = (
                 each.field[:-1] @ path[:, 0] for each in (stretches[index - 1], stretch)
@@ -133,10 +138,13 @@ class _Lap(NamedTuple):
 class _DelayedEquations(Equations[_Lap]):
     """The unknowns are the dwell times, as shares of the period, and then the start."""
 
-    most_iterations, precision = 9, 10 * CLOSED
+    most_iterations = 9
+    precision = 10 * CLOSED
 
     def __init__(self, fields: list[list[Array]], exits: Array, delay: float) -> None:
-        self.fields, self.exits, self.delay = fields, exits, delay
+        self.fields = fields
+        self.exits = exits
+        self.delay = delay
 
     def solved_from(self, dwells: Array) -> _Lap | Failure:
         with np.errstate(all="ignore"):
@@ -156,7 +164,8 @@ class _DelayedEquations(Equations[_Lap]):
 
     def moved(self, lap: _Lap, step: Array) -> tuple[_Lap, float]:
         shares, move = np.split(step, [len(lap.dwells)])
-        dwells, change = lap.dwells + shares * lap.dwells.sum(), np.abs(shares).max()
+        dwells = lap.dwells + shares * lap.dwells.sum()
+        change = np.abs(shares).max()
         if not (dwells.min() > 0 and change < 0.25):
             return lap, np.inf
         return _Lap(dwells, lap.start + np.append(move, 0), self._gaps(dwells)), change
@@ -176,10 +185,13 @@ class _DelayedEquations(Equations[_Lap]):
 
 def _stretches(fields: list[list[Array]], dwells: Array, delay: float) -> list[_Stretch]:
     """Cut one period at its events. Time zero is the crossing that starts arc 0."""
-    count, period, crossings = len(dwells), dwells.sum(), dwells.cumsum() - dwells
+    count = len(dwells)
+    period = dwells.sum()
+    crossings = dwells.cumsum() - dwells
     times = np.append(crossings, (crossings + delay) % period)
     events = np.argsort(times, kind="stable")
-    arc, acting = 0, events[events >= count][-1] - count
+    arc = 0
+    acting = events[events >= count][-1] - count
     stretches = []
     for event, duration in zip(events, np.diff(times[events], append=period), strict=True):
         arc, acting = (event, acting) if event < count else (arc, event - count)

@@ -16,8 +16,12 @@ from psas_control.model.plant import Plant
 from psas_control.simulation.digital.sampled import sampled_response
 from psas_control.simulation.response import SwitchingResponse
 
-LAP, MOST_PERIODS = 5, 45  # A run is measured over so many periods, and has so long to settle.
-HOLDS, HOLDS_PERIOD = 0.007, 0.004  # The errors with which a regulated loop passes a trial.
+# A run is measured over so many periods, and has so long to settle.
+LAP = 5
+MOST_PERIODS = 45
+# The errors with which a regulated loop passes a trial.
+HOLDS = 0.007
+HOLDS_PERIOD = 0.004
 STEADY = 0.003  # The change over two laps, in amplitudes, at which a run counts as settled.
 RUNAWAY = 30  # Times the wanted amplitude.
 
@@ -49,7 +53,8 @@ def laps(
         yield lap
         if not len(lap.switch_times):  # It has stalled, and nothing will start it again.
             return
-        start, mode = lap.x[:, -1], int(lap.modes[-2])
+        start = lap.x[:, -1]
+        mode = int(lap.modes[-2])
 
 
 def settled_lap(run: Iterator[SwitchingResponse], output: int) -> SwitchingResponse:
@@ -82,7 +87,8 @@ def failure_to_hold(
     run: Iterator[SwitchingResponse], wanted: Specification, dt: float
 ) -> str | None:
     """Say how a regulated run fails to reach its setpoints and stay there, if it does."""
-    held, failure = 0, None
+    held = 0
+    failure = None
     try:
         for lap in run:
             failure = _miss(lap, wanted, dt)

@@ -12,7 +12,8 @@ from psas_control.base.peaks import highest_on_grid
 
 STEP = 0.01  # In radians of the fastest pole that is still alive. Errors go as its fourth power.
 LIFETIME = 25  # In time constants.
-MOST_POINTS, MOST_SAMPLES = 2**16, 2**13
+MOST_POINTS = 2**16
+MOST_SAMPLES = 2**13
 
 
 def periodic_response(
@@ -39,7 +40,8 @@ def triangular(matrices: Array) -> tuple[Array, Array]:
 
     Powers of a matrix with large gains lose many digits, unless it is triangular.
     """
-    basis, A = np.eye(matrices.shape[1]), matrices[0, :-1, :-1]
+    basis = np.eye(matrices.shape[1])
+    A = matrices[0, :-1, :-1]
     triangle, basis[:-1, :-1] = schur_form(A)
     changes = matrices.copy()
     changes[:, :-1, :-1] -= A
@@ -60,9 +62,11 @@ def _continuous(fields: Array, readouts: Array, dwells: Array) -> tuple[Array, l
 def _sampled(maps: Array, readouts: Array, counts: list[int]) -> tuple[Array, list[Array]]:
     """Cross half a sample before each switch, which is furthest from moving it by a sample."""
     starts = periodic_starts(np.array(list(map(matrix_power, maps, counts))))
-    crossings, values = [], []
+    crossings = []
+    values = []
     for each, rows, start, count in zip(maps, readouts, starts, counts, strict=True):
-        stride, last = count // MOST_SAMPLES + 1, matrix_power(each, count - 1) @ start
+        stride = count // MOST_SAMPLES + 1
+        last = matrix_power(each, count - 1) @ start
         samples = iterates(matrix_power(each, stride), start, count // stride)
         values.append(rows @ np.column_stack([samples, last]))
         crossings.append((last + each @ last) / 2)
@@ -80,7 +84,8 @@ def _on_grids(field: Array, rows: Array, start: Array, dwell: float) -> Iterator
     """Yield the signals on even grids, finer at the arc's start, where fast poles are alive."""
     poles = poles_of(field[:-1, :-1])
     lives = LIFETIME / np.maximum(-poles.real, LIFETIME / dwell)
-    begun, state = 0.0, start
+    begun = 0.0
+    state = start
     stretch = 2 if len(poles) <= LARGE else 4  # For many states a grid costs more than its points.
     while begun < dwell * (1 - 1e-12):
         alive = lives > begun * (1 + 1e-12)
@@ -89,7 +94,8 @@ def _on_grids(field: Array, rows: Array, start: Array, dwell: float) -> Iterator
         count = min(int((end - begun) * rate / STEP) + 16, MOST_POINTS)
         stride = scipy.linalg.expm(field * ((end - begun) / count))
         yield seen_iterates(rows, stride, state, count + 1)
-        begun, state = end, state if end == dwell else matrix_power(stride, count) @ state
+        begun = end
+        state = state if end == dwell else matrix_power(stride, count) @ state
 
 
 def _extremes(values: Array) -> Array:

@@ -37,7 +37,8 @@ def is_stable(plant: Plant, controller: Controller, dt: float | None) -> bool:
 def never_rests(plant: Plant, controller: Controller) -> bool:
     """Say whether each mode's equilibrium lies in another's region, so that switching goes on."""
     system = closed_loop(plant, controller)
-    rests, holds = [mode.equilibrium for mode in system.modes], partition_of(system).holds
+    rests = [mode.equilibrium for mode in system.modes]
+    holds = partition_of(system).holds
     return all(x is not None and not holds(x)[mode] for mode, x in enumerate(rests))
 
 
@@ -45,16 +46,22 @@ def sample_matrices(
     plant: Plant, controller: Controller, dt: float, delay: float = 0.0, pade_order: int = 12
 ) -> list[Array]:
     """Return what a sample does to a displacement: one matrix if the modes share their gains."""
-    A, B, (C, D, _) = plant.A, plant.B, sensors_of(controller, plant)
+    A = plant.A
+    B = plant.B
+    C, D, _ = sensors_of(controller, plant)
     if delay > MOST_QUEUED * dt:
         lag = [np.kron(np.eye(B.shape[1]), each) for each in pade_filter(pade_order)]
         A = np.block([[A, B @ lag[2]], [np.zeros((len(lag[0]), len(A))), lag[0] / delay]])
-        B, C, D = np.vstack([0 * B, lag[1].T / delay]), np.hstack([C, D @ lag[2]]), 0 * D
+        B = np.vstack([0 * B, lag[1].T / delay])
+        C = np.hstack([C, D @ lag[2]])
+        D = 0 * D
         delay = 0.0
     lagged = replace(plant, A=A, B=B, state_labels=("",) * len(A), point=None)
-    clock, zeros = clock_of(np.zeros(1), dt, delay), np.zeros(len(C))
+    clock = clock_of(np.zeros(1), dt, delay)
+    zeros = np.zeros(len(C))
     held = held_plant([lagged], (C, D, zeros), zeros, clock, np.zeros(len(A)))
-    law, modes = law_of(controller, dt, None), range(1 if shares_gains(controller) else 2)
+    law = law_of(controller, dt, None)
+    modes = range(1 if shares_gains(controller) else 2)
     return [sample_matrix(law, held, mode) for mode in modes]
 
 

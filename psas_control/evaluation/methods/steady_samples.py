@@ -22,7 +22,9 @@ from psas_control.simulation.response import SwitchingResponse
 # Along the line through the two equilibria. Unlike distances arrive in unlike phases.
 START_SHARES = (0.49, 0.0, 1.3, -2.1, 7.0, -19.0, 53.0, -170.0)
 FINE = 2000  # With more samples than this in a period, fewer and shorter runs will do.
-TIME_CONSTANTS, MOST_SETTLING_SAMPLES = 20, 1e6  # After either, a run counts as steady.
+# After either, a run counts as steady.
+TIME_CONSTANTS = 20
+MOST_SETTLING_SAMPLES = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +102,8 @@ def _starts(maps: Array, controller: Any, wanted: Specification) -> tuple[list[A
     maps = affine_map(maps)
     units = balancing(np.abs(maps).max(axis=0))
     locks = locks_near(rescaled(maps, units), np.array(wanted.sample_counts))
-    scales, (normal, level) = units[:-1] / units[-1], controller.surface
+    scales = units[:-1] / units[-1]
+    normal, level = controller.surface
     is_locked = locks.clearances(normal * scales, level, controller.hysteresis) > 0
     locked = scales * locks.after[is_locked, 0]
     ends = np.linalg.solve(np.eye(len(scales)) - maps[:, :-1, :-1], maps[:, :-1, -1:])[..., 0]
@@ -112,16 +115,19 @@ def _starts(maps: Array, controller: Any, wanted: Specification) -> tuple[list[A
 def sampled_metrics(response: SwitchingResponse, wanted: Specification) -> Metrics:
     """Measure over the whole periods that lie after the second output time."""
     is_late = response.switch_times >= response.t[1]
-    times, modes = response.switch_times[is_late], response.switch_modes[is_late]
+    times = response.switch_times[is_late]
+    modes = response.switch_modes[is_late]
     entries = np.flatnonzero(modes == 0)
     if len(entries) < 2:
         raise NoLimitCycleError("the sampled loop stops switching")
     times = times[entries[0] : entries[-1] + 1]
     span = times[-1] - times[0]
-    period, duty = span / (len(entries) - 1), np.diff(times)[::2].sum() / span
+    period = span / (len(entries) - 1)
+    duty = np.diff(times)[::2].sum() / span
     half_step = (response.t[2] - response.t[1]) / 2
     inside = (response.t > times[0] - half_step) & (response.t < times[-1] - half_step)
-    outputs, phases = response.y[wanted.outputs][:, inside], response.t[inside] / period
+    outputs = response.y[wanted.outputs][:, inside]
+    phases = response.t[inside] / period
     steady = Steady(outputs, phases, np.full(len(phases), 1 / len(phases)))
     ranges = ranges_of(outputs), ranges_of(response.controls[:, inside])
     return steady.metrics(float(period), float(duty), *ranges, wanted)

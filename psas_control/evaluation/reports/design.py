@@ -188,13 +188,16 @@ class Design(Report, MayStandIn):
         rows = metric_rows(self._loop.metrics, self.specification, self.system)
         if self._loop.is_run_from_rest:
             title += f", sampled at dt = {self._loop.dt:g}" if self._loop.dt else ""
-            column, guarantee = "simulated", self._simulated_guarantee()
+            column = "simulated"
+            guarantee = self._simulated_guarantee()
         elif self._loop.dt is None:
-            column, guarantee = "achieved", self._continuous_guarantee()
+            column = "achieved"
+            guarantee = self._continuous_guarantee()
             rows.append(("largest multiplier", "", largest_multiplier(self.cycle)))
         else:
             title += f", sampled at dt = {self._loop.dt:g}"
-            column, guarantee = "sampled loop", self._sampled_guarantee()
+            column = "sampled loop"
+            guarantee = self._sampled_guarantee()
             rows.append(("amplitude between samples", "", self._loop.sampled.amplitude_between))
         rows += self._margin_rows()
         table = Section(rows, ("", "asked", column))

@@ -29,8 +29,12 @@ from psas_control.loops.closed_loop import with_gain
 from psas_control.model.systems.system import SwitchingSystem, as_system
 
 LONGEST_DELAY = 1.0  # The search ends at this many periods.
-LONGEST_GAIN_STEP, LONGEST_DELAY_STEP = 0.15, 0.02  # In the gain's logarithm, and in periods.
-TOLERANCE, MOST_STEPS = 1e-5, 250  # Of a margin, relative to itself.
+# In the gain's logarithm, and in periods.
+LONGEST_GAIN_STEP = 0.15
+LONGEST_DELAY_STEP = 0.02
+# Of a margin, relative to itself.
+TOLERANCE = 1e-5
+MOST_STEPS = 250
 PADE_ORDERS = 12, 18  # Their difference estimates the delay margin's error.
 SURVIVES = "the search ends here, and the cycle is still there"
 UNSTABLE = "a multiplier reaches the unit circle"
@@ -215,7 +219,8 @@ def _follow(solve: _Solver, start: _Point, limit: float, longest_step: float) ->
         return None
 
     points, end = follow(stable, start, (start.value, limit), _steps(longest_step))
-    last, earlier = points[-1], _earlier(points)
+    last = points[-1]
+    earlier = _earlier(points)
     return _End(last, earlier, _other_reason(end) or _loss(last, earlier, rejected[-1]))
 
 
@@ -250,7 +255,8 @@ def _sampled_margins(nominal: Loop) -> CycleMargins:
             "a digital loop with a plant for each mode takes no delay; read design.gain_margin, or "
             "give design.system for the margins without sampling"
         )
-    own, period = SampledLoop(nominal, nominal.plants[0]), nominal.metrics.period
+    own = SampledLoop(nominal, nominal.plants[0])
+    period = nominal.metrics.period
     if loss := own.loss():
         raise NoLimitCycleError(f"on its own plant {loss}, so it has no margins; sample faster")
 

@@ -70,7 +70,8 @@ class RegionOfAttraction(Report):
         bool, or ndarray of bool
             False only means that nothing is proved: a clipped run may converge all the same.
         """
-        starts, partition = self._as_starts(x), partition_of(self.design.system)
+        starts = self._as_starts(x)
+        partition = partition_of(self.design.system)
         modes = partition.locate(starts)
         if initial_mode is not None:
             mode = as_count(initial_mode, "initial_mode", below=2)
@@ -87,12 +88,14 @@ class RegionOfAttraction(Report):
         This is evidence, and no proof. The runs are those of `sampled_response`, at the design's
         ``dt``, or else at 200 or more samples a period. `x` is as in `contains`.
         """
-        starts, loop = self._as_starts(x), loop_of(self.design)
+        starts = self._as_starts(x)
+        loop = loop_of(self.design)
         period = self.design.period
         steps = [period / count for count in SAMPLES]
         stable = (dt for dt in steps if is_stable(loop.plants[0], loop.controller, dt))
         options: Any = {"dt": loop.dt or next(stable, steps[-1]), "input_limit": self.input_limit}
-        times, found = [0, CLIPPED_PERIODS * period], []
+        times = [0, CLIPPED_PERIODS * period]
+        found = []
         with progress_bar(starts.size // starts.shape[-1], "run", progress) as bar:
             for start in starts.reshape(-1, starts.shape[-1]):
                 try:
@@ -134,7 +137,8 @@ class RegionOfAttraction(Report):
                 return False
             if self._neighbourhood.holds(arcs.state[arcs.entered == 0]).any():
                 return True
-            state, (mode,) = history.end_state, history.end_codes
+            state = history.end_state
+            (mode,) = history.end_codes
         return False
 
     def _as_starts(self, x: ArrayLike) -> Array:
@@ -257,7 +261,8 @@ def _proved_neighbourhood(design: Design, limits: Array) -> Neighbourhood:
 def _excess(system: SwitchingSystem, limits: Array) -> Array:
     """Return, for each mode, rows on ``[x, 1]`` that are positive beyond a limit."""
     laws = np.array([np.column_stack([mode.K, mode.d]) for mode in system.modes])
-    rows, bounds = np.hstack([-laws, laws]), (limits * [-1, 1]).T.ravel()
+    rows = np.hstack([-laws, laws])
+    bounds = (limits * [-1, 1]).T.ravel()
     rows[..., -1] -= bounds
     return rows[:, bounds < LARGEST]
 

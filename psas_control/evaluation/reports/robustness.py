@@ -62,7 +62,8 @@ class Robustness(Report):
     @cached_property
     def certificates(self) -> tuple[Certificate, ...]:
         """What is proved of each loop, as it will run. A proof can take a second or more."""
-        found, loop = [], loop_of(self.design)
+        found = []
+        loop = loop_of(self.design)
         with progress_bar(len(self.cycles), "proof", True) as bar:
             for plant, cycle, reason in zip(self._plants, self.cycles, self.reasons, strict=True):
                 obstacle = "no proof covers a delay" if cycle else reason
@@ -144,7 +145,8 @@ class Robustness(Report):
         return {"lags": self.lags} if wanted.others else {}
 
     def _describe(self) -> tuple[str, list[Section]]:
-        nominal, dt = nominal_row(self.design, self.delay), loop_of(self.design).dt
+        nominal = nominal_row(self.design, self.delay)
+        dt = loop_of(self.design).dt
         header = ("plant", "period", "amplitude", "offset", *self._shape_columns(), "peak input")
         header += ("multiplier", "proof", "")
         title = f"Robustness: the cycle survives on {self.survives.sum()} of {len(self.cycles)}"
@@ -154,7 +156,8 @@ class Robustness(Report):
         return title, [Section(nominal._rows() + self._rows(), header), *notes]
 
     def _rows(self) -> list[tuple[Any, ...]]:
-        amplitude, offset = self.amplitude, self.offset
+        amplitude = self.amplitude
+        offset = self.offset
         offset = np.where(np.abs(offset) < 1e-9 * amplitude, 0.0, offset)  # Hides rounding.
         shape = self._shape_columns().values()
         columns = (self.period, amplitude, offset, *shape, self.peak_input, self.largest_multiplier)
@@ -224,7 +227,8 @@ def robustness(
     >>> print(result.survives, result.period.round(2))
     [ True] [1.9]
     """
-    loop, named = loop_of(design), _as_named(plants)
+    loop = loop_of(design)
+    named = _as_named(plants)
     named = {label: _in_order_of(loop.plants[0], plant) for label, plant in named.items()}
     models = tuple(_fitting(loop, *item) for item in named.items())
     delay = as_positive(delay, "delay", or_zero=True)
@@ -275,10 +279,8 @@ def _in_order_of(nominal: Plant, plant: Any) -> Any:
     def order(given: list[str], wanted: Sequence[str]) -> list[int]:
         return [given.index(name) for name in (wanted if set(given) == set(wanted) else given)]
 
-    x, u = (
-        order(plant.state_labels, nominal.state_labels),
-        order(plant.input_labels, nominal.input_labels),
-    )
+    x = order(plant.state_labels, nominal.state_labels)
+    u = order(plant.input_labels, nominal.input_labels)
     if (x, u) == (list(range(plant.nstates)), list(range(plant.ninputs))):
         return plant
     return ct.ss(

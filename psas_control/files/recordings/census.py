@@ -70,8 +70,10 @@ def take_census(grid: Grid, time_format: str | None) -> Census:
     columns: defaultdict[int, Codes] = defaultdict(lambda: np.zeros(len(grid), np.uint8))
     units: defaultdict[int, Counter[str]] = defaultdict(Counter)
     values: Counter[int] = Counter()
-    lengths, is_comment = np.zeros(len(grid), np.int32), np.zeros(len(grid), bool)
-    block, total = slice(0, 0), 0
+    lengths = np.zeros(len(grid), np.int32)
+    is_comment = np.zeros(len(grid), bool)
+    block = slice(0, 0)
+    total = 0
     for rows in grid.blocks():
         block = slice(block.stop, block.stop + len(rows))
         lengths[block] = list(map(len, rows))

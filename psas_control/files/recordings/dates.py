@@ -83,7 +83,9 @@ def _formatted(blocks: Iterable[list[str]], time_format: str, at: Where) -> Arra
 
 def _recognised(cells: Iterable[str], at: Where) -> Array:
     dates: dict[str | None, int] = {}  # None stands for no date.
-    seconds, codes, cycle = array.array("d"), array.array("i"), DAY
+    seconds = array.array("d")
+    codes = array.array("i")
+    cycle = DAY
     for index, cell in enumerate(cells):
         if is_missing(cell):
             seconds.append(np.nan)
@@ -108,7 +110,8 @@ def _recognised(cells: Iterable[str], at: Where) -> Array:
 def _time_of_day(match: re.Match[str], in_minutes: bool) -> float:
     if not match["first"]:
         return 0.0
-    first, second = int(match["first"]), int(match["second"])
+    first = int(match["first"])
+    second = int(match["second"])
     fraction = float("0." + (match["fraction"] or "0"))
     if in_minutes:
         return 60 * first + second + fraction
@@ -151,7 +154,9 @@ def _with_dates(names: list[str], codes: IntArray, seconds: Array, at: Where) ->
 def _day_number(date: str, day_first: bool) -> float:
     numbers = re.findall(r"\d+", date)
     if name := re.search(_MONTH, date, re.IGNORECASE):
-        day, month, year = numbers[0], str(_MONTHS.index(name[0][:3].lower()) + 1), numbers[1]
+        day = numbers[0]
+        month = str(_MONTHS.index(name[0][:3].lower()) + 1)
+        year = numbers[1]
     elif len(numbers[0]) == 4:
         year, month, day = [*numbers, "1"][:3]
     else:

@@ -63,7 +63,8 @@ def _blocks(stream: io.BytesIO, encoding: str, errors: str) -> Iterator[list[str
     """Yield whole lines, some hundreds at a time."""
     reader = io.TextIOWrapper(stream, encoding, errors, newline="\n")
     try:
-        rest, is_first = "", True
+        rest = ""
+        is_first = True
         while text := rest + (more := reader.read(_BLOCK)):
             # A return at the end may yet turn out to stand before a line feed.
             end = max(text.rfind("\n"), text.rstrip("\r").rfind("\r")) + 1 if more else len(text)
@@ -115,7 +116,8 @@ def _marked_encoding(content: bytes) -> str | None:
         if content.startswith(mark):
             return encoding
     head = content[:2000]
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > 0.3 * len(head) and min(even, odd) < 0.05 * len(head):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None

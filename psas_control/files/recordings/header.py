@@ -165,7 +165,8 @@ def _with_whole_brackets(cells: list[str], separator: str) -> list[str]:
     for cell in cells:
         names.append(cell)
         if opened is not None and re.match(r"[^(\[]*[)\]]", cell):
-            names[opened:], opened = [separator.join(names[opened:])], None
+            names[opened:] = [separator.join(names[opened:])]
+            opened = None
         if re.search(r"[(\[][^)\]]*$", cell[-200:]):
             opened = len(names) - 1
     return names

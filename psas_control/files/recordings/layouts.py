@@ -57,15 +57,18 @@ def settings_beside(grid: Grid, head: Rows) -> Plain | None:
         return None
     head, width = head[top:], len(head[top])
     starts = [index for index, cell in enumerate(head[0]) if cell == head[0][0]]
-    names, units = [""] * width, [""] * width
+    names = [""] * width
+    units = [""] * width
     has_header = head[0][3] == "Source" and len(head) > 1
     if has_header:
-        names, units = list(head[0]), (head[1] + units)[:width]
+        names = list(head[0])
+        units = (head[1] + units)[:width]
     for start, end in itertools.pairwise([*starts, width]):
         setting = dict(zip(column_of(head, start), column_of(head, start + 1), strict=True))
         names[start : start + 3] = units[start : start + 3] = ["", "", ""]
         if not has_header and start + 4 < end:
-            names[start + 3], units[start + 3] = "time", setting.get("Horizontal Units", "")
+            names[start + 3] = "time"
+            units[start + 3] = setting.get("Horizontal Units", "")
             if not any(head[0][start + 5 : end]):
                 names[start + 4] = setting.get("Source", "")
                 units[start + 4] = setting.get("Vertical Units", "")
@@ -90,7 +93,8 @@ def start_and_increment(grid: Grid, head: Rows) -> Plain | None:
     top = _first(head[:-1], lambda c: "\tstart\tincrement" in "\t".join(c).casefold())
     if top is None or "start" not in (keys := [cell.casefold() for cell in head[top]]):
         return None
-    count, units = keys.index("start"), head[top + 1]
+    count = keys.index("start")
+    units = head[top + 1]
     start, step = map(read_setting, [*units[count:], "", ""][:2])
     if not step > 0 or any(map(spelling, units[:count])):
         return None
@@ -122,7 +126,8 @@ def labview(grid: Grid, head: Rows) -> Plain | None:
                 )
             yield [] if is_heading else cells
             if key == "X_Value":
-                is_heading, segments = False, segments + 1
+                is_heading = False
+                segments = segments + 1
 
     plain = grid.rewritten(samples())
     units = ["", *setting.get("Y_Unit_Label", [""] * len(names))]

@@ -23,7 +23,9 @@ BIASES = ("state_bias", "input_bias")
 RULE = "surface hysteresis regions"
 
 # The most time constants, and radians of ringing, that an arc of a saved cycle may last.
-MOST_DECAY, MOST_GROWTH, MOST_RINGING = 1e14, 1e6, 1e7
+MOST_DECAY = 1e14
+MOST_GROWTH = 1e6
+MOST_RINGING = 1e7
 
 
 def encode_system(system: SwitchingSystem) -> Record:
@@ -49,7 +51,8 @@ def decode_plant(record: Any) -> Plant:
     entries(record, "the plant", "A B", "C D name states inputs outputs operating_point")
     matrices = {key: numbers(record[key], key) for key in "ABC" if key in record}
     shaped = Mode(matrices.pop("A"), 0, **matrices)
-    D, shape = numbers(record.get("D", 0), "D"), shaped.D.shape
+    D = numbers(record.get("D", 0), "D")
+    shape = shaped.D.shape
     if D.size != shaped.D.size and D.size <= 1 and not D.any():
         D = shaped.D
     names = decode_names(record)

@@ -32,7 +32,8 @@ from psas_control.model.plant import Plant
 from psas_control.model.systems.partition import partition_of
 
 REGULATION = "table span setpoints period_range outputs has_offsets"
-CORE, SECTORS = "fields normal", "K edges terms"
+CORE = "fields normal"
+SECTORS = "K edges terms"
 
 
 def encode_controller(controller: SwitchingController) -> Record:
@@ -46,7 +47,8 @@ def decode_controller(record: Any) -> SwitchingController:
     entries(
         record, "the controller", CONTROLLERS["controller"].entries, f"name inputs outputs {RULE}"
     )
-    K, d = numbers(record["K"], "K"), numbers(record["d"], "d")
+    K = numbers(record["K"], "K")
+    d = numbers(record["d"], "d")
     return SwitchingController(
         K, d, **decode_rule(record, np.atleast_1d(K).shape[-1]), **decode_names(record)
     )
@@ -66,14 +68,16 @@ def encode_observer(controller: ObserverController) -> Record:
 
 def decode_observer(record: Any) -> ObserverController:
     entries(record, "the observer", CONTROLLERS["observer"].entries, "name")
-    model, feedback = decode_plant(record["model"]), decode_controller(record["state_feedback"])
+    model = decode_plant(record["model"])
+    feedback = decode_controller(record["state_feedback"])
     measured = indices(record["measured"], "measured", model.noutputs)
     L = numbers(record["L"], "L")
     return ObserverController(model, feedback, L, measured=measured, **decode_names(record))
 
 
 def encode_regulated(controller: RegulatedController) -> Record:
-    (model, regulation), estimator = regulation_of(controller), estimator_of(controller)
+    model, regulation = regulation_of(controller)
+    estimator = estimator_of(controller)
     rhythm = {key: value for key, value in regulation.rhythm._asdict().items() if key != "table"}
     record = {
         "name": controller.name,
@@ -96,9 +100,11 @@ def _lists(values: Mapping[str, Any], keys: str) -> Record:
 
 def decode_regulated(record: Any) -> RegulatedController:
     """The compiled step trusts the shapes that are checked here."""
-    what, optional = "the regulated controller", "name model regulation rhythm core sectors"
+    what = "the regulated controller"
+    optional = "name model regulation rhythm core sectors"
     entries(record, what, "model regulation rhythm", f"{optional} measured L")
-    model, estimator = decode_plant(record["model"]), None
+    model = decode_plant(record["model"])
+    estimator = None
     if "L" in record or "measured" in record:
         entries(record, what, "measured L", optional)
         measured = indices(record["measured"], "measured", model.noutputs)
@@ -160,7 +166,8 @@ def _decode_regulation(
 ) -> Regulation:
     node = 2 * model.ninputs - SIGNAL, model.nstates + len(rhythm.state_labels) + 1
     table = _shaped(record, "table", max(len(items(record["table"], "table")), 2), *node)
-    span, setpoints = float(_shaped(record, "span")), _shaped(record, "setpoints", 3)
+    span = float(_shaped(record, "span"))
+    setpoints = _shaped(record, "setpoints", 3)
     shortest, longest = _shaped(record, "period_range", 2).tolist()
     if not (0 < span < 1 and 0 < shortest <= setpoints[0] <= longest and setpoints[1] > 0):
         raise ValueError(

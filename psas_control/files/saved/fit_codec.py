@@ -56,7 +56,8 @@ def decode_fit(record: Any) -> Fit:
         raise ValueError("the system no longer has the stable cycle that was fitted; fit it again")
     names = entries(record["channels"], "channels", "labels units time_unit")
     mean = _decode_samples(entries(record["mean_cycle"], "mean_cycle", "time signals"), names)
-    channels, spread = system.noutputs, record["period_spread"]
+    channels = system.noutputs
+    spread = record["period_spread"]
     as_matrix(mean.signals, "the signals of mean_cycle", channels)
     if (
         abs(cycle.period - dwells.sum()) > 1e-3 * cycle.period

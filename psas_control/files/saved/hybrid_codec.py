@@ -40,7 +40,9 @@ def decode_hybrid(record: Any) -> HybridSystem:
     entries(record, "the hybrid system", "modes", f"name states inputs outputs forcings {rule}")
     names = decode_names(record)
     modes, _ = as_modes([decode_mode(m, i) for i, m in enumerate(items(record["modes"], "modes"))])
-    (n, m), partition, transitions = modes[0].B.shape, None, []
+    n, m = modes[0].B.shape
+    partition = None
+    transitions = []
     if "transitions" in record:
         transitions = list(map(_decode_transition, _listed(record, "transitions")))
     else:

@@ -24,7 +24,8 @@ from psas_control.model.systems.hybrid import HybridSystem
 from psas_control.model.systems.network import Network
 from psas_control.model.systems.system import SwitchingSystem
 
-FORMAT, VERSION = "psas-control", 1
+FORMAT = "psas-control"
+VERSION = 1
 
 KINDS = {
     "system": Codec(SwitchingSystem, codec.encode_system, codec.decode_system),
@@ -114,7 +115,8 @@ def _kind_of(record: Any) -> str:
         raise ValueError(
             f'there is no entry "format": "{FORMAT}"; give a file written by save or by --save'
         )
-    version, kind = record["version"], record.get("kind")
+    version = record["version"]
+    kind = record.get("kind")
     if type(version) not in (int, float) or version % 1 or not version >= 1:
         raise ValueError(f"the version must be a whole number from 1, received {version!r:.40}")
     if version > VERSION:

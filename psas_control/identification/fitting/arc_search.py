@@ -59,7 +59,8 @@ def polished(target: Target, arcs: Arcs) -> Arcs:
 
 def best_count(cycles: Cycles, tick: Tick) -> int:
     """Return the fewest arcs that predict held-out cycles about as well as any number does."""
-    phases, values = cycles.phases[cycles.steady], cycles.values[:, cycles.steady]
+    phases = cycles.phases[cycles.steady]
+    values = cycles.values[:, cycles.steady]
     is_even = cycles.index[cycles.steady] % 2 == 0
     if np.sum(cycles.coverage[cycles.used]) < 2 or is_even.all() or not is_even.any():
         return 2

@@ -68,7 +68,8 @@ def basis_matrix(start: float, shares: Array, shapes: tuple[Shape, ...], phases:
     for arc, shape in enumerate(shapes):
         rows = np.flatnonzero(arcs == arc)
         ramp, bump = shape.basis((since[rows] - begins[arc]) / shares[arc])
-        matrix[rows, arc], matrix[rows, (arc + 1) % count] = 1 - ramp, ramp
+        matrix[rows, arc] = 1 - ramp
+        matrix[rows, (arc + 1) % count] = ramp
         matrix[rows, count + arc] = bump
     return matrix
 

@@ -50,7 +50,8 @@ def best_model(measurement: Measurement, count: int, tick: Tick) -> Model:
     for oscillator, transient_fitted in _candidates(measurement, target, fits):
         oscillator = _among_all(measurement, oscillator)
         system = oscillator.system(measurement.period, measurement.labels)
-        states, centre = oscillator.states, oscillator.centre
+        states = oscillator.states
+        centre = oscillator.centre
         cycle = _checked_cycle(system, states.knots, measurement.period * states.shares)
         if cycle and (centre is None or _attracts_nearby(cycle, centre)):
             return Model(cycle, states.start, transient_fitted)
@@ -87,7 +88,8 @@ def _candidates(
     is_trusted = len(best.shapes) == 2 and not measurement.doubts
 
     def versions(arcs: Arcs) -> Iterator[tuple[Arcs, bool]]:
-        cycles, signals = measurement.cycles, measurement.signals
+        cycles = measurement.cycles
+        signals = measurement.signals
         if is_trusted and (refit := refit_to_transient(target, arcs, cycles, signals)):
             yield refit, True
         yield arcs, False

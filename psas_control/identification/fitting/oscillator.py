@@ -55,18 +55,18 @@ class Oscillator:
         def scaled(arcs: Arcs, offsets: Array, scales: Array) -> Arcs:
             return replace(arcs, knots=offsets + arcs.knots * scales, heights=arcs.heights * scales)
 
-        shift, factor = np.zeros(2), np.full(2, scales[self.shown[0]] if self.shown else 1.0)
+        shift = np.zeros(2)
+        factor = np.full(2, scales[self.shown[0]] if self.shown else 1.0)
         count = len(self.shown)
         shift[:count], factor[:count] = offsets[self.shown], scales[self.shown]
         centre = None if self.centre is None else shift + factor * self.centre
-        channels, states = (
-            scaled(self.channels, offsets, scales),
-            scaled(self.states, shift, factor),
-        )
+        channels = scaled(self.channels, offsets, scales)
+        states = scaled(self.states, shift, factor)
         return Oscillator(channels, states, self.shown, centre)
 
     def _mode(self, arc: int, dwell: float) -> Mode:
-        start, shape = self.states.knots[arc], self.states.shapes[arc]
+        start = self.states.knots[arc]
+        shape = self.states.shapes[arc]
         frame, shown = (
             np.array([x.chords[arc], x.heights[arc]]) for x in (self.states, self.channels)
         )
@@ -110,7 +110,8 @@ def as_states(arcs: Arcs) -> Oscillator | None:
 
 def hidden_pair(arcs: Arcs) -> Oscillator:
     """Make the arcs outputs of two modes that switch where the second state changes sign."""
-    knots, heights = np.array([[1.0, 0], [-1, 0]]), np.array([[0, -1.0], [0, 1]])
+    knots = np.array([[1.0, 0], [-1, 0]])
+    heights = np.array([[0, -1.0], [0, 1]])
     return Oscillator(arcs, replace(arcs, knots=knots, heights=heights), [])
 
 
@@ -125,10 +126,8 @@ def with_hidden(arcs: Arcs) -> Iterator[Oscillator]:
         and abs(arcs.chords[0, 0]) > _LEAST_CHORD * np.abs(arcs.heights).max()
     ):
         pair = hidden_pair(arcs).states
-        knots, heights = (
-            np.hstack([arcs.knots, pair.knots[:, 1:]]),
-            np.hstack([arcs.heights, pair.heights[:, 1:]]),
-        )
+        knots = np.hstack([arcs.knots, pair.knots[:, 1:]])
+        heights = np.hstack([arcs.heights, pair.heights[:, 1:]])
         yield Oscillator(arcs, replace(arcs, knots=knots, heights=heights), [0])
     yield hidden_pair(arcs)
 

@@ -20,7 +20,8 @@ def through_points(
     switches = _measured(arcs, mean, arcs.start + np.array([0, arcs.shares[0]]))
     dwells = period * arcs.shares
     chosen = [_characteristic(arcs.starting_with(i), mean, switches) for i in range(2)]
-    points, times = np.array([point for point, _ in chosen]), [period * time for _, time in chosen]
+    points = np.array([point for point, _ in chosen])
+    times = [period * time for _, time in chosen]
     poles = [
         np.array(shape.poles) / dwell for shape, dwell in zip(arcs.shapes, dwells, strict=True)
     ]
@@ -50,7 +51,8 @@ def _characteristic(arcs: Arcs, mean: MeanCycle, switches: Array) -> tuple[Array
     """
     times = arcs.shares[0] * np.linspace(0, 1, 1001)[1:-1]
     points = _measured(arcs, mean, arcs.start + times)
-    chord, reach = switches[1] - switches[0], points - switches.mean(axis=0)
+    chord = switches[1] - switches[0]
+    reach = points - switches.mean(axis=0)
     heights = cross(chord, reach) * np.sign(cross(chord, arcs.heights[0]))
     best = np.argmax(np.linalg.norm(reach, axis=1))
     if heights[best] < 0.3 * heights.max():

@@ -45,11 +45,13 @@ class Segmentation:
 
     def _best_cuts(self, count: int) -> IntArray:
         """Return the best cuts that include each place, as (place, cut), the cheapest first."""
-        places, reach = np.arange(_PLACES), np.arange(_PLACES + 1)
+        places = np.arange(_PLACES)
+        reach = np.arange(_PLACES + 1)
         # steps[first, i, j] is the cost of an arc from i to j places after the first cut.
         starts = (places[:, None, None] + reach[:, None]) % _PLACES
         steps = self._costs[starts, np.maximum(reach - reach[:, None], 0)]
-        totals, previous = self._costs, []
+        totals = self._costs
+        previous = []
         for _ in range(count - 1):
             options = totals[:, :, None] + steps
             totals = options.min(axis=1)

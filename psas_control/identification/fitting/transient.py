@@ -84,10 +84,12 @@ def _find_transient(cycles: Cycles, signals: Array) -> Transient | None:
     stride = len(rows) // _MOST_SAMPLES + 1
     if len(rows := rows[::stride]) < 16:
         return None
-    time, values = time[rows], signals[:, rows] - _steady_drift(cycles, cycles.time[rows])
+    time = time[rows]
+    values = signals[:, rows] - _steady_drift(cycles, cycles.time[rows])
     gaps = np.nan_to_num(values - cycles.mean.at(time % 1))
     lasting = ndimage.median_filter(gaps, (1, 5), mode="mirror")
-    scales, scatter = cycles.scales[:, None], cycles.scatter[:, None]
+    scales = cycles.scales[:, None]
+    scatter = cycles.scatter[:, None]
     envelope = np.maximum.accumulate(np.abs(lasting / scales).max(axis=0)[::-1])[::-1]
     least = max(0.03, 5 * np.max(scatter / scales), 3 * envelope[np.searchsorted(time, 0.5) - 1])
     if envelope[0] <= least:

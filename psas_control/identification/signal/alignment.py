@@ -40,7 +40,8 @@ def cut_at(time: Array, signals: Array, starts: Array) -> Cycles:
     """Return the cycles between known starts, all of which count, however long they are."""
     reach = np.diff(starts).max()
     marks = np.concatenate([[time[0] - reach], starts, [time[-1] + reach]])
-    seen, lengths = np.isin(marks, starts), np.diff(marks)
+    seen = np.isin(marks, starts)
+    lengths = np.diff(marks)
     # A cycle that is much longer than its neighbours hides a gap in the samples.
     used = seen[1:] & seen[:-1] & (np.abs(lengths / usual_lengths(lengths) - 1) < 0.4)
     levels = np.full((len(signals), len(used)), np.nan)
@@ -63,7 +64,8 @@ def _first_cut(time: Array, signals: Array, found: Array, period: float) -> Cycl
             filled.append(found[i : i + 2] + np.array([period, -period]))
     marks = np.sort(np.concatenate(filled))
     # Whatever lies further out forms one last piece, which is no cycle.
-    first, last = min(time[0], marks[0]) - 2 * period, max(time[-1], marks[-1]) + 2 * period
+    first = min(time[0], marks[0]) - 2 * period
+    last = max(time[-1], marks[-1]) + 2 * period
     marks = np.concatenate([[first], marks, [last]])
     possible = np.diff(marks) < 1.6 * period
     levels = np.full((len(signals), len(possible)), np.nan)
@@ -111,7 +113,8 @@ def _levelled(cycles: Cycles, among: BoolArray) -> Cycles:
 
 def _without_outliers(cycles: Cycles, signals: Array, *, first: bool = False) -> Cycles:
     """Blank the samples that lie far from what other cycles show at the same phase."""
-    values, mean = signals - cycles.baseline, cycles.mean
+    values = signals - cycles.baseline
+    mean = cycles.mean
     if first:  # the mean cycle is still bent by them
         some = np.flatnonzero(cycles.steady)[:: cycles.steady.sum() // 50_000 | 1]
         bins = int(np.clip(len(some) // 9, 8, 256))
@@ -139,7 +142,8 @@ def _normal_equations(cycles: Cycles, among: BoolArray) -> tuple[Array, Array]:
     counted = among[cycles.index] & ~np.isnan(cycles.signals)
     slopes *= counted / cycles.lengths[cycles.index] / noises
     pull = -np.sum(slopes * np.nan_to_num(cycles.residuals) / noises, axis=0)
-    stiffness, late = np.sum(slopes**2, axis=0), cycles.phases
+    stiffness = np.sum(slopes**2, axis=0)
+    late = cycles.phases
 
     def total(values: Array, shift: int) -> Array:
         return np.bincount(cycles.index + shift, values, len(cycles.marks)).astype(float)
@@ -188,7 +192,8 @@ def _regular(cycles: Cycles) -> Cycles:
     """Space the marks evenly if only noise moved them, which sharpens the mean cycle."""
     bands, _ = _normal_equations(cycles, cycles.used)
     held = np.flatnonzero(bands[1] > 0)
-    marks, weights = cycles.marks[held], bands[1, held]
+    marks = cycles.marks[held]
+    weights = bands[1, held]
     counts = np.append(0, np.cumsum(np.round(np.diff(marks) / cycles.period)))
     if len(held) < 3:
         return cycles

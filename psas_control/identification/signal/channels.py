@@ -34,7 +34,8 @@ class Channels:
 class _Channel:
     def __init__(self, time: Array, values: Array, despike: bool) -> None:
         known = ~np.isnan(values)
-        self.time, values = time[known], values[known] - np.median(values[known])
+        self.time = time[known]
+        values = values[known] - np.median(values[known])
         values = values / (np.abs(values).max() or 1.0)
         noise = noise_level(values)
         if despike:

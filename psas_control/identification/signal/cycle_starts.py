@@ -29,7 +29,8 @@ def find_marks(channels: Channels, period: float) -> Array:
 def _grid(time: Array, period: float, length: int) -> Array:
     """Return even times that reach a period past the samples, and skip longer pauses."""
     pauses = np.flatnonzero(np.diff(time) > 3 * period)
-    starts, ends = time[np.append(0, pauses + 1)], time[np.append(pauses, -1)]
+    starts = time[np.append(0, pauses + 1)]
+    ends = time[np.append(pauses, -1)]
     spans = zip(starts - period, ends + period, strict=True)
     return np.concatenate([np.arange(start, end, period / length) for start, end in spans])
 
@@ -49,7 +50,8 @@ def _typical_cycle(ripple: Array, known: BoolArray, length: int) -> Array:
         return float(np.sum(scores[peaks] ** 4))
 
     start = max(starts, key=support)
-    near, template = around(start), ripple[:, start : start + length]
+    near = around(start)
+    template = ripple[:, start : start + length]
     for _ in range(2):
         if len(peaks := _matches(*near, template)[0]):
             template = _mean_window(*near, peaks, length)
@@ -67,7 +69,8 @@ def _matches(ripple: Array, known: BoolArray, template: Array) -> tuple[IntArray
         return sums[length // 2 - 1 :][: ripple.shape[1]]
 
     whole = np.sum(template**2)
-    product, seen = slide(ripple, template), slide(known.astype(float), template**2)
+    product = slide(ripple, template)
+    seen = slide(known.astype(float), template**2)
     energy = slide(np.sum(ripple**2, axis=0, keepdims=True), np.ones((1, length)))
     if not whole:
         return np.empty(0, dtype=int), product

@@ -190,7 +190,8 @@ class Cycles:
     def sum_by_cycle(self, values: Array, parts: int = 1) -> tuple[Array, Array]:
         """Return sums and counts of (channel, sample) values, as (channel, cycle, part)."""
         cells = parts * self.index + (parts * self.phases).astype(int)
-        size, shape = parts * len(self.used), (len(values), -1, parts)
+        size = parts * len(self.used)
+        shape = (len(values), -1, parts)
         sums = [np.bincount(cells, np.nan_to_num(row), size) for row in values]
         counts = [np.bincount(cells, ~np.isnan(row), size) for row in values]
         return np.reshape(sums, shape), np.reshape(counts, shape)

@@ -95,11 +95,13 @@ def _pattern_length(cycles: Cycles) -> int:
     shapes = (cycles.departures(8)[0] + offsets[..., None])[cycles.oscillates]
     traits = np.hstack([*shapes, cycles.lengths[:, None] / cycles.period])[numbers]
     least = max(0.007, cycles.graininess)
-    best, length = 1e-4, 1
+    best = 1e-4
+    length = 1
     for count in range(2, min(_MOST_BUMPS, len(numbers) // 2) + 1):
         size, chance = _pattern(traits, numbers % count, count)
         if size > least and chance < best:
-            best, length = chance / 100, count
+            best = chance / 100
+            length = count
     return length
 
 
@@ -109,7 +111,8 @@ def _pattern(traits: Array, turns: IntArray, count: int) -> tuple[float, float]:
     varying = traits - (slow if len(traits) >= 8 * count else traits.mean(axis=0))
     members = turns[:, None] == np.arange(count)
     pattern = members @ (members.T @ varying / np.maximum(members.sum(axis=0), 1)[:, None])
-    between, within = np.mean(pattern**2), np.mean((varying - pattern) ** 2)
+    between = np.mean(pattern**2)
+    within = np.mean((varying - pattern) ** 2)
     if between < within:
         return 0.0, 1.0
     # The traits move together; take them for two independent ones.

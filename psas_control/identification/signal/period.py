@@ -150,7 +150,8 @@ def _limited(ripple: Array, lag: int) -> Array:
 
 def _match(ripple: Array, known: BoolArray, lag: int) -> float:
     both = known[:, lag:] & known[:, :-lag]
-    later, earlier = ripple[:, lag:] * both, ripple[:, :-lag] * both
+    later = ripple[:, lag:] * both
+    earlier = ripple[:, :-lag] * both
     energy = np.vdot(later, later) + np.vdot(earlier, earlier)
     # The signals are scaled to about one, so less than this is the rounding of a straight line.
     if energy < 1e-16 * both.size or both.sum(axis=1).max() < lag / 2:

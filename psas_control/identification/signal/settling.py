@@ -58,11 +58,13 @@ def _approach(cycles: Cycles, values: Array, reach: float) -> _Approach | None:
     numbers = start + np.flatnonzero(whole[start : first + _MOST_CYCLES])
     if len(numbers) < 5 or abs(values[numbers[0]] - 1) < 0.01:
         return None
-    curves, values = _RATES[:, None] ** (numbers - numbers[0]), values[numbers]
+    curves = _RATES[:, None] ** (numbers - numbers[0])
+    values = values[numbers]
     # The approach is geometric only near the limit.
     weights = (np.abs(values - values[-1]) + 0.05) ** -2.0
     weights /= weights.sum()
-    level, centred = values @ weights, curves - (curves @ weights)[:, None]
+    level = values @ weights
+    centred = curves - (curves @ weights)[:, None]
     sizes = centred * (values - level) @ weights / (centred**2 @ weights)
     misses = (values - level - sizes[:, None] * centred) ** 2 @ weights
     unexplained = misses / ((values - level) ** 2 @ weights or 1.0)

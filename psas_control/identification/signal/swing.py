@@ -50,7 +50,8 @@ def _rises(time: Array, values: Array) -> Iterator[Array]:
     """Yield the times of the rises, passing over ever larger bumps beside the true peaks."""
     least = np.clip(7 * noise_level(values), 0.02, 0.3)  # The signals span about one.
     peaks, found = signal.find_peaks(values, prominence=least, wlen=_REACH)
-    heights, tried = found["prominences"], 0
+    heights = found["prominences"]
+    tried = 0
     for neighbours, share in ((5, 0.3), (17, 0.4), (65, 0.6)) if len(peaks) > LEAST_CYCLES else ():
         kept = peaks[heights >= share * ndimage.maximum_filter1d(heights, neighbours)]
         kept = _parted(values, kept, share)

@@ -11,7 +11,11 @@ from psas_control.identification.signal.settling import is_unsettled
 from psas_control.identification.signal.swing import swings, usual_lengths
 
 # Shares of the peak-to-peak, or of the period, from which a user should be told.
-_IRREGULAR, _CHAOTIC, _FADING, _DRIFTING, _SPEEDING = 0.1, 0.02, 0.2, 1.0, 0.2
+_IRREGULAR = 0.1
+_CHAOTIC = 0.02
+_FADING = 0.2
+_DRIFTING = 1.0
+_SPEEDING = 0.2
 
 
 def doubts(cycles: Cycles) -> Iterator[str]:

@@ -13,7 +13,8 @@ from psas_control.base.arrays import Array
 from psas_control.engine.layout import NOWHERE, Clock, Jump, Part
 from psas_control.model.systems.transition import Forcing, Transition
 
-SHORTEST_QUEUE, LONGEST_QUEUE = 5, 48
+SHORTEST_QUEUE = 5
+LONGEST_QUEUE = 48
 
 
 def with_hidden_states(
@@ -59,8 +60,10 @@ class _Widened:
         transitions: Sequence[Transition],
         forcings: Sequence[Forcing],
     ) -> None:
-        self.n, self.size = part.nstates, part.nstates + ntimers
-        self.timers, self.clocks = list(range(self.n, self.size)), dict[float, Clock]()
+        self.n = part.nstates
+        self.size = part.nstates + ntimers
+        self.timers = list(range(self.n, self.size))
+        self.clocks = dict[float, Clock]()
         waves = [each.period for each in forcings]
         ticks = (each.ramp[1] if each.ramp else each.every for each in transitions)
         for period in dict.fromkeys([*waves, *filter(None, ticks)]):
@@ -82,12 +85,14 @@ class _Widened:
 
     def field(self, given: Array, running: int) -> Array:
         rates = np.zeros((self.size, len(self.one)))
-        rates[: self.n], rates[self.timers[:running]] = self.rows(given) + self._push, self.one
+        rates[: self.n] = self.rows(given) + self._push
+        rates[self.timers[:running]] = self.one
         for state, period, has_wave in self.clocks.values():
             rates[state] = self.one
             if has_wave:
                 omega = 2 * np.pi / period
-                rates[state + 1, state + 2], rates[state + 2, state + 1] = -omega, omega
+                rates[state + 1, state + 2] = -omega
+                rates[state + 2, state + 1] = omega
         return rates
 
     def trigger(self, transition: Transition) -> Array:
@@ -96,7 +101,8 @@ class _Widened:
         if transition.guard is None:
             assert transition.every is not None
             return self.silent_tick(transition.every).trigger
-        (normal, offset), (rise, period) = transition.guard, transition.ramp or (0, 0)
+        normal, offset = transition.guard
+        rise, period = transition.ramp or (0, 0)
         row = normal @ self._given[: len(normal)] - offset * self.one
         return row - rise / period * self.units[self.clocks[period].state] if period else row
 
@@ -104,7 +110,8 @@ class _Widened:
         return np.eye(self.size, self.size + 1)
 
     def silent_tick(self, period: float) -> Jump:
-        reset, (state, _, has_wave) = self.unchanged(), self.clocks[period]
+        reset = self.unchanged()
+        state, _, has_wave = self.clocks[period]
         reset[state : state + 1 + 2 * has_wave] = 0
         reset[state + 1 : state + 1 + has_wave, -1] = 1
         return Jump(None, None, self.units[state] - period * self.one, reset, False, period)
@@ -131,7 +138,8 @@ def _delayed_jumps(
 ) -> Iterator[Jump]:
     """Mode ``2 * pending + acting`` has so many switches on their way, the oldest timer first."""
     triggers = {each.source: wide.trigger(each) for each in transitions}
-    arrival, shift = wide.units[wide.timers[0]] - delay * wide.one, wide.unchanged()
+    arrival = wide.units[wide.timers[0]] - delay * wide.one
+    shift = wide.unchanged()
     shift[wide.timers] = np.roll(shift[wide.timers], -1, axis=0)
     for code in range(2 * len(wide.timers) + 2):
         pending, acting = divmod(code, 2)
@@ -139,6 +147,7 @@ def _delayed_jumps(
             reset = shift.copy()
             reset[wide.timers[pending - 1 :]] = 0
             yield Jump(code, 2 * (pending - 1) + 1 - acting, arrival, reset, True)
-        reset, target = wide.unchanged(), code + 2 if pending < len(wide.timers) else NOWHERE
+        reset = wide.unchanged()
+        target = code + 2 if pending < len(wide.timers) else NOWHERE
         reset[wide.timers[pending:]] = 0
         yield Jump(code, target, triggers[(acting + pending) % 2], reset, False)

@@ -49,7 +49,8 @@ class HybridSystem(PiecewiseSystem):
     ) -> None:
         if not isinstance(events, Events):
             raise TypeError("build a HybridSystem with hybrid_system(modes, transitions)")
-        self._modes, self._events = tuple(modes), events
+        self._modes = tuple(modes)
+        self._events = events
         super().__init__(sizes_of(modes[0]), name, **labels)
 
     @property
@@ -87,14 +88,17 @@ class HybridSystem(PiecewiseSystem):
         return super()._output(t, x, self._point(x, v)[1] + self._forcing_at(t)[0], params)
 
     def _forcing_at(self, t: float) -> tuple[Array, Array]:
-        inputs, rates = np.zeros(self.ninputs), np.zeros(self.nstates)
+        inputs = np.zeros(self.ninputs)
+        rates = np.zeros(self.nstates)
         for each in self._events.forcings:
             wave = math.cos(2 * math.pi * t / each.period + each.phase)
-            inputs, rates = inputs + wave * each.inputs, rates + wave * each.rates
+            inputs = inputs + wave * each.inputs
+            rates = rates + wave * each.rates
         return inputs, rates
 
     def _describe(self) -> tuple[str, list[Section]]:
-        events, sections = self._events, describe_modes(self)
+        events = self._events
+        sections = describe_modes(self)
         if events.partition:
             sections.append(events.partition.describe())
         if events.transitions:
@@ -231,7 +235,8 @@ def forced(
     if not isinstance(system, SwitchingSystem | HybridSystem):
         raise TypeError("a network cannot be forced; give samples as inputs of switching_response")
     amplitude = as_number(amplitude, "amplitude")
-    on_inputs, on_rates = np.zeros(system.ninputs), np.zeros(system.nstates)
+    on_inputs = np.zeros(system.ninputs)
+    on_rates = np.zeros(system.nstates)
     if direction is not None:
         on_rates += amplitude * as_vector(direction, "direction", system.nstates)
     elif system.ninputs:
@@ -240,7 +245,8 @@ def forced(
         raise ValueError(
             "this system has no inputs; give direction=, or its modes as (StateSpace, b)"
         )
-    rate, phase = as_period(period, omega, frequency), as_number(phase, "phase")
+    rate = as_period(period, omega, frequency)
+    phase = as_number(phase, "phase")
     forcing = Forcing(frozen(on_inputs), frozen(on_rates), rate, phase)
     is_hybrid = isinstance(system, HybridSystem)
     events = events_of(system) if is_hybrid else Events(partition=partition_of(system))

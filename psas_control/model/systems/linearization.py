@@ -33,7 +33,8 @@ class PiecewiseAffine(ct.NonlinearIOSystem):
         """
         if isinstance(x0, ct.OperatingPoint):
             x0, u0 = x0.states, x0.inputs if u0 is None else u0  # type: ignore[union-attr]
-        x, u = _as_signals(x0, "x0", self.nstates), _as_signals(u0, "u0", self.ninputs)
+        x = _as_signals(x0, "x0", self.nstates)
+        u = _as_signals(u0, "u0", self.ninputs)
         matrices = map(np.array, self._matrices_at(x, u))
         names = copied_names(self, "linearized") if copy_names else {}
         linear = ct.StateSpace(*matrices, self.dt, remove_useless_states=False, **names)

@@ -61,7 +61,8 @@ class Mode(StaysFrozen):
         if len(K) not in (0, B.shape[1]):
             raise ValueError(f"K needs a row for each of B's {shape[1]} columns, received {len(K)}")
         b = as_vector(b, "b", n, fill=np.isscalar(b) and b == 0)
-        c, d = as_vector(c, "c", len(C), fill=True), as_vector(d, "d", len(K), fill=True)
+        c = as_vector(c, "c", len(C), fill=True)
+        d = as_vector(d, "d", len(K), fill=True)
         vars(self).update(A=A, b=b, B=B, C=C, c=c, D=D, K=K, d=d)
 
     @property

@@ -110,12 +110,15 @@ class Network(PiecewiseSystem):
         return Layout(stacked, self._state_coupling, self._input_coupling)
 
     def _mode_at(self, x: Array, v: Array) -> Mode:
-        links, bias = self.input_coupling, self.input_bias
+        links = self.input_coupling
+        bias = self.input_bias
         inputs = self._split(v + links @ x + bias, "inputs")
         modes = list(map(SwitchingSystem._mode_at, self.systems, self._split(x), inputs))
         A, B, C, D = (scipy.linalg.block_diag(*(getattr(m, key) for m in modes)) for key in "ABCD")
-        b, c = np.concatenate([m.b for m in modes]), np.concatenate([m.c for m in modes])
-        A, b = A + self.state_coupling + B @ links, b + self.state_bias + B @ bias
+        b = np.concatenate([m.b for m in modes])
+        c = np.concatenate([m.c for m in modes])
+        A = A + self.state_coupling + B @ links
+        b = b + self.state_bias + B @ bias
         return Mode(A, b, B=B, C=C + D @ links, c=c + D @ bias, D=D)
 
     def _describe(self) -> tuple[str, list[Section]]:

@@ -7,7 +7,9 @@ from scipy.optimize import linprog
 
 from psas_control.base.arrays import EPS, Array
 
-SAME_PLANE, ABSENT = 256 * EPS, 8 * EPS  # When entries of two unit rows agree, or are zero.
+# When entries of two unit rows agree, or are zero.
+SAME_PLANE = 256 * EPS
+ABSENT = 8 * EPS
 
 
 def with_shared_faces(regions: list[Array]) -> list[Array]:
@@ -31,7 +33,8 @@ def with_shared_faces(regions: list[Array]) -> list[Array]:
             for side in (1, -1):
                 close = np.abs(planes - side * planes[first]) <= tolerance[first]
                 same = pending & close.all(axis=1)
-                rows[same], pending[same] = side * rows[first], False
+                rows[same] = side * rows[first]
+                pending[same] = False
     parts = np.split(rows, np.cumsum([len(region) for region in regions])[:-1])
     return [part[np.sort(np.unique(part, axis=0, return_index=True)[1])] for part in parts]
 
@@ -83,12 +86,15 @@ def interior_point(rows: Array) -> Array | None:
 def _equilibrated(rows: Array) -> tuple[Array, Array, Array]:
     """Scale rows and columns so that the units of the states do not reach the solver."""
     rows = rows / np.abs(rows[:, :-1]).max(axis=1, keepdims=True)
-    H, h = np.where(np.abs(rows[:, :-1]) > EPS * 2, rows[:, :-1], 0.0), -rows[:, -1]
+    H = np.where(np.abs(rows[:, :-1]) > EPS * 2, rows[:, :-1], 0.0)
+    h = -rows[:, -1]
     units = np.ones(H.shape[1])
     for _ in range(4):
         logs = np.log2(np.abs(H), out=np.zeros_like(H), where=H != 0)
         column = np.exp2(np.round(logs.sum(axis=0) / np.maximum((H != 0).sum(axis=0), 1)))
-        H, units = H / column, units * column
+        H = H / column
+        units = units * column
         row = np.abs(H).max(axis=1)
-        H, h = H / row[:, None], h / row
+        H = H / row[:, None]
+        h = h / row
     return H, h, units

@@ -35,7 +35,8 @@ class SwitchingSystem(Partitioned, PiecewiseSystem):
     ) -> None:
         if not isinstance(partition, Partition):
             raise TypeError("build a SwitchingSystem with switching_system(modes, surface)")
-        self._modes, self._partition = tuple(modes), partition
+        self._modes = tuple(modes)
+        self._partition = partition
         super().__init__(sizes_of(modes[0]), name, states=states, inputs=inputs, outputs=outputs)
 
     @property

@@ -40,7 +40,8 @@ class Corrector:
     """
 
     def __init__(self, steering: Steering, period: float) -> None:
-        self.steering, self.period = steering, period
+        self.steering = steering
+        self.period = period
         self.cycles = cycles = [member.cycle for member in steering.members]
         self.phases = _quiet_phase(cycles, steering.lags) - steering.lags
         # When each beat is due, in periods, well inside a run of two.
@@ -49,13 +50,15 @@ class Corrector:
         self.scales = np.concatenate([orbit_of(cycle).scales for cycle in cycles])
         self.owners = np.repeat(np.arange(len(cycles)), [c.system.nstates for c in cycles])
         responses = {cycle: phase_response(cycle) for cycle in set(cycles)}
-        gradients, tangents = [], []
+        gradients = []
+        tangents = []
         for cycle, phase in zip(cycles, self.phases, strict=True):
             time = phase * cycle.period
             cell = orbit_of(cycle).cells[arcs_at(cycle, time)]
             gradients.append(responses[cycle](time)[:, 0] / cycle.period)
             tangents.append(cell.velocity(cycle.states(time)[:, 0]) * cycle.period)
-        self.gradient, self.tangent = np.concatenate(gradients), np.concatenate(tangents)
+        self.gradient = np.concatenate(gradients)
+        self.tangent = np.concatenate(tangents)
 
     def trimmed(self, strength: float, amplitude_trim: float = 0.0) -> Trimmed | None:
         """Return the network with the wanted cycle, or None if the iteration does not find it.
@@ -79,7 +82,8 @@ class Corrector:
 
     def distortion(self, trimmed: Trimmed) -> float:
         """Return the greatest RMS change of an output's waveform, relative to its RMS swing."""
-        alone, floors = [], []
+        alone = []
+        floors = []
         for member, phase in zip(self.steering.members, self.phases, strict=True):
             cycle = member.cycle
             alone.append(cycle.outputs((phase + PHASES) * cycle.period))
@@ -91,7 +95,8 @@ class Corrector:
 
     def stable_cycle(self, trimmed: Trimmed) -> LimitCycle | None:
         """Take the cycle from a further run, which must close, and return it if it is stable."""
-        network, history = trimmed.network, self._run(trimmed.network, trimmed.state, 3)
+        network = trimmed.network
+        history = self._run(trimmed.network, trimmed.state, 3)
         for stretch in near_returns(network, history, len(history.arcs.time), within=100 * CLOSED):
             is_small = network.nstates <= MOST_POLISHED_STATES
             orbit = orbit_near(stretch) if is_small else in_normal_form(stretch)

@@ -24,8 +24,12 @@ from psas_control.phase.on_cycle import decay_per_period, wrapped, wrapped_lags
 from psas_control.phase.phase_response import as_stable_cycles
 
 MOST_STATES = 300
-TRIALS, WIDE_BASIN = 20, 0.95  # A basin is wide if this share of the trials arrives.
-HALVINGS, MOST_CANDIDATES = 8, 3  # Of the strength, and the stable patterns that are compared.
+# A basin is wide if this share of the trials arrives.
+TRIALS = 20
+WIDE_BASIN = 0.95
+# Of the strength, and the stable patterns that are compared.
+HALVINGS = 8
+MOST_CANDIDATES = 3
 MOST_DISTORTION = 0.015
 EXACT = 1e-7  # How near the cycle's lags and relative period must be to the wanted ones.
 MOST_SHOWN = 12
@@ -166,12 +170,14 @@ def design_pattern(
     """
     lags = as_lags(lags)
     given = as_oscillators(oscillator, len(lags), "oscillator", "lags")
-    graph, trials = as_graph(weights, len(lags)), as_count(trials, "trials")
+    graph = as_graph(weights, len(lags))
+    trials = as_count(trials, "trials")
     cycles = as_stable_cycles(given, "oscillator")
     through = as_through(through, cycles)
     if (period, omega, frequency) == (None, None, None):
         period = cycles[0].period
-    period, strengths = as_period(period, omega, frequency), _strengths(strength, cycles)
+    period = as_period(period, omega, frequency)
+    strengths = _strengths(strength, cycles)
     starts = np.random.default_rng(seed).random((trials, len(lags)))
     steering = Steering(_members(given, cycles, period, through), graph, lags, through, name)
     pattern = _widest(_patterns(steering, period, strengths, starts))
@@ -210,7 +216,8 @@ def _lags_of(cycle: LimitCycle, steering: Steering) -> Array:
 
 def _widest(candidates: Iterator[Pattern]) -> Pattern | None:
     """Return the first pattern with a wide basin, or with a warning, the best of the first few."""
-    tried, cause = [], "the network has other attractors"
+    tried = []
+    cause = "the network has other attractors"
     for pattern in itertools.islice(candidates, MOST_CANDIDATES):
         if pattern.arrivals >= WIDE_BASIN * pattern.trials:
             return pattern

@@ -18,13 +18,18 @@ NEAR_ENOUGH = 1e-3  # A relative change of period that the network's own trims t
 # In the logarithm of the period.
 STAGES = Steps(first=0.08, longest=0.08, shortest=0.004, share=0, most=41)
 MOST_FACTOR = 2.001
-HELD, CHANGED = 1e-3, 0.02  # Relative changes of the output's swing.
-SECANT_STEPS, FIRST_TRIM, MOST_TRIM = 6, 1e-3, 0.25
+# Relative changes of the output's swing.
+HELD = 1e-3
+CHANGED = 0.02
+SECANT_STEPS = 6
+FIRST_TRIM = 1e-3
+MOST_TRIM = 0.25
 
 
 def retuned(member: Member, period: float, through: str, output: int) -> Member:
     """Reach the period in stages, and keep the swing of an output where that can be done."""
-    own_period, swing = member.cycle.period, _swing(member, output)
+    own_period = member.cycle.period
+    swing = _swing(member, output)
     if not 1 / MOST_FACTOR <= period / own_period <= MOST_FACTOR:
         raise InfeasibleError(
             f"period {period:g} is not within a factor of two of the {own_period:g} that "

@@ -59,7 +59,8 @@ def member_of(
             f"{system.name!r} has one state, which does not tell its phase, so no linear link can "
             "steer it to a chosen lag; add the lag of its sensor or actuator as a second state"
         )
-    series, scales = harmonics_of(cycle), orbit_of(cycle).scales
+    series = harmonics_of(cycle)
+    scales = orbit_of(cycle).scales
     units = scales if through == "states" else _input_units(system, scales)
     effects = series.response(through)[1] * units
     if np.linalg.norm(effects) <= NEGLIGIBLE * np.linalg.norm(series.state_response * scales):
@@ -69,7 +70,8 @@ def member_of(
             + ('; try through="states"' if through == "inputs" else "")
         )
     # Reading only what the phase responds to leaves the rest of a plant's poles where they are.
-    motion, response = series.states[1], series.state_response[1]
+    motion = series.states[1]
+    response = series.state_response[1]
     seen = np.array([response.real, response.imag])
     plane = seen @ np.column_stack([2 * motion.real, -2 * motion.imag])
     sensor = np.array([1, 1j]) @ np.linalg.solve(plane, seen)
@@ -106,7 +108,8 @@ class Steering:
 
     def network(self, strength: float, trims: ArrayLike) -> Network:
         """Return the network. The real parts of `trims` raise the relative frequencies."""
-        members, turns = self.members, scipy.sparse.diags_array(np.exp(2j * np.pi * self.lags))
+        members = self.members
+        turns = scipy.sparse.diags_array(np.exp(2j * np.pi * self.lags))
         skews = np.exp(1j * np.where(np.arange(len(members)) == 0, -SKEW, SKEW))
         errors = -scipy.sparse.diags_array(skews) @ turns.conj() @ laplacian(self.weights) @ turns
         gains = scipy.sparse.diags_array(trims) + strength / (2j * np.pi) * errors
@@ -119,7 +122,8 @@ class Steering:
 
     def on_cycles(self, phases: Array) -> tuple[Array, list[int | None]]:
         """Return the state with each oscillator at a phase of its own cycle, and their memories."""
-        states, codes = [], []
+        states = []
+        codes = []
         for member, phase in zip(self.members, phases, strict=True):
             time = phase * member.cycle.period
             states.append(member.cycle.states(time)[:, 0])

@@ -12,9 +12,12 @@ from psas_control.model.systems.piecewise import catalogue_of
 from psas_control.networks.patterns.steering import Steering
 from psas_control.phase.on_cycle import decay_per_period, marker_times, wrapped
 
-LAG_TOLERANCE, PERIOD_TOLERANCE = 5e-3, 1e-3  # In cycles.
+# In cycles.
+LAG_TOLERANCE = 5e-3
+PERIOD_TOLERANCE = 1e-3
 TIME_CONSTANTS = 25  # Of the cycle's slowest multiplier, after which a run has failed.
-LEAST_PERIODS, MOST_PERIODS = 100, 2000
+LEAST_PERIODS = 100
+MOST_PERIODS = 2000
 PERIODS_PER_RUN = 10
 
 
@@ -29,7 +32,8 @@ def count_arrivals(steering: Steering, cycle: LimitCycle, starts: Array) -> int:
 
 
 def _arrives(steering: Steering, cycle: LimitCycle, phases: Array) -> bool:
-    catalogue, until = catalogue_of(cycle.system), PERIODS_PER_RUN * cycle.period
+    catalogue = catalogue_of(cycle.system)
+    until = PERIODS_PER_RUN * cycle.period
     most = 20 * PERIODS_PER_RUN * steering.switches_per_period
     state, codes = steering.on_cycles(phases)
     for _ in range(math.ceil(min(periods_to_settle(cycle), MOST_PERIODS) / PERIODS_PER_RUN)):
@@ -38,7 +42,8 @@ def _arrives(steering: Steering, cycle: LimitCycle, phases: Array) -> bool:
             return False
         if _holds(steering, history, cycle.period):
             return True
-        state, codes = history.end_state, [*history.end_codes]
+        state = history.end_state
+        codes = [*history.end_codes]
     return False
 
 

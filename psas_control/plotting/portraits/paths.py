@@ -14,8 +14,11 @@ from psas_control.model.systems.hybrid import HybridSystem
 from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of
 from psas_control.model.systems.system import SwitchingSystem, as_system
 
-INSIDE, OUTSIDE = 0.25, 1.6  # Runs start on the cycle scaled by these factors.
-MOST_SWITCHES, MOST_PAUSES = 400, 4
+# Runs start on the cycle scaled by these factors.
+INSIDE = 0.25
+OUTSIDE = 1.6
+MOST_SWITCHES = 400
+MOST_PAUSES = 4
 TEN_TIME_CONSTANTS = 1e-9  # Of the slowest pole, as a share of `long_time`.
 AGES = np.linspace(0, 1, 100) ** 2  # An arc is fastest just after its switch.
 
@@ -79,7 +82,8 @@ def scaled_start(cycle: LimitCycle, factor: float, arc: int = 0) -> Array:
 
 def starts_around(cycles: list[LimitCycle]) -> Array:
     """Return starts inside the smallest cycle, between each two, and outside the largest."""
-    units, shown = orbit_of(cycles[0]).scales, orbit_of(cycles[0]).shown
+    units = orbit_of(cycles[0]).scales
+    shown = orbit_of(cycles[0]).shown
     nested = sorted(cycles, key=lambda c: np.linalg.norm(orbit_of(c).extent[shown] / units[shown]))
     between = [
         (scaled_start(small, 1) + scaled_start(large, 1)) / 2

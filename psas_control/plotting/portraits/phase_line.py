@@ -33,8 +33,10 @@ def draw_phase_line(
     span = widened(bounding(*seen), 0.5)[:, 0] if window is None else window[:, 0]
     fields = []
     for index, (H, h) in enumerate(system.regions):
-        bounds, is_upper = h / H[:, 0], H[:, 0] > 0
-        low, high = bounds[~is_upper].max(initial=span[0]), bounds[is_upper].min(initial=span[1])
+        bounds = h / H[:, 0]
+        is_upper = H[:, 0] > 0
+        low = bounds[~is_upper].max(initial=span[0])
+        high = bounds[is_upper].min(initial=span[1])
         if low < high:
             fields.append(with_rate(np.array([[low], [high]]), index))
             look: style.Look = {

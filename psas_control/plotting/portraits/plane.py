@@ -53,7 +53,8 @@ class Plane:
         """Each mode's z' as rows on ``[z, 1]``; None if the motion depends on more than z."""
         if self.guards is None:
             return None
-        rows, modes = self.rows, self.system.modes
+        rows = self.rows
+        modes = self.system.modes
         if not all(self.holds(rows @ mode.A, np.abs(rows) @ np.abs(mode.A)) for mode in modes):
             return None
         return [np.column_stack([rows @ mode.A @ self.lift, rows @ mode.b]) for mode in modes]
@@ -152,10 +153,8 @@ def _spread_pair(
     names = [name for name in system.output_labels[:1] if name in signals] + states
     values = np.array([signals[name] for name in names]) @ points.T
     is_moving = np.ptp(values, axis=1) > 1e-12 * np.abs(values).max(axis=1)
-    names, values = (
-        [name for name, moves in zip(names, is_moving, strict=True) if moves],
-        values[is_moving],
-    )
+    names = [name for name, moves in zip(names, is_moving, strict=True) if moves]
+    values = values[is_moving]
     likeness = np.abs(np.atleast_2d(np.corrcoef(values))[0])
     if likeness.min() > 1 - 1e-12:
         return states[:2]

@@ -23,7 +23,9 @@ FATES = {
     "clipped, and converges in simulation": to_rgba(style.ORANGE, 0.45),
     "proved to converge": to_rgba(style.BLUE, 0.6),
 }
-REACHES, MARGIN = np.geomspace(0.03, 300, 21), 2.5  # In sizes of the cycle, and of the region.
+# In sizes of the cycle, and of the region.
+REACHES = np.geomspace(0.03, 300, 21)
+MARGIN = 2.5
 
 
 def region_plot(
@@ -62,7 +64,8 @@ def region_plot(
     control.ControlPlot
     """
     check_type(region, "region", RegionOfAttraction, "region_of_attraction gives one")
-    loop, cycle = loop_of(region.design), region.design.cycle
+    loop = loop_of(region.design)
+    cycle = region.design.cycle
     names = loop.plants[0].state_labels
     shown = [as_index(state, "projection", names) for state in np.array(projection, object).flat]
     if len(set(shown)) != 2 or len(shown) != 2:
@@ -76,7 +79,8 @@ def region_plot(
         return settled_loop_state(loop.controller, states)
 
     if limits is None:
-        sizes, turn = orbit_of(cycle).scales[shown] / 2, np.linspace(0, 2 * np.pi, 25)[1:]
+        sizes = orbit_of(cycle).scales[shown] / 2
+        turn = np.linspace(0, 2 * np.pi, 25)[1:]
         steps = np.multiply.outer(REACHES, np.column_stack([np.cos(turn), np.sin(turn)]) * sizes)
         inside = np.abs(steps[region.contains(starts(centre[shown] + steps))])
         reach = np.maximum(MARGIN * inside.max(axis=0, initial=0), 1.5 * sizes)
@@ -88,7 +92,8 @@ def region_plot(
 
     with style.styled(rcParams):
         axes = style.axes_grid(ax, figsize=(8.5, 4.4))
-        panel, colors = axes[0, 0], np.array(list(FATES.values()))
+        panel = axes[0, 0]
+        colors = np.array(list(FATES.values()))
         panel.pcolormesh(xs, ys, colors[fates], shading="nearest", rasterized=True)
         for name, color in reversed(FATES.items()):
             panel.fill([], [], color=color, linewidth=0, label=name)

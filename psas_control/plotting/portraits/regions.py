@@ -21,7 +21,8 @@ def draw_regions(ax: Axes, plane: Plane, window: Array) -> None:
     """Tint each region and draw its boundary. `window` is the lower left and upper right corner."""
     if plane.guards is None:
         return
-    frame, system = _frame(window), plane.system
+    frame = _frame(window)
+    system = plane.system
     for mode, rows in enumerate(plane.guards):
         if len(corners := _clipped(frame, rows)):
             label = f"mode {mode}" if len(plane.guards) <= MOST_NAMED_MODES else None
@@ -40,13 +41,15 @@ def draw_fields(ax: Axes, plane: Plane, window: Array) -> None:
     """Draw each field's direction in its region, and where two fields meet or part."""
     if plane.guards is None or plane.fields is None:
         return
-    size, steps = window[1] - window[0], (np.arange(ARROWS) + 0.5) / ARROWS
+    size = window[1] - window[0]
+    steps = (np.arange(ARROWS) + 0.5) / ARROWS
     grid = window[0] + size * np.array(list(itertools.product(steps, steps)))
     for mode, (rows, field) in enumerate(zip(plane.guards, plane.fields, strict=True)):
         points = grid[(_values(rows, grid) <= 0).all(axis=1)]
         velocities = _values(field, points)
         speeds = np.hypot(*(velocities / size).T)
-        points, arrows = points[speeds > 0], velocities[speeds > 0] / speeds[speeds > 0, None]
+        points = points[speeds > 0]
+        arrows = velocities[speeds > 0] / speeds[speeds > 0, None]
         if len(points):
             ax.quiver(
                 *points.T, *arrows.T * 0.6 / ARROWS, angles="xy", scale_units="xy", scale=1,
@@ -91,7 +94,8 @@ def _values(rows: Array, points: Array) -> Array:
 def _clipped(corners: Array, rows: Array) -> Array:
     """Return what lies of a convex polygon, or of a segment, where every row is at most zero."""
     for row in rows:
-        values, kept = _values(row[None], corners)[:, 0], []
+        values = _values(row[None], corners)[:, 0]
+        kept = []
         for before, after in zip(np.roll(range(len(corners)), 1), range(len(corners)), strict=True):
             if (values[before] > 0) != (values[after] > 0):
                 kept.append(_crossing(corners[[before, after]], values[[before, after]]))

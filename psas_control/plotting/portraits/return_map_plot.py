@@ -23,8 +23,11 @@ from psas_control.plotting.portraits.plane import Plane, as_plane, switching_pla
 from psas_control.plotting.portraits.window import bounding, natural_window
 from psas_control.plotting.style import AxesLike, literal
 
-POINTS, COSTLY_POINTS = 160, 32  # Costly where slides must be integrated.
-TRIAL_POINTS, COBWEB_STEPS = 17, 6
+# Costly where slides must be integrated.
+POINTS = 160
+COSTLY_POINTS = 32
+TRIAL_POINTS = 17
+COBWEB_STEPS = 6
 NEARLY_NEUTRAL = 0.1  # A map this near the diagonal, as a share of its range, is hard to read.
 ARRIVED = 1e-9  # Nearer to a cycle than this, relative to its size, rounding starts to show.
 MOST_ROUNDS = 30
@@ -191,7 +194,8 @@ def _draw_distances(ax: Axes, cycle: LimitCycle, props: dict[str, Any]) -> None:
     starts = [paths.scaled_start(cycle, factor) + (factor - 1) * nudge for factor in factors]
     runs = [_distances_by_round(cycle, start) for start in starts]
     seen = np.concatenate([*runs, [1e-3, 1]])
-    span, multiplier = np.array([seen.min(), seen.max()]), np.abs(cycle.multipliers).max()
+    span = np.array([seen.min(), seen.max()])
+    multiplier = np.abs(cycle.multipliers).max()
     ax.loglog(span, span, color=style.GREY, linewidth=0.9, linestyle="--", label="no change")
     if multiplier * span[1] > span[0]:
         ends = np.array([max(span[0], span[0] / multiplier), min(span[1], span[1] / multiplier)])

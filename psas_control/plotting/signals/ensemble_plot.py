@@ -10,7 +10,8 @@ from psas_control.plotting import style
 from psas_control.plotting.style import AxesLike
 from psas_control.simulation.ensemble import EnsembleResponse
 
-MOST_RUNS, MOST_OUTPUTS = 200, 6
+MOST_RUNS = 200
+MOST_OUTPUTS = 6
 
 
 def ensemble_plot(
@@ -38,7 +39,8 @@ def ensemble_plot(
     control.ControlPlot
     """
     check_type(response, "response", EnsembleResponse, "ensemble_response gives one")
-    outputs, total = response.outputs[:MOST_OUTPUTS], len(response.switch_counts)
+    outputs = response.outputs[:MOST_OUTPUTS]
+    total = len(response.switch_counts)
     runs = np.linspace(0, total - 1, min(total, MOST_RUNS)).round().astype(int)
     with style.styled(rcParams):
         axes = style.axes_grid(ax, len(outputs), sharex=True)

@@ -146,7 +146,8 @@ def _steady(fit: Fit) -> Array:
 
 
 def _draw_phase(ax: Axes, fit: Fit, channel: int, name: str) -> None:
-    phases, mean = _fine_phases(fit), fit.mean_cycle
+    phases = _fine_phases(fit)
+    mean = fit.mean_cycle
     _dots(ax, excerpt_of(fit).phases, _steady(fit)[channel], label="samples")
     ax.plot(
         mean.time / fit.period,
@@ -161,7 +162,8 @@ def _draw_phase(ax: Axes, fit: Fit, channel: int, name: str) -> None:
 
 
 def _draw_residual(ax: Axes, fit: Fit, channel: int) -> None:
-    phases, mean = excerpt_of(fit).phases, fit.mean_cycle
+    phases = excerpt_of(fit).phases
+    mean = fit.mean_cycle
     percent = 100 / (np.ptp(mean.signals[channel]) or 1.0)
     gaps = percent * (mean.signals - fit.cycle.outputs(mean.time))[channel]
     _dots(ax, phases, percent * (_steady(fit) - _model(fit, phases))[channel])
@@ -185,7 +187,8 @@ def _mark_switches(ax: Axes, fit: Fit) -> None:
 
 def _joined(column: NDArray[Any]) -> Axes:
     """Replace a column of axes by one that spans it."""
-    figure, grid = column[0].figure, column[0].get_gridspec()
+    figure = column[0].figure
+    grid = column[0].get_gridspec()
     for each in column:
         each.remove()
     column[:] = joined = figure.add_subplot(grid[:, -1])

@@ -20,7 +20,8 @@ from psas_control.simulation.response import SwitchingResponse
 MOST_NAMED = 8  # More signals than this in one panel go unnamed.
 LARGEST_VALUE = 1e290  # matplotlib's own arithmetic overflows near the largest float.
 DIVERGED = 1e30  # A failed run that has grown by this factor is drawn on a logarithmic scale.
-SIGNAL, TITLE = "signal", "Response of "
+SIGNAL = "signal"
+TITLE = "Response of "
 # These arrange python-control's traces and steps, of which a switching response has none.
 WITHOUT_EFFECT = ("overlay_traces", "trace_labels", "trace_props", "add_initial_zero")
 
@@ -143,7 +144,8 @@ def _draw_panel(
     kwargs: dict[str, Any],
 ) -> None:
     common = {key: value for key, value in kwargs.items() if key not in WITHOUT_EFFECT}
-    output_props, input_props = common.pop("output_props", None), common.pop("input_props", None)
+    output_props = common.pop("output_props", None)
+    input_props = common.pop("input_props", None)
     earlier = style.count_lines(ax, SIGNAL)
     for count, (signal, label) in enumerate(zip(panel, labels, strict=True), earlier):
         given = input_props if signal.kind in ("inputs", "controls") else output_props

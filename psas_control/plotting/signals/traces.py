@@ -12,7 +12,9 @@ from psas_control.simulation.exact import switch_corners, switching_response
 from psas_control.simulation.response import SwitchingResponse
 
 MOST_CORNER_VALUES = 4_000_000  # Beyond this, corners cost more memory than a picture is worth.
-FEW_SWITCHES, UNEVEN_POINTS = 300, 200_000  # More switches may alias on an even grid.
+# More switches may alias on an even grid.
+FEW_SWITCHES = 300
+UNEVEN_POINTS = 200_000
 
 
 class Timeline(NamedTuple):
@@ -74,7 +76,8 @@ def shows_steps(response: SwitchingResponse) -> bool:
 
 def _without_aliasing(response: SwitchingResponse) -> SwitchingResponse:
     """Repeat a long run at uneven times, if its own would draw beats that are not there."""
-    switches, inputs = len(response.switch_times), _inputs(response)
+    switches = len(response.switch_times)
+    inputs = _inputs(response)
     is_aliased = max(FEW_SWITCHES, len(response.t) / 8) < switches
     is_repeatable = isinstance(response.system, SwitchingSystem) and response.success
     if not (is_aliased and is_repeatable) or np.ptp(inputs, axis=1).any():

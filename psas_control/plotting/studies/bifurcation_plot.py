@@ -24,7 +24,10 @@ from psas_control.plotting.style import AxesLike
 
 MARKERS = {"fold": "o", "period doubling": "s", "torus": "D", "branch point": "P"}
 MARKERS |= {"grazing": "^", "border collision": "v", "sliding": "X"}
-RUNS, SETTLING, SHOWN = 300, 400, 100  # Parameters that are simulated, and periods of each run.
+# Parameters that are simulated, and periods of each run.
+RUNS = 300
+SETTLING = 400
+SHOWN = 100
 
 
 def bifurcation_plot(
@@ -115,11 +118,14 @@ def _values(cycle: LimitCycle, row: int) -> Array:
 
 
 def _attractor(branch: Branch, row: int, count: int) -> Array:
-    first, points = orbit_of(branch.cycles[0]), [np.zeros((2, 0))]
-    state, codes = first.starts[0, first.shown], first.codes[0]
+    first = orbit_of(branch.cycles[0])
+    points = [np.zeros((2, 0))]
+    state = first.starts[0, first.shown]
+    codes = first.codes[0]
     for parameter in np.linspace(*branch.span, count).tolist():
         catalogue = catalogue_of(as_system(branch.make(parameter)))
-        clocks, nearest = catalogue.layout.clocks, np.abs(branch.parameters - parameter).argmin()
+        clocks = catalogue.layout.clocks
+        nearest = np.abs(branch.parameters - parameter).argmin()
         period = clocks[0].period if clocks else branch.cycles[nearest].period
         most = 100 * (SETTLING + SHOWN) * len(first.dwells)
         history = run(catalogue, state, (SETTLING + SHOWN) * period, codes, max_switches=most)
@@ -130,5 +136,6 @@ def _attractor(branch: Branch, row: int, count: int) -> Array:
         y = y if clocks else y[1:-1][np.diff(y)[:-1] * np.diff(y)[1:] <= 0][-4 * SHOWN :]
         points.append(np.array([np.full(len(y), parameter), y]))
         if np.abs(history.shown_end / first.scales[first.shown]).max() < 1e9:
-            state, codes = history.shown_end, history.end_codes
+            state = history.shown_end
+            codes = history.end_codes
     return np.hstack(points)

@@ -22,7 +22,8 @@ from psas_control.simulation.digital.sampled import sampled_response
 from psas_control.simulation.exact import switching_response
 from psas_control.simulation.response import SwitchingResponse
 
-MOST_OUTPUTS, REGULATED_PERIODS = 3, 15
+MOST_OUTPUTS = 3
+REGULATED_PERIODS = 15
 VERDICTS = {
     True: "Proved globally stable, for the nominal plant without saturation",
     False: "Not globally stable",
@@ -110,11 +111,14 @@ def _draw_cycle(
     returns: Axes,
     shared: dict[str, Any],
 ) -> None:
-    system, cycle, heading = loop.system, loop.cycle, "Phase portrait"
+    system = loop.system
+    cycle = loop.cycle
+    heading = "Phase portrait"
     suffix = "" if loop.dt is None else ", without sampling"
     suffix = " of the linear model" if loop.is_nonlinear else suffix
     if projection is None and system.nstates > 2 and switching_plane(system):
-        projection, heading = "switching", "Phase portrait in the switching plane"
+        projection = "switching"
+        heading = "Phase portrait in the switching plane"
     if cycle is None:
         portrait.set_axis_off()
         portrait.set_title("Without sampling these gains have no cycle to portray")
@@ -140,7 +144,8 @@ def _draw_waveform(loop: Loop, shape: Axes, error: Axes) -> None:
     else:
         achieved = loop.cycle.outputs(phases * loop.cycle.period)
     for channel, asked in zip(wanted.channels, waveform, strict=True):
-        name, y = style.literal(loop.system.output_labels[channel.output]), achieved[channel.output]
+        name = style.literal(loop.system.output_labels[channel.output])
+        y = achieved[channel.output]
         color = style.draw_line(shape, phases, y, name)
         shape.plot(phases, asked, ":", color=style.BLACK, linewidth=1.2, label="asked")
         error.plot(phases, 50 * (y - asked) / channel.amplitude, color=color)

@@ -47,7 +47,8 @@ def entrainment_plot(
     control.ControlPlot
     """
     check_type(entrainment, "entrainment", Entrainment, "entrainment(cycle) gives one")
-    checked, pulls = as_vector(simulate, "simulate"), pull_range(entrainment)
+    checked = as_vector(simulate, "simulate")
+    pulls = pull_range(entrainment)
     if strength is None:
         strength = 1.1 * checked.max() if len(checked) else DETUNING / np.abs(pulls).max()
     top = as_positive(strength, "strength")

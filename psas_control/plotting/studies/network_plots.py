@@ -59,7 +59,8 @@ def raster_plot(
     control.ControlPlot
     """
     runs = as_runs(_two_periods(response) if isinstance(response, Pattern) else response)
-    mode, count = as_count(mode, "mode"), len(np.atleast_2d(runs[0].modes))
+    mode = as_count(mode, "mode")
+    count = len(np.atleast_2d(runs[0].modes))
     names = _as_names(label, count)
     bars = np.vstack(
         [_bars(each, row, mode) for run in runs for row, each in enumerate(timelines(run))]

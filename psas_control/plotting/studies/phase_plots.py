@@ -54,7 +54,8 @@ def phase_response_plot(
     control.ControlPlot
     """
     check_type(response, "response", PhaseResponse, "phase_response gives one")
-    system, curves = response.cycle.system, adjoint_behind(response).curves()
+    system = response.cycle.system
+    curves = adjoint_behind(response).curves()
     time = np.concatenate([times for times, _ in curves])
     values = np.hstack([values for _, values in curves])
     names = [literal(name) for name in (*system.state_labels, *system.input_labels)]
@@ -159,7 +160,8 @@ def isochrons_plot(
     control.ControlPlot
     """
     check_type(isochrons, "isochrons", Isochrons, "isochrons(cycle) gives one")
-    cycle, window = isochrons.cycle, isochrons.limits
+    cycle = isochrons.cycle
+    window = isochrons.limits
     colors = ScalarMappable(Normalize(0, cycle.period), colormaps[CYCLIC])
     # The palest phases need an outline on white, and all need one on their own colour.
     outline = [withStroke(linewidth=2.2, foreground="white" if shade else style.GREY)]

@@ -15,7 +15,8 @@ from psas_control.evaluation.reports.robustness import Robustness, nominal_row
 from psas_control.plotting import style
 from psas_control.plotting.style import AxesLike
 
-MOST_NAMES, LONGEST_NAME = 24, 24
+MOST_NAMES = 24
+LONGEST_NAME = 24
 
 
 def robustness_plot(
@@ -48,7 +49,8 @@ def robustness_plot(
     control.ControlPlot
     """
     check_type(robustness, "robustness", Robustness, "robustness(design, plants) gives one")
-    design, own = robustness.design, nominal_row(robustness.design, robustness.delay)
+    design = robustness.design
+    own = nominal_row(robustness.design, robustness.delay)
     output = style.literal(loop_of(design).output_label)
     amplitudes = robustness.amplitude.reshape(len(robustness.labels), -1)
     panels = [
@@ -80,7 +82,8 @@ def _horizontal_axis(ax: Axes, labels: tuple[Any, ...]) -> Array:
         is_whole = all(isinstance(label, numbers.Integral) for label in labels)
         ax.xaxis.set_major_locator(MaxNLocator(integer=is_whole, steps=[1, 2, 5, 10]))
         return np.array(labels, dtype=float)
-    places, stride = np.arange(len(labels), dtype=float), 1 + (len(labels) - 1) // MOST_NAMES
+    places = np.arange(len(labels), dtype=float)
+    stride = 1 + (len(labels) - 1) // MOST_NAMES
     names = [str(label) for label in labels[::stride]]
     names = [
         name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…" for name in names

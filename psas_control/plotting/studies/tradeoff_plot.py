@@ -37,7 +37,8 @@ def effort_tradeoff_plot(
     control.ControlPlot
     """
     check_type(tradeoff, "tradeoff", EffortTradeoff, "effort_tradeoff gives one")
-    peaks, inputs = tradeoff.peak_input.max(axis=1), tradeoff.designs[0].system.input_labels
+    peaks = tradeoff.peak_input.max(axis=1)
+    inputs = tradeoff.designs[0].system.input_labels
     name = "designs" if label is None else style.literal(label)
     with style.styled(rcParams):
         axes = style.axes_grid(ax, 2, 1, sharex=True, height_ratios=[2, 1])

@@ -12,7 +12,9 @@ from psas_control.proof.lyapunov.balls import Ball, Balls, length, product, roun
 from psas_control.proof.lyapunov.flow import Flow, Signals
 
 MOST_CELLS = 4000
-SHORTEST_CELL, LONGEST_DWELL = 1e-10, 1e6  # In dwell times of the cycle.
+# In dwell times of the cycle.
+SHORTEST_CELL = 1e-10
+LONGEST_DWELL = 1e6
 SCAN_POINTS = 600
 
 
@@ -34,7 +36,8 @@ class Starts(NamedTuple):
     def _best_shares(self, rows: Array) -> Array:
         cut = rounded(self.cut)
         size = np.linalg.norm(cut[:-1]) + TINY
-        depth, along = max(cut[-1] / size, -0.999), rows[:, :-1] @ cut[:-1] / size
+        depth = max(cut[-1] / size, -0.999)
+        along = rows[:, :-1] @ cut[:-1] / size
         if depth >= 1:
             return np.zeros(len(rows))
         across = np.linalg.norm(rows[:, :-1] - np.outer(along, cut[:-1] / size), axis=1)
@@ -52,8 +55,11 @@ def surface_axes(flow: Flow) -> Balls:
 
 def entries(flow: Flow) -> Starts:
     """Return the points of the unit ball of a flow's frame at which the other mode can end."""
-    loop, axes, other = flow.loop, surface_axes(flow), 1 - flow.mode
-    guard, centre = loop.guards[other], flow.frame[:, -1]
+    loop = flow.loop
+    axes = surface_axes(flow)
+    other = 1 - flow.mode
+    guard = loop.guards[other]
+    centre = flow.frame[:, -1]
     height = -(guard @ centre) / (guard @ axes[:, -1])
     radius = (1 - height * height).abs_upper().sqrt()
     columns = np.column_stack([axes[:, :-1] * radius, centre + axes[:, -1] * height])

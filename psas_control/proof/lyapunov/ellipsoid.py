@@ -18,7 +18,8 @@ from psas_control.proof.lyapunov.flow import BallLoop, Flow
 from psas_control.proof.lyapunov.sdp import minimise, symmetric
 
 # Each pass starts from the ellipsoid of the last, which resolves an axis 100 times as short.
-PASSES, SLACK = 3, 1e-4
+PASSES = 3
+SLACK = 1e-4
 
 
 def is_absorbing(flow: Flow, decay: float) -> bool:
@@ -29,13 +30,15 @@ def is_absorbing(flow: Flow, decay: float) -> bool:
 
 def gramian_frame(loop: BallLoop, mode: int, decay: float, passes: int = PASSES) -> Balls:
     """Return the ellipsoid for two modes that share this one's matrix."""
-    first, second = loop.equilibrium(0), loop.equilibrium(1)
+    first = loop.equilibrium(0)
+    second = loop.equilibrium(1)
     size = len(first) - 1
     frame = as_balls(np.eye(size + 1) * np.abs(rounded(first - second)).max())
     frame[:, -1] = middles(as_balls(0.5) * (first + second))
     for _ in range(passes):
         field = _fields_in(frame, loop)[mode]
-        A, push = field[:-1, :-1] / decay + np.eye(size), field[:-1, -1] / decay
+        A = field[:-1, :-1] / decay + np.eye(size)
+        push = field[:-1, -1] / decay
         noise = (1 + SLACK) * np.outer(push, push) / 2 + SLACK * np.eye(size)
         frame = _reshaped(frame, scipy.linalg.solve_continuous_lyapunov(A, -noise), 0 * push)
     return frame
@@ -54,10 +57,12 @@ def _smallest_ellipsoid(fields: Array, seconds: float) -> tuple[Array, Array]:
     size = fields.shape[1]
 
     def inequalities(unknowns: Array) -> list[Array]:
-        centre, shape = unknowns[:size], symmetric(unknowns[size:], size)
+        centre = unknowns[:size]
+        shape = symmetric(unknowns[size:], size)
         matrices = [shape]
         for field in fields:
-            spread, push = field[:, :-1] @ shape + shape, field @ np.append(centre, 1)
+            spread = field[:, :-1] @ shape + shape
+            push = field @ np.append(centre, 1)
             top = spread + spread.T + SLACK * np.eye(size)
             matrices.append(-np.block([[top, push[:, None]], [push, SLACK - 2]]))
         return matrices

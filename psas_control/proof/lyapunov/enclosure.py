@@ -9,7 +9,9 @@ from psas_control.base.arrays import Array
 from psas_control.proof.lyapunov.balls import Balls, as_balls, inverse, middles, product, widened
 from psas_control.proof.lyapunov.flow import Flow
 
-NEWTON_STEPS, RADIUS = 4, 1e-38  # Half the balls' digits, which those steps more than reach.
+# Half the balls' digits, which those steps more than reach.
+NEWTON_STEPS = 4
+RADIUS = 1e-38
 
 
 class Enclosure(NamedTuple):
@@ -39,7 +41,8 @@ def enclosure_of(flows: Sequence[Flow], start: Array, dwells: Array) -> Enclosur
 
 def _equations(flows: Sequence[Flow], unknowns: Balls) -> tuple[Balls, Balls]:
     """A lap must close, and each arc start on the other mode's switch. Return the slopes too."""
-    loop, size = flows[0].loop, len(unknowns) - 2
+    loop = flows[0].loop
+    size = len(unknowns) - 2
     # Each holds a point's derivatives by the unknowns, and then the point.
     points = [as_balls(np.eye(size + 1, size + 3))]
     points[0][size, size], points[0][:, -1] = 0, np.append(unknowns[:size], 1)

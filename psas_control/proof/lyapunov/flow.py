@@ -60,7 +60,10 @@ class Flow:
     """One mode, with its `field` in a frame in which it should bring all states nearer together."""
 
     def __init__(self, loop: BallLoop, mode: int, frame: Balls) -> None:
-        self.loop, self.mode, self.frame, self.into_frame = loop, mode, frame, inverse(frame)
+        self.loop = loop
+        self.mode = mode
+        self.frame = frame
+        self.into_frame = inverse(frame)
         self.field = product(self.into_frame, loop.fields[mode], frame)
 
     @property
@@ -81,8 +84,10 @@ class Signals:
     """``rows @ flow(t) @ columns``, for a flow that is contracting."""
 
     def __init__(self, flow: Flow, rows: Balls, columns: Balls) -> None:
-        self._flow, field = flow, flow.field
-        self._rows, self._columns = product(rows, flow.frame), product(flow.into_frame, columns)
+        self._flow = flow
+        field = flow.field
+        self._rows = product(rows, flow.frame)
+        self._columns = product(flow.into_frame, columns)
         self._sizes = [length(row[:-1]) for row in self._rows]
         second = product(field, field)
         # The signals, their second and third derivatives, and the state's fourth.
@@ -103,7 +108,8 @@ class Signals:
     def bend(self, start: float, end: float) -> Balls:
         """Bound each entry's second derivative between two times."""
         _, second, third, fourth = self._derivatives(start)
-        width, lengths = as_balls(end) - start, np.array(list(map(length, fourth.T)))
+        width = as_balls(end) - start
+        lengths = np.array(list(map(length, fourth.T)))
         rest = np.outer(self._sizes, lengths * (width * width / 2))
         return np.abs(second) + np.abs(third) * width + rest
 

@@ -21,8 +21,11 @@ class HalfMap:
     """
 
     def __init__(self, flow: Flow, cycle: Enclosure, axes: Sequence[Balls]) -> None:
-        own, other = flow.mode, 1 - flow.mode
-        self.flow, self.dwell, self._exact_dwell = flow, float(cycle.dwells[own]), cycle.dwells[own]
+        own = flow.mode
+        other = 1 - flow.mode
+        self.flow = flow
+        self.dwell = float(cycle.dwells[own])
+        self._exact_dwell = cycle.dwells[own]
         self.columns = np.column_stack([axes[own][:, :-1], cycle.starts[own]])
         rows = inverse(np.column_stack([axes[other], cycle.starts[other]]))[:-1]
         # The last column follows the cycle's own arc, and the last row is across the surface.
@@ -54,7 +57,8 @@ class HalfMap:
 
     def _chord(self, start: float, end: float) -> list[Balls]:
         """The last column vanishes at the cycle's dwell time, so nearby it is divided by that."""
-        ends, bend = [self._signals.at(t) for t in (start, end)], self._signals.bend(start, end)
+        ends = [self._signals.at(t) for t in (start, end)]
+        bend = self._signals.bend(start, end)
         before, after = (self.dwell * (1 + side * 1e-9) for side in (-1, 1))
         if end > before - NEAR * (end - start) and start < after + NEAR * (end - start):
             for time, values in zip((start, end), ends, strict=True):

@@ -40,7 +40,8 @@ class Neighbourhood(NamedTuple):
 def neighbourhood_of(modes: TwoModes, cycle: LimitCycle, limits: Array) -> Neighbourhood | None:
     """In mode i the limits hold where ``limits[i] @ [x, 1] <= 0``. Raises TimeoutError."""
     with precisely(), suppress(np.linalg.LinAlgError, ZeroDivisionError):
-        loop, decay = BallLoop.of(modes), float(-modes.poles.real.max() / 2)
+        loop = BallLoop.of(modes)
+        decay = float(-modes.poles.real.max() / 2)
         # A thin ellipsoid would keep out runs that are as good as on the cycle, so one pass.
         flows = [Flow(loop, mode, gramian_frame(loop, mode, decay, 1)) for mode in (0, 1)]
         if not all(flow.is_contracting for flow in flows):
@@ -72,7 +73,8 @@ def _is_safe(half: HalfMap, radius: float, limits: Balls) -> bool:
     """Say whether all arcs from within this distance of the cycle end nearer, and unclipped."""
     columns = np.column_stack([half.columns[:, :-1] * radius, half.columns[:, -1]])
     starts = Starts(columns, 0 * columns[0])
-    arcs, excess = (half.flow, starts, half.dwell, radius / 8), Signals(half.flow, limits, columns)
+    arcs = (half.flow, starts, half.dwell, radius / 8)
+    excess = Signals(half.flow, limits, columns)
 
     def is_unclipped(start: float, end: float) -> bool:
         return all(starts.highest(row) < 0 for row in np.vstack(excess.across(start, end)))

@@ -15,15 +15,19 @@ def minimise(cost: Array, matrices: Callable[[Array], list[Array]], seconds: flo
     def stacked(x: Array) -> Array:
         return np.concatenate(list(map(_packed, matrices(x))))
 
-    constant, count = stacked(0 * cost), len(cost)
+    constant = stacked(0 * cost)
+    count = len(cost)
     slopes = np.column_stack([constant - stacked(unit) for unit in np.eye(count)])
     if not np.isfinite(slopes).all():
         raise np.linalg.LinAlgError
     cones = [clarabel.PSDTriangleConeT(len(matrix)) for matrix in matrices(0 * cost)]
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.time_limit, settings.max_threads = False, seconds, 1
+    settings.verbose = False
+    settings.time_limit = seconds
+    settings.max_threads = 1
     settings.chordal_decomposition_enable = False  # The matrices are dense.
-    quadratic, slopes = scipy.sparse.csc_matrix((count, count)), scipy.sparse.csc_matrix(slopes)
+    quadratic = scipy.sparse.csc_matrix((count, count))
+    slopes = scipy.sparse.csc_matrix(slopes)
     return np.array(
         clarabel.DefaultSolver(quadratic, cost, slopes, constant, cones, settings).solve().x
     )
@@ -31,7 +35,8 @@ def minimise(cost: Array, matrices: Callable[[Array], list[Array]], seconds: flo
 
 def symmetric(entries: Array, size: int) -> Array:
     """Return the symmetric matrix that has these entries in its lower triangle."""
-    matrix, lower = np.zeros((size, size)), np.tri(size, dtype=bool)
+    matrix = np.zeros((size, size))
+    lower = np.tri(size, dtype=bool)
     matrix[lower] = matrix.T[lower] = entries
     return matrix
 

@@ -41,7 +41,8 @@ def lyapunov_conditions(modes: TwoModes, cycle: LimitCycle) -> list[Condition]:
         return [_condition(f"there are at most {MOST_STATES} states", False)]
     furthest: list[Condition] = []
     with precisely():
-        loop, slowest = BallLoop.of(modes), float(-modes.poles.real.max())
+        loop = BallLoop.of(modes)
+        slowest = float(-modes.poles.real.max())
         for share in DECAYS:
             conditions = _attempt(_steps(loop, modes, cycle, share * slowest))
             if conditions[-1].verdict:
@@ -56,9 +57,11 @@ def _attempt(steps: Iterator[Step]) -> list[Condition]:
         try:
             holds, detail = next(steps)
         except TimeoutError:
-            holds, detail = False, f"the search ends after {MOST_SECONDS} s"
+            holds = False
+            detail = f"the search ends after {MOST_SECONDS} s"
         except (np.linalg.LinAlgError, ZeroDivisionError):
-            holds, detail = False, "a matrix is too near singular"
+            holds = False
+            detail = "a matrix is too near singular"
         conditions.append(_condition(name, holds, detail))
         if not holds:
             break

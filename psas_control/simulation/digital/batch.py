@@ -56,9 +56,12 @@ def run_samples(
 
     A shorter count means that the next row has no mode, or that the loop has diverged.
     """
-    y, own, u = memory.signals[: len(plant.C)], memory.signals[len(plant.C) :], memory.u
+    y = memory.signals[: len(plant.C)]
+    own = memory.signals[len(plant.C) :]
+    u = memory.u
     for k in range(len(log.modes)):
-        x, states = log.states[k, : len(plant.x)], log.states[k, len(plant.x) :]
+        x = log.states[k, : len(plant.x)]
+        states = log.states[k, len(plant.x) :]
         copy_into(x, plant.x)
         copy_into(states, own)
         read_sensors(plant, log.noise[k], y)

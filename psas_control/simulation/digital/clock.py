@@ -14,8 +14,10 @@ from psas_control.model.plant import Plant
 from psas_control.simulation.arguments import as_span
 from psas_control.simulation.digital.hold import HeldPlant
 
-MAX_SAMPLES, MAX_DELAY_SAMPLES = 10**9, 10**7
-FEWEST_POINTS, MOST_POINTS = 1000, 1_000_000
+MAX_SAMPLES = 10**9
+MAX_DELAY_SAMPLES = 10**7
+FEWEST_POINTS = 1000
+MOST_POINTS = 1_000_000
 
 # Times that differ by less than this share of their size are the same instant.
 SAME_INSTANT = 16 * EPS
@@ -44,7 +46,8 @@ def output_times(timepts: ArrayLike, dt: float) -> Array:
         )
     if not is_open_grid:
         return times
-    each, stride = math.ceil(FEWEST_POINTS / samples), math.ceil(samples / MOST_POINTS)
+    each = math.ceil(FEWEST_POINTS / samples)
+    stride = math.ceil(samples / MOST_POINTS)
     count = math.ceil(samples * each / stride * (1 - SAME_INSTANT))
     return np.append(np.arange(count) * stride / float(each) * dt, times[-1])
 

@@ -26,7 +26,9 @@ class HeldLinear:
         clock: Clock,
         x: Array,
     ) -> None:
-        self.plants, self.plant, self.clock = plants, plants[0], clock
+        self.plants = plants
+        self.plant = plants[0]
+        self.clock = clock
         self.held = held_plant(plants, sensors_of(controller, self.plant), quantum, clock, x)
 
     def run_samples(self, law: Law, memory: Memory, first: int, mode: int, log: SampleLog) -> int:
@@ -34,15 +36,17 @@ class HeldLinear:
 
     def between(self, rows: SampleLog, times: Array, controls: Array) -> tuple[Array, Array]:
         """Return the states and the outputs at the output times, from the samples before them."""
-        offsets, ones = self.clock.offsets[: len(times)], np.ones((len(times), 1))
-        early, acting = np.minimum(offsets, self.clock.delay_offset), rows.modes % len(self.plants)
-        old, new = np.hstack([rows.old_inputs, ones]), np.hstack([rows.new_inputs, ones])
-        x, y = (
-            rows.states[:, : self.plant.nstates].copy(),
-            np.empty((len(times), self.plant.noutputs)),
-        )
+        offsets = self.clock.offsets[: len(times)]
+        ones = np.ones((len(times), 1))
+        early = np.minimum(offsets, self.clock.delay_offset)
+        acting = rows.modes % len(self.plants)
+        old = np.hstack([rows.old_inputs, ones])
+        new = np.hstack([rows.new_inputs, ones])
+        x = rows.states[:, : self.plant.nstates].copy()
+        y = np.empty((len(times), self.plant.noutputs))
         for mode, plant in enumerate(self.plants):
-            at, hold = acting == mode, Hold(plant.A, np.column_stack([plant.B, plant.drift]))
+            at = acting == mode
+            hold = Hold(plant.A, np.column_stack([plant.B, plant.drift]))
             with np.errstate(over="ignore", invalid="ignore"):  # As a run that has diverged does.
                 x[at] = hold.advanced(x[at], old[at], early[at])
                 x[at] = hold.advanced(x[at], new[at], (offsets - early)[at])
@@ -60,7 +64,9 @@ class HeldNonlinear:
         x: Array,
     ) -> None:
         (plant,) = plants
-        self.plant, self.clock, rows = plant, clock, measured_outputs(controller, plant)
+        self.plant = plant
+        self.clock = clock
+        rows = measured_outputs(controller, plant)
 
         def sensors(t: float, x: Array, u: Array) -> Array:
             return x if rows is None else plant.outputs(t, x, u)[rows]
@@ -75,10 +81,12 @@ class HeldNonlinear:
             return self.held.run_samples(law, memory, first, mode, log)
 
     def between(self, rows: SampleLog, times: Array, controls: Array) -> tuple[Array, Array]:
-        states, flow = rows.states[:, : self.plant.nstates].copy(), self.held.flow
+        states = rows.states[:, : self.plant.nstates].copy()
+        flow = self.held.flow
         with _failing_clearly():
             for k in np.flatnonzero(offsets := self.clock.offsets[: len(times)]):
-                begun, early = times[k] - offsets[k], min(offsets[k], self.clock.delay_offset)
+                begun = times[k] - offsets[k]
+                early = min(offsets[k], self.clock.delay_offset)
                 x = flow.advanced(begun, states[k], rows.old_inputs[k], early)
                 states[k] = flow.advanced(begun + early, x, rows.new_inputs[k], offsets[k] - early)
             return states.T, np.transpose(list(map(self.plant.outputs, times, states, controls)))

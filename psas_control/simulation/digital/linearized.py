@@ -16,8 +16,11 @@ def sample_matrix(law: Law, plant: HeldPlant, mode: int) -> Array:
     The loop's state is the plant's, the controller's linear ones, and the inputs that are
     remembered or on their way.
     """
-    gains, ninputs, nmeasured = law.feedback, len(plant.acting), len(plant.C)
-    unlimited, faces = np.full(ninputs, np.inf), np.zeros(2, dtype=np.int64)
+    gains = law.feedback
+    ninputs = len(plant.acting)
+    nmeasured = len(plant.C)
+    unlimited = np.full(ninputs, np.inf)
+    faces = np.zeros(2, dtype=np.int64)
     # One region without faces holds everywhere.
     only = Feedback(
         gains.first, gains.K[[mode]], gains.d[[mode]], -unlimited, unlimited, faces=faces
@@ -25,8 +28,10 @@ def sample_matrix(law: Law, plant: HeldPlant, mode: int) -> Array:
     law, start, linear = law._replace(feedback=only), law.start, law.linear_states
     memory = Memory.starting_at(start, nmeasured, ninputs)
     log = new_sample_log(plant, len(start), np.zeros((1, nmeasured)), law.schedule.setpoints)
-    own, inputs = memory.signals[nmeasured:], [memory.commanded, plant.acting, *plant.queue[1:]]
-    sizes, columns = [len(plant.x), len(linear)], []
+    own = memory.signals[nmeasured:]
+    inputs = [memory.commanded, plant.acting, *plant.queue[1:]]
+    sizes = [len(plant.x), len(linear)]
+    columns = []
     for unit in PROBE * np.eye(sum(sizes) + ninputs * len(inputs)):
         own[:] = start
         plant.x[:], own[linear], rest = np.split(unit, np.cumsum(sizes))

@@ -33,12 +33,16 @@ class Integrator:
     """
 
     def __init__(self, rate: Callable[[float, Array, Array], Array], nstates: int) -> None:
-        self._rate, self._size = rate, np.full(nstates, TINY)
-        self._stages, self._share, self._is_stiff = np.zeros((7, nstates)), 1.0, False
+        self._rate = rate
+        self._size = np.full(nstates, TINY)
+        self._stages = np.zeros((7, nstates))
+        self._share = 1.0
+        self._is_stiff = False
         self._stiff_error = STIFF
 
     def advanced(self, time: float, x: Array, u: Array, duration: float) -> Array:
-        start, done = x, 0.0
+        start = x
+        done = 0.0
         while duration > 0 and done < 1:
             if self._is_stiff and (end := self._stiffly(time, start, u, duration)) is not None:
                 return end
@@ -50,7 +54,9 @@ class Integrator:
                     return end
                 if np.isnan(self._stages[0]).any() or np.isnan(ahead).any():
                     raise NotFinite(time + done * duration, x, u)
-                x, done, self._size = ahead, done + share, np.maximum(self._size, np.abs(ahead))
+                x = ahead
+                done = done + share
+                self._size = np.maximum(self._size, np.abs(ahead))
             if not error <= TOLERANCE:
                 self._share = max(self._share / 2, SHORTEST)
             elif error < TOLERANCE / 50:
@@ -96,17 +102,25 @@ class HeldNonlinearPlant:
         times: tuple[float, float, float],
     ) -> None:
         """`times` are the first sample's, the time between samples, and the delay's remainder."""
-        self.flow, self.sensors, self.quantum, self.times = flow, sensors, quantum, times
-        self.x, self.queue, self.acting = x, queue, np.zeros(queue.shape[1])
+        self.flow = flow
+        self.sensors = sensors
+        self.quantum = quantum
+        self.times = times
+        self.x = x
+        self.queue = queue
+        self.acting = np.zeros(queue.shape[1])
 
     def run_samples(self, law: Law, memory: Memory, first: int, mode: int, log: SampleLog) -> int:
         """Do what the compiled `run_samples` does."""
-        (start, dt, early), queue, u = self.times, self.queue, memory.u
+        start, dt, early = self.times
+        queue = self.queue
+        u = memory.u
         y, own = np.split(memory.signals, [len(self.quantum)])
         is_rounded = np.flatnonzero(self.quantum)
         for k, sample in enumerate(range(first, first + len(log.modes))):
             time = start + sample * dt
-            log.states[k, : len(self.x)], log.states[k, len(self.x) :] = self.x, own
+            log.states[k, : len(self.x)] = self.x
+            log.states[k, len(self.x) :] = own
             y[:] = self.sensors(time, self.x, self.acting) + log.noise[k]
             for i in is_rounded:
                 y[i] = self.quantum[i] * np.rint(y[i] / self.quantum[i])
@@ -116,7 +130,9 @@ class HeldNonlinearPlant:
             if math.isnan(y.sum()):
                 raise NotFinite(time, self.x, self.acting)
             update(law, memory.signals, mode, memory.commanded, u, log.setpoints[k], memory.ahead)
-            own[:], memory.commanded[:], queue[sample % len(queue)] = memory.ahead, u, u
+            own[:] = memory.ahead
+            memory.commanded[:] = u
+            queue[sample % len(queue)] = u
             log.old_inputs[k], log.new_inputs[k] = self.acting, queue[(sample + 1) % len(queue)]
             self.acting = log.new_inputs[k]
             x = self.flow.advanced(time, self.x, log.old_inputs[k], early)

@@ -137,9 +137,11 @@ def sampled_response(
     >>> print(f"{run.y[0, run.time > 25].max():.2f}")
     0.50
     """
-    controller, dt = as_controller(controller), as_sample_time(dt)
+    controller = as_controller(controller)
+    dt = as_sample_time(dt)
     plants = _as_plants(plant, controller, delay := as_positive(delay, "delay", or_zero=True))
-    law, times = law_of(controller, dt, input_limit), output_times(timepts, dt)
+    law = law_of(controller, dt, input_limit)
+    times = output_times(timepts, dt)
     clock = clock_of(times, dt, delay)
     noise = _as_sizes(noise, "noise", controller)
     quantum = _as_sizes(quantization, "quantization", controller)
@@ -230,7 +232,8 @@ def _batches(
     setpoints: Callable[[Array], Array],
 ) -> Iterator[tuple[int, SampleLog, int]]:
     """Yield the number of each batch's first sample, its log, and how many rows are good."""
-    random, clock = np.random.default_rng(seed), plant.clock
+    random = np.random.default_rng(seed)
+    clock = plant.clock
     memory = Memory.starting_at(states, len(noise), plant.plant.ninputs)
     total = int(clock.samples[-1]) + 1
     for first in range(0, total, BATCH):
@@ -243,14 +246,20 @@ def _batches(
 
 
 def _kept(batches: Iterator[tuple[int, SampleLog, int]], clock: Clock, max_switches: int) -> _Kept:
-    outputs, switches, samples, stop, last, room = [], [], [], None, None, max_switches
+    outputs = []
+    switches = []
+    samples = []
+    stop = None
+    last = None
+    room = max_switches
     for first, batch, good in batches:
         if good < len(batch.modes):
             stop = _Stop(first + good, _failure(batch, good))
         modes = batch.modes[:good]
         changes = np.flatnonzero(np.diff(modes, prepend=modes[:1] if last is None else last))
         if len(changes) > room:
-            good, changes = int(changes[room]), changes[:room]
+            good = int(changes[room])
+            changes = changes[:room]
             reason = f"the run reached max_switches = {max_switches} at {{when}}; raise it"
             stop = _Stop(first + good, reason + ", or add hysteresis if the loop chatters")
         wanted = clock.samples[slice(*np.searchsorted(clock.samples, [first, first + good]))]
@@ -259,7 +268,8 @@ def _kept(batches: Iterator[tuple[int, SampleLog, int]], clock: Clock, max_switc
         outputs.append([column[wanted - first] for column in batch])
         switches.append([column[changes] for column in batch])
         samples.append(first + changes)
-        last, room = batch.modes[-1], room - len(changes)
+        last = batch.modes[-1]
+        room = room - len(changes)
         if stop is not None:
             break
     return _Kept(_joined(outputs), _joined(switches), np.concatenate(samples), stop)
@@ -284,7 +294,10 @@ def _failure(batch: SampleLog, row: int) -> str:
 def _response(
     held: Held, controller: Controller, times: Array, log: _Kept, **options: Any
 ) -> SwitchingResponse:
-    plant, clock, rows, count = held.plant, held.clock, log.outputs, len(log.outputs.modes)
+    plant = held.plant
+    clock = held.clock
+    rows = log.outputs
+    count = len(log.outputs.modes)
     controls = np.where(clock.has_arrived[:count, None], rows.new_inputs, rows.old_inputs)
     x, outputs = held.between(rows, times[:count], controls)
     return SwitchingResponse(

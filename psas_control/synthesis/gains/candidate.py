@@ -60,8 +60,11 @@ class Candidate:
 
     def _fitted(self) -> Candidate:
         """Scale the cycle to the amplitude, and move it along the equilibria to the offsets."""
-        problem, rests = self.reduction.problem, self.reduction.rests
-        wanted, outputs, n = problem.specification, problem.plant.outputs, len(self.normal)
+        problem = self.reduction.problem
+        rests = self.reduction.rests
+        wanted = problem.specification
+        outputs = problem.plant.outputs
+        n = len(self.normal)
         gain = 2 * wanted.amplitude / np.ptp(self.ranges[0])
         centres, inputs = np.split(gain * self.ranges, [len(outputs)])
         shifts = [channel.offset or 0.0 for channel in wanted.channels] - centres.mean(axis=1)
@@ -82,11 +85,13 @@ class Candidate:
     def controller(self, plant: Plant) -> SwitchingController:
         """Return the controller in the user's units, with the plant's names."""
         units = self.reduction.problem.plant
-        K, d = self.K * units.input_units[:, None] / units.state_units, self.d * units.input_units
+        K = self.K * units.input_units[:, None] / units.state_units
+        d = self.d * units.input_units
         normal = self.normal / units.state_units
         if not (normal.any() and all(np.isfinite(each).all() for each in (K, d, normal))):
             raise IllConditionedError.showing("the gains overflow")
-        size, levels = scipy.linalg.norm(normal), self.normal * self.switch_states / 2
+        size = scipy.linalg.norm(normal)
+        levels = self.normal * self.switch_states / 2
         # A symmetric design has an offset of zero, and should show it.
         level = levels.sum() if abs(levels.sum()) > 16 * EPS * np.abs(levels).sum() else 0.0
         return SwitchingController(
@@ -126,7 +131,9 @@ def candidate_of(reduction: Reduction, pairs: ComplexArray) -> Candidate:
 
 
 def _of_any_size(reduction: Reduction, pairs: ComplexArray) -> Candidate:
-    problem, plant, dwells = reduction.problem, reduction.problem.plant, reduction.problem.dwells
+    problem = reduction.problem
+    plant = reduction.problem.plant
+    dwells = reduction.problem.dwells
     planar_gains = np.array([reduction.planar_gain(pair) for pair in pairs])
     K = reduction.K + reduction.push[:, None] * (planar_gains @ reduction.L)[:, None]
     d = np.outer(_square_wave(dwells), reduction.push)

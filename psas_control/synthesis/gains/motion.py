@@ -12,7 +12,9 @@ from psas_control.evaluation.specification import Specification
 NO_GAIN = 1e-9  # Relative to the gain near the wanted frequency.
 OFF_AXIS = 0.2 + 0.03j  # A plant's gain is read this far from a harmonic, clear of any resonance.
 STATE_EFFORT = 1e-6  # Beside the inputs'. It decides between motions that take no input.
-ROOM, PROJECTIONS = 0.05, 200  # What is left to a limit, in swings; and the search for that.
+# What is left to a limit, in swings; and the search for that.
+ROOM = 0.05
+PROJECTIONS = 200
 
 
 class Motions(NamedTuple):
@@ -75,7 +77,8 @@ def rests_of(plant: Movable, wanted: Specification) -> Rests:
     """Where the offsets depend on each other, those that were asked for come first."""
     order = np.argsort([channel.offset is None for channel in wanted.channels], kind="stable")
     is_settable = plant.independent(0, order.tolist())
-    units, found = np.zeros(plant.outputs.T.shape), plant.motions(0, is_settable)
+    units = np.zeros(plant.outputs.T.shape)
+    found = plant.motions(0, is_settable)
     units[:, is_settable] = found.units
     return Rests(units, found.idle, is_settable)
 
@@ -86,7 +89,8 @@ def shift_into_limits(idle: Array, ranges: Array, limits: Array) -> Array:
     Two thrusters that oppose each other both push a little more, say. If no rest will do, the
     result is the nearest.
     """
-    inputs, weights = idle[-len(ranges) :], np.zeros(idle.shape[1])
+    inputs = idle[-len(ranges) :]
+    weights = np.zeros(idle.shape[1])
     lowest, highest = (limits - ranges).T
     room = np.minimum(ROOM * np.ptp(ranges, axis=1).max() / 2, (highest - lowest) / 2)
     onto_idle = np.linalg.pinv(inputs)

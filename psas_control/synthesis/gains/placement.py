@@ -37,7 +37,9 @@ class Placement:
         Several inputs leave a choice of eigenvectors. It is made in coordinates in which every
         direction is equally easy to reach, so that it does not depend on the user's.
         """
-        A, B, rows = basis.T @ A @ basis, basis.T @ B, basis.T
+        A = basis.T @ A @ basis
+        B = basis.T @ B
+        rows = basis.T
         if B.any(axis=0).sum() > 1:
             responses = np.hstack(list(resolvents(A) @ B))
             root = np.linalg.qr(np.hstack([responses.real, responses.imag]).T).R.T
@@ -46,7 +48,8 @@ class Placement:
 
     def with_poles(self, poles: ComplexArray) -> Placement:
         """Place poles that come with their conjugates, each with the least input."""
-        placement, moved = self, []
+        placement = self
+        moved = []
         for each in sorted(poles[poles.imag >= 0], key=lambda pole: (-abs(pole), pole.real)):
             pole = each if each.imag else each.real
             # The sets of poles that are tried for one plant mostly leave its fast ones alone.
@@ -98,9 +101,11 @@ class Placement:
         return max(map(_real_parts, blends), key=lambda each: min(roundness(each), ROUND_ENOUGH))
 
     def _deflated(self, columns: Array) -> Placement:
-        n, count = len(self.A), columns.shape[1]
+        n = len(self.A)
+        count = columns.shape[1]
         basis, triangle = np.linalg.qr(columns[:n], mode="complete")
-        placed, left = basis[:, :count], basis[:, count:]
+        placed = basis[:, :count]
+        left = basis[:, count:]
         K = self.K + columns[n:] @ np.linalg.solve(triangle[:count], placed.T @ self.rows)
         return Placement(left.T @ self.A @ left, left.T @ self.B, left.T @ self.rows, K)
 

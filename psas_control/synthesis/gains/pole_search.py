@@ -27,7 +27,9 @@ from psas_control.synthesis.gains.surfaces import with_locking_surfaces
 
 DECAYS = OSCILLATOR_DECAY * 10 ** (np.arange(-18, 6) / 5)
 LEAST_DECAY = 0.003  # Slower poles save input only near a sharp resonance.
-NEAR_RESONANCE, MOST_TURN = 0.1, 1 - 1e-6  # A distance from 1j, and a share of half a turn.
+# A distance from 1j, and a share of half a turn.
+NEAR_RESONANCE = 0.1
+MOST_TURN = 1 - 1e-6
 TURNS = (0.1, 0.45, 0.65, OSCILLATOR_TURN, 0.83, 0.9, 0.95, 0.99)
 LOCKING_DECAYS = (0.3, 0.5)  # Faster poles may leave a sampled loop just one cycle to lock to.
 # For several outputs: decays and turns that leave ever fewer harmonics, and what these may add.
@@ -64,7 +66,9 @@ class PoleSearch:
 
     def _near_sines(self) -> Iterator[Candidate]:
         """Yield first the quickest whose inputs are near pure sines, unless that makes it slow."""
-        problem, others, refusals = self.problem, [], []
+        problem = self.problem
+        others = []
+        refusals = []
         sines = (problem.motions.units @ phasors(problem.specification))[len(problem.A) :]
         for place in GENTLER:
             try:
@@ -116,7 +120,8 @@ class PoleSearch:
         within = {place: each for place, each in grid.items() if each.load <= MOST_LOAD}
         if not within:
             raise _over_the_limit(list(grid.values()), self.poles is not None)
-        candidates, fastest = list(within.values()), max(decay for decay, _ in within)
+        candidates = list(within.values())
+        fastest = max(decay for decay, _ in within)
         for decay, turn in within:
             faster = DECAYS[decay < DECAYS][:1]
             if decay > fastest / 2 and len(faster) and (faster[0], turn) in grid.keys() - within:
@@ -151,7 +156,8 @@ def _over_the_limit(candidates: list[Candidate], has_fixed_poles: bool) -> Infea
     least = min(candidates, key=lambda each: each.load)
     fitting = max(map(_fitting_amplitude, candidates))
     remedy = "even the offset alone takes more, so lower it or raise the limit"
-    limit, reached = np.array(wanted.max_input), np.abs(least.input_ranges).max(axis=1)
+    limit = np.array(wanted.max_input)
+    reached = np.abs(least.input_ranges).max(axis=1)
     best = f"the least peak input reached is {_shown(reached)}"
     if wanted.min_input is not None:
         remedy = "the input that holds the offset lies outside, so give another offset"
@@ -169,8 +175,10 @@ def _over_the_limit(candidates: list[Candidate], has_fixed_poles: bool) -> Infea
 
 def _fitting_amplitude(candidate: Candidate) -> float:
     """Each input is what holds the offsets, plus a swing in proportion to the amplitude."""
-    problem, units = candidate.reduction.problem, candidate.reduction.rests.units
-    wanted, ranges = problem.specification, candidate.input_ranges
+    problem = candidate.reduction.problem
+    units = candidate.reduction.rests.units
+    wanted = problem.specification
+    ranges = candidate.input_ranges
     steady = units[len(problem.A) :] @ [channel.offset or 0.0 for channel in wanted.channels]
     steady = (steady * problem.plant.input_units)[:, None]
     rooms = (MOST_LOAD * np.array(wanted.input_limits) - steady) * [-1, 1]

@@ -52,7 +52,8 @@ def as_poles(poles: Any, nstates: int = 2) -> Poles:
 
 def check_fit(pair: ComplexArray, dwell: float, mode: int) -> None:
     """Refuse oscillator poles with which no arc can last its dwell time."""
-    ringing, decay = np.abs(pair.imag).max(), -pair.real.max()
+    ringing = np.abs(pair.imag).max()
+    decay = -pair.real.max()
     if ringing * dwell >= np.pi * (1 - 1e-9):
         raise InfeasibleError(
             f"the oscillator poles of mode {mode} ring at {ringing:.6g} rad per unit of time, so "
@@ -83,7 +84,8 @@ def as_complex(poles: Any) -> ComplexArray:
 
 def paired(poles: ComplexArray) -> list[complex]:
     """Return the poles in their order, but with each complex one followed by its conjugate."""
-    left, paired = poles.tolist(), []
+    left = poles.tolist()
+    paired = []
     while left:
         pole = left.pop(0)
         if abs(pole.imag) <= CONJUGATE * abs(pole):

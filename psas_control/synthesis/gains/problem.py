@@ -102,7 +102,8 @@ class Problem:
 
     def moving_only(self, poles: ComplexArray) -> Problem:
         """Return the problem whose gains see only these movable poles, and so keep the rest."""
-        all_points, is_moved = self.to_delta(self.movable_poles), np.isin(self.movable_poles, poles)
+        all_points = self.to_delta(self.movable_poles)
+        is_moved = np.isin(self.movable_poles, poles)
 
         def is_kept(real: float, imag: float) -> bool:
             return not is_moved[np.abs(all_points - complex(real, imag)).argmin()]
@@ -122,7 +123,8 @@ class Problem:
 
     def few_poles(self) -> Iterator[ComplexArray]:
         """Yield small sets of poles to move: all that do not decay, and some that move easily."""
-        A, B = self.movable.T @ self.plant.A @ self.movable, self.movable.T @ self.plant.B
+        A = self.movable.T @ self.plant.A @ self.movable
+        B = self.movable.T @ self.plant.B
         poles, left = scipy.linalg.eig(A, left=True, right=False)
         ease = np.linalg.norm(left.conj().T @ B, axis=1) / np.abs(1j - poles)
         poles = self.movable_poles[np.abs(self.movable_poles - poles[:, None]).argmin(axis=1)]
@@ -138,7 +140,8 @@ class Problem:
 
     def barely_reached(self) -> complex | None:
         """Return a pole that has to move, and that the input hardly can, by Hautus's test."""
-        A, B = self.plant.A, self.plant.B / np.linalg.norm(self.plant.B)
+        A = self.plant.A
+        B = self.plant.B / np.linalg.norm(self.plant.B)
         for pole in self.movable_poles[self.movable_poles.real > -NO_DECAY]:
             pencil = np.hstack([A - pole * np.eye(len(A)), B * max(abs(pole), 1)])
             if np.linalg.svd(pencil, compute_uv=False)[-1] < BARELY * max(abs(pole), 1):

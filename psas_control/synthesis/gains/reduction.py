@@ -82,7 +82,8 @@ def _turning(problem: Problem, rest: ComplexArray | None, decay: float) -> Reduc
     A push can then add no fundamental to the input of a cycle, since that would resonate. So
     every cycle of this period has the wanted lags, whatever its poles and its duty.
     """
-    n, (units, idle) = len(problem.A), problem.motions
+    n = len(problem.A)
+    units, idle = problem.motions
     motion = units @ phasors(problem.specification)
     choices = np.column_stack(
         [motion, idle * np.linalg.norm(motion) / np.linalg.norm(idle, axis=0)]
@@ -121,20 +122,24 @@ def input_sizes(inputs: ComplexArray) -> Array:
 
 def with_outputs_scaled(reduction: Reduction, factors: Array) -> Reduction:
     """Scale each output of the motion that goes on by itself. Feedback from z keeps all else."""
-    problem, K, L = reduction.problem, reduction.K, reduction.L
+    problem = reduction.problem
+    K = reduction.K
+    L = reduction.L
     closed = problem.A + problem.B @ K
     state = np.linalg.svd(closed - problem.turning * np.eye(len(closed)))[2][-1].conj()
     motion = np.append(state, K @ state)
     motion = motion + problem.motions.units @ ((factors - 1) * (problem.plant.outputs @ motion))
     state, inputs = np.split(motion, [len(closed)])
-    z, missing = L @ state, inputs - K @ state
+    z = L @ state
+    missing = inputs - K @ state
     K = K + np.linalg.solve([z.real, z.imag], [missing.real, missing.imag]).T @ L
     return replace(reduction, K=K, A=L @ (problem.A + problem.B @ K) @ L.T)
 
 
 def _movable_of(rest: ComplexArray, problem: Problem) -> ComplexArray:
     """Accept poles for the controllable states, with or without the uncontrollable ones."""
-    wanted, fixed = problem.order - 2, problem.fixed_poles
+    wanted = problem.order - 2
+    fixed = problem.fixed_poles
     named = show(fixed * problem.plant.omega)
     if len(rest) == wanted + len(fixed):
         rest = without(rest, fixed)
@@ -177,7 +182,9 @@ def _feedforward(problem: Problem, K: Array) -> Array:
 
     Any gains there leave the cycle as it is. These do not depend on the coordinates.
     """
-    movable, fixed, plant = problem.movable, problem.fixed, problem.plant
+    movable = problem.movable
+    fixed = problem.fixed
+    plant = problem.plant
     poles, modes = np.linalg.eig(fixed.T @ problem.A @ fixed)
     if not len(poles) or np.linalg.cond(modes) > DEFECTIVE:
         return np.zeros_like(K)

@@ -23,7 +23,8 @@ from psas_control.synthesis.gains.problem import Problem
 from psas_control.synthesis.gains.reduction import Reduction, reduction_of
 from psas_control.synthesis.gains.scaling import controllable_split
 
-DECAYS, REST_DECAYS = (0.2, 0.5), (0.25, 1.0, 2.5, 6.0, 15.0)
+DECAYS = (0.2, 0.5)
+REST_DECAYS = (0.25, 1.0, 2.5, 6.0, 15.0)
 REAL_DECAYS = (0.3, 0.6)  # Of the slower pole in a real pair.
 OUTPUT_WEIGHTS = (1e-2, 1.0, 1e2, 1e4)
 FREQUENCIES = np.array([0, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 9])
@@ -42,10 +43,13 @@ def loop_sensitivity(candidate: Candidate, frequencies: Array = FREQUENCIES) -> 
 
 def foreseen_change(candidate: Candidate, error: float) -> float:
     """Return how far an error of gain moves the amplitude, by the describing function."""
-    problem, K = candidate.reduction.problem, candidate.K[0]
+    problem = candidate.reduction.problem
+    K = candidate.K[0]
     points = problem.to_delta(np.complex128(1j) * NEARBY)[:, None, None] * np.eye(len(problem.A))
     states = np.linalg.solve(points - problem.A - problem.B @ K, problem.B[None])
-    rows, loop, identity = np.array([candidate.normal, problem.plant.c]), K @ states, np.eye(len(K))
+    rows = np.array([candidate.normal, problem.plant.c])
+    loop = K @ states
+    identity = np.eye(len(K))
 
     def responses(gain: float) -> ComplexArray:
         pushes = np.linalg.solve(identity - (gain - 1) * loop, gain * candidate.reduction.push)
@@ -88,8 +92,11 @@ def _reductions(problem: Problem) -> Iterator[Reduction]:
 
 def _optimal_poles(problem: Problem, weight: float) -> ComplexArray:
     """Return the poles of an LQR, which bears any gain from a half upwards."""
-    plant, basis = problem.plant, problem.movable
-    A, B, c = basis.T @ plant.A @ basis, basis.T @ plant.B, plant.c @ basis
+    plant = problem.plant
+    basis = problem.movable
+    A = basis.T @ plant.A @ basis
+    B = basis.T @ plant.B
+    c = plant.c @ basis
     gain = np.linalg.norm(c @ np.linalg.solve((0.2 + 1j) * np.eye(len(A)) - A, B))
     # A weight on other states would make the poles depend on the coordinates.
     hidden = controllable_split(A.T, c[:, None], 1e-9)[1]

@@ -33,7 +33,8 @@ class ScaledPlant:
 
     def movable(self, basis: Array, A: Array | None = None, B: Array | None = None) -> Movable:
         """Return the part in a subspace; with `A` and `B`, for those in place of its own."""
-        (C, D), A = np.hsplit(self.outputs, [len(self.A)]), self.A if A is None else A
+        C, D = np.hsplit(self.outputs, [len(self.A)])
+        A = self.A if A is None else A
         B = self.B if B is None else B
         return Movable(basis.T @ A @ basis, basis.T @ B, np.hstack([C @ basis, D]))
 
@@ -45,7 +46,8 @@ def scaled_plant(
 
     Units that are `rounded` to powers of two cost no digit. Others do not depend on the user's.
     """
-    A, B = plant.A / omega, plant.B * input_units / omega
+    A = plant.A / omega
+    B = plant.B * input_units / omega
     rough = balancing(homogeneous(np.column_stack([np.abs(A) + np.eye(len(A)), np.abs(B).sum(1)])))
     units = rough[:-1] / rough[-1]
     # The states to which no path leads from an input are zero on any cycle.
@@ -53,7 +55,8 @@ def scaled_plant(
     units = units * _reach(rescaled(A, units), B / units[:, None], is_wired)
     units = np.exp2(np.round(np.log2(units))) if rounded else units
     C, D = np.atleast_2d(plant.C[output] * units, plant.D[output] * input_units)
-    A, B = rescaled(A, units), B / units[:, None]
+    A = rescaled(A, units)
+    B = B / units[:, None]
     outputs = np.hstack([C * is_wired, D])
     return ScaledPlant(A, B, C[0] * is_wired, C[0], D[0], omega, units, input_units, outputs)
 

@@ -29,7 +29,8 @@ def with_locking_surfaces(candidate: Candidate) -> Iterator[Candidate]:
 
 def _planes(candidate: Candidate) -> Iterator[Array]:
     """First try the plane in which the same gains could be certified without the hold."""
-    plant, K = candidate.reduction.problem.plant, candidate.K
+    plant = candidate.reduction.problem.plant
+    K = candidate.K
     closed = plant.A + plant.B @ K[0]
     poles = np.linalg.eigvals(closed)
     pole = poles[np.abs(poles - candidate.pairs[0, 0]).argmin()]

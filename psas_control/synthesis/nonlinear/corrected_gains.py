@@ -15,7 +15,9 @@ from psas_control.synthesis.fixed_gains import check_survival, fixed_gains
 from psas_control.synthesis.gains.poles import Poles
 from psas_control.synthesis.task import Task
 
-ROUNDS, TIGHTENINGS, CLOSE = 8, 3, 0.003
+ROUNDS = 8
+TIGHTENINGS = 3
+CLOSE = 0.003
 MOST_STEP = 1.4  # The greatest factor by which one round changes the period or the amplitude.
 MODEL_ERROR = 0.2  # The linear model is an approximation, so its poles are chosen for this error.
 
@@ -58,7 +60,8 @@ def _within_limit(task: Task, error: float | None) -> Loop:
 
 
 def _corrected(task: Task, error: float | None, share: float) -> Loop:
-    wanted, rest = task.wanted, task.plant.rest
+    wanted = task.wanted
+    rest = task.plant.rest
     limits = (
         None if wanted.input_limits is None else share * (wanted.input_limits - rest.u[:, None])
     )

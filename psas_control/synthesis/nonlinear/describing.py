@@ -24,7 +24,9 @@ from psas_control.synthesis.gains.scaling import scaled_plant
 PHASES = 2 * np.pi * (np.arange(32) + 0.5) / 32
 SINES = np.sin(PHASES[:8])  # A quarter of a period holds every size once.
 FIRST_SIZE = 1e-3  # Of the first sines, as a share of the amplitude.
-ROUNDS, SETTLED = 40, 1e-3  # The most rounds, and the change of size at which they end.
+# The most rounds, and the change of size at which they end.
+ROUNDS = 40
+SETTLED = 1e-3
 AT_REST = 0.01  # The most that a rate at the operating point may be, beside its swing in motion.
 
 
@@ -85,7 +87,8 @@ def _response(plant: AnyPlant, point: Array) -> Array:
 
 
 def _described(machine: NonlinearPlant, centre: Array, sizes: Array) -> Plant:
-    n, columns = machine.nstates, []
+    n = machine.nstates
+    columns = []
     for size, push in zip(sizes, np.diag(sizes), strict=True):
         # Differences leave an exact zero where nothing depends on this signal.
         swings = [
@@ -117,15 +120,11 @@ def _rest_at_offset(
     machine: NonlinearPlant, model: Plant, wanted: Specification, sizes: Array
 ) -> Array:
     """Return the rest at which the output has its offset; the model's own, if none is found."""
-    start, rows = (
-        np.append(model.rest.x, model.rest.u),
-        [*range(model.nstates), model.nstates + wanted.output],
-    )
+    start = np.append(model.rest.x, model.rest.u)
+    rows = [*range(model.nstates), model.nstates + wanted.output]
     slopes = np.block([[model.A, model.B], [model.C, model.D]])[rows]
-    scales, goal = (
-        np.abs(slopes) @ sizes + TINY,
-        np.append(np.zeros(model.nstates), wanted.offset or 0.0),
-    )
+    scales = np.abs(slopes) @ sizes + TINY
+    goal = np.append(np.zeros(model.nstates), wanted.offset or 0.0)
 
     def misses(step: Array) -> Array:
         return (_response(machine, start + step * sizes)[rows] - goal) / scales
@@ -137,18 +136,18 @@ def _rest_at_offset(
 
 def _with_true_output(machine: NonlinearPlant, model: Plant, wanted: Specification) -> Plant:
     """Scale and shift the regulated output, so that its extremes on the motion are the plant's."""
-    centre, row = np.append(model.rest.x, model.rest.u), model.nstates + wanted.output
+    centre = np.append(model.rest.x, model.rest.u)
+    row = model.nstates + wanted.output
     for _ in range(ROUNDS):
         motion = wanted.amplitude * _motion(model, wanted, 1j)
         path = centre + np.outer(np.exp(1j * (PHASES - PHASES[0])), motion).real
         values = np.array([_response(machine, point)[row] for point in path])
         if not np.ptp(values):
             break
-        gains, y = np.ones((model.noutputs, 1)), model.rest.y.copy()
-        gains[wanted.output], y[wanted.output] = (
-            np.ptp(values) / 2 / wanted.amplitude,
-            (values.max() + values.min()) / 2,
-        )
+        gains = np.ones((model.noutputs, 1))
+        y = model.rest.y.copy()
+        gains[wanted.output] = np.ptp(values) / 2 / wanted.amplitude
+        y[wanted.output] = (values.max() + values.min()) / 2
         if abs(gains[wanted.output, 0] - 1) + abs(y - model.rest.y).max() / wanted.amplitude < 1e-6:
             break
         model = replace(model, C=gains * model.C, D=gains * model.D, point=model.rest._replace(y=y))

@@ -55,7 +55,8 @@ class Dual:
     @classmethod
     def of(cls, plant: Plant, measured: list[int], omega: float) -> Dual:
         """Refuse measurements that hide a pole which does not decay."""
-        C, labels = plant.C[measured], tuple(plant.output_labels[i] for i in measured)
+        C = plant.C[measured]
+        labels = tuple(plant.output_labels[i] for i in measured)
         # Each sensor counts by how far the inputs can move it.
         reach = scaled_plant(plant, 0, omega, np.ones(plant.ninputs), rounded=False).state_units
         sizes = np.linalg.norm(C * reach, axis=1)
@@ -81,12 +82,14 @@ class Dual:
         if not self.order:
             yield self._unscaled(np.zeros(self.B.T.shape))
             return
-        A, identity = self.seen.T @ self.A @ self.seen, np.eye(self.order)
+        A = self.seen.T @ self.A @ self.seen
+        identity = np.eye(self.order)
         pushes = self.seen.T @ (B * self.state_units[:, None])
         sizes = np.linalg.norm(pushes, axis=0)
         pushes = pushes[:, sizes > 0] / sizes[sizes > 0]
         for decay, at_inputs, at_states in DEFAULTS:
-            Q, R = at_inputs * pushes @ pushes.T + at_states * identity, np.eye(self.B.shape[1])
+            Q = at_inputs * pushes @ pushes.T + at_states * identity
+            R = np.eye(self.B.shape[1])
             with suppress(InfeasibleError):
                 K = _kalman(A + decay * identity, self.seen.T @ self.B, Q, R)
                 yield self._unscaled(K @ self.seen.T)
@@ -106,7 +109,8 @@ class Dual:
         # Whitening keeps sensors of very different quality from making R look singular.
         white = np.linalg.inv(np.linalg.cholesky(R)).T
         size = np.linalg.norm(white)
-        white, Q = white / size, Q * size**2
+        white = white / size
+        Q = Q * size**2
         return self._unscaled(white @ _kalman(self.A, self.B @ white, Q, np.eye(len(R))))
 
     def placed_gain(self, poles: ComplexArray) -> Array:

@@ -46,15 +46,18 @@ def observed_gains(loop: Loop, gains: Iterable[Array], rows: list[int]) -> Loop 
     controllers = (_observed(loop, L, rows) for L in gains)
     if isinstance(gains, Sequence) and len(gains) == 1:
         return _with_observer(loop, next(controllers))
-    best, merit = None, (-1, False)
+    best = None
+    merit = (-1, False)
     has_proof = not loop.dt and bool(_structural_proof(loop))
     for controller in controllers:
         margin = _margin(loop, controller, max(merit[0] + merit[1], 0))
         if (margin, True) > merit and (observed := _with_observer(loop, controller)):
             proof = _structural_proof(observed) if has_proof else None
-            observed, keeps_proof = replace(observed, proof=proof), bool(proof) or not has_proof
+            observed = replace(observed, proof=proof)
+            keeps_proof = bool(proof) or not has_proof
             if (margin, keeps_proof) > merit:
-                best, merit = observed, (margin, keeps_proof)
+                best = observed
+                merit = (margin, keeps_proof)
         if merit == (len(ERRORS) - 1, True):
             break
     return best
@@ -91,7 +94,8 @@ def _margin(loop: Loop, controller: Controller, least: int) -> int:
 
 def _with_observer(loop: Loop, controller: Controller) -> Loop | None:
     """Return the loop with this observer, if it keeps its cycle, on which the estimate is right."""
-    observed, cycle = loop.under(controller, loop.specification), loop.cycle
+    observed = loop.under(controller, loop.specification)
+    cycle = loop.cycle
     if cycle is None:
         return observed
     states = with_right_estimate(cycle.switch_states, loop.plants[0].nstates, controller)
@@ -111,7 +115,8 @@ def observed_regulator(loop: Loop, estimators: Sequence[Estimator]) -> Loop | No
     """Keep the regulator if it holds with one of the observers, and else look for one that does."""
     if not estimators:
         return None
-    task, regulation = Task.of(loop), regulation_of(loop.controller)[1]
+    task = Task.of(loop)
+    regulation = regulation_of(loop.controller)[1]
     best = best_of(task, [Proposal(regulation, lambda: regulation, loop.step)], estimators)
     best = best._replace(loop=replace(best.loop, why=loop.why))
     if best.worst(Weight.PROMISED) or (best.failures and loop.has_trims):
@@ -127,7 +132,8 @@ def observed_regulator(loop: Loop, estimators: Sequence[Estimator]) -> Loop | No
 def without_chatter(loop: Loop, noise: Array) -> Loop:
     """Add the hysteresis that this noise on each sample of the measurements needs, if any."""
     if (failure := failure_under_noise(loop, noise)) and not loop.has_regulator:
-        controller, estimator = loop.controller, estimator_of(loop.controller)
+        controller = loop.controller
+        estimator = estimator_of(loop.controller)
         assert estimator is not None and loop.dt is not None
         A, L, *_ = estimator.sampled(loop.dt).dynamics()
         # Slow errors shift a switch, and cannot undo it: only those of the last samples count.

@@ -38,9 +38,11 @@ class Shape(NamedTuple):
     def responses(self, s: Array) -> tuple[Array, Array]:
         """Return the responses to a unit step and to a unit impulse."""
         slow, fast = self.poles
-        decay, gap = np.exp(slow.real * s), (slow - fast).real
+        decay = np.exp(slow.real * s)
+        gap = (slow - fast).real
         if slow.imag:
-            impulse, change = decay * np.sin(slow.imag * s) / slow.imag, np.expm1(slow * s).real
+            impulse = decay * np.sin(slow.imag * s) / slow.imag
+            change = np.expm1(slow * s).real
         else:
             impulse = decay * (-np.expm1(-gap * s) / gap if gap else s)
             change = np.expm1(slow.real * s)
@@ -55,7 +57,8 @@ class Shape(NamedTuple):
         ratio = float(impulse[0] / step[0])
         if slow.imag:
             return math.atan2(abs(slow.imag), ratio - slow.real) / abs(slow.imag)
-        gap, lead = (slow - fast).real, ratio - slow.real
+        gap = (slow - fast).real
+        lead = ratio - slow.real
         return math.log1p(gap / lead) / gap if gap else 1 / lead
 
     def basis(self, s: Array) -> tuple[Array, Array]:
@@ -75,7 +78,8 @@ class Shape(NamedTuple):
 
     def mode(self, start: Array, chord: Array, height: Array, dwell: float) -> tuple[Array, Array]:
         """Return the (A, b) under which a planar arc of this shape is a trajectory."""
-        frame, (field, push) = np.column_stack([chord, height]), self.field()
+        frame = np.column_stack([chord, height])
+        field, push = self.field()
         A = np.linalg.solve(frame.T, (frame @ field).T).T / dwell
         return A, frame @ push / dwell - A @ start
 

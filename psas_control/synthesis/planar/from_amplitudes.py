@@ -74,7 +74,8 @@ def design_from_amplitudes(
     InfeasibleError
         If the amplitudes contradict the switch states or each other.
     """
-    amplitudes, is_max = as_vector(amplitudes, "amplitudes", 2, fill=True), _as_kinds(kinds)
+    amplitudes = as_vector(amplitudes, "amplitudes", 2, fill=True)
+    is_max = _as_kinds(kinds)
     if (amplitudes <= 0).any():
         raise ValueError(f"amplitudes must be positive, received {amplitudes.tolist()}")
     duty = as_duty(duty)
@@ -151,9 +152,13 @@ def _check_reach(amplitudes: Array, is_max: list[bool], radius: float) -> None:
     """Every arc begins and ends at half the chord from the centre."""
     for amplitude, is_greatest in zip(amplitudes, is_max, strict=True):
         if (amplitude <= radius) if is_greatest else (amplitude >= radius):
-            side, ask, move = ("below", "more", "closer")
+            side = "below"
+            ask = "more"
+            move = "closer"
             if not is_greatest:
-                side, ask, move = ("above", "less", "apart")
+                side = "above"
+                ask = "less"
+                move = "apart"
             raise InfeasibleError(
                 f"amplitude {amplitude:g} is {'equal to' if amplitude == radius else side} half "
                 f"the distance between the switch states ({radius:g}); ask for {ask}, or move "

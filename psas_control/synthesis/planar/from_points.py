@@ -76,10 +76,8 @@ def design_from_points(
     """
     starts = as_matrix(switch_states, "switch_states", 2, 2)
     points = as_matrix(points, "points", 2, 2)
-    dwells, times = (
-        as_vector(dwell_times, "dwell_times", 2),
-        as_vector(point_times, "point_times", 2),
-    )
+    dwells = as_vector(dwell_times, "dwell_times", 2)
+    times = as_vector(point_times, "point_times", 2)
     if (dwells <= 0).any():
         raise ValueError(f"dwell_times must be positive, received {dwells.tolist()}")
     if (times <= 0).any() or (times >= dwells).any():

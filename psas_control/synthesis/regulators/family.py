@@ -30,11 +30,15 @@ from psas_control.synthesis.regulators.proposal import Proposal, node_ratios, re
 from psas_control.synthesis.strategies import COUPLING_TOLERANCES, Request
 from psas_control.synthesis.task import Task
 
-SPAN, NODES = 0.43, 21  # From 0.4 to 2.5 times the period.
-DECAYS, REST_DECAYS = (0.2, 0.35, 0.6), (0.25, 0.6, 1.2, 2.5)
+# From 0.4 to 2.5 times the period.
+SPAN = 0.43
+NODES = 21
+DECAYS = (0.2, 0.35, 0.6)
+REST_DECAYS = (0.25, 0.6, 1.2, 2.5)
 SHARE = 0.3  # Of each error, corrected in a cycle.
 # Near a resonance: the oscillator's damping over the plant's, and the least that settles in time.
-MORE_DAMPING, LEAST_DECAY = (1.6, 4, 12), 0.004
+MORE_DAMPING = (1.6, 4, 12)
+LEAST_DECAY = 0.004
 UNDER_A_LIMIT = (1.3, 1.0)  # With no damping added, the input is a square wave: the least peak.
 QUICKEST_PUSH = 0.04  # The least share of an error by which the amplitude should move in a cycle.
 BAND = 0.1  # The hysteresis that is there without `noise`, as a share of the signal's swing.
@@ -89,7 +93,8 @@ class _Family:
 
     def problem(self, ratio: float) -> Problem:
         if ratio not in self._problems:
-            wanted, plant = self.task.wanted, self.task.plant
+            wanted = self.task.wanted
+            plant = self.task.plant
             assert wanted.dt is not None
             period = wanted.period * ratio
             dt = period / max(2 * round(period / wanted.dt / 2), 2)
@@ -104,18 +109,24 @@ class _Family:
 
     def rows(self, candidate: Candidate, ratio: float) -> Array:
         """Return one node of the schedule, in the user's units."""
-        plant, wanted, units = self.task.plant, self.task.wanted, candidate.reduction.problem.plant
-        (n, m), controller = plant.B.shape, candidate.controller(plant)
-        K, d = controller.K, controller.d
+        plant = self.task.plant
+        wanted = self.task.wanted
+        units = candidate.reduction.problem.plant
+        n, m = plant.B.shape
+        controller = candidate.controller(plant)
+        K = controller.K
+        d = controller.d
         surface = Crossings(plant, controller, candidate.cycle_guess()[1], units.omega)
         band = min(BAND, surface.clearance / 2)
         if wanted.noise is not None:
             band = max(band, surface.band_for(np.diag(wanted.noise) / wanted.amplitude))
         normal, level = surface.tilted(band)
         x, u = np.split(candidate.reduction.rests.units[:, 0], [n])
-        x, u = x * units.state_units, u * units.input_units
+        x = x * units.state_units
+        u = u * units.input_units
         rows = np.zeros((2 * m - SIGNAL, n + len(STATES) + len(OWN) + 1))
-        rows[:SIGNAL, :n], rows[SIGNAL, :n] = K.reshape(-1, n), normal
+        rows[:SIGNAL, :n] = K.reshape(-1, n)
+        rows[SIGNAL, :n] = normal
         rows[:, n + PUSH] = np.append(d, [-level, 0, 0])
         rows[[HYSTERESIS, SPEED], n + PUSH] = band, 1 / ratio
         rows[: SIGNAL + 1, n + CENTRE] = np.append(u - K @ x, -normal @ x)
@@ -131,7 +142,8 @@ class _Family:
         return regulation_for(self.task, rows, SPAN, [has_offset], trims)
 
     def tuned(self, choice: _Choice) -> Regulation:
-        still, wanted = self.regulation(choice, node_ratios(SPAN, NODES)), self.task.wanted
+        still = self.regulation(choice, node_ratios(SPAN, NODES))
+        wanted = self.task.wanted
         # A cycle that settles slowly gets the lag of its amplitude cancelled by a boost.
         settling = 1 - np.exp(2 * np.pi * choice.pairs.real.max())
         on_duty, on_offset = self._effect_of_bias(still)
@@ -149,9 +161,11 @@ class _Family:
 
     def _effect_of_bias(self, still: Regulation) -> Array:
         """Return what a bias of one push does to the duty and, in amplitudes, to the offset."""
-        plant, wanted = self.task.plant, self.task.wanted
+        plant = self.task.plant
+        wanted = self.task.wanted
         assert wanted.dt is not None
-        controller, dt = RegulatedController(plant, still), max(wanted.dt, wanted.period / FINE)
+        controller = RegulatedController(plant, still)
+        dt = max(wanted.dt, wanted.period / FINE)
         found = []
         for sign in (1, -1):
             own = np.zeros(len(STATES) + len(OWN))

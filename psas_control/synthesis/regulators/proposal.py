@@ -39,7 +39,9 @@ def regulation_for(
     core: Core | None = None,
 ) -> Regulation:
     """Gather each node's rows, which act on the departures from the operating point."""
-    plant, wanted, table = task.plant, task.wanted, as_table(rows)
+    plant = task.plant
+    wanted = task.wanted
+    table = as_table(rows)
     table[..., -1] -= table[..., : plant.nstates] @ plant.rest.x
     table[:, : 2 * plant.ninputs, -1] += np.tile(plant.rest.u, 2)
     is_set = wanted.offset is not None and has_offsets[0]

@@ -68,7 +68,8 @@ def regulated_loop(task: Task) -> Loop:
 
 
 def _remedy(task: Task, verdict: Verdict) -> str:
-    wanted, plant = task.wanted, task.plant
+    wanted = task.wanted
+    plant = task.plant
     beside = replace(wanted, period=1.1 * wanted.period)
     if sine_input(plant, wanted) > NEAR_ZERO * sine_input(plant, beside) > 0:
         return "the plant has a zero at this frequency, so change the period"
@@ -91,7 +92,8 @@ def _remedy(task: Task, verdict: Verdict) -> str:
 def finished(verdict: Verdict) -> Loop:
     """State the periods at which the loop held, and warn of any other promise that it broke."""
     loop = verdict.loop
-    (model, regulation), period = regulation_of(loop.controller), loop.wanted.period
+    model, regulation = regulation_of(loop.controller)
+    period = loop.wanted.period
     failed = [trial.ratio for trial, _ in verdict.failures if trial.ratio != 1]
     if failed:
         below = max((ratio for ratio in failed if ratio < 1), default=0)
@@ -179,7 +181,8 @@ def best_of(
     is_strict: bool = False,
 ) -> Verdict:
     """Return the first regulator that fails no trial, or else the one with the fewest faults."""
-    best, on_machine = None, 0
+    best = None
+    on_machine = 0
     with np.errstate(all="ignore"), progress_bar(None, "trial") as bar:
         for loop, failures in _entrants(task, proposals, estimators, is_strict, bar.update):
             verdict = Verdict(loop, ())
@@ -206,7 +209,8 @@ def _entrants(
 ) -> Iterator[tuple[Loop, Iterator[tuple[Trial, str]]]]:
     """Yield each regulator's loop under each observer, and its failures as they are asked for."""
     for proposal in proposals:
-        own, complete = _with_offset(task, proposal.sketch), cache(proposal.complete)
+        own = _with_offset(task, proposal.sketch)
+        complete = cache(proposal.complete)
         for estimator in estimators:
             loop = own.loop(RegulatedController(task.plant, proposal.sketch, estimator))
             if unstable := first_unstable(own, loop, proposal.step):

@@ -44,12 +44,16 @@ from psas_control.synthesis.task import Task
 # The odd harmonics are those of friction and of stiffening springs, and the second that of gravity.
 HARMONICS = ((0, 1, 2, 3, 5), (0, 1, 3), (0, 1))
 # What each of those may leave out of a waveform, as an RMS over its peak-to-peak.
-LEFT_OUT, MOST_HARMONICS = (0.004, 0.02, 0.1), 16
+LEFT_OUT = (0.004, 0.02, 0.1)
+MOST_HARMONICS = 16
 # The weights on the output's error and on all states, beside the input that a sine takes.
 WEIGHTS = ((10, 1e-2), (1, 1e-2), (100, 1), (1e3, 1e-2), (0.1, 1e-4), (0.01, 1e-6))
-MAIN_RATE, OTHER_RATE = 0.15, 0.04  # At which the errors at 0 and ω, and the others, should fade.
+# At which the errors at 0 and ω, and the others, should fade.
+MAIN_RATE = 0.15
+OTHER_RATE = 0.04
 UNWINDING = 2.0  # The rate at which each harmonic gives up what a limit cuts off.
-SPAN, NODES = 0.2, 9
+SPAN = 0.2
+NODES = 9
 MOST_TURN = 0.35  # Of a harmonic in one sample, in turns.
 FINEST = 2000  # Gains for so many samples a period also serve faster sampling.
 WITHOUT_DT = 400, 4000
@@ -116,7 +120,8 @@ class Tracked:
     @cached_property
     def offsets(self) -> Array:
         """Each output's, from the operating point."""
-        levels, channels = self.task.plant.rest.y, self.task.wanted.channels
+        levels = self.task.plant.rest.y
+        channels = self.task.wanted.channels
         return np.array([0 if c.offset is None else c.offset - levels[c.output] for c in channels])
 
     @cached_property
@@ -145,7 +150,9 @@ class Tracked:
 
     def feedback(self, model: Resonators, weights: tuple[float, float], ratio: float) -> Array:
         """Return the LQR gains on the states and then on the model's, two for each resonator."""
-        (n, m), count, angle = self.movable.B.shape, 2 * len(model.outputs), self.angle / ratio
+        n, m = self.movable.B.shape
+        count = 2 * len(model.outputs)
+        angle = self.angle / ratio
         gains = self.movable.gains_near(1, ratio)
         outputs = self.movable.outputs / gains[:, None]
         turns = scipy.linalg.expm(np.kron(np.diag(model.harmonics * angle), [[0, -1], [1, 0]]))
@@ -161,7 +168,9 @@ class Tracked:
         sizes = np.concatenate([np.full(n, weights[1]), on_model.repeat(2), np.ones(m)])
         cost = weights[0] * rows.T @ rows + np.diag(sizes)
         used = np.delete(np.arange(n + count), n + 1 + 2 * np.flatnonzero(model.harmonics == 0))
-        A, B, S = A[np.ix_(used, used)], fed[used, n:], cost[used, -m:]
+        A = A[np.ix_(used, used)]
+        B = fed[used, n:]
+        S = cost[used, -m:]
         P = scipy.linalg.solve_discrete_are(A, B, cost[np.ix_(used, used)], cost[-m:, -m:], s=S)
         K = np.zeros((m, n + count))
         K[:, used] = -np.linalg.solve(cost[-m:, -m:] + B.T @ P @ B, B.T @ P @ A + S.T)
@@ -170,7 +179,8 @@ class Tracked:
 
     def references(self, model: Resonators) -> Array:
         """Return each output's reference, on the generator's states."""
-        wanted, count = self.task.wanted, MODEL + 2 * len(model.outputs)
+        wanted = self.task.wanted
+        count = MODEL + 2 * len(model.outputs)
         rows = np.zeros((len(self.offsets), count))
         rows[0, OFFSET], rows[1:, STARTED] = 1, self.offsets[1:]
         if wanted.waveform is not None:
@@ -178,20 +188,26 @@ class Tracked:
                 [rows, np.zeros((len(rows), self.task.plant.ninputs)), np.eye(len(rows))]
             )
         sines = phasors(wanted) / wanted.amplitude
-        rows[:, SINE], rows[:, COSINE] = sines.real, sines.imag
+        rows[:, SINE] = sines.real
+        rows[:, COSINE] = sines.imag
         return rows
 
     def rows(self, model: Resonators, weights: tuple[float, float], ratio: float) -> Array:
         """Return one node of the schedule, in the user's units."""
-        (n, m), units, wanted = self.movable.B.shape, self.scaled, self.task.wanted
-        K, references = self.feedback(model, weights, ratio), self.references(model)
+        n, m = self.movable.B.shape
+        units = self.scaled
+        wanted = self.task.wanted
+        K = self.feedback(model, weights, ratio)
+        references = self.references(model)
         motions = np.zeros((n + m, references.shape[1]))
         motions[:, [OFFSET, STARTED]] = self.rests.units @ references[:, [OFFSET, STARTED]]
         if wanted.waveform is None:
             sines = self.sines(1 / ratio)
-            motions[:, SINE], motions[:, COSINE] = sines.real, sines.imag
+            motions[:, SINE] = sines.real
+            motions[:, COSINE] = sines.imag
             motions[:, STARTED] += self._idle_shift
-        own, wave = np.hstack([-K[:, :n], np.eye(m)]) @ motions, MODEL + K.shape[1] - n
+        own = np.hstack([-K[:, :n], np.eye(m)]) @ motions
+        wave = MODEL + K.shape[1] - n
         own[:, MODEL:wave] = K[:, n:]
         law = np.hstack([K[:, :n] @ self.basis.T / units.state_units, own, np.zeros((m, 1))])
         law *= units.input_units[:, None]
@@ -205,9 +221,11 @@ class Tracked:
         self, model: Resonators, weights: tuple[float, float], ratios: Array
     ) -> Regulation:
         nodes = {ratio: self.rows(model, weights, ratio) for ratio in set(ratios)}
-        rows, units = [nodes[ratio] for ratio in ratios], self.scaled.input_units
+        rows = [nodes[ratio] for ratio in ratios]
+        units = self.scaled.input_units
         # A clipped input draws the model back along its own gains, which can only take energy out.
-        first, count = len(self.scaled.A) + MODEL, len(model.outputs)
+        first = len(self.scaled.A) + MODEL
+        count = len(model.outputs)
         gains = rows[len(rows) // 2][: len(units), first : first + 2 * count] / units[:, None]
         sizes = (gains**2).sum(axis=0).reshape(-1, 2).sum(axis=1).repeat(2)
         rate = min(UNWINDING, 0.5 / (self.angle * max(count, 1)))

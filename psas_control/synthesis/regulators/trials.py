@@ -67,7 +67,8 @@ def failed_trials(
     task: Task, loop: Loop, step: float, is_strict: bool, tick: Callable[[], object]
 ) -> Iterator[tuple[Trial, str]]:
     """Yield each failed trial: those on the linear model first, since they take no time."""
-    wanted, own = task.wanted, _required(task, task.plant)[0]
+    wanted = task.wanted
+    own = _required(task, task.plant)[0]
     step = max(step, wanted.period / FINE) if wanted.dt else step
     try:
         lap = next(laps(task.plant, loop.controller, wanted, step, task.plant.rest.x))
@@ -117,7 +118,8 @@ def _further(
 
 
 def _failure(loop: Loop, trial: Trial, step: float) -> str | None:
-    plant, controller = trial.plant, loop.controller
+    plant = trial.plant
+    controller = loop.controller
     if isinstance(plant, Plant):
         plant = _with_feedthrough_of(loop.plants[0], plant) if is_blind(loop) else plant
         # A slow divergence would not show in a run.

@@ -24,7 +24,9 @@ from psas_control.synthesis.shapes.thresholds import OnOffOrbit, Threshold
 from psas_control.synthesis.shapes.timing import Levels
 from psas_control.synthesis.warnings import warn_if_fragile, warn_of_rival
 
-MOST_QUICK, MOST_SEARCHES = 60, 4  # Surfaces that get the structural proof, and the Lyapunov one.
+# Surfaces that get the structural proof, and the Lyapunov one.
+MOST_QUICK = 60
+MOST_SEARCHES = 4
 COARSE = 0.01  # Of the span between the levels. Whole samples that miss by more get a warning.
 
 
@@ -105,10 +107,12 @@ def synthesize_on_off(
     (64.0, True)
     """
     plants = plants_by_level(plant)
-    inputs, index = _as_levels(levels, plants), as_index(output, "output", plants[0].output_labels)
+    inputs = _as_levels(levels, plants)
+    index = as_index(output, "output", plants[0].output_labels)
     rates = {"period": period, "omega": omega, "frequency": frequency, "amplitude": amplitude}
     places = {"offset": offset, "mean": mean, "duty": duty}
-    rate, place = _one_of(rates), _one_of(places, default="duty")
+    rate = _one_of(rates)
+    place = _one_of(places, default="duty")
     with np.errstate(all="ignore"):
         model = Levels.of(plants, inputs, index)
         if place == "duty":
@@ -168,10 +172,8 @@ def _in_whole_samples(model: Levels, wanted: Specification) -> Specification:
         return wanted
     if "period" in wanted.derived:
         wanted = replace(wanted, period=wanted.dt * round(wanted.period / wanted.dt))
-    dwells, level = (
-        dwells_of(wanted) / wanted.omega,
-        wanted.offset if wanted.mean is None else wanted.mean,
-    )
+    dwells = dwells_of(wanted) / wanted.omega
+    level = wanted.offset if wanted.mean is None else wanted.mean
     if level is None:
         return wanted
     timing = dwells.sum(), dwells[0] / dwells.sum()
@@ -184,7 +186,8 @@ def _in_whole_samples(model: Levels, wanted: Specification) -> Specification:
 
 def _proved_loop(plants: Sequence[Plant], model: Levels, wanted: Specification) -> Loop:
     """Return the first surface whose loop is proved, and meets the specification as it will run."""
-    orbit, misses = OnOffOrbit(model, dwells_of(wanted) / wanted.omega, wanted.dt), []
+    orbit = OnOffOrbit(model, dwells_of(wanted) / wanted.omega, wanted.dt)
+    misses = []
     for loop in _proved(plants, orbit, wanted):
         try:
             misses.append(loop.metrics.worst_miss(wanted))

@@ -21,8 +21,12 @@ from psas_control.controllers.shape import Core
 ORDERS = np.arange(129)  # The harmonics that are fitted.
 POWERS = np.where(ORDERS > 0, 2.0, 1.0)  # What each adds to a mean square.
 EFFORTS = np.where(ORDERS > 1, 1.0, 1e-3)  # Input is saved on the corners, not on the swing.
-MOST_SECTORS, NARROWEST = 48, 0.03  # In radians.
-ROUNDED, SHRUNK = 0.5, 0.05  # Shares of the error that may go to rounding, and to the fundamental.
+# In radians.
+MOST_SECTORS = 48
+NARROWEST = 0.03
+# Shares of the error that may go to rounding, and to the fundamental.
+ROUNDED = 0.5
+SHRUNK = 0.05
 RADIAL = 0.03  # The weight on a drive's constant, which is all of it at the generator's origin.
 CHECKS = np.linspace(0, 1, 9)  # The places in a sector at which its input is limited.
 
@@ -67,7 +71,8 @@ class SectorFit:
     def objective(self, error: float) -> Objective:
         """Return the one with the highest price at which a smooth drive is well within an error."""
         gain = np.linalg.norm(self.to_outputs[1:3]) / np.linalg.norm(self.to_inputs[1:3])
-        cheap, dear = np.log(1e-7 * gain), np.log(1e3 * gain)
+        cheap = np.log(1e-7 * gain)
+        dear = np.log(1e3 * gain)
         least = self.error(self._priced(np.exp(cheap)).best)
         for _ in range(12):
             drive = self._priced(np.exp(middle := (cheap + dear) / 2)).best
@@ -94,7 +99,8 @@ class SectorFit:
         nearest = basis.T @ goal
         if limits is not None:
             rows = self._inputs(edges) @ np.linalg.inv(triangle)
-            rows, bounds = np.array([-rows, rows]), (limits * [-1, 1]).T[:, None]
+            rows = np.array([-rows, rows])
+            bounds = (limits * [-1, 1]).T[:, None]
             is_finite = np.isfinite(bounds := np.broadcast_to(bounds, rows.shape[:-1]))
             nearest = _nearest_within(nearest, rows[is_finite], bounds[is_finite])
         unknowns = scipy.linalg.solve_triangular(triangle, nearest).reshape(-1, len(edges) - 1, 3)
@@ -126,10 +132,8 @@ class SectorFit:
 
     def _equations(self, edges: Array, objective: Objective) -> tuple[Array, Array]:
         """The unknowns are the terms, as (input, sector, 3)."""
-        weights, ninputs = (
-            np.sqrt(POWERS)[:, None, None] * objective.weights,
-            objective.best.shape[1],
-        )
+        weights = np.sqrt(POWERS)[:, None, None] * objective.weights
+        ninputs = objective.best.shape[1]
         rows = np.einsum("kab,ksj->kabsj", weights, self._series(edges))
         rows = rows.reshape(len(ORDERS) * ninputs, -1)
         goal = (weights @ objective.best[..., None]).ravel()

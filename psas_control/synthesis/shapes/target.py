@@ -11,11 +11,13 @@ from psas_control.base.errors import warn
 from psas_control.base.report import show
 from psas_control.cycles.cycle import LimitCycle
 
-POINTS, FEWEST_SAMPLES = 1024, 4
+POINTS = 1024
+FEWEST_SAMPLES = 4
 PHASES = np.arange(POINTS) / POINTS
 # It does not close if its end is this much further from its start than any sample from the next,
 # and by this share of its peak-to-peak.
-WIDER, GAP = 3, 0.02
+WIDER = 3
+GAP = 0.02
 
 
 def own_period(waveform: Any) -> float | None:
@@ -60,7 +62,8 @@ def _checked(samples: Array, noutputs: int, may_jump: bool) -> Array:
         )
     if not np.ptp(samples[0]):
         raise ValueError("the waveform's first output is constant; put one that moves first")
-    gaps, steps = np.abs(samples[:, -1] - samples[:, 0]), np.abs(np.diff(samples)).max(axis=1)
+    gaps = np.abs(samples[:, -1] - samples[:, 0])
+    steps = np.abs(np.diff(samples)).max(axis=1)
     for row in samples[gaps > np.maximum(WIDER * steps, GAP * np.ptp(samples, axis=1))][:1]:
         gap = f"the waveform does not close: it starts at {row[0]:.4g} and ends at {row[-1]:.4g}"
         if not may_jump:

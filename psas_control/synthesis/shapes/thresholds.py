@@ -16,7 +16,9 @@ from psas_control.synthesis.shapes.timing import Levels
 POINTS = 256  # On each arc.
 # What a unit of hysteresis is mixed with, in a plane: the direction across the chord.
 TILTS = np.concatenate([[0], *np.outer([-1, 1], np.geomspace(0.03, 1e5, 46))])
-LEAST_MARGIN, WIDE = 1e-7, 0.4  # A margin is wide if it has this share of the widest.
+# A margin is wide if it has this share of the widest.
+LEAST_MARGIN = 1e-7
+WIDE = 0.4
 # A smaller multiplier is bought with a narrower hysteresis, and with overshoot from distant starts.
 FAST_ENOUGH = 0.8
 FAINT = 0.01  # A signal whose swing is this share of its terms' starts to lose margin.
@@ -36,7 +38,8 @@ class OnOffOrbit:
     """The orbit with these dwell times. Under a hold of `dt` it crosses half a sample early."""
 
     def __init__(self, levels: Levels, dwells: Array, dt: float | None) -> None:
-        self.levels, self.dwells = levels, dwells
+        self.levels = levels
+        self.dwells = dwells
         self.starts = levels.orbit(dwells.sum(), dwells[0] / dwells.sum())[0]
         spans = dwells - (dt or 0.0) / 2
         steps = scipy.linalg.expm(levels.fields * spans[:, None, None] / POINTS)
@@ -57,7 +60,8 @@ class OnOffOrbit:
     def _normals(self) -> Iterator[Array]:
         """A real pole's left eigenvector, or a pair's plane, keeps the signal's order low."""
         matrices = self.levels.fields[:, :-1, :-1]
-        size, is_shared = matrices.shape[1], np.array_equal(*matrices)
+        size = matrices.shape[1]
+        is_shared = np.array_equal(*matrices)
         planes = [np.eye(2)] if size == 2 else []
         for A in matrices[: 1 if is_shared else 2]:
             poles, left = scipy.linalg.eig(A, left=True, right=False)
@@ -82,8 +86,13 @@ class OnOffOrbit:
         """The margin is the least of the room to each switch, and of each equilibrium's beyond."""
         high, low = (signals := normal @ self.paths)[:, -1]
         if high < low:
-            normal, signals, high, low = -normal, -signals, -high, -low
-        span, ends, sides = np.ptp(signals), np.array([high, low]), np.array([1, -1])
+            normal = -normal
+            signals = -signals
+            high = -high
+            low = -low
+        span = np.ptp(signals)
+        ends = np.array([high, low])
+        sides = np.array([1, -1])
         time_left = np.linspace(1, 0, POINTS, endpoint=False)
         room = ((ends[:, None] - signals) * sides[:, None])[:, :-1] / time_left
         beyond = (self._rests @ normal - ends) * sides

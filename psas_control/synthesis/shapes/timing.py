@@ -20,7 +20,9 @@ from psas_control.model.plant import Plant, fed_back
 
 WIDEST = float(logit(1 - LEAST_SHARE))
 LOGITS = np.linspace(-WIDEST, WIDEST, 93)  # Of the duties that are scanned.
-SHORTEST, LONGEST = 1e-7, 60  # Of the periods that are scanned, in the plant's time constants.
+# Of the periods that are scanned, in the plant's time constants.
+SHORTEST = 1e-7
+LONGEST = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +36,15 @@ class Levels:
     @classmethod
     def of(cls, plants: Sequence[Plant], levels: Array, output: int) -> "Levels":
         """Refuse a plant that does not settle at a level."""
-        K, pairs = np.zeros(plants[0].B.T.shape), list(zip(plants, levels, strict=True))
+        K = np.zeros(plants[0].B.T.shape)
+        pairs = list(zip(plants, levels, strict=True))
         fields = homogeneous(np.array([fed_back(p.A, p.B, K, u) for p, u in pairs]))
         readouts = np.array([fed_back(p.C[[output]], p.D[[output]], K, u) for p, u in pairs])
         scales = balancing(np.abs(fields).max(axis=0))
         units = scales / scales[-1]
         found = cls(rescaled(fields, units), readouts * units, units[:-1])
-        worst, rounding = complex(max(found.poles, key=np.real)), 1e-13 * np.abs(found.poles).max()
+        worst = complex(max(found.poles, key=np.real))
+        rounding = 1e-13 * np.abs(found.poles).max()
         if worst.real >= -rounding:
             raise InfeasibleError(
                 f"an on/off input needs a stable plant, but this one has a pole at "
@@ -60,7 +64,8 @@ class Levels:
         return starts, ranges[0]
 
     def mean(self, period: float, duty: float) -> float:
-        total, size = 0.0, self.fields.shape[1]
+        total = 0.0
+        size = self.fields.shape[1]
         arcs = zip(
             self.fields, self.readouts, self.orbit(period, duty)[0], _shares(duty), strict=True
         )
@@ -113,7 +118,8 @@ class Levels:
             duty = duty_at(period)
             return float(np.ptp(self.orbit(period, duty)[1]) / 2) if np.isfinite(duty) else np.nan
 
-        shortest, longest = SHORTEST / np.abs(self.poles).max(), LONGEST / -self.poles.real.max()
+        shortest = SHORTEST / np.abs(self.poles).max()
+        longest = LONGEST / -self.poles.real.max()
         grid = np.geomspace(shortest, longest, int(np.log2(longest / shortest)))
         periods = np.union1d(grid, 2 * np.pi / self.poles.imag[self.poles.imag > 0]).tolist()
         ripples: list[float] = []

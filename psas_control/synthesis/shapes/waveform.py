@@ -166,7 +166,8 @@ def _as_wanted(
             f"the waveform has {len(samples)} outputs, but output names {np.size(output)}; give "
             "a row for each"
         )
-    spans, middles = np.ptp(samples, axis=1), (samples.max(axis=1) + samples.min(axis=1)) / 2
+    spans = np.ptp(samples, axis=1)
+    middles = (samples.max(axis=1) + samples.min(axis=1)) / 2
     # An output that is to stand still has no scale of its own, and takes the first's.
     sizes = np.where(spans > 1e-12 * np.abs(middles), spans, spans[0]) / 2
     wanted = as_specification(
@@ -178,7 +179,8 @@ def _as_wanted(
 def _following(task: Task) -> Loop:
     """Return the loop without an internal model, checked on the linear plant."""
     plant, weights = _stabilised(task := _with_offsets(task))
-    wanted, K = task.wanted, _controller(plant, weights).K[0, :, : task.plant.nstates]
+    wanted = task.wanted
+    K = _controller(plant, weights).K[0, :, : task.plant.nstates]
     centres = plant.movable.outputs @ plant.rests.units @ plant.offsets
     centres += task.plant.rest.y[wanted.outputs]
     fit = _problem(plant, K, np.array(wanted.waveform) - centres[:, None])
@@ -221,7 +223,8 @@ def _stabilised(task: Task) -> tuple[Tracked, tuple[float, float]]:
     for plant in tracked_plants(task):
         for weights in WEIGHTS:
             with suppress(ValueError):  # The Riccati equation has no solution in floating point.
-                controller, steps = _controller(plant, weights), {None, plant.step, task.wanted.dt}
+                controller = _controller(plant, weights)
+                steps = {None, plant.step, task.wanted.dt}
                 if all(is_stable(each, controller, dt) for each in models for dt in steps):
                     return plant, weights
     raise InfeasibleError(
@@ -232,16 +235,16 @@ def _stabilised(task: Task) -> tuple[Tracked, tuple[float, float]]:
 
 def _controller(plant: Tracked, weights: tuple[float, float]) -> RegulatedController:
     """Without an internal model, the table of inputs suits one period alone."""
-    regulation, period = (
-        plant.regulation(plant.resonators(()), weights, np.ones(2)),
-        plant.task.wanted.period,
-    )
+    regulation = plant.regulation(plant.resonators(()), weights, np.ones(2))
+    period = plant.task.wanted.period
     return RegulatedController(plant.task.plant, replace(regulation, period_range=(period, period)))
 
 
 def _problem(plant: Tracked, K: Array, samples: Array) -> SectorFit:
     """Refuse a waveform that needs a harmonic at which the plant has a zero."""
-    (A, B, outputs), units, wanted = plant.movable, plant.scaled, plant.task.wanted
+    A, B, outputs = plant.movable
+    units = plant.scaled
+    wanted = plant.task.wanted
     K = K * units.state_units / units.input_units[:, None] @ plant.basis
     spans = np.array([[2 * channel.amplitude] for channel in wanted.channels])
 
