@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 
 import psas_control as psas
-from psas_control.simulation import sampled
+from psas_control.simulation.digital import sampled
 from tests.controllers.loops import (
     CONTROLLERS,
     leaky_spring,
