@@ -15,7 +15,7 @@ def main():
         margins = psas.cycle_margins(design)
         loop, dwells = DelayedLoop(design.cycle, PADE_ORDERS[-1]), design.cycle.dwell_times
         for share in np.linspace(0.02, 0.8, 40):
-            dwells = loop.orbit_near(dwells, share * margins.delay).dwells
+            dwells = loop.orbit_near(dwells, share * margins.delay).dwell_times
         exact = half_period(design, 0.8 * margins.delay, dwells[0])
         growths = [late_growth(design, share * margins.delay) for share in (0.95, 1.05)]
         print(f"{plant.__name__}: delay {margins.delay:.7g} ± {margins.delay_error:.1g}")

@@ -18,12 +18,22 @@ class PsasError(Exception):
 class InfeasibleError(PsasError):
     """No design meets the specification."""
 
+    def __init__(self, cause: str = "", remedy: str = "") -> None:
+        super().__init__(f"{cause}; {remedy}" if remedy else cause)
+        self._cause = cause
+
+
+def cause_of(refusal: InfeasibleError) -> str:
+    """Return a refusal's message without its remedy."""
+    return refusal._cause
+
 
 class IllConditionedError(InfeasibleError):
-    """Tells the search that another choice of poles may still work. Users never see this class."""
+    """A refusal that rounding caused, so that another choice of poles may still work."""
 
     @classmethod
     def showing(cls, symptom: str) -> IllConditionedError:
+        """Return the refusal for gains that show this symptom of rounding."""
         return cls(
             f"no reliable design was found: {symptom}. The gains are too sensitive to rounding"
         )

@@ -83,9 +83,9 @@ def _response(result: Any, times: Any, start: Any, digital: dict[str, Any]) -> S
         return psas.switching_response(result, times, 0, start)
     if result.specification is not None and result.specification.dt is not None:
         digital = {"dt": result.specification.dt} | digital
-    if loop_of(result).is_nonlinear:
+    if loop_of(result).goal.is_approximate:
         warn("the file holds only the linear model of its nonlinear plant, so that is simulated")
-        digital = {"dt": loop_of(result).step} | digital
+        digital = {"dt": loop_of(result).goal.scenario.step} | digital
     if "dt" in digital:
         return psas.sampled_response(result.plant, result.controller, times, start, **digital)
     if digital:
@@ -95,7 +95,7 @@ def _response(result: Any, times: Any, start: Any, digital: dict[str, Any]) -> S
     from psas_control.loops.closed_loop import loop_start
 
     count = result.controller.nstates
-    start = loop_start(start, loop_of(result).plants[0].nstates, np.zeros(count), count)
+    start = loop_start(start, loop_of(result).goal.model.nstates, np.zeros(count), count)
     return psas.switching_response(result.system, times, 0, start)
 
 

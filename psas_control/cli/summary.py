@@ -23,9 +23,9 @@ METRICS = ("period", "amplitude", "offset", "duty", "peak_input", "harmonic_dist
 def summary_text(result: Any) -> str:
     if isinstance(result, SwitchingSystem | HybridSystem):
         return "\n\n".join(map(str, [result, *find_limit_cycles(result), certify(result)]))
-    if isinstance(result, Design) and len(loop_of(result).plants) == 1:
+    if isinstance(result, Design) and len(loop_of(result).goal.model.linear_parts) == 1:
         # Gains mean nothing without their states, which for a transfer function are ours.
-        rows = [(key, getattr(loop_of(result).plants[0], key)) for key in "ABCD"]
+        rows = [(key, getattr(loop_of(result).goal.model, key)) for key in "ABCD"]
         plant = Section(rows, caption="Plant: x' = A x + B u, y = C x + D u")
         return f"{result}\n\n{plant.text()}"
     return f"{result}\n\n{result.system}" if isinstance(result, Fit) else str(result)
@@ -45,11 +45,11 @@ def summary_json(result: Any) -> str:
 
 def _design(design: Design, saved: Record) -> Record:
     loop = loop_of(design)
-    has_cycle = not loop.is_simulated and loop.cycle
+    has_cycle = not loop.system_stands_in and loop.cycle
     multipliers = np.abs(design.cycle.multipliers).tolist() if has_cycle else []
     verdict = _verdict(design.certificate)
     # The figures are the sampled loop's, which no proof covers.
-    if loop.dt is not None and not loop.is_simulated:
+    if loop.specification.dt is not None and not loop.system_stands_in:
         reason = f"undecided for the sampled loop; without sampling, {verdict['reason']}"
         verdict = _verdict(Certificate(None, reason))
     gains = saved["controller"].get("state_feedback", saved["controller"])
@@ -62,8 +62,8 @@ def _design(design: Design, saved: Record) -> Record:
         | {"largest_multiplier": max(multipliers, default=None)}
         | {"gain_margin": list(design.gain_margin), "gain_sensitivity": sensitivity}
         | {"rhythm": design.rhythm}
-        | ({"lags": design.lags} if loop.wanted.others else {})
-        | ({"waveform_error": design.waveform_error} if loop.wanted.waveform else {})
+        | ({"lags": design.lags} if loop.specification.others else {})
+        | ({"waveform_error": design.waveform_error} if loop.specification.waveform else {})
         | {"proved_on": [name for name, each in design.uncertainty_certificates.items() if each]}
         | verdict
         | {key: value for key, value in gains.items() if key not in ("name", "inputs", "outputs")}

@@ -15,7 +15,6 @@ from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.engine.tolerances import TINY
 from psas_control.evaluation.specification import Specification, allowed_error, input_loads
 from psas_control.model.plant import Plant
-from psas_control.model.systems.piecewise import PiecewiseSystem
 from psas_control.phase.on_cycle import wrapped, wrapped_lags
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -30,9 +29,15 @@ class Miss(NamedTuple):
     asked: Any
     error: float
 
-    def as_verb(self) -> str:
+    @property
+    def percent(self) -> float:
+        return 100 * self.error
+
+    @property
+    def verb(self) -> str:
+        """The miss as the rest of a sentence that begins with "the loop"."""
         if self.error:
-            return f"misses the {self.name} by {100 * self.error:.2g} %"
+            return f"misses the {self.name} by {self.percent:.2g} %"
         if self.name == "peak input":
             return f"takes a peak input of {show(self.achieved)}, above max_input"
         return f"takes inputs over {show(self.achieved)}, beyond max_input"
@@ -93,28 +98,26 @@ class Metrics:
         """Return what fails a specification, beyond a relative slack. This is the one check."""
         found = [
             each
-            for each in self._comparisons(wanted)
+            for each in self.comparisons(wanted)
             if not each.error <= allowed_error(wanted, each.name) + slack
         ]
         return found + over_the_limit(wanted, self.ranges[1:], slack)
 
-    def worst_miss(self, wanted: Specification) -> str | None:
-        """Say how the loop fails a specification most, if it does."""
-        worst = max(self.misses(wanted), key=lambda miss: miss.error, default=None)
-        return worst and worst.as_verb()
+    def worst_miss(self, wanted: Specification, slack: float = 0.0) -> Miss | None:
+        """Return the figure that fails a specification by most, if any fails it."""
+        return max(self.misses(wanted, slack), key=lambda miss: miss.error, default=None)
 
-    def errors(self, wanted: Specification) -> dict[str, float]:
-        """Return each metric's miss in the worst output: relative, but an offset's in amplitudes.
+    def worst_error(self, wanted: Specification) -> float:
+        """Return the greatest error of any figure, whether or not that is within the tolerance."""
+        return max(each.error for each in self.comparisons(wanted))
 
-        A duty's and a lag's are in cycles. A sampled loop's duty is right if it is the nearest
-        that whole samples allow.
+    def comparisons(self, wanted: Specification) -> Iterator[Miss]:
+        """Yield each specified figure beside the achieved one.
+
+        Errors are relative, but an offset's is in amplitudes, and a duty's or a lag's in cycles. A
+        sampled loop's duty is right if it is the nearest that whole samples allow.
         """
-        worst_last = sorted(
-            self._comparisons(wanted), key=lambda each: np.nan_to_num(each.error, nan=1)
-        )
-        return {each.name: each.error for each in worst_last}
 
-    def _comparisons(self, wanted: Specification) -> Iterator[Miss]:
         def compared(name: str, achieved: float, asked: float | None, unit: float) -> list[Miss]:
             if asked is None or name in wanted.derived:
                 return []
@@ -157,6 +160,11 @@ def metrics_of(cycle: LimitCycle, wanted: Specification | None) -> Metrics:
     steady = Steady(cycle.outputs(times)[outputs], times / cycle.period, weights)
     ranges = cycle.output_range[outputs], cycle.control_range
     return steady.metrics(cycle.period, float(duty), *ranges, wanted)
+
+
+def ranges_of(signals: Array) -> Array:
+    """Return the least and the greatest value of each row, (signal, 2)."""
+    return np.column_stack([signals.min(axis=1), signals.max(axis=1)])
 
 
 class Steady(NamedTuple):
@@ -229,44 +237,3 @@ def sine_input(plant: Plant, wanted: Specification) -> float:
     gains = plant.C[wanted.output] * units @ states + plant.D[wanted.output]
     with np.errstate(divide="ignore"):  # At a zero of the plant, no sine will do.
         return float(wanted.amplitude / np.abs(gains).sum())
-
-
-def metric_rows(
-    metrics: Metrics, wanted: Specification | None, system: PiecewiseSystem
-) -> list[tuple[Any, ...]]:
-    """Return a table of each figure's name, what was asked, and what is achieved."""
-    asked = wanted or Specification(np.nan, np.nan, derived=("period", "amplitude", "duty"))
-    has_shape = asked.waveform is not None
-
-    def row(name: str, goal: Any, achieved: float, suffix: str = "") -> tuple[Any, ...]:
-        return name + suffix, "free" if goal is None or name in asked.derived else goal, achieved
-
-    rows = [row("period", asked.period, metrics.period)]
-    for channel, (low, high), lag in zip(
-        asked.channels, metrics.output_ranges, metrics.lags, strict=True
-    ):
-        suffix = f" of {system.output_labels[channel.output]}" if asked.others else ""
-        # Rounding error would make an offset of zero look like a miss.
-        offset = 0.0 if abs(high + low) < 1e-7 * (high - low) else (high + low) / 2
-        rows.append(
-            row("amplitude", "" if has_shape else channel.amplitude, (high - low) / 2, suffix)
-        )
-        rows.append(row("offset", "" if has_shape else channel.offset, offset, suffix))
-        if channel.output != asked.output and not has_shape:
-            rows.append(row("lag", channel.lag, round(lag, 7) % 1, suffix))
-    if asked.levels is not None:
-        rows.append(row("mean", asked.mean, metrics.mean))
-    if has_shape:
-        percent = 100 * asked.waveform_tolerance, 100 * metrics.waveform_error
-        rows.append(("waveform error", f"<= {percent[0]:g} %", f"{percent[1]:.3g} %"))
-    else:
-        rows.append(row("duty", asked.duty, metrics.duty))
-    for index, label in enumerate(system.input_labels):
-        if asked.min_input is not None and asked.input_limits is not None:
-            limits = with_infinities(asked.input_limits[index])
-            rows.append((f"range of input {label}", limits, metrics.ranges[1 + index]))
-        else:
-            limit = "" if asked.max_input is None else f"<= {asked.max_input[index]:g}"
-            rows.append((f"peak input {label}", limit, float(metrics.peak_input[index])))
-    shown = f"{100 * metrics.distortion:.3g} %" if metrics.distortion < 100 else "no fundamental"
-    return [*rows, ("harmonic distortion", "", shown)]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from psas_control import policy
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.checks import as_index, as_number, as_positive, as_vector
 from psas_control.base.errors import InfeasibleError, warn
@@ -19,8 +20,6 @@ FEWEST_SAMPLES = 4
 MOST_SAMPLES = 1e6
 LEAST_SHARE = 1e-5  # Of the period, in either mode.
 MOST_OFFSET = 1e8  # In amplitudes.
-SIMULATED = 0.02  # The relative error allowed where a design is checked by simulation.
-WAVEFORM_HOLDS = 0.01  # What a regulator may add to the error of a waveform, on another plant.
 RHYTHMS = ("auto", "plant", "controller")
 
 
@@ -122,7 +121,11 @@ class Specification:
     @property
     def tolerance(self) -> float:
         """The relative error within which a design must meet the figures."""
-        return SIMULATED if self.dt or self.regulate else 5e-7
+        return policy.SIMULATED_TOLERANCE if self.dt or self.regulate else policy.EXACT_TOLERANCE
+
+
+# Stands in where nothing was asked, as for gains that were realized from a system.
+UNSPECIFIED = Specification(math.nan, math.nan, derived=("period", "amplitude", "duty"))
 
 
 def with_channels(wanted: Specification, channels: Sequence[Channel]) -> Specification:
@@ -166,7 +169,11 @@ def input_loads(wanted: Specification, ranges: Array) -> Array:
 def allowed_error(wanted: Specification, name: str) -> float:
     """Return the error within which one figure counts as met."""
     if name == "waveform":
-        return wanted.waveform_tolerance + wanted.allowance + WAVEFORM_HOLDS * bool(wanted.regulate)
+        return (
+            wanted.waveform_tolerance
+            + wanted.allowance
+            + policy.REGULATED_WAVEFORM_SLACK * bool(wanted.regulate)
+        )
     return wanted.tolerance + wanted.allowance * (name in ("offset", "mean"))
 
 

@@ -9,7 +9,7 @@ import control as ct
 
 from psas_control.base.arrays import Array
 from psas_control.base.report import show
-from psas_control.model.plant import Plant, as_plant, check_continuous
+from psas_control.model.plant import SIGNAL_FACTS, Plant, as_plant, check_continuous
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,9 +22,16 @@ class NonlinearPlant:
     speed: float = 1.0
 
     def __getattr__(self, name: str) -> Any:
-        if name.endswith("_labels") or name in ("nstates", "ninputs", "noutputs"):
+        if name in SIGNAL_FACTS:
             return getattr(self.system, name)
         raise AttributeError(name)
+
+    @property
+    def linear_parts(self) -> tuple[Plant, ...]:
+        return ()
+
+    def to_system(self) -> ct.NonlinearIOSystem:
+        return self.system
 
     def disturbed(
         self, gain: float = 1.0, load: Array | None = None, speed: float = 1.0

@@ -13,6 +13,9 @@ import scipy.linalg
 from psas_control.base.arrays import Array, StaysFrozen
 from psas_control.base.checks import as_array
 
+# What every kind of plant says of its signals.
+SIGNAL_FACTS = ("nstates", "ninputs", "noutputs", "state_labels", "input_labels", "output_labels")
+
 
 class OperatingPoint(NamedTuple):
     """A state, an input and the outputs, at rest."""
@@ -60,6 +63,11 @@ class Plant(StaysFrozen):
         }
 
     @property
+    def linear_parts(self) -> tuple[Plant, ...]:
+        """The linear plants that make up this one. Every kind of plant has this property."""
+        return (self,)
+
+    @property
     def rest(self) -> OperatingPoint:
         return self.point or OperatingPoint(
             *map(np.zeros, (self.nstates, self.ninputs, self.noutputs))
@@ -98,6 +106,28 @@ class Plant(StaysFrozen):
         return ct.ss(*map(np.array, (self.A, self.B, self.C, self.D)), dt=0, **self.labels)
 
 
+class PlantByMode(tuple[Plant, ...]):
+    """A linear plant for each of the controller's modes. The first one names the signals."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name in SIGNAL_FACTS or name in ("point", "rest"):
+            return getattr(self[0], name)
+        raise AttributeError(name)
+
+    @property
+    def linear_parts(self) -> tuple[Plant, ...]:
+        return self
+
+    def disturbed(
+        self, gain: float = 1.0, load: Array | None = None, speed: float = 1.0
+    ) -> PlantByMode:
+        return PlantByMode(plant.disturbed(gain, load, speed) for plant in self)
+
+    def to_system(self) -> list[ct.NonlinearIOSystem]:
+        return [plant.to_system() for plant in self]
+
+
+LinearPlant: TypeAlias = Plant | PlantByMode
 PlantLike: TypeAlias = "ct.StateSpace | ct.TransferFunction | Plant"
 
 
@@ -169,6 +199,12 @@ def plants_by_mode(plant: PlantLike | Sequence[PlantLike], nmodes: int) -> list[
             f"give one plant, or one for each of {nmodes} modes; received {len(plant)}"
         )
     return [as_plant(each, f"plant {index}") for index, each in enumerate(plant)]
+
+
+def as_one_plant(plants: Sequence[Plant]) -> LinearPlant:
+    """Return the plant that all modes share, or else a plant for each mode."""
+    is_shared = all(plant is plants[0] for plant in plants)
+    return plants[0] if is_shared else PlantByMode(plants)
 
 
 def plants_by_level(plant: PlantLike | Sequence[PlantLike]) -> list[Plant]:

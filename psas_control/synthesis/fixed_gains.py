@@ -1,157 +1,209 @@
-"""Fixed gains: the default, or sturdier ones where it is fragile or `uncertainty` asks."""
+"""Fixed gains for a linear plant: the default ones, or more robust ones where those fall short."""
 
-from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import replace
-from itertools import chain
-from typing import NamedTuple
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import takewhile
+from typing import Any
 
 import numpy as np
 
-from psas_control.base.errors import InfeasibleError, NoLimitCycleError
-from psas_control.evaluation.gain_error import (
-    HARMLESS,
-    LIKELY_ERROR,
-    MOST_CHANGE,
-    SINE_LIKE,
-    change_over,
-    fragility,
-)
-from psas_control.evaluation.loop import Loop
-from psas_control.evaluation.methods.stability import shares_gains
-from psas_control.model.nonlinear_plant import AnyPlant
-from psas_control.synthesis.checking import first_to_pass
+from psas_control import policy
+from psas_control.base.errors import IllConditionedError, InfeasibleError
+from psas_control.cycles.cycle import cycle_near
+from psas_control.cycles.solver import Failure
+from psas_control.evaluation.loop import ROUNDING, Loop
+from psas_control.evaluation.sensitivity import fragility
+from psas_control.policy import Weight
+from psas_control.synthesis import checks
 from psas_control.synthesis.gains.candidate import Candidate
 from psas_control.synthesis.gains.pole_search import MOST_LOAD
 from psas_control.synthesis.gains.robust_poles import (
     alternatives,
-    foreseen_change,
+    is_clearly_robust,
     keeps_switching,
     loop_sensitivity,
 )
+from psas_control.synthesis.gains.strategies import by_first_strategy
 from psas_control.synthesis.gains.surfaces import with_locking_surfaces
-from psas_control.synthesis.noise import failure_under_noise, with_hysteresis
-from psas_control.synthesis.strategies import solved
+from psas_control.synthesis.hysteresis import with_hysteresis
+from psas_control.synthesis.select import Check, Fault, Selection, select
 from psas_control.synthesis.task import Task
 
-MOST_TRIED = 6  # Of the light designs, and as many of the heavy ones.
-MANY_STATES = 50  # Beyond it, only one of each is tried.
-# Times the default's peak input: what counts as light, and the most that margin is worth.
-LIGHT = 4
-HEAVY = 25
 
+@dataclass(frozen=True, eq=False)
+class Gains:
+    """A closed loop, and the candidate whose gains it has."""
 
-class Found(NamedTuple):
     loop: Loop
     candidate: Candidate
-    strategy: str
-    fragility: str | None = None
+
+    @cached_property
+    def fragility(self) -> str:
+        """What a likely error of gain does to the loop, in words; empty unless it ruins it."""
+        loop = self.loop
+        is_sine = loop.metrics.distortion < policy.SINE_DISTORTION
+        if is_sine and not loop.controller.hysteresis and is_clearly_robust(self.candidate):
+            return ""
+        return fragility(loop)
 
 
-def fixed_gains(task: Task) -> Found:
-    """Design for a linear plant."""
-    (loop, candidate), strategy = solved(
-        lambda search: first_to_pass(search.by_preference(), task.plant),
-        task.plant,
-        task.wanted,
+def fixed_gains(task: Task) -> tuple[Gains, str]:
+    """Return checked gains for the task's model, and the name of the strategy that found them."""
+    gains, strategy = by_first_strategy(
+        lambda search: checked_gains(task, search.by_preference()),
+        task.model,
+        task.specification,
         task.poles,
     )
-    with np.errstate(all="ignore"):
-        first = Found(loop, candidate, strategy, _fragility(loop, candidate))
-        if task.uncertain(task.plant):
-            found = _least_varying(task, first)
-        elif first.fragility and task.poles is None and task.wanted.max_input is None:
-            found = next((each for each in _others(task, first) if not each.fragility), first)
-        else:
-            found = first
-        found = found if task.wanted.noise is None else _against_noise(task, found)
-    if not task.variants:  # A new loop would be measured again.
-        return found
-    return found._replace(loop=replace(found.loop, variants=task.variants))
+    if task.uncertain_plants(task.model):
+        gains = _least_varying(task, gains)
+    elif task.poles is None and task.specification.max_input is None:
+        gains = select(_beside(task, gains, _alternatives(task, gains)), [_is_robust]).winner()
+    if task.specification.noise is not None:
+        gains = _against_noise(task, gains)
+    return gains, strategy
 
 
-def _fragility(loop: Loop, candidate: Candidate) -> str | None:
-    is_sine = loop.metrics.distortion < SINE_LIKE and not loop.plants[0].D.any()
-    is_safe = (
-        is_sine
-        and not loop.wanted.others
-        and shares_gains(loop.controller)
-        and keeps_switching(candidate, LIKELY_ERROR)
-        and foreseen_change(candidate, LIKELY_ERROR) < HARMLESS
-    )
-    return None if is_safe else fragility(loop)
+def checked_gains(task: Task, candidates: Iterable[Candidate]) -> Gains:
+    """Return the first candidate that passes with no rival cycle, or else the first that passes."""
+    dt = task.specification.dt
+
+    def refusal(fault: Fault) -> InfeasibleError:
+        if dt is None:
+            return IllConditionedError.showing(str(fault))
+        return InfeasibleError(f"sampled at dt = {dt:g}, {fault}", "sample faster")
+
+    def has_enough(selection: Selection) -> bool:
+        return sum(not each.is_ruled_out for each in selection) >= policy.MOST_WITH_RIVALS
+
+    return select(
+        candidates,
+        [_has_proof, _of_loop(checks.meets_specification), _has_no_rival],
+        build=lambda candidate: _closed(task, candidate),
+        until=has_enough,
+    ).winner(refusal)
 
 
-def _others(task: Task, first: Found) -> Iterator[Found]:
-    """Yield checked designs with other poles: those that take little more input first."""
+def _closed(task: Task, candidate: Candidate) -> Gains:
+    """Return the candidate's loop, in the units in which the user receives the gains."""
+    task = task.with_default_offsets(candidate.reduction.rests.is_settable)
+    loop = task.loop(candidate.controller(task.model), guess=candidate.cycle_guess())
+    if task.specification.dt is not None:
+        return Gains(loop, candidate)
+    cycle = cycle_near(loop.system, *loop.guess)
+    if isinstance(cycle, Failure):
+        raise IllConditionedError.showing(
+            f"the closed loop does not follow the intended cycle ({cycle.value})"
+        )
+    return Gains(replace(loop, guess=cycle), candidate)
+
+
+def _of_loop(check: Check) -> Check:
+    return lambda gains: check(gains.loop)
+
+
+def _has_proof(gains: Gains) -> Iterator[Fault]:
+    """Yield a fault if a continuous loop lacks the structural proof that it was built for."""
+    if gains.loop.specification.dt is None:
+        proof: Any = gains.loop.structural_proof
+        if not proof:
+            yield Fault(f"its global stability is {proof.reason}")
+
+
+def _has_no_rival(gains: Gains) -> Iterator[Fault]:
+    if gains.loop.outcome.rival is not None:
+        yield Fault(gains.loop.rival_warning, Weight.SPARE)
+
+
+def _is_robust(gains: Gains) -> Iterator[Fault]:
+    if gains.fragility:
+        yield Fault(gains.fragility, Weight.SPARE)
+
+
+def _alternatives(task: Task, first: Gains) -> Iterator[Candidate]:
+    """Yield candidates with other poles that stay stable: first those that take little input."""
     if task.poles is not None and task.poles.rest is not None:
         return
-    error = task.wanted.uncertainty or LIKELY_ERROR
-    peak = LIGHT * first.candidate.load
-    stable = [
-        each
-        for each in alternatives(first.candidate.reduction.problem, task.poles)
-        if keeps_switching(each, error)
-        and (task.wanted.max_input is None or each.load <= MOST_LOAD)
-    ]
+    error = task.specification.uncertainty or policy.LIKELY_ERROR
+    most_load = np.inf if task.specification.max_input is None else MOST_LOAD
+    found = alternatives(first.candidate.reduction.problem, task.poles)
+    stable = [each for each in found if keeps_switching(each, error) and each.load <= most_load]
     stable.sort(key=loop_sensitivity)
-    most_distortion = max(SINE_LIKE, first.loop.metrics.distortion)
-    count = MOST_TRIED if task.plant.nstates <= MANY_STATES else 1
-    light = [each for each in stable if each.load <= peak][:count]
-    heavy = [each for each in stable if peak < each.load <= HEAVY / LIGHT * peak][:count]
-    for candidate in light + sorted(heavy, key=lambda each: each.load):
-        with suppress(InfeasibleError, np.linalg.LinAlgError):
-            surfaces = with_locking_surfaces(candidate) if task.wanted.dt else [candidate]
-            loop, candidate = first_to_pass(surfaces, task.plant)
-            is_clean = loop.metrics.distortion <= most_distortion
-            if is_clean and (loop.rival is None or first.loop.rival is not None):
-                yield Found(loop, candidate, first.strategy, _fragility(loop, candidate))
+    light_load = policy.LIGHT_EFFORT * first.candidate.load
+    heavy_load = policy.HEAVY_EFFORT * first.candidate.load
+    yield from [each for each in stable if each.load <= light_load][: policy.MOST_ALTERNATIVES]
+    heavy = [each for each in stable if light_load < each.load <= heavy_load]
+    yield from sorted(heavy[: policy.MOST_ALTERNATIVES], key=lambda each: each.load)
 
 
-def _least_varying(task: Task, first: Found) -> Found:
-    plants = task.uncertain(task.plant)
-    peak = LIGHT * first.candidate.load
-    best = first
-    least = max(change_over(first.loop, plants.values()))
-    for found in _others(task, first):
-        if found.candidate.load > peak and least < MOST_CHANGE:
-            break
-        if (change := max(change_over(found.loop, plants.values()))) < least:
-            best = found
-            least = change
-    check_survival(best.loop, plants)
-    return best
+def _beside(task: Task, first: Gains, others: Iterable[Candidate]) -> Iterator[Gains]:
+    """Yield `first`, and then each other candidate that passes its checks and is as clean."""
+    most_distortion = max(policy.SINE_DISTORTION, first.loop.metrics.distortion)
+
+    def build(candidate: Candidate) -> Gains:
+        is_sampled = task.specification.dt is not None
+        return checked_gains(task, with_locking_surfaces(candidate) if is_sampled else [candidate])
+
+    def is_as_clean(gains: Gains) -> Iterator[Fault]:
+        if not gains.loop.metrics.distortion <= most_distortion:
+            yield Fault("its output is more distorted")
+        if first.loop.outcome.rival is None:
+            yield from _has_no_rival(gains)
+
+    yield first
+    others = iter(others)
+    # Each search goes on from where the last one stopped.
+    while (selection := select(others, [is_as_clean], build=build)) and not selection.best.faults:
+        yield selection.winner()
 
 
-def check_survival(loop: Loop, plants: dict[str, AnyPlant]) -> None:
-    for name, plant in plants.items():
-        if change_over(loop, [plant]).period == np.inf:
-            raise InfeasibleError(
-                f"no fixed gains were found that bear the uncertainty: {name} the loop is "
-                "unstable or stops oscillating; give regulate=True, or reduce the uncertainty"
-            )
+def _least_varying(task: Task, first: Gains) -> Gains:
+    """Return the gains whose cycle moves least over the uncertainty."""
+    selection = Selection()
+
+    def is_worth_trying(candidate: Candidate) -> bool:
+        is_light = candidate.load <= policy.LIGHT_EFFORT * first.candidate.load
+        return is_light or selection.least_cost >= policy.FRAGILE_CHANGE
+
+    others = takewhile(is_worth_trying, _alternatives(task, first))
+    select(_beside(task, first, others), [_of_loop(checks.bears_uncertainty)], selection=selection)
+    return selection.winner(too_uncertain)
 
 
-def _against_noise(task: Task, first: Found) -> Found:
-    """Add hysteresis. A faster oscillator has room for more of it."""
-    noise = np.array(task.wanted.noise)
-    failures = []
-    for found in chain([first], _others(task, first)):
-        loop = found.loop.under(
-            with_hysteresis(found.loop, np.diag(noise)), found.loop.specification
-        )
-        loop = replace(loop, cycle_guess=found.candidate.cycle_guess())
-        try:
-            failure = failure_under_noise(loop, noise) or loop.misses
-        except NoLimitCycleError as error:
-            failure = str(error)
-        if not failure and not (loop.dt or loop.certificate):
-            failure = f"global stability is {loop.certificate.reason}"
-        if not failure:
-            check_survival(loop, task.uncertain(task.plant))
-            return Found(loop, found.candidate, found.strategy, fragility(loop))
-        failures.append(failure)
-    raise InfeasibleError(
-        f"hysteresis cannot stop this much noise: {failures[0]}; give regulate=True, or leave "
-        "noise out and filter it by output_feedback with sensor_noise="
+def too_uncertain(fault: Fault) -> InfeasibleError:
+    """Return the refusal for a fault from `bears_uncertainty`."""
+    return InfeasibleError(
+        f"no fixed gains were found that bear the uncertainty: {fault.trial} {fault.cause}",
+        "give regulate=True, or reduce the uncertainty",
     )
+
+
+def _against_noise(task: Task, first: Gains) -> Gains:
+    """Return gains with hysteresis that work under the noise. Faster poles leave room for more."""
+    noise = np.array(task.specification.noise)
+
+    def build(gains: Gains) -> Gains:
+        controller = with_hysteresis(gains.loop, np.diag(noise))
+        return replace(gains, loop=gains.loop.under(controller, gains.candidate.cycle_guess()))
+
+    def bears_noise(loop: Loop) -> Iterator[Fault]:
+        outcome = checks.outcome_under_noise(loop, noise)
+        if not outcome:
+            yield Fault(outcome)
+        yield from checks.meets_specification(loop, ROUNDING)
+        yield from checks.is_proved(loop)
+
+    def refusal(fault: Fault) -> InfeasibleError:
+        return InfeasibleError(
+            f"hysteresis cannot stop this much noise: {fault}",
+            "give regulate=True, or leave noise out and filter it by output_feedback with "
+            "sensor_noise=",
+        )
+
+    candidates = _beside(task, first, _alternatives(task, first))
+    gains = select(candidates, [_of_loop(bears_noise)], build=build).winner(refusal)
+    select([gains.loop], [checks.bears_uncertainty]).winner(too_uncertain)
+    return gains

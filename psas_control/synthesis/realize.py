@@ -7,26 +7,24 @@ from typing import Any
 
 import numpy as np
 
+from psas_control import policy
 from psas_control.base.arrays import Array
 from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
 from psas_control.base.linalg import balancing, homogeneous
 from psas_control.base.report import show
 from psas_control.controllers.controller import SwitchingController
-from psas_control.cycles.continuation import continued
 from psas_control.cycles.cycle import LimitCycle
-from psas_control.cycles.search.find import find_limit_cycle
+from psas_control.evaluation.evaluate import Criterion, evaluate
 from psas_control.evaluation.loop import Loop
-from psas_control.evaluation.reports.design import Design, design_of, loop_of
-from psas_control.loops.closed_loop import with_gain
-from psas_control.model.plant import Plant, PlantLike, plants_by_mode
+from psas_control.evaluation.reports.design import Design, design_of
+from psas_control.evaluation.scenario import Goal
+from psas_control.evaluation.specification import UNSPECIFIED
+from psas_control.model.plant import Plant, PlantLike, as_one_plant, plants_by_mode
 from psas_control.model.systems.mode import Mode
 from psas_control.model.systems.system import SwitchingSystem, as_system
 from psas_control.synthesis.warnings import warn_if_fragile
 
 MATCHED = 1e-10  # The residual, relative to the terms of its equation, that rounding explains.
-# A cycle is fragile if the first causes the second.
-GAIN_ERROR = 1e-3
-PERIOD_SHIFT = 0.05
 
 
 def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:
@@ -79,8 +77,10 @@ def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:
         inputs=plants[0].state_labels,
         outputs=plants[0].input_labels,
     )
+    model = as_one_plant(plants)
     try:
-        design = design_of(Loop.of(plants, controller, None, cycle))
+        loop = Loop.of(Goal(model, model, UNSPECIFIED), controller, guess=cycle)
+        design = design_of(loop)
     except NoLimitCycleError as error:
         raise NoLimitCycleError(f"the gains exist, but the system has {error}") from None
     if _loses_outputs(target, design.system):
@@ -89,13 +89,14 @@ def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:
             f"{show(target.output_labels)}, which have an offset or differ by mode; realize a fit "
             f"whose states are its channels, or {remedy}"
         )
-    if _is_fragile(design.cycle):
+    if _hangs_on_exact_gain(loop):
         warn(
-            f"an error of {GAIN_ERROR:.1%} in the loop gain destroys this cycle or moves its "
-            f"period by over {PERIOD_SHIFT:.0%}; check it with robustness, or {remedy}"
+            f"an error of {policy.SLIGHT_ERROR:.1%} in the loop gain destroys this cycle or "
+            f"moves its period by over {policy.SLIGHT_PERIOD_SHIFT:.0%}; check it with robustness, "
+            f"or {remedy}"
         )
     else:
-        warn_if_fragile(loop_of(design))
+        warn_if_fragile(loop)
     return design
 
 
@@ -125,17 +126,17 @@ def _loses_outputs(target: SwitchingSystem, loop: SwitchingSystem) -> bool:
     )
 
 
-def _is_fragile(cycle: LimitCycle) -> bool:
-    """Say whether a slight error in the loop gain spoils a stable cycle."""
-    if not cycle.is_stable:
+def _hangs_on_exact_gain(loop: Loop) -> bool:
+    """Return whether a slight error in the loop gain spoils a stable cycle."""
+    if not loop.outcome:
         return False
-    for gain in (1 - GAIN_ERROR, 1 + GAIN_ERROR):
-        loop = with_gain(cycle.system, gain)
-        try:
-            moved = continued(cycle, loop) or find_limit_cycle(loop, cycle.switch_states[0])
-        except NoLimitCycleError:
-            return True
-        if not moved.is_stable or abs(moved.period / cycle.period - 1) > PERIOD_SHIFT:
+    for gain in (1 - policy.SLIGHT_ERROR, 1 + policy.SLIGHT_ERROR):
+        scenario = loop.scenario_on(loop.goal.plant).disturbed(gain)
+        cycle = evaluate(loop.controller, scenario, Criterion.SETTLES_LOCALLY).cycle
+        if (
+            cycle is None
+            or abs(cycle.period / loop.metrics.period - 1) > policy.SLIGHT_PERIOD_SHIFT
+        ):
             return True
     return False
 

@@ -10,19 +10,12 @@ import control as ct
 from numpy.typing import ArrayLike
 
 from psas_control.base.checks import as_period
-from psas_control.evaluation.reports.design import Design, design_of
+from psas_control.evaluation.reports.design import Design
 from psas_control.evaluation.specification import Specification, as_specification
 from psas_control.model.plant import Plant, PlantLike
-from psas_control.synthesis.checking import checked_design
-from psas_control.synthesis.fixed_gains import fixed_gains
 from psas_control.synthesis.gains.poles import Poles, as_poles, check_fit
-from psas_control.synthesis.nonlinear.corrected_gains import corrected_loop
-from psas_control.synthesis.regulators.selection import regulated_loop
+from psas_control.synthesis.search import design_for
 from psas_control.synthesis.task import as_designable, as_uncertainty, task_about
-from psas_control.synthesis.warnings import (
-    warn_of_doubts,
-    warn_of_slow_poles,
-)
 
 
 def synthesize(
@@ -139,8 +132,6 @@ def synthesize(
     from an LQR, or the oscillator gets a real pair. That may distort the output by up to 25 %.
     Designs within 4 times the default's peak input come first, and none takes over 25 times.
 
-    Above 32 states, the describing function settles clear cases of fragility without a run.
-
     **Limits.** The search under `max_input` covers decay rates from 0.003 ω to 2 ω, and down to
     5e-5 ω near a resonance. For two inputs, two positive numbers are a limit each. Each mode needs
     a duty of 1e-5 or more. The shorter mode pushes the input up.
@@ -174,7 +165,7 @@ def synthesize(
     model = as_designable(plant, regulate is True)
     period = as_period(period, omega, frequency)
     error, variants = as_uncertainty(uncertainty, model, regulate)
-    wanted = as_specification(
+    specification = as_specification(
         model,
         period,
         amplitude,
@@ -189,22 +180,15 @@ def synthesize(
         noise,
         lags,
     )
-    task = task_about(operating_point, model, wanted)
-    fixed = None if poles is None else _as_fitting_poles(poles, task.plant, wanted)
-    task = replace(task, poles=fixed, variants=variants)
-    if wanted.regulate:
-        return checked_design(regulated_loop(task))
-    if task.machine:
-        return checked_design(corrected_loop(task))
-    found = fixed_gains(task)
-    warn_of_doubts(found.loop, found.candidate, found.fragility)
-    if fixed is not None:
-        warn_of_slow_poles(found.candidate)
-    return design_of(found.loop, found.strategy)
+    task = task_about(operating_point, model, specification)
+    if poles is not None:
+        poles = _as_fitting_poles(poles, task.model, specification)
+    return design_for(replace(task, poles=poles, variants=variants))
 
 
-def _as_fitting_poles(poles: Any, plant: Plant, wanted: Specification) -> Poles:
+def _as_fitting_poles(poles: Any, plant: Plant, specification: Specification) -> Poles:
+    """Return the checked poles, in units of the specified angular frequency."""
     given = as_poles(poles, plant.nstates)
-    for mode, share in enumerate((wanted.duty, 1 - wanted.duty)):
-        check_fit(given.pairs[mode], share * wanted.period, mode)
-    return given.over(wanted.omega)
+    for mode, share in enumerate((specification.duty, 1 - specification.duty)):
+        check_fit(given.pairs[mode], share * specification.period, mode)
+    return given.over(specification.omega)

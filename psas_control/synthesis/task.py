@@ -1,20 +1,22 @@
-"""What `synthesize` is given, once it has been checked."""
+"""What a design call is given, once it has been checked."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import control as ct
 import numpy as np
 
-from psas_control.controllers.regulated import regulation_of
+from psas_control import policy
+from psas_control.base.arrays import Array
+from psas_control.controllers.estimator import Estimator
 from psas_control.controllers.shape import Sectors
-from psas_control.evaluation.gain_error import uncertain_plants
 from psas_control.evaluation.loop import Loop
+from psas_control.evaluation.scenario import Goal
 from psas_control.evaluation.specification import Specification, with_default_offsets
-from psas_control.model.nonlinear_plant import AnyPlant, NonlinearPlant, as_any_plant
+from psas_control.model.nonlinear_plant import AnyPlant, as_any_plant
 from psas_control.model.plant import Plant
 from psas_control.synthesis.gains.poles import Poles
 from psas_control.synthesis.nonlinear.describing import (
@@ -23,58 +25,74 @@ from psas_control.synthesis.nonlinear.describing import (
     linear_model,
 )
 
-UNCERTAINTY = 0.2  # Of the loop gain, under `regulate`.
-
 
 @dataclass(frozen=True, eq=False)
-class Task:
-    """`plant` is linear. If it stands for a nonlinear `machine`, it has an operating point."""
+class Task(Goal):
+    """A goal, and what is already decided about the controller that is to meet it.
 
-    plant: Plant
-    wanted: Specification
+    Attributes
+    ----------
+    poles
+        The closed-loop poles that the user has fixed.
+    sectors
+        The inputs that make the specified waveform, once they are known.
+    observers
+        The observers to choose among, the preferred first. None stands for state feedback.
+    sensor_noise
+        The standard deviation of each sample that an observer reads.
+    present
+        A loop that was designed before. Its gains are kept if they work with an observer.
+    """
+
+    model: Plant
     poles: Poles | None = None
-    machine: NonlinearPlant | None = None
-    variants: tuple[AnyPlant, ...] = ()
-    sectors: Sectors | None = None  # What makes the wanted waveform, once that is known.
+    sectors: Sectors | None = None
+    observers: Iterable[Estimator] | None = None
+    sensor_noise: Array | None = None
+    present: Loop | None = None
 
-    @classmethod
-    def of(cls, loop: Loop) -> Task:
-        sectors = regulation_of(loop.controller)[1].sectors if loop.has_regulator else None
-        return cls(loop.plants[0], loop.wanted, None, loop.machine, loop.variants, sectors)
+    def loop(self, controller: Any, **known: Any) -> Loop:
+        goal = Goal(self.plant, self.model, self.specification, self.variants)
+        return Loop.of(goal, controller, **known)
 
-    def loop(self, controller: Any) -> Loop:
-        loop = Loop.of([self.plant], controller, self.wanted)
-        return replace(loop, machine=self.machine, variants=self.variants)
+    def with_default_offsets(self, is_settable: Iterable[bool]) -> Task:
+        """Return the task with each output at its level at rest, unless it has another offset.
 
-    def uncertain(self, model: AnyPlant) -> dict[str, AnyPlant]:
-        return uncertain_plants(model, self.wanted, self.variants)
+        An output whose offset the input cannot set is left without one.
+        """
+        levels = self.model.rest.y[self.specification.outputs].tolist()
+        offsets = [y if can else None for y, can in zip(levels, is_settable, strict=True)]
+        return replace(self, specification=with_default_offsets(self.specification, offsets))
 
 
-def task_about(given: Any, plant: AnyPlant, wanted: Specification) -> Task:
-    if isinstance(plant, Plant) and given is None:
-        return Task(plant, wanted)
-    point = as_operating_point(given, plant)
-    level = float(point.y[wanted.output])
-    if not isinstance(plant, Plant):
-        model = linear_model(plant, point, wanted)
-        is_moved = wanted.offset is None and model.rest.y[wanted.output] != level
-        return Task(model, replace(wanted, offset=level) if is_moved else wanted, machine=plant)
-    check_at_rest(plant, plant, point, np.abs(np.append(point.x, point.u)))
-    levels = [y or None for y in point.y[wanted.outputs].tolist()]
-    return Task(plant, with_default_offsets(wanted, levels))
+def task_about(operating_point: Any, plant: AnyPlant, specification: Specification) -> Task:
+    """Return the task for a motion about an operating point, with a linear model of the plant."""
+    if isinstance(plant, Plant) and operating_point is None:
+        return Task(plant, plant, specification)
+    point = as_operating_point(operating_point, plant)
+    if isinstance(plant, Plant):
+        check_at_rest(plant, plant, point, np.abs(np.append(point.x, point.u)))
+        levels = [y or None for y in point.y[specification.outputs].tolist()]
+        return Task(plant, plant, with_default_offsets(specification, levels))
+    model = linear_model(plant, point, specification)
+    level = float(point.y[specification.output])
+    if specification.offset is None and model.rest.y[specification.output] != level:
+        specification = replace(specification, offset=level)
+    return Task(plant, model, specification)
 
 
 def as_uncertainty(given: Any, plant: AnyPlant, regulate: Any) -> tuple[Any, tuple[AnyPlant, ...]]:
-    """Return the error of gain, or else the plants."""
+    """Return the relative error of gain and the other plants. Only one of the two is in use."""
     if given is None:
-        return (UNCERTAINTY if regulate else None), ()
+        return (policy.UNCERTAINTY if regulate else None), ()
     given = list(given.values()) if isinstance(given, Mapping) else given
     given = [given] if isinstance(given, ct.InputOutputSystem) else given
     if not isinstance(given, list | tuple):
         return given, ()
     variants = tuple(as_any_plant(each, f"uncertainty[{k}]") for k, each in enumerate(given))
     sizes = {(each.nstates, each.ninputs, each.noutputs) for each in variants}
-    if sizes != {own := (plant.nstates, plant.ninputs, plant.noutputs)}:
+    own = plant.nstates, plant.ninputs, plant.noutputs
+    if sizes != {own}:
         raise ValueError(
             f"uncertainty must be a number, or one or more plants with (states, inputs, outputs) = "
             f"{own}, in the coordinates of the plant; received sizes {sorted(sizes)}"
@@ -83,7 +101,7 @@ def as_uncertainty(given: Any, plant: AnyPlant, regulate: Any) -> tuple[Any, tup
 
 
 def as_designable(plant: Any, may_generate: bool = False) -> AnyPlant:
-    """Accept one plant with enough states and signals to oscillate."""
+    """Return the checked plant, which must have enough states and signals to oscillate."""
     if isinstance(plant, list | tuple):
         raise TypeError(
             "plant must be one StateSpace or TransferFunction, received a sequence; build one "

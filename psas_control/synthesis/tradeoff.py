@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import control as ct
@@ -9,19 +10,19 @@ import numpy as np
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_period
-from psas_control.base.errors import InfeasibleError
 from psas_control.base.report import Report, Section, draw
 from psas_control.cycles.cycle import largest_multiplier
 from psas_control.evaluation.metrics import sine_input
 from psas_control.evaluation.reports.design import Design, design_of
 from psas_control.evaluation.specification import as_specification
 from psas_control.model.nonlinear_plant import is_nonlinear
-from psas_control.model.plant import Plant, PlantLike, as_plant
-from psas_control.synthesis.checking import checked_loop
+from psas_control.model.plant import PlantLike, as_plant
+from psas_control.synthesis.fixed_gains import checked_gains
 from psas_control.synthesis.gains.candidate import Candidate
 from psas_control.synthesis.gains.pole_search import PoleSearch, pareto_front
-from psas_control.synthesis.strategies import solved
-from psas_control.synthesis.task import as_designable
+from psas_control.synthesis.gains.strategies import by_first_strategy
+from psas_control.synthesis.select import Selection, select
+from psas_control.synthesis.task import Task, as_designable
 
 SETTLED = 0.02  # What is left of a displacement after the settling time.
 
@@ -118,27 +119,24 @@ def effort_tradeoff(
         raise ValueError(
             "effort_tradeoff takes one output; for several, try max_input in synthesize"
         )
-    return solved(lambda search: _tradeoff(search, model), model, wanted)[0]
+    task = Task(model, model, wanted)
+    return by_first_strategy(lambda search: _tradeoff(search, task), model, wanted)[0]
 
 
-def _tradeoff(search: PoleSearch, plant: Plant) -> EffortTradeoff:
-    designs: list[Design] = []
-    refusals = []
+def _tradeoff(search: PoleSearch, task: Task) -> EffortTradeoff:
+    """Return the checked designs of which each takes more input than the last, and is faster."""
+    selection = Selection()
     for candidate in reversed(pareto_front(_cheapest_for_each_decay(search))):
-        try:
-            design = design_of(checked_loop(candidate, plant))
-        except InfeasibleError as refusal:
-            refusals.append(refusal)
-            continue
+        selection += select([[candidate]], build=partial(checked_gains, task))
+    selection.winner()  # Raises unless one has passed.
+    designs: list[Design] = []
+    slowest = np.inf
+    for loop in (verdict.candidate.loop for verdict in selection if not verdict.faults):
         # Beyond the slowest uncontrollable pole, more input buys nothing.
-        if (
-            not designs
-            or largest_multiplier(design.cycle) < largest_multiplier(designs[-1].cycle) * 0.999
-        ):
-            designs.append(design)
-    if not designs:
-        raise refusals[0]
-    return EffortTradeoff(tuple(designs), sine_input(plant, search.problem.specification))
+        if largest_multiplier(loop.cycle) < 0.999 * slowest:
+            designs.append(design_of(loop))
+            slowest = largest_multiplier(loop.cycle)
+    return EffortTradeoff(tuple(designs), sine_input(task.model, task.specification))
 
 
 def _cheapest_for_each_decay(search: PoleSearch) -> list[Candidate]:

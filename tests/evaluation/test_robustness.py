@@ -8,6 +8,9 @@ from scipy.integrate import solve_ivp
 import psas_control as psas
 from psas_control.evaluation.loop import Loop
 from psas_control.evaluation.reports.design import design_of
+from psas_control.evaluation.scenario import Goal
+from psas_control.evaluation.specification import UNSPECIFIED
+from psas_control.model.plant import as_plant
 from tests.plants import cart_pendulum, spring
 
 
@@ -58,9 +61,9 @@ def test_a_lost_cycle_is_a_row_with_its_reason(design):
 
 def test_an_observer_takes_a_plant_of_another_order():
     controller = psas.synthesize(spring(), period=2, amplitude=0.5).controller
-    design = design_of(
-        Loop.of([spring()], psas.ObserverController(spring(), controller, [6, 5]), None)
-    )
+    observed = psas.ObserverController(spring(), controller, [6, 5])
+    plant = as_plant(spring())
+    design = design_of(Loop.of(Goal(plant, plant, UNSPECIFIED), observed))
     lagging = [ct.tf(spring()) * ct.tf(1, [lag, 1]) for lag in (1e-5, 0.1)]
     result = psas.robustness(design, lagging)
     assert result.period[0] == pytest.approx(2, rel=1e-4)

@@ -100,8 +100,7 @@ def test_the_print_keeps_the_two_loops_apart():
     assert str(pickle.loads(pickle.dumps(design))) == text
 
 
-def test_a_large_plant_is_not_searched_for_a_cycle_that_only_sampling_gives(monkeypatch):
-    monkeypatch.setattr("psas_control.evaluation.loop.find_limit_cycle", None)
+def test_a_large_plant_may_have_a_cycle_that_only_sampling_gives():
     lags = ct.ss(-np.diag(np.linspace(1, 2, 32)), np.zeros((32, 1)), np.ones((1, 32)), 0)
     with pytest.warns(psas.PsasWarning, match="10 %"):
         design = psas.synthesize(spring() + lags, period=20, amplitude=1, dt=0.4)

@@ -14,7 +14,7 @@ from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.linalg import affine_map, homogeneous, iterates
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.solver import Equations, Failure, solve
-from psas_control.evaluation.methods.stability import pade_filter
+from psas_control.evaluation.methods.linear import pade_filter
 from psas_control.model.plant import fed_back
 from psas_control.model.systems.partition import partition_of
 
@@ -24,9 +24,10 @@ CHECKS = 256  # Each stretch is checked against its region at this many times.
 
 
 class DelayedOrbit(NamedTuple):
-    """`size` is how far the states travel, relative to the cycle without delay."""
+    """A cycle under a delay. `size` is how far its states travel, relative to `undelayed`."""
 
-    dwells: Array
+    undelayed: LimitCycle
+    dwell_times: Array
     size: float
     multipliers: ComplexArray
 
@@ -44,6 +45,7 @@ class DelayedLoop:
     """The loop of a cycle that does not slide, with a delay at every input of the plant."""
 
     def __init__(self, cycle: LimitCycle, order: int) -> None:
+        self._cycle = cycle
         # About the cycle's middle, and in its scales, every state is of size one.
         scales = orbit_of(cycle).scales
         center = cycle.switch_states.mean(axis=0)
@@ -77,7 +79,7 @@ class DelayedLoop:
             return None
         size = np.ptp(np.hstack(paths)[: self._nstates], axis=1).max()
         pending = int(((dwells.cumsum() - dwells + delay) // dwells.sum()).sum())
-        return DelayedOrbit(dwells, size, self._multipliers(stretches, paths, pending))
+        return DelayedOrbit(self._cycle, dwells, size, self._multipliers(stretches, paths, pending))
 
     def _extended(self, rows: Array) -> Array:
         """Return guards of the user's states as unit rows on [state, filter, 1]."""

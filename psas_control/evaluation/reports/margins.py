@@ -3,43 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any
 
-import numpy as np
-
-from psas_control.base.arrays import Array, ComplexArray
+from psas_control import policy
 from psas_control.base.errors import NoLimitCycleError, warn
 from psas_control.base.report import Report, Section
-from psas_control.cycles.branches.arclength import Family, Point
-from psas_control.cycles.branches.bifurcations import SMOOTH
-from psas_control.cycles.branches.tracing import BranchEnd, Tracer, along
-from psas_control.cycles.continuation import End, Steps, follow
-from psas_control.cycles.cycle import LimitCycle, orbit_of
-from psas_control.cycles.search.find import find_limit_cycle
-from psas_control.evaluation.gain_error import WIDEST_GAIN, Survival, gain_end, survived
+from psas_control.cycles.branches.tracing import BranchEnd
+from psas_control.cycles.cycle import LimitCycle, largest_multiplier, orbit_of
+from psas_control.evaluation.evaluate import Criterion, evaluate
 from psas_control.evaluation.loop import Loop
-from psas_control.evaluation.methods.delayed import DelayedLoop
-from psas_control.evaluation.methods.stability import MOST_QUEUED
-from psas_control.evaluation.outcomes import SampledLoop
+from psas_control.evaluation.margin import Margin, Parameter, gain_margin, margin
+from psas_control.evaluation.methods.linear import MOST_QUEUED
 from psas_control.evaluation.reports.design import Design, loop_of
-from psas_control.loops.closed_loop import with_gain
+from psas_control.evaluation.scenario import ClosedLoop, Scenario
+from psas_control.evaluation.specification import UNSPECIFIED
 from psas_control.model.systems.system import SwitchingSystem, as_system
 
-LONGEST_DELAY = 1.0  # The search ends at this many periods.
-# In the gain's logarithm, and in periods.
-LONGEST_GAIN_STEP = 0.15
-LONGEST_DELAY_STEP = 0.02
-# Of a margin, relative to itself.
-TOLERANCE = 1e-5
-MOST_STEPS = 250
+TOLERANCE = 1e-5  # Of the delay margin, relative to itself.
 PADE_ORDERS = 12, 18  # Their difference estimates the delay margin's error.
 SURVIVES = "the search ends here, and the cycle is still there"
 UNSTABLE = "a multiplier reaches the unit circle"
 OTHER_ARCS = "an arc stops crossing the surface as it did"
 STALLS = "the cycle could not be followed further"
+SLIDES = "the cycle slides, and any delay turns sliding into chatter"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,26 +57,6 @@ class CycleMargins(Report):
         return "CycleMargins", [Section(list(rows))]
 
 
-class _Point(NamedTuple):
-    """The cycle at one value of a parameter. `size` is relative to the nominal cycle."""
-
-    value: float
-    dwells: Array
-    size: float
-    multiplier: complex
-
-
-class _End(NamedTuple):
-    """The last point of a branch, the point before it, and why there are no more."""
-
-    point: _Point
-    earlier: _Point
-    reason: str
-
-
-_Solver = Callable[[_Point, float], _Point | None]
-
-
 def cycle_margins(design: Design | SwitchingSystem) -> CycleMargins:
     """Find the range of loop gain, and the delay, over which a design's cycle survives.
 
@@ -100,7 +67,8 @@ def cycle_margins(design: Design | SwitchingSystem) -> CycleMargins:
 
     A design with ``dt`` has the margins of its digital loop, observer included. They end where that
     loop becomes unstable or comes to rest, and the delay is in addition to the hold. Trims
-    must also still reach their setpoints. A nonlinear plant stands in by its linear model.
+    must also still reach their setpoints, in a run that is not chaotic. For a nonlinear plant, the
+    margins are those of its linear model.
 
     Parameters
     ----------
@@ -139,155 +107,120 @@ def cycle_margins(design: Design | SwitchingSystem) -> CycleMargins:
     >>> print(f"{margins.delay:.2f}", margins.reasons[2])
     0.47 the amplitude grows without bound
     """
-    if isinstance(design, Design) and loop_of(design).dt is not None:
-        return _sampled_margins(loop_of(design))
-    cycle = _nominal_cycle(design)
-    start = _Point(0.0, cycle.dwell_times, 1.0, _largest(cycle.multipliers))
-    (low, at_low), (high, at_high) = (_gain_margin(cycle, sign) for sign in (-1, 1))
-    delay, error, reason = _delay_margin(cycle, start)
-    return CycleMargins((low, high), delay, error, (at_low, at_high, reason))
+    if isinstance(design, Design) and loop_of(design).specification.dt is not None:
+        controller = design.controller
+        scenario = _sampled_scenario(loop_of(design))
+        criterion = Criterion.OSCILLATES
+    else:
+        controller = None
+        scenario = _continuous_scenario(design)
+        criterion = Criterion.PERSISTS
+    least, below = gain_margin(controller, scenario, -1, criterion)
+    greatest, above = gain_margin(controller, scenario, 1, criterion)
+    delay, error, reason = _delay_margin(controller, scenario, criterion)
+    reasons = _reason(below, criterion), _reason(above, criterion), reason
+    return CycleMargins((least, greatest), delay, error, reasons)
 
 
-def _nominal_cycle(design: Design | SwitchingSystem) -> LimitCycle:
+def _sampled_scenario(loop: Loop) -> Scenario:
+    if len(loop.goal.model.linear_parts) > 1:
+        raise ValueError(
+            "a digital loop with a plant for each mode takes no delay; read design.gain_margin, or "
+            "give design.system for the margins without sampling"
+        )
+    scenario = loop.scenario_on(loop.goal.model)
+    outcome = evaluate(loop.controller, scenario, Criterion.OSCILLATES)
+    if not outcome:
+        raise NoLimitCycleError(f"on its own plant {outcome}, so it has no margins; sample faster")
+    return scenario
+
+
+def _continuous_scenario(design: Design | SwitchingSystem) -> Scenario:
     system = as_system(design, "design")
     if not isinstance(system, SwitchingSystem) or not len(system.modes[0].K):
         raise ValueError(
             "this system has no control to scale or delay; give a Design, or a loop from "
             "closed_loop or relay_feedback"
         )
-    cycle = getattr(design, "cycle", None) or find_limit_cycle(system)
-    if not cycle.is_stable:
+    scenario = Scenario(ClosedLoop(system), UNSPECIFIED, guess=getattr(design, "cycle", None))
+    nominal = evaluate(None, scenario)
+    if nominal.cycle is None:
+        raise NoLimitCycleError(str(nominal))
+    if not nominal:
         raise NoLimitCycleError("the nominal cycle is not stable, so it has no margins; redesign")
-    return cycle
+    return replace(scenario, near=nominal)
 
 
-def _largest(multipliers: Array | ComplexArray) -> complex:
-    return complex(multipliers[0]) if len(multipliers) else 0j
-
-
-def _gain_margin(cycle: LimitCycle, sign: int) -> tuple[float, str]:
-    """Follow the cycle in the logarithm of the gain, up to its first bifurcation."""
-    family = Family(
-        lambda log: with_gain(cycle.system, math.exp(log)), 0, sign * math.log(WIDEST_GAIN)
+def _delay_margin(
+    controller: Any, scenario: Scenario, criterion: Criterion
+) -> tuple[float, float, str]:
+    """Return the longest delay, an estimate of its error, and what happens beyond it."""
+    assert scenario.near is not None
+    cycle = scenario.near.cycle
+    if criterion is Criterion.PERSISTS and cycle.sliding.any():
+        return 0.0, 0.0, SLIDES
+    step = policy.DELAY_STEP * cycle.period
+    parameter = Parameter(
+        lambda nominal, delay: [replace(nominal, delay=delay)],
+        limit=policy.LONGEST_DELAY * cycle.period,
+        first_step=step / 8,
+        longest_step=step,
+        resolution=TOLERANCE**2 * step,
+        relative_resolution=TOLERANCE,
     )
-    last = Point(family, family.moved(orbit_of(cycle), 0.0), 0.0)
-    tracer = Tracer(last, along(last, 1), 2 * MOST_STEPS)
-    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        for kind, last in tracer:
-            if kind is not None:
-                return math.exp(last.parameter), UNSTABLE if kind in SMOOTH else OTHER_ARCS
-    ends = {BranchEnd.ARRIVED: End.ARRIVED, BranchEnd.STALLED: End.STALLED}
-    return math.exp(last.parameter), _other_reason(
-        ends.get(tracer.end, End.LOST)
-    ) or tracer.end.value
+    coarse = margin(controller, replace(scenario, pade_order=PADE_ORDERS[0]), parameter, criterion)
+    fine = coarse
+    if coarse.value > MOST_QUEUED * (scenario.dt or 0):
+        # A filter stood for the delay, so a finer one repeats the last stretch.
+        finer = replace(scenario, pade_order=PADE_ORDERS[1])
+        start = _short_of_the_end(coarse)
+        resumed = replace(finer, near=coarse.passed[start]) if scenario.dt is None else finer
+        if evaluate(controller, replace(resumed, delay=start), criterion):
+            fine = margin(controller, resumed, parameter, criterion, start)
+        else:
+            fine = margin(controller, finer, parameter, criterion)
+
+    error = abs(coarse.value - fine.value) + 2 * TOLERANCE * fine.value
+    if fine.loss is not None:
+        error = max(error, fine.failed - fine.value)
+    if error > 0.01 * fine.value > 0:
+        warn(
+            f"the delay margin {fine.value:.4g} is uncertain by {error:.2g}; check it by simulation"
+        )
+    return fine.value, error, _reason(fine, criterion)
 
 
-def _delay_solver(nominal: LimitCycle, order: int) -> _Solver:
-    """The parameter is the delay, in nominal periods."""
-    loop = DelayedLoop(nominal, order)
-
-    def solve(near: _Point, value: float) -> _Point | None:
-        orbit = loop.orbit_near(near.dwells, value * nominal.period)
-        return orbit and _Point(value, orbit.dwells, orbit.size, _largest(orbit.multipliers))
-
-    return solve
+def _short_of_the_end(search: Margin) -> float:
+    """Return the greatest value that passed and is clearly below the margin."""
+    short = [value for value in search.passed if value <= 0.99 * search.value]
+    return max(short, default=min(search.passed))
 
 
-def _delay_margin(cycle: LimitCycle, start: _Point) -> tuple[float, float, str]:
-    """Return the margin, its error and its reason. A finer filter repeats the last stretch."""
-    if cycle.sliding.any():
-        return 0.0, 0.0, "the cycle slides, and any delay turns sliding into chatter"
-    coarse, fine = (_delay_solver(cycle, order) for order in PADE_ORDERS)
-    first = _follow(coarse, start, LONGEST_DELAY, LONGEST_DELAY_STEP)
-    again = fine(first.earlier, first.earlier.value) if first.earlier.value else None
-    if again is None or abs(again.multiplier) >= 1:
-        again = start
-    second = _follow(fine, again, LONGEST_DELAY, LONGEST_DELAY_STEP)
-    delay = second.point.value * cycle.period
-    return float(delay), _delay_error(first.point.value * cycle.period, delay), second.reason
+def _reason(search: Margin, criterion: Criterion) -> str:
+    """Return, in words, why a search ended."""
+    if search.has_stalled:
+        warn(f"{STALLS}, so a margin is only a bound; simulate the loop beyond it")
+        return STALLS
+    if search.loss is None:
+        return SURVIVES
+    if criterion is not Criterion.PERSISTS:
+        return str(search.loss)
 
-
-def _follow(solve: _Solver, start: _Point, limit: float, longest_step: float) -> _End:
-    """Raise a parameter while the cycle stays stable."""
-    rejected: list[_Point | None] = [None]
-
-    def stable(last: _Point, value: float) -> _Point | None:
-        point = solve(last, value)
-        if point is not None and _continues(last, point) and abs(point.multiplier) < 1:
-            return point
-        rejected.append(point)
-        return None
-
-    points, end = follow(stable, start, (start.value, limit), _steps(longest_step))
-    last = points[-1]
-    earlier = _earlier(points)
-    return _End(last, earlier, _other_reason(end) or _loss(last, earlier, rejected[-1]))
-
-
-def _earlier(points: list[_Point]) -> _Point:
-    """Return the last point that is clearly short of the branch's end."""
-    short = [each for each in points if each.value <= 0.99 * points[-1].value]
-    return short[-1] if short else points[0]
-
-
-def _continues(last: _Point, point: _Point) -> bool:
-    """Say whether a step was small enough to have stayed on its branch."""
-    is_near = np.abs(point.dwells - last.dwells).max() < 0.05 * last.dwells.sum()
-    return bool(is_near and abs(abs(point.multiplier) - abs(last.multiplier)) < 0.3)
-
-
-def _loss(last: _Point, earlier: _Point, beyond: _Point | None) -> str:
-    """Name the end of the search in the delay from the way that it was approached."""
-    if last.size > max(30, 2 * earlier.size) and beyond is None:
+    # The trend on the way to the end tells what becomes of the cycle.
+    last = search.passed[search.value].cycle
+    earlier = search.passed[_short_of_the_end(search)].cycle
+    growth = _size(last) / _size(earlier)
+    if growth > 10:
         return BranchEnd.GROWS.value
-    if last.size < min(0.01, earlier.size / 2):
+    if growth < 0.1:
         return BranchEnd.SHRINKS.value
-    if abs(last.multiplier) > 0.97:
+    if largest_multiplier(last) > 0.97:
         return UNSTABLE
-    if last.dwells.sum() > 1.5 * earlier.dwells.sum():
+    if last.dwell_times.sum() > 1.5 * earlier.dwell_times.sum():
         return BranchEnd.SLOWS.value
     return OTHER_ARCS
 
 
-def _sampled_margins(nominal: Loop) -> CycleMargins:
-    if len(nominal.plants) > 1:
-        raise ValueError(
-            "a digital loop with a plant for each mode takes no delay; read design.gain_margin, or "
-            "give design.system for the margins without sampling"
-        )
-    own = SampledLoop(nominal, nominal.plants[0])
-    period = nominal.metrics.period
-    if loss := own.loss():
-        raise NoLimitCycleError(f"on its own plant {loss}, so it has no margins; sample faster")
-
-    def delay_end(order: int) -> Survival:
-        return survived(
-            lambda delay: replace(own, delay=delay, pade_order=order).loss(),
-            LONGEST_DELAY * period,
-            _steps(LONGEST_DELAY_STEP * period),
-        )
-
-    low, high = (gain_end(nominal, sign, _steps(LONGEST_GAIN_STEP)) for sign in (-1, 1))
-    first = delay_end(PADE_ORDERS[0])
-    late = first if first.value <= MOST_QUEUED * own.dt else delay_end(PADE_ORDERS[1])
-    at_low, at_high, at_delay = (_other_reason(each.end) or each.loss for each in (low, high, late))
-    error = _delay_error(first.value, late.value)
-    return CycleMargins((low.value, high.value), late.value, error, (at_low, at_high, at_delay))
-
-
-def _steps(longest: float) -> Steps:
-    return Steps(longest / 8, longest, TOLERANCE**2 * longest, TOLERANCE, MOST_STEPS)
-
-
-def _other_reason(end: End) -> str | None:
-    """Return why a search ended, unless it lost the cycle."""
-    if end is End.STALLED:
-        warn(f"{STALLS}, so a margin is only a bound; simulate the loop beyond it")
-    return {End.ARRIVED: SURVIVES, End.STALLED: STALLS}.get(end)
-
-
-def _delay_error(coarse: float, fine: float) -> float:
-    error = abs(coarse - fine) + 2 * TOLERANCE * fine
-    if error > 0.01 * fine:
-        warn(f"the delay margin {fine:.4g} is uncertain by {error:.2g}; check it by simulation")
-    return float(error)
+def _size(cycle: Any) -> float:
+    """Return how far the states travel on a cycle, for comparison with others on its branch."""
+    return orbit_of(cycle).extent.max() if isinstance(cycle, LimitCycle) else cycle.size

@@ -22,7 +22,7 @@ from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.history import Ending
 from psas_control.engine.layout import Layout
 from psas_control.engine.run import run
-from psas_control.evaluation.methods.stability import is_stable
+from psas_control.evaluation.evaluate import Criterion, evaluate
 from psas_control.evaluation.reports.design import Design, loop_of
 from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.piecewise import layout_of
@@ -31,7 +31,6 @@ from psas_control.proof import conditions as check
 from psas_control.proof.lyapunov.flow import MOST_SECONDS
 from psas_control.proof.lyapunov.neighbourhood import Neighbourhood, neighbourhood_of
 from psas_control.proof.switching_signal import TwoModes
-from psas_control.simulation.digital.sampled import sampled_response
 
 SWITCHES = (32, 256, 4096, 65536)  # Of the stretches in which a run is followed.
 SAMPLES = (200, 2000, 20_000)  # In a period of a clipped run: the fewest that keep it stable.
@@ -91,15 +90,17 @@ class RegionOfAttraction(Report):
         starts = self._as_starts(x)
         loop = loop_of(self.design)
         period = self.design.period
-        steps = [period / count for count in SAMPLES]
-        stable = (dt for dt in steps if is_stable(loop.plants[0], loop.controller, dt))
-        options: Any = {"dt": loop.dt or next(stable, steps[-1]), "input_limit": self.input_limit}
+        choices = [replace(loop.goal.scenario, dt=period / count) for count in SAMPLES]
+        if loop.specification.dt is not None:
+            choices = [loop.goal.scenario]
+        stable = (each for each in choices if evaluate(loop.controller, each, Criterion.STABLE))
+        scenario = replace(next(stable, choices[-1]), input_limit=self.input_limit)
         times = [0, CLIPPED_PERIODS * period]
         found = []
         with progress_bar(starts.size // starts.shape[-1], "run", progress) as bar:
             for start in starts.reshape(-1, starts.shape[-1]):
                 try:
-                    end = sampled_response(loop.model, loop.controller, times, start, **options)
+                    end = scenario.run(loop.controller, times, start)
                     found.append(self._arrives(end.x[:, -1], int(end.modes[-1])))
                 except SimulationError:
                     found.append(False)
@@ -142,7 +143,7 @@ class RegionOfAttraction(Report):
         return False
 
     def _as_starts(self, x: ArrayLike) -> Array:
-        sizes = loop_of(self.design).plants[0].nstates, self.design.system.nstates
+        sizes = loop_of(self.design).goal.model.nstates, self.design.system.nstates
         given = as_array(x, "x")
         given = given[:, 0] if given.shape[1:] == (1,) and len(given) in sizes else given
         if given.ndim == 0 or given.shape[-1] not in sizes:
@@ -210,7 +211,7 @@ def region_of_attraction(design: Design, *, input_limit: ArrayLike) -> RegionOfA
     (True, False)
     """
     loop = loop_of(design)
-    if loop.is_nonlinear or loop.has_regulator:
+    if loop.system_stands_in or design.rhythm != "plant":
         raise ValueError(
             "the proof is for fixed gains on a linear plant; for any other design, "
             "try starts by sampled_response with input_limit="
@@ -223,7 +224,7 @@ def region_of_attraction(design: Design, *, input_limit: ArrayLike) -> RegionOfA
             "room for; raise the limit above the peak, or synthesize with a lower max_input"
         )
     region = RegionOfAttraction(design, frozen(limits), _proved_neighbourhood(design, limits))
-    if loop.dt is not None:
+    if loop.specification.dt is not None:
         warn(
             "the region is proved for these gains without sampling; check the digital loop with "
             "in_simulated_basin"

@@ -1,6 +1,6 @@
 """What a design's controller does to plants that it was not designed for."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,18 +13,17 @@ from psas_control.base.checks import as_positive, frozen
 from psas_control.base.errors import warn
 from psas_control.base.progress import progress_bar
 from psas_control.base.report import Report, Section, draw, show
-from psas_control.controllers.controller import (
-    estimator_of,
-    measured_outputs,
-)
+from psas_control.controllers.controller import estimator_of, measured_outputs
 from psas_control.cycles.cycle import largest_multiplier
+from psas_control.evaluation.evaluate import Criterion, evaluate
 from psas_control.evaluation.loop import Loop
-from psas_control.evaluation.outcomes import metrics_on, outcome, wanted_on
-from psas_control.evaluation.proofs import NOT_BETWEEN, certificate_on
+from psas_control.evaluation.outcome import Outcome
 from psas_control.evaluation.reports.design import Design, loop_of
+from psas_control.evaluation.reports.printing import NOT_BETWEEN
+from psas_control.evaluation.scenario import Scenario
 from psas_control.loops.closed_loop import closed_loop
 from psas_control.model.nonlinear_plant import as_any_plant
-from psas_control.model.plant import Plant, PlantLike, plants_by_mode
+from psas_control.model.plant import LinearPlant, PlantByMode, PlantLike, plants_by_mode
 from psas_control.proof.certificate import Certificate
 
 
@@ -39,20 +38,28 @@ class Robustness(Report):
     design : Design
     labels : tuple
         The keys of the plants, or their positions in the list.
-    cycles : tuple of LimitCycle or None
-        For a design with ``dt``, each is the sampled loop's steady oscillation, which has a
-        ``period``, ``multipliers``, an ``output_range`` and a ``control_range``.
-    reasons : tuple of str
-        Why a cycle counts as lost, or what to know of one that survives; else empty.
     delay : float
     """
 
     design: Design
     labels: tuple[Any, ...]
-    cycles: tuple[Any, ...]
-    reasons: tuple[str, ...]
-    _plants: tuple[Any, ...]
+    _scenarios: Sequence[Scenario]
+    _outcomes: Sequence[Outcome]
     delay: float = 0.0
+
+    @property
+    def cycles(self) -> tuple[Any, ...]:
+        """Each plant's `LimitCycle`, or None.
+
+        For a design with ``dt``, each is the sampled loop's steady oscillation, which has a
+        ``period``, ``multipliers``, an ``output_range`` and a ``control_range``.
+        """
+        return tuple(outcome.cycle for outcome in self._outcomes)
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        """Why each cycle counts as lost, or what to know of one that survives; else empty."""
+        return tuple(map(str, self._outcomes))
 
     @property
     def survives(self) -> BoolArray:
@@ -63,12 +70,12 @@ class Robustness(Report):
     def certificates(self) -> tuple[Certificate, ...]:
         """What is proved of each loop, as it will run. A proof can take a second or more."""
         found = []
-        loop = loop_of(self.design)
-        with progress_bar(len(self.cycles), "proof", True) as bar:
-            for plant, cycle, reason in zip(self._plants, self.cycles, self.reasons, strict=True):
-                obstacle = "no proof covers a delay" if cycle else reason
-                undecided = Certificate(None, f"undecided: {obstacle}")
-                found.append(certificate_on(loop, plant) if cycle and not self.delay else undecided)
+        with progress_bar(len(self.labels), "proof", True) as bar:
+            for scenario, outcome in zip(self._scenarios, self._outcomes, strict=True):
+                if outcome.cycle is None:
+                    found.append(Certificate(None, f"undecided: {outcome}"))
+                else:
+                    found.append(loop_of(self.design).proof_in(scenario))
                 bar.update()
         return tuple(found)
 
@@ -80,7 +87,7 @@ class Robustness(Report):
     @property
     def period(self) -> Array:
         """The period, (plant,)."""
-        return self._each(lambda cycle: cycle.period)
+        return self._each(lambda outcome: outcome.cycle.period)
 
     @property
     def amplitude(self) -> Array:
@@ -95,18 +102,18 @@ class Robustness(Report):
     @cached_property
     def lags(self) -> Array:
         """How far each of the design's outputs is behind the first, in cycles, (plant, output)."""
-        return self._each_wanted(lambda *given: metrics_on(*given).lags)
+        return self._each(lambda outcome: outcome.metrics.lags, self.design.lags.shape)
 
     @cached_property
     def waveform_error(self) -> Array:
         """The RMS distance from the design's waveform over its peak-to-peak, (plant,); else 0."""
-        return self._each_wanted(lambda *given: metrics_on(*given).waveform_error)[:, 0]
+        return self._each(lambda outcome: outcome.metrics.waveform_error)
 
     @property
     def peak_input(self) -> Array:
         """The greatest size of each input on the cycle, (plant, input)."""
         shape = self.design.peak_input.shape
-        return self._each(lambda cycle: np.abs(cycle.control_range).max(axis=1), shape)
+        return self._each(lambda outcome: np.abs(outcome.cycle.control_range).max(axis=1), shape)
 
     @property
     def multipliers(self) -> tuple[Array | ComplexArray | None, ...]:
@@ -116,59 +123,60 @@ class Robustness(Report):
     @property
     def largest_multiplier(self) -> Array:
         """The size of the largest Floquet multiplier, (plant,)."""
-        return self._each(largest_multiplier)
+        return self._each(lambda outcome: largest_multiplier(outcome.cycle))
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw period, amplitude and multipliers for each plant; see `robustness_plot`."""
         return draw("robustness_plot", self, **kwargs)
 
-    def _each(self, measure: Any, shape: tuple[int, ...] = ()) -> Array:
+    def _each(self, measure: Callable[[Outcome], Any], shape: tuple[int, ...] = ()) -> Array:
+        """Return a figure of this shape for each plant, which is NaN where the cycle is lost."""
         lost = np.full(shape, np.nan)
-        return frozen(np.array([measure(cycle) if cycle else lost for cycle in self.cycles]))
+        return frozen(np.array([measure(each) if each.cycle else lost for each in self._outcomes]))
 
     @property
     def _output_ranges(self) -> Array:
-        ranges = self._each_wanted(lambda cycle, wanted: cycle.output_range[wanted.outputs], 2)
+        """The range of the design's output, (plant, 2); or of each, (plant, output, 2)."""
+        ranges = np.full((len(self.labels), len(self.design.lags), 2), np.nan)
+        for index in np.flatnonzero(self.survives).tolist():
+            outputs = self._scenarios[index].specification.outputs
+            ranges[index] = self._outcomes[index].cycle.output_range[outputs]
         return ranges if ranges.shape[1] > 1 else ranges[:, 0]
 
-    def _each_wanted(self, measure: Any, *shape: int) -> Array:
-        """Measure the design's outputs on each cycle, (plant, output, ...)."""
-        loop = loop_of(self.design)
-        found = np.full((len(self.cycles), len(loop.wanted.outputs), *shape), np.nan)
-        for index in np.flatnonzero(self.survives):
-            found[index] = measure(self.cycles[index], wanted_on(loop, self._plants[index]))
-        return frozen(found)
-
     def _shape_columns(self) -> dict[str, Array]:
-        if (wanted := loop_of(self.design).wanted).waveform is not None:
+        specification = loop_of(self.design).specification
+        if specification.waveform is not None:
             return {"waveform error": self.waveform_error}
-        return {"lags": self.lags} if wanted.others else {}
+        return {"lags": self.lags} if specification.others else {}
 
     def _describe(self) -> tuple[str, list[Section]]:
-        nominal = nominal_row(self.design, self.delay)
-        dt = loop_of(self.design).dt
-        header = ("plant", "period", "amplitude", "offset", *self._shape_columns(), "peak input")
-        header += ("multiplier", "proof", "")
-        title = f"Robustness: the cycle survives on {self.survives.sum()} of {len(self.cycles)}"
-        title += " plants" if dt is None else f" plants, sampled at dt = {dt:g}"
-        title += f" with a delay of {self.delay:g}" if self.delay else ""
+        title = (
+            f"Robustness: the cycle survives on {self.survives.sum()} of {len(self.labels)} plants"
+        )
+        dt = loop_of(self.design).specification.dt
+        if dt is not None:
+            title += f", sampled at dt = {dt:g}"
+        if self.delay:
+            title += f" with a delay of {self.delay:g}"
+        header = ("plant", "period", "amplitude", "offset", *self._shape_columns())
+        header += ("peak input", "multiplier", "proof", "")
+        rows = nominal_row(self.design, self.delay)._rows() + self._rows()
         notes = [Section([(NOT_BETWEEN,)])] if self.proved.any() else []
-        return title, [Section(nominal._rows() + self._rows(), header), *notes]
+        return title, [Section(rows, header), *notes]
 
     def _rows(self) -> list[tuple[Any, ...]]:
-        amplitude = self.amplitude
-        offset = self.offset
-        offset = np.where(np.abs(offset) < 1e-9 * amplitude, 0.0, offset)  # Hides rounding.
-        shape = self._shape_columns().values()
-        columns = (self.period, amplitude, offset, *shape, self.peak_input, self.largest_multiplier)
+        # Rounding error would make an offset of zero look like a shift.
+        offset = np.where(np.abs(self.offset) < 1e-9 * self.amplitude, 0.0, self.offset)
+        columns = [self.period, self.amplitude, offset, *self._shape_columns().values()]
+        columns += [self.peak_input, self.largest_multiplier]
         rows = []
-        for index, (label, cycle) in enumerate(zip(self.labels, self.cycles, strict=True)):
+        for index, label in enumerate(self.labels):
             cells = [", ".join(f"{x:.4g}" for x in np.ravel(each[index])) for each in columns]
             cells[-1] = cells[-1].replace("nan", "-")
             cells.append("global" if self.certificates[index] else "none")
-            rows.append(
-                (label, *(cells if cycle else ["lost", *"-" * len(columns)]), self.reasons[index])
-            )
+            if not self.survives[index]:
+                cells = ["lost", *"-" * len(columns)]
+            rows.append((label, *cells, self.reasons[index]))
         return rows
 
 
@@ -211,9 +219,6 @@ def robustness(
     A sampled loop is measured at its samples. Its multipliers are those of a displacement too small
     to move a switch to another sample. Trims and nonlinear plants have no multipliers.
 
-    Above 32 states, a continuous loop's cycle is solved for from the nominal one. If that gives a
-    stable cycle, no run checks that it is reached.
-
     References
     ----------
     The manual: ``docs/robustness.md``.
@@ -229,10 +234,10 @@ def robustness(
     """
     loop = loop_of(design)
     named = _as_named(plants)
-    named = {label: _in_order_of(loop.plants[0], plant) for label, plant in named.items()}
-    models = tuple(_fitting(loop, *item) for item in named.items())
+    models = [_as_fitting_plant(loop, label, plant) for label, plant in named.items()]
     delay = as_positive(delay, "delay", or_zero=True)
-    if delay and (loop.dt is None or any(isinstance(x, Sequence) for x in (loop.model, *models))):
+    is_by_mode = any(len(plant.linear_parts) > 1 for plant in (loop.goal.plant, *models))
+    if delay and (loop.specification.dt is None or is_by_mode):
         raise ValueError(
             "delay needs a design with dt, and one plant for all modes; cycle_margins gives the "
             "longest delay of a continuous design"
@@ -244,18 +249,28 @@ def robustness(
             "transfer function's coefficients; give StateSpace plants in the coordinates of "
             "design.plant, or use output_feedback"
         )
-    if loop.dt and design.controller.nstates and any(isinstance(each, list) for each in models):
-        warn("this digital loop takes one plant, so a plant for each mode is run without sampling")
-    cycles, reasons = zip(*(outcome(loop, model, delay) for model in models), strict=True)
-    return Robustness(design, tuple(named), cycles, reasons, models, delay)
+    return _tried_on(design, dict(zip(named, models, strict=True)), delay)
 
 
 def nominal_row(design: Design, delay: float) -> Robustness:
     """Return the figures of the design's own plant."""
+    return _tried_on(design, {"nominal": loop_of(design).goal.plant}, delay)
+
+
+def _tried_on(design: Design, plants: dict[Any, Any], delay: float) -> Robustness:
     loop = loop_of(design)
-    is_exact = loop.dt is None and not loop.is_nonlinear
-    cycle, reason = (design.cycle, "") if is_exact else outcome(loop, loop.model, delay)
-    return Robustness(design, ("nominal",), (cycle,), (reason,), (loop.model,), delay)
+    scenarios = []
+    for plant in plants.values():
+        dt = loop.specification.dt
+        if dt and loop.controller.nstates and len(plant.linear_parts) > 1:
+            warn(
+                "this digital loop takes one plant, so a plant for each mode is run without "
+                "sampling"
+            )
+            dt = None
+        scenarios.append(loop.scenario_on(plant, dt=dt, delay=delay))
+    outcomes = [evaluate(loop.controller, each, Criterion.SETTLES_LOCALLY) for each in scenarios]
+    return Robustness(design, tuple(plants), scenarios, outcomes, delay)
 
 
 def _as_named(plants: Any) -> dict[Any, Any]:
@@ -269,8 +284,8 @@ def _as_named(plants: Any) -> dict[Any, Any]:
     return named
 
 
-def _in_order_of(nominal: Plant, plant: Any) -> Any:
-    """Reorder states and inputs that have the nominal plant's names in another order."""
+def _in_order_of(nominal: LinearPlant, plant: Any) -> Any:
+    """Return the plant with its states and inputs in the nominal order, if their names match."""
     if isinstance(plant, list | tuple):
         return [_in_order_of(nominal, each) for each in plant]
     if not isinstance(plant, ct.StateSpace):
@@ -291,15 +306,18 @@ def _in_order_of(nominal: Plant, plant: Any) -> Any:
     )  # fmt: skip
 
 
-def _fitting(loop: Loop, label: Any, plant: Any) -> Any:
-    """Accept a plant that the controller fits, and that has the design's outputs."""
+def _as_fitting_plant(loop: Loop, label: Any, plant: Any) -> Any:
+    """Return the checked plant, which must fit the controller and have the design's outputs."""
+    plant = _in_order_of(loop.goal.model, plant)
     model: Any
     try:
-        if isinstance(plant, list | tuple):
-            closed_loop(model := plants_by_mode(plant, len(loop.controller.K)), loop.controller)
+        if isinstance(plant, list):
+            model = PlantByMode(plants_by_mode(plant, len(loop.controller.K)))
+            closed_loop(model, loop.controller)
         else:
-            measured_outputs(loop.controller, model := as_any_plant(plant))
-        wanted_on(loop, model)
+            model = as_any_plant(plant)
+            measured_outputs(loop.controller, model)
+        loop.goal.scenario_on(model)
     except (TypeError, ValueError) as error:
         raise type(error)(f"plants[{show(label)}]: {error}") from None
     return model

@@ -15,11 +15,18 @@ from psas_control.cycles.search.find import find_limit_cycle
 from psas_control.evaluation.loop import Loop
 from psas_control.evaluation.metrics import Metrics
 from psas_control.evaluation.reports.design import Design, design_of, loop_of
-from psas_control.evaluation.specification import Specification, as_record, as_specification
+from psas_control.evaluation.scenario import Goal
+from psas_control.evaluation.specification import (
+    UNSPECIFIED,
+    Specification,
+    as_record,
+    as_specification,
+)
 from psas_control.files.json_file import Record, entries, indices, items, numbers
 from psas_control.files.saved import codec
 from psas_control.files.saved.controller_codec import decode_any_controller, encode_any_controller
-from psas_control.model.plant import Plant
+from psas_control.loops.closed_loop import closed_loop
+from psas_control.model.plant import Plant, as_one_plant
 from psas_control.model.systems.system import SwitchingSystem
 
 WORDS = "regulate", "rhythm", "derived"
@@ -29,16 +36,18 @@ CONFIRMED = 1e-11  # A saved cycle this near the solved one, relative to its siz
 
 def encode_design(design: Design) -> Record:
     loop = loop_of(design)
-    variants = [codec.encode_plant(each) for each in loop.variants if isinstance(each, Plant)]
+    goal = loop.goal
+    variants = [codec.encode_plant(each) for each in goal.variants if isinstance(each, Plant)]
     simulated = None
-    if loop.is_nonlinear and not loop.lacks_machine:
+    if goal.is_approximate and not loop.lacks_plant:
         simulated = {key: np.array(value).tolist() for key, value in vars(loop.metrics).items()}
+    has_near = not (goal.is_approximate or isinstance(loop.controller, RegulatedController))
     extras = {"uncertainty": variants, "why": loop.why, "simulated": simulated}
     return {
         "specification": design.specification and as_record(design.specification),
-        "plants": [codec.encode_plant(plant) for plant in loop.plants],
+        "plants": [codec.encode_plant(plant) for plant in goal.model.linear_parts],
         "controller": encode_any_controller(design.controller),
-        "near": None if loop.has_regulator or loop.is_nonlinear else _encode_near(design),
+        "near": _encode_near(design) if has_near else None,
     } | {key: value for key, value in extras.items() if value}
 
 
@@ -48,10 +57,16 @@ def decode_design(record: Any) -> Design:
     )
     plants = [codec.decode_plant(plant) for plant in items(record["plants"], "plants")]
     controller = decode_any_controller(record["controller"])
-    wanted = _decode_specification(record["specification"], plants[0])
-    loop = _with_extras(Loop.of(plants, controller, wanted), record)
+    goal = _decode_goal(record, plants)
+    is_simulated = goal.is_approximate or isinstance(controller, RegulatedController)
+    if is_simulated and goal.specification is UNSPECIFIED:
+        raise ValueError("a regulated or nonlinear design needs its specification")
+    recorded = _decode_metrics(record["simulated"], goal) if "simulated" in record else None
+    system = closed_loop(goal.model, controller)
     try:
-        loop = replace(loop, cycle_guess=_decode_near(record.get("near"), loop.system))
+        near = _decode_near(record.get("near"), system)
+        why = str(record.get("why", ""))
+        loop = Loop(goal, controller, system, near, recorded=recorded, why=why).measured()
         design = design_of(loop)
     except NoLimitCycleError as error:
         raise ValueError(
@@ -65,23 +80,18 @@ def decode_design(record: Any) -> Design:
     return design
 
 
-def _with_extras(loop: Loop, record: Record) -> Loop:
-    if loop.specification is None and (
-        loop.is_nonlinear or isinstance(loop.controller, RegulatedController)
-    ):
-        raise ValueError("a regulated or nonlinear design needs its specification")
-    if "uncertainty" in record:
-        plants = items(record["uncertainty"], "uncertainty")
-        loop = replace(loop, variants=tuple(map(codec.decode_plant, plants)))
-    if "simulated" in record:
-        loop = replace(loop, recorded=_decode_metrics(record["simulated"], loop))
-    return replace(loop, why=str(record.get("why", "")))
+def _decode_goal(record: Record, plants: list[Plant]) -> Goal:
+    """Return the goal. A file holds no nonlinear plant, so the model takes its place."""
+    model = as_one_plant(plants)
+    specification = _decode_specification(record["specification"], plants[0])
+    variants = items(record["uncertainty"], "uncertainty") if "uncertainty" in record else []
+    return Goal(model, model, specification, tuple(map(codec.decode_plant, variants)))
 
 
-def _decode_metrics(record: Any, loop: Loop) -> Metrics:
+def _decode_metrics(record: Any, goal: Goal) -> Metrics:
     entries(record, "the simulated figures", " ".join(each.name for each in fields(Metrics)))
     given: Record = {key: numbers(value, key) for key, value in record.items()}
-    shapes = {"ranges": (1 + loop.plants[0].ninputs, 2), "others": (len(loop.wanted.others), 3)}
+    shapes = {"ranges": (1 + goal.model.ninputs, 2), "others": (len(goal.specification.others), 3)}
     for key, value in given.items():
         if key in shapes:
             given[key] = as_matrix(value if value.size else np.zeros((0, 3)), key, *shapes[key])
@@ -91,9 +101,9 @@ def _decode_metrics(record: Any, loop: Loop) -> Metrics:
     return Metrics(**given)
 
 
-def _decode_specification(record: Any, plant: Plant) -> Specification | None:
+def _decode_specification(record: Any, plant: Plant) -> Specification:
     if record is None:
-        return None
+        return UNSPECIFIED
     optional = f"max_input dt regulate rhythm uncertainty noise lags {SHAPE}"
     entries(record, "the specification", "period amplitude offset duty output", optional)
 

@@ -64,7 +64,7 @@ def save(obj: Any, path: PathLike) -> None:
     True
     """
     kind, record = encode(obj)
-    if isinstance(obj, Design) and any(map(is_nonlinear, loop_of(obj).variants)):
+    if isinstance(obj, Design) and any(map(is_nonlinear, loop_of(obj).goal.variants)):
         warn(
             "a file cannot hold the nonlinear plants of the design's uncertainty, so they are left "
             "out; call output_feedback before save, so that its observer is checked on them"

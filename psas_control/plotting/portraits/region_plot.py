@@ -66,7 +66,7 @@ def region_plot(
     check_type(region, "region", RegionOfAttraction, "region_of_attraction gives one")
     loop = loop_of(region.design)
     cycle = region.design.cycle
-    names = loop.plants[0].state_labels
+    names = loop.goal.model.state_labels
     shown = [as_index(state, "projection", names) for state in np.array(projection, object).flat]
     if len(set(shown)) != 2 or len(shown) != 2:
         raise ValueError(f"projection must be two different states, received {projection!r:.60}")

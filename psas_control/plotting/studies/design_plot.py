@@ -13,12 +13,12 @@ from psas_control.controllers.discrete import LARGEST
 from psas_control.cycles.cycle import LimitCycle, largest_multiplier, orbit_of
 from psas_control.evaluation.loop import Loop
 from psas_control.evaluation.reports.design import Design, loop_of
+from psas_control.evaluation.reports.printing import is_run_from_rest
 from psas_control.plotting import style
 from psas_control.plotting.portraits import paths
 from psas_control.plotting.portraits.plane import switching_plane
 from psas_control.plotting.portraits.return_map_plot import return_map_plot
 from psas_control.plotting.style import AxesLike
-from psas_control.simulation.digital.sampled import sampled_response
 from psas_control.simulation.exact import switching_response
 from psas_control.simulation.response import SwitchingResponse
 
@@ -69,7 +69,7 @@ def design_plot(
     remedy = "synthesize and realize give one, and phase_portrait_plot draws a system"
     loop = loop_of(design, remedy)
     response = _run(loop, initial_state, duration)
-    outputs = loop.wanted.outputs if ax is None else [loop.output]
+    outputs = loop.specification.outputs if ax is None else [loop.specification.output]
     if ax is None and loop.system.noutputs <= MOST_OUTPUTS:
         outputs += [index for index in range(loop.system.noutputs) if index not in outputs]
     shared: dict[str, Any] = {"label": label, "rcParams": rcParams}
@@ -77,31 +77,33 @@ def design_plot(
         summary = _summary(loop)
         axes = _page(len(outputs) + 1, summary) if ax is None else style.axes_grid(ax, 4)
         _draw_run(loop, response, outputs, axes[:-2], shared)
-        if loop.wanted.waveform is None or projection is not None:
+        if loop.specification.waveform is None or projection is not None:
             _draw_cycle(loop, projection, axes[-2, 0], axes[-1, 0], shared)
         else:
             _draw_waveform(loop, axes[-2, 0], axes[-1, 0])
         return style.finished(
-            axes, title, f"Design for {style.literal(loop.output_label)}" if ax is None else None
+            axes,
+            title,
+            f"Design for {style.literal(loop.system.output_labels[loop.specification.output])}"
+            if ax is None
+            else None,
         )
 
 
 def _run(loop: Loop, start: ArrayLike | None, duration: float | None) -> SwitchingResponse:
     cycle = loop.cycle
-    if loop.is_run_from_rest:
+    if is_run_from_rest(loop):
         duration = REGULATED_PERIODS * loop.metrics.period if duration is None else duration
-        start = loop.start_on(loop.plant) if start is None else start
-        times = as_positive(duration, "duration")
-        return sampled_response(loop.plant, loop.controller, times, start, dt=loop.step)
+        return loop.goal.scenario.run(loop.controller, as_positive(duration, "duration"), start)
     if duration is None:
         settling = 4 if cycle is None else np.ceil(paths.settling_time([cycle]) / cycle.period)
         duration = loop.metrics.period * (settling + 2)
     duration = as_positive(duration, "duration")
     if start is None:
         start = 0 if cycle is None else _default_start(cycle)
-    if loop.dt is None:
+    if loop.specification.dt is None:
         return switching_response(loop.system, duration, initial_state=start)
-    return sampled_response(loop.model, loop.controller, duration, start, dt=loop.dt)
+    return loop.goal.scenario.run(loop.controller, duration, start)
 
 
 def _draw_cycle(
@@ -114,8 +116,8 @@ def _draw_cycle(
     system = loop.system
     cycle = loop.cycle
     heading = "Phase portrait"
-    suffix = "" if loop.dt is None else ", without sampling"
-    suffix = " of the linear model" if loop.is_nonlinear else suffix
+    suffix = "" if loop.specification.dt is None else ", without sampling"
+    suffix = " of the linear model" if loop.goal.is_approximate else suffix
     if projection is None and system.nstates > 2 and switching_plane(system):
         projection = "switching"
         heading = "Phase portrait in the switching plane"
@@ -132,15 +134,12 @@ def _draw_cycle(
 
 def _draw_waveform(loop: Loop, shape: Axes, error: Axes) -> None:
     """The generator's phase is the waveform's, so the two need no aligning."""
-    wanted = loop.wanted
+    wanted = loop.specification
     waveform = np.array(wanted.waveform)
     phases = np.linspace(0, 1, waveform.shape[1], endpoint=False)
-    if loop.is_run_from_rest or loop.cycle is None:
+    if is_run_from_rest(loop) or loop.cycle is None:
         times = np.append(0, (REGULATED_PERIODS + phases) * wanted.period)
-        run = sampled_response(
-            loop.plant, loop.controller, times, loop.start_on(loop.plant), dt=loop.step
-        )
-        achieved = run.y[:, 1:]
+        achieved = loop.goal.scenario.run(loop.controller, times).y[:, 1:]
     else:
         achieved = loop.cycle.outputs(phases * loop.cycle.period)
     for channel, asked in zip(wanted.channels, waveform, strict=True):
@@ -184,8 +183,8 @@ def _default_start(cycle: LimitCycle) -> Array:
 
 def _draw_limits(loop: Loop, output: Axes, controls: Axes) -> None:
     look: style.Look = {"color": style.GREY, "linewidth": 1.1}
-    limits = loop.wanted.input_limits
-    name = "range on the cycle" if loop.dt is None else "range at the samples"
+    limits = loop.specification.input_limits
+    name = "range on the cycle" if loop.specification.dt is None else "range at the samples"
     for side in (-1, 1):
         output.axhline(
             loop.metrics.offset + side * loop.metrics.amplitude, ls=":", label=name, **look
@@ -204,15 +203,15 @@ def _summary(loop: Loop) -> str:
         f"amplitude {loop.metrics.amplitude:.4g}",
         f"offset {offset:.12g}",
         f"duty {loop.metrics.duty:.3g}"
-        if loop.wanted.waveform is None
+        if loop.specification.waveform is None
         else f"error {100 * loop.metrics.waveform_error:.2g} %",
         f"peak input on the cycle {loop.metrics.peak_input.max():.3g}",
     ]
     verdict = VERDICTS[loop.certificate.globally_stable]
-    if loop.is_simulated:
+    if loop.system_stands_in:
         verdict = "Checked by simulation; nothing is proved of other starts"
-    elif loop.dt is not None:
-        verdict = f"Sampled every {loop.dt:g}. In continuous time: {verdict.lower()}"
+    elif loop.specification.dt is not None:
+        verdict = f"Sampled every {loop.specification.dt:g}. In continuous time: {verdict.lower()}"
     elif loop.cycle is not None:
         metrics.append(f"largest multiplier {largest_multiplier(loop.cycle):.2g}")
     return "   ·   ".join(metrics) + "\n" + verdict

@@ -51,7 +51,7 @@ def robustness_plot(
     check_type(robustness, "robustness", Robustness, "robustness(design, plants) gives one")
     design = robustness.design
     own = nominal_row(robustness.design, robustness.delay)
-    output = style.literal(loop_of(design).output_label)
+    output = style.literal(design.system.output_labels[loop_of(design).specification.output])
     amplitudes = robustness.amplitude.reshape(len(robustness.labels), -1)
     panels = [
         ("Period", robustness.period, own.period[0]),

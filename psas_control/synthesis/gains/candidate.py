@@ -161,20 +161,21 @@ def check_offsets(wanted: Specification, misses: Array, movable_poles: ComplexAr
 def fixed_offset(
     offset: float, movable_poles: ComplexArray, has_others: bool = False
 ) -> InfeasibleError:
-    """An integrator that the output does not see leaves a zero at the origin, once it is moved."""
-    cause = "the DC gain from the input to this output is zero; "
+    """Return the refusal for an offset that the input cannot set."""
+    cause = "the DC gain from the input to this output is zero"
+    remedy = "leave offset=None, or choose another output"
     if has_others:
-        cause = "at rest this output is zero, or follows from the others; "
+        cause = "at rest this output is zero, or follows from the others"
     elif np.abs(movable_poles).min() < AT_THE_ORIGIN:
+        # An integrator that the output does not see leaves a zero at the origin, once it is moved.
         cause = (
             "the DC gain to this output is zero once every state is held bounded, as for a speed "
-            "whose position is a state; to let that state drift, take it out of the model "
-            "(ct.minreal). Otherwise "
+            "whose position is a state"
         )
-    return InfeasibleError(
-        f"offset {offset:g} cannot be set, because {cause}"
-        "leave offset=None, or choose another output"
-    )
+        remedy = (
+            f"to let that state drift, take it out of the model (ct.minreal). Otherwise {remedy}"
+        )
+    return InfeasibleError(f"offset {offset:g} cannot be set, because {cause}", remedy)
 
 
 def normal_through(L: Array, switch_states: Array) -> Array:

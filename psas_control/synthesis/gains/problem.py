@@ -194,14 +194,14 @@ def split_plant(
     scaled = scaled_plant(plant, specification.outputs, specification.omega, input_units)
     movable, fixed = controllable_split(scaled.A, scaled.B, tolerance)
     fixed_poles = poles_of(fixed.T @ scaled.A @ fixed)
-    cause = _unstabilisable(fixed_poles, scaled) or _unmoved(scaled, movable, tolerance, least)
-    if cause:
+    refusal = _unstabilisable(fixed_poles, scaled) or _unmoved(scaled, movable, tolerance, least)
+    if refusal:
         # A period far from the plant's time scales hides couplings that are there.
         rate = spectral_radius(plant.A) or specification.omega
         own = scaled_plant(plant, specification.output, rate, input_units)
         if controllable_split(own.A, own.B, tolerance)[0].shape[1] > movable.shape[1]:
             raise IllConditionedError.showing("at this period the input's reach is lost")
-        raise InfeasibleError(cause)
+        raise refusal
     if specification.others:
         check_independent(scaled.movable(movable))
     return scaled, movable, fixed
@@ -221,13 +221,13 @@ def dwells_of(wanted: Specification) -> Array:
         )
     if not min(counts):
         raise InfeasibleError(
-            f"a duty of {wanted.duty:g} leaves one mode less than half a sample; sample faster, "
-            "or move the duty towards 0.5"
+            f"a duty of {wanted.duty:g} leaves one mode less than half a sample",
+            "sample faster, or move the duty towards 0.5",
         )
     return np.array(counts) * wanted.dt * wanted.omega
 
 
-def _unstabilisable(fixed_poles: ComplexArray, plant: ScaledPlant) -> str | None:
+def _unstabilisable(fixed_poles: ComplexArray, plant: ScaledPlant) -> InfeasibleError | None:
     rounding = 1e-14 * max(np.abs(plant.A).max(), 1.0)
     lasting = fixed_poles[fixed_poles.real >= -rounding]
     if not len(lasting):
@@ -235,25 +235,27 @@ def _unstabilisable(fixed_poles: ComplexArray, plant: ScaledPlant) -> str | None
     # A pole at the origin should be named as 0, not as its rounding error.
     real, imag = (np.where(np.abs(x) > rounding, x, 0) for x in (lasting.real, lasting.imag))
     names = " and ".join(map(show, ((real + 1j * imag) * plant.omega).tolist()))
-    return (
+    return InfeasibleError(
         f"the plant is not stabilisable: its pole at {names} does not decay, and is "
-        "uncontrollable to working precision; add an input that reaches it, or take that "
-        "state out of the model (ct.minreal)"
+        "uncontrollable to working precision",
+        "add an input that reaches it, or take that state out of the model (ct.minreal)",
     )
 
 
-def _unmoved(plant: ScaledPlant, movable: Array, tolerance: float, least: int) -> str | None:
+def _unmoved(
+    plant: ScaledPlant, movable: Array, tolerance: float, least: int
+) -> InfeasibleError | None:
     seen = np.abs(plant.c @ movable).max(initial=0)
     if seen <= tolerance * np.abs(plant.c).max() and not plant.D.any():
-        return (
-            "the input cannot move the output: its transfer function is zero; choose another "
-            "with output=, or check B and C"
+        return InfeasibleError(
+            "the input cannot move the output: its transfer function is zero",
+            "choose another with output=, or check B and C",
         )
     if movable.shape[1] < least:
-        return (
-            "the input moves fewer than two states, and an oscillation needs two; add the "
-            "actuator's dynamics or an integrator to the plant, give regulate=True, or use "
-            "relay_feedback with hysteresis"
+        return InfeasibleError(
+            "the input moves fewer than two states, and an oscillation needs two",
+            "add the actuator's dynamics or an integrator to the plant, give regulate=True, or use "
+            "relay_feedback with hysteresis",
         )
     return None
 

@@ -6,10 +6,10 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg
 
+from psas_control import policy
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import InfeasibleError
 from psas_control.base.linalg import poles_of
-from psas_control.evaluation.gain_error import NEARBY, described_change
 from psas_control.synthesis.gains.candidate import Candidate, candidate_of
 from psas_control.synthesis.gains.default_poles import (
     OSCILLATOR_TURN,
@@ -28,6 +28,7 @@ REST_DECAYS = (0.25, 1.0, 2.5, 6.0, 15.0)
 REAL_DECAYS = (0.3, 0.6)  # Of the slower pole in a real pair.
 OUTPUT_WEIGHTS = (1e-2, 1.0, 1e2, 1e4)
 FREQUENCIES = np.array([0, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 9])
+NEARBY = np.exp(np.linspace(-0.3, 0.3, 13))  # The frequencies to which a cycle may move.
 
 
 def loop_sensitivity(candidate: Candidate, frequencies: Array = FREQUENCIES) -> float:
@@ -41,21 +42,37 @@ def loop_sensitivity(candidate: Candidate, frequencies: Array = FREQUENCIES) -> 
     return float(np.abs(np.linalg.eigvals(K @ states)).max())
 
 
-def foreseen_change(candidate: Candidate, error: float) -> float:
-    """Return how far an error of gain moves the amplitude, by the describing function."""
+def is_clearly_robust(candidate: Candidate) -> bool:
+    """Return whether the describing function shows that a likely error of gain does little harm.
+
+    It applies to one output that is nearly a sine. False only means that an exact check is needed.
+    """
     problem = candidate.reduction.problem
     K = candidate.K[0]
+    if problem.specification.others or problem.plant.D.any() or not np.array_equal(*candidate.K):
+        return False
+    if not keeps_switching(candidate, policy.LIKELY_ERROR):
+        return False
     points = problem.to_delta(np.complex128(1j) * NEARBY)[:, None, None] * np.eye(len(problem.A))
     states = np.linalg.solve(points - problem.A - problem.B @ K, problem.B[None])
-    rows = np.array([candidate.normal, problem.plant.c])
-    loop = K @ states
-    identity = np.eye(len(K))
+    readouts = np.array([candidate.normal, problem.plant.c]) @ states
 
     def responses(gain: float) -> ComplexArray:
-        pushes = np.linalg.solve(identity - (gain - 1) * loop, gain * candidate.reduction.push)
-        return (rows @ states @ pushes[..., None])[..., 0].T
+        """Return those of the switching signal and of the output, at the nearby frequencies."""
+        return_difference = np.eye(len(K)) - (gain - 1) * K @ states
+        pushes = np.linalg.solve(return_difference, gain * candidate.reduction.push)
+        return (readouts @ pushes[..., None])[..., 0].T
 
-    return described_change(responses, error)
+    nominal = responses(1)[:, len(NEARBY) // 2, None]
+    for gain in (1 - policy.LIKELY_ERROR, 1 + policy.LIKELY_ERROR):
+        signal, output = responses(gain) / nominal
+        # The cycle moves to the frequency at which the switching signal lags as it did before.
+        lags = -np.angle(signal)
+        if not (lags[0] < 0 < lags[-1] and (np.diff(lags) > 0).all()):
+            return False
+        if not abs(np.interp(0, lags, np.abs(output)) - 1) < policy.HARMLESS_CHANGE:
+            return False
+    return True
 
 
 def keeps_switching(candidate: Candidate, error: float) -> bool:

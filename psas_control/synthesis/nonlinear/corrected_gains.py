@@ -1,116 +1,118 @@
-"""Fixed gains for a nonlinear plant: the linear design is asked for what makes up its miss."""
+"""Fixed gains for a nonlinear plant.
 
+The gains are designed for the linear model, and run on the plant. What the model is asked for is
+then shifted by the plant's miss, until the plant meets the specification.
+"""
+
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from psas_control.base.errors import InfeasibleError, NoLimitCycleError
+from psas_control import policy
+from psas_control.base.errors import InfeasibleError
 from psas_control.base.progress import progress_bar
 from psas_control.controllers.controller import SwitchingController, surface_of
 from psas_control.evaluation.loop import Loop
 from psas_control.evaluation.metrics import Metrics, over_the_limit
 from psas_control.evaluation.specification import Specification, input_loads, with_limits
 from psas_control.model.plant import OperatingPoint
-from psas_control.synthesis.fixed_gains import check_survival, fixed_gains
+from psas_control.synthesis.checks import bears_uncertainty, meets_specification
+from psas_control.synthesis.fixed_gains import fixed_gains, too_uncertain
 from psas_control.synthesis.gains.poles import Poles
+from psas_control.synthesis.select import Fault, Selection, select
 from psas_control.synthesis.task import Task
-
-ROUNDS = 8
-TIGHTENINGS = 3
-CLOSE = 0.003
-MOST_STEP = 1.4  # The greatest factor by which one round changes the period or the amplitude.
-MODEL_ERROR = 0.2  # The linear model is an approximation, so its poles are chosen for this error.
 
 
 def corrected_loop(task: Task) -> Loop:
     """Return gains that meet the specification on the nonlinear plant, from its operating point."""
-    assert task.machine is not None
-    if task.wanted.others:
+    if task.specification.others:
         raise ValueError(
             "several outputs of a nonlinear plant need a regulator; give regulate=True"
         )
-    failures = []
-    for error in (task.wanted.uncertainty or MODEL_ERROR, None):
-        try:
-            loop = _within_limit(task, error)
-        except (InfeasibleError, NoLimitCycleError) as failure:
-            failures.append(failure)
-            continue
-        check_survival(loop, task.uncertain(task.machine))
-        return loop
-    if isinstance(failures[-1], InfeasibleError):
-        raise failures[-1]
-    raise InfeasibleError(
-        f"no fixed gains were found for the nonlinear plant: {failures[0]}; give regulate=True, "
-        "or ask for a smaller amplitude"
+
+    def within_limit(error: float | None) -> Loop:
+        return select(_tightened(task, error), [meets_specification]).winner(_refusal)
+
+    # Poles for an uncertain model come first. If none will do, the default poles name the cause.
+    errors = task.specification.uncertainty or policy.MODEL_ERROR, None
+    last = Selection(select(errors, build=within_limit)[-1:])
+    return select([last.winner()], [bears_uncertainty]).winner(too_uncertain)
+
+
+def _refusal(fault: Fault) -> InfeasibleError:
+    return InfeasibleError(
+        f"no fixed gains were found for the nonlinear plant: {fault}",
+        "give regulate=True, or ask for a smaller amplitude",
     )
 
 
-def _within_limit(task: Task, error: float | None) -> Loop:
-    """The correction takes input of its own, so the linear design is given that much less."""
+def _tightened(task: Task, error: float | None) -> Iterator[Loop]:
+    """Yield corrected loops, with less of `max_input` for the model while the plant exceeds it."""
     share = 1.0
-    for _ in range(TIGHTENINGS):
-        loop = _corrected(task, error, share)
-        if not over_the_limit(task.wanted, loop.metrics.ranges[1:]):
-            break
-        share /= input_loads(task.wanted, loop.metrics.ranges[1:]).max() * (1 + 10 * CLOSE)
-    if loop.misses:
-        raise NoLimitCycleError(loop.misses)
-    return loop
+    for _ in range(policy.TIGHTENINGS):
+        loop = select(_corrections(task, error, share), [_is_close]).winner(_refusal)
+        yield loop
+        input_ranges = loop.metrics.ranges[1:]
+        if not over_the_limit(task.specification, input_ranges):
+            return
+        share /= input_loads(task.specification, input_ranges).max()
+        share /= 1 + 10 * policy.CORRECTED_ERROR
 
 
-def _corrected(task: Task, error: float | None, share: float) -> Loop:
-    wanted = task.wanted
-    rest = task.plant.rest
-    limits = (
-        None if wanted.input_limits is None else share * (wanted.input_limits - rest.u[:, None])
-    )
-    offset = None if wanted.offset is None else wanted.offset - rest.y[wanted.output]
-    asked = replace(with_limits(wanted, limits), offset=offset, uncertainty=error)
-    linear = Task(replace(task.plant, point=None), asked, task.poles)
-    found = fixed_gains(linear)
-    asked = replace(with_limits(found.loop.wanted, None), uncertainty=None)
-    if wanted.offset is None and asked.offset is not None:
-        task = replace(
-            task, wanted=(wanted := replace(wanted, offset=float(rest.y[wanted.output])))
-        )
+def _is_close(loop: Loop) -> Iterator[Fault]:
+    if not loop.outcome:
+        yield Fault(loop.outcome)
+    elif (error := loop.metrics.worst_error(loop.specification)) >= policy.CORRECTED_ERROR:
+        yield Fault("it misses the specification", weight=error)
+
+
+def _corrections(task: Task, error: float | None, share: float) -> Iterator[Loop]:
+    """Yield loops on the nonlinear plant, each corrected for the miss of the one before.
+
+    The poles are chosen for this `error` of gain, and for this `share` of the input's limits.
+    """
+    specification = task.specification
+    rest = task.model.rest
+    asked = replace(specification, uncertainty=error)
+    if specification.input_limits is not None:
+        asked = with_limits(asked, share * (specification.input_limits - rest.u[:, None]))
+    if specification.offset is not None:
+        asked = replace(asked, offset=specification.offset - rest.y[specification.output])
+    model = replace(task.model, point=None)
+    gains, _ = fixed_gains(Task(model, model, asked, poles=task.poles))
+
+    asked = replace(with_limits(gains.loop.specification, None), uncertainty=None)
+    task = task.with_default_offsets([asked.offset is not None])
     # The poles stay as they are, so that only the correction differs from round to round.
-    linear = replace(
-        linear, poles=Poles(found.candidate.pairs, found.candidate.reduction.rest_poles)
-    )
-    loops = []
+    poles = Poles(gains.candidate.pairs, gains.candidate.reduction.rest_poles)
     with progress_bar(None, "round") as bar:
-        for _ in range(ROUNDS):
-            loops.append(task.loop(_about(found.loop.controller, rest)))
-            if max(loops[-1].metrics.errors(wanted).values()) < CLOSE:
-                break
-            try:
-                asked = _made_up(asked, wanted, loops[-1].metrics)
-                found = fixed_gains(replace(linear, wanted=asked))
-            except InfeasibleError:
-                break
+        for _ in range(policy.CORRECTIONS):
+            loop = task.loop(_about(gains.loop.controller, rest))
+            yield loop
+            if not loop.outcome:
+                return
+            asked = _shifted(asked, task.specification, loop.metrics)
+            gains, _ = fixed_gains(Task(model, model, asked, poles=poles))
             bar.update()
-    return min(loops, key=lambda loop: max(loop.metrics.errors(wanted).values()))
 
 
-def _made_up(asked: Specification, wanted: Specification, found: Metrics) -> Specification:
-    ratios = wanted.period / found.period, wanted.amplitude / found.amplitude
-    period, amplitude = np.clip(ratios, 1 / MOST_STEP, MOST_STEP) * [asked.period, asked.amplitude]
+def _shifted(asked: Specification, goal: Specification, found: Metrics) -> Specification:
+    """Return what to ask of the model next, given that `asked` gave `found` instead of `goal`."""
+    ratios = np.array([goal.period / found.period, goal.amplitude / found.amplitude])
+    ratios = np.clip(ratios, 1 / policy.LARGEST_CORRECTION, policy.LARGEST_CORRECTION)
+    period, amplitude = ratios * np.array([asked.period, asked.amplitude])
     if asked.dt is not None:
         period = asked.dt * round(period / asked.dt)
-    offset = (
-        None
-        if asked.offset is None or wanted.offset is None
-        else asked.offset + wanted.offset - found.offset
-    )
-    duty = float(
-        np.clip(asked.duty + wanted.duty - found.duty, asked.duty / 2, (1 + asked.duty) / 2)
-    )
-    return replace(asked, period=period, amplitude=amplitude, offset=offset, duty=duty)
+    offset = None
+    if asked.offset is not None and goal.offset is not None:
+        offset = asked.offset + goal.offset - found.offset
+    duty = np.clip(asked.duty + goal.duty - found.duty, asked.duty / 2, (1 + asked.duty) / 2)
+    return replace(asked, period=period, amplitude=amplitude, offset=offset, duty=float(duty))
 
 
 def _about(controller: SwitchingController, point: OperatingPoint) -> SwitchingController:
-    """Turn gains on the departures from a point into gains on the plant's own signals."""
+    """Return gains on the plant's own signals, from gains on their departures from a point."""
     normal, offset = surface_of(controller)
     return SwitchingController(
         controller.K,

@@ -8,23 +8,16 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.checks import as_array
-from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
+from psas_control.base.errors import InfeasibleError
 from psas_control.base.linalg import poles_of
 from psas_control.base.report import show
 from psas_control.controllers.estimator import Estimator, Measured, as_measured
-from psas_control.evaluation.gain_error import change_over
-from psas_control.evaluation.loop import Loop
-from psas_control.evaluation.reports.design import Design, design_of, loop_of
+from psas_control.evaluation.reports.design import Design, loop_of
 from psas_control.model.plant import Plant
 from psas_control.synthesis.gains.poles import as_complex, paired
 from psas_control.synthesis.observer.observer_gain import Dual
-from psas_control.synthesis.observer.preference import (
-    observed_gains,
-    observed_regulator,
-    without_chatter,
-)
+from psas_control.synthesis.search import design_for
 from psas_control.synthesis.task import Task
-from psas_control.synthesis.warnings import warn_if_fragile
 
 SYMMETRIC = 1e-10  # The rounding that is allowed in a matrix of correlations.
 
@@ -101,12 +94,12 @@ def output_feedback(
     """
     remedy = "get one from synthesize or realize, or build an ObserverController from your own"
     loop = loop_of(design, f"{remedy} gains")
-    plant, *others = loop.plants
+    plant, *others = loop.goal.model.linear_parts
     if others:
         raise ValueError("an observer needs one plant for all modes; this design has one for each")
     rows = as_measured(measured, plant)
     dual = Dual.of(plant, rows, 2 * np.pi / design.period)
-    jitter = None
+    sample_noise = None
     gains: Iterable[Array]
     if process_noise is None and sensor_noise is None and poles is None:
         gains = _default_gains(dual, plant, rows)
@@ -115,35 +108,22 @@ def output_feedback(
     elif poles is not None or process_noise is None or sensor_noise is None:
         raise TypeError("give either poles=, or both process_noise= and sensor_noise=")
     else:
-        noise = _on_states(process_noise, plant), _on_sensors(sensor_noise, len(rows))
-        gains = [dual.kalman_gain(*noise)]
-        jitter = None if loop.dt is None else np.sqrt(np.diag(noise[1]) / loop.dt)
-    if isinstance(gains, list) and not _decay(plant, rows, gains[0]) > 0:
-        gains = []
-    with np.errstate(all="ignore"):
-        if loop.wanted.regulate:
-            observed = observed_regulator(loop, [Estimator(plant, L, rows) for L in gains])
-        else:
-            observed = observed_gains(loop, gains, rows)
-        if observed is None:
-            raise InfeasibleError(
-                "no reliable observer was found: its gain is so large, or a pole so slow, that "
-                "rounding spoils the loop's cycle; measure more outputs, or choose poles nearer "
-                "the plant's"
-            )
-        if jitter is not None:
-            observed = without_chatter(observed, jitter)
-        _warn_of_losses(observed)
-    return design_of(observed)
+        on_states = _on_states(process_noise, plant)
+        on_sensors = _on_sensors(sensor_noise, len(rows))
+        gains = [dual.kalman_gain(on_states, on_sensors)]
+        if loop.specification.dt is not None:
+            sample_noise = np.sqrt(np.diag(on_sensors) / loop.specification.dt)
+    observers = (Estimator(plant, L, rows) for L in gains if _decay(plant, rows, L) > 0)
+    task = Task(**vars(loop.goal), observers=observers, sensor_noise=sample_noise, present=loop)
+    return design_for(task)
 
 
 def _default_gains(dual: Dual, plant: Plant, rows: list[int]) -> Iterator[Array]:
-    """Add the gain of ``ct.lqe(plant, 1, 1)``, unless the units leave it all but blind."""
+    """Yield the default Kalman gains, and that of ``ct.lqe(plant, 1, 1)`` unless very slow."""
     decays = []
     for L in dual.default_gains(plant.B):
         decays.append(_decay(plant, rows, L))
-        if decays[-1] > 0:
-            yield L
+        yield L
     with suppress(InfeasibleError):
         plain = dual.kalman_gain(plant.B @ plant.B.T, np.eye(len(rows)))
         if _decay(plant, rows, plain) > max(min(decays, default=0.0) / 100, 0):
@@ -151,29 +131,8 @@ def _default_gains(dual: Dual, plant: Plant, rows: list[int]) -> Iterator[Array]
 
 
 def _decay(plant: Plant, rows: list[int], L: Array) -> float:
+    """Return the rate at which the slowest error of the estimate decays."""
     return float(-poles_of(plant.A - L @ plant.C[rows]).real.max())
-
-
-def _warn_of_losses(loop: Loop) -> None:
-    try:
-        misses = loop.misses
-    except NoLimitCycleError as error:
-        raise InfeasibleError(
-            f"with an observer, {error}; measure more outputs, or sample faster"
-        ) from None
-    if loop.lacks_machine:
-        warn(
-            "a file cannot hold the nonlinear plant, so this observer was checked on the linear "
-            "model alone; call output_feedback before save, or give the plant to robustness"
-        )
-    if misses:
-        remedy = "synthesize with regulate=True" if loop.is_nonlinear else "sample faster"
-        warn(f"with this observer {misses}; {remedy}, or try another")
-    warn_if_fragile(loop, "measure more outputs, or synthesize with regulate=True")
-    if not loop.wanted.regulate:
-        for name, plant in Task.of(loop).uncertain(loop.plant).items():
-            if change_over(loop, [plant]).period == np.inf:
-                warn(f"with this observer the cycle is lost {name}; measure more outputs")
 
 
 def _as_poles(poles: ArrayLike) -> ComplexArray:

@@ -1,151 +1,148 @@
-"""Which of several observers a loop gets."""
+"""The choice of an observer for gains that stay as they are."""
 
 from __future__ import annotations
 
-from bisect import bisect_left
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from dataclasses import replace
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from psas_control import policy
 from psas_control.base.arrays import Array
-from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
-from psas_control.base.linalg import LARGE
-from psas_control.controllers.controller import (
-    Controller,
-    estimator_of,
-    with_right_estimate,
-)
+from psas_control.base.errors import InfeasibleError, warn
+from psas_control.controllers.controller import Controller, estimator_of, with_right_estimate
 from psas_control.controllers.estimator import Estimator
 from psas_control.controllers.observer import ObserverController
 from psas_control.controllers.regulated import RegulatedController, regulation_of
-from psas_control.cycles.cycle import LimitCycle, isolated_cycle, known_cycle
-from psas_control.cycles.orbit import chain_of_modes
-from psas_control.cycles.return_map import has_one_surface
+from psas_control.cycles.cycle import cycle_near
 from psas_control.cycles.search.find import find_limit_cycle
-from psas_control.cycles.solver import Failure
+from psas_control.evaluation.evaluate import Criterion, evaluate
 from psas_control.evaluation.loop import Loop
-from psas_control.evaluation.methods.stability import is_stable
-from psas_control.proof.certificate import Certificate
-from psas_control.proof.certify import quick_certificate
-from psas_control.synthesis.noise import failure_under_noise, with_hysteresis
-from psas_control.synthesis.regulators.proposal import Proposal
-from psas_control.synthesis.regulators.selection import best_of, best_verdict, finished
-from psas_control.synthesis.regulators.trials import Weight
-from psas_control.synthesis.task import Task
+from psas_control.evaluation.margin import Parameter, margin
+from psas_control.evaluation.scenario import Scenario
+from psas_control.synthesis.checks import outcome_under_noise
+from psas_control.synthesis.hysteresis import with_hysteresis
+from psas_control.synthesis.select import Fault, Selection, select
 
 SAME_CYCLE = 1e-7  # The relative change of period that an observer may make.
-# The errors of gain that tell observers apart. More margin than the last is not worth slowness.
-ERRORS = (0.0, *np.geomspace(1e-5, 0.04, 15).tolist(), *(k / 100 for k in range(5, 51)))
-RECENT = 8  # Samples.
+WIDEST = len(policy.OBSERVER_ERRORS) - 1
 
 
-def observed_gains(loop: Loop, gains: Iterable[Array], rows: list[int]) -> Loop | None:
+def no_observer(*_: Any) -> InfeasibleError:
+    return InfeasibleError(
+        "no reliable observer was found: its gain is so large, or a pole so slow, that rounding "
+        "spoils the loop's cycle",
+        "measure more outputs, or choose poles nearer the plant's",
+    )
+
+
+def with_best_observer(loop: Loop, observers: Iterable[Estimator] | None) -> Loop:
     """Return the loop under the observer with most margin; of equals, one that keeps the proof."""
-    controllers = (_observed(loop, L, rows) for L in gains)
-    if isinstance(gains, Sequence) and len(gains) == 1:
-        return _with_observer(loop, next(controllers))
-    best = None
-    merit = (-1, False)
-    has_proof = not loop.dt and bool(_structural_proof(loop))
-    for controller in controllers:
-        margin = _margin(loop, controller, max(merit[0] + merit[1], 0))
-        if (margin, True) > merit and (observed := _with_observer(loop, controller)):
-            proof = _structural_proof(observed) if has_proof else None
-            observed = replace(observed, proof=proof)
-            keeps_proof = bool(proof) or not has_proof
-            if (margin, keeps_proof) > merit:
-                best = observed
-                merit = (margin, keeps_proof)
-        if merit == (len(ERRORS) - 1, True):
-            break
-    return best
+    if observers is None:
+        return loop
+    selection = Selection()
+    scenario = loop.goal.scenario_on(loop.goal.model)
+    has_proof = loop.specification.dt is None and loop.structural_proof
+
+    def has_margin(observed: _Observed) -> Iterator[Fault]:
+        # A place in OBSERVER_ERRORS counts twice as much as the proof. So an observer must bear
+        # the error at this place if it is to beat the best so far.
+        needed = max(WIDEST - math.ceil(min(selection.least_cost / 2, WIDEST + 1)) + 1, 0)
+        place = _margin_place(observed.controller, scenario, needed)
+        if place < WIDEST:
+            yield Fault("a smaller error of gain makes it unstable", 2 * (WIDEST - place))
+
+    def keeps_cycle(observed: _Observed) -> Iterator[Fault]:
+        if observed.loop is None:
+            yield Fault("rounding spoils the cycle")
+        elif has_proof and not observed.loop.structural_proof:
+            yield Fault("rounding spoils the proof", 1)
+
+    candidates = (_Observed(loop, _behind(each, loop.controller)) for each in observers)
+    if not select(candidates, [has_margin, keeps_cycle], selection=selection):
+        raise no_observer()
+    return selection.winner(no_observer).loop
 
 
-def _observed(loop: Loop, L: Array, rows: list[int]) -> Controller:
-    if loop.has_regulator:
-        model, regulation = regulation_of(loop.controller)
-        return RegulatedController(model, regulation, Estimator(model, L, rows))
-    feedback = getattr(loop.controller, "state_feedback", loop.controller)
-    return ObserverController(loop.plants[0], feedback, L, measured=rows)
+def _behind(observer: Estimator, controller: Any) -> Controller:
+    """Return the controller with this observer in front of it, in place of any other."""
+    if isinstance(controller, RegulatedController):
+        return RegulatedController(*regulation_of(controller), observer)
+    gains = getattr(controller, "state_feedback", controller)
+    L = observer.observer.L
+    return ObserverController(observer.model, gains, L, measured=observer.measured)
 
 
-def _structural_proof(loop: Loop) -> Certificate | None:
-    if loop.is_simulated or not has_one_surface(loop.system):
-        return None
-    return loop.proof or quick_certificate(loop.system, loop.cycle) or None
+@dataclass(frozen=True, eq=False)
+class _Observed:
+    """A loop, and a controller with an observer that is to take the place of its own."""
+
+    original: Loop
+    controller: Controller
+
+    @cached_property
+    def loop(self) -> Loop | None:
+        """The new loop, if it has the original's cycle, on which the estimate is right."""
+        loop = self.original.under(self.controller)
+        cycle = self.original.cycle
+        if cycle is None:
+            return loop
+        states = with_right_estimate(cycle.switch_states, loop.goal.model.nstates, self.controller)
+        found: Any
+        if cycle.sliding.any():
+            found = find_limit_cycle(loop.system, states[0])
+        else:
+            found = cycle_near(loop.system, cycle.mode_sequence, states, cycle.dwell_times)
+        if not found or abs(found.period / cycle.period - 1) > SAME_CYCLE:
+            return None
+        return replace(loop, guess=found)
 
 
-def _margin(loop: Loop, controller: Controller, least: int) -> int:
-    """Return the place in `ERRORS` of the greatest that the loop bears; -2 if before `least`."""
+def _either_way(scenario: Scenario, place: float) -> list[Scenario]:
+    error = policy.OBSERVER_ERRORS[int(place)]
+    return [scenario.disturbed(1 - error), scenario.disturbed(1 + error)]
 
-    def is_too_much(error: float) -> bool:
-        plants = (loop.plants[0].disturbed(gain) for gain in (1 - error, 1 + error))
-        return not all(is_stable(plant, controller, loop.dt) for plant in plants)
 
+GAIN_ERROR = Parameter(_either_way, WIDEST, WIDEST, WIDEST, resolution=1, rounded=math.ceil)
+
+
+def _margin_place(controller: Controller, scenario: Scenario, least: int) -> float:
+    """Return the place in `OBSERVER_ERRORS` of the greatest error of gain that a loop bears.
+
+    If it does not bear the error at place `least`, the result is just some lesser place.
+    """
     # The nominal loop is stable by design, though rounding can hide that from its eigenvalues.
-    if least and is_too_much(ERRORS[least]):
-        return -2
-    if not is_too_much(ERRORS[-1]):
-        return len(ERRORS) - 1
-    return bisect_left(ERRORS, True, least + 1, len(ERRORS) - 1, key=is_too_much) - 1
-
-
-def _with_observer(loop: Loop, controller: Controller) -> Loop | None:
-    """Return the loop with this observer, if it keeps its cycle, on which the estimate is right."""
-    observed = loop.under(controller, loop.specification)
-    cycle = loop.cycle
-    if cycle is None:
-        return observed
-    states = with_right_estimate(cycle.switch_states, loop.plants[0].nstates, controller)
-    found: LimitCycle | Failure
-    if cycle.sliding.any():
-        found = find_limit_cycle(observed.system, states[0])
-    else:
-        # Along the cycle the guards read what they read without the observer, which was checked.
-        guess = chain_of_modes(observed.system, cycle.mode_sequence, states, cycle.dwell_times)
-        found = known_cycle(guess) if observed.system.nstates > LARGE else isolated_cycle(guess)
-    if not found or abs(found.period / cycle.period - 1) > SAME_CYCLE:
-        return None
-    return replace(observed, cycle_guess=found)
-
-
-def observed_regulator(loop: Loop, estimators: Sequence[Estimator]) -> Loop | None:
-    """Keep the regulator if it holds with one of the observers, and else look for one that does."""
-    if not estimators:
-        return None
-    task = Task.of(loop)
-    regulation = regulation_of(loop.controller)[1]
-    best = best_of(task, [Proposal(regulation, lambda: regulation, loop.step)], estimators)
-    best = best._replace(loop=replace(best.loop, why=loop.why))
-    if best.worst(Weight.PROMISED) or (best.failures and loop.has_trims):
-        why_not_trims = (
-            f"under trims and the observer, {best.worst()}" if loop.has_trims else loop.why
-        )
-        with suppress(InfeasibleError):
-            other = best_verdict(task, estimators, why_not_trims)
-            best = other if other.faults < min(best.faults, Weight.REQUIRED) else best
-    return finished(best)
+    scenarios = _either_way(scenario, least) if least else []
+    if not all(evaluate(controller, each, Criterion.STABLE) for each in scenarios):
+        return least - 1
+    return margin(controller, scenario, GAIN_ERROR, Criterion.STABLE, least).value
 
 
 def without_chatter(loop: Loop, noise: Array) -> Loop:
-    """Add the hysteresis that this noise on each sample of the measurements needs, if any."""
-    if (failure := failure_under_noise(loop, noise)) and not loop.has_regulator:
-        controller = loop.controller
-        estimator = estimator_of(loop.controller)
-        assert estimator is not None and loop.dt is not None
-        A, L, *_ = estimator.sampled(loop.dt).dynamics()
-        # Slow errors shift a switch, and cannot undo it: only those of the last samples count.
-        recent = np.hstack([np.linalg.matrix_power(A, k) @ L * noise for k in range(RECENT)])
-        with suppress(InfeasibleError, NoLimitCycleError):
-            gains = with_hysteresis(loop, recent)
-            controller = ObserverController(
-                loop.plants[0], gains, controller.L, measured=estimator.measured
-            )
-            if (calm := _with_observer(loop, controller)) and not failure_under_noise(calm, noise):
-                return calm
-    if failure:
+    """Return the loop with the hysteresis that this noise on each measurement needs, if any."""
+
+    def candidates() -> Iterator[Loop]:
+        yield loop
+        if isinstance(loop.controller, ObserverController):
+            yield from filter(None, [_with_hysteresis(loop, noise)])
+
+    def bears_noise(candidate: Loop) -> Iterator[Fault]:
+        outcome = outcome_under_noise(candidate, noise)
+        if not outcome:
+            yield Fault(outcome, policy.Weight.PROMISED)
+
+    best = select(candidates(), [bears_noise]).best
+    if best.faults:
         remedy = "give less process_noise, so that the filter smooths more"
-        warn(f"under this sensor noise {failure}; {remedy}")
-    return loop
+        warn(f"under this sensor noise {best.worst}; {remedy}")
+    return best.candidate
+
+
+def _with_hysteresis(loop: Loop, noise: Array) -> Loop | None:
+    observer: Any = estimator_of(loop.controller)
+    A, L, *_ = observer.sampled(loop.specification.dt).dynamics()
+    recent = [np.linalg.matrix_power(A, k) @ L * noise for k in range(policy.CHATTER_SAMPLES)]
+    return _Observed(loop, _behind(observer, with_hysteresis(loop, np.hstack(recent)))).loop

@@ -12,22 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from psas_control.base.arrays import Array, ComplexArray
-from psas_control.base.errors import IllConditionedError
+from psas_control.base.errors import IllConditionedError, NoLimitCycleError
 from psas_control.controllers.parts.schedule import HYSTERESIS, SIGNAL, SPEED, STATES
 from psas_control.controllers.parts.trims import BIAS, CENTRE, GAINS, OWN, PUSH, Trims
 from psas_control.controllers.regulated import RegulatedController
 from psas_control.controllers.regulation import Regulation
-from psas_control.evaluation.methods.laps import laps
-from psas_control.evaluation.methods.steady_samples import FINE, sampled_metrics
+from psas_control.evaluation.evaluate import evaluate
+from psas_control.evaluation.methods.measurement import FINE
 from psas_control.evaluation.specification import Specification
 from psas_control.synthesis.gains.candidate import Candidate, candidate_of, fixed_offset
 from psas_control.synthesis.gains.default_poles import OSCILLATOR_TURN, REST_DECAY, oscillator_pairs
 from psas_control.synthesis.gains.pole_search import NEAR_RESONANCE
 from psas_control.synthesis.gains.problem import Problem, as_problem
 from psas_control.synthesis.gains.reduction import reduction_of
-from psas_control.synthesis.noise import Crossings
+from psas_control.synthesis.gains.strategies import COUPLING_TOLERANCES, Request
+from psas_control.synthesis.hysteresis import Crossings
 from psas_control.synthesis.regulators.proposal import Proposal, node_ratios, regulation_for
-from psas_control.synthesis.strategies import COUPLING_TOLERANCES, Request
 from psas_control.synthesis.task import Task
 
 # From 0.4 to 2.5 times the period.
@@ -55,15 +55,18 @@ class _Choice(NamedTuple):
 
 def trimmed(task: Task) -> Iterator[Proposal]:
     """Yield the regulators with trims, the gentlest first."""
-    assert task.wanted.dt is not None
-    family = _Family(task, Request(task.plant, task.wanted, None, 0.0).input_weights)
+    assert task.specification.dt is not None
+    family = _Family(task, Request(task.model, task.specification, None, 0.0).input_weights)
     problem = family.problem(1.0)
     for choice in _choices(task, problem):
         with suppress(np.linalg.LinAlgError, IllConditionedError):
             sketch = family.regulation(choice, np.ones(2))
-            if not sketch.has_offsets[0] and task.wanted.offset not in (None, sketch.setpoints[2]):
-                raise fixed_offset(task.wanted.offset or 0.0, problem.movable_poles)
-            yield Proposal(sketch, partial(family.tuned, choice), task.wanted.dt)
+            if not sketch.has_offsets[0] and task.specification.offset not in (
+                None,
+                sketch.setpoints[2],
+            ):
+                raise fixed_offset(task.specification.offset or 0.0, problem.movable_poles)
+            yield Proposal(sketch, partial(family.tuned, choice), task.specification.dt)
 
 
 def _choices(task: Task, problem: Problem) -> Iterator[_Choice]:
@@ -73,7 +76,7 @@ def _choices(task: Task, problem: Problem) -> Iterator[_Choice]:
     nearest = min(problem.movable_poles, key=lambda pole: abs(pole - 1j))
     if abs(nearest.real) < NEAR_RESONANCE / 2 and abs(nearest.imag - 1) < NEAR_RESONANCE:
         own = max(-nearest.real, LEAST_DECAY / MORE_DAMPING[0])
-        factors = MORE_DAMPING + (UNDER_A_LIMIT if task.wanted.max_input is not None else ())
+        factors = MORE_DAMPING + (UNDER_A_LIMIT if task.specification.max_input is not None else ())
         for decay in (factor * own for factor in factors):
             # With all but half a turn in each arc, the switch falls at the resonance's own phase.
             yield _Choice(oscillator_pairs(problem.dwells, decay, 1 - decay / 20), None, REST_DECAY)
@@ -93,8 +96,8 @@ class _Family:
 
     def problem(self, ratio: float) -> Problem:
         if ratio not in self._problems:
-            wanted = self.task.wanted
-            plant = self.task.plant
+            wanted = self.task.specification
+            plant = self.task.model
             assert wanted.dt is not None
             period = wanted.period * ratio
             dt = period / max(2 * round(period / wanted.dt / 2), 2)
@@ -109,8 +112,8 @@ class _Family:
 
     def rows(self, candidate: Candidate, ratio: float) -> Array:
         """Return one node of the schedule, in the user's units."""
-        plant = self.task.plant
-        wanted = self.task.wanted
+        plant = self.task.model
+        wanted = self.task.specification
         units = candidate.reduction.problem.plant
         n, m = plant.B.shape
         controller = candidate.controller(plant)
@@ -138,12 +141,12 @@ class _Family:
         candidates = {ratio: self.candidate(choice, ratio) for ratio in set(ratios)}
         rows = [self.rows(candidates[ratio], ratio) for ratio in ratios]
         has_offset = all(each.reduction.rests.is_settable[0] for each in candidates.values())
-        trims = Trims(np.zeros(len(GAINS)), self.task.wanted.duty)
+        trims = Trims(np.zeros(len(GAINS)), self.task.specification.duty)
         return regulation_for(self.task, rows, SPAN, [has_offset], trims)
 
     def tuned(self, choice: _Choice) -> Regulation:
         still = self.regulation(choice, node_ratios(SPAN, NODES))
-        wanted = self.task.wanted
+        wanted = self.task.specification
         # A cycle that settles slowly gets the lag of its amplitude cancelled by a boost.
         settling = 1 - np.exp(2 * np.pi * choice.pairs.real.max())
         on_duty, on_offset = self._effect_of_bias(still)
@@ -161,8 +164,8 @@ class _Family:
 
     def _effect_of_bias(self, still: Regulation) -> Array:
         """Return what a bias of one push does to the duty and, in amplitudes, to the offset."""
-        plant = self.task.plant
-        wanted = self.task.wanted
+        plant = self.task.model
+        wanted = self.task.specification
         assert wanted.dt is not None
         controller = RegulatedController(plant, still)
         dt = max(wanted.dt, wanted.period / FINE)
@@ -170,8 +173,13 @@ class _Family:
         for sign in (1, -1):
             own = np.zeros(len(STATES) + len(OWN))
             own[BIAS] = sign * PROBE * wanted.amplitude
-            lap = next(laps(plant, controller, wanted, dt, np.append(plant.rest.x, own)))
-            metrics = sampled_metrics(lap, wanted)
+            start = np.append(plant.rest.x, own)
+            outcome = evaluate(
+                controller, replace(self.task.scenario_on(plant), dt=dt, start=start)
+            )
+            if outcome.cycle is None:
+                raise NoLimitCycleError(str(outcome))
+            metrics = outcome.metrics
             found.append(np.array([metrics.duty, metrics.offset / wanted.amplitude]))
         effect = (found[0] - found[1]) / (2 * PROBE)
         # An effect on the duty that single samples could explain is none to steer by.

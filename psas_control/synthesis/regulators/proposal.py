@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psas_control import policy
 from psas_control.base.arrays import Array
 from psas_control.controllers.parts.generator import Generator
 from psas_control.controllers.parts.part import as_table
@@ -12,8 +13,6 @@ from psas_control.controllers.parts.trims import Trims
 from psas_control.controllers.regulation import Regulation
 from psas_control.controllers.shape import Core
 from psas_control.synthesis.task import Task
-
-PERIOD_RANGE = 0.7, 1.4  # Of the design's.
 
 
 class Proposal(NamedTuple):
@@ -39,14 +38,14 @@ def regulation_for(
     core: Core | None = None,
 ) -> Regulation:
     """Gather each node's rows, which act on the departures from the operating point."""
-    plant = task.plant
-    wanted = task.wanted
+    plant = task.model
+    wanted = task.specification
     table = as_table(rows)
     table[..., -1] -= table[..., : plant.nstates] @ plant.rest.x
     table[:, : 2 * plant.ninputs, -1] += np.tile(plant.rest.u, 2)
     is_set = wanted.offset is not None and has_offsets[0]
     offset = wanted.offset if is_set else plant.rest.y[wanted.output]
     setpoints = np.array([wanted.period, wanted.amplitude, offset])
-    shortest, longest = (wanted.period * ratio for ratio in PERIOD_RANGE)
+    shortest, longest = (wanted.period * ratio for ratio in policy.PERIOD_RANGE)
     outputs = tuple(wanted.outputs), tuple(map(bool, has_offsets))
     return Regulation(table, span, setpoints, (shortest, longest), *outputs, rhythm, core)

@@ -1,117 +1,185 @@
-"""The choice of a regulator, by trials on plants that differ from the model."""
+"""The choice of a regulator: its rhythm, its gains and its observer."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
+from psas_control import policy
+from psas_control.base.errors import InfeasibleError, cause_of, warn
 from psas_control.base.progress import progress_bar
 from psas_control.base.report import show
-from psas_control.controllers.controller import estimator_of
-from psas_control.controllers.estimator import Estimator
 from psas_control.controllers.regulated import RegulatedController, regulation_of
-from psas_control.controllers.regulation import Regulation
 from psas_control.evaluation.loop import Loop
 from psas_control.evaluation.metrics import sine_input
-from psas_control.evaluation.specification import with_default_offsets
-from psas_control.model.plant import Plant
+from psas_control.policy import Weight
+from psas_control.synthesis.observer.preference import no_observer
 from psas_control.synthesis.regulators.family import trimmed
 from psas_control.synthesis.regulators.proposal import Proposal
 from psas_control.synthesis.regulators.tracker import trackers
-from psas_control.synthesis.regulators.trials import (
-    RATIOS,
-    Trial,
-    Weight,
-    failed_trials,
-    first_unstable,
-    is_blind,
-)
+from psas_control.synthesis.regulators.trials import Regulator, is_blind, not_computable
+from psas_control.synthesis.select import Fault, Selection, Verdict, select
 from psas_control.synthesis.task import Task
-
-NEAR_ZERO = 100  # Times the input that a sine takes at a period 10 % longer.
-MOST_ON_MACHINE = 5  # Regulators of one kind that are run on a nonlinear plant.
-
-
-class Verdict(NamedTuple):
-    """A loop, and the trials that it failed, each with how."""
-
-    loop: Loop
-    failures: tuple[tuple[Trial, str], ...]
-
-    @property
-    def faults(self) -> int:
-        return sum(trial.weight for trial, _ in self.failures)
-
-    @property
-    def overload(self) -> float:
-        return max((trial.overload for trial, _ in self.failures), default=0.0)
-
-    def worst(self, least: Weight = Weight.SPARE) -> str | None:
-        """Describe the gravest failure, if one counts so much."""
-        grave = [(trial, how) for trial, how in self.failures if trial.weight >= least]
-        trial, how = max(grave, key=lambda each: each[0].weight, default=(None, ""))
-        return trial and f"{trial.name}, {how}"
 
 
 def regulated_loop(task: Task) -> Loop:
-    """Return the regulator that does best in the trials, if it passes those that it must."""
-    verdict = best_verdict(task, [None])
-    if failure := verdict.worst(Weight.REQUIRED):
-        remedy = _remedy(task, verdict)
-        raise InfeasibleError(f"no regulator was found that holds: {failure}; {remedy}")
-    return finished(verdict)
+    """Return the regulator that does best in the trials.
+
+    A new one must pass the required trials. A present one is kept, with a warning, if none does.
+    """
+    if task.observers is not None:
+        task = replace(task, observers=list(task.observers))  # Each proposal gets them all.
+        if not task.observers:
+            raise no_observer()
+    if task.present is not None:
+        return _finished(*_kept_or_better(task, task.present))
+    selection, why = _by_rhythm(task)
+    selection.winner(lambda fault: _refusal(selection.best.candidate, fault))
+    return _finished(selection.best, why)
 
 
-def _remedy(task: Task, verdict: Verdict) -> str:
-    wanted = task.wanted
-    plant = task.plant
-    beside = replace(wanted, period=1.1 * wanted.period)
-    if sine_input(plant, wanted) > NEAR_ZERO * sine_input(plant, beside) > 0:
-        return "the plant has a zero at this frequency, so change the period"
-    if verdict.overload:
-        return "raise max_input, or lower the amplitude"
+def _kept_or_better(task: Task, present: Loop) -> tuple[Verdict, str]:
+    """Return the verdict on the present gains, or on others if they hold better; and its `why`."""
+    _, regulation = regulation_of(present.controller)
+    task = replace(task, sectors=regulation.sectors)
+    kept = _tried(task, [Proposal(regulation, lambda: regulation, present.goal.scenario.step)]).best
+    has_trims = present.controller.rhythm == "plant"
+    # Trims have to pass every trial, since a generator could take their place.
+    if kept.cost >= (Weight.SPARE if has_trims else Weight.PROMISED):
+        against = f"under trims and the observer, {kept.worst}" if has_trims else present.why
+        selection, why = _by_rhythm(task, against)
+        if selection.least_cost < min(kept.cost, Weight.REQUIRED):
+            return selection.best, why
+    return kept, present.why
+
+
+def _by_rhythm(task: Task, against_trims: str = "") -> tuple[Selection, str]:
+    """Return the verdicts on the regulators of the rhythm that suits, and why that one does.
+
+    The rhythm is in the plant if that is asked for, or if it passes every trial.
+    """
+    if need := _need_of_trims(task):
+        return _tried(task, trimmed(task)), f"{need} asks for it"
+    why = _need_of_generator(task) or against_trims
+    if not why:
+        selection = _tried(task, trimmed(task), must_pass_all=True)
+        if not selection.best.faults:
+            return selection, "under trims it passed every trial"
+        fault = selection.best.worst
+        why = f"under trims, {fault}" if fault.trial else cause_of(fault.cause)
+    return _tried(task, trackers(task)), why
+
+
+def _need_of_trims(task: Task) -> str | None:
+    """Return the argument that calls for trims, if any. Raises if trims cannot serve."""
+    specification = task.specification
+    needs = {
+        'rhythm="plant"': specification.rhythm == "plant",
+        'regulate="amplitude"': specification.regulate == "amplitude",
+        "poles=": task.poles is not None,
+        "a duty other than 0.5": specification.duty != 0.5,
+    }
+    need = next((name for name, is_given in needs.items() if is_given), None)
+    if need and specification.others:
+        raise ValueError(f"{need} takes trims, which hold one output alone; leave it out")
+    if need and specification.rhythm == "controller":
+        raise ValueError(f"{need} has no meaning for a generator's sine; leave it or rhythm out")
+    if need and specification.dt is None:
+        raise ValueError(f"{need} takes trims, which are part of the digital controller; give dt=")
+    return need
+
+
+def _need_of_generator(task: Task) -> str | None:
+    """Return why the rhythm cannot be in the plant, if that is clear without a trial."""
+    specification = task.specification
+    needs = {
+        "that was asked": specification.rhythm == "controller",
+        "a waveform needs a generator": specification.waveform is not None,
+        "trims hold one output alone": specification.others,
+        "trims need dt": specification.dt is None,
+        "a first-order plant cannot keep one": task.model.nstates < 2,
+    }
+    return next((reason for reason, applies in needs.items() if applies), None)
+
+
+def _tried(task: Task, proposals: Iterable[Proposal], *, must_pass_all: bool = False) -> Selection:
+    """Return the verdicts on each proposal with each of the task's observers."""
+    checks = [Regulator.is_stable, Regulator.keeps_within_limit]
+    most_slow_failures = policy.MOST_NONLINEAR_FAILURES
+    if must_pass_all:
+        checks.append(Regulator.takes_little_input)
+        most_slow_failures = policy.MOST_NONLINEAR_TRIM_FAILURES
+    checks += [Regulator.holds, Regulator.bears_noise]
+
+    def has_taken_long(selection: Selection) -> bool:
+        return sum(map(_failed_on_nonlinear_plant, selection)) >= most_slow_failures
+
+    observers: list[Any] = list(task.observers or [None])
+
+    def candidates() -> Iterator[Regulator]:
+        for proposal in proposals:
+            proposal = proposal._replace(complete=cache(proposal.complete))
+            for observer in observers:
+                bar.update()
+                yield Regulator(task, proposal, observer)
+        raise not_computable()  # This names the cause only if no candidate could be judged.
+
+    with progress_bar(None, "regulator") as bar:
+        tolerated = Weight.SPARE if must_pass_all else Weight.REQUIRED
+        return select(candidates(), checks, until=has_taken_long, tolerated=tolerated)
+
+
+def _failed_on_nonlinear_plant(verdict: Verdict) -> bool:
+    return any(fault.trial and not fault.trial.scenario.is_linear for fault in verdict.faults)
+
+
+def _refusal(regulator: Regulator, fault: Fault) -> InfeasibleError:
+    """Return the refusal for the regulator that came nearest to holding."""
+    specification = regulator.task.specification
+    model = regulator.task.model
+    beside = replace(specification, period=1.1 * specification.period)
     remedy = "reduce the uncertainty, sample faster, or change the period or the amplitude"
-    if verdict.loop.has_trims and plant.D[wanted.output].any():
-        remedy = (
-            "add the sensor's low-pass filter to the model, since feedthrough makes the output "
-            "jump at each switch"
+    if sine_input(model, specification) > policy.NEAR_ZERO * sine_input(model, beside) > 0:
+        remedy = "the plant has a zero at this frequency, so change the period"
+    elif np.isfinite(fault.size):
+        remedy = "raise max_input, or lower the amplitude"
+    elif RegulatedController(model, regulator.proposal.sketch).rhythm == "plant":
+        if model.D[specification.output].any():
+            remedy = (
+                "add the sensor's low-pass filter to the model, since feedthrough makes the output "
+                "jump at each switch"
+            )
+        remedy += (
+            '; or give regulate=True and rhythm="controller" with the default poles, which fixes '
+            "the period"
         )
-    if verdict.loop.has_trims:
-        generator = 'give regulate=True and rhythm="controller" with the default poles'
-        return f"{remedy}; or {generator}, which fixes the period"
-    if plant.ninputs > 1 and wanted.max_input is None:
-        return f"give max_input, if the inputs differ much in size; or {remedy}"
-    return remedy
+    elif model.ninputs > 1 and specification.max_input is None:
+        remedy = f"give max_input, if the inputs differ much in size; or {remedy}"
+    return InfeasibleError(f"no regulator was found that holds: {fault}", remedy)
 
 
-def finished(verdict: Verdict) -> Loop:
-    """State the periods at which the loop held, and warn of any other promise that it broke."""
-    loop = verdict.loop
-    model, regulation = regulation_of(loop.controller)
-    period = loop.wanted.period
-    failed = [trial.ratio for trial, _ in verdict.failures if trial.ratio != 1]
+def _finished(verdict: Verdict, why: str) -> Loop:
+    """Return the loop with the range of periods in which it held. Warn of any broken promise."""
+    regulator = verdict.candidate
+    loop = replace(regulator.loop, why=why)
+    specification = loop.specification
+    tried = [fault.trial.scenario.specification.period for fault in verdict.faults if fault.trial]
+    failed = [period for period in tried if period != specification.period]
     if failed:
-        below = max((ratio for ratio in failed if ratio < 1), default=0)
-        above = min((ratio for ratio in failed if ratio > 1), default=np.inf)
-        shortest, longest = regulation.period_range
-        held = [period * ratio for ratio in (*RATIOS, 1.0) if below < ratio < above]
-        held = np.clip(held, shortest, longest).tolist()
-        regulation = replace(regulation, period_range=(min(held), max(held)))
-        loop = loop.under(
-            RegulatedController(model, regulation, estimator_of(loop.controller)), loop.wanted
-        )
-    if failure := verdict.worst(Weight.PROMISED):
-        has_choice = loop.wanted.waveform is None and not loop.wanted.others
-        remedy = "try the other rhythm" if has_choice else "sample faster, or change the period"
-        if estimator_of(loop.controller):
+        loop = _within_periods(loop, failed, regulator)
+    if verdict.cost >= Weight.PROMISED:
+        remedy = "try the other rhythm"
+        if regulator.observer:
             remedy = "measure more outputs, or regulate one that is measured"
-        remedy += f", or keep the period within {show(regulation.period_range)}" if failed else ""
-        warn(f"the regulator does not hold {failure}; {remedy}")
+        elif specification.waveform is not None or specification.others:
+            remedy = "sample faster, or change the period"
+        if failed:
+            remedy += f", or keep the period within {show(loop.controller.period_range)}"
+        warn(f"the regulator does not hold {verdict.worst}; {remedy}")
     if is_blind(loop):
         warn(
             "the output has feedthrough, in which the states show no error of gain and no load, so "
@@ -120,112 +188,13 @@ def finished(verdict: Verdict) -> Loop:
     return loop
 
 
-def best_verdict(task: Task, estimators: Sequence[Estimator | None], why: str = "") -> Verdict:
-    """Keep the rhythm in the plant if that is asked, or if it passes every trial.
-
-    `why` is a reason against it that is known already.
-    """
-    wanted = task.wanted
-    if need := _need_of_trims(task):
-        if wanted.dt is None:
-            raise ValueError(
-                f"{need} takes trims, which are part of the digital controller; give dt="
-            )
-        return _because(best_of(task, trimmed(task), estimators), f"{need} asks for it")
-    if wanted.rhythm == "controller":
-        why = "that was asked"
-    elif wanted.waveform is not None:
-        why = "a waveform needs a generator"
-    elif wanted.others:
-        why = "trims hold one output alone"
-    elif wanted.dt is None:
-        why = "trims need dt"
-    elif task.plant.nstates < 2:
-        why = "a first-order plant cannot keep one"
-    elif not why:
-        try:
-            verdict = best_of(task, trimmed(task), estimators, is_strict=True)
-            if not verdict.failures:
-                return _because(verdict, "under trims it passed every trial")
-            why = f"under trims, {verdict.worst()}"
-        except InfeasibleError as refusal:
-            why = str(refusal).split(";")[0]
-    return _because(best_of(task, trackers(task), estimators), why)
-
-
-def _need_of_trims(task: Task) -> str | None:
-    wanted = task.wanted
-    needs = {
-        'rhythm="plant"': wanted.rhythm == "plant",
-        'regulate="amplitude"': wanted.regulate == "amplitude",
-        "poles=": task.poles is not None,
-        "a duty other than 0.5": wanted.duty != 0.5,
-    }
-    need = next((name for name, is_given in needs.items() if is_given), None)
-    if need and wanted.others:
-        raise ValueError(f"{need} takes trims, which hold one output alone; leave it out")
-    if need and wanted.rhythm == "controller":
-        raise ValueError(f"{need} has no meaning for a generator's sine; leave it or rhythm out")
-    return need
-
-
-def _because(verdict: Verdict, why: str) -> Verdict:
-    return verdict._replace(loop=replace(verdict.loop, why=why))
-
-
-def best_of(
-    task: Task,
-    proposals: Iterable[Proposal],
-    estimators: Sequence[Estimator | None],
-    *,
-    is_strict: bool = False,
-) -> Verdict:
-    """Return the first regulator that fails no trial, or else the one with the fewest faults."""
-    best = None
-    on_machine = 0
-    with np.errstate(all="ignore"), progress_bar(None, "trial") as bar:
-        for loop, failures in _entrants(task, proposals, estimators, is_strict, bar.update):
-            verdict = Verdict(loop, ())
-            # Its trials end as soon as it can no longer be the best.
-            enough = 1 if is_strict else min(best.faults if best else np.inf, Weight.REQUIRED)
-            while verdict.faults < enough and (failure := next(failures, None)):
-                verdict = Verdict(loop, (*verdict.failures, failure))
-            if best is None or verdict.faults < best.faults or 0 < verdict.overload < best.overload:
-                best = verdict
-            on_machine += any(not isinstance(trial.plant, Plant) for trial, _ in verdict.failures)
-            if not best.faults or on_machine >= (2 if is_strict else MOST_ON_MACHINE):
-                break
-    if best is None:
-        raise InfeasibleError("no regulator can be computed in floating point; reduce the model")
-    return best
-
-
-def _entrants(
-    task: Task,
-    proposals: Iterable[Proposal],
-    estimators: Sequence[Estimator | None],
-    is_strict: bool,
-    tick: Callable[[], object],
-) -> Iterator[tuple[Loop, Iterator[tuple[Trial, str]]]]:
-    """Yield each regulator's loop under each observer, and its failures as they are asked for."""
-    for proposal in proposals:
-        own = _with_offset(task, proposal.sketch)
-        complete = cache(proposal.complete)
-        for estimator in estimators:
-            loop = own.loop(RegulatedController(task.plant, proposal.sketch, estimator))
-            if unstable := first_unstable(own, loop, proposal.step):
-                yield loop, iter([(unstable, "the loop is unstable")])
-                continue
-            try:
-                loop = own.loop(RegulatedController(task.plant, complete(), estimator))
-            except (ValueError, InfeasibleError, NoLimitCycleError):
-                break  # At some period of its range it cannot be computed.
-            yield loop, failed_trials(own, loop, proposal.step, is_strict, tick)
-
-
-def _with_offset(task: Task, regulation: Regulation) -> Task:
-    rests = zip(
-        task.plant.rest.y[task.wanted.outputs].tolist(), regulation.has_offsets, strict=True
-    )
-    levels = [level if is_settable else None for level, is_settable in rests]
-    return replace(task, wanted=with_default_offsets(task.wanted, levels))
+def _within_periods(loop: Loop, failed: list[float], regulator: Regulator) -> Loop:
+    """Return the loop with a range of periods that ends short of those that failed."""
+    model, regulation = regulation_of(loop.controller)
+    own = loop.specification.period
+    below = max((period for period in failed if period < own), default=0)
+    above = min((period for period in failed if period > own), default=np.inf)
+    tried = own * np.array([1.0, *policy.TRIAL_PERIODS])
+    held = np.clip(tried[(below < tried) & (tried < above)], *regulation.period_range).tolist()
+    regulation = replace(regulation, period_range=(min(held), max(held)))
+    return loop.under(RegulatedController(model, regulation, regulator.observer))

@@ -37,8 +37,8 @@ from psas_control.synthesis.gains.motion import (
 from psas_control.synthesis.gains.poles import as_poles
 from psas_control.synthesis.gains.problem import split_plant
 from psas_control.synthesis.gains.scaling import ScaledPlant
+from psas_control.synthesis.gains.strategies import COUPLING_TOLERANCES, Request
 from psas_control.synthesis.regulators.proposal import Proposal, node_ratios, regulation_for
-from psas_control.synthesis.strategies import COUPLING_TOLERANCES, Request
 from psas_control.synthesis.task import Task
 
 # The odd harmonics are those of friction and of stiffening springs, and the second that of gravity.
@@ -63,7 +63,7 @@ SINE_POLE = -0.05 + 0.95j  # The core is then a sine to within 1 %, and settles 
 def trackers(task: Task) -> Iterator[Proposal]:
     """Yield the regulators with a generator, the most capable first."""
     for plant in tracked_plants(task):
-        if task.wanted.others and task.sectors is None:
+        if task.specification.others and task.sectors is None:
             check_no_zero(plant.movable)
         for harmonics, weights in itertools.product(plant.choices_of_harmonics(), WEIGHTS):
             with suppress(ValueError):  # The Riccati equation has no solution in floating point.
@@ -75,13 +75,15 @@ def trackers(task: Task) -> Iterator[Proposal]:
 
 def tracked_plants(task: Task) -> Iterator[Tracked]:
     """Yield the plant at each sample time that gains may be made for."""
-    wanted = task.wanted
-    units = Request(task.plant, wanted, None, 0.0).input_weights
+    wanted = task.specification
+    units = Request(task.model, wanted, None, 0.0).input_weights
     try:
-        scaled, basis, _ = split_plant(task.plant, wanted, units, COUPLING_TOLERANCES[0], 1)
+        scaled, basis, _ = split_plant(task.model, wanted, units, COUPLING_TOLERANCES[0], 1)
     except InfeasibleError:
-        scaled, basis, _ = split_plant(task.plant, wanted, units, COUPLING_TOLERANCES[1], 1)
-    steps = [wanted.period / count for count in WITHOUT_DT[: 1 if task.machine else 2]]
+        scaled, basis, _ = split_plant(task.model, wanted, units, COUPLING_TOLERANCES[1], 1)
+    steps = [
+        wanted.period / count for count in WITHOUT_DT[: 1 if task.plant is not task.model else 2]
+    ]
     for step in [max(wanted.dt, wanted.period / FINEST)] if wanted.dt else steps:
         plant = Tracked(task, scaled, basis, step)
         misses = plant.offsets - plant.movable.outputs @ plant.rests.units @ plant.offsets
@@ -107,7 +109,7 @@ class Tracked:
 
     @property
     def angle(self) -> float:
-        return self.step * self.task.wanted.omega
+        return self.step * self.task.specification.omega
 
     @cached_property
     def movable(self) -> Movable:
@@ -115,13 +117,13 @@ class Tracked:
 
     @cached_property
     def rests(self) -> Rests:
-        return rests_of(self.movable, self.task.wanted)
+        return rests_of(self.movable, self.task.specification)
 
     @cached_property
     def offsets(self) -> Array:
         """Each output's, from the operating point."""
-        levels = self.task.plant.rest.y
-        channels = self.task.wanted.channels
+        levels = self.task.model.rest.y
+        channels = self.task.specification.channels
         return np.array([0 if c.offset is None else c.offset - levels[c.output] for c in channels])
 
     @cached_property
@@ -129,7 +131,7 @@ class Tracked:
         return np.hstack(Hold(self.movable.A, self.movable.B).matrices(self.angle))
 
     def choices_of_harmonics(self) -> Iterator[Resonators]:
-        wanted = self.task.wanted
+        wanted = self.task.specification
         highest = max(MOST_TURN * 2 * np.pi / self.angle * node_ratios(SPAN, NODES)[0], 1)
         choices = HARMONICS if wanted.waveform is None else _harmonics_in(wanted)
         for choice in dict.fromkeys(tuple(k for k in each if k <= highest) for each in choices):
@@ -146,7 +148,7 @@ class Tracked:
         A, B = np.hsplit(self.held, [len(self.held)])
         delta = self.movable._replace(A=(A - np.eye(len(A))) / self.angle, B=B / self.angle)
         motions = delta.motions(np.expm1(1j * frequency * self.angle) / self.angle)
-        return motions.units @ phasors(self.task.wanted) / self.task.wanted.amplitude
+        return motions.units @ phasors(self.task.specification) / self.task.specification.amplitude
 
     def feedback(self, model: Resonators, weights: tuple[float, float], ratio: float) -> Array:
         """Return the LQR gains on the states and then on the model's, two for each resonator."""
@@ -179,13 +181,13 @@ class Tracked:
 
     def references(self, model: Resonators) -> Array:
         """Return each output's reference, on the generator's states."""
-        wanted = self.task.wanted
+        wanted = self.task.specification
         count = MODEL + 2 * len(model.outputs)
         rows = np.zeros((len(self.offsets), count))
         rows[0, OFFSET], rows[1:, STARTED] = 1, self.offsets[1:]
         if wanted.waveform is not None:
             return np.hstack(
-                [rows, np.zeros((len(rows), self.task.plant.ninputs)), np.eye(len(rows))]
+                [rows, np.zeros((len(rows), self.task.model.ninputs)), np.eye(len(rows))]
             )
         sines = phasors(wanted) / wanted.amplitude
         rows[:, SINE] = sines.real
@@ -196,7 +198,7 @@ class Tracked:
         """Return one node of the schedule, in the user's units."""
         n, m = self.movable.B.shape
         units = self.scaled
-        wanted = self.task.wanted
+        wanted = self.task.specification
         K = self.feedback(model, weights, ratio)
         references = self.references(model)
         motions = np.zeros((n + m, references.shape[1]))
@@ -240,15 +242,15 @@ class Tracked:
     @cached_property
     def spare_input(self) -> Array:
         """The scaled limits, (input, 2), less what holds the offsets."""
-        limits = with_infinities(np.array(self.task.wanted.input_limits))
-        limits = (limits - self.task.plant.rest.u[:, None]) / self.scaled.input_units[:, None]
+        limits = with_infinities(np.array(self.task.specification.input_limits))
+        limits = (limits - self.task.model.rest.u[:, None]) / self.scaled.input_units[:, None]
         return limits - (self.rests.units[len(self.held) :] @ self.offsets)[:, None]
 
     @cached_property
     def _idle_shift(self) -> Array | float:
-        if self.task.wanted.min_input is None:
+        if self.task.specification.min_input is None:
             return 0.0
-        swings = self.task.wanted.amplitude * np.abs(self.sines(1)[len(self.held) :])
+        swings = self.task.specification.amplitude * np.abs(self.sines(1)[len(self.held) :])
         return shift_into_limits(self.rests.idle, np.outer(swings, [-1, 1]), self.spare_input)
 
 

@@ -1,145 +1,204 @@
-"""The trials that a regulator goes through: other gains, loads, speeds and periods."""
+"""The trials that a regulator goes through: other gains, loads, speeds, periods, and noise."""
 
 from __future__ import annotations
 
-import enum
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from psas_control import policy
 from psas_control.base.arrays import Array
-from psas_control.base.errors import NoLimitCycleError
+from psas_control.base.errors import InfeasibleError, NoLimitCycleError
 from psas_control.controllers.controller import estimator_of
+from psas_control.controllers.estimator import Estimator
+from psas_control.controllers.regulated import RegulatedController
+from psas_control.evaluation.evaluate import Criterion, evaluate
 from psas_control.evaluation.loop import Loop
-from psas_control.evaluation.methods.laps import failure_to_hold, laps
-from psas_control.evaluation.methods.stability import is_stable
-from psas_control.evaluation.methods.steady_samples import FINE, ranges_of
+from psas_control.evaluation.methods.measurement import FINE
 from psas_control.evaluation.metrics import over_the_limit, sine_input
-from psas_control.evaluation.outcomes import wanted_on
-from psas_control.model.nonlinear_plant import AnyPlant
+from psas_control.evaluation.outcome import Outcome
+from psas_control.evaluation.scenario import Scenario
 from psas_control.model.plant import Plant
-from psas_control.synthesis.noise import failure_under_noise
-from psas_control.synthesis.regulators.proposal import PERIOD_RANGE
+from psas_control.policy import Weight
+from psas_control.synthesis.checks import outcome_under_noise
+from psas_control.synthesis.regulators.proposal import Proposal
+from psas_control.synthesis.select import Fault
 from psas_control.synthesis.task import Task
-
-LOAD = 0.25  # Of the peak input.
-# Gain, load and speed at once, as an error of mass brings them.
-CORNERS = ((1.3, 1, 1.1), (0.75, -1, 0.9), (1.3, -1, 1.0), (0.75, 1, 1.0))
-DRIFTS = ((1.0, 0, 1.05), (1.0, 0, 0.95))
-RATIOS = (PERIOD_RANGE[0], 0.77, 0.85, 0.92, 1.09, 1.18, 1.29, PERIOD_RANGE[1])
-MOST_EFFORT = 3  # Times a sine's input. Beyond it, "auto" prefers the generator.
-MACHINE_SAMPLES = 250  # In a period, where the loop bears so few and its own would take long.
-
-
-class Weight(enum.IntEnum):
-    """How much a failed trial counts: nothing but a preference, a warning, or a refusal."""
-
-    SPARE = 1
-    PROMISED = 20
-    REQUIRED = 1000
 
 
 class Trial(NamedTuple):
+    """A scenario, the criteria that a regulator must meet in it, and how much a failure counts."""
+
     name: str
-    plant: AnyPlant
-    weight: Weight
-    ratio: float = 1.0  # Of the period that is set, to the design's.
-    overload: float = 0.0  # The peak input, if the trial failed on max_input.
+    scenario: Scenario
+    weight: Weight = Weight.REQUIRED
+    criteria: tuple[Criterion, ...] = (Criterion.HOLDS,)
+
+    def __str__(self) -> str:
+        return self.name
 
 
-def _required(task: Task, model: AnyPlant) -> list[Trial]:
-    plants = {"on the plant itself": model} | task.uncertain(model)
-    return [Trial(name, plant, Weight.REQUIRED) for name, plant in plants.items()]
+OWN = "on the plant itself"
 
 
-def first_unstable(task: Task, loop: Loop, step: float) -> Trial | None:
-    for trial in _required(task, task.plant):
-        if isinstance(plant := trial.plant, Plant):
-            steps = {task.wanted.dt, step}
-            if not all(is_stable(plant, loop.controller, dt) for dt in steps):
-                return trial
-    return None
+@dataclass(frozen=True, eq=False)
+class Regulator:
+    """A candidate for `select`: proposed gains, behind an observer or on the plant's state.
 
+    Its methods that yield faults are the checks, quickest first.
+    """
 
-def failed_trials(
-    task: Task, loop: Loop, step: float, is_strict: bool, tick: Callable[[], object]
-) -> Iterator[tuple[Trial, str]]:
-    """Yield each failed trial: those on the linear model first, since they take no time."""
-    wanted = task.wanted
-    own = _required(task, task.plant)[0]
-    step = max(step, wanted.period / FINE) if wanted.dt else step
-    try:
-        lap = next(laps(task.plant, loop.controller, wanted, step, task.plant.rest.x))
-    except NoLimitCycleError as error:
-        yield own, str(error)
-        return
-    peak = np.abs(lap.controls[:, 1:]).max(axis=1)
-    effort = np.ptp(lap.controls[:, 1:], axis=1).max() / 2 / sine_input(task.plant, wanted)
-    for miss in over_the_limit(wanted, ranges_of(lap.controls[:, 1:])):
-        yield own._replace(overload=peak.max()), f"it {miss.as_verb()}"
-    if is_strict and effort > MOST_EFFORT:
-        yield own, f"it takes {effort:.2g} times the input of a sine"
-    shortest, longest = loop.controller.period_range
-    for trial in _trials(task, peak):
-        tick()
-        is_offered = shortest <= wanted.period * trial.ratio <= longest
-        if is_offered and (how := _failure(loop, trial, step)):
-            yield trial, how
-    is_noisy = wanted.noise is not None and estimator_of(loop.controller) is None
-    if is_noisy and (how := failure_under_noise(loop, np.array(wanted.noise))):
-        yield own._replace(name="under the noise"), how
+    task: Task
+    proposal: Proposal
+    observer: Estimator | None
 
+    @cached_property
+    def loop(self) -> Loop:
+        try:
+            regulation = self.proposal.complete()
+        except (ValueError, InfeasibleError, NoLimitCycleError):  # At some period of its range.
+            raise not_computable() from None
+        task = self.task.with_default_offsets(self.proposal.sketch.has_offsets)
+        return task.loop(RegulatedController(task.model, regulation, self.observer))
 
-def _trials(task: Task, peak: Array) -> Iterator[Trial]:
-    # Following a resonance is meant to save input, which stiffer gains for the corners would spend.
-    corners = CORNERS if task.wanted.regulate is True else DRIFTS
-    linear = replace(task, variants=()) if task.machine else task
-    yield from _required(linear, task.plant)
-    yield from _further(task.plant, LOAD * peak, corners, RATIOS)
-    if task.machine:
-        yield from _required(task, task.machine)
-        yield from _further(task.machine, LOAD * peak, corners[-2:], PERIOD_RANGE)
+    def is_stable(self) -> Iterator[Fault]:
+        """Try the sketch of the gains, which rules many out before they are worked out in full."""
+        task = self.task
+        sketch = RegulatedController(task.model, self.proposal.sketch, self.observer)
+        plants = {OWN: task.model} | task.uncertain_plants(task.model)
+        for name, dt in product(plants, {task.specification.dt, self.proposal.step}):
+            scenario = replace(task.scenario_on(plants[name]), dt=dt)
+            yield from _faults(sketch, Trial(name, scenario, criteria=(Criterion.STABLE,)))
 
+    def keeps_within_limit(self) -> Iterator[Fault]:
+        trial = Trial(OWN, self._scenario(self.task.model))
+        if self._nominal.cycle is None:
+            yield Fault(self._nominal, trial=trial)
+            return
+        for miss in over_the_limit(self.task.specification, self._nominal.cycle.control_range):
+            yield Fault(f"it {miss.verb}", trial=trial, size=self._peak_input.max())
 
-def _further(
-    plant: AnyPlant, load: Array, corners: Sequence[tuple[float, ...]], ratios: Sequence[float]
-) -> Iterator[Trial]:
-    for sign in (1, -1) if isinstance(plant, Plant) else ():
-        loaded = plant.disturbed(load=sign * load)
-        yield Trial(f"under a load of {sign * LOAD:.0%} of the peak input", loaded, Weight.PROMISED)
-    for gain, share, speed in corners:
-        name = f"at a gain of {gain:g}" + f" and {speed:g} times the plant's speed" * (speed != 1)
-        name += " under a load" if share else ""
-        yield Trial(name, plant.disturbed(gain, share * load, speed), Weight.SPARE)
-    for ratio in ratios:
-        yield Trial(f"at {ratio:g} times the period", plant, Weight.PROMISED, ratio)
+    def takes_little_input(self) -> Iterator[Fault]:
+        swing = np.ptp(self._nominal.cycle.control_range, axis=1).max() / 2
+        effort = swing / sine_input(self.task.model, self.task.specification)
+        if effort > policy.MOST_TRIM_EFFORT:
+            trial = Trial(OWN, self._scenario(self.task.model))
+            yield Fault(f"it takes {effort:.2g} times the input of a sine", trial=trial)
 
+    def holds(self) -> Iterator[Fault]:
+        if not self._nominal:
+            yield Fault(self._nominal, trial=Trial(OWN, self._scenario(self.task.model)))
+        for trial in self._trials():
+            yield from _faults(self.loop.controller, trial)
 
-def _failure(loop: Loop, trial: Trial, step: float) -> str | None:
-    plant = trial.plant
-    controller = loop.controller
-    if isinstance(plant, Plant):
-        plant = _with_feedthrough_of(loop.plants[0], plant) if is_blind(loop) else plant
+    def bears_noise(self) -> Iterator[Fault]:
+        """The specified noise is on the states, so it does not apply to an observer."""
+        noise = self.task.specification.noise
+        if noise is not None and self.observer is None:
+            outcome = outcome_under_noise(self.loop, np.array(noise))
+            if not outcome:
+                yield Fault(
+                    outcome, trial=Trial("under the noise", self._scenario(self.task.model))
+                )
+
+    def _trials(self) -> Iterator[Trial]:
+        """Yield the trials on the linear model, and then a few on a nonlinear plant."""
+        task = self.task
+        model = task.model
+        is_period_held = task.specification.regulate is True
+        corners = policy.TRIAL_CORNERS if is_period_held else policy.TRIAL_DRIFTS
+        yield from self._required(model, task.plant is model)
+        for sign in (1, -1):
+            name = f"under a load of {sign * policy.TRIAL_LOAD:.0%} of the peak input"
+            yield Trial(name, self._scenario(model, load=sign), Weight.PROMISED)
         # A slow divergence would not show in a run.
-        if trial.weight is Weight.SPARE and not is_stable(plant, controller, step):
-            return "the loop is unstable"
-    elif is_stable(loop.plants[0], controller, coarse := loop.wanted.period / MACHINE_SAMPLES):
-        step = max(step, coarse)
-    period = loop.wanted.period * trial.ratio
-    wanted = replace(wanted_on(loop, plant), period=period)
-    run = laps(plant, controller, wanted, step, loop.start_on(plant), setpoints={"period": period})
-    return failure_to_hold(run, wanted, step)
+        yield from self._at_corners(model, corners, (Criterion.STABLE, Criterion.HOLDS))
+        yield from self._at_periods(model, policy.TRIAL_PERIODS)
+        if task.plant is not model:
+            yield Trial(OWN, self._scenario(task.plant))
+            yield from self._required(task.plant, True)
+            yield from self._at_corners(task.plant, corners[-2:], (Criterion.HOLDS,))
+            yield from self._at_periods(task.plant, policy.PERIOD_RANGE)
+
+    def _required(self, plant: Any, with_variants: bool) -> Iterator[Trial]:
+        task = self.task if with_variants else replace(self.task, variants=())
+        for name, uncertain in task.uncertain_plants(plant).items():
+            yield Trial(name, self._scenario(uncertain))
+
+    def _at_corners(
+        self, plant: Any, corners: Sequence[Sequence[float]], criteria: tuple[Criterion, ...]
+    ) -> Iterator[Trial]:
+        for gain, load, speed in corners:
+            name = f"at a gain of {gain:g}"
+            if speed != 1:
+                name += f" and {speed:g} times the plant's speed"
+            if load:
+                name += " under a load"
+            yield Trial(name, self._scenario(plant, gain, load, speed), Weight.SPARE, criteria)
+
+    def _at_periods(self, plant: Any, ratios: Sequence[float]) -> Iterator[Trial]:
+        shortest, longest = self.loop.controller.period_range
+        scenario = self._scenario(plant)
+        for ratio in ratios:
+            period = ratio * self.task.specification.period
+            if shortest <= period <= longest:
+                specification = replace(scenario.specification, period=period)
+                moved = replace(scenario, specification=specification, setpoints={"period": period})
+                yield Trial(f"at {ratio:g} times the period", moved, Weight.PROMISED)
+
+    def _scenario(
+        self, plant: Any, gain: float = 1.0, load: float | None = None, speed: float = 1.0
+    ) -> Scenario:
+        """Return a trial's scenario. `load` is in units of the policy's load."""
+        if load is not None:
+            plant = plant.disturbed(gain, load * (policy.TRIAL_LOAD * self._peak_input), speed)
+        specification = self.task.specification
+        dt = self.proposal.step
+        if specification.dt is not None:
+            dt = max(dt, specification.period / FINE)
+        if not plant.linear_parts:
+            coarse = replace(
+                self._scenario(self.task.model), dt=specification.period / policy.NONLINEAR_SAMPLES
+            )
+            if evaluate(self.loop.controller, coarse, Criterion.STABLE):
+                dt = max(dt, coarse.step)
+        elif is_blind(self.loop):
+            plant = _with_feedthrough_of(self.task.model, plant)
+        return replace(self.loop.goal.scenario_on(plant), dt=dt)
+
+    @cached_property
+    def _nominal(self) -> Outcome:
+        return evaluate(self.loop.controller, self._scenario(self.task.model), Criterion.HOLDS)
+
+    @property
+    def _peak_input(self) -> Array:
+        return np.abs(self._nominal.cycle.control_range).max(axis=1)
+
+
+def _faults(controller: RegulatedController, trial: Trial) -> Iterator[Fault]:
+    """Yield the trial's first failure, if there is one."""
+    for criterion in trial.criteria:
+        outcome = evaluate(controller, trial.scenario, criterion)
+        if not outcome:
+            yield Fault(outcome, trial.weight, trial)
+            return
+
+
+def not_computable() -> InfeasibleError:
+    return InfeasibleError("no regulator can be computed in floating point", "reduce the model")
 
 
 def is_blind(loop: Loop) -> bool:
-    """Say whether part of the output comes straight from an input that the loop cannot see."""
-    return estimator_of(loop.controller) is None and bool(
-        loop.plants[0].D[loop.wanted.outputs].any()
-    )
+    """Return whether part of the output comes straight from an input that the loop cannot see."""
+    has_feedthrough = loop.goal.model.D[loop.specification.outputs].any()
+    return estimator_of(loop.controller) is None and bool(has_feedthrough)
 
 
 def _with_feedthrough_of(model: Plant, plant: Plant) -> Plant:
+    """Return the plant with the output that a blind controller computes from the model."""
     plant = replace(plant, D=model.D)
     return replace(plant, point=plant.rest._replace(y=plant.rest.y - plant.level + model.level))

@@ -4,30 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
+from psas_control import policy
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_array, as_index, as_number, as_period, as_positive
-from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
+from psas_control.base.errors import InfeasibleError, warn
 from psas_control.controllers.controller import SwitchingController
 from psas_control.cycles.cycle import cycle_near
 from psas_control.evaluation.loop import Loop
 from psas_control.evaluation.reports.design import Design, design_of
+from psas_control.evaluation.scenario import Goal
 from psas_control.evaluation.specification import Specification, as_duty, as_specification
-from psas_control.model.plant import Plant, PlantLike, plants_by_level
-from psas_control.proof.certify import certify, quick_certificate
+from psas_control.model.plant import LinearPlant, Plant, PlantLike, as_one_plant, plants_by_level
+from psas_control.proof.certify import certify
+from psas_control.synthesis.checks import meets_specification
 from psas_control.synthesis.gains.problem import dwells_of
+from psas_control.synthesis.select import Fault, Selection, select
 from psas_control.synthesis.shapes.thresholds import OnOffOrbit, Threshold
 from psas_control.synthesis.shapes.timing import Levels
 from psas_control.synthesis.warnings import warn_if_fragile, warn_of_rival
-
-# Surfaces that get the structural proof, and the Lyapunov one.
-MOST_QUICK = 60
-MOST_SEARCHES = 4
-COARSE = 0.01  # Of the span between the levels. Whole samples that miss by more get a warning.
 
 
 def synthesize_on_off(
@@ -135,7 +135,8 @@ def synthesize_on_off(
             mean=None if mean is None else as_number(mean, "mean"),
             derived=("period" if rate == "amplitude" else "amplitude", *({"duty"} - {place})),
         )
-        loop = _proved_loop(plants, model, _in_whole_samples(model, wanted))
+        switched = as_one_plant(plants)
+        loop = _proved_loop(Goal(switched, switched, _in_whole_samples(model, wanted)), model)
     warn_of_rival(loop)
     warn_if_fragile(loop, "shorten the period, or keep the offset further from the levels")
     return design_of(loop)
@@ -179,57 +180,60 @@ def _in_whole_samples(model: Levels, wanted: Specification) -> Specification:
     timing = dwells.sum(), dwells[0] / dwells.sum()
     found = model.orbit(*timing)[1].mean() if wanted.mean is None else model.mean(*timing)
     span = abs(model.averaged_output(1) - model.averaged_output(0))
-    if abs(found - level) > max(COARSE * span, wanted.tolerance * wanted.amplitude):
+    if abs(found - level) > max(policy.COARSE_OFFSET * span, wanted.tolerance * wanted.amplitude):
         warn(f"whole samples put the output at {found:.4g}, not {level:g}; sample faster")
     return replace(wanted, allowance=float(abs(found - level) / wanted.amplitude))
 
 
-def _proved_loop(plants: Sequence[Plant], model: Levels, wanted: Specification) -> Loop:
+def _proved_loop(goal: Goal, model: Levels) -> Loop:
     """Return the first surface whose loop is proved, and meets the specification as it will run."""
+    wanted = goal.specification
     orbit = OnOffOrbit(model, dwells_of(wanted) / wanted.omega, wanted.dt)
-    misses = []
-    for loop in _proved(plants, orbit, wanted):
-        try:
-            misses.append(loop.metrics.worst_miss(wanted))
-        except NoLimitCycleError as error:
-            misses.append(f"fails: {error}")
-        if misses[-1] is None:
-            return loop
-        if len(misses) == MOST_SEARCHES:
-            break
-    if misses:
-        remedy = "sample faster" if wanted.dt else "shorten the period, or ask for more ripple"
-        raise InfeasibleError(f"the loop {misses[0]}; {remedy}")
+    starts = orbit.starts[:, :-1] * model.units
+
+    def closed(threshold: Threshold) -> Loop:
+        loop = Loop.of(goal, _controller(goal.model, orbit, threshold, wanted))
+        cycle = cycle_near(loop.system, (0, 1), starts, orbit.dwells)
+        if not cycle:
+            raise InfeasibleError("the loop does not follow the intended cycle")
+        return replace(loop, guess=cycle)
+
+    def with_lyapunov_proof(loop: Loop) -> Loop:
+        return replace(loop, proof=certify(loop.system, cycle=loop.cycle, search=False))
+
+    def has_proof(loop: Loop) -> Iterator[Fault]:
+        if not (loop.proof or loop.structural_proof):
+            yield Fault("no proof covers it")
+
+    def has_enough(selection: Selection) -> bool:
+        return sum(each.progress > 0 for each in selection) >= policy.MOST_SURFACE_SEARCHES
+
+    search = partial(select, checks=[has_proof, meets_specification], until=has_enough)
+    selection = search(orbit.by_preference()[: policy.MOST_SURFACES], build=closed)
+    if selection.least_cost and not has_enough(selection):
+        unproved = [v.candidate for v in selection if v.progress == 0 and v.candidate.unsampled]
+        spread = unproved[:: len(unproved) // policy.MOST_SURFACE_SEARCHES + 1]
+        search(spread, build=with_lyapunov_proof, selection=selection)
+    if not selection or selection.best.progress < 1:
+        raise _no_surface(model, orbit)
+    remedy = "sample faster" if wanted.dt else "shorten the period, or ask for more ripple"
+    return selection.winner(lambda fault: InfeasibleError(str(fault), remedy))
+
+
+def _no_surface(model: Levels, orbit: OnOffOrbit) -> InfeasibleError:
     slowest = max(model.poles, key=np.real)
     cause = "the plant all but settles, or turns back,"
     if slowest.imag and abs(slowest.imag) * orbit.dwells.max() > np.pi:
         half_turn = np.pi / abs(slowest.imag)
         cause = f"the plant rings through more than half a turn, which takes {half_turn:.4g},"
-    raise InfeasibleError(
+    return InfeasibleError(
         f"no surface is proved to hold that cycle: {cause} in a dwell time of "
         f"{orbit.dwells.max():.4g}; shorten the period, or ask for less ripple"
     )
 
 
-def _proved(plants: Sequence[Plant], orbit: OnOffOrbit, wanted: Specification) -> Iterator[Loop]:
-    """Yield the loops that their structure proves, and then those that a search does."""
-    unproved = []
-    for threshold in orbit.by_preference()[:MOST_QUICK]:
-        loop = Loop.of(plants, _controller(plants[0], orbit, threshold, wanted), wanted)
-        starts = orbit.starts[:, :-1] * orbit.levels.units
-        if cycle := cycle_near(loop.system, (0, 1), starts, orbit.dwells):
-            loop = replace(loop, cycle_guess=cycle, proof=quick_certificate(loop.system, cycle))
-            if loop.proof:
-                yield loop
-            elif cycle.is_stable:
-                unproved.append(loop)
-    for loop in unproved[:: len(unproved) // MOST_SEARCHES + 1]:
-        if proof := certify(loop.system, cycle=loop.cycle, search=False):
-            yield replace(loop, proof=proof)
-
-
 def _controller(
-    plant: Plant, orbit: OnOffOrbit, threshold: Threshold, wanted: Specification
+    plant: LinearPlant, orbit: OnOffOrbit, threshold: Threshold, wanted: Specification
 ) -> SwitchingController:
     normal = threshold.normal / orbit.levels.units
     size = scipy.linalg.norm(normal)

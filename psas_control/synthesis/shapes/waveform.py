@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
+from psas_control import policy
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_period, as_positive, frozen
-from psas_control.base.errors import InfeasibleError, NoLimitCycleError, warn
+from psas_control.base.errors import InfeasibleError, warn
 from psas_control.base.report import show
 from psas_control.controllers.regulated import RegulatedController
 from psas_control.controllers.shape import Sectors
-from psas_control.evaluation.loop import Loop
-from psas_control.evaluation.methods.stability import is_stable
-from psas_control.evaluation.methods.steady_samples import ranges_of
-from psas_control.evaluation.metrics import over_the_limit
-from psas_control.evaluation.reports.design import Design
+from psas_control.evaluation.evaluate import Criterion, evaluate
+from psas_control.evaluation.metrics import ranges_of
+from psas_control.evaluation.reports.design import Design, loop_of
 from psas_control.evaluation.specification import (
     Specification,
     as_specification,
@@ -30,17 +29,16 @@ from psas_control.evaluation.specification import (
 )
 from psas_control.model.nonlinear_plant import AnyPlant
 from psas_control.model.plant import Plant, PlantLike
-from psas_control.synthesis.checking import checked_design
+from psas_control.synthesis.checks import is_proved
 from psas_control.synthesis.gains.motion import OFF_AXIS
-from psas_control.synthesis.regulators.selection import regulated_loop
 from psas_control.synthesis.regulators.tracker import WEIGHTS, Tracked, core_with, tracked_plants
+from psas_control.synthesis.search import design_for
+from psas_control.synthesis.select import Fault, select
 from psas_control.synthesis.shapes.sector_fit import MOST_SECTORS, ORDERS, Fitted, SectorFit
 from psas_control.synthesis.shapes.target import as_samples, own_period
 from psas_control.synthesis.task import Task, as_designable, as_uncertainty, task_about
 
 CORE_POLE = -0.15 + 0.85j  # The generator then settles in a few periods, and is nearly round.
-# In turn: the share of the tolerance that the fit may use, and of each swing that is kept spare.
-ATTEMPTS = ((0.95, 0.004), (0.8, 0.015), (0.6, 0.05), (0.4, 0.12))
 BEYOND_BEST = 1.1  # Under a limit, an error this near the least possible needs no more modes.
 MOST_ERROR = 0.15  # A sine is 0.35 from standing still.
 ZERO = 1e-6  # A gain at a harmonic, over that beside it.
@@ -144,16 +142,17 @@ def synthesize_waveform(
     wanted = replace(wanted, waveform_tolerance=as_positive(tolerance, "tolerance"))
     if tolerance > MOST_ERROR:
         warn(f"tolerance = {tolerance:g} lets the shape go; it is a share, so 0.005 means 0.5 %")
+    task = replace(task_about(operating_point, model, wanted), variants=variants)
     with np.errstate(all="ignore"):
-        loop = _following(replace(task_about(operating_point, model, wanted), variants=variants))
-        if regulate:
-            loop = regulated_loop(Task.of(loop))
-    if loop.wanted.allowance:
+        task = _following(task)
+    design = design_for(task)
+    if task.specification.allowance:
+        error = loop_of(design).metrics.waveform_error
         warn(
-            f"within max_input the waveform is followed to {100 * loop.metrics.waveform_error:.2g} "
+            f"within max_input the waveform is followed to {100 * error:.2g} "
             f"%, not {100 * tolerance:g} %; raise the limit, lengthen the period, or accept that"
         )
-    return checked_design(loop)
+    return design
 
 
 def _as_wanted(
@@ -176,75 +175,101 @@ def _as_wanted(
     return replace(wanted, waveform=tuple(map(tuple, samples.tolist())))
 
 
-def _following(task: Task) -> Loop:
-    """Return the loop without an internal model, checked on the linear plant."""
-    plant, weights = _stabilised(task := _with_offsets(task))
-    wanted = task.wanted
-    K = _controller(plant, weights).K[0, :, : task.plant.nstates]
+def _following(task: Task) -> Task:
+    """Return the task with sectors that make its waveform, checked on the linear model.
+
+    Unless it asks for regulation, the loop with those sectors is its present one.
+    """
+    task = _with_offsets(task)
+    plant, weights = _stabilised(task)
+    wanted = task.specification
+    K = _controller(plant, weights).K[0, :, : task.model.nstates]
     centres = plant.movable.outputs @ plant.rests.units @ plant.offsets
-    centres += task.plant.rest.y[wanted.outputs]
+    centres += task.model.rest.y[wanted.outputs]
     fit = _problem(plant, K, np.array(wanted.waveform) - centres[:, None])
-    for share, spare in ATTEMPTS:
-        sectors, is_rounded = _sectors(plant, fit, K, share, spare)
-        controller = _controller(replace(plant, task=replace(task, sectors=sectors)), weights)
-        loop = replace(task, machine=None).loop(controller)
-        try:
-            metrics = loop.metrics
-        except NoLimitCycleError as error:
-            raise InfeasibleError(f"the loop fails its check: {error}; reduce the model") from None
-        excess = metrics.waveform_error - wanted.waveform_tolerance
-        if not over_the_limit(wanted, metrics.ranges[1:]) and (excess <= 0 or is_rounded):
-            # With an observer, the sampled loop's error differs a little.
-            allowance = excess + 0.02 * metrics.waveform_error if excess > 0 else 0.0
-            guess = None if loop.is_run_from_rest else loop.cycle
-            allowed = replace(wanted, allowance=allowance)
-            return _proved(
-                replace(loop, specification=allowed, machine=task.machine, cycle_guess=guess)
-            )
-    miss = metrics.worst_miss(replace(wanted, regulate=False))
+
+    def attempts() -> Iterator[Task]:
+        for share, spare in policy.WAVEFORM_ATTEMPTS:
+            sectors, is_rounded = _sectors(plant, fit, K, share, spare)
+            fitted = replace(task, sectors=sectors, plant=task.model)
+            loop = fitted.loop(_controller(replace(plant, task=fitted), weights))
+            if loop.outcome.cycle is None:
+                raise InfeasibleError(
+                    f"the loop fails its check: {loop.outcome}", "reduce the model"
+                )
+            excess = loop.metrics.waveform_error - wanted.waveform_tolerance
+            if is_rounded and excess > 0:
+                # With an observer, the sampled loop's error differs a little.
+                allowance = excess + 0.02 * loop.metrics.waveform_error
+                fitted = replace(fitted, specification=replace(wanted, allowance=allowance))
+                loop = fitted.loop(loop.controller)
+            yield replace(fitted, present=loop)
+
+    def follows(attempt: Any) -> Iterator[Fault]:
+        # A regulator is allowed more error only on other plants.
+        strict = replace(attempt.specification, regulate=False)
+        for miss in attempt.present.metrics.misses(strict):
+            if miss.name != "period":
+                yield Fault(miss.verb, size=miss.error)
+
     remedy = "sample faster" if wanted.dt else "round its corners"
-    raise InfeasibleError(f"the loop {miss}; {remedy}, or raise the tolerance")
+    found = select(attempts(), [follows]).winner(
+        lambda fault: InfeasibleError(f"the loop {fault}", f"{remedy}, or raise the tolerance")
+    )
+    select([found.present], [is_proved]).winner(
+        lambda fault: InfeasibleError(f"no reliable design was found: {fault}", "reduce the model")
+    )
+    return replace(found, plant=task.plant, present=None if wanted.regulate else found.present)
 
 
 def _with_offsets(task: Task) -> Task:
     """Keep the offsets apart from the shape, so that a setpoint of amplitude leaves them alone."""
-    channels = [channel._replace(offset=None) for channel in task.wanted.channels]
-    task = replace(task, wanted=with_channels(task.wanted, channels))
-    middles = ranges_of(np.array(task.wanted.waveform)).mean(axis=1).tolist()
+    channels = [channel._replace(offset=None) for channel in task.specification.channels]
+    task = replace(task, specification=with_channels(task.specification, channels))
+    middles = ranges_of(np.array(task.specification.waveform)).mean(axis=1).tolist()
     pairs = zip(middles, next(tracked_plants(task)).rests.is_settable, strict=True)
     levels = [middle if is_settable else None for middle, is_settable in pairs]
-    return replace(task, wanted=with_default_offsets(task.wanted, levels))
+    return replace(task, specification=with_default_offsets(task.specification, levels))
 
 
 def _stabilised(task: Task) -> tuple[Tracked, tuple[float, float]]:
     """Return the first weights whose feedback is stable, with and without sampling."""
-    others = [] if task.wanted.regulate else task.uncertain(task.plant).values()
-    models = [each for each in (task.plant, *others) if isinstance(each, Plant)]
-    for plant in tracked_plants(task):
-        for weights in WEIGHTS:
-            with suppress(ValueError):  # The Riccati equation has no solution in floating point.
-                controller = _controller(plant, weights)
-                steps = {None, plant.step, task.wanted.dt}
-                if all(is_stable(each, controller, dt) for each in models for dt in steps):
-                    return plant, weights
-    raise InfeasibleError(
-        "no feedback was found that keeps the loop stable; sample faster, or reduce the "
-        "uncertainty or the model"
+    plants = [task.model]
+    if not task.specification.regulate:
+        plants += task.uncertain_plants(task.model).values()
+
+    def is_stable(candidate: tuple[Tracked, tuple[float, float]]) -> Iterator[Fault]:
+        try:
+            controller = _controller(*candidate)
+        except ValueError:
+            yield Fault("the Riccati equation has no solution in floating point")
+            return
+        for plant, dt in product(plants, {None, candidate[0].step, task.specification.dt}):
+            scenario = replace(task.scenario_on(plant), dt=dt)
+            if not (outcome := evaluate(controller, scenario, Criterion.STABLE)):
+                yield Fault(outcome)
+
+    candidates = ((plant, weights) for plant in tracked_plants(task) for weights in WEIGHTS)
+    return select(candidates, [is_stable]).winner(
+        lambda _: InfeasibleError(
+            "no feedback was found that keeps the loop stable",
+            "sample faster, or reduce the uncertainty or the model",
+        )
     )
 
 
 def _controller(plant: Tracked, weights: tuple[float, float]) -> RegulatedController:
     """Without an internal model, the table of inputs suits one period alone."""
     regulation = plant.regulation(plant.resonators(()), weights, np.ones(2))
-    period = plant.task.wanted.period
-    return RegulatedController(plant.task.plant, replace(regulation, period_range=(period, period)))
+    period = plant.task.specification.period
+    return RegulatedController(plant.task.model, replace(regulation, period_range=(period, period)))
 
 
 def _problem(plant: Tracked, K: Array, samples: Array) -> SectorFit:
     """Refuse a waveform that needs a harmonic at which the plant has a zero."""
     A, B, outputs = plant.movable
     units = plant.scaled
-    wanted = plant.task.wanted
+    wanted = plant.task.specification
     K = K * units.state_units / units.input_units[:, None] @ plant.basis
     spans = np.array([[2 * channel.amplitude] for channel in wanted.channels])
 
@@ -275,7 +300,7 @@ def _sectors(
     plant: Tracked, fit: SectorFit, K: Array, share: float, spare: float
 ) -> tuple[Sectors, bool]:
     """Return the fewest that will do, and whether the limit keeps them from the tolerance."""
-    wanted = plant.task.wanted
+    wanted = plant.task.specification
     aim = share * wanted.waveform_tolerance
     found, goal = _fewest(
         fit, aim, None if wanted.max_input is None else _limits(plant, fit, spare)
@@ -306,9 +331,11 @@ def _sectors(
 def _limits(plant: Tracked, fit: SectorFit, spare: float) -> Array:
     """Keep a little input spare, for what lies between the places at which it is limited."""
     limits = plant.spare_input
-    inputs = fit.to_inputs @ fit.objective(plant.task.wanted.waveform_tolerance).best[..., None]
+    inputs = (
+        fit.to_inputs @ fit.objective(plant.task.specification.waveform_tolerance).best[..., None]
+    )
     swings = np.ptp(np.fft.irfft(inputs[..., 0], axis=0, norm="forward"), axis=0)
-    spare += 0.015 * bool(plant.task.wanted.regulate)
+    spare += 0.015 * bool(plant.task.specification.regulate)
     return limits + np.outer(spare * np.minimum(swings, np.ptp(limits, axis=1)) / 2, [1, -1])
 
 
@@ -328,12 +355,3 @@ def _fewest(fit: SectorFit, aim: float, limits: Array | None) -> tuple[Fitted, f
         best = found if best is None or found.error < best.error else best
     assert best is not None
     return best, aim
-
-
-def _proved(loop: Loop) -> Loop:
-    if loop.dt is None and not loop.is_nonlinear and not loop.certificate:
-        raise InfeasibleError(
-            f"no reliable design was found: its global stability is {loop.certificate.reason}; "
-            "reduce the model"
-        )
-    return loop

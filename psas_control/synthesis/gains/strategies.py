@@ -1,13 +1,14 @@
 """The ways in which gains are looked for, in the order in which they are tried."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
+from psas_control import policy
 from psas_control.base.arrays import Array
 from psas_control.base.errors import IllConditionedError, InfeasibleError
 from psas_control.base.linalg import spectral_radius
@@ -22,16 +23,14 @@ from psas_control.synthesis.gains.pole_search import PoleSearch
 from psas_control.synthesis.gains.poles import Poles
 from psas_control.synthesis.gains.problem import as_problem
 from psas_control.synthesis.gains.reduction import reduction_of
+from psas_control.synthesis.select import Selection, select
 
 Result = TypeVar("Result")
 
 # A pole that the input barely reaches is first left alone, and moved only if that fails.
 COUPLING_TOLERANCES = (1e-9, 1e-13)
 REBALANCINGS = 4  # Rounds of Lawson's iteration.
-CLEARLY_LIGHTER = 0.999  # The ratio of peaks at which one input is preferred to all.
-MOST_ORDER_TO_RETRY = 24  # The choices of two poles grow with its square.
-MOST_RETRIES = 4  # Searches of one strategy.
-FAR_APART = 1e3  # A period this far from the plant's rates may be in the wrong unit.
+UNCOMPUTABLE = InfeasibleError, np.linalg.LinAlgError
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +85,7 @@ class Request:
         """A search for each of several inputs that can do the job alone, the lightest first."""
         loads = {}
         for alone in [] if self.joint_search.problem.has_one_input else np.diag(self.input_weights):
-            with _logged([]):
+            with suppress(*UNCOMPUTABLE):
                 search = self.search_with(alone)
                 loads[search] = np.nan_to_num(search.at().load, nan=np.inf)
         return sorted(loads, key=loads.__getitem__)
@@ -95,7 +94,7 @@ class Request:
 def lightest_input(request: Request) -> Iterator[PoleSearch]:
     """One input alone, if it does as much as all of them with a lower peak."""
     for search in request.single_searches:
-        with _logged([]):
+        with suppress(*UNCOMPUTABLE):
             if _does_better(search, request.joint_search):
                 yield search
                 return
@@ -111,7 +110,7 @@ def easiest_poles(request: Request) -> Iterator[PoleSearch]:
     problem = request.joint_search.problem
     poles = request.poles
     is_free = poles is None or poles.rest is None
-    if is_free and problem.has_one_input and 2 < problem.order <= MOST_ORDER_TO_RETRY:
+    if is_free and problem.has_one_input and problem.order > 2:
         choices = without_any_two(problem.movable_poles)
         problems = (replace(problem, spared_poles=spared) for spared in choices)
         best = min(problems, key=lambda each: np.abs(reduction_of(each, None, REST_DECAY).K).max())
@@ -120,7 +119,7 @@ def easiest_poles(request: Request) -> Iterator[PoleSearch]:
 
 def any_one_input(request: Request) -> Iterator[PoleSearch]:
     """One input leaves no choice of eigenvectors, which with several can be made badly."""
-    yield from request.single_searches[:MOST_RETRIES]
+    yield from request.single_searches[: policy.MOST_RETRIES]
 
 
 def fewest_poles(request: Request) -> Iterator[PoleSearch]:
@@ -133,63 +132,56 @@ def fewest_poles(request: Request) -> Iterator[PoleSearch]:
     problem = request.joint_search.problem
     gains = {}
     for moved in problem.few_poles():
-        with _logged([]):
+        with suppress(*UNCOMPUTABLE):
             search = PoleSearch(problem.moving_only(moved), request.poles)
             gains[search] = np.nan_to_num(np.abs(search.at().K).max(), nan=np.inf)
-    yield from sorted(gains, key=gains.__getitem__)[:MOST_RETRIES]
+    yield from sorted(gains, key=gains.__getitem__)[: policy.MOST_RETRIES]
 
 
 STRATEGIES = (lightest_input, all_inputs)
 AFTER_ROUNDING_TROUBLE = (easiest_poles, any_one_input, fewest_poles)
 
 
-def solved(
+def by_first_strategy(
     solve: Callable[[PoleSearch], Result],
     plant: Plant,
     wanted: Specification,
     poles: Poles | None = None,
 ) -> tuple[Result, str]:
     """Return what `solve` makes of the first search that works, and the name of its strategy."""
-    causes: list[InfeasibleError] = []
+    requests = [Request(plant, wanted, poles, tolerance) for tolerance in COUPLING_TOLERANCES]
     orders: set[int] = set()
-    with np.errstate(all="ignore"):  # Whatever overflows fails its check.
-        for tolerance in COUPLING_TOLERANCES:
-            request = Request(plant, wanted, poles, tolerance)
-            with _logged(causes):
-                if (order := request.joint_search.problem.order) not in orders:
-                    orders.add(order)
-                    return _first_solved(solve, request)
+
+    def sees_other_poles(request: Request) -> bool:
+        with suppress(*UNCOMPUTABLE):
+            return request.joint_search.problem.order not in orders
+        return True
+
+    def solved(request: Request) -> tuple[Result, str]:
+        orders.add(request.joint_search.problem.order)
+        return _solved(solve, request)
+
+    selection = select(filter(sees_other_poles, requests), build=solved)
+    if not selection.best.faults:
+        return selection.winner()
     # If the finer view only ends in rounding trouble, the coarser one had the cause right.
-    cause = causes[0] if isinstance(causes[-1], IllConditionedError) else causes[-1]
-    hint = _why_ill_conditioned(request) if isinstance(cause, IllConditionedError) else ""
-    raise InfeasibleError(f"{cause}{hint}")
+    cause = selection[-1].worst.cause
+    if isinstance(cause, IllConditionedError):
+        cause = selection[0].worst.cause
+    if isinstance(cause, IllConditionedError):
+        raise InfeasibleError(f"{cause}{_why_ill_conditioned(requests[-1])}")
+    raise cause
 
 
-def _first_solved(solve: Callable[[PoleSearch], Result], request: Request) -> tuple[Result, str]:
-    refusals: list[InfeasibleError] = []
+def _solved(solve: Callable[[PoleSearch], Result], request: Request) -> tuple[Result, str]:
+    selection = Selection()
     for strategy in STRATEGIES + AFTER_ROUNDING_TROUBLE:
-        if strategy in STRATEGIES or any(isinstance(r, IllConditionedError) for r in refusals):
-            for search in _until_refused(strategy(request), refusals):
-                with _logged(refusals):
-                    return solve(search), strategy.__name__
-    raise refusals[0]
-
-
-def _until_refused(
-    searches: Iterator[PoleSearch], refusals: list[InfeasibleError]
-) -> Iterator[PoleSearch]:
-    with _logged(refusals):
-        yield from searches
-
-
-@contextmanager
-def _logged(refusals: list[InfeasibleError]) -> Iterator[None]:
-    try:
-        yield
-    except InfeasibleError as refusal:
-        refusals.append(refusal)
-    except np.linalg.LinAlgError:
-        refusals.append(IllConditionedError.showing("the poles cannot be placed"))
+        causes = (verdict.worst.cause for verdict in selection)
+        if strategy in STRATEGIES or any(isinstance(each, IllConditionedError) for each in causes):
+            select(strategy(request), build=solve, selection=selection)
+        if selection.least_cost == 0:
+            break
+    return selection.winner(), strategy.__name__
 
 
 def _does_better(search: PoleSearch, other: PoleSearch) -> bool:
@@ -199,20 +191,21 @@ def _does_better(search: PoleSearch, other: PoleSearch) -> bool:
     mine = search.at()
     theirs = other.at()
     sets_offset = mine.reduction.rests.is_settable[0] >= theirs.reduction.rests.is_settable[0]
-    return bool(sets_offset) and mine.load < theirs.load * CLEARLY_LIGHTER
+    return bool(sets_offset) and mine.load < theirs.load * policy.CLEARLY_LIGHTER
 
 
+@np.errstate(all="ignore")
 def _why_ill_conditioned(request: Request) -> str:
     """Finish a refusal for rounding with its cause, where a test shows one, and the remedy."""
     wanted = request.wanted
     rate = spectral_radius(request.plant.A)
-    with _logged([]):
+    with suppress(*UNCOMPUTABLE):
         if (pole := request.joint_search.problem.barely_reached()) is not None:
             return (
                 f", since the input barely reaches the pole at {show(pole)}, which has to move; "
                 "add an input that does, or take that state out of the model"
             )
-    if rate and not 1 / FAR_APART < rate / wanted.omega < FAR_APART:
+    if rate and not 1 / policy.FAR_APART < rate / wanted.omega < policy.FAR_APART:
         return (
             ", and the period is far from the plant's own time scales; change it, or reduce the "
             f"model. Check the units: period = {wanted.period:g} is omega = {wanted.omega:.3g}, "

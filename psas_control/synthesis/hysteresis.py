@@ -2,27 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from psas_control import policy
 from psas_control.base.arrays import Array
-from psas_control.base.errors import InfeasibleError, NoLimitCycleError, SimulationError
+from psas_control.base.errors import InfeasibleError
 from psas_control.base.linalg import balancing, rescaled
 from psas_control.controllers.controller import SwitchingController, surface_of
 from psas_control.evaluation.loop import Loop
-from psas_control.evaluation.methods.laps import cycle_extents
-from psas_control.evaluation.methods.steady_samples import FINE, sampled_metrics
-from psas_control.evaluation.specification import with_limits
-from psas_control.model.nonlinear_plant import NotFiniteError
 from psas_control.model.plant import Plant, fed_back
-from psas_control.simulation.digital.sampled import sampled_response
-
-SIGMAS = 3.5  # The hysteresis, in standard deviations of the switching signal's noise.
-# Of a noisy run of a design without dt; and of any noisy run.
-SAMPLES = 1000
-PERIODS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,14 +66,14 @@ class Crossings:
         """The noise on the state is `noise` times independent sources of unit size."""
         band = 0.0
         for _ in range(4):
-            band = SIGMAS * float(np.linalg.norm(self.tilted(band)[0] @ noise))
+            band = policy.HYSTERESIS_SIGMAS * float(np.linalg.norm(self.tilted(band)[0] @ noise))
         return band
 
 
 def with_hysteresis(loop: Loop, noise: Array) -> SwitchingController:
     """Return a loop's state feedback with hysteresis against this noise on the state."""
     gains = getattr(loop.controller, "state_feedback", loop.controller)
-    plant = loop.plants[0]
+    plant = loop.goal.model.linear_parts[0]
     cycle = loop.cycle
     if cycle is None or sorted(cycle.mode_sequence) != [0, 1] or gains.surface is None:
         raise InfeasibleError(
@@ -96,27 +87,3 @@ def with_hysteresis(loop: Loop, noise: Array) -> SwitchingController:
     names = {"inputs": gains.input_labels, "outputs": gains.output_labels}
     surface = normal / size, offset / size
     return SwitchingController(gains.K, gains.d, surface, hysteresis=float(band / size), **names)
-
-
-def failure_under_noise(loop: Loop, noise: Array) -> str | None:
-    """Say how a run with this noise on each measurement chatters or misses, if it does."""
-    wanted = loop.wanted
-    dt = loop.dt or wanted.period / SAMPLES
-    count = round(wanted.period / dt)
-    times = dt * np.append(
-        0, np.arange(2 * PERIODS // 3 * count, PERIODS * count, 1 + count // FINE)
-    )
-    start = loop.start_on(loop.plant)
-    try:
-        run = sampled_response(
-            loop.plant, loop.controller, times, start, dt=dt, noise=noise, seed=0
-        )
-        metrics = sampled_metrics(run, wanted)
-    except (NoLimitCycleError, SimulationError, NotFiniteError) as error:
-        return str(error)
-    dwells = np.diff(run.switch_times[run.switch_times > times[1]])
-    if dwells.min() < min(wanted.duty, 1 - wanted.duty) * wanted.period / 4:
-        return "the switching chatters"
-    ranges = np.vstack([cycle_extents(run, wanted.output).mean(axis=0), metrics.ranges[1:]])
-    miss = replace(metrics, ranges=ranges).worst_miss(replace(with_limits(wanted, None), dt=dt))
-    return miss and f"the loop {miss}"

@@ -1,0 +1,111 @@
+"""The one way to judge a loop: `evaluate` picks the method, and returns an outcome."""
+
+import enum
+from typing import Any
+
+from psas_control import policy
+from psas_control.controllers.regulated import RegulatedController
+from psas_control.evaluation.methods import exact, from_rest, linear, steady
+from psas_control.evaluation.outcome import Outcome, Status
+from psas_control.evaluation.scenario import Scenario
+from psas_control.proof.certificate import BY_SIMULATION, Certificate
+from psas_control.proof.certify import certify
+
+DRIVEN = Certificate(
+    True, "proved: the loop is a stable linear system that the generator drives", theorem="linear"
+)
+SAMPLED = Certificate(None, "undecided: no proof covers this sampled loop")
+DELAYED = Certificate(None, "undecided: no proof covers a delay")
+
+
+class Criterion(enum.Enum):
+    """What `evaluate` asks of a loop."""
+
+    # In each mode, the linear loop beneath the switching is stable. Nothing is run.
+    STABLE = enum.auto()
+    # The loop stays bounded and keeps switching, and trims reach their setpoints. Linear theory
+    # settles this where it can, and the outcome then has no figures.
+    OSCILLATES = enum.auto()
+    # The loop stays bounded and settles on an oscillation, which is measured.
+    SETTLES = enum.auto()
+    # As SETTLES, but a continuous loop need only be stable near its cycle.
+    SETTLES_LOCALLY = enum.auto()
+    # From rest, a regulator reaches its setpoints and stays there.
+    HOLDS = enum.auto()
+    # The cycle of `scenario.near` has only moved a little, and is still locally stable.
+    PERSISTS = enum.auto()
+
+
+def evaluate(
+    controller: Any, scenario: Scenario, criterion: Criterion = Criterion.SETTLES
+) -> Outcome:
+    """Return what a controller does in a scenario, as far as the criterion needs to know."""
+    if criterion is Criterion.STABLE:
+        is_stable = linear.is_stable(controller, scenario)
+        return Outcome(Status.PASSES if is_stable else Status.UNSTABLE, is_proved=True)
+    if criterion is Criterion.PERSISTS:
+        assert scenario.near is not None
+        return exact.followed(controller, scenario, scenario.near.cycle)
+    if scenario.noise is not None:
+        return from_rest.under_noise(controller, scenario)
+    if criterion is Criterion.HOLDS:
+        return from_rest.held(controller, scenario)
+    if not scenario.is_linear:
+        return from_rest.settled(controller, scenario)
+    if scenario.dt is None:
+        return _continuous(controller, scenario, criterion)
+    return _sampled(controller, scenario, criterion)
+
+
+def _continuous(controller: Any, scenario: Scenario, criterion: Criterion) -> Outcome:
+    """Return the outcome on a linear plant, without sampling."""
+    if scenario.delay:
+        raise ValueError("without dt, a delay can only be followed from the undelayed cycle")
+    if scenario.near is None:
+        return exact.searched(scenario.closed_loop(controller), scenario)
+    if criterion is not Criterion.SETTLES_LOCALLY and linear.is_one_system(controller, scenario):
+        if not linear.is_stable(controller, scenario):
+            return Outcome(Status.UNSTABLE, is_proved=True)
+        if criterion is Criterion.OSCILLATES and linear.never_rests(controller, scenario):
+            return Outcome(Status.PASSES, is_proved=True)
+    return exact.reached(controller, scenario, scenario.near.cycle)
+
+
+def _sampled(controller: Any, scenario: Scenario, criterion: Criterion) -> Outcome:
+    """Return the outcome on a linear plant, behind a hold."""
+    is_regulator = isinstance(controller, RegulatedController)
+    if scenario.near is None:
+        if is_regulator or scenario.start is not None:
+            return from_rest.settled(controller, scenario)
+        return steady.from_every_lock(controller, scenario)
+
+    matrices = linear.sample_matrices(controller, scenario)
+    is_one_system = len(matrices) == 1
+    if is_one_system and not linear.all_decay(matrices):
+        return Outcome(Status.UNSTABLE_SAMPLED, is_proved=True)
+    if criterion is not Criterion.OSCILLATES:
+        if has_trims(controller):
+            return from_rest.settled(controller, scenario)
+        return steady.from_near(controller, scenario, scenario.near, matrices)
+    if has_trims(controller):
+        return from_rest.held_repeatably(controller, scenario)
+    if is_one_system and (is_regulator or linear.never_rests(controller, scenario)):
+        return Outcome(Status.PASSES, is_proved=True)
+    return steady.from_near(controller, scenario, scenario.near, matrices, policy.MARGIN_PERIODS)
+
+
+def proof_of(controller: Any, scenario: Scenario) -> Certificate:
+    """Return what is proved of every start in a scenario. No counterexample is looked for."""
+    if scenario.delay:
+        return DELAYED
+    if has_trims(controller) or not scenario.is_linear:
+        return BY_SIMULATION
+    if scenario.dt is None:
+        return certify(scenario.closed_loop(controller), search=False)
+    is_driven = isinstance(controller, RegulatedController)
+    return DRIVEN if is_driven and linear.is_stable(controller, scenario) else SAMPLED
+
+
+def has_trims(controller: Any) -> bool:
+    """Return whether a controller corrects its own gains, so that its loop is not affine."""
+    return isinstance(controller, RegulatedController) and controller.rhythm == "plant"

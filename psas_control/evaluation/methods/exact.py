@@ -1,0 +1,89 @@
+"""The cycle of a continuous loop on a linear plant, solved exactly."""
+
+from typing import Any
+
+import numpy as np
+
+from psas_control.base.errors import NoLimitCycleError
+from psas_control.controllers.controller import Controller
+from psas_control.cycles.continuation import continued
+from psas_control.cycles.cycle import LimitCycle, cycle_near, largest_multiplier, orbit_of
+from psas_control.cycles.search.fate import fate_of
+from psas_control.cycles.search.find import find_limit_cycle
+from psas_control.evaluation.methods.delayed import DelayedLoop
+from psas_control.evaluation.outcome import Outcome, Status
+from psas_control.evaluation.scenario import Scenario
+from psas_control.model.systems.system import SwitchingSystem
+
+MOST_SWITCHES = 2**14
+# A cycle that changes more than this in one step may be on another branch.
+MOST_DWELL_CHANGE = 0.05  # Of the period.
+MOST_MULTIPLIER_CHANGE = 0.3
+
+
+def searched(system: SwitchingSystem, scenario: Scenario) -> Outcome:
+    """Return the cycle at the scenario's guess, or else the first that a search finds."""
+    try:
+        cycle = _solved(system, scenario.guess) or find_limit_cycle(system)
+    except NoLimitCycleError as error:
+        return Outcome(Status.NO_CYCLE, detail=str(error))
+    status = Status.PASSES if cycle.is_stable else Status.UNSTABLE_CYCLE
+    return Outcome(status, cycle, specification=scenario.specification, is_proved=True)
+
+
+def _solved(system: SwitchingSystem, guess: Any) -> Any:
+    """Return the system's cycle near a guess, or something false if there is none."""
+    if not isinstance(guess, LimitCycle):
+        return guess and cycle_near(system, *guess)
+    if guess.system is system:
+        return guess
+    if guess.sliding.any():
+        return find_limit_cycle(system, guess.switch_states[0])
+    return cycle_near(system, guess.mode_sequence, guess.switch_states, guess.dwell_times)
+
+
+def reached(controller: Controller, scenario: Scenario, nominal: LimitCycle) -> Outcome:
+    """Return the stable cycle that a run reaches from the cycle of a similar loop."""
+    system = scenario.closed_loop(controller)
+    # In the middle of the longest arc, the start lies clearly in one mode.
+    arc = nominal.dwell_times.argmax()
+    start = nominal.states(nominal.switch_times[arc] + nominal.dwell_times[arc] / 2)[:, 0]
+    is_same_order = system.nstates == len(start)
+    if not is_same_order:
+        start = np.append(np.zeros(scenario.plant.nstates), start[-controller.nstates :])
+
+    fate = fate_of(system, start, orbit_of(nominal).codes[arc], MOST_SWITCHES)
+    if fate.cycle is None:
+        loss = Outcome(Status.NO_CYCLE, detail=f"the run {fate.reason}")
+    elif fate.cycle.is_stable:
+        return Outcome(
+            Status.PASSES, fate.cycle, specification=scenario.specification, is_proved=True
+        )
+    else:
+        loss = Outcome(Status.UNSTABLE_CYCLE)
+
+    cycle = continued(nominal, system) if is_same_order else None
+    if cycle is None or not cycle.is_stable:
+        return loss
+    return Outcome(Status.NOT_REACHED, cycle, loss, scenario.specification, is_proved=True)
+
+
+def followed(controller: Controller | None, scenario: Scenario, last: Any) -> Outcome:
+    """Return the cycle, with the same modes, into which that of a very similar loop has moved."""
+    if scenario.delay:
+        undelayed = getattr(last, "undelayed", last)
+        loop = DelayedLoop(undelayed, scenario.pade_order)
+        cycle: Any = loop.orbit_near(last.dwell_times, scenario.delay)
+    else:
+        with np.errstate(all="ignore"):
+            cycle = continued(last, scenario.closed_loop(controller))
+    if cycle is None:
+        return Outcome(Status.NO_CYCLE, is_proved=True)
+
+    multiplier = largest_multiplier(cycle)
+    dwell_change = np.abs(cycle.dwell_times - last.dwell_times).max() / last.dwell_times.sum()
+    multiplier_change = abs(multiplier - largest_multiplier(last))
+    if dwell_change >= MOST_DWELL_CHANGE or multiplier_change >= MOST_MULTIPLIER_CHANGE:
+        return Outcome(Status.NO_CYCLE, cycle, is_proved=True)
+    status = Status.PASSES if multiplier < 1 else Status.UNSTABLE_CYCLE
+    return Outcome(status, cycle, is_proved=True)

@@ -1,0 +1,169 @@
+"""Sampled runs from rest, for what no formula covers: regulators, nonlinear plants and noise."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import wraps
+
+import numpy as np
+
+from psas_control import policy
+from psas_control.base.errors import SimulationError
+from psas_control.controllers.controller import Controller
+from psas_control.evaluation.methods.measurement import FINE, cycle_ranges, end_mode, measured
+from psas_control.evaluation.outcome import Outcome, Status
+from psas_control.evaluation.scenario import Scenario
+from psas_control.evaluation.specification import allowed_error, with_limits
+from psas_control.model.nonlinear_plant import NotFiniteError
+from psas_control.simulation.response import SwitchingResponse
+
+STEADY = 0.003  # The change over two windows, in amplitudes, at which a run counts as settled.
+# A run is chaotic if this error of gain, far above rounding, moves its end by this many amplitudes.
+TINY_ERROR = 1e-9
+PARTED = 1e-4
+
+Method = Callable[[Controller, Scenario], Outcome]
+
+
+class _RunawayError(Exception):
+    """A run has gone far beyond its specified amplitude."""
+
+
+def _reporting_failures(method: Method) -> Method:
+    """Return the method with each way in which a run can fail turned into an outcome."""
+
+    @wraps(method)
+    def reporting(controller: Controller, scenario: Scenario) -> Outcome:
+        try:
+            return method(controller, scenario)
+        except (SimulationError, _RunawayError):
+            return Outcome(Status.DIVERGES)
+        except NotFiniteError as error:
+            return Outcome(Status.NO_CYCLE, detail=str(error))
+
+    return reporting
+
+
+@_reporting_failures
+def settled(controller: Controller, scenario: Scenario) -> Outcome:
+    """Return the oscillation in the first window that repeats the one before, or else the last."""
+    before = np.zeros((0, 2))
+    for window in _windows(controller, scenario):
+        ranges = cycle_ranges(window, scenario.specification.output)
+        both = np.vstack([before, ranges])
+        if len(before) and np.ptp(both, axis=0).max() <= STEADY * np.ptp(both) / 2:
+            break
+        before = ranges
+    if scenario.specification.regulate:
+        return _against_setpoints(window, scenario)
+    return measured(window, scenario.specification)
+
+
+@_reporting_failures
+def held(controller: Controller, scenario: Scenario) -> Outcome:
+    """Return a regulator's outcome once two windows in a row hold, or else in the last window."""
+    has_held = False
+    for window in _windows(controller, scenario):
+        outcome = _against_setpoints(window, scenario)
+        if has_held and outcome:
+            break
+        has_held = bool(outcome)
+    return outcome
+
+
+def held_repeatably(controller: Controller, scenario: Scenario) -> Outcome:
+    """Return the outcome of `held`, but let a chaotic run fail.
+
+    A chaotic run meets or misses its setpoints by chance. A margin that counted it would depend on
+    rounding, and so on the plant's units.
+    """
+    outcome = held(controller, scenario)
+    if not outcome:
+        return outcome
+    twin = held(controller, scenario.disturbed(1 + TINY_ERROR))
+    if twin:
+        parting = np.abs(twin.metrics.ranges[0] - outcome.metrics.ranges[0]).max()
+        if parting < PARTED * outcome.metrics.amplitude:
+            return outcome
+    return replace(outcome, status=Status.IRREGULAR)
+
+
+@_reporting_failures
+def under_noise(controller: Controller, scenario: Scenario) -> Outcome:
+    """Return a noisy run's outcome. It passes if its mean cycle is right, and it never chatters."""
+    specification = scenario.specification
+    dt = scenario.dt or specification.period / policy.NOISY_SAMPLES
+    samples = round(specification.period / dt)
+    first = 2 * policy.NOISY_PERIODS // 3 * samples
+    times = dt * np.append(0, np.arange(first, policy.NOISY_PERIODS * samples, 1 + samples // FINE))
+    run = replace(scenario, dt=dt).run(controller, times)
+    outcome = measured(run, specification)
+    if not outcome:
+        return outcome
+
+    dwell_times = np.diff(run.switch_times[run.switch_times > times[1]])
+    shorter_dwell = min(specification.duty, 1 - specification.duty) * specification.period
+    if dwell_times.min() < policy.CHATTER_SHARE * shorter_dwell:
+        return replace(outcome, status=Status.CHATTERS)
+
+    mean_range = cycle_ranges(run, specification.output).mean(axis=0)
+    metrics = replace(outcome.metrics, ranges=mean_range[None])
+    # Noise on the input is no part of max_input, and any sampled run has the wider tolerance.
+    miss = metrics.worst_miss(replace(with_limits(specification, None), dt=dt))
+    return replace(outcome, status=Status.MISSES, detail=miss) if miss else outcome
+
+
+def _windows(controller: Controller, scenario: Scenario) -> Iterator[SwitchingResponse]:
+    """Yield one run in windows of a few periods, until its time to settle is up.
+
+    A run that may end early saves time on a nonlinear plant. Any other yields its last window only.
+    """
+    specification = scenario.specification
+    samples = math.ceil(policy.MEASURED_PERIODS * specification.period / scenario.step)
+    count = policy.SETTLING_PERIODS // policy.MEASURED_PERIODS
+    skipped = 0
+    # A run that is begun again would forget the inputs that a delay has on their way.
+    if scenario.plant.linear_parts or scenario.delay:
+        skipped = samples * (count - 1)
+        count = 1
+    stride = math.ceil(samples / (20 * FINE))
+    times = scenario.step * np.append(0, skipped + np.arange(1, samples + 1, stride))
+
+    window = scenario.run(controller, times)
+    for left in reversed(range(count)):
+        swing = np.ptp(window.y[specification.output, 1:]) / 2
+        if not swing < policy.RUNAWAY * specification.amplitude:
+            raise _RunawayError
+        yield window
+        has_stalled = not len(window.switch_times)
+        if has_stalled or not left:
+            return
+        window = scenario.run(controller, times, window.x[:, -1], end_mode(window))
+
+
+def _against_setpoints(window: SwitchingResponse, scenario: Scenario) -> Outcome:
+    """Return a window's outcome, which passes if each of its cycles is at the setpoints."""
+    specification = scenario.specification
+    outcome = measured(window, specification)
+    ranges = cycle_ranges(window, specification.output)
+    if not (outcome and len(ranges)):
+        return Outcome(Status.STOPS)
+
+    # Samples fall beside the peaks, and beside the switches.
+    beside_peaks = (scenario.step * specification.omega) ** 2 / 8
+    beside_switches = scenario.step / specification.period / (policy.MEASURED_PERIODS - 2)
+    allowed = {
+        "amplitude": policy.HELD_AMPLITUDE_ERROR + beside_peaks,
+        "offset": policy.HELD_AMPLITUDE_ERROR + beside_peaks,
+        "period": policy.HELD_PERIOD_ERROR + beside_switches,
+        "lag": policy.HELD_PERIOD_ERROR,
+        "waveform": allowed_error(specification, "waveform"),
+    }
+    cycles = [replace(outcome.metrics, ranges=each[None]) for each in ranges]
+    figures = [each for cycle in cycles for each in cycle.comparisons(specification)]
+    for name, limit in allowed.items():
+        misses = [each for each in figures if each.name == name and not each.error <= limit]
+        if misses:
+            worst = max(misses, key=lambda miss: miss.error)
+            return replace(outcome, status=Status.OFF_SETPOINT, detail=worst)
+    return outcome

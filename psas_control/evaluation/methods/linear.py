@@ -1,0 +1,100 @@
+"""The linear loop beneath the switching, which decides whether runs stay bounded."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from psas_control.base.arrays import Array
+from psas_control.base.linalg import poles_of, spectral_radius
+from psas_control.controllers.controller import Controller, law_of, sensors_of
+from psas_control.controllers.regulated import RegulatedController
+from psas_control.evaluation.scenario import Scenario
+from psas_control.model.plant import Plant
+from psas_control.model.systems.partition import partition_of
+from psas_control.simulation.digital.clock import clock_of, held_plant
+from psas_control.simulation.digital.linearized import sample_matrix
+
+MOST_QUEUED = 32  # Samples of delay that get a state each. A longer delay gets a Padé filter.
+
+
+def is_one_system(controller: Controller, scenario: Scenario) -> bool:
+    """Return whether all modes share one linear loop, so that switching only changes its input."""
+    if len(scenario.plant.linear_parts) > 1:
+        return False
+    if isinstance(controller, RegulatedController) and controller.rhythm == "controller":
+        return True  # Its modes differ only in what they add from the generator.
+    return not np.ptp(controller.K, axis=0).any()
+
+
+def is_stable(controller: Controller, scenario: Scenario) -> bool:
+    """Return whether each mode's linear loop is stable, with any trims held still.
+
+    A nonlinear plant has no linear loop, and passes.
+    """
+    if not scenario.plant.linear_parts:
+        return True
+    if scenario.dt is not None:
+        return all_decay(sample_matrices(controller, scenario))
+    modes = scenario.closed_loop(controller).modes
+    if is_one_system(controller, scenario):
+        modes = modes[:1]
+    return all(poles_of(mode.A).real.max() < 0 for mode in modes)
+
+
+def all_decay(matrices: list[Array]) -> bool:
+    """Return whether the powers of every matrix tend to zero."""
+    return all(np.isfinite(each).all() and spectral_radius(each) < 1 for each in matrices)
+
+
+def never_rests(controller: Controller, scenario: Scenario) -> bool:
+    """Return whether each mode's equilibrium lies outside its region, so that switching goes on."""
+    system = scenario.closed_loop(controller)
+    partition = partition_of(system)
+    equilibria = [mode.equilibrium for mode in system.modes]
+    return all(x is not None and not partition.holds(x)[mode] for mode, x in enumerate(equilibria))
+
+
+@np.errstate(all="ignore")
+def sample_matrices(controller: Controller, scenario: Scenario) -> list[Array]:
+    """Return each mode's matrix that advances a displacement by a sample; one if they share it."""
+    plants = scenario.plant.linear_parts
+    law = law_of(controller, scenario.step, None)
+    matrices = []
+    for mode in range(1 if is_one_system(controller, scenario) else 2):
+        plant = plants[mode % len(plants)]
+        C, D, _ = sensors_of(controller, plant)
+        plant = replace(plant, C=C, D=D, point=None)
+        delay = scenario.delay
+        if delay > MOST_QUEUED * scenario.step:
+            plant = _behind_pade_filter(plant, delay, scenario.pade_order)
+            delay = 0.0
+        clock = clock_of(np.zeros(1), scenario.step, delay)
+        zeros = np.zeros(len(C))
+        held = held_plant([plant], (plant.C, plant.D, zeros), zeros, clock, np.zeros(plant.nstates))
+        matrices.append(sample_matrix(law, held, mode))
+    return matrices
+
+
+def _behind_pade_filter(plant: Plant, delay: float, order: int) -> Plant:
+    """Return the plant with a filter at each input that approximates the delay."""
+    A, B, C = (np.kron(np.eye(plant.ninputs), each) for each in pade_filter(order))
+    return replace(
+        plant,
+        A=np.block([[plant.A, plant.B @ C], [np.zeros((len(A), plant.nstates)), A / delay]]),
+        B=np.vstack([0 * plant.B, B.T / delay]),
+        C=np.hstack([plant.C, plant.D @ C]),
+        D=0 * plant.D,
+        state_labels=("",) * (plant.nstates + len(A)),
+    )
+
+
+def pade_filter(order: int) -> tuple[Array, Array, Array]:
+    """Return A, B and C of the Padé approximant [order - 1, order] of a unit delay.
+
+    Its states are the Legendre coefficients of the input's recent past, which keeps it well
+    conditioned at orders where a companion form is useless.
+    """
+    rows, columns = np.indices((order, order))
+    weights = np.sqrt(2 * np.arange(order) + 1)
+    signs = np.where(rows < columns, 1.0, (-1.0) ** (rows - columns))
+    return -signs * np.outer(weights, weights), weights * (-1.0) ** np.arange(order), weights

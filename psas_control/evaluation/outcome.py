@@ -1,0 +1,118 @@
+"""What a loop does in one scenario: a status, and the figures if it oscillates."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.report import Report, Section
+from psas_control.evaluation.metrics import Metrics, Miss, metrics_of
+from psas_control.evaluation.specification import Specification
+
+
+class Status(enum.Enum):
+    """What became of a loop. Each value is the clause that reports it."""
+
+    PASSES = ""
+
+    # The loop oscillates, with a reservation.
+    SETTLES_SLOWLY = "it settles very slowly, so these figures may still move"
+    JITTERS = "it does not lock, so its switches jitter"
+    NOT_REACHED = "stable, but not reached from the nominal cycle: {detail}"
+
+    # The loop oscillates, but not as specified.
+    MISSES = "the loop {detail.verb}"
+    OFF_SETPOINT = "the {detail.name} is still off by {detail.percent:.3g} % when the run ends"
+    CHATTERS = "the switching chatters"
+    IRREGULAR = "the oscillation turns chaotic"
+
+    # The oscillation is lost.
+    UNSTABLE = "the loop is unstable"
+    UNSTABLE_SAMPLED = "the sampled loop is unstable, and diverges from distant starts"
+    UNSTABLE_CYCLE = "the cycle is unstable"
+    DIVERGES = "the run diverges"
+    STOPS = "the sampled loop stops switching"
+    NO_CYCLE = "{detail}"
+
+
+PASSING = (Status.PASSES, Status.SETTLES_SLOWLY, Status.JITTERS, Status.NOT_REACHED)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SampledCycle(Report):
+    """The steady oscillation of a digital loop, measured at its samples.
+
+    Attributes
+    ----------
+    period : float
+        The mean, since the loop need not lock to a whole number of samples.
+    multipliers : ndarray
+        The factors by which a period scales small displacements, largest first. They are for
+        displacements that move no switch to another sample. NaN under trims and on a nonlinear
+        plant.
+    output_range, control_range : ndarray, (signal, 2)
+    """
+
+    period: float
+    multipliers: Array | ComplexArray
+    output_range: Array
+    control_range: Array
+
+    @property
+    def is_stable(self) -> bool:
+        return not (np.abs(self.multipliers) >= 1).any()
+
+    def _describe(self) -> tuple[str, list[Section]]:
+        rows = [("period", self.period), ("output range", self.output_range)]
+        return "SampledCycle", [Section(rows)]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The result of `evaluate`. It is true if the loop passes, and `str` says what happened.
+
+    Attributes
+    ----------
+    cycle
+        The steady oscillation, with its multipliers: solved exactly, or a `SampledCycle`. None if
+        it is lost, or if the criterion was settled without finding it.
+    detail
+        What the status's clause refers to: the figure that is off, or a report from a search.
+    specification, sampled
+        The sources of `metrics`: which outputs to measure, or the figures of a sampled run.
+    state, mode
+        Where a sampled run ends, so that another can go on from there.
+    rival
+        Another oscillation that some starts reach, and that fails the specification.
+    is_proved
+        Whether the status follows from linear theory or from a solved cycle, and not from a run.
+    is_bounded
+        Whether it is proved that no run of a simulated loop diverges.
+    """
+
+    status: Status
+    cycle: Any = None
+    detail: Miss | Outcome | str = ""
+    specification: Specification | None = None
+    sampled: Metrics | None = None
+    state: Any = None
+    mode: int | None = None
+    rival: Metrics | None = None
+    is_proved: bool = False
+    is_bounded: bool = False
+
+    def __bool__(self) -> bool:
+        return self.status in PASSING
+
+    def __str__(self) -> str:
+        return self.status.value.format(detail=self.detail)
+
+    @cached_property
+    def metrics(self) -> Metrics:
+        """The figures of `cycle`. An exact cycle is measured only when they are asked for."""
+        return self.sampled or metrics_of(self.cycle, self.specification)
