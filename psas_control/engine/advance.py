@@ -28,24 +28,27 @@ trace = by_table({DenseFlows: trace_dense, SparseFlows: trace_sparse})
 forget = by_table({Recent: forget_recent, Window: forget_window})
 
 # Why the loop returned.
-FINISHED = 0
-RESUMABLE = 1
-NEEDS_PYTHON = 2
+FINISHED = 0  # The final time is reached.
+RESUMABLE = 1  # The log is full, or the work for one call is spent.
+NEEDS_PYTHON = 2  # The last arc ended in a way that the compiled code does not decide.
 
 
 @entry
 def advance(
     flows: Flows, regimes: Regimes, cursor: Cursor, knots: Knots, arcs: ArcLog
 ) -> tuple[int, int]:
-    """Run until the log is full or something unusual ends an arc. Return why, and the count.
+    """Run until the log is full or an arc ends unusually. Return the reason and the number of arcs.
 
-    If the first slot is `UNPLACED`, it only puts each part into the mode that clearly holds.
+    If the first slot is `UNPLACED`, no time passes: each part is only put into the mode that
+    clearly holds.
     """
     clock = cursor.clock[0]
     z = cursor.z
     if cursor.slots[0] == UNPLACED:
-        return RESUMABLE if place(regimes, cursor) else NEEDS_PYTHON, 0
-    clock.work = row = 0
+        outcome = RESUMABLE if place(regimes, cursor) else NEEDS_PYTHON
+        return outcome, 0
+    clock.work = 0
+    row = 0
     for k in range(len(arcs.time)):
         if row == len(arcs.state):
             return RESUMABLE, k
@@ -58,6 +61,7 @@ def advance(
                 arcs.state[row, i] = z[i]
             row += 1
         if clock.due:
+            # A jump is logged as an arc that takes no time.
             arcs.dwell[k] = 0.0
             arcs.guard[k] = clock.due
             clock.entered = -1
@@ -86,7 +90,7 @@ def advance(
         elif len(regimes.jumps) and guard >= 0 and regimes.jumps[guard].number >= 0:
             _add_time(clock, dwell)
             arrive(regimes, cursor, guard, knots.times[clock.knot])
-            if clock.time < arcs.time[k]:
+            if clock.time < arcs.time[k]:  # Rounding to a tick must not turn time back.
                 clock.time = arcs.time[k]
         else:
             _add_time(clock, dwell)
@@ -109,20 +113,20 @@ def replay(
     times: Array,
     out: Samples,
 ) -> None:
-    """Replay `count` arcs from the cursor's slots, and write the run at each rising time.
+    """Replay `count` arcs from the cursor's slots, and write the run at the rising `times`.
 
-    An `Arc` is its start, that time's error, its dwell, whether z holds its first state, and its
-    guard if the next arc goes on from it.
+    `trace` gets each arc as a tuple: its start time, that time's rounding error, its dwell, whether
+    z holds its first state, and its guard if the next arc goes on from this arc's end.
     """
     first = 0
     row = -1
-    next_whole = 0
+    next_with_state = 0
     for k in range(count):
-        if k == next_whole:
+        if k == next_with_state:
             row = row + 1
-            next_whole = k + 1
-            while next_whole < count and not arcs.has_state[next_whole]:
-                next_whole += 1
+            next_with_state = k + 1
+            while next_with_state < count and not arcs.has_state[next_with_state]:
+                next_with_state += 1
         if arcs.entered[k] >= 0:
             cursor.slots[regimes.slots[arcs.entered[k]].part] = arcs.entered[k]
         last = first
@@ -130,12 +134,15 @@ def replay(
             for part in range(len(cursor.slots)):
                 out.slots[last, part] = cursor.slots[part]
             last += 1
-        leads_on = k + 1 < next_whole and last < len(times)
-        leads_on = leads_on and (next_whole == count or times[last] < arcs.time[next_whole])
+        # An arc that was logged without a state can only be reached through the arcs before it.
+        leads_on = k + 1 < next_with_state and last < len(times)
+        if leads_on and next_with_state < count:
+            leads_on = times[last] < arcs.time[next_with_state]
         if arcs.has_state[k] and (last > first or leads_on):
             for i in range(len(cursor.z)):
                 out.states[first, i] = cursor.z[i] = arcs.state[row, i]
-            first += times[first] == arcs.time[k] and last > first
+            if times[first] == arcs.time[k] and last > first:
+                first += 1  # The logged state is this sample.
         if (last > first or leads_on) and arcs.guard[k] != UNLISTED:
             guard = arcs.guard[k] if leads_on else REACHED
             arc = (arcs.time[k], arcs.time_error[k], arcs.dwell[k], arcs.has_state[k], guard)
@@ -149,7 +156,7 @@ def replay(
 def run_plain(
     flows: Flows, regimes: Regimes, cursor: Cursor, knots: Knots, arcs: ArcLog, batch: Batch
 ) -> None:
-    """Run and sample each start, without Python. A count of -1 marks one that needs it."""
+    """Run and sample each start in compiled code. A run that needs Python gets a count of -1."""
     clock = cursor.clock[0]
     for run in range(len(batch.starts)):
         clock.time = 0.0
@@ -165,7 +172,9 @@ def run_plain(
             watch.slack = 0.0
             watch.last_dwell = 0.0
         for i in range(len(cursor.z)):
-            cursor.z[i], cursor.size[i] = batch.starts[run, i], abs(batch.starts[run, i])
+            start = batch.starts[run, i]
+            cursor.z[i] = start
+            cursor.size[i] = abs(start)
         if not place(regimes, cursor):
             continue
         out = Samples(batch.states[run], batch.slots[run])
@@ -182,7 +191,7 @@ def run_plain(
 
 @inlined
 def _add_time(clock: Any, dwell: float) -> None:
-    """Compensated summation: a million switches must not cost six digits."""
+    """Add `dwell` to the clock by compensated summation, so that many switches lose no digits."""
     total = clock.time + dwell
     taken = total - clock.time
     error = (clock.time - (total - taken)) + (dwell - taken) + clock.time_error

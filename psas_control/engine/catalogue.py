@@ -20,9 +20,9 @@ from psas_control.engine.switching.regimes import build_regime
 from psas_control.engine.switching.sliding import Slide
 from psas_control.engine.tables import Block, Regimes, pack_regimes, regime_block
 
-# A small network this stiff is worth tabulating cell by cell, to drop its fast poles.
-MOST_TABULATED_PARTS = 8
-LEAST_TABULATED_STIFFNESS = 1e3
+# A small, stiff network is worth tabulating cell by cell, to drop its fast poles.
+MOST_TABULATED_PARTS = 8  # The number of cells grows exponentially with the parts.
+LEAST_TABULATED_STIFFNESS = 1e3  # The fastest pole over the slowest.
 
 
 class Tables(NamedTuple):
@@ -31,9 +31,10 @@ class Tables(NamedTuple):
 
 
 class Catalogue:
-    """Gives each regime a slot in the compiled tables. Slots and rows are only ever added.
+    """The regimes of one system that runs have met so far, each with a slot in the compiled tables.
 
-    Unless `is_staged`, fast poles are never dropped. That spares a short run much set-up.
+    Slots and rows are only ever added. Unless `is_staged`, fast poles are never dropped, which
+    spares a short run much set-up.
     """
 
     def __init__(self, layout: Layout, is_staged: bool = True) -> None:
@@ -41,7 +42,8 @@ class Catalogue:
         self._is_staged = is_staged
         self.nmodes = sum(part.nmodes for part in layout.parts)  # Later slots are slides.
         self.regime = functools.lru_cache(256)(functools.partial(build_regime, layout))
-        self.cell = functools.lru_cache(max(2, 1_000_000 // (layout.size + 30) ** 2))(self._cell)
+        cached_cells = max(2, 1_000_000 // (layout.size + 30) ** 2)
+        self.cell = functools.lru_cache(cached_cells)(self._cell)
         self.names: list[tuple[int, int]] = []  # The (part, code) in each slot.
         self._slots: dict[tuple[int, int], int] = {}
         self._blocks: list[Block] = []
@@ -55,9 +57,11 @@ class Catalogue:
                 self.slot(index, mode)
 
     def slot(self, part: int, code: int) -> int:
+        """Return the slot of a part's regime, adding the regime to the tables if it is new."""
         with self._lock:
             if (part, code) not in self._slots:
-                slot = self._slots[part, code] = len(self.names)
+                slot = len(self.names)
+                self._slots[part, code] = slot
                 self.names.append((part, code))
                 self._blocks.append(regime_block(self.layout, self.regime(part, code)))
                 self._tables = None
@@ -66,6 +70,7 @@ class Catalogue:
             return self._slots[part, code]
 
     def codes(self, slots: IntArray) -> tuple[int, ...]:
+        """Return the code of the regime in each slot."""
         return tuple(self.names[slot][1] for slot in slots)
 
     def slides(self, slots: IntArray) -> list[Slide | Junction]:
@@ -74,7 +79,7 @@ class Catalogue:
         return [regime.slide for regime in regimes if regime.slide]
 
     def tables(self, slots: IntArray | None = None) -> Tables:
-        """Return tables that hold every slot so far, and the cell made of `slots`."""
+        """Return tables that hold every slot so far, and also the cell that `slots` make up."""
         with self._lock:
             if self._is_dense and slots is not None and tuple(slots) not in self._cells:
                 self._cells[tuple(slots)] = self.cell(self.codes(slots))
@@ -89,18 +94,24 @@ class Catalogue:
         rows = self.tables().regimes.rows
         dense = np.zeros(self.layout.size + 1)
         entries = slice(rows.start[row], rows.start[row + 1])
-        dense[rows.column[entries]], dense[-1] = rows.weight[entries], rows.constant[row]
+        dense[rows.column[entries]] = rows.weight[entries]
+        dense[-1] = rows.constant[row]
         return dense
 
     def _cell(self, codes: tuple[int, ...]) -> Cell:
-        """The cache holds few large cells, but none is built twice while an orbit still has it."""
+        """Return the cell with these regimes, reusing one that is still alive anywhere.
+
+        The cache holds few large cells, and an orbit may keep a cell that the cache has dropped.
+        """
         cell = self._living.get(codes)
         if cell is None:
             regimes = [self.regime(part, code) for part, code in enumerate(codes)]
-            cell = self._living[codes] = Cell(self.layout, regimes, self._is_staged)
+            cell = Cell(self.layout, regimes, self._is_staged)
+            self._living[codes] = cell
         return cell
 
     def _flows(self, regimes: Regimes) -> Flows:
+        """Return the tables for stepping: dense ones for each cell, or a network's sparse ones."""
         if not self._is_dense:
             rate = max(map(power_rate, _distinct_matrices(self.layout)))
             return sparse_flows(regimes, 1 / rate if rate else math.inf)
@@ -110,6 +121,7 @@ class Catalogue:
 
 
 def _distinct_matrices(layout: Layout) -> list[Array]:
+    """Return the different state matrices among all modes of all parts."""
     matrices = (field[:, : part.nstates] for part in layout.parts for field in part.fields)
     return list({A.tobytes(): A for A in matrices}.values())
 

@@ -31,7 +31,10 @@ class Ending(enum.Enum):
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Times count from the start of the run. An arc may also end without a switch."""
+    """A finished run, whose times count from its start.
+
+    An arc of the log may also end without a switch, as it does at a knot of the inputs.
+    """
 
     catalogue: Catalogue
     first_slots: IntArray
@@ -44,7 +47,7 @@ class History:
 
     @cached_property
     def arcs(self) -> ArcLog:
-        """The log with the first state of every arc, replayed where it was not kept."""
+        """Return the log with the first state of every arc, replayed where it was not kept."""
         log = self.log
         if len(log.state) == len(log.time):
             return log
@@ -54,40 +57,44 @@ class History:
 
     @cached_property
     def switches(self) -> IntArray | slice:
-        """The arcs that begin with a switch."""
+        """Return the arcs that begin with a switch, as a slice if all but the first do."""
         is_switch = self.log.entered >= 0
         return slice(1, None) if is_switch[1:].all() else np.flatnonzero(is_switch)
 
     @property
     def switch_arcs(self) -> IntArray:
-        """The same as indices, where a slice will not do."""
+        """Return the indices of the arcs that begin with a switch."""
         return np.flatnonzero(self.log.entered >= 0)
 
     @cached_property
     def landings(self) -> IntArray:
-        """The arcs that begin with a switch, less those that a further jump ends at once."""
+        """Return the arcs that begin with a switch, except those that another jump ends at once."""
         switches = self.switch_arcs
         return switches[self.log.dwell[switches] > 0] if self.catalogue.layout.jumps else switches
 
     @cached_property
     def jumps(self) -> IntArray:
-        """The number of the jump with which each arc begins, or -1."""
+        """Return the number of the jump with which each arc begins, or -1."""
         numbers = np.full(len(self.log.time), -1)
         arcs = self.switch_arcs
-        if len(table := self.catalogue.tables().regimes.jumps):
+        table = self.catalogue.tables().regimes.jumps
+        if len(table):
             numbers[arcs] = table["number"][self.log.guard[arcs - 1]]
         return numbers
 
     @property
     def shown_switches(self) -> IntArray | slice:
-        """The switches that users see, which leaves out those that only keep the time."""
-        if not (jumps := self.catalogue.layout.jumps):
+        """Return the arcs that begin with a switch that users see, and not with a hidden jump."""
+        jumps = self.catalogue.layout.jumps
+        if not jumps:
             return self.switches
+        # The last entry serves the arcs that begin with no jump, whose number is -1.
         is_shown = np.array([*(jump.is_shown for jump in jumps), True])[self.jumps]
         return np.flatnonzero(is_shown & (self.log.entered >= 0))
 
     @property
     def shown_end(self) -> Array:
+        """Return the final state, without the hidden states."""
         return self.end_state[: self.catalogue.layout.nshown]
 
     @property
@@ -100,12 +107,12 @@ class History:
 
     @property
     def known_until(self) -> float:
-        """The end of the log, which falls just short of a pile of switches."""
+        """Return the last time that can be sampled, which is just before any pile of switches."""
         return float(self.log.time[-1]) if self.ending is Ending.PILED_UP else self.end_time
 
     @cached_property
     def _tabulated_arcs(self) -> ArcLog:
-        """The log with the integrated arcs marked, since the tables do not hold their flow."""
+        """Return the log with the integrated arcs marked UNLISTED, as no table holds their flow."""
         if not self.curves:
             return self.log
         guard = self.log.guard.copy()
@@ -129,6 +136,7 @@ class History:
         return out
 
     def codes_during(self, arcs: IntArray) -> list[tuple[int, ...]]:
+        """Return, for each of the given arcs, the codes of all parts' regimes."""
         return [self.catalogue.codes(slots) for slots in self.slots_during(arcs).T]
 
     def slots_during(self, arcs: IntArray) -> IntArray:
@@ -148,7 +156,7 @@ class History:
 
 
 def single_arc(catalogue: Catalogue, codes: tuple[int, ...], z: Array, dwell: float) -> History:
-    """Return an arc that is known to stay in its cell, ready to be sampled."""
+    """Return a history of one arc that is known to stay in its cell, ready to be sampled."""
     slots = np.array([catalogue.slot(part, code) for part, code in enumerate(codes)])
     catalogue.tables(slots)
     arcs = new_log(1, len(z))

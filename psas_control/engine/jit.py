@@ -17,7 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _accepted(**options: bool) -> dict[str, bool]:
-    """Return those of numba's private options that this numba has. They only add speed."""
+    """Return the given private options that this version of numba accepts. They only add speed."""
     accepted = {}
     for name, value in options.items():
         with contextlib.suppress(Exception):
@@ -32,12 +32,13 @@ def _accepted(**options: bool) -> dict[str, bool]:
 # Compiled code allocates nothing. Without numba's reference counts a planar switch is several
 # times cheaper, and threads do not contend for the counts of a shared table.
 OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}} | _accepted(_nrt=False)
+# Leaving out the wrappers that nothing calls shortens the first compilation.
 ENTRY = OPTIONS | _accepted(no_cfunc_wrapper=True)
 INTERNAL = ENTRY | _accepted(no_rewrites=True, no_cpython_wrapper=True)
 
 
 def _digest() -> str:
-    """Hash every file from which compiled code can take a statement or a constant."""
+    """Return a hash of every file from which compiled code can take a statement or a constant."""
     package = Path(__file__).parents[1]
     folders = (package / name for name in ("engine", "controllers/parts", "simulation/digital"))
     sources = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
@@ -71,7 +72,10 @@ def inlined(function: Function) -> Function:
 
 
 def by_table(implementations: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
-    """Return one function that calls the implementation for its first argument's named tuple."""
+    """Return a function that dispatches on the named-tuple class of its first argument.
+
+    The function works both in Python and in compiled code.
+    """
 
     def generic(*arguments: Any) -> Any:
         return implementations[type(arguments[0])](*arguments)
@@ -89,16 +93,17 @@ def record_type(*fields: tuple[str, Any]) -> np.dtype[Any]:
     return np.dtype((np.record, plain)) if config.DISABLE_JIT else plain  # type: ignore[attr-defined]
 
 
-TUNED = {"OPT": (1, 2), "LOOP_VECTORIZE": (False, False)}  # For a callee, and for an entry.
+# numba's settings while it compiles, each as (for a callee, for an entry).
+TUNED = {"OPT": (1, 2), "LOOP_VECTORIZE": (False, False)}
 
 
 class _Compilations(event.Listener):
-    """Says why the first call is slow, and keeps it short. Fires only when numba's cache misses.
+    """A listener that announces a compilation, and tunes numba to keep it short.
 
-    numba optimises each function and then again within every caller, so only the entry gets a
-    full pass. The loops are too short to gain from vectors, and the collector finds nothing to
-    free among the compiler's objects. numba holds a lock throughout, so nobody else's
-    compilation sees these settings.
+    It is called only when numba's cache misses. numba optimises each function and then again within
+    every caller, so only the entry gets a full pass. The loops are too short to gain from vectors,
+    and the garbage collector finds nothing to free among the compiler's objects. numba holds a lock
+    throughout, so nobody else's compilation sees these settings.
     """
 
     def __init__(self) -> None:

@@ -19,9 +19,10 @@ NOWHERE = -1  # The target of a jump for which the hidden states have no room.
 
 
 class Jump(NamedTuple):
-    """When `trigger` on ``[x, v, 1]`` rises to zero, x becomes ``reset @ [x, 1]``.
+    """A transition: when `trigger` on ``[x, v, 1]`` rises to zero, x becomes ``reset @ [x, 1]``.
 
-    A `source` of None is any regime, and the jump then stays in it. A tick has a `period`.
+    A `source` of None means any regime, and the jump then stays in that regime. Only the tick of a
+    clock has a `period`.
     """
 
     source: int | None
@@ -33,7 +34,10 @@ class Jump(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """A hidden state that holds the time since a tick. A wave's cosine and sine follow it."""
+    """A hidden state that holds the time since the last tick.
+
+    With `has_wave`, the next two states are the cosine and the sine of the clock's phase.
+    """
 
     state: int
     period: float
@@ -77,15 +81,16 @@ class Part:
         return self.fields[0].shape[1] - self.nstates - 1
 
     def mode_number(self, code: int) -> int:
-        """Return the mode that users see. Sliding is one past the last."""
+        """Return the mode number that users see for a regime; for a slide, the number of modes."""
         count = self.nmodes // self.copies
         return code % count if code < self.nmodes else count
 
 
 class Layout:
-    """Parts with ``x' += state_coupling @ x`` and ``v += input_coupling @ x``, both sparse.
+    """The parts of a system, and the sparse matrices that couple them.
 
-    The outside inputs are the constants `inputs`, or with `ramps` are part of the state.
+    The coupling is ``x' += state_coupling @ x`` and ``v += input_coupling @ x``. The outside inputs
+    are the constants `inputs`. With `ramps`, their values and slopes are states instead.
     """
 
     def __init__(
@@ -101,18 +106,20 @@ class Layout:
         self.input_coupling = input_coupling
         self.first_state = np.cumsum([0, *(part.nstates for part in parts)])
         self.first_input = np.cumsum([0, *(part.ninputs for part in parts)])
-        self.nstates, self.ninputs = int(self.first_state[-1]), int(self.first_input[-1])
+        self.nstates = int(self.first_state[-1])
+        self.ninputs = int(self.first_input[-1])
         self.inputs = np.zeros(self.ninputs) if inputs is None else inputs
         self.ramps = ramps
-        self.size = self.nstates + 2 * self.ninputs * ramps
+        self.size = self.nstates + 2 * self.ninputs if ramps else self.nstates
         # Only a single system has jumps.
         self.jumps = parts[0].jumps
         self.clocks = parts[0].clocks
         self.nshown = self.nstates - parts[0].nhidden
-        self.timers = slice(self.nshown, self.clocks[0].state if self.clocks else self.nstates)
+        first_clock = self.clocks[0].state if self.clocks else self.nstates
+        self.timers = slice(self.nshown, first_clock)
 
     def completed(self, states: Array, time: Array | float = 0.0) -> Array:
-        """Add the hidden states, if they are missing, as they are at a start at this time."""
+        """Return the states with any missing hidden states added, as for a start at `time`."""
         if states.shape[-1] != self.nshown or self.nshown == self.nstates:
             return states
         whole = np.zeros((*states.shape[:-1], self.nstates))
@@ -120,10 +127,10 @@ class Layout:
         for first, period, has_wave in self.clocks:
             # A time within rounding of a tick lies just after it.
             turns = np.divide(time, period)
-            share = np.maximum(turns - np.floor(turns + 4 * EPS * np.abs(turns)), 0)
-            whole[..., first] = share * period
+            fraction = np.maximum(turns - np.floor(turns + 4 * EPS * np.abs(turns)), 0)
+            whole[..., first] = fraction * period
             if has_wave:
-                angle = 2 * np.pi * share
+                angle = 2 * np.pi * fraction
                 whole[..., first + 1] = np.cos(angle)
                 whole[..., first + 2] = np.sin(angle)
         return whole
@@ -133,13 +140,15 @@ class Layout:
         return Layout(self.parts, self.state_coupling, self.input_coupling, inputs, inputs is None)
 
     def states_of(self, part: int) -> slice:
+        """Return the positions of a part's states in z."""
         return slice(self.first_state[part], self.first_state[part + 1])
 
     def lift(self, part: int, rows: Array) -> Array:
-        """Turn rows on a part's ``[x, v, 1]`` or ``[x, 1]`` into rows on ``[z, 1]``."""
+        """Return rows on a part's ``[x, v, 1]`` or ``[x, 1]`` as rows on the whole ``[z, 1]``."""
         n = self.parts[part].nstates
         lifted = np.zeros((len(rows), self.size + 1))
-        lifted[:, self.states_of(part)], lifted[:, -1] = rows[:, :n], rows[:, -1]
+        lifted[:, self.states_of(part)] = rows[:, :n]
+        lifted[:, -1] = rows[:, -1]
         gain = rows[:, n:-1]
         if gain.size:
             first, last = self.first_input[part : part + 2]
@@ -151,14 +160,14 @@ class Layout:
         return lifted
 
     def field(self, part: int, mode: int) -> Array:
-        """Return the derivatives of a part's states in one of its modes."""
+        """Return the derivatives of a part's states in one of its modes, as rows on ``[z, 1]``."""
         rows = self.lift(part, self.parts[part].fields[mode])
         if self.state_coupling is not None:
             rows[:, : self.nstates] += self.state_coupling[self.states_of(part)].toarray()
         return rows
 
     def ramp_field(self) -> Array:
-        """Return the derivatives of the states after the parts': each value follows its slope."""
+        """Return the derivatives of the inputs' values and slopes, as rows on ``[z, 1]``."""
         rows = np.eye(self.size - self.nstates, self.size + 1, self.nstates + self.ninputs)
         rows[:, -1] = 0
         return rows

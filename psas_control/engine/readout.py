@@ -10,7 +10,7 @@ from psas_control.engine.tables import Samples
 
 
 class Signals(NamedTuple):
-    """Each is (signal, time), and `modes` and `sliding` are (part, time)."""
+    """The signals of a run, each (signal, time), and its `modes` and `sliding`, (part, time)."""
 
     states: Array
     outputs: Array
@@ -26,7 +26,10 @@ def mode_numbers(catalogue: Catalogue) -> IntArray:
 
 
 def read_out(catalogue: Catalogue, samples: Samples) -> Signals:
-    """While a part slides, its signals mix the two modes': the equivalent control."""
+    """Return the states, outputs, controls and modes at the samples of a run.
+
+    While a part slides, its signals mix those of its modes, which gives the equivalent control.
+    """
     layout = catalogue.layout
     points = np.ones((layout.size + 1, len(samples.states)))
     points[:-1] = samples.states.T
@@ -37,13 +40,19 @@ def read_out(catalogue: Catalogue, samples: Samples) -> Signals:
         controls.append(_signal(catalogue, index, part.controls, slots, points))
     modes = mode_numbers(catalogue).take(samples.slots).T
     sliding = (samples.slots >= catalogue.nmodes).T
-    stacked = (each[0] if len(each) == 1 else np.vstack(each) for each in (outputs, controls))
-    return Signals(points[: layout.nshown], next(stacked), next(stacked), modes, sliding)
+    return Signals(points[: layout.nshown], _stacked(outputs), _stacked(controls), modes, sliding)
+
+
+def _stacked(signals: list[Array]) -> Array:
+    """Return the parts' signals as one array, without copying those of a single part."""
+    return signals[0] if len(signals) == 1 else np.vstack(signals)
 
 
 def _signal(
     catalogue: Catalogue, part: int, maps: tuple[Array, ...], slots: IntArray, points: Array
 ) -> Array:
+    """Return a part's signals at the columns ``[z, 1]`` of `points`, from each mode's map."""
+
     def in_mode(mode: int) -> Array:
         rows = catalogue.layout.lift(part, maps[mode])
         if len(catalogue.layout.parts) == 1:
@@ -54,7 +63,7 @@ def _signal(
     if not len(maps[0]):
         return points[:0].copy()
     values = in_mode(0)
-    if len({rows.tobytes() for rows in maps}) == 1:
+    if len({rows.tobytes() for rows in maps}) == 1:  # All modes have the same map.
         return values
     for slot in np.flatnonzero(np.bincount(slots)):
         code = catalogue.names[slot][1]
@@ -62,9 +71,9 @@ def _signal(
         if code >= len(maps):
             slide = catalogue.regime(part, code).slide
             assert slide is not None
-            each = np.array([in_mode(mode)[:, at] for mode in slide.modes])
+            by_mode = np.array([in_mode(mode)[:, at] for mode in slide.modes])
             weights = slide.weights(points[:, at])
-            values[:, at] = each[0] + np.einsum("mt,mst->st", weights, each - each[0])
+            values[:, at] = by_mode[0] + np.einsum("mt,mst->st", weights, by_mode - by_mode[0])
         elif code > 0:
             np.copyto(values, in_mode(code), where=at)
     return values

@@ -29,14 +29,14 @@ from psas_control.engine.tables import (
 )
 from psas_control.engine.tolerances import CONTACT
 
-# Arcs for each call of the compiled loop.
-FIRST_CHUNK = 256
-LARGEST_CHUNK = 2**18
-FIRST_VALUES = 2**14  # Of states, for which a new log has room.
-# A guard that trips without a switch is given slack, up to this share of its terms. If it then
-# trips so many times more, the run is stuck.
+FIRST_CHUNK = 256  # The arcs for which a new log has room.
+FIRST_VALUES = 2**14  # The entries of states for which a new log has room.
+LARGEST_CHUNK = 2**18  # The most arcs in one call of the compiled loop.
+# A guard that trips without a switch is given slack, up to this share of its terms.
 MOST_SLACK = 1e-11
+# The run is stuck if guards that have all their slack trip so many times more.
 MOST_STALLS = 200
+# A slide is too stiff to integrate if it pauses so many times in a row.
 MOST_STIFF_PAUSES = 5
 ONE = slice(1)
 
@@ -51,10 +51,11 @@ def run(
     max_pauses: float = np.inf,
     size: Array | None = None,
 ) -> History:
-    """Run from time 0. `codes` are the regimes to start in, wherever they are admissible.
+    """Return the history of a run from `state` at time 0.
 
-    A pause is a fixed amount of work spent inside one arc, a few hundredths of a second.
-    `size` is the scale of the state's rounding errors, where that exceeds the state itself.
+    `codes` are the regimes to start in, wherever they are admissible. A pause is a fixed amount of
+    work spent inside one arc, a few hundredths of a second. `size` is the scale of the state's
+    rounding errors, where that exceeds the state itself.
     """
     knots = until if isinstance(until, Knots) else Knots(np.array([until]), np.zeros((1, 0)))
     z = np.append(catalogue.layout.completed(state), knots.values[0])
@@ -68,6 +69,8 @@ def run(
 
 
 class _Runner:
+    """A run in progress. Its steps return an `Ending` once the run is over, and None until then."""
+
     def __init__(
         self, catalogue: Catalogue, z: Array, knots: Knots, max_switches: int, max_pauses: float
     ) -> None:
@@ -83,7 +86,8 @@ class _Runner:
         self.clock["entered"] = -1
         self.first_slots = self.cursor.slots
         self.log = new_log(FIRST_CHUNK, len(z), min(FIRST_CHUNK, 8 + FIRST_VALUES // len(z)))
-        self.count = self.rows = 0  # Of the log's arcs, and of its states.
+        self.count = 0  # The arcs in the log.
+        self.rows = 0  # The states in the log.
         self.curves: dict[int, Callable[[Array], Array]] = {}
         self.stalls = 0
         self.longest_dwell = 0.0
@@ -92,31 +96,21 @@ class _Runner:
         self.pile_up: tuple[float, int] | None = None
 
     def start(self, codes: Sequence[int | None]) -> Ending | None:
+        """Put each part into its first regime. Return an ending if the run cannot start."""
         layout = self.catalogue.layout
         slots = self.cursor.slots
         unplaced: Iterable[int] = range(len(slots))
         if not layout.jumps and all(code is None for code in codes):
+            # The compiled code places every part whose mode is clear of rounding.
             slots[0] = UNPLACED
             advance(*self.tables, self.cursor, self.knots, self.log)
             unplaced = np.flatnonzero(slots == UNPLACED)
             slots[unplaced] = self.tables.regimes.first_slot[unplaced]
             self._refresh_tables()
         for index in map(int, unplaced):
-            part = layout.parts[index]
             code = codes[index]
-            point = np.append(self.cursor.z[layout.states_of(index)], 1)
-            if code is None and not any(map(len, part.guards)):
-                whole = np.append(self.cursor.z, 1)
-                firsts = (m for m, row in part.first_modes if layout.lift(0, row[None]) @ whole > 0)
-                code = next(firsts, 0)
-            elif code is None and len(part.controls[0]) and not part.has_memory:
-                # On a boundary a closed loop starts as its controller does, in the lowest mode.
-                holding = (
-                    mode for mode, rows in enumerate(part.guards) if (rows @ point <= 0).all()
-                )
-                code = next(holding, None)
-            elif code is None and part.has_memory:
-                code = int(np.argmin([guards[0] @ point for guards in part.guards]))
+            if code is None:
+                code = self._preferred_mode(index)
             if ending := self._choose(index, code):
                 return ending
         self.first_slots = self.cursor.slots.copy()
@@ -124,12 +118,29 @@ class _Runner:
         self._find_due()
         return None
 
+    def _preferred_mode(self, index: int) -> int | None:
+        """Return the mode in which a part starts unless told, or None to leave it to `Chooser`."""
+        layout = self.catalogue.layout
+        part = layout.parts[index]
+        if not any(map(len, part.guards)):  # The modes have transitions and no regions.
+            whole = np.append(self.cursor.z, 1)
+            firsts = (m for m, row in part.first_modes if layout.lift(0, row[None]) @ whole > 0)
+            return next(firsts, 0)
+        point = np.append(self.cursor.z[layout.states_of(index)], 1)
+        if part.has_memory:  # Under hysteresis, take the mode whose threshold is further away.
+            return int(np.argmin([guards[0] @ point for guards in part.guards]))
+        if len(part.controls[0]):
+            # On a boundary a closed loop starts as its controller does, in the lowest mode.
+            holding = (mode for mode, rows in enumerate(part.guards) if (rows @ point <= 0).all())
+            return next(holding, None)
+        return None
+
     def go_on(self) -> Ending | None:
-        """Add arcs to the log, and deal with whatever ended the last of them."""
-        is_entering = self.clock["entered"] >= 0
-        if self.switches_left < is_entering:
+        """Add arcs to the log, and handle the end of the last one. Return any ending of the run."""
+        pending_switches = int(self.clock["entered"] >= 0)  # Made, but not yet logged.
+        if self.switches_left < pending_switches:
             return Ending.SWITCH_LIMIT
-        space = self._space(self.switches_left + 1 - is_entering)
+        space = self._space(self.switches_left + 1 - pending_switches)
         if all(slide.is_affine for slide in self.catalogue.slides(self.cursor.slots)):
             outcome, count = advance(*self.tables, self.cursor, self.knots, space)
         elif self.clock["due"]:
@@ -150,6 +161,7 @@ class _Runner:
         return Ending.PILED_UP if self._has_piled_up(ending) else ending
 
     def history(self, ending: Ending) -> History:
+        """Return the run so far, without the arcs that are lost in a pile of switches."""
         time = float(self.clock["time"])
         state = self.cursor.z
         slots = self.cursor.slots
@@ -158,21 +170,21 @@ class _Runner:
         if self.pile_up is not None:
             time, self.count = self.pile_up
         count = max(self.count, 1)
-        arcs = self.log.between(slice(count), slice(np.count_nonzero(self.log.has_state[:count])))
+        rows = np.count_nonzero(self.log.has_state[:count])
+        arcs = self.log.between(slice(count), slice(rows))
         return History(
             self.catalogue, self.first_slots, arcs, self.curves, ending, time, state, slots
         )
 
     def _space(self, most: int) -> ArcLog:
-        """Return the free part of the log, after growing it to what the pace so far suggests."""
+        """Return free room in the log for up to `most` arcs. A full log is first enlarged."""
         if self.count == len(self.log.time) or self.rows == len(self.log.state):
+            # Extrapolate from the share of the time that has been run.
             done = self.clock["time"] / self.knots.times[-1]
             # A guess that falls just short costs a second copy of nearly the whole log.
             growth = max(1.1 / done if done > 1 / 64 else 8, 1.25)
-            capacity, rows = (
-                min(int(used * growth) + 1, used + most + LARGEST_CHUNK)
-                for used in (self.count, self.rows)
-            )
+            capacity = min(int(self.count * growth) + 1, self.count + most + LARGEST_CHUNK)
+            rows = min(int(self.rows * growth) + 1, self.rows + most + LARGEST_CHUNK)
             full = self.log.between(slice(self.count), slice(self.rows))
             self.log = new_log(capacity, len(self.cursor.z), rows)
             for old, new in zip(full, self.log, strict=True):
@@ -181,24 +193,26 @@ class _Runner:
         return self.log.between(arcs, slice(self.rows, None))
 
     def _close_window(self) -> None:
-        """Python may now move the state or change a regime, which a network's series would miss."""
+        """Discard a network's series, which would miss Python's changes to a state or a regime."""
         self.clock["is_partial"] = False
         if isinstance(self.cursor.memory, Window):
             self.cursor.memory.span["order"] = 0
 
     def _decide(self, guard: int) -> Ending | None:
+        """Handle an arc's end that the compiled loop left open. Return any ending of the run."""
         if guard == DIVERGED:
             return Ending.DIVERGED
         if self.clock["due"] == UNCLEAR:
             self._find_due()
             return None
         if self.clock["due"]:
-            return Ending.QUEUE_FULL
+            return Ending.QUEUE_FULL  # The jump that is due has no target.
         self.stiff_pauses = self.stiff_pauses + 1 if guard == STIFF_PAUSED else 0
         if self.stiff_pauses == MOST_STIFF_PAUSES:
             return Ending.TOO_STIFF
         if guard < 0:
-            self.pauses_left -= guard in (PAUSED, STIFF_PAUSED)
+            if guard in (PAUSED, STIFF_PAUSED):
+                self.pauses_left -= 1
             self._refresh_tables()
             return Ending.WORK_LIMIT if self.pauses_left < 0 else None
         regimes = self.tables.regimes
@@ -215,20 +229,23 @@ class _Runner:
             return ending
         # At rest on a face, rounding would trip the guard forever.
         watch = self.cursor.watches[guard]
-        self.stalls += watch["slack"] == MOST_SLACK
+        if watch["slack"] == MOST_SLACK:
+            self.stalls += 1
         watch["slack"] = min(4 * watch["slack"] + CONTACT, MOST_SLACK)
         return Ending.STUCK if self.stalls > MOST_STALLS else ending
 
     def _choose(self, part: int, present: int | None) -> Ending | None:
+        """Put a part into the regime that `Chooser` picks. Return an ending if there is none."""
         codes = self.catalogue.codes(self.cursor.slots)
         chooser = Chooser(self.catalogue, codes, part, self.cursor.z, self.cursor.size)
         admission = chooser.choose(present)
         if admission is None:
             return Ending.STUCK if chooser.is_surrounded() else Ending.LEFT_REGIONS
         regime = admission.regime
-        slot = self.catalogue.slot(part, admission.regime.code)
+        slot = self.catalogue.slot(part, regime.code)
         if slot != self.cursor.slots[part]:
-            self.cursor.slots[part] = self.clock["entered"] = slot
+            self.cursor.slots[part] = slot
+            self.clock["entered"] = slot
         self._refresh_tables()
         record = self.tables.regimes.slots[slot]
         watches = self.cursor.watches[record["guard"] : record["trigger"] : 2]
@@ -238,32 +255,34 @@ class _Runner:
         return None
 
     def _find_due(self) -> None:
-        """Do what `first_due` does, with as many derivatives as it takes."""
+        """Mark the first trigger that is due, like `first_due` but with higher derivatives too."""
         record = self.tables.regimes.slots[self.cursor.slots[0]]
         cursor = self.cursor
-        if not len(rows := np.arange(record["trigger"], record["end"], 2)):
+        rows = np.arange(record["trigger"], record["end"], 2)
+        if not len(rows):
             return
         codes = self.catalogue.codes(cursor.slots)
         signs, contact = Chooser(self.catalogue, codes, 0, cursor.z, cursor.size).trigger_signs()
         cursor.watches["contact"][rows] = contact
-        cursor.watches["slack"][rows] = CONTACT * (signs == 0)
+        cursor.watches["slack"][rows] = np.where(signs == 0, CONTACT, 0.0)
         self.clock["due"] = next(iter(rows[signs > 0]), 0)
 
     def _refresh_tables(self) -> None:
+        """Fetch tables that hold the present cell, and add a watch for each new row."""
         self.tables = self.catalogue.tables(self.cursor.slots)
         watches = self.cursor.watches
-        if extra := len(self.tables.regimes.owner) - len(watches):
+        extra = len(self.tables.regimes.owner) - len(watches)
+        if extra:
             self.cursor = self.cursor._replace(watches=np.append(watches, np.zeros(extra, WATCH)))
 
     def _follow_curve(self, space: ArcLog) -> int:
-        """Do for one integrated arc what the compiled loop does for an exact one."""
+        """Integrate and log one arc of a slide that is not affine, and return the outcome."""
         cursor = self.cursor
         clock = self.clock
         knots = self.knots
         cell = self.catalogue.cell(self.catalogue.codes(cursor.slots))
-        arc = follow_curve(
-            cell, cursor.z.copy(), cursor.size, knots.times[clock["knot"]] - clock["time"]
-        )
+        horizon = knots.times[clock["knot"]] - clock["time"]
+        arc = follow_curve(cell, cursor.z.copy(), cursor.size, horizon)
         records = self.tables.regimes.slots[cursor.slots]
         rows = [row for record in records for row in range(record["guard"], record["end"], 2)]
         guard = rows[arc.guard] if arc.guard >= 0 else arc.guard
@@ -285,6 +304,7 @@ class _Runner:
         return RESUMABLE
 
     def _has_piled_up(self, ending: Ending | None) -> bool:
+        """Return whether the switches pile up (Zeno behaviour), and record where in `pile_up`."""
         # A pile of switches can end in a slide on several faces, once rounding hides the rest.
         slides = self.catalogue.slides(self.cursor.slots)
         is_last = self.clock["entered"] >= 0 and any(len(slide.faces) > 1 for slide in slides)

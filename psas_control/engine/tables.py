@@ -17,11 +17,11 @@ from psas_control.engine.switching.sliding import Slide
 from psas_control.engine.tolerances import TINY
 
 # How an arc ends when no guard ends it.
-REACHED = -1
-PAUSED = -2
-DIVERGED = -3
-UNLISTED = -4
-STIFF_PAUSED = -5
+REACHED = -1  # The time is up.
+PAUSED = -2  # The work allowed for one call is spent.
+DIVERGED = -3  # A state is about to overflow.
+UNLISTED = -4  # The tables do not hold this cell's flow.
+STIFF_PAUSED = -5  # As PAUSED, while a stiff slide is being integrated.
 
 # Multiplications after which compiled code returns to Python, so that Ctrl-C is heard.
 WORK_PER_CALL = 50_000_000
@@ -41,19 +41,21 @@ class Rows(NamedTuple):
 
 SLOT = record_type(
     ("part", np.int64),
-    ("field", np.int64),  # The first row of its field,
-    ("guard", np.int64),  # of its guards,
-    ("trigger", np.int64),  # and of those that set off a jump;
-    ("end", np.int64),  # and the row after those.
-    ("first_face", np.int64),  # For a slide that the loop may enter and leave by itself, the
-    ("second_face", np.int64),  # guard of each of its two modes that it runs along. Else -1.
+    ("field", np.int64),  # The first row of its field.
+    ("guard", np.int64),  # The first row of its guards.
+    ("trigger", np.int64),  # The first row of its jumps' triggers.
+    ("end", np.int64),  # The row after its last trigger.
+    # For a slide that the loop may enter and leave by itself, the row of each of its two modes'
+    # guards on the face. Otherwise -1.
+    ("first_face", np.int64),
+    ("second_face", np.int64),
 )
 
 
 JUMP = record_type(
     ("number", np.int64),  # Among the layout's jumps; -1 in a row that is no trigger.
     ("target", np.int64),  # A slot.
-    ("reset", np.int64),  # Its first row.
+    ("reset", np.int64),  # The first row of its reset.
     ("period", float),
 )
 
@@ -72,9 +74,9 @@ class Regimes(NamedTuple):
 CLOCK = record_type(
     ("time", float),
     ("time_error", float),  # What rounding has left out of `time`.
-    ("knot", np.int64),
-    ("entered", np.int64),
-    ("work", np.int64),
+    ("knot", np.int64),  # The next of the `Knots`.
+    ("entered", np.int64),  # The slot that the last switch entered, or -1.
+    ("work", np.int64),  # The multiplications since Python called the loop.
     ("due", np.int64),  # The trigger that fires before any time passes; 0 for none.
     ("blur", float),  # A tick that is this near counts as now.
     ("is_partial", bool),  # Whether z is up to date only around the part that has just switched.
@@ -89,7 +91,7 @@ WATCH = record_type(
 
 
 class Cursor(NamedTuple):
-    """Where a run is, and its scratch space. `memory` is whatever its kind of flow keeps."""
+    """The present state of a run, with its scratch space and the `memory` of its kind of flow."""
 
     z: Array
     size: Array  # The scale of each entry's rounding error.
@@ -118,15 +120,21 @@ class ArcLog(NamedTuple):
     state: Array
 
     def between(self, arcs: slice, rows: slice) -> ArcLog:
+        """Return a view of the given arcs, with the given rows of `state`."""
         return ArcLog._make([*(array[arcs] for array in self[:-1]), self.state[rows]])
 
     def set_first(self, *values: Any) -> None:
+        """Write the first arc, from one value for each field."""
         for array, value in zip(self, values, strict=True):
             array[0] = value
 
 
 class Knots(NamedTuple):
-    """Times at which the last states are overwritten by `values`. The last ends the run."""
+    """The times that end each straight piece of the inputs, and the inputs during each piece.
+
+    A row of `values` holds the inputs and their slopes as a piece starts, and overwrites the last
+    states. The last of the `times` ends the run.
+    """
 
     times: Array
     values: Array
@@ -140,7 +148,7 @@ class Samples(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Starts and output times; and for each start its `Samples` and its number of switches."""
+    """Many runs: their starts and output times, and each run's samples and number of switches."""
 
     starts: Array
     times: Array
@@ -150,6 +158,7 @@ class Batch(NamedTuple):
 
 
 def new_cursor(size: int, flows: Any, regimes: Regimes) -> Cursor:
+    """Return a cursor at time 0 and the zero state, with every part in its first mode."""
     return Cursor(
         z=np.zeros(size),
         size=np.zeros(size),
@@ -165,6 +174,7 @@ def new_cursor(size: int, flows: Any, regimes: Regimes) -> Cursor:
 
 
 def new_log(capacity: int, size: int, rows: int | None = None) -> ArcLog:
+    """Return an empty log for `capacity` arcs, of which `rows` (by default all) have a state."""
     time, time_error, dwell = np.empty((3, capacity))
     entered, guard = np.empty((2, capacity), dtype=np.int64)
     has_state = np.empty(capacity, dtype=bool)
@@ -173,6 +183,7 @@ def new_log(capacity: int, size: int, rows: int | None = None) -> ArcLog:
 
 
 def sparse_rows(dense: Array) -> Rows:
+    """Return dense rows on ``[z, 1]`` in compressed sparse form."""
     present = dense[:, :-1] != 0
     start = np.append(0, present.sum(axis=1).cumsum())
     columns = present.nonzero()[1].astype(np.uint32)
@@ -180,7 +191,10 @@ def sparse_rows(dense: Array) -> Rows:
 
 
 class Block(NamedTuple):
-    """One slot before packing. `faces` holds (mode, guard) twice, as in SLOT, or nothing."""
+    """The rows of one slot, before they are packed with those of the other slots.
+
+    `faces` is empty, or holds the (mode, guard) on each side of a slide, as in SLOT.
+    """
 
     part: int
     rows: Rows
@@ -189,7 +203,7 @@ class Block(NamedTuple):
 
 
 def regime_block(layout: Layout, regime: Regime) -> Block:
-    """Lay out a regime's field, then each guard and trigger with its speed, and then the resets."""
+    """Return a regime's rows: its field, each guard and trigger with its speed, and the resets."""
     exits = regime.exits
     speeds = exits[:, layout.states_of(regime.part)] @ regime.field
     if regime.jumps:  # A trigger may read the inputs.
@@ -207,17 +221,23 @@ def regime_block(layout: Layout, regime: Regime) -> Block:
 
 
 def pack_regimes(layout: Layout, blocks: Sequence[Block]) -> Regimes:
-    """Join the slots' rows. The ramps' rows come first, so that new slots move no row."""
+    """Return the rows of all slots, joined into the tables that the compiled loop reads.
+
+    The rows of the inputs' ramps come first, so that adding a slot moves no row.
+    """
     pieces = [sparse_rows(layout.ramp_field()), *(block.rows for block in blocks)]
     starts, *entries = zip(*pieces, strict=True)
     start = np.append(0, np.concatenate([np.diff(each) for each in starts]).cumsum())
     ends = np.cumsum([len(piece.constant) for piece in pieces])
     slots = np.full(len(blocks), -1, dtype=SLOT)
-    slots["part"], slots["field"], slots["end"] = [b.part for b in blocks], ends[:-1], ends[1:]
+    slots["part"] = [block.part for block in blocks]
+    slots["field"] = ends[:-1]
+    slots["end"] = ends[1:]
     slots["guard"] = ends[:-1] + np.diff(layout.first_state)[slots["part"]]
-    counts = np.array([len(block.jumps) for block in blocks])
-    slots["end"] -= counts * layout.nstates
-    slots["trigger"] = slots["end"] - 2 * counts
+    # A block ends with two rows for each trigger, and then a reset for each jump.
+    njumps = np.array([len(block.jumps) for block in blocks])
+    slots["end"] -= njumps * layout.nstates
+    slots["trigger"] = slots["end"] - 2 * njumps
     for slot, block in zip(slots, blocks, strict=True):
         for name, (mode, guard) in zip(("first_face", "second_face"), block.faces, strict=False):
             slot[name] = slots["guard"][mode] + 2 * guard
@@ -229,6 +249,7 @@ def pack_regimes(layout: Layout, blocks: Sequence[Block]) -> Regimes:
 
 
 def _jump_table(layout: Layout, blocks: Sequence[Block], slots: Any, nrows: int) -> Any:
+    """Return a JUMP record for each row, filled in where the row is a trigger."""
     table = np.full(nrows if layout.jumps else 0, -1, dtype=JUMP)
     for index, (slot, block) in enumerate(zip(slots, blocks, strict=True)):
         for k, number in enumerate(block.jumps):
@@ -241,6 +262,7 @@ def _jump_table(layout: Layout, blocks: Sequence[Block], slots: Any, nrows: int)
 
 @inlined
 def linear_part(rows: Rows, row: int, terms: Array, order: int) -> float:
+    """Return a row, without its constant, applied to the Taylor coefficients of one order."""
     total = 0.0
     index = np.uint32(row)
     for k in range(np.uint64(rows.start[index]), np.uint64(rows.start[index + 1])):

@@ -22,16 +22,18 @@ HUGE = 1e250
 
 
 def cleaned(values: Array, sizes: Array) -> Array:
-    """Set to zero what is only the rounding of terms of these sizes."""
+    """Return the values, with zero for each that is only the rounding of terms of size `sizes`."""
     return np.where(np.abs(values) > CONTACT / 8 * sizes, values, 0.0)
 
 
 def nonzero_poles(A: Array) -> ComplexArray:
-    """Return the poles that are not the rounding of zero, however stiff the matrix."""
+    """Return the poles of `A` that are not a rounded zero, however stiff the matrix is."""
     poles = poles_of(A)
-    is_real = np.abs(poles) > ZERO_POLE * np.abs(poles).max()
-    if (is_doubtful := ~is_real & (poles != 0)).any():
+    is_nonzero = np.abs(poles) > ZERO_POLE * np.abs(poles).max()
+    is_doubtful = ~is_nonzero & (poles != 0)
+    if is_doubtful.any():
         # A true pole makes the matrix singular where it lies, and not also halfway to zero.
-        there, halfway = (entrywise_condition(A, poles[is_doubtful] / k) for k in (1, 2))
-        is_real[is_doubtful] = (EPS * halfway < 1e-3) & (there > 100 * halfway)
-    return poles[is_real]
+        at_pole = entrywise_condition(A, poles[is_doubtful])
+        halfway = entrywise_condition(A, poles[is_doubtful] / 2)
+        is_nonzero[is_doubtful] = (EPS * halfway < 1e-3) & (at_pole > 100 * halfway)
+    return poles[is_nonzero]

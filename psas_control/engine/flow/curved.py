@@ -21,13 +21,13 @@ from psas_control.engine.tolerances import TINY, ZERO_POLE
 if TYPE_CHECKING:
     from psas_control.engine.cell import Cell
 
-# For each step, relative to each state's size. In a stiff mode the rounding of the field itself
-# exceeds the first figure, and the tolerance follows it up to the second.
-TOLERANCE = 1e-13
+TOLERANCE = 1e-13  # For each step, relative to each state's size.
+# In a stiff mode the field's own rounding exceeds TOLERANCE, which is then loosened up to this.
 STIFF_TOLERANCE = 1e-7
-MOST_STEPS = 600
-LOOKS_PER_STEP = np.linspace(0, 1, 9)
+MOST_STEPS = 600  # After so many, the arc pauses.
+LOOKS_PER_STEP = np.linspace(0, 1, 9)  # Where in a step the guards are evaluated.
 LARGEST = 1e140  # The field is a ratio of products of states, which overflow beyond this.
+# An entry of `warnings.filters`: (action, message, category, module, line).
 QUIET = (
     "ignore",
     None,
@@ -38,7 +38,11 @@ QUIET = (
 
 
 class CurvedArc(NamedTuple):
-    """`guard` counts the cell's guards, and `path` maps times since the start to (state, time)."""
+    """An integrated arc.
+
+    `guard` is an index into the cell's guards, or a negative reason such as REACHED. `path` maps
+    times since the start to states, (state, time).
+    """
 
     dwell: float
     guard: int
@@ -48,7 +52,7 @@ class CurvedArc(NamedTuple):
 
 
 def follow_curve(cell: Cell, z: Array, size: Array, horizon: float) -> CurvedArc:
-    """Integrate until a guard rises through zero."""
+    """Return the arc from `z` until a guard rises through zero, or until `horizon` at most."""
     size = _expected_size(cell, z, size, horizon)
     noise = 100 * TOLERANCE * (np.abs(cell.guards) @ np.append(size, 1))
     times = [0.0]
@@ -59,9 +63,9 @@ def follow_curve(cell: Cell, z: Array, size: Array, horizon: float) -> CurvedArc
             return np.multiply.outer(z, np.ones(np.shape(ages)))
         return OdeSolution(times, pieces)(np.minimum(ages, times[-1]))
 
-    def ended(time: float, guard: int, blur: float = 1.0) -> CurvedArc:
+    def ended(time: float, guard: int, error_factor: float = 1.0) -> CurvedArc:
         end = path(time)
-        return CurvedArc(time, guard, end, blur * (size + np.abs(end)), path)
+        return CurvedArc(time, guard, end, error_factor * (size + np.abs(end)), path)
 
     for solver in itertools.islice(_steps(cell, z, size, horizon), MOST_STEPS):
         if not np.abs(solver.y).max() < LARGEST:
@@ -78,21 +82,26 @@ def follow_curve(cell: Cell, z: Array, size: Array, horizon: float) -> CurvedArc
         return ended(times[-1], STIFF_PAUSED if isinstance(solver, Radau) else PAUSED)
     # The steps have shrunk to nothing, as they do where both fields become tangent at once.
     nearness = cell.guards @ np.append(path(times[-1]), 1) / np.maximum(noise, TINY)
-    return ended(times[-1], int(nearness.argmax()), blur=1e4)
+    return ended(times[-1], int(nearness.argmax()), error_factor=1e4)
 
 
 def _is_at_rest(cell: Cell, z: Array, earlier: Array, size: Array) -> bool:
-    """Say whether nothing but rounding has moved the state lately, or moves it now."""
+    """Return whether only rounding has moved the state since `earlier`, or moves it now."""
     rounding = 32 * EPS * (np.abs(cell.field[:, :-1]) + np.abs(cell.jacobian(z))) @ size
     is_still = np.abs(cell.velocity(z)) <= rounding + 32 * EPS * np.abs(cell.field[:, -1])
-    return bool((is_still & (np.abs(z - earlier) <= 100 * TOLERANCE * size)).all())
+    has_stayed = np.abs(z - earlier) <= 100 * TOLERANCE * size
+    return bool((is_still & has_stayed).all())
 
 
 def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSolver]:
-    """Yield the solver after each step. LSODA is quick, and Radau copes with a noisy field."""
+    """Yield the solver after each step.
+
+    It starts as LSODA, which is quick, and changes to Radau if the field turns out to be noisy.
+    """
     rate = spectral_radius(np.abs(cell.field[:, :-1]) + np.abs(cell.jacobian(z)))
     speeds = np.abs(np.linalg.eigvals([cell.field[:, :-1], cell.jacobian(z)]))
-    stiffness = rate / speeds[speeds > 100 * ZERO_POLE * rate].min(initial=rate or 1.0)
+    slowest = speeds[speeds > 100 * ZERO_POLE * rate].min(initial=rate or 1.0)
+    stiffness = rate / slowest
     loosest = float(np.clip(100 * EPS * stiffness, TOLERANCE, STIFF_TOLERANCE))
 
     def solver_from(
@@ -104,7 +113,7 @@ def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSol
 
     solver = solver_from(LSODA, 0.0, z, TOLERANCE)
     tolerance = TOLERANCE
-    landmark = z
+    checkpoint = z
     for count in itertools.count(1):
         before = solver.t
         with np.errstate(all="ignore"), quiet_solvers():
@@ -112,27 +121,28 @@ def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSol
         has_moved = solver.status != "failed" and solver.t > before * (1 + 4 * EPS)
         if solver.t > before and (has_moved or solver.status == "finished"):
             yield solver
-        is_quick = isinstance(solver, LSODA)
+        is_lsoda = isinstance(solver, LSODA)
         is_crawling = not has_moved
-        if solver.status == "finished" or not (has_moved or is_quick):
+        if solver.status == "finished" or not (has_moved or is_lsoda):
             return
         if count % 40 == 0:  # LSODA may not notice stiffness, and noise may hold Radau back.
-            is_crawling |= (np.abs(solver.y - landmark) < 1e-2 * size).all() and loosest > tolerance
-            landmark = solver.y
+            has_barely_moved = (np.abs(solver.y - checkpoint) < 1e-2 * size).all()
+            is_crawling |= has_barely_moved and loosest > tolerance
+            checkpoint = solver.y
         step = solver.t - before
         rounding = min(1e3 * EPS * rate * step, loosest)
         if rounding > 100 * tolerance or is_crawling:
             tolerance = max(rounding, min(100 * tolerance, loosest))
             first = min(step, horizon - solver.t) if has_moved else None
             solver = solver_from(Radau, solver.t, solver.y, tolerance, first_step=first)
-            # By default it asks for less than a stiff field's rounding. A scipy without this
-            # attribute ignores it, and then gives up on a stiff slide sooner.
+            # Radau's default is below a stiff field's rounding. A scipy without this attribute
+            # ignores it, and then gives up on a stiff slide sooner.
             solver.newton_tol = 0.03
 
 
 @contextmanager
 def quiet_solvers() -> Iterator[None]:
-    """Hide scipy's warning of a failed step, which is dealt with here.
+    """Hide scipy's warning of a failed step, for callers that handle the failure themselves.
 
     ``catch_warnings`` restores the whole list of filters, so threads would undo each other.
     """
@@ -148,7 +158,10 @@ def quiet_solvers() -> Iterator[None]:
 def _first_crossing(
     guards: Array, noise: Array, times: list[float], pieces: list[Callable[..., Array]]
 ) -> tuple[float, int] | None:
-    """Look along the last step for a guard above the noise, and go back to where it was zero."""
+    """Return the time and index of the first guard that the last step crosses, or None.
+
+    A guard is crossed once it exceeds its `noise`, and the time is that at which it was zero.
+    """
     looks = times[-2] + LOOKS_PER_STEP * (times[-1] - times[-2])
     values = guards[:, :-1] @ pieces[-1](looks) + guards[:, -1:]
     above = values > noise[:, None]
@@ -165,22 +178,24 @@ def _first_crossing(
         earlier = (t for t in [*looks[:look][::-1], *times[-2::-1]] if value(t) < 0)
         low = next(earlier, None)
         high = looks[look]
-        is_bracketed = low is not None and value(high) > 0
-        root = high if not is_bracketed else brentq(value, low, high, xtol=EPS * high, rtol=4 * EPS)
+        if low is not None and value(high) > 0:
+            root = brentq(value, low, high, xtol=EPS * high, rtol=4 * EPS)
+        else:
+            root = high
         crossings.append((root, int(guard)))
     return min(crossings)
 
 
 def _expected_size(cell: Cell, z: Array, size: Array, horizon: float) -> Array:
-    """Estimate how large each state gets, so that one which starts at zero has a tolerance."""
+    """Return an estimate of how large each state gets, so that even a zero has a tolerance."""
     J = cell.jacobian(z)
     velocity = cell.velocity(z)
     rate = spectral_radius(np.abs(cell.field[:, :-1]) + np.abs(J))
     with np.errstate(divide="ignore", invalid="ignore"):
         approach = np.abs((cell.guards @ np.append(z, 1)) / (cell.guards[:, :-1] @ velocity))
-    time = min(
-        horizon, 1 / rate if rate else np.inf, approach[approach < np.inf].max(initial=0) or np.inf
-    )
+    time_constant = 1 / rate if rate else np.inf
+    time_to_guards = approach[approach < np.inf].max(initial=0) or np.inf
+    time = min(horizon, time_constant, time_to_guards)
     size = np.maximum(size, np.abs(z)) + np.abs(velocity) * time
     size = np.where(size > 0, size, np.abs(J) @ size * time)
     return np.where(size > 0, size, size.max() or 1.0)

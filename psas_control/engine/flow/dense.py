@@ -27,11 +27,16 @@ from psas_control.engine.tables import (
 )
 from psas_control.engine.tolerances import HUGE
 
-STAGE = record_type(("step", float), ("reach", float), ("next_after", float), ("order", np.int64))
+STAGE = record_type(
+    ("step", float),
+    ("reach", float),  # The steps over which the series holds: 1, or infinity if it is finite.
+    ("next_after", float),  # The time after which the next stage may take over.
+    ("order", np.int64),
+)
 
 
 class DenseFlows(NamedTuple):
-    """The cells met so far. For a single part, a cell's number is its slot."""
+    """The flow tables of the cells met so far. For a single part, a cell's number is its slot."""
 
     keys: IntArray  # (cell, part): the slots that make up each cell.
     planes: Any  # PLANE, for each cell.
@@ -39,7 +44,7 @@ class DenseFlows(NamedTuple):
     stages: Any  # STAGE
     fields: Array  # (stage, state + 1, state), transposed as `_product` takes it.
     projectors: Array  # (stage, state, state + 1)
-    strides: Array  # Likewise a whole step's change of state, from the velocity.
+    strides: Array  # Transposed too: a whole step's change of state, from the velocity.
     series: Array  # (stage, state or guard, state, order): its polynomial, from the velocity.
 
     def new_memory(self, size: int) -> Recent:
@@ -47,6 +52,7 @@ class DenseFlows(NamedTuple):
 
 
 def dense_flows(keys: Sequence[tuple[int, ...]], cells: Sequence[Cell]) -> DenseFlows:
+    """Return the tables of `cells`, each of which is made up of the slots in its key."""
     staged = [(cell, stage) for cell in cells for stage in cell.stages]
     n = len(cells[0].field)
     most_guards = max(len(cell.guards) for cell in cells)
@@ -74,6 +80,7 @@ def dense_flows(keys: Sequence[tuple[int, ...]], cells: Sequence[Cell]) -> Dense
 
 
 def _transposed(matrices: list[Array]) -> Array:
+    """Return the matrices transposed and stacked, with the padding that `_product` reads."""
     rows, columns = matrices[0].shape
     table = np.zeros((len(matrices), columns, rows + 7))
     table[..., :rows] = np.transpose(matrices, (0, 2, 1))
@@ -83,7 +90,7 @@ def _transposed(matrices: list[Array]) -> Array:
 def leave_dense(
     flows: DenseFlows, regimes: Regimes, cursor: Cursor, horizon: float
 ) -> tuple[float, int]:
-    """Move to the first guard, or by `horizon`. Return the time taken and what ended the arc."""
+    """Flow to the first guard, or for `horizon`. Return the time taken and what ended the arc."""
     cell = _find_cell(flows, cursor.slots)
     if cell < 0:
         return 0.0, UNLISTED
@@ -102,7 +109,7 @@ def leave_dense(
 def trace_dense(
     flows: DenseFlows, regimes: Regimes, cursor: Cursor, arc: Any, times: Array, states: Array
 ) -> None:
-    """Write the states, (time, state), at rising `times` of an `Arc`."""
+    """Write the states, (time, state), at rising `times` within an arc that `replay` gives."""
     start, error, dwell, _, _ = arc
     cell = _find_cell(flows, cursor.slots)
     z = cursor.z
@@ -111,8 +118,8 @@ def trace_dense(
         z0, z1, w0, w1 = offsets(plane, z)
         for k in range(len(times)):
             c, s = basis(plane, times[k] - start - error)
-            states[k, 0] = plane.rest0 + (c * z0 + s * w0)
-            states[k, 1] = plane.rest1 + (c * z1 + s * w1)
+            states[k, 0] = plane.equilibrium0 + (c * z0 + s * w0)
+            states[k, 1] = plane.equilibrium1 + (c * z1 + s * w1)
         return
     stage = flows.first_stage[cell]
     age = 0.0
@@ -135,6 +142,7 @@ def trace_dense(
 
 @inlined
 def _find_cell(flows: DenseFlows, slots: IntArray) -> int:
+    """Return the number of the cell that `slots` make up, or -1 if it is not tabulated."""
     if len(slots) == 1:
         return slots[0]
     for cell in range(len(flows.keys)):
@@ -150,6 +158,7 @@ def _find_cell(flows: DenseFlows, slots: IntArray) -> int:
 def _march(
     flows: DenseFlows, regimes: Regimes, cursor: Cursor, stage: int, horizon: float
 ) -> tuple[float, int]:
+    """Take Taylor steps to the first guard or to `horizon`. Return the time and what ended it."""
     z = cursor.z
     size = cursor.size
     velocity = cursor.velocity
@@ -162,9 +171,11 @@ def _march(
         stage, age, steps = _begin_step(flows, cursor, stage, age, steps)
         record = flows.stages[stage]
         now = age + steps * record.step
-        memory = min(now, record.step * record.reach)
+        # The state carries the rounding of the last step's change.
+        lookback = min(now, record.step * record.reach)
         for i in range(len(z)):
-            size[i] = max(abs(z[i]) + abs(velocity[i]) * memory, 0.0 if taken else size[i])
+            inherited = 0.0 if taken else size[i]
+            size[i] = max(abs(z[i]) + abs(velocity[i]) * lookback, inherited)
             if not size[i] < HUGE:
                 return now, DIVERGED
         span = min((horizon - now) / record.step, record.reach)
@@ -176,7 +187,7 @@ def _march(
         s = min(root, span)
         _expand(flows, stage, cursor)
         for i in range(len(z)):
-            size[i] = abs(z[i]) + abs(velocity[i]) * (memory + s * record.step)
+            size[i] = abs(z[i]) + abs(velocity[i]) * (lookback + s * record.step)
         sum_terms(z, cursor.terms, record.order, s, z)
         for i in range(len(z)):
             size[i] += abs(z[i])
@@ -188,7 +199,10 @@ def _march(
 def _begin_step(
     flows: DenseFlows, cursor: Cursor, stage: int, age: float, steps: float
 ) -> tuple[int, float, float]:
-    """Pass to a slower stage if the time has come, and work out the velocity."""
+    """Pass to a slower stage if one is due, and set the velocity. Return stage, age and steps.
+
+    `age` is the time at which the stage began, and `steps` counts the steps since then.
+    """
     z = cursor.z
     now = age + steps * flows.stages[stage].step
     settled = now / flows.stages[stage].next_after
@@ -205,9 +219,13 @@ def _begin_step(
 
 @compiled
 def _project(projector: Array, z: Array, projected: Array, is_overdue: bool) -> bool:
-    """Project the state if that changes it by rounding only, and say whether it was done."""
+    """Project `z` if that changes it by rounding only, or if overdue. Return whether it was done.
+
+    `projected` is scratch space.
+    """
     for i in range(len(z)):
-        projected[i], scale = projector[i, len(z)], abs(projector[i, len(z)])
+        projected[i] = projector[i, len(z)]
+        scale = abs(projector[i, len(z)])
         for j in range(len(z)):
             projected[i] += projector[i, j] * z[j]
             scale += abs(projector[i, j] * z[j])
@@ -242,6 +260,7 @@ def _first_guard(
 
 @inlined
 def _stride(flows: DenseFlows, stage: int, cursor: Cursor) -> None:
+    """Move the state on by one whole step."""
     _product(flows.strides[stage], cursor.velocity, len(cursor.z), cursor.polynomial)
     for i in range(len(cursor.z)):
         cursor.z[i] += cursor.polynomial[i + 1]
@@ -249,6 +268,7 @@ def _stride(flows: DenseFlows, stage: int, cursor: Cursor) -> None:
 
 @inlined
 def _expand(flows: DenseFlows, stage: int, cursor: Cursor) -> None:
+    """Write the Taylor coefficients of every state for this step to `cursor.terms`."""
     for i in range(len(cursor.z)):
         _product(
             flows.series[stage, i], cursor.velocity, flows.stages[stage].order, cursor.terms[i]

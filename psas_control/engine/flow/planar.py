@@ -18,16 +18,20 @@ from psas_control.engine.tables import Cursor, Regimes
 from psas_control.engine.tolerances import CONTACT, HUGE, TINY
 
 _FIELDS = (
-    *("sigma", "spread"),
-    *("root", "root_error"),  # The square root of the size of `spread`, and its rounding.
-    *("upper", "rate"),  # The rightmost of two real poles, and the size of the largest pole.
-    *("n00", "n01", "n10", "rest0", "rest1"),  # N, and the equilibrium.
-    *("shortest", "longest"),  # The arcs on which the closed form keeps its digits.
+    "sigma",
+    "spread",
+    "root",  # The square root of the size of `spread`.
+    "root_error",  # What rounding has left out of `root`.
+    "upper",  # The rightmost of two real poles.
+    "rate",  # The size of the largest pole.
+    *("n00", "n01", "n10"),  # The entries of N, whose trace is zero.
+    *("equilibrium0", "equilibrium1"),
+    *("shortest", "longest"),  # The dwell times between which the closed form keeps its digits.
 )
 PLANE = record_type(*((name, float) for name in _FIELDS))
-DECLINED = -1.0
+DECLINED = -1.0  # In place of a crossing's time, if the closed form is not to be trusted.
 NEVER = math.inf
-MOST_STIFFNESS = 1e3
+MOST_STIFFNESS = 1e3  # The fast pole over the slow one.
 
 
 def plane_constants(field: Array) -> tuple[float, ...]:
@@ -38,7 +42,8 @@ def plane_constants(field: Array) -> tuple[float, ...]:
     # Exact arithmetic, because these differences cancel when the poles nearly coincide.
     a, b, e, c, d, f = map(Fraction, field.ravel())
     sigma = float((a + d) / 2)
-    spread = float(exact_spread := (a - d) ** 2 / 4 + b * c)
+    exact_spread = (a - d) ** 2 / 4 + b * c
+    spread = float(exact_spread)
     determinant = a * d - b * c
     root = math.sqrt(abs(spread))
     rate = abs(sigma) + root if spread >= 0 else math.hypot(sigma, root)
@@ -47,35 +52,39 @@ def plane_constants(field: Array) -> tuple[float, ...]:
     slow = abs(float(determinant)) / rate
     upper = sigma + root if sigma >= 0 else float(determinant) / (sigma - root)
     growth = upper if spread >= 0 else sigma
-    longest = min(20 / abs(growth) if growth else NEVER, 20 / root if spread < 0 else NEVER)
-    rest = float((b * f - d * e) / determinant), float((c * e - a * f) / determinant)
+    growth_limit = 20 / abs(growth) if growth else NEVER
+    turning_limit = 20 / root if spread < 0 else NEVER
+    longest = min(growth_limit, turning_limit)
+    shortest = 0.05 / slow
+    equilibrium = float((b * f - d * e) / determinant), float((c * e - a * f) / determinant)
     N = float((a - d) / 2), float(b), float(c)
     root_error = float(abs(exact_spread) - Fraction(root) ** 2) / (2 * root) if root else 0.0
-    return sigma, spread, root, root_error, upper, rate, *N, *rest, 0.05 / slow, longest
+    return sigma, spread, root, root_error, upper, rate, *N, *equilibrium, shortest, longest
 
 
 @inlined
 def basis(plane: Any, t: float) -> tuple[float, float]:
-    """Return c(t) and s(t)."""
+    """Return c(t) and s(t), for which ``exp(A t) = c(t) I + s(t) N``."""
     if plane.spread < 0:
         decay = math.exp(plane.sigma * t)
         angle = plane.root * t
-        # The same rounding of the frequency in every turn would add up to a drift of phase.
         cosine = math.cos(angle)
         sine = math.sin(angle)
-        more = plane.root_error * t
-        return decay * (cosine - more * sine), decay * (sine + more * cosine) / plane.root
+        # The same rounding of the frequency in every turn would add up to a drift of phase.
+        slip = plane.root_error * t
+        return decay * (cosine - slip * sine), decay * (sine + slip * cosine) / plane.root
     decay = math.exp(plane.upper * t)
     gap = 2 * plane.root * t
     lag = math.exp(-gap) - 1 if gap > 0.5 else math.expm1(-gap)
-    return decay * (1 + lag / 2), decay * (-lag / (2 * plane.root) if plane.root else t)
+    s = -lag / (2 * plane.root) if plane.root else t  # A double pole has the limit t.
+    return decay * (1 + lag / 2), decay * s
 
 
 @inlined
 def offsets(plane: Any, x: Array) -> tuple[float, float, float, float]:
     """Return the state's offset from the equilibrium, and N times it."""
-    z0 = x[0] - plane.rest0
-    z1 = x[1] - plane.rest1
+    z0 = x[0] - plane.equilibrium0
+    z1 = x[1] - plane.equilibrium1
     return z0, z1, plane.n00 * z0 + plane.n01 * z1, plane.n10 * z0 - plane.n00 * z1
 
 
@@ -83,7 +92,10 @@ def offsets(plane: Any, x: Array) -> tuple[float, float, float, float]:
 def leave_plane(
     plane: Any, regimes: Regimes, slot: int, cursor: Cursor, horizon: float
 ) -> tuple[float, int]:
-    """Move to the first crossing and return its time and guard; or decline with a guard of -1."""
+    """Flow to the first crossing by the closed form, and return its time and its guard.
+
+    A guard of -1 means that the closed form declines this arc, and that the state has not moved.
+    """
     rows = regimes.rows
     x = cursor.z
     z0, z1, w0, w1 = offsets(plane, x)
@@ -94,10 +106,17 @@ def leave_plane(
     for row in range(regimes.slots[slot].guard, regimes.slots[slot].end, 2):
         h0 = h1 = 0.0
         for k in range(rows.start[row], rows.start[row + 1]):
-            h0, h1 = (rows.weight[k], h1) if rows.column[k] == 0 else (h0, rows.weight[k])
-        level = h0 * plane.rest0 + h1 * plane.rest1 + rows.constant[row]
+            if rows.column[k] == 0:
+                h0 = rows.weight[k]
+            else:
+                h1 = rows.weight[k]
+        # Along the arc the guard is ``weights @ (1, c(t), s(t))``.
+        level = h0 * plane.equilibrium0 + h1 * plane.equilibrium1 + rows.constant[row]
         sizes = (
-            abs(h0 * plane.rest0) + abs(h1 * plane.rest1) + abs(rows.constant[row]) + TINY,
+            abs(h0 * plane.equilibrium0)
+            + abs(h1 * plane.equilibrium1)
+            + abs(rows.constant[row])
+            + TINY,
             abs(h0 * z0) + abs(h1 * z1),
             abs(h0 * w0) + abs(h1 * w1),
         )
@@ -111,10 +130,10 @@ def leave_plane(
             c = ct
             s = st
     if guard >= 0:
-        x[0] = plane.rest0 + (c * z0 + s * w0)
-        x[1] = plane.rest1 + (c * z1 + s * w1)
-        cursor.size[0] = abs(plane.rest0) + abs(c * z0) + abs(s * w0)
-        cursor.size[1] = abs(plane.rest1) + abs(c * z1) + abs(s * w1)
+        x[0] = plane.equilibrium0 + (c * z0 + s * w0)
+        x[1] = plane.equilibrium1 + (c * z1 + s * w1)
+        cursor.size[0] = abs(plane.equilibrium0) + abs(c * z0) + abs(s * w0)
+        cursor.size[1] = abs(plane.equilibrium1) + abs(c * z1) + abs(s * w1)
         cursor.watches[guard].last_dwell = dwell
     return dwell, guard
 
@@ -158,12 +177,18 @@ def _first_rise(plane: Any, a: float, b: float) -> Triple:
         turn = NEVER
     elif plane.root:
         turn = math.atanh(turn * plane.root) / plane.root
-    return (0.0, turn, NEVER) if a > 0 or (a == 0 and b < 0) else (turn, NEVER, NEVER)
+    if a > 0 or (a == 0 and b < 0):
+        return 0.0, turn, NEVER
+    return turn, NEVER, NEVER
 
 
 @inlined
 def _solve(plane: Any, weights: Triple, sizes: Triple, low: float, high: float, t: float) -> Triple:
-    """Halley's method on a rise, whose end is looked at only if an iterate passes it."""
+    """Return t, c(t), s(t) at the guard's zero on one rise, by Halley's method from the guess `t`.
+
+    The time is NEVER if the guard stays negative, and DECLINED if its zero is ill-conditioned. The
+    end of the rise is evaluated only if an iterate passes it.
+    """
     level, a, b = weights
     da, db = _derivative(plane, a, b)
     dda, ddb = _derivative(plane, da, db)
@@ -183,7 +208,8 @@ def _solve(plane: Any, weights: Triple, sizes: Triple, low: float, high: float, 
         step = newton / (1 - newton * curvature)
         if abs(newton) * (plane.rate + abs(curvature)) <= 1e-6:
             if not slope * min(t, 1 / abs(curvature)) > 1e-3 * size:
-                break
+                break  # The crossing is nearly tangent.
+            # The last step is so short that a Taylor series carries c and s along.
             dc = plane.sigma * c + plane.spread * s
             ds = c + plane.sigma * s
             ddc = plane.sigma * dc + plane.spread * ds

@@ -10,8 +10,8 @@ from psas_control.engine.tolerances import GRAZE, TINY
 NO_ROOT = math.inf
 
 Bracket = tuple[float, float, float]  # The ends of an interval with one root, and a guess of it.
-NONE = (0.0, 0.0, 0.0)
-UNKNOWN = (0.0, 0.0, -1.0)
+NONE = (0.0, 0.0, 0.0)  # There is no root.
+UNKNOWN = (0.0, 0.0, -1.0)  # The quick test cannot tell.
 
 
 @compiled
@@ -29,6 +29,7 @@ def first_crossing(
     if span > 1:
         span = min(span, _root_bound(c, degree, noise))
     if span != 1 or contact > 0:
+        # Scale the interval to [0, 1], and divide by s**contact.
         power = 1.0
         for j in range(degree + 1):
             if j >= contact:
@@ -62,7 +63,11 @@ def _root_bound(c: Array, degree: int, noise: float) -> float:
 
 @inlined
 def _bracket_at_a_glance(c: Array, degree: int) -> Bracket:
-    """Settle most steps from the first five terms' Bernstein form, and a bound on the rest."""
+    """Return a bracket of the first root in [0, 1], NONE if there is no root, or else UNKNOWN.
+
+    This quick test settles most steps. It uses the Bernstein form of the first five terms, and a
+    bound on the others.
+    """
     c1 = c[1]
     c2 = c[2] if degree > 1 else 0.0
     c3 = c[3] if degree > 2 else 0.0
@@ -87,21 +92,22 @@ def _bracket_at_a_glance(c: Array, degree: int) -> Bracket:
 
 @inlined
 def _isolate(c: Array, degree: int, scratch: Array) -> Bracket:
-    """Walk from the left over pieces whose Bernstein coefficients have no positive sign.
+    """Return a bracket of the first root in [0, 1], or NONE.
 
+    The search walks from the left over pieces whose Bernstein coefficients have no positive sign.
     By Descartes' rule a piece with one change of sign holds exactly one root.
     """
-    rest = scratch[0]
+    remainder = scratch[0]
     left = scratch[1]
     right = scratch[2]
-    _to_bernstein(c, degree, rest)
+    _to_bernstein(c, degree, remainder)
     start = 0.0
     share = 1.0
     while True:
         end = 1.0 if share == 1 else start + share * (1 - start)
-        piece = rest
+        piece = remainder
         if share < 1:
-            _split(rest, degree, share, left, right)
+            _split(remainder, degree, share, left, right)
             piece = left
         changes, guess = _sign_changes(piece, degree)
         if changes > 1 and end - start > 4 * EPS * end and end > 1e-300:
@@ -111,13 +117,14 @@ def _isolate(c: Array, degree: int, scratch: Array) -> Bracket:
         elif share == 1:
             return NONE
         else:
-            rest, right = right, rest
+            remainder, right = right, remainder
             start = end
             share = min(4 * share, 1.0)
 
 
 @inlined
 def _to_bernstein(c: Array, degree: int, b: Array) -> None:
+    """Write to `b` the Bernstein coefficients on [0, 1] of the polynomial with coefficients `c`."""
     inverse_binomial = 1.0
     for j in range(degree + 1):
         b[j] = c[j] * inverse_binomial
@@ -130,7 +137,7 @@ def _to_bernstein(c: Array, degree: int, b: Array) -> None:
 
 @inlined
 def _split(b: Array, degree: int, share: float, left: Array, right: Array) -> None:
-    """De Casteljau's algorithm."""
+    """Split Bernstein coefficients at `share` into `left` and `right`, by de Casteljau's rule."""
     for j in range(degree + 1):
         right[j] = b[j]
     for level in range(degree + 1):
@@ -141,7 +148,7 @@ def _split(b: Array, degree: int, share: float, left: Array, right: Array) -> No
 
 @inlined
 def _sign_changes(b: Array, degree: int) -> tuple[int, float]:
-    """Count them, and say where the control polygon last crosses zero."""
+    """Return the number of sign changes in `b`, and where its polygon last crosses zero."""
     changes = 0
     place = 0.5
     for j in range(degree):
@@ -153,14 +160,22 @@ def _sign_changes(b: Array, degree: int) -> tuple[int, float]:
 
 @inlined
 def _refine(c: Array, degree: int, noise: float, low: float, high: float, s: float) -> float:
-    """Halley's method, kept inside a bracket. The last step takes `noise` back out."""
+    """Return the root between `low` and `high`, by Halley's method from the guess `s`.
+
+    The caller has lowered the polynomial by `noise`, and a last step corrects the root for that.
+    """
     while True:
         value = c[degree]
         slope = 0.0
         bend = 0.0
         for j in range(degree - 1, -1, -1):
-            value, slope, bend = value * s + c[j], slope * s + value, bend * s + slope
-        low, high = (low, s) if value > 0 else (s, high)
+            bend = bend * s + slope
+            slope = slope * s + value
+            value = value * s + c[j]
+        if value > 0:
+            high = s
+        else:
+            low = s
         newton = value / slope
         curvature = bend / slope
         step = newton / (1 - newton * curvature)
@@ -170,19 +185,24 @@ def _refine(c: Array, degree: int, noise: float, low: float, high: float, s: flo
         if not high - low > 2 * EPS * high + TINY:
             break
         s = s - step if low < s - step < high else (low + high) / 2
-    room = 1 - 4 * curvature * noise / slope
-    if slope > 0 and room > 0:
-        s -= 2 * noise / slope / (1 + math.sqrt(room))
+    discriminant = 1 - 4 * curvature * noise / slope
+    if slope > 0 and discriminant > 0:
+        s -= 2 * noise / slope / (1 + math.sqrt(discriminant))
     return max(s, 0.0)
 
 
 @inlined
 def sum_terms(z: Array, terms: Array, order: int, s: float, state: Array) -> None:
-    """Write ``z + sum(terms[:, j] * s**j for j >= 1)``, the even and the odd powers abreast."""
+    """Write ``z + sum(terms[:, j] * s**j for j >= 1)`` to `state`.
+
+    Horner's rule runs on the even and the odd powers side by side, which is faster than one chain.
+    """
     for i in range(len(z)):
         upper = lower = 0.0
         for j in range(order, 1, -2):
             upper = upper * (s * s) + terms[i, j]
             lower = lower * (s * s) + terms[i, j - 1]
         change = upper * s + lower
-        state[i] = z[i] + (change * s + terms[i, 1] if order % 2 else change) * s
+        if order % 2:
+            change = change * s + terms[i, 1]
+        state[i] = z[i] + change * s

@@ -24,6 +24,8 @@ START, END, SIZE = range(3)
 
 
 class Recent(NamedTuple):
+    """A ring buffer of the last arcs that were solved, with their starts and ends."""
+
     arcs: Any  # ARC
     states: Array  # (arc, START or END or SIZE, state)
 
@@ -34,7 +36,10 @@ def new_recent(size: int) -> Recent:
 
 @inlined
 def recall(regimes: Regimes, cursor: Cursor, cell: int, horizon: float) -> int:
-    """Move to the end of a kept arc that starts here, and return its number; else -1."""
+    """Move to the end of a kept arc that starts at the present state, and return its number.
+
+    If there is none, note this start for `keep`, and return -1.
+    """
     arcs = cursor.memory.arcs
     states = cursor.memory.states
     z = cursor.z
@@ -42,7 +47,8 @@ def recall(regimes: Regimes, cursor: Cursor, cell: int, horizon: float) -> int:
     watches = 0.0
     for row in range(record.guard, record.end, 2):
         watches = 3 * watches + cursor.watches[row].contact + cursor.watches[row].slack
-    for k in range(KEPT if len(cursor.slots) == 1 else 0):
+    searched = KEPT if len(cursor.slots) == 1 else 0  # A network's arcs are never reused.
+    for k in range(searched):
         arc = arcs[k]
         i = 0
         if (arc.cell == cell) & (arc.guard > 0) & (arc.watches == watches) & (arc.dwell < horizon):
@@ -50,7 +56,8 @@ def recall(regimes: Regimes, cursor: Cursor, cell: int, horizon: float) -> int:
                 i += 1
         if i == len(z):
             for i in range(len(z)):
-                z[i], cursor.size[i] = states[k, END, i], states[k, SIZE, i]
+                z[i] = states[k, END, i]
+                cursor.size[i] = states[k, SIZE, i]
             for row in range(record.guard, record.end, 2):
                 cursor.watches[row].contact = 0
             return k
@@ -64,16 +71,18 @@ def recall(regimes: Regimes, cursor: Cursor, cell: int, horizon: float) -> int:
 
 @inlined
 def keep(cursor: Cursor, dwell: float, guard: int) -> None:
-    """Complete the arc whose start `recall` did not know."""
+    """Store the end of the arc whose start `recall` has just noted."""
     arcs, states = cursor.memory
     k = arcs[0].count % KEPT
     arcs[k].dwell = dwell
     arcs[k].guard = guard
     arcs[0].count += 1
     for i in range(len(cursor.z)):
-        states[k, END, i], states[k, SIZE, i] = cursor.z[i], cursor.size[i]
+        states[k, END, i] = cursor.z[i]
+        states[k, SIZE, i] = cursor.size[i]
 
 
 def forget_recent(memory: Recent) -> None:
     for k in range(KEPT):
-        memory.arcs[k].guard = memory.arcs[k].count = 0
+        memory.arcs[k].guard = 0
+        memory.arcs[k].count = 0

@@ -33,13 +33,15 @@ from psas_control.engine.tables import (
 )
 
 LEAST_LOCAL_PARTS = 24  # A switch reaches most of a smaller network.
-# A longer window opens more rarely, but its series are longer and a switch reaches further. It is
-# fitted so that its upkeep costs between these multiples of its opening.
-LEAST_UPKEEP = 1.5
-MOST_UPKEEP = 4.0
+# A longer window opens more rarely, but its series are longer and a switch reaches further. Its
+# length is adapted by the ratio of the work for its upkeep to the work for its opening.
+LEAST_UPKEEP = 1.5  # Below this, the next window is twice as long.
+MOST_UPKEEP = 4.0  # Above this, the next window is half as long.
 
 
 class SparseFlows(NamedTuple):
+    """What stepping a network needs: the longest window, and which part reads which state."""
+
     longest_step: float
     links: Links
 
@@ -48,6 +50,7 @@ class SparseFlows(NamedTuple):
 
 
 def sparse_flows(regimes: Regimes, longest_step: float) -> SparseFlows:
+    """Return a network's flow tables, with its links read off the rows of its modes."""
     rows = regimes.rows
     first_state = regimes.first_state
     nparts = len(first_state) - 1
@@ -55,23 +58,26 @@ def sparse_flows(regimes: Regimes, longest_step: float) -> SparseFlows:
     slots = np.repeat(regimes.owner, np.diff(rows.start))
     is_mode = (slots >= 0) & (slots < nmodes)
     part_of = np.repeat(np.arange(nparts), np.diff(first_state))
+    # Pairs of a part and a state that it reads. Every part reads its own states.
     parts = np.append(regimes.slots["part"][slots[is_mode]], part_of)
     states = np.append(rows.column[is_mode], np.arange(len(part_of)))
-    is_state = states < len(part_of)  # and no input
+    is_state = states < len(part_of)  # The other entries of z are inputs.
 
-    def lists(keys: Any, values: Any) -> list[Any]:
+    def grouped(keys: Any, values: Any) -> list[Any]:
+        """Return where each part's values start, and the distinct values, sorted by part."""
         shape = nparts, values.max() + 1
         matrix = scipy.sparse.csr_array((np.ones(len(keys)), (keys, values)), shape)
         return [matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)]
 
-    readers = lists(part_of[states[is_state]], parts[is_state])
-    return SparseFlows(longest_step, Links(*lists(parts, states), *readers))
+    readers = grouped(part_of[states[is_state]], parts[is_state])
+    sources = grouped(parts, states)
+    return SparseFlows(longest_step, Links(*sources, *readers))
 
 
 def leave_sparse(
     flows: SparseFlows, regimes: Regimes, cursor: Cursor, horizon: float
 ) -> tuple[float, int]:
-    """Move to the first guard, or by `horizon`. Return the time taken and what ended the arc."""
+    """Flow to the first guard, or for `horizon`. Return the time taken and what ended the arc."""
     clock = cursor.clock[0]
     window = cursor.memory
     now = 0.0
@@ -111,7 +117,7 @@ def leave_sparse(
 def trace_sparse(
     flows: SparseFlows, regimes: Regimes, cursor: Cursor, arc: Any, times: Array, states: Array
 ) -> None:
-    """Write the states, (time, state), at rising `times` of an `Arc`."""
+    """Write the states, (time, state), at rising `times` within an arc that `replay` gives."""
     start, error, dwell, has_state, next_guard = arc
     span = cursor.memory.span[0]
     now = 0.0
@@ -151,6 +157,7 @@ def complete_state(cursor: Cursor) -> None:
 
 @compiled
 def _open(flows: SparseFlows, regimes: Regimes, cursor: Cursor, most: float) -> bool:
+    """Open a window that lasts no longer than `most`. Return False if the state overflows."""
     span = cursor.memory.span[0]
     expand(regimes, cursor, min(span.next_length or flows.longest_step, most))
     span.is_last = span.length == most
@@ -175,7 +182,10 @@ def _close(flows: SparseFlows, cursor: Cursor, share: float) -> None:
 
 @compiled
 def _stop_at(flows: SparseFlows, cursor: Cursor, part: int, since: float, after: float) -> None:
-    """Move to a part's switch. If z is to be partial, only what that part reads is written."""
+    """Move to a part's switch, which lies at the share ``since + after`` of the window.
+
+    If the clock says that z is partial, only the states that this part reads are written.
+    """
     span = cursor.memory.span[0]
     if not span.is_local:
         _close(flows, cursor, since + after)
@@ -189,7 +199,10 @@ def _stop_at(flows: SparseFlows, cursor: Cursor, part: int, since: float, after:
 
 @inlined
 def _renewed(flows: SparseFlows, regimes: Regimes, cursor: Cursor) -> int:
-    """Bring an open window up to date with the last switch, or else close it."""
+    """Update an open window for the last switch, and return the number of parts renewed.
+
+    The number is 0 if no window is open, or if the window had to be closed instead.
+    """
     span = cursor.memory.span[0]
     terms = cursor.terms
     z = cursor.z
@@ -206,6 +219,7 @@ def _renewed(flows: SparseFlows, regimes: Regimes, cursor: Cursor) -> int:
 
 @compiled
 def _find_root(regimes: Regimes, cursor: Cursor, part: int) -> None:
+    """Record where in the rest of the window a part first crosses a guard, and which guard."""
     window = cursor.memory
     c = cursor.polynomial
     slot = regimes.slots[cursor.slots[part]]

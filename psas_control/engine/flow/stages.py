@@ -28,17 +28,16 @@ from psas_control.base.linalg import (
 )
 from psas_control.engine.tolerances import ZERO_POLE, cleaned
 
-RADIANS_PER_STEP = 2.0
-MAX_ORDER = 48
+RADIANS_PER_STEP = 2.0  # Of the fastest pole.
+MAX_ORDER = 48  # A step is halved until its series converges within so many terms.
 SETTLING = 30.0  # Time constants after which a decaying part may be below rounding.
-# A new stage needs this ratio to the next slower pole, and must lengthen the step by this one.
-LEAST_GAP = 1.5
-LEAST_GAIN = 16.0
+LEAST_GAP = 1.5  # A stage drops a pole only if it is this much faster than the next.
+LEAST_GAIN = 16.0  # A new stage must lengthen the step by this factor.
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """The field ``[A, b]`` that holds once `projector` has been applied, after `earliest`."""
+    """A field ``[A, b]`` that holds after the time `earliest`, once `projector` is applied."""
 
     field: Array
     projector: Array
@@ -55,7 +54,10 @@ class Stage:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """``x(s * step) = x + sum(s**(j + 1) * terms[j] @ (A x + b))`` for s from 0 to `reach`."""
+    """The Taylor series of an affine flow over one step.
+
+    ``x(s * step) = x + sum(s**(j + 1) * terms[j] @ (A x + b))`` for s from 0 to `reach`.
+    """
 
     terms: NDArray[np.floating]
     step: float
@@ -63,23 +65,23 @@ class Series:
 
     @cached_property
     def stride(self) -> Array:
-        """The sum of the terms."""
+        """Return the sum of the terms, which takes the velocity to a whole step's change."""
         return self.terms[::-1].sum(axis=0).astype(float)
 
     @cached_property
     def by_entry(self) -> Array:
-        """The terms as (row, column, order)."""
+        """Return the terms as (row, column, order)."""
         return np.ascontiguousarray(self.terms.astype(float).transpose(1, 2, 0))
 
 
 @lru_cache(4)
 def _shared_series(A: bytes, size: int) -> Series:
-    """Modes often differ only in their constant terms."""
+    """Return the series of the matrix with these bytes, which several modes often share."""
     return taylor_series(np.frombuffer(A).reshape(size, size))
 
 
 def taylor_series(A: Array) -> Series:
-    """Sum the series of the flow until each entry has converged relative to itself."""
+    """Return the flow's series, with enough terms for each entry to converge relative to itself."""
     if not A.any():
         return Series(np.eye(len(A))[None], 1.0, math.inf)
     rate = power_rate(A)
@@ -94,7 +96,7 @@ def taylor_series(A: Array) -> Series:
         for order in range(1, MAX_ORDER):
             terms[order] = long_product(terms[order - 1], A) * factors[order]
         sizes = np.abs(terms.astype(float))
-        if not sizes[min(len(A), MAX_ORDER - 1) :].any():
+        if not sizes[min(len(A), MAX_ORDER - 1) :].any():  # A is nilpotent, so the series ends.
             return Series(terms[sizes.any(axis=(1, 2))], step, math.inf)
         if sizes[-1].max() <= EPS / 4 * sizes.max():
             matters = (sizes > EPS / 16 * sizes.max(axis=0)).any(axis=(1, 2))
@@ -103,11 +105,12 @@ def taylor_series(A: Array) -> Series:
 
 
 def first_stage(field: Array) -> Stage:
+    """Return the stage that keeps every pole, and holds from the start."""
     return Stage(field, np.eye(*field.shape), 0.0)
 
 
 def flow_stages(field: Array) -> list[Stage]:
-    """Split a field at the gaps in its spectrum beyond which every pole decays."""
+    """Return a field's stages, split at each gap in its spectrum beyond which all poles decay."""
     n = len(field)
     stages = [first_stage(field)]
     poles = sorted(poles_of(field[:, :-1]), key=abs, reverse=True)
@@ -147,7 +150,10 @@ def _to_equilibrium(field: Array) -> Array:
 
 
 def _slow_projector(stage: Stage, nfast: int, fast: float, slow: float) -> Array | None:
-    """Return the map that drops the `nfast` fastest poles, unless it is too ill-conditioned."""
+    """Return the map that drops the `nfast` fastest poles, or None if it is ill-conditioned.
+
+    `fast` and `slow` are the sizes of the poles on the two sides of the gap.
+    """
     matrix = stage.exponential.balanced
     cut = math.sqrt(fast * max(slow, fast / 16))
     try:

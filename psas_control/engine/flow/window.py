@@ -25,31 +25,34 @@ SPAN = record_type(
     ("is_local", bool),  # Whether it can outlast a switch.
     ("next_length", float),
     ("switched", np.int64),  # The part whose series is out of date.
-    ("opening", np.int64),  # The terms that were computed to open it,
-    ("upkeep", np.int64),  # and since then.
-    ("renewals", np.int64),
+    ("opening", np.int64),  # The terms that were computed to open the window.
+    ("upkeep", np.int64),  # The terms that have been computed since.
+    ("renewals", np.int64),  # A running count, by which the parts are marked.
 )
 PART = record_type(
-    ("since", float),  # Its first root lies `after` this share. The sum would lose a short arc.
+    # The part's first root is at the share `since + after`. As one sum, a short arc would be lost.
+    ("since", float),
     ("after", float),
     ("guard", np.int64),
-    ("renewed", np.int64),  # The last renewal that took it in,
-    ("passed_on", np.int64),  # and that took in the parts which read it.
+    ("renewed", np.int64),  # The last renewal that included this part.
+    ("passed_on", np.int64),  # The last renewal that included the parts which read this one.
 )
 
 
 class Links(NamedTuple):
-    """For each part the states that it reads, its own included, and the parts that read it."""
+    """Compressed lists of the states that each part reads, and of the parts that read it."""
 
     first_source: IntArray
-    sources: IntArray
+    sources: IntArray  # A part's own states are among them.
     first_reader: IntArray
     readers: IntArray
 
 
 class Window(NamedTuple):
+    """What a network's run remembers of its open window, beside the series in the cursor."""
+
     span: Any  # One SPAN.
-    origins: Array
+    origins: Array  # The share about which each state's series is expanded.
     parts: Any  # PART
     roots: Array  # The share of each part's first root.
     members: IntArray  # The parts of the present renewal.
@@ -63,7 +66,10 @@ def new_window(size: int, nparts: int) -> Window:
 
 @compiled
 def expand(regimes: Regimes, cursor: Cursor, length: float) -> None:
-    """Open a window at z, halving `length` until the series converge. None opens on overflow."""
+    """Open a window at z, halving `length` until the series converge.
+
+    If the state overflows, no window opens, and the span's order stays 0.
+    """
     z = cursor.z
     size = cursor.size
     terms = cursor.terms
@@ -77,16 +83,18 @@ def expand(regimes: Regimes, cursor: Cursor, length: float) -> None:
         if not abs(z[i]) < HUGE:
             return
     while True:
-        quiet = 0
+        negligible_orders = 0
         for order in range(1, MOST_TERMS + 1):
             _differentiate(regimes, cursor, order, length / order)
-            is_quiet = True
+            is_negligible = True
             for i in range(len(z)):
                 term = abs(terms[i, order])
-                size[i] = total = (abs(z[i]) if order == 1 else size[i]) + term
-                is_quiet &= (term <= EPS / 4 * total) & (total < HUGE)
-            quiet = quiet + 1 if is_quiet else 0
-            if quiet == 2:
+                lower_orders = abs(z[i]) if order == 1 else size[i]
+                total = lower_orders + term
+                size[i] = total
+                is_negligible &= (term <= EPS / 4 * total) & (total < HUGE)
+            negligible_orders = negligible_orders + 1 if is_negligible else 0
+            if negligible_orders == 2:
                 span.length = length
                 span.order = order
                 span.opening = order * len(cursor.slots)
@@ -99,6 +107,7 @@ def expand(regimes: Regimes, cursor: Cursor, length: float) -> None:
 
 @inlined
 def _differentiate(regimes: Regimes, cursor: Cursor, order: int, factor: float) -> None:
+    """Write every state's Taylor coefficient of this order, from those of the order before."""
     nparts = len(cursor.slots)
     for part in range(nparts + 1):  # The last "part" is the ramps, whose rows come first.
         row = regimes.slots[cursor.slots[part]].field if part < nparts else 0
@@ -110,15 +119,17 @@ def _differentiate(regimes: Regimes, cursor: Cursor, order: int, factor: float) 
 
 @inlined
 def _derivative(regimes: Regimes, cursor: Cursor, row: int, order: int) -> float:
+    """Return a field's row applied to the Taylor coefficients of ``order - 1``."""
     constant = regimes.rows.constant[row] if order == 1 else 0.0
     return linear_part(regimes.rows, row, cursor.terms, order - 1) + constant
 
 
 @compiled
 def renew(links: Links, regimes: Regimes, cursor: Cursor) -> int:
-    """Redo the series that a switch has changed. Return how many `members` they belong to.
+    """Recompute the series that a switch has changed, and return the number of parts affected.
 
-    0 says that a new window is needed, or would be cheaper.
+    The window's `members` lists those parts. A result of 0 means that a new window is needed, or
+    would be cheaper.
     """
     window = cursor.memory
     terms = cursor.terms
@@ -138,7 +149,9 @@ def renew(links: Links, regimes: Regimes, cursor: Cursor) -> int:
             for i in range(regimes.first_state[part], regimes.first_state[part + 1]):
                 term = _derivative(regimes, cursor, row + i, order) * factor
                 has_changed |= abs(term - terms[i, order]) * reach > EPS / 4 * size[i]
-                terms[i, order], size[i] = term, max(size[i], abs(term) * reach)
+                largest = max(size[i], abs(term) * reach)
+                terms[i, order] = term
+                size[i] = largest
                 if order >= span.order - 1 and not abs(term) * reach <= EPS * size[i] < HUGE:
                     return 0
             if has_changed and window.parts[part].passed_on != span.renewals:
@@ -154,6 +167,7 @@ def renew(links: Links, regimes: Regimes, cursor: Cursor) -> int:
 
 @inlined
 def _take_in(links: Links, cursor: Cursor, part: int, count: int) -> int:
+    """Add a part to the `count` members of this renewal, if it is new. Return the new count."""
     window = cursor.memory
     span = cursor.memory.span[0]
     if window.parts[part].renewed == span.renewals:
@@ -166,7 +180,7 @@ def _take_in(links: Links, cursor: Cursor, part: int, count: int) -> int:
 
 @compiled
 def recentre(links: Links, cursor: Cursor, part: int, since: float, after: float) -> None:
-    """Move the origin of every state that a part reads to a share, and write their values to z."""
+    """Expand the series that a part reads about ``since + after``, and write their values to z."""
     origins = cursor.memory.origins
     terms = cursor.terms
     order = cursor.memory.span[0].order
@@ -178,11 +192,13 @@ def recentre(links: Links, cursor: Cursor, part: int, since: float, after: float
             for lowest in range(order - 1, -1, -1):  # In this order no step waits for the last.
                 for j in range(np.uint64(lowest), np.uint64(order)):
                     series[j] += shift * series[j + np.uint64(1)]
-            origins[i], cursor.z[i] = since + after, terms[i, 0]
+            origins[i] = since + after
+            cursor.z[i] = terms[i, 0]
 
 
 @compiled
 def write_state(cursor: Cursor, share: float, state: Array) -> None:
+    """Write to `state` the value of every series at a share of the window."""
     terms = cursor.terms
     order = cursor.memory.span[0].order
     for i in range(len(state)):

@@ -30,7 +30,10 @@ MOST_DERIVATIVES = 16
 
 
 class Admission(NamedTuple):
-    """A regime, how many derivatives of each guard vanish, and the speed off the boundary."""
+    """An admissible regime, and how it leaves the boundary.
+
+    `contact` counts each guard's derivatives that vanish, and `speed` is that off the boundary.
+    """
 
     regime: Regime
     contact: IntArray
@@ -38,7 +41,7 @@ class Admission(NamedTuple):
 
 
 class Chooser:
-    """The choice for one part at the state `z`, whose entries have rounding of order `size`."""
+    """The choice of one part's regime at the state `z`, whose rounding scales with `size`."""
 
     def __init__(
         self, catalogue: Catalogue, codes: tuple[int, ...], part: int, z: Array, size: Array
@@ -55,11 +58,14 @@ class Chooser:
             self.modes = self._modes_that_hold()
 
     def choose(self, present: int | None) -> Admission | None:
-        """Apply the rule. None means that no regime can go on from here."""
-        if present is not None and (stay := self._admit(present)):
-            return stay
+        """Return the regime that the module's rule picks, or None if no regime can go on."""
+        if present is not None:
+            stay = self._admit(present)
+            if stay is not None:
+                return stay
         for codes in (self.modes, self._sliding_codes(), self._junction_codes()):
-            admitted = [admission for code in codes if (admission := self._admit(code))]
+            admissions = [self._admit(code) for code in codes]
+            admitted = [admission for admission in admissions if admission is not None]
             if admitted:
                 fastest = max(admission.speed for admission in admitted)
                 return next(each for each in admitted if each.speed >= fastest * (1 - CONTACT))
@@ -75,16 +81,18 @@ class Chooser:
         return signs[first, np.arange(len(first))], first
 
     def is_surrounded(self) -> bool:
-        """Say whether there is a region on both sides of every face through the state."""
+        """Return whether there is a region on both sides of every face through the state."""
         guards = [self.catalogue.regime(self.part, mode).guards for mode in self.modes]
+        # Adding to 0.0 turns a negative zero into a plain one.
         active = [{tuple(row + 0.0) for row in rows[self._signs(rows) == 0]} for rows in guards]
         faces = set().union(*active)
         return bool(faces) and all(tuple(0.0 - np.array(face)) in faces for face in faces)
 
     def _modes_that_hold(self) -> list[int]:
+        """Return the modes whose regions contain the state, to within rounding."""
         layout = self.catalogue.layout
         own = np.arange(layout.first_state[self.part], layout.first_state[self.part + 1] + 1)
-        own[-1] = -1
+        own[-1] = -1  # The constant 1 at the end of the point.
         point = self.point[own]
         size = self.size[own]
         return [
@@ -94,21 +102,25 @@ class Chooser:
         ]
 
     def _sliding_codes(self) -> Iterator[int]:
+        """Yield the code of a slide for each two modes that hold and share a face."""
         part = self.catalogue.layout.parts[self.part]
         for pair in itertools.combinations(self.modes, 2):
             if common_face(part, *pair):
                 yield sliding_code(part, *pair)
 
     def _junction_codes(self) -> Iterator[int]:
+        """Yield the code of the slide among all modes that hold, if there is a unique one."""
         if len(self.modes) > 2 and self.is_surrounded():
             code = junction_code(self.catalogue.layout.parts[self.part], self.modes)
             with contextlib.suppress(NoUniqueSlide):
                 yield self.catalogue.regime(self.part, code).code
 
     def _signs(self, rows: Array) -> Array:
+        """Return the sign of each row at the state, or 0 for a row within rounding of zero."""
         return _signs(rows @ self.point, np.abs(rows) @ self.size)
 
     def _admit(self, code: int) -> Admission | None:
+        """Return how the regime `code` goes on from the state, or None if it is not admissible."""
         regime = self.catalogue.regime(self.part, code)
         signs = self._signs(regime.guards)
         if (signs > 0).any():
@@ -123,6 +135,7 @@ class Chooser:
             return Admission(regime, contact, np.inf)
         values, sizes = self._derivatives(regime, regime.guards[active])
         derivative_signs = _signs(values, sizes)
+        # The first derivative that has a sign says to which side each active guard moves.
         first = (derivative_signs != 0).argmax(axis=0)
         leading = derivative_signs[first, np.arange(len(active))]
         if (leading > 0).any():

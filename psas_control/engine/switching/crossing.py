@@ -13,7 +13,7 @@ from psas_control.engine.tables import Cursor, Regimes, Rows, evaluate
 from psas_control.engine.tolerances import CONTACT
 
 CLEAR = 4 * CONTACT  # A sign beyond this is one that the general rule would see too.
-UNPLACED = -1
+UNPLACED = -1  # The slot of a part whose first mode is still to be chosen.
 
 
 @inlined
@@ -24,8 +24,12 @@ def cross(regimes: Regimes, cursor: Cursor, guard: int) -> int:
     record = regimes.slots[slot]
     snap(rows, guard, cursor.z, cursor.size)
     for row in range(record.guard, record.trigger, 2):
-        value, scale = evaluate(rows, row + (row == guard), cursor.z, cursor.size)
-        if not (value if row == guard else -value) > CLEAR * scale:
+        # The crossed guard must clearly rise, and every other guard be clearly negative.
+        is_crossed = row == guard
+        tested = row + 1 if is_crossed else row  # A guard's speed is in the next row.
+        value, scale = evaluate(rows, tested, cursor.z, cursor.size)
+        margin = value if is_crossed else -value
+        if not margin > CLEAR * scale:
             return -1
     if slot < regimes.first_slot[-1]:
         for other in range(regimes.first_slot[record.part], regimes.first_slot[record.part + 1]):
@@ -36,6 +40,7 @@ def cross(regimes: Regimes, cursor: Cursor, guard: int) -> int:
 
 @compiled
 def _start_or_end_slide(regimes: Regimes, cursor: Cursor, slot: int, guard: int) -> int:
+    """Return the slot of the slide that starts at `guard`, or the mode that ends one, or -1."""
     record = regimes.slots[slot]
     if record.first_face >= 0 and guard <= record.guard + 2:
         # A slide's first two guards say that its first or its second mode stops pushing.
@@ -53,9 +58,10 @@ def _start_or_end_slide(regimes: Regimes, cursor: Cursor, slot: int, guard: int)
 
 @inlined
 def _is_entered(regimes: Regimes, cursor: Cursor, slot: int, tangent: int) -> bool:
-    """Say whether the state is clear of each guard but `tangent`, or moves clear of it.
+    """Return whether each guard of `slot` is clearly negative, or at zero and clearly falling.
 
-    Another slot's guard as `tangent` means none.
+    The guard `tangent` is exempt; give another slot's guard to exempt none. The guards' watches are
+    set for the coming arc.
     """
     for row in range(regimes.slots[slot].guard, regimes.slots[slot].trigger, 2):
         value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
@@ -87,9 +93,9 @@ def snap(rows: Rows, row: int, z: Array, size: Array) -> None:
 
 @inlined
 def place(regimes: Regimes, cursor: Cursor) -> bool:
-    """Give each part the mode that holds clearly at a start, the deeper of two under hysteresis.
+    """Put each part into the mode that clearly holds, and return whether every part has one.
 
-    Say whether every part has one. The others are `UNPLACED`.
+    Under hysteresis a part takes the deeper of two modes. A part without a mode is `UNPLACED`.
     """
     is_placed = True
     for part in range(len(cursor.slots)):

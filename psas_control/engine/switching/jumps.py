@@ -36,7 +36,10 @@ def first_due(regimes: Regimes, cursor: Cursor, end: int) -> int:
 
 @compiled
 def arrive(regimes: Regimes, cursor: Cursor, trigger: int, latest: float) -> None:
-    """Put the run on the trigger that ended an arc. An earlier one that is due too goes first."""
+    """Put the run on the trigger that ended an arc, and mark the trigger that fires next.
+
+    A trigger that is listed earlier and is due too fires first.
+    """
     clock = cursor.clock[0]
     period = regimes.jumps[trigger].period
     snap(regimes.rows, trigger, cursor.z, cursor.size)
@@ -52,18 +55,21 @@ def arrive(regimes: Regimes, cursor: Cursor, trigger: int, latest: float) -> Non
 
 @compiled
 def jump(regimes: Regimes, cursor: Cursor) -> bool:
-    """Fire the trigger that is due. Say whether the loop can go on without Python."""
+    """Fire the trigger that is due, and return whether the loop can go on without Python."""
     clock = cursor.clock[0]
     z = cursor.z
     size = cursor.size
     record = regimes.jumps[clock.due]
-    count = regimes.first_state[1]
+    nstates = regimes.first_state[1]
     if record.target < 0:
         return False
-    for i in range(count):
+    for i in range(nstates):
+        # Every row of the reset reads the old state, so the new one waits in scratch space.
         cursor.terms[i, 0], cursor.terms[i, 1] = evaluate(regimes.rows, record.reset + i, z, size)
-    for i in range(count):
-        z[i], size[i] = cursor.terms[i, 0], cursor.terms[i, 1]
-    clock.entered = cursor.slots[0] = record.target
+    for i in range(nstates):
+        z[i] = cursor.terms[i, 0]
+        size[i] = cursor.terms[i, 1]
+    clock.entered = record.target
+    cursor.slots[0] = record.target
     clock.due = first_due(regimes, cursor, regimes.slots[record.target].end)
     return clock.due != UNCLEAR

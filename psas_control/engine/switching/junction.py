@@ -15,12 +15,15 @@ from psas_control.engine.tolerances import CONTACT, cleaned
 
 
 class NoUniqueSlide(Exception):
-    """The fields that meet here can be mixed in several ways, or in none."""
+    """Raised where the fields that meet can be mixed into a slide in several ways, or in none."""
 
 
 @dataclass(frozen=True, eq=False)
 class Junction:
-    """`faces` stay zero, and `mix` gives each mode's weight from ``[z, 1]``."""
+    """A slide along several faces at once.
+
+    The rows `faces` stay zero, and `mix` gives each mode's weight from ``[z, 1]``.
+    """
 
     modes: tuple[int, ...]
     faces: Array
@@ -38,10 +41,10 @@ def slide_among(
     """Return the field, the guards and the description of the slide, from those of its modes."""
     rows = np.unique(np.vstack(guards) + 0.0, axis=0)
     is_shared = (rows[:, None] == -rows[None]).all(axis=2).any(axis=1)
-    faces, jumps = _restricted(rows[is_shared], fields, own)
-    if len(faces) < 2 or jumps[..., :-1].any():
+    faces, differences = _restricted(rows[is_shared], fields, own)
+    if len(faces) < 2 or differences[..., :-1].any():
         raise NoUniqueSlide
-    pushes = jumps[..., -1]  # (mode, state), relative to the first mode.
+    pushes = differences[..., -1]  # (mode, state), relative to the first mode.
     reach = np.abs(pushes @ faces[:, own].T).max(axis=0)
     faces = faces / np.where(reach > 0, reach, 1)[:, None]
     normals = faces[:, own]
@@ -51,7 +54,7 @@ def slide_among(
     directions = np.linalg.lstsq(corners, pushes)[0]
     if (np.abs(corners @ directions - pushes) > 4 * CONTACT * np.abs(pushes).max(axis=0)).any():
         raise NoUniqueSlide
-    # The slide lasts while the speeds that the mix must add lie among those that it can.
+    # The slide lasts while the speeds that the mix must add lie in the corners' convex hull.
     needed = np.vstack([-normals @ fields[0], np.eye(fields.shape[2])[-1]])
     limits = np.unique(ConvexHull(corners).equations, axis=0) @ needed
     size = np.abs(fields[0]) + np.abs(directions.T) @ np.abs(normals) @ np.abs(fields[0])
@@ -62,16 +65,17 @@ def slide_among(
 
 def _restricted(shared: Array, fields: Array, own: slice) -> tuple[Array, Array]:
     """Return independent faces, and how each field differs from the first where they all meet."""
-    jumps = fields - fields[0]
-    jump_sizes = np.abs(fields) + np.abs(fields[0])
+    differences = fields - fields[0]
+    difference_sizes = np.abs(fields) + np.abs(fields[0])
     faces = []
-    left = shared
-    left_sizes = 8 * np.abs(shared)
+    remaining = shared
+    remaining_sizes = 8 * np.abs(shared)
     for index, face in enumerate(shared):
-        if (reduced := left[index])[own].any():
+        reduced = remaining[index]
+        if reduced[own].any():  # The face is independent of those before it.
             faces.append(face)
-            jumps, jump_sizes = on_face(jumps, jump_sizes, reduced, own)
-            left, left_sizes = on_face(left, left_sizes, reduced, own)
-    if left.any():  # Faces that some of the modes share elsewhere, not here.
+            differences, difference_sizes = on_face(differences, difference_sizes, reduced, own)
+            remaining, remaining_sizes = on_face(remaining, remaining_sizes, reduced, own)
+    if remaining.any():  # Faces that some of the modes share elsewhere, not here.
         raise NoUniqueSlide
-    return np.array(faces), jumps
+    return np.array(faces), differences

@@ -16,9 +16,9 @@ from psas_control.engine.switching.sliding import Slide, slide_between
 
 @dataclass(frozen=True, eq=False)
 class Regime:
-    """A part's field, and the guards that stay at most zero while it holds.
+    """A mode or a slide of one part: its field, and the guards that stay at most zero in it.
 
-    `triggers` are those of the `jumps` that can end it.
+    `jumps` are the numbers of the jumps that can end the regime, and `triggers` are their rows.
     """
 
     part: int
@@ -31,26 +31,32 @@ class Regime:
 
     @property
     def exits(self) -> Array:
+        """Return the rows that can end the regime: its guards, and then its triggers."""
         return self.guards if self.triggers is None else np.vstack([self.guards, self.triggers])
 
 
 def sliding_code(part: Part, first: int, second: int) -> int:
+    """Return the code of the slide between two modes."""
     return part.nmodes * (1 + first) + second
 
 
 def junction_code(part: Part, modes: Iterable[int]) -> int:
+    """Return the code of the slide among a set of modes, which has a bit for each mode."""
     return sliding_code(part, part.nmodes, 0) + sum(1 << mode for mode in modes)
 
 
 def common_face(part: Part, first: int, second: int) -> tuple[int, int] | None:
-    """Return the two guards between neighbouring modes; None if they meet in less than a face."""
+    """Return the index of each mode's guard on their common face, or None if they share no face."""
     opposite = (part.guards[first][:, None] == -part.guards[second][None]).all(axis=2)
     pairs = np.argwhere(opposite)
     return (int(pairs[0, 0]), int(pairs[0, 1])) if len(pairs) == 1 else None
 
 
 def build_regime(layout: Layout, index: int, code: int) -> Regime:
-    """Raises `NoUniqueSlide` for a set of modes that has no one sliding motion."""
+    """Return the regime `code` of the part `index`.
+
+    Raise `NoUniqueSlide` for a set of modes that has no unique sliding motion.
+    """
     regime = _without_jumps(layout, index, code)
     jumps = tuple(k for k, jump in enumerate(layout.jumps) if jump.source in (None, code))
     if not jumps:
@@ -60,6 +66,7 @@ def build_regime(layout: Layout, index: int, code: int) -> Regime:
 
 
 def _without_jumps(layout: Layout, index: int, code: int) -> Regime:
+    """Return the mode, slide or junction that `code` names, before its jumps are added."""
     part = layout.parts[index]
     own = layout.states_of(index)
 
@@ -68,7 +75,8 @@ def _without_jumps(layout: Layout, index: int, code: int) -> Regime:
 
     if code < part.nmodes:
         return Regime(index, code, layout.field(index, code), guards(code))
-    if (members := code - junction_code(part, [])) > 0:
+    members = code - junction_code(part, [])  # A bit for each mode of a junction.
+    if members > 0:
         modes = tuple(mode for mode in range(part.nmodes) if members >> mode & 1)
         fields = np.array([layout.field(index, mode) for mode in modes])
         return Regime(index, code, *slide_among(modes, fields, list(map(guards, modes)), own))
@@ -80,7 +88,7 @@ def _without_jumps(layout: Layout, index: int, code: int) -> Regime:
 
 
 def snapped(z: Array, size: Array, row: Array) -> Array:
-    """Put a state that is nearly on a hyperplane on it, by moving its least certain entry."""
+    """Return `z` moved onto the nearby hyperplane `row`, by changing its least certain entry."""
     weights = np.abs(row[:-1]) * size
     if not weights.any():
         return z

@@ -55,18 +55,24 @@ def slide_between(
     edges = [np.delete(rows, face, axis=0) for rows, face in zip(guards, shared, strict=True)]
     limits = np.vstack([-pushes[0], pushes[1], np.unique(np.vstack(edges), axis=0)])
     slide = Slide(modes, shared, fields, faces, pushes, field is not None)
-    return fields[0] if field is None else field, limits, slide
+    if field is None:
+        field = fields[0]  # Not exact: `Cell` mixes in the second field at each state.
+    return field, limits, slide
 
 
 def on_face(rows: Array, sizes: Array, face: Array, own: slice) -> tuple[Array, Array]:
-    """Restrict affine rows, and the sizes of their terms, to a face by eliminating one state."""
+    """Return affine rows and their terms' sizes, restricted to a face by eliminating one state."""
     pivot = own.start + np.abs(face[own]).argmax()
     sizes = sizes + sizes[..., [pivot]] * np.abs(face / face[pivot])
     return cleaned(rows - rows[..., [pivot]] * (face / face[pivot]), sizes), sizes
 
 
 def _faces_and_pushes(face: Array, fields: tuple[Array, Array], own: slice) -> tuple[Array, Array]:
-    """Differentiate the face until the two modes differ, as a relay of higher degree needs."""
+    """Return the rows that stay zero on a slide, and each mode's rate of change of the last row.
+
+    The face is differentiated until the two modes differ, as a relay around a plant of higher
+    relative degree needs.
+    """
     faces = [face]
     while True:
         normal = faces[-1][own]
@@ -82,20 +88,25 @@ def _faces_and_pushes(face: Array, fields: tuple[Array, Array], own: slice) -> t
 def _affine_mix(
     face: Array, fields: tuple[Array, Array], pushes: Array, own: slice
 ) -> Array | None:
-    """Return the sliding field if the modes' difference has one direction on the face."""
+    """Return the sliding field if it is affine, and otherwise None.
+
+    It is affine if the difference of the two fields has a single direction on the face.
+    """
     normal = face[own]
     if not normal.any():
         return None
-    jump, size = on_face(fields[1] - fields[0], np.abs(fields).sum(axis=0), face, own)
-    across = normal @ jump
+    difference, size = on_face(fields[1] - fields[0], np.abs(fields).sum(axis=0), face, own)
+    across = normal @ difference
     across_size = np.abs(normal) @ size
     best = np.argmax(np.abs(across) / np.where(across_size > 0, across_size, 1))
     if abs(across[best]) <= CONTACT * across_size[best]:
         return None
-    direction = jump[:, best] / across[best]
-    doubt = (size[:, best] + np.abs(direction) * across_size[best]) / abs(across[best])
-    allowed = size + np.outer(np.abs(direction), across_size) + np.outer(doubt, np.abs(across))
-    if cleaned(jump - np.outer(direction, across), allowed).any():
+    direction = difference[:, best] / across[best]
+    direction_size = (size[:, best] + np.abs(direction) * across_size[best]) / abs(across[best])
+    allowed = (
+        size + np.outer(np.abs(direction), across_size) + np.outer(direction_size, np.abs(across))
+    )
+    if cleaned(difference - np.outer(direction, across), allowed).any():
         return None
     correction = np.outer(direction, pushes[0])
     return cleaned(fields[0] - correction, np.abs(fields[0]) + np.abs(correction))

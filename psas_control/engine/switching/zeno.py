@@ -11,10 +11,9 @@ from psas_control.engine.history import History
 
 TAIL = 16  # How many of the last switches are judged.
 ENDLESS = 200  # So many transitions at one instant will never end.
-SHRUNK = 1e-3  # They must together be this short, beside the longest arc.
-# An arc's relative distance from its guard.
-UNRESOLVED = 1e4 * EPS
-WELL_RESOLVED = 1e8 * EPS
+SHRUNK = 1e-3  # The last arcs must together be this short, beside the longest arc.
+UNRESOLVED = 1e4 * EPS  # An arc this near its guard, relative to the state, is lost in rounding.
+WELL_RESOLVED = 1e8 * EPS  # An arc this far from its guard is fit to extrapolate from.
 
 
 def accumulation(history: History, is_last: bool) -> tuple[float, int] | None:
@@ -32,10 +31,13 @@ def accumulation(history: History, is_last: bool) -> tuple[float, int] | None:
     # Of the jumps at one instant, only the first says anything of the motion.
     after_flow = (arcs.dwell[switches - 1] > 0) | (arcs.entered[switches - 1] < 0)
     found = _among(history, switches[after_flow], is_last or is_endless)
-    return found or ((float(times[-1]), int(switches[first]) + 1) if is_endless else None)
+    if found is None and is_endless:
+        return float(times[-1]), int(switches[first]) + 1
+    return found
 
 
 def _among(history: History, switches: IntArray, is_last: bool) -> tuple[float, int] | None:
+    """Return the accumulation time and the arcs to trust if `switches` pile up, or else None."""
     arcs = history.log
     tail = 3 if is_last else TAIL + 2 * len(history.first_slots)
     if len(switches) <= tail:
@@ -57,12 +59,12 @@ def _among(history: History, switches: IntArray, is_last: bool) -> tuple[float, 
 
 
 def is_crowded(dwells: Array, longest: float) -> bool:
-    """The cheap first test: are the last arcs far shorter than the longest?"""
+    """Return whether the last arcs are far shorter than the longest: a cheap first test."""
     return bool(dwells[-4:].sum() <= SHRUNK * longest)
 
 
 def _depths(history: History, switches: IntArray) -> Array:
-    """Estimate how far from its guard the run was before each switch, relative to its size."""
+    """Return about how far from its guard the run was before each switch, relative to its size."""
     catalogue = history.catalogue
     arcs = history.arcs
     ended = np.maximum(switches - 1, 0)
@@ -71,29 +73,37 @@ def _depths(history: History, switches: IntArray) -> Array:
     jumps = catalogue.tables().regimes.jumps
     for row in np.unique(guards[guards >= 0]):
         at = guards == row
-        lag = int(len(jumps) and jumps["number"][row] >= 0)  # A jump has an arc of its own.
+        is_jump = len(jumps) > 0 and jumps["number"][row] >= 0
+        lag = 1 if is_jump else 0  # A jump has an arc of its own.
         points = np.column_stack([arcs.state[switches[at] - lag], np.ones(at.sum())])
-        travel = (
-            np.abs(points @ catalogue.guard(row + 1)) * arcs.dwell[np.maximum(ended[at] - lag, 0)]
-        )
+        speed = np.abs(points @ catalogue.guard(row + 1))
+        travel = speed * arcs.dwell[np.maximum(ended[at] - lag, 0)]
         scale = np.abs(points) @ np.abs(catalogue.guard(row))
         depths[at] = np.divide(travel, scale, out=np.full_like(scale, np.inf), where=scale > 0)
     return depths
 
 
 def _count_resolved(depths: Array, times: Array) -> int:
-    """Count the switches before the last stretch in which every few are poorly resolved."""
+    """Return the number of switches before the final stretch that rounding blurs.
+
+    In that stretch, at least one switch in every `TAIL` is poorly resolved.
+    """
     poor = np.flatnonzero(depths < WELL_RESOLVED)
     if not len(poor):
         return len(times)
     breaks = np.flatnonzero(np.diff(poor) > TAIL)
-    return max(int(poor[breaks[-1] + 1] if len(breaks) else poor[0]), 1)
+    first_poor = poor[breaks[-1] + 1] if len(breaks) else poor[0]
+    return max(int(first_poor), 1)
 
 
 def _extrapolated(times: Array, entered: IntArray) -> float:
-    """Aitken's limit over two windows of whole rounds, long enough for the rounds to halve."""
-    rounds = range(1, (len(times) - 1) // 2 + 1)
-    window = next((p for p in rounds if (entered[-p:] == entered[-2 * p : -p]).all()), 0)
+    """Return the limit of the switching times by Aitken's extrapolation, or NaN.
+
+    The last two windows of switches are compared. Each holds whole repeats of the sequence of
+    slots `entered`, and they are lengthened until the later one takes half the time.
+    """
+    lengths = range(1, (len(times) - 1) // 2 + 1)
+    window = next((p for p in lengths if (entered[-p:] == entered[-2 * p : -p]).all()), 0)
     while window:
         earlier, later = np.diff(times[[-1 - 2 * window, -1 - window, -1]])
         if later < earlier / 2 or (4 * window >= len(times) and later < earlier):
