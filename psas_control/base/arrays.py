@@ -15,7 +15,7 @@ EPS = float(np.finfo(float).eps)
 
 
 class StaysFrozen:
-    """Mixin by which read-only arrays stay so in a copy, where NumPy would make them writable."""
+    """A mixin that keeps read-only arrays read-only in a copy or a pickle, as NumPy does not."""
 
     _not_copied: ClassVar[tuple[str, ...]] = ()  # Caches, which are built again.
 
@@ -32,6 +32,7 @@ class StaysFrozen:
 
 
 def _arrays(values: Iterable[Any]) -> Iterator[NDArray[Any]]:
+    """Yield the arrays among `values`, also those inside tuples."""
     for value in values:
         if isinstance(value, np.ndarray):
             yield value

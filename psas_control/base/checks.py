@@ -21,7 +21,7 @@ def frozen(array: AnyArray) -> AnyArray:
 
 
 def check_type(value: Any, name: str, kind: type, remedy: str) -> None:
-    """Refuse anything but an instance of `kind`, and say how to get one."""
+    """Raise TypeError unless `value` is an instance of `kind`. The message ends with `remedy`."""
     if not isinstance(value, kind):
         article = "an" if kind.__name__[0] in "AEIOU" else "a"
         raise TypeError(
@@ -53,23 +53,30 @@ def as_array(value: ArrayLike, name: str) -> Array:
 
 
 def as_vector(value: ArrayLike, name: str, size: int | None = None, *, fill: bool = False) -> Array:
-    """Accept a list, a row or a column. With `fill`, one number stands for every entry."""
+    """Return a read-only vector from a list, a row or a column.
+
+    With `fill`, one number stands for each of the `size` entries.
+    """
     array = as_array(value, name)
     if fill and size is not None and array.ndim == 0:
         return frozen(np.full(size, float(array)))
-    if array.size not in (0, max(array.shape, default=1)) or size not in (None, array.size):
-        wanted = "a vector" if size is None else f"a vector of length {size}"
-        raise ValueError(f"{name} must be {wanted}, received shape {array.shape}")
+    is_vector = array.size in (0, max(array.shape, default=1))
+    if not is_vector or size not in (None, array.size):
+        expected = "a vector" if size is None else f"a vector of length {size}"
+        raise ValueError(f"{name} must be {expected}, received shape {array.shape}")
     return array.reshape(-1)
 
 
 def as_state(value: Any, name: str, size: int) -> Array:
-    """Accept a vector, one number for all, or python-control's list with an entry by subsystem."""
+    """Return a state from a vector, one number for all entries, or a list by subsystem."""
     return as_vector(joined_by_subsystem(value, name, size), name, size, fill=True)
 
 
 def joined_by_subsystem(value: Any, name: str, size: int) -> Any:
-    """Join a list such as ``[[1, 0], 0]``, in which a last 0 stands for all that is left."""
+    """Return python-control's list by subsystem, such as ``[[1, 0], 0]``, as one vector.
+
+    A last 0 stands for all remaining entries, up to `size`. Any other value is returned as it is.
+    """
     if not isinstance(value, list | tuple) or not any(map(np.iterable, value)):
         return value
     joined = np.concatenate([as_vector(each, f"each entry of {name}") for each in value])
@@ -81,7 +88,7 @@ def joined_by_subsystem(value: Any, name: str, size: int) -> Any:
 def as_matrix(
     value: ArrayLike, name: str, rows: int | None = None, columns: int | None = None
 ) -> Array:
-    """Accept a matrix, or a flat list where only one row or one column can be meant."""
+    """Return a read-only matrix. A flat list is taken as the row or the column that fits."""
     array = as_array(value, name)
     received = array.shape
     if array.ndim < 2:
@@ -92,13 +99,13 @@ def as_matrix(
         or rows not in (None, array.shape[0])
         or columns not in (None, array.shape[1])
     ):
-        wanted = ", ".join("any" if size is None else str(size) for size in (rows, columns))
-        raise ValueError(f"{name} must have shape ({wanted}), received {received}")
+        expected = ", ".join("any" if size is None else str(size) for size in (rows, columns))
+        raise ValueError(f"{name} must have shape ({expected}), received {received}")
     return array
 
 
 def as_square(value: ArrayLike, name: str) -> Array:
-    """Accept a square matrix with at least one row."""
+    """Return a read-only square matrix with at least one row."""
     matrix = as_matrix(value, name)
     if matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
         raise ValueError(f"{name} must be a square matrix, received shape {matrix.shape}")
@@ -106,7 +113,7 @@ def as_square(value: ArrayLike, name: str) -> Array:
 
 
 def as_number(value: ArrayLike, name: str) -> float:
-    """Accept one real, finite number."""
+    """Return `value` as a float, after checking that it is one real, finite number."""
     array = as_array(value, name)
     if array.size != 1:
         raise ValueError(f"{name} must be one number, received shape {array.shape}")
@@ -114,16 +121,16 @@ def as_number(value: ArrayLike, name: str) -> float:
 
 
 def as_positive(value: ArrayLike, name: str, *, or_zero: bool = False) -> float:
-    """Accept one number above zero."""
+    """Return `value` as a float, after checking that it is positive, or zero with `or_zero`."""
     number = as_number(value, name)
     if number < 0 or (number == 0 and not or_zero):
-        wanted = "zero or positive" if or_zero else "positive"
-        raise ValueError(f"{name} must be {wanted}, received {number:g}")
+        expected = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be {expected}, received {number:g}")
     return number
 
 
 def as_count(value: Any, name: str, least: int = 0, *, below: int | None = None) -> int:
-    """Accept a whole number, also when written as 1e6."""
+    """Return a whole number in the given range as an int, also one that is written as 1e6."""
     try:
         count = int(value) if isinstance(value, float) and value.is_integer() else value
         count = operator.index(count)
@@ -137,32 +144,32 @@ def as_count(value: Any, name: str, least: int = 0, *, below: int | None = None)
 
 
 def as_index(value: int | str, name: str, labels: Sequence[str]) -> int:
-    """Accept one of `labels`, by name or by position."""
+    """Return the position of one of `labels`, which is given by name or by position."""
     if isinstance(value, str):
         if value in labels:
             return list(labels).index(value)
-    elif (index := as_count(value, name)) < len(labels):
-        return index
+    else:
+        index = as_count(value, name)
+        if index < len(labels):
+            return index
     raise ValueError(
         f"{name} must be one of {list(labels)} or an index below {len(labels)}, received {value!r}"
     )
 
 
 def as_labels(labels: Any, kind: str, size: int) -> list[str] | int:
-    """Accept signal names as python-control does, and check that they fit and differ."""
+    """Return `size` distinct signal names for python-control, or just `size` if none are given."""
     if labels is None or (isinstance(labels, int) and labels == size):
         return size
     names: list[Any] = [labels] if isinstance(labels, str | int) else list(labels)
-    if (
-        not all(isinstance(name, str) for name in names)
-        or not len(names) == len(set(names)) == size
-    ):
+    are_strings = all(isinstance(name, str) for name in names)
+    if not (are_strings and len(names) == len(set(names)) == size):
         raise ValueError(f"{kind} must be {size} distinct names, received {labels!r}")
     return names
 
 
 def as_period(period: float | None, omega: float | None, frequency: float | None) -> float:
-    """Return the period from exactly one way of giving a rate."""
+    """Return the period, from the one of `period`, `omega` and `frequency` that is given."""
     rates = {"period": period, "omega": omega, "frequency": frequency}
     given = [(name, rate) for name, rate in rates.items() if rate is not None]
     if len(given) != 1:
@@ -170,13 +177,13 @@ def as_period(period: float | None, omega: float | None, frequency: float | None
         raise TypeError(
             f"give exactly one of period=, omega= (rad/s) or frequency= (Hz), received {received}"
         )
-    name = given[0][0]
-    rate = as_positive(given[0][1], given[0][0])
+    name, value = given[0]
+    rate = as_positive(value, name)
     return {"period": rate, "omega": 2 * math.pi / rate, "frequency": 1 / rate}[name]
 
 
 def as_times(timepts: ArrayLike) -> Array:
-    """Accept output times that increase."""
+    """Return the output times as a vector, after checking that two or more rise strictly."""
     times = as_vector(timepts, "timepts")
     if times.size < 2 or not (times[1:] > times[:-1]).all():
         raise ValueError(
@@ -186,7 +193,7 @@ def as_times(timepts: ArrayLike) -> Array:
 
 
 def as_ranges(limits: ArrayLike) -> Array:
-    """Accept the limits of a plane, flat or in pairs, and return them as (axis, 2)."""
+    """Return a plane's limits, given flat or in pairs, with a row (low, high) for each axis."""
     values = as_array(limits, "limits").ravel()
     if len(values) != 4 or (values[::2] >= values[1::2]).any():
         raise ValueError(f"limits must be [xmin, xmax, ymin, ymax], received {values.tolist()}")
@@ -194,7 +201,7 @@ def as_ranges(limits: ArrayLike) -> Array:
 
 
 def distinct_labels(first: Sequence[str], more: Sequence[str]) -> list[str]:
-    """Join two lists of names, and mark any of the second that is taken."""
+    """Return `first` followed by `more`, with underscores added to any name that is taken."""
     labels = list(first)
     for label in more:
         while label in labels:

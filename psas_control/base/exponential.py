@@ -23,10 +23,12 @@ class Exponential:
         self._changes: list[Array] = []
 
     def __call__(self, time: float) -> Array:
-        """Return the rows that take ``[x, u]`` to the state after `time`."""
+        """Return the matrix that takes ``[x, u]`` to the state after `time`."""
         T, U = self._triangular
         flow = scipy.linalg.expm(T * time)
-        return rescaled(flow if U is None else U @ flow @ U.T, 1 / self.scales)[: self._nstates]
+        if U is not None:
+            flow = U @ flow @ U.T
+        return rescaled(flow, 1 / self.scales)[: self._nstates]
 
     def along(self, start: Array, times: Array) -> Array:
         """Return the states, (time, state), at rising times from ``[x, u]``.
@@ -36,40 +38,55 @@ class Exponential:
         """
         T, U = self._triangular
         step = self._step
-        steps, which = np.unique(np.maximum(times // step, 0).astype(np.int64), return_inverse=True)
-        states = (start / self.scales if U is None else U.T @ (start / self.scales))[None]
+        whole_steps = np.maximum(times // step, 0).astype(np.int64)
+        steps, which = np.unique(whole_steps, return_inverse=True)
+        start = start / self.scales
+        if U is not None:
+            start = U.T @ start
+        # Reach every number of steps by its binary digits, from the highest down.
+        states = start[None]
         reached = np.zeros(1, dtype=np.int64)
         for level in reversed(range(int(steps[-1]).bit_length())):
-            wanted = np.unique(steps >> level)
-            states = states[np.searchsorted(reached, wanted >> 1)]
-            reached = wanted
-            states[wanted % 2 == 1] = states[wanted % 2 == 1] @ self._doubled(level).T
-        shares = (times / step - steps[which])[:, None]
+            prefixes = np.unique(steps >> level)
+            states = states[np.searchsorted(reached, prefixes >> 1)]
+            reached = prefixes
+            is_odd = prefixes % 2 == 1
+            states[is_odd] = states[is_odd] @ self._doubled(level).T
+        remainders = (times / step - steps[which])[:, None]
         term = states
         values = states[which]
-        least = EPS / 4 * np.abs(states).max(axis=0)
-        power = np.ones_like(shares)
+        negligible = EPS / 4 * np.abs(states).max(axis=0)
+        power = np.ones_like(remainders)
         for order in range(1, MOST_TERMS):
             term = term @ (T.T * (step / order))
-            power = power * shares
+            power = power * remainders
             values += power * term[which]
-            if (np.abs(term).max(axis=0) <= least).all():
+            if (np.abs(term).max(axis=0) <= negligible).all():
                 break
-        return ((values if U is None else values @ U.T) * self.scales)[:, : self._nstates]
+        if U is not None:
+            values = values @ U.T
+        return (values * self.scales)[:, : self._nstates]
 
     @cached_property
     def _step(self) -> float:
-        """A power of two, within which the series converges in a few terms."""
-        return float(np.exp2(-np.frexp(8 * np.abs(self._triangular[0]).sum(axis=1).max())[1]))
+        """Return a time step that is a power of two, and short enough for a few Taylor terms."""
+        norm = np.abs(self._triangular[0]).sum(axis=1).max()
+        exponent = np.frexp(8 * norm)[1]
+        return float(np.exp2(-exponent))
 
     def _doubled(self, level: int) -> Array:
-        """Return the flow over ``2**level`` steps. Its change is squared, to keep its digits."""
+        """Return the flow over ``2**level`` steps.
+
+        The squaring works on the flow minus the identity, which keeps the digits of a small change.
+        """
         changes = self._changes
         identity = np.eye(len(self.scales))
         if not changes:
-            term = change = scaled = self._triangular[0] * self._step
+            scaled = self._triangular[0] * self._step
+            term = change = scaled
             for order in range(2, MOST_TERMS):
-                change = change + (term := term @ scaled / order)
+                term = term @ scaled / order
+                change = change + term
             changes = [change]
         while len(changes) <= level:
             changes = [*changes, 2 * changes[-1] + changes[-1] @ changes[-1]]
@@ -78,7 +95,11 @@ class Exponential:
 
     @cached_property
     def _triangular(self) -> tuple[Array, Array | None]:
-        """Squaring a full matrix far from normal amplifies rounding; a triangular one does not."""
+        """Return the matrix T to exponentiate, and the basis U in which it holds, or None.
+
+        Squaring a full matrix that is far from normal amplifies rounding, so T is then its Schur
+        form. Otherwise T is the balanced matrix itself.
+        """
         A, B = np.hsplit(self.balanced[: self._nstates], [self._nstates])
         if np.abs(A).max() <= FAR_FROM_NORMAL * spectral_radius(A):
             return self.balanced, None
@@ -104,16 +125,16 @@ class Hold:
         return flow[:, : self.nstates].copy(), flow[:, self.nstates :].copy()
 
     def advanced(self, x: Array, u: Array, durations: Array) -> Array:
-        """Move each row of `x` on by its own duration.
+        """Return each row of `x` after its own duration, under the same row of `u`.
 
         A duration is a sum of powers of two, so all share one exponential for each binary digit.
         """
         x = x.copy()
-        left = durations.copy()
-        while left.any():
-            piece = np.ldexp(1.0, np.frexp(left.max())[1] - 1)
-            rows = left >= piece
+        remaining = durations.copy()
+        while remaining.any():
+            piece = np.ldexp(1.0, np.frexp(remaining.max())[1] - 1)
+            rows = remaining >= piece
             transition, forced = self.matrices(piece)
             x[rows] = x[rows] @ transition.T + u[rows] @ forced.T
-            left[rows] -= piece
+            remaining[rows] -= piece
         return x

@@ -6,12 +6,12 @@ import numpy as np
 
 from psas_control.base.arrays import Array, IntArray
 
-ZOOM_GRID = np.linspace(0, 1, 129)
+ZOOM_GRID = np.linspace(0, 1, 129)  # Spans the two intervals of the grid around a peak.
 # A peak may be the highest if the grid shows it within this share of the signal's range.
 NEARLY_LEVEL = 0.02
-MOST_CONTENDERS = 4
-STENCIL = np.arange(-2, 3)
-TO_QUARTIC = np.linalg.inv(np.vander(STENCIL, increasing=True))
+MOST_CONTENDERS = 4  # The peaks of one signal that are looked at closely.
+STENCIL = np.arange(-2, 3)  # The five points through which a quartic is laid.
+TO_QUARTIC = np.linalg.inv(np.vander(STENCIL, increasing=True))  # From values to coefficients.
 
 
 def highest(signals: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
@@ -27,7 +27,8 @@ def highest(signals: Callable[[Array], Array], grid: Array) -> tuple[Array, Arra
     values = signals(distinct)[rows[:, None], where.reshape(grids.shape)]
     heights, steps = _summits(values, np.arange(len(rows)), values.argmax(axis=1))
     winners = _winners(rows, heights)
-    return heights[winners], (low + (high - low) * steps * ZOOM_GRID[1])[winners]
+    places = low + (high - low) * steps * ZOOM_GRID[1]
+    return heights[winners], places[winners]
 
 
 def highest_on_grid(values: Array) -> Array:
@@ -46,12 +47,13 @@ def _contenders(values: Array) -> tuple[IntArray, IntArray]:
     is_lower[:, :-1] |= values[:, :-1] < values[:, 1:]
     rows, places = np.nonzero(~is_lower)
     order = np.lexsort((-values[rows, places], rows))
-    kept = order[np.arange(len(rows)) - np.searchsorted(rows, rows) < MOST_CONTENDERS]
+    rank_in_row = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    kept = order[rank_in_row < MOST_CONTENDERS]
     return rows[kept], places[kept]
 
 
 def _summits(values: Array, rows: IntArray, best: IntArray) -> tuple[Array, Array]:
-    """Return the top of the quartic through the points around each best one, and its index."""
+    """Return the height and fractional index of each peak, from a quartic through its points."""
     last = values.shape[1] - 1
     seen = values[rows, best]
     middle = np.minimum(np.maximum(best, 2), last - 2)
@@ -62,9 +64,13 @@ def _summits(values: Array, rows: IntArray, best: IntArray) -> tuple[Array, Arra
     for _ in range(2):  # Newton's method on the slope.
         slope = a + s * (2 * b + s * (3 * c + s * 4 * d))
         bend = 2 * b + s * (6 * c + s * 12 * d)
-        s = np.minimum(np.maximum(s - slope / np.where(bend < 0, bend, np.inf), low), high)
+        step = slope / np.where(bend < 0, bend, np.inf)  # Stay put unless the quartic is concave.
+        s = np.minimum(np.maximum(s - step, low), high)
     return seen + (level + s * (a + s * (b + s * (c + s * d)))), middle + s
 
 
 def _winners(rows: IntArray, heights: Array) -> IntArray:
-    return np.lexsort((-heights, rows))[np.searchsorted(rows, np.arange(rows[-1] + 1))]
+    """Return the index of the highest contender in each row. `rows` must be sorted."""
+    highest_first = np.lexsort((-heights, rows))
+    row_starts = np.searchsorted(rows, np.arange(rows[-1] + 1))
+    return highest_first[row_starts]

@@ -8,7 +8,10 @@ SECONDS_BEFORE_SHOWING = 2
 
 
 class _Bar(tqdm):
-    """tqdm's own leaves a thread behind, and its lock fixes multiprocessing's start method."""
+    """A tqdm bar without side effects on the process.
+
+    A plain bar leaves a monitor thread behind, and its lock fixes multiprocessing's start method.
+    """
 
     monitor_interval = 0
 
@@ -17,11 +20,12 @@ _Bar.set_lock(threading.RLock())
 
 
 def progress_bar(total: int | None, unit: str, is_wanted: bool = True) -> tqdm:
+    """Return a progress bar, which shows only on a terminal and once the work proves slow."""
     return _Bar(
         total=total,
         unit=unit,
         delay=SECONDS_BEFORE_SHOWING,
         miniters=1,
         leave=False,
-        disable=not is_wanted or None,
+        disable=None if is_wanted else True,  # None disables the bar unless it is on a terminal.
     )

@@ -10,12 +10,12 @@ import numpy as np
 
 from psas_control.base.arrays import StaysFrozen
 
-DIGITS = 6  # Significant ones.
+DIGITS = 6  # Significant digits.
 _NO_MATH = "tex2jax_ignore mathjax_ignore"  # The classes that MathJax 2 and 3 pass over.
 
 
 def show(value: Any) -> str:
-    """Write a number, a vector or a matrix on one line. Anything else is its `str`."""
+    """Return a number, a vector or a matrix as one line of text, and anything else as its `str`."""
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -28,19 +28,21 @@ def show(value: Any) -> str:
 
 
 def _as_html(text: str) -> str:
-    """A notebook would typeset what stands between two dollar signs in one element."""
+    """Return the text escaped for HTML, with dollar signs that a notebook will not typeset."""
+    # MathJax typesets what stands between two dollar signs in one element.
     return html.escape(text).replace("$", "<span>&#36;</span>")
 
 
 @dataclass(frozen=True)
 class Section:
-    """Rows of cells under an optional caption and column header. Cells go through `show`."""
+    """A table of a report, with an optional caption and header. `show` formats each cell."""
 
     rows: Sequence[tuple[Any, ...]]
     header: tuple[str, ...] = ()
     caption: str = ""
 
     def text(self) -> str:
+        """Return the table as indented lines with aligned columns."""
         rows = [[show(cell) for cell in row] for row in (self.header, *self.rows) if row]
         columns = range(max(map(len, rows), default=0))
         # A row's last cell may be a sentence, so it sets no width.
@@ -48,9 +50,9 @@ class Section:
             max((len(row[i]) for row in rows if i < len(row) - 1), default=0) for i in columns
         ]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        indent = "    " if self.caption else "  "
-        caption = [f"  {self.caption}"] if self.caption else []
-        return "\n".join(caption + [indent + line for line in lines])
+        if self.caption:
+            return "\n".join([f"  {self.caption}", *(f"    {line}" for line in lines)])
+        return "\n".join(f"  {line}" for line in lines)
 
     def html(self) -> str:
         def line(cells: tuple[Any, ...], tag: str) -> str:
@@ -63,7 +65,10 @@ class Section:
 
 
 class Report(StaysFrozen):
-    """Mixin for results: define `_describe`, and declare the dataclass with ``repr=False``."""
+    """A mixin that prints a result as text, and shows it as tables in a notebook.
+
+    A subclass defines `_describe`, and declares any dataclass with ``repr=False``.
+    """
 
     def _describe(self) -> tuple[str, list[Section]]:
         """Return a title and the tables beneath it."""
@@ -82,9 +87,12 @@ class Report(StaysFrozen):
         return f'<div class="{_NO_MATH}"><strong>{_as_html(title)}</strong>{tables}</div>'
 
     def _repr_markdown_(self) -> None:
-        """python-control would send the HTML a second time, as Markdown."""
+        """Return None, so that python-control does not send the HTML again as Markdown."""
 
 
 def draw(plot: str, *args: Any, **kwargs: Any) -> Any:
-    """Call a public plot function. This is the one late import of a layer above."""
+    """Return the result of the public plot function named `plot`.
+
+    This is the package's one late import of a higher layer.
+    """
     return getattr(importlib.import_module("psas_control"), plot)(*args, **kwargs)

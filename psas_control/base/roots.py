@@ -8,23 +8,26 @@ from scipy.optimize import minimize_scalar
 
 from psas_control.base.arrays import Array
 
-BISECTIONS = 52
+BISECTIONS = 52  # One for each binary digit of a float.
 
 
 def all_roots(
     function: Callable[[float], float], grid: Array, values: Array | None = None
 ) -> list[float]:
-    """Return every change of sign on a grid, refined wherever one could hide between points.
+    """Return every point at which `function` changes sign, searching from a grid.
 
-    That is at the edges of the domain, in dips towards zero, and beside another root.
+    The grid is refined wherever a root could hide between its points: at the edges of the domain,
+    in dips towards zero, and beside another root. `values` are those on the grid, if known.
     """
-    seen = dict(zip(grid, map(function, grid) if values is None else values, strict=True))
+    on_grid = map(function, grid) if values is None else values
+    seen = dict(zip(grid, on_grid, strict=True))
 
     def look(x: float) -> float:
         if x not in seen:
             seen[x] = function(x)
         return seen[x]
 
+    # These searches matter only for the points that they add to `seen`.
     for (a, left), (b, right) in itertools.pairwise(sorted(seen.items())):
         if np.isnan(left) != np.isnan(right):
             _bisect(lambda x: np.isnan(look(x)), a, b)
@@ -37,7 +40,7 @@ def all_roots(
 
 
 def _descend(function: Callable[[float], float], a: float, b: float, sign: float) -> None:
-    """Visit the bottom of a dip, for the sake of the values seen on the way."""
+    """Search for the bottom of a dip between `a` and `b`, so that `function` sees it."""
 
     def height(share: float) -> float:
         return np.nan_to_num(sign * function(a + share * (b - a)), nan=1e150)
@@ -46,24 +49,31 @@ def _descend(function: Callable[[float], float], a: float, b: float, sign: float
 
 
 def _root(function: Callable[[float], float], a: float, b: float, sign: float) -> float:
+    """Return the point between `a` and `b` at which `function` stops having the sign `sign`."""
     return _bisect(lambda x: sign * function(x) > 0, a, b)
 
 
 def _bisect(predicate: Callable[[float], bool], a: float, b: float) -> float:
+    """Return the point just before `predicate` changes, on the way from `a` to `b`."""
     at_a = predicate(a)
     for _ in range(BISECTIONS):
         middle = (a + b) / 2
-        a, b = (middle, b) if predicate(middle) == at_a else (a, middle)
+        if predicate(middle) == at_a:
+            a = middle
+        else:
+            b = middle
     return a
 
 
 def _sign_changes(points: list[tuple[float, float]]) -> Iterator[tuple[float, float, float]]:
+    """Yield the ends of each interval over which the sign flips, and the sign at its start."""
     for (a, left), (b, right) in itertools.pairwise(point for point in points if point[1] != 0):
         if np.sign(left) == -np.sign(right):
             yield a, b, np.sign(left)
 
 
 def _dips(points: list[tuple[float, float]]) -> Iterator[tuple[float, float, float]]:
+    """Yield the two neighbours of each point that is nearer to zero than both, and its sign."""
     for (a, left), (_, middle), (b, right) in zip(points, points[1:], points[2:], strict=False):
         sign = np.sign(middle)
         least, most = sorted([sign * left, sign * right])
