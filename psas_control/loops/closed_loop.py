@@ -49,25 +49,29 @@ def closed_loop(
     modes = [_closed_mode(each, controller, mode) for mode, each in enumerate(plants)]
     check_alike(modes)
     # The gains read either the plant's whole state, or states of the controller.
-    first = dynamics_of(controller)[1] + plants[0].nstates - controller.ninputs
+    _, first_read = dynamics_of(controller)
+    first = first_read + plants[0].nstates - controller.ninputs
     partition = partition_of(controller).reading(first, len(modes[0].A))
-    labels = plants[0].labels | {
-        "states": distinct_labels(plants[0].state_labels, controller.state_labels)
-    }
+    states = distinct_labels(plants[0].state_labels, controller.state_labels)
+    labels = plants[0].labels | {"states": states}
     return SwitchingSystem(modes, partition, name=name, **labels)
 
 
 def with_gain(loop: SwitchingSystem, gain: float) -> SwitchingSystem:
     """Return the dynamics of a closed loop whose whole control is multiplied by `gain`."""
-    fields = (fed_back(mode.A, (gain - 1) * mode.B, mode.K, mode.d) for mode in loop.modes)
-    modes = [Mode(f[:, :-1], f[:, -1] + mode.b) for f, mode in zip(fields, loop.modes, strict=True)]
+    modes = []
+    for mode in loop.modes:
+        # A mode already holds its control once, so only the difference is fed back.
+        field = fed_back(mode.A, (gain - 1) * mode.B, mode.K, mode.d)
+        modes.append(Mode(field[:, :-1], field[:, -1] + mode.b))
     return SwitchingSystem(modes, partition_of(loop), name=loop.name)
 
 
 def loop_start(initial_state: ArrayLike, nstates: int, own: Array, nestimates: int) -> Array:
-    """Accept a plant's state, alone or followed by an estimate or by all of a controller's states.
+    """Return a closed loop's whole initial state, from the part of it that the user gave.
 
-    What is left out is taken from `own`, the controller's start.
+    `initial_state` is the plant's state, alone or followed by an estimate or by all of the
+    controller's states. What is left out is taken from `own`, the controller's start.
     """
     initial_state = joined_by_subsystem(initial_state, "initial_state", nstates + nestimates)
     given = as_vector(initial_state, "initial_state")
@@ -77,18 +81,19 @@ def loop_start(initial_state: ArrayLike, nstates: int, own: Array, nestimates: i
 
 
 def _closed_mode(plant: Plant, controller: Controller, mode: int) -> Mode:
-    """Return plant and controller under ``u = K x + d + v``; the controller is not told v."""
-    own, first = dynamics_of(controller)
+    """Return one mode of the loop under ``u = K x + d + v``. The controller does not see v."""
+    dynamics, first = dynamics_of(controller)
     C, D, level = sensors_of(controller, plant)
-    _, _, on_states, on_measurements = own.under(controller.K[mode], first)
+    _, _, on_states, on_measurements = dynamics.under(controller.K[mode], first)
     K = np.hstack([on_measurements @ C, on_states])
     d = controller.d[mode]
     x = np.eye(plant.nstates, K.shape[1])  # The plant's state, from the loop's.
-    A = np.vstack([plant.A @ x, np.hstack([own.L @ C, own.A])])
-    field = fed_back(A, np.vstack([plant.B, own.B + own.L @ D]), K, d)
-    b = field[:, -1] + np.append(plant.drift, own.b[mode % len(own.b)] + own.L @ level)
+    A = np.vstack([plant.A @ x, np.hstack([dynamics.L @ C, dynamics.A])])
+    field = fed_back(A, np.vstack([plant.B, dynamics.B + dynamics.L @ D]), K, d)
+    controller_drift = dynamics.b[mode % len(dynamics.b)] + dynamics.L @ level
+    b = field[:, -1] + np.append(plant.drift, controller_drift)
     outputs = fed_back(plant.C @ x, plant.D, K, d)
-    B = np.vstack([plant.B, own.L @ D])
+    B = np.vstack([plant.B, dynamics.L @ D])
     C = outputs[:, :-1]
     c = outputs[:, -1] + plant.level
     return Mode(field[:, :-1], b, B=B, C=C, c=c, D=plant.D, K=K, d=d)

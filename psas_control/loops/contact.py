@@ -13,7 +13,7 @@ from psas_control.model.systems.hybrid import HybridSystem, hybrid_system
 from psas_control.model.systems.mode import Mode
 from psas_control.model.systems.transition import Transition
 
-KNOCK = 1e-9  # A kick of this share of the usual velocities frees a stuck contact.
+LEAST_KICK = 1e-9  # A kick of this share of the usual velocities frees a stuck contact.
 
 
 def friction_feedback(
@@ -61,15 +61,16 @@ def friction_feedback(
     speed = as_number(speed, "speed")
     push = plant.B[:, as_index(input, "input", plant.input_labels)]
     velocity = plant.C[row]
+    # The acceleration of the contact under a unit force.
     mobility = float(cleaned(velocity @ push, np.abs(velocity) @ np.abs(push)))
     if plant.D.any() or not mobility > 0:
         raise ValueError(
             "the plant must lead from a force to the velocity where it acts, in the same direction "
             "and without feedthrough; choose those with input= and output="
         )
+    # ``R @ x + r`` is the state after the impulse that brings the contact to the surface's speed.
     R = np.eye(len(push)) - np.outer(push, velocity) / mobility
     r = push * speed / mobility
-    load = velocity @ np.hstack([plant.A, plant.B]) / mobility  # What friction must hold.
     # The stuck field reads the state with its velocity put right, so that rounding cannot creep.
     given = plant.A @ R, plant.B, plant.A @ r
     A, B, b = (cleaned(R @ each, (np.abs(R) + np.eye(len(R))) @ np.abs(each)) for each in given)
@@ -77,11 +78,18 @@ def friction_feedback(
         Mode(A, b, B=B, C=plant.C),
         *(Mode(plant.A, force * push, B=plant.B, C=plant.C) for force in (-kinetic, kinetic)),
     ]
-    load, bias = np.append(load[: len(R)] @ R, load[len(R) :]), load[: len(R)] @ r
-    least = KNOCK * (abs(speed) + static * mobility / (spectral_radius(plant.A) or np.inf))
+    # While the contact sticks, friction must hold the force ``load @ [x, v] + bias``.
+    free_load = velocity @ np.hstack([plant.A, plant.B]) / mobility
+    on_states = free_load[: len(R)]
+    on_inputs = free_load[len(R) :]
+    load = np.append(on_states @ R, on_inputs)
+    bias = on_states @ r
+    usual_velocity = abs(speed) + static * mobility / (spectral_radius(plant.A) or np.inf)
+    least = LEAST_KICK * usual_velocity
     transitions = []
     for mode, sign in ((1, 1), (2, -1)):
         transitions += [
+            # It starts out slipping, is kicked loose, is pulled loose, or comes to stick.
             Transition(None, mode, guard=(sign * velocity, sign * speed)),
             Transition(0, mode, guard=(sign * velocity, sign * speed + least)),
             Transition(0, mode, guard=(sign * load, static - sign * bias), reset=(R, r)),
@@ -91,7 +99,11 @@ def friction_feedback(
 
 
 def backlash_loop(error: ErrorSignal, width: float) -> HybridSystem:
-    """The last state is the backlash's output. It rests in mode 0, rises in 1 and falls in 2."""
+    """Return the loop in which a backlash of this width acts on the error.
+
+    The last state is the backlash's output. It is constant in mode 0, rises in mode 1 and falls in
+    mode 2.
+    """
     if error.is_input:
         raise ValueError("a backlash takes only a constant reference; give it as a number")
     plant = error.plant
@@ -100,12 +112,11 @@ def backlash_loop(error: ErrorSignal, width: float) -> HybridSystem:
     B = np.pad(plant.B, [(0, 1), (0, 0)])
     C = np.pad(plant.C, [(0, 0), (0, 1)])
     K = np.eye(1, n + 1, n)
-    following = np.eye(n + 1) - K.T @ (
-        K + C
-    )  # Gives the last state the error's value, or its rate.
+    # This map gives the last state the error's value, or its rate.
+    following = np.eye(n + 1) - K.T @ (K + C)
     free = Mode(A, 0, B=B, C=C, K=K)
     pushed = Mode(following @ A, 0, B=following @ B, C=C, K=K)
-    falling = C @ np.hstack([A, B])
+    falling = C @ np.hstack([A, B])  # The rate at which the error falls.
     transitions = []
     for mode, sign in ((1, 1), (2, -1)):
         touching = following, K[0] * (error.level - sign * width / 2)

@@ -15,7 +15,10 @@ from psas_control.model.systems.transition import Transition
 
 
 class ErrorSignal(NamedTuple):
-    """The reference is the constant `level`, or else the loop's second input."""
+    """The error ``reference - y`` of a plant with one input and one output.
+
+    The reference is the loop's second input if `is_input`, and otherwise the constant `level`.
+    """
 
     plant: Plant
     level: float
@@ -23,47 +26,53 @@ class ErrorSignal(NamedTuple):
 
     @classmethod
     def of(cls, plant: PlantLike, reference: float | bool) -> ErrorSignal:
+        """Return the error signal of a user's plant. A `reference` of True makes it an input."""
         is_input = reference is True
         level = 0.0 if is_input else as_number(reference, "reference")
         return cls(_as_loop_plant(plant), level, is_input)
 
     def above(self, edge: float) -> tuple[Array, float]:
-        """Return the guard on which the error rises to an edge."""
-        return np.append(0.0 - self.plant.C, [0, 1] * self.is_input), edge - self.level
+        """Return the guard, (normal, offset), that fires when the error rises to `edge`."""
+        on_inputs = [0, 1] if self.is_input else []
+        return np.append(0.0 - self.plant.C, on_inputs), edge - self.level
 
     def below(self, edge: float) -> tuple[Array, float]:
+        """Return the guard, (normal, offset), that fires when the error falls to `edge`."""
         normal, offset = self.above(edge)
         return 0.0 - normal, 0.0 - offset
 
     def mode(self, slope: float, offset: float) -> Mode:
-        """Return the loop under ``u = slope * e + offset``. A `Mode` records no u that reads v."""
+        """Return the loop's mode under ``u = slope * e + offset``."""
         A = self.plant.A
         B = self.plant.B
         C = self.plant.C
         K = 0.0 - slope * C
         d = np.array([offset + slope * self.level])
         field = fed_back(A, B, K, d)
-        given: Any = {"B": np.hstack([B, slope * B])} if self.is_input else {"B": B, "K": K, "d": d}
-        return Mode(field[:, :-1], field[:, -1], C=C, **given)
+        if self.is_input:  # A `Mode` cannot record a control that reads the reference input.
+            return Mode(field[:, :-1], field[:, -1], B=np.hstack([B, slope * B]), C=C)
+        return Mode(field[:, :-1], field[:, -1], B=B, C=C, K=K, d=d)
 
     def loop(
         self, modes: list[Mode], transitions: list[Transition], delay: float = 0
     ) -> HybridSystem:
-        inputs = distinct_labels(self.plant.input_labels, ["reference"] * self.is_input)
+        """Return the hybrid system with these modes and transitions, and the plant's labels."""
+        added = ["reference"] if self.is_input else []
+        inputs = distinct_labels(self.plant.input_labels, added)
         labels: Any = self.plant.labels | {"inputs": inputs}
         return HybridSystem(modes, Events(tuple(transitions), delay=delay), **labels)
 
     def steps(self, edges: list[float], hysteresis: float = 0) -> list[Transition]:
         """Return the transitions between modes that are numbered in order of rising error."""
         numbered = list(enumerate(edges))
-        return [
-            *(Transition(None, k + 1, guard=self.above(edge)) for k, edge in reversed(numbered)),
-            *(Transition(k, k + 1, guard=self.above(edge + hysteresis)) for k, edge in numbered),
-            *(Transition(k + 1, k, guard=self.below(edge - hysteresis)) for k, edge in numbered),
-        ]
+        starts = [Transition(None, k + 1, guard=self.above(edge)) for k, edge in reversed(numbered)]
+        ups = [Transition(k, k + 1, guard=self.above(edge + hysteresis)) for k, edge in numbered]
+        downs = [Transition(k + 1, k, guard=self.below(edge - hysteresis)) for k, edge in numbered]
+        return starts + ups + downs
 
 
 def _as_loop_plant(plant: PlantLike) -> Plant:
+    """Return the plant, after checking that it is SISO, has an output and has no feedthrough."""
     plant = as_plant(plant)
     if (plant.ninputs, plant.noutputs) != (1, 1):
         raise ValueError(

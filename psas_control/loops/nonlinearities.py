@@ -73,7 +73,8 @@ def relay_feedback(
     """
     error = ErrorSignal.of(plant, reference)
     levels = _as_interval(amplitude, "amplitude")
-    if (delay := as_positive(delay, "delay", or_zero=True)) or error.is_input:
+    delay = as_positive(delay, "delay", or_zero=True)
+    if delay or error.is_input:
         transitions = error.steps([0.0], as_positive(hysteresis, "hysteresis", or_zero=True))
         return error.loop([error.mode(0, level) for level in levels], transitions, delay)
     K = np.zeros((2, 1, error.plant.nstates))
@@ -100,9 +101,8 @@ def saturation_feedback(
         Mode 0 is at the lower limit, mode 1 is linear and mode 2 is at the upper limit.
     """
     lower, upper = _as_interval(limit, "limit")
-    return _three_pieces(
-        ErrorSignal.of(plant, reference), lower, upper, slopes=(0, 1, 0), offsets=(lower, 0, upper)
-    )
+    error = ErrorSignal.of(plant, reference)
+    return _three_pieces(error, lower, upper, slopes=(0, 1, 0), offsets=(lower, 0, upper))
 
 
 def dead_zone_feedback(
@@ -125,13 +125,8 @@ def dead_zone_feedback(
         Mode 1 is the dead zone; u is negative in mode 0 and positive in mode 2.
     """
     lower, upper = _as_interval(width, "width")
-    return _three_pieces(
-        ErrorSignal.of(plant, reference),
-        lower,
-        upper,
-        slopes=(1, 0, 1),
-        offsets=(-lower, 0, -upper),
-    )
+    error = ErrorSignal.of(plant, reference)
+    return _three_pieces(error, lower, upper, slopes=(1, 0, 1), offsets=(-lower, 0, -upper))
 
 
 def nonlinear_feedback(plant: PlantLike, nonlinearity: Any, *, reference: float | bool = 0) -> Any:
@@ -169,6 +164,7 @@ def _three_pieces(
     slopes: Sequence[float],
     offsets: Sequence[float],
 ) -> SwitchingSystem | HybridSystem:
+    """Return the loop with ``u = slope * e + offset`` below, between and above two edges of e."""
     if error.is_input:
         return error.loop(list(map(error.mode, slopes, offsets)), error.steps([lower, upper]))
     normal, low = error.above(lower)
@@ -180,6 +176,7 @@ def _three_pieces(
 
 
 def _as_interval(value: ArrayLike, name: str) -> tuple[float, float]:
+    """Return (lower, upper) from such a pair, or from one number that is the half-width."""
     if isinstance(value, ct.DescribingFunctionNonlinearity):
         raise TypeError(f"{name} must be a number; pass that object to nonlinear_feedback")
     ends = as_vector(value, name)

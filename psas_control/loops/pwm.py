@@ -71,11 +71,12 @@ def pwm_feedback(
     period = as_period(period, omega, frequency)
     low, high = as_vector(levels, "levels", 2)
     start, end = as_vector(ramp, "ramp", 2) / as_positive(gain, "gain")
-    check_alike(modes := [off.mode(0, low), on.mode(0, high)])
-    rising = {"guard": off.above(start), "ramp": (end - start, period)}
-    transitions = [
-        Transition(None, 1, guard=off.above(start), ramp=(end - start, period)),
-        Transition(0, 1, **({"every": period} if latch else rising)),  # type: ignore[arg-type]
-        Transition(1, 0, guard=on.below(start), ramp=(start - end, period)),
-    ]
-    return off.loop(modes, transitions)
+    modes = [off.mode(0, low), on.mode(0, high)]
+    check_alike(modes)
+    starts_on = Transition(None, 1, guard=off.above(start), ramp=(end - start, period))
+    if latch:
+        turns_on = Transition(0, 1, every=period)
+    else:
+        turns_on = Transition(0, 1, guard=off.above(start), ramp=(end - start, period))
+    turns_off = Transition(1, 0, guard=on.below(start), ramp=(start - end, period))
+    return off.loop(modes, [starts_on, turns_on, turns_off])

@@ -13,6 +13,7 @@ from psas_control.base.arrays import Array
 from psas_control.engine.layout import NOWHERE, Clock, Jump, Part
 from psas_control.model.systems.transition import Forcing, Transition
 
+# Bounds on the default number of switches that can be on their way through a dead time.
 SHORTEST_QUEUE = 5
 LONGEST_QUEUE = 48
 
@@ -24,12 +25,22 @@ def with_hidden_states(
     delay: float,
     queue: int,
 ) -> Part:
-    """With a `delay`, there are two modes, and a guard from each to the other."""
+    """Return the part with states for its timers, clocks and forcing, and with its jumps.
+
+    With a `delay`, the part must have two modes, and a guard from each to the other. `queue` is the
+    number of switches that can then be on their way, or 0 to choose that from the plant.
+    """
     timed = {each.source for each in transitions if each.after is not None}
-    ntimers = (queue or _queue_length(part, delay)) if delay else int(bool(timed))
+    if delay:
+        ntimers = queue or _queue_length(part, delay)
+    elif timed:
+        ntimers = 1
+    else:
+        ntimers = 0
     wide = _Widened(part, ntimers, transitions, forcings)
     firsts = tuple((t.target, wide.trigger(t)) for t in transitions if t.source is None)
     transitions = [each for each in transitions if each.source is not None]
+    # Each new mode is a given mode, with the number of timers that run in it.
     if delay:
         modes = [(mode, pending) for pending in range(ntimers + 1) for mode in (0, 1)]
         jumps = list(_delayed_jumps(wide, transitions, delay))
@@ -51,7 +62,10 @@ def with_hidden_states(
 
 
 class _Widened:
-    """Rows on ``[x, timers, clocks, v, 1]``, and resets, which leave out the inputs v."""
+    """A builder of a part's rows once the hidden states are added.
+
+    Rows act on ``[x, timers, clocks, v, 1]``. Resets act on the same without the inputs v.
+    """
 
     def __init__(
         self,
@@ -70,22 +84,25 @@ class _Widened:
             self.clocks[period] = Clock(self.size, period, period in waves)
             self.size += 3 if period in waves else 1
         self.units = np.eye(self.size + part.ninputs + 1)
-        self.one, self.shown = self.units[-1], np.eye(self.size + 1)[[*range(self.n), -1]]
-        self._push, inputs = 0 * self.units[: self.n], self.units[self.size : -1].copy()
+        self.one = self.units[-1]
+        self.shown = np.eye(self.size + 1)[[*range(self.n), -1]]  # Picks ``[x, 1]``.
+        self._forced_rates = 0 * self.units[: self.n]
+        inputs = self.units[self.size : -1].copy()
         for each in forcings:
             cosine, sine = self.units[self.clocks[each.period].state + 1 :][:2]
             wave = math.cos(each.phase) * cosine - math.sin(each.phase) * sine
-            self._push += np.outer(each.rates, wave)
+            self._forced_rates += np.outer(each.rates, wave)
             inputs += np.outer(each.inputs, wave)
         self._given = np.vstack([self.units[: self.n], inputs, self.one])
 
     def rows(self, given: Array) -> Array:
-        """Take rows on ``[x, v, 1]``, and add the forcing to v."""
+        """Return rows on ``[x, v, 1]`` as widened rows, with the forcing added to v."""
         return given @ self._given
 
     def field(self, given: Array, running: int) -> Array:
+        """Return a mode's widened field, in which the first `running` timers count."""
         rates = np.zeros((self.size, len(self.one)))
-        rates[: self.n] = self.rows(given) + self._push
+        rates[: self.n] = self.rows(given) + self._forced_rates
         rates[self.timers[:running]] = self.one
         for state, period, has_wave in self.clocks.values():
             rates[state] = self.one
@@ -96,6 +113,7 @@ class _Widened:
         return rates
 
     def trigger(self, transition: Transition) -> Array:
+        """Return the row that rises to zero when a transition is due."""
         if transition.after is not None:
             return self.units[self.timers[0]] - transition.after * self.one
         if transition.guard is None:
@@ -104,19 +122,26 @@ class _Widened:
         normal, offset = transition.guard
         rise, period = transition.ramp or (0, 0)
         row = normal @ self._given[: len(normal)] - offset * self.one
-        return row - rise / period * self.units[self.clocks[period].state] if period else row
+        if not period:
+            return row
+        return row - rise / period * self.units[self.clocks[period].state]
 
     def unchanged(self) -> Array:
+        """Return the reset that changes nothing."""
         return np.eye(self.size, self.size + 1)
 
     def silent_tick(self, period: float) -> Jump:
+        """Return the jump that sets a clock back at its tick, and that users do not see."""
         reset = self.unchanged()
         state, _, has_wave = self.clocks[period]
-        reset[state : state + 1 + 2 * has_wave] = 0
-        reset[state + 1 : state + 1 + has_wave, -1] = 1
+        reset[state] = 0
+        if has_wave:  # The cosine starts again at 1, and the sine at 0.
+            reset[state + 1 : state + 3] = 0
+            reset[state + 1, -1] = 1
         return Jump(None, None, self.units[state] - period * self.one, reset, False, period)
 
     def jump(self, transition: Transition) -> Jump:
+        """Return the jump of a transition, which also restarts the timers."""
         period = transition.every or 0.0
         reset = self.silent_tick(period).reset if period else self.unchanged()
         reset[self.timers] = 0
@@ -127,8 +152,9 @@ class _Widened:
 
 
 def _queue_length(part: Part, delay: float) -> int:
-    """A plant that rings crosses the threshold once in each half turn."""
+    """Return the number of switches that may be on their way through the dead time at once."""
     poles = np.linalg.eigvals(part.fields[0][:, : part.nstates])
+    # A plant that rings crosses the threshold once in each half turn.
     needed = 3 + 1.5 * delay * poles.imag.max() / np.pi
     return int(np.clip(math.ceil(needed), SHORTEST_QUEUE, LONGEST_QUEUE))
 
@@ -136,7 +162,11 @@ def _queue_length(part: Part, delay: float) -> int:
 def _delayed_jumps(
     wide: _Widened, transitions: Sequence[Transition], delay: float
 ) -> Iterator[Jump]:
-    """Mode ``2 * pending + acting`` has so many switches on their way, the oldest timer first."""
+    """Yield the jumps by which a switch enters the dead time's queue, and later takes effect.
+
+    In the mode ``2 * pending + acting``, the given mode `acting` holds and `pending` switches are
+    on their way. Each has a timer, the oldest first.
+    """
     triggers = {each.source: wide.trigger(each) for each in transitions}
     arrival = wide.units[wide.timers[0]] - delay * wide.one
     shift = wide.unchanged()
@@ -144,9 +174,11 @@ def _delayed_jumps(
     for code in range(2 * len(wide.timers) + 2):
         pending, acting = divmod(code, 2)
         if pending:
+            # The oldest switch arrives.
             reset = shift.copy()
             reset[wide.timers[pending - 1 :]] = 0
             yield Jump(code, 2 * (pending - 1) + 1 - acting, arrival, reset, True)
+        # The guard is crossed, and one more switch sets out.
         reset = wide.unchanged()
         target = code + 2 if pending < len(wide.timers) else NOWHERE
         reset[wide.timers[pending:]] = 0

@@ -32,7 +32,7 @@ from psas_control.model.systems.transition import Forcing, Transition, as_transi
 
 @dataclass(frozen=True, eq=False)
 class Events(StaysFrozen):
-    """All that a hybrid system has beside its modes. It has transitions or a partition."""
+    """What a hybrid system has beside its modes: transitions or a partition, forcing and delay."""
 
     transitions: tuple[Transition, ...] = ()
     partition: Partition | None = None
@@ -55,19 +55,21 @@ class HybridSystem(PiecewiseSystem):
 
     @property
     def modes(self) -> tuple[Mode, ...]:
-        """The dynamics without any forcing, ``x' = modes[i].A @ x + modes[i].b``."""
+        """Return the dynamics without any forcing, ``x' = modes[i].A @ x + modes[i].b``."""
         return self._modes
 
     @property
     def transitions(self) -> tuple[Transition, ...]:
-        """As given; none for a forced `SwitchingSystem`, which keeps its regions."""
+        """Return the transitions as given. A forced `SwitchingSystem` has regions instead."""
         return self._events.transitions
 
     def _build_layout(self) -> Layout:
         events = self._events
         part = part_of(self.modes, events.partition)
-        late = events.delay, events.queue
-        return Layout([with_hidden_states(part, events.transitions, events.forcings, *late)])
+        widened = with_hidden_states(
+            part, events.transitions, events.forcings, events.delay, events.queue
+        )
+        return Layout([widened])
 
     def _mode_at(self, x: Array, v: Array) -> Mode:
         partition = self._events.partition
@@ -76,7 +78,8 @@ class HybridSystem(PiecewiseSystem):
                 f"system {self.name!r} has transitions or hysteresis, so its mode depends on the "
                 "past and python-control cannot evaluate it; use psas_control.switching_response"
             )
-        if (index := int(partition.locate(x)) if partition else 0) < 0:
+        index = int(partition.locate(x)) if partition else 0
+        if index < 0:
             raise outside_regions(x, self.name)
         return self.modes[index]
 
@@ -88,6 +91,7 @@ class HybridSystem(PiecewiseSystem):
         return super()._output(t, x, self._point(x, v)[1] + self._forcing_at(t)[0], params)
 
     def _forcing_at(self, t: float) -> tuple[Array, Array]:
+        """Return what the forcing adds to the inputs and to the state's derivative at time `t`."""
         inputs = np.zeros(self.ninputs)
         rates = np.zeros(self.nstates)
         for each in self._events.forcings:
@@ -102,10 +106,10 @@ class HybridSystem(PiecewiseSystem):
         if events.partition:
             sections.append(events.partition.describe())
         if events.transitions:
-            late = f", each with a dead time of {events.delay:g}" if events.delay else ""
-            sections.append(
-                Section([(each,) for each in self.transitions], (), f"Transitions{late}")
-            )
+            caption = "Transitions"
+            if events.delay:
+                caption += f", each with a dead time of {events.delay:g}"
+            sections.append(Section([(each,) for each in self.transitions], caption=caption))
         if events.forcings:
             header = "on the inputs", "on the rates", "period", "phase"
             sections.append(Section(events.forcings, header, "Forcing: a cosine"))
@@ -117,11 +121,12 @@ def events_of(system: HybridSystem) -> Events:
 
 
 def queue_of(system: PiecewiseSystem) -> int:
+    """Return how many switches can be on their way through the dead time; 0 without one."""
     return layout_of(system).parts[0].copies - 1
 
 
 def with_queue(system: PiecewiseSystem, length: int) -> PiecewiseSystem:
-    """Return the same system, with room for so many switches in any dead time."""
+    """Return the system with room for `length` switches in its dead time, if it has one."""
     if not isinstance(system, HybridSystem) or not length or queue_of(system) in (0, length):
         return system
     events = replace(events_of(system), queue=length)
@@ -245,9 +250,9 @@ def forced(
         raise ValueError(
             "this system has no inputs; give direction=, or its modes as (StateSpace, b)"
         )
-    rate = as_period(period, omega, frequency)
+    period = as_period(period, omega, frequency)
     phase = as_number(phase, "phase")
-    forcing = Forcing(frozen(on_inputs), frozen(on_rates), rate, phase)
+    forcing = Forcing(frozen(on_inputs), frozen(on_rates), period, phase)
     is_hybrid = isinstance(system, HybridSystem)
     events = events_of(system) if is_hybrid else Events(partition=partition_of(system))
     events = replace(events, forcings=(*events.forcings, forcing))

@@ -32,7 +32,9 @@ class PiecewiseAffine(ct.NonlinearIOSystem):
         A `SwitchingController` has no state of its own: its input `u0` is the plant's state.
         """
         if isinstance(x0, ct.OperatingPoint):
-            x0, u0 = x0.states, x0.inputs if u0 is None else u0  # type: ignore[union-attr]
+            if u0 is None:
+                u0 = x0.inputs  # type: ignore[union-attr]
+            x0 = x0.states  # type: ignore[union-attr]
         x = _as_signals(x0, "x0", self.nstates)
         u = _as_signals(u0, "u0", self.ninputs)
         matrices = map(np.array, self._matrices_at(x, u))
@@ -42,14 +44,14 @@ class PiecewiseAffine(ct.NonlinearIOSystem):
 
 
 def _as_signals(value: Any, name: str, size: int) -> Array:
+    """Return a vector of `size` entries, which are zero if `value` is None."""
     return as_state(0 if value is None or not size else value, name, size)
 
 
 def copied_names(system: ct.InputOutputSystem, kind: str) -> dict[str, Any]:
     """Return the names that python-control gives a "linearized" or a "sampled" system."""
-    prefix, suffix = (
-        ct.config.defaults[f"iosys.{kind}_system_name_{x}fix"] for x in ("pre", "suf")
-    )
+    prefix = ct.config.defaults[f"iosys.{kind}_system_name_prefix"]
+    suffix = ct.config.defaults[f"iosys.{kind}_system_name_suffix"]
     return {
         "name": prefix + system.name + suffix,
         "inputs": system.input_labels,

@@ -67,15 +67,18 @@ class Mode(StaysFrozen):
 
     @property
     def equilibrium(self) -> Array | None:
-        """Where the field vanishes, inside the mode's region or not; None if `A` is singular."""
+        """Return the state where the field vanishes, in any region; None if `A` is singular."""
         return equilibrium_of(self.A, self.b)
 
 
 def equilibrium_of(A: Array, b: Array) -> Array | None:
+    """Return the solution of ``A x + b = 0``, or None if `A` is singular to within rounding."""
     try:
         # Rows of very unlike terms mislead the pivoting, so a first solution weighs them.
         terms = np.abs(A) @ np.abs(np.linalg.solve(A, -b)) + np.abs(b)
-        weights = np.ldexp(1.0, -np.frexp(terms if terms.all() else 1 + 0 * terms)[1])
+        if not terms.all():
+            terms = 1 + 0 * terms
+        weights = np.ldexp(1.0, -np.frexp(terms)[1])  # Powers of two add no rounding.
         point = np.linalg.solve(A * weights[:, None], -b * weights).astype(float)
         # This condition number does not change with the units of the states.
         spread = np.abs(np.linalg.inv(A)) @ np.abs(A)
@@ -85,7 +88,7 @@ def equilibrium_of(A: Array, b: Array) -> Array | None:
 
 
 def as_mode(mode: Any, index: int) -> tuple[Mode, dict[str, list[str]]]:
-    """Accept a `Mode`, ``(A, b)`` or ``(StateSpace, b)``, with any signal names it brings."""
+    """Return a `Mode` and its signal names, from a `Mode`, ``(A, b)`` or ``(StateSpace, b)``."""
     if isinstance(mode, Mode):
         return mode, {}
     if not isinstance(mode, tuple | list) or len(mode) != 2:

@@ -78,7 +78,10 @@ class Network(PiecewiseSystem):
         return self._input_bias
 
     def _as_links(self, links: Any, name: str, nrows: int) -> Any:
-        """The compiled engine trusts these shapes without checking them."""
+        """Return a coupling matrix as a sparse copy, or None if there is none.
+
+        The shape is checked here, because the compiled engine trusts it.
+        """
         if links is None:
             return None
         given = links if scipy.sparse.issparse(links) else as_array(links, name)
@@ -88,26 +91,27 @@ class Network(PiecewiseSystem):
                 "couple builds it from a graph's weights"
             )
         matrix = scipy.sparse.csr_array(given, copy=True)
-        as_array(matrix.data, name)
+        as_array(matrix.data, name)  # Refuses entries that are not real and finite.
         return matrix.astype(float)
 
     def _copy_of(self, links: Any, nrows: int) -> Any:
         return scipy.sparse.csr_array((nrows, self.nstates)) if links is None else links.copy()
 
     def _split(self, stacked: Array, kind: str = "states") -> list[Array]:
-        """Cut stacked states or inputs, along the first axis, into each oscillator's."""
+        """Return each oscillator's share of stacked states or inputs, cut along the first axis."""
         sizes = [getattr(system, f"n{kind}") for system in self.systems]
         return np.split(stacked, np.cumsum(sizes)[:-1])
 
     def _build_layout(self) -> Layout:
-        biases = zip(
-            self._split(self.state_bias), self._split(self.input_bias, "inputs"), strict=True
-        )
-        stacked = [
-            _biased(layout_of(system).parts[0], *bias)
-            for system, bias in zip(self.systems, biases, strict=True)
+        state_biases = self._split(self.state_bias)
+        input_biases = self._split(self.input_bias, "inputs")
+        parts = [
+            _biased(layout_of(system).parts[0], on_states, on_inputs)
+            for system, on_states, on_inputs in zip(
+                self.systems, state_biases, input_biases, strict=True
+            )
         ]
-        return Layout(stacked, self._state_coupling, self._input_coupling)
+        return Layout(parts, self._state_coupling, self._input_coupling)
 
     def _mode_at(self, x: Array, v: Array) -> Mode:
         links = self.input_coupling
@@ -145,7 +149,7 @@ def _as_systems(systems: Any) -> tuple[SwitchingSystem, ...]:
 
 
 def _biased(part: Part, state_bias: Array, input_bias: Array) -> Part:
-    """Move constant terms of the coupling into an oscillator's own maps on ``[x, v, 1]``."""
+    """Return an oscillator's part with the coupling's constant terms added to its own maps."""
     if not (state_bias.any() or input_bias.any()):
         return part
 

@@ -48,7 +48,7 @@ class Partition(StaysFrozen):
     guards: tuple[Array, ...]
 
     def holds(self, x: Array) -> BoolArray:
-        """Say which regions contain the state, boundary included."""
+        """Return whether each region contains the state, boundary included."""
         return np.array([(H @ x <= h).all() for H, h in self.regions])
 
     def locate(self, points: Array) -> IntArray:
@@ -61,7 +61,7 @@ class Partition(StaysFrozen):
         return modes
 
     def reading(self, first: int, size: int) -> Partition:
-        """Return the same rule for `size` states, of which it reads those from `first` on."""
+        """Return the same rule for a longer state of `size` entries, read from index `first` on."""
 
         def padded(rows: Array) -> Array:
             wide = np.zeros((*rows.shape[:-1], size))
@@ -69,14 +69,14 @@ class Partition(StaysFrozen):
             return frozen(wide)
 
         if self.surface is not None:
-            return _split_by(
-                self.surface._replace(normal=padded(self.surface.normal)), self.hysteresis
-            )
+            surface = self.surface._replace(normal=padded(self.surface.normal))
+            return _split_by(surface, self.hysteresis)
         regions = tuple(Region(padded(H), h) for H, h in self.regions)
         guards = (np.column_stack([padded(rows[:, :-1]), rows[:, -1]]) for rows in self.guards)
         return Partition(None, 0.0, regions, tuple(map(frozen, guards)))
 
     def describe(self) -> Section:
+        """Return the rule as a table for printing."""
         if self.surface is None:
             rows: list[tuple[Any, ...]] = [(i, H, h) for i, (H, h) in enumerate(self.regions)]
             return Section(rows, ("mode", "H", "h"), "Regions: H @ x <= h")
@@ -93,17 +93,17 @@ class Partitioned:
 
     @property
     def surface(self) -> Surface | None:
-        """``.normal`` and ``.offset``; None if the modes are given by regions."""
+        """Return the surface, with ``.normal`` and ``.offset``; None if regions were given."""
         return self._partition.surface
 
     @property
     def regions(self) -> tuple[Region, ...]:
-        """Where each mode may hold, ``H @ x <= h``, for a surface too."""
+        """Return the region ``H @ x <= h`` in which each mode may hold, also for a surface."""
         return self._partition.regions
 
     @property
     def hysteresis(self) -> float:
-        """The switches lie at ``offset ± hysteresis``."""
+        """Return the half-width of the hysteresis: switches lie at ``offset ± hysteresis``."""
         return self._partition.hysteresis
 
     def _locate(self, x: Array, kind: str, name: str) -> int:
@@ -133,7 +133,7 @@ def outside_regions(x: Array, name: str) -> ValueError:
 def as_partition(
     surface: Any, regions: Any, hysteresis: float, nmodes: int, nstates: int
 ) -> Partition:
-    """Check the switching rule of `nmodes` modes in `nstates` dimensions."""
+    """Return the checked partition of `nstates` dimensions among `nmodes` modes."""
     hysteresis = as_positive(hysteresis, "hysteresis", or_zero=True)
     if (surface is None) == (regions is None):
         raise TypeError("give exactly one of surface=(normal, offset) or regions=[(H, h), ...]")
@@ -154,6 +154,7 @@ def as_partition(
 
 
 def _split_by(surface: Surface, hysteresis: float) -> Partition:
+    """Return the partition into the two sides of a surface, each extended by `hysteresis`."""
     regions = tuple(
         Region(
             frozen(side * surface.normal[None]),
@@ -166,12 +167,16 @@ def _split_by(surface: Surface, hysteresis: float) -> Partition:
 
 
 def fan(faces: Array) -> Partition:
-    """Return the wedges about the origin from each face to the next. The last face is the first."""
+    """Return the partition into wedges about the origin, each from one face to the next.
+
+    Each row of `faces` is a normal, and the last row is the first face again.
+    """
     if len(faces) == 3:
         return _split_by(Surface(frozen(faces[1].copy()), 0.0), 0.0)
     normals = [np.unique([0.0 - a, b + 0.0], axis=0) for a, b in itertools.pairwise(faces)]
     regions = tuple(Region(frozen(H), frozen(np.zeros(len(H)))) for H in normals)
-    return Partition(None, 0.0, regions, tuple(frozen(np.column_stack(each)) for each in regions))
+    guards = tuple(frozen(np.column_stack(region)) for region in regions)
+    return Partition(None, 0.0, regions, guards)
 
 
 def _as_surface(surface: Any, nstates: int) -> Surface:

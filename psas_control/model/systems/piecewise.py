@@ -51,6 +51,7 @@ class PiecewiseSystem(Report, PiecewiseAffine):
         return mode.C @ x + mode.c + mode.D @ v
 
     def _point(self, x: ArrayLike, v: ArrayLike | None) -> tuple[Array, Array]:
+        """Return the state and the inputs as flat float vectors, with zeros for missing inputs."""
         inputs = np.zeros(self.ninputs)
         if self.ninputs and v is not None:
             inputs += np.ravel(v)
@@ -72,15 +73,14 @@ def catalogue_of(system: PiecewiseSystem) -> Catalogue:
 
 
 def has_dynamics_of(system: PiecewiseSystem, other: PiecewiseSystem) -> bool:
-    """Say whether two systems have the same runs."""
+    """Return whether two systems have the same fields, guards, jumps and coupling."""
 
     def numbers(layout: Layout) -> list[Any]:
-        links = [
-            m.toarray() for m in (layout.state_coupling, layout.input_coupling) if m is not None
-        ]
+        couplings = layout.state_coupling, layout.input_coupling
+        links = [matrix.toarray() for matrix in couplings if matrix is not None]
         rows = [array for part in layout.parts for array in (*part.fields, *part.guards)]
         rows += [np.append(jump.trigger, jump.reset) for jump in layout.jumps]
-        ways = [(jump.source, jump.target) for jump in layout.jumps]
-        return [array.tolist() for array in rows + links] + ways
+        routes = [(jump.source, jump.target) for jump in layout.jumps]
+        return [array.tolist() for array in rows + links] + routes
 
     return system is other or numbers(system._layout) == numbers(other._layout)

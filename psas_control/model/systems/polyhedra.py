@@ -7,13 +7,12 @@ from scipy.optimize import linprog
 
 from psas_control.base.arrays import EPS, Array
 
-# When entries of two unit rows agree, or are zero.
-SAME_PLANE = 256 * EPS
-ABSENT = 8 * EPS
+SAME_PLANE = 256 * EPS  # Entries of two normalised rows agree within this share of their size.
+ABSENT = 8 * EPS  # An entry of a normalised row is zero below this.
 
 
 def with_shared_faces(regions: list[Array]) -> list[Array]:
-    """Replace faces that agree up to rounding by one row and its exact negative.
+    """Return the regions, with faces that agree to rounding made exactly equal or opposite.
 
     Neighbours that were computed separately would otherwise leave slivers of gap or overlap.
     """
@@ -36,11 +35,12 @@ def with_shared_faces(regions: list[Array]) -> list[Array]:
                 rows[same] = side * rows[first]
                 pending[same] = False
     parts = np.split(rows, np.cumsum([len(region) for region in regions])[:-1])
+    # Drop a region's repeated rows, and keep the order of the others.
     return [part[np.sort(np.unique(part, axis=0, return_index=True)[1])] for part in parts]
 
 
 def check_regions(regions: list[Array]) -> None:
-    """Refuse a region without interior, and two whose interiors meet."""
+    """Raise ValueError if a region has no interior, or if the interiors of two regions meet."""
     for index, rows in enumerate(regions):
         if interior_point(rows) is None:
             raise ValueError(
@@ -62,13 +62,15 @@ def interior_point(rows: Array) -> Array | None:
         return np.zeros(nstates)
     planes = rows / np.abs(rows[:, :-1]).max(axis=1, keepdims=True)
     sums = planes[:, None] + planes[None]
-    if (~sums[..., :-1].any(axis=2) & (sums[..., -1] >= 0)).any():  # Back to back, or apart.
+    are_opposite = ~sums[..., :-1].any(axis=2)
+    if (are_opposite & (sums[..., -1] >= 0)).any():  # Two faces leave no room between them.
         return None
     H, h, units = _equilibrated(rows)
     point = np.zeros(nstates)
     # The solver's tolerance is absolute, so a thin region is found by zooming in on it.
     for zoom in (np.abs(h).max() or 1.0) * np.array([1, 1e-5, 1e-10]):
         slack = np.minimum((h - H @ point) / zoom, 1e12)
+        # Maximise the least margin over all rows, which is the last variable.
         solution = linprog(
             np.append(np.zeros(nstates), -1),
             np.column_stack([H, np.ones(len(H))]),
@@ -84,7 +86,10 @@ def interior_point(rows: Array) -> Array | None:
 
 
 def _equilibrated(rows: Array) -> tuple[Array, Array, Array]:
-    """Scale rows and columns so that the units of the states do not reach the solver."""
+    """Return H and h, scaled so that the states' units do not reach the solver, and those units.
+
+    A point that satisfies the result is divided by the units to satisfy `rows`.
+    """
     rows = rows / np.abs(rows[:, :-1]).max(axis=1, keepdims=True)
     H = np.where(np.abs(rows[:, :-1]) > EPS * 2, rows[:, :-1], 0.0)
     h = -rows[:, -1]

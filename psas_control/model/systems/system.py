@@ -51,7 +51,9 @@ class SwitchingSystem(Partitioned, PiecewiseSystem):
         if self.surface is not None and self.surface.normal @ x == self.surface.offset:
             # Definition 1's rule on the surface; a closed loop stays in mode 0 if that can go on.
             first, second = (self.surface.normal @ (m.A @ x + m.b + m.B @ v) for m in self.modes)
-            index = int(second > 0 and first + (0 if len(self.modes[0].K) else second) > 0)
+            is_closed_loop = len(self.modes[0].K) > 0
+            drift = first if is_closed_loop else first + second
+            index = int(second > 0 and drift > 0)
         return self.modes[index]
 
     def _describe(self) -> tuple[str, list[Section]]:
@@ -59,11 +61,12 @@ class SwitchingSystem(Partitioned, PiecewiseSystem):
 
 
 def sizes_of(mode: Mode) -> dict[str, int]:
+    """Return a mode's numbers of states, inputs and outputs, under those names."""
     return {"states": len(mode.A), "inputs": mode.B.shape[1], "outputs": len(mode.C)}
 
 
 def part_of(modes: Sequence[Mode], partition: Partition | None) -> Part:
-    """Without a partition, each mode holds everywhere."""
+    """Return the modes as the engine's arrays. Without a partition, each mode holds everywhere."""
     everywhere = (np.zeros((0, len(modes[0].A) + 1)),) * len(modes)
     return Part(
         fields=tuple(np.column_stack([m.A, m.B, m.b]) for m in modes),
@@ -75,6 +78,7 @@ def part_of(modes: Sequence[Mode], partition: Partition | None) -> Part:
 
 
 def describe_modes(system: Any) -> list[Section]:
+    """Return the tables that print a system's signal names and its modes."""
     signals = [
         (f"{kind}s", getattr(system, f"{kind}_labels")) for kind in ("state", "input", "output")
     ]
@@ -158,7 +162,7 @@ def as_modes(modes: Any, **given: Labels) -> tuple[tuple[Mode, ...], dict[str, A
 
 
 def check_alike(modes: Sequence[Mode]) -> None:
-    """Refuse modes that differ in their numbers of signals."""
+    """Raise ValueError unless all modes have the same numbers of signals."""
     sizes = [(len(mode.A), mode.B.shape[1], len(mode.C), len(mode.K)) for mode in modes]
     for index, size in enumerate(sizes):
         if size != sizes[0]:
@@ -169,11 +173,12 @@ def check_alike(modes: Sequence[Mode]) -> None:
 
 
 def _shows_states(mode: Mode) -> bool:
+    """Return whether a mode's outputs are exactly its states."""
     return np.array_equal(mode.C, np.eye(len(mode.A))) and not (mode.c.any() or mode.D.any())
 
 
 def as_system(sys: Any, name: str = "sys") -> Any:
-    """Accept a switched system, or a result that carries one as ``.system``."""
+    """Return `sys` if it is a switched system, or else the one that it carries as ``.system``."""
     system = sys if isinstance(sys, PiecewiseSystem) else getattr(sys, "system", None)
     if not isinstance(system, PiecewiseSystem):
         raise TypeError(

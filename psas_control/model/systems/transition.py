@@ -14,7 +14,7 @@ from psas_control.model.systems.partition import Surface
 
 
 class Forcing(NamedTuple):
-    """``cos(2π t / period + phase)`` adds to each input, and to each rate, with these weights."""
+    """A forcing ``cos(2π t / period + phase)``, with its weight on each input and each rate."""
 
     inputs: Array
     rates: Array
@@ -72,7 +72,8 @@ class Transition(StaysFrozen):
         ramp: Any = None,
     ) -> None:
         causes = {"guard": guard, "after": after, "every": every}
-        if len(given := [name for name, value in causes.items() if value is not None]) != 1:
+        given = [name for name, value in causes.items() if value is not None]
+        if len(given) != 1:
             raise TypeError(
                 "a transition needs exactly one of guard=, after= and every=, received "
                 f"{' and '.join(given) or 'none'}; for either of two causes, give two transitions"
@@ -98,12 +99,13 @@ class Transition(StaysFrozen):
 
 
 def as_transitions(given: Any, nmodes: int, nstates: int, ninputs: int) -> tuple[Transition, ...]:
-    """Check transitions against the modes that they join."""
+    """Return the transitions as a tuple, after checking them against the modes that they join."""
     given = [given] if isinstance(given, Transition) else given
     if not isinstance(given, list | tuple) or not all(isinstance(t, Transition) for t in given):
         raise TypeError(f"transitions must be a list of Transition, received {given!r:.60}")
     for index, each in enumerate(given):
-        if (mode := max(each.source or 0, each.target)) >= nmodes:
+        mode = max(each.source or 0, each.target)
+        if mode >= nmodes:
             raise ValueError(
                 f"transition {index} names mode {mode}, which does not exist; the modes are "
                 f"numbered from 0 to {nmodes - 1}"
@@ -128,7 +130,8 @@ def _as_pair(value: Any, name: str, entries: str) -> Any:
 
 
 def _as_guard(normal: Any, offset: Any) -> Surface:
-    if not (normal := as_vector(normal, "the guard's normal")).any():
+    normal = as_vector(normal, "the guard's normal")
+    if not normal.any():
         raise ValueError("the guard's normal is zero; give the direction in which it is crossed")
     return Surface(normal, as_number(offset, "the guard's offset"))
 
