@@ -25,6 +25,7 @@ def as_span(timepts: ArrayLike) -> tuple[Array, bool]:
 def as_inputs(inputs: ArrayLike, ninputs: int, ntimes: int | None) -> Array:
     """Return constants as (input,), and samples at the output times as (input, time)."""
     if isinstance(inputs, list | tuple) and ntimes and len({np.ndim(u) for u in inputs}) > 1:
+        # The list mixes constants with samples.
         inputs = np.vstack([np.full(ntimes, u) if np.ndim(u) == 0 else u for u in inputs])
     values = as_array(0 if inputs is None else inputs, "inputs")
     if ninputs == 0:
@@ -53,15 +54,22 @@ def as_inputs(inputs: ArrayLike, ninputs: int, ntimes: int | None) -> Array:
 
 
 def input_knots(elapsed: Array, forcing: Array) -> Knots:
-    """Join samples by straight lines. Constant inputs are part of the modes, and need no knots."""
+    """Return the knots that join sampled inputs by straight lines.
+
+    Constant inputs are part of the modes, so their only knot is the final time.
+    """
     if forcing.ndim == 1:
         return Knots(elapsed[-1:].copy(), np.zeros((1, 0)))
     slopes = np.diff(forcing) / np.diff(elapsed)
-    return Knots(elapsed[1:].copy(), np.ascontiguousarray(np.vstack([forcing[:, :-1], slopes]).T))
+    values = np.vstack([forcing[:, :-1], slopes]).T
+    return Knots(elapsed[1:].copy(), np.ascontiguousarray(values))
 
 
 def as_initial_modes(initial_mode: Any, layout: Layout, state: Array) -> list[int | None]:
-    """Accept no mode, one for every part, or a list; each must hold at the state."""
+    """Return each part's first mode, or None where the user leaves it open.
+
+    `initial_mode` is None, one mode for all parts, or a list. Each mode must hold at `state`.
+    """
     nparts = len(layout.parts)
     given = [initial_mode] * nparts if np.ndim(initial_mode) == 0 else list(initial_mode)
     if len(given) != nparts:
@@ -82,5 +90,5 @@ def as_initial_modes(initial_mode: Any, layout: Layout, state: Array) -> list[in
 
 
 def as_workers(workers: int | None) -> int:
-    """Accept a number of workers; by default the cores that this process may really use."""
+    """Return the number of workers; by default that of the cores this process may really use."""
     return loky.cpu_count() if workers is None else as_count(workers, "workers", least=1)

@@ -31,9 +31,10 @@ from psas_control.simulation.arguments import (
 )
 from psas_control.simulation.exact import driven_catalogue, stop_reason
 
-OPEN_GRID_POINTS = 201
+OPEN_GRID_POINTS = 201  # The output times, if only a final time is given.
 MOST_RUNS_PER_TASK = 128
-LOG_ENTRIES = 2**18  # Of state, in each thread. A longer run is made again, with a log that grows.
+# The entries of states in each thread's log. A longer run is made again, with a log that grows.
+LOG_ENTRIES = 2**18
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,17 +60,17 @@ class EnsembleResponse(Report):
 
     @property
     def initial_states(self) -> Array:
-        """Where each run starts, (run, state)."""
+        """Return the first state of each run, (run, state)."""
         return self.states[:, :, 0].T
 
     @property
     def final_states(self) -> Array:
-        """Where each run ends, (run, state)."""
+        """Return the last state of each run, (run, state)."""
         return self.states[:, :, -1].T
 
     @property
     def success(self) -> BoolArray:
-        """Whether each run reached the final time."""
+        """Return whether each run reached the final time."""
         return ~np.isin(np.arange(len(self.switch_counts)), list(self.reasons))
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
@@ -118,12 +119,14 @@ def ensemble_response(
     times, is_open_grid = as_span(timepts)
     forcing = as_inputs(inputs, system.ninputs, None if is_open_grid else len(times))
     starts = as_starts(initial_states, system)
-    times = np.linspace(0, times[-1], OPEN_GRID_POINTS) if is_open_grid else times
+    if is_open_grid:
+        times = np.linspace(0, times[-1], OPEN_GRID_POINTS)
     limit = as_count(max_switches, "max_switches")
     runs = Ensemble(system, times, forcing, starts, limit)
     runs.complete(as_workers(workers), progress)
     reasons = dict(sorted(runs.reasons.items()))
-    for index, message in list(reasons.items())[:1]:
+    if reasons:
+        index, message = next(iter(reasons.items()))
         warn(
             f"{len(reasons)} of {len(starts)} runs stopped early (see .reasons); "
             f"in run {index}, {message}"
@@ -135,6 +138,7 @@ def ensemble_response(
 
 
 def as_starts(initial_states: ArrayLike, system: PiecewiseSystem) -> Array:
+    """Return the initial states as a matrix, (run, state), with at least one row."""
     starts = as_matrix(initial_states, "initial_states, one in each row,", columns=system.nstates)
     if not len(starts):
         raise ValueError("initial_states is empty; give at least one start")
@@ -173,6 +177,7 @@ class Ensemble:
         self._logs = threading.local()
 
     def complete(self, workers: int, progress: bool) -> None:
+        """Make all the runs, on `workers` threads."""
         # The tasks are the same for any number of workers, and so is every rounding.
         total = len(self.endings)
         size = int(np.clip(total // 32, 1, MOST_RUNS_PER_TASK))
@@ -185,36 +190,40 @@ class Ensemble:
                 self._is_abandoned.set()
 
     def _work(self, runs: slice) -> int:
+        """Make some runs, in compiled code alone where possible, and return their number."""
         starts, times, states, slots, counts = self.batch
         if not hasattr(self._logs, "arcs"):
             switches = min(LOG_ENTRIES // starts.shape[1], self.max_switches)
             self._logs.arcs = new_log(switches + len(self.knots.times), starts.shape[1])
         flows, regimes = self.catalogue.tables()
-        part = Batch(starts[runs], times, states[runs], slots[runs], counts[runs])
-        part.counts[:] = -1
-        if not self.catalogue.layout.jumps:  # Which of those is due at a start is Python's to say.
+        batch = Batch(starts[runs], times, states[runs], slots[runs], counts[runs])
+        batch.counts[:] = -1
+        if not self.catalogue.layout.jumps:  # Only Python can say which jump is due at a start.
             cursor = new_cursor(starts.shape[1], flows, regimes)
-            run_plain(flows, regimes, cursor, self.knots, self._logs.arcs, part)
-        for index in runs.start + np.flatnonzero(part.counts < 0):
+            run_plain(flows, regimes, cursor, self.knots, self._logs.arcs, batch)
+        for index in runs.start + np.flatnonzero(batch.counts < 0):
             if self._is_abandoned.is_set():
                 return 0
             self._run_in_full(int(index))
         samples = Samples(
-            part.states.reshape(-1, starts.shape[1]), part.slots.reshape(-1, slots.shape[2])
+            batch.states.reshape(-1, starts.shape[1]), batch.slots.reshape(-1, slots.shape[2])
         )
         with np.errstate(over="ignore", invalid="ignore"):
             outputs = read_out(self.catalogue, samples).outputs
-        self.outputs[:, runs] = outputs.reshape(len(outputs), len(part.counts), len(times))
-        return len(part.counts)
+        self.outputs[:, runs] = outputs.reshape(len(outputs), len(batch.counts), len(times))
+        return len(batch.counts)
 
     def _run_in_full(self, index: int) -> None:
+        """Make one run with Python's help, and record how it ended."""
         starts, times, states, slots, counts = self.batch
         start = starts[index, : self.catalogue.layout.nstates]
         history = run(self.catalogue, start, self.knots, max_switches=self.max_switches)
         known = np.searchsorted(times, history.known_until, "right")
         samples = history.sample(times[:known])
-        states[index, :known], slots[index, :known] = samples
-        states[index, known:], slots[index, known:] = np.nan, samples.slots[-1]
+        states[index, :known] = samples.states
+        slots[index, :known] = samples.slots
+        states[index, known:] = np.nan
+        slots[index, known:] = samples.slots[-1]
         counts[index] = len(history.log.time[history.shown_switches])
         self.endings[index] = history.ending
         if history.ending is not Ending.FINISHED:

@@ -27,6 +27,7 @@ from psas_control.simulation.arguments import (
 )
 from psas_control.simulation.response import Deferred, SwitchingResponse, regimes_of
 
+# The size of the output grid, if only a final time is given.
 FEWEST_POINTS = 1001
 MOST_POINTS = 100_001
 POINTS_PER_ARC = 40
@@ -115,9 +116,10 @@ def switching_response(
     state = catalogue.layout.completed(state, times[0])
     history = run(catalogue, state, input_knots(elapsed, forcing), modes, max_switches=max_switches)
     if is_open_grid:
-        times = elapsed = np.linspace(0, history.known_until, _grid_size(history))
+        elapsed = np.linspace(0, history.known_until, _grid_size(history))
+        times = elapsed
     if history.ending is Ending.FINISHED:
-        if _never_leaves_rest(history):
+        if _stays_at_origin(history):
             warn(
                 "the run starts at rest on the switching surface and stays there, even if that "
                 "rest is unstable; give an initial_state off the surface, or add hysteresis"
@@ -142,7 +144,7 @@ def driven_catalogue(system: PiecewiseSystem, forcing: Array) -> Catalogue:
 
 
 def stop_reason(history: History, start: float = 0.0) -> str:
-    """Say why a run stopped early, and what to do about it."""
+    """Return the message that says why a run stopped early, and what to do about it."""
     state = history.shown_end
     remedy = "add hysteresis"
     if history.catalogue.layout.jumps:
@@ -169,22 +171,26 @@ def stop_reason(history: History, start: float = 0.0) -> str:
     }[history.ending]
 
 
-def _never_leaves_rest(history: History) -> bool:
-    """The default start of a relay loop can do this, and the loop then seems not to oscillate."""
+def _stays_at_origin(history: History) -> bool:
+    """Return whether the run slides at the origin from start to end.
+
+    A relay loop can do this from its default start, and then seems not to oscillate.
+    """
     is_sliding = (history.first_slots >= history.catalogue.nmodes).all()
     return bool(is_sliding and not history.end_state.any() and not history.log.state.any())
 
 
 def _grid_size(history: History) -> int:
-    """Resolve the arcs, and the ringing within them."""
+    """Return a number of output times that resolves the arcs, and the ringing within them."""
     layout = history.catalogue.layout
     arcs = len(history.log.time) / len(layout.parts)
     fields = {id(field): field for part in layout.parts[:8] for field in part.fields}.values()
     poles = np.concatenate([np.linalg.eigvals(field[:, : len(field)]) for field in fields])
-    ringing = np.abs(poles.imag[np.abs(poles.imag) > -2 * poles.real]).max(initial=0)
-    wanted = POINTS_PER_ARC * max(arcs, ringing * history.end_time / np.pi)
+    is_ringing = np.abs(poles.imag) > -2 * poles.real
+    ringing = np.abs(poles.imag[is_ringing]).max(initial=0)
+    needed = POINTS_PER_ARC * max(arcs, ringing * history.end_time / np.pi)
     most = max(FEWEST_POINTS, min(MOST_POINTS, 2_000_000 // layout.size))
-    return int(np.clip(wanted, FEWEST_POINTS, most)) if history.end_time > 0 else 1
+    return int(np.clip(needed, FEWEST_POINTS, most)) if history.end_time > 0 else 1
 
 
 def _response(
@@ -195,6 +201,7 @@ def _response(
     forcing: Array,
     **options: Any,
 ) -> SwitchingResponse:
+    """Return a run's response at `times`, which are `elapsed` after its start."""
     catalogue = history.catalogue
     arcs = history.log
     switches = history.shown_switches
@@ -207,10 +214,17 @@ def _response(
         inputs = forcing
     else:
         inputs = samples.states.T[catalogue.layout.nstates :][: system.ninputs]
-    parts = slice(None) if isinstance(system, Network) else 0
-    states = Deferred(lambda: history.arcs.state[switches, : system.nstates])
     entered = arcs.entered[switches]
-    has_jumps = bool(catalogue.layout.jumps)
+    parts: slice | int = 0  # A single system's modes have no axis for the oscillator.
+    oscillators = None
+    if isinstance(system, Network):
+        parts = slice(None)
+        oscillators = catalogue.tables().regimes.slots["part"][entered]
+    # A large network logs few states, and replays its run for the others only if they are read.
+    states = Deferred(lambda: history.arcs.state[switches, : system.nstates])
+    states_before = None
+    if catalogue.layout.jumps:
+        states_before = _states_before_switches(history)[:, : system.nstates]
     return SwitchingResponse(
         np.array(times),
         signals.outputs,
@@ -221,11 +235,9 @@ def _response(
         controls=signals.controls,
         switch_times=arcs.time[switches] + times[0] if times[0] else arcs.time[switches],
         switch_states=states() if len(arcs.state) == len(arcs.time) else states,
-        switch_states_before=_before(history)[:, : system.nstates] if has_jumps else None,
+        switch_states_before=states_before,
         switch_modes=mode_numbers(catalogue)[entered],
-        switch_oscillators=None
-        if parts == 0
-        else catalogue.tables().regimes.slots["part"][entered],
+        switch_oscillators=oscillators,
         system=system,
         regimes=(history.first_slots, entered, list(catalogue.names)),
         sysname=system.name,
@@ -236,9 +248,11 @@ def _response(
     )
 
 
-def _before(history: History) -> Array:
+def _states_before_switches(history: History) -> Array:
+    """Return the state just before each switch that users see, ahead of any reset."""
     arcs = np.arange(len(history.jumps))
-    return history.arcs.state[(arcs - (history.jumps >= 0))[history.shown_switches]]
+    before = arcs - (history.jumps >= 0)  # A jump's own arc holds the state before its reset.
+    return history.arcs.state[before[history.shown_switches]]
 
 
 def switch_corners(response: SwitchingResponse, inputs: Array) -> Signals:
@@ -256,6 +270,7 @@ def switch_corners(response: SwitchingResponse, inputs: Array) -> Signals:
     slot_of = np.array([catalogue.slot(*name) for name in names])
     slots = []
     for index, start in enumerate(first):
+        # Count this part's own switches before and after each switch of the whole system.
         is_own = response.switch_oscillators == index
         after = is_own.cumsum()
         arcs = np.column_stack([after - is_own, after]).ravel()

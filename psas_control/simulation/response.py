@@ -73,7 +73,8 @@ class SwitchingResponse(Report, ct.TimeResponseData):
         regimes: Any = None,
         **options: Any,
     ) -> None:
-        inputs = inputs if inputs is not None and len(inputs) else None
+        if inputs is not None and not len(inputs):
+            inputs = None
         issiso = len(outputs) == 1 and (inputs is None or len(inputs) == 1)
         if inputs is None:
             options.pop("input_labels", None)
@@ -120,12 +121,15 @@ class SwitchingResponse(Report, ct.TimeResponseData):
 
 
 def regimes_of(response: SwitchingResponse) -> tuple[IntArray, IntArray, list[tuple[int, int]]]:
-    """Return the first slots, those entered, and their names. A mode's number names no slide."""
+    """Return each part's first slot, the slot that each switch enters, and every slot's name.
+
+    A name is (part, code). Unlike the mode numbers that users see, it tells slides apart.
+    """
     return response._regimes
 
 
 def control_labels(response: SwitchingResponse) -> list[str]:
-    """The controls of a closed loop go by the names of its inputs."""
+    """Return the names of a response's controls: those of its inputs, or else ``u[i]``."""
     labels = response.input_labels or []
     count = len(response.controls)
     return labels if len(labels) == count else [f"u[{i}]" for i in range(count)]

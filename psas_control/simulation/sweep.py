@@ -108,6 +108,8 @@ def sweep(
 
 
 def _as_cases(cases: Any, seed: int | None) -> list[_Case]:
+    """Return the arguments of each call, from any form of `cases` that `sweep` accepts."""
+
     def as_list(values: Any, name: str) -> list[Any]:
         if isinstance(values, str) or not isinstance(values, Iterable):
             raise TypeError(f"{name} must be a list, received {values!r:.60}; put it in brackets")
@@ -119,9 +121,9 @@ def _as_cases(cases: Any, seed: int | None) -> list[_Case]:
         grid = itertools.product(*(as_list(values, f"cases[{k!r}]") for k, values in cases.items()))
         cases = [dict(zip(cases, values, strict=True)) for values in grid]
     listed = as_list(cases, "cases")
-    seeds = (
-        [None] * len(listed) if seed is None else np.random.SeedSequence(seed).spawn(len(listed))
-    )
+    seeds: list[Any] = [None] * len(listed)
+    if seed is not None:
+        seeds = np.random.SeedSequence(seed).spawn(len(listed))
     return [
         _Case((), dict(case), each) if isinstance(case, Mapping) else _Case((case,), {}, each)
         for case, each in zip(listed, seeds, strict=True)
@@ -131,6 +133,7 @@ def _as_cases(cases: Any, seed: int | None) -> list[_Case]:
 def _outcomes(
     function: Callable[..., Any], cases: list[_Case], executor: Executor | None, workers: int
 ) -> Iterator[tuple[int, _Outcome]]:
+    """Yield the index and the outcome of each case, as the calls finish."""
     if executor is None and workers == 1:
         yield from enumerate(_call(function, case) for case in cases)
     elif isinstance(executor, ThreadPoolExecutor):
@@ -150,7 +153,10 @@ def _outcomes(
 
 
 class _FunctionPickler(cloudpickle.Pickler):
-    """Each call unpacks the function anew, so a generator inside it would repeat its draws."""
+    """A pickler that notices whether a function holds a random generator.
+
+    Each call unpacks the function anew, so such a generator would repeat its draws.
+    """
 
     holds_generator = False
 
@@ -162,11 +168,14 @@ class _FunctionPickler(cloudpickle.Pickler):
 
 
 def _global_generator() -> Any:
+    """Return the generator behind ``np.random``, of which each process has its own."""
     return np.random.normal.__self__  # type: ignore[attr-defined]
 
 
 def _packed(function: Callable[..., Any]) -> bytes:
-    pickler = _FunctionPickler(stream := io.BytesIO())
+    """Return the function pickled, with a warning if it holds a random generator."""
+    stream = io.BytesIO()
+    pickler = _FunctionPickler(stream)
     pickler.dump(function)
     if pickler.holds_generator:
         warn(
@@ -179,7 +188,10 @@ def _packed(function: Callable[..., Any]) -> bytes:
 def _in_own_processes(
     packed: bytes, pending: dict[int, bytes], workers: int
 ) -> Iterator[tuple[int, _Outcome]]:
-    """A crash takes the pool down, so the cases that were running are then tried one at a time."""
+    """Yield the index and the outcome of each pending case, from a process pool of our own.
+
+    A crash takes the pool down, so the cases that were running are then tried one at a time.
+    """
     suspects = 0
     while pending:
         # A new pool sees the caller's present folder, and is no one else's to lose.
@@ -187,7 +199,8 @@ def _in_own_processes(
         executor = loky.ProcessPoolExecutor(min(workers, len(pending)), env=ONE_THREAD)
         tried = dict(itertools.islice(pending.items(), 1 if suspects else None))
         try:
-            for index, outcome in _completed(_submitted(executor, packed, tried), len(tried) > 1):
+            futures = _submitted(executor, packed, tried)
+            for index, outcome in _completed(futures, raise_if_broken=len(tried) > 1):
                 del pending[index]
                 yield index, outcome
         except BrokenExecutor:
@@ -203,12 +216,14 @@ def _in_own_processes(
 def _submitted(
     executor: Executor, packed: bytes, cases: dict[int, bytes]
 ) -> dict[Future[Any], int]:
+    """Submit the pickled cases, and return a map from each future to its case's index."""
     futures: dict[Future[Any], int] = {}
     for index, payload in cases.items():
         try:
             future = executor.submit(_call_packed, packed, payload, uuid.uuid4().hex)
         except BrokenExecutor as error:
-            (future := Future()).set_exception(error)
+            future = Future()
+            future.set_exception(error)
         futures[future] = index
     return futures
 
@@ -216,6 +231,11 @@ def _submitted(
 def _completed(
     futures: dict[Future[Any], int], raise_if_broken: bool = False
 ) -> Iterator[tuple[int, _Outcome]]:
+    """Yield the index and the outcome of each future as it finishes.
+
+    A broken executor counts as a failure of the case. With `raise_if_broken` it is raised instead,
+    after the other outcomes.
+    """
     broken = None
     try:
         for future in as_completed(futures):
@@ -236,7 +256,10 @@ def _completed(
 
 
 def _call_packed(function: bytes, case: bytes, call: str) -> bytes:
-    """`call` is unique, since Dask answers a call that it has seen before from memory."""
+    """Return the pickled outcome of a pickled function on a pickled case.
+
+    `call` is unused but unique, since Dask answers a call that it has seen before from memory.
+    """
     return cloudpickle.dumps(_call(pickle.loads(function), pickle.loads(case)))
 
 
@@ -253,17 +276,24 @@ def _failure(error: Exception) -> _Outcome:
 
 
 def _table(cases: list[_Case], outcomes: list[_Outcome], errors: str) -> pd.DataFrame:
+    """Return a table of each case's arguments and results, with errors in the column `errors`."""
     given = [{"case": case.args[0]} if case.args else case.kwargs for case in cases]
     rows = []
     taken = {errors}.union(*given)
     for row, (value, error) in zip(given, outcomes, strict=True):
-        results = {} if error else value if isinstance(value, Mapping) else {"result": value}
+        results: Mapping[Any, Any]
+        if error:
+            results = {}
+        elif isinstance(value, Mapping):
+            results = value
+        else:
+            results = {"result": value}
         rows.append(row | {_free_name(k, taken, results): v for k, v in results.items()})
     return pd.DataFrame(rows).assign(**{errors: [outcome.error for outcome in outcomes]})
 
 
 def _free_name(name: Any, taken: set[Any], results: Mapping[Any, Any]) -> Any:
-    """Keep a result from overwriting a parameter, or another result."""
+    """Return a column name for a result that overwrites no parameter and no other result."""
     free = name
     while free in taken or (free != name and free in results):
         free = f"{free}_result"
