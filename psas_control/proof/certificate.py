@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from psas_control.base.report import Report, Section
 
-LEAST_MARGIN = 1e-12  # A smaller one is within rounding of zero.
+LEAST_MARGIN = 1e-12  # A smaller margin is within rounding of zero.
 
 
 @dataclass(frozen=True)
@@ -41,17 +41,24 @@ def positive(
     required: bool = True,
     detail: str = "",
 ) -> Condition:
-    """Return the condition that `value`, which is known to within `noise`, is above zero."""
+    """Return the condition that `value`, which is known to within `noise`, is above zero.
+
+    Its margin is ``value / scale``, clipped to between -1 and 1.
+    """
+    # Without a scale the margin is zero, but a value of NaN stays NaN.
     margin = float(value) / float(scale) if scale else 0.0 * float(value)
-    margin = math.copysign(1, margin) if abs(margin) > 1 else margin
+    if abs(margin) > 1:
+        margin = math.copysign(1, margin)
+    if math.isnan(margin):
+        detail = ""
     is_clear = abs(margin) > LEAST_MARGIN and abs(value) > noise
-    detail = "" if math.isnan(margin) else detail
-    return Condition(name, margin > 0 if is_clear else None, margin, required, detail)
+    verdict = margin > 0 if is_clear else None
+    return Condition(name, verdict, margin, required, detail)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate(Report):
-    """Whether every run converges to one limit cycle, and why. `certify` makes one.
+    """The verdict of `certify` on whether every run converges to one limit cycle, with its reason.
 
     Attributes
     ----------
@@ -77,7 +84,7 @@ class Certificate(Report):
     rigorous: bool = False
 
     def __bool__(self) -> bool:
-        """Only a proof counts as true, so that ``if certify(sys):`` is safe."""
+        """Return whether global stability is proved, so that ``if certify(sys):`` is safe."""
         return self.globally_stable is True
 
     def _describe(self) -> tuple[str, list[Section]]:
@@ -107,11 +114,15 @@ BY_SIMULATION = Certificate(
 
 
 class MayStandIn:
-    """Mixin for a result whose ``.system`` may only stand in for its loop, as under trims."""
+    """Mixin for a result whose ``.system`` may be only an approximation of the loop that runs.
+
+    That is so for a loop under trims, where a proof about ``.system`` would not cover the loop.
+    """
 
     def _stands_in(self) -> bool:
         raise NotImplementedError
 
 
 def stands_in(result: object) -> bool:
+    """Return whether ``result.system`` only approximates the loop that the result describes."""
     return isinstance(result, MayStandIn) and result._stands_in()

@@ -21,11 +21,11 @@ from psas_control.proof.switching_signal import (
     planar_equation,
 )
 
-QUICK_SWITCHES = 4096
+QUICK_SWITCHES = 4096  # The most switches in the run that looks for the cycle.
 
 
 class _Attempt(NamedTuple):
-    """How far the theorems get. If `verdict` is None, `reason` says what stopped them."""
+    """The outcome of trying the theorems. If `verdict` is None, `reason` says what stopped them."""
 
     verdict: bool | None
     reason: str
@@ -113,36 +113,55 @@ def certify(
     attempt = _Attempt(None, "the proof is for two modes either side of one surface", [])
     if isinstance(system, SwitchingSystem) and has_one_surface(system):
         attempt = _by_structure(system, cycle)
-        attempt = _without_rounding(system, attempt) if rigorous else attempt
+        if rigorous:
+            attempt = _without_rounding(system, attempt)
         if attempt.verdict is None:
             attempt = _by_lyapunov(system, attempt, cycle or attempt.cycle)
-    elif isinstance(system, SwitchingSystem) and (cascade := cascade_of(system)) is not None:
-        attempt = _by_core(cascade, rigorous)
+    elif isinstance(system, SwitchingSystem):
+        cascade = cascade_of(system)
+        if cascade is not None:
+            attempt = _by_cascade(cascade, rigorous)
     return _certificate(system, attempt, cycle, search)
 
 
 def quick_certificate(system: SwitchingSystem, cycle: LimitCycle | None) -> Certificate:
-    """Return what the structure of a loop with one surface proves, with no search of any kind."""
+    """Return the certificate that Theorems A and B give a loop with one switching surface.
+
+    There is no search for a Lyapunov function or for a counterexample.
+    """
     return _certificate(system, _by_structure(system, cycle), cycle, search=False)
 
 
 def _certificate(
     system: PiecewiseSystem, attempt: _Attempt, cycle: LimitCycle | None, search: bool
 ) -> Certificate:
-    verdict, reason, conditions, equation, found, theorem, rigorous = attempt
-    cycle = cycle or found
+    """Return the certificate for an attempt at a proof.
+
+    If the attempt is undecided and `search` is true, a counterexample is looked for first.
+    """
+    verdict = attempt.verdict
+    reason = attempt.reason
+    cycle = cycle or attempt.cycle
     if verdict is None and not search:
         reason = f"undecided: {reason}"
     elif verdict is None:
-        disproves, finding, cycle = counterexample.search(system, cycle)
-        verdict = False if disproves else None
-        reason = f"disproved: {finding}" if disproves else f"undecided: {reason}; {finding}"
+        finding = counterexample.search(system, cycle)
+        cycle = finding.cycle
+        if finding.disproves:
+            verdict = False
+            reason = f"disproved: {finding.clause}"
+        else:
+            reason = f"undecided: {reason}; {finding.clause}"
+
+    conditions = attempt.conditions
+    equation = attempt.equation
     if equation is not None and equation.order == 2 and not system.hysteresis:
         conditions = conditions + check.paper_conditions(equation, cycle)
-    return Certificate(verdict, reason, tuple(conditions), theorem, rigorous)
+    return Certificate(verdict, reason, tuple(conditions), attempt.theorem, attempt.rigorous)
 
 
 def _check_cycle(system: PiecewiseSystem, cycle: LimitCycle | None) -> None:
+    """Raise TypeError or ValueError unless `cycle` is None or a limit cycle of this system."""
     if cycle is None:
         return
     if not isinstance(cycle, LimitCycle):
@@ -155,17 +174,20 @@ def _check_cycle(system: PiecewiseSystem, cycle: LimitCycle | None) -> None:
 
 
 def _by_structure(system: SwitchingSystem, cycle: LimitCycle | None) -> _Attempt:
+    """Return the outcome of Theorems A and B, which need a switching signal of order 1 or 2."""
     modes = TwoModes.of(system)
     conditions, equation = _premises(modes)
     if equation is None:
         return _Attempt(None, _obstacle(conditions), conditions)
-    drive, has_no_drive = _drive(modes, equation)
+    drive, has_no_drive = _drive_condition(modes, equation)
     is_applicable = _all_hold(conditions)
     conditions = [*conditions, drive]
     if is_applicable and has_no_drive:
-        return _decided(_Attempt(None, "", conditions, equation), False, system, equation.order)
+        attempt = _Attempt(None, "", conditions, equation)
+        return _decided(attempt, False, system, equation.order)
     if _all_hold(conditions):
         cycle = cycle or _cycle_of(system)
+        # Switching between two different stable matrices can make the other states unstable.
         if system.nstates > equation.order and not modes.shares_matrix:
             conditions.append(check.stable_multipliers(cycle))
     if _all_hold(conditions):
@@ -175,9 +197,11 @@ def _by_structure(system: SwitchingSystem, cycle: LimitCycle | None) -> _Attempt
 
 
 def _without_rounding(system: SwitchingSystem, attempt: _Attempt) -> _Attempt:
+    """Return the attempt with the verdict of exact arithmetic, or undecided if that gives none."""
     from psas_control.proof.rational import exact_verdict  # python-flint loads only when needed.
 
-    if (exact := exact_verdict(TwoModes.of(system))) is not None:
+    exact = exact_verdict(TwoModes.of(system))
+    if exact is not None:
         conditions = attempt.conditions
         if exact.has_cycle:
             conditions = [replace(each, verdict=True) for each in conditions]
@@ -190,29 +214,41 @@ def _without_rounding(system: SwitchingSystem, attempt: _Attempt) -> _Attempt:
 
 
 def _by_lyapunov(system: SwitchingSystem, failed: _Attempt, cycle: LimitCycle | None) -> _Attempt:
-    def premises(modes: TwoModes) -> list[Condition]:
+    """Return a proof by Theorem C, or else the `failed` attempt with any new obstacle added."""
+
+    def premises_of(modes: TwoModes) -> list[Condition]:
         return check.stable_modes(modes) + check.virtual_equilibria(modes)
 
     modes = TwoModes.of(system)
-    if system.nstates == 1 or any(each.verdict is False for each in premises(modes)):
+    if system.nstates == 1 or any(each.verdict is False for each in premises_of(modes)):
         return failed
-    steps = [check.stable_crossing_cycle(cycle := cycle or _cycle_of(system))]
+    cycle = cycle or _cycle_of(system)
+    steps = [check.stable_crossing_cycle(cycle)]
     if cycle is not None and _all_hold(steps):
-        if not _all_hold(given := premises(modes := modes.around(cycle))):
+        # A premise that was unclear in balanced units may be clear in the cycle's own units.
+        modes = modes.around(cycle)
+        premises = premises_of(modes)
+        if not _all_hold(premises):
             return failed
         from psas_control.proof.lyapunov.theorem import lyapunov_conditions
 
-        if _all_hold(steps := steps + lyapunov_conditions(modes, cycle)):
+        steps += lyapunov_conditions(modes, cycle)
+        if _all_hold(steps):
             reason = "proved: a Lyapunov function falls at each switch, so every run converges"
-            return _Attempt(True, reason, given + steps, failed.equation, cycle, "Lyapunov", True)
+            conditions = premises + steps
+            return _Attempt(
+                True, reason, conditions, failed.equation, cycle, theorem="Lyapunov", rigorous=True
+            )
     reason = f"{failed.reason}; {_obstacle(steps, 'Lyapunov proof')}"
     return failed._replace(reason=reason, conditions=failed.conditions + steps, cycle=cycle)
 
 
-def _by_core(cascade: Cascade, rigorous: bool) -> _Attempt:
+def _by_cascade(cascade: Cascade, rigorous: bool) -> _Attempt:
+    """Return the outcome of Theorem D, for many modes whose switching a planar core decides."""
     planar = _by_structure(cascade.core, None)
-    planar = _without_rounding(cascade.core, planar) if rigorous else planar
-    conditions = [replace(c, name=f"in the core, {c.name}") for c in planar.conditions]
+    if rigorous:
+        planar = _without_rounding(cascade.core, planar)
+    conditions = [replace(each, name=f"in the core, {each.name}") for each in planar.conditions]
     conditions += cascade.conditions
     if not _all_hold(conditions):
         return _Attempt(None, _obstacle(conditions), conditions)
@@ -226,42 +262,46 @@ def _by_core(cascade: Cascade, rigorous: bool) -> _Attempt:
 
 
 def _premises(modes: TwoModes) -> tuple[list[Condition], SignalEquation | None]:
-    """Return what proof and disproof both need, and the signal's equation if it has one."""
+    """Return the conditions that both proof and disproof need, and the signal's equation or None."""
     nstates = len(modes.normal)
     if nstates == 1:
         return check.one_state(modes), SignalEquation(-modes.A[:, 0])
     stability = check.stable_modes(modes)
-    placing = check.virtual_equilibria(modes)
-    if nstates > 2 and not _all_hold(stability + placing):
-        return stability + placing, None
+    geometry = check.virtual_equilibria(modes)
+    # The fit beyond the plane needs stable modes, with equilibria either side of the surface.
+    if nstates > 2 and not _all_hold(stability + geometry):
+        return stability + geometry, None
     equation = planar_equation(modes) if nstates == 2 else fitted_equation(modes)
     structure = [check.low_order(equation)] if nstates > equation.order else []
     if not _all_hold(structure):
-        return stability + placing + structure, None
+        return stability + geometry + structure, None
     if equation.order == 2:
-        placing.append(check.same_turn(equation))
-    placing = [check.beyond_residual(each, equation) for each in placing]
-    return stability + structure + placing, equation
+        geometry.append(check.same_turn(equation))
+    geometry = [check.beyond_residual(each, equation) for each in geometry]
+    return stability + structure + geometry, equation
 
 
 def _all_hold(conditions: list[Condition]) -> bool:
     return all(each.verdict for each in conditions)
 
 
-def _drive(modes: TwoModes, equation: SignalEquation) -> tuple[Condition, bool]:
-    """Return the condition that makes up for the damping, and whether it surely fails."""
+def _drive_condition(modes: TwoModes, equation: SignalEquation) -> tuple[Condition, bool]:
+    """Return the condition that switching offsets the damping, and whether it surely fails."""
     if modes.hysteresis or equation.order == 1:
         return check.has_hysteresis(modes), not modes.hysteresis
     return check.repelling_segment(modes, equation)
 
 
 def _cycle_of(system: SwitchingSystem) -> LimitCycle | None:
+    """Return the cycle that one run reaches from mode 0's equilibrium (or the origin), or None."""
     start = system.modes[0].equilibrium
-    start = np.zeros(system.nstates) if start is None else start
+    if start is None:
+        start = np.zeros(system.nstates)
     return fate_of(system, start, most_switches=QUICK_SWITCHES).cycle
 
 
 def _obstacle(conditions: list[Condition], proof: str = "proof") -> str:
+    """Return a clause that names the first condition that fails or is unclear."""
     first = next(each for each in conditions if not each.verdict)
     detail = f" ({first.detail})" if first.detail else ""
     outcome = "fails" if first.verdict is False else "is not clear"
@@ -269,6 +309,7 @@ def _obstacle(conditions: list[Condition], proof: str = "proof") -> str:
 
 
 def _decided(attempt: _Attempt, has_cycle: bool, system: SwitchingSystem, order: int) -> _Attempt:
+    """Return the attempt with the verdict, the reason and the name of Theorem A or B filled in."""
     if not has_cycle:
         reason = "disproved: there is no limit cycle, since nothing makes up for the damping"
     elif system.nstates == order:

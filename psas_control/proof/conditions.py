@@ -19,57 +19,64 @@ EMPTY = 1e-9  # The largest ratio of the segment's margin to the damping that co
 
 
 def stable_modes(modes: TwoModes) -> list[Condition]:
-    distinct = range(1 if modes.shares_matrix else 2)
-    is_firm = [keeps_poles_off_axis(modes.A[mode], modes.poles[mode]) for mode in distinct]
-    return [
-        positive(
-            f"mode {mode} is stable",
-            -poles.real.max(),
-            np.abs(poles).max(),
-            0.0 if is_firm[mode % len(is_firm)] else np.inf,
-            detail=f"rightmost pole {show(complex(poles[poles.real.argmax()]))}",
-        )
-        for mode, poles in enumerate(modes.poles)
-    ]
+    """Return, for each mode, the condition that its poles lie in the open left half-plane."""
+    is_robust = [keeps_poles_off_axis(modes.A[mode], modes.poles[mode]) for mode in modes.distinct]
+    if modes.shares_matrix:
+        is_robust.append(is_robust[0])
+    conditions = []
+    for mode, poles in enumerate(modes.poles):
+        name = f"mode {mode} is stable"
+        noise = 0.0 if is_robust[mode] else np.inf
+        rightmost = complex(poles[poles.real.argmax()])
+        detail = f"rightmost pole {show(rightmost)}"
+        decay = -poles.real.max()
+        conditions.append(positive(name, decay, np.abs(poles).max(), noise, detail=detail))
+    return conditions
 
 
 def keeps_poles_off_axis(A: Array, poles: ComplexArray) -> bool:
-    """Say whether rounding the entries cannot move a pole to the point of the axis beside it."""
-    return bool(EPS * entrywise_condition(A, 1j * np.unique(np.abs(poles.imag))).max() < 1)
+    """Return whether rounding the entries of `A` cannot move a pole onto the imaginary axis.
+
+    The axis is tested at the point nearest to each of the `poles`.
+    """
+    nearest_points = 1j * np.unique(np.abs(poles.imag))
+    return bool(EPS * entrywise_condition(A, nearest_points).max() < 1)
 
 
 def virtual_equilibria(modes: TwoModes) -> list[Condition]:
-    rests = [modes.rest(mode) for mode in (0, 1)]
-    scale = np.nansum([abs(rest.value) for rest in rests]) + modes.hysteresis
-    return [
-        positive(
-            f"mode {mode}'s equilibrium lies beyond its switch",
-            SIDES[mode] * rest.value - modes.hysteresis,
-            scale,
-            rest.noise,
-        )
-        for mode, rest in enumerate(rests)
-    ]
+    """Return, for each mode, the condition that it switches before it reaches its equilibrium."""
+    signals = modes.equilibrium_signals
+    scale = np.nansum([abs(signal.value) for signal in signals]) + modes.hysteresis
+    conditions = []
+    for mode, signal in enumerate(signals):
+        name = f"mode {mode}'s equilibrium lies beyond its switch"
+        overshoot = SIDES[mode] * signal.value - modes.hysteresis
+        conditions.append(positive(name, overshoot, scale, signal.noise))
+    return conditions
 
 
 def one_state(modes: TwoModes) -> list[Condition]:
-    """On a line a pole at zero will do, so long as each mode always moves towards its switch."""
+    """Return the conditions on the modes of a system with one state, such as a thermostat.
+
+    A pole at zero is allowed, so long as each mode always moves towards its switch.
+    """
     conditions = []
     for mode, side in enumerate(SIDES):
         pole = modes.A[mode].item()
         name = f"mode {mode}'s pole is not positive"
-        conditions.append(Condition(name, pole <= 0, -float(np.sign(pole)) + 0.0))
-        switch, entry = (
-            modes.speed(mode, (modes.offset + end * modes.hysteresis) / modes.normal)
-            for end in (side, -side)
-        )
+        margin = -float(np.sign(pole)) + 0.0  # Adding zero turns -0.0 into 0.0.
+        conditions.append(Condition(name, pole <= 0, margin))
+
+        at_switch = modes.speed(mode, (modes.offset + side * modes.hysteresis) / modes.normal)
+        at_entry = modes.speed(mode, (modes.offset - side * modes.hysteresis) / modes.normal)
         name = f"mode {mode} reaches its switch"
-        scale = max(abs(switch.value), abs(entry.value))
-        conditions.append(positive(name, side * switch.value, scale, switch.noise))
+        scale = max(abs(at_switch.value), abs(at_entry.value))
+        conditions.append(positive(name, side * at_switch.value, scale, at_switch.noise))
     return conditions
 
 
 def low_order(equation: SignalEquation) -> Condition:
+    """Return the condition that the switching signal obeys `equation`, up to rounding."""
     residual = equation.residual
     tolerance = equation.tolerance
     detail = f"residual {residual:.2g}, tolerance {tolerance:.2g}"
@@ -82,6 +89,7 @@ def low_order(equation: SignalEquation) -> Condition:
 
 
 def same_turn(equation: SignalEquation) -> Condition:
+    """Return the condition that both fields turn the same way on the line: the manual's ρ > 0."""
     first, second = equation.turns
     is_clear = all(abs(turn.value) > turn.noise for turn in equation.turns)
     size = math.hypot(first.value, second.value) or 1.0
@@ -90,13 +98,18 @@ def same_turn(equation: SignalEquation) -> Condition:
 
 
 def repelling_segment(modes: TwoModes, equation: SignalEquation) -> tuple[Condition, bool]:
-    """Return the condition, and whether the segment attracts or is empty."""
+    """Return the condition that the sliding segment repels, and whether it surely does not.
+
+    The segment joins the two points at which a field is tangent to the switching line, and the
+    condition is the manual's δ > 0. It surely fails if the segment attracts or is empty.
+    """
     name = "the segment between the tangencies repels"
     jump = equation.jump
     if not same_turn(equation).verdict:
         return Condition(name, None, math.nan), False
+    # A mode's typical speed is its natural frequency times the distance to its equilibrium.
     speeds = [
-        math.sqrt(abs(k)) * abs(np.nan_to_num(modes.rest(mode).value))
+        math.sqrt(abs(k)) * abs(np.nan_to_num(modes.equilibrium_signals[mode].value))
         for mode, (_, k) in enumerate(equation.coefficients)
     ]
     ratio = equation.turns[1].value / equation.turns[0].value
@@ -104,12 +117,15 @@ def repelling_segment(modes: TwoModes, equation: SignalEquation) -> tuple[Condit
     segment = beyond_residual(positive(name, jump.value, scale, jump.noise), equation)
     if segment.verdict is not None:
         return segment, not segment.verdict
+
     # A cycle's size goes as the root of the margin over the damping ratio, so with little
     # damping even a very short segment sustains a large one.
-    damping = min(1, *(a / math.sqrt(abs(k)) if k else 0 for a, k in equation.coefficients))
+    dampings = [a / math.sqrt(abs(k)) if k else 0 for a, k in equation.coefficients]
+    damping = min(1, *dampings)
     misfit = 0 if modes.shares_matrix else AMPLIFICATION * equation.residual * scale
     may_be_zero = jump.value <= jump.noise + misfit
-    return segment, bool(may_be_zero and abs(jump.value) + jump.noise <= EMPTY * damping * scale)
+    is_negligible = abs(jump.value) + jump.noise <= EMPTY * damping * scale
+    return segment, bool(may_be_zero and is_negligible)
 
 
 def has_hysteresis(modes: TwoModes) -> Condition:
@@ -118,6 +134,7 @@ def has_hysteresis(modes: TwoModes) -> Condition:
 
 
 def stable_multipliers(cycle: LimitCycle | None) -> Condition:
+    """Return the condition that there is a cycle, with its multipliers inside the unit circle."""
     name = "the cycle's multipliers lie inside the unit circle"
     if cycle is None:
         return Condition(name, None, math.nan, detail="no cycle was found")
@@ -126,6 +143,7 @@ def stable_multipliers(cycle: LimitCycle | None) -> Condition:
 
 
 def stable_crossing_cycle(cycle: LimitCycle | None) -> Condition:
+    """Return the condition that the cycle is stable, and has one arc in each mode and no slide."""
     if cycle is None or cycle.mode_sequence == (0, 1):
         return stable_multipliers(cycle)
     detail = "it slides" if cycle.sliding.any() else f"it has {len(cycle.dwell_times)} arcs"
@@ -133,15 +151,18 @@ def stable_crossing_cycle(cycle: LimitCycle | None) -> Condition:
 
 
 def beyond_residual(condition: Condition, equation: SignalEquation) -> Condition:
-    """Withdraw a verdict that the misfit of the structure could overturn."""
+    """Return the condition, without its verdict if the equation's misfit could overturn that."""
     is_clear = abs(condition.margin) > AMPLIFICATION * equation.residual
     return condition if is_clear else replace(condition, verdict=None)
 
 
 def paper_conditions(equation: SignalEquation, cycle: LimitCycle | None) -> list[Condition]:
-    """Return what Theorem 1 asks besides the equilibria, for the planar part of the system."""
+    """Return the further conditions of the paper's Theorem 1, for the planar part of the system.
+
+    The paper's condition on the equilibria is left out, since the proof has it already.
+    """
     conditions = [_distinct_real_poles(i, a, k) for i, (a, k) in enumerate(equation.coefficients)]
-    speeds = np.full((2, 2), np.nan)
+    speeds = np.full((2, 2), np.nan)  # Of the switching signal, (mode, switch state).
     closure = math.nan
     if cycle is not None and cycle.mode_sequence == (0, 1):
         normal = partition_of(cycle.system).guards[0][0, :-1]
@@ -151,13 +172,15 @@ def paper_conditions(equation: SignalEquation, cycle: LimitCycle | None) -> list
         closure = np.abs((1 - cycle.multipliers) / (1 + np.abs(cycle.multipliers))).min()
     for mode, side in enumerate(SIDES):
         scale = np.abs(speeds[mode]).max()
-        for verb, speed in (("leaves", -speeds[mode, mode]), ("meets", speeds[mode, 1 - mode])):
+        arc_ends = {"leaves": -speeds[mode, mode], "meets": speeds[mode, 1 - mode]}
+        for verb, speed in arc_ends.items():
             name = f"mode {mode}'s arc {verb} the line transversally"
             conditions.append(positive(name, side * speed, scale, required=False))
     return [*conditions, positive("the two arcs close into a cycle", closure, 1.0, required=False)]
 
 
 def _distinct_real_poles(mode: int, a: float, k: float) -> Condition:
+    """Return the condition that ``p² + a p + k`` has two distinct negative real roots."""
     # The poles are negative, real and distinct if a, k and the discriminant are positive.
     least = min(a * abs(a), 4 * k, a * a - 4 * k)
     name = f"mode {mode} has distinct negative real poles"

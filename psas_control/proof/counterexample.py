@@ -31,7 +31,11 @@ ESCAPED = 1e30  # A run whose swings grow by this factor is not on its way to a 
 
 
 class Finding(NamedTuple):
-    """`clause` is the counterexample if there is one, or else what was seen."""
+    """The result of a search for a counterexample.
+
+    `clause` describes the counterexample if there is one, and otherwise what the search saw.
+    `cycle` is one of the known cycles, a stable one if possible.
+    """
 
     disproves: bool
     clause: str
@@ -39,16 +43,23 @@ class Finding(NamedTuple):
 
 
 def search(system: PiecewiseSystem, known: LimitCycle | None) -> Finding:
-    """Look for a stable equilibrium, an escape, and a cycle that is unstable or not alone."""
+    """Return the first evidence against global stability, or else what the search saw.
+
+    The evidence is a stable equilibrium, a run that escapes, or a cycle that is unstable or is not
+    the only one. `known` is a cycle that has been found already.
+    """
     cycles = [] if known is None else [known]
     evidence = next(_counterexamples(system, cycles), None)
-    main = next((each for each in cycles if each.is_stable), cycles[0] if cycles else None)
-    seen = f"a search found {'one cycle' if cycles else 'no cycle'} and no counterexample"
-    return Finding(evidence is not None, evidence or seen, main)
+    first = cycles[0] if cycles else None
+    main = next((each for each in cycles if each.is_stable), first)
+    if evidence is not None:
+        return Finding(True, evidence, main)
+    seen = "one cycle" if cycles else "no cycle"
+    return Finding(False, f"a search found {seen} and no counterexample", main)
 
 
 def _counterexamples(system: PiecewiseSystem, cycles: list[LimitCycle]) -> Iterator[str]:
-    """Yield the cheapest evidence first, and add the cycles met on the way to `cycles`."""
+    """Yield a clause for each counterexample, cheapest first, and add new cycles to `cycles`."""
     yield from _second_cycle(cycles, map(LimitCycle, enumerated_orbits(system)))
     if isinstance(system, SwitchingSystem):
         yield from _stable_equilibria(system)
@@ -60,31 +71,45 @@ def _counterexamples(system: PiecewiseSystem, cycles: list[LimitCycle]) -> Itera
         if fate.cycle is not None:
             yield from _second_cycle(cycles, [fate.cycle])
         # A hybrid system may never have been meant for a start that is picked at random.
-        elif not isinstance(system, HybridSystem) and (end := _sure_end(system, start, fate)):
-            yield f"the run from x = {show(start)} {end}"
+        elif not isinstance(system, HybridSystem):
+            end = _sure_end(system, start, fate)
+            if end:
+                yield f"the run from x = {show(start)} {end}"
     yield from _second_cycle(cycles, find_limit_cycles(system))
-    if cycles and (largest := largest_multiplier(cycles[0])) > 1 + DISTINCT:
+    if not cycles:
+        return
+    largest = largest_multiplier(cycles[0])
+    if largest > 1 + DISTINCT:
         yield f"the cycle of period {show(cycles[0].period)} is unstable (multiplier {largest:.6g})"
 
 
 def _second_cycle(cycles: list[LimitCycle], found: Iterable[LimitCycle]) -> Iterator[str]:
+    """Yield a clause if there are two or more `cycles`, once the new ones in `found` are added."""
     for cycle in found:
         if all(_are_distinct(cycle, other) for other in cycles):
             cycles.append(cycle)
     if len(cycles) > 1:
-        periods = [each.period for each in sorted(cycles, key=lambda each: not each.is_stable)[:4]]
-        digits = 6 if len(set(map(show, periods))) == len(periods) else 10
-        yield f"there is a second cycle (periods [{', '.join(f'{t:.{digits}g}' for t in periods)}])"
+        stable_first = sorted(cycles, key=lambda each: not each.is_stable)
+        periods = [each.period for each in stable_first[:4]]
+        look_different = len(set(map(show, periods))) == len(periods)
+        digits = 6 if look_different else 10
+        listed = ", ".join(f"{period:.{digits}g}" for period in periods)
+        yield f"there is a second cycle (periods [{listed}])"
 
 
 def _are_distinct(cycle: LimitCycle, other: LimitCycle) -> bool:
-    """An orbit that closes to within `CLOSED` may be far off, if a multiplier is near 1."""
+    """Return whether two cycles are too far apart to be one cycle that was found twice.
+
+    If a multiplier is near 1, an orbit that closes to within `CLOSED` may be far from the true
+    cycle, so the two must then be further apart.
+    """
     distance = orbit_of(other).distance_to(orbit_of(cycle).starts[0])
     gap = np.abs(np.append(cycle.multipliers, other.multipliers) - 1).min(initial=1)
     return bool(distance > DISTINCT and min(distance, 1) * gap > 10 * CLOSED)
 
 
 def _stable_equilibria(system: SwitchingSystem) -> Iterator[str]:
+    """Yield a clause for each stable mode whose equilibrium is clearly inside its own region."""
     for index, (mode, (H, h)) in enumerate(zip(system.modes, system.regions, strict=True)):
         x = mode.equilibrium
         poles = np.linalg.eigvals(mode.A)
@@ -95,7 +120,10 @@ def _stable_equilibria(system: SwitchingSystem) -> Iterator[str]:
 
 
 def _escape_rays(system: SwitchingSystem) -> Iterator[str]:
-    """A run that starts far out on an unstable eigenvector that points into the region stays."""
+    """Yield a clause for each unstable real eigenvector that points into its mode's region.
+
+    A run that starts far out along such a vector stays in the region, and escapes to infinity.
+    """
     for index, (mode, (H, _)) in enumerate(zip(system.modes, system.regions, strict=True)):
         poles, vectors = np.linalg.eig(mode.A)
         # Rounding splits a repeated pole, so only one that stands alone is trusted.
@@ -111,7 +139,10 @@ def _escape_rays(system: SwitchingSystem) -> Iterator[str]:
 
 
 def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
-    """Say how a run ends without a cycle. A trend does not count: it may be a long transient."""
+    """Return a clause on how the run from `start` ends without a cycle, or None if that is unsure.
+
+    A mere trend does not count, since it may be a long transient.
+    """
     if fate.kind is Kind.CONTINUUM:
         return None if _is_damped(system) else fate.reason
     if fate.kind not in (Kind.SETTLES, Kind.DIVERGES, Kind.STOPS):
@@ -119,6 +150,7 @@ def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
     may_escape = fate.kind is Kind.DIVERGES and not _is_bounded(system)
     if may_escape and _has_escaped(start, fate.state):
         return "escapes to infinity"
+
     history = long_run(system, start, 16 * QUICK_SWITCHES * len(layout_of(system).parts))
     where = f"x = {show(history.end_state)}"
     if history.ending is Ending.LEFT_REGIONS:
@@ -130,6 +162,7 @@ def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
     has_stopped = history.ending is Ending.FINISHED and not _nears_a_switch(history)
     if fate.kind is Kind.SETTLES and has_stopped:
         return f"settles at an equilibrium near {where}"
+
     is_gone = history.ending is Ending.DIVERGED or _has_escaped(start, history.end_state)
     is_far = np.abs(history.end_state).max() > 2 * np.abs(start).max()
     drifts = has_stopped and is_far and not _is_stable(history.end_cell.jacobian(history.end_state))
@@ -137,22 +170,26 @@ def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
 
 
 def _is_stable(A: Array) -> bool:
+    """Return whether the matrix is stable, by more than rounding could undo."""
     poles = np.linalg.eigvals(A).astype(complex)
     return poles.real.max() < 0 and keeps_poles_off_axis(A, poles)
 
 
 def _is_damped(system: PiecewiseSystem) -> bool:
-    """Say whether all modes are stable, so that a multiplier of 1 may be only a slow decay."""
+    """Return whether all modes are stable, in which case a multiplier of 1 may be a slow decay."""
     return isinstance(system, SwitchingSystem) and all(_is_stable(m.A) for m in system.modes)
 
 
 def _is_bounded(system: PiecewiseSystem) -> bool:
-    """Modes that share a stable matrix are one stable system with a bounded input."""
+    """Return whether all modes share one stable matrix, so that no run can escape.
+
+    The switching is then only a bounded input to a stable linear system.
+    """
     return _is_damped(system) and all(np.array_equal(m.A, system.modes[0].A) for m in system.modes)
 
 
 def _nears_a_switch(history: History) -> bool:
-    """Say whether a run ends while it still moves towards a switch, however slowly."""
+    """Return whether a run ends while it still moves towards a switch, however slowly."""
     cell = history.end_cell
     state = history.end_state
     normals = cell.guards[:, :-1]
@@ -164,4 +201,5 @@ def _nears_a_switch(history: History) -> bool:
 
 
 def _has_escaped(start: Array, end: Array) -> bool:
+    """Return whether the state has grown by more than the factor `ESCAPED`."""
     return bool(np.abs(end).max() / ESCAPED > np.abs(start).max())

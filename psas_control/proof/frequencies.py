@@ -9,8 +9,8 @@ import numpy as np
 
 from psas_control.base.arrays import Array, ComplexArray
 
-WIDEST_GAP = 1.5  # Of that phase, in radians, between neighbouring samples.
-MOST_HALVINGS = 64
+WIDEST_GAP = 1.5  # The most that B's phase may change between neighbouring samples, in radians.
+MOST_HALVINGS = 64  # Of a gap that is too wide.
 
 
 def resolving_frequencies(poles: ComplexArray) -> Array:
@@ -22,18 +22,23 @@ def resolving_frequencies(poles: ComplexArray) -> Array:
     lowest = np.log(speeds.min() / reach)
     highest = np.log(speeds.max() * reach)
     span = np.exp(lowest + (highest - lowest) / (count - 1) * np.arange(count))
+    # Each resonance gets a sample at its peak, and one on either flank.
     flanks = poles.imag + poles.real * np.array([[-1], [0], [1]])
     omegas = np.unique(np.append(span, flanks[flanks > span[0]]))
     for _ in range(MOST_HALVINGS):
         is_wide = np.diff(_phase(omegas, poles)) > WIDEST_GAP
         if not is_wide.any():
             break
-        omegas = np.union1d(omegas, (np.sqrt(omegas[:-1]) * np.sqrt(omegas[1:]))[is_wide])
+        middles = np.sqrt(omegas[:-1]) * np.sqrt(omegas[1:])
+        omegas = np.union1d(omegas, middles[is_wide])
     return omegas
 
 
 def peak_factor(omegas: Array, poles: ComplexArray) -> float:
-    """Return how far a real function with these poles can exceed the largest of its samples."""
+    """Return the factor by which a frequency response can exceed its largest sample at `omegas`.
+
+    The bound holds for any real, proper transfer function with these stable poles.
+    """
     phases = _phase(omegas, poles)
     # Negative frequencies mirror the positive ones, through zero and through infinity.
     ends = max(2 * phases[0], 2 * np.pi * len(poles) - 2 * phases[-1])
@@ -42,4 +47,5 @@ def peak_factor(omegas: Array, poles: ComplexArray) -> float:
 
 
 def _phase(omegas: Array, poles: ComplexArray) -> Array:
+    """Return the phase lag at `omegas` of the all-pass function with these poles, in radians."""
     return 2 * np.arctan2(omegas[:, None] - poles.imag, -poles.real).sum(axis=1)

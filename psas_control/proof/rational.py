@@ -1,4 +1,7 @@
-"""Theorems A and B without rounding. A float is a fraction, and their conditions are rational."""
+"""Theorems A and B of docs/theory.md, checked in exact arithmetic.
+
+Every float is a fraction, and the theorems' conditions are rational in the matrices' entries.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,56 +14,74 @@ from psas_control.base.arrays import Array
 from psas_control.proof.lyapunov.balls import as_balls, is_positive_definite, precisely, product
 from psas_control.proof.switching_signal import TwoModes
 
-MOST_STATES = 64
+MOST_STATES = 64  # The fractions grow longer with each power of the matrix.
 
 
 class ExactVerdict(NamedTuple):
-    """Whether there is a cycle, which then attracts every run; and the signal's order."""
+    """A verdict that is free of rounding, and the order of the switching signal.
+
+    If `has_cycle` is true, one cycle attracts every run. Otherwise there is no limit cycle.
+    """
 
     has_cycle: bool
     order: int
 
 
 def exact_verdict(modes: TwoModes) -> ExactVerdict | None:
-    """Return None unless the stored numbers meet a theorem's conditions exactly."""
+    """Return the verdict of Theorem A or B, or None unless the stored numbers meet it exactly."""
     size = len(modes.normal)
     if size > MOST_STATES or (size > 2 and not modes.shares_matrix):
         return None
-    A, b, normal, offset, band = map(
-        _fractions, (modes.A, modes.b, modes.normal, modes.offset, modes.hysteresis)
-    )
+    A = _fractions(modes.A)
+    b = _fractions(modes.b)
+    normal = _fractions(modes.normal)
+    offset = _fractions(modes.offset)
+    hysteresis = _fractions(modes.hysteresis)
     if size == 1:
-        speeds = A[:, 0, 0] * [offset + band, offset - band] + normal * b[:, 0]
-        return ExactVerdict(band > 0, 1) if (A <= 0).all() and speeds[0] > 0 > speeds[1] else None
+        # Each mode must still be moving the signal onwards when it reaches its switch.
+        speeds = A[:, 0, 0] * [offset + hysteresis, offset - hysteresis] + normal * b[:, 0]
+        if (A <= 0).all() and speeds[0] > 0 > speeds[1]:
+            return ExactVerdict(hysteresis > 0, 1)
+        return None
 
-    seen = _restriction(A[0], b[1] - b[0])
-    signal = seen(normal)
-    speed = seen(normal @ A[0])
-    other_speed = seen(normal @ A[1])
+    # The signal is of order n if its nth derivative is a combination of the lower ones.
+    restricted = _restriction(A[0], b[1] - b[0])
+    signal = restricted(normal)
+    speed = restricted(normal @ A[0])
+    other_speed = restricted(normal @ A[1])
     is_first_order = _weights([signal], speed) is not None
     if is_first_order:
         has_structure = modes.shares_matrix
     else:
-        has_structure = _weights([signal, speed], seen(normal @ A[0] @ A[0])) is not None
+        acceleration = restricted(normal @ A[0] @ A[0])
+        has_structure = _weights([signal, speed], acceleration) is not None
     if not (has_structure and _are_stable(A, modes)):
         return None
-    rests = [_solution(A[mode], -b[mode]) for mode in (0, 1)]
-    first, second = (normal @ x - offset for x in rests)
-    if not (first > band and second < -band):
+
+    equilibria = [_solution(A[mode], -b[mode]) for mode in (0, 1)]
+    equilibrium_signals = [normal @ x - offset for x in equilibria]
+    if not (equilibrium_signals[0] > hysteresis and equilibrium_signals[1] < -hysteresis):
         return None
     if is_first_order:
-        return ExactVerdict(band > 0, 1)
+        return ExactVerdict(hysteresis > 0, 1)
+
+    # These are the manual's ρ, σ and δ.
     ratio, shear = _weights([speed, signal], other_speed)
-    jump = normal @ (A[1] @ rests[0] + b[1]) - shear * first
-    return ExactVerdict(jump > 0 or band > 0, 2) if ratio > 0 else None
+    jump = normal @ (A[1] @ equilibria[0] + b[1]) - shear * equilibrium_signals[0]
+    return ExactVerdict(jump > 0 or hysteresis > 0, 2) if ratio > 0 else None
 
 
 def _fractions(values: Any) -> Any:
+    """Return a float, or an array of floats, as exact fractions."""
     return np.frompyfunc(lambda value: fmpq(*float(value).as_integer_ratio()), 1, 1)(values)
 
 
 def _restriction(A: Any, push: Any) -> Callable[[Any], Any]:
-    """Return what is left of a row on the states that a switch excites. The plane counts whole."""
+    """Return a function that restricts a row vector to the subspace that a switch excites.
+
+    That subspace is spanned by `push`, ``A @ push``, and so on. With two states the whole plane
+    is kept.
+    """
     if len(A) == 2:
         return lambda row: row
     excited = [push]
@@ -70,7 +91,7 @@ def _restriction(A: Any, push: Any) -> Callable[[Any], Any]:
 
 
 def _weights(rows: list[Any], target: Any) -> Any:
-    """Return the only weights with which the rows add up to the target, or None."""
+    """Return the unique weights with which the rows add up to the target, or else None."""
     reduced, rank = fmpq_mat(np.transpose([*rows, target]).tolist()).rref()
     count = len(rows)
     has_one = rank == count and reduced[count - 1, count - 1] == 1
@@ -78,17 +99,20 @@ def _weights(rows: list[Any], target: Any) -> Any:
 
 
 def _solution(A: Any, b: Any) -> Any:
+    """Return the exact solution of ``A @ x = b``, for a regular matrix."""
     return np.array(_weights(list(A.T), b))
 
 
 def _are_stable(A: Any, modes: TwoModes) -> bool:
+    """Return whether both modes are proved stable. `A` holds their matrices as fractions."""
     if len(modes.normal) == 2:
+        # The trace must be negative, and the determinant positive.
         return all(p + s < 0 and p * s > q * r for (p, q), (r, s) in A)
     return is_surely_stable(modes.A[0])
 
 
 def is_surely_stable(A: Array) -> bool:
-    """Show a Lyapunov function in ball arithmetic."""
+    """Return whether a Lyapunov function, checked in ball arithmetic, proves that `A` is stable."""
     if not len(A):
         return True
     with precisely():

@@ -22,11 +22,10 @@ from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.proof.frequencies import peak_factor, resolving_frequencies
 
-ROUNDING = 16 * EPS  # The relative doubt in a matrix entry that has been through some arithmetic.
-# Of the residual that is put down to rounding.
-LEAST_TOLERANCE = 1e-11
-MOST_TOLERANCE = 1e-5
-MOST_DECADES = 40
+ROUNDING = 16 * EPS  # The relative error of a matrix entry that has been through some arithmetic.
+LEAST_TOLERANCE = 1e-11  # A residual below this is always put down to rounding.
+MOST_TOLERANCE = 1e-5  # A residual above this is never put down to rounding.
+MOST_DECADES = 40  # Further from 1, the products in a fit could overflow or underflow.
 
 
 class Uncertain(NamedTuple):
@@ -58,9 +57,14 @@ class TwoModes:
         return cls(rescaled(A, units), b / units, normal, offset, system.hysteresis, units)
 
     def around(self, cycle: LimitCycle) -> TwoModes:
-        """Measure each state by how far a cycle moves it. Balancing inflates a weak coupling."""
+        """Return the same modes, with each state in units of how far it moves on the cycle.
+
+        Balanced units would inflate a weak coupling.
+        """
         extent = orbit_of(cycle).extent / self.units
-        units = np.exp2(np.round(np.log2(np.where(extent > 0, extent, extent[extent > 0].min()))))
+        # A state that does not move is given the least extent of the others.
+        extent = np.where(extent > 0, extent, extent[extent > 0].min())
+        units = np.exp2(np.round(np.log2(extent)))
         A = rescaled(self.A, units)
         b = self.b / units
         normal = self.normal * units
@@ -70,27 +74,30 @@ class TwoModes:
     def shares_matrix(self) -> bool:
         return np.array_equal(*self.A)
 
+    @property
+    def distinct(self) -> range:
+        """Return the modes whose matrices need checking: just mode 0, if the two are equal."""
+        return range(1 if self.shares_matrix else 2)
+
     @cached_property
     def poles(self) -> ComplexArray:
         return np.array(list(map(poles_of, self.A)))
 
     @cached_property
     def equilibria(self) -> Array:
-        """(mode, state); NaN for a mode that has none."""
+        """Return each mode's equilibrium, (mode, state), with NaN for a mode that has none."""
         points = map(equilibrium_of, self.A, self.b)
         return np.array([np.nan * self.normal if x is None else x for x in points])
 
-    def rest(self, mode: int) -> Uncertain:
-        """Return the switching signal at a mode's equilibrium."""
-        return self._rests[mode]
-
     @cached_property
-    def _rests(self) -> list[Uncertain]:
-        return list(map(self._signal_at_rest, self.A, self.b, self.equilibria))
+    def equilibrium_signals(self) -> list[Uncertain]:
+        """Return the value of the switching signal at each mode's equilibrium."""
+        return list(map(self._signal_at_equilibrium, self.A, self.b, self.equilibria))
 
-    def _signal_at_rest(self, A: Array, b: Array, x: Array) -> Uncertain:
+    def _signal_at_equilibrium(self, A: Array, b: Array, x: Array) -> Uncertain:
         if np.isnan(x).any():
             return Uncertain(np.nan, np.nan)
+        # The noise covers rounding in the entries, and what the solver left of A x + b.
         sensitivity = np.abs(np.linalg.solve(A.T, self.normal))
         terms = sensitivity @ (np.abs(A) @ np.abs(x) + np.abs(b)) + abs(self.offset)
         unsolved = 2 * sensitivity @ np.abs(A @ x + b)
@@ -106,7 +113,7 @@ class TwoModes:
 
 @dataclass(frozen=True, eq=False)
 class SignalEquation:
-    """The switching signal's own dynamics.
+    """The differential equation of order 1 or 2 that the switching signal obeys in each mode.
 
     Attributes
     ----------
@@ -136,67 +143,75 @@ NO_FIT = SignalEquation(np.full((2, 2), np.nan), residual=np.inf)
 
 
 def planar_equation(modes: TwoModes) -> SignalEquation:
-    """In the plane the equation is each mode's characteristic polynomial."""
+    """Return the switching signal's equation for a system with two states.
+
+    Its coefficients are those of each mode's characteristic polynomial. If neither mode's ``s'``
+    changes along the switching line, the equation is of first order instead.
+    """
     A = modes.A
     normal = modes.normal
     along = np.array([-normal[1], normal[0]])
-    first, second = map(
-        Uncertain, normal @ A @ along, ROUNDING * np.abs(normal) @ np.abs(A) @ np.abs(along)
-    )
-    is_flat = [abs(turn.value) <= turn.noise for turn in (first, second)]
+    slopes = normal @ A @ along
+    noises = ROUNDING * np.abs(normal) @ np.abs(A) @ np.abs(along)
+    turns = (Uncertain(slopes[0], noises[0]), Uncertain(slopes[1], noises[1]))
+    is_flat = [abs(turn.value) <= turn.noise for turn in turns]
     if all(is_flat):
         return SignalEquation(-(normal @ A @ normal)[:, None] / (normal @ normal))
     coefficients = np.column_stack([-np.trace(A, axis1=1, axis2=2), np.linalg.det(A)])
     if any(is_flat):
-        return SignalEquation(coefficients, (first, second))
+        return SignalEquation(coefficients, turns)
+
+    # The jump is taken at the point of the line where mode 0's field is tangent to it.
     foot = normal * modes.offset / (normal @ normal)
-    tangency = foot - along * modes.speed(0, foot).value / first.value
+    tangency = foot - along * modes.speed(0, foot).value / turns[0].value
     before = modes.speed(0, tangency)
     after = modes.speed(1, tangency)
-    ratio = second.value / first.value
+    ratio = turns[1].value / turns[0].value
     jump = Uncertain(after.value - ratio * before.value, after.noise + abs(ratio) * before.noise)
-    return SignalEquation(coefficients, (first, second), jump)
+    return SignalEquation(coefficients, turns, jump)
 
 
 @np.errstate(all="ignore")
 def fitted_equation(modes: TwoModes) -> SignalEquation:
-    """Fit the equation to the frequency response from what a switch changes to the signal.
+    """Return the switching signal's equation, fitted to a frequency response, or else `NO_FIT`.
 
-    That response is blind to the coordinates, to states that the signal does not see, and to
-    states that no switch excites, such as an observer's error. Both modes must be stable, with
-    their equilibria on opposite sides.
+    The response is that of the signal to the change of velocity at a switch. It is blind to the
+    coordinates, to states that the signal does not see, and to states that no switch excites, such
+    as an observer's error. Both modes must be stable, with their equilibria on opposite sides.
     """
-    distinct = range(1 if modes.shares_matrix else 2)
-    responses = [_Response.of(modes, mode) for mode in distinct]
+    responses = [_Response.of(modes, mode) for mode in modes.distinct]
     if not all(response.is_in_range for response in responses):
         return NO_FIT
     noise = max(response.relative_noise for response in responses)
     tolerance = float(np.clip(noise, LEAST_TOLERANCE, MOST_TOLERANCE))
-    for fit in (_Response.first_order, _Response.second_order):
-        fits, residuals = zip(*(fit(each, tolerance) for each in responses), strict=True)
-        if np.max(residuals) <= tolerance:
+    for fit_of in (_Response.first_order, _Response.second_order):
+        fits = [fit_of(response, tolerance) for response in responses]
+        residual = float(np.max([fit.residual for fit in fits]))
+        if residual <= tolerance:
             break
-    coefficients = np.array([fits[0], fits[-1]])
-    residual = float(np.max(residuals))
+    coefficients = np.array([fits[0].coefficients, fits[-1].coefficients])
     if not residual < np.inf:
         return NO_FIT
     if coefficients.shape[1] == 1:
         return SignalEquation(coefficients, residual=residual, tolerance=tolerance)
+
+    # At mode 0's equilibrium its own s' is zero, so there mode 1's is σ s + δ.
     ratio, shear, misfit = _speed_relation(modes, responses[0], coefficients, tolerance)
     speed = modes.speed(1, modes.equilibria[0])
-    rest = modes.rest(0)
+    signal = modes.equilibrium_signals[0]
     if modes.shares_matrix:
         terms = np.abs(modes.normal) @ np.abs(modes.b).sum(axis=0)
         speed = Uncertain(float(modes.normal @ (modes.b[1] - modes.b[0])), ROUNDING * terms)
-    jump = Uncertain(speed.value - shear * rest.value, speed.noise + abs(shear) * rest.noise)
-    turns = Uncertain(1.0, 0.0), Uncertain(ratio, 0.0)
+    jump = Uncertain(speed.value - shear * signal.value, speed.noise + abs(shear) * signal.noise)
+    turns = (Uncertain(1.0, 0.0), Uncertain(ratio, 0.0))
     return SignalEquation(coefficients, turns, jump, float(np.maximum(residual, misfit)), tolerance)
 
 
 def _pushes(modes: TwoModes, mode: int) -> tuple[Array, Array]:
     """Return columns that span every change of velocity at a switch, and the sizes of their terms.
 
-    The first is the change at the other mode's equilibrium, to which the signal always responds.
+    Each column is called a push. The first is the change at the other mode's equilibrium, to which
+    the signal always responds.
     """
     fields = np.dstack([modes.b, modes.A])
     change = fields[1] - fields[0]
@@ -209,14 +224,20 @@ def _pushes(modes: TwoModes, mode: int) -> tuple[Array, Array]:
     return change, terms
 
 
-def _resolved(A: Array, shifts: ComplexArray, pushes: Array, normal: Array) -> tuple[Any, Any]:
+def _resolvent_products(
+    A: Array, shifts: ComplexArray, pushes: Array, normal: Array
+) -> tuple[Any, Any]:
     """Return ``(p I - A)^-1 pushes``, refined once, and ``normal (p I - A)^-1``, for each p."""
+    # LARGE chooses only the arithmetic, and changes nothing in what is proved. Both branches solve
+    # the same equations with one step of refinement, and their results face the same tolerance.
+    # Small matrices are inverted in one batch, and large ones are factored one at a time.
     if len(A) <= LARGE:
         shifted = shifts[..., None] * np.eye(len(A)) - A
         inverses = np.linalg.inv(shifted)
         states = inverses @ pushes.astype(complex)
         return states + inverses @ (pushes - shifted @ states), normal @ inverses
-    found = []
+    solutions = []
+    sensitivities = []
     negated = np.asfortranarray(-A, complex)
     for shift in shifts[:, 0]:
         shifted = negated.copy("F")
@@ -224,21 +245,29 @@ def _resolved(A: Array, shifts: ComplexArray, pushes: Array, normal: Array) -> t
         *factors, _ = lapack.zgetrf(shifted)
         state = lapack.zgetrs(*factors, pushes)[0]
         state += lapack.zgetrs(*factors, pushes - shifted @ state)[0]
-        found.append((state, lapack.zgetrs(*factors, normal, trans=1)[0]))
-    return np.array([state for state, _ in found]), np.array([row for _, row in found])
+        solutions.append(state)
+        sensitivities.append(lapack.zgetrs(*factors, normal, trans=1)[0])
+    return np.array(solutions), np.array(sensitivities)
+
+
+class _Fit(NamedTuple):
+    """One mode's ``[a]`` or ``[a, k]``, and a bound on the relative misfit at any frequency."""
+
+    coefficients: Array
+    residual: float
 
 
 class _Response(NamedTuple):
-    """``G(p) = normal (p I - A)^-1 pushes``, shaped (point, push), and what goes with it.
+    """One mode's frequency response from the pushes of a switch to the switching signal.
 
     Each push is judged against its own response, so that a large one cannot hide another's misfit.
     """
 
     poles: ComplexArray
-    points: ComplexArray
-    states: ComplexArray
-    signal: ComplexArray
-    at_zero: Array
+    points: ComplexArray  # The values of p, on the imaginary axis, as a column.
+    states: ComplexArray  # (p I - A)^-1 pushes, (point, state, push).
+    signal: ComplexArray  # G(p) = normal (p I - A)^-1 pushes, (point, push).
+    at_zero: Array  # G(0).
     first_speed: Array  # The limit of p G(p).
     noise: Array  # What rounding could add to each entry of `signal`.
 
@@ -250,71 +279,88 @@ class _Response(NamedTuple):
         pushes, terms = _pushes(modes, mode)
         shifts = np.append(0, points)[:, None]
         diagonal = np.diag(A)
-        states, sensitivity = _resolved(A, shifts, pushes, normal)
+        states, sensitivity = _resolvent_products(A, shifts, pushes, normal)
         signal = normal @ states
+        # Add up the terms of (p I - A) states = pushes, each of which may carry a rounding error.
         terms = terms + np.abs(A - np.diag(diagonal)) @ np.abs(states)
         terms += np.abs(shifts - diagonal)[..., None] * np.abs(states)
         noise = ROUNDING * (np.abs(sensitivity)[:, None] @ terms)[1:, 0]
         # Where the signal is blind to a push, the inverse's own rounding is all that is left.
         noise += ROUNDING**2 * np.abs(normal).max() * np.abs(states[1:]).max(axis=1)
-        values = states[1:], signal[1:], signal[0].real, normal @ pushes, noise
-        return cls(modes.poles[mode], points[:, None], *values)
+        return cls(
+            poles=modes.poles[mode],
+            points=points[:, None],
+            states=states[1:],
+            signal=signal[1:],
+            at_zero=signal[0].real,
+            first_speed=normal @ pushes,
+            noise=noise,
+        )
 
     @property
     def is_in_range(self) -> bool:
-        """Whether the fit's products stay clear of underflow and overflow."""
+        """Return whether the fit's products stay clear of underflow and overflow."""
         sizes = np.abs(np.append(self.points, self.at_zero[0]))
         return bool((np.abs(np.log10(sizes)) < MOST_DECADES).all())
 
     @property
     def relative_noise(self) -> float:
-        """How much of the first push's response rounding could explain."""
+        """Return the largest share of the first push's response that rounding could explain."""
         return float((self.noise[:, 0] / np.maximum(np.abs(self.signal[:, 0]), TINY)).max())
 
     @property
     def speed(self) -> ComplexArray:
-        """The response of ``normal @ A @ x``."""
+        """Return the frequency response of ``normal @ A @ x``, the signal's rate of change."""
         return self.points * self.signal - self.first_speed
 
-    def first_order(self, tolerance: float) -> tuple[Array, float]:
+    def first_order(self, tolerance: float) -> _Fit:
         """Return ``[a]`` and the relative misfit of ``G(p) = a G(0) / (p + a)``."""
         a = self.first_speed[:1] / self.at_zero[:1]
         if not a[0] > 0:
-            return a, np.inf
+            return _Fit(a, np.inf)
         lag = 1 + self.points / a
-        sizes = np.abs(self.at_zero) + np.abs(lag) * _floor(self.noise, tolerance)
+        sizes = np.abs(self.at_zero) + np.abs(lag) * _noise_floor(self.noise, tolerance)
         misfit = np.abs(self.signal * lag - self.at_zero) / sizes
-        return a, float(misfit.max() * peak_factor(self.points.imag[:, 0], self.poles))
+        return _Fit(a, float(misfit.max() * peak_factor(self.points.imag[:, 0], self.poles)))
 
-    def second_order(self, tolerance: float) -> tuple[Array, float]:
+    def second_order(self, tolerance: float) -> _Fit:
         """Return ``[a, k]`` and the misfit of ``G(p) = (δ p + k G(0)) / (p² + a p + k)``."""
         p = self.points
-        floor = _floor(self.noise, tolerance)
+        floor = _noise_floor(self.noise, tolerance)
         terms = np.array([p * self.signal, self.signal - self.at_zero])
         sizes = np.abs(p) * (np.abs(self.signal) + floor)
+        # The right weights depend on the answer, so a first fit supplies them for a second.
         for _ in range(2):
-            fit, misfit = _least_squares(terms, -p * self.speed, sizes)
-            if not (fit > 0).all():
-                return fit, np.inf
-            sizes, factor = self.numerators(fit, floor)
-        return fit, float(np.abs(misfit / sizes).max() * factor)
+            coefficients, misfit = _least_squares(terms, -p * self.speed, sizes)
+            if not (coefficients > 0).all():
+                return _Fit(coefficients, np.inf)
+            sizes, factor = self.numerators(coefficients, floor)
+        return _Fit(coefficients, float(np.abs(misfit / sizes).max() * factor))
 
     def numerators(self, coefficients: Array, floor: Array) -> tuple[Array, float]:
-        """Return the size of each ``δ p + k G(0)``, and the peak factor of a misfit over it."""
+        """Return the size of the numerator ``δ p + k G(0)``, (point, push), and a peak factor.
+
+        The sizes include the noise `floor`. The factor bounds how far a misfit, relative to those
+        sizes, can exceed its largest sample.
+        """
         a, k = coefficients
         p = self.points
         omegas = self.points.imag[:, 0]
         level = k * np.abs(self.at_zero) + TINY
         slope = np.abs(self.first_speed)
-        # Each corner is moved to within the points, which then resolve it.
+        # Each corner frequency is moved into the sampled range, so that the samples resolve it.
         level = np.maximum(level, slope * omegas[0])
         corners = level / np.maximum(slope, level / omegas[-1])
         factor = max(peak_factor(omegas, np.append(self.poles, -corner)) for corner in corners)
-        return level * np.abs(1 + p / corners) + np.abs(p * p + a * p + k) * floor, factor
+        sizes = level * np.abs(1 + p / corners) + np.abs(p * p + a * p + k) * floor
+        return sizes, factor
 
 
-def _floor(noise: Array, tolerance: float) -> Array:
-    """Return the size against which noise just passes. The first push must do without."""
+def _noise_floor(noise: Array, tolerance: float) -> Array:
+    """Return the size of response, (point, push), at which `noise` just meets the tolerance.
+
+    The first push gets a floor of zero, since the signal always responds to it.
+    """
     floor = noise / tolerance + np.sqrt(TINY)
     floor[:, 0] = 0
     return floor
@@ -323,16 +369,16 @@ def _floor(noise: Array, tolerance: float) -> Array:
 def _speed_relation(
     modes: TwoModes, response: _Response, coefficients: Array, tolerance: float
 ) -> tuple[float, float, float]:
-    """Fit mode 1's ``s'`` as ρ times mode 0's, plus σ s. Return ρ, σ and the relative misfit."""
+    """Return ρ, σ and the relative misfit, in a fit of mode 1's ``s'`` as ρ mode 0's plus σ s."""
     if modes.shares_matrix:
         return 1.0, 0.0, 0.0
     rates = np.abs(coefficients[:, 0]) + np.sqrt(np.abs(coefficients[:, 1]))
     change = modes.normal @ (modes.A[1] - modes.A[0]) @ response.states
     noise = ROUNDING * np.abs(modes.normal) @ np.abs(modes.A).sum(axis=0) @ np.abs(response.states)
-    floor = _floor(response.noise + noise / rates.sum(), tolerance)
+    floor = _noise_floor(response.noise + noise / rates.sum(), tolerance)
     terms = np.array([response.speed, response.signal])
     (excess, shear), misfit = _least_squares(terms, change, np.abs(response.signal) + floor)
-    # Relative to the response, whose inverse is the signal's polynomial over its numerator.
+    # Divide the misfit by the response, which is the numerator over p² + a p + k.
     a, k = coefficients[0]
     p = response.points
     sizes, factor = response.numerators(coefficients[0], floor)

@@ -19,13 +19,16 @@ from psas_control.base.arrays import Array
 Ball: TypeAlias = Any
 Balls: TypeAlias = NDArray[Any]
 
-BITS = 256
+BITS = 256  # The working precision.
 _PRECISION_LOCK = threading.RLock()  # python-flint has one precision for all threads.
 
 
 @contextmanager
 def precisely() -> Iterator[None]:
-    """Raise python-flint's precision for a while. A float that overflows only spoils a guess."""
+    """Raise python-flint's precision to `BITS` within a ``with`` block.
+
+    NumPy's warnings are silenced too, because a float that overflows can only spoil a guess.
+    """
     with _PRECISION_LOCK, ctx.workprec(BITS), np.errstate(all="ignore"):
         yield
 
@@ -36,52 +39,62 @@ def as_balls(values: ArrayLike) -> Any:
 
 
 def rounded(balls: Balls) -> Array:
+    """Return the balls' midpoints as floats."""
     return balls.astype(float)
 
 
 def middles(balls: Balls) -> Balls:
+    """Return the balls' midpoints as balls of radius zero."""
     return np.frompyfunc(arb.mid, 1, 1)(balls)
 
 
 def widened(balls: Balls, radii: Balls) -> Balls:
+    """Return the balls with their radii enlarged by `radii`."""
     return balls + radii * arb(0, 1)
 
 
 def product(*matrices: Balls) -> Balls:
+    """Return the matrix product, from left to right."""
     return _from_flint(reduce(operator.mul, map(_to_flint, matrices)))
 
 
 def inverse(matrix: Balls) -> Balls:
-    """Raises ZeroDivisionError unless every member is shown to have one."""
+    """Return the inverse, or raise ZeroDivisionError unless every member is shown to have one."""
     return _from_flint(_to_flint(matrix).inv())
 
 
 def exponential(matrix: Balls, time: Ball) -> Balls:
+    """Return the matrix exponential of ``matrix * time``."""
     return _from_flint((_to_flint(matrix) * time).exp())
 
 
 def length(balls: Balls) -> Ball:
-    """Return an upper bound on the root of the sum of squares."""
+    """Return an upper bound on the Euclidean norm of all the entries together."""
     sizes = list(map(arb.abs_upper, balls.flat))
     return sum(map(operator.mul, sizes, sizes), arb(0)).sqrt().upper()
 
 
 def is_positive_definite(symmetric: Balls) -> bool:
-    """It is, if some congruence takes it to within less than 1 of the identity."""
+    """Return whether every member of a symmetric matrix of balls is shown to be positive definite.
+
+    The proof is a congruence, guessed in floats, that takes it to within less than 1 of the
+    identity.
+    """
     try:
         whitening = as_balls(np.linalg.inv(np.linalg.cholesky(rounded(symmetric))))
     except np.linalg.LinAlgError:
         return False
-    return bool(length(product(whitening, symmetric, whitening.T) - np.eye(len(symmetric))) < 1)
+    whitened = product(whitening, symmetric, whitening.T)
+    return bool(length(whitened - np.eye(len(symmetric))) < 1)
 
 
 def is_contraction(matrix: Balls) -> bool:
-    """Say whether every member has a spectral norm below 1."""
+    """Return whether every member of a matrix of balls is shown to have a spectral norm below 1."""
     middle = middles(matrix)
-    room = 1 - length(matrix - middle)
-    return bool(room > 0) and is_positive_definite(
-        np.diag([room * room] * len(matrix)) - product(middle.T, middle)
-    )
+    room = 1 - length(matrix - middle)  # What the radii leave for the norm of the midpoint.
+    if not room > 0:
+        return False
+    return is_positive_definite(np.diag([room * room] * len(matrix)) - product(middle.T, middle))
 
 
 def _to_flint(matrix: Balls) -> Any:

@@ -11,50 +11,64 @@ from psas_control.engine.tolerances import TINY
 from psas_control.proof.lyapunov.balls import Ball, Balls, length, product, rounded
 from psas_control.proof.lyapunov.flow import Flow, Signals
 
-MOST_CELLS = 4000
-# In dwell times of the cycle.
-SHORTEST_CELL = 1e-10
-LONGEST_DWELL = 1e6
-SCAN_POINTS = 600
+MOST_CELLS = 4000  # The intervals of time, or cells, that one check may try.
+SHORTEST_CELL = 1e-10  # As a share of the cycle's dwell time.
+LONGEST_DWELL = 1e6  # How far the scan for an upper bound goes, in dwell times of the cycle.
+SCAN_POINTS = 600  # The times that the scan tries, spaced geometrically.
 
 
 class Starts(NamedTuple):
-    """The points ``columns @ [ξ, 1]`` with ``|ξ| <= 1`` and ``cut @ [ξ, 1] >= 0``."""
+    """A set of states from which arcs start: an ellipsoid, cut by a half-space.
+
+    It holds the points ``columns @ [ξ, 1]`` with ``|ξ| <= 1`` and ``cut @ [ξ, 1] >= 0``.
+    """
 
     columns: Balls
     cut: Balls
 
     def highest(self, row: Balls) -> Ball:
-        """Bound ``row @ [ξ, 1]`` from above. Adding a share of the cut can only raise it."""
-        row = row + self.cut * float(self._best_shares(rounded(row)[None])[0])
+        """Return a proved upper bound on ``row @ [ξ, 1]`` over the set."""
+        # On the set, adding a nonnegative multiple of the cut can only raise the value.
+        multiplier = float(self._best_multipliers(rounded(row)[None])[0])
+        row = row + self.cut * multiplier
         return length(row[:-1]) + row[-1]
 
     def roughly_highest(self, rows: Array) -> Array:
-        rows = rows + np.outer(self._best_shares(rows), rounded(self.cut))
+        """Return the bound of `highest` for each row, in floats, which prove nothing."""
+        rows = rows + np.outer(self._best_multipliers(rows), rounded(self.cut))
         return np.linalg.norm(rows[:, :-1], axis=1) + rows[:, -1]
 
-    def _best_shares(self, rows: Array) -> Array:
+    def _best_multipliers(self, rows: Array) -> Array:
+        """Return, for each row, the Lagrange multiplier of the cut that gives the least bound."""
         cut = rounded(self.cut)
         size = np.linalg.norm(cut[:-1]) + TINY
         depth = max(cut[-1] / size, -0.999)
         along = rows[:, :-1] @ cut[:-1] / size
-        if depth >= 1:
+        if depth >= 1:  # The cut misses the ellipsoid.
             return np.zeros(len(rows))
         across = np.linalg.norm(rows[:, :-1] - np.outer(along, cut[:-1] / size), axis=1)
         return np.fmax(-depth * across / np.sqrt(1 - depth**2) - along, 0) / size
 
 
 def surface_axes(flow: Flow) -> Balls:
-    """Return directions that are orthonormal in a flow's frame: along the surface, then across."""
+    """Return axes, as columns, that are orthonormal in the flow's frame.
+
+    The last axis crosses the switching surface, and the others lie along it.
+    """
     normal = (flow.loop.guards[0] @ flow.frame)[:-1]
+    # A Householder reflection takes the last axis to the normal.
+    sign = 1 if float(normal[-1]) >= 0 else -1
     mirror = normal.copy()
-    mirror[-1] += (normal @ normal).sqrt() * (1 if float(normal[-1]) >= 0 else -1)
+    mirror[-1] += (normal @ normal).sqrt() * sign
     reflection = np.eye(len(normal)) - np.outer(mirror, mirror) * (2 / (mirror @ mirror))
     return product(flow.frame[:, :-1], reflection)
 
 
 def entries(flow: Flow) -> Starts:
-    """Return the points of the unit ball of a flow's frame at which the other mode can end."""
+    """Return the states in the unit ball of the flow's frame at which its mode can be entered.
+
+    They lie on the other mode's switching surface, where the other mode's field points across.
+    """
     loop = flow.loop
     axes = surface_axes(flow)
     other = 1 - flow.mode
@@ -67,37 +81,53 @@ def entries(flow: Flow) -> Starts:
 
 
 def shortest_dwell(flow: Flow, starts: Starts, dwell: float, resolution: float) -> float:
-    """Return a time before which no arc ends; zero if an arc may not leave the surface at all."""
+    """Return a time before which no arc from `starts` switches, or zero if none is proved.
+
+    Zero means that an arc may not leave the surface at all. `dwell` is the cycle's own dwell time,
+    and `resolution` is the relative accuracy that is sought.
+    """
     guard = flow.loop.guards[flow.mode]
-    rows = np.array([guard, guard @ flow.loop.fields[flow.mode]])
+    rows = np.array([guard, guard @ flow.loop.fields[flow.mode]])  # The guard, and its slope.
     signals = Signals(flow, rows, starts.columns)
 
     def is_short_of_the_switch(start: float, end: float) -> bool:
-        """In this cell the guard is negative, or else falls from where it was."""
+        """Return whether the guard is negative, or else falls, all the way between two times."""
         ends = signals.across(start, end)
         return any(all(starts.highest(each[k]) < 0 for each in ends) for k in range(2))
 
-    return reach(is_short_of_the_switch, 0.0, dwell, dwell, resolution)
+    return holds_until(is_short_of_the_switch, 0.0, dwell, dwell, resolution)
 
 
 def longest_dwell(flow: Flow, starts: Starts, dwell: float, resolution: float) -> float:
-    """Return a time at which every arc would be beyond its switch; infinite if none is found."""
+    """Return a time by which every arc from `starts` has switched, or infinity if none is found.
+
+    The search begins at the share `resolution` beyond `dwell`, the cycle's own dwell time.
+    """
     room = Signals(flow, -flow.loop.guards[[flow.mode]], starts.columns)
     times = dwell * (1 + np.geomspace(resolution, LONGEST_DWELL, SCAN_POINTS))
-    for some in np.array_split(times, 10):
-        for time in some[starts.roughly_highest(room.roughly(some)[:, 0]) < 0][:3].tolist():
+    for batch in np.array_split(times, 10):
+        # Floats pick a few likely times, and ball arithmetic checks them.
+        is_likely = starts.roughly_highest(room.roughly(batch)[:, 0]) < 0
+        for time in batch[is_likely][:3].tolist():
             if starts.highest(room.at(time)[0]) < 0:
                 return time
     return np.inf
 
 
-def reach(
+def holds_until(
     holds: Callable[[float, float], bool], start: float, end: float, dwell: float, resolution: float
 ) -> float:
-    """Cover times with cells on which a test holds, and return how far that gets.
+    """Return how far from `start` towards `end` time is covered by cells that pass `holds`.
 
-    It stops where a cell would be narrower than `resolution` times its own start.
+    ``holds(a, b)`` tests the cell from a to b, and a cell that fails is halved. The search stops
+    where a cell would be narrower than `resolution` times its own start. `dwell` is the time scale.
     """
-    steps = Steps(dwell / 8, np.inf, SHORTEST_CELL * dwell, resolution, MOST_CELLS)
+    steps = Steps(
+        first=dwell / 8,
+        longest=np.inf,
+        shortest=SHORTEST_CELL * dwell,
+        share=resolution,
+        most=MOST_CELLS,
+    )
     times, _ = follow(lambda a, b: b if holds(a, b) else None, start, (start, end), steps)
     return times[-1]

@@ -19,20 +19,24 @@ from psas_control.proof.lyapunov.sdp import minimise, symmetric
 
 # Each pass starts from the ellipsoid of the last, which resolves an axis 100 times as short.
 PASSES = 3
-SLACK = 1e-4
+SLACK = 1e-4  # The margin in a guess's inequalities, so that they survive the exact check.
 
 
 def is_absorbing(flow: Flow, decay: float) -> bool:
-    """Say whether ``d|x|²/dt < 2 decay (1 - |x|²)`` everywhere in the flow's frame."""
+    """Return whether ``d|x|²/dt < 2 decay (1 - |x|²)`` everywhere in the flow's frame."""
     signs = as_balls(np.diag(np.append(np.ones(len(flow.field) - 1), -1)))
     return is_positive_definite(-(flow.field + flow.field.T + 2 * decay * signs))
 
 
 def gramian_frame(loop: BallLoop, mode: int, decay: float, passes: int = PASSES) -> Balls:
-    """Return the ellipsoid for two modes that share this one's matrix."""
+    """Return the frame of an invariant ellipsoid, guessed from the Gramian of one mode's matrix.
+
+    The guess suits two modes that share that matrix. `decay` is the rate in `is_absorbing`.
+    """
     first = loop.equilibrium(0)
     second = loop.equilibrium(1)
     size = len(first) - 1
+    # Start from a ball that is centred between the equilibria.
     frame = as_balls(np.eye(size + 1) * np.abs(rounded(first - second)).max())
     frame[:, -1] = middles(as_balls(0.5) * (first + second))
     for _ in range(passes):
@@ -40,20 +44,29 @@ def gramian_frame(loop: BallLoop, mode: int, decay: float, passes: int = PASSES)
         A = field[:-1, :-1] / decay + np.eye(size)
         push = field[:-1, -1] / decay
         noise = (1 + SLACK) * np.outer(push, push) / 2 + SLACK * np.eye(size)
-        frame = _reshaped(frame, scipy.linalg.solve_continuous_lyapunov(A, -noise), 0 * push)
+        gramian = scipy.linalg.solve_continuous_lyapunov(A, -noise)
+        frame = _reshaped(frame, gramian, centre=0 * push)
     return frame
 
 
 def common_frame(loop: BallLoop, decay: float) -> Balls:
-    """Return the ellipsoid for modes whose matrices differ, if they have one."""
-    frame = gramian_frame(loop, 0, decay, 1)
+    """Return the frame of an ellipsoid that is guessed to be invariant under two different modes.
+
+    The modes may have no such ellipsoid, so the guess must be checked with `is_absorbing`.
+    """
+    frame = gramian_frame(loop, 0, decay, passes=1)
     for _ in range(PASSES - 1):
         fields = _fields_in(frame, loop)[:, :-1] / decay
-        frame = _reshaped(frame, *_smallest_ellipsoid(fields, loop.seconds_left()))
+        shape, centre = _smallest_ellipsoid(fields, loop.seconds_left())
+        frame = _reshaped(frame, shape, centre)
     return frame
 
 
 def _smallest_ellipsoid(fields: Array, seconds: float) -> tuple[Array, Array]:
+    """Return the shape matrix and centre of the ellipsoid of least trace that absorbs all fields.
+
+    The fields are scaled to a decay rate of 1, and the solver may take `seconds`.
+    """
     size = fields.shape[1]
 
     def inequalities(unknowns: Array) -> list[Array]:
@@ -73,11 +86,14 @@ def _smallest_ellipsoid(fields: Array, seconds: float) -> tuple[Array, Array]:
 
 
 def _fields_in(frame: Balls, loop: BallLoop) -> Array:
+    """Return both modes' fields in the frame's coordinates, as floats."""
     into_frame = inverse(frame)
     return np.array([rounded(product(into_frame, field, frame)) for field in loop.fields])
 
 
 def _reshaped(frame: Balls, shape: Array, centre: Array) -> Balls:
+    """Return the frame whose unit ball is an ellipsoid, which is given in `frame`'s coordinates."""
     squares, axes = np.linalg.eigh(shape)
     axes = axes * np.sqrt(np.maximum(squares, 1e-14 * np.abs(squares).max()))
-    return middles(product(frame, as_balls(affine_map(np.column_stack([axes, centre])))))
+    change = affine_map(np.column_stack([axes, centre]))
+    return middles(product(frame, as_balls(change)))

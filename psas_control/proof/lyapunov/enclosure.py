@@ -9,43 +9,56 @@ from psas_control.base.arrays import Array
 from psas_control.proof.lyapunov.balls import Balls, as_balls, inverse, middles, product, widened
 from psas_control.proof.lyapunov.flow import Flow
 
-# Half the balls' digits, which those steps more than reach.
-NEWTON_STEPS = 4
-RADIUS = 1e-38
+NEWTON_STEPS = 4  # Each doubles the digits of the guess, which ends well within RADIUS.
+RADIUS = 1e-38  # The relative size of the box that is tested: half the balls' digits.
 
 
 class Enclosure(NamedTuple):
-    """Where each mode's arc starts, (mode, point), and how long it lasts."""
+    """Balls that hold where each mode's arc of a cycle starts, (mode, point), and its duration."""
 
     starts: Balls
     dwells: Balls
 
 
 def enclosure_of(flows: Sequence[Flow], start: Array, dwells: Array) -> Enclosure | None:
-    """Enclose the closed orbit near a guess, whose first arc is in mode 0."""
+    """Return balls that are proved to hold a closed orbit near a guess, or None if that fails.
+
+    The guess is the `start` of mode 0's arc, and the dwell times in modes 0 and 1.
+    """
     guess = as_balls(np.append(start, dwells))
     for _ in range(NEWTON_STEPS):
         residual, jacobian = _equations(flows, guess)
-        undo = middles(inverse(jacobian))
-        guess = middles(guess - undo @ residual)
+        preconditioner = middles(inverse(jacobian))
+        guess = middles(guess - preconditioner @ residual)
+
+    # Krawczyk's test: a box holds a root if a Newton step takes the box into its own interior.
     sizes = np.append(np.full(len(start), np.abs(start).max() or 1.0), dwells)
     box = widened(guess, as_balls(RADIUS * sizes))
-    spread = np.eye(len(box)) - product(undo, _equations(flows, box)[1])
-    image = guess - undo @ _equations(flows, guess)[0] + spread @ (box - guess)
+    _, box_jacobian = _equations(flows, box)
+    spread = np.eye(len(box)) - product(preconditioner, box_jacobian)
+    residual, _ = _equations(flows, guess)
+    image = guess - preconditioner @ residual + spread @ (box - guess)
     is_inside = all(outer.contains_interior(inner) for outer, inner in zip(box, image, strict=True))
-    if not (is_inside and (image[-2:] > 0).all()):
+    proved_dwells = image[-2:]
+    if not (is_inside and (proved_dwells > 0).all()):
         return None
     first = np.append(image[:-2], 1)
-    return Enclosure(np.array([first, flows[0].moved(first[:, None], image[-2])[:, 0]]), image[-2:])
+    second = flows[0].moved(first[:, None], proved_dwells[0])[:, 0]
+    return Enclosure(np.array([first, second]), proved_dwells)
 
 
 def _equations(flows: Sequence[Flow], unknowns: Balls) -> tuple[Balls, Balls]:
-    """A lap must close, and each arc start on the other mode's switch. Return the slopes too."""
+    """Return the residual and the Jacobian of a cycle's equations.
+
+    The unknowns are the start of mode 0's arc and the two dwell times. The orbit must close after
+    one period, and each arc must start on the other mode's switching surface.
+    """
     loop = flows[0].loop
     size = len(unknowns) - 2
-    # Each holds a point's derivatives by the unknowns, and then the point.
+    # Each matrix holds a point's derivatives by the unknowns, and then the point as a last column.
     points = [as_balls(np.eye(size + 1, size + 3))]
-    points[0][size, size], points[0][:, -1] = 0, np.append(unknowns[:size], 1)
+    points[0][size, size] = 0
+    points[0][:, -1] = np.append(unknowns[:size], 1)
     for mode, flow in enumerate(flows):
         points.append(flow.moved(points[-1], unknowns[size + mode]))
         points[-1][:, size + mode] = loop.fields[mode] @ points[-1][:, -1]

@@ -1,6 +1,7 @@
-"""A mode's flow, and what its signals can do between two times.
+"""A mode's flow, and bounds on what its signals can do between two times.
 
-All is homogeneous: a point is ``[x, 1]``, and a *frame* takes other coordinates to those.
+Coordinates are homogeneous, so a point is ``[x, 1]``. A *frame* is a matrix that takes points in
+other coordinates to the system's own.
 """
 
 import time
@@ -26,12 +27,15 @@ from psas_control.proof.lyapunov.balls import (
 )
 from psas_control.proof.switching_signal import TwoModes
 
-MOST_SECONDS = 30
+MOST_SECONDS = 30  # After this long, the search for a proof is given up.
 
 
 @dataclass(frozen=True, eq=False)
 class BallLoop:
-    """Mode i moves at ``fields[i] @ point`` for as long as ``guards[i] @ point <= 0``."""
+    """A two-mode loop in ball arithmetic, with a deadline for the work on it.
+
+    Mode i moves at ``fields[i] @ point`` for as long as ``guards[i] @ point <= 0``.
+    """
 
     fields: Balls
     guards: Balls
@@ -50,14 +54,15 @@ class BallLoop:
         return np.append(-inverse(field[:-1, :-1]) @ field[:-1, -1], 1)
 
     def seconds_left(self) -> float:
-        """Raises TimeoutError once there are none."""
-        if (left := self.deadline - time.monotonic()) <= 0:
+        """Return the seconds until the deadline, or raise TimeoutError if it has passed."""
+        left = self.deadline - time.monotonic()
+        if left <= 0:
             raise TimeoutError
         return left
 
 
 class Flow:
-    """One mode, with its `field` in a frame in which it should bring all states nearer together."""
+    """One mode's flow, with its `field` written in a frame in which it should be contracting."""
 
     def __init__(self, loop: BallLoop, mode: int, frame: Balls) -> None:
         self.loop = loop
@@ -68,20 +73,24 @@ class Flow:
 
     @property
     def is_contracting(self) -> bool:
-        """Then the mode is stable, and no velocity ever grows in this frame."""
+        """Return whether the flow is proved to shrink all distances, as measured in its frame.
+
+        If so, the mode is stable, and no velocity ever grows in this frame.
+        """
         return is_positive_definite(-(self.field + self.field.T)[:-1, :-1])
 
     def over(self, duration: Ball) -> Balls:
-        """Return the map of the frame's coordinates."""
-        self.loop.seconds_left()
+        """Return the transition matrix over a duration, in the frame's coordinates."""
+        self.loop.seconds_left()  # Raises TimeoutError after the deadline.
         return exponential(self.field, duration)
 
     def moved(self, points: Balls, duration: Ball) -> Balls:
+        """Return where the flow takes the columns of `points`, in the system's own coordinates."""
         return product(self.frame, self.over(duration), self.into_frame, points)
 
 
 class Signals:
-    """``rows @ flow(t) @ columns``, for a flow that is contracting."""
+    """The matrix function of time ``rows @ flow(t) @ columns``, for a flow that is contracting."""
 
     def __init__(self, flow: Flow, rows: Balls, columns: Balls) -> None:
         self._flow = flow
@@ -92,39 +101,43 @@ class Signals:
         second = product(field, field)
         # The signals, their second and third derivatives, and the state's fourth.
         powers = [np.eye(len(field)), second, product(second, field)]
-        self._stack = np.vstack(
-            [*(product(self._rows, p) for p in powers), product(second, second)]
-        )
+        signal_rows = [product(self._rows, power) for power in powers]
+        self._stack = np.vstack([*signal_rows, product(second, second)])
         self._derivatives = lru_cache(4)(self._compute)
 
     def at(self, time: float) -> Balls:
+        """Return the signals at one time as balls, (row, column)."""
         return self._derivatives(time)[0].copy()
 
     def roughly(self, times: Array) -> Array:
-        """Return floats, (time, row, column)."""
+        """Return the signals at many times as floats, (time, row, column)."""
         flows = scipy.linalg.expm(rounded(self._flow.field) * times[:, None, None])
         return rounded(self._rows) @ flows @ rounded(self._columns)
 
-    def bend(self, start: float, end: float) -> Balls:
-        """Bound each entry's second derivative between two times."""
+    def curvature(self, start: float, end: float) -> Balls:
+        """Return a bound on the size of each signal's second derivative between two times."""
         _, second, third, fourth = self._derivatives(start)
         width = as_balls(end) - start
+        # The flow contracts, so the state's fourth derivative is at its longest at the start.
         lengths = np.array(list(map(length, fourth.T)))
-        rest = np.outer(self._sizes, lengths * (width * width / 2))
-        return np.abs(second) + np.abs(third) * width + rest
+        remainder = np.outer(self._sizes, lengths * (width * width / 2))
+        return np.abs(second) + np.abs(third) * width + remainder
 
     def across(self, start: float, end: float) -> list[Balls]:
-        return chord([self.at(start), self.at(end)], self.bend(start, end), start, end)
+        """Return the two ends of a line that holds the signals between two times; see `chord`."""
+        return chord([self.at(start), self.at(end)], self.curvature(start, end), start, end)
 
     def _compute(self, time: float) -> list[Balls]:
+        """Return the signals, their second and third derivatives, and the state's fourth."""
         values = product(self._stack, product(self._flow.over(time), self._columns))
         return np.split(values, len(self._rows) * np.arange(1, 4))
 
 
-def chord(ends: list[Balls], bend: Balls, start: float, end: float) -> list[Balls]:
-    """Widen a function's two end values, so that all between lie on a line from one to the other.
+def chord(ends: list[Balls], curvature: Balls, start: float, end: float) -> list[Balls]:
+    """Return a function's two end values, widened until the line between them holds the function.
 
-    What holds of both results and is convex therefore holds at every time in between.
+    `curvature` bounds the second derivative from `start` to `end`. A convex property that holds of
+    both results therefore holds at every time in between.
     """
     width = as_balls(end) - start
-    return [widened(each, bend * (width * width / 8)) for each in ends]
+    return [widened(each, curvature * (width * width / 8)) for each in ends]

@@ -6,18 +6,19 @@ import numpy as np
 
 from psas_control.base.arrays import Array
 from psas_control.proof.lyapunov.balls import Balls, as_balls, inverse, is_contraction, product
-from psas_control.proof.lyapunov.dwells import reach
+from psas_control.proof.lyapunov.dwells import holds_until
 from psas_control.proof.lyapunov.enclosure import Enclosure
 from psas_control.proof.lyapunov.flow import Flow, Signals, chord
 
-FINEST = 1e-6  # Of a cell, as a share of its start.
-NEAR = 2  # To the cycle's dwell time, in widths of a cell.
+FINEST = 1e-6  # The least width of a cell of time, as a share of the time at which it starts.
+NEAR = 2  # A cell within this many of its own widths of the cycle's dwell time is near it.
 
 
 class HalfMap:
-    """An arc that starts ξ from the cycle and lasts t ends ``F(t) ξ`` from it, exactly.
+    """The map F(t) that takes the deviation from the cycle at one switch to that at the next.
 
-    ``axes[i]`` measure ξ where mode i starts, and their last column crosses the surface.
+    An arc that starts ξ from the cycle and lasts t ends ``F(t) ξ`` from it, exactly. The columns of
+    ``axes[i]`` measure ξ where mode i starts, except for the last, which crosses the surface.
     """
 
     def __init__(self, flow: Flow, cycle: Enclosure, axes: Sequence[Balls]) -> None:
@@ -33,10 +34,14 @@ class HalfMap:
         self._velocity = Signals(flow, rows, product(flow.loop.fields[own], self.columns[:, -1:]))
 
     def roughly(self, times: Array) -> Array:
-        """Return F in floats. It is NaN where the cycle's own arc has come back to the surface."""
+        """Return F at each of the dwell times, in floats.
+
+        It is NaN at times when the cycle's own arc, continued, has come back to the surface.
+        """
         maps = self._signals.roughly(times)
         speed = self._velocity.roughly(np.array([self.dwell]))[0, :, 0]
         is_near = np.abs(times / self.dwell - 1) < 1e-6
+        # The last column becomes the manual's w, whose limit is the velocity at the switch.
         maps[:, :, -1] /= np.where(is_near, 1, times - self.dwell)[:, None]
         maps[is_near, :, -1] = speed
         crossing = np.where(maps[:, -1:, -1:] * speed[-1] > 0, maps[:, -1:, -1:], np.nan)
@@ -44,35 +49,51 @@ class HalfMap:
 
     def contracts_until(self, shortest: float, longest: float) -> float:
         """Return how far, from the shortest dwell time on, F is shown to be a contraction."""
-        return reach(self._contracts_across, shortest, longest, self.dwell, FINEST)
+        return holds_until(self._contracts_across, shortest, longest, self.dwell, FINEST)
 
     def _contracts_across(self, start: float, end: float) -> bool:
-        """Along a chord F is a rational Bézier curve, which stays between its three points."""
+        """Return whether F is shown to be a contraction at every dwell time between two times.
+
+        Along a chord F is a rational Bézier curve, which stays in the convex hull of its three
+        control points.
+        """
         first, last = self._chord(start, end)
-        if not first[-1, -1] * last[-1, -1] > 0:
+        if not first[-1, -1] * last[-1, -1] > 0:  # F's denominator must keep its sign.
             return False
-        middle = (_eliminated(first, last) + _eliminated(last, first)) / (first + last)[-1, -1]
-        ends = (_eliminated(each, each) / each[-1, -1] for each in (last, first))
+        middle = (_numerator(first, last) + _numerator(last, first)) / (first + last)[-1, -1]
+        ends = (_numerator(each, each) / each[-1, -1] for each in (last, first))
         return is_contraction(middle) and all(map(is_contraction, ends))
 
     def _chord(self, start: float, end: float) -> list[Balls]:
-        """The last column vanishes at the cycle's dwell time, so nearby it is divided by that."""
+        """Return the two ends of a line that holds F's signals between two times.
+
+        The last column vanishes at the cycle's dwell time. Near that time, it is divided by the
+        difference from it.
+        """
         ends = [self._signals.at(t) for t in (start, end)]
-        bend = self._signals.bend(start, end)
-        before, after = (self.dwell * (1 + side * 1e-9) for side in (-1, 1))
-        if end > before - NEAR * (end - start) and start < after + NEAR * (end - start):
+        curvature = self._signals.curvature(start, end)
+        # These two floats bracket the exact dwell time.
+        before = self.dwell * (1 - 1e-9)
+        after = self.dwell * (1 + 1e-9)
+        margin = NEAR * (end - start)
+        if end > before - margin and start < after + margin:
             for time, values in zip((start, end), ends, strict=True):
                 values[:, -1] /= time - self._exact_dwell
-            bend[:, -1] = self._velocity.bend(min(start, before), max(end, after))[:, 0] / 3
-        return chord(ends, bend, start, end)
+            # The quotient is a mean of the velocity, and has at most a third of its curvature.
+            of_velocity = self._velocity.curvature(min(start, before), max(end, after))
+            curvature[:, -1] = of_velocity[:, 0] / 3
+        return chord(ends, curvature, start, end)
 
 
-def _eliminated(arc: Balls, flow: Balls) -> Balls:
-    """Return the numerator of F, with the last column from one matrix and the rest from another."""
+def _numerator(arc: Balls, flow: Balls) -> Balls:
+    """Return the numerator of F, from the last column of `arc` and the other columns of `flow`."""
     return flow[:-1, :-1] * arc[-1, -1] - np.outer(arc[:-1, -1], flow[-1, :-1])
 
 
 def weighted(axes: Balls, weight: Array) -> Balls:
-    """Return axes of the surface along which the quadratic form `weight` is a sum of squares."""
+    """Return new axes of the surface, along which the quadratic form `weight` is a sum of squares.
+
+    The last axis, which crosses the surface, stays as it is.
+    """
     root = as_balls(np.linalg.inv(np.linalg.cholesky(weight)).T)
     return np.column_stack([product(axes[:, :-1], root), axes[:, -1]])

@@ -12,8 +12,8 @@ from psas_control.cycles.cycle import LimitCycle
 from psas_control.proof.lyapunov.balls import Balls, as_balls, inverse, precisely, rounded
 from psas_control.proof.lyapunov.dwells import (
     Starts,
+    holds_until,
     longest_dwell,
-    reach,
     shortest_dwell,
     surface_axes,
 )
@@ -33,24 +33,34 @@ class Neighbourhood(NamedTuple):
     rows: Array
 
     def holds(self, entries: Array) -> BoolArray:
-        """Half the radius leaves room for the rounding of the run that gave these states."""
+        """Return whether each state at an entry into mode 0 lies within half the radius.
+
+        The other half leaves room for the rounding errors of the run that gave these states.
+        """
         return np.linalg.norm((entries - self.centre) @ self.rows.T, axis=1) <= 0.5
 
 
 def neighbourhood_of(modes: TwoModes, cycle: LimitCycle, limits: Array) -> Neighbourhood | None:
-    """In mode i the limits hold where ``limits[i] @ [x, 1] <= 0``. Raises TimeoutError."""
+    """Return an ellipsoid from which runs are proved to converge within the limits, or None.
+
+    In mode i the limits hold where ``limits[i] @ [x, 1] <= 0``. Raises TimeoutError if the proof
+    takes too long.
+    """
     with precisely(), suppress(np.linalg.LinAlgError, ZeroDivisionError):
         loop = BallLoop.of(modes)
         decay = float(-modes.poles.real.max() / 2)
         # A thin ellipsoid would keep out runs that are as good as on the cycle, so one pass.
-        flows = [Flow(loop, mode, gramian_frame(loop, mode, decay, 1)) for mode in (0, 1)]
+        flows = [Flow(loop, mode, gramian_frame(loop, mode, decay, passes=1)) for mode in (0, 1)]
         if not all(flow.is_contracting for flow in flows):
             return None
         enclosure = enclosure_of(flows, cycle.switch_states[0] / modes.units, cycle.dwell_times)
         if enclosure is None:
             return None
-        axes = list(map(surface_axes, flows))
-        axes = list(map(weighted, axes, _weights([HalfMap(f, enclosure, axes) for f in flows])))
+
+        # Choose axes in which each arc of the cycle itself is a contraction.
+        plain_axes = [surface_axes(flow) for flow in flows]
+        weights = _weights([HalfMap(flow, enclosure, plain_axes) for flow in flows])
+        axes = list(map(weighted, plain_axes, weights))
         halves = [HalfMap(flow, enclosure, axes) for flow in flows]
         rows = as_balls(limits * np.append(modes.units, 1))
         for radius in RADII.tolist():
@@ -62,7 +72,10 @@ def neighbourhood_of(modes: TwoModes, cycle: LimitCycle, limits: Array) -> Neigh
 
 
 def _weights(halves: Sequence[HalfMap]) -> list[Array]:
-    """Return the forms that each arc of the cycle itself lowers by the square of the distance."""
+    """Return a quadratic form for each switch, which falls along each arc of the cycle itself.
+
+    To first order, an arc that starts ξ from the cycle lowers the form by ``|ξ|²``.
+    """
     there, back = (half.roughly(np.array([half.dwell]))[0] for half in halves)
     identity = np.eye(len(there))
     first = scipy.linalg.solve_discrete_lyapunov((back @ there).T, identity + there.T @ there)
@@ -70,22 +83,24 @@ def _weights(halves: Sequence[HalfMap]) -> list[Array]:
 
 
 def _is_safe(half: HalfMap, radius: float, limits: Balls) -> bool:
-    """Say whether all arcs from within this distance of the cycle end nearer, and unclipped."""
+    """Return whether all arcs from within `radius` of the cycle end nearer, within the limits."""
     columns = np.column_stack([half.columns[:, :-1] * radius, half.columns[:, -1]])
-    starts = Starts(columns, 0 * columns[0])
-    arcs = (half.flow, starts, half.dwell, radius / 8)
+    starts = Starts(columns, cut=0 * columns[0])
+    resolution = radius / 8
     excess = Signals(half.flow, limits, columns)
 
     def is_unclipped(start: float, end: float) -> bool:
         return all(starts.highest(row) < 0 for row in np.vstack(excess.across(start, end)))
 
-    if (longest := longest_dwell(*arcs)) == np.inf:
+    longest = longest_dwell(half.flow, starts, half.dwell, resolution)
+    if longest == np.inf:
         return False
     samples = excess.roughly(np.linspace(0, longest, 65)).reshape(-1, columns.shape[1])
     if (starts.roughly_highest(samples) > 0).any():  # Floats rule out most radii sooner.
         return False
+    shortest = shortest_dwell(half.flow, starts, half.dwell, resolution)
     return (
-        (shortest := shortest_dwell(*arcs)) > 0
+        shortest > 0
         and half.contracts_until(shortest, longest) == longest
-        and reach(is_unclipped, 0.0, longest, half.dwell, FINEST) == longest
+        and holds_until(is_unclipped, 0.0, longest, half.dwell, FINEST) == longest
     )

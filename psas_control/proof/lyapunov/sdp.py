@@ -1,4 +1,4 @@
-"""Semidefinite programs, by Clarabel. What it returns is only ever a guess."""
+"""Semidefinite programs, solved by Clarabel. The proof treats each solution as a guess."""
 
 from collections.abc import Callable
 
@@ -9,12 +9,16 @@ from psas_control.base.arrays import Array
 
 
 def minimise(cost: Array, matrices: Callable[[Array], list[Array]], seconds: float) -> Array:
-    """Return the x of least ``cost @ x`` at which the affine `matrices` are all semidefinite."""
+    """Return the x of least ``cost @ x`` at which all ``matrices(x)`` are positive semidefinite.
+
+    The matrices must be affine in x. The solver stops after `seconds`.
+    """
     import clarabel
 
     def stacked(x: Array) -> Array:
         return np.concatenate(list(map(_packed, matrices(x))))
 
+    # Clarabel asks that ``constant - slopes @ x`` lie in the cones.
     constant = stacked(0 * cost)
     count = len(cost)
     slopes = np.column_stack([constant - stacked(unit) for unit in np.eye(count)])
@@ -28,20 +32,24 @@ def minimise(cost: Array, matrices: Callable[[Array], list[Array]], seconds: flo
     settings.chordal_decomposition_enable = False  # The matrices are dense.
     quadratic = scipy.sparse.csc_matrix((count, count))
     slopes = scipy.sparse.csc_matrix(slopes)
-    return np.array(
-        clarabel.DefaultSolver(quadratic, cost, slopes, constant, cones, settings).solve().x
-    )
+    solver = clarabel.DefaultSolver(quadratic, cost, slopes, constant, cones, settings)
+    return np.array(solver.solve().x)
 
 
 def symmetric(entries: Array, size: int) -> Array:
     """Return the symmetric matrix that has these entries in its lower triangle."""
     matrix = np.zeros((size, size))
     lower = np.tri(size, dtype=bool)
-    matrix[lower] = matrix.T[lower] = entries
+    matrix[lower] = entries
+    matrix.T[lower] = entries
     return matrix
 
 
 def _packed(matrix: Array) -> Array:
-    """Clarabel takes the upper triangle by columns, with √2 on what lies off the diagonal."""
+    """Return a symmetric matrix as the vector that Clarabel takes.
+
+    That is the upper triangle by columns, with the entries off the diagonal multiplied by √2.
+    """
     size = len(matrix)
-    return (matrix * np.where(np.eye(size), 1, np.sqrt(2)))[np.tri(size, dtype=bool)]
+    scaled = matrix * np.where(np.eye(size), 1, np.sqrt(2))
+    return scaled[np.tri(size, dtype=bool)]

@@ -17,9 +17,9 @@ from psas_control.proof.lyapunov.half_map import HalfMap, weighted
 from psas_control.proof.lyapunov.weights import falling_weights
 from psas_control.proof.switching_signal import TwoModes
 
-MOST_STATES = 32
-DECAYS = (0.5, 0.8, 0.2, 0.02)  # Of the ellipsoid, as shares of the slowest pole's.
-RESOLUTION = 0.01  # Of the bounds on the dwell times.
+MOST_STATES = 32  # No proof is attempted for a larger loop.
+DECAYS = (0.5, 0.8, 0.2, 0.02)  # The ellipsoid's decay rates to try, over the slowest pole's.
+RESOLUTION = 0.01  # The relative accuracy of the bounds on the dwell times.
 GRID = 48  # Dwell times on either side of the cycle's, at which the solver's answer is tried.
 
 STEPS = (
@@ -36,7 +36,10 @@ Step = tuple[bool, str]  # Whether it holds, and its figures.
 
 
 def lyapunov_conditions(modes: TwoModes, cycle: LimitCycle) -> list[Condition]:
-    """Return the steps of the attempt that got furthest. If all hold, they are the whole proof."""
+    """Return the steps of Theorem C as conditions, from the attempt that got furthest.
+
+    If all of them hold, they are the whole proof. Otherwise the list ends at the step that failed.
+    """
     if len(modes.normal) > MOST_STATES:
         return [_condition(f"there are at most {MOST_STATES} states", False)]
     furthest: list[Condition] = []
@@ -52,6 +55,7 @@ def lyapunov_conditions(modes: TwoModes, cycle: LimitCycle) -> list[Condition]:
 
 
 def _attempt(steps: Iterator[Step]) -> list[Condition]:
+    """Return a condition for each of `STEPS`, up to the first that is not shown to hold."""
     conditions = []
     for name in STEPS:
         try:
@@ -69,13 +73,18 @@ def _attempt(steps: Iterator[Step]) -> list[Condition]:
 
 
 def _condition(name: str, holds: bool, detail: str = "") -> Condition:
-    """A step that was not shown to hold may hold all the same."""
-    return Condition(name, True if holds else None, 1.0 if holds else math.nan, detail=detail)
+    """Return the condition for one step. A step that fails is unclear, since it may still hold."""
+    if holds:
+        return Condition(name, True, 1.0, detail=detail)
+    return Condition(name, None, math.nan, detail=detail)
 
 
 def _steps(loop: BallLoop, modes: TwoModes, cycle: LimitCycle, decay: float) -> Iterator[Step]:
-    """Yield the outcome of each of `STEPS`, which counts on those before it."""
-    loop.seconds_left()
+    """Yield the outcome of each of `STEPS` in turn.
+
+    Each step relies on those before it, so the caller must stop at the first that fails.
+    """
+    loop.seconds_left()  # Raises TimeoutError after the deadline.
     frame = gramian_frame(loop, 0, decay) if modes.shares_matrix else common_frame(loop, decay)
     flows = [Flow(loop, mode, frame) for mode in (0, 1)]
     yield all(is_absorbing(flow, decay) for flow in flows), ""
@@ -91,28 +100,40 @@ def _steps(loop: BallLoop, modes: TwoModes, cycle: LimitCycle, decay: float) -> 
     shortest = [shortest_dwell(*arc) for arc in arcs]
     yield min(shortest) > 0, ""
 
-    spans = np.column_stack([shortest, [longest_dwell(*arc) for arc in arcs]])
-    yield np.isfinite(spans).all(), ", ".join(f"{a:.3g} to {b:.3g}" for a, b in spans)
+    longest = [longest_dwell(*arc) for arc in arcs]
+    spans = np.column_stack([shortest, longest])
+    detail = ", ".join(f"{low:.3g} to {high:.3g}" for low, high in spans)
+    yield np.isfinite(spans).all(), detail
 
     yield from _contraction(flows, enclosure, spans)
 
 
 def _contraction(flows: Sequence[Flow], cycle: Enclosure, spans: Array) -> Iterator[Step]:
+    """Yield the outcomes of the last two `STEPS`, which guess a quadratic form and then check it.
+
+    `spans` holds the shortest and the longest dwell time of each mode.
+    """
     axes = [surface_axes(flows[0])] * 2
     halves = [HalfMap(flow, cycle, axes) for flow in flows]
     maps = [half.roughly(_grid(half.dwell, *spans[mode])) for mode, half in enumerate(halves)]
     if not np.isfinite(maps).all():
         yield False, "within those times the cycle's own arc would return to the surface"
+        return
     weights = falling_weights(maps, flows[0].loop.seconds_left)
-    yield weights is not None, "" if weights else "the solver found none"
-    assert weights is not None
+    if weights is None:
+        yield False, "the solver found none"
+        return
+    yield True, ""
 
     axes = list(map(weighted, axes, weights))
     for flow, (shortest, longest) in zip(flows, spans.tolist(), strict=True):
-        if (reached := HalfMap(flow, cycle, axes).contracts_until(shortest, longest)) < longest:
+        reached = HalfMap(flow, cycle, axes).contracts_until(shortest, longest)
+        if reached < longest:
             yield False, f"not shown in mode {flow.mode}, beyond {reached:.3g}"
+            return
     yield True, ""
 
 
 def _grid(dwell: float, shortest: float, longest: float) -> Array:
+    """Return times from `shortest` to `longest`, spaced geometrically either side of `dwell`."""
     return np.append(np.geomspace(shortest, dwell, GRID), np.geomspace(dwell, longest, GRID)[1:])
