@@ -1,1 +1,1 @@
-"""How a cycle answers a push: phase response, isochrons, kicks and entrainment."""
+"""How a cycle responds to perturbations: phase response, isochrons, kicks and entrainment."""

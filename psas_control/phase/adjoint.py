@@ -22,15 +22,16 @@ from psas_control.phase.refinement import PRECISE, refined
 Path = Callable[[Array], Array]
 
 NEARLY_NEUTRAL = 1e-5  # With a multiplier this near 1, floats give fewer than eight digits.
-MOST_REFINED_STATES = 8
-REFINEMENTS = 4
+MOST_REFINED_STATES = 8  # Arithmetic in more digits is slow, so a larger system gets a warning.
+REFINEMENTS = 4  # The steps of iterative refinement.
 
 
 @dataclass(frozen=True, eq=False)
 class Adjoint:
     """The periodic solution of ``Z' = -A.T @ Z`` with ``Z @ x' = 1``, which jumps at switches.
 
-    `starts` and `ends` are (arc, state). It is followed backwards, the way in which it is stable.
+    `starts` and `ends` hold Z at the start and the end of each arc, (arc, state). Within an arc Z
+    is computed backwards from the end, because the equation is stable in that direction.
     """
 
     orbit: Orbit
@@ -38,29 +39,36 @@ class Adjoint:
     ends: Array
 
     def __getstate__(self) -> dict[str, Any]:
+        # The cached paths are closures, which cannot be pickled.
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def on_arc(self, arc: int, ages: Array) -> tuple[Array, Array]:
-        """Return the response to the states and to the inputs, (time, signal), at rising ages."""
+        """Return the phase response to the states and to the inputs on one arc, (time, signal).
+
+        `ages` are rising times since the start of the arc.
+        """
         if arc not in self._paths:
             self._paths[arc] = _backward_path(self.orbit, arc, self.ends[arc])
-        gradients = self._paths[arc](np.maximum(self.orbit.dwells[arc] - ages[::-1], 0))[::-1]
+        times_to_end = np.maximum(self.orbit.dwells[arc] - ages[::-1], 0)
+        gradients = self._paths[arc](times_to_end)[::-1]
         layout = layout_of(self.orbit.system)
         inputs = []
         for part, regime in zip(layout.parts, self.orbit.cells[arc].regimes, strict=True):
-            own = gradients[:, layout.states_of(regime.part)]
+            own_states = layout.states_of(regime.part)
+            own = gradients[:, own_states]
             B = [field[:, part.nstates : -1] for field in part.fields]
             if regime.slide is None:
                 inputs.append(own @ B[regime.code])
                 continue
+            # During a slide, an input acts through each mode's B by that mode's Filippov weight.
             points = np.vstack([self.orbit.sample(arc, ages).states.T, np.ones(len(ages))])
-            own[:] = _across_slide(own, regime, points, layout.states_of(regime.part))
-            each = [own @ B[mode] for mode in regime.slide.modes]
-            inputs.append(np.einsum("mt,mti->ti", regime.slide.weights(points), each))
+            own[:] = _across_slide(own, regime, points, own_states)
+            by_mode = [own @ B[mode] for mode in regime.slide.modes]
+            inputs.append(np.einsum("mt,mti->ti", regime.slide.weights(points), by_mode))
         return gradients[:, self.orbit.shown], np.hstack(inputs)
 
     def at(self, times: Array) -> tuple[Array, Array]:
-        """Return the response to the states and to the inputs, (signal, time)."""
+        """Return the phase response to the states and to the inputs at times, (signal, time)."""
         states = np.empty((len(times), self.orbit.system.nstates))
         inputs = np.empty((len(times), self.orbit.system.ninputs))
         for arc, at, ages in self.orbit.by_arc(times):
@@ -77,7 +85,10 @@ class Adjoint:
         return curves
 
     def resolving_ages(self, arc: int) -> Array:
-        """The state's fast transients follow a switch, and the adjoint's come before one."""
+        """Return times since the start of an arc that resolve the fast transients at both ends.
+
+        The state's fast transients follow a switch, and the adjoint's come before one.
+        """
         ages = self.orbit.resolving_ages(arc)
         return np.union1d(ages, ages[-1] - ages)
 
@@ -87,7 +98,7 @@ class Adjoint:
 
 
 def adjoint_of(orbit: Orbit) -> Adjoint:
-    """Solve for the adjoint by one linear system, with no eigenvector to pick or normalise.
+    """Return the adjoint, from one linear system, with no eigenvector to pick or normalise.
 
     A state's phase is that of the point where it next switches, less the time until then.
     Going once round, the gradient therefore obeys ``Z = Z @ R + g``, where R is the derivative
@@ -100,9 +111,12 @@ def adjoint_of(orbit: Orbit) -> Adjoint:
     def correction(gap: Array) -> Array:
         return np.linalg.solve(matrix.T, gap.astype(float) * scales) / scales
 
-    gradient = correction(_sweep(orbit, orbit.legs, normals, 0 * scales)[0][0])
+    starts, _ = _sweep(orbit, orbit.legs, normals, 0 * scales)  # From Z = 0 a sweep gives g.
+    gradient = correction(starts[0])
     if not _needs_more_digits(orbit, matrix):
         return Adjoint(orbit, *_sweep(orbit, orbit.legs, normals, gradient))
+
+    # Iterative refinement: the sweeps run in more digits, and the corrections in floats.
     orbit, legs = refined(orbit)
     normals = normals.astype(object)
     gradient = gradient + PRECISE.zero
@@ -113,6 +127,11 @@ def adjoint_of(orbit: Orbit) -> Adjoint:
 
 
 def _needs_more_digits(orbit: Orbit, matrix: Array) -> bool:
+    """Return whether to refine the adjoint, because a multiplier is too near 1 for floats.
+
+    `matrix` is the identity less the Poincaré map's derivative. If the orbit is too large or not
+    affine, it cannot be refined, and there is a warning instead.
+    """
     gap = np.abs(np.linalg.eigvals(matrix)).min()
     if gap > NEARLY_NEUTRAL:
         return False
@@ -123,17 +142,22 @@ def _needs_more_digits(orbit: Orbit, matrix: Array) -> bool:
 
 
 def _sweep(orbit: Orbit, legs: list[Leg], normals: Array, gradient: Array) -> tuple[Array, Array]:
-    """Carry a gradient at time zero back through a period. Return it at the ends of each arc."""
+    """Return the gradient at the start and at the end of each arc, both (arc, state).
+
+    `gradient` is the value at time zero, and is carried backwards through one period.
+    """
     starts = np.empty_like(normals)
     ends = np.empty_like(normals)
     for arc in reversed(range(len(legs))):
         normal = normals[arc]
         _, velocity, transition = legs[arc]
-        if (reset := orbit.resets[arc]) is not None:
+        reset = orbit.resets[arc]
+        if reset is not None:
             gradient = gradient @ reset[:, :-1]
         # Only the part across the surface jumps, by what restores Z @ x' = 1.
         ends[arc] = gradient + normal * (1 - gradient @ velocity) / (normal @ velocity)
-        starts[arc] = gradient = ends[arc] @ transition
+        gradient = ends[arc] @ transition
+        starts[arc] = gradient
     return starts, ends
 
 
@@ -142,10 +166,11 @@ def _backward_path(orbit: Orbit, arc: int, end: Array) -> Path:
     cell = orbit.cells[arc]
     dwell = orbit.dwells[arc]
     if cell.is_affine:
+        # Backwards in time the adjoint obeys Z' = A.T @ Z, which the engine follows exactly.
         field = np.column_stack([cell.field[:, :-1].T, np.zeros(len(end))])
-        none = (field[:0],)
-        catalogue = Catalogue(Layout([Part((field,), none, none, none, has_memory=False)]))
-        history = single_arc(catalogue, (0,), end, dwell)
+        no_rows = (field[:0],)
+        part = Part((field,), no_rows, no_rows, no_rows, has_memory=False)
+        history = single_arc(Catalogue(Layout([part])), (0,), end, dwell)
         return lambda times: history.sample(times).states
 
     def rate(time: float, gradient: Array) -> Array:
@@ -158,7 +183,11 @@ def _backward_path(orbit: Orbit, arc: int, end: Array) -> Path:
 
 
 def _across_slide(gradients: Array, regime: Regime, points: Array, own: slice) -> Array:
-    """A push off a sliding surface is undone at once, along the difference of the two fields."""
+    """Return the gradients during a slide, corrected for pushes off the sliding surface.
+
+    Such a push is undone at once, along the difference of the two fields. `own` selects the
+    states of the part that slides.
+    """
     if not isinstance(regime.slide, Slide) or len(regime.slide.faces) > 1:
         raise ValueError(
             "the cycle has a slide of higher order or on several faces, where a push can set off "

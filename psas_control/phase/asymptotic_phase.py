@@ -19,12 +19,15 @@ from psas_control.phase.phase_response import as_stable_cycle
 from psas_control.simulation.arguments import as_initial_modes
 
 NEAR = 1e-6  # This near the cycle, relative to its size, the phase is linear to rounding.
-ROUNDS = 8  # Each lasts twice as long as the one before.
-MOST_PERIODS = 100_000
+ROUNDS = 8  # The most runs from one state. Each lasts twice as long as the one before.
+MOST_PERIODS = 100_000  # The length of the longest run.
 
 
 class PhaseMap:
-    """Runs a state until it is near the cycle, and takes the last step with the adjoint."""
+    """The function from a state to its asymptotic phase on a cycle.
+
+    It simulates until the run is near the cycle, and takes the last step with the adjoint.
+    """
 
     def __init__(self, cycle: LimitCycle) -> None:
         self.cycle = cycle
@@ -52,22 +55,28 @@ class PhaseMap:
             history = run(catalogue, state, until, codes, max_switches=most, max_pauses=8)
             if history.ending is not Ending.FINISHED:
                 break
-            if (phase := self._on_arrival(history)) is not None:
+            phase = self._phase_on_arrival(history)
+            if phase is not None:
                 return phase
             state = history.end_state
             codes = history.end_codes
             periods = min(2 * periods, MOST_PERIODS)
         return math.nan
 
-    def _on_arrival(self, history: History) -> float | None:
+    def _phase_on_arrival(self, history: History) -> float | None:
+        """Return the phase of a run's start, or None if the run has not come near the cycle.
+
+        The phase is read at the run's last entry into the cycle's longest arc.
+        """
         orbit = self.orbit
         arcs = history.arcs
         recent = history.landings[-2 * len(orbit.dwells) :]
         offsets = arcs.state[recent] - orbit.starts[self.arc]
-        for k in np.flatnonzero((np.abs(offsets) <= NEAR * orbit.scales).all(axis=1))[::-1]:
+        is_near = (np.abs(offsets) <= NEAR * orbit.scales).all(axis=1)
+        for k in np.flatnonzero(is_near)[::-1]:
             if history.codes_during(recent[k : k + 1])[0] == orbit.codes[self.arc]:
                 phase = self.arc_time + self.gradient @ offsets[k] - arcs.time[recent[k]]
-                # A tiny negative number rounds up to a whole period the first time.
+                # The first % can round a tiny negative phase up to a whole period.
                 return float(phase % orbit.period % orbit.period)
         return None
 
@@ -113,8 +122,9 @@ def asymptotic_phase(
 
 
 def warn_of_strays(phases: Array, what: str) -> None:
-    """Say how many runs have no phase."""
-    if count := np.isnan(phases).sum():
+    """Warn if any phase is NaN. `what` names the starts of the runs, such as "kicks"."""
+    count = np.isnan(phases).sum()
+    if count:
         warn(
             f"{count} of {phases.size} {what} do not lead to this cycle, and get NaN: the run "
             "settles, diverges, reaches another cycle or is still far off after hundreds of periods"

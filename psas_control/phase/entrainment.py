@@ -15,9 +15,9 @@ from psas_control.base.errors import warn
 from psas_control.base.report import Report, Section, draw
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.phase.forced import ForcedOscillator, Forcing
-from psas_control.phase.forcing import WaveformLike, as_waveform
 from psas_control.phase.harmonics import harmonics_of, series_on_grid
 from psas_control.phase.phase_response import as_stable_cycle
+from psas_control.phase.waveform import WaveformLike, as_waveform
 
 NEGLIGIBLE = 1e-6  # A range this narrow, against the sizes of response and waveform, is rounding.
 NARROWEST = 1e-4  # The least relative width of a range that is simulated.
@@ -32,28 +32,28 @@ class Entrainment(Report):
     """
 
     _forcing: Forcing
-    _leads: Array
+    _leads: Array  # An even grid of the oscillator's lead on the forcing, over [0, 1).
     _pulls: Array  # The relative rise in frequency per unit strength, at each lead on the forcing.
 
     @property
     def cycle(self) -> LimitCycle:
-        """The unforced cycle."""
+        """Return the unforced cycle."""
         return self._forcing.cycle
 
     @property
     def ratio(self) -> tuple[int, int]:
-        """The oscillator makes ``ratio[0]`` cycles in ``ratio[1]`` periods of the forcing."""
+        """Return (m, n), where the oscillator makes m cycles in n periods of the forcing."""
         return self._forcing.ratio
 
     @property
     def frequency(self) -> float:
-        """The forcing frequency at the tip of the tongue, in cycles per unit of time."""
+        """Return the forcing frequency at the tip of the tongue, in cycles per unit of time."""
         return self.cycle.frequency * self.ratio[1] / self.ratio[0]
 
     def predicted_range(self, strength: float) -> tuple[float, float]:
         """Return the least and greatest forcing frequency that lock, in cycles per unit of time."""
         detunings = as_positive(strength, "strength", or_zero=True) * self._pull_range
-        self._doubt(np.abs(detunings).max())
+        self._warn_if_strong(np.abs(detunings).max())
         low, high = self.frequency * (1 + detunings)
         return float(low), float(high)
 
@@ -77,7 +77,8 @@ class Entrainment(Report):
             warn(
                 f"at strength {strength:g} nothing near the predicted range locks; try a weaker one"
             )
-        return (math.nan, math.nan) if edges is None else (float(edges[0]), float(edges[1]))
+            return math.nan, math.nan
+        return float(edges[0]), float(edges[1])
 
     def least_strength(
         self,
@@ -89,8 +90,11 @@ class Entrainment(Report):
         """Return the predicted strength that a forcing at this rate needs; inf if none will do."""
         detuning = self._detuning(period, omega, frequency)
         pull = self._pull_range[int(detuning > 0)]
-        self._doubt(abs(detuning))
-        return float(detuning / pull) if detuning * pull > 0 else math.inf if detuning else 0.0
+        self._warn_if_strong(abs(detuning))
+        if detuning * pull > 0:
+            return float(detuning / pull)
+        # The forcing never pulls that way, so it locks only if there is no detuning.
+        return math.inf if detuning else 0.0
 
     def locked_lags(
         self,
@@ -108,7 +112,8 @@ class Entrainment(Report):
         detuning = self._detuning(period, omega, frequency)
         strength = as_positive(strength, "strength")
         excess = strength * self._pulls - detuning
-        self._doubt(strength * np.abs(self._pulls).max())
+        self._warn_if_strong(strength * np.abs(self._pulls).max())
+        # A lead is stable where the excess falls through zero, between two points of the grid.
         following = np.roll(excess, -1)
         falls = np.flatnonzero((excess > 0) & (following <= 0))
         shares = excess[falls] / (excess[falls] - following[falls])
@@ -121,12 +126,18 @@ class Entrainment(Report):
 
     @cached_property
     def _pull_range(self) -> Array:
+        """Return the least and the greatest relative rise in frequency, per unit strength."""
         return np.array([self._pulls.min(), self._pulls.max()])
 
     def _detuning(self, *rate: float | None) -> float:
+        """Return how far a rate, given as (period, omega, frequency), is above the tip's.
+
+        The result is relative to the frequency at the tip.
+        """
         return 1 / (as_period(*rate) * self.frequency) - 1
 
-    def _doubt(self, detuning: float) -> None:
+    def _warn_if_strong(self, detuning: float) -> None:
+        """Warn if a relative detuning is too large for a prediction of first order."""
         if detuning > WIDEST:
             warn(
                 f"a forcing that can change the frequency by {detuning:.0%} is not weak, so the "
@@ -204,8 +215,8 @@ def entrainment(
     0.491 0.509
     """
     cycle = as_stable_cycle(cycle)
-    channel = _as_channel(cycle.system, input, direction)
-    forcing = Forcing(cycle, as_waveform(waveform), *channel, _as_ratio(ratio))
+    through, direction = _as_channel(cycle.system, input, direction)
+    forcing = Forcing(cycle, as_waveform(waveform), through, direction, _as_ratio(ratio))
     own, forced = forcing.ratio
     all_responses = harmonics_of(cycle).response(forcing.through)
     response = all_responses @ forcing.direction
@@ -224,6 +235,7 @@ def entrainment(
 
 
 def _as_channel(system: Any, input: int | str | None, direction: Any) -> tuple[str, Array]:
+    """Return what is forced, "states" or "inputs", and the forcing's direction among those."""
     if direction is not None:
         if input is not None:
             raise TypeError("give input= or direction=, not both")
@@ -235,6 +247,7 @@ def _as_channel(system: Any, input: int | str | None, direction: Any) -> tuple[s
 
 
 def _as_ratio(ratio: Any) -> tuple[int, int]:
+    """Return the ratio (cycles, forcing periods), checked and in lowest terms."""
     if np.shape(ratio) != (2,):
         raise TypeError(f"ratio must be (cycles, forcing periods), received {ratio!r:.60}")
     own, forced = (as_count(each, "each number of ratio", 1) for each in ratio)

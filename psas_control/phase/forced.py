@@ -15,15 +15,15 @@ from psas_control.engine.layout import Layout
 from psas_control.engine.run import run
 from psas_control.engine.tables import Knots
 from psas_control.model.systems.piecewise import layout_of
-from psas_control.phase.forcing import Waveform
 from psas_control.phase.on_cycle import marker_of, marker_times
+from psas_control.phase.waveform import Waveform
 
-RESOLUTION = 2e-3  # Of an edge of the locking range, as a share of the range's width.
+RESOLUTION = 2e-3  # The accuracy of an edge of the locking range, as a share of its width.
 # That far outside a range of relative width w, the oscillator's lead on the forcing drifts by at
 # least w * RESOLUTION each cycle, and slips after about 1 / (w * sqrt(RESOLUTION)) cycles.
 PATIENCE = 2 / math.sqrt(RESOLUTION)
-STILL = RESOLUTION / 20
-KNOTS_PER_RUN = 8192
+STILL = RESOLUTION / 20  # A lead that drifts by less than w * STILL each cycle has locked.
+KNOTS_PER_RUN = 8192  # About this many of the waveform's corners pass between checks for a slip.
 
 
 class Start(NamedTuple):
@@ -48,7 +48,7 @@ class Forcing:
 
 
 class ForcedOscillator:
-    """Runs an oscillator under a forcing of one strength, at any frequency."""
+    """An oscillator under a forcing of fixed strength, which can be run at any frequency."""
 
     def __init__(self, forcing: Forcing, strength: float) -> None:
         self.forcing = forcing
@@ -60,25 +60,35 @@ class ForcedOscillator:
         self.catalogue = Catalogue(layout.driven_by(None))
 
     def locking_range(self, low: float, high: float) -> tuple[float, float] | None:
-        """Return the edges of the frequencies that lock, searched from a predicted range."""
+        """Return the least and the greatest frequency that lock, or None if none is found.
+
+        The search starts in and around the predicted range, from `low` to `high`.
+        """
         orbit = orbit_of(self.forcing.cycle)
         width = high - low
         spread = width / high
         for share in (0.5, 0.25, 0.75, 0, 1, -0.5, 1.5):
             inside = low + share * width
             start = Start(orbit.starts[0], orbit.codes[0])
-            if inside > 0 and (locked := self._locked(inside, start, spread)):
-                below, above = (self._edge(inside, locked, way * width, spread) for way in (-1, 1))
+            locked = self._locked(inside, start, spread) if inside > 0 else None
+            if locked is not None:
+                below = self._edge(inside, locked, -width, spread)
+                above = self._edge(inside, locked, width, spread)
                 return below, above
         return None
 
     def _edge(self, inside: float, start: Start, width: float, spread: float) -> float:
-        """Walk outwards and then bisect, always from the last locked state. `width` has a sign."""
+        """Return one edge of the locking range: the upper if `width` is positive, else the lower.
+
+        The search walks outwards from the frequency `inside`, and then bisects. Each trial starts
+        from the last locked state.
+        """
         step = 0.3 * width
         outside = None
         while outside is None or abs(outside - inside) > RESOLUTION * abs(width):
             trial = max(inside + step, inside / 2) if outside is None else (inside + outside) / 2
-            if locked := self._locked(trial, start, spread):
+            locked = self._locked(trial, start, spread)
+            if locked is not None:
                 inside = trial
                 start = locked
                 step = 1.2 * step
@@ -94,7 +104,9 @@ class ForcedOscillator:
         `spread` is the relative width of the locking range, which sets how long to watch.
         """
         own, forced = self.forcing.ratio
-        rounds = max(4, KNOTS_PER_RUN // (forced * max(len(self.forcing.waveform.phases), 64)))
+        # A round is `own` cycles of the oscillator, or `forced` periods of the forcing.
+        knots_per_round = forced * max(len(self.forcing.waveform.phases), 64)
+        rounds = max(4, KNOTS_PER_RUN // knots_per_round)
         knots = self._knots(frequency, forced * rounds)
         # Settling can take up one spacing of the locked states, so a slip is more than that.
         slip = 1 / forced + 0.25
@@ -103,13 +115,16 @@ class ForcedOscillator:
         for done in range(0, math.ceil(PATIENCE / spread), own * rounds):
             most = 100 * own * rounds * len(self.forcing.cycle.dwell_times)
             history = run(self.catalogue, start.state, knots, start.codes, max_switches=most)
+            # When the marking switches come, in units of the locked period.
             times = marker_times(history, self.marker) * frequency * own / forced + done
             if history.ending is not Ending.FINISHED or len(times) < self.marker.repeats:
                 return None
             numbers = count + np.arange(len(times))
-            leads = (numbers / self.marker.repeats - times)[numbers % self.marker.repeats == 0]
-            count = count + len(times)
-            first_lead = leads[0] if first_lead is None else first_lead
+            begins_cycle = numbers % self.marker.repeats == 0
+            leads = (numbers / self.marker.repeats - times)[begins_cycle]
+            count += len(times)
+            if first_lead is None:
+                first_lead = leads[0]
             if (np.abs(leads - first_lead) > slip).any():
                 return None
             state = history.end_state[: len(start.state)]
@@ -119,6 +134,7 @@ class ForcedOscillator:
         return start
 
     def _knots(self, frequency: float, periods: int) -> Knots:
+        """Return some periods of the forcing as the straight lines that the engine follows."""
         waveform = self.forcing.waveform
         times = (np.arange(periods)[:, None] + waveform.phases[1:]).ravel() / frequency
         lines = (waveform.values[:-1], waveform.slopes * frequency)
@@ -127,7 +143,10 @@ class ForcedOscillator:
 
 
 def _with_state_inputs(layout: Layout, push: Array) -> tuple[Layout, Array]:
-    """Give each part a last input that pushes its states, and return the drive for all inputs."""
+    """Return a layout with inputs that add `push` to x', and the drive for all its inputs.
+
+    Each part gets one new last input. The drive is 1 for the new inputs, and 0 for the others.
+    """
     parts = []
     for index, part in enumerate(layout.parts):
         column = push[layout.states_of(index)]

@@ -11,14 +11,18 @@ from psas_control.base.errors import warn
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.phase.adjoint import Adjoint, adjoint_of
 
-COUNTS = (256, 1024, 4096, 16384)  # Of harmonics, tried in turn.
-BINS_PER_HARMONIC = 8
+COUNTS = (256, 1024, 4096, 16384)  # The numbers of harmonics that are tried in turn.
+BINS_PER_HARMONIC = 8  # Oversampling, against aliasing.
 MISSING = 1e-3  # The share of the terms of Z @ x' = 1 that the harmonics left out may carry.
 
 
 @dataclass(frozen=True, eq=False)
 class Harmonics:
-    """Each is (harmonic, signal): the mean of the signal times ``exp(-2j pi k t / period)``."""
+    """The Fourier coefficients of a cycle's states, and of its phase response.
+
+    Each array is (harmonic, signal). Row k is the mean of the signal times
+    ``exp(-2j pi k t / period)``.
+    """
 
     states: ComplexArray
     state_response: ComplexArray
@@ -30,7 +34,10 @@ class Harmonics:
 
 
 def harmonics_of(cycle: LimitCycle) -> Harmonics:
-    """Take as many harmonics as Parseval's identity for ``Z @ x' = 1`` asks for."""
+    """Return the Fourier series of a cycle and of its phase response.
+
+    Harmonics are added until they nearly meet Parseval's identity for ``Z @ x' = 1``.
+    """
     adjoint = adjoint_of(orbit_of(cycle))
     for count in COUNTS:
         series = _transform(cycle, adjoint, count)
@@ -47,11 +54,16 @@ def harmonics_of(cycle: LimitCycle) -> Harmonics:
 
 
 def _transform(cycle: LimitCycle, adjoint: Adjoint, count: int) -> Harmonics:
-    """Integrate over even bins, cut at the switches, so that jumps and spikes cost no accuracy."""
+    """Return the first `count` harmonics of a cycle and of its phase response.
+
+    The signals are integrated over even bins, and the integrals are split at the switches, so that
+    jumps and spikes cost no accuracy.
+    """
     nbins = BINS_PER_HARMONIC * count
     width = cycle.period / nbins
     cuts = [start + adjoint.resolving_ages(arc) for arc, start in enumerate(cycle.switch_times)]
     edges = np.unique(np.concatenate([width * np.arange(nbins), *cuts]))
+    # Two-point Gauss quadrature on each piece, summed into the bins by a sparse matrix.
     middles = (edges[1:] + edges[:-1]) / 2
     halves = np.diff(edges) / 2
     gauss_points = np.concatenate([middles - halves / 3**0.5, middles + halves / 3**0.5])
@@ -59,18 +71,24 @@ def _transform(cycle: LimitCycle, adjoint: Adjoint, count: int) -> Harmonics:
     weights = np.tile(halves / cycle.period, 2)
     binning = scipy.sparse.csr_array((weights, (bins, np.arange(len(bins)))), (nbins, len(bins)))
     turns = np.arange(count)[:, None] / nbins
+    # Averaging over a bin shifts and attenuates each harmonic, and this factor undoes that.
     unbinning = np.exp(-1j * np.pi * turns) / np.sinc(turns)
-    signals = (cycle.states(gauss_points), *adjoint.at(gauss_points))
-    return Harmonics(*(np.fft.rfft(binning @ s.T, axis=0)[:count] * unbinning for s in signals))
+
+    def coefficients(signals: Array) -> ComplexArray:
+        return np.fft.rfft(binning @ signals.T, axis=0)[:count] * unbinning
+
+    states = cycle.states(gauss_points)
+    to_states, to_inputs = adjoint.at(gauss_points)
+    return Harmonics(coefficients(states), coefficients(to_states), coefficients(to_inputs))
 
 
 def series_at(coefficients: ComplexArray, phases: ArrayLike) -> Array:
-    """Sum the real Fourier series with these harmonics 0, 1, 2, ... at phases in cycles."""
+    """Return the real Fourier series with these harmonics 0, 1, 2, ... at phases in cycles."""
     turn = np.exp(2j * np.pi * np.asarray(phases))
     return 2 * np.polynomial.polynomial.polyval(turn, coefficients).real - coefficients[0].real
 
 
 def series_on_grid(coefficients: ComplexArray) -> tuple[Array, Array]:
-    """Return even phases in [0, 1) that resolve such a series, and its values at them."""
+    """Return even phases in [0, 1) that resolve a real Fourier series, and its values there."""
     count = max(8192, 4 * len(coefficients))
     return np.arange(count) / count, np.fft.irfft(coefficients, count, norm="forward")

@@ -18,20 +18,21 @@ from psas_control.phase.asymptotic_phase import PhaseMap
 from psas_control.phase.on_cycle import memory_at, wrapped
 from psas_control.phase.phase_response import as_stable_cycle, phase_response
 
-# The default window's margin is a share of the cycle's size.
-COUNT = 12
-MARGIN = 0.4
-# As shares of the window.
-LONGEST_STEP = 1 / 24
-SHORTEST_STEP = 1 / 500
-MOST_STEPS = 150
-GENTLE_TURN = 0.2  # In radians. A sharper one is looked at with a shorter step.
-ON_LEVEL = 1e-6  # As a share of the period.
+COUNT = 12  # The default number of curves.
+MARGIN = 0.4  # The default window's margin, as a share of the cycle's size.
+LONGEST_STEP = 1 / 24  # The step along a straight stretch, as a share of the window.
+SHORTEST_STEP = 1 / 500  # The step at a corner, as a share of the window.
+MOST_STEPS = 150  # The steps that are tried on either side of the cycle.
+GENTLE_TURN = 0.2  # In radians. A sharper turn is tried again with a shorter step.
+SHARPEST_TURN = 2.9  # In radians, at the shortest steps. A turn of pi would retrace the curve.
+ON_LEVEL = 1e-6  # The error that is allowed in a point's phase, as a share of the period.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Isochrons(Report):
-    """Runs from all points of ``curves[k]`` end up in step with the cycle at ``phases[k]``.
+    """Curves of equal asymptotic phase around a planar cycle.
+
+    Runs from all points of ``curves[k]`` end up in step with the cycle at ``phases[k]``.
 
     Attributes
     ----------
@@ -53,7 +54,10 @@ class Isochrons(Report):
         return draw("isochrons_plot", self, **kwargs)
 
     def _describe(self) -> tuple[str, list[Section]]:
-        rows = [(t, len(c), c[0], c[-1]) for t, c in zip(self.phases, self.curves, strict=True)]
+        rows = [
+            (phase, len(curve), curve[0], curve[-1])
+            for phase, curve in zip(self.phases, self.curves, strict=True)
+        ]
         return "Isochrons", [Section(rows, ("phase", "points", "from", "to"))]
 
 
@@ -95,13 +99,16 @@ def isochrons(
     gradients = phase_response(cycle)(times).T * sizes
     for time, start, gradient in zip(times, cycle.states(times).T, gradients, strict=True):
         tracer = _Tracer(phase_of, time, window)
-        uphill = math.atan2(*gradient[::-1])
-        back, forth = (tracer.branch(start, uphill - side * math.pi / 2, side) for side in (-1, 1))
+        # The curve leaves the cycle both ways, at right angles to the gradient of the phase.
+        uphill = math.atan2(gradient[1], gradient[0])
+        back = tracer.branch(start, uphill + math.pi / 2, side=-1)
+        forth = tracer.branch(start, uphill - math.pi / 2, side=1)
         curves.append(frozen(np.array(back[::-1] + forth[1:])))
     return Isochrons(cycle, times, tuple(curves), window)
 
 
 def _as_window(limits: ArrayLike | None, cycle: LimitCycle) -> Array:
+    """Return the (least, greatest) value of each state, by default with room round the cycle."""
     if limits is None:
         points = cycle.states(np.append(cycle.switch_times, np.linspace(0, cycle.period, 257)))
         margin = MARGIN * orbit_of(cycle).scales
@@ -110,7 +117,7 @@ def _as_window(limits: ArrayLike | None, cycle: LimitCycle) -> Array:
 
 
 class _Tracer:
-    """Follows a level curve from values alone, so that its corners do no harm.
+    """A follower of one isochron, which uses no derivatives, so that corners do no harm.
 
     Each point lies on a small circle around the last. Lengths and angles are those of the window
     drawn as a unit square.
@@ -126,12 +133,16 @@ class _Tracer:
         self.codes = memory_at(cycle, level)
 
     def branch(self, start: Array, heading: float, side: int) -> list[Array]:
-        """Follow the curve on which the phase rises to the left (`side` 1) or the right (-1)."""
+        """Return the points of the isochron from `start` on, setting out at the angle `heading`.
+
+        The phase rises to the left of the way if `side` is 1, and to the right if it is -1.
+        """
         points = [start]
         step = LONGEST_STEP / 4
         for _ in range(MOST_STEPS):
             is_finest = step < 2 * SHORTEST_STEP
-            turn = self._turn(points[-1], heading, side, step, 2.9 if is_finest else GENTLE_TURN)
+            most_turn = SHARPEST_TURN if is_finest else GENTLE_TURN
+            turn = self._turn(points[-1], heading, side, step, most_turn)
             if turn is None and is_finest:
                 break
             if turn is None:
@@ -160,6 +171,7 @@ class _Tracer:
 
         if excess(0.0) == 0:
             return 0.0
+        # Scan towards the curve until the error changes sign, and then solve for the turn.
         way = -side * math.copysign(1, excess(0.0))
         near = 0.0
         for far in way * np.linspace(0, most, math.ceil(most / 0.4) + 1)[1:]:
@@ -173,7 +185,9 @@ class _Tracer:
         return None
 
     def _moved(self, point: Array, heading: float, step: float) -> Array:
+        """Return the point that lies one step on, at the angle `heading`."""
         return point + step * self.sizes * [math.cos(heading), math.sin(heading)]
 
     def _outside(self, point: Array) -> float:
+        """Return how far a point lies outside the window, or zero if it is inside."""
         return float(np.linalg.norm((point - np.clip(point, *self.window.T)) / self.sizes))

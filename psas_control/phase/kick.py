@@ -16,7 +16,7 @@ from psas_control.phase.asymptotic_phase import PhaseMap, warn_of_strays
 from psas_control.phase.on_cycle import arcs_at, memory_at, wrapped
 from psas_control.phase.phase_response import as_stable_cycle, phase_response
 
-POINTS = 200
+POINTS = 200  # The default number of kicks over a period.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +40,7 @@ class KickResponse(Report):
 
     @property
     def new_phases(self) -> Array:
-        """The asymptotic phase just after each kick: the phase transition curve."""
+        """Return the asymptotic phase just after each kick: the phase transition curve."""
         return (self.times + self.shifts) % self.cycle.period
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
@@ -102,7 +102,8 @@ def kick_response(
     )
     warn_of_strays(phases, "kicks")
     linear = (phase_response(cycle)(times).T * steps).sum(axis=1)
-    return KickResponse(cycle, times, frozen(wrapped(phases - times, cycle.period)), frozen(linear))
+    shifts = wrapped(phases - times, cycle.period)
+    return KickResponse(cycle, times, frozen(shifts), frozen(linear))
 
 
 def _impulse_steps(cycle: LimitCycle, impulse: Any) -> Array:
@@ -115,11 +116,11 @@ def _impulse_steps(cycle: LimitCycle, impulse: Any) -> Array:
     for arc, cell in enumerate(orbit_of(cycle).cells):
         for part, regime, area in zip(layout.parts, cell.regimes, areas, strict=True):
             modes = regime.slide.modes if regime.slide else (regime.code,)
-            options = [part.fields[mode][:, part.nstates : -1] @ area for mode in modes]
-            if not np.array_equal(options[0], options[-1]):
+            step_by_mode = [part.fields[mode][:, part.nstates : -1] @ area for mode in modes]
+            if not np.array_equal(step_by_mode[0], step_by_mode[-1]):
                 raise ValueError(
                     "the cycle slides between modes that differ in B, where an impulse has no "
                     "one effect; give kick=, a step in the state"
                 )
-            steps[arc, layout.states_of(regime.part)] = options[0]
+            steps[arc, layout.states_of(regime.part)] = step_by_mode[0]
     return steps[:, : layout.nshown]

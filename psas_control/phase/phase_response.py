@@ -111,7 +111,11 @@ def adjoint_behind(response: PhaseResponse) -> Adjoint:
 
 
 def as_stable_cycle(given: Any, name: str = "cycle", *, may_jump: bool = False) -> LimitCycle:
-    """Accept a stable cycle, a result that carries one as ``.cycle``, or a system that has one."""
+    """Return the stable cycle that `given` is, carries as ``.cycle``, or has as a system.
+
+    `name` is the argument's name in error messages. A cycle with the transitions of a hybrid
+    system is refused unless `may_jump` is true.
+    """
     cycle = getattr(given, "cycle", given)
     if isinstance(cycle, PiecewiseSystem):
         cycle = find_limit_cycle(cycle)
@@ -130,6 +134,10 @@ def as_stable_cycle(given: Any, name: str = "cycle", *, may_jump: bool = False) 
 
 
 def _check_has_phase(orbit: Orbit, name: str, may_jump: bool) -> None:
+    """Raise ValueError if the orbit follows a clock or has a conserved quantity.
+
+    An orbit with transitions is refused too, unless `may_jump` is true.
+    """
     if orbit.clocks:
         raise ValueError(
             f"{name} follows a clock or a forcing, so no push shifts its phase for good; read its "
@@ -148,7 +156,7 @@ def _check_has_phase(orbit: Orbit, name: str, may_jump: bool) -> None:
 
 
 def as_stable_cycles(given: Sequence[Any], name: str) -> list[LimitCycle]:
-    """Do the same for each of a list, in which an object that comes again keeps its cycle."""
+    """Return the stable cycle of each item. Repeats of one object share one cycle."""
     distinct = {id(each): each for each in given}
     cycles = {key: as_stable_cycle(each, name) for key, each in distinct.items()}
     return [cycles[id(each)] for each in given]

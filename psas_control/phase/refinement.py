@@ -21,6 +21,8 @@ PRECISE.dps = 40
 
 
 class _PreciseOrbit(Orbit):
+    """An affine orbit whose arcs are computed in the digits of `PRECISE`."""
+
     @cached_property
     def legs(self) -> list[Leg]:
         legs = []
@@ -33,10 +35,12 @@ class _PreciseOrbit(Orbit):
 
 
 class _PreciseShooting(Shooting):
+    """The shooting equations, solved to far below the rounding of floats."""
+
     precision = 1e-24
 
     def step(self, orbit: Orbit, jacobian: Array, residual: Array) -> Array:
-        """In these digits no direction is neutral."""
+        """Return the plain Newton step, since in these digits no direction is neutral."""
         return Equations.step(self, orbit, jacobian, residual)
 
     def is_closed(self, orbit: Orbit, residual: Array) -> bool:
@@ -44,12 +48,19 @@ class _PreciseShooting(Shooting):
 
 
 def refined(orbit: Orbit) -> tuple[Orbit, list[Leg]]:
-    """Return an affine orbit right to rounding, and its legs in more digits."""
-    starts, dwells = map(np.frompyfunc(PRECISE.mpf, 1, 1), (orbit.starts, orbit.dwells))
+    """Return an affine orbit solved again to the last digit of a float, and its precise legs."""
+    as_precise = np.frompyfunc(PRECISE.mpf, 1, 1)
     guess: Orbit = _PreciseOrbit(
-        orbit.system, orbit.codes, orbit.exits, starts, dwells, jumps=orbit.jumps
+        orbit.system,
+        orbit.codes,
+        orbit.exits,
+        as_precise(orbit.starts),
+        as_precise(orbit.dwells),
+        jumps=orbit.jumps,
     )
-    precise = solve(_PreciseShooting(orbit), guess) or guess
+    precise = solve(_PreciseShooting(orbit), guess)
+    if not precise:
+        precise = guess
     starts = precise.starts.astype(float)
     dwells = precise.dwells.astype(float)
     return replace(orbit, starts=starts, dwells=dwells), precise.legs

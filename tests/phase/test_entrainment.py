@@ -6,8 +6,8 @@ import pytest
 
 import psas_control as psas
 from psas_control.phase.entrainment import entrainment
-from psas_control.phase.forcing import as_waveform
 from psas_control.phase.on_cycle import wrapped
+from psas_control.phase.waveform import as_waveform
 from tests import published
 from tests.plants import paper_system, spring
 

@@ -11,8 +11,8 @@ from psas_control.base.checks import as_vector
 
 WaveformLike: TypeAlias = "str | Callable[[float], float] | ArrayLike"
 
-FIRST_KNOTS = 128
-MOST_KNOTS = 4096
+FIRST_KNOTS = 128  # A function is first sampled at this many even phases.
+MOST_KNOTS = 4096  # A function that needs more straight lines is refused.
 STRAIGHT = 2e-4  # How far a function may stray from its chords, as a share of its range.
 STEP = 2.0**-24  # A jump becomes a ramp over this share of the period.
 NAMED: dict[str, Callable[[float], float]] = {
@@ -22,7 +22,10 @@ NAMED: dict[str, Callable[[float], float]] = {
 
 
 class Waveform(NamedTuple):
-    """Values at phases that rise from 0 to 1, where the first value comes again."""
+    """One period of a signal, as values joined by straight lines.
+
+    The phases rise from 0 to 1, and the last value repeats the first.
+    """
 
     phases: Array
     values: Array
@@ -45,7 +48,7 @@ class Waveform(NamedTuple):
 
 
 def as_waveform(waveform: WaveformLike) -> Waveform:
-    """Accept a name, a function of the phase in [0, 1), or even samples of one period."""
+    """Return the waveform for a name, a function of the phase in [0, 1), or even samples."""
     if isinstance(waveform, str):
         if waveform not in NAMED:
             raise ValueError(
@@ -66,7 +69,10 @@ def as_waveform(waveform: WaveformLike) -> Waveform:
 
 
 def _traced(function: Callable[[float], float]) -> tuple[Array, Array]:
-    """Halve every line whose middle is off the function, which also pins down its jumps."""
+    """Return phases and values whose straight lines follow a function over one period.
+
+    Every line whose middle is off the function is halved, which also pins down the jumps.
+    """
 
     def sampled(phases: Array) -> Array:
         return as_vector([function(p % 1) for p in phases.tolist()], "waveform", len(phases))
