@@ -262,7 +262,7 @@ def _by_cascade(cascade: Cascade, rigorous: bool) -> _Attempt:
 
 
 def _premises(modes: TwoModes) -> tuple[list[Condition], SignalEquation | None]:
-    """Return the conditions that both proof and disproof need, and the signal's equation or None."""
+    """Return the conditions that proof and disproof share, and the signal's equation or None."""
     nstates = len(modes.normal)
     if nstates == 1:
         return check.one_state(modes), SignalEquation(-modes.A[:, 0])
