@@ -20,7 +20,7 @@ HUBS = 8  # By default every oscillator listens to this many, so that links grow
 
 
 def as_weights(weights: Any, count: int | None = None) -> Any:
-    """Accept a dense or sparse square matrix, and return its links without the diagonal."""
+    """Return a dense or sparse square matrix of weights as a sparse one, without its diagonal."""
     if not scipy.sparse.issparse(weights):
         weights = as_square(weights, "weights")
     links = scipy.sparse.coo_array(weights)
@@ -36,7 +36,11 @@ def as_weights(weights: Any, count: int | None = None) -> Any:
 
 
 def as_oscillators(systems: Any, count: int, name: str, counted_in: str) -> list[Any]:
-    """Accept one oscillator for all places or one for each, and return them as given."""
+    """Return a list of `count` oscillators, from one for all places or one for each.
+
+    The items are checked but not converted. For error messages, `name` is this argument's name, and
+    `counted_in` is the name of the argument that sets the count.
+    """
     given = list(systems) if isinstance(systems, Sequence | np.ndarray) else [systems] * count
     if len(given) != count:
         raise ValueError(
@@ -44,7 +48,8 @@ def as_oscillators(systems: Any, count: int, name: str, counted_in: str) -> list
             "give one oscillator for all, or one for each"
         )
     for each in given:
-        if isinstance(system := as_system(each, f"each of {name}"), HybridSystem):
+        system = as_system(each, f"each of {name}")
+        if isinstance(system, HybridSystem):
             raise TypeError(f"{name} holds a HybridSystem; write the network as one hybrid_system")
         if not isinstance(system, SwitchingSystem):
             raise TypeError(f"{name} holds a Network; list its oscillators, network.systems")
@@ -52,20 +57,21 @@ def as_oscillators(systems: Any, count: int, name: str, counted_in: str) -> list
 
 
 def as_signal_kind(kind: Any, name: str, other: str) -> str:
-    """Accept "states" or one other kind of signal."""
+    """Return `kind` if it is "states" or `other`, and otherwise raise ValueError."""
     if not isinstance(kind, str) or kind not in ("states", other):
         raise ValueError(f'{name} must be "states" or "{other}", received {kind!r:.60}')
     return kind
 
 
 def as_lags(lags: ArrayLike) -> Array:
-    """Accept lags in cycles, and return them behind the first oscillator."""
+    """Return the lags behind the first oscillator, in cycles in [0, 1)."""
     lags = as_vector(lags, "lags")
     if len(lags) < 2:
         raise ValueError(
             "lags must have one entry for each of two or more oscillators, such as [0, 0.5]"
         )
-    if (step := np.abs(np.diff(lags)).max()) > 1.5:
+    step = np.abs(np.diff(lags)).max()
+    if step > 1.5:
         warn(
             f"lags are in cycles, so a step of {step:g} between two counts as {step % 1:g}; "
             "divide degrees by 360, and radians by 2 pi"
@@ -74,7 +80,10 @@ def as_lags(lags: ArrayLike) -> Array:
 
 
 def as_graph(weights: Any, count: int) -> Any:
-    """Accept the weights of a pattern, and scale each row to sum to 1."""
+    """Return the sparse weights of a pattern's links, with each nonzero row scaled to sum to 1.
+
+    If `weights` is None, every oscillator listens to each of the first `HUBS`.
+    """
     if weights is None:
         weights = scipy.sparse.csr_array(np.ones((count, min(count, HUBS))))
         weights.resize(count, count)
@@ -82,13 +91,16 @@ def as_graph(weights: Any, count: int) -> Any:
     if (graph.data < 0).any():
         raise ValueError("weights must not be negative; the lags, not the signs, set the pattern")
     listeners, speakers = graph.nonzero()
-    check_led(listeners, speakers, count)
+    check_common_leader(listeners, speakers, count)
     totals = graph.sum(axis=1)
     return scipy.sparse.diags_array(1 / np.where(totals > 0, totals, 1)) @ graph
 
 
 def as_through(through: str | None, cycles: list[LimitCycle]) -> str:
-    """Accept what a pattern's links drive; by default the inputs, if all have one."""
+    """Return what a pattern's links drive: "inputs" or "states".
+
+    The default is the inputs, if every oscillator has one.
+    """
     have_inputs = all(cycle.system.ninputs for cycle in cycles)
     if through is None:
         return "inputs" if have_inputs else "states"
@@ -97,11 +109,15 @@ def as_through(through: str | None, cycles: list[LimitCycle]) -> str:
     return through
 
 
-def check_led(listeners: IntArray, speakers: IntArray, count: int) -> None:
-    """Refuse a graph in which no oscillator is heard, directly or not, by all the others."""
+def check_common_leader(listeners: IntArray, speakers: IntArray, count: int) -> None:
+    """Raise ValueError unless some oscillator is heard, directly or not, by all the others.
+
+    Link k lets oscillator ``listeners[k]`` hear oscillator ``speakers[k]``.
+    """
     graph = scipy.sparse.csr_array((np.ones(len(listeners)), (listeners, speakers)), (count, count))
     ngroups, groups = connected_components(graph, connection="strong")
     is_between = groups[listeners] != groups[speakers]
+    # Two groups that each hear no other group can drift apart.
     deaf = np.setdiff1d(np.arange(ngroups), groups[listeners[is_between]])
     if len(deaf) > 1:
         first, second = sorted(int(np.argmax(groups == group)) for group in deaf[:2])

@@ -66,7 +66,8 @@ def couple(
     through = as_signal_kind(through, "through", "inputs")
     sense = as_signal_kind(sense, "sense", "outputs")
     weights = as_weights(weights)
-    parts = list(map(as_system, as_oscillators(systems, weights.shape[0], "systems", "weights")))
+    given = as_oscillators(systems, weights.shape[0], "systems", "weights")
+    parts = [as_system(each) for each in given]
     sensors = [_sensor(system, sense, index) for index, system in enumerate(parts)]
     widths = sorted({len(rows) for rows, _ in sensors})
     if len(widths) > 1:
@@ -74,14 +75,15 @@ def couple(
         raise ValueError(
             f"the oscillators have {widths} {sense}, which cannot be compared; {remedy}"
         )
-    gains = _gains(
-        coupling, [getattr(system, f"n{through}") for system in parts], widths[0], through
-    )
+    heights = [getattr(system, f"n{through}") for system in parts]
+    gains = _gains(coupling, heights, widths[0], through)
     differences = -laplacian(weights)
     drive = block_diagonal(gains) @ scipy.sparse.kron(differences, np.eye(widths[0]), "csr")
     links = drive @ block_diagonal([rows for rows, _ in sensors])
     offsets = np.array([offset for _, offset in sensors])
-    return joined(parts, links, drive @ (offsets - offsets[0]).ravel(), through, name)
+    # Only differences count, so equal offsets give a bias of exactly zero.
+    bias = drive @ (offsets - offsets[0]).ravel()
+    return joined(parts, links, bias, through, name)
 
 
 def joined(
@@ -100,22 +102,20 @@ def laplacian(weights: Any) -> Any:
 
 def block_diagonal(blocks: Sequence[ArrayLike]) -> Any:
     """Return a sparse block-diagonal matrix that stores no zeros."""
-    matrix = scipy.sparse.csr_array(
-        scipy.sparse.block_diag(list(map(scipy.sparse.coo_array, blocks)))
-    )
+    sparse_blocks = [scipy.sparse.coo_array(block) for block in blocks]
+    matrix = scipy.sparse.csr_array(scipy.sparse.block_diag(sparse_blocks))
     matrix.eliminate_zeros()
     return matrix
 
 
 def _sensor(system: SwitchingSystem, sense: str, index: int) -> tuple[Array, Array]:
-    """Return the matrix and the constant that give what the others sense of an oscillator."""
+    """Return C and c such that the other oscillators sense ``C @ x + c`` of oscillator `index`."""
     if sense == "states":
         return np.eye(system.nstates), np.zeros(system.nstates)
     first = system.modes[0]
     for mode in system.modes:
-        if mode.D.any() or not (
-            np.array_equal(mode.C, first.C) and np.array_equal(mode.c, first.c)
-        ):
+        is_like_first = np.array_equal(mode.C, first.C) and np.array_equal(mode.c, first.c)
+        if mode.D.any() or not is_like_first:
             raise ValueError(
                 f"the outputs of oscillator {index} depend on its mode or directly on its inputs, "
                 'so they are no fixed function of its state; couple with sense="states"'
@@ -124,14 +124,19 @@ def _sensor(system: SwitchingSystem, sense: str, index: int) -> tuple[Array, Arr
 
 
 def _gains(coupling: Any, heights: list[int], width: int, through: str) -> list[Array]:
-    """Return the coupling matrix of each listening oscillator."""
+    """Return the coupling matrix of each listening oscillator.
+
+    Matrix i has ``heights[i]`` rows for the signals that are driven, and `width` columns for the
+    signals that are sensed.
+    """
     if not any(heights):
         raise ValueError(
             'the oscillators have no inputs; couple them with through="states", '
             "or give their modes as (StateSpace, b)"
         )
     is_list = isinstance(coupling, Sequence | np.ndarray) and np.iterable(coupling)
-    if not (is_list and len(coupling) and all(np.ndim(each) == 2 for each in coupling)):
+    lists_matrices = is_list and len(coupling) > 0 and all(np.ndim(each) == 2 for each in coupling)
+    if not lists_matrices:
         shared = {height: _as_gain(coupling, height, width, through) for height in set(heights)}
         return [shared[height] for height in heights]
     if len(coupling) != len(heights):
@@ -142,10 +147,11 @@ def _gains(coupling: Any, heights: list[int], width: int, through: str) -> list[
 
 
 def _as_gain(coupling: Any, height: int, width: int, through: str) -> Array:
-    """Accept a coupling matrix, or a number for that multiple of the identity."""
-    gain = as_array(coupling.toarray() if scipy.sparse.issparse(coupling) else coupling, "coupling")
+    """Return one coupling matrix, (height, width). A number gives that multiple of the identity."""
+    if scipy.sparse.issparse(coupling):
+        coupling = coupling.toarray()
+    gain = as_array(coupling, "coupling")
     if gain.ndim == 0 and height == width:
         return gain * np.eye(width)
-    return as_matrix(
-        gain, f"coupling (from {width} sensed signals to {height} {through})", height, width
-    )
+    name = f"coupling (from {width} sensed signals to {height} {through})"
+    return as_matrix(gain, name, height, width)

@@ -1,4 +1,4 @@
-"""The average effect of one oscillator on the frequency of its like."""
+"""The average effect of one oscillator on the frequency of an identical one."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,7 +39,10 @@ class Interaction(Report):
 
     @cached_property
     def locked_states(self) -> tuple[LockedState, ...]:
-        """The states of two oscillators that listen to each other with weight 1, stable first."""
+        """Return the locked states of two oscillators that listen to each other with weight 1.
+
+        The stable states come first.
+        """
         return tuple(pair_states(self._pair))
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
@@ -48,19 +51,16 @@ class Interaction(Report):
 
     @property
     def _harmonics(self) -> ComplexArray:
+        """Return the Fourier coefficients 0, 1, 2, ... of H."""
         terms = self._pair.terms[0] * self.cycle.period
-        return np.append(-2 * terms.real.sum(), terms)  # Oscillators in step exchange nothing.
+        # Oscillators in step exchange nothing, so the mean is what makes H(0) zero.
+        return np.append(-2 * terms.real.sum(), terms)
 
     def _describe(self) -> tuple[str, list[Section]]:
-        rows = [
-            (
-                s.lags[1].round(9),
-                s.period,
-                s.exponents[0],
-                "stable" if s.is_stable else "not stable",
-            )
-            for s in self.locked_states
-        ]
+        rows = []
+        for state in self.locked_states:
+            stability = "stable" if state.is_stable else "not stable"
+            rows.append((state.lags[1].round(9), state.period, state.exponents[0], stability))
         header = ("lag", "period", "exponent", "")
         return "Interaction", [Section(rows, header, "Locked states of a pair with weight 1")]
 

@@ -15,21 +15,21 @@ from psas_control.cycles.cycle import LimitCycle
 from psas_control.model.systems.network import Network
 from psas_control.model.systems.piecewise import has_dynamics_of
 from psas_control.model.systems.system import as_system
-from psas_control.networks.arguments import as_oscillators, check_led
+from psas_control.networks.arguments import as_oscillators, check_common_leader
 from psas_control.networks.phase_model import FEW, PhaseModel, phase_model, symmetric_leads
 from psas_control.phase.harmonics import harmonics_of
 from psas_control.phase.on_cycle import decay_per_period, wrapped_lags
 from psas_control.phase.phase_response import as_stable_cycles
 
-PAIR_STARTS = 256
-STARTS = 40
-MOST_OSCILLATORS = 100
+PAIR_STARTS = 256  # The even lags at which the drift of a pair is scanned.
+STARTS = 40  # The default number of random lags from which a larger network is searched.
+MOST_OSCILLATORS = 100  # The search works on dense matrices of this size.
 NEUTRAL = 1e-6  # An exponent this small, relative to the coupling's pull, has no sign.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LockedState(Report):
-    """Lags that the phase model of a network holds.
+    """A phase-locked state of a network: an equilibrium of the lags in its phase model.
 
     Attributes
     ----------
@@ -98,14 +98,17 @@ def locked_states(
         )
     own = _own_cycles(network, cycles)
     series = {cycle: harmonics_of(cycle) for cycle in set(own)}
-    model = phase_model(network, np.array([c.frequency for c in own]), [series[c] for c in own])
-    check_led(model.listeners, model.speakers, count)
-    _doubt_strong_coupling(model, own)
+    frequencies = np.array([cycle.frequency for cycle in own])
+    model = phase_model(network, frequencies, [series[cycle] for cycle in own])
+    check_common_leader(model.listeners, model.speakers, count)
+    _warn_of_strong_coupling(model, own)
     if count == 2:
         return pair_states(model)
     random = np.random.default_rng(seed).random((starts, count - 1))
     guesses = [symmetric_leads(count), *map(model.relaxed, random)]
-    return _states(model, np.vstack([*guesses, random] if count <= FEW else guesses))
+    if count <= FEW:
+        guesses.append(random)  # Without relaxation, these also lead to unstable states.
+    return _states_from(model, np.vstack(guesses))
 
 
 def pair_states(model: PhaseModel) -> list[LockedState]:
@@ -119,28 +122,37 @@ def pair_states(model: PhaseModel) -> list[LockedState]:
     # Two states about to merge change no sign on the grid, but leave a dip.
     sizes = np.abs(drifts)
     is_dip = (sizes <= np.roll(sizes, 1)) & (sizes <= np.roll(sizes, -1))
-    near = leads[is_dip | (drifts * np.roll(drifts, -1) <= 0)]
-    return _states(model, np.vstack([near, near + 1 / PAIR_STARTS, near - 1 / PAIR_STARTS]))
+    changes_sign = drifts * np.roll(drifts, -1) <= 0
+    near = leads[is_dip | changes_sign]
+    return _states_from(model, np.vstack([near, near + 1 / PAIR_STARTS, near - 1 / PAIR_STARTS]))
 
 
-def _states(model: PhaseModel, starts: Array) -> list[LockedState]:
+def _states_from(model: PhaseModel, starts: Array) -> list[LockedState]:
+    """Return the locked states that are found from each row of leads, the most stable first."""
     states = []
     for leads in model.equilibria(starts):
-        exponents = np.linalg.eigvals(model.drift(leads)[1])
-        exponents = np.real_if_close(np.sort(exponents)[::-1] / model.pull, 1e-9) * model.pull
+        _, jacobian = model.drift(leads)
+        exponents = np.sort(np.linalg.eigvals(jacobian))[::-1]
+        exponents = np.real_if_close(exponents / model.pull, 1e-9) * model.pull
         phases = np.append(0, leads)
-        period = float(1 / model.rates(phases)[0][0])
+        frequencies, _ = model.rates(phases)
+        period = float(1 / frequencies[0])
         is_stable = bool(exponents[0].real < -NEUTRAL * model.pull)
         lags = frozen(wrapped_lags(-phases))
         states.append(LockedState(lags, period, frozen(exponents), is_stable))
-    return sorted(states, key=lambda s: (round(s.exponents[0].real / model.pull, 6), *s.lags))
+
+    def rank(state: LockedState) -> tuple[float, ...]:
+        # States that symmetry makes equally stable are ordered by their lags, not by rounding.
+        return (round(state.exponents[0].real / model.pull, 6), *state.lags)
+
+    return sorted(states, key=rank)
 
 
 def _own_cycles(network: Network, cycles: Any) -> list[LimitCycle]:
-    count = len(network.systems)
-    given = (
-        network.systems if cycles is None else as_oscillators(cycles, count, "cycles", "network")
-    )
+    """Return each oscillator's uncoupled cycle: checked if `cycles` is given, and else found."""
+    given: Sequence[Any] = network.systems
+    if cycles is not None:
+        given = as_oscillators(cycles, len(network.systems), "cycles", "network")
     own = as_stable_cycles(given, "an oscillator's cycle")
     for index, (cycle, system) in enumerate(zip(own, network.systems, strict=True)):
         if not has_dynamics_of(cycle.system, system):
@@ -148,8 +160,11 @@ def _own_cycles(network: Network, cycles: Any) -> list[LimitCycle]:
     return own
 
 
-def _doubt_strong_coupling(model: PhaseModel, cycles: list[LimitCycle]) -> None:
-    """Averaging needs the lags to change more slowly than the cycles turn and attract."""
+def _warn_of_strong_coupling(model: PhaseModel, cycles: list[LimitCycle]) -> None:
+    """Warn if the coupling is too strong for the phase model.
+
+    Averaging needs the lags to change more slowly than the cycles turn and attract.
+    """
     attraction = min(decay_per_period(cycle, 2 * math.pi) / cycle.period for cycle in cycles)
     if 2 * math.pi * model.pull > attraction / 2:
         warn(

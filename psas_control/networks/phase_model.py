@@ -12,19 +12,20 @@ from psas_control.model.systems.network import Network
 from psas_control.phase.harmonics import Harmonics
 from psas_control.phase.on_cycle import wrapped
 
-RELAXATION_STEPS = 60
-SOLVER = {"xtol": 1e-13, "maxfev": 60}
+RELAXATION_STEPS = 60  # The most steps in which a start follows the drift.
+SOLVER = {"xtol": 1e-13, "maxfev": 60}  # The options of scipy.optimize.root.
 BALANCED = 1e-9  # The spread of frequencies at a locked state, relative to the coupling's pull.
 FEW = 6  # More oscillators have too many unstable states to list.
-SAME = 1e-4  # In cycles.
+SAME = 1e-4  # States whose leads differ by less, in cycles, count as one.
 
 
 @dataclass(frozen=True, eq=False)
 class PhaseModel:
-    """``phase_i' = frequencies[i] + sum of H(phase_j - phase_i)`` over the links from j to i.
+    """A network reduced to one equation for the phase of each oscillator.
 
-    Phases are in cycles. `terms` holds harmonics 1, 2, ... of each link's H, (link, harmonic),
-    and the means are part of `frequencies`.
+    ``phase_i' = frequencies[i] + sum of H(phase_j - phase_i)``, over the links from a speaker j to
+    the listener i. Phases are in cycles. `terms` holds harmonics 1, 2, ... of each link's H,
+    (link, harmonic), and the means are part of `frequencies`.
     """
 
     frequencies: Array
@@ -34,7 +35,7 @@ class PhaseModel:
 
     @property
     def pull(self) -> float:
-        """A bound on how much the links can change any one frequency."""
+        """Return a bound on how much the links can change any one frequency."""
         return float(np.bincount(self.listeners, 2 * np.abs(self.terms).sum(axis=1)).max())
 
     def rates(self, phases: Array) -> tuple[Array, Array]:
@@ -42,24 +43,29 @@ class PhaseModel:
         count = len(phases)
         orders = np.arange(1, self.terms.shape[1] + 1)
         turns = np.exp(2j * np.pi * (phases[self.speakers] - phases[self.listeners]))
-        waves = self.terms * np.broadcast_to(turns[:, None], self.terms.shape).cumprod(axis=1)
+        powers = np.broadcast_to(turns[:, None], self.terms.shape).cumprod(axis=1)
+        waves = self.terms * powers
         jacobian = np.zeros((count, count))
         jacobian[self.listeners, self.speakers] = -4 * np.pi * waves.imag @ orders
         pulls = np.bincount(self.listeners, 2 * waves.real.sum(axis=1), count)
         return self.frequencies + pulls, jacobian - np.diag(jacobian.sum(axis=1))
 
     def drift(self, leads: Array) -> tuple[Array, Array]:
-        """Return the same for the leads of the other oscillators on the first."""
+        """Return the rates of change of `leads`, and their Jacobian.
+
+        A lead is how far an oscillator is ahead of the first, in cycles.
+        """
         rates, jacobian = self.rates(np.append(0, leads))
         return rates[1:] - rates[0], jacobian[1:, 1:] - jacobian[0, 1:]
 
     def equilibria(self, starts: Array) -> list[Array]:
-        """Return the distinct leads, (oscillator - 1,), that are found from the given ones."""
+        """Return the distinct leads without drift that a solver finds from the rows of `starts`."""
         pull = self.pull
         found: list[Array] = []
 
-        def scaled(leads: Array) -> tuple[Array, ...]:
-            return tuple(each / pull for each in self.drift(leads))
+        def scaled(leads: Array) -> tuple[Array, Array]:
+            drift, jacobian = self.drift(leads)
+            return drift / pull, jacobian / pull
 
         for start in starts:
             # The solver's tolerance is relative, so the unknowns are kept away from zero.
@@ -70,7 +76,10 @@ class PhaseModel:
         return found
 
     def relaxed(self, leads: Array) -> Array:
-        """Follow the drift towards a stable state, in implicit steps that grow where it is safe."""
+        """Return the leads after they have followed their drift towards a stable locked state.
+
+        The steps are implicit, and grow longer where that is safe.
+        """
         for _ in range(RELAXATION_STEPS):
             drift, jacobian = self.drift(leads)
             growth = np.linalg.eigvals(jacobian).real.max()
@@ -82,20 +91,30 @@ class PhaseModel:
 
 
 def symmetric_leads(count: int) -> Array:
-    """Return the states that symmetry tends to lock: travelling waves, and two opposed groups."""
+    """Return rows of leads at which symmetric networks tend to lock.
+
+    They are the travelling waves and, for a few oscillators, each split into two opposed groups.
+    """
     waves = np.outer(np.arange(count), np.arange(1, count)) / count
-    groups = itertools.product((0, 0.5), repeat=count - 1) if count <= FEW else []
-    return np.vstack([waves, *groups])
+    if count > FEW:
+        return waves
+    return np.vstack([waves, *itertools.product((0, 0.5), repeat=count - 1)])
 
 
 def phase_model(network: Network, frequencies: Array, harmonics: Sequence[Harmonics]) -> PhaseModel:
-    """Average each link over a cycle, given each oscillator's own frequency and harmonics."""
+    """Return the phase model of a network, by averaging each link over a cycle.
+
+    `frequencies` and `harmonics` are those of each oscillator's uncoupled cycle.
+    """
     size = max(len(each.states) for each in harmonics)
 
     def stacked(series: list[ComplexArray]) -> ComplexArray:
-        return np.hstack([np.pad(each, ((0, size - len(each)), (0, 0))) for each in series]).T
+        """Return all oscillators' series in one array, (signal, harmonic), padded with zeros."""
+        padded = [np.pad(each, ((0, size - len(each)), (0, 0))) for each in series]
+        return np.hstack(padded).T
 
     def owners(kind: str) -> IntArray:
+        """Return the oscillator to which each of the network's "states" or "inputs" belongs."""
         sizes = [getattr(system, f"n{kind}") for system in network.systems]
         return np.repeat(np.arange(len(sizes)), sizes)
 
@@ -115,7 +134,8 @@ def phase_model(network: Network, frequencies: Array, harmonics: Sequence[Harmon
             j = speakers[column]
             term = gain * responses[row].conj() * states[column]
             # A link's mean, and all of an oscillator's link to itself, only shift its frequency.
-            pulls[i] += term[0].real + (2 * term[1:].real.sum() if i == j else 0)
+            own_effect = 2 * term[1:].real.sum() if i == j else 0
+            pulls[i] += term[0].real + own_effect
             if i != j and gain:
                 terms[i, j] = terms.get((i, j), 0) + frequencies[i] * term[1:]
     ends = np.array(list(terms), dtype=np.int64).reshape(-1, 2).T

@@ -20,7 +20,7 @@ from psas_control.phase.on_cycle import marker_of, wrapped_lags
 from psas_control.simulation.response import SwitchingResponse
 
 SILENCE = 2.0  # An oscillator with no beat for this many of its periods has no phase.
-MOST_ROWS = 12
+MOST_ROWS = 12  # The most oscillators that are printed.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,17 +43,20 @@ class NetworkPhases(Report):
 
     @property
     def lags(self) -> Array:
-        """How far each oscillator is behind the first, in cycles in [0, 1), (oscillator, time)."""
+        """Return each oscillator's lag behind the first, in cycles, [0, 1), (oscillator, time)."""
         return wrapped_lags(self.phases[0] - self.phases)
 
     @property
     def order_parameter(self) -> Array:
-        """Kuramoto's ``|mean(exp(2j pi phases))|``, (time,): 1 in step, 0 when evenly spread."""
+        """Return Kuramoto's order parameter ``|mean(exp(2j pi phases))|``, (time,).
+
+        It is 1 when the oscillators are in step, and 0 when they are evenly spread.
+        """
         return np.abs(np.exp(2j * np.pi * self.phases).mean(axis=0))
 
     @property
     def periods(self) -> Array:
-        """The time between the last two beats of each oscillator, NaN if it has stopped."""
+        """Return the time between the last two beats of each oscillator, NaN if it has stopped."""
         last = [times[-1] - times[-2] if len(times) > 1 else np.nan for times in self.beats]
         return np.where(np.isnan(self.phases[:, -1]), np.nan, last)
 
@@ -96,18 +99,24 @@ def network_phases(
     runs = as_runs(response)
     system = runs[0].system
     systems = system.systems if isinstance(system, Network) else (system,)
-    times, modes, owners = (
-        np.concatenate([getattr(run, f"switch_{key}") for run in runs])
-        for key in ("times", "modes", "oscillators")
-    )
+    times = np.concatenate([run.switch_times for run in runs])
+    modes = np.concatenate([run.switch_modes for run in runs])
+    owners = np.concatenate([run.switch_oscillators for run in runs])
+    # An oscillator with two modes has codes from 2 on only for its slides.
     sliders = {systems[i] for i in np.unique(owners[modes >= 2])}
-    marks = {each: _mark(each, mode, each in sliders) for each in set(systems)}
-    beats = [times[(owners == i) & (modes == marks[each][0])] for i, each in enumerate(systems)]
+    marks = {each: _beat_mark(each, mode, each in sliders) for each in set(systems)}
     time = np.unique(np.concatenate([run.t for run in runs]))
-    phases = np.array(
-        [_phase(own, time) + marks[each][1] for own, each in zip(beats, systems, strict=True)]
-    )
-    if len(silent := np.flatnonzero(np.isnan(phases[:, -1]))):
+
+    beats = []
+    rows = []
+    for index, oscillator in enumerate(systems):
+        beat_mode, beat_phase = marks[oscillator]
+        own_beats = times[(owners == index) & (modes == beat_mode)]
+        beats.append(own_beats)
+        rows.append(_phase(own_beats, time) + beat_phase)
+    phases = np.array(rows)
+    silent = np.flatnonzero(np.isnan(phases[:, -1]))
+    if len(silent):
         warn(
             f"{len(silent)} of {len(systems)} oscillators (the first is number {silent[0]}) end "
             "without a phase, and get NaN: they have stopped, or the run is shorter than two beats"
@@ -116,7 +125,10 @@ def network_phases(
 
 
 def as_runs(response: Any) -> list[SwitchingResponse]:
-    """Accept a response, or responses of networks of one size that follow one another."""
+    """Return a list of runs, from one response or from several that follow one another in time.
+
+    Several responses must have the same number of oscillators.
+    """
     runs = list(response) if isinstance(response, list | tuple) else [response]
     if not runs or not all(isinstance(run, SwitchingResponse) for run in runs):
         raise TypeError(
@@ -132,10 +144,14 @@ def as_runs(response: Any) -> list[SwitchingResponse]:
     return runs
 
 
-def _mark(system: SwitchingSystem | None, mode: int | None, slides: bool) -> tuple[int, float]:
-    """Return the mode whose entry is a beat, and the phase then. A digital loop has no system."""
+def _beat_mark(system: SwitchingSystem | None, mode: int | None, slides: bool) -> tuple[int, float]:
+    """Return the mode whose entry counts as a beat, and the oscillator's phase at that entry.
+
+    `mode` is the user's choice, if any. `system` is None for a digital loop.
+    """
     if mode is not None:
-        return as_count(mode, "mode", below=None if system is None else len(system.modes)), 0.0
+        nmodes = None if system is None else len(system.modes)
+        return as_count(mode, "mode", below=nmodes), 0.0
     if system is None or (len(system.modes) <= 2 and not slides):
         return 0, 0.0
     with contextlib.suppress(NoLimitCycleError):
@@ -149,6 +165,10 @@ def _mark(system: SwitchingSystem | None, mode: int | None, slides: bool) -> tup
 
 
 def _phase(beats: Array, time: Array) -> Array:
+    """Return the phase at each time, in cycles since the first beat, by linear interpolation.
+
+    It is NaN if there are fewer than two beats, or more than `SILENCE` periods outside them.
+    """
     if len(beats) < 2:
         return np.full(len(time), np.nan)
     index = np.clip(np.searchsorted(beats, time) - 1, 0, len(beats) - 2)

@@ -1,4 +1,4 @@
-"""Trimming a steered network until its exact cycle has the wanted lags and period."""
+"""Trimming the oscillators' frequencies until a network's exact cycle has given lags and period."""
 
 from dataclasses import dataclass
 
@@ -18,14 +18,15 @@ from psas_control.networks.patterns.steering import Steering
 from psas_control.phase.on_cycle import arcs_at, marker_times, wrapped
 from psas_control.phase.phase_response import phase_response
 
-CLOSED = 1e-10  # In cycles, and relative to the size of each state's motion.
+CLOSED = 1e-10  # The last correction, in cycles and relative to the size of each state's motion.
+MOST_ITERATIONS = 81  # Of Broyden's method.
 MOST_POLISHED_STATES = 48  # Beyond, Newton's last digits would cost most of the design's time.
-PHASES = np.linspace(0, 1, 512, endpoint=False)
+PHASES = np.linspace(0, 1, 512, endpoint=False)  # Where the outputs' waveforms are sampled.
 
 
 @dataclass(frozen=True, eq=False)
 class Trimmed:
-    """A network, and a state on its wanted cycle, which may be unstable."""
+    """A trimmed network, and a state on its requested cycle, which may be unstable."""
 
     network: Network
     state: Array
@@ -33,22 +34,27 @@ class Trimmed:
 
 
 class Corrector:
-    """Solves for a state and a trim for each oscillator, so that the run closes on time.
+    """A solver for the start and the frequency trims that close a network's run after one period.
 
-    The phase model supplies each step: trim away the phase that an oscillator gains in a period,
-    and move it along its cycle by what its beat is late. Broyden's method learns the rest.
+    The phase model supplies each step. An oscillator's trim cancels the phase that it gains in a
+    period, and its start moves along its cycle by as much as its beat is late. Broyden's method
+    corrects for what the phase model leaves out.
     """
 
     def __init__(self, steering: Steering, period: float) -> None:
         self.steering = steering
         self.period = period
-        self.cycles = cycles = [member.cycle for member in steering.members]
+        cycles = [member.cycle for member in steering.members]
+        self.cycles = cycles
         self.phases = _quiet_phase(cycles, steering.lags) - steering.lags
         # When each beat is due, in periods, well inside a run of two.
-        self.due = ([marker.phase for marker in steering.markers] - self.phases - 0.5) % 1 + 0.5
+        beat_phases = [marker.phase for marker in steering.markers]
+        self.due = (beat_phases - self.phases - 0.5) % 1 + 0.5
         self.origin, self.codes = steering.on_cycles(self.phases)
         self.scales = np.concatenate([orbit_of(cycle).scales for cycle in cycles])
         self.owners = np.repeat(np.arange(len(cycles)), [c.system.nstates for c in cycles])
+
+        # At each start, take the gradient of the phase and the state's change per unit of phase.
         responses = {cycle: phase_response(cycle) for cycle in set(cycles)}
         gradients = []
         tangents = []
@@ -61,7 +67,7 @@ class Corrector:
         self.tangent = np.concatenate(tangents)
 
     def trimmed(self, strength: float, amplitude_trim: float = 0.0) -> Trimmed | None:
-        """Return the network with the wanted cycle, or None if the iteration does not find it.
+        """Return the network trimmed to the requested lags and period, or None if that fails.
 
         `amplitude_trim` is the imaginary part of every trim, which acts on the size of the cycle.
         """
@@ -71,9 +77,13 @@ class Corrector:
             network = self.steering.network(strength, trims + 1j * amplitude_trim)
             return network, self._run(network, self.origin + offsets * self.scales, 2)
 
-        guess = np.append(0 * self.origin, [c.period / self.period - 1 for c in self.cycles])
-        steps = Corrections(lambda unknowns: self._step(attempt(unknowns)[1]), CLOSED, 81)
-        solved = solve(steps, guess)
+        def correction(unknowns: Array) -> Array:
+            _, history = attempt(unknowns)
+            return self._step(history)
+
+        first_trims = [cycle.period / self.period - 1 for cycle in self.cycles]
+        guess = np.append(0 * self.origin, first_trims)
+        solved = solve(Corrections(correction, CLOSED, MOST_ITERATIONS), guess)
         if isinstance(solved, Failure):
             return None
         network, history = attempt(solved)
@@ -82,25 +92,28 @@ class Corrector:
 
     def distortion(self, trimmed: Trimmed) -> float:
         """Return the greatest RMS change of an output's waveform, relative to its RMS swing."""
-        alone = []
+        uncoupled = []
         floors = []
         for member, phase in zip(self.steering.members, self.phases, strict=True):
             cycle = member.cycle
-            alone.append(cycle.outputs((phase + PHASES) * cycle.period))
+            uncoupled.append(cycle.outputs((phase + PHASES) * cycle.period))
             # An output at rest is measured against the motion of the states behind it.
             floors.append(1e-3 * np.abs(member.system.modes[0].C) @ orbit_of(cycle).scales)
-        swings = np.maximum(np.vstack(alone).std(axis=1), np.concatenate(floors))
-        changes = np.sqrt(np.mean((trimmed.outputs - np.vstack(alone)) ** 2, axis=1))
+        swings = np.maximum(np.vstack(uncoupled).std(axis=1), np.concatenate(floors))
+        changes = np.sqrt(np.mean((trimmed.outputs - np.vstack(uncoupled)) ** 2, axis=1))
         return float((changes[swings > 0] / swings[swings > 0]).max(initial=0))
 
     def stable_cycle(self, trimmed: Trimmed) -> LimitCycle | None:
-        """Take the cycle from a further run, which must close, and return it if it is stable."""
+        """Return the network's cycle if a further run closes and is stable, and otherwise None."""
         network = trimmed.network
         history = self._run(trimmed.network, trimmed.state, 3)
         for stretch in near_returns(network, history, len(history.arcs.time), within=100 * CLOSED):
             is_small = network.nstates <= MOST_POLISHED_STATES
             orbit = orbit_near(stretch) if is_small else in_normal_form(stretch)
-            if orbit and orbit.is_closed and (cycle := LimitCycle(orbit)).is_stable:
+            if not (orbit and orbit.is_closed):
+                continue
+            cycle = LimitCycle(orbit)
+            if cycle.is_stable:
                 return cycle
         return None
 
@@ -111,19 +124,22 @@ class Corrector:
         )
 
     def _step(self, history: History) -> Array:
+        """Return the corrections to the scaled start and to the trims that a run calls for."""
         beats = [marker_times(history, marker) / self.period for marker in self.steering.markers]
         if history.ending is not Ending.FINISHED or not all(map(len, beats)):
             return np.array([np.nan])  # An oscillator has stopped switching.
         start, end = history.sample(np.array([0, self.period])).states
         gained = np.bincount(self.owners, self.gradient * (end - start))
-        nearest = [b[np.abs(b - due).argmin()] for b, due in zip(beats, self.due, strict=True)]
+        nearest = [
+            times[np.abs(times - due).argmin()] for times, due in zip(beats, self.due, strict=True)
+        ]
         late = wrapped(nearest - self.due) + gained * self.due
         move = end - start + self.tangent * (late - gained)[self.owners]
         return np.append(move / self.scales, -gained)
 
 
 def _quiet_phase(cycles: list[LimitCycle], lags: Array) -> float:
-    """Return the first oscillator's phase in the longest stretch in which none switches."""
+    """Return the first oscillator's phase midway in the longest stretch without any switch."""
     switches = [c.switch_times / c.period + lag for c, lag in zip(cycles, lags, strict=True)]
     phases = np.sort(np.concatenate(switches) % 1)
     gaps = np.diff(phases, append=phases[0] + 1)

@@ -23,16 +23,14 @@ from psas_control.networks.patterns.trials import MOST_PERIODS, count_arrivals, 
 from psas_control.phase.on_cycle import decay_per_period, wrapped, wrapped_lags
 from psas_control.phase.phase_response import as_stable_cycles
 
-MOST_STATES = 300
-# A basin is wide if this share of the trials arrives.
-TRIALS = 20
-WIDE_BASIN = 0.95
-# Of the strength, and the stable patterns that are compared.
-HALVINGS = 8
-MOST_CANDIDATES = 3
-MOST_DISTORTION = 0.015
-EXACT = 1e-7  # How near the cycle's lags and relative period must be to the wanted ones.
-MOST_SHOWN = 12
+MOST_STATES = 300  # The largest network whose exact cycle is solved for.
+TRIALS = 20  # The default number of runs from random phases.
+WIDE_BASIN = 0.95  # A basin is wide if this share of the trials arrives.
+STRENGTHS = 8  # The number of strengths that are tried, each half of the one before.
+MOST_CANDIDATES = 3  # The basins of at most this many stable patterns are compared.
+MOST_DISTORTION = 0.015  # If the links change an output by more, weaker links are tried.
+EXACT = 1e-7  # How near the cycle's lags and relative period must be to those requested.
+MOST_SHOWN = 12  # The most lags that are printed.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,12 +67,12 @@ class Pattern(Report):
 
     @property
     def period(self) -> float:
-        """The period achieved."""
+        """Return the period achieved."""
         return self.cycle.period
 
     @property
     def multipliers(self) -> Array | ComplexArray:
-        """The Floquet multipliers of the exact network without the trivial 1, largest first."""
+        """Return the exact network's Floquet multipliers without the trivial 1, largest first."""
         return self.cycle.multipliers
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
@@ -90,10 +88,10 @@ class Pattern(Report):
             ("largest |multipliers|", np.abs(self.multipliers[:4])),
             ("coupling", f"through the {through}, strength {self.strength:.3g}"),
             ("distortion of outputs", f"{self.distortion:.2%}"),
-            ("reached from", f"{self.arrivals} of {self.trials} random phases"),
         ]
-        shown = rows if self.trials else rows[:-1]
-        return f"Pattern of {len(self.lags)} oscillators", [Section(shown)]
+        if self.trials:
+            rows.append(("reached from", f"{self.arrivals} of {self.trials} random phases"))
+        return f"Pattern of {len(self.lags)} oscillators", [Section(rows)]
 
 
 def design_pattern(
@@ -179,8 +177,9 @@ def design_pattern(
     period = as_period(period, omega, frequency)
     strengths = _strengths(strength, cycles)
     starts = np.random.default_rng(seed).random((trials, len(lags)))
-    steering = Steering(_members(given, cycles, period, through), graph, lags, through, name)
-    pattern = _widest(_patterns(steering, period, strengths, starts))
+    members = _members(given, cycles, period, through)
+    steering = Steering(members, graph, lags, through, name)
+    pattern = _with_widest_basin(_patterns(steering, period, strengths, starts))
     if pattern is None:
         remedy = "a lower strength" if strength else "an oscillator nearer to a sine, or strength="
         raise InfeasibleError(f"no coupling that was tried makes this pattern stable; try {remedy}")
@@ -190,15 +189,21 @@ def design_pattern(
 def _patterns(
     steering: Steering, period: float, strengths: list[float], starts: Array
 ) -> Iterator[Pattern]:
-    """Yield the checked pattern at each strength that gives a stable one."""
+    """Yield a checked pattern for each strength that gives a stable one.
+
+    A strength that distorts the outputs too much is skipped, unless it is the last. The rows of
+    `starts` are the phases from which the trials run.
+    """
     corrector = Corrector(steering, period)
     for strength in strengths:
-        if (trimmed := corrector.trimmed(strength)) is None:
+        trimmed = corrector.trimmed(strength)
+        if trimmed is None:
             continue
         distortion = corrector.distortion(trimmed)
         if distortion > MOST_DISTORTION and strength != strengths[-1]:
             continue
-        if (cycle := corrector.stable_cycle(trimmed)) is None:
+        cycle = corrector.stable_cycle(trimmed)
+        if cycle is None:
             continue
         lags = _lags_of(cycle, steering)
         errors = np.append(wrapped(lags - steering.lags), cycle.period / period - 1)
@@ -208,14 +213,20 @@ def _patterns(
 
 
 def _lags_of(cycle: LimitCycle, steering: Steering) -> Array:
-    is_marked = np.array(orbit_of(cycle).codes) == [marker.mode for marker in steering.markers]
-    arcs = (is_marked & ~np.roll(is_marked, 1, axis=0)).argmax(axis=0)
-    zeros = cycle.switch_times[arcs] / cycle.period - [marker.phase for marker in steering.markers]
-    return wrapped_lags(zeros - zeros[0])
+    """Return each oscillator's lag behind the first on the network's cycle, in cycles."""
+    markers = steering.markers
+    is_in_mode = np.array(orbit_of(cycle).codes) == [marker.mode for marker in markers]
+    enters_mode = is_in_mode & ~np.roll(is_in_mode, 1, axis=0)
+    beats = cycle.switch_times[enters_mode.argmax(axis=0)] / cycle.period
+    phase_zeros = beats - [marker.phase for marker in markers]
+    return wrapped_lags(phase_zeros - phase_zeros[0])
 
 
-def _widest(candidates: Iterator[Pattern]) -> Pattern | None:
-    """Return the first pattern with a wide basin, or with a warning, the best of the first few."""
+def _with_widest_basin(candidates: Iterator[Pattern]) -> Pattern | None:
+    """Return the first pattern that nearly all trials reach, or None if there is no candidate.
+
+    If none of the first few has so wide a basin, the best of them is returned with a warning.
+    """
     tried = []
     cause = "the network has other attractors"
     for pattern in itertools.islice(candidates, MOST_CANDIDATES):
@@ -238,17 +249,23 @@ def _widest(candidates: Iterator[Pattern]) -> Pattern | None:
 
 
 def _strengths(strength: float | None, cycles: list[LimitCycle]) -> list[float]:
-    """Links much stronger than a cycle's own attraction pull the oscillators off it."""
+    """Return the coupling strengths to try: the given one, or else a series of halvings.
+
+    The series starts from the cycles' own rate of attraction, since much stronger links would pull
+    the oscillators off their cycles.
+    """
     if strength is not None:
         return [as_positive(strength, "strength")]
     first = 2 * min(decay_per_period(cycle, 0.5) for cycle in cycles)
-    return [first / 2**k for k in range(HALVINGS)]
+    return [first / 2**k for k in range(STRENGTHS)]
 
 
 def _members(
     given: list[Any], cycles: list[LimitCycle], period: float, through: str
 ) -> list[Member]:
-    if (nstates := sum(cycle.system.nstates for cycle in cycles)) > MOST_STATES:
+    """Return each oscillator as a member of the network, retuned to the common period."""
+    nstates = sum(cycle.system.nstates for cycle in cycles)
+    if nstates > MOST_STATES:
         raise ValueError(
             f"the network would have {nstates} states, and its exact cycle is solved for at most "
             f"{MOST_STATES}; use fewer oscillators"
@@ -261,6 +278,8 @@ def _members(
                 f"the cycle of {cycle.system.name!r} enters each of its modes more than once, so "
                 "no switch marks its lag; use an oscillator with a simple cycle"
             )
-        output = getattr(getattr(source, "specification", None), "output", 0)
+        # A design says which output's amplitude to keep. For the rest it is the first output.
+        specification = getattr(source, "specification", None)
+        output = getattr(specification, "output", 0)
         members[cycle] = retuned(member, period, through, output)
     return [members[cycle] for cycle in cycles]

@@ -15,19 +15,21 @@ from psas_control.networks.patterns.correction import Corrector, Trimmed
 from psas_control.networks.patterns.steering import Member, Steering, member_of
 
 NEAR_ENOUGH = 1e-3  # A relative change of period that the network's own trims take up.
-# In the logarithm of the period.
+# The steps by which the logarithm of the period is moved.
 STAGES = Steps(first=0.08, longest=0.08, shortest=0.004, share=0, most=41)
-MOST_FACTOR = 2.001
-# Relative changes of the output's swing.
-HELD = 1e-3
-CHANGED = 0.02
-SECANT_STEPS = 6
-FIRST_TRIM = 1e-3
-MOST_TRIM = 0.25
+MOST_FACTOR = 2.001  # The period may be doubled or halved, with room for rounding.
+HELD = 1e-3  # An output's swing counts as kept if its relative change is no larger.
+CHANGED = 0.02  # A larger relative change of the swing gets a warning.
+SECANT_STEPS = 6  # The most steps of the search for the amplitude trim.
+FIRST_TRIM = 1e-3  # The secant method's second point, after zero.
+MOST_TRIM = 0.25  # A larger amplitude trim is not tried.
 
 
 def retuned(member: Member, period: float, through: str, output: int) -> Member:
-    """Reach the period in stages, and keep the swing of an output where that can be done."""
+    """Return the member with feedback from its own state that gives it this period.
+
+    The period is reached in stages, and the peak-to-peak swing of `output` is kept if possible.
+    """
     own_period = member.cycle.period
     swing = _swing(member, output)
     if not 1 / MOST_FACTOR <= period / own_period <= MOST_FACTOR:
@@ -39,18 +41,20 @@ def retuned(member: Member, period: float, through: str, output: int) -> Member:
     if abs(shift) <= NEAR_ENOUGH:
         return member
 
-    def moved(last: Member, value: float) -> Member | None:
-        wanted = own_period * math.exp(math.copysign(value, shift))
-        return _moved(last, wanted, through, output, swing)
+    def next_stage(last: Member, distance: float) -> Member | None:
+        stage_period = own_period * math.exp(math.copysign(distance, shift))
+        return _at_period(last, stage_period, through, output, swing)
 
-    (*_, member), end = follow(moved, member, (0, abs(shift)), STAGES)
+    stages, end = follow(next_stage, member, (0, abs(shift)), STAGES)
+    member = stages[-1]
     if end is not End.ARRIVED:
         raise InfeasibleError(
             f"feedback moves {member.system.name!r} from its period of {own_period:g} only to "
             f"about {member.cycle.period:.3g}, not to {period:g}; design the oscillator for the "
             "wanted period"
         )
-    if swing and abs(change := _swing(member, output) / swing - 1) > CHANGED:
+    change = _swing(member, output) / swing - 1 if swing else 0.0
+    if abs(change) > CHANGED:
         warn(
             f"moving {member.system.name!r} from period {own_period:g} to {period:g} "
             f"changes its amplitude by {change:+.0%}; design it for that period instead"
@@ -64,27 +68,40 @@ def _swing(member: Member, output: int) -> float:
     return float(np.ptp(extremes)) if np.ptp(extremes) > 1e-9 * np.abs(extremes).max() else 0.0
 
 
-def _moved(member: Member, period: float, through: str, output: int, swing: float) -> Member | None:
-    corrector = Corrector(
-        Steering([member], scipy.sparse.csr_array((1, 1)), np.zeros(1), through), period
-    )
+def _at_period(
+    member: Member, period: float, through: str, output: int, swing: float
+) -> Member | None:
+    """Return the member moved to a nearby period, or None if no stable cycle is found there.
+
+    The output keeps its `swing` if an amplitude trim can do that.
+    """
+    # A network of one oscillator has no links, so only its trim acts.
+    alone = Steering([member], scipy.sparse.csr_array((1, 1)), np.zeros(1), through)
+    corrector = Corrector(alone, period)
     plain = corrector.trimmed(0.0)
     if plain is None:
         return None
     for trimmed in (_at_swing(corrector, plain, output, swing), plain):
-        if trimmed is not None and (cycle := corrector.stable_cycle(trimmed)) is not None:
+        if trimmed is None:
+            continue
+        cycle = corrector.stable_cycle(trimmed)
+        if cycle is not None:
             return member_of(member.system, cycle, through, _feedback(trimmed.network, through))
     return None
 
 
 def _feedback(network: Network, through: str) -> Array:
+    """Return the matrix whose product with ``[x, 1]`` drives the network's states or inputs."""
     if through == "states":
         return np.column_stack([network.state_coupling.toarray(), network.state_bias])
     return np.column_stack([network.input_coupling.toarray(), network.input_bias])
 
 
 def _at_swing(corrector: Corrector, plain: Trimmed, output: int, swing: float) -> Trimmed | None:
-    """Solve for the amplitude trim that restores the swing."""
+    """Return the oscillator with an amplitude trim that restores the output's `swing`, or None.
+
+    `plain` is the oscillator without that trim. The result is also None if `plain` needs no trim.
+    """
     tried: dict[float, Trimmed | None] = {0.0: plain}
 
     def error(trim: float) -> float:
@@ -94,7 +111,7 @@ def _at_swing(corrector: Corrector, plain: Trimmed, output: int, swing: float) -
         miss = math.nan if trimmed is None else np.ptp(trimmed.outputs[output]) / swing - 1
         return 0.0 if abs(miss) <= HELD else miss
 
-    if not swing or not error(0.0):
+    if not swing or error(0.0) == 0:
         return None
     with contextlib.suppress(RuntimeError):  # The search has failed, but its trials may not have.
         scipy.optimize.newton(error, 0.0, x1=FIRST_TRIM, maxiter=SECANT_STEPS)

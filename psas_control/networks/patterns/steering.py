@@ -1,7 +1,7 @@
-"""Linear links that pull each oscillator's phase towards a wanted lag behind the others'.
+"""Linear links that pull each oscillator's phase towards a chosen lag behind the others'.
 
 Each oscillator is read as a phasor, a linear function of its state that turns once a cycle. A
-link turns the speaker's phasor by the wanted lag and feeds back its difference from the
+link turns the speaker's phasor by the chosen lag and feeds back its difference from the
 listener's. That gives every link the interaction function ``sin(2 pi error + skew) - sin(skew)``,
 and almost no signal once the pattern is reached.
 """
@@ -23,7 +23,8 @@ from psas_control.networks.coupling import block_diagonal, joined, laplacian
 from psas_control.phase.harmonics import harmonics_of
 from psas_control.phase.on_cycle import Marker, marker_of, memory_at
 
-NEGLIGIBLE = 1e-6  # Against the effect of a push of the same size in the best direction.
+# An effect on the phase is none if it is this small, against a like push in the best direction.
+NEGLIGIBLE = 1e-6
 
 # Without skew, errors of 0 and 1/2 balance exactly, and a trot would never leave for a bound.
 # The first oscillator takes the opposite sign, so that no two groups are mirror images.
@@ -32,8 +33,9 @@ SKEW = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """An oscillator, which has `cycle` while ``feedback @ [x, 1]`` drives its states or inputs.
+    """One oscillator of a pattern, with the means to read its phase and to steer it.
 
+    The oscillator has `cycle` while ``feedback @ [x, 1]`` drives its states or inputs.
     ``sensor @ (x - center)`` has the first harmonic ``exp(2j pi phase)``. The drive
     ``(actuator * q).real`` raises the relative frequency by ``(q / phasor).real`` on average.
     """
@@ -53,7 +55,11 @@ class Member:
 def member_of(
     system: SwitchingSystem, cycle: LimitCycle, through: str, feedback: Array | None = None
 ) -> Member:
-    """Find the phasor of a cycle, and the least drive of its states or inputs that steers it."""
+    """Return an oscillator as a `Member`, with the sensor of its phasor and its actuator.
+
+    The actuator is the least drive of the states or the inputs, by `through`, that steers the
+    phase. `feedback` is what the oscillator needs to have `cycle`, and is zero by default.
+    """
     if system.nstates == 1:
         raise InfeasibleError(
             f"{system.name!r} has one state, which does not tell its phase, so no linear link can "
@@ -64,10 +70,10 @@ def member_of(
     units = scales if through == "states" else _input_units(system, scales)
     effects = series.response(through)[1] * units
     if np.linalg.norm(effects) <= NEGLIGIBLE * np.linalg.norm(series.state_response * scales):
+        remedy = '; try through="states"' if through == "inputs" else ""
         raise InfeasibleError(
             f"the {through} of {system.name!r} have no effect on its phase at the "
-            "fundamental frequency, so no linear link can steer it"
-            + ('; try through="states"' if through == "inputs" else "")
+            f"fundamental frequency, so no linear link can steer it{remedy}"
         )
     # Reading only what the phase responds to leaves the rest of a plant's poles where they are.
     motion = series.states[1]
@@ -100,6 +106,7 @@ class Steering:
 
     @property
     def markers(self) -> list[Marker]:
+        """Return the switch that marks each oscillator's beat, numbered as in the network."""
         return [member.marker._replace(part=i) for i, member in enumerate(self.members)]
 
     @property
@@ -107,21 +114,29 @@ class Steering:
         return sum(len(member.cycle.dwell_times) for member in self.members)
 
     def network(self, strength: float, trims: ArrayLike) -> Network:
-        """Return the network. The real parts of `trims` raise the relative frequencies."""
+        """Return the network whose links have this strength, with a trim for each oscillator.
+
+        The real parts of `trims` raise the relative frequencies.
+        """
         members = self.members
         turns = scipy.sparse.diags_array(np.exp(2j * np.pi * self.lags))
         skews = np.exp(1j * np.where(np.arange(len(members)) == 0, -SKEW, SKEW))
+        # This takes the phasors to each listener's error, with the chosen lags turned out.
         errors = -scipy.sparse.diags_array(skews) @ turns.conj() @ laplacian(self.weights) @ turns
         gains = scipy.sparse.diags_array(trims) + strength / (2j * np.pi) * errors
         actuators = block_diagonal([member.actuator[:, None] for member in members])
-        links = (actuators @ gains @ block_diagonal([m.sensor[None] for m in members])).real
+        sensors = block_diagonal([member.sensor[None] for member in members])
+        links = (actuators @ gains @ sensors).real
         bias = -links @ np.concatenate([member.center for member in members])
         links = links + block_diagonal([member.feedback[:, :-1] for member in members])
         bias += np.concatenate([member.feedback[:, -1] for member in members])
         return joined([member.system for member in members], links, bias, self.through, self.name)
 
     def on_cycles(self, phases: Array) -> tuple[Array, list[int | None]]:
-        """Return the state with each oscillator at a phase of its own cycle, and their memories."""
+        """Return the network's state with each oscillator at a phase of its own cycle.
+
+        The second result lists the mode of each oscillator with hysteresis, and None for the rest.
+        """
         states = []
         codes = []
         for member, phase in zip(self.members, phases, strict=True):

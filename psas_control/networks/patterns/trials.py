@@ -12,42 +12,44 @@ from psas_control.model.systems.piecewise import catalogue_of
 from psas_control.networks.patterns.steering import Steering
 from psas_control.phase.on_cycle import decay_per_period, marker_times, wrapped
 
-# In cycles.
-LAG_TOLERANCE = 5e-3
-PERIOD_TOLERANCE = 1e-3
-TIME_CONSTANTS = 25  # Of the cycle's slowest multiplier, after which a run has failed.
-LEAST_PERIODS = 100
-MOST_PERIODS = 2000
-PERIODS_PER_RUN = 10
+LAG_TOLERANCE = 5e-3  # The error in a lag, in cycles, with which a run holds the pattern.
+PERIOD_TOLERANCE = 1e-3  # The relative error in the period with which a run holds the pattern.
+TIME_CONSTANTS = 25  # A run has failed after this many of the cycle's slowest time constant.
+LEAST_PERIODS = 100  # A run is given this long, however strongly the cycle attracts.
+MOST_PERIODS = 2000  # A run is given no longer, however weakly the cycle attracts.
+PERIODS_PER_RUN = 10  # The periods between two checks for arrival.
 
 
 def periods_to_settle(cycle: LimitCycle) -> float:
-    """Return how long a run is given, in periods."""
+    """Return how many periods a run is given to reach the cycle, before the cap `MOST_PERIODS`."""
     return TIME_CONSTANTS / decay_per_period(cycle, TIME_CONSTANTS / LEAST_PERIODS)
 
 
 def count_arrivals(steering: Steering, cycle: LimitCycle, starts: Array) -> int:
-    """Run from each row of phases, and count the runs that come to hold the pattern."""
+    """Return how many runs reach the pattern, of one from each row of phases in `starts`."""
     return sum(_arrives(steering, cycle, phases) for phases in starts)
 
 
 def _arrives(steering: Steering, cycle: LimitCycle, phases: Array) -> bool:
+    """Return whether the run that starts at these phases reaches the pattern in time."""
     catalogue = catalogue_of(cycle.system)
     until = PERIODS_PER_RUN * cycle.period
     most = 20 * PERIODS_PER_RUN * steering.switches_per_period
     state, codes = steering.on_cycles(phases)
-    for _ in range(math.ceil(min(periods_to_settle(cycle), MOST_PERIODS) / PERIODS_PER_RUN)):
+    periods = min(periods_to_settle(cycle), MOST_PERIODS)
+    for _ in range(math.ceil(periods / PERIODS_PER_RUN)):
         history = run(catalogue, state, until, codes, max_switches=most)
         if history.ending is not Ending.FINISHED:
             return False
-        if _holds(steering, history, cycle.period):
+        if _holds_pattern(steering, history, cycle.period):
             return True
         state = history.end_state
         codes = [*history.end_codes]
     return False
 
 
-def _holds(steering: Steering, history: History, period: float) -> bool:
+def _holds_pattern(steering: Steering, history: History, period: float) -> bool:
+    """Return whether the last three beats of every oscillator have the right lags and period."""
     beats = [marker_times(history, each)[-3:] / period - each.phase for each in steering.markers]
     if min(map(len, beats)) < 3:
         return False
