@@ -23,11 +23,11 @@ _RESAVE = "in MATLAB, save the times and the signals as arrays: save('run.mat', 
 _RATE = re.compile(r"fs|sr|srate|sampl(?:e|ing)_?(?:rate|freq(?:uency)?)", re.IGNORECASE)
 _INTERVAL = re.compile(r"dt|ts|tinterval|sampl(?:e|ing)_?(?:interval|period|time)", re.IGNORECASE)
 _START = re.compile(r"t0|[Tt]start")
-_LEAST_SIGNAL = 12  # A shorter vector is a parameter.
+_MIN_SIGNAL_LENGTH = 12  # A shorter vector is taken for a parameter.
 
 
 def read_wav(content: bytes) -> Table:
-    """Whole numbers are scaled so that the full range is from -1 to 1."""
+    """Return the channels of a WAV file, with integers scaled to a full range of -1 to 1."""
     from scipy.io import wavfile
 
     try:
@@ -43,22 +43,26 @@ def read_wav(content: bytes) -> Table:
         raise TableError("the WAV file holds no samples, or no sampling rate; save it again")
     if any("EOF" in str(note.message) for note in notes):
         warn(f"the WAV file is cut off; its first {len(data):,} samples were read")
-    half = 2.0 ** (8 * data.itemsize - 1) if data.dtype.kind in "iu" else 1.0
+    half_range = 2.0 ** (8 * data.itemsize - 1) if data.dtype.kind in "iu" else 1.0
+    midpoint = 1 if data.dtype.kind == "u" else 0  # Unsigned samples scale to between 0 and 2.
 
     def scaled(samples: Any) -> Array:
-        return samples / np.float64(half) - (data.dtype.kind == "u")
+        return samples / np.float64(half_range) - midpoint
 
     clock = TimeBase(0.0, 1 / rate, "s").column(len(data))
-    return _table(
-        [
-            Column(f"channel {number}", "number", partial(scaled, samples), clock=clock)
-            for number, samples in enumerate(_signals(data.reshape(len(data), -1), "the file"), 1)
-        ]
-    )
+    channels = _signals(data.reshape(len(data), -1), "the file")
+    columns = [
+        Column(f"channel {number}", "number", partial(scaled, samples), clock=clock)
+        for number, samples in enumerate(channels, 1)
+    ]
+    return _table(columns)
 
 
-def read_numpy(content: bytes, wanted: list[str]) -> Table:
-    """Read one array (npy) or several by name (npz). Pickled objects are not loaded."""
+def read_numpy(content: bytes, requested: list[str]) -> Table:
+    """Return the columns of an npy or npz file. Pickled objects are not loaded.
+
+    `requested` holds the names of the columns that the user asked for.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
             found = np.load(io.BytesIO(content), allow_pickle=False)
@@ -68,36 +72,49 @@ def read_numpy(content: bytes, wanted: list[str]) -> Table:
             f"this is no readable NumPy file of numbers ({error!s:.80}); write the array again "
             "with numpy.save"
         ) from None
-    return _from_variables(variables, wanted)
+    return _from_variables(variables, requested)
 
 
-def read_matlab(content: bytes, wanted: list[str]) -> Table:
+def read_matlab(content: bytes, requested: list[str]) -> Table:
+    """Return the columns of a MATLAB file. `requested` holds the names that the user asked for."""
     try:
         variables = matlab_variables(content, _RESAVE)
     except ValueError as error:
         raise TableError(str(error)) from None
-    return _from_variables(variables, wanted)
+    return _from_variables(variables, requested)
 
 
-def _from_variables(variables: dict[str, Any], wanted: list[str]) -> Table:
-    """Take the arrays of one length: that of a column asked for, or the one with most values."""
+def _from_variables(variables: dict[str, Any], requested: list[str]) -> Table:
+    """Return a table of the arrays that share one length.
+
+    The length is that of a requested column, or else the length whose arrays hold the most values.
+    """
     arrays = [leaf for name, value in variables.items() for leaf in _leaves(name, value)]
-    groups: dict[int, list[Column]] = {}
+    by_length: dict[int, list[Column]] = {}
     for name, array in arrays:
         if array.size > 1:
-            groups.setdefault(max(array.shape), []).extend(_columns(name, array))
-    if not groups:
+            by_length.setdefault(max(array.shape), []).extend(_columns(name, array))
+    if not by_length:
         raise TableError(
             f"there is no vector or matrix of real numbers among {list(variables)!r:.200}; save "
             "the times and the signals as plain arrays, not as a table or a timeseries"
         )
-    asked = [n for n, columns in groups.items() if any(c.name in wanted for c in columns)]
-    length = asked[0] if asked else max(groups, key=lambda n: n * len(groups[n]))
-    others = [c.name for n in groups if n != length and n >= _LEAST_SIGNAL for c in groups[n]]
-    if others and not asked:
-        warn(f"left out {others!r:.200}, whose length is not {length}; channels= can name them")
-    scalars = {name.split(".")[-1]: a.item() for name, a in arrays if a.size == 1}
-    return _table(with_stated_time(_shortened(groups[length]), _time_base(scalars), length))
+
+    requested_lengths = [
+        n for n, columns in by_length.items() if any(column.name in requested for column in columns)
+    ]
+    if requested_lengths:
+        length = requested_lengths[0]
+    else:
+        length = max(by_length, key=lambda n: n * len(by_length[n]))
+        other_lengths = [n for n in by_length if n != length and n >= _MIN_SIGNAL_LENGTH]
+        others = [column.name for n in other_lengths for column in by_length[n]]
+        if others:
+            warn(f"left out {others!r:.200}, whose length is not {length}; channels= can name them")
+
+    scalars = {name.split(".")[-1]: array.item() for name, array in arrays if array.size == 1}
+    columns = _with_short_names(by_length[length])
+    return _table(with_stated_time(columns, _time_base(scalars), length))
 
 
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -115,13 +132,18 @@ def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _columns(name: str, array: Any) -> Iterator[Column]:
-    """Time runs along the longer side of a matrix."""
-    rows = np.atleast_2d(array)
-    signals = _signals(
-        rows if rows.shape[0] >= rows.shape[1] else rows.T, repr(name or "the array")
-    )
+    """Yield a column for each signal in a vector or matrix. Time runs along the longer side."""
+    matrix = np.atleast_2d(array)
+    if matrix.shape[0] < matrix.shape[1]:
+        matrix = matrix.T
+    signals = _signals(matrix, repr(name or "the array"))
     for index, values in enumerate(signals):
-        label = f"column {index}" if not name else name if len(signals) == 1 else f"{name}[{index}]"
+        if not name:
+            label = f"column {index}"
+        elif len(signals) == 1:
+            label = name
+        else:
+            label = f"{name}[{index}]"
         if values.dtype.kind in "Mm":
             yield Column(label, "clock", partial(elapsed_seconds, values))  # type: ignore[arg-type]
         else:
@@ -129,30 +151,40 @@ def _columns(name: str, array: Any) -> Iterator[Column]:
 
 
 def _signals(matrix: Any, what: str) -> Any:
-    """Return the columns of a (sample, channel) matrix."""
+    """Return a (sample, channel) matrix as (channel, sample); raise TableError if it is too big."""
     check_size(matrix.size)
     if matrix.shape[1] > MAX_COLUMNS:
         raise TableError(f"{what} has over {MAX_COLUMNS} channels; save only those to be fitted")
     return matrix.T
 
 
-def _shortened(columns: list[Column]) -> list[Column]:
-    """Call ``scope.time`` just ``time``, where no other column would have that name."""
-    counts = Counter(column.name.split(".")[-1] for column in columns)
+def _with_short_names(columns: list[Column]) -> list[Column]:
+    """Return the columns with ``scope.time`` renamed ``time``, where the short name is unique."""
+    short_names = [column.name.split(".")[-1] for column in columns]
+    counts = Counter(short_names)
     return [
-        Column(short, c.kind, c.read) if counts[short := c.name.split(".")[-1]] == 1 else c
-        for c in columns
+        Column(name, column.kind, column.read) if counts[name] == 1 else column
+        for name, column in zip(short_names, columns, strict=True)
     ]
 
 
 def _time_base(scalars: dict[str, Any]) -> TimeBase | None:
-    def stated(pattern: re.Pattern[str]) -> float:
-        found = (v for k, v in scalars.items() if pattern.fullmatch(k) and type(v) in (int, float))
-        return next(found, 0.0)
+    """Return the time base that variables such as ``fs``, ``dt`` and ``t0`` state, or None."""
 
-    if 0 < (rate := stated(_RATE)) < np.inf:
+    def stated(pattern: re.Pattern[str]) -> float:
+        """Return the first real scalar whose name matches, or 0 if there is none."""
+        for name, value in scalars.items():
+            if pattern.fullmatch(name) and type(value) in (int, float):
+                return value
+        return 0.0
+
+    rate = stated(_RATE)
+    if 0 < rate < np.inf:
         return TimeBase(stated(_START), 1 / rate, "s")
-    return TimeBase(stated(_START), step, "") if (step := stated(_INTERVAL)) > 0 else None
+    step = stated(_INTERVAL)
+    if step > 0:
+        return TimeBase(stated(_START), step, "")
+    return None
 
 
 def _table(columns: list[Column]) -> Table:

@@ -17,7 +17,7 @@ _ASIDE_ROWS = 8
 
 
 def sample_rows(grid: Grid, census: Census) -> IntArray:
-    """Return the rows that hold samples."""
+    """Return the indices of the rows that hold samples."""
     later = census.later_rows()
     kinds = [kind_of(cells[later]) for cells in census.cells]
     used = [index for index, kind in enumerate(kinds) if kind != "text"]
@@ -25,68 +25,87 @@ def sample_rows(grid: Grid, census: Census) -> IntArray:
         raise TableError("found no column of numbers; check separator= and encoding=")
     cells = census.cells[used]
     is_clock = np.array([[kinds[index] == "clock"] for index in used])
+    # A cell counts as a value only if it is of its column's kind: a time, or a number.
     is_value = (cells >= Cell.CLOCK) & ((cells == Cell.CLOCK) == is_clock)
     is_text = (cells > Cell.MISSING) & ~is_value
+
+    # The key column is the first well-filled column of times, or failing that, of numbers.
     # Text in the key column marks a row as a note, whatever follows it.
-    filling = is_value[:, later].sum(axis=1)
-    well_filled = 2 * filling >= filling.max()
+    value_counts = is_value[:, later].sum(axis=1)
+    well_filled = 2 * value_counts >= value_counts.max()
     key = int(np.argmax(well_filled * (1 + is_clock[:, 0])))
-    texts = is_text.any(axis=0) & ~census.is_comment
+    has_text = is_text.any(axis=0) & ~census.is_comment
     is_data = is_value.any(axis=0) & ~is_text[key] & ~census.is_comment
-    rows = _join_blocks(grid, np.flatnonzero(is_data), np.flatnonzero(~is_data & texts))
-    # A row such as ",left,2" is a header still, and one such as "0,1,2" is pandas' own.
-    while len(rows) > 2 and (
-        (texts[rows[0]] and not is_value[key, rows[0]]) or _numbers_columns(grid, rows)
-    ):
+    rows = _join_blocks(grid, np.flatnonzero(is_data), np.flatnonzero(~is_data & has_text))
+
+    # A header may hold numbers too: ",left,2", or the "0,1,2" that pandas writes.
+    while len(rows) > 2:
+        is_named_header = has_text[rows[0]] and not is_value[key, rows[0]]
+        if not (is_named_header or _starts_with_column_numbers(grid, rows)):
+            break
         rows = rows[1:]
     rows = _whole_rows(grid, rows, census.lengths[rows])
+
     # A row that says that its values are missing still takes up a sample.
-    is_sample = census.cells.any(axis=0) & ~(is_data | texts | census.is_comment)
-    is_sample[: rows[0]] = is_sample[rows[-1] :] = False
-    is_sample[[row for row in np.flatnonzero(is_sample).tolist() if is_rule(grid[row])]] = False
+    is_sample = census.cells.any(axis=0) & ~(is_data | has_text | census.is_comment)
+    is_sample[: rows[0]] = False
+    is_sample[rows[-1] :] = False
+    rules = [row for row in np.flatnonzero(is_sample).tolist() if is_rule(grid[row])]
+    is_sample[rules] = False
     is_sample[rows] = True
     return np.flatnonzero(is_sample)
 
 
 def is_rule(cells: list[str]) -> bool:
-    """Say whether a row is a line drawn across the table."""
+    """Return whether a row is a line drawn across the table, such as ``-----+-----``."""
     return re.fullmatch(r"[-=_+ ]*[-=_]{4}[-=_+ ]*", " ".join(cells)[:200]) is not None
 
 
-def _numbers_columns(grid: Grid, rows: IntArray) -> bool:
-    first, second = ([cell.strip() for cell in grid[row] if cell] for row in rows[:2])
-    counts = first == [str(i) for i in range(len(first))] and len(first) > 1
-    return counts and all("." in cell for cell in second[-len(first) :])
+def _starts_with_column_numbers(grid: Grid, rows: IntArray) -> bool:
+    """Return whether the first of `rows` reads 0, 1, 2, ... above a row of decimal numbers."""
+    first = [cell.strip() for cell in grid[rows[0]] if cell]
+    second = [cell.strip() for cell in grid[rows[1]] if cell]
+    counts_up = len(first) > 1 and first == [str(i) for i in range(len(first))]
+    return counts_up and all("." in cell for cell in second[-len(first) :])
 
 
 def _join_blocks(grid: Grid, rows: IntArray, notes: IntArray) -> IntArray:
-    """Join the runs of numbers that belong to the longest, across notes and repeated headers."""
-    blocks = np.split(rows, np.flatnonzero(np.diff(np.searchsorted(notes, rows))) + 1)
+    """Return those of `rows` that belong to the main table, across notes and repeated headers.
+
+    `rows` are the rows of numbers, and `notes` are the rows of text that split them into blocks.
+    Blocks of settings before the table, and of summaries after it, are dropped.
+    """
+    notes_above = np.searchsorted(notes, rows)
+    blocks = np.split(rows, np.flatnonzero(np.diff(notes_above)) + 1)
     longest = max(map(len, blocks))
     if longest < 2:
         raise TableError("found no run of rows with numbers; check separator= and decimal=")
-    width = _filled(grid[max(blocks, key=len)[longest // 2]])
+    main_block = max(blocks, key=len)
+    width = _count_filled(grid[main_block[longest // 2]])
 
-    def between(before: IntArray, after: IntArray) -> IntArray:
+    def notes_between(before: IntArray, after: IntArray) -> IntArray:
         return notes[np.searchsorted(notes, before[-1]) : np.searchsorted(notes, after[0])]
 
-    def is_aside(block: IntArray, parting: IntArray) -> bool:
+    def is_aside(block: IntArray, dividing_notes: IntArray) -> bool:
+        """Return whether a block holds settings or a summary, and not samples."""
         if len(block) == longest:
             return False
-        unlike = all(_filled(grid[row]) != width for row in block)
-        return unlike or (
-            len(block) < _ASIDE_ROWS and any(_is_heading(grid, r, width) for r in parting)
-        )
+        if all(_count_filled(grid[row]) != width for row in block):
+            return True
+        is_short = len(block) < _ASIDE_ROWS
+        return is_short and any(_is_heading(grid, row, width) for row in dividing_notes)
 
-    while len(blocks) > 1 and is_aside(blocks[0], between(blocks[0], blocks[1])):
+    while len(blocks) > 1 and is_aside(blocks[0], notes_between(blocks[0], blocks[1])):
         del blocks[0]
-    while len(blocks) > 1 and is_aside(blocks[-1], between(blocks[-2], blocks[-1])):
+    while len(blocks) > 1 and is_aside(blocks[-1], notes_between(blocks[-2], blocks[-1])):
         del blocks[-1]
     rows = np.concatenate(blocks)
+
+    # A line that repeats one above the table is a page's header, and needs no warning.
     above = {tuple(grid[row]) for row in notes[notes < rows[0]]}
     inside = [
         row
-        for row in between(rows[:1], rows[-1:])
+        for row in notes_between(rows[:1], rows[-1:])
         if tuple(grid[row]) not in above and not is_rule(grid[row])
     ]
     for row in inside:
@@ -103,30 +122,40 @@ def _join_blocks(grid: Grid, rows: IntArray, notes: IntArray) -> IntArray:
     return rows
 
 
-def _filled(cells: list[str]) -> int:
+def _count_filled(cells: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
 def _is_heading(grid: Grid, row: int, width: int) -> bool:
+    """Return whether a row has `width` filled cells, none of which is a number."""
     cells = grid[row]
-    return _filled(cells) == width and not any(map(spelling, cells))
+    return _count_filled(cells) == width and not any(map(spelling, cells))
 
 
 def _whole_rows(grid: Grid, rows: IntArray, lengths: NDArray[np.int32]) -> IntArray:
-    """Refuse rows whose cells may have slipped into the wrong columns."""
+    """Return `rows` without short rows at the start, and without a last row that was cut off.
+
+    `lengths` holds each row's number of cells. Raise TableError for a row whose cells may have
+    slipped into the wrong columns.
+    """
     usual = int(np.bincount(lengths).argmax())
     is_longer_rare = np.mean(lengths > usual) < 0.05
     is_spaced = grid.separator == SPACES
     # A lone number above the table is a setting, and a short last line was cut off.
     first = np.argmax(lengths >= (usual if is_spaced else min(usual, 2)))
     is_cut = grid.separator is not None and lengths[-1] < min(usual, lengths[-2])
-    rows, lengths = rows[first : len(rows) - is_cut], lengths[first : len(rows) - is_cut]
+    end = len(rows) - 1 if is_cut else len(rows)
+    rows = rows[first:end]
+    lengths = lengths[first:end]
     if len(rows) < 2:
         raise TableError("found no two rows of numbers that are alike; check separator=")
-    for row in rows[lengths != usual] if grid.separator else []:
+    if not grid.separator:  # A workbook's cells cannot slip.
+        return rows
+    for row in rows[lengths != usual]:
         cells = grid[row]
-        is_ragged = len(cells) > usual and is_longer_rare
-        if (is_ragged and any(map(spelling, cells[usual:]))) or (is_spaced and len(cells) < usual):
+        has_extra_number = is_longer_rare and any(map(spelling, cells[usual:]))
+        lacks_a_cell = is_spaced and len(cells) < usual
+        if has_extra_number or lacks_a_cell:
             raise TableError(
                 f"{grid.where(row)} has {len(cells)} cells where the others have {usual}, so its "
                 "columns are in doubt; mend the line, or give separator="

@@ -1,4 +1,4 @@
-"""What every cell of a file holds. The layout is judged from this, and never from a sample."""
+"""Classify every cell of a file, so that its layout is judged from all rows and not from a few."""
 
 import itertools
 from collections import Counter, defaultdict
@@ -22,23 +22,28 @@ _ONES = str.maketrans("23456789", "1" * 8)
 
 
 class Cell(IntEnum):
-    """Values are `CLOCK` and above, and numbers are above it."""
+    """The kind of content of one cell.
+
+    The order matters: `CLOCK` and above are values, and everything above `CLOCK` is a number.
+    """
 
     EMPTY = 0
     MISSING = 1
     TEXT = 2
-    CLOCK = 3
-    WHOLE = 4  # 12, which either decimal mark reads alike
-    POINT = 5  # 1.5, which proves the mark
-    COMMA = 6
-    POINT_IN_DOUBT = 7  # 1.500, whose mark may be one of thousands
-    COMMA_IN_DOUBT = 8
+    CLOCK = 3  # A date or a time of day.
+    WHOLE = 4  # 12, which reads the same with either decimal mark.
+    POINT = 5  # 1.5, which proves that the decimal mark is a point.
+    COMMA = 6  # 1,5, which proves that it is a comma.
+    AMBIGUOUS_POINT = 7  # 1.500, whose point may mark thousands.
+    AMBIGUOUS_COMMA = 8  # 1,500, whose comma may mark thousands.
 
 
 @dataclass(frozen=True, eq=False)
 class Census:
-    """A `Cell` for each (column, row), up to the last column that has values.
+    """The kind of content of every cell in a file.
 
+    `cells` holds a `Cell` for each (column, row), up to the last column that has values.
+    `lengths` holds each row's number of cells, and `is_comment` marks the rows that are comments.
     `units` counts, for each column, the units that are written in its cells.
     """
 
@@ -48,7 +53,10 @@ class Census:
     units: list[Counter[str]]
 
     def later_rows(self) -> IntArray:
-        """Return the later half of the rows with a value. Settings, however many, come first."""
+        """Return the later half of the rows that have a value.
+
+        These rows are samples, because a file's settings, however many, come first.
+        """
         rows = np.flatnonzero((self.cells >= Cell.CLOCK).any(axis=0) & ~self.is_comment)
         if len(rows) < 2:
             raise TableError(
@@ -67,9 +75,10 @@ def kind_of(cells: Codes) -> str:
 
 
 def take_census(grid: Grid, time_format: str | None) -> Census:
+    """Return the kind of every cell. Times in `time_format` count as `Cell.CLOCK` too."""
     columns: defaultdict[int, Codes] = defaultdict(lambda: np.zeros(len(grid), np.uint8))
     units: defaultdict[int, Counter[str]] = defaultdict(Counter)
-    values: Counter[int] = Counter()
+    filled_counts: Counter[int] = Counter()
     lengths = np.zeros(len(grid), np.int32)
     is_comment = np.zeros(len(grid), bool)
     block = slice(0, 0)
@@ -77,20 +86,23 @@ def take_census(grid: Grid, time_format: str | None) -> Census:
     for rows in grid.blocks():
         block = slice(block.stop, block.stop + len(rows))
         lengths[block] = list(map(len, rows))
-        check_size(total := total + int(lengths[block].sum()))
+        total += int(lengths[block].sum())
+        check_size(total)
         by_column = itertools.zip_longest(*rows, fillvalue="")
         for index, cells in enumerate(itertools.islice(by_column, MAX_COLUMNS + 1)):
             patterns = "\n".join(cells).translate(_ONES).split("\n")
             codes = {}
             for pattern, count in Counter(patterns).items():
-                codes[pattern], unit = _judged(pattern)
-                values[index] += count * (codes[pattern] >= Cell.TEXT)
+                codes[pattern], unit = _classify(pattern)
+                if codes[pattern] >= Cell.TEXT:
+                    filled_counts[index] += count
                 if unit:
                     units[index][unit] += count
-            columns[index][block] = np.frombuffer(bytes(map(codes.__getitem__, patterns)), np.uint8)
+            block_codes = bytes(map(codes.__getitem__, patterns))
+            columns[index][block] = np.frombuffer(block_codes, np.uint8)
         for row in np.flatnonzero(columns[0][block] < Cell.CLOCK):
             is_comment[block.start + row] = bool(rows[row] and COMMENT.match(rows[row][0]))
-    width = 1 + max((index for index, count in values.items() if count > 1), default=0)
+    width = 1 + max((index for index, count in filled_counts.items() if count > 1), default=0)
     if width > MAX_COLUMNS:
         raise TableError(f"there are over {MAX_COLUMNS} columns; put each sample in a row")
     check_size(width * len(grid))
@@ -101,25 +113,31 @@ def take_census(grid: Grid, time_format: str | None) -> Census:
 
 
 @lru_cache(maxsize=1 << 15)
-def _judged(cell: str) -> tuple[int, str]:
-    """Return what a cell holds, and its unit."""
+def _classify(cell: str) -> tuple[int, str]:
+    """Return a cell's kind, as a `Cell`, and the unit that is written in the cell."""
     if len(cell) > 400:
         return Cell.TEXT if cell.strip() else Cell.EMPTY, ""
     if is_missing(cell):
         return Cell.MISSING if cell.strip() else Cell.EMPTY, ""
     if is_clock(cell):
         return Cell.CLOCK, ""
-    if (number := spelling(cell)) is None:
+    number = spelling(cell)
+    if number is None:
         return Cell.TEXT, ""
     if len(number.marks) == 1:
         return Cell.POINT if "." in number.marks else Cell.COMMA, number.unit
     if "." in number.digits:
-        return Cell.POINT_IN_DOUBT, number.unit
-    return Cell.COMMA_IN_DOUBT if "," in number.digits else Cell.WHOLE, number.unit
+        return Cell.AMBIGUOUS_POINT, number.unit
+    if "," in number.digits:
+        return Cell.AMBIGUOUS_COMMA, number.unit
+    return Cell.WHOLE, number.unit
 
 
 def _mark_other_clocks(grid: Grid, census: Census, time_format: str | None) -> None:
-    """Find times that no pattern of digits shows: 20240305120000, or in the user's format."""
+    """Mark as `Cell.CLOCK`, in place, the times that their pattern of digits does not reveal.
+
+    These are the times in `time_format`, or without one, compact dates such as 20240305120000.
+    """
 
     def are_times(cells: list[str]) -> BoolArray:
         if time_format:
@@ -128,14 +146,18 @@ def _mark_other_clocks(grid: Grid, census: Census, time_format: str | None) -> N
 
     for index, codes in enumerate(census.cells):
         rows = np.flatnonzero(codes > Cell.MISSING)
-        is_known = kind_of(codes[rows[len(rows) // 2 :]]) == "clock"
-        if len(rows) > 1 and not is_known:
-            # A few cells spare most columns the reading of all.
-            probe = [grid.cell(row, index) for row in rows[len(rows) // 2 :][:5]]
+        middle = len(rows) // 2
+        holds_times = kind_of(codes[rows[middle:]]) == "clock"
+        if len(rows) > 1 and not holds_times:
+            # Trying a few cells first spares most columns a full reading.
+            probe = [grid.cell(row, index) for row in rows[middle:][:5]]
             if are_times(probe).any():
-                fits = np.hstack([are_times(column_of(b, index)) for b in grid.blocks(rows)])
-                # Eight digits can be a date by chance, so then nearly all must be.
-                if is_known := fits[len(rows) // 2 :].mean() > (0.5 if time_format else 0.95):
+                blocks = grid.blocks(rows)
+                fits = np.hstack([are_times(column_of(block, index)) for block in blocks])
+                # Eight digits can be a date by chance, so without a format nearly all must fit.
+                required_share = 0.5 if time_format else 0.95
+                holds_times = fits[middle:].mean() > required_share
+                if holds_times:
                     codes[rows] = np.where(fits, Cell.CLOCK, Cell.TEXT)
-        if is_known and time_format:  # which describes one column
+        if holds_times and time_format:  # The format describes one column only.
             return

@@ -13,6 +13,7 @@ from psas_control.base.arrays import Array, BoolArray, IntArray
 from psas_control.files.recordings.numbers import is_missing
 from psas_control.identification.time_axis import TableError, Where
 
+HOUR = 3600
 DAY = 86400
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
@@ -32,42 +33,54 @@ _COMPACT = re.compile(
 
 
 def clock_parts(cell: str) -> tuple[bool, bool]:
-    """Say whether a cell holds a date, and whether it holds a time of day."""
+    """Return whether a cell holds a date, and whether it holds a time of day."""
     match = _STAMP.fullmatch(cell.strip()[:100])
-    return (False, False) if match is None else (bool(match["date"]), bool(match["first"]))
+    if match is None:
+        return False, False
+    return bool(match["date"]), bool(match["first"])
 
 
 def is_clock(cell: str) -> bool:
+    """Return whether a cell holds a date, a time of day, or both."""
     return any(clock_parts(cell))
 
 
 def spelled_out(cell: str) -> str:
-    """Write 20240305120000 as a date, since as a number it jumps at every full minute."""
+    """Return a compact date such as 20240305120000 as 2024-03-05 12:00:00; other cells unchanged.
+
+    Read as a number, a compact date would jump at every full minute.
+    """
     match = _COMPACT.fullmatch(cell)
     return cell if match is None else "{}-{}-{} {}:{}:{}".format(*match.groups("00"))
 
 
 def fits_format(cells: Sequence[str], time_format: str) -> BoolArray:
+    """Return, for each cell, whether it is a time in the `strptime` format `time_format`."""
     return np.asarray(_parsed(cells, time_format).notna())
 
 
 def _parsed(cells: Sequence[str], time_format: str) -> Any:
-    import pandas as pd  # which is slow to import
+    """Return the cells as pandas timestamps in UTC, with NaT where the format does not fit."""
+    import pandas as pd  # Slow to import, so only on demand.
 
     stamps = [cell.strip() for cell in cells]
     return pd.to_datetime(stamps, format=time_format, errors="coerce", utc=True)
 
 
 def read_clock(blocks: Iterable[list[str]], time_format: str | None, at: Where) -> Array:
-    """Return seconds since the earliest cell, with NaN for an empty one. `at` cites a cell."""
+    """Return a column of dates or times as seconds since the earliest, with NaN for an empty cell.
+
+    `blocks` yields the cells, many at a time. ``at(index)`` quotes a cell for an error message.
+    """
     if time_format:
-        seconds = _formatted(blocks, time_format, at)
+        seconds = _read_in_format(blocks, time_format, at)
     else:
-        seconds = _recognised(itertools.chain.from_iterable(blocks), at)
+        seconds = _read_without_format(itertools.chain.from_iterable(blocks), at)
     return seconds - np.fmin.reduce(seconds)
 
 
-def _formatted(blocks: Iterable[list[str]], time_format: str, at: Where) -> Array:
+def _read_in_format(blocks: Iterable[list[str]], time_format: str, at: Where) -> Array:
+    """Return times that are written in `time_format` as seconds since the first of them."""
     parts: list[Any] = []
     for cells in blocks:
         times = _parsed(cells, time_format)
@@ -77,21 +90,25 @@ def _formatted(blocks: Iterable[list[str]], time_format: str, at: Where) -> Arra
                 raise TableError(f"{at(index)} does not match time_format={time_format!r}")
         parts.append(times.tz_localize(None).to_numpy())
     times = np.concatenate(parts)
-    seconds = (times - times[np.argmin(np.isnat(times))]) / np.timedelta64(1, "s")
-    return seconds if re.search("%[djYyxc]", time_format) else _unwrapped(seconds, DAY)
+    first = times[np.argmin(np.isnat(times))]
+    seconds = (times - first) / np.timedelta64(1, "s")
+    has_date = re.search("%[djYyxc]", time_format)
+    return seconds if has_date else _unwrapped(seconds, DAY)
 
 
-def _recognised(cells: Iterable[str], at: Where) -> Array:
-    dates: dict[str | None, int] = {}  # None stands for no date.
+def _read_without_format(cells: Iterable[str], at: Where) -> Array:
+    """Return dates and times in any of the usual notations as seconds from a common origin."""
+    dates: dict[str | None, int] = {}  # A code for each distinct date. None stands for no date.
     seconds = array.array("d")
     codes = array.array("i")
-    cycle = DAY
+    rollover = DAY
     for index, cell in enumerate(cells):
         if is_missing(cell):
             seconds.append(np.nan)
             codes.append(0)
             continue
         match = _STAMP.fullmatch(spelled_out(cell).strip()[:100])
+        # Either every cell has a date, or none has.
         if match is None or (dates and (match["date"] is None) != (None in dates)):
             raise TableError(f"cannot read {at(index)} as a time; mend it, or give time_format=")
         if match["first"] and not (match["third"] or match["date"] or match["half"]):
@@ -99,15 +116,20 @@ def _recognised(cells: Iterable[str], at: Where) -> Array:
                 raise TableError(
                     f"{at(index)} may be hours or minutes; give time_format='%H:%M' or '%M:%S'"
                 )
-            cycle = 3600
+            rollover = HOUR  # 10:30.5 can only be minutes and seconds.
         codes.append(dates.setdefault(match["date"], len(dates)))
-        seconds.append(_time_of_day(match, in_minutes=cycle != DAY and not match["third"]))
-    if names := [date for date in dates if date]:
-        return _with_dates(names, np.asarray(codes), np.asarray(seconds), at)
-    return _unwrapped(np.asarray(seconds), cycle)
+        seconds.append(_time_of_day(match, in_minutes=rollover == HOUR and not match["third"]))
+    written_dates = [date for date in dates if date]
+    if written_dates:
+        return _with_dates(written_dates, np.asarray(codes), np.asarray(seconds), at)
+    return _unwrapped(np.asarray(seconds), rollover)
 
 
 def _time_of_day(match: re.Match[str], in_minutes: bool) -> float:
+    """Return a matched time of day in seconds since midnight, less its UTC offset.
+
+    With `in_minutes`, the two fields are minutes and seconds, and not hours and minutes.
+    """
     if not match["first"]:
         return 0.0
     first = int(match["first"])
@@ -116,23 +138,38 @@ def _time_of_day(match: re.Match[str], in_minutes: bool) -> float:
     if in_minutes:
         return 60 * first + second + fraction
     if match["half"]:
-        first = first % 12 + 12 * (match["half"] in "pP")
+        first %= 12
+        if match["half"] in "pP":
+            first += 12
     zone = (match["zone"] or "+00").replace(":", "")
-    ahead = (60 * int(zone[1:3]) + int(zone[3:] or 0)) * (-1 if zone[0] == "-" else 1)
-    return 3600 * first + 60 * (second - ahead) + int(match["third"] or 0) + fraction
+    offset_minutes = 60 * int(zone[1:3]) + int(zone[3:] or 0)
+    if zone[0] == "-":
+        offset_minutes = -offset_minutes
+    return HOUR * first + 60 * (second - offset_minutes) + int(match["third"] or 0) + fraction
 
 
-def _unwrapped(seconds: Array, cycle: float) -> Array:
-    """Carry a clock without a date past midnight, or past the hour."""
+def _unwrapped(seconds: Array, rollover: float) -> Array:
+    """Return `seconds`, changed in place to keep rising where the clock passes `rollover`.
+
+    A clock without a date starts again from zero at midnight, or on the hour.
+    """
     known = ~np.isnan(seconds)
-    seconds[known] += cycle * np.cumsum(np.diff(seconds[known], prepend=-np.inf) < -0.75 * cycle)
+    rolls_over = np.diff(seconds[known], prepend=-np.inf) < -0.75 * rollover
+    seconds[known] += rollover * np.cumsum(rolls_over)
     return seconds
 
 
-def _with_dates(names: list[str], codes: IntArray, seconds: Array, at: Where) -> Array:
-    """Add the days, settling the order of day and month from the whole column."""
-    orders = [True] if "." in names[0] or names[0][:4].isdecimal() else [True, False]
-    days = [np.array([_day_number(name, order) for name in names])[codes] for order in orders]
+def _with_dates(dates: list[str], codes: IntArray, seconds: Array, at: Where) -> Array:
+    """Return the times of day, `seconds`, with the days since the first date added.
+
+    Cell i has the date ``dates[codes[i]]``. The whole column decides whether the day or the month
+    is written first.
+    """
+    is_order_known = "." in dates[0] or dates[0][:4].isdecimal()  # 05.03.2024 or 2024-03-05
+    orders = [True] if is_order_known else [True, False]
+    days = [
+        np.array([_day_number(date, day_first) for date in dates])[codes] for day_first in orders
+    ]
     readings = [(day - day[0]) * DAY + seconds for day in days if not np.isnan(day).any()]
     if not readings:
         bad = max(int(np.isnan(day).argmax()) for day in days)
@@ -152,6 +189,7 @@ def _with_dates(names: list[str], codes: IntArray, seconds: Array, at: Where) ->
 
 
 def _day_number(date: str, day_first: bool) -> float:
+    """Return a date's number in the calendar, counted in days; NaN if there is no such date."""
     numbers = re.findall(r"\d+", date)
     if name := re.search(_MONTH, date, re.IGNORECASE):
         day = numbers[0]
@@ -159,9 +197,13 @@ def _day_number(date: str, day_first: bool) -> float:
         year = numbers[1]
     elif len(numbers[0]) == 4:
         year, month, day = [*numbers, "1"][:3]
+    elif day_first:
+        day, month, year = numbers
     else:
-        day, month, year = numbers if day_first else (numbers[1], numbers[0], numbers[2])
-    century = 0 if len(year) == 4 else 1900 if int(year) > 68 else 2000
+        month, day, year = numbers[:3]
+    century = 0
+    if len(year) != 4:
+        century = 1900 if int(year) > 68 else 2000  # The same rule as strptime's.
     try:
         return dt.date(century + int(year), int(month), int(day)).toordinal()
     except ValueError:

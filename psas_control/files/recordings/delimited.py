@@ -16,9 +16,9 @@ from psas_control.files.recordings.numbers import spelling
 from psas_control.identification.time_axis import TableError
 
 MAX_LINE = 100_000
-_BLOCK = 1 << 15  # characters
+_BLOCK = 1 << 15  # Characters that are decoded at a time.
 _SEPARATORS = "\t;|, "  # Of two that serve alike, the earlier is taken.
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -33,7 +33,7 @@ _ONES = str.maketrans("023456789", "1" * 9)
 def read_delimited(
     content: bytes, encoding: str | None, separator: str | None, decimal: str | None
 ) -> Grid:
-    """Decode a file, and find what separates its cells."""
+    """Return the cells of a text file. An encoding or a separator that is None is detected."""
     lines = _decoded(content, encoding)
     if not len(lines):
         raise TableError("the file is empty")
@@ -43,6 +43,7 @@ def read_delimited(
 
 
 def _decoded(content: bytes, encoding: str | None) -> Lines:
+    """Return a file's lines. Without `encoding`, try a byte-order mark, UTF-8, and then a guess."""
     encoding = encoding or _marked_encoding(content)
     stream = io.BytesIO(content)
     try:
@@ -60,29 +61,39 @@ def _decoded(content: bytes, encoding: str | None) -> Lines:
 
 
 def _blocks(stream: io.BytesIO, encoding: str, errors: str) -> Iterator[list[str]]:
-    """Yield whole lines, some hundreds at a time."""
+    """Yield the decoded lines of a stream, some hundreds at a time."""
     reader = io.TextIOWrapper(stream, encoding, errors, newline="\n")
     try:
         rest = ""
         is_first = True
-        while text := rest + (more := reader.read(_BLOCK)):
-            # A return at the end may yet turn out to stand before a line feed.
-            end = max(text.rfind("\n"), text.rstrip("\r").rfind("\r")) + 1 if more else len(text)
-            text, rest = _as_text(text[:end]), re.sub("\0+", "\0", text[end:])
+        while True:
+            more = reader.read(_BLOCK)
+            text = rest + more
+            if not text:
+                break
+            end = len(text)
+            if more:
+                # A carriage return at the end may yet turn out to stand before a line feed.
+                end = max(text.rfind("\n"), text.rstrip("\r").rfind("\r")) + 1
+            rest = re.sub("\0+", "\0", text[end:])
+            text = _without_padding(text[:end])
             lines = re.split(r"\r{0,2}\n|\r", text) if "\r" in text else text.split("\n")
             if max(map(len, [rest, *lines])) > MAX_LINE:
                 raise TableError(
                     f"a line is longer than {MAX_LINE:,} characters; put each sample on a line "
                     "of its own"
                 )
-            if lines := lines[: -1 if not lines[-1] else None]:
+            if not lines[-1]:
+                lines.pop()
+            if lines:
                 yield _with_whole_names(lines) if is_first else lines
                 is_first = False
     finally:
-        reader.detach()  # or it would close the stream, whose position tells of a fault
+        reader.detach()  # Or it would close the stream, whose position locates a decoding error.
 
 
-def _as_text(text: str) -> str:
+def _without_padding(text: str) -> str:
+    """Return text without a logger's padding; raise TableError if it looks like binary data."""
     if "\0" in text or "\x1a" in text or "\ufeff" in text:
         text = _PADDING.sub("", text)
         if len(_CONTROL.findall(text)) > 2 + len(text) / 200:
@@ -91,7 +102,10 @@ def _as_text(text: str) -> str:
 
 
 def _with_whole_names(lines: list[str]) -> list[str]:
-    """A spreadsheet's header cell may hold a line break, inside quotes."""
+    """Return the lines, with each header cell that has a line break inside its quotes rejoined.
+
+    An empty line takes the place of the first half, so that line numbers stay as in the file.
+    """
     for row in range(min(len(lines) - 1, 100)):
         is_open = re.search(r'(?:^|[\t;|,])"[^"]*$', lines[row])
         if is_open and lines[row].count('"') % 2 and lines[row + 1].count('"') % 2:
@@ -100,6 +114,7 @@ def _with_whole_names(lines: list[str]) -> list[str]:
 
 
 def _guessed_encoding(sample: bytes) -> str:
+    """Return the likeliest legacy encoding of bytes that are not UTF-8."""
     # Lone accents and signs such as ° and µ are too little for a detector, and mostly Western.
     if b"\0" in sample or not re.search(rb"[\x80-\xff]{3}|(?:[\x81-\x9f].){2}", sample):
         return "cp1252"
@@ -112,7 +127,8 @@ def _guessed_encoding(sample: bytes) -> str:
 
 
 def _marked_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    """Return the encoding that a byte-order mark or UTF-16's zero bytes reveal, or None."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
     head = content[:2000]
@@ -124,20 +140,26 @@ def _marked_encoding(content: bytes) -> str | None:
 
 
 def _find_separator(lines: Lines, decimal: str | None) -> str:
-    """Choose the separator that leaves most digits in cells which are numbers or times."""
+    """Return the separator that leaves the most digits in cells that are numbers or times.
+
+    For a file with one column this is `UNIT_SEPARATOR`, which splits nothing.
+    """
     patterns = _patterns(lines)
-    present = [
-        separator
-        for separator in _SEPARATORS
-        if 2 * sum(n for line, n in patterns if separator in line.strip(" "))
-        > sum(n for _, n in patterns)
-    ]
+    line_count = sum(count for _, count in patterns)
+
+    def is_in_most_lines(separator: str) -> bool:
+        return 2 * sum(n for line, n in patterns if separator in line.strip(" ")) > line_count
+
+    candidates = [*filter(is_in_most_lines, _SEPARATORS), UNIT_SEPARATOR]
     scores = {
-        separator: sum(n * _digits_in_values(line, separator) for line, n in patterns)
-        for separator in [*present, UNIT_SEPARATOR]
+        separator: sum(count * _digits_in_values(line, separator) for line, count in patterns)
+        for separator in candidates
     }
-    best = next(s for s, score in scores.items() if score >= 0.95 * max(scores.values()))
-    return UNIT_SEPARATOR if best == "," and _is_one_column(lines, decimal) else best
+    good_score = 0.95 * max(scores.values())
+    best = next(separator for separator in candidates if scores[separator] >= good_score)
+    if best == "," and _is_one_column(lines, decimal):
+        return UNIT_SEPARATOR
+    return best
 
 
 def _patterns(lines: Lines) -> list[tuple[str, int]]:
@@ -156,21 +178,28 @@ def _patterns(lines: Lines) -> list[tuple[str, int]]:
 
 
 def _digits_in_values(line: str, separator: str) -> int:
+    """Return how many of a line's digits fall in numbers or times when `separator` splits it."""
     values = [cell for cell in split(line, separator) if spelling(cell) or is_clock(cell)]
     return sum(map(str.isdigit, "".join(values)))
 
 
 def _is_one_column(lines: Lines, decimal: str | None) -> bool:
-    """Tell one column with a decimal comma from two columns of whole numbers."""
+    """Return whether lines such as ``1,5`` hold one decimal number, and not two whole numbers.
+
+    Raise TableError if nothing in the file settles the question.
+    """
     pair = re.compile(r"\s*([-+]?\d+)(?:,(\d+)([eE][-+]?\d+)?)?\s*")
     head = [line for line in itertools.islice(lines, 2000) if line.strip()]
-    pairs = [match for line in head if (match := pair.fullmatch(line[:400]))]
+    pairs = list(filter(None, (pair.fullmatch(line[:400]) for line in head)))
     if 2 * len(pairs) <= len(head) or decimal == ".":
         return False
+    # Nobody writes a whole number as -0 or as 05.
     if decimal == "," or any(m[1] == "-0" or re.match(r"0\d", m[2] or "") for m in pairs):
         return True
-    if start := next(row for row, line in enumerate(head) if pair.fullmatch(line[:400])):
+    start = next(row for row, line in enumerate(head) if pair.fullmatch(line[:400]))
+    if start > 0:  # The header tells how many columns there are.
         return len(split(head[start - 1], ",")) == 1
+    # Numbers that rise strictly before the comma are a column of times or of row numbers.
     firsts = [int(match[1]) for match in pairs]
     if firsts == sorted(set(firsts)):
         return False

@@ -34,7 +34,7 @@ class Lines:
             self._packed.append(zlib.compress("\n".join(lines).encode(errors="replace"), 1))
             self._starts.append(self._starts[-1] + len(lines))
             check_size(len(self))
-        self._open: tuple[int, list[str]] = (-1, [])
+        self._open: tuple[int, list[str]] = (-1, [])  # The block that was unpacked last.
 
     def __len__(self) -> int:
         return self._starts[-1]
@@ -47,7 +47,7 @@ class Lines:
         return itertools.chain.from_iterable(lines for _, lines in self.blocks())
 
     def blocks(self) -> Iterator[tuple[int, list[str]]]:
-        """Yield the lines block by block, each with the number of its first."""
+        """Yield each block as the index of its first line, and its lines."""
         return ((start, self._block(index)) for index, start in enumerate(self._starts[:-1]))
 
     def _block(self, index: int) -> list[str]:
@@ -58,7 +58,11 @@ class Lines:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The cells of each line of a file. `separator` is the file's own; None for a workbook."""
+    """The rows of a file, each as a list of cells.
+
+    `separator` is the file's own, and None for a workbook. The lines of a workbook, and those of a
+    grid that `is_rewritten`, have `UNIT_SEPARATOR` between their cells.
+    """
 
     lines: Lines
     separator: str | None
@@ -74,16 +78,17 @@ class Grid:
         return itertools.chain.from_iterable(self.blocks())
 
     def where(self, row: int) -> str:
+        """Return a row's place for a message: "line 5" in a text, or "row 5" in a workbook."""
         return f"{'line' if self.separator else 'row'} {row + 1}"
 
     def head(self, count: int) -> list[list[str]]:
-        """Return the first rows, with their cells trimmed."""
+        """Return the first `count` rows, with the white space in their cells tidied."""
         return [
             [" ".join(cell.split()) for cell in cells] for cells in itertools.islice(self, count)
         ]
 
     def blocks(self, rows: IntArray | None = None) -> Iterator[list[list[str]]]:
-        """Yield all rows, or those of a rising list, about a thousand at a time."""
+        """Yield all rows, or those with the increasing indices `rows`, about a thousand at once."""
         for start, lines in self.lines.blocks():
             if rows is not None:
                 first, last = np.searchsorted(rows, [start, start + len(lines)])
@@ -95,7 +100,7 @@ class Grid:
         return column_of([self[row]], column)[0]
 
     def rewritten(self, rows: Iterable[Sequence[str]]) -> Grid:
-        """Return other cells for the same lines."""
+        """Return a grid for the same file whose cells are replaced by `rows`, one for each line."""
         return replace(self, lines=joined(rows), is_rewritten=True)
 
     def _split_all(self, lines: list[str]) -> list[list[str]]:
@@ -105,16 +110,22 @@ class Grid:
 
 
 def joined(rows: Iterable[Sequence[str]]) -> Lines:
-    """Pack rows that are already split."""
+    """Return rows of cells as compressed lines, with `UNIT_SEPARATOR` between the cells."""
     lines = (UNIT_SEPARATOR.join(cells).replace("\n", " ") for cells in rows)
-    return Lines(iter(lambda: list(itertools.islice(lines, _BLOCK_ROWS)), []))
+    blocks = iter(lambda: list(itertools.islice(lines, _BLOCK_ROWS)), [])
+    return Lines(blocks)
 
 
 def column_of(rows: list[list[str]], column: int) -> list[str]:
+    """Return one cell from each row, and an empty cell where a row is too short."""
     return [cells[column] if column < len(cells) else "" for cells in rows]
 
 
 def split(line: str, separator: str) -> list[str]:
+    """Return a line's cells, keeping quoted text whole.
+
+    Where spaces separate the cells, AM, PM or a unit in brackets stays with the word before it.
+    """
     if separator == SPACES:
         if line.isascii() and not re.search(r'["(\[Mm]', line):
             return line.split()
@@ -125,5 +136,6 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def check_size(cells: int) -> None:
+    """Raise TableError if a table of this many cells is too large to read."""
     if cells > MAX_CELLS:
         raise TableError(f"the table has more than {MAX_CELLS:,} cells; export a part of it")

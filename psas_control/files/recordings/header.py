@@ -28,34 +28,42 @@ _RATE_UNIT = re.compile(r"([kKMG]?)(?:Hz|HZ|hz|Sa?/s|sps)|")
 
 
 class Header(NamedTuple):
-    """A name and a unit for each column; empty where the file gives none."""
+    """The name and the unit of each column, as empty text where the file gives none."""
 
     names: list[str]
     units: list[str]
 
 
 def find_header(grid: Grid, start: int, used: list[int], width: int) -> Header:
-    """Look upwards from row `start` for a row that names the columns `used`."""
-    found: list[tuple[int, list[str]]] = []
-    above = ((row, _cells(grid, row, width)) for row in range(start - 1, max(start - 30, -1), -1))
+    """Return the names and units that stand above the first sample, which is in row `start`.
+
+    The table has `width` columns. Those with the indices `used` hold values, and need names.
+    """
+    found: list[tuple[int, list[str]]] = []  # Going upwards: any rows of units, then the names.
+    upwards = range(start - 1, max(start - 30, -1), -1)
+    above = ((row, _header_cells(grid, row, width)) for row in upwards)
     written = ((row, cells) for row, cells in above if not _is_blank(cells))
     for row, cells in written:
-        if len(cells) == width - 1 == used[-1] and _is_numbered(grid, start):
-            cells = ["", *cells]  # R leaves out the name of the row numbers
-        is_partial = len(cells) == width or (len(cells) > 1 and _is_units(cells))
-        if not (_covers(cells, used, width) or (is_partial and not found)):
-            if not found:
-                _doubt_count(grid, row, cells, start, width)
-            break
+        if len(cells) == width - 1 == used[-1] and _has_row_numbers(grid, start):
+            cells = ["", *cells]  # R leaves out the name of the row numbers.
+        if not _names_every_column(cells, used, width):
+            # Only the row next to the samples may leave columns out.
+            if found:
+                break
+            is_partial = len(cells) == width or (len(cells) > 1 and _is_units(cells))
+            if not is_partial:
+                _report_miscounted_names(grid, row, cells, start, width)
+                break
         if found and _is_setting(cells):
             break
         found.append((row, cells + [""] * (width - len(cells))))
-        if _covers(cells, used, width) and not _is_units(cells):
+        if _names_every_column(cells, used, width) and not _is_units(cells):
             break
     if not found:
         return Header([], [])
     row, names = found[-1]
-    if _is_damaged_sample(names[: len(grid[start])], next(written, (0, []))[1]):
+    _, cells_above = next(written, (0, []))
+    if _is_damaged_sample(names[: len(grid[start])], cells_above):
         raise TableError(
             f"{names[used[0]]!r:.40} at {grid.where(row)} stands among numbers and is neither a "
             "sample nor a name; mend or delete that line"
@@ -65,41 +73,47 @@ def find_header(grid: Grid, start: int, used: list[int], width: int) -> Header:
 
 
 def stated_time_base(grid: Grid, start: int) -> TimeBase | None:
-    """Return the sampling interval or rate that a line above row `start` states."""
+    """Return the time base from a sampling interval or rate stated above row `start`, or None."""
     lines = ["\t".join(grid[row])[:500] for row in range(min(start, 200))]
     number = _NUMBER.format("" if grid.separator == "," else ",")
 
     def stated(names: str) -> tuple[float, str]:
+        """Return a setting's value and unit, or (0, "") if it is absent or has several values."""
         pattern = re.compile(_STATED.format(names, number), re.IGNORECASE)
         found = {(read_setting(m[2]), m[1] or m[3]) for m in map(pattern.search, lines) if m}
         return found.pop() if len(found) == 1 else (0.0, "")
 
-    (step, unit), (rate, per), (first, since) = map(stated, (_INTERVAL, _RATE, _START))
-    if step > 0 and (not unit or re.fullmatch(TIME_UNIT, unit)):
-        is_alike = len({unit, since} - {""}) < 2
-        return TimeBase(first, step, unit or since) if is_alike else TimeBase(0.0, step, unit)
-    if rate > 0 and (prefix := _RATE_UNIT.fullmatch(per)):
-        return TimeBase(0.0, 1 / rate / 1000 ** " KMG".index((prefix[1] or " ").upper()), "s")
+    step, step_unit = stated(_INTERVAL)
+    rate, rate_unit = stated(_RATE)
+    first_time, first_time_unit = stated(_START)
+    if step > 0 and (not step_unit or re.fullmatch(TIME_UNIT, step_unit)):
+        if step_unit and first_time_unit and step_unit != first_time_unit:
+            return TimeBase(0.0, step, step_unit)
+        return TimeBase(first_time, step, step_unit or first_time_unit)
+    hertz = _RATE_UNIT.fullmatch(rate_unit)
+    if rate > 0 and hertz:
+        prefix = (hertz[1] or " ").upper()
+        return TimeBase(0.0, 1 / rate / 1000 ** " KMG".index(prefix), "s")
     return None
 
 
 def _is_blank(cells: list[str]) -> bool:
+    """Return whether a row holds nothing but missing values, ruled lines and code fences."""
     return all(is_missing(cell) or set(cell) <= set("=_-+") or "```" in cell for cell in cells)
 
 
-def _doubt_count(grid: Grid, row: int, cells: list[str], start: int, width: int) -> None:
-    """Speak up if the line above the samples holds names, but not one for each column."""
+def _report_miscounted_names(
+    grid: Grid, row: int, cells: list[str], start: int, width: int
+) -> None:
+    """Warn, or raise TableError, if `cells` look like names but are not one for each column."""
     names = [cell for cell in cells if cell]
     if len(names) < 2 or any(map(spelling, names[1:])) or any(n.endswith(":") for n in names):
         return
     counts = (
         f"{grid.where(start)} has {width} cells under the {len(names)} names of {grid.where(row)}"
     )
-    if (
-        grid.separator == ","
-        and len(names) < width <= 2 * len(names)
-        and "." not in grid.lines[start]
-    ):
+    may_have_split_decimals = grid.separator == "," and len(names) < width <= 2 * len(names)
+    if may_have_split_decimals and "." not in grid.lines[start]:
         raise TableError(
             f"{counts}, as if commas were both separator and decimal mark; export it with "
             "semicolons or decimal points"
@@ -114,41 +128,48 @@ def _doubt_count(grid: Grid, row: int, cells: list[str], start: int, width: int)
         warn(f"{counts}, so the names are not used; give each column one name")
 
 
-def _cells(grid: Grid, row: int, width: int) -> list[str]:
-    """Return a row's cells as names; none for a comment that is no header."""
+def _header_cells(grid: Grid, row: int, width: int) -> list[str]:
+    """Return a row's cells as names for `width` columns; none for a comment that is no header."""
     cells = [" ".join(cell.split()) for cell in grid[row]]
     if cells and COMMENT.match(cells[0]):
         bare = COMMENT.sub("", cells[0], count=1)
         if bare:
             cells[0] = bare
-        elif len(cells) > width:  # otherwise "#" names a column of row numbers
+        elif len(cells) > width:  # Otherwise "#" names a column of row numbers.
             del cells[0]
-        if len(cells) == 1 and width > 1:  # as numpy.savetxt writes, whatever the separator
-            cells = re.split(r"\s*[,;]\s*" if re.search("[,;]", bare) else r"\s+", bare)
+        if len(cells) == 1 and width > 1:  # As numpy.savetxt writes, whatever the separator.
+            between_names = r"\s*[,;]\s*" if re.search("[,;]", bare) else r"\s+"
+            cells = re.split(between_names, bare)
         if any(cell.endswith(":") for cell in cells) or len(cells) != width:
             return []
     if grid.separator and grid.separator != SPACES:
         cells = _with_whole_brackets(cells, grid.separator)
     if sum(map(bool, cells)) <= width or grid.separator is None:
         return cells
+    # There are more names than columns, so the separator has split some of them.
     if grid.separator == SPACES:
         aligned = re.split(r"\s{2,}|\t", grid.lines[row].strip())
         return aligned if len(aligned) == width else _rejoined(cells, SPACES)
     return cells if _is_units(cells) else _rejoined(cells, grid.separator)
 
 
-def _is_numbered(grid: Grid, start: int) -> bool:
-    return [grid[row][:1] for row in (start, start + 1)] in ([["0"], ["1"]], [["1"], ["2"]])
+def _has_row_numbers(grid: Grid, start: int) -> bool:
+    """Return whether the first column counts from 0 or 1, judging by two rows from `start`."""
+    first_cells = grid[start][:1], grid[start + 1][:1]
+    return first_cells in [(["0"], ["1"]), (["1"], ["2"])]
 
 
 def _is_setting(cells: list[str]) -> bool:
-    """Tell "Scale,0.005" above a row of units from names such as "x-axis,1,2"."""
+    """Return whether a row is a setting such as "Scale,0.005", not names such as "x-axis,1,2"."""
     values = [cell for cell in cells[1:] if cell]
     return bool(values) and all(spelling(cell) and not cell.isdecimal() for cell in values)
 
 
 def _is_damaged_sample(cells: list[str], above: list[str]) -> bool:
-    """Tell "about 0.0,20.1" from names such as "Time,1,2" or "Time,0.5,1.0"."""
+    """Return whether a row is a damaged sample such as "about 0.0,20.1", and not a row of names.
+
+    Names may be numbers too, as in "Time,1,2" or "Time,0.5,1.0". `above` is the next row up.
+    """
     first, *others = [cell for cell in cells if cell] or [""]
     if not all(map(spelling, others)) or len(first) >= 20 or re.search(r"[(\[]", first):
         return False
@@ -159,9 +180,9 @@ def _is_damaged_sample(cells: list[str], above: list[str]) -> bool:
 
 
 def _with_whole_brackets(cells: list[str], separator: str) -> list[str]:
-    """Put together a name such as V(a,b), which its writer did not quote."""
+    """Return the cells, rejoining any unquoted name such as V(a,b) that the separator split."""
     names: list[str] = []
-    opened = None  # The name whose bracket is still open.
+    opened = None  # The index of the name whose bracket is still open.
     for cell in cells:
         names.append(cell)
         if opened is not None and re.match(r"[^(\[]*[)\]]", cell):
@@ -173,7 +194,7 @@ def _with_whole_brackets(cells: list[str], separator: str) -> list[str]:
 
 
 def _rejoined(words: list[str], separator: str) -> list[str]:
-    """Put together names that the separator has split, such as "Channel 1" or "Time, s"."""
+    """Return the names, with split ones such as "Channel 1" or "Time, s" put together again."""
     names: list[str] = []
     for word in words:
         if names and (_UNIT.fullmatch(word) or (len(word) == 1 and separator == SPACES)):
@@ -183,14 +204,18 @@ def _rejoined(words: list[str], separator: str) -> list[str]:
     return names
 
 
-def _covers(cells: list[str], used: list[int], width: int) -> bool:
-    """Say whether a row has a name over each column, but for a leading row number."""
+def _names_every_column(cells: list[str], used: list[int], width: int) -> bool:
+    """Return whether a row has a name over each of the columns `used`, and none too many.
+
+    The first of those columns may go unnamed, as a column of row numbers often does.
+    """
     beyond = [cell for cell in cells[width:] if cell and not spelling(cell)]
     named = [index < len(cells) and bool(cells[index]) for index in used]
     return all(named[1:]) and any(named) and all(map(_OPTIONAL.fullmatch, beyond))
 
 
 def _is_units(cells: list[str]) -> bool:
+    """Return whether a row holds units: its first word is a unit of time, or most are units."""
     filled = [cell for cell in cells if not is_missing(cell) and not spelling(cell)]
     if filled and re.fullmatch(rf"[(\[]?(?:{TIME_UNIT})[)\]]?", filled[0]):
         return True

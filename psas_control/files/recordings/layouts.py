@@ -1,7 +1,8 @@
 """Layouts that a file announces in its first lines. Each is rewritten as a plain table.
 
-A layout keeps every line and every column in its place, so that messages and positions refer to
-the file, and empties whatever is no sample.
+Each function in `LAYOUTS` takes the grid and its first rows, `head`, and returns None unless the
+file has its layout. It keeps every line and every column in its place, so that messages and
+positions refer to the file, and empties whatever is no sample.
 """
 
 import itertools
@@ -24,48 +25,66 @@ _LABELLED = re.compile(r"(?<![\w.])([^\W\d][\w.()/\[\]]*) ?[:=] *((?:[^\s,;|]|,(
 Rows = list[list[str]]
 
 
-class Plain(NamedTuple):
-    """The samples alone, their names, and for columns without a time column their times."""
+class PlainTable(NamedTuple):
+    """A file reduced to its samples and their header.
+
+    `time_bases` holds each column's start and sampling interval, if the file has no time column.
+    """
 
     grid: Grid
     header: Header
     time_bases: list[TimeBase] | None = None
 
 
-def known_layout(grid: Grid) -> Plain | None:
+def known_layout(grid: Grid) -> PlainTable | None:
+    """Return the file as a plain table if it has one of the `LAYOUTS`, and otherwise None."""
     head = grid.head(_HEAD)
-    return next(filter(None, (layout(grid, head) for layout in LAYOUTS)), None)
+    for layout in LAYOUTS:
+        plain = layout(grid, head)
+        if plain is not None:
+            return plain
+    return None
 
 
-def _first(head: Rows, is_wanted: Callable[[list[str]], object]) -> int | None:
-    return next((row for row, cells in enumerate(head) if cells and is_wanted(cells)), None)
+def _find_row(head: Rows, matches: Callable[[list[str]], object]) -> int | None:
+    """Return the index of the first row that has cells and matches, or None."""
+    return next((row for row, cells in enumerate(head) if cells and matches(cells)), None)
 
 
 def _from_row(grid: Grid, first: int) -> Grid:
+    """Return the grid with every row before `first` emptied."""
     return grid.rewritten(cells if row >= first else [] for row, cells in enumerate(grid))
 
 
-def settings_beside(grid: Grid, head: Rows) -> Plain | None:
-    """Tektronix and Siglent: three columns of settings, the time, the channels; and so again."""
-    top = _first(
-        head,
-        lambda c: (
-            len(c) > 4 and all(c[3:5]) and (c[0] == "Record Length" or c[2:4] == ["", "Source"])
-        ),
-    )
+def settings_beside(grid: Grid, head: Rows) -> PlainTable | None:
+    """Return the table in a Tektronix or Siglent file, or None for any other file.
+
+    Three columns of settings stand before the time and the channels. The whole group of columns
+    may repeat to the right.
+    """
+
+    def is_first_row(cells: list[str]) -> bool:
+        if len(cells) <= 4 or not all(cells[3:5]):
+            return False
+        return cells[0] == "Record Length" or cells[2:4] == ["", "Source"]
+
+    top = _find_row(head, is_first_row)
     if top is None or spelling(head[top][2]):
         return None
-    head, width = head[top:], len(head[top])
+    head = head[top:]
+    width = len(head[0])
     starts = [index for index, cell in enumerate(head[0]) if cell == head[0][0]]
     names = [""] * width
     units = [""] * width
     has_header = head[0][3] == "Source" and len(head) > 1
+    first_sample = top + 2 if has_header else top
     if has_header:
         names = list(head[0])
         units = (head[1] + units)[:width]
     for start, end in itertools.pairwise([*starts, width]):
         setting = dict(zip(column_of(head, start), column_of(head, start + 1), strict=True))
-        names[start : start + 3] = units[start : start + 3] = ["", "", ""]
+        names[start : start + 3] = ["", "", ""]
+        units[start : start + 3] = ["", "", ""]
         if not has_header and start + 4 < end:
             names[start + 3] = "time"
             units[start + 3] = setting.get("Horizontal Units", "")
@@ -74,24 +93,30 @@ def settings_beside(grid: Grid, head: Rows) -> Plain | None:
                 units[start + 4] = setting.get("Vertical Units", "")
 
     def samples() -> Iterator[list[str]]:
-        labelled = top
+        last_setting = top
         for row, cells in enumerate(grid):
             if cells and cells[0].strip():
-                if row > labelled + _SETTINGS_GAP:  # a total or a note, long after the settings
+                if row > last_setting + _SETTINGS_GAP:  # A total or a note, long after them.
                     yield [" ".join(cells)]
                     continue
-                labelled = row
+                last_setting = row
             for start in starts:
                 cells[start : start + 3] = [""] * len(cells[start : start + 3])
-            yield cells if row >= top + 2 * has_header else []
+            yield cells if row >= first_sample else []
 
-    return Plain(grid.rewritten(samples()), Header(names, units))
+    return PlainTable(grid.rewritten(samples()), Header(names, units))
 
 
-def start_and_increment(grid: Grid, head: Rows) -> Plain | None:
-    """Rigol: the names end in Start and Increment, whose values end the row of units."""
-    top = _first(head[:-1], lambda c: "\tstart\tincrement" in "\t".join(c).casefold())
-    if top is None or "start" not in (keys := [cell.casefold() for cell in head[top]]):
+def start_and_increment(grid: Grid, head: Rows) -> PlainTable | None:
+    """Return the table in a Rigol file, or None for any other file.
+
+    The row of names ends in Start and Increment, and their values end the row of units.
+    """
+    top = _find_row(head[:-1], lambda cells: "\tstart\tincrement" in "\t".join(cells).casefold())
+    if top is None:
+        return None
+    keys = [cell.casefold() for cell in head[top]]
+    if "start" not in keys:
         return None
     count = keys.index("start")
     units = head[top + 1]
@@ -99,18 +124,21 @@ def start_and_increment(grid: Grid, head: Rows) -> Plain | None:
     if not step > 0 or any(map(spelling, units[:count])):
         return None
     header = Header(head[top][:count], units[:count])
-    return Plain(_from_row(grid, top + 2), header, [TimeBase(start, step, "s")] * count)
+    return PlainTable(_from_row(grid, top + 2), header, [TimeBase(start, step, "s")] * count)
 
 
-def labview(grid: Grid, head: Rows) -> Plain | None:
-    """LabVIEW measurement files, in which each segment states its start and interval."""
-    is_signed = _first(head, lambda cells: " ".join(cells).startswith("LabVIEW Measurement"))
-    top = _first(head, lambda cells: cells[0] == "X_Value")
-    if is_signed is None or top is None:
+def labview(grid: Grid, head: Rows) -> PlainTable | None:
+    """Return the table in a LabVIEW measurement file, or None for any other file.
+
+    The samples come in segments, each of which states its start and its sampling interval.
+    """
+    signature = _find_row(head, lambda cells: " ".join(cells).startswith("LabVIEW Measurement"))
+    top = _find_row(head, lambda cells: cells[0] == "X_Value")
+    if signature is None or top is None:
         return None
     names = head[top]
     setting = {cells[0]: cells[1:] + [""] * len(names) for cells in head[:top] if cells}
-    is_counted = setting.get("X_Columns", [""])[0] == "No"
+    lacks_times = setting.get("X_Columns", [""])[0] == "No"
     segments = 0
 
     def samples() -> Iterator[list[str]]:
@@ -118,8 +146,9 @@ def labview(grid: Grid, head: Rows) -> Plain | None:
         is_heading = True
         for row, cells in enumerate(grid):
             key, *rest = [cell.strip() for cell in cells] or [""]
-            is_heading |= key in setting and bool(key)
-            if key == "Delta_X" and is_counted and any(map(str.__ne__, rest, setting[key])):
+            if key and key in setting:
+                is_heading = True
+            if key == "Delta_X" and lacks_times and any(map(str.__ne__, rest, setting[key])):
                 raise TableError(
                     f"the sampling interval changes at {grid.where(row)}; keep one segment in "
                     "each file"
@@ -127,43 +156,55 @@ def labview(grid: Grid, head: Rows) -> Plain | None:
             yield [] if is_heading else cells
             if key == "X_Value":
                 is_heading = False
-                segments = segments + 1
+                segments += 1
 
     plain = grid.rewritten(samples())
     units = ["", *setting.get("Y_Unit_Label", [""] * len(names))]
-    is_time = setting.get("X_Dimension", ["Time"])[0] == "Time"
-    units = ["s" * is_time if n == "X_Value" else u for n, u in zip(names, units, strict=False)]
-    if not is_counted or "Delta_X" not in setting:
-        return Plain(plain, Header(names, units))
+    x_unit = "s" if setting.get("X_Dimension", ["Time"])[0] == "Time" else ""
+    units = [
+        x_unit if name == "X_Value" else unit for name, unit in zip(names, units, strict=False)
+    ]
+    if not lacks_times or "Delta_X" not in setting:
+        return PlainTable(plain, Header(names, units))
     if segments > 1:
         warn(f"joined {segments} segments as if no time passed between them")
     stated = zip(setting.get("X0", ["0"] * len(names)), setting["Delta_X"], strict=False)
     bases = [TimeBase(read_setting(x0), read_setting(dx), units[0]) for x0, dx in stated]
-    return Plain(plain, Header(names, units), [bases[0], *bases])
+    return PlainTable(plain, Header(names, units), [bases[0], *bases])
 
 
-def marker_tracks(grid: Grid, head: Rows) -> Plain | None:
-    """Motion capture (trc): one marker's name stands over its three coordinates."""
-    top = _first(head, lambda cells: cells[:2] == ["Frame#", "Time"])
-    if top is None or top < 3 or _first(head[:top], lambda c: c[0] == "PathFileType") is None:
+def marker_tracks(grid: Grid, head: Rows) -> PlainTable | None:
+    """Return the table in a motion capture (trc) file, or None for any other file.
+
+    Each marker's name stands once over its three coordinates.
+    """
+    top = _find_row(head, lambda cells: cells[:2] == ["Frame#", "Time"])
+    if top is None or top < 3:
         return None
-    keys = _first(head[:top], lambda cells: "Units" in cells) or 0
-    unit = dict(zip(head[keys], head[keys + 1], strict=False)).get("Units", "")
+    if _find_row(head[:top], lambda cells: cells[0] == "PathFileType") is None:
+        return None
+    keys_row = _find_row(head[:top], lambda cells: "Units" in cells) or 0
+    setting = dict(zip(head[keys_row], head[keys_row + 1], strict=False))
+    unit = setting.get("Units", "")
     names = [f"{marker} {axis}" for marker in filter(None, head[top][2:]) for axis in "XYZ"]
     header = Header(["Frame", "Time", *names], ["", "s", *[unit] * len(names)])
-    axes = _first(head[top : top + 3], lambda cells: "X1" in cells) or 1
-    return Plain(_from_row(grid, top + axes + 1), header)
+    rows_to_axes = _find_row(head[top : top + 3], lambda cells: "X1" in cells) or 1
+    return PlainTable(_from_row(grid, top + rows_to_axes + 1), header)
 
 
-def printed_pages(grid: Grid, head: Rows) -> Plain | None:
-    """What ngspice prints: numbered rows on pages, of which the first may lack its heading."""
+def printed_pages(grid: Grid, head: Rows) -> PlainTable | None:
+    """Return the table that ngspice printed, or None for any other file.
+
+    The rows are numbered and come in pages. The first page may lack its heading.
+    """
     lines = [" ".join(cells).split() for cells in head if any(cells)]
     headings = (
         words
         for words, below in itertools.pairwise(lines)
         if words[0] == "Index" and len(below) == 1 and below[0].startswith("-----")
     )
-    if (names := next(headings, None)) is None:
+    names = next(headings, None)
+    if names is None:
         return None
 
     def samples() -> Iterator[list[str]]:
@@ -177,41 +218,51 @@ def printed_pages(grid: Grid, head: Rows) -> Plain | None:
             is_sample = len(words) > 1 and words[0].isdecimal() and words[1][-1].isdecimal()
             yield words if is_sample else []
 
-    return Plain(grid.rewritten(samples()), Header(names, ["s" * (n == "time") for n in names]))
+    units = ["s" if name == "time" else "" for name in names]
+    return PlainTable(grid.rewritten(samples()), Header(names, units))
 
 
-def labelled_values(grid: Grid, head: Rows) -> Plain | None:
-    """A serial log in which each value has its label: ``time:20,pos:0.16``."""
-
-    def pairs(line: str) -> dict[str, str]:
-        stamp, _, rest = line[:2000].replace('"', "").rpartition(" -> ")  # by the serial monitor
-        is_whole = not re.search(r"\d", _LABELLED.sub("", rest))
-        found = dict(_LABELLED.findall(rest)) if is_whole else {}
-        return {"clock": stamp} | found if stamp and found else found
-
+def labelled_values(grid: Grid, head: Rows) -> PlainTable | None:
+    """Return the table in a serial log such as ``time:20,pos:0.16``, or None for any other file."""
     # Settings above a plain table have labels too, so the end of the file decides.
     tail = [grid.lines[row] for row in range(max(len(grid) - 40, 0), len(grid))]
-    usual = Counter(tuple(pairs(line)) for line in tail if line.strip())
-    if not usual or not (top := usual.most_common(1)[0])[0] or 2 * top[1] <= usual.total():
+    label_counts = Counter(tuple(_values_by_label(line)) for line in tail if line.strip())
+    if not label_counts:
         return None
-    positions = {name: index for index, name in enumerate(top[0])}
-    spelled = {name.casefold(): name for name in positions}
+    usual_labels, count = label_counts.most_common(1)[0]
+    if not usual_labels or 2 * count <= label_counts.total():
+        return None
+    positions = {label: index for index, label in enumerate(usual_labels)}
+    usual_case = {label.casefold(): label for label in positions}
+
+    def column_name(label: str) -> str:
+        return label if label in positions else usual_case.get(label.casefold(), label)
 
     def samples() -> Iterator[list[str]]:
         for line in grid.lines:
-            found = {
-                name if name in positions else spelled.get(name.casefold(), name): v
-                for name, v in pairs(line).items()
-            }
-            if not found.keys() & top[0]:
+            found = {column_name(label): value for label, value in _values_by_label(line).items()}
+            if not found.keys() & usual_labels:
                 yield [line]
                 continue
+            # A label that is new gets a column of its own.
             for name in list(found)[: MAX_COLUMNS + 1 - len(positions)]:
                 positions.setdefault(name, len(positions))
             yield [found.get(name, "") for name in positions]
 
     plain = grid.rewritten(samples())
-    return Plain(plain, Header(list(positions), []))
+    return PlainTable(plain, Header(list(positions), []))
+
+
+def _values_by_label(line: str) -> dict[str, str]:
+    """Return the labelled values in a line of a serial log; none if a number lacks a label."""
+    # A serial monitor may put its own time stamp and an arrow before each line.
+    stamp, _, rest = line[:2000].replace('"', "").rpartition(" -> ")
+    if re.search(r"\d", _LABELLED.sub("", rest)):
+        return {}
+    values = dict(_LABELLED.findall(rest))
+    if stamp and values:
+        return {"clock": stamp} | values
+    return values
 
 
 LAYOUTS = (

@@ -19,8 +19,10 @@ _NUMBER = re.compile(
     r"(?P<digits>[-+]?(?:\d+(?:[ '.,]\d{2,3})*(?:[.,]\d*)?|[.,]\d+))"
     r"(?:[eEdD](?P<power>[-+]?\d+))? ?(?P<unit>[%‰]|°? ?[^\W\d_]{1,5}(?:/[^\W\d_]{1,3})?|°)?"
 )
-_PLAIN: dict[int, int] = {0xFF01 + i: 0x21 + i for i in range(94)}  # full-width forms
-_PLAIN |= str.maketrans("−–’\xa0\u202f\u2009", "--'   ")
+# Full-width forms, and typographic dashes, apostrophes and spaces, as their ASCII characters.
+_TO_ASCII: dict[int, int] = {0xFF01 + i: 0x21 + i for i in range(94)}
+_TO_ASCII |= str.maketrans("−–’\xa0\u202f\u2009", "--'   ")
+# For each decimal mark, the digits of a number in which the other mark groups the thousands.
 _DIGITS = {
     mark: re.compile(
         rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[ '{group}]\d\d)*(?:[ '{group}]\d{{3}})+)(?:[{mark}]\d*)?"
@@ -43,17 +45,18 @@ class Spelling(NamedTuple):
 
     @property
     def marks(self) -> set[str]:
-        """The decimal marks with which the digits make sense."""
+        """Return the decimal marks with which the digits make sense."""
         return {mark for mark, pattern in _DIGITS.items() if pattern.fullmatch(self.digits)}
 
 
 def is_missing(cell: str) -> bool:
+    """Return whether a cell is empty, or stands for no value as NaN, N/A and OVERLOAD do."""
     return _MISSING.fullmatch(cell.strip()) is not None
 
 
 def spelling(cell: str) -> Spelling | None:
-    """Take a cell apart, or return None if it is no number."""
-    cell = cell.translate(_PLAIN).strip().lstrip("='").strip('"')
+    """Return a cell's digits, power of ten and unit, or None if the cell is no number."""
+    cell = cell.translate(_TO_ASCII).strip().lstrip("='").strip('"')
     if accounted := _ACCOUNTED.fullmatch(cell):
         cell = "-" + (accounted[1] or accounted[2])
     match = _NUMBER.fullmatch(cell)
@@ -75,11 +78,15 @@ def common_unit(units: set[str]) -> str | None:
 
 
 def read_numbers(cells: Sequence[str], mark: str, unit: str = "") -> tuple[Array, BoolArray]:
-    """Return the values, with NaN where there is none, and which cells hold other text."""
+    """Return the cells' values, with NaN where there is none, and which cells hold other text.
+
+    `mark` is the decimal mark. A cell in a multiple of `unit`, such as mV for V, is converted.
+    """
     found: list[float] = []
     is_text = np.zeros(len(cells), dtype=bool)
     for cell in cells:
         try:
+            # With a decimal comma, a point must make `float` fail, as it may mark thousands.
             value = float(cell if mark == "." else cell.replace(".", "?").replace(",", "."))
         except ValueError:
             value = math.nan
@@ -93,6 +100,7 @@ def read_numbers(cells: Sequence[str], mark: str, unit: str = "") -> tuple[Array
 
 
 def _read_spelled(cell: str, mark: str, unit: str) -> float:
+    """Return the value in `unit` of a cell that `float` cannot read, such as 1,200 mV; or NaN."""
     number = spelling(cell)
     if number is None or mark not in number.marks or not number.unit.endswith(unit):
         return math.nan
@@ -104,5 +112,6 @@ def _read_spelled(cell: str, mark: str, unit: str) -> float:
 
 
 def read_setting(cell: str) -> float:
-    """Read one number that an instrument states, which has no marks of thousands; else NaN."""
-    return float(read_numbers([cell], "," if "," in cell else ".")[0][0])
+    """Return the value of an instrument's setting, or NaN. A comma in it is a decimal mark."""
+    values, _ = read_numbers([cell], "," if "," in cell else ".")
+    return float(values[0])

@@ -111,9 +111,10 @@ def read_recording(
         raise ValueError(f"decimal must be '.' or ',', received {decimal!r}")
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
         raise ValueError(f"separator must be one character such as ';', received {separator!r}")
-    wanted = [key for key in [*np.array(channels, object).flat, time] if isinstance(key, str)]
+    keys = [*np.array(channels, object).flat, time]
+    requested = [key for key in keys if isinstance(key, str)]
     try:
-        source = _opened(Path(path), wanted, encoding, separator, decimal, sheet)
+        source = _read_file(Path(path), requested, encoding, separator, decimal, sheet)
         table = source if isinstance(source, Table) else read_table(source, decimal, time_format)
         recording = recording_from_columns(table.columns, time, channels, dt, table.where)
     except TableError as error:
@@ -122,8 +123,9 @@ def read_recording(
         raise FileFormatError(
             f"{Path(path).name}: there is not enough free memory to read it; export a part of it"
         ) from None
-    is_stated = time is None and any(column.clock for column in table.columns)
-    if table.blanks and (dt is not None or is_stated or recording.time_unit == "samples"):
+    # Where the times come from counting the rows, a lost row shifts all the later ones.
+    has_stated_times = time is None and any(column.clock for column in table.columns)
+    if table.blanks and (dt is not None or has_stated_times or recording.time_unit == "samples"):
         warn(
             f"skipped {len(table.blanks)} blank line(s) among the samples, the first at "
             f"{table.blanks[0]}; if a blank is a missing sample, write NaN there"
@@ -131,9 +133,9 @@ def read_recording(
     return recording
 
 
-def _opened(
+def _read_file(
     path: Path,
-    wanted: list[str],
+    requested: list[str],
     encoding: str | None,
     separator: str | None,
     decimal: str | None,
@@ -141,18 +143,20 @@ def _opened(
 ) -> Grid | Table:
     """Return a file's cells, or its columns if it holds arrays. The content shows the format."""
     content = _content(path)
-    members = _members(content) if content.startswith(b"PK\x03\x04") else None
-    is_npz = members is not None and any(name.endswith(".npy") for name in members)
-    if content.startswith(b"\xd0\xcf\x11\xe0") or (members is not None and not is_npz):
+    is_zip = content.startswith(b"PK\x03\x04")
+    is_npz = is_zip and any(name.endswith(".npy") for name in _members(content))
+    is_xls = content.startswith(b"\xd0\xcf\x11\xe0")
+    if is_xls or (is_zip and not is_npz):
         return read_workbook(content, sheet)
     if sheet is not None:
         raise TableError("this is no workbook and has no sheets; leave out sheet=")
     if is_npz or content.startswith(b"\x93NUMPY"):
-        return read_numpy(content, wanted)
+        return read_numpy(content, requested)
     if content[:4] in (b"RIFF", b"RIFX", b"RF64") and content[8:12] == b"WAVE":
         return read_wav(content)
+    # A text table may be named .mat too.
     if is_matlab(content, path.suffix) and (b"\0" in content[:512] or b"Octave" in content[:20]):
-        return read_matlab(content, wanted)
+        return read_matlab(content, requested)
     for signature, advice in _OTHER_FORMATS.items():
         if content.startswith(signature):
             raise TableError(f"the file is {advice}")
@@ -160,6 +164,7 @@ def _opened(
 
 
 def _content(path: Path) -> bytes:
+    """Return a file's bytes; raise TableError if it is empty or too large."""
     content = read_at_most(path.expanduser(), MAX_BYTES)
     if content is None:
         raise TableError(
@@ -171,7 +176,10 @@ def _content(path: Path) -> bytes:
 
 
 def _members(content: bytes) -> list[str]:
-    """Return the names in a zip archive, which workbooks and npz files are."""
+    """Return the file names in a zip archive, such as a workbook or an npz file.
+
+    Raise TableError if the archive would be too large when unpacked.
+    """
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             members = archive.infolist()

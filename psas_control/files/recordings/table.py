@@ -26,7 +26,11 @@ _MOST_SETTINGS = 64  # Rows that settings beside the samples may take.
 
 
 class Table(NamedTuple):
-    """The columns, a function that names the line of a sample, and stray blank lines."""
+    """The columns that were read from a file.
+
+    ``where(sample)`` gives a sample's place in the file, such as "line 5". `blanks` holds the
+    places of stray blank lines among the samples.
+    """
 
     columns: list[Column]
     where: Where
@@ -34,6 +38,7 @@ class Table(NamedTuple):
 
 
 def read_table(grid: Grid, decimal: str | None, time_format: str | None) -> Table:
+    """Return the named columns of samples in a file's cells."""
     plain = known_layout(grid)
     grid = plain.grid if plain else grid
     census = take_census(grid, time_format)
@@ -43,7 +48,8 @@ def read_table(grid: Grid, decimal: str | None, time_format: str | None) -> Tabl
     if not used:
         raise TableError("found no column of numbers; check separator= and encoding=")
     written = np.flatnonzero(samples.cells.any(axis=1))
-    width = max(int(np.bincount(census.lengths[rows]).argmax()), written[-1] + 1)
+    usual_length = int(np.bincount(census.lengths[rows]).argmax())
+    width = max(usual_length, written[-1] + 1)
     header = plain.header if plain else find_header(grid, rows[0], used, width)
     if plain and len(header.names) <= used[-1]:
         raise TableError(
@@ -51,36 +57,46 @@ def read_table(grid: Grid, decimal: str | None, time_format: str | None) -> Tabl
             "names may stand over the wrong ones; export the file again"
         )
     columns = samples.columns(header, width)
-    if plain and plain.time_bases:
-        columns = _with_time_bases(columns, plain.time_bases, len(rows))
-    elif not plain:
-        columns = with_stated_time(columns, stated_time_base(grid, rows[0]), len(rows))
+    if plain:
+        if plain.time_bases:
+            columns = _with_time_bases(columns, plain.time_bases, len(rows))
+        return Table(columns, samples.where, [])
+
+    columns = with_stated_time(columns, stated_time_base(grid, rows[0]), len(rows))
     # Blank lines count as stray unless the whole file is spaced out by them.
-    after = rows[:-1][np.diff(rows) > np.diff(rows).min()] + 1
-    blanks = [] if plain else after[~census.cells[:, after].any(axis=0)]
+    spacing = np.diff(rows)
+    skipped = rows[:-1][spacing > spacing.min()] + 1
+    blanks = skipped[~census.cells[:, skipped].any(axis=0)]
     return Table(columns, samples.where, list(map(grid.where, blanks)))
 
 
 def with_stated_time(columns: list[Column], base: TimeBase | None, count: int) -> list[Column]:
-    """Use an interval that the file mentions, unless it has a time column."""
+    """Return the columns with `count` times from `base`, unless they include a time column."""
     if base is None or has_real_time(columns):
         return columns
     return _with_time_bases(columns, [base] * len(columns), count)
 
 
 def _with_time_bases(columns: list[Column], bases: list[TimeBase], count: int) -> list[Column]:
-    if (counter := columns[0]).unit.casefold() == "sequence":
+    """Return the columns, each with `count` times from its own time base.
+
+    If the first column counts the samples, as Rigol's "Sequence" does, it becomes the time instead.
+    """
+    counter = columns[0]
+    if counter.unit.casefold() == "sequence":
         start, step, unit = bases[0]
         time = Column(counter.name, "number", lambda: start + step * counter.values, unit)
         return [time, *columns[1:]]
     clocks = {base: base.column(count) for base in bases}
-    timed = [replace(c, clock=clocks[base]) for c, base in zip(columns, bases, strict=False)]
+    timed = [
+        replace(column, clock=clocks[base]) for column, base in zip(columns, bases, strict=False)
+    ]
     return timed + columns[len(timed) :]
 
 
 @dataclass(frozen=True, eq=False)
 class _Samples:
-    """The rows of samples. `cells` says what each (column, sample) holds."""
+    """The rows of a grid that hold samples. `cells` has a `Cell` for each (column, sample)."""
 
     grid: Grid
     rows: IntArray
@@ -93,9 +109,13 @@ class _Samples:
         return self.grid.where(self.rows[sample])
 
     def columns(self, header: Header, width: int) -> list[Column]:
-        names, units = ((texts + [""] * width)[:width] for texts in header)
+        """Return `width` columns with distinct names. Their values are read on demand."""
+        padding = [""] * width
+        names = (header.names + padding)[:width]
+        units = (header.units + padding)[:width]
+        names = [name or f"column {index}" for index, name in enumerate(names)]
         columns = []
-        for index, name in enumerate(distinct(n or f"column {i}" for i, n in enumerate(names))):
+        for index, name in enumerate(distinct(names)):
             if index >= len(self.cells) or self.kinds[index] == "text":
                 columns.append(Column(name, "text", partial(self._refuse_text, index, name)))
             elif self.kinds[index] == "clock":
@@ -107,7 +127,10 @@ class _Samples:
 
     @cached_property
     def kinds(self) -> list[str]:
-        kinds = [kind_of(c) if np.sum(c >= Cell.CLOCK) > 1 else "text" for c in self.cells]
+        """Return what each column holds: "number", "clock" or "text"."""
+        kinds = [
+            kind_of(cells) if np.sum(cells >= Cell.CLOCK) > 1 else "text" for cells in self.cells
+        ]
         # Settings beside the samples fill only the first rows, with names and then their values.
         ends = min(_MOST_SETTINGS, len(self.rows) // 2)
         is_short = np.array([cells.any() and not cells[ends:].any() for cells in self.cells])
@@ -117,7 +140,9 @@ class _Samples:
         return kinds
 
     def _cite(self, index: int, sample: int) -> str:
-        return f"{self.grid.cell(self.rows[sample], index).strip()!r:.40} at {self.where(sample)}"
+        """Return a sample's cell in column `index`, quoted and with its place, for a message."""
+        cell = self.grid.cell(self.rows[sample], index).strip()
+        return f"{cell!r:.40} at {self.where(sample)}"
 
     def _refuse_text(self, index: int, name: str) -> Array:
         raise TableError(
@@ -126,13 +151,18 @@ class _Samples:
         )
 
     def _clock(self, index: int) -> Array:
-        """Read a column of times, or the date and the time of day if they have a column each."""
-        parts = {
-            clock_parts(self.grid.cell(self.rows[np.argmax(self.cells[i] == Cell.CLOCK)], i)): i
-            for i in range(max(index - 1, 0), min(index + 2, len(self.cells)))
-            if self.kinds[i] == "clock"
-        }
-        pair = [parts[part] for part in [(True, False), (False, True)] if part in parts]
+        """Return a column of times in seconds.
+
+        If the date and the time of day are in neighbouring columns, the two are read together.
+        """
+        neighbours = {}  # The columns of times, keyed by (has a date, has a time of day).
+        for column in range(max(index - 1, 0), min(index + 2, len(self.cells))):
+            if self.kinds[column] == "clock":
+                first_row = self.rows[np.argmax(self.cells[column] == Cell.CLOCK)]
+                neighbours[clock_parts(self.grid.cell(first_row, column))] = column
+        date_only = (True, False)
+        time_only = (False, True)
+        pair = [neighbours[parts] for parts in (date_only, time_only) if parts in neighbours]
         indices = pair if len(pair) == 2 and index in pair else [index]
 
         def stamps(rows: list[list[str]]) -> list[str]:
@@ -140,15 +170,18 @@ class _Samples:
             return [" ".join(part) if all(part) else "" for part in cells]
 
         def cite(sample: int) -> str:
-            return f"{stamps([self.grid[self.rows[sample]]])[0]!r:.60} at {self.where(sample)}"
+            (stamp,) = stamps([self.grid[self.rows[sample]]])
+            return f"{stamp!r:.60} at {self.where(sample)}"
 
         return read_clock(map(stamps, self.grid.blocks(self.rows)), self.time_format, cite)
 
     def _checked_numbers(self, index: int, name: str) -> Array:
-        if (doubt := self._marks[index][1]) is not None:
+        """Return a column's numbers; raise TableError if a cell is ambiguous or is no number."""
+        _, ambiguous = self._marks[index]
+        if ambiguous is not None:
             raise TableError(
-                f"{self._cite(index, doubt)} may have a decimal mark or a mark of thousands; give "
-                "decimal=',' or decimal='.'"
+                f"{self._cite(index, ambiguous)} may have a decimal mark or a mark of thousands; "
+                "give decimal=',' or decimal='.'"
             )
         values, faults = self._numbers
         if index in faults:
@@ -161,7 +194,10 @@ class _Samples:
 
     @cached_property
     def _numbers(self) -> tuple[dict[int, Array], dict[int, int]]:
-        """Read all columns of numbers in one pass. Also return each one's first fault."""
+        """Return the values of every column of numbers, and each one's first unreadable sample.
+
+        Both are keyed by the column's index. All the columns are read in one pass over the file.
+        """
         values = {index: np.empty(len(self.rows)) for index in self._marks}
         units = {index: self._unit(index) for index in values}
         faults: dict[int, int] = {}
@@ -185,31 +221,46 @@ class _Samples:
 
     @cached_property
     def _marks(self) -> dict[int, tuple[str, int | None]]:
-        """Each column's decimal mark, and a sample such as 1,234 if that stays in doubt."""
+        """Return, for each column of numbers, what `_decimal_mark` finds."""
         numbers = [index for index, kind in enumerate(self.kinds) if kind == "number"]
         if self.decimal:
             return dict.fromkeys(numbers, (self.decimal, None))
-        habit = _proven_mark(self.cells[numbers])
-        return {i: _mark(self.cells[i], habit, self.grid.separator) for i in numbers}
+        file_mark = _proven_mark(self.cells[numbers])
+        return {i: _decimal_mark(self.cells[i], file_mark, self.grid.separator) for i in numbers}
 
 
 def _proven_mark(cells: Codes) -> str | None:
-    points, commas = (np.count_nonzero(cells == code) for code in (Cell.POINT, Cell.COMMA))
-    return None if not points + commas else "." if points >= commas else ","
+    """Return the commoner decimal mark among unambiguous cells such as 1.5; None without any."""
+    points = np.count_nonzero(cells == Cell.POINT)
+    commas = np.count_nonzero(cells == Cell.COMMA)
+    if not points and not commas:
+        return None
+    return "." if points >= commas else ","
 
 
-def _mark(cells: Codes, habit: str | None, separator: str | None) -> tuple[str, int | None]:
-    """`habit` is the mark that the whole file proves."""
-    if own := _proven_mark(cells):
-        return own, None
-    marked = cells >= Cell.POINT_IN_DOUBT
-    if not marked.any():
-        return habit or ("," if separator == ";" else "."), None
-    sample = int(marked.argmax())
-    mark = "." if cells[sample] == Cell.POINT_IN_DOUBT else ","
-    always = not np.any(cells == Cell.WHOLE)
-    if habit is None:
-        is_likely = separator == ";" if mark == "," else always or separator != ";"
-        return mark, None if is_likely else sample
-    # Against the file's own habit, it marks thousands if small numbers go without it.
-    return (habit, None) if habit == mark or not always or separator == "," else (mark, sample)
+def _decimal_mark(
+    cells: Codes, file_mark: str | None, separator: str | None
+) -> tuple[str, int | None]:
+    """Return a column's decimal mark, and the first sample such as 1,234 if the mark is uncertain.
+
+    The sample is None if the mark is settled. `file_mark` is the mark that the whole file proves.
+    """
+    if own_mark := _proven_mark(cells):
+        return own_mark, None
+    is_ambiguous = cells >= Cell.AMBIGUOUS_POINT
+    if not is_ambiguous.any():
+        usual_mark = "," if separator == ";" else "."
+        return file_mark or usual_mark, None
+
+    sample = int(is_ambiguous.argmax())
+    mark = "." if cells[sample] == Cell.AMBIGUOUS_POINT else ","
+    has_whole_numbers = np.any(cells == Cell.WHOLE)
+    if file_mark is None:
+        # Semicolons between the cells go with decimal commas.
+        is_likely_comma = mark == "," and separator == ";"
+        is_likely_point = mark == "." and (separator != ";" or not has_whole_numbers)
+        return mark, None if is_likely_comma or is_likely_point else sample
+    # If the column's mark is not the file's, and small numbers lack it, it groups thousands.
+    if mark == file_mark or has_whole_numbers or separator == ",":
+        return file_mark, None
+    return mark, sample

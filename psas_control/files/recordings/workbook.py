@@ -26,15 +26,16 @@ def read_workbook(content: bytes, sheet: str | int | None) -> Grid:
         ) from None
 
 
-def _read(content: bytes, wanted: str | int | None) -> Grid:
+def _read(content: bytes, requested: str | int | None) -> Grid:
+    """Return the cells of the requested sheet, or else of the sheet with most rows of numbers."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     names = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-    if wanted is not None:
-        if wanted not in names and wanted not in range(len(names)):
-            raise TableError(f"there is no sheet {wanted!r}; give sheet= one of {names}")
-        names = [wanted if isinstance(wanted, str) else names[wanted]]
+    if requested is not None:
+        if requested not in names and requested not in range(len(names)):
+            raise TableError(f"there is no sheet {requested!r}; give sheet= one of {names}")
+        names = [requested if isinstance(requested, str) else names[requested]]
     sheets = [book.get_sheet_by_name(name) for name in names]
     counts = list(map(_rows_of_numbers, sheets))
     tables = [name for name, count in zip(names, counts, strict=True) if count >= _TABLE_ROWS]
@@ -46,7 +47,10 @@ def _read(content: bytes, wanted: str | int | None) -> Grid:
 
 
 def _rows_of_numbers(sheet: Any) -> int:
-    """Count them among the first rows. Names with their values, as in metadata, do not count."""
+    """Return how many of a sheet's first 300 rows hold a number.
+
+    A sheet of metadata, which lists names with their values, counts as one row at most.
+    """
     rows = [[cell for cell in row if cell] for row in itertools.islice(_rows(sheet), 300)]
     numeric = [cells for cells in rows if any(map(spelling, cells))]
     is_metadata = (
@@ -58,16 +62,19 @@ def _rows_of_numbers(sheet: Any) -> int:
 
 
 def _rows(sheet: Any) -> Iterator[list[str]]:
+    """Yield each row of a sheet as text, starting from the sheet's first column."""
     if sheet.start is not None:
         margin = [""] * sheet.start[1]  # The library keeps empty first rows, but not columns.
         yield from (margin + list(map(_text, row)) for row in sheet.iter_rows())
 
 
 def _text(value: Any) -> str:
+    """Return a cell's value as the text that a CSV file would hold."""
     if isinstance(value, dt.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     if isinstance(value, float):
-        # Written so that no reader could take the point for a mark of thousands.
-        return f"{value:.16e}" if repr(value)[-4:-3] == "." else repr(value).removesuffix(".0")
+        # Three decimals could be mistaken for thousands, so such a number gets an exponent.
+        has_three_decimals = repr(value)[-4:-3] == "."
+        return f"{value:.16e}" if has_three_decimals else repr(value).removesuffix(".0")
     return str(value)

@@ -363,7 +363,8 @@ def test_a_workbook_that_unpacks_beyond_the_limit_is_refused(tmp_path, monkeypat
     [float, lambda t: START + dt.timedelta(seconds=t), lambda t: dt.timedelta(seconds=t), str],
 )
 def test_workbook(tmp_path, as_time):
-    book, path = openpyxl.Workbook(), tmp_path / "book.xlsx"
+    book = openpyxl.Workbook()
+    path = tmp_path / "book.xlsx"
     book.active.append(["Notes", 2024])
     sheet = book.create_sheet("Data")
     for row in [["Bench 4"], [], [None, "time", "a", "b"], [None, "s", "V", "rpm"]]:
