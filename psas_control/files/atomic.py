@@ -12,14 +12,18 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 
 def as_path(path: PathLike) -> Path:
-    """Accept a file's name, with ``~`` for the home folder."""
+    """Return a file name as a `Path`, with ``~`` expanded to the home folder."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file name, received {type(path).__name__}")
     return Path(os.path.expanduser(path))
 
 
 def write_atomically(path: PathLike, content: bytes | Iterable[bytes]) -> None:
-    """Write beside the file, then rename. Links are followed, and permissions are kept."""
+    """Write a file so that a failure leaves its old content in place.
+
+    The content goes to a temporary file, which is then renamed. Links are followed, and
+    permissions are kept.
+    """
     given = as_path(path)
     chunks = [content] if isinstance(content, bytes) else content
     if given.exists() and not given.is_file():  # A pipe or a device cannot be replaced.
@@ -33,6 +37,7 @@ def write_atomically(path: PathLike, content: bytes | Iterable[bytes]) -> None:
 
 
 def _replace(target: Path, chunks: Iterable[bytes]) -> None:
+    """Write the chunks to a temporary file beside `target`, and rename that file to `target`."""
     if target.exists() and not os.access(target, os.W_OK):
         raise OSError(errno.EACCES, os.strerror(errno.EACCES))
     temporary = target.with_name(f".psas-{secrets.token_hex(8)}.tmp")
@@ -52,7 +57,7 @@ def read_at_most(path: Path, limit: int) -> bytes | None:
     """Return a file's content, or None if it has more bytes than `limit`."""
     with path.open("rb") as file:
         size = os.fstat(file.fileno()).st_size
-        # A pipe has no size, so the read is bounded as well.
-        if size > limit or len(content := file.read(size or limit + 1)) > limit:
+        if size > limit:
             return None
-    return content
+        content = file.read(size or limit + 1)  # A pipe has no size, so the read is bounded too.
+    return content if len(content) <= limit else None

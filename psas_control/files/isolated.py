@@ -18,13 +18,17 @@ MOST_SECONDS = 120
 
 
 class UnreadableError(Exception):
-    """The reader failed; the text says how."""
+    """The error for a reader that crashed, ran out of time or raised. Its text says which."""
 
 
 def isolated(
     reader: Callable[..., Result], *arguments: Any, passing: type[Exception] | tuple[()] = ()
 ) -> Result:
-    """Return what `reader` returns. Errors other than `passing` become an `UnreadableError`."""
+    """Return ``reader(*arguments)``, computed in a child process with limited memory and time.
+
+    A `ValueError` of the type `passing` is raised again here. Any other failure becomes an
+    `UnreadableError`.
+    """
     # Unlike multiprocessing, this does not run the user's script again on Windows and macOS.
     settings = {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     try:
@@ -48,6 +52,7 @@ def isolated(
 
 
 def _serve() -> None:
+    """Run the pickled call on standard input, and pickle its result or error to standard output."""
     reader, arguments = pickle.load(sys.stdin.buffer)
     with contextlib.suppress(ImportError, ValueError, OSError):  # Not every system has limits.
         import resource

@@ -21,24 +21,27 @@ Record = dict[str, Any]
 
 
 def write_json(path: PathLike, record: Record) -> None:
-    """Write UTF-8, in which Python's shortest digits give back every float's bits."""
+    """Write a record as JSON in UTF-8. Every float reads back to the last bit."""
     write_atomically(path, (json_text(record) + "\n").encode(errors="backslashreplace"))
 
 
 def json_text(value: Any, indent: str = "") -> str:
-    """Lay out a value with each list of numbers or names on one line."""
+    """Return a value as indented JSON, with each list of numbers or names on one line."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     inner = indent + "  "
     if isinstance(value, dict) and value:
         lines = [f"{json_text(key)}: {json_text(item, inner)}" for key, item in value.items()]
-        opening, closing = "{}"
+        opening = "{"
+        closing = "}"
     elif isinstance(value, list | tuple) and any(map(_is_nested, value)):
         lines = [json_text(item, inner) for item in value]
-        opening, closing = "[]"
+        opening = "["
+        closing = "]"
     else:
         return json.dumps(value, ensure_ascii=False, allow_nan=False, default=np.generic.item)
-    return f"{opening}\n{inner}" + f",\n{inner}".join(lines) + f"\n{indent}{closing}"
+    body = f",\n{inner}".join(lines)
+    return f"{opening}\n{inner}{body}\n{indent}{closing}"
 
 
 def _is_nested(value: Any) -> bool:
@@ -46,8 +49,9 @@ def _is_nested(value: Any) -> bool:
 
 
 def read_bytes(path: Path) -> bytes:
-    """Return a file's content, unless it is too large to be one of ours."""
-    if (content := read_at_most(path, MAX_BYTES)) is None:
+    """Return a file's content; raise FileFormatError if it is larger than `MAX_BYTES`."""
+    content = read_at_most(path, MAX_BYTES)
+    if content is None:
         raise FileFormatError(
             f"{path} is larger than {MAX_BYTES >> 20} MiB; check that it is the right file"
         )
@@ -55,7 +59,10 @@ def read_bytes(path: Path) -> bytes:
 
 
 def parse_json(content: bytes) -> Any:
-    """Parse UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    """Return the value of JSON text in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark.
+
+    Raise ValueError, with the place and a remedy, if the text is not valid.
+    """
     encoding = json.detect_encoding(content)
     try:
         text = content.decode(encoding).strip("\ufeff\x1a")
@@ -79,7 +86,9 @@ def parse_json(content: bytes) -> Any:
 
 
 def _remedy(text: str, position: int) -> str:
-    if re.match(r",\s*[]}]", text[len(text[: position + 1].rstrip("]} \t\r\n")) - 1 :]):
+    """Return advice on how to mend the JSON syntax error at `position`."""
+    before_brackets = text[: position + 1].rstrip("]} \t\r\n")
+    if re.match(r",\s*[]}]", text[len(before_brackets) - 1 :]):
         return "remove the comma before the closing bracket"
     if text.startswith(("//", "/*", "#", "%", "```"), position):
         return "remove the comment or code fence, which JSON does not allow"
@@ -87,6 +96,7 @@ def _remedy(text: str, position: int) -> str:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> Record:
+    """Return a JSON object's pairs as a dict; raise ValueError if a key appears twice."""
     for key, count in Counter(key for key, _ in pairs).items():
         if count > 1:
             raise ValueError(f"the entry {key!r:.40} appears {count} times; keep one")
@@ -95,7 +105,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> Record:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Report whatever is wrong with a file's content as a `FileFormatError` that names it."""
+    """Turn any error that a file's content causes into a `FileFormatError` that names the file."""
     try:
         yield
     except FileFormatError:
@@ -111,7 +121,11 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def entries(value: Any, what: str, required: str, optional: str = "") -> Record:
-    """Accept an object with the keys named, since a misspelt one would be ignored in silence."""
+    """Return `value`, checked to be a JSON object with all the required keys and no unknown one.
+
+    `required` and `optional` list keys, separated by spaces, and `what` names the value in an
+    error. An unknown key is refused because a misspelt one would be ignored in silence.
+    """
     if not isinstance(value, dict):
         raise TypeError(f"{what} must be a JSON object, received {value!r:.40}")
     known = required.split() + optional.split()
@@ -125,14 +139,17 @@ def entries(value: Any, what: str, required: str, optional: str = "") -> Record:
 
 
 def items(value: Any, what: str) -> list[Any]:
-    """Accept a list that is not empty."""
+    """Return `value`, checked to be a list that is not empty. `what` names it in an error."""
     if not isinstance(value, list) or not value:
         raise TypeError(f"{what} must be a list with at least one entry, received {value!r:.40}")
     return value
 
 
 def numbers(value: Any, what: str) -> Array:
-    """Accept a number or nested lists of them; NumPy alone would read ``true`` as 1."""
+    """Return a number, or nested lists of numbers, as an array. `what` names it in an error.
+
+    Every entry is checked first, because NumPy alone would read ``true`` as 1.
+    """
     pending = [value]
     while pending:
         item = pending.pop()
@@ -146,6 +163,6 @@ def numbers(value: Any, what: str) -> Array:
 
 
 def indices(value: Any, what: str, size: int) -> list[int]:
-    """Accept a list of whole numbers below `size`."""
+    """Return `value` as a list of indices, each below `size`. `what` names it in an error."""
     given = as_vector(numbers(value, what), what).tolist()
     return [as_count(index, what, below=size) for index in given]

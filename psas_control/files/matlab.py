@@ -7,7 +7,11 @@ from psas_control.files.isolated import UnreadableError, isolated
 
 
 def is_matlab(content: bytes, suffix: str) -> bool:
-    """Version 4 has no signature, and a text may begin with the word."""
+    """Return whether a file has MATLAB's signature or the suffix ``.mat``.
+
+    Version 4 has no signature. A text may begin with the word MATLAB, so the signature includes
+    the mark of the byte order.
+    """
     is_signed = content.startswith(b"MATLAB ") and content[126:128] in (b"IM", b"MI")
     return is_signed or suffix.lower() == ".mat"
 

@@ -19,7 +19,7 @@ RESAVE = "in MATLAB, run [A, B, C, D] = ssdata(sys); save('plant.mat', 'A', 'B',
 
 
 def read_plant(path: PathLike) -> Plant:
-    """Read a continuous-time plant, given by its matrices or by ``num`` and ``den``."""
+    """Return the continuous-time plant in a file, given by its matrices or ``num`` and ``den``."""
     path = as_path(path)
     with reading(path):
         content = read_bytes(path)
@@ -42,10 +42,11 @@ def transfer_function(numerator: Any, denominator: Any) -> Plant:
 
 
 def _plant_of(record: Any) -> Plant:
+    """Return the plant that a record describes, by its matrices or as a transfer function."""
     if isinstance(record, dict):
         if "format" in record:
             raise ValueError("this was written by save and is no plant; open it with psas show")
-        record = _continuous(record)
+        record = _without_sample_time(record)
         if "num" in record or "den" in record:
             entries(record, "the transfer function", "num den")
             return transfer_function(numbers(record["num"], "num"), numbers(record["den"], "den"))
@@ -62,7 +63,8 @@ def _plant_of(record: Any) -> Plant:
     return plant
 
 
-def _continuous(record: Record) -> Record:
+def _without_sample_time(record: Record) -> Record:
+    """Return the record without ``dt`` and ``Ts``; raise ValueError if either is not zero."""
     for key in SAMPLE_TIMES:
         if record.get(key) is not None and numbers(record[key], key).any():
             raise ValueError(
@@ -80,7 +82,8 @@ def _from_matlab(content: bytes) -> Record:
         for value in variables.values()
         if type(value) is np.ndarray and value.size == 1 and value.dtype.names
     ]
-    found = [plant for each in [variables, *structs] if (plant := _plant_variables(each))]
+    candidates = [_plant_variables(each) for each in [variables, *structs]]
+    found = [plant for plant in candidates if plant]
     if len(found) > 1:
         raise ValueError(f"the file holds {len(found)} plants; {RESAVE}")
     if not found:
@@ -92,28 +95,35 @@ def _from_matlab(content: bytes) -> Record:
 
 
 def _plant_variables(variables: Record) -> Record:
+    """Return the variables that describe a plant, as a record; an empty one if there are none."""
     for names in (("A", "B", "C", "D"), ("a", "b", "c", "d"), ("num", "den")):
         if all(name in variables for name in names[:2]):
             keys = {name: name.upper() if len(name) == 1 else name for name in names}
             keys |= {name: name for name in SAMPLE_TIMES}
             _refuse_descriptor(variables)
             return {
-                key: _rows(variables[name], name) for name, key in keys.items() if name in variables
+                key: _as_lists(variables[name], name)
+                for name, key in keys.items()
+                if name in variables
             }
     return {}
 
 
 def _refuse_descriptor(variables: Record) -> None:
-    """A workspace may use the name E for anything, so only a matrix shaped like A counts."""
+    """Raise ValueError if the variables describe a descriptor system, E x' = A x + B u.
+
+    A workspace may use the name E for anything, so only a matrix shaped like A counts.
+    """
     A = variables.get("A")
     E = variables.get("E")
     if A is None or E is None or E.shape != A.shape:
         return
-    if not np.array_equal(_rows(E, "E"), np.eye(A.shape[0])):
+    if not np.array_equal(_as_lists(E, "E"), np.eye(A.shape[0])):
         raise ValueError(f"E suggests a model E x' = A x + B u, which is not read; {RESAVE}")
 
 
-def _rows(value: Any, name: str) -> Any:
+def _as_lists(value: Any, name: str) -> Any:
+    """Return a MATLAB matrix as nested lists of numbers, without its axes of length one."""
     if max(value.shape, default=0) > MOST_STATES:
         raise ValueError(f"{name} has shape {value.shape}, beyond {MOST_STATES}; reduce the model")
     array = value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)

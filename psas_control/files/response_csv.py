@@ -14,20 +14,25 @@ FORMULA_MARKS = ("=", "+", "-", "@")
 
 
 def csv_chunks(response: SwitchingResponse) -> Iterator[bytes]:
-    """Yield UTF-8 with the columns time, outputs, states, controls and mode."""
+    """Yield a response as CSV in UTF-8, many rows at a time.
+
+    The columns are the time, the outputs, the states, the controls and the mode.
+    """
     columns = _columns(response)
-    yield _lines([map(_as_text, columns)])
+    yield _lines([map(_safe_label, columns)])
     for first in range(0, len(response.t), ROWS_AT_ONCE):
         parts = (values[first : first + ROWS_AT_ONCE].tolist() for values in columns.values())
         yield _lines(zip(*parts, strict=True))
 
 
 def _columns(response: SwitchingResponse) -> dict[str, Any]:
-    """A state that is also an output, by name and by value, appears once."""
+    """Return each column's values under a distinct label.
+
+    A state that is also an output, by name and by value, appears once.
+    """
     modes = np.atleast_2d(response.modes)
-    mode_labels = (
-        [f"osc{i}_mode" for i in range(len(modes))] if response.modes.ndim > 1 else ["mode"]
-    )
+    is_network = response.modes.ndim > 1
+    mode_labels = [f"osc{i}_mode" for i in range(len(modes))] if is_network else ["mode"]
     columns = {"time": response.t}
     outputs = dict(zip(response.output_labels, response.y, strict=True))
     for kind, labels, signals in [
@@ -45,8 +50,8 @@ def _columns(response: SwitchingResponse) -> dict[str, Any]:
     return columns
 
 
-def _as_text(label: str) -> str:
-    """Keep a spreadsheet from running a label, also where it splits cells at semicolons."""
+def _safe_label(label: str) -> str:
+    """Return a label that no spreadsheet will run as a formula, even one that splits at ``;``."""
     printable = "".join(letter if letter.isprintable() else " " for letter in label)
     return ";".join(
         f"'{part}" if part.lstrip(' "').startswith(FORMULA_MARKS) else part

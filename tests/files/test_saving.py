@@ -76,7 +76,8 @@ def test_awkward_numbers_and_names(path):
 @pytest.mark.filterwarnings("error", "ignore:an error of 10 %")
 def test_designs(make, path):
     design = make()
-    loaded, text = reloaded(design, path), path.read_text()
+    loaded = reloaded(design, path)
+    text = path.read_text()
     assert bits(loaded.controller) == bits(design.controller)
     assert bits(loaded.system)[3:] == bits(design.system)[3:]
     assert loaded.specification == design.specification
@@ -89,15 +90,16 @@ def test_designs(make, path):
 def test_network(path):
     network = psas.load(VERSION_1 / "network.json")
     x = np.array([1, 2, -3, 4])
-    wanted = np.append(*(paper_system().dynamics(0, part, []) for part in (x[:2], x[2:])))
-    assert_allclose(network.dynamics(0, x, []), wanted + 0.1 * (np.roll(x, 2) - x))
+    uncoupled = np.append(*(paper_system().dynamics(0, part, []) for part in (x[:2], x[2:])))
+    assert_allclose(network.dynamics(0, x, []), uncoupled + 0.1 * (np.roll(x, 2) - x))
     assert (
         reloaded(network, path).dynamics(0, x, []).tolist() == network.dynamics(0, x, []).tolist()
     )
 
 
 def test_network_with_links_and_biases_on_its_inputs(path):
-    random, part = np.random.default_rng(0), psas.relay_feedback(spring())
+    random = np.random.default_rng(0)
+    part = psas.relay_feedback(spring())
     links = random.normal(size=(4, 4)), random.normal(size=(2, 4))
     network = psas.Network([part, part], *links, state_bias=[1, 2, 3, 4], input_bias=[5, 6])
     point = (0, random.normal(size=4), [0, 0])
@@ -242,7 +244,8 @@ def test_failed_write_keeps_the_old_file(path, monkeypatch):
 @pytest.mark.skipif(os.name != "posix", reason="needs links and permission bits")
 def test_links_and_permissions_survive(path):
     path.touch(0o600)
-    (link := path.with_name("link.json")).symlink_to(path)
+    link = path.with_name("link.json")
+    link.symlink_to(path)
     psas.save(paper_system(), link)
     assert link.is_symlink() and stat.S_IMODE(path.stat().st_mode) == 0o600
     assert psas.load(path).nstates == 2

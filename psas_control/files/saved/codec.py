@@ -22,10 +22,10 @@ SIGNALS = ("states", "inputs", "outputs")
 BIASES = ("state_bias", "input_bias")
 RULE = "surface hysteresis regions"
 
-# The most time constants, and radians of ringing, that an arc of a saved cycle may last.
-MOST_DECAY = 1e14
-MOST_GROWTH = 1e6
-MOST_RINGING = 1e7
+# How long an arc of a saved cycle may last, measured against the poles of the modes.
+MOST_DECAY = 1e14  # In time constants of the fastest stable pole.
+MOST_GROWTH = 1e6  # In time constants of the fastest unstable pole.
+MOST_RINGING = 1e7  # In radians of the fastest oscillation.
 
 
 def encode_system(system: SwitchingSystem) -> Record:
@@ -36,41 +36,45 @@ def encode_system(system: SwitchingSystem) -> Record:
 def decode_system(record: Any) -> SwitchingSystem:
     entries(record, "the system", "modes", f"name states inputs outputs {RULE}")
     modes = [decode_mode(mode, i) for i, mode in enumerate(items(record["modes"], "modes"))]
-    return switching_system(modes, **decode_rule(record, len(modes[0].A)), **decode_names(record))
+    rule = decode_rule(record, len(modes[0].A))
+    return switching_system(modes, **rule, **decode_names(record))
 
 
 def encode_plant(plant: Plant) -> Record:
     record: Record = plant.labels | {key: getattr(plant, key).tolist() for key in "ABCD"}
     if plant.point is not None:
-        record["operating_point"] = {k: v.tolist() for k, v in plant.point._asdict().items()}
+        point = plant.point._asdict()
+        record["operating_point"] = {key: vector.tolist() for key, vector in point.items()}
     return record
 
 
 def decode_plant(record: Any) -> Plant:
-    """`C` defaults to the states, and `D` to zero."""
+    """Return the plant in a record. Without `C` the outputs are the states; `D` defaults to 0."""
     entries(record, "the plant", "A B", "C D name states inputs outputs operating_point")
     matrices = {key: numbers(record[key], key) for key in "ABC" if key in record}
-    shaped = Mode(matrices.pop("A"), 0, **matrices)
+    shaped = Mode(matrices.pop("A"), 0, **matrices)  # A mode checks and shapes the matrices.
     D = numbers(record.get("D", 0), "D")
-    shape = shaped.D.shape
+    noutputs, ninputs = shaped.D.shape
     if D.size != shaped.D.size and D.size <= 1 and not D.any():
-        D = shaped.D
+        D = shaped.D  # A lone zero, or an empty D, stands for zeros of any shape.
     names = decode_names(record)
-    states, inputs, outputs = [
-        _labels(names.get(kind), kind, letter, size)
-        for kind, letter, size in zip(SIGNALS, "xuy", (len(shaped.A), *shape[::-1]), strict=True)
-    ]
+    states = _labels(names.get("states"), "states", "x", len(shaped.A))
+    inputs = _labels(names.get("inputs"), "inputs", "u", ninputs)
+    outputs = _labels(names.get("outputs"), "outputs", "y", noutputs)
     point = None
     if "operating_point" in record:
         given = entries(record["operating_point"], "the operating point", "x u y")
-        sizes = {"x": len(states), "u": len(inputs), "y": len(outputs)}
-        point = OperatingPoint(*(as_vector(numbers(given[k], k), k, n) for k, n in sizes.items()))
-    D = as_matrix(D, "D", *shape)
+        point = OperatingPoint(
+            as_vector(numbers(given["x"], "x"), "x", len(states)),
+            as_vector(numbers(given["u"], "u"), "u", len(inputs)),
+            as_vector(numbers(given["y"], "y"), "y", len(outputs)),
+        )
+    D = as_matrix(D, "D", noutputs, ninputs)
     return Plant(shaped.A, shaped.B, shaped.C, D, states, inputs, outputs, point)
 
 
 def encode_network(network: Network) -> Record:
-    """Each distinct system is written once, and each coupling by its nonzero entries."""
+    """Return a network's record, with each distinct system once and each coupling as sparse."""
     distinct = list(dict.fromkeys(network.systems))
     record = {
         "name": network.name,
@@ -78,7 +82,8 @@ def encode_network(network: Network) -> Record:
         "oscillators": [distinct.index(system) for system in network.systems],
     }
     for key in ("state_coupling", "input_coupling"):
-        if (matrix := getattr(network, f"_{key}")) is not None:
+        matrix = getattr(network, f"_{key}")
+        if matrix is not None:
             links = matrix.tocoo()
             parts = {"rows": links.row, "columns": links.col, "values": links.data}
             record[key] = {name: part.tolist() for name, part in parts.items()}
@@ -102,10 +107,13 @@ def decode_network(record: Any) -> Network:
 
 
 def check_time_scales(system: SwitchingSystem, dwell_times: Array) -> None:
-    """Refuse, at once, dynamics so far from a saved cycle that following it would never end."""
+    """Raise ValueError if a mode's poles are absurdly fast for a saved cycle's dwell times.
+
+    Following the cycle of such a system would never end.
+    """
     for index, mode in enumerate(system.modes):
         poles = np.linalg.eigvals(mode.A)
-        rates = np.array([-poles.real, poles.real, poles.imag]).max(axis=1)
+        rates = np.array([-poles.real, poles.real, poles.imag]).max(axis=1)  # Decay, growth, ring.
         fastest = (rates / [MOST_DECAY, MOST_GROWTH, MOST_RINGING]).max()
         if not float(fastest) * float(dwell_times.max()) < 1:
             raise ValueError(
@@ -115,7 +123,7 @@ def check_time_scales(system: SwitchingSystem, dwell_times: Array) -> None:
 
 
 def decode_names(record: Record) -> Record:
-    """Return the names that a record has, as keywords for python-control."""
+    """Return a record's name and signal labels, as keyword arguments for python-control."""
     names = {key: record[key] for key in ("name", *SIGNALS) if key in record}
     for key, value in names.items():
         texts = value if isinstance(value, list) and key != "name" else [value]
@@ -125,11 +133,15 @@ def decode_names(record: Record) -> Record:
 
 
 def _labels(given: Any, kind: str, letter: str, size: int) -> tuple[str, ...]:
+    """Return `size` labels: the given ones, or by default ``x[0]``, ``x[1]``, ... for letter x."""
     labels = as_labels(given, kind, size)
-    return tuple(f"{letter}[{i}]" for i in range(size)) if isinstance(labels, int) else (*labels,)
+    if isinstance(labels, int):
+        return tuple(f"{letter}[{i}]" for i in range(size))
+    return tuple(labels)
 
 
 def encode_names(system: ct.InputOutputSystem) -> Record:
+    """Return a system's name and the labels of its states, inputs and outputs, as a record."""
     labels = (system.state_labels, system.input_labels, system.output_labels)
     return {"name": system.name} | dict(zip(SIGNALS, labels, strict=True))
 
@@ -140,6 +152,7 @@ def encode_mode(mode: Mode) -> Record:
 
 
 def decode_mode(record: Any, index: int) -> Mode:
+    """Return the mode in a record. `index` is the mode's number, for error messages."""
     entries(record, f"mode {index}", "A b", "B C c D K d")
     try:
         arrays = {key: numbers(value, key) for key, value in record.items()}
@@ -151,6 +164,7 @@ def decode_mode(record: Any, index: int) -> Mode:
 
 
 def encode_rule(partition: Partition) -> Record:
+    """Return a switching rule as a record: a surface with its hysteresis, or regions."""
     if partition.surface is None:
         return {"regions": [{"H": H.tolist(), "h": h.tolist()} for H, h in partition.regions]}
     normal, offset = partition.surface
@@ -159,6 +173,7 @@ def encode_rule(partition: Partition) -> Record:
 
 
 def decode_rule(record: Record, nstates: int) -> Record:
+    """Return a record's switching rule, as keyword arguments for `switching_system`."""
     if ("surface" in record) == ("regions" in record):
         raise ValueError("exactly one of the entries 'surface' and 'regions' is needed")
     rule: Record = {"hysteresis": numbers(record.get("hysteresis", 0), "hysteresis")}
@@ -176,6 +191,7 @@ def _decode_region(record: Any, nstates: int) -> tuple[Array, Array]:
 
 
 def _decode_links(record: Any, what: str, shape: tuple[int, int]) -> Any:
+    """Return the sparse coupling matrix whose nonzero entries a record lists."""
     entries(record, what, "rows columns values")
     rows = indices(record["rows"], f"the rows of {what}", shape[0])
     columns = indices(record["columns"], f"the columns of {what}", shape[1])

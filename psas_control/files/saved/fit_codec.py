@@ -38,12 +38,16 @@ def encode_fit(fit: Fit) -> Record:
             "time_unit": fit.mean_cycle.time_unit,
         },
         "mean_cycle": _encode_samples(fit.mean_cycle),
-        "excerpt": _encode_samples(excerpt.recording)
-        | {"phases": _with_nulls(excerpt.phases), "baseline": excerpt.baseline.tolist()},
+        "excerpt": {
+            **_encode_samples(excerpt.recording),
+            "phases": _with_nulls(excerpt.phases),
+            "baseline": excerpt.baseline.tolist(),
+        },
     }
 
 
 def decode_fit(record: Any) -> Fit:
+    """Return the fit in a record; raise ValueError if its system has lost the fitted cycle."""
     entries(record, "the fit", f"system near channels mean_cycle excerpt {_SUMMARY}")
     system = decode_system(record["system"])
     near = entries(record["near"], "near", "switch_states dwell_times")
@@ -57,22 +61,20 @@ def decode_fit(record: Any) -> Fit:
     names = entries(record["channels"], "channels", "labels units time_unit")
     mean = _decode_samples(entries(record["mean_cycle"], "mean_cycle", "time signals"), names)
     channels = system.noutputs
-    spread = record["period_spread"]
-    as_matrix(mean.signals, "the signals of mean_cycle", channels)
-    if (
-        abs(cycle.period - dwells.sum()) > 1e-3 * cycle.period
-        or mean.time[-1] > 1.001 * cycle.period
-    ):
+    as_matrix(mean.signals, "the signals of mean_cycle", channels)  # Only to check the shape.
+    has_period_changed = abs(cycle.period - dwells.sum()) > 1e-3 * cycle.period
+    if has_period_changed or mean.time[-1] > 1.001 * cycle.period:
         raise ValueError("the system no longer has the period that was fitted; fit it again")
     oscillates = np.array(_typed(record["oscillates"], "oscillates", bool))
     if len(oscillates) != channels or not oscillates.any():
         raise ValueError(f"oscillates must have {channels} entries, at least one of them true")
+    period_spread = np.nan
+    if record["period_spread"] is not None:
+        period_spread = as_positive(record["period_spread"], "period_spread", or_zero=True)
     return Fit(
         cycle=cycle,
         mean_cycle=mean,
-        period_spread=np.nan
-        if spread is None
-        else as_positive(spread, "period_spread", or_zero=True),
+        period_spread=period_spread,
         cycles_used=as_count(record["cycles_used"], "cycles_used", 1),
         scatter=as_vector(numbers(record["scatter"], "scatter"), "scatter", channels),
         drift=as_vector(numbers(record["drift"], "drift"), "drift", channels),
@@ -94,20 +96,20 @@ def _decode_samples(record: Record, names: Record) -> Recording:
 
 def _decode_excerpt(record: Any, names: Record) -> Excerpt:
     recording = _decode_samples(entries(record, "excerpt", "time signals phases baseline"), names)
-    phases = Recording(recording.time, record["phases"]).signals[0]
-    baseline = as_matrix(
-        numbers(record["baseline"], "baseline"), "baseline", *recording.signals.shape
-    )
+    phases = Recording(recording.time, record["phases"]).signals[0]  # This reads null as NaN.
+    baseline = numbers(record["baseline"], "baseline")
+    baseline = as_matrix(baseline, "baseline", *recording.signals.shape)
     return Excerpt(recording, phases, baseline)
 
 
 def _with_nulls(values: Array) -> Any:
-    """JSON has no NaN."""
+    """Return an array as nested lists, with None in place of NaN, which JSON lacks."""
     return np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
 
 
 def _typed(values: Any, what: str, kind: type) -> list[Any]:
+    """Return `values`, checked to be a list whose entries are all of `kind`, str or bool."""
     if not isinstance(values, list) or not all(isinstance(value, kind) for value in values):
-        wanted = "text in quotes" if kind is str else "true or false"
-        raise TypeError(f"{what} must hold {wanted}, received {values!r:.60}")
+        expected = "text in quotes" if kind is str else "true or false"
+        raise TypeError(f"{what} must hold {expected}, received {values!r:.60}")
     return values

@@ -20,6 +20,7 @@ from psas_control.model.systems.partition import as_partition
 from psas_control.model.systems.system import as_modes
 from psas_control.model.systems.transition import Forcing, Transition, as_transitions
 
+# The fields of a transition that are pairs, and the keys under which their halves are saved.
 PAIRS = {"guard": "normal offset", "reset": "R r", "ramp": "rise period"}
 
 
@@ -30,42 +31,49 @@ def encode_hybrid(system: HybridSystem) -> Record:
         record["transitions"] = list(map(_encode_transition, events.transitions))
     else:
         record |= encode_rule(events.partition)
-    forcings = [_lists(Forcing._fields, each) for each in events.forcings]
+    forcings = [_record_of(Forcing._fields, each) for each in events.forcings]
     extras = {"forcings": forcings, "delay": events.delay}
     return record | {key: value for key, value in extras.items() if value}
 
 
 def decode_hybrid(record: Any) -> HybridSystem:
-    rule = "transitions delay" if isinstance(record, dict) and "transitions" in record else RULE
+    has_transitions = isinstance(record, dict) and "transitions" in record
+    rule = "transitions delay" if has_transitions else RULE
     entries(record, "the hybrid system", "modes", f"name states inputs outputs forcings {rule}")
     names = decode_names(record)
-    modes, _ = as_modes([decode_mode(m, i) for i, m in enumerate(items(record["modes"], "modes"))])
-    n, m = modes[0].B.shape
+    mode_records = items(record["modes"], "modes")
+    modes, _ = as_modes([decode_mode(mode, index) for index, mode in enumerate(mode_records)])
+    nstates, ninputs = modes[0].B.shape
     partition = None
     transitions = []
-    if "transitions" in record:
-        transitions = list(map(_decode_transition, _listed(record, "transitions")))
+    if has_transitions:
+        transitions = list(map(_decode_transition, _optional_list(record, "transitions")))
     else:
-        given: Record = {"surface": None, "regions": None} | decode_rule(record, n)
-        partition = as_partition(**given, nmodes=len(modes), nstates=n)
-    checked = as_transitions(transitions, len(modes), n, m)
-    if delay := as_positive(numbers(record.get("delay", 0), "delay"), "delay", or_zero=True):
+        given: Record = {"surface": None, "regions": None} | decode_rule(record, nstates)
+        partition = as_partition(**given, nmodes=len(modes), nstates=nstates)
+    checked = as_transitions(transitions, len(modes), nstates, ninputs)
+    delay = as_positive(numbers(record.get("delay", 0), "delay"), "delay", or_zero=True)
+    if delay:
         _check_relay(checked, len(modes))
-    forcings = tuple(_decode_forcing(each, n, m) for each in _listed(record, "forcings"))
+    forcings = tuple(
+        _decode_forcing(each, nstates, ninputs) for each in _optional_list(record, "forcings")
+    )
     return HybridSystem(modes, Events(checked, partition, forcings, delay), **names)
 
 
-def _listed(record: Record, key: str) -> list[Any]:
+def _optional_list(record: Record, key: str) -> list[Any]:
+    """Return the list under `key`, which may be empty or absent."""
     return [] if record.get(key, []) == [] else items(record[key], key)
 
 
-def _lists(keys: Any, values: Any) -> Record:
+def _record_of(keys: Any, values: Any) -> Record:
+    """Return a record that holds each value, as a plain number or list, under its key."""
     return {key: np.array(value).tolist() for key, value in zip(keys, values, strict=True)}
 
 
 def _encode_transition(transition: Transition) -> Record:
     return {
-        key: _lists(PAIRS[key].split(), value) if key in PAIRS else value
+        key: _record_of(PAIRS[key].split(), value) if key in PAIRS else value
         for key, value in vars(transition).items()
         if value is not None or key == "source"
     }
@@ -92,9 +100,9 @@ def _decode_forcing(record: Any, nstates: int, ninputs: int) -> Forcing:
 
 
 def _check_relay(transitions: tuple[Transition, ...], nmodes: int) -> None:
-    ways = [each for each in transitions if each.source is not None]
-    is_plain = all(each.guard and not each.reset for each in ways)
-    if not (
-        nmodes == 2 and is_plain and sorted((t.source, t.target) for t in ways) == [(0, 1), (1, 0)]
-    ):
+    """Raise ValueError unless the transitions form a relay, which alone may have a delay."""
+    switches = [each for each in transitions if each.source is not None]
+    is_plain = all(each.guard and not each.reset for each in switches)
+    directions = sorted((each.source, each.target) for each in switches)
+    if not (nmodes == 2 and is_plain and directions == [(0, 1), (1, 0)]):
         raise ValueError("a delay needs two modes, and one plain guard from each to the other")
