@@ -20,7 +20,10 @@ PICTURES = (".png", ".pdf", ".svg")
 
 
 class Numbers(click.ParamType):
-    """Numbers between commas or spaces, also in brackets as MATLAB and Python print them."""
+    """An option's numbers, separated by commas or spaces, with or without brackets around them.
+
+    One number becomes a scalar, and several become a list.
+    """
 
     name = "numbers"
 
@@ -33,6 +36,7 @@ class Numbers(click.ParamType):
             self.fail(f"{value!r} seems to have decimal commas; write 0.4, not 0,4", param, ctx)
         try:
             words = re.split(r"\s*[,;]\s*|\s+", text)
+            # MATLAB writes the imaginary unit as i.
             numbers = [self.kind(re.sub(r"(?<=[\d.])i$", "j", word)) for word in words]
         except ValueError:
             example = "-1+2j,-1-2j" if self.kind is complex else "1,0.4,4"
@@ -43,11 +47,16 @@ class Numbers(click.ParamType):
 
 
 def name_or_index(text: str, labels: Any) -> str | int:
+    """Return `text` as an index if it is a whole number and no label, and otherwise unchanged."""
     return int(text) if text not in labels and text.strip().isdecimal() else text
 
 
 def check_targets(source: Path | None, **targets: Path | None) -> None:
-    """Refuse, before any work, files that cannot be written or that would replace one another."""
+    """Raise UsageError if an output file has no folder, or would replace the input or another.
+
+    `targets` maps each option's name to its file. A ``plot`` must also have a picture's suffix.
+    Commands call this before any work, so that a mistake costs no time.
+    """
     taken = {} if source is None else {source.resolve(): "the input file"}
     for key, target in targets.items():
         if target is None:
@@ -57,18 +66,20 @@ def check_targets(source: Path | None, **targets: Path | None) -> None:
             raise click.UsageError(f"{option}: there is no folder {target.parent}; create it")
         if key == "plot" and target.suffix.lower() not in PICTURES:
             raise click.UsageError(f"--plot: {target} must end in {', '.join(PICTURES)}")
-        if (other := taken.setdefault(target.resolve(), option)) != option:
+        other = taken.setdefault(target.resolve(), option)
+        if other != option:
             raise click.UsageError(f"{option}: {target} is also {other}; write to another file")
 
 
 def picture_bytes(plot: ct.ControlPlot, path: Path) -> bytes:
-    """Return a plot in the format that a file's name asks for."""
-    plot.figure.savefig(content := io.BytesIO(), format=path.suffix[1:].lower(), dpi=150)
+    """Return a plot as the bytes of a picture, in the format of the suffix of `path`."""
+    content = io.BytesIO()
+    plot.figure.savefig(content, format=path.suffix[1:].lower(), dpi=150)
     return content.getvalue()
 
 
 def echo(text: str) -> None:
-    """Print, also where the terminal's encoding lacks a letter of a label."""
+    """Print text, with a backslash escape for any character that the terminal cannot encode."""
     try:
         click.echo(text)
     except UnicodeEncodeError:

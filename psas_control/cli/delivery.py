@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def delivery_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the options that `deliver` takes, but for --dt and --save."""
+    """Return the command with the options that `deliver` takes, except --dt and --save."""
     options = [
         click.option("--plot", type=FILE, help="Draw the result to this PNG, PDF or SVG file."),
         click.option("--export-c", type=FILE, help="Write the controller to this C header."),
@@ -35,9 +35,12 @@ def delivery_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def check_delivery(source: Path | None, options: dict[str, Any]) -> None:
+    """Raise UsageError for an unusable output file, or a header's option without --export-c."""
     check_targets(source, **{key: options.get(key) for key in ("plot", "save", "export_c")})
-    header = options["c_name"], options["input_limit"], options["in_float"] or None
-    if options["export_c"] is None and any(each is not None for each in header):
+    has_header_option = (
+        options["c_name"] is not None or options["input_limit"] is not None or options["in_float"]
+    )
+    if has_header_option and options["export_c"] is None:
         raise click.UsageError("--c-name, --float and --input-limit need --export-c FILE")
 
 
@@ -53,14 +56,18 @@ def deliver(
     as_json: bool,
     save: Path | None = None,
 ) -> None:
-    """Write the files and then print, so that a mistake leaves standard output empty."""
+    """Export, save and draw a result as the options ask, and then print it.
+
+    Printing comes last, so that a mistake leaves standard output empty.
+    """
     import psas_control as psas
     from psas_control.cli.summary import summary_json, summary_text
 
     text = summary_json(result) if as_json else summary_text(result)
-    picture = None if plot is None else picture_bytes(_drawn(result), plot)
+    picture = None if plot is None else picture_bytes(_plot_of(result), plot)
     if export_c is not None:
-        if not hasattr(getattr(result, "controller", result), "sample"):
+        controller = getattr(result, "controller", result)
+        if not hasattr(controller, "sample"):
             raise click.UsageError("--export-c needs a design or a controller, which has gains")
         if dt is None:
             raise click.UsageError("--export-c needs the sampling time; give --dt")
@@ -75,7 +82,8 @@ def deliver(
     echo(text)
 
 
-def _drawn(result: Any) -> ct.ControlPlot:
+def _plot_of(result: Any) -> ct.ControlPlot:
+    """Return a system's phase portrait, or any other result's own plot."""
     import psas_control as psas
 
     if isinstance(result, psas.SwitchingSystem | psas.HybridSystem):

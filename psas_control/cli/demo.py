@@ -40,20 +40,20 @@ def demo(picture: Path) -> None:
 
 
 def _cart_and_pendulum() -> ct.StateSpace:
-    """Return the model about the upright pendulum, in SI units."""
+    """Return the cart and pendulum, linearised about the upright position, in SI units."""
     import control as ct
 
-    cart = 1.0
-    bob = 0.1
+    cart_mass = 1.0
+    bob_mass = 0.1
     length = 0.5
     g = 9.81
     A = [
         [0, 1, 0, 0],
-        [0, 0, -bob * g / cart, 0],
+        [0, 0, -bob_mass * g / cart_mass, 0],
         [0, 0, 0, 1],
-        [0, 0, (cart + bob) * g / (cart * length), 0],
+        [0, 0, (cart_mass + bob_mass) * g / (cart_mass * length), 0],
     ]
-    B = [[0], [1 / cart], [0], [-1 / (cart * length)]]
+    B = [[0], [1 / cart_mass], [0], [-1 / (cart_mass * length)]]
     C = [[1, 0, 0, 0], [0, 0, 1, 0]]
     states = ["position", "speed", "angle", "rate"]
     return ct.ss(A, B, C, 0, dt=0, states=states, inputs="force", outputs=["position", "angle"])

@@ -19,6 +19,8 @@ from psas_control.files.atomic import write_atomically
 if TYPE_CHECKING:
     from psas_control.identification.fit import Fit
 
+_SEPARATOR_NAMES = {"tab": "\t", r"\t": "\t", "space": " "}
+# A keyword argument in one of the library's messages, and the character after its equals sign.
 _KEYWORD = re.compile(
     r"\b(dt|time|channels|separator|decimal|encoding|time_format|sheet|modes|method)=(\S?)"
 )
@@ -83,6 +85,8 @@ def identify(
 def _reader_options(
     time: str | None, channels: tuple[str, ...], separator: str | None, **rest: Any
 ) -> dict[str, Any]:
+    """Return the command's options as keyword arguments for `read_recording`."""
+
     def column(text: str) -> str | int:
         return int(text) if text.strip().isdecimal() else text
 
@@ -91,7 +95,7 @@ def _reader_options(
     return rest | {
         "time": None if time is None else column(time),
         "channels": [column(name) for name in names] or None,
-        "separator": {"tab": "\t", r"\t": "\t", "space": " "}.get(separator or "", separator),
+        "separator": _SEPARATOR_NAMES.get(separator or "", separator),
     }
 
 
@@ -112,11 +116,14 @@ def _naming_options() -> Iterator[None]:
 
 
 def _as_option(keyword: re.Match[str]) -> str:
+    """Return a matched keyword as an option: ``decimal=','`` becomes ``--decimal ','``."""
     name, following = keyword.groups()
-    return f"--{name.replace('_', '-')}{' ' * (following == chr(39))}{following}"
+    space = " " if following == "'" else ""
+    return f"--{name.replace('_', '-')}{space}{following}"
 
 
 def _summary(fit: Fit) -> dict[str, Any]:
+    """Return the record that --json prints for a fit."""
     from psas_control.files.saved.codec import encode_system
 
     rows = zip(

@@ -10,12 +10,14 @@ import click
 from psas_control import __version__
 from psas_control.base.errors import PsasError
 
-# Each is the function of that name in the module of that name. They import the library inside
-# the function, because python-control takes seconds to load and --help should not.
+# Each command is the function of that name in the module of that name. A command imports the
+# library inside its function, because python-control takes seconds to load and --help should not.
 COMMANDS = ["demo", "synthesize", "show", "simulate", "identify"]
 
 
 class _Commands(click.Group):
+    """The group of commands, which imports a command's module only when it is needed."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return COMMANDS
 
@@ -42,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except click.ClickException as error:
         _say("error", error.format_message())
     except click.Abort:
-        return 130
+        return 130  # The shell's status for a command that Ctrl-C has stopped.
     except (PsasError, ValueError, TypeError, OSError) as error:
         _say("error", error)
     except MemoryError:
@@ -51,4 +53,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
+    """Print a warning or an error on one line of standard error."""
     print(f"psas: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

@@ -25,5 +25,6 @@ def show(file: Path, dt: float | None, **options: Any) -> None:
 
     result = psas.load(file)
     if dt is None:
-        dt = getattr(getattr(result, "specification", None), "dt", None)
+        specification = getattr(result, "specification", None)
+        dt = getattr(specification, "dt", None)
     deliver(result, dt=dt, **options)

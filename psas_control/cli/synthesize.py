@@ -1,4 +1,4 @@
-"""``psas synthesize``: from a plant and a wanted oscillation to gains."""
+"""``psas synthesize``: from a plant and the specification of an oscillation to gains."""
 
 from __future__ import annotations
 
@@ -90,10 +90,10 @@ def synthesize(
     The gains are for u = K x + d, the opposite sign to pole placement's u = -K x.
     """
     given = {key: options.pop(key) for key in {*RATES, *SINE, *WAVEFORM, *ON_OFF}}
-    wanted = {key: value for key, value in given.items() if value is not None}
+    specification = {key: value for key, value in given.items() if value is not None}
     if (file is None) == (num is None) or (num is None) != (den is None):
         raise click.UsageError("give the plant once: as a file, or as both --num and --den")
-    _check_kind(wanted)
+    _check_specification(specification)
     if options["export_c"] is not None and options["dt"] is None:
         raise click.UsageError("--export-c needs the sampling time; give --dt")
     check_delivery(file, options)
@@ -103,8 +103,8 @@ def synthesize(
     plant = transfer_function(num, den) if file is None else read_plant(file)
     if output is not None:
         chosen = _outputs(output, plant)
-        wanted["output"] = chosen if len(chosen) > 1 else chosen[0]
-    design = _designed(plant, wanted | {"dt": options["dt"]})
+        specification["output"] = chosen if len(chosen) > 1 else chosen[0]
+    design = _design(plant, specification | {"dt": options["dt"]})
     if measured is not None or observer_poles is not None:
         is_all = measured in (None, "all") and measured not in plant.output_labels
         sensors = None if is_all else _outputs(str(measured), plant)
@@ -117,44 +117,60 @@ def synthesize(
     deliver(design, **options)
 
 
-def _check_kind(wanted: dict[str, Any]) -> None:
-    """Refuse options that belong to another kind of design."""
-    kind = next((f"--{key}" for key in ("waveform", "levels") if key in wanted), "a sine")
-    known = {"--waveform": WAVEFORM, "--levels": ON_OFF, "a sine": SINE}[kind]
-    for key in sorted(wanted.keys() - {*RATES, *known}):
-        raise click.UsageError(f"--{key.replace('_', '-')} has no meaning for {kind}; leave it out")
-    rates = len(wanted.keys() & set(RATES)) + (known is ON_OFF and "amplitude" in wanted)
+def _check_specification(specification: dict[str, Any]) -> None:
+    """Raise UsageError unless the options specify one kind of design, and do so completely."""
+    known: tuple[str, ...]
+    if "waveform" in specification:
+        kind = "--waveform"
+        known = WAVEFORM
+    elif "levels" in specification:
+        kind = "--levels"
+        known = ON_OFF
+    else:
+        kind = "a sine"
+        known = SINE
+    foreign = specification.keys() - {*RATES, *known}
+    if foreign:
+        option = min(foreign).replace("_", "-")
+        raise click.UsageError(f"--{option} has no meaning for {kind}; leave it out")
+
+    rates = len(specification.keys() & set(RATES))
+    if known is ON_OFF and "amplitude" in specification:
+        rates += 1  # With the levels fixed, the amplitude sets the period.
     if rates > 1 or (not rates and known is not WAVEFORM):
         also = "; or with --levels, --amplitude instead" if known is ON_OFF else ""
         raise click.UsageError(
             f"give exactly one of --period, --omega (rad/s) or --frequency (Hz){also}"
         )
-    if known is SINE and "amplitude" not in wanted:
+    if known is SINE and "amplitude" not in specification:
         raise click.UsageError("Missing option '--amplitude'.")
 
 
-def _designed(plant: Plant, wanted: dict[str, Any]) -> Design:
+def _design(plant: Plant, specification: dict[str, Any]) -> Design:
+    """Return the design for a waveform, an on/off input or a sine, as the options specify."""
     import numpy as np
 
     import psas_control as psas
     from psas_control.files.plant_file import read_plant
     from psas_control.files.waveform_file import read_waveform
 
-    if wanted.get("regulate") == "all":
-        wanted["regulate"] = True
-    if "waveform" in wanted:
-        return psas.synthesize_waveform(plant, read_waveform(wanted.pop("waveform")), **wanted)
-    if "levels" not in wanted:
-        return psas.synthesize(plant, **wanted)
-    second = wanted.pop("second_plant", None)
-    levels = np.array(wanted.pop("levels"))
-    levels = levels.reshape(2, -1) if levels.size % 2 == 0 else levels
-    return psas.synthesize_on_off(
-        [plant, read_plant(second)] if second else plant, levels, **wanted
-    )
+    if specification.get("regulate") == "all":
+        specification["regulate"] = True
+    if "waveform" in specification:
+        waveform = read_waveform(specification.pop("waveform"))
+        return psas.synthesize_waveform(plant, waveform, **specification)
+    if "levels" not in specification:
+        return psas.synthesize(plant, **specification)
+    second_file = specification.pop("second_plant", None)
+    levels = np.array(specification.pop("levels"))
+    if levels.size % 2 == 0:
+        levels = levels.reshape(2, -1)  # A row for each level, and a column for each input.
+    plants = [plant, read_plant(second_file)] if second_file else plant
+    return psas.synthesize_on_off(plants, levels, **specification)
 
 
 def _outputs(names: str, plant: Plant) -> list[int | str]:
+    """Return the output names or indices in a comma-separated list. A label may hold a comma."""
     if names in plant.output_labels:
         return [names]
     return [name_or_index(name.strip(), plant.output_labels) for name in names.split(",")]

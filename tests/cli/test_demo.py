@@ -11,13 +11,15 @@ from psas_control.cli.main import main
 def test_demo_prints_the_design_and_saves_its_picture(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0
-    printed, picture = capsys.readouterr().out, (tmp_path / "psas_demo.png").resolve()
+    printed = capsys.readouterr().out
+    picture = (tmp_path / "psas_demo.png").resolve()
     assert "proved" in printed and "force" in printed and str(picture) in printed
     assert plt.imread(picture).shape[1] == 1500
 
 
 def test_demo_prints_where_the_terminal_lacks_a_letter(tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "stdout", terminal := io.TextIOWrapper(io.BytesIO(), "koi8-r"))
+    terminal = io.TextIOWrapper(io.BytesIO(), "koi8-r")
+    monkeypatch.setattr(sys, "stdout", terminal)
     assert main(["demo", "--plot", str(tmp_path / "a.svg")]) == 0
     assert rb"swings \xb10.2 m" in terminal.buffer.getvalue()
 

@@ -90,9 +90,9 @@ def test_show_every_kind(run, kind):
 
 def test_simulate_is_exact(run):
     columns = table(run("simulate design.json --duration 3 --points 31 --initial-state -1,0"))
-    wanted = psas.switching_response(psas.load("design.json"), np.linspace(0, 3, 31), 0, [-1, 0])
+    expected = psas.switching_response(psas.load("design.json"), np.linspace(0, 3, 31), 0, [-1, 0])
     assert list(columns) == ["time", "y[0]", "x[0]", "x[1]", "u[0]", "mode"]
-    rows = np.vstack([wanted.time, wanted.y, wanted.x, wanted.controls, wanted.modes])
+    rows = np.vstack([expected.time, expected.y, expected.x, expected.controls, expected.modes])
     assert_array_equal(list(columns.values()), rows)
 
 
@@ -116,17 +116,17 @@ def test_simulate_a_digital_loop(run, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "states, wanted",
+    "states, expected",
     [
         (["=1+1", ' @a,"b"'], ["'=1+1", '\' @a,"b"']),
         (["a;=1", "\t-θ\n"], ["a;'=1", "' -θ "]),
         (["time", "mode"], ["time (output)", "mode"]),
     ],
 )
-def test_labels_stay_text(run, states, wanted):
+def test_labels_stay_text(run, states, expected):
     psas.save(psas.switching_system(PAPER_MODES, ([1, 0], 0), states=states), "odd.json")
     header = list(table(run("simulate odd.json --duration 1 --points 2")))
-    assert header[1:3] == wanted and len(header) == 4
+    assert header[1:3] == expected and len(header) == 4
 
 
 def test_run_that_diverges_keeps_its_rows(run):
