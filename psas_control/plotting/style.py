@@ -36,6 +36,7 @@ DATA = "data"  # The gid of lines that take their colours in turn.
 # Scales are written as powers of ten beside the axis, so that ticks stay short in any units.
 TICKS = {"axes.formatter.use_mathtext": True, "axes.formatter.limits": (-3, 4)}
 
+# What each of our axes shows, so that a later plot of the same thing can join it.
 _SHOWN: WeakKeyDictionary[Axes, str] = WeakKeyDictionary()
 
 
@@ -51,35 +52,43 @@ def line_color(index: int) -> str:
 
 
 def count_lines(ax: Axes, gid: str) -> int:
-    """Return how many lines of a kind the axes hold, so that the next takes another colour."""
+    """Return how many of the axes' lines have this gid, so that the next takes another colour."""
     return sum(line.get_gid() == gid for line in ax.lines)
 
 
 def count_colors(ax: Axes, gid: str) -> int:
-    """Count the same by colour, for a kind of which one call draws several lines alike."""
+    """Return how many distinct colours the axes' lines with this gid have.
+
+    This takes the place of `count_lines` where one call draws several lines in one colour.
+    """
     return len({str(line.get_color()) for line in ax.lines if line.get_gid() == gid})
 
 
 def line_look(given: Look, **defaults: Any) -> Look:
-    """Lay a caller's line properties over ours, also when written as aliases such as ``lw``."""
+    """Return the line properties `defaults`, overridden by the caller's, which may use aliases."""
     return defaults | normalize_kwargs(given, Line2D)
 
 
 def draw_line(ax: Axes, x: ArrayLike, y: ArrayLike, label: str | None, **given: Any) -> Any:
     """Draw a line in the next colour that the axes have not shown, and return the colour."""
-    look: Look = line_look(given, color=color(count_lines(ax, DATA))) | {"gid": DATA}
-    return ax.plot(x, y, label=label, **look)[0].get_color()
+    next_color = color(count_lines(ax, DATA))
+    look: Look = line_look(given, color=next_color) | {"gid": DATA}
+    lines = ax.plot(x, y, label=label, **look)
+    return lines[0].get_color()
 
 
 def literal(text: object) -> str:
-    """Keep a user's label from being read as mathematics, or hidden from a legend."""
+    """Return a user's label escaped, so that matplotlib shows it as it is written.
+
+    A dollar sign would start mathematics, and a leading underscore would hide a legend's entry.
+    """
     escaped = str(text).replace("$", r"\$")
     return " " + escaped if escaped.startswith("_") else escaped
 
 
 @contextmanager
 def styled(rcParams: dict[str, Any] | None) -> Iterator[None]:
-    """Apply python-control's plot settings, and then the caller's."""
+    """Apply python-control's plot settings, and then `rcParams`, within a ``with`` block."""
     settings: Any = {**TICKS, **ct.rcParams, **(rcParams or {})}
     # plt.rc_context would also undo what a notebook's backend sets when the first figure loads
     # it, after which no figure shows.
@@ -105,15 +114,18 @@ def new_figure(size: tuple[float, float] | None) -> Figure:
 
 
 def mark_axes(axes: NDArray[Any], key: str | None) -> None:
-    """Note what these axes show, for `current_axes`."""
+    """Record under `key` what these axes show, so that `current_axes` can find them again."""
     if key is not None:
         _SHOWN.update(dict.fromkeys(axes.flat, key))
 
 
 def current_axes(key: str | None, count: int) -> list[Axes]:
-    """Return the current figure's axes if they are `count` with this mark, and else none."""
-    axes = plt.gcf().axes if key is not None and plt.get_fignums() else []
-    return axes if [_SHOWN.get(each) for each in axes] == [key] * count else []
+    """Return the current figure's axes if there are `count`, all marked `key`; otherwise none."""
+    if key is None or not plt.get_fignums():
+        return []
+    axes = plt.gcf().axes
+    marks = [_SHOWN.get(each) for each in axes]
+    return axes if marks == [key] * count else []
 
 
 def axes_grid(ax: AxesLike, rows: int = 1, columns: int = 1, **options: Any) -> NDArray[Any]:
@@ -132,7 +144,11 @@ def axes_grid(ax: AxesLike, rows: int = 1, columns: int = 1, **options: Any) -> 
 def add_legend(
     ax: Axes, loc: Any = None, without: Collection[str] = (), heading: str | None = None
 ) -> None:
-    """List each label once: at `loc`, or beside the axes if the figure makes room there."""
+    """Add a legend that lists each label once, except the labels in `without`.
+
+    It goes at `loc`, or by default beside the axes if the figure's layout makes room there.
+    ``loc=False`` adds none.
+    """
     entries: dict[str, Any] = {}
     labelled = zip(*ax.get_legend_handles_labels(), strict=True)
     for handle, label in sorted(labelled, key=lambda entry: entry[0].get_zorder()):
@@ -156,6 +172,8 @@ def add_legends(axes: NDArray[Any], loc: Any = None) -> None:
 
 
 class _Plot(ct.ControlPlot):
+    """A `control.ControlPlot` that keeps its figure's layout when its title changes."""
+
     def set_plot_title(self, title: str, frame: str = "axes") -> None:
         """Set the title. python-control's own method would replace the figure's layout."""
         with styled(None):
@@ -163,14 +181,19 @@ class _Plot(ct.ControlPlot):
 
 
 def finished(axes: NDArray[Any], title: str | None, default_title: str | None) -> ct.ControlPlot:
-    """Set the title, and wrap the axes. Pass no `default_title` for axes that the caller owns."""
+    """Set the title, and return the axes and their lines as a `control.ControlPlot`.
+
+    `title` is the user's, and takes precedence. Pass None as `default_title` for axes that the
+    caller owns.
+    """
     holders = {each.figure for each in axes.flat}
     figure = axes.flat[0].figure.figure  # The whole figure, also from within a subfigure.
     text = literal(title) if title is not None else default_title
     if text and axes.size == 1:
         axes.flat[0].set_title(text)
     elif text:
-        (holders.pop() if len(holders) == 1 else figure).suptitle(text)
+        holder = holders.pop() if len(holders) == 1 else figure
+        holder.suptitle(text)
     lines = np.empty(axes.shape, dtype=object)
     for place, each in np.ndenumerate(axes):
         lines[place] = list(each.get_lines())

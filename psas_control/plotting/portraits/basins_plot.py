@@ -59,35 +59,39 @@ def basins_plot(
     with style.styled(rcParams):
         axes = style.axes_grid(ax, figsize=(7, 4.4))
         panel = axes[0, 0]
-        _draw_starts(panel, basins.initial_states[:, shown], [_color(i) for i in basins.labels])
+        colors = [_color(fate) for fate in basins.labels]
+        _draw_starts(panel, basins.initial_states[:, shown], colors)
         for index, name in fate_names(basins).items():
             panel.fill([], [], color=_color(index), label=name)
         for index, attractor in enumerate(basins.attractors):
+            color = style.color(index)
             if isinstance(attractor, LimitCycle):
                 loop = np.vstack(paths.cycle_arcs(attractor))
-                panel.plot(*loop.T[shown], color=style.color(index), linewidth=2)
+                panel.plot(*loop.T[shown], color=color, linewidth=2)
             else:
-                panel.plot(
-                    *attractor[shown], "o", color=style.color(index), markeredgecolor="black"
-                )
+                panel.plot(*attractor[shown], "o", color=color, markeredgecolor="black")
         panel.set(xlabel=style.literal(names[shown[0]]), ylabel=style.literal(names[shown[1]]))
         style.add_legend(panel, legend_loc, heading=label)
         return style.finished(axes, title, "Basins of attraction" if ax is None else None)
 
 
 def _color(label: int) -> tuple[float, float, float, float]:
-    if label in (DIVERGES, UNDECIDED):
-        return to_rgba(style.GREY, 0.2) if label == DIVERGES else to_rgba(style.BLACK, 0.8)
+    """Return the RGBA colour of the starts that have this entry in `Basins.labels`."""
+    if label == DIVERGES:
+        return to_rgba(style.GREY, 0.2)
+    if label == UNDECIDED:
+        return to_rgba(style.BLACK, 0.8)
     return to_rgba(style.color(label), OPACITY)
 
 
 def _draw_starts(ax: Axes, points: Array, colors: list[Any]) -> None:
-    (xs, columns), (ys, rows) = (np.unique(values, return_inverse=True) for values in points.T)
+    """Draw the starts as coloured areas if they form a full grid, and otherwise as dots."""
+    xs, columns = np.unique(points[:, 0], return_inverse=True)
+    ys, rows = np.unique(points[:, 1], return_inverse=True)
     if len(xs) * len(ys) == len(points) and min(len(xs), len(ys)) > 1:
         image = np.zeros((len(ys), len(xs), 4))
         image[rows, columns] = colors
         ax.pcolormesh(xs, ys, image, shading="nearest", rasterized=True)
     else:
-        ax.scatter(
-            points[:, 0], points[:, 1], c=colors, s=np.clip(4e4 / len(points), 2, 30), linewidths=0
-        )
+        size = np.clip(4e4 / len(points), 2, 30)
+        ax.scatter(points[:, 0], points[:, 1], c=colors, s=size, linewidths=0)

@@ -13,22 +13,26 @@ from psas_control.plotting.portraits.plane import Plane
 from psas_control.plotting.portraits.window import is_within, until_outside, widened
 
 RUN_COLOR = "#555555"
-CYCLE = "cycle"
+CYCLE = "cycle"  # The gid of a cycle's line.
 
 
 def draw_cycle(
     ax: Axes, cycle: LimitCycle, arcs: list[Array], window: Array, label: str | None, **props: Any
 ) -> None:
-    """Draw the closed curve, its direction and its switch states."""
-    name = "stable cycle" if cycle.is_stable else "unstable cycle"
-    if label is not None:
-        name = style.literal(label) + ("" if cycle.is_stable else ", unstable")
+    """Draw a cycle's closed curve through `arcs`, an arrowhead, and its switch states."""
+    if label is None:
+        name = "stable cycle" if cycle.is_stable else "unstable cycle"
+    elif cycle.is_stable:
+        name = style.literal(label)
+    else:
+        name = f"{style.literal(label)}, unstable"
     look: style.Look = {
         "linewidth": 1.9,
         "linestyle": "-" if cycle.is_stable else "--",
         "zorder": 3,
     }
-    (line,) = ax.plot(*np.vstack([*arcs, arcs[0][0]]).T, label=name, **look | props)
+    closed = np.vstack([*arcs, arcs[0][0]])
+    (line,) = ax.plot(*closed.T, label=name, **look | props)
     line.set_gid(CYCLE)
     longest = max(arcs, key=lambda arc: _lengths(arc, window)[-1])
     _arrowhead(ax, longest, window, line.get_color(), 19)
@@ -42,7 +46,7 @@ def draw_cycle(
 
 
 def tint_cycle(ax: Axes, cycle: LimitCycle, arcs: list[Array], plane: Plane) -> None:
-    """Show along the cycle what the plane cannot show behind it: its modes and its sliding."""
+    """Draw a halo along the cycle for its modes and its sliding, where the background cannot."""
     halo: style.Look = {"linewidth": 6, "solid_capstyle": "butt", "zorder": 1.9}
     for arc, mode, slides in zip(arcs, cycle.mode_sequence, cycle.sliding, strict=True):
         if slides and plane.fields is None:
@@ -54,25 +58,32 @@ def tint_cycle(ax: Axes, cycle: LimitCycle, arcs: list[Array], plane: Plane) -> 
 def draw_run(ax: Axes, path: Array, window: Array, label: str, **props: Any) -> None:
     """Draw a run, with a dot at its start and an arrowhead soon after."""
     # Far outside the window, a diverging run would overflow matplotlib's arithmetic.
-    path = np.where(is_within(path, widened(window, 1e4))[:, None], path, np.nan)
+    is_drawable = is_within(path, widened(window, 1e4))
+    path = np.where(is_drawable[:, None], path, np.nan)
     look: style.Look = {"color": RUN_COLOR, "linewidth": 0.9, "marker": "o", "markersize": 3.5}
     (line,) = ax.plot(*path.T, label=label, markevery=[0], **look | props)
     _arrowhead(ax, until_outside(path, window), window, line.get_color(), 12, within=0.12)
 
 
 def draw_equilibria(ax: Axes, plane: Plane, window: Array) -> None:
-    """Mark each mode's equilibrium; a virtual one only where the fields that aim at it show."""
+    """Mark each mode's equilibrium that lies in the window.
+
+    A virtual equilibrium, which is outside its mode's region, is marked only if the plane shows
+    the fields that aim at it.
+    """
     for index, point in plane.equilibria.items():
         mode = plane.system.modes[index]
         is_real = partition_of(plane.system).holds(mode.equilibrium)[index]
         if not is_within(point, window) or not (is_real or plane.fields is not None):
             continue
-        look: style.Look = {"marker": "D", "mfc": "white", "mew": 1.6, "ms": 6, "zorder": 4}
-        label = "virtual equilibrium"
+        look: style.Look
         if is_real:
             is_stable = np.linalg.eigvals(mode.A).real.max() < 0
             look = {"marker": "D" if is_stable else "X", "mec": "black", "ms": 7, "zorder": 5}
             label = "stable equilibrium" if is_stable else "equilibrium, not stable"
+        else:
+            look = {"marker": "D", "mfc": "white", "mew": 1.6, "ms": 6, "zorder": 4}
+            label = "virtual equilibrium"
         ax.plot(*point, linestyle="", color=style.color(index), label=label, **look)
 
 
@@ -85,15 +96,23 @@ def _lengths(path: Array, window: Array) -> Array:
 def _arrowhead(
     ax: Axes, path: Array, window: Array, color: Any, size: float, within: float = np.inf
 ) -> None:
+    """Draw an arrowhead halfway along a path, or at the length `within` if that comes first.
+
+    Lengths are shares of the window. A very short path gets no arrowhead.
+    """
     lengths = _lengths(path, window)
     if lengths[-1] > 0.1:
-        place = min(lengths[-1] / 2, within) + np.array([-0.02, 0.0])
-        tail, head = zip(*(np.interp(place, lengths, values) for values in path.T), strict=True)
+        places = min(lengths[-1] / 2, within) + np.array([-0.02, 0.0])
+        x = np.interp(places, lengths, path[:, 0])
+        y = np.interp(places, lengths, path[:, 1])
+        tail, head = zip(x, y, strict=True)
         look: style.Look = {
+            "arrowstyle": "-|>",
             "color": color,
             "linewidth": 0,
             "shrinkA": 0,
             "shrinkB": 0,
             "mutation_scale": size,
         }
-        ax.annotate("", head, tail, arrowprops={"arrowstyle": "-|>", **look}).set_in_layout(False)
+        arrow = ax.annotate("", head, tail, arrowprops=look)
+        arrow.set_in_layout(False)

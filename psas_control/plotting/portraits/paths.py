@@ -14,22 +14,27 @@ from psas_control.model.systems.hybrid import HybridSystem
 from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of
 from psas_control.model.systems.system import SwitchingSystem, as_system
 
-# Runs start on the cycle scaled by these factors.
-INSIDE = 0.25
-OUTSIDE = 1.6
+INSIDE = 0.25  # The inner run starts on the cycle, shrunk by this factor.
+OUTSIDE = 1.6  # The outer run starts on the cycle, enlarged by this factor.
 MOST_SWITCHES = 400
 MOST_PAUSES = 4
 TEN_TIME_CONSTANTS = 1e-9  # Of the slowest pole, as a share of `long_time`.
-AGES = np.linspace(0, 1, 100) ** 2  # An arc is fastest just after its switch.
+# Where an arc is sampled, as shares of its dwell time. It is fastest just after its switch.
+AGES = np.linspace(0, 1, 100) ** 2
 
 
 class Subject(NamedTuple):
+    """The system that a plot shows, and those of its cycles that are drawn."""
+
     system: PiecewiseSystem
     cycles: list[LimitCycle]
 
 
 def as_subject(subject: Any) -> Subject:
-    """Accept a system, a cycle, a list of cycles, or a result with a `cycle`."""
+    """Return the system and cycles to draw for a system, one or more cycles, or a design or fit.
+
+    The cycles of a switching or hybrid system are searched for.
+    """
     if isinstance(subject, SwitchingSystem | HybridSystem):
         return Subject(subject, find_limit_cycles(subject))
     given = subject if isinstance(subject, list | tuple) else [subject]
@@ -44,26 +49,26 @@ def as_subject(subject: Any) -> Subject:
 
 
 def arc_times(cycle: LimitCycle) -> list[Array]:
-    """Return times across each arc, both of its ends included."""
-    starts = enumerate(cycle.switch_times)
-    return [start + orbit_of(cycle).resolving_ages(arc, 257) for arc, start in starts]
+    """Return, for each arc of a cycle, times that resolve it, both of its ends included."""
+    orbit = orbit_of(cycle)
+    return [start + orbit.resolving_ages(arc, 257) for arc, start in enumerate(cycle.switch_times)]
 
 
 def cycle_arcs(cycle: LimitCycle) -> list[Array]:
-    """Return the (point, state) of each arc."""
+    """Return the states along each arc of a cycle, as (point, state) arrays."""
     orbit = orbit_of(cycle)
     arcs = (orbit.sample(arc, orbit.resolving_ages(arc, 257)) for arc in range(len(orbit.dwells)))
     return [arc.states[:, orbit.shown] for arc in arcs]
 
 
 def without_wraps(x: Array, y: Array, period: float) -> tuple[Array, Array]:
-    """Break a line where its values wrap round."""
+    """Return x and y with NaN inserted wherever y wraps round by `period`, to break the line."""
     wraps = np.flatnonzero(np.abs(np.diff(y)) > period / 2) + 1
     return np.insert(x, wraps, np.nan), np.insert(y, wraps, np.nan)
 
 
 def even_points(cycle: LimitCycle, count: int = 256) -> Array:
-    """Return (point, state) at even steps of time."""
+    """Return a cycle's states at `count` even steps of time, as a (point, state) array."""
     return cycle.states(np.arange(count) * cycle.period / count).T
 
 
@@ -72,9 +77,8 @@ def scaled_start(cycle: LimitCycle, factor: float, arc: int = 0) -> Array:
     arcs = cycle_arcs(cycle)
     points = np.vstack(arcs)
     # Weighing by length, not by time, keeps the centre well inside a relaxation cycle.
-    steps = np.linalg.norm(
-        np.diff(points, axis=0) / orbit_of(cycle).scales[: points.shape[1]], axis=1
-    )
+    scales = orbit_of(cycle).scales[: points.shape[1]]
+    steps = np.linalg.norm(np.diff(points, axis=0) / scales, axis=1)
     center = np.average(points[1:], axis=0, weights=steps)
     middle = cycle.states(cycle.switch_times[arc] + cycle.dwell_times[arc] / 2)[:, 0]
     return center + factor * (middle - center)
@@ -84,35 +88,46 @@ def starts_around(cycles: list[LimitCycle]) -> Array:
     """Return starts inside the smallest cycle, between each two, and outside the largest."""
     units = orbit_of(cycles[0]).scales
     shown = orbit_of(cycles[0]).shown
-    nested = sorted(cycles, key=lambda c: np.linalg.norm(orbit_of(c).extent[shown] / units[shown]))
+
+    def size(cycle: LimitCycle) -> Any:
+        return np.linalg.norm(orbit_of(cycle).extent[shown] / units[shown])
+
+    nested = sorted(cycles, key=size)
     between = [
         (scaled_start(small, 1) + scaled_start(large, 1)) / 2
         for small, large in itertools.pairwise(nested[:6])
     ]
-    # A run that arrives within one round shows only one side, so such a cycle gets two.
-    is_quick = np.abs(nested[-1].multipliers).max() < 0.01
-    arcs = {len(nested[-1].dwell_times) // 2} | ({0} if is_quick else set())
-    outside = [scaled_start(nested[-1], OUTSIDE, arc) for arc in sorted(arcs)]
+    largest = nested[-1]
+    arcs = {len(largest.dwell_times) // 2}
+    # A run that converges within one period shows only one side, so such a cycle gets two runs.
+    if np.abs(largest.multipliers).max() < 0.01:
+        arcs.add(0)
+    outside = [scaled_start(largest, OUTSIDE, arc) for arc in sorted(arcs)]
     return np.array([scaled_start(nested[0], INSIDE), *between, *outside])
 
 
 def settling_time(cycles: list[LimitCycle]) -> float:
     """Return a time, of two to five periods, in which a run shows where it is going."""
-    stable = [largest_multiplier(each) for each in cycles if each.is_stable]
-    rounds = np.log(0.01) / np.log(np.clip(max(stable, default=0.3), 0.1, 0.4))
-    return float(rounds * max(cycle.period for cycle in cycles))
+    multipliers = [largest_multiplier(each) for each in cycles if each.is_stable]
+    contraction = np.clip(max(multipliers, default=0.3), 0.1, 0.4)
+    periods = np.log(0.01) / np.log(contraction)  # Until 1 % of the distance is left.
+    return float(periods * max(cycle.period for cycle in cycles))
 
 
 def runs(
     system: PiecewiseSystem, cycles: list[LimitCycle], starts: Array, duration: float | None
 ) -> list[Array]:
-    """Return the (point, state) of each run, as far as it goes."""
+    """Return the run from each start as a (point, state) array, which ends early if the run does.
+
+    The default duration is the cycles' `settling_time`, or without cycles, ten time constants.
+    """
     if duration is None:
         duration = settling_time(cycles) if cycles else TEN_TIME_CONSTANTS * long_time(system)
     return [_run_points(system, start, duration) for start in starts]
 
 
 def _run_points(system: PiecewiseSystem, start: Array, duration: float) -> Array:
+    """Return one run's states, at even times and more densely just after each switch."""
     catalogue = catalogue_of(system)
     history = run(catalogue, start, duration, max_switches=MOST_SWITCHES, max_pauses=MOST_PAUSES)
     arcs = history.arcs

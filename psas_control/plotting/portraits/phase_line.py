@@ -22,15 +22,19 @@ def draw_phase_line(
     label: str | None,
     **props: Any,
 ) -> Array:
-    """Draw each mode's field over its region, and the cycles. Return the window."""
+    """Draw each mode's field over its region, and the cycles. Return the window that is shown."""
 
     def with_rate(states: Array, index: int) -> Array:
+        """Return a column of states with their rates of change in mode `index` beside them."""
         return np.hstack([states, states @ system.modes[index].A + system.modes[index].b])
 
     loops = [list(map(with_rate, paths.cycle_arcs(each), each.mode_sequence)) for each in cycles]
-    seen = [cycle.switch_states for cycle in cycles] or [varied_starts(system, 2)]
-    seen += [h[:, None] / H for H, h in system.regions]
-    span = widened(bounding(*seen), 0.5)[:, 0] if window is None else window[:, 0]
+    if window is None:
+        landmarks = [cycle.switch_states for cycle in cycles] or [varied_starts(system, 2)]
+        boundaries = [h[:, None] / H for H, h in system.regions]
+        span = widened(bounding(*landmarks, *boundaries), 0.5)[:, 0]
+    else:
+        span = window[:, 0]
     fields = []
     for index, (H, h) in enumerate(system.regions):
         bounds = h / H[:, 0]

@@ -22,7 +22,10 @@ ALIKE = 0.8  # Two signals this well correlated draw a cycle too thin to read.
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """The coordinates ``z = rows @ x``, with the labels of their axes."""
+    """A projection ``z = rows @ x`` onto two coordinates, with the labels of their axes.
+
+    Calling it projects (point, state) arrays.
+    """
 
     system: PiecewiseSystem
     rows: Array
@@ -33,46 +36,57 @@ class Plane:
 
     @cached_property
     def lift(self) -> Array:
-        """A right inverse of `rows` that does not depend on the units of the states."""
+        """Return a right inverse of `rows` that does not depend on the units of the states."""
         rows = self.rows * self._units
         norms = np.linalg.norm(rows, axis=1)
         return self._units[:, None] * np.linalg.pinv(rows / norms[:, None]) / norms
 
     @cached_property
     def guards(self) -> list[Array] | None:
-        """Each region as rows on ``[z, 1]``; None if a boundary does not project onto a line."""
+        """Return each region's inequalities as rows that multiply ``[z, 1]``.
+
+        Return None if the system has no regions, or a boundary does not project onto a line.
+        """
         if not isinstance(self.system, SwitchingSystem):
             return None
         guards = partition_of(self.system).guards
-        if not all(self.holds(rows[:, :-1], np.abs(rows[:, :-1])) for rows in guards):
+        if not all(self._is_function_of_z(rows[:, :-1], np.abs(rows[:, :-1])) for rows in guards):
             return None
         return [np.column_stack([rows[:, :-1] @ self.lift, rows[:, -1]]) for rows in guards]
 
     @cached_property
     def fields(self) -> list[Array] | None:
-        """Each mode's z' as rows on ``[z, 1]``; None if the motion depends on more than z."""
+        """Return each mode's z' as rows that multiply ``[z, 1]``.
+
+        Return None if the regions or the motion in the plane depend on more than z.
+        """
         if self.guards is None:
             return None
         rows = self.rows
         modes = self.system.modes
-        if not all(self.holds(rows @ mode.A, np.abs(rows) @ np.abs(mode.A)) for mode in modes):
-            return None
+        for mode in modes:
+            if not self._is_function_of_z(rows @ mode.A, np.abs(rows) @ np.abs(mode.A)):
+                return None
         return [np.column_stack([rows @ mode.A @ self.lift, rows @ mode.b]) for mode in modes]
 
     @cached_property
     def equilibria(self) -> dict[int, Array]:
-        """Where each mode that has an equilibrium has it, virtual or not."""
+        """Return the projected equilibrium, virtual or not, of each mode that has one, by mode."""
         modes = self.system.modes if isinstance(self.system, SwitchingSystem) else ()
-        rests = {index: mode.equilibrium for index, mode in enumerate(modes)}
-        return {index: self(rest) for index, rest in rests.items() if rest is not None}
+        states = {index: mode.equilibrium for index, mode in enumerate(modes)}
+        return {index: self(state) for index, state in states.items() if state is not None}
 
-    def holds(self, rows: Array, sizes: Array) -> bool:
-        """Say whether rows on x are functions of z, up to the rounding of terms of these sizes."""
+    def _is_function_of_z(self, rows: Array, sizes: Array) -> bool:
+        """Return whether ``rows @ x`` depends on z alone, up to rounding.
+
+        `sizes` holds the magnitudes of the terms that were summed to make `rows`.
+        """
         outside = np.abs(rows - rows @ self.lift @ self.rows) @ self._units
         return self.system.nstates == 2 or bool((outside <= IN_PLANE * sizes @ self._units).all())
 
     @cached_property
     def _units(self) -> Array:
+        """Return a natural scale for each state, from balancing the modes' dynamics."""
         parts = layout_of(self.system).parts
         couplings = (np.abs(part.fields).max(axis=0)[:, : part.nstates] for part in parts)
         return np.concatenate([balancing(matrix) for matrix in couplings])[: self.system.nstates]
@@ -92,7 +106,10 @@ def switching_plane(system: PiecewiseSystem) -> Plane | None:
 
 
 def as_plane(system: PiecewiseSystem, projection: Any, points: Array | None = None) -> Plane:
-    """Accept a projection. The default is one in which `points` on a cycle are spread out."""
+    """Return the plane that the `projection` argument of `phase_portrait_plot` describes.
+
+    The default, for None, is a plane in which the `points` of a cycle are well spread out.
+    """
     if isinstance(projection, str) and projection == "switching":
         if plane := switching_plane(system):
             return plane
@@ -109,7 +126,7 @@ def as_plane(system: PiecewiseSystem, projection: Any, points: Array | None = No
         rows = np.array([signals[name] for name in names])
     elif given.ndim == 2:
         rows = as_matrix(projection, "projection", 2, system.nstates)
-        names = [_combination(row, system.state_labels, index) for index, row in enumerate(rows)]
+        names = [_row_label(row, system.state_labels, index) for index, row in enumerate(rows)]
     else:
         raise ValueError(
             "projection must be two names or indices, a matrix with two rows, or 'switching'; "
@@ -122,13 +139,14 @@ def as_plane(system: PiecewiseSystem, projection: Any, points: Array | None = No
 
 
 def _has_rank_two(plane: Plane) -> bool:
+    """Return whether the plane's two rows are independent, whatever the units of the states."""
     rows = plane.rows * plane._units
     norms = np.linalg.norm(rows, axis=1, keepdims=True)
     return bool(norms.all()) and np.linalg.matrix_rank(rows / norms, rtol=1e-12) == 2
 
 
 def _named_rows(system: PiecewiseSystem) -> dict[str, Array]:
-    """Return the states, and the outputs that are the same function of them in every mode."""
+    """Return each signal's row on x, by name: the states, and outputs alike in every mode."""
     rows = dict(zip(system.state_labels, np.eye(system.nstates), strict=True))
     if isinstance(system, SwitchingSystem | HybridSystem):
         for index, name in enumerate(system.output_labels):
@@ -139,6 +157,7 @@ def _named_rows(system: PiecewiseSystem) -> dict[str, Array]:
 
 
 def _as_name(value: int | str, system: PiecewiseSystem, signals: dict[str, Array]) -> str:
+    """Return the signal that an entry of a projection names. An index counts the states."""
     names = list(signals) if isinstance(value, str) else system.state_labels
     return names[as_index(value, "each entry of projection", names)]
 
@@ -146,7 +165,11 @@ def _as_name(value: int | str, system: PiecewiseSystem, signals: dict[str, Array
 def _spread_pair(
     system: PiecewiseSystem, signals: dict[str, Array], points: Array | None
 ) -> list[str]:
-    """Return the first output, and the first state that tells something else."""
+    """Return the names of two signals against which a cycle's `points` are well spread out.
+
+    The first is the first output, if that moves. The second is the first state that is not
+    strongly correlated with it, or failing that, the least correlated one.
+    """
     states = system.state_labels
     if len(states) == 2 or points is None:
         return states[:2]
@@ -155,21 +178,22 @@ def _spread_pair(
     is_moving = np.ptp(values, axis=1) > 1e-12 * np.abs(values).max(axis=1)
     names = [name for name, moves in zip(names, is_moving, strict=True) if moves]
     values = values[is_moving]
-    likeness = np.abs(np.atleast_2d(np.corrcoef(values))[0])
-    if likeness.min() > 1 - 1e-12:
+    correlations = np.abs(np.atleast_2d(np.corrcoef(values))[0])
+    if correlations.min() > 1 - 1e-12:
         return states[:2]
-    return [names[0], names[int(np.maximum(likeness, ALIKE).argmin())]]
+    second = int(np.maximum(correlations, ALIKE).argmin())  # All below ALIKE tie; the first wins.
+    return [names[0], names[second]]
 
 
-def _combination(row: Array, names: list[str], index: int) -> str:
+def _row_label(row: Array, names: list[str], index: int) -> str:
+    """Return the axis label for row `index` of a projection, such as "x − 2 v" if it is short."""
     used = np.flatnonzero(row)
     if not 0 < len(used) <= 3:
         return f"projection[{index}] · x"
     text = ""
-    for weight, name in zip(row[used], (names[i] for i in used), strict=True):
-        text += (
-            (" − " if weight < 0 else " + ")
-            + ("" if abs(weight) == 1 else f"{abs(weight):.3g} ")
-            + name
-        )
+    for state in used:
+        weight = row[state]
+        sign = " − " if weight < 0 else " + "
+        factor = "" if abs(weight) == 1 else f"{abs(weight):.3g} "
+        text += sign + factor + names[state]
     return text.removeprefix(" + ").strip()

@@ -82,7 +82,7 @@ def phase_portrait_plot(
     window = None if limits is None else as_ranges(limits).T
     starts = None if initial_states is None else _as_starts(initial_states, system)
     duration = None if duration is None else as_positive(duration, "duration")
-    if system.nstates == 1 and not (projection is starts is duration is None):
+    if system.nstates == 1 and any(each is not None for each in (projection, starts, duration)):
         raise ValueError(
             "a system with one state has no projection, and its runs lie on its fields; "
             "leave out projection, initial_states and duration"
@@ -96,7 +96,8 @@ def phase_portrait_plot(
         panel = axes[0, 0]
         earlier = style.count_colors(panel, foreground.CYCLE)
         props = style.line_look(kwargs, color=style.line_color(earlier))
-        background = not earlier if background is None else background
+        if background is None:
+            background = not earlier
         if plane is None:
             window = draw_phase_line(panel, system, cycles, window, label, **props)
         else:
@@ -119,7 +120,7 @@ def _draw_plane(
     label: str | None,
     props: dict[str, Any],
 ) -> Array:
-    """Draw the portrait from back to front, and return its window."""
+    """Draw the portrait from back to front, and return the window that it shows."""
     with np.errstate(over="ignore", invalid="ignore"):  # Only a run that has diverged overflows.
         runs = list(map(plane, runs))
     loops = {cycle: list(map(plane, paths.cycle_arcs(cycle))) for cycle in cycles}
@@ -145,7 +146,10 @@ def _draw_plane(
 
 
 def _against_time(system: HybridSystem, cycles: list[LimitCycle], **options: Any) -> ct.ControlPlot:
-    """With timers, a single state does not tell its rate, so there is no line to draw it on."""
+    """Return a plot against time of two periods of a hybrid system with one state.
+
+    With timers, the state does not determine its rate, so there is no phase line to draw.
+    """
     if not cycles:
         raise ValueError("this system has one state and no cycle; plot a switching_response")
     cycle = cycles[0]
@@ -165,6 +169,10 @@ def _as_starts(initial_states: ArrayLike, system: PiecewiseSystem) -> Array:
 
 
 def _default_starts(plane: Plane, cycles: list[LimitCycle], window: Array | None) -> Array:
+    """Return starts around the cycles, or without cycles, on a ring inside the window.
+
+    A system with more than two states and no cycle gets a single start.
+    """
     if cycles:
         return paths.starts_around(cycles)
     if plane.system.nstates > 2:
@@ -173,5 +181,7 @@ def _default_starts(plane: Plane, cycles: list[LimitCycle], window: Array | None
     angles = 2 * np.pi * (np.arange(RING) + 0.3) / RING
     ring = 0.5 + 0.45 * np.column_stack([np.cos(angles), np.sin(angles)])
     starts = (window[0] + ring * (window[1] - window[0])) @ plane.lift.T
-    is_single = isinstance(plane.system, SwitchingSystem)
-    return starts[partition_of(plane.system).locate(starts) >= 0] if is_single else starts
+    if isinstance(plane.system, SwitchingSystem):
+        is_in_a_region = partition_of(plane.system).locate(starts) >= 0
+        return starts[is_in_a_region]
+    return starts

@@ -24,21 +24,25 @@ def draw_regions(ax: Axes, plane: Plane, window: Array) -> None:
     frame = _frame(window)
     system = plane.system
     for mode, rows in enumerate(plane.guards):
-        if len(corners := _clipped(frame, rows)):
+        corners = _clipped(frame, rows)
+        if len(corners):
             label = f"mode {mode}" if len(plane.guards) <= MOST_NAMED_MODES else None
             ax.add_patch(Polygon(corners, fc=color(mode), alpha=TINT, lw=0, label=label, zorder=0))
-    if system.hysteresis and len(band := _clipped(frame, np.vstack(plane.guards))):
-        look: Look = {"fill": False, "hatch": "...", "ec": GREY, "alpha": 0.4, "lw": 0, "zorder": 0}
-        ax.add_patch(Polygon(band, label="hysteresis band", **look))
+    if system.hysteresis:
+        band = _clipped(frame, np.vstack(plane.guards))  # Where the two regions overlap.
+        if len(band):
+            look: Look = {"fill": False, "hatch": "...", "ec": GREY, "alpha": 0.4, "lw": 0}
+            ax.add_patch(Polygon(band, label="hysteresis band", zorder=0, **look))
     label = "switching surface" if len(plane.guards) == 2 else "boundary"
     for rows in plane.guards:
         for face in range(len(rows)):
-            if len(ends := _face(frame, rows, face)):
+            ends = _face(frame, rows, face)
+            if len(ends):
                 ax.plot(*ends.T, color=GREY, linewidth=0.9, label=label, zorder=1.5)
 
 
 def draw_fields(ax: Axes, plane: Plane, window: Array) -> None:
-    """Draw each field's direction in its region, and where two fields meet or part."""
+    """Draw each mode's field as arrows in its region, and the sliding and repelling segments."""
     if plane.guards is None or plane.fields is None:
         return
     size = window[1] - window[0]
@@ -48,8 +52,9 @@ def draw_fields(ax: Axes, plane: Plane, window: Array) -> None:
         points = grid[(_values(rows, grid) <= 0).all(axis=1)]
         velocities = _values(field, points)
         speeds = np.hypot(*(velocities / size).T)
-        points = points[speeds > 0]
-        arrows = velocities[speeds > 0] / speeds[speeds > 0, None]
+        is_moving = speeds > 0
+        points = points[is_moving]
+        arrows = velocities[is_moving] / speeds[is_moving, None]
         if len(points):
             ax.quiver(
                 *points.T, *arrows.T * 0.6 / ARROWS, angles="xy", scale_units="xy", scale=1,
@@ -66,37 +71,48 @@ def draw_fields(ax: Axes, plane: Plane, window: Array) -> None:
 
 
 def _segments(plane: Plane, frame: Array) -> Iterator[tuple[bool, Array]]:
-    """Yield the stretches of a boundary that both fields point at, or both away from."""
+    """Yield each boundary segment that both fields point at, or both point away from.
+
+    Each comes as whether it attracts, and its two ends.
+    """
     assert plane.guards is not None and plane.fields is not None
     part = layout_of(plane.system).parts[0]
     for i, j in itertools.combinations(range(part.nmodes), 2):
-        if (shared := common_face(part, i, j)) is None:
+        shared = common_face(part, i, j)
+        if shared is None:
             continue
-        ends = _face(frame, plane.guards[i], shared[0])
-        ends = _clipped(ends, np.delete(plane.guards[j], shared[1], axis=0))
-        first, second = (plane.guards[i][shared[0], :-1] @ plane.fields[mode] for mode in (i, j))
+        face_i, face_j = shared
+        ends = _face(frame, plane.guards[i], face_i)
+        ends = _clipped(ends, np.delete(plane.guards[j], face_j, axis=0))
+        # The speed of each field across the boundary, from region i to region j.
+        normal = plane.guards[i][face_i, :-1]
+        speed_i = normal @ plane.fields[i]
+        speed_j = normal @ plane.fields[j]
         for sign in (1, -1):
-            stretch = _clipped(ends, sign * np.array([-first, second]))
+            stretch = _clipped(ends, sign * np.array([-speed_i, speed_j]))
             # Fields that agree across the boundary leave at most a point, up to rounding.
             if len(stretch) and (np.ptp(stretch, axis=0) > 1e-6 * np.ptp(frame, axis=0)).any():
                 yield sign > 0, _outermost(stretch, frame)
 
 
 def _frame(window: Array) -> Array:
+    """Return the four corners of a window, in order around it."""
     (left, bottom), (right, top) = window
     return np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
 
 
 def _values(rows: Array, points: Array) -> Array:
+    """Return the affine functions `rows`, which multiply ``[z, 1]``, at each point."""
     return points @ rows[:, :-1].T + rows[:, -1]
 
 
 def _clipped(corners: Array, rows: Array) -> Array:
-    """Return what lies of a convex polygon, or of a segment, where every row is at most zero."""
+    """Return the corners of the part of a convex polygon, or segment, where every row is ≤ 0."""
     for row in rows:
         values = _values(row[None], corners)[:, 0]
         kept = []
-        for before, after in zip(np.roll(range(len(corners)), 1), range(len(corners)), strict=True):
+        for after in range(len(corners)):
+            before = after - 1
             if (values[before] > 0) != (values[after] > 0):
                 kept.append(_crossing(corners[[before, after]], values[[before, after]]))
             if values[after] <= 0:
@@ -106,19 +122,23 @@ def _clipped(corners: Array, rows: Array) -> Array:
 
 
 def _crossing(ends: Array, values: Array) -> Array:
+    """Return the point between two ends where an affine function with these values is zero."""
     return ends[0] + values[0] / (values[0] - values[1]) * (ends[1] - ends[0])
 
 
 def _face(frame: Array, rows: Array, face: int) -> Array:
     """Return the ends of one side of a region within the frame; none if it is out of sight."""
     values = _values(rows[[face]], frame)[:, 0]
-    sides = ([corner - 1, corner] for corner in range(4))
-    cuts = [_crossing(frame[at], values[at]) for at in sides if np.ptp(1 * (values[at] > 0))]
+    cuts = []
+    for corner in range(4):
+        side = [corner - 1, corner]
+        if (values[corner - 1] > 0) != (values[corner] > 0):
+            cuts.append(_crossing(frame[side], values[side]))
     ends = _clipped(np.reshape(cuts, (-1, 2)), np.delete(rows, face, axis=0))
     return _outermost(ends, frame) if len(ends) else ends
 
 
 def _outermost(points: Array, frame: Array) -> Array:
-    """Return the two ends of points on a line."""
+    """Return the two outermost of some points that lie on one line."""
     along = points[:, np.argmax(np.ptp(points, axis=0) / np.ptp(frame, axis=0))]
     return points[[along.argmin(), along.argmax()]]

@@ -23,15 +23,14 @@ from psas_control.plotting.portraits.plane import Plane, as_plane, switching_pla
 from psas_control.plotting.portraits.window import bounding, natural_window
 from psas_control.plotting.style import AxesLike, literal
 
-# Costly where slides must be integrated.
-POINTS = 160
-COSTLY_POINTS = 32
-TRIAL_POINTS = 17
+POINTS = 160  # Along the curve.
+COSTLY_POINTS = 32  # Along the curve, where sliding has to be integrated numerically.
+TRIAL_POINTS = 17  # For finding the stretch of the switching line from which runs return.
 COBWEB_STEPS = 6
 NEARLY_NEUTRAL = 0.1  # A map this near the diagonal, as a share of its range, is hard to read.
 ARRIVED = 1e-9  # Nearer to a cycle than this, relative to its size, rounding starts to show.
-MOST_ROUNDS = 30
-MAP = "return map"
+MOST_RETURNS = 30  # For which a run's distance from the cycle is followed.
+MAP = "return map"  # The gid of the map's line, and its default label.
 
 
 def return_map_plot(
@@ -96,7 +95,9 @@ def return_map_plot(
         panel = axes[0, 0]
         earlier = style.count_colors(panel, MAP)
         props = style.line_look(kwargs, color=style.line_color(earlier))
-        props |= {"gid": MAP} | ({} if label is None else {"label": literal(label)})
+        props["gid"] = MAP
+        if label is not None:
+            props["label"] = literal(label)
         if plane is not None and is_curve:
             _draw_curve(panel, plane, cycles, span, displacement, props)
         else:
@@ -114,17 +115,25 @@ def _draw_curve(
     displacement: bool | None,
     props: dict[str, Any],
 ) -> None:
-    arcs = [plane(arc) for cycle in cycles for arc in paths.cycle_arcs(cycle)]
-    window = bounding(*arcs) if cycles else natural_window(plane)
-    mode, point = (cycles[0].mode_sequence[0], arcs[0][0]) if cycles else (0, window[0])
+    """Draw the one-dimensional return map over `span`, with cobwebs and its fixed points."""
+    if cycles:
+        arcs = [plane(arc) for cycle in cycles for arc in paths.cycle_arcs(cycle)]
+        window = bounding(*arcs)
+        mode = cycles[0].mode_sequence[0]
+        point = arcs[0][0]
+    else:
+        window = natural_window(plane)
+        mode = 0
+        point = window[0]
     returns = ReturnMap(_planar_system(plane), mode, point, window[1] - window[0])
     fixed = [_crossings(returns, plane, cycle) for cycle in cycles]
     if span is None:
-        span = _span(returns, np.concatenate(fixed) if cycles else window.T[returns.coordinate])
+        anchors = np.concatenate(fixed) if cycles else window.T[returns.coordinate]
+        span = _span(returns, anchors)
     before, after = _sampled(returns, span)
     if displacement is None:
         displacement = not np.any(np.abs(after - before) > NEARLY_NEUTRAL * np.ptp(span))
-    tilt = 1.0 if displacement else 0.0
+    tilt = 1.0 if displacement else 0.0  # How much of the diagonal is subtracted.
     ax.plot(span, span - tilt * span, color=style.GREY, lw=0.9, ls="--", label="no change")
     look: style.Look = {"linewidth": 1.9, "label": MAP, "zorder": 3} | props
     ax.plot(before, after - tilt * before, **look)
@@ -141,13 +150,16 @@ def _draw_curve(
 
 
 def _crossings(returns: ReturnMap, plane: Plane, cycle: LimitCycle) -> Array:
+    """Return the coordinates along the map's line at which a cycle enters the map's mode."""
     points = plane(cycle.switch_states)[np.equal(cycle.mode_sequence, returns.mode)]
     return points[returns.holds(points), returns.coordinate]
 
 
 def _span(returns: ReturnMap, anchors: Array) -> Array:
-    """Return a stretch around the anchors, less any end of it from which no run returns."""
-    reach = 0.25 * np.ptp(anchors) or 0.9 * returns.sizes[returns.coordinate]
+    """Return an interval around the anchors, less any end of it from which no run returns."""
+    reach = 0.25 * np.ptp(anchors)
+    if reach == 0:
+        reach = 0.9 * returns.sizes[returns.coordinate]
     grid = np.linspace(anchors.min() - reach, anchors.max() + reach, TRIAL_POINTS)
     returning = np.flatnonzero(np.isfinite(list(map(returns, grid))))
     first, last = returning[[0, -1]] if len(returning) else (0, len(grid))
@@ -156,17 +168,20 @@ def _span(returns: ReturnMap, anchors: Array) -> Array:
 
 
 def _sampled(returns: ReturnMap, span: Array) -> tuple[Array, Array]:
-    """Return points of the map, with a gap wherever it jumps."""
+    """Return points across `span` and their images under the map, with NaN wherever it jumps."""
     catalogue = catalogue_of(returns.system)
     is_exact = all(slide.is_affine for slide in catalogue.slides(np.arange(len(catalogue.names))))
     before = np.linspace(span[0], span[1], POINTS if is_exact else COSTLY_POINTS)
     after = np.array(list(map(returns, before)))
     steps = np.pad(np.nan_to_num(np.abs(np.diff(after))), 1, mode="edge")
-    jumps = 1 + np.flatnonzero(steps[1:-1] > 5 * (steps[:-2] + steps[2:]) + before[1] - before[0])
+    # A jump is a step far larger than the steps on either side of it.
+    is_jump = steps[1:-1] > 5 * (steps[:-2] + steps[2:]) + before[1] - before[0]
+    jumps = 1 + np.flatnonzero(is_jump)
     return np.insert(before, jumps, np.nan), np.insert(after, jumps, np.nan)
 
 
 def _cobweb(returns: ReturnMap, start: float, span: Array) -> tuple[Array, Array]:
+    """Return the x and y of the staircase that the map's iterates from `start` trace."""
     visits = [start]
     while len(visits) <= COBWEB_STEPS and span[0] <= visits[-1] <= span[1]:
         visits.append(returns(visits[-1]))
@@ -175,24 +190,26 @@ def _cobweb(returns: ReturnMap, start: float, span: Array) -> tuple[Array, Array
 
 
 def _mark_fixed(ax: Axes, cycle: LimitCycle, x: Array, y: Array, color: Any) -> None:
+    """Mark a cycle's points on the map, filled if it is stable."""
     name = "stable cycle" if cycle.is_stable else "unstable cycle"
     if cycle.system.nstates == 2:
         multiplier = cycle.multipliers[0].real
-        near_one = f"1 {'−+'[int(multiplier > 1)]} {abs(multiplier - 1):.1g}"
-        name += (
-            f", multiplier {near_one if abs(multiplier - 1) < 5e-3 else format(multiplier, '.3g')}"
-        )
+        if abs(multiplier - 1) < 5e-3:  # Three digits would show just 1.
+            sign = "+" if multiplier > 1 else "−"
+            name += f", multiplier 1 {sign} {abs(multiplier - 1):.1g}"
+        else:
+            name += f", multiplier {multiplier:.3g}"
     ax.plot(x, y, "o", color=color, mfc=color if cycle.is_stable else "white", label=name, zorder=4)
 
 
 def _draw_distances(ax: Axes, cycle: LimitCycle, props: dict[str, Any]) -> None:
+    """Draw a few runs' distances from the cycle, each against the distance one period earlier."""
     factors = (paths.INSIDE, paths.OUTSIDE, 4) if cycle.is_stable else (1 - 1e-6, 1 + 1e-5)
     # Scaling alone would keep any symmetry of the cycle, and so could miss its slowest direction.
-    nudge = (
-        0.05 * orbit_of(cycle).extent * np.random.default_rng(0).normal(size=cycle.system.nstates)
-    )
+    direction = np.random.default_rng(0).normal(size=cycle.system.nstates)
+    nudge = 0.05 * orbit_of(cycle).extent * direction
     starts = [paths.scaled_start(cycle, factor) + (factor - 1) * nudge for factor in factors]
-    runs = [_distances_by_round(cycle, start) for start in starts]
+    runs = [_distances_by_period(cycle, start) for start in starts]
     seen = np.concatenate([*runs, [1e-3, 1]])
     span = np.array([seen.min(), seen.max()])
     multiplier = np.abs(cycle.multipliers).max()
@@ -216,7 +233,7 @@ def _draw_distances(ax: Axes, cycle: LimitCycle, props: dict[str, Any]) -> None:
 
 
 def _planar_system(plane: Plane) -> SwitchingSystem:
-    """Return the system that moves in a plane with exact fields: itself, or its switching plane."""
+    """Return the two-state system that moves in a plane whose fields are exact."""
     system = plane.system
     if system.nstates == 2:
         return system
@@ -226,13 +243,17 @@ def _planar_system(plane: Plane) -> SwitchingSystem:
     return switching_system(modes, ([1, 0], offset), hysteresis=system.hysteresis)
 
 
-def _distances_by_round(cycle: LimitCycle, start: Array) -> Array:
-    """Return how far a run is from the cycle's switch states, once in each round of switches."""
+def _distances_by_period(cycle: LimitCycle, start: Array) -> Array:
+    """Return a run's distance from the cycle's switch states, once in each period's switches.
+
+    The distances end where the run has converged or has gone far away.
+    """
     narcs = len(cycle.dwell_times)
     history = run(
-        catalogue_of(cycle.system), start, 2 * MOST_ROUNDS * cycle.period,
-        max_switches=MOST_ROUNDS * narcs, max_pauses=4,
+        catalogue_of(cycle.system), start, 2 * MOST_RETURNS * cycle.period,
+        max_switches=MOST_RETURNS * narcs, max_pauses=4,
     )  # fmt: skip
     states = history.arcs.state[history.switches][::narcs]
     distances = np.array([orbit_of(cycle).distance_to(state) for state in states])
-    return distances[np.logical_and.accumulate((distances > ARRIVED) & (distances < 1e3))]
+    is_informative = (distances > ARRIVED) & (distances < 1e3)
+    return distances[np.logical_and.accumulate(is_informative)]

@@ -13,15 +13,17 @@ REACH = 1.5  # A window grows by at most this many widths of its cycles, to show
 
 
 def bounding(*points: Array) -> Array:
-    """Return the least window that holds the points, given some width where they have none."""
+    """Return the smallest window that holds the points, widened along an axis where it is flat."""
     every = np.vstack(points)
     box = np.array([every.min(axis=0), every.max(axis=0)])
     sizes = np.abs(box).max(axis=0)
     is_flat = box[1] - box[0] <= 1e-13 * sizes
-    return box + np.outer([-0.5, 0.5], np.where(is_flat, np.where(sizes > 0, sizes, 1), 0))
+    fallback_widths = np.where(sizes > 0, sizes, 1)
+    return box + np.outer([-0.5, 0.5], np.where(is_flat, fallback_widths, 0))
 
 
 def widened(window: Array, margin: float) -> Array:
+    """Return a window that is larger on every side by the share `margin` of its size."""
     return window + margin * np.outer([-1, 1], window[1] - window[0])
 
 
@@ -30,20 +32,30 @@ def is_within(points: Array, window: Array) -> Any:
 
 
 def until_outside(path: Array, window: Array) -> Array:
+    """Return a path up to where it first leaves the window."""
     return path[np.logical_and.accumulate(is_within(path, window))]
 
 
 def natural_window(plane: Plane) -> Array:
-    """Without a cycle, frame the equilibria and the likeliest starts of a search for one."""
+    """Return a window for a system without a cycle.
+
+    It holds the equilibria, and the likeliest starts of a search for a cycle.
+    """
     starts = varied_starts(plane.system, 6 * len(RADII))[:: len(RADII)]
     return bounding(plane(starts), *plane.equilibria.values())
 
 
 def framing(plane: Plane, cycles: list[Array], runs: list[Array], background: bool) -> Array:
-    """Frame the cycles and the starts, and as much of the rest as leaves them readable."""
+    """Return a window around the cycles and the runs' starts.
+
+    It also takes in those whole runs and equilibria that are near enough to leave the cycles
+    readable.
+    """
     starts = [path[0] for path in runs]
     core = bounding(*cycles, *starts) if cycles else bounding(natural_window(plane), *starts)
     # Without fields the equilibria explain little, so they do not widen the window.
-    rests = list(plane.equilibria.values()) if background and plane.fields is not None else []
-    near = [each for each in rests + runs if np.all(is_within(each, widened(core, REACH)))]
+    shows_fields = background and plane.fields is not None
+    equilibria = list(plane.equilibria.values()) if shows_fields else []
+    reach = widened(core, REACH)
+    near = [each for each in equilibria + runs if np.all(is_within(each, reach))]
     return widened(bounding(core, *near), MARGIN)

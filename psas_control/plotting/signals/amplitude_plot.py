@@ -19,7 +19,7 @@ from psas_control.plotting.signals.traces import Timeline, timelines, traces
 from psas_control.plotting.style import AxesLike, literal
 from psas_control.simulation.exact import switching_response
 
-AMPLITUDE = "amplitude"
+AMPLITUDE = "amplitude"  # The gid of the amplitude's line.
 
 
 def amplitude_plot(
@@ -60,15 +60,14 @@ def amplitude_plot(
     if not isinstance(cycle, LimitCycle):
         cycle = find_limit_cycle(sys, initial_state)
     if duration is None:
-        duration = (
-            cycle.period if initial_state is None else paths.settling_time([cycle]) + cycle.period
-        )
+        duration = cycle.period
+        if initial_state is not None:
+            duration += paths.settling_time([cycle])
     duration = as_positive(duration, "duration")
-    time, values, timeline = (
-        _along_cycle(cycle, duration)
-        if initial_state is None
-        else _along_run(cycle, initial_state, duration)
-    )
+    if initial_state is None:
+        time, values, timeline = _along_cycle(cycle, duration)
+    else:
+        time, values, timeline = _along_run(cycle, initial_state, duration)
     with style.styled(rcParams):
         axes = style.axes_grid(ax, figsize=(7.5, 3.4))
         panel = axes[0, 0]
@@ -78,8 +77,10 @@ def amplitude_plot(
         props = style.line_look(kwargs, color=style.line_color(earlier))
         name = None if label is None else literal(label)
         panel.plot(time, values, label=name, **props | {"gid": AMPLITUDE})
-        mark = _mark_extremes if initial_state is None else _mark_range
-        mark(panel, cycle, props["color"])
+        if initial_state is None:
+            _mark_extremes(panel, cycle, props["color"])
+        else:
+            _mark_range(panel, cycle, props["color"])
         panel.update_datalim([(0, 0)])
         panel.margins(x=0, y=0.08)
         panel.set(xlabel=style.time_axis_label(), ylabel="amplitude $A(t)$")
@@ -90,29 +91,36 @@ def amplitude_plot(
 
 
 def _along_cycle(cycle: LimitCycle, duration: float) -> tuple[Array, Array, Timeline]:
-    rounds = int(np.ceil(duration / cycle.period))
-    if rounds > shading.MOST_BANDS:
-        raise ValueError(f"duration spans {rounds} periods, too many to see; ask for a few")
-    starts = cycle.period * np.arange(rounds)[:, None]
-    time, edges = (
-        np.append(every[every < duration], duration)
-        for every in (starts + np.concatenate(paths.arc_times(cycle)), starts + cycle.switch_times)
-    )
-    modes, sliding = (
-        np.resize(each, len(edges) - 1) for each in (cycle.mode_sequence, cycle.sliding)
-    )
+    """Return the times, the amplitudes and the modes' timeline, as the cycle repeats."""
+    periods = int(np.ceil(duration / cycle.period))
+    if periods > shading.MOST_BANDS:
+        raise ValueError(f"duration spans {periods} periods, too many to see; ask for a few")
+    starts = cycle.period * np.arange(periods)[:, None]
+
+    def repeated(times: Array) -> Array:
+        """Return times within one period, repeated in every period and ending at `duration`."""
+        every = starts + times
+        return np.append(every[every < duration], duration)
+
+    time = repeated(np.concatenate(paths.arc_times(cycle)))
+    edges = repeated(cycle.switch_times)
+    modes = np.resize(cycle.mode_sequence, len(edges) - 1)
+    sliding = np.resize(cycle.sliding, len(edges) - 1)
     return time, cycle.amplitudes(time), Timeline(edges, modes, sliding)
 
 
 def _along_run(
     cycle: LimitCycle, initial_state: ArrayLike, duration: float
 ) -> tuple[Array, Array, Timeline]:
+    """Return the times, the amplitudes and the modes' timeline of a run from `initial_state`."""
     response = switching_response(cycle.system, duration, initial_state=initial_state)
     time, states, *_ = traces(response)
-    return time, np.linalg.norm(states.T - cycle.amplitudes.center, axis=1), timelines(response)[0]
+    amplitudes = np.linalg.norm(states.T - cycle.amplitudes.center, axis=1)
+    return time, amplitudes, timelines(response)[0]
 
 
 def _mark_extremes(ax: Axes, cycle: LimitCycle, color: Any) -> None:
+    """Mark the greatest and the least amplitude on each arc of the first period."""
     found = cycle.amplitudes
     for ages, values, marker, name in (
         (found.max_times, found.max, "^", "greatest on an arc"),
@@ -130,5 +138,6 @@ def _mark_extremes(ax: Axes, cycle: LimitCycle, color: Any) -> None:
 
 
 def _mark_range(ax: Axes, cycle: LimitCycle, color: Any) -> None:
+    """Draw dotted lines at the cycle's least and greatest amplitude."""
     for value in (cycle.amplitudes.min.min(), cycle.amplitudes.max.max()):
         ax.axhline(value, color=color, linestyle=":", linewidth=1, label="range on the cycle")

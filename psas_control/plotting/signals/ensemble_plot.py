@@ -44,9 +44,8 @@ def ensemble_plot(
     runs = np.linspace(0, total - 1, min(total, MOST_RUNS)).round().astype(int)
     with style.styled(rcParams):
         axes = style.axes_grid(ax, len(outputs), sharex=True)
-        for panel, values, name in zip(
-            axes.flat, outputs, response.system.output_labels, strict=False
-        ):
+        names = response.system.output_labels
+        for panel, values, name in zip(axes.flat, outputs, names, strict=False):
             color = style.color(style.count_lines(panel, style.DATA))
             look: style.Look = {"color": color, "alpha": len(runs) ** -0.35, "linewidth": 0.8}
             first, *_ = panel.plot(response.time, values[runs].T, **look)

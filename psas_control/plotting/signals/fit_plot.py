@@ -52,7 +52,7 @@ def fit_plot(
         raise TypeError(f"fit must be the result of identify, received {type(fit).__name__}")
     rows = _rows(fit, channels)
     has_plane = ax is None and len(rows) == 2
-    ratios = [2, 1, 1] + [1.3] * has_plane
+    ratios = [2, 1, 1, 1.3] if has_plane else [2, 1, 1]
     name = style.literal("model" if label is None else label)
     with style.styled(rcParams):
         size = (2.6 * sum(ratios), 1.1 + 2.1 * len(rows))
@@ -61,10 +61,9 @@ def fit_plot(
             _draw_time(in_time, fit, channel)
             _draw_phase(in_phase, fit, channel, name)
             _draw_residual(residual, fit, channel)
-        time_label = _with_unit("time", fit.mean_cycle.time_unit, _origin(fit))
-        for each, text in zip(
-            axes[-1], [time_label, "phase (cycles)", "phase (cycles)"], strict=False
-        ):
+        time_label = _axis_label("time", fit.mean_cycle.time_unit, _origin(fit))
+        xlabels = [time_label, "phase (cycles)", "phase (cycles)"]
+        for each, text in zip(axes[-1], xlabels, strict=False):
             each.set_xlabel(text)
         if has_plane:
             _draw_plane(_joined(axes[:, 3]), fit, rows)
@@ -78,15 +77,13 @@ def fit_plot(
             )
         else:
             axes[0, 1].legend(markerscale=3)
-        heading = (
-            f"{len(fit.system.modes)} modes, period {fit.period:.5g} "
-            f"{style.literal(fit.mean_cycle.time_unit)}".rstrip()
-            + f", error {100 * fit.nrmse:.2g} %"
-        )
+        period = f"{fit.period:.5g} {style.literal(fit.mean_cycle.time_unit)}".rstrip()
+        heading = f"{len(fit.system.modes)} modes, period {period}, error {100 * fit.nrmse:.2g} %"
         return style.finished(axes, title, heading if ax is None else None)
 
 
 def _rows(fit: Fit, channels: str | int | Sequence[str | int] | None) -> list[int]:
+    """Return the index of the channel for each row of the figure."""
     if channels is None:
         return np.flatnonzero(fit.oscillates)[:MOST_ROWS].tolist()
     keys = [channels] if isinstance(channels, str | int) else channels
@@ -94,27 +91,32 @@ def _rows(fit: Fit, channels: str | int | Sequence[str | int] | None) -> list[in
 
 
 def _origin(fit: Fit) -> float:
-    """Return the time to count from: the start, if the digits of a clock would hide the rest."""
+    """Return the time to count from: 0, or the first time if that dwarfs the span of the plot."""
     time = excerpt_of(fit).recording.time
     return float(time[0]) if abs(time[0]) > 1e3 * np.ptp(time) else 0.0
 
 
-def _with_unit(name: str, unit: str, origin: float = 0.0) -> str:
-    return style.literal(
-        name + (f" since {origin:.0f}" if origin else "") + (f" ({unit})" if unit else "")
-    )
+def _axis_label(name: str, unit: str, origin: float = 0.0) -> str:
+    label = name
+    if origin:
+        label += f" since {origin:.0f}"
+    if unit:
+        label += f" ({unit})"
+    return style.literal(label)
 
 
-def _name(fit: Fit, channel: int) -> str:
-    return _with_unit(fit.mean_cycle.labels[channel], fit.mean_cycle.units[channel])
+def _channel_label(fit: Fit, channel: int) -> str:
+    return _axis_label(fit.mean_cycle.labels[channel], fit.mean_cycle.units[channel])
 
 
 def _dots(ax: Axes, x: Array, y: Array, **options: Any) -> None:
+    """Draw samples as pale dots, which are smaller the more there are."""
     size = float(np.clip(110 / np.sqrt(len(x)), 2.2, 9))
     ax.plot(x, y, ".", color=_PALE, markersize=size, markeredgewidth=0, **options)
 
 
 def _model(fit: Fit, phases: Array) -> Array:
+    """Return the model's outputs at phases in cycles, with NaN where the phase is NaN."""
     return fit.cycle.outputs(np.nan_to_num(phases) * fit.period) + 0 * phases
 
 
@@ -126,6 +128,7 @@ def _fine_phases(fit: Fit) -> Array:
 
 
 def _draw_time(ax: Axes, fit: Fit, channel: int) -> None:
+    """Draw a channel's samples against time, with the model and its baseline on top."""
     excerpt = excerpt_of(fit)
     time = excerpt.recording.time - _origin(fit)
     # The model is drawn between the samples too, except across a gap.
@@ -137,18 +140,20 @@ def _draw_time(ax: Axes, fit: Fit, channel: int) -> None:
     model = _model(fit, phases)[channel] + np.interp(fine, time, excerpt.baseline[channel])
     _dots(ax, time, excerpt.recording.signals[channel])
     ax.plot(fine, model, color=style.BLUE, linewidth=1)
-    ax.set_ylabel(_name(fit, channel))
+    ax.set_ylabel(_channel_label(fit, channel))
 
 
-def _steady(fit: Fit) -> Array:
+def _detrended(fit: Fit) -> Array:
+    """Return the recorded signals less their baseline, with NaN where a sample has no phase."""
     excerpt = excerpt_of(fit)
     return excerpt.recording.signals - excerpt.baseline + 0 * excerpt.phases
 
 
 def _draw_phase(ax: Axes, fit: Fit, channel: int, name: str) -> None:
+    """Draw a channel's samples, its mean cycle and the model against phase."""
     phases = _fine_phases(fit)
     mean = fit.mean_cycle
-    _dots(ax, excerpt_of(fit).phases, _steady(fit)[channel], label="samples")
+    _dots(ax, excerpt_of(fit).phases, _detrended(fit)[channel], label="samples")
     ax.plot(
         mean.time / fit.period,
         mean.signals[channel],
@@ -158,25 +163,27 @@ def _draw_phase(ax: Axes, fit: Fit, channel: int, name: str) -> None:
     )
     ax.plot(phases, _model(fit, phases)[channel], color=style.BLUE, linewidth=1.2, label=name)
     _mark_switches(ax, fit)
-    _limit(ax, mean.signals[channel], fit.scatter[channel] * np.ptp(mean.signals[channel]))
+    _set_ylim(ax, mean.signals[channel], fit.scatter[channel] * np.ptp(mean.signals[channel]))
 
 
 def _draw_residual(ax: Axes, fit: Fit, channel: int) -> None:
+    """Draw how far the samples and the mean cycle are from the model, in % of the range."""
     phases = excerpt_of(fit).phases
     mean = fit.mean_cycle
     percent = 100 / (np.ptp(mean.signals[channel]) or 1.0)
-    gaps = percent * (mean.signals - fit.cycle.outputs(mean.time))[channel]
-    _dots(ax, phases, percent * (_steady(fit) - _model(fit, phases))[channel])
-    ax.plot(mean.time / fit.period, gaps, color=style.ORANGE)
+    mean_residual = percent * (mean.signals - fit.cycle.outputs(mean.time))[channel]
+    _dots(ax, phases, percent * (_detrended(fit) - _model(fit, phases))[channel])
+    ax.plot(mean.time / fit.period, mean_residual, color=style.ORANGE)
     ax.axhline(0, color=style.BLUE, linewidth=0.8)
     ax.set_ylabel("residual (% of range)")
     _mark_switches(ax, fit)
-    _limit(ax, np.append(gaps, 0), 100 * fit.scatter[channel])
+    _set_ylim(ax, np.append(mean_residual, 0), 100 * fit.scatter[channel])
 
 
-def _limit(ax: Axes, curve: Array, scatter: float) -> None:
-    """Keep outliers from setting the scale."""
-    if margin := 4 * scatter + 0.08 * np.ptp(curve):
+def _set_ylim(ax: Axes, curve: Array, scatter: float) -> None:
+    """Fit the vertical axis to a curve and its usual scatter, so that outliers set no scale."""
+    margin = 4 * scatter + 0.08 * np.ptp(curve)
+    if margin:
         ax.set_ylim(curve.min() - margin, curve.max() + margin)
 
 
@@ -186,19 +193,21 @@ def _mark_switches(ax: Axes, fit: Fit) -> None:
 
 
 def _joined(column: NDArray[Any]) -> Axes:
-    """Replace a column of axes by one that spans it."""
+    """Replace a column of axes, in place, by one that spans it, and return the new axes."""
     figure = column[0].figure
     grid = column[0].get_gridspec()
     for each in column:
         each.remove()
-    column[:] = joined = figure.add_subplot(grid[:, -1])
+    joined = figure.add_subplot(grid[:, -1])
+    column[:] = joined
     return joined
 
 
 def _draw_plane(ax: Axes, fit: Fit, rows: list[int]) -> None:
+    """Draw two channels against each other: the samples, the mean cycle and the model."""
     mean = fit.mean_cycle.signals[rows]
-    _dots(ax, *_steady(fit)[rows])
+    _dots(ax, *_detrended(fit)[rows])
     ax.plot(*np.hstack([mean, mean[:, :1]]), color=style.ORANGE, linewidth=2.5)
     ax.plot(*_model(fit, _fine_phases(fit))[rows], color=style.BLUE, linewidth=1.2)
     ax.plot(*fit.cycle.outputs(fit.cycle.switch_times)[rows], "o", color=style.BLUE, markersize=4)
-    ax.set(xlabel=_name(fit, rows[0]), ylabel=_name(fit, rows[1]))
+    ax.set(xlabel=_channel_label(fit, rows[0]), ylabel=_channel_label(fit, rows[1]))

@@ -18,6 +18,12 @@ MOST_PANELS = 6  # More signals of a kind share a panel.
 
 
 class Signal(NamedTuple):
+    """One line of a time plot.
+
+    `kind` is "outputs", "states", "controls" or "inputs". A signal that `is_held` between its
+    samples is drawn as steps.
+    """
+
     kind: str
     name: str
     time: Array
@@ -33,11 +39,13 @@ def signals_of(
     if outputs is None:
         outputs = range(len(y)) if states is None else []
     signals = []
-    for kind, names, values, wanted in (
+    for kind, names, values, chosen in (
         ("outputs", response.output_labels or [], y, outputs),
         ("states", response.state_labels, x, states),
     ):
-        for each in [] if wanted is None else np.array(wanted, dtype=object).ravel():
+        if chosen is None:
+            continue
+        for each in np.array(chosen, dtype=object).ravel():
             index = as_index(each, kind, names)
             signals.append(Signal(kind, names[index], time, values[index]))
     for name, values in zip(control_labels(response), u, strict=True):
@@ -58,20 +66,26 @@ def arranged(
     inputs: bool | str | None,
     controls: bool | None,
 ) -> list[list[Signal]]:
-    """Return each panel's signals. What is left as None is settled to fit the caller's axes."""
+    """Return the signals in each panel. An empty panel is for a network's modes.
+
+    An option that is None takes its default, or another value if that makes the number of panels
+    match the caller's axes.
+    """
     if inputs not in (None, True, False, "overlay"):
         raise ValueError(f"plot_inputs must be True, False or 'overlay', received {inputs!r}")
-    is_network = response.modes.ndim == 2
-    choices = itertools.product(
-        [None, False, True] if overlay is None else [overlay],
-        [True, False] if modes is None and is_network else [is_network and modes],
-        _input_choices(response, inputs),
-        [True, False] if controls is None else [controls],
-    )
+    # Each list of choices has the default first.
+    overlay_choices = [None, False, True] if overlay is None else [overlay]
+    raster_choices = [True, False] if modes is None else [modes]
+    if response.modes.ndim != 2:  # Only a network has a panel for its modes.
+        raster_choices = [False]
+    input_choices = _input_choices(response, inputs)
+    control_choices = [True, False] if controls is None else [controls]
+    choices = itertools.product(overlay_choices, raster_choices, input_choices, control_choices)
     return _fitting([_panels(signals, *choice) for choice in choices], ax)
 
 
 def _input_choices(response: SwitchingResponse, plot_inputs: bool | str | None) -> list[Any]:
+    """Return the values of `plot_inputs` to try, with the default first."""
     if plot_inputs is None:
         is_driven = bool(response.ninputs and response.u.any())
         return [is_driven, not is_driven]
@@ -83,14 +97,16 @@ def _input_choices(response: SwitchingResponse, plot_inputs: bool | str | None) 
 def _panels(
     signals: list[Signal], overlay: bool | None, raster: bool, inputs: bool | str, controls: bool
 ) -> list[list[Signal]]:
-    """Group the signals. An empty panel is for a network's modes."""
+    """Return the signals grouped into panels. With `raster`, an empty one follows for the modes."""
     panels: list[list[Signal]] = []
-    wanted = {"outputs": True, "states": True, "controls": controls, "inputs": inputs}
-    for kind in filter(wanted.get, wanted):
+    shown = {"outputs": True, "states": True, "controls": controls, "inputs": inputs}
+    for kind, how in shown.items():
+        if not how:
+            continue
         alike = [signal for signal in signals if signal.kind == kind]
         is_shared = len(alike) > MOST_PANELS if overlay is None else overlay
         groups = [alike] if is_shared and alike else [[signal] for signal in alike]
-        if wanted[kind] == "overlay":
+        if how == "overlay":
             pairs = itertools.zip_longest(panels, groups)
             panels = [(old or []) + (new or []) for old, new in pairs]
         else:
@@ -99,7 +115,7 @@ def _panels(
 
 
 def _fitting(layouts: list[list[list[Signal]]], ax: AxesLike) -> list[list[Signal]]:
-    """Return the first layout with as many panels as the caller has axes."""
+    """Return the first layout with as many panels as the caller has axes, or else the first."""
     if not layouts[0]:
         raise ValueError("there is nothing to draw; choose some outputs, states or controls")
     count = np.size(np.array(ax, dtype=object))

@@ -20,8 +20,8 @@ from psas_control.simulation.response import SwitchingResponse
 MOST_NAMED = 8  # More signals than this in one panel go unnamed.
 LARGEST_VALUE = 1e290  # matplotlib's own arithmetic overflows near the largest float.
 DIVERGED = 1e30  # A failed run that has grown by this factor is drawn on a logarithmic scale.
-SIGNAL = "signal"
-TITLE = "Response of "
+SIGNAL = "signal"  # The gid of a signal's line.
+TITLE = "Response of "  # How a default title begins.
 # These arrange python-control's traces and steps, of which a switching response has none.
 WITHOUT_EFFECT = ("overlay_traces", "trace_labels", "trace_props", "add_initial_zero")
 
@@ -101,7 +101,9 @@ def switching_response_plot(
     legend = {key: kwargs.pop(key, None) for key in ("legend_loc", "legend_map", "show_legend")}
     with style.styled(rcParams):
         # A failed run may need a scale of its own, so it neither joins a figure nor is joined.
-        key = _key(panels, transpose, time_label) if ax is None and response.success else None
+        key = None
+        if ax is None and response.success:
+            key = _figure_key(panels, transpose, time_label)
         earlier = style.current_axes(key, len(panels))
         axes = _axes(earlier or ax, len(panels), transpose, sharing)
         style.mark_axes(axes, key)
@@ -117,19 +119,21 @@ def switching_response_plot(
         return style.finished(axes, title, _title(response, earlier) if ax is None else None)
 
 
-def _key(panels: list[list[Signal]], transpose: bool, time_label: str) -> str:
-    """Say what a figure shows. Only runs that agree in this can share one."""
+def _figure_key(panels: list[list[Signal]], transpose: bool, time_label: str) -> str:
+    """Return a text that identifies what a figure shows. Runs with equal keys can share one."""
     names = [[(signal.kind, signal.name) for signal in panel] for panel in panels]
     return repr((names, transpose, time_label))
 
 
 def _axes(ax: AxesLike, count: int, transpose: bool, sharing: dict[str, Any]) -> NDArray[Any]:
+    """Return axes for `count` panels: in a column, or with `transpose` in a row."""
     if transpose:
         return style.axes_grid(ax, 1, count, figsize=(1.2 + 3.2 * count, 3.2), **sharing)
     return style.axes_grid(ax, count, 1, figsize=(7.5, max(3.2, 1 + 1.35 * count)), **sharing)
 
 
 def _labels(label: str | Sequence[str] | None, count: int) -> Iterator[str | None]:
+    """Return an iterator over the labels of `count` lines, from one label or one for each."""
     labels = np.array(label, dtype=object).ravel()
     if len(labels) not in (1, count):
         raise ValueError(f"label must be one name or {count}, one a line; received {len(labels)}")
@@ -143,6 +147,7 @@ def _draw_panel(
     fmt: tuple[str, ...],
     kwargs: dict[str, Any],
 ) -> None:
+    """Draw a panel's signals, in colours that follow those of the lines already there."""
     common = {key: value for key, value in kwargs.items() if key not in WITHOUT_EFFECT}
     output_props = common.pop("output_props", None)
     input_props = common.pop("input_props", None)
@@ -150,12 +155,17 @@ def _draw_panel(
     for count, (signal, label) in enumerate(zip(panel, labels, strict=True), earlier):
         given = input_props if signal.kind in ("inputs", "controls") else output_props
         props: Look = {"linewidth": 1.3 if len(panel) <= MOST_NAMED else 0.6}
-        props |= {} if fmt else {"color": style.line_color(count)}
-        props |= {"drawstyle": "steps-post"} if signal.is_held else {}
-        props = style.line_look(given[count % len(given)] if given else {}, **props)
+        if not fmt:
+            props["color"] = style.line_color(count)
+        if signal.is_held:
+            props["drawstyle"] = "steps-post"
+        if given:
+            props = style.line_look(given[count % len(given)], **props)
         props = style.line_look(common, **props)
         names = [signal.name] if 1 < len(panel) <= MOST_NAMED else []
-        name = ", ".join(map(literal, names + ([] if label is None else [label])))
+        if label is not None:
+            names.append(label)
+        name = ", ".join(map(literal, names))
         values = np.where(np.abs(signal.values) < LARGEST_VALUE, signal.values, np.nan)
         ax.plot(signal.time, values, *fmt, **{"label": name or None, "gid": SIGNAL, **props})
     if panel:
@@ -167,13 +177,13 @@ def _draw_panel(
 def _mark_run(
     ax: Axes, response: SwitchingResponse, has_signals: bool, plot_modes: bool | None
 ) -> None:
-    """Add the modes, and the place where a failed run stops."""
-    is_wanted = not shading.is_shaded(ax) if plot_modes is None else plot_modes
-    if is_wanted and not has_signals:
+    """Shade a run's modes on a panel, and mark the time at which a failed run stops."""
+    shows_modes = not shading.is_shaded(ax) if plot_modes is None else plot_modes
+    if shows_modes and not has_signals:
         shading.raster(ax, timelines(response))
         ax.update_datalim([(response.t[0], 0), (response.t[-1], 0)], updatey=False)
         ax.autoscale_view(scaley=False)
-    elif is_wanted and response.modes.ndim == 1:
+    elif shows_modes and response.modes.ndim == 1:
         shading.shade(ax, *timelines(response))
     if not response.success:
         ax.axvline(response.t[-1], color=style.RED, linestyle=":", label="the run stops")
@@ -181,6 +191,7 @@ def _mark_run(
 
 
 def _add_legends(axes: NDArray[Any], legend_loc: Any, legend_map: Any, show_legend: Any) -> None:
+    """Add the legends that python-control's keywords of the same names ask for."""
     if show_legend is False:
         return
     if legend_map is not None:
@@ -191,7 +202,10 @@ def _add_legends(axes: NDArray[Any], legend_loc: Any, legend_map: Any, show_lege
 
 
 def _title(response: SwitchingResponse, earlier: list[Axes]) -> str | None:
-    """On an earlier figure, add this system to our own title, and leave any other alone."""
+    """Return the default title, or None to leave the title of an earlier figure as it is.
+
+    If the `earlier` axes still have a default title, this system's name is added to it.
+    """
     name = literal(response.sysname or "the loop")
     if not earlier:
         return literal(response.title) if response.title else TITLE + name
@@ -201,7 +215,10 @@ def _title(response: SwitchingResponse, earlier: list[Axes]) -> str | None:
 
 
 def _fit_divergence(ax: Axes, panel: list[Signal]) -> None:
-    """On a linear scale a run that diverges would be a flat line with a spike at its end."""
+    """Give a panel a symmetric logarithmic scale if its signals have diverged.
+
+    On a linear scale such a run would be a flat line with a spike at its end.
+    """
     sizes = np.abs([signal.values for signal in panel if len(signal.time) == len(panel[0].time)])
     sizes = np.where(sizes < LARGEST_VALUE, sizes, 0).max(axis=0)
     early = np.trim_zeros(sizes)[:2].max(initial=0)

@@ -13,7 +13,7 @@ from psas_control.plotting.signals.traces import Timeline
 from psas_control.plotting.style import GREY, SLIDING, TINT, color
 
 MOST_BANDS = 600  # About one for each pixel.
-BAND = "mode band"
+BAND = "mode band"  # The gid of a collection of bands.
 
 
 def is_shaded(ax: Axes) -> bool:
@@ -44,17 +44,25 @@ def _bands(
     transform: Any,
     most: int,
 ) -> None:
+    """Draw a band for each arc of a timeline, over the vertical range `span`.
+
+    If there are more than `most` arcs, those too short to see are merged into grey bands.
+    """
+
     def draw(where: BoolArray, label: str, tint: str, **style: Any) -> None:
         # Neighbouring arcs of one kind become one band.
-        times = timeline.edges[np.diff(where, prepend=False, append=False)].reshape(-1, 2)
+        is_edge = np.diff(where, prepend=False, append=False)
+        times = timeline.edges[is_edge].reshape(-1, 2)
         if len(times):
-            corners = np.stack(np.broadcast_arrays(times[:, [0, 1, 1, 0]], np.repeat(span, 2)), 2)
+            x, y = np.broadcast_arrays(times[:, [0, 1, 1, 0]], np.repeat(span, 2))
+            corners = np.stack([x, y], axis=2)
             bands = PolyCollection(list(corners), facecolor=to_rgba(tint, opacity), **style)
             bands.set(label=label, gid=BAND, transform=transform, linewidth=0, zorder=0)
             ax.add_collection(bands, autolim=False)
 
     dwells = np.diff(timeline.edges)
-    is_visible = dwells >= (dwells.sum() / most if len(dwells) > most else 0)
+    shortest = dwells.sum() / most if len(dwells) > most else 0
+    is_visible = dwells >= shortest
     for mode in np.unique(timeline.modes[is_visible & ~timeline.sliding]):
         draw(is_visible & (timeline.modes == mode), f"mode {mode}", color(mode))
     hatch = {"hatch": "////", "edgecolor": to_rgba(SLIDING, 0.6)}

@@ -12,13 +12,15 @@ from psas_control.simulation.exact import switch_corners, switching_response
 from psas_control.simulation.response import SwitchingResponse
 
 MOST_CORNER_VALUES = 4_000_000  # Beyond this, corners cost more memory than a picture is worth.
-# More switches may alias on an even grid.
-FEW_SWITCHES = 300
-UNEVEN_POINTS = 200_000
+FEW_SWITCHES = 300  # More switches than this may alias on an even grid of times.
+UNEVEN_POINTS = 200_000  # The most random times that are added to prevent aliasing.
 
 
 class Timeline(NamedTuple):
-    """Arc k of one oscillator lasts from ``edges[k]`` to ``edges[k + 1]``."""
+    """The arcs of one oscillator: when each begins and ends, its mode, and whether it slides.
+
+    Arc k lasts from ``edges[k]`` to ``edges[k + 1]``.
+    """
 
     edges: Array
     modes: IntArray
@@ -26,7 +28,10 @@ class Timeline(NamedTuple):
 
 
 class Traces(NamedTuple):
-    """Each signal is (signal, time). A switch's time appears twice, for before and after."""
+    """A response's signals as (signal, time) arrays, ready to draw.
+
+    The time of a switch appears twice, for the values before and after it.
+    """
 
     time: Array
     states: Array
@@ -52,11 +57,11 @@ def timelines(response: SwitchingResponse) -> list[Timeline]:
 
 
 def traces(response: SwitchingResponse) -> Traces:
-    """Add both sides of every switch to the samples, so that no corner or jump is cut."""
+    """Return a response's samples with both sides of every switch added, to keep its corners."""
     dense = _without_aliasing(response)
     samples = Traces(dense.t, dense.x, dense.y, dense.controls)
-    values = len(response.switch_times) * response.nstates
-    if response.system is None or not 0 < values <= MOST_CORNER_VALUES:
+    corner_values = len(response.switch_times) * response.nstates
+    if response.system is None or not 0 < corner_values <= MOST_CORNER_VALUES:
         return samples
     places = np.searchsorted(samples.time, response.switch_times).repeat(2)
     corners = switch_corners(response, _inputs(response))
@@ -66,7 +71,7 @@ def traces(response: SwitchingResponse) -> Traces:
 
 
 def shows_steps(response: SwitchingResponse) -> bool:
-    """Say whether this is a digital loop whose output times are as fine as its samples."""
+    """Return whether a response is of a digital loop, with output times as fine as its samples."""
     if response.system is not None or len(response.t) < 2:
         return False
     is_oversampled = np.mean(np.diff(response.controls) == 0) > 0.25
@@ -75,12 +80,16 @@ def shows_steps(response: SwitchingResponse) -> bool:
 
 
 def _without_aliasing(response: SwitchingResponse) -> SwitchingResponse:
-    """Repeat a long run at uneven times, if its own would draw beats that are not there."""
+    """Return the response, simulated again with random times added if it would alias.
+
+    A long run with few output times for each switch would show beats that are not there.
+    """
     switches = len(response.switch_times)
     inputs = _inputs(response)
     is_aliased = max(FEW_SWITCHES, len(response.t) / 8) < switches
     is_repeatable = isinstance(response.system, SwitchingSystem) and response.success
-    if not (is_aliased and is_repeatable) or np.ptp(inputs, axis=1).any():
+    has_varying_input = np.ptp(inputs, axis=1).any()
+    if not is_aliased or not is_repeatable or has_varying_input:
         return response
     count = min(8 * switches, UNEVEN_POINTS)
     uneven = np.random.default_rng(0).uniform(response.t[0], response.t[-1], count)

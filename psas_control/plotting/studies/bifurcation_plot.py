@@ -22,12 +22,18 @@ from psas_control.model.systems.system import as_system
 from psas_control.plotting import style
 from psas_control.plotting.style import AxesLike
 
-MARKERS = {"fold": "o", "period doubling": "s", "torus": "D", "branch point": "P"}
-MARKERS |= {"grazing": "^", "border collision": "v", "sliding": "X"}
-# Parameters that are simulated, and periods of each run.
-RUNS = 300
-SETTLING = 400
-SHOWN = 100
+MARKERS = {
+    "fold": "o",
+    "period doubling": "s",
+    "torus": "D",
+    "branch point": "P",
+    "grazing": "^",
+    "border collision": "v",
+    "sliding": "X",
+}
+RUNS = 300  # How many values of the parameter are simulated by default.
+SETTLING = 400  # The periods of each run that are left out as its transient.
+SHOWN = 100  # The periods of each run that are drawn.
 
 
 def bifurcation_plot(
@@ -78,7 +84,8 @@ def bifurcation_plot(
             dots: style.Look = {"color": style.GREY, "markersize": 0.8, "rasterized": True}
             panel.plot(*_attractor(listed[0], row, count), ".", label="simulated", **dots)
         for each in listed:
-            _draw_branch(panel, each, row, style.color(style.count_colors(panel, style.DATA)))
+            color = style.color(style.count_colors(panel, style.DATA))
+            _draw_branch(panel, each, row, color)
         name = style.literal(system.output_labels[row])
         name = f"{name} at each tick" if layout_of(system).clocks else f"extremes of {name}"
         panel.set(xlabel=style.literal(parameter), ylabel=name)
@@ -87,29 +94,34 @@ def bifurcation_plot(
 
 
 def _draw_branch(ax: Axes, branch: Branch, row: int, color: str) -> None:
-    met = in_order(branch)
-    values = [_values(cycle, row) for _, cycle, _ in met]
+    """Draw output number `row` along a branch, dashed where unstable, and mark its bifurcations."""
+    parameters, cycles, kinds = zip(*in_order(branch), strict=True)
+    values = [_values(cycle, row) for cycle in cycles]
 
-    def is_stable(k: int) -> bool:
-        """A bifurcation's own cycle is on the edge, so the step takes after its other end."""
-        return (met[k + 1] if met[k][2] else met[k])[1].is_stable
+    def step_key(k: int) -> tuple[bool, int]:
+        """Return whether the step from point k is stable, and how many values it loses."""
+        # A bifurcation's own cycle is marginal, so the step takes after its other end.
+        cycle = cycles[k + 1] if kinds[k] else cycles[k]
+        return cycle.is_stable, len(values[k]) - len(values[k + 1])
 
-    for (stable, _), group in itertools.groupby(
-        range(len(met) - 1), lambda k: (is_stable(k), len(values[k]) - len(values[k + 1]))
-    ):
+    for (is_stable, _), group in itertools.groupby(range(len(cycles) - 1), step_key):
         steps = list(group)
-        ends = slice(steps[0], steps[-1] + 2)
-        if len(set(map(len, values[ends]))) == 1:
-            name, line = ("stable", "-") if stable else ("unstable", "--")
-            x = [each[0] for each in met[ends]]
-            ax.plot(x, values[ends], line, color=color, label=f"{name} cycle", gid=style.DATA)
-    for (parameter, _, kind), heights in zip(met, values, strict=True):
+        points = slice(steps[0], steps[-1] + 2)
+        # No line can join two cycles that have different numbers of values.
+        if len(set(map(len, values[points]))) == 1:
+            name = "stable cycle" if is_stable else "unstable cycle"
+            line = "-" if is_stable else "--"
+            ax.plot(
+                parameters[points], values[points], line, color=color, label=name, gid=style.DATA
+            )
+    for parameter, kind, heights in zip(parameters, kinds, values, strict=True):
         if kind:
             look: style.Look = {"color": style.BLACK, "mfc": "white", "ms": 6, "zorder": 4}
             ax.plot([parameter] * len(heights), heights, MARKERS[kind], label=kind, **look)
 
 
 def _values(cycle: LimitCycle, row: int) -> Array:
+    """Return output number `row` at each tick of the cycle's clock, or else its two extremes."""
     orbit = orbit_of(cycle)
     if not orbit.clocks:
         return cycle.output_range[row]
@@ -118,6 +130,10 @@ def _values(cycle: LimitCycle, row: int) -> Array:
 
 
 def _attractor(branch: Branch, row: int, count: int) -> Array:
+    """Return the (parameter, output) points that long runs visit, as two rows.
+
+    There is one run for each of `count` parameters, and each starts where the last one ended.
+    """
     first = orbit_of(branch.cycles[0])
     points = [np.zeros((2, 0))]
     state = first.starts[0, first.shown]
@@ -127,14 +143,19 @@ def _attractor(branch: Branch, row: int, count: int) -> Array:
         clocks = catalogue.layout.clocks
         nearest = np.abs(branch.parameters - parameter).argmin()
         period = clocks[0].period if clocks else branch.cycles[nearest].period
-        most = 100 * (SETTLING + SHOWN) * len(first.dwells)
-        history = run(catalogue, state, (SETTLING + SHOWN) * period, codes, max_switches=most)
+        max_switches = 100 * (SETTLING + SHOWN) * len(first.dwells)
+        duration = (SETTLING + SHOWN) * period
+        history = run(catalogue, state, duration, codes, max_switches=max_switches)
         if history.ending is not Ending.FINISHED:
             continue
         times = period * np.arange(SETTLING, SETTLING + SHOWN, 1 if clocks else 1 / 256)
         y = read_out(catalogue, history.sample(times)).outputs[row]
-        y = y if clocks else y[1:-1][np.diff(y)[:-1] * np.diff(y)[1:] <= 0][-4 * SHOWN :]
+        if not clocks:  # Keep the last few hundred peaks and troughs.
+            slopes = np.diff(y)
+            is_extreme = slopes[:-1] * slopes[1:] <= 0
+            y = y[1:-1][is_extreme][-4 * SHOWN :]
         points.append(np.array([np.full(len(y), parameter), y]))
+        # A run that has diverged is no start for the next.
         if np.abs(history.shown_end / first.scales[first.shown]).max() < 1e9:
             state = history.shown_end
             codes = history.end_codes

@@ -47,14 +47,15 @@ def entrainment_plot(
     control.ControlPlot
     """
     check_type(entrainment, "entrainment", Entrainment, "entrainment(cycle) gives one")
-    checked = as_vector(simulate, "simulate")
-    pulls = pull_range(entrainment)
+    simulated = as_vector(simulate, "simulate")
+    detunings = pull_range(entrainment)
     if strength is None:
-        strength = 1.1 * checked.max() if len(checked) else DETUNING / np.abs(pulls).max()
+        strength = 1.1 * simulated.max() if len(simulated) else DETUNING / np.abs(detunings).max()
     top = as_positive(strength, "strength")
-    frequencies = entrainment.frequency * (1 + top * np.insert(pulls, 1, 0))
+    # The tongue is a triangle: one edge, the tip at zero strength, and the other edge.
+    frequencies = entrainment.frequency * (1 + top * np.insert(detunings, 1, 0))
     strengths = np.array([top, 0, top])
-    edges = [entrainment.simulated_range(each) for each in checked]
+    edges = [entrainment.simulated_range(each) for each in simulated]
     with style.styled(rcParams):
         axes = style.axes_grid(ax)
         panel = axes[0, 0]
@@ -63,7 +64,7 @@ def entrainment_plot(
         panel.fill(frequencies, strengths, color=color, alpha=style.TINT, linewidth=0)
         if edges:
             marks = {"color": style.BLACK, "markerfacecolor": "none", "label": "Simulated edges"}
-            panel.plot(np.ravel(edges), np.repeat(checked, 2), "o", **marks)
+            panel.plot(np.ravel(edges), np.repeat(simulated, 2), "o", **marks)
         panel.set(xlabel="Forcing frequency, in cycles per unit of time", ylabel="Forcing strength")
         panel.set_ylim(0, panel.dataLim.y1)
         style.add_legend(panel, "lower right" if legend_loc is None else legend_loc)

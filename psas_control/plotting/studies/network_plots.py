@@ -119,10 +119,10 @@ def phase_lag_plot(
     with style.styled(rcParams):
         axes = style.axes_grid(ax, 2, sharex=True, height_ratios=[2, 1])
         above, below = axes.flat
-        for name, lags in zip(names, (phases.lags - LEAST_LAG) % 1 + LEAST_LAG, strict=True):
-            style.draw_line(
-                above, *without_wraps(phases.time, lags, 1), None if is_crowded else name, **kwargs
-            )
+        all_lags = (phases.lags - LEAST_LAG) % 1 + LEAST_LAG
+        for name, lags in zip(names, all_lags, strict=True):
+            curve = without_wraps(phases.time, lags, 1)
+            style.draw_line(above, *curve, None if is_crowded else name, **kwargs)
         above.set(ylabel="Lag, in cycles", ylim=(LEAST_LAG, LEAST_LAG + 1))
         above.set_yticks([0, 0.25, 0.5, 0.75])
         style.add_legend(above, legend_loc)
@@ -164,9 +164,8 @@ def interaction_plot(
         axes = style.axes_grid(ax)
         panel = axes[0, 0]
         panel.axhline(0, color=style.GREY, linewidth=0.8)
-        color = style.draw_line(
-            panel, leads, interaction(leads), literal(label or "H(lead)"), **kwargs
-        )
+        name = literal(label or "H(lead)")
+        color = style.draw_line(panel, leads, interaction(leads), name, **kwargs)
         drift = interaction(-leads) - interaction(leads)
         panel.plot(leads, drift, "--", color=color, linewidth=1, label="Drift of a pair's lead")
         for state in interaction.locked_states:
@@ -179,15 +178,18 @@ def interaction_plot(
 
 
 def _mark_state(ax: Axes, lag: float, is_stable: bool, color: Any) -> None:
-    name, fill = ("Stable", color) if is_stable else ("Not stable", "white")
+    """Mark a pair's locked state at plus and minus its lag, filled if it is stable."""
+    name = "Stable" if is_stable else "Not stable"
+    fill = color if is_stable else "white"
     ax.plot([-lag, lag], [0, 0], "o", color=color, markerfacecolor=fill, label=name, zorder=3)
 
 
 def _two_periods(pattern: Pattern) -> SwitchingResponse:
-    """Start where the first oscillator enters its lowest mode."""
+    """Return a run of two periods, from where the first oscillator enters its lowest mode."""
     cycle = pattern.cycle
-    first = np.array(cycle.mode_sequence)[:, 0]
-    arc = np.argmax((first == first.min()) & (first != np.roll(first, 1)))
+    first_modes = np.array(cycle.mode_sequence)[:, 0]
+    is_entry = first_modes != np.roll(first_modes, 1)
+    arc = np.argmax(is_entry & (first_modes == first_modes.min()))
     time = cycle.switch_times[arc] + INSTANT * cycle.period
     modes: Any = memory_at(cycle, time)
     return switching_response(
@@ -197,13 +199,14 @@ def _two_periods(pattern: Pattern) -> SwitchingResponse:
 
 def _bars(timeline: Timeline, row: int, mode: int) -> Array:
     """Return the corners, (bar, 4, 2), of the stretches that an oscillator spends in a mode."""
-    x = timeline.edges[np.flatnonzero(timeline.modes == mode)[:, None] + np.array([0, 1, 1, 0])]
-    return np.stack(
-        [x, np.broadcast_to(row + BAR / 2 * np.array([-1, -1, 1, 1]), x.shape)], axis=-1
-    )
+    arcs = np.flatnonzero(timeline.modes == mode)
+    x = timeline.edges[arcs[:, None] + np.array([0, 1, 1, 0])]
+    y = row + BAR / 2 * np.array([-1, -1, 1, 1])
+    return np.stack([x, np.broadcast_to(y, x.shape)], axis=-1)
 
 
 def _as_names(label: Sequence[str] | None, count: int) -> list[str] | None:
+    """Return the oscillators' names, escaped for matplotlib; None if no label is given."""
     if label is None:
         return None
     names = [label] if isinstance(label, str) else list(label)

@@ -21,8 +21,8 @@ from psas_control.plotting.portraits import paths
 from psas_control.plotting.style import AxesLike, literal
 
 MOST_PANELS = 6  # With more signals, the states share a panel and so do the inputs.
-PIXELS = 72
-CYCLIC = "twilight"
+PIXELS = 72  # Along each side of a window that is shaded by phase.
+CYCLIC = "twilight"  # A colour map whose two ends meet, as phases do.
 TIME_ON_CYCLE = "Time on the cycle"
 
 
@@ -63,15 +63,15 @@ def phase_response_plot(
     if len(names) > MOST_PANELS:
         rows = list(range(len(names)))
         kinds = {"States": rows[: system.nstates], "Inputs": rows[system.nstates :]}
-        panels = [panel for panel in kinds.items() if panel[1]]
+        panels = [(kind, members) for kind, members in kinds.items() if members]
+    run_name = None if label is None else literal(label)
     with style.styled(rcParams):
         size = (6.4, max(4.0, 1.3 * len(panels)))
         axes = style.axes_grid(ax, len(panels), sharex=True, figsize=size)
         for each, (name, rows) in zip(axes.flat, panels, strict=True):
+            names_each_line = 1 < len(rows) <= len(style.PALETTE)
             for row in rows:
-                text = (
-                    names[row] if 1 < len(rows) <= len(style.PALETTE) else label and literal(label)
-                )
+                text = names[row] if names_each_line else run_name
                 style.draw_line(each, time, values[row], text, **kwargs)
             _mark_switches(each, response.cycle)
             each.set_ylabel(name)
@@ -177,7 +177,7 @@ def isochrons_plot(
             line = style.line_look(kwargs, color=colors.to_rgba(phase), path_effects=outline)
             panel.plot(*curve.T, **line)
         loop = np.vstack(paths.cycle_arcs(cycle))
-        panel.plot(*loop.T, color=style.GREEN, label=label and literal(label))
+        panel.plot(*loop.T, color=style.GREEN, label=None if label is None else literal(label))
         xlabel, ylabel = map(literal, cycle.system.state_labels)
         panel.set(xlim=window[0], ylim=window[1], xlabel=xlabel, ylabel=ylabel)
         panel.figure.colorbar(colors, ax=panel, label="Asymptotic phase, as a time on the cycle")
@@ -186,7 +186,9 @@ def isochrons_plot(
 
 
 def _mark_switches(ax: Axes, cycle: LimitCycle) -> None:
+    """Draw dotted lines at a cycle's switch times, and a line at zero along its period."""
     guide: style.Look = {"color": style.GREY, "linewidth": 0.8, "zorder": 1}
     ax.vlines(cycle.switch_times[1:], 0, 1, transform=ax.get_xaxis_transform(), ls=":", **guide)
     ax.hlines(0, 0, cycle.period, **guide)
-    ax.set_xlim(0, max(cycle.period, *(np.nanmax(line.get_xdata()) for line in ax.get_lines())))
+    line_ends = [np.nanmax(line.get_xdata()) for line in ax.get_lines()]
+    ax.set_xlim(0, max(cycle.period, *line_ends))

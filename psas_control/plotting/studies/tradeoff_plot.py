@@ -56,11 +56,8 @@ def effort_tradeoff_plot(
             distortion.axvline(tradeoff.sine_input, color=color, linestyle=":")
         settling.set_ylabel("Settling to 2 % [periods]")
         distortion.set_ylabel("Distortion [%]")
-        distortion.set_xlabel(
-            f"Peak of {style.literal(inputs[0])}"
-            if len(inputs) == 1
-            else "Peak of the largest input"
-        )
+        driven = style.literal(inputs[0]) if len(inputs) == 1 else "the largest input"
+        distortion.set_xlabel(f"Peak of {driven}")
         for axis in (settling.xaxis, settling.yaxis, distortion.xaxis):
             _plain_numbers(axis)
         for each in (settling, distortion):
@@ -72,10 +69,14 @@ def effort_tradeoff_plot(
 def _plain_numbers(axis: Any) -> None:
     """Label a logarithmic axis at about six round numbers, however few decades it spans."""
     low, high = axis.get_view_interval()
-    if high / low < 3:
+    ratio = high / low
+    if ratio < 3:
         axis.set_major_locator(MaxNLocator(6))
+    elif ratio < 20:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
+    elif ratio < 1e3:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     else:
-        steps = (1, 2, 3, 5, 7) if high / low < 20 else (1, 2, 5) if high / low < 1e3 else (1,)
-        axis.set_major_locator(LogLocator(subs=steps))
+        axis.set_major_locator(LogLocator(subs=(1,)))
     axis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axis.set_minor_formatter(NullFormatter())

@@ -155,7 +155,8 @@ def test_a_blank_figure_is_used():
 
 
 def test_a_second_run_of_the_same_signals_joins_the_current_figure():
-    first, second = relay_run(), relay_run(12)
+    first = relay_run()
+    second = relay_run(12)
     figure = first.plot().figure
     plot = second.plot()
     old, new = plot.lines[0, 0]
