@@ -10,12 +10,7 @@ import numpy as np
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_positive, as_vector
-from psas_control.identification.columns import (
-    Column,
-    Key,
-    Keys,
-    find_columns,
-)
+from psas_control.identification.columns import Column, Key, Keys, find_columns
 from psas_control.identification.recording import Recording, distinct, elapsed_seconds
 from psas_control.identification.tables import recording_from_columns
 from psas_control.identification.time_axis import spread_repeats
@@ -24,11 +19,12 @@ from psas_control.identification.time_axis import spread_repeats
 def as_recording(
     data: Any, signals: Any, time: Key | None, channels: Keys, dt: float | None
 ) -> Recording:
-    """Accept a `Recording`, a pandas table or series, a response, or arrays."""
+    """Return a `Recording` from a recording, a pandas table or series, a response, or arrays."""
     if isinstance(data, str | os.PathLike):
         raise TypeError(f"identify takes data, not a file; use identify(read_recording({data!r}))")
     if signals is None and hasattr(data, "iloc"):
-        columns, time = _pandas_columns(data.to_frame() if data.ndim == 1 else data, time, dt)
+        table = data.to_frame() if data.ndim == 1 else data
+        columns, time = _pandas_columns(table, time, dt)
         return recording_from_columns(columns, time, channels, dt, lambda row: f"row {row}")
     if time is not None:
         raise TypeError(
@@ -39,8 +35,9 @@ def as_recording(
 
 
 def _from_arrays(data: Any, signals: Any, dt: float | None) -> Recording:
-    is_timed = signals is not None or isinstance(data, Recording | ct.TimeResponseData)
-    if is_timed == (dt is not None):
+    """Return the recording for any input other than a lone pandas table or series."""
+    has_times = signals is not None or isinstance(data, Recording | ct.TimeResponseData)
+    if has_times == (dt is not None):
         raise TypeError(
             "give the times once: identify(time, signals), identify(signals, dt=...), or "
             "identify(recording)"
@@ -48,24 +45,34 @@ def _from_arrays(data: Any, signals: Any, dt: float | None) -> Recording:
     if isinstance(data, Recording):
         return data
     if isinstance(data, ct.TimeResponseData):
-        return Recording(data.time, data(squeeze=True, transpose=False).outputs, data.output_labels)
+        outputs = data(squeeze=True, transpose=False).outputs
+        return Recording(data.time, outputs, data.output_labels)
     if dt is not None:
-        data, signals = as_positive(dt, "dt") * np.arange(max(np.shape(data), default=0)), data
+        signals = data
+        # Time is taken to run along the longest axis.
+        time = as_positive(dt, "dt") * np.arange(max(np.shape(signals), default=0))
     elif np.ndim(data) == 1 and np.asarray(data).dtype.kind in "iuf":
-        data = _without_repeats(as_vector(data, "time"))
+        time = _with_repeats_spread(as_vector(data, "time"))
+    else:
+        time = data
     if hasattr(signals, "iloc"):
         table = signals.to_frame() if signals.ndim == 1 else signals
-        return Recording(data, [_numbers(column) for _, column in table.items()], list(table))
-    return Recording(data, signals)
+        return Recording(time, [_numbers(column) for _, column in table.items()], list(table))
+    return Recording(time, signals)
 
 
-def _without_repeats(time: Array) -> Array:
-    """Separate equal times, as rounding or the joints of a piecewise simulation leave them."""
+def _with_repeats_spread(time: Array) -> Array:
+    """Return the times with equal neighbours moved apart, or unchanged if they are out of order.
+
+    Rounding leaves equal times, and so do the joints of a piecewise simulation.
+    """
     is_in_order = len(time) > 1 and (np.diff(time) >= 0).all() and time[-1] > time[0]
     return spread_repeats(time, np.arange(len(time))) if is_in_order else time
 
 
 def _with_channels(recording: Recording, channels: Key | Sequence[Key]) -> Recording:
+    """Return the recording with only the channels that have these names or positions."""
+
     def column(name: str, values: Array, unit: str) -> Column:
         return Column(name, "number", lambda: values, unit)
 
@@ -80,19 +87,28 @@ def _with_channels(recording: Recording, channels: Key | Sequence[Key]) -> Recor
 def _pandas_columns(
     table: Any, time: Key | None, dt: float | None
 ) -> tuple[list[Column], Key | None]:
-    """Return the columns and then the index, which is the time unless it only numbers the rows."""
+    """Return the columns of a pandas table, and the key of its time column if that is known.
+
+    An index that does more than number the rows becomes the last column. It is the time column
+    unless `time` or `dt` is given.
+    """
     index = table.index.to_timestamp() if hasattr(table.index, "to_timestamp") else table.index
-    series = [(str(name), column) for name, column in table.items()]
-    is_time = index.dtype.kind in "fMm" or (index.dtype.kind in "iu" and index.name is not None)
-    if is_time:
-        series.append((str(index.name or "time"), index))
-    columns = list(map(_column, distinct(name for name, _ in series), (s for _, s in series)))
+    names = [str(name) for name in table.columns]
+    series = [column for _, column in table.items()]
+    kind = index.dtype.kind
+    index_is_time = kind in "fMm" or (kind in "iu" and index.name is not None)
+    if index_is_time:
+        names.append(str(index.name or "time"))
+        series.append(index)
+    columns = list(map(_series_as_column, distinct(names), series))
     if not columns:
         raise ValueError("the table has no columns")
-    return columns, len(columns) - 1 if is_time and time is None and dt is None else time
+    if index_is_time and time is None and dt is None:
+        return columns, len(columns) - 1
+    return columns, time
 
 
-def _column(name: str, series: Any) -> Column:
+def _series_as_column(name: str, series: Any) -> Column:
     if series.infer_objects().dtype.kind in "biuf":
         return Column(name, "number", lambda: _numbers(series))
     seconds = elapsed_seconds(_with_iso_dates(series))
@@ -102,7 +118,10 @@ def _column(name: str, series: Any) -> Column:
 
 
 def _with_iso_dates(series: Any) -> Any:
-    """Parse dates that `pandas.read_csv` left as text, if they are in the unambiguous order."""
+    """Return the series as dates if it holds ISO 8601 text, and otherwise unchanged.
+
+    `pandas.read_csv` leaves dates as text. Only the order that starts with the year is unambiguous.
+    """
     import pandas as pd
 
     first = next(iter(series.dropna()), None)
@@ -112,6 +131,7 @@ def _with_iso_dates(series: Any) -> Any:
 
 
 def _numbers(series: Any) -> Array:
+    """Return a pandas series as floats, with NaN for missing values."""
     try:
         return series.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError):

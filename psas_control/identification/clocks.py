@@ -7,6 +7,7 @@ import numpy as np
 
 from psas_control.identification.columns import TIME_UNIT, Column, bare
 
+# Names that clearly mean time, in several languages.
 _TIME_NAME = re.compile(
     r"(?:(?:elapsed|rel|relative|abs|absolute|unix|epoch|utc|local|sample|test|run|log|date) ?)?"
     r"(?:time ?(?:stamp)?s?|zeit(?:stempel)?|uhrzeit|temps|tiempo|tempo|tijd|tid|czas|aika"
@@ -21,118 +22,147 @@ _DATE_PART = re.compile("year|month|day|hour|minute|second")
 _COUNTER_NAME = re.compile(
     r"|#|n|no|nr|i|id|idx|index|row|record|frame ?#?|scan|samples?|unnamed: 0"
 )
-_REPEATED = re.compile(r"(?: \(\d+\)|\.\d+)$")  # as we and pandas number equal names
+_REPEATED = re.compile(r"(?: \(\d+\)|\.\d+)$")  # How we and pandas number equal names.
 
 
 def is_time_name(name: str) -> bool:
+    """Return whether a column's name clearly says that it holds time."""
     return name == "t" or _TIME_NAME.fullmatch(bare(name)) is not None
 
 
 def guess_time(columns: list[Column], dt: float | None) -> Column | None:
-    """Prefer a column that says that it is time to one that merely rises."""
+    """Return the column that most likely holds time, or None if none does.
+
+    A column that is named as time is preferred to one of dates, and both to one that merely rises.
+    """
     numbers = [column for column in columns if column.kind == "number"]
-    named = [c for c in numbers if _TIME_NAME.fullmatch(c.bare_name)]
-    named = [c for c in named if _advance(c) != 0] or named
-    if named and (_advance(named[0]) > 0 or not any(c.kind == "clock" for c in columns)):
+    dates = [column for column in columns if column.kind == "clock"]
+    named = [column for column in numbers if _TIME_NAME.fullmatch(column.bare_name)]
+    monotonic = [column for column in named if _monotonicity(column) != 0]
+    if monotonic:
+        named = monotonic
+    if named and (_monotonicity(named[0]) > 0 or not dates):
         return named[0]
-    if clocks := [column for column in columns if column.kind == "clock"]:
-        return clocks[0]
+    if dates:
+        return dates[0]
+
     likely = list(filter(_may_be_time, numbers))
     leading = numbers[:1]
-    if numbers and _counts_rows(numbers[0]):  # which is time only if nothing else can be
-        unnamed = [c for c in numbers[2:] if c.name.startswith("column ")]
+    if numbers and _counts_rows(numbers[0]):  # A row counter is time only if nothing else can be.
+        unnamed = [column for column in numbers[2:] if column.name.startswith("column ")]
         leading = [*numbers[1:2], *unnamed, numbers[0]]
-    least = 0.9 if dt is None else 1
-    return next((column for column in likely + leading if abs(_advance(column)) >= least), None)
+    # With `dt` no time column is needed, so only a column that never turns back counts as one.
+    threshold = 0.9 if dt is None else 1
+    for column in likely + leading:
+        if abs(_monotonicity(column)) >= threshold:
+            return column
+    return None
 
 
 def has_real_time(columns: list[Column]) -> bool:
-    """Say whether some column is time, and no mere count of the rows."""
+    """Return whether some column holds time, rather than a mere count of the rows."""
     clock = guess_time(columns, None)
     return clock is not None and (_may_be_time(clock) or not _counts_rows(clock))
 
 
-def like_clocks(columns: list[Column], clock: Column) -> list[Column]:
-    """Return the time columns of a table that repeats `clock` for each channel or run."""
+def sibling_clocks(columns: list[Column], clock: Column) -> list[Column]:
+    """Return the time column `clock` and all others like it, in the table's order.
 
-    def family(index: int) -> str:
-        """The name without its numbers, and without the name of the channel that follows."""
-        name = _REPEATED.sub("", columns[index].name)
-        for channel in columns[index + 1 : index + 2]:
-            words = set(re.findall(r"[^\W_]+", channel.name)) - {"t", "time", "Time"}
-            name = re.sub(r"[^\W_]+", lambda word: "0" if word[0] in words else word[0], name)  # noqa: B023
-        return re.sub(r"(?:\d+\W*)+", "0", name)
-
+    Some tables have a time column for each channel or run, such as "t1" and "t2".
+    """
     if not _may_be_time(clock) and not re.fullmatch(r"t ?\d+", clock.name):
         return [clock]
     own = columns.index(clock)
-    return [
-        column
-        for index, column in enumerate(columns)
-        if index == own
-        or (
-            column.kind == clock.kind
-            and (_plain(column) == _plain(clock) or family(index) == family(own))
-            and _advance(column) > 0.99
-        )
-    ]
+
+    def family(index: int) -> str:
+        """Return a column's name with its numbers, and the next column's words, masked by 0."""
+        name = _REPEATED.sub("", columns[index].name)
+        if index + 1 < len(columns):
+            words = set(re.findall(r"[^\W_]+", columns[index + 1].name)) - {"t", "time", "Time"}
+            name = re.sub(r"[^\W_]+", lambda word: "0" if word[0] in words else word[0], name)
+        return re.sub(r"(?:\d+\W*)+", "0", name)
+
+    def is_sibling(index: int, column: Column) -> bool:
+        if column.kind != clock.kind:
+            return False
+        same_pattern = _name_pattern(column) == _name_pattern(clock)
+        return (same_pattern or family(index) == family(own)) and _monotonicity(column) > 0.99
+
+    return [column for i, column in enumerate(columns) if i == own or is_sibling(i, column)]
 
 
 def own_clock(columns: list[Column], clocks: list[Column], channel: Column) -> Column:
-    """Return the one of several time columns that goes with a channel."""
-    places = [columns.index(clock) for clock in clocks]
-    place = columns.index(channel)
-    if any(b - a == 1 for a, b in itertools.pairwise(places)):  # t1, t2, a1, a2
+    """Return the time column, out of `clocks`, that belongs to a channel."""
+    positions = [columns.index(clock) for clock in clocks]
+    position = columns.index(channel)
+    # The layout t1, t2, a1, a2 pairs columns by the last number in their names.
+    if any(b - a == 1 for a, b in itertools.pairwise(positions)):
         number = re.findall(r"\d+", channel.name)[-1:]
         return next((c for c in clocks if re.findall(r"\d+", c.name)[-1:] == number), clocks[0])
-    if places[-1] == len(columns) - 1 and places[0] > 0:  # a, t1, b, t2
-        return clocks[int(np.searchsorted(places, place))]
-    return clocks[max(int(np.searchsorted(places, place)) - 1, 0)]
+    following = int(np.searchsorted(positions, position))
+    if positions[-1] == len(columns) - 1 and positions[0] > 0:  # The layout is a, t1, b, t2.
+        return clocks[following]
+    return clocks[max(following - 1, 0)]  # The layout is t1, a, t2, b.
 
 
 def is_channel(column: Column, clock: Column | None) -> bool:
-    """Leave out text, empty columns, row numbers and further clocks."""
+    """Return whether a column holds a measured signal, in a table whose time column is `clock`.
+
+    Text, empty columns, row numbers and further time columns do not.
+    """
     if column.kind != "number":
         return False
     if _TIME_NAME.fullmatch(column.bare_name):  # "Tempo" is also a speed, and "X axis" a sensor.
         return clock is not None and _goes_up_and_down(column)
     if clock is not None and _DATE_PART.fullmatch(column.bare_name):
         return False
-    if clock and clock.kind == "number" and np.array_equal(column.values, clock.values, True):
+    if clock is not None and _is_copy_of(clock, column):
         return False
     if _MAYBE_TIME_NAME.fullmatch(column.bare_name) or _COUNTER_NAME.fullmatch(column.bare_name):
-        return _advance(column) < 1
+        return _monotonicity(column) < 1
     return not _counts_rows(column)
 
 
-def _plain(column: Column) -> str:
+def _is_copy_of(clock: Column, column: Column) -> bool:
+    """Return whether a column repeats the numbers of the time column `clock`."""
+    return clock.kind == "number" and np.array_equal(column.values, clock.values, equal_nan=True)
+
+
+def _name_pattern(column: Column) -> str:
+    """Return a column's name with each number replaced by 0, and without a suffix like " (2)"."""
     return re.sub(r"\d+", "0", _REPEATED.sub("", column.name))
 
 
 def _may_be_time(column: Column) -> bool:
+    """Return whether a column's kind, name or unit suggests time."""
     is_named = any(p.fullmatch(column.bare_name) for p in (_TIME_NAME, _MAYBE_TIME_NAME))
     has_unit = re.fullmatch(TIME_UNIT, column.unit, re.IGNORECASE) and len(column.unit) > 1
     return bool(column.kind == "clock" or is_named or has_unit or column.unit == "s")
 
 
-def _advance(column: Column) -> float:
+def _monotonicity(column: Column) -> float:
     """Return 1 for values that only rise, -1 if they only fall, and near 0 if they oscillate."""
     values = column.values[np.isfinite(column.values)]
-    steps = np.sign(np.diff(values))
-    moves = np.count_nonzero(steps)
+    steps = np.diff(values)
+    signs = np.sign(steps)
+    moves = np.count_nonzero(signs)
     if moves < 2:
         return 0.0
-    # A sawtooth mostly rises too, but it returns again and again.
-    returns = np.abs(np.diff(values))[steps == -np.sign(steps.sum())].sum() / np.ptp(values)
-    return float(steps.sum() / moves) if returns < 1.5 else 0.0
+    # A sawtooth mostly rises too, but it falls back through its whole range again and again.
+    is_backward = signs == -np.sign(signs.sum())
+    retraced = np.abs(steps)[is_backward].sum() / np.ptp(values)
+    return float(signs.sum() / moves) if retraced < 1.5 else 0.0
 
 
 def _goes_up_and_down(column: Column) -> bool:
-    """A clock does not, even one that wraps around."""
-    steps = np.sign(np.diff(column.values[np.isfinite(column.values)]))
-    return bool(min((steps > 0).sum(), (steps < 0).sum()) > max(0.1 * np.count_nonzero(steps), 2))
+    """Return whether a column often rises and often falls, unlike even a clock that wraps."""
+    signs = np.sign(np.diff(column.values[np.isfinite(column.values)]))
+    rises = (signs > 0).sum()
+    falls = (signs < 0).sum()
+    return bool(min(rises, falls) > max(0.1 * np.count_nonzero(signs), 2))
 
 
 def _counts_rows(column: Column) -> bool:
+    """Return whether a column is mostly filled, and rises by exactly 1 from value to value."""
     steps = np.diff(column.values[np.isfinite(column.values)])
     return 2 * steps.size >= len(column.values) and bool((steps == 1).all())

@@ -18,7 +18,8 @@ Key = int | str
 Keys = Key | Sequence[Key] | None
 
 TIME_UNIT = r"[munµμp]?s|m?secs?|(?:milli|micro|nano)?seconds?|min(?:ute)?s?|h|hrs?|hours?|d|days?"
-RUN = re.compile(r"[ ,_]*\b(?:run|trial) ?#? ?(\d+)$", re.IGNORECASE)  # as PASCO names columns
+RUN = re.compile(r"[ ,_]*\b(?:run|trial) ?#? ?(\d+)$", re.IGNORECASE)  # As PASCO names columns.
+# The unit at the end of a name: "t (s)", "t [s]" or "t / s".
 _BRACKETED = re.compile(r"\s*(?:[(\[]([^()\[\]]*)[)\]]|(?<=\w)\s*/\s*(\S+))\s*$")
 
 
@@ -42,19 +43,22 @@ class Column:
 
     @property
     def bare_name(self) -> str:
-        """The name without case, unit or punctuation."""
+        """Return the name in lower case, without its unit, run number or punctuation."""
         return bare(self.name)
 
     @property
     def time_unit(self) -> str:
+        """Return the unit of this column as a time column, or "" if nothing states one."""
         if self.kind == "clock":
             return "s"
-        bracket = _BRACKETED.search(RUN.sub("", self.name))
-        word = re.search(rf"(?:^| )({TIME_UNIT}|years?|frame)$", self.bare_name)
-        written = bracket and (bracket[1] or bracket[2])
-        return (
-            self.unit or (written if written and not written.isdigit() else word and word[1]) or ""
-        )
+        if self.unit:
+            return self.unit
+        if bracket := _BRACKETED.search(RUN.sub("", self.name)):
+            written = bracket[1] or bracket[2]
+            if written and not written.isdigit():  # "t (2)" only numbers a repeated name.
+                return written
+        last_word = re.search(rf"(?:^| )({TIME_UNIT}|years?|frame)$", self.bare_name)
+        return last_word[1] if last_word else ""
 
 
 class TimeBase(NamedTuple):
@@ -65,13 +69,14 @@ class TimeBase(NamedTuple):
     unit: str
 
     def column(self, count: int) -> Column:
+        """Return a time column of `count` evenly spaced times."""
         return Column(
             "time", "number", lambda: self.start + self.step * np.arange(count), self.unit
         )
 
 
 def bare(name: str) -> str:
-    """Return a name without case, unit, run or punctuation."""
+    """Return a column's name in lower case, without its unit, run number or punctuation."""
     name = _BRACKETED.sub("", RUN.sub("", name[:200]))
     return re.sub(r"[\s_.\-]+", " ", name).strip().casefold()
 
@@ -83,14 +88,9 @@ def find_columns(columns: list[Column], keys: Key | Sequence[Key]) -> list[Colum
 
 
 def _find(columns: list[Column], key: Key) -> Column:
+    """Return the one column with this name or position, or raise TableError."""
     if isinstance(key, str):
-        wanted = key.strip().casefold()
-        matches = (
-            [c for c in columns if c.name == key]
-            or [c for c in columns if wanted in (c.name.casefold(), c.bare_name)]
-            or [c for c in columns if wanted == f"{c.name} ({c.unit})".casefold()]
-            or [c for i, c in enumerate(columns) if wanted == f"column {i}"]
-        )
+        matches = _columns_named(columns, key)
     else:
         index = as_count(key, "a column's index", -len(columns))
         matches = columns[index:][:1]
@@ -98,3 +98,15 @@ def _find(columns: list[Column], key: Key) -> Column:
         names = ", ".join(f"{i}: {column.name!r}" for i, column in enumerate(columns[:40]))
         raise TableError(f"{key!r} does not name one column; give a name or an index from {names}")
     return matches[0]
+
+
+def _columns_named(columns: list[Column], name: str) -> list[Column]:
+    """Return the columns that match a name, by the strictest rule that finds any."""
+    if exact := [c for c in columns if c.name == name]:
+        return exact
+    folded = name.strip().casefold()
+    if loose := [c for c in columns if folded in (c.name.casefold(), c.bare_name)]:
+        return loose
+    if with_unit := [c for c in columns if folded == f"{c.name} ({c.unit})".casefold()]:
+        return with_unit
+    return [c for i, c in enumerate(columns) if folded == f"column {i}"]

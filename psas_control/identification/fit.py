@@ -43,7 +43,7 @@ class Excerpt:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Report):
-    """An oscillator model of a recording. Every error is that of `cycle`, the model's own.
+    """An oscillator model of a recording. Errors are measured on the model's own limit cycle.
 
     Attributes
     ----------
@@ -75,7 +75,7 @@ class Fit(Report):
         say little about the measured process.
     method : str
     warnings : tuple of str
-        The doubts that `identify` raised.
+        The warnings that `identify` gave.
     """
 
     cycle: LimitCycle
@@ -107,10 +107,9 @@ class Fit(Report):
         time = self.mean_cycle.time
         values = self.mean_cycle.signals
         mean = MeanCycle(time / self.period, values, np.ones(len(time)))
-        gaps = (self.cycle.outputs(time) - values) / np.where(mean.spans > 0, mean.spans, np.inf)[
-            :, None
-        ]
-        return frozen(np.sqrt(gaps**2 @ mean.shares))
+        spans = np.where(mean.spans > 0, mean.spans, np.inf)  # A constant channel has no error.
+        residuals = (self.cycle.outputs(time) - values) / spans[:, None]
+        return frozen(np.sqrt(residuals**2 @ mean.shares))
 
     @property
     def nrmse(self) -> float:
@@ -131,10 +130,12 @@ class Fit(Report):
             ("multiplier", f"{abs(self.cycle.multipliers[0]):.2g} ({source})"),
         ]
         columns = zip(self.mean_cycle.labels, self.errors, self.scatter, self.drift, strict=True)
-        channels = [
-            (label, *(f"{100 * x:.2f} %" for x in shares)) if oscillates else (label, "left out")
-            for (label, *shares), oscillates in zip(columns, self.oscillates, strict=True)
-        ]
+        channels: list[tuple[str, ...]] = []
+        for (label, *shares), oscillates in zip(columns, self.oscillates, strict=True):
+            if oscillates:
+                channels.append((label, *(f"{100 * share:.2f} %" for share in shares)))
+            else:
+                channels.append((label, "left out"))
         sections = [
             Section(summary),
             Section(channels, ("channel", "error", "scatter", "drift"), "Over the peak-to-peak"),
@@ -145,4 +146,5 @@ class Fit(Report):
 
 
 def excerpt_of(fit: Fit) -> Excerpt:
+    """Return the part of the recording that a fit keeps for its plots."""
     return fit._excerpt

@@ -80,7 +80,7 @@ def identify(
     See Also
     --------
     read_recording : Read the data from a file.
-    synthesize_waveform : Replay the fit on a machine.
+    synthesize_waveform : Replay the fit on a plant.
 
     Notes
     -----
@@ -122,20 +122,22 @@ def identify(
             f"identify takes up to {MOST_CHANNELS} channels and {MOST_VALUES:,} values, received "
             f"shape {data.signals.shape}; choose channels, or give a part of the recording"
         )
-    near = None if period is omega is frequency is None else as_period(period, omega, frequency)
-    steps = 8 if count else 36
+    near = None
+    if period is not None or omega is not None or frequency is not None:
+        near = as_period(period, omega, frequency)
+    steps = 36 if count is None else 8  # Choosing the number of modes takes many more fits.
     with progress_bar(steps, "step", progress) as bar:
         measurement = measure(data, near)
         bar.update()
         if method == "points":
             model = points_model(measurement, bar.update)
         else:
-            model = best_model(
-                measurement, count or best_count(measurement.cycles, bar.update), bar.update
-            )
+            if count is None:
+                count = best_count(measurement.cycles, bar.update)
+            model = best_model(measurement, count, bar.update)
     fit = measurement.report(model.cycle, model.start, method, model.transient_fitted)
-    for doubt in fit.warnings:
-        warn(doubt)
+    for message in fit.warnings:
+        warn(message)
     return fit
 
 

@@ -1,4 +1,4 @@
-"""What a recording shows before any model: its cycles, in scaled units, and the way back."""
+"""The cycles that a recording shows before any model is fitted, and the scaling of its channels."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +16,7 @@ from psas_control.identification.signal.cycles import Cycles
 from psas_control.identification.signal.folding import MeanCycle, merged
 from psas_control.identification.signal.screening import screened_cycles
 from psas_control.identification.signal.settling import settled_period
-from psas_control.identification.signal.warnings import doubts, drifts
+from psas_control.identification.signal.warnings import cycle_warnings, drifts
 from psas_control.identification.thinning import thinned
 
 LEAST_SAMPLES = 12
@@ -30,7 +30,7 @@ class Measurement:
     """A recording's cycles. A channel is ``offset + scale * signal``.
 
     `signals` and `cycles` hold only the channels that are `kept`, and `cycles` counts time from the
-    first sample in units of `tick`. `omissions` say why the other channels are left out.
+    first sample in units of `time_step`. `omissions` say why the other channels are left out.
     """
 
     recording: Recording
@@ -38,54 +38,60 @@ class Measurement:
     omissions: tuple[str, ...]
     offsets: Array
     scales: Array
-    tick: float
+    time_step: float
     signals: Array
     cycles: Cycles
 
     @cached_property
     def period(self) -> float:
-        return self.tick * settled_period(self.cycles)
+        return self.time_step * settled_period(self.cycles)
 
     @property
     def labels(self) -> list[str]:
-        """The channels' names as python-control allows them."""
+        """Return the channels' names, changed where python-control would refuse them."""
         return distinct(label.replace(".", "_") for label in self.recording.labels)
 
     @property
     def mean(self) -> MeanCycle:
-        """The mean cycle of all channels, in their units."""
+        """Return the mean cycle of all channels, in the recording's units."""
         fine = self.cycles.fine
-        mean = merged(fine, max(self.cycles.bins, min(64, int(fine.counts.sum()) // 4)))
-        values = self.offsets[:, None] + self.scales[:, None] * self.widened(mean.values)
+        least_bins = min(64, int(fine.counts.sum()) // 4)
+        mean = merged(fine, max(self.cycles.bins, least_bins))
+        values = self.offsets[:, None] + self.scales[:, None] * self.with_all_channels(mean.values)
         return replace(mean, values=values)
 
     @cached_property
-    def doubts(self) -> tuple[str, ...]:
-        return tuple(doubts(self.cycles))
+    def warnings(self) -> tuple[str, ...]:
+        """Return a sentence for each way in which the cycles are not one steady oscillation."""
+        return tuple(cycle_warnings(self.cycles))
 
-    def widened(self, rows: Array) -> Array:
-        """Insert a row of zeros for each channel that is left out."""
+    def with_all_channels(self, rows: Array) -> Array:
+        """Return the kept channels' rows, with a row of zeros for each channel that is left out."""
         result = np.zeros((len(self.kept), *rows.shape[1:]))
         result[self.kept] = rows
         return result
 
     def report(self, cycle: LimitCycle, start: float, method: str, transient_fitted: bool) -> Fit:
-        """Compare a system's cycle, whose time zero is at the phase `start`, with the data."""
+        """Return the `Fit` that compares a model's limit cycle with the recording.
+
+        `start` is the phase of the measured cycles at which the model's cycle has time zero.
+        """
         cycles = self.cycles
         mean = self.mean
-        times, order = np.unique((mean.phases - start) % 1 * cycle.period, return_index=True)
+        model_phases = (mean.phases - start) % 1
+        times, order = np.unique(model_phases * cycle.period, return_index=True)
         spans = np.where(mean.spans > 0, mean.spans, np.inf) / self.scales
         fit = Fit(
             cycle=cycle,
             mean_cycle=with_samples(self.recording, times, mean.values[:, order]),
-            period_spread=self.tick * cycles.spread,
+            period_spread=self.time_step * cycles.spread,
             cycles_used=self._cycles_used(),
-            scatter=frozen(self.widened(cycles.scatter) / spans),
-            drift=frozen(self.widened(drifts(cycles)) / spans),
+            scatter=frozen(self.with_all_channels(cycles.scatter) / spans),
+            drift=frozen(self.with_all_channels(drifts(cycles)) / spans),
             oscillates=frozen(self.kept.copy()),
             transient_fitted=transient_fitted,
             method=method,
-            warnings=self.omissions + self.doubts,
+            warnings=self.omissions + self.warnings,
             _excerpt=self._excerpt(start),
         )
         if fit.nrmse <= _POOR_FIT:
@@ -97,52 +103,58 @@ class Measurement:
         return replace(fit, warnings=(*fit.warnings, poor))
 
     def _cycles_used(self) -> int:
+        """Return the number of cycles used, counting a partly recorded one by its share."""
         cycles = self.cycles
-        inside = np.diff(np.clip(cycles.marks, cycles.time[0], cycles.time[-1])) / cycles.lengths
-        return max(round(np.minimum(inside, cycles.coverage)[cycles.used].sum()), 1)
+        recorded_marks = np.clip(cycles.marks, cycles.time[0], cycles.time[-1])
+        shares = np.minimum(np.diff(recorded_marks) / cycles.lengths, cycles.coverage)
+        return max(round(shares[cycles.used].sum()), 1)
 
     def _excerpt(self, start: float) -> Excerpt:
+        """Return the samples around the end of the transient, thinned out for plots."""
         cycles = self.cycles
         settled = cycles.time[np.argmax(cycles.steady)]
-        reach = _EXCERPT_CYCLES * cycles.period
-        first = max(settled - reach / 2, cycles.time[0])
-        rows = np.arange(*np.searchsorted(cycles.time, [first, first + reach]))
-        rows = rows[:: len(rows) // _EXCERPT_SAMPLES + 1]
-        return Excerpt(
-            with_samples(
-                self.recording, self.recording.time[rows], self.recording.signals[:, rows]
-            ),
-            frozen(np.where(cycles.steady[rows], (cycles.phases[rows] - start) % 1, np.nan)),
-            frozen(
-                self.scales[:, None] * self.widened(cycles.baseline[:, rows] * cycles.steady[rows])
-            ),
-        )
+        duration = _EXCERPT_CYCLES * cycles.period
+        first = max(settled - duration / 2, cycles.time[0])
+        rows = np.arange(*np.searchsorted(cycles.time, [first, first + duration]))
+        stride = len(rows) // _EXCERPT_SAMPLES + 1
+        rows = rows[::stride]
+
+        whole = self.recording
+        recording = with_samples(whole, whole.time[rows], whole.signals[:, rows])
+        is_steady = cycles.steady[rows]
+        phases = np.where(is_steady, (cycles.phases[rows] - start) % 1, np.nan)
+        drift = self.with_all_channels(cycles.baseline[:, rows] * is_steady)
+        baseline = self.scales[:, None] * drift
+        return Excerpt(recording, frozen(phases), frozen(baseline))
 
 
 def measure(recording: Recording, near: float | None) -> Measurement:
-    """Scale the channels, and find the cycles of those that show some."""
+    """Return the cycles of a recording, found in those scaled channels that oscillate.
+
+    `near` is a rough period that picks one of several rhythms, or None.
+    """
     recording = thinned(recording, near)
     counts = np.sum(~np.isnan(recording.signals), axis=1)
     if counts.max() < LEAST_SAMPLES:
         raise NoLimitCycleError(
             f"{counts.max()} samples are too few to show a cycle; record {LEAST_SAMPLES} or more"
         )
-    offsets, scales = np.transpose([_level_and_size(values) for values in recording.signals])
+    offsets, scales = np.transpose([_offset_and_scale(values) for values in recording.signals])
     varies = scales > 16 * EPS * np.abs(offsets)
     enough = np.clip(counts[varies].max(initial=0) / 4, LEAST_SAMPLES, 4 * LEAST_SAMPLES)
     is_sparse = counts < enough
-    if not (usable := varies & ~is_sparse).any():
+    usable = varies & ~is_sparse
+    if not usable.any():
         raise NoLimitCycleError("the recording is constant; choose a channel that oscillates")
     signals = (recording.signals[usable] - offsets[usable, None]) / scales[usable, None]
-    tick = float(np.median(np.diff(recording.time)))
+    time_step = float(np.median(np.diff(recording.time)))
+    time = (recording.time - recording.time[0]) / time_step
+    near_in_steps = None if near is None else near / time_step
     try:
-        cycles, is_clear = screened_cycles(
-            (recording.time - recording.time[0]) / tick, signals, near and near / tick
-        )
+        cycles, is_clear = screened_cycles(time, signals, near_in_steps)
     except NoLimitCycleError as error:
-        raise NoLimitCycleError(
-            f"{f'near a period of {near:g}, ' if near else ''}{error}"
-        ) from None
+        context = f"near a period of {near:g}, " if near else ""
+        raise NoLimitCycleError(f"{context}{error}") from None
     kept = usable.copy()
     kept[usable] = is_clear
     reasons = {
@@ -158,12 +170,15 @@ def measure(recording: Recording, near: float | None) -> Measurement:
     )
     scales = np.where(kept, scales, 1.0)
     signals = signals if is_clear.all() else signals[is_clear]
-    return Measurement(recording, kept, omissions, offsets, scales, tick, signals, cycles)
+    return Measurement(recording, kept, omissions, offsets, scales, time_step, signals, cycles)
 
 
-def _level_and_size(values: Array) -> tuple[float, float]:
-    """Return the median, and a range that a transient or a few outliers do not set."""
-    if not (values := values[~np.isnan(values)]).size:
+def _offset_and_scale(values: Array) -> tuple[float, float]:
+    """Return a channel's median and range, ignoring its transient and a few outliers."""
+    values = values[~np.isnan(values)]
+    if not values.size:
         return 0.0, 0.0
-    low, middle, high = np.quantile(values[len(values) // 3 :], [0.01, 0.5, 0.99])
-    return middle, high - low if high > low else np.ptp(values)
+    later = values[len(values) // 3 :]
+    low, median, high = np.quantile(later, [0.01, 0.5, 0.99])
+    scale = high - low if high > low else np.ptp(values)
+    return median, scale

@@ -56,7 +56,7 @@ class Recording(Report):
         time = _as_time(time)
         signals = _as_signals(signals, len(time))
         count = len(signals)
-        vars(self).update(
+        vars(self).update(  # The dataclass is frozen, so plain assignment would fail.
             time=time,
             signals=signals,
             labels=distinct(_as_names(labels, "labels", [f"y[{i}]" for i in range(count)])),
@@ -75,12 +75,12 @@ class Recording(Report):
 
 
 def with_samples(given: Recording, time: Array, signals: Array) -> Recording:
-    """Return other samples under the same names and units."""
+    """Return a recording of these samples, with the labels and units of `given`."""
     return Recording(time, signals, given.labels, units=given.units, time_unit=given.time_unit)
 
 
 def distinct(names: Iterable[str]) -> list[str]:
-    """Number the second and later uses of a name."""
+    """Return the names with repeats numbered, as in ``x``, ``x (2)``."""
     taken: dict[str, None] = {}
     for name in names:
         candidate = name
@@ -93,7 +93,7 @@ def distinct(names: Iterable[str]) -> list[str]:
 
 
 def elapsed_seconds(time: Any) -> Array | None:
-    """Convert dates or durations to seconds since the first; None for anything else."""
+    """Return dates or durations as seconds since the earliest, or None for any other input."""
     given = np.asarray(time)
     if given.dtype.kind not in "OMm" or given.ndim != 1 or not given.size:
         return None
@@ -113,7 +113,8 @@ def _as_time(value: ArrayLike) -> Array:
     time = as_vector(value, "time")
     if time.size < 2:
         raise ValueError(f"a recording needs at least two samples, received {time.size}")
-    if (stalls := np.flatnonzero(np.diff(time) <= 0)).size:
+    stalls = np.flatnonzero(np.diff(time) <= 0)
+    if stalls.size:
         i = stalls[0] + 1
         raise ValueError(
             f"time must increase, but time[{i}] = {time[i]:.12g} follows {time[i - 1]:.12g}; "
@@ -123,12 +124,13 @@ def _as_time(value: ArrayLike) -> Array:
 
 
 def _as_signals(value: ArrayLike, length: int) -> Array:
+    """Return a read-only (channel, time) copy, with NaN for masked and infinite values."""
     try:
-        if np.asarray(value).dtype.kind in "USMmc":
+        if np.asarray(value).dtype.kind in "USMmc":  # Text, dates, durations or complex numbers.
             raise TypeError
         signals: Array = np.ma.array(value, dtype=float, copy=True, ndmin=2).filled(np.nan)
     except (TypeError, ValueError):
-        signals = np.array(as_array(value, "signals"), ndmin=2)  # names what is wrong
+        signals = np.array(as_array(value, "signals"), ndmin=2)  # Its error names what is wrong.
     if signals.ndim == 2 and signals.shape[1] != length:
         signals = signals.T
     if signals.ndim != 2 or signals.shape[1] != length or not signals.size:
@@ -140,6 +142,7 @@ def _as_signals(value: ArrayLike, length: int) -> Array:
 
 
 def _as_names(given: Sequence[str] | str | None, name: str, default: list[str]) -> list[str]:
+    """Return one string for each channel, or `default` if none are given."""
     if given is None:
         return default
     names = [given] if isinstance(given, str) else [str(entry) for entry in given]

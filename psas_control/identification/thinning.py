@@ -11,15 +11,20 @@ from psas_control.identification.recording import Recording, with_samples
 from psas_control.identification.signal.period import find_period
 
 MOST_SAMPLES = 250_000
-_LEAST_PER_CYCLE = 25
-_STRETCH_CYCLES = 200
-_PROBE = 20_000  # samples
+_LEAST_PER_CYCLE = 25  # Samples that each cycle must keep.
+_STRETCH_CYCLES = 200  # Cycles in a stretch that is kept whole.
+_PROBE = 20_000  # Samples from which the period is estimated.
 
 
 def thinned(recording: Recording, near: float | None) -> Recording:
-    """Keep every few samples. If a cycle has too few for that, keep stretches from all over."""
+    """Return the recording, cut down to at most `MOST_SAMPLES` samples.
+
+    Every n-th sample is kept. If that would leave a cycle too few, whole stretches from all over
+    the recording are kept instead.
+    """
     count = len(recording.time)
-    if (stride := math.ceil(count / MOST_SAMPLES)) == 1:
+    stride = math.ceil(count / MOST_SAMPLES)
+    if stride == 1:
         return recording
     rows = np.arange(0, count, stride)
     per_cycle = _samples_per_cycle(recording.time, recording.signals, near)
@@ -32,7 +37,10 @@ def thinned(recording: Recording, near: float | None) -> Recording:
 
 
 def _samples_per_cycle(time: Array, signals: Array, near: float | None) -> float:
-    """Look at the middle of the recording; infinity if no cycle is short enough to show there."""
+    """Return the number of samples in a cycle, judged at the middle of the recording.
+
+    The result is infinite if no cycle is short enough to show there.
+    """
     middle = slice((len(time) - _PROBE) // 2, (len(time) + _PROBE) // 2)
     time = time[middle]
     signals = signals[:, middle]
@@ -40,7 +48,9 @@ def _samples_per_cycle(time: Array, signals: Array, near: float | None) -> float
     if near is not None:
         return near / step
     periods = [np.inf]
-    for values in signals[np.sum(~np.isnan(signals), axis=1) > _PROBE / 10][:8]:
+    has_enough = np.sum(~np.isnan(signals), axis=1) > _PROBE / 10
+    for values in signals[has_enough][:8]:
         with contextlib.suppress(NoLimitCycleError):
-            periods.append(find_period((time - time[0]) / step, values[None], None)[0])
+            period, _ = find_period((time - time[0]) / step, values[None], None)
+            periods.append(period)
     return min(periods)

@@ -7,7 +7,7 @@ import numpy as np
 from psas_control.base.arrays import Array, BoolArray, IntArray
 from psas_control.base.errors import warn
 
-Where = Callable[[int], str]
+Where = Callable[[int], str]  # Turns a row's index into words for a message, such as "row 7".
 
 # Unix times of the years 2001 to 2096, in seconds.
 UNIX_RANGE = (1e9, 4e9)
@@ -20,24 +20,31 @@ class TableError(ValueError):
 def clean_time(
     name: str, values: Array, unit: str, where: Where, unused: BoolArray, *, is_clock: bool
 ) -> tuple[Array, IntArray, str]:
-    """Return increasing times, the rows that they belong to, and their unit."""
+    """Return increasing times from a time column, the rows that they belong to, and their unit.
+
+    The rows marked `unused` are skipped silently, and other rows without a time with a warning.
+    `is_clock` says that the values were dates or times of day, which may run newest first.
+    """
     rows = np.flatnonzero(np.isfinite(values) & ~unused)
     if len(rows) < 2 or not np.ptp(values[rows]):
         raise TableError(
             f"the time column {name!r} does not advance; give dt=, or another column as time="
         )
-    if (lost := np.flatnonzero(~np.isfinite(values) & ~unused)).size:
+    lost = np.flatnonzero(~np.isfinite(values) & ~unused)
+    if lost.size:
         warn(f"left out {len(lost)} row(s) without a time, the first at {where(lost[0])}")
     time = values[rows]
-    if not unit and (ticks := _unix_ticks(time)):
+    ticks = None if unit else _unix_ticks(time)
+    if ticks:
         time = time / ticks
         unit = "s"
         is_clock = True
-    if is_clock and (np.diff(time) <= 0).all():  # a log with the newest entry on top
+    if is_clock and (np.diff(time) <= 0).all():  # The log has its newest entry on top.
         time = time[::-1]
         rows = rows[::-1]
-    if (back := np.flatnonzero(np.diff(time) < 0)).size:
-        i = back[0]
+    backward = np.flatnonzero(np.diff(time) < 0)
+    if backward.size:
+        i = backward[0]
         raise TableError(
             f"the time column {name!r} runs backwards at {where(rows[i + 1])}, from {time[i]:.12g} "
             f"to {time[i + 1]:.12g}; if the rows are in order and evenly spaced give dt=, "
@@ -47,7 +54,7 @@ def clean_time(
 
 
 def _unix_ticks(time: Array) -> float | None:
-    """Return the ticks in a second, if these are Unix times."""
+    """Return how many units of `time` make a second if these are Unix times, and otherwise None."""
     for ticks in (1, 1e3, 1e6, 1e9):
         if UNIX_RANGE[0] < time.min() / ticks and time.max() / ticks < UNIX_RANGE[1]:
             return ticks
@@ -55,7 +62,10 @@ def _unix_ticks(time: Array) -> float | None:
 
 
 def spread_repeats(time: Array, rows: IntArray) -> Array:
-    """Undo rounding that gave several samples one time."""
+    """Return strictly increasing times, where rounding gave several samples the same time.
+
+    `rows` are the samples' row numbers, which show where rows were left out.
+    """
     if (time[1:] > time[:-1]).all():
         return time
     starts = np.flatnonzero(np.append(True, time[1:] > time[:-1]))
@@ -66,6 +76,7 @@ def spread_repeats(time: Array, rows: IntArray) -> Array:
     # The stamp changes at a known time, whereas the first and last runs may be cut short.
     changes = (index[starts[1:]] + index[starts[1:] - 1]) / 2
     if len(changes) > 1:
+        # Even sampling: the changes lie on a straight line, whose slope is the true interval.
         edges = (stamps[1:] + stamps[:-1]) / 2 - time[0]
         step, start = np.polyfit(changes, edges, 1)
         if np.abs(start + step * changes - edges).max() <= 0.75 * step:

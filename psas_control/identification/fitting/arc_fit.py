@@ -23,32 +23,43 @@ _MOST_TURN = 0.99 * np.pi
 # An arc that settles for longer ends so near its equilibrium that rounding sets the dwell time.
 _MOST_SETTLING = 10.0
 _DAMPING = (0.004, 3000.0)  # The range of a, in an arc's own time.
-_LEAST_STIFFNESS = 1e-3
-_LEAST_SHARE = 1e-3
+_LEAST_STIFFNESS = 1e-3  # The least b, as a share of the greatest allowed.
+_LEAST_SHARE = 1e-3  # The least ratio between the durations of the first arc and any other.
 
 
 def shape_of(damping: float, stiffness: float) -> Shape:
-    """Return the shape for log a, and for the log of b over the greatest b allowed."""
+    """Return the shape ``y'' + a y' + b y`` of an arc from the two variables of the search.
+
+    `damping` is log a, and `stiffness` is the log of b divided by the greatest b allowed.
+    """
     a = float(np.exp(damping))
     return Shape(a, _greatest_b(a) * float(np.exp(stiffness)))
 
 
 def _greatest_b(a: float) -> float:
+    """Return the greatest b at which an arc with damping a neither turns nor settles too far."""
     rate = min(a / 2, _MOST_SETTLING)
     return _MOST_TURN**2 + rate * (a - rate)
 
 
 def pack(start: float, shares: Array, shapes: tuple[Shape, ...]) -> Array:
-    """Return the vector that the search varies."""
+    """Return the search vector for arcs with this start, these shares of the period and shapes.
+
+    It holds the phase, the logs of the later shares over the first, each arc's log damping, and
+    each arc's log stiffness; see `shape_of`.
+    """
     damping = [np.log(shape.a) for shape in shapes]
     stiffness = [np.log(shape.b / _greatest_b(shape.a)) for shape in shapes]
     return np.concatenate([[start], np.log(shares[1:] / shares[0]), damping, stiffness])
 
 
 def bounds(count: int) -> tuple[Array, Array]:
-    limits = [(-np.inf, np.inf)] + [(np.log(_LEAST_SHARE), -np.log(_LEAST_SHARE))] * (count - 1)
-    limits += [tuple(np.log(_DAMPING))] * count + [(np.log(_LEAST_STIFFNESS), 0)] * count
-    lower, upper = np.transpose(limits)
+    """Return the lower and the upper bounds on the search vector of `count` arcs."""
+    start = [(-np.inf, np.inf)]
+    shares = [(np.log(_LEAST_SHARE), -np.log(_LEAST_SHARE))] * (count - 1)
+    damping = [tuple(np.log(_DAMPING))] * count
+    stiffness = [(np.log(_LEAST_STIFFNESS), 0)] * count
+    lower, upper = np.transpose([*start, *shares, *damping, *stiffness])
     return lower, upper
 
 
@@ -60,40 +71,50 @@ class Target:
     scales: Array
 
     @cached_property
-    def _roots(self) -> Array:
+    def _root_weights(self) -> Array:
         return np.sqrt(self.mean.weights)[:, None]
 
     def solve(self, vector: Array) -> tuple[Arcs, Array]:
-        """Return the best arcs for these switch phases and poles, and their weighted errors."""
+        """Return the best arcs for a search vector (see `pack`), and their weighted errors."""
         count = len(vector) // 3
+        start = vector[0]
         shares = np.exp(np.append(0, vector[1:count]))
         shares /= shares.sum()
         shapes = tuple(map(shape_of, vector[count : 2 * count], vector[2 * count :]))
+
         # Light extra points keep a fast arc from straying between two samples.
         within = np.array([[0, shape.peak, 1 / 3, 2 / 3] for shape in shapes])
-        extra = (
-            vector[0] + np.cumsum(shares)[:, None] + shares[:, None] * (within - 1)
-        ).ravel() % 1
-        roots = np.vstack([self._roots, np.full((len(extra), 1), np.sqrt(0.03 / len(self._roots)))])
-        matrix = roots * basis_matrix(vector[0], shares, shapes, np.append(self.mean.phases, extra))
-        wanted = roots * np.hstack([self.mean.values, self.mean.at(extra)]).T
-        linear = np.linalg.solve(matrix.T @ matrix, matrix.T @ wanted)
-        errors = (matrix @ linear - wanted) / self.scales
-        return Arcs(vector[0] % 1, shares, shapes, linear[:count], linear[count:]), errors.ravel()
+        ends = start + np.cumsum(shares)[:, None]
+        extra = (ends + shares[:, None] * (within - 1)).ravel() % 1
+        extra_weights = np.full((len(extra), 1), np.sqrt(0.03 / len(self._root_weights)))
+        root_weights = np.vstack([self._root_weights, extra_weights])
+
+        phases = np.append(self.mean.phases, extra)
+        matrix = root_weights * basis_matrix(start, shares, shapes, phases)
+        values = root_weights * np.hstack([self.mean.values, self.mean.at(extra)]).T
+        solution = np.linalg.solve(matrix.T @ matrix, matrix.T @ values)
+        errors = (matrix @ solution - values) / self.scales
+        arcs = Arcs(start % 1, shares, shapes, knots=solution[:count], heights=solution[count:])
+        return arcs, errors.ravel()
 
     def errors(self, arcs: Arcs) -> Array:
-        """Return each channel's RMS error."""
+        """Return each channel's RMS distance from the arcs to the mean cycle, over its scale."""
         gaps = (arcs.at(self.mean.phases) - self.mean.values) / self.scales[:, None]
         return np.sqrt(gaps**2 @ self.mean.weights)
 
     def error(self, arcs: Arcs) -> float:
+        """Return the Euclidean norm of the channels' errors."""
         return float(np.linalg.norm(self.errors(arcs)))
 
     def coarser(self, bins: int) -> Target:
+        """Return the same target with its mean cycle in fewer bins."""
         return Target(merged(self.mean, bins), self.scales)
 
     def refine(self, vector: Array, *, steps: int, multiplier: float | None = None) -> Arcs:
-        """Descend from a first guess to the nearest best fit, with this multiplier if given."""
+        """Return the locally best arcs, searching from `vector` for at most `steps` evaluations.
+
+        If a Floquet `multiplier` is given, the arcs are also drawn towards having it.
+        """
         count = len(vector) // 3
         # The cycle hardly fixes some poles. Those are drawn to middling values and, above all,
         # away from so little damping that runs would take long to converge.
@@ -109,13 +130,17 @@ class Target:
                 convergence = np.array([0.1 * (arcs.log_multiplier / np.log(multiplier) - 1)])
             return np.concatenate([errors, pull * (vector[count:] - usual), convergence])
 
-        return self.solve(minimise(residuals, vector, bounds(count), steps))[0]
+        best = minimise(residuals, vector, bounds(count), steps)
+        return self.solve(best)[0]
 
 
 def minimise(
     residuals: Callable[[Array], Array], vector: Array, limits: tuple[Array, Array], steps: int
 ) -> Array:
-    """Run a bounded least-squares search whose first entry is a phase."""
+    """Return the vector within `limits` that a least-squares search reaches from `vector`.
+
+    The first entry is a phase, and takes smaller steps than the others.
+    """
     inside = np.clip(vector, limits[0] + 1e-3, limits[1] - 1e-3)
     scale = np.append(0.05, np.ones(len(vector) - 1))
     return least_squares(

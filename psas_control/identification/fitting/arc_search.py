@@ -12,7 +12,7 @@ from psas_control.identification.signal.cycles import Cycles
 from psas_control.identification.signal.folding import fold, merged
 from psas_control.synthesis.planar.arc import Shape
 
-Tick = Callable[[], object]
+Progress = Callable[[], object]  # Advances a progress bar by one step.
 
 AUTO_MODES = range(2, 9)
 # No user gains from more modes once the error is below this share of the peak-to-peak.
@@ -21,21 +21,25 @@ _COARSE_BINS = 384
 
 
 def vector_of(arcs: Arcs) -> Array:
+    """Return the search vector that describes these arcs."""
     return pack(arcs.start, arcs.shares, arcs.shapes)
 
 
 def fine_target(cycles: Cycles) -> Target:
-    """Bins finer than the noise allows cost nothing here, since the arcs do the smoothing."""
+    """Return the mean cycle as a target for fitting, at a high resolution.
+
+    Bins finer than the noise allows cost nothing here, since the arcs do the smoothing.
+    """
     return Target(merged(cycles.fine, max(4 * cycles.bins, 256)), cycles.scales)
 
 
-def rough_fits(target: Target, count: int, tick: Tick, starts: int = 4) -> list[Arcs]:
-    """Return local optima from several starts, the best first."""
+def rough_fits(target: Target, count: int, progress: Progress, starts: int = 4) -> list[Arcs]:
+    """Return coarse fits of `count` arcs to the target from several guesses, the best first."""
     coarse = target.coarser(_COARSE_BINS)
     fits = []
     for guess in Segmentation(coarse).guesses(count, starts):
         fits.append(coarse.refine(guess, steps=15 + 2 * count))
-        tick()
+        progress()
     if count == 2:
         # A short arc may have settled on a fast pole where it has none, or the reverse.
         best = min(fits, key=coarse.error)
@@ -43,12 +47,12 @@ def rough_fits(target: Target, count: int, tick: Tick, starts: int = 4) -> list[
             shapes = list(best.shapes)
             shapes[arc] = Shape(1.5, 2.0) if shape.a > 6 else Shape(25.0, 25.0)
             fits.append(coarse.refine(pack(best.start, best.shares, tuple(shapes)), steps=20))
-            tick()
+            progress()
     return sorted(fits, key=coarse.error)
 
 
 def polished(target: Target, arcs: Arcs) -> Arcs:
-    """Refine at full resolution, and number the arcs from the longest."""
+    """Return the arcs refined at the target's full resolution, numbered from the longest."""
     arcs = target.refine(vector_of(arcs), steps=20)
     # The worst channel sets the reported error, so a second pass leans towards it.
     errors = np.hypot(target.coarser(64).errors(arcs), 0.01)
@@ -57,7 +61,7 @@ def polished(target: Target, arcs: Arcs) -> Arcs:
     return arcs.starting_with(int(arcs.shares.argmax()))
 
 
-def best_count(cycles: Cycles, tick: Tick) -> int:
+def best_count(cycles: Cycles, progress: Progress) -> int:
     """Return the fewest arcs that predict held-out cycles about as well as any number does."""
     phases = cycles.phases[cycles.steady]
     values = cycles.values[:, cycles.steady]
@@ -65,15 +69,16 @@ def best_count(cycles: Cycles, tick: Tick) -> int:
     if np.sum(cycles.coverage[cycles.used]) < 2 or is_even.all() or not is_even.any():
         return 2
     bins = int(np.clip(cycles.bins, 64, 256))
-    halves = [
-        Target(fold(phases[h], values[:, h], bins), cycles.scales) for h in (is_even, ~is_even)
-    ]
+    even = Target(fold(phases[is_even], values[:, is_even], bins), cycles.scales)
+    odd = Target(fold(phases[~is_even], values[:, ~is_even], bins), cycles.scales)
+    points = min(len(even.mean.phases), len(odd.mean.phases))
     errors: dict[int, float] = {}
     for count in AUTO_MODES:
-        if count > 2 and not supports(min(len(half.mean.phases) for half in halves), count):
+        if count > 2 and not has_enough_points(points, count):
             break
-        fits = [rough_fits(half, count, tick, starts=2)[0] for half in halves]
-        errors[count] = np.hypot(halves[0].error(fits[1]), halves[1].error(fits[0])) / np.sqrt(2)
+        even_fit = rough_fits(even, count, progress, starts=2)[0]
+        odd_fit = rough_fits(odd, count, progress, starts=2)[0]
+        errors[count] = np.hypot(even.error(odd_fit), odd.error(even_fit)) / np.sqrt(2)
         enough = 1.1 * min(errors.values())
         best = min(count for count, error in errors.items() if error <= enough)
         if errors[count] < _GOOD_ENOUGH * np.sqrt(len(cycles.signals)) or count >= best + 2:
@@ -81,6 +86,6 @@ def best_count(cycles: Cycles, tick: Tick) -> int:
     return best
 
 
-def supports(points: int, count: int) -> bool:
-    """Say whether a mean cycle of so many points can fix so many arcs."""
+def has_enough_points(points: int, count: int) -> bool:
+    """Return whether a mean cycle of so many `points` can determine `count` arcs."""
     return points >= 4 * count

@@ -26,15 +26,19 @@ class Arcs:
 
     @property
     def chords(self) -> Array:
+        """Return the vector from each arc's start to its end, as (arc, channel)."""
         return np.roll(self.knots, -1, axis=0) - self.knots
 
     @property
     def log_multiplier(self) -> float:
-        """The log of the Floquet multiplier, for two arcs that switch on their chord."""
+        """Return the log of the Floquet multiplier, for two arcs that switch on their chord."""
         total = 0.0
         for shape in self.shapes:
-            field, push = shape.field()
-            total += math.log(abs(push[1] / (field[1, 0] + push[1]))) - shape.a
+            A, b = shape.field()
+            # The speeds across the chord at the two ends; the flow contracts areas by exp(-a).
+            leaving = b[1]
+            arriving = A[1, 0] + b[1]
+            total += math.log(abs(leaving / arriving)) - shape.a
         return total
 
     def at(self, phases: Array) -> Array:
@@ -51,11 +55,13 @@ class Arcs:
 
     def starting_with(self, arc: int) -> Arcs:
         """Return the same curve with its arcs numbered from another one."""
-        shares, knots, heights = (
-            np.roll(x, -arc, 0) for x in (self.shares, self.knots, self.heights)
+        return Arcs(
+            start=(self.start + self.shares[:arc].sum()) % 1,
+            shares=np.roll(self.shares, -arc),
+            shapes=self.shapes[arc:] + self.shapes[:arc],
+            knots=np.roll(self.knots, -arc, axis=0),
+            heights=np.roll(self.heights, -arc, axis=0),
         )
-        start = (self.start + self.shares[:arc].sum()) % 1
-        return Arcs(start, shares, self.shapes[arc:] + self.shapes[:arc], knots, heights)
 
 
 def basis_matrix(start: float, shares: Array, shapes: tuple[Shape, ...], phases: Array) -> Array:
@@ -75,5 +81,5 @@ def basis_matrix(start: float, shares: Array, shapes: tuple[Shape, ...], phases:
 
 
 def cross(u: Array, v: Array) -> Array:
-    """The cross product of planar vectors along the last axis."""
+    """Return the cross product of planar vectors along the last axis."""
     return u[..., 0] * v[..., 1] - u[..., 1] * v[..., 0]

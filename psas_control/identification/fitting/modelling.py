@@ -11,11 +11,11 @@ from psas_control.base.errors import InfeasibleError, SimulationError
 from psas_control.cycles.cycle import LimitCycle, cycle_near
 from psas_control.identification.fitting.arc_fit import Target
 from psas_control.identification.fitting.arc_search import (
-    Tick,
+    Progress,
     fine_target,
+    has_enough_points,
     polished,
     rough_fits,
-    supports,
 )
 from psas_control.identification.fitting.curve import Arcs
 from psas_control.identification.fitting.oscillator import Oscillator, as_states, with_hidden
@@ -31,28 +31,29 @@ _PRICE_OF_STATES = 1.15
 
 
 class Model(NamedTuple):
-    """A system's own cycle, and the phase of the recording at which its time starts."""
+    """The limit cycle of a fitted system, and the measured phase at which its time starts."""
 
     cycle: LimitCycle
     start: float
     transient_fitted: bool = False
 
 
-def best_model(measurement: Measurement, count: int, tick: Tick) -> Model:
+def best_model(measurement: Measurement, count: int, progress: Progress) -> Model:
     """Return the closest model with `count` modes that passes its checks."""
     target = fine_target(measurement.cycles)
-    if count > 2 and not supports(len(target.mean.phases), count):
+    if count > 2 and not has_enough_points(len(target.mean.phases), count):
         raise ValueError(
             f"the samples fall on only {len(target.mean.phases)} different phases of the cycle, "
             f"too few for {count} modes; ask for fewer, or sample faster"
         )
-    fits = rough_fits(target, count, tick)
+    fits = rough_fits(target, count, progress)
     for oscillator, transient_fitted in _candidates(measurement, target, fits):
-        oscillator = _among_all(measurement, oscillator)
+        oscillator = _with_recorded_channels(measurement, oscillator)
         system = oscillator.system(measurement.period, measurement.labels)
         states = oscillator.states
         centre = oscillator.centre
         cycle = _checked_cycle(system, states.knots, measurement.period * states.shares)
+        # Two modes have no centre, and have just been proved globally stable.
         if cycle and (centre is None or _attracts_nearby(cycle, centre)):
             return Model(cycle, states.start, transient_fitted)
     raise InfeasibleError(
@@ -61,10 +62,10 @@ def best_model(measurement: Measurement, count: int, tick: Tick) -> Model:
     )
 
 
-def points_model(measurement: Measurement, tick: Tick) -> Model:
-    """Return the model through the characteristic points of the mean cycle."""
+def points_model(measurement: Measurement, progress: Progress) -> Model:
+    """Return the two-mode model through four points of the mean cycle, by the paper's method."""
     target = fine_target(measurement.cycles)
-    fits = rough_fits(target, 2, tick) if measurement.kept.all() else []
+    fits = rough_fits(target, 2, progress) if measurement.kept.all() else []
     for arcs in filter(as_states, fits):
         if oscillator := as_states(polished(target, arcs)):
             arcs = oscillator.in_units(measurement.offsets, measurement.scales).states
@@ -84,67 +85,82 @@ def _candidates(
 ) -> Iterator[tuple[Oscillator, bool]]:
     """Yield oscillators in the order of preference, and whether each follows the transient."""
     best = polished(target, fits[0])
-    # In doubtful data, what differs from the cycle need not be an approach to it.
-    is_trusted = len(best.shapes) == 2 and not measurement.doubts
+    # In data that drew a warning, what differs from the cycle need not be an approach to it.
+    may_fit_transient = len(best.shapes) == 2 and not measurement.warnings
 
     def versions(arcs: Arcs) -> Iterator[tuple[Arcs, bool]]:
-        cycles = measurement.cycles
-        signals = measurement.signals
-        if is_trusted and (refit := refit_to_transient(target, arcs, cycles, signals)):
-            yield refit, True
+        """Yield the arcs refitted to the transient, if that works, and then the arcs as given."""
+        if may_fit_transient:
+            refit = refit_to_transient(target, arcs, measurement.cycles, measurement.signals)
+            if refit is not None:
+                yield refit, True
         yield arcs, False
 
     if measurement.kept.sum() == 2:
-        for arcs in _loops(target, best, fits):
+        for arcs in _fits_as_states(target, best, fits):
             for version, fitted in versions(arcs):
                 if found := as_states(version):
                     yield found, fitted
     for arcs in (best, *fits[1:]):
         for version, fitted in versions(arcs):
-            yield from ((found, fitted) for found in with_hidden(version))
+            for found in with_hidden(version):
+                yield found, fitted
 
 
-def _loops(target: Target, best: Arcs, fits: list[Arcs]) -> list[Arcs]:
-    """Return the close fits of two channels that have the shape of a cycle of states."""
-    limit = np.hypot(_PRICE_OF_STATES * target.error(best), 0.006 * (len(best.shapes) > 2))
+def _fits_as_states(target: Target, best: Arcs, fits: list[Arcs]) -> list[Arcs]:
+    """Return the fits, nearly as close as `best`, whose two channels can serve as the states."""
+    allowance = 0.006 if len(best.shapes) > 2 else 0.0
+    limit = np.hypot(_PRICE_OF_STATES * target.error(best), allowance)
     others = [arcs for arcs in fits if as_states(arcs) and target.error(arcs) < 1.2 * limit]
     if len(best.shapes) == 2:
-        others = [polished(target, arcs) for arcs in others[:1] if not as_states(best)]
+        # One runner-up is polished, and only if the best fit will not serve.
+        others = [polished(target, others[0])] if others and not as_states(best) else []
     return [arcs for arcs in (best, *others) if target.error(arcs) <= limit and as_states(arcs)]
 
 
-def _among_all(measurement: Measurement, oscillator: Oscillator) -> Oscillator:
-    """Give the channels their units, and those left out their place among the outputs."""
+def _with_recorded_channels(measurement: Measurement, oscillator: Oscillator) -> Oscillator:
+    """Return the oscillator with one output for each recorded channel, in the recording's units."""
     arcs = oscillator.channels
-    knots, heights = (measurement.widened(x.T).T for x in (arcs.knots, arcs.heights))
+    knots = measurement.with_all_channels(arcs.knots.T).T
+    heights = measurement.with_all_channels(arcs.heights.T).T
     shown = np.flatnonzero(measurement.kept)[oscillator.shown].tolist()
     widened = replace(oscillator, channels=replace(arcs, knots=knots, heights=heights), shown=shown)
     return widened.in_units(measurement.offsets, measurement.scales)
 
 
 def _checked_cycle(system: SwitchingSystem, switches: Array, dwells: Array) -> LimitCycle | None:
-    """Return the system's own cycle if it is the intended one, stable, and for two modes proved."""
+    """Return the system's stable limit cycle with these switch states and dwell times, or None.
+
+    A cycle of two modes must also be proved globally stable.
+    """
     cycle = cycle_near(system, np.arange(len(dwells)), switches, dwells)
     if not cycle or not cycle.is_stable or cycle.mode_sequence != tuple(range(len(dwells))):
         return None
     if np.abs(cycle.dwell_times - dwells).max() > 1e-4 * dwells.sum():
         return None
-    return cycle if len(dwells) > 2 or certify(system, cycle=cycle).globally_stable else None
+    if len(dwells) == 2 and not certify(system, cycle=cycle).globally_stable:
+        return None
+    return cycle
 
 
 def _attracts_nearby(cycle: LimitCycle, centre: Array) -> bool:
-    """Reject sectors whose cycle is stable only against disturbances smaller than any real one."""
-    reach = cycle.switch_states - centre
-    for start in np.vstack([centre + size * reach for size in (0.85, 1.15)]):
+    """Return whether runs return to the cycle from 15 % nearer to `centre`, and 15 % further.
+
+    This rejects a cycle that is stable only against disturbances smaller than any real one.
+    """
+    rays = cycle.switch_states - centre
+    for start in np.vstack([centre + size * rays for size in (0.85, 1.15)]):
         try:
             run = switching_response(
                 cycle.system, [0, 12 * cycle.period], 0, start, max_switches=1000
             )
         except SimulationError:
             return False
-        if len(run.switch_times) < 10 * len(reach):
+        if len(run.switch_times) < 10 * len(rays):
             return False
-        last = run.switch_states[-len(reach) :, None] - cycle.switch_states
-        if np.abs(last / np.ptp(reach, axis=0)).max(axis=2).min(axis=1).max() > 0.03:
+        # Each switch of the last period must lie close to one of the cycle's.
+        differences = run.switch_states[-len(rays) :, None] - cycle.switch_states
+        distances = np.abs(differences / np.ptp(rays, axis=0)).max(axis=2)
+        if distances.min(axis=1).max() > 0.03:
             return False
     return True

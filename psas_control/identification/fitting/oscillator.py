@@ -23,14 +23,16 @@ from psas_control.model.systems.system import SwitchingSystem, switching_system
 _LEAST_BULGE = 2e-3
 # So would a channel as a state, if it has nearly the same value at both switches.
 _LEAST_CHORD = 0.25
+# The times on an arc, from 0 to 1, at which it must lie within its sector.
 _SAMPLES = np.concatenate([[1e-4], np.linspace(0.01, 0.99, 30), [1 - 1e-4]])
 
 
 @dataclass(frozen=True, eq=False)
 class Oscillator:
-    """The cycles of the channels and of the two states. Sectors meet at `centre`.
+    """A cycle of two states, and the cycle of the channels that are its outputs.
 
-    The first states are the channels numbered in `shown`.
+    The first states are the channels numbered in `shown`, and any others are hidden. With more
+    than two arcs, the modes hold in sectors that meet at `centre`.
     """
 
     channels: Arcs
@@ -39,6 +41,10 @@ class Oscillator:
     centre: Array | None = None
 
     def system(self, period: float, labels: list[str] | None = None) -> SwitchingSystem:
+        """Return the switching system that runs along the arcs in this period.
+
+        `labels` name the channels, and so the outputs and the states that are not hidden.
+        """
         modes = [self._mode(arc, period * share) for arc, share in enumerate(self.states.shares)]
         names: dict[str, Any] = {}
         if labels is not None:
@@ -50,7 +56,7 @@ class Oscillator:
         return switching_system(modes, regions=self._sectors(self.centre), **names)
 
     def in_units(self, offsets: Array, scales: Array) -> Oscillator:
-        """Undo the scaling of the channels."""
+        """Return the oscillator with each channel mapped to ``offset + scale * channel``."""
 
         def scaled(arcs: Arcs, offsets: Array, scales: Array) -> Arcs:
             return replace(arcs, knots=offsets + arcs.knots * scales, heights=arcs.heights * scales)
@@ -58,29 +64,33 @@ class Oscillator:
         shift = np.zeros(2)
         factor = np.full(2, scales[self.shown[0]] if self.shown else 1.0)
         count = len(self.shown)
-        shift[:count], factor[:count] = offsets[self.shown], scales[self.shown]
+        shift[:count] = offsets[self.shown]
+        factor[:count] = scales[self.shown]
         centre = None if self.centre is None else shift + factor * self.centre
         channels = scaled(self.channels, offsets, scales)
         states = scaled(self.states, shift, factor)
         return Oscillator(channels, states, self.shown, centre)
 
     def _mode(self, arc: int, dwell: float) -> Mode:
+        """Return the mode whose state and outputs follow one arc in the time `dwell`."""
         start = self.states.knots[arc]
         shape = self.states.shapes[arc]
-        frame, shown = (
-            np.array([x.chords[arc], x.heights[arc]]) for x in (self.states, self.channels)
-        )
-        C = np.linalg.solve(frame, shown).T
-        C[self.shown] = np.eye(2)[: len(self.shown)]
+        # C takes the chord and the height of the states to those of the channels.
+        frame = np.array([self.states.chords[arc], self.states.heights[arc]])
+        channel_frame = np.array([self.channels.chords[arc], self.channels.heights[arc]])
+        C = np.linalg.solve(frame, channel_frame).T
+        C[self.shown] = np.eye(2)[: len(self.shown)]  # These rows are exact, without rounding.
         A, b = shape.mode(start, frame[0], frame[1], dwell)
         return Mode(A, b, C=C, c=self.channels.knots[arc] - C @ start)
 
     def _chord_line(self) -> tuple[Array, float]:
+        """Return the line through both knots as (normal, offset), with arc 0 on its low side."""
         normal = self.states.chords[0, ::-1] * [1, -1]
         normal = normal / np.abs(normal).max() * -np.sign(normal @ self.states.heights[0])
-        return normal + 0.0, float(normal @ self.states.knots[0])
+        return normal + 0.0, float(normal @ self.states.knots[0])  # Adding 0.0 turns -0.0 into 0.0.
 
     def _sectors(self, centre: Array) -> list[tuple[Array, Array]]:
+        """Return each arc's region ``H x <= h``, between the rays from `centre` to its ends."""
         rays = self.states.knots - centre
         normals = np.sign(cross(rays[0], rays[1])) * rays[:, ::-1] * [1, -1]
         normals /= np.abs(normals).max(axis=1, keepdims=True)
@@ -90,12 +100,14 @@ class Oscillator:
 
 
 def as_states(arcs: Arcs) -> Oscillator | None:
-    """Take two channels for the states; None if the cycle's shape does not allow it."""
+    """Return the oscillator whose states are the two channels, or None if their loop forbids it."""
     if arcs.knots.shape[1] != 2 or np.linalg.norm(arcs.chords, axis=1).min() < 1e-2:
         return None
-    lengths = np.sum(arcs.chords**2, axis=1)
-    bulges = cross(arcs.heights, arcs.chords) / lengths
-    turn = np.sign(bulges @ lengths + cross(arcs.knots, arcs.chords).sum()) or 1.0
+    squared_lengths = np.sum(arcs.chords**2, axis=1)
+    bulges = cross(arcs.heights, arcs.chords) / squared_lengths
+    # The sign of the enclosed area gives the direction: 1 is anticlockwise.
+    signed_area = bulges @ squared_lengths + cross(arcs.knots, arcs.chords).sum()
+    turn = np.sign(signed_area) if signed_area else 1.0
     # A straight arc is bent a little, and so is one that noise has bent the wrong way.
     is_flat = (turn * bulges < _LEAST_BULGE) & (turn * bulges > -2 * _LEAST_BULGE)
     outwards = arcs.chords[:, ::-1] * [1, -1]
@@ -109,7 +121,10 @@ def as_states(arcs: Arcs) -> Oscillator | None:
 
 
 def hidden_pair(arcs: Arcs) -> Oscillator:
-    """Make the arcs outputs of two modes that switch where the second state changes sign."""
+    """Return the oscillator with two hidden states whose outputs are these two arcs.
+
+    Its modes switch where the second state changes sign.
+    """
     knots = np.array([[1.0, 0], [-1, 0]])
     heights = np.array([[0, -1.0], [0, 1]])
     return Oscillator(arcs, replace(arcs, knots=knots, heights=heights), [])
@@ -121,10 +136,9 @@ def with_hidden(arcs: Arcs) -> Iterator[Oscillator]:
     if count > 2:
         yield from (_hidden_sectors(arcs, bulge) for bulge in (0.3, 1.0, 4.0))
         return
-    if (
-        arcs.knots.shape[1] == 1
-        and abs(arcs.chords[0, 0]) > _LEAST_CHORD * np.abs(arcs.heights).max()
-    ):
+    has_one_channel = arcs.knots.shape[1] == 1
+    if has_one_channel and abs(arcs.chords[0, 0]) > _LEAST_CHORD * np.abs(arcs.heights).max():
+        # The channel is the first state, and only the second is hidden.
         pair = hidden_pair(arcs).states
         knots = np.hstack([arcs.knots, pair.knots[:, 1:]])
         heights = np.hstack([arcs.heights, pair.heights[:, 1:]])
@@ -133,8 +147,9 @@ def with_hidden(arcs: Arcs) -> Iterator[Oscillator]:
 
 
 def _hidden_sectors(arcs: Arcs, bulge: float) -> Oscillator:
-    """Put the knots on a circle, and bend each arc outwards so that it stays in its sector.
+    """Return the oscillator with two hidden states and one sector for each of the arcs.
 
+    The knots lie on a circle, and each arc bends out by at least `bulge` to stay in its sector.
     In terms of its two knots an arc is ``(1 - ramp + p bump, ramp + q bump)``. With p and q
     positive both stay positive, and the equilibrium lies beyond the ray on which the arc ends.
     """
@@ -142,35 +157,40 @@ def _hidden_sectors(arcs: Arcs, bulge: float) -> Oscillator:
     knots = np.column_stack([np.cos(angles), np.sin(angles)])
     heights = []
     for shape, start, end in zip(arcs.shapes, knots, np.roll(knots, -1, axis=0), strict=True):
-        field, push = shape.field()
-        ramp, bump = np.linalg.solve(field, -push)
+        A, b = shape.field()
+        ramp, bump = np.linalg.solve(A, -b)  # The equilibrium.
         # The equilibrium's share of the first knot must be negative; `bump` is negative there.
-        heights.append(max(bulge, 1.5 * (1 - ramp) / -bump) * start + bulge * end)
-    return Oscillator(arcs, replace(arcs, knots=knots, heights=np.array(heights)), [], np.zeros(2))
+        p = max(bulge, 1.5 * (1 - ramp) / -bump)
+        heights.append(p * start + bulge * end)
+    states = replace(arcs, knots=knots, heights=np.array(heights))
+    return Oscillator(arcs, states, shown=[], centre=np.zeros(2))
 
 
 def _star_centre(arcs: Arcs, turn: float) -> Array | None:
-    """Return the point whose rays through the knots best separate the arcs, if any do."""
+    """Return the point whose rays through the knots best separate the arcs, or None if none do.
+
+    `turn` is 1 if the curve runs anticlockwise, and -1 if it runs clockwise.
+    """
     pairs = []
-    for arc, (start, end) in enumerate(
-        zip(arcs.knots, np.roll(arcs.knots, -1, axis=0), strict=True)
-    ):
+    ends = np.roll(arcs.knots, -1, axis=0)
+    for arc, (start, end) in enumerate(zip(arcs.knots, ends, strict=True)):
         points = arcs.along(arc, _SAMPLES)
-        pairs += (
-            [(start, point) for point in points]
-            + [(point, end) for point in points]
-            + [(start, end)]
-        )
+        pairs += [(start, point) for point in points]
+        pairs += [(point, end) for point in points]
+        pairs.append((start, end))
     firsts, seconds = np.array(pairs).transpose(1, 0, 2)
     # Seen from the centre, each second point lies further round than the first.
     along = seconds - firsts
     lengths = np.maximum(np.linalg.norm(along, axis=1, keepdims=True), np.finfo(float).tiny)
     outwards = turn * along[:, ::-1] * [1, -1] / lengths
+    # The unknowns are the centre and its clearance from each pair's line, which is maximised.
     rows = np.column_stack([outwards, np.ones(len(along))])
-    best = linprog([0, 0, -1], rows, np.sum(outwards * firsts, axis=1), bounds=(-1e3, 1e3)).x
+    offsets = np.sum(outwards * firsts, axis=1)
+    best = linprog([0, 0, -1], rows, offsets, bounds=(-1e3, 1e3)).x
     if best is None or best[2] < 1e-3:
         return None
     rays = arcs.knots - best[:2]
     following = np.roll(rays, -1, axis=0)
     angles = np.arctan2(turn * cross(rays, following), np.sum(rays * following, axis=1))
-    return best[:2] if angles.sum() < 3 * np.pi else None
+    winds_once = angles.sum() < 3 * np.pi
+    return best[:2] if winds_once else None

@@ -17,9 +17,9 @@ def through_points(
     The paper picks the switch states by eye and leaves the poles open. Here `arcs`, a
     least-squares fit, gives the switch times and the poles, and all points are measured ones.
     """
-    switches = _measured(arcs, mean, arcs.start + np.array([0, arcs.shares[0]]))
+    switches = _smoothed_points(arcs, mean, arcs.start + np.array([0, arcs.shares[0]]))
     dwells = period * arcs.shares
-    chosen = [_characteristic(arcs.starting_with(i), mean, switches) for i in range(2)]
+    chosen = [_characteristic_point(arcs.starting_with(i), mean, switches) for i in range(2)]
     points = np.array([point for point, _ in chosen])
     times = [period * time for _, time in chosen]
     poles = [
@@ -32,29 +32,30 @@ def through_points(
     return switching_system(system.modes, (normal / size, offset / size), states=labels), switches
 
 
-def _measured(arcs: Arcs, mean: MeanCycle, phases: Array) -> Array:
-    """Read the mean cycle at some phases, as (point, state), without noise or rounded corners.
+def _smoothed_points(arcs: Arcs, mean: MeanCycle, phases: Array) -> Array:
+    """Return the mean cycle at some phases, as (point, state), without noise or rounded corners.
 
-    What is smoothed is only its difference from the arcs, over a few hundredths of the period.
+    Only its difference from the arcs is smoothed, over a few hundredths of the period.
     """
     apart = (phases[:, None] - mean.phases + 0.5) % 1 - 0.5
-    weights = mean.shares * np.exp(-0.5 * (apart / max(0.015, mean.shares.max())) ** 2)
+    width = max(0.015, mean.shares.max())
+    weights = mean.shares * np.exp(-0.5 * (apart / width) ** 2)
     gaps = mean.values - arcs.at(mean.phases)
     return arcs.at(phases).T + weights @ gaps.T / weights.sum(axis=1, keepdims=True)
 
 
-def _characteristic(arcs: Arcs, mean: MeanCycle, switches: Array) -> tuple[Array, float]:
+def _characteristic_point(arcs: Arcs, mean: MeanCycle, switches: Array) -> tuple[Array, float]:
     """Return the first arc's point of greatest amplitude, and its phase on the arc.
 
     Where that point is a switch state, or all but on the switching line, it says nothing new.
     The point furthest from the line then takes its place.
     """
     times = arcs.shares[0] * np.linspace(0, 1, 1001)[1:-1]
-    points = _measured(arcs, mean, arcs.start + times)
+    points = _smoothed_points(arcs, mean, arcs.start + times)
     chord = switches[1] - switches[0]
-    reach = points - switches.mean(axis=0)
-    heights = cross(chord, reach) * np.sign(cross(chord, arcs.heights[0]))
-    best = np.argmax(np.linalg.norm(reach, axis=1))
+    from_middle = points - switches.mean(axis=0)
+    heights = cross(chord, from_middle) * np.sign(cross(chord, arcs.heights[0]))
+    best = np.argmax(np.linalg.norm(from_middle, axis=1))
     if heights[best] < 0.3 * heights.max():
         best = np.argmax(heights)
     return points[best], float(times[best])

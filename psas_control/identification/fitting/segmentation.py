@@ -7,8 +7,9 @@ import numpy as np
 from psas_control.base.arrays import Array, IntArray
 from psas_control.identification.fitting.arc_fit import Target, pack, shape_of
 
-_PLACES = 72  # phases at which an arc may start
-_POINTS = 4  # between two places
+_PLACES = 72  # The evenly spaced phases at which an arc may start.
+_POINTS = 4  # Points of the mean cycle from one place to the next.
+# The shapes that are tried on each arc, from lightly damped to very fast.
 _SHAPES = [
     shape_of(np.log(a), np.log(share))
     for a in (0.7, 3, 8, 20, 60, 200)
@@ -17,26 +18,33 @@ _SHAPES = [
 
 
 class Segmentation:
-    """The error of the best single arc between any two of some evenly spaced phases."""
+    """A table of the error of the best single arc between any two of 72 evenly spaced phases."""
 
     def __init__(self, target: Target) -> None:
         size = _PLACES * _POINTS
         values = target.mean.at(np.arange(size) / size) / target.scales[:, None]
         # More than three directions hardly move the switches, and many channels would be slow.
-        _, sizes, directions = np.linalg.svd(values - values.mean(1, keepdims=True), False)
-        values = np.tile((sizes[:, None] * directions)[:3], 2)
+        centred = values - values.mean(axis=1, keepdims=True)
+        _, sizes, directions = np.linalg.svd(centred, full_matrices=False)
+        components = (sizes[:, None] * directions)[:3]
+        values = np.tile(components, 2)  # Two periods, so that an arc may wrap around.
+        # Both tables are indexed by an arc's first place and its length in places.
         self._costs = np.full((_PLACES, _PLACES + 1), np.inf)
         self._shapes = np.zeros((_PLACES, _PLACES + 1), dtype=int)
         for length in range(1, _PLACES):
-            roots, bases = _bases(length)
-            cells = _POINTS * np.arange(_PLACES)[:, None] + np.arange(len(roots))
-            windows = values[:, cells] * roots
-            kept = np.sum((windows @ bases).reshape(len(values), _PLACES, -1, 3) ** 2, axis=(0, 3))
-            self._costs[:, length] = np.sum(windows**2, axis=(0, 2)) - kept.max(axis=1)
-            self._shapes[:, length] = kept.argmax(axis=1)
+            root_weights, bases = _bases(length)
+            cells = _POINTS * np.arange(_PLACES)[:, None] + np.arange(len(root_weights))
+            windows = values[:, cells] * root_weights
+            projections = (windows @ bases).reshape(len(values), _PLACES, -1, 3)
+            explained = np.sum(projections**2, axis=(0, 3))
+            self._costs[:, length] = np.sum(windows**2, axis=(0, 2)) - explained.max(axis=1)
+            self._shapes[:, length] = explained.argmax(axis=1)
 
     def guesses(self, count: int, most: int) -> list[Array]:
-        """Return the best few clearly different ways to cut the cycle into `count` arcs."""
+        """Return search vectors for the best clearly different cuts of the cycle into `count` arcs.
+
+        There are at most `most` of them, and the best comes first.
+        """
         chosen: list[IntArray] = []
         for cuts in self._best_cuts(count):
             if len(chosen) < most and all(_distance(cuts, other) > 4 for other in chosen):
@@ -44,7 +52,10 @@ class Segmentation:
         return [self._vector(cuts) for cuts in chosen]
 
     def _best_cuts(self, count: int) -> IntArray:
-        """Return the best cuts that include each place, as (place, cut), the cheapest first."""
+        """Return, for each place, the best cuts into `count` arcs that start there.
+
+        The result is (start, cut), in places, with the row of least error first.
+        """
         places = np.arange(_PLACES)
         reach = np.arange(_PLACES + 1)
         # steps[first, i, j] is the cost of an arc from i to j places after the first cut.
@@ -56,6 +67,7 @@ class Segmentation:
             options = totals[:, :, None] + steps
             totals = options.min(axis=1)
             previous.append(options.argmin(axis=1))
+        # Trace the best choices back from the end of the period.
         cuts = [np.full(_PLACES, _PLACES)]
         for choice in reversed(previous):
             cuts.insert(0, choice[places, cuts[0]])
@@ -63,22 +75,28 @@ class Segmentation:
         return absolute[np.argsort(totals[:, -1])]
 
     def _vector(self, cuts: IntArray) -> Array:
+        """Return the search vector for the arcs between these cuts, each with its best shape."""
         lengths = np.diff(cuts, append=cuts[0] + _PLACES)
         shapes = tuple(_SHAPES[index] for index in self._shapes[cuts % _PLACES, lengths])
         return pack(cuts[0] / _PLACES, lengths / _PLACES, shapes)
 
 
 def _distance(cuts: IntArray, others: IntArray) -> int:
+    """Return how many places, at most, a cut of either set lies from the nearest of the other."""
     apart = np.abs((cuts[:, None] - others + _PLACES // 2) % _PLACES - _PLACES // 2)
     return int(max(apart.min(axis=0).max(), apart.min(axis=1).max()))
 
 
 @cache
 def _bases(length: int) -> tuple[Array, Array]:
-    """Return weights, and an orthonormal basis for each shape side by side."""
+    """Return the roots of the weights on an arc of `length` places, and a basis for each shape.
+
+    Each basis is three orthonormal columns, and the bases stand side by side.
+    """
     s = np.linspace(0, 1, length * _POINTS + 1)
     # Heavy ends stand in for the demand that neighbouring arcs meet.
-    roots = np.ones(len(s))
-    roots[[0, -1]] = 2
+    root_weights = np.ones(len(s))
+    root_weights[[0, -1]] = 2
     columns = np.array([np.column_stack([np.ones(len(s)), *shape.basis(s)]) for shape in _SHAPES])
-    return roots, np.hstack(list(np.linalg.qr(columns * roots[:, None])[0]))
+    bases, _ = np.linalg.qr(columns * root_weights[:, None])
+    return root_weights, np.hstack(list(bases))

@@ -16,9 +16,9 @@ from psas_control.identification.signal.settling import settling_rate
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.simulation.exact import switching_response
 
-_MOST_CYCLES = 40
-_MOST_SAMPLES = 1000
-_NEAR = 0.25  # of the peak-to-peak
+_MOST_CYCLES = 40  # Of the transient, counted back from where it ends.
+_MOST_SAMPLES = 1000  # The transient is thinned to this many.
+_NEAR = 0.25  # At this distance from the cycle, in peak-to-peaks, an error's weight is halved.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Transient:
     share: float
 
     def errors(self, system: SwitchingSystem, state: Array) -> Array:
-        """Return the weighted errors of a run from a state."""
+        """Return the weighted errors of the system's run from `state`, or ones if it fails."""
         try:
             run = switching_response(
                 system, self.time, 0, state, max_switches=8 * _MOST_CYCLES, squeeze=False
@@ -56,65 +56,72 @@ class Transient:
 
 
 def refit_to_transient(target: Target, arcs: Arcs, cycles: Cycles, signals: Array) -> Arcs | None:
-    """Refit two arcs to the cycle and the approach to it; None if there is none that they follow.
+    """Return two arcs refitted to both the cycle and the transient, or None if that fails.
 
     A run of the model is fitted to the samples. Where the process is too unlike the model for
     that, the rate at which its amplitude settles still gives the multiplier.
     """
-    blur = target.coarser(64)
-    allowed = np.hypot(1.1 * blur.error(arcs), 0.005)
+    coarse = target.coarser(64)
+    allowed = np.hypot(1.1 * coarse.error(arcs), 0.005)
     if transient := _find_transient(cycles, signals):
-        refit = _following(target, arcs, transient, blur.error(arcs))
-        if refit and blur.error(refit) <= allowed:
+        refit = _fit_to_run(target, arcs, transient, coarse.error(arcs))
+        if refit and coarse.error(refit) <= allowed:
             return refit
     if multiplier := settling_rate(cycles):
         refit = target.refine(vector_of(arcs), steps=30, multiplier=multiplier)
-        if (
-            blur.error(refit) <= allowed
-            and abs(refit.log_multiplier / np.log(multiplier) - 1) < 0.1
-        ):
+        is_close = coarse.error(refit) <= allowed
+        if is_close and abs(refit.log_multiplier / np.log(multiplier) - 1) < 0.1:
             return refit
     return None
 
 
 def _find_transient(cycles: Cycles, signals: Array) -> Transient | None:
-    """Return the start of the recording, if it lies clearly off the cycle."""
+    """Return the start of the recording if it lies clearly off the cycle, and otherwise None."""
+    # Time is counted in periods from the start of the first steady cycle.
     time = (cycles.time - cycles.marks[np.argmax(cycles.measured)]) / cycles.period
     rows = np.flatnonzero((time > -_MOST_CYCLES) & (time < 1.5))
     stride = len(rows) // _MOST_SAMPLES + 1
-    if len(rows := rows[::stride]) < 16:
+    rows = rows[::stride]
+    if len(rows) < 16:
         return None
     time = time[rows]
     values = signals[:, rows] - _steady_drift(cycles, cycles.time[rows])
     gaps = np.nan_to_num(values - cycles.mean.at(time % 1))
-    lasting = ndimage.median_filter(gaps, (1, 5), mode="mirror")
+    lasting = ndimage.median_filter(gaps, (1, 5), mode="mirror")  # Without outliers.
     scales = cycles.scales[:, None]
     scatter = cycles.scatter[:, None]
-    envelope = np.maximum.accumulate(np.abs(lasting / scales).max(axis=0)[::-1])[::-1]
-    least = max(0.03, 5 * np.max(scatter / scales), 3 * envelope[np.searchsorted(time, 0.5) - 1])
-    if envelope[0] <= least:
+    distances = np.abs(lasting / scales).max(axis=0)
+    envelope = np.maximum.accumulate(distances[::-1])[::-1]  # The greatest distance still to come.
+    settled = envelope[np.searchsorted(time, 0.5) - 1]
+    if envelope[0] <= max(0.03, 5 * np.max(scatter / scales), 3 * settled):
         return None
     is_sound = np.abs(gaps - lasting) < 5 * scatter + (0.3 * envelope + 0.05) * scales
     # Far from the cycle two modes are only a rough model, so those samples count for less.
     weights = (is_sound & ~np.isnan(values)) / (1 + envelope / _NEAR) / scales / np.sqrt(len(rows))
-    departure, noise = (float(np.sum((weights * x) ** 2)) for x in (gaps, scatter))
+    departure = float(np.sum((weights * gaps) ** 2))
+    noise = float(np.sum((weights * scatter) ** 2))
     share = min(stride * len(rows) / cycles.steady.sum(), 1.0)
     return Transient(time, np.nan_to_num(values), weights, departure, noise, share)
 
 
 def _steady_drift(cycles: Cycles, time: Array) -> Array:
-    """Continue the steady cycles' drift backwards, as a straight line."""
-    some = np.flatnonzero(cycles.steady)[:: cycles.steady.sum() // 1000 + 1]
-    start = cycles.time[some[0]]
-    slopes, levels = np.polyfit(
-        (cycles.time[some] - start) / cycles.period, cycles.baseline[:, some].T, 1
-    )
+    """Return the baseline at these times, on a straight line through the steady cycles' drift."""
+    stride = cycles.steady.sum() // 1000 + 1
+    rows = np.flatnonzero(cycles.steady)[::stride]
+    start = cycles.time[rows[0]]
+    periods = (cycles.time[rows] - start) / cycles.period
+    slopes, levels = np.polyfit(periods, cycles.baseline[:, rows].T, 1)
     return levels[:, None] + np.outer(slopes, (time - start) / cycles.period)
 
 
-def _following(target: Target, arcs: Arcs, transient: Transient, misfit: float) -> Arcs | None:
-    """Fit the arcs and an initial state; None if the run then misses much of the transient."""
-    vector = np.append(vector_of(arcs), _first_state(arcs, transient))
+def _fit_to_run(target: Target, arcs: Arcs, transient: Transient, misfit: float) -> Arcs | None:
+    """Return the arcs refitted, with an initial state, so that a run follows the transient.
+
+    The result is None if the run still misses much of the transient. `misfit` is the error that
+    the arcs have on the steady cycle, which is not held against the run.
+    """
+    # The first six unknowns describe the arcs, and the last two are the initial state.
+    vector = np.append(vector_of(arcs), _initial_state(arcs, transient))
     lower, upper = bounds(2)
     limits = np.append(lower, [-1e6, -1e6]), np.append(upper, [1e6, 1e6])
     coarse = target.coarser(512)
@@ -127,14 +134,19 @@ def _following(target: Target, arcs: Arcs, transient: Transient, misfit: float) 
     vector = minimise(residuals, vector, limits, steps=15)
     refit = target.solve(vector[:6])[0]
     missed = np.sum(transient.errors(hidden_pair(refit).system(1.0), vector[6:]) ** 2)
-    return refit if missed - misfit**2 < 0.1 * transient.departure + 1.1 * transient.noise else None
+    allowed = 0.1 * transient.departure + 1.1 * transient.noise
+    return refit if missed - misfit**2 < allowed else None
 
 
-def _first_state(arcs: Arcs, transient: Transient) -> Array:
-    """Try states around the cycle, and those that the first sample suggests."""
+def _initial_state(arcs: Arcs, transient: Transient) -> Array:
+    """Return the trial state from which a run follows the transient best.
+
+    The trials lie inside and outside the cycle, and where the outputs match the first sample.
+    """
     oscillator = hidden_pair(arcs)
     system = oscillator.system(1.0)
-    around = oscillator.states.at(transient.time[0] + np.array([0, 0.12, -0.12, 0.3, -0.3, 0.5])).T
+    phases = transient.time[0] + np.array([0, 0.12, -0.12, 0.3, -0.3, 0.5])
+    around = oscillator.states.at(phases).T
     states = [size * state for size in (0.1, 0.5, 1.7, 5) for state in around]
     for mode in system.modes:
         seen = transient.values[:, 0] - mode.c

@@ -24,35 +24,41 @@ class Channels:
         self._channels = [_Channel(time, values, despike) for values in signals]
 
     def read(self, times: Array, width: float) -> tuple[Array, BoolArray]:
-        """Return the means over cells of a width, as (channel, cell), and which cells have data."""
-        values, known = zip(
-            *(channel.read(times, width) for channel in self._channels), strict=True
-        )
+        """Return the mean over a cell of this `width` around each time, and which cells have data.
+
+        Both arrays are (channel, cell).
+        """
+        readings = [channel.read(times, width) for channel in self._channels]
+        values, known = zip(*readings, strict=True)
         return np.array(values), np.array(known)
 
 
 class _Channel:
+    """One scaled channel, with running integrals from which the mean over any cell follows."""
+
     def __init__(self, time: Array, values: Array, despike: bool) -> None:
         known = ~np.isnan(values)
         self.time = time[known]
         values = values[known] - np.median(values[known])
-        values = values / (np.abs(values).max() or 1.0)
+        values = _divided(values, np.abs(values).max())
         noise = noise_level(values)
         if despike:
             smooth = ndimage.median_filter(values, 5, mode="mirror")
             is_spike = np.abs(values - smooth) > max(5 * noise, 0.3 * _extent(smooth))
             values = np.where(is_spike, smooth, values)
         # A channel that is mostly noise is given little say.
-        self.values = values / ((_extent(values) + 10 * noise) or 1.0)
+        self.values = _divided(values, _extent(values) + 10 * noise)
         steps = np.diff(self.time)
-        steps[steps > _longest_step(steps)] = 0
+        steps[steps > _longest_step(steps)] = 0  # Gaps add nothing to the integrals.
         self.step = np.median(steps)
         self.covered = np.append(0, np.cumsum(steps))
         self.integral = np.append(0, np.cumsum(steps * (self.values[1:] + self.values[:-1]) / 2))
 
     def read(self, times: Array, width: float) -> tuple[Array, BoolArray]:
         def across(total: Array) -> Array:
-            after, before = (np.interp(times + s * width / 2, self.time, total) for s in (1, -1))
+            """Return how much a running total grows across each cell."""
+            after = np.interp(times + width / 2, self.time, total)
+            before = np.interp(times - width / 2, self.time, total)
             return after - before
 
         covered = across(self.covered)
@@ -63,19 +69,26 @@ class _Channel:
 
 
 def noise_level(values: Array) -> float:
-    """Estimate white noise from third differences, which a smooth signal barely enters."""
+    """Return the standard deviation of the white noise on a signal.
+
+    It is estimated from third differences, which a smooth signal barely enters.
+    """
+    # The median of |noise| is 0.6745 deviations, and a third difference has 20 times the variance.
     return float(np.median(np.abs(np.diff(values, 3)))) / (0.6745 * np.sqrt(20))
 
 
 def without_baseline(values: Array, known: BoolArray, length: int) -> Array:
-    """Subtract the mean over `length` cells, which spares a signal of that period; 0 if unknown."""
+    """Return (channel, cell) values less their moving mean over `length` cells, and 0 if unknown.
+
+    An oscillation whose period is `length` cells passes unchanged.
+    """
     cells = np.arange(values.shape[1], dtype=float)
     share = ndimage.uniform_filter1d(known.astype(float), length, mode="constant")
     sums = ndimage.uniform_filter1d(values * known, length, mode="constant")
     result = np.zeros_like(values)
     for i, weight in enumerate(share):
         whole = np.flatnonzero(weight > 0.97 * weight.max())
-        if 4 * len(whole) < known[i].sum() - length:  # gaps are everywhere
+        if 4 * len(whole) < known[i].sum() - length:  # Gaps are everywhere.
             whole = np.flatnonzero(weight > 0.5 * weight.max())
         if known[i].any():
             means = sums[i, whole] / weight[whole]
@@ -84,14 +97,24 @@ def without_baseline(values: Array, known: BoolArray, length: int) -> Array:
 
 
 def extended(x: Array, knots: Array, values: Array, reach: int) -> Array:
-    """Interpolate, and continue each end with its slope over `reach` knots."""
+    """Return the linear interpolation of `values` at `x`, extrapolated beyond the knots.
+
+    Each end continues with its slope over `reach` knots, for at most twice that distance.
+    """
     result = np.interp(x, knots, values)
-    if (reach := min(reach, len(knots) - 1)) > 0:
+    reach = min(reach, len(knots) - 1)
+    if reach > 0:
         for end, inner, beyond in ((0, reach, np.minimum), (-1, -1 - reach, np.maximum)):
             run = knots[end] - knots[inner]
+            slope = (values[end] - values[inner]) / run
             distance = np.clip(beyond(x - knots[end], 0), -2 * abs(run), 2 * abs(run))
-            result += (values[end] - values[inner]) / run * distance
+            result += slope * distance
     return result
+
+
+def _divided(values: Array, size: float) -> Array:
+    """Return the values divided by `size`, or unchanged if it is zero."""
+    return values / size if size else values
 
 
 def _longest_step(steps: Array) -> float:
@@ -100,5 +123,6 @@ def _longest_step(steps: Array) -> float:
 
 
 def _extent(values: Array) -> float:
+    """Return the range of the values, without the lowest and the highest 1 %."""
     low, high = np.quantile(values, [0.01, 0.99])
     return float(high - low)

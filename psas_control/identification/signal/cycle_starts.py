@@ -6,28 +6,34 @@ from scipy import signal
 from psas_control.base.arrays import Array, BoolArray, IntArray
 from psas_control.identification.signal.channels import Channels, without_baseline
 
-_TRIALS = 7  # windows that are tried as the template
-_NEAR = 60  # cycles either side of a trial window
+_TRIALS = 7  # Windows that are tried as the template.
+_NEAR = 60  # Cycles on either side of a trial window that are compared with it.
 
 
 def find_marks(channels: Channels, period: float) -> Array:
     """Return the time of the steepest feature in each cycle that shows it.
 
-    Cycles are later stretched between marks, which then blurs their sharpest part least.
+    Cycles are later stretched between these times, which then blurs their sharpest part least.
     """
-    length = 2 * int(np.clip(0.6 * period / channels.step, 12, 64))
+    length = 2 * int(np.clip(0.6 * period / channels.step, 12, 64))  # Cells in a period.
     times = _grid(channels.time, period, length)
     values, known = channels.read(times, period / length)
     ripple = without_baseline(values, known, length)
     template = _typical_cycle(ripple, known, length)
     peaks, scores = _matches(ripple, known, template)
-    before, peak, after = (scores[peaks + offset] for offset in (-1, 0, 1))
+    # A parabola through three scores places each peak between the cells.
+    before = scores[peaks - 1]
+    peak = scores[peaks]
+    after = scores[peaks + 1]
     shifts = (after - before) / np.maximum(2 * (2 * peak - before - after), 1e-12)
     return times[peaks] + shifts * period / length
 
 
 def _grid(time: Array, period: float, length: int) -> Array:
-    """Return even times that reach a period past the samples, and skip longer pauses."""
+    """Return `length` even times a period, from a period before the samples to a period after.
+
+    Pauses of more than three periods are skipped.
+    """
     pauses = np.flatnonzero(np.diff(time) > 3 * period)
     starts = time[np.append(0, pauses + 1)]
     ends = time[np.append(pauses, -1)]
@@ -36,7 +42,10 @@ def _grid(time: Array, period: float, length: int) -> Array:
 
 
 def _typical_cycle(ripple: Array, known: BoolArray, length: int) -> Array:
-    """Of a few windows, take the one that most others resemble, and refine it."""
+    """Return a template of one cycle, `length` cells long, with its steepest part in the middle.
+
+    Of a few trial windows, the one that most others resemble is averaged with its matches.
+    """
     inside = np.flatnonzero(known.any(axis=0))
     last = np.searchsorted(inside, inside[-1] - length)
     starts = inside[np.linspace(0, last, _TRIALS).astype(int)]
@@ -46,6 +55,7 @@ def _typical_cycle(ripple: Array, known: BoolArray, length: int) -> Array:
         return ripple[:, near], known[:, near]
 
     def support(start: int) -> float:
+        """Return how often and how well the window at `start` recurs."""
         peaks, scores = _matches(*around(start), ripple[:, start : start + length])
         return float(np.sum(scores[peaks] ** 4))
 
@@ -53,7 +63,8 @@ def _typical_cycle(ripple: Array, known: BoolArray, length: int) -> Array:
     near = around(start)
     template = ripple[:, start : start + length]
     for _ in range(2):
-        if len(peaks := _matches(*near, template)[0]):
+        peaks, _scores = _matches(*near, template)
+        if len(peaks):
             template = _mean_window(*near, peaks, length)
             slopes = np.sum((np.roll(template, -1, 1) - np.roll(template, 1, 1)) ** 2, axis=0)
             template = _mean_window(*near, peaks + slopes.argmax() - length // 2, length)
@@ -61,21 +72,26 @@ def _typical_cycle(ripple: Array, known: BoolArray, length: int) -> Array:
 
 
 def _matches(ripple: Array, known: BoolArray, template: Array) -> tuple[IntArray, Array]:
-    """Return the cells on which the template's middle fits, and the fit at every cell."""
+    """Return the cells at which the template matches, and its correlation at every cell.
+
+    A cell stands for the position of the template's middle.
+    """
     length = template.shape[1]
 
     def slide(values: Array, window: Array) -> Array:
         sums = signal.oaconvolve(values, window[:, ::-1], axes=1).sum(axis=0)
         return sums[length // 2 - 1 :][: ripple.shape[1]]
 
-    whole = np.sum(template**2)
+    template_energy = np.sum(template**2)
     product = slide(ripple, template)
-    seen = slide(known.astype(float), template**2)
+    seen_energy = slide(known.astype(float), template**2)
     energy = slide(np.sum(ripple**2, axis=0, keepdims=True), np.ones((1, length)))
-    if not whole:
+    if not template_energy:
         return np.empty(0, dtype=int), product
-    # The floor keeps a silent stretch, or a sliver at either end, from fitting well by chance.
-    scores = product / np.sqrt(np.maximum(seen, 0.3 * whole) * np.maximum(energy, 0.02 * whole))
+    # The floors keep a silent stretch, or a sliver at either end, from fitting well by chance.
+    seen_energy = np.maximum(seen_energy, 0.3 * template_energy)
+    energy = np.maximum(energy, 0.02 * template_energy)
+    scores = product / np.sqrt(seen_energy * energy)
     peaks = signal.find_peaks(scores, height=0.25, distance=0.62 * length)[0]
     peaks = peaks[known[:, peaks].any(axis=0)]
     if len(peaks):
@@ -84,10 +100,13 @@ def _matches(ripple: Array, known: BoolArray, template: Array) -> tuple[IntArray
 
 
 def _mean_window(ripple: Array, known: BoolArray, middles: IntArray, length: int) -> Array:
-    """Average the windows, each scaled down to at most the usual size."""
+    """Return the mean of the windows around `middles`, each scaled to at most the median size."""
     cells = middles[:, None] + np.arange(length) - length // 2
     cells = np.clip(cells, 0, ripple.shape[1] - 1)
     windows = ripple[:, cells]
     sizes = np.abs(windows).max(axis=(0, 2))
-    weights = np.median(sizes) / np.maximum(sizes, np.median(sizes) or 1.0)
-    return (windows * weights[:, None]).sum(axis=1) / np.maximum(known[:, cells].sum(axis=1), 1)
+    usual = np.median(sizes)
+    floor = usual if usual > 0 else 1.0
+    weights = usual / np.maximum(sizes, floor)
+    counts = np.maximum(known[:, cells].sum(axis=1), 1)
+    return (windows * weights[:, None]).sum(axis=1) / counts

@@ -12,6 +12,7 @@ from psas_control.base.arrays import Array, BoolArray, IntArray
 from psas_control.identification.signal.channels import extended
 from psas_control.identification.signal.folding import MOST_BINS, MeanCycle, fold, merged
 
+# The fields on which each costly cached property depends.
 _DEPENDS_ON = {
     "index": {"marks"},
     "phases": {"marks"},
@@ -24,7 +25,7 @@ _DEPENDS_ON = {
 
 @dataclass(frozen=True, eq=False)
 class Cycles:
-    """Samples, the marks that cut them into cycles, and which cycles count.
+    """Samples, the boundaries (`marks`) that cut them into cycles, and which cycles count.
 
     Attributes
     ----------
@@ -54,8 +55,8 @@ class Cycles:
     bins: int
     spread: float = np.nan
 
-    def but(self, **changes: Any) -> Cycles:
-        """Return a changed copy, which keeps what has been computed and still holds."""
+    def updated(self, **changes: Any) -> Cycles:
+        """Return a copy with these fields changed, keeping the cached results that still hold."""
         other = replace(self, **changes)
         for name, needs in _DEPENDS_ON.items():
             if name in vars(self) and needs.isdisjoint(changes):
@@ -68,10 +69,9 @@ class Cycles:
 
     @cached_property
     def index(self) -> IntArray:
-        """The cycle of each sample."""
-        counts = np.diff(
-            np.searchsorted(self.time, self.marks[1:-1]), prepend=0, append=len(self.time)
-        )
+        """Return the number of the cycle in which each sample lies."""
+        first_samples = np.searchsorted(self.time, self.marks[1:-1])
+        counts = np.diff(first_samples, prepend=0, append=len(self.time))
         return np.repeat(np.arange(len(counts)), counts)
 
     @cached_property
@@ -80,54 +80,57 @@ class Cycles:
 
     @cached_property
     def phases(self) -> Array:
-        return np.clip(
-            (self.time - self.marks[self.index]) / self.lengths[self.index], 0, 1 - 1e-12
-        )
+        """Return each sample's phase in its cycle, in [0, 1)."""
+        elapsed = self.time - self.marks[self.index]
+        return np.clip(elapsed / self.lengths[self.index], 0, 1 - 1e-12)
 
     @cached_property
     def steady(self) -> BoolArray:
-        """The samples of the cycles that are used."""
+        """Return which samples lie in a used cycle."""
         return self.used[self.index]
 
     @cached_property
     def coverage(self) -> Array:
-        """The share of each cycle, in eighths, that has samples."""
+        """Return the share of each cycle that has samples, in eighths, or in quarters if sparse."""
         parts = 8 if len(self.time) > 16 * len(self.used) else 4
         cells = parts * self.index + (parts * self.phases).astype(int)
-        return (np.bincount(cells, minlength=parts * len(self.used)) > 0).reshape(-1, parts).mean(1)
+        has_samples = np.bincount(cells, minlength=parts * len(self.used)) > 0
+        return has_samples.reshape(-1, parts).mean(axis=1)
 
     @cached_property
     def baseline(self) -> Array:
-        """The drift at each sample."""
+        """Return the drift at each sample, interpolated between the levels of the cycles."""
         middles = (self.marks[1:] + self.marks[:-1]) / 2
         drift = np.zeros_like(self.signals)
         for row, levels in zip(drift, self.levels, strict=True):
-            if (known := ~np.isnan(levels)).any():
+            known = ~np.isnan(levels)
+            if known.any():
                 row[:] = extended(self.time, middles[known], levels[known], 1)
         return drift
 
     @cached_property
     def values(self) -> Array:
-        """The signals without their drift."""
+        """Return the signals without their drift."""
         return self.signals - self.baseline
 
     @cached_property
     def fine(self) -> MeanCycle:
-        """The used cycles at full resolution, noise included."""
+        """Return the mean of the used cycles at the finest resolution, which still holds noise."""
         return fold(self.phases[self.steady], self.of_steady(self.values), MOST_BINS)
 
     @cached_property
     def mean(self) -> MeanCycle:
+        """Return the mean of the used cycles, at the resolution that the samples support."""
         return merged(self.fine, self.bins)
 
     @cached_property
     def residuals(self) -> Array:
-        """Each sample's distance from the mean cycle."""
+        """Return each sample's difference from the mean cycle, without the drift."""
         return self.values - self.mean.at(self.phases)
 
     @cached_property
     def scatter(self) -> Array:
-        """Each channel's RMS residual in the used cycles."""
+        """Return each channel's RMS residual in the used cycles."""
         squares = self.of_steady(self.residuals) ** 2
         count = np.sum(~np.isnan(squares), axis=1)
         # The mean was fitted to these very samples.
@@ -136,12 +139,12 @@ class Cycles:
 
     @cached_property
     def noise(self) -> Array:
-        """The part of the scatter that changes from each sample to the next."""
-        return robust_sizes(np.diff(self.of_steady(self.residuals))) / np.sqrt(2)
+        """Return the part of each channel's scatter that changes from one sample to the next."""
+        return robust_deviations(np.diff(self.of_steady(self.residuals))) / np.sqrt(2)
 
     @cached_property
     def oscillates(self) -> BoolArray:
-        """The channels in which the cycle stands out from the rest of the variation."""
+        """Return which channels show the cycle above their scatter. The clearest always counts."""
         coarse = merged(self.fine, 32)
         centred = coarse.values - (coarse.values @ coarse.shares)[:, None]
         chance = self.scatter**2 * len(coarse.counts) / coarse.counts.sum()
@@ -151,14 +154,22 @@ class Cycles:
 
     @cached_property
     def scales(self) -> Array:
-        """What a channel's errors are divided by; huge for one that does not oscillate."""
+        """Return what each channel's errors are divided by.
+
+        This is the channel's peak-to-peak, or a huge number if it does not oscillate.
+        """
         return np.where(self.oscillates & (self.mean.spans > 0), self.mean.spans, 1e6)
 
     @cached_property
     def measured(self) -> BoolArray:
-        """The cycles whose length is known: used, and seen to start and to end."""
-        both = self.seen[1:] & self.seen[:-1]
-        return next(choice for choice in (both & self.used, both, self.used) if choice.any())
+        """Return which cycles have a known length: those used, and seen to start and to end.
+
+        If there are none, the cycles with both ends seen stand in, or failing that the used ones.
+        """
+        both_ends_seen = self.seen[1:] & self.seen[:-1]
+        if (both_ends_seen & self.used).any():
+            return both_ends_seen & self.used
+        return next(choice for choice in (both_ends_seen, self.used) if choice.any())
 
     @property
     def period(self) -> float:
@@ -166,29 +177,35 @@ class Cycles:
 
     @property
     def lost_share(self) -> float:
-        """The share of the samples after the transient that lie in no used cycle."""
+        """Return the share of the samples after the transient that lie in no used cycle."""
         return float(1 - self.steady[np.argmax(self.steady) :].mean())
 
     @cached_property
-    def graininess(self) -> float:
-        """How much a cycle's course can seem to change as an edge passes from sample to sample."""
+    def sampling_error(self) -> float:
+        """Return how much sampling alone can make equal cycles differ, over the peak-to-peak.
+
+        The difference arises as a steep edge passes from one sample to the next.
+        """
         share = float(np.median(np.diff(self.time))) / self.period
         steps = self.mean.slopes(self.mean.phases, share) * share / self.scales[:, None]
         return 1.5 * share * float(np.abs(steps).max())
 
     @cached_property
-    def gains(self) -> Array:
-        """Each cycle's amplitude over the mean cycle's."""
+    def relative_amplitudes(self) -> Array:
+        """Return each cycle's amplitude divided by that of the mean cycle."""
+        scales = self.scales[:, None]
         level = self.mean.values @ self.mean.shares
-        shape = (self.values - self.residuals - level[:, None]) / self.scales[:, None]
-        products = self.sum_by_cycle(shape * self.residuals / self.scales[:, None])[0].sum(
-            axis=(0, 2)
-        )
+        shape = (self.values - self.residuals - level[:, None]) / scales
+        # Regress each cycle's residuals on the shape of the mean cycle.
+        products = self.sum_by_cycle(shape * self.residuals / scales)[0].sum(axis=(0, 2))
         squares = self.sum_by_cycle(shape**2)[0].sum(axis=(0, 2))
         return 1 + products / np.where(squares > 0, squares, np.inf)
 
     def sum_by_cycle(self, values: Array, parts: int = 1) -> tuple[Array, Array]:
-        """Return sums and counts of (channel, sample) values, as (channel, cycle, part)."""
+        """Return the sums and the counts of (channel, sample) values in each part of each cycle.
+
+        Each cycle is cut into `parts` equal parts. Both results are (channel, cycle, part).
+        """
         cells = parts * self.index + (parts * self.phases).astype(int)
         size = parts * len(self.used)
         shape = (len(values), -1, parts)
@@ -196,13 +213,18 @@ class Cycles:
         counts = [np.bincount(cells, ~np.isnan(row), size) for row in values]
         return np.reshape(sums, shape), np.reshape(counts, shape)
 
-    def departures(self, parts: int) -> tuple[Array, Array]:
-        """Return mean residuals over peak-to-peak, as (channel, cycle, part), and their counts."""
+    def mean_residuals(self, parts: int) -> tuple[Array, Array]:
+        """Return the mean residual in each part of each cycle, and the number of samples there.
+
+        Residuals are divided by the peak-to-peak. Both results are (channel, cycle, part).
+        """
         sums, counts = self.sum_by_cycle(self.residuals / self.scales[:, None], parts)
         return sums / np.maximum(counts, 1), counts
 
 
-def robust_sizes(values: Array) -> Array:
-    """Estimate each row's standard deviation about zero, unmoved by outliers and NaN."""
-    rows = (np.abs(row[~np.isnan(row)]) for row in values[:, :: values.shape[1] // 50_000 | 1])
+def robust_deviations(values: Array) -> Array:
+    """Return each row's standard deviation about zero, estimated despite outliers and NaN."""
+    stride = values.shape[1] // 50_000 | 1  # Odd, and at least 1.
+    rows = (np.abs(row[~np.isnan(row)]) for row in values[:, ::stride])
+    # A Gaussian's standard deviation is 1.48 times its median size.
     return np.array([1.48 * np.median(row) if row.size else 0.0 for row in rows])

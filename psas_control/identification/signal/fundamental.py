@@ -12,53 +12,75 @@ from psas_control.identification.signal.folding import merged
 from psas_control.identification.signal.period import LEAST_SAMPLES_PER_CYCLE, find_period
 from psas_control.identification.signal.swing import swinging_marks
 
-_MOST_BUMPS = 6
+_LONGEST_PATTERN = 6  # The most unequal repeats that may together make one cycle.
 
 
 def find_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
-    """Return the recording's cycles. A period that the user gives is not second-guessed."""
+    """Return the recording's cycles.
+
+    `near` is a rough period from the user, or None. If given, no multiple or fraction is tried.
+    """
     try:
-        cycles = _like_cycles(time, signals, near)
+        cycles = _matched_cycles(time, signals, near)
     except NoLimitCycleError:
         if swinging := _swinging_cycles(time, signals, near):
             return swinging
         raise
     is_steady = cycles.measured[3:-3].all() and cycles.spread < 0.03 * cycles.period
-    if is_steady or not (swinging := _swinging_cycles(time, signals, near)):
+    if is_steady:
+        return cycles
+    swinging = _swinging_cycles(time, signals, near)
+    if swinging is None:
         return cycles
     # The spikes within bursts may slow down too, but there the burst is the cycle.
     return swinging if cycles.period < 3 * swinging.period else cycles
 
 
 def _swinging_cycles(time: Array, signals: Array, near: float | None) -> Cycles | None:
-    if (starts := swinging_marks(time, signals)) is None:
+    """Return the cycles of a recording whose period varies widely, or None if it does not.
+
+    The result is also None if the period `near` lies well outside the range of their lengths.
+    """
+    starts = swinging_marks(time, signals)
+    if starts is None:
         return None
     shortest, longest = np.quantile(np.diff(starts), [0.02, 0.98])
-    is_wanted = near is None or 0.75 * shortest < near < 1.25 * longest
-    return cut_at(time, signals, starts) if is_wanted else None
+    is_near = near is None or 0.75 * shortest < near < 1.25 * longest
+    return cut_at(time, signals, starts) if is_near else None
 
 
-def _like_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
+def _matched_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
+    """Return the cycles that match one template, at the fundamental period of the rhythm."""
     period, channels = find_period(time, signals, near)
-    cycles = whole = align(time, signals, channels, period)
+    cycles = align(time, signals, channels, period)
     _check_repeats(cycles)
     if near is not None:
         return cycles
-    if cycles.lost_share > 0.1 and (bursts := _bursts(cycles, signals, channels)):
-        return bursts
-    parts = _like_parts(whole)
+    if cycles.lost_share > 0.1:
+        bursts = _bursts(cycles, signals, channels)
+        if bursts is not None:
+            return bursts
+
+    # What was found may be several cycles in one.
+    whole = cycles
+    parts = _count_equal_parts(whole)
     if parts > 1 and whole.period / parts >= LEAST_SAMPLES_PER_CYCLE * channels.step:
         cycles = align(time, signals, channels, whole.period / parts)
-    bumps = _pattern_length(cycles)
-    if bumps == 1:
+
+    # Or it may be only a part of the cycle, as after a period doubling.
+    pattern_length = _pattern_length(cycles)
+    if pattern_length == 1:
         return cycles
-    return whole if bumps == parts else align(time, signals, channels, bumps * cycles.period)
+    if pattern_length == parts:
+        return whole
+    return align(time, signals, channels, pattern_length * cycles.period)
 
 
 def _check_repeats(cycles: Cycles) -> None:
-    """Refuse what passed for cycles only by being detrended, or by being aligned to fit."""
+    """Raise NoLimitCycleError if the cycles look alike only because of detrending and alignment."""
     mean = merged(cycles.fine, 16)
-    variance = (mean.values - (mean.values @ mean.shares)[:, None]) ** 2 @ mean.shares
+    centred = mean.values - (mean.values @ mean.shares)[:, None]
+    variance = centred**2 @ mean.shares
     is_few = cycles.coverage[cycles.used].sum() <= 2.2
     is_unlike = is_few & (cycles.scatter**2 - cycles.noise**2 >= 0.3 * variance)
     is_chance = variance < cycles.scatter**2 * min(5 * len(mean.counts) / mean.counts.sum(), 1)
@@ -69,7 +91,7 @@ def _check_repeats(cycles: Cycles) -> None:
 
 
 def _bursts(spikes: Cycles, signals: Array, channels: Channels) -> Cycles | None:
-    """Return the cycles of the bursts, if the spikes come in bursts that repeat."""
+    """Return one cycle for each burst if the spikes come in repeating bursts, or else None."""
     try:
         period, _ = find_period(spikes.time, spikes.steady[None].astype(float), None)
         bursts = align(spikes.time, signals, channels, period)
@@ -79,43 +101,55 @@ def _bursts(spikes: Cycles, signals: Array, channels: Channels) -> Cycles | None
     return bursts if is_alike and bursts.lost_share < spikes.lost_share / 2 else None
 
 
-def _like_parts(cycles: Cycles) -> int:
+def _count_equal_parts(cycles: Cycles) -> int:
     """Return into how many nearly equal parts the mean cycle falls."""
     shape = cycles.mean.at(np.arange(720) / 720) / cycles.scales[:, None]
     power = np.sum(np.abs(np.fft.rfft(shape)[:, 1:]) ** 2, axis=0)
+    # A cycle of n equal parts has all its power in every n-th harmonic.
     return max(n for n in range(1, 13) if power[n - 1 :: n].sum() >= 0.95 * power.sum())
 
 
 def _pattern_length(cycles: Cycles) -> int:
-    """Return after how many cycles their differences repeat, by an analysis of variance."""
+    """Return the number of cycles after which their differences repeat, or 1 if they do not.
+
+    An analysis of variance on the cycles' shapes and lengths decides.
+    """
     numbers = np.flatnonzero(cycles.used & cycles.measured & (cycles.coverage > 0.8))
     if len(numbers) < 4:
         return 1
     offsets = np.nan_to_num(cycles.levels) / cycles.scales[:, None]
-    shapes = (cycles.departures(8)[0] + offsets[..., None])[cycles.oscillates]
-    traits = np.hstack([*shapes, cycles.lengths[:, None] / cycles.period])[numbers]
-    least = max(0.007, cycles.graininess)
-    best = 1e-4
+    shapes = (cycles.mean_residuals(8)[0] + offsets[..., None])[cycles.oscillates]
+    features = np.hstack([*shapes, cycles.lengths[:, None] / cycles.period])[numbers]
+    least_size = max(0.007, cycles.sampling_error)
+    significance = 1e-4
     length = 1
-    for count in range(2, min(_MOST_BUMPS, len(numbers) // 2) + 1):
-        size, chance = _pattern(traits, numbers % count, count)
-        if size > least and chance < best:
-            best = chance / 100
+    for count in range(2, min(_LONGEST_PATTERN, len(numbers) // 2) + 1):
+        size, p_value = _pattern(features, numbers % count, count)
+        if size > least_size and p_value < significance:
+            significance = p_value / 100  # A longer pattern must be far more significant.
             length = count
     return length
 
 
-def _pattern(traits: Array, turns: IntArray, count: int) -> tuple[float, float]:
-    """Return the RMS difference between cycles that take turns, and the chance of one so large."""
-    slow = ndimage.uniform_filter1d(traits, 4 * count, axis=0, mode="reflect")
-    varying = traits - (slow if len(traits) >= 8 * count else traits.mean(axis=0))
-    members = turns[:, None] == np.arange(count)
-    pattern = members @ (members.T @ varying / np.maximum(members.sum(axis=0), 1)[:, None])
+def _pattern(features: Array, groups: IntArray, count: int) -> tuple[float, float]:
+    """Return the RMS difference between `count` groups of cycles, and its p-value by an F-test.
+
+    `features` are (cycle, feature), and `groups` gives the group of each cycle.
+    """
+    if len(features) >= 8 * count:
+        trend = ndimage.uniform_filter1d(features, 4 * count, axis=0, mode="reflect")
+    else:
+        trend = features.mean(axis=0)
+    varying = features - trend
+    members = groups[:, None] == np.arange(count)
+    group_means = members.T @ varying / np.maximum(members.sum(axis=0), 1)[:, None]
+    pattern = members @ group_means
     between = np.mean(pattern**2)
     within = np.mean((varying - pattern) ** 2)
     if between < within:
         return 0.0, 1.0
-    # The traits move together; take them for two independent ones.
-    freedom = 2 * (count - 1), 2 * (len(traits) - count)
-    ratio = between / freedom[0] / max(within / freedom[1], 1e-6 * between / freedom[1])
-    return float(np.sqrt(between)), float(stats.f.sf(ratio, *freedom))
+    # The features move together; take them for two independent ones.
+    dof_between = 2 * (count - 1)
+    dof_within = 2 * (len(features) - count)
+    ratio = between / dof_between / max(within / dof_within, 1e-6 * between / dof_within)
+    return float(np.sqrt(between)), float(stats.f.sf(ratio, dof_between, dof_within))

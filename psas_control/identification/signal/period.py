@@ -17,11 +17,13 @@ from psas_control.identification.signal.channels import Channels, without_baseli
 
 LEAST_CYCLES = 1.6
 LEAST_SAMPLES_PER_CYCLE = 4
-_LAG = 24  # each octave tries lags from this many cells to twice as many
-_MOST_CELLS = 1 << 13
+_LAG = 24  # Each octave tries lags from this many cells to twice as many.
+_MOST_CELLS = 8192  # Each octave reads at most this many cells of the recording.
 
 
 class _Repeat(NamedTuple):
+    """A lag at which the recording resembles itself, and how strongly it does."""
+
     period: float
     correlation: float
     variance: float
@@ -29,36 +31,39 @@ class _Repeat(NamedTuple):
     freedom: float
 
     @property
-    def assured(self) -> float:
-        """The correlation that is left after allowing for chance."""
-        correlation = np.arctanh(np.clip(self.correlation, 0, 0.9999))
-        return float(np.tanh(correlation - 3.5 / np.sqrt(self.freedom)))
+    def lower_bound(self) -> float:
+        """Return a lower confidence bound on the correlation, by Fisher's transformation."""
+        fisher_z = np.arctanh(np.clip(self.correlation, 0, 0.9999))
+        return float(np.tanh(fisher_z - 3.5 / np.sqrt(self.freedom)))
 
 
 def find_period(time: Array, signals: Array, near: float | None) -> tuple[float, Channels]:
-    """Return the period, and the view of the signals in which it was seen."""
+    """Return a rough period, and the preprocessed channels in which to look for its cycles.
+
+    If `near` is given, only periods close to it are tried.
+    """
     smooth = Channels(time, signals, despike=True)
     # A transient can drown a few cycles, so less and less of the start is kept.
     for skipped in (0, 0.25, 0.5):
         repeats = _repeats(smooth, time[int(skipped * len(time))], near)
-        if period := _best(repeats, strict=skipped > 0):
+        if period := _best_period(repeats, strict=skipped > 0):
             return period, smooth
     # What looked like outliers may be the signal.
     raw = Channels(time, signals, despike=False)
-    if period := _best(_repeats(raw, time[0], near), strict=True):
+    if period := _best_period(_repeats(raw, time[0], near), strict=True):
         return period, raw
     # Counts vary by factors, and their few highest peaks would drown the rest.
     ranks = Channels(time, stats.rankdata(signals, axis=1, nan_policy="omit"), despike=False)
-    repeats = [r for r in _repeats(ranks, time[0], near) if r.assured > 0.05]
+    repeats = [r for r in _repeats(ranks, time[0], near) if r.lower_bound > 0.05]
     if repeats:
-        return max(repeats, key=lambda repeat: repeat.assured).period, ranks
+        return max(repeats, key=lambda repeat: repeat.lower_bound).period, ranks
     # Chaos that swings about two centres in turn keeps its rhythm but not its sign.
-    swings = np.abs(signals - np.nanmean(signals, axis=1, keepdims=True))
-    repeats = [] if near else _repeats(Channels(time, swings, despike=True), time[0], None)
-    if period := _best(
-        [repeat for repeat in repeats if repeat.assured > 0.2 and repeat.freedom > 20], strict=True
-    ):
-        return period, smooth
+    rectified = np.abs(signals - np.nanmean(signals, axis=1, keepdims=True))
+    if not near:
+        repeats = _repeats(Channels(time, rectified, despike=True), time[0], None)
+        repeats = [r for r in repeats if r.lower_bound > 0.2 and r.freedom > 20]
+        if period := _best_period(repeats, strict=True):
+            return period, smooth
     raise NoLimitCycleError(
         "the recording does not repeat: it is "
         f"noise or drift, or has under {LEAST_CYCLES} cycles or under {LEAST_SAMPLES_PER_CYCLE} "
@@ -69,16 +74,21 @@ def find_period(time: Array, signals: Array, near: float | None) -> tuple[float,
 def evidence(time: Array, values: Array, near: float | None) -> float:
     """Return how surely one channel repeats: its best correlation, less what chance explains."""
     repeats = _repeats(Channels(time, values[None], despike=True), time[0], near)
-    return max((repeat.assured for repeat in repeats), default=-1.0)
+    return max((repeat.lower_bound for repeat in repeats), default=-1.0)
 
 
-def _best(repeats: list[_Repeat], *, strict: bool = False) -> float | None:
+def _best_period(repeats: list[_Repeat], *, strict: bool = False) -> float | None:
+    """Return the shortest period that explains nearly as much variance as the best, or None.
+
+    If no repeat is beyond chance, a fairly high correlation will do, unless `strict`.
+    """
+
     def strength(repeat: _Repeat) -> float:
         # Two or three cycles are never beyond chance, so a close match must do.
         close = repeat.correlation > 0.93
-        return repeat.variance * max(repeat.assured, 0.5 if close else 0)
+        return repeat.variance * max(repeat.lower_bound, 0.5 if close else 0)
 
-    sure = [r for r in repeats if r.assured > 0.12 or r.correlation > 0.93]
+    sure = [r for r in repeats if r.lower_bound > 0.12 or r.correlation > 0.93]
     if not sure and not strict:
         sure = [r for r in repeats if r.correlation > 0.78]
     if not sure:
@@ -89,12 +99,15 @@ def _best(repeats: list[_Repeat], *, strict: bool = False) -> float | None:
 
 
 def _repeats(channels: Channels, start: float, near: float | None) -> list[_Repeat]:
+    """Return the periods, over all octaves, at which the channels repeat after the time `start`."""
     found = []
-    for width, lags in _octaves(channels.step, channels.time[-1] - start, near):
-        count = min(int((channels.time[-1] - start) / width) + 1, _MOST_CELLS)
+    end = channels.time[-1]
+    for width, lags in _octaves(channels.step, end - start, near):
+        count = min(int((end - start) / width) + 1, _MOST_CELLS)
         # Of a long recording take the later middle, past any transient.
         middle = channels.time[int(0.6 * len(channels.time))]
-        first = max(start, min(middle - count * width / 2, channels.time[-1] - (count - 1) * width))
+        latest = end - (count - 1) * width
+        first = max(start, min(middle - count * width / 2, latest))
         values, known = channels.read(first + width * np.arange(count), width)
         values = _smoothed(values, known)
         found += [r._replace(period=r.period * width) for r in _peaks(values, known, lags)]
@@ -102,6 +115,10 @@ def _repeats(channels: Channels, start: float, near: float | None) -> list[_Repe
 
 
 def _octaves(step: float, span: float, near: float | None) -> Iterator[tuple[float, range]]:
+    """Yield a cell width, and the lags in cells to try with it, for each octave of periods.
+
+    `step` is the sampling interval, and `span` is the duration of the recording.
+    """
     if near is not None:
         if LEAST_SAMPLES_PER_CYCLE * step <= 1.3 * near and near < span:
             yield near / 32, range(24, 44)
@@ -113,15 +130,19 @@ def _octaves(step: float, span: float, near: float | None) -> Iterator[tuple[flo
 
 
 def _smoothed(values: Array, known: BoolArray) -> Array:
-    sums, weights = (ndimage.convolve1d(x, [1, 2, 1]) for x in (values * known, 1.0 * known))
+    """Return the values averaged with their known neighbours, by the weights 1, 2, 1."""
+    sums = ndimage.convolve1d(values * known, [1, 2, 1])
+    weights = ndimage.convolve1d(known.astype(float), [1, 2, 1])
     return sums / np.maximum(weights, 1)
 
 
 def _peaks(values: Array, known: BoolArray, lags: range) -> Iterator[_Repeat]:
-    """Yield the lags, in cells, at which the match is better than at their neighbours."""
+    """Yield a repeat, with its period in cells, for each lag at which the correlation peaks."""
     lags = range(lags.start, min(lags.stop, int(values.shape[1] / LEAST_CYCLES) + 2))
-    ripples = [_limited(without_baseline(values, known, lag), lag) for lag in lags]
-    matches = [_match(ripple, known, lag) for ripple, lag in zip(ripples, lags, strict=True)]
+    ripples = [_clipped(without_baseline(values, known, lag), lag) for lag in lags]
+    matches = [
+        _correlation_at(ripple, known, lag) for ripple, lag in zip(ripples, lags, strict=True)
+    ]
     for i in range(1, len(lags) - 1):
         before, peak, after = matches[i - 1 : i + 2]
         if peak < 0.12 or not before < peak >= after:
@@ -130,25 +151,32 @@ def _peaks(values: Array, known: BoolArray, lags: range) -> Iterator[_Repeat]:
         # What repeats must also differ in between; a slow curve is like itself at every lag.
         if correlations.mean() > 0.25 or correlations.min() > 0:
             continue
+        # A parabola through the three correlations places the peak between the lags.
         shift = (after - before) / (2 * (2 * peak - before - after))
         height = min(peak + (after - before) * shift / 4, 1.0)
         pairs = (known[:, lags[i] :] & known[:, : -lags[i]]).sum(axis=1).max()
+        # Neighbouring cells are correlated, so they count as fewer independent values.
         freedom = pairs / (2 * np.sum(correlations[: lags[i] // 2] ** 2) - 1)
         variance = np.sum(ripples[i] ** 2) / known.sum()
         yield _Repeat(lags[i] + shift, height, variance, freedom)
 
 
-def _limited(ripple: Array, lag: int) -> Array:
-    """Clip to the size that most cycles reach, so that a transient or a glitch cannot dominate."""
+def _clipped(ripple: Array, lag: int) -> Array:
+    """Return the signal, clipped in place near the size that most cycles of `lag` cells reach.
+
+    A transient or a glitch then cannot dominate the correlation.
+    """
     reach = np.maximum.reduceat(np.abs(ripple), np.arange(0, ripple.shape[1], lag), axis=1)
     for values, sizes in zip(ripple, reach, strict=True):
-        if (sizes := np.sort(sizes[sizes > 1e-9 * sizes.max()])).size:
+        sizes = np.sort(sizes[sizes > 1e-9 * sizes.max()])
+        if sizes.size:
             limit = 1.3 * sizes[int(0.6 * len(sizes))]
             np.clip(values, -limit, limit, out=values)
     return ripple
 
 
-def _match(ripple: Array, known: BoolArray, lag: int) -> float:
+def _correlation_at(ripple: Array, known: BoolArray, lag: int) -> float:
+    """Return the correlation of the signal with itself `lag` cells later; 0 if data are too few."""
     both = known[:, lag:] & known[:, :-lag]
     later = ripple[:, lag:] * both
     earlier = ripple[:, :-lag] * both
@@ -160,6 +188,8 @@ def _match(ripple: Array, known: BoolArray, lag: int) -> float:
 
 
 def _autocorrelation(ripple: Array, count: int) -> Array:
+    """Return the autocorrelation of all channels together at the first `count` lags; 1 at lag 0."""
     size = fft.next_fast_len(ripple.shape[1] + count, real=True)
-    sums = fft.irfft((np.abs(fft.rfft(ripple, size)) ** 2).sum(axis=0), size)[:count]
+    power = (np.abs(fft.rfft(ripple, size)) ** 2).sum(axis=0)
+    sums = fft.irfft(power, size)[:count]
     return sums / sums[0]

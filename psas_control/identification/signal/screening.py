@@ -18,25 +18,27 @@ def screened_cycles(time: Array, signals: Array, near: float | None) -> tuple[Cy
     """Return the cycles of the channels that show them clearly, and which channels those are."""
 
     def attempt(kept: BoolArray) -> tuple[Cycles, BoolArray]:
+        """Return the cycles of the `kept` channels, and which channels show them clearly."""
         cycles = find_cycles(time, signals if kept.all() else signals[kept], near)
         clear = kept.copy()
         clear[kept] = _is_clear(cycles)
         return cycles, clear
 
     def without_unclear(cycles: Cycles, kept: BoolArray) -> tuple[Cycles, BoolArray]:
+        """Return the cycles and their channels, found anew until no unclear channel is left."""
         while kept.sum() < len(cycles.signals):
             cycles, kept = attempt(kept)
         return cycles, kept
 
-    shown = np.zeros(len(signals), dtype=bool)
+    shown = np.zeros(len(signals), dtype=bool)  # Stays so if the first attempt fails.
     try:
-        cycles, shown = attempt(~shown)
+        cycles, shown = attempt(np.ones(len(signals), dtype=bool))
         if shown.all() or _is_convincing(cycles):
             return without_unclear(cycles, shown)
     except NoLimitCycleError:
         if len(signals) == 1:
             raise
-    # The channels disagree, and a drifting one may have passed for the rhythm: hear each alone.
+    # The channels disagree, and a drifting one may have passed for the rhythm: test each alone.
     scores = np.array([evidence(time, values, near) for values in signals])
     is_strong = scores >= min(scores.max() / 2, scores.max())
     if (shown & is_strong).any():
@@ -49,6 +51,7 @@ def screened_cycles(time: Array, signals: Array, near: float | None) -> tuple[Cy
 
 
 def _is_clear(cycles: Cycles) -> BoolArray:
+    """Return which channels oscillate, and have a mean cycle not much noisier than the best."""
     ratios = cycles.scatter / cycles.scales
     counts = np.sum(~np.isnan(cycles.signals) & cycles.steady, axis=1)
     blur = ratios * np.sqrt(cycles.bins / np.maximum(counts, 1))
@@ -57,6 +60,6 @@ def _is_clear(cycles: Cycles) -> BoolArray:
 
 
 def _is_convincing(cycles: Cycles) -> bool:
-    """Say whether some channel repeats too often, and too well, for chance."""
+    """Return whether some channel repeats too often, and too well, for chance."""
     ratios = (cycles.scatter / cycles.scales)[cycles.oscillates]
     return bool(cycles.used.sum() >= 8 and cycles.lost_share < 0.1 and ratios.min() < 0.1)

@@ -7,8 +7,8 @@ import numpy as np
 from psas_control.base.arrays import Array
 from psas_control.identification.signal.cycles import Cycles
 
-_RATES = np.linspace(0.02, 0.98, 193)
-_MOST_CYCLES = 40
+_RATES = np.linspace(0.02, 0.98, 193)  # The factors of decay per cycle that are tried.
+_MOST_CYCLES = 40  # Steady cycles that join the transient in a fit.
 
 
 class _Approach(NamedTuple):
@@ -25,8 +25,9 @@ class _Approach(NamedTuple):
 
 def settled_period(cycles: Cycles) -> float:
     """Return the mean length of the cycles, or its limit if they clearly still approach one."""
-    # In a long recording the mean is the better estimate.
-    for reach in (0.1, 0.3) if cycles.used.sum() < 15 else ():
+    if cycles.used.sum() >= 15:  # In a long recording the mean is the better estimate.
+        return cycles.period
+    for reach in (0.1, 0.3):
         found = _approach(cycles, cycles.lengths / cycles.period, reach)
         if found and found.unexplained < 0.03 and found.likely[-1] < 0.8:
             return found.limit * cycles.period
@@ -34,15 +35,17 @@ def settled_period(cycles: Cycles) -> float:
 
 
 def settling_rate(cycles: Cycles) -> float | None:
-    """Return the factor by which the amplitude's error shrinks each cycle, if that is clear."""
-    found = _approach(cycles, cycles.gains, reach=0.15)
+    """Return the factor by which the amplitude's error shrinks each cycle, or None if unclear."""
+    found = _approach(cycles, cycles.relative_amplitudes, reach=0.15)
     if found is None or found.unexplained > 0.08 or found.likely[-1] == _RATES[-1]:
         return None
-    return found.rate if np.log(found.likely[0]) > 1.5 * np.log(found.likely[-1]) else None
+    # The likely time constants must agree to within a factor of 1.5.
+    is_precise = np.log(found.likely[0]) > 1.5 * np.log(found.likely[-1])
+    return found.rate if is_precise else None
 
 
 def is_unsettled(cycles: Cycles) -> bool:
-    """Say whether the recording ends while each cycle is still clearly shorter, or longer."""
+    """Return whether the recording ends while its cycles still clearly shorten, or lengthen."""
     numbers = np.flatnonzero(cycles.seen[1:] & cycles.seen[:-1])[-4:]
     if len(numbers) < 4 or cycles.used[numbers[0]]:
         return False
@@ -51,7 +54,11 @@ def is_unsettled(cycles: Cycles) -> bool:
 
 
 def _approach(cycles: Cycles, values: Array, reach: float) -> _Approach | None:
-    """Fit a value for each cycle, from when it has come within `reach` of 1."""
+    """Return the geometric sequence that best fits `values`, which hold one value for each cycle.
+
+    The fit starts where the values have come within `reach` of 1. The result is None if fewer than
+    five whole cycles are left, or if the first of them has already settled.
+    """
     first = int(np.argmax(cycles.used))
     whole = (cycles.coverage > 0.9) & cycles.seen[1:] & cycles.seen[:-1]
     start = np.flatnonzero(np.append(True, np.abs(values[:first] - 1) > reach)).max()
@@ -63,11 +70,13 @@ def _approach(cycles: Cycles, values: Array, reach: float) -> _Approach | None:
     # The approach is geometric only near the limit.
     weights = (np.abs(values - values[-1]) + 0.05) ** -2.0
     weights /= weights.sum()
+    # A weighted linear regression for each rate.
     level = values @ weights
     centred = curves - (curves @ weights)[:, None]
     sizes = centred * (values - level) @ weights / (centred**2 @ weights)
     misses = (values - level - sizes[:, None] * centred) ** 2 @ weights
-    unexplained = misses / ((values - level) ** 2 @ weights or 1.0)
+    variance = (values - level) ** 2 @ weights
+    unexplained = misses / variance if variance else misses
     best = unexplained.argmin()
     likely = _RATES[unexplained <= max(unexplained[best], 1e-9) * (1 + 4 / (len(numbers) - 3))]
     limit = level - sizes[best] * curves[best] @ weights

@@ -18,12 +18,12 @@ _REACH = 20_001  # Samples within which a peak's troughs are sought.
 
 
 def swinging_marks(time: Array, signals: Array) -> Array | None:
-    """Return the start of every cycle, if their lengths change widely but step by small step."""
+    """Return the start time of every cycle if the period varies widely but smoothly, else None."""
     for values in signals[:_MOST_CHANNELS]:
         known = np.flatnonzero(~np.isnan(values))
         for marks in _rises(time[known], values[known]):
             lengths = np.diff(marks)
-            # One sample, in units of which time is counted, is the blur of a sharp edge.
+            # Time is counted in samples, and a sharp edge is only known to about one of them.
             is_smooth = np.abs(np.diff(lengths)) < 0.15 * lengths[1:] + 1.5
             if is_smooth.mean() > 0.97 and np.median(lengths) >= 4 and swings(lengths):
                 return marks
@@ -31,39 +31,51 @@ def swinging_marks(time: Array, signals: Array) -> Array | None:
 
 
 def swings(lengths: Array) -> bool:
-    """A period that only settles does not swing: its later cycles are alike."""
+    """Return whether the lengths of successive cycles vary slowly and widely.
+
+    A period that only settles does not count, since its later cycles are alike.
+    """
     if len(lengths) < LEAST_CYCLES:
         return False
     slow = usual_lengths(lengths)
     sides = np.sign(slow - np.median(slow))
-    later = slow[np.argmax(sides * sides[0] <= 0) :]  # from when they first reach their median
+    later = slow[np.argmax(sides * sides[0] <= 0) :]  # From when they first reach their median.
     is_slow = np.std(lengths - slow) < 0.5 * np.std(lengths)
     return bool(is_slow and slow.max() > SWING * slow.min() and later.max() > 1.1 * later.min())
 
 
 def usual_lengths(lengths: Array) -> Array:
-    """Return what each cycle's neighbours suggest for its length."""
+    """Return the running median of the cycles' lengths, over five cycles."""
     return ndimage.median_filter(lengths, 5, mode="mirror")
 
 
 def _rises(time: Array, values: Array) -> Iterator[Array]:
-    """Yield the times of the rises, passing over ever larger bumps beside the true peaks."""
+    """Yield candidates for the times at which a signal rises to its peaks, one array at a time.
+
+    Each candidate ignores larger bumps beside the true peaks than the one before.
+    """
     least = np.clip(7 * noise_level(values), 0.02, 0.3)  # The signals span about one.
     peaks, found = signal.find_peaks(values, prominence=least, wlen=_REACH)
     heights = found["prominences"]
+    if len(peaks) <= LEAST_CYCLES:
+        return
     tried = 0
-    for neighbours, share in ((5, 0.3), (17, 0.4), (65, 0.6)) if len(peaks) > LEAST_CYCLES else ():
+    for neighbours, share in ((5, 0.3), (17, 0.4), (65, 0.6)):
         kept = peaks[heights >= share * ndimage.maximum_filter1d(heights, neighbours)]
-        kept = _parted(values, kept, share)
+        kept = _separated_peaks(values, kept, share)
         if len(kept) > LEAST_CYCLES and len(kept) != tried:
             yield _half_way_up(time, values, kept)
         tried = len(kept)
 
 
-def _parted(values: Array, peaks: IntArray, share: float) -> IntArray:
-    """Drop peaks that no trough parts from the one before: equal ones are equally prominent."""
+def _separated_peaks(values: Array, peaks: IntArray, share: float) -> IntArray:
+    """Return the peaks that a deep enough trough separates from the peak before.
+
+    Prominence alone misses this: two equal peaks are equally prominent, however shallow the dip.
+    """
     depths = values[peaks[1:]] - np.minimum.reduceat(values, peaks)[:-1]
-    return peaks[np.append(True, depths >= share / 2 * ndimage.maximum_filter1d(depths, 9))]
+    is_deep = depths >= share / 2 * ndimage.maximum_filter1d(depths, 9)
+    return peaks[np.append(True, is_deep)]
 
 
 def _half_way_up(time: Array, values: Array, peaks: IntArray) -> Array:

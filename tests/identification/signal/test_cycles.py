@@ -47,7 +47,7 @@ def test_the_period_is_the_fundamental(name):
     found = measured(T, SHAPES[name](T) + noise(0.02))
     assert found.period == pytest.approx(1, rel=2e-3)
     assert distance(found.mean.at, SHAPES[name]) < 0.015
-    assert not found.doubts
+    assert not found.warnings
 
 
 JITTERED = np.interp(T, np.cumsum(np.append(0, 1 + noise(0.08)[:16])), np.arange(17))
@@ -70,14 +70,14 @@ def test_the_mean_cycle_survives(name):
     found = measured(*SPOILED[name](relaxation(T) + noise(0.05)))
     assert found.period == pytest.approx(1, rel=2e-3)
     assert distance(found.mean.at, relaxation) < 0.01
-    assert not found.doubts
+    assert not found.warnings
 
 
 def test_cycles_of_varying_length_are_aligned():
     found = measured(T, relaxation(JITTERED) + noise(0.05))
     lengths = 1 + noise(0.08)[:12]
     assert found.period == pytest.approx(lengths.mean(), rel=0.015)
-    assert found.cycles.spread * found.tick == pytest.approx(lengths.std(), rel=0.35)
+    assert found.cycles.spread * found.time_step == pytest.approx(lengths.std(), rel=0.35)
     assert distance(found.mean.at, relaxation) < 0.012
 
 
@@ -101,7 +101,7 @@ def settling(first, rate):
 
 def test_a_period_that_still_settles_is_taken_to_its_limit():
     found = measured(T, relaxation(settling(0.3, 0.6)) + noise(0.02))
-    assert found.cycles.period * found.tick > 1.005
+    assert found.cycles.period * found.time_step > 1.005
     assert found.period == pytest.approx(1, abs=0.002)
 
 
@@ -129,7 +129,7 @@ def lorenz(t, x):
 
 
 @pytest.mark.parametrize(
-    ("data", "doubt"),
+    ("data", "warning"),
     [
         (lambda: chaotic(rossler, [1, 5, 0], 200), "no single cycle"),
         (lambda: chaotic(lorenz, [1, 5, 20], 40), "no single cycle"),
@@ -143,9 +143,9 @@ def lorenz(t, x):
         (lambda: (T, [relaxation(T), noise(1), T]), "['y[1]', 'y[2]']"),
     ],
 )
-def test_doubtful_data(data, doubt):
+def test_doubtful_data(data, warning):
     found = measured(*data())
-    assert doubt in " ".join(found.omissions + found.doubts)
+    assert warning in " ".join(found.omissions + found.warnings)
 
 
 @pytest.mark.parametrize(

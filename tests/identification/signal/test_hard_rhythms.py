@@ -78,8 +78,8 @@ def test_a_brief_excursion_of_the_period_is_a_swing(width):
     phase = np.interp(time, np.cumsum(lengths), np.arange(600))
     found = measured(time, np.sin(2 * np.pi * phase))
     assert found.period == pytest.approx(lengths.mean(), rel=0.005)
-    assert found.tick * found.cycles.spread == pytest.approx(lengths.std(), rel=0.03)
-    assert any("period swings" in doubt for doubt in found.doubts)
+    assert found.time_step * found.cycles.spread == pytest.approx(lengths.std(), rel=0.03)
+    assert any("period swings" in warning for warning in found.warnings)
 
 
 @pytest.mark.parametrize(("cycles", "least_used"), [(30, 28), (2500, 550)])
