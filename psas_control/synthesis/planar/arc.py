@@ -20,23 +20,24 @@ from psas_control.model.systems.system import SwitchingSystem, switching_system
 from psas_control.synthesis.gains.poles import as_poles, check_fit
 
 DEFAULT_POLES = np.array([-1.0, -3.0])  # Per dwell time.
-REPRODUCED = 1e-6  # How nearly the system must have the wanted dwell times and amplitudes.
+REPRODUCED = 1e-6  # The relative error allowed in the dwell times and amplitudes.
 
 
 class Shape(NamedTuple):
-    """The coefficients of an arc's characteristic polynomial, in its own time."""
+    """The coefficients in an arc's ``y'' + a y' + b y = constant``, with time from 0 to 1."""
 
     a: float
     b: float
 
     @property
     def poles(self) -> tuple[complex, complex]:
-        """The slower pole and the faster one."""
+        """Return the slower pole and the faster one."""
         fast = -self.a / 2 - complex(self.a**2 / 4 - self.b) ** 0.5
+        # The poles' product is b, which gives a slow real pole without cancellation.
         return (self.b / fast if fast.imag == 0 else fast.conjugate()), fast
 
     def responses(self, s: Array) -> tuple[Array, Array]:
-        """Return the responses to a unit step and to a unit impulse."""
+        """Return the responses to a unit step and to a unit impulse, at the times `s`."""
         slow, fast = self.poles
         decay = np.exp(slow.real * s)
         gap = (slow - fast).real
@@ -50,19 +51,22 @@ class Shape(NamedTuple):
 
     @property
     def peak(self) -> float:
-        """When the bump is highest."""
+        """Return the time, between 0 and 1, at which the arc's bump is highest."""
         step, impulse = self.responses(np.ones(1))
         slow, fast = self.poles
         # There the impulse response's slope over its value equals this ratio.
         ratio = float(impulse[0] / step[0])
-        if slow.imag:
-            return math.atan2(abs(slow.imag), ratio - slow.real) / abs(slow.imag)
-        gap = (slow - fast).real
         lead = ratio - slow.real
+        if slow.imag:
+            return math.atan2(abs(slow.imag), lead) / abs(slow.imag)
+        gap = (slow - fast).real
         return math.log1p(gap / lead) / gap if gap else 1 / lead
 
     def basis(self, s: Array) -> tuple[Array, Array]:
-        """Return the ramp, and the bump scaled to a height of 1."""
+        """Return the arc's two basis functions at the times `s`, which run from 0 to 1.
+
+        The ramp rises from 0 to 1. The bump is 0 at both ends, and has a height of 1.
+        """
         step, impulse = self.responses(np.append(s, (self.peak, 1.0)))
         ramp = step / step[-1]
         bump = impulse - impulse[-1] * ramp
@@ -72,12 +76,16 @@ class Shape(NamedTuple):
         """Return A and b of the affine system that (ramp, bump) obeys, starting from zero."""
         step, impulse = self.responses(np.array([self.peak, 1.0]))
         lean = impulse[1] / step[1]
+        # The change of coordinates from (step, impulse) to (ramp, bump).
         change = np.array([[1 / step[1], 0], np.array([-lean, 1]) / (impulse[0] - lean * step[0])])
         companion = np.array([[0, 1], [-self.b, -self.a]])
         return change @ companion @ np.linalg.inv(change), change[:, 1]
 
     def mode(self, start: Array, chord: Array, height: Array, dwell: float) -> tuple[Array, Array]:
-        """Return the (A, b) under which a planar arc of this shape is a trajectory."""
+        """Return the (A, b) under which a planar arc of this shape is a trajectory.
+
+        The arc is ``start + chord * ramp + height * bump``, and takes the time `dwell`.
+        """
         frame = np.column_stack([chord, height])
         field, push = self.field()
         A = np.linalg.solve(frame.T, (frame @ field).T).T / dwell
@@ -85,7 +93,7 @@ class Shape(NamedTuple):
 
 
 def as_shapes(poles: Any, dwells: Array) -> list[Shape]:
-    """Check the poles of both modes, or choose them."""
+    """Return the shapes of both arcs, from the user's checked poles or the default ones."""
     pairs = DEFAULT_POLES / dwells[:, None] if poles is None else as_poles(poles).pairs
     for mode, (pair, dwell) in enumerate(zip(pairs, dwells, strict=True)):
         check_fit(pair, dwell, mode)
@@ -93,7 +101,10 @@ def as_shapes(poles: Any, dwells: Array) -> list[Shape]:
 
 
 def line_through(switch_states: Array) -> Surface:
-    """Return the line on which a clockwise cycle switches into mode 0 and then into mode 1."""
+    """Return the line through two switch states, oriented for a clockwise cycle.
+
+    The cycle enters mode 0 at the first state, and mode 1 at the second.
+    """
     chord = switch_states[1] - switch_states[0]
     if not chord.any():
         raise ValueError("the two switch states are the same; give two points of the surface")
@@ -104,7 +115,10 @@ def line_through(switch_states: Array) -> Surface:
 def oscillator_from(
     shapes: Sequence[Shape], starts: Array, heights: Array, dwells: Array, surface: Surface
 ) -> tuple[SwitchingSystem, LimitCycle]:
-    """Join two arcs, and check that the system really runs along them."""
+    """Return the two-mode system whose limit cycle is these two arcs, and that cycle.
+
+    Raise InfeasibleError if rounding keeps the system from running along the arcs.
+    """
     modes = list(map(Shape.mode, shapes, starts, starts[::-1] - starts, heights, dwells))
     system = switching_system(modes, surface)
     cycle = cycle_near(system, (0, 1), starts, dwells)

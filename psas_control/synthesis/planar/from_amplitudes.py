@@ -1,7 +1,7 @@
 """The paper's design from a rate and two amplitudes."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -89,10 +89,11 @@ def design_from_amplitudes(
         line = _line_for(starts, surface)
     half_chord = (starts[1] - starts[0]) / 2
     radius = float(np.hypot(*half_chord))
-    _check_reach(amplitudes, is_max, radius)
+    _check_amplitudes(amplitudes, is_max, radius)
     across = line.normal / np.hypot(*line.normal) * radius
-    units = np.array(list(map(_unit_height, shapes, amplitudes / radius, is_max)))
-    heights = units @ [half_chord, -across] * [[1], [-1]]
+    unit_heights = np.array(list(map(_unit_height, shapes, amplitudes / radius, is_max)))
+    # The second arc runs back on the other side, so its height changes sign.
+    heights = unit_heights @ [half_chord, -across] * [[1], [-1]]
     system, cycle = oscillator_from(shapes, starts, heights, dwells, line)
     reached = np.where(is_max, cycle.amplitudes.max, cycle.amplitudes.min)
     if not np.allclose(reached, amplitudes, rtol=REPRODUCED, atol=0):
@@ -104,6 +105,7 @@ def design_from_amplitudes(
 
 
 def _as_kinds(kinds: str | Sequence[str]) -> list[bool]:
+    """Return, for each mode, True if its kind is "max" and False if it is "min"."""
     given = [kinds] * 2 if isinstance(kinds, str) or not np.iterable(kinds) else list(kinds)
     if len(given) != 2 or not all(kind in ("max", "min") for kind in given):
         raise ValueError(f'kinds must be "max" or "min" for each mode, received {kinds!r:.60}')
@@ -111,10 +113,12 @@ def _as_kinds(kinds: str | Sequence[str]) -> list[bool]:
 
 
 def _as_line(surface: Any) -> Surface:
-    return Surface(*as_partition(surface, None, 0, 2, 2).surface or ())
+    """Return the user's switching surface as a checked line in the plane."""
+    return cast(Surface, as_partition(surface, None, 0, 2, 2).surface)
 
 
 def _default_half_chord(amplitudes: Array, is_max: list[bool]) -> float:
+    """Return half of a distance between the switch states that suits both amplitudes."""
     if all(is_max):
         return float(amplitudes.min() * CHORD_CLEARANCE)
     if not any(is_max):
@@ -129,12 +133,17 @@ def _default_half_chord(amplitudes: Array, is_max: list[bool]) -> float:
 
 
 def _starts_on(line: Surface, radius: float) -> Array:
+    """Return two switch states, `radius` to either side of the line's point nearest the origin."""
     size = np.hypot(*line.normal)
     across = line.normal / size
     return across * line.offset / size + radius * np.outer([-1, 1], [-across[1], across[0]])
 
 
 def _line_for(starts: Array, surface: Any) -> Surface:
+    """Return the switching line: `surface` if given, or else the line through `starts`.
+
+    Raise ValueError if a switch state in `starts` lies off the given surface.
+    """
     through = line_through(starts)
     if surface is None:
         return through
@@ -148,36 +157,44 @@ def _line_for(starts: Array, surface: Any) -> Surface:
     return line
 
 
-def _check_reach(amplitudes: Array, is_max: list[bool], radius: float) -> None:
-    """Every arc begins and ends at half the chord from the centre."""
+def _check_amplitudes(amplitudes: Array, is_max: list[bool], radius: float) -> None:
+    """Raise InfeasibleError unless greatest amplitudes are above `radius`, and least ones below.
+
+    Every arc begins and ends at that distance from the centre, which is half the chord.
+    """
     for amplitude, is_greatest in zip(amplitudes, is_max, strict=True):
-        if (amplitude <= radius) if is_greatest else (amplitude >= radius):
+        if is_greatest and amplitude <= radius:
             side = "below"
-            ask = "more"
-            move = "closer"
-            if not is_greatest:
-                side = "above"
-                ask = "less"
-                move = "apart"
-            raise InfeasibleError(
-                f"amplitude {amplitude:g} is {'equal to' if amplitude == radius else side} half "
-                f"the distance between the switch states ({radius:g}); ask for {ask}, or move "
-                f"them {move}"
-            )
+            remedy = "ask for more, or move them closer"
+        elif not is_greatest and amplitude >= radius:
+            side = "above"
+            remedy = "ask for less, or move them apart"
+        else:
+            continue
+        if amplitude == radius:
+            side = "equal to"
+        raise InfeasibleError(
+            f"amplitude {amplitude:g} is {side} half the distance between the switch states "
+            f"({radius:g}); {remedy}"
+        )
 
 
 def _unit_height(shape: Shape, amplitude: float, is_max: bool) -> Array:
-    """Return the height of an arc from (-1, 0) to (1, 0) with this extremum of its distance."""
-    field, push = shape.field()
-    ramp_rates, bump_rates = np.column_stack([push, field[:, 0] + push])
+    """Return the height vector of the arc from (-1, 0) to (1, 0) that has this amplitude.
+
+    The amplitude is the arc's greatest distance from the origin if `is_max`, and else its least.
+    """
+    A, b = shape.field()
+    ramp_rates, bump_rates = np.column_stack([b, A[:, 0] + b])  # At the start and at the end.
     # Lean the bump's top to the middle, but never so that the arc turns back. A rate has at most
     # one zero on the arc, so its signs at the ends decide.
-    lean = np.clip(1 - 2 * shape.basis(np.array([shape.peak]))[0][0], *-2 * ramp_rates / bump_rates)
+    ramp_at_peak = shape.basis(np.array([shape.peak]))[0][0]
+    lean = np.clip(1 - 2 * ramp_at_peak, *-2 * ramp_rates / bump_rates)
     sign = -1 if is_max else 1
 
-    def room(shares: Array) -> Array:
-        """The squared height at which the arc would be at the amplitude, at each share."""
+    def squared_height(shares: Array) -> Array:
+        """Return, at each time, the squared height that meets the amplitude, times `sign`."""
         ramp, bump = shape.basis(shares)
         return sign * (amplitude**2 - (2 * ramp + lean * bump - 1) ** 2)[None] / bump**2
 
-    return np.array([lean, np.sqrt(sign * highest(room, SHARES)[0][0])])
+    return np.array([lean, np.sqrt(sign * highest(squared_height, SHARES)[0][0])])

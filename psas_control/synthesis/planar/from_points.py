@@ -88,12 +88,16 @@ def design_from_points(
     surface = _surface_between(points, starts)
     shapes = as_shapes(poles, dwells)
     ramps, bumps = np.transpose(list(map(Shape.basis, shapes, times / dwells)), (1, 0, 2))
+    # Solve point = start + ramp * chord + bump * height for each arc's height.
     heights = (points - starts - ramps * (starts[::-1] - starts)) / bumps
     return oscillator_from(shapes, starts, heights, dwells, surface)[0]
 
 
 def _surface_between(points: Array, starts: Array) -> Surface:
-    """Return the line through the switch states, with the first point in mode 0."""
+    """Return the line through the switch states, oriented so that the first point is in mode 0.
+
+    Raise InfeasibleError unless the two points lie on opposite sides of the line.
+    """
     normal, offset = line_through(starts)
     heights = points @ normal - offset
     rounding = 16 * EPS * (np.abs(np.vstack([points, starts])) @ np.abs(normal)).max()
