@@ -1,7 +1,7 @@
-"""Sectors of a generator's plane, and an affine input on each, that make a wanted waveform.
+"""Sectors of a generator's plane, and an affine input on each, that make a given waveform.
 
-All is in Fourier series over the generator's angle. Outputs are in their peak-to-peaks, inputs are
-scaled, and a *drive* is what is added to a stabilising feedback.
+Signals are Fourier series over the generator's angle. Outputs are divided by their peak-to-peaks,
+and inputs are scaled. The *drive* is the feedforward that is added to a stabilising feedback.
 """
 
 from collections.abc import Iterator
@@ -21,18 +21,19 @@ from psas_control.controllers.shape import Core
 ORDERS = np.arange(129)  # The harmonics that are fitted.
 POWERS = np.where(ORDERS > 0, 2.0, 1.0)  # What each adds to a mean square.
 EFFORTS = np.where(ORDERS > 1, 1.0, 1e-3)  # Input is saved on the corners, not on the swing.
-# In radians.
-MOST_SECTORS = 48
-NARROWEST = 0.03
-# Shares of the error that may go to rounding, and to the fundamental.
-ROUNDED = 0.5
-SHRUNK = 0.05
+MOST_SECTORS = 48  # Each is a mode of the controller.
+NARROWEST = 0.03  # The least angle of a sector, in radians.
+ROUNDED = 0.5  # The share of the allowed error that may go to rounding the corners.
+SHRUNK = 0.05  # The share of the allowed error that may go to the mean and the fundamental.
 RADIAL = 0.03  # The weight on a drive's constant, which is all of it at the generator's origin.
 CHECKS = np.linspace(0, 1, 9)  # The places in a sector at which its input is limited.
 
 
 class Objective(NamedTuple):
-    """``|weights[k] @ (drive[k] - best[k])|``, over the harmonics, with this price on input."""
+    """A least-squares cost on the drive, which weighs the outputs' error against the input.
+
+    Harmonic k costs ``|weights[k] @ (drive[k] - best[k])|``. `price` is the weight on the input.
+    """
 
     weights: ComplexArray
     best: ComplexArray
@@ -40,6 +41,8 @@ class Objective(NamedTuple):
 
 
 class Fitted(NamedTuple):
+    """The angles that bound the sectors, the affine drive on each, and the RMS error left."""
+
     edges: Array
     terms: Array  # (sector, input, 3)
     error: float
@@ -47,7 +50,10 @@ class Fitted(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SectorFit:
-    """`to_outputs` and `to_inputs` are the responses to a drive, (harmonic, signal, input)."""
+    """The problem of choosing sectors and their drives so that the outputs follow `samples`.
+
+    `to_outputs` and `to_inputs` are the frequency responses to a drive, (harmonic, signal, input).
+    """
 
     core: Core
     samples: Array
@@ -56,9 +62,10 @@ class SectorFit:
 
     @cached_property
     def wanted(self) -> ComplexArray:
+        """Return the Fourier coefficients of the waveform to follow, as (harmonic, output)."""
         return np.fft.rfft(self.samples, norm="forward").T[ORDERS]
 
-    def misses(self, drive: ComplexArray) -> Array:
+    def squared_errors(self, drive: ComplexArray) -> Array:
         """Return each harmonic's share of the mean square error, (harmonic, output)."""
         outputs = (self.to_outputs @ drive[..., None])[..., 0]
         return POWERS[:, None] * np.abs(outputs - self.wanted) ** 2
@@ -66,75 +73,94 @@ class SectorFit:
     def error(self, drive: ComplexArray) -> float:
         """Return the RMS error of the worst output, with the harmonics beyond those fitted."""
         beyond = (self.samples**2).mean(axis=1) - POWERS @ np.abs(self.wanted) ** 2
-        return float(np.sqrt((self.misses(drive).sum(axis=0) + np.maximum(beyond, 0)).max()))
+        return float(
+            np.sqrt((self.squared_errors(drive).sum(axis=0) + np.maximum(beyond, 0)).max())
+        )
 
     def objective(self, error: float) -> Objective:
-        """Return the one with the highest price at which a smooth drive is well within an error."""
+        """Return the objective with the highest price whose best drive is well within `error`.
+
+        That drive is smooth: it is not yet restricted to sectors.
+        """
         gain = np.linalg.norm(self.to_outputs[1:3]) / np.linalg.norm(self.to_inputs[1:3])
-        cheap = np.log(1e-7 * gain)
-        dear = np.log(1e3 * gain)
-        least = self.error(self._priced(np.exp(cheap)).best)
-        for _ in range(12):
-            drive = self._priced(np.exp(middle := (cheap + dear) / 2)).best
+        low = np.log(1e-7 * gain)
+        high = np.log(1e3 * gain)
+        least = self.error(self._objective_at(np.exp(low)).best)
+        for _ in range(12):  # Bisect on the log of the price.
+            middle = (low + high) / 2
+            drive = self._objective_at(np.exp(middle)).best
             is_near = self.error(drive) <= least + ROUNDED * max(error - least, least / 10)
-            is_whole = self.misses(drive)[:2].sum() <= (SHRUNK * error) ** 2
-            cheap, dear = (middle, dear) if is_near and is_whole else (cheap, middle)
-        return self._priced(np.exp(cheap))
+            keeps_fundamental = self.squared_errors(drive)[:2].sum() <= (SHRUNK * error) ** 2
+            if is_near and keeps_fundamental:
+                low = middle
+            else:
+                high = middle
+        return self._objective_at(np.exp(low))
 
     def by_count(self, guide: Objective) -> Iterator[Array]:
-        """Yield ever more edges, each set placed to follow the guide as nearly as it can."""
+        """Yield the edges of ever more sectors, each set placed to minimise the cost `guide`."""
         edges: Array = np.array([0, np.pi, 2 * np.pi])
         while len(edges) <= MOST_SECTORS + 1:
             yield edges
+            # Halve the sectors that gain most from it, and then move all the edges.
             for _ in range(1 + len(edges) // 12):
                 middles = (edges[:-1] + edges[1:])[np.diff(edges) > 2.2 * NARROWEST] / 2
                 splits = (np.union1d(edges, [middle]) for middle in middles)
                 edges = min(splits, key=lambda each: np.linalg.norm(self._residual(each, guide)))
-            edges = self._moved(edges, guide)
+            edges = self._optimised_edges(edges, guide)
 
     def fitted(self, edges: Array, objective: Objective, limits: Array | None) -> Fitted:
-        """Return the best terms for these edges, with the inputs within their limits."""
+        """Return the best affine drives on the sectors between `edges`, with inputs in `limits`."""
         matrix, goal = self._equations(edges, objective)
         basis, triangle = scipy.linalg.qr(matrix, mode="economic")
         nearest = basis.T @ goal
         if limits is not None:
-            rows = self._inputs(edges) @ np.linalg.inv(triangle)
+            rows = self._input_rows(edges) @ np.linalg.inv(triangle)
             rows = np.array([-rows, rows])
-            bounds = (limits * [-1, 1]).T[:, None]
-            is_finite = np.isfinite(bounds := np.broadcast_to(bounds, rows.shape[:-1]))
+            bounds = np.broadcast_to((limits * [-1, 1]).T[:, None], rows.shape[:-1])
+            is_finite = np.isfinite(bounds)
             nearest = _nearest_within(nearest, rows[is_finite], bounds[is_finite])
         unknowns = scipy.linalg.solve_triangular(triangle, nearest).reshape(-1, len(edges) - 1, 3)
         terms = unknowns.transpose(1, 0, 2)
         return Fitted(edges, terms, self.error(self.drive(edges, terms)))
 
     def drive(self, edges: Array, terms: Array) -> ComplexArray:
-        return np.einsum("ksj,sij->ki", self._series(edges), terms)
+        """Return the Fourier coefficients, (harmonic, input), of the drive with these sectors."""
+        return np.einsum("ksj,sij->ki", self._sector_harmonics(edges), terms)
 
-    def _priced(self, price: float) -> Objective:
-        both = np.hstack(
-            [self.to_outputs, price * np.sqrt(EFFORTS)[:, None, None] * self.to_inputs]
-        )
-        basis, weights = np.linalg.qr(both)
+    def _objective_at(self, price: float) -> Objective:
+        """Return the objective that puts this price on the input."""
+        efforts = price * np.sqrt(EFFORTS)[:, None, None] * self.to_inputs
+        basis, weights = np.linalg.qr(np.hstack([self.to_outputs, efforts]))
         goals = basis[:, : len(self.samples)].conj().mT @ self.wanted[..., None]
         return Objective(weights, (np.linalg.pinv(weights) @ goals)[..., 0], price)
 
     @cached_property
     def _resolvents(self) -> Any:
+        """Return ``inv(A - jk I)`` for the generator's matrix A, at each harmonic k."""
         return np.linalg.inv(self.core.fields[0, :, :2] - 1j * ORDERS[:, None, None] * np.eye(2))
 
-    def _series(self, edges: Array) -> ComplexArray:
-        """Return the harmonics of ``[z, 1]`` on each sector alone, from the core's own equation."""
-        turns = np.exp(-1j * np.outer(ORDERS, edges))
-        ones = np.vstack([np.diff(edges), np.diff(turns[1:]) / (-1j * ORDERS[1:, None])])[..., None]
-        pushes = self.core.fields[(edges[:-1] >= np.pi).astype(int), :, 2]
-        changes = np.diff(turns[..., None] * self.core.at(edges), axis=1) - ones * pushes
+    def _sector_harmonics(self, edges: Array) -> ComplexArray:
+        """Return the Fourier coefficients of ``[z, 1]`` cut to each sector, (harmonic, sector, 3).
+
+        The generator's state z obeys an affine equation, which gives them in closed form.
+        """
+        phasors = np.exp(-1j * np.outer(ORDERS, edges))
+        ones = np.vstack([np.diff(edges), np.diff(phasors[1:]) / (-1j * ORDERS[1:, None])])[
+            ..., None
+        ]
+        forcing = self.core.fields[(edges[:-1] >= np.pi).astype(int), :, 2]
+        changes = np.diff(phasors[..., None] * self.core.at(edges), axis=1) - ones * forcing
         return np.dstack([changes @ self._resolvents.mT, ones]) / (2 * np.pi)
 
     def _equations(self, edges: Array, objective: Objective) -> tuple[Array, Array]:
-        """The unknowns are the terms, as (input, sector, 3)."""
+        """Return the matrix and right side of the least-squares problem for the sectors' drives.
+
+        The unknowns are the affine terms, ordered as (input, sector, 3).
+        """
         weights = np.sqrt(POWERS)[:, None, None] * objective.weights
         ninputs = objective.best.shape[1]
-        rows = np.einsum("kab,ksj->kabsj", weights, self._series(edges))
+        rows = np.einsum("kab,ksj->kabsj", weights, self._sector_harmonics(edges))
         rows = rows.reshape(len(ORDERS) * ninputs, -1)
         goal = (weights @ objective.best[..., None]).ravel()
         sizes = np.outer(np.sqrt(np.diff(edges) / (2 * np.pi)), [1e-3, 1e-3, 1]).ravel()
@@ -143,12 +169,16 @@ class SectorFit:
         return matrix, np.concatenate([goal.real, goal.imag, np.zeros(len(radial))])
 
     def _residual(self, edges: Array, objective: Objective) -> Array:
+        """Return the residual of the best drives on these sectors, without limits on the input."""
         matrix, goal = self._equations(edges, objective)
         terms = scipy.linalg.lstsq(matrix, goal, lapack_driver="gelsy", check_finite=False)[0]
         return matrix @ terms - goal
 
-    def _moved(self, edges: Array, objective: Objective) -> Array:
-        """The unknowns share out each half of the turn among its sectors."""
+    def _optimised_edges(self, edges: Array, objective: Objective) -> Array:
+        """Return the edges, moved to lower the objective. Those at 0, π and 2π stay.
+
+        The unknowns are the logs of the shares that the sectors take of their half of the turn.
+        """
         count = int(np.searchsorted(edges, np.pi))
 
         def edges_of(logs: Array) -> Array:
@@ -162,19 +192,24 @@ class SectorFit:
         start = np.log(np.maximum(np.diff(edges) - NARROWEST, NARROWEST / 10))
 
         def residual(logs: Array) -> Array:
-            """The second part keeps each step near where the first is linear."""
+            """Return the fit's residual, and a penalty that keeps steps within its linear range."""
             return np.append(self._residual(edges_of(logs), objective) / size, (logs - start) / 30)
 
         return edges_of(least_squares(residual, start, ftol=1e-2, max_nfev=12).x)
 
-    def _inputs(self, edges: Array) -> Array:
-        """Return the inputs at some places of each sector, (place, input, unknown)."""
+    def _input_rows(self, edges: Array) -> Array:
+        """Return the map from the sectors' terms to the plant's inputs at a few angles in each.
+
+        Its shape is (angle, input, unknown).
+        """
         angles = (edges[:-1, None] + np.diff(edges)[:, None] * CHECKS).ravel()
         identity = np.eye(self.to_inputs.shape[1])
         # The feedback is continuous, so its series converges where the drive's own would ring.
-        turns = POWERS * np.exp(1j * np.outer(angles, ORDERS))
-        fed_back = np.einsum("kab,ksj->kabsj", self.to_inputs - identity, self._series(edges))
-        rows = np.tensordot(turns, fed_back, 1).real
+        phasors = POWERS * np.exp(1j * np.outer(angles, ORDERS))
+        fed_back = np.einsum(
+            "kab,ksj->kabsj", self.to_inputs - identity, self._sector_harmonics(edges)
+        )
+        rows = np.tensordot(phasors, fed_back, 1).real
         sectors = np.eye(len(edges) - 1).repeat(len(CHECKS), axis=0)
         points = np.column_stack([self.core.at(angles), np.ones(len(angles))])
         rows += np.einsum("ab,ts,tj->tabsj", identity, sectors, points)
@@ -182,7 +217,10 @@ class SectorFit:
 
 
 def _nearest_within(point: Array, rows: Array, bounds: Any) -> Array:
-    """Return the nearest x with ``rows @ x <= bounds``, by Lawson and Hanson's least distance."""
+    """Return the x nearest to `point` with ``rows @ x <= bounds``.
+
+    The method is Lawson and Hanson's least-distance programming.
+    """
     sizes = np.linalg.norm(rows, axis=1)
     dual = np.vstack([-rows.T, rows @ point - bounds]) / sizes
     if not len(rows) or (dual[-1] <= 0).all():

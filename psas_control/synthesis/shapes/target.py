@@ -1,4 +1,4 @@
-"""One period of a wanted waveform, from samples, a function or a cycle."""
+"""One period of the waveform to follow, from samples, a function or a cycle."""
 
 from typing import Any
 
@@ -14,19 +14,24 @@ from psas_control.cycles.cycle import LimitCycle
 POINTS = 1024
 FEWEST_SAMPLES = 4
 PHASES = np.arange(POINTS) / POINTS
-# It does not close if its end is this much further from its start than any sample from the next,
-# and by this share of its peak-to-peak.
-WIDER = 3
-GAP = 0.02
+# A waveform does not close if the jump from its end to its start exceeds both of these.
+WIDER = 3  # In units of the largest step between neighbouring samples.
+GAP = 0.02  # As a share of the peak-to-peak.
 
 
 def own_period(waveform: Any) -> float | None:
-    return None if (cycle := _cycle_in(waveform)) is None else cycle.period
+    """Return the period of a waveform that is or has a limit cycle, and None for any other."""
+    cycle = _cycle_in(waveform)
+    return None if cycle is None else cycle.period
 
 
 def as_samples(waveform: Any, noutputs: int, may_jump: bool = False) -> Array:
-    """Return (output, POINTS), for a plant that has so many outputs to give."""
-    if (cycle := _cycle_in(waveform)) is not None:
+    """Return one period of the waveform as (output, POINTS), with at most `noutputs` rows.
+
+    With `may_jump`, a waveform whose end misses its start gets a warning instead of an error.
+    """
+    cycle = _cycle_in(waveform)
+    if cycle is not None:
         if cycle.system.noutputs > noutputs:
             warn(
                 f"the waveform has the channels {show(cycle.system.output_labels)}, and only the "
@@ -41,20 +46,22 @@ def as_samples(waveform: Any, noutputs: int, may_jump: bool = False) -> Array:
     if callable(waveform):
         samples = as_array([waveform(phase) for phase in PHASES.tolist()], "the waveform's values")
         return _checked(samples.reshape(POINTS, -1).T, noutputs, may_jump)
-    samples = _without_repeated_end(
-        _checked(np.atleast_2d(as_array(waveform, "waveform")), noutputs, may_jump)
-    )
+    samples = np.atleast_2d(as_array(waveform, "waveform"))
+    samples = _without_repeated_end(_checked(samples, noutputs, may_jump))
     knots = np.linspace(0, 1, samples.shape[1] + 1)
     return CubicSpline(knots, np.hstack([samples, samples[:, :1]]), 1, "periodic")(PHASES)
 
 
 def _cycle_in(waveform: Any) -> LimitCycle | None:
+    """Return the waveform if it is a limit cycle, or its `cycle` if it has one, or else None."""
     cycle = getattr(waveform, "cycle", waveform)
     return cycle if isinstance(cycle, LimitCycle) else None
 
 
 def _checked(samples: Array, noutputs: int, may_jump: bool) -> Array:
-    samples = samples.T if samples.shape[1:] == (1,) else samples
+    """Return the samples as (output, time), after checking that they form one closed period."""
+    if samples.shape[1:] == (1,):
+        samples = samples.T
     if samples.ndim > 2 or len(samples) > noutputs or samples.shape[1] < FEWEST_SAMPLES:
         raise ValueError(
             f"waveform must be (output, time), with at most {noutputs} outputs and at least "
@@ -64,7 +71,9 @@ def _checked(samples: Array, noutputs: int, may_jump: bool) -> Array:
         raise ValueError("the waveform's first output is constant; put one that moves first")
     gaps = np.abs(samples[:, -1] - samples[:, 0])
     steps = np.abs(np.diff(samples)).max(axis=1)
-    for row in samples[gaps > np.maximum(WIDER * steps, GAP * np.ptp(samples, axis=1))][:1]:
+    is_open = gaps > np.maximum(WIDER * steps, GAP * np.ptp(samples, axis=1))
+    if is_open.any():
+        row = samples[is_open][0]
         gap = f"the waveform does not close: it starts at {row[0]:.4g} and ends at {row[-1]:.4g}"
         if not may_jump:
             raise ValueError(f"{gap}; give exactly one period, or max_input if the jump is meant")
@@ -73,7 +82,10 @@ def _checked(samples: Array, noutputs: int, may_jump: bool) -> Array:
 
 
 def _without_repeated_end(samples: Array) -> Array:
-    """An end that equals the start, on a slope that goes on, is the start again."""
+    """Return the samples without the last one, with a warning, if it only repeats the first.
+
+    It does so if the two are equal, and the slope into the end continues out of the start.
+    """
     is_level = np.abs(samples[:, -1] - samples[:, 0]) <= 1e-9 * np.ptp(samples, axis=1)
     slopes = np.sign(samples[:, -1] - samples[:, -2]) * np.sign(samples[:, 1] - samples[:, 0])
     if is_level.all() and (slopes > 0).any():

@@ -14,18 +14,20 @@ from psas_control.synthesis.gains.reduction import left_subspace
 from psas_control.synthesis.shapes.timing import Levels
 
 POINTS = 256  # On each arc.
-# What a unit of hysteresis is mixed with, in a plane: the direction across the chord.
+# In a plane, a trial normal is the chord plus one of these times the direction across the chord.
 TILTS = np.concatenate([[0], *np.outer([-1, 1], np.geomspace(0.03, 1e5, 46))])
-# A margin is wide if it has this share of the widest.
-LEAST_MARGIN = 1e-7
-WIDE = 0.4
+LEAST_MARGIN = 1e-7  # A surface with no more margin than this is dropped.
+WIDE = 0.4  # A margin is wide if it has this share of the widest.
 # A smaller multiplier is bought with a narrower hysteresis, and with overshoot from distant starts.
 FAST_ENOUGH = 0.8
 FAINT = 0.01  # A signal whose swing is this share of its terms' starts to lose margin.
 
 
 class Threshold(NamedTuple):
-    """A surface, in the units of the levels, and how well it holds the orbit."""
+    """A switching surface with hysteresis, and the margin and Floquet multiplier that it gives.
+
+    The normal acts on the scaled states of `Levels`.
+    """
 
     normal: Array
     offset: float
@@ -35,7 +37,10 @@ class Threshold(NamedTuple):
 
 
 class OnOffOrbit:
-    """The orbit with these dwell times. Under a hold of `dt` it crosses half a sample early."""
+    """The periodic orbit of an on/off input with given dwell times, and surfaces that give it.
+
+    Under a hold of `dt`, the orbit must cross the surface half a sample before each switch.
+    """
 
     def __init__(self, levels: Levels, dwells: Array, dt: float | None) -> None:
         self.levels = levels
@@ -47,18 +52,27 @@ class OnOffOrbit:
         self.paths = np.array(list(arcs))[:, :-1]  # (mode, state, point), up to the crossing.
 
     def by_preference(self) -> list[Threshold]:
-        """Of the surfaces with wide margins, the fastest comes first; of fast ones, the widest."""
-        found = [each for normal in self._normals() if (each := self._threshold(normal))]
+        """Return the surfaces that give the orbit, the most preferred first.
+
+        Stable ones with a wide margin lead, by rising multiplier. Among those that converge
+        fast enough, and among the remaining surfaces, a wider margin comes first.
+        """
+        found = list(filter(None, map(self._threshold, self._normals())))
         widest = max((each.margin for each in found), default=0.0)
 
         def rank(each: Threshold) -> tuple[float, float]:
             is_wide = each.margin >= WIDE * widest and each.multiplier < 1
-            return max(round(each.multiplier, 2), FAST_ENOUGH) if is_wide else np.inf, -each.margin
+            slowness = max(round(each.multiplier, 2), FAST_ENOUGH) if is_wide else np.inf
+            return slowness, -each.margin
 
         return sorted(found, key=rank)
 
     def _normals(self) -> Iterator[Array]:
-        """A real pole's left eigenvector, or a pair's plane, keeps the signal's order low."""
+        """Yield the normals to try for the switching surface.
+
+        A real pole's left eigenvector, or a normal in a complex pair's left-invariant plane, keeps
+        the order of the switching signal low.
+        """
         matrices = self.levels.fields[:, :-1, :-1]
         size = matrices.shape[1]
         is_shared = np.array_equal(*matrices)
@@ -71,11 +85,11 @@ class OnOffOrbit:
         chord = self.paths[0, :, -1] - self.paths[1, :, -1]
         for plane in planes:
             with suppress(np.linalg.LinAlgError):
-                white = np.linalg.solve(
-                    np.linalg.cholesky(np.cov(plane @ np.hstack(list(self.paths)))), plane
-                )
-                along = white @ chord
-                yield from (along + np.outer(TILTS, along[::-1] * [1, -1])) @ white
+                # Make the orbit round in this plane, so that tilts do not depend on the units.
+                covariance = np.cov(plane @ np.hstack(list(self.paths)))
+                whitened = np.linalg.solve(np.linalg.cholesky(covariance), plane)
+                along = whitened @ chord
+                yield from (along + np.outer(TILTS, along[::-1] * [1, -1])) @ whitened
         # These have no such structure, and need the Lyapunov proof.
         yield self.levels.readouts[0, 0, :-1]
         mean = np.tensordot(self.dwells / self.dwells.sum(), matrices, 1)
@@ -83,36 +97,40 @@ class OnOffOrbit:
             yield scipy.linalg.solve_continuous_lyapunov(mean.T, -np.eye(size)) @ chord
 
     def _threshold(self, normal: Array) -> Threshold | None:
-        """The margin is the least of the room to each switch, and of each equilibrium's beyond."""
-        high, low = (signals := normal @ self.paths)[:, -1]
-        if high < low:
+        """Return the surface with this normal that gives the orbit, or None if it has no margin.
+
+        The margin is the least of the signal's clearance before each switch, each equilibrium's
+        distance beyond its threshold, and the gap between the thresholds, over the signal's range.
+        """
+        signals = normal @ self.paths
+        if signals[0, -1] < signals[1, -1]:  # Mode 0 is to end at the upper threshold.
             normal = -normal
             signals = -signals
-            high = -high
-            low = -low
+        ends = signals[:, -1]
+        high, low = ends
         span = np.ptp(signals)
-        ends = np.array([high, low])
         sides = np.array([1, -1])
         time_left = np.linspace(1, 0, POINTS, endpoint=False)
-        room = ((ends[:, None] - signals) * sides[:, None])[:, :-1] / time_left
-        beyond = (self._rests @ normal - ends) * sides
+        clearance = ((ends[:, None] - signals) * sides[:, None])[:, :-1] / time_left
+        beyond = (self._equilibria @ normal - ends) * sides
         terms = np.abs(normal) @ np.ptp(self.paths, axis=(0, 2))
-        margin = min(min(room.min(), beyond.min(), high - low) / span, span / terms / FAINT)
+        margin = min(min(clearance.min(), beyond.min(), high - low) / span, span / terms / FAINT)
         if not margin > LEAST_MARGIN:
             return None
-        lap = np.eye(len(normal))
-        for flow, velocity in self._arcs:
-            lap = (flow - np.outer(velocity, normal @ flow) / (normal @ velocity)) @ lap
-        multiplier = float(np.abs(np.linalg.eigvals(lap)).max())
+        monodromy = np.eye(len(normal))
+        for flow, velocity in self._flows_and_velocities:
+            monodromy = (flow - np.outer(velocity, normal @ flow) / (normal @ velocity)) @ monodromy
+        multiplier = float(np.abs(np.linalg.eigvals(monodromy)).max())
         return Threshold(normal, (high + low) / 2, (high - low) / 2, margin, multiplier)
 
     @cached_property
-    def _rests(self) -> Array:
+    def _equilibria(self) -> Array:
+        """Return the equilibrium of each mode, as (mode, state)."""
         return np.array([self.levels.averaged(duty)[:-1] for duty in (1, 0)])
 
     @cached_property
-    def _arcs(self) -> list[tuple[Array, Array]]:
-        """Each arc's flow, and its velocity at its end."""
+    def _flows_and_velocities(self) -> list[tuple[Array, Array]]:
+        """Return each arc's state-transition matrix, and the state's velocity at the arc's end."""
         fields = self.levels.fields[:, :-1]
         flows = scipy.linalg.expm(fields[..., :-1] * self.dwells[:, None, None])
         return list(zip(flows, (fields @ self.starts[::-1, :, None])[..., 0], strict=True))

@@ -1,4 +1,4 @@
-"""The orbit that the two dwell times of an on/off input fix, and the times that are wanted."""
+"""The periodic orbit of an on/off input, and the period and duty that meet a specification."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,16 +18,19 @@ from psas_control.evaluation.methods.periodic import periodic_response
 from psas_control.evaluation.specification import LEAST_SHARE
 from psas_control.model.plant import Plant, fed_back
 
-WIDEST = float(logit(1 - LEAST_SHARE))
+WIDEST = float(logit(1 - LEAST_SHARE))  # The logit of the most uneven duty allowed.
 LOGITS = np.linspace(-WIDEST, WIDEST, 93)  # Of the duties that are scanned.
-# Of the periods that are scanned, in the plant's time constants.
-SHORTEST = 1e-7
-LONGEST = 60
+SHORTEST = 1e-7  # The shortest period scanned, in the plant's fastest time constants.
+LONGEST = 60  # The longest period scanned, in the plant's slowest time constants.
 
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """Each mode's field and output as rows on ``[x, 1]``, with the states in these `units`."""
+    """A plant at each of the two levels of its input.
+
+    `fields` and `readouts` hold each mode's dynamics and output as rows on ``[x, 1]``, where x is
+    the plant's state divided by `units`.
+    """
 
     fields: Array
     readouts: Array
@@ -35,7 +38,10 @@ class Levels:
 
     @classmethod
     def of(cls, plants: Sequence[Plant], levels: Array, output: int) -> "Levels":
-        """Refuse a plant that does not settle at a level."""
+        """Return the model of each plant at its input level, with balanced states.
+
+        Raise InfeasibleError unless both plants are stable.
+        """
         K = np.zeros(plants[0].B.T.shape)
         pairs = list(zip(plants, levels, strict=True))
         fields = homogeneous(np.array([fed_back(p.A, p.B, K, u) for p, u in pairs]))
@@ -56,6 +62,7 @@ class Levels:
 
     @cached_property
     def poles(self) -> ComplexArray:
+        """Return the poles of both modes, in one array."""
         return np.linalg.eigvals(self.fields[:, :-1, :-1]).astype(complex).ravel()
 
     def orbit(self, period: float, duty: float) -> tuple[Array, Array]:
@@ -64,28 +71,31 @@ class Levels:
         return starts, ranges[0]
 
     def mean(self, period: float, duty: float) -> float:
+        """Return the output's mean over time, on the orbit with this period and duty."""
         total = 0.0
         size = self.fields.shape[1]
-        arcs = zip(
-            self.fields, self.readouts, self.orbit(period, duty)[0], _shares(duty), strict=True
-        )
+        starts, _ = self.orbit(period, duty)
+        arcs = zip(self.fields, self.readouts, starts, _shares(duty), strict=True)
         for field, readout, start, share in arcs:
+            # One more state integrates the output.
             integrating = np.pad(np.vstack([field * period, readout]), [(0, 0), (0, 1)])
             total += scipy.linalg.expm(integrating * share)[size, :size] @ start
         return float(total)
 
     def averaged(self, duty: float) -> Array:
-        """Return the rest, as ``[x, 1]``, that very fast switching gives."""
+        """Return the equilibrium, as ``[x, 1]``, under very fast switching at this duty."""
         field = np.tensordot(_shares(duty), self.fields, 1)[:-1]
         return np.append(np.linalg.lstsq(field[:, :-1], -field[:, -1], rcond=0)[0], 1)
 
     def averaged_output(self, duty: float) -> float:
+        """Return the steady output under very fast switching at this duty."""
         return float(_shares(duty) @ self.readouts[:, 0] @ self.averaged(duty))
 
     def duty_for(self, level: float, name: str) -> Callable[[float], float]:
-        """Return the duty that gives an offset or a mean, as a function of the period.
+        """Return a function from the period to the duty that puts the output at `level`.
 
-        Of two duties, as a converter with losses has, it is the one with the smaller states.
+        `name` says whether the level is the "offset" or the "mean". Of two such duties, as a
+        converter with losses has, the one with the smaller states is taken.
         """
         outputs = np.array([self.averaged_output(duty) for duty in expit(LOGITS)])
         size = np.abs(self.readouts[:, 0]).max(axis=0) @ np.abs(self.averaged(0.25))
@@ -104,15 +114,17 @@ class Levels:
         guess = min(roots, key=lambda x: np.linalg.norm(self.averaged(expit(x))))
 
         def miss(period: float, duty: float) -> float:
-            found = (
-                self.mean(period, duty) if name == "mean" else self.orbit(period, duty)[1].mean()
-            )
-            return float(found - level)
+            if name == "mean":
+                return self.mean(period, duty) - level
+            return float(self.orbit(period, duty)[1].mean() - level)
 
         return lambda period: float(expit(_nearest_root(lambda x: miss(period, expit(x)), guess)))
 
     def period_for(self, amplitude: float, duty_at: Callable[[float], float]) -> float:
-        """Return the shortest period that gives a ripple."""
+        """Return the shortest period at which the ripple, half the peak-to-peak, is `amplitude`.
+
+        `duty_at` gives the duty to use at each period.
+        """
 
         def ripple(period: float) -> float:
             duty = duty_at(period)
@@ -121,6 +133,7 @@ class Levels:
         shortest = SHORTEST / np.abs(self.poles).max()
         longest = LONGEST / -self.poles.real.max()
         grid = np.geomspace(shortest, longest, int(np.log2(longest / shortest)))
+        # The ripple peaks at a resonance, which the grid could step over.
         periods = np.union1d(grid, 2 * np.pi / self.poles.imag[self.poles.imag > 0]).tolist()
         ripples: list[float] = []
         for before, period in zip([np.nan, *periods], periods, strict=False):
@@ -139,11 +152,12 @@ class Levels:
 
 
 def _shares(duty: float) -> Array:
+    """Return the share of the period that each of the two modes takes."""
     return np.array([duty, 1 - duty])
 
 
 def _nearest_root(function: Callable[[float], float], guess: float) -> float:
-    """Search outwards, to both sides. Return NaN if no change of sign turns up."""
+    """Return a root near `guess`, searching outwards to both sides, or NaN if none turns up."""
     at_guess = function(guess)
     for reach in np.geomspace(1e-3, 2 * WIDEST, 9):
         for end in np.clip([guess - reach, guess + reach], -WIDEST, WIDEST):
