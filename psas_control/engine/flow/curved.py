@@ -32,7 +32,7 @@ QUIET = (
     "ignore",
     None,
     Warning,
-    re.compile(r"scipy\.integrate\.|psas_control\.digital\.nonlinear"),
+    re.compile(r"scipy\.integrate\.|psas_control\.simulation\.digital\.nonlinear"),
     0,
 )
 
