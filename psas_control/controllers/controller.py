@@ -11,21 +11,20 @@ from psas_control.base.arrays import Array
 from psas_control.base.checks import Labels, as_array, as_labels, distinct_labels
 from psas_control.base.report import Report, Section
 from psas_control.controllers.discrete import (
-    SETPOINTS,
-    SIDE,
     SampledController,
     as_input_limits,
     as_sample_time,
     check_has_setpoints,
-    switching_tables,
 )
 from psas_control.controllers.estimator import Estimator
-from psas_control.controllers.parts.law import Feedback, Law
-from psas_control.controllers.parts.part import Dynamics, as_table
+from psas_control.controllers.parts.feedback import Feedback
+from psas_control.controllers.parts.law import Law
+from psas_control.controllers.parts.part import Dynamics, as_compiled
+from psas_control.controllers.parts.schedule import Setpoints
 from psas_control.model.nonlinear_plant import AnyPlant
 from psas_control.model.plant import Plant
 from psas_control.model.systems.linearization import PiecewiseAffine, copied_names
-from psas_control.model.systems.partition import Partitioned, Surface, as_partition, partition_of
+from psas_control.model.systems.partition import Partitioned, Surface, as_partition
 
 
 class Controller(Partitioned, Report, PiecewiseAffine):
@@ -93,18 +92,21 @@ class Controller(Partitioned, Report, PiecewiseAffine):
             raise TypeError(f"sample got the unexpected keywords {sorted(unknown)}")
         names = copied_names(self, "sampled")
         law = law_of(self, dt, input_limit)
-        names["states"] = sampled_state_labels(self) + ([SIDE] if self.hysteresis else [])
+        names["states"] = sampled_state_labels(self, law)
+        if self.hysteresis:
+            names["states"].append("side")
         if setpoints:
             check_has_setpoints(law)
-            names["inputs"] = distinct_labels(names["inputs"], SETPOINTS)
+            names["inputs"] = distinct_labels(names["inputs"], Setpoints._fields)
         if not copy_names:
             names = {kind: len(names[kind]) for kind in ("inputs", "outputs", "states")}
-        names |= labels | ({} if name is None else {"name": name})
-        return SampledController(law, self.ninputs, dt, names)
+        if name is not None:
+            names["name"] = name
+        return SampledController(law, self.ninputs, dt, names | labels)
 
     @property
     def _first(self) -> int:
-        """The gains read the measurements and then the states, from this one on."""
+        """Return where the gains start to read, in the measurements followed by the states."""
         return self.ninputs if self._estimator else 0
 
     @cached_property
@@ -114,16 +116,22 @@ class Controller(Partitioned, Report, PiecewiseAffine):
         return self._extended(self._estimator.observer.dynamics())
 
     def _extended(self, dynamics: Dynamics) -> Dynamics:
-        """Add the states that this kind of controller has after an observer's."""
+        """Return an observer's `dynamics` with the further states of this kind of controller."""
         return dynamics
 
     def _sampled_parts(self, dt: float) -> dict[str, Any]:
         """Return the fields of `Law` that this kind of controller fills, besides the observer."""
-        return {}
-
-    def _sampled_labels(self) -> list[str]:
-        """Name the states of those parts."""
-        return []
+        gains = Feedback(self.K, self.d)
+        if self.surface is not None:
+            normal, offset = self.surface
+            low = offset - self.hysteresis
+            high = offset + self.hysteresis
+            return {"feedback": gains._replace(normal=normal, low=low, offset=offset, high=high)}
+        guards = self._partition.guards
+        rows = np.vstack(guards)
+        first = np.cumsum([0, *map(len, guards)], dtype=np.int64)
+        gains = gains._replace(faces=rows[:, :-1], bounds=0.0 - rows[:, -1], first=first)
+        return {"feedback": gains}
 
     def _read(self, states: ArrayLike, y: ArrayLike) -> tuple[Array, int]:
         """Return the signals that the gains read, and their mode."""
@@ -204,7 +212,7 @@ class SwitchingController(Controller):
 
 
 def as_controller(controller: Any) -> Controller:
-    """Accept a controller, or a design that carries one."""
+    """Return the controller that is given, or the one that a design carries."""
     found = getattr(controller, "controller", controller)
     if not isinstance(found, Controller):
         raise TypeError(
@@ -226,10 +234,14 @@ def estimator_of(controller: Controller) -> Estimator | None:
 
 
 def measured_outputs(controller: Controller, plant: AnyPlant) -> list[int] | None:
-    """Return the outputs that a controller measures, or None for the state; refuse a misfit."""
+    """Return the positions of the outputs that a controller measures, or None for the state.
+
+    Raises ValueError if the controller does not fit the plant.
+    """
     if controller._estimator is not None:
         return controller._estimator.rows_on(plant)
-    if (plant.ninputs, plant.nstates) != (sizes := (controller.noutputs, controller.ninputs)):
+    sizes = controller.noutputs, controller.ninputs
+    if (plant.ninputs, plant.nstates) != sizes:
         raise ValueError(
             f"the plant has (inputs, states) = {(plant.ninputs, plant.nstates)} but the gains "
             f"are for {sizes}; use the plant that they were designed for, or output_feedback"
@@ -239,7 +251,8 @@ def measured_outputs(controller: Controller, plant: AnyPlant) -> list[int] | Non
 
 def sensors_of(controller: Controller, plant: Plant) -> tuple[Array, Array, Array]:
     """Return C, D and the constant term of what a controller measures on a plant."""
-    if (rows := measured_outputs(controller, plant)) is None:
+    rows = measured_outputs(controller, plant)
+    if rows is None:
         return np.eye(plant.nstates), np.zeros(plant.B.shape), np.zeros(plant.nstates)
     return plant.C[rows], plant.D[rows], plant.level[rows]
 
@@ -250,12 +263,16 @@ def dynamics_of(controller: Controller) -> tuple[Dynamics, int]:
 
 
 def settled_loop_state(controller: Controller, x: Array) -> Array:
-    """Follow a plant's state, or rows of them, by an observer's estimate that is right."""
+    """Return a plant's state, or rows of them, followed by an exact estimate for any observer."""
     return np.tile(x, 2) if controller._estimator else x
 
 
 def with_right_estimate(states: Array, nstates: int, controller: Controller) -> Array:
-    """Turn rows of a loop's states into those of the loop under this observer, if it is right."""
+    """Return rows of a loop's states for the loop under `controller`, with an exact estimate.
+
+    `controller` has an observer, and the plant has `nstates` states. Any estimate in `states` is
+    replaced, and a regulator's states are kept.
+    """
     x = states[:, :nstates]
     own = states.shape[1] - (controller.nstates - nstates)
     return np.hstack([x, x, states[:, own:]])
@@ -263,20 +280,17 @@ def with_right_estimate(states: Array, nstates: int, controller: Controller) -> 
 
 def law_of(controller: Controller, dt: float, input_limit: ArrayLike | None) -> Law:
     """Return the constants that `sample`, `sampled_response` and `export_c` all run on."""
-    estimator = controller._estimator
     parts = controller._sampled_parts(dt)
-    K = controller.K[..., : estimator.model.nstates if estimator else controller.ninputs]
-    tables = K, controller.d, *as_input_limits(input_limit, controller.noutputs).T
-    rule = {} if "schedule" in parts else switching_tables(partition_of(controller))
-    if estimator is not None:
-        parts["observer"] = estimator.sampled(dt)
-    return Law(Feedback(controller._first, *map(as_table, tables), **rule), **parts)
+    parts["lower"], parts["upper"] = as_input_limits(input_limit, controller.noutputs).T
+    if controller._estimator is not None:
+        parts["observer"] = controller._estimator.sampled(dt)
+    return Law(**{name: as_compiled(part) for name, part in parts.items()})
 
 
-def sampled_state_labels(controller: Controller) -> list[str]:
-    """Name the states of a controller's digital form."""
+def sampled_state_labels(controller: Controller, law: Law) -> list[str]:
+    """Return the names of the states of a controller's digital form, whose constants are `law`."""
     estimates = controller._estimator.labels["states"] if controller._estimator else []
-    return distinct_labels(estimates, controller._sampled_labels())
+    return distinct_labels(estimates, law.regulator_labels)
 
 
 def _as_gains(K: ArrayLike, d: ArrayLike) -> tuple[Array, Array]:

@@ -8,16 +8,13 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_array, as_positive
-from psas_control.controllers.parts.law import NO_MODE, Law, command, update
-from psas_control.controllers.parts.part import Dynamics, as_table
+from psas_control.controllers.parts.law import Law, Memory, step
+from psas_control.controllers.parts.part import NO_MODE, Dynamics, is_present
+from psas_control.controllers.parts.schedule import Setpoints
 from psas_control.model.systems.linearization import PiecewiseAffine
-from psas_control.model.systems.partition import Partition, outside_regions
+from psas_control.model.systems.partition import outside_regions
 
-LARGEST = float(np.finfo(float).max)
-
-# What hysteresis remembers, as a state for which python-control's default of zero means nothing.
-SIDE = "side"
-SETPOINTS = ("period", "amplitude", "offset")
+LARGEST = float(np.finfo(float).max)  # Stands for no limit.
 
 
 class SampledController(PiecewiseAffine):
@@ -30,61 +27,69 @@ class SampledController(PiecewiseAffine):
         super().__init__(self._update, self._output, dt=dt, **names)
 
     def linearize(self, *args: Any, **kwargs: Any) -> ct.StateSpace:
-        """A regulator is not affine, so python-control takes differences of it."""
-        kind = ct.NonlinearIOSystem if len(self._law.schedule.table) else PiecewiseAffine
+        """Return the linear system at a point. A regulator's is found by finite differences."""
+        kind = ct.NonlinearIOSystem if is_present(self._law.schedule) else PiecewiseAffine
         return kind.linearize(self, *args, **kwargs)
 
-    def _decide(self, state: ArrayLike, inputs: ArrayLike) -> tuple[Array, int, Array]:
-        """Return the signals, the mode and the plant's input."""
+    def _step(
+        self, state: ArrayLike, inputs: ArrayLike, setpoints: Setpoints
+    ) -> tuple[Memory, int]:
+        """Return the memory after one sample from python-control's `state`, and the mode."""
         state = np.zeros(self.nstates) + np.ravel(state)
         count = len(self._start)
         y = (np.zeros(self.ninputs) + np.ravel(inputs))[: self._nmeasured]
-        signals = np.concatenate([y, self._start + state[:count]])
+        states = self._start + state[:count]
         u = np.zeros(self.noutputs)
-        last = int(state[-1] > 0) if state[count:].any() else NO_MODE
-        mode = command(self._law, signals, last, u)
+        # In python-control a plant's output answers to the input of the same sample.
+        memory = Memory(y, states, u, seen=u, demand=u.copy(), change=states.copy())
+        # Any further state is the side of a hysteresis, which is 0 before the first sample.
+        last = int(state[-1] > 0) if len(state) > count and state[-1] else NO_MODE
+        mode = step(self._law, memory, last, setpoints)
         if mode == NO_MODE:
-            raise outside_regions(signals[self._law.feedback.first :], self.name)
-        return signals, mode, u
+            raise outside_regions(states if count else y, self.name)
+        return memory, mode
 
     def _output(self, t: float, state: ArrayLike, inputs: ArrayLike, params: Any) -> Array:
-        return self._decide(state, inputs)[2]
+        return self._step(state, inputs, self._law.schedule.setpoints)[0].u
 
     def _update(self, t: float, state: ArrayLike, inputs: ArrayLike, params: Any) -> Array:
-        signals, mode, u = self._decide(state, inputs)
         setpoints = self._law.schedule.setpoints
         if self.ninputs > self._nmeasured:
-            setpoints = as_setpoints(np.ravel(inputs)[self._nmeasured :], self._law)
+            setpoints = Setpoints(*as_setpoints(np.ravel(inputs)[self._nmeasured :], self._law))
+        memory, mode = self._step(state, inputs, setpoints)
         following = np.full(self.nstates, 2.0 * mode - 1)
-        own = following[: len(self._start)]
-        # In python-control a plant's output answers to the input of the same sample.
-        update(self._law, signals, mode, u, u, setpoints, own)
-        own -= self._start
+        following[: len(self._start)] = memory.states - self._start
         return following
 
     def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
-        """There is no gain where the control is limited, and none on the side of a hysteresis."""
-        gains = self._law.feedback
-        _, mode, control = self._decide(x, u)
-        K = gains.K[mode] * ((gains.lower < control) & (control < gains.upper))[:, None]
+        """Return A, B, C and D at a point. A limited input, and a hysteresis, have no gain."""
+        law = self._law
+        memory, mode = self._step(x, u, law.schedule.setpoints)
+        is_free = (law.lower < memory.u) & (memory.u < law.upper)
+        K = law.feedback.K[mode] * is_free[:, None]
         dynamics = Dynamics.zero(self.nstates, self.ninputs, self.noutputs)
-        if count := len(self._start):
-            A, L, B, _ = self._law.observer.dynamics()
+        count = len(self._start)
+        if count:
+            A, L, B, _ = law.observer.dynamics()
             dynamics.A[:count, :count] = A
             dynamics.L[:count] = L
             dynamics.B[:count] = B
-        return dynamics.under(K, gains.first)
+        return dynamics.under(K, self._nmeasured if count else 0)
 
 
 def check_has_setpoints(law: Law) -> None:
-    if not len(law.schedule.table):
+    """Raise ValueError unless the controller is a regulator."""
+    if not is_present(law.schedule):
         raise ValueError(
             "this controller has fixed gains, and so no setpoints; synthesize it with regulate=True"
         )
 
 
 def as_setpoints(given: Array, law: Law) -> Array:
-    """Accept (period, amplitude, offset), or rows of them, and return them as a regulator's."""
+    """Return (period, amplitude, offset), or rows of them, in the form of a regulator's states.
+
+    Raises ValueError if one is out of range.
+    """
     period, rest, shortest, longest, lowest, highest = law.schedule.limits
     is_within = (given >= [shortest, 0, lowest]) & (given <= [longest, LARGEST, highest])
     if not is_within.all():
@@ -95,23 +100,24 @@ def as_setpoints(given: Array, law: Law) -> Array:
             "finite" if highest == LARGEST else f"{rest:g}, since the input cannot move it",
         )
         raise ValueError(
-            f"the setpoint {SETPOINTS[place[-1]]} = {given[place]:g} is out of range: it must be "
-            f"{ranges[place[-1]]}"
+            f"the setpoint {Setpoints._fields[place[-1]]} = {given[place]:g} is out of range: "
+            f"it must be {ranges[place[-1]]}"
         )
     return given / [period, 1, 1] - [1, 0, rest]
 
 
 def as_sample_time(dt: Any) -> float:
-    """Accept a time between samples; python-control's ``dt=True`` leaves it open."""
+    """Return `dt` as a positive number. python-control's ``dt=True`` is refused."""
     if dt is None or isinstance(dt, bool):
         raise TypeError(f"dt must be the time between samples, received {dt}")
     return as_positive(dt, "dt")
 
 
 def as_input_limits(limit: ArrayLike | None, ninputs: int, name: str = "input_limit") -> Array:
-    """Accept a magnitude or a pair (lower, upper), for all inputs or for each. Return (input, 2).
+    """Return a row (lower, upper) for each input, in which `LARGEST` stands for no limit.
 
-    For two inputs, two positive numbers are a magnitude each.
+    `limit` is a magnitude or a pair (lower, upper), for all inputs or for each. For two inputs, two
+    positive numbers are a magnitude each.
     """
     given = np.array(np.inf if limit is None else limit, dtype=object)
     given[given == np.inf] = LARGEST
@@ -136,16 +142,5 @@ def as_input_limits(limit: ArrayLike | None, ninputs: int, name: str = "input_li
 
 
 def with_infinities(limits: Array) -> Array:
-    """Show a limit that is none as it was given."""
+    """Return the limits with infinity in place of `LARGEST`."""
     return np.where(np.abs(limits) < LARGEST, limits, np.copysign(np.inf, limits))
-
-
-def switching_tables(partition: Partition) -> dict[str, Any]:
-    """Return the entries of a `Feedback` that choose the mode."""
-    if partition.surface is not None:
-        normal, offset = partition.surface
-        thresholds = offset + partition.hysteresis * np.array([-1.0, 0, 1])
-        return {"normal": as_table(normal), "thresholds": thresholds}
-    rows = np.vstack(partition.guards)
-    faces = np.cumsum([0, *map(len, partition.guards)])
-    return {"H": as_table(rows[:, :-1]), "h": 0.0 - rows[:, -1], "faces": as_table(faces, np.int64)}

@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import ArrayLike
 
-from psas_control.base.arrays import ComplexArray
+from psas_control.base.arrays import EPS, Array, ComplexArray, StaysFrozen
 from psas_control.base.checks import as_index, as_matrix
+from psas_control.base.exponential import Hold
+from psas_control.base.linalg import balancing, power_rate, rescaled, spectral_radius
 from psas_control.base.report import Section, show
 from psas_control.controllers.parts.observer import Observer, SampledObserver
 from psas_control.model.nonlinear_plant import AnyPlant
@@ -16,19 +19,23 @@ from psas_control.model.plant import Plant
 
 Measured: TypeAlias = Sequence[int | str] | int | str | None
 
+# An error that shrinks by this factor in each sample is as good as gone.
+FAST_ENOUGH = 0.25
 
-class Estimator:
+
+class Estimator(StaysFrozen):
     """The observer with gain `L` for a model, of whose outputs some are `measured`."""
 
     def __init__(self, model: Plant, L: ArrayLike, measured: Measured) -> None:
         self.model = model
-        self.measured = (rows := as_measured(measured, model))
+        self.measured = rows = as_measured(measured, model)
         L = as_matrix(L, "L", model.nstates, len(rows))
         constants = model.drift, model.level[rows], model.rest.x
         self.observer = Observer(model.A, model.B, model.C[rows], model.D[rows], L, *constants)
-        # It takes long for a large plant, and a design asks for it often.
+        # Sampling takes long for a large plant, and a design asks for the same dt many times.
         self._sampled: dict[float, SampledObserver] = {}
-        if (slowest := self.poles[0]).real >= 0:
+        slowest = self.poles[0]
+        if slowest.real >= 0:
             raise ValueError(
                 f"the estimate does not converge: A - L C has the pole {show(slowest)}; "
                 "check the sign of L, or let output_feedback choose it"
@@ -36,11 +43,12 @@ class Estimator:
 
     @property
     def poles(self) -> ComplexArray:
+        """Return the poles of the estimate's error, slowest first."""
         return np.sort(np.linalg.eigvals(self.observer.dynamics().A).astype(np.complex128))[::-1]
 
     @property
     def labels(self) -> dict[str, list[str]]:
-        """The signal names of a controller that has only this observer's states."""
+        """Return the signal names of a controller that has only this observer's states."""
         model = self.model
         return {
             "inputs": [model.output_labels[index] for index in self.measured],
@@ -49,12 +57,18 @@ class Estimator:
         }
 
     def sampled(self, dt: float) -> SampledObserver:
+        """Return the observer for the sample time `dt`, which is exact for a held input."""
         if dt not in self._sampled:
-            self._sampled = {dt: self.observer.sampled(dt)}
+            A, B, C, D, L, drift, level, start = self.observer
+            transition, forced = Hold(A, np.column_stack([B, drift])).matrices(dt)
+            change = transition - np.eye(len(A))
+            L = sampled_gain(A, C, L, dt)
+            observer = SampledObserver(change, forced[:, :-1], C, D, L, forced[:, -1], level, start)
+            self._sampled = {dt: observer}
         return self._sampled[dt]
 
     def rows_on(self, plant: AnyPlant) -> list[int]:
-        """Find the measured outputs among another plant's, by name or else by position."""
+        """Return the positions of the measured outputs on another plant, by name if possible."""
         names = self.labels["inputs"]
         if plant.ninputs != self.model.ninputs:
             raise ValueError(
@@ -79,7 +93,7 @@ class Estimator:
 
 
 def as_measured(measured: Measured, plant: Plant) -> list[int]:
-    """Accept some of a plant's outputs, by name or by position; None stands for all."""
+    """Return the positions of outputs that are given by name or position. None stands for all."""
     if measured is None:
         measured = range(plant.noutputs)
     given: Any = [measured] if np.ndim(measured) == 0 else measured  # type: ignore[arg-type]
@@ -90,3 +104,54 @@ def as_measured(measured: Measured, plant: Plant) -> list[int]:
             f"received {measured!r}"
         )
     return indices
+
+
+def sampled_gain(A: Array, C: Array, L: Array, dt: float) -> Array:
+    """Return the gain for which ``expm(A dt) - gain @ C`` has the poles of ``expm((A - L C) dt)``.
+
+    Where sampling is too slow to tell those poles apart, any gain that is about as fast will do.
+    """
+    scales = balancing(np.abs(A) + np.abs(L) @ np.abs(C))
+    A = rescaled(A, scales) * dt
+    C = C * scales
+    L = L / scales[:, None] * dt
+    transition = scipy.linalg.expm(A)
+    radius = max(np.exp(np.linalg.eigvals(A - L @ C).real.max() / 2), FAST_ENOUGH)
+    for method in (lambda: _matched(A, C, L), lambda: _at_least(radius, transition, C)):
+        try:
+            with np.errstate(all="ignore"):
+                gain = method()
+                if spectral_radius(transition - gain @ C) <= radius:
+                    return gain * scales[:, None]
+        except ValueError:  # Which includes LinAlgError.
+            continue
+    raise ValueError(
+        f"samples {dt:g} apart do not reveal the plant's state, so no sampled observer converges; "
+        "use a shorter dt"
+    )
+
+
+def _matched(A: Array, C: Array, L: Array) -> Array:
+    """Return the gain, for dt = 1, that gives the error the poles of exp(F), where F = A - L C.
+
+    Let T solve ``∫ exp(F (1 - s)) T exp(A s) ds = I``. Then ``T exp(A) - exp(F) T = L C``, so the
+    gain ``T⁻¹ L`` makes the error's matrix similar to ``exp(F)``, whether poles repeat or not. The
+    integral over 2 h is ``exp(F h) X + X exp(A h)`` of the integral X over h, so each Sylvester
+    equation halves the range.
+    """
+    F = A - L @ C
+    T = np.eye(len(A))
+    h = 0.5
+    fastest = max(power_rate(A), power_rate(F), 1.0)
+    while h * fastest > EPS:
+        T = scipy.linalg.solve_sylvester(scipy.linalg.expm(F * h), scipy.linalg.expm(A * h), 2 * T)
+        h /= 2
+    return np.linalg.solve(T, L).astype(float)
+
+
+def _at_least(radius: float, transition: Array, C: Array) -> Array:
+    """Return a Kalman gain that puts every pole within `radius`."""
+    sizes = np.linalg.norm(C, axis=1)
+    R = np.diag(np.where(sizes > 0, sizes, 1.0) ** 2)
+    P = scipy.linalg.solve_discrete_are(transition.T / radius, C.T, np.eye(len(transition)), R)
+    return np.linalg.solve(C @ P @ C.T + R, C @ P @ transition.T).T.astype(float)

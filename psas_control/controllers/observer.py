@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.checks import check_type
 from psas_control.base.report import Section
-from psas_control.controllers.controller import Controller, SwitchingController, sensors_of
+from psas_control.controllers.controller import Controller, SwitchingController, measured_outputs
 from psas_control.controllers.estimator import Estimator, Measured
 from psas_control.model.plant import PlantLike, as_plant
 from psas_control.model.systems.partition import partition_of
@@ -43,7 +43,8 @@ class ObserverController(Controller):
     ) -> None:
         remedy = "a design has one as design.controller"
         check_type(state_feedback, "state_feedback", SwitchingController, remedy)
-        sensors_of(state_feedback, model := as_plant(plant))
+        model = as_plant(plant)
+        measured_outputs(state_feedback, model)  # Refuses gains that do not fit the model.
         self._estimator = estimator = Estimator(model, L, measured)
         self._state_feedback = state_feedback
         self._partition = partition_of(state_feedback)

@@ -4,15 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from psas_control.base.arrays import Array
 from psas_control.base.checks import distinct_labels, frozen
 from psas_control.base.report import Section
 from psas_control.controllers.controller import Controller
 from psas_control.controllers.discrete import LARGEST
 from psas_control.controllers.estimator import Estimator
-from psas_control.controllers.parts.generator import Generator
-from psas_control.controllers.parts.part import Dynamics, as_table
-from psas_control.controllers.parts.schedule import Schedule
+from psas_control.controllers.parts.generator import Waveform
+from psas_control.controllers.parts.part import Dynamics
+from psas_control.controllers.parts.schedule import Limits, Outputs, Schedule, Setpoints
 from psas_control.controllers.parts.trims import Trims
 from psas_control.controllers.regulation import Regulation, continuous_form
 from psas_control.controllers.shape import sampled_motion
@@ -40,12 +39,13 @@ class RegulatedController(Controller):
         self._regulation = regulation
         self._estimator = estimator
         self._form = form = continuous_form(model, regulation)
-        self._K = frozen(form.gains[..., :-1].copy())
-        self._d = frozen(form.gains[..., -1].copy())
+        self._K = frozen(form.K.copy())
+        self._d = frozen(form.d.copy())
         self._partition = form.partition
         labels = {"inputs": list(model.state_labels), "outputs": list(model.input_labels)}
-        labels = estimator.labels if estimator else labels | {"states": []}
-        labels["states"] = distinct_labels(labels["states"], form.labels)
+        if estimator:
+            labels = estimator.labels
+        labels["states"] = distinct_labels(labels.get("states", []), form.labels)
         super().__init__(self._update, self._output, name=name, dt=0, **labels)
 
     @property
@@ -58,84 +58,68 @@ class RegulatedController(Controller):
         """The shortest and the longest period that may be asked for while it runs."""
         return self._regulation.period_range
 
-    def _output_rows(self) -> Array:
-        """The regulated outputs less their rests, on the measurements, any estimate, u and 1."""
+    def _regulated_outputs(self) -> Outputs:
+        """Return the regulated outputs: as measured where they are, and else from the model."""
         model = self._model
-        outputs = list(self._regulation.outputs)
-        rows = np.column_stack([model.C, model.D, model.level])[outputs]
-        rows = np.pad(rows, [(0, 0), (self._first, 0)])
+        rows = list(self._regulation.outputs)
         measured = self._estimator.measured if self._estimator else []
-        for row, output in zip(rows, outputs, strict=True):
-            if output in measured:
-                row[:] = np.eye(len(row))[measured.index(output)]
-        rows[:, -1] -= model.rest.y[outputs]
-        return rows
+        sensed = np.equal.outer(rows, measured).astype(float)
+        outputs = Outputs(sensed, model.C[rows], model.D[rows], model.level[rows])
+        for modelled in outputs[1:]:
+            modelled[sensed.any(axis=1)] = 0
+        return outputs._replace(level=outputs.level - model.rest.y[rows])
 
     def _extended(self, dynamics: Dynamics) -> Dynamics:
         form = self._form
-        read = self._first + self._model.nstates
+        sensed, C, D, level = (form.errors @ each for each in self._regulated_outputs())
         rates, constant, B = np.hsplit(form.rates, [-self.noutputs - 1, -self.noutputs])
-        sensed, direct, level = np.hsplit(form.errors @ self._output_rows(), [read, -1])
-        rates = np.pad(rates, [(0, 0), (self._first, 0)])
-        rates[:, :read] += sensed
-        return dynamics.followed_by(rates, B + direct, form.pushes + (constant + level).T)
+        on_x, on_own = np.hsplit(rates, [self._model.nstates])
+        rates = np.hstack([sensed, on_x + C, on_own])
+        return dynamics.followed_by(rates, B + D, form.pushes + (constant.T + level))
 
     def _sampled_parts(self, dt: float) -> dict[str, Any]:
         regulation = self._regulation
-        first = self._first
         period, amplitude, offset = regulation.setpoints
         rest = self._model.rest.y[regulation.outputs[0]]
         # A setpoint that was computed as a multiple of the period may be off by rounding.
         periods = np.multiply(regulation.period_range, [1 - 1e-6, 1 + 1e-6])
         offsets = (-LARGEST, LARGEST) if regulation.has_offsets[0] else (rest, rest)
-        setpoints = [0, amplitude, offset - rest]
-        limits = [period, rest, *periods, *offsets]
         schedule = Schedule(
-            as_table(regulation.table), regulation.span, first, first + self._model.nstates,
-            2 * np.pi * dt / period, as_table(self._output_rows()), as_table(setpoints),
-            as_table(limits),
-        )  # fmt: skip
+            self._regulated_outputs(),
+            regulation.span,
+            2 * np.pi * dt / period,
+            Setpoints(0, amplitude, offset - rest),
+            Limits(period, rest, *periods, *offsets),
+        )
         rhythm = regulation.rhythm
         if isinstance(rhythm, Trims):
-            return {"schedule": schedule, "trims": Trims(as_table(rhythm.gains), rhythm.duty)}
-        generator = Generator(*map(as_table, rhythm._replace(table=self._wave_table(dt))))
-        generator = generator._replace(outputs=as_table(rhythm.outputs, np.int64))
-        return {"schedule": schedule, "generator": generator}
-
-    def _sampled_labels(self) -> list[str]:
-        return self._regulation.rhythm.state_labels
-
-    def _wave_table(self, dt: float) -> Array:
-        """The held input is to be the mean of the continuous one over the sample."""
-        regulation = self._regulation
-        model = self._model
-        outputs = list(self._regulation.outputs)
-        if regulation.sectors is None:
-            return np.zeros((0, 0))
-        x, u = sampled_motion(model, regulation.sectors, float(regulation.setpoints[0]), dt)
-        K = regulation.nominal_rows[: model.ninputs, : model.nstates]
-        return np.hstack([u - x @ K.T, x @ model.C[outputs].T + u @ model.D[outputs].T])
+            return {"schedule": schedule, "trims": rhythm}
+        if regulation.sectors is not None:
+            model = self._model
+            rows = list(regulation.outputs)
+            x, u = sampled_motion(model, regulation.sectors, period, dt)
+            # The feedback adds K x, so the table holds the rest of the input.
+            inputs = u - x @ regulation.nominal_gains.K.T
+            outputs = x @ model.C[rows].T + u @ model.D[rows].T
+            rhythm = rhythm._replace(waveform=Waveform(inputs, outputs))
+        return {"schedule": schedule, "generator": rhythm}
 
     def _describe(self) -> tuple[str, list[Section]]:
         rhythm = self._regulation.rhythm
         state = "x_hat" if self._estimator else "x"
         rows: list[tuple[str, Any]] = [("periods that may be set", self.period_range)]
         if isinstance(rhythm, Trims):
-            caption = "Trims correct these gains once a cycle"
             sections = self._describe_gains(state)
+            sections.append(Section(rows, caption="Trims correct these gains once a cycle"))
         else:
-            caption = "A generator sets the rhythm"
             feedback = self.K[0, :, : self._model.nstates]  # The other gains are too many to list.
-            sections = []
             rows = [("modes", len(self.K)), (f"K on {state}", feedback), *rows]
             if len(rhythm.harmonics):
                 rows.append(("harmonics of the internal model", np.unique(rhythm.harmonics)))
-        observer = [self._estimator.describe()] if self._estimator else []
-        return f"RegulatedController {self.name}", [
-            *sections,
-            Section(rows, caption=caption),
-            *observer,
-        ]
+            sections = [Section(rows, caption="A generator sets the rhythm")]
+        if self._estimator:
+            sections.append(self._estimator.describe())
+        return f"RegulatedController {self.name}", sections
 
 
 def regulation_of(controller: RegulatedController) -> tuple[Plant, Regulation]:

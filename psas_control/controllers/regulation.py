@@ -1,14 +1,14 @@
 """A regulator's constants, and the continuous-time controller that they stand for."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from psas_control.base.arrays import Array, StaysFrozen
-from psas_control.controllers.parts.generator import COSINE, MODEL, SINE, STARTED, Generator
-from psas_control.controllers.parts.schedule import AMPLITUDE, HYSTERESIS, OFFSET, SIGNAL
-from psas_control.controllers.parts.trims import CENTRE, PUSH, Trims
+from psas_control.controllers.parts.generator import Generator
+from psas_control.controllers.parts.schedule import Setpoints
+from psas_control.controllers.parts.trims import Trims
 from psas_control.controllers.shape import Core, Sectors
 from psas_control.model.plant import Plant
 from psas_control.model.systems.partition import Partition, as_partition, fan
@@ -20,41 +20,44 @@ class Regulation(StaysFrozen):
 
     Attributes
     ----------
-    table, span
-        As in `Schedule`, on the plant's state and then the regulator's.
+    rhythm
+        What keeps the rhythm, with its gains: a generator, or the plant under trims.
+    span
+        How far the gains' nodes reach on either side of the design's period, as in `Schedule`.
     setpoints, period_range
         The design's period, and its first output's amplitude and offset; the periods on offer.
     outputs, has_offsets
         Which outputs are regulated, and whether the input can set the offset of each.
-    rhythm
-        What keeps the rhythm: a generator, or the plant under trims.
     core, sectors
         A generator's continuous-time form, whose states are a sine and a cosine; and its waveform.
     """
 
-    table: Array
+    rhythm: Generator | Trims
     span: float
-    setpoints: Array
+    setpoints: Setpoints
     period_range: tuple[float, float]
     outputs: tuple[int, ...]
     has_offsets: tuple[bool, ...]
-    rhythm: Generator | Trims
     core: Core | None = None
     sectors: Sectors | None = None
 
     @property
-    def nominal_rows(self) -> Array:
-        return (self.table[(len(self.table) - 1) // 2] + self.table[len(self.table) // 2]) / 2
+    def nominal_gains(self) -> Any:
+        """Return the rhythm's gains at the design's period, without their axis of nodes."""
+        gains = self.rhythm.gains
+        count = len(gains.K)
+        return gains._make((each[(count - 1) // 2] + each[count // 2]) / 2 for each in gains)
 
 
 class ContinuousForm(NamedTuple):
     """Gains on the plant's state and the controller's own, and how the latter move.
 
-    `gains` are (mode, input, ...) on ``[x, own, 1]``. The own states move at
+    `K` acts on ``[x, own]``. The own states move at
     ``rates @ [x, own, 1, u] + errors @ outputs + pushes[mode]``.
     """
 
-    gains: Array
+    K: Array
+    d: Array
     partition: Partition
     labels: list[str]
     rates: Array
@@ -63,59 +66,64 @@ class ContinuousForm(NamedTuple):
 
 
 def continuous_form(model: Plant, regulation: Regulation) -> ContinuousForm:
-    """The states that have no continuous-time form stand at their setpoints."""
-    rhythm = regulation.rhythm
-    n, m = model.B.shape
+    """Return the regulator in continuous time, with its setpoints reached and its trims at zero."""
     _, amplitude, offset = regulation.setpoints
-    held = np.zeros(len(rhythm.state_labels))
-    held[[AMPLITUDE, OFFSET]] = amplitude, offset - model.rest.y[regulation.outputs[0]]
-    if isinstance(rhythm, Generator):
-        held[STARTED] = 1
-        return _generator_form(model, regulation, rhythm, held)
-    held[[PUSH, CENTRE]] = held[[AMPLITUDE, OFFSET]]
-    rows = regulation.nominal_rows
-    rows = np.column_stack([rows[:, :n], rows[:, n:] @ np.append(held, 1)])
-    surface = rows[SIGNAL, :-1], 0.0 - rows[SIGNAL, -1]
-    partition = as_partition(surface, None, rows[HYSTERESIS, -1], 2, n)
-    nothing = np.zeros((0, n + 1 + m)), np.zeros((0, 1)), np.zeros((2, 0))
-    return ContinuousForm(rows[:SIGNAL].reshape(2, m, -1), partition, [], *nothing)
+    centre = offset - model.rest.y[regulation.outputs[0]]
+    if isinstance(regulation.rhythm, Generator):
+        return _generator_form(model, regulation, regulation.rhythm, centre)
+    n, m = model.B.shape
+    gains = regulation.nominal_gains
+    d = gains.push * amplitude + gains.centre * centre + gains.constant
+    level = gains.level * amplitude + gains.centre_level * centre + gains.constant_level
+    partition = as_partition((gains.normal, level), None, gains.hysteresis * amplitude, 2, n)
+    no_states = np.zeros((0, n + 1 + m)), np.zeros((0, 1)), np.zeros((2, 0))
+    return ContinuousForm(gains.K, d, partition, [], *no_states)
 
 
 def _generator_form(
-    model: Plant, regulation: Regulation, generator: Generator, held: Array
+    model: Plant, regulation: Regulation, generator: Generator, centre: float
 ) -> ContinuousForm:
-    """Under an internal model, a copy of the plant's model makes a waveform's reference."""
+    """Return the form whose own states are the core, the resonators, and any copy of the model.
+
+    The copy makes the references of a waveform, which only an internal model needs.
+    """
     core = regulation.core
     sectors = regulation.sectors
-    n, m = model.B.shape
     assert core is not None
+    n, m = model.B.shape
     period, amplitude, _ = regulation.setpoints
-    kept = [SINE, COSINE, *generator.linear_states]
     omega = 2 * np.pi / period
-    ncopies = n if sectors is not None and len(generator.harmonics) else 0
-    x, own, copy, one, u = np.split(
-        np.eye(n + len(kept) + ncopies + 1 + m), np.cumsum([n, len(kept), ncopies, 1])
-    )
-    states = np.outer(held, one)
-    states[kept] = own
-    law = regulation.nominal_rows[:m] @ np.vstack([x, states, one])
-    references = generator.references @ states
-    following = copy[:0]
+    used = generator.used_states
+    ncopies = n if sectors is not None and len(used) else 0
+
+    # Each signal below is a matrix, whose rows act on [x, own states, 1, u].
+    sizes = [n, 2, len(used), ncopies, 1]
+    x, z, resonators, copy, one, u = np.split(np.eye(sum(sizes) + m), np.cumsum(sizes))
+
+    def generated(gains: Any) -> Array:
+        steady = gains.offset * centre + gains.started
+        return np.column_stack([gains.sine, gains.cosine]) @ z + np.outer(steady, one)
+
+    gains = regulation.nominal_gains
+    law = gains.K @ x + gains.resonators[:, used] @ resonators
+    law += generated(gains) + np.outer(gains.constant, one)
+    references = generated(generator.references)
+    copy_rates = copy[:0]
     if sectors is not None and ncopies:
-        law += (sectors.K - law @ x.T) @ copy
+        law += (sectors.K - gains.K) @ copy
         inputs = sectors.K @ copy + u - law
         rows = list(regulation.outputs)
-        following = model.A @ copy + model.B @ inputs
+        copy_rates = model.A @ copy + model.B @ inputs
         references += model.C[rows] @ copy + model.D[rows] @ inputs
 
-    used = np.array(generator.linear_states, int) - MODEL
     turning = np.kron(np.diag(generator.harmonics), [[0, -1], [1, 0]])[np.ix_(used, used)]
     fed = np.kron(np.eye(len(references))[generator.outputs], [[1], [0]])[used]
-    rates = omega * np.vstack(
-        [core.fields[0, :, :2] @ own[:2], turning @ own[2:] - fed @ references]
-    )
+    core_rates = core.fields[0, :, :2] @ z
+    resonator_rates = turning @ resonators - fed @ references
+    rates = np.vstack([omega * core_rates, omega * resonator_rates, copy_rates])
     errors = np.pad(omega * fed, [(2, ncopies), (0, 0)])
 
+    # A sine has the core's two modes. A waveform has a mode for each sector.
     halves = np.arange(2)
     terms = np.zeros((2, m, 3))
     faces = np.outer([-1, 1, -1], core.normal)
@@ -123,9 +131,10 @@ def _generator_form(
         halves = sectors.halves
         terms = sectors.terms
         faces = sectors.faces()
-    gains = (law + terms @ np.vstack([own[:2], amplitude * one]))[..., :-m]
+    laws = law + terms @ np.vstack([z, amplitude * one])
+    K = laws[..., : -m - 1]
+    d = laws[..., -m - 1]
     pushes = np.pad(omega * amplitude * core.fields[halves, :, 2], [(0, 0), (0, len(errors) - 2)])
-    labels = [generator.state_labels[index] for index in kept]
+    labels = ["sine", "cosine", *(generator.resonator_labels[index] for index in used)]
     labels += [f"model_{label}" for label in model.state_labels[:ncopies]]
-    partition = fan(faces).reading(n, gains.shape[2] - 1)
-    return ContinuousForm(gains, partition, labels, np.vstack([rates, following]), errors, pushes)
+    return ContinuousForm(K, d, fan(faces).reading(n, K.shape[2]), labels, rates, errors, pushes)

@@ -26,20 +26,20 @@ class Core(StaysFrozen):
 
     def at(self, angles: Array) -> Array:
         """Return the cycle, (angle, state). It enters mode 0 at angle 0, and mirrors that at π."""
-        poles, vectors, rest = self._solution
+        poles, vectors, equilibrium = self._solution
         halves, ages = np.divmod(angles, np.pi)
-        return (1 - 2 * (halves[:, None] % 2)) * (
-            rest + np.exp(np.outer(ages, poles)) @ vectors
-        ).real
+        signs = 1 - 2 * (halves[:, None] % 2)
+        return signs * (equilibrium + np.exp(np.outer(ages, poles)) @ vectors).real
 
     @cached_property
     def _solution(self) -> tuple[Any, Any, Any]:
+        """Return mode 0's poles, the cycle's component along each, and its equilibrium."""
         A = self.fields[0, :, :2]
         b = self.fields[0, :, 2]
         poles, vectors = np.linalg.eig(A)
-        rest = np.linalg.solve(A, -b)
-        weights = np.linalg.solve(vectors, -2 * rest) / (1 + np.exp(np.pi * poles))
-        return poles, (vectors * weights).T, rest
+        equilibrium = np.linalg.solve(A, -b)
+        weights = np.linalg.solve(vectors, -2 * equilibrium) / (1 + np.exp(np.pi * poles))
+        return poles, (vectors * weights).T, equilibrium
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class Sectors(StaysFrozen):
 
     @property
     def halves(self) -> IntArray:
-        """The core's mode in each sector."""
+        """Return the core's mode in each sector."""
         return (self.edges[:-1] >= np.pi).astype(np.int64)
 
     def faces(self) -> Array:
@@ -77,6 +77,7 @@ def sampled_motion(model: Plant, shape: Sectors, period: float, dt: float) -> tu
     samples = period / dt
     is_whole = abs(samples - round(samples)) < 1e-9 * samples and samples >= 2
     count = min(round(samples) if is_whole else 8 * round(samples + 1), MOST_KNOTS)
+    # Each mean is over a sample, or over a step of the table if that is longer.
     width = 2 * np.pi / min(samples, count)
     middle = np.pi / samples
     path = _Path(model, shape, 2 * np.pi / period)
@@ -101,14 +102,15 @@ class _Path:
         for flow, width in zip(self._flows, np.diff(shape.edges), strict=True):
             since_start.append(affine_map(flow(width)) @ since_start[-1])
         start = np.concatenate([np.zeros(n), shape.core.at(np.zeros(1))[0], np.zeros(m), [1]])
-        lap = since_start[-1][:n]
-        start[:n] = np.linalg.solve(np.eye(n) - lap[:, :n], lap @ start)
+        # The plant starts where one period brings it back to.
+        monodromy = since_start[-1][:n]
+        start[:n] = np.linalg.solve(np.eye(n) - monodromy[:, :n], monodromy @ start)
         self._starts = np.array(since_start) @ start
 
     def on_grid(self, count: int, first: float) -> tuple[Array, Array]:
-        """Return the states and the integrals at even angles from the first, (angle, signal)."""
+        """Return x and the integral of u, with a row for each of `count` angles from `first`."""
         step = 2 * np.pi / count
-        laps, angles = np.divmod(first + step * np.arange(count), 2 * np.pi)
+        turns, angles = np.divmod(first + step * np.arange(count), 2 * np.pi)
         sectors = np.minimum(np.searchsorted(self._edges, angles, "right"), len(self._flows)) - 1
         points = np.empty((count, self._starts.shape[1]))
         order = np.argsort(angles)
@@ -118,6 +120,5 @@ class _Path:
             start = affine_map(flow(angles[at[0]] - self._edges[sector])) @ self._starts[sector]
             points[at] = iterates(affine_map(flow(step)), start, len(at)).T
         inputs = slice(self._nstates + 2, -1)
-        return points[:, : self._nstates], points[:, inputs] + np.outer(
-            laps, self._starts[-1, inputs]
-        )
+        integrals = points[:, inputs] + np.outer(turns, self._starts[-1, inputs])
+        return points[:, : self._nstates], integrals

@@ -6,7 +6,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 from psas_control.base.exponential import Hold
-from psas_control.controllers.parts.observer_poles import sampled_gain
+from psas_control.controllers.estimator import sampled_gain
 from tests.plants import FIVE_PLANTS, cart_pendulum
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from psas_control.base.arrays import Array
 from psas_control.base.errors import warn
+from psas_control.controllers.discrete import LARGEST
 
 # C99 tells identifiers apart by their first 63 characters, and a name gets a suffix.
 LONGEST_NAME = 40
@@ -25,7 +26,7 @@ REALS: dict[str, Any] = {"double": np.float64, "float": np.float32}
 
 
 def as_identifier(name: Any) -> str:
-    """Accept a prefix for a header's identifiers."""
+    """Return `name`, or raise an error if it cannot begin a header's identifiers."""
     if not isinstance(name, str):
         raise TypeError(f"name must be a string, received {type(name).__name__}")
     if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
@@ -53,13 +54,17 @@ def identifier_like(text: str) -> str:
 
 
 def comment_text(label: str) -> str:
-    """Spell out what could end a comment, join lines, form a trigraph or upset a compiler."""
+    """Return a label that is safe inside a C comment.
+
+    Characters that could end the comment, join lines or form a trigraph become their code points,
+    as do those outside printable ASCII.
+    """
     short = label if len(label) <= LONGEST_LABEL else label[:LONGEST_LABEL] + "..."
     return re.sub(r"[^ -~]|[*?\\]", lambda found: f"<U+{ord(found[0]):04X}>", short)
 
 
 def rounded(values: Array | float, real: str, what: str) -> Any:
-    """Convert a table to a C type, unless its range cannot hold the table."""
+    """Return `values` in the C type `real`. Raise ValueError if they are beyond its range."""
     values = np.asarray(values)
     kind = np.finfo(REALS[real])
     if real == "double":
@@ -79,7 +84,7 @@ def rounded(values: Array | float, real: str, what: str) -> Any:
 
 
 def literal(value: Any) -> str:
-    """Write the fewest digits that give back a NumPy scalar, or an array of no dimensions."""
+    """Return the shortest C literal that gives back a NumPy scalar, or a 0-dimensional array."""
     if value.dtype == np.float32:
         # Not str(), which follows the caller's print options.
         return f"{float(np.format_float_scientific(value[()]))!r}f"
@@ -87,7 +92,7 @@ def literal(value: Any) -> str:
 
 
 def initializer(values: Any, indent: str) -> str:
-    """Write a scalar, or an array in braces with a line for each row."""
+    """Return a scalar's literal, or an array in braces with a line for each row."""
     if values.ndim == 0:
         return literal(values)
     inner = indent + "    "
@@ -95,6 +100,42 @@ def initializer(values: Any, indent: str) -> str:
         rows = (inner + initializer(row, inner) for row in values)
         return "{\n" + ",\n".join(rows) + f"\n{indent}}}"
     words = [literal(value) for value in values]
-    each = max(1, (LINE - len(inner)) // (max(map(len, words)) + 2))
-    lines = (", ".join(words[i : i + each]) for i in range(0, len(words), each))
+    per_line = max(1, (LINE - len(inner)) // (max(map(len, words)) + 2))
+    lines = (", ".join(words[i : i + per_line]) for i in range(0, len(words), per_line))
     return "{" + f",\n{indent} ".join(lines) + "}"
+
+
+def declaration(name: str, value: Any, real: str) -> str:
+    """Return the definition of a constant: a struct for a named tuple or a dict, else an array.
+
+    C has no empty arrays, so those are left out.
+    """
+    if isinstance(value, tuple):
+        value = value._asdict()  # type: ignore[attr-defined]
+    if not isinstance(value, dict):
+        if not np.size(value):
+            return ""
+        declarator, numbers = _table(name, value, real, "")
+        return f"static const {declarator} = {numbers};\n\n"
+    members = ""
+    values = ""
+    for key, table in value.items():
+        if np.size(table):
+            # Firmware may have macros such as K or L, and C++ may lack designated initializers.
+            declarator, numbers = _table(key.lower(), table, real, "    ")
+            members += f"    {declarator};\n"
+            values += f"    /* {key.lower()} */ {numbers},\n"
+    return f"static const struct {{\n{members}}} {name} = {{\n{values}}};\n\n" if members else ""
+
+
+def _table(name: str, table: Any, real: str, indent: str) -> tuple[str, str]:
+    """Return a table's type, name and sizes as C declares them, and then its initializer."""
+    table = np.asarray(table)
+    sizes = "".join(f"[{size}]" for size in table.shape)
+    if table.dtype == np.int64:
+        return f"int {name}{sizes}", initializer(table, indent)
+    # The largest number stands for no limit, in either precision.
+    largest = np.sign(table) * np.finfo(REALS[real]).max
+    table = np.where(np.abs(table) == LARGEST, largest, table)
+    table = rounded(table, real, f"the header's table {name!r}")
+    return f"{real} {name}{sizes}", initializer(table, indent)

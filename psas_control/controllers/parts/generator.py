@@ -1,82 +1,205 @@
 """The rhythm in the controller: a generator, and an internal model by which the plant tracks it.
 
-The generator steps along its cycle by phase, so its period need not be whole samples. The model
-integrates each output's tracking error at zero frequency and at chosen harmonics. A waveform other
-than a sine is read from a table, with the input that it takes.
+The generator steps along its cycle by phase, so its period need not be whole samples. The internal
+model has resonators, which integrate each output's tracking error at zero frequency and at chosen
+harmonics. A waveform other than a sine is read from a table, with the input that it takes.
 """
 
-from string import Template
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from psas_control.base.arrays import Array, IntArray
-from psas_control.controllers.parts.part import CCode, dot
+from psas_control.controllers.parts.part import CCode, absent, clipped, dot
 from psas_control.controllers.parts.schedule import (
-    AMPLITUDE,
-    GAIN_PERIOD,
-    NEXT,
-    PERIOD,
     SETPOINT_RATE,
-    STATES,
+    SHARED_STATES,
     Schedule,
-    clipped,
+    Setpoints,
     follow_setpoints,
+    neighbours,
     regulated_output,
     regulator_code,
-    scheduled,
+    state_record,
 )
 from psas_control.engine.jit import inlined
 
-# STARTED rises from 0 to 1 as the setpoints move, and so brings in what has no setpoint.
-PHASE, COSINE, SINE, STARTED, MODEL = range(NEXT, NEXT + 5)
+# The resonators' states follow these, and then the waveform's inputs and outputs.
+STATES = (
+    *SHARED_STATES,
+    "phase",  # In turns.
+    "cosine",  # Of the phase, times the amplitude.
+    "sine",
+    "started",  # Rises from 0 to 1 as the setpoints move, and so brings in what has no setpoint.
+)
+GENERATOR_STATE = state_record(STATES)
+
+
+class TrackingGains(NamedTuple):
+    """The input at each node: `K` on the plant's state, gains on the states so named, a constant.
+
+    A waveform's input is added to that.
+    """
+
+    K: Annotated[Array, "node", "input", "state"]
+    resonators: Annotated[Array, "node", "input", "resonator state"]
+    sine: Annotated[Array, "node", "input"]
+    cosine: Annotated[Array, "node", "input"]
+    offset: Annotated[Array, "node", "input"]
+    started: Annotated[Array, "node", "input"]
+    constant: Annotated[Array, "node", "input"]
+
+
+class References(NamedTuple):
+    """What each output is to follow, as gains on the states so named. A waveform is added."""
+
+    sine: Annotated[Array, "output"]
+    cosine: Annotated[Array, "output"]
+    offset: Annotated[Array, "output"]
+    started: Annotated[Array, "output"]
+
+
+class Waveform(NamedTuple):
+    """The inputs and the outputs of a waveform of unit amplitude, at evenly spaced phases."""
+
+    inputs: Annotated[Array, "knot", "input"]
+    outputs: Annotated[Array, "knot", "output"]
 
 
 class Generator(NamedTuple):
-    """Its states end with the model's, and then with a row of `table` times the amplitude."""
+    """A generator's gains and its internal model.
 
-    references: Array  # Each output's, on these states.
-    harmonics: Array  # Each has two states, which integrate and turn. Harmonic 0 uses the first.
-    outputs: IntArray  # Whose error each harmonic integrates.
-    unwinding: Array  # (model state, input): the pull of a clipped input, for each radian.
-    table: Array = np.zeros((0, 0))  # At even phases: each input, and then each output.
+    Each resonator has two states, a real and an imaginary part. Harmonic 0 uses only the first.
+    """
+
+    gains: TrackingGains
+    references: References
+    harmonics: Annotated[Array, "resonator"]
+    outputs: Annotated[IntArray, "resonator"]  # The output whose error each resonator integrates.
+    # Anti-windup: how far the part of an input that is clipped off moves each state in a radian.
+    unwinding: Annotated[Array, "input", "resonator state"]
+    waveform: Waveform = absent(Waveform)  # It depends on the sample time, so it is not saved.
 
     @property
-    def wave(self) -> int:
-        """Where the states that the table sets begin."""
-        return MODEL + 2 * len(self.harmonics)
+    def resonator_labels(self) -> list[str]:
+        labels = []
+        for harmonic, output in zip(self.harmonics, self.outputs, strict=True):
+            suffix = f"_{output}" if len(self.references.sine) > 1 else ""
+            labels += [f"harmonic{harmonic:g}_{part}{suffix}" for part in ("re", "im")]
+        return labels
 
     @property
     def state_labels(self) -> list[str]:
-        names = (f"_{j}" if len(self.references) > 1 else "" for j in self.outputs)
-        pairs = zip(self.harmonics, names, strict=True)
-        model = [f"harmonic{k:g}_{part}{name}" for k, name in pairs for part in ("re", "im")]
-        wave = [f"wave{i}" for i in range(self.references.shape[1] - self.wave)]
-        return [*STATES, "phase", "cosine", "sine", "started", *model, *wave]
+        waves = range(np.hstack(self.waveform).shape[1])
+        return [*STATES, *self.resonator_labels, *(f"wave{i}" for i in waves)]
 
     @property
-    def linear_states(self) -> list[int]:
-        """The states of the model that are in use."""
-        is_used = np.column_stack([self.harmonics >= 0, self.harmonics > 0]).ravel()
-        return (MODEL + np.flatnonzero(is_used)).tolist()
+    def used_states(self) -> IntArray:
+        """Return the positions, among the resonators' states, of those that are in use."""
+        return np.flatnonzero(np.column_stack([self.harmonics >= 0, self.harmonics > 0]))
 
     def c_code(self) -> CCode:
-        """C has no empty arrays, so a piece that is not used is left out."""
-        tables = {"turn": np.array(2 * np.pi)}
-        pieces = {"model": "", "wave": ""}
-        if len(self.harmonics):
-            tables |= {name: table for name, table in self._asdict().items() if name != "table"}
-            pieces["model"] = C_MODEL
-        if len(self.table):
-            tables["wave"] = self.table
-            pieces["wave"] = C_WAVE
-        sizes = {"count": len(self.harmonics), "own": len(self.state_labels)}
-        sizes |= {"knots": len(self.table), "waves": self.table.shape[1]}
-        function = Template(Template(C_GENERATE).safe_substitute(pieces)).safe_substitute(sizes)
-        return regulator_code(sizes["own"], tables, function)
+        sizes = {
+            "nodes": len(self.gains.K),
+            "resonators": len(self.harmonics),
+            "knots": len(self.waveform.inputs),
+            "outputs": len(self.references.sine),
+        }
+        states = dict.fromkeys(STATES) | {
+            "resonators": 2 * len(self.harmonics),
+            "wave_inputs": self.waveform.inputs.shape[1],
+            "wave_outputs": self.waveform.outputs.shape[1],
+        }
+        return regulator_code(self._asdict() | {"turn": 2 * np.pi}, sizes, states, C_GENERATOR)
 
 
-NO_GENERATOR = Generator(np.zeros((0, 0)), np.zeros(0), np.zeros(0, np.int64), np.zeros((0, 0)))
+@inlined
+def array_states(part: Generator, own: Array) -> tuple[Array, Array, Array]:
+    """Return views of a generator's states: its resonators, wave inputs and wave outputs."""
+    start = len(STATES)
+    middle = start + 2 * len(part.harmonics)
+    end = middle + part.waveform.inputs.shape[1]
+    return own[start:middle], own[middle:end], own[end:]
+
+
+@inlined
+def tracking_demand(part: Generator, span: float, x: Array, own: Array, demand: Array) -> int:
+    """Write the input before any limit into `demand`, and return the half of the cycle as mode."""
+    state = own[: len(STATES)].view(GENERATOR_STATE)[0]
+    resonators, wave_inputs, _ = array_states(part, own)
+    gains = part.gains
+    nodes = neighbours(span, len(gains.K), state.gain_period)
+    for i in range(len(demand)):
+        demand[i] = wave_inputs[i] if len(wave_inputs) else 0.0
+        for node, weight in nodes:
+            u = dot(gains.K[node, i], x) + dot(gains.resonators[node, i], resonators)
+            u += gains.sine[node, i] * state.sine + gains.cosine[node, i] * state.cosine
+            u += gains.offset[node, i] * state.offset + gains.started[node, i] * state.started
+            demand[i] += weight * (u + gains.constant[node, i])
+    return int(state.phase > 0.5)
+
+
+@inlined
+def generate(
+    part: Generator,
+    schedule: Schedule,
+    own: Array,
+    setpoints: Setpoints,
+    y: Array,
+    x: Array,
+    u: Array,
+    demand: Array,
+) -> None:
+    """Integrate the tracking error in each resonator, and move the generator on by a sample."""
+    state = own[: len(STATES)].view(GENERATOR_STATE)[0]
+    resonators, wave_inputs, wave_outputs = array_states(part, own)
+    angle = schedule.angle / (1 + state.period)
+    for i in range(len(u)):
+        for j in range(len(resonators)):
+            resonators[j] += angle * part.unwinding[i, j] * (u[i] - demand[i])
+    error = 0.0
+    for k in range(len(part.harmonics)):
+        j = part.outputs[k]
+        if k == 0 or j != part.outputs[k - 1]:
+            error = regulated_output(schedule.regulated, y, x, u, j)
+            error -= _reference(part.references, state, wave_outputs, j)
+        real = resonators[2 * k] + angle * error
+        imag = resonators[2 * k + 1]
+        cosine, sine = _phasor(part.harmonics[k] * angle)
+        resonators[2 * k] = cosine * real - sine * imag
+        resonators[2 * k + 1] = sine * real + cosine * imag
+
+    follow_setpoints(state, setpoints, angle)
+    state.gain_period = state.period
+    state.started += SETPOINT_RATE * angle * (1 - state.started)
+    state.phase += angle / (2 * np.pi)
+    if state.phase >= 1:
+        state.phase -= 1
+    cosine, sine = _phasor(2 * np.pi * state.phase)
+    state.cosine = state.amplitude * cosine
+    state.sine = state.amplitude * sine
+    _look_up(part.waveform.inputs, state, wave_inputs)
+    _look_up(part.waveform.outputs, state, wave_outputs)
+
+
+@inlined
+def _reference(gains: References, state: Any, wave_outputs: Array, j: int) -> float:
+    """Return the value that output `j` should have now."""
+    value = gains.sine[j] * state.sine + gains.cosine[j] * state.cosine
+    value += gains.offset[j] * state.offset + gains.started[j] * state.started
+    return value + wave_outputs[j] if len(wave_outputs) else value
+
+
+@inlined
+def _look_up(table: Array, state: Any, values: Array) -> None:
+    """Write a waveform's `table`, at the present phase and amplitude, into `values`."""
+    count = len(table)
+    place = clipped(state.phase * count, 0.0, count)
+    knot = min(int(place), count - 1)
+    for i in range(len(values)):
+        below = table[knot, i]
+        above = table[(knot + 1) % count, i]
+        values[i] = state.amplitude * (below + (place - knot) * (above - below))
 
 
 @inlined
@@ -94,41 +217,37 @@ def _phasor(angle: float) -> tuple[float, float]:
     return cosine, sine
 
 
-@inlined
-def generate(
-    part: Generator, schedule: Schedule, signals: Array, u: Array, setpoints: Array, ahead: Array
-) -> None:
-    angle = follow_setpoints(schedule, setpoints, ahead)
-    error = 0.0
-    for i in range(len(u)):
-        excess = u[i] - scheduled(schedule, signals, i)
-        for j in range(len(part.unwinding)):
-            ahead[MODEL + j] += angle * part.unwinding[j, i] * excess
-    for k in range(len(part.harmonics)):
-        if k == 0 or part.outputs[k] != part.outputs[k - 1]:
-            error = regulated_output(schedule, signals, u, part.outputs[k])
-            error -= dot(part.references[part.outputs[k]], signals[schedule.own :])
-        real = ahead[MODEL + 2 * k] + angle * error
-        imag = ahead[MODEL + 2 * k + 1]
-        cosine, sine = _phasor(part.harmonics[k] * angle)
-        ahead[MODEL + 2 * k] = cosine * real - sine * imag
-        ahead[MODEL + 2 * k + 1] = sine * real + cosine * imag
-    ahead[GAIN_PERIOD] = ahead[PERIOD]
-    ahead[STARTED] += SETPOINT_RATE * angle * (1 - ahead[STARTED])
-    ahead[PHASE] += angle / (2 * np.pi)
-    ahead[PHASE] -= 1.0 if ahead[PHASE] >= 1 else 0.0
-    cosine, sine = _phasor(2 * np.pi * ahead[PHASE])
-    ahead[COSINE], ahead[SINE] = ahead[AMPLITUDE] * cosine, ahead[AMPLITUDE] * sine
-    count, waves = part.table.shape
-    place = clipped(ahead[PHASE] * count, 0.0, count)
-    for i in range(waves):
-        knot = min(int(place), count - 1)
-        below = part.table[knot, i]
-        above = part.table[(knot + 1) % count, i]
-        ahead[i - waves] = ahead[AMPLITUDE] * (below + (place - knot) * (above - below))
+C_GENERATOR = """\
+/* Finds the input before any limit, and returns the half of the cycle as the mode. */
+static inline int ${name}_demand(const ${name}_state *state, const $real *x, $real *demand)
+{
+    const ${name}_regulator *const own = &state->regulator;
+    int nodes[2];
+    $real weights[2];
+    ${name}_neighbours(state, nodes, weights);
+    for (int i = 0; i < $inputs; ++i) {
+#if ${name}_KNOTS
+        demand[i] = own->wave_inputs[i];
+#else
+        demand[i] = 0;
+#endif
+        for (int k = 0; k < 2; ++k) {
+            const int node = nodes[k];
+            $real u = ${name}_dot(${name}_gains.k[node][i], x, $states);
+#if ${name}_RESONATORS
+            u += ${name}_dot(
+                ${name}_gains.resonators[node][i], own->resonators, 2 * ${name}_RESONATORS);
+#endif
+            u += ${name}_gains.sine[node][i] * own->sine
+                + ${name}_gains.cosine[node][i] * own->cosine;
+            u += ${name}_gains.offset[node][i] * own->offset
+                + ${name}_gains.started[node][i] * own->started;
+            demand[i] += weights[k] * (u + ${name}_gains.constant[node][i]);
+        }
+    }
+    return 2 * own->phase > 1;
+}
 
-
-C_GENERATE = """\
 /* The cosine and the sine of up to a turn, by series and by doubling. */
 static inline void ${name}_phasor($real angle, $real *cosine, $real *sine)
 {
@@ -148,58 +267,83 @@ static inline void ${name}_phasor($real angle, $real *cosine, $real *sine)
     *sine = s;
 }
 
-/* Steps the generator, and integrates the tracking error at each harmonic. */
+/* The value that output j should have now. */
+static inline $real ${name}_reference(const ${name}_regulator *own, int j)
+{
+    $real value =
+        ${name}_references.sine[j] * own->sine + ${name}_references.cosine[j] * own->cosine;
+    value +=
+        ${name}_references.offset[j] * own->offset + ${name}_references.started[j] * own->started;
+#if ${name}_KNOTS
+    value += own->wave_outputs[j];
+#endif
+    return value;
+}
+
+#if ${name}_KNOTS
+/* Reads the waveform at the present phase and amplitude. */
+static inline void ${name}_look_up(${name}_regulator *own)
+{
+    const $real place = ${name}_clip(own->phase * ${name}_KNOTS, 0, ${name}_KNOTS);
+    const int knot = place < ${name}_KNOTS ? (int)place : ${name}_KNOTS - 1;
+    const int next = (knot + 1) % ${name}_KNOTS;
+    for (int i = 0; i < $inputs; ++i) {
+        const $real below = ${name}_waveform.inputs[knot][i];
+        const $real above = ${name}_waveform.inputs[next][i];
+        own->wave_inputs[i] = own->amplitude * (below + (place - ($real)knot) * (above - below));
+    }
+    for (int j = 0; j < ${name}_OUTPUTS; ++j) {
+        const $real below = ${name}_waveform.outputs[knot][j];
+        const $real above = ${name}_waveform.outputs[next][j];
+        own->wave_outputs[j] = own->amplitude * (below + (place - ($real)knot) * (above - below));
+    }
+}
+#endif
+
+/* Integrates the tracking error in each resonator, and moves the generator on. */
 static inline void ${name}_regulate(${name}_state *state, const $real *y, const $real *x)
 {
-    enum {
-        at_gain_period, at_period, at_amplitude, at_offset, at_phase, at_cosine, at_sine,
-        at_started, at_model
-    };
-$tables
-    $real *const own = state->regulator;
-    const $real angle = ${name}_angle / (1 + own[at_period]);
+    ${name}_regulator *const own = &state->regulator;
+    const $real angle = ${name}_angle / (1 + own->period);
     $real cosine, sine;
-    (void)y;
-    (void)x;
-$model    ${name}_follow(state, angle);
-    own[at_gain_period] = own[at_period];
-    own[at_started] += ${name}_rate * angle * (1 - own[at_started]);
-    own[at_phase] += angle / turn;
-    if (own[at_phase] >= 1) own[at_phase] -= 1;
-    ${name}_phasor(turn * own[at_phase], &cosine, &sine);
-    own[at_cosine] = own[at_amplitude] * cosine;
-    own[at_sine] = own[at_amplitude] * sine;
-$wave}
-
-"""
-
-C_MODEL = """\
-    $real *const model = own + at_model;
-    $real excess[$inputs], error = 0;
-    for (int i = 0; i < $inputs; ++i) excess[i] = state->u[i] - ${name}_row(state, x, i);
+#if ${name}_RESONATORS
+    $real demand[$inputs], error = 0;
+    ${name}_demand(state, x, demand);
     for (int i = 0; i < $inputs; ++i) {
-        if (!${name}_finite(excess[i])) continue;
-        for (int j = 0; j < 2 * $count; ++j) model[j] += angle * unwinding[j][i] * excess[i];
+        const $real excess = state->u[i] - demand[i];
+        if (!${name}_finite(excess)) continue;
+        for (int j = 0; j < 2 * ${name}_RESONATORS; ++j) {
+            own->resonators[j] += angle * ${name}_unwinding[i][j] * excess;
+        }
     }
-    for (int k = 0; k < $count; ++k) {
-        const int j = (int)outputs[k];
-        if (k == 0 || j != (int)outputs[k - 1]) {
-            error = ${name}_output(state, y, x, j) - ${name}_dot(references[j], own, $own);
+    for (int k = 0; k < ${name}_RESONATORS; ++k) {
+        const int j = ${name}_outputs[k];
+        if (k == 0 || j != ${name}_outputs[k - 1]) {
+            error = ${name}_output(state, y, x, j) - ${name}_reference(own, j);
             if (!${name}_finite(error)) error = 0;
         }
-        const $real real = model[2 * k] + angle * error, imag = model[2 * k + 1];
-        ${name}_phasor(harmonics[k] * angle, &cosine, &sine);
-        model[2 * k] = cosine * real - sine * imag;
-        model[2 * k + 1] = sine * real + cosine * imag;
+        const $real real = own->resonators[2 * k] + angle * error;
+        const $real imag = own->resonators[2 * k + 1];
+        ${name}_phasor(${name}_harmonics[k] * angle, &cosine, &sine);
+        own->resonators[2 * k] = cosine * real - sine * imag;
+        own->resonators[2 * k + 1] = sine * real + cosine * imag;
     }
-"""
+#else
+    (void)y;
+    (void)x;
+#endif
 
-C_WAVE = """\
-    const $real place = ${name}_clip(own[at_phase] * $knots, 0, $knots);
-    const int knot = place < $knots ? (int)place : $knots - 1;
-    for (int i = 0; i < $waves; ++i) {
-        const $real below = wave[knot][i], above = wave[(knot + 1) % $knots][i];
-        const $real value = below + (place - ($real)knot) * (above - below);
-        own[$own - $waves + i] = own[at_amplitude] * value;
-    }
+    ${name}_follow(state, angle);
+    own->gain_period = own->period;
+    own->started += ${name}_rate * angle * (1 - own->started);
+    own->phase += angle / ${name}_turn;
+    if (own->phase >= 1) own->phase -= 1;
+    ${name}_phasor(${name}_turn * own->phase, &cosine, &sine);
+    own->cosine = own->amplitude * cosine;
+    own->sine = own->amplitude * sine;
+#if ${name}_KNOTS
+    ${name}_look_up(own);
+#endif
+}
+
 """

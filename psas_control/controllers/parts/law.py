@@ -1,119 +1,107 @@
-"""A digital controller's step, compiled: `command` sets the input, and `update` moves the states.
+"""A digital controller's constants, its memory, and its compiled step.
 
-`controller.sample` and `sampled_response` call both. An exported C header holds the same `Law` and
-the same statements in the same order, and a test compares them.
+`controller.sample` and `sampled_response` both call `step`. An exported C header holds the same
+constants and the same statements in the same order, and tests compare the two.
+
+A new part takes a field of `Law`, a place for its states in `Law.start`, and a call in `step`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from psas_control.base.arrays import Array, IntArray
-from psas_control.controllers.parts.generator import NO_GENERATOR, Generator, generate
-from psas_control.controllers.parts.observer import NO_OBSERVER, SampledObserver, observe
-from psas_control.controllers.parts.part import SampledPart, copy_into, dot
-from psas_control.controllers.parts.schedule import NO_SCHEDULE, Schedule, scheduled_command
-from psas_control.controllers.parts.trims import NO_TRIMS, Trims, trim
-from psas_control.engine.jit import entry, inlined
-
-NO_MODE = -1
-
-
-class Feedback(NamedTuple):
-    """The switching gains, which read the signals from `first` on. What is unused has no rows."""
-
-    first: int
-    K: Array
-    d: Array
-    lower: Array
-    upper: Array
-    # A surface: `normal @ x` is compared with offset - hysteresis, offset and offset + hysteresis.
-    normal: Array = np.zeros(0)
-    thresholds: Array = np.zeros(0)
-    # Regions: mode i holds where `H @ x <= h` in the rows from faces[i] to faces[i + 1].
-    H: Array = np.zeros((0, 0))
-    h: Array = np.zeros(0)
-    faces: IntArray = np.zeros(0, dtype=np.int64)
+from psas_control.base.arrays import Array
+from psas_control.controllers.parts.feedback import Feedback, feedback_demand
+from psas_control.controllers.parts.generator import Generator, generate, tracking_demand
+from psas_control.controllers.parts.observer import SampledObserver, observe
+from psas_control.controllers.parts.part import NO_MODE, absent, copy_into, is_present
+from psas_control.controllers.parts.schedule import Schedule, Setpoints, regulated_output
+from psas_control.controllers.parts.trims import TRIM_STATE, Trims, trim, trimmed_demand
+from psas_control.engine.jit import entry
 
 
 class Law(NamedTuple):
-    """Every constant of a digital controller, with a field for each kind of part.
+    """Every constant of a digital controller: the limits of its inputs, and then its parts.
 
-    An observer's states come first. A schedule replaces all of `feedback` but its limits.
+    The input comes from `feedback`, or from a `schedule` with either `trims` or a `generator`.
     """
 
-    feedback: Feedback
-    schedule: Schedule = NO_SCHEDULE
-    generator: Generator = NO_GENERATOR
-    trims: Trims = NO_TRIMS
-    observer: SampledObserver = NO_OBSERVER
+    lower: Array
+    upper: Array
+    feedback: Feedback = absent(Feedback)
+    schedule: Schedule = absent(Schedule)
+    trims: Trims = absent(Trims)
+    generator: Generator = absent(Generator)
+    observer: SampledObserver = absent(SampledObserver)
 
     @property
-    def parts(self) -> list[SampledPart]:
-        """The parts that this controller has, in the order of their steps."""
-        return [part for part in self[1:] if len(part[0])]
+    def parts(self) -> list[Any]:
+        """Return the parts that this controller has, in the order of their steps."""
+        return list(filter(is_present, self[2:]))
+
+    @property
+    def regulator_labels(self) -> list[str]:
+        """Return the names of the states that follow an observer's."""
+        return [label for part in self.parts for label in getattr(part, "state_labels", [])]
 
     @property
     def start(self) -> Array:
-        """The states before the first sample."""
-        regulators = (part for part in (self.generator, self.trims) if len(part[0]))
-        return np.append(self.observer.start, [0.0 for r in regulators for _ in r.state_labels])
+        """Return the states before the first sample: an observer's, and then a regulator's."""
+        return np.append(self.observer.start, np.zeros(len(self.regulator_labels)))
 
-    @property
-    def linear_states(self) -> list[int]:
-        """The states that close a linear loop with the plant."""
-        count = len(self.observer.start)
-        return [*range(count), *(count + index for index in self.generator.linear_states)]
+
+class Memory(NamedTuple):
+    """The arrays that a step reads and writes, since compiled code allocates none."""
+
+    y: Array  # The measurement, which the caller fills in.
+    states: Array
+    u: Array
+    seen: Array  # The last `u`, under which `y` was measured.
+    demand: Array  # `u` before its limits.
+    change: Array  # Of an observer's estimate.
+
+    @classmethod
+    def starting_at(cls, states: Array, nmeasured: int, ninputs: int) -> "Memory":
+        inputs = np.zeros((3, ninputs))
+        return cls(np.zeros(nmeasured), states.copy(), *inputs, np.zeros(len(states)))
 
 
 @entry
-def command(law: Law, signals: Array, last: int, u: Array) -> int:
-    """Set `u` and return the mode. Outside every region, leave `u` as it is."""
-    gains = law.feedback
-    x = signals[gains.first :]
-    if len(law.schedule.table):
-        mode = scheduled_command(law.schedule, signals, last, u)
+def step(law: Law, memory: Memory, last: int, setpoints: Setpoints) -> int:
+    """Set ``memory.u`` from ``memory.y``, move the states on by a sample, and return the mode.
+
+    Outside every region, return `NO_MODE` and leave the input and the states as they are.
+    """
+    y, states, u, seen, demand, change = memory
+    schedule = law.schedule
+    estimate = states[: len(law.observer.A)]
+    own = states[len(estimate) :]
+    x = estimate if len(estimate) else y
+    has_trims = len(law.trims.gains.K) > 0
+    has_generator = len(law.generator.gains.K) > 0
+
+    if has_trims:
+        state = own.view(TRIM_STATE)[0]
+        gains = law.trims.gains
+        mode = trimmed_demand(gains, schedule.span, schedule.angle, x, state, last, demand)
+    elif has_generator:
+        mode = tracking_demand(law.generator, schedule.span, x, own, demand)
     else:
-        mode = _mode(gains, x, last)
-        if mode == NO_MODE:
-            return mode
-        for i in range(len(u)):
-            u[i] = dot(gains.K[mode, i], x) + gains.d[mode, i]
+        mode = feedback_demand(law.feedback, x, last, demand)
+    if mode == NO_MODE:
+        return mode
+
+    copy_into(seen, u)
+    is_saturated = False
     for i in range(len(u)):
-        u[i] = min(max(u[i], gains.lower[i]), gains.upper[i])
+        u[i] = min(max(demand[i], law.lower[i]), law.upper[i])
+        is_saturated |= not law.lower[i] < u[i] < law.upper[i]
+
+    # The regulators read the estimate, so the observer moves last.
+    if has_trims:
+        output = regulated_output(schedule.regulated, y, x, u, 0)
+        trim(law.trims, schedule, state, setpoints, output, mode, is_saturated)
+    elif has_generator:
+        generate(law.generator, schedule, own, setpoints, y, x, u, demand)
+    observe(law.observer, y, seen, u, estimate, change)
     return mode
-
-
-@entry
-def update(
-    law: Law, signals: Array, mode: int, seen: Array, u: Array, setpoints: Array, ahead: Array
-) -> None:
-    """Write the next states into `ahead`. The measurement was taken under the input `seen`."""
-    nmeasured = len(signals) - len(ahead)
-    copy_into(ahead, signals[nmeasured:])
-    own = ahead[len(law.observer.A) :]
-    if len(law.generator.references):
-        generate(law.generator, law.schedule, signals, u, setpoints, own)
-    if len(law.trims.gains):
-        is_saturated = False
-        for i in range(len(u)):
-            is_saturated |= not law.feedback.lower[i] < u[i] < law.feedback.upper[i]
-        trim(law.trims, law.schedule, signals, u, setpoints, own, mode, is_saturated)
-    observe(law.observer, signals[:nmeasured], signals[nmeasured:], seen, u, ahead)
-
-
-@inlined
-def _mode(gains: Feedback, x: Array, last: int) -> int:
-    if len(gains.normal):
-        level = dot(gains.normal, x)
-        low = gains.thresholds[0]
-        offset = gains.thresholds[1]
-        high = gains.thresholds[2]
-        return last if last != NO_MODE and low < level < high else int(level > offset)
-    for mode in range(len(gains.K)):
-        face = gains.faces[mode]
-        while face < gains.faces[mode + 1] and dot(gains.H[face], x) <= gains.h[face]:
-            face += 1
-        if face == gains.faces[mode + 1]:
-            return mode
-    return NO_MODE

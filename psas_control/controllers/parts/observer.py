@@ -1,81 +1,43 @@
 """The observer as a part of a controller: in continuous time, sampled, and in C."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-from string import Template
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from psas_control.base.arrays import Array, StaysFrozen
-from psas_control.base.exponential import Hold
-from psas_control.controllers.parts.observer_poles import sampled_gain
-from psas_control.controllers.parts.part import CCode, Dynamics, as_table, dot
+from psas_control.base.arrays import Array
+from psas_control.controllers.parts.part import CCode, Dynamics, dot
 from psas_control.engine.jit import inlined
 
 
-@dataclass(frozen=True, eq=False)
-class Observer(StaysFrozen):
+class Observer(NamedTuple):
     """The estimate obeys ``e' = A e + B u + drift + L (y - C e - D u - level)``, from `start`."""
 
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-    L: Array
-    drift: Array
-    level: Array
-    start: Array
+    A: Annotated[Array, "state", "state"]
+    B: Annotated[Array, "state", "input"]
+    C: Annotated[Array, "measurement", "state"]
+    D: Annotated[Array, "measurement", "input"]
+    L: Annotated[Array, "state", "measurement"]
+    drift: Annotated[Array, "state"]
+    level: Annotated[Array, "measurement"]
+    start: Annotated[Array, "state"]
 
     def dynamics(self) -> Dynamics:
         constant = (self.drift - self.L @ self.level)[None]
         return Dynamics(self.A - self.L @ self.C, self.L, self.B - self.L @ self.D, constant)
 
-    def sampled(self, dt: float) -> SampledObserver:
-        """Return constants that are exact for a held input."""
-        transition, forced = Hold(self.A, np.column_stack([self.B, self.drift])).matrices(dt)
-        change = transition - np.eye(len(self.A))
-        gain = sampled_gain(self.A, self.C, self.L, dt)
-        tables = change, forced[:, :-1], self.C, self.D, gain, forced[:, -1], self.level, self.start
-        return SampledObserver(*map(as_table, tables))
 
+class SampledObserver(Observer):
+    """An observer whose equation gives the estimate's change over one sample, not its rate.
 
-class SampledObserver(NamedTuple):
-    """``e += A e + B u + drift + L (y - C e - D u - level)`` in each sample.
-
-    Summing increments keeps the digits that a transition near the identity would lose in float.
+    Summing changes keeps the digits that a transition near the identity would lose in float.
     """
-
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-    L: Array
-    drift: Array
-    level: Array
-    start: Array
 
     def dynamics(self) -> Dynamics:
         return Observer(np.eye(len(self.A)) + self.A, *self[1:]).dynamics()
 
     def c_code(self) -> CCode:
-        tables = dict(zip(("a", "b", "c", "d", "correction"), self, strict=False))
-        start = "0"
-        terms = {"drift": "", "level": ""}
-        if is_shifted := bool(self.drift.any() or self.level.any() or self.start.any()):
-            tables |= {"drift": self.drift, "level": self.level}
-            start = "start[i]"
-            terms = {"drift": " + drift[i]", "level": " - level[j]"}
         return CCode(
-            tables=tables,
-            fields="    $real estimate[$states]; /* The plant's state at the next step. */\n",
-            reset=f"    for (int i = 0; i < $states; ++i) state->estimate[i] = {start};\n",
-            reset_tables={"start": self.start} if is_shifted else {},
-            functions=Template(C_OBSERVE).safe_substitute(terms),
-            before_command="    $real seen[$inputs];\n"
-            "    for (int i = 0; i < $inputs; ++i) seen[i] = state->u[i];\n",
-            after_command="    const int used = ${name}_observe(state, measurement, seen);\n",
+            constants={"observer": self},
             words={
                 "kind": "output",
                 "read": "state->estimate",
@@ -83,42 +45,55 @@ class SampledObserver(NamedTuple):
                 "failure": "Returns -1 if a measurement is not finite, which is then\n"
                 " * skipped, or if the estimate lies in no region, when the last u is repeated.",
             },
+            fields="    $real estimate[$states]; /* The plant's state at the next step. */\n",
+            reset=C_RESET,
+            functions=C_OBSERVE,
+            before_command=C_SEEN,
+            after_command="    const int used = ${name}_observe(state, measurement, seen);\n",
         )
 
 
-NO_OBSERVER = SampledObserver(*np.zeros((5, 0, 0)), *np.zeros((3, 0)))
-
-
 @inlined
-def observe(part: SampledObserver, y: Array, e: Array, seen: Array, u: Array, ahead: Array) -> None:
-    for i in range(len(part.A)):
-        ahead[i] = dot(part.A[i], e) + dot(part.B[i], u) + part.drift[i]
+def observe(
+    part: SampledObserver, y: Array, seen: Array, u: Array, estimate: Array, change: Array
+) -> None:
+    """Move `estimate` on by a sample under `u`. `y` was measured under the input `seen`."""
+    for i in range(len(estimate)):
+        change[i] = dot(part.A[i], estimate) + dot(part.B[i], u) + part.drift[i]
     for j in range(len(part.C)):
-        innovation = y[j] - dot(part.C[j], e) - dot(part.D[j], seen) - part.level[j]
-        for i in range(len(part.A)):
-            ahead[i] += part.L[i, j] * innovation
-    for i in range(len(part.A)):
-        ahead[i] += e[i]
+        innovation = y[j] - dot(part.C[j], estimate) - dot(part.D[j], seen) - part.level[j]
+        for i in range(len(estimate)):
+            change[i] += part.L[i, j] * innovation
+    for i in range(len(estimate)):
+        estimate[i] += change[i]
 
+
+C_RESET = """\
+    for (int i = 0; i < $states; ++i) state->estimate[i] = ${name}_observer.start[i];
+"""
+
+C_SEEN = """\
+    $real seen[$inputs];
+    for (int i = 0; i < $inputs; ++i) seen[i] = state->u[i];
+"""
 
 C_OBSERVE = """\
-/* estimate += a estimate + b u + correction (y - c estimate - d seen), where `seen` is the
+/* estimate += a estimate + b u + drift + l (y - c estimate - d seen - level), where `seen` is the
  * input under which y was measured. Returns whether every measurement was used. */
 static inline int ${name}_observe(${name}_state *state, const $real *y, const $real *seen)
 {
-$tables
     $real *const estimate = state->estimate;
     $real change[$states];
     int used = 1;
     for (int i = 0; i < $states; ++i) {
-        change[i] = ${name}_dot(a[i], estimate, $states)
-            + ${name}_dot(b[i], state->u, $inputs)$drift;
+        change[i] = ${name}_dot(${name}_observer.a[i], estimate, $states)
+            + ${name}_dot(${name}_observer.b[i], state->u, $inputs) + ${name}_observer.drift[i];
     }
     for (int j = 0; j < $measurements; ++j) {
-        const $real innovation =
-            y[j] - ${name}_dot(c[j], estimate, $states) - ${name}_dot(d[j], seen, $inputs)$level;
+        const $real innovation = y[j] - ${name}_dot(${name}_observer.c[j], estimate, $states)
+            - ${name}_dot(${name}_observer.d[j], seen, $inputs) - ${name}_observer.level[j];
         if (${name}_finite(innovation)) {
-            for (int i = 0; i < $states; ++i) change[i] += correction[i][j] * innovation;
+            for (int i = 0; i < $states; ++i) change[i] += ${name}_observer.l[i][j] * innovation;
         } else {
             used = 0;
         }

@@ -1,26 +1,26 @@
-"""What a part of a controller is.
+"""What every part of a digital controller is made of.
 
-A controller's *signals* are its measurements followed by the states of its parts. The switching
-feedback reads some of them and sets u; then each part moves its own states on.
+A part is a named tuple of constants, with compiled functions for its step and a method `c_code`
+that returns the same step in C. Each array among its fields is annotated with the names of its
+axes. From those come the shape checks of a saved file, and the empty part that stands in `Law` for
+one that a controller lacks.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from types import MappingProxyType
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, get_type_hints
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from psas_control.base.arrays import Array
+from psas_control.base.arrays import Array, IntArray
 from psas_control.engine.jit import inlined
+
+NO_MODE = -1
 
 
 class Dynamics(NamedTuple):
     """The states' rate, or in discrete time their next value: ``A @ states + L @ y + B @ u + b``.
 
-    `b` has a row for each mode, or one for all.
+    `b` has a row for each mode, or one for all. The *signals* are y followed by the states.
     """
 
     A: Array
@@ -29,12 +29,12 @@ class Dynamics(NamedTuple):
     b: Array
 
     @classmethod
-    def zero(cls, nstates: int, nmeasured: int, ninputs: int) -> Dynamics:
+    def zero(cls, nstates: int, nmeasured: int, ninputs: int) -> "Dynamics":
         A, L, B = (np.zeros((nstates, size)) for size in (nstates, nmeasured, ninputs))
         return cls(A, L, B, np.zeros((1, nstates)))
 
-    def followed_by(self, rows: Array, B: Array, b: Array) -> Dynamics:
-        """Add states whose `rows` act on all the signals, themselves included."""
+    def followed_by(self, rows: Array, B: Array, b: Array) -> "Dynamics":
+        """Return the dynamics with more states, whose `rows` act on all signals, old and new."""
         L, A = np.hsplit(rows, [self.L.shape[1]])
         A = np.vstack([np.pad(self.A, [(0, 0), (0, len(rows))]), A])
         b = np.hstack([np.broadcast_to(self.b, (len(b), len(self.A))), b])
@@ -49,31 +49,46 @@ class Dynamics(NamedTuple):
 
 
 class CCode(NamedTuple):
-    """A part's share of a C header: templates that follow its compiled step, and their tables."""
+    """A part's share of a C header. Each text is a template for that place in the header."""
 
-    tables: dict[str, Array]  # Declared where `functions` says $tables.
+    constants: dict[str, Any]  # Each becomes NAME_key. A named tuple or a dict becomes a struct.
+    words: Mapping[str, Any] = {}  # For the templates, beside those that every header has.
+    definitions: str = ""
     fields: str = ""
     reset: str = ""
     functions: str = ""
     before_command: str = ""
     after_command: str = ""
-    words: Mapping[str, str] = MappingProxyType({})  # In place of those of plain state feedback.
-    reset_tables: Mapping[str, Array] = MappingProxyType({})  # Declared before `reset`.
-    is_shared: bool = False  # Then the tables stand before all functions, with the header's prefix.
 
 
-class SampledPart(Protocol):
-    """A part's constants at one sample time, as a named tuple of arrays that is a field of `Law`.
+def absent(kind: Any) -> Any:
+    """Return a value of a part's type, or of a field's, in which every array is empty.
 
-    The first array has no rows in a controller without the part.
+    All controllers then have the same type, so the step is compiled only once.
     """
+    if kind is float:
+        return 0.0
+    if hasattr(kind, "_fields"):
+        return kind(*map(absent, get_type_hints(kind, include_extras=True).values()))
+    dtype = np.int64 if kind.__origin__ == IntArray else float
+    return np.zeros([0] * len(kind.__metadata__), dtype)
 
-    def c_code(self) -> CCode: ...
+
+def is_present(part: Any) -> bool:
+    """Return whether a controller has this part, which it does if the first array has rows."""
+    return is_present(part[0]) if isinstance(part, tuple) else len(part) > 0
 
 
-def as_table(values: ArrayLike, dtype: type = float) -> Any:
-    """Give an array the one type that the step is compiled for."""
-    return np.array(values, dtype=dtype, order="C")
+def as_compiled(value: Any) -> Any:
+    """Return a copy of an array, a number or a named tuple, in the types that are compiled for.
+
+    numba would compile the step again for an array that is read-only or not in C order.
+    """
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    if hasattr(value, "_fields"):
+        return value._make(map(as_compiled, value))
+    return float(value)
 
 
 @inlined
@@ -88,3 +103,11 @@ def dot(row: Array, x: Array) -> float:
 def copy_into(target: Array, source: Array) -> None:
     for i in range(len(source)):
         target[i] = source[i]
+
+
+@inlined
+def clipped(value: float, least: float, most: float) -> float:
+    """Return the nearest number from `least` to `most`. NaN gives `least`."""
+    if value > least:
+        return value if value < most else most
+    return least

@@ -11,7 +11,8 @@ from psas_control.controllers.regulated import RegulatedController
 from psas_control.loops.closed_loop import closed_loop
 from psas_control.model.plant import Plant
 from psas_control.model.systems.partition import partition_of
-from psas_control.simulation.digital.clock import clock_of, held_plant
+from psas_control.simulation.digital.clock import clock_of
+from psas_control.simulation.digital.linear import held_plant
 from psas_control.simulation.digital.linearized import sample_matrix
 
 MOST_QUEUED = 32  # Samples of delay that get a state each. A longer delay gets a Padé filter.

@@ -1,19 +1,18 @@
 """Each kind of controller as a record."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_type_hints
 
 import numpy as np
 
 from psas_control.base.arrays import Array
-from psas_control.base.checks import as_array
 from psas_control.controllers.controller import Controller, SwitchingController, estimator_of
 from psas_control.controllers.estimator import Estimator
 from psas_control.controllers.observer import ObserverController
-from psas_control.controllers.parts.generator import MODEL, Generator
-from psas_control.controllers.parts.schedule import SIGNAL
-from psas_control.controllers.parts.trims import GAINS, Trims
+from psas_control.controllers.parts.generator import Generator
+from psas_control.controllers.parts.schedule import Setpoints
+from psas_control.controllers.parts.trims import Trims
 from psas_control.controllers.regulated import RegulatedController, regulation_of
 from psas_control.controllers.regulation import Regulation
 from psas_control.controllers.shape import Core, Sectors
@@ -31,7 +30,7 @@ from psas_control.files.saved.codec import (
 from psas_control.model.plant import Plant
 from psas_control.model.systems.partition import partition_of
 
-REGULATION = "table span setpoints period_range outputs has_offsets"
+REGULATION = "span setpoints period_range outputs has_offsets"
 CORE = "fields normal"
 SECTORS = "K edges terms"
 
@@ -78,28 +77,67 @@ def decode_observer(record: Any) -> ObserverController:
 def encode_regulated(controller: RegulatedController) -> Record:
     model, regulation = regulation_of(controller)
     estimator = estimator_of(controller)
-    rhythm = {key: value for key, value in regulation.rhythm._asdict().items() if key != "table"}
     record = {
         "name": controller.name,
         "model": encode_plant(model),
-        "regulation": _lists(vars(regulation), REGULATION),
-        "rhythm": _lists(rhythm, " ".join(rhythm)),
+        "regulation": _encode_named(regulation, REGULATION),
+        "rhythm": _encode_named(regulation.rhythm),
     }
     if regulation.core is not None:
-        record["core"] = _lists(vars(regulation.core), CORE)
+        record["core"] = _encode_named(regulation.core, CORE)
     if regulation.sectors is not None:
-        record["sectors"] = _lists(vars(regulation.sectors), SECTORS)
+        record["sectors"] = _encode_named(regulation.sectors, SECTORS)
     if estimator is not None:
         record |= {"measured": list(estimator.measured), "L": estimator.observer.L.tolist()}
     return record
 
 
-def _lists(values: Mapping[str, Any], keys: str) -> Record:
-    return {key: np.array(values[key]).tolist() for key in keys.split()}
+def _saved_fields(kind: Any) -> str:
+    """Return a named tuple's fields, but for a waveform's table, which is made for each dt."""
+    return " ".join(field for field in kind._fields if field != "waveform")
+
+
+def _encode_named(value: Any, keys: str = "") -> Any:
+    """Return a record of these attributes of `value`, or of its fields, or else its numbers."""
+    if hasattr(value, "_fields"):
+        keys = _saved_fields(value)
+    if not keys:
+        return np.array(value).tolist()
+    return {key: _encode_named(getattr(value, key)) for key in keys.split()}
+
+
+def _decode_named(kind: Any, record: Any, what: str, sizes: dict[str, int]) -> Any:
+    """Return a named tuple of the given kind, whose arrays have the `sizes` of their named axes.
+
+    The first array that has nodes adds their number, at least two, to `sizes`.
+    """
+    hints = get_type_hints(kind, include_extras=True)
+    fields = {}
+    for key in entries(record, what, _saved_fields(kind)):
+        axes = getattr(hints[key], "__metadata__", ())
+        if "node" in axes:
+            sizes.setdefault("node", max(len(items(record[key], key)), 2))
+        if hasattr(hints[key], "_fields"):
+            fields[key] = _decode_named(hints[key], record[key], f"the {key}", sizes)
+        else:
+            values = shaped(record, key, *(sizes[axis] for axis in axes))
+            fields[key] = values if axes else float(values)
+    return kind(**fields)
+
+
+def shaped(record: Record, key: str, *shape: int) -> Array:
+    """Return the numbers at `key`. Raise ValueError unless they have this shape."""
+    values = numbers(record[key], key) if record[key] != [] else np.zeros((0, *shape[1:]))
+    if values.shape != shape:
+        raise ValueError(f"{key} must have shape {shape}, received {values.shape}")
+    return values
 
 
 def decode_regulated(record: Any) -> RegulatedController:
-    """The compiled step trusts the shapes that are checked here."""
+    """Return the regulated controller in a record.
+
+    The compiled step checks no index, so it relies on the shapes that are checked here.
+    """
     what = "the regulated controller"
     optional = "name model regulation rhythm core sectors"
     entries(record, what, "model regulation rhythm", f"{optional} measured L")
@@ -109,67 +147,56 @@ def decode_regulated(record: Any) -> RegulatedController:
         entries(record, what, "measured L", optional)
         measured = indices(record["measured"], "measured", model.noutputs)
         estimator = Estimator(model, numbers(record["L"], "L"), measured)
-    given = entries(record["regulation"], "the regulation", REGULATION)
-    outputs = indices(items(given["outputs"], "outputs"), "outputs", model.noutputs)
-    waves = model.ninputs + len(outputs) if "sectors" in record else 0
-    rhythm = _decode_rhythm(record["rhythm"], model.ninputs, len(outputs), waves)
-    regulation = _decode_regulation(given, tuple(outputs), rhythm, model)
-    if isinstance(rhythm, Generator):
+    regulation = _decode_regulation(record["regulation"], record["rhythm"], model)
+    if isinstance(regulation.rhythm, Generator):
         entries(record, what, "core", f"{optional} measured L")
         core = _decode_core(record["core"])
-        sectors = _decode_sectors(record["sectors"], core, model) if waves else None
+        sectors = _decode_sectors(record["sectors"], core, model) if "sectors" in record else None
         regulation = replace(regulation, core=core, sectors=sectors)
     return RegulatedController(model, regulation, estimator, **decode_names(record))
 
 
-def _shaped(record: Record, key: str, *shape: int) -> Array:
-    values = numbers(record[key], key) if record[key] != [] else np.zeros((0, *shape[1:]))
-    if values.shape != shape:
-        raise ValueError(f"{key} must have shape {shape}, received {values.shape}")
-    return as_array(values, key)
-
-
-def _decode_rhythm(record: Any, ninputs: int, noutputs: int, waves: int) -> Generator | Trims:
-    if isinstance(record, dict) and record.keys() & set(Trims._fields):
-        entries(record, "the trims", "gains duty")
-        duty = as_duty(numbers(record["duty"], "duty").tolist())
-        return Trims(_shaped(record, "gains", len(GAINS)), duty)
-    entries(record, "the generator", "references harmonics outputs unwinding")
+def _decode_rhythm(record: Any, model: Plant, noutputs: int) -> Generator | Trims:
+    sizes = {"mode": 2, "input": model.ninputs, "state": model.nstates, "output": noutputs}
+    if isinstance(record, dict) and record.keys() & {"corrections", "duty"}:
+        trims = _decode_named(Trims, record, "the trims", sizes)
+        as_duty(trims.duty)
+        return trims
+    entries(record, "the generator", _saved_fields(Generator))
     outputs = np.array(indices(record["outputs"], "the generator's outputs", noutputs), np.int64)
-    harmonics = _shaped(record, "harmonics", count := len(outputs))
-    if (harmonics < 0).any():
-        raise ValueError(f"harmonics must be zero or positive, received {harmonics.tolist()}")
-    references = _shaped(record, "references", noutputs, MODEL + 2 * count + waves)
-    return Generator(
-        references, harmonics, outputs, _shaped(record, "unwinding", 2 * count, ninputs)
-    )
+    sizes |= {"resonator": len(outputs), "resonator state": 2 * len(outputs)}
+    generator = _decode_named(Generator, record, "the generator", sizes)
+    if (generator.harmonics < 0).any():
+        raise ValueError(f"harmonics must be zero or positive, received {record['harmonics']}")
+    return generator._replace(outputs=outputs)
 
 
 def _decode_core(record: Any) -> Core:
     entries(record, "the core", CORE)
-    return Core(_shaped(record, "fields", 2, 2, 3), _shaped(record, "normal", 2))
+    return Core(shaped(record, "fields", 2, 2, 3), shaped(record, "normal", 2))
 
 
 def _decode_sectors(record: Any, core: Core, model: Plant) -> Sectors:
     entries(record, "the sectors", SECTORS)
-    edges = _shaped(record, "edges", len(items(record["edges"], "edges")))
+    edges = shaped(record, "edges", len(items(record["edges"], "edges")))
     if not (
         edges[0] == 0 and edges[-1] == 2 * np.pi and np.pi in edges and (np.diff(edges) > 0).all()
     ):
         raise ValueError("edges must rise from 0 through pi to 2 pi")
-    terms = _shaped(record, "terms", len(edges) - 1, model.ninputs, 3)
-    return Sectors(core, _shaped(record, "K", model.ninputs, model.nstates), edges, terms)
+    terms = shaped(record, "terms", len(edges) - 1, model.ninputs, 3)
+    return Sectors(core, shaped(record, "K", model.ninputs, model.nstates), edges, terms)
 
 
-def _decode_regulation(
-    record: Record, outputs: tuple[int, ...], rhythm: Generator | Trims, model: Plant
-) -> Regulation:
-    node = 2 * model.ninputs - SIGNAL, model.nstates + len(rhythm.state_labels) + 1
-    table = _shaped(record, "table", max(len(items(record["table"], "table")), 2), *node)
-    span = float(_shaped(record, "span"))
-    setpoints = _shaped(record, "setpoints", 3)
-    shortest, longest = _shaped(record, "period_range", 2).tolist()
-    if not (0 < span < 1 and 0 < shortest <= setpoints[0] <= longest and setpoints[1] > 0):
+def _decode_regulation(record: Any, rhythm: Any, model: Plant) -> Regulation:
+    entries(record, "the regulation", REGULATION)
+    outputs = indices(items(record["outputs"], "outputs"), "outputs", model.noutputs)
+    rhythm = _decode_rhythm(rhythm, model, len(outputs))
+    span = float(shaped(record, "span"))
+    setpoints = _decode_named(Setpoints, record["setpoints"], "the setpoints", {})
+    shortest, longest = shaped(record, "period_range", 2).tolist()
+    if not (
+        0 < span < 1 and 0 < shortest <= setpoints.period <= longest and setpoints.amplitude > 0
+    ):
         raise ValueError(
             "span must lie in (0, 1), the period in period_range, and the amplitude above 0"
         )
@@ -178,7 +205,7 @@ def _decode_regulation(
         raise TypeError(
             f"has_offsets must be true or false for each output, received {flags!r:.60}"
         )
-    return Regulation(table, span, setpoints, (shortest, longest), outputs, tuple(flags), rhythm)
+    return Regulation(rhythm, span, setpoints, (shortest, longest), tuple(outputs), tuple(flags))
 
 
 class Codec(NamedTuple):
@@ -210,7 +237,10 @@ def encode_any_controller(controller: Controller) -> Record:
 
 
 def decode_any_controller(record: Any) -> Controller:
-    """A damaged record goes to the kind that it is nearest to, which then names what it lacks."""
+    """Return the controller in a record, whose entries show its kind.
+
+    A damaged record is read as the kind that it is nearest to, so the error names what it lacks.
+    """
     present = set(record) if isinstance(record, dict) else set()
     codec = max(CONTROLLERS.values(), key=lambda each: len(present & set(each.entries.split())))
     return codec.decode(record)

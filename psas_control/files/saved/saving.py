@@ -18,6 +18,7 @@ from psas_control.files.saved.controller_codec import CONTROLLERS, Codec
 from psas_control.files.saved.design_codec import decode_design, encode_design
 from psas_control.files.saved.fit_codec import decode_fit, encode_fit
 from psas_control.files.saved.hybrid_codec import decode_hybrid, encode_hybrid
+from psas_control.files.saved.version_1 import upgraded
 from psas_control.identification.fit import Fit
 from psas_control.model.nonlinear_plant import is_nonlinear
 from psas_control.model.systems.hybrid import HybridSystem
@@ -25,7 +26,7 @@ from psas_control.model.systems.network import Network
 from psas_control.model.systems.system import SwitchingSystem
 
 FORMAT = "psas-control"
-VERSION = 1
+VERSION = 2
 
 KINDS = {
     "system": Codec(SwitchingSystem, codec.encode_system, codec.decode_system),
@@ -105,10 +106,12 @@ def load(path: PathLike) -> Any:
     with reading(path):
         record = parse_json(read_bytes(path))
         kind = _kind_of(record)
-        return KINDS[kind].decode(record[kind])
+        content = upgraded(kind, record[kind]) if record["version"] == 1 else record[kind]
+        return KINDS[kind].decode(content)
 
 
 def _kind_of(record: Any) -> str:
+    """Return the kind of object in a file, after checking its format and its version."""
     if isinstance(record, dict) and "format" not in record and {"A", "num"} & record.keys():
         raise ValueError("this is a plant, not a saved result; design for it with psas synthesize")
     if not isinstance(record, dict) or record.get("format") != FORMAT:

@@ -1,21 +1,17 @@
 """Where the output times and the delay of a digital loop fall among its samples."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import EPS, Array, BoolArray, IntArray
-from psas_control.base.exponential import Hold
-from psas_control.controllers.parts.part import as_table
-from psas_control.model.plant import Plant
 from psas_control.simulation.arguments import as_span
-from psas_control.simulation.digital.hold import HeldPlant
 
 MAX_SAMPLES = 10**9
 MAX_DELAY_SAMPLES = 10**7
+# Of the output grid that is chosen when only a final time is given.
 FEWEST_POINTS = 1000
 MOST_POINTS = 1_000_000
 
@@ -36,7 +32,7 @@ class Clock(NamedTuple):
 
 
 def output_times(timepts: ArrayLike, dt: float) -> Array:
-    """For a final time, choose a grid that keeps step with the samples."""
+    """Return the times given, or for a final time a grid that keeps step with the samples."""
     times, is_open_grid = as_span(timepts)
     samples = float(times[-1] - times[0]) / dt
     if samples > MAX_SAMPLES:
@@ -46,13 +42,14 @@ def output_times(timepts: ArrayLike, dt: float) -> Array:
         )
     if not is_open_grid:
         return times
-    each = math.ceil(FEWEST_POINTS / samples)
+    per_sample = math.ceil(FEWEST_POINTS / samples)
     stride = math.ceil(samples / MOST_POINTS)
-    count = math.ceil(samples * each / stride * (1 - SAME_INSTANT))
-    return np.append(np.arange(count) * stride / float(each) * dt, times[-1])
+    count = math.ceil(samples * per_sample / stride * (1 - SAME_INSTANT))
+    return np.append(np.arange(count) * stride / float(per_sample) * dt, times[-1])
 
 
 def clock_of(times: Array, dt: float, delay: float) -> Clock:
+    """Return the clock for these output times, whose first sample is at the first of them."""
     if delay > MAX_DELAY_SAMPLES * dt:
         raise ValueError(
             f"the delay is {delay / dt:.3g} samples, and the most is {MAX_DELAY_SAMPLES:.0e}; "
@@ -67,27 +64,7 @@ def clock_of(times: Array, dt: float, delay: float) -> Clock:
 
 
 def _in_samples(durations: Array, dt: float, slack: Array | float) -> tuple[IntArray, Array]:
+    """Return the whole samples in each duration, and the time left over if it exceeds `slack`."""
     whole = np.floor((durations + slack) / dt)
     left = durations - whole * dt
     return whole.astype(np.int64), np.where(left > slack, left, 0.0)
-
-
-def held_plant(
-    plants: Sequence[Plant], sensors: Sequence[Array], quantum: Array, clock: Clock, x: Array
-) -> HeldPlant:
-    """Put one plant, or one for each mode, behind the clock's hold and delay.
-
-    `sensors` are C, D and their constant.
-    """
-    flows = zip(*(_sample_of(plant, clock) for plant in plants), strict=True)
-    inputs = np.zeros((clock.delay_samples + 2, plants[0].ninputs))
-    tables: list[Any] = [*flows, *sensors, quantum, x, inputs[0], inputs[1:]]
-    return HeldPlant(*map(as_table, tables))
-
-
-def _sample_of(plant: Plant, clock: Clock) -> tuple[Array, ...]:
-    hold = Hold(plant.A, np.column_stack([plant.B, plant.drift]))
-    transition, whole = hold.matrices(clock.dt)
-    onward, late = hold.matrices(clock.dt - clock.delay_offset)
-    early = onward @ hold.matrices(clock.delay_offset)[1]
-    return transition, early[:, :-1], late[:, :-1], whole[:, -1]

@@ -3,9 +3,12 @@
 import numpy as np
 
 from psas_control.base.arrays import Array
-from psas_control.controllers.parts.law import NO_MODE, Feedback, Law
-from psas_control.simulation.digital.batch import Memory, new_sample_log, run_samples
-from psas_control.simulation.digital.hold import HeldPlant
+from psas_control.controllers.parts.feedback import Feedback
+from psas_control.controllers.parts.generator import STATES
+from psas_control.controllers.parts.law import Law, Memory
+from psas_control.controllers.parts.part import NO_MODE
+from psas_control.simulation.digital.linear import HeldPlant, run_samples
+from psas_control.simulation.digital.log import new_sample_log
 
 PROBE = 2.0**200  # So large a displacement that the step's constant terms are lost beside it.
 
@@ -16,28 +19,30 @@ def sample_matrix(law: Law, plant: HeldPlant, mode: int) -> Array:
     The loop's state is the plant's, the controller's linear ones, and the inputs that are
     remembered or on their way.
     """
-    gains = law.feedback
     ninputs = len(plant.acting)
     nmeasured = len(plant.C)
     unlimited = np.full(ninputs, np.inf)
-    faces = np.zeros(2, dtype=np.int64)
-    # One region without faces holds everywhere.
-    only = Feedback(
-        gains.first, gains.K[[mode]], gains.d[[mode]], -unlimited, unlimited, faces=faces
-    )
-    law, start, linear = law._replace(feedback=only), law.start, law.linear_states
+    # One region without faces holds everywhere. A regulator has no such gains, and ignores these.
+    kept = slice(mode, mode + 1)
+    only = Feedback(law.feedback.K[kept], law.feedback.d[kept], first=np.zeros(2, np.int64))
+    law = law._replace(lower=-unlimited, upper=unlimited, feedback=only)
+
+    # The linear states are an observer's estimate and a generator's resonators.
+    nestimates = len(law.observer.A)
+    linear = [*range(nestimates), *(nestimates + len(STATES) + law.generator.used_states)]
+    start = law.start
     memory = Memory.starting_at(start, nmeasured, ninputs)
-    log = new_sample_log(plant, len(start), np.zeros((1, nmeasured)), law.schedule.setpoints)
-    own = memory.signals[nmeasured:]
-    inputs = [memory.commanded, plant.acting, *plant.queue[1:]]
+    noise = np.zeros((1, nmeasured))
+    log = new_sample_log(len(plant.x) + len(start), ninputs, noise, law.schedule.setpoints)
+    inputs = [memory.u, plant.acting, *plant.queue[1:]]
     sizes = [len(plant.x), len(linear)]
     columns = []
     for unit in PROBE * np.eye(sum(sizes) + ninputs * len(inputs)):
-        own[:] = start
-        plant.x[:], own[linear], rest = np.split(unit, np.cumsum(sizes))
+        memory.states[:] = start
+        plant.x[:], memory.states[linear], rest = np.split(unit, np.cumsum(sizes))
         for each, values in zip(inputs, rest.reshape(-1, ninputs), strict=True):
             each[:] = values
         run_samples(law, memory, plant, 0, NO_MODE, log)
         queue = np.roll(plant.queue, -1, axis=0)[1:]
-        columns.append(np.concatenate([plant.x, own[linear], *inputs[:2], *queue]))
+        columns.append(np.concatenate([plant.x, memory.states[linear], *inputs[:2], *queue]))
     return np.transpose(columns) / PROBE

@@ -21,20 +21,18 @@ from psas_control.controllers.controller import (
     measured_outputs,
     sampled_state_labels,
 )
-from psas_control.controllers.discrete import (
-    SETPOINTS,
-    as_sample_time,
-    as_setpoints,
-    check_has_setpoints,
-)
-from psas_control.controllers.parts.law import NO_MODE, Law
+from psas_control.controllers.discrete import as_sample_time, as_setpoints, check_has_setpoints
+from psas_control.controllers.parts.law import Law, Memory
+from psas_control.controllers.parts.part import NO_MODE
+from psas_control.controllers.parts.schedule import Setpoints
 from psas_control.loops.closed_loop import closed_loop, loop_start
 from psas_control.model.nonlinear_plant import AnyPlant, as_any_plant
 from psas_control.model.plant import Plant, PlantLike, plants_by_mode
 from psas_control.simulation.arguments import MAX_SWITCHES
-from psas_control.simulation.digital.batch import OVERFLOWING, Memory, SampleLog, new_sample_log
 from psas_control.simulation.digital.clock import SAME_INSTANT, Clock, clock_of, output_times
-from psas_control.simulation.digital.held import Held, HeldLinear, HeldNonlinear
+from psas_control.simulation.digital.linear import OVERFLOWING, HeldLinear
+from psas_control.simulation.digital.log import SampleLog, new_sample_log
+from psas_control.simulation.digital.nonlinear import HeldNonlinear
 from psas_control.simulation.response import SwitchingResponse
 
 # Samples are run in batches, so that memory goes with the output and not with the run's length.
@@ -139,13 +137,15 @@ def sampled_response(
     """
     controller = as_controller(controller)
     dt = as_sample_time(dt)
-    plants = _as_plants(plant, controller, delay := as_positive(delay, "delay", or_zero=True))
+    delay = as_positive(delay, "delay", or_zero=True)
+    plants = _as_plants(plant, controller, delay)
     law = law_of(controller, dt, input_limit)
     times = output_times(timepts, dt)
     clock = clock_of(times, dt, delay)
     noise = _as_sizes(noise, "noise", controller)
     quantum = _as_sizes(quantization, "quantization", controller)
-    measured_outputs(controller, first := plants[0])
+    first = plants[0]
+    measured_outputs(controller, first)  # Refuses a plant that the controller does not fit.
     start = loop_start(initial_state, first.nstates, law.start, len(law.observer.start))
     x, states = np.split(start, [first.nstates])
     kind: Any = HeldLinear if isinstance(first, Plant) else HeldNonlinear
@@ -156,17 +156,19 @@ def sampled_response(
         mode = as_count(initial_mode, "initial_mode", below=len(controller.K))
     batches = _batches(law, states, held, mode, noise, seed, asked)
     log = _kept(batches, clock, as_count(max_switches, "max_switches"))
+    labels = distinct_labels(first.state_labels, sampled_state_labels(controller, law))
+    options = {"state_labels": labels, "squeeze": squeeze}
     if log.stop is None:
-        return _response(held, controller, times, log, squeeze=squeeze)
+        return _response(held, times, log, **options)
     end = float(times[0] + log.stop.sample * dt)
     message = log.stop.reason.format(when=f"t = {end:.12g}")
-    response = _response(
-        held, controller, times, log, squeeze=squeeze, success=False, message=message
-    )
+    response = _response(held, times, log, success=False, message=message, **options)
     raise SimulationError(message, end, response)
 
 
 class _Stop(NamedTuple):
+    """Where and why a run ended early. `reason` has the placeholder ``{when}``."""
+
     sample: int
     reason: str
 
@@ -188,11 +190,13 @@ def _as_plants(plant: Any, controller: Controller, delay: float) -> Sequence[Any
             "with an observer, a regulator or a delay, a digital loop takes one plant, not one for "
             "each mode; use switching_response"
         )
-    closed_loop(plants := plants_by_mode(plant, len(controller.K)), controller)
+    plants = plants_by_mode(plant, len(controller.K))
+    closed_loop(plants, controller)  # Refuses plants that the controller does not fit.
     return plants
 
 
 def _as_sizes(value: ArrayLike | None, name: str, controller: Controller) -> Array:
+    """Return a size, zero or positive, for each of the controller's measurements."""
     what = f"{name}, for the measurements {show(controller.input_labels)},"
     sizes = as_vector(0 if value is None else value, what, controller.ninputs, fill=True)
     if (sizes < 0).any():
@@ -200,16 +204,18 @@ def _as_sizes(value: ArrayLike | None, name: str, controller: Controller) -> Arr
     return sizes
 
 
-def _as_schedule(setpoints: Any, law: Law, times: Array) -> Callable[[Array], Array]:
+def _as_schedule(setpoints: Any, law: Law, times: Array) -> Callable[[Array], ArrayLike]:
     """Return the regulator's setpoints as a function of the samples' times."""
     if setpoints is None:
         return lambda _: law.schedule.setpoints
     check_has_setpoints(law)
-    if not isinstance(setpoints, Mapping) or not setpoints.keys() <= set(SETPOINTS):
+    names = Setpoints._fields
+    if not isinstance(setpoints, Mapping) or not setpoints.keys() <= set(names):
         raise TypeError(
-            f"setpoints must be a dict with some of {SETPOINTS}, received {setpoints!r:.60}"
+            f"setpoints must be a dict with some of {names}, received {setpoints!r:.60}"
         )
-    own = law.schedule.setpoints + np.array([law.schedule.limits[0], 0, law.schedule.limits[1]])
+    limits = law.schedule.limits
+    designed = np.add(law.schedule.setpoints, [limits.period, 0, limits.rest])
 
     def values(name: str, default: float, at: Array) -> Array:
         given = setpoints.get(name, default)
@@ -219,33 +225,35 @@ def _as_schedule(setpoints: Any, law: Law, times: Array) -> Callable[[Array], Ar
         steps = as_vector(given, what, len(times), fill=True)
         return steps[np.searchsorted(times, at + SAME_INSTANT * np.abs(at), "right") - 1]
 
-    return lambda at: as_setpoints(np.transpose(list(map(values, SETPOINTS, own, [at] * 3))), law)
+    return lambda at: as_setpoints(np.transpose(list(map(values, names, designed, [at] * 3))), law)
 
 
 def _batches(
     law: Law,
     states: Array,
-    plant: Held,
+    held: HeldLinear | HeldNonlinear,
     mode: int,
     noise: Array,
     seed: Any,
-    setpoints: Callable[[Array], Array],
+    setpoints: Callable[[Array], ArrayLike],
 ) -> Iterator[tuple[int, SampleLog, int]]:
     """Yield the number of each batch's first sample, its log, and how many rows are good."""
     random = np.random.default_rng(seed)
-    clock = plant.clock
-    memory = Memory.starting_at(states, len(noise), plant.plant.ninputs)
+    clock = held.clock
+    plant = held.plant
+    memory = Memory.starting_at(states, len(noise), plant.ninputs)
     total = int(clock.samples[-1]) + 1
     for first in range(0, total, BATCH):
         shape = (min(BATCH, total - first), len(noise))
         errors = noise * random.standard_normal(shape) if noise.any() else np.zeros(shape)
         asked = setpoints(clock.start + clock.dt * np.arange(first, first + shape[0]))
-        batch = new_sample_log(plant.held, len(states), errors, asked)
-        yield first, batch, plant.run_samples(law, memory, first, mode, batch)
+        batch = new_sample_log(plant.nstates + len(states), plant.ninputs, errors, asked)
+        yield first, batch, held.run_samples(law, memory, first, mode, batch)
         mode = int(batch.modes[-1])
 
 
 def _kept(batches: Iterator[tuple[int, SampleLog, int]], clock: Clock, max_switches: int) -> _Kept:
+    """Return the rows that a response needs, from batches that are run until one fails."""
     outputs = []
     switches = []
     samples = []
@@ -262,10 +270,10 @@ def _kept(batches: Iterator[tuple[int, SampleLog, int]], clock: Clock, max_switc
             changes = changes[:room]
             reason = f"the run reached max_switches = {max_switches} at {{when}}; raise it"
             stop = _Stop(first + good, reason + ", or add hysteresis if the loop chatters")
-        wanted = clock.samples[slice(*np.searchsorted(clock.samples, [first, first + good]))]
+        needed = clock.samples[slice(*np.searchsorted(clock.samples, [first, first + good]))]
         if stop is not None and stop.sample == 0:  # A response needs at least its start.
-            wanted = clock.samples[:1]
-        outputs.append([column[wanted - first] for column in batch])
+            needed = clock.samples[:1]
+        outputs.append([column[needed - first] for column in batch])
         switches.append([column[changes] for column in batch])
         samples.append(first + changes)
         last = batch.modes[-1]
@@ -280,6 +288,7 @@ def _joined(pieces: list[list[Any]]) -> SampleLog:
 
 
 def _failure(batch: SampleLog, row: int) -> str:
+    """Return why the run stopped at this row, with the placeholder ``{when}``."""
     if batch.modes[row] == NO_MODE and (np.abs(batch.states[row]) < OVERFLOWING).all():
         return (
             f"the controller is outside every region at {{when}}, x = "
@@ -292,7 +301,7 @@ def _failure(batch: SampleLog, row: int) -> str:
 
 
 def _response(
-    held: Held, controller: Controller, times: Array, log: _Kept, **options: Any
+    held: HeldLinear | HeldNonlinear, times: Array, log: _Kept, **options: Any
 ) -> SwitchingResponse:
     plant = held.plant
     clock = held.clock
@@ -311,7 +320,6 @@ def _response(
         switch_states=log.switches.states,
         switch_modes=log.switches.modes,
         sysname="the digital loop",
-        state_labels=distinct_labels(plant.state_labels, sampled_state_labels(controller)),
         input_labels=list(plant.input_labels),
         output_labels=list(plant.output_labels),
         **options,

@@ -13,8 +13,8 @@ import numpy as np
 
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import IllConditionedError
-from psas_control.controllers.parts.schedule import HYSTERESIS, SIGNAL, SPEED, STATES
-from psas_control.controllers.parts.trims import BIAS, CENTRE, GAINS, OWN, PUSH, Trims
+from psas_control.controllers.parts.part import absent
+from psas_control.controllers.parts.trims import TRIM_STATE, Corrections, TrimmedGains, Trims
 from psas_control.controllers.regulated import RegulatedController
 from psas_control.controllers.regulation import Regulation
 from psas_control.evaluation.methods.laps import laps
@@ -26,7 +26,12 @@ from psas_control.synthesis.gains.pole_search import NEAR_RESONANCE
 from psas_control.synthesis.gains.problem import Problem, as_problem
 from psas_control.synthesis.gains.reduction import reduction_of
 from psas_control.synthesis.noise import Crossings
-from psas_control.synthesis.regulators.proposal import Proposal, node_ratios, regulation_for
+from psas_control.synthesis.regulators.proposal import (
+    Proposal,
+    node_ratios,
+    regulation_for,
+    stacked,
+)
 from psas_control.synthesis.strategies import COUPLING_TOLERANCES, Request
 from psas_control.synthesis.task import Task
 
@@ -46,7 +51,7 @@ PROBE = 0.2  # The bias, in pushes, by which its effect is measured.
 
 
 class _Choice(NamedTuple):
-    """Poles in units of each node's own ω."""
+    """The closed-loop poles of a family, in units of each node's own ω."""
 
     pairs: ComplexArray
     rest: ComplexArray | None
@@ -61,12 +66,14 @@ def trimmed(task: Task) -> Iterator[Proposal]:
     for choice in _choices(task, problem):
         with suppress(np.linalg.LinAlgError, IllConditionedError):
             sketch = family.regulation(choice, np.ones(2))
-            if not sketch.has_offsets[0] and task.wanted.offset not in (None, sketch.setpoints[2]):
+            is_moved = task.wanted.offset not in (None, sketch.setpoints.offset)
+            if is_moved and not sketch.has_offsets[0]:
                 raise fixed_offset(task.wanted.offset or 0.0, problem.movable_poles)
             yield Proposal(sketch, partial(family.tuned, choice), task.wanted.dt)
 
 
 def _choices(task: Task, problem: Problem) -> Iterator[_Choice]:
+    """Yield the poles to try: the user's, or else those for a resonance and then the usual."""
     if task.poles is not None:
         yield _Choice(*task.poles, REST_DECAY)
         return
@@ -85,13 +92,17 @@ def _choices(task: Task, problem: Problem) -> Iterator[_Choice]:
 
 @dataclass(frozen=True, eq=False)
 class _Family:
-    """Designs of unit amplitude. The loop is homogeneous, so a trim can scale them exactly."""
+    """Designs of unit amplitude for a range of periods.
+
+    The loop is homogeneous, so a trim can scale them to any amplitude exactly.
+    """
 
     task: Task
     input_units: Array
     _problems: dict[float, Problem] = field(default_factory=dict)
 
     def problem(self, ratio: float) -> Problem:
+        """Return the design problem at `ratio` times the period, in an even count of samples."""
         if ratio not in self._problems:
             wanted = self.task.wanted
             plant = self.task.plant
@@ -107,12 +118,11 @@ class _Family:
         reduction = reduction_of(self.problem(ratio), choice.rest, choice.rest_decay)
         return candidate_of(reduction, choice.pairs)
 
-    def rows(self, candidate: Candidate, ratio: float) -> Array:
-        """Return one node of the schedule, in the user's units."""
+    def gains(self, candidate: Candidate, ratio: float) -> TrimmedGains:
+        """Return the gains of one node, in the user's units."""
         plant = self.task.plant
         wanted = self.task.wanted
         units = candidate.reduction.problem.plant
-        n, m = plant.B.shape
         controller = candidate.controller(plant)
         K = controller.K
         d = controller.d
@@ -121,43 +131,50 @@ class _Family:
         if wanted.noise is not None:
             band = max(band, surface.band_for(np.diag(wanted.noise) / wanted.amplitude))
         normal, level = surface.tilted(band)
-        x, u = np.split(candidate.reduction.rests.units[:, 0], [n])
+        # The equilibrium that moves the output by one unit.
+        x, u = np.split(candidate.reduction.rests.units[:, 0], [plant.nstates])
         x = x * units.state_units
         u = u * units.input_units
-        rows = np.zeros((2 * m - SIGNAL, n + len(STATES) + len(OWN) + 1))
-        rows[:SIGNAL, :n] = K.reshape(-1, n)
-        rows[SIGNAL, :n] = normal
-        rows[:, n + PUSH] = np.append(d, [-level, 0, 0])
-        rows[[HYSTERESIS, SPEED], n + PUSH] = band, 1 / ratio
-        rows[: SIGNAL + 1, n + CENTRE] = np.append(u - K @ x, -normal @ x)
-        rows[:SIGNAL, n + BIAS] = np.tile((d[0] - d[1]) / 2, 2)
-        return rows
+        return TrimmedGains(
+            K=K,
+            push=d,
+            centre=u - K @ x,
+            bias=(d[0] - d[1]) / 2,
+            constant=plant.rest.u - K @ plant.rest.x,
+            normal=normal,
+            level=np.array(level),
+            centre_level=normal @ x,
+            constant_level=normal @ plant.rest.x,
+            hysteresis=np.array(band),
+            speed=np.array(1 / ratio),
+        )
 
     def regulation(self, choice: _Choice, ratios: Array) -> Regulation:
-        """Return the family under trims that do not move yet."""
+        """Return the regulation with nodes at these `ratios`, and trims that correct nothing."""
         candidates = {ratio: self.candidate(choice, ratio) for ratio in set(ratios)}
-        rows = [self.rows(candidates[ratio], ratio) for ratio in ratios]
+        gains = stacked([self.gains(candidates[ratio], ratio) for ratio in ratios])
         has_offset = all(each.reduction.rests.is_settable[0] for each in candidates.values())
-        trims = Trims(np.zeros(len(GAINS)), self.task.wanted.duty)
-        return regulation_for(self.task, rows, SPAN, [has_offset], trims)
+        trims = Trims(gains, absent(Corrections), self.task.wanted.duty)
+        return regulation_for(self.task, SPAN, [has_offset], trims)
 
     def tuned(self, choice: _Choice) -> Regulation:
+        """Return the regulation with all its nodes, and with the gains of its trims."""
         still = self.regulation(choice, node_ratios(SPAN, NODES))
         wanted = self.task.wanted
         # A cycle that settles slowly gets the lag of its amplitude cancelled by a boost.
         settling = 1 - np.exp(2 * np.pi * choice.pairs.real.max())
         on_duty, on_offset = self._effect_of_bias(still)
-        gains = {
-            "period": SHARE * (wanted.regulate is True) * min(2 * settling, 1),
-            "push": max(SHARE, QUICKEST_PUSH / settling),
-            "boost": max(SHARE / settling - 1, 0),
-            "centre": SHARE * still.has_offsets[0],
-            "bias": SHARE / on_duty if on_duty else 0.0,
-            "centre_for_duty": -SHARE * still.has_offsets[0] * on_offset / on_duty
-            if on_duty
-            else 0.0,
-        }
-        return replace(still, rhythm=Trims(np.array([gains[name] for name in GAINS]), wanted.duty))
+        centre = SHARE * still.has_offsets[0]
+        corrections = Corrections(
+            period=SHARE * (wanted.regulate is True) * min(2 * settling, 1),
+            push=max(SHARE, QUICKEST_PUSH / settling),
+            boost=max(SHARE / settling - 1, 0),
+            centre=centre,
+            bias=SHARE / on_duty if on_duty else 0.0,
+            centre_for_duty=-centre * on_offset / on_duty if on_duty else 0.0,
+        )
+        assert isinstance(still.rhythm, Trims)
+        return replace(still, rhythm=still.rhythm._replace(corrections=corrections))
 
     def _effect_of_bias(self, still: Regulation) -> Array:
         """Return what a bias of one push does to the duty and, in amplitudes, to the offset."""
@@ -168,11 +185,12 @@ class _Family:
         dt = max(wanted.dt, wanted.period / FINE)
         found = []
         for sign in (1, -1):
-            own = np.zeros(len(STATES) + len(OWN))
-            own[BIAS] = sign * PROBE * wanted.amplitude
-            lap = next(laps(plant, controller, wanted, dt, np.append(plant.rest.x, own)))
+            own = np.zeros(1, TRIM_STATE)
+            own["bias"] = sign * PROBE * wanted.amplitude
+            start = np.append(plant.rest.x, own.view(float))
+            lap = next(laps(plant, controller, wanted, dt, start))
             metrics = sampled_metrics(lap, wanted)
             found.append(np.array([metrics.duty, metrics.offset / wanted.amplitude]))
         effect = (found[0] - found[1]) / (2 * PROBE)
-        # An effect on the duty that single samples could explain is none to steer by.
+        # A change of duty below one sample may be only rounding, so it counts as no effect.
         return effect * (abs(effect[0]) * PROBE > dt / wanted.period)

@@ -1,13 +1,13 @@
 """A regulator that is offered for trial."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from psas_control.base.arrays import Array
 from psas_control.controllers.parts.generator import Generator
-from psas_control.controllers.parts.part import as_table
+from psas_control.controllers.parts.schedule import Setpoints
 from psas_control.controllers.parts.trims import Trims
 from psas_control.controllers.regulation import Regulation
 from psas_control.controllers.shape import Core
@@ -17,7 +17,10 @@ PERIOD_RANGE = 0.7, 1.4  # Of the design's.
 
 
 class Proposal(NamedTuple):
-    """`sketch` is right at the design's period alone, which is enough to rule many out."""
+    """A regulator to be tried, whose gains for other periods are computed only on demand.
+
+    `sketch` is right at the design's period alone, which is enough to rule many proposals out.
+    """
 
     sketch: Regulation
     complete: Callable[[], Regulation]
@@ -30,23 +33,23 @@ def node_ratios(span: float, count: int) -> Array:
     return (1 + measure) / (1 - measure)
 
 
+def stacked(nodes: Sequence[Any]) -> Any:
+    """Return the gains of several nodes as one named tuple, whose arrays begin with the node."""
+    return nodes[0]._make(map(np.array, zip(*nodes, strict=True)))
+
+
 def regulation_for(
     task: Task,
-    rows: list[Array],
     span: float,
     has_offsets: Sequence[bool],
     rhythm: Generator | Trims,
     core: Core | None = None,
 ) -> Regulation:
-    """Gather each node's rows, which act on the departures from the operating point."""
-    plant = task.plant
+    """Return the regulation that holds the task's setpoints with the gains in `rhythm`."""
     wanted = task.wanted
-    table = as_table(rows)
-    table[..., -1] -= table[..., : plant.nstates] @ plant.rest.x
-    table[:, : 2 * plant.ninputs, -1] += np.tile(plant.rest.u, 2)
     is_set = wanted.offset is not None and has_offsets[0]
-    offset = wanted.offset if is_set else plant.rest.y[wanted.output]
-    setpoints = np.array([wanted.period, wanted.amplitude, offset])
+    offset: Any = wanted.offset if is_set else task.plant.rest.y[wanted.output]
+    setpoints = Setpoints(wanted.period, wanted.amplitude, offset)
     shortest, longest = (wanted.period * ratio for ratio in PERIOD_RANGE)
     outputs = tuple(wanted.outputs), tuple(map(bool, has_offsets))
-    return Regulation(table, span, setpoints, (shortest, longest), *outputs, rhythm, core)
+    return Regulation(rhythm, span, setpoints, (shortest, longest), *outputs, core)

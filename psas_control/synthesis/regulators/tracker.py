@@ -20,8 +20,7 @@ from psas_control.base.exponential import Hold
 from psas_control.base.linalg import poles_of
 from psas_control.controllers.controller import surface_of
 from psas_control.controllers.discrete import with_infinities
-from psas_control.controllers.parts.generator import COSINE, MODEL, PHASE, SINE, STARTED, Generator
-from psas_control.controllers.parts.schedule import OFFSET, SIGNAL
+from psas_control.controllers.parts.generator import Generator, References, TrackingGains
 from psas_control.controllers.regulation import Regulation
 from psas_control.controllers.shape import Core
 from psas_control.evaluation.specification import Specification, phasors
@@ -37,7 +36,12 @@ from psas_control.synthesis.gains.motion import (
 from psas_control.synthesis.gains.poles import as_poles
 from psas_control.synthesis.gains.problem import split_plant
 from psas_control.synthesis.gains.scaling import ScaledPlant
-from psas_control.synthesis.regulators.proposal import Proposal, node_ratios, regulation_for
+from psas_control.synthesis.regulators.proposal import (
+    Proposal,
+    node_ratios,
+    regulation_for,
+    stacked,
+)
 from psas_control.synthesis.strategies import COUPLING_TOLERANCES, Request
 from psas_control.synthesis.task import Task
 
@@ -107,6 +111,7 @@ class Tracked:
 
     @property
     def angle(self) -> float:
+        """Return the angle of one sample, in radians of the period."""
         return self.step * self.task.wanted.omega
 
     @cached_property
@@ -119,16 +124,18 @@ class Tracked:
 
     @cached_property
     def offsets(self) -> Array:
-        """Each output's, from the operating point."""
+        """Return each output's offset from the operating point."""
         levels = self.task.plant.rest.y
         channels = self.task.wanted.channels
         return np.array([0 if c.offset is None else c.offset - levels[c.output] for c in channels])
 
     @cached_property
     def held(self) -> Array:
+        """Return the sampled plant's A and B, side by side."""
         return np.hstack(Hold(self.movable.A, self.movable.B).matrices(self.angle))
 
     def choices_of_harmonics(self) -> Iterator[Resonators]:
+        """Yield the internal models to try, largest first, within the sample rate's reach."""
         wanted = self.task.wanted
         highest = max(MOST_TURN * 2 * np.pi / self.angle * node_ratios(SPAN, NODES)[0], 1)
         choices = HARMONICS if wanted.waveform is None else _harmonics_in(wanted)
@@ -136,6 +143,7 @@ class Tracked:
             yield self.resonators(choice)
 
     def resonators(self, harmonics: Sequence[int]) -> Resonators:
+        """Return a resonator for each output and harmonic, but none at 0 for a fixed offset."""
         settable = enumerate(self.rests.is_settable)
         pairs = [(k, j) for j, has_offset in settable for k in harmonics if k or has_offset]
         found = np.array(pairs, np.int64).reshape(-1, 2)
@@ -177,75 +185,69 @@ class Tracked:
         K[:, n:] /= gains[model.outputs].repeat(2)
         return K
 
-    def references(self, model: Resonators) -> Array:
-        """Return each output's reference, on the generator's states."""
+    @cached_property
+    def references(self) -> References:
+        """Return what each output is to follow. Only the first output's offset is a setpoint."""
         wanted = self.task.wanted
-        count = MODEL + 2 * len(model.outputs)
-        rows = np.zeros((len(self.offsets), count))
-        rows[0, OFFSET], rows[1:, STARTED] = 1, self.offsets[1:]
-        if wanted.waveform is not None:
-            return np.hstack(
-                [rows, np.zeros((len(rows), self.task.plant.ninputs)), np.eye(len(rows))]
-            )
-        sines = phasors(wanted) / wanted.amplitude
-        rows[:, SINE] = sines.real
-        rows[:, COSINE] = sines.imag
-        return rows
-
-    def rows(self, model: Resonators, weights: tuple[float, float], ratio: float) -> Array:
-        """Return one node of the schedule, in the user's units."""
-        n, m = self.movable.B.shape
-        units = self.scaled
-        wanted = self.task.wanted
-        K = self.feedback(model, weights, ratio)
-        references = self.references(model)
-        motions = np.zeros((n + m, references.shape[1]))
-        motions[:, [OFFSET, STARTED]] = self.rests.units @ references[:, [OFFSET, STARTED]]
+        is_first = np.eye(len(self.offsets))[0]
+        sines = np.zeros(len(self.offsets), complex)
         if wanted.waveform is None:
-            sines = self.sines(1 / ratio)
-            motions[:, SINE] = sines.real
-            motions[:, COSINE] = sines.imag
-            motions[:, STARTED] += self._idle_shift
-        own = np.hstack([-K[:, :n], np.eye(m)]) @ motions
-        wave = MODEL + K.shape[1] - n
-        own[:, MODEL:wave] = K[:, n:]
-        law = np.hstack([K[:, :n] @ self.basis.T / units.state_units, own, np.zeros((m, 1))])
-        law *= units.input_units[:, None]
-        if wanted.waveform is not None:
-            law[:, len(units.A) + wave :][:, :m] = np.eye(m)
-        rows = np.pad(np.tile(law, (2, 1)), [(0, -SIGNAL), (0, 0)])
-        rows[SIGNAL, [len(units.A) + PHASE, -1]] = 1, -0.5
-        return rows
+            sines = phasors(wanted) / wanted.amplitude
+        return References(sines.real, sines.imag, is_first, self.offsets * (1 - is_first))
+
+    def gains(self, model: Resonators, weights: tuple[float, float], ratio: float) -> TrackingGains:
+        """Return the gains of one node, in the user's units."""
+        n, m = self.movable.B.shape
+        units = self.scaled.input_units[:, None]
+        rest = self.task.plant.rest
+        on_states, on_resonators = np.hsplit(units * self.feedback(model, weights, ratio), [n])
+        K = on_states @ self.basis.T / self.scaled.state_units
+        # To follow a motion [x, u] of the scaled plant, the feedforward is u - K x.
+        feedforward = np.hstack([-on_states, units * np.eye(m)])
+        started = self.rests.units @ self.references.started
+        sines = np.zeros(m, complex)
+        if self.task.wanted.waveform is None:
+            sines = feedforward @ self.sines(1 / ratio)
+            started += self._idle_shift
+        return TrackingGains(
+            K=K,
+            resonators=on_resonators,
+            sine=sines.real,
+            cosine=sines.imag,
+            offset=feedforward @ self.rests.units[:, 0],
+            started=feedforward @ started,
+            constant=rest.u - K @ rest.x,
+        )
 
     def regulation(
         self, model: Resonators, weights: tuple[float, float], ratios: Array
     ) -> Regulation:
-        nodes = {ratio: self.rows(model, weights, ratio) for ratio in set(ratios)}
-        rows = [nodes[ratio] for ratio in ratios]
-        units = self.scaled.input_units
+        """Return the regulation with nodes at these `ratios` to the design's period."""
+        nodes = {ratio: self.gains(model, weights, ratio) for ratio in set(ratios)}
+        gains = stacked([nodes[ratio] for ratio in ratios])
+        units = self.scaled.input_units[:, None]
         # A clipped input draws the model back along its own gains, which can only take energy out.
-        first = len(self.scaled.A) + MODEL
-        count = len(model.outputs)
-        gains = rows[len(rows) // 2][: len(units), first : first + 2 * count] / units[:, None]
-        sizes = (gains**2).sum(axis=0).reshape(-1, 2).sum(axis=1).repeat(2)
-        rate = min(UNWINDING, 0.5 / (self.angle * max(count, 1)))
-        generator = Generator(self.references(model), *model, rate * (gains / sizes).T / units)
+        scaled = gains.resonators[len(ratios) // 2] / units
+        sizes = (scaled**2).sum(axis=0).reshape(-1, 2).sum(axis=1).repeat(2)
+        rate = min(UNWINDING, 0.5 / (self.angle * max(len(model.outputs), 1)))
+        generator = Generator(gains, self.references, *model, rate * (scaled / sizes) / units)
         sectors = self.task.sectors
         core = core_with(SINE_POLE) if sectors is None else sectors.core
         regulation = regulation_for(
-            self.task, rows, SPAN, self.rests.is_settable.tolist(), generator, core
+            self.task, SPAN, self.rests.is_settable.tolist(), generator, core
         )
         return replace(regulation, sectors=sectors)
 
     @cached_property
     def spare_input(self) -> Array:
-        """The scaled limits, (input, 2), less what holds the offsets."""
+        """Return the scaled input limits, (input, 2), less the input that holds the offsets."""
         limits = with_infinities(np.array(self.task.wanted.input_limits))
         limits = (limits - self.task.plant.rest.u[:, None]) / self.scaled.input_units[:, None]
         return limits - (self.rests.units[len(self.held) :] @ self.offsets)[:, None]
 
     @cached_property
     def _idle_shift(self) -> Array | float:
+        """Return a shift of the equilibrium that no output sees, to bring the inputs in range."""
         if self.task.wanted.min_input is None:
             return 0.0
         swings = self.task.wanted.amplitude * np.abs(self.sines(1)[len(self.held) :])
@@ -253,7 +255,7 @@ class Tracked:
 
 
 def _harmonics_in(wanted: Specification) -> Iterator[list[int]]:
-    """Yield those that make up ever less of a waveform, and those that a machine adds to it."""
+    """Yield ever shorter lists of a waveform's strong harmonics, each with the usual ones."""
     spans = np.array([[2 * channel.amplitude] for channel in wanted.channels])
     powers = (2 * np.abs(np.fft.rfft(wanted.waveform / spans, norm="forward")) ** 2).max(axis=0)
     weakest_first = 1 + np.argsort(powers[1:])
