@@ -111,6 +111,7 @@ class Controller(Partitioned, Report, PiecewiseAffine):
 
     @cached_property
     def _dynamics(self) -> Dynamics:
+        """Return how the controller's states move in continuous time."""
         if self._estimator is None:
             return self._extended(Dynamics.zero(0, self.ninputs, self.noutputs))
         return self._extended(self._estimator.observer.dynamics())
@@ -230,6 +231,7 @@ def surface_of(controller: Controller) -> Surface:
 
 
 def estimator_of(controller: Controller) -> Estimator | None:
+    """Return a controller's observer, or None if it measures the plant's state."""
     return controller._estimator
 
 
@@ -294,6 +296,7 @@ def sampled_state_labels(controller: Controller, law: Law) -> list[str]:
 
 
 def _as_gains(K: ArrayLike, d: ArrayLike) -> tuple[Array, Array]:
+    """Return `K` as (mode, input, state) and `d` as (mode, input)."""
     K = as_array(K, "K")
     d = as_array(d, "d")
     if K.ndim == 2:

@@ -94,14 +94,15 @@ def as_setpoints(given: Array, law: Law) -> Array:
     is_within = (given >= [shortest, 0, lowest]) & (given <= [longest, LARGEST, highest])
     if not is_within.all():
         place = tuple(np.argwhere(~is_within)[0])
+        column = place[-1]
         ranges = (
             f"from {shortest:.6g} to {longest:.6g}; synthesize again for a period nearer to it",
             "zero or positive",
             "finite" if highest == LARGEST else f"{rest:g}, since the input cannot move it",
         )
         raise ValueError(
-            f"the setpoint {Setpoints._fields[place[-1]]} = {given[place]:g} is out of range: "
-            f"it must be {ranges[place[-1]]}"
+            f"the setpoint {Setpoints._fields[column]} = {given[place]:g} is out of range: "
+            f"it must be {ranges[column]}"
         )
     return given / [period, 1, 1] - [1, 0, rest]
 

@@ -38,7 +38,8 @@ class RegulatedController(Controller):
         self._model = model
         self._regulation = regulation
         self._estimator = estimator
-        self._form = form = continuous_form(model, regulation)
+        form = continuous_form(model, regulation)
+        self._form = form
         self._K = frozen(form.K.copy())
         self._d = frozen(form.d.copy())
         self._partition = form.partition

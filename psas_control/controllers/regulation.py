@@ -44,7 +44,7 @@ class Regulation(StaysFrozen):
     @property
     def nominal_gains(self) -> Any:
         """Return the rhythm's gains at the design's period, without their axis of nodes."""
-        gains = self.rhythm.gains
+        gains: Any = self.rhythm.gains
         count = len(gains.K)
         return gains._make((each[(count - 1) // 2] + each[count // 2]) / 2 for each in gains)
 

@@ -200,7 +200,7 @@ def test_damaged_entries(edit, message, path):
         (lambda text: b"// note\n" + text, "remove the comment"),
         (lambda text: b"[1, 2]", "no entry"),
         (lambda text: b"[" * 100_000, "nested too deeply"),
-        (lambda text: text.replace(b'"version": 1', b'"version": 2'), "newer.*upgrade"),
+        (lambda text: text.replace(b'"version": 1', b'"version": 3'), "newer.*upgrade"),
         (lambda text: text.replace(b'"version": 1', b'"version": true'), "whole number"),
         (lambda text: text.replace(b'"kind": "system"', b'"kind": []'), "kind must be"),
         (lambda text: text.replace(b'"offset"', b'"offset": 1, "offset"'), "2 times"),

@@ -62,8 +62,8 @@ class Memory(NamedTuple):
 
     @classmethod
     def starting_at(cls, states: Array, nmeasured: int, ninputs: int) -> "Memory":
-        inputs = np.zeros((3, ninputs))
-        return cls(np.zeros(nmeasured), states.copy(), *inputs, np.zeros(len(states)))
+        u, seen, demand = np.zeros((3, ninputs))
+        return cls(np.zeros(nmeasured), states.copy(), u, seen, demand, np.zeros(len(states)))
 
 
 @entry

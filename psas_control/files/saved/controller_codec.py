@@ -179,9 +179,8 @@ def _decode_core(record: Any) -> Core:
 def _decode_sectors(record: Any, core: Core, model: Plant) -> Sectors:
     entries(record, "the sectors", SECTORS)
     edges = shaped(record, "edges", len(items(record["edges"], "edges")))
-    if not (
-        edges[0] == 0 and edges[-1] == 2 * np.pi and np.pi in edges and (np.diff(edges) > 0).all()
-    ):
+    is_rising = (np.diff(edges) > 0).all()
+    if not (is_rising and edges[0] == 0 and np.pi in edges and edges[-1] == 2 * np.pi):
         raise ValueError("edges must rise from 0 through pi to 2 pi")
     terms = shaped(record, "terms", len(edges) - 1, model.ninputs, 3)
     return Sectors(core, shaped(record, "K", model.ninputs, model.nstates), edges, terms)
@@ -194,9 +193,8 @@ def _decode_regulation(record: Any, rhythm: Any, model: Plant) -> Regulation:
     span = float(shaped(record, "span"))
     setpoints = _decode_named(Setpoints, record["setpoints"], "the setpoints", {})
     shortest, longest = shaped(record, "period_range", 2).tolist()
-    if not (
-        0 < span < 1 and 0 < shortest <= setpoints.period <= longest and setpoints.amplitude > 0
-    ):
+    is_on_offer = 0 < shortest <= setpoints.period <= longest
+    if not (0 < span < 1 and is_on_offer and setpoints.amplitude > 0):
         raise ValueError(
             "span must lie in (0, 1), the period in period_range, and the amplitude above 0"
         )

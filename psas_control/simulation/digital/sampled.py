@@ -225,7 +225,11 @@ def _as_schedule(setpoints: Any, law: Law, times: Array) -> Callable[[Array], Ar
         steps = as_vector(given, what, len(times), fill=True)
         return steps[np.searchsorted(times, at + SAME_INSTANT * np.abs(at), "right") - 1]
 
-    return lambda at: as_setpoints(np.transpose(list(map(values, names, designed, [at] * 3))), law)
+    def rows(at: Array) -> Array:
+        columns = [values(name, default, at) for name, default in zip(names, designed, strict=True)]
+        return as_setpoints(np.transpose(columns), law)
+
+    return rows
 
 
 def _batches(
@@ -264,13 +268,15 @@ def _kept(batches: Iterator[tuple[int, SampleLog, int]], clock: Clock, max_switc
         if good < len(batch.modes):
             stop = _Stop(first + good, _failure(batch, good))
         modes = batch.modes[:good]
-        changes = np.flatnonzero(np.diff(modes, prepend=modes[:1] if last is None else last))
+        before = modes[:1] if last is None else last
+        changes = np.flatnonzero(np.diff(modes, prepend=before))
         if len(changes) > room:
             good = int(changes[room])
             changes = changes[:room]
             reason = f"the run reached max_switches = {max_switches} at {{when}}; raise it"
             stop = _Stop(first + good, reason + ", or add hysteresis if the loop chatters")
-        needed = clock.samples[slice(*np.searchsorted(clock.samples, [first, first + good]))]
+        begin, end = np.searchsorted(clock.samples, [first, first + good])
+        needed = clock.samples[begin:end]
         if stop is not None and stop.sample == 0:  # A response needs at least its start.
             needed = clock.samples[:1]
         outputs.append([column[needed - first] for column in batch])

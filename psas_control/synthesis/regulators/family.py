@@ -115,6 +115,7 @@ class _Family:
         return self._problems[ratio]
 
     def candidate(self, choice: _Choice, ratio: float) -> Candidate:
+        """Return the design with the chosen poles, at `ratio` times the period."""
         reduction = reduction_of(self.problem(ratio), choice.rest, choice.rest_decay)
         return candidate_of(reduction, choice.pairs)
 

@@ -3,6 +3,8 @@
 import ctypes
 import json
 import subprocess
+from functools import reduce
+from operator import getitem
 
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import psas_control as psas
 from psas_control.cli.main import main
-from tests.files.test_c_header import COMPILER, FLAGS, needs_compiler
+from tests.files.test_c_header import COMPILER, FLAGS, needs_compiler, run_c
 from tests.machines import Digital, Machine, closed_run, mass_spring
 
 WRAPPER = """
@@ -99,6 +101,24 @@ def test_a_float_header_holds_and_outlives_a_faulty_sensor(design, tmp_path):
     assert (y.min(), y.max()) == pytest.approx((-0.4, 0.6), abs=0.005)
 
 
+@needs_compiler
+def test_firmware_may_read_the_documented_names_and_keep_its_own_macros(design, tmp_path):
+    psas.export_c(design, tmp_path / "osc.h", dt=0.0103)
+    macros = "".join(f"#define {letter} 1\n" for letter in "ABCDKL")
+    source = """#include <stdio.h>
+        #include "osc.h"
+        int main(void) {
+            osc_state state;
+            osc_init(&state);
+            printf("%d %g ", state.mode, state.u[0]);
+            for (int i = 0; i < 3; ++i) printf("%g ", state.setpoint[i]);
+            for (int i = 0; i < 4; ++i) printf("%g ", osc_limits[i]);
+        }
+    """
+    printed = np.array(run_c(tmp_path, macros + source).split(), float)
+    assert_allclose(printed, [-1, 0, 0, 0.5, 0.1, 2, 0, *design.controller.period_range], rtol=1e-5)
+
+
 def test_a_saved_design_comes_back_whole(design, tmp_path):
     psas.save(design, tmp_path / "design.json")
     loaded = psas.load(tmp_path / "design.json")
@@ -108,14 +128,25 @@ def test_a_saved_design_comes_back_whole(design, tmp_path):
     assert_array_equal(our_run(psas.load(tmp_path / "controller.json")), our_run(design))
 
 
+def places_in(record, keys):
+    """Yield the keys that lead to each entry of nested records, and that entry."""
+    for key, value in record.items():
+        yield (*keys, key), value
+        if isinstance(value, dict):
+            yield from places_in(value, (*keys, key))
+
+
 def test_a_damaged_regulator_is_named_and_never_run(design, tmp_path):
     psas.save(design.controller, path := tmp_path / "controller.json")
     whole = path.read_text()
     for part in ("regulation", "rhythm"):
-        for key, value in json.loads(whole)["regulated"][part].items():
-            for damage in ("text", None, [], value[1:2] if isinstance(value, list) else -3.5):
+        for (*outer, key), value in places_in(json.loads(whole)["regulated"][part], [part]):
+            damages = ["text", None, [], value[1:2] if isinstance(value, list) else [value]]
+            if len(outer) == 1:
+                damages.append(-3.5)  # A trim's gain or an offset may be negative.
+            for damage in damages:
                 record = json.loads(whole)
-                record["regulated"][part][key] = damage
+                reduce(getitem, outer, record["regulated"])[key] = damage
                 path.write_text(json.dumps(record))
                 with pytest.raises(psas.FileFormatError):
                     psas.load(path)
