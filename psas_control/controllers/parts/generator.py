@@ -194,7 +194,7 @@ def _reference(gains: References, state: Any, wave_outputs: Array, j: int) -> fl
 def _look_up(table: Array, state: Any, values: Array) -> None:
     """Write a waveform's `table`, at the present phase and amplitude, into `values`."""
     count = len(table)
-    place = clipped(state.phase * count, 0.0, count)
+    place = clipped(state.phase * count, 0.0, float(count))
     knot = min(int(place), count - 1)
     for i in range(len(values)):
         below = table[knot, i]

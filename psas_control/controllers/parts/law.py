@@ -17,7 +17,7 @@ from psas_control.controllers.parts.observer import SampledObserver, observe
 from psas_control.controllers.parts.part import NO_MODE, absent, copy_into, is_present
 from psas_control.controllers.parts.schedule import Schedule, Setpoints, regulated_output
 from psas_control.controllers.parts.trims import TRIM_STATE, Trims, trim, trimmed_demand
-from psas_control.engine.jit import entry
+from psas_control.engine.jit import entry, inlined
 
 
 class Law(NamedTuple):
@@ -92,10 +92,7 @@ def step(law: Law, memory: Memory, last: int, setpoints: Setpoints) -> int:
         return mode
 
     copy_into(seen, u)
-    is_saturated = False
-    for i in range(len(u)):
-        u[i] = min(max(demand[i], law.lower[i]), law.upper[i])
-        is_saturated |= not law.lower[i] < u[i] < law.upper[i]
+    is_saturated = _limit(demand, law.lower, law.upper, u)
 
     # The regulators read the estimate, so the observer moves last.
     if has_trims:
@@ -105,3 +102,13 @@ def step(law: Law, memory: Memory, last: int, setpoints: Setpoints) -> int:
         generate(law.generator, schedule, own, setpoints, y, x, u, demand)
     observe(law.observer, y, seen, u, estimate, change)
     return mode
+
+
+@inlined
+def _limit(demand: Array, lower: Array, upper: Array, u: Array) -> bool:
+    """Set `u` to `demand` within the limits, and return whether any input is at a limit."""
+    is_saturated = False
+    for i in range(len(u)):
+        u[i] = min(max(demand[i], lower[i]), upper[i])
+        is_saturated |= not lower[i] < u[i] < upper[i]
+    return is_saturated

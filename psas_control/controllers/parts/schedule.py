@@ -108,7 +108,7 @@ def regulator_code(
 def neighbours(span: float, count: int, gain_period: float) -> tuple[tuple[int, float], ...]:
     """Return the two nodes, out of `count`, on either side of a period, each with its weight."""
     last = count - 1
-    place = clipped((gain_period / (2 + gain_period) / span + 1) / 2 * last, 0.0, last)
+    place = clipped((gain_period / (2 + gain_period) / span + 1) / 2 * last, 0.0, float(last))
     node = min(int(place), last - 1)
     return (node, node + 1 - place), (node + 1, place - node)
 
