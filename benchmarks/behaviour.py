@@ -86,12 +86,12 @@ def facts_of_design(design):
 
 def attempt(call, *arguments):
     """Return a call's result, or None, and the facts about it."""
-    began = time.perf_counter()
+    began = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", psas.PsasWarning)
         try:
             result = call(*arguments)
-            facts = {"seconds": time.perf_counter() - began}
+            facts = {"seconds": time.process_time() - began}
         except (psas.PsasError, ValueError) as error:
             result = None
             facts = {"refusal": f"{type(error).__name__}: {error}"}

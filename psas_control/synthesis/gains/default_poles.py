@@ -5,14 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from psas_control import policy
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.linalg import reachable
 
-# With the turn below, a multiplier near 0.23 for little more than a sine takes.
-OSCILLATOR_DECAY = 0.2
-OSCILLATOR_TURN = 0.75  # The share of half a turn that the longer arc takes.
-REST_DECAY = 0.25  # The other poles then settle as fast as the oscillator does.
-LEAST_DAMPING = 0.05
 NEAR = 0.1  # Poles this close, relative to their size or decay, count as one multiple pole.
 
 
@@ -49,7 +45,7 @@ def settled(poles: ComplexArray, decay: float) -> ComplexArray:
     A pole that is fast and damped enough stays where it is, which takes no gain.
     """
     poles = _with_multiple_poles_restored(poles)
-    least = np.maximum(decay, LEAST_DAMPING * np.abs(poles.imag))
+    least = np.maximum(decay, policy.LEAST_DAMPING * np.abs(poles.imag))
     moved = -np.maximum(np.abs(poles.real), least) + 1j * poles.imag
     for group in _clusters(moved, NEAR * -moved.real):
         if (moved[group] != poles[group]).any():

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.optimize import brentq
 
+from psas_control import policy
 from psas_control.base.arrays import Array
 from psas_control.base.errors import InfeasibleError
 from psas_control.base.report import show
@@ -15,9 +16,6 @@ from psas_control.controllers.discrete import with_infinities
 from psas_control.evaluation.specification import phasors
 from psas_control.synthesis.gains.candidate import Candidate, candidate_of
 from psas_control.synthesis.gains.default_poles import (
-    OSCILLATOR_DECAY,
-    OSCILLATOR_TURN,
-    REST_DECAY,
     oscillator_pairs,
 )
 from psas_control.synthesis.gains.poles import Poles
@@ -25,17 +23,7 @@ from psas_control.synthesis.gains.problem import Problem
 from psas_control.synthesis.gains.reduction import Reduction, input_sizes, reduction_of
 from psas_control.synthesis.gains.surfaces import with_locking_surfaces
 
-DECAYS = OSCILLATOR_DECAY * 10 ** (np.arange(-18, 6) / 5)
-LEAST_DECAY = 0.003  # Slower poles save input only near a sharp resonance.
-# A distance from 1j, and a share of half a turn.
-NEAR_RESONANCE = 0.1
 MOST_TURN = 1 - 1e-6
-TURNS = (0.1, 0.45, 0.65, OSCILLATOR_TURN, 0.83, 0.9, 0.95, 0.99)
-LOCKING_DECAYS = (0.3, 0.5)  # Faster poles may leave a sampled loop just one cycle to lock to.
-# For several outputs: decays and turns that leave ever fewer harmonics, and what these may add.
-GENTLER = ((OSCILLATOR_DECAY, OSCILLATOR_TURN), (0.13, 0.86), (0.08, 0.92), (0.03, 0.97))
-NEAR_SINES = 1.25
-FALLBACK_STRIDE = 0.8  # Each fallback settles at most this fast, beside the one before.
 MOST_LOAD = 1 - 1e-6  # Of the limit, which leaves room between a prediction and its check.
 
 
@@ -47,20 +35,22 @@ class PoleSearch:
     poles: Poles | None = None
     _reductions: dict[float, Reduction] = field(default_factory=dict)
 
-    def at(self, decay: float = OSCILLATOR_DECAY, turn: float = OSCILLATOR_TURN) -> Candidate:
+    def at(
+        self, decay: float = policy.OSCILLATOR_DECAY, turn: float = policy.OSCILLATOR_TURN
+    ) -> Candidate:
         """Return the candidate whose poles, unless fixed, all scale with `decay`."""
         pairs, rest = self.poles or (oscillator_pairs(self.problem.dwells, decay, turn), None)
         if decay not in self._reductions:
-            rest_decay = decay * REST_DECAY / OSCILLATOR_DECAY
+            rest_decay = decay * policy.REST_DECAY / policy.OSCILLATOR_DECAY
             self._reductions[decay] = reduction_of(self.problem, rest, rest_decay)
         return candidate_of(self._reductions[decay], pairs)
 
     def by_preference(self) -> Iterator[Candidate]:
         """Yield the best candidate, and then others in case it fails its check."""
-        faster = LOCKING_DECAYS if self.poles is None and self.problem.step else ()
+        faster = policy.LOCKING_DECAYS if self.poles is None and self.problem.step else ()
         is_limited = self.problem.specification.max_input is not None
         is_gentle = self.poles is None and self.problem.specification.others
-        free = self._near_sines() if is_gentle else map(self.at, (OSCILLATOR_DECAY, *faster))
+        free = self._near_sines() if is_gentle else map(self.at, (policy.OSCILLATOR_DECAY, *faster))
         for candidate in self._fastest_within_limit() if is_limited else free:
             yield from with_locking_surfaces(candidate) if self.problem.step else [candidate]
 
@@ -70,25 +60,27 @@ class PoleSearch:
         others = []
         refusals = []
         sines = (problem.motions.units @ phasors(problem.specification))[len(problem.A) :]
-        for place in GENTLER:
+        for place in policy.GENTLER_POLES:
             try:
                 candidate = self.at(*place)
             except InfeasibleError as refusal:
                 refusals.append(refusal)
                 continue
             swings = np.ptp(candidate.ranges[-len(sines) :], axis=1) / 2
-            if (swings <= NEAR_SINES * input_sizes(sines)).all() and place != GENTLER[-1]:
+            if (
+                swings <= policy.NEAR_SINES * input_sizes(sines)
+            ).all() and place != policy.GENTLER_POLES[-1]:
                 yield candidate
             else:
                 others.append(candidate)
         yield from others
-        if len(refusals) == len(GENTLER):
+        if len(refusals) == len(policy.GENTLER_POLES):
             raise refusals[0]
 
     def grid(self) -> dict[tuple[float, float], Candidate]:
         """Return the candidates that can be computed, by decay and turn."""
         if self.poles is not None and self.poles.rest is not None:
-            return {(OSCILLATOR_DECAY, OSCILLATOR_TURN): self.at()}
+            return {(policy.OSCILLATOR_DECAY, policy.OSCILLATOR_TURN): self.at()}
         found = {}
         refusal: Exception = np.linalg.LinAlgError()
         for place in itertools.product(*self._decays_and_turns()):
@@ -105,15 +97,17 @@ class PoleSearch:
 
     def _decays_and_turns(self) -> tuple[Array, tuple[float, ...]]:
         """Near a resonance the plant's own pair takes least input, so the grid reaches it."""
-        usual = DECAYS[DECAYS > LEAST_DECAY]
+        usual = policy.LIMITED_DECAYS[policy.LIMITED_DECAYS > policy.LEAST_DECAY]
         if self.poles is not None:
-            return usual, (OSCILLATOR_TURN,)
+            return usual, (policy.OSCILLATOR_TURN,)
         nearest = min(self.problem.movable_poles, key=lambda pole: abs(pole - 1j))
         distance = abs(nearest - 1j)
-        if distance > NEAR_RESONANCE:
-            return usual, TURNS
+        if distance > policy.NEAR_RESONANCE:
+            return usual, policy.LIMITED_TURNS
         own_turn = min(nearest.imag * self.problem.dwells.max() / np.pi, MOST_TURN)
-        return DECAYS[min(LEAST_DECAY, distance / 2) < DECAYS], (*TURNS, own_turn)
+        return policy.LIMITED_DECAYS[
+            min(policy.LEAST_DECAY, distance / 2) < policy.LIMITED_DECAYS
+        ], (*policy.LIMITED_TURNS, own_turn)
 
     def _fastest_within_limit(self) -> Iterator[Candidate]:
         grid = self.grid()
@@ -123,14 +117,14 @@ class PoleSearch:
         candidates = list(within.values())
         fastest = max(decay for decay, _ in within)
         for decay, turn in within:
-            faster = DECAYS[decay < DECAYS][:1]
+            faster = policy.LIMITED_DECAYS[decay < policy.LIMITED_DECAYS][:1]
             if decay > fastest / 2 and len(faster) and (faster[0], turn) in grid.keys() - within:
                 candidates.append(self._at_the_limit(decay, faster[0], turn))
         ceiling = np.inf
         for each in pareto_front([each for each in candidates if each.load <= MOST_LOAD]):
             # Neighbours tend to fail alike, so each fallback is clearly slower than the last.
             if (rate := -np.log(each.multiplier)) <= ceiling:
-                ceiling = rate * FALLBACK_STRIDE
+                ceiling = rate * policy.FALLBACK_STRIDE
                 yield each
 
     def _at_the_limit(self, slow: float, fast: float, turn: float) -> Candidate:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from psas_control import policy
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import IllConditionedError, InfeasibleError
 from psas_control.base.exponential import Exponential
@@ -31,7 +32,6 @@ from psas_control.synthesis.gains.scaling import ScaledPlant, controllable_split
 
 NO_DECAY = 1e-5  # In units of ω. Rounding splits a double pole at zero by about √ε.
 BARELY = 1e-5  # A distance from losing control of a pole, relative to its size.
-MOST_CHOICES = 6  # Poles among which the oscillator's are chosen, when few may move.
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +131,7 @@ class Problem:
         lasting = self.movable_poles[self.movable_poles.real > -NO_DECAY]
         ranked = [p for p in poles[np.argsort(-ease)] if p.imag >= 0 and p.real <= -NO_DECAY]
         for count in range(3):
-            for chosen in itertools.combinations(ranked[:MOST_CHOICES], count):
+            for chosen in itertools.combinations(ranked[: policy.MOST_POLE_CHOICES], count):
                 added = np.array(
                     [*chosen, *(p.conjugate() for p in chosen if p.imag)], dtype=complex
                 )

@@ -12,8 +12,6 @@ from psas_control.base.errors import InfeasibleError
 from psas_control.base.linalg import poles_of
 from psas_control.synthesis.gains.candidate import Candidate, candidate_of
 from psas_control.synthesis.gains.default_poles import (
-    OSCILLATOR_TURN,
-    REST_DECAY,
     oscillator_pairs,
     settled,
     without_slowest_two,
@@ -23,10 +21,6 @@ from psas_control.synthesis.gains.problem import Problem
 from psas_control.synthesis.gains.reduction import Reduction, reduction_of
 from psas_control.synthesis.gains.scaling import controllable_split
 
-DECAYS = (0.2, 0.5)
-REST_DECAYS = (0.25, 1.0, 2.5, 6.0, 15.0)
-REAL_DECAYS = (0.3, 0.6)  # Of the slower pole in a real pair.
-OUTPUT_WEIGHTS = (1e-2, 1.0, 1e2, 1e4)
 FREQUENCIES = np.array([0, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 9])
 NEARBY = np.exp(np.linspace(-0.3, 0.3, 13))  # The frequencies to which a cycle may move.
 
@@ -98,13 +92,13 @@ def alternatives(problem: Problem, given: Poles | None) -> Iterator[Candidate]:
 
 
 def _reductions(problem: Problem) -> Iterator[Reduction]:
-    for decay in REST_DECAYS[: 1 if problem.order == 2 else None]:
+    for decay in policy.ROBUST_REST_DECAYS[: 1 if problem.order == 2 else None]:
         with suppress(np.linalg.LinAlgError, InfeasibleError):
             yield reduction_of(problem, None, decay)
-    for weight in OUTPUT_WEIGHTS if problem.order > 2 else ():
+    for weight in policy.ROBUST_OUTPUT_WEIGHTS if problem.order > 2 else ():
         with suppress(ValueError, InfeasibleError):
-            rest = settled(without_slowest_two(_optimal_poles(problem, weight)), REST_DECAY)
-            yield reduction_of(problem, rest, REST_DECAY)
+            rest = settled(without_slowest_two(_optimal_poles(problem, weight)), policy.REST_DECAY)
+            yield reduction_of(problem, rest, policy.REST_DECAY)
 
 
 def _optimal_poles(problem: Problem, weight: float) -> ComplexArray:
@@ -124,13 +118,13 @@ def _optimal_poles(problem: Problem, weight: float) -> ComplexArray:
 
 def _pairs(reduction: Reduction) -> Iterator[ComplexArray]:
     problem = reduction.problem
-    for decay in DECAYS:
-        yield oscillator_pairs(problem.dwells, decay, OSCILLATOR_TURN)
+    for decay in policy.ROBUST_DECAYS:
+        yield oscillator_pairs(problem.dwells, decay, policy.OSCILLATOR_TURN)
     # A slow pair takes the place of fast poles only by cancelling them. One fast pole spares that.
     replaced = (
         np.log(np.abs(1j - problem.movable_poles)).sum()
         - np.log(np.abs(1j - reduction.rest_poles)).sum()
     )
-    for decay in REAL_DECAYS:
+    for decay in policy.ROBUST_REAL_DECAYS:
         if (fast := np.exp(replaced) / abs(1j + decay)) > 4:
             yield from (np.tile([-decay + 0j, -each], (2, 1)) for each in (fast / 3, fast))

@@ -17,7 +17,7 @@ from psas_control.controllers.discrete import LARGEST
 from psas_control.engine.tolerances import TINY
 from psas_control.evaluation.specification import Specification, phasors
 from psas_control.model.plant import Plant
-from psas_control.synthesis.gains.default_poles import REST_DECAY, without_any_two
+from psas_control.synthesis.gains.default_poles import without_any_two
 from psas_control.synthesis.gains.motion import OFF_AXIS
 from psas_control.synthesis.gains.pole_search import PoleSearch
 from psas_control.synthesis.gains.poles import Poles
@@ -113,7 +113,9 @@ def easiest_poles(request: Request) -> Iterator[PoleSearch]:
     if is_free and problem.has_one_input and problem.order > 2:
         choices = without_any_two(problem.movable_poles)
         problems = (replace(problem, spared_poles=spared) for spared in choices)
-        best = min(problems, key=lambda each: np.abs(reduction_of(each, None, REST_DECAY).K).max())
+        best = min(
+            problems, key=lambda each: np.abs(reduction_of(each, None, policy.REST_DECAY).K).max()
+        )
         yield PoleSearch(best, poles)
 
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from psas_control import policy
 from psas_control.base.arrays import Array
 from psas_control.evaluation.methods.locked_cycles import Locks, locks_near
 from psas_control.synthesis.gains.candidate import Candidate, normal_through
 from psas_control.synthesis.gains.reduction import left_subspace
 
 PLACES = np.linspace(0.05, 0.95, 19)  # Where the surface may cut a step between two samples.
-RIVAL_WEIGHT = 3  # Losing the wanted cycle is worse than gaining a rival.
 
 
 def with_locking_surfaces(candidate: Candidate) -> Iterator[Candidate]:
@@ -49,4 +49,4 @@ def _cutting(locks: Locks, plane: Array, places: tuple[float, float]) -> tuple[A
 def _merit(locks: Locks, normal: Array, crossings: Array) -> float:
     """Favour the middle of the locking range, unless a rival comes close there."""
     wanted, *rivals = locks.clearances(normal, normal @ crossings[0])
-    return round(min(wanted, -RIVAL_WEIGHT * max(rivals)) + 1e-3 * wanted, 7)
+    return round(min(wanted, -policy.RIVAL_WEIGHT * max(rivals)) + 1e-3 * wanted, 7)

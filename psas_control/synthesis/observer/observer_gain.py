@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import control as ct
 import numpy as np
 
+from psas_control import policy
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import InfeasibleError
 from psas_control.base.report import show
@@ -17,11 +18,6 @@ from psas_control.synthesis.gains.placement import Placement
 from psas_control.synthesis.gains.poles import without
 from psas_control.synthesis.gains.scaling import controllable_split, scaled_plant
 
-# The least decay rate over omega, and the noise at the inputs and at the states over the sensors'.
-DEFAULTS = (
-    *((0.25, 1e3, 1e-2), (0.25, 1.0, 1e-2), (0.25, 1e6, 1e-2), (0.0, 1e6, 1e-6), (0.0, 1e3, 1e-6)),
-    *((0.0, 1.0, 1e-6), (0.02, 1e-2, 1e-4), (0.0, 1e-3, 1e-9)),
-)
 UNSEEN = 1e-10  # How weakly a state may show in the measurements before it counts as hidden.
 NEUTRAL = 1e-7  # Rounding splits a double pole at zero by about this much.
 PLACED = 1e-6  # The relative error allowed in the characteristic polynomial.
@@ -87,7 +83,7 @@ class Dual:
         pushes = self.seen.T @ (B * self.state_units[:, None])
         sizes = np.linalg.norm(pushes, axis=0)
         pushes = pushes[:, sizes > 0] / sizes[sizes > 0]
-        for decay, at_inputs, at_states in DEFAULTS:
+        for decay, at_inputs, at_states in policy.KALMAN_FILTERS:
             Q = at_inputs * pushes @ pushes.T + at_states * identity
             R = np.eye(self.B.shape[1])
             with suppress(InfeasibleError):

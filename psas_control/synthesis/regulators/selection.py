@@ -26,6 +26,9 @@ from psas_control.synthesis.select import Fault, Selection, Verdict, select
 from psas_control.synthesis.task import Task
 
 
+STATE_FEEDBACK = (None,)  # In place of the observers.
+
+
 def regulated_loop(task: Task) -> Loop:
     """Return the regulator that does best in the trials.
 
@@ -118,12 +121,10 @@ def _tried(task: Task, proposals: Iterable[Proposal], *, must_pass_all: bool = F
     def has_taken_long(selection: Selection) -> bool:
         return sum(map(_failed_on_nonlinear_plant, selection)) >= most_slow_failures
 
-    observers: list[Any] = list(task.observers or [None])
-
     def candidates() -> Iterator[Regulator]:
         for proposal in proposals:
             proposal = proposal._replace(complete=cache(proposal.complete))
-            for observer in observers:
+            for observer in task.observers or STATE_FEEDBACK:
                 bar.update()
                 yield Regulator(task, proposal, observer)
         raise not_computable()  # This names the cause only if no candidate could be judged.

@@ -13,6 +13,7 @@ import control as ct
 import numpy as np
 import scipy.linalg
 
+from psas_control import policy
 from psas_control.base.arrays import Array, ComplexArray, IntArray
 from psas_control.base.checks import frozen
 from psas_control.base.errors import InfeasibleError
@@ -20,8 +21,7 @@ from psas_control.base.exponential import Hold
 from psas_control.base.linalg import poles_of
 from psas_control.controllers.controller import surface_of
 from psas_control.controllers.discrete import with_infinities
-from psas_control.controllers.parts.generator import COSINE, MODEL, PHASE, SINE, STARTED, Generator
-from psas_control.controllers.parts.schedule import OFFSET, SIGNAL
+from psas_control.controllers.parts.generator import Generator, References, TrackingGains
 from psas_control.controllers.regulation import Regulation
 from psas_control.controllers.shape import Core
 from psas_control.evaluation.specification import Specification, phasors
@@ -38,26 +38,13 @@ from psas_control.synthesis.gains.poles import as_poles
 from psas_control.synthesis.gains.problem import split_plant
 from psas_control.synthesis.gains.scaling import ScaledPlant
 from psas_control.synthesis.gains.strategies import COUPLING_TOLERANCES, Request
-from psas_control.synthesis.regulators.proposal import Proposal, node_ratios, regulation_for
+from psas_control.synthesis.regulators.proposal import (
+    Proposal,
+    node_ratios,
+    regulation_for,
+    stacked,
+)
 from psas_control.synthesis.task import Task
-
-# The odd harmonics are those of friction and of stiffening springs, and the second that of gravity.
-HARMONICS = ((0, 1, 2, 3, 5), (0, 1, 3), (0, 1))
-# What each of those may leave out of a waveform, as an RMS over its peak-to-peak.
-LEFT_OUT = (0.004, 0.02, 0.1)
-MOST_HARMONICS = 16
-# The weights on the output's error and on all states, beside the input that a sine takes.
-WEIGHTS = ((10, 1e-2), (1, 1e-2), (100, 1), (1e3, 1e-2), (0.1, 1e-4), (0.01, 1e-6))
-# At which the errors at 0 and ω, and the others, should fade.
-MAIN_RATE = 0.15
-OTHER_RATE = 0.04
-UNWINDING = 2.0  # The rate at which each harmonic gives up what a limit cuts off.
-SPAN = 0.2
-NODES = 9
-MOST_TURN = 0.35  # Of a harmonic in one sample, in turns.
-FINEST = 2000  # Gains for so many samples a period also serve faster sampling.
-WITHOUT_DT = 400, 4000
-SINE_POLE = -0.05 + 0.95j  # The core is then a sine to within 1 %, and settles in 15 periods.
 
 
 def trackers(task: Task) -> Iterator[Proposal]:
@@ -65,9 +52,16 @@ def trackers(task: Task) -> Iterator[Proposal]:
     for plant in tracked_plants(task):
         if task.specification.others and task.sectors is None:
             check_no_zero(plant.movable)
-        for harmonics, weights in itertools.product(plant.choices_of_harmonics(), WEIGHTS):
+        for harmonics, weights in itertools.product(
+            plant.choices_of_harmonics(), policy.TRACKER_WEIGHTS
+        ):
             with suppress(ValueError):  # The Riccati equation has no solution in floating point.
-                complete = partial(plant.regulation, harmonics, weights, node_ratios(SPAN, NODES))
+                complete = partial(
+                    plant.regulation,
+                    harmonics,
+                    weights,
+                    node_ratios(policy.TRACKER_SPAN, policy.TRACKER_NODES),
+                )
                 yield Proposal(
                     plant.regulation(harmonics, weights, np.ones(2)), complete, plant.step
                 )
@@ -82,9 +76,10 @@ def tracked_plants(task: Task) -> Iterator[Tracked]:
     except InfeasibleError:
         scaled, basis, _ = split_plant(task.model, wanted, units, COUPLING_TOLERANCES[1], 1)
     steps = [
-        wanted.period / count for count in WITHOUT_DT[: 1 if task.plant is not task.model else 2]
+        wanted.period / count
+        for count in policy.TRACKER_SAMPLES[: 1 if task.plant is not task.model else 2]
     ]
-    for step in [max(wanted.dt, wanted.period / FINEST)] if wanted.dt else steps:
+    for step in [max(wanted.dt, wanted.period / policy.FINEST_SAMPLES)] if wanted.dt else steps:
         plant = Tracked(task, scaled, basis, step)
         misses = plant.offsets - plant.movable.outputs @ plant.rests.units @ plant.offsets
         check_offsets(wanted, misses * ~plant.rests.is_settable, poles_of(plant.movable.A))
@@ -109,6 +104,7 @@ class Tracked:
 
     @property
     def angle(self) -> float:
+        """Return the angle of one sample, in radians of the period."""
         return self.step * self.task.specification.omega
 
     @cached_property
@@ -121,23 +117,33 @@ class Tracked:
 
     @cached_property
     def offsets(self) -> Array:
-        """Each output's, from the operating point."""
+        """Return each output's offset from the operating point."""
         levels = self.task.model.rest.y
         channels = self.task.specification.channels
         return np.array([0 if c.offset is None else c.offset - levels[c.output] for c in channels])
 
     @cached_property
     def held(self) -> Array:
+        """Return the sampled plant's A and B, side by side."""
         return np.hstack(Hold(self.movable.A, self.movable.B).matrices(self.angle))
 
     def choices_of_harmonics(self) -> Iterator[Resonators]:
+        """Yield the internal models to try, largest first, within the sample rate's reach."""
         wanted = self.task.specification
-        highest = max(MOST_TURN * 2 * np.pi / self.angle * node_ratios(SPAN, NODES)[0], 1)
-        choices = HARMONICS if wanted.waveform is None else _harmonics_in(wanted)
+        highest = max(
+            policy.MOST_HARMONIC_TURN
+            * 2
+            * np.pi
+            / self.angle
+            * node_ratios(policy.TRACKER_SPAN, policy.TRACKER_NODES)[0],
+            1,
+        )
+        choices = policy.HARMONICS if wanted.waveform is None else _harmonics_in(wanted)
         for choice in dict.fromkeys(tuple(k for k in each if k <= highest) for each in choices):
             yield self.resonators(choice)
 
     def resonators(self, harmonics: Sequence[int]) -> Resonators:
+        """Return a resonator for each output and harmonic, but none at 0 for a fixed offset."""
         settable = enumerate(self.rests.is_settable)
         pairs = [(k, j) for j, has_offset in settable for k in harmonics if k or has_offset]
         found = np.array(pairs, np.int64).reshape(-1, 2)
@@ -164,7 +170,7 @@ class Tracked:
         efforts = [
             (gains / self.movable.gains_near(k, ratio))[j] ** 2 for k, j in zip(*model, strict=True)
         ]
-        rates = np.where(model.harmonics <= 1, MAIN_RATE, OTHER_RATE)
+        rates = np.where(model.harmonics <= 1, policy.MAIN_RATE, policy.OTHER_RATE)
         on_model = (1 + (model.harmonics > 0)) * rates**2 * (weights[0] + np.array(efforts))
         rows = np.insert(outputs, [n] * count, 0, axis=1)
         sizes = np.concatenate([np.full(n, weights[1]), on_model.repeat(2), np.ones(m)])
@@ -179,75 +185,69 @@ class Tracked:
         K[:, n:] /= gains[model.outputs].repeat(2)
         return K
 
-    def references(self, model: Resonators) -> Array:
-        """Return each output's reference, on the generator's states."""
+    @cached_property
+    def references(self) -> References:
+        """Return what each output is to follow. Only the first output's offset is a setpoint."""
         wanted = self.task.specification
-        count = MODEL + 2 * len(model.outputs)
-        rows = np.zeros((len(self.offsets), count))
-        rows[0, OFFSET], rows[1:, STARTED] = 1, self.offsets[1:]
-        if wanted.waveform is not None:
-            return np.hstack(
-                [rows, np.zeros((len(rows), self.task.model.ninputs)), np.eye(len(rows))]
-            )
-        sines = phasors(wanted) / wanted.amplitude
-        rows[:, SINE] = sines.real
-        rows[:, COSINE] = sines.imag
-        return rows
-
-    def rows(self, model: Resonators, weights: tuple[float, float], ratio: float) -> Array:
-        """Return one node of the schedule, in the user's units."""
-        n, m = self.movable.B.shape
-        units = self.scaled
-        wanted = self.task.specification
-        K = self.feedback(model, weights, ratio)
-        references = self.references(model)
-        motions = np.zeros((n + m, references.shape[1]))
-        motions[:, [OFFSET, STARTED]] = self.rests.units @ references[:, [OFFSET, STARTED]]
+        is_first = np.eye(len(self.offsets))[0]
+        sines = np.zeros(len(self.offsets), complex)
         if wanted.waveform is None:
-            sines = self.sines(1 / ratio)
-            motions[:, SINE] = sines.real
-            motions[:, COSINE] = sines.imag
-            motions[:, STARTED] += self._idle_shift
-        own = np.hstack([-K[:, :n], np.eye(m)]) @ motions
-        wave = MODEL + K.shape[1] - n
-        own[:, MODEL:wave] = K[:, n:]
-        law = np.hstack([K[:, :n] @ self.basis.T / units.state_units, own, np.zeros((m, 1))])
-        law *= units.input_units[:, None]
-        if wanted.waveform is not None:
-            law[:, len(units.A) + wave :][:, :m] = np.eye(m)
-        rows = np.pad(np.tile(law, (2, 1)), [(0, -SIGNAL), (0, 0)])
-        rows[SIGNAL, [len(units.A) + PHASE, -1]] = 1, -0.5
-        return rows
+            sines = phasors(wanted) / wanted.amplitude
+        return References(sines.real, sines.imag, is_first, self.offsets * (1 - is_first))
+
+    def gains(self, model: Resonators, weights: tuple[float, float], ratio: float) -> TrackingGains:
+        """Return the gains of one node, in the user's units."""
+        n, m = self.movable.B.shape
+        units = self.scaled.input_units[:, None]
+        rest = self.task.model.rest
+        on_states, on_resonators = np.hsplit(units * self.feedback(model, weights, ratio), [n])
+        K = on_states @ self.basis.T / self.scaled.state_units
+        # To follow a motion [x, u] of the scaled plant, the feedforward is u - K x.
+        feedforward = np.hstack([-on_states, units * np.eye(m)])
+        started = self.rests.units @ self.references.started
+        sines = np.zeros(m, complex)
+        if self.task.specification.waveform is None:
+            sines = feedforward @ self.sines(1 / ratio)
+            started += self._idle_shift
+        return TrackingGains(
+            K=K,
+            resonators=on_resonators,
+            sine=sines.real,
+            cosine=sines.imag,
+            offset=feedforward @ self.rests.units[:, 0],
+            started=feedforward @ started,
+            constant=rest.u - K @ rest.x,
+        )
 
     def regulation(
         self, model: Resonators, weights: tuple[float, float], ratios: Array
     ) -> Regulation:
-        nodes = {ratio: self.rows(model, weights, ratio) for ratio in set(ratios)}
-        rows = [nodes[ratio] for ratio in ratios]
-        units = self.scaled.input_units
+        """Return the regulation with nodes at these `ratios` to the design's period."""
+        nodes = {ratio: self.gains(model, weights, ratio) for ratio in set(ratios)}
+        gains = stacked([nodes[ratio] for ratio in ratios])
+        units = self.scaled.input_units[:, None]
         # A clipped input draws the model back along its own gains, which can only take energy out.
-        first = len(self.scaled.A) + MODEL
-        count = len(model.outputs)
-        gains = rows[len(rows) // 2][: len(units), first : first + 2 * count] / units[:, None]
-        sizes = (gains**2).sum(axis=0).reshape(-1, 2).sum(axis=1).repeat(2)
-        rate = min(UNWINDING, 0.5 / (self.angle * max(count, 1)))
-        generator = Generator(self.references(model), *model, rate * (gains / sizes).T / units)
+        scaled = gains.resonators[len(ratios) // 2] / units
+        sizes = (scaled**2).sum(axis=0).reshape(-1, 2).sum(axis=1).repeat(2)
+        rate = min(policy.UNWINDING, 0.5 / (self.angle * max(len(model.outputs), 1)))
+        generator = Generator(gains, self.references, *model, rate * (scaled / sizes) / units)
         sectors = self.task.sectors
-        core = core_with(SINE_POLE) if sectors is None else sectors.core
+        core = core_with(policy.SINE_POLE) if sectors is None else sectors.core
         regulation = regulation_for(
-            self.task, rows, SPAN, self.rests.is_settable.tolist(), generator, core
+            self.task, policy.TRACKER_SPAN, self.rests.is_settable.tolist(), generator, core
         )
         return replace(regulation, sectors=sectors)
 
     @cached_property
     def spare_input(self) -> Array:
-        """The scaled limits, (input, 2), less what holds the offsets."""
+        """Return the scaled input limits, (input, 2), less the input that holds the offsets."""
         limits = with_infinities(np.array(self.task.specification.input_limits))
         limits = (limits - self.task.model.rest.u[:, None]) / self.scaled.input_units[:, None]
         return limits - (self.rests.units[len(self.held) :] @ self.offsets)[:, None]
 
     @cached_property
     def _idle_shift(self) -> Array | float:
+        """Return a shift of the equilibrium that no output sees, to bring the inputs in range."""
         if self.task.specification.min_input is None:
             return 0.0
         swings = self.task.specification.amplitude * np.abs(self.sines(1)[len(self.held) :])
@@ -255,12 +255,14 @@ class Tracked:
 
 
 def _harmonics_in(wanted: Specification) -> Iterator[list[int]]:
-    """Yield those that make up ever less of a waveform, and those that a machine adds to it."""
+    """Yield ever shorter lists of a waveform's strong harmonics, each with the usual ones."""
     spans = np.array([[2 * channel.amplitude] for channel in wanted.channels])
     powers = (2 * np.abs(np.fft.rfft(wanted.waveform / spans, norm="forward")) ** 2).max(axis=0)
     weakest_first = 1 + np.argsort(powers[1:])
-    for left_out, usual in zip(LEFT_OUT, HARMONICS, strict=True):
-        strong = weakest_first[np.cumsum(powers[weakest_first]) > left_out**2][-MOST_HARMONICS:]
+    for left_out, usual in zip(policy.LEFT_OUT, policy.HARMONICS, strict=True):
+        strong = weakest_first[np.cumsum(powers[weakest_first]) > left_out**2][
+            -policy.MOST_HARMONICS :
+        ]
         yield sorted({*usual, *strong.tolist()})
 
 

@@ -14,6 +14,7 @@ import scipy.linalg
 from scipy.optimize import least_squares, nnls
 from scipy.special import softmax
 
+from psas_control import policy
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import InfeasibleError
 from psas_control.controllers.shape import Core
@@ -21,10 +22,7 @@ from psas_control.controllers.shape import Core
 ORDERS = np.arange(129)  # The harmonics that are fitted.
 POWERS = np.where(ORDERS > 0, 2.0, 1.0)  # What each adds to a mean square.
 EFFORTS = np.where(ORDERS > 1, 1.0, 1e-3)  # Input is saved on the corners, not on the swing.
-MOST_SECTORS = 48  # Each is a mode of the controller.
 NARROWEST = 0.03  # The least angle of a sector, in radians.
-ROUNDED = 0.5  # The share of the allowed error that may go to rounding the corners.
-SHRUNK = 0.05  # The share of the allowed error that may go to the mean and the fundamental.
 RADIAL = 0.03  # The weight on a drive's constant, which is all of it at the generator's origin.
 CHECKS = np.linspace(0, 1, 9)  # The places in a sector at which its input is limited.
 
@@ -89,8 +87,12 @@ class SectorFit:
         for _ in range(12):  # Bisect on the log of the price.
             middle = (low + high) / 2
             drive = self._objective_at(np.exp(middle)).best
-            is_near = self.error(drive) <= least + ROUNDED * max(error - least, least / 10)
-            keeps_fundamental = self.squared_errors(drive)[:2].sum() <= (SHRUNK * error) ** 2
+            is_near = self.error(drive) <= least + policy.CORNER_ERROR * max(
+                error - least, least / 10
+            )
+            keeps_fundamental = (
+                self.squared_errors(drive)[:2].sum() <= (policy.FUNDAMENTAL_ERROR * error) ** 2
+            )
             if is_near and keeps_fundamental:
                 low = middle
             else:
@@ -100,7 +102,7 @@ class SectorFit:
     def by_count(self, guide: Objective) -> Iterator[Array]:
         """Yield the edges of ever more sectors, each set placed to minimise the cost `guide`."""
         edges: Array = np.array([0, np.pi, 2 * np.pi])
-        while len(edges) <= MOST_SECTORS + 1:
+        while len(edges) <= policy.MOST_SECTORS + 1:
             yield edges
             # Halve the sectors that gain most from it, and then move all the edges.
             for _ in range(1 + len(edges) // 12):

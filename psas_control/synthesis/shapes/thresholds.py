@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from psas_control import policy
 from psas_control.base.arrays import Array
 from psas_control.base.linalg import iterates
 from psas_control.synthesis.gains.reduction import left_subspace
@@ -17,9 +18,6 @@ POINTS = 256  # On each arc.
 # In a plane, a trial normal is the chord plus one of these times the direction across the chord.
 TILTS = np.concatenate([[0], *np.outer([-1, 1], np.geomspace(0.03, 1e5, 46))])
 LEAST_MARGIN = 1e-7  # A surface with no more margin than this is dropped.
-WIDE = 0.4  # A margin is wide if it has this share of the widest.
-# A smaller multiplier is bought with a narrower hysteresis, and with overshoot from distant starts.
-FAST_ENOUGH = 0.8
 FAINT = 0.01  # A signal whose swing is this share of its terms' starts to lose margin.
 
 
@@ -61,8 +59,8 @@ class OnOffOrbit:
         widest = max((each.margin for each in found), default=0.0)
 
         def rank(each: Threshold) -> tuple[float, float]:
-            is_wide = each.margin >= WIDE * widest and each.multiplier < 1
-            slowness = max(round(each.multiplier, 2), FAST_ENOUGH) if is_wide else np.inf
+            is_wide = each.margin >= policy.WIDE_MARGIN * widest and each.multiplier < 1
+            slowness = max(round(each.multiplier, 2), policy.FAST_ENOUGH) if is_wide else np.inf
             return slowness, -each.margin
 
         return sorted(found, key=rank)

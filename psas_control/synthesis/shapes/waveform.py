@@ -31,16 +31,13 @@ from psas_control.model.nonlinear_plant import AnyPlant
 from psas_control.model.plant import Plant, PlantLike
 from psas_control.synthesis.checks import is_proved
 from psas_control.synthesis.gains.motion import OFF_AXIS
-from psas_control.synthesis.regulators.tracker import WEIGHTS, Tracked, core_with, tracked_plants
+from psas_control.synthesis.regulators.tracker import Tracked, core_with, tracked_plants
 from psas_control.synthesis.search import design_for
 from psas_control.synthesis.select import Fault, select
-from psas_control.synthesis.shapes.sector_fit import MOST_SECTORS, ORDERS, Fitted, SectorFit
+from psas_control.synthesis.shapes.sector_fit import ORDERS, Fitted, SectorFit
 from psas_control.synthesis.shapes.target import as_samples, own_period
 from psas_control.synthesis.task import Task, as_designable, as_uncertainty, task_about
 
-CORE_POLE = -0.15 + 0.85j  # The generator then settles in a few periods, and is nearly round.
-BEYOND_BEST = 1.1  # Under a limit, an error this near the least possible needs no more modes.
-MOST_ERROR = 0.15  # A sine is 0.35 from standing still.
 ZERO = 1e-6  # A gain at a harmonic, over that beside it.
 
 
@@ -140,7 +137,7 @@ def synthesize_waveform(
     options = {"max_input": max_input, "dt": dt, "regulate": regulate, "uncertainty": error}
     wanted = _as_wanted(model, waveform, output, as_period(period, omega, frequency), options)
     wanted = replace(wanted, waveform_tolerance=as_positive(tolerance, "tolerance"))
-    if tolerance > MOST_ERROR:
+    if tolerance > policy.MOST_WAVEFORM_ERROR:
         warn(f"tolerance = {tolerance:g} lets the shape go; it is a share, so 0.005 means 0.5 %")
     task = replace(task_about(operating_point, model, wanted), variants=variants)
     with np.errstate(all="ignore"):
@@ -249,7 +246,9 @@ def _stabilised(task: Task) -> tuple[Tracked, tuple[float, float]]:
             if not (outcome := evaluate(controller, scenario, Criterion.STABLE)):
                 yield Fault(outcome)
 
-    candidates = ((plant, weights) for plant in tracked_plants(task) for weights in WEIGHTS)
+    candidates = (
+        (plant, weights) for plant in tracked_plants(task) for weights in policy.TRACKER_WEIGHTS
+    )
     return select(candidates, [is_stable]).winner(
         lambda _: InfeasibleError(
             "no feedback was found that keeps the loop stable",
@@ -278,7 +277,7 @@ def _problem(plant: Tracked, K: Array, samples: Array) -> SectorFit:
         inputs = K @ states + np.eye(len(K))
         return outputs / spans @ np.hstack([states, inputs]), inputs
 
-    fit = SectorFit(core_with(CORE_POLE), samples / spans, *responses(1j * ORDERS))
+    fit = SectorFit(core_with(policy.WAVEFORM_POLE), samples / spans, *responses(1j * ORDERS))
     beside = np.linalg.svd(responses(1j * ORDERS + OFF_AXIS)[0], compute_uv=False)
     left, gains, _ = np.linalg.svd(fit.to_outputs, full_matrices=False)
     needs = np.abs(left.conj().mT @ fit.wanted[..., None])[..., 0] * (gains < ZERO * beside)
@@ -305,7 +304,7 @@ def _sectors(
     found, goal = _fewest(
         fit, aim, None if wanted.max_input is None else _limits(plant, fit, spare)
     )
-    if found.error > max(MOST_ERROR, aim) and wanted.max_input is not None:
+    if found.error > max(policy.MOST_WAVEFORM_ERROR, aim) and wanted.max_input is not None:
         if (plant.spare_input * [-1, 1] <= 0).any():
             offsets = np.array([channel.offset for channel in wanted.channels])
             raise InfeasibleError(
@@ -319,7 +318,7 @@ def _sectors(
     is_rounded = goal > aim
     if found.error > wanted.waveform_tolerance and not is_rounded:
         raise InfeasibleError(
-            f"{MOST_SECTORS} modes follow the waveform to {100 * found.error:.2g} % at best, as it "
+            f"{policy.MOST_SECTORS} modes follow the waveform to {100 * found.error:.2g} % at best, as it "
             "has jumps, noise or very sharp corners; smooth it, raise the tolerance, or give "
             "max_input to have it rounded"
         )
@@ -344,10 +343,10 @@ def _fewest(fit: SectorFit, aim: float, limits: Array | None) -> tuple[Fitted, f
     objective = guide = fit.objective(aim)
     best = None
     if limits is not None or fit.error(objective.best) > aim:
-        best = fit.fitted(np.pi * np.linspace(0, 2, MOST_SECTORS + 1), objective, limits)
-        if limits is None or best.error > MOST_ERROR:
+        best = fit.fitted(np.pi * np.linspace(0, 2, policy.MOST_SECTORS + 1), objective, limits)
+        if limits is None or best.error > policy.MOST_WAVEFORM_ERROR:
             return best, aim
-        aim = max(aim, BEYOND_BEST * best.error)
+        aim = max(aim, policy.BEYOND_BEST * best.error)
         guide = fit.objective(aim)._replace(best=fit.drive(best.edges, best.terms))
     for edges in fit.by_count(guide):
         if (found := fit.fitted(edges, objective, limits)).error <= aim:
