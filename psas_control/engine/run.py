@@ -49,16 +49,19 @@ def run(
     *,
     max_switches: int,
     max_pauses: float = np.inf,
+    patience: float = 0.0,
     size: Array | None = None,
 ) -> History:
     """Run from time 0. `codes` are the regimes to start in, wherever they are admissible.
 
     A pause is a fixed amount of work spent inside one arc, a few hundredths of a second.
+    Within the time `patience` of the last switch, the pauses of an exact arc are not counted.
     `size` is the scale of the state's rounding errors, where that exceeds the state itself.
     """
     knots = until if isinstance(until, Knots) else Knots(np.array([until]), np.zeros((1, 0)))
     z = np.append(catalogue.layout.completed(state), knots.values[0])
     runner = _Runner(catalogue, z, knots, max_switches, max_pauses)
+    runner.patience = patience
     if size is not None:
         runner.cursor.size[: len(size)] += size
     ending = runner.start(codes or [None] * len(catalogue.layout.parts))
@@ -75,6 +78,7 @@ class _Runner:
         self.knots = knots
         self.switches_left = max_switches
         self.pauses_left = max_pauses
+        self.patience = 0.0
         self.tables = catalogue.tables()
         self.cursor = new_cursor(len(z), *self.tables)
         self.cursor.z[:] = z
@@ -198,7 +202,7 @@ class _Runner:
         if self.stiff_pauses == MOST_STIFF_PAUSES:
             return Ending.TOO_STIFF
         if guard < 0:
-            self.pauses_left -= guard in (PAUSED, STIFF_PAUSED)
+            self.pauses_left -= guard in (PAUSED, STIFF_PAUSED) and not self._is_patient()
             self._refresh_tables()
             return Ending.WORK_LIMIT if self.pauses_left < 0 else None
         regimes = self.tables.regimes
@@ -218,6 +222,14 @@ class _Runner:
         self.stalls += watch["slack"] == MOST_SLACK
         watch["slack"] = min(4 * watch["slack"] + CONTACT, MOST_SLACK)
         return Ending.STUCK if self.stalls > MOST_STALLS else ending
+
+    def _is_patient(self) -> bool:
+        """Return whether the last arc was exact, and ended within `patience` of a switch."""
+        if not self.patience or self.count - 1 in self.curves:
+            return False
+        is_switch = self.log.entered[: self.count] >= 0
+        last_switch = self.log.time[: self.count][is_switch].max(initial=0.0)
+        return bool(self.clock["time"] - last_switch < self.patience)
 
     def _choose(self, part: int, present: int | None) -> Ending | None:
         codes = self.catalogue.codes(self.cursor.slots)
