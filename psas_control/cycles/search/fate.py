@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psas_control.base.arrays import EPS, Array
+from psas_control.base.linalg import spectral_radius
 from psas_control.base.report import show
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.floquet import is_isolated
@@ -14,13 +15,19 @@ from psas_control.cycles.orbit import conserved_along
 from psas_control.cycles.search.recurrence import near_returns, orbit_near, run_extent, run_scales
 from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run
+from psas_control.engine.tables import PAUSED
 from psas_control.engine.tolerances import nonzero_poles
 from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of, layout_of
 from psas_control.simulation.exact import stop_reason
 
 FIRST_SWITCHES = 16
 MOST_SWITCHES = 2**18
-MOST_PAUSES = 8
+MOST_PAUSES = 8  # Of the engine, in one round. Then the run is taken to have stopped switching.
+# A pause covers less time the more states there are. So after each switch, pauses do not count for
+# so many of the slowest time constant, or so many radians of the fastest pole if that is shorter.
+PATIENT_TIME_CONSTANTS = 10
+PATIENT_RADIANS = 1e5
+SWITCHES_PER_PAUSE = 32  # What a pause counts as, where the search weighs the work of a round.
 ARRIVED = 1e-3  # A run this near a stable cycle, relative to the cycle's size, has reached it.
 
 
@@ -65,7 +72,9 @@ def fate_of(
         history = long_run(system, state, switches * nparts, codes, size)
         if history.ending is not Ending.SWITCH_LIMIT:
             return _after_last_switch(history)
-        is_last = 4 * switches * _cost_of_switch(history) > most_switches
+        pauses = int(np.count_nonzero(history.log.guard == PAUSED))
+        work = max(switches * _cost_of_switch(history), pauses * SWITCHES_PER_PAUSE)
+        is_last = 4 * work > most_switches
         on_start = _cycle_at_start(system, history) if first_extent is None else None
         if fate := on_start or _cycle_at_end(system, history, is_last, in_level):
             return fate
@@ -99,6 +108,7 @@ def long_run(
             codes,
             max_switches=switches,
             max_pauses=MOST_PAUSES,
+            patience=_patience(system),
             size=size,
         )
         if history.ending is not Ending.FINISHED:
@@ -118,11 +128,24 @@ def long_time(system: PiecewiseSystem) -> float:
 
 def slowest_time(system: PiecewiseSystem, default: float = 1.0) -> float:
     """Return the longest time constant of any mode, or `default` if all poles are zero."""
-    parts = {id(part): part for part in layout_of(system).parts}.values()
     slowest = np.inf
-    for field in (field for part in parts for field in part.fields):
-        slowest = np.abs(nonzero_poles(field[:, : len(field)])).min(initial=slowest)
+    for A in _state_matrices(system):
+        slowest = np.abs(nonzero_poles(A)).min(initial=slowest)
     return float(1 / slowest) if slowest < np.inf else default
+
+
+def _patience(system: PiecewiseSystem) -> float:
+    """Return how long after a switch a run is followed, whatever work that takes."""
+    fastest = max(map(spectral_radius, _state_matrices(system)))
+    if not fastest:
+        return 0.0
+    return min(PATIENT_TIME_CONSTANTS * slowest_time(system), PATIENT_RADIANS / fastest)
+
+
+def _state_matrices(system: PiecewiseSystem) -> list[Array]:
+    """Return the matrix `A` of each mode of each distinct part."""
+    parts = {id(part): part for part in layout_of(system).parts}.values()
+    return [field[:, : len(field)] for part in parts for field in part.fields]
 
 
 def _time_to_a_guard(history: History) -> float:
