@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg
 
 from psas_control.base.arrays import Array
-from psas_control.base.linalg import homogeneous, rescaled
+from psas_control.base.linalg import rescaled
 from psas_control.base.roots import all_roots
 from psas_control.cycles.orbit import Orbit, chain_of_modes, state_units
+from psas_control.cycles.search.square_wave import SquareWaveResponse
 from psas_control.cycles.shooting import confirmed
 from psas_control.engine.tolerances import nonzero_poles
 from psas_control.model.systems.partition import partition_of
@@ -17,7 +17,8 @@ from psas_control.model.systems.system import SwitchingSystem
 
 POINTS_PER_DECADE = 40
 POINTS_PER_RADIAN = 3
-MOST_POINTS = 20_000
+MOST_POINTS = 20_000  # For the ringing of one pole.
+POINTS_AT_ONCE = 2048  # Bounds the memory of the scan.
 # A pole with less damping than this rings up within a narrow band of half periods, around each odd
 # number of its own half turns. The first few such bands are looked at closely.
 SHARP = 0.02
@@ -45,24 +46,22 @@ def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
     misfit = np.abs(conditions @ np.append(center, 1)).max()
     if misfit > 1e-9 * (np.abs(center).max() + np.abs(push).max() / rate):
         return
-    generator = homogeneous(np.column_stack([A, push]))
+    response = SquareWaveResponse(A, push)
     normal = guards[0, :-1]
     hysteresis = -guards[:, -1].mean()
 
-    def starts(half_periods: Array) -> tuple[Array, Array]:
-        """Return the states that each half period reflects, and their distance from the switch."""
-        flows = scipy.linalg.expm(generator * half_periods[:, None, None])
-        reflections = flows[:, :-1, :-1] + np.eye(len(A))
-        signs = np.linalg.slogdet(reflections)[0]  # Takes the poles out of the changes of sign.
-        reflections[signs == 0] = np.eye(len(A))
-        states = -np.linalg.solve(reflections, flows[:, :-1, -1:])[..., 0]
-        misses = states @ normal + hysteresis
-        noise = 1e-12 * (np.abs(states).max(axis=1) + hysteresis)
-        return states, np.where(np.abs(misses) > noise, signs * misses, 0.0)
+    def misses(half_periods: Array) -> Array:
+        """Return how far each half period's start is from the switch; 0 if within rounding."""
+        states, errors = response.starts(half_periods)
+        distances = states @ normal + hysteresis
+        noise = 1e-12 * (np.abs(states).max(axis=1) + hysteresis) + errors @ np.abs(normal)
+        return np.where(np.abs(distances) > noise, distances, 0.0)
 
     grid = _half_periods(A, rate, hysteresis / (np.abs(push).max() or 1))
-    for half in all_roots(lambda t: starts(np.array([t]))[1][0], grid, starts(grid)[1]):
-        state = starts(np.array([half]))[0][0]
+    chunks = np.split(grid, range(POINTS_AT_ONCE, len(grid), POINTS_AT_ONCE))
+    values = np.concatenate([misses(chunk) for chunk in chunks])
+    for half in all_roots(lambda t: misses(np.array([t]))[0], grid, values):
+        state = response.starts(np.array([half]))[0][0]
         points = units * (center + np.array([state, -state]))
         if orbit := confirmed(chain_of_modes(system, (0, 1), points, (half, half))):
             yield orbit
@@ -77,10 +76,14 @@ def _half_periods(A: Array, rate: float, band_time: float) -> Array:
     if poles.real.max(initial=0) > 0:
         longest = min(longest, 30 / poles.real.max())
     grids = [np.geomspace(shortest, longest, int(POINTS_PER_DECADE * np.log10(longest / shortest)))]
-    for pole in poles[poles.imag > 0]:
+    ringing = poles[poles.imag > 0]
+    resolved = 0.0  # Up to this half period, the points of a faster pole serve the slower ones.
+    for pole in ringing[np.argsort(-ringing.imag)]:
         span = min(longest, 30 / abs(pole.real) if pole.real else np.inf, 100 * max(times))
         count = int(min(span * pole.imag * POINTS_PER_RADIAN, MOST_POINTS))
-        grids.append(np.arange(1, count + 1) / (pole.imag * POINTS_PER_RADIAN))
+        points = np.arange(1, count + 1) / (pole.imag * POINTS_PER_RADIAN)
+        grids.append(points[points > resolved])
+        resolved = points.max(initial=resolved)
         if 0 < (damping := abs(pole.real) / pole.imag) < SHARP:
             offsets = np.geomspace(damping / 8, SHARP, int(4 * np.log10(8 * SHARP / damping)) + 2)
             resonant = np.arange(1, 2 * RESONANCES, 2) * np.pi / pole.imag
