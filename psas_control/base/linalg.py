@@ -14,7 +14,9 @@ from scipy.sparse.csgraph import floyd_warshall
 
 from psas_control.base.arrays import Array, BoolArray, ComplexArray
 
-LARGE = 32  # States from which the arithmetic on a matrix outweighs the cost of a call.
+# Above so many states, the arithmetic on a matrix outweighs the cost of a call. This may only pick
+# the faster of two ways to the same result. It must never decide what is checked, or how finely.
+LARGE = 32
 MOST_REMEMBERED = 400
 Function = TypeVar("Function", bound=Callable[[Array], Any])
 

@@ -14,7 +14,6 @@ import scipy.linalg
 
 from psas_control.base.arrays import EPS, Array, IntArray
 from psas_control.base.linalg import (
-    LARGE,
     absolute_radius,
     affine_map,
     balancing,
@@ -33,6 +32,10 @@ from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of, 
 
 JOINED = 1e-6  # The largest gap between the arcs of a cycle, relative to its size.
 INSTANT = 1e-9  # An arc this short, as a share of the period, joins simultaneous switches.
+# The grids that resolve one pole, each as (points per radian, time constants that it spans). A
+# transient that does not ring needs fewer points as it fades, for the same error.
+RINGING_GRIDS = ((6, 20),)
+DECAYING_GRIDS = ((6, 5), (3, 10), (1.5, 20))
 
 
 class Leg(NamedTuple):
@@ -154,11 +157,13 @@ class Orbit:
         poles = poles_of(self.cells[arc].jacobian(self.starts[arc])) * dwell
         spans: dict[float, float] = {}
         for pole in poles[np.abs(poles) > least / 16]:
-            span = min(1.0, 20 / max(-pole.real, 1e-3))
-            per_radian = 6 if abs(pole.imag) > -pole.real or len(poles) <= LARGE else 1.5
-            # Steps that are powers of two share their points, however many poles there are.
-            step = 2.0 ** math.floor(math.log2(max(1 / (per_radian * abs(pole)), span / 5e4)))
-            spans[step] = max(span, spans.get(step, 0))
+            is_ringing = abs(pole.imag) > -pole.real
+            for per_radian, time_constants in RINGING_GRIDS if is_ringing else DECAYING_GRIDS:
+                span = min(1.0, time_constants / max(-pole.real, 1e-3))
+                longest_step = max(1 / (per_radian * abs(pole)), span / 5e4)
+                # Steps that are powers of two share their points, however many poles there are.
+                step = 2.0 ** math.floor(math.log2(longest_step))
+                spans[step] = max(span, spans.get(step, 0))
         even = np.arange(least) / (least - 1)
         finer = [np.arange(0, span, step) for step, span in spans.items()]
         return dwell * (np.unique(np.concatenate([even, *finer])) if finer else even)

@@ -18,7 +18,11 @@ MOST_RADIANS = 1e6  # Of the fastest pole. Beyond it, rounding calls for droppin
 
 
 class Cell:
-    """One regime for each part, as dense arrays. `field` is exact only if `is_affine`."""
+    """The dynamics and guards of the whole system, with each part in one given regime.
+
+    `field` and `guards` are dense rows on ``[z, 1]``. The field is exact only if `is_affine`, since
+    a slide can be nonlinear. Unless `is_staged`, the flow never drops fast poles that have decayed.
+    """
 
     def __init__(self, layout: Layout, regimes: Sequence[Regime], is_staged: bool = True) -> None:
         self._is_staged = is_staged
@@ -34,10 +38,12 @@ class Cell:
 
     @property
     def is_affine(self) -> bool:
+        """Return whether no part slides with a nonlinear field."""
         return not self._curved
 
     @cached_property
     def stages(self) -> list[Stage]:
+        """Return the ever slower fields that take over as the fast poles decay."""
         return flow_stages(self.field) if self._is_staged else [first_stage(self.field)]
 
     @cached_property
@@ -45,12 +51,16 @@ class Cell:
         return Exponential(self.field)
 
     def is_wide(self, time: float, radians: float = MOST_RADIANS) -> bool:
-        """Say whether, over this time, products of matrices beat the stages and lose no digits."""
+        """Return whether one matrix exponential should give the flow over this time.
+
+        The stages give the same flow to rounding, but for many states they take long to prepare.
+        The exponential keeps its digits over fewer than `radians` of the fastest pole.
+        """
         is_large = len(self.field) > LARGE and self.is_affine
         return is_large and 0 < power_rate(self.field[:, :-1]) * time < radians
 
     def flow(self, z: Array, time: float) -> tuple[Array, Array]:
-        """Return the state after `time`, guards aside, and its derivative with respect to `z`."""
+        """Return the state after `time`, ignoring the guards, and its derivative by `z`."""
         if not self.is_affine:
             return curved_flow(self, z, time)
         rows = self.exponential(time) if self.is_wide(time) else flow_map(self.stages, time)
@@ -64,12 +74,13 @@ class Cell:
         return velocity
 
     def jacobian(self, z: Array) -> Array:
+        """Return the derivative of the velocity with respect to the state, at `z`."""
         point = np.append(z, 1)
         rows = self.field.copy()
         for own, slide in self._curved:
             jump = slide.fields[1] - slide.fields[0]
             gap = slide.pushes[0] - slide.pushes[1]
             share = slide.share(point)
-            gradient = (slide.pushes[0] - share * gap) / (gap @ point)
-            rows[own] += share * jump + np.outer(jump @ point, gradient)
+            share_gradient = (slide.pushes[0] - share * gap) / (gap @ point)
+            rows[own] += share * jump + np.outer(jump @ point, share_gradient)
         return rows[:, :-1]
