@@ -1,4 +1,4 @@
-"""Set-up numerics that do not depend on the units of the states."""
+"""Linear algebra that keeps its accuracy in any units of the states."""
 
 import contextlib
 import functools
@@ -17,14 +17,15 @@ from psas_control.base.arrays import Array, BoolArray, ComplexArray
 # Above so many states, the arithmetic on a matrix outweighs the cost of a call. This may only pick
 # the faster of two ways to the same result. It must never decide what is checked, or how finely.
 LARGE = 32
-MOST_REMEMBERED = 400
+MOST_REMEMBERED = 400  # States of the largest matrix whose results are cached.
 Function = TypeVar("Function", bound=Callable[[Array], Any])
 
 
 def remembered(function: Function) -> Function:
-    """Keep the last results of a function of one square matrix, which callers must not change.
+    """Return a function of one square matrix, wrapped so that it caches its last results.
 
-    The modes of a loop mostly share one matrix, and each check of a cycle asks for the same facts.
+    Callers must not change a result. The modes of a loop mostly share one matrix, and each check of
+    a cycle asks for the same facts about it.
     """
 
     @functools.lru_cache(16)
@@ -42,18 +43,24 @@ def remembered(function: Function) -> Function:
 
 @remembered
 def poles_of(A: Array) -> ComplexArray:
-    """Return the eigenvalues. For a small matrix NumPy's checks would take most of the time."""
+    """Return the eigenvalues, as a read-only complex array.
+
+    A small matrix goes straight to LAPACK, since NumPy's checks would take most of the time.
+    """
     if A.dtype == float and 0 < len(A) <= LARGE and np.isfinite(A).all():
         real, imag, _, _, has_failed = lapack.dgeev(A, compute_vl=0, compute_vr=0)
         poles = np.linalg.eigvals(A).astype(complex) if has_failed else real + 1j * imag
+    elif len(A):
+        poles = np.linalg.eigvals(A).astype(complex)
     else:
-        poles = np.linalg.eigvals(A).astype(complex) if len(A) else np.zeros(0, complex)
+        poles = np.zeros(0, complex)
     poles.flags.writeable = False
     return poles
 
 
 @remembered
 def schur_form(A: Array) -> tuple[Array, Array]:
+    """Return the real Schur form `T` and the orthogonal `U`, with ``A = U @ T @ U.T``."""
     return scipy.linalg.schur(A)
 
 
@@ -67,12 +74,13 @@ def balancing(matrix: Array) -> Array:
     present = matrix != 0
     logs = np.log2(np.abs(matrix), out=np.zeros(matrix.shape), where=present)
     rate = power_rate(matrix)
+    # How many octaves each entry lies above the rate, which no choice of units changes.
     excess = np.where(present, logs - (np.log2(rate) if rate else 0.0), 0.0)
     links = present.astype(float) + present.T
     laplacian = np.diag(links.sum(axis=1)) - links
-    pulls = excess.sum(axis=1) - excess.sum(axis=0)
+    imbalance = excess.sum(axis=1) - excess.sum(axis=0)
     # The ridge picks the least solution, as lstsq does at more cost.
-    exponents = lapack.dgesv(laplacian + 1e-8 * np.eye(len(matrix)), pulls)[2]
+    exponents = lapack.dgesv(laplacian + 1e-8 * np.eye(len(matrix)), imbalance)[2]
     scales = np.exp2(np.round(exponents))
     *_, refinement, _ = lapack.dgebal(rescaled(matrix, scales), scale=1, permute=0)
     scales *= refinement
@@ -96,11 +104,18 @@ def power_rate(A: Array) -> float:
 
 @remembered
 def absolute_radius(A: Array) -> float:
-    """Return the spectral radius of ``abs(A)``; for a large matrix to about a percent."""
+    """Return the spectral radius of ``abs(A)``, a measure of size that is the same in any units.
+
+    It serves only as a scale. So for a large matrix it is found by repeated squaring, which is
+    faster than the eigenvalues and right to about a percent.
+    """
     power = np.abs(A)
+    if len(A) <= LARGE:
+        return spectral_radius(power)
     log_radius = 0.0
-    for squarings in range(10 if len(A) > LARGE else 0):
-        if not 0 < (size := power.max()) < np.inf:
+    for squarings in range(10):
+        size = power.max()
+        if not 0 < size < np.inf:
             break
         # The growth from one power to its square, unlike its size, is the same in any units.
         log_radius += np.log(size) / 2**squarings
@@ -116,12 +131,12 @@ def spectral_radius(A: Array) -> float:
 
 
 def accurate_product(left: Array, right: Array) -> Array:
-    """Multiply matrices as if in twice the precision (Ogita, Rump and Oishi's Dot2)."""
+    """Return ``left @ right`` as if computed in twice the precision (Ogita, Rump, Oishi: Dot2)."""
     total = np.zeros((len(left), right.shape[1]))
     error = np.zeros_like(total)
     columns = left.T[:, :, None]
     for column, a, a_low, row, b, b_low in zip(
-        columns, *_halves(columns), right, *_halves(right), strict=True
+        columns, *_split_digits(columns), right, *_split_digits(right), strict=True
     ):
         product = column * row
         error += ((a * b - product) + a * b_low + a_low * b) + a_low * b_low
@@ -132,14 +147,19 @@ def accurate_product(left: Array, right: Array) -> Array:
     return total + error
 
 
-def _halves(values: Array) -> tuple[Array, Array]:
+def _split_digits(values: Array) -> tuple[Array, Array]:
+    """Return the high and low halves of each float's digits, whose products are exact (Dekker)."""
     spread = values * (2**27 + 1)
     high = spread - (spread - values)
     return high, values - high
 
 
 def long_product(left: NDArray[np.longdouble], right: Array) -> NDArray[np.longdouble]:
-    """Multiply in long floats. For those BLAS has no routine, but it is exact on leading bits."""
+    """Return ``left @ right`` in long floats.
+
+    BLAS has no routine for long floats, but it multiplies the leading bits of doubles exactly. For
+    a large matrix, that product and a correction are much faster than NumPy's own loop.
+    """
     if len(left) <= LARGE:
         return left.dot(right)
 
@@ -150,18 +170,26 @@ def long_product(left: NDArray[np.longdouble], right: Array) -> NDArray[np.longd
     rounded = left.astype(float)
     a = leading_bits(rounded, 1)
     b = leading_bits(right, 0)
-    return np.add(a @ b, (left - a).astype(float) @ right + a @ (right - b), dtype=np.longdouble)
+    remainder = (left - a).astype(float) @ right + a @ (right - b)
+    return np.add(a @ b, remainder, dtype=np.longdouble)
 
 
 def reachable(matrix: Array | BoolArray) -> BoolArray:
-    """Mark the entries that a function of the matrix can have, so that exact zeros stay exact."""
+    """Return a mask of the entries that can be nonzero in a function of the matrix, such as expm.
+
+    Entry (i, j) is true if state j affects state i. Callers use it to keep exact zeros exact.
+    """
     return _paths((matrix != 0).tobytes(), len(matrix)).copy()
 
 
 @functools.lru_cache(16)
 def _paths(links: bytes, size: int) -> BoolArray:
-    """The modes of a system, and the designs for a plant, mostly share one pattern."""
-    return np.isfinite(floyd_warshall(csr_array(np.frombuffer(links, bool).reshape(size, size))))
+    """Return which nodes of a graph have a path to which, given the bytes of its boolean matrix.
+
+    It is cached because the modes of a system, and the designs for a plant, mostly share one graph.
+    """
+    graph = csr_array(np.frombuffer(links, bool).reshape(size, size))
+    return np.isfinite(floyd_warshall(graph))
 
 
 def homogeneous(rows: Array) -> Array:
@@ -195,7 +223,9 @@ def seen_iterates(rows: Array, matrix: Array, start: Array, count: int) -> Array
     while len(views) ** 2 * len(rows) < count:
         views = np.concatenate([views, views @ matrix])
         matrix = matrix @ matrix
-    values = views @ iterates(matrix, start, -(-count // len(views)))
+    # The rows have taken the short steps, so the state takes only the long ones.
+    long_steps = -(-count // len(views))
+    values = views @ iterates(matrix, start, long_steps)
     return values.transpose(1, 2, 0).reshape(len(rows), -1)[:, :count]
 
 

@@ -37,9 +37,8 @@ class Amplitudes(Report):
     _arc_names: list[Any]
 
     def __call__(self, t: ArrayLike) -> Array:
-        return np.linalg.norm(
-            self._orbit.at(as_vector(t, "t")).states[:, self._orbit.shown] - self.center, axis=1
-        )
+        states = self._orbit.at(as_vector(t, "t")).states[:, self._orbit.shown]
+        return np.linalg.norm(states - self.center, axis=1)
 
     def _describe(self) -> tuple[str, list[Section]]:
         columns = self.min, self.min_times, self.max, self.max_times
@@ -50,6 +49,7 @@ class Amplitudes(Report):
 
 
 def amplitudes_of(orbit: Orbit, arc_names: list[Any]) -> Amplitudes:
+    """Return an orbit's amplitudes. `arc_names` label the arcs when the result is printed."""
     center = orbit.starts[:, orbit.shown].mean(axis=0)
 
     def distance(samples: Samples) -> Array:

@@ -16,13 +16,18 @@ GROWTH = 1.25  # Of the step, after one that succeeds.
 
 
 class End(enum.Enum):
+    """Why `follow` stopped."""
+
     ARRIVED = enum.auto()
     LOST = enum.auto()  # Even the shortest step fails.
     STALLED = enum.auto()  # The steps ran out.
 
 
 class Steps(NamedTuple):
-    """How a parameter is raised. A step must exceed `shortest`, and `share` of the parameter."""
+    """The step sizes by which `follow` raises a parameter, and the `most` steps that it tries.
+
+    It gives up when a step falls below `shortest`, or below `share` of the parameter.
+    """
 
     first: float
     longest: float
@@ -34,13 +39,19 @@ class Steps(NamedTuple):
 def follow(
     solve: Callable[[Point, float], Point | None], start: Point, span: Sequence[float], steps: Steps
 ) -> tuple[list[Point], End]:
-    """Raise a parameter over a span, halving the step wherever ``solve(last, value)`` fails."""
+    """Return the solutions met while a parameter rises over `span`, and why the walk ended.
+
+    ``solve(last, value)`` gives the solution at a value from the last one. Where it gives None, the
+    step is halved.
+    """
     points = [start]
     value, limit = span
     step = steps.first
     for _ in range(steps.most):
-        if value >= limit or step < max(steps.shortest, steps.share * value):
-            return points, End.ARRIVED if value >= limit else End.LOST
+        if value >= limit:
+            return points, End.ARRIVED
+        if step < max(steps.shortest, steps.share * value):
+            return points, End.LOST
         trial = min(value + step, limit)
         if (point := solve(points[-1], trial)) is None:
             step = (trial - value) / 2
@@ -52,7 +63,10 @@ def follow(
 
 
 def continued(cycle: LimitCycle, system: SwitchingSystem) -> LimitCycle | None:
-    """Return the cycle with the same modes nearby, in a system with the same regions; or None."""
+    """Return the cycle of `system` that is near `cycle` and has the same modes, or None.
+
+    The system must have the same regions as the cycle's own.
+    """
     if cycle.sliding.any():
         # Where a slide ends moves with the dynamics, so only a run can say where that is.
         found = fate_of(system, cycle.switch_states[0], most_switches=SWITCHES).cycle

@@ -45,77 +45,84 @@ class LimitCycle(Report):
 
     @property
     def system(self) -> Any:
-        """The system that has this cycle."""
+        """Return the system that has this cycle."""
         return self._orbit.system
 
     @property
     def period(self) -> float:
-        """The least period."""
+        """Return the least period."""
         return self._orbit.period
 
     @property
     def omega(self) -> float:
-        """The angular frequency, in radians per unit of time."""
+        """Return the angular frequency, in radians per unit of time."""
         return 2 * math.pi / self.period
 
     @property
     def frequency(self) -> float:
-        """Cycles per unit of time."""
+        """Return the frequency, in cycles per unit of time."""
         return 1 / self.period
 
     @cached_property
     def mode_sequence(self) -> tuple[Any, ...]:
-        """Each arc's mode; sliding has the number after the last mode's. Tuples for a network."""
+        """Return each arc's mode, or for a network the tuple of its parts' modes.
+
+        Sliding has the number after the last mode's.
+        """
         parts = layout_of(self.system).parts
         modes = [tuple(map(Part.mode_number, parts, codes)) for codes in self._orbit.codes]
         return tuple(each if isinstance(self.system, Network) else each[0] for each in modes)
 
     @property
     def sliding(self) -> BoolArray:
-        """Whether each arc slides."""
+        """Return whether each arc slides."""
         return np.array([np.any(np.greater_equal(c, self._nmodes)) for c in self._orbit.codes])
 
     @property
     def dwell_times(self) -> Array:
-        """How long each arc lasts."""
+        """Return how long each arc lasts."""
         return frozen(self._orbit.dwells.view())
 
     @property
     def switch_times(self) -> Array:
-        """When each arc starts."""
+        """Return when each arc starts."""
         return self._orbit.switch_times
 
     @property
     def switch_states(self) -> Array:
-        """Where each arc starts, (arc, state)."""
+        """Return where each arc starts, (arc, state)."""
         return frozen(self._orbit.starts[:, self._orbit.shown])
 
     @cached_property
     def multipliers(self) -> Array | ComplexArray:
-        """The Floquet multipliers without the trivial 1, largest first; 0 if below rounding.
+        """Return the Floquet multipliers without the trivial 1, largest first.
 
-        With a clock there is no trivial one. That of a conserved quantity is left out too.
+        One that is below rounding is given as 0. With a clock there is no trivial one. That of a
+        conserved quantity is left out too.
         """
         return frozen(floquet.multipliers(self._orbit))
 
     @property
     def is_stable(self) -> bool:
-        """Whether nearby runs converge to the cycle. `certify` speaks of distant ones."""
+        """Return whether nearby runs converge to the cycle. For distant ones, see `certify`."""
         return bool((np.abs(self.multipliers) < 1 - 1e-12).all())
 
     @cached_property
     def amplitudes(self) -> Amplitudes:
-        """The state's amplitudes by the paper's Definition 4. For an output, see `output_range`."""
+        """Return the state's amplitudes by the paper's Definition 4.
+
+        For an output, see `output_range`.
+        """
         return amplitudes_of(self._orbit, self._arc_names)
 
     @property
     def output_range(self) -> Array:
-        """The least and greatest value of each output, (output, 2)."""
+        """Return the least and greatest value of each output, (output, 2)."""
         return self._ranges[: self.system.noutputs]
 
     @property
     def control_range(self) -> Array:
-        """The least and greatest value of each plant input, (input, 2)."""
+        """Return the least and greatest value of each plant input, (input, 2)."""
         return self._ranges[self.system.noutputs :]
 
     def states(self, t: ArrayLike) -> Array:
@@ -150,6 +157,8 @@ class LimitCycle(Report):
 
     @cached_property
     def _ranges(self) -> Array:
+        """Return the least and greatest value of each output and then each input, (signal, 2)."""
+
         def signals(samples: Samples) -> Array:
             read = read_out(self._orbit.catalogue, samples)
             return np.vstack([read.outputs, read.controls])
@@ -159,10 +168,10 @@ class LimitCycle(Report):
         return frozen(np.column_stack([values[..., 0].min(axis=0), values[..., 1].max(axis=0)]))
 
     def _shown_multipliers(self) -> str:
-        """In the plane a closed form gives even the smallest."""
-        known = self.multipliers[
-            (self.multipliers != 0) | (self.system.nstates == 2 or bool(self._orbit.jumps))
-        ]
+        """Return the multipliers as text, with a count of those that are lost in rounding."""
+        # In the plane a closed form gives even the smallest, and a reset can give a true zero.
+        are_zeros_exact = self.system.nstates == 2 or bool(self._orbit.jumps)
+        known = self.multipliers[(self.multipliers != 0) | are_zeros_exact]
         lost = len(self.multipliers) - len(known)
         return show(known) + (f", and {lost} below rounding" if lost else "")
 
@@ -196,13 +205,17 @@ def cycle_near(
 
 
 def isolated_cycle(guess: Orbit) -> LimitCycle | Failure:
+    """Return the limit cycle near a guess, solved and checked; or why there is none."""
     if isinstance(orbit := confirmed(guess), Failure):
         return orbit
     return LimitCycle(orbit) if floquet.is_isolated(orbit) else Failure.NOT_ISOLATED
 
 
 def known_cycle(guess: Orbit) -> LimitCycle | Failure:
-    """Close the arcs of a cycle that is known to be isolated and to stay in its regions."""
+    """Return the cycle near a guess, or why its arcs do not close, without further checks.
+
+    The caller must know that the cycle is isolated and stays in its regions.
+    """
     if isinstance(orbit := solve_orbit(guess), Failure):
         return orbit
     return LimitCycle(orbit) if orbit.is_closed else Failure.UNCONVERGED

@@ -12,13 +12,11 @@ from psas_control.cycles.orbit import Orbit, neutral_band, return_matrix
 from psas_control.engine.tolerances import TINY
 from psas_control.model.systems.piecewise import layout_of
 
-# A multiplier below the first, beside 1 and the largest, has too few right digits to report. One
-# below the second may have too few, if it is ill-conditioned.
-UNRESOLVED = 1e-12
-DOUBTFUL = 1e-6
+UNRESOLVED = 1e-12  # A multiplier this small, beside 1 or the largest, has too few right digits.
+DOUBTFUL = 1e-6  # One this small may have too few, if it is ill-conditioned.
 
 
-_KNOWN = weakref.WeakKeyDictionary[Orbit, Any]()  # Every cycle's check has needed them once.
+_KNOWN = weakref.WeakKeyDictionary[Orbit, Any]()  # Each orbit's multipliers, once computed.
 
 
 def multipliers(orbit: Orbit) -> Array | ComplexArray:
@@ -35,14 +33,14 @@ def _multipliers(orbit: Orbit) -> Array | ComplexArray:
     # Projecting on each section in turn gives the product of flows and saltation matrices, with
     # the direction of the flow taken out before it can swamp a small multiplier.
     fixed = orbit.exits[-1:, :-1] if orbit.resets[-1] is None else np.zeros((0, nstates))
-    fixed = (
-        fixed if orbit.conserved is None else np.vstack([fixed, orbit.conserved])
-    ) * orbit.scales
+    if orbit.conserved is not None:
+        fixed = np.vstack([fixed, orbit.conserved])
+    fixed = fixed * orbit.scales
     fixed /= np.linalg.norm(fixed, axis=1, keepdims=True)
     section = scipy.linalg.null_space(fixed) if len(fixed) else np.eye(nstates)
     values = _resolved_eigenvalues(section.T @ return_matrix(orbit, orbit.scales) @ section, orbit)
     if orbit.jumps:  # The hidden states add zeros.
-        values = values[np.argsort(-np.abs(values))[: _freedom(orbit)]]
+        values = values[np.argsort(-np.abs(values))[: _degrees_of_freedom(orbit)]]
     if (np.abs(values.imag) <= 1e-10 * np.abs(values)).all():  # Repeated real ones split.
         values = values.real
     # Symmetry makes moduli equal, and rounding should not decide their order.
@@ -51,14 +49,14 @@ def _multipliers(orbit: Orbit) -> Array | ComplexArray:
 
 
 def is_isolated(orbit: Orbit) -> bool:
-    """Say whether no multiplier is 1 within rounding, as one is on a continuum of orbits."""
+    """Return whether no multiplier is 1 within rounding, as one is on a continuum of orbits."""
     gap = np.abs(multipliers(orbit) - 1).min(initial=1)
     offset = (np.abs(orbit.starts) / orbit.scales).max()  # An orbit far from zero has fewer digits.
     return bool(gap > 0.05 or gap > neutral_band(orbit) + 1e-14 * offset * len(orbit.dwells))
 
 
-def _freedom(orbit: Orbit) -> int:
-    """Count the ways to displace a hybrid orbit, at the switch where there are fewest.
+def _degrees_of_freedom(orbit: Orbit) -> int:
+    """Return the number of ways to displace a hybrid orbit, at the switch where there are fewest.
 
     All clocks move together, and a timer counts only while its value can still matter.
     """
@@ -72,7 +70,7 @@ def _freedom(orbit: Orbit) -> int:
 
 
 def _resolved_eigenvalues(matrix: Array, orbit: Orbit) -> Any:
-    """Return zero for an eigenvalue that is mostly the rounding of the larger ones."""
+    """Return the eigenvalues, with zero for any that is mostly the rounding of the larger ones."""
     values = poles_of(matrix)
     if np.abs(values).min(initial=1) < DOUBTFUL:
         values, left, right = scipy.linalg.eig(matrix, left=True)
@@ -85,18 +83,21 @@ def _resolved_eigenvalues(matrix: Array, orbit: Orbit) -> Any:
 
 
 def _planar_multiplier(orbit: Orbit) -> float:
-    """Liouville's formula keeps its relative accuracy down to 1e-300. Sliding forgets all."""
+    """Return the one multiplier of a planar orbit; 0 if it slides, which erases a displacement.
+
+    Liouville's formula keeps its relative accuracy down to 1e-300.
+    """
     if any(cell.regimes[0].slide is not None for cell in orbit.cells):
         return 0.0
     growth = 0.0
-    jumps = 1.0
+    saltation = 1.0
     for arc, (cell, dwell) in enumerate(zip(orbit.cells, orbit.dwells, strict=True)):
         following = (arc + 1) % len(orbit.dwells)
         state = orbit.starts[following]
         normal = orbit.exits[arc, :-1]
         growth += np.trace(cell.field[:, :2]) * dwell
-        jumps *= float(
-            normal @ orbit.cells[following].velocity(state) / (normal @ cell.velocity(state))
-        )
+        speed_before = normal @ cell.velocity(state)
+        speed_after = normal @ orbit.cells[following].velocity(state)
+        saltation *= float(speed_after / speed_before)
     with np.errstate(over="ignore"):
-        return float(np.exp(growth) * jumps)
+        return float(np.exp(growth) * saltation)

@@ -48,10 +48,13 @@ class Leg(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Orbit:
-    """Arc k starts at `starts[k]` in the regimes `codes[k]`, and ends on the guard `exits[k]`.
+    """A periodic orbit, or a guess of one, as a chain of arcs.
+
+    Arc k starts at `starts[k]` in the regimes `codes[k]`, and ends after `dwells[k]` on the guard
+    `exits[k]`. In a hybrid system the `jumps[k]` then fire in turn, and the states include the
+    hidden ones.
 
     `mirror` is the same orbit of the time-reversed system, for one too unstable to run forwards.
-    In a hybrid system the `jumps[k]` then fire in turn, and the states include the hidden ones.
     Rows of `conserved` keep their value, and displacements that would change it do not count.
     """
 
@@ -77,24 +80,24 @@ class Orbit:
 
     @property
     def shown(self) -> slice:
-        """The states that users see."""
+        """Return the slice of the states that users see, which leaves out the hidden ones."""
         return slice(self.system.nstates)
 
     @property
     def clocks(self) -> list[int]:
-        """The hidden states that hold the time since a tick."""
+        """Return the indices of the hidden states that hold the time since a tick."""
         return [clock.state for clock in layout_of(self.system).clocks]
 
     @cached_property
     def resets(self) -> list[Array | None]:
-        """What each arc's jumps do together, as rows on ``[z, 1]``; None where there are none."""
+        """Return each arc's jumps as one map, in rows on ``[z, 1]``; None for an arc with none."""
         jumps = layout_of(self.system).jumps
-        return [
-            reduce(np.matmul, (affine_map(jumps[k].reset) for k in each[::-1]))[:-1]
-            if each
-            else None
-            for each in self.jumps or [()] * len(self.dwells)
-        ]
+        resets: list[Array | None] = [None] * len(self.dwells)
+        for arc, fired in enumerate(self.jumps):
+            if fired:
+                last_first = [affine_map(jumps[k].reset) for k in fired[::-1]]
+                resets[arc] = reduce(np.matmul, last_first)[:-1]
+        return resets
 
     def landed(self, ends: Array) -> Array:
         """Return where the end of each arc, (arc, state), is after its jumps."""
@@ -110,6 +113,7 @@ class Orbit:
 
     @cached_property
     def legs(self) -> list[Leg]:
+        """Return the end of each arc, with its velocity and its transition matrix."""
         flows = map(Cell.flow, self.cells, self.starts, self.dwells)
         return [
             Leg(end, _velocity_after(cell, end, dwell), transition)
@@ -122,24 +126,32 @@ class Orbit:
         return [single_arc(self.catalogue, *arc) for arc in arcs]
 
     def sample(self, arc: int, ages: Array) -> Samples:
-        """Return an arc at rising times since its start, both of its ends included."""
+        """Return the states and slots of an arc at rising `ages`, the times since its start.
+
+        The ages may include both ends of the arc.
+        """
         if self.mirror is None and self.cells[arc].is_wide(self.dwells[arc]):
             slots = [self.catalogue.slot(part, code) for part, code in enumerate(self.codes[arc])]
             states = self.cells[arc].exponential.along(np.append(self.starts[arc], 1), ages)
             return Samples(states, np.tile(slots, (len(ages), 1)))
-        samples = self._histories[arc].sample(ages if self.mirror is None else 0 * ages)
         if self.mirror is None:
-            return samples
+            return self._histories[arc].sample(ages)
+        # Only the slots come from this orbit. The states come from the mirror, which is stable.
+        samples = self._histories[arc].sample(0 * ages)
         twin = self.mirror.codes.index(self.codes[arc])
         states = self.mirror.sample(twin, self.dwells[arc] - ages[::-1]).states[::-1]
         return Samples(states, samples.slots)
 
     def by_arc(self, t: Array) -> Iterator[tuple[int, IntArray, Array]]:
-        """Yield each arc on which any of the times fall, their indices, and their rising ages."""
+        """Yield each arc on which times fall, their indices, and their rising ages on that arc.
+
+        An age is the time since the arc's start.
+        """
         phases = t % self.period
         starts = self.switch_times
         order = np.argsort(phases)
-        for arc, at in enumerate(np.split(order, np.searchsorted(phases[order], starts[1:]))):
+        groups = np.split(order, np.searchsorted(phases[order], starts[1:]))
+        for arc, at in enumerate(groups):
             if len(at):
                 yield arc, at, phases[at] - starts[arc]
 
@@ -152,10 +164,13 @@ class Orbit:
         return Samples(states, slots)
 
     def resolving_ages(self, arc: int, least: int = 129) -> Array:
-        """Return times across an arc that resolve its ringing and its fastest transient."""
+        """Return times across an arc that resolve its ringing and its fastest transient.
+
+        They count from the arc's start, and include `least` evenly spaced ones.
+        """
         dwell = self.dwells[arc]
         poles = poles_of(self.cells[arc].jacobian(self.starts[arc])) * dwell
-        spans: dict[float, float] = {}
+        spans: dict[float, float] = {}  # How far each step size is needed, as shares of the arc.
         for pole in poles[np.abs(poles) > least / 16]:
             is_ringing = abs(pole.imag) > -pole.real
             for per_radian, time_constants in RINGING_GRIDS if is_ringing else DECAYING_GRIDS:
@@ -169,7 +184,10 @@ class Orbit:
         return dwell * (np.unique(np.concatenate([even, *finer])) if finer else even)
 
     def extremes(self, arc: int, signals: Callable[[Samples], Array]) -> Array:
-        """Return (value or age, signal, least or greatest) for signals along an arc."""
+        """Return the least and greatest value of signals along an arc, and when they occur.
+
+        The axes are (value or time since the arc's start, signal, least or greatest).
+        """
 
         def signed(ages: Array) -> Array:
             values = signals(self.sample(arc, ages))
@@ -180,7 +198,7 @@ class Orbit:
 
     @cached_property
     def _outline(self) -> Array:
-        """Some points of each arc, from its start to its end, (arc, point, state)."""
+        """Return a few points of each arc, from its start to its end, (arc, point, state)."""
         shares = np.array([0, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 1])
         return np.array(
             [self.sample(k, shares * dwell).states for k, dwell in enumerate(self.dwells)]
@@ -188,16 +206,18 @@ class Orbit:
 
     @cached_property
     def extent(self) -> Array:
-        """Roughly how far each state travels."""
+        """Return roughly how far each state travels."""
         return np.ptp(self._outline[:, :-1], axis=(0, 1))
 
     @cached_property
     def gap(self) -> float:
-        """How far an arc, as the engine follows it, ends from the next one's start, at most.
+        """Return the largest distance from an arc's end to the next start, less rounding.
 
-        It is relative to the orbit's size, and stiffness plays no part in what counts as rounding.
+        The arcs are followed by the engine, and the distance is relative to the orbit's size.
+        Stiffness plays no part in what counts as rounding.
         """
-        gaps = np.abs(self.landed(self._outline[:, -1]) - np.roll(self._outline[:, 0], -1, axis=0))
+        next_starts = np.roll(self._outline[:, 0], -1, axis=0)
+        gaps = np.abs(self.landed(self._outline[:, -1]) - next_starts)
         rounding = np.minimum(CONTACT * np.abs(self.starts).max(axis=0), 1e-3 * self.scales)
         return float(((gaps - rounding) / self.scales).max())
 
@@ -207,7 +227,7 @@ class Orbit:
 
     @cached_property
     def scales(self) -> Array:
-        """A positive size for each state, also for one that is at rest on the orbit."""
+        """Return a positive size for each state, also for one that is at rest on the orbit."""
         return state_scales(self.extent, self.cells)
 
     def distance_to(self, state: Array) -> float:
@@ -220,12 +240,15 @@ class Orbit:
         exits = self.exits[order]
         starts = self.starts[order]
         dwells = self.dwells[order]
-        jumps = self.jumps and tuple(self.jumps[k] for k in order)
+        jumps = tuple(self.jumps[k] for k in order) if self.jumps else ()
         return replace(self, codes=codes, exits=exits, starts=starts, dwells=dwells, jumps=jumps)
 
 
 def _velocity_after(cell: Cell, end: Array, dwell: float) -> Array:
-    """Leave out the fast poles that have decayed, which would magnify the state's rounding."""
+    """Return the velocity at the end of an arc that lasted `dwell`.
+
+    Fast poles that have decayed are left out, since they would magnify the state's rounding.
+    """
     if not cell.is_affine or cell.is_wide(dwell):
         return cell.velocity(end)
     passed = (s for s in reversed(cell.stages) if s.earliest <= dwell and s.field.any())
@@ -241,14 +264,14 @@ def state_units(cells: list[Cell]) -> Array:
     matrix = homogeneous(np.max([np.abs(cell.field) for cell in cells], axis=0))
     scales = balancing(matrix)
     units = scales[:-1] / scales[-1]
-    # A state that others barely feel comes out huge, which a guard that sees it would not bear.
+    # Balancing gives a huge unit to a state that the others barely feel. If no constant term drives
+    # that state, limit its unit so that it does not swamp a guard that reads it.
     is_pushed = reachable(matrix)[:-1, -1]
     normals = np.abs(np.vstack([cell.guards[:, :-1] for cell in cells]))
     for normal in normals[(normals[:, is_pushed] > 0).any(axis=1)]:
         is_seen = ~is_pushed & (normal > 0)
-        units[is_seen] = np.minimum(
-            units[is_seen], normal[is_pushed] @ units[is_pushed] / normal[is_seen]
-        )
+        guard_size = normal[is_pushed] @ units[is_pushed]
+        units[is_seen] = np.minimum(units[is_seen], guard_size / normal[is_seen])
     return units
 
 
@@ -289,7 +312,8 @@ def neutral_band(orbit: Orbit) -> float:
         growth = max(absolute_radius(leg.transition), 1)
         flowing = 16 * EPS * absolute_radius(cell.field[:, :-1]) * abs(dwell) * growth
         speed_size = np.abs(row[:-1]) @ np.abs(cell.field) @ np.append(np.abs(leg.end), 1)
-        band += 1e-12 + min(flowing, 1e-6) + 16 * EPS * speed_size / abs(row[:-1] @ leg.velocity)
+        crossing = 16 * EPS * speed_size / abs(row[:-1] @ leg.velocity)
+        band += 1e-12 + min(flowing, 1e-6) + crossing
     return band
 
 
@@ -306,18 +330,18 @@ def chain_of_modes(system: PiecewiseSystem, modes: Any, starts: Any, dwells: Any
 
 
 def chain(system: PiecewiseSystem, history: History, switches: IntArray) -> Orbit:
-    """Return the arcs between consecutive landings of a run."""
+    """Return the stretch of a run between the first and last of `switches`, as a guessed orbit."""
     arcs = history.arcs
     catalogue = history.catalogue
     ends = switches[1:] - 1
     dwells = np.add.reduceat(arcs.dwell[: switches[-1]], switches[:-1])
     codes = tuple(history.codes_during(switches[:-1]))
     jumps = []
-    for arc, (first, last) in enumerate(
-        itertools.pairwise(switches if catalogue.layout.jumps else [])
-    ):
-        ends[arc] = first + np.flatnonzero(arcs.dwell[first:last])[-1]
-        jumps.append(tuple(k for k in history.jumps[first + 1 : last + 1].tolist() if k >= 0))
+    if catalogue.layout.jumps:
+        for arc, (first, last) in enumerate(itertools.pairwise(switches)):
+            # Jumps are logged as arcs of no duration, after the arc that met the guard.
+            ends[arc] = first + np.flatnonzero(arcs.dwell[first:last])[-1]
+            jumps.append(tuple(k for k in history.jumps[first + 1 : last + 1].tolist() if k >= 0))
     exits = np.array([catalogue.guard(row) for row in arcs.guard[ends]])
     return Orbit(system, codes, exits, arcs.state[switches[:-1]], dwells, jumps=tuple(jumps))
 

@@ -20,14 +20,13 @@ from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of
 from psas_control.model.systems.system import SwitchingSystem
 
-# The scan reaches this far beyond the natural lengths.
-POINTS_PER_DECADE = 14
-DECADES = 6
-ON_LINE = 1e-7  # Relative to the size of the motion.
+POINTS_PER_DECADE = 14  # Of the distance from a tangency.
+DECADES = 6  # The scan reaches this far beyond the natural lengths.
+ON_LINE = 1e-7  # A point this near the line, relative to the size of the motion, lies on it.
 
 
 def has_one_surface(system: PiecewiseSystem) -> bool:
-    """Say whether a system is two modes either side of a hyperplane, however it was given."""
+    """Return whether a system is two modes either side of a hyperplane, however it was given."""
     if not isinstance(system, SwitchingSystem):
         return False
     guards = partition_of(system).guards
@@ -37,10 +36,11 @@ def has_one_surface(system: PiecewiseSystem) -> bool:
 
 
 class ReturnMap:
-    """From the line nearest to `point` through which runs enter `mode`, to their next entry.
+    """The map of a planar system from one entry into `mode` to the next, through one line.
 
-    A point of the line is named by its state number `coordinate`. `sizes` is the extent of the
-    motion, where that is known. By default the line is where mode 0 of two starts.
+    The line is the mode's boundary nearest to `point`; by default, where mode 0 of two starts. A
+    point of the line is named by `y`, its state number `coordinate`. `sizes` is the extent of the
+    motion, where that is known.
     """
 
     def __init__(
@@ -54,16 +54,19 @@ class ReturnMap:
         self.mode = mode
         self._catalogue = catalogue_of(system)
         self.sizes = np.ones(2) if sizes is None else sizes
-        # With hysteresis a mode starts on the other's guard.
         rows = partition_of(system).guards[mode]
-        rows = -partition_of(system).guards[1 - mode] if system.hysteresis else rows
+        if system.hysteresis:  # Then a mode starts on the other's guard.
+            rows = -partition_of(system).guards[1 - mode]
         near = np.append(np.zeros(2) if point is None else point, 1)
-        self.row = row = rows[(np.abs(rows @ near) / (np.abs(rows[:, :2]) @ self.sizes)).argmin()]
+        distances = np.abs(rows @ near) / (np.abs(rows[:, :2]) @ self.sizes)
+        row = rows[distances.argmin()]
+        self.row = row
         across = int((np.abs(row[:2]) * self.sizes).argmax())
         self.coordinate = 1 - across
         self._origin = np.zeros(2)
         self._along = np.ones(2)
-        self._origin[across], self._along[across] = -row[[2, self.coordinate]] / row[across]
+        self._origin[across] = -row[2] / row[across]
+        self._along[across] = -row[self.coordinate] / row[across]
         self._tables = self._catalogue.tables()
         self._log = new_log(2, 2)
         self._knots = Knots(np.array([long_time(system)]), np.zeros((1, 0)))
@@ -71,20 +74,27 @@ class ReturnMap:
 
     def __call__(self, y: float) -> float:
         """Return where the run from `y` enters again; NaN if it does not, or `y` is no entry."""
-        if not self._is_entry(start := self.point(y)):
+        start = self.point(y)
+        if not self._is_entry(start):
             return np.nan
         history = run(
-            self._catalogue, start, self._knots, [self.mode],
-            max_switches=3 * len(self.system.modes) + 2, max_pauses=1, size=self.sizes,
-        )  # fmt: skip
+            self._catalogue,
+            start,
+            self._knots,
+            [self.mode],
+            max_switches=3 * len(self.system.modes) + 2,
+            max_pauses=1,
+            size=self.sizes,
+        )
         entries = history.arcs.state[history.arcs.entered == self.mode]
         entries = entries[self.holds(entries)]
         has_entered = history.first_slots[0] == self.mode and history.arcs.dwell[0] > 0
         return float(entries[0, self.coordinate]) if has_entered and len(entries) else np.nan
 
     def by_crossing(self, y: float) -> float:
-        """Return the same for mode 0 of two, quickly, but NaN unless both switches are plain."""
-        if not self._is_entry(start := self.point(y)):
+        """Return the map's value for mode 0 of two, quickly; NaN unless both switches cross."""
+        start = self.point(y)
+        if not self._is_entry(start):
             return np.nan
         cursor = self._cursor
         cursor.z[:] = start
@@ -98,19 +108,21 @@ class ReturnMap:
         return cursor.z[self.coordinate] if is_plain else np.nan
 
     def point(self, y: float) -> Array:
+        """Return the state on the line whose coordinate is `y`."""
         return self._origin + y * self._along
 
     def holds(self, points: Array) -> BoolArray:
-        """Say which points lie on the line."""
+        """Return which of the points lie on the line."""
         scales = np.abs(self.row[:2]) @ (self.sizes + np.abs(points)).T
         return np.abs(points @ self.row[:2] + self.row[2]) <= ON_LINE * scales
 
     def guess(self, y: float) -> Orbit:
+        """Return the two arcs that start at `y`, as a guess for an orbit."""
         self.by_crossing(y)
         return chain_of_modes(self.system, (0, 1), self._log.state, self._log.dwell)
 
     def tangencies(self) -> list[float]:
-        """Return where each field that has such a point runs along the line."""
+        """Return the `y` at which each mode's field is tangent to the line, if it has one."""
         speeds = [
             (self.row[:2] @ (mode.A @ self._origin + mode.b), self.row[:2] @ mode.A @ self._along)
             for mode in self.system.modes
@@ -134,12 +146,16 @@ class ReturnMap:
         return np.unique(np.add.outer(anchors, np.append(-steps, steps)))
 
     def _is_entry(self, start: Array) -> bool:
+        """Return whether a run from this point of the line goes into the mode."""
         mode = self.system.modes[self.mode]
         return bool(self.system.hysteresis or self.row[:2] @ (mode.A @ start + mode.b) < 0)
 
 
 def crossing_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
-    """Yield the fixed points' orbits. A very unstable one shows only with time reversed."""
+    """Yield the orbits of two modes in the plane that cross the switching line twice.
+
+    A very unstable one shows only with time reversed, so that system is scanned too.
+    """
     yield from _fixed_orbits(system)
     if not system.hysteresis:
         modes = [Mode(-mode.A, -mode.b) for mode in system.modes]
@@ -149,6 +165,7 @@ def crossing_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
 
 
 def _fixed_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
+    """Yield the orbit through each fixed point of the return map."""
     return_map = ReturnMap(system)
     grid = return_map.grid()
     floor = np.abs(return_map.tangencies()).max(initial=0)
@@ -158,5 +175,7 @@ def _fixed_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
         return 0.0 if abs(shift) < 1e-13 * (abs(y) + floor) else shift
 
     for y in all_roots(displacement, grid):
-        if np.isfinite(return_map.by_crossing(y)) and (orbit := confirmed(return_map.guess(y))):
+        if not np.isfinite(return_map.by_crossing(y)):
+            continue
+        if orbit := confirmed(return_map.guess(y)):
             yield orbit

@@ -29,10 +29,10 @@ EDGE = 1e-6  # The share of an arc, at either end, in which a check run may swit
 
 
 class Shooting(Equations[Orbit]):
-    """Each arc must end on its guard, where the next one starts.
+    """The equations that make each arc end on its guard, where the next one starts.
 
     Given a move of the first start, those conditions fix every other move to first order. So the
-    one unknown is that move, and the residual is the gap that is left after a lap.
+    one unknown is that move, and the residual is the gap that is left after a period.
     """
 
     def __init__(self, guess: Orbit) -> None:
@@ -46,10 +46,14 @@ class Shooting(Equations[Orbit]):
         return (return_matrix(orbit, self.scales) - np.eye(len(self.scales))).astype(float)
 
     def step(self, orbit: Orbit, jacobian: Array, residual: Array) -> Array:
-        """Along a continuum of orbits the matrix is singular, and no step is taken that way."""
+        """Return Newton's step, without any part along a continuum of orbits.
+
+        In such a direction the Jacobian is singular.
+        """
         if orbit.conserved is not None:
             within = scipy.linalg.null_space(orbit.conserved * self.scales)
             return within @ np.linalg.lstsq(jacobian @ within, -residual)[0]
+        # An eigenvalue of zero here is a multiplier of 1.
         sizes = np.abs(poles_of(jacobian))
         left, values, right = np.linalg.svd(jacobian)
         neutral = sizes <= (neutral_band(orbit) if values[-1] < 1e-6 else 0)
@@ -60,7 +64,7 @@ class Shooting(Equations[Orbit]):
         moves, delays = sweep(orbit, self.scales * step)
         delay = float(np.abs(delays).max()) / orbit.period
         change = max(float(np.abs(moves[:-1] / self.scales).max()), delay)
-        share = 0.3 / max(delay, 0.3)
+        share = 0.3 / max(delay, 0.3)  # No dwell time changes by more than 30 % of the period.
         starts = orbit.starts + share * moves[:-1]
         dwells = orbit.dwells + share * delays
         period = dwells.sum()
@@ -75,15 +79,17 @@ class Shooting(Equations[Orbit]):
         sizes += 1e-5 * np.abs([np.abs(leg.transition) @ self.scales for leg in orbit.legs])
         arrivals = ends if orbit.jumps else targets
         off_guard = np.abs((normals * arrivals).sum(axis=1) + orbit.exits[:, -1])
-        gap = np.append(
-            np.abs(orbit.landed(ends) - targets) / sizes,
-            off_guard / (np.abs(normals) * sizes).sum(axis=1),
-        ).max()
+        state_gaps = np.abs(orbit.landed(ends) - targets) / sizes
+        guard_gaps = off_guard / (np.abs(normals) * sizes).sum(axis=1)
+        gap = np.append(state_gaps, guard_gaps).max()
         return bool(gap <= CLOSED or (gap <= 1e-6 and gap <= neutral_band(orbit)))
 
 
 def sweep(orbit: Orbit, move: Array) -> tuple[Array, Array]:
-    """Return how each start and each dwell time must change after a move of the first start."""
+    """Return how each start and each dwell time must change after a move of the first start.
+
+    The moves have one more row than there are arcs, for the first start a period later.
+    """
     moves = [move]
     delays = []
     targets = np.roll(orbit.starts, -1, axis=0)
@@ -92,7 +98,8 @@ def sweep(orbit: Orbit, move: Array) -> tuple[Array, Array]:
         overshoot = row[:-1] @ leg.end + row[-1] + row[:-1] @ shift
         delays.append(-overshoot / (row[:-1] @ leg.velocity))
         shift = shift + leg.velocity * delays[-1]
-        shift = shift if reset is None else reset[:, :-1] @ shift
+        if reset is not None:
+            shift = reset[:, :-1] @ shift
         moves.append(after_reset(reset, leg.end) - target + shift)
     return np.array(moves), np.array(delays)
 
@@ -104,7 +111,8 @@ def confirmed(guess: Orbit) -> Orbit | Failure:
     if orbit.gap > CLOSED and guess.gap < orbit.gap:
         # With very large gains Newton's steps are mostly rounding, and can spoil a good guess.
         orbit = min(orbit, on_faces(guess, guess.scales), key=lambda each: each.gap)
-    if (orbit.extent / guess.scales)[orbit.shown].max() < 1e-7 or (orbit.jumps and _rests(orbit)):
+    relative_size = (orbit.extent / guess.scales)[orbit.shown].max()
+    if relative_size < 1e-7 or (orbit.jumps and _stands_still(orbit)):
         return Failure.COLLAPSED
     if not (is_followed(orbit) or is_run_through(orbit)):
         return Failure.LEAVES_REGIONS
@@ -115,7 +123,10 @@ def confirmed(guess: Orbit) -> Orbit | Failure:
 
 
 def solve_orbit(guess: Orbit) -> Orbit | Failure:
-    """Close the chain. The result may still leave its regions."""
+    """Return the closed chain of arcs near a guess, or why there is none.
+
+    Its arcs may still leave their regions; `confirmed` checks that too.
+    """
     if not _is_within_reach(guess):
         return Failure.OUT_OF_REACH
     if not (orbit := solve(Shooting(guess), guess)):
@@ -124,7 +135,7 @@ def solve_orbit(guess: Orbit) -> Orbit | Failure:
 
 
 def on_faces(orbit: Orbit, scales: Array) -> Orbit:
-    """Put each start exactly where its guard, and then any reset, leaves it."""
+    """Return the orbit with each start exactly where the guard before it, and any reset, put it."""
     ends = np.roll(orbit.starts, -1, axis=0)
     for arc, reset in enumerate(orbit.resets):
         end = ends[arc] if reset is None else orbit.legs[arc].end
@@ -133,13 +144,13 @@ def on_faces(orbit: Orbit, scales: Array) -> Orbit:
     return orbit if np.array_equal(starts, orbit.starts) else replace(orbit, starts=starts)
 
 
-def _rests(orbit: Orbit) -> bool:
-    """Timers and clocks go round also where the state stands still."""
+def _stands_still(orbit: Orbit) -> bool:
+    """Return whether the visible states stand still, while only timers and clocks go round."""
     return not (orbit.extent > 1e-12 * np.abs(orbit.starts).max(axis=0))[orbit.shown].any()
 
 
 def _is_within_reach(guess: Orbit) -> bool:
-    """Refuse a guess that overflows, or whose arcs hold more steps than any run could take."""
+    """Return whether no arc of a guess overflows, or has more steps than any run could take."""
     for cell, dwell in zip(guess.cells, guess.dwells, strict=True):
         if cell.is_wide(abs(dwell)):
             continue
@@ -151,8 +162,12 @@ def _is_within_reach(guess: Orbit) -> bool:
 
 
 def is_followed(orbit: Orbit) -> bool:
-    """Check by exact simulation that each arc stays in its regions, as a root need not."""
-    if orbit.jumps or orbit.dwells.min() < -INSTANT * orbit.period:  # Jumps need a whole lap.
+    """Return whether each arc, simulated exactly from its own start, stays in its regions.
+
+    A root of the shooting equations need not. The answer is False for any orbit with jumps.
+    """
+    # Jumps can only be checked by a run over a whole period.
+    if orbit.jumps or orbit.dwells.min() < -INSTANT * orbit.period:
         return False
     size = np.abs(orbit.starts).max(axis=0)
     if not (orbit.extent > 1e-10 * size).any():
@@ -181,23 +196,31 @@ def is_followed(orbit: Orbit) -> bool:
 
 
 def is_run_through(orbit: Orbit) -> bool:
-    """Check the same by one run, since rounding can hide which way a very stiff arc sets off."""
+    """Return whether one run over a whole period passes through the orbit's arcs in turn.
+
+    This serves where `is_followed` cannot: with jumps, and where rounding hides which way a very
+    stiff arc sets off. The answer is False for any network.
+    """
     if len(orbit.codes[0]) > 1 or orbit.dwells.min() <= 0:
         return False
-    lap = lap_from_longest_arc(orbit)
+    history = run_one_period(orbit)
     count = len(orbit.dwells)
-    if len(arcs := lap.landings[: count + 1]) <= count:
+    arcs = history.landings[: count + 1]
+    if len(arcs) <= count:
         return False
-    found = chain(orbit.system, lap, arcs)
+    found = chain(orbit.system, history, arcs)
     expected = orbit.arcs(np.roll(np.arange(count), -1 - orbit.dwells.argmax()))
-    gaps = np.abs(lap.arcs.state[arcs] - expected.starts[[*range(count), 0]])
+    gaps = np.abs(history.arcs.state[arcs] - expected.starts[[*range(count), 0]])
     is_alike = (found.codes, found.jumps) == (expected.codes, expected.jumps)
-    is_back = lap.codes_during(arcs[-1:])[0] == expected.codes[0]
+    is_back = history.codes_during(arcs[-1:])[0] == expected.codes[0]
     return is_alike and is_back and bool((gaps <= JOINED * orbit.scales).all())
 
 
-def lap_from_longest_arc(orbit: Orbit, spare: int = 0) -> History:
-    """Run from the middle of the longest arc, for as many switches as a lap has and one more."""
+def run_one_period(orbit: Orbit, spare: int = 0) -> History:
+    """Return a run from the middle of the orbit's longest arc, round once and on to that arc's end.
+
+    It may make `spare` more switches, and lasts two periods at most.
+    """
     arc = int(orbit.dwells.argmax())
     counts = [max(len(each), 1) for each in orbit.jumps] or [1] * len(orbit.dwells)
     middle = orbit.cells[arc].flow(orbit.starts[arc], orbit.dwells[arc] / 2)[0]
@@ -206,10 +229,13 @@ def lap_from_longest_arc(orbit: Orbit, spare: int = 0) -> History:
 
 
 def in_normal_form(orbit: Orbit) -> Orbit:
-    """Keep one least period, and start it at any clocks' tick, where its modes sort first."""
+    """Return one least period of the orbit, started at a standard arc.
+
+    That arc starts at a tick if there are clocks, and makes the sequence of modes sort first.
+    """
     count = len(orbit.dwells)
     for length in range(1, count):
-        if count % length == 0 and _is_one_lap(orbit, length):
+        if count % length == 0 and _repeats_after(orbit, length):
             return in_normal_form(orbit.arcs(np.arange(length)))
     is_late = [row.any() for row in orbit.starts[:, orbit.clocks]]
     codes = orbit.codes
@@ -217,11 +243,11 @@ def in_normal_form(orbit: Orbit) -> Orbit:
     return orbit.arcs(np.roll(np.arange(count), -first)) if first else orbit
 
 
-def _is_one_lap(orbit: Orbit, length: int) -> bool:
-    """Say whether the first arcs come back to their start, in the same regimes."""
+def _repeats_after(orbit: Orbit, length: int) -> bool:
+    """Return whether the first `length` arcs come back to their start, in the same regimes."""
     is_back = np.abs(orbit.starts[length] - orbit.starts[0]) <= JOINED * orbit.scales
-    laps = len(orbit.dwells) // length
-    is_on_time = abs(laps * orbit.dwells[:length].sum() / orbit.period - 1) < 1e-4
-    # Simultaneous switches of a network may come in another order on the next lap.
+    repeats = len(orbit.dwells) // length
+    is_on_time = abs(repeats * orbit.dwells[:length].sum() / orbit.period - 1) < 1e-4
+    # Simultaneous switches of a network may come in another order in the next period.
     is_alike = len(orbit.codes[0]) > 1 or orbit.codes[length] == orbit.codes[0]
     return bool(is_back.all() and is_on_time and is_alike)

@@ -16,7 +16,7 @@ FAR = 1e6  # After a step this large, the guess means nothing.
 
 
 class Failure(enum.Enum):
-    """Why a guess gave no cycle. Each is false, and its value is a clause."""
+    """Why a guess gave no cycle. Each member is false, and its value is a clause to print."""
 
     OUT_OF_REACH = "the guess overflows, or lasts longer than any run could"
     SINGULAR = "its equations are singular"
@@ -31,9 +31,9 @@ class Failure(enum.Enum):
 
 
 class Equations(Generic[Point]):
-    """``residual(point) = 0``, with residuals and unknowns scaled to the size of the cycle.
+    """The equations ``residual(point) = 0``, with residuals and unknowns scaled to the cycle.
 
-    To add unknowns or conditions to another's equations, wrap them and extend each method.
+    To add unknowns or conditions to other equations, wrap those and extend each method.
     """
 
     most_iterations = 40
@@ -48,18 +48,24 @@ class Equations(Generic[Point]):
         raise NotImplementedError
 
     def moved(self, point: Point, step: Array) -> tuple[Point, float]:
-        """Return the point after a step and how much it changed; infinitely, if it strays."""
+        """Return the point after a step, and the size of the change; infinity if it strays."""
         raise NotImplementedError
 
     def is_closed(self, point: Point, residual: Array) -> bool:
+        """Return whether the residual is small enough for the point to count as a solution."""
         raise NotImplementedError
 
     def step(self, point: Point, jacobian: Array, residual: Array) -> Array:
+        """Return Newton's step from the point."""
         return np.linalg.solve(jacobian, -residual).astype(float)
 
 
 class Corrections(Equations[Array]):
-    """The residual is itself an estimate of the step to take, so the Jacobian is about -I."""
+    """Equations whose residual is itself an estimate of the step, so the Jacobian is about -I.
+
+    They are solved when no entry of ``correction(unknowns)`` exceeds `closed`, within `most`
+    iterations.
+    """
 
     precision = np.inf
     has_rough_jacobian = True
@@ -84,12 +90,16 @@ class Corrections(Equations[Array]):
 
 
 def solve(equations: Equations[Point], point: Point) -> Point | Failure:
-    """Iterate from a guess until the steps stop shrinking, and return the last closed point."""
+    """Return the solution that Newton's method finds from a guess, or why it finds none.
+
+    It iterates until the steps stop shrinking, and gives the last point that was closed.
+    """
     best: Point | None = None
     failure = Failure.UNCONVERGED
     last_change = np.inf
     previous = None
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        # `failure` always holds the reason to give if the next statements end the loop.
         for _ in range(equations.most_iterations):
             failure = Failure.STRAYED
             residual = equations.residual(point)
@@ -105,9 +115,8 @@ def solve(equations: Equations[Point], point: Point) -> Point | Failure:
             failure = Failure.UNCONVERGED if change < FAR else Failure.STRAYED
             if is_closed and change <= NEAR:
                 best = point
-            if failure is Failure.STRAYED or (
-                best is point and not equations.precision < change <= last_change / 2
-            ):
+            is_improving = equations.precision < change <= last_change / 2
+            if failure is Failure.STRAYED or (best is point and not is_improving):
                 break
             point = following
             last_change = change
@@ -116,4 +125,5 @@ def solve(equations: Equations[Point], point: Point) -> Point | Failure:
 
 
 def _broyden(jacobian: Array, step: Array, before: Array, after: Array) -> Array:
+    """Return the Jacobian after Broyden's update, from the residuals before and after a step."""
     return jacobian + np.outer(after - before - jacobian @ step, step / (step @ step))

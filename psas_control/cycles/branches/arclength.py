@@ -32,13 +32,13 @@ from psas_control.model.systems.system import as_system
 
 NUDGE = 1e-7  # Of the parameter, for a finite difference.
 PLACE_SIZE = 0.25  # The share of the range that counts as much as the cycle's own size.
-MOST_ITERATIONS = 9
-LAST_STEP = 1e-12
-TOO_UNSTABLE = 1e6  # With such a multiplier, no run gets round a whole lap.
+MOST_ITERATIONS = 9  # Of Newton's method, for one point.
+LAST_STEP = 1e-12  # A Newton step this small ends the iteration.
+TOO_UNSTABLE = 1e6  # With such a multiplier, no run gets round a whole period.
 
 
 class MakeError(Exception):
-    """The user's function gave no system that the cycle fits."""
+    """The error that the user's `make` failed, or gave a system that the cycle does not fit."""
 
 
 class Family:
@@ -57,10 +57,11 @@ class Family:
         self.system = lru_cache(4)(self._system)
 
     def parameter(self, place: float) -> float:
+        """Return the parameter at a place in its range, from 0 at `start` to 1 at `stop`."""
         return self.stop if place == 1 else float(self.start + place * (self.stop - self.start))
 
     def size(self, place: float) -> float:
-        """Return the parameter's own size there, as a share of the range."""
+        """Return the magnitude of the parameter at a place, as a share of the range."""
         return float(np.clip(abs(self.parameter(place) / (self.stop - self.start)), 1e-4, 1e3))
 
     def _system(self, place: float) -> PiecewiseSystem:
@@ -72,32 +73,30 @@ class Family:
 
     def moved(self, orbit: Orbit, place: float) -> Orbit:
         """Return the same arcs in the system at another place, ending on its own guards."""
-        if (system := self.system(place)) is orbit.system:
+        system = self.system(place)
+        if system is orbit.system:
             return orbit
         if _structure(system) != _structure(orbit.system):
             call = f"make({self.parameter(place):.9g})"
             raise MakeError(f"{call} has other states, modes or transitions than before")
-        exits = [
-            catalogue_of(system).cell(codes).guards[np.abs(cell.guards - row).sum(axis=1).argmin()]
-            for codes, cell, row in zip(orbit.codes, orbit.cells, orbit.exits, strict=True)
-        ]
+        exits = []
+        for codes, cell, row in zip(orbit.codes, orbit.cells, orbit.exits, strict=True):
+            guard = np.abs(cell.guards - row).sum(axis=1).argmin()
+            exits.append(catalogue_of(system).cell(codes).guards[guard])
         return replace(orbit, system=system, exits=np.array(exits), mirror=None)
 
 
 def _structure(system: PiecewiseSystem) -> Any:
+    """Return what all systems of a family must share: states, transitions and guard counts."""
     layout = layout_of(system)
-    ways = [(jump.source, jump.target) for jump in layout.jumps]
-    return (
-        layout.nstates,
-        layout.nshown,
-        ways,
-        [list(map(len, part.guards)) for part in layout.parts],
-    )
+    transitions = [(jump.source, jump.target) for jump in layout.jumps]
+    guard_counts = [list(map(len, part.guards)) for part in layout.parts]
+    return layout.nstates, layout.nshown, transitions, guard_counts
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A closed chain of arcs, or a guess of one. Only if it `is_real` do runs follow it."""
+    """A closed chain of arcs, or a guess of one, at one place in a family of systems."""
 
     family: Family
     orbit: Orbit
@@ -109,22 +108,29 @@ class Point:
 
     @property
     def vector(self) -> Array:
+        """Return the starts, the dwell times and the place, in one vector."""
         return np.concatenate([self.orbit.starts.ravel(), self.orbit.dwells, [self.place]])
 
     def at(self, vector: Array) -> Point:
+        """Return the point with the same sequence of arcs and the given `vector`."""
         starts, dwells, place = self._split(vector)
-        orbit = self.family.moved(self.orbit, place := min(max(place, 0.0), 1.0))
+        place = min(max(place, 0.0), 1.0)
+        orbit = self.family.moved(self.orbit, place)
         return Point(self.family, replace(orbit, starts=starts, dwells=dwells), place)
 
     @cached_property
     def sizes(self) -> Array:
-        """What a change of each entry is set against. A ripple rides on its mean."""
+        """Return the scale against which a change of each entry of `vector` is measured.
+
+        A state's scale includes its offset, since a small ripple moves with its mean.
+        """
         orbit = self.orbit
         count = len(self.orbit.dwells)
         states = orbit.scales + np.abs(orbit.starts).max(axis=0)
         return np.concatenate([np.tile(states, count), [orbit.period] * count, [PLACE_SIZE]])
 
     def length(self, change: Array) -> float:
+        """Return the largest entry of a change of `vector`, relative to `sizes`."""
         return float(np.abs(change / self.sizes).max())
 
     @cached_property
@@ -133,6 +139,7 @@ class Point:
 
     @cached_property
     def is_real(self) -> bool:
+        """Return whether runs of the system really follow these arcs."""
         orbit = self.orbit
         if orbit.dwells.min() < -1e-3 * orbit.period or not orbit.is_closed:
             return False
@@ -162,15 +169,16 @@ class Point:
 
     @cached_property
     def mending(self) -> tuple[Array, Array]:
-        """The change that joins the arcs while the first start stays, and the gap that is left."""
+        """Return the change that joins the arcs while the first start stays, and the gap left."""
         return _swept(self.orbit, 0 * self.orbit.starts[0])
 
     @cached_property
     def slopes(self) -> tuple[Array, Array]:
-        """The derivatives of `mending` by the place."""
+        """Return the derivatives of both parts of `mending` with respect to the place."""
         nudge = NUDGE * self.family.size(self.place) * (1 if self.place < 0.5 else -1)
         beside = Point(self.family, self.family.moved(self.orbit, self.place + nudge), self.place)
-        change, gap = ((a - b) / nudge for a, b in zip(beside.mending, self.mending, strict=True))
+        change = (beside.mending[0] - self.mending[0]) / nudge
+        gap = (beside.mending[1] - self.mending[1]) / nudge
         return np.append(change[:-1], 1), gap
 
     def change(self, move: Array, shift: float) -> Array:
@@ -178,7 +186,7 @@ class Point:
         return _swept(self.orbit, move)[0] + shift * self.slopes[0]
 
     def gradient(self, weights: Array) -> Array:
-        """Return how ``weights @ change`` depends on the move, by one sweep backwards."""
+        """Return the gradient of ``weights @ change(move, 0)`` with respect to the move."""
         on_starts, on_dwells, _ = self._split(weights)
         orbit = self.orbit
         gradient = 0 * on_starts[0]
@@ -197,12 +205,13 @@ class Point:
 
 
 def _swept(orbit: Orbit, move: Array) -> tuple[Array, Array]:
+    """Return the change of a point's vector after a move of its first start, and the final gap."""
     moves, delays = sweep(orbit, move)
     return np.concatenate([moves[:-1].ravel(), delays, [0]]), moves[-1]
 
 
 class Arclength(Equations[Point]):
-    """Shooting with the place as one more unknown, in the plane across a heading."""
+    """The shooting equations with the place as one more unknown, in the plane across a heading."""
 
     most_iterations = MOST_ITERATIONS
     precision = LAST_STEP
@@ -226,7 +235,8 @@ class Arclength(Equations[Point]):
 
     def moved(self, point: Point, step: Array) -> tuple[Point, float]:
         change = point.change(step[:-1] * self.shooting.scales, step[-1])
-        if not ((length := self.anchor.length(change)) < 1 and 0 <= point.place + step[-1] <= 1):
+        length = self.anchor.length(change)
+        if not (length < 1 and 0 <= point.place + step[-1] <= 1):
             return point, np.inf
         return point.at(point.vector + change), length
 
@@ -235,7 +245,10 @@ class Arclength(Equations[Point]):
 
 
 def settled(guess: Point, anchor: Point, most: int = MOST_ITERATIONS) -> Point | None:
-    """Close a guess at its own place."""
+    """Return the closed chain near a guess, at the guess's own place; None if there is none.
+
+    `anchor` gives the scales, and `most` is the number of iterations allowed.
+    """
     equations = Shooting(anchor.orbit)
     equations.most_iterations = most
     equations.precision = LAST_STEP
@@ -244,7 +257,7 @@ def settled(guess: Point, anchor: Point, most: int = MOST_ITERATIONS) -> Point |
 
 
 def stepped(point: Point, heading: Array, length: float) -> Point | None:
-    """Return the closed chain so far along a heading, if it is near where that points."""
+    """Return the closed chain `length` along a heading; None if none lies near that prediction."""
     vector = point.vector + length * heading
     guess = point.at(vector)
     is_at_end = not 1e-12 < vector[-1] < 1 - 1e-12
@@ -252,6 +265,9 @@ def stepped(point: Point, heading: Array, length: float) -> Point | None:
         found = settled(guess.at(np.append(vector[:-1], round(vector[-1]))), point)
     elif abs(heading[-1]) > PLACE_SIZE / 3:  # Far from a fold, one system serves all iterations.
         found = settled(guess, point)
-    elif found := solve(Arclength(point, heading), guess) or None:
-        found = replace(found, orbit=on_faces(found.orbit, point.orbit.scales))
+    else:
+        solved = solve(Arclength(point, heading), guess)
+        if not solved:
+            return None
+        found = replace(solved, orbit=on_faces(solved.orbit, point.orbit.scales))
     return found if found and point.length(found.vector - vector) < length / 3 + 1e-7 else None

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from psas_control.base.arrays import Array
 from psas_control.cycles.branches.arclength import PLACE_SIZE, Point, settled, stepped
 from psas_control.cycles.orbit import Orbit, chain
-from psas_control.cycles.shooting import in_normal_form, lap_from_longest_arc
+from psas_control.cycles.shooting import in_normal_form, run_one_period
 from psas_control.engine.history import Ending
 from psas_control.model.systems.piecewise import layout_of
 
@@ -24,13 +24,12 @@ SMOOTH = FOLD, DOUBLING, TORUS, BRANCHING
 GRAZING = "grazing"
 COLLISION = "border collision"
 SLIDING = "sliding"
-LOCATED = 1e-11  # In lengths along the branch.
-SHORTEST_CHORD = 1e-6  # That still gives a heading.
+LOCATED = 1e-11  # How closely a bifurcation is located, as a length along the branch.
+SHORTEST_CHORD = 1e-6  # The shortest step whose two ends still give a heading.
 REACHES = (1e-4, 1e-3, 1e-5, 1e-2)  # Beyond a border, where the cycle is looked for in turn.
-# So near a graze, a guard is met at less than this relative speed.
-PROBE = 1e-7
-TANGENT = 1e-2
-SPARE_SWITCHES = 256
+PROBE = 1e-7  # How far from a border the runs start that tell its kind.
+TANGENT = 1e-2  # So near a graze, a guard is met at less than this relative speed.
+SPARE_SWITCHES = 256  # That a run near a border may make beyond the cycle's own.
 
 # What is zero where each kind happens. A pair's product is 1 on the unit circle.
 TESTS: dict[str, Callable[[Any], Any]] = {
@@ -45,19 +44,29 @@ TESTS: dict[str, Callable[[Any], Any]] = {
 def smooth_events(
     first: Point, last: Point, heading: Array, length: float, has_turned: bool
 ) -> list[tuple[str, Point]]:
-    """Return those on one step, in the order met."""
+    """Return (kind, point) for each multiplier that crosses the unit circle on one step, in order.
+
+    A multiplier of 1 is a fold if the parameter `has_turned` back, and else a branch point.
+    """
     found = []
     for kind in TESTS:
         if _test(kind, first) * _test(kind, last) < 0:
             along, point = _root(kind, first, last, heading, length)
             on_circle = np.abs(np.abs(point.multipliers) - 1) < 1e-3
-            if np.imag(point.multipliers[on_circle]).any() if kind == TORUS else on_circle.any():
-                found.append((along, BRANCHING if kind == FOLD and not has_turned else kind, point))
+            if not on_circle.any():
+                continue
+            if kind == TORUS and not np.imag(point.multipliers[on_circle]).any():
+                continue
+            name = BRANCHING if kind == FOLD and not has_turned else kind
+            found.append((along, name, point))
     return [each[1:] for each in sorted(found, key=lambda each: each[0])]
 
 
 def _test(kind: str, point: Point) -> float:
-    """Return the sign of a product of factors, with the size of the least."""
+    """Return a number that changes sign at a bifurcation of this kind.
+
+    It has the sign of the product of the kind's factors, and the size of the least of them.
+    """
     factors = TESTS[kind](point.multipliers)
     return float(np.sign(np.prod(np.sign(factors)).real) * np.abs(factors).min(initial=1))
 
@@ -65,10 +74,12 @@ def _test(kind: str, point: Point) -> float:
 def _root(
     kind: str, first: Point, last: Point, heading: Array, length: float
 ) -> tuple[float, Point]:
+    """Return how far along a step a kind's test function is zero, and the point there."""
     points = {0.0: first, length: last}
 
     def test(along: float) -> float:
-        if (point := points.get(along) or stepped(first, heading, along)) is None:
+        point = points.get(along) or stepped(first, heading, along)
+        if point is None:
             raise StopIteration  # At a branch point itself the equations are singular.
         points[along] = point
         return _test(kind, point)
@@ -79,14 +90,15 @@ def _root(
 
 
 def last_real(point: Point, heading: Array, length: float) -> tuple[float, Point]:
-    """Creep along a step that has failed, and return how far that gets.
+    """Return how far runs follow the cycle along a step that has failed, and the point there.
 
     A vanishing arc has a false root beside it, so each guess is made from the nearest point.
     """
     done = 0.0
     step = length / 4
     while step > 5 * LOCATED and done < length * (1 - 1e-9):
-        found = stepped(point, heading, step := min(step, length - done))
+        step = min(step, length - done)
+        found = stepped(point, heading, step)
         if found is None or not found.is_real:
             step /= 4
             continue
@@ -98,10 +110,14 @@ def last_real(point: Point, heading: Array, length: float) -> tuple[float, Point
 
 
 def beyond_border(last: Point, heading: Array) -> Point | None:
-    """Return the cycle with other arcs into which this one turns. It may lie to either side."""
+    """Return the cycle with other arcs into which this one turns at a border, or None.
+
+    The new cycle may lie to either side of the border's parameter.
+    """
     for reach in REACHES:
         for source in _nudged(last, heading, reach):
-            if (guess := _retraced(source.orbit)) is None or _are_alike(guess, last.orbit):
+            guess = _retraced(source.orbit)
+            if guess is None or _are_alike(guess, last.orbit):
                 continue
             for place in (source.place, 2 * last.place - source.place):
                 if not 0 <= place <= 1 or abs(place - last.place) < reach * PLACE_SIZE / 100:
@@ -114,17 +130,22 @@ def beyond_border(last: Point, heading: Array) -> Point | None:
 
 
 def border_kind(last: Point, heading: Array, beyond: Point | None) -> str | None:
-    """Return None if nothing changes here, or a switch only passes a tick or another switch."""
+    """Return the kind of bifurcation at a border: sliding, grazing or a border collision.
+
+    The result is None if nothing changes here, or a switch only passes a tick or another switch.
+    """
     if beyond is not None and _switches(last.orbit) == _switches(beyond.orbit):
         before, after = (np.poly(each.multipliers) for each in (last, beyond))
         pairs = itertools.zip_longest(np.ravel(before), np.ravel(after), fillvalue=0)
         if all(abs(a - b) < 0.01 * (1 + abs(a)) for a, b in pairs):
             return None
     probes = [each.orbit for each in _nudged(last, heading, PROBE)]
-    laps = list(map(_retraced, probes))
-    if beyond is None and all(each and _are_alike(each, last.orbit) for each in laps):
+    retraced = list(map(_retraced, probes))
+    if beyond is None and all(each and _are_alike(each, last.orbit) for each in retraced):
         return None
-    others = [*filter(None, laps), *([beyond.orbit] if beyond else [])]
+    others = [each for each in retraced if each]
+    if beyond:
+        others.append(beyond.orbit)
     if any(_slides(each) != _slides(last.orbit) for each in others):
         return SLIDING
     if any(map(_is_about_to_slide, [last.orbit, *others])):
@@ -132,11 +153,11 @@ def border_kind(last: Point, heading: Array, beyond: Point | None) -> str | None
     longest = last.orbit.dwells.max()
     if any(
         _least_speed(each, last.orbit.scales) * longest < TANGENT
-        for each in (last.orbit, *map(_whole_lap, probes))
+        for each in (last.orbit, *map(_arcs_of_one_period, probes))
         if each
     ):
         return GRAZING
-    endings = (lap_from_longest_arc(each, 4 * SPARE_SWITCHES).ending for each in probes)
+    endings = (run_one_period(each, 4 * SPARE_SWITCHES).ending for each in probes)
     return SLIDING if Ending.PILED_UP in endings else COLLISION
 
 
@@ -146,26 +167,33 @@ def _nudged(last: Point, heading: Array, reach: float) -> Iterator[Point]:
     return (last.at(last.vector + reach * change) for change in (heading, shift, -shift))
 
 
-def _whole_lap(orbit: Orbit) -> Orbit | None:
+def _arcs_of_one_period(orbit: Orbit) -> Orbit | None:
     """Return the arcs of a run over one period, wherever it goes."""
-    lap = lap_from_longest_arc(orbit, SPARE_SWITCHES)
-    arcs = lap.landings[: np.count_nonzero(lap.arcs.time[lap.landings] <= orbit.period) + 2]
-    return chain(orbit.system, lap, arcs) if len(arcs) > 1 else None
+    history = run_one_period(orbit, SPARE_SWITCHES)
+    arcs = history.landings[
+        : np.count_nonzero(history.arcs.time[history.landings] <= orbit.period) + 2
+    ]
+    return chain(orbit.system, history, arcs) if len(arcs) > 1 else None
 
 
 def _retraced(orbit: Orbit) -> Orbit | None:
     """Return the arcs that a run takes, if after about a period it is in the same regimes."""
-    lap = lap_from_longest_arc(orbit, SPARE_SWITCHES)
-    if len(arcs := lap.landings) < 2:
+    history = run_one_period(orbit, SPARE_SWITCHES)
+    arcs = history.landings
+    if len(arcs) < 2:
         return None
-    times = lap.arcs.time[arcs]
-    slots = lap.slots_during(arcs)
-    misses = np.abs((times - times[0]) / orbit.period - 1) + (slots != slots[:, :1]).any(axis=0)
-    return chain(orbit.system, lap, arcs[: misses.argmin() + 1]) if misses.min() < 0.2 else None
+    times = history.arcs.time[arcs]
+    slots = history.slots_during(arcs)
+    is_elsewhere = (slots != slots[:, :1]).any(axis=0)
+    misses = np.abs((times - times[0]) / orbit.period - 1) + is_elsewhere
+    return chain(orbit.system, history, arcs[: misses.argmin() + 1]) if misses.min() < 0.2 else None
 
 
 def _are_alike(orbit: Orbit, other: Orbit) -> bool:
-    """A switch that passes the only tick leaves the same arcs, but with other dwell times."""
+    """Return whether two orbits have the same arcs, with nearly the same dwell times.
+
+    The times matter because a switch that passes the only tick leaves the same sequence of arcs.
+    """
     count = len(orbit.dwells)
     turned = (orbit.arcs(np.roll(np.arange(count), k)) for k in range(count))
     return any(
@@ -176,6 +204,7 @@ def _are_alike(orbit: Orbit, other: Orbit) -> bool:
 
 
 def _is_beside(orbit: Orbit, other: Orbit) -> bool:
+    """Return whether `orbit` has about the period of `other`, and passes near its longest arc."""
     arc = int(other.dwells.argmax())
     middle = other.sample(arc, other.dwells[[arc]] / 2).states
     states = orbit.at(np.linspace(0, orbit.period, 256 * len(orbit.dwells))).states
@@ -184,20 +213,22 @@ def _is_beside(orbit: Orbit, other: Orbit) -> bool:
 
 
 def _switches(orbit: Orbit) -> Counter[Any]:
-    """Count those that users see."""
+    """Return how often each switch that users see occurs, by (part, old mode, new mode).
+
+    The key "jumps" counts the visible jumps.
+    """
     layout = layout_of(orbit.system)
     counts: Counter[Any] = Counter()
     counts["jumps"] = sum(layout.jumps[k].is_shown for each in orbit.jumps for k in each)
-    for index, (part, codes) in enumerate(
-        zip(layout.parts, zip(*orbit.codes, strict=True), strict=True)
-    ):
+    codes_by_part = zip(*orbit.codes, strict=True)
+    for index, (part, codes) in enumerate(zip(layout.parts, codes_by_part, strict=True)):
         modes = list(map(part.mode_number, (*codes, codes[0])))
         counts.update((index, a, b) for a, b in itertools.pairwise(modes) if a != b)
     return counts
 
 
 def _slides(orbit: Orbit) -> dict[Any, int]:
-    """Count the ways into sliding and out of it."""
+    """Return how often each switch into sliding or out of it occurs, keyed as in `_switches`."""
     parts = layout_of(orbit.system).parts
     counts = _switches(orbit)
     del counts["jumps"]
@@ -205,13 +236,13 @@ def _slides(orbit: Orbit) -> dict[Any, int]:
 
 
 def _is_about_to_slide(orbit: Orbit) -> bool:
-    """Say whether a vanishing arc in a mode leads into a slide."""
+    """Return whether a vanishing arc in a mode leads into a slide."""
     slides = np.array([any(regime.slide for regime in cell.regimes) for cell in orbit.cells])
     return bool((~slides & np.roll(slides, -1) & (orbit.dwells < 1e-3 * orbit.period)).any())
 
 
 def _least_speed(orbit: Orbit, scales: Array) -> float:
-    """Return the least speed at which an arc meets its guard, beside the guard's swing."""
+    """Return the least speed at which an arc meets its guard, relative to the guard's swing."""
     normals = orbit.exits[:, :-1]
     velocities = np.array([leg.velocity for leg in orbit.legs])
     speeds = np.abs((normals * velocities).sum(axis=1)) / (np.abs(normals) @ scales)

@@ -86,12 +86,12 @@ class Branch(Report):
 
     @property
     def periods(self) -> Array:
-        """Each cycle's period, (point,)."""
+        """Return each cycle's period, (point,)."""
         return np.array([cycle.period for cycle in self.cycles])
 
     @property
     def is_stable(self) -> BoolArray:
-        """Whether each cycle is stable, (point,)."""
+        """Return whether each cycle is stable, (point,)."""
         return np.array([cycle.is_stable for cycle in self.cycles], bool)
 
     def to_pandas(self) -> pd.DataFrame:
@@ -104,8 +104,9 @@ class Branch(Report):
                 "parameter": parameter,
                 "period": cycle.period,
                 "stable": cycle.is_stable,
+                "multiplier": largest_multiplier(cycle),
+                "modes": cycle.mode_sequence,
             }
-            row |= {"multiplier": largest_multiplier(cycle), "modes": cycle.mode_sequence}
             for name, ends in zip(cycle.system.output_labels, cycle.output_range, strict=True):
                 row |= {f"least {name}": ends[0], f"greatest {name}": ends[1]}
             rows.append(row | {"bifurcation": kind})
@@ -145,18 +146,22 @@ class Branch(Report):
 
     def _describe(self) -> tuple[str, list[Section]]:
         met = in_order(self)
-        rows = [
-            (kind or name, f"{parameter:.10g}", cycle.period, cycle.multipliers[:2])
-            for k, (parameter, cycle, kind) in enumerate(met)
-            if (name := {len(met) - 1: "end", 0: "start"}.get(k)) or kind
-        ]
+        ends = {len(met) - 1: "end", 0: "start"}
+        rows = []
+        for index, (parameter, cycle, kind) in enumerate(met):
+            name = kind or ends.get(index)
+            if name:
+                rows.append((name, f"{parameter:.10g}", cycle.period, cycle.multipliers[:2]))
         title = f"Branch of {len(self.cycles)} cycles, of which {self.is_stable.sum()} are stable"
         header = "point", "parameter", "period", "largest multipliers"
         return title, [Section(list(rows), header), Section([("It ends because", self.reason)])]
 
 
 def in_order(branch: Branch) -> list[tuple[float, LimitCycle, str]]:
-    """Return the branch's cycles with its bifurcations between them, which alone have a kind."""
+    """Return (parameter, cycle, kind) for the cycles and bifurcations, in the order met.
+
+    The kind is "" for a cycle that is no bifurcation.
+    """
     pairs = zip(branch.parameters.tolist(), branch.cycles, strict=True)
     met = [(parameter, cycle, "") for parameter, cycle in pairs]
     for each in reversed(branch.bifurcations):
@@ -255,6 +260,7 @@ def continue_cycle(
 
 
 def _longest_queue(family: Family, first: PiecewiseSystem) -> int:
+    """Return the longer of the dead-time queues at the two ends of the range, or 0 without any."""
     with suppress(Exception):  # If `make` fails there, the branch will say so when it arrives.
         if queue_of(first):
             return max(queue_of(first), queue_of(as_system(family.make(family.stop))))
@@ -262,6 +268,7 @@ def _longest_queue(family: Family, first: PiecewiseSystem) -> int:
 
 
 def _traced(first: Point, heading: Array, max_steps: int, progress: bool) -> Branch:
+    """Return the branch from a first point, with a warning if it ends early."""
     family = first.family
     tracer = Tracer(first, heading, as_count(max_steps, "max_steps", 1))
     points: list[Point] = []

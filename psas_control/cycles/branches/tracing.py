@@ -22,9 +22,8 @@ from psas_control.cycles.orbit import return_matrix
 from psas_control.cycles.shooting import on_faces
 from psas_control.cycles.solver import solve
 
-# Steps, as shares of the cycle's size.
-LONGEST = 0.16
-SHORTEST = 1e-5
+LONGEST = 0.16  # The longest step, as a share of the cycle's size.
+SHORTEST = 1e-5  # A step that fails is not halved below this.
 UNRESOLVED = 1e-9  # After such a step of the parameter, rounding soon decides its sign.
 STILL = 1e-4  # A parameter that stays within this share of itself has all but stopped.
 
@@ -44,7 +43,11 @@ class BranchEnd(enum.Enum):
 
 
 class Tracer:
-    """Iterate for (None, point) at each step, and (kind, point) at each bifurcation."""
+    """A walk along a branch, from a first point and in the direction of a heading.
+
+    Iterating gives (None, point) at each step, and (kind, point) at each bifurcation. Afterwards,
+    `end` says why the walk ended.
+    """
 
     def __init__(self, first: Point, heading: Array, most_steps: int) -> None:
         self.points = [first]
@@ -60,10 +63,10 @@ class Tracer:
             point = self.points[-1]
             heading = self.heading
             length, found = self._step(point, heading)
-            wanted = length
+            full_length = length
             if found is None or not found.is_real:
                 length, found = last_real(point, heading, length)
-            is_border = length < wanted
+            is_border = length < full_length
             if _has_merged(point, found):
                 self.end = BranchEnd.MERGES
                 return
@@ -78,8 +81,10 @@ class Tracer:
             # On a border itself the multipliers may be mostly rounding.
             edge = found.place if is_border else np.inf
             yield from (each for each in events if abs(each[1].place - edge) > 10 * UNRESOLVED)
-            if is_border and (found := (yield from self._cross(found))) is None:
-                return
+            if is_border:
+                found = yield from self._cross(found)
+                if found is None:
+                    return
             self.points.append(found)
             yield None, found
             if end := self._end():
@@ -87,8 +92,13 @@ class Tracer:
                 return
 
     def _step(self, point: Point, heading: Array) -> tuple[float, Point | None]:
-        """Halve the step until it closes, and no multiplier could cross and come back unseen."""
-        room = (float(heading[-1] > 0) - point.place) / heading[-1] if heading[-1] else np.inf
+        """Return the length of the next step and the point that it reaches, or None for that.
+
+        The step is halved until it closes, and no multiplier could cross the unit circle and come
+        back unseen.
+        """
+        end_of_range = float(heading[-1] > 0)
+        room = (end_of_range - point.place) / heading[-1] if heading[-1] else np.inf
         while True:
             length = min(self.length, room)
             is_last = length < SHORTEST
@@ -104,7 +114,10 @@ class Tracer:
             self.length = length / 2
 
     def _cross(self, last: Point) -> Generator[tuple[str, Point], None, Point | None]:
-        """Return the first point beyond a border, or None if the branch ends there."""
+        """Return the first point beyond a border, or None if the branch ends there.
+
+        A border is where the cycle's arcs change. If that is a bifurcation, it is yielded first.
+        """
         beyond = beyond_border(last, self.heading)
         kind = border_kind(last, self.heading, beyond)
         way = beyond.place - last.place if beyond else 0
@@ -124,12 +137,16 @@ class Tracer:
         return beyond
 
     def _turn_without_fold(self) -> BranchEnd:
-        """Unless a multiplier touches 1, it is rounding that has turned the heading."""
+        """Return why the branch ends, where its heading has turned back without a fold.
+
+        Unless a multiplier touches 1, it is rounding that has turned the heading.
+        """
         if np.abs(self.points[-1].multipliers - 1).min(initial=1) < 0.3:
             return BranchEnd.MERGES
         return _trend(self.points, is_last=True) or BranchEnd.LOST
 
     def _end(self) -> BranchEnd | None:
+        """Return why the branch ends at its last point, or None if it goes on."""
         ends = {0.0: BranchEnd.RETURNED, 1.0: BranchEnd.ARRIVED}
         before, last = self.points[-2:]
         is_last = abs(last.place - before.place) < UNRESOLVED * last.family.size(last.place)
@@ -137,7 +154,7 @@ class Tracer:
 
 
 def along(point: Point, way: float) -> Array:
-    """Return the heading in which only the parameter moves."""
+    """Return the heading in which only the parameter moves, with the sign of `way`."""
     return np.append(0 * point.vector[:-1], np.sign(way))
 
 
@@ -147,7 +164,8 @@ def doubled(point: Point) -> tuple[Point, Array] | None:
     count = len(point.orbit.dwells)
     values, vectors = np.linalg.eig(return_matrix(orbit, orbit.scales))
     twice = replace(point, orbit=orbit.arcs(np.tile(np.arange(count), 2)))
-    heading = twice.change(vectors[:, np.abs(values + 1).argmin()].real * orbit.scales, 0)
+    flipping = vectors[:, np.abs(values + 1).argmin()].real  # Its multiplier is -1.
+    heading = twice.change(flipping * orbit.scales, 0)
     heading /= twice.length(heading)
     equations = Arclength(twice, heading)
     equations.most_iterations = 20
@@ -160,12 +178,16 @@ def doubled(point: Point) -> tuple[Point, Array] | None:
 
 
 def _is_gradual(point: Point, other: Point) -> bool:
+    """Return whether every multiplier's modulus changes little between two points."""
     sizes = [np.minimum(np.abs(each.multipliers), 2) for each in (point, other)]
     return all(abs(a - b) < 0.3 for a, b in zip(*sizes, strict=False))
 
 
 def _has_merged(point: Point, other: Point) -> bool:
-    """The two laps of a doubled cycle change places where it passes through the single one."""
+    """Return whether a doubled cycle has passed through the single one between two points.
+
+    Its two halves change places there.
+    """
     orbit = point.orbit
     half = len(point.orbit.dwells) // 2
     if orbit.codes[:half] != orbit.codes[half:] or orbit.jumps[:half] != orbit.jumps[half:]:
@@ -178,17 +200,21 @@ def _has_merged(point: Point, other: Point) -> bool:
 
 
 def _trend(points: list[Point], is_last: bool) -> BranchEnd | None:
-    """Recognise a cycle that has changed much while the parameter has all but stopped.
+    """Return the end that shows in a cycle changing much while the parameter all but stops.
 
-    A canard does that and then goes on, so while there is a way on, it takes more.
+    The result is None if there is no such trend. A canard behaves like that and then goes on, so a
+    larger change is required unless `is_last` says that no further step is possible.
     """
     last = points[-1]
-    slower, larger = (1.2, 10) if is_last else (2.2, 1e3)
+    slower = 1.2 if is_last else 2.2
+    larger = 10 if is_last else 1e3
     reach = (10 if is_last else 1) * STILL * min(last.family.size(last.place), 1)
     *_, earlier = itertools.takewhile(lambda p: abs(p.place - last.place) <= reach, points[::-1])
     if last.orbit.period > slower * earlier.orbit.period:
         return BranchEnd.SLOWS
     growth = (last.orbit.extent / earlier.orbit.scales)[last.orbit.shown].max()
-    return (
-        BranchEnd.GROWS if growth > larger else BranchEnd.SHRINKS if growth < 1 / larger else None
-    )
+    if growth > larger:
+        return BranchEnd.GROWS
+    if growth < 1 / larger:
+        return BranchEnd.SHRINKS
+    return None

@@ -19,16 +19,15 @@ from psas_control.model.systems.system import as_system
 from psas_control.simulation.arguments import as_workers
 from psas_control.simulation.ensemble import Ensemble, as_starts
 
+# The labels of starts that reach no attractor.
 DIVERGES = -1
 UNDECIDED = -2
-# A probe is followed alone, to its fate.
-ROUNDS = 6
-PROBES_PER_ROUND = 6
-PROBE_SWITCHES = 2**14
-# Relative to the size of a cycle, or to the spread of the starts.
-NEAR = 2e-3
-FAR = 1e9
-MOST_SWITCHES = 20_000
+ROUNDS = 6  # Each simulates the undecided starts for four times as long as the one before.
+PROBES_PER_ROUND = 6  # Starts that are followed alone to their fate, to discover attractors.
+PROBE_SWITCHES = 2**14  # The most for one of those.
+NEAR = 2e-3  # A run this near an attractor, relative to the attractor's scale, has reached it.
+FAR = 1e9  # A run that travels this far, relative to the spread of the starts, diverges.
+MOST_SWITCHES = 20_000  # Of each run that is not a probe.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,12 +61,14 @@ class Basins(Report):
 
 
 def fate_names(basins: Basins) -> dict[int, str]:
-    names = {
-        label: f"cycle of period {each.period:.4g}"
-        if isinstance(each, LimitCycle)
-        else f"rest at {show([float(f'{value:.3g}') for value in each])}"
-        for label, each in enumerate(basins.attractors)
-    }
+    """Return a description for each label that some start has."""
+    names = {}
+    for label, attractor in enumerate(basins.attractors):
+        if isinstance(attractor, LimitCycle):
+            names[label] = f"cycle of period {attractor.period:.4g}"
+        else:
+            rounded = [float(f"{value:.3g}") for value in attractor]
+            names[label] = f"rest at {show(rounded)}"
     names |= {DIVERGES: "diverges", UNDECIDED: "undecided"}
     return {label: name for label, name in names.items() if label in basins.labels}
 
@@ -104,12 +105,13 @@ def find_basins(
     labels = np.full(len(starts), UNDECIDED)
     attractors = _Attractors(spread)
     pending = np.random.default_rng(0).permutation(len(starts))
-    for doubling in range(ROUNDS):
+    for round_number in range(ROUNDS):
         for index in pending[:PROBES_PER_ROUND]:
             labels[index] = attractors.label(fate_of(system, starts[index], None, PROBE_SWITCHES))
-        if not len(pending := pending[PROBES_PER_ROUND:]):
+        pending = pending[PROBES_PER_ROUND:]
+        if not len(pending):
             break
-        times = np.array([0, 8 * 4**doubling * attractors.time_scale(system)])
+        times = np.array([0, 8 * 4**round_number * attractors.time_scale(system)])
         runs = Ensemble(system, times, np.zeros(system.ninputs), starts[pending], MOST_SWITCHES)
         runs.complete(workers, progress)
         ends = runs.batch.states[:, -1]
@@ -131,6 +133,7 @@ class _Attractors:
         self._clouds = list[tuple[KDTree, Array]]()
 
     def label(self, fate: Fate) -> int:
+        """Return the label of a run's fate, and record its attractor if that is new."""
         if fate.cycle is None and fate.kind is not Kind.SETTLES:
             return DIVERGES if fate.kind is Kind.DIVERGES else UNDECIDED
         if fate.cycle is not None and not fate.cycle.is_stable:
@@ -155,13 +158,16 @@ class _Attractors:
         return len(self.found) - 1
 
     def holds(self, label: int, states: Array) -> BoolArray:
+        """Return which of the states, (run, state), lie on the attractor with this label."""
         cloud, scales = self._clouds[label]
-        if states.shape[1] < len(scales):  # A rest has no hidden states, and lies on no cycle.
+        # An equilibrium is given without hidden states, and lies on no cycle.
+        if states.shape[1] < len(scales):
             return np.zeros(len(states), bool)
         states = states[:, : len(scales)]
         points = np.clip(np.nan_to_num(states / scales, nan=1e100), -1e100, 1e100)
         return cloud.query(points, p=np.inf, distance_upper_bound=NEAR)[0] < np.inf
 
     def time_scale(self, system: PiecewiseSystem) -> float:
+        """Return the longest period found so far, or else the system's slowest time constant."""
         periods = [each.period for each in self.found if isinstance(each, LimitCycle)]
         return max(periods, default=0.0) or slowest_time(system)

@@ -20,8 +20,8 @@ from psas_control.engine.tolerances import nonzero_poles
 from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of, layout_of
 from psas_control.simulation.exact import stop_reason
 
-FIRST_SWITCHES = 16
-MOST_SWITCHES = 2**18
+FIRST_SWITCHES = 16  # For each part, in the first round. Each round has four times as many.
+MOST_SWITCHES = 2**18  # In the last round, by default.
 MOST_PAUSES = 8  # Of the engine, in one round. Then the run is taken to have stopped switching.
 # A pause covers less time the more states there are. So after each switch, pauses do not count for
 # so many of the slowest time constant, or so many radians of the fastest pole if that is shorter.
@@ -32,6 +32,8 @@ ARRIVED = 1e-3  # A run this near a stable cycle, relative to the cycle's size, 
 
 
 class Kind(enum.Enum):
+    """What a run does in the end."""
+
     CYCLE = enum.auto()
     SETTLES = enum.auto()
     DIVERGES = enum.auto()
@@ -43,7 +45,10 @@ class Kind(enum.Enum):
 
 @dataclass(frozen=True, eq=False)
 class Fate:
-    """`reason` is a clause about "the run", and `state` is where the run was last seen."""
+    """What becomes of one run.
+
+    `reason` is a clause that follows "the run", and `state` is where the run was last seen.
+    """
 
     kind: Kind
     reason: str
@@ -59,15 +64,18 @@ def fate_of(
     *,
     in_level: bool = False,
 ) -> Fate:
-    """Run in ever longer rounds, and after each try to close the last stretch into a cycle.
+    """Return what becomes of a run from `state`: the cycle that it reaches, or why it has none.
 
-    With `in_level`, a cycle need only be isolated where the conserved quantities keep their values.
+    The run goes on in ever longer rounds, and after each one the last stretch is tried as a cycle.
+    `codes` are the regimes to start in, and `most_switches` bounds the work of a round. With
+    `in_level`, a cycle need only be isolated where the conserved quantities keep their values.
     """
     nparts = len(layout_of(system).parts)
     switches = FIRST_SWITCHES
+    if layout_of(system).jumps:
+        switches *= 16  # Each tick and each instant jump counts as a switch.
     size = None
     first_extent = None
-    switches *= 16 if layout_of(system).jumps else 1  # A tick or an instant jump counts as one.
     while True:
         history = long_run(system, state, switches * nparts, codes, size)
         if history.ending is not Ending.SWITCH_LIMIT:
@@ -75,8 +83,10 @@ def fate_of(
         pauses = int(np.count_nonzero(history.log.guard == PAUSED))
         work = max(switches * _cost_of_switch(history), pauses * SWITCHES_PER_PAUSE)
         is_last = 4 * work > most_switches
-        on_start = _cycle_at_start(system, history) if first_extent is None else None
-        if fate := on_start or _cycle_at_end(system, history, is_last, in_level):
+        is_first = first_extent is None
+        if is_first and (fate := _cycle_at_start(system, history)):
+            return fate
+        if fate := _cycle_at_end(system, history, is_last, in_level):
             return fate
         if first_extent is None:
             first_extent = run_scales(history, 0, history.end_time)[: system.nstates]
@@ -97,7 +107,7 @@ def long_run(
     codes: Sequence[int | None] | None = None,
     size: Array | None = None,
 ) -> History:
-    """Run for so many switches, or until no more are to be expected."""
+    """Return a run of so many switches, or a shorter one if no more are to be expected."""
     catalogue = catalogue_of(system)
     horizon = long_time(system)
     while True:
@@ -149,7 +159,10 @@ def _state_matrices(system: PiecewiseSystem) -> list[Array]:
 
 
 def _time_to_a_guard(history: History) -> float:
-    """Return when a steady drift, which no pole tells of, would have taken the run to a switch."""
+    """Return when the run's final steady drift would reach a guard; infinity if it would not.
+
+    Such a drift comes from an integrator, so no time constant tells how long it takes.
+    """
     cell = history.end_cell
     times = history.end_time * np.array([0.5, 0.75, 1])
     points = np.column_stack([history.sample(times).states, np.ones(3)])
@@ -162,7 +175,10 @@ def _time_to_a_guard(history: History) -> float:
 
 
 def _cost_of_switch(history: History) -> float:
-    """Weigh a round by its work, so that the search for a cycle takes about as long everywhere."""
+    """Return the work of one switch for each part, relative to a single system's plain switch.
+
+    Rounds are weighed by this, so that the search for a cycle takes about as long everywhere.
+    """
     nparts = len(history.first_slots)
     if history.curves:
         return 1024
@@ -171,12 +187,16 @@ def _cost_of_switch(history: History) -> float:
 
 
 def _cycle_at_start(system: PiecewiseSystem, history: History) -> Fate | None:
-    """A start on a cycle asks for that cycle, even if rounding would carry the run off it."""
-    if not len(switches := history.landings):
+    """Return the fate of a run that starts on a cycle, or None if it does not.
+
+    Such a start asks for that cycle, even if rounding would carry the run off it.
+    """
+    switches = history.landings
+    if not len(switches) or len(history.first_slots) != 1:
         return None
     repeats = np.flatnonzero(history.arcs.entered[switches] == history.arcs.entered[switches[0]])
     most = 8 if history.catalogue.layout.jumps else 2  # Ticks enter the same mode again.
-    for last in repeats[1 : 1 + most] if len(history.first_slots) == 1 else []:
+    for last in repeats[1 : 1 + most]:
         for guess in near_returns(system, history, last, within=1e-6):
             orbit = orbit_near(guess)
             if orbit and is_isolated(orbit) and orbit.distance_to(guess.starts[0]) < 1e-6:
@@ -187,6 +207,10 @@ def _cycle_at_start(system: PiecewiseSystem, history: History) -> Fate | None:
 def _cycle_at_end(
     system: PiecewiseSystem, history: History, is_last: bool, in_level: bool
 ) -> Fate | None:
+    """Return the fate of a run that ends on a stable cycle or a continuum of orbits; else None.
+
+    In the last round it is enough that the run is steadily approaching the cycle.
+    """
     guesses = list(near_returns(system, history, len(history.arcs.time), within=0.1))
     if is_last and not guesses and history.catalogue.layout.clocks:
         # A converter's output may creep by more than its ripple for millions of ticks.
@@ -194,8 +218,10 @@ def _cycle_at_end(
     for guess in guesses:
         if not (orbit := orbit_near(guess)):
             continue
-        if in_level and not is_isolated(orbit) and (rows := conserved_along(orbit)) is not None:
-            orbit = orbit_near(replace(guess, conserved=rows)) or orbit
+        if in_level and not is_isolated(orbit):
+            rows = conserved_along(orbit)
+            if rows is not None:
+                orbit = orbit_near(replace(guess, conserved=rows)) or orbit
         distance = orbit.distance_to(guess.starts[0])
         if not is_isolated(orbit):
             if distance > ARRIVED:
@@ -212,28 +238,33 @@ def _cycle_at_end(
 
 
 def _approaches(history: History, cycle: LimitCycle) -> bool:
-    """Say whether a run that is too slow to arrive is nonetheless closing in, round after round."""
+    """Return whether the run's distance from the cycle falls steadily, period after period."""
     states = history.arcs.state[history.landings]
-    rounds = states[:: len(cycle.dwell_times)]
-    distances = [orbit_of(cycle).distance_to(state) for state in rounds[:: len(rounds) // 8 + 1]]
+    once_a_period = states[:: len(cycle.dwell_times)]
+    spaced = once_a_period[:: len(once_a_period) // 8 + 1]
+    distances = [orbit_of(cycle).distance_to(state) for state in spaced]
     return len(distances) > 2 and bool((np.diff(distances) < 0).all())
 
 
 def _last_extent(history: History) -> Array:
+    """Return roughly how far each state travels over the last arcs of a run."""
     times = history.arcs.time
     count = len(times) // 2 + 1 if history.catalogue.layout.jumps else 8 * len(history.first_slots)
     return run_extent(history, times[-min(len(times), count)], history.end_time)
 
 
 def _is_waiting(history: History) -> bool:
-    """Say whether a timer, or a slow clock, may yet move a state that stands still."""
+    """Return whether a timer, or a slow clock, may yet move a state that stands still."""
     layout = history.catalogue.layout
     timers = history.arcs.state[-8:, layout.timers]
     return bool(timers.any()) or any(history.end_time < 4 * each.period for each in layout.clocks)
 
 
 def _trend(history: History, first_extent: Array, is_last: bool) -> Fate | None:
-    """Recognise a run that keeps switching while it shrinks to a point or grows without bound."""
+    """Return the fate of a switching run that shrinks to a point or keeps growing; else None.
+
+    `first_extent` is the size of each state's motion in the first round.
+    """
     state = history.shown_end
     times = history.arcs.time
     if not is_last and _is_waiting(history):
@@ -252,12 +283,14 @@ def _trend(history: History, first_extent: Array, is_last: bool) -> Fate | None:
     if growth < 1e-40 or (shrinks and not history.catalogue.layout.clocks):
         reason = f"settles, switching ever closer around x = {show(state)}"
         return Fate(Kind.SETTLES, reason, state)
-    if growth > 1e40 or ((np.diff(sizes) > 0).all() and sizes[-1] > 1.25 * sizes[0]):
+    grows = (np.diff(sizes) > 0).all() and sizes[-1] > 1.25 * sizes[0]
+    if growth > 1e40 or grows:
         return Fate(Kind.DIVERGES, "diverges, in swings that keep growing", state)
     return None
 
 
 def _after_last_switch(history: History) -> Fate:
+    """Return the fate of a run that ended before it had made all the switches asked of it."""
     state = history.shown_end
     if history.ending is Ending.DIVERGED:
         return Fate(Kind.DIVERGES, "diverges", state)
@@ -268,7 +301,8 @@ def _after_last_switch(history: History) -> Fate:
         return Fate(Kind.STOPS, f"stops: {stop_reason(history)}", state)
     start = history.arcs.time[history.switches].max(initial=0.0)
     span = history.end_time - start
-    early, late = (run_extent(history, start + a * span, start + 2 * a * span) for a in (0.1, 0.5))
+    early = run_extent(history, start + 0.1 * span, start + 0.2 * span)
+    late = run_extent(history, start + 0.5 * span, start + span)
     whole = run_extent(history, 0, history.end_time) + np.abs(history.end_state)
     is_moving = late > 1e-5 * whole
     growth = (late[is_moving] / np.maximum(early[is_moving], 1e-300)).max(initial=0.0)
@@ -286,7 +320,10 @@ def _after_last_switch(history: History) -> Fate:
 
 
 def _wandering(history: History) -> Fate:
-    """Tell chaos from slower things by whether a run from a nudged start parts company."""
+    """Return the fate of a bounded run that never closes: chaotic, or else undecided.
+
+    It is chaotic if a second run, from a slightly different start, separates from it.
+    """
     arcs = history.arcs
     catalogue = history.catalogue
     scales = run_scales(history, 0, history.end_time)
@@ -296,14 +333,15 @@ def _wandering(history: History) -> Fate:
     times = np.linspace(start, arcs.time[count], 200, endpoint=False)
     states = history.sample(times).states
     codes = history.codes_during(np.array([first]))[0]
-    nudged = history.sample(times[:1] + 1e-3 * arcs.dwell[first]).states[0]
-    nudged = (
-        states[0] + 1e-7 * (nudged - states[0]) + 1e-10 * scales * (arcs.state[first] != states[0])
-    )
+    # The nudge is partly along the flow, and leaves alone the states that stand still on this arc.
+    ahead = history.sample(times[:1] + 1e-3 * arcs.dwell[first]).states[0]
+    is_moving = arcs.state[first] != states[0]
+    nudged = states[0] + 1e-7 * (ahead - states[0]) + 1e-10 * scales * is_moving
     twin = run(catalogue, nudged, times[-1] - start, codes, max_switches=4 * count)
     reached = times - start <= twin.end_time
-    parting = np.abs((twin.sample(times[reached] - start).states - states[reached]) / scales).max()
-    if parting > 1e-2:
+    twin_states = twin.sample(times[reached] - start).states
+    separation = np.abs((twin_states - states[reached]) / scales).max()
+    if separation > 1e-2:
         return Fate(
             Kind.CHAOTIC, "is chaotic: it stays bounded, and nearby runs part", history.end_state
         )

@@ -26,9 +26,8 @@ from psas_control.simulation.arguments import as_initial_modes
 
 MOST_EDGES = 3  # Cycles whose basins are searched for an edge.
 STARTS = 18  # Twice through the scales of `varied_starts`.
-# For each start, in search of one cycle or of all.
-QUICK_SWITCHES = 1024
-SWITCHES_PER_START = 256
+QUICK_SWITCHES = 1024  # From each start, in the search for one cycle.
+SWITCHES_PER_START = 256  # From each start, in the search for all cycles.
 
 
 def find_limit_cycle(
@@ -94,14 +93,16 @@ def find_limit_cycle(
     modes = as_initial_modes(initial_mode, layout_of(system), state)
     fate = fate_of(system, state, modes, in_level=True)
     if fate.cycle is None:
-        raise NoLimitCycleError(
-            f"no limit cycle from this start: the run {fate.reason}; "
-            + (_hint_of_source(system) or "try another start, or find_limit_cycles")
-        )
+        remedy = _hint_of_source(system) or "try another start, or find_limit_cycles"
+        raise NoLimitCycleError(f"no limit cycle from this start: the run {fate.reason}; {remedy}")
     return fate.cycle
 
 
 def _from_any_start(system: PiecewiseSystem) -> LimitCycle:
+    """Return the first cycle that varied starts reach, or else a stable one that can be listed.
+
+    If there is none, the error says what became of the runs.
+    """
     fates = []
     for start in varied_starts(system, STARTS):
         fates.append(fate_of(system, start, most_switches=QUICK_SWITCHES))
@@ -120,6 +121,7 @@ def _from_any_start(system: PiecewiseSystem) -> LimitCycle:
                 return longer.cycle
             if kind in (Kind.UNDECIDED, Kind.CHAOTIC):
                 fates = [longer if fate.kind is kind else fate for fate in fates]
+    # Each kind of fate is told in the words of the first run that met it.
     reasons = {fate.kind: fate.reason for fate in reversed(fates)}
     remedy = "find_limit_cycles gives its unstable cycles" if cycles else "try an initial_state"
     raise NoLimitCycleError(
@@ -130,15 +132,19 @@ def _from_any_start(system: PiecewiseSystem) -> LimitCycle:
 
 
 def _hint_of_source(system: PiecewiseSystem) -> str | None:
-    """Spot states that swing undamped, whatever the mode and the other states do."""
+    """Return advice to use `forced` if some states are an undamped oscillator of their own.
+
+    Such states swing whatever the mode and the other states do. Without any, return None.
+    """
     if isinstance(system, Network):
         return None
     matrices = np.array([mode.A for mode in system.modes])
     for is_own in reachable(np.abs(matrices).max(axis=0)):
         blocks = matrices[:, is_own][:, :, is_own]
         poles = np.linalg.eigvals(blocks[0])
-        is_swing = (np.abs(poles.real) < 1e-12 * poles.imag).any() and is_own.sum() <= 3
-        if is_swing and not is_own.all() and (blocks == blocks[0]).all():
+        is_undamped = (np.abs(poles.real) < 1e-12 * poles.imag).any()
+        is_small_subsystem = is_own.sum() <= 3 and not is_own.all()
+        if is_undamped and is_small_subsystem and (blocks == blocks[0]).all():
             return (
                 f"the states {show(np.array(system.state_labels)[is_own])} are a source of their "
                 "own, so leave them out, and use "
@@ -197,14 +203,21 @@ def find_limit_cycles(sys: PiecewiseSystem, *, starts: int = 18) -> list[LimitCy
 
 
 def enumerated_orbits(system: PiecewiseSystem) -> Iterator[Orbit]:
-    """Yield the isolated orbits of the kinds that need no search, perhaps more than once."""
+    """Yield the isolated orbits that a scan in one variable finds, perhaps more than once.
+
+    For two modes and one surface, these are the crossing orbits in the plane, and the symmetric
+    orbits of a relay loop of any other order.
+    """
     if isinstance(system, SwitchingSystem) and has_one_surface(system):
         orbits = crossing_orbits(system) if system.nstates == 2 else symmetric_orbits(system)
         yield from (orbit for orbit in orbits if is_isolated(orbit.mirror or orbit))
 
 
 def tangent_orbits(system: PiecewiseSystem) -> Iterator[Orbit]:
-    """Yield the stable sliding cycles of two modes in the plane: each slide ends at a tangency."""
+    """Yield the stable sliding cycles of two modes in the plane.
+
+    Each slide ends where a field is tangent to the switching line, so the runs start there.
+    """
     if isinstance(system, SwitchingSystem) and _is_enumerable(system):
         return_map = ReturnMap(system)
         for y in return_map.tangencies():
@@ -214,14 +227,18 @@ def tangent_orbits(system: PiecewiseSystem) -> Iterator[Orbit]:
 
 
 def _is_enumerable(system: PiecewiseSystem) -> bool:
+    """Return whether `enumerated_orbits` and `tangent_orbits` make a search needless."""
     return system.nstates == 2 and has_one_surface(system) and not system.hysteresis
 
 
 def _orbits(system: PiecewiseSystem, count: int) -> Iterator[Orbit]:
+    """Yield the orbits from every method, with `count` starts for the search; some may repeat."""
     yield from enumerated_orbits(system)
     yield from tangent_orbits(system)
+    if not count or _is_enumerable(system):
+        return
     known: list[Orbit] = []
-    for start in varied_starts(system, count) if count and not _is_enumerable(system) else []:
+    for start in varied_starts(system, count):
         yield from _orbits_along(system, start, known)
     for orbit in known[:MOST_EDGES]:
         if (start := edge_inside(orbit)) is not None:
@@ -229,10 +246,15 @@ def _orbits(system: PiecewiseSystem, count: int) -> Iterator[Orbit]:
 
 
 def _orbits_along(system: PiecewiseSystem, start: Array, known: list[Orbit]) -> Iterator[Orbit]:
-    """Try to close a run early, where it may pass an unstable cycle, and again at its end."""
+    """Yield the new isolated orbits near a run from `start`, and add them to `known`.
+
+    The run is tried early, where it may pass an unstable cycle, and again at its end.
+    """
     catalogue = catalogue_of(system)
     nparts = len(layout_of(system).parts)
-    for switches, tries in ((24, (5, 11, 24)), (SWITCHES_PER_START, (64, SWITCHES_PER_START))):
+    # The length of each run, and the switches at which it is searched for a near return.
+    runs = ((24, (5, 11, 24)), (SWITCHES_PER_START, (64, SWITCHES_PER_START)))
+    for switches, tries in runs:
         history = run(
             catalogue,
             start,
@@ -244,7 +266,10 @@ def _orbits_along(system: PiecewiseSystem, start: Array, known: list[Orbit]) -> 
         for last in tries:
             for guess in near_returns(system, history, last * nparts, within=1.0):
                 is_known = any(orbit.distance_to(guess.starts[0]) < 0.02 for orbit in known)
-                if not is_known and (orbit := orbit_near(guess)) and is_isolated(orbit):
+                if is_known:
+                    continue
+                orbit = orbit_near(guess)
+                if orbit and is_isolated(orbit):
                     known.append(orbit)
                     yield orbit
         if is_known or history.curves:
@@ -252,7 +277,10 @@ def _orbits_along(system: PiecewiseSystem, start: Array, known: list[Orbit]) -> 
 
 
 def _is_same(orbit: Orbit, other: Orbit) -> bool:
-    """A nearly neutral cycle is located only roughly, so it is compared roughly."""
+    """Return whether two orbits are the same cycle.
+
+    A cycle with a multiplier near 1 is located only roughly, so it is compared roughly.
+    """
     gap = np.abs(LimitCycle(other).multipliers - 1).min(initial=1)
     tolerance = max(1e-7, 1e-12 / gap)
     return other.distance_to(orbit.starts[0]) < tolerance

@@ -6,22 +6,23 @@ import numpy as np
 
 from psas_control.base.arrays import Array
 from psas_control.cycles.orbit import INSTANT, Orbit, chain, state_scales
-from psas_control.cycles.shooting import confirmed, lap_from_longest_arc, solve_orbit
+from psas_control.cycles.shooting import confirmed, run_one_period, solve_orbit
 from psas_control.cycles.solver import Failure
 from psas_control.engine.history import History
 from psas_control.model.systems.piecewise import PiecewiseSystem
 
 MOST_ARCS = 400  # In one period, for each part.
 MOST_TICKS = 25  # Times as many with two clocks, as under a modulated carrier.
-MOST_GUESSES = 3
+MOST_GUESSES = 3  # For one end of a stretch.
 
 
 def near_returns(
     system: PiecewiseSystem, history: History, last: int, within: float
 ) -> Iterator[Orbit]:
-    """Yield stretches that end near switch number `last` and began at about the same state.
+    """Yield stretches of a run that end near switch number `last` and nearly close, as guesses.
 
-    The shortest comes first, and a longer one only if it closes far better.
+    The gap between a stretch's ends is below `within`, relative to the size of the motion. The
+    shortest stretch comes first, and a longer one only if it closes far better.
     """
     switches = history.landings
     arcs = history.arcs
@@ -34,6 +35,7 @@ def near_returns(
         recent = np.diff(arcs.time[switches[-nparts - 1 :]])
         switches = switches[: len(switches) - len(recent) + recent.argmax()]
     slots = history.slots_during(switches)
+    # The earlier switches into the same regimes as the last one, latest first.
     alike = np.flatnonzero((slots[:, :-1] == slots[:, -1:]).all(axis=0))[::-1]
     if not len(alike):
         return
@@ -63,8 +65,13 @@ def run_scales(history: History, start: float, end: float) -> Array:
 
 
 def orbit_near(guess: Orbit) -> Orbit | Failure:
-    """Solve for the orbit, also where nearly simultaneous switches change their order."""
-    for _ in range(4 if len(guess.codes[0]) > 1 else 0):
+    """Return the periodic orbit near a guess, or why there is none.
+
+    In a network, nearly simultaneous switches may come in another order than in the guess.
+    """
+    if len(guess.codes[0]) <= 1:  # Only in a network can switches change their order.
+        return confirmed(guess)
+    for _ in range(4):
         if not (solved := solve_orbit(guess)):
             return solved
         if solved.dwells.min() >= -INSTANT * solved.period:
@@ -76,7 +83,7 @@ def orbit_near(guess: Orbit) -> Orbit | Failure:
 
 
 def _in_true_order(orbit: Orbit) -> Orbit | None:
-    """Run one period, to learn the true order of switches."""
-    lap = lap_from_longest_arc(orbit)
-    is_whole = len(lap.switch_arcs) > len(orbit.dwells)
-    return chain(orbit.system, lap, lap.switch_arcs) if is_whole else None
+    """Return the arcs in the order in which a run takes them; None if it switches too seldom."""
+    history = run_one_period(orbit)
+    is_whole = len(history.switch_arcs) > len(orbit.dwells)
+    return chain(orbit.system, history, history.switch_arcs) if is_whole else None

@@ -15,14 +15,14 @@ from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.piecewise import catalogue_of
 from psas_control.model.systems.system import SwitchingSystem
 
-POINTS_PER_DECADE = 40
-POINTS_PER_RADIAN = 3
+POINTS_PER_DECADE = 40  # Of the half period.
+POINTS_PER_RADIAN = 3  # Of a pole's ringing.
 MOST_POINTS = 20_000  # For the ringing of one pole.
 POINTS_AT_ONCE = 2048  # Bounds the memory of the scan.
 # A pole with less damping than this rings up within a narrow band of half periods, around each odd
-# number of its own half turns. The first few such bands are looked at closely.
+# number of its own half turns.
 SHARP = 0.02
-RESONANCES = 4
+RESONANCES = 4  # How many of those bands get a finer grid.
 
 
 def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
@@ -39,8 +39,9 @@ def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
     guards = np.vstack(partition_of(system).guards) * np.append(units, 1)
     guards /= np.linalg.norm(guards[0, :-1])
     rate = np.abs(A).max() or 1.0
-    rest = np.column_stack([A, (first.b + second.b) / 2 / units]) / rate
-    conditions = np.vstack([rest, (guards[0] - guards[1]) / 2])
+    # The centre is an equilibrium of the mean field, midway between the two guards.
+    mean_field = np.column_stack([A, (first.b + second.b) / 2 / units]) / rate
+    conditions = np.vstack([mean_field, (guards[0] - guards[1]) / 2])
     center = np.linalg.lstsq(conditions[:, :-1], -conditions[:, -1])[0]
     push = (first.b - second.b) / 2 / units
     misfit = np.abs(conditions @ np.append(center, 1)).max()
@@ -57,7 +58,8 @@ def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
         noise = 1e-12 * (np.abs(states).max(axis=1) + hysteresis) + errors @ np.abs(normal)
         return np.where(np.abs(distances) > noise, distances, 0.0)
 
-    grid = _half_periods(A, rate, hysteresis / (np.abs(push).max() or 1))
+    band_time = hysteresis / (np.abs(push).max() or 1)
+    grid = _half_periods(A, rate, band_time)
     chunks = np.split(grid, range(POINTS_AT_ONCE, len(grid), POINTS_AT_ONCE))
     values = np.concatenate([misses(chunk) for chunk in chunks])
     for half in all_roots(lambda t: misses(np.array([t]))[0], grid, values):
@@ -68,7 +70,10 @@ def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
 
 
 def _half_periods(A: Array, rate: float, band_time: float) -> Array:
-    """Span every time scale of the loop, and resolve each pole's ringing while it lasts."""
+    """Return a grid of half periods that spans every time scale and resolves each pole's ringing.
+
+    `rate` is the largest entry of `A`, and `band_time` is roughly the time to cross the hysteresis.
+    """
     poles = nonzero_poles(A)
     times = [1 / rate, band_time or 1 / rate, *(1 / np.abs(poles))]
     shortest = 1e-4 * min(times)
@@ -79,12 +84,14 @@ def _half_periods(A: Array, rate: float, band_time: float) -> Array:
     ringing = poles[poles.imag > 0]
     resolved = 0.0  # Up to this half period, the points of a faster pole serve the slower ones.
     for pole in ringing[np.argsort(-ringing.imag)]:
-        span = min(longest, 30 / abs(pole.real) if pole.real else np.inf, 100 * max(times))
+        ringing_time = 30 / abs(pole.real) if pole.real else np.inf
+        span = min(longest, ringing_time, 100 * max(times))
         count = int(min(span * pole.imag * POINTS_PER_RADIAN, MOST_POINTS))
         points = np.arange(1, count + 1) / (pole.imag * POINTS_PER_RADIAN)
         grids.append(points[points > resolved])
         resolved = points.max(initial=resolved)
-        if 0 < (damping := abs(pole.real) / pole.imag) < SHARP:
+        damping = abs(pole.real) / pole.imag
+        if 0 < damping < SHARP:
             offsets = np.geomspace(damping / 8, SHARP, int(4 * np.log10(8 * SHARP / damping)) + 2)
             resonant = np.arange(1, 2 * RESONANCES, 2) * np.pi / pole.imag
             grids.append(np.outer(resonant, 1 + np.r_[-offsets, offsets]).ravel())

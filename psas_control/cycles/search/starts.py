@@ -10,32 +10,37 @@ from psas_control.engine.run import run
 from psas_control.engine.switching.regimes import build_regime
 from psas_control.model.systems.piecewise import PiecewiseSystem, layout_of
 
-EDGE_LAPS = 40
+EDGE_PERIODS = 40  # Within which a run must reach a cycle, to count as inside its basin.
+# The distances of successive starts from the centre, in the system's natural lengths.
 RADII = np.array([1, 0.1, 10, 0.3, 3, 0.01, 100, 1e-4, 1e4])
 
 
 def varied_starts(system: PiecewiseSystem, count: int) -> Array:
-    """Return the same (start, state) array on every call, the likeliest scales first."""
+    """Return `count` initial states, (start, state), with the likeliest scales first.
+
+    They are random but seeded, so every call gives the same ones.
+    """
     rng = np.random.default_rng(0)
     parts = layout_of(system).parts
-    return np.hstack([_part_starts(_at_the_start(part), count, rng) for part in parts])
+    return np.hstack([_part_starts(_without_jumps(part), count, rng) for part in parts])
 
 
 def edge_inside(orbit: Orbit) -> Array | None:
-    """Return a start between a cycle and its centre, from which a run only just reaches it.
+    """Return a start between a cycle and its centre, from which a run only just reaches the cycle.
 
-    The edge of a basin is often an unstable cycle, which such a run then follows for a while.
+    The edge of a basin is often an unstable cycle, which such a run then follows for a while. The
+    result is None if no edge is found, or for a network, a clock or a nonlinear slide.
     """
     if len(orbit.codes[0]) > 1 or orbit.clocks or not all(cell.is_affine for cell in orbit.cells):
         return None
     states = orbit.at(np.arange(64) * orbit.period / 64).states[:, orbit.shown]
     centre = states.mean(axis=0)
     outer = states[0]
-    most = EDGE_LAPS * len(orbit.dwells)
+    most = EDGE_PERIODS * len(orbit.dwells)
 
     def arrives(share: float) -> bool:
         start = centre + share * (outer - centre)
-        until = 3 * EDGE_LAPS * orbit.period
+        until = 3 * EDGE_PERIODS * orbit.period
         history = run(orbit.catalogue, start, until, max_switches=most, max_pauses=1)
         ends = history.arcs.state[history.landings[-1:]]
         return any(orbit.distance_to(end) < 0.05 for end in ends)
@@ -46,12 +51,18 @@ def edge_inside(orbit: Orbit) -> Array | None:
         return None
     for _ in range(30):
         middle = (inside + outside) / 2
-        inside, outside = (inside, middle) if arrives(middle) else (middle, outside)
+        if arrives(middle):
+            outside = middle
+        else:
+            inside = middle
     return centre + outside * (outer - centre)
 
 
-def _at_the_start(part: Part) -> Part:
-    """Hold the hidden states as they start, and let the triggers stand for regions."""
+def _without_jumps(part: Part) -> Part:
+    """Return a part without jumps that has the same natural scales, for choosing starts.
+
+    Its hidden states are held at their initial values, and its triggers stand for regions.
+    """
     if not part.jumps:
         return part
     n = part.nstates - part.nhidden
@@ -62,14 +73,17 @@ def _at_the_start(part: Part) -> Part:
         return np.column_stack([rows[:, :n], rows @ start])
 
     regimes = [build_regime(layout, 0, mode) for mode in range(part.nmodes // part.copies)]
-    guards = tuple(rows[rows[:, :n].any(axis=1)] for rows in (held(r.exits) for r in regimes))
+    exits = [held(regime.exits) for regime in regimes]
+    guards = tuple(rows[rows[:, :n].any(axis=1)] for rows in exits)
     # Where no pole sets a unit of time, a clock or a timer does.
     times = [-jump.trigger[-1] for jump in part.jumps if not jump.trigger[:n].any()]
-    fields = tuple(held(regime.field[:n]) * (max(np.abs([0, *times])) or 1) for regime in regimes)
+    time_unit = max(np.abs([0, *times])) or 1
+    fields = tuple(held(regime.field[:n]) * time_unit for regime in regimes)
     return Part(fields, fields, fields, guards, has_memory=False)
 
 
 def _part_starts(part: Part, count: int, rng: np.random.Generator) -> Array:
+    """Return random states of one part, around its switching faces and at varied distances."""
     catalogue = Catalogue(Layout([part]))
     cells = [catalogue.cell((mode,)) for mode in range(part.nmodes)]
     units = state_units(cells)
@@ -79,25 +93,26 @@ def _part_starts(part: Part, count: int, rng: np.random.Generator) -> Array:
     faces /= np.linalg.norm(faces[:, :-1], axis=1, keepdims=True)
     center = _least_squares(faces, np.zeros(len(units)))
     fields = [cell.field * np.append(units, 1) / units[:, None] for cell in cells]
-    rests = np.array([_least_squares(field, center) for field in fields])
+    equilibria = np.array([_least_squares(field, center) for field in fields])
     if len(faces) and np.linalg.matrix_rank(faces[:, :-1]) < len(units):
-        center = _least_squares(faces, rests.mean(axis=0))
-    reaches = np.append(
-        np.linalg.norm(rests - center, axis=1), np.abs(faces @ np.append(center, 1))
-    )
+        center = _least_squares(faces, equilibria.mean(axis=0))
+    to_equilibria = np.linalg.norm(equilibria - center, axis=1)
+    to_faces = np.abs(faces @ np.append(center, 1))
+    lengths = np.append(to_equilibria, to_faces)
     is_pushed = any(field[:, -1].any() for field in fields)  # Then one unit is a natural size.
-    reaches = reaches[reaches > 1e-9 * max(reaches.max(), np.abs(center).max(), is_pushed)]
-    radii = rng.choice(reaches if len(reaches) else [1.0], count) * np.resize(RADII, count)
+    lengths = lengths[lengths > 1e-9 * max(lengths.max(), np.abs(center).max(), is_pushed)]
+    radii = rng.choice(lengths if len(lengths) else [1.0], count) * np.resize(RADII, count)
     points = units * (center + radii[:, None] * rng.standard_normal((count, len(units))))
     return np.array([_inside(part, point, units) for point in points])
 
 
 def _least_squares(rows: Array, near: Array) -> Array:
+    """Return the point closest to `near` among those that minimise ``|rows @ [x, 1]|``."""
     return near - np.linalg.lstsq(rows[:, :-1], rows @ np.append(near, 1), rcond=1e-12)[0]
 
 
 def _inside(part: Part, point: Array, units: Array) -> Array:
-    """Reflect a point that lies in no region towards the first."""
+    """Return the point, reflected towards the first region for as long as it lies in no region."""
     for _ in range(20):
         values = [guards @ np.append(point, 1) for guards in part.guards]
         if any((each <= 0).all() for each in values):
