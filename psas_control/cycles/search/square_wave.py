@@ -85,7 +85,7 @@ class _Clusters:
         reflections[is_singular] = identity
         states = -np.linalg.solve(reflections, changes[..., :-1, -1:])
         states[is_singular] = np.nan
-        return states.reshape(len(times), -1)
+        return np.asarray(states, float).reshape(len(times), -1)
 
     def _changes(self, times: Array) -> Array:
         """Return ``expm(generator * time) - I`` at rising times, (time, block, row, column).
