@@ -49,17 +49,20 @@ def run(
     *,
     max_switches: int,
     max_pauses: float = np.inf,
+    patience: float = 0.0,
     size: Array | None = None,
 ) -> History:
     """Return the history of a run from `state` at time 0.
 
     `codes` are the regimes to start in, wherever they are admissible. A pause is a fixed amount of
-    work spent inside one arc, a few hundredths of a second. `size` is the scale of the state's
-    rounding errors, where that exceeds the state itself.
+    work spent inside one arc, a few hundredths of a second. Within the time `patience` of the last
+    switch, the pauses of an exact arc are not counted. `size` is the scale of the state's rounding
+    errors, where that exceeds the state itself.
     """
     knots = until if isinstance(until, Knots) else Knots(np.array([until]), np.zeros((1, 0)))
     z = np.append(catalogue.layout.completed(state), knots.values[0])
     runner = _Runner(catalogue, z, knots, max_switches, max_pauses)
+    runner.patience = patience
     if size is not None:
         runner.cursor.size[: len(size)] += size
     ending = runner.start(codes or [None] * len(catalogue.layout.parts))
@@ -78,6 +81,7 @@ class _Runner:
         self.knots = knots
         self.switches_left = max_switches
         self.pauses_left = max_pauses
+        self.patience = 0.0
         self.tables = catalogue.tables()
         self.cursor = new_cursor(len(z), *self.tables)
         self.cursor.z[:] = z
@@ -211,7 +215,7 @@ class _Runner:
         if self.stiff_pauses == MOST_STIFF_PAUSES:
             return Ending.TOO_STIFF
         if guard < 0:
-            if guard in (PAUSED, STIFF_PAUSED):
+            if guard in (PAUSED, STIFF_PAUSED) and not self._is_patient():
                 self.pauses_left -= 1
             self._refresh_tables()
             return Ending.WORK_LIMIT if self.pauses_left < 0 else None
@@ -233,6 +237,14 @@ class _Runner:
             self.stalls += 1
         watch["slack"] = min(4 * watch["slack"] + CONTACT, MOST_SLACK)
         return Ending.STUCK if self.stalls > MOST_STALLS else ending
+
+    def _is_patient(self) -> bool:
+        """Return whether the last arc was exact, and ended within `patience` of a switch."""
+        if not self.patience or self.count - 1 in self.curves:
+            return False
+        is_switch = self.log.entered[: self.count] >= 0
+        last_switch = self.log.time[: self.count][is_switch].max(initial=0.0)
+        return bool(self.clock["time"] - last_switch < self.patience)
 
     def _choose(self, part: int, present: int | None) -> Ending | None:
         """Put a part into the regime that `Chooser` picks. Return an ending if there is none."""

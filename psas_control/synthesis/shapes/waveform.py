@@ -318,9 +318,9 @@ def _sectors(
     is_rounded = goal > aim
     if found.error > wanted.waveform_tolerance and not is_rounded:
         raise InfeasibleError(
-            f"{policy.MOST_SECTORS} modes follow the waveform to {100 * found.error:.2g} % at best, as it "
-            "has jumps, noise or very sharp corners; smooth it, raise the tolerance, or give "
-            "max_input to have it rounded"
+            f"{policy.MOST_SECTORS} modes follow the waveform to {100 * found.error:.2g} % at "
+            "best, as it has jumps, noise or very sharp corners; smooth it, raise the tolerance, "
+            "or give max_input to have it rounded"
         )
     # The controller scales the generator, and each constant, by the first output's amplitude.
     terms = found.terms * plant.scaled.input_units[:, None] / wanted.amplitude
