@@ -49,6 +49,8 @@ GAIN_STEP = 1.2
 DELAY_STEP = 0.02
 # A run in a margin's search settles for at most this many periods, since there are many runs.
 MARGIN_PERIODS = 100
+# Within a margin, trims hold for this many times the measured periods, lest they pass by chance.
+MARGIN_WINDOWS = 8
 # The printed sensitivity is for this error of gain, so that it reads as percent per percent.
 SENSITIVITY_ERROR = 0.01
 # Few actuators are known better than this, so every design should bear this error of gain.

@@ -1,6 +1,7 @@
 """The one way to judge a loop: `evaluate` picks the method, and returns an outcome."""
 
 import enum
+from dataclasses import replace
 from typing import Any
 
 from psas_control import policy
@@ -26,10 +27,11 @@ class Criterion(enum.Enum):
     # The loop stays bounded and keeps switching, and trims reach their setpoints. Linear theory
     # settles this where it can, and the outcome then has no figures.
     OSCILLATES = enum.auto()
-    # The loop stays bounded and settles on an oscillation, which is measured.
+    # The loop stays bounded and has a stable oscillation, which is measured.
     SETTLES = enum.auto()
-    # As SETTLES, but a continuous loop need only be stable near its cycle.
-    SETTLES_LOCALLY = enum.auto()
+    # A run from the oscillation of `scenario.near` reaches a stable one, which is measured. In
+    # continuous time, distant starts may diverge.
+    REACHES = enum.auto()
     # From rest, a regulator reaches its setpoints and stays there.
     HOLDS = enum.auto()
     # The cycle of `scenario.near` has only moved a little, and is still locally stable.
@@ -63,12 +65,18 @@ def _continuous(controller: Any, scenario: Scenario, criterion: Criterion) -> Ou
         raise ValueError("without dt, a delay can only be followed from the undelayed cycle")
     if scenario.near is None:
         return exact.searched(scenario.closed_loop(controller), scenario)
-    if criterion is not Criterion.SETTLES_LOCALLY and linear.is_one_system(controller, scenario):
+    known = controller, scenario, scenario.near.cycle
+    if criterion is Criterion.REACHES:
+        outcome = exact.reached(*known)
+        if not outcome and (unreached := exact.moved(*known)):
+            return replace(unreached, status=Status.NOT_REACHED, detail=outcome)
+        return outcome
+    if linear.is_one_system(controller, scenario):
         if not linear.is_stable(controller, scenario):
             return Outcome(Status.UNSTABLE, is_proved=True)
         if criterion is Criterion.OSCILLATES and linear.never_rests(controller, scenario):
             return Outcome(Status.PASSES, is_proved=True)
-    return exact.reached(controller, scenario, scenario.near.cycle)
+    return exact.moved(*known) or exact.reached(*known)
 
 
 def _sampled(controller: Any, scenario: Scenario, criterion: Criterion) -> Outcome:
@@ -88,10 +96,16 @@ def _sampled(controller: Any, scenario: Scenario, criterion: Criterion) -> Outco
             return from_rest.settled(controller, scenario)
         return steady.from_near(controller, scenario, scenario.near, matrices)
     if has_trims(controller):
-        return from_rest.held_repeatably(controller, scenario)
+        return from_rest.held_for_long(controller, scenario)
     if is_one_system and (is_regulator or linear.never_rests(controller, scenario)):
         return Outcome(Status.PASSES, is_proved=True)
     return steady.from_near(controller, scenario, scenario.near, matrices, policy.MARGIN_PERIODS)
+
+
+def keeps_switching(controller: Any, scenario: Scenario) -> bool:
+    """Return whether linear theory proves that an affine loop stays bounded and never rests."""
+    checks = linear.is_one_system, linear.is_stable, linear.never_rests
+    return all(check(controller, scenario) for check in checks)
 
 
 def proof_of(controller: Any, scenario: Scenario) -> Certificate:

@@ -29,7 +29,6 @@ class Status(enum.Enum):
     MISSES = "the loop {detail.verb}"
     OFF_SETPOINT = "the {detail.name} is still off by {detail.percent:.3g} % when the run ends"
     CHATTERS = "the switching chatters"
-    IRREGULAR = "the oscillation turns chaotic"
 
     # The oscillation is lost.
     UNSTABLE = "the loop is unstable"

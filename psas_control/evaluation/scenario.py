@@ -40,7 +40,7 @@ class Scenario:
         A `Plant`, a `PlantByMode`, a `NonlinearPlant` or a `ClosedLoop`.
     specification
         The oscillation that is expected, with this plant's numbers for the outputs.
-    dt, delay, input_limit, noise, setpoints
+    dt, delay, input_limit, noise, quantization, setpoints
         As in `sampled_response`. Without `dt` the loop is in continuous time.
     start
         The state from which a run from rest begins, if that is not zero.
@@ -58,6 +58,7 @@ class Scenario:
     delay: float = 0.0
     input_limit: Array | None = None
     noise: Array | None = None
+    quantization: ArrayLike = 0
     setpoints: Mapping[str, float] | None = None
     start: Array | None = None
     near: Outcome | None = None
@@ -104,6 +105,7 @@ class Scenario:
             delay=self.delay,
             input_limit=self.input_limit,
             noise=0 if self.noise is None else self.noise,
+            quantization=self.quantization,
             seed=0,
             setpoints=self.setpoints,
             initial_mode=mode,

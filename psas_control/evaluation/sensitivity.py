@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psas_control import policy
-from psas_control.evaluation.evaluate import evaluate
+from psas_control.evaluation.evaluate import evaluate, keeps_switching
 from psas_control.evaluation.loop import Loop
 
 
@@ -18,6 +18,7 @@ class Change(NamedTuple):
 
 
 LOST = Change(np.inf, np.inf)
+NEARBY = np.exp(np.linspace(-0.3, 0.3, 13))  # Multiples of its frequency to which a cycle may move.
 
 
 def change_over(loop: Loop, plants: Iterable[Any]) -> Change:
@@ -51,6 +52,8 @@ def change_with_gain(loop: Loop, error: float) -> Change:
 
 def fragility(loop: Loop) -> str:
     """Return, in words, what a likely error of gain does to the loop; empty unless it ruins it."""
+    if _is_clearly_robust(loop):
+        return ""
     change = change_with_gain(loop, policy.LIKELY_ERROR)
     if change.amplitude < policy.FRAGILE_CHANGE:
         return ""
@@ -58,3 +61,36 @@ def fragility(loop: Loop) -> str:
     if change == LOST:
         harm = "makes the loop unstable or stops its oscillation"
     return f"an error of {100 * policy.LIKELY_ERROR:g} % in the actuators' gain {harm}"
+
+
+def _is_clearly_robust(loop: Loop) -> bool:
+    """Return whether the describing function shows that a likely error of gain does little harm.
+
+    It applies to a relay without hysteresis, whose one output is nearly a sine. It spares the runs,
+    which take seconds on a large plant. False only means that they are needed.
+    """
+    system = loop.system
+    first, second = system.modes[0], system.modes[-1]
+    is_relay = system.surface and not system.hysteresis and np.array_equal(first.A, second.A)
+    is_sine = loop.metrics.distortion < policy.SINE_DISTORTION and not loop.specification.others
+    if not (is_relay and is_sine) or first.D.any() or loop.system_stands_in:
+        return False
+    gains = np.array([1, 1 - policy.LIKELY_ERROR, 1 + policy.LIKELY_ERROR])
+    for gain in gains[1:]:
+        if not keeps_switching(loop.controller, loop.goal.scenario.disturbed(gain)):
+            return False
+
+    # The responses of the switching signal and of the output to a switch: (gain, 2, frequency).
+    points = 2j * np.pi / loop.metrics.period * NEARBY[:, None, None] * np.eye(system.nstates)
+    errors = gains[:, None, None, None] - 1
+    pushes = second.b - first.b + errors * (first.B @ (second.d - first.d))
+    states = np.linalg.solve(points - first.A - errors * (first.B @ first.K), pushes.mT)[..., 0]
+    responses = np.array([system.surface.normal, first.C[loop.specification.output]]) @ states.mT
+    for signal, output in responses[1:] / responses[0, :, len(NEARBY) // 2, None]:
+        # The cycle moves to the frequency at which the switching signal lags as it did before.
+        lags = -np.angle(signal)
+        if not (lags[0] < 0 < lags[-1] and (np.diff(lags) > 0).all()):
+            return False
+        if not abs(np.interp(0, lags, np.abs(output)) - 1) < policy.HARMLESS_CHANGE:
+            return False
+    return True

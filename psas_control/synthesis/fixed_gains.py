@@ -22,7 +22,6 @@ from psas_control.synthesis.gains.candidate import Candidate
 from psas_control.synthesis.gains.pole_search import MOST_LOAD
 from psas_control.synthesis.gains.robust_poles import (
     alternatives,
-    is_clearly_robust,
     keeps_switching,
     loop_sensitivity,
 )
@@ -43,11 +42,7 @@ class Gains:
     @cached_property
     def fragility(self) -> str:
         """What a likely error of gain does to the loop, in words; empty unless it ruins it."""
-        loop = self.loop
-        is_sine = loop.metrics.distortion < policy.SINE_DISTORTION
-        if is_sine and not loop.controller.hysteresis and is_clearly_robust(self.candidate):
-            return ""
-        return fragility(loop)
+        return fragility(self.loop)
 
 
 def fixed_gains(task: Task) -> tuple[Gains, str]:

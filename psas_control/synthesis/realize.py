@@ -132,7 +132,7 @@ def _hangs_on_exact_gain(loop: Loop) -> bool:
         return False
     for gain in (1 - policy.SLIGHT_ERROR, 1 + policy.SLIGHT_ERROR):
         scenario = loop.scenario_on(loop.goal.plant).disturbed(gain)
-        cycle = evaluate(loop.controller, scenario, Criterion.SETTLES_LOCALLY).cycle
+        cycle = evaluate(loop.controller, scenario, Criterion.REACHES).cycle
         if (
             cycle is None
             or abs(cycle.period / loop.metrics.period - 1) > policy.SLIGHT_PERIOD_SHIFT

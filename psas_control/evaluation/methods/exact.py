@@ -42,30 +42,30 @@ def _solved(system: SwitchingSystem, guess: Any) -> Any:
     return cycle_near(system, guess.mode_sequence, guess.switch_states, guess.dwell_times)
 
 
+def moved(controller: Controller, scenario: Scenario, nominal: LimitCycle) -> Outcome:
+    """Return the stable cycle that is solved for from that of a similar loop, with no run."""
+    system = scenario.closed_loop(controller)
+    cycle = continued(nominal, system) if system.nstates == nominal.system.nstates else None
+    if cycle is None or not cycle.is_stable:
+        return Outcome(Status.NO_CYCLE)
+    return Outcome(Status.PASSES, cycle, specification=scenario.specification, is_proved=True)
+
+
 def reached(controller: Controller, scenario: Scenario, nominal: LimitCycle) -> Outcome:
     """Return the stable cycle that a run reaches from the cycle of a similar loop."""
     system = scenario.closed_loop(controller)
     # In the middle of the longest arc, the start lies clearly in one mode.
     arc = nominal.dwell_times.argmax()
     start = nominal.states(nominal.switch_times[arc] + nominal.dwell_times[arc] / 2)[:, 0]
-    is_same_order = system.nstates == len(start)
-    if not is_same_order:
+    if system.nstates != len(start):
         start = np.append(np.zeros(scenario.plant.nstates), start[-controller.nstates :])
 
     fate = fate_of(system, start, orbit_of(nominal).codes[arc], MOST_SWITCHES)
     if fate.cycle is None:
-        loss = Outcome(Status.NO_CYCLE, detail=f"the run {fate.reason}")
-    elif fate.cycle.is_stable:
-        return Outcome(
-            Status.PASSES, fate.cycle, specification=scenario.specification, is_proved=True
-        )
-    else:
-        loss = Outcome(Status.UNSTABLE_CYCLE)
-
-    cycle = continued(nominal, system) if is_same_order else None
-    if cycle is None or not cycle.is_stable:
-        return loss
-    return Outcome(Status.NOT_REACHED, cycle, loss, scenario.specification, is_proved=True)
+        return Outcome(Status.NO_CYCLE, detail=f"the run {fate.reason}")
+    if not fate.cycle.is_stable:
+        return Outcome(Status.UNSTABLE_CYCLE)
+    return Outcome(Status.PASSES, fate.cycle, specification=scenario.specification, is_proved=True)
 
 
 def followed(controller: Controller | None, scenario: Scenario, last: Any) -> Outcome:

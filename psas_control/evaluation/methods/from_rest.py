@@ -9,7 +9,7 @@ import numpy as np
 
 from psas_control import policy
 from psas_control.base.errors import SimulationError
-from psas_control.controllers.controller import Controller
+from psas_control.controllers.controller import Controller, sensors_of
 from psas_control.evaluation.methods.measurement import FINE, cycle_ranges, end_mode, measured
 from psas_control.evaluation.outcome import Outcome, Status
 from psas_control.evaluation.scenario import Scenario
@@ -18,9 +18,7 @@ from psas_control.model.nonlinear_plant import NotFiniteError
 from psas_control.simulation.response import SwitchingResponse
 
 STEADY = 0.003  # The change over two windows, in amplitudes, at which a run counts as settled.
-# A run is chaotic if this error of gain, far above rounding, moves its end by this many amplitudes.
-TINY_ERROR = 1e-9
-PARTED = 1e-4
+RESOLUTION = 1e-5  # Of a sensor, as a share of its swing: far above rounding, and harmless.
 
 Method = Callable[[Controller, Scenario], Outcome]
 
@@ -71,21 +69,21 @@ def held(controller: Controller, scenario: Scenario) -> Outcome:
     return outcome
 
 
-def held_repeatably(controller: Controller, scenario: Scenario) -> Outcome:
-    """Return the outcome of `held`, but let a chaotic run fail.
+@_reporting_failures
+def held_for_long(controller: Controller, scenario: Scenario) -> Outcome:
+    """Return the outcome on a linear plant, which passes if many cycles in a row hold.
 
-    A chaotic run meets or misses its setpoints by chance. A margin that counted it would depend on
-    rounding, and so on the plant's units.
+    Far from the nominal plant the cycles jitter, so a few of them hold or miss by chance. The
+    jitter is chaotic, and would follow the rounding errors of the plant's units. Sensors of a fine
+    resolution cannot see those errors, so with them the outcome is the same in any units.
     """
-    outcome = held(controller, scenario)
-    if not outcome:
-        return outcome
-    twin = held(controller, scenario.disturbed(1 + TINY_ERROR))
-    if twin:
-        parting = np.abs(twin.metrics.ranges[0] - outcome.metrics.ranges[0]).max()
-        if parting < PARTED * outcome.metrics.amplitude:
-            return outcome
-    return replace(outcome, status=Status.IRREGULAR)
+    first, second = scenario.closed_loop(controller).modes
+    shifted = 1j * scenario.specification.omega * np.eye(len(first.A)) - first.A
+    swings = np.linalg.solve(shifted, first.b - second.b)[: scenario.plant.nstates]
+    C, _, _ = sensors_of(controller, scenario.plant)
+    scenario = replace(scenario, quantization=RESOLUTION * np.abs(C @ swings))
+    (window,) = _windows(controller, scenario, policy.MARGIN_WINDOWS)
+    return _against_setpoints(window, scenario)
 
 
 @_reporting_failures
@@ -113,10 +111,13 @@ def under_noise(controller: Controller, scenario: Scenario) -> Outcome:
     return replace(outcome, status=Status.MISSES, detail=miss) if miss else outcome
 
 
-def _windows(controller: Controller, scenario: Scenario) -> Iterator[SwitchingResponse]:
+def _windows(
+    controller: Controller, scenario: Scenario, length: int = 1
+) -> Iterator[SwitchingResponse]:
     """Yield one run in windows of a few periods, until its time to settle is up.
 
-    A run that may end early saves time on a nonlinear plant. Any other yields its last window only.
+    That lets the slow run of a nonlinear plant end early. Any other run yields only its last
+    window, which goes on for `length` times the usual periods.
     """
     specification = scenario.specification
     samples = math.ceil(policy.MEASURED_PERIODS * specification.period / scenario.step)
@@ -127,7 +128,7 @@ def _windows(controller: Controller, scenario: Scenario) -> Iterator[SwitchingRe
         skipped = samples * (count - 1)
         count = 1
     stride = math.ceil(samples / (20 * FINE))
-    times = scenario.step * np.append(0, skipped + np.arange(1, samples + 1, stride))
+    times = scenario.step * np.append(0, skipped + np.arange(1, length * samples + 1, stride))
 
     window = scenario.run(controller, times)
     for left in reversed(range(count)):

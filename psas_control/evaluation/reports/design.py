@@ -164,7 +164,7 @@ class Design(Report, MayStandIn):
         It is that of the loop as it will run, with its observer and its sampling, from 0.01 to 100.
         It ends where the linear loop beneath the switching turns unstable. The cycle itself may
         last longer from starts near it, which is what `cycle_margins` finds.
-        Trims must also reach their setpoints, in a run that is not chaotic. For a nonlinear plant,
+        Trims must also reach their setpoints, and hold them for 40 periods. For a nonlinear plant,
         the margin is that of its linear model.
         """
         scenario = self._loop.scenario_on(self._loop.goal.model)

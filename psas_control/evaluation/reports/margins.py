@@ -67,7 +67,7 @@ def cycle_margins(design: Design | SwitchingSystem) -> CycleMargins:
 
     A design with ``dt`` has the margins of its digital loop, observer included. They end where that
     loop becomes unstable or comes to rest, and the delay is in addition to the hold. Trims
-    must also still reach their setpoints, in a run that is not chaotic. For a nonlinear plant, the
+    must also reach their setpoints, and hold them for 40 periods. For a nonlinear plant, the
     margins are those of its linear model.
 
     Parameters
@@ -170,7 +170,8 @@ def _delay_margin(
     )
     coarse = margin(controller, replace(scenario, pade_order=PADE_ORDERS[0]), parameter, criterion)
     fine = coarse
-    if coarse.value > MOST_QUEUED * (scenario.dt or 0):
+    is_proved = coarse.loss is None or coarse.loss.is_proved
+    if is_proved and coarse.value > MOST_QUEUED * (scenario.dt or 0):
         # A filter stood for the delay, so a finer one repeats the last stretch.
         finer = replace(scenario, pade_order=PADE_ORDERS[1])
         start = _short_of_the_end(coarse)

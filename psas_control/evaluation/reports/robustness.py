@@ -269,7 +269,7 @@ def _tried_on(design: Design, plants: dict[Any, Any], delay: float) -> Robustnes
             )
             dt = None
         scenarios.append(loop.scenario_on(plant, dt=dt, delay=delay))
-    outcomes = [evaluate(loop.controller, each, Criterion.SETTLES_LOCALLY) for each in scenarios]
+    outcomes = [evaluate(loop.controller, each, Criterion.REACHES) for each in scenarios]
     return Robustness(design, tuple(plants), scenarios, outcomes, delay)
 
 

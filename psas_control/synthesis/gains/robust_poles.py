@@ -22,7 +22,6 @@ from psas_control.synthesis.gains.reduction import Reduction, reduction_of
 from psas_control.synthesis.gains.scaling import controllable_split
 
 FREQUENCIES = np.array([0, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 9])
-NEARBY = np.exp(np.linspace(-0.3, 0.3, 13))  # The frequencies to which a cycle may move.
 
 
 def loop_sensitivity(candidate: Candidate, frequencies: Array = FREQUENCIES) -> float:
@@ -34,39 +33,6 @@ def loop_sensitivity(candidate: Candidate, frequencies: Array = FREQUENCIES) -> 
     K = candidate.K[: 1 if np.array_equal(*candidate.K) else 2]
     states = np.linalg.solve(points - problem.A - problem.B @ K, problem.B[None, None])
     return float(np.abs(np.linalg.eigvals(K @ states)).max())
-
-
-def is_clearly_robust(candidate: Candidate) -> bool:
-    """Return whether the describing function shows that a likely error of gain does little harm.
-
-    It applies to one output that is nearly a sine. False only means that an exact check is needed.
-    """
-    problem = candidate.reduction.problem
-    K = candidate.K[0]
-    if problem.specification.others or problem.plant.D.any() or not np.array_equal(*candidate.K):
-        return False
-    if not keeps_switching(candidate, policy.LIKELY_ERROR):
-        return False
-    points = problem.to_delta(np.complex128(1j) * NEARBY)[:, None, None] * np.eye(len(problem.A))
-    states = np.linalg.solve(points - problem.A - problem.B @ K, problem.B[None])
-    readouts = np.array([candidate.normal, problem.plant.c]) @ states
-
-    def responses(gain: float) -> ComplexArray:
-        """Return those of the switching signal and of the output, at the nearby frequencies."""
-        return_difference = np.eye(len(K)) - (gain - 1) * K @ states
-        pushes = np.linalg.solve(return_difference, gain * candidate.reduction.push)
-        return (readouts @ pushes[..., None])[..., 0].T
-
-    nominal = responses(1)[:, len(NEARBY) // 2, None]
-    for gain in (1 - policy.LIKELY_ERROR, 1 + policy.LIKELY_ERROR):
-        signal, output = responses(gain) / nominal
-        # The cycle moves to the frequency at which the switching signal lags as it did before.
-        lags = -np.angle(signal)
-        if not (lags[0] < 0 < lags[-1] and (np.diff(lags) > 0).all()):
-            return False
-        if not abs(np.interp(0, lags, np.abs(output)) - 1) < policy.HARMLESS_CHANGE:
-            return False
-    return True
 
 
 def keeps_switching(candidate: Candidate, error: float) -> bool:

@@ -17,7 +17,8 @@ from psas_control.controllers.controller import Controller, estimator_of, with_r
 from psas_control.controllers.estimator import Estimator
 from psas_control.controllers.observer import ObserverController
 from psas_control.controllers.regulated import RegulatedController, regulation_of
-from psas_control.cycles.cycle import cycle_near
+from psas_control.cycles.cycle import known_cycle
+from psas_control.cycles.orbit import chain_of_modes
 from psas_control.cycles.search.find import find_limit_cycle
 from psas_control.evaluation.evaluate import Criterion, evaluate
 from psas_control.evaluation.loop import Loop
@@ -95,7 +96,10 @@ class _Observed:
         if cycle.sliding.any():
             found = find_limit_cycle(loop.system, states[0])
         else:
-            found = cycle_near(loop.system, cycle.mode_sequence, states, cycle.dwell_times)
+            # Along the cycle the estimate is right, so the original's check of the guards holds.
+            found = known_cycle(
+                chain_of_modes(loop.system, cycle.mode_sequence, states, cycle.dwell_times)
+            )
         if not found or abs(found.period / cycle.period - 1) > SAME_CYCLE:
             return None
         return replace(loop, guess=found)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,6 @@ from psas_control.synthesis.regulators.tracker import trackers
 from psas_control.synthesis.regulators.trials import Regulator, is_blind, not_computable
 from psas_control.synthesis.select import Fault, Selection, Verdict, select
 from psas_control.synthesis.task import Task
-
 
 STATE_FEEDBACK = (None,)  # In place of the observers.
 
@@ -49,7 +47,8 @@ def _kept_or_better(task: Task, present: Loop) -> tuple[Verdict, str]:
     """Return the verdict on the present gains, or on others if they hold better; and its `why`."""
     _, regulation = regulation_of(present.controller)
     task = replace(task, sectors=regulation.sectors)
-    kept = _tried(task, [Proposal(regulation, lambda: regulation, present.goal.scenario.step)]).best
+    selection = _tried(task, [Proposal(regulation, lambda: regulation, present.goal.scenario.step)])
+    kept = selection[0] if selection.best.is_ruled_out else selection.best
     has_trims = present.controller.rhythm == "plant"
     # Trims have to pass every trial, since a generator could take their place.
     if kept.cost >= (Weight.SPARE if has_trims else Weight.PROMISED):
