@@ -13,7 +13,7 @@ from psas_control.base.report import show
 from psas_control.controllers.discrete import with_infinities
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.engine.tolerances import TINY
-from psas_control.evaluation.specification import Specification, allowed_error, input_loads
+from psas_control.evaluation.specification import Specification, allowed_error, input_usages
 from psas_control.model.plant import Plant
 from psas_control.phase.on_cycle import wrapped, wrapped_lags
 
@@ -144,7 +144,7 @@ class Metrics:
 
 def over_the_limit(wanted: Specification, ranges: Array, slack: float = 0.0) -> list[Miss]:
     """Say if inputs with these ranges, (input, 2), exceed `max_input`."""
-    if wanted.input_limits is None or (input_loads(wanted, ranges) <= 1 + slack).all():
+    if wanted.input_limits is None or (input_usages(wanted, ranges) <= 1 + slack).all():
         return []
     if wanted.min_input is None:
         return [Miss("peak input", np.abs(ranges).max(axis=1), wanted.max_input, 0.0)]

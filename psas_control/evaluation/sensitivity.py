@@ -71,9 +71,11 @@ def _is_clearly_robust(loop: Loop) -> bool:
     """
     system = loop.system
     first, second = system.modes[0], system.modes[-1]
-    is_relay = system.surface and not system.hysteresis and np.array_equal(first.A, second.A)
+    if system.surface is None or system.hysteresis or loop.system_stands_in:
+        return False
+    normal = system.surface.normal
     is_sine = loop.metrics.distortion < policy.SINE_DISTORTION and not loop.specification.others
-    if not (is_relay and is_sine) or first.D.any() or loop.system_stands_in:
+    if not is_sine or first.D.any():
         return False
     gains = np.array([1, 1 - policy.LIKELY_ERROR, 1 + policy.LIKELY_ERROR])
     for gain in gains[1:]:
@@ -85,7 +87,7 @@ def _is_clearly_robust(loop: Loop) -> bool:
     errors = gains[:, None, None, None] - 1
     pushes = second.b - first.b + errors * (first.B @ (second.d - first.d))
     states = np.linalg.solve(points - first.A - errors * (first.B @ first.K), pushes.mT)[..., 0]
-    responses = np.array([system.surface.normal, first.C[loop.specification.output]]) @ states.mT
+    responses = np.array([normal, first.C[loop.specification.output]]) @ states.mT
     for signal, output in responses[1:] / responses[0, :, len(NEARBY) // 2, None]:
         # The cycle moves to the frequency at which the switching signal lags as it did before.
         lags = -np.angle(signal)

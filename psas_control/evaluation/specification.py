@@ -154,7 +154,7 @@ def phasors(wanted: Specification) -> ComplexArray:
     return np.array([c.amplitude * np.exp(-2j * np.pi * c.lag) for c in wanted.channels])
 
 
-def input_loads(wanted: Specification, ranges: Array) -> Array:
+def input_usages(wanted: Specification, ranges: Array) -> Array:
     """Return how much of its limit each input takes, from its range; without limits, its peak.
 
     An uneven limit has no size to compare with, so there the room is set against the swing.

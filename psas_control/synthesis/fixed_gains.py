@@ -19,7 +19,7 @@ from psas_control.evaluation.sensitivity import fragility
 from psas_control.policy import Weight
 from psas_control.synthesis import checks
 from psas_control.synthesis.gains.candidate import Candidate
-from psas_control.synthesis.gains.pole_search import MOST_LOAD
+from psas_control.synthesis.gains.pole_search import MOST_USAGE
 from psas_control.synthesis.gains.robust_poles import (
     alternatives,
     keeps_switching,
@@ -84,7 +84,7 @@ def checked_gains(task: Task, candidates: Iterable[Candidate]) -> Gains:
 
 def _closed(task: Task, candidate: Candidate) -> Gains:
     """Return the candidate's loop, in the units in which the user receives the gains."""
-    task = task.with_default_offsets(candidate.reduction.rests.is_settable)
+    task = task.with_default_offsets(candidate.reduction.equilibria.is_settable)
     loop = task.loop(candidate.controller(task.model), guess=candidate.cycle_guess())
     if task.specification.dt is not None:
         return Gains(loop, candidate)
@@ -123,15 +123,15 @@ def _alternatives(task: Task, first: Gains) -> Iterator[Candidate]:
     if task.poles is not None and task.poles.rest is not None:
         return
     error = task.specification.uncertainty or policy.LIKELY_ERROR
-    most_load = np.inf if task.specification.max_input is None else MOST_LOAD
+    most_usage = np.inf if task.specification.max_input is None else MOST_USAGE
     found = alternatives(first.candidate.reduction.problem, task.poles)
-    stable = [each for each in found if keeps_switching(each, error) and each.load <= most_load]
+    stable = [each for each in found if keeps_switching(each, error) and each.usage <= most_usage]
     stable.sort(key=loop_sensitivity)
-    light_load = policy.LIGHT_EFFORT * first.candidate.load
-    heavy_load = policy.HEAVY_EFFORT * first.candidate.load
-    yield from [each for each in stable if each.load <= light_load][: policy.MOST_ALTERNATIVES]
-    heavy = [each for each in stable if light_load < each.load <= heavy_load]
-    yield from sorted(heavy[: policy.MOST_ALTERNATIVES], key=lambda each: each.load)
+    light_usage = policy.LIGHT_EFFORT * first.candidate.usage
+    heavy_usage = policy.HEAVY_EFFORT * first.candidate.usage
+    yield from [each for each in stable if each.usage <= light_usage][: policy.MOST_ALTERNATIVES]
+    heavy = [each for each in stable if light_usage < each.usage <= heavy_usage]
+    yield from sorted(heavy[: policy.MOST_ALTERNATIVES], key=lambda each: each.usage)
 
 
 def _beside(task: Task, first: Gains, others: Iterable[Candidate]) -> Iterator[Gains]:
@@ -160,7 +160,7 @@ def _least_varying(task: Task, first: Gains) -> Gains:
     selection = Selection()
 
     def is_worth_trying(candidate: Candidate) -> bool:
-        is_light = candidate.load <= policy.LIGHT_EFFORT * first.candidate.load
+        is_light = candidate.usage <= policy.LIGHT_EFFORT * first.candidate.usage
         return is_light or selection.least_cost >= policy.FRAGILE_CHANGE
 
     others = takewhile(is_worth_trying, _alternatives(task, first))

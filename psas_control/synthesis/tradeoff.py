@@ -140,5 +140,5 @@ def _tradeoff(search: PoleSearch, task: Task) -> EffortTradeoff:
 
 
 def _cheapest_for_each_decay(search: PoleSearch) -> list[Candidate]:
-    by_load = sorted(search.grid().items(), key=lambda item: -item[1].load)
-    return list({decay: candidate for (decay, _), candidate in by_load}.values())
+    by_usage = sorted(search.grid().items(), key=lambda item: -item[1].usage)
+    return list({decay: candidate for (decay, _), candidate in by_usage}.values())

@@ -72,7 +72,7 @@ def warn_of_gains(loop: Loop, candidate: Candidate, harm: str) -> None:
 def _moved_above_nyquist(candidate: Candidate) -> Array:
     """Return the frequencies of the poles that the gains move, but see only through an alias."""
     problem = candidate.reduction.problem
-    aliased = problem.movable_poles[problem.movable_poles.imag * problem.step > np.pi]
+    aliased = problem.controllable_poles[problem.controllable_poles.imag * problem.step > np.pi]
     placed = np.exp(candidate.reduction.rest_poles * problem.step)
     moves = np.abs(np.exp(aliased * problem.step)[:, None] - placed).min(axis=1, initial=np.inf)
     return aliased.imag[moves > UNMOVED]

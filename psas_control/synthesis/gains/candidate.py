@@ -14,7 +14,7 @@ from psas_control.controllers.discrete import with_infinities
 from psas_control.cycles.solver import Corrections, Failure, solve
 from psas_control.engine.tolerances import TINY
 from psas_control.evaluation.methods.periodic import periodic_response
-from psas_control.evaluation.specification import Specification, input_loads, phasors
+from psas_control.evaluation.specification import Specification, input_usages, phasors
 from psas_control.model.plant import Plant, fed_back
 from psas_control.synthesis.gains.motion import shift_into_limits
 from psas_control.synthesis.gains.reduction import Reduction, with_outputs_scaled
@@ -50,31 +50,31 @@ class Candidate:
         return self.ranges[-len(units) :] * units[:, None]
 
     @property
-    def loads(self) -> Array:
-        return input_loads(self.reduction.problem.specification, self.input_ranges)
+    def usages(self) -> Array:
+        return input_usages(self.reduction.problem.specification, self.input_ranges)
 
     @property
-    def load(self) -> float:
+    def usage(self) -> float:
         """The greatest share of its limit that an input takes; without limits, the peak."""
-        return float(self.loads.max())
+        return float(self.usages.max())
 
     def _fitted(self) -> Candidate:
         """Scale the cycle to the amplitude, and move it along the equilibria to the offsets."""
         problem = self.reduction.problem
-        rests = self.reduction.rests
+        equilibria = self.reduction.equilibria
         wanted = problem.specification
         outputs = problem.plant.outputs
         n = len(self.normal)
         gain = 2 * wanted.amplitude / np.ptp(self.ranges[0])
         centres, inputs = np.split(gain * self.ranges, [len(outputs)])
         shifts = [channel.offset or 0.0 for channel in wanted.channels] - centres.mean(axis=1)
-        rest = rests.units @ shifts
+        rest = equilibria.units @ shifts
         if wanted.min_input is not None and wanted.input_limits is not None:
             units = problem.plant.input_units[:, None]
             limits = with_infinities(wanted.input_limits) / np.maximum(units, TINY)
-            rest += shift_into_limits(rests.idle, inputs + rest[n:, None], limits)
-        moves = np.where(rests.is_settable, shifts, outputs @ rest)
-        check_offsets(wanted, shifts - moves, problem.movable_poles)
+            rest += shift_into_limits(equilibria.idle, inputs + rest[n:, None], limits)
+        moves = np.where(equilibria.is_settable, shifts, outputs @ rest)
+        check_offsets(wanted, shifts - moves, problem.controllable_poles)
         return replace(
             self,
             d=gain * self.d + rest[n:] - self.K @ rest[:n],
@@ -151,22 +151,22 @@ def _of_any_size(reduction: Reduction, pairs: ComplexArray) -> Candidate:
     return Candidate(reduction, pairs, K, d, normal, switches[:, :-1], ranges, float(multiplier))
 
 
-def check_offsets(wanted: Specification, misses: Array, movable_poles: ComplexArray) -> None:
+def check_offsets(wanted: Specification, misses: Array, controllable_poles: ComplexArray) -> None:
     """Refuse an offset that was asked for, and that the nearest equilibrium misses."""
     for channel, miss in zip(wanted.channels, np.abs(misses), strict=True):
         if channel.offset is not None and miss > wanted.tolerance * channel.amplitude:
-            raise fixed_offset(channel.offset, movable_poles, bool(wanted.others))
+            raise fixed_offset(channel.offset, controllable_poles, bool(wanted.others))
 
 
 def fixed_offset(
-    offset: float, movable_poles: ComplexArray, has_others: bool = False
+    offset: float, controllable_poles: ComplexArray, has_others: bool = False
 ) -> InfeasibleError:
     """Return the refusal for an offset that the input cannot set."""
     cause = "the DC gain from the input to this output is zero"
     remedy = "leave offset=None, or choose another output"
     if has_others:
         cause = "at rest this output is zero, or follows from the others"
-    elif np.abs(movable_poles).min() < AT_THE_ORIGIN:
+    elif np.abs(controllable_poles).min() < AT_THE_ORIGIN:
         # An integrator that the output does not see leaves a zero at the origin, once it is moved.
         cause = (
             "the DC gain to this output is zero once every state is held bounded, as for a speed "

@@ -24,7 +24,7 @@ class Motions(NamedTuple):
     idle: Any
 
 
-class Movable(NamedTuple):
+class ControllablePart(NamedTuple):
     """The part of a scaled plant that the input moves. `outputs` act on states and then inputs."""
 
     A: Array
@@ -65,7 +65,7 @@ class Movable(NamedTuple):
         return self.outputs @ np.vstack([states, np.eye(self.B.shape[1])])
 
 
-class Rests(NamedTuple):
+class Equilibria(NamedTuple):
     """The equilibria, as in `Motions`. An offset that cannot be set has a column of zeros."""
 
     units: Array
@@ -73,14 +73,14 @@ class Rests(NamedTuple):
     is_settable: BoolArray
 
 
-def rests_of(plant: Movable, wanted: Specification) -> Rests:
+def equilibria_of(plant: ControllablePart, wanted: Specification) -> Equilibria:
     """Where the offsets depend on each other, those that were asked for come first."""
     order = np.argsort([channel.offset is None for channel in wanted.channels], kind="stable")
     is_settable = plant.independent(0, order.tolist())
     units = np.zeros(plant.outputs.T.shape)
     found = plant.motions(0, is_settable)
     units[:, is_settable] = found.units
-    return Rests(units, found.idle, is_settable)
+    return Equilibria(units, found.idle, is_settable)
 
 
 def shift_into_limits(idle: Array, ranges: Array, limits: Array) -> Array:
@@ -99,7 +99,7 @@ def shift_into_limits(idle: Array, ranges: Array, limits: Array) -> Array:
     return idle @ weights
 
 
-def check_independent(plant: Movable) -> None:
+def check_independent(plant: ControllablePart) -> None:
     """Refuse outputs that the inputs cannot move one by one, at any frequency."""
     count = len(plant.outputs)
     with np.errstate(all="ignore"):
@@ -114,7 +114,7 @@ def check_independent(plant: Movable) -> None:
         )
 
 
-def check_no_zero(plant: Movable) -> None:
+def check_no_zero(plant: ControllablePart) -> None:
     if not plant.independent(1j, list(range(len(plant.outputs)))).all():
         raise InfeasibleError(
             "the plant has a zero at this frequency, where its outputs cannot move one by one; "

@@ -24,7 +24,7 @@ from psas_control.synthesis.gains.reduction import Reduction, input_sizes, reduc
 from psas_control.synthesis.gains.surfaces import with_locking_surfaces
 
 MOST_TURN = 1 - 1e-6
-MOST_LOAD = 1 - 1e-6  # Of the limit, which leaves room between a prediction and its check.
+MOST_USAGE = 1 - 1e-6  # Of the limit, which leaves room between a prediction and its check.
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ class PoleSearch:
             except (np.linalg.LinAlgError, InfeasibleError) as error:
                 refusal = error
                 continue
-            if candidate.multiplier < 1 and math.isfinite(candidate.load):
+            if candidate.multiplier < 1 and math.isfinite(candidate.usage):
                 found[place] = candidate
         if not found:
             raise refusal
@@ -100,7 +100,7 @@ class PoleSearch:
         usual = policy.LIMITED_DECAYS[policy.LIMITED_DECAYS > policy.LEAST_DECAY]
         if self.poles is not None:
             return usual, (policy.OSCILLATOR_TURN,)
-        nearest = min(self.problem.movable_poles, key=lambda pole: abs(pole - 1j))
+        nearest = min(self.problem.controllable_poles, key=lambda pole: abs(pole - 1j))
         distance = abs(nearest - 1j)
         if distance > policy.NEAR_RESONANCE:
             return usual, policy.LIMITED_TURNS
@@ -111,7 +111,7 @@ class PoleSearch:
 
     def _fastest_within_limit(self) -> Iterator[Candidate]:
         grid = self.grid()
-        within = {place: each for place, each in grid.items() if each.load <= MOST_LOAD}
+        within = {place: each for place, each in grid.items() if each.usage <= MOST_USAGE}
         if not within:
             raise _over_the_limit(list(grid.values()), self.poles is not None)
         candidates = list(within.values())
@@ -121,7 +121,7 @@ class PoleSearch:
             if decay > fastest / 2 and len(faster) and (faster[0], turn) in grid.keys() - within:
                 candidates.append(self._at_the_limit(decay, faster[0], turn))
         ceiling = np.inf
-        for each in pareto_front([each for each in candidates if each.load <= MOST_LOAD]):
+        for each in pareto_front([each for each in candidates if each.usage <= MOST_USAGE]):
             # Neighbours tend to fail alike, so each fallback is clearly slower than the last.
             if (rate := -np.log(each.multiplier)) <= ceiling:
                 ceiling = rate * policy.FALLBACK_STRIDE
@@ -129,7 +129,7 @@ class PoleSearch:
 
     def _at_the_limit(self, slow: float, fast: float, turn: float) -> Candidate:
         def excess(decay: float) -> float:
-            return self.at(decay, turn).load - MOST_LOAD
+            return self.at(decay, turn).usage - MOST_USAGE
 
         precision = 1e-4 * slow
         return self.at(max(slow, brentq(excess, slow, fast, xtol=precision) - precision), turn)
@@ -138,8 +138,8 @@ class PoleSearch:
 def pareto_front(candidates: list[Candidate]) -> list[Candidate]:
     """Return those that none beats in both speed and load, the fastest first."""
     front: list[Candidate] = []
-    for each in sorted(candidates, key=lambda each: (float(f"{each.multiplier:.9g}"), each.load)):
-        if not front or each.load < front[-1].load:
+    for each in sorted(candidates, key=lambda each: (float(f"{each.multiplier:.9g}"), each.usage)):
+        if not front or each.usage < front[-1].usage:
             front.append(each)
     return front
 
@@ -147,7 +147,7 @@ def pareto_front(candidates: list[Candidate]) -> list[Candidate]:
 def _over_the_limit(candidates: list[Candidate], has_fixed_poles: bool) -> InfeasibleError:
     wanted = candidates[0].reduction.problem.specification
     assert wanted.input_limits is not None
-    least = min(candidates, key=lambda each: each.load)
+    least = min(candidates, key=lambda each: each.usage)
     fitting = max(map(_fitting_amplitude, candidates))
     remedy = "even the offset alone takes more, so lower it or raise the limit"
     limit = np.array(wanted.max_input)
@@ -170,12 +170,12 @@ def _over_the_limit(candidates: list[Candidate], has_fixed_poles: bool) -> Infea
 def _fitting_amplitude(candidate: Candidate) -> float:
     """Each input is what holds the offsets, plus a swing in proportion to the amplitude."""
     problem = candidate.reduction.problem
-    units = candidate.reduction.rests.units
+    units = candidate.reduction.equilibria.units
     wanted = problem.specification
     ranges = candidate.input_ranges
     steady = units[len(problem.A) :] @ [channel.offset or 0.0 for channel in wanted.channels]
     steady = (steady * problem.plant.input_units)[:, None]
-    rooms = (MOST_LOAD * np.array(wanted.input_limits) - steady) * [-1, 1]
+    rooms = (MOST_USAGE * np.array(wanted.input_limits) - steady) * [-1, 1]
     if (rooms <= 0).any():
         return 0.0
     return float(wanted.amplitude / ((ranges - steady) * [-1, 1] / rooms).max())

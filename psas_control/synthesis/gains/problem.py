@@ -22,10 +22,10 @@ from psas_control.model.plant import Plant, fed_back
 from psas_control.synthesis.gains.default_poles import without_slowest_two
 from psas_control.synthesis.gains.motion import (
     Motions,
-    Rests,
+    Equilibria,
     check_independent,
     check_no_zero,
-    rests_of,
+    equilibria_of,
 )
 from psas_control.synthesis.gains.placement import Placement
 from psas_control.synthesis.gains.scaling import ScaledPlant, controllable_split, scaled_plant
@@ -45,12 +45,12 @@ class Problem:
         to the continuous one as the step does to zero; so one placement serves both.
     dwells
         The time to spend in each mode.
-    movable, fixed
+    controllable, fixed
         Orthonormal bases of the controllable subspace and of its complement.
-    movable_poles, fixed_poles
+    controllable_poles, uncontrollable_poles
         The plant's poles in each.
     spared_poles
-        With one input, the movable poles that do not become the oscillator's.
+        With one input, the controllable poles that do not become the oscillator's.
     """
 
     specification: Specification
@@ -60,16 +60,16 @@ class Problem:
     A: Array
     B: Array
     placement: Placement
-    movable: Array
+    controllable: Array
     fixed: Array
-    movable_poles: ComplexArray
-    fixed_poles: ComplexArray
+    controllable_poles: ComplexArray
+    uncontrollable_poles: ComplexArray
     spared_poles: ComplexArray
 
     @property
     def order(self) -> int:
         """The number of controllable states."""
-        return len(self.movable_poles)
+        return len(self.controllable_poles)
 
     @property
     def has_one_input(self) -> bool:
@@ -77,15 +77,15 @@ class Problem:
         return bool(self.B.any(axis=0).sum() == 1)
 
     @cached_property
-    def rests(self) -> Rests:
-        found = rests_of(self.plant.movable(self.movable), self.specification)
+    def equilibria(self) -> Equilibria:
+        found = equilibria_of(self.plant.controllable(self.controllable), self.specification)
         return found._replace(units=self._whole(found.units), idle=self._whole(found.idle))
 
     @cached_property
     def motions(self) -> Motions:
         """Those at the wanted frequency. Refuses a zero of the plant there."""
-        plant = self.plant.movable(self.movable, self.A, self.B)
-        check_no_zero(self.plant.movable(self.movable))
+        plant = self.plant.controllable(self.controllable, self.A, self.B)
+        check_no_zero(self.plant.controllable(self.controllable))
         return Motions(*map(self._whole, plant.motions(self.turning)))
 
     @property
@@ -94,41 +94,47 @@ class Problem:
         return complex(self.to_delta(np.array([2j * np.pi / self.dwells.sum()]))[0])
 
     def _whole(self, motions: Any) -> Any:
-        return np.vstack([self.movable @ motions[: self.order], motions[self.order :]])
+        return np.vstack([self.controllable @ motions[: self.order], motions[self.order :]])
 
     def fields(self, K: Array, d: Array) -> Array:
         """Return each mode's closed loop as a matrix that acts on ``[x, 1]``."""
         return homogeneous(fed_back(self.A, self.B, K, d))
 
     def moving_only(self, poles: ComplexArray) -> Problem:
-        """Return the problem whose gains see only these movable poles, and so keep the rest."""
-        all_points = self.to_delta(self.movable_poles)
-        is_moved = np.isin(self.movable_poles, poles)
+        """Return the problem whose gains see only these controllable poles, and so keep the rest."""
+        all_points = self.to_delta(self.controllable_poles)
+        is_moved = np.isin(self.controllable_poles, poles)
 
         def is_kept(real: float, imag: float) -> bool:
             return not is_moved[np.abs(all_points - complex(real, imag)).argmin()]
 
-        _, vectors, count = scipy.linalg.schur(self.movable.T @ self.A @ self.movable, sort=is_kept)
+        _, vectors, count = scipy.linalg.schur(
+            self.controllable.T @ self.A @ self.controllable, sort=is_kept
+        )
         if count != self.order - len(poles):
             raise np.linalg.LinAlgError  # The poles are too close together to be told apart.
         # The last Schur vectors span a left-invariant subspace: states with their own equation.
         return replace(
             self,
-            placement=Placement.of(self.A, self.B, self.movable @ vectors[:, count:]),
+            placement=Placement.of(self.A, self.B, self.controllable @ vectors[:, count:]),
             fixed=self.fixed[:, :0],
-            movable_poles=poles,
-            fixed_poles=np.append(self.fixed_poles, self.movable_poles[~is_moved]),
+            controllable_poles=poles,
+            uncontrollable_poles=np.append(
+                self.uncontrollable_poles, self.controllable_poles[~is_moved]
+            ),
             spared_poles=without_slowest_two(poles),
         )
 
     def few_poles(self) -> Iterator[ComplexArray]:
         """Yield small sets of poles to move: all that do not decay, and some that move easily."""
-        A = self.movable.T @ self.plant.A @ self.movable
-        B = self.movable.T @ self.plant.B
+        A = self.controllable.T @ self.plant.A @ self.controllable
+        B = self.controllable.T @ self.plant.B
         poles, left = scipy.linalg.eig(A, left=True, right=False)
         ease = np.linalg.norm(left.conj().T @ B, axis=1) / np.abs(1j - poles)
-        poles = self.movable_poles[np.abs(self.movable_poles - poles[:, None]).argmin(axis=1)]
-        lasting = self.movable_poles[self.movable_poles.real > -NO_DECAY]
+        poles = self.controllable_poles[
+            np.abs(self.controllable_poles - poles[:, None]).argmin(axis=1)
+        ]
+        lasting = self.controllable_poles[self.controllable_poles.real > -NO_DECAY]
         ranked = [p for p in poles[np.argsort(-ease)] if p.imag >= 0 and p.real <= -NO_DECAY]
         for count in range(3):
             for chosen in itertools.combinations(ranked[: policy.MOST_POLE_CHOICES], count):
@@ -142,7 +148,7 @@ class Problem:
         """Return a pole that has to move, and that the input hardly can, by Hautus's test."""
         A = self.plant.A
         B = self.plant.B / np.linalg.norm(self.plant.B)
-        for pole in self.movable_poles[self.movable_poles.real > -NO_DECAY]:
+        for pole in self.controllable_poles[self.controllable_poles.real > -NO_DECAY]:
             pencil = np.hstack([A - pole * np.eye(len(A)), B * max(abs(pole), 1)])
             if np.linalg.svd(pencil, compute_uv=False)[-1] < BARELY * max(abs(pole), 1):
                 return complex(pole * self.plant.omega)
@@ -167,10 +173,10 @@ def as_problem(
     plant: Plant, specification: Specification, input_units: Array, tolerance: float
 ) -> Problem:
     """Refuse a plant that cannot oscillate. A weaker coupling than `tolerance` counts as none."""
-    scaled, movable, fixed = split_plant(plant, specification, input_units, tolerance)
+    scaled, controllable, fixed = split_plant(plant, specification, input_units, tolerance)
     step = (specification.dt or 0.0) * specification.omega
     A, B = _delta_form(scaled.A, scaled.B, step) if step else (scaled.A, scaled.B)
-    movable_poles = poles_of(movable.T @ scaled.A @ movable)
+    controllable_poles = poles_of(controllable.T @ scaled.A @ controllable)
     return Problem(
         specification,
         scaled,
@@ -178,12 +184,12 @@ def as_problem(
         dwells_of(specification),
         A,
         B,
-        Placement.of(A, B, movable),
-        movable,
+        Placement.of(A, B, controllable),
+        controllable,
         fixed,
-        movable_poles,
+        controllable_poles,
         poles_of(fixed.T @ scaled.A @ fixed),
-        without_slowest_two(movable_poles),
+        without_slowest_two(controllable_poles),
     )
 
 
@@ -192,19 +198,21 @@ def split_plant(
 ) -> tuple[ScaledPlant, Array, Array]:
     """Return the scaled plant, and bases of the states that the input moves and of the others."""
     scaled = scaled_plant(plant, specification.outputs, specification.omega, input_units)
-    movable, fixed = controllable_split(scaled.A, scaled.B, tolerance)
-    fixed_poles = poles_of(fixed.T @ scaled.A @ fixed)
-    refusal = _unstabilisable(fixed_poles, scaled) or _unmoved(scaled, movable, tolerance, least)
+    controllable, fixed = controllable_split(scaled.A, scaled.B, tolerance)
+    uncontrollable_poles = poles_of(fixed.T @ scaled.A @ fixed)
+    refusal = _unstabilisable(uncontrollable_poles, scaled) or _unmoved(
+        scaled, controllable, tolerance, least
+    )
     if refusal:
         # A period far from the plant's time scales hides couplings that are there.
         rate = spectral_radius(plant.A) or specification.omega
         own = scaled_plant(plant, specification.output, rate, input_units)
-        if controllable_split(own.A, own.B, tolerance)[0].shape[1] > movable.shape[1]:
+        if controllable_split(own.A, own.B, tolerance)[0].shape[1] > controllable.shape[1]:
             raise IllConditionedError.showing("at this period the input's reach is lost")
         raise refusal
     if specification.others:
-        check_independent(scaled.movable(movable))
-    return scaled, movable, fixed
+        check_independent(scaled.controllable(controllable))
+    return scaled, controllable, fixed
 
 
 def dwells_of(wanted: Specification) -> Array:
@@ -227,9 +235,11 @@ def dwells_of(wanted: Specification) -> Array:
     return np.array(counts) * wanted.dt * wanted.omega
 
 
-def _unstabilisable(fixed_poles: ComplexArray, plant: ScaledPlant) -> InfeasibleError | None:
+def _unstabilisable(
+    uncontrollable_poles: ComplexArray, plant: ScaledPlant
+) -> InfeasibleError | None:
     rounding = 1e-14 * max(np.abs(plant.A).max(), 1.0)
-    lasting = fixed_poles[fixed_poles.real >= -rounding]
+    lasting = uncontrollable_poles[uncontrollable_poles.real >= -rounding]
     if not len(lasting):
         return None
     # A pole at the origin should be named as 0, not as its rounding error.
@@ -243,15 +253,15 @@ def _unstabilisable(fixed_poles: ComplexArray, plant: ScaledPlant) -> Infeasible
 
 
 def _unmoved(
-    plant: ScaledPlant, movable: Array, tolerance: float, least: int
+    plant: ScaledPlant, controllable: Array, tolerance: float, least: int
 ) -> InfeasibleError | None:
-    seen = np.abs(plant.c @ movable).max(initial=0)
+    seen = np.abs(plant.c @ controllable).max(initial=0)
     if seen <= tolerance * np.abs(plant.c).max() and not plant.D.any():
         return InfeasibleError(
             "the input cannot move the output: its transfer function is zero",
             "choose another with output=, or check B and C",
         )
-    if movable.shape[1] < least:
+    if controllable.shape[1] < least:
         return InfeasibleError(
             "the input moves fewer than two states, and an oscillation needs two",
             "add the actuator's dynamics or an integrator to the plant, give regulate=True, or use "

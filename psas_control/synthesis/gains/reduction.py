@@ -13,7 +13,7 @@ from psas_control.base.report import show
 from psas_control.engine.tolerances import TINY
 from psas_control.evaluation.specification import phasors
 from psas_control.synthesis.gains.default_poles import settled
-from psas_control.synthesis.gains.motion import NO_GAIN, Rests
+from psas_control.synthesis.gains.motion import NO_GAIN, Equilibria
 from psas_control.synthesis.gains.placement import Placement, leading
 from psas_control.synthesis.gains.poles import without
 from psas_control.synthesis.gains.problem import Problem
@@ -35,7 +35,7 @@ class Reduction:
     ----------
     rest_poles
         The other poles that were placed.
-    rests
+    equilibria
         The equilibria that set the outputs' offsets.
     """
 
@@ -46,7 +46,7 @@ class Reduction:
     A: Array
     b: Array
     rest_poles: ComplexArray
-    rests: Rests
+    equilibria: Equilibria
 
     def planar_gain(self, pair: ComplexArray) -> Array:
         """Return the feedback from z to v that gives the planar system these poles (Ackermann)."""
@@ -58,12 +58,14 @@ class Reduction:
 def reduction_of(problem: Problem, rest: ComplexArray | None, decay: float) -> Reduction:
     """Place the poles `rest`; without them, have the plant's own decay at least at this rate."""
     if rest is not None:
-        rest = _movable_of(rest, problem)
+        rest = _controllable_of(rest, problem)
     elif problem.has_one_input:
         rest = settled(problem.spared_poles, decay)
     if problem.specification.others:
         return _turning(problem, rest, decay)
-    others = np.concatenate([problem.fixed_poles, problem.movable_poles if rest is None else rest])
+    others = np.concatenate(
+        [problem.uncontrollable_poles, problem.controllable_poles if rest is None else rest]
+    )
     # Any pair will do to find L by, so take one that no other pole can be mistaken for.
     stand_in = max(STAND_INS, key=lambda pole: np.abs(others - pole).min(initial=0.15))
     K, rest = _placed(problem, stand_in, rest, decay)
@@ -72,8 +74,8 @@ def reduction_of(problem: Problem, rest: ComplexArray | None, decay: float) -> R
     K = K + _feedforward(problem, K)
     closed = problem.A + problem.B @ K
     L = left_subspace(closed, problem.to_delta(np.array([stand_in]))[0])
-    push, rests = _input_directions(problem, K)
-    return Reduction(problem, K, push, L, L @ closed @ L.T, L @ problem.B @ push, rest, rests)
+    push, equilibria = _input_directions(problem, K)
+    return Reduction(problem, K, push, L, L @ closed @ L.T, L @ problem.B @ push, rest, equilibria)
 
 
 def _turning(problem: Problem, rest: ComplexArray | None, decay: float) -> Reduction:
@@ -101,7 +103,7 @@ def _turning(problem: Problem, rest: ComplexArray | None, decay: float) -> Reduc
     L = left_subspace(closed, problem.turning)
     push = _cleanest_push(problem, K, L, motion)
     return Reduction(
-        problem, K, push, L, L @ closed @ L.T, L @ problem.B @ push, rest, problem.rests
+        problem, K, push, L, L @ closed @ L.T, L @ problem.B @ push, rest, problem.equilibria
     )
 
 
@@ -136,10 +138,10 @@ def with_outputs_scaled(reduction: Reduction, factors: Array) -> Reduction:
     return replace(reduction, K=K, A=L @ (problem.A + problem.B @ K) @ L.T)
 
 
-def _movable_of(rest: ComplexArray, problem: Problem) -> ComplexArray:
+def _controllable_of(rest: ComplexArray, problem: Problem) -> ComplexArray:
     """Accept poles for the controllable states, with or without the uncontrollable ones."""
     wanted = problem.order - 2
-    fixed = problem.fixed_poles
+    fixed = problem.uncontrollable_poles
     named = show(fixed * problem.plant.omega)
     if len(rest) == wanted + len(fixed):
         rest = without(rest, fixed)
@@ -182,7 +184,7 @@ def _feedforward(problem: Problem, K: Array) -> Array:
 
     Any gains there leave the cycle as it is. These do not depend on the coordinates.
     """
-    movable = problem.movable
+    controllable = problem.controllable
     fixed = problem.fixed
     plant = problem.plant
     poles, modes = np.linalg.eig(fixed.T @ problem.A @ fixed)
@@ -193,18 +195,20 @@ def _feedforward(problem: Problem, K: Array) -> Array:
     # The unknowns are the controllable part of a mode's state, and its input.
     cost = np.vstack(
         [
-            weight * np.append(plant.c @ movable, plant.D),
+            weight * np.append(plant.c @ controllable, plant.D),
             np.eye(len(K), len(K) + problem.order, problem.order),
         ]
     )
     gains = []
     for pole, mode in zip(poles, (fixed @ modes).T, strict=True):
-        pencil = movable.T @ np.hstack([problem.A @ movable - pole * movable, problem.B])
-        some = np.linalg.lstsq(pencil, -movable.T @ problem.A @ mode)[0]
+        pencil = controllable.T @ np.hstack(
+            [problem.A @ controllable - pole * controllable, problem.B]
+        )
+        some = np.linalg.lstsq(pencil, -controllable.T @ problem.A @ mode)[0]
         others = scipy.linalg.null_space(pencil)
         stir = cost @ some + np.append(weight * plant.whole_c @ mode, np.zeros(len(K)))
         best = some - others @ np.linalg.lstsq(cost @ others, stir)[0]
-        gains.append(best[problem.order :] - K @ movable @ best[: problem.order])
+        gains.append(best[problem.order :] - K @ controllable @ best[: problem.order])
     return np.linalg.solve(modes.T, np.array(gains)).T.real @ fixed.T
 
 
@@ -232,17 +236,19 @@ def _responses(
     return states, inputs, problem.plant.c @ states + problem.plant.D @ inputs
 
 
-def _input_directions(problem: Problem, K: Array) -> tuple[Array, Rests]:
+def _input_directions(problem: Problem, K: Array) -> tuple[Array, Equilibria]:
     """Return the direction in which to switch v, and the equilibrium, that take the least input."""
     states, inputs, outputs = _responses(problem, K, 1j * np.append(0, HARMONICS))
     push = _best_direction(outputs[1], np.vstack(inputs[1:] / HARMONICS[:, None, None]))
-    rests = np.vstack([states[0], inputs[0]]).real
+    equilibria = np.vstack([states[0], inputs[0]]).real
     if np.linalg.norm(outputs[0]) <= NO_GAIN * np.linalg.norm(outputs[1:]):
-        return push, Rests(0 * rests[:, :1], rests, np.array([False]))
+        return push, Equilibria(0 * equilibria[:, :1], equilibria, np.array([False]))
     steady = _best_direction(outputs[0], inputs[0])
     steady /= outputs[0].real @ steady
-    idle = rests @ scipy.linalg.null_space(outputs[:1].real) if len(K) > 1 else rests[:, :0]
-    return push, Rests(rests @ steady[:, None], idle, np.array([True]))
+    idle = (
+        equilibria @ scipy.linalg.null_space(outputs[:1].real) if len(K) > 1 else equilibria[:, :0]
+    )
+    return push, Equilibria(equilibria @ steady[:, None], idle, np.array([True]))
 
 
 def _best_direction(benefit: ComplexArray, cost: ComplexArray) -> Array:

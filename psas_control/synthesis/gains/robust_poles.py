@@ -70,7 +70,7 @@ def _reductions(problem: Problem) -> Iterator[Reduction]:
 def _optimal_poles(problem: Problem, weight: float) -> ComplexArray:
     """Return the poles of an LQR, which bears any gain from a half upwards."""
     plant = problem.plant
-    basis = problem.movable
+    basis = problem.controllable
     A = basis.T @ plant.A @ basis
     B = basis.T @ plant.B
     c = plant.c @ basis
@@ -88,7 +88,7 @@ def _pairs(reduction: Reduction) -> Iterator[ComplexArray]:
         yield oscillator_pairs(problem.dwells, decay, policy.OSCILLATOR_TURN)
     # A slow pair takes the place of fast poles only by cancelling them. One fast pole spares that.
     replaced = (
-        np.log(np.abs(1j - problem.movable_poles)).sum()
+        np.log(np.abs(1j - problem.controllable_poles)).sum()
         - np.log(np.abs(1j - reduction.rest_poles)).sum()
     )
     for decay in policy.ROBUST_REAL_DECAYS:

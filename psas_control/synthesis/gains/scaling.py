@@ -8,7 +8,7 @@ import slycot
 from psas_control.base.arrays import Array, BoolArray, ComplexArray
 from psas_control.base.linalg import balancing, homogeneous, reachable, rescaled, spectral_radius
 from psas_control.model.plant import Plant
-from psas_control.synthesis.gains.motion import Movable
+from psas_control.synthesis.gains.motion import ControllablePart
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +31,14 @@ class ScaledPlant:
     input_units: Array
     outputs: Array
 
-    def movable(self, basis: Array, A: Array | None = None, B: Array | None = None) -> Movable:
+    def controllable(
+        self, basis: Array, A: Array | None = None, B: Array | None = None
+    ) -> ControllablePart:
         """Return the part in a subspace; with `A` and `B`, for those in place of its own."""
         C, D = np.hsplit(self.outputs, [len(self.A)])
         A = self.A if A is None else A
         B = self.B if B is None else B
-        return Movable(basis.T @ A @ basis, basis.T @ B, np.hstack([C @ basis, D]))
+        return ControllablePart(basis.T @ A @ basis, basis.T @ B, np.hstack([C @ basis, D]))
 
 
 def scaled_plant(

@@ -75,10 +75,10 @@ class Request:
         if self.wanted.max_input is None or searches[0].problem.has_one_input:
             return searches[0]
         for _ in range(REBALANCINGS):
-            shares = searches[-1].at().loads
+            shares = searches[-1].at().usages
             units = units / np.sqrt(np.maximum(shares / shares.max(), 0.1))
             searches.append(self.search_with(units))
-        return min(searches, key=lambda search: search.at().load)
+        return min(searches, key=lambda search: search.at().usage)
 
     @cached_property
     def single_searches(self) -> list[PoleSearch]:
@@ -87,7 +87,7 @@ class Request:
         for alone in [] if self.joint_search.problem.has_one_input else np.diag(self.input_weights):
             with suppress(*UNCOMPUTABLE):
                 search = self.search_with(alone)
-                loads[search] = np.nan_to_num(search.at().load, nan=np.inf)
+                loads[search] = np.nan_to_num(search.at().usage, nan=np.inf)
         return sorted(loads, key=loads.__getitem__)
 
 
@@ -111,7 +111,7 @@ def easiest_poles(request: Request) -> Iterator[PoleSearch]:
     poles = request.poles
     is_free = poles is None or poles.rest is None
     if is_free and problem.has_one_input and problem.order > 2:
-        choices = without_any_two(problem.movable_poles)
+        choices = without_any_two(problem.controllable_poles)
         problems = (replace(problem, spared_poles=spared) for spared in choices)
         best = min(
             problems, key=lambda each: np.abs(reduction_of(each, None, policy.REST_DECAY).K).max()
@@ -192,8 +192,10 @@ def _does_better(search: PoleSearch, other: PoleSearch) -> bool:
         return False
     mine = search.at()
     theirs = other.at()
-    sets_offset = mine.reduction.rests.is_settable[0] >= theirs.reduction.rests.is_settable[0]
-    return bool(sets_offset) and mine.load < theirs.load * policy.CLEARLY_LIGHTER
+    sets_offset = (
+        mine.reduction.equilibria.is_settable[0] >= theirs.reduction.equilibria.is_settable[0]
+    )
+    return bool(sets_offset) and mine.usage < theirs.usage * policy.CLEARLY_LIGHTER
 
 
 @np.errstate(all="ignore")

@@ -15,7 +15,7 @@ from psas_control.base.progress import progress_bar
 from psas_control.controllers.controller import SwitchingController, surface_of
 from psas_control.evaluation.loop import Loop
 from psas_control.evaluation.metrics import Metrics, over_the_limit
-from psas_control.evaluation.specification import Specification, input_loads, with_limits
+from psas_control.evaluation.specification import Specification, input_usages, with_limits
 from psas_control.model.plant import OperatingPoint
 from psas_control.synthesis.checks import bears_uncertainty, meets_specification
 from psas_control.synthesis.fixed_gains import fixed_gains, too_uncertain
@@ -56,7 +56,7 @@ def _tightened(task: Task, error: float | None) -> Iterator[Loop]:
         input_ranges = loop.metrics.ranges[1:]
         if not over_the_limit(task.specification, input_ranges):
             return
-        share /= input_loads(task.specification, input_ranges).max()
+        share /= input_usages(task.specification, input_ranges).max()
         share /= 1 + 10 * policy.CORRECTED_ERROR
 
 

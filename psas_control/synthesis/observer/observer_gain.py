@@ -111,7 +111,7 @@ class Dual:
 
     def placed_gain(self, poles: ComplexArray) -> Array:
         """Return a gain that gives these poles, with or without the hidden ones, and check it."""
-        poles = self._movable_of(poles / self.omega)
+        poles = self._controllable_of(poles / self.omega)
         with np.errstate(all="ignore"):
             K = Placement.of(self.A, self.B, self.seen).with_poles(poles).K
             found = np.linalg.eigvals(self.seen.T @ (self.A + self.B @ K) @ self.seen)
@@ -124,7 +124,7 @@ class Dual:
             )
         return self._unscaled(K)
 
-    def _movable_of(self, poles: ComplexArray) -> ComplexArray:
+    def _controllable_of(self, poles: ComplexArray) -> ComplexArray:
         if len(poles) == len(self.A):
             poles = without(poles, self.hidden_poles)
             if len(poles) > self.order:

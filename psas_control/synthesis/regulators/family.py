@@ -56,7 +56,7 @@ def trimmed(task: Task) -> Iterator[Proposal]:
             sketch = family.regulation(choice, np.ones(2))
             is_moved = task.specification.offset not in (None, sketch.setpoints.offset)
             if is_moved and not sketch.has_offsets[0]:
-                raise fixed_offset(task.specification.offset or 0.0, problem.movable_poles)
+                raise fixed_offset(task.specification.offset or 0.0, problem.controllable_poles)
             yield Proposal(sketch, partial(family.tuned, choice), task.specification.dt)
 
 
@@ -65,7 +65,7 @@ def _choices(task: Task, problem: Problem) -> Iterator[_Choice]:
     if task.poles is not None:
         yield _Choice(*task.poles, policy.REST_DECAY)
         return
-    nearest = min(problem.movable_poles, key=lambda pole: abs(pole - 1j))
+    nearest = min(problem.controllable_poles, key=lambda pole: abs(pole - 1j))
     if (
         abs(nearest.real) < policy.NEAR_RESONANCE / 2
         and abs(nearest.imag - 1) < policy.NEAR_RESONANCE
@@ -130,7 +130,7 @@ class _Family:
             band = max(band, surface.band_for(np.diag(wanted.noise) / wanted.amplitude))
         normal, level = surface.tilted(band)
         # The equilibrium that moves the output by one unit.
-        x, u = np.split(candidate.reduction.rests.units[:, 0], [plant.nstates])
+        x, u = np.split(candidate.reduction.equilibria.units[:, 0], [plant.nstates])
         x = x * units.state_units
         u = u * units.input_units
         return TrimmedGains(
@@ -151,7 +151,7 @@ class _Family:
         """Return the regulation with nodes at these `ratios`, and trims that correct nothing."""
         candidates = {ratio: self.candidate(choice, ratio) for ratio in set(ratios)}
         gains = stacked([self.gains(candidates[ratio], ratio) for ratio in ratios])
-        has_offset = all(each.reduction.rests.is_settable[0] for each in candidates.values())
+        has_offset = all(each.reduction.equilibria.is_settable[0] for each in candidates.values())
         trims = Trims(gains, absent(Corrections), self.task.specification.duty)
         return regulation_for(self.task, policy.TRIM_SPAN, [has_offset], trims)
 

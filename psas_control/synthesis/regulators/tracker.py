@@ -28,10 +28,10 @@ from psas_control.evaluation.specification import Specification, phasors
 from psas_control.model.plant import as_plant, fed_back
 from psas_control.synthesis.gains.candidate import check_offsets
 from psas_control.synthesis.gains.motion import (
-    Movable,
-    Rests,
+    ControllablePart,
+    Equilibria,
     check_no_zero,
-    rests_of,
+    equilibria_of,
     shift_into_limits,
 )
 from psas_control.synthesis.gains.poles import as_poles
@@ -51,7 +51,7 @@ def trackers(task: Task) -> Iterator[Proposal]:
     """Yield the regulators with a generator, the most capable first."""
     for plant in tracked_plants(task):
         if task.specification.others and task.sectors is None:
-            check_no_zero(plant.movable)
+            check_no_zero(plant.controllable)
         for harmonics, weights in itertools.product(
             plant.choices_of_harmonics(), policy.TRACKER_WEIGHTS
         ):
@@ -81,8 +81,10 @@ def tracked_plants(task: Task) -> Iterator[Tracked]:
     ]
     for step in [max(wanted.dt, wanted.period / policy.FINEST_SAMPLES)] if wanted.dt else steps:
         plant = Tracked(task, scaled, basis, step)
-        misses = plant.offsets - plant.movable.outputs @ plant.rests.units @ plant.offsets
-        check_offsets(wanted, misses * ~plant.rests.is_settable, poles_of(plant.movable.A))
+        misses = plant.offsets - plant.controllable.outputs @ plant.equilibria.units @ plant.offsets
+        check_offsets(
+            wanted, misses * ~plant.equilibria.is_settable, poles_of(plant.controllable.A)
+        )
         yield plant
 
 
@@ -108,12 +110,12 @@ class Tracked:
         return self.step * self.task.specification.omega
 
     @cached_property
-    def movable(self) -> Movable:
-        return self.scaled.movable(self.basis)
+    def controllable(self) -> ControllablePart:
+        return self.scaled.controllable(self.basis)
 
     @cached_property
-    def rests(self) -> Rests:
-        return rests_of(self.movable, self.task.specification)
+    def equilibria(self) -> Equilibria:
+        return equilibria_of(self.controllable, self.task.specification)
 
     @cached_property
     def offsets(self) -> Array:
@@ -125,7 +127,7 @@ class Tracked:
     @cached_property
     def held(self) -> Array:
         """Return the sampled plant's A and B, side by side."""
-        return np.hstack(Hold(self.movable.A, self.movable.B).matrices(self.angle))
+        return np.hstack(Hold(self.controllable.A, self.controllable.B).matrices(self.angle))
 
     def choices_of_harmonics(self) -> Iterator[Resonators]:
         """Yield the internal models to try, largest first, within the sample rate's reach."""
@@ -144,7 +146,7 @@ class Tracked:
 
     def resonators(self, harmonics: Sequence[int]) -> Resonators:
         """Return a resonator for each output and harmonic, but none at 0 for a fixed offset."""
-        settable = enumerate(self.rests.is_settable)
+        settable = enumerate(self.equilibria.is_settable)
         pairs = [(k, j) for j, has_offset in settable for k in harmonics if k or has_offset]
         found = np.array(pairs, np.int64).reshape(-1, 2)
         return Resonators(found[:, 0].astype(float), found[:, 1])
@@ -152,23 +154,24 @@ class Tracked:
     def sines(self, frequency: float) -> ComplexArray:
         """Return the phasors of the sampled states and inputs, where the first output's is 1."""
         A, B = np.hsplit(self.held, [len(self.held)])
-        delta = self.movable._replace(A=(A - np.eye(len(A))) / self.angle, B=B / self.angle)
+        delta = self.controllable._replace(A=(A - np.eye(len(A))) / self.angle, B=B / self.angle)
         motions = delta.motions(np.expm1(1j * frequency * self.angle) / self.angle)
         return motions.units @ phasors(self.task.specification) / self.task.specification.amplitude
 
     def feedback(self, model: Resonators, weights: tuple[float, float], ratio: float) -> Array:
         """Return the LQR gains on the states and then on the model's, two for each resonator."""
-        n, m = self.movable.B.shape
+        n, m = self.controllable.B.shape
         count = 2 * len(model.outputs)
         angle = self.angle / ratio
-        gains = self.movable.gains_near(1, ratio)
-        outputs = self.movable.outputs / gains[:, None]
+        gains = self.controllable.gains_near(1, ratio)
+        outputs = self.controllable.outputs / gains[:, None]
         turns = scipy.linalg.expm(np.kron(np.diag(model.harmonics * angle), [[0, -1], [1, 0]]))
         fed = np.vstack([self.held, angle * turns[:, ::2] @ outputs[model.outputs]])
         A = np.hstack([fed[:, :n], np.vstack([np.zeros((n, count)), turns])])
         # These weights give each harmonic its rate, however weakly the plant answers there.
         efforts = [
-            (gains / self.movable.gains_near(k, ratio))[j] ** 2 for k, j in zip(*model, strict=True)
+            (gains / self.controllable.gains_near(k, ratio))[j] ** 2
+            for k, j in zip(*model, strict=True)
         ]
         rates = np.where(model.harmonics <= 1, policy.MAIN_RATE, policy.OTHER_RATE)
         on_model = (1 + (model.harmonics > 0)) * rates**2 * (weights[0] + np.array(efforts))
@@ -197,14 +200,14 @@ class Tracked:
 
     def gains(self, model: Resonators, weights: tuple[float, float], ratio: float) -> TrackingGains:
         """Return the gains of one node, in the user's units."""
-        n, m = self.movable.B.shape
+        n, m = self.controllable.B.shape
         units = self.scaled.input_units[:, None]
         rest = self.task.model.rest
         on_states, on_resonators = np.hsplit(units * self.feedback(model, weights, ratio), [n])
         K = on_states @ self.basis.T / self.scaled.state_units
         # To follow a motion [x, u] of the scaled plant, the feedforward is u - K x.
         feedforward = np.hstack([-on_states, units * np.eye(m)])
-        started = self.rests.units @ self.references.started
+        started = self.equilibria.units @ self.references.started
         sines = np.zeros(m, complex)
         if self.task.specification.waveform is None:
             sines = feedforward @ self.sines(1 / ratio)
@@ -214,7 +217,7 @@ class Tracked:
             resonators=on_resonators,
             sine=sines.real,
             cosine=sines.imag,
-            offset=feedforward @ self.rests.units[:, 0],
+            offset=feedforward @ self.equilibria.units[:, 0],
             started=feedforward @ started,
             constant=rest.u - K @ rest.x,
         )
@@ -234,7 +237,7 @@ class Tracked:
         sectors = self.task.sectors
         core = core_with(policy.SINE_POLE) if sectors is None else sectors.core
         regulation = regulation_for(
-            self.task, policy.TRACKER_SPAN, self.rests.is_settable.tolist(), generator, core
+            self.task, policy.TRACKER_SPAN, self.equilibria.is_settable.tolist(), generator, core
         )
         return replace(regulation, sectors=sectors)
 
@@ -243,7 +246,7 @@ class Tracked:
         """Return the scaled input limits, (input, 2), less the input that holds the offsets."""
         limits = with_infinities(np.array(self.task.specification.input_limits))
         limits = (limits - self.task.model.rest.u[:, None]) / self.scaled.input_units[:, None]
-        return limits - (self.rests.units[len(self.held) :] @ self.offsets)[:, None]
+        return limits - (self.equilibria.units[len(self.held) :] @ self.offsets)[:, None]
 
     @cached_property
     def _idle_shift(self) -> Array | float:
@@ -251,7 +254,7 @@ class Tracked:
         if self.task.specification.min_input is None:
             return 0.0
         swings = self.task.specification.amplitude * np.abs(self.sines(1)[len(self.held) :])
-        return shift_into_limits(self.rests.idle, np.outer(swings, [-1, 1]), self.spare_input)
+        return shift_into_limits(self.equilibria.idle, np.outer(swings, [-1, 1]), self.spare_input)
 
 
 def _harmonics_in(wanted: Specification) -> Iterator[list[int]]:

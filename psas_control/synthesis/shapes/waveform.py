@@ -181,7 +181,7 @@ def _following(task: Task) -> Task:
     plant, weights = _stabilised(task)
     wanted = task.specification
     K = _controller(plant, weights).K[0, :, : task.model.nstates]
-    centres = plant.movable.outputs @ plant.rests.units @ plant.offsets
+    centres = plant.controllable.outputs @ plant.equilibria.units @ plant.offsets
     centres += task.model.rest.y[wanted.outputs]
     fit = _problem(plant, K, np.array(wanted.waveform) - centres[:, None])
 
@@ -224,7 +224,7 @@ def _with_offsets(task: Task) -> Task:
     channels = [channel._replace(offset=None) for channel in task.specification.channels]
     task = replace(task, specification=with_channels(task.specification, channels))
     middles = ranges_of(np.array(task.specification.waveform)).mean(axis=1).tolist()
-    pairs = zip(middles, next(tracked_plants(task)).rests.is_settable, strict=True)
+    pairs = zip(middles, next(tracked_plants(task)).equilibria.is_settable, strict=True)
     levels = [middle if is_settable else None for middle, is_settable in pairs]
     return replace(task, specification=with_default_offsets(task.specification, levels))
 
@@ -266,7 +266,7 @@ def _controller(plant: Tracked, weights: tuple[float, float]) -> RegulatedContro
 
 def _problem(plant: Tracked, K: Array, samples: Array) -> SectorFit:
     """Refuse a waveform that needs a harmonic at which the plant has a zero."""
-    A, B, outputs = plant.movable
+    A, B, outputs = plant.controllable
     units = plant.scaled
     wanted = plant.task.specification
     K = K * units.state_units / units.input_units[:, None] @ plant.basis
