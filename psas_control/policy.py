@@ -1,7 +1,8 @@
 """The design's policy: what counts as good enough, what is tried, and in which order.
 
 Changing a number here changes which design users get, or what they are told of it. Numerical
-tolerances stay beside their algorithms. Rates are in units of the specified angular frequency ω.
+tolerances stay beside their algorithms. So do the constants of a controller's own step, since saved
+designs run on them. Rates are in units of the specified angular frequency ω.
 """
 
 import enum

@@ -55,3 +55,36 @@ def test_no_folder_is_crowded():
 
 def test_no_folder_hides_a_public_name():
     assert not {path.stem for path in PACKAGE.iterdir()} & set(psas_control.__all__)
+
+
+def is_packed(node):
+    """Say whether a statement is ``a, b = x, y``, where no value reads one of the targets."""
+    if not isinstance(node, ast.Assign) or not isinstance(node.value, ast.Tuple):
+        return False
+    if not isinstance(node.targets[0], ast.Tuple):
+        return False
+    read = {ast.unparse(each) for each in ast.walk(node.value)}
+    return not any(ast.unparse(each) in read for each in node.targets[0].elts)
+
+
+def test_a_line_assigns_one_thing():
+    packed = [
+        (name, n.lineno) for name, tree in TREES.items() for n in ast.walk(tree) if is_packed(n)
+    ]
+    assert packed == []
+
+
+def test_only_the_evaluation_runs_a_loop_for_a_design():
+    runners = {"sampled_response", "switching_response", "fate_of"}
+    for name, tree in TREES.items():
+        if name.startswith("psas_control.synthesis"):
+            assert not runners & {each.rpartition(".")[2] for each in imports(tree)}, name
+
+
+def test_no_design_method_depends_on_the_number_of_states():
+    users = [
+        name
+        for name, tree in TREES.items()
+        if "psas_control.base.linalg.LARGE" in set(imports(tree))
+    ]
+    assert [name for name in users if name.split(".")[1] in ("synthesis", "evaluation")] == []

@@ -65,10 +65,10 @@ def _continuous(controller: Any, scenario: Scenario, criterion: Criterion) -> Ou
         raise ValueError("without dt, a delay can only be followed from the undelayed cycle")
     if scenario.near is None:
         return exact.searched(scenario.closed_loop(controller), scenario)
-    known = controller, scenario, scenario.near.cycle
+    nominal = scenario.near.cycle
     if criterion is Criterion.REACHES:
-        outcome = exact.reached(*known)
-        if not outcome and (unreached := exact.moved(*known)):
+        outcome = exact.reached(controller, scenario, nominal)
+        if not outcome and (unreached := exact.moved(controller, scenario, nominal)):
             return replace(unreached, status=Status.NOT_REACHED, detail=outcome)
         return outcome
     if linear.is_one_system(controller, scenario):
@@ -76,7 +76,9 @@ def _continuous(controller: Any, scenario: Scenario, criterion: Criterion) -> Ou
             return Outcome(Status.UNSTABLE, is_proved=True)
         if criterion is Criterion.OSCILLATES and linear.never_rests(controller, scenario):
             return Outcome(Status.PASSES, is_proved=True)
-    return exact.moved(*known) or exact.reached(*known)
+    return exact.moved(controller, scenario, nominal) or exact.reached(
+        controller, scenario, nominal
+    )
 
 
 def _sampled(controller: Any, scenario: Scenario, criterion: Criterion) -> Outcome:
@@ -103,7 +105,9 @@ def _sampled(controller: Any, scenario: Scenario, criterion: Criterion) -> Outco
 
 
 def keeps_switching(controller: Any, scenario: Scenario) -> bool:
-    """Return whether linear theory proves that an affine loop stays bounded and never rests."""
+    """Return whether linear theory proves that a loop stays bounded and never rests."""
+    if has_trims(controller) or not scenario.is_linear:
+        return False
     checks = linear.is_one_system, linear.is_stable, linear.never_rests
     return all(check(controller, scenario) for check in checks)
 

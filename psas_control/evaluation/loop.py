@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from psas_control.base.errors import NoLimitCycleError
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.cycles.return_map import has_one_surface
 from psas_control.evaluation.evaluate import evaluate, has_trims, proof_of
@@ -103,9 +102,15 @@ class Loop:
     @property
     def metrics(self) -> Metrics:
         """The figures of the oscillation. Raises `NoLimitCycleError` if there is none."""
-        if self.recorded is None and self.outcome.cycle is None:
-            raise NoLimitCycleError(str(self.outcome))
         return self.recorded or self.outcome.metrics
+
+    @cached_property
+    def baseline(self) -> Metrics:
+        """The figures to compare other plants with: those of a plant that can still be run."""
+        if self.recorded is None:
+            return self.metrics
+        on_model = evaluate(self.controller, self.scenario_on(self.goal.model))
+        return on_model.metrics if on_model.cycle else self.recorded
 
     @cached_property
     def amplitude_between_samples(self) -> float:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.errors import NoLimitCycleError
 from psas_control.base.report import Report, Section
 from psas_control.evaluation.metrics import Metrics, Miss, metrics_of
-from psas_control.evaluation.specification import Specification
+from psas_control.evaluation.specification import UNSPECIFIED, Specification
 
 
 class Status(enum.Enum):
@@ -97,7 +98,7 @@ class Outcome:
     status: Status
     cycle: Any = None
     detail: Miss | Outcome | str = ""
-    specification: Specification | None = None
+    specification: Specification = UNSPECIFIED
     sampled: Metrics | None = None
     state: Any = None
     mode: int | None = None
@@ -113,5 +114,7 @@ class Outcome:
 
     @cached_property
     def metrics(self) -> Metrics:
-        """The figures of `cycle`. An exact cycle is measured only when they are asked for."""
+        """The figures of `cycle`, measured on demand. Raises `NoLimitCycleError` without one."""
+        if self.cycle is None:
+            raise NoLimitCycleError(str(self))
         return self.sampled or metrics_of(self.cycle, self.specification)

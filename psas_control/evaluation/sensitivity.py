@@ -23,13 +23,8 @@ NEARBY = np.exp(np.linspace(-0.3, 0.3, 13))  # Multiples of its frequency to whi
 
 def change_over(loop: Loop, plants: Iterable[Any]) -> Change:
     """Return the most that these plants move the cycle, in any of the specified outputs."""
-    period = loop.metrics.period
-    swings = np.ptp(loop.metrics.output_ranges, axis=1)
-    if loop.recorded is not None:  # Those figures are of a plant that cannot be run here.
-        on_model = evaluate(loop.controller, loop.scenario_on(loop.goal.model))
-        if on_model.cycle is not None:
-            period = on_model.metrics.period
-            swings = np.ptp(on_model.metrics.output_ranges, axis=1)
+    period = loop.baseline.period
+    swings = np.ptp(loop.baseline.output_ranges, axis=1)
     # An output of a waveform may be meant to stand still.
     sizes = np.maximum(swings, [channel.amplitude for channel in loop.specification.channels])
 
@@ -70,12 +65,10 @@ def _is_clearly_robust(loop: Loop) -> bool:
     which take seconds on a large plant. False only means that they are needed.
     """
     system = loop.system
-    first, second = system.modes[0], system.modes[-1]
-    if system.surface is None or system.hysteresis or loop.system_stands_in:
+    if system.surface is None or system.hysteresis or loop.specification.others:
         return False
-    normal = system.surface.normal
-    is_sine = loop.metrics.distortion < policy.SINE_DISTORTION and not loop.specification.others
-    if not is_sine or first.D.any():
+    first, second = system.modes
+    if first.D.any() or not loop.metrics.distortion < policy.SINE_DISTORTION:
         return False
     gains = np.array([1, 1 - policy.LIKELY_ERROR, 1 + policy.LIKELY_ERROR])
     for gain in gains[1:]:
@@ -87,7 +80,7 @@ def _is_clearly_robust(loop: Loop) -> bool:
     errors = gains[:, None, None, None] - 1
     pushes = second.b - first.b + errors * (first.B @ (second.d - first.d))
     states = np.linalg.solve(points - first.A - errors * (first.B @ first.K), pushes.mT)[..., 0]
-    responses = np.array([normal, first.C[loop.specification.output]]) @ states.mT
+    responses = np.array([system.surface.normal, first.C[loop.specification.output]]) @ states.mT
     for signal, output in responses[1:] / responses[0, :, len(NEARBY) // 2, None]:
         # The cycle moves to the frequency at which the switching signal lags as it did before.
         lags = -np.angle(signal)

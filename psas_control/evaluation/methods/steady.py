@@ -77,6 +77,8 @@ def from_near(
 
     `matrices` are those of `sample_matrices`. A plant of another order starts at rest.
     """
+    if near.cycle is None:
+        return near
     dt = scenario.step
     nominal = near.metrics
     if len(matrices) == 1:

@@ -21,8 +21,8 @@ from psas_control.evaluation.specification import Specification
 from psas_control.model.plant import Plant, fed_back
 from psas_control.synthesis.gains.default_poles import without_slowest_two
 from psas_control.synthesis.gains.motion import (
-    Motions,
     Equilibria,
+    Motions,
     check_independent,
     check_no_zero,
     equilibria_of,
