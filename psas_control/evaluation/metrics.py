@@ -1,7 +1,6 @@
 """What a loop achieves, measured on its cycle."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +16,15 @@ from psas_control.evaluation.specification import Specification, allowed_error, 
 from psas_control.model.plant import Plant
 from psas_control.phase.on_cycle import wrapped, wrapped_lags
 
-NODES, WEIGHTS = np.polynomial.legendre.leggauss(3)
-SHIFTS = np.arange(-33, 34) / 64  # Of a waveform, in cycles.
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(3)  # The Gauss rule on each panel of an arc.
+SHIFTS = np.arange(-33, 34) / 64  # The shifts at which a waveform is tried, in cycles.
 
 
 class Miss(NamedTuple):
-    """One metric that is not as asked. An input over its limit has no `error`."""
+    """A figure as achieved and as asked, and the error between the two.
+
+    For an input that is over its limit, `error` is 0.
+    """
 
     name: str
     achieved: Any
@@ -35,7 +37,7 @@ class Miss(NamedTuple):
 
     @property
     def verb(self) -> str:
-        """The miss as the rest of a sentence that begins with "the loop"."""
+        """Return the miss as the rest of a sentence that begins with "the loop"."""
         if self.error:
             return f"misses the {self.name} by {self.percent:.2g} %"
         if self.name == "peak input":
@@ -60,19 +62,21 @@ class Metrics:
         The least and greatest value of the output and then of each input, (signal, 2).
     distortion
         The RMS of all the output's harmonics over the RMS of its fundamental.
+    mean
+        The first output's mean over time.
     others
         For each further output, its least and greatest value and its lag, (output, 3).
     waveform_error
-        The RMS distance from the wanted waveform over its peak-to-peak, in the worst output.
+        The RMS distance from the specified waveform over its peak-to-peak, in the worst output.
     """
 
     period: float
     duty: float
     ranges: Array
     distortion: float
-    mean: float = 0.0
-    others: Array = field(default_factory=lambda: np.zeros((0, 3)))
-    waveform_error: float = 0.0
+    mean: float
+    others: Array
+    waveform_error: float
 
     @property
     def amplitude(self) -> float:
@@ -88,78 +92,87 @@ class Metrics:
 
     @property
     def output_ranges(self) -> Array:
+        """Return the least and greatest value of each specified output, (output, 2)."""
         return np.vstack([self.ranges[0], self.others[:, :2]])
 
     @property
     def lags(self) -> Array:
+        """Return how far each output is behind the first, in cycles."""
         return np.append(0, self.others[:, 2])
 
-    def misses(self, wanted: Specification, slack: float = 0.0) -> list[Miss]:
-        """Return what fails a specification, beyond a relative slack. This is the one check."""
+    def misses(self, specification: Specification, slack: float = 0.0) -> list[Miss]:
+        """Return the figures that fail a specification, with `slack` added to each tolerance.
+
+        Every verdict on whether a loop meets its specification comes from here.
+        """
         found = [
             each
-            for each in self.comparisons(wanted)
-            if not each.error <= allowed_error(wanted, each.name) + slack
+            for each in self.comparisons(specification)
+            if not each.error <= allowed_error(specification, each.name) + slack
         ]
-        return found + over_the_limit(wanted, self.ranges[1:], slack)
+        return found + over_the_limit(specification, self.ranges[1:], slack)
 
-    def worst_miss(self, wanted: Specification, slack: float = 0.0) -> Miss | None:
+    def worst_miss(self, specification: Specification, slack: float = 0.0) -> Miss | None:
         """Return the figure that fails a specification by most, if any fails it."""
-        return max(self.misses(wanted, slack), key=lambda miss: miss.error, default=None)
+        return max(self.misses(specification, slack), key=lambda miss: miss.error, default=None)
 
-    def worst_error(self, wanted: Specification) -> float:
+    def worst_error(self, specification: Specification) -> float:
         """Return the greatest error of any figure, whether or not that is within the tolerance."""
-        return max(each.error for each in self.comparisons(wanted))
+        return max(each.error for each in self.comparisons(specification))
 
-    def comparisons(self, wanted: Specification) -> Iterator[Miss]:
-        """Yield each specified figure beside the achieved one.
+    def comparisons(self, specification: Specification) -> list[Miss]:
+        """Return each specified figure beside the achieved one, whether or not it is met.
 
         Errors are relative, but an offset's is in amplitudes, and a duty's or a lag's in cycles. A
         sampled loop's duty is right if it is the nearest that whole samples allow.
         """
+        found = []
 
-        def compared(name: str, achieved: float, asked: float | None, unit: float) -> list[Miss]:
-            if asked is None or name in wanted.derived:
-                return []
-            return [Miss(name, achieved, asked, float(abs(achieved - asked) / unit))]
+        def compare(
+            name: str, achieved: float, asked: float | None, unit: float = 1, excused: float = 0
+        ) -> None:
+            if asked is not None and name not in specification.derived:
+                error = float(abs(achieved - asked) / unit)
+                found.append(Miss(name, achieved, asked, max(error - excused, 0.0)))
 
-        period = None if wanted.regulate == "amplitude" else wanted.period
-        yield from compared("period", self.period, period, wanted.period)
-        if wanted.waveform is not None:
-            yield Miss(
-                "waveform", self.waveform_error, wanted.waveform_tolerance, self.waveform_error
-            )
-            return
+        if specification.regulate != "amplitude":
+            compare("period", self.period, specification.period, specification.period)
+        if specification.waveform is not None:
+            error = self.waveform_error
+            return [*found, Miss("waveform", error, specification.waveform_tolerance, error)]
         for asked, (low, high), lag in zip(
-            wanted.channels, self.output_ranges, self.lags, strict=True
+            specification.channels, self.output_ranges, self.lags, strict=True
         ):
-            yield from compared("amplitude", (high - low) / 2, asked.amplitude, asked.amplitude)
-            yield from compared("offset", (high + low) / 2, asked.offset, asked.amplitude)
-            yield from compared("lag", asked.lag + float(wrapped(lag - asked.lag)), asked.lag, 1)
-        yield from compared("mean", self.mean, wanted.mean, wanted.amplitude)
-        half_sample = (wanted.dt or 0.0) / self.period / 2
-        for miss in compared("duty", self.duty, wanted.duty, 1):
-            yield miss._replace(error=max(miss.error - half_sample, 0.0))
+            compare("amplitude", (high - low) / 2, asked.amplitude, asked.amplitude)
+            compare("offset", (high + low) / 2, asked.offset, asked.amplitude)
+            compare("lag", asked.lag + float(wrapped(lag - asked.lag)), asked.lag)
+        compare("mean", self.mean, specification.mean, specification.amplitude)
+        half_sample = (specification.dt or 0.0) / self.period / 2
+        compare("duty", self.duty, specification.duty, excused=half_sample)
+        return found
 
 
-def over_the_limit(wanted: Specification, ranges: Array, slack: float = 0.0) -> list[Miss]:
-    """Say if inputs with these ranges, (input, 2), exceed `max_input`."""
-    if wanted.input_limits is None or (input_usages(wanted, ranges) <= 1 + slack).all():
+def over_the_limit(specification: Specification, ranges: Array, slack: float = 0.0) -> list[Miss]:
+    """Return one miss if inputs with these ranges, (input, 2), exceed their limits; else none."""
+    limits = specification.input_limits
+    if limits is None or (input_usages(specification, ranges) <= 1 + slack).all():
         return []
-    if wanted.min_input is None:
-        return [Miss("peak input", np.abs(ranges).max(axis=1), wanted.max_input, 0.0)]
-    return [Miss("input's range", ranges, with_infinities(wanted.input_limits), 0.0)]
+    if specification.min_input is None:
+        return [Miss("peak input", np.abs(ranges).max(axis=1), specification.max_input, 0.0)]
+    return [Miss("input's range", ranges, with_infinities(limits), 0.0)]
 
 
-def metrics_of(cycle: LimitCycle, wanted: Specification | None) -> Metrics:
-    """Measure the wanted outputs of a limit cycle, or else its first."""
-    outputs = [0] if wanted is None else wanted.outputs
+def metrics_of(cycle: LimitCycle, specification: Specification) -> Metrics:
+    """Return the metrics of a limit cycle, for the outputs that the specification names."""
+    outputs = specification.outputs
     duty = cycle.dwell_times[np.equal(cycle.mode_sequence, 0)].sum() / cycle.period
-    panels = 32 if wanted is None or wanted.waveform is None else 512 // len(cycle.dwell_times)
+    # A waveform has corners between the switches, so it needs a finer rule.
+    panels = 32 if specification.waveform is None else 512 // len(cycle.dwell_times)
     times, weights = _quadrature(cycle, panels)
     steady = Steady(cycle.outputs(times)[outputs], times / cycle.period, weights)
-    ranges = cycle.output_range[outputs], cycle.control_range
-    return steady.metrics(cycle.period, float(duty), *ranges, wanted)
+    return steady.metrics(
+        cycle.period, float(duty), cycle.output_range[outputs], cycle.control_range, specification
+    )
 
 
 def ranges_of(signals: Array) -> Array:
@@ -168,7 +181,10 @@ def ranges_of(signals: Array) -> Array:
 
 
 class Steady(NamedTuple):
-    """Outputs at some phases, in cycles, and the weights that give a mean over whole periods."""
+    """Samples of a steady oscillation's outputs, (output, sample).
+
+    `phases` are the samples' times, in cycles. A sum with `weights` is a mean over whole periods.
+    """
 
     signals: Array
     phases: Array
@@ -178,12 +194,17 @@ class Steady(NamedTuple):
         self,
         period: float,
         duty: float,
-        outputs: Array,
-        inputs: Array,
-        wanted: Specification | None,
+        output_ranges: Array,
+        input_ranges: Array,
+        specification: Specification,
     ) -> Metrics:
-        """`outputs` and `inputs` are the signals' ranges."""
+        """Return the oscillation's metrics.
+
+        The period, the duty and the ranges, (signal, 2), are given. The samples supply the mean,
+        the distortion, the lags and the waveform's error.
+        """
         means = self.signals @ self.weights
+        # Scaled to a peak of 1, so that no square overflows or underflows.
         swings = self.signals - means[:, None]
         swings /= np.maximum(np.abs(swings).max(axis=1, keepdims=True), TINY)
         turn = np.exp(2j * np.pi * self.phases)
@@ -192,29 +213,35 @@ class Steady(NamedTuple):
         with np.errstate(divide="ignore", invalid="ignore"):
             distortion = float(np.sqrt(2 * self.weights @ harmonics**2) / np.abs(fundamentals[0]))
         lags = wrapped_lags(np.angle(fundamentals[0] * fundamentals[1:].conj()) / (2 * np.pi))
-        error = 0.0 if wanted is None or wanted.waveform is None else self._distance(wanted)
-        ranges = np.vstack([outputs[0], inputs])
-        others = np.column_stack([outputs[1:], lags])
+        error = 0.0 if specification.waveform is None else self._waveform_error(specification)
+        ranges = np.vstack([output_ranges[0], input_ranges])
+        others = np.column_stack([output_ranges[1:], lags])
         return Metrics(period, duty, ranges, distortion, float(means[0]), others, error)
 
-    def _distance(self, wanted: Specification) -> float:
-        """An oscillator has no clock, so the waveform is shifted to where it fits best."""
-        waveform = np.array(wanted.waveform)
+    def _waveform_error(self, specification: Specification) -> float:
+        """Return the RMS distance from the waveform over its peak-to-peak, in the worst output.
+
+        An oscillator has no clock, so the waveform is first shifted to where it fits best.
+        """
+        waveform = np.array(specification.waveform)
         knots = np.linspace(0, 1, waveform.shape[1], endpoint=False)
-        spans = np.array([[2 * channel.amplitude] for channel in wanted.channels])
+        spans = np.array([[2 * channel.amplitude] for channel in specification.channels])
 
-        def squares(shifts: Array) -> Array:
-            shifted = [
-                np.interp(self.phases + shifts[:, None], knots, y, period=1) for y in waveform
-            ]
-            return ((np.stack(shifted, axis=1) - self.signals) / spans) ** 2 @ self.weights
+        def mean_squares(shifts: Array) -> Array:
+            """Return the mean square error, (shift, output)."""
+            phases = self.phases + shifts[:, None]
+            shifted = np.stack([np.interp(phases, knots, y, period=1) for y in waveform], axis=1)
+            return ((shifted - self.signals) / spans) ** 2 @ self.weights
 
-        best = highest(lambda shifts: -squares(shifts).sum(axis=1)[None], SHIFTS)[1]
-        return float(np.sqrt(squares(best).max()))
+        _, best_shift = highest(lambda shifts: -mean_squares(shifts).sum(axis=1)[None], SHIFTS)
+        return float(np.sqrt(mean_squares(best_shift).max()))
 
 
 def _quadrature(cycle: LimitCycle, panels: int) -> tuple[Array, Array]:
-    """Return times and weights for the mean over a period, with no panel across a switch."""
+    """Return times and weights for the mean over a period.
+
+    Each arc is cut into `panels` or more pieces, so that no piece spans a switch.
+    """
     starts = np.concatenate(
         [
             start + orbit_of(cycle).resolving_ages(arc, least=panels + 1)[:-1]
@@ -226,14 +253,18 @@ def _quadrature(cycle: LimitCycle, panels: int) -> tuple[Array, Array]:
     return times.ravel(), (halves * WEIGHTS).ravel() / cycle.period
 
 
-def sine_input(plant: Plant, wanted: Specification) -> float:
-    """Return the peak that a pure sine takes, with every input at that peak in its best phase."""
-    units = balancing(np.abs(plant.A) + wanted.omega * np.eye(plant.nstates))
-    shifted = 1j * wanted.omega * np.eye(plant.nstates) - rescaled(plant.A, units)
+def sine_input(plant: Plant, specification: Specification) -> float:
+    """Return the least peak input that makes the first output a sine of the specified size.
+
+    Every input is a sine with that peak, in the phase at which it helps most.
+    """
+    omega = specification.omega * np.eye(plant.nstates)
+    units = balancing(np.abs(plant.A) + omega)
+    shifted = 1j * omega - rescaled(plant.A, units)
     try:
         states = np.linalg.solve(shifted, plant.B / units[:, None])
     except np.linalg.LinAlgError:  # An undamped resonance at this very frequency.
         return 0.0
-    gains = plant.C[wanted.output] * units @ states + plant.D[wanted.output]
+    gains = plant.C[specification.output] * units @ states + plant.D[specification.output]
     with np.errstate(divide="ignore"):  # At a zero of the plant, no sine will do.
-        return float(wanted.amplitude / np.abs(gains).sum())
+        return float(specification.amplitude / np.abs(gains).sum())

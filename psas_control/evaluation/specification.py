@@ -1,6 +1,5 @@
 """What is asked of an oscillation."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
@@ -16,10 +15,10 @@ from psas_control.controllers.discrete import as_input_limits
 from psas_control.engine.tolerances import TINY
 from psas_control.model.nonlinear_plant import AnyPlant
 
-FEWEST_SAMPLES = 4
-MOST_SAMPLES = 1e6
-LEAST_SHARE = 1e-5  # Of the period, in either mode.
-MOST_OFFSET = 1e8  # In amplitudes.
+FEWEST_SAMPLES = 4  # In a period, so that each mode can have two.
+MOST_SAMPLES = 1e6  # In a period. More would take too long to simulate.
+LEAST_SHARE = 1e-5  # Of the period, in either mode. A shorter mode cannot be timed.
+MOST_OFFSET = 1e8  # In amplitudes. Beyond this, the swing is lost in the offset's rounding.
 RHYTHMS = ("auto", "plant", "controller")
 
 
@@ -34,7 +33,9 @@ class Channel(NamedTuple):
 
 @dataclass(frozen=True)
 class Specification:
-    """The wanted oscillation, in plain numbers. Of several outputs, these are the first's.
+    """The oscillation that is asked for, in plain numbers.
+
+    With several outputs, `output`, `amplitude` and `offset` belong to the first one.
 
     Attributes
     ----------
@@ -60,13 +61,15 @@ class Specification:
     others : tuple
         For each further output, its ``output``, ``amplitude``, ``offset`` and ``lag``.
     waveform, waveform_tolerance
-        Even samples of each output's period, and the RMS error allowed, over its peak-to-peak.
+        Evenly spaced samples of one period of each output, and the RMS error that is allowed,
+        as a share of the peak-to-peak.
     levels, mean
         An on/off input's value in each mode, and the first output's mean over time.
     derived : tuple of str
-        The figures that were not asked, but follow from those that were.
+        The names of the figures that were not asked for, but follow from the others.
     allowance : float
-        What `max_input` adds to a waveform's error, or whole samples to an on/off offset's.
+        Further error that is accepted: in a waveform because of `max_input`, or in the offset
+        or mean of an on/off design because its modes last whole samples.
     """
 
     period: float
@@ -91,27 +94,32 @@ class Specification:
 
     @property
     def channels(self) -> tuple[Channel, ...]:
-        """What is asked of each output, the first included."""
+        """Return what is asked of each output, the first included."""
         return Channel(self.output, self.amplitude, self.offset, 0.0), *self.others
 
     @property
     def outputs(self) -> list[int]:
+        """Return the position of each specified output among the plant's outputs."""
         return [channel.output for channel in self.channels]
 
     @property
     def input_limits(self) -> Array | None:
-        """Each input's lower and upper limit, (input, 2)."""
+        """Return each input's lower and upper limit, (input, 2), or None without limits."""
         if self.max_input is None:
             return None
         return np.column_stack([self.min_input or np.negative(self.max_input), self.max_input])
 
     @property
     def omega(self) -> float:
-        return 2 * math.pi / self.period
+        """Return the angular frequency."""
+        return 2 * np.pi / self.period
 
     @property
     def sample_counts(self) -> tuple[int, int]:
-        """The whole samples to spend in each mode; alike for either order of the modes."""
+        """Return the whole number of samples to spend in each mode.
+
+        The shorter mode is rounded, so a duty of ``1 - duty`` gives the same counts, swapped.
+        """
         if self.dt is None:
             raise ValueError("a specification without dt has no samples")
         total = round(self.period / self.dt)
@@ -120,61 +128,73 @@ class Specification:
 
     @property
     def tolerance(self) -> float:
-        """The relative error within which a design must meet the figures."""
+        """Return the relative error within which a design must meet the figures."""
         return policy.SIMULATED_TOLERANCE if self.dt or self.regulate else policy.EXACT_TOLERANCE
 
 
 # Stands in where nothing was asked, as for gains that were realized from a system.
-UNSPECIFIED = Specification(math.nan, math.nan, derived=("period", "amplitude", "duty"))
+UNSPECIFIED = Specification(np.nan, np.nan, derived=("period", "amplitude", "duty"))
 
 
-def with_channels(wanted: Specification, channels: Sequence[Channel]) -> Specification:
+def with_channels(specification: Specification, channels: Sequence[Channel]) -> Specification:
+    """Return the specification with these channels in place of its own."""
     (output, amplitude, offset, _), *others = channels
-    return replace(wanted, output=output, amplitude=amplitude, offset=offset, others=tuple(others))
-
-
-def with_limits(wanted: Specification, limits: Array | None) -> Specification:
-    """Return the specification with these limits, (input, 2), on its inputs."""
-    if limits is None:
-        return replace(wanted, max_input=None, min_input=None)
-    lower, upper = map(tuple, limits.T.tolist())
-    return replace(wanted, max_input=upper, min_input=lower if limits.sum(axis=1).any() else None)
-
-
-def with_default_offsets(wanted: Specification, levels: Sequence[float | None]) -> Specification:
-    """Give each output that has no offset its level at rest; None where the input cannot set it."""
-    pairs = zip(wanted.channels, levels, strict=True)
-    return with_channels(
-        wanted, [c._replace(offset=y) if c.offset is None else c for c, y in pairs]
+    return replace(
+        specification, output=output, amplitude=amplitude, offset=offset, others=tuple(others)
     )
 
 
-def phasors(wanted: Specification) -> ComplexArray:
-    """Return each output as a pure sine would have it."""
-    return np.array([c.amplitude * np.exp(-2j * np.pi * c.lag) for c in wanted.channels])
+def with_limits(specification: Specification, limits: Array | None) -> Specification:
+    """Return the specification with these limits, (input, 2), on its inputs."""
+    if limits is None:
+        return replace(specification, max_input=None, min_input=None)
+    lower, upper = map(tuple, limits.T.tolist())
+    return replace(
+        specification, max_input=upper, min_input=lower if limits.sum(axis=1).any() else None
+    )
 
 
-def input_usages(wanted: Specification, ranges: Array) -> Array:
-    """Return how much of its limit each input takes, from its range; without limits, its peak.
+def with_default_offsets(
+    specification: Specification, levels: Sequence[float | None]
+) -> Specification:
+    """Return the specification with each missing offset set to that output's entry of `levels`.
 
-    An uneven limit has no size to compare with, so there the room is set against the swing.
+    A level is the output's value at rest, or None where the input cannot set the offset.
     """
-    if wanted.min_input is None:
-        return np.abs(ranges).max(axis=1) / (wanted.max_input or 1.0)
-    room = ((np.array(wanted.input_limits) - ranges) * [-1, 1]).min(axis=1)
+    channels = [
+        channel._replace(offset=level) if channel.offset is None else channel
+        for channel, level in zip(specification.channels, levels, strict=True)
+    ]
+    return with_channels(specification, channels)
+
+
+def phasors(specification: Specification) -> ComplexArray:
+    """Return each output's complex amplitude, as if it were a pure sine with its lag."""
+    return np.array([c.amplitude * np.exp(-2j * np.pi * c.lag) for c in specification.channels])
+
+
+def input_usages(specification: Specification, ranges: Array) -> Array:
+    """Return how much of its limit each input takes, which is 1 at the limit.
+
+    `ranges` are the inputs' least and greatest values, (input, 2). Without limits, the result is
+    each input's peak. Uneven limits have no single size to divide by, so there the swing is
+    compared with the swing plus the room that is left to the nearer limit.
+    """
+    if specification.min_input is None:
+        return np.abs(ranges).max(axis=1) / (specification.max_input or 1.0)
+    room = ((np.array(specification.input_limits) - ranges) * [-1, 1]).min(axis=1)
     swing = np.ptp(ranges, axis=1) / 2
     return np.where(room < 0, swing - room, swing) / (swing + np.maximum(room, 0) + np.sqrt(TINY))
 
 
-def allowed_error(wanted: Specification, name: str) -> float:
-    """Return the error within which one figure counts as met."""
+def allowed_error(specification: Specification, name: str) -> float:
+    """Return the error within which the figure called `name` counts as met."""
     if name == "waveform":
-        return (
-            wanted.waveform_tolerance
-            + wanted.allowance
-            + policy.REGULATED_WAVEFORM_SLACK * bool(wanted.regulate)
-        )
-    return wanted.tolerance + wanted.allowance * (name in ("offset", "mean"))
+        slack = policy.REGULATED_WAVEFORM_SLACK if specification.regulate else 0
+        return specification.waveform_tolerance + specification.allowance + slack
+    if name in ("offset", "mean"):
+        return specification.tolerance + specification.allowance
+    return specification.tolerance
 
 
 def as_specification(
@@ -192,11 +212,11 @@ def as_specification(
     noise: ArrayLike | None = None,
     lags: ArrayLike | None = None,
 ) -> Specification:
-    """Check a request against the plant that it is made of."""
+    """Return the specification for the arguments of `synthesize`, checked against the plant."""
     period = as_positive(period, "period")
     channels = _as_channels(plant, output, amplitude, offset, lags)
     regulate, rhythm = _as_regulation(regulate, rhythm)
-    wanted = Specification(
+    specification = Specification(
         period,
         channels[0].amplitude,
         duty=as_duty(duty),
@@ -207,21 +227,24 @@ def as_specification(
         noise=None if noise is None else _as_noise(noise, plant),
     )
     limits = None if max_input is None else as_input_limits(max_input, plant.ninputs, "max_input")
-    return with_limits(with_channels(wanted, channels), limits)
+    return with_limits(with_channels(specification, channels), limits)
 
 
-def as_record(wanted: Specification) -> dict[str, Any]:
-    """Return the arguments of `as_specification`, and the further fields that are in use."""
+def as_record(specification: Specification) -> dict[str, Any]:
+    """Return the specification as a dict, for saving.
+
+    It holds the arguments of `as_specification`, and any other field that is not at its default.
+    """
     always = "period", "amplitude", "offset", "duty", "output", "max_input", "dt"
     record = {
-        each.name: getattr(wanted, each.name)
-        for each in fields(wanted)
-        if each.name in always or getattr(wanted, each.name) != each.default
+        each.name: getattr(specification, each.name)
+        for each in fields(specification)
+        if each.name in always or getattr(specification, each.name) != each.default
     }
     if record.pop("min_input", None):
-        record["max_input"] = np.array(wanted.input_limits).tolist()
+        record["max_input"] = np.array(specification.input_limits).tolist()
     if record.pop("others", None):
-        columns = zip(*wanted.channels, strict=True)
+        columns = zip(*specification.channels, strict=True)
         record |= zip(("output", "amplitude", "offset", "lags"), columns, strict=True)
     return record
 
@@ -229,29 +252,34 @@ def as_record(wanted: Specification) -> dict[str, Any]:
 def _as_channels(
     plant: AnyPlant, output: Any, amplitude: Any, offset: Any, lags: Any
 ) -> list[Channel]:
-    """One value stands for every output, and the default outputs are the plant's first."""
+    """Return a checked channel for each output.
+
+    One amplitude or offset stands for every output. If `output` is left at 0 and several values
+    are given, they apply to the plant's first outputs.
+    """
     given = {"output": output, "amplitude": amplitude, "offset": offset}
-    lists = {name: list(np.array(value, object).flat) for name, value in given.items()}
-    shifts = np.zeros(0) if lags is None else as_vector(lags, "lags")
-    count = max(map(len, lists.values()))
-    count = max(len(shifts), 1) if count == 1 else count
-    if count > 1 and np.ndim(output) == 0 and output == 0 and count <= plant.noutputs:
-        lists["output"] = list(range(count))
-    sizes = {name: len(values) for name, values in lists.items()} | {"lags": len(shifts)}
-    is_misfit = any(len(values) not in (1, count) for values in lists.values())
-    if is_misfit or len(lists["output"]) != count or len(shifts) not in (0, count - 1, count):
+    columns = {name: np.array(value, object).ravel() for name, value in given.items()}
+    lags = as_vector([] if lags is None else lags, "lags")
+    count = max(map(len, columns.values()))
+    if count == 1:
+        count = len(lags) or 1
+    if 1 < count <= plant.noutputs and np.ndim(output) == 0 and output == 0:
+        columns["output"] = np.arange(count)
+
+    lengths = {name: len(values) for name, values in columns.items()}
+    is_misfit = lengths["output"] != count or not set(lengths.values()) <= {1, count}
+    lengths["lags"] = len(lags)
+    if is_misfit or len(lags) not in (0, count - 1, count):
         raise ValueError(
             f"give an amplitude, an offset and a lag for each output that is named, or one for "
-            f"all; the plant has {plant.noutputs} outputs, and the lengths are {sizes}"
+            f"all; the plant has {plant.noutputs} outputs, and the lengths are {lengths}"
         )
-    if (np.abs(shifts) > 1).any():
+    if (np.abs(lags) > 1).any():
         warn("lags are in cycles, and whole ones count for nothing; for 90 degrees give 0.25")
-    shifts = np.pad(shifts, (count - len(shifts), 0))
-    outputs, amplitudes, offsets = (values * (count // len(values)) for values in lists.values())
+    lags = np.pad(lags, (count - len(lags), 0))  # The first output's lag may be left out.
+
     channels = []
-    for name, size, level, lag in zip(
-        outputs, amplitudes, offsets, shifts - shifts[0], strict=True
-    ):
+    for name, size, level, lag in np.broadcast(*columns.values(), lags - lags[0]):
         size = as_positive(size, "amplitude")
         level = None if level is None else _as_offset(level, size)
         index = as_index(name, "output", plant.output_labels)
@@ -262,7 +290,9 @@ def _as_channels(
 
 
 def _as_regulation(regulate: Any, rhythm: Any) -> tuple[bool | str, str]:
-    regulate = bool(regulate) if isinstance(regulate, bool | np.bool_) else regulate
+    """Return `regulate` and `rhythm`, after checking each and that the two agree."""
+    if isinstance(regulate, np.bool_):
+        regulate = bool(regulate)
     if not isinstance(regulate, bool | str) or regulate not in (False, True, "amplitude"):
         raise ValueError(f'regulate must be False, True or "amplitude", received {regulate!r:.60}')
     if not isinstance(rhythm, str) or rhythm not in RHYTHMS:
@@ -286,6 +316,7 @@ def _as_uncertainty(uncertainty: float) -> float:
 
 
 def _as_noise(noise: ArrayLike, plant: AnyPlant) -> tuple[float, ...]:
+    """Return the noise's standard deviation for each state."""
     name = "noise (one standard deviation, or one per state)"
     sizes = as_vector(noise, name, plant.nstates, fill=True)
     if (sizes < 0).any():
@@ -294,6 +325,7 @@ def _as_noise(noise: ArrayLike, plant: AnyPlant) -> tuple[float, ...]:
 
 
 def as_duty(duty: float) -> float:
+    """Return the duty as a float, after checking that each mode lasts long enough to time."""
     duty = as_number(duty, "duty")
     if not 0 < duty < 1:
         raise ValueError(
@@ -309,6 +341,7 @@ def as_duty(duty: float) -> float:
 
 
 def _as_offset(offset: float, amplitude: float) -> float:
+    """Return the offset as a float, after checking that its rounding will not hide the swing."""
     offset = as_number(offset, "offset")
     if abs(offset) > MOST_OFFSET * amplitude:
         raise InfeasibleError(
@@ -319,6 +352,7 @@ def _as_offset(offset: float, amplitude: float) -> float:
 
 
 def as_sampling_time(dt: float, period: float) -> float:
+    """Return `dt` as a float, after checking the number of samples that it puts in a period."""
     if isinstance(dt, bool):
         raise TypeError(f"dt must be the sampling time as a number, received {dt}")
     dt = as_positive(dt, "dt")

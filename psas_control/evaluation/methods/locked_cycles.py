@@ -5,7 +5,8 @@ if the surface passes between the two samples around each of its switches.
 """
 
 import itertools
-from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import matrix_power
@@ -13,37 +14,48 @@ from numpy.linalg import matrix_power
 from psas_control.base.arrays import Array, IntArray
 from psas_control.evaluation.methods.periodic import periodic_starts, triangular
 
-REACH = 6  # The rivals differ by up to this many samples in each mode.
+REACH = 6  # Rival orbits are sought up to this many samples either way, in each mode.
 
 
-@dataclass(frozen=True, eq=False)
-class Locks:
-    """The samples before and after the entry to each mode, (orbit, mode, state).
+class Locks(NamedTuple):
+    """Periodic orbits, each as its samples just before and just after the entry to each mode.
 
-    The first orbit is the wanted one, and the others follow by their distance from it.
+    Both arrays are (orbit, mode, state). The first orbit is the specified one, and the others
+    follow in order of how much their sample counts differ from its own.
     """
 
     before: Array
     after: Array
 
     def clearances(self, normal: Array, level: float, hysteresis: float = 0.0) -> Array:
-        """Return how many samples each orbit has to spare; negative if the surface excludes it."""
-        states = self.before, self.after
-        before, after = ((each @ normal - level) * [-1, 1] - hysteresis for each in states)
+        """Return how many samples each orbit has to spare; negative if the surface excludes it.
+
+        The surface is ``normal @ x = level``.
+        """
+        # How far each sample is past the threshold, on the side of the mode that is entered.
+        before = (self.before @ normal - level) * [-1, 1] - hysteresis
+        after = (self.after @ normal - level) * [-1, 1] - hysteresis
         spare = np.minimum(-before, after) / np.abs(after - before)
         return np.nan_to_num(spare.min(axis=1), nan=-np.inf)
 
 
 def locks_near(maps: Array, counts: IntArray) -> Locks:
-    """Return the orbits of two affine maps of ``[x, 1]`` that are applied about `counts` times."""
+    """Return the periodic orbits that stay in each mode for about `counts` samples.
+
+    `maps` advance ``[x, 1]`` by one sample in each of the two modes.
+    """
     maps, basis = triangular(maps)
+
+    @cache
+    def to_last_sample(mode: int, count: int) -> Array:
+        return matrix_power(maps[mode], count - 1)
+
     changes = sorted(itertools.product(range(-REACH, REACH + 1), repeat=2), key=np.linalg.norm)
-    tried = [pair for pair in (counts + np.array(changes)).tolist() if min(pair) > 0]
-    powers = [
-        {count: matrix_power(maps[mode], count - 1) for count in {pair[mode] for pair in tried}}
-        for mode in range(2)
-    ]
-    all_but_one = np.array([[powers[0][first], powers[1][second]] for first, second in tried])
-    starts = np.array(list(map(periodic_starts, maps @ all_but_one)))
-    lasts = (all_but_one @ starts[..., None])[..., 0]
+    tried = [pair for pair in counts + changes if min(pair) > 0]
+    flows = np.array(
+        [[to_last_sample(0, first), to_last_sample(1, second)] for first, second in tried]
+    )
+    starts = np.array(list(map(periodic_starts, maps @ flows)))
+    lasts = (flows @ starts[..., None])[..., 0]
+    # The sample before the entry to one mode is the last of the other mode.
     return Locks((lasts[:, ::-1] @ basis.T)[..., :-1], (starts @ basis.T)[..., :-1])

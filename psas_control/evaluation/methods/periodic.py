@@ -9,11 +9,14 @@ from numpy.linalg import matrix_power
 from psas_control.base.arrays import Array
 from psas_control.base.linalg import LARGE, iterates, poles_of, schur_form, seen_iterates
 from psas_control.base.peaks import highest_on_grid
+from psas_control.evaluation.metrics import ranges_of
 
-STEP = 0.01  # In radians of the fastest pole that is still alive. Errors go as its fourth power.
-LIFETIME = 25  # In time constants.
-MOST_POINTS = 2**16
-MOST_SAMPLES = 2**13
+# The grid's spacing, in radians of the fastest pole that has not died out. The error of a peak goes
+# as its fourth power.
+STEP = 0.01
+LIFETIME = 25  # A pole has died out after so many time constants.
+MOST_POINTS = 2**16  # On one grid of a continuous arc.
+MOST_SAMPLES = 2**13  # A sampled arc that is longer is thinned to so many samples.
 
 
 def periodic_response(
@@ -21,8 +24,9 @@ def periodic_response(
 ) -> tuple[Array, Array]:
     """Return where the loop should cross into each of two modes, and each signal's range.
 
-    Everything is homogeneous: in mode i, ``[x, 1]`` moves at ``fields[i] @ [x, 1]``, and the
-    signals are ``readouts[i] @ [x, 1]``. With a `step`, the fields are in delta form.
+    Mode i lasts ``dwells[i]``. In it, ``[x, 1]`` moves at ``fields[i] @ [x, 1]``, and the signals
+    are ``readouts[i] @ [x, 1]``. A `step` other than 0 is a sampling time, and the fields are then
+    in delta form: the change in one sample, divided by `step`.
     """
     fields, basis = triangular(fields)
     readouts = readouts @ basis
@@ -30,9 +34,11 @@ def periodic_response(
         counts = [round(dwell / step) for dwell in dwells]
         crossings, values = _sampled(np.eye(len(basis)) + step * fields, readouts, counts)
     else:
-        crossings, values = _continuous(fields, readouts, dwells)
-    together = np.hstack(values)
-    return crossings @ basis.T, np.column_stack([together.min(axis=1), together.max(axis=1)])
+        crossings = periodic_starts(scipy.linalg.expm(fields * dwells[:, None, None]))
+        values = []
+        for arc in zip(fields, readouts, crossings, dwells, strict=True):
+            values.extend(_ranges_along(*arc))
+    return crossings @ basis.T, ranges_of(np.hstack(values))
 
 
 def triangular(matrices: Array) -> tuple[Array, Array]:
@@ -43,6 +49,7 @@ def triangular(matrices: Array) -> tuple[Array, Array]:
     basis = np.eye(matrices.shape[1])
     A = matrices[0, :-1, :-1]
     triangle, basis[:-1, :-1] = schur_form(A)
+    # Only the differences from A are transformed, so that the zeros of its triangle stay exact.
     changes = matrices.copy()
     changes[:, :-1, :-1] -= A
     matrices = basis.T @ changes @ basis
@@ -50,53 +57,51 @@ def triangular(matrices: Array) -> tuple[Array, Array]:
     return matrices, basis
 
 
-def _continuous(fields: Array, readouts: Array, dwells: Array) -> tuple[Array, list[Array]]:
-    starts = periodic_starts(scipy.linalg.expm(fields * dwells[:, None, None]))
-    return starts, [
-        _extremes(values)
-        for field, rows, start, dwell in zip(fields, readouts, starts, dwells, strict=True)
-        for values in _on_grids(field, rows, start, dwell)
-    ]
-
-
 def _sampled(maps: Array, readouts: Array, counts: list[int]) -> tuple[Array, list[Array]]:
-    """Cross half a sample before each switch, which is furthest from moving it by a sample."""
+    """Return where a sampled loop should cross into each mode, and the signals on each arc.
+
+    A crossing lies half a sample before its switch, where an error is least likely to move the
+    switch to another sample.
+    """
     starts = periodic_starts(np.array(list(map(matrix_power, maps, counts))))
-    crossings = []
+    exits = []
     values = []
-    for each, rows, start, count in zip(maps, readouts, starts, counts, strict=True):
+    for matrix, rows, start, count in zip(maps, readouts, starts, counts, strict=True):
         stride = count // MOST_SAMPLES + 1
-        last = matrix_power(each, count - 1) @ start
-        samples = iterates(matrix_power(each, stride), start, count // stride)
+        last = matrix_power(matrix, count - 1) @ start
+        samples = iterates(matrix_power(matrix, stride), start, count // stride)
         values.append(rows @ np.column_stack([samples, last]))
-        crossings.append((last + each @ last) / 2)
-    return np.array(crossings[::-1]), values
+        exits.append((last + matrix @ last) / 2)
+    return np.array(exits[::-1]), values  # One mode's exit is the other's entry.
 
 
 def periodic_starts(flows: Array) -> Array:
     """Return where each of two arcs starts, as ``[x, 1]``, from their affine flows."""
-    lap = flows[1] @ flows[0]
-    start = np.append(np.linalg.solve(np.eye(len(lap) - 1) - lap[:-1, :-1], lap[:-1, -1]), 1)
+    monodromy = flows[1] @ flows[0]
+    linear = monodromy[:-1, :-1]
+    start = np.append(np.linalg.solve(np.eye(len(linear)) - linear, monodromy[:-1, -1]), 1)
     return np.array([start, flows[0] @ start])
 
 
-def _on_grids(field: Array, rows: Array, start: Array, dwell: float) -> Iterator[Array]:
-    """Yield the signals on even grids, finer at the arc's start, where fast poles are alive."""
+def _ranges_along(field: Array, rows: Array, state: Array, dwell: float) -> Iterator[Array]:
+    """Yield the signals' ranges, (signal, 2), on each piece of the arc that starts at `state`.
+
+    Each piece has an even grid. The first ones are finer, since fast poles are still alive there.
+    """
     poles = poles_of(field[:-1, :-1])
-    lives = LIFETIME / np.maximum(-poles.real, LIFETIME / dwell)
-    begun = 0.0
-    state = start
-    stretch = 2 if len(poles) <= LARGE else 4  # For many states a grid costs more than its points.
-    while begun < dwell * (1 - 1e-12):
-        alive = lives > begun * (1 + 1e-12)
-        end = dwell if not alive.any() else min(dwell, stretch * lives[alive].min())
-        rate = np.abs(poles[alive]).max(initial=1 / dwell)
-        count = min(int((end - begun) * rate / STEP) + 16, MOST_POINTS)
-        stride = scipy.linalg.expm(field * ((end - begun) / count))
-        yield seen_iterates(rows, stride, state, count + 1)
-        begun = end
-        state = state if end == dwell else matrix_power(stride, count) @ state
-
-
-def _extremes(values: Array) -> Array:
-    return highest_on_grid(np.vstack([-values, values])).reshape(2, -1).T * [-1, 1]
+    lifetimes = LIFETIME / np.maximum(-poles.real, LIFETIME / dwell)
+    # For many states a new grid costs more than its points, so the pieces are longer.
+    growth = 2 if len(poles) <= LARGE else 4
+    begin = 0.0
+    while begin < dwell * (1 - 1e-12):
+        is_alive = lifetimes > begin * (1 + 1e-12)
+        end = min(dwell, growth * lifetimes[is_alive].min(initial=dwell))
+        rate = np.abs(poles[is_alive]).max(initial=1 / dwell)
+        count = min(int((end - begin) * rate / STEP) + 16, MOST_POINTS)
+        stride = scipy.linalg.expm(field * ((end - begin) / count))
+        values = seen_iterates(rows, stride, state, count + 1)
+        # A signal's least value is minus the greatest of its negative.
+        yield highest_on_grid(np.vstack([-values, values])).reshape(2, -1).T * [-1, 1]
+        begin = end
+        if end < dwell:
+            state = matrix_power(stride, count) @ state

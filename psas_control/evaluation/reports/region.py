@@ -1,7 +1,6 @@
 """The starts from which a loop with a limited input is proved to reach its cycle."""
 
-from __future__ import annotations
-
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -32,9 +31,9 @@ from psas_control.proof.lyapunov.flow import MOST_SECONDS
 from psas_control.proof.lyapunov.neighbourhood import Neighbourhood, neighbourhood_of
 from psas_control.proof.switching_signal import TwoModes
 
-SWITCHES = (32, 256, 4096, 65536)  # Of the stretches in which a run is followed.
+SWITCHES = (32, 256, 4096, 65536)  # A run goes on in stretches of so many switches.
 SAMPLES = (200, 2000, 20_000)  # In a period of a clipped run: the fewest that keep it stable.
-CLIPPED_PERIODS = 25
+CLIPPED_PERIODS = 25  # The length of a clipped run.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +54,7 @@ class RegionOfAttraction(Report):
     _not_copied = ("_catalogue",)
 
     def contains(self, x: ArrayLike, *, initial_mode: int | None = None) -> BoolArray | bool:
-        """Say whether each start belongs, by following its run to the proved neighbourhood.
+        """Return whether each start is in the region, by following its run towards the cycle.
 
         Parameters
         ----------
@@ -76,13 +75,13 @@ class RegionOfAttraction(Report):
             mode = as_count(initial_mode, "initial_mode", below=2)
             H, h = partition.regions[mode]
             modes = np.where(starts @ H[0] < h[0], mode, modes)
-        found = list(
-            map(self._arrives, starts.reshape(-1, starts.shape[-1]), modes.ravel().tolist())
-        )
-        return _shaped(found, starts)
+        found = np.zeros(starts.shape[:-1], bool)
+        for index in np.ndindex(found.shape):
+            found[index] = self._arrives(starts[index], int(modes[index]))
+        return found if found.ndim else bool(found)
 
     def in_simulated_basin(self, x: ArrayLike, *, progress: bool = True) -> BoolArray | bool:
-        """Say whether a clipped run from each start comes into the region within 25 periods.
+        """Return whether a clipped run from each start comes into the region within 25 periods.
 
         This is evidence, and no proof. The runs are those of `sampled_response`, at the design's
         ``dt``, or else at 200 or more samples a period. `x` is as in `contains`.
@@ -90,22 +89,25 @@ class RegionOfAttraction(Report):
         starts = self._as_starts(x)
         loop = loop_of(self.design)
         period = self.design.period
-        choices = [replace(loop.goal.scenario, dt=period / count) for count in SAMPLES]
-        if loop.specification.dt is not None:
-            choices = [loop.goal.scenario]
-        stable = (each for each in choices if evaluate(loop.controller, each, Criterion.STABLE))
-        scenario = replace(next(stable, choices[-1]), input_limit=self.input_limit)
-        times = [0, CLIPPED_PERIODS * period]
-        found = []
-        with progress_bar(starts.size // starts.shape[-1], "run", progress) as bar:
-            for start in starts.reshape(-1, starts.shape[-1]):
-                try:
-                    end = scenario.run(loop.controller, times, start)
-                    found.append(self._arrives(end.x[:, -1], int(end.modes[-1])))
-                except SimulationError:
-                    found.append(False)
+        scenario = loop.goal.scenario
+        if scenario.dt is None:
+            # If no rate keeps the loop stable, the fastest is used.
+            for count in SAMPLES:
+                scenario = replace(scenario, dt=period / count)
+                if evaluate(loop.controller, scenario, Criterion.STABLE):
+                    break
+        scenario = replace(scenario, input_limit=self.input_limit)
+
+        found = np.zeros(starts.shape[:-1], bool)
+        with progress_bar(found.size, "run", progress) as bar:
+            for index in np.ndindex(found.shape):
+                with suppress(SimulationError):  # A run that diverges is outside the basin.
+                    end = scenario.run(
+                        loop.controller, [0, CLIPPED_PERIODS * period], starts[index]
+                    )
+                    found[index] = self._arrives(end.x[:, -1], int(end.modes[-1]))
                 bar.update()
-        return _shaped(found, starts)
+        return found if found.ndim else bool(found)
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
         """Draw a slice of the region beside the simulated basin; see `region_plot`."""
@@ -113,7 +115,10 @@ class RegionOfAttraction(Report):
 
     @cached_property
     def _catalogue(self) -> Catalogue:
-        """The loop with the limits as further guards, so that the engine misses no clipping."""
+        """Return the engine's model of the loop, with the input limits as further guards.
+
+        The engine then finds every instant at which the input would be clipped.
+        """
         system = self.design.system
         part = layout_of(system).parts[0]
         guards = map(np.vstack, zip(part.guards, _excess(system, self.input_limit), strict=True))
@@ -124,8 +129,10 @@ class RegionOfAttraction(Report):
         return long_time(self.design.system)
 
     def _arrives(self, state: Array, mode: int) -> bool:
+        """Return whether the run from a state reaches the proved neighbourhood without clipping."""
         catalogue = self._catalogue
-        if (catalogue.layout.parts[0].guards[mode][1:] @ np.append(state, 1) > 0).any():
+        limit_guards = catalogue.layout.parts[0].guards[mode][1:]  # Guard 0 is the surface.
+        if (limit_guards @ np.append(state, 1) > 0).any():
             return False
         surfaces = catalogue.tables().regimes.slots["guard"][:2]
         for count in SWITCHES:
@@ -143,29 +150,30 @@ class RegionOfAttraction(Report):
         return False
 
     def _as_starts(self, x: ArrayLike) -> Array:
+        """Return `x` as states of the closed loop, with zeros for an estimate that is left out."""
         sizes = loop_of(self.design).goal.model.nstates, self.design.system.nstates
         given = as_array(x, "x")
-        given = given[:, 0] if given.shape[1:] == (1,) and len(given) in sizes else given
+        if given.shape[1:] == (1,) and len(given) in sizes:  # One state, as a column.
+            given = given[:, 0]
         if given.ndim == 0 or given.shape[-1] not in sizes:
             counts = " or ".join(map(str, sorted(set(sizes))))
             raise ValueError(
                 f"x must have {counts} states along its last axis, received shape {given.shape}; "
                 "transpose a time series"
             )
-        return np.pad(given, [(0, 0)] * (given.ndim - 1) + [(0, sizes[1] - given.shape[-1])])
+        missing = sizes[1] - given.shape[-1]
+        return np.pad(given, [(0, 0)] * (given.ndim - 1) + [(0, missing)])
 
     def _describe(self) -> tuple[str, list[Section]]:
         limits = with_infinities(self.input_limit)
         ranges = self.design.cycle.control_range
         rows = list(zip(self.design.system.input_labels, limits, ranges, strict=True))
-        lines = [
-            "Proved: every run that comes near the cycle converges to it within the limit.",
-            "contains(x) says whether the run from x gets there without being clipped.",
+        notes = [
+            ("Proved: every run that comes near the cycle converges to it within the limit.",),
+            ("contains(x) says whether the run from x gets there without being clipped.",),
         ]
-        return "RegionOfAttraction", [
-            Section(list(rows), ("input", "limit", "on the cycle")),
-            Section([(line,) for line in lines]),
-        ]
+        header = "input", "limit", "on the cycle"
+        return "RegionOfAttraction", [Section(rows, header), Section(notes)]
 
 
 def region_of_attraction(design: Design, *, input_limit: ArrayLike) -> RegionOfAttraction:
@@ -233,20 +241,24 @@ def region_of_attraction(design: Design, *, input_limit: ArrayLike) -> RegionOfA
 
 
 def _proved_neighbourhood(design: Design, limits: Array) -> Neighbourhood:
+    """Return a neighbourhood of the cycle whose runs provably converge within the limits.
+
+    Raises `InfeasibleError` if none can be proved.
+    """
     refusal = "no region can be proved:"
-    if not has_one_surface(design.system) or design.system.nstates == 1:
+    system = design.system
+    cycle = design.cycle
+    if not has_one_surface(system) or system.nstates == 1:
         raise InfeasibleError(
             f"{refusal} the proof is for two or more states, and two modes either side of one "
             "surface; try starts by sampled_response with input_limit="
         )
-    modes = TwoModes.of(design.system)
-    for condition in [*check.stable_modes(modes), check.stable_crossing_cycle(design.cycle)]:
+    modes = TwoModes.of(system)
+    for condition in [*check.stable_modes(modes), check.stable_crossing_cycle(cycle)]:
         if not condition.verdict:
             raise InfeasibleError(f"{refusal} it needs that {condition.name}; use synthesize")
     try:
-        found = neighbourhood_of(
-            modes.around(design.cycle), design.cycle, _excess(design.system, limits)
-        )
+        found = neighbourhood_of(modes.around(cycle), cycle, _excess(system, limits))
     except TimeoutError:
         raise InfeasibleError(
             f"{refusal} it takes over {MOST_SECONDS} s; reduce the model"
@@ -262,11 +274,7 @@ def _proved_neighbourhood(design: Design, limits: Array) -> Neighbourhood:
 def _excess(system: SwitchingSystem, limits: Array) -> Array:
     """Return, for each mode, rows on ``[x, 1]`` that are positive beyond a limit."""
     laws = np.array([np.column_stack([mode.K, mode.d]) for mode in system.modes])
-    rows = np.hstack([-laws, laws])
+    rows = np.hstack([-laws, laws])  # The lower limits, then the upper ones.
     bounds = (limits * [-1, 1]).T.ravel()
     rows[..., -1] -= bounds
     return rows[:, bounds < LARGEST]
-
-
-def _shaped(found: list[bool], starts: Array) -> BoolArray | bool:
-    return found[0] if starts.ndim == 1 else np.array(found, bool).reshape(starts.shape[:-1])

@@ -49,7 +49,7 @@ class Robustness(Report):
 
     @property
     def cycles(self) -> tuple[Any, ...]:
-        """Each plant's `LimitCycle`, or None.
+        """Return each plant's `LimitCycle`, or None.
 
         For a design with ``dt``, each is the sampled loop's steady oscillation, which has a
         ``period``, ``multipliers``, an ``output_range`` and a ``control_range``.
@@ -58,19 +58,19 @@ class Robustness(Report):
 
     @property
     def reasons(self) -> tuple[str, ...]:
-        """Why each cycle counts as lost, or what to know of one that survives; else empty."""
+        """Return why each cycle counts as lost, or a remark on one that survives, or else ""."""
         return tuple(map(str, self._outcomes))
 
     @property
     def survives(self) -> BoolArray:
-        """Whether each plant has a locally stable cycle."""
+        """Return whether each plant has a locally stable cycle."""
         return frozen(np.array([cycle is not None for cycle in self.cycles]))
 
     @cached_property
     def certificates(self) -> tuple[Certificate, ...]:
-        """What is proved of each loop, as it will run. A proof can take a second or more."""
+        """Return what is proved of each loop, as it will run. A proof can take a second or more."""
         found = []
-        with progress_bar(len(self.labels), "proof", True) as bar:
+        with progress_bar(len(self.labels), "proof") as bar:
             for scenario, outcome in zip(self._scenarios, self._outcomes, strict=True):
                 if outcome.cycle is None:
                     found.append(Certificate(None, f"undecided: {outcome}"))
@@ -81,48 +81,54 @@ class Robustness(Report):
 
     @property
     def proved(self) -> BoolArray:
-        """Whether every start is proved to converge, on each plant but on none between them."""
+        """Return whether every start is proved to converge, for each plant.
+
+        Nothing is claimed of the plants between those that were given.
+        """
         return frozen(np.array(list(map(bool, self.certificates))))
 
     @property
     def period(self) -> Array:
-        """The period, (plant,)."""
+        """Return the period, (plant,)."""
         return self._each(lambda outcome: outcome.cycle.period)
 
     @property
     def amplitude(self) -> Array:
-        """Half the peak-to-peak of the design's output, (plant,); or of each, (plant, output)."""
+        """Return half the output's peak-to-peak, (plant,); for several, (plant, output)."""
         return frozen(np.ptp(self._output_ranges, axis=-1) / 2)
 
     @property
     def offset(self) -> Array:
-        """The mid-range of the design's output, (plant,); or of each, (plant, output)."""
+        """Return the output's mid-range, (plant,); for several outputs, (plant, output)."""
         return frozen(self._output_ranges.mean(axis=-1))
 
     @cached_property
     def lags(self) -> Array:
-        """How far each of the design's outputs is behind the first, in cycles, (plant, output)."""
+        """Return how far each output is behind the first, in cycles, (plant, output)."""
         return self._each(lambda outcome: outcome.metrics.lags, self.design.lags.shape)
 
     @cached_property
     def waveform_error(self) -> Array:
-        """The RMS distance from the design's waveform over its peak-to-peak, (plant,); else 0."""
+        """Return the RMS distance from the design's waveform over its peak-to-peak, (plant,).
+
+        It is 0 for a design without a waveform.
+        """
         return self._each(lambda outcome: outcome.metrics.waveform_error)
 
     @property
     def peak_input(self) -> Array:
-        """The greatest size of each input on the cycle, (plant, input)."""
+        """Return the greatest size of each input on the cycle, (plant, input)."""
         shape = self.design.peak_input.shape
         return self._each(lambda outcome: np.abs(outcome.cycle.control_range).max(axis=1), shape)
 
     @property
     def multipliers(self) -> tuple[Array | ComplexArray | None, ...]:
-        """Each cycle's Floquet multipliers, largest first."""
+        """Return each cycle's Floquet multipliers, largest first, or None where it is lost."""
         return tuple(cycle.multipliers if cycle else None for cycle in self.cycles)
 
     @property
     def largest_multiplier(self) -> Array:
-        """The size of the largest Floquet multiplier, (plant,)."""
+        """Return the size of the largest Floquet multiplier, (plant,)."""
         return self._each(lambda outcome: largest_multiplier(outcome.cycle))
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
@@ -136,18 +142,12 @@ class Robustness(Report):
 
     @property
     def _output_ranges(self) -> Array:
-        """The range of the design's output, (plant, 2); or of each, (plant, output, 2)."""
+        """Return the output's range, (plant, 2); for several outputs, (plant, output, 2)."""
         ranges = np.full((len(self.labels), len(self.design.lags), 2), np.nan)
-        for index in np.flatnonzero(self.survives).tolist():
-            outputs = self._scenarios[index].specification.outputs
-            ranges[index] = self._outcomes[index].cycle.output_range[outputs]
+        for row, cycle, scenario in zip(ranges, self.cycles, self._scenarios, strict=True):
+            if cycle is not None:
+                row[:] = cycle.output_range[scenario.specification.outputs]
         return ranges if ranges.shape[1] > 1 else ranges[:, 0]
-
-    def _shape_columns(self) -> dict[str, Array]:
-        specification = loop_of(self.design).specification
-        if specification.waveform is not None:
-            return {"waveform error": self.waveform_error}
-        return {"lags": self.lags} if specification.others else {}
 
     def _describe(self) -> tuple[str, list[Section]]:
         title = (
@@ -158,24 +158,35 @@ class Robustness(Report):
             title += f", sampled at dt = {dt:g}"
         if self.delay:
             title += f" with a delay of {self.delay:g}"
-        header = ("plant", "period", "amplitude", "offset", *self._shape_columns())
-        header += ("peak input", "multiplier", "proof", "")
         rows = nominal_row(self.design, self.delay)._rows() + self._rows()
-        notes = [Section([(NOT_BETWEEN,)])] if self.proved.any() else []
-        return title, [Section(rows, header), *notes]
+        sections = [Section(rows, ("plant", *self._columns(), "proof", ""))]
+        if self.proved.any():
+            sections.append(Section([(NOT_BETWEEN,)]))
+        return title, sections
 
-    def _rows(self) -> list[tuple[Any, ...]]:
+    def _columns(self) -> dict[str, Array]:
+        """Return the figures of the printed table, by their headings."""
         # Rounding error would make an offset of zero look like a shift.
         offset = np.where(np.abs(self.offset) < 1e-9 * self.amplitude, 0.0, self.offset)
-        columns = [self.period, self.amplitude, offset, *self._shape_columns().values()]
-        columns += [self.peak_input, self.largest_multiplier]
+        columns = {"period": self.period, "amplitude": self.amplitude, "offset": offset}
+        specification = loop_of(self.design).specification
+        if specification.waveform is not None:
+            columns["waveform error"] = self.waveform_error
+        elif specification.others:
+            columns["lags"] = self.lags
+        return columns | {"peak input": self.peak_input, "multiplier": self.largest_multiplier}
+
+    def _rows(self) -> list[tuple[Any, ...]]:
+        """Return a row of the printed table for each plant."""
+        columns = self._columns().values()
         rows = []
         for index, label in enumerate(self.labels):
-            cells = [", ".join(f"{x:.4g}" for x in np.ravel(each[index])) for each in columns]
-            cells[-1] = cells[-1].replace("nan", "-")
-            cells.append("global" if self.certificates[index] else "none")
-            if not self.survives[index]:
-                cells = ["lost", *"-" * len(columns)]
+            if self.survives[index]:
+                cells = [", ".join(f"{x:.4g}" for x in each[index].flat) for each in columns]
+                cells[-1] = cells[-1].replace("nan", "-")  # A simulated loop has no multiplier.
+                cells.append("global" if self.certificates[index] else "none")
+            else:
+                cells = ["lost"] + ["-"] * len(columns)
             rows.append((label, *cells, self.reasons[index]))
         return rows
 
@@ -234,30 +245,31 @@ def robustness(
     """
     loop = loop_of(design)
     named = _as_named(plants)
-    models = [_as_fitting_plant(loop, label, plant) for label, plant in named.items()]
+    models = {label: _as_fitting_plant(loop, label, plant) for label, plant in named.items()}
     delay = as_positive(delay, "delay", or_zero=True)
-    is_by_mode = any(len(plant.linear_parts) > 1 for plant in (loop.goal.plant, *models))
+    is_by_mode = any(len(plant.linear_parts) > 1 for plant in (loop.goal.plant, *models.values()))
     if delay and (loop.specification.dt is None or is_by_mode):
         raise ValueError(
             "delay needs a design with dt, and one plant for all modes; cycle_margins gives the "
             "longest delay of a continuous design"
         )
-    has_no_states = any(isinstance(plant, ct.TransferFunction) for plant in named.values())
-    if has_no_states and estimator_of(design.controller) is None:
+    has_transfer_function = any(isinstance(plant, ct.TransferFunction) for plant in named.values())
+    if has_transfer_function and estimator_of(design.controller) is None:
         warn(
             "state feedback acts on the states of ct.ss(plant), whose meaning can change with a "
             "transfer function's coefficients; give StateSpace plants in the coordinates of "
             "design.plant, or use output_feedback"
         )
-    return _tried_on(design, dict(zip(named, models, strict=True)), delay)
+    return _tried_on(design, models, delay)
 
 
 def nominal_row(design: Design, delay: float) -> Robustness:
-    """Return the figures of the design's own plant."""
+    """Return the `Robustness` of the design on its own plant alone."""
     return _tried_on(design, {"nominal": loop_of(design).goal.plant}, delay)
 
 
 def _tried_on(design: Design, plants: dict[Any, Any], delay: float) -> Robustness:
+    """Return what the design's controller does to each of some checked plants, by label."""
     loop = loop_of(design)
     scenarios = []
     for plant in plants.values():
@@ -274,6 +286,7 @@ def _tried_on(design: Design, plants: dict[Any, Any], delay: float) -> Robustnes
 
 
 def _as_named(plants: Any) -> dict[Any, Any]:
+    """Return the plants as a dict, keyed by position unless they came with keys."""
     if isinstance(plants, ct.InputOutputSystem):
         plants = [plants]
     if isinstance(plants, str) or not isinstance(plants, Iterable):
@@ -291,12 +304,13 @@ def _in_order_of(nominal: LinearPlant, plant: Any) -> Any:
     if not isinstance(plant, ct.StateSpace):
         return plant
 
-    def order(given: list[str], wanted: Sequence[str]) -> list[int]:
-        return [given.index(name) for name in (wanted if set(given) == set(wanted) else given)]
+    def order(labels: list[str], nominal_labels: Sequence[str]) -> list[int]:
+        names = nominal_labels if set(labels) == set(nominal_labels) else labels
+        return [labels.index(name) for name in names]
 
     x = order(plant.state_labels, nominal.state_labels)
     u = order(plant.input_labels, nominal.input_labels)
-    if (x, u) == (list(range(plant.nstates)), list(range(plant.ninputs))):
+    if x == sorted(x) and u == sorted(u):
         return plant
     return ct.ss(
         plant.A[np.ix_(x, x)], plant.B[np.ix_(x, u)], plant.C[:, x], plant.D[:, u], plant.dt,
@@ -309,15 +323,15 @@ def _in_order_of(nominal: LinearPlant, plant: Any) -> Any:
 def _as_fitting_plant(loop: Loop, label: Any, plant: Any) -> Any:
     """Return the checked plant, which must fit the controller and have the design's outputs."""
     plant = _in_order_of(loop.goal.model, plant)
-    model: Any
     try:
+        # The calls whose results are dropped raise an error if the plant does not fit.
         if isinstance(plant, list):
-            model = PlantByMode(plants_by_mode(plant, len(loop.controller.K)))
-            closed_loop(model, loop.controller)
+            plant = PlantByMode(plants_by_mode(plant, len(loop.controller.K)))
+            closed_loop(plant, loop.controller)
         else:
-            model = as_any_plant(plant)
-            measured_outputs(loop.controller, model)
-        loop.goal.scenario_on(model)
+            plant = as_any_plant(plant)
+            measured_outputs(loop.controller, plant)
+        loop.goal.scenario_on(plant)
     except (TypeError, ValueError) as error:
         raise type(error)(f"plants[{show(label)}]: {error}") from None
-    return model
+    return plant
