@@ -65,9 +65,17 @@ def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:
     cycle = getattr(system, "cycle", None)
     remedy = _synthesis_instead(cycle)
     for each in plants:
-        _check_sizes(each, plants[0], target, remedy)
-    pairs = zip(target.modes, plants, strict=True)
-    gains = np.array([_gains(*pair, index, remedy) for index, pair in enumerate(pairs)])
+        if each.nstates != target.nstates:
+            raise ValueError(
+                f"the plant has {each.nstates} states and the system {target.nstates}, but "
+                f"realize matches them one to one; {remedy}"
+            )
+        if not 0 < each.ninputs == plants[0].ninputs:
+            raise ValueError(
+                "the plant needs at least one input, and the same inputs in every mode"
+            )
+
+    gains = np.array([_gains(mode, plants[k], k, remedy) for k, mode in enumerate(target.modes)])
     controller = SwitchingController(
         gains[..., :-1],
         gains[..., -1],
@@ -83,6 +91,7 @@ def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:
         design = design_of(loop)
     except NoLimitCycleError as error:
         raise NoLimitCycleError(f"the gains exist, but the system has {error}") from None
+
     if _loses_outputs(target, design.system):
         warn(
             "the plant takes on the system's states, but not its outputs "
@@ -101,11 +110,12 @@ def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:
 
 
 def _synthesis_instead(cycle: LimitCycle | None) -> str:
-    """Name the other way to a design, with the figures of the cycle if it is known."""
+    """Return advice to use `synthesize`, with the figures to ask for if the cycle is known."""
     remedy = "use synthesize, which designs in the plant's own coordinates"
     if cycle is None or not cycle.system.noutputs:
         return remedy
     low, high = cycle.output_range[0]
+    # An offset that is only rounding error is given as 0.
     offset = (high + low) / 2 if abs(high + low) > 1e-7 * (high - low) else 0
     return (
         f"{remedy}: for {cycle.system.output_labels[0]!r}, with period={cycle.period:.6g}, "
@@ -113,17 +123,20 @@ def _synthesis_instead(cycle: LimitCycle | None) -> str:
     )
 
 
-def _loses_outputs(target: SwitchingSystem, loop: SwitchingSystem) -> bool:
-    """Say whether the target's outputs are more than a fixed view of its states, and not kept."""
-    wanted, kept = (
+def _loses_outputs(target: SwitchingSystem, realized: SwitchingSystem) -> bool:
+    """Return whether the target has outputs that the realized loop does not reproduce.
+
+    Outputs without an offset that are the same in every mode never count as lost, since they can
+    still be read from the states.
+    """
+    asked, kept = (
         np.array([np.column_stack([mode.C, mode.c]) for mode in each.modes])
-        for each in (target, loop)
+        for each in (target, realized)
     )
-    if (wanted == wanted[0]).all() and not wanted[..., -1].any():
+    if (asked == asked[0]).all() and not asked[..., -1].any():
         return False
-    return wanted.shape != kept.shape or not np.allclose(
-        wanted, kept, rtol=0, atol=1e-6 * np.abs(wanted).max(axis=0)
-    )
+    tolerance = 1e-6 * np.abs(asked).max(axis=0)
+    return asked.shape != kept.shape or not np.allclose(asked, kept, rtol=0, atol=tolerance)
 
 
 def _hangs_on_exact_gain(loop: Loop) -> bool:
@@ -133,34 +146,26 @@ def _hangs_on_exact_gain(loop: Loop) -> bool:
     for gain in (1 - policy.SLIGHT_ERROR, 1 + policy.SLIGHT_ERROR):
         scenario = loop.scenario_on(loop.goal.plant).disturbed(gain)
         cycle = evaluate(loop.controller, scenario, Criterion.REACHES).cycle
-        if (
-            cycle is None
-            or abs(cycle.period / loop.metrics.period - 1) > policy.SLIGHT_PERIOD_SHIFT
-        ):
+        if not cycle or abs(cycle.period / loop.metrics.period - 1) > policy.SLIGHT_PERIOD_SHIFT:
             return True
     return False
 
 
-def _check_sizes(plant: Plant, first: Plant, target: SwitchingSystem, remedy: str) -> None:
-    if plant.nstates != target.nstates:
-        raise ValueError(
-            f"the plant has {plant.nstates} states and the system {target.nstates}, but realize "
-            f"matches them one to one; {remedy}"
-        )
-    if not 0 < plant.ninputs == first.ninputs:
-        raise ValueError("the plant needs at least one input, and the same inputs in every mode")
-
-
 def _gains(mode: Mode, plant: Plant, index: int, remedy: str) -> Array:
-    """Return ``[K, d]`` for one mode, solved and judged in units that weigh the states alike."""
-    wanted = np.column_stack([mode.A - plant.A, mode.b])
+    """Return the ``[K, d]`` that turns the plant into `mode`, or raise `InfeasibleError`.
+
+    The equations are solved and judged in units that weigh the states alike. `index` is the
+    mode's number, for the error message.
+    """
+    difference = np.column_stack([mode.A - plant.A, mode.b])
     sizes = np.column_stack([np.abs(mode.A) + np.abs(plant.A), np.abs(mode.b)])
     units = balancing(homogeneous(sizes))[:-1, None]
-    gains = _least_solution(plant.B / units, wanted / units)
-    residual = wanted - plant.B @ gains
+    gains = _least_solution(plant.B / units, difference / units)
+    residual = difference - plant.B @ gains
     terms = ((sizes + np.abs(plant.B) @ np.abs(gains)) / units).max(axis=0)
-    if (np.abs(residual / units) > MATCHED * terms).any():
-        worst = np.abs(residual / units / np.where(terms > 0, terms, 1)).max(axis=1).argmax()
+    errors = np.abs(residual / units)
+    if (errors > MATCHED * terms).any():
+        worst = (errors / np.where(terms > 0, terms, 1)).max(axis=1).argmax()
         raise InfeasibleError(
             f"no gains give mode {index}: the inputs cannot supply the difference from the plant. "
             f"The least-squares residual is {np.linalg.norm(residual[:, :-1]):.3g} in A and "
@@ -171,11 +176,14 @@ def _gains(mode: Mode, plant: Plant, index: int, remedy: str) -> Array:
     return gains
 
 
-def _least_solution(B: Array, wanted: Array) -> Array:
-    """Solve ``B X = wanted``; the inputs' units must not decide the rank of `B`."""
+def _least_solution(B: Array, right_side: Array) -> Array:
+    """Return the least-squares solution of ``B X = right_side`` that has the least norm."""
+    # The columns are normalized, so that the inputs' units do not decide the rank.
     strengths = np.linalg.norm(B, axis=0)
     strengths[strengths == 0] = 1
-    solution, _, rank, _ = np.linalg.lstsq(B / strengths, wanted, rcond=1e-12)
+    solution, _, rank, _ = np.linalg.lstsq(B / strengths, right_side, rcond=1e-12)
     solution /= strengths[:, None]
-    idle = np.linalg.qr(np.linalg.svd(B / strengths)[2][rank:].T / strengths[:, None])[0]
+    # Back in the inputs' own units, remove the part that has no effect on the plant.
+    null_space = np.linalg.svd(B / strengths)[2][rank:].T / strengths[:, None]
+    idle = np.linalg.qr(null_space)[0]
     return solution - idle @ (idle.T @ solution)

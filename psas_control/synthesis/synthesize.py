@@ -1,4 +1,4 @@
-"""From a plant and a wanted oscillation to gains with a proved limit cycle."""
+"""From a plant and a specified oscillation to gains with a proved limit cycle."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.checks import as_period
 from psas_control.evaluation.reports.design import Design
-from psas_control.evaluation.specification import Specification, as_specification
-from psas_control.model.plant import Plant, PlantLike
-from psas_control.synthesis.gains.poles import Poles, as_poles, check_fit
+from psas_control.evaluation.specification import as_specification
+from psas_control.model.plant import PlantLike
+from psas_control.synthesis.gains.poles import as_poles, check_fit
 from psas_control.synthesis.search import design_for
 from psas_control.synthesis.task import as_designable, as_uncertainty, task_about
 
@@ -162,9 +162,9 @@ def synthesize(
     >>> design.certificate.globally_stable
     True
     """
-    model = as_designable(plant, regulate is True)
+    model = as_designable(plant, may_generate=regulate is True)
     period = as_period(period, omega, frequency)
-    error, variants = as_uncertainty(uncertainty, model, regulate)
+    gain_error, variants = as_uncertainty(uncertainty, model, regulate)
     specification = as_specification(
         model,
         period,
@@ -176,19 +176,14 @@ def synthesize(
         dt,
         regulate,
         rhythm,
-        error,
+        gain_error,
         noise,
         lags,
     )
     task = task_about(operating_point, model, specification)
     if poles is not None:
-        poles = _as_fitting_poles(poles, task.model, specification)
+        given = as_poles(poles, task.model.nstates)
+        for mode, share in enumerate((specification.duty, 1 - specification.duty)):
+            check_fit(given.pairs[mode], share * specification.period, mode)
+        poles = given.over(specification.omega)  # The search works in units of ω.
     return design_for(replace(task, poles=poles, variants=variants))
-
-
-def _as_fitting_poles(poles: Any, plant: Plant, specification: Specification) -> Poles:
-    """Return the checked poles, in units of the specified angular frequency."""
-    given = as_poles(poles, plant.nstates)
-    for mode, share in enumerate((specification.duty, 1 - specification.duty)):
-        check_fit(given.pairs[mode], share * specification.period, mode)
-    return given.over(specification.omega)

@@ -19,7 +19,7 @@ from psas_control.synthesis.observer.observer_gain import Dual
 from psas_control.synthesis.search import design_for
 from psas_control.synthesis.task import Task
 
-SYMMETRIC = 1e-10  # The rounding that is allowed in a matrix of correlations.
+ROUNDING = 1e-10  # The rounding that is allowed in a matrix of correlations.
 
 
 def output_feedback(
@@ -92,8 +92,10 @@ def output_feedback(
     >>> observed.controller.L.shape, observed.certificate.globally_stable
     ((2, 1), True)
     """
-    remedy = "get one from synthesize or realize, or build an ObserverController from your own"
-    loop = loop_of(design, f"{remedy} gains")
+    remedy = (
+        "get one from synthesize or realize, or build an ObserverController from your own gains"
+    )
+    loop = loop_of(design, remedy)
     plant, *others = loop.goal.model.linear_parts
     if others:
         raise ValueError("an observer needs one plant for all modes; this design has one for each")
@@ -101,25 +103,34 @@ def output_feedback(
     dual = Dual.of(plant, rows, 2 * np.pi / design.period)
     sample_noise = None
     gains: Iterable[Array]
-    if process_noise is None and sensor_noise is None and poles is None:
-        gains = _default_gains(dual, plant, rows)
-    elif process_noise is None and sensor_noise is None and poles is not None:
-        gains = [dual.placed_gain(_as_poles(poles))]
+    if process_noise is None and sensor_noise is None:
+        if poles is None:
+            gains = _default_gains(dual, plant, rows)
+        else:
+            gains = [dual.placed_gain(_as_poles(poles))]
     elif poles is not None or process_noise is None or sensor_noise is None:
         raise TypeError("give either poles=, or both process_noise= and sensor_noise=")
     else:
-        on_states = _on_states(process_noise, plant)
-        on_sensors = _on_sensors(sensor_noise, len(rows))
+        on_states = _as_covariance(process_noise, "process_noise", plant.ninputs, plant.nstates)
+        if len(on_states) == plant.ninputs:  # The noise enters at the inputs.
+            on_states = plant.B @ on_states @ plant.B.T
+        on_sensors = _as_covariance(sensor_noise, "sensor_noise", len(rows))
+        if np.linalg.eigvalsh(_correlation(on_sensors))[0] <= ROUNDING:
+            raise ValueError("sensor_noise must be positive definite; give every sensor some noise")
         gains = [dual.kalman_gain(on_states, on_sensors)]
         if loop.specification.dt is not None:
             sample_noise = np.sqrt(np.diag(on_sensors) / loop.specification.dt)
+
     observers = (Estimator(plant, L, rows) for L in gains if _decay(plant, rows, L) > 0)
     task = Task(**vars(loop.goal), observers=observers, sensor_noise=sample_noise, present=loop)
     return design_for(task)
 
 
 def _default_gains(dual: Dual, plant: Plant, rows: list[int]) -> Iterator[Array]:
-    """Yield the default Kalman gains, and that of ``ct.lqe(plant, 1, 1)`` unless very slow."""
+    """Yield the default Kalman gains, and last the gain of ``ct.lqe(plant, 1, 1)``.
+
+    The last gain is left out if its observer is 100 times slower than the slowest of the others.
+    """
     decays = []
     for L in dual.default_gains(plant.B):
         decays.append(_decay(plant, rows, L))
@@ -136,6 +147,7 @@ def _decay(plant: Plant, rows: list[int], L: Array) -> float:
 
 
 def _as_poles(poles: ArrayLike) -> ComplexArray:
+    """Return the observer's poles, checked to be stable, with conjugates side by side."""
     given = as_complex(poles).ravel()
     if (given.real >= 0).any():
         raise ValueError(
@@ -145,35 +157,31 @@ def _as_poles(poles: ArrayLike) -> ComplexArray:
     return np.array(paired(given), dtype=np.complex128)
 
 
-def _on_states(noise: ArrayLike, plant: Plant) -> Array:
-    covariance = _as_covariance(noise, "process_noise", plant.ninputs, plant.nstates)
-    return plant.B @ covariance @ plant.B.T if len(covariance) == plant.ninputs else covariance
-
-
-def _on_sensors(noise: ArrayLike, size: int) -> Array:
-    covariance = _as_covariance(noise, "sensor_noise", size)
-    if np.linalg.eigvalsh(_correlation(covariance))[0] <= SYMMETRIC:
-        raise ValueError("sensor_noise must be positive definite; give every sensor some noise")
-    return covariance
-
-
 def _as_covariance(noise: ArrayLike, name: str, *sizes: int) -> Array:
+    """Return a covariance matrix of one of `sizes`, from a number, a diagonal or a matrix.
+
+    One number gives a matrix of the first size.
+    """
     given = as_array(noise, name)
     matrix = np.squeeze(given)
-    if matrix.ndim < 2:
-        matrix = np.diag(np.full(sizes[0], matrix) if matrix.ndim == 0 else matrix)
+    if matrix.ndim == 0:
+        matrix = np.full(sizes[0], matrix)
+    if matrix.ndim == 1:
+        matrix = np.diag(matrix)
     if matrix.shape not in [(size, size) for size in sizes]:
         raise ValueError(
             f"{name} must be one number, or a vector or a square matrix of size "
             f"{' or '.join(map(str, sizes))}; received shape {given.shape}"
         )
-    shares = _correlation(matrix)
-    if np.abs(shares - shares.T).max() > SYMMETRIC or np.linalg.eigvalsh(shares)[0] < -SYMMETRIC:
+    correlation = _correlation(matrix)
+    asymmetry = np.abs(correlation - correlation.T).max()
+    if asymmetry > ROUNDING or np.linalg.eigvalsh(correlation)[0] < -ROUNDING:
         raise ValueError(f"{name} is a covariance; give a symmetric, positive semidefinite one")
     return matrix
 
 
 def _correlation(covariance: Array) -> Array:
+    """Return the matrix of correlations, which does not depend on the signals' units."""
     spreads = np.sqrt(np.abs(np.diag(covariance)))
     spreads[spreads == 0] = 1
     return covariance / np.outer(spreads, spreads)
