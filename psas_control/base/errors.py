@@ -16,7 +16,7 @@ class PsasError(Exception):
 
 
 class InfeasibleError(PsasError):
-    """No design meets the specification."""
+    """The error when no design meets the specification. It gives the cause, then a remedy."""
 
     def __init__(self, cause: str = "", remedy: str = "") -> None:
         super().__init__(f"{cause}; {remedy}" if remedy else cause)
@@ -40,20 +40,20 @@ class IllConditionedError(InfeasibleError):
 
 
 class NoLimitCycleError(PsasError):
-    """The system or the data has no isolated periodic orbit to report."""
+    """The error when the system or the data has no isolated periodic orbit to report."""
 
 
 class FileFormatError(PsasError):
-    """A file is damaged, ambiguous, too large or from a newer release."""
+    """The error when a file is damaged, ambiguous, too large or from a newer release."""
 
 
 class SimulationError(PsasError):
-    """A run stopped before its final time.
+    """The error when a run stops before its final time.
 
     Attributes
     ----------
     time : float
-        When it stopped; for switches that pile up, their accumulation time.
+        When the run stopped; for switches that pile up, their accumulation time.
     response : SwitchingResponse
         The run up to then.
     """
@@ -64,26 +64,12 @@ class SimulationError(PsasError):
         self.response = response
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # Pickle would otherwise call the class with the message alone.
         return type(self), (str(self), self.time, self.response)
 
 
-class PsasWarning(UserWarning):
-    """A result was returned, but there is a reason to doubt it."""
-
-
-def warn(message: str) -> None:
-    """Issue a `PsasWarning` that points at the user's line, however deep the call."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame = sys._getframe()
-    level = 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame = frame.f_back
-        level = level + 1
-    warnings.warn(message, PsasWarning, stacklevel=level)
-
-
 class ContinuationError(PsasError):
-    """The function that makes the systems failed part of the way along a branch.
+    """The error when the function that makes the systems fails part of the way along a branch.
 
     Attributes
     ----------
@@ -97,3 +83,18 @@ class ContinuationError(PsasError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (str(self), self.branch)
+
+
+class PsasWarning(UserWarning):
+    """The warning that a result was returned, but that there is a reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `PsasWarning` that points at the user's line, however deep the call."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, PsasWarning, stacklevel=level)

@@ -14,8 +14,8 @@ from psas_control.files.atomic import write_atomically
 if TYPE_CHECKING:
     from psas_control.simulation.response import SwitchingResponse
 
-PERIODS = 10
-MOST_POINTS = 5_000_000
+PERIODS = 10  # The default length of a run.
+MOST_POINTS = 5_000_000  # The most rows that --points may ask for.
 
 
 @click.command()
@@ -43,6 +43,7 @@ def simulate(
     The options from --dt to --seed describe a digital loop, and need a design.
     """
     check_targets(file, out=out)
+    # The library is imported only now, so that --help and usage errors come at once.
     import numpy as np
 
     import psas_control as psas
@@ -51,29 +52,36 @@ def simulate(
     result = psas.load(file)
     if hasattr(result, "sample"):
         raise click.UsageError(f"{file} holds a controller but no plant; save the design instead")
-    time = PERIODS * _period(result) if duration is None else as_positive(duration, "--duration")
-    times = time if points is None else np.linspace(0, time, points)
+    end = PERIODS * _period(result) if duration is None else as_positive(duration, "--duration")
+    times = end if points is None else np.linspace(0, end, points)
     digital = {key: value for key, value in digital.items() if value is not None}
     try:
         response = _response(result, times, initial_state, digital)
     except SimulationError as error:
-        _write(error.response, out)
+        _write(error.response, out)  # The run up to the failure helps to explain it.
         raise
     _write(response, out)
 
 
 def _period(result: Any) -> float:
+    """Return the period of a design or a fit, or of the cycle that is found in a system."""
     import psas_control as psas
 
     try:
-        return (result if hasattr(result, "period") else psas.find_limit_cycle(result)).period
+        if hasattr(result, "period"):
+            return result.period
+        return psas.find_limit_cycle(result).period
     except NoLimitCycleError:
         raise click.UsageError("no cycle was found to time the run by; give --duration") from None
 
 
 def _response(result: Any, times: Any, start: Any, digital: dict[str, Any]) -> SwitchingResponse:
+    """Return the run of a loaded result. `digital` holds the given options of a digital loop."""
+    import numpy as np
+
     import psas_control as psas
     from psas_control.evaluation.reports.design import loop_of
+    from psas_control.loops.closed_loop import loop_start
 
     if start is None:
         start = result.cycle.switch_states[0] if isinstance(result, psas.Fit) else 0
@@ -81,29 +89,30 @@ def _response(result: Any, times: Any, start: Any, digital: dict[str, Any]) -> S
         if digital:
             raise click.UsageError(f"{_flag(digital)} needs a design, which has plant and gains")
         return psas.switching_response(result, times, 0, start)
-    if result.specification is not None and result.specification.dt is not None:
-        digital = {"dt": result.specification.dt} | digital
-    if loop_of(result).goal.is_approximate:
+
+    goal = loop_of(result).goal
+    if goal.specification.dt is not None:
+        digital = {"dt": goal.specification.dt} | digital
+    if goal.is_approximate:
         warn("the file holds only the linear model of its nonlinear plant, so that is simulated")
-        digital = {"dt": loop_of(result).goal.scenario.step} | digital
+        digital = {"dt": goal.scenario.step} | digital
     if "dt" in digital:
         return psas.sampled_response(result.plant, result.controller, times, start, **digital)
     if digital:
         raise click.UsageError(f"{_flag(digital)} belongs to a digital loop; give --dt as well")
-    import numpy as np
-
-    from psas_control.loops.closed_loop import loop_start
-
     count = result.controller.nstates
-    start = loop_start(start, loop_of(result).goal.model.nstates, np.zeros(count), count)
+    start = loop_start(start, goal.model.nstates, np.zeros(count), count)
     return psas.switching_response(result.system, times, 0, start)
 
 
 def _flag(options: dict[str, Any]) -> str:
-    return f"--{next(iter(options)).replace('_', '-')}"
+    """Return the first of the options as it is spelt on the command line."""
+    name = next(iter(options))
+    return "--" + name.replace("_", "-")
 
 
 def _write(response: SwitchingResponse, out: Path | None) -> None:
+    """Write a run as CSV to the file `out`, or print it if `out` is None or "-"."""
     from psas_control.files.response_csv import csv_chunks
 
     chunks = csv_chunks(response)

@@ -21,20 +21,24 @@ METRICS = ("period", "amplitude", "offset", "duty", "peak_input", "harmonic_dist
 
 
 def summary_text(result: Any) -> str:
+    """Return a result as text, with the cycles of a system or the plant of a design."""
     if isinstance(result, SwitchingSystem | HybridSystem):
         return "\n\n".join(map(str, [result, *find_limit_cycles(result), certify(result)]))
     if isinstance(result, Design) and len(loop_of(result).goal.model.linear_parts) == 1:
-        # Gains mean nothing without their states, which for a transfer function are ours.
+        # Gains mean nothing without their states, and a transfer function does not name any.
         rows = [(key, getattr(loop_of(result).goal.model, key)) for key in "ABCD"]
         plant = Section(rows, caption="Plant: x' = A x + B u, y = C x + D u")
         return f"{result}\n\n{plant.text()}"
-    return f"{result}\n\n{result.system}" if isinstance(result, Fit) else str(result)
+    if isinstance(result, Fit):
+        return f"{result}\n\n{result.system}"
+    return str(result)
 
 
 def summary_json(result: Any) -> str:
+    """Return a result's figures, verdict and matrices as JSON text."""
     kind, record = encode(result)
     if isinstance(result, Design):
-        record = _design(result, record)
+        record = _design_summary(result, record)
     elif isinstance(result, Fit):
         figures = {"period": result.period, "nrmse": result.nrmse}
         record = figures | _verdict(result.certificate) | {"system": record["system"]}
@@ -43,41 +47,59 @@ def summary_json(result: Any) -> str:
     return json_text({"kind": kind} | record)
 
 
-def _design(design: Design, saved: Record) -> Record:
+def _design_summary(design: Design, saved: Record) -> Record:
+    """Return a design's figures and verdict, with the gains and plants of its saved record."""
     loop = loop_of(design)
-    has_cycle = not loop.system_stands_in and loop.cycle
-    multipliers = np.abs(design.cycle.multipliers).tolist() if has_cycle else []
+    multipliers = []
+    if not loop.system_stands_in and loop.cycle is not None:
+        multipliers = np.abs(loop.cycle.multipliers).tolist()
     verdict = _verdict(design.certificate)
     # The figures are the sampled loop's, which no proof covers.
     if loop.specification.dt is not None and not loop.system_stands_in:
         reason = f"undecided for the sampled loop; without sampling, {verdict['reason']}"
         verdict = _verdict(Certificate(None, reason))
-    gains = saved["controller"].get("state_feedback", saved["controller"])
-    if "regulation" in gains:
-        gains = {"K": design.controller.K.tolist(), "d": design.controller.d.tolist()}
-        gains["period_range"] = list(design.controller.period_range)
     sensitivity = {key: _finite(value) for key, value in design.gain_sensitivity._asdict().items()}
-    return (
-        {name: _finite(getattr(design, name)) for name in METRICS}
-        | {"largest_multiplier": max(multipliers, default=None)}
-        | {"gain_margin": list(design.gain_margin), "gain_sensitivity": sensitivity}
-        | {"rhythm": design.rhythm}
-        | ({"lags": design.lags} if loop.specification.others else {})
-        | ({"waveform_error": design.waveform_error} if loop.specification.waveform else {})
-        | {"proved_on": [name for name, each in design.uncertainty_certificates.items() if each]}
-        | verdict
-        | {key: value for key, value in gains.items() if key not in ("name", "inputs", "outputs")}
-        | {key: value for key, value in saved["controller"].items() if key in ("L", "measured")}
-        | {"specification": design.specification and as_record(design.specification)}
-        | {"plants": saved["plants"]}
-    )
+
+    summary = {name: _finite(getattr(design, name)) for name in METRICS}
+    summary["largest_multiplier"] = max(multipliers, default=None)
+    summary["gain_margin"] = list(design.gain_margin)
+    summary["gain_sensitivity"] = sensitivity
+    summary["rhythm"] = design.rhythm
+    if loop.specification.others:
+        summary["lags"] = design.lags
+    if loop.specification.waveform:
+        summary["waveform_error"] = design.waveform_error
+    summary["proved_on"] = [name for name, each in design.uncertainty_certificates.items() if each]
+    summary |= verdict
+    summary |= _gains(design.controller, saved["controller"])
+    summary["specification"] = as_record(design.specification) if design.specification else None
+    summary["plants"] = saved["plants"]
+    return summary
+
+
+def _gains(controller: Any, saved: Record) -> Record:
+    """Return the gains of the switching law and of any observer, from a controller's record."""
+    law = saved.get("state_feedback", saved)
+    if "regulation" in law:
+        gains = {
+            "K": controller.K.tolist(),
+            "d": controller.d.tolist(),
+            "period_range": list(controller.period_range),
+        }
+    else:
+        gains = {key: law[key] for key in law if key not in ("name", "inputs", "outputs")}
+    return gains | {key: saved[key] for key in saved if key in ("L", "measured")}
 
 
 def _verdict(certificate: Certificate) -> Record:
+    """Return what a certificate concludes, as a record."""
     names = "globally_stable", "reason", "theorem", "rigorous"
     return {name: getattr(certificate, name) for name in names}
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no infinity, which is the distortion of an output without a fundamental."""
+    """Return the value, or None for a float that is not finite.
+
+    JSON has no infinity, which is the distortion of an output without a fundamental.
+    """
     return None if isinstance(value, float) and not math.isfinite(value) else value

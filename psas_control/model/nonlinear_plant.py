@@ -28,24 +28,30 @@ class NonlinearPlant:
 
     @property
     def linear_parts(self) -> tuple[Plant, ...]:
+        """Return the linear plants that make up this one, of which there are none."""
         return ()
 
     def to_system(self) -> ct.NonlinearIOSystem:
+        """Return the user's system, without the gain, the load and the speed."""
         return self.system
 
     def disturbed(
         self, gain: float = 1.0, load: Array | None = None, speed: float = 1.0
     ) -> NonlinearPlant:
+        """Return the same system with this gain, load and speed in place of the present ones."""
         return NonlinearPlant(self.system, gain, load, speed)
 
     def rate(self, t: float, x: Array, u: Array) -> Array:
+        """Return x' when the controller sends `u`."""
         rate = self.system.dynamics(t, x, self._received(u))
         return rate if self.speed == 1 else self.speed * rate
 
     def outputs(self, t: float, x: Array, u: Array) -> Array:
+        """Return y when the controller sends `u`."""
         return self.system.output(t, x, self._received(u))
 
     def _received(self, u: Array) -> Array:
+        """Return the input that reaches the system when the controller sends `u`."""
         u = u if self.gain == 1 else self.gain * u
         return u if self.load is None else u + self.load
 
@@ -54,12 +60,14 @@ AnyPlant: TypeAlias = Plant | NonlinearPlant
 
 
 def is_nonlinear(plant: Any) -> bool:
+    """Return whether this is a `NonlinearPlant`, or a python-control system that needs one."""
+    # In python-control, StateSpace is a subclass of NonlinearIOSystem.
     is_system = isinstance(plant, ct.NonlinearIOSystem) and not isinstance(plant, ct.StateSpace)
     return is_system or isinstance(plant, NonlinearPlant)
 
 
 def as_any_plant(plant: Any, name: str = "plant") -> AnyPlant:
-    """Accept what `as_plant` does, or a continuous-time nonlinear system."""
+    """Return a checked `Plant` or `NonlinearPlant`, from a continuous-time system."""
     if isinstance(plant, NonlinearPlant):
         return plant
     if not is_nonlinear(plant):
@@ -74,11 +82,11 @@ def as_any_plant(plant: Any, name: str = "plant") -> AnyPlant:
 
 
 class NotFiniteError(ValueError):
-    """A plant's function gave NaN or infinity."""
+    """The error for a plant whose function gives NaN or infinity."""
 
 
 def not_finite(time: float, x: Array, u: Array) -> NotFiniteError:
-    """Return the error for a plant whose function fails."""
+    """Return the error that says where the plant's function gave NaN or infinity."""
     return NotFiniteError(
         f"the plant's function gives NaN or infinity near x = {show(x)}, u = {show(u)} "
         f"(t = {time:g}); make it finite there, or ask for a motion that stays where it is valid"

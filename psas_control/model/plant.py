@@ -13,12 +13,12 @@ import scipy.linalg
 from psas_control.base.arrays import Array, StaysFrozen
 from psas_control.base.checks import as_array
 
-# What every kind of plant says of its signals.
+# The attributes that every kind of plant has, to count and name its signals.
 SIGNAL_FACTS = ("nstates", "ninputs", "noutputs", "state_labels", "input_labels", "output_labels")
 
 
 class OperatingPoint(NamedTuple):
-    """A state, an input and the outputs, at rest."""
+    """An equilibrium: the state, the input that holds it there, and the outputs."""
 
     x: Array
     u: Array
@@ -29,7 +29,7 @@ class OperatingPoint(NamedTuple):
 class Plant(StaysFrozen):
     """The continuous-time system ``x' = A x + B u``, ``y = C x + D u``.
 
-    With a `point`, the matrices act on the departures from it.
+    With an operating `point`, x, u and y in these equations are the deviations from that point.
     """
 
     A: Array
@@ -55,7 +55,7 @@ class Plant(StaysFrozen):
 
     @property
     def labels(self) -> dict[str, list[str]]:
-        """The signal names, as keywords for python-control."""
+        """Return the signal names, as keywords for python-control."""
         return {
             "states": list(self.state_labels),
             "inputs": list(self.input_labels),
@@ -64,30 +64,39 @@ class Plant(StaysFrozen):
 
     @property
     def linear_parts(self) -> tuple[Plant, ...]:
-        """The linear plants that make up this one. Every kind of plant has this property."""
+        """Return the linear plants that make up this one.
+
+        Every kind of plant has this property. A nonlinear plant has no linear parts.
+        """
         return (self,)
 
     @property
     def rest(self) -> OperatingPoint:
-        return self.point or OperatingPoint(
-            *map(np.zeros, (self.nstates, self.ninputs, self.noutputs))
+        """Return the operating point, which is the origin unless `point` is set."""
+        if self.point is not None:
+            return self.point
+        return OperatingPoint(
+            np.zeros(self.nstates), np.zeros(self.ninputs), np.zeros(self.noutputs)
         )
 
     @property
     def drift(self) -> Array:
-        """The constant term of x'."""
+        """Return the constant term of x', when no signal is measured from the operating point."""
+        # Subtracting from 0.0 avoids negative zeros.
         return 0.0 - self.A @ self.rest.x - self.B @ self.rest.u
 
     @property
     def level(self) -> Array:
-        """The constant term of y."""
+        """Return the constant term of y, when no signal is measured from the operating point."""
         return self.rest.y - self.C @ self.rest.x - self.D @ self.rest.u
 
     def disturbed(self, gain: float = 1.0, load: Array | None = None, speed: float = 1.0) -> Plant:
         """Return the plant that receives ``gain * u + load``, and runs `speed` times as fast."""
         point = self.point
         if point is not None or load is not None:
-            point = self.rest._replace(u=(self.rest.u - (0 if load is None else load)) / gain)
+            # The state rests where it did, under the input that makes up for the gain and the load.
+            unloaded = self.rest.u if load is None else self.rest.u - load
+            point = self.rest._replace(u=unloaded / gain)
         return replace(
             self, A=speed * self.A, B=speed * gain * self.B, D=gain * self.D, point=point
         )
@@ -103,6 +112,7 @@ class Plant(StaysFrozen):
         )
 
     def to_state_space(self) -> ct.StateSpace:
+        """Return a copy of the matrices as a `StateSpace`, without the operating point."""
         return ct.ss(*map(np.array, (self.A, self.B, self.C, self.D)), dt=0, **self.labels)
 
 
@@ -132,7 +142,10 @@ PlantLike: TypeAlias = "ct.StateSpace | ct.TransferFunction | Plant"
 
 
 def as_plant(plant: Any, name: str = "plant") -> Plant:
-    """Copy a continuous-time `StateSpace`, or ``ct.ss(plant)`` for a transfer function."""
+    """Return a checked copy of a continuous-time `StateSpace` or `TransferFunction`.
+
+    A transfer function gets the states of ``ct.ss(plant)``. A `Plant` is returned as it is.
+    """
     if isinstance(plant, Plant):
         return plant
     if not isinstance(plant, ct.StateSpace | ct.TransferFunction):
@@ -146,13 +159,13 @@ def as_plant(plant: Any, name: str = "plant") -> Plant:
     if plant.nstates == 0:
         raise ValueError(f"{name} is a static gain; give a model with states")
     A, B, C, D = (as_array(getattr(plant, key), f"{name}.{key}") for key in "ABCD")
-    states, inputs, outputs = map(
-        tuple, (plant.state_labels, plant.input_labels, plant.output_labels)
+    return Plant(
+        A, B, C, D, tuple(plant.state_labels), tuple(plant.input_labels), tuple(plant.output_labels)
     )
-    return Plant(A, B, C, D, states, inputs, outputs)
 
 
 def check_continuous(plant: ct.InputOutputSystem, name: str) -> None:
+    """Raise ValueError if the plant is discrete-time."""
     if plant.isdtime(strict=True):
         raise ValueError(
             f"{name} is discrete-time (dt = {plant.dt}); give the continuous-time model, "
@@ -161,6 +174,7 @@ def check_continuous(plant: ct.InputOutputSystem, name: str) -> None:
 
 
 def _realization(plant: ct.TransferFunction, name: str) -> ct.StateSpace:
+    """Return a state-space form of a transfer function, checked to be finite and proper."""
     for numerator, denominator in zip(plant.num_array.flat, plant.den_array.flat, strict=True):
         as_array(np.concatenate([numerator, denominator]), name)
         if len(numerator) > len(denominator):
@@ -174,9 +188,13 @@ def _realization(plant: ct.TransferFunction, name: str) -> ct.StateSpace:
 def _without_false_cancellation(
     plant: ct.TransferFunction, reduced: ct.StateSpace
 ) -> ct.StateSpace:
-    """Slycot's rank test drops states of plants in extreme units; only a true cancellation may."""
-    poles = np.abs(plant.poles())
-    points = (0.3 + 1j) * (poles[poles > 0] if poles.any() else np.ones(1))
+    """Return `reduced` if it has the plant's frequency response, or else a full companion form.
+
+    In extreme units, Slycot's rank test drops states although no pole cancels a zero.
+    """
+    rates = np.abs(plant.poles())
+    rates = rates[rates > 0] if rates.any() else np.ones(1)
+    points = (0.3 + 1j) * rates  # At each pole's frequency, but clear of an undamped resonance.
     if reduced.nstates and np.allclose(reduced(points), plant(points), rtol=1e-9, atol=0):
         return reduced
     numerator = plant.num_array[0, 0]
@@ -191,7 +209,7 @@ def _without_false_cancellation(
 
 
 def plants_by_mode(plant: PlantLike | Sequence[PlantLike], nmodes: int) -> list[Plant]:
-    """Accept one plant for all modes, or one for each."""
+    """Return a checked plant for each mode, from one plant for all modes or a list of them."""
     if not isinstance(plant, list | tuple):
         return [as_plant(plant)] * nmodes
     if len(plant) != nmodes:
@@ -208,12 +226,16 @@ def as_one_plant(plants: Sequence[Plant]) -> LinearPlant:
 
 
 def plants_by_level(plant: PlantLike | Sequence[PlantLike]) -> list[Plant]:
-    """Accept one plant for both levels of an on/off input, or two that share their states."""
+    """Return a checked plant for each of the two levels of an on/off input.
+
+    `plant` is one plant for both levels, or a list of two that share their states.
+    """
     plants = plants_by_mode(plant, 2)
     given = plant if isinstance(plant, Sequence) else []
-    pairs = [[getattr(each, key) for each in plants] for key in "ABCD"]
-    is_realized = any(isinstance(each, ct.TransferFunction) for each in given)
-    if is_realized and not all(np.array_equal(*pair) for pair in pairs):
+    has_transfer_function = any(isinstance(each, ct.TransferFunction) for each in given)
+    first, second = plants
+    are_equal = all(np.array_equal(getattr(first, key), getattr(second, key)) for key in "ABCD")
+    if has_transfer_function and not are_equal:
         raise ValueError(
             "transfer functions do not say which states carry over at a switch; give two "
             "StateSpace models with the same states"
@@ -222,5 +244,8 @@ def plants_by_level(plant: PlantLike | Sequence[PlantLike]) -> list[Plant]:
 
 
 def fed_back(A: Array, B: Array, K: Array, d: Array) -> Array:
-    """Return ``A x + B u`` under ``u = K x + d`` as rows on ``[x, 1]``; for stacked gains, each."""
+    """Return ``[A + B K, B d]``, which is ``A x + B u`` under ``u = K x + d``, as rows on [x, 1].
+
+    Stacked gains give a stack of such matrices.
+    """
     return np.concatenate([A + B @ K, B @ d[..., None]], axis=-1)

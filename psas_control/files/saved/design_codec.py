@@ -29,29 +29,34 @@ from psas_control.loops.closed_loop import closed_loop
 from psas_control.model.plant import Plant, as_one_plant
 from psas_control.model.systems.system import SwitchingSystem
 
-WORDS = "regulate", "rhythm", "derived"
-SHAPE = "waveform waveform_tolerance levels mean derived allowance"
+TEXT_KEYS = "regulate", "rhythm", "derived"  # The entries of a specification that are not numbers.
+# The fields of a specification that `as_specification` does not take.
+SHAPE_KEYS = "waveform waveform_tolerance levels mean derived allowance"
 CONFIRMED = 1e-11  # A saved cycle this near the solved one, relative to its size, is kept.
 
 
 def encode_design(design: Design) -> Record:
+    """Return the record of a design. Nonlinear plants are left out, since they are functions."""
     loop = loop_of(design)
     goal = loop.goal
     variants = [codec.encode_plant(each) for each in goal.variants if isinstance(each, Plant)]
+    # Without the nonlinear plant its figures cannot be computed again, so they are saved.
     simulated = None
     if goal.is_approximate and not loop.lacks_plant:
         simulated = {key: np.array(value).tolist() for key, value in vars(loop.metrics).items()}
-    has_near = not (goal.is_approximate or isinstance(loop.controller, RegulatedController))
-    extras = {"uncertainty": variants, "why": loop.why, "simulated": simulated}
-    return {
-        "specification": design.specification and as_record(design.specification),
+    is_simulated = goal.is_approximate or isinstance(loop.controller, RegulatedController)
+    record = {
+        "specification": None if design.specification is None else as_record(design.specification),
         "plants": [codec.encode_plant(plant) for plant in goal.model.linear_parts],
         "controller": encode_any_controller(design.controller),
-        "near": _encode_near(design) if has_near else None,
-    } | {key: value for key, value in extras.items() if value}
+        "near": None if is_simulated else _encode_near(loop.cycle),
+    }
+    optional = {"uncertainty": variants, "why": loop.why, "simulated": simulated}
+    return record | {key: value for key, value in optional.items() if value}
 
 
 def decode_design(record: Any) -> Design:
+    """Return the design that a record holds, and warn if it misses its specification."""
     entries(
         record, "the design", "specification plants controller", "near uncertainty why simulated"
     )
@@ -89,12 +94,14 @@ def _decode_goal(record: Record, plants: list[Plant]) -> Goal:
 
 
 def _decode_metrics(record: Any, goal: Goal) -> Metrics:
+    """Return the checked figures that were simulated on a nonlinear plant before saving."""
     entries(record, "the simulated figures", " ".join(each.name for each in fields(Metrics)))
     given: Record = {key: numbers(value, key) for key, value in record.items()}
     shapes = {"ranges": (1 + goal.model.ninputs, 2), "others": (len(goal.specification.others), 3)}
     for key, value in given.items():
         if key in shapes:
-            given[key] = as_matrix(value if value.size else np.zeros((0, 3)), key, *shapes[key])
+            matrix = value if value.size else np.zeros((0, 3))  # An empty list has lost its shape.
+            given[key] = as_matrix(matrix, key, *shapes[key])
         else:
             given[key] = as_number(value, key)
     as_positive(given["period"], "period")
@@ -102,20 +109,22 @@ def _decode_metrics(record: Any, goal: Goal) -> Metrics:
 
 
 def _decode_specification(record: Any, plant: Plant) -> Specification:
+    """Return the checked specification, or `UNSPECIFIED` if the record is None."""
     if record is None:
         return UNSPECIFIED
-    optional = f"max_input dt regulate rhythm uncertainty noise lags {SHAPE}"
+    optional = f"max_input dt regulate rhythm uncertainty noise lags {SHAPE_KEYS}"
     entries(record, "the specification", "period amplitude offset duty output", optional)
 
     def plain(key: str, value: Any) -> Any:
-        if key == "offset" and isinstance(value, list):
+        """Return an entry's value, checked to be numbers where it should be."""
+        if key == "offset" and isinstance(value, list):  # Some of several offsets may be None.
             return [plain("each offset", each) for each in value]
-        return value if value is None or key in WORDS else numbers(value, key).tolist()
+        return value if value is None or key in TEXT_KEYS else numbers(value, key).tolist()
 
     given: Record = {key: plain(key, value) for key, value in record.items()}
-    shape = {key: given.pop(key) for key in SHAPE.split() if key in given}
-    wanted = as_specification(plant, **given)
-    sizes = {"waveform": (len(wanted.outputs), None), "levels": (2, plant.ninputs)}
+    shape = {key: given.pop(key) for key in SHAPE_KEYS.split() if key in given}
+    specification = as_specification(plant, **given)
+    sizes = {"waveform": (len(specification.outputs), None), "levels": (2, plant.ninputs)}
     for key, value in shape.items():
         if key in sizes:
             shape[key] = tuple(map(tuple, as_matrix(value, key, *sizes[key]).tolist()))
@@ -123,12 +132,12 @@ def _decode_specification(record: Any, plant: Plant) -> Specification:
             shape[key] = tuple(map(str, items(value, key)))
         else:
             shape[key] = as_number(value, key)
-    return replace(wanted, **shape)
+    return replace(specification, **shape)
 
 
-def _encode_near(design: Design) -> Record | None:
-    """Say where to look for the cycle, since a loop may have several."""
-    if (cycle := loop_of(design).cycle) is None:
+def _encode_near(cycle: LimitCycle | None) -> Record | None:
+    """Return the record of where to look for the cycle, since a loop may have several."""
+    if cycle is None:
         return None
     return {
         "modes": [int(mode) for mode in cycle.mode_sequence],
@@ -138,10 +147,11 @@ def _encode_near(design: Design) -> Record | None:
 
 
 def _decode_near(record: Any, system: SwitchingSystem) -> LimitCycle | None:
+    """Return the system's cycle near the saved one, or None if none was saved or is found."""
     if record is None:
         return None
     entries(record, "near", "modes switch_states dwell_times")
-    sliding = len(system.modes)
+    sliding = len(system.modes)  # The number that stands for sliding, among the modes.
     modes = indices(items(record["modes"], "modes"), "the modes of near", sliding + 1)
     states = numbers(record["switch_states"], "switch_states")
     states = as_matrix(states, "switch_states", len(modes), system.nstates)
@@ -153,16 +163,19 @@ def _decode_near(record: Any, system: SwitchingSystem) -> LimitCycle | None:
         return find_limit_cycle(system, states[0])
     with np.errstate(all="ignore"):
         cycle = cycle_near(system, modes, states, dwells)
-    if not cycle or not _is_same(cycle, modes, states, dwells):
-        return cycle or None
+    if not cycle:
+        return None
+    if not _is_same(cycle, modes, states, dwells):
+        return cycle
     # The saved digits have just been confirmed, and keeping them makes every figure repeat.
     saved = chain_of_modes(system, modes, states, dwells)
     return LimitCycle(saved) if saved.is_closed else cycle
 
 
 def _is_same(cycle: LimitCycle, modes: list[int], states: Array, dwells: Array) -> bool:
-    return (
-        list(cycle.mode_sequence) == modes
-        and np.abs(cycle.dwell_times - dwells).max() <= CONFIRMED * cycle.period
-        and bool((np.abs(cycle.switch_states - states) <= CONFIRMED * orbit_of(cycle).scales).all())
-    )
+    """Return whether a solved cycle has the saved modes, switch states and dwell times."""
+    if list(cycle.mode_sequence) != modes:
+        return False
+    are_times_near = np.abs(cycle.dwell_times - dwells) <= CONFIRMED * cycle.period
+    are_states_near = np.abs(cycle.switch_states - states) <= CONFIRMED * orbit_of(cycle).scales
+    return bool(are_times_near.all() and are_states_near.all())

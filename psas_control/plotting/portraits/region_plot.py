@@ -23,9 +23,8 @@ FATES = {
     "clipped, and converges in simulation": to_rgba(style.ORANGE, 0.45),
     "proved to converge": to_rgba(style.BLUE, 0.6),
 }
-# In sizes of the cycle, and of the region.
-REACHES = np.geomspace(0.03, 300, 21)
-MARGIN = 2.5
+REACHES = np.geomspace(0.03, 300, 21)  # The radii at which the region is probed, in cycle sizes.
+MARGIN = 2.5  # The default window is this many times as wide as the region.
 
 
 def region_plot(
@@ -42,7 +41,7 @@ def region_plot(
 ) -> ct.ControlPlot:
     """Draw which starts in a plane are proved to converge, and which others do in simulation.
 
-    The plant's other states start at the cycle's centre, and an observer's estimate is right.
+    The plant's other states start at the cycle's centre, and an observer starts with no error.
 
     Parameters
     ----------
@@ -74,19 +73,24 @@ def region_plot(
     centre = (path.min(axis=0) + path.max(axis=0)) / 2
 
     def starts(places: Array) -> Array:
+        """Return the loop's state for each point of the plane."""
         states = np.tile(centre, (*places.shape[:-1], 1))
         states[..., shown] = places
         return settled_loop_state(loop.controller, states)
 
     if limits is None:
+        # Probe rings about the centre, to see how far the region reaches along each axis.
         sizes = orbit_of(cycle).scales[shown] / 2
-        turn = np.linspace(0, 2 * np.pi, 25)[1:]
-        steps = np.multiply.outer(REACHES, np.column_stack([np.cos(turn), np.sin(turn)]) * sizes)
-        inside = np.abs(steps[region.contains(starts(centre[shown] + steps))])
+        angles = np.linspace(0, 2 * np.pi, 25)[1:]
+        ring = np.column_stack([np.cos(angles), np.sin(angles)]) * sizes
+        steps = np.multiply.outer(REACHES, ring)
+        is_inside = region.contains(starts(centre[shown] + steps))
+        inside = np.abs(steps[is_inside])
         reach = np.maximum(MARGIN * inside.max(axis=0, initial=0), 1.5 * sizes)
         limits = centre[shown, None] + np.outer(reach, [-1, 1])
     xs, ys = (np.linspace(a, b, as_count(points, "points", 2)) for a, b in as_ranges(limits))
     grid = starts(np.dstack(np.meshgrid(xs, ys)))
+    # A fate is a position in FATES. Only the starts that are not proved are simulated.
     fates = 2 * np.array(region.contains(grid), int)
     fates[fates == 0] = region.in_simulated_basin(grid[fates == 0])
 
@@ -96,7 +100,7 @@ def region_plot(
         colors = np.array(list(FATES.values()))
         panel.pcolormesh(xs, ys, colors[fates], shading="nearest", rasterized=True)
         for name, color in reversed(FATES.items()):
-            panel.fill([], [], color=color, linewidth=0, label=name)
+            panel.fill([], [], color=color, linewidth=0, label=name)  # Only for the legend.
         name = "the cycle" if len(names) == 2 else "the cycle, projected"
         panel.plot(*path.T[shown], color=style.BLACK, linewidth=1.5, label=name)
         panel.set(xlabel=style.literal(names[shown[0]]), ylabel=style.literal(names[shown[1]]))

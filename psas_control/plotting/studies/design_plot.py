@@ -22,8 +22,8 @@ from psas_control.plotting.style import AxesLike
 from psas_control.simulation.exact import switching_response
 from psas_control.simulation.response import SwitchingResponse
 
-MOST_OUTPUTS = 3
-REGULATED_PERIODS = 15
+MOST_OUTPUTS = 3  # With more outputs than this, only the specified ones are drawn.
+REGULATED_PERIODS = 15  # The time that a run from rest gets to settle.
 VERDICTS = {
     True: "Proved globally stable, for the nominal plant without saturation",
     False: "Not globally stable",
@@ -81,19 +81,16 @@ def design_plot(
             _draw_cycle(loop, projection, axes[-2, 0], axes[-1, 0], shared)
         else:
             _draw_waveform(loop, axes[-2, 0], axes[-1, 0])
-        return style.finished(
-            axes,
-            title,
-            f"Design for {style.literal(loop.system.output_labels[loop.specification.output])}"
-            if ax is None
-            else None,
-        )
+        output = style.literal(loop.system.output_labels[loop.specification.output])
+        return style.finished(axes, title, f"Design for {output}" if ax is None else None)
 
 
 def _run(loop: Loop, start: ArrayLike | None, duration: float | None) -> SwitchingResponse:
+    """Return the run to draw, with defaults for a start or a duration that is None."""
     cycle = loop.cycle
     if is_run_from_rest(loop):
-        duration = REGULATED_PERIODS * loop.metrics.period if duration is None else duration
+        if duration is None:
+            duration = REGULATED_PERIODS * loop.metrics.period
         return loop.goal.scenario.run(loop.controller, as_positive(duration, "duration"), start)
     if duration is None:
         settling = 4 if cycle is None else np.ceil(paths.settling_time([cycle]) / cycle.period)
@@ -113,11 +110,16 @@ def _draw_cycle(
     returns: Axes,
     shared: dict[str, Any],
 ) -> None:
+    """Draw the phase portrait and the return map of the continuous-time cycle."""
     system = loop.system
     cycle = loop.cycle
     heading = "Phase portrait"
-    suffix = "" if loop.specification.dt is None else ", without sampling"
-    suffix = " of the linear model" if loop.goal.is_approximate else suffix
+    if loop.goal.is_approximate:
+        suffix = " of the linear model"
+    elif loop.specification.dt is not None:
+        suffix = ", without sampling"
+    else:
+        suffix = ""
     if projection is None and system.nstates > 2 and switching_plane(system):
         projection = "switching"
         heading = "Phase portrait in the switching plane"
@@ -133,21 +135,25 @@ def _draw_cycle(
 
 
 def _draw_waveform(loop: Loop, shape: Axes, error: Axes) -> None:
-    """The generator's phase is the waveform's, so the two need no aligning."""
-    wanted = loop.specification
-    waveform = np.array(wanted.waveform)
+    """Draw one period of each output beside its specified waveform, and the error between them.
+
+    The generator's phase is the waveform's, so the two need no aligning.
+    """
+    specification = loop.specification
+    waveform = np.array(specification.waveform)
     phases = np.linspace(0, 1, waveform.shape[1], endpoint=False)
     if is_run_from_rest(loop) or loop.cycle is None:
-        times = np.append(0, (REGULATED_PERIODS + phases) * wanted.period)
+        times = np.append(0, (REGULATED_PERIODS + phases) * specification.period)
         achieved = loop.goal.scenario.run(loop.controller, times).y[:, 1:]
     else:
         achieved = loop.cycle.outputs(phases * loop.cycle.period)
-    for channel, asked in zip(wanted.channels, waveform, strict=True):
+    for channel, asked in zip(specification.channels, waveform, strict=True):
         name = style.literal(loop.system.output_labels[channel.output])
         y = achieved[channel.output]
         color = style.draw_line(shape, phases, y, name)
         shape.plot(phases, asked, ":", color=style.BLACK, linewidth=1.2, label="asked")
-        error.plot(phases, 50 * (y - asked) / channel.amplitude, color=color)
+        percent = 50 * (y - asked) / channel.amplitude  # The peak-to-peak is two amplitudes.
+        error.plot(phases, percent, color=color)
     shape.set(title="One period", xlabel="Phase, in cycles")
     error.set(title="Error", xlabel="Phase, in cycles", ylabel="% of the peak-to-peak")
     style.add_legend(shape, "best")
@@ -160,6 +166,7 @@ def _draw_run(
     axes: NDArray[Any],
     shared: dict[str, Any],
 ) -> None:
+    """Draw a run, with each of `outputs` on its own axes and the controls on the last."""
     _draw_limits(loop, axes[0, 0], axes[-1, 0])
     response.plot(ax=axes[:-1], outputs=outputs, plot_controls=False, show_legend=False, **shared)
     response.plot(ax=axes[-1], outputs=[], overlay_signals=True, show_legend=False, **shared)
@@ -169,6 +176,7 @@ def _draw_run(
 
 
 def _page(rows: int, summary: str) -> NDArray[Any]:
+    """Return a new figure's axes as a column: `rows` for signals, then the two that lie beneath."""
     figure = style.new_figure((10, 4.9 + 1.1 * rows))
     upper, lower = figure.subfigures(2, squeeze=False, height_ratios=[1 + 1.1 * rows, 3.6]).flat
     upper.suptitle(summary, fontsize="small", linespacing=1.6)
@@ -177,41 +185,47 @@ def _page(rows: int, summary: str) -> NDArray[Any]:
 
 
 def _default_start(cycle: LimitCycle) -> Array:
+    """Return the origin, or a point inside the cycle if the origin is far from the cycle."""
     inside = paths.scaled_start(cycle, paths.INSIDE)
-    return 0 * inside if (np.abs(inside) <= 2 * orbit_of(cycle).scales).all() else inside
+    is_origin_near = (np.abs(inside) <= 2 * orbit_of(cycle).scales).all()
+    return 0 * inside if is_origin_near else inside
 
 
 def _draw_limits(loop: Loop, output: Axes, controls: Axes) -> None:
+    """Draw horizontal lines at the ends of the output's range, and at any input limits."""
     look: style.Look = {"color": style.GREY, "linewidth": 1.1}
     limits = loop.specification.input_limits
     name = "range on the cycle" if loop.specification.dt is None else "range at the samples"
     for side in (-1, 1):
-        output.axhline(
-            loop.metrics.offset + side * loop.metrics.amplitude, ls=":", label=name, **look
-        )
-    for limit in () if limits is None else np.unique(limits[np.abs(limits) < LARGEST]):
-        controls.axhline(limit, ls="--", label="input limit", **look)
+        level = loop.metrics.offset + side * loop.metrics.amplitude
+        output.axhline(level, ls=":", label=name, **look)
+    if limits is not None:
+        for limit in np.unique(limits[np.abs(limits) < LARGEST]):
+            controls.axhline(limit, ls="--", label="input limit", **look)
 
 
 def _summary(loop: Loop) -> str:
+    """Return the page's heading: a line of figures, and a line that says what is proved."""
+    metrics = loop.metrics
     # The offset is as precise as the amplitude: no rounding noise, and no digit lost when large.
-    offset = (
-        round(loop.metrics.offset, 3 - int(np.floor(np.log10(loop.metrics.amplitude or 1)))) + 0.0
-    )
-    metrics = [
-        f"period {loop.metrics.period:.4g}",
-        f"amplitude {loop.metrics.amplitude:.4g}",
+    decimals = 3 - int(np.floor(np.log10(metrics.amplitude or 1)))
+    offset = round(metrics.offset, decimals) + 0.0  # Adding zero turns -0 into 0.
+    figures = [
+        f"period {metrics.period:.4g}",
+        f"amplitude {metrics.amplitude:.4g}",
         f"offset {offset:.12g}",
-        f"duty {loop.metrics.duty:.3g}"
-        if loop.specification.waveform is None
-        else f"error {100 * loop.metrics.waveform_error:.2g} %",
-        f"peak input on the cycle {loop.metrics.peak_input.max():.3g}",
     ]
+    if loop.specification.waveform is None:
+        figures.append(f"duty {metrics.duty:.3g}")
+    else:
+        figures.append(f"error {100 * metrics.waveform_error:.2g} %")
+    figures.append(f"peak input on the cycle {metrics.peak_input.max():.3g}")
+
     verdict = VERDICTS[loop.certificate.globally_stable]
     if loop.system_stands_in:
         verdict = "Checked by simulation; nothing is proved of other starts"
     elif loop.specification.dt is not None:
         verdict = f"Sampled every {loop.specification.dt:g}. In continuous time: {verdict.lower()}"
     elif loop.cycle is not None:
-        metrics.append(f"largest multiplier {largest_multiplier(loop.cycle):.2g}")
-    return "   ·   ".join(metrics) + "\n" + verdict
+        figures.append(f"largest multiplier {largest_multiplier(loop.cycle):.2g}")
+    return "   ·   ".join(figures) + "\n" + verdict
