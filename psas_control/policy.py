@@ -17,9 +17,10 @@ EXACT_TOLERANCE = 5e-7
 SIMULATED_TOLERANCE = 0.02
 # What a regulator on another plant may add to a waveform's error, as it holds only some harmonics.
 REGULATED_WAVEFORM_SLACK = 0.01
-# A regulator holds within these errors. They leave room below the promised 1 % and 0.5 %.
-HELD_AMPLITUDE_ERROR = 0.007
-HELD_PERIOD_ERROR = 0.004
+# A regulator holds while its amplitude and offset, and its period and lags, are within these.
+PROMISED_ERRORS = (0.01, 0.005)
+# Trials allow less, which leaves room for the plants that were not tried.
+TRIAL_ERRORS = (0.007, 0.004)
 # A run from rest has this many periods to settle. The slowest useful trims take about 30.
 SETTLING_PERIODS = 45
 # A run is measured over this many periods, which leaves at least three whole cycles.

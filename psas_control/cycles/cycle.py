@@ -16,7 +16,7 @@ from psas_control.base.report import Report, Section, draw, show
 from psas_control.cycles import floquet
 from psas_control.cycles.amplitudes import Amplitudes, amplitudes_of
 from psas_control.cycles.orbit import Orbit, chain_of_modes
-from psas_control.cycles.shooting import confirmed, solve_orbit
+from psas_control.cycles.shooting import confirmed, nearest_to_closed
 from psas_control.cycles.solver import Failure
 from psas_control.engine.layout import Part
 from psas_control.engine.readout import Signals, read_out
@@ -216,7 +216,7 @@ def known_cycle(guess: Orbit) -> LimitCycle | Failure:
 
     The caller must know that the cycle is isolated and stays in its regions.
     """
-    if isinstance(orbit := solve_orbit(guess), Failure):
+    if isinstance(orbit := nearest_to_closed(guess), Failure):
         return orbit
     return LimitCycle(orbit) if orbit.is_closed else Failure.UNCONVERGED
 

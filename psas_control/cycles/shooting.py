@@ -106,11 +106,8 @@ def sweep(orbit: Orbit, move: Array) -> tuple[Array, Array]:
 
 def confirmed(guess: Orbit) -> Orbit | Failure:
     """Return the true periodic orbit near a guess, or why there is none."""
-    if not (orbit := solve_orbit(guess)):
+    if not (orbit := nearest_to_closed(guess)):
         return orbit
-    if orbit.gap > CLOSED and guess.gap < orbit.gap:
-        # With very large gains Newton's steps are mostly rounding, and can spoil a good guess.
-        orbit = min(orbit, on_faces(guess, guess.scales), key=lambda each: each.gap)
     relative_size = (orbit.extent / guess.scales)[orbit.shown].max()
     if relative_size < 1e-7 or (orbit.jumps and _stands_still(orbit)):
         return Failure.COLLAPSED
@@ -120,6 +117,15 @@ def confirmed(guess: Orbit) -> Orbit | Failure:
         orbit = replace(orbit, dwells=np.maximum(orbit.dwells, 0))
     orbit = in_normal_form(orbit)
     return orbit if orbit.is_closed else Failure.UNCONVERGED
+
+
+def nearest_to_closed(guess: Orbit) -> Orbit | Failure:
+    """Return the result of `solve_orbit`, or the guess itself if that is nearer to closing."""
+    orbit = solve_orbit(guess)
+    if orbit and orbit.gap > CLOSED and guess.gap < orbit.gap:
+        # With very large gains Newton's steps are mostly rounding, and can spoil a good guess.
+        return min(orbit, on_faces(guess, guess.scales), key=lambda each: each.gap)
+    return orbit
 
 
 def solve_orbit(guess: Orbit) -> Orbit | Failure:

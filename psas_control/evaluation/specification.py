@@ -261,7 +261,7 @@ def _as_channels(
     columns = {name: np.array(value, object).ravel() for name, value in given.items()}
     lags = as_vector([] if lags is None else lags, "lags")
     count = max(map(len, columns.values()))
-    if count == 1:
+    if count <= 1:
         count = len(lags) or 1
     if 1 < count <= plant.noutputs and np.ndim(output) == 0 and output == 0:
         columns["output"] = np.arange(count)

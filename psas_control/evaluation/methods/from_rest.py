@@ -9,7 +9,7 @@ import numpy as np
 
 from psas_control import policy
 from psas_control.base.errors import SimulationError
-from psas_control.controllers.controller import Controller, sensors_of
+from psas_control.controllers.controller import Controller, sensors_of, surface_of
 from psas_control.evaluation.methods.measurement import FINE, cycle_ranges, end_mode, measured
 from psas_control.evaluation.outcome import Outcome, Status
 from psas_control.evaluation.scenario import Scenario
@@ -77,13 +77,17 @@ def held_for_long(controller: Controller, scenario: Scenario) -> Outcome:
     jitter is chaotic, and would follow the rounding errors of the plant's units. Sensors of a fine
     resolution cannot see those errors, so with them the outcome is the same in any units.
     """
-    first, second = scenario.closed_loop(controller).modes
-    shifted = 1j * scenario.specification.omega * np.eye(len(first.A)) - first.A
-    swings = np.linalg.solve(shifted, first.b - second.b)[: scenario.plant.nstates]
+    system = scenario.closed_loop(controller)
+    first, second = system.modes
+    shifted = 1j * scenario.specification.omega * np.eye(system.nstates) - first.A
+    swings = np.linalg.solve(shifted, first.b - second.b)
+    # Where the terms of the switching signal nearly cancel, the sensors must be that much finer.
+    terms = swings[-scenario.plant.nstates :] * surface_of(controller).normal
+    resolution = RESOLUTION * abs(terms.sum()) / np.abs(terms).sum()
     C, _, _ = sensors_of(controller, scenario.plant)
-    scenario = replace(scenario, quantization=RESOLUTION * np.abs(C @ swings))
+    scenario = replace(scenario, quantization=resolution * np.abs(C @ swings[: C.shape[1]]))
     (window,) = _windows(controller, scenario, policy.MARGIN_WINDOWS)
-    return _against_setpoints(window, scenario)
+    return _against_setpoints(window, scenario, is_trial=False)
 
 
 @_reporting_failures
@@ -142,7 +146,9 @@ def _windows(
         window = scenario.run(controller, times, window.x[:, -1], end_mode(window))
 
 
-def _against_setpoints(window: SwitchingResponse, scenario: Scenario) -> Outcome:
+def _against_setpoints(
+    window: SwitchingResponse, scenario: Scenario, is_trial: bool = True
+) -> Outcome:
     """Return a window's outcome, which passes if each of its cycles is at the setpoints."""
     specification = scenario.specification
     outcome = measured(window, specification)
@@ -153,11 +159,12 @@ def _against_setpoints(window: SwitchingResponse, scenario: Scenario) -> Outcome
     # Samples fall beside the peaks, and beside the switches.
     beside_peaks = (scenario.step * specification.omega) ** 2 / 8
     beside_switches = scenario.step / specification.period / (policy.MEASURED_PERIODS - 2)
+    size_error, time_error = policy.TRIAL_ERRORS if is_trial else policy.PROMISED_ERRORS
     allowed = {
-        "amplitude": policy.HELD_AMPLITUDE_ERROR + beside_peaks,
-        "offset": policy.HELD_AMPLITUDE_ERROR + beside_peaks,
-        "period": policy.HELD_PERIOD_ERROR + beside_switches,
-        "lag": policy.HELD_PERIOD_ERROR,
+        "amplitude": size_error + beside_peaks,
+        "offset": size_error + beside_peaks,
+        "period": time_error + beside_switches,
+        "lag": time_error,
         "waveform": allowed_error(specification, "waveform"),
     }
     cycles = [replace(outcome.metrics, ranges=each[None]) for each in ranges]

@@ -7,7 +7,7 @@ import scipy.linalg
 from numpy.linalg import matrix_power
 
 from psas_control.base.arrays import Array
-from psas_control.base.linalg import LARGE, iterates, poles_of, schur_form, seen_iterates
+from psas_control.base.linalg import iterates, poles_of, schur_form, seen_iterates
 from psas_control.base.peaks import highest_on_grid
 from psas_control.evaluation.metrics import ranges_of
 
@@ -15,6 +15,7 @@ from psas_control.evaluation.metrics import ranges_of
 # as its fourth power.
 STEP = 0.01
 LIFETIME = 25  # A pole has died out after so many time constants.
+PIECE_LIFETIMES = 4  # Of its fastest pole, that one grid covers. A new grid costs an exponential.
 MOST_POINTS = 2**16  # On one grid of a continuous arc.
 MOST_SAMPLES = 2**13  # A sampled arc that is longer is thinned to so many samples.
 
@@ -90,12 +91,10 @@ def _ranges_along(field: Array, rows: Array, state: Array, dwell: float) -> Iter
     """
     poles = poles_of(field[:-1, :-1])
     lifetimes = LIFETIME / np.maximum(-poles.real, LIFETIME / dwell)
-    # For many states a new grid costs more than its points, so the pieces are longer.
-    growth = 2 if len(poles) <= LARGE else 4
     begin = 0.0
     while begin < dwell * (1 - 1e-12):
         is_alive = lifetimes > begin * (1 + 1e-12)
-        end = min(dwell, growth * lifetimes[is_alive].min(initial=dwell))
+        end = min(dwell, PIECE_LIFETIMES * lifetimes[is_alive].min(initial=dwell))
         rate = np.abs(poles[is_alive]).max(initial=1 / dwell)
         count = min(int((end - begin) * rate / STEP) + 16, MOST_POINTS)
         stride = scipy.linalg.expm(field * ((end - begin) / count))
