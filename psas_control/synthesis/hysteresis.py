@@ -1,7 +1,5 @@
 """Hysteresis that stops chatter, and leaves the cycle where it is."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,21 +28,24 @@ class Crossings:
 
     @cached_property
     def _fields(self) -> Array:
+        """Return each mode's closed loop, as rows that act on ``[x, 1]``."""
         return fed_back(self.plant.A, self.plant.B, self.controller.K, self.controller.d)
 
     @cached_property
     def _arrival(self) -> Array:
+        """Return the mean velocity towards mode 1 with which the cycle arrives, over `omega`."""
         into_0, into_1 = np.column_stack([self.states, np.ones(2)])
         return (self._fields[0] @ into_1 - self._fields[1] @ into_0) / (2 * self.omega)
 
     @cached_property
     def _normal(self) -> Array:
+        """Return the surface's normal, scaled so that the switching signal has a swing of 1."""
         normal, _ = surface_of(self.controller)
         return normal / (normal @ self._arrival)
 
     @cached_property
     def _tilt(self) -> Array:
-        """What a unit of band adds to the normal. It keeps to the plane that the proof needs."""
+        """Return what a unit of band adds to the normal, within the plane that the proof needs."""
         shifted = self.omega * np.eye(self.plant.nstates) - self._fields[0, :, :-1]
         units = balancing(np.abs(shifted))
         other = np.linalg.solve(rescaled(shifted, units).T, self._normal * units) / units
@@ -53,9 +54,10 @@ class Crossings:
 
     @property
     def clearance(self) -> float:
-        """How far the nearer equilibrium lies beyond the surface."""
-        rests = np.linalg.solve(self._fields[..., :-1], -self._fields[..., -1:])[..., 0]
-        return max(float(((rests - self.states.mean(axis=0)) @ self._normal * [1, -1]).min()), 0.0)
+        """Return how far the nearer of the modes' equilibria lies beyond the surface, or 0."""
+        equilibria = np.linalg.solve(self._fields[..., :-1], -self._fields[..., -1:])[..., 0]
+        first, second = (equilibria - self.states.mean(axis=0)) @ self._normal
+        return max(min(first, -second), 0.0)
 
     def tilted(self, band: float) -> tuple[Array, float]:
         """Return the surface whose two thresholds, `band` either side, pass through the states."""
@@ -63,7 +65,10 @@ class Crossings:
         return normal, float(normal @ self.states.mean(axis=0))
 
     def band_for(self, noise: Array) -> float:
-        """The noise on the state is `noise` times independent sources of unit size."""
+        """Return the band that stops chatter, for a state noise of `noise` times unit sources.
+
+        The band tilts the surface, which changes the noise on its signal, so this iterates.
+        """
         band = 0.0
         for _ in range(4):
             band = policy.HYSTERESIS_SIGMAS * float(np.linalg.norm(self.tilted(band)[0] @ noise))
@@ -82,8 +87,14 @@ def with_hysteresis(loop: Loop, noise: Array) -> SwitchingController:
         )
     states = cycle.switch_states[np.argsort(cycle.mode_sequence), : plant.nstates]
     crossings = Crossings(plant, gains, states, cycle.omega)
-    normal, offset = crossings.tilted(band := crossings.band_for(noise))
+    band = crossings.band_for(noise)
+    normal, offset = crossings.tilted(band)
     size = np.linalg.norm(normal)
-    names = {"inputs": gains.input_labels, "outputs": gains.output_labels}
-    surface = normal / size, offset / size
-    return SwitchingController(gains.K, gains.d, surface, hysteresis=float(band / size), **names)
+    return SwitchingController(
+        gains.K,
+        gains.d,
+        (normal / size, offset / size),
+        hysteresis=float(band / size),
+        inputs=gains.input_labels,
+        outputs=gains.output_labels,
+    )

@@ -44,22 +44,22 @@ class EffortTradeoff(Report):
 
     @property
     def peak_input(self) -> Array:
-        """The greatest size of each input on the cycle, (design, input)."""
+        """Return the greatest size of each input on the cycle, (design, input)."""
         return np.array([design.peak_input for design in self.designs])
 
     @property
     def multiplier(self) -> Array:
-        """The size of each design's largest Floquet multiplier."""
+        """Return the size of each design's largest Floquet multiplier."""
         return np.array([largest_multiplier(design.cycle) for design in self.designs])
 
     @property
     def settling_time(self) -> Array:
-        """The time in which that multiplier shrinks a small displacement to 2 %."""
+        """Return the time in which each design shrinks a small displacement to 2 %."""
         return self.designs[0].period * math.log(SETTLED) / np.log(self.multiplier)
 
     @property
     def harmonic_distortion(self) -> Array:
-        """The output's distortion in each design, as a ratio."""
+        """Return the output's distortion in each design, as a ratio."""
         return np.array([design.harmonic_distortion for design in self.designs])
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
@@ -71,10 +71,8 @@ class EffortTradeoff(Report):
         header = ("design", *(f"peak {label}" for label in labels), "multiplier", "settling time")
         figures = np.column_stack([self.peak_input, self.multiplier, self.settling_time])
         rows = [
-            (index, *(f"{value:.4g}" for value in row), f"{100 * distortion:.3g} %")
-            for index, (row, distortion) in enumerate(
-                zip(figures, self.harmonic_distortion, strict=True)
-            )
+            (index, *(f"{value:.4g}" for value in figures[index]), f"{100 * distortion:.3g} %")
+            for index, distortion in enumerate(self.harmonic_distortion)
         ]
         return "EffortTradeoff", [
             Section([("peak input of a pure sine", self.sine_input)]),
@@ -114,13 +112,13 @@ def effort_tradeoff(
     """
     model = as_plant(plant if is_nonlinear(plant) else as_designable(plant))
     period = as_period(period, omega, frequency)
-    wanted = as_specification(model, period, amplitude, offset, duty, output)
-    if wanted.others:
+    specification = as_specification(model, period, amplitude, offset, duty, output)
+    if specification.others:
         raise ValueError(
             "effort_tradeoff takes one output; for several, try max_input in synthesize"
         )
-    task = Task(model, model, wanted)
-    return by_first_strategy(lambda search: _tradeoff(search, task), model, wanted)[0]
+    task = Task(model, model, specification)
+    return by_first_strategy(lambda search: _tradeoff(search, task), model, specification)[0]
 
 
 def _tradeoff(search: PoleSearch, task: Task) -> EffortTradeoff:
@@ -132,13 +130,15 @@ def _tradeoff(search: PoleSearch, task: Task) -> EffortTradeoff:
     designs: list[Design] = []
     slowest = np.inf
     for loop in (verdict.candidate.loop for verdict in selection if not verdict.faults):
+        multiplier = largest_multiplier(loop.cycle)
         # Beyond the slowest uncontrollable pole, more input buys nothing.
-        if largest_multiplier(loop.cycle) < 0.999 * slowest:
+        if multiplier < 0.999 * slowest:
             designs.append(design_of(loop))
-            slowest = largest_multiplier(loop.cycle)
+            slowest = multiplier
     return EffortTradeoff(tuple(designs), sine_input(task.model, task.specification))
 
 
 def _cheapest_for_each_decay(search: PoleSearch) -> list[Candidate]:
+    """Return, for each decay on the grid, the candidate that takes the least input."""
     by_usage = sorted(search.grid().items(), key=lambda item: -item[1].usage)
     return list({decay: candidate for (decay, _), candidate in by_usage}.values())

@@ -1,6 +1,4 @@
-"""Offsets and a switching surface that turn a reduction into the wanted oscillation."""
-
-from __future__ import annotations
+"""Offsets and a switching surface that turn a reduction into the specified oscillation."""
 
 from dataclasses import dataclass, replace
 
@@ -17,6 +15,7 @@ from psas_control.evaluation.methods.periodic import periodic_response
 from psas_control.evaluation.specification import Specification, input_usages, phasors
 from psas_control.model.plant import Plant, fed_back
 from psas_control.synthesis.gains.motion import shift_into_limits
+from psas_control.synthesis.gains.problem import Problem
 from psas_control.synthesis.gains.reduction import Reduction, with_outputs_scaled
 
 AT_THE_ORIGIN = 1e-5  # In units of ω. Rounding splits a double integrator's poles by about √ε.
@@ -28,8 +27,12 @@ class Candidate:
 
     Attributes
     ----------
+    pairs, K, d
+        Each mode's oscillator poles, and its law ``u = K x + d``.
+    normal, switch_states
+        The normal of the switching surface, and the states at which the cycle enters each mode.
     ranges
-        The least and greatest value of each wanted output and then of each input, (signal, 2).
+        The least and greatest value of each specified output and then each input, (signal, 2).
     multiplier
         The size of the largest Floquet multiplier, leaving aside uncontrollable states.
     """
@@ -44,47 +47,28 @@ class Candidate:
     multiplier: float
 
     @property
+    def problem(self) -> Problem:
+        return self.reduction.problem
+
+    @property
     def input_ranges(self) -> Array:
-        """In the user's units, (input, 2)."""
-        units = self.reduction.problem.plant.input_units
+        """Return each input's least and greatest value in the user's units, (input, 2)."""
+        units = self.problem.plant.input_units
         return self.ranges[-len(units) :] * units[:, None]
 
     @property
     def usages(self) -> Array:
-        return input_usages(self.reduction.problem.specification, self.input_ranges)
+        """Return the share of its limit that each input takes; without limits, its peak."""
+        return input_usages(self.problem.specification, self.input_ranges)
 
     @property
     def usage(self) -> float:
-        """The greatest share of its limit that an input takes; without limits, the peak."""
+        """Return the greatest share of its limit that an input takes; without limits, the peak."""
         return float(self.usages.max())
-
-    def _fitted(self) -> Candidate:
-        """Scale the cycle to the amplitude, and move it along the equilibria to the offsets."""
-        problem = self.reduction.problem
-        equilibria = self.reduction.equilibria
-        wanted = problem.specification
-        outputs = problem.plant.outputs
-        n = len(self.normal)
-        gain = 2 * wanted.amplitude / np.ptp(self.ranges[0])
-        centres, inputs = np.split(gain * self.ranges, [len(outputs)])
-        shifts = [channel.offset or 0.0 for channel in wanted.channels] - centres.mean(axis=1)
-        rest = equilibria.units @ shifts
-        if wanted.min_input is not None and wanted.input_limits is not None:
-            units = problem.plant.input_units[:, None]
-            limits = with_infinities(wanted.input_limits) / np.maximum(units, TINY)
-            rest += shift_into_limits(equilibria.idle, inputs + rest[n:, None], limits)
-        moves = np.where(equilibria.is_settable, shifts, outputs @ rest)
-        check_offsets(wanted, shifts - moves, problem.controllable_poles)
-        return replace(
-            self,
-            d=gain * self.d + rest[n:] - self.K @ rest[:n],
-            switch_states=gain * self.switch_states + rest[:n],
-            ranges=gain * self.ranges + np.append(moves, rest[n:])[:, None],
-        )
 
     def controller(self, plant: Plant) -> SwitchingController:
         """Return the controller in the user's units, with the plant's names."""
-        units = self.reduction.problem.plant
+        units = self.problem.plant
         K = self.K * units.input_units[:, None] / units.state_units
         d = self.d * units.input_units
         normal = self.normal / units.state_units
@@ -103,59 +87,95 @@ class Candidate:
         )
 
     def cycle_guess(self) -> tuple[tuple[int, int], Array, Array]:
-        problem = self.reduction.problem
+        """Return the predicted cycle's modes, switch states and dwells, in the user's units."""
+        problem = self.problem
         starts = self.switch_states * problem.plant.state_units
         return (0, 1), starts, problem.dwells / problem.plant.omega
 
 
 def candidate_of(reduction: Reduction, pairs: ComplexArray) -> Candidate:
-    """Return the oscillator with these poles in each mode, at the wanted size and offset."""
-    if not (wanted := reduction.problem.specification).others:
-        return _of_any_size(reduction, pairs)._fitted()
+    """Return the oscillator with these poles in each mode, at the specified size and offset."""
+    specification = reduction.problem.specification
+    if not specification.others:
+        return _fitted(_of_any_size(reduction, pairs))
 
+    # Harmonics change the outputs' peaks, which their fundamentals have to make up for. The
+    # unknowns are the logarithms of the factors on the fundamentals of the further outputs.
     def scaled(logs: Array) -> Candidate:
         return _of_any_size(with_outputs_scaled(reduction, np.exp(np.append(0, logs))), pairs)
 
     def shortfalls(logs: Array) -> Array:
-        """Harmonics change the outputs' peaks, which their fundamentals have to make up for."""
-        sizes = np.ptp(scaled(logs).ranges[: len(logs) + 1], axis=1) / np.abs(phasors(wanted))
+        sizes = np.ptp(scaled(logs).ranges[: len(logs) + 1], axis=1) / np.abs(
+            phasors(specification)
+        )
         return np.log(sizes[0] / sizes[1:])
 
-    logs = solve(Corrections(shortfalls, wanted.tolerance / 20, 25), np.zeros(len(wanted.others)))
+    logs = solve(
+        Corrections(shortfalls, specification.tolerance / 20, 25),
+        np.zeros(len(specification.others)),
+    )
     if isinstance(logs, Failure):
         raise InfeasibleError(
             "the harmonics of the switching outweigh one of the outputs; ask for amplitudes that "
             "take more alike inputs, or give regulate=True"
         )
-    return scaled(logs)._fitted()
+    return _fitted(scaled(logs))
 
 
 def _of_any_size(reduction: Reduction, pairs: ComplexArray) -> Candidate:
+    """Return the oscillator with these poles and the specified timing, driven by a unit push."""
     problem = reduction.problem
-    plant = reduction.problem.plant
-    dwells = reduction.problem.dwells
-    planar_gains = np.array([reduction.planar_gain(pair) for pair in pairs])
-    K = reduction.K + reduction.push[:, None] * (planar_gains @ reduction.L)[:, None]
+    dwells = problem.dwells
+    K = reduction.gains_for(pairs)
     d = np.outer(_square_wave(dwells), reduction.push)
     fields = problem.fields(K, d)
-    laws = np.concatenate([K, d[..., None]], axis=2)
-    C, D = np.hsplit(plant.outputs, [len(plant.A)])
-    readouts = np.concatenate([fed_back(C, D, K, d), laws], axis=1)
+    C, D = np.hsplit(problem.outputs, [len(problem.A)])
+    readouts = np.hstack([fed_back(C, D, K, d), np.dstack([K, d])])
     switches, ranges = periodic_response(fields, readouts, dwells, problem.step)
-    normal = normal_through(reduction.L, switches[:, :-1])
+    states = switches[:, :-1]
+    normal = normal_through(reduction.L, states)
     speeds = normal @ fields[:, :-1] @ switches.T  # (mode, switch)
+    # The planar multiplier is the contraction of area in a period, by the flows and the switches.
     jumps = speeds[0, 0] * speeds[1, 1] / (speeds[1, 0] * speeds[0, 1])
     planar = abs(jumps) * np.exp(pairs.sum(axis=1).real @ dwells)
     multiplier = np.exp(reduction.rest_poles.real * dwells.sum()).max(initial=planar)
     normal *= np.sign(speeds[0, 1])
-    return Candidate(reduction, pairs, K, d, normal, switches[:, :-1], ranges, float(multiplier))
+    return Candidate(reduction, pairs, K, d, normal, states, ranges, float(multiplier))
 
 
-def check_offsets(wanted: Specification, misses: Array, controllable_poles: ComplexArray) -> None:
-    """Refuse an offset that was asked for, and that the nearest equilibrium misses."""
-    for channel, miss in zip(wanted.channels, np.abs(misses), strict=True):
-        if channel.offset is not None and miss > wanted.tolerance * channel.amplitude:
-            raise fixed_offset(channel.offset, controllable_poles, bool(wanted.others))
+def _fitted(candidate: Candidate) -> Candidate:
+    """Return the candidate scaled to the amplitude, and moved to the offsets by an equilibrium."""
+    problem = candidate.problem
+    equilibria = candidate.reduction.equilibria
+    specification = problem.specification
+    n = len(problem.A)
+    gain = 2 * specification.amplitude / np.ptp(candidate.ranges[0])
+    ranges = gain * candidate.ranges
+    outputs, inputs = np.split(ranges, [len(problem.outputs)])
+    shifts = [channel.offset or 0.0 for channel in specification.channels] - outputs.mean(axis=1)
+    equilibrium = equilibria.units @ shifts
+    if specification.min_input is not None and specification.input_limits is not None:
+        units = problem.plant.input_units[:, None]
+        limits = with_infinities(specification.input_limits) / np.maximum(units, TINY)
+        equilibrium += shift_into_limits(equilibria.idle, inputs + equilibrium[n:, None], limits)
+    moves = np.where(equilibria.is_settable, shifts, problem.outputs @ equilibrium)
+    check_offsets(specification, shifts - moves, problem.controllable_poles)
+    x, u = np.split(equilibrium, [n])
+    return replace(
+        candidate,
+        d=gain * candidate.d + u - candidate.K @ x,
+        switch_states=gain * candidate.switch_states + x,
+        ranges=ranges + np.append(moves, u)[:, None],
+    )
+
+
+def check_offsets(
+    specification: Specification, misses: Array, controllable_poles: ComplexArray
+) -> None:
+    """Raise InfeasibleError if the nearest equilibrium misses an offset that the user asked for."""
+    for channel, miss in zip(specification.channels, np.abs(misses), strict=True):
+        if channel.offset is not None and miss > specification.tolerance * channel.amplitude:
+            raise fixed_offset(channel.offset, controllable_poles, bool(specification.others))
 
 
 def fixed_offset(

@@ -1,43 +1,98 @@
-"""The steady motions of a plant that give its outputs wanted values, with the least input."""
+"""A linear model's responses, and the motions that set its outputs with the least input.
 
+A *motion* is a vector ``[x, u]`` of states and inputs that goes as ``exp(s t)``, for some point s
+of the complex plane. At s = 0 it is an equilibrium.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from psas_control.base.arrays import Array, BoolArray
 from psas_control.base.errors import InfeasibleError
 from psas_control.evaluation.specification import Specification
 
-NO_GAIN = 1e-9  # Relative to the gain near the wanted frequency.
+NO_GAIN = 1e-9  # Relative to the gain near the specified frequency.
 OFF_AXIS = 0.2 + 0.03j  # A plant's gain is read this far from a harmonic, clear of any resonance.
-STATE_EFFORT = 1e-6  # Beside the inputs'. It decides between motions that take no input.
-# What is left to a limit, in swings; and the search for that.
-ROOM = 0.05
-PROJECTIONS = 200
+STATE_EFFORT = 1e-6  # Relative to the inputs'. It decides between motions that take no input.
+ROOM = 0.05  # The gap to leave between an input and its limit, as a share of the largest swing.
+PROJECTIONS = 200  # Rounds of alternating projection, in the search for that gap.
+
+
+def shifted(A: Array, points: Any) -> Any:
+    """Return ``A - s I`` at one point s, or a stack of them for an array of points."""
+    return A - np.multiply.outer(points, np.eye(A.shape[-1]))
+
+
+def state_response(A: Array, B: Any, points: Any) -> Any:
+    """Return ``(s I - A)⁻¹ B`` at one point s, or a stack of them for an array of points."""
+    return np.linalg.solve(-shifted(A, points), B)
+
+
+def pencil(A: Array, B: Array, point: complex) -> Any:
+    """Return ``[A - s I, B]``, whose null space holds the motions at the point s."""
+    return np.hstack([shifted(A, point), B])
 
 
 class Motions(NamedTuple):
-    """Columns of states and inputs: a unit of each output alone, and those that move none."""
+    """A basis of the motions at one point, as columns ``[x, u]``.
+
+    Attributes
+    ----------
+    units
+        For each output, the motion that moves it by one unit and leaves the other settable outputs
+        still. An output that cannot be set has a column of zeros.
+    idle
+        The motions that move no output.
+    """
 
     units: Any
     idle: Any
 
+    @property
+    def is_settable(self) -> BoolArray:
+        """Return whether the input can set each output."""
+        return self.units.any(axis=0)
 
-class ControllablePart(NamedTuple):
-    """The part of a scaled plant that the input moves. `outputs` act on states and then inputs."""
+
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """The system ``x' = A x + B u``, ``y = outputs @ [x, u]``, with time in units of 1/ω."""
 
     A: Array
     B: Array
     outputs: Array
 
+    def restricted(self, basis: Array) -> "LinearModel":
+        """Return the model of the states in the subspace with this orthonormal basis."""
+        C, D = np.hsplit(self.outputs, [len(basis)])
+        return LinearModel(basis.T @ self.A @ basis, basis.T @ self.B, np.hstack([C @ basis, D]))
+
+    def closed(self, K: Array) -> Array:
+        """Return the state matrix under ``u = K x``; for stacked gains, each."""
+        return self.A + self.B @ K
+
+    def response(self, points: Any, K: Array | None = None) -> tuple[Any, Any, Any]:
+        """Return the transfer matrices from v to x, to u and to y, under ``u = K x + v``.
+
+        Without `K` the loop is open. For an array of points, each result is a stack.
+        """
+        K = np.zeros(self.B.T.shape) if K is None else K
+        states = state_response(self.closed(K), self.B, points)
+        inputs = K @ states + np.eye(len(K))
+        return states, inputs, self.outputs @ np.concatenate([states, inputs], axis=-2)
+
     def gains_near(self, harmonic: float, ratio: float = 1.0) -> Array:
-        """Return the size of each output's response, at `ratio` times the period."""
-        return np.linalg.norm(self._response((1j * harmonic + OFF_AXIS) / ratio), axis=1)
+        """Return each output's gain near a harmonic of `ratio` times the specified period."""
+        *_, outputs = self.response((1j * harmonic + OFF_AXIS) / ratio)
+        return np.linalg.norm(outputs, axis=1)
 
     def motions(self, point: complex, used: Any = slice(None)) -> Motions:
-        """Return those that go as ``exp(point t)``, for the outputs that are `used`."""
-        free = self._free(point)
+        """Return the motions at a point that set the `used` outputs with the least input."""
+        free = self._all_motions(point)
+        # In a basis that is orthonormal for the effort, the pseudo-inverse takes the least effort.
         effort = np.append(np.full(len(self.A), STATE_EFFORT), np.ones(self.B.shape[1]))
         root = np.linalg.qr(np.sqrt(effort)[:, None] * free).R
         free = np.linalg.solve(root.T, free.T).T
@@ -45,78 +100,66 @@ class ControllablePart(NamedTuple):
         sizes = np.linalg.norm(gains, axis=1)
         left, values, right = np.linalg.svd(gains / sizes[:, None])
         strong, idle = np.split(free @ right.conj().T, [len(gains)], axis=1)
-        return Motions(strong / values @ left.conj().T / sizes, idle)
+        units = np.zeros(self.outputs.T.shape, free.dtype)
+        units[:, used] = strong / values @ left.conj().T / sizes
+        return Motions(units, idle)
 
-    def independent(self, point: complex, order: list[int]) -> BoolArray:
-        """Mark each output that the input can set at a point, if those before it are set."""
-        gains = self.outputs @ self._free(point) / self.gains_near(abs(point) or 1)[:, None]
+    def equilibria(self, specification: Specification) -> Motions:
+        """Return the equilibria that set the outputs' offsets.
+
+        Where the offsets depend on each other, those that the user asked for come first.
+        """
+        order = np.argsort(
+            [channel.offset is None for channel in specification.channels], kind="stable"
+        )
+        return self.motions(0, self._independent(0, order))
+
+    @np.errstate(all="ignore")
+    def check_independent(self) -> None:
+        """Raise InfeasibleError if at no frequency can the inputs move the outputs one by one."""
+        count = len(self.outputs)
+        moved = np.flatnonzero(self.gains_near(1) > 0)
+        most = self._independent(1j + OFF_AXIS, moved).sum()
+        if most < count:
+            raise InfeasibleError(
+                f"{count} outputs need {count} independent inputs, but the plant's can move only "
+                f"{most} of them one by one; ask for fewer outputs, or add an input"
+            )
+
+    def check_no_zero(self) -> None:
+        """Raise InfeasibleError if there is a transmission zero at the specified frequency."""
+        if not self._independent(1j, range(len(self.outputs))).all():
+            raise InfeasibleError(
+                "the plant has a zero at this frequency, where its outputs cannot move one by one; "
+                "change the period, or ask for fewer outputs"
+            )
+
+    def _independent(self, point: complex, order: Iterable[int]) -> BoolArray:
+        """Return whether each output can be set at a point, once those before it in `order` are."""
+        gains = self.outputs @ self._all_motions(point) / self.gains_near(abs(point) or 1)[:, None]
         is_set = np.zeros(len(gains), bool)
         for row in order:
             is_set[row] = True
             is_set[row] = np.linalg.matrix_rank(gains[is_set], NO_GAIN) == is_set.sum()
         return is_set
 
-    def _free(self, point: complex) -> Any:
-        pencil = np.hstack([self.A - point * np.eye(len(self.A)), self.B])
-        return scipy.linalg.svd(pencil)[2][len(self.A) :].conj().T
-
-    def _response(self, point: complex) -> Any:
-        states = np.linalg.solve(point * np.eye(len(self.A)) - self.A, self.B)
-        return self.outputs @ np.vstack([states, np.eye(self.B.shape[1])])
-
-
-class Equilibria(NamedTuple):
-    """The equilibria, as in `Motions`. An offset that cannot be set has a column of zeros."""
-
-    units: Array
-    idle: Array
-    is_settable: BoolArray
-
-
-def equilibria_of(plant: ControllablePart, wanted: Specification) -> Equilibria:
-    """Where the offsets depend on each other, those that were asked for come first."""
-    order = np.argsort([channel.offset is None for channel in wanted.channels], kind="stable")
-    is_settable = plant.independent(0, order.tolist())
-    units = np.zeros(plant.outputs.T.shape)
-    found = plant.motions(0, is_settable)
-    units[:, is_settable] = found.units
-    return Equilibria(units, found.idle, is_settable)
+    def _all_motions(self, point: complex) -> Any:
+        """Return an orthonormal basis of the motions at a point, if the model is controllable."""
+        return np.linalg.svd(pencil(self.A, self.B, point)).Vh[len(self.A) :].conj().T
 
 
 def shift_into_limits(idle: Array, ranges: Array, limits: Array) -> Array:
-    """Return a rest that moves no output, and brings the inputs' ranges within their limits.
+    """Return a sum of `idle` equilibria that brings the inputs' ranges within their limits.
 
-    Two thrusters that oppose each other both push a little more, say. If no rest will do, the
-    result is the nearest.
+    For example, two thrusters that oppose each other both push a little more. If no equilibrium
+    will do, the result is the nearest.
     """
     inputs = idle[-len(ranges) :]
     weights = np.zeros(idle.shape[1])
     lowest, highest = (limits - ranges).T
-    room = np.minimum(ROOM * np.ptp(ranges, axis=1).max() / 2, (highest - lowest) / 2)
+    room = np.minimum(ROOM * np.ptp(ranges, axis=1).max(), highest - lowest) / 2
     onto_idle = np.linalg.pinv(inputs)
-    for _ in range(PROJECTIONS if idle.size else 0):
-        weights = onto_idle @ np.clip(inputs @ weights, lowest + room, highest - room)
+    if idle.size:
+        for _ in range(PROJECTIONS):
+            weights = onto_idle @ np.clip(inputs @ weights, lowest + room, highest - room)
     return idle @ weights
-
-
-def check_independent(plant: ControllablePart) -> None:
-    """Refuse outputs that the inputs cannot move one by one, at any frequency."""
-    count = len(plant.outputs)
-    with np.errstate(all="ignore"):
-        is_moved = plant.gains_near(1) > 0
-    most = plant._replace(outputs=plant.outputs[is_moved]).independent(
-        1j + OFF_AXIS, list(range(is_moved.sum()))
-    )
-    if most.sum() < count:
-        raise InfeasibleError(
-            f"{count} outputs need {count} independent inputs, but the plant's can move only "
-            f"{most.sum()} of them one by one; ask for fewer outputs, or add an input"
-        )
-
-
-def check_no_zero(plant: ControllablePart) -> None:
-    if not plant.independent(1j, list(range(len(plant.outputs)))).all():
-        raise InfeasibleError(
-            "the plant has a zero at this frequency, where its outputs cannot move one by one; "
-            "change the period, or ask for fewer outputs"
-        )

@@ -13,6 +13,7 @@ import numpy as np
 
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.linalg import MOST_REMEMBERED
+from psas_control.synthesis.gains.motion import pencil, shifted, state_response
 from psas_control.synthesis.gains.scaling import resolvents
 
 ALREADY_THERE = 1e-14  # The relative singular value at which a pole counts as in place.
@@ -28,11 +29,11 @@ class Placement:
     B: Array
     rows: Array
     K: Array
-    _left: dict[complex, Placement | None] = field(default_factory=dict)
+    _after_leaving: dict[complex, Placement | None] = field(default_factory=dict)
 
     @classmethod
     def of(cls, A: Array, B: Array, basis: Array) -> Placement:
-        """Start on a controllable subspace.
+        """Return the placement that has no gains yet, on the controllable subspace with this basis.
 
         Several inputs leave a choice of eigenvectors. It is made in coordinates in which every
         direction is equally easy to reach, so that it does not depend on the user's.
@@ -47,13 +48,16 @@ class Placement:
         return cls(A, B, rows, np.zeros((B.shape[1], len(basis))))
 
     def with_poles(self, poles: ComplexArray) -> Placement:
-        """Place poles that come with their conjugates, each with the least input."""
+        """Return the placement with these poles too, each placed with the least input.
+
+        Complex poles must come with their conjugates.
+        """
         placement = self
         moved = []
         for each in sorted(poles[poles.imag >= 0], key=lambda pole: (-abs(pole), pole.real)):
             pole = each if each.imag else each.real
             # The sets of poles that are tried for one plant mostly leave its fast ones alone.
-            known = placement._left if len(self.A) <= MOST_REMEMBERED // 2 else {}
+            known = placement._after_leaving if len(self.A) <= MOST_REMEMBERED // 2 else {}
             if pole not in known:
                 known[pole] = placement._leaving(pole)
             if kept := known[pole]:
@@ -63,44 +67,52 @@ class Placement:
         return reduce(Placement._with_pole, moved, placement)
 
     def with_pair(self, pole: complex, inputs: ComplexArray) -> Placement:
-        """Place a complex pair that moves the inputs as the first column of `inputs` does."""
-        states = np.linalg.solve(pole * np.eye(len(self.A)) - self.A, self.B @ inputs)
+        """Return the placement with a complex pair whose mix of inputs is ``inputs[:, 0]``."""
+        states = state_response(self.A, self.B @ inputs, pole)
         return self.with_motion(np.vstack([states, inputs]))
 
     def with_motion(self, choices: ComplexArray) -> Placement:
-        """Place a pair by its eigenvector and input: the first choice, rounded by any others."""
-        return self._deflated(self._round_choice(choices))
+        """Return the placement with a complex pair, given choices of ``[eigenvector, input]``.
+
+        The first column is used. If its states move almost along a line, some of another column is
+        blended in, to make their ellipse rounder.
+        """
+        n = len(self.A)
+
+        def roundness(columns: Array) -> float:
+            values = np.linalg.svdvals(columns[:n])
+            ratio = np.round(values[1] / values[0], 9) if values[0] else 0.0
+            return min(ratio, ROUND_ENOUGH)
+
+        first, *others = (each * np.conj(leading(each[n:])) for each in choices.T)
+        best = _real_parts(first)
+        if others and roundness(best) < ROUND_ENOUGH:
+            blends = [_real_parts(first + share * other) for other in others for share in BLENDS]
+            best = max(best, *blends, key=roundness)
+        return self._deflated(best)
 
     def _leaving(self, pole: complex) -> Placement | None:
-        """Set aside a pole that is already there, with no gain, however hard it is to move."""
-        _, values, right = np.linalg.svd(self.A - pole * np.eye(len(self.A)))
+        """Return the placement with a pole set aside, if it is already in place; otherwise None.
+
+        That takes no gain, however hard the pole is to move.
+        """
+        _, values, right = np.linalg.svd(shifted(self.A, pole))
         if values[-1] > ALREADY_THERE * max(values[0], abs(pole)):
             return None
         vector = np.append(right[-1].conj(), np.zeros(self.B.shape[1]))
         return self._deflated(_real_parts(vector) if pole.imag else vector[:, None])
 
     def _with_pole(self, pole: complex) -> Placement:
+        """Return the placement with one real pole, or with a complex pole and its conjugate."""
         n = len(self.A)
-        pencil = np.hstack([self.A - pole * np.eye(n), self.B])
-        choices = np.linalg.qr(pencil.conj().T, mode="complete")[0][:, n:]
+        choices = np.linalg.qr(pencil(self.A, self.B, pole).conj().T, mode="complete").Q[:, n:]
         if choices.shape[1] > 1:
-            choices = choices @ np.linalg.svd(choices[:n])[2].conj().T
-        return self._deflated(self._round_choice(choices) if pole.imag else choices[:, :1])
-
-    def _round_choice(self, choices: ComplexArray) -> Array:
-        """Return the first choice as two real columns, with some of another if they span a line."""
-
-        def roundness(columns: Array) -> float:
-            values = np.linalg.svd(columns[: len(self.A)], compute_uv=False)
-            return float(np.round(values[1] / values[0], 9)) if values[0] else 0.0
-
-        first, *others = (each * np.conj(leading(each[len(self.A) :])) for each in choices.T)
-        if not others or roundness(_real_parts(first)) >= ROUND_ENOUGH:
-            return _real_parts(first)
-        blends = [first] + [first + share * other for other in others for share in BLENDS]
-        return max(map(_real_parts, blends), key=lambda each: min(roundness(each), ROUND_ENOUGH))
+            # The choice with the most state for its input comes first.
+            choices = choices @ np.linalg.svd(choices[:n]).Vh.conj().T
+        return self.with_motion(choices) if pole.imag else self._deflated(choices[:, :1])
 
     def _deflated(self, columns: Array) -> Placement:
+        """Return the placement with ``K v = w`` for each column ``[v, w]``, and those v removed."""
         n = len(self.A)
         count = columns.shape[1]
         basis, triangle = np.linalg.qr(columns[:n], mode="complete")

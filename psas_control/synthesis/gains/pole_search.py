@@ -15,15 +15,12 @@ from psas_control.base.report import show
 from psas_control.controllers.discrete import with_infinities
 from psas_control.evaluation.specification import phasors
 from psas_control.synthesis.gains.candidate import Candidate, candidate_of
-from psas_control.synthesis.gains.default_poles import (
-    oscillator_pairs,
-)
-from psas_control.synthesis.gains.poles import Poles
+from psas_control.synthesis.gains.poles import Poles, oscillator_pairs
 from psas_control.synthesis.gains.problem import Problem
 from psas_control.synthesis.gains.reduction import Reduction, input_sizes, reduction_of
 from psas_control.synthesis.gains.surfaces import with_locking_surfaces
 
-MOST_TURN = 1 - 1e-6
+MOST_TURN = 1 - 1e-6  # In half turns. An arc of a whole half turn cannot last its dwell time.
 MOST_USAGE = 1 - 1e-6  # Of the limit, which leaves room between a prediction and its check.
 
 
@@ -47,19 +44,27 @@ class PoleSearch:
 
     def by_preference(self) -> Iterator[Candidate]:
         """Yield the best candidate, and then others in case it fails its check."""
-        faster = policy.LOCKING_DECAYS if self.poles is None and self.problem.step else ()
-        is_limited = self.problem.specification.max_input is not None
-        is_gentle = self.poles is None and self.problem.specification.others
-        free = self._near_sines() if is_gentle else map(self.at, (policy.OSCILLATOR_DECAY, *faster))
-        for candidate in self._fastest_within_limit() if is_limited else free:
-            yield from with_locking_surfaces(candidate) if self.problem.step else [candidate]
+        problem = self.problem
+        if problem.specification.max_input is not None:
+            candidates = self._fastest_within_limit()
+        elif self.poles is None and problem.specification.others:
+            candidates = self._near_sines()
+        elif self.poles is None and problem.step:
+            candidates = map(self.at, (policy.OSCILLATOR_DECAY, *policy.LOCKING_DECAYS))
+        else:
+            candidates = iter([self.at()])
+        for candidate in candidates:
+            yield from with_locking_surfaces(candidate) if problem.step else [candidate]
 
     def _near_sines(self) -> Iterator[Candidate]:
-        """Yield first the quickest whose inputs are near pure sines, unless that makes it slow."""
+        """Yield the candidates for several outputs: first those whose inputs are nearly sines.
+
+        Each group comes fastest first. The slowest poles are never preferred.
+        """
         problem = self.problem
         others = []
         refusals = []
-        sines = (problem.motions.units @ phasors(problem.specification))[len(problem.A) :]
+        sines = (problem.sines.units @ phasors(problem.specification))[len(problem.A) :]
         for place in policy.GENTLER_POLES:
             try:
                 candidate = self.at(*place)
@@ -67,9 +72,8 @@ class PoleSearch:
                 refusals.append(refusal)
                 continue
             swings = np.ptp(candidate.ranges[-len(sines) :], axis=1) / 2
-            if (
-                swings <= policy.NEAR_SINES * input_sizes(sines)
-            ).all() and place != policy.GENTLER_POLES[-1]:
+            is_near = all(swings <= policy.NEAR_SINES * input_sizes(sines))
+            if is_near and place != policy.GENTLER_POLES[-1]:
                 yield candidate
             else:
                 others.append(candidate)
@@ -78,12 +82,12 @@ class PoleSearch:
             raise refusals[0]
 
     def grid(self) -> dict[tuple[float, float], Candidate]:
-        """Return the candidates that can be computed, by decay and turn."""
+        """Return the stable candidates that can be computed, by their decay and turn."""
         if self.poles is not None and self.poles.rest is not None:
             return {(policy.OSCILLATOR_DECAY, policy.OSCILLATOR_TURN): self.at()}
         found = {}
         refusal: Exception = np.linalg.LinAlgError()
-        for place in itertools.product(*self._decays_and_turns()):
+        for place in self._decays_and_turns():
             try:
                 candidate = self.at(*place)
             except (np.linalg.LinAlgError, InfeasibleError) as error:
@@ -95,48 +99,55 @@ class PoleSearch:
             raise refusal
         return found
 
-    def _decays_and_turns(self) -> tuple[Array, tuple[float, ...]]:
-        """Near a resonance the plant's own pair takes least input, so the grid reaches it."""
-        usual = policy.LIMITED_DECAYS[policy.LIMITED_DECAYS > policy.LEAST_DECAY]
-        if self.poles is not None:
-            return usual, (policy.OSCILLATOR_TURN,)
-        nearest = min(self.problem.controllable_poles, key=lambda pole: abs(pole - 1j))
+    def _decays_and_turns(self) -> Iterator[tuple[float, float]]:
+        """Return the decay and the turn at each point of the grid."""
+        decays = policy.LIMITED_DECAYS
+        turns: tuple[float, ...] = policy.LIMITED_TURNS
+        least_decay = policy.LEAST_DECAY
+        nearest = self.problem.nearest_pole
         distance = abs(nearest - 1j)
-        if distance > policy.NEAR_RESONANCE:
-            return usual, policy.LIMITED_TURNS
-        own_turn = min(nearest.imag * self.problem.dwells.max() / np.pi, MOST_TURN)
-        return policy.LIMITED_DECAYS[
-            min(policy.LEAST_DECAY, distance / 2) < policy.LIMITED_DECAYS
-        ], (*policy.LIMITED_TURNS, own_turn)
+        if self.poles is not None:
+            turns = (policy.OSCILLATOR_TURN,)
+        elif distance <= policy.NEAR_RESONANCE:
+            # Near a resonance the plant's own pair takes the least input, so the grid reaches it.
+            least_decay = min(least_decay, distance / 2)
+            turns += (min(nearest.imag * self.problem.dwells.max() / np.pi, MOST_TURN),)
+        return itertools.product(decays[decays > least_decay], turns)
 
     def _fastest_within_limit(self) -> Iterator[Candidate]:
+        """Yield the fastest candidate within the input limit, and then ever slower ones."""
         grid = self.grid()
         within = {place: each for place, each in grid.items() if each.usage <= MOST_USAGE}
         if not within:
             raise _over_the_limit(list(grid.values()), self.poles is not None)
         candidates = list(within.values())
         fastest = max(decay for decay, _ in within)
+        next_faster = dict(itertools.pairwise(policy.LIMITED_DECAYS))
         for decay, turn in within:
-            faster = policy.LIMITED_DECAYS[decay < policy.LIMITED_DECAYS][:1]
-            if decay > fastest / 2 and len(faster) and (faster[0], turn) in grid.keys() - within:
-                candidates.append(self._at_the_limit(decay, faster[0], turn))
+            # Where the next decay on the grid is over the limit, the best lies between the two.
+            if decay > fastest / 2 and (next_faster.get(decay), turn) in grid.keys() - within:
+                candidates.append(self._at_the_limit(decay, next_faster[decay], turn))
         ceiling = np.inf
         for each in pareto_front([each for each in candidates if each.usage <= MOST_USAGE]):
             # Neighbours tend to fail alike, so each fallback is clearly slower than the last.
-            if (rate := -np.log(each.multiplier)) <= ceiling:
+            rate = -np.log(each.multiplier)
+            if rate <= ceiling:
                 ceiling = rate * policy.FALLBACK_STRIDE
                 yield each
 
     def _at_the_limit(self, slow: float, fast: float, turn: float) -> Candidate:
+        """Return the candidate just within the limit, with a decay between `slow` and `fast`."""
+
         def excess(decay: float) -> float:
             return self.at(decay, turn).usage - MOST_USAGE
 
         precision = 1e-4 * slow
-        return self.at(max(slow, brentq(excess, slow, fast, xtol=precision) - precision), turn)
+        decay = brentq(excess, slow, fast, xtol=precision) - precision
+        return self.at(max(slow, decay), turn)
 
 
 def pareto_front(candidates: list[Candidate]) -> list[Candidate]:
-    """Return those that none beats in both speed and load, the fastest first."""
+    """Return the candidates that no other beats in both speed and input usage, fastest first."""
     front: list[Candidate] = []
     for each in sorted(candidates, key=lambda each: (float(f"{each.multiplier:.9g}"), each.usage)):
         if not front or each.usage < front[-1].usage:
@@ -145,43 +156,48 @@ def pareto_front(candidates: list[Candidate]) -> list[Candidate]:
 
 
 def _over_the_limit(candidates: list[Candidate], has_fixed_poles: bool) -> InfeasibleError:
-    wanted = candidates[0].reduction.problem.specification
-    assert wanted.input_limits is not None
+    """Return the refusal for candidates that all exceed the input limit, with what would fit."""
+    specification = candidates[0].problem.specification
+    assert specification.input_limits is not None
     least = min(candidates, key=lambda each: each.usage)
     fitting = max(map(_fitting_amplitude, candidates))
     remedy = "even the offset alone takes more, so lower it or raise the limit"
-    limit = np.array(wanted.max_input)
+    limit = np.array(specification.max_input)
     reached = np.abs(least.input_ranges).max(axis=1)
     best = f"the least peak input reached is {_shown(reached)}"
-    if wanted.min_input is not None:
+    if specification.min_input is not None:
         remedy = "the input that holds the offset lies outside, so give another offset"
-        limit = with_infinities(wanted.input_limits).squeeze()
+        limit = with_infinities(specification.input_limits).squeeze()
         best = f"the nearest range reached is {_shown(least.input_ranges.squeeze())}"
     if fitting > 0:
         remedy = f"an amplitude of {_rounded_down(fitting):g} would fit"
     if has_fixed_poles:
         remedy += "; or leave poles out, so that they are chosen for the limit"
     return InfeasibleError(
-        f"amplitude {wanted.amplitude:g} at period {wanted.period:g} takes more than max_input = "
-        f"{_shown(limit)}: {best}; {remedy}"
+        f"amplitude {specification.amplitude:g} at period {specification.period:g} takes more "
+        f"than max_input = {_shown(limit)}: {best}; {remedy}"
     )
 
 
 def _fitting_amplitude(candidate: Candidate) -> float:
-    """Each input is what holds the offsets, plus a swing in proportion to the amplitude."""
-    problem = candidate.reduction.problem
+    """Return the largest amplitude at which the candidate would keep within the input limits.
+
+    Each input is the level that holds the offsets, plus a swing in proportion to the amplitude.
+    """
+    problem = candidate.problem
     units = candidate.reduction.equilibria.units
-    wanted = problem.specification
+    specification = problem.specification
     ranges = candidate.input_ranges
-    steady = units[len(problem.A) :] @ [channel.offset or 0.0 for channel in wanted.channels]
+    steady = units[len(problem.A) :] @ [channel.offset or 0.0 for channel in specification.channels]
     steady = (steady * problem.plant.input_units)[:, None]
-    rooms = (MOST_USAGE * np.array(wanted.input_limits) - steady) * [-1, 1]
+    rooms = (MOST_USAGE * np.array(specification.input_limits) - steady) * [-1, 1]
     if (rooms <= 0).any():
         return 0.0
-    return float(wanted.amplitude / ((ranges - steady) * [-1, 1] / rooms).max())
+    return float(specification.amplitude / ((ranges - steady) * [-1, 1] / rooms).max())
 
 
 def _rounded_down(value: float) -> float:
+    """Return a positive value rounded down to three significant digits."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 2)
     return math.floor(value / unit) * unit
 

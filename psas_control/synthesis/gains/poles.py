@@ -1,17 +1,23 @@
-"""Closed-loop poles as users give them."""
+"""Closed-loop poles: those that users give, and default ones that cost little effort.
 
-from __future__ import annotations
+The defaults are in units of the specified ω.
+"""
 
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from psas_control.base.arrays import ComplexArray
+from psas_control import policy
+from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import InfeasibleError
+from psas_control.base.linalg import reachable
 from psas_control.base.report import show
 
 CONJUGATE = 1e-9  # Poles that differ by this share of their size count as each other's conjugate.
-MOST_TIME_CONSTANTS = 22
+MOST_TIME_CONSTANTS = 22  # In one dwell time. After more, rounding decides when the mode ends.
+NEAR = 0.1  # Poles this close, relative to their size or decay, count as one multiple pole.
 
 
 class Poles(NamedTuple):
@@ -20,15 +26,19 @@ class Poles(NamedTuple):
     pairs: ComplexArray
     rest: ComplexArray | None = None
 
-    def over(self, rate: float) -> Poles:
+    def over(self, rate: float) -> "Poles":
+        """Return the poles in units of `rate`."""
         return Poles(self.pairs / rate, None if self.rest is None else self.rest / rate)
 
 
 def as_poles(poles: Any, nstates: int = 2) -> Poles:
-    """Accept a pair or all the poles, oscillator first, for both modes or in a row for each."""
+    """Return the user's poles, checked.
+
+    They are a pair or all the poles, oscillator first, for both modes or in a row for each.
+    """
     given = as_complex(poles)
     rows = given if given.ndim == 2 and min(given.shape) > 1 else np.tile(given.ravel(), (2, 1))
-    if given.ndim > 2 or len(rows) != 2 or rows.shape[1] < 2 or rows.shape[1] > nstates:
+    if given.ndim > 2 or len(rows) != 2 or not 2 <= rows.shape[1] <= nstates:
         more = f", or up to {nstates} poles with that pair first," if nstates > 2 else ""
         raise ValueError(
             f"poles must be the oscillator's pair{more} for both modes or in one row for each; "
@@ -51,7 +61,7 @@ def as_poles(poles: Any, nstates: int = 2) -> Poles:
 
 
 def check_fit(pair: ComplexArray, dwell: float, mode: int) -> None:
-    """Refuse oscillator poles with which no arc can last its dwell time."""
+    """Raise InfeasibleError if, with this pair of poles, no arc can last its dwell time."""
     ringing = np.abs(pair.imag).max()
     decay = -pair.real.max()
     if ringing * dwell >= np.pi * (1 - 1e-9):
@@ -69,6 +79,7 @@ def check_fit(pair: ComplexArray, dwell: float, mode: int) -> None:
 
 
 def as_complex(poles: Any) -> ComplexArray:
+    """Return the poles as a complex array. Raise unless they are finite numbers."""
     try:
         if np.asarray(poles).dtype.kind in "USb":
             raise TypeError
@@ -85,11 +96,11 @@ def as_complex(poles: Any) -> ComplexArray:
 def paired(poles: ComplexArray) -> list[complex]:
     """Return the poles in their order, but with each complex one followed by its conjugate."""
     left = poles.tolist()
-    paired = []
+    ordered = []
     while left:
         pole = left.pop(0)
         if abs(pole.imag) <= CONJUGATE * abs(pole):
-            paired.append(complex(pole.real))
+            ordered.append(complex(pole.real))
             continue
         twins = [each for each in left if abs(each - pole.conjugate()) <= CONJUGATE * abs(pole)]
         if not twins:
@@ -98,21 +109,121 @@ def paired(poles: ComplexArray) -> list[complex]:
                 f"{show(pole.conjugate())} too"
             )
         left.remove(twins[0])
-        paired += [pole, pole.conjugate()]
-    return paired
+        ordered += [pole, pole.conjugate()]
+    return ordered
 
 
 def _pair_first(poles: list[complex]) -> list[complex]:
-    """Where a real pole is followed by a complex pair, only that pair can be the oscillator."""
+    """Return the poles with two in front that can be the oscillator's.
+
+    Where a real pole is followed by a complex pair, only that pair can be.
+    """
     if poles[0].imag == 0 and poles[1].imag != 0:
         return [*poles[1:3], poles[0], *poles[3:]]
     return poles
 
 
 def without(poles: ComplexArray, fixed: ComplexArray) -> ComplexArray:
-    """Take out each fixed pole that is listed, to about four digits."""
+    """Return `poles` less each of the `fixed` ones that it lists, to about four digits."""
     for pole in fixed:
         nearest = np.abs(poles - pole).argmin()
         if abs(poles[nearest] - pole) <= 1e-4 * abs(pole):
             poles = np.delete(poles, nearest)
     return poles
+
+
+def with_conjugates(poles: Sequence[complex]) -> ComplexArray:
+    """Return the poles, followed by the conjugate of each complex one."""
+    return np.array([*poles, *(pole.conjugate() for pole in poles if pole.imag)], complex)
+
+
+def oscillator_pairs(
+    dwells: Array, decay: float, turn: float = policy.OSCILLATOR_TURN
+) -> ComplexArray:
+    """Return one complex pair for both modes, (mode, 2).
+
+    The pair rings through `turn` half turns in the longer dwell time.
+    """
+    pole = complex(-decay, turn * np.pi / dwells.max())
+    return np.tile([pole, pole.conjugate()], (2, 1))
+
+
+def without_slowest_two(poles: ComplexArray) -> ComplexArray:
+    """Return the poles that are left once the oscillator takes the two nearest the origin.
+
+    If it takes half of a complex pair, the other half stays as a real pole.
+    """
+    poles = _with_multiple_poles_restored(poles)
+    upper = poles[poles.imag >= 0]
+    sizes = np.round(np.log(np.abs(upper) + 1e-3), 6)
+    # Of a pole and its mirror image, the unstable one has to move anyway.
+    first, *kept = upper[np.lexsort((-upper.real, sizes))]
+    if not first.imag:
+        second = kept.pop(0)
+        if second.imag:
+            kept.append(-abs(second))
+    return with_conjugates(kept)
+
+
+def without_any_two(poles: ComplexArray) -> Iterator[ComplexArray]:
+    """Yield the poles that are left by each choice of two real poles, or of one complex pair."""
+    poles = _with_multiple_poles_restored(poles)
+    for taken in itertools.combinations(range(len(poles)), 2):
+        first, second = poles[list(taken)]
+        if first == second.conjugate() or first.imag == second.imag == 0:
+            yield np.delete(poles, taken)
+
+
+def settled(poles: ComplexArray, decay: float) -> ComplexArray:
+    """Return the poles with unstable ones mirrored, and slow or ringing ones made to decay faster.
+
+    A pole that decays at `decay` and is damped enough stays where it is, which takes no gain.
+    """
+    poles = _with_multiple_poles_restored(poles)
+    least = np.maximum(decay, policy.LEAST_DAMPING * np.abs(poles.imag))
+    moved = -np.maximum(np.abs(poles.real), least) + 1j * poles.imag
+    for group in _clusters(moved, NEAR * -moved.real):
+        if (moved[group] != poles[group]).any():
+            moved[group] = _fanned_out(moved[group])
+    return moved
+
+
+def _fanned_out(poles: ComplexArray) -> ComplexArray:
+    """Return a cluster of poles spread out, since a multiple pole is sensitive to every error."""
+    centre = _centre(poles)
+    steps = np.arange(len(poles)) - (len(poles) - 1) / 2
+    spacing = -centre.real / 2
+    if centre.imag:
+        spacing = min(spacing, abs(centre.imag) / len(poles))
+    return centre + 1j * spacing * steps
+
+
+def _with_multiple_poles_restored(poles: ComplexArray) -> ComplexArray:
+    """Return the poles, with each cluster that is really one multiple pole put back at its mean.
+
+    Rounding splits a k-fold pole by ε^(1/k), differently in each basis, but keeps its mean.
+    """
+    poles = poles.astype(complex)
+    sizes = np.maximum(np.abs(poles), 1)
+    for nearness in (1e-4, 1e-2, NEAR):
+        for group in _clusters(poles, nearness * sizes):
+            centre = _centre(poles[group])
+            spread = (poles[group] - centre) / sizes[group].max()
+            if not spread.any() or np.abs(np.poly(spread)[1:]).max() < 1e-10:
+                poles[group] = centre
+    return poles
+
+
+def _centre(poles: ComplexArray) -> complex:
+    """Return the mean of a cluster of poles, which is real if they lie about the real axis."""
+    is_about_real_axis = poles.imag.min() <= 0 <= poles.imag.max()
+    return complex(poles.real.mean(), 0 if is_about_real_axis else poles.imag.mean())
+
+
+def _clusters(poles: ComplexArray, reach: Array) -> list[list[int]]:
+    """Return the indices of each chain of two or more poles that lie within reach of each other."""
+    is_near = np.abs(poles[:, None] - poles) <= np.maximum.outer(reach, reach)
+    if np.count_nonzero(is_near) <= len(poles):
+        return []
+    chains = {tuple(np.flatnonzero(row).tolist()) for row in reachable(is_near) if row.sum() > 1}
+    return [list(chain) for chain in sorted(chains)]

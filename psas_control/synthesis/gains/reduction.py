@@ -2,34 +2,34 @@
 
 import contextlib
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
+from psas_control import policy
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import IllConditionedError, InfeasibleError
+from psas_control.base.linalg import poles_of
 from psas_control.base.report import show
 from psas_control.engine.tolerances import TINY
 from psas_control.evaluation.specification import phasors
-from psas_control.synthesis.gains.default_poles import settled
-from psas_control.synthesis.gains.motion import NO_GAIN, Equilibria
+from psas_control.synthesis.gains.motion import NO_GAIN, Motions, pencil, shifted
 from psas_control.synthesis.gains.placement import Placement, leading
-from psas_control.synthesis.gains.poles import without
+from psas_control.synthesis.gains.poles import settled, with_conjugates, without
 from psas_control.synthesis.gains.problem import Problem
 
 # Pairs that hold the oscillator's place while its plane is found.
 STAND_INS = (-0.2 + 0.6j, -0.1 + 0.8j, -0.12 + 0.4j, -0.05 + 0.6j, -0.4 + 0.9j)
-HARMONICS = np.array([1, 3, 5, 7])
+HARMONICS = np.array([1, 3, 5, 7])  # The strongest in a square wave, which fall off as 1 / k.
 DEFECTIVE = 1e5  # Eigenvectors with a greater condition number are no basis.
 FLAT = 1e-7  # The ratio of axes at which the ellipse of the states counts as a line.
 
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """Under ``u = K x + push * v``, the two states ``z = L x`` obey ``z' = A z + b v`` alone.
+    """Feedback ``u = K x + push * v`` under which the two states ``z = L x`` depend on v alone.
 
-    Feedback from z to v moves the two poles of `A` and no other.
+    Feedback from z to v then moves the two poles of that planar system, and no other.
 
     Attributes
     ----------
@@ -43,212 +43,203 @@ class Reduction:
     K: Array
     push: Array
     L: Array
-    A: Array
-    b: Array
     rest_poles: ComplexArray
-    equilibria: Equilibria
+    equilibria: Motions
 
-    def planar_gain(self, pair: ComplexArray) -> Array:
-        """Return the feedback from z to v that gives the planar system these poles (Ackermann)."""
-        pair = self.problem.to_delta(pair)
-        polynomial = self.A @ self.A - pair.sum().real * self.A + pair.prod().real * np.eye(2)
-        return -np.linalg.solve(np.column_stack([self.b, self.A @ self.b]), polynomial)[1]
+    def gains_for(self, pairs: ComplexArray) -> Array:
+        """Return each mode's gains on x, which give the planar system that mode's pair of poles."""
+        problem = self.problem
+        A = self.L @ problem.closed(self.K) @ self.L.T
+        b = self.L @ problem.B @ self.push
+        gains = []
+        for pair in problem.to_delta(pairs):
+            # Ackermann's formula.
+            polynomial = A @ A - pair.sum().real * A + pair.prod().real * np.eye(2)
+            on_z = -np.linalg.solve(np.column_stack([b, A @ b]), polynomial)[1]
+            gains.append(self.K + np.outer(self.push, on_z @ self.L))
+        return np.array(gains)
 
 
-def reduction_of(problem: Problem, rest: ComplexArray | None, decay: float) -> Reduction:
-    """Place the poles `rest`; without them, have the plant's own decay at least at this rate."""
+def reduction_of(
+    problem: Problem, rest: ComplexArray | None = None, decay: float = policy.REST_DECAY
+) -> Reduction:
+    """Return the reduction whose poles, apart from the oscillator's, are `rest`.
+
+    Without `rest` they are the plant's own poles, made to decay at the rate `decay` at least.
+    """
     if rest is not None:
         rest = _controllable_of(rest, problem)
     elif problem.has_one_input:
         rest = settled(problem.spared_poles, decay)
     if problem.specification.others:
-        return _turning(problem, rest, decay)
-    others = np.concatenate(
-        [problem.uncontrollable_poles, problem.controllable_poles if rest is None else rest]
+        return _for_several_outputs(problem, rest, decay)
+    others = np.append(
+        problem.uncontrollable_poles, problem.controllable_poles if rest is None else rest
     )
     # Any pair will do to find L by, so take one that no other pole can be mistaken for.
     stand_in = max(STAND_INS, key=lambda pole: np.abs(others - pole).min(initial=0.15))
-    K, rest = _placed(problem, stand_in, rest, decay)
+    pair = problem.to_delta(with_conjugates([stand_in]))
+    K, rest = _placed(problem, pair, rest, decay)
     if not np.isfinite(K).all():
         raise IllConditionedError.showing("the gains overflow")
     K = K + _feedforward(problem, K)
-    closed = problem.A + problem.B @ K
-    L = left_subspace(closed, problem.to_delta(np.array([stand_in]))[0])
+    L = left_subspace(problem.closed(K), pair[0])
     push, equilibria = _input_directions(problem, K)
-    return Reduction(problem, K, push, L, L @ closed @ L.T, L @ problem.B @ push, rest, equilibria)
+    return Reduction(problem, K, push, L, rest, equilibria)
 
 
-def _turning(problem: Problem, rest: ComplexArray | None, decay: float) -> Reduction:
-    """For several outputs: gains under which the wanted sines go on by themselves.
+def _for_several_outputs(problem: Problem, rest: ComplexArray | None, decay: float) -> Reduction:
+    """Return the reduction under whose gains the specified sines go on by themselves.
 
     A push can then add no fundamental to the input of a cycle, since that would resonate. So
-    every cycle of this period has the wanted lags, whatever its poles and its duty.
+    every cycle of this period has the specified lags, whatever its poles and its duty.
     """
     n = len(problem.A)
-    units, idle = problem.motions
+    units, idle = problem.sines
     motion = units @ phasors(problem.specification)
-    choices = np.column_stack(
-        [motion, idle * np.linalg.norm(motion) / np.linalg.norm(idle, axis=0)]
-    )
-    axes = np.linalg.svd(np.column_stack([choices[:n].real, choices[:n].imag]), compute_uv=False)
+    idle = idle * np.linalg.norm(motion) / np.linalg.norm(idle, axis=0)
+    states, inputs = np.split(np.column_stack([motion, idle]), [n])
+    axes = np.linalg.svdvals(np.hstack([states.real, states.imag]))
     if axes[1] < FLAT * axes[0]:
         raise InfeasibleError(
             "with these lags all the plant's states move in step, along a line, where state "
             "feedback cannot tell the way out from the way back; give other lags, or regulate=True"
         )
     placement = problem.placement
-    placement = placement.with_motion(np.vstack([placement.rows @ choices[:n], choices[n:]]))
+    placement = placement.with_motion(np.vstack([placement.rows @ states, inputs]))
     K, rest = _with_rest(problem, placement, rest, decay)
-    closed = problem.A + problem.B @ K
-    L = left_subspace(closed, problem.turning)
-    push = _cleanest_push(problem, K, L, motion)
-    return Reduction(
-        problem, K, push, L, L @ closed @ L.T, L @ problem.B @ push, rest, problem.equilibria
-    )
+    L = left_subspace(problem.closed(K), problem.undamped_pole)
+    push = _cleanest_push(problem, K, L, motion[n:])
+    return Reduction(problem, K, push, L, rest, problem.steady_states)
 
 
-def _cleanest_push(problem: Problem, K: Array, L: Array, motion: ComplexArray) -> Array:
-    """Return the direction that drives the oscillator most, for the harmonics that it leaves."""
-    left = np.linalg.eig((L @ (problem.A + problem.B @ K) @ L.T).T)[1][:, 0]
-    states, inputs, _ = _responses(problem, K, 1j * HARMONICS[1:])
-    outputs = problem.plant.outputs @ np.concatenate([states, inputs], axis=1)
-    sizes = np.append(input_sizes(motion[len(problem.A) :]), np.abs(phasors(problem.specification)))
-    cost = np.concatenate([inputs, outputs], axis=1) / sizes[:, None] / HARMONICS[1:, None, None]
+def _cleanest_push(problem: Problem, K: Array, L: Array, input_sines: ComplexArray) -> Array:
+    """Return the mix of inputs that drives the oscillator most, for the harmonics that it makes."""
+    left = np.linalg.eig((L @ problem.closed(K) @ L.T).T).eigenvectors[:, 0]
+    _, inputs, outputs = problem.response(problem.to_delta(1j * HARMONICS[1:]), K)
+    sizes = np.append(input_sizes(input_sines), np.abs(phasors(problem.specification)))
+    cost = np.hstack([inputs, outputs]) / sizes[:, None] / HARMONICS[1:, None, None]
     return _best_direction(left @ L @ problem.B, np.vstack(cost) / np.abs(cost).max())
 
 
 def input_sizes(inputs: ComplexArray) -> Array:
-    """Return what each input's harmonics are set against: its own sine, unless that is small."""
+    """Return the size to compare each input's harmonics with: its own sine, unless that is tiny."""
     return np.maximum(np.abs(inputs), np.abs(inputs).max() / 3 + TINY)
 
 
 def with_outputs_scaled(reduction: Reduction, factors: Array) -> Reduction:
-    """Scale each output of the motion that goes on by itself. Feedback from z keeps all else."""
+    """Return the reduction whose self-sustained sines have each output scaled by its factor.
+
+    The gains change only by feedback from z, which leaves the other poles where they are.
+    """
     problem = reduction.problem
     K = reduction.K
-    L = reduction.L
-    closed = problem.A + problem.B @ K
-    state = np.linalg.svd(closed - problem.turning * np.eye(len(closed)))[2][-1].conj()
+    state = np.linalg.svd(shifted(problem.closed(K), problem.undamped_pole)).Vh[-1].conj()
     motion = np.append(state, K @ state)
-    motion = motion + problem.motions.units @ ((factors - 1) * (problem.plant.outputs @ motion))
-    state, inputs = np.split(motion, [len(closed)])
-    z = L @ state
+    motion += problem.sines.units @ ((factors - 1) * (problem.outputs @ motion))
+    state, inputs = np.split(motion, [len(state)])
+    z = reduction.L @ state
     missing = inputs - K @ state
-    K = K + np.linalg.solve([z.real, z.imag], [missing.real, missing.imag]).T @ L
-    return replace(reduction, K=K, A=L @ (problem.A + problem.B @ K) @ L.T)
+    on_z = np.linalg.solve([z.real, z.imag], [missing.real, missing.imag]).T
+    return replace(reduction, K=K + on_z @ reduction.L)
 
 
 def _controllable_of(rest: ComplexArray, problem: Problem) -> ComplexArray:
-    """Accept poles for the controllable states, with or without the uncontrollable ones."""
-    wanted = problem.order - 2
+    """Return the poles in `rest` that are to be placed. It may list the uncontrollable ones too."""
+    count = problem.order - 2
     fixed = problem.uncontrollable_poles
     named = show(fixed * problem.plant.omega)
-    if len(rest) == wanted + len(fixed):
+    if len(rest) == count + len(fixed):
         rest = without(rest, fixed)
-        if len(rest) > wanted:
+        if len(rest) > count:
             raise InfeasibleError(
                 f"the plant's poles at {named} are uncontrollable and stay where they are; "
-                f"list them among the poles, or give only the other {wanted + 2}"
+                f"list them among the poles, or give only the other {problem.order}"
             )
-    if len(rest) != wanted:
+    if len(rest) != count:
         raise ValueError(
-            f"poles must be the oscillator's pair alone, or all {wanted + 2} that feedback can "
+            f"poles must be the oscillator's pair alone, or all {problem.order} that feedback can "
             f"move; received {len(rest) + 2}"
         )
     return rest
 
 
 def _placed(
-    problem: Problem, pole: complex, rest: ComplexArray | None, decay: float
+    problem: Problem, pair: ComplexArray, rest: ComplexArray | None, decay: float
 ) -> tuple[Array, ComplexArray]:
-    """Return gains that place a pair and the rest, and the rest."""
-    pair = problem.to_delta(np.array([pole, pole.conjugate()]))
+    """Return gains that place a pair, given in delta form, and the other poles; and those poles."""
     if rest is not None and problem.has_one_input:
         return problem.placement.with_poles(np.append(problem.to_delta(rest), pair)).K, rest
     # With several inputs the pair goes first, so that it gets the mix that moves the output most.
-    gains = _responses(problem, np.zeros(problem.B.T.shape), np.array([0.0123 + 1j]))[2]
-    placement = problem.placement.with_pair(pair[0], np.linalg.svd(gains)[2].conj().T)
+    *_, gains = problem.response(problem.to_delta(0.0123 + 1j))
+    placement = problem.placement.with_pair(pair[0], np.linalg.svd(gains).Vh.conj().T)
     return _with_rest(problem, placement, rest, decay)
 
 
 def _with_rest(
     problem: Problem, placement: Placement, rest: ComplexArray | None, decay: float
 ) -> tuple[Array, ComplexArray]:
+    """Return the gains that finish a placement with `rest` or with default poles; and the poles."""
     if rest is None:
-        rest = settled(problem.from_delta(np.linalg.eigvals(placement.A).astype(complex)), decay)
+        rest = settled(problem.from_delta(poles_of(placement.A)), decay)
     return placement.with_poles(problem.to_delta(rest)).K, rest
 
 
 def _feedforward(problem: Problem, K: Array) -> Array:
-    """Return gains on the uncontrollable states, with which they stir output and input least.
+    """Return the gains on the uncontrollable states with which they disturb output and input least.
 
     Any gains there leave the cycle as it is. These do not depend on the coordinates.
     """
-    controllable = problem.controllable
-    fixed = problem.fixed
-    plant = problem.plant
-    poles, modes = np.linalg.eig(fixed.T @ problem.A @ fixed)
+    complement = problem.complement
+    poles, modes = np.linalg.eig(problem.restricted(complement).A)
     if not len(poles) or np.linalg.cond(modes) > DEFECTIVE:
         return np.zeros_like(K)
-    _, inputs, outputs = _responses(problem, K, 1j * HARMONICS)
+    basis = problem.plant.basis
+    model = problem.controllable
+    n, m = model.B.shape
+    _, inputs, outputs = problem.response(problem.to_delta(1j * HARMONICS), K)
     weight = np.linalg.norm(inputs) / np.linalg.norm(outputs)
     # The unknowns are the controllable part of a mode's state, and its input.
-    cost = np.vstack(
-        [
-            weight * np.append(plant.c @ controllable, plant.D),
-            np.eye(len(K), len(K) + problem.order, problem.order),
-        ]
-    )
+    cost = np.vstack([weight * model.outputs, np.eye(m, n + m, n)])
     gains = []
-    for pole, mode in zip(poles, (fixed @ modes).T, strict=True):
-        pencil = controllable.T @ np.hstack(
-            [problem.A @ controllable - pole * controllable, problem.B]
-        )
-        some = np.linalg.lstsq(pencil, -controllable.T @ problem.A @ mode)[0]
-        others = scipy.linalg.null_space(pencil)
-        stir = cost @ some + np.append(weight * plant.whole_c @ mode, np.zeros(len(K)))
-        best = some - others @ np.linalg.lstsq(cost @ others, stir)[0]
-        gains.append(best[problem.order :] - K @ controllable @ best[: problem.order])
-    return np.linalg.solve(modes.T, np.array(gains)).T.real @ fixed.T
+    for pole, mode in zip(poles, (complement @ modes).T, strict=True):
+        equations = pencil(model.A, model.B, pole)
+        particular = np.linalg.lstsq(equations, -basis.T @ problem.A @ mode)[0]
+        free = scipy.linalg.null_space(equations)
+        residual = cost @ particular
+        residual[0] += weight * problem.plant.whole_c @ mode
+        best = particular - free @ np.linalg.lstsq(cost @ free, residual)[0]
+        gains.append(best[n:] - K @ basis @ best[:n])
+    return np.linalg.solve(modes.T, gains).T.real @ complement.T
 
 
 def left_subspace(closed: Array, pole: complex) -> Array:
     """Return orthonormal rows that span the left-invariant subspace of a complex pair."""
     if len(closed) == 2:
         return np.eye(2)
-    shifted = closed - pole * np.eye(len(closed))
-    left = np.linalg.svd(shifted)[0][:, -1]
+    singular = shifted(closed, pole)
+    left = np.linalg.svd(singular).U[:, -1]
     # Rotations blur the small entries, which decide whether a sharp resonance shows in the
     # switching signal. A step of inverse iteration gives each its own digits.
     with contextlib.suppress(np.linalg.LinAlgError):
-        left = np.linalg.solve(shifted.conj().T, left)
+        left = np.linalg.solve(singular.conj().T, left)
     plane = np.column_stack([left.real, left.imag])
     return np.linalg.solve(np.linalg.qr(plane).R.T, plane.T).astype(float)
 
 
-def _responses(
-    problem: Problem, K: Array, points: ComplexArray
-) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
-    """Return the transfer functions from v, in ``u = K x + v``, to x, u and y at each point."""
-    shifts = problem.to_delta(points)[:, None, None] * np.eye(len(problem.A))
-    states: Any = np.linalg.solve(shifts - problem.A - problem.B @ K, problem.B[None])
-    inputs = K @ states + np.eye(len(K))
-    return states, inputs, problem.plant.c @ states + problem.plant.D @ inputs
-
-
-def _input_directions(problem: Problem, K: Array) -> tuple[Array, Equilibria]:
-    """Return the direction in which to switch v, and the equilibrium, that take the least input."""
-    states, inputs, outputs = _responses(problem, K, 1j * np.append(0, HARMONICS))
-    push = _best_direction(outputs[1], np.vstack(inputs[1:] / HARMONICS[:, None, None]))
+def _input_directions(problem: Problem, K: Array) -> tuple[Array, Motions]:
+    """Return the direction in which to switch v, and the equilibria, that take the least input."""
+    states, inputs, outputs = problem.response(problem.to_delta(1j * np.append(0, HARMONICS)), K)
+    gains = outputs[:, 0]
+    push = _best_direction(gains[1], np.vstack(inputs[1:] / HARMONICS[:, None, None]))
     equilibria = np.vstack([states[0], inputs[0]]).real
-    if np.linalg.norm(outputs[0]) <= NO_GAIN * np.linalg.norm(outputs[1:]):
-        return push, Equilibria(0 * equilibria[:, :1], equilibria, np.array([False]))
-    steady = _best_direction(outputs[0], inputs[0])
-    steady /= outputs[0].real @ steady
-    idle = (
-        equilibria @ scipy.linalg.null_space(outputs[:1].real) if len(K) > 1 else equilibria[:, :0]
-    )
-    return push, Equilibria(equilibria @ steady[:, None], idle, np.array([True]))
+    dc_gain = gains[0].real
+    if np.linalg.norm(dc_gain) <= NO_GAIN * np.linalg.norm(gains[1:]):
+        return push, Motions(np.zeros((len(equilibria), 1)), equilibria)
+    steady = _best_direction(dc_gain, inputs[0])
+    steady /= dc_gain @ steady
+    idle = scipy.linalg.null_space([dc_gain]) if len(K) > 1 else np.zeros((1, 0))
+    return push, Motions(equilibria @ steady[:, None], equilibria @ idle)
 
 
 def _best_direction(benefit: ComplexArray, cost: ComplexArray) -> Array:

@@ -1,91 +1,153 @@
-"""A plant in units in which its numbers are near 1, and the part of it that the input moves."""
+"""A plant in units in which its numbers are near 1, and its controllable part."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import slycot
 
 from psas_control.base.arrays import Array, BoolArray, ComplexArray
-from psas_control.base.linalg import balancing, homogeneous, reachable, rescaled, spectral_radius
+from psas_control.base.linalg import (
+    balancing,
+    homogeneous,
+    poles_of,
+    reachable,
+    rescaled,
+    spectral_radius,
+)
+from psas_control.controllers.discrete import LARGEST
+from psas_control.engine.tolerances import TINY
+from psas_control.evaluation.specification import Specification, phasors
 from psas_control.model.plant import Plant
-from psas_control.synthesis.gains.motion import ControllablePart
+from psas_control.synthesis.gains.motion import OFF_AXIS, LinearModel, shifted, state_response
+
+# A pole that the input barely reaches is first left alone: a weaker coupling counts as none.
+WEAK_COUPLING = 1e-9
+# If that fails, such a pole is moved, unless its coupling is as weak as this.
+WEAKEST_COUPLING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
-class ScaledPlant:
-    """``x' = A x + B u`` and one output ``y = c x + D u``, with a wanted period of 2π.
+class ScaledPlant(LinearModel):
+    """A plant in units in which the specified period is 2π, and effort is the size of the input.
 
-    The user's states and inputs are these times `state_units` and `input_units`. The output
-    keeps its unit. Effort is the plain size of the scaled inputs. `c` leaves out the states to
-    which no path leads from an input, and `whole_c` does not. `outputs` has a row ``[c, D]`` for
-    each of the wanted outputs, of which that is the first.
+    Attributes
+    ----------
+    outputs
+        A row ``[C, D]`` for each specified output, which keeps the user's unit. The rows leave out
+        the states to which no path leads from an input.
+    whole_c
+        The first output's row of C, with every state.
+    state_units, input_units
+        The user's states and inputs are the scaled ones times these.
+    basis, complement
+        Orthonormal bases of the controllable subspace and of its complement.
     """
 
-    A: Array
-    B: Array
-    c: Array
     whole_c: Array
-    D: Array
     omega: float
     state_units: Array
     input_units: Array
-    outputs: Array
+    basis: Array
+    complement: Array
 
-    def controllable(
-        self, basis: Array, A: Array | None = None, B: Array | None = None
-    ) -> ControllablePart:
-        """Return the part in a subspace; with `A` and `B`, for those in place of its own."""
-        C, D = np.hsplit(self.outputs, [len(self.A)])
-        A = self.A if A is None else A
-        B = self.B if B is None else B
-        return ControllablePart(basis.T @ A @ basis, basis.T @ B, np.hstack([C @ basis, D]))
+    @property
+    def order(self) -> int:
+        """Return the number of controllable states."""
+        return self.basis.shape[1]
+
+    @cached_property
+    def controllable(self) -> LinearModel:
+        """Return the model of the controllable states."""
+        return self.restricted(self.basis)
+
+    @property
+    def uncontrollable_poles(self) -> ComplexArray:
+        return poles_of(self.restricted(self.complement).A)
 
 
 def scaled_plant(
-    plant: Plant, output: int | list[int], omega: float, input_units: Array, *, rounded: bool = True
+    plant: Plant,
+    output: int | list[int],
+    omega: float,
+    input_units: Array,
+    tolerance: float = WEAK_COUPLING,
+    *,
+    rounded: bool = True,
 ) -> ScaledPlant:
-    """Measure time in 1/ω, and each state by how far the inputs can move it.
+    """Return the plant with time in 1/ω, and each state in units of how far the inputs move it.
 
-    Units that are `rounded` to powers of two cost no digit. Others do not depend on the user's.
+    A coupling weaker than `tolerance` counts as none. Units that are `rounded` to powers of two
+    cost no digit, while unrounded ones do not depend on the user's units.
     """
     A = plant.A / omega
     B = plant.B * input_units / omega
+    # A rough balancing comes first, so that the states' responses can be computed accurately.
     rough = balancing(homogeneous(np.column_stack([np.abs(A) + np.eye(len(A)), np.abs(B).sum(1)])))
     units = rough[:-1] / rough[-1]
     # The states to which no path leads from an input are zero on any cycle.
-    is_wired = (reachable(A) @ B.any(axis=1)).astype(bool)
-    units = units * _reach(rescaled(A, units), B / units[:, None], is_wired)
-    units = np.exp2(np.round(np.log2(units))) if rounded else units
-    C, D = np.atleast_2d(plant.C[output] * units, plant.D[output] * input_units)
+    is_wired = reachable(A) @ B.any(axis=1)
+    units *= _reach(rescaled(A, units), B / units[:, None], is_wired)
+    if rounded:
+        units = np.exp2(np.round(np.log2(units)))
     A = rescaled(A, units)
-    B = B / units[:, None]
+    B /= units[:, None]
+    C, D = np.atleast_2d(plant.C[output] * units, plant.D[output] * input_units)
     outputs = np.hstack([C * is_wired, D])
-    return ScaledPlant(A, B, C[0] * is_wired, C[0], D[0], omega, units, input_units, outputs)
+    return ScaledPlant(
+        A, B, outputs, C[0], omega, units, input_units, *controllable_split(A, B, tolerance)
+    )
+
+
+def input_weights(plant: Plant, specification: Specification) -> Array:
+    """Return each input's unit of effort: in proportion to its limit, or else the user's unit.
+
+    Where there are no limits and every input is needed, the inputs have no work to share. Each is
+    then weighed by its effect on the outputs, so that the user's units do not matter.
+    """
+    if specification.input_limits is not None:
+        widths = np.ptp(specification.input_limits / 2, axis=1)
+        is_limited = widths < LARGEST / 4
+        widths[~is_limited] = widths[is_limited].max(initial=TINY)
+        return np.maximum(widths / widths.max(), 1e-30)
+    rows = specification.outputs
+    if 1 < len(rows) == plant.ninputs:
+        states = state_response(plant.A, plant.B, specification.omega * (1j + OFF_AXIS))
+        gains = plant.C[rows] @ states + plant.D[rows]
+        effects = np.abs(gains / phasors(specification)[:, None]).max(axis=0)
+        if effects.all():
+            return effects.min() / effects
+    return np.ones(plant.ninputs)
 
 
 def resolvents(A: Array) -> ComplexArray:
-    """Return ``(s - A)⁻¹`` at points that span the plant's rates, weighted as in a Gramian."""
+    """Return ``(s I - A)⁻¹`` at points s that span the plant's rates, weighted as in a Gramian."""
     # A power of two keeps the points the same where rounding changes the poles.
     top = np.ceil(np.log2(max(spectral_radius(A), 1.0)) + 0.7)
     points = np.exp2(np.linspace(-1.1, top, max(len(A), 4))) * np.exp(1.2j)
     weights = np.sqrt(np.abs(points))[:, None, None]
-    return weights * np.linalg.inv(points[:, None, None] * np.eye(len(A)) - A)
+    return weights * np.linalg.inv(-shifted(A, points))
 
 
 def _reach(A: Array, B: Array, is_wired: BoolArray) -> Array:
-    """Return each state's response, as if no terms cancelled."""
-    sizes = np.sqrt(((np.abs(resolvents(A)) @ np.abs(B)) ** 2).sum(axis=(0, 2)))
+    """Return the size of each state's response to the inputs, as if no terms cancelled."""
+    sizes = np.linalg.norm(np.abs(resolvents(A)) @ np.abs(B), axis=(0, 2))
     sizes[~is_wired] = sizes[is_wired].min() if is_wired.any() else 1.0
     return sizes
 
 
-def controllable_split(A: Array, B: Array, tolerance: float) -> tuple[Array, Array]:
+def unit_columns(matrix: Array) -> Array:
+    """Return the nonzero columns of a matrix, each scaled to unit length."""
+    sizes = np.linalg.norm(matrix, axis=0)
+    return matrix[:, sizes > 0] / sizes[sizes > 0]
+
+
+def controllable_split(A: Array, B: Array, tolerance: float) -> list[Array]:
     """Return orthonormal bases of the controllable subspace and of its complement."""
-    strengths = np.linalg.norm(B, axis=0)
-    if not strengths.any():
-        return np.zeros((len(A), 0)), np.eye(len(A))
-    B = B[:, strengths > 0] / strengths[strengths > 0]
-    _, _, order, _, _, basis, _ = slycot.ab01nd(*B.shape, A.copy(), B, jobz="I", tol=tolerance)
-    if order == len(A):
-        basis = np.eye(order)
-    return basis[:, :order], basis[:, order:]
+    B = unit_columns(B)
+    order = 0
+    if B.size:
+        _, _, order, _, _, basis, _ = slycot.ab01nd(*B.shape, A.copy(), B, jobz="I", tol=tolerance)
+    if order in (0, len(A)):
+        basis = np.eye(len(A))
+    return np.hsplit(basis, [order])

@@ -13,86 +13,67 @@ from psas_control.base.arrays import Array
 from psas_control.base.errors import IllConditionedError, InfeasibleError
 from psas_control.base.linalg import spectral_radius
 from psas_control.base.report import show
-from psas_control.controllers.discrete import LARGEST
-from psas_control.engine.tolerances import TINY
-from psas_control.evaluation.specification import Specification, phasors
+from psas_control.evaluation.specification import Specification
 from psas_control.model.plant import Plant
-from psas_control.synthesis.gains.default_poles import without_any_two
-from psas_control.synthesis.gains.motion import OFF_AXIS
 from psas_control.synthesis.gains.pole_search import PoleSearch
-from psas_control.synthesis.gains.poles import Poles
+from psas_control.synthesis.gains.poles import Poles, without_any_two
 from psas_control.synthesis.gains.problem import as_problem
 from psas_control.synthesis.gains.reduction import reduction_of
+from psas_control.synthesis.gains.scaling import WEAK_COUPLING, WEAKEST_COUPLING, input_weights
 from psas_control.synthesis.select import Selection, select
 
 Result = TypeVar("Result")
 
-# A pole that the input barely reaches is first left alone, and moved only if that fails.
-COUPLING_TOLERANCES = (1e-9, 1e-13)
+
 REBALANCINGS = 4  # Rounds of Lawson's iteration.
 UNCOMPUTABLE = InfeasibleError, np.linalg.LinAlgError
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What is asked, and how weak a coupling from the input counts as none."""
+    """A request for gains. A coupling from the input weaker than `tolerance` counts as none."""
 
     plant: Plant
-    wanted: Specification
+    specification: Specification
     poles: Poles | None
     tolerance: float
 
-    @property
-    def input_weights(self) -> Array:
-        """Each input's unit of effort: its limit, or else the user's unit."""
-        if self.wanted.input_limits is None:
-            is_square = 1 < len(self.wanted.channels) == self.plant.ninputs
-            return self._weights_by_effect() if is_square else np.ones(self.plant.ninputs)
-        widths = np.ptp(self.wanted.input_limits / 2, axis=1)
-        is_limited = widths < LARGEST / 4
-        widths[~is_limited] = widths[is_limited].max(initial=TINY)
-        return np.maximum(widths / widths.max(), 1e-30)
-
-    def _weights_by_effect(self) -> Array:
-        """Where every input is needed, no sharing of the work depends on their units."""
-        plant = self.plant
-        rows = self.wanted.outputs
-        shift = self.wanted.omega * (1j + OFF_AXIS) * np.eye(plant.nstates)
-        gains = plant.C[rows] @ np.linalg.solve(shift - plant.A, plant.B) + plant.D[rows]
-        effects = np.abs(gains / phasors(self.wanted)[:, None]).max(axis=0)
-        return effects.min() / effects if effects.all() else np.ones(plant.ninputs)
-
     def search_with(self, input_units: Array) -> PoleSearch:
-        return PoleSearch(
-            as_problem(self.plant, self.wanted, input_units, self.tolerance), self.poles
-        )
+        """Return the search that measures each input's effort in these units."""
+        problem = as_problem(self.plant, self.specification, input_units, self.tolerance)
+        return PoleSearch(problem, self.poles)
 
     @cached_property
     def joint_search(self) -> PoleSearch:
-        """Lawson's iteration weighs the inputs so that each takes a like share of its limit."""
-        units = self.input_weights * self.plant.B.any(axis=0)  # Feedthrough alone cannot help.
+        """Return the search that uses all the inputs.
+
+        With limits, Lawson's iteration weighs the inputs so that they use like shares of them.
+        """
+        units = input_weights(self.plant, self.specification)
         searches = [self.search_with(units)]
-        if self.wanted.max_input is None or searches[0].problem.has_one_input:
+        if self.specification.max_input is None or searches[0].problem.has_one_input:
             return searches[0]
         for _ in range(REBALANCINGS):
             shares = searches[-1].at().usages
-            units = units / np.sqrt(np.maximum(shares / shares.max(), 0.1))
+            units /= np.sqrt(np.maximum(shares / shares.max(), 0.1))
             searches.append(self.search_with(units))
         return min(searches, key=lambda search: search.at().usage)
 
     @cached_property
     def single_searches(self) -> list[PoleSearch]:
-        """A search for each of several inputs that can do the job alone, the lightest first."""
-        loads = {}
-        for alone in [] if self.joint_search.problem.has_one_input else np.diag(self.input_weights):
+        """Return a search for each of several inputs that can work alone, the least used first."""
+        if self.joint_search.problem.has_one_input:
+            return []
+        usages = {}
+        for alone in np.diag(input_weights(self.plant, self.specification)):
             with suppress(*UNCOMPUTABLE):
                 search = self.search_with(alone)
-                loads[search] = np.nan_to_num(search.at().usage, nan=np.inf)
-        return sorted(loads, key=loads.__getitem__)
+                usages[search] = np.nan_to_num(search.at().usage, nan=np.inf)
+        return sorted(usages, key=usages.__getitem__)
 
 
 def lightest_input(request: Request) -> Iterator[PoleSearch]:
-    """One input alone, if it does as much as all of them with a lower peak."""
+    """Yield the search with one input alone, if it does as much as all of them at a lower peak."""
     for search in request.single_searches:
         with suppress(*UNCOMPUTABLE):
             if _does_better(search, request.joint_search):
@@ -101,31 +82,35 @@ def lightest_input(request: Request) -> Iterator[PoleSearch]:
 
 
 def all_inputs(request: Request) -> Iterator[PoleSearch]:
-    """The inputs share the work, and the oscillator takes the plant's two slowest poles."""
+    """Yield the search in which the inputs share the work, and the two slowest poles oscillate."""
     yield request.joint_search
 
 
 def easiest_poles(request: Request) -> Iterator[PoleSearch]:
-    """The oscillator takes the poles that need least gain: the slowest may be too close to part."""
+    """Yield the search in which the oscillator takes the two poles that need the least gain.
+
+    The slowest poles may be too close together to part.
+    """
     problem = request.joint_search.problem
     poles = request.poles
     is_free = poles is None or poles.rest is None
     if is_free and problem.has_one_input and problem.order > 2:
         choices = without_any_two(problem.controllable_poles)
         problems = (replace(problem, spared_poles=spared) for spared in choices)
-        best = min(
-            problems, key=lambda each: np.abs(reduction_of(each, None, policy.REST_DECAY).K).max()
-        )
+        best = min(problems, key=lambda each: np.abs(reduction_of(each).K).max())
         yield PoleSearch(best, poles)
 
 
 def any_one_input(request: Request) -> Iterator[PoleSearch]:
-    """One input leaves no choice of eigenvectors, which with several can be made badly."""
+    """Yield searches that each use one input alone.
+
+    One input leaves no choice of eigenvectors, which with several can be made badly.
+    """
     yield from request.single_searches[: policy.MOST_RETRIES]
 
 
 def fewest_poles(request: Request) -> Iterator[PoleSearch]:
-    """Only what must move does: the poles that do not decay, and two for the oscillator.
+    """Yield searches that move only the poles that do not decay, and two for the oscillator.
 
     The others stay as slow as they are, so the loop may settle slowly.
     """
@@ -147,11 +132,13 @@ AFTER_ROUNDING_TROUBLE = (easiest_poles, any_one_input, fewest_poles)
 def by_first_strategy(
     solve: Callable[[PoleSearch], Result],
     plant: Plant,
-    wanted: Specification,
+    specification: Specification,
     poles: Poles | None = None,
 ) -> tuple[Result, str]:
     """Return what `solve` makes of the first search that works, and the name of its strategy."""
-    requests = [Request(plant, wanted, poles, tolerance) for tolerance in COUPLING_TOLERANCES]
+    requests = [
+        Request(plant, specification, poles, each) for each in (WEAK_COUPLING, WEAKEST_COUPLING)
+    ]
     orders: set[int] = set()
 
     def sees_other_poles(request: Request) -> bool:
@@ -166,7 +153,7 @@ def by_first_strategy(
     selection = select(filter(sees_other_poles, requests), build=solved)
     if not selection.best.faults:
         return selection.winner()
-    # If the finer view only ends in rounding trouble, the coarser one had the cause right.
+    # If the finer tolerance only ends in rounding trouble, the coarser one had the cause right.
     cause = selection[-1].worst.cause
     if isinstance(cause, IllConditionedError):
         cause = selection[0].worst.cause
@@ -176,6 +163,7 @@ def by_first_strategy(
 
 
 def _solved(solve: Callable[[PoleSearch], Result], request: Request) -> tuple[Result, str]:
+    """Return the first result that a strategy gives for one request, and that strategy's name."""
     selection = Selection()
     for strategy in STRATEGIES + AFTER_ROUNDING_TROUBLE:
         causes = (verdict.worst.cause for verdict in selection)
@@ -187,33 +175,33 @@ def _solved(solve: Callable[[PoleSearch], Result], request: Request) -> tuple[Re
 
 
 def _does_better(search: PoleSearch, other: PoleSearch) -> bool:
-    """Say whether a search controls as much as another, the offset too, with a lower peak."""
+    """Return whether a search controls as much as another, the offset too, with a lower peak."""
     if search.problem.order != other.problem.order:
         return False
     mine = search.at()
     theirs = other.at()
-    sets_offset = (
-        mine.reduction.equilibria.is_settable[0] >= theirs.reduction.equilibria.is_settable[0]
-    )
-    return bool(sets_offset) and mine.usage < theirs.usage * policy.CLEARLY_LIGHTER
+    if theirs.reduction.equilibria.is_settable[0] and not mine.reduction.equilibria.is_settable[0]:
+        return False
+    return mine.usage < theirs.usage * policy.CLEARLY_LIGHTER
 
 
 @np.errstate(all="ignore")
 def _why_ill_conditioned(request: Request) -> str:
-    """Finish a refusal for rounding with its cause, where a test shows one, and the remedy."""
-    wanted = request.wanted
+    """Return the end of a refusal for rounding: the cause, if a test shows one, and a remedy."""
+    specification = request.specification
     rate = spectral_radius(request.plant.A)
     with suppress(*UNCOMPUTABLE):
-        if (pole := request.joint_search.problem.barely_reached()) is not None:
+        pole = request.joint_search.problem.barely_reached()
+        if pole is not None:
             return (
                 f", since the input barely reaches the pole at {show(pole)}, which has to move; "
                 "add an input that does, or take that state out of the model"
             )
-    if rate and not 1 / policy.FAR_APART < rate / wanted.omega < policy.FAR_APART:
+    if rate and not 1 / policy.FAR_APART < rate / specification.omega < policy.FAR_APART:
         return (
             ", and the period is far from the plant's own time scales; change it, or reduce the "
-            f"model. Check the units: period = {wanted.period:g} is omega = {wanted.omega:.3g}, "
-            f"and the plant's fastest pole has size {rate:.3g}"
+            f"model. Check the units: period = {specification.period:g} is omega = "
+            f"{specification.omega:.3g}, and the plant's fastest pole has size {rate:.3g}"
         )
     if request.poles is not None:
         return " with these poles; give ones nearer the plant's own, or leave poles out"

@@ -1,4 +1,4 @@
-"""The switching surface of a sampled design, which should admit only the wanted cycle."""
+"""The switching surface of a sampled design, which should admit only the specified cycle."""
 
 import itertools
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ PLACES = np.linspace(0.05, 0.95, 19)  # Where the surface may cut a step between
 
 def with_locking_surfaces(candidate: Candidate) -> Iterator[Candidate]:
     """Yield a sampled design with the best surface for each plane in which it may switch."""
-    problem = candidate.reduction.problem
+    problem = candidate.problem
     fields = problem.fields(candidate.K, candidate.d)
     counts = np.rint(problem.dwells / problem.step).astype(np.int64)
     locks = locks_near(np.eye(fields.shape[1]) + problem.step * fields, counts)
@@ -28,10 +28,12 @@ def with_locking_surfaces(candidate: Candidate) -> Iterator[Candidate]:
 
 
 def _planes(candidate: Candidate) -> Iterator[Array]:
-    """First try the plane in which the same gains could be certified without the hold."""
-    plant = candidate.reduction.problem.plant
+    """Yield the planes in which the design may switch, each as two rows that act on the state.
+
+    The first, if it exists, is the plane in which the gains could be certified without the hold.
+    """
     K = candidate.K
-    closed = plant.A + plant.B @ K[0]
+    closed = candidate.problem.plant.closed(K[0])
     poles = np.linalg.eigvals(closed)
     pole = poles[np.abs(poles - candidate.pairs[0, 0]).argmin()]
     if len(poles) > 2 and poles.real.max() < 0 and pole.imag and np.array_equal(*K):
@@ -40,6 +42,10 @@ def _planes(candidate: Candidate) -> Iterator[Array]:
 
 
 def _cutting(locks: Locks, plane: Array, places: tuple[float, float]) -> tuple[Array, Array]:
+    """Return the normal of a surface, and the two states at which the cycle crosses it.
+
+    The surface cuts the step in which each switch falls, at the share of it given by `places`.
+    """
     steps = locks.after[0] - locks.before[0]
     crossings = locks.before[0] + np.array(places)[:, None] * steps
     normal = normal_through(plane, crossings)
@@ -47,6 +53,6 @@ def _cutting(locks: Locks, plane: Array, places: tuple[float, float]) -> tuple[A
 
 
 def _merit(locks: Locks, normal: Array, crossings: Array) -> float:
-    """Favour the middle of the locking range, unless a rival comes close there."""
-    wanted, *rivals = locks.clearances(normal, normal @ crossings[0])
-    return round(min(wanted, -policy.RIVAL_WEIGHT * max(rivals)) + 1e-3 * wanted, 7)
+    """Return a score that favours the middle of the locking range, unless a rival cycle is near."""
+    own, *rivals = locks.clearances(normal, normal @ crossings[0])
+    return round(min(own, -policy.RIVAL_WEIGHT * max(rivals)) + 1e-3 * own, 7)

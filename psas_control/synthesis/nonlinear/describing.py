@@ -1,10 +1,8 @@
-"""A linear model of a nonlinear plant, at the size of the wanted motion.
+"""A linear model of a nonlinear plant, at the size of the specified motion.
 
 Each column is a describing function: the first harmonic of what a sine in that one state or input
 does. Friction has no useful Jacobian, but it has this.
 """
-
-from __future__ import annotations
 
 from dataclasses import replace
 from typing import Any
@@ -19,20 +17,24 @@ from psas_control.engine.tolerances import TINY
 from psas_control.evaluation.specification import Specification
 from psas_control.model.nonlinear_plant import AnyPlant, NonlinearPlant, not_finite
 from psas_control.model.plant import OperatingPoint, Plant
+from psas_control.synthesis.gains.motion import pencil
 from psas_control.synthesis.gains.scaling import scaled_plant
 
 PHASES = 2 * np.pi * (np.arange(32) + 0.5) / 32
 SINES = np.sin(PHASES[:8])  # A quarter of a period holds every size once.
 FIRST_SIZE = 1e-3  # Of the first sines, as a share of the amplitude.
-# The most rounds, and the change of size at which they end.
-ROUNDS = 40
-SETTLED = 1e-3
+ROUNDS = 40  # The most rounds in which a model is refined.
+SETTLED = 1e-3  # The relative change in the sizes of the sines at which the rounds end.
 AT_REST = 0.01  # The most that a rate at the operating point may be, beside its swing in motion.
 
 
 def as_operating_point(given: Any, plant: AnyPlant) -> OperatingPoint:
-    """Accept ``(x0, u0)``, or the result of ``ct.find_operating_point``; None stands for zero."""
-    given = (given.states, given.inputs) if hasattr(given, "states") else given
+    """Return the operating point for ``(x0, u0)``, or for a result of ``ct.find_operating_point``.
+
+    None stands for zero.
+    """
+    if hasattr(given, "states"):
+        given = given.states, given.inputs
     if given is not None and (not isinstance(given, list | tuple) or len(given) != 2):
         raise TypeError(f"operating_point must be a pair (x0, u0), received {given!r:.60}")
     x, u = given or (0, 0)
@@ -41,28 +43,31 @@ def as_operating_point(given: Any, plant: AnyPlant) -> OperatingPoint:
     return OperatingPoint(x, u, _response(plant, np.append(x, u))[len(x) :])
 
 
-def linear_model(machine: NonlinearPlant, point: OperatingPoint, wanted: Specification) -> Plant:
-    """Return the model about the rest at which the output has the wanted offset."""
+def linear_model(
+    plant: NonlinearPlant, point: OperatingPoint, specification: Specification
+) -> Plant:
+    """Return a linear model about the equilibrium at which the output has the specified offset."""
     centre = np.append(point.x, point.u)
-    sizes = FIRST_SIZE * np.maximum(np.abs(centre), wanted.amplitude)
+    sizes = FIRST_SIZE * np.maximum(np.abs(centre), specification.amplitude)
     for _ in range(ROUNDS):
-        model = _described(machine, centre, sizes)
+        model = _described(plant, centre, sizes)
         if not model.B.any():  # The input may have a dead zone.
             sizes[model.nstates :] *= 4
             continue
-        motion = np.abs(_motion(model, wanted, 1j)) * wanted.amplitude
-        # What the motion leaves still keeps its size. Half steps keep the others from hunting.
+        motion = np.abs(_motion(model, specification, 1j)) * specification.amplitude
+        # A signal that does not move keeps its size. Half steps keep the others from hunting.
         growth = np.sqrt(np.where(motion > 1e-9 * sizes, motion / sizes, 1))
         if np.abs(growth - 1).max() < SETTLED:
             break
-        sizes = sizes * growth
-    check_at_rest(machine, model, point, sizes)
-    if wanted.offset is not None:
-        model = _described(machine, _rest_at_offset(machine, model, wanted, sizes), sizes)
-    return _with_true_output(machine, model, wanted)
+        sizes *= growth
+    check_at_rest(plant, model, point, sizes)
+    if specification.offset is not None:
+        model = _described(plant, _equilibrium_at_offset(plant, model, specification, sizes), sizes)
+    return _with_true_output(plant, model, specification)
 
 
 def check_at_rest(plant: AnyPlant, model: Plant, point: OperatingPoint, sizes: Array) -> None:
+    """Raise ValueError unless the rates at `point` are small beside those of sines of `sizes`."""
     rate = _response(plant, np.append(point.x, point.u))[: model.nstates]
     if (np.abs(rate) > AT_REST * np.abs(np.hstack([model.A, model.B])) @ sizes).any():
         raise ValueError(
@@ -86,69 +91,77 @@ def _response(plant: AnyPlant, point: Array) -> Array:
     return response
 
 
-def _described(machine: NonlinearPlant, centre: Array, sizes: Array) -> Plant:
-    n = machine.nstates
+def _described(plant: NonlinearPlant, centre: Array, sizes: Array) -> Plant:
+    """Return the describing functions for sines of these sizes about `centre`, as a plant."""
     columns = []
     for size, push in zip(sizes, np.diag(sizes), strict=True):
         # Differences leave an exact zero where nothing depends on this signal.
         swings = [
-            _response(machine, centre + sine * push) - _response(machine, centre - sine * push)
+            _response(plant, centre + sine * push) - _response(plant, centre - sine * push)
             for sine in SINES
         ]
         columns.append(SINES @ np.array(swings) / (2 * size * SINES @ SINES))
-    (A, B), (C, D) = (np.hsplit(rows, [n]) for rows in np.vsplit(np.transpose(columns), [n]))
+    n = plant.nstates
+    slopes = np.transpose(columns)
+    A, B = np.hsplit(slopes[:n], [n])
+    C, D = np.hsplit(slopes[n:], [n])
     states, inputs, outputs = map(
-        tuple, (machine.state_labels, machine.input_labels, machine.output_labels)
+        tuple, (plant.state_labels, plant.input_labels, plant.output_labels)
     )
-    point = OperatingPoint(centre[:n], centre[n:], _response(machine, centre)[n:])
+    point = OperatingPoint(centre[:n], centre[n:], _response(plant, centre)[n:])
     return Plant(A, B, C, D, states, inputs, outputs, point)
 
 
-def _motion(model: Plant, wanted: Specification, point: complex) -> ComplexArray:
+def _motion(model: Plant, specification: Specification, point: complex) -> ComplexArray:
     """Return the states and inputs that give an output of 1 at ``point * omega``, or zeros."""
-    scaled = scaled_plant(model, wanted.output, wanted.omega, np.ones(model.ninputs))
-    rows = np.hstack([scaled.A - point * np.eye(model.nstates), scaled.B])
-    output = np.append(scaled.c, scaled.D)
-    size = np.linalg.norm(output) or 1.0
-    found = np.linalg.lstsq(
-        np.vstack([rows, output / size]), np.eye(len(rows) + 1)[-1] / size + 0j
-    )[0]
+    scaled = scaled_plant(model, specification.output, specification.omega, np.ones(model.ninputs))
+    size = np.linalg.norm(scaled.outputs) or 1.0
+    equations = np.vstack([pencil(scaled.A, scaled.B, point), scaled.outputs / size])
+    found = np.linalg.lstsq(equations, np.eye(len(equations))[-1] / size + 0j)[0]
     return found * np.append(scaled.state_units, scaled.input_units)
 
 
-def _rest_at_offset(
-    machine: NonlinearPlant, model: Plant, wanted: Specification, sizes: Array
+def _equilibrium_at_offset(
+    plant: NonlinearPlant, model: Plant, specification: Specification, sizes: Array
 ) -> Array:
-    """Return the rest at which the output has its offset; the model's own, if none is found."""
+    """Return the equilibrium ``[x, u]`` with the specified offset, or failing that the model's."""
     start = np.append(model.rest.x, model.rest.u)
-    rows = [*range(model.nstates), model.nstates + wanted.output]
+    rows = [*range(model.nstates), model.nstates + specification.output]
     slopes = np.block([[model.A, model.B], [model.C, model.D]])[rows]
     scales = np.abs(slopes) @ sizes + TINY
-    goal = np.append(np.zeros(model.nstates), wanted.offset or 0.0)
+    goal = np.append(np.zeros(model.nstates), specification.offset or 0.0)
 
     def misses(step: Array) -> Array:
-        return (_response(machine, start + step * sizes)[rows] - goal) / scales
+        return (_response(plant, start + step * sizes)[rows] - goal) / scales
 
-    guess = _motion(model, wanted, 0).real * (goal[-1] - model.rest.y[wanted.output]) / sizes
+    guess = (
+        _motion(model, specification, 0).real
+        * (goal[-1] - model.rest.y[specification.output])
+        / sizes
+    )
     found = least_squares(misses, guess, max_nfev=50)
     return start + found.x * sizes if np.abs(found.fun).max() < AT_REST / 10 else start
 
 
-def _with_true_output(machine: NonlinearPlant, model: Plant, wanted: Specification) -> Plant:
-    """Scale and shift the regulated output, so that its extremes on the motion are the plant's."""
+def _with_true_output(plant: NonlinearPlant, model: Plant, specification: Specification) -> Plant:
+    """Return the model with its output scaled and shifted to the nonlinear plant's extremes."""
     centre = np.append(model.rest.x, model.rest.u)
-    row = model.nstates + wanted.output
+    row = model.nstates + specification.output
     for _ in range(ROUNDS):
-        motion = wanted.amplitude * _motion(model, wanted, 1j)
+        motion = specification.amplitude * _motion(model, specification, 1j)
         path = centre + np.outer(np.exp(1j * (PHASES - PHASES[0])), motion).real
-        values = np.array([_response(machine, point)[row] for point in path])
+        values = np.array([_response(plant, point)[row] for point in path])
         if not np.ptp(values):
             break
         gains = np.ones((model.noutputs, 1))
         y = model.rest.y.copy()
-        gains[wanted.output] = np.ptp(values) / 2 / wanted.amplitude
-        y[wanted.output] = (values.max() + values.min()) / 2
-        if abs(gains[wanted.output, 0] - 1) + abs(y - model.rest.y).max() / wanted.amplitude < 1e-6:
+        gains[specification.output] = np.ptp(values) / 2 / specification.amplitude
+        y[specification.output] = (values.max() + values.min()) / 2
+        if (
+            abs(gains[specification.output, 0] - 1)
+            + abs(y - model.rest.y).max() / specification.amplitude
+            < 1e-6
+        ):
             break
         model = replace(model, C=gains * model.C, D=gains * model.D, point=model.rest._replace(y=y))
     return model

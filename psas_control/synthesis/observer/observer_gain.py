@@ -1,10 +1,8 @@
 """An observer's gain, found as state feedback for the dual plant in well-scaled units."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from typing import Self
 
 import control as ct
 import numpy as np
@@ -14,43 +12,30 @@ from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import InfeasibleError
 from psas_control.base.report import show
 from psas_control.model.plant import Plant
+from psas_control.synthesis.gains.motion import shifted
 from psas_control.synthesis.gains.placement import Placement
 from psas_control.synthesis.gains.poles import without
-from psas_control.synthesis.gains.scaling import controllable_split, scaled_plant
+from psas_control.synthesis.gains.scaling import (
+    ScaledPlant,
+    controllable_split,
+    scaled_plant,
+    unit_columns,
+)
 
 UNSEEN = 1e-10  # How weakly a state may show in the measurements before it counts as hidden.
 NEUTRAL = 1e-7  # Rounding splits a double pole at zero by about this much.
 PLACED = 1e-6  # The relative error allowed in the characteristic polynomial.
 
 
-@dataclass(frozen=True, eq=False)
-class Dual:
+class Dual(ScaledPlant):
     """The plant ``(Aᵀ, Cᵀ)``, with time in 1/omega and every state about equally visible.
 
-    Attributes
-    ----------
-    seen
-        An orthonormal basis of the states that the measurements reveal.
-    hidden_poles
-        The poles of the others, which no gain moves.
+    Its inputs are the sensors, and its controllable states are those that the sensors reveal.
     """
 
-    A: Array
-    B: Array
-    omega: float
-    state_units: Array
-    sensor_units: Array
-    seen: Array
-    hidden_poles: ComplexArray
-
-    @property
-    def order(self) -> int:
-        """How many poles a gain can move."""
-        return self.seen.shape[1]
-
     @classmethod
-    def of(cls, plant: Plant, measured: list[int], omega: float) -> Dual:
-        """Refuse measurements that hide a pole which does not decay."""
+    def of(cls, plant: Plant, measured: list[int], omega: float) -> Self:
+        """Return the dual. Raise InfeasibleError if the sensors hide a pole that does not decay."""
         C = plant.C[measured]
         labels = tuple(plant.output_labels[i] for i in measured)
         # Each sensor counts by how far the inputs can move it.
@@ -58,16 +43,17 @@ class Dual:
         sizes = np.linalg.norm(C * reach, axis=1)
         transposed = (plant.A.T, C.T, plant.B.T, plant.D[measured].T)
         dual = Plant(*transposed, plant.state_labels, labels, plant.input_labels)
-        scaled = scaled_plant(dual, 0, omega, 1 / np.where(sizes > 0, sizes, 1), rounded=False)
-        seen, hidden = controllable_split(scaled.A, scaled.B, UNSEEN)
-        poles = np.linalg.eigvals(hidden.T @ scaled.A @ hidden).astype(np.complex128)
-        if (lasting := poles[poles.real > -UNSEEN]).size:
+        sensor_units = 1 / np.where(sizes > 0, sizes, 1)
+        scaled = scaled_plant(dual, 0, omega, sensor_units, UNSEEN, rounded=False)
+        poles = scaled.uncontrollable_poles
+        lasting = poles[poles.real > -UNSEEN]
+        if lasting.size:
             raise InfeasibleError(
                 f"the measurements {show(labels)} do not reveal the plant's poles at "
                 f"{show(lasting.round(7) * omega)}, which are unobservable and do not decay; "
                 "measure an output in which they show"
             )
-        return cls(scaled.A, scaled.B, omega, scaled.state_units, scaled.input_units, seen, poles)
+        return cls(**vars(scaled))
 
     def default_gains(self, B: Array) -> Iterator[Array]:
         """Yield Kalman gains for a plant with inputs `B`, the quickest to settle first.
@@ -78,43 +64,39 @@ class Dual:
         if not self.order:
             yield self._unscaled(np.zeros(self.B.T.shape))
             return
-        A = self.seen.T @ self.A @ self.seen
-        identity = np.eye(self.order)
-        pushes = self.seen.T @ (B * self.state_units[:, None])
-        sizes = np.linalg.norm(pushes, axis=0)
-        pushes = pushes[:, sizes > 0] / sizes[sizes > 0]
+        model = self.controllable
+        pushes = unit_columns(self.basis.T @ (B * self.state_units[:, None]))
         for decay, at_inputs, at_states in policy.KALMAN_FILTERS:
-            Q = at_inputs * pushes @ pushes.T + at_states * identity
-            R = np.eye(self.B.shape[1])
+            Q = at_inputs * pushes @ pushes.T + at_states * np.eye(self.order)
             with suppress(InfeasibleError):
-                K = _kalman(A + decay * identity, self.seen.T @ self.B, Q, R)
-                yield self._unscaled(K @ self.seen.T)
+                K = _kalman(shifted(model.A, -decay), model.B, Q)
+                yield self._unscaled(K @ self.basis.T)
 
     def kalman_gain(self, process: Array, sensor: Array) -> Array:
         """Return the gain of ``ct.lqe`` for noise of these intensities on states and sensors."""
         Q = process * np.outer(self.state_units, self.state_units)
         quiet = controllable_split(self.A.T, Q, UNSEEN)[1]
         poles = np.linalg.eigvals(quiet.T @ self.A @ quiet)
-        if (neutral := poles[np.abs(poles.real) < NEUTRAL]).size:
+        neutral = poles[np.abs(poles.real) < NEUTRAL]
+        if neutral.size:
             raise InfeasibleError(
                 "process_noise does not reach the plant's poles at "
                 f"{show(neutral.round(7) * self.omega)}, so the Kalman filter would never correct "
                 "them; add noise that does, or give poles"
             )
-        R = sensor * np.outer(self.sensor_units, self.sensor_units)
+        R = sensor * np.outer(self.input_units, self.input_units)
         # Whitening keeps sensors of very different quality from making R look singular.
         white = np.linalg.inv(np.linalg.cholesky(R)).T
         size = np.linalg.norm(white)
-        white = white / size
-        Q = Q * size**2
-        return self._unscaled(white @ _kalman(self.A, self.B @ white, Q, np.eye(len(R))))
+        white /= size
+        return self._unscaled(white @ _kalman(self.A, self.B @ white, Q * size**2))
 
     def placed_gain(self, poles: ComplexArray) -> Array:
-        """Return a gain that gives these poles, with or without the hidden ones, and check it."""
+        """Return a checked gain that gives these poles, which may include the unobservable ones."""
         poles = self._controllable_of(poles / self.omega)
         with np.errstate(all="ignore"):
-            K = Placement.of(self.A, self.B, self.seen).with_poles(poles).K
-            found = np.linalg.eigvals(self.seen.T @ (self.A + self.B @ K) @ self.seen)
+            K = Placement.of(self.A, self.B, self.basis).with_poles(poles).K
+            found = np.linalg.eigvals(self.basis.T @ self.closed(K) @ self.basis)
         # Repeated poles scatter in rounding, while their polynomial stays put.
         points = (0.1 + 1j) * np.abs(poles)[:, None]
         if np.abs(np.prod((points - found) / (points - poles), axis=1) - 1).max() > PLACED:
@@ -125,11 +107,13 @@ class Dual:
         return self._unscaled(K)
 
     def _controllable_of(self, poles: ComplexArray) -> ComplexArray:
+        """Return the poles that are to be placed, without any unobservable ones that are listed."""
         if len(poles) == len(self.A):
-            poles = without(poles, self.hidden_poles)
+            hidden = self.uncontrollable_poles
+            poles = without(poles, hidden)
             if len(poles) > self.order:
                 raise InfeasibleError(
-                    f"the plant's poles at {show(self.hidden_poles * self.omega)} are "
+                    f"the plant's poles at {show(hidden * self.omega)} are "
                     f"unobservable and stay where they are; give only the other {self.order}"
                 )
         if len(poles) != self.order or not self.order:
@@ -141,11 +125,12 @@ class Dual:
 
     def _unscaled(self, K: Array) -> Array:
         """Return L, for which ``A - L C`` is similar to the transpose of the dual's ``A + B K``."""
-        return (0.0 - self.sensor_units[:, None] * K / self.state_units).T
+        return (0.0 - self.input_units[:, None] * K / self.state_units).T
 
 
-def _kalman(A: Array, B: Array, Q: Array, R: Array) -> Array:
-    """Return K for the dual's ``A + B K``."""
+def _kalman(A: Array, B: Array, Q: Array) -> Array:
+    """Return the Kalman gain as K in the dual's ``A + B K``, for sensor noise of unit intensity."""
+    R = np.eye(B.shape[1])
     with suppress(ValueError):  # Which includes LinAlgError.
         L, _, poles = ct.lqe(A.T, np.eye(len(A)), B.T, (Q + Q.T) / 2, R, method="scipy")
         if poles.real.max() < 0:

@@ -1,18 +1,14 @@
 """The rhythm in the plant: a family of designs over the period, and the gains of its trims."""
 
-from __future__ import annotations
-
-import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from psas_control import policy
-from psas_control.base.arrays import Array, ComplexArray
+from psas_control.base.arrays import Array
 from psas_control.base.errors import IllConditionedError, NoLimitCycleError
 from psas_control.controllers.parts.part import absent
 from psas_control.controllers.parts.trims import TRIM_STATE, Corrections, TrimmedGains, Trims
@@ -22,12 +18,13 @@ from psas_control.evaluation.evaluate import evaluate
 from psas_control.evaluation.methods.measurement import FINE
 from psas_control.evaluation.specification import Specification
 from psas_control.synthesis.gains.candidate import Candidate, candidate_of, fixed_offset
-from psas_control.synthesis.gains.default_poles import oscillator_pairs
+from psas_control.synthesis.gains.poles import Poles, oscillator_pairs
 from psas_control.synthesis.gains.problem import Problem, as_problem
 from psas_control.synthesis.gains.reduction import reduction_of
-from psas_control.synthesis.gains.strategies import COUPLING_TOLERANCES, Request
+from psas_control.synthesis.gains.scaling import input_weights
 from psas_control.synthesis.hysteresis import Crossings
 from psas_control.synthesis.regulators.proposal import (
+    SKETCH_RATIOS,
     Proposal,
     node_ratios,
     regulation_for,
@@ -38,96 +35,91 @@ from psas_control.synthesis.task import Task
 PROBE = 0.2  # The bias, in pushes, by which its effect is measured.
 
 
-class _Choice(NamedTuple):
-    """The closed-loop poles of a family, in units of each node's own ω."""
-
-    pairs: ComplexArray
-    rest: ComplexArray | None
-    rest_decay: float
-
-
 def trimmed(task: Task) -> Iterator[Proposal]:
     """Yield the regulators with trims, the gentlest first."""
-    assert task.specification.dt is not None
-    family = _Family(task, Request(task.model, task.specification, None, 0.0).input_weights)
-    problem = family.problem(1.0)
-    for choice in _choices(task, problem):
+    specification = task.specification
+    dt = specification.dt
+    assert dt is not None
+    units = input_weights(task.model, specification)
+
+    @cache
+    def problem_at(ratio: float) -> Problem:
+        """Return the problem at `ratio` times the period, in an even count of samples."""
+        period = specification.period * ratio
+        count = max(2 * round(period / dt / 2), 2)
+        unit = Specification(
+            period, 1.0, duty=specification.duty, output=specification.output, dt=period / count
+        )
+        return as_problem(task.model, unit, units)
+
+    problem = problem_at(1.0)
+    for poles, rest_decay in _choices(task, problem):
         with suppress(np.linalg.LinAlgError, IllConditionedError):
-            sketch = family.regulation(choice, np.ones(2))
-            is_moved = task.specification.offset not in (None, sketch.setpoints.offset)
-            if is_moved and not sketch.has_offsets[0]:
-                raise fixed_offset(task.specification.offset or 0.0, problem.controllable_poles)
-            yield Proposal(sketch, partial(family.tuned, choice), task.specification.dt)
+            family = _Family(task, dt, problem_at, poles, rest_decay)
+            sketch = family.regulation(SKETCH_RATIOS)
+            # The setpoint is the specified offset, unless the input cannot set that.
+            if specification.offset is not None and specification.offset != sketch.setpoints.offset:
+                raise fixed_offset(specification.offset, problem.controllable_poles)
+            yield Proposal(sketch, family.tuned, dt)
 
 
-def _choices(task: Task, problem: Problem) -> Iterator[_Choice]:
-    """Yield the poles to try: the user's, or else those for a resonance and then the usual."""
+def _choices(task: Task, problem: Problem) -> Iterator[tuple[Poles, float]]:
+    """Yield the poles to try, each with the least decay of the poles that they leave free.
+
+    They are the user's poles, or else those for a resonance and then the usual ones.
+    """
     if task.poles is not None:
-        yield _Choice(*task.poles, policy.REST_DECAY)
+        yield task.poles, policy.REST_DECAY
         return
-    nearest = min(problem.controllable_poles, key=lambda pole: abs(pole - 1j))
-    if (
-        abs(nearest.real) < policy.NEAR_RESONANCE / 2
-        and abs(nearest.imag - 1) < policy.NEAR_RESONANCE
-    ):
+    nearest = problem.nearest_pole
+    if max(2 * abs(nearest.real), abs(nearest.imag - 1)) < policy.NEAR_RESONANCE:
         own = max(-nearest.real, policy.LEAST_RESONANT_DECAY / policy.RESONANT_DAMPINGS[0])
-        factors = policy.RESONANT_DAMPINGS + (
-            policy.LIMITED_DAMPINGS if task.specification.max_input is not None else ()
-        )
-        for decay in (factor * own for factor in factors):
+        factors: tuple[float, ...] = policy.RESONANT_DAMPINGS
+        if task.specification.max_input is not None:
+            factors += policy.LIMITED_DAMPINGS
+        for factor in factors:
+            decay = factor * own
             # With all but half a turn in each arc, the switch falls at the resonance's own phase.
-            yield _Choice(
-                oscillator_pairs(problem.dwells, decay, 1 - decay / 20), None, policy.REST_DECAY
-            )
-    for rest_decay, decay in itertools.product(
-        policy.TRIM_REST_DECAYS[: 1 if problem.order == 2 else None], policy.TRIM_DECAYS
-    ):
-        yield _Choice(
-            oscillator_pairs(problem.dwells, decay, policy.OSCILLATOR_TURN), None, rest_decay
-        )
+            yield Poles(oscillator_pairs(problem.dwells, decay, 1 - decay / 20)), policy.REST_DECAY
+    for rest_decay in policy.TRIM_REST_DECAYS:
+        for decay in policy.TRIM_DECAYS:
+            yield Poles(oscillator_pairs(problem.dwells, decay)), rest_decay
+        if problem.order == 2:  # The oscillator's poles are the only ones.
+            return
 
 
 @dataclass(frozen=True, eq=False)
 class _Family:
-    """Designs of unit amplitude for a range of periods.
+    """Designs of unit amplitude for a range of periods, with the same poles in units of each ω.
 
     The loop is homogeneous, so a trim can scale them to any amplitude exactly.
     """
 
     task: Task
-    input_units: Array
-    _problems: dict[float, Problem] = field(default_factory=dict)
+    dt: float
+    problem_at: Callable[[float], Problem]
+    poles: Poles
+    rest_decay: float
 
-    def problem(self, ratio: float) -> Problem:
-        """Return the design problem at `ratio` times the period, in an even count of samples."""
-        if ratio not in self._problems:
-            wanted = self.task.specification
-            plant = self.task.model
-            assert wanted.dt is not None
-            period = wanted.period * ratio
-            dt = period / max(2 * round(period / wanted.dt / 2), 2)
-            unit = Specification(period, 1.0, None, wanted.duty, wanted.output, None, dt)
-            units = self.input_units * plant.B.any(axis=0)
-            self._problems[ratio] = as_problem(plant, unit, units, COUPLING_TOLERANCES[0])
-        return self._problems[ratio]
-
-    def candidate(self, choice: _Choice, ratio: float) -> Candidate:
-        """Return the design with the chosen poles, at `ratio` times the period."""
-        reduction = reduction_of(self.problem(ratio), choice.rest, choice.rest_decay)
-        return candidate_of(reduction, choice.pairs)
+    def candidate(self, ratio: float) -> Candidate:
+        """Return the design at `ratio` times the period."""
+        pairs, rest = self.poles
+        return candidate_of(reduction_of(self.problem_at(ratio), rest, self.rest_decay), pairs)
 
     def gains(self, candidate: Candidate, ratio: float) -> TrimmedGains:
         """Return the gains of one node, in the user's units."""
         plant = self.task.model
-        wanted = self.task.specification
-        units = candidate.reduction.problem.plant
+        specification = self.task.specification
+        units = candidate.problem.plant
         controller = candidate.controller(plant)
         K = controller.K
         d = controller.d
         surface = Crossings(plant, controller, candidate.cycle_guess()[1], units.omega)
         band = min(policy.TRIM_HYSTERESIS, surface.clearance / 2)
-        if wanted.noise is not None:
-            band = max(band, surface.band_for(np.diag(wanted.noise) / wanted.amplitude))
+        if specification.noise is not None:
+            band = max(
+                band, surface.band_for(np.diag(specification.noise) / specification.amplitude)
+            )
         normal, level = surface.tilted(band)
         # The equilibrium that moves the output by one unit.
         x, u = np.split(candidate.reduction.equilibria.units[:, 0], [plant.nstates])
@@ -147,52 +139,51 @@ class _Family:
             speed=np.array(1 / ratio),
         )
 
-    def regulation(self, choice: _Choice, ratios: Array) -> Regulation:
+    def regulation(self, ratios: Array) -> Regulation:
         """Return the regulation with nodes at these `ratios`, and trims that correct nothing."""
-        candidates = {ratio: self.candidate(choice, ratio) for ratio in set(ratios)}
+        candidates = {ratio: self.candidate(ratio) for ratio in set(ratios)}
         gains = stacked([self.gains(candidates[ratio], ratio) for ratio in ratios])
         has_offset = all(each.reduction.equilibria.is_settable[0] for each in candidates.values())
         trims = Trims(gains, absent(Corrections), self.task.specification.duty)
         return regulation_for(self.task, policy.TRIM_SPAN, [has_offset], trims)
 
-    def tuned(self, choice: _Choice) -> Regulation:
+    def tuned(self) -> Regulation:
         """Return the regulation with all its nodes, and with the gains of its trims."""
-        still = self.regulation(choice, node_ratios(policy.TRIM_SPAN, policy.TRIM_NODES))
-        wanted = self.task.specification
+        untuned = self.regulation(node_ratios(policy.TRIM_SPAN, policy.TRIM_NODES))
+        holds_period = self.task.specification.regulate is True
         # A cycle that settles slowly gets the lag of its amplitude cancelled by a boost.
-        settling = 1 - np.exp(2 * np.pi * choice.pairs.real.max())
-        on_duty, on_offset = self._effect_of_bias(still)
-        centre = policy.TRIM_SHARE * still.has_offsets[0]
+        settling = 1 - np.exp(2 * np.pi * self.poles.pairs.real.max())
+        on_duty, on_offset = self._effect_of_bias(untuned)
+        share = policy.TRIM_SHARE
+        centre = share * untuned.has_offsets[0]
         corrections = Corrections(
-            period=policy.TRIM_SHARE * (wanted.regulate is True) * min(2 * settling, 1),
-            push=max(policy.TRIM_SHARE, policy.LEAST_PUSH_SHARE / settling),
-            boost=max(policy.TRIM_SHARE / settling - 1, 0),
+            period=share * min(2 * settling, 1) if holds_period else 0.0,
+            push=max(share, policy.LEAST_PUSH_SHARE / settling),
+            boost=max(share / settling - 1, 0),
             centre=centre,
-            bias=policy.TRIM_SHARE / on_duty if on_duty else 0.0,
+            bias=share / on_duty if on_duty else 0.0,
             centre_for_duty=-centre * on_offset / on_duty if on_duty else 0.0,
         )
-        assert isinstance(still.rhythm, Trims)
-        return replace(still, rhythm=still.rhythm._replace(corrections=corrections))
+        assert isinstance(untuned.rhythm, Trims)
+        return replace(untuned, rhythm=untuned.rhythm._replace(corrections=corrections))
 
-    def _effect_of_bias(self, still: Regulation) -> Array:
+    def _effect_of_bias(self, untuned: Regulation) -> Array:
         """Return what a bias of one push does to the duty and, in amplitudes, to the offset."""
         plant = self.task.model
-        wanted = self.task.specification
-        assert wanted.dt is not None
-        controller = RegulatedController(plant, still)
-        dt = max(wanted.dt, wanted.period / FINE)
+        specification = self.task.specification
+        controller = RegulatedController(plant, untuned)
+        dt = max(self.dt, specification.period / FINE)
         found = []
         for sign in (1, -1):
             own = np.zeros(1, TRIM_STATE)
-            own["bias"] = sign * PROBE * wanted.amplitude
+            own["bias"] = sign * PROBE * specification.amplitude
             start = np.append(plant.rest.x, own.view(float))
-            outcome = evaluate(
-                controller, replace(self.task.scenario_on(plant), dt=dt, start=start)
-            )
+            scenario = replace(self.task.scenario_on(plant), dt=dt, start=start)
+            outcome = evaluate(controller, scenario)
             if outcome.cycle is None:
                 raise NoLimitCycleError(str(outcome))
             metrics = outcome.metrics
-            found.append(np.array([metrics.duty, metrics.offset / wanted.amplitude]))
+            found.append(np.array([metrics.duty, metrics.offset / specification.amplitude]))
         effect = (found[0] - found[1]) / (2 * PROBE)
         # A change of duty below one sample may be only rounding, so it counts as no effect.
-        return effect * (abs(effect[0]) * PROBE > dt / wanted.period)
+        return effect * (abs(effect[0]) * PROBE > dt / specification.period)

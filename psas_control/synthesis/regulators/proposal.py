@@ -26,8 +26,11 @@ class Proposal(NamedTuple):
     step: float  # The time between samples that it is made for.
 
 
+SKETCH_RATIOS = np.ones(2)  # A sketch has the fewest nodes, both at the design's period.
+
+
 def node_ratios(span: float, count: int) -> Array:
-    """Return the periods of a schedule's nodes, over the design's."""
+    """Return the period at each node of a gain schedule, as a ratio to the design's period."""
     measure = np.linspace(-span, span, count)
     return (1 + measure) / (1 - measure)
 
@@ -45,10 +48,12 @@ def regulation_for(
     core: Core | None = None,
 ) -> Regulation:
     """Return the regulation that holds the task's setpoints with the gains in `rhythm`."""
-    wanted = task.specification
-    is_set = wanted.offset is not None and has_offsets[0]
-    offset: Any = wanted.offset if is_set else task.model.rest.y[wanted.output]
-    setpoints = Setpoints(wanted.period, wanted.amplitude, offset)
-    shortest, longest = (wanted.period * ratio for ratio in policy.PERIOD_RANGE)
-    outputs = tuple(wanted.outputs), tuple(map(bool, has_offsets))
-    return Regulation(rhythm, span, setpoints, (shortest, longest), *outputs, core)
+    specification = task.specification
+    is_set = specification.offset is not None and has_offsets[0]
+    offset: Any = specification.offset if is_set else task.model.rest.y[specification.output]
+    setpoints = Setpoints(specification.period, specification.amplitude, offset)
+    shortest, longest = (specification.period * ratio for ratio in policy.PERIOD_RANGE)
+    outputs = tuple(specification.outputs)
+    return Regulation(
+        rhythm, span, setpoints, (shortest, longest), outputs, tuple(has_offsets), core
+    )

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import NamedTuple
 
 import control as ct
 import numpy as np
@@ -28,17 +26,21 @@ from psas_control.evaluation.specification import Specification, phasors
 from psas_control.model.plant import as_plant, fed_back
 from psas_control.synthesis.gains.candidate import check_offsets
 from psas_control.synthesis.gains.motion import (
-    ControllablePart,
-    Equilibria,
-    check_no_zero,
-    equilibria_of,
+    LinearModel,
+    Motions,
     shift_into_limits,
 )
+from psas_control.synthesis.gains.pole_search import PoleSearch
 from psas_control.synthesis.gains.poles import as_poles
-from psas_control.synthesis.gains.problem import split_plant
-from psas_control.synthesis.gains.scaling import ScaledPlant
-from psas_control.synthesis.gains.strategies import COUPLING_TOLERANCES, Request
+from psas_control.synthesis.gains.problem import as_problem, checked_plant
+from psas_control.synthesis.gains.scaling import (
+    WEAK_COUPLING,
+    WEAKEST_COUPLING,
+    ScaledPlant,
+    input_weights,
+)
 from psas_control.synthesis.regulators.proposal import (
+    SKETCH_RATIOS,
     Proposal,
     node_ratios,
     regulation_for,
@@ -46,170 +48,183 @@ from psas_control.synthesis.regulators.proposal import (
 )
 from psas_control.synthesis.task import Task
 
+NODE_RATIOS = node_ratios(policy.TRACKER_SPAN, policy.TRACKER_NODES)
+
 
 def trackers(task: Task) -> Iterator[Proposal]:
     """Yield the regulators with a generator, the most capable first."""
-    for plant in tracked_plants(task):
+    for plain in plain_trackers(task):
         if task.specification.others and task.sectors is None:
-            check_no_zero(plant.controllable)
-        for harmonics, weights in itertools.product(
-            plant.choices_of_harmonics(), policy.TRACKER_WEIGHTS
-        ):
-            with suppress(ValueError):  # The Riccati equation has no solution in floating point.
-                complete = partial(
-                    plant.regulation,
-                    harmonics,
-                    weights,
-                    node_ratios(policy.TRACKER_SPAN, policy.TRACKER_NODES),
-                )
-                yield Proposal(
-                    plant.regulation(harmonics, weights, np.ones(2)), complete, plant.step
-                )
+            plain.plant.controllable.check_no_zero()
+        for harmonics in plain.choices_of_harmonics():
+            for weights in policy.TRACKER_WEIGHTS:
+                tracker = replace(plain, harmonics=harmonics, weights=weights)
+                complete = partial(tracker.regulation, NODE_RATIOS)
+                with suppress(ValueError):  # The Riccati equation cannot be solved in floats.
+                    yield Proposal(tracker.regulation(), complete, tracker.step)
 
 
-def tracked_plants(task: Task) -> Iterator[Tracked]:
-    """Yield the plant at each sample time that gains may be made for."""
-    wanted = task.specification
-    units = Request(task.model, wanted, None, 0.0).input_weights
+def plain_trackers(task: Task) -> Iterator[Tracker]:
+    """Yield a tracker with no internal model, for each sample time that gains may be made for."""
+    specification = task.specification
+    units = input_weights(task.model, specification)
     try:
-        scaled, basis, _ = split_plant(task.model, wanted, units, COUPLING_TOLERANCES[0], 1)
+        plant = checked_plant(task.model, specification, units, WEAK_COUPLING, least=1)
     except InfeasibleError:
-        scaled, basis, _ = split_plant(task.model, wanted, units, COUPLING_TOLERANCES[1], 1)
-    steps = [
-        wanted.period / count
-        for count in policy.TRACKER_SAMPLES[: 1 if task.plant is not task.model else 2]
-    ]
-    for step in [max(wanted.dt, wanted.period / policy.FINEST_SAMPLES)] if wanted.dt else steps:
-        plant = Tracked(task, scaled, basis, step)
-        misses = plant.offsets - plant.controllable.outputs @ plant.equilibria.units @ plant.offsets
+        plant = checked_plant(task.model, specification, units, WEAKEST_COUPLING, least=1)
+    equilibria = plant.controllable.equilibria(specification)
+    if specification.dt:
+        steps = [max(specification.dt, specification.period / policy.FINEST_SAMPLES)]
+    else:
+        tries = 2 if task.plant is task.model else 1
+        steps = [specification.period / count for count in policy.TRACKER_SAMPLES[:tries]]
+    for step in steps:
+        tracker = Tracker(task, plant, equilibria, step)
+        misses = tracker.offsets - plant.controllable.outputs @ tracker.equilibrium
         check_offsets(
-            wanted, misses * ~plant.equilibria.is_settable, poles_of(plant.controllable.A)
+            specification, misses * ~equilibria.is_settable, poles_of(plant.controllable.A)
         )
-        yield plant
-
-
-class Resonators(NamedTuple):
-    """An internal model: the harmonic of each resonator, and the output that it listens to."""
-
-    harmonics: Array
-    outputs: IntArray
+        yield tracker
 
 
 @dataclass(frozen=True, eq=False)
-class Tracked:
-    """The part of a scaled plant that the input moves, with `step` between its samples."""
+class Tracker:
+    """The design of a regulator with a generator, for the controllable part of a scaled plant.
+
+    Attributes
+    ----------
+    step
+        The time between samples, in the user's units.
+    harmonics
+        The harmonics in the internal model.
+    weights
+        The LQR's weights on the outputs and on the states.
+    """
 
     task: Task
-    scaled: ScaledPlant
-    basis: Array
+    plant: ScaledPlant
+    equilibria: Motions
     step: float
+    harmonics: Sequence[int] = ()
+    weights: tuple[float, float] = policy.TRACKER_WEIGHTS[0]
+
+    @property
+    def specification(self) -> Specification:
+        return self.task.specification
 
     @property
     def angle(self) -> float:
         """Return the angle of one sample, in radians of the period."""
-        return self.step * self.task.specification.omega
-
-    @cached_property
-    def controllable(self) -> ControllablePart:
-        return self.scaled.controllable(self.basis)
-
-    @cached_property
-    def equilibria(self) -> Equilibria:
-        return equilibria_of(self.controllable, self.task.specification)
+        return self.step * self.plant.omega
 
     @cached_property
     def offsets(self) -> Array:
         """Return each output's offset from the operating point."""
         levels = self.task.model.rest.y
-        channels = self.task.specification.channels
+        channels = self.specification.channels
         return np.array([0 if c.offset is None else c.offset - levels[c.output] for c in channels])
 
+    @property
+    def equilibrium(self) -> Array:
+        """Return the scaled states and inputs that hold the offsets."""
+        return self.equilibria.units @ self.offsets
+
     @cached_property
-    def held(self) -> Array:
-        """Return the sampled plant's A and B, side by side."""
-        return np.hstack(Hold(self.controllable.A, self.controllable.B).matrices(self.angle))
+    def sampled(self) -> LinearModel:
+        """Return the controllable part in discrete time, ``x[k+1] = A x[k] + B u[k]``."""
+        model = self.plant.controllable
+        return LinearModel(*Hold(model.A, model.B).matrices(self.angle), model.outputs)
 
-    def choices_of_harmonics(self) -> Iterator[Resonators]:
-        """Yield the internal models to try, largest first, within the sample rate's reach."""
-        wanted = self.task.specification
-        highest = max(
-            policy.MOST_HARMONIC_TURN
-            * 2
-            * np.pi
-            / self.angle
-            * node_ratios(policy.TRACKER_SPAN, policy.TRACKER_NODES)[0],
-            1,
+    def choices_of_harmonics(self) -> Iterable[Sequence[int]]:
+        """Return the internal models to try, largest first, within the sample rate's reach."""
+        specification = self.specification
+        fewest_samples = 2 * np.pi / self.angle * NODE_RATIOS[0]
+        highest = max(policy.MOST_HARMONIC_TURN * fewest_samples, 1)
+        choices = (
+            policy.HARMONICS if specification.waveform is None else _harmonics_in(specification)
         )
-        choices = policy.HARMONICS if wanted.waveform is None else _harmonics_in(wanted)
-        for choice in dict.fromkeys(tuple(k for k in each if k <= highest) for each in choices):
-            yield self.resonators(choice)
+        return dict.fromkeys(tuple(k for k in each if k <= highest) for each in choices)
 
-    def resonators(self, harmonics: Sequence[int]) -> Resonators:
-        """Return a resonator for each output and harmonic, but none at 0 for a fixed offset."""
-        settable = enumerate(self.equilibria.is_settable)
-        pairs = [(k, j) for j, has_offset in settable for k in harmonics if k or has_offset]
-        found = np.array(pairs, np.int64).reshape(-1, 2)
-        return Resonators(found[:, 0].astype(float), found[:, 1])
+    @cached_property
+    def resonators(self) -> tuple[Array, IntArray]:
+        """Return the harmonic of each resonator in the internal model, and the output it reads.
+
+        Each output has one for each harmonic, but none at 0 if its offset cannot be set.
+        """
+        harmonics = np.array(self.harmonics, float)
+        outputs, columns = np.nonzero(self.equilibria.is_settable[:, None] | (harmonics > 0))
+        return harmonics[columns], outputs.copy()
 
     def sines(self, frequency: float) -> ComplexArray:
         """Return the phasors of the sampled states and inputs, where the first output's is 1."""
-        A, B = np.hsplit(self.held, [len(self.held)])
-        delta = self.controllable._replace(A=(A - np.eye(len(A))) / self.angle, B=B / self.angle)
-        motions = delta.motions(np.expm1(1j * frequency * self.angle) / self.angle)
-        return motions.units @ phasors(self.task.specification) / self.task.specification.amplitude
+        motions = self.sampled.motions(np.exp(1j * frequency * self.angle))
+        return motions.units @ phasors(self.specification) / self.specification.amplitude
 
-    def feedback(self, model: Resonators, weights: tuple[float, float], ratio: float) -> Array:
-        """Return the LQR gains on the states and then on the model's, two for each resonator."""
-        n, m = self.controllable.B.shape
-        count = 2 * len(model.outputs)
+    def feedback(self, ratio: float = 1.0) -> Array:
+        """Return the scaled LQR gains for `ratio` times the period.
+
+        They act on the plant's states and then on the internal model's, two for each resonator.
+        """
+        model = self.plant.controllable
+        harmonics, read = self.resonators
+        on_outputs, on_states = self.weights
+        n, m = model.B.shape
+        count = 2 * len(read)
         angle = self.angle / ratio
-        gains = self.controllable.gains_near(1, ratio)
-        outputs = self.controllable.outputs / gains[:, None]
-        turns = scipy.linalg.expm(np.kron(np.diag(model.harmonics * angle), [[0, -1], [1, 0]]))
-        fed = np.vstack([self.held, angle * turns[:, ::2] @ outputs[model.outputs]])
-        A = np.hstack([fed[:, :n], np.vstack([np.zeros((n, count)), turns])])
+        gains = model.gains_near(1, ratio)
+        outputs = model.outputs / gains[:, None]
+
+        # Each resonator turns at its harmonic, and its output drives the first of its two states.
+        turns = scipy.linalg.expm(np.kron(np.diag(harmonics * angle), [[0, -1], [1, 0]]))
+        drives = angle * turns[:, ::2] @ outputs[read]
+        A = np.block([[self.sampled.A, np.zeros((n, count))], [drives[:, :n], turns]])
+        B = np.vstack([self.sampled.B, drives[:, n:]])
+
         # These weights give each harmonic its rate, however weakly the plant answers there.
         efforts = [
-            (gains / self.controllable.gains_near(k, ratio))[j] ** 2
-            for k, j in zip(*model, strict=True)
+            (gains / model.gains_near(k, ratio))[j] ** 2
+            for k, j in zip(harmonics, read, strict=True)
         ]
-        rates = np.where(model.harmonics <= 1, policy.MAIN_RATE, policy.OTHER_RATE)
-        on_model = (1 + (model.harmonics > 0)) * rates**2 * (weights[0] + np.array(efforts))
+        rates = np.where(harmonics <= 1, policy.MAIN_RATE, policy.OTHER_RATE)
+        on_model = (1 + (harmonics > 0)) * rates**2 * (on_outputs + np.array(efforts))
         rows = np.insert(outputs, [n] * count, 0, axis=1)
-        sizes = np.concatenate([np.full(n, weights[1]), on_model.repeat(2), np.ones(m)])
-        cost = weights[0] * rows.T @ rows + np.diag(sizes)
-        used = np.delete(np.arange(n + count), n + 1 + 2 * np.flatnonzero(model.harmonics == 0))
-        A = A[np.ix_(used, used)]
-        B = fed[used, n:]
+        sizes = np.concatenate([np.full(n, on_states), on_model.repeat(2), np.ones(m)])
+        cost = on_outputs * rows.T @ rows + np.diag(sizes)
+
+        # A resonator at harmonic 0 is an integrator, whose second state is uncontrollable.
+        used = np.delete(np.arange(n + count), n + 1 + 2 * np.flatnonzero(harmonics == 0))
+        A = A[used][:, used]
+        B = B[used]
+        R = cost[-m:, -m:]
         S = cost[used, -m:]
-        P = scipy.linalg.solve_discrete_are(A, B, cost[np.ix_(used, used)], cost[-m:, -m:], s=S)
+        P = scipy.linalg.solve_discrete_are(A, B, cost[used][:, used], R, s=S)
         K = np.zeros((m, n + count))
-        K[:, used] = -np.linalg.solve(cost[-m:, -m:] + B.T @ P @ B, B.T @ P @ A + S.T)
-        K[:, n:] /= gains[model.outputs].repeat(2)
+        K[:, used] = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + S.T)
+        K[:, n:] /= gains[read].repeat(2)
         return K
 
     @cached_property
     def references(self) -> References:
         """Return what each output is to follow. Only the first output's offset is a setpoint."""
-        wanted = self.task.specification
+        specification = self.specification
         is_first = np.eye(len(self.offsets))[0]
-        sines = np.zeros(len(self.offsets), complex)
-        if wanted.waveform is None:
-            sines = phasors(wanted) / wanted.amplitude
+        sines = np.zeros(len(is_first), complex)
+        if specification.waveform is None:
+            sines = phasors(specification) / specification.amplitude
         return References(sines.real, sines.imag, is_first, self.offsets * (1 - is_first))
 
-    def gains(self, model: Resonators, weights: tuple[float, float], ratio: float) -> TrackingGains:
-        """Return the gains of one node, in the user's units."""
-        n, m = self.controllable.B.shape
-        units = self.scaled.input_units[:, None]
+    def gains(self, ratio: float = 1.0) -> TrackingGains:
+        """Return the gains for `ratio` times the period, in the user's units."""
+        plant = self.plant
+        units = np.diag(plant.input_units)
         rest = self.task.model.rest
-        on_states, on_resonators = np.hsplit(units * self.feedback(model, weights, ratio), [n])
-        K = on_states @ self.basis.T / self.scaled.state_units
+        on_states, on_resonators = np.hsplit(units @ self.feedback(ratio), [plant.order])
+        K = on_states @ plant.basis.T / plant.state_units
         # To follow a motion [x, u] of the scaled plant, the feedforward is u - K x.
-        feedforward = np.hstack([-on_states, units * np.eye(m)])
+        feedforward = np.hstack([-on_states, units])
         started = self.equilibria.units @ self.references.started
-        sines = np.zeros(m, complex)
-        if self.task.specification.waveform is None:
+        sines = np.zeros(len(units), complex)
+        if self.specification.waveform is None:
             sines = feedforward @ self.sines(1 / ratio)
             started += self._idle_shift
         return TrackingGains(
@@ -222,59 +237,62 @@ class Tracked:
             constant=rest.u - K @ rest.x,
         )
 
-    def regulation(
-        self, model: Resonators, weights: tuple[float, float], ratios: Array
-    ) -> Regulation:
+    def regulation(self, ratios: Array = SKETCH_RATIOS) -> Regulation:
         """Return the regulation with nodes at these `ratios` to the design's period."""
-        nodes = {ratio: self.gains(model, weights, ratio) for ratio in set(ratios)}
+        nodes = {ratio: self.gains(ratio) for ratio in set(ratios)}
         gains = stacked([nodes[ratio] for ratio in ratios])
-        units = self.scaled.input_units[:, None]
+        harmonics, read = self.resonators
+        units = self.plant.input_units[:, None]
         # A clipped input draws the model back along its own gains, which can only take energy out.
         scaled = gains.resonators[len(ratios) // 2] / units
         sizes = (scaled**2).sum(axis=0).reshape(-1, 2).sum(axis=1).repeat(2)
-        rate = min(policy.UNWINDING, 0.5 / (self.angle * max(len(model.outputs), 1)))
-        generator = Generator(gains, self.references, *model, rate * (scaled / sizes) / units)
+        rate = min(policy.UNWINDING, 0.5 / (self.angle * max(len(read), 1)))
+        generator = Generator(
+            gains, self.references, harmonics, read, rate * (scaled / sizes) / units
+        )
         sectors = self.task.sectors
         core = core_with(policy.SINE_POLE) if sectors is None else sectors.core
-        regulation = regulation_for(
-            self.task, policy.TRACKER_SPAN, self.equilibria.is_settable.tolist(), generator, core
-        )
+        has_offsets = self.equilibria.is_settable.tolist()
+        regulation = regulation_for(self.task, policy.TRACKER_SPAN, has_offsets, generator, core)
         return replace(regulation, sectors=sectors)
 
     @cached_property
     def spare_input(self) -> Array:
         """Return the scaled input limits, (input, 2), less the input that holds the offsets."""
-        limits = with_infinities(np.array(self.task.specification.input_limits))
-        limits = (limits - self.task.model.rest.u[:, None]) / self.scaled.input_units[:, None]
-        return limits - (self.equilibria.units[len(self.held) :] @ self.offsets)[:, None]
+        limits = with_infinities(np.array(self.specification.input_limits))
+        limits = (limits - self.task.model.rest.u[:, None]) / self.plant.input_units[:, None]
+        return limits - self.equilibrium[self.plant.order :, None]
 
     @cached_property
     def _idle_shift(self) -> Array | float:
         """Return a shift of the equilibrium that no output sees, to bring the inputs in range."""
-        if self.task.specification.min_input is None:
+        if self.specification.min_input is None:
             return 0.0
-        swings = self.task.specification.amplitude * np.abs(self.sines(1)[len(self.held) :])
+        swings = self.specification.amplitude * np.abs(self.sines(1)[self.plant.order :])
         return shift_into_limits(self.equilibria.idle, np.outer(swings, [-1, 1]), self.spare_input)
 
 
-def _harmonics_in(wanted: Specification) -> Iterator[list[int]]:
+def _harmonics_in(specification: Specification) -> Iterator[list[int]]:
     """Yield ever shorter lists of a waveform's strong harmonics, each with the usual ones."""
-    spans = np.array([[2 * channel.amplitude] for channel in wanted.channels])
-    powers = (2 * np.abs(np.fft.rfft(wanted.waveform / spans, norm="forward")) ** 2).max(axis=0)
+    spans = np.array([[2 * channel.amplitude] for channel in specification.channels])
+    powers = (2 * np.abs(np.fft.rfft(specification.waveform / spans, norm="forward")) ** 2).max(
+        axis=0
+    )
     weakest_first = 1 + np.argsort(powers[1:])
     for left_out, usual in zip(policy.LEFT_OUT, policy.HARMONICS, strict=True):
-        strong = weakest_first[np.cumsum(powers[weakest_first]) > left_out**2][
-            -policy.MOST_HARMONICS :
-        ]
-        yield sorted({*usual, *strong.tolist()})
+        strong = weakest_first[np.cumsum(powers[weakest_first]) > left_out**2]
+        yield sorted({*usual, *strong[-policy.MOST_HARMONICS :].tolist()})
 
 
 @cache
 def core_with(pole: complex) -> Core:
-    """Return the generator's continuous-time form. Its states are nearly a sine and a cosine."""
+    """Return the generator's planar oscillator in continuous time, with this pole in each mode.
+
+    Its two states are nearly a sine and a cosine.
+    """
     plant = as_plant(ct.ss([[0, 1], [-1, 0]], [[0], [1]], [[1, 0]], 0))
     poles = as_poles([pole, pole.conjugate()])
-    request = Request(plant, Specification(2 * np.pi, 1.0), poles, COUPLING_TOLERANCES[0])
-    controller = request.joint_search.at().controller(plant)
+    problem = as_problem(plant, Specification(2 * np.pi, 1.0), np.ones(1))
+    controller = PoleSearch(problem, poles).at().controller(plant)
     field = fed_back(plant.A, plant.B, controller.K[0], controller.d[0])
     return Core(frozen(np.array([field, field * [1, 1, -1]])), surface_of(controller).normal)

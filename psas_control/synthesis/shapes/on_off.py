@@ -1,4 +1,4 @@
-"""From a plant whose input has two levels to the surface that gives it a wanted cycle."""
+"""From a plant whose input has two levels to the surface that gives it a specified cycle."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from psas_control.evaluation.loop import Loop
 from psas_control.evaluation.reports.design import Design, design_of
 from psas_control.evaluation.scenario import Goal
 from psas_control.evaluation.specification import Specification, as_duty, as_specification
-from psas_control.model.plant import LinearPlant, Plant, PlantLike, as_one_plant, plants_by_level
+from psas_control.model.plant import Plant, PlantLike, as_one_plant, plants_by_level
 from psas_control.proof.certify import certify
 from psas_control.synthesis.checks import meets_specification
 from psas_control.synthesis.gains.problem import dwells_of
@@ -109,9 +109,8 @@ def synthesize_on_off(
     plants = plants_by_level(plant)
     inputs = _as_levels(levels, plants)
     index = as_index(output, "output", plants[0].output_labels)
-    rates = {"period": period, "omega": omega, "frequency": frequency, "amplitude": amplitude}
+    _one_of({"period": period, "omega": omega, "frequency": frequency, "amplitude": amplitude})
     places = {"offset": offset, "mean": mean, "duty": duty}
-    rate = _one_of(rates)
     place = _one_of(places, default="duty")
     with np.errstate(all="ignore"):
         model = Levels.of(plants, inputs, index)
@@ -123,26 +122,31 @@ def synthesize_on_off(
         if amplitude is None:
             period = as_period(period, omega, frequency)
         else:
-            period = model.period_for(amplitude := as_positive(amplitude, "amplitude"), duty_at)
-        if np.isnan(duty := duty_at(period)):
+            amplitude = as_positive(amplitude, "amplitude")
+            period = model.period_for(amplitude, duty_at)
+        duty = duty_at(period)
+        if np.isnan(duty):
             raise InfeasibleError(f"no duty gives that {place} at this period; change one of them")
         ripple = amplitude or float(np.ptp(model.orbit(period, duty)[1]) / 2)
         if not ripple > 0:
             raise InfeasibleError("the levels do not move the output; choose another with output=")
-        wanted = replace(
+        specification = replace(
             as_specification(plants[0], period, ripple, offset, duty, index, dt=dt),
             levels=tuple(map(tuple, inputs.tolist())),
             mean=None if mean is None else as_number(mean, "mean"),
-            derived=("period" if rate == "amplitude" else "amplitude", *({"duty"} - {place})),
+            derived=("period" if amplitude else "amplitude", *({"duty"} - {place})),
         )
         switched = as_one_plant(plants)
-        loop = _proved_loop(Goal(switched, switched, _in_whole_samples(model, wanted)), model)
+        loop = _proved_loop(
+            Goal(switched, switched, _in_whole_samples(model, specification)), model
+        )
     warn_of_rival(loop)
     warn_if_fragile(loop, "shorten the period, or keep the offset further from the levels")
     return design_of(loop)
 
 
 def _as_levels(levels: ArrayLike, plants: Sequence[Plant]) -> Array:
+    """Return the input in each mode, (mode, input), checked against the two plants."""
     first, second = plants
     if first.B.shape != second.B.shape or first.noutputs != second.noutputs:
         raise ValueError("the two plants must have the same states, inputs and outputs")
@@ -157,42 +161,50 @@ def _as_levels(levels: ArrayLike, plants: Sequence[Plant]) -> Array:
     return given.reshape(2, -1)
 
 
-def _one_of(options: dict[str, float | None], default: str | None = None) -> str:
+def _one_of(options: dict[str, float | None], default: str = "") -> str:
+    """Return the name of the one option that is given, or else `default`, or raise TypeError."""
     given = [name for name, value in options.items() if value is not None]
     if len(given) > 1 or not (given or default):
         raise TypeError(
             f"two levels leave room for only one of {'=, '.join(options)}=; "
             f"received {' and '.join(given) or 'none'}"
         )
-    return (*given, default or "")[0]
+    return given[0] if given else default
 
 
-def _in_whole_samples(model: Levels, wanted: Specification) -> Specification:
-    """Allow for what whole samples do to the offset. A period that follows is rounded at once."""
-    if wanted.dt is None:
-        return wanted
-    if "period" in wanted.derived:
-        wanted = replace(wanted, period=wanted.dt * round(wanted.period / wanted.dt))
-    dwells = dwells_of(wanted) / wanted.omega
-    level = wanted.offset if wanted.mean is None else wanted.mean
+def _in_whole_samples(model: Levels, specification: Specification) -> Specification:
+    """Return the specification with an allowance for the offset that whole samples give.
+
+    A period that follows from the ripple is first rounded to whole samples.
+    """
+    if specification.dt is None:
+        return specification
+    if "period" in specification.derived:
+        specification = replace(
+            specification, period=specification.dt * round(specification.period / specification.dt)
+        )
+    dwells = dwells_of(specification) / specification.omega
+    level = specification.offset if specification.mean is None else specification.mean
     if level is None:
-        return wanted
+        return specification
     timing = dwells.sum(), dwells[0] / dwells.sum()
-    found = model.orbit(*timing)[1].mean() if wanted.mean is None else model.mean(*timing)
+    found = model.orbit(*timing)[1].mean() if specification.mean is None else model.mean(*timing)
     span = abs(model.averaged_output(1) - model.averaged_output(0))
-    if abs(found - level) > max(policy.COARSE_OFFSET * span, wanted.tolerance * wanted.amplitude):
+    if abs(found - level) > max(
+        policy.COARSE_OFFSET * span, specification.tolerance * specification.amplitude
+    ):
         warn(f"whole samples put the output at {found:.4g}, not {level:g}; sample faster")
-    return replace(wanted, allowance=float(abs(found - level) / wanted.amplitude))
+    return replace(specification, allowance=float(abs(found - level) / specification.amplitude))
 
 
 def _proved_loop(goal: Goal, model: Levels) -> Loop:
     """Return the first surface whose loop is proved, and meets the specification as it will run."""
-    wanted = goal.specification
-    orbit = OnOffOrbit(model, dwells_of(wanted) / wanted.omega, wanted.dt)
+    specification = goal.specification
+    orbit = OnOffOrbit(model, dwells_of(specification) / specification.omega, specification.dt)
     starts = orbit.starts[:, :-1] * model.units
 
     def closed(threshold: Threshold) -> Loop:
-        loop = Loop.of(goal, _controller(goal.model, orbit, threshold, wanted))
+        loop = Loop.of(goal, _controller(goal, model, threshold))
         cycle = cycle_near(loop.system, (0, 1), starts, orbit.dwells)
         if not cycle:
             raise InfeasibleError("the loop does not follow the intended cycle")
@@ -211,19 +223,21 @@ def _proved_loop(goal: Goal, model: Levels) -> Loop:
     search = partial(select, checks=[has_proof, meets_specification], until=has_enough)
     selection = search(orbit.by_preference()[: policy.MOST_SURFACES], build=closed)
     if selection.least_cost and not has_enough(selection):
+        # A Lyapunov proof is slow, so it is tried on a few surfaces, spread over the list.
         unproved = [v.candidate for v in selection if v.progress == 0 and v.candidate.unsampled]
         spread = unproved[:: len(unproved) // policy.MOST_SURFACE_SEARCHES + 1]
         search(spread, build=with_lyapunov_proof, selection=selection)
     if not selection or selection.best.progress < 1:
         raise _no_surface(model, orbit)
-    remedy = "sample faster" if wanted.dt else "shorten the period, or ask for more ripple"
+    remedy = "sample faster" if specification.dt else "shorten the period, or ask for more ripple"
     return selection.winner(lambda fault: InfeasibleError(str(fault), remedy))
 
 
 def _no_surface(model: Levels, orbit: OnOffOrbit) -> InfeasibleError:
+    """Return the refusal for a cycle that no surface holds, with its likely cause."""
     slowest = max(model.poles, key=np.real)
     cause = "the plant all but settles, or turns back,"
-    if slowest.imag and abs(slowest.imag) * orbit.dwells.max() > np.pi:
+    if abs(slowest.imag) * orbit.dwells.max() > np.pi:
         half_turn = np.pi / abs(slowest.imag)
         cause = f"the plant rings through more than half a turn, which takes {half_turn:.4g},"
     return InfeasibleError(
@@ -232,14 +246,14 @@ def _no_surface(model: Levels, orbit: OnOffOrbit) -> InfeasibleError:
     )
 
 
-def _controller(
-    plant: LinearPlant, orbit: OnOffOrbit, threshold: Threshold, wanted: Specification
-) -> SwitchingController:
-    normal = threshold.normal / orbit.levels.units
+def _controller(goal: Goal, model: Levels, threshold: Threshold) -> SwitchingController:
+    """Return the controller that switches between the levels at a threshold, with no gains."""
+    plant = goal.model
+    normal = threshold.normal / model.units
     size = scipy.linalg.norm(normal)
     return SwitchingController(
         np.zeros((2, plant.ninputs, plant.nstates)),
-        np.array(wanted.levels),
+        np.array(goal.specification.levels),
         (normal / size, threshold.offset / size),
         hysteresis=threshold.hysteresis / size,
         inputs=plant.state_labels,

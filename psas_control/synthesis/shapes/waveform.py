@@ -22,23 +22,21 @@ from psas_control.evaluation.evaluate import Criterion, evaluate
 from psas_control.evaluation.metrics import ranges_of
 from psas_control.evaluation.reports.design import Design, loop_of
 from psas_control.evaluation.specification import (
-    Specification,
     as_specification,
     with_channels,
     with_default_offsets,
 )
-from psas_control.model.nonlinear_plant import AnyPlant
 from psas_control.model.plant import Plant, PlantLike
 from psas_control.synthesis.checks import is_proved
 from psas_control.synthesis.gains.motion import OFF_AXIS
-from psas_control.synthesis.regulators.tracker import Tracked, core_with, tracked_plants
+from psas_control.synthesis.regulators.tracker import Tracker, core_with, plain_trackers
 from psas_control.synthesis.search import design_for
 from psas_control.synthesis.select import Fault, select
 from psas_control.synthesis.shapes.sector_fit import ORDERS, Fitted, SectorFit
 from psas_control.synthesis.shapes.target import as_samples, own_period
 from psas_control.synthesis.task import Task, as_designable, as_uncertainty, task_about
 
-ZERO = 1e-6  # A gain at a harmonic, over that beside it.
+ZERO = 1e-6  # A gain at a harmonic counts as zero below this share of the gain beside it.
 
 
 def synthesize_waveform(
@@ -132,14 +130,37 @@ def synthesize_waveform(
         raise ValueError(f"regulate must be False or True, received {regulate!r:.60}")
     if not (regulate or isinstance(model, Plant)):
         raise ValueError("a waveform on a nonlinear plant needs a regulator; give regulate=True")
-    period = own_period(waveform) if (period, omega, frequency) == (None,) * 3 else period
+    if period is None and omega is None and frequency is None:
+        period = own_period(waveform)
     error, variants = as_uncertainty(uncertainty, model, regulate)
-    options = {"max_input": max_input, "dt": dt, "regulate": regulate, "uncertainty": error}
-    wanted = _as_wanted(model, waveform, output, as_period(period, omega, frequency), options)
-    wanted = replace(wanted, waveform_tolerance=as_positive(tolerance, "tolerance"))
+    period = as_period(period, omega, frequency)
+    count = model.noutputs if output is None else np.size(output)
+    samples = as_samples(waveform, count, may_jump=max_input is not None)
+    if output is None:
+        output = 0
+    elif len(samples) != count:
+        raise ValueError(
+            f"the waveform has {len(samples)} outputs, but output names {count}; "
+            "give a row for each"
+        )
+    specification = as_specification(
+        model,
+        period,
+        _amplitudes(samples),
+        output=output,
+        max_input=max_input,
+        dt=dt,
+        regulate=regulate,
+        uncertainty=error,
+    )
+    specification = replace(
+        specification,
+        waveform=tuple(map(tuple, samples.tolist())),
+        waveform_tolerance=as_positive(tolerance, "tolerance"),
+    )
     if tolerance > policy.MOST_WAVEFORM_ERROR:
         warn(f"tolerance = {tolerance:g} lets the shape go; it is a share, so 0.005 means 0.5 %")
-    task = replace(task_about(operating_point, model, wanted), variants=variants)
+    task = replace(task_about(operating_point, model, specification), variants=variants)
     with np.errstate(all="ignore"):
         task = _following(task)
     design = design_for(task)
@@ -152,53 +173,40 @@ def synthesize_waveform(
     return design
 
 
-def _as_wanted(
-    plant: AnyPlant, waveform: Any, output: Any, period: float, options: dict[str, Any]
-) -> Specification:
-    count = plant.noutputs if output is None else np.size(output)
-    samples = as_samples(waveform, count, may_jump=options["max_input"] is not None)
-    if output is not None and len(samples) != np.size(output):
-        raise ValueError(
-            f"the waveform has {len(samples)} outputs, but output names {np.size(output)}; give "
-            "a row for each"
-        )
+def _amplitudes(samples: Array) -> Array:
+    """Return half of each output's peak-to-peak.
+
+    An output that is to stand still has no scale of its own, and takes the first output's.
+    """
     spans = np.ptp(samples, axis=1)
-    middles = (samples.max(axis=1) + samples.min(axis=1)) / 2
-    # An output that is to stand still has no scale of its own, and takes the first's.
-    sizes = np.where(spans > 1e-12 * np.abs(middles), spans, spans[0]) / 2
-    wanted = as_specification(
-        plant, period, sizes, output=0 if output is None else output, **options
-    )
-    return replace(wanted, waveform=tuple(map(tuple, samples.tolist())))
+    middles = ranges_of(samples).mean(axis=1)
+    return np.where(spans > 1e-12 * np.abs(middles), spans, spans[0]) / 2
 
 
 def _following(task: Task) -> Task:
     """Return the task with sectors that make its waveform, checked on the linear model.
 
-    Unless it asks for regulation, the loop with those sectors is its present one.
+    Unless the task asks for regulation, the loop with those sectors becomes its `present` loop.
     """
     task = _with_offsets(task)
-    plant, weights = _stabilised(task)
-    wanted = task.specification
-    K = _controller(plant, weights).K[0, :, : task.model.nstates]
-    centres = plant.controllable.outputs @ plant.equilibria.units @ plant.offsets
-    centres += task.model.rest.y[wanted.outputs]
-    fit = _problem(plant, K, np.array(wanted.waveform) - centres[:, None])
+    specification = task.specification
+    tracker = _stable_tracker(task)
+    fit = _sector_fit(tracker)
 
     def attempts() -> Iterator[Task]:
         for share, spare in policy.WAVEFORM_ATTEMPTS:
-            sectors, is_rounded = _sectors(plant, fit, K, share, spare)
+            sectors, is_rounded = _sectors(tracker, fit, share, spare)
             fitted = replace(task, sectors=sectors, plant=task.model)
-            loop = fitted.loop(_controller(replace(plant, task=fitted), weights))
+            loop = fitted.loop(_controller(replace(tracker, task=fitted)))
             if loop.outcome.cycle is None:
                 raise InfeasibleError(
                     f"the loop fails its check: {loop.outcome}", "reduce the model"
                 )
-            excess = loop.metrics.waveform_error - wanted.waveform_tolerance
+            excess = loop.metrics.waveform_error - specification.waveform_tolerance
             if is_rounded and excess > 0:
                 # With an observer, the sampled loop's error differs a little.
                 allowance = excess + 0.02 * loop.metrics.waveform_error
-                fitted = replace(fitted, specification=replace(wanted, allowance=allowance))
+                fitted = replace(fitted, specification=replace(specification, allowance=allowance))
                 loop = fitted.loop(loop.controller)
             yield replace(fitted, present=loop)
 
@@ -209,45 +217,53 @@ def _following(task: Task) -> Task:
             if miss.name != "period":
                 yield Fault(miss.verb, size=miss.error)
 
-    remedy = "sample faster" if wanted.dt else "round its corners"
+    remedy = "sample faster" if specification.dt else "round its corners"
     found = select(attempts(), [follows]).winner(
         lambda fault: InfeasibleError(f"the loop {fault}", f"{remedy}, or raise the tolerance")
     )
     select([found.present], [is_proved]).winner(
         lambda fault: InfeasibleError(f"no reliable design was found: {fault}", "reduce the model")
     )
-    return replace(found, plant=task.plant, present=None if wanted.regulate else found.present)
+    return replace(
+        found, plant=task.plant, present=None if specification.regulate else found.present
+    )
 
 
 def _with_offsets(task: Task) -> Task:
-    """Keep the offsets apart from the shape, so that a setpoint of amplitude leaves them alone."""
+    """Return the task with the middle of each waveform as its offset, where the input can set it.
+
+    The offsets are kept apart from the shape, so that a setpoint of amplitude leaves them alone.
+    """
     channels = [channel._replace(offset=None) for channel in task.specification.channels]
     task = replace(task, specification=with_channels(task.specification, channels))
     middles = ranges_of(np.array(task.specification.waveform)).mean(axis=1).tolist()
-    pairs = zip(middles, next(tracked_plants(task)).equilibria.is_settable, strict=True)
+    pairs = zip(middles, next(plain_trackers(task)).equilibria.is_settable, strict=True)
     levels = [middle if is_settable else None for middle, is_settable in pairs]
     return replace(task, specification=with_default_offsets(task.specification, levels))
 
 
-def _stabilised(task: Task) -> tuple[Tracked, tuple[float, float]]:
-    """Return the first weights whose feedback is stable, with and without sampling."""
+def _stable_tracker(task: Task) -> Tracker:
+    """Return the first tracker whose feedback is stable, with and without sampling."""
     plants = [task.model]
     if not task.specification.regulate:
         plants += task.uncertain_plants(task.model).values()
 
-    def is_stable(candidate: tuple[Tracked, tuple[float, float]]) -> Iterator[Fault]:
+    def is_stable(tracker: Tracker) -> Iterator[Fault]:
         try:
-            controller = _controller(*candidate)
+            controller = _controller(tracker)
         except ValueError:
             yield Fault("the Riccati equation has no solution in floating point")
             return
-        for plant, dt in product(plants, {None, candidate[0].step, task.specification.dt}):
+        for plant, dt in product(plants, {None, tracker.step, task.specification.dt}):
             scenario = replace(task.scenario_on(plant), dt=dt)
-            if not (outcome := evaluate(controller, scenario, Criterion.STABLE)):
+            outcome = evaluate(controller, scenario, Criterion.STABLE)
+            if not outcome:
                 yield Fault(outcome)
 
     candidates = (
-        (plant, weights) for plant in tracked_plants(task) for weights in policy.TRACKER_WEIGHTS
+        replace(tracker, weights=weights)
+        for tracker in plain_trackers(task)
+        for weights in policy.TRACKER_WEIGHTS
     )
     return select(candidates, [is_stable]).winner(
         lambda _: InfeasibleError(
@@ -257,56 +273,61 @@ def _stabilised(task: Task) -> tuple[Tracked, tuple[float, float]]:
     )
 
 
-def _controller(plant: Tracked, weights: tuple[float, float]) -> RegulatedController:
-    """Without an internal model, the table of inputs suits one period alone."""
-    regulation = plant.regulation(plant.resonators(()), weights, np.ones(2))
-    period = plant.task.specification.period
-    return RegulatedController(plant.task.model, replace(regulation, period_range=(period, period)))
+def _controller(tracker: Tracker) -> RegulatedController:
+    """Return the tracker's controller, fixed at the specified period.
+
+    Without an internal model, the table of inputs suits one period alone.
+    """
+    period = tracker.specification.period
+    regulation = replace(tracker.regulation(), period_range=(period, period))
+    return RegulatedController(tracker.task.model, regulation)
 
 
-def _problem(plant: Tracked, K: Array, samples: Array) -> SectorFit:
-    """Refuse a waveform that needs a harmonic at which the plant has a zero."""
-    A, B, outputs = plant.controllable
-    units = plant.scaled
-    wanted = plant.task.specification
-    K = K * units.state_units / units.input_units[:, None] @ plant.basis
-    spans = np.array([[2 * channel.amplitude] for channel in wanted.channels])
+def _sector_fit(tracker: Tracker) -> SectorFit:
+    """Return the problem of fitting sectors to the waveform, under the tracker's feedback.
 
-    def responses(points: Any) -> tuple[Any, Any]:
-        states = np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A - B @ K, B[None])
-        inputs = K @ states + np.eye(len(K))
-        return outputs / spans @ np.hstack([states, inputs]), inputs
+    Raise InfeasibleError if the waveform needs a harmonic at which the plant has a zero.
+    """
+    specification = tracker.specification
+    model = tracker.plant.controllable
+    K = tracker.feedback()
+    centres = model.outputs @ tracker.equilibrium + tracker.task.model.rest.y[specification.outputs]
+    spans = np.array([[2 * channel.amplitude] for channel in specification.channels])
+    shape = (np.array(specification.waveform) - centres[:, None]) / spans
+    _, inputs, outputs = model.response(1j * ORDERS, K)
+    fit = SectorFit(core_with(policy.WAVEFORM_POLE), shape, outputs / spans, inputs)
 
-    fit = SectorFit(core_with(policy.WAVEFORM_POLE), samples / spans, *responses(1j * ORDERS))
-    beside = np.linalg.svd(responses(1j * ORDERS + OFF_AXIS)[0], compute_uv=False)
+    *_, beside = model.response(1j * ORDERS + OFF_AXIS, K)
     left, gains, _ = np.linalg.svd(fit.to_outputs, full_matrices=False)
-    needs = np.abs(left.conj().mT @ fit.wanted[..., None])[..., 0] * (gains < ZERO * beside)
-    if needs.max() > wanted.waveform_tolerance / 2:
-        if (order := int(needs.max(axis=1).argmax())) == 0:
+    is_zero = gains < ZERO * np.linalg.svdvals(beside / spans)
+    needs = np.abs(left.conj().mT @ fit.wanted[..., None])[..., 0] * is_zero
+    if needs.max() > specification.waveform_tolerance / 2:
+        order = needs.max(axis=1).argmax()
+        if order == 0:
             raise InfeasibleError(
                 "the plant has a zero at frequency 0, so the input cannot set the waveform's "
                 "mean; subtract the mean, or choose another output"
             )
         raise InfeasibleError(
             f"the plant has a zero on harmonic {order} of the waveform, at "
-            f"{order * wanted.omega:.4g} rad per unit of time; change the period, or take that "
-            "harmonic out"
+            f"{order * specification.omega:.4g} rad per unit of time; change the period, or take "
+            "that harmonic out"
         )
     return fit
 
 
-def _sectors(
-    plant: Tracked, fit: SectorFit, K: Array, share: float, spare: float
-) -> tuple[Sectors, bool]:
-    """Return the fewest that will do, and whether the limit keeps them from the tolerance."""
-    wanted = plant.task.specification
-    aim = share * wanted.waveform_tolerance
-    found, goal = _fewest(
-        fit, aim, None if wanted.max_input is None else _limits(plant, fit, spare)
-    )
-    if found.error > max(policy.MOST_WAVEFORM_ERROR, aim) and wanted.max_input is not None:
-        if (plant.spare_input * [-1, 1] <= 0).any():
-            offsets = np.array([channel.offset for channel in wanted.channels])
+def _sectors(tracker: Tracker, fit: SectorFit, share: float, spare: float) -> tuple[Sectors, bool]:
+    """Return the fewest sectors that will do, and whether the input limit rounds the waveform.
+
+    The fit aims at `share` of the tolerance, and leaves `spare` of each input's swing unused.
+    """
+    specification = tracker.specification
+    aim = share * specification.waveform_tolerance
+    limits = None if specification.max_input is None else _limits(tracker, fit, spare)
+    found, goal = _fewest(fit, aim, limits)
+    if found.error > max(policy.MOST_WAVEFORM_ERROR, aim) and limits is not None:
+        if (tracker.spare_input * [-1, 1] <= 0).any():
+            offsets = np.array([channel.offset for channel in specification.channels])
             raise InfeasibleError(
                 f"the input that holds the waveform's offset, {show(offsets)}, lies outside "
                 "max_input; check that its units are the plant's, raise the limit, or shift it"
@@ -316,30 +337,37 @@ def _sectors(
             "peak-to-peak; raise the limit, or ask for a smaller or slower motion"
         )
     is_rounded = goal > aim
-    if found.error > wanted.waveform_tolerance and not is_rounded:
+    if found.error > specification.waveform_tolerance and not is_rounded:
         raise InfeasibleError(
             f"{policy.MOST_SECTORS} modes follow the waveform to {100 * found.error:.2g} % at "
             "best, as it has jumps, noise or very sharp corners; smooth it, raise the tolerance, "
             "or give max_input to have it rounded"
         )
     # The controller scales the generator, and each constant, by the first output's amplitude.
-    terms = found.terms * plant.scaled.input_units[:, None] / wanted.amplitude
-    return Sectors(fit.core, frozen(K.copy()), frozen(found.edges), frozen(terms)), is_rounded
+    terms = found.terms * tracker.plant.input_units[:, None] / specification.amplitude
+    sectors = Sectors(fit.core, frozen(tracker.gains().K), frozen(found.edges), frozen(terms))
+    return sectors, is_rounded
 
 
-def _limits(plant: Tracked, fit: SectorFit, spare: float) -> Array:
-    """Keep a little input spare, for what lies between the places at which it is limited."""
-    limits = plant.spare_input
-    inputs = (
-        fit.to_inputs @ fit.objective(plant.task.specification.waveform_tolerance).best[..., None]
-    )
+def _limits(tracker: Tracker, fit: SectorFit, spare: float) -> Array:
+    """Return the scaled input limits for the fit, drawn in by `spare` of each input's swing.
+
+    The fit limits the input only at some phases, and it may be a little larger between them.
+    """
+    specification = tracker.specification
+    limits = tracker.spare_input
+    inputs = fit.to_inputs @ fit.objective(specification.waveform_tolerance).best[..., None]
     swings = np.ptp(np.fft.irfft(inputs[..., 0], axis=0, norm="forward"), axis=0)
-    spare += 0.015 * bool(plant.task.specification.regulate)
+    if specification.regulate:
+        spare += 0.015
     return limits + np.outer(spare * np.minimum(swings, np.ptp(limits, axis=1)) / 2, [1, -1])
 
 
 def _fewest(fit: SectorFit, aim: float, limits: Array | None) -> tuple[Fitted, float]:
-    """Return the first fit that reaches the aim, or what the limits allow; and that goal."""
+    """Return the fit with the fewest sectors that reaches the aim, or else the best; and the aim.
+
+    The aim is relaxed if the limits keep even the most sectors from it.
+    """
     objective = guide = fit.objective(aim)
     best = None
     if limits is not None or fit.error(objective.best) > aim:
@@ -349,8 +377,10 @@ def _fewest(fit: SectorFit, aim: float, limits: Array | None) -> tuple[Fitted, f
         aim = max(aim, policy.BEYOND_BEST * best.error)
         guide = fit.objective(aim)._replace(best=fit.drive(best.edges, best.terms))
     for edges in fit.by_count(guide):
-        if (found := fit.fitted(edges, objective, limits)).error <= aim:
+        found = fit.fitted(edges, objective, limits)
+        if found.error <= aim:
             return found, aim
-        best = found if best is None or found.error < best.error else best
+        if best is None or found.error < best.error:
+            best = found
     assert best is not None
     return best, aim
