@@ -1,5 +1,6 @@
 """Switching affine state feedback."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import Labels, as_array, as_labels, distinct_labels
+from psas_control.base.errors import warn
 from psas_control.base.report import Report, Section
 from psas_control.controllers.discrete import (
     SampledController,
@@ -222,6 +224,19 @@ def as_controller(controller: Any) -> Controller:
             "controller from before sampling"
         )
     return found
+
+
+def as_digital(controller: Any, dt: Any) -> tuple[Controller, float]:
+    """Return a controller, or a design's, and its checked `dt`. Warn if the design has another."""
+    found = as_controller(controller)
+    dt = as_sample_time(dt)
+    designed_dt = getattr(getattr(controller, "specification", None), "dt", None)
+    if designed_dt is not None and not math.isclose(dt, designed_dt, rel_tol=1e-6):
+        warn(
+            f"the gains are corrected for dt = {designed_dt:g}, so at dt = {dt:g} the loop will "
+            "miss its specification; synthesize again with this dt"
+        )
+    return found, dt
 
 
 def surface_of(controller: Controller) -> Surface:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from psas_control.base.stand_in import LeftOut
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.cycles.return_map import has_one_surface
 from psas_control.evaluation.evaluate import evaluate, has_trims, proof_of
@@ -74,9 +75,19 @@ class Loop:
         return self.specification.derived != UNSPECIFIED.derived
 
     @property
+    def left_out(self) -> list[LeftOut]:
+        """The parts of the loop that `system` does not hold."""
+        has_part = {
+            LeftOut.SAMPLING: self.specification.dt is not None,
+            LeftOut.TRIMS: has_trims(self.controller),
+            LeftOut.NONLINEAR_PLANT: self.goal.is_approximate,
+        }
+        return [part for part in has_part if has_part[part]]
+
+    @property
     def system_stands_in(self) -> bool:
         """Whether `system` leaves out trims or a nonlinear plant, so that it proves nothing."""
-        return self.goal.is_approximate or has_trims(self.controller)
+        return any(part is not LeftOut.SAMPLING for part in self.left_out)
 
     @property
     def lacks_plant(self) -> bool:

@@ -1,15 +1,12 @@
 """Writing a digital controller as one C99 header."""
 
-import math
 from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from psas_control.base.errors import warn
 from psas_control.controllers.c.header import header_text
 from psas_control.controllers.c.text import REALS, as_identifier, identifier_like
-from psas_control.controllers.controller import Controller, as_controller, law_of
-from psas_control.controllers.discrete import as_sample_time
+from psas_control.controllers.controller import Controller, as_digital, law_of
 from psas_control.files.atomic import PathLike, as_path, write_atomically
 
 
@@ -63,17 +60,10 @@ def export_c(
     >>> design = psas.synthesize(plant, period=2, amplitude=0.5, dt=0.02)
     >>> psas.export_c(design, "swing.h", dt=0.02, precision="float", input_limit=5)
     """
-    designed_dt = getattr(getattr(controller, "specification", None), "dt", None)
-    controller = as_controller(controller)
+    controller, dt = as_digital(controller, dt)
     path = as_path(path)
-    dt = as_sample_time(dt)
     name = identifier_like(path.stem) if name is None else as_identifier(name)
     if precision not in list(REALS):
         raise ValueError(f'precision must be "double" or "float", received {precision!r}')
-    if designed_dt is not None and not math.isclose(dt, designed_dt, rel_tol=1e-6):
-        warn(
-            f"the gains are corrected for dt = {designed_dt:g}, so at dt = {dt:g} the loop will "
-            "miss its specification; synthesize again with this dt"
-        )
     text = header_text(controller, law_of(controller, dt, input_limit), dt, name, precision)
     write_atomically(path, text.encode("ascii"))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_vector, distinct_labels, joined_by_subsystem
+from psas_control.base.stand_in import warn_if_standing_in
 from psas_control.controllers.controller import (
     Controller,
     as_controller,
@@ -44,6 +45,7 @@ def closed_loop(
         With the plant's states, outputs and labels; an observer's estimate follows the states.
         Its inputs add to the control, unknown to an observer.
     """
+    warn_if_standing_in(controller)
     controller = as_controller(controller)
     plants = plants_by_mode(plant, len(controller.K))
     modes = [_closed_mode(each, controller, mode) for mode, each in enumerate(plants)]

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_vector
 from psas_control.base.report import Report, Section, draw, show
+from psas_control.base.stand_in import cycle_in
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.orbit import Orbit
 from psas_control.cycles.search.find import find_limit_cycle
@@ -116,7 +117,7 @@ def as_stable_cycle(given: Any, name: str = "cycle", *, may_jump: bool = False) 
     `name` is the argument's name in error messages. A cycle with the transitions of a hybrid
     system is refused unless `may_jump` is true.
     """
-    cycle = getattr(given, "cycle", given)
+    cycle = cycle_in(given)
     if isinstance(cycle, PiecewiseSystem):
         cycle = find_limit_cycle(cycle)
     if not isinstance(cycle, LimitCycle):

@@ -1,7 +1,7 @@
 """The verdict on global stability, and the conditions behind it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from psas_control.base.report import Report, Section
 
@@ -113,16 +113,7 @@ BY_SIMULATION = Certificate(
 )
 
 
-class MayStandIn:
-    """Mixin for a result whose ``.system`` may be only an approximation of the loop that runs.
-
-    That is so for a loop under trims, where a proof about ``.system`` would not cover the loop.
-    """
-
-    def _stands_in(self) -> bool:
-        raise NotImplementedError
-
-
-def stands_in(result: object) -> bool:
-    """Return whether ``result.system`` only approximates the loop that the result describes."""
-    return isinstance(result, MayStandIn) and result._stands_in()
+def without_sampling(certificate: Certificate) -> Certificate:
+    """Return the certificate of a sampled design's continuous system, saying that it is no more."""
+    reason = f"{certificate.reason}. That is for the gains without sampling, not the sampled loop"
+    return replace(certificate, reason=reason)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psas_control.base.stand_in import LeftOut, left_out_of
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.cycles.return_map import has_one_surface
 from psas_control.cycles.search.fate import fate_of
@@ -13,7 +14,7 @@ from psas_control.model.systems.system import SwitchingSystem, as_system
 from psas_control.proof import conditions as check
 from psas_control.proof import counterexample
 from psas_control.proof.cascade import Cascade, cascade_of
-from psas_control.proof.certificate import BY_SIMULATION, Certificate, Condition, stands_in
+from psas_control.proof.certificate import BY_SIMULATION, Certificate, Condition, without_sampling
 from psas_control.proof.switching_signal import (
     SignalEquation,
     TwoModes,
@@ -56,7 +57,8 @@ def certify(
     Parameters
     ----------
     sys : SwitchingSystem, Network, or a result that has one as ``.system``
-        Its inputs are taken to be zero.
+        Its inputs are taken to be zero. For a design with ``dt`` the verdict is on its gains
+        without sampling, and a warning says so. One with trims or a nonlinear plant is undecided.
     cycle : LimitCycle, optional
         A cycle of this system, if you have one, to save finding it.
     search : bool, optional
@@ -106,10 +108,13 @@ def certify(
     >>> certificate.globally_stable, certificate.theorem, certificate.rigorous
     (True, 'Lyapunov', True)
     """
+    if left_out := left_out_of(sys):
+        if left_out != [LeftOut.SAMPLING]:
+            return BY_SIMULATION
+        unsampled = certify(as_system(sys), cycle=cycle, search=search, rigorous=rigorous)
+        return without_sampling(unsampled)
     system = as_system(sys)
     _check_cycle(system, cycle)
-    if stands_in(sys):
-        return BY_SIMULATION
     attempt = _Attempt(None, "the proof is for two modes either side of one surface", [])
     if isinstance(system, SwitchingSystem) and has_one_surface(system):
         attempt = _by_structure(system, cycle)

@@ -22,6 +22,7 @@ from psas_control.evaluation.specification import UNSPECIFIED
 from psas_control.model.plant import Plant, PlantLike, as_one_plant, plants_by_mode
 from psas_control.model.systems.mode import Mode
 from psas_control.model.systems.system import SwitchingSystem, as_system
+from psas_control.synthesis.task import OWN_RULE
 from psas_control.synthesis.warnings import warn_if_fragile
 
 MATCHED = 1e-10  # The residual, relative to the terms of its equation, that rounding explains.
@@ -39,6 +40,7 @@ def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:
     system : SwitchingSystem, or a result that has one as ``.system``
         With a surface, hysteresis or regions. Its states stand for the plant's.
     plant : StateSpace or TransferFunction, or a list with one for each mode
+        The plants of a list switch with the modes of `system`, and have no rule of their own.
 
     Returns
     -------
@@ -92,6 +94,12 @@ def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:
     except NoLimitCycleError as error:
         raise NoLimitCycleError(f"the gains exist, but the system has {error}") from None
 
+    # A closed loop's surface was chosen for its control, so it is hardly the plant's own.
+    if len(model.linear_parts) > 1 and len(target.modes[0].K):
+        warn(
+            "these plants switch with the controller's mode, on the surface of the given design, "
+            f"and any proof holds only for that. If the plant switches by itself, {OWN_RULE}"
+        )
     if _loses_outputs(target, design.system):
         warn(
             "the plant takes on the system's states, but not its outputs "

@@ -9,7 +9,11 @@ from psas_control.evaluation.sensitivity import LOST, change_over
 from psas_control.synthesis import warnings
 from psas_control.synthesis.fixed_gains import fixed_gains
 from psas_control.synthesis.nonlinear.corrected_gains import corrected_loop
-from psas_control.synthesis.observer.preference import with_best_observer, without_chatter
+from psas_control.synthesis.observer.preference import (
+    more_sensors,
+    with_best_observer,
+    without_chatter,
+)
 from psas_control.synthesis.regulators.selection import regulated_loop
 from psas_control.synthesis.task import Task
 
@@ -55,7 +59,7 @@ def _check(loop: Loop) -> None:
 def _check_observed(loop: Loop) -> None:
     """Refuse an observer that stops the oscillation, and warn of any lesser loss."""
     if loop.outcome.cycle is None:
-        remedy = "measure more outputs, or sample faster"
+        remedy = f"{more_sensors(loop)}, or sample faster"
         raise InfeasibleError(f"with an observer, {loop.outcome}", remedy)
     if loop.lacks_plant:
         warn(
@@ -65,8 +69,8 @@ def _check_observed(loop: Loop) -> None:
     if loop.misses:
         remedy = "synthesize with regulate=True" if loop.goal.is_approximate else "sample faster"
         warn(f"with this observer {loop.misses}; {remedy}, or try another")
-    warnings.warn_if_fragile(loop, "measure more outputs, or synthesize with regulate=True")
+    warnings.warn_if_fragile(loop, f"{more_sensors(loop)}, or synthesize with regulate=True")
     if not loop.specification.regulate:
         for name, plant in loop.goal.uncertain_plants(loop.goal.plant).items():
             if change_over(loop, [plant]) == LOST:
-                warn(f"with this observer the cycle is lost {name}; measure more outputs")
+                warn(f"with this observer the cycle is lost {name}; {more_sensors(loop)}")

@@ -25,6 +25,11 @@ from psas_control.synthesis.nonlinear.describing import (
     linear_model,
 )
 
+OWN_RULE = (
+    "give it its own rule, as switching_system([(plant0, 0), (plant1, 0)], (normal, offset)), "
+    "and design for that by synthesize with regulate=True"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Task(Goal):
@@ -105,7 +110,7 @@ def as_designable(plant: Any, may_generate: bool = False) -> AnyPlant:
     if isinstance(plant, list | tuple):
         raise TypeError(
             "plant must be one StateSpace or TransferFunction, received a sequence; build one "
-            "from matrices with ct.ss(A, B, C, D), or for one plant per mode use realize"
+            f"from matrices with ct.ss(A, B, C, D). If the plant switches by itself, {OWN_RULE}"
         )
     model = as_any_plant(plant)
     if model.nstates < 2 and not may_generate:

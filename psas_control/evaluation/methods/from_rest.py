@@ -53,8 +53,8 @@ def settled(controller: Controller, scenario: Scenario) -> Outcome:
             break
         before = ranges
     if scenario.specification.regulate:
-        return _against_setpoints(window, scenario)
-    return measured(window, scenario.specification)
+        return _against_setpoints(window, controller, scenario)
+    return measured(window, controller, scenario.specification)
 
 
 @_reporting_failures
@@ -62,7 +62,7 @@ def held(controller: Controller, scenario: Scenario) -> Outcome:
     """Return a regulator's outcome once two windows in a row hold, or else in the last window."""
     has_held = False
     for window in _windows(controller, scenario):
-        outcome = _against_setpoints(window, scenario)
+        outcome = _against_setpoints(window, controller, scenario)
         if has_held and outcome:
             break
         has_held = bool(outcome)
@@ -87,7 +87,7 @@ def held_for_long(controller: Controller, scenario: Scenario) -> Outcome:
     C, _, _ = sensors_of(controller, scenario.plant)
     scenario = replace(scenario, quantization=resolution * np.abs(C @ swings[: C.shape[1]]))
     (window,) = _windows(controller, scenario, policy.MARGIN_WINDOWS)
-    return _against_setpoints(window, scenario, is_trial=False)
+    return _against_setpoints(window, controller, scenario, is_trial=False)
 
 
 @_reporting_failures
@@ -99,7 +99,7 @@ def under_noise(controller: Controller, scenario: Scenario) -> Outcome:
     first = 2 * policy.NOISY_PERIODS // 3 * samples
     times = dt * np.append(0, np.arange(first, policy.NOISY_PERIODS * samples, 1 + samples // FINE))
     run = replace(scenario, dt=dt).run(controller, times)
-    outcome = measured(run, specification)
+    outcome = measured(run, controller, specification)
     if not outcome:
         return outcome
 
@@ -147,11 +147,11 @@ def _windows(
 
 
 def _against_setpoints(
-    window: SwitchingResponse, scenario: Scenario, is_trial: bool = True
+    window: SwitchingResponse, controller: Controller, scenario: Scenario, is_trial: bool = True
 ) -> Outcome:
     """Return a window's outcome, which passes if each of its cycles is at the setpoints."""
     specification = scenario.specification
-    outcome = measured(window, specification)
+    outcome = measured(window, controller, specification)
     ranges = cycle_ranges(window, specification.output)
     if not (outcome and len(ranges)):
         return Outcome(Status.STOPS)

@@ -14,7 +14,9 @@ from psas_control.simulation.response import SwitchingResponse
 FINE = 2000  # With more samples than this in a period, fewer and shorter runs will do.
 
 
-def measured(run: SwitchingResponse, specification: Specification) -> Outcome:
+def measured(
+    run: SwitchingResponse, controller: Controller, specification: Specification
+) -> Outcome:
     """Return a run's oscillation, with metrics over its whole periods and no multipliers."""
     is_late = run.switch_times >= run.t[1]
     entries = np.flatnonzero(run.switch_modes[is_late] == 0)
@@ -24,22 +26,55 @@ def measured(run: SwitchingResponse, specification: Specification) -> Outcome:
     span = switch_times[-1] - switch_times[0]
     period = float(span / (len(entries) - 1))
     duty = float(np.diff(switch_times)[::2].sum() / span)
-
     half_step = (run.t[2] - run.t[1]) / 2
+    has_generator = getattr(controller, "rhythm", None) == "controller"
+    if has_generator:
+        # A generator's phase advances evenly. Its modes tell the time only to within a sample.
+        duty = 0.5
+        if abs(period - specification.period) * (len(entries) - 1) < 3 * half_step:
+            period = specification.period
+
     inside = (run.t > switch_times[0] - half_step) & (run.t < switch_times[-1] - half_step)
     outputs = run.y[specification.outputs][:, inside]
     phases = run.t[inside] / period
     steady = Steady(outputs, phases, np.full(len(phases), 1 / len(phases)))
     input_ranges = ranges_of(run.controls[:, inside])
-    metrics = steady.metrics(period, duty, ranges_of(outputs), input_ranges, specification)
+    output_ranges = ranges_of(outputs)
+    all_ranges = ranges_of(run.y[:, 1:])
+    if has_generator and specification.waveform is None:
+        output_ranges = _sine_ranges(
+            run.y[specification.outputs, 1:], 4 * np.pi * half_step / period
+        )
+        all_ranges[specification.outputs] = output_ranges
+    metrics = steady.metrics(period, duty, output_ranges, input_ranges, specification)
 
     cycle = SampledCycle(
         period,
         multipliers=frozen(np.array([np.nan])),
-        output_range=frozen(ranges_of(run.y[:, 1:])),
+        output_range=frozen(all_ranges),
         control_range=frozen(ranges_of(run.controls[:, 1:])),
     )
     return Outcome(Status.PASSES, cycle, sampled=metrics, state=run.x[:, -1], mode=end_mode(run))
+
+
+def _sine_ranges(samples: Array, angle: float) -> Array:
+    """Return the range of each row of near sines, whose peaks may lie between the samples.
+
+    The samples are `angle` apart. Each peak is that of the sine through three of them.
+    """
+    peaks = []
+    for signals in (-samples, samples):
+        top = signals[:, 1:-1].argmax(axis=1)[:, None] + np.arange(3)
+        before, middle, after = np.take_along_axis(signals, top, axis=1).T
+        cosine = (2 * middle - before - after) / (2 - 2 * np.cos(angle))
+        sine = (before - after) / (2 * np.sin(angle))
+        # A peak lies within half a sample, which bounds what noise or a trend can add.
+        rise = np.minimum(
+            np.hypot(cosine, sine) - cosine,
+            np.ptp(signals, axis=1) / 2 * (1 / np.cos(angle / 2) - 1),
+        )
+        peaks.append(middle + rise)
+    return np.transpose(peaks) * [-1, 1]
 
 
 def end_mode(run: SwitchingResponse) -> int:

@@ -109,7 +109,7 @@ def from_near(
 
 def _run(controller: Controller, scenario: Scenario, times: Array, start: Array) -> Outcome:
     try:
-        return measured(scenario.run(controller, times, start), scenario.specification)
+        return measured(scenario.run(controller, times, start), controller, scenario.specification)
     except SimulationError:
         return Outcome(Status.UNSTABLE_SAMPLED)
 

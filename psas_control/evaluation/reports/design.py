@@ -13,6 +13,7 @@ from psas_control.base.arrays import Array
 from psas_control.base.checks import check_type
 from psas_control.base.errors import NoLimitCycleError
 from psas_control.base.report import Report, Section, draw
+from psas_control.base.stand_in import LeftOut, MayStandIn
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.evaluation.loop import Loop
 from psas_control.evaluation.margin import gain_margin
@@ -21,7 +22,7 @@ from psas_control.evaluation.sensitivity import Change, change_with_gain
 from psas_control.evaluation.specification import UNSPECIFIED, Specification
 from psas_control.model.systems.piecewise import has_dynamics_of
 from psas_control.model.systems.system import SwitchingSystem
-from psas_control.proof.certificate import Certificate, MayStandIn
+from psas_control.proof.certificate import Certificate, without_sampling
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +92,8 @@ class Design(Report, MayStandIn):
     @property
     def certificate(self) -> Certificate:
         """What is proved of `system`: the nominal plant, without saturation or sampling."""
+        if self._loop.left_out == [LeftOut.SAMPLING]:
+            return without_sampling(self._loop.certificate)
         return self._loop.certificate
 
     @cached_property
@@ -181,8 +184,8 @@ class Design(Report, MayStandIn):
         """Draw a one-page summary; see `design_plot`."""
         return draw("design_plot", self, **kwargs)
 
-    def _stands_in(self) -> bool:
-        return self._loop.system_stands_in
+    def _left_out(self) -> list[LeftOut]:
+        return self._loop.left_out
 
     def _describe(self) -> tuple[str, list[Section]]:
         return describe_design(self, self._loop, self.controller._describe()[1])

@@ -128,6 +128,8 @@ def _sampled_scenario(loop: Loop) -> Scenario:
             "a digital loop with a plant for each mode takes no delay; read design.gain_margin, or "
             "give design.system for the margins without sampling"
         )
+    if loop.goal.is_approximate:
+        warn("these margins are the linear model's; try the nonlinear plant with robustness")
     scenario = loop.scenario_on(loop.goal.model)
     outcome = evaluate(loop.controller, scenario, Criterion.OSCILLATES)
     if not outcome:

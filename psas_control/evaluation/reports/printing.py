@@ -136,6 +136,8 @@ def _notes(loop: Loop) -> list[str]:
             )
     if loop.why and asked.regulate:
         notes.append(f"The rhythm is in the {loop.controller.rhythm}: {loop.why}.")
+    if len(loop.goal.model.linear_parts) > 1:
+        notes.append("The plant switches with the controller's mode, and has no rule of its own.")
     labels = list(loop.goal.model.state_labels)
     if labels == [f"x[{index}]" for index in range(len(labels))]:
         return [*notes, "x is the plant's state; for a transfer function, that of ct.ss(plant)."]

@@ -8,6 +8,7 @@ import numpy as np
 from psas_control.base.arrays import Array
 from psas_control.base.checks import Labels
 from psas_control.base.report import Section
+from psas_control.base.stand_in import warn_if_standing_in
 from psas_control.engine.layout import Layout, Part
 from psas_control.model.systems.mode import Mode, as_mode
 from psas_control.model.systems.partition import Partition, Partitioned, as_partition
@@ -185,4 +186,5 @@ def as_system(sys: Any, name: str = "sys") -> Any:
             f"{name} must be a SwitchingSystem, received {type(sys).__name__}; "
             "build one with switching_system, closed_loop or synthesize"
         )
+    warn_if_standing_in(sys)
     return system

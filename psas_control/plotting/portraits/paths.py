@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psas_control.base.arrays import Array
+from psas_control.base.stand_in import cycle_in
 from psas_control.cycles.cycle import LimitCycle, largest_multiplier, orbit_of
 from psas_control.cycles.search.fate import long_time
 from psas_control.cycles.search.find import find_limit_cycles
@@ -38,7 +39,7 @@ def as_subject(subject: Any) -> Subject:
     if isinstance(subject, SwitchingSystem | HybridSystem):
         return Subject(subject, find_limit_cycles(subject))
     given = subject if isinstance(subject, list | tuple) else [subject]
-    cycles: list[Any] = [getattr(each, "cycle", each) for each in given]
+    cycles: list[Any] = list(map(cycle_in, given))
     if not cycles:
         raise ValueError("the list of cycles is empty; give the system instead")
     if not all(isinstance(cycle, LimitCycle) for cycle in cycles):

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_positive
+from psas_control.base.stand_in import cycle_in
 from psas_control.cycles.cycle import LimitCycle
 from psas_control.cycles.search.find import find_limit_cycle
 from psas_control.model.systems.system import SwitchingSystem
@@ -56,7 +57,7 @@ def amplitude_plot(
     -------
     control.ControlPlot
     """
-    cycle = getattr(sys, "cycle", sys)
+    cycle = cycle_in(sys)
     if not isinstance(cycle, LimitCycle):
         cycle = find_limit_cycle(sys, initial_state)
     if duration is None:

@@ -16,12 +16,12 @@ from psas_control.base.report import show
 from psas_control.controllers.controller import (
     Controller,
     SwitchingController,
-    as_controller,
+    as_digital,
     law_of,
     measured_outputs,
     sampled_state_labels,
 )
-from psas_control.controllers.discrete import as_sample_time, as_setpoints, check_has_setpoints
+from psas_control.controllers.discrete import as_setpoints, check_has_setpoints
 from psas_control.controllers.parts.law import Law, Memory
 from psas_control.controllers.parts.part import NO_MODE
 from psas_control.controllers.parts.schedule import Setpoints
@@ -135,8 +135,7 @@ def sampled_response(
     >>> print(f"{run.y[0, run.time > 25].max():.2f}")
     0.50
     """
-    controller = as_controller(controller)
-    dt = as_sample_time(dt)
+    controller, dt = as_digital(controller, dt)
     delay = as_positive(delay, "delay", or_zero=True)
     plants = _as_plants(plant, controller, delay)
     law = law_of(controller, dt, input_limit)

@@ -40,6 +40,16 @@ def no_observer(*_: Any) -> InfeasibleError:
     )
 
 
+def more_sensors(loop: Loop) -> str:
+    """Return the advice on sensors for a loop whose observer falls short, given what it has."""
+    observer: Any = estimator_of(loop.controller)
+    if not set(loop.specification.outputs) <= set(observer.measured):
+        return "measure the output that is to oscillate"
+    if len(observer.measured) < observer.model.noutputs:
+        return "measure more outputs"
+    return "add a sensor to the plant as a further output"
+
+
 def with_best_observer(loop: Loop, observers: Iterable[Estimator] | None) -> Loop:
     """Return the loop under the observer with most margin; of equals, one that keeps the proof."""
     if observers is None:

@@ -16,11 +16,16 @@ from psas_control.controllers.regulated import RegulatedController, regulation_o
 from psas_control.evaluation.loop import Loop
 from psas_control.evaluation.metrics import sine_input
 from psas_control.policy import Weight
-from psas_control.synthesis.observer.preference import no_observer
+from psas_control.synthesis.observer.preference import more_sensors, no_observer
 from psas_control.synthesis.regulators.family import trimmed
 from psas_control.synthesis.regulators.proposal import Proposal
 from psas_control.synthesis.regulators.tracker import trackers
-from psas_control.synthesis.regulators.trials import Regulator, is_blind, not_computable
+from psas_control.synthesis.regulators.trials import (
+    MORE_DAMPING,
+    Regulator,
+    is_blind,
+    not_computable,
+)
 from psas_control.synthesis.select import Fault, Selection, Verdict, select
 from psas_control.synthesis.task import Task
 
@@ -126,7 +131,7 @@ def _tried(task: Task, proposals: Iterable[Proposal], *, must_pass_all: bool = F
             for observer in task.observers or STATE_FEEDBACK:
                 bar.update()
                 yield Regulator(task, proposal, observer)
-        raise not_computable()  # This names the cause only if no candidate could be judged.
+        raise not_computable(task)  # This names the cause only if no candidate could be judged.
 
     with progress_bar(None, "regulator") as bar:
         tolerated = Weight.SPARE if must_pass_all else Weight.REQUIRED
@@ -147,6 +152,8 @@ def _refusal(regulator: Regulator, fault: Fault) -> InfeasibleError:
         remedy = "the plant has a zero at this frequency, so change the period"
     elif np.isfinite(fault.size):
         remedy = "raise max_input, or lower the amplitude"
+    elif regulator.task.poles is not None:
+        remedy = f"{MORE_DAMPING}; or {remedy}"
     elif RegulatedController(model, regulator.proposal.sketch).rhythm == "plant":
         if model.D[specification.output].any():
             remedy = (
@@ -174,17 +181,19 @@ def _finished(verdict: Verdict, why: str) -> Loop:
     if verdict.cost >= Weight.PROMISED:
         remedy = "try the other rhythm"
         if regulator.observer:
-            remedy = "measure more outputs, or regulate one that is measured"
+            remedy = f"{more_sensors(loop)}, sample faster, or reduce the uncertainty"
         elif specification.waveform is not None or specification.others:
             remedy = "sample faster, or change the period"
         if failed:
             remedy += f", or keep the period within {show(loop.controller.period_range)}"
         warn(f"the regulator does not hold {verdict.worst}; {remedy}")
     if is_blind(loop):
-        warn(
-            "the output has feedthrough, in which the states show no error of gain and no load, so "
-            "these move it; measure the output itself, by output_feedback"
-        )
+        cause = "the uncertain plants give their output from the states in different ways"
+        if loop.goal.model.D[specification.outputs].any():
+            cause = (
+                "the output has feedthrough, in which the states show no error of gain and no load"
+            )
+        warn(f"{cause}, so these move it; measure the output itself, by output_feedback")
     return loop
 
 

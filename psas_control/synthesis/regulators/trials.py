@@ -43,6 +43,7 @@ class Trial(NamedTuple):
 
 
 OWN = "on the plant itself"
+MORE_DAMPING = "give poles with more damping, or leave poles out"
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +61,12 @@ class Regulator:
     def loop(self) -> Loop:
         try:
             regulation = self.proposal.complete()
-        except (ValueError, InfeasibleError, NoLimitCycleError):  # At some period of its range.
-            raise not_computable() from None
+        except NoLimitCycleError as failure:
+            raise InfeasibleError(
+                f"no regulator was found that holds: before its trims act, {failure}", MORE_DAMPING
+            ) from None
+        except (ValueError, InfeasibleError):  # At some period of its range.
+            raise not_computable(self.task) from None
         task = self.task.with_default_offsets(self.proposal.sketch.has_offsets)
         return task.loop(RegulatedController(task.model, regulation, self.observer))
 
@@ -167,7 +172,7 @@ class Regulator:
             if evaluate(self.loop.controller, coarse, Criterion.STABLE):
                 dt = max(dt, coarse.step)
         elif is_blind(self.loop):
-            plant = _with_feedthrough_of(self.task.model, plant)
+            plant = _with_outputs_of(self.task.model, plant)
         return replace(self.loop.goal.scenario_on(plant), dt=dt)
 
     @cached_property
@@ -188,17 +193,25 @@ def _faults(controller: RegulatedController, trial: Trial) -> Iterator[Fault]:
             return
 
 
-def not_computable() -> InfeasibleError:
+def not_computable(task: Task) -> InfeasibleError:
+    if task.poles is not None:
+        return InfeasibleError("with these poles the gains are lost in rounding", MORE_DAMPING)
     return InfeasibleError("no regulator can be computed in floating point", "reduce the model")
 
 
 def is_blind(loop: Loop) -> bool:
-    """Return whether part of the output comes straight from an input that the loop cannot see."""
-    has_feedthrough = loop.goal.model.D[loop.specification.outputs].any()
-    return estimator_of(loop.controller) is None and bool(has_feedthrough)
+    """Return whether the output can be off with no sign of that in the states that are measured.
+
+    That is so with feedthrough, and where the uncertain plants read their output differently.
+    """
+    model = loop.goal.model
+    rows = loop.specification.outputs
+    variants = [part for variant in loop.goal.variants for part in variant.linear_parts]
+    differs = any((each.C != model.C)[rows].any() or each.D[rows].any() for each in variants)
+    return estimator_of(loop.controller) is None and bool(differs or model.D[rows].any())
 
 
-def _with_feedthrough_of(model: Plant, plant: Plant) -> Plant:
-    """Return the plant with the output that a blind controller computes from the model."""
-    plant = replace(plant, D=model.D)
+def _with_outputs_of(model: Plant, plant: Plant) -> Plant:
+    """Return the plant with the outputs that a blind controller computes from the model."""
+    plant = replace(plant, C=model.C, D=model.D)
     return replace(plant, point=plant.rest._replace(y=plant.rest.y - plant.level + model.level))

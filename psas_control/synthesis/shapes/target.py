@@ -9,6 +9,7 @@ from psas_control.base.arrays import Array
 from psas_control.base.checks import as_array
 from psas_control.base.errors import warn
 from psas_control.base.report import show
+from psas_control.base.stand_in import cycle_in
 from psas_control.cycles.cycle import LimitCycle
 
 POINTS = 1024
@@ -21,7 +22,7 @@ GAP = 0.02  # As a share of the peak-to-peak.
 
 def own_period(waveform: Any) -> float | None:
     """Return the period of a waveform that is or has a limit cycle, and None for any other."""
-    cycle = _cycle_in(waveform)
+    cycle = _cycle_of(waveform)
     return None if cycle is None else cycle.period
 
 
@@ -30,7 +31,7 @@ def as_samples(waveform: Any, noutputs: int, may_jump: bool = False) -> Array:
 
     With `may_jump`, a waveform whose end misses its start gets a warning instead of an error.
     """
-    cycle = _cycle_in(waveform)
+    cycle = _cycle_of(waveform)
     if cycle is not None:
         if cycle.system.noutputs > noutputs:
             warn(
@@ -52,9 +53,9 @@ def as_samples(waveform: Any, noutputs: int, may_jump: bool = False) -> Array:
     return CubicSpline(knots, np.hstack([samples, samples[:, :1]]), 1, "periodic")(PHASES)
 
 
-def _cycle_in(waveform: Any) -> LimitCycle | None:
+def _cycle_of(waveform: Any) -> LimitCycle | None:
     """Return the waveform if it is a limit cycle, or its `cycle` if it has one, or else None."""
-    cycle = getattr(waveform, "cycle", waveform)
+    cycle = cycle_in(waveform)
     return cycle if isinstance(cycle, LimitCycle) else None
 
 

@@ -1,0 +1,44 @@
+"""Results whose ``.system`` only stands in for the loop that runs, and the warning about that."""
+
+import enum
+from typing import Any
+
+from psas_control.base.errors import warn
+
+
+class LeftOut(enum.Enum):
+    """A part of a design's loop that a continuous piecewise affine system cannot hold."""
+
+    SAMPLING = "sampling"
+    TRIMS = "trims"
+    NONLINEAR_PLANT = "nonlinear plant"
+
+
+class MayStandIn:
+    """Mixin for a result whose ``.system`` and ``.cycle`` may leave out parts of its loop."""
+
+    def _left_out(self) -> list[LeftOut]:
+        raise NotImplementedError
+
+
+def left_out_of(result: object) -> list[LeftOut]:
+    """Return what ``result.system`` leaves out of the loop that the result describes."""
+    return result._left_out() if isinstance(result, MayStandIn) else []
+
+
+def warn_if_standing_in(result: object) -> None:
+    """Warn if a call is about to use a result's ``.system`` in place of the loop that runs."""
+    if parts := left_out_of(result):
+        warn(
+            "this call works on design.system, which leaves out the design's "
+            f"{' and '.join(part.value for part in parts)}, so its result may not hold for the "
+            "loop that runs; check that loop with sampled_response or robustness. To accept the "
+            "difference, give design.system or design.cycle here"
+        )
+
+
+def cycle_in(result: Any) -> Any:
+    """Return the cycle that `result` carries as ``.cycle``, or else `result` itself."""
+    cycle = getattr(result, "cycle", result)
+    warn_if_standing_in(result)
+    return cycle
