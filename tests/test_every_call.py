@@ -130,11 +130,12 @@ def test_a_call_on_a_whole_loop_works_or_names_a_remedy(kind, name):
         assert kind != "fixed" and "; " in str(refusal)
 
 
-@pytest.mark.parametrize("name", psas.__all__)
+FUNCTIONS = {name for name in psas.__all__ if inspect.isfunction(getattr(psas, name))}
+
+
+@pytest.mark.parametrize("name", sorted(FUNCTIONS - ON_THE_SYSTEM.keys() - OTHER_TAKERS))
 def test_no_other_call_takes_a_design(name):
     call = getattr(psas, name)
-    if not inspect.isfunction(call) or name in ON_THE_SYSTEM.keys() | OTHER_TAKERS:
-        return
     needed = [p for p in inspect.signature(call).parameters.values() if p.default is p.empty]
     others = {p.name: 1 for p in needed[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
     with pytest.raises((TypeError, ValueError)):

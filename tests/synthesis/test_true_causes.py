@@ -81,6 +81,7 @@ def test_plants_by_mode_are_not_taken_for_a_plant_with_its_own_rule():
     assert "switches with the controller's mode" in str(design)
 
 
+@pytest.mark.slow
 def test_a_plant_with_its_own_rule_holds_when_designed_as_advised():
     plants = [(spring(), 0), (machines.mass_spring(stiffness=8), 0)]
     plant = psas.switching_system(plants, ([1, 0], 0))
