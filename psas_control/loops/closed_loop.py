@@ -28,7 +28,7 @@ def closed_loop(
     *,
     name: str | None = None,
 ) -> SwitchingSystem:
-    """Connect a plant and its controller.
+    """Return the closed-loop system made of a plant and its controller.
 
     Parameters
     ----------
@@ -36,14 +36,14 @@ def closed_loop(
         A transfer function stands for the realization ``ct.ss(plant)``.
     controller : SwitchingController or ObserverController
         Or a `Design` that has one. An observer keeps its own model, so the plant may differ from
-        that, also in order.
+        that model, even in its number of states.
     name : str, optional
 
     Returns
     -------
     SwitchingSystem
-        With the plant's states, outputs and labels; an observer's estimate follows the states.
-        Its inputs add to the control, unknown to an observer.
+        With the plant's states, outputs and labels; an observer's estimate comes after the plant's
+        states. The loop's inputs add to the control, and an observer is not told of them.
     """
     warn_if_standing_in(controller)
     controller = as_controller(controller)
@@ -60,7 +60,10 @@ def closed_loop(
 
 
 def with_gain(loop: SwitchingSystem, gain: float) -> SwitchingSystem:
-    """Return the dynamics of a closed loop whose whole control is multiplied by `gain`."""
+    """Return the dynamics of a closed loop after multiplying its control u by `gain`.
+
+    Both terms of ``u = K x + d`` are multiplied.
+    """
     modes = []
     for mode in loop.modes:
         # A mode already holds its control once, so only the difference is fed back.
@@ -70,10 +73,11 @@ def with_gain(loop: SwitchingSystem, gain: float) -> SwitchingSystem:
 
 
 def loop_start(initial_state: ArrayLike, nstates: int, own: Array, nestimates: int) -> Array:
-    """Return a closed loop's whole initial state, from the part of it that the user gave.
+    """Return a closed loop's whole initial state, from the part that the user gave.
 
-    `initial_state` is the plant's state, alone or followed by an estimate or by all of the
-    controller's states. What is left out is taken from `own`, the controller's start.
+    `initial_state` starts with the plant's `nstates` states. It may go on with an observer's
+    `nestimates` estimates, or with all of the controller's states. Controller states that are left
+    out are taken from `own`, the controller's default initial state.
     """
     initial_state = joined_by_subsystem(initial_state, "initial_state", nstates + nestimates)
     given = as_vector(initial_state, "initial_state")
@@ -83,7 +87,11 @@ def loop_start(initial_state: ArrayLike, nstates: int, own: Array, nestimates: i
 
 
 def _closed_mode(plant: Plant, controller: Controller, mode: int) -> Mode:
-    """Return one mode of the loop under ``u = K x + d + v``. The controller does not see v."""
+    """Return the closed loop's dynamics in the mode numbered `mode`.
+
+    The plant receives the control ``K x + d`` plus the loop's external input. The controller is not
+    told of that external input.
+    """
     dynamics, first = dynamics_of(controller)
     C, D, level = sensors_of(controller, plant)
     _, _, on_states, on_measurements = dynamics.under(controller.K[mode], first)

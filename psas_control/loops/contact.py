@@ -25,7 +25,10 @@ def friction_feedback(
     input: int | str = 0,
     output: int | str = 0,
 ) -> HybridSystem:
-    """Add dry friction to a plant: a force against its sliding, and a greater one that holds it.
+    """Return the hybrid system of a plant with dry friction at one contact.
+
+    While the contact slips, kinetic friction opposes the motion. While it sticks, static friction
+    holds it.
 
     Parameters
     ----------
@@ -35,9 +38,9 @@ def friction_feedback(
     static : float, optional
         The force that it takes to break loose; by default the same.
     speed : float, optional
-        That of the surface, such as a belt.
+        The speed of the surface that the plant rubs on, such as a belt.
     input, output : int or str, optional
-        The force at the contact, and the velocity there.
+        Which input is the force at the contact, and which output is the velocity there.
 
     Returns
     -------
@@ -99,10 +102,10 @@ def friction_feedback(
 
 
 def backlash_loop(error: ErrorSignal, width: float) -> HybridSystem:
-    """Return the loop in which a backlash of this width acts on the error.
+    """Return the feedback loop in which the error drives the plant through a backlash.
 
-    The last state is the backlash's output. It is constant in mode 0, rises in mode 1 and falls in
-    mode 2.
+    `width` is the backlash's total play. The loop's last state is the backlash's output, which is
+    constant in mode 0, rises in mode 1 and falls in mode 2.
     """
     if error.is_input:
         raise ValueError("a backlash takes only a constant reference; give it as a number")

@@ -42,7 +42,7 @@ class ErrorSignal(NamedTuple):
         return 0.0 - normal, 0.0 - offset
 
     def mode(self, slope: float, offset: float) -> Mode:
-        """Return the loop's mode under ``u = slope * e + offset``."""
+        """Return the closed-loop mode in which the control is ``slope * error + offset``."""
         A = self.plant.A
         B = self.plant.B
         C = self.plant.C
@@ -63,7 +63,12 @@ class ErrorSignal(NamedTuple):
         return HybridSystem(modes, Events(tuple(transitions), delay=delay), **labels)
 
     def steps(self, edges: list[float], hysteresis: float = 0) -> list[Transition]:
-        """Return the transitions between modes that are numbered in order of rising error."""
+        """Return the transitions that switch mode when the error crosses one of `edges`.
+
+        Edge k separates mode k, below it, from mode k + 1, above it. The error must pass an edge by
+        `hysteresis` to cause a switch. The list also has the transitions that pick the initial
+        mode.
+        """
         numbered = list(enumerate(edges))
         starts = [Transition(None, k + 1, guard=self.above(edge)) for k, edge in reversed(numbered)]
         ups = [Transition(k, k + 1, guard=self.above(edge + hysteresis)) for k, edge in numbered]

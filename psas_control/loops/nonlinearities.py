@@ -40,7 +40,7 @@ def relay_feedback(
         Mode 0, with ``u = -amplitude``, starts when y rises through ``+hysteresis``, and mode 1
         when it falls through ``-hysteresis``.
     delay : float, optional
-        A true dead time between the relay and the plant. No switch is on its way at the start.
+        A true dead time between the relay and the plant. At the start no switch is pending.
     reference : float or True, optional
         The error is ``reference - y``. True makes the reference the loop's second input.
 
@@ -57,9 +57,9 @@ def relay_feedback(
 
     Notes
     -----
-    At least five switches can be on their way through a dead time, and up to 48 if the plant rings
-    during it. A run that needs more stops with an error. A loop with a reference input records no
-    ``controls``.
+    The dead time has room for at least five pending switches, and for up to 48 if the plant rings
+    within that time. A run that needs more stops with an error. A loop with a reference input
+    records no ``controls``.
 
     References
     ----------
@@ -130,7 +130,10 @@ def dead_zone_feedback(
 
 
 def nonlinear_feedback(plant: PlantLike, nonlinearity: Any, *, reference: float | bool = 0) -> Any:
-    """Close the loop that ``ct.describing_function_response(plant, nonlinearity, ...)`` estimates.
+    """Return the loop of a plant in negative feedback with a python-control nonlinearity.
+
+    This is the exact loop whose limit cycles
+    ``ct.describing_function_response(plant, nonlinearity, ...)`` only estimates.
 
     Parameters
     ----------
@@ -164,7 +167,11 @@ def _three_pieces(
     slopes: Sequence[float],
     offsets: Sequence[float],
 ) -> SwitchingSystem | HybridSystem:
-    """Return the loop with ``u = slope * e + offset`` below, between and above two edges of e."""
+    """Return the feedback loop whose control is a three-piece affine function of the error.
+
+    The pieces apply below `lower`, between `lower` and `upper`, and above `upper`. In piece i the
+    control is ``slopes[i] * error + offsets[i]``.
+    """
     if error.is_input:
         return error.loop(list(map(error.mode, slopes, offsets)), error.steps([lower, upper]))
     normal, low = error.above(lower)
@@ -176,7 +183,7 @@ def _three_pieces(
 
 
 def _as_interval(value: ArrayLike, name: str) -> tuple[float, float]:
-    """Return (lower, upper) from such a pair, or from one number that is the half-width."""
+    """Return `value` as a checked interval (lower, upper). One number w gives (-w, w)."""
     if isinstance(value, ct.DescribingFunctionNonlinearity):
         raise TypeError(f"{name} must be a number; pass that object to nonlinear_feedback")
     ends = as_vector(value, name)

@@ -26,15 +26,16 @@ def pwm_feedback(
     reference: float | bool = 0,
     latch: bool = False,
 ) -> HybridSystem:
-    """Switch a plant on while ``gain * (reference - y)`` is above a sawtooth.
+    """Return the loop of a plant in feedback with a pulse-width modulator.
 
-    There is no diode, so a converter's current may reverse. For discontinuous conduction, give
-    `hybrid_system` a third mode.
+    The input is on while ``gain * (reference - y)`` is above a sawtooth. There is no diode, so a
+    converter's current may reverse. For discontinuous conduction, give `hybrid_system` a third
+    mode.
 
     Parameters
     ----------
     plant : StateSpace or TransferFunction, or a list of two state-space models
-        With one input, one output and no feedthrough. Two are for off and for on.
+        With one input, one output and no feedthrough. A list gives the off and the on model.
     levels : (off, on), optional
         The plant's input in mode 0 and in mode 1.
     period, omega, frequency : float
@@ -45,7 +46,7 @@ def pwm_feedback(
     reference : float or True, optional
         True makes the reference the loop's second input.
     latch : bool, optional
-        True switches on only at a tick, so that there is one pulse in a period at most.
+        True switches on only at the start of a period, so each period has at most one pulse.
 
     Returns
     -------

@@ -13,7 +13,11 @@ from psas_control.synthesis.select import Fault
 
 
 def meets_specification(loop: Loop, slack: float = 0.0) -> Iterator[Fault]:
-    """Yield the worst miss of the loop as it will run, or the loss of its oscillation."""
+    """Yield a fault if the loop does not oscillate, or misses its specification.
+
+    The loop is judged at the sample time at which it will run. Of several misses, only the worst is
+    reported.
+    """
     if loop.outcome.cycle is None:
         yield Fault(loop.outcome)
         return
@@ -29,7 +33,12 @@ def is_proved(loop: Loop) -> Iterator[Fault]:
 
 
 def bears_uncertainty(loop: Loop) -> Iterator[Fault]:
-    """Yield the first uncertain plant that loses the cycle, or else how far the cycle moves."""
+    """Yield a fault if the plant's uncertainty destroys or changes the loop's cycle.
+
+    If the cycle is lost on one of the uncertain plants, the fault names the first such plant and
+    rules the loop out. Otherwise the fault's weight is the largest relative change in period or
+    amplitude.
+    """
     most = 0.0
     for name, plant in loop.goal.uncertain_plants(loop.goal.plant).items():
         most = max(most, *change_over(loop, [plant]))
@@ -41,5 +50,8 @@ def bears_uncertainty(loop: Loop) -> Iterator[Fault]:
 
 
 def outcome_under_noise(loop: Loop, noise: Array) -> Outcome:
-    """Return the loop's outcome with noise of these standard deviations on its measurements."""
+    """Return the result of evaluating the loop with noise on its measurements.
+
+    `noise` holds the standard deviation for each measurement.
+    """
     return evaluate(loop.controller, replace(loop.goal.scenario_on(loop.goal.plant), noise=noise))

@@ -34,19 +34,22 @@ from psas_control.synthesis.task import Task
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """A closed loop, and the candidate whose gains it has."""
+    """A candidate controller, paired with the closed loop that it gives."""
 
     loop: Loop
     candidate: Candidate
 
     @cached_property
     def fragility(self) -> str:
-        """What a likely error of gain does to the loop, in words; empty unless it ruins it."""
+        """Return a phrase that says how a likely error in loop gain ruins the oscillation.
+
+        The phrase is empty if the oscillation survives that error well enough.
+        """
         return fragility(self.loop)
 
 
 def fixed_gains(task: Task) -> tuple[Gains, str]:
-    """Return checked gains for the task's model, and the name of the strategy that found them."""
+    """Return gains that meet the task on its linear model, and the search strategy's name."""
     gains, strategy = by_first_strategy(
         lambda search: checked_gains(task, search.by_preference()),
         task.model,
@@ -63,7 +66,11 @@ def fixed_gains(task: Task) -> tuple[Gains, str]:
 
 
 def checked_gains(task: Task, candidates: Iterable[Candidate]) -> Gains:
-    """Return the first candidate that passes with no rival cycle, or else the first that passes."""
+    """Return the first candidate that passes the checks, together with its closed loop.
+
+    The checks are the stability proof and the specification. A candidate is passed over if its loop
+    can also settle on a second, unwanted cycle, unless no better one turns up.
+    """
     dt = task.specification.dt
 
     def refusal(fault: Fault) -> InfeasibleError:
@@ -83,7 +90,10 @@ def checked_gains(task: Task, candidates: Iterable[Candidate]) -> Gains:
 
 
 def _closed(task: Task, candidate: Candidate) -> Gains:
-    """Return the candidate's loop, in the units in which the user receives the gains."""
+    """Return the candidate together with its closed loop, built in the user's units.
+
+    Raise IllConditionedError if a continuous-time loop does not follow the predicted cycle.
+    """
     task = task.with_default_offsets(candidate.reduction.equilibria.is_settable)
     loop = task.loop(candidate.controller(task.model), guess=candidate.cycle_guess())
     if task.specification.dt is not None:
@@ -101,7 +111,10 @@ def _of_loop(check: Check) -> Check:
 
 
 def _has_proof(gains: Gains) -> Iterator[Fault]:
-    """Yield a fault if a continuous loop lacks the structural proof that it was built for."""
+    """Yield a fault if a continuous-time loop is not proved globally stable.
+
+    Only the proof from the loop's structure counts, since the gains were designed for it.
+    """
     if gains.loop.specification.dt is None:
         proof: Any = gains.loop.structural_proof
         if not proof:
@@ -119,7 +132,10 @@ def _is_robust(gains: Gains) -> Iterator[Fault]:
 
 
 def _alternatives(task: Task, first: Gains) -> Iterator[Candidate]:
-    """Yield candidates with other poles that stay stable: first those that take little input."""
+    """Yield candidates with other poles than `first`, which tolerate an error in loop gain.
+
+    The candidates that need little input come before those that need much.
+    """
     if task.poles is not None and task.poles.rest is not None:
         return
     error = task.specification.uncertainty or policy.LIKELY_ERROR
@@ -135,7 +151,12 @@ def _alternatives(task: Task, first: Gains) -> Iterator[Candidate]:
 
 
 def _beside(task: Task, first: Gains, others: Iterable[Candidate]) -> Iterator[Gains]:
-    """Yield `first`, and then each other candidate that passes its checks and is as clean."""
+    """Yield `first`, and then the gains of each acceptable candidate in `others`.
+
+    A candidate is acceptable if it passes `checked_gains`, and its output is nearly a sine or no
+    more distorted than that of `first`. It may have a second, unwanted cycle only if `first` has
+    one too.
+    """
     most_distortion = max(policy.SINE_DISTORTION, first.loop.metrics.distortion)
 
     def build(candidate: Candidate) -> Gains:
@@ -156,7 +177,10 @@ def _beside(task: Task, first: Gains, others: Iterable[Candidate]) -> Iterator[G
 
 
 def _least_varying(task: Task, first: Gains) -> Gains:
-    """Return the gains whose cycle moves least over the uncertainty."""
+    """Return the gains whose cycle changes least across the task's uncertain plants.
+
+    The choice is between `first` and alternatives with other poles.
+    """
     selection = Selection()
 
     def is_worth_trying(candidate: Candidate) -> bool:
@@ -169,7 +193,10 @@ def _least_varying(task: Task, first: Gains) -> Gains:
 
 
 def too_uncertain(fault: Fault) -> InfeasibleError:
-    """Return the refusal for a fault from `bears_uncertainty`."""
+    """Return the error which says that no fixed gains tolerate the plant's uncertainty.
+
+    `fault` comes from the check `bears_uncertainty`, and names the plant that failed.
+    """
     return InfeasibleError(
         f"no fixed gains were found that bear the uncertainty: {fault.trial} {fault.cause}",
         "give regulate=True, or reduce the uncertainty",
@@ -177,7 +204,10 @@ def too_uncertain(fault: Fault) -> InfeasibleError:
 
 
 def _against_noise(task: Task, first: Gains) -> Gains:
-    """Return gains with hysteresis that work under the noise. Faster poles leave room for more."""
+    """Return gains with enough hysteresis to work under the specified measurement noise.
+
+    `first` is tried first. Then come gains with faster poles, which allow wider hysteresis.
+    """
     noise = np.array(task.specification.noise)
 
     def build(gains: Gains) -> Gains:

@@ -16,9 +16,11 @@ from psas_control.model.plant import Plant, fed_back
 
 @dataclass(frozen=True, eq=False)
 class Crossings:
-    """The two states at which a cycle crosses its surface: into mode 0, and into mode 1.
+    """The two states at which a cycle crosses its surface, used to design hysteresis.
 
-    Signals and bands are in units of the signal's swing: its speed at a crossing, over `omega`.
+    ``states[i]`` is where the cycle enters mode i. The switching signal is scaled so that its mean
+    speed at the crossings equals `omega`, as for a unit sine. Hysteresis widths are in that same
+    scale.
     """
 
     plant: Plant
@@ -33,19 +35,29 @@ class Crossings:
 
     @cached_property
     def _arrival(self) -> Array:
-        """Return the mean velocity towards mode 1 with which the cycle arrives, over `omega`."""
+        """Return the state's mean velocity just before the two switches, divided by `omega`.
+
+        The velocity before the switch into mode 0 is negated, so both point towards mode 1.
+        """
         into_0, into_1 = np.column_stack([self.states, np.ones(2)])
         return (self._fields[0] @ into_1 - self._fields[1] @ into_0) / (2 * self.omega)
 
     @cached_property
     def _normal(self) -> Array:
-        """Return the surface's normal, scaled so that the switching signal has a swing of 1."""
+        """Return the surface's normal, scaled so that the switching signal is like a unit sine.
+
+        That is, the signal's mean speed at the two crossings equals `omega`.
+        """
         normal, _ = surface_of(self.controller)
         return normal / (normal @ self._arrival)
 
     @cached_property
     def _tilt(self) -> Array:
-        """Return what a unit of band adds to the normal, within the plane that the proof needs."""
+        """Return the change in the surface's normal per unit of hysteresis half-width.
+
+        Tilting the normal in this way keeps the switches at the same two states. The normal stays
+        within the plane that the stability proof requires.
+        """
         shifted = self.omega * np.eye(self.plant.nstates) - self._fields[0, :, :-1]
         units = balancing(np.abs(shifted))
         other = np.linalg.solve(rescaled(shifted, units).T, self._normal * units) / units
@@ -54,20 +66,29 @@ class Crossings:
 
     @property
     def clearance(self) -> float:
-        """Return how far the nearer of the modes' equilibria lies beyond the surface, or 0."""
+        """Return the smaller of the distances from the two modes' equilibria to the surface.
+
+        Distances are values of the scaled switching signal. Each equilibrium should lie on the
+        other mode's side of the surface; if one does not, the result is 0.
+        """
         equilibria = np.linalg.solve(self._fields[..., :-1], -self._fields[..., -1:])[..., 0]
         first, second = (equilibria - self.states.mean(axis=0)) @ self._normal
         return max(min(first, -second), 0.0)
 
     def tilted(self, band: float) -> tuple[Array, float]:
-        """Return the surface whose two thresholds, `band` either side, pass through the states."""
+        """Return the surface, (normal, offset), to use with hysteresis of half-width `band`.
+
+        The surface is tilted so that the cycle still switches at the same two states.
+        """
         normal = self._normal + band * self._tilt
         return normal, float(normal @ self.states.mean(axis=0))
 
     def band_for(self, noise: Array) -> float:
-        """Return the band that stops chatter, for a state noise of `noise` times unit sources.
+        """Return the half-width of hysteresis that stops noise from causing chatter.
 
-        The band tilts the surface, which changes the noise on its signal, so this iterates.
+        The noise on the state is the matrix `noise` multiplied by a vector of independent sources
+        of unit variance. Hysteresis tilts the surface, which changes the noise on the switching
+        signal, so the width is found by iteration.
         """
         band = 0.0
         for _ in range(4):
@@ -76,7 +97,11 @@ class Crossings:
 
 
 def with_hysteresis(loop: Loop, noise: Array) -> SwitchingController:
-    """Return a loop's state feedback with hysteresis against this noise on the state."""
+    """Return the loop's state feedback, with enough hysteresis added to stop chatter.
+
+    The noise on the state is the matrix `noise` multiplied by a vector of independent sources of
+    unit variance. The surface is tilted so that the cycle stays the same.
+    """
     gains = getattr(loop.controller, "state_feedback", loop.controller)
     plant = loop.goal.model.linear_parts[0]
     cycle = loop.cycle

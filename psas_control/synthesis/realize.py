@@ -29,11 +29,11 @@ MATCHED = 1e-10  # The residual, relative to the terms of its equation, that rou
 
 
 def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:
-    """Find the gains with which a plant's closed loop is a given switching system.
+    """Find the gains that make a plant's closed loop equal to a given switching system.
 
-    Solves ``A[i] = plant.A + plant.B @ K[i]`` and ``b[i] = plant.B @ d[i]`` exactly, for
-    ``u = K x + d`` (the opposite sign to ``ct.place``). Where the inputs are redundant, the
-    gains are the smallest that do.
+    Solves ``A[i] = plant.A + plant.B @ K[i]`` and ``b[i] = plant.B @ d[i]`` exactly for each mode
+    i, with ``u = K x + d`` (the opposite sign to ``ct.place``). If the inputs are redundant, the
+    smallest such gains are taken.
 
     Parameters
     ----------
@@ -160,10 +160,10 @@ def _hangs_on_exact_gain(loop: Loop) -> bool:
 
 
 def _gains(mode: Mode, plant: Plant, index: int, remedy: str) -> Array:
-    """Return the ``[K, d]`` that turns the plant into `mode`, or raise `InfeasibleError`.
+    """Return the gains ``[K, d]`` under which the plant's closed loop equals `mode`.
 
-    The equations are solved and judged in units that weigh the states alike. `index` is the
-    mode's number, for the error message.
+    Raise InfeasibleError if there are none; its message names the mode by `index`, and ends with
+    `remedy`. The equations are solved and checked with the states scaled to similar sizes.
     """
     difference = np.column_stack([mode.A - plant.A, mode.b])
     sizes = np.column_stack([np.abs(mode.A) + np.abs(plant.A), np.abs(mode.b)])

@@ -48,7 +48,11 @@ def _design_for(task: Task) -> Design:
 
 
 def _check(loop: Loop) -> None:
-    """Measure the loop as it will run, which its trials may only have stood in for."""
+    """Raise InfeasibleError unless the finished loop meets its specification.
+
+    The loop is measured as it will really run, since earlier tests may have used a coarser sample
+    time. Also warn of overshoot between samples, and of sensitivity to gain errors.
+    """
     failure = loop.misses if loop.outcome.cycle else str(loop.outcome)
     if failure:
         raise InfeasibleError(f"the loop fails its check: {failure}", "give a smaller dt")
@@ -57,7 +61,10 @@ def _check(loop: Loop) -> None:
 
 
 def _check_observed(loop: Loop) -> None:
-    """Refuse an observer that stops the oscillation, and warn of any lesser loss."""
+    """Raise InfeasibleError if the loop does not oscillate with its observer.
+
+    Warn if it oscillates but misses the specification, or tolerates little model error.
+    """
     if loop.outcome.cycle is None:
         remedy = f"{more_sensors(loop)}, or sample faster"
         raise InfeasibleError(f"with an observer, {loop.outcome}", remedy)

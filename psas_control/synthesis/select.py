@@ -20,11 +20,11 @@ class Fault(NamedTuple):
     Attributes
     ----------
     cause
-        An `Outcome`, a refusal, or anything else whose `str` says what is wrong.
+        An `Outcome`, an exception, or anything else whose `str` says what is wrong.
     weight
         How much it counts: a `Weight`, or a figure of demerit below ``Weight.REQUIRED``.
     trial
-        The trial in which it showed, if any. Its `str` says where.
+        The test in which the fault appeared, if any. Its `str` names the test.
     size
         By how much the candidate missed, where that can be told.
     """
@@ -43,7 +43,10 @@ Check = Callable[[Any], Iterable[Fault]]
 
 @dataclass
 class Verdict:
-    """A candidate and its faults. `progress` counts the checks that it got through."""
+    """The result of checking one candidate: the candidate and the faults that were found.
+
+    `progress` counts the checks that the candidate got through.
+    """
 
     candidate: Any = None
     faults: list[Fault] = field(default_factory=list)
@@ -63,14 +66,18 @@ class Verdict:
 
     @property
     def rank(self) -> tuple[float, ...]:
-        """Lower is better. Of the candidates that are ruled out, the nearest miss ranks first."""
+        """Return the key by which candidates are sorted; lower is better.
+
+        Acceptable candidates sort by the total weight of their faults. Candidates that are ruled
+        out follow, the nearest miss first.
+        """
         if self.is_ruled_out:
             return Weight.REQUIRED, -self.progress, self.worst.size
         return (self.cost,)
 
 
 class Selection(list[Verdict]):
-    """The verdict on each candidate that was tried, in order."""
+    """A list of the candidates that were tried, in order, each with the faults found in it."""
 
     @property
     def best(self) -> Verdict:
@@ -81,9 +88,10 @@ class Selection(list[Verdict]):
         return min((verdict.cost for verdict in self), default=math.inf)
 
     def winner(self, refusal: Callable[[Fault], Exception] | None = None) -> Any:
-        """Return the best candidate. If all are ruled out, raise for the nearest miss.
+        """Return the best candidate, or raise an error if every candidate is ruled out.
 
-        `refusal` makes the error for a fault that is not an error already.
+        The error comes from the worst fault of the candidate that came nearest to passing. If that
+        fault's cause is not already an exception, `refusal` turns the fault into one.
         """
         if not self.best.is_ruled_out:
             return self.best.candidate
@@ -102,23 +110,25 @@ def select(
     tolerated: float = Weight.REQUIRED,
     selection: Selection | None = None,
 ) -> Selection:
-    """Return the verdicts on candidates in order of preference, up to the first without a fault.
+    """Check candidates in turn until one has no fault, and return the faults of each one tried.
 
     Parameters
     ----------
     candidates
-        They are drawn only as they are needed. A refusal while one is drawn ends the supply.
+        In order of preference. They are drawn only as they are needed. An InfeasibleError while
+        one is drawn ends the search.
     checks
-        Each yields a candidate's faults. They stop once it can no longer be the best, so the quick
-        ones should come first.
+        Each yields a candidate's faults. Checking stops once the candidate can no longer be the
+        best, so the quick checks should come first.
     build
-        Turns what `candidates` yields into the candidate. A refusal rules out that one alone.
+        Turns each item of `candidates` into the candidate to check. An InfeasibleError here rules
+        out only that candidate.
     until
-        Ends the search early, once it is true of the verdicts so far.
+        A function of the results so far. The search ends early once it returns true.
     tolerated
-        The cost at which a candidate's checks stop in any case.
+        The total weight of faults at which a candidate's checks stop in any case.
     selection
-        Verdicts to add to, which `candidates` and `checks` may then consult as they go.
+        Earlier results to append to. `candidates` and `checks` may read them during the search.
     """
     selection = Selection() if selection is None else selection
     supply = Verdict()
@@ -148,7 +158,11 @@ def _check(verdict: Verdict, checks: Sequence[Check], most_cost: float) -> None:
 
 @contextmanager
 def _refusal_into(verdict: Verdict) -> Iterator[None]:
-    """Record a refusal as a fault. A candidate that could not even be judged ranks last."""
+    """Catch a design error in the ``with`` block, and record it as a fault in `verdict`.
+
+    InfeasibleError and LinAlgError are caught. The candidate then ranks last, since it could not
+    even be judged.
+    """
     try:
         yield
     except (InfeasibleError, np.linalg.LinAlgError) as error:

@@ -60,14 +60,15 @@ def synthesize(
         The output's mid-range. By default the output at the operating point, or whatever results
         where the input cannot move it.
     duty : float, optional
-        The share of the period spent in mode 0.
+        The fraction of the period spent in mode 0.
     output : int or str, or a list of them, optional
         Which output, by position or by name; or several, up to one for each input.
     poles : array_like, optional
-        The oscillator's two poles; or all the closed loop's, with those two first; or one such
-        row for each mode, differing only in the first two. They are continuous-time poles, also
-        with `dt`. By default the poles take little effort, and those of the plant that are fast
-        and damped enough stay where they are. If that is fragile, faster ones are tried.
+        The two poles that shape the oscillation (the oscillator's poles); or all the closed
+        loop's poles, with those two first; or one such row for each mode, differing only in the
+        first two. They are continuous-time poles, also with `dt`. By default the poles take little
+        effort, and plant poles that are fast and damped enough stay where they are. If that design
+        is sensitive to an error in loop gain, faster poles are tried.
     max_input : float or array_like, optional
         A limit on the size of the input on the cycle: one for all inputs, or one for each. Or a
         pair (lower, upper), for all or for each. The result is the fastest-converging design found
@@ -82,8 +83,10 @@ def synthesize(
         A relative error of loop gain, or other plants with the same states. The design is checked
         on them, and fixed gains are chosen to vary least. Under `regulate` the default is 0.2.
     rhythm : "auto", "plant" or "controller", optional
-        Under `regulate`, what keeps the rhythm: the plant, under trims, which need `dt`; or a
-        generator in the controller. ``"auto"`` takes the plant if it passes every trial.
+        Under `regulate`, what sets the timing. With ``"plant"``, the plant oscillates under
+        switching feedback that is corrected once a cycle; this needs `dt`. With ``"controller"``,
+        the plant tracks a signal generator. ``"auto"`` takes ``"plant"`` if that design passes
+        every test with model errors, loads and other periods.
     operating_point : (x0, u0), optional
         The equilibrium about which a nonlinear plant is to move; by default zero.
     noise : float or array_like, optional
@@ -105,10 +108,10 @@ def synthesize(
     Warns
     -----
     PsasWarning
-        If 10 % of gain loses the cycle or moves its amplitude by half, the output is mostly
-        harmonics, the given poles take thousands of periods to settle, a regulator fails under a
-        load or at some period, or a sampled loop acts on an aliased resonance or misses the
-        specification between its samples or from some starts.
+        If a 10 % error in loop gain destroys the cycle or changes its amplitude by half; if the
+        output is mostly harmonics; if the given poles take thousands of periods to settle; or if a
+        regulator fails under a load or at some period. For a sampled loop, also if it acts on an
+        aliased resonance, or misses the specification between its samples or from some starts.
 
     See Also
     --------
@@ -141,9 +144,9 @@ def synthesize(
     each mode. On a plant that is fast beside `dt`, the same gains may have no cycle without
     sampling. ``design.cycle`` then raises `NoLimitCycleError`.
 
-    **Regulation.** `poles` and an uneven `duty` need the rhythm in the plant. A nonlinear plant
-    without `dt` is run at 400 samples a period. Under `noise`, the hysteresis is 3.5 standard
-    deviations of the switching signal.
+    **Regulation.** `poles` and a `duty` other than 0.5 need the plant to set the timing. A
+    nonlinear plant without `dt` is run at 400 samples a period. Under `noise`, the hysteresis is
+    3.5 standard deviations of the switching signal.
 
     **Several outputs.** Three pairs of oscillator poles are tried, the fastest first. The first
     that keeps each input within 1.25 times its pure sine's swing is taken, or else the first that

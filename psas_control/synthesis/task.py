@@ -33,14 +33,14 @@ OWN_RULE = (
 
 @dataclass(frozen=True, eq=False)
 class Task(Goal):
-    """A goal, and what is already decided about the controller that is to meet it.
+    """A design goal, together with the choices already made about its controller.
 
     Attributes
     ----------
     poles
         The closed-loop poles that the user has fixed.
     sectors
-        The inputs that make the specified waveform, once they are known.
+        The piecewise affine feedforward that makes the specified waveform, once it is known.
     observers
         The observers to choose among, the preferred first. None stands for state feedback.
     sensor_noise
@@ -61,9 +61,10 @@ class Task(Goal):
         return Loop.of(goal, controller, **known)
 
     def with_default_offsets(self, is_settable: Iterable[bool]) -> Task:
-        """Return the task with each output at its level at rest, unless it has another offset.
+        """Return the task with a default offset for each output that has none specified.
 
-        An output whose offset the input cannot set is left without one.
+        The default is the output's value at the operating point. An output gets no default if
+        `is_settable` says that the input cannot set its offset.
         """
         levels = self.model.rest.y[self.specification.outputs].tolist()
         offsets = [y if can else None for y, can in zip(levels, is_settable, strict=True)]
@@ -71,7 +72,10 @@ class Task(Goal):
 
 
 def task_about(operating_point: Any, plant: AnyPlant, specification: Specification) -> Task:
-    """Return the task for a motion about an operating point, with a linear model of the plant."""
+    """Return the design task for an oscillation about `operating_point`.
+
+    If the plant is nonlinear, the task includes a linear model of it.
+    """
     if isinstance(plant, Plant) and operating_point is None:
         return Task(plant, plant, specification)
     point = as_operating_point(operating_point, plant)
@@ -87,7 +91,11 @@ def task_about(operating_point: Any, plant: AnyPlant, specification: Specificati
 
 
 def as_uncertainty(given: Any, plant: AnyPlant, regulate: Any) -> tuple[Any, tuple[AnyPlant, ...]]:
-    """Return the relative error of gain and the other plants. Only one of the two is in use."""
+    """Return the user's uncertainty as a pair: (relative gain error, alternative plants).
+
+    A number gives the error and no plants. Plants give an error of None. If nothing is given, a
+    regulated design gets the default error.
+    """
     if given is None:
         return (policy.UNCERTAINTY if regulate else None), ()
     given = list(given.values()) if isinstance(given, Mapping) else given
@@ -106,7 +114,11 @@ def as_uncertainty(given: Any, plant: AnyPlant, regulate: Any) -> tuple[Any, tup
 
 
 def as_designable(plant: Any, may_generate: bool = False) -> AnyPlant:
-    """Return the checked plant, which must have enough states and signals to oscillate."""
+    """Return the plant, after checking that an oscillation can be designed for it.
+
+    It needs an input and an output. It also needs two states, unless `may_generate` allows the
+    controller to contain its own oscillator.
+    """
     if isinstance(plant, list | tuple):
         raise TypeError(
             "plant must be one StateSpace or TransferFunction, received a sequence; build one "

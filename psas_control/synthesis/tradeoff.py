@@ -35,8 +35,8 @@ class EffortTradeoff(Report):
     ----------
     designs : tuple of Design
     sine_input : float
-        The peak input that a pure sine of the same amplitude needs, for comparison; with
-        several inputs, when all have that peak.
+        For comparison, the peak input needed to make the output a pure sine of the same
+        amplitude. With several inputs, all are taken to have the same peak.
     """
 
     designs: tuple[Design, ...]
@@ -59,7 +59,7 @@ class EffortTradeoff(Report):
 
     @property
     def harmonic_distortion(self) -> Array:
-        """Return the output's distortion in each design, as a ratio."""
+        """Return the output's harmonic distortion in each design, as a fraction."""
         return np.array([design.harmonic_distortion for design in self.designs])
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
@@ -91,7 +91,7 @@ def effort_tradeoff(
     duty: float = 0.5,
     output: int | str = 0,
 ) -> EffortTradeoff:
-    """Show what faster settling costs in input, to help choose ``max_input``.
+    """Return designs that show how much input faster settling costs, to help choose ``max_input``.
 
     For each of a range of decay rates, finds the poles that take the least input, and keeps the
     designs that no other beats in both peak input and largest multiplier. Each is certified.
@@ -122,7 +122,7 @@ def effort_tradeoff(
 
 
 def _tradeoff(search: PoleSearch, task: Task) -> EffortTradeoff:
-    """Return the checked designs of which each takes more input than the last, and is faster."""
+    """Return checked designs in order of rising input, each settling faster than the last."""
     selection = Selection()
     for candidate in reversed(pareto_front(_cheapest_for_each_decay(search))):
         selection += select([[candidate]], build=partial(checked_gains, task))
@@ -139,6 +139,6 @@ def _tradeoff(search: PoleSearch, task: Task) -> EffortTradeoff:
 
 
 def _cheapest_for_each_decay(search: PoleSearch) -> list[Candidate]:
-    """Return, for each decay on the grid, the candidate that takes the least input."""
+    """Return the candidate that needs the least input, for each pole decay rate in the search."""
     by_usage = sorted(search.grid().items(), key=lambda item: -item[1].usage)
     return list({decay: candidate for (decay, _), candidate in by_usage}.values())

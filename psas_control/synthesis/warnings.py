@@ -31,7 +31,7 @@ def warn_of_overshoot(loop: Loop) -> None:
 
 
 def warn_if_fragile(loop: Loop, remedy: str = "synthesize with regulate=True") -> None:
-    """Warn if a likely error of gain ruins the loop."""
+    """Warn if a likely error in loop gain would stop or greatly change the oscillation."""
     if loop.specification.regulate:
         if (loop.specification.uncertainty or 0) >= policy.LIKELY_ERROR:
             return  # Its trials had a greater error.
@@ -41,7 +41,12 @@ def warn_if_fragile(loop: Loop, remedy: str = "synthesize with regulate=True") -
 
 
 def warn_of_gains(loop: Loop, candidate: Candidate, harm: str) -> None:
-    """Warn of whatever is doubtful about fixed gains. `harm` is the result of `fragility`."""
+    """Warn of each weakness of a design with fixed gains.
+
+    The weaknesses are a second cycle, overshoot between samples, an aliased resonance, strong
+    distortion, and sensitivity to gain error. `harm` describes that sensitivity in words, and is
+    empty if there is nothing to report.
+    """
     warn_of_rival(loop)
     warn_of_overshoot(loop)
     aliased = _moved_above_nyquist(candidate)
@@ -70,7 +75,10 @@ def warn_of_gains(loop: Loop, candidate: Candidate, harm: str) -> None:
 
 
 def _moved_above_nyquist(candidate: Candidate) -> Array:
-    """Return the frequencies of the poles that the gains move, but see only through an alias."""
+    """Return the frequencies of the plant poles above the Nyquist frequency that the gains move.
+
+    The sampled controller sees such poles only as aliases.
+    """
     problem = candidate.reduction.problem
     aliased = problem.controllable_poles[problem.controllable_poles.imag * problem.step > np.pi]
     placed = np.exp(candidate.reduction.rest_poles * problem.step)
@@ -79,7 +87,7 @@ def _moved_above_nyquist(candidate: Candidate) -> Array:
 
 
 def warn_of_slow_poles(candidate: Candidate) -> None:
-    """Warn of given poles that look as if they were meant for another unit of time."""
+    """Warn if the user's poles are so slow that they seem meant for another unit of time."""
     if candidate.multiplier > policy.SLOWEST_MULTIPLIER:
         omega = candidate.reduction.problem.specification.omega
         warn(

@@ -28,11 +28,11 @@ class Candidate:
     Attributes
     ----------
     pairs, K, d
-        Each mode's oscillator poles, and its law ``u = K x + d``.
+        For each mode, the two poles that shape the oscillation, and the law ``u = K x + d``.
     normal, switch_states
         The normal of the switching surface, and the states at which the cycle enters each mode.
     ranges
-        The least and greatest value of each specified output and then each input, (signal, 2).
+        A row (min, max) for each specified output, followed by one for each input.
     multiplier
         The size of the largest Floquet multiplier, leaving aside uncontrollable states.
     """
@@ -58,16 +58,22 @@ class Candidate:
 
     @property
     def usages(self) -> Array:
-        """Return the share of its limit that each input takes; without limits, its peak."""
+        """Return, for each input, the fraction of its limit that it reaches on the cycle.
+
+        If no limits are specified, return each input's peak magnitude instead.
+        """
         return input_usages(self.problem.specification, self.input_ranges)
 
     @property
     def usage(self) -> float:
-        """Return the greatest share of its limit that an input takes; without limits, the peak."""
+        """Return the largest fraction of its limit that any input reaches on the cycle.
+
+        If no limits are specified, return the largest peak magnitude of any input instead.
+        """
         return float(self.usages.max())
 
     def controller(self, plant: Plant) -> SwitchingController:
-        """Return the controller in the user's units, with the plant's names."""
+        """Return the switching controller in the user's units, labelled like `plant`."""
         units = self.problem.plant
         K = self.K * units.input_units[:, None] / units.state_units
         d = self.d * units.input_units
@@ -94,7 +100,11 @@ class Candidate:
 
 
 def candidate_of(reduction: Reduction, pairs: ComplexArray) -> Candidate:
-    """Return the oscillator with these poles in each mode, at the specified size and offset."""
+    """Return a candidate controller whose cycle has the specified amplitude and offset.
+
+    `pairs` holds, for each mode, the two closed-loop poles that shape the oscillation. `reduction`
+    holds the feedback that has placed all the other poles.
+    """
     specification = reduction.problem.specification
     if not specification.others:
         return _fitted(_of_any_size(reduction, pairs))
@@ -123,7 +133,11 @@ def candidate_of(reduction: Reduction, pairs: ComplexArray) -> Candidate:
 
 
 def _of_any_size(reduction: Reduction, pairs: ComplexArray) -> Candidate:
-    """Return the oscillator with these poles and the specified timing, driven by a unit push."""
+    """Return a candidate with the specified period and duty, but an arbitrary amplitude.
+
+    `pairs` holds, for each mode, the two poles that shape the oscillation. The constant term of the
+    control jumps by one unit at each switch.
+    """
     problem = reduction.problem
     dwells = problem.dwells
     K = reduction.gains_for(pairs)
@@ -144,7 +158,10 @@ def _of_any_size(reduction: Reduction, pairs: ComplexArray) -> Candidate:
 
 
 def _fitted(candidate: Candidate) -> Candidate:
-    """Return the candidate scaled to the amplitude, and moved to the offsets by an equilibrium."""
+    """Return the candidate with its cycle scaled and shifted to meet the specification.
+
+    Scaling sets the amplitude. Adding an equilibrium of the plant sets the outputs' offsets.
+    """
     problem = candidate.problem
     equilibria = candidate.reduction.equilibria
     specification = problem.specification
@@ -172,7 +189,10 @@ def _fitted(candidate: Candidate) -> Candidate:
 def check_offsets(
     specification: Specification, misses: Array, controllable_poles: ComplexArray
 ) -> None:
-    """Raise InfeasibleError if the nearest equilibrium misses an offset that the user asked for."""
+    """Raise InfeasibleError if an output cannot reach the offset that the user asked for.
+
+    `misses` holds each output's distance from its offset, at the best equilibrium of the plant.
+    """
     for channel, miss in zip(specification.channels, np.abs(misses), strict=True):
         if channel.offset is not None and miss > specification.tolerance * channel.amplitude:
             raise fixed_offset(channel.offset, controllable_poles, bool(specification.others))
@@ -181,7 +201,7 @@ def check_offsets(
 def fixed_offset(
     offset: float, controllable_poles: ComplexArray, has_others: bool = False
 ) -> InfeasibleError:
-    """Return the refusal for an offset that the input cannot set."""
+    """Return the error which explains why the input cannot hold an output at `offset`."""
     cause = "the DC gain from the input to this output is zero"
     remedy = "leave offset=None, or choose another output"
     if has_others:
@@ -199,15 +219,20 @@ def fixed_offset(
 
 
 def normal_through(L: Array, switch_states: Array) -> Array:
-    """Return the normal of the line through two states in ``z = L x``, lifted back to x."""
+    """Return the normal of a switching surface that passes through both `switch_states`.
+
+    The surface is a line in the plane with coordinates ``z = L x``. The returned normal acts on the
+    full state x.
+    """
     chord = L @ (switch_states[1] - switch_states[0])
     return np.array([chord[1], -chord[0]]) @ L
 
 
 def _square_wave(dwells: Array) -> Array:
-    """Return a level for each mode, with zero mean. The shorter mode has the higher one.
+    """Return the two levels of a zero-mean square wave with these two dwell times.
 
-    So duties of 0.3 and 0.7 give one controller, with its modes in either order.
+    The levels differ by 1, and the mode with the shorter dwell time gets the higher level. So
+    duties of 0.3 and 0.7 give the same controller, with its modes swapped.
     """
     levels = np.array([dwells[1], -dwells[0]]) / dwells.sum()
     return levels if dwells[0] <= dwells[1] else -levels

@@ -22,22 +22,35 @@ PROJECTIONS = 200  # Rounds of alternating projection, in the search for that ga
 
 
 def shifted(A: Array, points: Any) -> Any:
-    """Return ``A - s I`` at one point s, or a stack of them for an array of points."""
+    """Return the matrix ``A - s I`` for each complex frequency s in `points`.
+
+    One number gives one matrix, and an array gives a stack of matrices.
+    """
     return A - np.multiply.outer(points, np.eye(A.shape[-1]))
 
 
 def state_response(A: Array, B: Any, points: Any) -> Any:
-    """Return ``(s I - A)⁻¹ B`` at one point s, or a stack of them for an array of points."""
+    """Return the transfer matrix ``(s I - A)⁻¹ B`` at each complex frequency s in `points`.
+
+    One number gives one matrix, and an array gives a stack of matrices.
+    """
     return np.linalg.solve(-shifted(A, points), B)
 
 
 def pencil(A: Array, B: Array, point: complex) -> Any:
-    """Return ``[A - s I, B]``, whose null space holds the motions at the point s."""
+    """Return the matrix ``[A - s I, B]`` at the complex frequency s = `point`.
+
+    Its null space holds the vectors ``[x, u]`` for which ``[x, u] exp(s t)`` solves
+    ``x' = A x + B u``.
+    """
     return np.hstack([shifted(A, point), B])
 
 
 class Motions(NamedTuple):
-    """A basis of the motions at one point, as columns ``[x, u]``.
+    """A basis of a plant's solutions ``[x, u] exp(s t)`` at one complex frequency s.
+
+    Each such solution is called a motion, and is stored as a column ``[x, u]`` of states and
+    inputs. At s = 0 the motions are equilibria.
 
     Attributes
     ----------
@@ -53,31 +66,36 @@ class Motions(NamedTuple):
 
     @property
     def is_settable(self) -> BoolArray:
-        """Return whether the input can set each output."""
+        """Return, for each output, whether the inputs can give it any chosen value."""
         return self.units.any(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
-    """The system ``x' = A x + B u``, ``y = outputs @ [x, u]``, with time in units of 1/ω."""
+    """A linear state-space model, ``x' = A x + B u`` and ``y = outputs @ [x, u]``.
+
+    Time is in units of 1/ω, where ω is the specified angular frequency.
+    """
 
     A: Array
     B: Array
     outputs: Array
 
     def restricted(self, basis: Array) -> "LinearModel":
-        """Return the model of the states in the subspace with this orthonormal basis."""
+        """Return the model projected onto the subspace that the orthonormal `basis` spans."""
         C, D = np.hsplit(self.outputs, [len(basis)])
         return LinearModel(basis.T @ self.A @ basis, basis.T @ self.B, np.hstack([C @ basis, D]))
 
     def closed(self, K: Array) -> Array:
-        """Return the state matrix under ``u = K x``; for stacked gains, each."""
+        """Return the closed-loop matrix ``A + B K``. A stack of gains gives a stack of them."""
         return self.A + self.B @ K
 
     def response(self, points: Any, K: Array | None = None) -> tuple[Any, Any, Any]:
-        """Return the transfer matrices from v to x, to u and to y, under ``u = K x + v``.
+        """Return three transfer matrices at the complex frequencies `points`.
 
-        Without `K` the loop is open. For an array of points, each result is a stack.
+        The control is ``u = K x + v``, and the matrices lead from the added input v to the states,
+        to u and to the outputs. Without `K` the loop is open. For an array of points, each result
+        is a stack.
         """
         K = np.zeros(self.B.T.shape) if K is None else K
         states = state_response(self.closed(K), self.B, points)
@@ -85,12 +103,21 @@ class LinearModel:
         return states, inputs, self.outputs @ np.concatenate([states, inputs], axis=-2)
 
     def gains_near(self, harmonic: float, ratio: float = 1.0) -> Array:
-        """Return each output's gain near a harmonic of `ratio` times the specified period."""
+        """Return the size of each output's frequency response near one harmonic of a cycle.
+
+        The cycle's period is the specified period multiplied by `ratio`. The response is read
+        slightly off the imaginary axis, to keep clear of any resonance.
+        """
         *_, outputs = self.response((1j * harmonic + OFF_AXIS) / ratio)
         return np.linalg.norm(outputs, axis=1)
 
     def motions(self, point: complex, used: Any = slice(None)) -> Motions:
-        """Return the motions at a point that set the `used` outputs with the least input."""
+        """Return the states and inputs that set the outputs at the complex frequency `point`.
+
+        For each output that `used` selects, the result holds the solution ``[x, u] exp(point * t)``
+        that moves that output by one unit with the least input. It also holds the solutions that
+        move none of those outputs.
+        """
         free = self._all_motions(point)
         # In a basis that is orthonormal for the effort, the pseudo-inverse takes the least effort.
         effort = np.append(np.full(len(self.A), STATE_EFFORT), np.ones(self.B.shape[1]))
@@ -105,9 +132,10 @@ class LinearModel:
         return Motions(units, idle)
 
     def equilibria(self, specification: Specification) -> Motions:
-        """Return the equilibria that set the outputs' offsets.
+        """Return a basis of the equilibria ``[x, u]`` with which the outputs' offsets are set.
 
-        Where the offsets depend on each other, those that the user asked for come first.
+        If the offsets cannot all be set independently, the outputs for which the user gave an
+        offset have priority.
         """
         order = np.argsort(
             [channel.offset is None for channel in specification.channels], kind="stable"
@@ -116,7 +144,10 @@ class LinearModel:
 
     @np.errstate(all="ignore")
     def check_independent(self) -> None:
-        """Raise InfeasibleError if at no frequency can the inputs move the outputs one by one."""
+        """Raise InfeasibleError if there is no frequency at which the outputs are independent.
+
+        Outputs are independent if the inputs can move each of them while the others stay still.
+        """
         count = len(self.outputs)
         moved = np.flatnonzero(self.gains_near(1) > 0)
         most = self._independent(1j + OFF_AXIS, moved).sum()
@@ -135,7 +166,11 @@ class LinearModel:
             )
 
     def _independent(self, point: complex, order: Iterable[int]) -> BoolArray:
-        """Return whether each output can be set at a point, once those before it in `order` are."""
+        """Return a mask of outputs that the inputs can set independently at frequency `point`.
+
+        `point` is complex. The outputs are tried in `order`, and each is accepted if it is
+        independent of the outputs accepted so far.
+        """
         gains = self.outputs @ self._all_motions(point) / self.gains_near(abs(point) or 1)[:, None]
         is_set = np.zeros(len(gains), bool)
         for row in order:
@@ -144,15 +179,19 @@ class LinearModel:
         return is_set
 
     def _all_motions(self, point: complex) -> Any:
-        """Return an orthonormal basis of the motions at a point, if the model is controllable."""
+        """Return an orthonormal basis of all ``[x, u]`` with ``A x + B u = point * x``.
+
+        The model must be controllable.
+        """
         return np.linalg.svd(pencil(self.A, self.B, point)).Vh[len(self.A) :].conj().T
 
 
 def shift_into_limits(idle: Array, ranges: Array, limits: Array) -> Array:
-    """Return a sum of `idle` equilibria that brings the inputs' ranges within their limits.
+    """Return an equilibrium ``[x, u]`` that shifts the inputs' `ranges` into their `limits`.
 
-    For example, two thrusters that oppose each other both push a little more. If no equilibrium
-    will do, the result is the nearest.
+    It is a combination of the columns of `idle`, which are equilibria that move no output. For
+    example, two thrusters that oppose each other both push a little more. If no combination fits
+    the limits, the one that comes nearest is returned.
     """
     inputs = idle[-len(ranges) :]
     weights = np.zeros(idle.shape[1])

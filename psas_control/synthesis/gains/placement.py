@@ -23,7 +23,11 @@ BLENDS = (0.3, 0.3j, -0.3, -0.3j, 1, 1j)  # Shares of another choice, to round a
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """The gains so far, and the system (A, B) that is left, whose state is ``rows @ x``."""
+    """A pole placement in progress, which places one real pole or complex pair at a time.
+
+    `K` holds the gains so far. (A, B) is the subsystem whose poles are still to be placed. Its
+    state is ``rows @ x``, where x is the plant's state.
+    """
 
     A: Array
     B: Array
@@ -33,10 +37,11 @@ class Placement:
 
     @classmethod
     def of(cls, A: Array, B: Array, basis: Array) -> Placement:
-        """Return the placement that has no gains yet, on the controllable subspace with this basis.
+        """Return the start of a pole placement for (A, B), with all gains zero.
 
-        Several inputs leave a choice of eigenvectors. It is made in coordinates in which every
-        direction is equally easy to reach, so that it does not depend on the user's.
+        `basis` spans the controllable subspace. Several inputs leave a choice of eigenvectors. So
+        that this choice does not depend on the user's coordinates, it is made in coordinates in
+        which every direction is equally easy to reach.
         """
         A = basis.T @ A @ basis
         B = basis.T @ B
@@ -48,9 +53,9 @@ class Placement:
         return cls(A, B, rows, np.zeros((B.shape[1], len(basis))))
 
     def with_poles(self, poles: ComplexArray) -> Placement:
-        """Return the placement with these poles too, each placed with the least input.
+        """Return this pole placement, continued so that it also places `poles`.
 
-        Complex poles must come with their conjugates.
+        Each pole is placed with the least input. Complex poles must come with their conjugates.
         """
         placement = self
         moved = []
@@ -67,15 +72,20 @@ class Placement:
         return reduce(Placement._with_pole, moved, placement)
 
     def with_pair(self, pole: complex, inputs: ComplexArray) -> Placement:
-        """Return the placement with a complex pair whose mix of inputs is ``inputs[:, 0]``."""
+        """Return this pole placement, continued so that it also places `pole` and its conjugate.
+
+        Several inputs leave a choice of eigenvector. The one taken is the state's response, at
+        `pole`, to the input direction ``inputs[:, 0]``.
+        """
         states = state_response(self.A, self.B @ inputs, pole)
         return self.with_motion(np.vstack([states, inputs]))
 
     def with_motion(self, choices: ComplexArray) -> Placement:
-        """Return the placement with a complex pair, given choices of ``[eigenvector, input]``.
+        """Return this pole placement, continued by one complex pair with a given eigenvector.
 
-        The first column is used. If its states move almost along a line, some of another column is
-        blended in, to make their ellipse rounder.
+        Each column of `choices` is a possible closed-loop eigenvector, followed by the input that
+        goes with it. The first column is used. If the state would then trace a very flat ellipse,
+        some of another column is blended in to make the ellipse rounder.
         """
         n = len(self.A)
 
@@ -92,9 +102,9 @@ class Placement:
         return self._deflated(best)
 
     def _leaving(self, pole: complex) -> Placement | None:
-        """Return the placement with a pole set aside, if it is already in place; otherwise None.
+        """Return this placement with `pole` marked as placed, if the plant already has that pole.
 
-        That takes no gain, however hard the pole is to move.
+        Return None if it does not. Keeping a pole needs no gain, however weakly controllable it is.
         """
         _, values, right = np.linalg.svd(shifted(self.A, pole))
         if values[-1] > ALREADY_THERE * max(values[0], abs(pole)):
@@ -103,7 +113,10 @@ class Placement:
         return self._deflated(_real_parts(vector) if pole.imag else vector[:, None])
 
     def _with_pole(self, pole: complex) -> Placement:
-        """Return the placement with one real pole, or with a complex pole and its conjugate."""
+        """Return this pole placement, continued so that it also places `pole`.
+
+        If `pole` is complex, its conjugate is placed too.
+        """
         n = len(self.A)
         choices = np.linalg.qr(pencil(self.A, self.B, pole).conj().T, mode="complete").Q[:, n:]
         if choices.shape[1] > 1:
@@ -112,7 +125,11 @@ class Placement:
         return self.with_motion(choices) if pole.imag else self._deflated(choices[:, :1])
 
     def _deflated(self, columns: Array) -> Placement:
-        """Return the placement with ``K v = w`` for each column ``[v, w]``, and those v removed."""
+        """Return this pole placement, continued so that it assigns the given eigenvectors.
+
+        Each of the `columns` is a state direction v followed by an input w. The new gains satisfy
+        ``K v = w``, and the directions v are removed from the subsystem that is still to be placed.
+        """
         n = len(self.A)
         count = columns.shape[1]
         basis, triangle = np.linalg.qr(columns[:n], mode="complete")
@@ -127,6 +144,9 @@ def _real_parts(vector: ComplexArray) -> Array:
 
 
 def leading(vector: ComplexArray | Array) -> complex:
-    """Return the phase of the first large entry, by which to fix a vector's arbitrary sign."""
+    """Return the first large entry of `vector`, divided by its magnitude.
+
+    Dividing the vector by the result removes its arbitrary sign or complex phase.
+    """
     entry = vector[np.argmax(np.abs(vector) > 0.61 * np.abs(vector).max())]
     return entry / abs(entry) if entry else 1.0

@@ -26,7 +26,10 @@ MOST_USAGE = 1 - 1e-6  # Of the limit, which leaves room between a prediction an
 
 @dataclass(frozen=True, eq=False)
 class PoleSearch:
-    """The candidates that a problem allows, given the poles that the user has fixed."""
+    """A search over closed-loop poles, which gives candidate controllers for a problem.
+
+    Any `poles` that the user has fixed are the same in every candidate.
+    """
 
     problem: Problem
     poles: Poles | None = None
@@ -35,7 +38,12 @@ class PoleSearch:
     def at(
         self, decay: float = policy.OSCILLATOR_DECAY, turn: float = policy.OSCILLATOR_TURN
     ) -> Candidate:
-        """Return the candidate whose poles, unless fixed, all scale with `decay`."""
+        """Return the candidate controller whose poles are chosen for the decay rate `decay`.
+
+        The two poles that shape the oscillation decay at that rate, and ring through `turn` half
+        turns in the longer dwell time. The other poles get a minimum decay rate in proportion to
+        `decay`. Poles that the user has fixed take precedence.
+        """
         pairs, rest = self.poles or (oscillator_pairs(self.problem.dwells, decay, turn), None)
         if decay not in self._reductions:
             rest_decay = decay * policy.REST_DECAY / policy.OSCILLATOR_DECAY
@@ -43,7 +51,7 @@ class PoleSearch:
         return candidate_of(self._reductions[decay], pairs)
 
     def by_preference(self) -> Iterator[Candidate]:
-        """Yield the best candidate, and then others in case it fails its check."""
+        """Yield candidate controllers: the preferred one first, and then fallbacks."""
         problem = self.problem
         if problem.specification.max_input is not None:
             candidates = self._fastest_within_limit()
@@ -57,9 +65,11 @@ class PoleSearch:
             yield from with_locking_surfaces(candidate) if problem.step else [candidate]
 
     def _near_sines(self) -> Iterator[Candidate]:
-        """Yield the candidates for several outputs: first those whose inputs are nearly sines.
+        """Yield candidate controllers for a design with several outputs, in order of preference.
 
-        Each group comes fastest first. The slowest poles are never preferred.
+        The first group has the candidates whose inputs are nearly pure sines, and the second has
+        the rest. Within each group, faster poles come first. The candidate with the slowest poles
+        always belongs to the second group.
         """
         problem = self.problem
         others = []
@@ -82,7 +92,12 @@ class PoleSearch:
             raise refusals[0]
 
     def grid(self) -> dict[tuple[float, float], Candidate]:
-        """Return the stable candidates that can be computed, by their decay and turn."""
+        """Return the stable candidate controllers on a grid of pole locations.
+
+        Each key is (decay, turn) for the two poles that shape the oscillation: their decay rate,
+        and the half turns through which they ring in the longer dwell time. Grid points at which no
+        candidate can be computed are left out.
+        """
         if self.poles is not None and self.poles.rest is not None:
             return {(policy.OSCILLATOR_DECAY, policy.OSCILLATOR_TURN): self.at()}
         found = {}
@@ -100,7 +115,11 @@ class PoleSearch:
         return found
 
     def _decays_and_turns(self) -> Iterator[tuple[float, float]]:
-        """Return the decay and the turn at each point of the grid."""
+        """Return the grid of pole locations to search, as pairs (decay, turn).
+
+        The decay is the decay rate of a complex pair of poles. The turn is the number of half turns
+        through which that pair rings in the longer dwell time.
+        """
         decays = policy.LIMITED_DECAYS
         turns: tuple[float, ...] = policy.LIMITED_TURNS
         least_decay = policy.LEAST_DECAY
@@ -115,7 +134,7 @@ class PoleSearch:
         return itertools.product(decays[decays > least_decay], turns)
 
     def _fastest_within_limit(self) -> Iterator[Candidate]:
-        """Yield the fastest candidate within the input limit, and then ever slower ones."""
+        """Yield candidates that keep within the input limit, the fastest to converge first."""
         grid = self.grid()
         within = {place: each for place, each in grid.items() if each.usage <= MOST_USAGE}
         if not within:
@@ -136,7 +155,11 @@ class PoleSearch:
                 yield each
 
     def _at_the_limit(self, slow: float, fast: float, turn: float) -> Candidate:
-        """Return the candidate just within the limit, with a decay between `slow` and `fast`."""
+        """Return the candidate whose input stays just within the input limit.
+
+        The decay rate of its poles is found by root finding between `slow` and `fast`. `turn` fixes
+        the poles' imaginary part, in half turns per longer dwell time.
+        """
 
         def excess(decay: float) -> float:
             return self.at(decay, turn).usage - MOST_USAGE
@@ -156,7 +179,10 @@ def pareto_front(candidates: list[Candidate]) -> list[Candidate]:
 
 
 def _over_the_limit(candidates: list[Candidate], has_fixed_poles: bool) -> InfeasibleError:
-    """Return the refusal for candidates that all exceed the input limit, with what would fit."""
+    """Return the error to raise when every candidate exceeds the input limit.
+
+    The message gives an amplitude that would keep within the limit, if there is one.
+    """
     specification = candidates[0].problem.specification
     assert specification.input_limits is not None
     least = min(candidates, key=lambda each: each.usage)

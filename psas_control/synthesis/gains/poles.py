@@ -21,20 +21,25 @@ NEAR = 0.1  # Poles this close, relative to their size or decay, count as one mu
 
 
 class Poles(NamedTuple):
-    """The oscillator's pair in each mode, (mode, 2), and the poles that the modes share."""
+    """The closed-loop poles of a design with two modes.
+
+    `pairs` has a row for each mode, with the two poles that shape the oscillation. `rest` holds the
+    other poles, which are the same in both modes; it is None if they are not given.
+    """
 
     pairs: ComplexArray
     rest: ComplexArray | None = None
 
     def over(self, rate: float) -> "Poles":
-        """Return the poles in units of `rate`."""
+        """Return all the poles divided by `rate`."""
         return Poles(self.pairs / rate, None if self.rest is None else self.rest / rate)
 
 
 def as_poles(poles: Any, nstates: int = 2) -> Poles:
-    """Return the user's poles, checked.
+    """Return the user's closed-loop poles as `Poles`, after checking them.
 
-    They are a pair or all the poles, oscillator first, for both modes or in a row for each.
+    The user gives either the two poles that shape the oscillation, or all the poles with those two
+    first. One list serves both modes; two rows give each mode its own poles.
     """
     given = as_complex(poles)
     rows = given if given.ndim == 2 and min(given.shape) > 1 else np.tile(given.ravel(), (2, 1))
@@ -61,7 +66,11 @@ def as_poles(poles: Any, nstates: int = 2) -> Poles:
 
 
 def check_fit(pair: ComplexArray, dwell: float, mode: int) -> None:
-    """Raise InfeasibleError if, with this pair of poles, no arc can last its dwell time."""
+    """Raise InfeasibleError if a mode with this `pair` of poles cannot last the time `dwell`.
+
+    It cannot if the pair rings through half a turn or more in that time, or if the state comes to
+    rest long before the time is up.
+    """
     ringing = np.abs(pair.imag).max()
     decay = -pair.real.max()
     if ringing * dwell >= np.pi * (1 - 1e-9):
@@ -114,9 +123,10 @@ def paired(poles: ComplexArray) -> list[complex]:
 
 
 def _pair_first(poles: list[complex]) -> list[complex]:
-    """Return the poles with two in front that can be the oscillator's.
+    """Return the poles, reordered so that the first two are both real or a conjugate pair.
 
-    Where a real pole is followed by a complex pair, only that pair can be.
+    Those two will shape the oscillation. If the list starts with one real pole and then a complex
+    pair, the pair moves to the front.
     """
     if poles[0].imag == 0 and poles[1].imag != 0:
         return [*poles[1:3], poles[0], *poles[3:]]
@@ -124,7 +134,10 @@ def _pair_first(poles: list[complex]) -> list[complex]:
 
 
 def without(poles: ComplexArray, fixed: ComplexArray) -> ComplexArray:
-    """Return `poles` less each of the `fixed` ones that it lists, to about four digits."""
+    """Return `poles` with one match removed for each pole in `fixed`.
+
+    Two poles match if they agree to about four digits. A fixed pole with no match is ignored.
+    """
     for pole in fixed:
         nearest = np.abs(poles - pole).argmin()
         if abs(poles[nearest] - pole) <= 1e-4 * abs(pole):
@@ -140,18 +153,20 @@ def with_conjugates(poles: Sequence[complex]) -> ComplexArray:
 def oscillator_pairs(
     dwells: Array, decay: float, turn: float = policy.OSCILLATOR_TURN
 ) -> ComplexArray:
-    """Return one complex pair for both modes, (mode, 2).
+    """Return a complex pair of poles, repeated in one row for each of the two modes.
 
-    The pair rings through `turn` half turns in the longer dwell time.
+    The real part is ``-decay``. The imaginary part makes the pair ring through `turn` half turns in
+    the longer of the two `dwells`.
     """
     pole = complex(-decay, turn * np.pi / dwells.max())
     return np.tile([pole, pole.conjugate()], (2, 1))
 
 
 def without_slowest_two(poles: ComplexArray) -> ComplexArray:
-    """Return the poles that are left once the oscillator takes the two nearest the origin.
+    """Return `poles` without the two that are nearest the origin.
 
-    If it takes half of a complex pair, the other half stays as a real pole.
+    If that removes only one pole of a complex pair, its partner is replaced by a stable real pole
+    of the same magnitude.
     """
     poles = _with_multiple_poles_restored(poles)
     upper = poles[poles.imag >= 0]
@@ -166,7 +181,10 @@ def without_slowest_two(poles: ComplexArray) -> ComplexArray:
 
 
 def without_any_two(poles: ComplexArray) -> Iterator[ComplexArray]:
-    """Yield the poles that are left by each choice of two real poles, or of one complex pair."""
+    """Yield the poles that remain after each way of removing two of `poles`.
+
+    The two that are removed are either both real or a conjugate pair.
+    """
     poles = _with_multiple_poles_restored(poles)
     for taken in itertools.combinations(range(len(poles)), 2):
         first, second = poles[list(taken)]
@@ -175,9 +193,10 @@ def without_any_two(poles: ComplexArray) -> Iterator[ComplexArray]:
 
 
 def settled(poles: ComplexArray, decay: float) -> ComplexArray:
-    """Return the poles with unstable ones mirrored, and slow or ringing ones made to decay faster.
+    """Return the poles, moved left where needed so that all decay at least at rate `decay`.
 
-    A pole that decays at `decay` and is damped enough stays where it is, which takes no gain.
+    Unstable poles are first mirrored in the imaginary axis, and lightly damped ones get more
+    damping. A pole that is already fast and damped enough stays where it is, which needs no gain.
     """
     poles = _with_multiple_poles_restored(poles)
     least = np.maximum(decay, policy.LEAST_DAMPING * np.abs(poles.imag))
@@ -189,7 +208,10 @@ def settled(poles: ComplexArray, decay: float) -> ComplexArray:
 
 
 def _fanned_out(poles: ComplexArray) -> ComplexArray:
-    """Return a cluster of poles spread out, since a multiple pole is sensitive to every error."""
+    """Return a cluster of poles spread out evenly about its mean, along the imaginary axis.
+
+    This avoids a repeated pole, which is very sensitive to errors.
+    """
     centre = _centre(poles)
     steps = np.arange(len(poles)) - (len(poles) - 1) / 2
     spacing = -centre.real / 2
@@ -199,9 +221,10 @@ def _fanned_out(poles: ComplexArray) -> ComplexArray:
 
 
 def _with_multiple_poles_restored(poles: ComplexArray) -> ComplexArray:
-    """Return the poles, with each cluster that is really one multiple pole put back at its mean.
+    """Return the poles, with each repeated pole that rounding has split made equal again.
 
-    Rounding splits a k-fold pole by ε^(1/k), differently in each basis, but keeps its mean.
+    Each such cluster is replaced by copies of its mean. Rounding splits a k-fold pole by about the
+    k-th root of machine precision, differently in each basis, but preserves the mean.
     """
     poles = poles.astype(complex)
     sizes = np.maximum(np.abs(poles), 1)
@@ -215,13 +238,17 @@ def _with_multiple_poles_restored(poles: ComplexArray) -> ComplexArray:
 
 
 def _centre(poles: ComplexArray) -> complex:
-    """Return the mean of a cluster of poles, which is real if they lie about the real axis."""
+    """Return the mean of a cluster of poles, made real if the cluster spans the real axis."""
     is_about_real_axis = poles.imag.min() <= 0 <= poles.imag.max()
     return complex(poles.real.mean(), 0 if is_about_real_axis else poles.imag.mean())
 
 
 def _clusters(poles: ComplexArray, reach: Array) -> list[list[int]]:
-    """Return the indices of each chain of two or more poles that lie within reach of each other."""
+    """Return the indices of the poles in each cluster of two or more nearby poles.
+
+    Two poles are neighbours if their distance is within the `reach` of either one. A cluster holds
+    all the poles that are linked through neighbours.
+    """
     is_near = np.abs(poles[:, None] - poles) <= np.maximum.outer(reach, reach)
     if np.count_nonzero(is_near) <= len(poles):
         return []

@@ -36,13 +36,13 @@ BARELY = 1e-5  # A distance from losing control of a pole, relative to its size.
 
 @dataclass(frozen=True, eq=False)
 class Problem(LinearModel):
-    """The model to design for, and all else that stays the same while poles are tried.
+    """A gain design problem: the scaled plant model, and all that is independent of the poles.
 
     Attributes
     ----------
     step, A, B
         A sampled plant is kept in delta form, ``(x[k+1] - x[k]) / step = A x + B u``, which tends
-        to the continuous one as the step does to zero; so one placement serves both.
+        to the continuous one as the step tends to zero. So one pole placement serves both.
     plant
         The scaled plant in continuous time. Time is in units of 1/ω throughout.
     dwells
@@ -52,7 +52,8 @@ class Problem(LinearModel):
     controllable_poles, uncontrollable_poles
         The plant's poles that the gains move, and those that stay.
     spared_poles
-        With one input, the controllable poles that do not become the oscillator's.
+        With one input, the controllable poles other than the two that are moved to
+        shape the oscillation.
     """
 
     specification: Specification
@@ -77,32 +78,44 @@ class Problem(LinearModel):
 
     @property
     def nearest_pole(self) -> complex:
-        """Return the controllable pole that is nearest to the specified frequency."""
+        """Return the controllable pole nearest to jω, where ω is the specified frequency."""
         return min(self.controllable_poles, key=lambda pole: abs(pole - 1j))
 
     @cached_property
     def controllable(self) -> LinearModel:
-        """Return the model of the controllable states, in delta form if it is sampled."""
+        """Return the model of the controllable states.
+
+        A sampled model is in delta form: ``(x[k+1] - x[k]) / step = A x + B u``.
+        """
         return self.restricted(self.plant.basis)
 
     @cached_property
     def steady_states(self) -> Motions:
-        """Return the equilibria that set the outputs' offsets."""
+        """Return a basis of the equilibria ``[x, u]`` with which the outputs' offsets are set."""
         return self._in_all_states(self.plant.controllable.equilibria(self.specification))
 
     @cached_property
     def sines(self) -> Motions:
-        """Return the motions at the specified frequency. Raise if the plant has a zero there."""
+        """Return the phasors ``[x, u]`` that make each output a sine at the specified frequency.
+
+        Raise InfeasibleError if the plant has a transmission zero at that frequency.
+        """
         self.plant.controllable.check_no_zero()
         return self._in_all_states(self.controllable.motions(self.undamped_pole))
 
     @property
     def undamped_pole(self) -> complex:
-        """Return the pole of an undamped oscillation with the period of the dwell times."""
+        """Return the pole of an undamped sine whose period is the sum of the two dwell times.
+
+        For a sampled plant, the pole is that of the delta-operator model.
+        """
         return self.to_delta(2j * np.pi / self.dwells.sum())
 
     def _in_all_states(self, motions: Motions) -> Motions:
-        """Return motions of the controllable states in the coordinates of the whole plant."""
+        """Return `motions` converted from the controllable subspace to the plant's full state.
+
+        `motions` holds columns ``[x, u]`` of states and inputs. Only their x part changes.
+        """
         lift = scipy.linalg.block_diag(self.plant.basis, np.eye(self.B.shape[1]))
         return Motions(lift @ motions.units, lift @ motions.idle)
 
@@ -111,7 +124,10 @@ class Problem(LinearModel):
         return homogeneous(fed_back(self.A, self.B, K, d))
 
     def moving_only(self, poles: ComplexArray) -> Self:
-        """Return the problem whose gains move only these controllable poles, and keep the rest."""
+        """Return a copy of the problem in which feedback moves only the given `poles`.
+
+        The plant's other controllable poles stay where they are, as if they were uncontrollable.
+        """
         all_points = self.to_delta(self.controllable_poles)
         is_moved = np.isin(self.controllable_poles, poles)
 
@@ -133,7 +149,11 @@ class Problem(LinearModel):
         )
 
     def few_poles(self) -> Iterator[ComplexArray]:
-        """Yield small sets of poles to move: all that do not decay, and some that move easily."""
+        """Yield small subsets of the plant's poles, for designs that move only those poles.
+
+        Each subset has every pole that does not decay, and up to two stable poles that the input
+        moves easily.
+        """
         model = self.plant.controllable
         own = self.controllable_poles
         poles, left = scipy.linalg.eig(model.A, left=True, right=False)
@@ -149,7 +169,10 @@ class Problem(LinearModel):
                     yield np.append(lasting, added)
 
     def barely_reached(self) -> complex | None:
-        """Return a pole that has to move but is barely controllable, by Hautus's test; or None."""
+        """Return a pole that does not decay and is barely controllable, or None if there is none.
+
+        Controllability is measured by the Hautus test. The pole is in the user's units.
+        """
         B = self.plant.B / np.linalg.norm(self.plant.B)
         for pole in self.controllable_poles[self.controllable_poles.real > -NO_DECAY]:
             size = max(abs(pole), 1)
@@ -158,16 +181,21 @@ class Problem(LinearModel):
         return None
 
     def to_delta(self, poles: Any) -> Any:
-        """Return a continuous-time pole, or an array of them, as poles of the delta form."""
+        """Return continuous-time poles converted to poles of the sampled delta-operator model.
+
+        A pole s becomes ``(exp(s * step) - 1) / step``, where `step` is the sample time. Without
+        sampling, the poles are returned unchanged.
+        """
         if not self.step:
             return poles
         rates = np.expm1(poles * self.step) / self.step
         return np.where(np.abs(rates.imag) < 1e-9 * np.abs(rates), rates.real, rates)
 
     def from_delta(self, poles: ComplexArray) -> ComplexArray:
-        """Return poles of the delta form as continuous-time poles.
+        """Return poles of the sampled delta-operator model converted to continuous time.
 
-        A negative real discrete pole has no continuous twin, and loses its sign.
+        A pole p has the discrete-time pole ``z = 1 + p * step``, where `step` is the sample time. A
+        negative real z has no continuous-time equivalent, so its magnitude is used.
         """
         if not self.step:
             return poles
@@ -179,9 +207,10 @@ class Problem(LinearModel):
 def as_problem(
     plant: Plant, specification: Specification, input_units: Array, tolerance: float = WEAK_COUPLING
 ) -> Problem:
-    """Return the design problem. Raise InfeasibleError if the plant cannot oscillate.
+    """Return the gain design problem for a plant and a specification.
 
-    A coupling weaker than `tolerance` counts as none.
+    Raise InfeasibleError if feedback cannot make the plant oscillate. A state counts as
+    uncontrollable if its coupling to the inputs is weaker than `tolerance`.
     """
     # An input that has only feedthrough cannot help.
     scaled = checked_plant(plant, specification, input_units * plant.B.any(axis=0), tolerance)
@@ -214,7 +243,8 @@ def checked_plant(
 ) -> ScaledPlant:
     """Return the scaled plant, or raise InfeasibleError if it is not controllable enough.
 
-    The plant must be stabilisable, and the input must move each output and `least` states.
+    The plant must be stabilisable, the inputs must affect each specified output, and the number of
+    controllable states must be at least the argument `least`.
     """
     scaled = scaled_plant(plant, specification.outputs, specification.omega, input_units, tolerance)
     try:
@@ -235,9 +265,10 @@ def checked_plant(
 
 
 def dwells_of(specification: Specification) -> Array:
-    """Return the time in each mode, in units of 1/ω.
+    """Return the dwell time of each mode, multiplied by the specified angular frequency.
 
-    A sampled loop locks to whole samples, so with `dt` the times are whole samples.
+    If the specification has a sample time, each dwell time is rounded to whole samples, because a
+    sampled loop can switch only at a sample.
     """
     period = specification.period
     duty = specification.duty
@@ -277,7 +308,10 @@ def _check_stabilisable(plant: ScaledPlant) -> None:
 
 
 def _check_moved(plant: ScaledPlant, tolerance: float, least: int) -> None:
-    """Raise InfeasibleError unless the input moves the first output, and `least` states."""
+    """Raise InfeasibleError if the inputs have no effect on the first specified output.
+
+    Also raise it if the number of controllable states is below `least`.
+    """
     c, D = np.split(plant.outputs[0], [len(plant.A)])
     seen = np.abs(c @ plant.basis).max(initial=0)
     if seen <= tolerance * np.abs(c).max() and not D.any():

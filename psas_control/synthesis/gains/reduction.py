@@ -27,14 +27,16 @@ FLAT = 1e-7  # The ratio of axes at which the ellipse of the states counts as a 
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """Feedback ``u = K x + push * v`` under which the two states ``z = L x`` depend on v alone.
+    """State feedback that reduces the design of an oscillation to a second-order problem.
 
-    Feedback from z to v then moves the two poles of that planar system, and no other.
+    The control is ``u = K x + push * v``, where v is a new scalar input and `push` is its direction
+    among the plant's inputs. The two coordinates ``z = L x`` then form a second-order system that
+    is driven by v alone. Feedback from z to v moves that system's two poles, and no others.
 
     Attributes
     ----------
     rest_poles
-        The other poles that were placed.
+        The closed-loop poles that `K` has placed, apart from those two.
     equilibria
         The equilibria that set the outputs' offsets.
     """
@@ -47,7 +49,11 @@ class Reduction:
     equilibria: Motions
 
     def gains_for(self, pairs: ComplexArray) -> Array:
-        """Return each mode's gains on x, which give the planar system that mode's pair of poles."""
+        """Return a state-feedback gain for each mode, which places that mode's row of `pairs`.
+
+        Each row holds the two poles that shape the oscillation. All other closed-loop poles stay
+        where this reduction has placed them.
+        """
         problem = self.problem
         A = self.L @ problem.closed(self.K) @ self.L.T
         b = self.L @ problem.B @ self.push
@@ -63,9 +69,10 @@ class Reduction:
 def reduction_of(
     problem: Problem, rest: ComplexArray | None = None, decay: float = policy.REST_DECAY
 ) -> Reduction:
-    """Return the reduction whose poles, apart from the oscillator's, are `rest`.
+    """Return feedback that places all poles but the two that will shape the oscillation.
 
-    Without `rest` they are the plant's own poles, made to decay at the rate `decay` at least.
+    The poles are placed at `rest`. By default they are the plant's own poles, moved left where
+    needed to decay at least at the rate `decay`.
     """
     if rest is not None:
         rest = _controllable_of(rest, problem)
@@ -89,10 +96,11 @@ def reduction_of(
 
 
 def _for_several_outputs(problem: Problem, rest: ComplexArray | None, decay: float) -> Reduction:
-    """Return the reduction under whose gains the specified sines go on by themselves.
+    """Return feedback under which several outputs keep up their specified sines unforced.
 
-    A push can then add no fundamental to the input of a cycle, since that would resonate. So
-    every cycle of this period has the specified lags, whatever its poles and its duty.
+    The closed loop gets an undamped pair of poles at the specified frequency. A switched input that
+    is added later can have no component at that frequency on a cycle, since it would resonate. So
+    every cycle of this period has the specified phase lags, whatever its poles and its duty.
     """
     n = len(problem.A)
     units, idle = problem.sines
@@ -114,7 +122,11 @@ def _for_several_outputs(problem: Problem, rest: ComplexArray | None, decay: flo
 
 
 def _cleanest_push(problem: Problem, K: Array, L: Array, input_sines: ComplexArray) -> Array:
-    """Return the mix of inputs that drives the oscillator most, for the harmonics that it makes."""
+    """Return the direction, among the inputs, along which to apply the switched input.
+
+    The direction maximises the drive on the oscillating coordinates ``L x``, relative to the higher
+    harmonics that the switching causes in the inputs and outputs.
+    """
     left = np.linalg.eig((L @ problem.closed(K) @ L.T).T).eigenvectors[:, 0]
     _, inputs, outputs = problem.response(problem.to_delta(1j * HARMONICS[1:]), K)
     sizes = np.append(input_sizes(input_sines), np.abs(phasors(problem.specification)))
@@ -123,14 +135,20 @@ def _cleanest_push(problem: Problem, K: Array, L: Array, input_sines: ComplexArr
 
 
 def input_sizes(inputs: ComplexArray) -> Array:
-    """Return the size to compare each input's harmonics with: its own sine, unless that is tiny."""
+    """Return a reference amplitude for each input, against which to judge its harmonics.
+
+    `inputs` holds the phasors of the inputs' fundamentals. The reference is each phasor's
+    magnitude, but at least a third of the largest magnitude.
+    """
     return np.maximum(np.abs(inputs), np.abs(inputs).max() / 3 + TINY)
 
 
 def with_outputs_scaled(reduction: Reduction, factors: Array) -> Reduction:
-    """Return the reduction whose self-sustained sines have each output scaled by its factor.
+    """Return a copy of `reduction` whose undamped oscillation has rescaled outputs.
 
-    The gains change only by feedback from z, which leaves the other poles where they are.
+    Under the gains of `reduction`, the outputs keep up sines without forcing. In the copy, each
+    output's sine is multiplied by its entry in `factors`. Only the feedback from the two
+    oscillating coordinates changes, so the other poles stay where they are.
     """
     problem = reduction.problem
     K = reduction.K
@@ -145,7 +163,11 @@ def with_outputs_scaled(reduction: Reduction, factors: Array) -> Reduction:
 
 
 def _controllable_of(rest: ComplexArray, problem: Problem) -> ComplexArray:
-    """Return the poles in `rest` that are to be placed. It may list the uncontrollable ones too."""
+    """Return the user's poles `rest`, without any uncontrollable plant poles listed in it.
+
+    `rest` excludes the two poles that shape the oscillation. Raise an error unless the result has
+    one pole for each of the other controllable states.
+    """
     count = problem.order - 2
     fixed = problem.uncontrollable_poles
     named = show(fixed * problem.plant.omega)
@@ -167,7 +189,11 @@ def _controllable_of(rest: ComplexArray, problem: Problem) -> ComplexArray:
 def _placed(
     problem: Problem, pair: ComplexArray, rest: ComplexArray | None, decay: float
 ) -> tuple[Array, ComplexArray]:
-    """Return gains that place a pair, given in delta form, and the other poles; and those poles."""
+    """Return gains that place `pair` and all the other poles, and an array of those others.
+
+    The other poles are `rest`, or by default the plant's own, made to decay at least at the rate
+    `decay`. For a sampled plant, `pair` must already be poles of the delta-operator model.
+    """
     if rest is not None and problem.has_one_input:
         return problem.placement.with_poles(np.append(problem.to_delta(rest), pair)).K, rest
     # With several inputs the pair goes first, so that it gets the mix that moves the output most.
@@ -179,16 +205,21 @@ def _placed(
 def _with_rest(
     problem: Problem, placement: Placement, rest: ComplexArray | None, decay: float
 ) -> tuple[Array, ComplexArray]:
-    """Return the gains that finish a placement with `rest` or with default poles; and the poles."""
+    """Finish a partial pole placement, and return the gains and the newly placed poles.
+
+    The new poles are `rest`. By default they are the poles that `placement` has not yet moved, made
+    to decay at least at the rate `decay`.
+    """
     if rest is None:
         rest = settled(problem.from_delta(poles_of(placement.A)), decay)
     return placement.with_poles(problem.to_delta(rest)).K, rest
 
 
 def _feedforward(problem: Problem, K: Array) -> Array:
-    """Return the gains on the uncontrollable states with which they disturb output and input least.
+    """Return feedforward gains on the uncontrollable states, to be added to `K`.
 
-    Any gains there leave the cycle as it is. These do not depend on the coordinates.
+    They minimise the effect of those states' transients on the output and the input. The result
+    does not depend on the choice of coordinates. No gain on those states can change the cycle.
     """
     complement = problem.complement
     poles, modes = np.linalg.eig(problem.restricted(complement).A)
@@ -214,7 +245,10 @@ def _feedforward(problem: Problem, K: Array) -> Array:
 
 
 def left_subspace(closed: Array, pole: complex) -> Array:
-    """Return orthonormal rows that span the left-invariant subspace of a complex pair."""
+    """Return two orthonormal rows that span a left-invariant subspace of the matrix `closed`.
+
+    The subspace belongs to the eigenvalue `pole` and its conjugate.
+    """
     if len(closed) == 2:
         return np.eye(2)
     singular = shifted(closed, pole)
@@ -228,7 +262,11 @@ def left_subspace(closed: Array, pole: complex) -> Array:
 
 
 def _input_directions(problem: Problem, K: Array) -> tuple[Array, Motions]:
-    """Return the direction in which to switch v, and the equilibria, that take the least input."""
+    """Return the input direction for the switched term, and the equilibria for the offset.
+
+    The switched term is the part of the control that jumps between the modes. Both results are
+    chosen to move the output with the least input, under the feedback `K`.
+    """
     states, inputs, outputs = problem.response(problem.to_delta(1j * np.append(0, HARMONICS)), K)
     gains = outputs[:, 0]
     push = _best_direction(gains[1], np.vstack(inputs[1:] / HARMONICS[:, None, None]))

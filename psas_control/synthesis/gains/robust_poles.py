@@ -21,7 +21,11 @@ FREQUENCIES = np.array([0, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 9])
 
 
 def loop_sensitivity(candidate: Candidate, frequencies: Array = FREQUENCIES) -> float:
-    """Return the most that a relative error of gain is magnified in the loop's response."""
+    """Return the peak factor by which the loop magnifies a relative error in loop gain.
+
+    This is the largest eigenvalue magnitude of the complementary sensitivity, across both modes and
+    all `frequencies`.
+    """
     problem = candidate.problem
     points = problem.to_delta(1j * frequencies)
     K = candidate.K[:1] if np.array_equal(*candidate.K) else candidate.K
@@ -30,9 +34,9 @@ def loop_sensitivity(candidate: Candidate, frequencies: Array = FREQUENCIES) -> 
 
 
 def keeps_switching(candidate: Candidate, error: float) -> bool:
-    """Return whether the loop still has to switch when its gain is off by ± `error`.
+    """Return whether the loop is sure to keep switching with a relative gain error of ± `error`.
 
-    It does if each mode is stable, and has its equilibrium in the other mode's region.
+    That is so if each mode is stable, and has its equilibrium in the other mode's region.
     """
     problem = candidate.problem
     gains = np.array([1 - error, 1 + error])[:, None, None, None]
@@ -47,7 +51,10 @@ def keeps_switching(candidate: Candidate, error: float) -> bool:
 
 
 def alternatives(problem: Problem, given: Poles | None) -> Iterator[Candidate]:
-    """Yield designs with faster poles, which cancel less of the plant's own dynamics."""
+    """Yield candidate controllers with faster poles than the default ones.
+
+    Faster poles cancel less of the plant's own dynamics, and so rely less on an exact model.
+    """
     for reduction in _reductions(problem):
         choices = _pairs(reduction) if given is None else [given.pairs]
         for pairs in choices:
@@ -58,7 +65,11 @@ def alternatives(problem: Problem, given: Poles | None) -> Iterator[Candidate]:
 
 
 def _reductions(problem: Problem) -> Iterator[Reduction]:
-    """Yield reductions whose other poles are the plant's own made faster, and then an LQR's."""
+    """Yield alternative feedbacks that place all poles but the two that shape the oscillation.
+
+    The first ones use the plant's own poles, made to decay faster. The later ones use the poles of
+    an LQR.
+    """
     for decay in policy.ROBUST_REST_DECAYS:
         with suppress(np.linalg.LinAlgError, InfeasibleError):
             yield reduction_of(problem, decay=decay)
@@ -88,7 +99,11 @@ def _optimal_poles(problem: Problem, weight: float) -> ComplexArray:
 
 
 def _pairs(reduction: Reduction) -> Iterator[ComplexArray]:
-    """Yield poles for the oscillator: faster complex pairs, and then real ones far apart."""
+    """Yield alternatives for the two poles that shape the oscillation, as (mode, 2) arrays.
+
+    Complex pairs that are faster than the default come first. Then come real pairs with one slow
+    pole and one fast pole.
+    """
     problem = reduction.problem
     for decay in policy.ROBUST_DECAYS:
         yield oscillator_pairs(problem.dwells, decay)

@@ -29,7 +29,9 @@ WEAKEST_COUPLING = 1e-13
 
 @dataclass(frozen=True, eq=False)
 class ScaledPlant(LinearModel):
-    """A plant in units in which the specified period is 2π, and effort is the size of the input.
+    """A plant in scaled units, in which the specified period is 2π.
+
+    Each input is scaled so that equal magnitudes count as equal control effort.
 
     Attributes
     ----------
@@ -39,7 +41,7 @@ class ScaledPlant(LinearModel):
     whole_c
         The first output's row of C, with every state.
     state_units, input_units
-        The user's states and inputs are the scaled ones times these.
+        Multiplying the scaled states and inputs by these gives the user's.
     basis, complement
         Orthonormal bases of the controllable subspace and of its complement.
     """
@@ -75,10 +77,12 @@ def scaled_plant(
     *,
     rounded: bool = True,
 ) -> ScaledPlant:
-    """Return the plant with time in 1/ω, and each state in units of how far the inputs move it.
+    """Return the plant with its time, inputs and states scaled for numerical design.
 
-    A coupling weaker than `tolerance` counts as none. Units that are `rounded` to powers of two
-    cost no digit, while unrounded ones do not depend on the user's units.
+    The unit of time is ``1 / omega``, and each state's unit is how far the inputs move that state.
+    With `rounded`, the states' units are powers of two, so scaling adds no rounding error. Without
+    it, the result does not depend on the user's units. A state counts as uncontrollable if its
+    coupling to the inputs is weaker than `tolerance`.
     """
     A = plant.A / omega
     B = plant.B * input_units / omega
@@ -100,10 +104,11 @@ def scaled_plant(
 
 
 def input_weights(plant: Plant, specification: Specification) -> Array:
-    """Return each input's unit of effort: in proportion to its limit, or else the user's unit.
+    """Return, for each input, the magnitude that counts as one unit of control effort.
 
-    Where there are no limits and every input is needed, the inputs have no work to share. Each is
-    then weighed by its effect on the outputs, so that the user's units do not matter.
+    With input limits, these magnitudes are proportional to the limits. Without limits they are 1,
+    unless there are several outputs and just as many inputs. In that case each input is scaled by
+    its effect on the outputs, so that the user's units do not matter.
     """
     if specification.input_limits is not None:
         widths = np.ptp(specification.input_limits / 2, axis=1)
@@ -121,7 +126,11 @@ def input_weights(plant: Plant, specification: Specification) -> Array:
 
 
 def resolvents(A: Array) -> ComplexArray:
-    """Return ``(s I - A)⁻¹`` at points s that span the plant's rates, weighted as in a Gramian."""
+    """Return a stack of matrices ``(s I - A)⁻¹``, at complex frequencies s from slow to fast.
+
+    The frequencies span the time scales of `A`. Each matrix is multiplied by ``sqrt(|s|)``, like a
+    term in a numerical integral for a Gramian.
+    """
     # A power of two keeps the points the same where rounding changes the poles.
     top = np.ceil(np.log2(max(spectral_radius(A), 1.0)) + 0.7)
     points = np.exp2(np.linspace(-1.1, top, max(len(A), 4))) * np.exp(1.2j)
@@ -130,7 +139,11 @@ def resolvents(A: Array) -> ComplexArray:
 
 
 def _reach(A: Array, B: Array, is_wired: BoolArray) -> Array:
-    """Return the size of each state's response to the inputs, as if no terms cancelled."""
+    """Return the size of each state's response to the inputs, ignoring any cancellation.
+
+    `is_wired` marks the states to which a path leads from an input. The other states get the
+    smallest size found among the marked ones.
+    """
     sizes = np.linalg.norm(np.abs(resolvents(A)) @ np.abs(B), axis=(0, 2))
     sizes[~is_wired] = sizes[is_wired].min() if is_wired.any() else 1.0
     return sizes

@@ -31,7 +31,10 @@ UNCOMPUTABLE = InfeasibleError, np.linalg.LinAlgError
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """A request for gains. A coupling from the input weaker than `tolerance` counts as none."""
+    """The plant, specification and fixed poles for which gains are to be found.
+
+    A state counts as uncontrollable if its coupling to the inputs is weaker than `tolerance`.
+    """
 
     plant: Plant
     specification: Specification
@@ -39,15 +42,19 @@ class Request:
     tolerance: float
 
     def search_with(self, input_units: Array) -> PoleSearch:
-        """Return the search that measures each input's effort in these units."""
+        """Return a search over closed-loop poles, with the inputs scaled by `input_units`.
+
+        Each entry is the magnitude of that input that counts as one unit of control effort.
+        """
         problem = as_problem(self.plant, self.specification, input_units, self.tolerance)
         return PoleSearch(problem, self.poles)
 
     @cached_property
     def joint_search(self) -> PoleSearch:
-        """Return the search that uses all the inputs.
+        """Return the search over closed-loop poles that uses all the inputs together.
 
-        With limits, Lawson's iteration weighs the inputs so that they use like shares of them.
+        If the inputs have limits, Lawson's iteration reweights them until each uses a similar
+        fraction of its limit.
         """
         units = input_weights(self.plant, self.specification)
         searches = [self.search_with(units)]
@@ -61,7 +68,11 @@ class Request:
 
     @cached_property
     def single_searches(self) -> list[PoleSearch]:
-        """Return a search for each of several inputs that can work alone, the least used first."""
+        """Return one pole search for each input that can make the oscillation by itself.
+
+        The search that needs the least input comes first. A plant with only one input gives an
+        empty list.
+        """
         if self.joint_search.problem.has_one_input:
             return []
         usages = {}
@@ -73,7 +84,11 @@ class Request:
 
 
 def lightest_input(request: Request) -> Iterator[PoleSearch]:
-    """Yield the search with one input alone, if it does as much as all of them at a lower peak."""
+    """Yield a pole search that uses a single input, if one input beats all of them together.
+
+    That input must control as many states, set the offset if all the inputs can, and need a clearly
+    lower peak.
+    """
     for search in request.single_searches:
         with suppress(*UNCOMPUTABLE):
             if _does_better(search, request.joint_search):
@@ -82,14 +97,15 @@ def lightest_input(request: Request) -> Iterator[PoleSearch]:
 
 
 def all_inputs(request: Request) -> Iterator[PoleSearch]:
-    """Yield the search in which the inputs share the work, and the two slowest poles oscillate."""
+    """Yield the default pole search, which uses all the plant's inputs together."""
     yield request.joint_search
 
 
 def easiest_poles(request: Request) -> Iterator[PoleSearch]:
-    """Yield the search in which the oscillator takes the two poles that need the least gain.
+    """Yield a pole search that picks which two plant poles to turn into the oscillating pair.
 
-    The slowest poles may be too close together to part.
+    It picks the two that need the smallest gains. This is a fallback, since the default choice, the
+    two slowest poles, may be too close together to separate.
     """
     problem = request.joint_search.problem
     poles = request.poles
@@ -102,17 +118,19 @@ def easiest_poles(request: Request) -> Iterator[PoleSearch]:
 
 
 def any_one_input(request: Request) -> Iterator[PoleSearch]:
-    """Yield searches that each use one input alone.
+    """Yield pole searches that each use only one of the plant's inputs.
 
-    One input leaves no choice of eigenvectors, which with several can be made badly.
+    This is a fallback. Several inputs leave a choice of eigenvectors, which can turn out badly; one
+    input leaves no such choice.
     """
     yield from request.single_searches[: policy.MOST_RETRIES]
 
 
 def fewest_poles(request: Request) -> Iterator[PoleSearch]:
-    """Yield searches that move only the poles that do not decay, and two for the oscillator.
+    """Yield pole searches that move as few of the plant's poles as possible.
 
-    The others stay as slow as they are, so the loop may settle slowly.
+    They move the poles that do not decay, and up to two more to form the oscillating pair. The
+    other poles stay where they are, so the loop may settle slowly.
     """
     if request.poles is not None and request.poles.rest is not None:
         return
@@ -135,7 +153,11 @@ def by_first_strategy(
     specification: Specification,
     poles: Poles | None = None,
 ) -> tuple[Result, str]:
-    """Return what `solve` makes of the first search that works, and the name of its strategy."""
+    """Try each strategy for finding gains in turn, and return the first success.
+
+    A strategy offers searches over closed-loop poles, and `solve` is called on each search. The
+    return value is the first result of `solve` that raises no error, and that strategy's name.
+    """
     requests = [
         Request(plant, specification, poles, each) for each in (WEAK_COUPLING, WEAKEST_COUPLING)
     ]
@@ -163,7 +185,11 @@ def by_first_strategy(
 
 
 def _solved(solve: Callable[[PoleSearch], Result], request: Request) -> tuple[Result, str]:
-    """Return the first result that a strategy gives for one request, and that strategy's name."""
+    """Return the first successful result of `solve`, and the name of the strategy behind it.
+
+    Each strategy offers pole searches for `request`, and `solve` is called on them in turn. The
+    fallback strategies are tried only after a failure due to rounding.
+    """
     selection = Selection()
     for strategy in STRATEGIES + AFTER_ROUNDING_TROUBLE:
         causes = (verdict.worst.cause for verdict in selection)
@@ -175,7 +201,11 @@ def _solved(solve: Callable[[PoleSearch], Result], request: Request) -> tuple[Re
 
 
 def _does_better(search: PoleSearch, other: PoleSearch) -> bool:
-    """Return whether a search controls as much as another, the offset too, with a lower peak."""
+    """Return whether `search` needs a clearly lower peak input than `other`, and loses nothing.
+
+    To lose nothing, it must move as many poles as `other`, and be able to set the output's offset
+    if `other` can.
+    """
     if search.problem.order != other.problem.order:
         return False
     mine = search.at()
@@ -187,7 +217,10 @@ def _does_better(search: PoleSearch, other: PoleSearch) -> bool:
 
 @np.errstate(all="ignore")
 def _why_ill_conditioned(request: Request) -> str:
-    """Return the end of a refusal for rounding: the cause, if a test shows one, and a remedy."""
+    """Return the text that ends the error message when rounding has spoiled a design.
+
+    It gives the likely cause, if one can be identified, and a remedy.
+    """
     specification = request.specification
     rate = spectral_radius(request.plant.A)
     with suppress(*UNCOMPUTABLE):

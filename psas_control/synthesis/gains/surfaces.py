@@ -16,7 +16,11 @@ PLACES = np.linspace(0.05, 0.95, 19)  # Where the surface may cut a step between
 
 
 def with_locking_surfaces(candidate: Candidate) -> Iterator[Candidate]:
-    """Yield a sampled design with the best surface for each plane in which it may switch."""
+    """Yield copies of a sampled design, with surfaces chosen to lock it onto the wanted cycle.
+
+    The switching signal reads two coordinates of the state. There is one copy for each choice of
+    those coordinates, with the surface that best excludes cycles of other sample counts.
+    """
     problem = candidate.problem
     fields = problem.fields(candidate.K, candidate.d)
     counts = np.rint(problem.dwells / problem.step).astype(np.int64)
@@ -28,9 +32,10 @@ def with_locking_surfaces(candidate: Candidate) -> Iterator[Candidate]:
 
 
 def _planes(candidate: Candidate) -> Iterator[Array]:
-    """Yield the planes in which the design may switch, each as two rows that act on the state.
+    """Yield the choices of two coordinates from which to form the switching signal.
 
-    The first, if it exists, is the plane in which the gains could be certified without the hold.
+    Each choice is a matrix of two rows that act on the state. Where they exist, the coordinates in
+    which the gains could be proved stable without sampling come first.
     """
     K = candidate.K
     closed = candidate.problem.plant.closed(K[0])
@@ -42,9 +47,11 @@ def _planes(candidate: Candidate) -> Iterator[Array]:
 
 
 def _cutting(locks: Locks, plane: Array, places: tuple[float, float]) -> tuple[Array, Array]:
-    """Return the normal of a surface, and the two states at which the cycle crosses it.
+    """Return a switching surface's normal, and the two states at which the cycle crosses it.
 
-    The surface cuts the step in which each switch falls, at the share of it given by `places`.
+    The cycle is the first orbit in `locks`. Each of its two crossings lies between two successive
+    samples, and `places` says how far between, from 0 to 1. The normal is a combination of the two
+    rows of `plane`.
     """
     steps = locks.after[0] - locks.before[0]
     crossings = locks.before[0] + np.array(places)[:, None] * steps
@@ -53,6 +60,10 @@ def _cutting(locks: Locks, plane: Array, places: tuple[float, float]) -> tuple[A
 
 
 def _merit(locks: Locks, normal: Array, crossings: Array) -> float:
-    """Return a score that favours the middle of the locking range, unless a rival cycle is near."""
+    """Return a score for a switching surface of a sampled loop; higher is better.
+
+    The score is high if the wanted cycle crosses the surface midway between two samples. It is
+    lower if the surface allows, or nearly allows, one of the unwanted cycles in `locks`.
+    """
     own, *rivals = locks.clearances(normal, normal @ crossings[0])
     return round(min(own, -policy.RIVAL_WEIGHT * max(rivals)) + 1e-3 * own, 7)

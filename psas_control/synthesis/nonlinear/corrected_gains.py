@@ -25,7 +25,11 @@ from psas_control.synthesis.task import Task
 
 
 def corrected_loop(task: Task) -> Loop:
-    """Return gains that meet the specification on the nonlinear plant, from its operating point."""
+    """Return a closed loop with fixed gains that meets the specification on a nonlinear plant.
+
+    The gains are designed on a linear model, and corrected by running them on the nonlinear plant
+    from its operating point.
+    """
     if task.specification.others:
         raise ValueError(
             "several outputs of a nonlinear plant need a regulator; give regulate=True"
@@ -48,7 +52,11 @@ def _refusal(fault: Fault) -> InfeasibleError:
 
 
 def _tightened(task: Task, error: float | None) -> Iterator[Loop]:
-    """Yield corrected loops, with less of `max_input` for the model while the plant exceeds it."""
+    """Yield loops on the nonlinear plant until one keeps within the input limit.
+
+    After each loop that exceeds the limit, the gains are redesigned on the linear model with a
+    tighter limit. `error` is the relative error in loop gain for which the poles are chosen.
+    """
     share = 1.0
     for _ in range(policy.TIGHTENINGS):
         loop = select(_corrections(task, error, share), [_is_close]).winner(_refusal)
@@ -68,9 +76,10 @@ def _is_close(loop: Loop) -> Iterator[Fault]:
 
 
 def _corrections(task: Task, error: float | None, share: float) -> Iterator[Loop]:
-    """Yield loops on the nonlinear plant, each corrected for the miss of the one before.
+    """Yield successive loops on the nonlinear plant, each correcting the last one's errors.
 
-    The poles are chosen for this `error` of gain, and for this `share` of the input's limits.
+    The gains are designed on the linear model. Their poles are chosen once, to tolerate the
+    relative loop-gain error `error` and to use at most the fraction `share` of the input limits.
     """
     specification = task.specification
     rest = task.model.rest
@@ -98,7 +107,11 @@ def _corrections(task: Task, error: float | None, share: float) -> Iterator[Loop
 
 
 def _shifted(asked: Specification, goal: Specification, found: Metrics) -> Specification:
-    """Return what to ask of the model next, given that `asked` gave `found` instead of `goal`."""
+    """Return the next specification for the linear model, corrected for the last miss.
+
+    The last design was made for `asked`. On the nonlinear plant it achieved `found`, where the user
+    wants `goal`.
+    """
     ratios = np.array([goal.period / found.period, goal.amplitude / found.amplitude])
     ratios = np.clip(ratios, 1 / policy.LARGEST_CORRECTION, policy.LARGEST_CORRECTION)
     period, amplitude = ratios * np.array([asked.period, asked.amplitude])
@@ -112,7 +125,10 @@ def _shifted(asked: Specification, goal: Specification, found: Metrics) -> Speci
 
 
 def _about(controller: SwitchingController, point: OperatingPoint) -> SwitchingController:
-    """Return gains on the plant's own signals, from gains on their departures from a point."""
+    """Return the controller rewritten to work on absolute states and inputs.
+
+    The given `controller` works on their deviations from the operating point `point`.
+    """
     normal, offset = surface_of(controller)
     return SwitchingController(
         controller.K,

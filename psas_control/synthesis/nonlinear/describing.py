@@ -67,7 +67,11 @@ def linear_model(
 
 
 def check_at_rest(plant: AnyPlant, model: Plant, point: OperatingPoint, sizes: Array) -> None:
-    """Raise ValueError unless the rates at `point` are small beside those of sines of `sizes`."""
+    """Raise ValueError unless the operating point `point` is nearly an equilibrium.
+
+    The state's derivative there must be small, compared with the derivative in `model` when the
+    states and inputs swing with the amplitudes `sizes`.
+    """
     rate = _response(plant, np.append(point.x, point.u))[: model.nstates]
     if (np.abs(rate) > AT_REST * np.abs(np.hstack([model.A, model.B])) @ sizes).any():
         raise ValueError(
@@ -78,7 +82,7 @@ def check_at_rest(plant: AnyPlant, model: Plant, point: OperatingPoint, sizes: A
 
 
 def _response(plant: AnyPlant, point: Array) -> Array:
-    """Return the rate and then the outputs, at a state followed by an input."""
+    """Return the state's derivative followed by the outputs, at ``point = [x, u]``."""
     x, u = np.split(point, [plant.nstates])
     if isinstance(plant, Plant):
         return np.block([[plant.A, plant.B], [plant.C, plant.D]]) @ point
@@ -92,7 +96,11 @@ def _response(plant: AnyPlant, point: Array) -> Array:
 
 
 def _described(plant: NonlinearPlant, centre: Array, sizes: Array) -> Plant:
-    """Return the describing functions for sines of these sizes about `centre`, as a plant."""
+    """Return a linear model of the plant, whose entries are describing functions.
+
+    Each column comes from a sine in one state or input. `centre` holds the sines' mean values, and
+    `sizes` their amplitudes, both ordered as ``[x, u]``.
+    """
     columns = []
     for size, push in zip(sizes, np.diag(sizes), strict=True):
         # Differences leave an exact zero where nothing depends on this signal.
@@ -113,7 +121,11 @@ def _described(plant: NonlinearPlant, centre: Array, sizes: Array) -> Plant:
 
 
 def _motion(model: Plant, specification: Specification, point: complex) -> ComplexArray:
-    """Return the states and inputs that give an output of 1 at ``point * omega``, or zeros."""
+    """Return the phasors ``[x, u]`` of states and inputs that give an output phasor of 1.
+
+    The complex frequency is `point` multiplied by the specified angular frequency. If the output
+    cannot be moved, the result is zero.
+    """
     scaled = scaled_plant(model, specification.output, specification.omega, np.ones(model.ninputs))
     size = np.linalg.norm(scaled.outputs) or 1.0
     equations = np.vstack([pencil(scaled.A, scaled.B, point), scaled.outputs / size])
@@ -124,7 +136,10 @@ def _motion(model: Plant, specification: Specification, point: complex) -> Compl
 def _equilibrium_at_offset(
     plant: NonlinearPlant, model: Plant, specification: Specification, sizes: Array
 ) -> Array:
-    """Return the equilibrium ``[x, u]`` with the specified offset, or failing that the model's."""
+    """Return the plant's equilibrium ``[x, u]`` at which the output equals the specified offset.
+
+    If none is found, return the operating point of `model`.
+    """
     start = np.append(model.rest.x, model.rest.u)
     rows = [*range(model.nstates), model.nstates + specification.output]
     slopes = np.block([[model.A, model.B], [model.C, model.D]])[rows]
@@ -144,7 +159,10 @@ def _equilibrium_at_offset(
 
 
 def _with_true_output(plant: NonlinearPlant, model: Plant, specification: Specification) -> Plant:
-    """Return the model with its output scaled and shifted to the nonlinear plant's extremes."""
+    """Return the linear model, with its output scaled and shifted to match the nonlinear plant.
+
+    Along the specified oscillation, the two outputs then have the same minimum and maximum.
+    """
     centre = np.append(model.rest.x, model.rest.u)
     row = model.nstates + specification.output
     for _ in range(ROUNDS):

@@ -28,14 +28,18 @@ PLACED = 1e-6  # The relative error allowed in the characteristic polynomial.
 
 
 class Dual(ScaledPlant):
-    """The plant ``(Aᵀ, Cᵀ)``, with time in 1/omega and every state about equally visible.
+    """The dual plant ``(Aᵀ, Cᵀ)``, on which an observer gain is designed as state feedback.
 
-    Its inputs are the sensors, and its controllable states are those that the sensors reveal.
+    Its inputs stand for the sensors, and its controllable states are the plant's observable ones.
+    Time is in units of 1/omega, and the states are scaled to be about equally observable.
     """
 
     @classmethod
     def of(cls, plant: Plant, measured: list[int], omega: float) -> Self:
-        """Return the dual. Raise InfeasibleError if the sensors hide a pole that does not decay."""
+        """Return the scaled dual plant ``(Aᵀ, Cᵀ)`` for the outputs listed in `measured`.
+
+        Raise InfeasibleError if a pole that does not decay is unobservable from those outputs.
+        """
         C = plant.C[measured]
         labels = tuple(plant.output_labels[i] for i in measured)
         # Each sensor counts by how far the inputs can move it.
@@ -56,10 +60,11 @@ class Dual(ScaledPlant):
         return cls(**vars(scaled))
 
     def default_gains(self, B: Array) -> Iterator[Array]:
-        """Yield Kalman gains for a plant with inputs `B`, the quickest to settle first.
+        """Yield the Kalman gains to try by default, the quickest to settle first.
 
-        Strong noise at the inputs recovers much of the state feedback's tolerance of model error
-        (loop transfer recovery), and a shift of the poles sets a least rate of decay.
+        `B` is the plant's input matrix. The filters assume strong noise at the inputs, which
+        recovers much of the state feedback's tolerance of model error (loop transfer recovery).
+        They are designed on a plant with shifted poles, which guarantees a minimum decay rate.
         """
         if not self.order:
             yield self._unscaled(np.zeros(self.B.T.shape))
@@ -73,7 +78,11 @@ class Dual(ScaledPlant):
                 yield self._unscaled(K @ self.basis.T)
 
     def kalman_gain(self, process: Array, sensor: Array) -> Array:
-        """Return the gain of ``ct.lqe`` for noise of these intensities on states and sensors."""
+        """Return the Kalman gain, as from ``ct.lqe``, for the given noise intensities.
+
+        `process` is the intensity matrix of the noise on the states, and `sensor` is that of the
+        noise on the measurements.
+        """
         Q = process * np.outer(self.state_units, self.state_units)
         quiet = controllable_split(self.A.T, Q, UNSEEN)[1]
         poles = np.linalg.eigvals(quiet.T @ self.A @ quiet)
@@ -92,7 +101,11 @@ class Dual(ScaledPlant):
         return self._unscaled(white @ _kalman(self.A, self.B @ white, Q * size**2))
 
     def placed_gain(self, poles: ComplexArray) -> Array:
-        """Return a checked gain that gives these poles, which may include the unobservable ones."""
+        """Return the observer gain that places the observer's poles at `poles`.
+
+        The list may include the plant's unobservable poles. Raise InfeasibleError if rounding makes
+        the placement miss.
+        """
         poles = self._controllable_of(poles / self.omega)
         with np.errstate(all="ignore"):
             K = Placement.of(self.A, self.B, self.basis).with_poles(poles).K
@@ -107,7 +120,7 @@ class Dual(ScaledPlant):
         return self._unscaled(K)
 
     def _controllable_of(self, poles: ComplexArray) -> ComplexArray:
-        """Return the poles that are to be placed, without any unobservable ones that are listed."""
+        """Return the requested observer poles, without any unobservable plant poles among them."""
         if len(poles) == len(self.A):
             hidden = self.uncontrollable_poles
             poles = without(poles, hidden)
@@ -124,12 +137,19 @@ class Dual(ScaledPlant):
         return poles
 
     def _unscaled(self, K: Array) -> Array:
-        """Return L, for which ``A - L C`` is similar to the transpose of the dual's ``A + B K``."""
+        """Return the observer gain L in the user's units, from the gain `K` of the scaled dual.
+
+        The observer's ``A - L C`` then has the same poles as the dual plant's ``A + B K``, apart
+        from the unit of time.
+        """
         return (0.0 - self.input_units[:, None] * K / self.state_units).T
 
 
 def _kalman(A: Array, B: Array, Q: Array) -> Array:
-    """Return the Kalman gain as K in the dual's ``A + B K``, for sensor noise of unit intensity."""
+    """Return a Kalman gain, written as state feedback ``u = K x`` for the dual plant (A, B).
+
+    `Q` is the intensity of the process noise. The sensor noise has unit intensity.
+    """
     R = np.eye(B.shape[1])
     with suppress(ValueError):  # Which includes LinAlgError.
         L, _, poles = ct.lqe(A.T, np.eye(len(A)), B.T, (Q + Q.T) / 2, R, method="scipy")

@@ -30,14 +30,17 @@ def output_feedback(
     process_noise: ArrayLike | None = None,
     sensor_noise: ArrayLike | None = None,
 ) -> Design:
-    """Put an observer in front of a design's gains, so that only outputs need be measured.
+    """Return the design with an observer added, so that only outputs need be measured.
 
-    The gains and the switching rule act on the estimate. On the nominal plant its error decays
-    whatever the mode, so the loop keeps its cycle. Give `poles`, or both kinds of noise, or
-    nothing: the default is a Kalman filter for strong noise at the plant's inputs, which keeps
-    much of the state feedback's tolerance of model error. Its gain margin is at least 50 %, or else
-    that of a plain Kalman filter. A regulated design goes through its trials again, and may get
-    other gains or the other rhythm.
+    The gains and the switching rule act on the estimated state. On the nominal plant the estimation
+    error decays in every mode, so the loop keeps its cycle.
+
+    Give `poles`, or both kinds of noise, or nothing. The default is a Kalman filter for strong
+    noise at the plant's inputs, which keeps much of the state feedback's tolerance of model error.
+    Its gain margin is at least 50 %, or else at least that of a plain Kalman filter.
+
+    A design made with ``regulate`` is tested again under model errors and loads. It may then get
+    other gains, or another source of its timing (see ``rhythm`` in `synthesize`).
 
     Parameters
     ----------

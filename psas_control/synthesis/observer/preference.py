@@ -41,7 +41,7 @@ def no_observer(*_: Any) -> InfeasibleError:
 
 
 def more_sensors(loop: Loop) -> str:
-    """Return the advice on sensors for a loop whose observer falls short, given what it has."""
+    """Return advice on what else to measure, for a loop whose observer performs poorly."""
     observer: Any = estimator_of(loop.controller)
     if not set(loop.specification.outputs) <= set(observer.measured):
         return "measure the output that is to oscillate"
@@ -51,7 +51,11 @@ def more_sensors(loop: Loop) -> str:
 
 
 def with_best_observer(loop: Loop, observers: Iterable[Estimator] | None) -> Loop:
-    """Return the loop under the observer with most margin; of equals, one that keeps the proof."""
+    """Return the loop with the observer, among `observers`, that gives the most gain margin.
+
+    Among equal margins, an observer that keeps the stability proof is preferred. If `observers` is
+    None, the loop is returned unchanged.
+    """
     if observers is None:
         return loop
     selection = Selection()
@@ -79,7 +83,10 @@ def with_best_observer(loop: Loop, observers: Iterable[Estimator] | None) -> Loo
 
 
 def _behind(observer: Estimator, controller: Any) -> Controller:
-    """Return the controller with this observer in front of it, in place of any other."""
+    """Return the controller changed to act on the estimate from `observer`.
+
+    Any observer that the controller already has is replaced.
+    """
     if isinstance(controller, RegulatedController):
         return RegulatedController(*regulation_of(controller), observer)
     gains = getattr(controller, "state_feedback", controller)
@@ -89,14 +96,18 @@ def _behind(observer: Estimator, controller: Any) -> Controller:
 
 @dataclass(frozen=True, eq=False)
 class _Observed:
-    """A loop, and a controller with an observer that is to take the place of its own."""
+    """An existing loop, paired with an observer-based controller to try in it."""
 
     original: Loop
     controller: Controller
 
     @cached_property
     def loop(self) -> Loop | None:
-        """The new loop, if it has the original's cycle, on which the estimate is right."""
+        """Return the closed loop under the observer-based controller.
+
+        Return None if it loses the original loop's cycle. That cycle is sought with the estimate
+        equal to the true state.
+        """
         loop = self.original.under(self.controller)
         cycle = self.original.cycle
         if cycle is None:
@@ -124,9 +135,11 @@ GAIN_ERROR = Parameter(_either_way, WIDEST, WIDEST, WIDEST, resolution=1, rounde
 
 
 def _margin_place(controller: Controller, scenario: Scenario, least: int) -> float:
-    """Return the place in `OBSERVER_ERRORS` of the greatest error of gain that a loop bears.
+    """Return the loop's gain margin, as an index into the list `OBSERVER_ERRORS`.
 
-    If it does not bear the error at place `least`, the result is just some lesser place.
+    The list holds rising relative errors in loop gain. The index is that of the largest error under
+    which the loop stays stable. If the index would be below `least`, the search is skipped and
+    ``least - 1`` is returned.
     """
     # The nominal loop is stable by design, though rounding can hide that from its eigenvalues.
     scenarios = _either_way(scenario, least) if least else []
@@ -136,7 +149,11 @@ def _margin_place(controller: Controller, scenario: Scenario, least: int) -> flo
 
 
 def without_chatter(loop: Loop, noise: Array) -> Loop:
-    """Return the loop with the hysteresis that this noise on each measurement needs, if any."""
+    """Return the loop, with hysteresis added if sensor noise would make it chatter.
+
+    `noise` holds the standard deviation of each measurement. Warn if the loop still fails under
+    that noise.
+    """
 
     def candidates() -> Iterator[Loop]:
         yield loop

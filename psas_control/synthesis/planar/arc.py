@@ -24,14 +24,17 @@ REPRODUCED = 1e-6  # The relative error allowed in the dwell times and amplitude
 
 
 class Shape(NamedTuple):
-    """The coefficients in an arc's ``y'' + a y' + b y = constant``, with time from 0 to 1."""
+    """The shape of an arc, given by the coefficients of ``y'' + a y' + b y = constant``.
+
+    Every signal y on the arc obeys that equation. Time is scaled to run from 0 to 1 on the arc.
+    """
 
     a: float
     b: float
 
     @property
     def poles(self) -> tuple[complex, complex]:
-        """Return the slower pole and the faster one."""
+        """Return the two poles of the arc's differential equation, the slower one first."""
         fast = -self.a / 2 - complex(self.a**2 / 4 - self.b) ** 0.5
         # The poles' product is b, which gives a slow real pole without cancellation.
         return (self.b / fast if fast.imag == 0 else fast.conjugate()), fast
@@ -51,7 +54,10 @@ class Shape(NamedTuple):
 
     @property
     def peak(self) -> float:
-        """Return the time, between 0 and 1, at which the arc's bump is highest."""
+        """Return the time, between 0 and 1, at which the arc's bump function is highest.
+
+        The bump is the solution of the arc's differential equation that is zero at both ends.
+        """
         step, impulse = self.responses(np.ones(1))
         slow, fast = self.poles
         # There the impulse response's slope over its value equals this ratio.
@@ -63,9 +69,10 @@ class Shape(NamedTuple):
         return math.log1p(gap / lead) / gap if gap else 1 / lead
 
     def basis(self, s: Array) -> tuple[Array, Array]:
-        """Return the arc's two basis functions at the times `s`, which run from 0 to 1.
+        """Return the arc's two basis functions, the ramp and the bump, at the scaled times `s`.
 
-        The ramp rises from 0 to 1. The bump is 0 at both ends, and has a height of 1.
+        Time runs from 0 to 1 along the arc. The ramp rises from 0 to 1. The bump is 0 at both ends,
+        and has a height of 1.
         """
         step, impulse = self.responses(np.append(s, (self.peak, 1.0)))
         ramp = step / step[-1]
@@ -73,7 +80,11 @@ class Shape(NamedTuple):
         return ramp[:-2], bump[:-2] / bump[-2]
 
     def field(self) -> tuple[Array, Array]:
-        """Return A and b of the affine system that (ramp, bump) obeys, starting from zero."""
+        """Return A and b of the system ``z' = A z + b`` that generates the arc's basis functions.
+
+        Starting from zero, the first entry of z is the ramp, which rises from 0 to 1 along the arc.
+        The second is the bump, which rises to 1 and returns to 0.
+        """
         step, impulse = self.responses(np.array([self.peak, 1.0]))
         lean = impulse[1] / step[1]
         # The change of coordinates from (step, impulse) to (ramp, bump).
@@ -82,9 +93,11 @@ class Shape(NamedTuple):
         return change @ companion @ np.linalg.inv(change), change[:, 1]
 
     def mode(self, start: Array, chord: Array, height: Array, dwell: float) -> tuple[Array, Array]:
-        """Return the (A, b) under which a planar arc of this shape is a trajectory.
+        """Return A and b of the planar system ``x' = A x + b`` that follows an arc of this shape.
 
-        The arc is ``start + chord * ramp + height * bump``, and takes the time `dwell`.
+        The arc runs from `start` to ``start + chord`` in the time `dwell`. It is
+        ``start + chord * ramp + height * bump``, where the ramp rises from 0 to 1, and the bump
+        rises to 1 and returns to 0.
         """
         frame = np.column_stack([chord, height])
         field, push = self.field()
@@ -93,7 +106,11 @@ class Shape(NamedTuple):
 
 
 def as_shapes(poles: Any, dwells: Array) -> list[Shape]:
-    """Return the shapes of both arcs, from the user's checked poles or the default ones."""
+    """Return the coefficients of each arc's second-order equation, as a `Shape` for each mode.
+
+    They come from the user's `poles`, which are checked against the dwell times `dwells`. If
+    `poles` is None, default poles are used.
+    """
     pairs = DEFAULT_POLES / dwells[:, None] if poles is None else as_poles(poles).pairs
     for mode, (pair, dwell) in enumerate(zip(pairs, dwells, strict=True)):
         check_fit(pair, dwell, mode)
@@ -115,9 +132,11 @@ def line_through(switch_states: Array) -> Surface:
 def oscillator_from(
     shapes: Sequence[Shape], starts: Array, heights: Array, dwells: Array, surface: Surface
 ) -> tuple[SwitchingSystem, LimitCycle]:
-    """Return the two-mode system whose limit cycle is these two arcs, and that cycle.
+    """Return a planar two-mode system with a prescribed limit cycle, and that cycle.
 
-    Raise InfeasibleError if rounding keeps the system from running along the arcs.
+    Arc i of the cycle runs from ``starts[i]`` to the other start, in the time ``dwells[i]``. It has
+    the poles of ``shapes[i]``, and bulges from its chord by the vector ``heights[i]``. Raise
+    InfeasibleError if rounding keeps the system from following the arcs.
     """
     modes = list(map(Shape.mode, shapes, starts, starts[::-1] - starts, heights, dwells))
     system = switching_system(modes, surface)

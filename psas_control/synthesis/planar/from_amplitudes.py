@@ -39,11 +39,11 @@ def design_from_amplitudes(
     switch_states: ArrayLike | None = None,
     poles: Any = None,
 ) -> SwitchingSystem:
-    """Build a planar two-mode system whose limit cycle has a given rate and amplitudes.
+    """Build a planar two-mode system whose limit cycle has a given period and amplitudes.
 
-    An amplitude is the paper's Definition 4: the distance of the state from the midpoint of the
-    two switch states. Each is met as the true extremum of its arc, and the cycle is globally
-    stable by construction.
+    Here an amplitude is the state's greatest or least distance, along one arc, from the midpoint of
+    the two switch states. This is Definition 4 in Hanke and Stursberg's paper. Each amplitude is
+    met as the true extremum of its arc, and the cycle is globally stable by construction.
 
     Parameters
     ----------
@@ -55,7 +55,7 @@ def design_from_amplitudes(
         Whether each amplitude is its arc's greatest or least. Half the distance between the
         switch states must be below a greatest amplitude and above a least one.
     duty : float, optional
-        The share of the period spent in mode 0.
+        The fraction of the period spent in mode 0.
     surface : (normal, offset), optional
         By default the line through the switch states, with the cycle turning clockwise; without
         those, the line ``x[0] = 0``.
@@ -118,7 +118,11 @@ def _as_line(surface: Any) -> Surface:
 
 
 def _default_half_chord(amplitudes: Array, is_max: list[bool]) -> float:
-    """Return half of a distance between the switch states that suits both amplitudes."""
+    """Return a default for half the distance between the two switch states.
+
+    It lies below each amplitude that is a maximum, and above each that is a minimum, as marked by
+    `is_max`.
+    """
     if all(is_max):
         return float(amplitudes.min() * CHORD_CLEARANCE)
     if not any(is_max):
@@ -133,7 +137,10 @@ def _default_half_chord(amplitudes: Array, is_max: list[bool]) -> float:
 
 
 def _starts_on(line: Surface, radius: float) -> Array:
-    """Return two switch states, `radius` to either side of the line's point nearest the origin."""
+    """Return two switch states on `line`, centred on its point nearest the origin.
+
+    Each lies at the distance `radius` from that point.
+    """
     size = np.hypot(*line.normal)
     across = line.normal / size
     return across * line.offset / size + radius * np.outer([-1, 1], [-across[1], across[0]])
@@ -158,9 +165,11 @@ def _line_for(starts: Array, surface: Any) -> Surface:
 
 
 def _check_amplitudes(amplitudes: Array, is_max: list[bool], radius: float) -> None:
-    """Raise InfeasibleError unless greatest amplitudes are above `radius`, and least ones below.
+    """Raise InfeasibleError if an arc's amplitude is impossible with these switch states.
 
-    Every arc begins and ends at that distance from the centre, which is half the chord.
+    An amplitude is a distance from the midpoint of the two switch states. Every arc starts and ends
+    at the distance `radius`. So an amplitude that is a maximum (`is_max`) must exceed `radius`, and
+    one that is a minimum must be smaller.
     """
     for amplitude, is_greatest in zip(amplitudes, is_max, strict=True):
         if is_greatest and amplitude <= radius:
@@ -180,9 +189,10 @@ def _check_amplitudes(amplitudes: Array, is_max: list[bool], radius: float) -> N
 
 
 def _unit_height(shape: Shape, amplitude: float, is_max: bool) -> Array:
-    """Return the height vector of the arc from (-1, 0) to (1, 0) that has this amplitude.
+    """Return the vector by which an arc from (-1, 0) to (1, 0) must bulge to meet `amplitude`.
 
-    The amplitude is the arc's greatest distance from the origin if `is_max`, and else its least.
+    The amplitude is the arc's greatest distance from the origin if `is_max`, and otherwise its
+    least distance.
     """
     A, b = shape.field()
     ramp_rates, bump_rates = np.column_stack([b, A[:, 0] + b])  # At the start and at the end.
@@ -193,7 +203,11 @@ def _unit_height(shape: Shape, amplitude: float, is_max: bool) -> Array:
     sign = -1 if is_max else 1
 
     def squared_height(shares: Array) -> Array:
-        """Return, at each time, the squared height that meets the amplitude, times `sign`."""
+        """Return the squared height at which the arc would touch the circle of radius `amplitude`.
+
+        There is one value for each time in `shares`, a fraction of the dwell time. The values are
+        negated if the amplitude is a maximum.
+        """
         ramp, bump = shape.basis(shares)
         return sign * (amplitude**2 - (2 * ramp + lean * bump - 1) ** 2)[None] / bump**2
 

@@ -21,11 +21,11 @@ def design_from_points(
     *,
     poles: Any = None,
 ) -> SwitchingSystem:
-    """Build the planar two-mode system whose limit cycle passes through four timed points.
+    """Build the planar two-mode system whose limit cycle passes four points at given times.
 
-    Arc i starts at ``switch_states[i]``, passes ``points[i]`` after ``point_times[i]`` and
-    reaches the other switch state after ``dwell_times[i]``. That fixes each mode but for its
-    poles. The cycle is globally stable by construction.
+    Arc i starts at ``switch_states[i]``, passes ``points[i]`` after ``point_times[i]`` and reaches
+    the other switch state after ``dwell_times[i]``. That leaves only each mode's poles free. The
+    cycle is globally stable by construction.
 
     Parameters
     ----------
@@ -94,9 +94,10 @@ def design_from_points(
 
 
 def _surface_between(points: Array, starts: Array) -> Surface:
-    """Return the line through the switch states, oriented so that the first point is in mode 0.
+    """Return the switching line through the two states `starts`.
 
-    Raise InfeasibleError unless the two points lie on opposite sides of the line.
+    It is oriented so that ``points[0]`` lies in mode 0. Raise InfeasibleError unless the two
+    `points` lie on opposite sides of the line.
     """
     normal, offset = line_through(starts)
     heights = points @ normal - offset

@@ -36,7 +36,11 @@ PROBE = 0.2  # The bias, in pushes, by which its effect is measured.
 
 
 def trimmed(task: Task) -> Iterator[Proposal]:
-    """Yield the regulators with trims, the gentlest first."""
+    """Yield proposed regulators in which the plant itself oscillates, the gentlest first.
+
+    Each is a switching state feedback with trims: corrections, made once a cycle, that hold the
+    setpoints.
+    """
     specification = task.specification
     dt = specification.dt
     assert dt is not None
@@ -44,7 +48,11 @@ def trimmed(task: Task) -> Iterator[Proposal]:
 
     @cache
     def problem_at(ratio: float) -> Problem:
-        """Return the problem at `ratio` times the period, in an even count of samples."""
+        """Return the gain design problem for the specified period multiplied by `ratio`.
+
+        The amplitude is 1. The sample time is adjusted so that the number of samples in a period is
+        a multiple of two.
+        """
         period = specification.period * ratio
         count = max(2 * round(period / dt / 2), 2)
         unit = Specification(
@@ -64,9 +72,11 @@ def trimmed(task: Task) -> Iterator[Proposal]:
 
 
 def _choices(task: Task, problem: Problem) -> Iterator[tuple[Poles, float]]:
-    """Yield the poles to try, each with the least decay of the poles that they leave free.
+    """Yield the choices of poles to try, as pairs (poles, minimum decay rate).
 
-    They are the user's poles, or else those for a resonance and then the usual ones.
+    The decay rate applies to the closed-loop poles that the choice does not fix. If the user gave
+    poles, they are the only choice. Otherwise poles that suit a plant resonance near the specified
+    frequency come first, if there is one, and the usual poles follow.
     """
     if task.poles is not None:
         yield task.poles, policy.REST_DECAY
@@ -90,9 +100,10 @@ def _choices(task: Task, problem: Problem) -> Iterator[tuple[Poles, float]]:
 
 @dataclass(frozen=True, eq=False)
 class _Family:
-    """Designs of unit amplitude for a range of periods, with the same poles in units of each ω.
+    """Switching designs of unit amplitude for a range of periods, to be gain-scheduled.
 
-    The loop is homogeneous, so a trim can scale them to any amplitude exactly.
+    All have the same poles, relative to their own frequency. Scaling a design's constant terms
+    scales its cycle exactly, so the regulator can reach any amplitude.
     """
 
     task: Task
@@ -102,12 +113,15 @@ class _Family:
     rest_decay: float
 
     def candidate(self, ratio: float) -> Candidate:
-        """Return the design at `ratio` times the period."""
+        """Return the unit-amplitude design for the specified period multiplied by `ratio`."""
         pairs, rest = self.poles
         return candidate_of(reduction_of(self.problem_at(ratio), rest, self.rest_decay), pairs)
 
     def gains(self, candidate: Candidate, ratio: float) -> TrimmedGains:
-        """Return the gains of one node, in the user's units."""
+        """Return the gain schedule's entry for one period, in the user's units.
+
+        That period is the specified one multiplied by `ratio`, and `candidate` is its design.
+        """
         plant = self.task.model
         specification = self.task.specification
         units = candidate.problem.plant
@@ -140,7 +154,10 @@ class _Family:
         )
 
     def regulation(self, ratios: Array) -> Regulation:
-        """Return the regulation with nodes at these `ratios`, and trims that correct nothing."""
+        """Return the regulator's constants, with its once-a-cycle corrections switched off.
+
+        The gain schedule has an entry for the specified period multiplied by each of `ratios`.
+        """
         candidates = {ratio: self.candidate(ratio) for ratio in set(ratios)}
         gains = stacked([self.gains(candidates[ratio], ratio) for ratio in ratios])
         has_offset = all(each.reduction.equilibria.is_settable[0] for each in candidates.values())
@@ -148,7 +165,10 @@ class _Family:
         return regulation_for(self.task, policy.TRIM_SPAN, [has_offset], trims)
 
     def tuned(self) -> Regulation:
-        """Return the regulation with all its nodes, and with the gains of its trims."""
+        """Return the finished regulator's constants, with the gain schedule for all periods.
+
+        They include the gains of the corrections that the regulator makes once a cycle.
+        """
         untuned = self.regulation(node_ratios(policy.TRIM_SPAN, policy.TRIM_NODES))
         holds_period = self.task.specification.regulate is True
         # A cycle that settles slowly gets the lag of its amplitude cancelled by a boost.
@@ -168,7 +188,11 @@ class _Family:
         return replace(untuned, rhythm=untuned.rhythm._replace(corrections=corrections))
 
     def _effect_of_bias(self, untuned: Regulation) -> Array:
-        """Return what a bias of one push does to the duty and, in amplitudes, to the offset."""
+        """Return the sensitivities of the duty and of the output's offset to a constant input bias.
+
+        They are measured by running the regulator `untuned`. The unit of bias is half the jump in
+        the control's constant term at a switch. The offset is in units of the specified amplitude.
+        """
         plant = self.task.model
         specification = self.task.specification
         controller = RegulatedController(plant, untuned)

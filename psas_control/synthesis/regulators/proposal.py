@@ -16,9 +16,10 @@ from psas_control.synthesis.task import Task
 
 
 class Proposal(NamedTuple):
-    """A regulator to be tried, whose gains for other periods are computed only on demand.
+    """A regulator to be tested, whose full gain schedule is computed only on demand.
 
-    `sketch` is right at the design's period alone, which is enough to rule many proposals out.
+    `sketch` has gains for the specified period alone, which is enough to rule many proposals out.
+    Calling `complete` gives the regulator with gains for its whole range of periods.
     """
 
     sketch: Regulation
@@ -30,13 +31,21 @@ SKETCH_RATIOS = np.ones(2)  # A sketch has the fewest nodes, both at the design'
 
 
 def node_ratios(span: float, count: int) -> Array:
-    """Return the period at each node of a gain schedule, as a ratio to the design's period."""
+    """Return the `count` periods of a gain schedule, each divided by the design's period.
+
+    For a returned ratio r, the values ``(r - 1) / (r + 1)`` are evenly spaced from ``-span`` to
+    `span`.
+    """
     measure = np.linspace(-span, span, count)
     return (1 + measure) / (1 - measure)
 
 
 def stacked(nodes: Sequence[Any]) -> Any:
-    """Return the gains of several nodes as one named tuple, whose arrays begin with the node."""
+    """Return a gain schedule's entries stacked into one named tuple of arrays.
+
+    Each of the `nodes` is a named tuple of the gains for one period. In the result, the first axis
+    of each array indexes those periods.
+    """
     return nodes[0]._make(map(np.array, zip(*nodes, strict=True)))
 
 
@@ -47,7 +56,12 @@ def regulation_for(
     rhythm: Generator | Trims,
     core: Core | None = None,
 ) -> Regulation:
-    """Return the regulation that holds the task's setpoints with the gains in `rhythm`."""
+    """Return a regulator's constants, with the setpoints taken from the task.
+
+    `rhythm` holds the gains, scheduled over a range of periods whose width is set by `span`.
+    `has_offsets` says which outputs' offsets the input can set. `core` is the controller's own
+    oscillator, if it has one.
+    """
     specification = task.specification
     is_set = specification.offset is not None and has_offsets[0]
     offset: Any = specification.offset if is_set else task.model.rest.y[specification.output]

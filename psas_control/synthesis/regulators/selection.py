@@ -33,9 +33,10 @@ STATE_FEEDBACK = (None,)  # In place of the observers.
 
 
 def regulated_loop(task: Task) -> Loop:
-    """Return the regulator that does best in the trials.
+    """Return the closed loop with the regulator that does best under model errors and loads.
 
-    A new one must pass the required trials. A present one is kept, with a warning, if none does.
+    A new regulator must pass all the required tests. If the task comes with an existing loop and no
+    regulator passes them, that loop's gains are kept, with a warning.
     """
     if task.observers is not None:
         task = replace(task, observers=list(task.observers))  # Each proposal gets them all.
@@ -49,7 +50,10 @@ def regulated_loop(task: Task) -> Loop:
 
 
 def _kept_or_better(task: Task, present: Loop) -> tuple[Verdict, str]:
-    """Return the verdict on the present gains, or on others if they hold better; and its `why`."""
+    """Return the test results of the gains in `present`, or of new gains that do better.
+
+    The second result is a phrase that says why that kind of regulator was chosen.
+    """
     _, regulation = regulation_of(present.controller)
     task = replace(task, sectors=regulation.sectors)
     selection = _tried(task, [Proposal(regulation, lambda: regulation, present.goal.scenario.step)])
@@ -65,9 +69,12 @@ def _kept_or_better(task: Task, present: Loop) -> tuple[Verdict, str]:
 
 
 def _by_rhythm(task: Task, against_trims: str = "") -> tuple[Selection, str]:
-    """Return the verdicts on the regulators of the rhythm that suits, and why that one does.
+    """Choose a kind of regulator, and return its candidates' test results and the reason.
 
-    The rhythm is in the plant if that is asked for, or if it passes every trial.
+    In one kind the plant itself oscillates, under switching feedback that is corrected once a
+    cycle. It is chosen if the user's arguments require it, or if it passes every test. In the other
+    kind the plant tracks a signal generator. `against_trims` is a reason, if one is already known,
+    to skip the first kind.
     """
     if need := _need_of_trims(task):
         return _tried(task, trimmed(task)), f"{need} asks for it"
@@ -82,7 +89,11 @@ def _by_rhythm(task: Task, against_trims: str = "") -> tuple[Selection, str]:
 
 
 def _need_of_trims(task: Task) -> str | None:
-    """Return the argument that calls for trims, if any. Raises if trims cannot serve."""
+    """Return the user's argument that rules out tracking a signal generator, or None.
+
+    Such an argument requires trims: the plant itself oscillates, under switching feedback that is
+    corrected once a cycle. Raise ValueError if another argument rules out trims.
+    """
     specification = task.specification
     needs = {
         'rhythm="plant"': specification.rhythm == "plant",
@@ -101,7 +112,11 @@ def _need_of_trims(task: Task) -> str | None:
 
 
 def _need_of_generator(task: Task) -> str | None:
-    """Return why the rhythm cannot be in the plant, if that is clear without a trial."""
+    """Return the reason why the regulator must use a signal generator, or None.
+
+    The alternative is that the plant itself keeps the timing. Only reasons that are clear without
+    simulation are considered.
+    """
     specification = task.specification
     needs = {
         "that was asked": specification.rhythm == "controller",
@@ -114,7 +129,12 @@ def _need_of_generator(task: Task) -> str | None:
 
 
 def _tried(task: Task, proposals: Iterable[Proposal], *, must_pass_all: bool = False) -> Selection:
-    """Return the verdicts on each proposal with each of the task's observers."""
+    """Test the proposed regulators, and return each one's faults.
+
+    Each proposal is tested with each of the task's observers. The search ends at the first
+    regulator that has no fault. With `must_pass_all`, any fault ends a regulator's tests, and its
+    input must also be small.
+    """
     checks = [Regulator.is_stable, Regulator.keeps_within_limit]
     most_slow_failures = policy.MOST_NONLINEAR_FAILURES
     if must_pass_all:
@@ -143,7 +163,11 @@ def _failed_on_nonlinear_plant(verdict: Verdict) -> bool:
 
 
 def _refusal(regulator: Regulator, fault: Fault) -> InfeasibleError:
-    """Return the refusal for the regulator that came nearest to holding."""
+    """Return the error to raise when no regulator passes its tests.
+
+    `regulator` is the one that came nearest, and `fault` is its failure. They decide which remedy
+    the message gives.
+    """
     specification = regulator.task.specification
     model = regulator.task.model
     beside = replace(specification, period=1.1 * specification.period)
@@ -170,7 +194,11 @@ def _refusal(regulator: Regulator, fault: Fault) -> InfeasibleError:
 
 
 def _finished(verdict: Verdict, why: str) -> Loop:
-    """Return the loop with the range of periods in which it held. Warn of any broken promise."""
+    """Return the chosen regulator's closed loop, and warn of important tests that it failed.
+
+    The range of period setpoints is narrowed to exclude the periods at which it failed. `why` is
+    stored in the loop as the reason for choosing this kind of regulator.
+    """
     regulator = verdict.candidate
     loop = replace(regulator.loop, why=why)
     specification = loop.specification
@@ -198,7 +226,10 @@ def _finished(verdict: Verdict, why: str) -> Loop:
 
 
 def _within_periods(loop: Loop, failed: list[float], regulator: Regulator) -> Loop:
-    """Return the loop with a range of periods that ends short of those that failed."""
+    """Return the loop with its range of period setpoints narrowed to exclude `failed`.
+
+    `failed` lists the periods at which the regulator failed a test.
+    """
     model, regulation = regulation_of(loop.controller)
     own = loop.specification.period
     below = max((period for period in failed if period < own), default=0)

@@ -52,7 +52,10 @@ NODE_RATIOS = node_ratios(policy.TRACKER_SPAN, policy.TRACKER_NODES)
 
 
 def trackers(task: Task) -> Iterator[Proposal]:
-    """Yield the regulators with a generator, the most capable first."""
+    """Yield proposed regulators that make the plant track a signal generator.
+
+    The most capable come first: those whose internal model has the most harmonics.
+    """
     for plain in plain_trackers(task):
         if task.specification.others and task.sectors is None:
             plain.plant.controllable.check_no_zero()
@@ -65,7 +68,11 @@ def trackers(task: Task) -> Iterator[Proposal]:
 
 
 def plain_trackers(task: Task) -> Iterator[Tracker]:
-    """Yield a tracker with no internal model, for each sample time that gains may be made for."""
+    """Yield a basic design of a tracking regulator for each sample time worth trying.
+
+    Such a regulator makes the plant follow a signal generator. These designs have no internal model
+    of the reference yet.
+    """
     specification = task.specification
     units = input_weights(task.model, specification)
     try:
@@ -89,7 +96,10 @@ def plain_trackers(task: Task) -> Iterator[Tracker]:
 
 @dataclass(frozen=True, eq=False)
 class Tracker:
-    """The design of a regulator with a generator, for the controllable part of a scaled plant.
+    """The design of a regulator that makes the plant track a signal generator.
+
+    It uses feedforward, an internal model of the reference's harmonics, and LQR feedback. The gains
+    are computed for the controllable part of the scaled plant.
 
     Attributes
     ----------
@@ -114,7 +124,7 @@ class Tracker:
 
     @property
     def angle(self) -> float:
-        """Return the angle of one sample, in radians of the period."""
+        """Return the phase by which the oscillation advances in one sample, in radians."""
         return self.step * self.plant.omega
 
     @cached_property
@@ -136,7 +146,10 @@ class Tracker:
         return LinearModel(*Hold(model.A, model.B).matrices(self.angle), model.outputs)
 
     def choices_of_harmonics(self) -> Iterable[Sequence[int]]:
-        """Return the internal models to try, largest first, within the sample rate's reach."""
+        """Return the sets of harmonics to try in the internal model, the largest set first.
+
+        Harmonics that are too high for the sample rate are left out.
+        """
         specification = self.specification
         fewest_samples = 2 * np.pi / self.angle * NODE_RATIOS[0]
         highest = max(policy.MOST_HARMONIC_TURN * fewest_samples, 1)
@@ -147,23 +160,29 @@ class Tracker:
 
     @cached_property
     def resonators(self) -> tuple[Array, IntArray]:
-        """Return the harmonic of each resonator in the internal model, and the output it reads.
+        """Return two arrays that give each internal-model resonator's harmonic and output.
 
-        Each output has one for each harmonic, but none at 0 if its offset cannot be set.
+        Each output has one resonator for each harmonic. The one at harmonic 0, an integrator, is
+        left out if the input cannot set that output's offset.
         """
         harmonics = np.array(self.harmonics, float)
         outputs, columns = np.nonzero(self.equilibria.is_settable[:, None] | (harmonics > 0))
         return harmonics[columns], outputs.copy()
 
     def sines(self, frequency: float) -> ComplexArray:
-        """Return the phasors of the sampled states and inputs, where the first output's is 1."""
+        """Return the phasors ``[x, u]`` with which the sampled plant makes the specified sines.
+
+        They are scaled so that the first output's phasor is 1. `frequency` is a multiple of the
+        specified frequency.
+        """
         motions = self.sampled.motions(np.exp(1j * frequency * self.angle))
         return motions.units @ phasors(self.specification) / self.specification.amplitude
 
     def feedback(self, ratio: float = 1.0) -> Array:
-        """Return the scaled LQR gains for `ratio` times the period.
+        """Return the LQR gains, in scaled units, for the specified period multiplied by `ratio`.
 
-        They act on the plant's states and then on the internal model's, two for each resonator.
+        The first columns act on the plant's states. The rest act on the internal model, which has
+        two states for each resonator.
         """
         model = self.plant.controllable
         harmonics, read = self.resonators
@@ -205,7 +224,10 @@ class Tracker:
 
     @cached_property
     def references(self) -> References:
-        """Return what each output is to follow. Only the first output's offset is a setpoint."""
+        """Return the coefficients of the reference signal that each output is to follow.
+
+        Only the first output's offset is a setpoint that can change; the other offsets are fixed.
+        """
         specification = self.specification
         is_first = np.eye(len(self.offsets))[0]
         sines = np.zeros(len(is_first), complex)
@@ -214,7 +236,10 @@ class Tracker:
         return References(sines.real, sines.imag, is_first, self.offsets * (1 - is_first))
 
     def gains(self, ratio: float = 1.0) -> TrackingGains:
-        """Return the gains for `ratio` times the period, in the user's units."""
+        """Return the feedback and feedforward gains for one period, in the user's units.
+
+        That period is the specified one multiplied by `ratio`.
+        """
         plant = self.plant
         units = np.diag(plant.input_units)
         rest = self.task.model.rest
@@ -238,7 +263,10 @@ class Tracker:
         )
 
     def regulation(self, ratios: Array = SKETCH_RATIOS) -> Regulation:
-        """Return the regulation with nodes at these `ratios` to the design's period."""
+        """Return the regulator's constants, with its gains scheduled over the period.
+
+        The schedule has an entry for the specified period multiplied by each of `ratios`.
+        """
         nodes = {ratio: self.gains(ratio) for ratio in set(ratios)}
         gains = stacked([nodes[ratio] for ratio in ratios])
         harmonics, read = self.resonators
@@ -258,14 +286,20 @@ class Tracker:
 
     @cached_property
     def spare_input(self) -> Array:
-        """Return the scaled input limits, (input, 2), less the input that holds the offsets."""
+        """Return each input's lower and upper limit, minus the steady input that holds the offsets.
+
+        The result is in scaled units, with the shape (input, 2).
+        """
         limits = with_infinities(np.array(self.specification.input_limits))
         limits = (limits - self.task.model.rest.u[:, None]) / self.plant.input_units[:, None]
         return limits - self.equilibrium[self.plant.order :, None]
 
     @cached_property
     def _idle_shift(self) -> Array | float:
-        """Return a shift of the equilibrium that no output sees, to bring the inputs in range."""
+        """Return a shift of the equilibrium ``[x, u]`` that brings the inputs within their limits.
+
+        The shift changes no output.
+        """
         if self.specification.min_input is None:
             return 0.0
         swings = self.specification.amplitude * np.abs(self.sines(1)[self.plant.order :])
@@ -273,7 +307,11 @@ class Tracker:
 
 
 def _harmonics_in(specification: Specification) -> Iterator[list[int]]:
-    """Yield ever shorter lists of a waveform's strong harmonics, each with the usual ones."""
+    """Yield ever shorter lists of harmonics for an internal model of the specified waveform.
+
+    Each list has the waveform's strongest harmonics, and the low harmonics that are also used for a
+    sine.
+    """
     spans = np.array([[2 * channel.amplitude] for channel in specification.channels])
     powers = (2 * np.abs(np.fft.rfft(specification.waveform / spans, norm="forward")) ** 2).max(
         axis=0
@@ -286,9 +324,10 @@ def _harmonics_in(specification: Specification) -> Iterator[list[int]]:
 
 @cache
 def core_with(pole: complex) -> Core:
-    """Return the generator's planar oscillator in continuous time, with this pole in each mode.
+    """Return the two-state switching oscillator that serves as a regulator's signal generator.
 
-    Its two states are nearly a sine and a cosine.
+    It runs in continuous time, and both modes have the poles `pole` and its conjugate. Its two
+    states are nearly a sine and a cosine.
     """
     plant = as_plant(ct.ss([[0, 1], [-1, 0]], [[0], [1]], [[1, 0]], 0))
     poles = as_poles([pole, pole.conjugate()])

@@ -31,7 +31,10 @@ from psas_control.synthesis.task import Task
 
 
 class Trial(NamedTuple):
-    """A scenario, the criteria that a regulator must meet in it, and how much a failure counts."""
+    """One test of a regulator: a scenario to run, and the criteria to meet in it.
+
+    `weight` says how much a failure counts against the regulator.
+    """
 
     name: str
     scenario: Scenario
@@ -48,9 +51,10 @@ MORE_DAMPING = "give poles with more damping, or leave poles out"
 
 @dataclass(frozen=True, eq=False)
 class Regulator:
-    """A candidate for `select`: proposed gains, behind an observer or on the plant's state.
+    """A proposed regulator under test, with an observer or with full state feedback.
 
-    Its methods that yield faults are the checks, quickest first.
+    The methods that yield faults are the checks that `select` runs on it. They are defined in order
+    of cost, the quickest first.
     """
 
     task: Task
@@ -71,7 +75,11 @@ class Regulator:
         return task.loop(RegulatedController(task.model, regulation, self.observer))
 
     def is_stable(self) -> Iterator[Fault]:
-        """Try the sketch of the gains, which rules many out before they are worked out in full."""
+        """Yield a fault for each nominal or uncertain plant on which the loop is unstable.
+
+        Only the gains for the specified period are used. That rules out many regulators before
+        their full gain schedule is computed.
+        """
         task = self.task
         sketch = RegulatedController(task.model, self.proposal.sketch, self.observer)
         plants = {OWN: task.model} | task.uncertain_plants(task.model)
@@ -101,7 +109,10 @@ class Regulator:
             yield from _faults(self.loop.controller, trial)
 
     def bears_noise(self) -> Iterator[Fault]:
-        """The specified noise is on the states, so it does not apply to an observer."""
+        """Yield a fault if the regulator fails under the specified measurement noise.
+
+        That noise is on the measured states, so a regulator with an observer is not tested.
+        """
         noise = self.task.specification.noise
         if noise is not None and self.observer is None:
             outcome = outcome_under_noise(self.loop, np.array(noise))
@@ -111,7 +122,11 @@ class Regulator:
                 )
 
     def _trials(self) -> Iterator[Trial]:
-        """Yield the trials on the linear model, and then a few on a nonlinear plant."""
+        """Yield the tests that the regulator must face: model errors, loads and other periods.
+
+        They run on the linear model. If the plant is nonlinear, a few more follow on the plant
+        itself.
+        """
         task = self.task
         model = task.model
         is_period_held = task.specification.regulate is True
@@ -158,7 +173,12 @@ class Regulator:
     def _scenario(
         self, plant: Any, gain: float = 1.0, load: float | None = None, speed: float = 1.0
     ) -> Scenario:
-        """Return a trial's scenario. `load` is in units of the policy's load."""
+        """Return the scenario in which to test the regulator on `plant`.
+
+        If `load` is given, the plant is disturbed: its input is multiplied by `gain`, it runs
+        `speed` times as fast, and a constant load is added to its input. A `load` of 1 is the
+        fraction `policy.TRIAL_LOAD` of the nominal peak input.
+        """
         if load is not None:
             plant = plant.disturbed(gain, load * (policy.TRIAL_LOAD * self._peak_input), speed)
         specification = self.task.specification
@@ -185,7 +205,7 @@ class Regulator:
 
 
 def _faults(controller: RegulatedController, trial: Trial) -> Iterator[Fault]:
-    """Yield the trial's first failure, if there is one."""
+    """Yield a fault for the first criterion of `trial` that the controller fails, if any."""
     for criterion in trial.criteria:
         outcome = evaluate(controller, trial.scenario, criterion)
         if not outcome:
@@ -200,9 +220,10 @@ def not_computable(task: Task) -> InfeasibleError:
 
 
 def is_blind(loop: Loop) -> bool:
-    """Return whether the output can be off with no sign of that in the states that are measured.
+    """Return whether the output can be wrong without the measured states showing it.
 
-    That is so with feedthrough, and where the uncertain plants read their output differently.
+    This applies only to state feedback without an observer. It happens if the output has
+    feedthrough, or if an uncertain plant has another output equation than the model.
     """
     model = loop.goal.model
     rows = loop.specification.outputs
@@ -212,6 +233,9 @@ def is_blind(loop: Loop) -> bool:
 
 
 def _with_outputs_of(model: Plant, plant: Plant) -> Plant:
-    """Return the plant with the outputs that a blind controller computes from the model."""
+    """Return `plant` with its output equation replaced by that of `model`.
+
+    These are the outputs as computed by a controller that measures only the states.
+    """
     plant = replace(plant, C=model.C, D=model.D)
     return replace(plant, point=plant.rest._replace(y=plant.rest.y - plant.level + model.level))

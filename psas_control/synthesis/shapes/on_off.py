@@ -44,27 +44,28 @@ def synthesize_on_off(
     output: int | str = 0,
     dt: float | None = None,
 ) -> Design:
-    """Design the switching of an input that has only two levels, for a proved limit cycle.
+    """Design a switching rule that gives a proved limit cycle with a two-level input.
 
-    There are no gains: the controller is a surface and its hysteresis. Two levels leave two
-    figures to choose. Give the period or the ripple; and the offset, the mean or the duty.
+    There are no gains: the controller is a surface and its hysteresis. Two properties of the cycle
+    can be chosen. The first is the period or the amplitude of the ripple. The second is the offset,
+    the mean or the duty.
 
     Parameters
     ----------
     plant : StateSpace or TransferFunction, or a list with one for each level
-        Stable, and of any order. Two must be state-space models with the same states.
+        Stable, and of any order. A list must hold state-space models with the same states.
         For dead time, multiply it by ``ct.tf(*ct.pade(delay, order))``.
     levels : array_like, (2,) or (2, input)
         The input in mode 0 and in mode 1.
     period, omega, frequency : float, optional
     amplitude : float, optional
-        Instead of those: the ripple, as half the output's peak-to-peak.
+        Instead of the period: the ripple, as half the output's peak-to-peak.
     offset : float, optional
         The output's mid-range.
     mean : float, optional
-        Instead of that: the output's mean over time.
+        Instead of the offset: the output's mean over time.
     duty : float, optional
-        Instead of those: the share of the period at ``levels[0]``; by default 0.5.
+        Instead of the offset or mean: the fraction of the period at ``levels[0]``; by default 0.5.
     output : int or str, optional
         Which output, by position or by name.
     dt : float, optional
@@ -162,7 +163,11 @@ def _as_levels(levels: ArrayLike, plants: Sequence[Plant]) -> Array:
 
 
 def _one_of(options: dict[str, float | None], default: str = "") -> str:
-    """Return the name of the one option that is given, or else `default`, or raise TypeError."""
+    """Return the name of the only entry in `options` that is not None.
+
+    If all are None, return `default`. Raise TypeError if several are given, or if none is given and
+    there is no default.
+    """
     given = [name for name, value in options.items() if value is not None]
     if len(given) > 1 or not (given or default):
         raise TypeError(
@@ -173,9 +178,10 @@ def _one_of(options: dict[str, float | None], default: str = "") -> str:
 
 
 def _in_whole_samples(model: Levels, specification: Specification) -> Specification:
-    """Return the specification with an allowance for the offset that whole samples give.
+    """Return the specification, adjusted for dwell times that are whole numbers of samples.
 
-    A period that follows from the ripple is first rounded to whole samples.
+    Rounding the dwell times shifts the output's offset, so the tolerance is widened by that shift.
+    If the period was derived from the amplitude, it is first rounded to whole samples.
     """
     if specification.dt is None:
         return specification
@@ -198,7 +204,11 @@ def _in_whole_samples(model: Levels, specification: Specification) -> Specificat
 
 
 def _proved_loop(goal: Goal, model: Levels) -> Loop:
-    """Return the first surface whose loop is proved, and meets the specification as it will run."""
+    """Return an on/off closed loop that is proved stable and meets the specification.
+
+    Switching surfaces are tried in order of preference, and the first that passes is used. Raise
+    InfeasibleError if none passes.
+    """
     specification = goal.specification
     orbit = OnOffOrbit(model, dwells_of(specification) / specification.omega, specification.dt)
     starts = orbit.starts[:, :-1] * model.units
@@ -234,7 +244,10 @@ def _proved_loop(goal: Goal, model: Levels) -> Loop:
 
 
 def _no_surface(model: Levels, orbit: OnOffOrbit) -> InfeasibleError:
-    """Return the refusal for a cycle that no surface holds, with its likely cause."""
+    """Return the error to raise when no switching surface is proved to sustain `orbit`.
+
+    The message gives the likely cause.
+    """
     slowest = max(model.poles, key=np.real)
     cause = "the plant all but settles, or turns back,"
     if abs(slowest.imag) * orbit.dwells.max() > np.pi:
@@ -247,7 +260,10 @@ def _no_surface(model: Levels, orbit: OnOffOrbit) -> InfeasibleError:
 
 
 def _controller(goal: Goal, model: Levels, threshold: Threshold) -> SwitchingController:
-    """Return the controller that switches between the levels at a threshold, with no gains."""
+    """Return the on/off controller that switches on the surface and hysteresis in `threshold`.
+
+    Its gains are zero, so each mode applies one constant input level.
+    """
     plant = goal.model
     normal = threshold.normal / model.units
     size = scipy.linalg.norm(normal)

@@ -28,9 +28,10 @@ CHECKS = np.linspace(0, 1, 9)  # The places in a sector at which its input is li
 
 
 class Objective(NamedTuple):
-    """A least-squares cost on the drive, which weighs the outputs' error against the input.
+    """A least-squares cost on a periodic feedforward input: tracking error plus input effort.
 
-    Harmonic k costs ``|weights[k] @ (drive[k] - best[k])|``. `price` is the weight on the input.
+    If ``drive[k]`` is the feedforward's Fourier coefficient at harmonic k, that harmonic's residual
+    is ``weights[k] @ (drive[k] - best[k])``. `price` is the weight on input effort.
     """
 
     weights: ComplexArray
@@ -39,7 +40,11 @@ class Objective(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """The angles that bound the sectors, the affine drive on each, and the RMS error left."""
+    """A piecewise affine feedforward input that has been fitted to a waveform.
+
+    The period is split into phase intervals, called sectors, at the angles `edges`. `terms` holds
+    the affine coefficients in each sector. `error` is the RMS error that remains in the output.
+    """
 
     edges: Array
     terms: Array  # (sector, input, 3)
@@ -48,9 +53,12 @@ class Fitted(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SectorFit:
-    """The problem of choosing sectors and their drives so that the outputs follow `samples`.
+    """The problem of fitting a feedforward input so that the outputs follow `samples`.
 
-    `to_outputs` and `to_inputs` are the frequency responses to a drive, (harmonic, signal, input).
+    The period is split into phase intervals, called sectors. In each, the feedforward is an affine
+    function of the two states of the oscillator `core`. `to_outputs` and `to_inputs` are the
+    frequency responses from the feedforward to the plant's outputs and inputs, with the shape
+    (harmonic, signal, input).
     """
 
     core: Core
@@ -64,21 +72,29 @@ class SectorFit:
         return np.fft.rfft(self.samples, norm="forward").T[ORDERS]
 
     def squared_errors(self, drive: ComplexArray) -> Array:
-        """Return each harmonic's share of the mean square error, (harmonic, output)."""
+        """Return each harmonic's contribution to the mean square error, as (harmonic, output).
+
+        `drive` holds the Fourier coefficients of the feedforward input.
+        """
         outputs = (self.to_outputs @ drive[..., None])[..., 0]
         return POWERS[:, None] * np.abs(outputs - self.wanted) ** 2
 
     def error(self, drive: ComplexArray) -> float:
-        """Return the RMS error of the worst output, with the harmonics beyond those fitted."""
+        """Return the largest RMS tracking error of any output, under the feedforward `drive`.
+
+        `drive` holds Fourier coefficients. Harmonics of the waveform that are too high to be fitted
+        count as error too.
+        """
         beyond = (self.samples**2).mean(axis=1) - POWERS @ np.abs(self.wanted) ** 2
         return float(
             np.sqrt((self.squared_errors(drive).sum(axis=0) + np.maximum(beyond, 0)).max())
         )
 
     def objective(self, error: float) -> Objective:
-        """Return the objective with the highest price whose best drive is well within `error`.
+        """Return a cost that penalises input effort as heavily as the allowed `error` permits.
 
-        That drive is smooth: it is not yet restricted to sectors.
+        The feedforward input that minimises this cost still has an RMS tracking error well within
+        `error`. That input is a smooth Fourier series, not yet piecewise affine.
         """
         gain = np.linalg.norm(self.to_outputs[1:3]) / np.linalg.norm(self.to_inputs[1:3])
         low = np.log(1e-7 * gain)
@@ -100,7 +116,11 @@ class SectorFit:
         return self._objective_at(np.exp(low))
 
     def by_count(self, guide: Objective) -> Iterator[Array]:
-        """Yield the edges of ever more sectors, each set placed to minimise the cost `guide`."""
+        """Yield ever finer splits of the period into intervals, each as its boundary angles.
+
+        The feedforward input is affine within each interval. The boundaries are placed to minimise
+        the cost `guide`.
+        """
         edges: Array = np.array([0, np.pi, 2 * np.pi])
         while len(edges) <= policy.MOST_SECTORS + 1:
             yield edges
@@ -112,7 +132,11 @@ class SectorFit:
             edges = self._optimised_edges(edges, guide)
 
     def fitted(self, edges: Array, objective: Objective, limits: Array | None) -> Fitted:
-        """Return the best affine drives on the sectors between `edges`, with inputs in `limits`."""
+        """Return the piecewise affine feedforward input that minimises `objective`.
+
+        The pieces meet at the phase angles `edges`. If `limits` is given, the plant's inputs are
+        kept within it.
+        """
         matrix, goal = self._equations(edges, objective)
         basis, triangle = scipy.linalg.qr(matrix, mode="economic")
         nearest = basis.T @ goal
@@ -127,11 +151,14 @@ class SectorFit:
         return Fitted(edges, terms, self.error(self.drive(edges, terms)))
 
     def drive(self, edges: Array, terms: Array) -> ComplexArray:
-        """Return the Fourier coefficients, (harmonic, input), of the drive with these sectors."""
+        """Return the Fourier coefficients of a piecewise affine feedforward, as (harmonic, input).
+
+        The pieces meet at the phase angles `edges`, and `terms` holds each piece's coefficients.
+        """
         return np.einsum("ksj,sij->ki", self._sector_harmonics(edges), terms)
 
     def _objective_at(self, price: float) -> Objective:
-        """Return the objective that puts this price on the input."""
+        """Return the least-squares cost of tracking error plus input effort weighted by `price`."""
         efforts = price * np.sqrt(EFFORTS)[:, None, None] * self.to_inputs
         basis, weights = np.linalg.qr(np.hstack([self.to_outputs, efforts]))
         goals = basis[:, : len(self.samples)].conj().mT @ self.wanted[..., None]
@@ -139,13 +166,19 @@ class SectorFit:
 
     @cached_property
     def _resolvents(self) -> Any:
-        """Return ``inv(A - jk I)`` for the generator's matrix A, at each harmonic k."""
+        """Return ``inv(A - jk I)`` for each harmonic k.
+
+        A is the state matrix of the oscillator that generates the timing.
+        """
         return np.linalg.inv(self.core.fields[0, :, :2] - 1j * ORDERS[:, None, None] * np.eye(2))
 
     def _sector_harmonics(self, edges: Array) -> ComplexArray:
-        """Return the Fourier coefficients of ``[z, 1]`` cut to each sector, (harmonic, sector, 3).
+        """Return the Fourier coefficients of the basis functions of a piecewise affine input.
 
-        The generator's state z obeys an affine equation, which gives them in closed form.
+        The phase angles `edges` split the period into intervals. Each interval has three basis
+        functions: the signal generator's two states and the constant 1, all set to zero outside the
+        interval. The shape is (harmonic, interval, 3). The generator obeys an affine equation,
+        which gives the coefficients in closed form.
         """
         phasors = np.exp(-1j * np.outer(ORDERS, edges))
         ones = np.vstack([np.diff(edges), np.diff(phasors[1:]) / (-1j * ORDERS[1:, None])])[
@@ -156,9 +189,10 @@ class SectorFit:
         return np.dstack([changes @ self._resolvents.mT, ones]) / (2 * np.pi)
 
     def _equations(self, edges: Array, objective: Objective) -> tuple[Array, Array]:
-        """Return the matrix and right side of the least-squares problem for the sectors' drives.
+        """Return the matrix and right side of the least-squares problem for the feedforward input.
 
-        The unknowns are the affine terms, ordered as (input, sector, 3).
+        That input is affine in each interval between the phase angles `edges`. The unknowns are its
+        coefficients, ordered as (input, interval, 3).
         """
         weights = np.sqrt(POWERS)[:, None, None] * objective.weights
         ninputs = objective.best.shape[1]
@@ -171,15 +205,20 @@ class SectorFit:
         return matrix, np.concatenate([goal.real, goal.imag, np.zeros(len(radial))])
 
     def _residual(self, edges: Array, objective: Objective) -> Array:
-        """Return the residual of the best drives on these sectors, without limits on the input."""
+        """Return the least-squares residual of the best piecewise affine feedforward input.
+
+        The pieces meet at the phase angles `edges`. Input limits are ignored.
+        """
         matrix, goal = self._equations(edges, objective)
         terms = scipy.linalg.lstsq(matrix, goal, lapack_driver="gelsy", check_finite=False)[0]
         return matrix @ terms - goal
 
     def _optimised_edges(self, edges: Array, objective: Objective) -> Array:
-        """Return the edges, moved to lower the objective. Those at 0, π and 2π stay.
+        """Return the phase angles `edges`, moved so as to lower the cost `objective`.
 
-        The unknowns are the logs of the shares that the sectors take of their half of the turn.
+        They bound the intervals of a piecewise affine input. The edges at 0, π and 2π stay fixed.
+        The optimiser works on the logarithms of the intervals' relative widths within each half
+        period.
         """
         count = int(np.searchsorted(edges, np.pi))
 
@@ -194,15 +233,19 @@ class SectorFit:
         start = np.log(np.maximum(np.diff(edges) - NARROWEST, NARROWEST / 10))
 
         def residual(logs: Array) -> Array:
-            """Return the fit's residual, and a penalty that keeps steps within its linear range."""
+            """Return the fit's residual for the interval widths whose logarithms are `logs`.
+
+            A penalty on the distance from the initial widths is appended, to keep the steps small.
+            """
             return np.append(self._residual(edges_of(logs), objective) / size, (logs - start) / 30)
 
         return edges_of(least_squares(residual, start, ftol=1e-2, max_nfev=12).x)
 
     def _input_rows(self, edges: Array) -> Array:
-        """Return the map from the sectors' terms to the plant's inputs at a few angles in each.
+        """Return the linear map from the feedforward's coefficients to the plant's inputs.
 
-        Its shape is (angle, input, unknown).
+        The feedforward is affine in each interval between the phase angles `edges`. The inputs are
+        evaluated at a few angles in each interval. The shape is (angle, input, coefficient).
         """
         angles = (edges[:-1, None] + np.diff(edges)[:, None] * CHECKS).ravel()
         identity = np.eye(self.to_inputs.shape[1])

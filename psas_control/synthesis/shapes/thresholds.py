@@ -22,9 +22,11 @@ FAINT = 0.01  # A signal whose swing is this share of its terms' starts to lose 
 
 
 class Threshold(NamedTuple):
-    """A switching surface with hysteresis, and the margin and Floquet multiplier that it gives.
+    """A switching surface with hysteresis, for an on/off input.
 
-    The normal acts on the scaled states of `Levels`.
+    `normal` acts on the scaled states of the `Levels` model. `margin` measures how safely the orbit
+    avoids early or missed switches. `multiplier` is the magnitude of the orbit's largest Floquet
+    multiplier.
     """
 
     normal: Array
@@ -35,9 +37,10 @@ class Threshold(NamedTuple):
 
 
 class OnOffOrbit:
-    """The periodic orbit of an on/off input with given dwell times, and surfaces that give it.
+    """The periodic orbit of a plant under an on/off input with given dwell times.
 
-    Under a hold of `dt`, the orbit must cross the surface half a sample before each switch.
+    Its methods find the switching surfaces that produce this orbit. With a sample time `dt`, the
+    orbit must cross the surface half a sample before each switch.
     """
 
     def __init__(self, levels: Levels, dwells: Array, dt: float | None) -> None:
@@ -50,10 +53,11 @@ class OnOffOrbit:
         self.paths = np.array(list(arcs))[:, :-1]  # (mode, state, point), up to the crossing.
 
     def by_preference(self) -> list[Threshold]:
-        """Return the surfaces that give the orbit, the most preferred first.
+        """Return the switching surfaces that produce the orbit, the most preferred first.
 
-        Stable ones with a wide margin lead, by rising multiplier. Among those that converge
-        fast enough, and among the remaining surfaces, a wider margin comes first.
+        Surfaces that give a stable orbit and a wide margin against wrong switches come first, the
+        smallest Floquet multiplier leading. Multipliers that are small enough count as equal. Ties,
+        and all the remaining surfaces, are sorted with the widest margin first.
         """
         found = list(filter(None, map(self._threshold, self._normals())))
         widest = max((each.margin for each in found), default=0.0)
@@ -68,8 +72,9 @@ class OnOffOrbit:
     def _normals(self) -> Iterator[Array]:
         """Yield the normals to try for the switching surface.
 
-        A real pole's left eigenvector, or a normal in a complex pair's left-invariant plane, keeps
-        the order of the switching signal low.
+        The first are left eigenvectors of real poles, and vectors in the left-invariant planes of
+        complex pairs. With these, the switching signal obeys an equation of first or second order.
+        Two normals without that structure come last.
         """
         matrices = self.levels.fields[:, :-1, :-1]
         size = matrices.shape[1]
@@ -95,10 +100,11 @@ class OnOffOrbit:
             yield scipy.linalg.solve_continuous_lyapunov(mean.T, -np.eye(size)) @ chord
 
     def _threshold(self, normal: Array) -> Threshold | None:
-        """Return the surface with this normal that gives the orbit, or None if it has no margin.
+        """Return the surface with this normal that produces the orbit, or None if there is none.
 
-        The margin is the least of the signal's clearance before each switch, each equilibrium's
-        distance beyond its threshold, and the gap between the thresholds, over the signal's range.
+        The surface must have a positive margin. The margin is the smallest of three distances,
+        divided by the range of the switching signal: from the signal to its threshold before each
+        switch, from each threshold to the equilibrium beyond it, and between the two thresholds.
         """
         signals = normal @ self.paths
         if signals[0, -1] < signals[1, -1]:  # Mode 0 is to end at the upper threshold.

@@ -26,10 +26,10 @@ LONGEST = 60  # The longest period scanned, in the plant's slowest time constant
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """A plant at each of the two levels of its input.
+    """The two affine models of a plant whose input switches between two constant levels.
 
-    `fields` and `readouts` hold each mode's dynamics and output as rows on ``[x, 1]``, where x is
-    the plant's state divided by `units`.
+    `fields` holds each mode's dynamics, and `readouts` each mode's output. Both are matrices that
+    act on ``[x, 1]``, where x is the plant's state divided by `units`.
     """
 
     fields: Array
@@ -38,9 +38,10 @@ class Levels:
 
     @classmethod
     def of(cls, plants: Sequence[Plant], levels: Array, output: int) -> "Levels":
-        """Return the model of each plant at its input level, with balanced states.
+        """Return the two-mode model in which ``plants[i]`` receives the input ``levels[i]``.
 
-        Raise InfeasibleError unless both plants are stable.
+        The states are rescaled to similar sizes. Raise InfeasibleError unless both plants are
+        stable.
         """
         K = np.zeros(plants[0].B.T.shape)
         pairs = list(zip(plants, levels, strict=True))
@@ -66,7 +67,10 @@ class Levels:
         return np.linalg.eigvals(self.fields[:, :-1, :-1]).astype(complex).ravel()
 
     def orbit(self, period: float, duty: float) -> tuple[Array, Array]:
-        """Return where each mode starts, as ``[x, 1]``, and the output's range."""
+        """Return the switch states and the output's range, on the orbit with this period and duty.
+
+        Row i of the switch states is ``[x, 1]`` at the start of mode i. The range is (min, max).
+        """
         starts, ranges = periodic_response(self.fields * period, self.readouts, _shares(duty), 0.0)
         return starts, ranges[0]
 
@@ -92,10 +96,11 @@ class Levels:
         return float(_shares(duty) @ self.readouts[:, 0] @ self.averaged(duty))
 
     def duty_for(self, level: float, name: str) -> Callable[[float], float]:
-        """Return a function from the period to the duty that puts the output at `level`.
+        """Return a function that maps a period to the duty that holds the output at `level`.
 
-        `name` says whether the level is the "offset" or the "mean". Of two such duties, as a
-        converter with losses has, the one with the smaller states is taken.
+        `name` says whether `level` is the output's "offset" (its mid-range) or its "mean". Two
+        duties may give the same level, for example in a converter with losses. The duty that gives
+        the smaller state vector is then taken.
         """
         outputs = np.array([self.averaged_output(duty) for duty in expit(LOGITS)])
         size = np.abs(self.readouts[:, 0]).max(axis=0) @ np.abs(self.averaged(0.25))
@@ -152,7 +157,7 @@ class Levels:
 
 
 def _shares(duty: float) -> Array:
-    """Return the share of the period that each of the two modes takes."""
+    """Return the fraction of the period spent in each of the two modes."""
     return np.array([duty, 1 - duty])
 
 

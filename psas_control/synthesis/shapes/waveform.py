@@ -56,10 +56,10 @@ def synthesize_waveform(
 ) -> Design:
     """Design a controller whose limit cycle follows a given periodic shape.
 
-    A planar oscillator in the controller keeps the rhythm. Its plane is cut into sectors, each a
-    mode with its own affine input, and state feedback makes the plant follow. Sectors are added
-    until the tolerance is met. The design is proved to reach that cycle from every start, on the
-    nominal plant without saturation.
+    A two-state oscillator in the controller sets the timing. Its phase plane is cut into sectors,
+    and each sector is a mode with its own affine feedforward input. State feedback makes the plant
+    follow. Sectors are added until the tolerance is met. The design is proved to reach its cycle
+    from every start, on the nominal plant without saturation.
 
     Parameters
     ----------
@@ -67,14 +67,15 @@ def synthesize_waveform(
         Stabilisable, with an independent input for each output that is followed. It may be
         unstable or non-minimum-phase. A nonlinear one needs ``regulate=True``.
     waveform : array_like, callable, Fit or LimitCycle
-        One period: even samples, (output, time), without the repeated end; or a function of the
-        phase in [0, 1); or the outputs of a cycle. A cubic spline joins the samples.
+        One period, given in one of three ways: evenly spaced samples, (output, time), without the
+        repeated end; a function of the phase in [0, 1); or a cycle, whose outputs are used. A
+        cubic spline joins the samples.
     period, omega, frequency : float
         Exactly one, unless the waveform is a cycle whose own period is wanted.
     output : int or str, or a list of them, optional
         Which of the plant's outputs follow; by default the first ones.
     tolerance : float, optional
-        The RMS error allowed in each output, as a share of its peak-to-peak.
+        The RMS error allowed in each output, as a fraction of its peak-to-peak.
     max_input : float or array_like, optional
         As in `synthesize`. Corners are rounded to keep within it, even beyond the tolerance.
     dt, uncertainty, operating_point : optional
@@ -112,7 +113,8 @@ def synthesize_waveform(
     take.
 
     The sampled controller reads its input from a table of up to 1,024 rows. Under `regulate`, an
-    internal model holds up to 16 harmonics, and the trials allow 1 % more error than the tolerance.
+    internal model holds up to 16 harmonics, and the tests on other plants allow 1 % more error
+    than the tolerance.
 
     References
     ----------
@@ -174,9 +176,9 @@ def synthesize_waveform(
 
 
 def _amplitudes(samples: Array) -> Array:
-    """Return half of each output's peak-to-peak.
+    """Return half of each output's peak-to-peak range in `samples`.
 
-    An output that is to stand still has no scale of its own, and takes the first output's.
+    A constant output has no range of its own, so it gets the first output's value.
     """
     spans = np.ptp(samples, axis=1)
     middles = ranges_of(samples).mean(axis=1)
@@ -184,9 +186,10 @@ def _amplitudes(samples: Array) -> Array:
 
 
 def _following(task: Task) -> Task:
-    """Return the task with sectors that make its waveform, checked on the linear model.
+    """Return the task with a feedforward input added that produces the specified waveform.
 
-    Unless the task asks for regulation, the loop with those sectors becomes its `present` loop.
+    The feedforward is piecewise affine. It is checked on the linear model, and stored as `sectors`.
+    Unless the task asks for regulation, the resulting closed loop is stored as `present`.
     """
     task = _with_offsets(task)
     specification = task.specification
@@ -230,9 +233,10 @@ def _following(task: Task) -> Task:
 
 
 def _with_offsets(task: Task) -> Task:
-    """Return the task with the middle of each waveform as its offset, where the input can set it.
+    """Return the task with each output's offset set to the mid-range of its waveform.
 
-    The offsets are kept apart from the shape, so that a setpoint of amplitude leaves them alone.
+    An output whose offset the input cannot set gets none. Offsets are stored separately from the
+    shape, so that changing the amplitude setpoint does not change them.
     """
     channels = [channel._replace(offset=None) for channel in task.specification.channels]
     task = replace(task, specification=with_channels(task.specification, channels))
@@ -243,7 +247,10 @@ def _with_offsets(task: Task) -> Task:
 
 
 def _stable_tracker(task: Task) -> Tracker:
-    """Return the first tracker whose feedback is stable, with and without sampling."""
+    """Return the first LQR tracking design that is stable both with and without sampling.
+
+    Several sample times and LQR weights are tried. Raise InfeasibleError if none is stable.
+    """
     plants = [task.model]
     if not task.specification.regulate:
         plants += task.uncertain_plants(task.model).values()
@@ -274,9 +281,10 @@ def _stable_tracker(task: Task) -> Tracker:
 
 
 def _controller(tracker: Tracker) -> RegulatedController:
-    """Return the tracker's controller, fixed at the specified period.
+    """Return the controller for the tracking design `tracker`, with its period fixed.
 
-    Without an internal model, the table of inputs suits one period alone.
+    The period cannot be a setpoint: the design has no internal model, and its precomputed
+    feedforward input is right only at the specified period.
     """
     period = tracker.specification.period
     regulation = replace(tracker.regulation(), period_range=(period, period))
@@ -284,9 +292,10 @@ def _controller(tracker: Tracker) -> RegulatedController:
 
 
 def _sector_fit(tracker: Tracker) -> SectorFit:
-    """Return the problem of fitting sectors to the waveform, under the tracker's feedback.
+    """Return the problem of fitting a piecewise affine feedforward input to the waveform.
 
-    Raise InfeasibleError if the waveform needs a harmonic at which the plant has a zero.
+    The plant is taken under the state feedback of the design `tracker`. Raise InfeasibleError if
+    the waveform needs a harmonic at which the plant has a zero.
     """
     specification = tracker.specification
     model = tracker.plant.controllable
@@ -317,9 +326,11 @@ def _sector_fit(tracker: Tracker) -> SectorFit:
 
 
 def _sectors(tracker: Tracker, fit: SectorFit, share: float, spare: float) -> tuple[Sectors, bool]:
-    """Return the fewest sectors that will do, and whether the input limit rounds the waveform.
+    """Return the piecewise affine feedforward that follows the waveform with fewest pieces.
 
-    The fit aims at `share` of the tolerance, and leaves `spare` of each input's swing unused.
+    The second result says whether the input limit forced a larger error, by rounding the waveform's
+    corners. The target error is the tolerance multiplied by `share`. The fraction `spare` of each
+    input's swing is kept in reserve.
     """
     specification = tracker.specification
     aim = share * specification.waveform_tolerance
@@ -350,9 +361,10 @@ def _sectors(tracker: Tracker, fit: SectorFit, share: float, spare: float) -> tu
 
 
 def _limits(tracker: Tracker, fit: SectorFit, spare: float) -> Array:
-    """Return the scaled input limits for the fit, drawn in by `spare` of each input's swing.
+    """Return the scaled input limits for fitting the feedforward, tightened by a reserve.
 
-    The fit limits the input only at some phases, and it may be a little larger between them.
+    The reserve is the fraction `spare` of each input's swing. It is needed because the fit enforces
+    the limits only at some phases, and the input may be a little larger in between.
     """
     specification = tracker.specification
     limits = tracker.spare_input
@@ -364,9 +376,11 @@ def _limits(tracker: Tracker, fit: SectorFit, spare: float) -> Array:
 
 
 def _fewest(fit: SectorFit, aim: float, limits: Array | None) -> tuple[Fitted, float]:
-    """Return the fit with the fewest sectors that reaches the aim, or else the best; and the aim.
+    """Return the fit with the fewest affine pieces whose RMS error is within `aim`.
 
-    The aim is relaxed if the limits keep even the most sectors from it.
+    If no fit reaches `aim`, the most accurate one is returned. The second result is the aim that
+    was used. That aim is relaxed if the input `limits` keep even the finest fit from reaching the
+    original one.
     """
     objective = guide = fit.objective(aim)
     best = None
