@@ -30,7 +30,11 @@ from psas_control.model.systems.partition import Partitioned, Surface, as_partit
 
 
 class Controller(Partitioned, Report, PiecewiseAffine):
-    """Switching gains, on the plant's state or on an estimate of it, and on any further states."""
+    """The base class of controllers that switch between affine feedback laws.
+
+    The gains act on the plant's state or on an observer's estimate of it. They may also act on
+    further states that belong to the controller.
+    """
 
     _K: Array
     _d: Array
@@ -38,12 +42,15 @@ class Controller(Partitioned, Report, PiecewiseAffine):
 
     @property
     def K(self) -> Array:
-        """Gains, (mode, input, state), for ``u = K x + d``: the opposite sign to ``ct.place``."""
+        """The feedback gains in ``u = K x + d``, with shape (mode, input, state).
+
+        Their sign is opposite to that of ``ct.place``, which uses ``u = -K x``.
+        """
         return self._K
 
     @property
     def d(self) -> Array:
-        """Offsets, (mode, input)."""
+        """The constant terms in the control law ``u = K x + d``, with shape (mode, input)."""
         return self._d
 
     def sample(
@@ -79,10 +86,10 @@ class Controller(Partitioned, Report, PiecewiseAffine):
         Returns
         -------
         NonlinearIOSystem
-            Discrete-time, with this controller's signal names. Its zero state is its start. The
-            states are an observer's estimate, less the operating point, and then a regulator's.
-            With hysteresis, a last state ``side`` is -1 after a sample in mode 0, and +1 after
-            one in mode 1.
+            A discrete-time system with this controller's signal names. Start it from the zero
+            state. Its states are any observer's estimate minus the operating point, followed by any
+            states of a regulated controller. With hysteresis, a last state ``side`` is -1 after a
+            sample in mode 0, and +1 after a sample in mode 1.
         """
         dt = as_sample_time(dt)
         if (method, alpha, prewarp_frequency) != ("zoh", None, None):
@@ -108,22 +115,32 @@ class Controller(Partitioned, Report, PiecewiseAffine):
 
     @property
     def _first(self) -> int:
-        """Return where the gains start to read, in the measurements followed by the states."""
+        """Return the index of the first signal that the gains multiply.
+
+        The index is into the vector ``[measurements, controller states]``. With an observer the
+        gains skip the measurements, and start at the state estimate.
+        """
         return self.ninputs if self._estimator else 0
 
     @cached_property
     def _dynamics(self) -> Dynamics:
-        """Return how the controller's states move in continuous time."""
+        """Return the matrices of the controller's continuous-time state equation."""
         if self._estimator is None:
             return self._extended(Dynamics.zero(0, self.ninputs, self.noutputs))
         return self._extended(self._estimator.observer.dynamics())
 
     def _extended(self, dynamics: Dynamics) -> Dynamics:
-        """Return an observer's `dynamics` with the further states of this kind of controller."""
+        """Return the state equation `dynamics` with this controller's extra states appended.
+
+        `dynamics` covers only the observer's states, if any. This base class appends nothing.
+        """
         return dynamics
 
     def _sampled_parts(self, dt: float) -> dict[str, Any]:
-        """Return the fields of `Law` that this kind of controller fills, besides the observer."""
+        """Return the constants of the digital controller, keyed by their field name in `Law`.
+
+        The observer and the input limits are not included.
+        """
         gains = Feedback(self.K, self.d)
         if self.surface is not None:
             normal, offset = self.surface
@@ -137,7 +154,10 @@ class Controller(Partitioned, Report, PiecewiseAffine):
         return {"feedback": gains}
 
     def _read(self, states: ArrayLike, y: ArrayLike) -> tuple[Array, int]:
-        """Return the signals that the gains read, and their mode."""
+        """Return the vector that the gains multiply, and the mode that this vector selects.
+
+        It is taken from the measurements `y` and the controller's `states`.
+        """
         signals = np.append(np.zeros(self.ninputs) + np.ravel(y), np.ravel(states)[: self.nstates])
         x = signals[self._first :][: self.K.shape[2]]
         return x, self._locate(x, "controller", self.name)
@@ -215,7 +235,7 @@ class SwitchingController(Controller):
 
 
 def as_controller(controller: Any) -> Controller:
-    """Return the controller that is given, or the one that a design carries."""
+    """Return `controller` itself or, if it is a `Design`, that design's controller."""
     found = getattr(controller, "controller", controller)
     if not isinstance(found, Controller):
         raise TypeError(
@@ -227,7 +247,11 @@ def as_controller(controller: Any) -> Controller:
 
 
 def as_digital(controller: Any, dt: Any) -> tuple[Controller, float]:
-    """Return a controller, or a design's, and its checked `dt`. Warn if the design has another."""
+    """Return the controller and the sample time `dt`, after validating both.
+
+    `controller` may be a `Design`, whose controller is then returned. A warning is issued if that
+    design was made for a different sample time.
+    """
     found = as_controller(controller)
     dt = as_sample_time(dt)
     designed_dt = getattr(getattr(controller, "specification", None), "dt", None)
@@ -240,7 +264,7 @@ def as_digital(controller: Any, dt: Any) -> tuple[Controller, float]:
 
 
 def surface_of(controller: Controller) -> Surface:
-    """Return the surface of a controller that is known to have one."""
+    """Return the controller's switching surface. The caller must know that it has one."""
     assert controller.surface is not None
     return controller.surface
 
@@ -251,9 +275,10 @@ def estimator_of(controller: Controller) -> Estimator | None:
 
 
 def measured_outputs(controller: Controller, plant: AnyPlant) -> list[int] | None:
-    """Return the positions of the outputs that a controller measures, or None for the state.
+    """Return the indices of the plant's outputs that the controller measures.
 
-    Raises ValueError if the controller does not fit the plant.
+    Returns None if the controller measures the plant's state instead. Raises ValueError if the
+    controller does not fit the plant.
     """
     if controller._estimator is not None:
         return controller._estimator.rows_on(plant)
@@ -267,7 +292,7 @@ def measured_outputs(controller: Controller, plant: AnyPlant) -> list[int] | Non
 
 
 def sensors_of(controller: Controller, plant: Plant) -> tuple[Array, Array, Array]:
-    """Return C, D and the constant term of what a controller measures on a plant."""
+    """Return C, D and c such that the controller measures ``C x + D u + c`` on `plant`."""
     rows = measured_outputs(controller, plant)
     if rows is None:
         return np.eye(plant.nstates), np.zeros(plant.B.shape), np.zeros(plant.nstates)
@@ -275,20 +300,27 @@ def sensors_of(controller: Controller, plant: Plant) -> tuple[Array, Array, Arra
 
 
 def dynamics_of(controller: Controller) -> tuple[Dynamics, int]:
-    """Return how a controller's states move, and the first of the signals that its gains read."""
+    """Return the controller's state equation, and the index at which its gains start.
+
+    The gains multiply the vector ``[measurements, controller states]`` from that index on.
+    """
     return controller._dynamics, controller._first
 
 
 def settled_loop_state(controller: Controller, x: Array) -> Array:
-    """Return a plant's state, or rows of them, followed by an exact estimate for any observer."""
+    """Return the closed loop's state when the plant is at `x` and any observer has converged.
+
+    That is ``[x, x]`` with an observer, and `x` without one. `x` may have several states as rows.
+    """
     return np.tile(x, 2) if controller._estimator else x
 
 
 def with_right_estimate(states: Array, nstates: int, controller: Controller) -> Array:
-    """Return rows of a loop's states for the loop under `controller`, with an exact estimate.
+    """Return the closed-loop `states` with the observer's estimate set to the true state.
 
-    `controller` has an observer, and the plant has `nstates` states. Any estimate in `states` is
-    replaced, and a regulator's states are kept.
+    Each row of `states` begins with the plant's `nstates` states, and may or may not hold an
+    estimate. Each row of the result holds the plant's state, the same again as the estimate, and
+    then any further states of the controller, unchanged. `controller` must have an observer.
     """
     x = states[:, :nstates]
     own = states.shape[1] - (controller.nstates - nstates)
@@ -296,7 +328,10 @@ def with_right_estimate(states: Array, nstates: int, controller: Controller) -> 
 
 
 def law_of(controller: Controller, dt: float, input_limit: ArrayLike | None) -> Law:
-    """Return the constants that `sample`, `sampled_response` and `export_c` all run on."""
+    """Return all constants of the controller's digital form for the sample time `dt`.
+
+    `sample`, `sampled_response` and `export_c` all use these same constants.
+    """
     parts = controller._sampled_parts(dt)
     parts["lower"], parts["upper"] = as_input_limits(input_limit, controller.noutputs).T
     if controller._estimator is not None:
@@ -305,13 +340,16 @@ def law_of(controller: Controller, dt: float, input_limit: ArrayLike | None) -> 
 
 
 def sampled_state_labels(controller: Controller, law: Law) -> list[str]:
-    """Return the names of the states of a controller's digital form, whose constants are `law`."""
+    """Return the names of the digital controller's states.
+
+    `law` holds the constants of `controller` after sampling.
+    """
     estimates = controller._estimator.labels["states"] if controller._estimator else []
     return distinct_labels(estimates, law.regulator_labels)
 
 
 def _as_gains(K: ArrayLike, d: ArrayLike) -> tuple[Array, Array]:
-    """Return `K` as (mode, input, state) and `d` as (mode, input)."""
+    """Return `K` with shape (mode, input, state), and `d` with shape (mode, input)."""
     K = as_array(K, "K")
     d = as_array(d, "d")
     if K.ndim == 2:

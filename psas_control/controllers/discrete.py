@@ -27,14 +27,21 @@ class SampledController(PiecewiseAffine):
         super().__init__(self._update, self._output, dt=dt, **names)
 
     def linearize(self, *args: Any, **kwargs: Any) -> ct.StateSpace:
-        """Return the linear system at a point. A regulator's is found by finite differences."""
+        """Return the controller's linearization at an operating point.
+
+        A regulated controller (one that has setpoints) is linearized by finite differences.
+        """
         kind = ct.NonlinearIOSystem if is_present(self._law.schedule) else PiecewiseAffine
         return kind.linearize(self, *args, **kwargs)
 
     def _step(
         self, state: ArrayLike, inputs: ArrayLike, setpoints: Setpoints
     ) -> tuple[Memory, int]:
-        """Return the memory after one sample from python-control's `state`, and the mode."""
+        """Run the controller for one sample, and return its working arrays and the mode.
+
+        `state` and `inputs` are the vectors that python-control passes. The working arrays hold the
+        plant's input and the controller's next states.
+        """
         state = np.zeros(self.nstates) + np.ravel(state)
         count = len(self._start)
         y = (np.zeros(self.ninputs) + np.ravel(inputs))[: self._nmeasured]
@@ -62,7 +69,11 @@ class SampledController(PiecewiseAffine):
         return following
 
     def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
-        """Return A, B, C and D at a point. A limited input, and a hysteresis, have no gain."""
+        """Return A, B, C and D of the controller, linearized at its state `x` and input `u`.
+
+        A control signal that is saturated there has zero gain. So does the state that remembers the
+        last mode under hysteresis.
+        """
         law = self._law
         memory, mode = self._step(x, u, law.schedule.setpoints)
         is_free = (law.lower < memory.u) & (memory.u < law.upper)
@@ -78,7 +89,7 @@ class SampledController(PiecewiseAffine):
 
 
 def check_has_setpoints(law: Law) -> None:
-    """Raise ValueError unless the controller is a regulator."""
+    """Raise ValueError unless the controller has setpoints, as with ``regulate=True``."""
     if not is_present(law.schedule):
         raise ValueError(
             "this controller has fixed gains, and so no setpoints; synthesize it with regulate=True"
@@ -86,9 +97,11 @@ def check_has_setpoints(law: Law) -> None:
 
 
 def as_setpoints(given: Array, law: Law) -> Array:
-    """Return (period, amplitude, offset), or rows of them, in the form of a regulator's states.
+    """Return the setpoints (period, amplitude, offset) in the controller's internal form.
 
-    Raises ValueError if one is out of range.
+    The period becomes its relative difference from the design's period. The offset is measured from
+    the output's value at rest. `given` may have several rows of setpoints. Raises ValueError if a
+    setpoint is out of range.
     """
     period, rest, shortest, longest, lowest, highest = law.schedule.limits
     is_within = (given >= [shortest, 0, lowest]) & (given <= [longest, LARGEST, highest])
@@ -115,10 +128,11 @@ def as_sample_time(dt: Any) -> float:
 
 
 def as_input_limits(limit: ArrayLike | None, ninputs: int, name: str = "input_limit") -> Array:
-    """Return a row (lower, upper) for each input, in which `LARGEST` stands for no limit.
+    """Return the input limits as an array with a row (lower, upper) for each input.
 
-    `limit` is a magnitude or a pair (lower, upper), for all inputs or for each. For two inputs, two
-    positive numbers are a magnitude each.
+    `limit` is a magnitude or a pair (lower, upper), given once for all inputs or separately for
+    each. With exactly two inputs, two positive numbers are read as two magnitudes, not as a pair. A
+    missing limit is stored as plus or minus `LARGEST`, the largest float.
     """
     given = np.array(np.inf if limit is None else limit, dtype=object)
     given[given == np.inf] = LARGEST
@@ -143,5 +157,5 @@ def as_input_limits(limit: ArrayLike | None, ninputs: int, name: str = "input_li
 
 
 def with_infinities(limits: Array) -> Array:
-    """Return the limits with infinity in place of `LARGEST`."""
+    """Return `limits` with infinity in place of the largest float, which means no limit."""
     return np.where(np.abs(limits) < LARGEST, limits, np.copysign(np.inf, limits))

@@ -24,7 +24,10 @@ FAST_ENOUGH = 0.25
 
 
 class Estimator(StaysFrozen):
-    """The observer with gain `L` for a model, of whose outputs some are `measured`."""
+    """A state observer with gain `L` for the linear plant `model`.
+
+    `measured` says which of the model's outputs the observer reads.
+    """
 
     def __init__(self, model: Plant, L: ArrayLike, measured: Measured) -> None:
         self.model = model
@@ -48,7 +51,10 @@ class Estimator(StaysFrozen):
 
     @property
     def labels(self) -> dict[str, list[str]]:
-        """Return the signal names of a controller that has only this observer's states."""
+        """Return the input, output and state names of a controller built on this observer.
+
+        The states are only those of the observer's estimate.
+        """
         model = self.model
         return {
             "inputs": [model.output_labels[index] for index in self.measured],
@@ -57,7 +63,10 @@ class Estimator(StaysFrozen):
         }
 
     def sampled(self, dt: float) -> SampledObserver:
-        """Return the observer for the sample time `dt`, which is exact for a held input."""
+        """Return the discrete-time observer for the sample time `dt`.
+
+        The discretization is exact if the plant's input is held between samples.
+        """
         if dt not in self._sampled:
             A, B, C, D, L, drift, level, start = self.observer
             transition, forced = Hold(A, np.column_stack([B, drift])).matrices(dt)
@@ -68,7 +77,10 @@ class Estimator(StaysFrozen):
         return self._sampled[dt]
 
     def rows_on(self, plant: AnyPlant) -> list[int]:
-        """Return the positions of the measured outputs on another plant, by name if possible."""
+        """Return the indices of the measured outputs among the outputs of `plant`.
+
+        `plant` may differ from the observer's model. Outputs are matched by name if possible.
+        """
         names = self.labels["inputs"]
         if plant.ninputs != self.model.ninputs:
             raise ValueError(
@@ -93,7 +105,10 @@ class Estimator(StaysFrozen):
 
 
 def as_measured(measured: Measured, plant: Plant) -> list[int]:
-    """Return the positions of outputs that are given by name or position. None stands for all."""
+    """Return the indices of the plant's outputs that `measured` lists by name or by index.
+
+    If `measured` is None, the indices of all outputs are returned.
+    """
     if measured is None:
         measured = range(plant.noutputs)
     given: Any = [measured] if np.ndim(measured) == 0 else measured  # type: ignore[arg-type]
@@ -107,9 +122,11 @@ def as_measured(measured: Measured, plant: Plant) -> list[int]:
 
 
 def sampled_gain(A: Array, C: Array, L: Array, dt: float) -> Array:
-    """Return the gain for which ``expm(A dt) - gain @ C`` has the poles of ``expm((A - L C) dt)``.
+    """Return the discrete-time observer gain that corresponds to the continuous gain `L`.
 
-    Where sampling is too slow to tell those poles apart, any gain that is about as fast will do.
+    With this gain, ``expm(A dt) - gain @ C`` has the same poles as ``expm((A - L C) dt)``. If
+    sampling is too slow to tell those poles apart, a gain that makes the error decay about as fast
+    is returned instead.
     """
     scales = balancing(np.abs(A) + np.abs(L) @ np.abs(C))
     A = rescaled(A, scales) * dt
@@ -132,12 +149,16 @@ def sampled_gain(A: Array, C: Array, L: Array, dt: float) -> Array:
 
 
 def _matched(A: Array, C: Array, L: Array) -> Array:
-    """Return the gain, for dt = 1, that gives the error the poles of exp(F), where F = A - L C.
+    """Return a discrete observer gain, for dt = 1, that matches the continuous error poles.
 
-    Let T solve ``∫ exp(F (1 - s)) T exp(A s) ds = I``. Then ``T exp(A) - exp(F) T = L C``, so the
-    gain ``T⁻¹ L`` makes the error's matrix similar to ``exp(F)``, whether poles repeat or not. The
-    integral over 2 h is ``exp(F h) X + X exp(A h)`` of the integral X over h, so each Sylvester
-    equation halves the range.
+    The continuous error has the matrix ``F = A - L C``, so the poles wanted are those of exp(F).
+    Let T solve ``∫ exp(F (1 - s)) T exp(A s) ds = I``, for s from 0 to 1. Then
+    ``T exp(A) - exp(F) T = L C``, so the gain ``T⁻¹ L`` makes the discrete error's matrix similar
+    to ``exp(F)``, whether poles repeat or not.
+
+    If X is the integral over a range of length h, the integral over twice that range is
+    ``exp(F h) X + X exp(A h)``. So T is found by solving a series of Sylvester equations, each of
+    which halves the range.
     """
     F = A - L @ C
     T = np.eye(len(A))
@@ -150,7 +171,7 @@ def _matched(A: Array, C: Array, L: Array) -> Array:
 
 
 def _at_least(radius: float, transition: Array, C: Array) -> Array:
-    """Return a Kalman gain that puts every pole within `radius`."""
+    """Return a Kalman gain that gives every observer pole a magnitude below `radius`."""
     sizes = np.linalg.norm(C, axis=1)
     R = np.diag(np.where(sizes > 0, sizes, 1.0) ** 2)
     P = scipy.linalg.solve_discrete_are(transition.T / radius, C.T, np.eye(len(transition)), R)

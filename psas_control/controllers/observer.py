@@ -12,10 +12,11 @@ from psas_control.model.systems.partition import partition_of
 
 
 class ObserverController(Controller):
-    """A controller from measured outputs y to the plant's input u. `output_feedback` designs one.
+    """An observer-based switching controller, from measured outputs y to the plant's input u.
 
-    Its state is the estimate, ``e' = A e + B u + L (y - C e - D u)``. The mode i is that of the
-    estimate, and ``u = K[i] @ e + d[i]``: the opposite sign to ``ct.place``.
+    `output_feedback` designs one. Its state is the estimate e of the plant's state, which obeys
+    ``e' = A e + B u + L (y - C e - D u)``. The estimate selects the mode i, and
+    ``u = K[i] @ e + d[i]``. The sign of K is opposite to that of ``ct.place``.
 
     Parameters
     ----------
@@ -64,7 +65,7 @@ class ObserverController(Controller):
 
     @property
     def state_feedback(self) -> SwitchingController:
-        """The controller that is given the estimate in place of the state."""
+        """The state-feedback controller that acts on the observer's estimate."""
         return self._state_feedback
 
     def _describe(self) -> tuple[str, list[Section]]:

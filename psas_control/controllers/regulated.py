@@ -19,13 +19,20 @@ from psas_control.model.plant import Plant
 
 
 class RegulatedController(Controller):
-    """What `synthesize` makes under ``regulate=``, and `synthesize_waveform`.
+    """A controller that holds an oscillation at setpoints of period, amplitude and offset.
 
-    Deploy it by `sample`, `sampled_response` or `export_c`. As a continuous-time system it has no
-    setpoints: trims stay at zero, and a generator is a planar switching oscillator. `K` and `d` act
-    on the plant's state, or its estimate, followed by any states of the generator and its model.
-    A waveform has a mode for each sector of the generator's plane. Sampled, it reads the same
-    input from a table, and reports the generator's two modes.
+    It comes from `synthesize` with ``regulate=``, or from `synthesize_waveform`. It works in one of
+    two ways. Either the plant oscillates under a switching law that is corrected once a cycle, or
+    the plant tracks a reference oscillator inside the controller.
+
+    Deploy it with `sample`, `sampled_response` or `export_c`. As a continuous-time system it has no
+    adjustable setpoints: the corrections stay at zero, and a reference oscillator is a switching
+    system with two states. `K` and `d` act on the plant's state, or its estimate, followed by any
+    states of the reference oscillator and of the internal model.
+
+    For a non-sinusoidal waveform, the continuous-time system has a mode for each angular sector of
+    the reference oscillator's state plane. The digital controller reads the same input from a
+    lookup table, and reports only that oscillator's two modes.
     """
 
     def __init__(
@@ -51,16 +58,23 @@ class RegulatedController(Controller):
 
     @property
     def rhythm(self) -> str:
-        """Where the rhythm is: ``"plant"``, under trims, or ``"controller"``."""
+        """Which part of the loop generates the oscillation: ``"plant"`` or ``"controller"``.
+
+        With ``"plant"``, the plant oscillates under a switching law that is corrected once a cycle.
+        With ``"controller"``, the plant tracks a reference oscillator inside the controller.
+        """
         return "plant" if isinstance(self._regulation.rhythm, Trims) else "controller"
 
     @property
     def period_range(self) -> tuple[float, float]:
-        """The shortest and the longest period that may be asked for while it runs."""
+        """The shortest and the longest period setpoint that the running controller accepts."""
         return self._regulation.period_range
 
     def _regulated_outputs(self) -> Outputs:
-        """Return the regulated outputs: as measured where they are, and else from the model."""
+        """Return the matrices from which the controller computes the regulated outputs.
+
+        An output that is measured is taken from its measurement. Any other comes from the model.
+        """
         model = self._model
         rows = list(self._regulation.outputs)
         measured = self._estimator.measured if self._estimator else []
@@ -124,5 +138,5 @@ class RegulatedController(Controller):
 
 
 def regulation_of(controller: RegulatedController) -> tuple[Plant, Regulation]:
-    """Return the model that a regulator was designed on, and its constants."""
+    """Return the plant model used in the controller's design, and the controller's constants."""
     return controller._model, controller._regulation

@@ -16,20 +16,23 @@ from psas_control.model.systems.partition import Partition, as_partition, fan
 
 @dataclass(frozen=True, eq=False)
 class Regulation(StaysFrozen):
-    """The constants of a regulator, for any sample time.
+    """The constants of a controller with setpoints, independent of the sample time.
 
     Attributes
     ----------
     rhythm
-        What keeps the rhythm, with its gains: a generator, or the plant under trims.
+        The gains. With a `Generator`, the plant tracks a reference oscillator in the controller.
+        With `Trims`, the plant oscillates under a switching law that is corrected once a cycle.
     span
-        How far the gains' nodes reach on either side of the design's period, as in `Schedule`.
+        How far the gain schedule reaches on either side of the design's period, as in `Schedule`.
     setpoints, period_range
-        The design's period, and its first output's amplitude and offset; the periods on offer.
+        The design's period, with the amplitude and offset of its first output. `period_range` is
+        the shortest and the longest period that may be set.
     outputs, has_offsets
         Which outputs are regulated, and whether the input can set the offset of each.
     core, sectors
-        A generator's continuous-time form, whose states are a sine and a cosine; and its waveform.
+        The reference oscillator in continuous time, whose states are a sine and a cosine. `sectors`
+        holds the control law for a non-sinusoidal waveform, if there is one.
     """
 
     rhythm: Generator | Trims
@@ -43,17 +46,21 @@ class Regulation(StaysFrozen):
 
     @property
     def nominal_gains(self) -> Any:
-        """Return the rhythm's gains at the design's period, without their axis of nodes."""
+        """Return the scheduled gains at the design's period.
+
+        The arrays lose their first axis, which runs over the periods of the gain schedule.
+        """
         gains: Any = self.rhythm.gains
         count = len(gains.K)
         return gains._make((each[(count - 1) // 2] + each[count // 2]) / 2 for each in gains)
 
 
 class ContinuousForm(NamedTuple):
-    """Gains on the plant's state and the controller's own, and how the latter move.
+    """The matrices of a regulated controller in continuous time.
 
-    `K` acts on ``[x, own]``. The own states move at
-    ``rates @ [x, own, 1, u] + errors @ outputs + pushes[mode]``.
+    The gains `K` act on ``[x, own]``, where x is the plant's state and own is the controller's. The
+    derivative of own is ``rates @ [x, own, 1, u] + errors @ outputs + pushes[mode]``, where u is
+    the plant's input and outputs are the regulated outputs.
     """
 
     K: Array
@@ -66,7 +73,10 @@ class ContinuousForm(NamedTuple):
 
 
 def continuous_form(model: Plant, regulation: Regulation) -> ContinuousForm:
-    """Return the regulator in continuous time, with its setpoints reached and its trims at zero."""
+    """Return the matrices of a regulated controller in continuous time.
+
+    The setpoints are fixed at the design's values, and any once-a-cycle corrections are zero.
+    """
     _, amplitude, offset = regulation.setpoints
     centre = offset - model.rest.y[regulation.outputs[0]]
     if isinstance(regulation.rhythm, Generator):
@@ -83,9 +93,12 @@ def continuous_form(model: Plant, regulation: Regulation) -> ContinuousForm:
 def _generator_form(
     model: Plant, regulation: Regulation, generator: Generator, centre: float
 ) -> ContinuousForm:
-    """Return the form whose own states are the core, the resonators, and any copy of the model.
+    """Return the continuous-time matrices of a controller that tracks a reference oscillator.
 
-    The copy makes the references of a waveform, which only an internal model needs.
+    The controller's states are those of the oscillator, then the internal model's resonators, and
+    then possibly a copy of the plant model. The copy generates the reference signals of a
+    non-sinusoidal waveform, and is needed only if there are resonators. `centre` is the offset
+    setpoint minus the output's value at rest.
     """
     core = regulation.core
     sectors = regulation.sectors

@@ -16,16 +16,20 @@ MOST_KNOTS = 1024  # Of the table that a digital controller reads.
 
 @dataclass(frozen=True, eq=False)
 class Core(StaysFrozen):
-    """A planar oscillator of unit amplitude, with a period of 2π and an even duty.
+    """A controller's reference oscillator: a switching system with two states z and two modes.
 
-    `fields` are each mode's rows on ``[z, 1]``, and mode 0 holds where ``normal @ z <= 0``.
+    It has unit amplitude, a period of 2π and a duty of 0.5. In mode i, ``z' = fields[i] @ [z, 1]``.
+    Mode 0 holds where ``normal @ z <= 0``.
     """
 
     fields: Array
     normal: Array
 
     def at(self, angles: Array) -> Array:
-        """Return the cycle, (angle, state). It enters mode 0 at angle 0, and mirrors that at π."""
+        """Return the oscillator's state at each of `angles` on its cycle, (angle, state).
+
+        The cycle enters mode 0 at angle 0. From π on, it repeats its first half with opposite sign.
+        """
         poles, vectors, equilibrium = self._solution
         halves, ages = np.divmod(angles, np.pi)
         signs = 1 - 2 * (halves[:, None] % 2)
@@ -33,7 +37,10 @@ class Core(StaysFrozen):
 
     @cached_property
     def _solution(self) -> tuple[Any, Any, Any]:
-        """Return mode 0's poles, the cycle's component along each, and its equilibrium."""
+        """Return the terms of the cycle's closed-form solution in mode 0.
+
+        They are the mode's poles, a coefficient vector for each pole, and the mode's equilibrium.
+        """
         A = self.fields[0, :, :2]
         b = self.fields[0, :, 2]
         poles, vectors = np.linalg.eig(A)
@@ -44,10 +51,13 @@ class Core(StaysFrozen):
 
 @dataclass(frozen=True, eq=False)
 class Sectors(StaysFrozen):
-    """In sector i the model follows the waveform under ``u = K x + terms[i] @ [z, 1]``.
+    """A piecewise affine control law that makes the plant model follow a waveform.
 
-    All are departures from rest, at unit amplitude. Sector i lies between the core's angles
-    ``edges[i]`` and ``edges[i + 1]``, which run from 0 through π to 2π.
+    The cycle of the reference oscillator `core` is cut into sectors. Sector i lies between the
+    angles ``edges[i]`` and ``edges[i + 1]``. The edges run from 0 to 2π, and include π.
+
+    In sector i the input is ``u = K x + terms[i] @ [z, 1]``, where x is the model's state and z is
+    the oscillator's. All signals are deviations from rest, for a waveform of unit amplitude.
     """
 
     core: Core
@@ -57,11 +67,14 @@ class Sectors(StaysFrozen):
 
     @property
     def halves(self) -> IntArray:
-        """Return the core's mode in each sector."""
+        """Return the reference oscillator's mode, 0 or 1, in each angular sector of its cycle."""
         return (self.edges[:-1] >= np.pi).astype(np.int64)
 
     def faces(self) -> Array:
-        """Return, for each edge, the row on z that turns positive as the cycle crosses it."""
+        """Return the normal of each boundary between angular sectors of the oscillator's plane.
+
+        A normal's product with the oscillator's state turns positive when the cycle crosses there.
+        """
         points = self.core.at(self.edges)
         ahead = self.core.at(self.edges + 0.1)
         faces = points[:, ::-1] * [1, -1]
@@ -73,7 +86,11 @@ class Sectors(StaysFrozen):
 
 @lru_cache(8)
 def sampled_motion(model: Plant, shape: Sectors, period: float, dt: float) -> tuple[Array, ...]:
-    """Return the model's states at even phases, and the mean input over a sample from each."""
+    """Return lookup tables of the model's state and input over one period of a waveform.
+
+    The rows are at evenly spaced phases. Each input is the mean over the sample, of length `dt`,
+    that starts at the row's phase.
+    """
     samples = period / dt
     is_whole = abs(samples - round(samples)) < 1e-9 * samples and samples >= 2
     count = min(round(samples) if is_whole else 8 * round(samples + 1), MOST_KNOTS)
@@ -86,7 +103,11 @@ def sampled_motion(model: Plant, shape: Sectors, period: float, dt: float) -> tu
 
 
 class _Path:
-    """The periodic motion of ``[x, z, the integral of u, 1]``, against the core's angle."""
+    """The periodic solution of a plant model that follows a waveform, as a function of phase.
+
+    The solution vector is ``[x, z, the integral of u, 1]``. Here x is the model's state, u is its
+    input, and z is the reference oscillator's state. The phase is that oscillator's angle.
+    """
 
     def __init__(self, model: Plant, shape: Sectors, omega: float) -> None:
         n, m = model.B.shape
@@ -108,7 +129,10 @@ class _Path:
         self._starts = np.array(since_start) @ start
 
     def on_grid(self, count: int, first: float) -> tuple[Array, Array]:
-        """Return x and the integral of u, with a row for each of `count` angles from `first`."""
+        """Return the model's state and the integral of its input at evenly spaced angles.
+
+        Each has `count` rows. The angles cover one period, and begin at `first`.
+        """
         step = 2 * np.pi / count
         turns, angles = np.divmod(first + step * np.arange(count), 2 * np.pi)
         sectors = np.minimum(np.searchsorted(self._edges, angles, "right"), len(self._flows)) - 1

@@ -26,21 +26,24 @@ ROUNDING = 5e-7
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """A controller in its goal's nominal scenario. A `Design` shows one to the user.
+    """A controller on the plant that it was designed for, with its measurements and proofs.
 
-    `outcome` and `metrics` are of the loop as it will run. `system`, `cycle` and `certificate` are
-    of the same gains in continuous time, on the linear model.
+    A `Design` is the public view of one. `outcome` and `metrics` describe the loop as it will
+    really run, with any sampling or nonlinear plant. `system`, `cycle` and `certificate` describe
+    the same gains in continuous time, on the linear model.
 
     Attributes
     ----------
     guess
-        Roughly the cycle of `system`, as in `Scenario`. It spares the search.
+        An approximation to the cycle of `system`, in the form that `Scenario` takes. With it, no
+        search for the cycle is needed.
     proof
         The certificate, where it is known already.
     recorded
         The metrics on a nonlinear plant, in a design that was loaded without that plant.
     why
-        Why a regulator's rhythm is where it is.
+        The reason, in words, why a regulated design generates its oscillation in the plant or in
+        the controller.
     """
 
     goal: Goal
@@ -56,14 +59,17 @@ class Loop:
         return cls(goal, controller, closed_loop(goal.model, controller), **known).measured()
 
     def measured(self) -> Loop:
-        """Return the loop. If nothing was specified, what it achieves becomes its specification."""
+        """Return this loop, with a specification filled in if it has none.
+
+        The period and the amplitude that the loop achieves then become its specification.
+        """
         if self.is_specified or self.cycle is None:
             return self
         achieved = replace(UNSPECIFIED, period=self.cycle.period, amplitude=self.metrics.amplitude)
         return replace(self, goal=replace(self.goal, specification=achieved), guess=self.cycle)
 
     def under(self, controller: Any, guess: Any = None) -> Loop:
-        """Return the same plant under another controller."""
+        """Return a loop with the same plant and specification, but with `controller`."""
         return Loop.of(self.goal, controller, guess=guess, why=self.why)
 
     @property
@@ -76,7 +82,10 @@ class Loop:
 
     @property
     def left_out(self) -> list[LeftOut]:
-        """The parts of the loop that `system` does not hold."""
+        """The features of the real loop that the continuous-time linear model `system` omits.
+
+        They can be sampling, once-a-cycle corrections of the control law, and a nonlinear plant.
+        """
         has_part = {
             LeftOut.SAMPLING: self.specification.dt is not None,
             LeftOut.TRIMS: has_trims(self.controller),
@@ -86,18 +95,28 @@ class Loop:
 
     @property
     def system_stands_in(self) -> bool:
-        """Whether `system` leaves out trims or a nonlinear plant, so that it proves nothing."""
+        """Whether `system` is only an approximation, so that proofs about it do not apply.
+
+        That is so if the real loop has a nonlinear plant, or corrects its control law once a cycle.
+        """
         return any(part is not LeftOut.SAMPLING for part in self.left_out)
 
     @property
     def lacks_plant(self) -> bool:
-        """Whether a design was changed after a file had lost its nonlinear plant."""
+        """Whether the nonlinear plant is missing, and no figures recorded on it are left.
+
+        A saved file cannot hold a nonlinear plant, so this happens if a design is loaded from a
+        file and then changed.
+        """
         goal = self.goal
         return goal.is_approximate and goal.plant is goal.model and self.recorded is None
 
     @cached_property
     def unsampled(self) -> Outcome:
-        """The outcome of `system`. Gains that were corrected by simulation may have no cycle."""
+        """The result of evaluating `system`, the continuous-time loop on the linear model.
+
+        It may hold no cycle if the gains were tuned by simulating the real loop.
+        """
         scenario = Scenario(ClosedLoop(self.system), self.specification, guess=self.guess)
         return evaluate(None, scenario)
 
@@ -117,7 +136,11 @@ class Loop:
 
     @cached_property
     def baseline(self) -> Metrics:
-        """The figures to compare other plants with: those of a plant that can still be run."""
+        """The nominal metrics, against which the metrics on other plants are compared.
+
+        If the design was loaded without its nonlinear plant, they are measured on the linear model,
+        provided that the model oscillates.
+        """
         if self.recorded is None:
             return self.metrics
         on_model = evaluate(self.controller, self.scenario_on(self.goal.model))
@@ -128,19 +151,28 @@ class Loop:
         return amplitude_between_samples(self.controller, self.goal.scenario, self.outcome)
 
     def scenario_on(self, plant: Any, **wiring: Any) -> Scenario:
-        """Return the scenario in which another plant starts on this loop's oscillation."""
+        """Return a scenario that runs this controller on `plant`, from the nominal oscillation.
+
+        `wiring` overrides fields of the `Scenario`, such as ``dt`` or ``delay``.
+        """
         scenario = replace(self.goal.scenario_on(plant), **wiring)
         if scenario.dt is None and self.cycle is not None:
             return replace(scenario, near=self.unsampled)
         return replace(scenario, dt=scenario.step, near=self.outcome)
 
     def proof_in(self, scenario: Scenario) -> Certificate:
-        """Return what is proved of the controller in a scenario, as it will run there."""
+        """Return the stability certificate of this controller on the plant of `scenario`.
+
+        It is for the loop as it will really run, including any sampling.
+        """
         return BY_SIMULATION if self.system_stands_in else proof_of(self.controller, scenario)
 
     @cached_property
     def structural_proof(self) -> Certificate | None:
-        """What the structure of `system` proves without a search; None if no such proof applies."""
+        """A stability certificate that follows from the structure of `system`, with no search.
+
+        It is None if no such proof applies.
+        """
         if self.system_stands_in or not has_one_surface(self.system):
             return None
         return quick_certificate(self.system, self.cycle)
@@ -153,7 +185,7 @@ class Loop:
 
     @property
     def misses(self) -> str:
-        """The figures that fail the specification, in words; empty if none does."""
+        """A message that lists the figures that fail the specification; empty if none does."""
         specification = replace(self.specification, dt=self.goal.scenario.dt)
         # Fixed gains that were corrected for a nonlinear plant are meant to miss on its model.
         if self.lacks_plant and not specification.regulate:
@@ -162,7 +194,10 @@ class Loop:
 
     @property
     def rival_warning(self) -> str:
-        """A second oscillation that fails the specification, in words; empty if there is none."""
+        """A warning that some initial states lock to a second, off-specification oscillation.
+
+        It is the empty string if there is no such oscillation.
+        """
         if self.outcome.rival is None:
             return ""
         miss: Any = self.outcome.rival.worst_miss(self.specification)

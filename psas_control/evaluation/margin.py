@@ -16,20 +16,22 @@ SIMULATED_RESOLUTION = 1e-3  # Of a margin at which a run decides. More digits w
 
 
 class Parameter(NamedTuple):
-    """Something that is raised from zero, and the steps in which that is done.
+    """A parameter, such as a delay, that a margin search raises from zero until the loop fails.
 
     Attributes
     ----------
     scenarios
-        Turns the nominal scenario and a value into the scenarios that must all pass.
+        A function of the nominal scenario and a value of the parameter. It returns the scenarios
+        that must all pass at that value.
     limit
         The value at which the search ends.
     first_step, longest_step
-        A range of failure that is narrower than the longest step can be missed.
+        The search's step sizes. A range of failing values that is narrower than the longest step
+        can be missed.
     resolution, relative_resolution
-        The margin is found to within the first, or that share of itself.
+        The absolute and the relative tolerance on the margin. The search ends when either is met.
     rounded
-        Turns a value into the one to try, where only some are allowed.
+        A function that rounds a value to an allowed one, where only some values are allowed.
     """
 
     scenarios: Callable[[Scenario, float], list[Scenario]]
@@ -43,7 +45,11 @@ class Parameter(NamedTuple):
 
 @dataclass
 class Margin:
-    """The outcome at each value that passed; and the least value that failed, with its outcome."""
+    """The result of a search for a margin, such as a gain margin or a delay margin.
+
+    `passed` maps each parameter value at which the loop passed to the outcome there. `failed` is
+    the least value at which the loop failed, and `loss` is the outcome at that value.
+    """
 
     passed: dict[float, Any]
     failed: float = math.inf
@@ -55,7 +61,7 @@ class Margin:
         return max(self.passed)
 
     def is_resolved(self, parameter: Parameter) -> bool:
-        """Return whether the values that pass and fail are close enough to end the search."""
+        """Return whether the greatest passing and least failing values are within tolerance."""
         share = parameter.relative_resolution
         if self.loss is not None and not self.loss.is_proved:
             share = max(share, SIMULATED_RESOLUTION)
@@ -69,9 +75,10 @@ def margin(
     criterion: Criterion = Criterion.OSCILLATES,
     start: float = 0.0,
 ) -> Margin:
-    """Return how far a parameter can be raised from `start`, where the criterion is taken to hold.
+    """Return the result of a search for how far `parameter` can rise before `criterion` fails.
 
-    The search steps outwards until the criterion fails, and then bisects.
+    The search begins at `start`, where the criterion is assumed to hold. It steps upwards until the
+    criterion fails, and then bisects.
     """
     found = Margin({start: scenario.near})
     step = parameter.first_step
@@ -101,7 +108,11 @@ def margin(
 def gain_margin(
     controller: Any, scenario: Scenario, sign: int, criterion: Criterion = Criterion.OSCILLATES
 ) -> tuple[float, Margin]:
-    """Return the least (sign -1) or the greatest (+1) factor on the control, and its search."""
+    """Return one end of the gain margin, and the record of the search that found it.
+
+    The end is the least factor on the control signal at which `criterion` holds if `sign` is -1,
+    and the greatest such factor if `sign` is +1.
+    """
 
     def scenarios(nominal: Scenario, log_gain: float) -> list[Scenario]:
         return [nominal.disturbed(math.exp(sign * log_gain))]

@@ -21,9 +21,9 @@ SHIFTS = np.arange(-33, 34) / 64  # The shifts at which a waveform is tried, in 
 
 
 class Miss(NamedTuple):
-    """A figure as achieved and as asked, and the error between the two.
+    """A comparison of one achieved figure, such as the period, with its specified value.
 
-    For an input that is over its limit, `error` is 0.
+    For an input that exceeds its limit, `error` is 0.
     """
 
     name: str
@@ -37,7 +37,7 @@ class Miss(NamedTuple):
 
     @property
     def verb(self) -> str:
-        """Return the miss as the rest of a sentence that begins with "the loop"."""
+        """Return a phrase such as "misses the period by 3 %", to follow the words "the loop"."""
         if self.error:
             return f"misses the {self.name} by {self.percent:.2g} %"
         if self.name == "peak input":
@@ -54,20 +54,21 @@ class Miss(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Metrics:
-    """What is measured of a steady oscillation.
+    """The figures measured on a steady oscillation.
 
     Attributes
     ----------
     ranges
         The least and greatest value of the output and then of each input, (signal, 2).
     distortion
-        The RMS of all the output's harmonics over the RMS of its fundamental.
+        The RMS of all the output's higher harmonics, divided by the RMS of its fundamental.
     mean
         The first output's mean over time.
     others
         For each further output, its least and greatest value and its lag, (output, 3).
     waveform_error
-        The RMS distance from the specified waveform over its peak-to-peak, in the worst output.
+        The RMS error from the specified waveform, divided by that waveform's peak-to-peak. With
+        several outputs it is the largest such ratio.
     """
 
     period: float
@@ -113,7 +114,7 @@ class Metrics:
         return found + over_the_limit(specification, self.ranges[1:], slack)
 
     def worst_miss(self, specification: Specification, slack: float = 0.0) -> Miss | None:
-        """Return the figure that fails a specification by most, if any fails it."""
+        """Return the failing figure with the largest error, or None if the specification is met."""
         return max(self.misses(specification, slack), key=lambda miss: miss.error, default=None)
 
     def worst_error(self, specification: Specification) -> float:
@@ -121,10 +122,11 @@ class Metrics:
         return max(each.error for each in self.comparisons(specification))
 
     def comparisons(self, specification: Specification) -> list[Miss]:
-        """Return each specified figure beside the achieved one, whether or not it is met.
+        """Return a comparison of the achieved with the specified value for every figure.
 
-        Errors are relative, but an offset's is in amplitudes, and a duty's or a lag's in cycles. A
-        sampled loop's duty is right if it is the nearest that whole samples allow.
+        Figures that meet the specification are included. Errors are relative, with two exceptions.
+        An offset's error is divided by the amplitude, and the error of a duty or a lag is in
+        cycles. A sampled loop's duty has no error if it is the nearest that whole samples allow.
         """
         found = []
 
@@ -153,7 +155,10 @@ class Metrics:
 
 
 def over_the_limit(specification: Specification, ranges: Array, slack: float = 0.0) -> list[Miss]:
-    """Return one miss if inputs with these ranges, (input, 2), exceed their limits; else none."""
+    """Return a list with one `Miss` if any input exceeds its limit, and otherwise an empty list.
+
+    `ranges` holds each input's least and greatest value, (input, 2).
+    """
     limits = specification.input_limits
     if limits is None or (input_usages(specification, ranges) <= 1 + slack).all():
         return []
@@ -181,9 +186,10 @@ def ranges_of(signals: Array) -> Array:
 
 
 class Steady(NamedTuple):
-    """Samples of a steady oscillation's outputs, (output, sample).
+    """Samples of the outputs of a steady oscillation.
 
-    `phases` are the samples' times, in cycles. A sum with `weights` is a mean over whole periods.
+    `signals` has shape (output, sample). `phases` holds each sample's instant, in cycles. `weights`
+    are quadrature weights: ``signals @ weights`` is the mean over whole periods.
     """
 
     signals: Array
@@ -198,10 +204,10 @@ class Steady(NamedTuple):
         input_ranges: Array,
         specification: Specification,
     ) -> Metrics:
-        """Return the oscillation's metrics.
+        """Return the oscillation's `Metrics`.
 
-        The period, the duty and the ranges, (signal, 2), are given. The samples supply the mean,
-        the distortion, the lags and the waveform's error.
+        The period, the duty and the signals' ranges are taken from the arguments. The mean, the
+        distortion, the lags and the waveform error are computed from the stored samples.
         """
         means = self.signals @ self.weights
         # Scaled to a peak of 1, so that no square overflows or underflows.
@@ -219,16 +225,17 @@ class Steady(NamedTuple):
         return Metrics(period, duty, ranges, distortion, float(means[0]), others, error)
 
     def _waveform_error(self, specification: Specification) -> float:
-        """Return the RMS distance from the waveform over its peak-to-peak, in the worst output.
+        """Return the RMS error from the specified waveform, divided by its peak-to-peak.
 
-        An oscillator has no clock, so the waveform is first shifted to where it fits best.
+        With several outputs, the largest such ratio is returned. An oscillator's phase is
+        arbitrary, so the waveform is first shifted in time to where it fits best.
         """
         waveform = np.array(specification.waveform)
         knots = np.linspace(0, 1, waveform.shape[1], endpoint=False)
         spans = np.array([[2 * channel.amplitude] for channel in specification.channels])
 
         def mean_squares(shifts: Array) -> Array:
-            """Return the mean square error, (shift, output)."""
+            """Return the mean square error at each time shift of the waveform, (shift, output)."""
             phases = self.phases + shifts[:, None]
             shifted = np.stack([np.interp(phases, knots, y, period=1) for y in waveform], axis=1)
             return ((shifted - self.signals) / spans) ** 2 @ self.weights
@@ -238,9 +245,9 @@ class Steady(NamedTuple):
 
 
 def _quadrature(cycle: LimitCycle, panels: int) -> tuple[Array, Array]:
-    """Return times and weights for the mean over a period.
+    """Return the instants and weights of a quadrature rule for the mean over one period.
 
-    Each arc is cut into `panels` or more pieces, so that no piece spans a switch.
+    Each arc is cut into `panels` or more pieces of its own, so that no piece spans a switch.
     """
     starts = np.concatenate(
         [
@@ -254,9 +261,9 @@ def _quadrature(cycle: LimitCycle, panels: int) -> tuple[Array, Array]:
 
 
 def sine_input(plant: Plant, specification: Specification) -> float:
-    """Return the least peak input that makes the first output a sine of the specified size.
+    """Return the least input amplitude that gives the first output the specified sine wave.
 
-    Every input is a sine with that peak, in the phase at which it helps most.
+    Every input is taken to be a sine of that amplitude, with the phase at which it helps most.
     """
     omega = specification.omega * np.eye(plant.nstates)
     units = balancing(np.abs(plant.A) + omega)

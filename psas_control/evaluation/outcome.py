@@ -17,7 +17,10 @@ from psas_control.evaluation.specification import UNSPECIFIED, Specification
 
 
 class Status(enum.Enum):
-    """What became of a loop. Each value is the clause that reports it."""
+    """The verdict on a loop, such as passing, chattering or diverging.
+
+    Each member's value is the text that reports it to the user.
+    """
 
     PASSES = ""
 
@@ -50,11 +53,11 @@ class SampledCycle(Report):
     Attributes
     ----------
     period : float
-        The mean, since the loop need not lock to a whole number of samples.
+        The mean period, since the loop need not lock to a whole number of samples.
     multipliers : ndarray
-        The factors by which a period scales small displacements, largest first. They are for
-        displacements that move no switch to another sample. NaN under trims and on a nonlinear
-        plant.
+        The factors by which small perturbations grow in one period, largest first. They hold for
+        perturbations that move no switch to another sample. They are NaN on a nonlinear plant, and
+        for a controller that corrects its switching law once a cycle.
     output_range, control_range : ndarray, (signal, 2)
     """
 
@@ -74,7 +77,9 @@ class SampledCycle(Report):
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The result of `evaluate`. It is true if the loop passes, and `str` says what happened.
+    """The result of evaluating a controller on one plant, as `evaluate` returns it.
+
+    It is truthy if the loop passes, and ``str(outcome)`` says what happened.
 
     Attributes
     ----------
@@ -82,13 +87,14 @@ class Outcome:
         The steady oscillation, with its multipliers: solved exactly, or a `SampledCycle`. None if
         it is lost, or if the criterion was settled without finding it.
     detail
-        What the status's clause refers to: the figure that is off, or a report from a search.
+        The detail for the status message: the figure that is off, or a report from a search.
     specification, sampled
         The sources of `metrics`: which outputs to measure, or the figures of a sampled run.
     state, mode
         Where a sampled run ends, so that another can go on from there.
     rival
-        Another oscillation that some starts reach, and that fails the specification.
+        The metrics of a second oscillation, which fails the specification and is reached from some
+        initial states.
     is_proved
         Whether the status follows from linear theory or from a solved cycle, and not from a run.
     is_bounded

@@ -22,7 +22,10 @@ from psas_control.simulation.response import SwitchingResponse
 
 
 class ClosedLoop(NamedTuple):
-    """A continuous loop that is closed already. In a scenario it stands for plant and control."""
+    """A continuous-time loop that is already closed.
+
+    In a `Scenario` it takes the place of the plant, and no separate controller is needed.
+    """
 
     system: SwitchingSystem
 
@@ -32,14 +35,17 @@ class ClosedLoop(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """One plant, the hardware between it and the controller, and where the loop starts.
+    """The conditions under which a controller is evaluated.
+
+    They are the plant, the hardware effects (such as sampling, delay and noise), and the initial
+    state.
 
     Attributes
     ----------
     plant
         A `Plant`, a `PlantByMode`, a `NonlinearPlant` or a `ClosedLoop`.
     specification
-        The oscillation that is expected, with this plant's numbers for the outputs.
+        The oscillation that is expected. Its output indices refer to this plant's outputs.
     dt, delay, input_limit, noise, quantization, setpoints
         As in `sampled_response`. Without `dt` the loop is in continuous time.
     start
@@ -47,7 +53,8 @@ class Scenario:
     near
         The outcome of a similar scenario. The loop starts on that oscillation, where it can.
     guess
-        Roughly this scenario's own cycle: a `LimitCycle`, or (modes, switch states, dwell times).
+        An approximation to this scenario's cycle: a `LimitCycle`, or a tuple (modes, switch states,
+        dwell times).
     pade_order
         The order of the filter that stands for a delay, where linear analysis needs one.
     """
@@ -67,17 +74,20 @@ class Scenario:
 
     @property
     def is_linear(self) -> bool:
-        """Whether the plant and its wiring are linear in each mode."""
+        """Whether the plant is linear in each mode and its input has no limit."""
         is_linear_plant = isinstance(self.plant, ClosedLoop) or self.plant.linear_parts
         return bool(is_linear_plant) and self.input_limit is None
 
     @property
     def step(self) -> float:
-        """The time between samples at which the loop is simulated."""
+        """The sample time for simulations: `dt`, or else a fixed fraction of the period."""
         return self.dt or self.specification.period / policy.SIMULATED_SAMPLES
 
     def disturbed(self, *errors: Any, **named_errors: Any) -> Scenario:
-        """Return the scenario with errors of gain, load and speed, as in `Plant.disturbed`."""
+        """Return a copy of the scenario whose plant has the given modelling errors.
+
+        The errors are in gain, load and speed, and are passed on to `Plant.disturbed`.
+        """
         return replace(self, plant=self.plant.disturbed(*errors, **named_errors))
 
     def closed_loop(self, controller: Any) -> SwitchingSystem:
@@ -93,7 +103,11 @@ class Scenario:
         start: ArrayLike | None = None,
         mode: int | None = None,
     ) -> SwitchingResponse:
-        """Return a sampled run with this wiring, by default from rest."""
+        """Return a simulation of the digital loop under this scenario's conditions.
+
+        The conditions include any delay, input limit and noise. By default the run starts from
+        rest.
+        """
         if start is None:
             start = 0 if self.start is None else self.start
         return sampled_response(
@@ -114,7 +128,7 @@ class Scenario:
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """What a design is for: a plant, the oscillation asked of it, and how it may differ.
+    """A design problem: the plant, the specified oscillation, and the plant's uncertainty.
 
     Attributes
     ----------
@@ -139,28 +153,36 @@ class Goal:
 
     @property
     def scenario(self) -> Scenario:
-        """The nominal scenario, in which a design's own figures are measured."""
+        """The nominal plant and sample time, on which a design's reported figures are measured."""
         scenario = self.scenario_on(self.plant)
         return replace(scenario, dt=scenario.step) if self.is_approximate else scenario
 
     def scenario_on(self, plant: Any) -> Scenario:
-        """Return the scenario of the design's hardware around another plant.
+        """Return a `Scenario` for `plant`, with the design's specification and sample time.
 
-        This is where a specification's facts about the hardware become a scenario's.
+        This is the one place where the hardware settings of a specification are copied to a
+        scenario.
         """
         is_same_order = plant.nstates == self.model.nstates
         start = self.model.rest.x if self.is_approximate and is_same_order else None
         return Scenario(plant, self._specification_on(plant), self.specification.dt, start=start)
 
     def uncertain_plants(self, plant: Any) -> dict[str, Any]:
-        """Return the plants that the uncertainty makes of `plant`, by a phrase that names each."""
+        """Return the variants of `plant` that the specified uncertainty calls for.
+
+        They are `plant` at its lowest and highest gain, and any plants that the user listed. Each
+        key is a phrase that names the variant, such as "at a gain of 0.8".
+        """
         error = self.specification.uncertainty
         gains = (1 - error, 1 + error) if error else ()
         plants = {f"at a gain of {gain:g}": plant.disturbed(gain) for gain in gains}
         return plants | {f"on uncertainty[{k}]": each for k, each in enumerate(self.variants)}
 
     def _specification_on(self, plant: Any) -> Specification:
-        """Return the specification with each output found in `plant`, by name or by position."""
+        """Return the specification with its output indices changed to refer to `plant`.
+
+        Outputs are matched by name if possible, and otherwise by position.
+        """
         labels = list(plant.output_labels)
         channels = []
         for channel in self.specification.channels:

@@ -22,7 +22,11 @@ NEARBY = np.exp(np.linspace(-0.3, 0.3, 13))  # Multiples of its frequency to whi
 
 
 def change_over(loop: Loop, plants: Iterable[Any]) -> Change:
-    """Return the most that these plants move the cycle, in any of the specified outputs."""
+    """Return the largest relative changes in period and amplitude on any of `plants`.
+
+    The changes are from the loop's nominal cycle. The amplitude's is for the worst specified
+    output.
+    """
     period = loop.baseline.period
     swings = np.ptp(loop.baseline.output_ranges, axis=1)
     # An output of a waveform may be meant to stand still.
@@ -41,12 +45,18 @@ def change_over(loop: Loop, plants: Iterable[Any]) -> Change:
 
 
 def change_with_gain(loop: Loop, error: float) -> Change:
-    """Return the most that a relative error of gain, either way, moves the cycle."""
+    """Return the largest relative changes in period and amplitude under a gain error.
+
+    The plant's gain is multiplied by ``1 - error`` and by ``1 + error``.
+    """
     return change_over(loop, [loop.goal.plant.disturbed(gain) for gain in (1 - error, 1 + error)])
 
 
 def fragility(loop: Loop) -> str:
-    """Return, in words, what a likely error of gain does to the loop; empty unless it ruins it."""
+    """Return a warning if a likely error in the actuators' gain would ruin the oscillation.
+
+    Otherwise return the empty string.
+    """
     if _is_clearly_robust(loop):
         return ""
     change = change_with_gain(loop, policy.LIKELY_ERROR)
@@ -59,10 +69,11 @@ def fragility(loop: Loop) -> str:
 
 
 def _is_clearly_robust(loop: Loop) -> bool:
-    """Return whether the describing function shows that a likely error of gain does little harm.
+    """Return whether the describing function shows that a likely gain error does little harm.
 
-    It applies to a relay without hysteresis, whose one output is nearly a sine. It spares the runs,
-    which take seconds on a large plant. False only means that they are needed.
+    The test applies to a relay without hysteresis, with one specified output that is nearly a sine.
+    It avoids simulations, which take seconds on a large plant. False only means that simulations
+    are needed to decide.
     """
     system = loop.system
     if system.surface is None or system.hysteresis or loop.specification.others:

@@ -23,7 +23,10 @@ RHYTHMS = ("auto", "plant", "controller")
 
 
 class Channel(NamedTuple):
-    """What is asked of one output. Its `lag` is behind the first output, in cycles."""
+    """The amplitude, offset and phase lag that are specified for one output.
+
+    `lag` is how far this output is behind the first output, in cycles.
+    """
 
     output: int
     amplitude: float
@@ -44,10 +47,10 @@ class Specification:
     offset : float or None
         The output's mid-range; None where the plant cannot set it.
     duty : float
-        The share of the period spent in mode 0.
+        The fraction of the period that is spent in mode 0.
     output : int
     max_input : tuple of float, or None
-        A limit on the size of each input; or with `min_input`, on its greatest value.
+        The limit on each input's magnitude. If `min_input` is set, it is only the upper limit.
     dt : float or None
         The sampling time, if the figures are asked of the sampled loop.
     regulate, rhythm
@@ -94,7 +97,7 @@ class Specification:
 
     @property
     def channels(self) -> tuple[Channel, ...]:
-        """Return what is asked of each output, the first included."""
+        """Return the specified amplitude, offset and lag of every output, including the first."""
         return Channel(self.output, self.amplitude, self.offset, 0.0), *self.others
 
     @property
@@ -118,7 +121,8 @@ class Specification:
     def sample_counts(self) -> tuple[int, int]:
         """Return the whole number of samples to spend in each mode.
 
-        The shorter mode is rounded, so a duty of ``1 - duty`` gives the same counts, swapped.
+        It is the shorter mode's count that is rounded. So replacing the duty with ``1 - duty``
+        gives the same two counts, swapped.
         """
         if self.dt is None:
             raise ValueError("a specification without dt has no samples")
@@ -137,7 +141,10 @@ UNSPECIFIED = Specification(np.nan, np.nan, derived=("period", "amplitude", "dut
 
 
 def with_channels(specification: Specification, channels: Sequence[Channel]) -> Specification:
-    """Return the specification with these channels in place of its own."""
+    """Return a copy of the specification with new requirements on its outputs.
+
+    Each of `channels` gives one output's index, amplitude, offset and lag.
+    """
     (output, amplitude, offset, _), *others = channels
     return replace(
         specification, output=output, amplitude=amplitude, offset=offset, others=tuple(others)
@@ -174,11 +181,12 @@ def phasors(specification: Specification) -> ComplexArray:
 
 
 def input_usages(specification: Specification, ranges: Array) -> Array:
-    """Return how much of its limit each input takes, which is 1 at the limit.
+    """Return the fraction of its limit that each input uses, which is 1 at the limit.
 
-    `ranges` are the inputs' least and greatest values, (input, 2). Without limits, the result is
-    each input's peak. Uneven limits have no single size to divide by, so there the swing is
-    compared with the swing plus the room that is left to the nearer limit.
+    `ranges` holds each input's least and greatest value, (input, 2). Without limits, the result is
+    each input's peak. Asymmetric limits have no single magnitude to divide by. For them the result
+    is ``swing / (swing + room)``, where swing is half the input's peak-to-peak and room is the
+    distance that is left to the nearer limit.
     """
     if specification.min_input is None:
         return np.abs(ranges).max(axis=1) / (specification.max_input or 1.0)
@@ -212,7 +220,10 @@ def as_specification(
     noise: ArrayLike | None = None,
     lags: ArrayLike | None = None,
 ) -> Specification:
-    """Return the specification for the arguments of `synthesize`, checked against the plant."""
+    """Return a `Specification` built from the arguments of `synthesize`.
+
+    The arguments are checked against `plant`.
+    """
     period = as_positive(period, "period")
     channels = _as_channels(plant, output, amplitude, offset, lags)
     regulate, rhythm = _as_regulation(regulate, rhythm)
@@ -252,10 +263,10 @@ def as_record(specification: Specification) -> dict[str, Any]:
 def _as_channels(
     plant: AnyPlant, output: Any, amplitude: Any, offset: Any, lags: Any
 ) -> list[Channel]:
-    """Return a checked channel for each output.
+    """Return a validated `Channel` (index, amplitude, offset, lag) for each specified output.
 
-    One amplitude or offset stands for every output. If `output` is left at 0 and several values
-    are given, they apply to the plant's first outputs.
+    A single amplitude or offset applies to every output. If `output` is left at 0 and several
+    values are given, they apply to the plant's first outputs.
     """
     given = {"output": output, "amplitude": amplitude, "offset": offset}
     columns = {name: np.array(value, object).ravel() for name, value in given.items()}
@@ -290,7 +301,7 @@ def _as_channels(
 
 
 def _as_regulation(regulate: Any, rhythm: Any) -> tuple[bool | str, str]:
-    """Return `regulate` and `rhythm`, after checking each and that the two agree."""
+    """Return the options `regulate` and `rhythm`, after checking that they are valid together."""
     if isinstance(regulate, np.bool_):
         regulate = bool(regulate)
     if not isinstance(regulate, bool | str) or regulate not in (False, True, "amplitude"):
@@ -341,7 +352,10 @@ def as_duty(duty: float) -> float:
 
 
 def _as_offset(offset: float, amplitude: float) -> float:
-    """Return the offset as a float, after checking that its rounding will not hide the swing."""
+    """Return the offset as a float, after checking that it is not too large for `amplitude`.
+
+    The oscillation would be lost in the rounding error of a huge offset.
+    """
     offset = as_number(offset, "offset")
     if abs(offset) > MOST_OFFSET * amplitude:
         raise InfeasibleError(
@@ -352,7 +366,7 @@ def _as_offset(offset: float, amplitude: float) -> float:
 
 
 def as_sampling_time(dt: float, period: float) -> float:
-    """Return `dt` as a float, after checking the number of samples that it puts in a period."""
+    """Return `dt` as a float, after checking that a period has not too few or too many samples."""
     if isinstance(dt, bool):
         raise TypeError(f"dt must be the sampling time as a number, received {dt}")
     dt = as_positive(dt, "dt")

@@ -36,10 +36,11 @@ def as_weights(weights: Any, count: int | None = None) -> Any:
 
 
 def as_oscillators(systems: Any, count: int, name: str, counted_in: str) -> list[Any]:
-    """Return a list of `count` oscillators, from one for all places or one for each.
+    """Return a list of `count` oscillators.
 
-    The items are checked but not converted. For error messages, `name` is this argument's name, and
-    `counted_in` is the name of the argument that sets the count.
+    `systems` is either such a list, or a single oscillator that is repeated. The items are checked
+    but not converted. For error messages, `name` is this argument's name, and `counted_in` is the
+    name of the argument that sets the count.
     """
     given = list(systems) if isinstance(systems, Sequence | np.ndarray) else [systems] * count
     if len(given) != count:
@@ -64,7 +65,7 @@ def as_signal_kind(kind: Any, name: str, other: str) -> str:
 
 
 def as_lags(lags: ArrayLike) -> Array:
-    """Return the lags behind the first oscillator, in cycles in [0, 1)."""
+    """Return `lags` relative to the first oscillator, in cycles, wrapped into [0, 1)."""
     lags = as_vector(lags, "lags")
     if len(lags) < 2:
         raise ValueError(
@@ -80,9 +81,9 @@ def as_lags(lags: ArrayLike) -> Array:
 
 
 def as_graph(weights: Any, count: int) -> Any:
-    """Return the sparse weights of a pattern's links, with each nonzero row scaled to sum to 1.
+    """Return the coupling weights as a sparse matrix whose nonzero rows each sum to 1.
 
-    If `weights` is None, every oscillator listens to each of the first `HUBS`.
+    If `weights` is None, every oscillator is driven by each of the first `HUBS` oscillators.
     """
     if weights is None:
         weights = scipy.sparse.csr_array(np.ones((count, min(count, HUBS))))
@@ -97,9 +98,9 @@ def as_graph(weights: Any, count: int) -> Any:
 
 
 def as_through(through: str | None, cycles: list[LimitCycle]) -> str:
-    """Return what a pattern's links drive: "inputs" or "states".
+    """Return where the coupling acts on the oscillators: "inputs" or "states".
 
-    The default is the inputs, if every oscillator has one.
+    If `through` is None, the result is "inputs" provided that every oscillator has an input.
     """
     have_inputs = all(cycle.system.ninputs for cycle in cycles)
     if through is None:
@@ -110,9 +111,9 @@ def as_through(through: str | None, cycles: list[LimitCycle]) -> str:
 
 
 def check_common_leader(listeners: IntArray, speakers: IntArray, count: int) -> None:
-    """Raise ValueError unless some oscillator is heard, directly or not, by all the others.
+    """Raise ValueError unless some oscillator influences all the others, directly or not.
 
-    Link k lets oscillator ``listeners[k]`` hear oscillator ``speakers[k]``.
+    Through link k, oscillator ``speakers[k]`` influences oscillator ``listeners[k]``.
     """
     graph = scipy.sparse.csr_array((np.ones(len(listeners)), (listeners, speakers)), (count, count))
     ngroups, groups = connected_components(graph, connection="strong")

@@ -23,17 +23,21 @@ def couple(
     sense: str = "states",
     name: str | None = None,
 ) -> Network:
-    """Join oscillators by ``x_i' += sum_j weights[i, j] * coupling @ (x_j - x_i)``.
+    """Return a network of oscillators that are joined by linear diffusive coupling.
+
+    The derivative of oscillator i's state ``x_i`` gains the term
+    ``sum_j weights[i, j] * coupling @ (x_j - x_i)``.
 
     Parameters
     ----------
     systems : SwitchingSystem, or a list with one for each oscillator
         Or results that have one, such as a `Design`. They need not be alike.
     weights : array_like or sparse matrix, (oscillator, oscillator)
-        Row i says how strongly oscillator i listens to each other one. The diagonal has no effect.
+        Entry (i, j) says how strongly oscillator j acts on oscillator i. The diagonal has no
+        effect.
     coupling : array_like
-        A matrix from what is sensed to what is driven; a number, for that multiple of the
-        identity; or a list with the matrix of each listening oscillator.
+        The gain matrix from the sensed signals to the driven signals. A number stands for that
+        multiple of the identity. A list gives a separate matrix for each driven oscillator.
     through : "states" or "inputs", optional
         With "inputs" the sum adds to the oscillator's inputs, and so to a plant's control.
     sense : "states" or "outputs", optional
@@ -89,14 +93,21 @@ def couple(
 def joined(
     systems: Sequence[SwitchingSystem], links: Any, bias: Array, through: str, name: str | None
 ) -> Network:
-    """Return the network in which ``links @ x + bias`` drives the states or the inputs."""
+    """Return the network of `systems` with the coupling signal ``links @ x + bias``.
+
+    Here x stacks all oscillators' states. The signal is added to the state derivatives if `through`
+    is "states", and otherwise to the inputs.
+    """
     if through == "states":
         return Network(systems, links, state_bias=bias, name=name)
     return Network(systems, None, links, input_bias=bias, name=name)
 
 
 def laplacian(weights: Any) -> Any:
-    """Return the sparse matrix that takes x to ``sum_j weights[i, j] * (x_i - x_j)``."""
+    """Return the graph Laplacian of `weights`, as a sparse matrix.
+
+    Entry i of its product with a vector x is ``sum_j weights[i, j] * (x_i - x_j)``.
+    """
     return scipy.sparse.diags_array(weights.sum(axis=1)) - weights
 
 
@@ -109,7 +120,10 @@ def block_diagonal(blocks: Sequence[ArrayLike]) -> Any:
 
 
 def _sensor(system: SwitchingSystem, sense: str, index: int) -> tuple[Array, Array]:
-    """Return C and c such that the other oscillators sense ``C @ x + c`` of oscillator `index`."""
+    """Return C and c such that ``C @ x + c`` is the signal that `system` sends to the others.
+
+    That is its state x or its outputs, as `sense` says. `index` is its number in error messages.
+    """
     if sense == "states":
         return np.eye(system.nstates), np.zeros(system.nstates)
     first = system.modes[0]
@@ -124,7 +138,7 @@ def _sensor(system: SwitchingSystem, sense: str, index: int) -> tuple[Array, Arr
 
 
 def _gains(coupling: Any, heights: list[int], width: int, through: str) -> list[Array]:
-    """Return the coupling matrix of each listening oscillator.
+    """Return, for each oscillator, the gain matrix of the coupling that acts on it.
 
     Matrix i has ``heights[i]`` rows for the signals that are driven, and `width` columns for the
     signals that are sensed.

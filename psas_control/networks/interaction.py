@@ -21,9 +21,10 @@ from psas_control.phase.phase_response import as_stable_cycle
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Interaction(Report):
-    """The function H in ``phase_i' = frequency * (1 + sum_j weights[i, j] H(phase_j - phase_i))``.
+    """The phase interaction function H of identical, weakly coupled oscillators.
 
-    Call it with differences of phase, in cycles.
+    It appears in ``phase_i' = frequency * (1 + sum_j weights[i, j] H(phase_j - phase_i))``. Call
+    this object with phase differences, in cycles, to evaluate H.
 
     Attributes
     ----------
@@ -34,24 +35,31 @@ class Interaction(Report):
     _pair: PhaseModel
 
     def __call__(self, lead: ArrayLike) -> Array:
-        """Return the relative rise in frequency due to an oscillator that is ahead by `lead`."""
+        """Return an oscillator's relative gain in frequency when its neighbour leads by `lead`.
+
+        `lead` is in cycles.
+        """
         return series_at(self._harmonics, as_array(lead, "lead"))
 
     @cached_property
     def locked_states(self) -> tuple[LockedState, ...]:
-        """Return the locked states of two oscillators that listen to each other with weight 1.
+        """Return the phase-locked states of two oscillators coupled both ways with weight 1.
 
         The stable states come first.
         """
         return tuple(pair_states(self._pair))
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
-        """Draw H, and the drift of a pair with its locked states; see `interaction_plot`."""
+        """Plot the interaction function H; see `interaction_plot`.
+
+        The plot also shows how fast the lag between two coupled oscillators changes, and the lags
+        at which they lock.
+        """
         return draw("interaction_plot", self, **kwargs)
 
     @property
     def _harmonics(self) -> ComplexArray:
-        """Return the Fourier coefficients 0, 1, 2, ... of H."""
+        """Return the Fourier coefficients of the interaction function, from harmonic 0 upwards."""
         terms = self._pair.terms[0] * self.cycle.period
         # Oscillators in step exchange nothing, so the mean is what makes H(0) zero.
         return np.append(-2 * terms.real.sum(), terms)
@@ -68,9 +76,11 @@ class Interaction(Report):
 def interaction_function(
     cycle: LimitCycle, coupling: ArrayLike, *, through: str = "states", sense: str = "states"
 ) -> Interaction:
-    """Average a link between two like oscillators over their cycle.
+    """Return the phase interaction function H of two identical, weakly coupled oscillators.
 
-    ``H(lead)`` is the mean over t of ``Z(t) @ coupling @ (x(t + lead * period) - x(t))``.
+    ``H(lead)`` is the mean over time t of ``Z(t) @ coupling @ (x(t + lead * period) - x(t))``. Here
+    x is the state on the cycle, Z is the cycle's phase response curve, and lead is how far the
+    other oscillator is ahead, in cycles.
 
     Parameters
     ----------

@@ -64,11 +64,12 @@ def locked_states(
     starts: int = STARTS,
     seed: Any = 0,
 ) -> list[LockedState]:
-    """Find the states in which a weakly coupled network locks, one cycle to one.
+    """Find the 1:1 phase-locked states of a weakly coupled network.
 
-    Each link is averaged over a cycle, which leaves one equation for each oscillator's phase.
-    For a pair, its equilibria are scanned for. For more they are searched from symmetric and from
-    random lags, so some may be missed, mostly unstable ones.
+    Each link is averaged over a cycle, which leaves one equation for each oscillator's phase. The
+    locked states are the equilibria of the lags. For two oscillators, all lags are scanned. For
+    more, the search starts from symmetric and from random lags, so it may miss some states, mostly
+    unstable ones.
 
     Parameters
     ----------
@@ -112,7 +113,10 @@ def locked_states(
 
 
 def pair_states(model: PhaseModel) -> list[LockedState]:
-    """Return the locked states of two oscillators, from the sign changes of their drift."""
+    """Return the phase-locked states of two oscillators.
+
+    They are found by scanning for the phase differences whose rate of change passes through zero.
+    """
     leads = np.arange(PAIR_STARTS)[:, None] / PAIR_STARTS
     drifts = np.array([model.drift(lead)[0][0] for lead in leads])
     if np.ptp(drifts) <= NEUTRAL * model.pull:
@@ -128,7 +132,10 @@ def pair_states(model: PhaseModel) -> list[LockedState]:
 
 
 def _states_from(model: PhaseModel, starts: Array) -> list[LockedState]:
-    """Return the locked states that are found from each row of leads, the most stable first."""
+    """Return the phase-locked states that a solver finds from `starts`, the most stable first.
+
+    Each row of `starts` is a guess of how far the other oscillators are ahead of the first.
+    """
     states = []
     for leads in model.equilibria(starts):
         _, jacobian = model.drift(leads)
@@ -149,7 +156,10 @@ def _states_from(model: PhaseModel, starts: Array) -> list[LockedState]:
 
 
 def _own_cycles(network: Network, cycles: Any) -> list[LimitCycle]:
-    """Return each oscillator's uncoupled cycle: checked if `cycles` is given, and else found."""
+    """Return each oscillator's uncoupled limit cycle.
+
+    If `cycles` is given, they are checked against the network. Otherwise they are searched for.
+    """
     given: Sequence[Any] = network.systems
     if cycles is not None:
         given = as_oscillators(cycles, len(network.systems), "cycles", "network")
@@ -161,9 +171,10 @@ def _own_cycles(network: Network, cycles: Any) -> list[LimitCycle]:
 
 
 def _warn_of_strong_coupling(model: PhaseModel, cycles: list[LimitCycle]) -> None:
-    """Warn if the coupling is too strong for the phase model.
+    """Warn if the coupling is too strong for the averaged phase model to be accurate.
 
-    Averaging needs the lags to change more slowly than the cycles turn and attract.
+    The lags must change slowly, compared both with each oscillator's frequency and with the rate at
+    which it converges to its cycle.
     """
     attraction = min(decay_per_period(cycle, 2 * math.pi) / cycle.period for cycle in cycles)
     if 2 * math.pi * model.pull > attraction / 2:

@@ -23,9 +23,10 @@ SAME = 1e-4  # States whose leads differ by less, in cycles, count as one.
 class PhaseModel:
     """A network reduced to one equation for the phase of each oscillator.
 
-    ``phase_i' = frequencies[i] + sum of H(phase_j - phase_i)``, over the links from a speaker j to
-    the listener i. Phases are in cycles. `terms` holds harmonics 1, 2, ... of each link's H,
-    (link, harmonic), and the means are part of `frequencies`.
+    The equation is ``phase_i' = frequencies[i] + sum of H(phase_j - phase_i)``, with phases in
+    cycles. The sum is over the links from an oscillator j (the speaker) to oscillator i (the
+    listener), and H is that link's interaction function. `terms` holds harmonics 1, 2, ... of each
+    H, with shape (link, harmonic). The mean of each H is included in `frequencies`.
     """
 
     frequencies: Array
@@ -39,7 +40,7 @@ class PhaseModel:
         return float(np.bincount(self.listeners, 2 * np.abs(self.terms).sum(axis=1)).max())
 
     def rates(self, phases: Array) -> tuple[Array, Array]:
-        """Return each oscillator's frequency, and its derivative with respect to the phases."""
+        """Return each oscillator's frequency at `phases`, and the Jacobian of those frequencies."""
         count = len(phases)
         orders = np.arange(1, self.terms.shape[1] + 1)
         turns = np.exp(2j * np.pi * (phases[self.speakers] - phases[self.listeners]))
@@ -59,7 +60,11 @@ class PhaseModel:
         return rates[1:] - rates[0], jacobian[1:, 1:] - jacobian[0, 1:]
 
     def equilibria(self, starts: Array) -> list[Array]:
-        """Return the distinct leads without drift that a solver finds from the rows of `starts`."""
+        """Return the distinct phase-locked equilibria that a solver finds from `starts`.
+
+        An equilibrium lists how far each other oscillator is ahead of the first, in cycles. Each
+        row of `starts` is an initial guess in the same form.
+        """
         pull = self.pull
         found: list[Array] = []
 
@@ -76,9 +81,10 @@ class PhaseModel:
         return found
 
     def relaxed(self, leads: Array) -> Array:
-        """Return the leads after they have followed their drift towards a stable locked state.
+        """Return `leads` after integrating the phase model towards a stable locked state.
 
-        The steps are implicit, and grow longer where that is safe.
+        A lead is how far an oscillator is ahead of the first, in cycles. The integration steps are
+        implicit, and grow longer where that is safe.
         """
         for _ in range(RELAXATION_STEPS):
             drift, jacobian = self.drift(leads)
@@ -91,9 +97,10 @@ class PhaseModel:
 
 
 def symmetric_leads(count: int) -> Array:
-    """Return rows of leads at which symmetric networks tend to lock.
+    """Return phase patterns in which symmetric networks of `count` oscillators tend to lock.
 
-    They are the travelling waves and, for a few oscillators, each split into two opposed groups.
+    Each row lists how far the other oscillators are ahead of the first, in cycles. The rows are the
+    travelling waves. A small network also gets every split into two groups in antiphase.
     """
     waves = np.outer(np.arange(count), np.arange(1, count)) / count
     if count > FEW:
@@ -109,7 +116,7 @@ def phase_model(network: Network, frequencies: Array, harmonics: Sequence[Harmon
     size = max(len(each.states) for each in harmonics)
 
     def stacked(series: list[ComplexArray]) -> ComplexArray:
-        """Return all oscillators' series in one array, (signal, harmonic), padded with zeros."""
+        """Return all oscillators' Fourier series as one zero-padded array, (signal, harmonic)."""
         padded = [np.pad(each, ((0, size - len(each)), (0, 0))) for each in series]
         return np.hstack(padded).T
 

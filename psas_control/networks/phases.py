@@ -25,16 +25,19 @@ MOST_ROWS = 12  # The most oscillators that are printed.
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NetworkPhases(Report):
-    """Each oscillator's phase, which rises evenly by one from beat to beat.
+    """The phase of each oscillator of a network during a run, in cycles.
+
+    A beat is a particular mode switch that an oscillator makes once a cycle. The phase rises
+    linearly by one from each beat to the next.
 
     Attributes
     ----------
     time : ndarray, (time,)
     phases : ndarray, (oscillator, time)
-        In cycles, not wrapped. Before the first beat and after the last, the nearest period is
-        carried on. NaN where an oscillator has not started or has stopped.
+        In cycles, not wrapped. Before the first beat and after the last, the phase is extrapolated
+        with the nearest period. NaN where an oscillator has not started or has stopped.
     beats : tuple of ndarray
-        The exact times of each oscillator's marking switch.
+        The exact instants of each oscillator's beats.
     """
 
     time: Array
@@ -43,7 +46,10 @@ class NetworkPhases(Report):
 
     @property
     def lags(self) -> Array:
-        """Return each oscillator's lag behind the first, in cycles, [0, 1), (oscillator, time)."""
+        """Return each oscillator's lag behind the first, with shape (oscillator, time).
+
+        The lags are in cycles, wrapped into [0, 1).
+        """
         return wrapped_lags(self.phases[0] - self.phases)
 
     @property
@@ -56,7 +62,7 @@ class NetworkPhases(Report):
 
     @property
     def periods(self) -> Array:
-        """Return the time between the last two beats of each oscillator, NaN if it has stopped."""
+        """Return each oscillator's last complete period, or NaN if it has stopped."""
         last = [times[-1] - times[-2] if len(times) > 1 else np.nan for times in self.beats]
         return np.where(np.isnan(self.phases[:, -1]), np.nan, last)
 
@@ -81,9 +87,10 @@ def network_phases(
 ) -> NetworkPhases:
     """Measure phases, lags and the order parameter from the switches of a run.
 
-    A beat is a switch into mode 0. For an oscillator that slides or has more than two modes, it
-    is the first switch that its own cycle makes only once, and phase zero is time zero of that
-    cycle. The output times do not affect the accuracy.
+    Each oscillator's phase rises by one between its beats. Normally a beat is a switch into mode 0.
+    For an oscillator that slides or has more than two modes, the beat is the first switch that
+    occurs only once in its uncoupled cycle. Phase zero is then time zero of that cycle. The run's
+    output times do not affect the accuracy.
 
     Parameters
     ----------
@@ -145,9 +152,10 @@ def as_runs(response: Any) -> list[SwitchingResponse]:
 
 
 def _beat_mark(system: SwitchingSystem | None, mode: int | None, slides: bool) -> tuple[int, float]:
-    """Return the mode whose entry counts as a beat, and the oscillator's phase at that entry.
+    """Return the mode whose entry is the oscillator's phase reference, and the phase there.
 
-    `mode` is the user's choice, if any. `system` is None for a digital loop.
+    `mode` is the user's choice, if any. `system` is None for a digital loop. `slides` says whether
+    the oscillator had a sliding arc in the run.
     """
     if mode is not None:
         nmodes = None if system is None else len(system.modes)
@@ -165,9 +173,11 @@ def _beat_mark(system: SwitchingSystem | None, mode: int | None, slides: bool) -
 
 
 def _phase(beats: Array, time: Array) -> Array:
-    """Return the phase at each time, in cycles since the first beat, by linear interpolation.
+    """Return the phase, in cycles, at each instant of `time`.
 
-    It is NaN if there are fewer than two beats, or more than `SILENCE` periods outside them.
+    `beats` are the instants at which the phase is 0, 1, 2 and so on. It is linear between them. The
+    phase is NaN more than `SILENCE` periods before the first beat or after the last, and everywhere
+    if there are fewer than two beats.
     """
     if len(beats) < 2:
         return np.full(len(time), np.nan)

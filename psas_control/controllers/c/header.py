@@ -18,7 +18,11 @@ PLACES = ("definitions", "fields", "reset", "functions", "before_command", "afte
 
 
 def header_text(controller: Controller, law: Law, dt: float, name: str, real: str) -> str:
-    """Return the header for a controller's `law`, with the prefix `name` and the C type `real`."""
+    """Return the text of a C header that implements the digital controller.
+
+    `law` holds the controller's constants for the sample time `dt`. The header's identifiers begin
+    with `name`, and `real` is the C type of its numbers, "double" or "float".
+    """
     codes = [part.c_code() for part in law.parts]
     limits = list(_limits(law, real))
     nestimates = len(law.observer.A)
@@ -54,7 +58,7 @@ def header_text(controller: Controller, law: Law, dt: float, name: str, real: st
 
 
 def _signals(controller: Controller, nestimates: int) -> str:
-    """Return the lines of the opening comment that name each entry of the header's arrays."""
+    """Return the C comment lines that list the signal held in each entry of the header's arrays."""
     groups = {
         "measurement": controller.input_labels,
         "u": controller.output_labels,
@@ -68,7 +72,11 @@ def _signals(controller: Controller, nestimates: int) -> str:
 
 
 def _limits(law: Law, real: str) -> Iterator[tuple[str, str, str]]:
-    """Yield, as C, each limited input, the comparison that is true beyond its limit, the limit."""
+    """Yield three pieces of C source for each finite limit on a plant input.
+
+    They are the input, the comparison operator that is true beyond the limit, and the limit's
+    value. An example is ``("u[0]", ">", "2.5")``.
+    """
     for index, (lower, upper) in enumerate(zip(law.lower, law.upper, strict=True)):
         for beyond, limit, inward in [("<", lower, 1), (">", upper, -1)]:
             if abs(limit) < LARGEST:

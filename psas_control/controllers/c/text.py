@@ -26,7 +26,7 @@ REALS: dict[str, Any] = {"double": np.float64, "float": np.float32}
 
 
 def as_identifier(name: Any) -> str:
-    """Return `name`, or raise an error if it cannot begin a header's identifiers."""
+    """Return `name`, or raise an error if it is not a valid prefix for C identifiers."""
     if not isinstance(name, str):
         raise TypeError(f"name must be a string, received {type(name).__name__}")
     if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
@@ -46,7 +46,7 @@ def as_identifier(name: Any) -> str:
 
 
 def identifier_like(text: str) -> str:
-    """Return a name that `as_identifier` accepts, as near to `text` as is easy."""
+    """Return a valid prefix for C identifiers that resembles `text`."""
     name = "_".join(re.findall(r"[A-Za-z0-9]+", text))
     if not name[:1].isalpha() or name in KEYWORDS.split():
         name = f"controller_{name}"
@@ -54,17 +54,20 @@ def identifier_like(text: str) -> str:
 
 
 def comment_text(label: str) -> str:
-    """Return a label that is safe inside a C comment.
+    """Return `label` in a form that is safe inside a C comment.
 
-    Characters that could end the comment, join lines or form a trigraph become their code points,
-    as do those outside printable ASCII.
+    Characters that could end the comment, join lines or form a trigraph are replaced by their
+    Unicode code points. So are characters outside printable ASCII.
     """
     short = label if len(label) <= LONGEST_LABEL else label[:LONGEST_LABEL] + "..."
     return re.sub(r"[^ -~]|[*?\\]", lambda found: f"<U+{ord(found[0]):04X}>", short)
 
 
 def rounded(values: Array | float, real: str, what: str) -> Any:
-    """Return `values` in the C type `real`. Raise ValueError if they are beyond its range."""
+    """Return `values` rounded to the C type `real`, which is "double" or "float".
+
+    Raises ValueError if they are beyond that type's range. `what` names them in the message.
+    """
     values = np.asarray(values)
     kind = np.finfo(REALS[real])
     if real == "double":
@@ -84,7 +87,10 @@ def rounded(values: Array | float, real: str, what: str) -> Any:
 
 
 def literal(value: Any) -> str:
-    """Return the shortest C literal that gives back a NumPy scalar, or a 0-dimensional array."""
+    """Return the shortest C literal that reproduces `value` exactly.
+
+    `value` is a NumPy scalar or a 0-dimensional array.
+    """
     if value.dtype == np.float32:
         # Not str(), which follows the caller's print options.
         return f"{float(np.format_float_scientific(value[()]))!r}f"
@@ -92,7 +98,10 @@ def literal(value: Any) -> str:
 
 
 def initializer(values: Any, indent: str) -> str:
-    """Return a scalar's literal, or an array in braces with a line for each row."""
+    """Return the C initializer for `values`.
+
+    A scalar gives a literal. An array gives a list in braces, with a line for each row.
+    """
     if values.ndim == 0:
         return literal(values)
     inner = indent + "    "
@@ -106,9 +115,10 @@ def initializer(values: Any, indent: str) -> str:
 
 
 def declaration(name: str, value: Any, real: str) -> str:
-    """Return the definition of a constant: a struct for a named tuple or a dict, else an array.
+    """Return the C source that defines `value` as a constant called `name`.
 
-    C has no empty arrays, so those are left out.
+    A named tuple or a dict becomes a struct, and anything else an array or a number. Empty arrays
+    are left out, because C does not allow them.
     """
     if isinstance(value, tuple):
         value = value._asdict()  # type: ignore[attr-defined]
@@ -129,7 +139,10 @@ def declaration(name: str, value: Any, real: str) -> str:
 
 
 def _table(name: str, table: Any, real: str, indent: str) -> tuple[str, str]:
-    """Return a table's type, name and sizes as C declares them, and then its initializer."""
+    """Return the C declaration and the C initializer of the array `table`.
+
+    The declaration gives the type, the name and the sizes, as in ``double k[2][3]``.
+    """
     table = np.asarray(table)
     sizes = "".join(f"[{size}]" for size in table.shape)
     if table.dtype == np.int64:

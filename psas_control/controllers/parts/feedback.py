@@ -10,7 +10,10 @@ from psas_control.engine.jit import inlined
 
 
 class Feedback(NamedTuple):
-    """``u = K[mode] @ x + d[mode]``, with either a surface or regions to choose the mode."""
+    """The constants of the switching control law ``u = K[mode] @ x + d[mode]``.
+
+    The mode is chosen either by a switching surface or by polyhedral regions.
+    """
 
     K: Annotated[Array, "mode", "input", "state"]
     d: Annotated[Array, "mode", "input"]
@@ -36,7 +39,11 @@ class Feedback(NamedTuple):
 
 @inlined
 def feedback_demand(part: Feedback, x: Array, last: int, demand: Array) -> int:
-    """Write the input before any limit into `demand`, and return the mode or `NO_MODE`."""
+    """Write ``K[mode] @ x + d[mode]``, before saturation, into `demand`, and return the mode.
+
+    `last` is the previous mode, which matters under hysteresis. If `x` lies in no mode's region,
+    nothing is written and `NO_MODE` is returned.
+    """
     mode = _mode(part, x, last)
     if mode != NO_MODE:
         for i in range(len(demand)):

@@ -36,9 +36,12 @@ GENERATOR_STATE = state_record(STATES)
 
 
 class TrackingGains(NamedTuple):
-    """The input at each node: `K` on the plant's state, gains on the states so named, a constant.
+    """The gains that make the plant track the controller's reference oscillator.
 
-    A waveform's input is added to that.
+    The first axis of each field (the node) runs over the periods for which gains are stored. The
+    plant's input is a sum: `K` multiplies the plant's state, `constant` is added as it is, and
+    every other field multiplies the controller state of the same name. For a non-sinusoidal
+    waveform, a tabulated feedforward input is added too.
     """
 
     K: Annotated[Array, "node", "input", "state"]
@@ -51,7 +54,11 @@ class TrackingGains(NamedTuple):
 
 
 class References(NamedTuple):
-    """What each output is to follow, as gains on the states so named. A waveform is added."""
+    """The coefficients that form each output's reference signal from the controller's states.
+
+    Each field multiplies the controller state of the same name, and the products are summed. For a
+    non-sinusoidal waveform, its tabulated value is added too.
+    """
 
     sine: Annotated[Array, "output"]
     cosine: Annotated[Array, "output"]
@@ -60,16 +67,21 @@ class References(NamedTuple):
 
 
 class Waveform(NamedTuple):
-    """The inputs and the outputs of a waveform of unit amplitude, at evenly spaced phases."""
+    """Lookup tables of the feedforward inputs and reference outputs that make a waveform.
+
+    The rows are at evenly spaced phases of one period. The values are for unit amplitude.
+    """
 
     inputs: Annotated[Array, "knot", "input"]
     outputs: Annotated[Array, "knot", "output"]
 
 
 class Generator(NamedTuple):
-    """A generator's gains and its internal model.
+    """The constants of a controller that makes the plant track a reference oscillator.
 
-    Each resonator has two states, a real and an imaginary part. Harmonic 0 uses only the first.
+    They are the tracking gains and an internal model. The internal model consists of resonators,
+    each of which integrates an output's tracking error at one harmonic. A resonator has two states,
+    a real and an imaginary part. At harmonic 0 only the real part is used.
     """
 
     gains: TrackingGains
@@ -95,7 +107,11 @@ class Generator(NamedTuple):
 
     @property
     def used_states(self) -> IntArray:
-        """Return the positions, among the resonators' states, of those that are in use."""
+        """Return the indices of the internal model's states that are in use.
+
+        Each resonator of the model stores a real and an imaginary part. All are in use except the
+        imaginary part of a resonator at zero frequency.
+        """
         return np.flatnonzero(np.column_stack([self.harmonics >= 0, self.harmonics > 0]))
 
     def c_code(self) -> CCode:
@@ -115,7 +131,11 @@ class Generator(NamedTuple):
 
 @inlined
 def array_states(part: Generator, own: Array) -> tuple[Array, Array, Array]:
-    """Return views of a generator's states: its resonators, wave inputs and wave outputs."""
+    """Return three views into `own`, the state vector of a tracking controller.
+
+    The first holds the states of the internal model's resonators. The second and third hold the
+    waveform's present feedforward inputs and reference outputs.
+    """
     start = len(STATES)
     middle = start + 2 * len(part.harmonics)
     end = middle + part.waveform.inputs.shape[1]
@@ -124,7 +144,12 @@ def array_states(part: Generator, own: Array) -> tuple[Array, Array, Array]:
 
 @inlined
 def tracking_demand(part: Generator, span: float, x: Array, own: Array, demand: Array) -> int:
-    """Write the input before any limit into `demand`, and return the half of the cycle as mode."""
+    """Write the tracking controller's command into `demand`, and return the mode.
+
+    The command is the plant's input before saturation. The mode is 0 in the first half of the
+    reference oscillator's cycle, and 1 in the second. `x` is the plant's state, and `own` the
+    controller's. `span` sets the range of periods for which gains are stored.
+    """
     state = own[: len(STATES)].view(GENERATOR_STATE)[0]
     resonators, wave_inputs, _ = array_states(part, own)
     gains = part.gains
@@ -150,7 +175,11 @@ def generate(
     u: Array,
     demand: Array,
 ) -> None:
-    """Integrate the tracking error in each resonator, and move the generator on by a sample."""
+    """Advance the tracking controller's states `own` by one sample, in place.
+
+    The internal model's resonators integrate the tracking error, and the reference oscillator's
+    phase moves on. `u` is the plant's input after saturation, and `demand` the input before it.
+    """
     state = own[: len(STATES)].view(GENERATOR_STATE)[0]
     resonators, wave_inputs, wave_outputs = array_states(part, own)
     angle = schedule.angle / (1 + state.period)
@@ -184,7 +213,7 @@ def generate(
 
 @inlined
 def _reference(gains: References, state: Any, wave_outputs: Array, j: int) -> float:
-    """Return the value that output `j` should have now."""
+    """Return the present value of the reference signal for output `j`."""
     value = gains.sine[j] * state.sine + gains.cosine[j] * state.cosine
     value += gains.offset[j] * state.offset + gains.started[j] * state.started
     return value + wave_outputs[j] if len(wave_outputs) else value
@@ -192,7 +221,10 @@ def _reference(gains: References, state: Any, wave_outputs: Array, j: int) -> fl
 
 @inlined
 def _look_up(table: Array, state: Any, values: Array) -> None:
-    """Write a waveform's `table`, at the present phase and amplitude, into `values`."""
+    """Interpolate a waveform's lookup `table` at the present phase, and write to `values`.
+
+    The result is scaled by the present amplitude. `state` holds both the phase and the amplitude.
+    """
     count = len(table)
     place = clipped(state.phase * count, 0.0, float(count))
     knot = min(int(place), count - 1)
@@ -204,7 +236,10 @@ def _look_up(table: Array, state: Any, values: Array) -> None:
 
 @inlined
 def _phasor(angle: float) -> tuple[float, float]:
-    """Return the cosine and the sine of up to a turn, by series and by doubling."""
+    """Return the cosine and the sine of `angle`, which is at most 2π, without a maths library.
+
+    Taylor series give them for an eighth of the angle, and double-angle formulas do the rest.
+    """
     small = angle / 8
     cosine = 1.0
     sine = 1.0

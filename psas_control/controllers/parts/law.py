@@ -21,9 +21,12 @@ from psas_control.engine.jit import entry, inlined
 
 
 class Law(NamedTuple):
-    """Every constant of a digital controller: the limits of its inputs, and then its parts.
+    """All constants of a digital controller.
 
-    The input comes from `feedback`, or from a `schedule` with either `trims` or a `generator`.
+    `lower` and `upper` limit the plant's inputs. The other fields are optional components. A
+    controller with fixed gains has `feedback`. A controller with setpoints has a `schedule`, and
+    either `trims` (corrections made once a cycle) or a `generator` (a reference oscillator that the
+    plant tracks). Any controller may have an `observer`.
     """
 
     lower: Array
@@ -36,22 +39,29 @@ class Law(NamedTuple):
 
     @property
     def parts(self) -> list[Any]:
-        """Return the parts that this controller has, in the order of their steps."""
+        """Return the components that this controller has, in the order in which they run."""
         return list(filter(is_present, self[2:]))
 
     @property
     def regulator_labels(self) -> list[str]:
-        """Return the names of the states that follow an observer's."""
+        """Return the names of the controller's states, leaving out the observer's estimate."""
         return [label for part in self.parts for label in getattr(part, "state_labels", [])]
 
     @property
     def start(self) -> Array:
-        """Return the states before the first sample: an observer's, and then a regulator's."""
+        """Return the controller's initial state vector.
+
+        Any observer's estimate comes first. The states that regulate the oscillation follow, and
+        start at zero.
+        """
         return np.append(self.observer.start, np.zeros(len(self.regulator_labels)))
 
 
 class Memory(NamedTuple):
-    """The arrays that a step reads and writes, since compiled code allocates none."""
+    """The working arrays that a digital controller reads and writes at each sample.
+
+    They are allocated in advance, because the compiled code allocates no memory.
+    """
 
     y: Array  # The measurement, which the caller fills in.
     states: Array
@@ -68,9 +78,11 @@ class Memory(NamedTuple):
 
 @entry
 def step(law: Law, memory: Memory, last: int, setpoints: Setpoints) -> int:
-    """Set ``memory.u`` from ``memory.y``, move the states on by a sample, and return the mode.
+    """Run the digital controller for one sample, and return the mode.
 
-    Outside every region, return `NO_MODE` and leave the input and the states as they are.
+    This computes the plant's input ``memory.u`` from the measurement ``memory.y``, and updates the
+    controller's states. `last` is the previous mode. If the plant's state, or its estimate, lies in
+    no mode's region, nothing is changed and `NO_MODE` is returned.
     """
     y, states, u, seen, demand, change = memory
     schedule = law.schedule

@@ -10,7 +10,12 @@ from psas_control.engine.jit import inlined
 
 
 class Observer(NamedTuple):
-    """The estimate obeys ``e' = A e + B u + drift + L (y - C e - D u - level)``, from `start`."""
+    """The matrices of a state observer.
+
+    The estimate e begins at `start`, and obeys
+    ``e' = A e + B u + drift + L (y - C e - D u - level)``. Here u is the plant's input and y is the
+    measurement.
+    """
 
     A: Annotated[Array, "state", "state"]
     B: Annotated[Array, "state", "input"]
@@ -27,9 +32,10 @@ class Observer(NamedTuple):
 
 
 class SampledObserver(Observer):
-    """An observer whose equation gives the estimate's change over one sample, not its rate.
+    """A discrete-time observer, whose equation gives the estimate's change over one sample.
 
-    Summing changes keeps the digits that a transition near the identity would lose in float.
+    Its `A` is the transition matrix minus the identity. A transition matrix near the identity would
+    lose digits in single precision, and summing the changes keeps them.
     """
 
     def dynamics(self) -> Dynamics:
@@ -57,7 +63,11 @@ class SampledObserver(Observer):
 def observe(
     part: SampledObserver, y: Array, seen: Array, u: Array, estimate: Array, change: Array
 ) -> None:
-    """Move `estimate` on by a sample under `u`. `y` was measured under the input `seen`."""
+    """Advance the observer's `estimate` by one sample, in place.
+
+    `u` is the plant's input during the coming sample. `seen` is the input that was acting when `y`
+    was measured. `change` is scratch space.
+    """
     for i in range(len(estimate)):
         change[i] = dot(part.A[i], estimate) + dot(part.B[i], u) + part.drift[i]
     for j in range(len(part.C)):

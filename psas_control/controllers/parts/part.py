@@ -18,9 +18,11 @@ NO_MODE = -1
 
 
 class Dynamics(NamedTuple):
-    """The states' rate, or in discrete time their next value: ``A @ states + L @ y + B @ u + b``.
+    """The matrices of a controller's state equation.
 
-    `b` has a row for each mode, or one for all. The *signals* are y followed by the states.
+    ``A @ states + L @ y + B @ u + b`` is the derivative of the states or, in discrete time, their
+    next value. Here y is the measurement and u is the plant's input. `b` has a row for each mode,
+    or one row for all modes.
     """
 
     A: Array
@@ -34,14 +36,22 @@ class Dynamics(NamedTuple):
         return cls(A, L, B, np.zeros((1, nstates)))
 
     def followed_by(self, rows: Array, B: Array, b: Array) -> "Dynamics":
-        """Return the dynamics with more states, whose `rows` act on all signals, old and new."""
+        """Return this state equation with new states appended.
+
+        The new states obey ``rows @ [y, old states, new states] + B @ u + b``, where y is the
+        measurement and u is the plant's input.
+        """
         L, A = np.hsplit(rows, [self.L.shape[1]])
         A = np.vstack([np.pad(self.A, [(0, 0), (0, len(rows))]), A])
         b = np.hstack([np.broadcast_to(self.b, (len(b), len(self.A))), b])
         return Dynamics(A, np.vstack([self.L, L]), np.vstack([self.B, B]), b)
 
     def under(self, K: Array, first: int) -> tuple[Array, Array, Array, Array]:
-        """Return A, B, C and D from y to u, for gains on the signals from `first` on."""
+        """Return the controller's A, B, C and D, from the measurement y to the plant's input u.
+
+        The control law is ``u = K @ v``, where v is the part of ``[y, controller states]`` that
+        begins at the index `first`.
+        """
         gains = np.zeros((len(K), sum(self.L.shape)))
         gains[:, first : first + K.shape[1]] = K
         D, C = np.hsplit(gains, [self.L.shape[1]])
@@ -49,7 +59,10 @@ class Dynamics(NamedTuple):
 
 
 class CCode(NamedTuple):
-    """A part's share of a C header. Each text is a template for that place in the header."""
+    """The C source that one component of a controller contributes to the exported header.
+
+    Each string field is a template, which is inserted at the header's placeholder of that name.
+    """
 
     constants: dict[str, Any]  # Each becomes NAME_key. A named tuple or a dict becomes a struct.
     words: Mapping[str, Any] = {}  # For the templates, beside those that every header has.
@@ -62,9 +75,11 @@ class CCode(NamedTuple):
 
 
 def absent(kind: Any) -> Any:
-    """Return a value of a part's type, or of a field's, in which every array is empty.
+    """Return an empty placeholder of the type `kind`, for a component that a controller lacks.
 
-    All controllers then have the same type, so the step is compiled only once.
+    `kind` is the component's named tuple, or the type of one of its fields. Every array in the
+    result is empty. With placeholders all controllers have the same numba type, so the code that
+    runs them is compiled only once.
     """
     if kind is float:
         return 0.0
@@ -75,14 +90,18 @@ def absent(kind: Any) -> Any:
 
 
 def is_present(part: Any) -> bool:
-    """Return whether a controller has this part, which it does if the first array has rows."""
+    """Return whether `part` is a real component of a controller, not an empty placeholder.
+
+    It is real if its first array has any rows.
+    """
     return is_present(part[0]) if isinstance(part, tuple) else len(part) > 0
 
 
 def as_compiled(value: Any) -> Any:
-    """Return a copy of an array, a number or a named tuple, in the types that are compiled for.
+    """Return a copy of `value` in the types that the compiled controller code expects.
 
-    numba would compile the step again for an array that is read-only or not in C order.
+    `value` is an array, a number or a named tuple. Arrays become writable and C-ordered, because
+    numba would compile the code again for any other kind.
     """
     if isinstance(value, np.ndarray):
         return value.copy()
@@ -107,7 +126,7 @@ def copy_into(target: Array, source: Array) -> None:
 
 @inlined
 def clipped(value: float, least: float, most: float) -> float:
-    """Return the nearest number from `least` to `most`. NaN gives `least`."""
+    """Return `value` clipped to the range from `least` to `most`. NaN gives `least`."""
     if value > least:
         return value if value < most else most
     return least

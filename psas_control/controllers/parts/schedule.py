@@ -25,7 +25,7 @@ SETPOINT_RATE = 0.3  # For each radian, so that a change is over in about two pe
 
 
 class Setpoints(NamedTuple):
-    """The oscillation that the first regulated output is to have."""
+    """The period, amplitude and offset that the first regulated output should have."""
 
     period: float
     amplitude: float
@@ -33,7 +33,11 @@ class Setpoints(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """What setpoints are measured from, and their ranges. ``NAME_limits`` in C has this order."""
+    """The reference values and the allowed ranges of a controller's setpoints.
+
+    The period setpoint is measured relative to `period`, and the offset setpoint relative to
+    `rest`. The array ``NAME_limits`` in an exported C header lists the fields in the same order.
+    """
 
     period: float  # The design's.
     rest: float  # The output at the operating point.
@@ -44,9 +48,11 @@ class Limits(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    """The regulated outputs, less their values at rest: ``sensed @ y + C @ x + D @ u + level``.
+    """The matrices that give the regulated outputs, as deviations from their values at rest.
 
-    `sensed` picks those that an observer measures. Without an observer it has no columns.
+    The deviations are ``sensed @ y + C @ x + D @ u + level``, for the measurement y, the plant's
+    state x and its input u. `sensed` selects the outputs that an observer measures directly.
+    Without an observer it has no columns.
     """
 
     sensed: Annotated[Array, "output", "measurement"]
@@ -56,7 +62,7 @@ class Outputs(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """The constants that every regulator has at one sample time."""
+    """The constants that every controller with setpoints needs, for a given sample time."""
 
     regulated: Outputs
     span: float  # The nodes run from -span to span.
@@ -78,16 +84,21 @@ class Schedule(NamedTuple):
 
 
 def state_record(names: Iterable[str]) -> np.dtype[Any]:
-    """Return the type through which a stretch of the state vector is read by these names."""
+    """Return a NumPy record type with a float field for each of `names`.
+
+    Viewing a slice of the state vector as this type lets its entries be read by name.
+    """
     return record_type(*((name, float) for name in names))
 
 
 def regulator_code(
     constants: dict[str, Any], words: dict[str, int], states: dict[str, int | None], functions: str
 ) -> CCode:
-    """Return the C of a regulator, whose `functions` define ``NAME_demand`` and ``NAME_regulate``.
+    """Return the pieces of C source for a controller that has setpoints.
 
-    `states` has the length of each state that is an array, and None for each that is a number.
+    `functions` is source that defines ``NAME_demand`` and ``NAME_regulate``, where NAME is the
+    header's prefix. `words` are sizes, which become macros. `states` maps each state's name to its
+    length if it is an array, and to None if it is a number.
     """
     members = ""
     reset = ""
@@ -106,7 +117,13 @@ def regulator_code(
 
 @inlined
 def neighbours(span: float, count: int, gain_period: float) -> tuple[tuple[int, float], ...]:
-    """Return the two nodes, out of `count`, on either side of a period, each with its weight."""
+    """Return two pairs (index, weight) for interpolating the gain schedule at a period.
+
+    Gains are stored for `count` periods, and the indices are those of the two on either side of the
+    wanted period. If r is a period divided by the design's period, `gain_period` is the wanted r
+    minus 1. The stored periods are evenly spaced in ``(r - 1) / (r + 1)``, from ``-span`` to
+    `span`.
+    """
     last = count - 1
     place = clipped((gain_period / (2 + gain_period) / span + 1) / 2 * last, 0.0, float(last))
     node = min(int(place), last - 1)
@@ -115,7 +132,10 @@ def neighbours(span: float, count: int, gain_period: float) -> tuple[tuple[int, 
 
 @inlined
 def follow_setpoints(state: Any, setpoints: Setpoints, angle: float) -> None:
-    """Move a regulator's period, amplitude and offset towards `setpoints`, over `angle` radians."""
+    """Move the period, amplitude and offset in `state` one step towards `setpoints`.
+
+    This is a first-order lag. `angle` is the step's duration, in radians of the oscillation.
+    """
     share = SETPOINT_RATE * angle
     state.period += share * (setpoints.period - state.period)
     state.amplitude += share * (setpoints.amplitude - state.amplitude)

@@ -57,10 +57,14 @@ MOST_PUSH = 10.0  # Of the design's, so that the trim cannot wind up.
 
 
 class TrimmedGains(NamedTuple):
-    """The switching law at each node. Below, `s` holds the regulator's states.
+    """The coefficients of a switching law that is adjusted online.
 
-    The input is ``K @ x + push * s.push + centre * s.centre + bias * s.bias + constant``. The
-    surface is ``normal @ x = level * s.push + centre_level * s.centre + constant_level``.
+    The first axis of each field (the node) runs over the periods for which gains are stored. Three
+    controller states adjust the law: ``s.push`` scales the switched part of the input, ``s.centre``
+    shifts the cycle's centre, and ``s.bias`` adds a bias that corrects the duty.
+
+    The plant's input is ``K @ x + push * s.push + centre * s.centre + bias * s.bias + constant``.
+    The surface is ``normal @ x = level * s.push + centre_level * s.centre + constant_level``.
     """
 
     K: Annotated[Array, "node", "mode", "input", "state"]
@@ -78,7 +82,11 @@ class TrimmedGains(NamedTuple):
 
 
 class Corrections(NamedTuple):
-    """The gain from each error of a cycle to the trim that corrects it."""
+    """The gains that turn the errors measured over one cycle into corrections of the control.
+
+    `period` acts on the period's error, `push` and `boost` on the amplitude's, `centre` on the
+    offset's, and `bias` and `centre_for_duty` on the duty's.
+    """
 
     period: float
     push: float
@@ -89,7 +97,10 @@ class Corrections(NamedTuple):
 
 
 class Trims(NamedTuple):
-    """A switching law that is corrected once a cycle, and the duty that it is to hold."""
+    """The constants of a switching law that is corrected once a cycle to hold its setpoints.
+
+    `duty` is the duty that the corrections aim for.
+    """
 
     gains: TrimmedGains
     corrections: Corrections
@@ -120,7 +131,12 @@ class Trims(NamedTuple):
 def trimmed_demand(
     gains: TrimmedGains, span: float, angle: float, x: Array, state: Any, last: int, demand: Array
 ) -> int:
-    """Write the input before any limit into `demand`, and return the mode."""
+    """Write the command of the online-corrected switching law into `demand`; return the mode.
+
+    The command is the plant's input before saturation. `state` holds the present corrections, and
+    `last` is the previous mode. `angle` is the length of a sample in radians of the design's cycle.
+    `span` sets the range of periods for which gains are stored.
+    """
     nodes = neighbours(span, len(gains.K), state.gain_period)
     distance = band = travel = 0.0
     for node, weight in nodes:
@@ -156,7 +172,11 @@ def trim(
     mode: int,
     is_saturated: bool,
 ) -> None:
-    """Add a sample to the measurement of the present cycle, and correct the trims at its end."""
+    """Add one sample of `output` to the running measurement of the present cycle.
+
+    When a cycle ends, its errors in period, amplitude, offset and duty are used to update the
+    corrections to the switching law. Both the measurement and the corrections are kept in `state`.
+    """
     angle = schedule.angle / (1 + state.period)
     follow_setpoints(state, setpoints, angle)
     weight = min(SMOOTHING * angle, 1.0)
@@ -193,7 +213,11 @@ def trim(
 
 @inlined
 def _correct(gains: Corrections, duty: float, state: Any, angle: float, weight: float) -> None:
-    """Move the trims against the relative errors of the cycle that has just ended."""
+    """Update the corrections in `state` to reduce the errors of the cycle that has just ended.
+
+    The errors are the relative ones in period, amplitude, offset and duty. `angle` is the length of
+    a sample in radians, and `weight` is the coefficient of the output's smoothing filter.
+    """
     size = state.amplitude
     periods = state.elapsed / TURN
     lost = (1 - weight) * (angle / periods / weight) ** 2 / 2  # To the smoothing, by a sine.

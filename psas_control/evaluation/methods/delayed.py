@@ -26,9 +26,10 @@ CHECKS = 256  # Each stretch is checked against its region at this many times.
 
 
 class DelayedOrbit(NamedTuple):
-    """A cycle under a delay.
+    """A periodic orbit of a loop whose control reaches the plant after a delay.
 
-    `size` is the greatest peak-to-peak of any state, in the state scales of the `undelayed` cycle.
+    `size` is the greatest peak-to-peak of any state. For that, each state is divided by its typical
+    size on the `undelayed` cycle.
     """
 
     undelayed: LimitCycle
@@ -38,9 +39,10 @@ class DelayedOrbit(NamedTuple):
 
 
 class _Stretch(NamedTuple):
-    """The part of an orbit between two events.
+    """A part of a delayed loop's orbit that lies between two consecutive events.
 
-    An event is the crossing of a boundary, or the arrival of that switch at the plant.
+    An event is either the crossing of a switching boundary, or the moment one delay later when the
+    resulting jump in the control reaches the plant.
     """
 
     starts_at_crossing: bool
@@ -50,9 +52,11 @@ class _Stretch(NamedTuple):
 
 
 class DelayedLoop:
-    """The loop of a cycle that does not slide, with a delay at every input of the plant.
+    """A closed loop with a delay added at every input of the plant.
 
-    Its state is [state, filter, 1]: the scaled states, then those of Padé filters of this `order`.
+    It is built from the undelayed loop's `cycle`, which must have no sliding arc. Its state vector
+    holds the loop's scaled states, then the states of Padé filters of the given `order`, and then
+    the constant 1.
     """
 
     def __init__(self, cycle: LimitCycle, order: int) -> None:
@@ -78,7 +82,11 @@ class DelayedLoop:
         self._guards = [self._extended(guards[mode]) for mode in cycle.mode_sequence]
 
     def orbit_near(self, dwells: Array, delay: float) -> DelayedOrbit | None:
-        """Return the periodic orbit with the cycle's modes and about these dwell times, or None."""
+        """Return the periodic orbit under `delay`, or None if none is found.
+
+        The orbit has the same sequence of modes as the undelayed cycle. `dwells` is the initial
+        guess for its dwell times.
+        """
         fields = [
             [self._field(mode, acting, delay) for acting in self._modes] for mode in self._modes
         ]
@@ -107,13 +115,21 @@ class DelayedLoop:
         return DelayedOrbit(self._cycle, dwells, size, self._multipliers(stretches, paths, pending))
 
     def _extended(self, rows: Array) -> Array:
-        """Return guards of the user's states as unit rows on [state, filter, 1]."""
+        """Return the guards `rows`, rewritten for the delayed loop's state vector.
+
+        `rows` act on the original ``[x, 1]``. The results are normalized, and act on
+        ``[scaled states, Padé filter states, 1]``.
+        """
         rows = rows @ self._to_user
         rows /= np.linalg.norm(rows[:, :-1], axis=1, keepdims=True)
         return np.insert(rows, [-1] * len(self._filter), 0, axis=1)
 
     def _field(self, mode: Mode, acting: Mode, delay: float) -> Array:
-        """Return the dynamics in `mode` while the control of mode `acting` reaches the plant."""
+        """Return the delayed loop's system matrix while its state is in `mode`.
+
+        Because of the delay, the plant is meanwhile receiving the control law of the mode `acting`.
+        The matrix acts on ``[scaled states, Padé filter states, 1]``.
+        """
         closed_loop = np.column_stack([mode.A, mode.b]) @ self._to_user
         sent = fed_back(0 * mode.A, mode.B, mode.K, mode.d) @ self._to_user
         arriving = fed_back(0 * mode.A, mode.B, acting.K, acting.d) @ self._to_user
@@ -128,10 +144,11 @@ class DelayedLoop:
     def _multipliers(
         self, stretches: list[_Stretch], paths: list[Array], pending: int
     ) -> ComplexArray:
-        """Return the Floquet multipliers, largest first, without the trivial one.
+        """Return the delayed orbit's Floquet multipliers, largest first, without the trivial 1.
 
-        At time zero, `pending` switches are on their way to the plant. The shifts of their times
-        are displaced along with the states.
+        `stretches` are the orbit's smooth pieces, and `paths` holds the states along each. At time
+        zero, `pending` switches have happened but not yet reached the plant. Perturbations of their
+        arrival times count as extra states.
         """
         size = len(paths[0]) - 1
         identity = np.eye(size + pending)
@@ -155,7 +172,11 @@ class DelayedLoop:
 
 
 class _Guess(NamedTuple):
-    """An iterate of Newton's method. It is an orbit if ``gaps @ start`` vanishes."""
+    """An iterate of Newton's method for a periodic orbit of a delayed loop.
+
+    It holds the dwell times and the initial state `start`. The residual is ``gaps @ start``, which
+    is zero on a true orbit.
+    """
 
     dwells: Array
     start: Array
@@ -164,10 +185,11 @@ class _Guess(NamedTuple):
 
 @dataclass
 class _DelayedEquations(Equations[_Guess]):
-    """The equations of a delayed orbit, in its dwell times over the period, and then its start.
+    """The equations for a periodic orbit of a delayed loop.
 
-    ``fields[i][j]`` holds on arc i while the control of arc j reaches the plant, and ``exits[i]``
-    is the boundary that ends arc i.
+    The unknowns are the dwell times, as fractions of the period, followed by the initial state.
+    ``fields[i][j]`` is the system matrix on arc i while the plant receives the delayed control of
+    arc j. ``exits[i]`` is the guard that ends arc i.
     """
 
     fields: list[list[Array]]
@@ -178,7 +200,7 @@ class _DelayedEquations(Equations[_Guess]):
     precision = 10 * CLOSED
 
     def solved_from(self, dwells: Array) -> _Guess | Failure:
-        """Return the orbit that is found from these dwell times, or why none is."""
+        """Return the orbit solved from the initial guess `dwells`, or the reason for failure."""
         with np.errstate(all="ignore"):
             gaps = self._gaps(dwells)
         if not np.isfinite(gaps).all():
@@ -207,7 +229,11 @@ class _DelayedEquations(Equations[_Guess]):
         return bool(np.abs(residual).max() < CLOSED * np.linalg.norm(guess.start))
 
     def stretches(self, dwells: Array) -> list[_Stretch]:
-        """Return one period, cut at its events. Time zero is the crossing that starts arc 0."""
+        """Return the pieces of one period during which the dynamics do not change.
+
+        A piece ends when the state crosses a switching boundary, or when a delayed switch reaches
+        the plant. Time zero is the crossing that starts arc 0.
+        """
         count = len(dwells)
         period = dwells.sum()
         crossings = dwells.cumsum() - dwells
@@ -226,9 +252,10 @@ class _DelayedEquations(Equations[_Guess]):
         return stretches
 
     def _gaps(self, dwells: Array) -> Array:
-        """Return the conditions of an orbit, as rows whose product with its start must be zero.
+        """Return the matrix that maps an orbit's initial state to the residuals of its equations.
 
-        The first rows put each crossing on its boundary. The others make the end equal the start.
+        The first rows are zero when each switch lies on its boundary. The other rows are zero when
+        the final state equals the initial state.
         """
         flow = identity = np.eye(self.exits.shape[1])
         rows = []

@@ -22,7 +22,11 @@ MOST_MULTIPLIER_CHANGE = 0.3
 
 
 def searched(system: SwitchingSystem, scenario: Scenario) -> Outcome:
-    """Return the cycle at the scenario's guess, or else the first that a search finds."""
+    """Return an outcome that holds a limit cycle of `system`, and passes if it is stable.
+
+    The cycle is solved from ``scenario.guess`` if possible. Otherwise it is the first cycle that a
+    search finds.
+    """
     try:
         cycle = _solved(system, scenario.guess) or find_limit_cycle(system)
     except NoLimitCycleError as error:
@@ -32,7 +36,7 @@ def searched(system: SwitchingSystem, scenario: Scenario) -> Outcome:
 
 
 def _solved(system: SwitchingSystem, guess: Any) -> Any:
-    """Return the system's cycle near a guess, or something false if there is none."""
+    """Return the system's limit cycle near `guess`, or a falsy value if none is found."""
     if not isinstance(guess, LimitCycle):
         return guess and cycle_near(system, *guess)
     if guess.system is system:
@@ -43,7 +47,11 @@ def _solved(system: SwitchingSystem, guess: Any) -> Any:
 
 
 def moved(controller: Controller, scenario: Scenario, nominal: LimitCycle) -> Outcome:
-    """Return the stable cycle that is solved for from that of a similar loop, with no run."""
+    """Return the outcome of solving for the loop's cycle, with `nominal` as the initial guess.
+
+    `nominal` is the cycle of a similar loop. Nothing is simulated. The outcome passes if a stable
+    cycle is found.
+    """
     system = scenario.closed_loop(controller)
     cycle = continued(nominal, system) if system.nstates == nominal.system.nstates else None
     if cycle is None or not cycle.is_stable:
@@ -52,7 +60,10 @@ def moved(controller: Controller, scenario: Scenario, nominal: LimitCycle) -> Ou
 
 
 def reached(controller: Controller, scenario: Scenario, nominal: LimitCycle) -> Outcome:
-    """Return the stable cycle that a run reaches from the cycle of a similar loop."""
+    """Return the outcome of simulating the loop from a point on `nominal`.
+
+    `nominal` is the cycle of a similar loop. The outcome passes if the run reaches a stable cycle.
+    """
     system = scenario.closed_loop(controller)
     # In the middle of the longest arc, the start lies clearly in one mode.
     arc = nominal.dwell_times.argmax()
@@ -69,7 +80,11 @@ def reached(controller: Controller, scenario: Scenario, nominal: LimitCycle) -> 
 
 
 def followed(controller: Controller | None, scenario: Scenario, last: Any) -> Outcome:
-    """Return the cycle, with the same modes, into which that of a very similar loop has moved."""
+    """Return the outcome of one continuation step from the cycle `last` to this scenario.
+
+    `last` is the cycle of a very similar loop. The outcome passes if the new cycle has the same
+    sequence of modes, is close to `last`, and is stable.
+    """
     if scenario.delay:
         undelayed = getattr(last, "undelayed", last)
         loop = DelayedLoop(undelayed, scenario.pade_order)

@@ -24,11 +24,11 @@ Method = Callable[[Controller, Scenario], Outcome]
 
 
 class _RunawayError(Exception):
-    """A run has gone far beyond its specified amplitude."""
+    """Raised when a simulated output grows far beyond its specified amplitude."""
 
 
 def _reporting_failures(method: Method) -> Method:
-    """Return the method with each way in which a run can fail turned into an outcome."""
+    """Wrap `method` so that a failed simulation returns a failing `Outcome` and does not raise."""
 
     @wraps(method)
     def reporting(controller: Controller, scenario: Scenario) -> Outcome:
@@ -44,7 +44,11 @@ def _reporting_failures(method: Method) -> Method:
 
 @_reporting_failures
 def settled(controller: Controller, scenario: Scenario) -> Outcome:
-    """Return the oscillation in the first window that repeats the one before, or else the last."""
+    """Simulate the loop from rest until it is steady, and return the measured oscillation.
+
+    The run proceeds in windows of a few periods. The first window whose output range repeats that
+    of the window before is measured. If none does, the last window is measured.
+    """
     before = np.zeros((0, 2))
     for window in _windows(controller, scenario):
         ranges = cycle_ranges(window, scenario.specification.output)
@@ -59,7 +63,11 @@ def settled(controller: Controller, scenario: Scenario) -> Outcome:
 
 @_reporting_failures
 def held(controller: Controller, scenario: Scenario) -> Outcome:
-    """Return a regulator's outcome once two windows in a row hold, or else in the last window."""
+    """Return an outcome that passes if a regulated loop, run from rest, holds its setpoints.
+
+    The simulation proceeds in windows of a few periods, and stops once two windows in a row meet
+    the setpoints. The outcome is that of the last window that was run.
+    """
     has_held = False
     for window in _windows(controller, scenario):
         outcome = _against_setpoints(window, controller, scenario)
@@ -71,11 +79,14 @@ def held(controller: Controller, scenario: Scenario) -> Outcome:
 
 @_reporting_failures
 def held_for_long(controller: Controller, scenario: Scenario) -> Outcome:
-    """Return the outcome on a linear plant, which passes if many cycles in a row hold.
+    """Return an outcome that passes if the loop meets its setpoints for many cycles in a row.
 
-    Far from the nominal plant the cycles jitter, so a few of them hold or miss by chance. The
-    jitter is chaotic, and would follow the rounding errors of the plant's units. Sensors of a fine
-    resolution cannot see those errors, so with them the outcome is the same in any units.
+    The plant must be linear. Many cycles are needed because they jitter on a plant far from the
+    nominal one, so that a few may pass or fail by chance.
+
+    The jitter is chaotic, and would depend on rounding errors and hence on the plant's units. The
+    measurements are therefore finely quantized. That hides the rounding errors, and makes the
+    outcome the same in any units.
     """
     system = scenario.closed_loop(controller)
     first, second = system.modes
@@ -92,7 +103,10 @@ def held_for_long(controller: Controller, scenario: Scenario) -> Outcome:
 
 @_reporting_failures
 def under_noise(controller: Controller, scenario: Scenario) -> Outcome:
-    """Return a noisy run's outcome. It passes if its mean cycle is right, and it never chatters."""
+    """Simulate the loop with measurement noise, and return the outcome.
+
+    It passes if the average cycle meets the specification and the switching never chatters.
+    """
     specification = scenario.specification
     dt = scenario.dt or specification.period / policy.NOISY_SAMPLES
     samples = round(specification.period / dt)
@@ -118,10 +132,11 @@ def under_noise(controller: Controller, scenario: Scenario) -> Outcome:
 def _windows(
     controller: Controller, scenario: Scenario, length: int = 1
 ) -> Iterator[SwitchingResponse]:
-    """Yield one run in windows of a few periods, until its time to settle is up.
+    """Simulate the loop from rest, and yield the run in windows of a few periods each.
 
-    That lets the slow run of a nonlinear plant end early. Any other run yields only its last
-    window, which goes on for `length` times the usual periods.
+    The run ends when the time allowed for settling is up. The windows let the caller stop the slow
+    simulation of a nonlinear plant early. With a linear plant or a delay, only the final window is
+    yielded, and it is `length` times as long as usual.
     """
     specification = scenario.specification
     samples = math.ceil(policy.MEASURED_PERIODS * specification.period / scenario.step)
@@ -149,7 +164,11 @@ def _windows(
 def _against_setpoints(
     window: SwitchingResponse, controller: Controller, scenario: Scenario, is_trial: bool = True
 ) -> Outcome:
-    """Return a window's outcome, which passes if each of its cycles is at the setpoints."""
+    """Return an outcome that passes if every cycle in `window` meets the setpoints.
+
+    `window` is a part of a simulated run. With `is_trial`, the tolerances are tighter than those
+    promised to the user, which leaves room for plants that were not tried.
+    """
     specification = scenario.specification
     outcome = measured(window, controller, specification)
     ranges = cycle_ranges(window, specification.output)

@@ -18,19 +18,22 @@ REACH = 6  # Rival orbits are sought up to this many samples either way, in each
 
 
 class Locks(NamedTuple):
-    """Periodic orbits, each as its samples just before and just after the entry to each mode.
+    """Candidate periodic orbits of a sampled loop, each with whole numbers of samples per mode.
 
-    Both arrays are (orbit, mode, state). The first orbit is the specified one, and the others
-    follow in order of how much their sample counts differ from its own.
+    `before` and `after` hold the state at the samples just before and just after each mode is
+    entered. Both have shape (orbit, mode, state). The first orbit has the specified numbers of
+    samples. The others follow in order of how much their numbers differ from the specified ones.
     """
 
     before: Array
     after: Array
 
     def clearances(self, normal: Array, level: float, hysteresis: float = 0.0) -> Array:
-        """Return how many samples each orbit has to spare; negative if the surface excludes it.
+        """Return each orbit's timing margin, in samples, for the surface ``normal @ x = level``.
 
-        The surface is ``normal @ x = level``.
+        At each switch of an orbit, the switching threshold must be crossed between two particular
+        samples. The margin is the least distance from such a crossing to either sample. It is
+        negative if the loop cannot follow the orbit with this surface.
         """
         # How far each sample is past the threshold, on the side of the mode that is entered.
         before = (self.before @ normal - level) * [-1, 1] - hysteresis

@@ -17,7 +17,10 @@ FINE = 2000  # With more samples than this in a period, fewer and shorter runs w
 def measured(
     run: SwitchingResponse, controller: Controller, specification: Specification
 ) -> Outcome:
-    """Return a run's oscillation, with metrics over its whole periods and no multipliers."""
+    """Return an `Outcome` that holds the oscillation measured in a simulated `run`.
+
+    The metrics are taken over the run's whole periods. No multipliers are computed.
+    """
     is_late = run.switch_times >= run.t[1]
     entries = np.flatnonzero(run.switch_modes[is_late] == 0)
     if len(entries) < 2:
@@ -58,9 +61,10 @@ def measured(
 
 
 def _sine_ranges(samples: Array, angle: float) -> Array:
-    """Return the range of each row of near sines, whose peaks may lie between the samples.
+    """Return the least and the greatest value of each nearly sinusoidal row of `samples`.
 
-    The samples are `angle` apart. Each peak is that of the sine through three of them.
+    A peak may lie between samples, so it is taken from the sine through the three nearest ones. The
+    samples are `angle` radians apart.
     """
     peaks = []
     for signals in (-samples, samples):
@@ -78,7 +82,10 @@ def _sine_ranges(samples: Array, angle: float) -> Array:
 
 
 def end_mode(run: SwitchingResponse) -> int:
-    """Return the mode just before a run's last sample, which is the first of a run that goes on."""
+    """Return the mode just before the run's last sample.
+
+    A run that continues this one repeats that sample, and so needs this as its initial mode.
+    """
     return int(run.modes[-2])
 
 

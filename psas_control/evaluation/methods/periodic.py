@@ -23,11 +23,15 @@ MOST_SAMPLES = 2**13  # A sampled arc that is longer is thinned to so many sampl
 def periodic_response(
     fields: Array, readouts: Array, dwells: Array, step: float
 ) -> tuple[Array, Array]:
-    """Return where the loop should cross into each of two modes, and each signal's range.
+    """Return the switching states and signal ranges of a loop that alternates on a timetable.
 
-    Mode i lasts ``dwells[i]``. In it, ``[x, 1]`` moves at ``fields[i] @ [x, 1]``, and the signals
-    are ``readouts[i] @ [x, 1]``. A `step` other than 0 is a sampling time, and the fields are then
-    in delta form: the change in one sample, divided by `step`.
+    The loop has two modes, and mode i lasts ``dwells[i]``. In it, the derivative of ``[x, 1]`` is
+    ``fields[i] @ [x, 1]``, and the signals are ``readouts[i] @ [x, 1]``. The results are for the
+    periodic solution: the state at the entry to each mode, and each signal's least and greatest
+    value.
+
+    A nonzero `step` is a sampling time. The fields are then in delta form: they give the change in
+    one sample, divided by `step`.
     """
     fields, basis = triangular(fields)
     readouts = readouts @ basis
@@ -43,9 +47,10 @@ def periodic_response(
 
 
 def triangular(matrices: Array) -> tuple[Array, Array]:
-    """Return homogeneous matrices in the Schur basis of the first, and that basis.
+    """Return `matrices` transformed to the Schur basis of the first matrix, and that basis.
 
-    Powers of a matrix with large gains lose many digits, unless it is triangular.
+    The matrices act on ``[x, 1]``. The transformation is needed because powers of a matrix with
+    large gains lose many digits, unless the matrix is triangular.
     """
     basis = np.eye(matrices.shape[1])
     A = matrices[0, :-1, :-1]
@@ -59,10 +64,11 @@ def triangular(matrices: Array) -> tuple[Array, Array]:
 
 
 def _sampled(maps: Array, readouts: Array, counts: list[int]) -> tuple[Array, list[Array]]:
-    """Return where a sampled loop should cross into each mode, and the signals on each arc.
+    """Return a sampled periodic orbit's ideal crossing states, and its signals on each arc.
 
-    A crossing lies half a sample before its switch, where an error is least likely to move the
-    switch to another sample.
+    The orbit spends ``counts[i]`` samples in mode i, where ``maps[i]`` advances ``[x, 1]`` by one
+    sample. The ideal state at which to cross the surface into a mode lies half a sample before the
+    switch. There an error is least likely to move the switch to another sample.
     """
     starts = periodic_starts(np.array(list(map(matrix_power, maps, counts))))
     exits = []
@@ -77,7 +83,10 @@ def _sampled(maps: Array, readouts: Array, counts: list[int]) -> tuple[Array, li
 
 
 def periodic_starts(flows: Array) -> Array:
-    """Return where each of two arcs starts, as ``[x, 1]``, from their affine flows."""
+    """Return ``[x, 1]`` at the start of each arc of a periodic orbit with two arcs.
+
+    ``flows[i]`` is the matrix that takes ``[x, 1]`` from the start of arc i to its end.
+    """
     monodromy = flows[1] @ flows[0]
     linear = monodromy[:-1, :-1]
     start = np.append(np.linalg.solve(np.eye(len(linear)) - linear, monodromy[:-1, -1]), 1)
@@ -85,9 +94,11 @@ def periodic_starts(flows: Array) -> Array:
 
 
 def _ranges_along(field: Array, rows: Array, state: Array, dwell: float) -> Iterator[Array]:
-    """Yield the signals' ranges, (signal, 2), on each piece of the arc that starts at `state`.
+    """Yield each signal's least and greatest value, (signal, 2), on successive pieces of an arc.
 
-    Each piece has an even grid. The first ones are finer, since fast poles are still alive there.
+    The arc starts at `state` and lasts `dwell`. Its system matrix is `field`, and `rows` map its
+    state to the signals. Each piece is evaluated on a uniform time grid. Early pieces have finer
+    grids, because the fast transients have not yet died out.
     """
     poles = poles_of(field[:-1, :-1])
     lifetimes = LIFETIME / np.maximum(-poles.real, LIFETIME / dwell)

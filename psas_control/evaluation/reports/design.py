@@ -52,7 +52,10 @@ class Design(Report, MayStandIn):
     _strategy: str | None = None  # Which of those of `synthesize` found the gains.
 
     def __post_init__(self) -> None:
-        """Rebuild the loop if `dataclasses.replace` has changed the controller or specification."""
+        """Rebuild the closed loop after `dataclasses.replace` changes the design.
+
+        That is needed if either the controller or the specification was replaced.
+        """
         loop = self._loop
         if self.controller is not loop.controller or self.specification != _asked_of(loop):
             goal = replace(loop.goal, specification=self.specification or UNSPECIFIED)
@@ -68,15 +71,20 @@ class Design(Report, MayStandIn):
 
     @property
     def plant(self) -> ct.NonlinearIOSystem | list[ct.StateSpace]:
-        """The plant, in the coordinates that the gains act on; a list if it differs by mode.
+        """The plant, in the state coordinates that the gains act on.
 
-        A file cannot hold a nonlinear plant, so a loaded design has its linear model instead.
+        If the plant differs between modes, this is a list with one for each. A file cannot hold a
+        nonlinear plant, so a loaded design has the linear model instead.
         """
         return self._loop.goal.plant.to_system()
 
     @property
     def cycle(self) -> LimitCycle:
-        """The limit cycle of `system`. Gains that were corrected for a long hold may have none."""
+        """The limit cycle of the continuous-time closed loop `system`.
+
+        Gains that were tuned for a long sample time may give no cycle without sampling.
+        `NoLimitCycleError` is then raised.
+        """
         loop = self._loop
         if loop.cycle is not None:
             return loop.cycle
@@ -91,16 +99,20 @@ class Design(Report, MayStandIn):
 
     @property
     def certificate(self) -> Certificate:
-        """What is proved of `system`: the nominal plant, without saturation or sampling."""
+        """The stability certificate of the continuous-time closed loop `system`.
+
+        It covers the nominal plant, without saturation or sampling.
+        """
         if self._loop.left_out == [LeftOut.SAMPLING]:
             return without_sampling(self._loop.certificate)
         return self._loop.certificate
 
     @cached_property
     def uncertainty_certificates(self) -> Mapping[str, Certificate]:
-        """What is proved of the loop, as it will run, on each plant of ``uncertainty=``.
+        """A stability certificate for each plant that the argument ``uncertainty=`` describes.
 
-        The keys name the plants. Nothing is claimed of the plants between them.
+        Each is for the loop as it will really run, including any sampling. The keys name the
+        plants. Nothing is claimed about plants that lie between them.
         """
         goal = self._loop.goal
         return {
@@ -110,17 +122,17 @@ class Design(Report, MayStandIn):
 
     @property
     def period(self) -> float:
-        """The period; for a sampled loop, its mean."""
+        """The period of the oscillation. For a sampled loop it is the mean period."""
         return self._loop.metrics.period
 
     @property
     def amplitude(self) -> Any:
-        """Half the output's peak-to-peak; of several outputs, an array."""
+        """Half the output's peak-to-peak. With several outputs it is an array."""
         return _per_output(np.ptp(self._loop.metrics.output_ranges, axis=1) / 2)
 
     @property
     def offset(self) -> Any:
-        """The output's mid-range; of several outputs, an array."""
+        """The midpoint of the output's range. With several outputs it is an array."""
         return _per_output(self._loop.metrics.output_ranges.mean(axis=1))
 
     @property
@@ -130,45 +142,63 @@ class Design(Report, MayStandIn):
 
     @property
     def lags(self) -> Array:
-        """How far each output's fundamental is behind the first's, in cycles, from 0 up to 1."""
+        """The phase lag of each output's fundamental behind the first output's, in cycles.
+
+        Each lag is at least 0 and less than 1.
+        """
         return self._loop.metrics.lags
 
     @property
     def waveform_error(self) -> float | None:
-        """The RMS distance from the waveform over its peak-to-peak, in the worst output."""
+        """The RMS error from the specified waveform, divided by that waveform's peak-to-peak.
+
+        With several outputs it is the largest such ratio. It is None if no waveform was specified.
+        """
         if self._loop.specification.waveform is None:
             return None
         return self._loop.metrics.waveform_error
 
     @property
     def duty(self) -> float:
-        """The share of the period spent in mode 0."""
+        """The fraction of the period that is spent in mode 0."""
         return self._loop.metrics.duty
 
     @property
     def peak_input(self) -> Array:
-        """The greatest size of each input on the cycle, (input,). Starting up may take more."""
+        """The greatest magnitude of each input on the steady cycle, with shape (input,).
+
+        The start-up transient may need larger inputs.
+        """
         return self._loop.metrics.peak_input
 
     @property
     def harmonic_distortion(self) -> float:
-        """The RMS of the output's harmonics over that of its fundamental; 0 for a sine."""
+        """The RMS of the output's higher harmonics, divided by the RMS of its fundamental.
+
+        It is 0 for a pure sine.
+        """
         return self._loop.metrics.distortion
 
     @property
     def rhythm(self) -> str:
-        """Where the rhythm is: in the ``"plant"``, or in the ``"controller"``."""
+        """Which part of the loop generates the oscillation: ``"plant"`` or ``"controller"``.
+
+        With ``"plant"``, switching feedback makes the plant itself oscillate. With
+        ``"controller"``, the plant tracks a reference oscillator inside the controller.
+        """
         return getattr(self.controller, "rhythm", "plant")
 
     @cached_property
     def gain_margin(self) -> tuple[float, float]:
         """The least and the greatest factor on the control at which the loop keeps oscillating.
 
-        It is that of the loop as it will run, with its observer and its sampling, from 0.01 to 100.
-        It ends where the linear loop beneath the switching turns unstable. The cycle itself may
-        last longer from starts near it, which is what `cycle_margins` finds.
-        Trims must also reach their setpoints, and hold them for 40 periods. For a nonlinear plant,
-        the margin is that of its linear model.
+        The margin is for the loop as it will really run, with its observer and its sampling. The
+        search covers factors from 0.01 to 100. The margin ends where the linear feedback loop,
+        without the switching, turns unstable. The cycle itself may survive beyond that from nearby
+        initial states, which is what `cycle_margins` finds.
+
+        A controller that corrects its switching law once a cycle must also reach its setpoints, and
+        hold them for 40 periods. For a nonlinear plant, the margin is that of its linear model.
         """
         scenario = self._loop.scenario_on(self._loop.goal.model)
         least, _ = gain_margin(self.controller, scenario, -1)
@@ -177,7 +207,7 @@ class Design(Report, MayStandIn):
 
     @cached_property
     def gain_sensitivity(self) -> Change:
-        """The most that 1 % of gain moves the period and the amplitude, as shares of them."""
+        """The largest relative changes in period and amplitude that a 1 % gain error causes."""
         return change_with_gain(self._loop, policy.SENSITIVITY_ERROR)
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
@@ -192,7 +222,11 @@ class Design(Report, MayStandIn):
 
 
 def design_of(loop: Loop, strategy: str | None = None) -> Design:
-    """Return the design that shows a loop. Raises `NoLimitCycleError` unless it oscillates."""
+    """Return the public `Design` that wraps `loop`.
+
+    Raises `NoLimitCycleError` if the loop does not oscillate. `strategy` names the synthesis method
+    that found the gains.
+    """
     _ = loop.metrics
     return Design(loop.controller, loop.system, _asked_of(loop), loop, strategy)
 
@@ -204,7 +238,10 @@ def _asked_of(loop: Loop) -> Specification | None:
 def loop_of(
     design: Design, remedy: str = "synthesize, realize and output_feedback give one"
 ) -> Loop:
-    """Return a design's loop. Raises `TypeError`, with the remedy, for anything but a design."""
+    """Return the internal `Loop` that `design` wraps.
+
+    Raises `TypeError` if `design` is not a `Design`. `remedy` is the advice in that message.
+    """
     check_type(design, "design", Design, remedy)
     return design._loop
 

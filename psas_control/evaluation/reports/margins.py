@@ -31,7 +31,7 @@ SLIDES = "the cycle slides, and any delay turns sliding into chatter"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CycleMargins(Report):
-    """The loop gain and the delay over which a cycle stays locally stable.
+    """The range of loop gain, and the longest delay, for which a cycle stays locally stable.
 
     Attributes
     ----------
@@ -58,17 +58,17 @@ class CycleMargins(Report):
 
 
 def cycle_margins(design: Design | SwitchingSystem) -> CycleMargins:
-    """Find the range of loop gain, and the delay, over which a design's cycle survives.
+    """Find the range of loop gain, and the longest delay, that a design's cycle survives.
 
-    The gain multiplies, and the delay holds back, the whole control ``u = K x + d`` at every
-    input of the plant; an observer knows of neither. The cycle is followed from the nominal loop
-    for as long as it stays locally stable and keeps its sequence of modes. Its period and its
-    amplitude change on the way: `robustness` gives those.
+    Both the gain and the delay apply to the whole control ``u = K x + d``, at every input of the
+    plant. An observer is told of neither. The cycle is followed from the nominal loop for as long
+    as it stays locally stable and keeps its sequence of modes. Its period and its amplitude change
+    on the way, and `robustness` reports such changes.
 
     A design with ``dt`` has the margins of its digital loop, observer included. They end where that
-    loop becomes unstable or comes to rest, and the delay is in addition to the hold. Trims
-    must also reach their setpoints, and hold them for 40 periods. For a nonlinear plant, the
-    margins are those of its linear model.
+    loop becomes unstable or comes to rest. The delay is in addition to the zero-order hold. A
+    controller that corrects its switching law once a cycle must also reach its setpoints, and hold
+    them for 40 periods. For a nonlinear plant, the margins are those of its linear model.
 
     Parameters
     ----------
@@ -156,7 +156,7 @@ def _continuous_scenario(design: Design | SwitchingSystem) -> Scenario:
 def _delay_margin(
     controller: Any, scenario: Scenario, criterion: Criterion
 ) -> tuple[float, float, str]:
-    """Return the longest delay, an estimate of its error, and what happens beyond it."""
+    """Return the delay margin, an estimate of its error, and why a longer delay fails."""
     assert scenario.near is not None
     cycle = scenario.near.cycle
     if criterion is Criterion.PERSISTS and cycle.sliding.any():
@@ -194,13 +194,13 @@ def _delay_margin(
 
 
 def _short_of_the_end(search: Margin) -> float:
-    """Return the greatest value that passed and is clearly below the margin."""
+    """Return the greatest tested value that passed and lies at least 1 % below the margin."""
     short = [value for value in search.passed if value <= 0.99 * search.value]
     return max(short, default=min(search.passed))
 
 
 def _reason(search: Margin, criterion: Criterion) -> str:
-    """Return, in words, why a search ended."""
+    """Return a message that says why the search for a gain or delay margin ended."""
     if search.has_stalled:
         warn(f"{STALLS}, so a margin is only a bound; simulate the loop beyond it")
         return STALLS
@@ -225,5 +225,8 @@ def _reason(search: Margin, criterion: Criterion) -> str:
 
 
 def _size(cycle: Any) -> float:
-    """Return how far the states travel on a cycle, for comparison with others on its branch."""
+    """Return a measure of the cycle's size in state space.
+
+    It serves only to tell whether the cycle grows or shrinks as a parameter changes.
+    """
     return orbit_of(cycle).extent.max() if isinstance(cycle, LimitCycle) else cycle.size

@@ -24,7 +24,10 @@ Row = tuple[Any, ...]
 
 
 def describe_design(design: Design, loop: Loop, gains: list[Section]) -> tuple[str, list[Section]]:
-    """Return the title and the sections of a printed design, given its controller's sections."""
+    """Return the title and the sections of the text that is printed for a design.
+
+    `gains` holds the sections that describe the controller, which are included as they are.
+    """
     names = [repr(loop.system.output_labels[k]) for k in loop.specification.outputs]
     title = f"Design for the {'outputs' if len(names) > 1 else 'output'} {', '.join(names)}"
     if loop.specification.dt is not None:
@@ -63,7 +66,10 @@ def is_run_from_rest(loop: Loop) -> bool:
 
 
 def _output_rows(loop: Loop) -> list[Row]:
-    """Return a row for each figure of the outputs: its name, what was asked, what is achieved."""
+    """Return the printed table's rows for the outputs, such as period and amplitude.
+
+    Each row holds the figure's name, its specified value and its achieved value.
+    """
     asked = loop.specification
     metrics = loop.metrics
     has_waveform = asked.waveform is not None
@@ -91,7 +97,10 @@ def _output_rows(loop: Loop) -> list[Row]:
 
 
 def _input_rows(loop: Loop) -> list[Row]:
-    """Return a row for each input's peak or range, and one for the distortion."""
+    """Return the printed table's rows for each input's peak or range.
+
+    A last row gives the output's harmonic distortion.
+    """
     asked = loop.specification
     metrics = loop.metrics
     rows: list[Row] = []
@@ -123,7 +132,11 @@ def _margin_rows(design: Design) -> list[Row]:
 
 
 def _notes(loop: Loop) -> list[str]:
-    """Return the sentences on effort, on the rhythm, and on what the states are."""
+    """Return the notes that are printed below a design's table.
+
+    They may say that a smaller input would do, and whether the plant or the controller generates
+    the oscillation. The last note says what the states are.
+    """
     asked = loop.specification
     notes = []
     # Near a resonance, most of the default design's input goes on settling quickly.

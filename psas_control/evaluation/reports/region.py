@@ -38,7 +38,7 @@ CLIPPED_PERIODS = 25  # The length of a clipped run.
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RegionOfAttraction(Report):
-    """The starts whose runs reach the cycle, and never ask for more than the input limit.
+    """The initial states from which the loop reaches its cycle without saturating its input.
 
     Attributes
     ----------
@@ -54,19 +54,22 @@ class RegionOfAttraction(Report):
     _not_copied = ("_catalogue",)
 
     def contains(self, x: ArrayLike, *, initial_mode: int | None = None) -> BoolArray | bool:
-        """Return whether each start is in the region, by following its run towards the cycle.
+        """Return whether each initial state in `x` lies in the region of attraction.
+
+        This is decided by following the trajectory from that state towards the cycle.
 
         Parameters
         ----------
         x : array_like, (state,) or (..., state)
-            The plant's state. An observer's estimate may follow it, and is otherwise zero.
+            The plant's state, optionally followed by an observer's estimate, which is otherwise
+            zero.
         initial_mode : int, optional
-            Settles starts inside the band of a hysteresis, and is ignored elsewhere.
+            The initial mode for states inside the hysteresis band. It is ignored for other states.
 
         Returns
         -------
         bool, or ndarray of bool
-            False only means that nothing is proved: a clipped run may converge all the same.
+            False only means that nothing is proved: a run that saturates may still converge.
         """
         starts = self._as_starts(x)
         partition = partition_of(self.design.system)
@@ -81,10 +84,11 @@ class RegionOfAttraction(Report):
         return found if found.ndim else bool(found)
 
     def in_simulated_basin(self, x: ArrayLike, *, progress: bool = True) -> BoolArray | bool:
-        """Return whether a clipped run from each start comes into the region within 25 periods.
+        """Return whether a saturating simulation from each state in `x` enters the proved region.
 
-        This is evidence, and no proof. The runs are those of `sampled_response`, at the design's
-        ``dt``, or else at 200 or more samples a period. `x` is as in `contains`.
+        Each simulation clips the input at its limit, and lasts 25 periods. The result is evidence,
+        not proof. The simulations use `sampled_response`, at the design's ``dt`` or else at 200 or
+        more samples a period. `x` is as in `contains`.
         """
         starts = self._as_starts(x)
         loop = loop_of(self.design)
@@ -110,14 +114,14 @@ class RegionOfAttraction(Report):
         return found if found.ndim else bool(found)
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
-        """Draw a slice of the region beside the simulated basin; see `region_plot`."""
+        """Plot a slice of the proved region and of the simulated basin; see `region_plot`."""
         return draw("region_plot", self, **kwargs)
 
     @cached_property
     def _catalogue(self) -> Catalogue:
-        """Return the engine's model of the loop, with the input limits as further guards.
+        """Return the closed loop in the simulator's internal form, with input limits as guards.
 
-        The engine then finds every instant at which the input would be clipped.
+        With these extra guards, the simulator finds every instant at which an input would saturate.
         """
         system = self.design.system
         part = layout_of(system).parts[0]
@@ -129,7 +133,10 @@ class RegionOfAttraction(Report):
         return long_time(self.design.system)
 
     def _arrives(self, state: Array, mode: int) -> bool:
-        """Return whether the run from a state reaches the proved neighbourhood without clipping."""
+        """Return whether the run from `state` gets near the cycle without saturating an input.
+
+        Near means inside the neighbourhood from which convergence to the cycle has been proved.
+        """
         catalogue = self._catalogue
         limit_guards = catalogue.layout.parts[0].guards[mode][1:]  # Guard 0 is the surface.
         if (limit_guards @ np.append(state, 1) > 0).any():
@@ -150,7 +157,7 @@ class RegionOfAttraction(Report):
         return False
 
     def _as_starts(self, x: ArrayLike) -> Array:
-        """Return `x` as states of the closed loop, with zeros for an estimate that is left out."""
+        """Return `x` as full closed-loop states, with zeros for any missing observer estimate."""
         sizes = loop_of(self.design).goal.model.nstates, self.design.system.nstates
         given = as_array(x, "x")
         if given.shape[1:] == (1,) and len(given) in sizes:  # One state, as a column.
@@ -177,11 +184,12 @@ class RegionOfAttraction(Report):
 
 
 def region_of_attraction(design: Design, *, input_limit: ArrayLike) -> RegionOfAttraction:
-    """Find starts from which a design provably reaches its cycle, although its input is limited.
+    """Find initial states from which a design provably reaches its cycle under an input limit.
 
-    A neighbourhood of the cycle is proved, in ball arithmetic, to converge within the limit. A
-    start belongs to the region if its exact run gets there without being clipped. So the claim
-    holds however the actuator behaves beyond its limit.
+    Ball arithmetic, which bounds all rounding errors, proves that runs from a neighbourhood of the
+    cycle converge to it without exceeding the limit. An initial state belongs to the region if its
+    exact run reaches that neighbourhood without saturating. So the claim holds however the actuator
+    behaves beyond its limit.
 
     Parameters
     ----------
@@ -241,9 +249,10 @@ def region_of_attraction(design: Design, *, input_limit: ArrayLike) -> RegionOfA
 
 
 def _proved_neighbourhood(design: Design, limits: Array) -> Neighbourhood:
-    """Return a neighbourhood of the cycle whose runs provably converge within the limits.
+    """Return a neighbourhood of the cycle from which convergence is proved.
 
-    Raises `InfeasibleError` if none can be proved.
+    Runs that start in it also keep their inputs within `limits`. Raises `InfeasibleError` if no
+    such neighbourhood can be proved.
     """
     refusal = "no region can be proved:"
     system = design.system
@@ -272,7 +281,10 @@ def _proved_neighbourhood(design: Design, limits: Array) -> Neighbourhood:
 
 
 def _excess(system: SwitchingSystem, limits: Array) -> Array:
-    """Return, for each mode, rows on ``[x, 1]`` that are positive beyond a limit."""
+    """Return, for each mode, a matrix with a row for each finite input limit.
+
+    A row's product with ``[x, 1]`` is positive where the mode's control exceeds that limit.
+    """
     laws = np.array([np.column_stack([mode.K, mode.d]) for mode in system.modes])
     rows = np.hstack([-laws, laws])  # The lower limits, then the upper ones.
     bounds = (limits * [-1, 1]).T.ravel()

@@ -29,9 +29,9 @@ from psas_control.proof.certificate import Certificate
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Robustness(Report):
-    """The cycle that one controller gives each of several plants. `robustness` makes one.
+    """The results of trying one controller on several plants, as `robustness` returns them.
 
-    The figures have a row for each plant, which is NaN where the cycle is lost.
+    Each array of figures has a row for each plant. The row is NaN if that plant has lost the cycle.
 
     Attributes
     ----------
@@ -58,7 +58,10 @@ class Robustness(Report):
 
     @property
     def reasons(self) -> tuple[str, ...]:
-        """Return why each cycle counts as lost, or a remark on one that survives, or else ""."""
+        """Return a message for each plant, which says why its cycle counts as lost.
+
+        For a cycle that survives, the message is a remark or the empty string.
+        """
         return tuple(map(str, self._outcomes))
 
     @property
@@ -68,7 +71,10 @@ class Robustness(Report):
 
     @cached_property
     def certificates(self) -> tuple[Certificate, ...]:
-        """Return what is proved of each loop, as it will run. A proof can take a second or more."""
+        """Return a stability certificate for each plant. Each can take a second or more.
+
+        A certificate is for the loop as it will really run, including any sampling.
+        """
         found = []
         with progress_bar(len(self.labels), "proof") as bar:
             for scenario, outcome in zip(self._scenarios, self._outcomes, strict=True):
@@ -81,25 +87,31 @@ class Robustness(Report):
 
     @property
     def proved(self) -> BoolArray:
-        """Return whether every start is proved to converge, for each plant.
+        """Return, for each plant, whether convergence from every initial state is proved.
 
-        Nothing is claimed of the plants between those that were given.
+        Nothing is claimed about plants that lie between the given ones.
         """
         return frozen(np.array(list(map(bool, self.certificates))))
 
     @property
     def period(self) -> Array:
-        """Return the period, (plant,)."""
+        """Return the period of the oscillation on each plant."""
         return self._each(lambda outcome: outcome.cycle.period)
 
     @property
     def amplitude(self) -> Array:
-        """Return half the output's peak-to-peak, (plant,); for several, (plant, output)."""
+        """Return half the output's peak-to-peak on each plant.
+
+        The shape is (plant,) for one output, and (plant, output) for several.
+        """
         return frozen(np.ptp(self._output_ranges, axis=-1) / 2)
 
     @property
     def offset(self) -> Array:
-        """Return the output's mid-range, (plant,); for several outputs, (plant, output)."""
+        """Return the midpoint of the output's range on each plant.
+
+        The shape is (plant,) for one output, and (plant, output) for several.
+        """
         return frozen(self._output_ranges.mean(axis=-1))
 
     @cached_property
@@ -109,15 +121,16 @@ class Robustness(Report):
 
     @cached_property
     def waveform_error(self) -> Array:
-        """Return the RMS distance from the design's waveform over its peak-to-peak, (plant,).
+        """Return, for each plant, the relative RMS error from the design's waveform.
 
-        It is 0 for a design without a waveform.
+        The error is divided by the waveform's peak-to-peak. It is 0 for a design without a
+        waveform.
         """
         return self._each(lambda outcome: outcome.metrics.waveform_error)
 
     @property
     def peak_input(self) -> Array:
-        """Return the greatest size of each input on the cycle, (plant, input)."""
+        """Return the peak magnitude of each input on the cycle, with shape (plant, input)."""
         shape = self.design.peak_input.shape
         return self._each(lambda outcome: np.abs(outcome.cycle.control_range).max(axis=1), shape)
 
@@ -136,13 +149,19 @@ class Robustness(Report):
         return draw("robustness_plot", self, **kwargs)
 
     def _each(self, measure: Callable[[Outcome], Any], shape: tuple[int, ...] = ()) -> Array:
-        """Return a figure of this shape for each plant, which is NaN where the cycle is lost."""
+        """Return an array that holds ``measure(outcome)`` for each plant's outcome.
+
+        Each entry has the given `shape`, and is NaN if that plant has lost the cycle.
+        """
         lost = np.full(shape, np.nan)
         return frozen(np.array([measure(each) if each.cycle else lost for each in self._outcomes]))
 
     @property
     def _output_ranges(self) -> Array:
-        """Return the output's range, (plant, 2); for several outputs, (plant, output, 2)."""
+        """Return the least and the greatest value of the output on each plant.
+
+        The shape is (plant, 2) for one output, and (plant, output, 2) for several.
+        """
         ranges = np.full((len(self.labels), len(self.design.lags), 2), np.nan)
         for row, cycle, scenario in zip(ranges, self.cycles, self._scenarios, strict=True):
             if cycle is not None:
@@ -165,7 +184,7 @@ class Robustness(Report):
         return title, sections
 
     def _columns(self) -> dict[str, Array]:
-        """Return the figures of the printed table, by their headings."""
+        """Return the columns of the printed table, as a dict keyed by column title."""
         # Rounding error would make an offset of zero look like a shift.
         offset = np.where(np.abs(self.offset) < 1e-9 * self.amplitude, 0.0, self.offset)
         columns = {"period": self.period, "amplitude": self.amplitude, "offset": offset}
@@ -196,11 +215,13 @@ def robustness(
 ) -> Robustness:
     """Close a design's controller around other plants, and find what becomes of the cycle.
 
-    Each loop is started on the nominal cycle, and the cycle that it reaches is solved exactly.
-    A design with ``dt`` is run as the digital loop that it is, observer included, until steady.
-    Trims and nonlinear plants are run from the operating point instead, for up to 45 periods.
-    Those figures are local. When the result is printed, or asked for ``.proved``, each loop that
-    keeps its cycle is also given to `certify`.
+    Each loop is started on the nominal cycle, and the cycle that it reaches is solved exactly. A
+    design with ``dt`` is simulated as a digital loop, observer included, until it is steady. If the
+    plant is nonlinear, or the controller corrects its switching law once a cycle, the simulation
+    starts at the operating point instead, and lasts up to 45 periods.
+
+    These results say nothing about other initial states. For that, each loop that keeps its cycle
+    is given to `certify` when the result is printed or its ``.proved`` is read.
 
     Parameters
     ----------
@@ -227,8 +248,9 @@ def robustness(
 
     Notes
     -----
-    A sampled loop is measured at its samples. Its multipliers are those of a displacement too small
-    to move a switch to another sample. Trims and nonlinear plants have no multipliers.
+    A sampled loop is measured at its samples. Its multipliers are for perturbations too small to
+    move a switch to another sample. There are no multipliers for a nonlinear plant, or for a
+    controller that corrects its switching law once a cycle.
 
     References
     ----------
@@ -269,7 +291,10 @@ def nominal_row(design: Design, delay: float) -> Robustness:
 
 
 def _tried_on(design: Design, plants: dict[Any, Any], delay: float) -> Robustness:
-    """Return what the design's controller does to each of some checked plants, by label."""
+    """Return the `Robustness` of the design's controller on `plants`.
+
+    `plants` maps labels to plants that have been validated already.
+    """
     loop = loop_of(design)
     scenarios = []
     for plant in plants.values():
@@ -298,7 +323,10 @@ def _as_named(plants: Any) -> dict[Any, Any]:
 
 
 def _in_order_of(nominal: LinearPlant, plant: Any) -> Any:
-    """Return the plant with its states and inputs in the nominal order, if their names match."""
+    """Return `plant` with its states and inputs reordered to match those of `nominal`.
+
+    Signals are reordered only if they have the same names in both plants.
+    """
     if isinstance(plant, list | tuple):
         return [_in_order_of(nominal, each) for each in plant]
     if not isinstance(plant, ct.StateSpace):
@@ -321,7 +349,10 @@ def _in_order_of(nominal: LinearPlant, plant: Any) -> Any:
 
 
 def _as_fitting_plant(loop: Loop, label: Any, plant: Any) -> Any:
-    """Return the checked plant, which must fit the controller and have the design's outputs."""
+    """Return `plant` in its internal form, after checking that it can replace the design's.
+
+    It must fit the controller and have the design's outputs. `label` names it in error messages.
+    """
     plant = _in_order_of(loop.goal.model, plant)
     try:
         # The calls whose results are dropped raise an error if the plant does not fit.

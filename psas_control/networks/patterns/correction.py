@@ -26,7 +26,10 @@ PHASES = np.linspace(0, 1, 512, endpoint=False)  # Where the outputs' waveforms 
 
 @dataclass(frozen=True, eq=False)
 class Trimmed:
-    """A trimmed network, and a state on its requested cycle, which may be unstable."""
+    """A network whose oscillators' frequencies were adjusted to give the requested lags and period.
+
+    `state` is a point on the resulting cycle, which may be unstable.
+    """
 
     network: Network
     state: Array
@@ -34,11 +37,13 @@ class Trimmed:
 
 
 class Corrector:
-    """A solver for the start and the frequency trims that close a network's run after one period.
+    """A solver that makes a network's exact cycle have the requested lags and period.
 
-    The phase model supplies each step. An oscillator's trim cancels the phase that it gains in a
-    period, and its start moves along its cycle by as much as its beat is late. Broyden's method
-    corrects for what the phase model leaves out.
+    The unknowns are the initial state and a small frequency adjustment (a trim) for each
+    oscillator. Each step comes from the phase model. An oscillator's trim is changed to cancel the
+    excess phase that it gains in a period. Its initial state is moved along its cycle by as much as
+    its phase-reference switch is late. Broyden's method corrects for what the phase model leaves
+    out.
     """
 
     def __init__(self, steering: Steering, period: float) -> None:
@@ -67,9 +72,11 @@ class Corrector:
         self.tangent = np.concatenate(tangents)
 
     def trimmed(self, strength: float, amplitude_trim: float = 0.0) -> Trimmed | None:
-        """Return the network trimmed to the requested lags and period, or None if that fails.
+        """Return the network with its frequencies adjusted to give the requested lags and period.
 
-        `amplitude_trim` is the imaginary part of every trim, which acts on the size of the cycle.
+        Returns None if that fails. `strength` is the coupling strength. Each oscillator is adjusted
+        by a complex feedback gain, whose real part changes the frequency and is solved for.
+        `amplitude_trim` is the imaginary part of every such gain, and changes the cycle's size.
         """
 
         def attempt(unknowns: Array) -> tuple[Network, History]:
@@ -91,7 +98,10 @@ class Corrector:
         return Trimmed(network, history.arcs.state[0], signals.outputs)
 
     def distortion(self, trimmed: Trimmed) -> float:
-        """Return the greatest RMS change of an output's waveform, relative to its RMS swing."""
+        """Return the greatest relative change that the coupling makes to any output's waveform.
+
+        It is the RMS change, divided by the uncoupled output's RMS about its mean.
+        """
         uncoupled = []
         floors = []
         for member, phase in zip(self.steering.members, self.phases, strict=True):
@@ -104,7 +114,10 @@ class Corrector:
         return float((changes[swings > 0] / swings[swings > 0]).max(initial=0))
 
     def stable_cycle(self, trimmed: Trimmed) -> LimitCycle | None:
-        """Return the network's cycle if a further run closes and is stable, and otherwise None."""
+        """Return the limit cycle through ``trimmed.state``, or None if there is no stable one.
+
+        The network is simulated again from that state, to check that the orbit closes.
+        """
         network = trimmed.network
         history = self._run(trimmed.network, trimmed.state, 3)
         for stretch in near_returns(network, history, len(history.arcs.time), within=100 * CLOSED):
@@ -124,7 +137,11 @@ class Corrector:
         )
 
     def _step(self, history: History) -> Array:
-        """Return the corrections to the scaled start and to the trims that a run calls for."""
+        """Return the solver's next step, from the errors seen in the simulated run `history`.
+
+        The step holds the change to the scaled initial state, followed by the change to each
+        oscillator's frequency adjustment.
+        """
         beats = [marker_times(history, marker) / self.period for marker in self.steering.markers]
         if history.ending is not Ending.FINISHED or not all(map(len, beats)):
             return np.array([np.nan])  # An oscillator has stopped switching.
@@ -139,7 +156,11 @@ class Corrector:
 
 
 def _quiet_phase(cycles: list[LimitCycle], lags: Array) -> float:
-    """Return the first oscillator's phase midway in the longest stretch without any switch."""
+    """Return the phase at which the network is farthest from a switch of any oscillator.
+
+    It is the first oscillator's phase, in cycles, at the middle of the longest gap between
+    switches.
+    """
     switches = [c.switch_times / c.period + lag for c, lag in zip(cycles, lags, strict=True)]
     phases = np.sort(np.concatenate(switches) % 1)
     gaps = np.diff(phases, append=phases[0] + 1)

@@ -35,19 +35,19 @@ MOST_SHOWN = 12  # The most lags that are printed.
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pattern(Report):
-    """A network whose oscillators lock at chosen lags, and what it achieves.
+    """A network designed to lock at chosen phase lags, as `design_pattern` returns it.
 
     Attributes
     ----------
     system : Network
-        The oscillators as they were given, and the coupling. Through the inputs, that is
-        ``system.input_coupling @ x + system.input_bias``, added to the plants' controls.
+        The oscillators as they were given, and the coupling. If the coupling acts on the inputs,
+        ``system.input_coupling @ x + system.input_bias`` is added to the plants' controls.
     cycle : LimitCycle
         The pattern, solved on the exact network.
     lags : ndarray, (oscillator,)
         Measured on `cycle`: how far each oscillator is behind the first, in cycles.
     strength : float
-        As given, or as chosen.
+        The coupling strength, whether it was given or chosen automatically.
     distortion : float
         The greatest RMS change that the links make to an output, relative to its RMS swing.
     arrivals, trials : int
@@ -110,23 +110,25 @@ def design_pattern(
 ) -> Pattern:
     """Design linear coupling under which oscillators lock at given lags and a given period.
 
-    In the phase model, each link pulls with the sine of the error in its lag. A trim of each
-    oscillator's frequency is then solved for on the exact network. The result is checked: its
-    cycle must close and be stable, and runs from random phases are counted.
+    In the averaged phase model, each link pulls in proportion to the sine of the error in its lag.
+    A small adjustment of each oscillator's frequency is then solved for on the exact network. The
+    resulting cycle is checked to be closed and stable. Finally the network is simulated from random
+    phases, to count how many runs reach the pattern.
 
     Parameters
     ----------
     oscillator : Design, Fit, LimitCycle or SwitchingSystem, or a list with one for each lag
     lags : array_like, (oscillator,)
-        How far each oscillator is behind, in cycles; only their differences matter. They are
-        measured between the beats of `network_phases`.
+        How far each oscillator is behind, in cycles; only the differences matter. Lags are measured
+        between the oscillators' reference switches, as in `network_phases`.
     period, omega, frequency : float, optional
-        At most one; by default the first oscillator's own. Another, within a factor of two, is
-        reached by feedback from each oscillator's own state, which keeps its amplitude if it can.
+        Give at most one of these. The default is the first oscillator's own period. A different
+        period must be within a factor of two. It is reached by feedback from each oscillator's own
+        state, and the amplitude is kept if possible.
     weights : array_like or sparse matrix, optional
-        Who listens to whom, as in `couple`; not negative, and each row is scaled to sum to 1.
-        By default all listen to each of the first eight, which gives the pattern a wide
-        basin. Sparser graphs, such as long rings, may also lock in other patterns.
+        The coupling graph, as in `couple`. Weights must not be negative, and each row is scaled to
+        sum to 1. By default every oscillator is driven by each of the first eight, which gives the
+        pattern a wide basin. Sparser graphs, such as long rings, may also lock in other patterns.
     through : "inputs" or "states", optional
         By default the inputs, if every oscillator has one.
     strength : float, optional
@@ -189,10 +191,10 @@ def design_pattern(
 def _patterns(
     steering: Steering, period: float, strengths: list[float], starts: Array
 ) -> Iterator[Pattern]:
-    """Yield a checked pattern for each strength that gives a stable one.
+    """Yield a verified `Pattern` for each coupling strength that makes the pattern stable.
 
-    A strength that distorts the outputs too much is skipped, unless it is the last. The rows of
-    `starts` are the phases from which the trials run.
+    A strength that distorts the outputs too much is skipped, unless it is the last. Each row of
+    `starts` holds the initial phases of one trial run, which tests whether the pattern is reached.
     """
     corrector = Corrector(steering, period)
     for strength in strengths:
@@ -223,9 +225,10 @@ def _lags_of(cycle: LimitCycle, steering: Steering) -> Array:
 
 
 def _with_widest_basin(candidates: Iterator[Pattern]) -> Pattern | None:
-    """Return the first pattern that nearly all trials reach, or None if there is no candidate.
+    """Return the first candidate pattern that is reached from nearly all random initial phases.
 
-    If none of the first few has so wide a basin, the best of them is returned with a warning.
+    If none of the first few candidates is reached that often, the best of them is returned with a
+    warning. If there are no candidates, the result is None.
     """
     tried = []
     cause = "the network has other attractors"
@@ -249,10 +252,11 @@ def _with_widest_basin(candidates: Iterator[Pattern]) -> Pattern | None:
 
 
 def _strengths(strength: float | None, cycles: list[LimitCycle]) -> list[float]:
-    """Return the coupling strengths to try: the given one, or else a series of halvings.
+    """Return the coupling strengths to try.
 
-    The series starts from the cycles' own rate of attraction, since much stronger links would pull
-    the oscillators off their cycles.
+    If `strength` is given, it is the only one. Otherwise each is half of the one before. The first
+    is set by the rate at which the oscillators converge to their cycles, because much stronger
+    coupling would pull them off those cycles.
     """
     if strength is not None:
         return [as_positive(strength, "strength")]
@@ -263,7 +267,10 @@ def _strengths(strength: float | None, cycles: list[LimitCycle]) -> list[float]:
 def _members(
     given: list[Any], cycles: list[LimitCycle], period: float, through: str
 ) -> list[Member]:
-    """Return each oscillator as a member of the network, retuned to the common period."""
+    """Return a `Member` for each oscillator, with feedback that gives it the common `period`.
+
+    A `Member` is an oscillator together with the means to read its phase and to steer it.
+    """
     nstates = sum(cycle.system.nstates for cycle in cycles)
     if nstates > MOST_STATES:
         raise ValueError(

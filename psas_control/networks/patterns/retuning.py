@@ -26,9 +26,10 @@ MOST_TRIM = 0.25  # A larger amplitude trim is not tried.
 
 
 def retuned(member: Member, period: float, through: str, output: int) -> Member:
-    """Return the member with feedback from its own state that gives it this period.
+    """Return the oscillator `member` with state feedback added that changes its period.
 
-    The period is reached in stages, and the peak-to-peak swing of `output` is kept if possible.
+    The period is moved to `period` in small steps. The peak-to-peak of the output numbered `output`
+    is kept if possible. The feedback acts on the "states" or the "inputs", as `through` says.
     """
     own_period = member.cycle.period
     swing = _swing(member, output)
@@ -63,7 +64,7 @@ def retuned(member: Member, period: float, through: str, output: int) -> Member:
 
 
 def _swing(member: Member, output: int) -> float:
-    """Return an output's peak-to-peak, or zero if it is at rest."""
+    """Return the peak-to-peak of one of the oscillator's outputs, or zero if it is constant."""
     extremes = member.cycle.output_range[output]
     return float(np.ptp(extremes)) if np.ptp(extremes) > 1e-9 * np.abs(extremes).max() else 0.0
 
@@ -71,9 +72,10 @@ def _swing(member: Member, output: int) -> float:
 def _at_period(
     member: Member, period: float, through: str, output: int, swing: float
 ) -> Member | None:
-    """Return the member moved to a nearby period, or None if no stable cycle is found there.
+    """Return the oscillator `member` with feedback that moves it to the nearby `period`.
 
-    The output keeps its `swing` if an amplitude trim can do that.
+    Returns None if no stable cycle is found there. If possible, the feedback also keeps the
+    peak-to-peak of the output numbered `output` equal to `swing`.
     """
     # A network of one oscillator has no links, so only its trim acts.
     alone = Steering([member], scipy.sparse.csr_array((1, 1)), np.zeros(1), through)
@@ -91,16 +93,20 @@ def _at_period(
 
 
 def _feedback(network: Network, through: str) -> Array:
-    """Return the matrix whose product with ``[x, 1]`` drives the network's states or inputs."""
+    """Return the network's coupling matrix, with its constant bias as a last column.
+
+    Its product with ``[x, 1]`` drives the "states" or the "inputs", as `through` says.
+    """
     if through == "states":
         return np.column_stack([network.state_coupling.toarray(), network.state_bias])
     return np.column_stack([network.input_coupling.toarray(), network.input_bias])
 
 
 def _at_swing(corrector: Corrector, plain: Trimmed, output: int, swing: float) -> Trimmed | None:
-    """Return the oscillator with an amplitude trim that restores the output's `swing`, or None.
+    """Return the oscillator with feedback that restores an output's peak-to-peak to `swing`.
 
-    `plain` is the oscillator without that trim. The result is also None if `plain` needs no trim.
+    `plain` is the oscillator with only its period adjusted. The result is None if no such feedback
+    is found, or if `plain` needs none.
     """
     tried: dict[float, Trimmed | None] = {0.0: plain}
 

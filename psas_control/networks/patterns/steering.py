@@ -33,11 +33,14 @@ SKEW = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """One oscillator of a pattern, with the means to read its phase and to steer it.
+    """One oscillator of a network, with the means to read its phase and to steer it.
 
-    The oscillator has `cycle` while ``feedback @ [x, 1]`` drives its states or inputs.
-    ``sensor @ (x - center)`` has the first harmonic ``exp(2j pi phase)``. The drive
-    ``(actuator * q).real`` raises the relative frequency by ``(q / phasor).real`` on average.
+    The oscillator follows `cycle` while ``feedback @ [x, 1]`` drives its states or inputs, where x
+    is its state.
+
+    `sensor` reads the phase: the first harmonic of ``sensor @ (x - center)`` is the phasor
+    ``p = exp(2j pi phase)``. `actuator` steers the phase: for a complex signal q, the drive
+    ``(actuator * q).real`` raises the frequency by the fraction ``(q / p).real`` on average.
     """
 
     system: SwitchingSystem
@@ -55,10 +58,11 @@ class Member:
 def member_of(
     system: SwitchingSystem, cycle: LimitCycle, through: str, feedback: Array | None = None
 ) -> Member:
-    """Return an oscillator as a `Member`, with the sensor of its phasor and its actuator.
+    """Return a `Member`: the oscillator with vectors that read its phase and steer it.
 
-    The actuator is the least drive of the states or the inputs, by `through`, that steers the
-    phase. `feedback` is what the oscillator needs to have `cycle`, and is zero by default.
+    The steering vector is the smallest drive that shifts the phase. It acts on the "states" or the
+    "inputs", as `through` says. `feedback` is any state feedback that `system` needs in order to
+    follow `cycle`, and is zero by default.
     """
     if system.nstates == 1:
         raise InfeasibleError(
@@ -88,7 +92,10 @@ def member_of(
 
 
 def _input_units(system: SwitchingSystem, scales: Array) -> Array:
-    """Return sizes of the inputs that push the states equally hard; zero for an idle input."""
+    """Return a scale for each input, such that all scaled inputs affect the states equally.
+
+    The states are measured relative to `scales`. An input that has no effect gets zero.
+    """
     pushes = np.max([np.abs(mode.B) for mode in system.modes], axis=0)
     sizes = np.linalg.norm(pushes / scales[:, None], axis=0)
     return np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
@@ -96,7 +103,10 @@ def _input_units(system: SwitchingSystem, scales: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Steering:
-    """Oscillators, and the graph on which they are to hold `lags`. Rows of `weights` sum to 1."""
+    """A set of oscillators, the phase `lags` that they should hold, and their coupling graph.
+
+    `weights` is the graph's matrix, whose rows sum to 1.
+    """
 
     members: list[Member]
     weights: Any
@@ -106,7 +116,10 @@ class Steering:
 
     @property
     def markers(self) -> list[Marker]:
-        """Return the switch that marks each oscillator's beat, numbered as in the network."""
+        """Return, for each oscillator, the mode switch that serves as its phase reference.
+
+        Each result also carries the oscillator's index in the network.
+        """
         return [member.marker._replace(part=i) for i, member in enumerate(self.members)]
 
     @property
@@ -114,9 +127,10 @@ class Steering:
         return sum(len(member.cycle.dwell_times) for member in self.members)
 
     def network(self, strength: float, trims: ArrayLike) -> Network:
-        """Return the network whose links have this strength, with a trim for each oscillator.
+        """Return the coupled network for the given coupling `strength`.
 
-        The real parts of `trims` raise the relative frequencies.
+        `trims` holds a complex gain for each oscillator's feedback from its own state. The real
+        part is the fraction by which that oscillator's frequency is raised.
         """
         members = self.members
         turns = scipy.sparse.diags_array(np.exp(2j * np.pi * self.lags))
@@ -133,9 +147,9 @@ class Steering:
         return joined([member.system for member in members], links, bias, self.through, self.name)
 
     def on_cycles(self, phases: Array) -> tuple[Array, list[int | None]]:
-        """Return the network's state with each oscillator at a phase of its own cycle.
+        """Return the network's state when each oscillator is on its own cycle at the given phase.
 
-        The second result lists the mode of each oscillator with hysteresis, and None for the rest.
+        A second result lists the oscillators' modes there, with None for any without hysteresis.
         """
         states = []
         codes = []

@@ -21,17 +21,23 @@ PERIODS_PER_RUN = 10  # The periods between two checks for arrival.
 
 
 def periods_to_settle(cycle: LimitCycle) -> float:
-    """Return how many periods a run is given to reach the cycle, before the cap `MOST_PERIODS`."""
+    """Return how many periods a trial run is allowed for converging to `cycle`.
+
+    The caller still has to cap this number at `MOST_PERIODS`.
+    """
     return TIME_CONSTANTS / decay_per_period(cycle, TIME_CONSTANTS / LEAST_PERIODS)
 
 
 def count_arrivals(steering: Steering, cycle: LimitCycle, starts: Array) -> int:
-    """Return how many runs reach the pattern, of one from each row of phases in `starts`."""
+    """Return how many simulations of the network reach the phase pattern of `cycle`.
+
+    Each row of `starts` holds the oscillators' initial phases for one simulation.
+    """
     return sum(_arrives(steering, cycle, phases) for phases in starts)
 
 
 def _arrives(steering: Steering, cycle: LimitCycle, phases: Array) -> bool:
-    """Return whether the run that starts at these phases reaches the pattern in time."""
+    """Return whether the network, started at `phases`, reaches `cycle` in the time allowed."""
     catalogue = catalogue_of(cycle.system)
     until = PERIODS_PER_RUN * cycle.period
     most = 20 * PERIODS_PER_RUN * steering.switches_per_period
@@ -49,7 +55,10 @@ def _arrives(steering: Steering, cycle: LimitCycle, phases: Array) -> bool:
 
 
 def _holds_pattern(steering: Steering, history: History, period: float) -> bool:
-    """Return whether the last three beats of every oscillator have the right lags and period."""
+    """Return whether the simulated run `history` ends with the requested lags and period.
+
+    They are measured at the last three occurrences of each oscillator's phase-reference switch.
+    """
     beats = [marker_times(history, each)[-3:] / period - each.phase for each in steering.markers]
     if min(map(len, beats)) < 3:
         return False

@@ -20,7 +20,10 @@ SAME_INSTANT = 16 * EPS
 
 
 class Clock(NamedTuple):
-    """Each output time and the delay, as whole samples and the time that is left over."""
+    """The timing of a digital loop's output times and delay, relative to its samples.
+
+    Each output time, and the delay too, is split into a whole number of samples and a remainder.
+    """
 
     start: float
     dt: float
@@ -32,7 +35,11 @@ class Clock(NamedTuple):
 
 
 def output_times(timepts: ArrayLike, dt: float) -> Array:
-    """Return the times given, or for a final time a grid that keeps step with the samples."""
+    """Return the times at which a simulation reports its results.
+
+    They are `timepts` itself, unless that is only a final time. Then they are a grid that is
+    aligned with the samples.
+    """
     times, is_open_grid = as_span(timepts)
     samples = float(times[-1] - times[0]) / dt
     if samples > MAX_SAMPLES:
@@ -49,7 +56,10 @@ def output_times(timepts: ArrayLike, dt: float) -> Array:
 
 
 def clock_of(times: Array, dt: float, delay: float) -> Clock:
-    """Return the clock for these output times, whose first sample is at the first of them."""
+    """Return the output `times` and the `delay`, each split into whole samples and a remainder.
+
+    The first sample is taken at ``times[0]``.
+    """
     if delay > MAX_DELAY_SAMPLES * dt:
         raise ValueError(
             f"the delay is {delay / dt:.3g} samples, and the most is {MAX_DELAY_SAMPLES:.0e}; "
@@ -64,7 +74,10 @@ def clock_of(times: Array, dt: float, delay: float) -> Clock:
 
 
 def _in_samples(durations: Array, dt: float, slack: Array | float) -> tuple[IntArray, Array]:
-    """Return the whole samples in each duration, and the time left over if it exceeds `slack`."""
+    """Return the number of whole samples in each duration, and the time that remains.
+
+    A remainder of at most `slack` counts as rounding error, and is returned as zero.
+    """
     whole = np.floor((durations + slack) / dt)
     left = durations - whole * dt
     return whole.astype(np.int64), np.where(left > slack, left, 0.0)

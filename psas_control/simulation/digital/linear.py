@@ -21,7 +21,11 @@ OVERFLOWING = 1e290
 
 
 class HeldPlant(NamedTuple):
-    """A plant behind a hold and a delay, and what it carries from one sample to the next."""
+    """A linear plant, discretized with a zero-order hold and an input delay.
+
+    Besides the matrices, it holds what changes during a run: the plant's state, its present input,
+    and the commands that are still delayed.
+    """
 
     # x at the next sample is transition @ x + early @ (the old input) + late @ (the new input),
     # and the drift. Each has an entry for every mode, or one for all.
@@ -43,9 +47,10 @@ class HeldPlant(NamedTuple):
 def held_plant(
     plants: Sequence[Plant], sensors: Sequence[Array], quantum: Array, clock: Clock, x: Array
 ) -> HeldPlant:
-    """Return one plant, or one for each mode, behind the clock's hold and delay.
+    """Return the plant, discretized with the sample time and the delay of `clock`.
 
-    `sensors` are C, D and their constant.
+    `plants` holds one plant, or one for each mode. `sensors` holds C, D and c of the measurement
+    ``C x + D u + c``. `quantum` is each sensor's quantization step, and `x` the initial state.
     """
     flows = zip(*(_sample_of(plant, clock) for plant in plants), strict=True)
     inputs = np.zeros((clock.delay_samples + 2, plants[0].ninputs))
@@ -54,7 +59,11 @@ def held_plant(
 
 
 def _sample_of(plant: Plant, clock: Clock) -> tuple[Array, ...]:
-    """Return a plant's `transition`, `early`, `late` and `drift`, as in `HeldPlant`."""
+    """Return the arrays (transition, early, late, drift) that advance the plant by one sample.
+
+    The next state is ``transition @ x + early @ old + late @ new + drift``. Here old is the input
+    before the delayed command arrives, and new is the input for the rest of the sample.
+    """
     hold = _hold_of(plant)
     transition, whole = hold.matrices(clock.dt)
     onward, late = hold.matrices(clock.dt - clock.delay_offset)
@@ -63,12 +72,15 @@ def _sample_of(plant: Plant, clock: Clock) -> tuple[Array, ...]:
 
 
 def _hold_of(plant: Plant) -> Hold:
-    """Return the plant's flow under a held ``[u, 1]``."""
+    """Return the plant's exact solver for an input u that is held constant.
+
+    The solver takes ``[u, 1]`` as its input, where the 1 multiplies the plant's constant drift.
+    """
     return Hold(plant.A, np.column_stack([plant.B, plant.drift]))
 
 
 class HeldLinear:
-    """A linear plant, or one for each mode, as `sampled_response` runs it."""
+    """The simulator that `sampled_response` uses for a linear plant, or for one plant per mode."""
 
     def __init__(
         self,
@@ -87,7 +99,11 @@ class HeldLinear:
         return run_samples(law, memory, self.held, first, mode, log)
 
     def between(self, rows: SampleLog, times: Array, controls: Array) -> tuple[Array, Array]:
-        """Return the states and the outputs at the output times, from the samples before them."""
+        """Return the plant's states and outputs at `times`, which may lie between samples.
+
+        For each of the times, `rows` holds the record of the latest sample, and `controls` holds
+        the plant's input.
+        """
         offsets = self.clock.offsets[: len(times)]
         ones = np.ones((len(times), 1))
         early = np.minimum(offsets, self.clock.delay_offset)
@@ -110,9 +126,10 @@ class HeldLinear:
 def run_samples(
     law: Law, memory: Memory, plant: HeldPlant, first: int, mode: int, log: SampleLog
 ) -> int:
-    """Fill the log from sample number `first`, and return how many rows are good.
+    """Simulate one sample for each row of `log`, and return how many rows were validly filled.
 
-    A shorter count means that the next row has no mode, or that the loop has diverged.
+    `first` is the number of the first sample, and `mode` is the mode before it. The run ends early
+    if the state lies in no mode's region, or if the loop has diverged.
     """
     for k in range(len(log.modes)):
         states = log.states[k]
@@ -140,9 +157,10 @@ def _read_sensors(plant: HeldPlant, noise: Array, y: Array) -> None:
 def _actuate(
     plant: HeldPlant, sample: int, mode: int, u: Array, x: Array, old: Array, new: Array
 ) -> None:
-    """Send `u`, and move the plant on from the state with which `x` begins.
+    """Put the command `u` into the delay line, and advance the plant by one sample.
 
-    The two inputs that act meanwhile are written into `old` and `new`.
+    The plant's present state is the first part of `x`. The input that acts until the next delayed
+    command arrives is written into `old`, and the input after that into `new`.
     """
     copy_into(plant.queue[sample % len(plant.queue)], u)
     copy_into(old, plant.acting)

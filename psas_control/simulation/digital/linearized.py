@@ -14,10 +14,11 @@ PROBE = 2.0**200  # So large a displacement that the step's constant terms are l
 
 
 def sample_matrix(law: Law, plant: HeldPlant, mode: int) -> Array:
-    """Return what a sample does to a displacement, if that leaves the mode and any trims alone.
+    """Return the matrix that advances a small perturbation of the digital loop by one sample.
 
-    The loop's state is the plant's, the controller's linear ones, and the inputs that are
-    remembered or on their way.
+    It holds if the perturbation changes neither the mode nor any once-a-cycle corrections. The
+    perturbed vector holds the plant's state, then the controller's linear states (the observer and
+    the internal model), and then the inputs that are remembered or still delayed.
     """
     ninputs = len(plant.acting)
     nmeasured = len(plant.C)

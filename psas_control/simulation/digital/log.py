@@ -9,7 +9,10 @@ from psas_control.base.arrays import Array, IntArray
 
 
 class SampleLog(NamedTuple):
-    """A row for each sample. The states are the plant's and then the controller's."""
+    """The record of a digital loop's run, in which each array has a row for each sample.
+
+    A row of `states` holds the plant's state, followed by the controller's.
+    """
 
     states: Array
     old_inputs: Array  # What acts on the plant from the sample until the next command arrives.

@@ -27,10 +27,11 @@ RUNAWAY = 1e30  # Beyond this, the powers in a plant's function may overflow.
 
 
 class Integrator:
-    """The flow of ``x' = rate(t, x, u)`` under a held input.
+    """An ODE solver for ``x' = rate(t, x, u)`` while the input u is held constant.
 
-    scipy's solvers take longer to set up than a sample takes to run, and crawl where the rate
-    jumps. So Dormand and Prince's step is taken here, and LSODA is kept for stiff plants.
+    scipy's solvers take longer to set up than a sample takes to run, and are very slow where the
+    rate is discontinuous. So this class takes its own Dormand-Prince steps, and calls LSODA only
+    for stiff plants.
     """
 
     def __init__(self, rate: Callable[[float, Array, Array], Array], nstates: int) -> None:
@@ -42,7 +43,7 @@ class Integrator:
         self._stiff_error = STIFF
 
     def advanced(self, time: float, x: Array, u: Array, duration: float) -> Array:
-        """Return the state `duration` after `time`, from `x` and under the held input `u`."""
+        """Return the state at ``time + duration``, starting from `x` with the input held at `u`."""
         start = x
         done = 0.0
         while duration > 0 and done < 1:
@@ -99,7 +100,10 @@ _TABLEAU = [*((RK45.A[k, :k], RK45.C[k]) for k in range(1, 6)), (RK45.B, 1.0)]
 
 
 class HeldNonlinear:
-    """A nonlinear plant behind a hold and a delay, with the same methods as `HeldLinear`."""
+    """The simulator that `sampled_response` uses for a nonlinear plant.
+
+    It includes the zero-order hold and the input delay, and has the same methods as `HeldLinear`.
+    """
 
     def __init__(
         self,
@@ -122,7 +126,11 @@ class HeldNonlinear:
 
     @np.errstate(all="ignore")
     def run_samples(self, law: Law, memory: Memory, first: int, mode: int, log: SampleLog) -> int:
-        """Fill the log from sample number `first`, and return how many rows are good."""
+        """Simulate one sample for each row of `log`, and return how many rows were validly filled.
+
+        `first` is the number of the first sample, and `mode` is the mode before it. The run ends
+        early if the state lies in no mode's region, or if the loop has diverged.
+        """
         dt = self.clock.dt
         early = self.clock.delay_offset
         queue = self.queue
@@ -153,7 +161,11 @@ class HeldNonlinear:
 
     @np.errstate(all="ignore")
     def between(self, rows: SampleLog, times: Array, controls: Array) -> tuple[Array, Array]:
-        """Return the states and the outputs at the output times, from the samples before them."""
+        """Return the plant's states and outputs at `times`, which may lie between samples.
+
+        For each of the times, `rows` holds the record of the latest sample, and `controls` holds
+        the plant's input.
+        """
         states = rows.states[:, : self.plant.nstates].copy()
         offsets = self.clock.offsets[: len(times)]
         for k in np.flatnonzero(offsets):

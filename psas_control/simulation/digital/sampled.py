@@ -58,9 +58,10 @@ def sampled_response(
 ) -> SwitchingResponse:
     """Simulate a continuous plant under a digital controller and a zero-order hold.
 
-    At the first time and every `dt` from then on, the controller reads its measurement: the
-    plant's state, or for an observer the measured outputs. Its command reaches the plant after
-    `delay` and is held until the next one does. Before the first, the plant's input is zero.
+    At the start, and every `dt` from then on, the controller reads its measurement. That is the
+    plant's state or, with an observer, the measured outputs. Each command reaches the plant after
+    `delay`, and is held until the next command arrives. Until the first command arrives, the
+    plant's input is zero.
 
     Parameters
     ----------
@@ -71,11 +72,13 @@ def sampled_response(
     controller : SwitchingController, ObserverController or RegulatedController
         Or a `Design` that has one.
     timepts : array_like or float
-        The output times, on or between samples, of which the first is the start; or a final
-        time, for a grid from zero that is fit to plot. The grid has no effect on the run.
+        The times at which results are reported, on or between samples. The first is the start of
+        the run. A single number is the final time, and gives a grid from zero that suits a plot.
+        These times have no effect on the run itself.
     initial_state : array_like, optional
-        The plant's state. An observer's estimate may follow it, and is otherwise zero, or the
-        operating point. To go on from an earlier run, give its ``states[:, -1]``.
+        The plant's state, optionally followed by an observer's estimate. By default the estimate
+        starts at zero, or at the operating point if there is one. To continue an earlier run, give
+        that run's ``states[:, -1]``.
     dt : float
         The time between samples.
     delay : float, optional
@@ -102,9 +105,9 @@ def sampled_response(
     Returns
     -------
     SwitchingResponse
-        With the true outputs and states; the controller's own follow the states, and are held
-        between samples. Modes and switches are the controller's, and so fall on samples.
-        ``controls`` is what the plant receives.
+        It holds the plant's true outputs and states. The controller's states follow the plant's,
+        and are held between samples. Modes and switches are the controller's, and so fall on
+        samples. ``controls`` is what the plant receives.
 
     Raises
     ------
@@ -119,9 +122,10 @@ def sampled_response(
 
     Notes
     -----
-    With hysteresis, the first sample takes its side of the surface, and the last mode then holds
-    strictly inside the band. With regions, the first that contains the point holds. A run may have
-    1e9 samples. Its memory grows only with the output times and the switches.
+    With hysteresis, the first sample's mode is set by the side of the surface that the state is on.
+    After that, the previous mode is kept while the state is strictly inside the band. With regions,
+    the mode is that of the first region that contains the state. A run may have up to 1e9 samples.
+    Its memory use grows only with the number of output times and switches.
 
     References
     ----------
@@ -166,14 +170,21 @@ def sampled_response(
 
 
 class _Stop(NamedTuple):
-    """Where and why a run ended early. `reason` has the placeholder ``{when}``."""
+    """The sample at which a run ended early, and the reason.
+
+    `reason` is a message in which ``{when}`` is still to be replaced by the time.
+    """
 
     sample: int
     reason: str
 
 
 class _Kept(NamedTuple):
-    """The rows that precede an output time, and those at which the mode changed."""
+    """The samples of a run that are kept for building its response.
+
+    `outputs` holds the latest sample at or before each output time. `switches` holds the samples at
+    which the mode changed.
+    """
 
     outputs: SampleLog
     switches: SampleLog
@@ -195,7 +206,7 @@ def _as_plants(plant: Any, controller: Controller, delay: float) -> Sequence[Any
 
 
 def _as_sizes(value: ArrayLike | None, name: str, controller: Controller) -> Array:
-    """Return a size, zero or positive, for each of the controller's measurements."""
+    """Return `value` as one non-negative number for each of the controller's measurements."""
     what = f"{name}, for the measurements {show(controller.input_labels)},"
     sizes = as_vector(0 if value is None else value, what, controller.ninputs, fill=True)
     if (sizes < 0).any():
@@ -204,7 +215,7 @@ def _as_sizes(value: ArrayLike | None, name: str, controller: Controller) -> Arr
 
 
 def _as_schedule(setpoints: Any, law: Law, times: Array) -> Callable[[Array], ArrayLike]:
-    """Return the regulator's setpoints as a function of the samples' times."""
+    """Return a function that gives the controller's setpoints at an array of sample instants."""
     if setpoints is None:
         return lambda _: law.schedule.setpoints
     check_has_setpoints(law)
@@ -240,7 +251,11 @@ def _batches(
     seed: Any,
     setpoints: Callable[[Array], ArrayLike],
 ) -> Iterator[tuple[int, SampleLog, int]]:
-    """Yield the number of each batch's first sample, its log, and how many rows are good."""
+    """Simulate the digital loop in batches of samples, and yield a triple for each batch.
+
+    The triple holds the number of the batch's first sample, the record of its samples, and how many
+    rows of that record are valid.
+    """
     random = np.random.default_rng(seed)
     clock = held.clock
     plant = held.plant
@@ -256,7 +271,11 @@ def _batches(
 
 
 def _kept(batches: Iterator[tuple[int, SampleLog, int]], clock: Clock, max_switches: int) -> _Kept:
-    """Return the rows that a response needs, from batches that are run until one fails."""
+    """Run through the `batches` of samples, and return only the samples that a response needs.
+
+    Those are the samples at the mode switches, and the latest sample at each output time. The run
+    stops at the first failure, or when it would exceed `max_switches`.
+    """
     outputs = []
     switches = []
     samples = []
@@ -293,7 +312,10 @@ def _joined(pieces: list[list[Any]]) -> SampleLog:
 
 
 def _failure(batch: SampleLog, row: int) -> str:
-    """Return why the run stopped at this row, with the placeholder ``{when}``."""
+    """Return a message that says why the run stopped at this row of `batch`.
+
+    The message contains ``{when}``, which the caller replaces with the time.
+    """
     if batch.modes[row] == NO_MODE and (np.abs(batch.states[row]) < OVERFLOWING).all():
         return (
             f"the controller is outside every region at {{when}}, x = "
