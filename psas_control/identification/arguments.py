@@ -19,7 +19,10 @@ from psas_control.identification.time_axis import spread_repeats
 def as_recording(
     data: Any, signals: Any, time: Key | None, channels: Keys, dt: float | None
 ) -> Recording:
-    """Return a `Recording` from a recording, a pandas table or series, a response, or arrays."""
+    """Return the data arguments of `identify` as a `Recording`.
+
+    `data` is a recording, a pandas table or series, a python-control time response, or an array.
+    """
     if isinstance(data, str | os.PathLike):
         raise TypeError(f"identify takes data, not a file; use identify(read_recording({data!r}))")
     if signals is None and hasattr(data, "iloc"):
@@ -35,7 +38,11 @@ def as_recording(
 
 
 def _from_arrays(data: Any, signals: Any, dt: float | None) -> Recording:
-    """Return the recording for any input other than a lone pandas table or series."""
+    """Return a `Recording` from arrays, from a python-control time response, or from a recording.
+
+    `data` holds the times if `signals` is given, and the signals if `dt` is given. A pandas table
+    or series that is passed alone is handled elsewhere.
+    """
     has_times = signals is not None or isinstance(data, Recording | ct.TimeResponseData)
     if has_times == (dt is not None):
         raise TypeError(
@@ -62,9 +69,10 @@ def _from_arrays(data: Any, signals: Any, dt: float | None) -> Recording:
 
 
 def _with_repeats_spread(time: Array) -> Array:
-    """Return the times with equal neighbours moved apart, or unchanged if they are out of order.
+    """Return the times with any equal neighbours moved apart, so that they strictly increase.
 
-    Rounding leaves equal times, and so do the joints of a piecewise simulation.
+    Equal times come from rounding, or from joining simulations end to end. Times that are out of
+    order are returned unchanged.
     """
     is_in_order = len(time) > 1 and (np.diff(time) >= 0).all() and time[-1] > time[0]
     return spread_repeats(time, np.arange(len(time))) if is_in_order else time
@@ -89,8 +97,8 @@ def _pandas_columns(
 ) -> tuple[list[Column], Key | None]:
     """Return the columns of a pandas table, and the key of its time column if that is known.
 
-    An index that does more than number the rows becomes the last column. It is the time column
-    unless `time` or `dt` is given.
+    The table's index is appended as a last column if it holds floats, dates or durations, or if it
+    holds integers and has a name. That column is the time column unless `time` or `dt` is given.
     """
     index = table.index.to_timestamp() if hasattr(table.index, "to_timestamp") else table.index
     names = [str(name) for name in table.columns]
@@ -120,7 +128,8 @@ def _series_as_column(name: str, series: Any) -> Column:
 def _with_iso_dates(series: Any) -> Any:
     """Return the series as dates if it holds ISO 8601 text, and otherwise unchanged.
 
-    `pandas.read_csv` leaves dates as text. Only the order that starts with the year is unambiguous.
+    `pandas.read_csv` leaves dates as text. Other date formats are not converted, because only a
+    date that starts with the year is unambiguous.
     """
     import pandas as pd
 

@@ -25,10 +25,11 @@ _BRACKETED = re.compile(r"\s*(?:[(\[]([^()\[\]]*)[)\]]|(?<=\w)\s*/\s*(\S+))\s*$"
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A column whose cells are read on demand, so that a fault in an unused one is no obstacle.
+    """One column of a data file or of a pandas table.
 
-    `kind` is "number", "clock" (dates or times of day, read as seconds) or "text". `clock` holds
-    the times that a file states for a channel without writing them out.
+    Its values are read only on demand, so a fault in an unused column does no harm. `kind` is
+    "number", "clock" (dates or times of day, read as seconds) or "text". The attribute `clock` is
+    this channel's own time column, where a file implies the sample times without listing them.
     """
 
     name: str
@@ -43,12 +44,12 @@ class Column:
 
     @property
     def bare_name(self) -> str:
-        """Return the name in lower case, without its unit, run number or punctuation."""
+        """Return the name in lower case, without a unit, a suffix like "Run 2", or punctuation."""
         return bare(self.name)
 
     @property
     def time_unit(self) -> str:
-        """Return the unit of this column as a time column, or "" if nothing states one."""
+        """Return the unit that this column's values have if they are times, or "" if unknown."""
         if self.kind == "clock":
             return "s"
         if self.unit:
@@ -62,7 +63,7 @@ class Column:
 
 
 class TimeBase(NamedTuple):
-    """A start and a sampling interval that a file states."""
+    """Evenly spaced sample times, which a file gives as a start time and a sampling interval."""
 
     start: float
     step: float
@@ -76,7 +77,7 @@ class TimeBase(NamedTuple):
 
 
 def bare(name: str) -> str:
-    """Return a column's name in lower case, without its unit, run number or punctuation."""
+    """Return a column name in lower case, without a unit, a suffix like "Run 2" or punctuation."""
     name = _BRACKETED.sub("", RUN.sub("", name[:200]))
     return re.sub(r"[\s_.\-]+", " ", name).strip().casefold()
 
@@ -101,7 +102,11 @@ def _find(columns: list[Column], key: Key) -> Column:
 
 
 def _columns_named(columns: list[Column], name: str) -> list[Column]:
-    """Return the columns that match a name, by the strictest rule that finds any."""
+    """Return the columns that match `name`: the exact matches, or failing those, looser ones.
+
+    Three looser rules are tried in turn. The first ignores case and units. The second matches a
+    name with its unit, such as "speed (m/s)". The third matches a position, such as "column 3".
+    """
     if exact := [c for c in columns if c.name == name]:
         return exact
     folded = name.strip().casefold()

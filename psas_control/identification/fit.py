@@ -30,10 +30,10 @@ STABILITY = {
 
 @dataclass(frozen=True, eq=False)
 class Excerpt:
-    """The first cycles of a recording, kept for plots.
+    """A short stretch from early in a recording, which a fit keeps for its plots.
 
-    `phases` are those of the model's cycle, and NaN outside the cycles that were used.
-    `baseline` is the drift that was removed.
+    `phases` gives each sample's phase on the model's cycle, and is NaN outside the cycles that the
+    fit used. `baseline` is the drift that was removed.
     """
 
     recording: Recording
@@ -53,12 +53,13 @@ class Fit(Report):
     certificate : Certificate
         What is proved about runs that start far from the cycle.
     period, period_spread : float
-        The model's period is the mean length of the cycles used, or the limit of their lengths
-        if those still settle. The spread is their standard deviation; NaN for a single one.
+        The model's period is the mean length of the cycles used, or the limit of their lengths if
+        these are still converging. The spread is the standard deviation of the lengths, and NaN if
+        there is only one cycle.
     cycles_used : int
     nrmse : float
-        The RMS distance of `cycle` from the mean measured cycle over that cycle's peak-to-peak,
-        in the worst channel that oscillates.
+        The RMS distance of `cycle` from the mean measured cycle, divided by the measured cycle's
+        peak-to-peak. It is taken in the worst channel that oscillates.
     errors : array
         The same for each channel.
     scatter : array
@@ -69,7 +70,7 @@ class Fit(Report):
     oscillates : array of bool
         The channels in which the cycle shows. The model holds each of the others at one level.
     mean_cycle : Recording
-        The mean measured cycle, on the clock of ``cycle.outputs``.
+        The mean measured cycle, with the same time origin as ``cycle.outputs``.
     transient_fitted : bool
         Whether the approach to the cycle was fitted too. If not, the multiplier and the poles
         say little about the measured process.
@@ -116,7 +117,7 @@ class Fit(Report):
         return float(self.errors[self.oscillates].max())
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
-        """Draw data and model in time and in phase, and the residual; see `fit_plot`."""
+        """Draw the data beside the model, and the residual between them; see `fit_plot`."""
         return draw("fit_plot", self, **kwargs)
 
     def _describe(self) -> tuple[str, list[Section]]:

@@ -42,12 +42,14 @@ def identify(
     Parameters
     ----------
     recording : Recording, pandas table or series, TimeResponseData, or array_like
-        The data; or the times, if `signals` follows; or the signals, with `dt`.
+        The measured data. If `signals` is given, this holds only the times. If it is an array and
+        `dt` is given, it holds only the signals.
     signals : array_like, optional
         (channel, time), or one channel. NaN marks a missing value.
     modes : int or "auto", optional
-        Two modes give a model that is proved globally stable. More, up to 12, are sectors
-        around a point, and follow the cycle more closely. "auto" chooses by held-out cycles.
+        Two modes give a model that is proved globally stable. More modes, up to 12, follow the
+        cycle more closely; their regions are wedges that meet at one point. "auto" chooses the
+        number by cross-validation.
     method : {"arcs", "points"}, optional
         "arcs" is least squares. "points" is the method of Hanke and Stursberg, through the two
         switch states and each region's point of greatest amplitude; it needs two channels.
@@ -58,8 +60,9 @@ def identify(
     dt : float, optional
         The sampling interval of data that has no times.
     period, omega, frequency : float, optional
-        Never needed for one rhythm. Where there are several, one of these picks the rhythm that
-        lies within a quarter of it.
+        A rough value that selects one oscillation if the data hold several. It must lie within
+        about 25 % of the true value. Give at most one of the three. Data with a single oscillation
+        need none.
     progress : bool, optional
         Whether slow work shows a progress bar.
 
@@ -84,22 +87,25 @@ def identify(
 
     Notes
     -----
-    With two modes, one channel is the first state, and a hidden state gives the mode. Two channels
-    are the states if they trace a loop with an arc on each side of a line. In other cases both
-    states are hidden, and the outputs may jump at a switch away from the cycle.
-    ``fit.system.state_labels`` says which holds. Mode 0 is the longest.
+    With two modes and a single channel, the channel is the first state, and a hidden (unmeasured)
+    state decides the mode. With two channels, these are the states if they trace a loop with an arc
+    on each side of a line. In other cases both states are hidden, and the outputs may jump at a
+    switch away from the cycle. ``fit.system.state_labels`` shows which case applies. Mode 0 has the
+    longest dwell time.
 
-    ``modes="auto"`` fits 2 to 8 modes to the even cycles, tests them on the odd ones, and the
-    reverse. It takes the fewest that come within 10 % of the best, or below an error of 0.4 %. With
-    more than two modes, runs from 15 % inside and outside the cycle must return to it.
+    ``modes="auto"`` fits 2 to 8 modes to the even-numbered cycles, tests them on the odd-numbered
+    ones, and the reverse. It takes the fewest that come within 10 % of the best, or below an error
+    of 0.4 %. With more than two modes, runs from 15 % inside and outside the cycle must return to
+    it.
 
     For ``method="points"``, least squares supplies the switch times and the poles, which the paper
     leaves open. If a region's greatest amplitude lies at a switch, the point furthest from the
     switching line is used instead.
 
-    Cycles count as differing if they do so by 10 % beyond the noise, by 15 % in length, or by 2 %
-    predictably. Amplitude or period drift if they change by 20 %. A recording may have 256 channels
-    and 30 million values.
+    A warning says that the cycles are irregular if their shapes differ by 10 % beyond the noise, or
+    their lengths by 15 %. A difference in shape of 2 % is enough if it is predictable, as in chaos.
+    Another warning comes if the amplitude or the period drifts by 20 %. A recording may have 256
+    channels and 30 million values.
 
     References
     ----------

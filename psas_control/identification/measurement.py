@@ -27,10 +27,11 @@ _EXCERPT_SAMPLES = 6000
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """A recording's cycles. A channel is ``offset + scale * signal``.
+    """A recording with its channels scaled and cut into cycles, ready for a model to be fitted.
 
-    `signals` and `cycles` hold only the channels that are `kept`, and `cycles` counts time from the
-    first sample in units of `time_step`. `omissions` say why the other channels are left out.
+    `signals` holds the scaled channels, and a recorded value is ``offset + scale * signal``.
+    `signals` and `cycles` hold only the channels in the mask `kept`, and `omissions` says why the
+    others are left out. `cycles` counts time from the first sample, in units of `time_step`.
     """
 
     recording: Recording
@@ -62,11 +63,14 @@ class Measurement:
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        """Return a sentence for each way in which the cycles are not one steady oscillation."""
+        """Return a message for each way in which the cycles depart from a steady oscillation."""
         return tuple(cycle_warnings(self.cycles))
 
     def with_all_channels(self, rows: Array) -> Array:
-        """Return the kept channels' rows, with a row of zeros for each channel that is left out."""
+        """Return the array `rows`, expanded to have one row for every recorded channel.
+
+        `rows` has a row only for each channel that the fit uses. The other channels get zeros.
+        """
         result = np.zeros((len(self.kept), *rows.shape[1:]))
         result[self.kept] = rows
         return result
@@ -103,14 +107,20 @@ class Measurement:
         return replace(fit, warnings=(*fit.warnings, poor))
 
     def _cycles_used(self) -> int:
-        """Return the number of cycles used, counting a partly recorded one by its share."""
+        """Return the number of cycles that the fit used, rounded to a whole number.
+
+        A cycle that is only partly recorded counts as the fraction that was recorded.
+        """
         cycles = self.cycles
         recorded_marks = np.clip(cycles.marks, cycles.time[0], cycles.time[-1])
         shares = np.minimum(np.diff(recorded_marks) / cycles.lengths, cycles.coverage)
         return max(round(shares[cycles.used].sum()), 1)
 
     def _excerpt(self, start: float) -> Excerpt:
-        """Return the samples around the end of the transient, thinned out for plots."""
+        """Return the samples around the end of the transient, thinned out for plots.
+
+        `start` is the phase of the measured cycles at which the model's cycle has time zero.
+        """
         cycles = self.cycles
         settled = cycles.time[np.argmax(cycles.steady)]
         duration = _EXCERPT_CYCLES * cycles.period
@@ -129,9 +139,9 @@ class Measurement:
 
 
 def measure(recording: Recording, near: float | None) -> Measurement:
-    """Return the cycles of a recording, found in those scaled channels that oscillate.
+    """Return the recording, scaled and cut into cycles, using only the channels that oscillate.
 
-    `near` is a rough period that picks one of several rhythms, or None.
+    `near` is a rough period that selects one oscillation if there are several, or None.
     """
     recording = thinned(recording, near)
     counts = np.sum(~np.isnan(recording.signals), axis=1)

@@ -124,7 +124,10 @@ def _as_time(value: ArrayLike) -> Array:
 
 
 def _as_signals(value: ArrayLike, length: int) -> Array:
-    """Return a read-only (channel, time) copy, with NaN for masked and infinite values."""
+    """Return the signals as a read-only (channel, time) array, with `length` samples a channel.
+
+    The array is a copy, in which masked and infinite values are NaN.
+    """
     try:
         if np.asarray(value).dtype.kind in "USMmc":  # Text, dates, durations or complex numbers.
             raise TypeError

@@ -19,8 +19,8 @@ _PROBE = 20_000  # Samples from which the period is estimated.
 def thinned(recording: Recording, near: float | None) -> Recording:
     """Return the recording, cut down to at most `MOST_SAMPLES` samples.
 
-    Every n-th sample is kept. If that would leave a cycle too few, whole stretches from all over
-    the recording are kept instead.
+    Normally samples are kept at a fixed stride. If that would leave too few samples in each cycle,
+    unbroken stretches from all over the recording are kept instead.
     """
     count = len(recording.time)
     stride = math.ceil(count / MOST_SAMPLES)

@@ -14,16 +14,20 @@ UNIX_RANGE = (1e9, 4e9)
 
 
 class TableError(ValueError):
-    """A table cannot be read as a recording. The reader of files adds the file's name."""
+    """The error raised when tabular data cannot be read as a recording.
+
+    If the data came from a file, the code that reads the file adds its name to the message.
+    """
 
 
 def clean_time(
     name: str, values: Array, unit: str, where: Where, unused: BoolArray, *, is_clock: bool
 ) -> tuple[Array, IntArray, str]:
-    """Return increasing times from a time column, the rows that they belong to, and their unit.
+    """Return a time column as increasing times, with the row number of each and the time unit.
 
-    The rows marked `unused` are skipped silently, and other rows without a time with a warning.
-    `is_clock` says that the values were dates or times of day, which may run newest first.
+    Rows marked in `unused` are skipped silently. Other rows that lack a time are skipped with a
+    warning. `is_clock` says that the values were dates or times of day, which may run newest first.
+    `name` and `where` describe the column and a row in messages.
     """
     rows = np.flatnonzero(np.isfinite(values) & ~unused)
     if len(rows) < 2 or not np.ptp(values[rows]):
@@ -54,7 +58,10 @@ def clean_time(
 
 
 def _unix_ticks(time: Array) -> float | None:
-    """Return how many units of `time` make a second if these are Unix times, and otherwise None."""
+    """Return the number of units per second if `time` looks like Unix timestamps, or else None.
+
+    For example, timestamps in milliseconds give 1000.
+    """
     for ticks in (1, 1e3, 1e6, 1e9):
         if UNIX_RANGE[0] < time.min() / ticks and time.max() / ticks < UNIX_RANGE[1]:
             return ticks
@@ -62,9 +69,9 @@ def _unix_ticks(time: Array) -> float | None:
 
 
 def spread_repeats(time: Array, rows: IntArray) -> Array:
-    """Return strictly increasing times, where rounding gave several samples the same time.
+    """Return the times made strictly increasing, by moving apart those that rounding made equal.
 
-    `rows` are the samples' row numbers, which show where rows were left out.
+    `rows` are the samples' row numbers in the data, which show where rows were left out.
     """
     if (time[1:] > time[:-1]).all():
         return time

@@ -24,9 +24,10 @@ MOST_PERIODS = 100_000  # The length of the longest run.
 
 
 class PhaseMap:
-    """The function from a state to its asymptotic phase on a cycle.
+    """A callable that maps a state to its asymptotic phase on a cycle.
 
-    It simulates until the run is near the cycle, and takes the last step with the adjoint.
+    It simulates from the state until the run is near the cycle. The small distance that remains is
+    converted to phase with the linear phase response.
     """
 
     def __init__(self, cycle: LimitCycle) -> None:
@@ -45,7 +46,11 @@ class PhaseMap:
         self.arc_time = cycle.switch_times[self.arc]
 
     def __call__(self, state: Array, codes: Sequence[int | None] | None = None) -> float:
-        """Return the phase as a time in [0, period), or NaN if the run goes elsewhere."""
+        """Return the asymptotic phase of `state`, as a time in [0, period).
+
+        The result is NaN if the run from `state` does not reach the cycle. `codes` optionally gives
+        each oscillator's initial mode.
+        """
         catalogue = catalogue_of(self.cycle.system)
         periods = self.periods
         for _ in range(ROUNDS):
@@ -64,9 +69,10 @@ class PhaseMap:
         return math.nan
 
     def _phase_on_arrival(self, history: History) -> float | None:
-        """Return the phase of a run's start, or None if the run has not come near the cycle.
+        """Return the asymptotic phase of a run's initial state, as a time on the cycle.
 
-        The phase is read at the run's last entry into the cycle's longest arc.
+        The phase is worked out from the run's last entry into the cycle's longest arc. The result
+        is None if the run has not yet come near the cycle.
         """
         orbit = self.orbit
         arcs = history.arcs
@@ -84,9 +90,10 @@ class PhaseMap:
 def asymptotic_phase(
     cycle: LimitCycle, states: ArrayLike, *, initial_mode: int | Sequence[int] | None = None
 ) -> Array | float:
-    """Return the time on a cycle with which a run from each state ends up in step.
+    """Return the asymptotic phase of each state, as a time on the cycle.
 
-    The run from `x` converges to ``cycle.states(phase + t)``.
+    If a state has the asymptotic phase p, the run from that state converges to
+    ``cycle.states(p + t)`` as the time t grows.
 
     Parameters
     ----------
@@ -94,8 +101,8 @@ def asymptotic_phase(
         Or a `Design`, a `Fit` or a system, as in `phase_response`.
     states : array_like, (state,) or (..., state)
     initial_mode : int, optional
-        Settles states inside the band of a hysteresis, as in
-        `switching_response`. It is ignored at states where it cannot hold.
+        The mode in which to start from states inside a hysteresis band, as in `switching_response`.
+        It is ignored at states where that mode cannot be active.
 
     Returns
     -------
@@ -122,7 +129,10 @@ def asymptotic_phase(
 
 
 def warn_of_strays(phases: Array, what: str) -> None:
-    """Warn if any phase is NaN. `what` names the starts of the runs, such as "kicks"."""
+    """Warn if any phase is NaN, which means that its run did not reach the cycle.
+
+    `what` is the plural noun for the runs' starting points in the message, such as "kicks".
+    """
     count = np.isnan(phases).sum()
     if count:
         warn(

@@ -26,9 +26,10 @@ WIDEST = 0.3  # Beyond this relative detuning, no forcing is weak.
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Entrainment(Report):
-    """The Arnold tongue of an oscillator under the input ``strength * waveform(frequency * t)``.
+    """The Arnold tongue of a forced oscillator: the frequencies that lock, for each strength.
 
-    Predictions are of first order in the strength; `simulated_range` is not.
+    The input is ``strength * waveform(frequency * t)``. Predictions are accurate to first order in
+    the strength. Only `simulated_range` makes no such approximation.
     """
 
     _forcing: Forcing
@@ -47,7 +48,7 @@ class Entrainment(Report):
 
     @property
     def frequency(self) -> float:
-        """Return the forcing frequency at the tip of the tongue, in cycles per unit of time."""
+        """Return the forcing frequency at the tip of the Arnold tongue, in cycles per unit time."""
         return self.cycle.frequency * self.ratio[1] / self.ratio[0]
 
     def predicted_range(self, strength: float) -> tuple[float, float]:
@@ -58,10 +59,11 @@ class Entrainment(Report):
         return float(low), float(high)
 
     def simulated_range(self, strength: float) -> tuple[float, float]:
-        """Return the range that locks in exact simulation, to 0.2 % of the predicted width.
+        """Return the least and the greatest forcing frequency that lock in exact simulation.
 
-        Each edge is found by bisection, from a locked state, on whether the phase slips.
-        If nothing locks in or near the predicted range, both are NaN, with a warning.
+        Each is found by bisection, to 0.2 % of the predicted width of the range. A trial starts
+        from a locked state, and tests whether the phase slips. If nothing locks in or near the
+        predicted range, both results are NaN, with a warning.
         """
         strength = as_positive(strength, "strength")
         detunings = strength * self._pull_range
@@ -87,7 +89,10 @@ class Entrainment(Report):
         omega: float | None = None,
         frequency: float | None = None,
     ) -> float:
-        """Return the predicted strength that a forcing at this rate needs; inf if none will do."""
+        """Return the least forcing strength that is predicted to lock the oscillator.
+
+        Give the forcing's `period`, `omega` or `frequency`. The result is inf if no strength locks.
+        """
         detuning = self._detuning(period, omega, frequency)
         pull = self._pull_range[int(detuning > 0)]
         self._warn_if_strong(abs(detuning))
@@ -104,10 +109,10 @@ class Entrainment(Report):
         omega: float | None = None,
         frequency: float | None = None,
     ) -> Array:
-        """Return the predicted stable lags at which the oscillator locks; none outside the range.
+        """Return the predicted stable lags of the oscillator behind the forcing, once locked.
 
-        A lag is the time from phase zero of the forcing to time zero of the cycle, as a share of
-        the oscillator's locked period.
+        A lag is the time from phase zero of the forcing to time zero of the cycle, divided by the
+        oscillator's locked period. The array is empty if the forcing does not lock.
         """
         detuning = self._detuning(period, omega, frequency)
         strength = as_positive(strength, "strength")
@@ -121,18 +126,22 @@ class Entrainment(Report):
         return np.sort(-leads.ravel() / self.ratio[1] % 1)
 
     def plot(self, *args: Any, **kwargs: Any) -> ct.ControlPlot:
-        """Draw the tongue, and any simulated edges; see `entrainment_plot`."""
+        """Draw the Arnold tongue, and any simulated edges of it; see `entrainment_plot`."""
         return draw("entrainment_plot", self, *args, **kwargs)
 
     @cached_property
     def _pull_range(self) -> Array:
-        """Return the least and the greatest relative rise in frequency, per unit strength."""
+        """Return the least and the greatest relative change of frequency that the forcing causes.
+
+        Both are for a forcing of unit strength.
+        """
         return np.array([self._pulls.min(), self._pulls.max()])
 
     def _detuning(self, *rate: float | None) -> float:
-        """Return how far a rate, given as (period, omega, frequency), is above the tip's.
+        """Return the relative detuning of a forcing: 0.1 if it is 10 % above the nominal rate.
 
-        The result is relative to the frequency at the tip.
+        The nominal rate is `self.frequency`, at the tip of the Arnold tongue. `rate` is the
+        forcing's (period, omega, frequency), of which two are None.
         """
         return 1 / (as_period(*rate) * self.frequency) - 1
 
@@ -154,7 +163,7 @@ class Entrainment(Report):
 
 
 def pull_range(entrainment: Entrainment) -> Array:
-    """Return the relative detuning of either edge of the tongue, for unit strength."""
+    """Return the relative detunings of the Arnold tongue's two edges, at unit forcing strength."""
     return entrainment._pull_range
 
 
@@ -176,12 +185,13 @@ def entrainment(
     cycle : LimitCycle
         Or a `Design`, a `Fit` or a system, as in `phase_response`.
     waveform : "sine", "square", callable or array_like, optional
-        A function of the phase in [0, 1), or even samples of one period without its end,
-        which are joined by straight lines. Both named ones swing between -1 and 1.
+        The shape of the input: a name, a function of the phase in [0, 1), or evenly spaced samples
+        of one period without its end point. Samples are joined by straight lines. "sine" and
+        "square" swing between -1 and 1.
     input : int or str, optional
         Which input is forced; by default the first.
     direction : array_like, (state,), optional
-        Instead of an input: the forcing times this vector adds to x'.
+        Instead of an input: this vector, multiplied by the forcing signal, is added to x'.
     ratio : (int, int), optional
         The oscillator makes ``ratio[0]`` cycles in ``ratio[1]`` periods of the forcing.
 
@@ -195,9 +205,9 @@ def entrainment(
 
     Notes
     -----
-    A function is followed by straight lines to 0.02 % of its range. A pulse shorter than 1/256 of
-    the period may go unseen, so give samples for one. Averages use up to 16,384 harmonics, and a
-    warning says if the cycle needs more.
+    A waveform function is approximated by straight lines, to 0.02 % of its range. A pulse shorter
+    than 1/256 of the period may go unseen, so give such a pulse as samples. Averages use up to
+    16,384 harmonics, and a warning says if the cycle needs more.
 
     ``simulated_range`` bisects each edge to 0.2 % of the width. A narrower range takes longer, and
     one under 0.01 % of the frequency is refused.
@@ -235,7 +245,10 @@ def entrainment(
 
 
 def _as_channel(system: Any, input: int | str | None, direction: Any) -> tuple[str, Array]:
-    """Return what is forced, "states" or "inputs", and the forcing's direction among those."""
+    """Return where the forcing enters, "states" or "inputs", and its direction vector there.
+
+    The vector has one entry for each state, or one for each input.
+    """
     if direction is not None:
         if input is not None:
             raise TypeError("give input= or direction=, not both")
@@ -247,7 +260,7 @@ def _as_channel(system: Any, input: int | str | None, direction: Any) -> tuple[s
 
 
 def _as_ratio(ratio: Any) -> tuple[int, int]:
-    """Return the ratio (cycles, forcing periods), checked and in lowest terms."""
+    """Return `ratio`, a pair (oscillator cycles, forcing periods), checked and in lowest terms."""
     if np.shape(ratio) != (2,):
         raise TypeError(f"ratio must be (cycles, forcing periods), received {ratio!r:.60}")
     own, forced = (as_count(each, "each number of ratio", 1) for each in ratio)

@@ -27,7 +27,10 @@ KNOTS_PER_RUN = 8192  # About this many of the waveform's corners pass between c
 
 
 class Start(NamedTuple):
-    """The state and regimes at phase zero of the forcing."""
+    """The initial condition of a forced run, at phase zero of the forcing.
+
+    `codes` identifies the mode, or the sliding motion, that each oscillator is in.
+    """
 
     state: Array
     codes: tuple[int, ...]
@@ -35,9 +38,10 @@ class Start(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Forcing:
-    """A waveform along a direction of the "inputs" or the "states" of an oscillator.
+    """A periodic forcing of an oscillator: its waveform, and where it enters.
 
-    The oscillator is to make ``ratio[0]`` cycles in ``ratio[1]`` periods of the forcing.
+    `through` is "inputs" or "states", and the vector `direction` weights those signals. When
+    locked, the oscillator makes ``ratio[0]`` cycles in ``ratio[1]`` periods of the forcing.
     """
 
     cycle: LimitCycle
@@ -78,10 +82,12 @@ class ForcedOscillator:
         return None
 
     def _edge(self, inside: float, start: Start, width: float, spread: float) -> float:
-        """Return one edge of the locking range: the upper if `width` is positive, else the lower.
+        """Return the forcing frequency at one edge of the range in which the oscillator locks.
 
-        The search walks outwards from the frequency `inside`, and then bisects. Each trial starts
-        from the last locked state.
+        `width` is the predicted width of the range: positive to ask for the upper edge, and
+        negative for the lower. `spread` is that width relative to the frequency. The search walks
+        outwards from the locking frequency `inside`, and then bisects. Each trial starts from the
+        last locked state.
         """
         step = 0.3 * width
         outside = None
@@ -99,9 +105,10 @@ class ForcedOscillator:
         return (inside + outside) / 2
 
     def _locked(self, frequency: float, start: Start, spread: float) -> Start | None:
-        """Return where the run ends up if it never slips against the forcing, and else None.
+        """Return the final state of a forced run if the oscillator locks, or None if it slips.
 
-        `spread` is the relative width of the locking range, which sets how long to watch.
+        `spread` is the width of the locking range relative to the frequency. The narrower the
+        range, the longer the run.
         """
         own, forced = self.forcing.ratio
         # A round is `own` cycles of the oscillator, or `forced` periods of the forcing.
@@ -134,7 +141,7 @@ class ForcedOscillator:
         return start
 
     def _knots(self, frequency: float, periods: int) -> Knots:
-        """Return some periods of the forcing as the straight lines that the engine follows."""
+        """Return `periods` periods of the forcing as a piecewise linear input for the simulator."""
         waveform = self.forcing.waveform
         times = (np.arange(periods)[:, None] + waveform.phases[1:]).ravel() / frequency
         lines = (waveform.values[:-1], waveform.slopes * frequency)
@@ -143,9 +150,10 @@ class ForcedOscillator:
 
 
 def _with_state_inputs(layout: Layout, push: Array) -> tuple[Layout, Array]:
-    """Return a layout with inputs that add `push` to x', and the drive for all its inputs.
+    """Return the system `layout` with new inputs that force the states, and a mask of the inputs.
 
-    Each part gets one new last input. The drive is 1 for the new inputs, and 0 for the others.
+    Each oscillator gets one new last input. A value of 1 at all the new inputs adds the vector
+    `push` to x'. The mask is 1 for the new inputs, and 0 for the others.
     """
     parts = []
     for index, part in enumerate(layout.parts):

@@ -20,8 +20,8 @@ MISSING = 1e-3  # The share of the terms of Z @ x' = 1 that the harmonics left o
 class Harmonics:
     """The Fourier coefficients of a cycle's states, and of its phase response.
 
-    Each array is (harmonic, signal). Row k is the mean of the signal times
-    ``exp(-2j pi k t / period)``.
+    Each array has the shape (harmonic, signal). Row k is the mean, over one period, of
+    ``signal(t) * exp(-2j pi k t / period)``.
     """
 
     states: ComplexArray
@@ -29,14 +29,18 @@ class Harmonics:
     input_response: ComplexArray
 
     def response(self, through: str) -> ComplexArray:
-        """Return the phase response to the "states" or the "inputs"."""
+        """Return the Fourier coefficients of the phase response, as (harmonic, signal).
+
+        `through` says where the perturbation enters: at the "states" or at the "inputs".
+        """
         return self.state_response if through == "states" else self.input_response
 
 
 def harmonics_of(cycle: LimitCycle) -> Harmonics:
     """Return the Fourier series of a cycle and of its phase response.
 
-    Harmonics are added until they nearly meet Parseval's identity for ``Z @ x' = 1``.
+    The phase response Z and the state's velocity x' satisfy ``Z @ x' = 1``. Harmonics are added
+    until the truncated series nearly satisfy this on average, by Parseval's identity.
     """
     adjoint = adjoint_of(orbit_of(cycle))
     for count in COUNTS:
@@ -56,8 +60,8 @@ def harmonics_of(cycle: LimitCycle) -> Harmonics:
 def _transform(cycle: LimitCycle, adjoint: Adjoint, count: int) -> Harmonics:
     """Return the first `count` harmonics of a cycle and of its phase response.
 
-    The signals are integrated over even bins, and the integrals are split at the switches, so that
-    jumps and spikes cost no accuracy.
+    The signals are integrated over time bins of equal width, and the integrals are split at the
+    switches, so that jumps and spikes cost no accuracy.
     """
     nbins = BINS_PER_HARMONIC * count
     width = cycle.period / nbins
@@ -83,12 +87,15 @@ def _transform(cycle: LimitCycle, adjoint: Adjoint, count: int) -> Harmonics:
 
 
 def series_at(coefficients: ComplexArray, phases: ArrayLike) -> Array:
-    """Return the real Fourier series with these harmonics 0, 1, 2, ... at phases in cycles."""
+    """Return the values of a real Fourier series at `phases`, which are fractions of a period.
+
+    `coefficients` are the complex coefficients of the harmonics 0, 1, 2 and so on.
+    """
     turn = np.exp(2j * np.pi * np.asarray(phases))
     return 2 * np.polynomial.polynomial.polyval(turn, coefficients).real - coefficients[0].real
 
 
 def series_on_grid(coefficients: ComplexArray) -> tuple[Array, Array]:
-    """Return even phases in [0, 1) that resolve a real Fourier series, and its values there."""
+    """Return a fine, evenly spaced grid of phases in [0, 1), and a Fourier series' values on it."""
     count = max(8192, 4 * len(coefficients))
     return np.arange(count) / count, np.fft.irfft(coefficients, count, norm="forward")

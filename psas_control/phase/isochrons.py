@@ -41,7 +41,7 @@ class Isochrons(Report):
         Times on the cycle.
     curves : tuple of ndarray, each (point, state)
     limits : ndarray, (state, 2)
-        The window in which the curves were followed.
+        The least and greatest value of each state in the rectangle where the curves were traced.
     """
 
     cycle: LimitCycle
@@ -64,20 +64,22 @@ class Isochrons(Report):
 def isochrons(
     cycle: LimitCycle, phases: int | ArrayLike = COUNT, *, limits: ArrayLike | None = None
 ) -> Isochrons:
-    """Trace the isochrons of a planar cycle.
+    """Return the isochrons of a planar cycle: its curves of equal asymptotic phase.
 
-    Each is followed both ways from the cycle, with every point solved for by exact simulation.
-    It ends outside the window, or where the phase jumps or ceases to exist, as at an equilibrium
-    or a repelling segment. Inside the band of a hysteresis, it is that of the cycle's own mode.
+    Each curve is traced both ways from the cycle, and every point is solved for by exact
+    simulation. A curve ends outside `limits`, or where the phase jumps or ceases to exist, such as
+    at an equilibrium or a repelling segment. Inside a hysteresis band the phase depends on the mode
+    too, and runs start in the mode that the cycle has at the curve's phase.
 
     Parameters
     ----------
     cycle : LimitCycle
         Or a `Design`, a `Fit` or a system, as in `phase_response`.
     phases : int or array_like, optional
-        How many, evenly spaced in time; or a list of times on the cycle.
+        The number of curves, evenly spaced in time; or the time on the cycle of each curve.
     limits : [xmin, xmax, ymin, ymax], optional
-        Or a row (least, greatest) for each state. By default, a window around the cycle.
+        The rectangle in which to trace, which may also be given as a row (least, greatest) for each
+        state. By default it holds the cycle with a margin.
 
     Returns
     -------
@@ -108,7 +110,10 @@ def isochrons(
 
 
 def _as_window(limits: ArrayLike | None, cycle: LimitCycle) -> Array:
-    """Return the (least, greatest) value of each state, by default with room round the cycle."""
+    """Return `limits` as one row (least, greatest) for each state.
+
+    If `limits` is None, the rows describe a rectangle that holds the cycle with a margin.
+    """
     if limits is None:
         points = cycle.states(np.append(cycle.switch_times, np.linspace(0, cycle.period, 257)))
         margin = MARGIN * orbit_of(cycle).scales
@@ -117,10 +122,11 @@ def _as_window(limits: ArrayLike | None, cycle: LimitCycle) -> Array:
 
 
 class _Tracer:
-    """A follower of one isochron, which uses no derivatives, so that corners do no harm.
+    """An object that traces one isochron, point by point.
 
-    Each point lies on a small circle around the last. Lengths and angles are those of the window
-    drawn as a unit square.
+    Each new point is sought on a small circle around the last. No derivatives are used, so corners
+    of the curve do no harm. Lengths and angles are measured with the rectangle `window` scaled to a
+    unit square.
     """
 
     def __init__(self, phase_of: PhaseMap, level: float, window: Array) -> None:
@@ -133,9 +139,10 @@ class _Tracer:
         self.codes = memory_at(cycle, level)
 
     def branch(self, start: Array, heading: float, side: int) -> list[Array]:
-        """Return the points of the isochron from `start` on, setting out at the angle `heading`.
+        """Return the points of the isochron on one side of the cycle, beginning with `start`.
 
-        The phase rises to the left of the way if `side` is 1, and to the right if it is -1.
+        The first step is tried in the direction `heading`, an angle in radians. `side` is 1 if the
+        phase increases to the left of the direction of travel, and -1 if to the right.
         """
         points = [start]
         step = LONGEST_STEP / 4
@@ -159,7 +166,12 @@ class _Tracer:
     def _turn(
         self, point: Array, heading: float, side: int, step: float, most: float
     ) -> float | None:
-        """Return the turn that keeps the next point on the curve, if one up to `most` does."""
+        """Return the change of direction that puts the next point on the isochron, or None.
+
+        The next point lies at the distance `step` from `point`, and `heading` is the angle of
+        travel so far. The result is None if no change of up to `most` radians works. `side` is 1 if
+        the phase increases to the left of the direction of travel, and -1 if to the right.
+        """
         known: dict[float, float] = {}
 
         def excess(turn: float) -> float:
@@ -185,9 +197,12 @@ class _Tracer:
         return None
 
     def _moved(self, point: Array, heading: float, step: float) -> Array:
-        """Return the point that lies one step on, at the angle `heading`."""
+        """Return the point at the distance `step` from `point`, in the direction `heading`.
+
+        The distance and the angle are measured with the plotted rectangle scaled to a unit square.
+        """
         return point + step * self.sizes * [math.cos(heading), math.sin(heading)]
 
     def _outside(self, point: Array) -> float:
-        """Return how far a point lies outside the window, or zero if it is inside."""
+        """Return how far a point lies outside the plotted rectangle, or zero if it is inside."""
         return float(np.linalg.norm((point - np.clip(point, *self.window.T)) / self.sizes))

@@ -21,14 +21,17 @@ POINTS = 200  # The default number of kicks over a period.
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KickResponse(Report):
-    """The lasting effect of one kick, against the time on the cycle at which it is given.
+    """The lasting phase shift that a kick causes, for each time on the cycle at which it is given.
+
+    A kick is a sudden step in the state.
 
     Attributes
     ----------
     cycle : LimitCycle
     times : ndarray, (time,)
     shifts : ndarray, (time,)
-        The time gained, within half a period of zero. NaN where the run leaves the cycle for good.
+        The time by which the oscillation advances, wrapped to within half a period of zero. NaN
+        where the run leaves the cycle for good.
     linear_shifts : ndarray, (time,)
         What the infinitesimal phase response predicts.
     """
@@ -64,7 +67,9 @@ def kick_response(
     *,
     impulse: ArrayLike | None = None,
 ) -> KickResponse:
-    """Kick an oscillator at each time on its cycle, and find by exact simulation what it gains.
+    """Return the lasting phase shift that a kick causes at each time on a cycle.
+
+    A kick is a sudden step in the state, of any size. The shifts come from exact simulation.
 
     Parameters
     ----------
@@ -73,10 +78,10 @@ def kick_response(
     kick : array_like, (state,)
         A step in the state.
     times : array_like, optional
-        When to kick; by default, evenly over a period.
+        When to kick; by default at evenly spaced times over one period.
     impulse : array_like, (input,)
         Instead of `kick`: the area of an impulse at each input, which steps the state by
-        ``B @ impulse`` in the mode that holds.
+        ``B @ impulse`` with the B of the active mode.
 
     Returns
     -------
@@ -107,7 +112,7 @@ def kick_response(
 
 
 def _impulse_steps(cycle: LimitCycle, impulse: Any) -> Array:
-    """Return the step in the state, (arc, state), that an impulse gives in each arc."""
+    """Return the step in the state that an input impulse causes on each arc, as (arc, state)."""
     if cycle.system.ninputs == 0:
         raise ValueError("this system has no inputs; give kick=, a step in its state")
     layout = layout_of(cycle.system)

@@ -13,14 +13,14 @@ from psas_control.model.systems.piecewise import layout_of
 
 
 def arcs_at(cycle: LimitCycle, t: Array | float) -> IntArray:
-    """Return the arc that holds at each time; at a switch, the one just entered."""
+    """Return the index of the cycle's arc at each time; at a switch, the arc just entered."""
     return np.searchsorted(cycle.switch_times, t % cycle.period, "right") - 1
 
 
 def memory_at(cycle: LimitCycle, time: float) -> list[int | None]:
-    """Return each part's mode at a time on the cycle, or None for a part without hysteresis.
+    """Return the mode of each oscillator in the system at a time on the cycle.
 
-    With hysteresis the state alone does not tell the mode.
+    The entry is None for an oscillator without hysteresis, since its state alone tells its mode.
     """
     parts = layout_of(cycle.system).parts
     codes = orbit_of(cycle).codes[arcs_at(cycle, time)]
@@ -28,30 +28,34 @@ def memory_at(cycle: LimitCycle, time: float) -> list[int | None]:
 
 
 def wrapped(difference: Array | float, period: float = 1.0) -> Array:
-    """Return the equivalent difference within half a period of zero."""
+    """Return `difference`, shifted by whole periods to lie within half a period of zero."""
     return np.asarray(difference - period * np.round(np.divide(difference, period)))
 
 
 def wrapped_lags(differences: Array) -> Array:
-    """Return differences of phase wrapped into [0, 1), with those a rounding error below 1 as 0."""
+    """Return phase differences, in cycles, wrapped into [0, 1).
+
+    A result that is only a rounding error below 1 becomes 0.
+    """
     lags = differences % 1
     return np.where(lags > 1 - 1e-9, 0.0, lags)
 
 
 def decay_per_period(cycle: LimitCycle, most: float) -> float:
-    """Return ``-log`` of the cycle's largest multiplier, but no more than `most`.
+    """Return the decay rate towards the cycle per period, capped at `most`.
 
-    A cycle with one state has no multiplier, and gets `most`.
+    The rate is minus the logarithm of the largest multiplier's magnitude. A cycle with one state
+    has no multiplier, and gets `most`.
     """
     largest = largest_multiplier(cycle)
     return min(-math.log(largest), most) if largest else most
 
 
 class Marker(NamedTuple):
-    """A switch by which the periods of a cycle are counted.
+    """A switch of a cycle that is used to count the periods of a run.
 
-    Oscillator `part` enters `mode` `repeats` times in each period. The first of those entries is at
-    `phase`, in cycles.
+    The switch is the entry of oscillator number `part` into `mode`. It occurs `repeats` times in
+    each period. The first occurrence is at `phase`, a fraction of the period.
     """
 
     part: int
@@ -61,9 +65,10 @@ class Marker(NamedTuple):
 
 
 def marker_of(cycle: LimitCycle) -> Marker:
-    """Return the switch that occurs least often on the cycle, and the earliest if several tie.
+    """Return the switch that is best suited to counting the periods of a cycle.
 
-    A switch into a slide is chosen only if there is no other kind.
+    That is the switch that occurs least often in a period, and the earliest if several tie. A
+    switch into sliding motion is chosen only if there is no other kind.
     """
     codes = np.array(orbit_of(cycle).codes)
     arcs, parts = np.nonzero(codes != np.roll(codes, 1, axis=0))
@@ -82,6 +87,6 @@ def marker_of(cycle: LimitCycle) -> Marker:
 
 
 def marker_times(history: History, marker: Marker) -> Array:
-    """Return the times at which a run makes the marker's switch."""
+    """Return the times in a run at which oscillator `marker.part` enters mode `marker.mode`."""
     slot = history.catalogue.slot(marker.part, marker.mode)
     return history.arcs.time[history.arcs.entered == slot]

@@ -23,9 +23,9 @@ from psas_control.phase.adjoint import Adjoint, adjoint_of
 class PhaseResponse(Report):
     """The infinitesimal phase response Z of a cycle. Call it with times on the cycle.
 
-    A small step `dx` at time t advances the oscillation by the time ``Z(t) @ dx``, so that
-    ``Z @ x' = 1`` unless a timer runs.
-    At a switch, where Z jumps, the value is the one just after.
+    A small step `dx` in the state at time t advances the oscillation by the time ``Z(t) @ dx``. So
+    ``Z @ x' = 1``, unless a timer of a hybrid system is running. Z jumps at a switch, and the value
+    given there is the one just after the switch.
 
     Attributes
     ----------
@@ -36,11 +36,18 @@ class PhaseResponse(Report):
     _adjoint: Adjoint
 
     def __call__(self, t: ArrayLike) -> Array:
-        """Return the time gained for each unit of a step in each state, (state, time)."""
+        """Return the phase response to a step in each state at the times `t`, as (state, time).
+
+        A value is the time by which the oscillation advances, per unit of a small step.
+        """
         return self._adjoint.at(as_vector(t, "t"))[0]
 
     def inputs(self, t: ArrayLike) -> Array:
-        """Return the time gained for each unit of an impulse at each input, (input, time)."""
+        """Return the phase response to an impulse at each input at the times `t`.
+
+        A value is the time by which the oscillation advances, per unit area of a small impulse. The
+        shape is (input, time).
+        """
         return self._adjoint.at(as_vector(t, "t"))[1]
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
@@ -62,9 +69,9 @@ class PhaseResponse(Report):
 def phase_response(cycle: LimitCycle) -> PhaseResponse:
     """Return the exact infinitesimal phase response of a stable cycle.
 
-    It is the periodic solution of the adjoint equation, by matrix exponentials along the arcs
-    and with a jump across the surface at each switch. The cycle may have hysteresis, slide, or
-    have resets, timers and dead time.
+    The response is the periodic solution of the adjoint equation. It is computed with matrix
+    exponentials along the arcs, and it jumps at each switch. The cycle may slide, and may have
+    hysteresis, resets, timers and dead time.
 
     Parameters
     ----------
@@ -74,7 +81,8 @@ def phase_response(cycle: LimitCycle) -> PhaseResponse:
     Returns
     -------
     PhaseResponse
-        ``prc(t)`` is (state, time) and ``prc.inputs(t)`` is (input, time).
+        A callable `prc`. At times `t` on the cycle, ``prc(t)`` has the shape (state, time) and
+        ``prc.inputs(t)`` has the shape (input, time).
 
     See Also
     --------
@@ -83,9 +91,11 @@ def phase_response(cycle: LimitCycle) -> PhaseResponse:
     Notes
     -----
     The response Z is the gradient of the asymptotic phase, so ``Z @ x' = 1``. Along an arc,
-    ``Z' = -A.T @ Z``. At a switch with normal n from the field f to g, Z just before is
-    ``Z + n * (Z @ (g - f)) / (n @ f)``. At a switch, ``prc(t)`` is the value just after it. Sliding
-    undoes a push off the surface, so a sliding relay loop has no response to its input.
+    ``Z' = -A.T @ Z``. Suppose that the vector field switches from f to g at a surface with normal
+    n. If Z is the response just after the switch, the response just before is
+    ``Z + n * (Z @ (g - f)) / (n @ f)``. At a switch time, ``prc(t)`` gives the value just after the
+    switch. Sliding undoes a perturbation off the surface, so a sliding relay loop has no response
+    to its input.
 
     A multiplier within 1e-5 of 1 would cost most of the digits. The result is then refined in
     40-digit arithmetic for up to eight states, and otherwise comes with a warning.
@@ -107,15 +117,16 @@ def phase_response(cycle: LimitCycle) -> PhaseResponse:
 
 
 def adjoint_behind(response: PhaseResponse) -> Adjoint:
-    """Return the solution that a phase response reads its values from."""
+    """Return the solution of the adjoint equation that a `PhaseResponse` holds."""
     return response._adjoint
 
 
 def as_stable_cycle(given: Any, name: str = "cycle", *, may_jump: bool = False) -> LimitCycle:
-    """Return the stable cycle that `given` is, carries as ``.cycle``, or has as a system.
+    """Return the stable limit cycle that `given` stands for, or raise an error.
 
-    `name` is the argument's name in error messages. A cycle with the transitions of a hybrid
-    system is refused unless `may_jump` is true.
+    `given` is a cycle, a result with a ``.cycle``, or a system, whose cycle is then searched for.
+    `name` is the argument's name in error messages. A cycle that takes transitions of a hybrid
+    system, such as resets, is refused unless `may_jump` is true.
     """
     cycle = cycle_in(given)
     if isinstance(cycle, PiecewiseSystem):
@@ -135,9 +146,10 @@ def as_stable_cycle(given: Any, name: str = "cycle", *, may_jump: bool = False) 
 
 
 def _check_has_phase(orbit: Orbit, name: str, may_jump: bool) -> None:
-    """Raise ValueError if the orbit follows a clock or has a conserved quantity.
+    """Raise ValueError if the orbit has no asymptotic phase to analyse.
 
-    An orbit with transitions is refused too, unless `may_jump` is true.
+    That is so if a clock or a forcing drives the orbit, or if it has a conserved quantity. An orbit
+    that takes transitions of a hybrid system is refused too, unless `may_jump` is true.
     """
     if orbit.clocks:
         raise ValueError(
@@ -157,7 +169,10 @@ def _check_has_phase(orbit: Orbit, name: str, may_jump: bool) -> None:
 
 
 def as_stable_cycles(given: Sequence[Any], name: str) -> list[LimitCycle]:
-    """Return the stable cycle of each item. Repeats of one object share one cycle."""
+    """Return the stable limit cycle of each cycle, design, fit or system in `given`.
+
+    An object that is listed several times gets the same cycle object each time.
+    """
     distinct = {id(each): each for each in given}
     cycles = {key: as_stable_cycle(each, name) for key, each in distinct.items()}
     return [cycles[id(each)] for each in given]

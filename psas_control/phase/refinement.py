@@ -21,7 +21,7 @@ PRECISE.dps = 40
 
 
 class _PreciseOrbit(Orbit):
-    """An affine orbit whose arcs are computed in the digits of `PRECISE`."""
+    """An orbit of an affine system whose arcs are computed in 40-digit arithmetic."""
 
     @cached_property
     def legs(self) -> list[Leg]:
@@ -35,12 +35,16 @@ class _PreciseOrbit(Orbit):
 
 
 class _PreciseShooting(Shooting):
-    """The shooting equations, solved to far below the rounding of floats."""
+    """The shooting equations of a periodic orbit, solved far more precisely than floats allow."""
 
     precision = 1e-24
 
     def step(self, orbit: Orbit, jacobian: Array, residual: Array) -> Array:
-        """Return the plain Newton step, since in these digits no direction is neutral."""
+        """Return the plain Newton step for the shooting equations.
+
+        In 40-digit arithmetic even a multiplier very near 1 differs from 1, so no direction needs
+        to be treated as neutral.
+        """
         return Equations.step(self, orbit, jacobian, residual)
 
     def is_closed(self, orbit: Orbit, residual: Array) -> bool:
@@ -48,7 +52,11 @@ class _PreciseShooting(Shooting):
 
 
 def refined(orbit: Orbit) -> tuple[Orbit, list[Leg]]:
-    """Return an affine orbit solved again to the last digit of a float, and its precise legs."""
+    """Return the orbit solved again in 40-digit arithmetic, and a `Leg` for each of its arcs.
+
+    The orbit, which must be of an affine system, comes back rounded to floats. A `Leg` keeps all 40
+    digits of an arc's end state, end velocity and state transition matrix.
+    """
     as_precise = np.frompyfunc(PRECISE.mpf, 1, 1)
     guess: Orbit = _PreciseOrbit(
         orbit.system,

@@ -35,7 +35,10 @@ class Waveform(NamedTuple):
         return np.diff(self.values) / np.diff(self.phases)
 
     def harmonics(self, orders: IntArray) -> ComplexArray:
-        """Return the exact Fourier coefficients of the given orders, of which the first is 0."""
+        """Return the exact Fourier coefficient for each harmonic number in `orders`.
+
+        ``orders[0]`` must be 0.
+        """
         widths = np.diff(self.phases)
         rises = np.diff(self.values)
         middles = self.phases[:-1] + widths / 2
@@ -48,7 +51,10 @@ class Waveform(NamedTuple):
 
 
 def as_waveform(waveform: WaveformLike) -> Waveform:
-    """Return the waveform for a name, a function of the phase in [0, 1), or even samples."""
+    """Return one period of a forcing signal as a piecewise linear `Waveform`.
+
+    `waveform` is "sine", "square", a function of the phase in [0, 1), or evenly spaced samples.
+    """
     if isinstance(waveform, str):
         if waveform not in NAMED:
             raise ValueError(
@@ -69,9 +75,10 @@ def as_waveform(waveform: WaveformLike) -> Waveform:
 
 
 def _traced(function: Callable[[float], float]) -> tuple[Array, Array]:
-    """Return phases and values whose straight lines follow a function over one period.
+    """Return the phases and values of a piecewise linear approximation to a periodic function.
 
-    Every line whose middle is off the function is halved, which also pins down the jumps.
+    A segment is split in two for as long as its midpoint misses the function. This also locates the
+    function's jumps.
     """
 
     def sampled(phases: Array) -> Array:

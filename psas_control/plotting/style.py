@@ -46,26 +46,35 @@ def color(index: int) -> str:
 
 
 def line_color(index: int) -> str:
-    """Return the colour of a line that is drawn over tinted modes: black, and then the darkest."""
+    """Return the colour for line number `index` on a background that is tinted by mode.
+
+    The first line is black, and later lines take the darkest colours first.
+    """
     colors = (BLACK, RED, BLUE, GREEN, PURPLE, ORANGE, SKY, GREY)
     return colors[index % len(colors)]
 
 
 def count_lines(ax: Axes, gid: str) -> int:
-    """Return how many of the axes' lines have this gid, so that the next takes another colour."""
+    """Return how many lines on the axes have the matplotlib group id `gid`.
+
+    Callers use the count to choose a new colour for the next line.
+    """
     return sum(line.get_gid() == gid for line in ax.lines)
 
 
 def count_colors(ax: Axes, gid: str) -> int:
-    """Return how many distinct colours the axes' lines with this gid have.
+    """Return the number of distinct colours among the lines with the matplotlib group id `gid`.
 
-    This takes the place of `count_lines` where one call draws several lines in one colour.
+    Use this instead of `count_lines` to choose the next colour if several lines share each colour.
     """
     return len({str(line.get_color()) for line in ax.lines if line.get_gid() == gid})
 
 
 def line_look(given: Look, **defaults: Any) -> Look:
-    """Return the line properties `defaults`, overridden by the caller's, which may use aliases."""
+    """Return the line properties `defaults`, overridden by those in `given`.
+
+    `given` may use matplotlib's short names, such as ``lw``.
+    """
     return defaults | normalize_kwargs(given, Line2D)
 
 
@@ -106,7 +115,10 @@ def time_axis_label() -> str:
 
 
 def new_figure(size: tuple[float, float] | None) -> Figure:
-    """Return a new figure, or as python-control does, the blank one that the user just opened."""
+    """Return a figure to draw in: the current figure if it is blank, and otherwise a new one.
+
+    python-control reuses a blank figure in the same way.
+    """
     if plt.get_fignums() and not plt.gcf().axes:
         plt.gcf().set_layout_engine("constrained")
         return plt.gcf()
@@ -114,13 +126,19 @@ def new_figure(size: tuple[float, float] | None) -> Figure:
 
 
 def mark_axes(axes: NDArray[Any], key: str | None) -> None:
-    """Record under `key` what these axes show, so that `current_axes` can find them again."""
+    """Tag the axes with `key`, a string that identifies what they show.
+
+    `current_axes` later finds the axes by this tag. A key of None tags nothing.
+    """
     if key is not None:
         _SHOWN.update(dict.fromkeys(axes.flat, key))
 
 
 def current_axes(key: str | None, count: int) -> list[Axes]:
-    """Return the current figure's axes if there are `count`, all marked `key`; otherwise none."""
+    """Return the current figure's axes if a new plot can reuse them, or else an empty list.
+
+    They can be reused if there are `count` of them, and `mark_axes` has tagged them all with `key`.
+    """
     if key is None or not plt.get_fignums():
         return []
     axes = plt.gcf().axes
@@ -129,7 +147,10 @@ def current_axes(key: str | None, count: int) -> list[Axes]:
 
 
 def axes_grid(ax: AxesLike, rows: int = 1, columns: int = 1, **options: Any) -> NDArray[Any]:
-    """Return the caller's axes as (rows, columns), or those of a new figure with `options`."""
+    """Return an array of axes with the shape (rows, columns).
+
+    It holds the axes `ax`. If `ax` is None, it holds those of a new figure, made with `options`.
+    """
     if ax is None:
         figure = new_figure(options.pop("figsize", None))
         return figure.subplots(rows, columns, squeeze=False, **options)
@@ -164,7 +185,11 @@ def add_legend(
 
 
 def add_legends(axes: NDArray[Any], loc: Any = None) -> None:
-    """Give panels their legends. A label that several have is listed once, at the top right."""
+    """Add a legend to each of the axes, without repeating any label.
+
+    A label that several axes share is listed in the first one that has it, going through the rows
+    from the top and through each row from the right.
+    """
     listed: set[str] = set()
     for ax in axes[:, ::-1].flat:
         add_legend(ax, loc, without=listed)
@@ -183,8 +208,8 @@ class _Plot(ct.ControlPlot):
 def finished(axes: NDArray[Any], title: str | None, default_title: str | None) -> ct.ControlPlot:
     """Set the title, and return the axes and their lines as a `control.ControlPlot`.
 
-    `title` is the user's, and takes precedence. Pass None as `default_title` for axes that the
-    caller owns.
+    The user's `title` takes precedence over `default_title`. Pass None as `default_title` if the
+    user supplied the axes.
     """
     holders = {each.figure for each in axes.flat}
     figure = axes.flat[0].figure.figure  # The whole figure, also from within a subfigure.

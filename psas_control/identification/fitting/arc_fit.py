@@ -28,25 +28,33 @@ _LEAST_SHARE = 1e-3  # The least ratio between the durations of the first arc an
 
 
 def shape_of(damping: float, stiffness: float) -> Shape:
-    """Return the shape ``y'' + a y' + b y`` of an arc from the two variables of the search.
+    """Return the dynamics ``y'' + a y' + b y`` of an arc, from two of the optimiser's variables.
 
-    `damping` is log a, and `stiffness` is the log of b divided by the greatest b allowed.
+    `damping` is ``log(a)``. `stiffness` is ``log(b / b_max)``, where b_max is the greatest b that
+    is allowed for this a.
     """
     a = float(np.exp(damping))
     return Shape(a, _greatest_b(a) * float(np.exp(stiffness)))
 
 
 def _greatest_b(a: float) -> float:
-    """Return the greatest b at which an arc with damping a neither turns nor settles too far."""
+    """Return the greatest b that is allowed in an arc's dynamics ``y'' + a y' + b y``.
+
+    Time is scaled so that the arc lasts 1. With a greater b, the arc would rotate by half a turn or
+    more, or would end too near its equilibrium.
+    """
     rate = min(a / 2, _MOST_SETTLING)
     return _MOST_TURN**2 + rate * (a - rate)
 
 
 def pack(start: float, shares: Array, shapes: tuple[Shape, ...]) -> Array:
-    """Return the search vector for arcs with this start, these shares of the period and shapes.
+    """Return the vector of variables with which the optimiser describes a closed curve of arcs.
 
-    It holds the phase, the logs of the later shares over the first, each arc's log damping, and
-    each arc's log stiffness; see `shape_of`.
+    `start` is the phase at which the first arc begins. `shares` are the arcs' durations as
+    fractions of the period, and `shapes` are their second-order dynamics.
+
+    The vector holds `start`, then ``log(shares[1:] / shares[0])``, then each arc's log damping, and
+    then each arc's log stiffness. `shape_of` defines the last two.
     """
     damping = [np.log(shape.a) for shape in shapes]
     stiffness = [np.log(shape.b / _greatest_b(shape.a)) for shape in shapes]
@@ -54,7 +62,10 @@ def pack(start: float, shares: Array, shapes: tuple[Shape, ...]) -> Array:
 
 
 def bounds(count: int) -> tuple[Array, Array]:
-    """Return the lower and the upper bounds on the search vector of `count` arcs."""
+    """Return the lower and the upper bounds on the optimiser's variables for `count` arcs.
+
+    The variables are in the order that `pack` gives them.
+    """
     start = [(-np.inf, np.inf)]
     shares = [(np.log(_LEAST_SHARE), -np.log(_LEAST_SHARE))] * (count - 1)
     damping = [tuple(np.log(_DAMPING))] * count
@@ -65,7 +76,10 @@ def bounds(count: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """A mean cycle to follow, and what each channel's error is divided by."""
+    """The measured mean cycle to which arcs are fitted.
+
+    Each channel's error is divided by its entry in `scales`.
+    """
 
     mean: MeanCycle
     scales: Array
@@ -75,7 +89,11 @@ class Target:
         return np.sqrt(self.mean.weights)[:, None]
 
     def solve(self, vector: Array) -> tuple[Arcs, Array]:
-        """Return the best arcs for a search vector (see `pack`), and their weighted errors."""
+        """Return the arcs that best fit the mean cycle, and their weighted residuals.
+
+        `vector` fixes the arcs' switch phases and poles; see `pack`. The arcs' other parameters
+        follow by linear least squares.
+        """
         count = len(vector) // 3
         start = vector[0]
         shares = np.exp(np.append(0, vector[1:count]))
@@ -98,22 +116,27 @@ class Target:
         return arcs, errors.ravel()
 
     def errors(self, arcs: Arcs) -> Array:
-        """Return each channel's RMS distance from the arcs to the mean cycle, over its scale."""
+        """Return each channel's RMS error between the arcs and the mean cycle.
+
+        Each error is divided by that channel's entry in `scales`.
+        """
         gaps = (arcs.at(self.mean.phases) - self.mean.values) / self.scales[:, None]
         return np.sqrt(gaps**2 @ self.mean.weights)
 
     def error(self, arcs: Arcs) -> float:
-        """Return the Euclidean norm of the channels' errors."""
+        """Return the arcs' total error: the Euclidean norm of the channels' scaled RMS errors."""
         return float(np.linalg.norm(self.errors(arcs)))
 
     def coarser(self, bins: int) -> Target:
-        """Return the same target with its mean cycle in fewer bins."""
+        """Return a copy of this fitting target with the mean cycle reduced to `bins` phase bins."""
         return Target(merged(self.mean, bins), self.scales)
 
     def refine(self, vector: Array, *, steps: int, multiplier: float | None = None) -> Arcs:
-        """Return the locally best arcs, searching from `vector` for at most `steps` evaluations.
+        """Return the arcs that a local least-squares search fits to the mean cycle.
 
-        If a Floquet `multiplier` is given, the arcs are also drawn towards having it.
+        The search starts from the switch phases and poles in `vector` (see `pack`), and makes at
+        most `steps` evaluations. If `multiplier` is given, a penalty term draws the arcs' Floquet
+        multiplier towards that value.
         """
         count = len(vector) // 3
         # The cycle hardly fixes some poles. Those are drawn to middling values and, above all,
@@ -139,7 +162,8 @@ def minimise(
 ) -> Array:
     """Return the vector within `limits` that a least-squares search reaches from `vector`.
 
-    The first entry is a phase, and takes smaller steps than the others.
+    The search makes at most `steps` evaluations. The vector's first entry is a phase, and is moved
+    in smaller steps than the others.
     """
     inside = np.clip(vector, limits[0] + 1e-3, limits[1] - 1e-3)
     scale = np.append(0.05, np.ones(len(vector) - 1))

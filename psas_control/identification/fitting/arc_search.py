@@ -21,20 +21,23 @@ _COARSE_BINS = 384
 
 
 def vector_of(arcs: Arcs) -> Array:
-    """Return the search vector that describes these arcs."""
+    """Return the arcs' switch phases and poles as a vector of optimiser variables; see `pack`."""
     return pack(arcs.start, arcs.shares, arcs.shapes)
 
 
 def fine_target(cycles: Cycles) -> Target:
-    """Return the mean cycle as a target for fitting, at a high resolution.
+    """Return the mean cycle in many phase bins, as the `Target` to which arcs are fitted.
 
-    Bins finer than the noise allows cost nothing here, since the arcs do the smoothing.
+    So many bins leave the mean noisy. That does no harm, since fitting the arcs smooths it.
     """
     return Target(merged(cycles.fine, max(4 * cycles.bins, 256)), cycles.scales)
 
 
 def rough_fits(target: Target, count: int, progress: Progress, starts: int = 4) -> list[Arcs]:
-    """Return coarse fits of `count` arcs to the target from several guesses, the best first."""
+    """Return several coarse fits of `count` arcs to the mean cycle `target`, the best first.
+
+    The fits start from different initial guesses.
+    """
     coarse = target.coarser(_COARSE_BINS)
     fits = []
     for guess in Segmentation(coarse).guesses(count, starts):
@@ -52,7 +55,10 @@ def rough_fits(target: Target, count: int, progress: Progress, starts: int = 4) 
 
 
 def polished(target: Target, arcs: Arcs) -> Arcs:
-    """Return the arcs refined at the target's full resolution, numbered from the longest."""
+    """Return the arcs refitted to the mean cycle `target` at its full resolution.
+
+    The arcs are renumbered so that the one of longest duration comes first.
+    """
     arcs = target.refine(vector_of(arcs), steps=20)
     # The worst channel sets the reported error, so a second pass leans towards it.
     errors = np.hypot(target.coarser(64).errors(arcs), 0.01)
@@ -62,7 +68,10 @@ def polished(target: Target, arcs: Arcs) -> Arcs:
 
 
 def best_count(cycles: Cycles, progress: Progress) -> int:
-    """Return the fewest arcs that predict held-out cycles about as well as any number does."""
+    """Return how many arcs (one for each mode) to fit, chosen by cross-validation.
+
+    It is the smallest number that predicts held-out cycles about as well as any other number.
+    """
     phases = cycles.phases[cycles.steady]
     values = cycles.values[:, cycles.steady]
     is_even = cycles.index[cycles.steady] % 2 == 0
@@ -87,5 +96,5 @@ def best_count(cycles: Cycles, progress: Progress) -> int:
 
 
 def has_enough_points(points: int, count: int) -> bool:
-    """Return whether a mean cycle of so many `points` can determine `count` arcs."""
+    """Return whether a mean cycle with this number of `points` is enough to fit `count` arcs."""
     return points >= 4 * count

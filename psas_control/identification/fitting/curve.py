@@ -13,9 +13,12 @@ from psas_control.synthesis.planar.arc import Shape
 
 @dataclass(frozen=True, eq=False)
 class Arcs:
-    """A closed curve. Arc i starts at ``knots[i]`` and takes ``shares[i]`` of the period.
+    """A closed curve made of arcs, each of which solves a second-order linear equation.
 
-    `start` is the phase of the first knot. `knots` and `heights` are (arc, channel).
+    Arc i starts at the point ``knots[i]``, and lasts the fraction ``shares[i]`` of the period.
+    ``shapes[i]`` gives its dynamics, and the vector ``heights[i]`` says how it bulges away from the
+    straight line between its ends. Arc 0 begins at the phase `start`. `knots` and `heights` are
+    (arc, channel).
     """
 
     start: float
@@ -31,7 +34,10 @@ class Arcs:
 
     @property
     def log_multiplier(self) -> float:
-        """Return the log of the Floquet multiplier, for two arcs that switch on their chord."""
+        """Return the logarithm of the Floquet multiplier of a cycle of two arcs.
+
+        The switching line is taken to pass through the two points at which the arcs meet.
+        """
         total = 0.0
         for shape in self.shapes:
             A, b = shape.field()
@@ -42,19 +48,22 @@ class Arcs:
         return total
 
     def at(self, phases: Array) -> Array:
-        """Return the curve as (channel, phase)."""
+        """Return the curve's values at `phases`, with the shape (channel, phase)."""
         weights = basis_matrix(self.start, self.shares, self.shapes, phases)
         return (weights @ np.vstack([self.knots, self.heights])).T
 
     def along(self, arc: int, s: Array) -> Array:
-        """Return points of one arc, as (point, channel), at times from 0 to 1."""
+        """Return points of arc number `arc`, as (point, channel).
+
+        `s` holds their times, as fractions of the arc's duration.
+        """
         ramp, bump = self.shapes[arc].basis(s)
         return (
             self.knots[arc] + np.outer(ramp, self.chords[arc]) + np.outer(bump, self.heights[arc])
         )
 
     def starting_with(self, arc: int) -> Arcs:
-        """Return the same curve with its arcs numbered from another one."""
+        """Return the same curve, with its arcs renumbered so that arc number `arc` comes first."""
         return Arcs(
             start=(self.start + self.shares[:arc].sum()) % 1,
             shares=np.roll(self.shares, -arc),
@@ -65,7 +74,12 @@ class Arcs:
 
 
 def basis_matrix(start: float, shares: Array, shapes: tuple[Shape, ...], phases: Array) -> Array:
-    """Return the matrix that takes the knots and then the heights to the values at `phases`."""
+    """Return the matrix that maps a closed curve's coefficients to its values at `phases`.
+
+    The coefficients are the start points of all the arcs, followed by their bulges: the `knots` and
+    `heights` of an `Arcs`. The curve begins at the phase `start`. `shares` are the arcs' durations
+    as fractions of the period, and `shapes` are their dynamics.
+    """
     count = len(shapes)
     begins = np.cumsum(shares) - shares
     since = (phases - start) % 1

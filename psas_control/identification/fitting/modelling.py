@@ -31,7 +31,10 @@ _PRICE_OF_STATES = 1.15
 
 
 class Model(NamedTuple):
-    """The limit cycle of a fitted system, and the measured phase at which its time starts."""
+    """The limit cycle of a fitted system, aligned with the recording.
+
+    `start` is the phase of the measured cycles at which the model's cycle has time zero.
+    """
 
     cycle: LimitCycle
     start: float
@@ -39,7 +42,7 @@ class Model(NamedTuple):
 
 
 def best_model(measurement: Measurement, count: int, progress: Progress) -> Model:
-    """Return the closest model with `count` modes that passes its checks."""
+    """Return the model with `count` modes that fits best and is verified to have a stable cycle."""
     target = fine_target(measurement.cycles)
     if count > 2 and not has_enough_points(len(target.mean.phases), count):
         raise ValueError(
@@ -63,7 +66,11 @@ def best_model(measurement: Measurement, count: int, progress: Progress) -> Mode
 
 
 def points_model(measurement: Measurement, progress: Progress) -> Model:
-    """Return the two-mode model through four points of the mean cycle, by the paper's method."""
+    """Return the two-mode model that the method of Hanke and Stursberg gives.
+
+    Its cycle passes through four points of the measured mean cycle: the two switch states, and one
+    more point on each arc.
+    """
     target = fine_target(measurement.cycles)
     fits = rough_fits(target, 2, progress) if measurement.kept.all() else []
     for arcs in filter(as_states, fits):
@@ -83,13 +90,19 @@ def points_model(measurement: Measurement, progress: Progress) -> Model:
 def _candidates(
     measurement: Measurement, target: Target, fits: list[Arcs]
 ) -> Iterator[tuple[Oscillator, bool]]:
-    """Yield oscillators in the order of preference, and whether each follows the transient."""
+    """Yield candidate oscillator models for the fitted arcs `fits`, the preferred ones first.
+
+    Each comes paired with a flag that says whether it was also fitted to the recording's transient.
+    """
     best = polished(target, fits[0])
     # In data that drew a warning, what differs from the cycle need not be an approach to it.
     may_fit_transient = len(best.shapes) == 2 and not measurement.warnings
 
     def versions(arcs: Arcs) -> Iterator[tuple[Arcs, bool]]:
-        """Yield the arcs refitted to the transient, if that works, and then the arcs as given."""
+        """Yield ``(refitted, True)`` if the arcs can be refitted to the recording's transient.
+
+        Then, in any case, yield ``(arcs, False)``.
+        """
         if may_fit_transient:
             refit = refit_to_transient(target, arcs, measurement.cycles, measurement.signals)
             if refit is not None:
@@ -108,7 +121,11 @@ def _candidates(
 
 
 def _fits_as_states(target: Target, best: Arcs, fits: list[Arcs]) -> list[Arcs]:
-    """Return the fits, nearly as close as `best`, whose two channels can serve as the states."""
+    """Return the fitted curves in which the two measured channels can serve as the model's states.
+
+    The candidates are `best` and `fits`. A curve qualifies only if it fits nearly as well as
+    `best`.
+    """
     allowance = 0.006 if len(best.shapes) > 2 else 0.0
     limit = np.hypot(_PRICE_OF_STATES * target.error(best), allowance)
     others = [arcs for arcs in fits if as_states(arcs) and target.error(arcs) < 1.2 * limit]
@@ -144,9 +161,10 @@ def _checked_cycle(system: SwitchingSystem, switches: Array, dwells: Array) -> L
 
 
 def _attracts_nearby(cycle: LimitCycle, centre: Array) -> bool:
-    """Return whether runs return to the cycle from 15 % nearer to `centre`, and 15 % further.
+    """Return whether runs that start 15 % inside and 15 % outside the cycle converge to it.
 
-    This rejects a cycle that is stable only against disturbances smaller than any real one.
+    The runs start at the switch states, with their distance from `centre` scaled by 0.85 or 1.15.
+    This rejects a cycle that is stable only against unrealistically small disturbances.
     """
     rays = cycle.switch_states - centre
     for start in np.vstack([centre + size * rays for size in (0.85, 1.15)]):

@@ -29,10 +29,11 @@ _SAMPLES = np.concatenate([[1e-4], np.linspace(0.01, 0.99, 30), [1 - 1e-4]])
 
 @dataclass(frozen=True, eq=False)
 class Oscillator:
-    """A cycle of two states, and the cycle of the channels that are its outputs.
+    """A fitted two-state oscillator, described by the closed curves of its states and outputs.
 
-    The first states are the channels numbered in `shown`, and any others are hidden. With more
-    than two arcs, the modes hold in sectors that meet at `centre`.
+    `states` is the curve of the states, and `channels` that of the outputs. `shown` lists the
+    measured channels that serve as the first states; any other state is unmeasured. With more than
+    two arcs, the modes' regions are wedges that meet at the point `centre`.
     """
 
     channels: Arcs
@@ -41,9 +42,9 @@ class Oscillator:
     centre: Array | None = None
 
     def system(self, period: float, labels: list[str] | None = None) -> SwitchingSystem:
-        """Return the switching system that runs along the arcs in this period.
+        """Return the switching system whose limit cycle is the fitted curve, with this `period`.
 
-        `labels` name the channels, and so the outputs and the states that are not hidden.
+        `labels` are the channels' names. They name the outputs, and any state that is a channel.
         """
         modes = [self._mode(arc, period * share) for arc, share in enumerate(self.states.shares)]
         names: dict[str, Any] = {}
@@ -72,7 +73,7 @@ class Oscillator:
         return Oscillator(channels, states, self.shown, centre)
 
     def _mode(self, arc: int, dwell: float) -> Mode:
-        """Return the mode whose state and outputs follow one arc in the time `dwell`."""
+        """Return the mode whose state and outputs trace arc number `arc` in the time `dwell`."""
         start = self.states.knots[arc]
         shape = self.states.shapes[arc]
         # C takes the chord and the height of the states to those of the channels.
@@ -84,13 +85,19 @@ class Oscillator:
         return Mode(A, b, C=C, c=self.channels.knots[arc] - C @ start)
 
     def _chord_line(self) -> tuple[Array, float]:
-        """Return the line through both knots as (normal, offset), with arc 0 on its low side."""
+        """Return the switching line through the two switch states, as (normal, offset).
+
+        Arc 0 lies on the side where ``normal @ x < offset``.
+        """
         normal = self.states.chords[0, ::-1] * [1, -1]
         normal = normal / np.abs(normal).max() * -np.sign(normal @ self.states.heights[0])
         return normal + 0.0, float(normal @ self.states.knots[0])  # Adding 0.0 turns -0.0 into 0.0.
 
     def _sectors(self, centre: Array) -> list[tuple[Array, Array]]:
-        """Return each arc's region ``H x <= h``, between the rays from `centre` to its ends."""
+        """Return each mode's region as a pair (H, h), which stands for ``H @ x <= h``.
+
+        The region is the wedge between the rays from `centre` through the ends of the mode's arc.
+        """
         rays = self.states.knots - centre
         normals = np.sign(cross(rays[0], rays[1])) * rays[:, ::-1] * [1, -1]
         normals /= np.abs(normals).max(axis=1, keepdims=True)
@@ -100,7 +107,11 @@ class Oscillator:
 
 
 def as_states(arcs: Arcs) -> Oscillator | None:
-    """Return the oscillator whose states are the two channels, or None if their loop forbids it."""
+    """Return an oscillator whose two states are the two measured channels of `arcs`, or None.
+
+    The result is None if the curve that the channels trace cannot be split into one region for each
+    arc, by a line or by rays from one point.
+    """
     if arcs.knots.shape[1] != 2 or np.linalg.norm(arcs.chords, axis=1).min() < 1e-2:
         return None
     squared_lengths = np.sum(arcs.chords**2, axis=1)
@@ -121,7 +132,7 @@ def as_states(arcs: Arcs) -> Oscillator | None:
 
 
 def hidden_pair(arcs: Arcs) -> Oscillator:
-    """Return the oscillator with two hidden states whose outputs are these two arcs.
+    """Return a two-mode oscillator with two unmeasured states, and outputs that trace `arcs`.
 
     Its modes switch where the second state changes sign.
     """
@@ -131,7 +142,11 @@ def hidden_pair(arcs: Arcs) -> Oscillator:
 
 
 def with_hidden(arcs: Arcs) -> Iterator[Oscillator]:
-    """Yield oscillators with hidden states, the more natural first."""
+    """Yield candidate oscillators whose outputs trace `arcs`, using unmeasured states.
+
+    The more natural candidates come first: one that keeps a single measured channel as a state
+    comes before one in which both states are unmeasured.
+    """
     count = len(arcs.shapes)
     if count > 2:
         yield from (_hidden_sectors(arcs, bulge) for bulge in (0.3, 1.0, 4.0))
@@ -147,11 +162,15 @@ def with_hidden(arcs: Arcs) -> Iterator[Oscillator]:
 
 
 def _hidden_sectors(arcs: Arcs, bulge: float) -> Oscillator:
-    """Return the oscillator with two hidden states and one sector for each of the arcs.
+    """Return an oscillator with two unmeasured states, and outputs that trace `arcs`.
 
-    The knots lie on a circle, and each arc bends out by at least `bulge` to stay in its sector.
-    In terms of its two knots an arc is ``(1 - ramp + p bump, ramp + q bump)``. With p and q
-    positive both stay positive, and the equilibrium lies beyond the ray on which the arc ends.
+    The switch states lie on a circle, and each mode's region is the wedge from the origin between
+    two of them. Each arc bends outwards by at least `bulge`, to stay in its wedge.
+
+    An arc is ``(1 - ramp + p * bump) * start + (ramp + q * bump) * end``. Here start and end are
+    its switch states, ramp goes from 0 to 1 along it, and bump is 0 at both ends. The constants p
+    and q are chosen positive, so that both weights stay positive and the mode's equilibrium lies
+    beyond the ray on which the arc ends.
     """
     angles = 2 * np.pi * np.arange(len(arcs.shapes)) / len(arcs.shapes)
     knots = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -167,9 +186,11 @@ def _hidden_sectors(arcs: Arcs, bulge: float) -> Oscillator:
 
 
 def _star_centre(arcs: Arcs, turn: float) -> Array | None:
-    """Return the point whose rays through the knots best separate the arcs, or None if none do.
+    """Return a centre from which the plane can be split into one wedge for each arc, or None.
 
-    `turn` is 1 if the curve runs anticlockwise, and -1 if it runs clockwise.
+    The wedges are bounded by rays from the centre through the arcs' ends, and each arc must stay in
+    its own wedge. The centre with the most clearance is chosen. `turn` is 1 if the curve runs
+    anticlockwise, and -1 if it runs clockwise.
     """
     pairs = []
     ends = np.roll(arcs.knots, -1, axis=0)

@@ -12,10 +12,12 @@ from psas_control.synthesis.planar.from_points import design_from_points
 def through_points(
     arcs: Arcs, mean: MeanCycle, period: float, labels: list[str]
 ) -> tuple[SwitchingSystem, Array]:
-    """Return the system through four points of a planar mean cycle, and its switch states.
+    """Return a two-mode system fitted through four points of a mean cycle, and its switch states.
 
-    The paper picks the switch states by eye and leaves the poles open. Here `arcs`, a
-    least-squares fit, gives the switch times and the poles, and all points are measured ones.
+    The points are the two switch states and one point on each arc, as in the method of Hanke and
+    Stursberg. Their paper picks the switch states by eye and leaves the poles open. Here the
+    least-squares fit `arcs` supplies the switch times and the poles, while the four points are read
+    from the measured cycle `mean`.
     """
     switches = _smoothed_points(arcs, mean, arcs.start + np.array([0, arcs.shares[0]]))
     dwells = period * arcs.shares
@@ -33,9 +35,10 @@ def through_points(
 
 
 def _smoothed_points(arcs: Arcs, mean: MeanCycle, phases: Array) -> Array:
-    """Return the mean cycle at some phases, as (point, state), without noise or rounded corners.
+    """Return the smoothed mean cycle at `phases`, as (point, state).
 
-    Only its difference from the arcs is smoothed, over a few hundredths of the period.
+    Only the difference between the mean cycle and the fitted `arcs` is smoothed, within a few
+    hundredths of the period. That removes noise without rounding off the corners.
     """
     apart = (phases[:, None] - mean.phases + 0.5) % 1 - 0.5
     width = max(0.015, mean.shares.max())
@@ -45,10 +48,11 @@ def _smoothed_points(arcs: Arcs, mean: MeanCycle, phases: Array) -> Array:
 
 
 def _characteristic_point(arcs: Arcs, mean: MeanCycle, switches: Array) -> tuple[Array, float]:
-    """Return the first arc's point of greatest amplitude, and its phase on the arc.
+    """Return the point of greatest amplitude on the first arc, and its phase from the arc's start.
 
-    Where that point is a switch state, or all but on the switching line, it says nothing new.
-    The point furthest from the line then takes its place.
+    Amplitude is the distance from the midpoint of the two switch states `switches`. A point on or
+    near the switching line would add no information to those states. In that case the arc's point
+    furthest from the line is returned instead.
     """
     times = arcs.shares[0] * np.linspace(0, 1, 1001)[1:-1]
     points = _smoothed_points(arcs, mean, arcs.start + times)

@@ -18,7 +18,11 @@ _SHAPES = [
 
 
 class Segmentation:
-    """A table of the error of the best single arc between any two of 72 evenly spaced phases."""
+    """A coarse search for the best phases at which to cut a mean cycle into arcs.
+
+    Cuts are restricted to a grid of 72 evenly spaced phases. For each pair of those phases, the
+    object stores the error of the best single arc between them.
+    """
 
     def __init__(self, target: Target) -> None:
         size = _PLACES * _POINTS
@@ -41,9 +45,10 @@ class Segmentation:
             self._shapes[:, length] = explained.argmax(axis=1)
 
     def guesses(self, count: int, most: int) -> list[Array]:
-        """Return search vectors for the best clearly different cuts of the cycle into `count` arcs.
+        """Return up to `most` initial guesses for fitting `count` arcs, the best first.
 
-        There are at most `most` of them, and the best comes first.
+        Each guess is a vector of the optimiser's variables; see `pack`. The guesses cut the cycle
+        at clearly different phases.
         """
         chosen: list[IntArray] = []
         for cuts in self._best_cuts(count):
@@ -52,9 +57,10 @@ class Segmentation:
         return [self._vector(cuts) for cuts in chosen]
 
     def _best_cuts(self, count: int) -> IntArray:
-        """Return, for each place, the best cuts into `count` arcs that start there.
+        """Return the best ways to cut the cycle into `count` arcs, one for each possible first cut.
 
-        The result is (start, cut), in places, with the row of least error first.
+        Each row holds `count` cuts, as indices into a grid of 72 evenly spaced phases. The rows are
+        sorted by fitting error, the least first.
         """
         places = np.arange(_PLACES)
         reach = np.arange(_PLACES + 1)
@@ -75,23 +81,33 @@ class Segmentation:
         return absolute[np.argsort(totals[:, -1])]
 
     def _vector(self, cuts: IntArray) -> Array:
-        """Return the search vector for the arcs between these cuts, each with its best shape."""
+        """Return the optimiser's variables (see `pack`) for the arcs between `cuts`.
+
+        The cuts are indices into a grid of 72 evenly spaced phases. Each arc gets the trial poles
+        that fit it best.
+        """
         lengths = np.diff(cuts, append=cuts[0] + _PLACES)
         shapes = tuple(_SHAPES[index] for index in self._shapes[cuts % _PLACES, lengths])
         return pack(cuts[0] / _PLACES, lengths / _PLACES, shapes)
 
 
 def _distance(cuts: IntArray, others: IntArray) -> int:
-    """Return how many places, at most, a cut of either set lies from the nearest of the other."""
+    """Return the Hausdorff distance between two sets of indices into a circular grid of phases.
+
+    That is the greatest number of grid steps from an index in either set to the nearest index in
+    the other set.
+    """
     apart = np.abs((cuts[:, None] - others + _PLACES // 2) % _PLACES - _PLACES // 2)
     return int(max(apart.min(axis=0).max(), apart.min(axis=1).max()))
 
 
 @cache
 def _bases(length: int) -> tuple[Array, Array]:
-    """Return the roots of the weights on an arc of `length` places, and a basis for each shape.
+    """Return ``(root_weights, bases)`` for a least-squares fit of one arc to the mean cycle.
 
-    Each basis is three orthonormal columns, and the bases stand side by side.
+    The arc lasts ``length / 72`` of the period. `root_weights` holds the square root of each sample
+    point's weight. `bases` has three orthonormal columns for each trial pair of poles, side by
+    side, which span the weighted curves that an arc with those poles can follow.
     """
     s = np.linspace(0, 1, length * _POINTS + 1)
     # Heavy ends stand in for the demand that neighbouring arcs meet.

@@ -23,18 +23,19 @@ _NEAR = 0.25  # At this distance from the cycle, in peak-to-peaks, an error's we
 
 @dataclass(frozen=True, eq=False)
 class Transient:
-    """The samples up to a little after the oscillation has settled.
+    """The start of a recording, until a little after the oscillation has settled.
 
     Attributes
     ----------
     time, values
-        Time is in periods.
+        The samples, with time counted in periods.
     weights
-        What each error is multiplied by; zero for a missing value or an outlier.
+        The weight of each sample's error; zero for a missing value or an outlier.
     departure, noise
-        The weighted sums of squares of the distance from the steady oscillation, and of noise.
+        Two weighted sums of squares. `departure` is that of the samples' distances from the steady
+        oscillation, and `noise` is what noise alone would give.
     share
-        The number of samples over that of the steady ones, at most 1.
+        The number of samples here divided by the number in the steady cycles, capped at 1.
     """
 
     time: Array
@@ -45,7 +46,10 @@ class Transient:
     share: float
 
     def errors(self, system: SwitchingSystem, state: Array) -> Array:
-        """Return the weighted errors of the system's run from `state`, or ones if it fails."""
+        """Return the weighted differences between the system's run from `state` and the samples.
+
+        If the simulation fails, every entry is 1.
+        """
         try:
             run = switching_response(
                 system, self.time, 0, state, max_switches=8 * _MOST_CYCLES, squeeze=False
@@ -56,10 +60,10 @@ class Transient:
 
 
 def refit_to_transient(target: Target, arcs: Arcs, cycles: Cycles, signals: Array) -> Arcs | None:
-    """Return two arcs refitted to both the cycle and the transient, or None if that fails.
+    """Return the two arcs refitted to both the mean cycle and the transient, or None on failure.
 
-    A run of the model is fitted to the samples. Where the process is too unlike the model for
-    that, the rate at which its amplitude settles still gives the multiplier.
+    First a simulated run of the model is fitted to the transient's samples. If the model cannot
+    follow them, only its multiplier is fitted, to the rate at which the measured amplitude settles.
     """
     coarse = target.coarser(64)
     allowed = np.hypot(1.1 * coarse.error(arcs), 0.005)
@@ -76,7 +80,7 @@ def refit_to_transient(target: Target, arcs: Arcs, cycles: Cycles, signals: Arra
 
 
 def _find_transient(cycles: Cycles, signals: Array) -> Transient | None:
-    """Return the start of the recording if it lies clearly off the cycle, and otherwise None."""
+    """Return the recording's initial transient, or None if there is no clear one."""
     # Time is counted in periods from the start of the first steady cycle.
     time = (cycles.time - cycles.marks[np.argmax(cycles.measured)]) / cycles.period
     rows = np.flatnonzero((time > -_MOST_CYCLES) & (time < 1.5))
@@ -105,7 +109,7 @@ def _find_transient(cycles: Cycles, signals: Array) -> Transient | None:
 
 
 def _steady_drift(cycles: Cycles, time: Array) -> Array:
-    """Return the baseline at these times, on a straight line through the steady cycles' drift."""
+    """Return each channel's baseline at `time`, from a line fitted to the steady cycles' drift."""
     stride = cycles.steady.sum() // 1000 + 1
     rows = np.flatnonzero(cycles.steady)[::stride]
     start = cycles.time[rows[0]]
@@ -115,10 +119,11 @@ def _steady_drift(cycles: Cycles, time: Array) -> Array:
 
 
 def _fit_to_run(target: Target, arcs: Arcs, transient: Transient, misfit: float) -> Arcs | None:
-    """Return the arcs refitted, with an initial state, so that a run follows the transient.
+    """Return the arcs refitted so that a run of their model follows the recorded transient.
 
-    The result is None if the run still misses much of the transient. `misfit` is the error that
-    the arcs have on the steady cycle, which is not held against the run.
+    The run's initial state is fitted too. The result is None if the run still misses much of the
+    transient. `misfit` is the error that the arcs already have on the steady cycle, and that much
+    error is excused.
     """
     # The first six unknowns describe the arcs, and the last two are the initial state.
     vector = np.append(vector_of(arcs), _initial_state(arcs, transient))
@@ -139,9 +144,10 @@ def _fit_to_run(target: Target, arcs: Arcs, transient: Transient, misfit: float)
 
 
 def _initial_state(arcs: Arcs, transient: Transient) -> Array:
-    """Return the trial state from which a run follows the transient best.
+    """Return a first guess of the model's state at the start of the recorded transient.
 
-    The trials lie inside and outside the cycle, and where the outputs match the first sample.
+    Several states are tried, and the one whose run follows the transient best wins. Some lie inside
+    the cycle, some outside it, and some where the model's outputs match the first sample.
     """
     oscillator = hidden_pair(arcs)
     system = oscillator.system(1.0)

@@ -16,7 +16,11 @@ _USUAL_JITTER = 0.05
 
 
 def align(time: Array, signals: Array, channels: Channels, period: float) -> Cycles:
-    """Return the cycles of signals that are scaled to about one, given a rough period."""
+    """Return the recording cut into cycles, with the boundaries adjusted so that the cycles match.
+
+    `signals` must be scaled to a range of about 1, and `period` is a rough estimate. The transient,
+    the drift and the outliers are identified along the way.
+    """
     cycles = _first_cut(time, signals, find_marks(channels, period), period)
     possible = cycles.used
 
@@ -49,7 +53,7 @@ def align(time: Array, signals: Array, channels: Channels, period: float) -> Cyc
 
 
 def cut_at(time: Array, signals: Array, starts: Array) -> Cycles:
-    """Return the cycles between known start times, whose lengths may change widely."""
+    """Return the recording cut into cycles at the times `starts`, however uneven those are."""
     reach = np.diff(starts).max()
     marks = np.concatenate([[time[0] - reach], starts, [time[-1] + reach]])
     seen = np.isin(marks, starts)
@@ -64,7 +68,7 @@ def cut_at(time: Array, signals: Array, starts: Array) -> Cycles:
 
 
 def _first_cut(time: Array, signals: Array, found: Array, period: float) -> Cycles:
-    """Return the cycles that start at the times `found`.
+    """Return a first, rough cut of the recording into cycles that start at the times `found`.
 
     Starts that are hidden by a gap, or by either end of the recording, are filled in.
     """
@@ -93,7 +97,10 @@ def _first_cut(time: Array, signals: Array, found: Array, period: float) -> Cycl
 
 
 def _later_half(cycles: Cycles) -> BoolArray:
-    """Return which cycles form the later half of those used, keeping two if there are two."""
+    """Return a mask that selects the later half of the cycles marked in `cycles.used`.
+
+    At least two cycles are selected, if that many are marked.
+    """
     both_ends_seen = cycles.used & cycles.seen[1:] & cycles.seen[:-1]
     among = both_ends_seen if both_ends_seen.sum() > 2 else cycles.used
     shares = cycles.coverage * among
@@ -109,7 +116,10 @@ def _marks_amid_samples(cycles: Cycles) -> BoolArray:
 
 
 def _with_best_bins(cycles: Cycles) -> Cycles:
-    """Return the cycles with the number of phase bins that cross-validation chooses."""
+    """Return `cycles` with the resolution of its mean cycle chosen by cross-validation.
+
+    The resolution is the field `bins`: the number of phase bins in which samples are averaged.
+    """
     steady = cycles.steady
     halves = cycles.index[steady] % 2 == 0
     bins = best_bins(cycles.phases[steady], cycles.of_steady(cycles.values), halves, cycles.scales)
@@ -117,10 +127,10 @@ def _with_best_bins(cycles: Cycles) -> Cycles:
 
 
 def _with_baseline(cycles: Cycles, among: BoolArray) -> Cycles:
-    """Return the cycles with a new baseline level for each whole cycle marked in `among`.
+    """Return the cycles with their baseline drift estimated anew, as one level for each cycle.
 
-    A level is the cycle's average distance from the mean cycle. A channel gets no baseline if
-    noise explains the differences between its levels.
+    A cycle's level is its average offset from the mean cycle. Only fully recorded cycles in the
+    mask `among` get one. A channel gets no baseline if noise explains how its levels differ.
     """
     sums, counts = cycles.sum_by_cycle(cycles.residuals + cycles.baseline)
     sums = sums[..., 0]
@@ -141,9 +151,10 @@ def _with_baseline(cycles: Cycles, among: BoolArray) -> Cycles:
 
 
 def _without_outliers(cycles: Cycles, signals: Array, *, use_median: bool = False) -> Cycles:
-    """Return the cycles with NaN for samples far from what other cycles show at the same phase.
+    """Return the cycles with the outliers among their samples replaced by NaN.
 
-    `use_median` compares with the median cycle, for as long as outliers still bend the mean one.
+    An outlier lies far from the mean cycle at its phase. With `use_median` the median cycle is the
+    reference instead, which suits early passes, when outliers still distort the mean.
     """
     values = signals - cycles.baseline
     mean = cycles.mean
@@ -164,19 +175,21 @@ def _without_outliers(cycles: Cycles, signals: Array, *, use_median: bool = Fals
 
 
 def _is_brief(is_far: BoolArray, cycles: Cycles) -> BoolArray:
-    """Return, for each sample, whether only a few samples of its cycle are marked in `is_far`.
+    """Return, for each sample, whether at most 30 % of its cycle's samples are marked in `is_far`.
 
-    If many are, the whole cycle is unusual, and its samples are not outliers.
+    `is_far` marks the samples that lie far from the mean cycle. If a cycle has many, the whole
+    cycle is unusual, and they are not outliers.
     """
     sums, counts = cycles.sum_by_cycle(is_far.astype(float))
     return (sums <= 0.3 * counts)[:, cycles.index, 0]
 
 
 def _normal_equations(cycles: Cycles, among: BoolArray) -> tuple[Array, Array]:
-    """Return the least-squares equations for shifting the cycle boundaries to match the mean cycle.
+    """Return the normal equations for the boundary shifts that best align the cycles.
 
-    They are a tridiagonal matrix, in the form that `solveh_banded` takes, and a right side. Only
-    the cycles marked in `among` count, and residuals are in units of each channel's scatter.
+    The shifts move the boundaries between cycles so that each cycle matches the mean cycle. The
+    result is a tridiagonal matrix, in the form that `solveh_banded` takes, and a right-hand side.
+    Only the cycles in the mask `among` count. Residuals are divided by their RMS in each channel.
     """
     noises = np.maximum(cycles.scatter, 1e-6 * cycles.scales)[:, None]
     bin_width = 1 / min(cycles.bins, len(cycles.mean.phases))
@@ -203,8 +216,8 @@ def _normal_equations(cycles: Cycles, among: BoolArray) -> tuple[Array, Array]:
 def _realigned(cycles: Cycles, among: BoolArray) -> Cycles:
     """Return the cycles with their boundaries moved by one Gauss–Newton step.
 
-    The step improves the match with the mean cycle, while a spring across each cycle marked in
-    `among` draws its length towards the period.
+    The step makes the cycles in the mask `among` match the mean cycle better. A penalty term keeps
+    the length of each near the period.
     """
     bands, pull = _normal_equations(cycles, among)
     period = cycles.period
@@ -253,7 +266,7 @@ def _steady_cycles(cycles: Cycles, possible: BoolArray) -> BoolArray:
 def _evenly_spaced(cycles: Cycles) -> Cycles:
     """Return the cycles with evenly spaced boundaries, if only noise made them uneven.
 
-    Even spacing sharpens the mean cycle.
+    Otherwise the cycles are returned unchanged. Removing such jitter sharpens the mean cycle.
     """
     bands, _ = _normal_equations(cycles, cycles.used)
     held = np.flatnonzero(bands[1] > 0)  # The marks that some samples pin down.

@@ -7,7 +7,7 @@ from psas_control.base.arrays import Array, BoolArray
 
 
 class Channels:
-    """The channels of a recording on a common scale, for finding its rhythm.
+    """The channels of a recording, scaled alike and ready to be resampled to find the period.
 
     Attributes
     ----------
@@ -24,9 +24,10 @@ class Channels:
         self._channels = [_Channel(time, values, despike) for values in signals]
 
     def read(self, times: Array, width: float) -> tuple[Array, BoolArray]:
-        """Return the mean over a cell of this `width` around each time, and which cells have data.
+        """Return the channels resampled at `times`, and a mask of the results that have data.
 
-        Both arrays are (channel, cell).
+        Each result is the mean over an interval of length `width`, centred on its time. Both arrays
+        are (channel, time).
         """
         readings = [channel.read(times, width) for channel in self._channels]
         values, known = zip(*readings, strict=True)
@@ -34,7 +35,10 @@ class Channels:
 
 
 class _Channel:
-    """One scaled channel, with running integrals from which the mean over any cell follows."""
+    """One scaled channel of a recording, which can be averaged over any time interval.
+
+    The averages come from running integrals of the samples.
+    """
 
     def __init__(self, time: Array, values: Array, despike: bool) -> None:
         known = ~np.isnan(values)
@@ -56,7 +60,7 @@ class _Channel:
 
     def read(self, times: Array, width: float) -> tuple[Array, BoolArray]:
         def across(total: Array) -> Array:
-            """Return how much a running total grows across each cell."""
+            """Return the growth of the running integral `total` within `width` around each time."""
             after = np.interp(times + width / 2, self.time, total)
             before = np.interp(times - width / 2, self.time, total)
             return after - before
@@ -71,16 +75,17 @@ class _Channel:
 def noise_level(values: Array) -> float:
     """Return the standard deviation of the white noise on a signal.
 
-    It is estimated from third differences, which a smooth signal barely enters.
+    It is estimated from third differences, to which a smooth signal contributes very little.
     """
     # The median of |noise| is 0.6745 deviations, and a third difference has 20 times the variance.
     return float(np.median(np.abs(np.diff(values, 3)))) / (0.6745 * np.sqrt(20))
 
 
 def without_baseline(values: Array, known: BoolArray, length: int) -> Array:
-    """Return (channel, cell) values less their moving mean over `length` cells, and 0 if unknown.
+    """Return evenly sampled signals minus their moving mean, which is `length` points wide.
 
-    An oscillation whose period is `length` cells passes unchanged.
+    `values` is (channel, point). The result is 0 where `known` is false. An oscillation with a
+    period of `length` points passes unchanged.
     """
     cells = np.arange(values.shape[1], dtype=float)
     share = ndimage.uniform_filter1d(known.astype(float), length, mode="constant")
@@ -97,9 +102,10 @@ def without_baseline(values: Array, known: BoolArray, length: int) -> Array:
 
 
 def extended(x: Array, knots: Array, values: Array, reach: int) -> Array:
-    """Return the linear interpolation of `values` at `x`, extrapolated beyond the knots.
+    """Return the piecewise linear curve through `knots` and `values`, evaluated at `x`.
 
-    Each end continues with its slope over `reach` knots, for at most twice that distance.
+    Beyond each end the curve continues straight, with the mean slope of its last `reach` intervals.
+    It does so for twice the length of those intervals, and is constant from there on.
     """
     result = np.interp(x, knots, values)
     reach = min(reach, len(knots) - 1)
@@ -118,7 +124,10 @@ def _divided(values: Array, size: float) -> Array:
 
 
 def _longest_step(steps: Array) -> float:
-    """Return the step beyond which samples are missing, and not merely far apart."""
+    """Return the longest interval between two samples that does not count as a gap in the data.
+
+    `steps` are the intervals between all successive samples.
+    """
     return 4.5 * float(np.quantile(steps, 0.9, method="lower"))
 
 

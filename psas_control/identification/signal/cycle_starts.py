@@ -11,9 +11,10 @@ _NEAR = 60  # Cycles on either side of a trial window that are compared with it.
 
 
 def find_marks(channels: Channels, period: float) -> Array:
-    """Return the time of the steepest feature in each cycle that shows it.
+    """Return the times at which to cut a recording into cycles: the steepest point of each cycle.
 
-    Cycles are later stretched between these times, which then blurs their sharpest part least.
+    The cycles are later stretched to one length and averaged, and lining them up at this point
+    keeps their sharpest part from blurring. A cycle in which the point is not found is skipped.
     """
     length = 2 * int(np.clip(0.6 * period / channels.step, 12, 64))  # Cells in a period.
     times = _grid(channels.time, period, length)
@@ -30,9 +31,10 @@ def find_marks(channels: Channels, period: float) -> Array:
 
 
 def _grid(time: Array, period: float, length: int) -> Array:
-    """Return `length` even times a period, from a period before the samples to a period after.
+    """Return an evenly spaced grid of times, with `length` points in each period.
 
-    Pauses of more than three periods are skipped.
+    It runs from one period before the first sample to one period after the last. It skips gaps in
+    `time` of more than three periods.
     """
     pauses = np.flatnonzero(np.diff(time) > 3 * period)
     starts = time[np.append(0, pauses + 1)]
@@ -42,9 +44,11 @@ def _grid(time: Array, period: float, length: int) -> Array:
 
 
 def _typical_cycle(ripple: Array, known: BoolArray, length: int) -> Array:
-    """Return a template of one cycle, `length` cells long, with its steepest part in the middle.
+    """Return a template of one cycle, `length` points long, with its steepest part in the middle.
 
-    Of a few trial windows, the one that most others resemble is averaged with its matches.
+    `ripple` is the detrended signal on an evenly spaced grid, and `known` marks the points with
+    data. A few stretches of one period are tried. The stretch that recurs best is averaged with its
+    recurrences.
     """
     inside = np.flatnonzero(known.any(axis=0))
     last = np.searchsorted(inside, inside[-1] - length)
@@ -55,7 +59,10 @@ def _typical_cycle(ripple: Array, known: BoolArray, length: int) -> Array:
         return ripple[:, near], known[:, near]
 
     def support(start: int) -> float:
-        """Return how often and how well the window at `start` recurs."""
+        """Return a score for how often and how closely one period of the signal recurs nearby.
+
+        That period is the stretch that begins at the grid index `start`.
+        """
         peaks, scores = _matches(*around(start), ripple[:, start : start + length])
         return float(np.sum(scores[peaks] ** 4))
 
@@ -72,9 +79,10 @@ def _typical_cycle(ripple: Array, known: BoolArray, length: int) -> Array:
 
 
 def _matches(ripple: Array, known: BoolArray, template: Array) -> tuple[IntArray, Array]:
-    """Return the cells at which the template matches, and its correlation at every cell.
+    """Return the grid indices at which `template` matches, and its correlation at every index.
 
-    A cell stands for the position of the template's middle.
+    `ripple` is the detrended signal on an evenly spaced grid, and `known` marks the points with
+    data. An index is the position of the template's middle.
     """
     length = template.shape[1]
 
@@ -100,7 +108,11 @@ def _matches(ripple: Array, known: BoolArray, template: Array) -> tuple[IntArray
 
 
 def _mean_window(ripple: Array, known: BoolArray, middles: IntArray, length: int) -> Array:
-    """Return the mean of the windows around `middles`, each scaled to at most the median size."""
+    """Return the mean of the stretches of the signal `ripple` centred on the indices `middles`.
+
+    Each stretch is `length` points long. A stretch whose peak exceeds the median peak is first
+    scaled down to it. `known` marks the points with data.
+    """
     cells = middles[:, None] + np.arange(length) - length // 2
     cells = np.clip(cells, 0, ripple.shape[1] - 1)
     windows = ripple[:, cells]

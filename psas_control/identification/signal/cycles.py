@@ -25,25 +25,25 @@ _DEPENDS_ON = {
 
 @dataclass(frozen=True, eq=False)
 class Cycles:
-    """Samples, the boundaries (`marks`) that cut them into cycles, and which cycles count.
+    """A recording that has been cut into individual cycles.
 
     Attributes
     ----------
     time, signals
         The samples. Outliers are NaN.
     marks
-        Cycle k runs from ``marks[k]`` to ``marks[k + 1]``, and its phase rises evenly from 0 to 1.
-        The marks enclose all samples.
+        The times of the boundaries between cycles. Cycle k runs from ``marks[k]`` to
+        ``marks[k + 1]``, and its phase rises evenly from 0 to 1. The marks enclose all samples.
     seen
-        The marks that the signal shows; the others are filled in.
+        For each boundary, whether it was found in the signal. The others were filled in.
     used
-        The cycles that belong to the steady oscillation.
+        For each cycle, whether it belongs to the steady oscillation.
     levels
         Each cycle's baseline, as (channel, cycle); NaN where it is not known.
     bins
-        The resolution in phase that the samples support.
+        The number of phase bins in the mean cycle: as many as the samples support.
     spread
-        The standard deviation of the measured lengths; NaN if unknown.
+        The standard deviation of the cycles' measured lengths; NaN if unknown.
     """
 
     time: Array
@@ -64,7 +64,7 @@ class Cycles:
         return other
 
     def of_steady(self, values: Array) -> Array:
-        """Return the columns of (channel, sample) values that lie in used cycles."""
+        """Return the columns of a (channel, sample) array that lie in steady cycles."""
         return values.compress(self.steady, axis=1)
 
     @cached_property
@@ -86,12 +86,16 @@ class Cycles:
 
     @cached_property
     def steady(self) -> BoolArray:
-        """Return which samples lie in a used cycle."""
+        """Return a mask of the samples that lie in cycles of the steady oscillation."""
         return self.used[self.index]
 
     @cached_property
     def coverage(self) -> Array:
-        """Return the share of each cycle that has samples, in eighths, or in quarters if sparse."""
+        """Return, for each cycle, the fraction of its duration that is covered by samples.
+
+        A cycle is cut into eight equal parts, or four if samples are sparse, and the parts that
+        hold a sample are counted.
+        """
         parts = 8 if len(self.time) > 16 * len(self.used) else 4
         cells = parts * self.index + (parts * self.phases).astype(int)
         has_samples = np.bincount(cells, minlength=parts * len(self.used)) > 0
@@ -99,7 +103,7 @@ class Cycles:
 
     @cached_property
     def baseline(self) -> Array:
-        """Return the drift at each sample, interpolated between the levels of the cycles."""
+        """Return the drift at each sample, interpolated between the cycles' baseline levels."""
         middles = (self.marks[1:] + self.marks[:-1]) / 2
         drift = np.zeros_like(self.signals)
         for row, levels in zip(drift, self.levels, strict=True):
@@ -115,22 +119,25 @@ class Cycles:
 
     @cached_property
     def fine(self) -> MeanCycle:
-        """Return the mean of the used cycles at the finest resolution, which still holds noise."""
+        """Return the mean of the steady cycles at the finest resolution in phase.
+
+        Each phase bin then averages few samples, so this mean is still noisy.
+        """
         return fold(self.phases[self.steady], self.of_steady(self.values), MOST_BINS)
 
     @cached_property
     def mean(self) -> MeanCycle:
-        """Return the mean of the used cycles, at the resolution that the samples support."""
+        """Return the mean of the steady cycles, in as many phase bins as the samples support."""
         return merged(self.fine, self.bins)
 
     @cached_property
     def residuals(self) -> Array:
-        """Return each sample's difference from the mean cycle, without the drift."""
+        """Return each sample minus the drift, and minus the mean cycle at the sample's phase."""
         return self.values - self.mean.at(self.phases)
 
     @cached_property
     def scatter(self) -> Array:
-        """Return each channel's RMS residual in the used cycles."""
+        """Return, for each channel, the RMS distance of the steady samples from the mean cycle."""
         squares = self.of_steady(self.residuals) ** 2
         count = np.sum(~np.isnan(squares), axis=1)
         # The mean was fitted to these very samples.
@@ -139,12 +146,18 @@ class Cycles:
 
     @cached_property
     def noise(self) -> Array:
-        """Return the part of each channel's scatter that changes from one sample to the next."""
+        """Return the standard deviation of each channel's white noise.
+
+        It is estimated from how the deviation from the mean cycle changes between samples.
+        """
         return robust_deviations(np.diff(self.of_steady(self.residuals))) / np.sqrt(2)
 
     @cached_property
     def oscillates(self) -> BoolArray:
-        """Return which channels show the cycle above their scatter. The clearest always counts."""
+        """Return a mask of the channels whose mean cycle stands out from the samples' scatter.
+
+        The channel in which the cycle is clearest is always included.
+        """
         coarse = merged(self.fine, 32)
         centred = coarse.values - (coarse.values @ coarse.shares)[:, None]
         chance = self.scatter**2 * len(coarse.counts) / coarse.counts.sum()
@@ -154,17 +167,18 @@ class Cycles:
 
     @cached_property
     def scales(self) -> Array:
-        """Return what each channel's errors are divided by.
+        """Return, for each channel, the scale by which its errors are divided.
 
-        This is the channel's peak-to-peak, or a huge number if it does not oscillate.
+        It is the mean cycle's peak-to-peak, or a huge number if the channel does not oscillate.
         """
         return np.where(self.oscillates & (self.mean.spans > 0), self.mean.spans, 1e6)
 
     @cached_property
     def measured(self) -> BoolArray:
-        """Return which cycles have a known length: those used, and seen to start and to end.
+        """Return a mask of the cycles whose lengths count towards the period.
 
-        If there are none, the cycles with both ends seen stand in, or failing that the used ones.
+        These are the steady cycles whose start and end were both found in the signal. If there are
+        none, any cycles with both ends found are taken, or failing that, all steady cycles.
         """
         both_ends_seen = self.seen[1:] & self.seen[:-1]
         if (both_ends_seen & self.used).any():
@@ -177,14 +191,15 @@ class Cycles:
 
     @property
     def lost_share(self) -> float:
-        """Return the share of the samples after the transient that lie in no used cycle."""
+        """Return the fraction of the samples after the transient that lie in no steady cycle."""
         return float(1 - self.steady[np.argmax(self.steady) :].mean())
 
     @cached_property
     def sampling_error(self) -> float:
-        """Return how much sampling alone can make equal cycles differ, over the peak-to-peak.
+        """Return how much identical cycles can seem to differ merely because they are sampled.
 
-        The difference arises as a steep edge passes from one sample to the next.
+        The result is a fraction of the peak-to-peak. The difference arises when a steep edge falls
+        before a sample in one cycle, and after it in another.
         """
         share = float(np.median(np.diff(self.time))) / self.period
         steps = self.mean.slopes(self.mean.phases, share) * share / self.scales[:, None]
@@ -202,9 +217,10 @@ class Cycles:
         return 1 + products / np.where(squares > 0, squares, np.inf)
 
     def sum_by_cycle(self, values: Array, parts: int = 1) -> tuple[Array, Array]:
-        """Return the sums and the counts of (channel, sample) values in each part of each cycle.
+        """Return the sum of `values`, and the number of samples, in each part of each cycle.
 
-        Each cycle is cut into `parts` equal parts. Both results are (channel, cycle, part).
+        `values` is (channel, sample). Each cycle is cut into `parts` equal parts. Both results are
+        (channel, cycle, part).
         """
         cells = parts * self.index + (parts * self.phases).astype(int)
         size = parts * len(self.used)
@@ -216,7 +232,8 @@ class Cycles:
     def mean_residuals(self, parts: int) -> tuple[Array, Array]:
         """Return the mean residual in each part of each cycle, and the number of samples there.
 
-        Residuals are divided by the peak-to-peak. Both results are (channel, cycle, part).
+        Each cycle is cut into `parts` equal parts. A residual is a sample's difference from the
+        mean cycle, divided by the peak-to-peak. Both results are (channel, cycle, part).
         """
         sums, counts = self.sum_by_cycle(self.residuals / self.scales[:, None], parts)
         return sums / np.maximum(counts, 1), counts

@@ -11,10 +11,10 @@ MOST_BINS = 4096
 
 @dataclass(frozen=True, eq=False)
 class MeanCycle:
-    """One cycle, averaged over many.
+    """One period of a waveform, averaged from many recorded cycles.
 
-    `values` are (channel, point). The points lie at rising `phases` in [0, 1), and each is the mean
-    of `counts` samples.
+    `values` is (channel, point). Point k lies at ``phases[k]``, and is the mean of ``counts[k]``
+    samples. The phases increase within [0, 1).
     """
 
     phases: Array
@@ -22,13 +22,19 @@ class MeanCycle:
     counts: Array
 
     def at(self, phases: Array) -> Array:
-        """Return the cycle as (channel, phase), interpolated linearly at phases in [0, 1]."""
+        """Return the mean cycle's values at `phases` in [0, 1], by linear interpolation.
+
+        The result has the shape (channel, phase).
+        """
         knots = np.concatenate([self.phases[-1:] - 1, self.phases, self.phases[:1] + 1])
         wrapped = np.hstack([self.values[:, -1:], self.values, self.values[:, :1]])
         return np.array([np.interp(phases, knots, values) for values in wrapped])
 
     def slopes(self, phases: Array, width: float) -> Array:
-        """Return the derivative by phase at `phases`, as a central difference over `width`."""
+        """Return the mean cycle's derivative with respect to phase, at `phases`.
+
+        It is a central difference between two phases that are `width` apart.
+        """
         ahead = self.at((self.phases + width / 2) % 1)
         behind = self.at((self.phases - width / 2) % 1)
         return MeanCycle(self.phases, (ahead - behind) / width, self.counts).at(phases)
@@ -40,15 +46,16 @@ class MeanCycle:
 
     @property
     def shares(self) -> Array:
-        """Return the share of the period that each point stands for."""
+        """Return the fraction of the period that each point of the mean cycle covers."""
         gaps = np.diff(self.phases, append=self.phases[0] + 1)
         return (gaps + np.roll(gaps, 1)) / 2
 
     @property
     def weights(self) -> Array:
-        """Return each point's weight in a fit.
+        """Return the weight of each point of the mean cycle in a least-squares fit.
 
-        Each 32nd of the period weighs by its duration, and the points within it by their counts.
+        The period is cut into 32 parts, and each part's total weight is the duration that it
+        covers. Within a part, a point's weight is proportional to its number of samples.
         """
         part = (32 * self.phases).astype(int)
         density = np.bincount(part, self.counts)[part] / np.bincount(part, self.shares)[part]
@@ -56,7 +63,10 @@ class MeanCycle:
 
 
 def fold(phases: Array, values: Array, bins: int) -> MeanCycle:
-    """Return the mean cycle of (channel, sample) values in `bins` bins of phase, skipping NaN."""
+    """Return the mean cycle: the samples sorted by phase into `bins` bins, and averaged in each.
+
+    `values` is (channel, sample), and `phases` gives each sample's phase. NaN values are skipped.
+    """
     index = np.minimum((phases * bins).astype(np.intp), bins - 1)
     counts = np.bincount(index, minlength=bins)
     filled = counts > 0
@@ -77,7 +87,10 @@ def fold(phases: Array, values: Array, bins: int) -> MeanCycle:
 
 
 def median_cycle(phases: Array, values: Array, bins: int) -> MeanCycle:
-    """Return the cycle of medians of (channel, sample) values in `bins` bins of phase."""
+    """Return the median cycle: the median of the samples in each of `bins` bins of phase.
+
+    `values` is (channel, sample), and `phases` gives each sample's phase.
+    """
     index = np.minimum((phases * bins).astype(np.intp), bins - 1)
     mean = fold(phases, values, bins)
     for median, channel in zip(mean.values, values, strict=True):
@@ -93,9 +106,10 @@ def median_cycle(phases: Array, values: Array, bins: int) -> MeanCycle:
 
 
 def best_bins(phases: Array, values: Array, halves: BoolArray, scales: Array) -> int:
-    """Return the fewest bins with which each half of the samples predicts the other nearly best.
+    """Return the number of phase bins for the mean cycle, chosen by two-fold cross-validation.
 
-    `halves` marks the samples of one half, and `scales` divide each channel's errors.
+    It is the smallest number whose error is within 2 % of the best. The mask `halves` splits the
+    samples into the two sets. Each channel's errors are divided by its entry in `scales`.
     """
     if halves.all() or not halves.any():
         halves = np.arange(len(phases)) % 2 == 0
@@ -118,7 +132,7 @@ def best_bins(phases: Array, values: Array, halves: BoolArray, scales: Array) ->
 
 
 def merged(mean: MeanCycle, bins: int) -> MeanCycle:
-    """Return the same cycle in fewer bins."""
+    """Return the mean cycle at a lower resolution, averaged into `bins` phase bins."""
     index: IntArray = np.unique((mean.phases * bins).astype(int), return_inverse=True)[1]
     counts = np.bincount(index, mean.counts).astype(float)
     phases = np.bincount(index, mean.phases * mean.counts) / counts

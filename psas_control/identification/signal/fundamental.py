@@ -16,9 +16,10 @@ _LONGEST_PATTERN = 6  # The most unequal repeats that may together make one cycl
 
 
 def find_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
-    """Return the recording's cycles.
+    """Return the recording, cut into its individual cycles.
 
-    `near` is a rough period from the user, or None. If given, no multiple or fraction is tried.
+    `near` is a rough period from the user, or None. If it is None, multiples and fractions of the
+    period that is found first are also tested for being the true period.
     """
     try:
         cycles = _matched_cycles(time, signals, near)
@@ -37,9 +38,10 @@ def find_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
 
 
 def _swinging_cycles(time: Array, signals: Array, near: float | None) -> Cycles | None:
-    """Return the cycles of a recording whose period varies widely, or None if it does not.
+    """Return the recording cut into cycles if its period varies widely, and otherwise None.
 
-    The result is also None if the period `near` lies well outside the range of their lengths.
+    The result is also None if the user's rough period `near` lies well outside the range of the
+    cycles' lengths.
     """
     starts = swinging_marks(time, signals)
     if starts is None:
@@ -50,7 +52,7 @@ def _swinging_cycles(time: Array, signals: Array, near: float | None) -> Cycles 
 
 
 def _matched_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
-    """Return the cycles that match one template, at the fundamental period of the rhythm."""
+    """Return the recording cut into cycles of its fundamental period, by template matching."""
     period, channels = find_period(time, signals, near)
     cycles = align(time, signals, channels, period)
     _check_repeats(cycles)
@@ -91,7 +93,11 @@ def _check_repeats(cycles: Cycles) -> None:
 
 
 def _bursts(spikes: Cycles, signals: Array, channels: Channels) -> Cycles | None:
-    """Return one cycle for each burst if the spikes come in repeating bursts, or else None."""
+    """Return the recording cut into one cycle for each burst of spikes, or None.
+
+    `spikes` is the same recording, cut into one cycle for each spike. The result is None unless the
+    spikes come in repeating bursts.
+    """
     try:
         period, _ = find_period(spikes.time, spikes.steady[None].astype(float), None)
         bursts = align(spikes.time, signals, channels, period)
@@ -102,7 +108,10 @@ def _bursts(spikes: Cycles, signals: Array, channels: Channels) -> Cycles | None
 
 
 def _count_equal_parts(cycles: Cycles) -> int:
-    """Return into how many nearly equal parts the mean cycle falls."""
+    """Return the number of nearly identical repeats that make up the mean cycle.
+
+    A result above 1 suggests that the true period is that many times shorter.
+    """
     shape = cycles.mean.at(np.arange(720) / 720) / cycles.scales[:, None]
     power = np.sum(np.abs(np.fft.rfft(shape)[:, 1:]) ** 2, axis=0)
     # A cycle of n equal parts has all its power in every n-th harmonic.
@@ -110,9 +119,10 @@ def _count_equal_parts(cycles: Cycles) -> int:
 
 
 def _pattern_length(cycles: Cycles) -> int:
-    """Return the number of cycles after which their differences repeat, or 1 if they do not.
+    """Return n if the cycles vary in a pattern that repeats every n cycles, and otherwise 1.
 
-    An analysis of variance on the cycles' shapes and lengths decides.
+    After a period doubling, for example, n is 2. The test is an analysis of variance on the cycles'
+    shapes and lengths.
     """
     numbers = np.flatnonzero(cycles.used & cycles.measured & (cycles.coverage > 0.8))
     if len(numbers) < 4:

@@ -22,7 +22,7 @@ _MOST_CELLS = 8192  # Each octave reads at most this many cells of the recording
 
 
 class _Repeat(NamedTuple):
-    """A lag at which the recording resembles itself, and how strongly it does."""
+    """A candidate period: a lag at which the recording's autocorrelation has a peak."""
 
     period: float
     correlation: float
@@ -72,15 +72,21 @@ def find_period(time: Array, signals: Array, near: float | None) -> tuple[float,
 
 
 def evidence(time: Array, values: Array, near: float | None) -> float:
-    """Return how surely one channel repeats: its best correlation, less what chance explains."""
+    """Return a score for how surely one channel is periodic.
+
+    It is the highest lower confidence bound on the autocorrelation at any candidate period, or -1
+    if there is no candidate. If `near` is given, only periods close to it are tried.
+    """
     repeats = _repeats(Channels(time, values[None], despike=True), time[0], near)
     return max((repeat.lower_bound for repeat in repeats), default=-1.0)
 
 
 def _best_period(repeats: list[_Repeat], *, strict: bool = False) -> float | None:
-    """Return the shortest period that explains nearly as much variance as the best, or None.
+    """Return the period chosen from the candidates `repeats`, or None if none is convincing.
 
-    If no repeat is beyond chance, a fairly high correlation will do, unless `strict`.
+    It is the shortest period that explains nearly as much variance as the best candidate. If no
+    candidate's correlation is statistically significant, a fairly high correlation is accepted
+    instead, unless `strict` is true.
     """
 
     def strength(repeat: _Repeat) -> float:
@@ -99,7 +105,11 @@ def _best_period(repeats: list[_Repeat], *, strict: bool = False) -> float | Non
 
 
 def _repeats(channels: Channels, start: float, near: float | None) -> list[_Repeat]:
-    """Return the periods, over all octaves, at which the channels repeat after the time `start`."""
+    """Return the candidate periods: the lags at which the channels' autocorrelation peaks.
+
+    Only the recording after the time `start` is used. If `near` is given, only periods close to it
+    are tried, and otherwise all time scales are.
+    """
     found = []
     end = channels.time[-1]
     for width, lags in _octaves(channels.step, end - start, near):
@@ -115,9 +125,11 @@ def _repeats(channels: Channels, start: float, near: float | None) -> list[_Repe
 
 
 def _octaves(step: float, span: float, near: float | None) -> Iterator[tuple[float, range]]:
-    """Yield a cell width, and the lags in cells to try with it, for each octave of periods.
+    """Yield ``(width, lags)`` for each octave of periods that is to be searched.
 
-    `step` is the sampling interval, and `span` is the duration of the recording.
+    The signal is to be resampled at the interval `width`, and `lags` are the periods to try, in
+    multiples of `width`. `step` is the recording's sampling interval, and `span` is its duration.
+    If `near` is given, there is only one range, around that period.
     """
     if near is not None:
         if LEAST_SAMPLES_PER_CYCLE * step <= 1.3 * near and near < span:
@@ -130,14 +142,21 @@ def _octaves(step: float, span: float, near: float | None) -> Iterator[tuple[flo
 
 
 def _smoothed(values: Array, known: BoolArray) -> Array:
-    """Return the values averaged with their known neighbours, by the weights 1, 2, 1."""
+    """Return the values smoothed by a moving average with the weights 1, 2, 1.
+
+    Only the points marked in `known` enter the average.
+    """
     sums = ndimage.convolve1d(values * known, [1, 2, 1])
     weights = ndimage.convolve1d(known.astype(float), [1, 2, 1])
     return sums / np.maximum(weights, 1)
 
 
 def _peaks(values: Array, known: BoolArray, lags: range) -> Iterator[_Repeat]:
-    """Yield a repeat, with its period in cells, for each lag at which the correlation peaks."""
+    """Yield a candidate period for each of `lags` at which the signal's autocorrelation peaks.
+
+    `values` lie on an evenly spaced grid, and `known` marks the points with data. Lags and periods
+    are counted in steps of that grid.
+    """
     lags = range(lags.start, min(lags.stop, int(values.shape[1] / LEAST_CYCLES) + 2))
     ripples = [_clipped(without_baseline(values, known, lag), lag) for lag in lags]
     matches = [
@@ -162,9 +181,10 @@ def _peaks(values: Array, known: BoolArray, lags: range) -> Iterator[_Repeat]:
 
 
 def _clipped(ripple: Array, lag: int) -> Array:
-    """Return the signal, clipped in place near the size that most cycles of `lag` cells reach.
+    """Clip the detrended signal `ripple` in place to a little above its usual peak, and return it.
 
-    A transient or a glitch then cannot dominate the correlation.
+    The usual peak is judged from stretches of `lag` points, which is one trial period. After
+    clipping, a transient or a glitch cannot dominate the autocorrelation.
     """
     reach = np.maximum.reduceat(np.abs(ripple), np.arange(0, ripple.shape[1], lag), axis=1)
     for values, sizes in zip(ripple, reach, strict=True):
@@ -176,7 +196,10 @@ def _clipped(ripple: Array, lag: int) -> Array:
 
 
 def _correlation_at(ripple: Array, known: BoolArray, lag: int) -> float:
-    """Return the correlation of the signal with itself `lag` cells later; 0 if data are too few."""
+    """Return the correlation of the signal `ripple` with itself `lag` points later.
+
+    `known` marks the points with data. The result is 0 if there are too few of them.
+    """
     both = known[:, lag:] & known[:, :-lag]
     later = ripple[:, lag:] * both
     earlier = ripple[:, :-lag] * both
@@ -188,7 +211,10 @@ def _correlation_at(ripple: Array, known: BoolArray, lag: int) -> float:
 
 
 def _autocorrelation(ripple: Array, count: int) -> Array:
-    """Return the autocorrelation of all channels together at the first `count` lags; 1 at lag 0."""
+    """Return the autocorrelation of the signal `ripple` at the lags 0 to ``count - 1``.
+
+    It is summed over the channels, and scaled to be 1 at lag 0.
+    """
     size = fft.next_fast_len(ripple.shape[1] + count, real=True)
     power = (np.abs(fft.rfft(ripple, size)) ** 2).sum(axis=0)
     sums = fft.irfft(power, size)[:count]

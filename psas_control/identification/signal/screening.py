@@ -15,17 +15,27 @@ _BLURRED = 0.02
 
 
 def screened_cycles(time: Array, signals: Array, near: float | None) -> tuple[Cycles, BoolArray]:
-    """Return the cycles of the channels that show them clearly, and which channels those are."""
+    """Return the recording cut into cycles, and a mask of the channels that were used for it.
+
+    Channels that do not show the oscillation clearly are left out.
+    """
 
     def attempt(kept: BoolArray) -> tuple[Cycles, BoolArray]:
-        """Return the cycles of the `kept` channels, and which channels show them clearly."""
+        """Return the cycles found in the channels `kept`, and a mask of the clear channels.
+
+        A channel is clear if it is among those kept, oscillates, and is not too noisy.
+        """
         cycles = find_cycles(time, signals if kept.all() else signals[kept], near)
         clear = kept.copy()
         clear[kept] = _is_clear(cycles)
         return cycles, clear
 
     def without_unclear(cycles: Cycles, kept: BoolArray) -> tuple[Cycles, BoolArray]:
-        """Return the cycles and their channels, found anew until no unclear channel is left."""
+        """Return the cycles and the mask of their channels, with all unclear channels dropped.
+
+        An unclear channel is too noisy or does not oscillate. The cycles are found again after each
+        drop, until no such channel is left.
+        """
         while kept.sum() < len(cycles.signals):
             cycles, kept = attempt(kept)
         return cycles, kept
@@ -51,7 +61,10 @@ def screened_cycles(time: Array, signals: Array, near: float | None) -> tuple[Cy
 
 
 def _is_clear(cycles: Cycles) -> BoolArray:
-    """Return which channels oscillate, and have a mean cycle not much noisier than the best."""
+    """Return a mask of the channels that show the cycle clearly.
+
+    Such a channel oscillates, and its mean cycle is not much noisier than the cleanest channel's.
+    """
     ratios = cycles.scatter / cycles.scales
     counts = np.sum(~np.isnan(cycles.signals) & cycles.steady, axis=1)
     blur = ratios * np.sqrt(cycles.bins / np.maximum(counts, 1))
@@ -60,6 +73,6 @@ def _is_clear(cycles: Cycles) -> BoolArray:
 
 
 def _is_convincing(cycles: Cycles) -> bool:
-    """Return whether some channel repeats too often, and too well, for chance."""
+    """Return whether some channel repeats so often and so closely that chance cannot explain it."""
     ratios = (cycles.scatter / cycles.scales)[cycles.oscillates]
     return bool(cycles.used.sum() >= 8 and cycles.lost_share < 0.1 and ratios.min() < 0.1)

@@ -12,9 +12,10 @@ _MOST_CYCLES = 40  # Steady cycles that join the transient in a fit.
 
 
 class _Approach(NamedTuple):
-    """A sequence ``limit + c * rate**k``, and the share of the variance that it leaves.
+    """A fit of the converging sequence ``limit + c * rate**k`` to one value for each cycle k.
 
-    `likely` holds the rates that explain it about as well, in rising order.
+    The constant c is fitted but not kept. `unexplained` is the fraction of the values' variance
+    that the fit misses. `likely` holds all rates that fit about as well, in increasing order.
     """
 
     rate: float
@@ -24,7 +25,10 @@ class _Approach(NamedTuple):
 
 
 def settled_period(cycles: Cycles) -> float:
-    """Return the mean length of the cycles, or its limit if they clearly still approach one."""
+    """Return the period of the steady oscillation, which is usually the cycles' mean length.
+
+    If the lengths are clearly still converging, the result is their extrapolated limit instead.
+    """
     if cycles.used.sum() >= 15:  # In a long recording the mean is the better estimate.
         return cycles.period
     for reach in (0.1, 0.3):
@@ -35,7 +39,10 @@ def settled_period(cycles: Cycles) -> float:
 
 
 def settling_rate(cycles: Cycles) -> float | None:
-    """Return the factor by which the amplitude's error shrinks each cycle, or None if unclear."""
+    """Return the factor by which the amplitude's distance from its limit shrinks in each cycle.
+
+    The result is None if the recording does not show the factor clearly.
+    """
     found = _approach(cycles, cycles.relative_amplitudes, reach=0.15)
     if found is None or found.unexplained > 0.08 or found.likely[-1] == _RATES[-1]:
         return None
@@ -54,10 +61,11 @@ def is_unsettled(cycles: Cycles) -> bool:
 
 
 def _approach(cycles: Cycles, values: Array, reach: float) -> _Approach | None:
-    """Return the geometric sequence that best fits `values`, which hold one value for each cycle.
+    """Return the best fit of a geometrically converging sequence to `values`, or None.
 
-    The fit starts where the values have come within `reach` of 1. The result is None if fewer than
-    five whole cycles are left, or if the first of them has already settled.
+    `values` has one entry for each cycle, scaled so that its steady value is about 1. The fit
+    starts at the cycle where the values have come within `reach` of 1. The result is None if fewer
+    than five whole cycles remain from there, or if the first of them has already settled.
     """
     first = int(np.argmax(cycles.used))
     whole = (cycles.coverage > 0.9) & cycles.seen[1:] & cycles.seen[:-1]

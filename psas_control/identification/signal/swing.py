@@ -33,7 +33,8 @@ def swinging_marks(time: Array, signals: Array) -> Array | None:
 def swings(lengths: Array) -> bool:
     """Return whether the lengths of successive cycles vary slowly and widely.
 
-    A period that only settles does not count, since its later cycles are alike.
+    A period that merely converges after a transient does not count, since the later cycles are then
+    alike.
     """
     if len(lengths) < LEAST_CYCLES:
         return False
@@ -45,14 +46,15 @@ def swings(lengths: Array) -> bool:
 
 
 def usual_lengths(lengths: Array) -> Array:
-    """Return the running median of the cycles' lengths, over five cycles."""
+    """Return the cycles' lengths, smoothed by a running median of five cycles."""
     return ndimage.median_filter(lengths, 5, mode="mirror")
 
 
 def _rises(time: Array, values: Array) -> Iterator[Array]:
-    """Yield candidates for the times at which a signal rises to its peaks, one array at a time.
+    """Yield up to three alternative arrays of the times at which the signal's cycles start.
 
-    Each candidate ignores larger bumps beside the true peaks than the one before.
+    A cycle starts where the signal is halfway up from a trough to a peak. Each array is stricter
+    than the last about what counts as a peak, and so ignores larger secondary bumps.
     """
     least = np.clip(7 * noise_level(values), 0.02, 0.3)  # The signals span about one.
     peaks, found = signal.find_peaks(values, prominence=least, wlen=_REACH)
@@ -69,9 +71,11 @@ def _rises(time: Array, values: Array) -> Iterator[Array]:
 
 
 def _separated_peaks(values: Array, peaks: IntArray, share: float) -> IntArray:
-    """Return the peaks that a deep enough trough separates from the peak before.
+    """Return those indices in `peaks` that have a deep trough between them and the previous peak.
 
-    Prominence alone misses this: two equal peaks are equally prominent, however shallow the dip.
+    A trough is deep if it has at least ``share / 2`` of the depth of the deepest trough nearby. A
+    test of prominence cannot do this, since two equally high peaks are equally prominent however
+    shallow the dip between them.
     """
     depths = values[peaks[1:]] - np.minimum.reduceat(values, peaks)[:-1]
     is_deep = depths >= share / 2 * ndimage.maximum_filter1d(depths, 9)
@@ -79,7 +83,11 @@ def _separated_peaks(values: Array, peaks: IntArray, share: float) -> IntArray:
 
 
 def _half_way_up(time: Array, values: Array, peaks: IntArray) -> Array:
-    """Return when the signal last rose through the middle between each peak and its trough."""
+    """Return, for each peak but the first, the time at which the signal is halfway up to it.
+
+    The halfway level lies between the peak and the trough before it. If the signal crosses that
+    level several times, the last crossing counts.
+    """
     middles = (np.minimum.reduceat(values, peaks)[:-1] + values[peaks[1:]]) / 2
     is_below = values[peaks[0] : peaks[-1]] < np.repeat(middles, np.diff(peaks))
     below = peaks[0] + np.flatnonzero(is_below)

@@ -18,7 +18,7 @@ _SPEEDING = 0.2  # The relative change of period, over the recording, that gets 
 
 
 def cycle_warnings(cycles: Cycles) -> Iterator[str]:
-    """Yield a sentence for each way in which the cycles are not one steady oscillation."""
+    """Yield a warning message for each way in which the cycles depart from a steady oscillation."""
     whole = np.flatnonzero(cycles.used & (cycles.coverage > 0.8))
     present = np.flatnonzero(cycles.seen)
     # The number of cycles that the oscillation lasts, used or not.
@@ -49,7 +49,7 @@ def cycle_warnings(cycles: Cycles) -> Iterator[str]:
 
 
 def drifts(cycles: Cycles) -> Array:
-    """Return the range of each channel's baseline over the used cycles."""
+    """Return how far each channel's baseline drifts, peak to peak, during the steady cycles."""
     return np.ptp(cycles.baseline[:, cycles.steady], axis=1)
 
 
@@ -63,7 +63,10 @@ def _swing_warning(cycles: Cycles) -> str:
 
 
 def _raggedness_warnings(cycles: Cycles, whole: IntArray) -> Iterator[str]:
-    """Yield a warning if the cycles numbered in `whole` are noisy and vary much in amplitude."""
+    """Yield a warning if the cycles are noisy and vary much in amplitude.
+
+    `whole` holds the indices of the fully recorded steady cycles, whose amplitudes are compared.
+    """
     scatter = np.min(cycles.scatter / cycles.scales)
     low, high = np.quantile(cycles.relative_amplitudes[whole], [0.1, 0.9])
     if len(whole) >= 8 and scatter > _IRREGULAR and high > 2 * low:
@@ -75,7 +78,10 @@ def _raggedness_warnings(cycles: Cycles, whole: IntArray) -> Iterator[str]:
 
 
 def _irregularity_warnings(cycles: Cycles, whole: IntArray) -> Iterator[str]:
-    """Yield a warning if the cycles numbered in `whole` differ by more than noise explains."""
+    """Yield a warning if successive cycles differ by more than noise explains.
+
+    `whole` holds the indices of the fully recorded steady cycles, which are the ones compared.
+    """
     means, counts = cycles.mean_residuals(8)
     counts = counts[:, whole]
     features = np.hstack(list(means[:, whole]))
@@ -97,7 +103,10 @@ def _irregularity_warnings(cycles: Cycles, whole: IntArray) -> Iterator[str]:
 
 
 def _is_predictable(features: Array) -> bool:
-    """Return whether similar cycles have similar successors, as in chaos and unlike in noise."""
+    """Return whether cycles that are alike are followed by cycles that are alike too.
+
+    That is true of chaos, and false of noise. `features` has a row that describes each cycle.
+    """
     features = features[-2000:]
     if len(features) < 20:
         return False
@@ -112,7 +121,11 @@ def _is_predictable(features: Array) -> bool:
 
 
 def _trend_warnings(cycles: Cycles, whole: IntArray, span: int) -> Iterator[str]:
-    """Yield a warning if the amplitude drifts over `span` cycles, and one if the period does."""
+    """Yield a warning if the amplitude has a strong trend, and another if the period has.
+
+    The trends are fitted to the cycles whose indices are in `whole`. `span` is the number of cycles
+    that the oscillation lasts.
+    """
     change = _change(whole, cycles.relative_amplitudes[whole], span)
     if abs(change) > _FADING:
         yield (
@@ -126,7 +139,11 @@ def _trend_warnings(cycles: Cycles, whole: IntArray, span: int) -> Iterator[str]
 
 
 def _change(numbers: IntArray, values: Array, span: int) -> float:
-    """Return the relative change over `span` cycles, or 0 if chance may explain it."""
+    """Return the relative change that the linear trend in `values` makes during `span` cycles.
+
+    `numbers` holds the cycle number of each value. The result is 0 if the trend is not
+    statistically significant.
+    """
     line = stats.linregress(numbers, values)
     is_significant = abs(line.slope) > 3.5 * line.stderr
     return line.slope * span / values.mean() if is_significant else 0.0

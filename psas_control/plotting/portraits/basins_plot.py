@@ -29,18 +29,20 @@ def basins_plot(
     legend_loc: Any = None,
     rcParams: dict[str, Any] | None = None,
 ) -> ct.ControlPlot:
-    """Draw each start in the colour of its attractor, with the attractors on top.
+    """Draw basins of attraction, colouring each initial state by the attractor that it reaches.
+
+    The attractors are drawn on top.
 
     Parameters
     ----------
     basins : Basins
     projection : pair of state names or indices, optional
-        By default the first two states in which the starts differ. A full grid in them is drawn
-        as areas, and other starts as dots.
+        The two states to plot; by default the first two that vary among the initial states. Initial
+        states that form a full grid in this plane are drawn as areas, and others as dots.
     ax : Axes, optional
     title : str, optional
     label : str, optional
-        The heading of the legend.
+        The title of the legend.
     legend_loc : str or False, optional
     rcParams : dict, optional
 
@@ -76,7 +78,7 @@ def basins_plot(
 
 
 def _color(label: int) -> tuple[float, float, float, float]:
-    """Return the RGBA colour of the starts that have this entry in `Basins.labels`."""
+    """Return the RGBA colour for a value of `Basins.labels`, which tells where a run ends up."""
     if label == DIVERGES:
         return to_rgba(style.GREY, 0.2)
     if label == UNDECIDED:
@@ -85,7 +87,7 @@ def _color(label: int) -> tuple[float, float, float, float]:
 
 
 def _draw_starts(ax: Axes, points: Array, colors: list[Any]) -> None:
-    """Draw the starts as coloured areas if they form a full grid, and otherwise as dots."""
+    """Draw the initial states as coloured areas if they form a full grid, and otherwise as dots."""
     xs, columns = np.unique(points[:, 0], return_inverse=True)
     ys, rows = np.unique(points[:, 1], return_inverse=True)
     if len(xs) * len(ys) == len(points) and min(len(xs), len(ys)) > 1:

@@ -19,7 +19,10 @@ CYCLE = "cycle"  # The gid of a cycle's line.
 def draw_cycle(
     ax: Axes, cycle: LimitCycle, arcs: list[Array], window: Array, label: str | None, **props: Any
 ) -> None:
-    """Draw a cycle's closed curve through `arcs`, an arrowhead, and its switch states."""
+    """Draw a cycle as a closed curve, with an arrowhead and with a dot at each switch.
+
+    `arcs` holds the projected points of each arc.
+    """
     if label is None:
         name = "stable cycle" if cycle.is_stable else "unstable cycle"
     elif cycle.is_stable:
@@ -46,7 +49,11 @@ def draw_cycle(
 
 
 def tint_cycle(ax: Axes, cycle: LimitCycle, arcs: list[Array], plane: Plane) -> None:
-    """Draw a halo along the cycle for its modes and its sliding, where the background cannot."""
+    """Draw a wide coloured line under each arc of a cycle, to show its mode or that it slides.
+
+    This is done only where the plot's background cannot show the same, because the regions or the
+    vector fields do not project onto the plane.
+    """
     halo: style.Look = {"linewidth": 6, "solid_capstyle": "butt", "zorder": 1.9}
     for arc, mode, slides in zip(arcs, cycle.mode_sequence, cycle.sliding, strict=True):
         if slides and plane.fields is None:
@@ -66,10 +73,10 @@ def draw_run(ax: Axes, path: Array, window: Array, label: str, **props: Any) -> 
 
 
 def draw_equilibria(ax: Axes, plane: Plane, window: Array) -> None:
-    """Mark each mode's equilibrium that lies in the window.
+    """Mark each mode's equilibrium that lies in the plotted rectangle `window`.
 
-    A virtual equilibrium, which is outside its mode's region, is marked only if the plane shows
-    the fields that aim at it.
+    A virtual equilibrium, which lies outside its mode's region, is marked only if the modes' vector
+    fields can be drawn in this plane.
     """
     for index, point in plane.equilibria.items():
         mode = plane.system.modes[index]
@@ -88,7 +95,10 @@ def draw_equilibria(ax: Axes, plane: Plane, window: Array) -> None:
 
 
 def _lengths(path: Array, window: Array) -> Array:
-    """Return the length of a path up to each point, as a share of the window."""
+    """Return the cumulative length of a path at each of its points.
+
+    Lengths are measured with the plotted rectangle `window` scaled to a unit square.
+    """
     steps = np.hypot(*(np.diff(path, axis=0) / (window[1] - window[0])).T)
     return np.append(0, steps.cumsum())
 
@@ -98,7 +108,8 @@ def _arrowhead(
 ) -> None:
     """Draw an arrowhead halfway along a path, or at the length `within` if that comes first.
 
-    Lengths are shares of the window. A very short path gets no arrowhead.
+    Lengths are measured with the plotted rectangle `window` scaled to a unit square. A very short
+    path gets no arrowhead.
     """
     lengths = _lengths(path, window)
     if lengths[-1] > 0.1:

@@ -32,9 +32,10 @@ class Subject(NamedTuple):
 
 
 def as_subject(subject: Any) -> Subject:
-    """Return the system and cycles to draw for a system, one or more cycles, or a design or fit.
+    """Return the system and the cycles that a plot should draw for `subject`.
 
-    The cycles of a switching or hybrid system are searched for.
+    `subject` is a system, a cycle, a list of cycles, a design or a fit. Given a switching or hybrid
+    system, this searches for its cycles.
     """
     if isinstance(subject, SwitchingSystem | HybridSystem):
         return Subject(subject, find_limit_cycles(subject))
@@ -50,7 +51,7 @@ def as_subject(subject: Any) -> Subject:
 
 
 def arc_times(cycle: LimitCycle) -> list[Array]:
-    """Return, for each arc of a cycle, times that resolve it, both of its ends included."""
+    """Return, for each arc of a cycle, sample times dense enough to draw it, ends included."""
     orbit = orbit_of(cycle)
     return [start + orbit.resolving_ages(arc, 257) for arc, start in enumerate(cycle.switch_times)]
 
@@ -69,12 +70,16 @@ def without_wraps(x: Array, y: Array, period: float) -> tuple[Array, Array]:
 
 
 def even_points(cycle: LimitCycle, count: int = 256) -> Array:
-    """Return a cycle's states at `count` even steps of time, as a (point, state) array."""
+    """Return a cycle's states at `count` evenly spaced times, as a (point, state) array."""
     return cycle.states(np.arange(count) * cycle.period / count).T
 
 
 def scaled_start(cycle: LimitCycle, factor: float, arc: int = 0) -> Array:
-    """Return the middle of an arc, on a copy of the cycle that is scaled about its centre."""
+    """Return an initial state inside the cycle if `factor` is below 1, or outside if above.
+
+    The state halfway through arc number `arc` is taken, and its offset from the cycle's centre is
+    multiplied by `factor`.
+    """
     arcs = cycle_arcs(cycle)
     points = np.vstack(arcs)
     # Weighing by length, not by time, keeps the centre well inside a relaxation cycle.
@@ -86,7 +91,10 @@ def scaled_start(cycle: LimitCycle, factor: float, arc: int = 0) -> Array:
 
 
 def starts_around(cycles: list[LimitCycle]) -> Array:
-    """Return starts inside the smallest cycle, between each two, and outside the largest."""
+    """Return initial states for runs around nested cycles, one in each row.
+
+    They lie inside the smallest cycle, between neighbouring cycles, and outside the largest.
+    """
     units = orbit_of(cycles[0]).scales
     shown = orbit_of(cycles[0]).shown
 
@@ -108,7 +116,7 @@ def starts_around(cycles: list[LimitCycle]) -> Array:
 
 
 def settling_time(cycles: list[LimitCycle]) -> float:
-    """Return a time, of two to five periods, in which a run shows where it is going."""
+    """Return a duration, of two to five periods, long enough to show where a run converges."""
     multipliers = [largest_multiplier(each) for each in cycles if each.is_stable]
     contraction = np.clip(max(multipliers, default=0.3), 0.1, 0.4)
     periods = np.log(0.01) / np.log(contraction)  # Until 1 % of the distance is left.
@@ -118,9 +126,10 @@ def settling_time(cycles: list[LimitCycle]) -> float:
 def runs(
     system: PiecewiseSystem, cycles: list[LimitCycle], starts: Array, duration: float | None
 ) -> list[Array]:
-    """Return the run from each start as a (point, state) array, which ends early if the run does.
+    """Return the simulated trajectory from each of `starts`, as a (point, state) array.
 
-    The default duration is the cycles' `settling_time`, or without cycles, ten time constants.
+    A trajectory is cut short if its simulation stops early. If `duration` is None, it is two to
+    five periods of the cycles, or ten time constants of the system if there are no cycles.
     """
     if duration is None:
         duration = settling_time(cycles) if cycles else TEN_TIME_CONSTANTS * long_time(system)
@@ -128,7 +137,7 @@ def runs(
 
 
 def _run_points(system: PiecewiseSystem, start: Array, duration: float) -> Array:
-    """Return one run's states, at even times and more densely just after each switch."""
+    """Return the states of a run, sampled at evenly spaced times and densely after each switch."""
     catalogue = catalogue_of(system)
     history = run(catalogue, start, duration, max_switches=MOST_SWITCHES, max_pauses=MOST_PAUSES)
     arcs = history.arcs

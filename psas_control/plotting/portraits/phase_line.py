@@ -22,10 +22,13 @@ def draw_phase_line(
     label: str | None,
     **props: Any,
 ) -> Array:
-    """Draw each mode's field over its region, and the cycles. Return the window that is shown."""
+    """Draw x' against x for a one-state system: a line for each mode, and the cycles on top.
+
+    Return the lower left and upper right corners of the plotted rectangle.
+    """
 
     def with_rate(states: Array, index: int) -> Array:
-        """Return a column of states with their rates of change in mode `index` beside them."""
+        """Return rows (x, x') for a column of states x, with x' taken in mode number `index`."""
         return np.hstack([states, states @ system.modes[index].A + system.modes[index].b])
 
     loops = [list(map(with_rate, paths.cycle_arcs(each), each.mode_sequence)) for each in cycles]

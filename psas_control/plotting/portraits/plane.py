@@ -22,9 +22,9 @@ ALIKE = 0.8  # Two signals this well correlated draw a cycle too thin to read.
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """A projection ``z = rows @ x`` onto two coordinates, with the labels of their axes.
+    """A projection ``z = rows @ x`` of the state x onto the two coordinates z of a plot.
 
-    Calling it projects (point, state) arrays.
+    `labels` name the two axes. Call the object with a (point, state) array to project it.
     """
 
     system: PiecewiseSystem
@@ -36,16 +36,20 @@ class Plane:
 
     @cached_property
     def lift(self) -> Array:
-        """Return a right inverse of `rows` that does not depend on the units of the states."""
+        """Return the matrix that maps a point of the plot's plane back to a state.
+
+        It is a right inverse of the projection `rows`, and does not depend on the states' units.
+        """
         rows = self.rows * self._units
         norms = np.linalg.norm(rows, axis=1)
         return self._units[:, None] * np.linalg.pinv(rows / norms[:, None]) / norms
 
     @cached_property
     def guards(self) -> list[Array] | None:
-        """Return each region's inequalities as rows that multiply ``[z, 1]``.
+        """Return, for each mode, the inequalities of its region in the plot's coordinates z.
 
-        Return None if the system has no regions, or a boundary does not project onto a line.
+        Each is a matrix G, and the region is ``G @ [z, 1] <= 0``. The result is None if the system
+        has no regions, or if a boundary does not project onto a line.
         """
         if not isinstance(self.system, SwitchingSystem):
             return None
@@ -56,9 +60,10 @@ class Plane:
 
     @cached_property
     def fields(self) -> list[Array] | None:
-        """Return each mode's z' as rows that multiply ``[z, 1]``.
+        """Return, for each mode, its vector field in the plot's coordinates z.
 
-        Return None if the regions or the motion in the plane depend on more than z.
+        Each is a matrix F with ``z' = F @ [z, 1]``. The result is None if z alone does not
+        determine the regions or the motion in the plane.
         """
         if self.guards is None:
             return None
@@ -71,29 +76,39 @@ class Plane:
 
     @cached_property
     def equilibria(self) -> dict[int, Array]:
-        """Return the projected equilibrium, virtual or not, of each mode that has one, by mode."""
+        """Return a dict from mode number to that mode's equilibrium, projected onto the plane.
+
+        Virtual equilibria, which lie outside their mode's region, are included. A mode without an
+        equilibrium is left out.
+        """
         modes = self.system.modes if isinstance(self.system, SwitchingSystem) else ()
         states = {index: mode.equilibrium for index, mode in enumerate(modes)}
         return {index: self(state) for index, state in states.items() if state is not None}
 
     def _is_function_of_z(self, rows: Array, sizes: Array) -> bool:
-        """Return whether ``rows @ x`` depends on z alone, up to rounding.
+        """Return whether the two plotted coordinates z of a state x determine ``rows @ x``.
 
-        `sizes` holds the magnitudes of the terms that were summed to make `rows`.
+        The test allows for rounding errors in proportion to `sizes`, which holds the magnitudes of
+        the terms that were summed to make `rows`.
         """
         outside = np.abs(rows - rows @ self.lift @ self.rows) @ self._units
         return self.system.nstates == 2 or bool((outside <= IN_PLANE * sizes @ self._units).all())
 
     @cached_property
     def _units(self) -> Array:
-        """Return a natural scale for each state, from balancing the modes' dynamics."""
+        """Return a natural scale for each state, found by balancing the modes' A matrices."""
         parts = layout_of(self.system).parts
         couplings = (np.abs(part.fields).max(axis=0)[:, : part.nstates] for part in parts)
         return np.concatenate([balancing(matrix) for matrix in couplings])[: self.system.nstates]
 
 
 def switching_plane(system: PiecewiseSystem) -> Plane | None:
-    """Return the plane of the switching signal and its rate; None without one surface."""
+    """Return the projection onto the switching signal and its rate of change, or None.
+
+    The coordinates are ``normal @ x`` and ``normal @ A @ x``, for the switching surface's normal
+    and a mode's matrix A. The result is None unless the system has exactly one surface, and some
+    mode makes these coordinates independent.
+    """
     if not has_one_surface(system):
         return None
     normal = partition_of(system).guards[0][0, :-1]
@@ -139,14 +154,17 @@ def as_plane(system: PiecewiseSystem, projection: Any, points: Array | None = No
 
 
 def _has_rank_two(plane: Plane) -> bool:
-    """Return whether the plane's two rows are independent, whatever the units of the states."""
+    """Return whether the projection's two rows are independent, whatever the states' units."""
     rows = plane.rows * plane._units
     norms = np.linalg.norm(rows, axis=1, keepdims=True)
     return bool(norms.all()) and np.linalg.matrix_rank(rows / norms, rtol=1e-12) == 2
 
 
 def _named_rows(system: PiecewiseSystem) -> dict[str, Array]:
-    """Return each signal's row on x, by name: the states, and outputs alike in every mode."""
+    """Return a dict from signal name to the row vector that gives that signal from the state.
+
+    It holds every state, and each output that is the same linear function in all modes.
+    """
     rows = dict(zip(system.state_labels, np.eye(system.nstates), strict=True))
     if isinstance(system, SwitchingSystem | HybridSystem):
         for index, name in enumerate(system.output_labels):
@@ -157,7 +175,10 @@ def _named_rows(system: PiecewiseSystem) -> dict[str, Array]:
 
 
 def _as_name(value: int | str, system: PiecewiseSystem, signals: dict[str, Array]) -> str:
-    """Return the signal that an entry of a projection names. An index counts the states."""
+    """Return the name of the signal that `value`, one entry of a `projection` argument, selects.
+
+    A string must be a key of `signals`. An integer is the index of a state.
+    """
     names = list(signals) if isinstance(value, str) else system.state_labels
     return names[as_index(value, "each entry of projection", names)]
 
@@ -165,10 +186,11 @@ def _as_name(value: int | str, system: PiecewiseSystem, signals: dict[str, Array
 def _spread_pair(
     system: PiecewiseSystem, signals: dict[str, Array], points: Array | None
 ) -> list[str]:
-    """Return the names of two signals against which a cycle's `points` are well spread out.
+    """Return the names of two signals to use as axes, so that a cycle does not look flat.
 
-    The first is the first output, if that moves. The second is the first state that is not
-    strongly correlated with it, or failing that, the least correlated one.
+    `points` are states on the cycle. The x axis is the system's first output, provided that it
+    varies. The y axis is the first state that is not strongly correlated with the x axis, or
+    failing that, the least correlated state.
     """
     states = system.state_labels
     if len(states) == 2 or points is None:
@@ -186,7 +208,10 @@ def _spread_pair(
 
 
 def _row_label(row: Array, names: list[str], index: int) -> str:
-    """Return the axis label for row `index` of a projection, such as "x − 2 v" if it is short."""
+    """Return the axis label for row number `index` of a projection matrix.
+
+    A row that combines up to three states is written out with their `names`, such as "x − 2 v".
+    """
     used = np.flatnonzero(row)
     if not 0 < len(used) <= 3:
         return f"projection[{index}] · x"

@@ -42,25 +42,28 @@ def phase_portrait_plot(
     rcParams: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> ct.ControlPlot:
-    """Draw limit cycles, unstable ones dashed, with the runs, fields and regions around them.
+    """Draw a phase portrait: limit cycles, with the runs, vector fields and regions around them.
 
-    A projection shows regions only if their boundaries project onto lines, and fields only if the
-    motion in the plane depends on nothing else. Without regions, the cycle is tinted by mode.
+    Unstable cycles are dashed. A projection shows regions only if their boundaries project onto
+    lines. It shows vector fields only if the two plotted coordinates alone determine their own
+    motion. Without regions, the cycle is tinted by mode.
 
     Parameters
     ----------
     sys : SwitchingSystem, LimitCycle, list of LimitCycle, Design or Fit
-        A system is drawn with the cycles that `find_limit_cycles` gives. One with a single state
-        is drawn against its rate of change, or if it is hybrid, against time.
+        A system is drawn with the cycles that `find_limit_cycles` gives. If the system has a single
+        state, the plot shows that state and its rate of change, or for a hybrid system, the state
+        against time.
     projection : pair, array_like (2, state) or 'switching', optional
-        Two states by name or index, where an output's name will also do; or a matrix; or
-        ``normal @ x`` and ``normal @ A[0] @ x``, in which a synthesised design's whole portrait
-        is exact. The default for more than two states is the first output and a state out of
-        phase with it.
+        The two coordinates to plot. A pair gives states by name or index, or outputs by name. A
+        matrix multiplies the state. 'switching' plots ``normal @ x`` and ``normal @ A[0] @ x``,
+        where `normal` is that of the switching surface; in this plane a synthesised design's whole
+        portrait is exact. The default for more than two states is the first output and a state out
+        of phase with it.
     initial_states : array_like, (run, state), optional
         By default runs start inside, between and outside the cycles. ``[]`` draws none.
     duration : float, optional
-        Of each run, which also ends after a few hundred switches.
+        The length of each run. A run ends sooner if it makes a few hundred switches.
     limits : [xmin, xmax, ymin, ymax], optional
     background : bool, optional
         Whether to draw regions, fields, equilibria and default runs. By default they are drawn
@@ -120,7 +123,10 @@ def _draw_plane(
     label: str | None,
     props: dict[str, Any],
 ) -> Array:
-    """Draw the portrait from back to front, and return the window that it shows."""
+    """Draw the phase portrait, background first, and return the plotted rectangle.
+
+    The rectangle, like `window`, is given by its lower left and upper right corners.
+    """
     with np.errstate(over="ignore", invalid="ignore"):  # Only a run that has diverged overflows.
         runs = list(map(plane, runs))
     loops = {cycle: list(map(plane, paths.cycle_arcs(cycle))) for cycle in cycles}
@@ -146,9 +152,10 @@ def _draw_plane(
 
 
 def _against_time(system: HybridSystem, cycles: list[LimitCycle], **options: Any) -> ct.ControlPlot:
-    """Return a plot against time of two periods of a hybrid system with one state.
+    """Plot two periods of a one-state hybrid system's cycle against time, and return the plot.
 
-    With timers, the state does not determine its rate, so there is no phase line to draw.
+    This replaces the plot of the state's rate against the state, since with timers the state alone
+    does not determine its rate.
     """
     if not cycles:
         raise ValueError("this system has one state and no cycle; plot a switching_response")
@@ -169,9 +176,10 @@ def _as_starts(initial_states: ArrayLike, system: PiecewiseSystem) -> Array:
 
 
 def _default_starts(plane: Plane, cycles: list[LimitCycle], window: Array | None) -> Array:
-    """Return starts around the cycles, or without cycles, on a ring inside the window.
+    """Return the default initial states of a phase portrait's runs.
 
-    A system with more than two states and no cycle gets a single start.
+    They lie inside, between and outside the cycles. Without cycles, they lie on a ring in the
+    plotted rectangle `window`, except that a system with more than two states gets a single one.
     """
     if cycles:
         return paths.starts_around(cycles)

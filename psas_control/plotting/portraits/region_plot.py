@@ -39,9 +39,10 @@ def region_plot(
     legend_loc: Any = None,
     rcParams: dict[str, Any] | None = None,
 ) -> ct.ControlPlot:
-    """Draw which starts in a plane are proved to converge, and which others do in simulation.
+    """Draw a proved region of attraction and the simulated basin, over a grid of initial states.
 
-    The plant's other states start at the cycle's centre, and an observer starts with no error.
+    The grid varies two of the plant's states. The plant's other states start at the cycle's centre,
+    and an observer starts with no error.
 
     Parameters
     ----------
@@ -50,11 +51,11 @@ def region_plot(
     limits : [xmin, xmax, ymin, ymax], optional
         By default, a few times the size of the region.
     points : int, optional
-        How many starts there are along each axis.
+        The number of grid points along each axis.
     ax : Axes, optional
     title : str, optional
     label : str, optional
-        The heading of the legend.
+        The title of the legend.
     legend_loc : str or False, optional
     rcParams : dict, optional
 
@@ -73,7 +74,7 @@ def region_plot(
     centre = (path.min(axis=0) + path.max(axis=0)) / 2
 
     def starts(places: Array) -> Array:
-        """Return the loop's state for each point of the plane."""
+        """Return the closed loop's full initial state for each plotted 2-D point in `places`."""
         states = np.tile(centre, (*places.shape[:-1], 1))
         states[..., shown] = places
         return settled_loop_state(loop.controller, states)

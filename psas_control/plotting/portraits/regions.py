@@ -18,7 +18,10 @@ MOST_NAMED_MODES = 8
 
 
 def draw_regions(ax: Axes, plane: Plane, window: Array) -> None:
-    """Tint each region and draw its boundary. `window` is the lower left and upper right corner."""
+    """Tint each mode's region and draw its boundary.
+
+    `window` holds the lower left and the upper right corner of the plotted rectangle.
+    """
     if plane.guards is None:
         return
     frame = _frame(window)
@@ -42,7 +45,10 @@ def draw_regions(ax: Axes, plane: Plane, window: Array) -> None:
 
 
 def draw_fields(ax: Axes, plane: Plane, window: Array) -> None:
-    """Draw each mode's field as arrows in its region, and the sliding and repelling segments."""
+    """Draw each mode's vector field as arrows in its region.
+
+    The segments of the boundaries that are sliding or repelling are marked too.
+    """
     if plane.guards is None or plane.fields is None:
         return
     size = window[1] - window[0]
@@ -71,9 +77,10 @@ def draw_fields(ax: Axes, plane: Plane, window: Array) -> None:
 
 
 def _segments(plane: Plane, frame: Array) -> Iterator[tuple[bool, Array]]:
-    """Yield each boundary segment that both fields point at, or both point away from.
+    """Yield ``(is_sliding, ends)`` for each sliding or repelling segment of a region boundary.
 
-    Each comes as whether it attracts, and its two ends.
+    On a sliding segment the vector fields on both sides point at the boundary. On a repelling one
+    both point away. `ends` holds the two end points, within the rectangle with the corners `frame`.
     """
     assert plane.guards is not None and plane.fields is not None
     part = layout_of(plane.system).parts[0]
@@ -96,18 +103,24 @@ def _segments(plane: Plane, frame: Array) -> Iterator[tuple[bool, Array]]:
 
 
 def _frame(window: Array) -> Array:
-    """Return the four corners of a window, in order around it."""
+    """Return the four corners of a rectangle, in order, from its lower left and upper right."""
     (left, bottom), (right, top) = window
     return np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
 
 
 def _values(rows: Array, points: Array) -> Array:
-    """Return the affine functions `rows`, which multiply ``[z, 1]``, at each point."""
+    """Return the values of affine functions at 2-D points, as (point, function).
+
+    A row (a, b, c) of `rows` is the function ``a * x + b * y + c``.
+    """
     return points @ rows[:, :-1].T + rows[:, -1]
 
 
 def _clipped(corners: Array, rows: Array) -> Array:
-    """Return the corners of the part of a convex polygon, or segment, where every row is ≤ 0."""
+    """Return the corners of a convex polygon, or of a segment, after clipping it to half-planes.
+
+    A row (a, b, c) of `rows` is the half-plane ``a * x + b * y + c <= 0``.
+    """
     for row in rows:
         values = _values(row[None], corners)[:, 0]
         kept = []
@@ -122,12 +135,19 @@ def _clipped(corners: Array, rows: Array) -> Array:
 
 
 def _crossing(ends: Array, values: Array) -> Array:
-    """Return the point between two ends where an affine function with these values is zero."""
+    """Return the point of a line segment at which an affine function is zero.
+
+    `ends` are the segment's two end points, and `values` are the function's values there.
+    """
     return ends[0] + values[0] / (values[0] - values[1]) * (ends[1] - ends[0])
 
 
 def _face(frame: Array, rows: Array, face: int) -> Array:
-    """Return the ends of one side of a region within the frame; none if it is out of sight."""
+    """Return the two end points of the visible part of one edge of a region.
+
+    `rows` are the region's inequalities, and `face` is the index of the edge's row. `frame` holds
+    the corners of the plotted rectangle. The result is empty if the edge is out of sight.
+    """
     values = _values(rows[[face]], frame)[:, 0]
     cuts = []
     for corner in range(4):

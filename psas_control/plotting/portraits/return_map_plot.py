@@ -45,12 +45,15 @@ def return_map_plot(
     rcParams: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> ct.ControlPlot:
-    """Draw where a run enters a mode against where it did so one round earlier.
+    """Draw the return (Poincaré) map: each entry point into a mode against the previous one.
 
-    For a planar system, and a larger one that switches in a plane of its own as a synthesised
-    design does, this is an exact curve. Its fixed points are the cycles, and its slopes there
-    their multipliers. Any other system's map has more than one dimension, so the plot shows a
-    few runs' distance from the cycle, round against round, beside the largest multiplier.
+    The map is an exact curve for a system with two states. It is also one for a larger system whose
+    switching depends on a self-contained pair of coordinates, as in a synthesised design. The
+    curve's fixed points are the cycles, and its slopes there are their multipliers.
+
+    For any other system the map has more than one dimension. The plot then shows, for a few runs,
+    each distance from the cycle against the distance one period earlier. A line shows what the
+    largest multiplier predicts.
 
     Parameters
     ----------
@@ -59,7 +62,8 @@ def return_map_plot(
     limits : (low, high), optional
         The stretch of the switching line that the curve covers.
     displacement : bool, optional
-        Draw the curve less the diagonal. By default that is done when the two nearly coincide.
+        Subtract the diagonal, to draw the change from one entry to the next. By default that is
+        done when the curve nearly coincides with the diagonal.
     ax : Axes, optional
     title, label : str, optional
     legend_loc : str or False, optional
@@ -115,7 +119,7 @@ def _draw_curve(
     displacement: bool | None,
     props: dict[str, Any],
 ) -> None:
-    """Draw the one-dimensional return map over `span`, with cobwebs and its fixed points."""
+    """Draw the one-dimensional return map on the interval `span`, with cobwebs and fixed points."""
     if cycles:
         arcs = [plane(arc) for cycle in cycles for arc in paths.cycle_arcs(cycle)]
         window = bounding(*arcs)
@@ -150,13 +154,20 @@ def _draw_curve(
 
 
 def _crossings(returns: ReturnMap, plane: Plane, cycle: LimitCycle) -> Array:
-    """Return the coordinates along the map's line at which a cycle enters the map's mode."""
+    """Return the cycle's points on a return map, as positions along the map's switching line.
+
+    These are the points at which the cycle enters the mode `returns.mode`.
+    """
     points = plane(cycle.switch_states)[np.equal(cycle.mode_sequence, returns.mode)]
     return points[returns.holds(points), returns.coordinate]
 
 
 def _span(returns: ReturnMap, anchors: Array) -> Array:
-    """Return an interval around the anchors, less any end of it from which no run returns."""
+    """Return the interval (low, high) of the switching line over which to draw the return map.
+
+    It holds the positions `anchors`, with a margin. The margin is trimmed where runs that start
+    there do not return to the line.
+    """
     reach = 0.25 * np.ptp(anchors)
     if reach == 0:
         reach = 0.9 * returns.sizes[returns.coordinate]
@@ -168,7 +179,10 @@ def _span(returns: ReturnMap, anchors: Array) -> Array:
 
 
 def _sampled(returns: ReturnMap, span: Array) -> tuple[Array, Array]:
-    """Return points across `span` and their images under the map, with NaN wherever it jumps."""
+    """Return evenly spaced points of the interval `span`, and the return map's value at each.
+
+    NaN is inserted in both arrays wherever the map jumps, to break the plotted line.
+    """
     catalogue = catalogue_of(returns.system)
     is_exact = all(slide.is_affine for slide in catalogue.slides(np.arange(len(catalogue.names))))
     before = np.linspace(span[0], span[1], POINTS if is_exact else COSTLY_POINTS)
@@ -181,7 +195,7 @@ def _sampled(returns: ReturnMap, span: Array) -> tuple[Array, Array]:
 
 
 def _cobweb(returns: ReturnMap, start: float, span: Array) -> tuple[Array, Array]:
-    """Return the x and y of the staircase that the map's iterates from `start` trace."""
+    """Return the x and y coordinates of the cobweb diagram of the return map from `start`."""
     visits = [start]
     while len(visits) <= COBWEB_STEPS and span[0] <= visits[-1] <= span[1]:
         visits.append(returns(visits[-1]))
@@ -190,7 +204,7 @@ def _cobweb(returns: ReturnMap, start: float, span: Array) -> tuple[Array, Array
 
 
 def _mark_fixed(ax: Axes, cycle: LimitCycle, x: Array, y: Array, color: Any) -> None:
-    """Mark a cycle's points on the map, filled if it is stable."""
+    """Mark a cycle's points (x, y) on the return map, with filled dots if the cycle is stable."""
     name = "stable cycle" if cycle.is_stable else "unstable cycle"
     if cycle.system.nstates == 2:
         multiplier = cycle.multipliers[0].real
@@ -233,7 +247,10 @@ def _draw_distances(ax: Axes, cycle: LimitCycle, props: dict[str, Any]) -> None:
 
 
 def _planar_system(plane: Plane) -> SwitchingSystem:
-    """Return the two-state system that moves in a plane whose fields are exact."""
+    """Return the two-state system that describes the motion in the projection `plane`.
+
+    The two projected coordinates alone must determine their own motion.
+    """
     system = plane.system
     if system.nstates == 2:
         return system
@@ -244,9 +261,10 @@ def _planar_system(plane: Plane) -> SwitchingSystem:
 
 
 def _distances_by_period(cycle: LimitCycle, start: Array) -> Array:
-    """Return a run's distance from the cycle's switch states, once in each period's switches.
+    """Simulate from `start`, and return the run's distance from the cycle once in each period.
 
-    The distances end where the run has converged or has gone far away.
+    If the cycle has n arcs, the distance to its switch states is taken at every n-th switch of the
+    run. The array ends once the run has converged or has gone far away.
     """
     narcs = len(cycle.dwell_times)
     history = run(

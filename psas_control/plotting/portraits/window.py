@@ -13,7 +13,10 @@ REACH = 1.5  # A window grows by at most this many widths of its cycles, to show
 
 
 def bounding(*points: Array) -> Array:
-    """Return the smallest window that holds the points, widened along an axis where it is flat."""
+    """Return the lower left and upper right corners of the smallest rectangle around the points.
+
+    A rectangle that would have no width, or no height, is widened in that direction.
+    """
     every = np.vstack(points)
     box = np.array([every.min(axis=0), every.max(axis=0)])
     sizes = np.abs(box).max(axis=0)
@@ -23,7 +26,7 @@ def bounding(*points: Array) -> Array:
 
 
 def widened(window: Array, margin: float) -> Array:
-    """Return a window that is larger on every side by the share `margin` of its size."""
+    """Return the rectangle `window`, enlarged on each side by `margin` times its size."""
     return window + margin * np.outer([-1, 1], window[1] - window[0])
 
 
@@ -32,24 +35,25 @@ def is_within(points: Array, window: Array) -> Any:
 
 
 def until_outside(path: Array, window: Array) -> Array:
-    """Return a path up to where it first leaves the window."""
+    """Return the points of `path` before it first leaves the rectangle `window`."""
     return path[np.logical_and.accumulate(is_within(path, window))]
 
 
 def natural_window(plane: Plane) -> Array:
-    """Return a window for a system without a cycle.
+    """Return the corners of the rectangle to plot for a system without a cycle.
 
-    It holds the equilibria, and the likeliest starts of a search for a cycle.
+    The rectangle holds the modes' equilibria, and the likeliest of the initial states from which a
+    search for cycles would start.
     """
     starts = varied_starts(plane.system, 6 * len(RADII))[:: len(RADII)]
     return bounding(plane(starts), *plane.equilibria.values())
 
 
 def framing(plane: Plane, cycles: list[Array], runs: list[Array], background: bool) -> Array:
-    """Return a window around the cycles and the runs' starts.
+    """Return the corners of a rectangle to plot that holds the cycles and each run's first point.
 
-    It also takes in those whole runs and equilibria that are near enough to leave the cycles
-    readable.
+    The rectangle grows to hold whole runs and equilibria too, but only those that are near enough
+    to leave the cycles readable.
     """
     starts = [path[0] for path in runs]
     core = bounding(*cycles, *starts) if cycles else bounding(natural_window(plane), *starts)

@@ -35,15 +35,18 @@ def amplitude_plot(
     rcParams: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> ct.ControlPlot:
-    """Draw A(t), the distance of the state from the mean of the cycle's switch states.
+    """Draw the amplitude A(t) of a cycle or of a run against time.
+
+    The amplitude is the distance of the state from a centre, which is the mean of the states at
+    which the cycle switches.
 
     Parameters
     ----------
     sys : LimitCycle, Design, Fit or SwitchingSystem
         A system stands for the cycle that `find_limit_cycle` gives.
     initial_state : array_like, optional
-        Draw the run from here, between the cycle's least and greatest amplitude. By default the
-        cycle itself is drawn, with the extremes of each arc.
+        Draw the run from this state, with dotted lines at the cycle's least and greatest amplitude.
+        By default the cycle itself is drawn, with the extremes of each arc.
     duration : float, optional
         By default one period of the cycle, or a few for a run.
     ax : Axes, optional
@@ -92,14 +95,20 @@ def amplitude_plot(
 
 
 def _along_cycle(cycle: LimitCycle, duration: float) -> tuple[Array, Array, Timeline]:
-    """Return the times, the amplitudes and the modes' timeline, as the cycle repeats."""
+    """Return ``(times, amplitudes, timeline)`` for the cycle, repeated until `duration`.
+
+    The timeline says which mode is active when.
+    """
     periods = int(np.ceil(duration / cycle.period))
     if periods > shading.MOST_BANDS:
         raise ValueError(f"duration spans {periods} periods, too many to see; ask for a few")
     starts = cycle.period * np.arange(periods)[:, None]
 
     def repeated(times: Array) -> Array:
-        """Return times within one period, repeated in every period and ending at `duration`."""
+        """Return the instants `times` of the first period, repeated in each later period.
+
+        The result is cut off at `duration`, which is its last entry.
+        """
         every = starts + times
         return np.append(every[every < duration], duration)
 
@@ -113,7 +122,11 @@ def _along_cycle(cycle: LimitCycle, duration: float) -> tuple[Array, Array, Time
 def _along_run(
     cycle: LimitCycle, initial_state: ArrayLike, duration: float
 ) -> tuple[Array, Array, Timeline]:
-    """Return the times, the amplitudes and the modes' timeline of a run from `initial_state`."""
+    """Return ``(times, amplitudes, timeline)`` for the run from `initial_state`.
+
+    An amplitude is the state's distance from the cycle's centre. The timeline says which mode is
+    active when.
+    """
     response = switching_response(cycle.system, duration, initial_state=initial_state)
     time, states, *_ = traces(response)
     amplitudes = np.linalg.norm(states.T - cycle.amplitudes.center, axis=1)

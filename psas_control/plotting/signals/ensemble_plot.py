@@ -23,7 +23,9 @@ def ensemble_plot(
     legend_loc: Any = None,
     rcParams: dict[str, Any] | None = None,
 ) -> ct.ControlPlot:
-    """Draw the first few outputs against time, for an even selection of the runs.
+    """Draw the outputs of an ensemble of runs against time.
+
+    The first six outputs are drawn, for at most 200 runs that are spread evenly over the ensemble.
 
     Parameters
     ----------

@@ -26,11 +26,12 @@ def fit_plot(
     label: str | None = None,
     rcParams: dict[str, Any] | None = None,
 ) -> ct.ControlPlot:
-    """Draw the data and the model's cycle against time and against phase, and the residual.
+    """Draw a fitted model beside its data: against time, against phase, and as a residual.
 
-    Against time, the model is stretched to each measured cycle and carries the baseline that was
-    removed; it is drawn over the cycles that were used, for twenty at most. Dotted lines
-    mark the switches. With two channels a last column shows one against the other.
+    In the time plot, the model's cycle is stretched to the length of each measured cycle, and the
+    drift that the fit removed is added back. The model is drawn only on cycles that the fit used,
+    and on twenty at most. Dotted lines mark the switches. With two channels, a last column shows
+    one channel against the other.
 
     Parameters
     ----------
@@ -91,7 +92,10 @@ def _rows(fit: Fit, channels: str | int | Sequence[str | int] | None) -> list[in
 
 
 def _origin(fit: Fit) -> float:
-    """Return the time to count from: 0, or the first time if that dwarfs the span of the plot."""
+    """Return the time to subtract from the plot's time axis.
+
+    It is the first sample's time if that is over 1000 times the plotted duration, and otherwise 0.
+    """
     time = excerpt_of(fit).recording.time
     return float(time[0]) if abs(time[0]) > 1e3 * np.ptp(time) else 0.0
 
@@ -116,19 +120,19 @@ def _dots(ax: Axes, x: Array, y: Array, **options: Any) -> None:
 
 
 def _model(fit: Fit, phases: Array) -> Array:
-    """Return the model's outputs at phases in cycles, with NaN where the phase is NaN."""
+    """Return the model's outputs at `phases`, which are fractions of a period; NaN gives NaN."""
     return fit.cycle.outputs(np.nan_to_num(phases) * fit.period) + 0 * phases
 
 
 def _fine_phases(fit: Fit) -> Array:
-    """Return phases that resolve every arc, however short."""
+    """Return phases of the model's cycle that are dense enough to draw every arc, however short."""
     cycle = fit.cycle
     within = np.linspace(0, 1, 200) ** 2
     return (cycle.switch_times[:, None] + cycle.dwell_times[:, None] * within).ravel() / fit.period
 
 
 def _draw_time(ax: Axes, fit: Fit, channel: int) -> None:
-    """Draw a channel's samples against time, with the model and its baseline on top."""
+    """Draw a channel's samples against time, and over them the model's output plus the drift."""
     excerpt = excerpt_of(fit)
     time = excerpt.recording.time - _origin(fit)
     # The model is drawn between the samples too, except across a gap.
@@ -144,7 +148,7 @@ def _draw_time(ax: Axes, fit: Fit, channel: int) -> None:
 
 
 def _detrended(fit: Fit) -> Array:
-    """Return the recorded signals less their baseline, with NaN where a sample has no phase."""
+    """Return the recorded signals minus their drift, with NaN outside the cycles the fit used."""
     excerpt = excerpt_of(fit)
     return excerpt.recording.signals - excerpt.baseline + 0 * excerpt.phases
 
@@ -167,7 +171,10 @@ def _draw_phase(ax: Axes, fit: Fit, channel: int, name: str) -> None:
 
 
 def _draw_residual(ax: Axes, fit: Fit, channel: int) -> None:
-    """Draw how far the samples and the mean cycle are from the model, in % of the range."""
+    """Draw the residuals of a channel's samples and of its mean cycle against phase.
+
+    A residual is the difference from the model, in % of the mean cycle's peak-to-peak.
+    """
     phases = excerpt_of(fit).phases
     mean = fit.mean_cycle
     percent = 100 / (np.ptp(mean.signals[channel]) or 1.0)
@@ -181,7 +188,10 @@ def _draw_residual(ax: Axes, fit: Fit, channel: int) -> None:
 
 
 def _set_ylim(ax: Axes, curve: Array, scatter: float) -> None:
-    """Fit the vertical axis to a curve and its usual scatter, so that outliers set no scale."""
+    """Set the y limits to hold `curve`, with a margin for the samples' RMS `scatter` about it.
+
+    Outliers thus have no effect on the scale.
+    """
     margin = 4 * scatter + 0.08 * np.ptp(curve)
     if margin:
         ax.set_ylim(curve.min() - margin, curve.max() + margin)
@@ -193,7 +203,10 @@ def _mark_switches(ax: Axes, fit: Fit) -> None:
 
 
 def _joined(column: NDArray[Any]) -> Axes:
-    """Replace a column of axes, in place, by one that spans it, and return the new axes."""
+    """Replace a column of axes by a single tall Axes, and return the new Axes.
+
+    Every entry of the array `column` is overwritten with it.
+    """
     figure = column[0].figure
     grid = column[0].get_gridspec()
     for each in column:

@@ -34,7 +34,7 @@ class Signal(NamedTuple):
 def signals_of(
     response: SwitchingResponse, outputs: Selection | None, states: Selection | None
 ) -> list[Signal]:
-    """Return the chosen outputs and states, and every control and input."""
+    """Return the signals to plot: the chosen outputs and states, then all controls and inputs."""
     time, x, y, u = traces(response)
     if outputs is None:
         outputs = range(len(y)) if states is None else []
@@ -66,10 +66,10 @@ def arranged(
     inputs: bool | str | None,
     controls: bool | None,
 ) -> list[list[Signal]]:
-    """Return the signals in each panel. An empty panel is for a network's modes.
+    """Return the signals grouped into the panels of a time plot, with one list for each panel.
 
-    An option that is None takes its default, or another value if that makes the number of panels
-    match the caller's axes.
+    An empty list stands for the panel that shows a network's modes. A layout option that is None
+    takes its default, unless another value makes the number of panels match the axes in `ax`.
     """
     if inputs not in (None, True, False, "overlay"):
         raise ValueError(f"plot_inputs must be True, False or 'overlay', received {inputs!r}")
@@ -85,7 +85,7 @@ def arranged(
 
 
 def _input_choices(response: SwitchingResponse, plot_inputs: bool | str | None) -> list[Any]:
-    """Return the values of `plot_inputs` to try, with the default first."""
+    """Return the settings of `plot_inputs` that the plot's layout may use, the preferred first."""
     if plot_inputs is None:
         is_driven = bool(response.ninputs and response.u.any())
         return [is_driven, not is_driven]
@@ -97,7 +97,10 @@ def _input_choices(response: SwitchingResponse, plot_inputs: bool | str | None) 
 def _panels(
     signals: list[Signal], overlay: bool | None, raster: bool, inputs: bool | str, controls: bool
 ) -> list[list[Signal]]:
-    """Return the signals grouped into panels. With `raster`, an empty one follows for the modes."""
+    """Return the signals grouped into the panels of a time plot, with one list for each panel.
+
+    If `raster` is true, an empty list is appended for the panel that shows a network's modes.
+    """
     panels: list[list[Signal]] = []
     shown = {"outputs": True, "states": True, "controls": controls, "inputs": inputs}
     for kind, how in shown.items():
@@ -115,7 +118,10 @@ def _panels(
 
 
 def _fitting(layouts: list[list[list[Signal]]], ax: AxesLike) -> list[list[Signal]]:
-    """Return the first layout with as many panels as the caller has axes, or else the first."""
+    """Return the first of `layouts` that has one panel for each Axes in `ax`.
+
+    If `ax` is None or no layout matches, the result is ``layouts[0]``.
+    """
     if not layouts[0]:
         raise ValueError("there is nothing to draw; choose some outputs, states or controls")
     count = np.size(np.array(ax, dtype=object))

@@ -55,18 +55,20 @@ def switching_response_plot(
     *fmt : str, optional
         A matplotlib format for every line.
     ax : Axes or array of Axes, optional
-        Draw on these, such as the ``.axes`` of an earlier plot. Options that are left open are
-        settled to fit their number. By default, as in python-control, a run is added to the
-        current figure if that shows the same signals of an earlier one.
+        Draw on these, such as the ``.axes`` of an earlier plot. Layout options that are left as
+        None are chosen so that there is one panel for each of these axes. By default, as in
+        python-control, the run is added to the current figure if that figure shows the same signals
+        of an earlier run.
     outputs, states : name, index or list of them, optional
         What to draw. The default is every output, or none if `states` is given.
     plot_outputs, plot_controls : bool, optional
     plot_inputs : bool or 'overlay', optional
-        By default the outside inputs are drawn unless they are zero.
+        By default the external inputs are drawn unless they are zero.
     plot_modes : bool, optional
         By default the modes are shaded unless the axes already show another run's.
     overlay_signals : bool, optional
-        Give each kind of signal one panel. By default that is done only for a crowded kind.
+        Put all outputs in one panel, and likewise the states, the controls and the inputs. By
+        default that is done only for a group of more than six signals.
     transpose : bool, optional
         Lay the panels side by side.
     title : str, optional
@@ -120,7 +122,10 @@ def switching_response_plot(
 
 
 def _figure_key(panels: list[list[Signal]], transpose: bool, time_label: str) -> str:
-    """Return a text that identifies what a figure shows. Runs with equal keys can share one."""
+    """Return a string that identifies the signals and the layout of a figure.
+
+    Runs whose strings are equal can be drawn in the same figure.
+    """
     names = [[(signal.kind, signal.name) for signal in panel] for panel in panels]
     return repr((names, transpose, time_label))
 
@@ -133,7 +138,10 @@ def _axes(ax: AxesLike, count: int, transpose: bool, sharing: dict[str, Any]) ->
 
 
 def _labels(label: str | Sequence[str] | None, count: int) -> Iterator[str | None]:
-    """Return an iterator over the labels of `count` lines, from one label or one for each."""
+    """Return an iterator that gives a label for each of `count` lines.
+
+    `label` is one label for all the lines, or a list with one for each.
+    """
     labels = np.array(label, dtype=object).ravel()
     if len(labels) not in (1, count):
         raise ValueError(f"label must be one name or {count}, one a line; received {len(labels)}")
@@ -202,9 +210,10 @@ def _add_legends(axes: NDArray[Any], legend_loc: Any, legend_map: Any, show_lege
 
 
 def _title(response: SwitchingResponse, earlier: list[Axes]) -> str | None:
-    """Return the default title, or None to leave the title of an earlier figure as it is.
+    """Return the default title of a time plot, or None to keep the figure's present title.
 
-    If the `earlier` axes still have a default title, this system's name is added to it.
+    `earlier` holds the axes of an earlier plot that this run joins, if any. If that plot still has
+    a default title, the result is that title with this system's name added.
     """
     name = literal(response.sysname or "the loop")
     if not earlier:

@@ -21,7 +21,7 @@ def is_shaded(ax: Axes) -> bool:
 
 
 def shade(ax: Axes, timeline: Timeline) -> None:
-    """Tint the whole height of the axes with the mode at each time."""
+    """Tint the background of a time plot with the colour of the active mode at each time."""
     _bands(ax, timeline, (0, 1), TINT, ax.get_xaxis_transform(), MOST_BANDS)
 
 
@@ -46,7 +46,8 @@ def _bands(
 ) -> None:
     """Draw a band for each arc of a timeline, over the vertical range `span`.
 
-    If there are more than `most` arcs, those too short to see are merged into grey bands.
+    A band is a rectangle in the colour of the arc's mode. If there are more than `most` arcs, the
+    arcs that are too short to see are merged into grey bands.
     """
 
     def draw(where: BoolArray, label: str, tint: str, **style: Any) -> None:

@@ -17,9 +17,10 @@ UNEVEN_POINTS = 200_000  # The most random times that are added to prevent alias
 
 
 class Timeline(NamedTuple):
-    """The arcs of one oscillator: when each begins and ends, its mode, and whether it slides.
+    """The sequence of modes of one oscillator during a run.
 
-    Arc k lasts from ``edges[k]`` to ``edges[k + 1]``.
+    Arc k lasts from the time ``edges[k]`` to ``edges[k + 1]``. Its mode is ``modes[k]``, and
+    ``sliding[k]`` says whether it slides.
     """
 
     edges: Array
@@ -40,7 +41,10 @@ class Traces(NamedTuple):
 
 
 def timelines(response: SwitchingResponse) -> list[Timeline]:
-    """Return the arcs of each oscillator; a single system has one."""
+    """Return a `Timeline` of modes and switch times for each oscillator of a response.
+
+    For a system that is not a network, the list has one entry.
+    """
     modes, sliding = np.atleast_2d(response.modes, response.sliding)
     found = []
     for index, (sampled, slides) in enumerate(zip(modes, sliding, strict=True)):
@@ -57,7 +61,10 @@ def timelines(response: SwitchingResponse) -> list[Timeline]:
 
 
 def traces(response: SwitchingResponse) -> Traces:
-    """Return a response's samples with both sides of every switch added, to keep its corners."""
+    """Return a response's signals for plotting, with samples added on both sides of every switch.
+
+    The added samples keep the corners and jumps of the plotted lines sharp.
+    """
     dense = _without_aliasing(response)
     samples = Traces(dense.t, dense.x, dense.y, dense.controls)
     corner_values = len(response.switch_times) * response.nstates
@@ -71,7 +78,11 @@ def traces(response: SwitchingResponse) -> Traces:
 
 
 def shows_steps(response: SwitchingResponse) -> bool:
-    """Return whether a response is of a digital loop, with output times as fine as its samples."""
+    """Return whether a response's controls should be drawn as steps.
+
+    That is so if the response is of a sampled controller, and its output times are at least as
+    dense as the controller's samples.
+    """
     if response.system is not None or len(response.t) < 2:
         return False
     is_oversampled = np.mean(np.diff(response.controls) == 0) > 0.25
@@ -80,9 +91,10 @@ def shows_steps(response: SwitchingResponse) -> bool:
 
 
 def _without_aliasing(response: SwitchingResponse) -> SwitchingResponse:
-    """Return the response, simulated again with random times added if it would alias.
+    """Return the response, or a denser simulation of it if its plot would suffer from aliasing.
 
-    A long run with few output times for each switch would show beats that are not there.
+    A long run with few output times for each switch would show beats that are not there. Such a run
+    is simulated again, with extra output times at random.
     """
     switches = len(response.switch_times)
     inputs = _inputs(response)

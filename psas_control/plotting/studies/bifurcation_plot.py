@@ -48,22 +48,25 @@ def bifurcation_plot(
     legend_loc: Any = None,
     rcParams: dict[str, Any] | None = None,
 ) -> ct.ControlPlot:
-    """Draw an output against the parameter, dashed where the cycle is unstable.
+    """Draw a bifurcation diagram: an output of the cycle against the parameter.
 
-    With a clock or a forcing, the output is read at each tick. Otherwise it is its two extremes.
+    The curves show the output's least and greatest value on the cycle. For a system with a clock or
+    a periodic forcing, they show its value at the start of each clock or forcing period instead.
+    They are dashed where the cycle is unstable.
 
     Parameters
     ----------
     branches : Branch or list of Branch
     output : int or str, optional
     attractor : bool or int, optional
-        Also draw what long runs do, at 300 or so many parameters. Each starts where the last ended.
+        Also draw where long simulations settle. An int is the number of parameter values to
+        simulate, and True means 300. Each simulation starts where the last one ended.
     parameter : str, optional
         The label of the horizontal axis.
     ax : Axes, optional
     title : str, optional
     label : str, optional
-        The heading of the legend.
+        The title of the legend.
     legend_loc : str or False, optional
     rcParams : dict, optional
 
@@ -94,12 +97,19 @@ def bifurcation_plot(
 
 
 def _draw_branch(ax: Axes, branch: Branch, row: int, color: str) -> None:
-    """Draw output number `row` along a branch, dashed where unstable, and mark its bifurcations."""
+    """Draw output number `row` against the parameter, for one continuation branch of cycles.
+
+    The curve is dashed where the cycles are unstable, and the bifurcations are marked.
+    """
     parameters, cycles, kinds = zip(*in_order(branch), strict=True)
     values = [_values(cycle, row) for cycle in cycles]
 
     def step_key(k: int) -> tuple[bool, int]:
-        """Return whether the step from point k is stable, and how many values it loses."""
+        """Return ``(is_stable, lost)`` for the branch's segment from point k to point k + 1.
+
+        `lost` is the number of values plotted at point k, minus the number at point k + 1.
+        Neighbouring segments with equal results are drawn as one line.
+        """
         # A bifurcation's own cycle is marginal, so the step takes after its other end.
         cycle = cycles[k + 1] if kinds[k] else cycles[k]
         return cycle.is_stable, len(values[k]) - len(values[k + 1])
@@ -121,7 +131,11 @@ def _draw_branch(ax: Axes, branch: Branch, row: int, color: str) -> None:
 
 
 def _values(cycle: LimitCycle, row: int) -> Array:
-    """Return output number `row` at each tick of the cycle's clock, or else its two extremes."""
+    """Return the values of output number `row` that a bifurcation diagram shows for a cycle.
+
+    These are the output's least and greatest value. If a clock drives the cycle, they are its
+    values at the clock's ticks instead.
+    """
     orbit = orbit_of(cycle)
     if not orbit.clocks:
         return cycle.output_range[row]
@@ -130,9 +144,10 @@ def _values(cycle: LimitCycle, row: int) -> Array:
 
 
 def _attractor(branch: Branch, row: int, count: int) -> Array:
-    """Return the (parameter, output) points that long runs visit, as two rows.
+    """Return the points of a bifurcation diagram at which long simulations settle.
 
-    There is one run for each of `count` parameters, and each starts where the last one ended.
+    The first row holds the parameter, and the second holds output number `row`. There is one
+    simulation for each of `count` parameter values, and each starts where the last one ended.
     """
     first = orbit_of(branch.cycles[0])
     points = [np.zeros((2, 0))]

@@ -42,17 +42,18 @@ def design_plot(
     label: str | None = None,
     rcParams: dict[str, Any] | None = None,
 ) -> ct.ControlPlot:
-    """Draw a design on one page: its figures, a run, the phase portrait and the return map.
+    """Draw a design on one page: its key numbers, a run, the phase portrait and the return map.
 
-    For a design made with ``dt=``, the figures and the run are those of the sampled loop.
+    For a design made with ``dt=``, the numbers and the run are those of the sampled loop.
 
     Parameters
     ----------
     design : Design
     initial_state : array_like, optional
-        Of the run. By default the origin, or a point inside the cycle if that is far away.
+        Where the run starts. By default the origin, or a point inside the cycle if the origin is
+        far from the cycle.
     duration : float, optional
-        Of the run. By default it settles and goes on for two periods.
+        The length of the run. By default long enough to settle, plus two periods.
     projection : optional
         As in `phase_portrait_plot`. The default for more than two states is ``'switching'``.
     ax : four Axes, optional
@@ -64,7 +65,8 @@ def design_plot(
     -------
     control.ControlPlot
         Its axes are one column: the outputs, the controls, the portrait and the return map. For a
-        waveform, the last two show one period beside what was asked, and its error.
+        design that follows a waveform, the last two instead show one period beside the specified
+        waveform, and the error.
     """
     remedy = "synthesize and realize give one, and phase_portrait_plot draws a system"
     loop = loop_of(design, remedy)
@@ -86,7 +88,10 @@ def design_plot(
 
 
 def _run(loop: Loop, start: ArrayLike | None, duration: float | None) -> SwitchingResponse:
-    """Return the run to draw, with defaults for a start or a duration that is None."""
+    """Return the closed-loop simulation that `design_plot` draws.
+
+    If `start` or `duration` is None, a default is chosen.
+    """
     cycle = loop.cycle
     if is_run_from_rest(loop):
         if duration is None:
@@ -137,7 +142,8 @@ def _draw_cycle(
 def _draw_waveform(loop: Loop, shape: Axes, error: Axes) -> None:
     """Draw one period of each output beside its specified waveform, and the error between them.
 
-    The generator's phase is the waveform's, so the two need no aligning.
+    The controller's signal generator has the same phase as the specified waveform, so the curves
+    need no aligning.
     """
     specification = loop.specification
     waveform = np.array(specification.waveform)
@@ -176,7 +182,10 @@ def _draw_run(
 
 
 def _page(rows: int, summary: str) -> NDArray[Any]:
-    """Return a new figure's axes as a column: `rows` for signals, then the two that lie beneath."""
+    """Create the figure of `design_plot`, headed by `summary`, and return its axes as a column.
+
+    The first `rows` axes are for signals against time. The last two lie side by side below them.
+    """
     figure = style.new_figure((10, 4.9 + 1.1 * rows))
     upper, lower = figure.subfigures(2, squeeze=False, height_ratios=[1 + 1.1 * rows, 3.6]).flat
     upper.suptitle(summary, fontsize="small", linespacing=1.6)
@@ -205,7 +214,7 @@ def _draw_limits(loop: Loop, output: Axes, controls: Axes) -> None:
 
 
 def _summary(loop: Loop) -> str:
-    """Return the page's heading: a line of figures, and a line that says what is proved."""
+    """Return the text above a design's plots: a line of key numbers, then a line on stability."""
     metrics = loop.metrics
     # The offset is as precise as the amplitude: no rounding noise, and no digit lost when large.
     decimals = 3 - int(np.floor(np.log10(metrics.amplitude or 1)))

@@ -26,7 +26,7 @@ def entrainment_plot(
     rcParams: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> ct.ControlPlot:
-    """Draw the forcing frequencies that lock against the forcing's strength.
+    """Draw the Arnold tongue: the forcing frequencies and strengths at which an oscillator locks.
 
     Parameters
     ----------
@@ -34,7 +34,7 @@ def entrainment_plot(
     strength : float, optional
         The greatest strength shown.
     simulate : array_like, optional
-        Strengths at which to mark the edges that exact simulation gives.
+        Strengths at which to mark the edges of the locking range that exact simulation gives.
     ax : Axes, optional
     title, label : str, optional
     legend_loc : str or False, optional

@@ -39,7 +39,7 @@ def raster_plot(
     rcParams: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> ct.ControlPlot:
-    """Draw a bar wherever each oscillator is in one mode, as in a gait diagram.
+    """Draw a row for each oscillator, with bars for the time it spends in `mode`: a gait diagram.
 
     Parameters
     ----------
@@ -91,7 +91,9 @@ def phase_lag_plot(
     rcParams: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> ct.ControlPlot:
-    """Draw each oscillator's lag behind the first, and the order parameter, against time.
+    """Draw each oscillator's phase lag behind the first oscillator, against time.
+
+    A second panel shows the order parameter, which measures how synchronous they are.
 
     Parameters
     ----------
@@ -142,7 +144,10 @@ def interaction_plot(
     rcParams: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> ct.ControlPlot:
-    """Draw an interaction function, and the drift of a pair, whose zeros are its locked states.
+    """Draw the phase interaction function of coupled oscillators against their phase difference.
+
+    A dashed curve shows how fast the phase difference of a mutually coupled pair drifts. The zeros
+    of that curve are the pair's phase-locked states.
 
     Parameters
     ----------
@@ -178,14 +183,20 @@ def interaction_plot(
 
 
 def _mark_state(ax: Axes, lag: float, is_stable: bool, color: Any) -> None:
-    """Mark a pair's locked state at plus and minus its lag, filled if it is stable."""
+    """Mark a phase-locked state of two oscillators with dots at `lag` and ``-lag`` on the x axis.
+
+    The dots are filled if the state is stable.
+    """
     name = "Stable" if is_stable else "Not stable"
     fill = color if is_stable else "white"
     ax.plot([-lag, lag], [0, 0], "o", color=color, markerfacecolor=fill, label=name, zorder=3)
 
 
 def _two_periods(pattern: Pattern) -> SwitchingResponse:
-    """Return a run of two periods, from where the first oscillator enters its lowest mode."""
+    """Return a simulation of two periods of a network's phase-locked `pattern`.
+
+    It starts where the first oscillator enters its lowest-numbered mode.
+    """
     cycle = pattern.cycle
     first_modes = np.array(cycle.mode_sequence)[:, 0]
     is_entry = first_modes != np.roll(first_modes, 1)
@@ -198,7 +209,11 @@ def _two_periods(pattern: Pattern) -> SwitchingResponse:
 
 
 def _bars(timeline: Timeline, row: int, mode: int) -> Array:
-    """Return the corners, (bar, 4, 2), of the stretches that an oscillator spends in a mode."""
+    """Return a rectangle for each time interval that an oscillator spends in `mode`.
+
+    The rectangles are centred on the height `row`. The result holds their corners, with the shape
+    (rectangle, 4, 2).
+    """
     arcs = np.flatnonzero(timeline.modes == mode)
     x = timeline.edges[arcs[:, None] + np.array([0, 1, 1, 0])]
     y = row + BAR / 2 * np.array([-1, -1, 1, 1])

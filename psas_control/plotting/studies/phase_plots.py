@@ -42,7 +42,8 @@ def phase_response_plot(
     ----------
     response : PhaseResponse
     ax : array of Axes, optional
-        One for each state and input; or with more than six of those, one for each kind.
+        One for each state and each input. If there are more than six signals, one for all the
+        states and one for all the inputs.
     title, label : str, optional
     legend_loc : str or False, optional
     rcParams : dict, optional
@@ -93,7 +94,9 @@ def kick_response_plot(
     rcParams: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> ct.ControlPlot:
-    """Draw the time that a kick gains against when it is given, and the linear prediction dashed.
+    """Draw the phase shift that a kick causes, against the time in the cycle when it is given.
+
+    A kick is a sudden step in the state. The linear prediction of the shift is dashed.
 
     Parameters
     ----------
@@ -145,7 +148,7 @@ def isochrons_plot(
     ----------
     isochrons : Isochrons
     shade : bool, optional
-        Also colour the whole window by its asymptotic phase, which takes a run for each pixel.
+        Also colour the whole plot by asymptotic phase, which takes one simulation for each pixel.
     ax : Axes, optional
     title : str, optional
     label : str, optional
@@ -186,7 +189,7 @@ def isochrons_plot(
 
 
 def _mark_switches(ax: Axes, cycle: LimitCycle) -> None:
-    """Draw dotted lines at a cycle's switch times, and a line at zero along its period."""
+    """Draw a dotted vertical line at each of a cycle's switch times, and a horizontal zero line."""
     guide: style.Look = {"color": style.GREY, "linewidth": 0.8, "zorder": 1}
     ax.vlines(cycle.switch_times[1:], 0, 1, transform=ax.get_xaxis_transform(), ls=":", **guide)
     ax.hlines(0, 0, cycle.period, **guide)

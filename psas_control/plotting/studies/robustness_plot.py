@@ -77,9 +77,10 @@ def robustness_plot(
 
 
 def _horizontal_axis(ax: Axes, labels: tuple[Any, ...]) -> Array:
-    """Set the horizontal ticks, and return each plant's place along that axis.
+    """Set the ticks of the x axis, and return each plant's x coordinate.
 
-    If all labels are numbers, they are the places. Otherwise the plants are evenly spaced.
+    If all the plants' `labels` are numbers, they are the coordinates. Otherwise the plants are
+    evenly spaced.
     """
     if all(isinstance(label, numbers.Real) for label in labels):
         is_whole = all(isinstance(label, numbers.Integral) for label in labels)
@@ -100,6 +101,6 @@ def _shortened(name: str) -> str:
 
 
 def _mark_losses(ax: Axes, places: Array) -> None:
-    """Draw a vertical line at the place of each plant that loses the cycle."""
+    """Mark the plants that lose the cycle, with vertical lines at their x coordinates `places`."""
     for place in places:
         ax.axvline(place, color=style.RED, linestyle=":", linewidth=1.5, label="cycle lost")

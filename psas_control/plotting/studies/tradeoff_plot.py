@@ -67,7 +67,7 @@ def effort_tradeoff_plot(
 
 
 def _plain_numbers(axis: Any) -> None:
-    """Label a logarithmic axis at about six round numbers, however few decades it spans."""
+    """Put about six ticks at round numbers on a logarithmic axis, however few decades it spans."""
     low, high = axis.get_view_interval()
     ratio = high / low
     if ratio < 3:
