@@ -91,7 +91,9 @@ def phase_portrait_plot(
             "leave out projection, initial_states and duration"
         )
     if system.nstates == 1 and isinstance(system, HybridSystem):
-        return _against_time(system, cycles, ax=ax, title=title, rcParams=rcParams, **kwargs)
+        kwargs.setdefault("plot_modes", background)
+        kwargs.update(ax=ax, title=title, label=label, legend_loc=legend_loc, rcParams=rcParams)
+        return _against_time(system, cycles, window, kwargs)
     points = paths.even_points(cycles[0]) if cycles else None
     plane = as_plane(system, projection, points) if system.nstates > 1 else None
     with style.styled(rcParams):
@@ -151,7 +153,9 @@ def _draw_plane(
     return window
 
 
-def _against_time(system: HybridSystem, cycles: list[LimitCycle], **options: Any) -> ct.ControlPlot:
+def _against_time(
+    system: HybridSystem, cycles: list[LimitCycle], window: Array | None, options: dict[str, Any]
+) -> ct.ControlPlot:
     """Plot two periods of a one-state hybrid system's cycle against time, and return the plot.
 
     This replaces the plot of the state's rate against the state, since with timers the state alone
@@ -161,7 +165,10 @@ def _against_time(system: HybridSystem, cycles: list[LimitCycle], **options: Any
         raise ValueError("this system has one state and no cycle; plot a switching_response")
     cycle = cycles[0]
     start: Any = {"initial_state": cycle.switch_states[0], "initial_mode": cycle.mode_sequence[0]}
-    return switching_response(system, 2 * cycle.period, **start).plot(**options)
+    plot = switching_response(system, 2 * cycle.period, **start).plot(**options)
+    if window is not None:
+        plot.axes[0, 0].set(xlim=window[:, 0], ylim=window[:, 1])
+    return plot
 
 
 def _title(system: PiecewiseSystem) -> str:

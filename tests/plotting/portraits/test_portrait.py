@@ -135,6 +135,13 @@ def test_one_state_is_drawn_against_its_rate():
         portrait(thermostat, projection=(0, 1))
 
 
+def test_one_state_with_a_delay_is_drawn_against_time_with_its_options():
+    oven = psas.relay_feedback(ct.tf(1, [1, 1]), delay=0.5)
+    ax = portrait(oven, label="oven", limits=[0, 2, -1, 1], background=False)
+    assert (ax.get_xlim(), ax.get_ylim()) == ((0, 2), (-1, 1))
+    assert legend(ax) == ["oven"]
+
+
 def test_a_second_cycle_adds_no_background():
     small, large = (psas.synthesize(spring(), period=2, amplitude=size) for size in (1, 5))
     ax = portrait(small, label="small")
