@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from psas_control.base.arrays import Array
+from psas_control.base.arrays import Array, BoolArray
 from psas_control.base.checks import as_array
 from psas_control.base.errors import warn
 from psas_control.base.report import show
@@ -52,6 +52,13 @@ def as_samples(waveform: Any, noutputs: int, may_jump: bool = False) -> Array:
     return CubicSpline(knots, np.hstack([samples, samples[:, :1]]), 1, "periodic")(PHASES)
 
 
+def open_rows(samples: Array) -> BoolArray:
+    """Return which rows of (output, time) samples jump from their end to their start."""
+    gaps = np.abs(samples[:, -1] - samples[:, 0])
+    steps = np.abs(np.diff(samples)).max(axis=1)
+    return gaps > np.maximum(WIDER * steps, GAP * np.ptp(samples, axis=1))
+
+
 def _cycle_in(waveform: Any) -> LimitCycle | None:
     """Return the waveform if it is a limit cycle, or its `cycle` if it has one, or else None."""
     cycle = getattr(waveform, "cycle", waveform)
@@ -69,9 +76,7 @@ def _checked(samples: Array, noutputs: int, may_jump: bool) -> Array:
         )
     if not np.ptp(samples[0]):
         raise ValueError("the waveform's first output is constant; put one that moves first")
-    gaps = np.abs(samples[:, -1] - samples[:, 0])
-    steps = np.abs(np.diff(samples)).max(axis=1)
-    is_open = gaps > np.maximum(WIDER * steps, GAP * np.ptp(samples, axis=1))
+    is_open = open_rows(samples)
     if is_open.any():
         row = samples[is_open][0]
         gap = f"the waveform does not close: it starts at {row[0]:.4g} and ends at {row[-1]:.4g}"
