@@ -1,9 +1,24 @@
-"""The variables of a MATLAB file."""
+"""The variables of a MATLAB file. SciPy reads arrays, and mat-io objects and version 7.3."""
 
+import contextlib
+import importlib.util
 import io
-from typing import Any
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from psas_control.files.isolated import UnreadableError, isolated
+
+INSTALL = "pip install 'psas-control[matlab]'"
+
+
+class Instance(NamedTuple):
+    """A MATLAB object. Its `properties` are empty if it could not be opened."""
+
+    classname: str
+    properties: dict[str, Any]
 
 
 def is_matlab(content: bytes, suffix: str) -> bool:
@@ -16,16 +31,119 @@ def is_matlab(content: bytes, suffix: str) -> bool:
     return is_signed or suffix.lower() == ".mat"
 
 
-def matlab_variables(content: bytes, remedy: str) -> dict[str, Any]:
-    """Return the workspace as `scipy.io.loadmat` gives it, or raise ValueError with `remedy`."""
+def has_mat_io() -> bool:
+    """Return whether the extra that reads objects and version 7.3 is installed."""
+    return importlib.util.find_spec("matio") is not None
+
+
+def matlab_variables(content: bytes, remedy: str, *, open_objects: bool = False) -> dict[str, Any]:
+    """Return the workspace as `scipy.io.loadmat` gives it, or raise ValueError with `remedy`.
+
+    With `open_objects`, each object is an `Instance`, and is opened if mat-io can do so.
+    """
     import scipy.io
 
-    if content.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise ValueError(f"a version 7.3 file is HDF5, which cannot be read; {remedy}")
+    if content.startswith(b"\x89HDF"):
+        raise ValueError(f"this is an HDF5 file without MATLAB's header; {remedy}")
     if content.startswith(b"# Created by Octave"):
         raise ValueError("this is Octave's text format; write it again with save -v7")
+    is_hdf5 = content.startswith(b"MATLAB 7.3") or content.startswith(b"\x89HDF", 512)
+    if is_hdf5 and not has_mat_io():
+        raise ValueError(f"a version 7.3 file needs an extra: {INSTALL}; or {remedy}")
     try:
+        if is_hdf5:
+            return _by_mat_io(content)
         variables = isolated(scipy.io.loadmat, io.BytesIO(content))
     except UnreadableError as error:
-        raise ValueError(f"not a readable MATLAB file ({error}); {remedy}") from None
+        kind = "MATLAB file of version 7.3" if is_hdf5 else "MATLAB file"
+        raise ValueError(f"not a readable {kind} ({error}); {remedy}") from None
+    if not open_objects:
+        return _visible(variables)
+    if "__function_workspace__" in variables and has_mat_io():  # That is where objects are kept.
+        with contextlib.suppress(UnreadableError):  # The arrays beside them may be all that counts.
+            return _by_mat_io(content)
+    return {
+        _own_name(name, value): _plain(value, {}) for name, value in _visible(variables).items()
+    }
+
+
+def fields_of(value: Any) -> dict[str, Any]:
+    """Return the fields of one struct or the properties of one object; none for anything else."""
+    if isinstance(value, Instance):
+        return value.properties
+    if type(value) is np.ndarray and value.size == 1 and value.dtype.names:
+        return {field: value.flat[0][field] for field in value.dtype.names}
+    return {}
+
+
+def _visible(variables: dict[str, Any]) -> dict[str, Any]:
+    """Return the variables without those that the readers add."""
     return {name: value for name, value in variables.items() if not name.startswith("__")}
+
+
+def _own_name(name: str, value: Any) -> str:
+    """Return a variable's name. SciPy calls every object "None", and keeps its name in a field."""
+    if name == "None" and "s0" in (value.dtype.names or ()):
+        return value["s0"].flat[0].decode("latin-1")
+    return name
+
+
+def _by_mat_io(content: bytes) -> dict[str, Any]:
+    """Return the workspace as mat-io reads it, which it does only from a named file."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "copy.mat")
+        path.write_bytes(content)
+        return isolated(_load, str(path))
+
+
+def _load(path: str) -> dict[str, Any]:
+    """Return a file's variables in plain types, since mat-io's own lose their class in a pickle."""
+    from matio import load_from_mat
+
+    opened: dict[int, Instance] = {}
+    return {name: _plain(value, opened) for name, value in _visible(load_from_mat(path)).items()}
+
+
+def _plain(value: Any, opened: dict[int, Instance]) -> Any:
+    """Return a value of either reader with an `Instance` in place of each object in it.
+
+    `opened` holds the objects that were met before, because handles may refer to one another.
+    """
+    import scipy.sparse
+
+    kind = type(value).__name__
+    if scipy.sparse.issparse(value):
+        return value
+    if value is None or kind in ("MatlabCanonicalEmpty", "EmptyMatStruct"):
+        return np.empty((0, 0))
+    if isinstance(value, np.ndarray | np.generic) and kind not in ("MatlabOpaque", "MatlabObject"):
+        return _plain_array(np.asarray(value), opened)
+    if id(value) not in opened:
+        opened[id(value)] = Instance(_class_of(value), {})
+        properties = vars(value).get("properties") if kind == "MatlabOpaque" else None
+        if isinstance(properties, dict):
+            for name, each in properties.items():
+                opened[id(value)].properties[name] = _plain(each, opened)
+    return opened[id(value)]
+
+
+def _plain_array(array: Any, opened: dict[int, Instance]) -> Any:
+    """Return an array whose cells and fields are plain, and whose text is of one kind."""
+    if array.dtype.kind == "T":
+        return np.array([str(text) for text in array.flat], str)
+    if not array.dtype.hasobject:
+        return array
+    plain = array.copy()
+    for cells in [plain[field] for field in plain.dtype.names or ()] or [plain]:
+        for index in np.ndindex(cells.shape):
+            cells[index] = _plain(cells[index], opened)
+    return plain
+
+
+def _class_of(value: Any) -> str:
+    """Return the MATLAB class of an object of either reader."""
+    if isinstance(value, np.ndarray):
+        for field in {"s2", "_Class"} & set(value.dtype.names or ()):  # By SciPy's version.
+            name = value[field].flat[0]
+            return name.decode("latin-1") if isinstance(name, bytes) else str(name)
+    return str(getattr(value, "classname", None) or type(value).__name__)

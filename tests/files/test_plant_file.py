@@ -73,7 +73,7 @@ def test_matlab_workspaces(tmp_path, variables, options):
         (".mat", {"one": SPRING, "two": SPRING}, "2 plants"),
         (".mat", SPRING | {"A": "text"}, "A is not a matrix"),
         (".mat", SPRING | {"B": [0, 1j]}, "complex"),
-        (".mat", SPRING | {"E": 2 * np.eye(2)}, "E x'"),
+        (".mat", SPRING | {"E": np.diag([2, 0])}, "E x'"),
         (".mat", SPRING | {"A": scipy.sparse.csc_array((10**5, 10**5))}, "reduce the model"),
     ],
 )
