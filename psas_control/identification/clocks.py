@@ -38,10 +38,10 @@ def guess_time(columns: list[Column], dt: float | None) -> Column | None:
     numbers = [column for column in columns if column.kind == "number"]
     dates = [column for column in columns if column.kind == "clock"]
     named = [column for column in numbers if _TIME_NAME.fullmatch(column.bare_name)]
-    monotonic = [column for column in named if _monotonicity(column) != 0]
+    monotonic = [column for column in named if monotonicity(column) != 0]
     if monotonic:
         named = monotonic
-    if named and (_monotonicity(named[0]) > 0 or not dates):
+    if named and (monotonicity(named[0]) > 0 or not dates):
         return named[0]
     if dates:
         return dates[0]
@@ -54,7 +54,7 @@ def guess_time(columns: list[Column], dt: float | None) -> Column | None:
     # With `dt` no time column is needed, so only a column that never turns back counts as one.
     threshold = 0.9 if dt is None else 1
     for column in likely + leading:
-        if abs(_monotonicity(column)) >= threshold:
+        if abs(monotonicity(column)) >= threshold:
             return column
     return None
 
@@ -86,7 +86,7 @@ def sibling_clocks(columns: list[Column], clock: Column) -> list[Column]:
         if column.kind != clock.kind:
             return False
         same_pattern = _name_pattern(column) == _name_pattern(clock)
-        return (same_pattern or family(index) == family(own)) and _monotonicity(column) > 0.99
+        return (same_pattern or family(index) == family(own)) and monotonicity(column) > 0.99
 
     return [column for i, column in enumerate(columns) if i == own or is_sibling(i, column)]
 
@@ -105,6 +105,11 @@ def own_clock(columns: list[Column], clocks: list[Column], channel: Column) -> C
     return clocks[max(following - 1, 0)]  # The layout is t1, a, t2, b.
 
 
+def is_own_clock(column: Column) -> bool:
+    """Return whether a column is the very one that its file gives as its time."""
+    return column.clock is not None and column.clock.read is column.read
+
+
 def is_channel(column: Column, clock: Column | None) -> bool:
     """Return whether a column holds a measured signal, in a table whose time column is `clock`.
 
@@ -119,7 +124,7 @@ def is_channel(column: Column, clock: Column | None) -> bool:
     if clock is not None and _is_copy_of(clock, column):
         return False
     if _MAYBE_TIME_NAME.fullmatch(column.bare_name) or _COUNTER_NAME.fullmatch(column.bare_name):
-        return _monotonicity(column) < 1
+        return monotonicity(column) < 1
     return not _counts_rows(column)
 
 
@@ -140,7 +145,7 @@ def _may_be_time(column: Column) -> bool:
     return bool(column.kind == "clock" or is_named or has_unit or column.unit == "s")
 
 
-def _monotonicity(column: Column) -> float:
+def monotonicity(column: Column) -> float:
     """Return 1 for values that only rise, -1 if they only fall, and near 0 if they oscillate."""
     values = column.values[np.isfinite(column.values)]
     steps = np.diff(values)

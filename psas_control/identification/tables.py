@@ -7,7 +7,13 @@ import numpy as np
 from psas_control.base.arrays import Array, BoolArray, IntArray
 from psas_control.base.checks import as_positive
 from psas_control.base.errors import warn
-from psas_control.identification.clocks import guess_time, is_channel, own_clock, sibling_clocks
+from psas_control.identification.clocks import (
+    guess_time,
+    is_channel,
+    is_own_clock,
+    own_clock,
+    sibling_clocks,
+)
 from psas_control.identification.columns import RUN, Column, Key, Keys, find_columns
 from psas_control.identification.recording import Recording
 from psas_control.identification.time_axis import TableError, Where, clean_time
@@ -33,7 +39,8 @@ def recording_from_columns(
         clocks = [] if guess is None else sibling_clocks(columns, guess)
     first = clocks[0] if clocks else columns[0].clock
     if chosen is None:
-        chosen = [c for c in columns if c not in clocks and is_channel(c, first)]
+        others = [c for c in columns if c not in clocks and not is_own_clock(c)]
+        chosen = [c for c in others if is_channel(c, first)]
     if not chosen:
         raise TableError(
             f"no channel is left among the columns {[c.name for c in columns]!r:.400}; "

@@ -4,7 +4,8 @@ import io
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,8 +14,10 @@ import numpy as np
 from psas_control.base.arrays import Array
 from psas_control.base.errors import warn
 from psas_control.files.matlab import matlab_variables
+from psas_control.files.modelica import is_modelica_result, trajectories
 from psas_control.files.recordings.grid import MAX_COLUMNS, check_size
 from psas_control.files.recordings.table import Table, with_stated_time
+from psas_control.identification.array_clocks import with_own_clocks
 from psas_control.identification.columns import Column, TimeBase
 from psas_control.identification.recording import elapsed_seconds
 from psas_control.identification.time_axis import TableError
@@ -81,40 +84,59 @@ def read_matlab(content: bytes, requested: list[str]) -> Table:
         variables = matlab_variables(content, _RESAVE)
     except ValueError as error:
         raise TableError(str(error)) from None
+    asks_for_raw_data = any(re.fullmatch(r"data(?:_\d+)?\[\d+\]", name) for name in requested)
+    if is_modelica_result(variables) and not asks_for_raw_data:
+        return _table(trajectories(variables, requested))
     return _from_variables(variables, requested)
 
 
 def _from_variables(variables: dict[str, Any], requested: list[str]) -> Table:
-    """Return a table of the arrays that share one length.
-
-    The length is that of a requested column, or else the length whose arrays hold the most values.
-    """
+    """Return a table of the arrays that share one length, each with its own time."""
     arrays = [leaf for name, value in variables.items() for leaf in _leaves(name, value)]
     by_length: dict[int, list[Column]] = {}
+    source_of: dict[Column, str] = {}
     for name, array in arrays:
         if array.size > 1:
-            by_length.setdefault(max(array.shape), []).extend(_columns(name, array))
+            columns = list(_columns(name, array))
+            by_length.setdefault(max(array.shape), []).extend(columns)
+            source_of |= dict.fromkeys(columns, name)
     if not by_length:
         raise TableError(
             f"there is no vector or matrix of real numbers among {list(variables)!r:.200}; save "
             "the times and the signals as plain arrays, not as a table or a timeseries"
         )
 
-    requested_lengths = [
-        n for n, columns in by_length.items() if any(column.name in requested for column in columns)
-    ]
-    if requested_lengths:
-        length = requested_lengths[0]
-    else:
-        length = max(by_length, key=lambda n: n * len(by_length[n]))
-        other_lengths = [n for n in by_length if n != length and n >= _MIN_SIGNAL_LENGTH]
-        others = [column.name for n in other_lengths for column in by_length[n]]
-        if others:
-            warn(f"left out {others!r:.200}, whose length is not {length}; channels= can name them")
+    length = _chosen_length(by_length, requested)
+    scalars = {name: array.item() for name, array in arrays if array.size == 1}
+    bases = _time_bases(scalars)
+    sources = {column: source_of[column] for column in by_length[length]}
+    columns = _with_short_names(with_own_clocks(sources, bases, length), requested)
+    if any(column.clock for column in columns) or len(set(bases.values())) > 1:
+        return _table(columns)
+    base = _time_base({name.split(".")[-1]: value for name, value in scalars.items()})
+    return _table(with_stated_time(columns, base, length))
 
-    scalars = {name.split(".")[-1]: array.item() for name, array in arrays if array.size == 1}
-    columns = _with_short_names(by_length[length])
-    return _table(with_stated_time(columns, _time_base(scalars), length))
+
+def _chosen_length(by_length: dict[int, list[Column]], requested: list[str]) -> int:
+    """Return the length of the requested columns, or else that whose arrays hold most values."""
+
+    def lengths_with(name_of: Callable[[Column], str]) -> list[int]:
+        return [n for n in by_length if set(map(name_of, by_length[n])) & set(requested)]
+
+    lengths = lengths_with(lambda column: column.name)
+    if len(lengths) > 1:
+        raise TableError(
+            f"the arrays {requested!r:.200} have the lengths {lengths}; choose arrays of one length"
+        )
+    lengths = lengths or lengths_with(_short_name)
+    if len(lengths) == 1:
+        return lengths[0]
+    length = max(by_length, key=lambda n: n * len(by_length[n]))
+    other_lengths = [n for n in by_length if n != length and n >= _MIN_SIGNAL_LENGTH]
+    others = [column.name for n in other_lengths for column in by_length[n]]
+    if others:
+        warn(f"left out {others!r:.200}, whose length is not {length}; channels= can name them")
+    return length
 
 
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -158,14 +180,32 @@ def _signals(matrix: Any, what: str) -> Any:
     return matrix.T
 
 
-def _with_short_names(columns: list[Column]) -> list[Column]:
-    """Return the columns with ``scope.time`` renamed ``time``, where the short name is unique."""
-    short_names = [column.name.split(".")[-1] for column in columns]
+def _short_name(column: Column) -> str:
+    return column.name.split(".")[-1]
+
+
+def _with_short_names(columns: list[Column], requested: list[str]) -> list[Column]:
+    """Return the columns with ``scope.time`` renamed ``time``, where the short name is unique.
+
+    A name that was `requested` in full stays so.
+    """
+    short_names = list(map(_short_name, columns))
     counts = Counter(short_names)
     return [
-        Column(name, column.kind, column.read) if counts[name] == 1 else column
+        replace(column, name=name) if counts[name] == 1 and column.name not in requested else column
         for name, column in zip(short_names, columns, strict=True)
     ]
+
+
+def _time_bases(scalars: dict[str, Any]) -> dict[str, TimeBase]:
+    """Return the time base that each struct states, under a name such as ``runs.t[1]``."""
+    groups: dict[str, dict[str, Any]] = {}
+    for name, value in scalars.items():
+        struct, dot, field = name.rpartition(".")
+        field, bracket, index = field.partition("[")
+        groups.setdefault(f"{struct}{dot}t{bracket}{index}", {})[field] = value
+    bases = {name: _time_base(group) for name, group in groups.items()}
+    return {name: base for name, base in bases.items() if base is not None}
 
 
 def _time_base(scalars: dict[str, Any]) -> TimeBase | None:

@@ -43,9 +43,9 @@ def read_recording(
 ) -> Recording:
     """Read a recording as an oscilloscope, a logger or a spreadsheet wrote it.
 
-    The file may be text such as CSV, a workbook (xlsx, xls, ods), or WAV, MATLAB or NumPy data.
-    The layout is found from the content. Every option is for a file that leaves something in
-    doubt, and the error then names the option.
+    The file may be text such as CSV, a workbook (xlsx, xls, ods), or WAV, MATLAB, Modelica or
+    NumPy data. The layout is found from the content. Every option is for a file that leaves
+    something in doubt, and the error then names the option.
 
     Parameters
     ----------
