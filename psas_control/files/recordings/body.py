@@ -1,5 +1,6 @@
 """Find the rows of samples among a file's titles, settings, notes and footers."""
 
+import itertools
 import re
 
 import numpy as np
@@ -9,15 +10,34 @@ from psas_control.base.arrays import IntArray
 from psas_control.base.errors import warn
 from psas_control.files.recordings.census import Cell, Census, kind_of
 from psas_control.files.recordings.grid import SPACES, Grid
-from psas_control.files.recordings.numbers import spelling
+from psas_control.files.recordings.numbers import is_missing, spelling
+from psas_control.identification.clocks import is_time_name
 from psas_control.identification.time_axis import TableError
 
 # Fewer rows of numbers than this, set apart from the table, are settings or a summary.
 _ASIDE_ROWS = 8
+_COUNT = re.compile(r"(?<=[^\W\d]) ?[:=#] ?\d+\b(?![.:])")
+# Of the words for a missing value, those that could as well name a column.
+_MAYBE_NAME = re.compile(r"Na|(?i:err(?:or)?|over\w*|under\w*|ovf|ol|invalid|missing|unknown)")
 
 
-def sample_rows(grid: Grid, census: Census) -> IntArray:
-    """Return the indices of the rows that hold samples."""
+def marker_rows(grid: Grid, census: Census) -> set[int]:
+    """Return the rows that number the stretches of one table, as ``BS, S:100`` does each breath.
+
+    They are alike but for a labelled count, and unlike a heading they name no time.
+    """
+    has_text = (census.cells == Cell.TEXT).any(axis=0)
+    has_values = (census.cells >= Cell.CLOCK).any(axis=0)
+    alike: dict[str, dict[int, str]] = {}
+    for row in np.flatnonzero(has_text & ~has_values & ~census.is_comment).tolist():
+        line = grid.lines[row][:200]
+        if len(_COUNT.findall(line)) == 1 and not any(map(is_time_name, grid[row])):
+            alike.setdefault(_COUNT.sub("", line), {})[row] = line
+    return {row for lines in alike.values() if len(set(lines.values())) > 1 for row in lines}
+
+
+def sample_rows(grid: Grid, census: Census, markers: set[int]) -> IntArray:
+    """Return the indices of the rows that hold samples. The `markers` start no new table."""
     later = census.later_rows()
     kinds = [kind_of(cells[later]) for cells in census.cells]
     used = [index for index, kind in enumerate(kinds) if kind != "text"]
@@ -36,7 +56,8 @@ def sample_rows(grid: Grid, census: Census) -> IntArray:
     key = int(np.argmax(well_filled * (1 + is_clock[:, 0])))
     has_text = is_text.any(axis=0) & ~census.is_comment
     is_data = is_value.any(axis=0) & ~is_text[key] & ~census.is_comment
-    rows = _join_blocks(grid, np.flatnonzero(is_data), np.flatnonzero(~is_data & has_text))
+    notes = np.flatnonzero(~is_data & has_text)
+    rows = _join_blocks(grid, np.flatnonzero(is_data), notes, markers)
 
     # A header may hold numbers too: ",left,2", or the "0,1,2" that pandas writes.
     while len(rows) > 2:
@@ -50,6 +71,7 @@ def sample_rows(grid: Grid, census: Census) -> IntArray:
     is_sample = census.cells.any(axis=0) & ~(is_data | has_text | census.is_comment)
     is_sample[: rows[0]] = False
     is_sample[rows[-1] :] = False
+    is_sample[_lost_at_the_ends(grid, census, rows)] = True
     rules = [row for row in np.flatnonzero(is_sample).tolist() if is_rule(grid[row])]
     is_sample[rules] = False
     is_sample[rows] = True
@@ -61,6 +83,26 @@ def is_rule(cells: list[str]) -> bool:
     return re.fullmatch(r"[-=_+ ]*[-=_]{4}[-=_+ ]*", " ".join(cells)[:200]) is not None
 
 
+def _lost_at_the_ends(grid: Grid, census: Census, rows: IntArray) -> list[int]:
+    """Return the rows next to either end of `rows` that stand for missing samples, as NaN does."""
+
+    def is_lost(row: int) -> bool:
+        # Dashes alone may be a rule, or a unit. A lone pair of quotes is how pandas writes NaN.
+        is_spelled = re.search(r'[^\W_]|^""$', grid.lines[row]) is not None
+        is_empty = not census.cells[:, row].any()
+        has_no_value = all(map(is_missing, grid[row])) and not census.is_comment[row]
+        return is_spelled and has_no_value and (len(census.cells) == 1 or not is_empty)
+
+    before = list(itertools.takewhile(is_lost, range(rows[0] - 1, -1, -1)))
+    after = list(itertools.takewhile(is_lost, range(rows[-1] + 1, len(grid))))
+    if before and any(map(_MAYBE_NAME.fullmatch, grid[before[-1]])):
+        above = before[-1] - 1
+        has_header = above >= 0 and census.cells[0, above] == Cell.TEXT
+        if not has_header or census.is_comment[above]:
+            del before[-1]
+    return before + after
+
+
 def _starts_with_column_numbers(grid: Grid, rows: IntArray) -> bool:
     """Return whether the first of `rows` reads 0, 1, 2, ... above a row of decimal numbers."""
     first = [cell.strip() for cell in grid[rows[0]] if cell]
@@ -69,7 +111,7 @@ def _starts_with_column_numbers(grid: Grid, rows: IntArray) -> bool:
     return counts_up and all("." in cell for cell in second[-len(first) :])
 
 
-def _join_blocks(grid: Grid, rows: IntArray, notes: IntArray) -> IntArray:
+def _join_blocks(grid: Grid, rows: IntArray, notes: IntArray, markers: set[int]) -> IntArray:
     """Return those of `rows` that belong to the main table, across notes and repeated headers.
 
     `rows` are the rows of numbers, and `notes` are the rows of text that split them into blocks.
@@ -86,6 +128,13 @@ def _join_blocks(grid: Grid, rows: IntArray, notes: IntArray) -> IntArray:
     def notes_between(before: IntArray, after: IntArray) -> IntArray:
         return notes[np.searchsorted(notes, before[-1]) : np.searchsorted(notes, after[0])]
 
+    def is_heading(row: int) -> bool:
+        """Return whether a row has a filled cell for each column, none of which is a number."""
+        cells = grid[row]
+        return (
+            row not in markers and _count_filled(cells) == width and not any(map(spelling, cells))
+        )
+
     def is_aside(block: IntArray, dividing_notes: IntArray) -> bool:
         """Return whether a block holds settings or a summary, and not samples."""
         if len(block) == longest:
@@ -93,7 +142,7 @@ def _join_blocks(grid: Grid, rows: IntArray, notes: IntArray) -> IntArray:
         if all(_count_filled(grid[row]) != width for row in block):
             return True
         is_short = len(block) < _ASIDE_ROWS
-        return is_short and any(_is_heading(grid, row, width) for row in dividing_notes)
+        return is_short and any(map(is_heading, dividing_notes))
 
     while len(blocks) > 1 and is_aside(blocks[0], notes_between(blocks[0], blocks[1])):
         del blocks[0]
@@ -109,7 +158,7 @@ def _join_blocks(grid: Grid, rows: IntArray, notes: IntArray) -> IntArray:
         if tuple(grid[row]) not in above and not is_rule(grid[row])
     ]
     for row in inside:
-        if width > 1 and _is_heading(grid, row, width):
+        if width > 1 and is_heading(row):
             raise TableError(
                 f"a second table starts at {grid.where(row)}; keep one table in each file"
             )
@@ -124,12 +173,6 @@ def _join_blocks(grid: Grid, rows: IntArray, notes: IntArray) -> IntArray:
 
 def _count_filled(cells: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
-
-
-def _is_heading(grid: Grid, row: int, width: int) -> bool:
-    """Return whether a row has `width` filled cells, none of which is a number."""
-    cells = grid[row]
-    return _count_filled(cells) == width and not any(map(spelling, cells))
 
 
 def _whole_rows(grid: Grid, rows: IntArray, lengths: NDArray[np.int32]) -> IntArray:

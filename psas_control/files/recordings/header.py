@@ -34,16 +34,19 @@ class Header(NamedTuple):
     units: list[str]
 
 
-def find_header(grid: Grid, start: int, used: list[int], width: int) -> Header:
+def find_header(grid: Grid, start: int, used: list[int], width: int, markers: set[int]) -> Header:
     """Return the names and units that stand above the first sample, which is in row `start`.
 
     The table has `width` columns. Those with the indices `used` hold values, and need names.
+    The rows `markers` are passed over.
     """
     found: list[tuple[int, list[str]]] = []  # Going upwards: any rows of units, then the names.
     upwards = range(start - 1, max(start - 30, -1), -1)
-    above = ((row, _header_cells(grid, row, width)) for row in upwards)
+    above = ((row, _header_cells(grid, row, width)) for row in upwards if row not in markers)
     written = ((row, cells) for row, cells in above if not _is_blank(cells))
     for row, cells in written:
+        if _is_labelled_numbers(cells, width):
+            break
         if len(cells) == width - 1 == used[-1] and _has_row_numbers(grid, start):
             cells = ["", *cells]  # R leaves out the name of the row numbers.
         if not _names_every_column(cells, used, width):
@@ -163,6 +166,20 @@ def _is_setting(cells: list[str]) -> bool:
     """Return whether a row is a setting such as "Scale,0.005", not names such as "x-axis,1,2"."""
     values = [cell for cell in cells[1:] if cell]
     return bool(values) and all(spelling(cell) and not cell.isdecimal() for cell in values)
+
+
+def _is_labelled_numbers(cells: list[str], width: int) -> bool:
+    """Return whether a row is a setting such as "pwm: 31.5 0", even right above `width` columns.
+
+    Names may be numbers too, but then no colon comes before them, and none is left over.
+    """
+    first, *others = [cell for cell in cells if cell]
+    if not others or is_time_name(first.rstrip(":= ")):
+        return False
+    is_labelled = re.match(r"[^\W\d][^:=]*[:=] *[-+]?\.?\d", " ".join([first, *others]))
+    if all(map(spelling, others)):
+        return bool(is_labelled) or (len(others) >= width and _is_setting(cells))
+    return bool(is_labelled) and (first.endswith((":", "=")) or others[0] in (":", "="))
 
 
 def _is_damaged_sample(cells: list[str], above: list[str]) -> bool:

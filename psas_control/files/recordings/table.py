@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psas_control.base.arrays import Array, IntArray
-from psas_control.files.recordings.body import sample_rows
+from psas_control.files.recordings.body import marker_rows, sample_rows
 from psas_control.files.recordings.census import Cell, Codes, kind_of, take_census
 from psas_control.files.recordings.dates import clock_parts, read_clock
 from psas_control.files.recordings.grid import Grid, column_of
@@ -42,7 +42,8 @@ def read_table(grid: Grid, decimal: str | None, time_format: str | None) -> Tabl
     plain = known_layout(grid)
     grid = plain.grid if plain else grid
     census = take_census(grid, time_format)
-    rows = sample_rows(grid, census)
+    markers = marker_rows(grid, census)
+    rows = sample_rows(grid, census, markers)
     samples = _Samples(grid, rows, census.cells[:, rows], census.units, decimal, time_format)
     used = [index for index, kind in enumerate(samples.kinds) if kind != "text"]
     if not used:
@@ -50,7 +51,7 @@ def read_table(grid: Grid, decimal: str | None, time_format: str | None) -> Tabl
     written = np.flatnonzero(samples.cells.any(axis=1))
     usual_length = int(np.bincount(census.lengths[rows]).argmax())
     width = max(usual_length, written[-1] + 1)
-    header = plain.header if plain else find_header(grid, rows[0], used, width)
+    header = plain.header if plain else find_header(grid, rows[0], used, width, markers)
     if plain and len(header.names) <= used[-1]:
         raise TableError(
             f"the samples have {used[-1] + 1} columns under {len(header.names)} names, so the "
@@ -67,6 +68,10 @@ def read_table(grid: Grid, decimal: str | None, time_format: str | None) -> Tabl
     spacing = np.diff(rows)
     skipped = rows[:-1][spacing > spacing.min()] + 1
     blanks = skipped[~census.cells[:, skipped].any(axis=0)]
+    if width == 1 and header.names:  # An empty first cell is then a blank line under the name.
+        is_under_name = rows[0] > 1 and census.cells[0, rows[0] - 2] == Cell.TEXT
+        if is_under_name and not census.cells[0, rows[0] - 1] and spacing.min() == 1:
+            blanks = np.append(rows[0] - 1, blanks)
     return Table(columns, samples.where, list(map(grid.where, blanks)))
 
 

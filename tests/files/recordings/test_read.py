@@ -391,3 +391,51 @@ def test_a_recording_is_frozen_and_pickles(read):
 @pytest.mark.parametrize("name", ["Tempo", "Temps", "X axis"])
 def test_an_oscillating_column_is_a_channel_whatever_its_name(read, name):
     assert_clean(read(f"time,a,{name}\n{body()}"), ["a", name])
+
+
+@pytest.mark.parametrize("header", ["", "a, b\n"])
+@pytest.mark.parametrize("end", ["", "BE\n"])
+def test_markers_around_each_stretch(read, header, end):
+    lines = body("{a}, {b}").splitlines(keepends=True)
+    breaths = [lines[:3], lines[3:20], lines[20:37], lines[37:]]
+    text = "".join(f"BS, S:{99 + k},\n{''.join(rows)}{end}" for k, rows in enumerate(breaths))
+    with pytest.warns(psas.PsasWarning, match=r"left out \d line"):
+        recording = read(header + text, dt=0.25)
+    assert list(recording.labels) == (["a", "b"] if header else ["column 0", "column 1"])
+    np.testing.assert_array_equal(recording.signals, SIGNALS)
+
+
+def test_numbered_headings_are_no_markers(read):
+    with pytest.raises(psas.FileFormatError, match="second table"):
+        read("time,run:1\n" + body("{t},{a}") + "time,run:2\n" + body("{t},{b}"))
+
+
+@pytest.mark.parametrize(
+    ("settings", "separator"),
+    [
+        ("pwm: 0.600 1.000\npwm: 31.500 0.000", " "),
+        ("pwm: 31.500", " "),
+        ("pwm: 31 10", " "),
+        ("pwm 31.500 0.000", " "),
+        ("pwm = 31.500", " "),
+        ("rate: 100 kS", " "),
+        ("pwm:\t31.500\t0.000", "\t"),
+        ("pwm: 31.500,0.000", ","),
+    ],
+)
+def test_settings_are_no_names(read, settings, separator):
+    recording = read(f"{settings}\n" + body("{t}" + separator + "{a}"))
+    assert list(recording.labels) == ["column 1"]
+    np.testing.assert_array_equal([recording.time, *recording.signals], [TIME, SIGNALS[0]])
+
+
+@pytest.mark.parametrize("header", ["", "a\n", "error\n", "a\n-\n"])
+@pytest.mark.parametrize("word", ["NaN", "#N/A", "null", '""'])
+def test_missing_samples_at_the_ends_keep_their_place(read, header, word):
+    recording = read(f"{header}{word}\n{body('{a}')}{word}\n---\n", dt=0.25)
+    np.testing.assert_array_equal(recording.signals, [[np.nan, *SIGNALS[0], np.nan]])
+
+
+def test_a_blank_first_sample(read):
+    with pytest.warns(psas.PsasWarning, match="blank line.*line 2"):
+        read("a\n\n" + body("{a}"), dt=0.25)
