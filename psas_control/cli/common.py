@@ -51,13 +51,13 @@ def name_or_index(text: str, labels: Any) -> str | int:
     return int(text) if text not in labels and text.strip().isdecimal() else text
 
 
-def check_targets(source: Path | None, **targets: Path | None) -> None:
-    """Raise UsageError if an output file has no folder, or would replace the input or another.
+def check_targets(*sources: Path | None, **targets: Path | None) -> None:
+    """Raise UsageError if an output file has no folder, or would replace an input or another.
 
     `targets` maps each option's name to its file. A ``plot`` must also have a picture's suffix.
     Commands call this before any work, so that a mistake costs no time.
     """
-    taken = {} if source is None else {source.resolve(): "the input file"}
+    taken = {_identity(source): "the input file" for source in sources if source is not None}
     for key, target in targets.items():
         if target is None:
             continue
@@ -66,9 +66,16 @@ def check_targets(source: Path | None, **targets: Path | None) -> None:
             raise click.UsageError(f"{option}: there is no folder {target.parent}; create it")
         if key == "plot" and target.suffix.lower() not in PICTURES:
             raise click.UsageError(f"--plot: {target} must end in {', '.join(PICTURES)}")
-        other = taken.setdefault(target.resolve(), option)
+        other = taken.setdefault(_identity(target), option)
         if other != option:
             raise click.UsageError(f"{option}: {target} is also {other}; write to another file")
+
+
+def _identity(path: Path) -> object:
+    """Return what all names of one file share, even on a disk that ignores their case."""
+    if path.exists() and path.stat().st_ino:
+        return path.stat().st_dev, path.stat().st_ino
+    return path.resolve()
 
 
 def picture_bytes(plot: ct.ControlPlot, path: Path) -> bytes:

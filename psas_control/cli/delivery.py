@@ -34,9 +34,9 @@ def delivery_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return command
 
 
-def check_delivery(source: Path | None, options: dict[str, Any]) -> None:
+def check_delivery(sources: list[Path | None], options: dict[str, Any]) -> None:
     """Raise UsageError for an unusable output file, or a header's option without --export-c."""
-    check_targets(source, **{key: options.get(key) for key in ("plot", "save", "export_c")})
+    check_targets(*sources, **{key: options.get(key) for key in ("plot", "save", "export_c")})
     has_header_option = (
         options["c_name"] is not None or options["input_limit"] is not None or options["in_float"]
     )

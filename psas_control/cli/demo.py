@@ -29,7 +29,7 @@ TITLE = f"A cart that swings ±{AMPLITUDE:g} m every {PERIOD:g} s while it balan
 )
 def demo(picture: Path) -> None:
     """Make a cart oscillate while it balances a pendulum, and draw the design."""
-    check_targets(None, plot=picture)
+    check_targets(plot=picture)
     from psas_control.synthesis.synthesize import synthesize
 
     echo(f"{TITLE}.\n")

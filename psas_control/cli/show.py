@@ -18,7 +18,7 @@ def show(file: Path, dt: float | None, **options: Any) -> None:
 
     Its cycle and its certificate are computed anew.
     """
-    check_delivery(file, options)
+    check_delivery([file], options)
     if dt is not None and options["export_c"] is None:
         raise click.UsageError("--dt needs --export-c FILE; to run at that rate, use psas simulate")
     import psas_control as psas

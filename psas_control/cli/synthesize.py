@@ -86,7 +86,8 @@ def synthesize(
 ) -> None:
     """Design gains that make a plant oscillate.
 
-    The plant is --num and --den, or PLANT: a JSON or MATLAB .mat file with A, B, C and D.
+    The plant is --num and --den, or PLANT: a JSON or MATLAB .mat file with A, B, C and D,
+    or with an ss, tf or zpk object.
     The gains are for u = K x + d, the opposite sign to pole placement's u = -K x.
     """
     given = {key: options.pop(key) for key in {*RATES, *SINE, *WAVEFORM, *ON_OFF}}
@@ -96,7 +97,7 @@ def synthesize(
     _check_specification(specification)
     if options["export_c"] is not None and options["dt"] is None:
         raise click.UsageError("--export-c needs the sampling time; give --dt")
-    check_delivery(file, options)
+    check_delivery([file, given["waveform"], given["second_plant"]], options)
     import psas_control as psas
     from psas_control.files.plant_file import read_plant, transfer_function
 
@@ -151,13 +152,16 @@ def _design(plant: Plant, specification: dict[str, Any]) -> Design:
     import numpy as np
 
     import psas_control as psas
+    from psas_control.base.checks import as_period
     from psas_control.files.plant_file import read_plant
     from psas_control.files.waveform_file import read_waveform
 
     if specification.get("regulate") == "all":
         specification["regulate"] = True
     if "waveform" in specification:
-        waveform = read_waveform(specification.pop("waveform"))
+        rates = [specification.get(key) for key in RATES]
+        period = as_period(*rates) if any(rates) else None
+        waveform = read_waveform(specification.pop("waveform"), period)
         return psas.synthesize_waveform(plant, waveform, **specification)
     if "levels" not in specification:
         return psas.synthesize(plant, **specification)

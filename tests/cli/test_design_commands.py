@@ -194,3 +194,20 @@ def test_json_claims_no_proof_for_a_sampled_loop(run):
     printed = json.loads(run(f"{SYNTHESIZE} --dt 0.02 --json"))
     assert printed["globally_stable"] is None
     assert "without sampling, proved" in printed["reason"]
+
+
+@pytest.mark.parametrize("target", ["--save", "--plot", "--dt 0.01 --export-c"])
+@pytest.mark.parametrize("source", ["--waveform", "--levels 1,0 --second-plant"])
+def test_no_input_file_is_overwritten(run, tmp_path, source, target):
+    (tmp_path / "given.svg").write_text("kept")
+    printed = run(f"synthesize plant.json --period 2 {source} given.svg {target} ./given.svg", 2)
+    assert "is also the input file" in printed.err
+    assert (tmp_path / "given.svg").read_text() == "kept"
+
+
+def test_waveform_whose_times_include_the_end(run):
+    time = np.linspace(0, 2, 41)
+    np.savetxt("wave.csv", np.c_[time, np.cos(np.pi * time)], header="t y")
+    run("synthesize plant.json --frequency 0.5 --waveform wave.csv --save wave.json")
+    followed = psas.load("wave.json").cycle.outputs(time)[0]
+    assert np.sqrt(np.mean((followed - np.cos(np.pi * time)) ** 2)) < 2 * 0.005
