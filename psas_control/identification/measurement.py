@@ -14,6 +14,7 @@ from psas_control.identification.fit import Excerpt, Fit
 from psas_control.identification.recording import Recording, distinct, with_samples
 from psas_control.identification.signal.cycles import Cycles
 from psas_control.identification.signal.folding import MeanCycle, merged
+from psas_control.identification.signal.fundamental import check_few_cycles
 from psas_control.identification.signal.screening import screened_cycles
 from psas_control.identification.signal.settling import settled_period
 from psas_control.identification.signal.warnings import cycle_warnings, drifts
@@ -152,6 +153,7 @@ def measure(recording: Recording, near: float | None) -> Measurement:
     near_in_steps = None if near is None else near / time_step
     try:
         cycles, is_clear = screened_cycles(time, signals, near_in_steps)
+        check_few_cycles(cycles)
     except NoLimitCycleError as error:
         context = f"near a period of {near:g}, " if near else ""
         raise NoLimitCycleError(f"{context}{error}") from None

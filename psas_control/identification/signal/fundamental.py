@@ -11,8 +11,14 @@ from psas_control.identification.signal.cycles import Cycles
 from psas_control.identification.signal.folding import merged
 from psas_control.identification.signal.period import LEAST_SAMPLES_PER_CYCLE, find_period
 from psas_control.identification.signal.swing import swinging_marks
+from psas_control.identification.signal.warnings import drifts
 
 _LONGEST_PATTERN = 6  # The most unequal repeats that may together make one cycle.
+_FEW_CYCLES = 4.5
+# These are shares of the mean cycle's peak-to-peak. A misfit is the scatter beyond the noise.
+_STEEP_DRIFT = 0.8
+_CLOSE_MISFIT = 0.04
+_MOST_MISFIT = 0.3
 
 
 def find_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
@@ -34,6 +40,23 @@ def find_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
         return cycles
     # The spikes within bursts may slow down too, but there the burst is the cycle.
     return swinging if cycles.period < 3 * swinging.period else cycles
+
+
+def check_few_cycles(cycles: Cycles) -> None:
+    """Raise NoLimitCycleError if a few supposed cycles may be the pieces of a single one.
+
+    The two slow halves of a relaxation cycle look alike once a steep drift is taken off them. So
+    the more drift that takes, the better the cycles must then agree.
+    """
+    if np.ptp(cycles.time) > _FEW_CYCLES * cycles.period:
+        return
+    misfit = np.sqrt(np.maximum(cycles.scatter**2 - cycles.noise**2, 0)) / cycles.scales
+    allowed = np.where(drifts(cycles) > _STEEP_DRIFT * cycles.scales, _CLOSE_MISFIT, _MOST_MISFIT)
+    if (misfit > allowed).any():
+        raise NoLimitCycleError(
+            "the few stretches that look like cycles differ too much in level or shape, and may "
+            "be parts of one longer cycle; record for longer"
+        )
 
 
 def _swinging_cycles(time: Array, signals: Array, near: float | None) -> Cycles | None:

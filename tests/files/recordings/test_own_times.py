@@ -84,7 +84,7 @@ def test_all_channels_keep_their_times(read):
 
 def test_a_time_in_doubt(read):
     variables = {"first": FIRST, "second": SECOND, "y": X2}
-    with pytest.raises(psas.FileFormatError, match="which of the times.*'y'; give time="):
+    with pytest.raises(psas.FileFormatError, match=r"which of the times.*'y'; give time="):
         read(variables, channels="y")
     assert_array_equal(read(variables, channels="y", time="second.t").time, T2)
     with pytest.warns(psas.PsasWarning, match="choose it with time="):

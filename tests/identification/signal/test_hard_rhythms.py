@@ -1,9 +1,11 @@
 """Useless channels, ragged rhythms, swinging periods and very long recordings."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import psas_control as psas
 from psas_control.identification import thinning
@@ -88,3 +90,37 @@ def test_a_long_recording_is_thinned(monkeypatch, cycles, least_used):
     with warnings.catch_warnings(action="error", category=psas.PsasWarning):
         fit = psas.identify(*loop(cycles, 40_000))
     assert fit.period == pytest.approx(1, rel=1e-3) and fit.cycles_used >= least_used
+
+
+@cache
+def van_der_pol(mu):
+    """Return the period, and the states as a function of the phase from a rise through zero."""
+
+    def rise(t, x):
+        return x[0]
+
+    def field(t, x):
+        return [x[1], mu * (1 - x[0] ** 2) * x[1] - x[0]]
+
+    rise.direction = 1
+    options = {"events": rise, "dense_output": True, "rtol": 1e-8, "atol": 1e-10}
+    run = solve_ivp(field, (0, 4 * mu + 20), [2, 0], "LSODA", **options)
+    start, end = run.t_events[0][-2:]
+    return end - start, lambda phase: run.sol(start + phase % 1 * (end - start))
+
+
+@pytest.mark.parametrize("mu", [10, 50])
+@pytest.mark.parametrize("start", [0, 0.25, 0.4, 0.45])
+def test_the_halves_of_one_relaxation_cycle_are_no_cycles(mu, start):
+    period, states = van_der_pol(mu)
+    phases = np.linspace(0, 1, 2000)
+    with pytest.raises(psas.NoLimitCycleError, match="record for longer"):
+        measured(period * phases, states(start + phases))
+
+
+def test_a_few_true_cycles_are_found():
+    period, states = van_der_pol(50)
+    phases = np.linspace(0, 2.5, 2000)
+    assert measured(period * phases, states(phases + 0.1)[0]).period == pytest.approx(82.51, 2e-3)
+    time, (signal, _) = loop(3, 600)
+    assert measured(time, signal + 1.5 * time).period == pytest.approx(1, 0.02)
