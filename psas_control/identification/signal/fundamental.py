@@ -9,16 +9,20 @@ from psas_control.identification.signal.alignment import align, cut_at
 from psas_control.identification.signal.channels import Channels
 from psas_control.identification.signal.cycles import Cycles
 from psas_control.identification.signal.folding import merged
-from psas_control.identification.signal.period import LEAST_SAMPLES_PER_CYCLE, find_period
+from psas_control.identification.signal.period import (
+    LEAST_CYCLES,
+    LEAST_SAMPLES_PER_CYCLE,
+    find_period,
+)
 from psas_control.identification.signal.swing import swinging_marks
 from psas_control.identification.signal.warnings import drifts
 
 _LONGEST_PATTERN = 6  # The most unequal repeats that may together make one cycle.
 _FEW_CYCLES = 4.5
 # These are shares of the mean cycle's peak-to-peak. A misfit is the scatter beyond the noise.
-_STEEP_DRIFT = 0.8
-_CLOSE_MISFIT = 0.04
-_MOST_MISFIT = 0.3
+_STEEP_DRIFT = 0.7
+_MISFIT_OF_TWO = 0.055
+_MISFIT_OF_FEW = 0.2
 
 
 def find_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
@@ -46,13 +50,17 @@ def check_few_cycles(cycles: Cycles) -> None:
     """Raise NoLimitCycleError if a few supposed cycles may be the pieces of a single one.
 
     The two slow halves of a relaxation cycle look alike once a steep drift is taken off them. So
-    the more drift that takes, the better the cycles must then agree.
+    under such a drift, the fewer the cycles are, the better they must agree.
     """
-    if np.ptp(cycles.time) > _FEW_CYCLES * cycles.period:
+    count = np.ptp(cycles.time) / cycles.period
+    if count < 0.95 * LEAST_CYCLES:  # Alignment can stretch a first estimate that had enough.
+        raise NoLimitCycleError(f"the recording has under {LEAST_CYCLES} cycles; record for longer")
+    if count > _FEW_CYCLES:
         return
     misfit = np.sqrt(np.maximum(cycles.scatter**2 - cycles.noise**2, 0)) / cycles.scales
-    allowed = np.where(drifts(cycles) > _STEEP_DRIFT * cycles.scales, _CLOSE_MISFIT, _MOST_MISFIT)
-    if (misfit > allowed).any():
+    allowed = _MISFIT_OF_TWO if _is_one_pair(cycles) else _MISFIT_OF_FEW
+    is_steep = drifts(cycles) > _STEEP_DRIFT * cycles.scales
+    if (is_steep & (misfit > allowed)).any():
         raise NoLimitCycleError(
             "the few stretches that look like cycles differ too much in level or shape, and may "
             "be parts of one longer cycle; record for longer"
@@ -104,13 +112,17 @@ def _check_repeats(cycles: Cycles) -> None:
     mean = merged(cycles.fine, 16)
     centred = mean.values - (mean.values @ mean.shares)[:, None]
     variance = centred**2 @ mean.shares
-    is_few = cycles.coverage[cycles.used].sum() <= 2.2
-    is_unlike = is_few & (cycles.scatter**2 - cycles.noise**2 >= 0.3 * variance)
+    is_unlike = _is_one_pair(cycles) & (cycles.scatter**2 - cycles.noise**2 >= 0.3 * variance)
     is_chance = variance < cycles.scatter**2 * min(5 * len(mean.counts) / mean.counts.sum(), 1)
     if (is_unlike | is_chance).all():
         raise NoLimitCycleError(
             "no two stretches of the recording are more alike than noise is; record for longer"
         )
+
+
+def _is_one_pair(cycles: Cycles) -> bool:
+    """Return whether the used cycles amount to about two, or fewer."""
+    return bool(cycles.coverage[cycles.used].sum() <= 2.2)
 
 
 def _bursts(spikes: Cycles, signals: Array, channels: Channels) -> Cycles | None:
