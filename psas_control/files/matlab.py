@@ -114,13 +114,14 @@ def _plain(value: Any, opened: dict[int, Instance]) -> Any:
     kind = type(value).__name__
     if scipy.sparse.issparse(value):
         return value
-    if value is None or kind in ("MatlabCanonicalEmpty", "EmptyMatStruct"):
+    properties = getattr(value, "properties", None) if kind == "MatlabOpaque" else None
+    is_empty_object = isinstance(properties, tuple)  # mat-io then keeps the shape there.
+    if value is None or is_empty_object or kind in ("MatlabCanonicalEmpty", "EmptyMatStruct"):
         return np.empty((0, 0))
     if isinstance(value, np.ndarray | np.generic) and kind not in ("MatlabOpaque", "MatlabObject"):
         return _plain_array(np.asarray(value), opened)
     if id(value) not in opened:
         opened[id(value)] = Instance(_class_of(value), {})
-        properties = vars(value).get("properties") if kind == "MatlabOpaque" else None
         if isinstance(properties, dict):
             for name, each in properties.items():
                 opened[id(value)].properties[name] = _plain(each, opened)
@@ -130,7 +131,7 @@ def _plain(value: Any, opened: dict[int, Instance]) -> Any:
 def _plain_array(array: Any, opened: dict[int, Instance]) -> Any:
     """Return an array whose cells and fields are plain, and whose text is of one kind."""
     if array.dtype.kind == "T":
-        return np.array([str(text) for text in array.flat], str)
+        return np.array([text if isinstance(text, str) else "" for text in array.flat], str)
     if not array.dtype.hasobject:
         return array
     plain = array.copy()

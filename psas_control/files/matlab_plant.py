@@ -39,7 +39,9 @@ def matlab_plant(content: bytes) -> Record:
     model = _only_model(variables)
     for name, value in model.entries.items():
         refusal = refusal_for(name, model.cite(name))
-        if refusal and not _is_blank(value):
+        # In a workspace, ts may be a settling time. Only the toolbox's own names are sure there.
+        is_sure = model.place or name in ("dt", "Ts") or name.endswith("Delay")
+        if refusal and is_sure and not _is_blank(value):
             raise ValueError(refusal)
 
     unused = dict(model.entries)

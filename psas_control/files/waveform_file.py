@@ -16,6 +16,7 @@ from psas_control.synthesis.shapes.target import FEWEST_SAMPLES, PHASES, open_ro
 MAX_JITTER = 0.25  # How far a time may be from an even grid, in steps, as when it was rounded.
 _TICKS = (1, 1e3, 1e6, 1e9)  # How many of the file's units may make one of the period's.
 _TURNS = (1, 2 * np.pi, 360)  # The length of a period whose times are phases.
+_MISMATCH = 0.1  # How far noise may put the end from the start, over the peak-to-peak.
 _RINGING = 0.05  # How far a spline may stray from a curve that keeps between the samples.
 
 
@@ -53,6 +54,8 @@ def read_waveform(path: Path, period: float | None = None) -> Any:
     if length is None:
         length = _apparent_length(time, samples, is_even, is_timed)
     if _ends_at(time, length):
+        if _size(samples[:, [-1]] - samples[:, [0]], samples) > _MISMATCH:
+            warn("the waveform's sample at the period's end differs from its first, which is used")
         time = time[:-1]
         samples = samples[:, :-1]
     return samples if is_even else _interpolated(time / length, samples)

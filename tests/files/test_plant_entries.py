@@ -215,6 +215,11 @@ def test_a_number_named_e_may_be_a_voltage(tmp_path, in_process):
         assert read_plant(saved(tmp_path, {"A": -6.0, "B": 1.0, "E": 12.0})).A == -0.5
 
 
+def test_a_settling_time_is_no_sampling_time(tmp_path, in_process):
+    with pytest.warns(psas.PsasWarning, match="without ts;"):
+        assert_is_spring(read_plant(saved(tmp_path, MATRICES | {"C": C, "ts": 2.0})))
+
+
 def test_matrices_come_before_an_object(tmp_path, in_process):
     with pytest.warns(psas.PsasWarning, match="without sys;"):
         assert_is_spring(read_plant(saved(tmp_path, MATRICES | {"C": C, "sys": ss({"c": 2 * C})})))

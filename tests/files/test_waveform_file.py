@@ -85,8 +85,10 @@ def test_lost_rows(read):
 
 def test_uneven_samples_must_close(read):
     phases = np.linspace(0, 1, 50) ** 1.5
+    with pytest.warns(psas.PsasWarning, match="differs from its first"):
+        samples = read(2 * phases, wave(phases / 2))
     with pytest.raises(ValueError, match="does not close"):
-        as_samples(read(2 * phases, wave(phases / 2)), 1)
+        as_samples(samples, 1)
 
 
 @pytest.mark.parametrize("index", [0, 7, 19])
