@@ -11,7 +11,7 @@ import numpy as np
 
 from psas_control.files.isolated import UnreadableError, isolated
 
-INSTALL = "pip install 'psas-control[matlab]'"
+INSTALL = "pip install mat-io"
 
 
 class Instance(NamedTuple):
@@ -49,7 +49,7 @@ def matlab_variables(content: bytes, remedy: str, *, open_objects: bool = False)
         raise ValueError("this is Octave's text format; write it again with save -v7")
     is_hdf5 = content.startswith(b"MATLAB 7.3") or content.startswith(b"\x89HDF", 512)
     if is_hdf5 and not has_mat_io():
-        raise ValueError(f"a version 7.3 file needs an extra: {INSTALL}; or {remedy}")
+        raise ValueError(f"a version 7.3 file needs a package: {INSTALL}; or {remedy}")
     try:
         if is_hdf5:
             return _by_mat_io(content)

@@ -85,7 +85,7 @@ def _only_model(variables: Record) -> _Model:
         return found[0]
     objects = {name: each.classname for name, each in places.items() if isinstance(each, Instance)}
     if objects and not has_mat_io():
-        raise ValueError(f"the objects {objects!r:.200} need an extra: {INSTALL}; or {RESAVE}")
+        raise ValueError(f"the objects {objects!r:.200} need a package: {INSTALL}; or {RESAVE}")
     others = f", and the objects {objects!r:.200} cannot be read" if objects else ""
     raise ValueError(
         f"there are no matrices A and B among the variables {list(places)!r:.200}{others}; {RESAVE}"

@@ -228,7 +228,7 @@ def test_matrices_come_before_an_object(tmp_path, in_process):
 def test_without_the_extra(tmp_path, in_process, monkeypatch):
     monkeypatch.setattr(matlab.importlib.util, "find_spec", lambda name: None)
     for version in ("v7", "v7.3"):
-        with pytest.raises(psas.FileFormatError, match=r"pip install 'psas-control\[matlab\]'"):
+        with pytest.raises(psas.FileFormatError, match="pip install mat-io"):
             read_plant(saved(tmp_path, {"sys": ss()}, version))
     with pytest.warns(psas.PsasWarning, match="without sys;"):
         assert_is_spring(read_plant(saved(tmp_path, MATRICES | {"C": C, "sys": ss()})))
