@@ -9,7 +9,7 @@ from psas_control.engine.flow.sparse import SparseFlows, leave_sparse, trace_spa
 from psas_control.engine.flow.window import Window, forget_window
 from psas_control.engine.jit import by_table, entry, inlined
 from psas_control.engine.switching.crossing import UNPLACED, cross, place
-from psas_control.engine.switching.jumps import arrive, first_due, jump
+from psas_control.engine.switching.jumps import arrive, first_due, jump, keep_time
 from psas_control.engine.tables import (
     REACHED,
     UNLISTED,
@@ -73,6 +73,8 @@ def advance(
         arcs.dwell[k] = dwell
         arcs.guard[k] = guard
         clock.entered = -1
+        if len(regimes.jumps):
+            keep_time(regimes, cursor, arcs.state[row - 1], dwell)
         if guard == REACHED:
             clock.time = knots.times[clock.knot]
             clock.time_error = 0.0

@@ -7,15 +7,21 @@ parts' states, and then, when the inputs vary, each input's value and slope.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from psas_control.base.arrays import EPS, Array
+from psas_control.base.arrays import Array
+from psas_control.engine.tolerances import SAME_INSTANT
 
 NOWHERE = -1  # The target of a jump for which the hidden states have no room.
+# Any two floats are in a ratio p / q to rounding, once p q is a few hundred times this.
+MOST_RATIO_TERMS = 10**12
 
 
 class Jump(NamedTuple):
@@ -118,22 +124,60 @@ class Layout:
         first_clock = self.clocks[0].state if self.clocks else self.nstates
         self.timers = slice(self.nshown, first_clock)
 
+    @cached_property
+    def is_timed(self) -> bool:
+        """Return whether there are jumps, and time alone decides every switch."""
+        has_regions = any(map(len, self.parts[0].guards))
+        reads_state = any(jump.trigger[: self.nshown].any() for jump in self.jumps)
+        return bool(self.jumps) and not has_regions and not reads_state
+
+    @cached_property
+    def beats(self) -> list[int] | None:
+        """Return the clocks' periods as whole numbers of one common beat; None if there is none."""
+        shortest = min((clock.period for clock in self.clocks), default=1.0)
+        ratios = []
+        for clock in self.clocks:
+            ratio = Fraction(clock.period) / Fraction(shortest)
+            simple = ratio.limit_denominator(max(math.isqrt(MOST_RATIO_TERMS // ratio), 1))
+            if abs(simple / ratio - 1) > SAME_INSTANT:
+                return None
+            ratios.append(simple)
+        in_shortest = math.lcm(*(ratio.denominator for ratio in ratios))
+        return [int(ratio * in_shortest) for ratio in ratios]
+
+    @property
+    def common_period(self) -> float:
+        """Return the time after which all clocks tick together: infinity if never, 0 if none."""
+        if self.beats is None:
+            return math.inf
+        return math.lcm(*self.beats) / self.beats[0] * self.clocks[0].period if self.clocks else 0.0
+
     def completed(self, states: Array, time: Array | float = 0.0) -> Array:
         """Return the states with any missing hidden states added, as for a start at `time`."""
         if states.shape[-1] != self.nshown or self.nshown == self.nstates:
             return states
         whole = np.zeros((*states.shape[:-1], self.nstates))
         whole[..., : self.nshown] = states
-        for first, period, has_wave in self.clocks:
-            # A time within rounding of a tick lies just after it.
-            turns = np.divide(time, period)
-            fraction = np.maximum(turns - np.floor(turns + 4 * EPS * np.abs(turns)), 0)
+        for index, (first, period, has_wave) in enumerate(self.clocks):
+            fraction = self._share_of_period(index, time)
             whole[..., first] = fraction * period
             if has_wave:
                 angle = 2 * np.pi * fraction
                 whole[..., first + 1] = np.cos(angle)
                 whole[..., first + 2] = np.sin(angle)
         return whole
+
+    def _share_of_period(self, clock: int, time: Array | float) -> Array:
+        """Return how far a clock is through its period at `time`, from 0 to 1.
+
+        All clocks count the same beats, so that the rounding of a late time does not part them.
+        """
+        count = self.beats[clock] if self.beats else 1
+        beat = self.clocks[0].period / self.beats[0] if self.beats else self.clocks[clock].period
+        elapsed = np.divide(time, beat)
+        # A time within rounding of a beat lies just after it.
+        whole = np.floor(elapsed + SAME_INSTANT * np.abs(elapsed))
+        return (whole % count + np.maximum(elapsed - whole, 0)) / count
 
     def driven_by(self, inputs: Array | None) -> Layout:
         """Return the layout under constant inputs, or under piecewise linear ones for None."""

@@ -57,6 +57,7 @@ JUMP = record_type(
     ("target", np.int64),  # A slot.
     ("reset", np.int64),  # The first row of its reset.
     ("period", float),
+    ("is_timer", bool),
 )
 
 
@@ -78,7 +79,7 @@ CLOCK = record_type(
     ("entered", np.int64),  # The slot that the last switch entered, or -1.
     ("work", np.int64),  # The multiplications since Python called the loop.
     ("due", np.int64),  # The trigger that fires before any time passes; 0 for none.
-    ("blur", float),  # A tick that is this near counts as now.
+    ("blur", float),  # A tick or the end of a timer that is this near counts as now.
     ("is_partial", bool),  # Whether z is up to date only around the part that has just switched.
 )
 
@@ -95,6 +96,7 @@ class Cursor(NamedTuple):
 
     z: Array
     size: Array  # The scale of each entry's rounding error.
+    lost: Array  # What rounding has left out of each entry that counts time.
     slots: IntArray
     watches: Any  # WATCH, for each guard's row.
     clock: Any
@@ -162,6 +164,7 @@ def new_cursor(size: int, flows: Any, regimes: Regimes) -> Cursor:
     return Cursor(
         z=np.zeros(size),
         size=np.zeros(size),
+        lost=np.zeros(size),
         slots=regimes.first_slot[:-1].copy(),
         watches=np.zeros(len(regimes.owner), dtype=WATCH),
         clock=np.zeros(1, dtype=CLOCK),
@@ -256,7 +259,8 @@ def _jump_table(layout: Layout, blocks: Sequence[Block], slots: Any, nrows: int)
             jump = layout.jumps[number]
             reset = slot["end"] + k * layout.nstates
             target = index if jump.target is None else jump.target
-            table[slot["trigger"] + 2 * k] = number, target, reset, jump.period
+            is_timer = jump.trigger[layout.timers].any()
+            table[slot["trigger"] + 2 * k] = number, target, reset, jump.period, is_timer
     return table
 
 

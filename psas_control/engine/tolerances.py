@@ -11,6 +11,9 @@ GRAZE = 16 * EPS
 # A guard this near zero is active, and a derivative this near zero has no sign.
 CONTACT = 256 * EPS
 
+# Times this near each other are one instant, as an output time and a tick may be.
+SAME_INSTANT = 16 * EPS
+
 # A pole this small beside the fastest may be zero.
 ZERO_POLE = 1e-13
 

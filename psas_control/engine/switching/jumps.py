@@ -6,13 +6,14 @@ no time, so the log holds the state on both sides of it.
 
 import numpy as np
 
-from psas_control.base.arrays import EPS
-from psas_control.engine.jit import compiled
+from psas_control.base.arrays import EPS, Array
+from psas_control.engine.jit import compiled, inlined
 from psas_control.engine.switching.crossing import snap
 from psas_control.engine.tables import Cursor, Regimes, evaluate
 from psas_control.engine.tolerances import CONTACT
 
 UNCLEAR = -1  # A trigger and its speed are both zero, which leaves the choice to `Chooser`.
+TIMER_BLUR = 1e-9  # The most of its time that a timer may lose, to end together with a tick.
 
 
 @compiled
@@ -22,6 +23,8 @@ def first_due(regimes: Regimes, cursor: Cursor, end: int) -> int:
         value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
         if regimes.jumps[row].period:
             value += cursor.clock[0].blur
+        elif regimes.jumps[row].is_timer:
+            value += min(cursor.clock[0].blur, TIMER_BLUR * scale)
         watch = cursor.watches[row]
         watch.contact = abs(value) <= CONTACT * scale
         watch.slack = 0.0
@@ -32,6 +35,22 @@ def first_due(regimes: Regimes, cursor: Cursor, end: int) -> int:
         if value > 0:
             return row
     return 0
+
+
+@inlined
+def keep_time(regimes: Regimes, cursor: Cursor, before: Array, dwell: float) -> None:
+    """Set each clock and timer to its value `before` an arc plus `dwell`, by compensated summation.
+
+    Otherwise a slow clock drifts off a fast one, by a rounding for each arc between its ticks.
+    """
+    rows = regimes.rows
+    field = regimes.slots[cursor.slots[0]].field
+    for i in range(regimes.first_state[1]):
+        if rows.constant[field + i] == 1 and rows.start[field + i] == rows.start[field + i + 1]:
+            is_reset = abs(cursor.lost[i]) > EPS * abs(before[i])
+            step = dwell if is_reset else dwell + cursor.lost[i]
+            cursor.z[i] = before[i] + step
+            cursor.lost[i] = step - (cursor.z[i] - before[i])
 
 
 @compiled
