@@ -16,6 +16,7 @@ from psas_control.engine.switching.choice import Chooser
 from psas_control.engine.switching.crossing import UNPLACED
 from psas_control.engine.switching.jumps import UNCLEAR
 from psas_control.engine.switching.regimes import snapped
+from psas_control.engine.switching.rest import resting_place
 from psas_control.engine.tables import (
     DIVERGED,
     PAUSED,
@@ -51,18 +52,21 @@ def run(
     max_pauses: float = np.inf,
     patience: float = 0.0,
     size: Array | None = None,
+    may_rest: bool = False,
 ) -> History:
     """Return the history of a run from `state` at time 0.
 
     `codes` are the regimes to start in, wherever they are admissible. A pause is a fixed amount of
     work spent inside one arc, a few hundredths of a second. Within the time `patience` of the last
     switch, the pauses of an exact arc are not counted. `size` is the scale of the state's rounding
-    errors, where that exceeds the state itself.
+    errors, where that exceeds the state itself. With `may_rest`, the run goes on after switches
+    that pile up, if it is certain to rest there.
     """
     knots = until if isinstance(until, Knots) else Knots(np.array([until]), np.zeros((1, 0)))
     z = np.append(catalogue.layout.completed(state), knots.values[0])
     runner = _Runner(catalogue, z, knots, max_switches, max_pauses)
     runner.patience = patience
+    runner.may_rest = may_rest
     if size is not None:
         runner.cursor.size[: len(size)] += size
     ending = runner.start(codes or [None] * len(catalogue.layout.parts))
@@ -82,6 +86,7 @@ class _Runner:
         self.switches_left = max_switches
         self.pauses_left = max_pauses
         self.patience = 0.0
+        self.may_rest = False
         self.tables = catalogue.tables()
         self.cursor = new_cursor(len(z), *self.tables)
         self.cursor.z[:] = z
@@ -98,6 +103,7 @@ class _Runner:
         self.next_zeno_check = 0
         self.stiff_pauses = 0  # In a row, of a stiff slide that is being integrated.
         self.pile_up: tuple[float, int] | None = None
+        self.is_resting = False  # After switches that piled up.
 
     def start(self, codes: Sequence[int | None]) -> Ending | None:
         """Put each part into its first regime. Return an ending if the run cannot start."""
@@ -162,7 +168,9 @@ class _Runner:
         if outcome == NEEDS_PYTHON:
             self._close_window()
             ending = self._decide(space.guard[count - 1])
-        return Ending.PILED_UP if self._has_piled_up(ending) else ending
+        if self.is_resting or not self._has_piled_up(ending):
+            return ending
+        return self._come_to_rest() if self.may_rest else Ending.PILED_UP
 
     def history(self, ending: Ending) -> History:
         """Return the run so far, without the arcs that are lost in a pile of switches."""
@@ -327,3 +335,34 @@ class _Runner:
             self.next_zeno_check = self.count + self.count // 8
             self.pile_up = zeno.accumulation(self.history(Ending.FINISHED), is_last)
         return self.pile_up is not None
+
+    def _come_to_rest(self) -> Ending | None:
+        """Put the run at rest where its switches pile up, if that is certain. Return any ending."""
+        assert self.pile_up is not None
+        limit, trusted = self.pile_up
+        self.pile_up = None  # So that the history has every arc.
+        place = resting_place(self.history(Ending.FINISHED), limit, trusted)
+        if place is None:
+            self.pile_up = limit, trusted
+            return Ending.PILED_UP
+        time = min(limit, float(self.clock["time"]))
+        if time == self.knots.times[-1]:
+            return Ending.FINISHED
+        code, state = place
+        # Rounding may have kept the run switching beyond the limit.
+        count = int(np.searchsorted(self.log.time[: self.count], time))
+        self.switches_left += int(np.count_nonzero(self.log.entered[count : self.count] >= 0))
+        self.count = count
+        self.rows = int(np.count_nonzero(self.log.has_state[:count]))
+        self.curves = {arc: path for arc, path in self.curves.items() if arc < count}
+        self.log.dwell[count - 1] = time - self.log.time[count - 1]
+        self.cursor.z[:] = state
+        self.cursor.size[:] = np.abs(state)
+        self.clock["time"] = time
+        self.clock["time_error"] = 0.0
+        self.clock["knot"] = np.searchsorted(self.knots.times, time)
+        self.stalls = 0
+        self.is_resting = True
+        ending = self._choose(0, code)
+        self.clock["entered"] = self.cursor.slots[0]
+        return ending

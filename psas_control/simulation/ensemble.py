@@ -19,7 +19,7 @@ from psas_control.engine.advance import run_plain
 from psas_control.engine.history import Ending
 from psas_control.engine.readout import read_out
 from psas_control.engine.run import run
-from psas_control.engine.tables import Batch, Knots, Samples, new_cursor, new_log
+from psas_control.engine.tables import Batch, Samples, new_cursor, new_log
 from psas_control.model.systems.piecewise import PiecewiseSystem
 from psas_control.model.systems.system import as_system
 from psas_control.simulation.arguments import (
@@ -30,6 +30,7 @@ from psas_control.simulation.arguments import (
     input_knots,
 )
 from psas_control.simulation.exact import driven_catalogue, stop_reason
+from psas_control.simulation.instants import sample_after_jumps, through_last_instant
 
 OPEN_GRID_POINTS = 201  # The output times, if only a final time is given.
 MOST_RUNS_PER_TASK = 128
@@ -159,8 +160,8 @@ class Ensemble:
         self.catalogue = driven_catalogue(system, forcing)
         self.start_time = times[0]
         self.max_switches = max_switches
-        self.knots: Knots = input_knots(times - times[0], forcing)
         layout = self.catalogue.layout
+        self.knots = through_last_instant(layout, input_knots(times - times[0], forcing), times[0])
         shape = (len(starts), len(times))
         starts = layout.completed(starts, times[0])
         self.batch = Batch(
@@ -217,9 +218,11 @@ class Ensemble:
         """Make one run with Python's help, and record how it ended."""
         starts, times, states, slots, counts = self.batch
         start = starts[index, : self.catalogue.layout.nstates]
-        history = run(self.catalogue, start, self.knots, max_switches=self.max_switches)
+        history = run(
+            self.catalogue, start, self.knots, max_switches=self.max_switches, may_rest=True
+        )
         known = np.searchsorted(times, history.known_until, "right")
-        samples = history.sample(times[:known])
+        samples = sample_after_jumps(history, times[:known], self.start_time)
         states[index, :known] = samples.states
         slots[index, :known] = samples.slots
         states[index, known:] = np.nan

@@ -25,6 +25,7 @@ from psas_control.simulation.arguments import (
     as_span,
     input_knots,
 )
+from psas_control.simulation.instants import sample_after_jumps, through_last_instant
 from psas_control.simulation.response import Deferred, SwitchingResponse, regimes_of
 
 # The size of the output grid, if only a final time is given.
@@ -75,7 +76,8 @@ def switching_response(
     ------
     SimulationError
         If the run diverges, leaves every region, cannot go on from a corner, has switches that
-        pile up, or reaches `max_switches`. The error holds the time and the run so far.
+        pile up where it is not certain to rest, or reaches `max_switches`. The error holds the
+        time and the run so far.
 
     See Also
     --------
@@ -87,7 +89,7 @@ def switching_response(
     A face is crossed once the state passes it by 16 roundings of the terms in ``H @ x - h``. Faces
     within 256 roundings are reached together. Without `initial_mode`, a closed loop starts in the
     mode that its controller gives, if that is admissible. Starting and ceasing to slide each count
-    as a switch.
+    as a switch. An output time within 16 roundings of a transition shows the state after it.
 
     A slide that is not affine is integrated by LSODA, to 1e-13 of each state's size a step. Its end
     is sought at eight points of each step. If it is stiff, Radau's method takes over, and the
@@ -114,9 +116,11 @@ def switching_response(
     elapsed = times - times[0]
     modes = as_initial_modes(initial_mode, catalogue.layout, state)
     state = catalogue.layout.completed(state, times[0])
-    history = run(catalogue, state, input_knots(elapsed, forcing), modes, max_switches=max_switches)
+    knots = through_last_instant(catalogue.layout, input_knots(elapsed, forcing), times[0])
+    history = run(catalogue, state, knots, modes, max_switches=max_switches, may_rest=True)
+    known = min(history.known_until, elapsed[-1])
     if is_open_grid:
-        elapsed = np.linspace(0, history.known_until, _grid_size(history))
+        elapsed = np.linspace(0, known, _grid_size(history))
         times = elapsed
     if history.ending is Ending.FINISHED:
         if _stays_at_origin(history):
@@ -126,7 +130,6 @@ def switching_response(
             )
         return _response(system, history, times, elapsed, forcing, squeeze=squeeze)
     start = times[0]
-    known = history.known_until
     message = stop_reason(history, start)
     elapsed = np.append(elapsed[elapsed < known], known)
     times = np.append(times[: len(elapsed) - 1], start + known)
@@ -205,7 +208,7 @@ def _response(
     catalogue = history.catalogue
     arcs = history.log
     switches = history.shown_switches
-    samples = history.sample(elapsed)
+    samples = sample_after_jumps(history, elapsed, times[0])
     with np.errstate(over="ignore", invalid="ignore"):  # Only a run that has diverged overflows.
         signals = read_out(catalogue, samples)
     if forcing.ndim == 1:
@@ -223,7 +226,9 @@ def _response(
     # A large network logs few states, and replays its run for the others only if they are read.
     states = Deferred(lambda: history.arcs.state[switches, : system.nstates])
     states_before = None
+    switch_times = arcs.time[switches] + times[0] if times[0] else arcs.time[switches]
     if catalogue.layout.jumps:
+        switch_times = np.minimum(switch_times, times[-1])  # The last may be later by rounding.
         states_before = _states_before_switches(history)[:, : system.nstates]
     return SwitchingResponse(
         np.array(times),
@@ -233,7 +238,7 @@ def _response(
         modes=signals.modes[parts],
         sliding=signals.sliding[parts],
         controls=signals.controls,
-        switch_times=arcs.time[switches] + times[0] if times[0] else arcs.time[switches],
+        switch_times=switch_times,
         switch_states=states() if len(arcs.state) == len(arcs.time) else states,
         switch_states_before=states_before,
         switch_modes=mode_numbers(catalogue)[entered],

@@ -118,8 +118,13 @@ def test_zeno(first, second, shift):
     half_turn = math.sqrt(2 * slow) * (1 / slow + 1 / fast)
     expected = half_turn / (1 - math.sqrt(slow / fast))
     system, start = twisting(first, second, shift), np.add(shift, [1, 0])
+    run = psas.switching_response(system, 1e4, initial_state=start)
+    assert run.switch_times[-1] == pytest.approx(expected, rel=1e-5 if any(shift) else 1e-12)
+    assert run.x[:, -1].tolist() == list(shift)
+    # Under a clock the rest is not certain, so the run stops.
+    clocked = psas.forced(system, 0, period=1e5, direction=[0, 1])
     with pytest.raises(psas.SimulationError, match="pile up") as caught:
-        psas.switching_response(system, 1e4, initial_state=start)
+        psas.switching_response(clocked, 1e4, initial_state=start)
     assert caught.value.time == pytest.approx(expected, rel=1e-7 if any(shift) else 1e-12)
     assert caught.value.response.time[-1] <= caught.value.time
     with pytest.raises(psas.NoLimitCycleError, match="settles"):
@@ -127,9 +132,8 @@ def test_zeno(first, second, shift):
 
 
 def test_zeno_published_time():
-    with pytest.raises(psas.SimulationError) as caught:
-        psas.switching_response(twisting(), 10, initial_state=[1, 0])
-    assert caught.value.time == pytest.approx(4.4614202866, abs=1e-10)
+    run = psas.switching_response(twisting(), 10, initial_state=[1, 0])
+    assert run.switch_times[-1] == pytest.approx(4.4614202866, abs=1e-10)
     assert psas.switching_response(twisting(), 4.46142, initial_state=[1, 0]).success
 
 

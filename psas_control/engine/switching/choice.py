@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psas_control.base.arrays import Array, IntArray
+from psas_control.base.linalg import reachable
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.switching.junction import NoUniqueSlide
 from psas_control.engine.switching.regimes import Regime, common_face, junction_code, sliding_code
@@ -79,6 +80,20 @@ class Chooser:
         signs = np.vstack([self._signs(regime.triggers), derivatives])
         first = (signs != 0).argmax(axis=0)
         return signs[first, np.arange(len(first))], first
+
+    def holds_for_ever(self, regime: Regime, faces: Array) -> bool:
+        """Return whether a slide keeps to the `faces`, and each mode's push on them is constant."""
+        layout = self.catalogue.layout
+        if regime.slide is None or not regime.slide.is_affine or not self.is_surrounded():
+            return False
+        normals = faces[:, layout.states_of(self.part)]
+        pushes = [normals @ layout.field(self.part, mode) for mode in self.modes]
+        rows = np.vstack([faces, regime.guards, *pushes])
+        # Sampled inputs that reach these rows may change later, however steady they are now.
+        reached = reachable(self.catalogue.cell((regime.code,)).field[:, :-1])
+        if (np.abs(rows[:, :-1]) @ reached)[:, layout.nstates :].any():
+            return False
+        return not _signs(*self._derivatives(regime, rows)).any()
 
     def is_surrounded(self) -> bool:
         """Return whether there is a region on both sides of every face through the state."""

@@ -58,6 +58,15 @@ def _among(history: History, switches: IntArray, is_last: bool) -> tuple[float, 
     return float(limit), int(switches[count - 1]) + 1
 
 
+def closes_in(history: History, time: float, trusted: int) -> bool:
+    """Return whether the switches among the first `trusted` arcs shrink steadily towards `time`."""
+    arcs = history.log
+    switches = history.switch_arcs
+    switches = switches[(switches < trusted) & (time - arcs.time[switches] > UNRESOLVED * time)]
+    limit = _extrapolated(arcs.time[switches], arcs.entered[switches])
+    return bool(abs(limit - time) <= SHRUNK * time)
+
+
 def is_crowded(dwells: Array, longest: float) -> bool:
     """Return whether the last arcs are far shorter than the longest: a cheap first test."""
     return bool(dwells[-4:].sum() <= SHRUNK * longest)
