@@ -52,6 +52,8 @@ def is_isolated(orbit: Orbit) -> bool:
     """Return whether no multiplier is 1 within rounding, as one is on a continuum of orbits."""
     gap = np.abs(multipliers(orbit) - 1).min(initial=1)
     offset = (np.abs(orbit.starts) / orbit.scales).max()  # An orbit far from zero has fewer digits.
+    if layout_of(orbit.system).is_timed:  # Then the multipliers do not depend on the states.
+        offset = 0.0
     return bool(gap > 0.05 or gap > neutral_band(orbit) + 1e-14 * offset * len(orbit.dwells))
 
 

@@ -27,7 +27,7 @@ from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.cell import Cell
 from psas_control.engine.history import History, single_arc
 from psas_control.engine.tables import Samples
-from psas_control.engine.tolerances import CONTACT
+from psas_control.engine.tolerances import CONTACT, SAME_INSTANT
 from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of, layout_of
 
 JOINED = 1e-6  # The largest gap between the arcs of a cycle, relative to its size.
@@ -147,13 +147,15 @@ class Orbit:
 
         An age is the time since the arc's start.
         """
-        phases = t % self.period
+        # A time within rounding of a transition shows the state after it.
+        rounding = SAME_INSTANT * (np.abs(t) + self.period) if self.jumps else 0 * t
+        phases = (t + rounding) % self.period
         starts = self.switch_times
         order = np.argsort(phases)
         groups = np.split(order, np.searchsorted(phases[order], starts[1:]))
         for arc, at in enumerate(groups):
             if len(at):
-                yield arc, at, phases[at] - starts[arc]
+                yield arc, at, np.maximum(phases[at] - rounding[at] - starts[arc], 0)
 
     def at(self, t: Array) -> Samples:
         """Return the orbit at any times."""
@@ -355,6 +357,7 @@ def conserved_along(orbit: Orbit) -> Array | None:
     matrix = np.hstack([each[shown] * scales for each in changes])
     sizes = np.where(matrix.any(axis=1), np.abs(matrix).max(axis=1), 1)
     matrix = (matrix / sizes[:, None])[:, matrix.any(axis=0)]
+    matrix = np.unique(matrix, axis=1)  # A long orbit repeats its few modes.
     rows = scipy.linalg.null_space((matrix / np.abs(matrix).max(axis=0)).T, rcond=1e-12).T / sizes
     rows /= np.linalg.norm(rows * scales[shown], axis=1, keepdims=True)
     return np.pad(rows, [(0, 0), (0, len(orbit.scales) - shown.stop)]) if len(rows) else None
