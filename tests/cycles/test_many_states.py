@@ -37,3 +37,14 @@ def test_a_brief_peak_after_a_switch_is_resolved(count):
         lambda t: 2 * (np.exp(-t) - np.exp(-0.3 * t)), bounds=(0, 10), options={"xatol": 1e-9}
     )
     assert np.abs(values).max() == pytest.approx(-peak.fun, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_the_search_for_every_cycle_follows_arcs_that_take_much_work():
+    rates = np.geomspace(1, 5000, 60)
+    gains = np.append(1, np.full(59, 1e-3))
+    lags = parallel_lags(rates, gains)
+    # Uneven levels leave no symmetric cycle, so only runs can find this one.
+    relay = psas.relay_feedback(lags, (-1, 1.01), hysteresis=1.03)
+    (cycle,) = psas.find_limit_cycles(relay, starts=1)
+    assert cycle.period == pytest.approx(psas.find_limit_cycle(relay, 0).period, rel=1e-9)

@@ -1,7 +1,8 @@
 """What becomes of a run: a limit cycle, or the reason why not."""
 
 import enum
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,13 +10,23 @@ import numpy as np
 from psas_control.base.arrays import EPS, Array
 from psas_control.base.linalg import spectral_radius
 from psas_control.base.report import show
-from psas_control.cycles.cycle import LimitCycle, orbit_of
+from psas_control.cycles.cycle import LimitCycle, largest_multiplier, orbit_of
 from psas_control.cycles.floquet import is_isolated
-from psas_control.cycles.orbit import conserved_along
-from psas_control.cycles.search.recurrence import near_returns, orbit_near, run_extent, run_scales
+from psas_control.cycles.orbit import Orbit, conserved_along
+from psas_control.cycles.search.recurrence import (
+    LONGEST_CYCLE,
+    MOST_ARCS,
+    clock_return,
+    long_return,
+    near_returns,
+    orbit_near,
+    run_extent,
+    run_scales,
+)
 from psas_control.engine.history import Ending, History
+from psas_control.engine.readout import read_out
 from psas_control.engine.run import run
-from psas_control.engine.tables import PAUSED
+from psas_control.engine.tables import PAUSED, Samples
 from psas_control.engine.tolerances import nonzero_poles
 from psas_control.model.systems.piecewise import PiecewiseSystem, catalogue_of, layout_of
 from psas_control.simulation.exact import stop_reason
@@ -48,12 +59,14 @@ class Fate:
     """What becomes of one run.
 
     `reason` is a clause that follows "the run", and `state` is where the run was last seen.
+    There is a `remedy` if another start would not help.
     """
 
     kind: Kind
     reason: str
     state: Array
     cycle: LimitCycle | None = None
+    remedy: str | None = None
 
 
 def fate_of(
@@ -79,7 +92,7 @@ def fate_of(
     while True:
         history = long_run(system, state, switches * nparts, codes, size)
         if history.ending is not Ending.SWITCH_LIMIT:
-            return _after_last_switch(history)
+            return _after_last_switch(system, history)
         pauses = int(np.count_nonzero(history.log.guard == PAUSED))
         work = max(switches * _cost_of_switch(history), pauses * SWITCHES_PER_PAUSE)
         is_last = 4 * work > most_switches
@@ -90,7 +103,7 @@ def fate_of(
             return fate
         if first_extent is None:
             first_extent = run_scales(history, 0, history.end_time)[: system.nstates]
-        if fate := _trend(history, first_extent, is_last):
+        if fate := _trend(system, history, first_extent, is_last):
             return fate
         if is_last:
             return _wandering(history)
@@ -118,7 +131,7 @@ def long_run(
             codes,
             max_switches=switches,
             max_pauses=MOST_PAUSES,
-            patience=_patience(system),
+            patience=patience_of(system),
             size=size,
         )
         if history.ending is not Ending.FINISHED:
@@ -144,7 +157,7 @@ def slowest_time(system: PiecewiseSystem, default: float = 1.0) -> float:
     return float(1 / slowest) if slowest < np.inf else default
 
 
-def _patience(system: PiecewiseSystem) -> float:
+def patience_of(system: PiecewiseSystem) -> float:
     """Return how long after a switch a run is followed, whatever work that takes."""
     fastest = max(map(spectral_radius, _state_matrices(system)))
     if not fastest:
@@ -209,13 +222,10 @@ def _cycle_at_end(
 ) -> Fate | None:
     """Return the fate of a run that ends on a stable cycle or a continuum of orbits; else None.
 
-    In the last round it is enough that the run is steadily approaching the cycle.
+    In the last round it is enough that the run is steadily approaching the cycle. If time alone
+    decides the switches, a stable cycle is reached from anywhere.
     """
-    guesses = list(near_returns(system, history, len(history.arcs.time), within=0.1))
-    if is_last and not guesses and history.catalogue.layout.clocks:
-        # A converter's output may creep by more than its ripple for millions of ticks.
-        guesses = list(near_returns(system, history, len(history.arcs.time), within=np.inf))
-    for guess in guesses:
+    for guess in _guesses(system, history, is_last):
         if not (orbit := orbit_near(guess)):
             continue
         if in_level and not is_isolated(orbit):
@@ -232,18 +242,48 @@ def _cycle_at_end(
             )
             return Fate(Kind.CONTINUUM, reason, history.end_state)
         cycle = LimitCycle(orbit)
-        if cycle.is_stable and (distance <= ARRIVED or (is_last and _approaches(history, cycle))):
+        is_sure = distance <= ARRIVED or history.catalogue.layout.is_timed
+        if cycle.is_stable and (is_sure or (is_last and _approaches(history, cycle))):
             return Fate(Kind.CYCLE, "reaches a cycle", history.end_state, cycle)
     return None
+
+
+def _guesses(system: PiecewiseSystem, history: History, is_last: bool) -> Iterator[Orbit]:
+    """Yield the stretches at the end of a run that are worth solving as a cycle."""
+    layout = history.catalogue.layout
+    if layout.is_timed:
+        yield from clock_return(system, history)
+        return
+    last = len(history.arcs.time)
+    is_near = False
+    for guess in near_returns(system, history, last, within=0.1):
+        is_near = True
+        yield guess
+    yield from long_return(system, history)
+    if is_last and layout.jumps:
+        # A converter's output may creep by more than its ripple for millions of ticks.
+        yield from clock_return(system, history)
+        if layout.clocks and not is_near:  # The cycle may be a subharmonic.
+            yield from itertools.islice(near_returns(system, history, last, np.inf), 1, None)
 
 
 def _approaches(history: History, cycle: LimitCycle) -> bool:
     """Return whether the run's distance from the cycle falls steadily, period after period."""
     states = history.arcs.state[history.landings]
     once_a_period = states[:: len(cycle.dwell_times)]
-    spaced = once_a_period[:: len(once_a_period) // 8 + 1]
-    distances = [orbit_of(cycle).distance_to(state) for state in spaced]
-    return len(distances) > 2 and bool((np.diff(distances) < 0).all())
+    orbit = orbit_of(cycle)
+    spacing = len(once_a_period) // 8 + 1
+    distances = [orbit.distance_to(state) for state in once_a_period[::spacing]]
+    if len(distances) < 3:
+        return False
+    if (np.diff(distances) < 0).all():
+        return True
+    # The distance of a run that rings swings. Its peaks must then fall as the multipliers say,
+    # which they do not on the way to a torus around the cycle.
+    gaps = np.abs(once_a_period[:, None] - orbit.starts) / orbit.scales
+    stretches = np.split(gaps.max(axis=2).min(axis=1), spacing * np.arange(1, len(distances)))
+    peaks = np.array([stretch.max() for stretch in stretches])
+    return bool((peaks[1:] < peaks[:-1] * largest_multiplier(cycle) ** (spacing / 2)).all())
 
 
 def _last_extent(history: History) -> Array:
@@ -260,18 +300,21 @@ def _is_waiting(history: History) -> bool:
     return bool(timers.any()) or any(history.end_time < 4 * each.period for each in layout.clocks)
 
 
-def _trend(history: History, first_extent: Array, is_last: bool) -> Fate | None:
+def _trend(
+    system: PiecewiseSystem, history: History, first_extent: Array, is_last: bool
+) -> Fate | None:
     """Return the fate of a switching run that shrinks to a point or keeps growing; else None.
 
     `first_extent` is the size of each state's motion in the first round.
     """
     state = history.shown_end
     times = history.arcs.time
+    layout = history.catalogue.layout
     if not is_last and _is_waiting(history):
         return None
     extent = _last_extent(history)[: len(state)]
-    if history.catalogue.layout.jumps and (extent <= 64 * EPS * np.abs(state)).all():
-        return Fate(Kind.SETTLES, f"settles at x = {show(state)}", state)
+    if layout.jumps and (extent <= 64 * EPS * np.abs(state)).all():
+        return Fate(Kind.SETTLES, f"settles at {_end_in_words(system, history)}", state)
     growth = (extent / first_extent).max()
     sizes = np.ones(2)
     if is_last:
@@ -280,22 +323,25 @@ def _trend(history: History, first_extent: Array, is_last: bool) -> Fate | None:
         sizes = (np.array(extents) / first_extent).max(axis=1)
     # Under a clock, a slowing drift towards a distant cycle would look the same.
     shrinks = (np.diff(sizes) < 0).all() and sizes[-1] < 0.8 * sizes[0]
-    if growth < 1e-40 or (shrinks and not history.catalogue.layout.clocks):
-        reason = f"settles, switching ever closer around x = {show(state)}"
+    if growth < 1e-40 or (shrinks and not layout.clocks):
+        reason = f"settles, switching ever closer around {_end_in_words(system, history)}"
         return Fate(Kind.SETTLES, reason, state)
     grows = (np.diff(sizes) > 0).all() and sizes[-1] > 1.25 * sizes[0]
-    if growth > 1e40 or grows:
+    # The rise of a slow tone would look the same.
+    has_seen_every_clock = all(history.end_time > 6 * each.period for each in layout.clocks)
+    if growth > 1e40 or (grows and has_seen_every_clock):
         return Fate(Kind.DIVERGES, "diverges, in swings that keep growing", state)
     return None
 
 
-def _after_last_switch(history: History) -> Fate:
+def _after_last_switch(system: PiecewiseSystem, history: History) -> Fate:
     """Return the fate of a run that ended before it had made all the switches asked of it."""
     state = history.shown_end
     if history.ending is Ending.DIVERGED:
         return Fate(Kind.DIVERGES, "diverges", state)
     if history.ending is Ending.PILED_UP:
-        reason = f"settles at x = {show(state)} in switches that pile up (Zeno behaviour)"
+        where = _end_in_words(system, history)
+        reason = f"settles at {where} in switches that pile up (Zeno behaviour)"
         return Fate(Kind.SETTLES, reason, state)
     if history.ending not in (Ending.FINISHED, Ending.WORK_LIMIT):
         return Fate(Kind.STOPS, f"stops: {stop_reason(history)}", state)
@@ -315,8 +361,29 @@ def _after_last_switch(history: History) -> Fate:
         return Fate(Kind.CONTINUUM, reason, state)
     if growth > 0.5 and poles.real.max() > 0:
         return Fate(Kind.UNDECIDED, "is still growing very slowly within one mode", state)
-    shown = np.where(np.abs(state) > 1e-12 * whole[: len(state)], state, 0.0)
-    return Fate(Kind.SETTLES, f"settles at an equilibrium near x = {show(shown)}", state)
+    reason = f"settles at an equilibrium near {_end_in_words(system, history)}"
+    return Fate(Kind.SETTLES, reason, state)
+
+
+def _end_in_words(system: PiecewiseSystem, history: History) -> str:
+    """Return where a run ends, by its outputs unless those are just the states.
+
+    The states of a transfer function mean nothing to the user.
+    """
+    arcs = np.unique(np.geomspace(1, len(history.log.time), 16).astype(int)) - 1
+    earlier = history.sample(history.log.time[arcs])
+    states = np.vstack([earlier.states, history.end_state])
+    slots = np.vstack([earlier.slots, history.end_slots])
+    signals = read_out(history.catalogue, Samples(states, slots))
+    is_by_state = not system.noutputs or np.array_equal(signals.outputs, signals.states)
+    values = signals.states if is_by_state else signals.outputs
+    is_rounding = np.abs(values[:, -1]) <= 1e-12 * np.abs(values).max(axis=1)
+    end = np.where(is_rounding, 0.0, values[:, -1])
+    if is_by_state:
+        return f"x = {show(end)}"
+    if len(end) == 1:
+        return f"the output {system.output_labels[0]} = {show(end[0])}"
+    return f"the outputs {show(end)}"
 
 
 def _wandering(history: History) -> Fate:
@@ -345,8 +412,30 @@ def _wandering(history: History) -> Fate:
         return Fate(
             Kind.CHAOTIC, "is chaotic: it stays bounded, and nearby runs part", history.end_state
         )
-    reason = (
-        f"has not closed after {len(arcs.time)} switches: it is quasi-periodic, has a very long "
-        "period, or drifts very slowly"
-    )
-    return Fate(Kind.UNDECIDED, reason, history.end_state)
+    return _unclosed(history)
+
+
+def _unclosed(history: History) -> Fate:
+    """Return the fate of a run that is neither closed nor chaotic, with the limit that it hit."""
+    layout = history.catalogue.layout
+    count = len(history.landings)
+    most = min(LONGEST_CYCLE, count) if len(layout.parts) == 1 else MOST_ARCS * len(layout.parts)
+    period = layout.common_period
+    needed = count * period / history.end_time
+    remedy: str | None = "simulate it with switching_response"
+    if period == np.inf:
+        periods = ", ".join(f"{clock.period:.12g}" for clock in layout.clocks)
+        reason = f"cannot close: its clocks or tones (periods {periods}) have no common period"
+        remedy = f"put their periods in a ratio of small whole numbers, or {remedy}"
+    elif needed > most:
+        reason = (
+            f"has a period of at least {period:.6g}, set by its clocks or tones, which takes about "
+            f"{needed:.2g} arcs; that is beyond the search's limit of {most} arcs"
+        )
+    else:
+        reason = (
+            f"has not closed after {count} switches: it is quasi-periodic, drifts very slowly, or "
+            f"has a period beyond the search's limit of {most} arcs"
+        )
+        remedy = None
+    return Fate(Kind.UNDECIDED, reason, history.end_state, remedy=remedy)

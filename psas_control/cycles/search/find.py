@@ -14,7 +14,7 @@ from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.floquet import is_isolated
 from psas_control.cycles.orbit import Orbit
 from psas_control.cycles.return_map import ReturnMap, crossing_orbits, has_one_surface
-from psas_control.cycles.search.fate import MOST_PAUSES, Kind, fate_of, long_time
+from psas_control.cycles.search.fate import MOST_PAUSES, Kind, fate_of, long_time, patience_of
 from psas_control.cycles.search.recurrence import near_returns, orbit_near
 from psas_control.cycles.search.relay import symmetric_orbits
 from psas_control.cycles.search.starts import edge_inside, varied_starts
@@ -70,8 +70,10 @@ def find_limit_cycle(
     Notes
     -----
     The search gives up after about 350,000 switches, or sooner for networks and integrated slides.
-    A cycle may have 400 arcs. A closed orbit with a multiplier within about 1e-12 of 1 counts as a
-    continuum. With a clock or a forcing, time 0 is a tick, and arcs also end at each tick.
+    A cycle may have 50,000 arcs, or in a network 400 for each oscillator. A closed orbit with a
+    multiplier within about 1e-12 of 1 counts as a continuum. With a clock or a forcing, time 0 is a
+    tick, and arcs also end at each tick. If time alone decides the switches, the steady state is
+    solved for at once, however slowly a run would settle.
 
     References
     ----------
@@ -93,7 +95,8 @@ def find_limit_cycle(
     modes = as_initial_modes(initial_mode, layout_of(system), state)
     fate = fate_of(system, state, modes, in_level=True)
     if fate.cycle is None:
-        remedy = _hint_of_source(system) or "try another start, or find_limit_cycles"
+        remedy = fate.remedy or "try another start, or find_limit_cycles"
+        remedy = _hint_of_source(system) or remedy
         raise NoLimitCycleError(f"no limit cycle from this start: the run {fate.reason}; {remedy}")
     return fate.cycle
 
@@ -124,6 +127,7 @@ def _from_any_start(system: PiecewiseSystem) -> LimitCycle:
     # Each kind of fate is told in the words of the first run that met it.
     reasons = {fate.kind: fate.reason for fate in reversed(fates)}
     remedy = "find_limit_cycles gives its unstable cycles" if cycles else "try an initial_state"
+    remedy = next((fate.remedy for fate in fates if fate.remedy), remedy)
     raise NoLimitCycleError(
         f"no stable limit cycle from {STARTS} starts: a run "
         + "; another ".join(reversed(reasons.values()))
@@ -252,6 +256,7 @@ def _orbits_along(system: PiecewiseSystem, start: Array, known: list[Orbit]) -> 
     """
     catalogue = catalogue_of(system)
     nparts = len(layout_of(system).parts)
+    patience = patience_of(system)
     # The length of each run, and the switches at which it is searched for a near return.
     runs = ((24, (5, 11, 24)), (SWITCHES_PER_START, (64, SWITCHES_PER_START)))
     for switches, tries in runs:
@@ -261,6 +266,7 @@ def _orbits_along(system: PiecewiseSystem, start: Array, known: list[Orbit]) -> 
             long_time(system),
             max_switches=switches * nparts,
             max_pauses=MOST_PAUSES / 4,
+            patience=patience,
         )
         is_known = False
         for last in tries:

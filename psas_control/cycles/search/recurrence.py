@@ -4,15 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from psas_control.base.arrays import Array
+from psas_control.base.arrays import Array, IntArray
 from psas_control.cycles.orbit import INSTANT, Orbit, chain, state_scales
+from psas_control.cycles.search.timed import timed_orbit
 from psas_control.cycles.shooting import confirmed, run_one_period, solve_orbit
 from psas_control.cycles.solver import Failure
 from psas_control.engine.history import History
 from psas_control.model.systems.piecewise import PiecewiseSystem
 
-MOST_ARCS = 400  # In one period, for each part.
+MOST_ARCS = 400  # In a stretch that closes only roughly, for each part.
 MOST_TICKS = 25  # Times as many with two clocks, as under a modulated carrier.
+LONGEST_CYCLE = 50_000  # The arcs in a stretch that is sure to be worth solving.
+REPEATED = 1e-9  # A stretch whose ends are this near, relative to its size, is such a one.
+TOGETHER = 1e-6  # Ticks this near each other, as a share of the shortest period, may be one.
 MOST_GUESSES = 3  # For one end of a stretch.
 
 
@@ -24,22 +28,19 @@ def near_returns(
     The gap between a stretch's ends is below `within`, relative to the size of the motion. The
     shortest stretch comes first, and a longer one only if it closes far better.
     """
-    switches = history.landings
     arcs = history.arcs
     nparts = len(history.first_slots)
-    most = MOST_ARCS * (nparts if len(history.catalogue.layout.clocks) < 2 else MOST_TICKS)
-    switches = switches[: last + 1][-most:]
+    switches = history.landings[: last + 1][-_most_arcs(history) :]
     if len(switches) < 3:
         return
     if nparts > 1:  # Cut before a long arc, where no near-simultaneous switch can change sides.
         recent = np.diff(arcs.time[switches[-nparts - 1 :]])
         switches = switches[: len(switches) - len(recent) + recent.argmax()]
-    slots = history.slots_during(switches)
-    # The earlier switches into the same regimes as the last one, latest first.
-    alike = np.flatnonzero((slots[:, :-1] == slots[:, -1:]).all(axis=0))[::-1]
+    alike = _alike(history, switches)
     if not len(alike):
         return
     scales = run_scales(history, arcs.time[switches[alike[0]]], arcs.time[switches[-1]])
+    alike = _in_step(history, switches, alike)
     gaps = np.abs((arcs.state[switches[alike]] - arcs.state[switches[-1]]) / scales).max(axis=1)
     for _ in range(MOST_GUESSES):
         closer = np.flatnonzero(gaps < within)
@@ -47,6 +48,65 @@ def near_returns(
             return
         within = gaps[closer[0]] / 4 if gaps[closer[0]] > 1e-12 else 0.0
         yield chain(system, history, switches[alike[closer[0]] :])
+
+
+def long_return(system: PiecewiseSystem, history: History) -> Iterator[Orbit]:
+    """Yield the last stretch of a run if it repeats, and is too long for `near_returns`."""
+    if len(history.first_slots) == 1 and len(history.landings) > _most_arcs(history):
+        switches = _last_repeat(history, slice(None), REPEATED)
+        if len(switches) > _most_arcs(history):
+            yield chain(system, history, switches)
+
+
+def clock_return(system: PiecewiseSystem, history: History) -> Iterator[Orbit]:
+    """Yield the last stretch of a hybrid run over which its modes and clocks come round.
+
+    The states may be far from closing, as in a converter that rings for millions of ticks.
+    """
+    layout = history.catalogue.layout
+    # Where a state decides a switch, the time of that switch drifts with the state.
+    within = REPEATED if layout.is_timed else np.inf
+    switches = _last_repeat(history, slice(layout.nshown, None), within)
+    if len(switches):
+        yield chain(system, history, switches)
+
+
+def _last_repeat(history: History, compared: slice, within: float) -> IntArray:
+    """Return the switches of the shortest last stretch that closes in the `compared` states.
+
+    The gap is below `within`, relative to the motion. There are no switches if no stretch closes.
+    """
+    arcs = history.arcs
+    switches = history.landings[-LONGEST_CYCLE - 1 :]
+    if len(switches) < 2:
+        return switches[:0]
+    alike = _in_step(history, switches, _alike(history, switches))
+    scales = run_scales(history, arcs.time[switches[0]], arcs.time[switches[-1]])
+    gaps = np.abs(arcs.state[switches[alike]] - arcs.state[switches[-1]]) / scales
+    closing = alike[(gaps[:, compared] < within).all(axis=1)]
+    return switches[closing[0] :] if len(closing) else switches[:0]
+
+
+def _most_arcs(history: History) -> int:
+    """Return how many of a run's last switches are searched for a stretch that roughly closes."""
+    has_two_clocks = len(history.catalogue.layout.clocks) > 1
+    return MOST_ARCS * (MOST_TICKS if has_two_clocks else len(history.first_slots))
+
+
+def _alike(history: History, switches: IntArray) -> IntArray:
+    """Return the positions of the switches into the same regimes as the last one, latest first."""
+    slots = history.slots_during(switches)
+    return np.flatnonzero((slots[:, :-1] == slots[:, -1:]).all(axis=0))[::-1]
+
+
+def _in_step(history: History, switches: IntArray, positions: IntArray) -> IntArray:
+    """Return the positions from which the time to the last switch is near a common period."""
+    periods = np.array([clock.period for clock in history.catalogue.layout.clocks])
+    if not len(periods):
+        return positions
+    times = history.arcs.time[switches]
+    whole = np.rint((times[-1] - times[positions, None]) / periods) * periods
+    return positions[whole.all(axis=1) & (np.ptp(whole, axis=1) <= TOGETHER * periods.min())]
 
 
 def run_extent(history: History, start: float, end: float) -> Array:
@@ -69,6 +129,8 @@ def orbit_near(guess: Orbit) -> Orbit | Failure:
 
     In a network, nearly simultaneous switches may come in another order than in the guess.
     """
+    if guess.catalogue.layout.is_timed and (orbit := timed_orbit(guess)):
+        return orbit
     if len(guess.codes[0]) <= 1:  # Only in a network can switches change their order.
         return confirmed(guess)
     for _ in range(4):

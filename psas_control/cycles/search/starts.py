@@ -41,7 +41,9 @@ def edge_inside(orbit: Orbit) -> Array | None:
     def arrives(share: float) -> bool:
         start = centre + share * (outer - centre)
         until = 3 * EDGE_PERIODS * orbit.period
-        history = run(orbit.catalogue, start, until, max_switches=most, max_pauses=1)
+        history = run(
+            orbit.catalogue, start, until, max_switches=most, max_pauses=1, patience=orbit.period
+        )
         ends = history.arcs.state[history.landings[-1:]]
         return any(orbit.distance_to(end) < 0.05 for end in ends)
 
