@@ -253,14 +253,13 @@ def _guesses(system: PiecewiseSystem, history: History, is_last: bool) -> Iterat
     layout = history.catalogue.layout
     if layout.is_timed:
         yield from clock_return(system, history)
-        return
     last = len(history.arcs.time)
     is_near = False
     for guess in near_returns(system, history, last, within=0.1):
         is_near = True
         yield guess
     yield from long_return(system, history)
-    if is_last and layout.jumps:
+    if is_last and layout.jumps and not layout.is_timed:
         # A converter's output may creep by more than its ripple for millions of ticks.
         yield from clock_return(system, history)
         if layout.clocks and not is_near:  # The cycle may be a subharmonic.

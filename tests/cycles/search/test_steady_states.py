@@ -99,6 +99,12 @@ def test_a_ringing_plant_that_a_clock_does_not_move_has_no_cycle(push):
         psas.find_limit_cycle(psas.hybrid_system([mode], [Transition(0, 0, every=1)]), [1, 0])
 
 
+def test_a_timed_system_whose_every_run_closes_after_two_ticks_has_a_continuum():
+    toggle = psas.hybrid_system([(0, 0)], [Transition(0, 0, every=1, reset=(-1, 1))])
+    with pytest.raises(psas.NoLimitCycleError, match="continuum"):
+        psas.find_limit_cycle(toggle, 3)
+
+
 def test_a_thermostat_whose_cycle_takes_hundreds_of_looks():
     modes = [(-1 / 3600, 30 / 3600), (-1 / 3600, 10 / 3600), (0, 0)]
     looks = [Transition(mode, 2, every=60) for mode in (0, 1)]
