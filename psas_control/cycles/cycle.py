@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from psas_control.base.arrays import Array, BoolArray, ComplexArray
 from psas_control.base.checks import as_vector, frozen
-from psas_control.base.errors import NoLimitCycleError
+from psas_control.base.errors import NoLimitCycleError, warn
 from psas_control.base.report import Report, Section, draw, show
 from psas_control.cycles import floquet
 from psas_control.cycles.amplitudes import Amplitudes, amplitudes_of
+from psas_control.cycles.instants import unfolding
 from psas_control.cycles.orbit import Orbit, chain_of_modes
 from psas_control.cycles.shooting import confirmed, solve_orbit
 from psas_control.cycles.solver import Failure
@@ -26,6 +27,7 @@ from psas_control.model.systems.piecewise import layout_of
 from psas_control.model.systems.system import SwitchingSystem
 
 MOST_OUTPUTS_SHOWN = 12
+ONE_SIDED = "the multipliers are one-sided, since events coincide and their order matters"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,7 +101,12 @@ class LimitCycle(Report):
 
         One that is below rounding is given as 0. With a clock there is no trivial one. That of a
         conserved quantity is left out too.
+
+        If events coincide and their order matters, the multipliers are one-sided: they hold for
+        the displacements that give one order. There is then a warning.
         """
+        if unfolding(self._orbit).one_sided:
+            warn(f"{ONE_SIDED}; check stability with switching_response from nearby starts")
         return frozen(floquet.multipliers(self._orbit))
 
     @property
@@ -185,6 +192,8 @@ class LimitCycle(Report):
             summary.append(
                 ("note", "a quantity is conserved, and each of its values has its own cycle")
             )
+        if times := unfolding(self._orbit).one_sided:
+            summary.append(("note", f"{ONE_SIDED}, at t = {show(np.array(times))}"))
         arcs = list(zip(self._arc_names, self.dwell_times, self.switch_states, strict=True))
         outputs: list[tuple[Any, ...]] = [
             (label, low, high, (high - low) / 2)

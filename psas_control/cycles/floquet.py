@@ -8,6 +8,7 @@ import scipy.linalg
 
 from psas_control.base.arrays import EPS, Array, ComplexArray
 from psas_control.base.linalg import poles_of
+from psas_control.cycles.instants import unfolded
 from psas_control.cycles.orbit import Orbit, neutral_band, return_matrix
 from psas_control.engine.tolerances import TINY
 from psas_control.model.systems.piecewise import layout_of
@@ -22,11 +23,12 @@ _KNOWN = weakref.WeakKeyDictionary[Orbit, Any]()  # Each orbit's multipliers, on
 def multipliers(orbit: Orbit) -> Array | ComplexArray:
     """Return the Floquet multipliers without the trivial 1, largest first; real if all are."""
     if orbit not in _KNOWN:
-        _KNOWN[orbit] = _multipliers(orbit)
+        _KNOWN[orbit] = chain_multipliers(unfolded(orbit))
     return _KNOWN[orbit].copy()
 
 
-def _multipliers(orbit: Orbit) -> Array | ComplexArray:
+def chain_multipliers(orbit: Orbit) -> Array | ComplexArray:
+    """Return the multipliers of an orbit that is already unfolded, in its own order of events."""
     nstates = orbit.starts.shape[1]
     if nstates == 2 and len(orbit.codes[0]) == 1 and not orbit.jumps and orbit.conserved is None:
         return np.array([_planar_multiplier(orbit)])

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from psas_control.base.arrays import Array
+from psas_control.base.arrays import Array, BoolArray, IntArray
 from psas_control.base.linalg import poles_of
+from psas_control.cycles.instants import folded, is_brief, unfolded
 from psas_control.cycles.orbit import (
     INSTANT,
     JOINED,
@@ -106,7 +107,10 @@ def sweep(orbit: Orbit, move: Array) -> tuple[Array, Array]:
 
 def confirmed(guess: Orbit) -> Orbit | Failure:
     """Return the true periodic orbit near a guess, or why there is none."""
-    if not (orbit := solve_orbit(guess)):
+    if not _is_within_reach(guess):
+        return Failure.OUT_OF_REACH
+    guess = unfolded(folded(guess))
+    if not (orbit := _closed(guess)):
         return orbit
     if orbit.gap > CLOSED and guess.gap < orbit.gap:
         # With very large gains Newton's steps are mostly rounding, and can spoil a good guess.
@@ -116,9 +120,7 @@ def confirmed(guess: Orbit) -> Orbit | Failure:
         return Failure.COLLAPSED
     if not (is_followed(orbit) or is_run_through(orbit)):
         return Failure.LEAVES_REGIONS
-    if orbit.dwells.min() < 0:
-        orbit = replace(orbit, dwells=np.maximum(orbit.dwells, 0))
-    orbit = in_normal_form(orbit)
+    orbit = in_normal_form(tidied(orbit))
     return orbit if orbit.is_closed else Failure.UNCONVERGED
 
 
@@ -127,8 +129,10 @@ def solve_orbit(guess: Orbit) -> Orbit | Failure:
 
     Its arcs may still leave their regions; `confirmed` checks that too.
     """
-    if not _is_within_reach(guess):
-        return Failure.OUT_OF_REACH
+    return _closed(guess) if _is_within_reach(guess) else Failure.OUT_OF_REACH
+
+
+def _closed(guess: Orbit) -> Orbit | Failure:
     if not (orbit := solve(Shooting(guess), guess)):
         return orbit
     return on_faces(orbit, guess.scales)
@@ -142,6 +146,16 @@ def on_faces(orbit: Orbit, scales: Array) -> Orbit:
         ends[arc] = after_reset(reset, snapped(end, scales, orbit.exits[arc]))
     starts = np.roll(ends, 1, axis=0)
     return orbit if np.array_equal(starts, orbit.starts) else replace(orbit, starts=starts)
+
+
+def tidied(orbit: Orbit) -> Orbit:
+    """Return a solved orbit as users see it: folded, and with no dwell time below zero."""
+    joined = folded(orbit)
+    if joined is not orbit:
+        return on_faces(joined, orbit.scales)
+    if orbit.dwells.min() < 0:  # Simultaneous switches of a network.
+        return replace(orbit, dwells=np.maximum(orbit.dwells, 0))
+    return orbit
 
 
 def _stands_still(orbit: Orbit) -> bool:
@@ -161,6 +175,12 @@ def _is_within_reach(guess: Orbit) -> bool:
         return all(np.isfinite(leg.end).all() for leg in guess.legs)
 
 
+def meets_its_guards(orbit: Orbit) -> bool:
+    """Return whether each arc's guard is rising at its end."""
+    ends = zip(orbit.exits, orbit.legs, strict=True)
+    return all(row[:-1] @ leg.velocity > 0 for row, leg in ends)
+
+
 def is_followed(orbit: Orbit) -> bool:
     """Return whether each arc, simulated exactly from its own start, stays in its regions.
 
@@ -169,17 +189,16 @@ def is_followed(orbit: Orbit) -> bool:
     # Jumps can only be checked by a run over a whole period.
     if orbit.jumps or orbit.dwells.min() < -INSTANT * orbit.period:
         return False
+    if not meets_its_guards(orbit):
+        return False
+    orbit = folded(orbit)
     size = np.abs(orbit.starts).max(axis=0)
     if not (orbit.extent > 1e-10 * size).any():
         return False
     catalogue = orbit.catalogue
     if all(cell.is_wide(orbit.period, SHORT_RUN) for cell in orbit.cells):
         catalogue = Catalogue(catalogue.layout, is_staged=False)
-    for codes, start, dwell, leg, row in zip(
-        orbit.codes, orbit.starts, orbit.dwells, orbit.legs, orbit.exits, strict=True
-    ):
-        if not row[:-1] @ leg.velocity > 0:
-            return False
+    for codes, start, dwell in zip(orbit.codes, orbit.starts, orbit.dwells, strict=True):
         if len(codes) > 1 and dwell <= INSTANT * orbit.period:
             continue
         if dwell <= 0:
@@ -201,19 +220,40 @@ def is_run_through(orbit: Orbit) -> bool:
     This serves where `is_followed` cannot: with jumps, and where rounding hides which way a very
     stiff arc sets off. The answer is False for any network.
     """
-    if len(orbit.codes[0]) > 1 or orbit.dwells.min() <= 0:
+    if len(orbit.codes[0]) > 1 or orbit.dwells.min() < -INSTANT * orbit.period:
         return False
-    history = run_one_period(orbit)
-    count = len(orbit.dwells)
-    arcs = history.landings[: count + 1]
-    if len(arcs) <= count:
+    expected = orbit.arcs(np.roll(np.arange(len(orbit.dwells)), -1 - orbit.dwells.argmax()))
+    brief = is_brief(expected)
+    # Another order of simultaneous events may take more switches.
+    history = run_one_period(orbit, spare=2 * int(brief.sum()))
+    if _lands_as(history, history.landings, expected, np.zeros_like(brief), orbit.scales):
+        return True
+    dwells = np.diff(history.arcs.time[history.landings], append=np.inf)
+    lasting = history.landings[dwells > INSTANT * orbit.period]
+    return bool(brief.any()) and _lands_as(history, lasting, expected, brief, orbit.scales)
+
+
+def _lands_as(
+    history: History, landings: IntArray, expected: Orbit, skipped: BoolArray, scales: Array
+) -> bool:
+    """Return whether a run's landings start the arcs that are not `skipped`, and the first again.
+
+    Around a skipped arc the run may take other jumps, as long as they lead to the same state.
+    """
+    arcs = np.flatnonzero(~skipped)
+    landings = landings[: len(arcs) + 1]
+    if len(landings) <= len(arcs):
         return False
-    found = chain(orbit.system, history, arcs)
-    expected = orbit.arcs(np.roll(np.arange(count), -1 - orbit.dwells.argmax()))
-    gaps = np.abs(history.arcs.state[arcs] - expected.starts[[*range(count), 0]])
-    is_alike = (found.codes, found.jumps) == (expected.codes, expected.jumps)
-    is_back = history.codes_during(arcs[-1:])[0] == expected.codes[0]
-    return is_alike and is_back and bool((gaps <= JOINED * orbit.scales).all())
+    round_trip = np.append(arcs, arcs[0])
+    if history.codes_during(landings) != [expected.codes[arc] for arc in round_trip]:
+        return False
+    if expected.jumps:
+        taken = zip(arcs, chain(expected.system, history, landings).jumps, strict=True)
+        is_tie = np.roll(skipped, -1)
+        if any(jumps != expected.jumps[arc] and not is_tie[arc] for arc, jumps in taken):
+            return False
+    gaps = np.abs(history.arcs.state[landings] - expected.starts[round_trip])
+    return bool((gaps <= JOINED * scales).all())
 
 
 def run_one_period(orbit: Orbit, spare: int = 0) -> History:
