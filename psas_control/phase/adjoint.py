@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 
 from psas_control.base.arrays import Array
 from psas_control.base.errors import warn
+from psas_control.cycles.instants import unfolded
 from psas_control.cycles.orbit import Leg, Orbit, return_matrix
 from psas_control.engine.catalogue import Catalogue
 from psas_control.engine.history import single_arc
@@ -98,6 +99,16 @@ class Adjoint:
 
 
 def adjoint_of(orbit: Orbit) -> Adjoint:
+    """Return the adjoint, which jumps once for each event, also where several coincide."""
+    whole = unfolded(orbit)
+    adjoint = _solved(whole)
+    if whole is orbit:
+        return adjoint
+    lasts = whole.dwells != 0
+    return Adjoint(orbit, adjoint.starts[lasts], adjoint.ends[lasts])
+
+
+def _solved(orbit: Orbit) -> Adjoint:
     """Return the adjoint, from one linear system, with no eigenvector to pick or normalise.
 
     A state's phase is that of the point where it next switches, less the time until then.
