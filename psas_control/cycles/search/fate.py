@@ -11,7 +11,8 @@ from psas_control.base.linalg import spectral_radius
 from psas_control.base.report import show
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.cycles.floquet import is_isolated
-from psas_control.cycles.orbit import conserved_along
+from psas_control.cycles.instants import unfolded
+from psas_control.cycles.orbit import JOINED, conserved_along
 from psas_control.cycles.search.recurrence import near_returns, orbit_near, run_extent, run_scales
 from psas_control.engine.history import Ending, History
 from psas_control.engine.run import run
@@ -234,6 +235,9 @@ def _cycle_at_end(
         cycle = LimitCycle(orbit)
         if cycle.is_stable and (distance <= ARRIVED or (is_last and _approaches(history, cycle))):
             return Fate(Kind.CYCLE, "reaches a cycle", history.end_state, cycle)
+        # Equal parts that switch together stay equal, so their run reaches an unstable cycle too.
+        if distance <= JOINED and unfolded(orbit) is not orbit:
+            return Fate(Kind.CYCLE, "keeps to an unstable cycle", history.end_state, cycle)
     return None
 
 

@@ -106,7 +106,7 @@ def _from_any_start(system: PiecewiseSystem) -> LimitCycle:
     fates = []
     for start in varied_starts(system, STARTS):
         fates.append(fate_of(system, start, most_switches=QUICK_SWITCHES))
-        if fates[-1].cycle is not None:
+        if fates[-1].cycle is not None and fates[-1].cycle.is_stable:
             return fates[-1].cycle
     cycles = [LimitCycle(orbit) for orbit in (*enumerated_orbits(system), *tangent_orbits(system))]
     for cycle in cycles:
@@ -117,7 +117,7 @@ def _from_any_start(system: PiecewiseSystem) -> LimitCycle:
         alike = [fate for fate in fates if fate.kind is kind]
         if alike:
             longer = fate_of(system, alike[0].state)
-            if longer.cycle is not None:
+            if longer.cycle is not None and longer.cycle.is_stable:
                 return longer.cycle
             if kind in (Kind.UNDECIDED, Kind.CHAOTIC):
                 fates = [longer if fate.kind is kind else fate for fate in fates]
