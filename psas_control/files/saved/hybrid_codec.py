@@ -15,7 +15,7 @@ from psas_control.files.saved.codec import (
     encode_names,
     encode_rule,
 )
-from psas_control.model.systems.hybrid import Events, HybridSystem, events_of
+from psas_control.model.systems.hybrid import Events, HybridSystem, events_of, is_relay
 from psas_control.model.systems.partition import as_partition
 from psas_control.model.systems.system import as_modes
 from psas_control.model.systems.transition import Forcing, Transition, as_transitions
@@ -101,8 +101,5 @@ def _decode_forcing(record: Any, nstates: int, ninputs: int) -> Forcing:
 
 def _check_relay(transitions: tuple[Transition, ...], nmodes: int) -> None:
     """Raise ValueError unless the transitions form a relay, which alone may have a delay."""
-    switches = [each for each in transitions if each.source is not None]
-    is_plain = all(each.guard and not each.reset for each in switches)
-    directions = sorted((each.source, each.target) for each in switches)
-    if not (nmodes == 2 and is_plain and directions == [(0, 1), (1, 0)]):
+    if not is_relay(transitions, nmodes):
         raise ValueError("a delay needs two modes, and one plain guard from each to the other")

@@ -28,10 +28,12 @@ def with_hidden_states(
     """Return the part with states for its timers, clocks and forcing, and with its jumps.
 
     With a `delay`, the part must have two modes, and a guard from each to the other. `queue` is the
-    number of switches that can then be on their way, or 0 to choose that from the plant.
+    number of switches that can then be on their way, or 0 to choose that from the plant. With a
+    queue and no delay, each switch passes through the queue in no time.
     """
     timed = {each.source for each in transitions if each.after is not None}
-    if delay:
+    has_queue = bool(delay or queue)
+    if has_queue:
         ntimers = queue or _queue_length(part, delay)
     elif timed:
         ntimers = 1
@@ -41,7 +43,7 @@ def with_hidden_states(
     firsts = tuple((t.target, wide.trigger(t)) for t in transitions if t.source is None)
     transitions = [each for each in transitions if each.source is not None]
     # Each new mode is a given mode, with the number of timers that run in it.
-    if delay:
+    if has_queue:
         modes = [(mode, pending) for pending in range(ntimers + 1) for mode in (0, 1)]
         jumps = list(_delayed_jumps(wide, transitions, delay))
     else:

@@ -126,11 +126,42 @@ def queue_of(system: PiecewiseSystem) -> int:
 
 
 def with_queue(system: PiecewiseSystem, length: int) -> PiecewiseSystem:
-    """Return the system with room for `length` switches in its dead time, if it has one."""
-    if not isinstance(system, HybridSystem) or not length or queue_of(system) in (0, length):
+    """Return the system with room for `length` switches in its dead time.
+
+    A relay without a dead time gets one of zero. Any other system is returned as it is.
+    """
+    if not length or queue_of(system) == length:
         return system
-    events = replace(events_of(system), queue=length)
+    if not isinstance(system, SwitchingSystem | HybridSystem):
+        return system
+    events = _as_events(system)
+    if events.partition and len(system.modes) == 2:
+        sides = enumerate(layout_of(system).parts[0].guards)
+        shown = slice(system.nstates)
+        ways = [
+            Transition(mode, 1 - mode, guard=(row[shown], -row[-1]))
+            for mode, rows in sides
+            for row in rows
+        ]
+        events = replace(events, transitions=tuple(ways), partition=None)
+    if not is_relay(events.transitions, len(system.modes)):
+        return system
+    events = replace(events, queue=length)
     return HybridSystem(system.modes, events, name=system.name, **_labels_of(system))
+
+
+def is_relay(transitions: Sequence[Transition], nmodes: int) -> bool:
+    """Return whether there are two modes, with one plain guard from each to the other."""
+    ways = [each for each in transitions if each.source is not None]
+    is_plain = all(each.guard and not each.reset for each in ways)
+    routes = sorted((each.source, each.target) for each in ways)
+    return nmodes == 2 and is_plain and routes == [(0, 1), (1, 0)]
+
+
+def _as_events(system: SwitchingSystem | HybridSystem) -> Events:
+    if isinstance(system, HybridSystem):
+        return events_of(system)
+    return Events(partition=partition_of(system))
 
 
 def _labels_of(system: PiecewiseSystem) -> dict[str, Any]:
@@ -253,7 +284,6 @@ def forced(
     period = as_period(period, omega, frequency)
     phase = as_number(phase, "phase")
     forcing = Forcing(frozen(on_inputs), frozen(on_rates), period, phase)
-    is_hybrid = isinstance(system, HybridSystem)
-    events = events_of(system) if is_hybrid else Events(partition=partition_of(system))
+    events = _as_events(system)
     events = replace(events, forcings=(*events.forcings, forcing))
     return HybridSystem(system.modes, events, name=name, **_labels_of(system))
