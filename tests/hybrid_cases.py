@@ -94,6 +94,13 @@ def two_tanks():
     return psas.switching_system([(A, [1, -1]), (A, [-1, 1])], ([1, 0], 0.5), hysteresis=0.2)
 
 
+def kicked(R, r):
+    """A map, as a state that drifts back and forth between the ticks that apply it."""
+    push = np.eye(len(R))[0]
+    ways = [Transition(0, 1, after=0.5), Transition(1, 0, every=1.0, reset=(R, r))]
+    return psas.hybrid_system([(0 * R, push), (0 * R, -push)], ways)
+
+
 def random_hybrid(seed):
     """A ring of modes with guards, timers and resets, which a clock sends back to the first.
 

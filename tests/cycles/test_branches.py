@@ -6,21 +6,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import psas_control as psas
-from psas_control import Transition
 from tests import hybrid_cases as cases
+from tests.hybrid_cases import kicked
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
 def kinds(branch):
     return [each.kind for each in branch.bifurcations]
-
-
-def kicked(R, r):
-    """A map, as a state that drifts back and forth between the ticks that apply it."""
-    push = np.eye(len(R))[0]
-    ways = [Transition(0, 1, after=0.5), Transition(1, 0, every=1.0, reset=(R, r))]
-    return psas.hybrid_system([(0 * R, push), (0 * R, -push)], ways)
 
 
 @pytest.fixture(scope="module")

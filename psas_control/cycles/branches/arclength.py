@@ -22,8 +22,10 @@ from psas_control.cycles.shooting import (
     in_normal_form,
     is_followed,
     is_run_through,
+    meets_its_guards,
     on_faces,
     sweep,
+    tidied,
 )
 from psas_control.cycles.solver import Equations, solve
 from psas_control.model.systems.hybrid import with_queue
@@ -96,7 +98,7 @@ def _structure(system: PiecewiseSystem) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A closed chain of arcs, or a guess of one, at one place in a family of systems."""
+    """A closed and unfolded chain of arcs, or a guess of one, at a place in a family of systems."""
 
     family: Family
     orbit: Orbit
@@ -135,7 +137,7 @@ class Point:
 
     @cached_property
     def multipliers(self) -> Any:
-        return floquet.multipliers(self.orbit)
+        return floquet.chain_multipliers(self.orbit)
 
     @cached_property
     def is_real(self) -> bool:
@@ -143,9 +145,7 @@ class Point:
         orbit = self.orbit
         if orbit.dwells.min() < -1e-3 * orbit.period or not orbit.is_closed:
             return False
-        if not all(
-            row[:-1] @ leg.velocity > 0 for row, leg in zip(orbit.exits, orbit.legs, strict=True)
-        ):
+        if not meets_its_guards(orbit):
             return False
         if is_run_through(orbit):
             return True
@@ -154,10 +154,7 @@ class Point:
 
     @property
     def cycle(self) -> LimitCycle:
-        orbit = self.orbit
-        if orbit.dwells.min() < 0:  # Simultaneous switches of a network.
-            orbit = replace(orbit, dwells=np.maximum(orbit.dwells, 0))
-        return LimitCycle(in_normal_form(orbit))
+        return LimitCycle(in_normal_form(tidied(self.orbit)))
 
     def heading(self, near: Array) -> Array:
         """Return the branch's direction, of length 1, on the side of the heading `near`."""

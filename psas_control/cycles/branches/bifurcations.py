@@ -1,92 +1,29 @@
-"""Where a multiplier crosses the unit circle, and where a cycle changes its arcs."""
+"""Borders: where a cycle changes its arcs, and what it turns into."""
 
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 
 from psas_control.base.arrays import Array
 from psas_control.cycles.branches.arclength import PLACE_SIZE, Point, settled, stepped
-from psas_control.cycles.orbit import Orbit, chain
+from psas_control.cycles.branches.crossings import LOCATED
+from psas_control.cycles.instants import folded, is_brief, unfolded
+from psas_control.cycles.orbit import INSTANT, Orbit, chain
 from psas_control.cycles.shooting import in_normal_form, run_one_period
 from psas_control.engine.history import Ending
 from psas_control.model.systems.piecewise import layout_of
 
-FOLD = "fold"
-DOUBLING = "period doubling"
-TORUS = "torus"
-BRANCHING = "branch point"
-SMOOTH = FOLD, DOUBLING, TORUS, BRANCHING
 GRAZING = "grazing"
 COLLISION = "border collision"
 SLIDING = "sliding"
-LOCATED = 1e-11  # How closely a bifurcation is located, as a length along the branch.
 SHORTEST_CHORD = 1e-6  # The shortest step whose two ends still give a heading.
 REACHES = (1e-4, 1e-3, 1e-5, 1e-2)  # Beyond a border, where the cycle is looked for in turn.
 PROBE = 1e-7  # How far from a border the runs start that tell its kind.
 TANGENT = 1e-2  # So near a graze, a guard is met at less than this relative speed.
 SPARE_SWITCHES = 256  # That a run near a border may make beyond the cycle's own.
-
-# What is zero where each kind happens. A pair's product is 1 on the unit circle.
-TESTS: dict[str, Callable[[Any], Any]] = {
-    FOLD: lambda multipliers: multipliers - 1,
-    DOUBLING: lambda multipliers: multipliers + 1,
-    TORUS: lambda multipliers: (
-        np.outer(multipliers, multipliers)[np.triu_indices(len(multipliers), 1)] - 1
-    ),
-}
-
-
-def smooth_events(
-    first: Point, last: Point, heading: Array, length: float, has_turned: bool
-) -> list[tuple[str, Point]]:
-    """Return (kind, point) for each multiplier that crosses the unit circle on one step, in order.
-
-    A multiplier of 1 is a fold if the parameter `has_turned` back, and else a branch point.
-    """
-    found = []
-    for kind in TESTS:
-        if _test(kind, first) * _test(kind, last) < 0:
-            along, point = _root(kind, first, last, heading, length)
-            on_circle = np.abs(np.abs(point.multipliers) - 1) < 1e-3
-            if not on_circle.any():
-                continue
-            if kind == TORUS and not np.imag(point.multipliers[on_circle]).any():
-                continue
-            name = BRANCHING if kind == FOLD and not has_turned else kind
-            found.append((along, name, point))
-    return [each[1:] for each in sorted(found, key=lambda each: each[0])]
-
-
-def _test(kind: str, point: Point) -> float:
-    """Return a number that changes sign at a bifurcation of this kind.
-
-    It has the sign of the product of the kind's factors, and the size of the least of them.
-    """
-    factors = TESTS[kind](point.multipliers)
-    return float(np.sign(np.prod(np.sign(factors)).real) * np.abs(factors).min(initial=1))
-
-
-def _root(
-    kind: str, first: Point, last: Point, heading: Array, length: float
-) -> tuple[float, Point]:
-    """Return how far along a step a kind's test function is zero, and the point there."""
-    points = {0.0: first, length: last}
-
-    def test(along: float) -> float:
-        point = points.get(along) or stepped(first, heading, along)
-        if point is None:
-            raise StopIteration  # At a branch point itself the equations are singular.
-        points[along] = point
-        return _test(kind, point)
-
-    with suppress(StopIteration):
-        brentq(test, 0.0, length, xtol=LOCATED, disp=False)
-    return min(points.items(), key=lambda item: abs(_test(kind, item[1])))
 
 
 def last_real(point: Point, heading: Array, length: float) -> tuple[float, Point]:
@@ -96,10 +33,11 @@ def last_real(point: Point, heading: Array, length: float) -> tuple[float, Point
     """
     done = 0.0
     step = length / 4
+    lasts = ~is_brief(point.orbit)
     while step > 5 * LOCATED and done < length * (1 - 1e-9):
         step = min(step, length - done)
         found = stepped(point, heading, step)
-        if found is None or not found.is_real:
+        if found is None or (found.orbit.dwells[lasts] <= 0).any() or not found.is_real:
             step /= 4
             continue
         if step > SHORTEST_CHORD:
@@ -116,7 +54,7 @@ def beyond_border(last: Point, heading: Array) -> Point | None:
     """
     for reach in REACHES:
         for source in _nudged(last, heading, reach):
-            guess = _retraced(source.orbit)
+            guess = retraced(source.orbit)
             if guess is None or _are_alike(guess, last.orbit):
                 continue
             for place in (source.place, 2 * last.place - source.place):
@@ -140,10 +78,10 @@ def border_kind(last: Point, heading: Array, beyond: Point | None) -> str | None
         if all(abs(a - b) < 0.01 * (1 + abs(a)) for a, b in pairs):
             return None
     probes = [each.orbit for each in _nudged(last, heading, PROBE)]
-    retraced = list(map(_retraced, probes))
-    if beyond is None and all(each and _are_alike(each, last.orbit) for each in retraced):
+    runs = list(map(retraced, probes))
+    if beyond is None and all(each and _are_alike(each, last.orbit) for each in runs):
         return None
-    others = [each for each in retraced if each]
+    others = [each for each in runs if each]
     if beyond:
         others.append(beyond.orbit)
     if any(_slides(each) != _slides(last.orbit) for each in others):
@@ -176,17 +114,22 @@ def _arcs_of_one_period(orbit: Orbit) -> Orbit | None:
     return chain(orbit.system, history, arcs) if len(arcs) > 1 else None
 
 
-def _retraced(orbit: Orbit) -> Orbit | None:
+def retraced(orbit: Orbit) -> Orbit | None:
     """Return the arcs that a run takes, if after about a period it is in the same regimes."""
     history = run_one_period(orbit, SPARE_SWITCHES)
     arcs = history.landings
+    # Simultaneous events may come in another order a period later, so start after all of them.
+    lasts = np.diff(history.arcs.time[arcs], append=np.inf) > INSTANT * orbit.period
+    arcs = arcs[lasts.argmax() :] if len(arcs) else arcs
     if len(arcs) < 2:
         return None
     times = history.arcs.time[arcs]
     slots = history.slots_during(arcs)
     is_elsewhere = (slots != slots[:, :1]).any(axis=0)
     misses = np.abs((times - times[0]) / orbit.period - 1) + is_elsewhere
-    return chain(orbit.system, history, arcs[: misses.argmin() + 1]) if misses.min() < 0.2 else None
+    if misses.min() >= 0.2:
+        return None
+    return unfolded(folded(chain(orbit.system, history, arcs[: misses.argmin() + 1])))
 
 
 def _are_alike(orbit: Orbit, other: Orbit) -> bool:

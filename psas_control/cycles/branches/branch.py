@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import control as ct
@@ -17,19 +17,24 @@ from psas_control.base.errors import ContinuationError, NoLimitCycleError, warn
 from psas_control.base.progress import progress_bar
 from psas_control.base.report import Report, Section, draw
 from psas_control.cycles.branches.arclength import Family, MakeError, Point
-from psas_control.cycles.branches.bifurcations import DOUBLING
+from psas_control.cycles.branches.bifurcations import retraced
+from psas_control.cycles.branches.crossings import DOUBLING, SMOOTH
 from psas_control.cycles.branches.tracing import BranchEnd, Tracer, along, doubled
 from psas_control.cycles.cycle import LimitCycle, isolated_cycle, largest_multiplier, orbit_of
+from psas_control.cycles.instants import unfolded
+from psas_control.cycles.orbit import Orbit
 from psas_control.cycles.search.find import find_limit_cycle
+from psas_control.cycles.shooting import in_normal_form
 from psas_control.cycles.solver import Failure
 from psas_control.model.systems.hybrid import queue_of, with_queue
-from psas_control.model.systems.piecewise import PiecewiseSystem
+from psas_control.model.systems.piecewise import PiecewiseSystem, layout_of
 from psas_control.model.systems.system import as_system
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MAX_STEPS = 1000
+FIRST_DEAD_TIME = 1e-3  # The place where a branch starts, if a dead time of zero gives no cycle.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,7 +137,7 @@ class Branch(Report):
         start, stop = self.span
         place = (at.parameter - start) / (stop - start)
         with np.errstate(all="ignore"):
-            found = doubled(Point(family, family.moved(orbit_of(at.cycle), place), place))
+            found = doubled(Point(family, family.moved(unfolded(orbit_of(at.cycle)), place), place))
         if found is None:
             raise NoLimitCycleError(
                 f"no doubled cycle lies near the one at {at.parameter:.6g}; start continue_cycle "
@@ -216,7 +221,10 @@ def continue_cycle(
     Notes
     -----
     A step changes the cycle by at most 16 %, and the parameter by 4 % of the range. A bifurcation
-    is located to about 1e-9 of the range. Start a dead time above zero, since it adds modes.
+    is located to about 1e-9 of the range. A dead time may start or end at zero.
+
+    A relay that has no cycle without its dead time is followed from 0.1 % of the range, with a
+    warning.
 
     A branch ends at either end of the range, or where no cycle lies beyond a bifurcation. It also
     ends where the cycle merges with a more symmetric one or one of half its period, shrinks to a
@@ -241,30 +249,76 @@ def continue_cycle(
     if family.start == family.stop:
         raise ValueError(f"start and stop are both {family.start:g}; give a range")
     system = as_system(make(family.start), "the result of make")
-    if not isinstance(initial_state, LimitCycle):
-        system = with_queue(system, _longest_queue(family, system))
-        initial_state = find_limit_cycle(system, initial_state, initial_mode=initial_mode)
-    family.queue = queue_of(initial_state.system)
-    if orbit_of(initial_state).conserved is not None:
-        raise ValueError("this cycle has a conserved quantity; use it to take a state out")
+    family.queue = _longest_queue(family, system)
     try:
-        cycle = isolated_cycle(family.moved(orbit_of(initial_state), 0.0))
+        first = _first_point(family, 0.0, system, initial_state, initial_mode)
+    except NoLimitCycleError:
+        if queue_of(system) or not family.queue:
+            raise
+        # Many a relay oscillates only because of its dead time.
+        if isinstance(initial_state, LimitCycle):
+            initial_state = initial_state.switch_states[0]
+        system = family.system(FIRST_DEAD_TIME)
+        first = _first_point(family, FIRST_DEAD_TIME, system, initial_state, initial_mode)
+        warn(
+            "without its dead time the loop has no cycle to follow, so the branch starts at "
+            f"{first.parameter:.6g}; give a start of your own to choose that"
+        )
+    return _traced(first, along(first, 1), max_steps, progress)
+
+
+def _first_point(
+    family: Family,
+    place: float,
+    system: PiecewiseSystem,
+    start: ArrayLike | LimitCycle | None,
+    mode: int | None,
+) -> Point:
+    """Return the cycle of `system`, the family's at `place`, that `start` is or leads to."""
+    if not isinstance(start, LimitCycle):
+        searched = with_queue(system, family.queue) if queue_of(system) else system
+        start = find_limit_cycle(searched, start, initial_mode=mode)
+    guess = orbit_of(start)
+    if guess.conserved is not None:
+        raise ValueError("this cycle has a conserved quantity; use it to take a state out")
+    family.queue = queue_of(guess.system) or family.queue
+    try:
+        if not queue_of(system) and queue_of(family.system(place)) != queue_of(guess.system):
+            guess = _with_dead_time(guess, family.system(place))
+        cycle = isolated_cycle(family.moved(guess, place))
     except MakeError as error:
         raise ValueError(f"{error}; give a cycle of the system at start") from None
     if isinstance(cycle, Failure):
         raise NoLimitCycleError(
             f"that is no cycle of the system at start: {cycle.value}; give a state"
         )
-    first = Point(family, orbit_of(cycle), 0.0)
-    return _traced(first, along(first, 1), max_steps, progress)
+    return Point(family, unfolded(orbit_of(cycle)), place)
 
 
 def _longest_queue(family: Family, first: PiecewiseSystem) -> int:
     """Return the longer of the dead-time queues at the two ends of the range, or 0 without any."""
     with suppress(Exception):  # If `make` fails there, the branch will say so when it arrives.
-        if queue_of(first):
-            return max(queue_of(first), queue_of(as_system(family.make(family.stop))))
-    return 0
+        return max(queue_of(first), queue_of(as_system(family.make(family.stop))))
+    return queue_of(first)
+
+
+def _with_dead_time(orbit: Orbit, system: PiecewiseSystem) -> Orbit:
+    """Return a relay's cycle in `system`, the same loop with a dead time of zero."""
+    guess = None
+    if system.nstates == orbit.system.nstates and max(orbit.codes) < (2,):
+        starts = layout_of(system).completed(orbit.starts[:, orbit.shown], orbit.switch_times)
+        guess = retraced(replace(orbit, system=system, starts=starts, mirror=None, jumps=()))
+    if guess is None:
+        raise NoLimitCycleError("the cycle at the start does not carry over to a dead time")
+    return guess
+
+
+def _cycle_at(kind: str, point: Point) -> LimitCycle:
+    """Return the cycle at a bifurcation. At a border it keeps the arc that vanishes there."""
+    if kind in SMOOTH:
+        return point.cycle
+    orbit = replace(point.orbit, dwells=np.maximum(point.orbit.dwells, 0))
+    return LimitCycle(in_normal_form(orbit))
 
 
 def _traced(first: Point, heading: Array, max_steps: int, progress: bool) -> Branch:
@@ -286,7 +340,9 @@ def _traced(first: Point, heading: Array, max_steps: int, progress: bool) -> Bra
                 if kind is None:
                     points.append(point)
                 else:
-                    events.append(Bifurcation(kind, point.parameter, point.cycle, len(points)))
+                    events.append(
+                        Bifurcation(kind, point.parameter, _cycle_at(kind, point), len(points))
+                    )
                 bar.update(max(round(100 * point.place) - bar.n, 0))
         except MakeError as error:
             remedy = "mend make or narrow the range; the error's .branch holds what was found"

@@ -10,13 +10,21 @@ from dataclasses import replace
 import numpy as np
 
 from psas_control.base.arrays import Array
-from psas_control.cycles.branches.arclength import Arclength, MakeError, Point, stepped
+from psas_control.cycles.branches.arclength import Arclength, MakeError, Point, settled, stepped
 from psas_control.cycles.branches.bifurcations import (
-    FOLD,
+    COLLISION,
     beyond_border,
     border_kind,
     last_real,
-    smooth_events,
+    retraced,
+)
+from psas_control.cycles.branches.crossings import (
+    FOLD,
+    GRADUAL,
+    Event,
+    count_unstable,
+    events_between,
+    events_on_step,
 )
 from psas_control.cycles.orbit import return_matrix
 from psas_control.cycles.shooting import on_faces
@@ -74,15 +82,16 @@ class Tracer:
             # The heading is singular at some borders, so there the places tell of a fold.
             ahead = found.place - point.place if is_border else self.heading[-1]
             has_turned = ahead * heading[-1] < 0
-            events = smooth_events(point, found, heading, length, has_turned)
+            events = events_on_step(point, found, heading, length, has_turned)
             if has_turned and not is_border and FOLD not in dict(events):
                 self.end = self._turn_without_fold()
                 return
             # On a border itself the multipliers may be mostly rounding.
             edge = found.place if is_border else np.inf
-            yield from (each for each in events if abs(each[1].place - edge) > 10 * UNRESOLVED)
+            on_edge = [each for each in events if abs(each[1].place - edge) <= 10 * UNRESOLVED]
+            yield from (each for each in events if each not in on_edge)
             if is_border:
-                found = yield from self._cross(found)
+                found = yield from self._cross(found, on_edge)
                 if found is None:
                     return
             self.points.append(found)
@@ -113,10 +122,11 @@ class Tracer:
                 return length, found
             self.length = length / 2
 
-    def _cross(self, last: Point) -> Generator[tuple[str, Point], None, Point | None]:
+    def _cross(self, last: Point, on_edge: list[Event]) -> Generator[Event, None, Point | None]:
         """Return the first point beyond a border, or None if the branch ends there.
 
         A border is where the cycle's arcs change. If that is a bifurcation, it is yielded first.
+        If not, the events `on_edge` are, and any between the border and the point beyond.
         """
         beyond = beyond_border(last, self.heading)
         kind = border_kind(last, self.heading, beyond)
@@ -134,6 +144,10 @@ class Tracer:
             self.end = BranchEnd.VANISHES if kind else BranchEnd.LOST
         if kind:
             yield kind, last
+        elif beyond is not None:
+            yield from on_edge
+            if count_unstable(last) != count_unstable(beyond):
+                yield from events_between(last, beyond) or [(COLLISION, last)]
         return beyond
 
     def _turn_without_fold(self) -> BranchEnd:
@@ -174,13 +188,28 @@ def doubled(point: Point) -> tuple[Point, Array] | None:
             found = replace(found, orbit=on_faces(found.orbit, orbit.scales))
             if found.is_real:
                 return found, heading
+            if reordered := _in_true_order(found):
+                return reordered, along(reordered, found.place - point.place)
     return None
+
+
+def _in_true_order(point: Point) -> Point | None:
+    """Return the doubled cycle near a point, with its events in the order that a run takes.
+
+    Events that coincide on the single cycle come in opposite orders in the two halves.
+    """
+    guess = retraced(point.orbit)
+    if guess is None:
+        return None
+    found = settled(replace(point, orbit=guess), point, most=20)
+    is_doubled = found and found.is_real and found.cycle.period > 0.75 * point.orbit.period
+    return found if is_doubled else None
 
 
 def _is_gradual(point: Point, other: Point) -> bool:
     """Return whether every multiplier's modulus changes little between two points."""
     sizes = [np.minimum(np.abs(each.multipliers), 2) for each in (point, other)]
-    return all(abs(a - b) < 0.3 for a, b in zip(*sizes, strict=False))
+    return all(abs(a - b) < GRADUAL for a, b in zip(*sizes, strict=False))
 
 
 def _has_merged(point: Point, other: Point) -> bool:
@@ -215,6 +244,8 @@ def _trend(points: list[Point], is_last: bool) -> BranchEnd | None:
     growth = (last.orbit.extent / earlier.orbit.scales)[last.orbit.shown].max()
     if growth > larger:
         return BranchEnd.GROWS
-    if growth < 1 / larger:
+    # With its dead time, a relay's cycle loses its period too, and so its digits sooner.
+    is_quickening = is_last and slower * max(growth, last.orbit.period / earlier.orbit.period) < 1
+    if growth < 1 / larger or is_quickening:
         return BranchEnd.SHRINKS
     return None
