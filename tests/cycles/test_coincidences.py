@@ -142,7 +142,8 @@ def test_hunt_events_at_phase_zero(seed):
         return
     for arc in range(1, min(len(plain.dwell_times), 4)):
         time = plain.switch_times[arc]
-        mode = plain.mode_sequence[arc]
+        # A slide ends on its face only to within rounding, so there the run picks the mode.
+        mode = None if plain.sliding.any() else plain.mode_sequence[arc]
         if plain.sliding[arc]:
             continue
         cycle = psas.find_limit_cycle(make(time), plain.switch_states[arc], initial_mode=mode)
