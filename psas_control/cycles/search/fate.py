@@ -12,7 +12,8 @@ from psas_control.base.linalg import spectral_radius
 from psas_control.base.report import show
 from psas_control.cycles.cycle import LimitCycle, largest_multiplier, orbit_of
 from psas_control.cycles.floquet import is_isolated
-from psas_control.cycles.orbit import Orbit, conserved_along
+from psas_control.cycles.instants import unfolded
+from psas_control.cycles.orbit import JOINED, Orbit, conserved_along
 from psas_control.cycles.search.recurrence import (
     LONGEST_CYCLE,
     MOST_ARCS,
@@ -245,6 +246,9 @@ def _cycle_at_end(
         is_sure = distance <= ARRIVED or history.catalogue.layout.is_timed
         if cycle.is_stable and (is_sure or (is_last and _approaches(history, cycle))):
             return Fate(Kind.CYCLE, "reaches a cycle", history.end_state, cycle)
+        # Equal parts that switch together stay equal, so their run reaches an unstable cycle too.
+        if distance <= JOINED and unfolded(orbit) is not orbit:
+            return Fate(Kind.CYCLE, "keeps to an unstable cycle", history.end_state, cycle)
     return None
 
 
