@@ -20,9 +20,9 @@ PICTURES = (".png", ".pdf", ".svg")
 
 
 class Numbers(click.ParamType):
-    """An option's numbers, separated by commas or spaces, with or without brackets around them.
+    """The click type of an option that takes numbers, separated by commas or spaces.
 
-    One number becomes a scalar, and several become a list.
+    Brackets around them are optional. One number becomes a scalar, and several become a list.
     """
 
     name = "numbers"
@@ -47,15 +47,16 @@ class Numbers(click.ParamType):
 
 
 def name_or_index(text: str, labels: Any) -> str | int:
-    """Return `text` as an index if it is a whole number and no label, and otherwise unchanged."""
+    """Return `text` as an int if it is a whole number and is not in `labels`; else unchanged."""
     return int(text) if text not in labels and text.strip().isdecimal() else text
 
 
 def check_targets(*sources: Path | None, **targets: Path | None) -> None:
-    """Raise UsageError if an output file has no folder, or would replace an input or another.
+    """Raise UsageError if an output file lacks its folder or would overwrite another given file.
 
-    `targets` maps each option's name to its file. A ``plot`` must also have a picture's suffix.
-    Commands call this before any work, so that a mistake costs no time.
+    `sources` are the input files, and `targets` maps each option's name to its output file. The
+    ``plot`` file must also end in .png, .pdf or .svg. Commands call this before any work, so that a
+    mistake costs no time.
     """
     taken = {_identity(source): "the input file" for source in sources if source is not None}
     for key, target in targets.items():
@@ -72,7 +73,7 @@ def check_targets(*sources: Path | None, **targets: Path | None) -> None:
 
 
 def _identity(path: Path) -> object:
-    """Return what all names of one file share, even on a disk that ignores their case."""
+    """Return a key that is equal for all paths to the same file, even if the disk ignores case."""
     if path.exists() and path.stat().st_ino:
         return path.stat().st_dev, path.stat().st_ino
     return path.resolve()

@@ -16,7 +16,10 @@ if TYPE_CHECKING:
 
 
 def delivery_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Return the command with the options that `deliver` takes, except --dt and --save."""
+    """Decorate a click command with the options for plotting, C export and JSON output.
+
+    These are the options that `deliver` takes, except --dt and --save.
+    """
     options = [
         click.option("--plot", type=FILE, help="Draw the result to this PNG, PDF or SVG file."),
         click.option("--export-c", type=FILE, help="Write the controller to this C header."),
@@ -35,7 +38,7 @@ def delivery_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def check_delivery(sources: list[Path | None], options: dict[str, Any]) -> None:
-    """Raise UsageError for an unusable output file, or a header's option without --export-c."""
+    """Raise UsageError if an output file is unusable, or if a C export option lacks --export-c."""
     check_targets(*sources, **{key: options.get(key) for key in ("plot", "save", "export_c")})
     has_header_option = (
         options["c_name"] is not None or options["input_limit"] is not None or options["in_float"]

@@ -101,7 +101,7 @@ def _reader_options(
 
 @contextmanager
 def _naming_options() -> Iterator[None]:
-    """Make errors and warnings recommend ``--dt`` where the library says ``dt=``."""
+    """Within this context, reword errors and warnings to name options: ``--dt`` for ``dt=``."""
 
     def reworded(message: object) -> str:
         return _KEYWORD.sub(_as_option, str(message))

@@ -76,7 +76,10 @@ def _period(result: Any) -> float:
 
 
 def _response(result: Any, times: Any, start: Any, digital: dict[str, Any]) -> SwitchingResponse:
-    """Return the run of a loaded result. `digital` holds the given options of a digital loop."""
+    """Return the simulated response of a design, a fit or a system.
+
+    `digital` holds those options for a sampled controller, such as dt or noise, that the user gave.
+    """
     import numpy as np
 
     import psas_control as psas
@@ -106,13 +109,13 @@ def _response(result: Any, times: Any, start: Any, digital: dict[str, Any]) -> S
 
 
 def _flag(options: dict[str, Any]) -> str:
-    """Return the first of the options as it is spelt on the command line."""
+    """Return the first key of `options` as a command-line flag, such as ``--input-limit``."""
     name = next(iter(options))
     return "--" + name.replace("_", "-")
 
 
 def _write(response: SwitchingResponse, out: Path | None) -> None:
-    """Write a run as CSV to the file `out`, or print it if `out` is None or "-"."""
+    """Write a response as CSV to the file `out`, or print it if `out` is None or "-"."""
     from psas_control.files.response_csv import csv_chunks
 
     chunks = csv_chunks(response)

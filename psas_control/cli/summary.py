@@ -21,7 +21,11 @@ METRICS = ("period", "amplitude", "offset", "duty", "peak_input", "harmonic_dist
 
 
 def summary_text(result: Any) -> str:
-    """Return a result as text, with the cycles of a system or the plant of a design."""
+    """Return the text that the commands print for a result.
+
+    A system is followed by its limit cycles and certificate, and a fit by its system. A design is
+    followed by the plant's matrices, if the plant has a single linear model.
+    """
     if isinstance(result, SwitchingSystem | HybridSystem):
         return "\n\n".join(map(str, [result, *find_limit_cycles(result), certify(result)]))
     if isinstance(result, Design) and len(loop_of(result).goal.model.linear_parts) == 1:
@@ -35,7 +39,7 @@ def summary_text(result: Any) -> str:
 
 
 def summary_json(result: Any) -> str:
-    """Return a result's figures, verdict and matrices as JSON text."""
+    """Return the JSON that --json prints for a result: its metrics, stability and matrices."""
     kind, record = encode(result)
     if isinstance(result, Design):
         record = _design_summary(result, record)
@@ -48,7 +52,10 @@ def summary_json(result: Any) -> str:
 
 
 def _design_summary(design: Design, saved: Record) -> Record:
-    """Return a design's figures and verdict, with the gains and plants of its saved record."""
+    """Return a dict that summarises a design's performance metrics and its stability.
+
+    It also has the gains and the plants, taken from `saved`, the dict that `save` would write.
+    """
     loop = loop_of(design)
     multipliers = []
     if not loop.system_stands_in and loop.cycle is not None:
@@ -78,7 +85,10 @@ def _design_summary(design: Design, saved: Record) -> Record:
 
 
 def _gains(controller: Any, saved: Record) -> Record:
-    """Return the gains of the switching law and of any observer, from a controller's record."""
+    """Return a dict of a controller's feedback gains, and its observer gain if it has one.
+
+    `saved` is the dict that `save` would write for the controller.
+    """
     law = saved.get("state_feedback", saved)
     if "regulation" in law:
         gains = {
@@ -92,7 +102,7 @@ def _gains(controller: Any, saved: Record) -> Record:
 
 
 def _verdict(certificate: Certificate) -> Record:
-    """Return what a certificate concludes, as a record."""
+    """Return a certificate's conclusion about global stability, and its grounds, as a dict."""
     names = "globally_stable", "reason", "theorem", "rigorous"
     return {name: getattr(certificate, name) for name in names}
 
@@ -100,6 +110,6 @@ def _verdict(certificate: Certificate) -> Record:
 def _finite(value: Any) -> Any:
     """Return the value, or None for a float that is not finite.
 
-    JSON has no infinity, which is the distortion of an output without a fundamental.
+    JSON cannot hold infinity. The harmonic distortion is infinite if an output has no fundamental.
     """
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -174,7 +174,10 @@ def _design(plant: Plant, specification: dict[str, Any]) -> Design:
 
 
 def _outputs(names: str, plant: Plant) -> list[int | str]:
-    """Return the output names or indices in a comma-separated list. A label may hold a comma."""
+    """Return the plant outputs, as names or indices, in the comma-separated text `names`.
+
+    An output's label may itself contain a comma.
+    """
     if names in plant.output_labels:
         return [names]
     return [name_or_index(name.strip(), plant.output_labels) for name in names.split(",")]

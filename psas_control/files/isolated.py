@@ -18,7 +18,10 @@ MOST_SECONDS = 120
 
 
 class UnreadableError(Exception):
-    """The error for a reader that crashed, ran out of time or raised. Its text says which."""
+    """The error for a file reader that crashed, timed out or raised an exception.
+
+    Its message says which of these happened.
+    """
 
 
 def isolated(
@@ -52,7 +55,10 @@ def isolated(
 
 
 def _serve() -> None:
-    """Run the pickled call on standard input, and pickle its result or error to standard output."""
+    """Run the child process: read a pickled function call from standard input, and make the call.
+
+    The result, or the exception, is pickled to standard output.
+    """
     reader, arguments = pickle.load(sys.stdin.buffer)
     with contextlib.suppress(ImportError, ValueError, OSError):  # Not every system has limits.
         import resource

@@ -59,9 +59,10 @@ def read_bytes(path: Path) -> bytes:
 
 
 def parse_json(content: bytes) -> Any:
-    """Return the value of JSON text in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark.
+    """Return the parsed value of JSON text in UTF-8, UTF-16 or UTF-32.
 
-    Raise ValueError, with the place and a remedy, if the text is not valid.
+    A byte-order mark is optional. If the text is not valid, raise a ValueError that says where the
+    fault is and how to mend it.
     """
     encoding = json.detect_encoding(content)
     try:

@@ -23,7 +23,11 @@ _BOOKKEEPING = ("Version", "IOSize", "CrossValidation", "Variable", "DisplayForm
 
 
 class _Model(NamedTuple):
-    """The entries that describe a plant, and the variable that holds them; "" for the workspace."""
+    """A plant found in a MATLAB file.
+
+    `entries` holds its matrices and other values by name. `place` names the struct or object that
+    contains them, and is "" if they are top-level variables.
+    """
 
     place: str
     entries: Record
@@ -34,7 +38,10 @@ class _Model(NamedTuple):
 
 
 def matlab_plant(content: bytes) -> Record:
-    """Return the record of a file's one plant, and warn of every entry that is left out."""
+    """Return the single plant in a MATLAB file, as the dict that a JSON plant file would give.
+
+    A warning names everything in the file that is not used.
+    """
     variables = matlab_variables(content, RESAVE, open_objects=True)
     model = _only_model(variables)
     for name, value in model.entries.items():
@@ -66,7 +73,11 @@ def matlab_plant(content: bytes) -> Record:
 
 
 def _only_model(variables: Record) -> _Model:
-    """Return the file's plant. Matrices at the top come before objects and deeper structs."""
+    """Return the plant among a MATLAB file's variables; raise ValueError for none or several.
+
+    A plant in top-level variables or in a top-level struct is preferred to one in an ``ss``, ``tf``
+    or ``zpk`` object or in a nested struct.
+    """
     places = dict(_places("", variables))
     found = [
         _Model(place, _object_entries(place, value), is_object=True)
@@ -93,7 +104,7 @@ def _only_model(variables: Record) -> _Model:
 
 
 def _places(prefix: str, fields: Record) -> Iterator[tuple[str, Any]]:
-    """Yield every variable and every field of a struct, with its name in full."""
+    """Yield (dotted name, value) for every variable and, recursively, every field of a struct."""
     for name, value in fields.items():
         yield prefix + name, value
         if not isinstance(value, Instance):
@@ -101,7 +112,10 @@ def _places(prefix: str, fields: Record) -> Iterator[tuple[str, Any]]:
 
 
 def _beside(place: str, variables: Record) -> list[str]:
-    """Return the names of all that the file holds outside the variable or field at `place`."""
+    """Return the names of a MATLAB file's variables and struct fields that lie outside `place`.
+
+    `place` is the dotted name of one variable or field.
+    """
     names = []
     prefix = ""
     for step in filter(None, place.split(".")):
@@ -112,7 +126,11 @@ def _beside(place: str, variables: Record) -> list[str]:
 
 
 def _object_entries(place: str, model: Instance) -> Record:
-    """Return an object's properties and those of its data, under the names that its user knows."""
+    """Return the properties of a MATLAB ``ss``, ``tf`` or ``zpk`` object as one flat dict.
+
+    The fields of the object's internal ``Data`` struct are included. The keys are the names that a
+    MATLAB user sees, such as ``InputDelay``.
+    """
     properties = {name.rstrip("_"): value for name, value in model.properties.items()}
     data = dict(fields_of(properties.pop("Data", None)))
     if not _form(data) and not {"z", "p", "k"} <= data.keys():
@@ -129,7 +147,10 @@ def _object_entries(place: str, model: Instance) -> Record:
 
 
 def _form(entries: Record) -> tuple[str, ...]:
-    """Return the names under which the entries hold a plant; none if they hold no plant."""
+    """Return the keys that describe a plant in `entries`, such as A to E, or num and den.
+
+    The tuple is empty if `entries` holds no plant.
+    """
     for names in (tuple("ABCDE"), tuple("abcde"), ("num", "den"), ("Numerator", "Denominator")):
         if names[0] in entries and names[1] in entries:
             return names
@@ -137,7 +158,10 @@ def _form(entries: Record) -> tuple[str, ...]:
 
 
 def _take_dynamics(model: _Model, unused: Record) -> Record:
-    """Return the matrices or the polynomials, and remove them from `unused`."""
+    """Remove the plant's matrices or transfer function from `unused`, and return them as a dict.
+
+    `unused` holds the entries of `model` that have not been read yet.
+    """
     names = _form(unused)
     if not names:
         return _from_roots(unused.pop("z"), unused.pop("p"), unused.pop("k"))
@@ -166,7 +190,10 @@ def _take_dynamics(model: _Model, unused: Record) -> Record:
 
 
 def _fits(value: Any, letter: str, counts: dict[str, int]) -> bool:
-    """Return whether a value could be the matrix C, D or E of a plant with so many signals."""
+    """Return whether a value has a shape that suits the matrix `letter`: C, D or E.
+
+    `counts` holds the plant's numbers of states, inputs and outputs.
+    """
     if not _is_numeric(value):
         return False
     if letter in "Cc":
@@ -177,7 +204,10 @@ def _fits(value: Any, letter: str, counts: dict[str, int]) -> bool:
 
 
 def _polynomials(value: Any, name: str) -> Any:
-    """Return one polynomial, or from a cell array one for each output and input."""
+    """Return a MATLAB vector as a list of coefficients, or a cell array as a matrix of such lists.
+
+    The matrix is indexed as [output][input]. A cell array with one cell gives a single list.
+    """
     if not _is_cell(value):
         return _as_lists(value, name)
     rows = [[np.atleast_1d(_as_lists(each, name)).tolist() for each in row] for row in value]
@@ -196,7 +226,10 @@ def _from_roots(zeros: Any, poles: Any, gains: Any) -> Record:
 
 
 def _take_names(unused: Record, record: Record) -> None:
-    """Move into the record those lists of names that give each signal a name of its own."""
+    """Move the names of the states, inputs and outputs from the dict `unused` into `record`.
+
+    A list of names is moved only if it has exactly one distinct name for each signal.
+    """
     for kind, count in _signal_counts(record).items():
         spellings = (kind, f"{kind[:-1]}name", f"{kind[:-1]}names")
         name = next((name for name in unused if name.lower() in spellings), None)
@@ -210,7 +243,10 @@ def _take_names(unused: Record, record: Record) -> None:
 
 
 def _signal_counts(record: Record) -> dict[str, int]:
-    """Return how many states, inputs and outputs a record has. Polynomials have no states."""
+    """Return the numbers of states, inputs and outputs of the plant in a record.
+
+    For a transfer function, the number of states is left out.
+    """
     if "num" in record:
         rows = record["num"]
         if isinstance(rows, list) and rows and isinstance(rows[0], list):
@@ -222,7 +258,7 @@ def _signal_counts(record: Record) -> dict[str, int]:
 
 
 def _take_time_unit(model: _Model, unused: Record) -> None:
-    """Remove the unit of time from `unused`, with a warning unless it is the second."""
+    """Remove the entry ``TimeUnit`` from the dict `unused`, and warn if it is not seconds."""
     units = _texts(unused.get("TimeUnit"))
     if len(units) == 1:
         del unused["TimeUnit"]
@@ -234,7 +270,7 @@ def _take_time_unit(model: _Model, unused: Record) -> None:
 
 
 def _texts(value: Any) -> list[str]:
-    """Return the texts in a character array, a string array or a cell array; else none."""
+    """Return the strings in a MATLAB character, string or cell array; [] for any other value."""
     if _is_cell(value):
         return ["".join(_texts(cell)) for cell in value.flat]
     is_text = isinstance(value, np.ndarray) and value.dtype.kind == "U"

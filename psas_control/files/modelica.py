@@ -16,13 +16,16 @@ from psas_control.identification.time_axis import TableError
 
 
 def is_modelica_result(variables: dict[str, Any]) -> bool:
-    """Return whether a workspace announces itself as trajectories."""
+    """Return whether a MATLAB file's variables are the result of a Modelica simulation."""
     marks = np.ravel(variables.get("Aclass", []))
     return marks.size > 0 and str(marks[0]).startswith("Atrajectory")
 
 
 def trajectories(variables: dict[str, Any], requested: list[str]) -> list[Column]:
-    """Return a column for each stored trajectory, and for each `requested` alias of one."""
+    """Return a column for each time-varying signal in a Modelica simulation result.
+
+    A signal may have several names. It gets a further column for each other name in `requested`.
+    """
     try:
         data, positions = _unpacked(variables)
     except (LookupError, TypeError, ValueError, AttributeError):
@@ -51,7 +54,11 @@ def _values(data: Any, rows: BoolArray, position: int) -> Array:
 
 
 def _unpacked(variables: dict[str, Any]) -> tuple[Any, dict[str, int]]:
-    """Return the trajectories as (time, column), and the signed column of each name."""
+    """Return a Modelica result's data matrix, and a dict from each signal's name to its column.
+
+    The matrix has a row for each instant. Columns are counted from 1, and a negative number means
+    that the signal is the negative of that column.
+    """
     is_transposed = any(text.startswith("binTrans") for text in variables["Aclass"].flat)
 
     def matrix(key: str) -> Any:
@@ -75,7 +82,11 @@ def _unpacked(variables: dict[str, Any]) -> tuple[Any, dict[str, int]]:
 
 
 def _names(rows: Any, is_transposed: bool) -> list[str]:
-    """Return the names in a padded matrix of characters, which SciPy gives as a text a row."""
+    """Return the names in a MATLAB character matrix, without their padding.
+
+    SciPy gives each of the `rows` as one string. If `is_transposed`, the names run down the
+    columns.
+    """
     texts = rows.tolist()
     if is_transposed:
         width = max(map(len, texts))

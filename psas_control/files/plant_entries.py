@@ -10,9 +10,10 @@ _DELAY = re.compile(
 
 
 def refusal_for(name: str, cited: str) -> str | None:
-    """Return why an entry of this name must be zero, or None if it need not be.
+    """Return the error message to use if a plant file's entry `name` is not zero.
 
-    `cited` is the entry's name in the message.
+    Sampling times, delays and offsets must be zero. For any other entry, return None. The message
+    refers to the entry as `cited`.
     """
     if _SAMPLE_TIME.fullmatch(name):
         return (

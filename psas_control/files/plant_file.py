@@ -19,7 +19,10 @@ from psas_control.model.plant import Plant, as_plant
 
 
 def read_plant(path: PathLike) -> Plant:
-    """Return the continuous-time plant in a file, given by its matrices or ``num`` and ``den``."""
+    """Return the continuous-time plant in a JSON or MATLAB file.
+
+    The file gives either state-space matrices or a transfer function's ``num`` and ``den``.
+    """
     path = as_path(path)
     with reading(path):
         content = read_bytes(path)
@@ -68,7 +71,10 @@ def _plant_of(record: Any) -> Plant:
 
 
 def _without_zero_entries(record: Record) -> Record:
-    """Return the record without sampling times and delays; raise ValueError if one is not zero."""
+    """Return a plant's record without its entries for a sampling time, a delay or offsets.
+
+    Raise ValueError if such an entry is not zero, because the plant could not be read correctly.
+    """
     kept = {}
     for key, value in record.items():
         refusal = refusal_for(key, key)
@@ -80,7 +86,10 @@ def _without_zero_entries(record: Record) -> Record:
 
 
 def _from_matrices(record: Record) -> Plant:
-    """Return the plant ``E x' = A x + B u``, solved for x' so that it keeps its states."""
+    """Return the plant whose state-space matrices are in a record.
+
+    If the record has a matrix E, then ``E x' = A x + B u`` is solved for x'. The states are kept.
+    """
     plant = decode_plant({key: value for key, value in record.items() if key != "E"})
     E = numbers(record.get("E", []), "E")
     if not E.size:  # As MATLAB writes the identity.
@@ -102,7 +111,10 @@ def _from_matrices(record: Record) -> Plant:
 
 
 def _from_polynomials(record: Record) -> Plant:
-    """Return the realization of one transfer function, or of one for each output and input."""
+    """Return the state-space plant for a record's transfer function, ``num`` and ``den``.
+
+    Each is one polynomial, or a matrix of polynomials indexed by output and then by input.
+    """
     entries(record, "the transfer function", "num den", "name inputs outputs")
     if _is_table(record["num"]):
         plant = as_plant(ct.tf(_table(record, "num"), _table(record, "den"), dt=0))
@@ -121,14 +133,14 @@ def _from_polynomials(record: Record) -> Plant:
 
 
 def _is_table(value: Any) -> bool:
-    """Return whether a value is rows of lists, as the polynomials of several channels are."""
+    """Return whether a value is a matrix of polynomials: rows whose entries are lists."""
     if not isinstance(value, list) or not value:
         return False
     return all(isinstance(row, list) and row and isinstance(row[0], list) for row in value)
 
 
 def _table(record: Record, key: str) -> list[list[Array]]:
-    """Return the polynomial of each output and input."""
+    """Return the matrix of polynomials at `key`, checked, and indexed as [output][input]."""
     if not _is_table(record[key]):
         raise ValueError(f"{key} must hold a polynomial for each output and input, as num does")
     return [

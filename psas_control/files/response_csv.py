@@ -26,9 +26,9 @@ def csv_chunks(response: SwitchingResponse) -> Iterator[bytes]:
 
 
 def _columns(response: SwitchingResponse) -> dict[str, Any]:
-    """Return each column's values under a distinct label.
+    """Return the CSV columns of a response, as a dict from a unique label to the values.
 
-    A state that is also an output, by name and by value, appears once.
+    A state that has the same name and values as an output is not repeated.
     """
     modes = np.atleast_2d(response.modes)
     is_network = response.modes.ndim > 1
@@ -51,7 +51,10 @@ def _columns(response: SwitchingResponse) -> dict[str, Any]:
 
 
 def _safe_label(label: str) -> str:
-    """Return a label that no spreadsheet will run as a formula, even one that splits at ``;``."""
+    """Return a column label, altered so that no spreadsheet will run it as a formula.
+
+    This also holds for a spreadsheet that splits the label at ``;``.
+    """
     printable = "".join(letter if letter.isprintable() else " " for letter in label)
     return ";".join(
         f"'{part}" if part.lstrip(' "').startswith(FORMULA_MARKS) else part

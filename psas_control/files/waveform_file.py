@@ -21,10 +21,10 @@ _RINGING = 0.05  # How far a spline may stray from a curve that keeps between th
 
 
 def read_waveform(path: Path, period: float | None = None) -> Any:
-    """Return the saved fit or design in a JSON file, or one period of even samples from any other.
+    """Return the waveform in a file: a saved fit or design, or one period of samples.
 
-    The samples need no time column, since the `period` is given separately. With one, the period
-    shows where the waveform ends.
+    A JSON file gives the fit or design. Any other file gives evenly spaced samples, and needs no
+    time column. If it has one, `period` is compared with the times to find where the waveform ends.
     """
     if path.suffix.lower() == ".json":
         result = load(path)
@@ -62,13 +62,13 @@ def read_waveform(path: Path, period: float | None = None) -> Any:
 
 
 def _is_even(time: Array, samples: Array) -> bool:
-    """Return whether the samples were taken at even times, which the file may have rounded."""
+    """Return whether the samples are evenly spaced in time, allowing for rounding in the file."""
     even = np.linspace(0, time[-1], len(time))
     if np.abs(time - even).max() > MAX_JITTER * even[1]:
         return False
 
     def roughness(times: Array) -> float:
-        """Return how badly every other sample predicts those between."""
+        """Return the error when a spline through alternate samples at `times` predicts the rest."""
         predicted = CubicSpline(times[::2], samples[:, ::2], axis=1)(times[1:-1:2])
         return _size(predicted - samples[:, 1:-1:2], samples)
 
@@ -76,18 +76,25 @@ def _is_even(time: Array, samples: Array) -> bool:
 
 
 def _size(errors: Array, samples: Array) -> float:
-    """Return the RMS of (channel, any) errors, over each channel's peak-to-peak."""
+    """Return the RMS of `errors`, each divided by its channel's peak-to-peak in `samples`.
+
+    Both arrays have one row for each channel.
+    """
     spans = np.ptp(samples, axis=1, keepdims=True)
     return float(np.sqrt(np.mean((errors / np.where(spans > 0, spans, 1)) ** 2)))
 
 
 def _ends_at(time: Array, length: float) -> bool:
-    """Return whether the last sample lies a whole period after the first."""
+    """Return whether the last sample lies one period, `length`, after the first."""
     return bool(abs(time[-1] - length) <= MAX_JITTER * min(time[1], time[-1] - time[-2]))
 
 
 def _stated_length(time: Array, period: float | None, is_even: bool) -> float | None:
-    """Return the period in the file's unit if the times fill it, and otherwise None."""
+    """Return the period in the units of `time` if the samples span one period, and otherwise None.
+
+    `period` is tried first, multiplied by 1, 1e3, 1e6 or 1e9 to allow for the file's unit. Then 1,
+    2 pi and 360 are tried, in case the times are phases. `is_even` means evenly spaced samples.
+    """
     lengths = [] if period is None else [period * ticks for ticks in _TICKS]
     longest = np.diff(time).max()
     for length in [*lengths, *_TURNS]:
@@ -102,7 +109,10 @@ def _stated_length(time: Array, period: float | None, is_even: bool) -> float | 
 
 
 def _apparent_length(time: Array, samples: Array, is_even: bool, is_timed: bool) -> float:
-    """Return the period in the file's unit, by whether the last sample repeats the first."""
+    """Return the period, in the units of `time`, as inferred from the samples themselves.
+
+    The period ends at the last sample if that repeats the first, and otherwise one step later.
+    """
     gap = _size(samples[:, [-1]] - samples[:, [0]], samples)
     steps = _size(samples[:, [1, -1]] - samples[:, [0, -2]], samples)
     is_level = gap <= MAX_JITTER * steps
@@ -119,13 +129,16 @@ def _apparent_length(time: Array, samples: Array, is_even: bool, is_timed: bool)
 
 
 def _kink(samples: Array) -> float:
-    """Return how roughly the end of even samples joins their start, by fourth differences."""
+    """Return the size of the kink where evenly spaced samples wrap from their end to their start.
+
+    It is the RMS of the fourth differences across the joint, relative to the peak-to-peak.
+    """
     seam = np.take(samples, range(-3, 3), axis=1, mode="wrap")
     return _size(np.diff(seam, 4), samples)
 
 
 def _interpolated(phases: Array, samples: Array) -> Array:
-    """Return even samples of the periodic curve through samples at uneven `phases`."""
+    """Return one period resampled at evenly spaced phases, from samples at the uneven `phases`."""
     knots = np.append(phases, 1)
     steps = np.diff(knots)
     if steps.max() > max(0.1, 8 * np.median(steps)):

@@ -33,7 +33,8 @@ def is_time_name(name: str) -> bool:
 def guess_time(columns: list[Column], dt: float | None) -> Column | None:
     """Return the column that most likely holds time, or None if none does.
 
-    A column that is named as time is preferred to one of dates, and both to one that merely rises.
+    The first choice is a column with a name such as "time". Next comes a column of dates, and last
+    a column whose values are merely monotonic.
     """
     numbers = [column for column in columns if column.kind == "number"]
     dates = [column for column in columns if column.kind == "clock"]
@@ -75,7 +76,10 @@ def sibling_clocks(columns: list[Column], clock: Column) -> list[Column]:
     own = columns.index(clock)
 
     def family(index: int) -> str:
-        """Return a column's name with its numbers, and the next column's words, masked by 0."""
+        """Return a column's name, masked so that time columns such as "t1" and "t2" match.
+
+        Each number in the name becomes 0, as does each word that is also in the next column's name.
+        """
         name = _REPEATED.sub("", columns[index].name)
         if index + 1 < len(columns):
             words = set(re.findall(r"[^\W_]+", columns[index + 1].name)) - {"t", "time", "Time"}
@@ -106,14 +110,17 @@ def own_clock(columns: list[Column], clocks: list[Column], channel: Column) -> C
 
 
 def is_own_clock(column: Column) -> bool:
-    """Return whether a column is the very one that its file gives as its time."""
+    """Return whether a column is its own time column.
+
+    A file may attach a time column, ``column.clock``, to every column, including the one of times.
+    """
     return column.clock is not None and column.clock.read is column.read
 
 
 def is_channel(column: Column, clock: Column | None) -> bool:
     """Return whether a column holds a measured signal, in a table whose time column is `clock`.
 
-    Text, empty columns, row numbers and further time columns do not.
+    The answer is False for text, empty columns, row numbers and further time columns.
     """
     if column.kind != "number":
         return False
@@ -146,7 +153,10 @@ def _may_be_time(column: Column) -> bool:
 
 
 def monotonicity(column: Column) -> float:
-    """Return 1 for values that only rise, -1 if they only fall, and near 0 if they oscillate."""
+    """Return a score from -1 to 1 for how steadily a column's values move in one direction.
+
+    It is 1 if they only increase, -1 if they only decrease, and near 0 if they oscillate.
+    """
     values = column.values[np.isfinite(column.values)]
     steps = np.diff(values)
     signs = np.sign(steps)
@@ -160,7 +170,10 @@ def monotonicity(column: Column) -> float:
 
 
 def _goes_up_and_down(column: Column) -> bool:
-    """Return whether a column often rises and often falls, unlike even a clock that wraps."""
+    """Return whether a column's values often increase and also often decrease.
+
+    This is false for a time column, even if its clock wraps around to zero.
+    """
     signs = np.sign(np.diff(column.values[np.isfinite(column.values)]))
     rises = (signs > 0).sum()
     falls = (signs < 0).sum()

@@ -22,9 +22,10 @@ from psas_control.identification.time_axis import TableError, Where, clean_time
 def recording_from_columns(
     columns: list[Column], time: Key | None, channels: Keys, dt: float | None, where: Where
 ) -> Recording:
-    """Return the recording in a table, guessing the time column and the channels unless given.
+    """Return a `Recording` made from a table's columns.
 
-    `where` turns a row's index into the words that locate it in a message.
+    The time column and the channels are guessed unless they are given. `where` turns a row's index
+    into words for a message, such as "line 5".
     """
     if time is not None and dt is not None:
         raise TypeError("give time= (a column) or dt= (a sampling interval), not both")
@@ -66,7 +67,10 @@ def recording_from_columns(
 
 
 def _even_times(count: int, dt: float | None) -> tuple[Array, str]:
-    """Return times that are `dt` apart and their unit. Without `dt`, warn and count the samples."""
+    """Return `count` sample times that are `dt` apart, and the name of their unit.
+
+    If `dt` is None, the times are the sample indices, and a warning says so.
+    """
     if dt is not None:
         return np.arange(count, dtype=float) * as_positive(dt, "dt"), ""
     warn("found no time column, so time is the sample index; give dt= or time= to set it")
@@ -78,8 +82,8 @@ def _on_own_times(
 ) -> tuple[Array, list[Array], str]:
     """Return the times, the values of each chosen channel at those times, and the unit of time.
 
-    `groups` maps each time column to the columns that it times. If the chosen channels have
-    different times, the result has all of those times, and NaN where a channel has no value.
+    `groups` maps each time column to the columns that were sampled at its times. If the chosen
+    channels have different times, these are merged, with NaN where a channel has no value.
     """
     used: dict[Column, list[Column]] = {}
     for clock, group in groups.items():
@@ -126,7 +130,11 @@ def _on_own_times(
 def _foreign_rows(
     clock: Column, channels: list[Column], others: list[Column], has_other_clocks: bool
 ) -> BoolArray:
-    """Return which rows are empty in `channels` and belong to another sensor or a longer run."""
+    """Return a mask of the rows in which `channels` are empty because the row is not theirs.
+
+    Such a row holds a reading of another sensor, one of the columns `others`. Or it lies past the
+    end of the time column `clock`, in a table that also holds a longer recording.
+    """
     is_empty = np.logical_and.reduce([np.isnan(channel.values) for channel in channels])
     foreign = is_empty & np.isnan(clock.values) & has_other_clocks
     if not is_empty.any():

@@ -91,7 +91,11 @@ def read_matlab(content: bytes, requested: list[str]) -> Table:
 
 
 def _from_variables(variables: dict[str, Any], requested: list[str]) -> Table:
-    """Return a table of the arrays that share one length, each with its own time."""
+    """Return a table whose columns are the signals in a MATLAB or NumPy file's variables.
+
+    Only arrays of one length are used. The `requested` columns, if any, decide that length. Each
+    column is given its sample times if the file provides them.
+    """
     arrays = [leaf for name, value in variables.items() for leaf in _leaves(name, value)]
     by_length: dict[int, list[Column]] = {}
     source_of: dict[Column, str] = {}
@@ -118,7 +122,11 @@ def _from_variables(variables: dict[str, Any], requested: list[str]) -> Table:
 
 
 def _chosen_length(by_length: dict[int, list[Column]], requested: list[str]) -> int:
-    """Return the length of the requested columns, or else that whose arrays hold most values."""
+    """Return which array length to read, out of the keys of `by_length`.
+
+    It is the length of the `requested` columns. Failing that, it is the length whose columns hold
+    the most values in total.
+    """
 
     def lengths_with(name_of: Callable[[Column], str]) -> list[int]:
         return [n for n in by_length if set(map(name_of, by_length[n])) & set(requested)]
@@ -140,7 +148,10 @@ def _chosen_length(by_length: dict[int, list[Column]], requested: list[str]) -> 
 
 
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Yield the vectors and matrices in a variable. A struct's are named ``struct.field``."""
+    """Yield (name, array) for each vector or matrix in a variable, however deeply it is nested.
+
+    An array in a struct is named ``struct.field``.
+    """
     if type(value) is not np.ndarray:  # MATLAB's objects, and sparse matrices
         return
     if fields := value.dtype.names:
@@ -185,9 +196,9 @@ def _short_name(column: Column) -> str:
 
 
 def _with_short_names(columns: list[Column], requested: list[str]) -> list[Column]:
-    """Return the columns with ``scope.time`` renamed ``time``, where the short name is unique.
+    """Return the columns with their names shortened, such as ``scope.time`` to ``time``.
 
-    A name that was `requested` in full stays so.
+    A column keeps its full name if that name is in `requested`, or if the short one is not unique.
     """
     short_names = list(map(_short_name, columns))
     counts = Counter(short_names)
@@ -198,7 +209,10 @@ def _with_short_names(columns: list[Column], requested: list[str]) -> list[Colum
 
 
 def _time_bases(scalars: dict[str, Any]) -> dict[str, TimeBase]:
-    """Return the time base that each struct states, under a name such as ``runs.t[1]``."""
+    """Return the start time and sampling interval of each struct whose scalar fields give them.
+
+    Each key names the implied time vector: ``runs.t[1]`` for element 1 of the struct ``runs``.
+    """
     groups: dict[str, dict[str, Any]] = {}
     for name, value in scalars.items():
         struct, dot, field = name.rpartition(".")
@@ -209,7 +223,10 @@ def _time_bases(scalars: dict[str, Any]) -> dict[str, TimeBase]:
 
 
 def _time_base(scalars: dict[str, Any]) -> TimeBase | None:
-    """Return the time base that variables such as ``fs``, ``dt`` and ``t0`` state, or None."""
+    """Return the start time and sampling interval from scalars such as ``t0``, ``dt`` or ``fs``.
+
+    Return None if no scalar gives a sampling interval or rate.
+    """
 
     def stated(pattern: re.Pattern[str]) -> float:
         """Return the first real scalar whose name matches, or 0 if there is none."""

@@ -22,9 +22,10 @@ _MAYBE_NAME = re.compile(r"Na|(?i:err(?:or)?|over\w*|under\w*|ovf|ol|invalid|mis
 
 
 def marker_rows(grid: Grid, census: Census) -> set[int]:
-    """Return the rows that number the stretches of one table, as ``BS, S:100`` does each breath.
+    """Return the indices of the text rows that merely number successive parts of the data.
 
-    They are alike but for a labelled count, and unlike a heading they name no time.
+    For example, a log of breathing marks a breath with ``BS, S:100``. Such rows differ from each
+    other only in that number. Unlike a row of column names, they have no name such as "time".
     """
     has_text = (census.cells == Cell.TEXT).any(axis=0)
     has_values = (census.cells >= Cell.CLOCK).any(axis=0)
@@ -37,7 +38,11 @@ def marker_rows(grid: Grid, census: Census) -> set[int]:
 
 
 def sample_rows(grid: Grid, census: Census, markers: set[int]) -> IntArray:
-    """Return the indices of the rows that hold samples. The `markers` start no new table."""
+    """Return the indices of the file's rows that hold samples.
+
+    `markers` holds the indices of text rows that merely number parts of the data. They are not
+    taken for the header of a second table.
+    """
     later = census.later_rows()
     kinds = [kind_of(cells[later]) for cells in census.cells]
     used = [index for index, kind in enumerate(kinds) if kind != "text"]
@@ -84,7 +89,10 @@ def is_rule(cells: list[str]) -> bool:
 
 
 def _lost_at_the_ends(grid: Grid, census: Census, rows: IntArray) -> list[int]:
-    """Return the rows next to either end of `rows` that stand for missing samples, as NaN does."""
+    """Return the indices of the rows of missing values, such as NaN, just before or after `rows`.
+
+    They stand for lost samples at the start or the end of the recording.
+    """
 
     def is_lost(row: int) -> bool:
         # Dashes alone may be a rule, or a unit. A lone pair of quotes is how pandas writes NaN.
@@ -112,10 +120,11 @@ def _starts_with_column_numbers(grid: Grid, rows: IntArray) -> bool:
 
 
 def _join_blocks(grid: Grid, rows: IntArray, notes: IntArray, markers: set[int]) -> IntArray:
-    """Return those of `rows` that belong to the main table, across notes and repeated headers.
+    """Return the indices in `rows` that belong to the file's main table of samples.
 
-    `rows` are the rows of numbers, and `notes` are the rows of text that split them into blocks.
-    Blocks of settings before the table, and of summaries after it, are dropped.
+    `rows` indexes the rows of numbers. Rows of text, indexed by `notes`, split them into blocks.
+    Blocks of settings at the start and of summaries at the end are dropped, and the rest are
+    joined. The text rows in `markers` are never taken for the header of a second table.
     """
     notes_above = np.searchsorted(notes, rows)
     blocks = np.split(rows, np.flatnonzero(np.diff(notes_above)) + 1)
@@ -129,14 +138,14 @@ def _join_blocks(grid: Grid, rows: IntArray, notes: IntArray, markers: set[int])
         return notes[np.searchsorted(notes, before[-1]) : np.searchsorted(notes, after[0])]
 
     def is_heading(row: int) -> bool:
-        """Return whether a row has a filled cell for each column, none of which is a number."""
+        """Return whether a row looks like column names: a filled cell per column, no numbers."""
         cells = grid[row]
         return (
             row not in markers and _count_filled(cells) == width and not any(map(spelling, cells))
         )
 
     def is_aside(block: IntArray, dividing_notes: IntArray) -> bool:
-        """Return whether a block holds settings or a summary, and not samples."""
+        """Return whether a block of rows holds settings or a summary, rather than samples."""
         if len(block) == longest:
             return False
         if all(_count_filled(grid[row]) != width for row in block):
@@ -176,7 +185,7 @@ def _count_filled(cells: list[str]) -> int:
 
 
 def _whole_rows(grid: Grid, rows: IntArray, lengths: NDArray[np.int32]) -> IntArray:
-    """Return `rows` without short rows at the start, and without a last row that was cut off.
+    """Return the indices `rows`, less any short rows at the start and a truncated last row.
 
     `lengths` holds each row's number of cells. Raise TableError for a row whose cells may have
     slipped into the wrong columns.

@@ -22,9 +22,10 @@ _ONES = str.maketrans("23456789", "1" * 8)
 
 
 class Cell(IntEnum):
-    """The kind of content of one cell.
+    """The kind of content in one cell of a data file, such as text, a time or a number.
 
-    The order matters: `CLOCK` and above are values, and everything above `CLOCK` is a number.
+    The order of the members matters. `CLOCK` is a date or a time of day, every greater member is a
+    kind of number, and the lesser members hold no value.
     """
 
     EMPTY = 0
@@ -53,9 +54,9 @@ class Census:
     units: list[Counter[str]]
 
     def later_rows(self) -> IntArray:
-        """Return the later half of the rows that have a value.
+        """Return the indices of the second half of the rows that hold a number or a time.
 
-        These rows are samples, because a file's settings, however many, come first.
+        These rows are sure to be samples, because an instrument's settings come first in a file.
         """
         rows = np.flatnonzero((self.cells >= Cell.CLOCK).any(axis=0) & ~self.is_comment)
         if len(rows) < 2:
@@ -67,7 +68,7 @@ class Census:
 
 
 def kind_of(cells: Codes) -> str:
-    """Return what most of the filled cells are: "number", "clock" or "text"."""
+    """Return what most of the filled cells hold: "number", "clock" (dates or times) or "text"."""
     filled = np.count_nonzero(cells > Cell.MISSING)
     if 2 * np.count_nonzero(cells == Cell.CLOCK) > filled:
         return "clock"
@@ -75,7 +76,10 @@ def kind_of(cells: Codes) -> str:
 
 
 def take_census(grid: Grid, time_format: str | None) -> Census:
-    """Return the kind of every cell. Times in `time_format` count as `Cell.CLOCK` too."""
+    """Classify every cell of a file as a number, a time, text and so on, and return the result.
+
+    Cells that match the `strptime` format `time_format` count as times too.
+    """
     columns: defaultdict[int, Codes] = defaultdict(lambda: np.zeros(len(grid), np.uint8))
     units: defaultdict[int, Counter[str]] = defaultdict(Counter)
     filled_counts: Counter[int] = Counter()
@@ -134,9 +138,10 @@ def _classify(cell: str) -> tuple[int, str]:
 
 
 def _mark_other_clocks(grid: Grid, census: Census, time_format: str | None) -> None:
-    """Mark as `Cell.CLOCK`, in place, the times that their pattern of digits does not reveal.
+    """Update `census` in place, marking as `Cell.CLOCK` the dates and times that it has missed.
 
-    These are the times in `time_format`, or without one, compact dates such as 20240305120000.
+    These are the cells that match `time_format`. If that is None, they are compact dates such as
+    20240305120000, which look like numbers.
     """
 
     def are_times(cells: list[str]) -> BoolArray:

@@ -46,9 +46,9 @@ def is_clock(cell: str) -> bool:
 
 
 def spelled_out(cell: str) -> str:
-    """Return a compact date such as 20240305120000 as 2024-03-05 12:00:00; other cells unchanged.
+    """Return a cell with a compact date expanded: 20240305120000 becomes 2024-03-05 12:00:00.
 
-    Read as a number, a compact date would jump at every full minute.
+    Other cells are unchanged. Read as a number, a compact date would jump at every full minute.
     """
     match = _COMPACT.fullmatch(cell)
     return cell if match is None else "{}-{}-{} {}:{}:{}".format(*match.groups("00"))
@@ -126,9 +126,9 @@ def _read_without_format(cells: Iterable[str], at: Where) -> Array:
 
 
 def _time_of_day(match: re.Match[str], in_minutes: bool) -> float:
-    """Return a matched time of day in seconds since midnight, less its UTC offset.
+    """Return the time of day in a regex match as seconds since midnight, converted to UTC.
 
-    With `in_minutes`, the two fields are minutes and seconds, and not hours and minutes.
+    With `in_minutes`, a time such as 10:30.5 is read as minutes and seconds.
     """
     if not match["first"]:
         return 0.0
@@ -149,9 +149,9 @@ def _time_of_day(match: re.Match[str], in_minutes: bool) -> float:
 
 
 def _unwrapped(seconds: Array, rollover: float) -> Array:
-    """Return `seconds`, changed in place to keep rising where the clock passes `rollover`.
+    """Return the clock readings `seconds`, unwrapped in place so that they keep increasing.
 
-    A clock without a date starts again from zero at midnight, or on the hour.
+    A clock without a date restarts from zero every `rollover` seconds: at midnight, or on the hour.
     """
     known = ~np.isnan(seconds)
     rolls_over = np.diff(seconds[known], prepend=-np.inf) < -0.75 * rollover
@@ -160,10 +160,10 @@ def _unwrapped(seconds: Array, rollover: float) -> Array:
 
 
 def _with_dates(dates: list[str], codes: IntArray, seconds: Array, at: Where) -> Array:
-    """Return the times of day, `seconds`, with the days since the first date added.
+    """Return each sample's time in seconds since the start of the first sample's date.
 
-    Cell i has the date ``dates[codes[i]]``. The whole column decides whether the day or the month
-    is written first.
+    Sample i has the date ``dates[codes[i]]`` and the time of day ``seconds[i]``. Whether dates have
+    the day or the month first is inferred from all the samples together.
     """
     is_order_known = "." in dates[0] or dates[0][:4].isdecimal()  # 05.03.2024 or 2024-03-05
     orders = [True] if is_order_known else [True, False]
@@ -189,7 +189,7 @@ def _with_dates(dates: list[str], codes: IntArray, seconds: Array, at: Where) ->
 
 
 def _day_number(date: str, day_first: bool) -> float:
-    """Return a date's number in the calendar, counted in days; NaN if there is no such date."""
+    """Return a date as a count of days, as `date.toordinal` does; NaN if there is no such date."""
     numbers = re.findall(r"\d+", date)
     if name := re.search(_MONTH, date, re.IGNORECASE):
         day = numbers[0]

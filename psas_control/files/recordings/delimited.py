@@ -33,7 +33,10 @@ _ONES = str.maketrans("023456789", "1" * 9)
 def read_delimited(
     content: bytes, encoding: str | None, separator: str | None, decimal: str | None
 ) -> Grid:
-    """Return the cells of a text file. An encoding or a separator that is None is detected."""
+    """Return the rows of a text file such as CSV, each split into cells.
+
+    If `encoding` or `separator` is None, it is detected from the content.
+    """
     lines = _decoded(content, encoding)
     if not len(lines):
         raise TableError("the file is empty")
@@ -43,7 +46,11 @@ def read_delimited(
 
 
 def _decoded(content: bytes, encoding: str | None) -> Lines:
-    """Return a file's lines. Without `encoding`, try a byte-order mark, UTF-8, and then a guess."""
+    """Return a file's content as lines of text.
+
+    If `encoding` is None, a byte-order mark decides it. Failing that, UTF-8 is tried, and then the
+    encoding is guessed.
+    """
     encoding = encoding or _marked_encoding(content)
     stream = io.BytesIO(content)
     try:
@@ -93,7 +100,10 @@ def _blocks(stream: io.BytesIO, encoding: str, errors: str) -> Iterator[list[str
 
 
 def _without_padding(text: str) -> str:
-    """Return text without a logger's padding; raise TableError if it looks like binary data."""
+    """Return text without the filler characters, such as NUL, that data loggers add.
+
+    Raise TableError if the text looks like binary data.
+    """
     if "\0" in text or "\x1a" in text or "\ufeff" in text:
         text = _PADDING.sub("", text)
         if len(_CONTROL.findall(text)) > 2 + len(text) / 200:
@@ -102,9 +112,9 @@ def _without_padding(text: str) -> str:
 
 
 def _with_whole_names(lines: list[str]) -> list[str]:
-    """Return the lines, with each header cell that has a line break inside its quotes rejoined.
+    """Return the lines, rejoining any quoted column name that a line break cut in two.
 
-    An empty line takes the place of the first half, so that line numbers stay as in the file.
+    The two halves go on the second line and the first is left empty, so line numbers do not change.
     """
     for row in range(min(len(lines) - 1, 100)):
         is_open = re.search(r'(?:^|[\t;|,])"[^"]*$', lines[row])
@@ -140,9 +150,10 @@ def _marked_encoding(content: bytes) -> str | None:
 
 
 def _find_separator(lines: Lines, decimal: str | None) -> str:
-    """Return the separator that leaves the most digits in cells that are numbers or times.
+    """Return the character that separates the columns of a text file.
 
-    For a file with one column this is `UNIT_SEPARATOR`, which splits nothing.
+    It is chosen so that as many digits as possible land in cells that read as numbers or times. For
+    a file with one column the result is `UNIT_SEPARATOR`, which splits nothing.
     """
     patterns = _patterns(lines)
     line_count = sum(count for _, count in patterns)
@@ -163,7 +174,10 @@ def _find_separator(lines: Lines, decimal: str | None) -> str:
 
 
 def _patterns(lines: Lines) -> list[tuple[str, int]]:
-    """Return the commonest lines with digits, taking all digits alike, and how often they occur."""
+    """Return the commonest patterns among the lines that hold digits, each with its count.
+
+    A line's pattern is its text with every digit replaced by 1. Comments are skipped.
+    """
     counts: Counter[str] = Counter()
     for _, block in lines.blocks():
         counts.update("\n".join(block).translate(_ONES).split("\n"))
@@ -178,7 +192,7 @@ def _patterns(lines: Lines) -> list[tuple[str, int]]:
 
 
 def _digits_in_values(line: str, separator: str) -> int:
-    """Return how many of a line's digits fall in numbers or times when `separator` splits it."""
+    """Split a line at `separator`, and count the digits in cells that read as numbers or times."""
     values = [cell for cell in split(line, separator) if spelling(cell) or is_clock(cell)]
     return sum(map(str.isdigit, "".join(values)))
 

@@ -47,7 +47,7 @@ class Lines:
         return itertools.chain.from_iterable(lines for _, lines in self.blocks())
 
     def blocks(self) -> Iterator[tuple[int, list[str]]]:
-        """Yield each block as the index of its first line, and its lines."""
+        """Yield the lines in blocks, as pairs (index of the block's first line, list of lines)."""
         return ((start, self._block(index)) for index, start in enumerate(self._starts[:-1]))
 
     def _block(self, index: int) -> list[str]:
@@ -58,10 +58,10 @@ class Lines:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The rows of a file, each as a list of cells.
+    """A text file or a spreadsheet as a sequence of rows, each a list of cells.
 
-    `separator` is the file's own, and None for a workbook. The lines of a workbook, and those of a
-    grid that `is_rewritten`, have `UNIT_SEPARATOR` between their cells.
+    `separator` is the character between the cells in the file, or None for a spreadsheet. For a
+    spreadsheet, or if `is_rewritten` is set, the stored `lines` use `UNIT_SEPARATOR` instead.
     """
 
     lines: Lines
@@ -88,7 +88,10 @@ class Grid:
         ]
 
     def blocks(self, rows: IntArray | None = None) -> Iterator[list[list[str]]]:
-        """Yield all rows, or those with the increasing indices `rows`, about a thousand at once."""
+        """Yield the rows in lists of about a thousand.
+
+        If `rows` is given, only the rows with those indices are yielded. The indices must increase.
+        """
         for start, lines in self.lines.blocks():
             if rows is not None:
                 first, last = np.searchsorted(rows, [start, start + len(lines)])
@@ -100,7 +103,7 @@ class Grid:
         return column_of([self[row]], column)[0]
 
     def rewritten(self, rows: Iterable[Sequence[str]]) -> Grid:
-        """Return a grid for the same file whose cells are replaced by `rows`, one for each line."""
+        """Return a copy of the grid with its rows replaced, one for one, by `rows`."""
         return replace(self, lines=joined(rows), is_rewritten=True)
 
     def _split_all(self, lines: list[str]) -> list[list[str]]:
@@ -117,14 +120,14 @@ def joined(rows: Iterable[Sequence[str]]) -> Lines:
 
 
 def column_of(rows: list[list[str]], column: int) -> list[str]:
-    """Return one cell from each row, and an empty cell where a row is too short."""
+    """Return the cell at index `column` of each row, or "" for a row that is too short."""
     return [cells[column] if column < len(cells) else "" for cells in rows]
 
 
 def split(line: str, separator: str) -> list[str]:
     """Return a line's cells, keeping quoted text whole.
 
-    Where spaces separate the cells, AM, PM or a unit in brackets stays with the word before it.
+    If the separator is a space, "AM", "PM" and a bracketed unit stay in the preceding word's cell.
     """
     if separator == SPACES:
         if line.isascii() and not re.search(r'["(\[Mm]', line):

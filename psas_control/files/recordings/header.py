@@ -35,10 +35,10 @@ class Header(NamedTuple):
 
 
 def find_header(grid: Grid, start: int, used: list[int], width: int, markers: set[int]) -> Header:
-    """Return the names and units that stand above the first sample, which is in row `start`.
+    """Return the column names and units written above the first sample, which is in row `start`.
 
-    The table has `width` columns. Those with the indices `used` hold values, and need names.
-    The rows `markers` are passed over.
+    The table has `width` columns. Those with the indices `used` hold values, and need names. Rows
+    whose indices are in `markers` are skipped.
     """
     found: list[tuple[int, list[str]]] = []  # Going upwards: any rows of units, then the names.
     upwards = range(start - 1, max(start - 30, -1), -1)
@@ -76,7 +76,10 @@ def find_header(grid: Grid, start: int, used: list[int], width: int, markers: se
 
 
 def stated_time_base(grid: Grid, start: int) -> TimeBase | None:
-    """Return the time base from a sampling interval or rate stated above row `start`, or None."""
+    """Return the start time and sampling interval from the settings above row `start`.
+
+    Return None if those rows give neither a sampling interval nor a sampling rate.
+    """
     lines = ["\t".join(grid[row])[:500] for row in range(min(start, 200))]
     number = _NUMBER.format("" if grid.separator == "," else ",")
 
@@ -101,7 +104,7 @@ def stated_time_base(grid: Grid, start: int) -> TimeBase | None:
 
 
 def _is_blank(cells: list[str]) -> bool:
-    """Return whether a row holds nothing but missing values, ruled lines and code fences."""
+    """Return whether a row holds only missing values, rules like ``----`` and Markdown fences."""
     return all(is_missing(cell) or set(cell) <= set("=_-+") or "```" in cell for cell in cells)
 
 
@@ -132,7 +135,10 @@ def _report_miscounted_names(
 
 
 def _header_cells(grid: Grid, row: int, width: int) -> list[str]:
-    """Return a row's cells as names for `width` columns; none for a comment that is no header."""
+    """Return a row's cells, tidied to serve as the names of `width` columns.
+
+    The list is empty if the row is a comment that does not name the columns.
+    """
     cells = [" ".join(cell.split()) for cell in grid[row]]
     if cells and COMMENT.match(cells[0]):
         bare = COMMENT.sub("", cells[0], count=1)
@@ -157,7 +163,10 @@ def _header_cells(grid: Grid, row: int, width: int) -> list[str]:
 
 
 def _has_row_numbers(grid: Grid, start: int) -> bool:
-    """Return whether the first column counts from 0 or 1, judging by two rows from `start`."""
+    """Return whether the first column holds row numbers.
+
+    It does if rows `start` and ``start + 1`` begin with 0 and 1, or with 1 and 2.
+    """
     first_cells = grid[start][:1], grid[start + 1][:1]
     return first_cells in [(["0"], ["1"]), (["1"], ["2"])]
 
@@ -169,9 +178,10 @@ def _is_setting(cells: list[str]) -> bool:
 
 
 def _is_labelled_numbers(cells: list[str], width: int) -> bool:
-    """Return whether a row is a setting such as "pwm: 31.5 0", even right above `width` columns.
+    """Return whether a row is a setting, such as "pwm: 31.5 0", rather than column names.
 
-    Names may be numbers too, but then no colon comes before them, and none is left over.
+    Column names may be numbers too. The row is a setting if its numbers follow a label with ":" or
+    "=", or if they are too many to name the table's `width` columns.
     """
     first, *others = [cell for cell in cells if cell]
     if not others or is_time_name(first.rstrip(":= ")):
@@ -222,9 +232,9 @@ def _rejoined(words: list[str], separator: str) -> list[str]:
 
 
 def _names_every_column(cells: list[str], used: list[int], width: int) -> bool:
-    """Return whether a row has a name over each of the columns `used`, and none too many.
+    """Return whether a row names every column whose index is in `used`, with no surplus names.
 
-    The first of those columns may go unnamed, as a column of row numbers often does.
+    The table has `width` columns. The first used column may go unnamed, as row numbers often do.
     """
     beyond = [cell for cell in cells[width:] if cell and not spelling(cell)]
     named = [index < len(cells) and bool(cells[index]) for index in used]
@@ -232,7 +242,10 @@ def _names_every_column(cells: list[str], used: list[int], width: int) -> bool:
 
 
 def _is_units(cells: list[str]) -> bool:
-    """Return whether a row holds units: its first word is a unit of time, or most are units."""
+    """Return whether a row gives the columns' units.
+
+    It does if its first word is a unit of time, or if most of its words are units.
+    """
     filled = [cell for cell in cells if not is_missing(cell) and not spelling(cell)]
     if filled and re.fullmatch(rf"[(\[]?(?:{TIME_UNIT})[)\]]?", filled[0]):
         return True

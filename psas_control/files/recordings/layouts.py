@@ -26,9 +26,10 @@ Rows = list[list[str]]
 
 
 class PlainTable(NamedTuple):
-    """A file reduced to its samples and their header.
+    """A data file reduced to its rows of samples and the names and units of its columns.
 
-    `time_bases` holds each column's start and sampling interval, if the file has no time column.
+    If the file has no time column, `time_bases` holds each column's start time and sampling
+    interval.
     """
 
     grid: Grid
@@ -37,7 +38,10 @@ class PlainTable(NamedTuple):
 
 
 def known_layout(grid: Grid) -> PlainTable | None:
-    """Return the file as a plain table if it has one of the `LAYOUTS`, and otherwise None."""
+    """Return a file's samples and header if its layout is a known one, and otherwise None.
+
+    The known layouts, such as those of Rigol and LabVIEW, are listed in `LAYOUTS`.
+    """
     head = grid.head(_HEAD)
     for layout in LAYOUTS:
         plain = layout(grid, head)
@@ -47,7 +51,7 @@ def known_layout(grid: Grid) -> PlainTable | None:
 
 
 def _find_row(head: Rows, matches: Callable[[list[str]], object]) -> int | None:
-    """Return the index of the first row that has cells and matches, or None."""
+    """Return the index of the first non-empty row for which `matches` is true, or None."""
     return next((row for row, cells in enumerate(head) if cells and matches(cells)), None)
 
 
@@ -57,10 +61,10 @@ def _from_row(grid: Grid, first: int) -> Grid:
 
 
 def settings_beside(grid: Grid, head: Rows) -> PlainTable | None:
-    """Return the table in a Tektronix or Siglent file, or None for any other file.
+    """Return the samples and header of a Tektronix or Siglent file, or None for any other file.
 
-    Three columns of settings stand before the time and the channels. The whole group of columns
-    may repeat to the right.
+    Such a file has three columns of oscilloscope settings to the left of the time and the channels.
+    That whole group of columns may repeat to the right. `head` holds the file's first rows.
     """
 
     def is_first_row(cells: list[str]) -> bool:
@@ -108,9 +112,10 @@ def settings_beside(grid: Grid, head: Rows) -> PlainTable | None:
 
 
 def start_and_increment(grid: Grid, head: Rows) -> PlainTable | None:
-    """Return the table in a Rigol file, or None for any other file.
+    """Return the samples and header of a Rigol oscilloscope file, or None for any other file.
 
-    The row of names ends in Start and Increment, and their values end the row of units.
+    The last two column names in such a file are "Start" and "Increment". Below them, in the row of
+    units, are the start time and the sampling interval. `head` holds the file's first rows.
     """
     top = _find_row(head[:-1], lambda cells: "\tstart\tincrement" in "\t".join(cells).casefold())
     if top is None:
@@ -174,9 +179,10 @@ def labview(grid: Grid, head: Rows) -> PlainTable | None:
 
 
 def marker_tracks(grid: Grid, head: Rows) -> PlainTable | None:
-    """Return the table in a motion capture (trc) file, or None for any other file.
+    """Return the samples and header of a motion capture (trc) file, or None for any other file.
 
-    Each marker's name stands once over its three coordinates.
+    Such a file names each tracked body marker once, above the marker's X, Y and Z columns. `head`
+    holds the file's first rows.
     """
     top = _find_row(head, lambda cells: cells[:2] == ["Frame#", "Time"])
     if top is None or top < 3:
@@ -193,9 +199,10 @@ def marker_tracks(grid: Grid, head: Rows) -> PlainTable | None:
 
 
 def printed_pages(grid: Grid, head: Rows) -> PlainTable | None:
-    """Return the table that ngspice printed, or None for any other file.
+    """Return the samples and header of a printout from ngspice, or None for any other file.
 
-    The rows are numbered and come in pages. The first page may lack its heading.
+    The printout has numbered rows and is split into pages. The column names may be absent from the
+    first page. `head` holds the file's first rows.
     """
     lines = [" ".join(cells).split() for cells in head if any(cells)]
     headings = (
@@ -254,7 +261,10 @@ def labelled_values(grid: Grid, head: Rows) -> PlainTable | None:
 
 
 def _values_by_label(line: str) -> dict[str, str]:
-    """Return the labelled values in a line of a serial log; none if a number lacks a label."""
+    """Return a serial log's line, such as ``time:20,pos:0.16``, as a dict from label to value.
+
+    The dict is empty if any number in the line lacks a label.
+    """
     # A serial monitor may put its own time stamp and an arrow before each line.
     stamp, _, rest = line[:2000].replace('"', "").rpartition(" -> ")
     if re.search(r"\d", _LABELLED.sub("", rest)):

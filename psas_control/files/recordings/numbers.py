@@ -37,7 +37,10 @@ _OVERLOADS = (9.9e37, 9.91e37)
 
 
 class Spelling(NamedTuple):
-    """The parts of a number, before it is known which mark is the decimal one."""
+    """A written number, split into its digits, its power of ten and its unit.
+
+    `digits` keeps any points and commas, because the decimal mark is not yet known.
+    """
 
     digits: str
     power: int
@@ -45,12 +48,12 @@ class Spelling(NamedTuple):
 
     @property
     def marks(self) -> set[str]:
-        """Return the decimal marks with which the digits make sense."""
+        """Return which of "." and "," could be the decimal mark in this number."""
         return {mark for mark, pattern in _DIGITS.items() if pattern.fullmatch(self.digits)}
 
 
 def is_missing(cell: str) -> bool:
-    """Return whether a cell is empty, or stands for no value as NaN, N/A and OVERLOAD do."""
+    """Return whether a cell is empty or holds a placeholder such as NaN, N/A or OVERLOAD."""
     return _MISSING.fullmatch(cell.strip()) is not None
 
 
@@ -67,7 +70,10 @@ def spelling(cell: str) -> Spelling | None:
 
 
 def common_unit(units: set[str]) -> str | None:
-    """Return the unit of which all are multiples, as V is for mV and V; None if there is none."""
+    """Return the unit that all `units` share apart from SI prefixes, or None if there is none.
+
+    For example, mV and V give V.
+    """
     if len(units) == 1:
         return next(iter(units))
     shortest = min(units, key=len)
@@ -78,9 +84,10 @@ def common_unit(units: set[str]) -> str | None:
 
 
 def read_numbers(cells: Sequence[str], mark: str, unit: str = "") -> tuple[Array, BoolArray]:
-    """Return the cells' values, with NaN where there is none, and which cells hold other text.
+    """Return the cells' values, and a mask of the cells whose text cannot be read as a number.
 
-    `mark` is the decimal mark. A cell in a multiple of `unit`, such as mV for V, is converted.
+    Missing and unreadable cells have the value NaN. `mark` is the decimal mark. Values are
+    converted to `unit`, for example from mV to V.
     """
     found: list[float] = []
     is_text = np.zeros(len(cells), dtype=bool)
@@ -100,7 +107,10 @@ def read_numbers(cells: Sequence[str], mark: str, unit: str = "") -> tuple[Array
 
 
 def _read_spelled(cell: str, mark: str, unit: str) -> float:
-    """Return the value in `unit` of a cell that `float` cannot read, such as 1,200 mV; or NaN."""
+    """Return the value of a cell such as "1,200 mV", converted to `unit`; NaN if it is unreadable.
+
+    This handles the notations that `float` rejects. `mark` is the decimal mark.
+    """
     number = spelling(cell)
     if number is None or mark not in number.marks or not number.unit.endswith(unit):
         return math.nan

@@ -141,7 +141,10 @@ def _read_file(
     decimal: str | None,
     sheet: str | int | None,
 ) -> Grid | Table:
-    """Return a file's cells, or its columns if it holds arrays. The content shows the format."""
+    """Return a `Grid` of cells for text or a workbook, or a `Table` for WAV, MATLAB or NumPy data.
+
+    The format is detected from the file's content.
+    """
     content = _content(path)
     is_zip = content.startswith(b"PK\x03\x04")
     is_npz = is_zip and any(name.endswith(".npy") for name in _members(content))

@@ -38,7 +38,7 @@ class Table(NamedTuple):
 
 
 def read_table(grid: Grid, decimal: str | None, time_format: str | None) -> Table:
-    """Return the named columns of samples in a file's cells."""
+    """Return the table of samples in a file's cells, as named columns."""
     plain = known_layout(grid)
     grid = plain.grid if plain else grid
     census = take_census(grid, time_format)
@@ -76,16 +76,21 @@ def read_table(grid: Grid, decimal: str | None, time_format: str | None) -> Tabl
 
 
 def with_stated_time(columns: list[Column], base: TimeBase | None, count: int) -> list[Column]:
-    """Return the columns with `count` times from `base`, unless they include a time column."""
+    """Return the columns, with evenly spaced sample times attached if none of them holds time.
+
+    There are `count` times, with the start and interval in `base`. If `base` is None, the columns
+    are unchanged.
+    """
     if base is None or has_real_time(columns):
         return columns
     return _with_time_bases(columns, [base] * len(columns), count)
 
 
 def _with_time_bases(columns: list[Column], bases: list[TimeBase], count: int) -> list[Column]:
-    """Return the columns, each with `count` times from its own time base.
+    """Return the columns, each with `count` evenly spaced sample times attached.
 
-    If the first column counts the samples, as Rigol's "Sequence" does, it becomes the time instead.
+    `bases` holds each column's start time and sampling interval. If the first column numbers the
+    samples, as a Rigol oscilloscope's "Sequence" does, that column is converted to time instead.
     """
     counter = columns[0]
     if counter.unit.casefold() == "sequence":
@@ -101,7 +106,10 @@ def _with_time_bases(columns: list[Column], bases: list[TimeBase], count: int) -
 
 @dataclass(frozen=True, eq=False)
 class _Samples:
-    """The rows of a grid that hold samples. `cells` has a `Cell` for each (column, sample)."""
+    """The rows of a data file that hold samples, ready to be read as columns.
+
+    ``cells[column, sample]`` is that cell's kind of content, as a `Cell`.
+    """
 
     grid: Grid
     rows: IntArray
@@ -132,7 +140,7 @@ class _Samples:
 
     @cached_property
     def kinds(self) -> list[str]:
-        """Return what each column holds: "number", "clock" or "text"."""
+        """Return what each column holds: "number", "clock" (dates or times) or "text"."""
         kinds = [
             kind_of(cells) if np.sum(cells >= Cell.CLOCK) > 1 else "text" for cells in self.cells
         ]
@@ -145,7 +153,10 @@ class _Samples:
         return kinds
 
     def _cite(self, index: int, sample: int) -> str:
-        """Return a sample's cell in column `index`, quoted and with its place, for a message."""
+        """Return a cell's text and location for an error message, such as "'abc' at line 5".
+
+        The cell is in column `index`, in the row of the given sample.
+        """
         cell = self.grid.cell(self.rows[sample], index).strip()
         return f"{cell!r:.40} at {self.where(sample)}"
 
@@ -199,9 +210,10 @@ class _Samples:
 
     @cached_property
     def _numbers(self) -> tuple[dict[int, Array], dict[int, int]]:
-        """Return the values of every column of numbers, and each one's first unreadable sample.
+        """Read all numeric columns in one pass, and return two dicts keyed by column index.
 
-        Both are keyed by the column's index. All the columns are read in one pass over the file.
+        The first holds each column's values. The second holds the index of the first unreadable
+        sample, for each column that has one.
         """
         values = {index: np.empty(len(self.rows)) for index in self._marks}
         units = {index: self._unit(index) for index in values}
@@ -226,7 +238,10 @@ class _Samples:
 
     @cached_property
     def _marks(self) -> dict[int, tuple[str, int | None]]:
-        """Return, for each column of numbers, what `_decimal_mark` finds."""
+        """Return a pair for each numeric column: its decimal mark and its first ambiguous sample.
+
+        The second item is the index of a sample such as 1,234, or None if the mark is certain.
+        """
         numbers = [index for index, kind in enumerate(self.kinds) if kind == "number"]
         if self.decimal:
             return dict.fromkeys(numbers, (self.decimal, None))
@@ -235,7 +250,10 @@ class _Samples:
 
 
 def _proven_mark(cells: Codes) -> str | None:
-    """Return the commoner decimal mark among unambiguous cells such as 1.5; None without any."""
+    """Return the decimal mark, "." or ",", used by most of the unambiguous cells, such as 1.5.
+
+    Return None if no cell is unambiguous.
+    """
     points = np.count_nonzero(cells == Cell.POINT)
     commas = np.count_nonzero(cells == Cell.COMMA)
     if not points and not commas:
@@ -246,9 +264,10 @@ def _proven_mark(cells: Codes) -> str | None:
 def _decimal_mark(
     cells: Codes, file_mark: str | None, separator: str | None
 ) -> tuple[str, int | None]:
-    """Return a column's decimal mark, and the first sample such as 1,234 if the mark is uncertain.
+    """Return a column's decimal mark, and the index of its first ambiguous sample, such as 1,234.
 
-    The sample is None if the mark is settled. `file_mark` is the mark that the whole file proves.
+    The index is None if the mark is certain. `file_mark` is the decimal mark of the unambiguous
+    numbers in the whole file, if there are any.
     """
     if own_mark := _proven_mark(cells):
         return own_mark, None

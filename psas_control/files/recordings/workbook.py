@@ -16,7 +16,10 @@ _TABLE_ROWS = 12
 
 
 def read_workbook(content: bytes, sheet: str | int | None) -> Grid:
-    """Return the one sheet that holds samples, or the one asked for, with its cells as text."""
+    """Return the cells of one sheet of a workbook, as text.
+
+    If `sheet` is None, the sheet that holds samples is read. It is an error if several do.
+    """
     try:
         return isolated(_read, content, sheet, passing=TableError)
     except UnreadableError as error:

@@ -93,12 +93,19 @@ def encode_regulated(controller: RegulatedController) -> Record:
 
 
 def _saved_fields(kind: Any) -> str:
-    """Return a named tuple's fields, but for a waveform's table, which is made for each dt."""
+    """Return the names of a named tuple's fields that are saved, separated by spaces.
+
+    The field ``waveform`` is not saved, because it is computed anew for each sampling time.
+    """
     return " ".join(field for field in kind._fields if field != "waveform")
 
 
 def _encode_named(value: Any, keys: str = "") -> Any:
-    """Return a record of these attributes of `value`, or of its fields, or else its numbers."""
+    """Return `value` as dicts and lists that can be written as JSON.
+
+    A named tuple becomes a dict of its saved fields. Another object becomes a dict of the
+    attributes that `keys` lists, separated by spaces. Without `keys`, it becomes plain numbers.
+    """
     if hasattr(value, "_fields"):
         keys = _saved_fields(value)
     if not keys:
@@ -107,9 +114,11 @@ def _encode_named(value: Any, keys: str = "") -> Any:
 
 
 def _decode_named(kind: Any, record: Any, what: str, sizes: dict[str, int]) -> Any:
-    """Return a named tuple of the given kind, whose arrays have the `sizes` of their named axes.
+    """Return the named tuple of class `kind` that a record holds, with its array shapes checked.
 
-    The first array that has nodes adds their number, at least two, to `sizes`.
+    The class's annotations name each array's axes, and `sizes` maps those names to lengths. The
+    axis "node" runs over the points of a gain schedule. Its length, at least two, is taken from the
+    first array that has this axis, and is added to `sizes`.
     """
     hints = get_type_hints(kind, include_extras=True)
     fields = {}
@@ -134,9 +143,9 @@ def shaped(record: Record, key: str, *shape: int) -> Array:
 
 
 def decode_regulated(record: Any) -> RegulatedController:
-    """Return the regulated controller in a record.
+    """Return the `RegulatedController` that a saved record describes.
 
-    The compiled step checks no index, so it relies on the shapes that are checked here.
+    Every array's shape is checked here, because the controller's compiled code checks no bounds.
     """
     what = "the regulated controller"
     optional = "name model regulation rhythm core sectors"
@@ -207,7 +216,10 @@ def _decode_regulation(record: Any, rhythm: Any, model: Plant) -> Regulation:
 
 
 class Codec(NamedTuple):
-    """One kind of saved object. `entries` are those by which a nested record shows its kind."""
+    """The functions that convert one class of object to a saved record and back.
+
+    `entries` lists, separated by spaces, the keys that identify such a record inside another.
+    """
 
     cls: type
     encode: Callable[[Any], Record]
@@ -235,9 +247,10 @@ def encode_any_controller(controller: Controller) -> Record:
 
 
 def decode_any_controller(record: Any) -> Controller:
-    """Return the controller in a record, whose entries show its kind.
+    """Return the controller that a saved record describes, telling its class from the keys.
 
-    A damaged record is read as the kind that it is nearest to, so the error names what it lacks.
+    A damaged record is read as the class with the most matching keys, so that the error can name
+    the missing ones.
     """
     present = set(record) if isinstance(record, dict) else set()
     codec = max(CONTROLLERS.values(), key=lambda each: len(present & set(each.entries.split())))

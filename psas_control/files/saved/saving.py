@@ -74,7 +74,7 @@ def save(obj: Any, path: PathLike) -> None:
 
 
 def encode(obj: Any) -> tuple[str, Record]:
-    """Return an object's kind and its record."""
+    """Return the name of an object's kind, such as "design", and the dict that is saved for it."""
     for kind, (cls, encoder, *_) in KINDS.items():
         if isinstance(obj, cls):
             return kind, encoder(obj)

@@ -28,7 +28,10 @@ RESONATORS = 8
 
 
 def upgraded(kind: str, record: Any) -> Any:
-    """Return the version 2 form of a version 1 record of the given kind."""
+    """Return a saved record converted from file format version 1 to version 2.
+
+    `kind` says what the record holds, such as "design".
+    """
     if kind == "regulated":
         return _regulated(record)
     if kind == "design" and isinstance(record, dict):
@@ -39,7 +42,10 @@ def upgraded(kind: str, record: Any) -> Any:
 
 
 class _Packed:
-    """A packed table, from which entries are taken until only zeros should be left."""
+    """An array in which version 1 of the file format packs several gains together.
+
+    Each gain is set to zero as it is read out. Anything left at the end is an error in the file.
+    """
 
     def __init__(self, record: Record, key: str, *shape: int) -> None:
         self.key = key
@@ -51,7 +57,10 @@ class _Packed:
         return taken
 
     def expect(self, rows: Any, columns: Any, values: Any) -> None:
-        """Take away values that version 2 implies, and so does not store."""
+        """Subtract the expected `values` from these entries, so that correct entries become zero.
+
+        This is for values that version 2 of the file format implies, and so does not store.
+        """
         self.left[..., rows, columns] -= values
 
     def check_is_empty(self) -> None:

@@ -21,15 +21,16 @@ GAP = 0.02  # As a share of the peak-to-peak.
 
 
 def own_period(waveform: Any) -> float | None:
-    """Return the period of a waveform that is or has a limit cycle, and None for any other."""
+    """Return the period if `waveform` is a limit cycle or has a `cycle`, and otherwise None."""
     cycle = _cycle_of(waveform)
     return None if cycle is None else cycle.period
 
 
 def as_samples(waveform: Any, noutputs: int, may_jump: bool = False) -> Array:
-    """Return one period of the waveform as (output, POINTS), with at most `noutputs` rows.
+    """Return one period of the waveform as `POINTS` evenly spaced samples, one row per output.
 
-    With `may_jump`, a waveform whose end misses its start gets a warning instead of an error.
+    There are at most `noutputs` rows. A jump from the waveform's end to its start is an error, or
+    only a warning if `may_jump` is set.
     """
     cycle = _cycle_of(waveform)
     if cycle is not None:
@@ -54,7 +55,10 @@ def as_samples(waveform: Any, noutputs: int, may_jump: bool = False) -> Array:
 
 
 def open_rows(samples: Array) -> BoolArray:
-    """Return which rows of (output, time) samples jump from their end to their start."""
+    """Return, for each row of samples, whether it jumps from its last sample back to its first.
+
+    Each row holds one period of one output.
+    """
     gaps = np.abs(samples[:, -1] - samples[:, 0])
     steps = np.abs(np.diff(samples)).max(axis=1)
     return gaps > np.maximum(WIDER * steps, GAP * np.ptp(samples, axis=1))
@@ -67,7 +71,10 @@ def _cycle_of(waveform: Any) -> LimitCycle | None:
 
 
 def _checked(samples: Array, noutputs: int, may_jump: bool) -> Array:
-    """Return the samples as (output, time), after checking that they form one closed period."""
+    """Return the samples with one row per output, after checking that they form one period.
+
+    A jump from the last sample to the first is an error, or only a warning if `may_jump` is set.
+    """
     if samples.shape[1:] == (1,):
         samples = samples.T
     if samples.ndim > 2 or len(samples) > noutputs or samples.shape[1] < FEWEST_SAMPLES:
@@ -88,9 +95,10 @@ def _checked(samples: Array, noutputs: int, may_jump: bool) -> Array:
 
 
 def _without_repeated_end(samples: Array) -> Array:
-    """Return the samples without the last one, with a warning, if it only repeats the first.
+    """Return one period's samples, dropping the last with a warning if it repeats the first.
 
-    It does so if the two are equal, and the slope into the end continues out of the start.
+    The last sample counts as a repeat if it equals the first, and the slope just before it has the
+    same sign as the slope just after the first.
     """
     is_level = np.abs(samples[:, -1] - samples[:, 0]) <= 1e-9 * np.ptp(samples, axis=1)
     slopes = np.sign(samples[:, -1] - samples[:, -2]) * np.sign(samples[:, 1] - samples[:, 0])
