@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import control as ct
 import numpy as np
-import scipy.linalg
 
 from psas_control.base.arrays import Array, StaysFrozen
 from psas_control.base.checks import as_array
+from psas_control.model.realization import realization
 
 # The attributes that every kind of plant has, to count and name its signals.
 SIGNAL_FACTS = ("nstates", "ninputs", "noutputs", "state_labels", "input_labels", "output_labels")
@@ -144,7 +144,8 @@ PlantLike: TypeAlias = "ct.StateSpace | ct.TransferFunction | Plant"
 def as_plant(plant: Any, name: str = "plant") -> Plant:
     """Return a checked copy of a continuous-time `StateSpace` or `TransferFunction`.
 
-    A transfer function gets the states of ``ct.ss(plant)``. A `Plant` is returned as it is.
+    A transfer function gets the states of ``ct.ss(plant)``, unless those are wrong. A `Plant` is
+    returned as it is.
     """
     if isinstance(plant, Plant):
         return plant
@@ -155,7 +156,7 @@ def as_plant(plant: Any, name: str = "plant") -> Plant:
         )
     check_continuous(plant, name)
     if isinstance(plant, ct.TransferFunction):
-        plant = _realization(plant, name)
+        plant = realization(plant, name)
     if plant.nstates == 0:
         raise ValueError(f"{name} is a static gain; give a model with states")
     A, B, C, D = (as_array(getattr(plant, key), f"{name}.{key}") for key in "ABCD")
@@ -171,41 +172,6 @@ def check_continuous(plant: ct.InputOutputSystem, name: str) -> None:
             f"{name} is discrete-time (dt = {plant.dt}); give the continuous-time model, "
             "and pass dt= where the controller is to be sampled"
         )
-
-
-def _realization(plant: ct.TransferFunction, name: str) -> ct.StateSpace:
-    """Return a state-space form of a transfer function, checked to be finite and proper."""
-    for numerator, denominator in zip(plant.num_array.flat, plant.den_array.flat, strict=True):
-        as_array(np.concatenate([numerator, denominator]), name)
-        if len(numerator) > len(denominator):
-            raise ValueError(f"{name} has more zeros than poles; give a proper transfer function")
-    realization = ct.ss(plant)
-    if plant.issiso() and realization.nstates != len(plant.den_array[0, 0]) - 1:
-        return _without_false_cancellation(plant, realization)
-    return realization
-
-
-def _without_false_cancellation(
-    plant: ct.TransferFunction, reduced: ct.StateSpace
-) -> ct.StateSpace:
-    """Return `reduced` if it has the plant's frequency response, or else a full companion form.
-
-    In extreme units, Slycot's rank test drops states although no pole cancels a zero.
-    """
-    rates = np.abs(plant.poles())
-    rates = rates[rates > 0] if rates.any() else np.ones(1)
-    points = (0.3 + 1j) * rates  # At each pole's frequency, but clear of an undamped resonance.
-    if reduced.nstates and np.allclose(reduced(points), plant(points), rtol=1e-9, atol=0):
-        return reduced
-    numerator = plant.num_array[0, 0]
-    denominator = plant.den_array[0, 0]
-    order = len(denominator) - 1
-    numerator = np.pad(numerator / denominator[0], (order + 1 - len(numerator), 0))
-    A = scipy.linalg.companion(denominator)
-    C = numerator[1:] + numerator[0] * A[0]
-    return ct.ss(
-        A, np.eye(order, 1), C, numerator[0], inputs=plant.input_labels, outputs=plant.output_labels
-    )
 
 
 def plants_by_mode(plant: PlantLike | Sequence[PlantLike], nmodes: int) -> list[Plant]:
