@@ -34,6 +34,7 @@ class Status(enum.Enum):
     # The oscillation is lost.
     UNSTABLE = "the loop is unstable"
     UNSTABLE_SAMPLED = "the sampled loop is unstable, and diverges from distant starts"
+    UNDAMPED = "the sampled loop has a pole that does not clearly decay"
     UNSTABLE_CYCLE = "the cycle is unstable"
     DIVERGES = "the run diverges"
     STOPS = "the sampled loop stops switching"
@@ -41,6 +42,7 @@ class Status(enum.Enum):
 
 
 PASSING = (Status.PASSES, Status.SETTLES_SLOWLY, Status.JITTERS, Status.NOT_REACHED)
+NEUTRAL = 1e-9  # The rounding that a multiplier can gather over the samples of a period.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +67,7 @@ class SampledCycle(Report):
 
     @property
     def is_stable(self) -> bool:
-        return not (np.abs(self.multipliers) >= 1).any()
+        return not (np.abs(self.multipliers) >= 1 - NEUTRAL).any()
 
     def _describe(self) -> tuple[str, list[Section]]:
         rows = [("period", self.period), ("output range", self.output_range)]
