@@ -12,12 +12,14 @@ from scipy.linalg import lapack
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import floyd_warshall
 
-from psas_control.base.arrays import Array, BoolArray, ComplexArray
+from psas_control.base.arrays import EPS, Array, BoolArray, ComplexArray
 
 # Above so many states, the arithmetic on a matrix outweighs the cost of a call. This may only pick
 # the faster of two ways to the same result. It must never decide what is checked, or how finely.
 LARGE = 32
 MOST_REMEMBERED = 400  # States of the largest matrix whose results are cached.
+EXTREME = 1e100  # A larger entry is too near the size at which LAPACK shrinks a matrix.
+ROUNDING = 16 * EPS  # The relative error of a matrix entry that has been through some arithmetic.
 Function = TypeVar("Function", bound=Callable[[Array], Any])
 
 
@@ -47,7 +49,10 @@ def poles_of(A: Array) -> ComplexArray:
 
     A small matrix goes straight to LAPACK, since NumPy's checks would take most of the time.
     """
-    if A.dtype == float and 0 < len(A) <= LARGE and np.isfinite(A).all():
+    largest = np.abs(A).max(initial=0)
+    if A.dtype == float and EXTREME < largest < np.inf:
+        poles = _poles_by_blocks(A)
+    elif A.dtype == float and 0 < len(A) <= LARGE and largest < np.inf:
         real, imag, _, _, has_failed = lapack.dgeev(A, compute_vl=0, compute_vr=0)
         poles = np.linalg.eigvals(A).astype(complex) if has_failed else real + 1j * imag
     elif len(A):
@@ -56,6 +61,20 @@ def poles_of(A: Array) -> ComplexArray:
         poles = np.zeros(0, complex)
     poles.flags.writeable = False
     return poles
+
+
+def _poles_by_blocks(A: Array) -> ComplexArray:
+    """Return the eigenvalues of a matrix with huge entries, from its balanced irreducible blocks.
+
+    LAPACK would shrink the whole matrix before it balances it, and so lose the small entries.
+    """
+    paths = reachable(A)
+    poles = []
+    for is_member in np.unique(paths & paths.T, axis=0):
+        block = lapack.dgebal(A[np.ix_(is_member, is_member)], scale=1, permute=0)[0]
+        size = np.abs(block).max() or 1.0
+        poles.append(size * np.linalg.eigvals(block / size))
+    return np.concatenate(poles).astype(complex)
 
 
 @remembered
@@ -99,7 +118,9 @@ def power_rate(A: Array) -> float:
     radius = absolute_radius(A)
     if radius == 0:
         return 0.0
-    return radius * absolute_radius(np.linalg.matrix_power(A / radius, 16)) ** (1 / 16)
+    with np.errstate(all="ignore"):
+        power = np.linalg.matrix_power(A / radius, 16)
+    return radius * absolute_radius(power) ** (1 / 16) if np.isfinite(power).all() else radius
 
 
 @remembered
@@ -240,3 +261,55 @@ def entrywise_condition(A: Array, points: ComplexArray) -> Array:
             resolvent = np.linalg.inv(point * np.eye(len(A)) - A)
             conditions[index] = spectral_radius(np.abs(resolvent) @ np.abs(A))
     return conditions
+
+
+def surely_decays(A: Array, *, span: float | None = None, within: float = np.inf) -> bool:
+    """Return whether every pole decays, by more than rounding of the entries of `A` could undo.
+
+    The units of the states and of time do not matter, and an ill-conditioned pole needs a wider
+    margin.
+
+    Parameters
+    ----------
+    span : float, optional
+        Without it, `A` is a state matrix. With it, `A` takes a step in time, and `span` is that
+        time multiplied by the fastest rate of the flow. An exponential's error grows with this.
+    within : float, optional
+        A pole whose relative margin is wider than this is taken on trust, which saves time.
+    """
+    if not np.isfinite(A).all():
+        return False
+    poles = poles_of(A)
+    if span is None:
+        rounding = ROUNDING
+        scale = np.abs(poles).max(initial=0)
+        margins = -poles.real
+        nearest = 1j * np.abs(poles.imag)
+    else:
+        rounding = ROUNDING * (4 + span)
+        scale = 1.0
+        margins = 1 - np.abs(poles)
+        nearest = np.exp(1j * np.abs(np.angle(poles)))
+    if not (margins > rounding * scale).all():
+        return False
+    points = np.unique(nearest[margins / scale < within])
+    if len(A) > LARGE and len(points) > 2 and _discs_decay(A, rounding, span is not None):
+        return True
+    return bool((rounding * entrywise_condition(A, points) < 1).all())
+
+
+@np.errstate(all="ignore")
+def _discs_decay(A: Array, rounding: float, is_step: bool) -> bool:
+    """Return whether Gershgorin's discs, in the basis of eigenvectors, show that all poles decay.
+
+    This bounds `entrywise_condition` on the whole boundary at once, unless poles are repeated.
+    """
+    try:
+        poles, right = np.linalg.eig(A)
+        left = np.linalg.inv(right)
+        errors = rounding * np.abs(A) @ np.abs(right) + np.abs(A @ right - right * poles)
+        margins = 1 - np.abs(poles) if is_step else -poles.real
+        shares = np.abs(left) @ errors / margins[:, None]
+        return bool((margins > 0).all() and absolute_radius(shares) < 0.5)
+    except np.linalg.LinAlgError:
+        return False

@@ -91,8 +91,9 @@ def _sampled(controller: Any, scenario: Scenario, criterion: Criterion) -> Outco
 
     matrices = linear.sample_matrices(controller, scenario)
     is_one_system = len(matrices) == 1
-    if is_one_system and not linear.all_decay(matrices):
-        return Outcome(Status.UNSTABLE_SAMPLED, is_proved=True)
+    if is_one_system and not linear.all_decay(matrices, scenario):
+        status = Status.UNSTABLE_SAMPLED if linear.grows(matrices[0]) else Status.UNDAMPED
+        return Outcome(status, is_proved=True)
     if criterion is not Criterion.OSCILLATES:
         if has_trims(controller):
             return from_rest.settled(controller, scenario)
@@ -121,7 +122,7 @@ def proof_of(controller: Any, scenario: Scenario) -> Certificate:
     if scenario.dt is None:
         return certify(scenario.closed_loop(controller), search=False)
     is_driven = isinstance(controller, RegulatedController)
-    return DRIVEN if is_driven and linear.is_stable(controller, scenario) else SAMPLED
+    return DRIVEN if is_driven and linear.is_proved_stable(controller, scenario) else SAMPLED
 
 
 def has_trims(controller: Any) -> bool:

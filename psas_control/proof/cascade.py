@@ -6,15 +6,15 @@ import numpy as np
 import scipy.linalg
 
 from psas_control.base.arrays import Array
-from psas_control.base.linalg import balancing, homogeneous, rescaled
+from psas_control.base.linalg import ROUNDING, balancing, homogeneous, poles_of, rescaled
 from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.system import SwitchingSystem, switching_system
-from psas_control.proof.certificate import Condition, positive
-from psas_control.proof.conditions import keeps_poles_off_axis
+from psas_control.proof.certificate import Condition
+from psas_control.proof.conditions import stable_matrix
 from psas_control.proof.frequencies import peak_factor, resolving_frequencies
 
 SAME = 1e-12  # The relative difference that is put down to rounding.
-MOST_RESIDUAL = 1e-6  # The gain of the loop that such differences close through the other states.
+MOST_RESIDUAL = 1e-6  # The most that such differences may move the core, relative to its size.
 CLEAR = 1e-9  # The least sine of a wedge's angle.
 PLANE = [0, 1, -1]  # The columns of a field for the core's two states and the constant term.
 
@@ -29,6 +29,8 @@ class Cascade(NamedTuple):
         The state matrix of the other states.
     conditions : list of Condition
         What Theorem D asks of the other states.
+    residual : float
+        How far the errors in the split could move the core, relative to its size.
     is_exact : bool
         Whether the split holds exactly, and not just up to rounding.
     """
@@ -36,6 +38,7 @@ class Cascade(NamedTuple):
     core: SwitchingSystem
     follower: Array
     conditions: list[Condition]
+    residual: float
     is_exact: bool
 
 
@@ -50,58 +53,86 @@ def cascade_of(system: SwitchingSystem) -> Cascade | None:
         return None
 
     # Choose balanced coordinates whose first two span the plane, and sort the modes round it.
-    fields = homogeneous(np.array([np.column_stack([mode.A, mode.b]) for mode in system.modes]))
-    units = np.append(balancing(np.abs(fields[:, :-1, :-1]).max(axis=0)), 1)
+    given = homogeneous(np.array([np.column_stack([mode.A, mode.b]) for mode in system.modes]))
+    units = np.append(balancing(np.abs(given[:, :-1, :-1]).max(axis=0)), 1)
+    given = rescaled(given, units)
     axes = _plane_first_axes(np.vstack(guards)[:, :-1] * units[:-1])
     if axes is None:
         return None
     frame = scipy.linalg.block_diag(axes, 1)
-    ring = _ring(guards, (units[:, None] * frame)[:, :2])
+    fields = frame.T @ given @ frame
+    # The core is judged on its own scale, so the other states must not set its units either.
+    own_units = np.ones(len(units))
+    own_units[:2] = balancing(np.abs(fields[:, :2, :2]).max(axis=0))
+    to_given = units[:, None] * frame * own_units
+    ring = _ring(guards, to_given[:, :2])
     if ring is None:
         return None
     order, exits = ring
-    fields = (frame.T @ rescaled(fields, units) @ frame)[order, :-1]
-    faces = (exits * units @ frame)[:, PLANE]
+    fields = rescaled(fields, own_units)[order, :-1]
+    faces = exits @ to_given
+    # The sizes of what was summed into each entry of the core.
+    is_mixed = frame != 0
+    terms = rescaled(is_mixed.T @ np.abs(given).max(axis=0) @ is_mixed, own_units)[:2, PLANE]
 
     # Going round, the planar field must change just twice, at opposite faces of one line.
     cores = fields[:, :2][..., PLANE]
-    rate = np.abs(fields[..., :-1]).max()
-    sizes = [rate, rate, np.abs(fields[..., -1]).max()]
-    changes = (np.abs(np.roll(cores, -1, axis=0) - cores) / sizes).max(axis=(1, 2))
-    switches = np.flatnonzero(changes > SAME)
+    sizes = np.array([terms[:, :2].max(), terms[:, :2].max(), terms[:, 2].max()])
+    changes = np.abs(np.roll(cores, -1, axis=0) - cores).max(axis=1)
+    switches = np.flatnonzero((changes > SAME * sizes).any(axis=1))
     if len(switches) != 2 or exits[switches].sum(axis=0).any():
         return None
-    line = faces[switches[0]]
+    line = faces[switches[0], PLANE]
     core_modes = [(rows[:, :2], rows[:, 2]) for rows in cores[switches]]
     core = switching_system(core_modes, (line[:2], -line[2]))
     core_size = _distance_between_equilibria(core)
-    if not core_size or not _meet_in_one_point(faces, core_size):
+    if not core_size:
+        return None
+    apex, gap = _apex(faces[:, PLANE])
+    reach = 1 + np.abs(apex).max() / core_size
+    if gap > SAME * reach * core_size:
         return None
 
-    # In every mode the other states must have the same matrix, and no effect on the core.
-    follower = fields[0, 2:, 2:-1]
-    ideal_columns = np.pad(follower, [(2, 0), (0, 0)])
-    coupling = np.abs(fields[..., 2:-1] - ideal_columns).max(initial=0)
-    misfit = max(coupling, np.delete(changes, switches).max() * rate)
-    drive = (np.abs(fields[:, 2:][..., PLANE]) @ [1, 1, 1 / core_size]).max(initial=0)
-    decay = np.abs(np.linalg.eigvals(cores[switches, :, :2]).real).min()
-    conditions = _follower_conditions(follower, misfit, 1 + drive / decay, rate)
+    # Each error is weighed by how far it could move the core, in units of the core's size.
     axes_are_states = bool(np.isin(axes, (0, 1)).all())
-    is_exact = not misfit and not faces[:, 2].any() and axes_are_states
-    return Cascade(core, follower, conditions, is_exact)
+    errors = np.delete(changes, switches, axis=0).sum(axis=0)
+    if not axes_are_states:
+        errors += ROUNDING * sizes
+    extents = np.array([reach, reach, 1 / core_size])
+    decay = np.abs(np.linalg.eigvals(cores[switches, :, :2]).real).min()
+    if not decay:
+        return None
+    residual = errors @ extents / decay + gap / core_size
+
+    follower = fields[0, 2:, 2:-1]
+    conditions = [stable_matrix("the other states are stable", follower)] if len(follower) else []
+    if conditions and conditions[0].verdict:
+        residual += _residual_through_follower(fields, faces, extents, decay)
+    conditions.append(_has_structure(residual))
+    is_exact = not residual and not faces[:, -1].any() and axes_are_states
+    return Cascade(core, follower, conditions, float(residual), is_exact)
 
 
 def _plane_first_axes(normals: Array) -> Array | None:
     """Return orthonormal columns whose first two span the normals, or None if they span no plane.
 
-    If the normals involve just two states, the columns only reorder the states, which is exact.
+    Only the states that the normals involve are mixed. If those are just two, the columns only
+    reorder the states, which is exact.
     """
     is_read = np.abs(normals).max(axis=0) > 0
-    if is_read.sum() == 2:
-        return np.eye(len(is_read))[:, np.argsort(~is_read, kind="stable")]
-    _, values, right = np.linalg.svd(normals / np.linalg.norm(normals, axis=1, keepdims=True))
+    count = is_read.sum()
+    axes = np.eye(len(is_read))[:, np.argsort(~is_read, kind="stable")]
+    if count == 2:
+        return axes
+    _, values, right = np.linalg.svd(_unit_rows(normals[:, is_read]))
+    axes[:, :count] = axes[:, :count] @ right.T
     rank = (values > SAME * values[0]).sum()
-    return right.T if rank == 2 else None
+    return axes if rank == 2 else None
+
+
+def _unit_rows(rows: Array) -> Array:
+    """Return the rows with a length of 1, by a way that cannot overflow."""
+    return rows / np.hypot.reduce(rows, axis=1, keepdims=True, initial=0)
 
 
 def _ring(guards: tuple[Array, ...], plane: Array) -> tuple[list[int], Array] | None:
@@ -113,7 +144,7 @@ def _ring(guards: tuple[Array, ...], plane: Array) -> tuple[list[int], Array] | 
     entered_by = {}
     exits = []
     for mode, rows in enumerate(guards):
-        normals = rows @ plane / np.linalg.norm(rows @ plane, axis=1, keepdims=True)
+        normals = _unit_rows(rows @ plane)
         turn = np.linalg.det(normals) if len(rows) == 2 else 1.0
         if abs(turn) < CLEAR:
             return None
@@ -137,33 +168,39 @@ def _distance_between_equilibria(core: SwitchingSystem) -> float | None:
     return float(np.abs(first - second).max())
 
 
-def _meet_in_one_point(faces: Array, size: float) -> bool:
-    """Return whether the lines ``faces @ [z, 1] = 0`` share a point, to rounding at this size."""
+def _apex(faces: Array) -> tuple[Array, float]:
+    """Return the point nearest to the lines ``faces @ [z, 1] = 0``, and its largest distance."""
+    faces = faces / np.hypot(faces[:, :1], faces[:, 1:2])
     apex = np.linalg.lstsq(faces[:, :2], -faces[:, 2])[0]
-    terms = np.abs(faces[:, :2]) @ (size + np.abs(apex))
-    return bool((np.abs(faces @ np.append(apex, 1)) <= SAME * terms).all())
+    return apex, float(np.abs(faces @ np.append(apex, 1)).max())
 
 
-def _follower_conditions(
-    follower: Array, misfit: float, drive: float, rate: float
-) -> list[Condition]:
-    """Return the conditions that the other states are stable and do not act back on the core.
+def _residual_through_follower(fields: Array, faces: Array, extents: Array, decay: float) -> float:
+    """Return how far the other states could move the core or its faces, relative to its size.
 
-    `misfit` is the largest error in the cascade structure, and `rate` is the largest entry of the
-    state matrices. `drive` is the gain by which such an error reaches the other states.
+    They should have one stable matrix and reach neither. But even an error of rounding size closes
+    a loop, which a sharp resonance or a large state could amplify. `extents` holds the sizes of the
+    core's two states and of the constant 1, in units of the core's size. `decay` is the core's
+    slowest rate of decay.
     """
-    if not len(follower):
-        return []
-    poles = np.linalg.eigvals(follower).astype(complex)
-    noise = 0.0 if keeps_poles_off_axis(follower, poles) else np.inf
-    stable = positive("the other states are stable", -poles.real.max(), np.abs(poles).max(), noise)
-    residual = 0.0 if misfit <= SAME * rate else np.inf
-    if stable.verdict and misfit and not residual:
-        # Even an error of rounding size closes a loop, which a sharp resonance could amplify.
-        omegas = resolving_frequencies(poles)
-        shifted = 1j * omegas[:, None, None] * np.eye(len(poles)) - follower
-        peak = peak_factor(omegas, poles) / np.linalg.svd(shifted, compute_uv=False).min()
-        residual = len(poles) * misfit * drive * peak
+    follower = fields[0, 2:, 2:-1]
+    mismatch = np.abs(fields[:, 2:, 2:-1] - follower).max()
+    coupling = np.abs(fields[:, :2, 2:-1]).max() / decay
+    tilt = np.abs(faces[:, 2:-1] / np.hypot(faces[:, :1], faces[:, 1:2])).max()
+    if not (mismatch or coupling or tilt):
+        return 0.0
+    if max(mismatch, coupling * decay) > SAME * np.abs(fields[..., :-1]).max():
+        return np.inf
+    poles = poles_of(follower)
+    omegas = resolving_frequencies(poles)
+    shifted = 1j * omegas[:, None, None] * np.eye(len(poles)) - follower
+    peak = peak_factor(omegas, poles) / np.linalg.svd(shifted, compute_uv=False).min()
+    drive = (np.abs(fields[:, 2:][..., PLANE]) @ extents).max()
+    return float(len(poles) * peak * (mismatch + (coupling + tilt) * drive))
+
+
+def _has_structure(residual: float) -> Condition:
+    """Return the condition that the errors in the split into core and follower are negligible."""
     name = "the other states have one matrix, and do not reach the core"
     margin = float(2 * MOST_RESIDUAL / (MOST_RESIDUAL + residual) - 1)
-    return [stable, Condition(name, margin > 0, margin, detail=f"residual {residual:.2g}")]
+    return Condition(name, margin > 0, margin, detail=f"residual {residual:.2g}")

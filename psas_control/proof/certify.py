@@ -22,6 +22,8 @@ from psas_control.proof.switching_signal import (
 )
 
 QUICK_SWITCHES = 4096  # The most switches in the run that looks for the cycle.
+OUT_OF_RANGE = (ArithmeticError, np.linalg.LinAlgError)
+OVERFLOWS = "leaves the range of floating point, so choose units in which the states are nearer 1"
 
 
 class _Attempt(NamedTuple):
@@ -110,18 +112,27 @@ def certify(
     _check_cycle(system, cycle)
     if stands_in(sys):
         return BY_SIMULATION
-    attempt = _Attempt(None, "the proof is for two modes either side of one surface", [])
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            attempt = _by_any_theorem(system, cycle, rigorous)
+    except OUT_OF_RANGE:
+        attempt = _Attempt(None, f"the proof {OVERFLOWS}", [])
+    return _certificate(system, attempt, cycle, search)
+
+
+def _by_any_theorem(system: PiecewiseSystem, cycle: LimitCycle | None, rigorous: bool) -> _Attempt:
+    """Return the outcome of the theorems that suit the system's regions."""
     if isinstance(system, SwitchingSystem) and has_one_surface(system):
         attempt = _by_structure(system, cycle)
         if rigorous:
             attempt = _without_rounding(system, attempt)
         if attempt.verdict is None:
             attempt = _by_lyapunov(system, attempt, cycle or attempt.cycle)
-    elif isinstance(system, SwitchingSystem):
-        cascade = cascade_of(system)
-        if cascade is not None:
-            attempt = _by_cascade(cascade, rigorous)
-    return _certificate(system, attempt, cycle, search)
+        return attempt
+    cascade = cascade_of(system) if isinstance(system, SwitchingSystem) else None
+    if cascade is None:
+        return _Attempt(None, "the proof is for two modes either side of one surface", [])
+    return _by_cascade(cascade, rigorous)
 
 
 def quick_certificate(system: SwitchingSystem, cycle: LimitCycle | None) -> Certificate:
@@ -145,7 +156,7 @@ def _certificate(
     if verdict is None and not search:
         reason = f"undecided: {reason}"
     elif verdict is None:
-        finding = counterexample.search(system, cycle)
+        finding = _search(system, cycle)
         cycle = finding.cycle
         if finding.disproves:
             verdict = False
@@ -158,6 +169,15 @@ def _certificate(
     if equation is not None and equation.order == 2 and not system.hysteresis:
         conditions = conditions + check.paper_conditions(equation, cycle)
     return Certificate(verdict, reason, tuple(conditions), attempt.theorem, attempt.rigorous)
+
+
+def _search(system: PiecewiseSystem, cycle: LimitCycle | None) -> counterexample.Finding:
+    """Return what a search for a counterexample finds. One that overflows is no evidence."""
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            return counterexample.search(system, cycle)
+    except OUT_OF_RANGE:
+        return counterexample.Finding(False, f"a search {OVERFLOWS}", cycle)
 
 
 def _check_cycle(system: PiecewiseSystem, cycle: LimitCycle | None) -> None:
@@ -249,6 +269,8 @@ def _by_cascade(cascade: Cascade, rigorous: bool) -> _Attempt:
     if rigorous:
         planar = _without_rounding(cascade.core, planar)
     conditions = [replace(each, name=f"in the core, {each.name}") for each in planar.conditions]
+    if _all_hold(cascade.conditions) and cascade.residual:
+        conditions = [check.beyond_residual(each, cascade.residual) for each in conditions]
     conditions += cascade.conditions
     if not _all_hold(conditions):
         return _Attempt(None, _obstacle(conditions), conditions)
@@ -277,7 +299,7 @@ def _premises(modes: TwoModes) -> tuple[list[Condition], SignalEquation | None]:
         return stability + geometry + structure, None
     if equation.order == 2:
         geometry.append(check.same_turn(equation))
-    geometry = [check.beyond_residual(each, equation) for each in geometry]
+    geometry = [check.beyond_residual(each, equation.residual) for each in geometry]
     return stability + structure + geometry, equation
 
 

@@ -5,42 +5,48 @@ from dataclasses import replace
 
 import numpy as np
 
-from psas_control.base.arrays import EPS, Array, ComplexArray
-from psas_control.base.linalg import entrywise_condition
+from psas_control.base.arrays import Array
+from psas_control.base.linalg import (
+    ROUNDING,
+    absolute_radius,
+    entrywise_condition,
+    poles_of,
+    surely_decays,
+)
 from psas_control.base.report import show
-from psas_control.cycles.cycle import LimitCycle
+from psas_control.cycles.cycle import LimitCycle, orbit_of
+from psas_control.cycles.orbit import return_matrix
 from psas_control.model.systems.partition import partition_of
 from psas_control.proof.certificate import Condition, positive
 from psas_control.proof.switching_signal import SignalEquation, TwoModes
 
 SIDES = (1, -1)  # The direction in which each mode must move the switching signal.
 AMPLIFICATION = 100  # A margin must exceed the residual of the structure this many times.
+NEAR_ONE = 1e-3  # A multiplier this near the unit circle is checked for its sensitivity too.
 EMPTY = 1e-9  # The largest ratio of the segment's margin to the damping that counts as zero.
 
 
 def stable_modes(modes: TwoModes) -> list[Condition]:
     """Return, for each mode, the condition that its poles lie in the open left half-plane."""
-    is_robust = [keeps_poles_off_axis(modes.A[mode], modes.poles[mode]) for mode in modes.distinct]
-    if modes.shares_matrix:
-        is_robust.append(is_robust[0])
-    conditions = []
-    for mode, poles in enumerate(modes.poles):
-        name = f"mode {mode} is stable"
-        noise = 0.0 if is_robust[mode] else np.inf
-        rightmost = complex(poles[poles.real.argmax()])
-        detail = f"rightmost pole {show(rightmost)}"
-        decay = -poles.real.max()
-        conditions.append(positive(name, decay, np.abs(poles).max(), noise, detail=detail))
-    return conditions
+    first = stable_matrix("mode 0 is stable", modes.A[0])
+    name = "mode 1 is stable"
+    second = replace(first, name=name) if modes.shares_matrix else stable_matrix(name, modes.A[1])
+    return [first, second]
 
 
-def keeps_poles_off_axis(A: Array, poles: ComplexArray) -> bool:
-    """Return whether rounding the entries of `A` cannot move a pole onto the imaginary axis.
+def stable_matrix(name: str, A: Array) -> Condition:
+    """Return the condition that the poles of `A` lie in the open left half-plane."""
+    poles = poles_of(A)
+    rightmost = complex(poles[poles.real.argmax()])
+    is_clear = surely_decays(A) if rightmost.real < 0 else _is_off_axis(A, rightmost)
+    noise = 0.0 if is_clear else np.inf
+    detail = f"rightmost pole {show(rightmost)}"
+    return positive(name, -rightmost.real, np.abs(poles).max(), noise, detail=detail)
 
-    The axis is tested at the point nearest to each of the `poles`.
-    """
-    nearest_points = 1j * np.unique(np.abs(poles.imag))
-    return bool(EPS * entrywise_condition(A, nearest_points).max() < 1)
+
+def _is_off_axis(A: Array, pole: complex) -> bool:
+    """Return whether rounding the entries of `A` cannot move this pole onto the imaginary axis."""
+    return bool(ROUNDING * entrywise_condition(A, np.array([1j * pole.imag])).item() < 1)
 
 
 def virtual_equilibria(modes: TwoModes) -> list[Condition]:
@@ -114,7 +120,7 @@ def repelling_segment(modes: TwoModes, equation: SignalEquation) -> tuple[Condit
     ]
     ratio = equation.turns[1].value / equation.turns[0].value
     scale = abs(jump.value) + ratio * speeds[0] + speeds[1]
-    segment = beyond_residual(positive(name, jump.value, scale, jump.noise), equation)
+    segment = beyond_residual(positive(name, jump.value, scale, jump.noise), equation.residual)
     if segment.verdict is not None:
         return segment, not segment.verdict
 
@@ -139,7 +145,15 @@ def stable_multipliers(cycle: LimitCycle | None) -> Condition:
     if cycle is None:
         return Condition(name, None, math.nan, detail="no cycle was found")
     largest = np.abs(cycle.multipliers).max()
-    return positive(name, 1 - largest, 1 + largest, 1e-9, detail=f"largest {largest:.6g}")
+    noise = np.inf if 1 - NEAR_ONE < largest < 1 and not _surely_attracts(cycle) else 1e-9
+    return positive(name, 1 - largest, 1 + largest, noise, detail=f"largest {largest:.6g}")
+
+
+def _surely_attracts(cycle: LimitCycle) -> bool:
+    """Return whether rounding cannot move a multiplier to the unit circle, however sensitive."""
+    orbit = orbit_of(cycle)
+    span = cycle.period * max(absolute_radius(mode.A) for mode in cycle.system.modes)
+    return surely_decays(return_matrix(orbit, orbit.scales), span=span, within=NEAR_ONE)
 
 
 def stable_crossing_cycle(cycle: LimitCycle | None) -> Condition:
@@ -150,9 +164,9 @@ def stable_crossing_cycle(cycle: LimitCycle | None) -> Condition:
     return Condition("the cycle crosses the surface twice", False, -1.0, detail=detail)
 
 
-def beyond_residual(condition: Condition, equation: SignalEquation) -> Condition:
-    """Return the condition, without its verdict if the equation's misfit could overturn that."""
-    is_clear = abs(condition.margin) > AMPLIFICATION * equation.residual
+def beyond_residual(condition: Condition, residual: float) -> Condition:
+    """Return the condition, without its verdict if this relative misfit could overturn that."""
+    is_clear = abs(condition.margin) > AMPLIFICATION * residual
     return condition if is_clear else replace(condition, verdict=None)
 
 

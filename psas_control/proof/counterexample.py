@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psas_control.base.arrays import Array
+from psas_control.base.linalg import ROUNDING, surely_decays
 from psas_control.base.report import show
 from psas_control.cycles.cycle import LimitCycle, largest_multiplier, orbit_of
 from psas_control.cycles.search.fate import Fate, Kind, fate_of, long_run
@@ -22,8 +23,6 @@ from psas_control.model.systems.hybrid import HybridSystem
 from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.piecewise import PiecewiseSystem, layout_of
 from psas_control.model.systems.system import SwitchingSystem
-from psas_control.proof.conditions import keeps_poles_off_axis
-from psas_control.proof.switching_signal import ROUNDING
 
 CLEAR = 1e-9  # A relative margin that rounding does not explain.
 DISTINCT = 1e-4  # Cycles nearer than this, relative to their size, may be one, found twice.
@@ -112,8 +111,7 @@ def _stable_equilibria(system: SwitchingSystem) -> Iterator[str]:
     """Yield a clause for each stable mode whose equilibrium is clearly inside its own region."""
     for index, (mode, (H, h)) in enumerate(zip(system.modes, system.regions, strict=True)):
         x = mode.equilibrium
-        poles = np.linalg.eigvals(mode.A)
-        if x is None or poles.real.max() >= -CLEAR * np.abs(poles).max():
+        if x is None or not surely_decays(mode.A):
             continue
         if (h - H @ x > CLEAR * (np.abs(H) @ np.abs(x) + np.abs(h))).all():
             yield f"mode {index} has a stable equilibrium in its own region, at x = {show(x)}"
@@ -165,19 +163,15 @@ def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
 
     is_gone = history.ending is Ending.DIVERGED or _has_escaped(start, history.end_state)
     is_far = np.abs(history.end_state).max() > 2 * np.abs(start).max()
-    drifts = has_stopped and is_far and not _is_stable(history.end_cell.jacobian(history.end_state))
+    drifts = (
+        has_stopped and is_far and not surely_decays(history.end_cell.jacobian(history.end_state))
+    )
     return "escapes to infinity" if may_escape and (is_gone or drifts) else None
-
-
-def _is_stable(A: Array) -> bool:
-    """Return whether the matrix is stable, by more than rounding could undo."""
-    poles = np.linalg.eigvals(A).astype(complex)
-    return poles.real.max() < 0 and keeps_poles_off_axis(A, poles)
 
 
 def _is_damped(system: PiecewiseSystem) -> bool:
     """Return whether all modes are stable, in which case a multiplier of 1 may be a slow decay."""
-    return isinstance(system, SwitchingSystem) and all(_is_stable(m.A) for m in system.modes)
+    return isinstance(system, SwitchingSystem) and all(surely_decays(m.A) for m in system.modes)
 
 
 def _is_bounded(system: PiecewiseSystem) -> bool:

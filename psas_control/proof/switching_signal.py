@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from psas_control.base.arrays import EPS, Array, ComplexArray
-from psas_control.base.linalg import LARGE, balancing, poles_of, rescaled
+from psas_control.base.linalg import LARGE, ROUNDING, balancing, poles_of, reachable, rescaled
 from psas_control.cycles.cycle import LimitCycle, orbit_of
 from psas_control.engine.tolerances import TINY
 from psas_control.model.systems.mode import equilibrium_of
@@ -22,7 +22,6 @@ from psas_control.model.systems.partition import partition_of
 from psas_control.model.systems.system import SwitchingSystem
 from psas_control.proof.frequencies import peak_factor, resolving_frequencies
 
-ROUNDING = 16 * EPS  # The relative error of a matrix entry that has been through some arithmetic.
 LEAST_TOLERANCE = 1e-11  # A residual below this is always put down to rounding.
 MOST_TOLERANCE = 1e-5  # A residual above this is never put down to rounding.
 MOST_DECADES = 40  # Further from 1, the products in a fit could overflow or underflow.
@@ -286,7 +285,9 @@ class _Response(NamedTuple):
         terms += np.abs(shifts - diagonal)[..., None] * np.abs(states)
         noise = ROUNDING * (np.abs(sensitivity)[:, None] @ terms)[1:, 0]
         # Where the signal is blind to a push, the inverse's own rounding is all that is left.
-        noise += ROUNDING**2 * np.abs(normal).max() * np.abs(states[1:]).max(axis=1)
+        # A state that has no link at all with the signal adds none, whatever its size.
+        is_linked = reachable((A != 0) | (A.T != 0))[normal != 0].any(axis=0)
+        noise += ROUNDING**2 * np.abs(normal).max() * np.abs(states[1:, is_linked]).max(axis=1)
         return cls(
             poles=modes.poles[mode],
             points=points[:, None],

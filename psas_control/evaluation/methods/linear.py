@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from psas_control.base.arrays import Array
-from psas_control.base.linalg import poles_of, spectral_radius
+from psas_control.base.linalg import absolute_radius, spectral_radius, surely_decays
 from psas_control.controllers.controller import Controller, law_of, sensors_of
 from psas_control.controllers.regulated import RegulatedController
 from psas_control.evaluation.scenario import Scenario
@@ -16,6 +16,8 @@ from psas_control.simulation.digital.linear import held_plant
 from psas_control.simulation.digital.linearized import sample_matrix
 
 MOST_QUEUED = 32  # Samples of delay that get a state each. A longer delay gets a Padé filter.
+# A search takes a pole with a wider relative margin on trust. A claim of proof takes none.
+DOUBTFUL = 1e-6
 
 
 def is_one_system(controller: Controller, scenario: Scenario) -> bool:
@@ -27,24 +29,35 @@ def is_one_system(controller: Controller, scenario: Scenario) -> bool:
     return not np.ptp(controller.K, axis=0).any()
 
 
-def is_stable(controller: Controller, scenario: Scenario) -> bool:
-    """Return whether each mode's linear loop is stable, with any trims held still.
+def is_stable(controller: Controller, scenario: Scenario, within: float = DOUBTFUL) -> bool:
+    """Return whether each mode's linear loop is stable beyond rounding, with any trims held still.
 
-    A nonlinear plant has no linear loop, and passes.
+    A nonlinear plant has no linear loop, and passes. `within` is as in `surely_decays`.
     """
     if not scenario.plant.linear_parts:
         return True
     if scenario.dt is not None:
-        return all_decay(sample_matrices(controller, scenario))
+        return all_decay(sample_matrices(controller, scenario), scenario, within)
     modes = scenario.closed_loop(controller).modes
     if is_one_system(controller, scenario):
         modes = modes[:1]
-    return all(poles_of(mode.A).real.max() < 0 for mode in modes)
+    return all(surely_decays(mode.A, within=within) for mode in modes)
 
 
-def all_decay(matrices: list[Array]) -> bool:
-    """Return whether the powers of every matrix tend to zero."""
-    return all(np.isfinite(each).all() and spectral_radius(each) < 1 for each in matrices)
+def is_proved_stable(controller: Controller, scenario: Scenario) -> bool:
+    """Return `is_stable` with every pole's sensitivity to rounding checked, as a claim needs."""
+    return is_stable(controller, scenario, within=np.inf)
+
+
+def all_decay(matrices: list[Array], scenario: Scenario, within: float = DOUBTFUL) -> bool:
+    """Return whether the powers of each matrix, for one sample of a scenario, surely vanish."""
+    rate = max(absolute_radius(plant.A) for plant in scenario.plant.linear_parts)
+    return all(surely_decays(each, span=rate * scenario.step, within=within) for each in matrices)
+
+
+def grows(matrix: Array) -> bool:
+    """Return whether a matrix for one sample has a pole clearly outside the unit circle."""
+    return not np.isfinite(matrix).all() or spectral_radius(matrix) > 1 + DOUBTFUL
 
 
 def never_rests(controller: Controller, scenario: Scenario) -> bool:

@@ -19,6 +19,7 @@ from psas_control.controllers.controller import (
     law_of,
     settled_loop_state,
 )
+from psas_control.evaluation.methods.linear import all_decay
 from psas_control.evaluation.methods.locked_cycles import locks_near
 from psas_control.evaluation.methods.measurement import FINE, measured
 from psas_control.evaluation.metrics import Metrics
@@ -42,10 +43,11 @@ def from_every_lock(controller: Controller, scenario: Scenario) -> Outcome:
     specification = scenario.specification
     modes = zip(plants_by_mode(scenario.plant, 2), controller.K, controller.d, strict=True)
     maps = np.array([fed_back(*Hold(p.A, p.B).matrices(scenario.step), K, d) for p, K, d in modes])
-    radius = np.abs(np.linalg.eigvals(maps[..., :-1])).max()
-    if not radius < 1:
+    matrices = list(maps[..., :-1])
+    if not all_decay(matrices, scenario):
         return Outcome(Status.UNSTABLE, is_proved=True)
 
+    radius = max(map(spectral_radius, matrices))
     times, has_settled = _steady_times(specification.period, scenario.step, radius)
     starts, distant_starts = _starts(maps, controller, scenario)
     # A run that has not settled would pass for a rival.
@@ -62,7 +64,11 @@ def from_every_lock(controller: Controller, scenario: Scenario) -> Outcome:
         rivals = []
     rival = max(rivals, key=lambda each: each.worst_error(specification), default=None)
     # With one matrix for both modes, switching only picks between two bounded inputs.
-    is_bounded = isinstance(controller, SwitchingController) and np.array_equal(*maps[..., :-1])
+    is_bounded = (
+        isinstance(controller, SwitchingController)
+        and np.array_equal(*matrices)
+        and all_decay(matrices[:1], scenario, within=np.inf)
+    )
     return replace(runs[0], rival=rival, is_bounded=is_bounded)
 
 
