@@ -173,6 +173,7 @@ def test_the_hint_at_the_cycle_is_not_trusted(near, path):
     [
         (lambda d: d["controller"].update(d=[[0], [0]]), "no longer oscillates"),
         (lambda d: d["controller"].update(K=[[1e300, 0]] * 2), "out of all proportion"),
+        (lambda d: d["controller"].update(K=[[1e100, 0]] * 2), "a pole of size .* proportion"),
         (lambda d: d["controller"].pop("K"), "lacks the entry 'K'"),
         (lambda d: d["controller"].update(hysterisis=1), "unknown entry 'hysterisis'"),
         (lambda d: d["controller"].update(d=[True, 1]), "d holds true"),

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_labels, as_matrix, as_vector
+from psas_control.engine.tolerances import HUGE
 from psas_control.files.json_file import Record, entries, indices, items, numbers
 from psas_control.model.plant import OperatingPoint, Plant
 from psas_control.model.systems.mode import Mode
@@ -120,6 +121,24 @@ def check_time_scales(system: SwitchingSystem, dwell_times: Array) -> None:
                 f"mode {index} has a pole of size {np.abs(poles).max():.3g}, out of all proportion "
                 f"to the dwell time {dwell_times.max():.3g}; undo any edit, or write the file again"
             )
+
+
+def check_sizes(value: Any, place: str) -> None:
+    """Raise ValueError if a number, anywhere in a record, is too large to compute with.
+
+    `place` names the record in the error.
+    """
+    if isinstance(value, dict):
+        for key, item in value.items():
+            check_sizes(item, f"{place}.{key}")
+    elif isinstance(value, list):
+        for item in value:
+            check_sizes(item, place)
+    elif isinstance(value, float) and abs(value) > HUGE:
+        raise ValueError(
+            f"{place} holds {value:.3g}, which is out of all proportion; undo any edit, or write "
+            "the file again"
+        )
 
 
 def decode_names(record: Record) -> Record:

@@ -60,6 +60,9 @@ def decode_design(record: Any) -> Design:
     entries(
         record, "the design", "specification plants controller", "near uncertainty why simulated"
     )
+    # A specification is left out, since a huge limit there is a way to say that there is none.
+    for key in ("plants", "controller", "near", "uncertainty", "simulated"):
+        codec.check_sizes(record.get(key), key)
     plants = [codec.decode_plant(plant) for plant in items(record["plants"], "plants")]
     controller = decode_any_controller(record["controller"])
     goal = _decode_goal(record, plants)

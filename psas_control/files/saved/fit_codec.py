@@ -8,7 +8,12 @@ from psas_control.base.arrays import Array
 from psas_control.base.checks import as_count, as_matrix, as_positive, as_vector, frozen
 from psas_control.cycles.cycle import cycle_near
 from psas_control.files.json_file import Record, entries, numbers
-from psas_control.files.saved.codec import check_time_scales, decode_system, encode_system
+from psas_control.files.saved.codec import (
+    check_sizes,
+    check_time_scales,
+    decode_system,
+    encode_system,
+)
 from psas_control.identification.fit import Excerpt, Fit, excerpt_of
 from psas_control.identification.recording import Recording
 
@@ -49,6 +54,7 @@ def encode_fit(fit: Fit) -> Record:
 def decode_fit(record: Any) -> Fit:
     """Return the fit in a record; raise ValueError if its system has lost the fitted cycle."""
     entries(record, "the fit", f"system near channels mean_cycle excerpt {_SUMMARY}")
+    check_sizes(record, "fit")
     system = decode_system(record["system"])
     near = entries(record["near"], "near", "switch_states dwell_times")
     count = len(system.modes)
