@@ -95,7 +95,9 @@ def _misfit(
     rates = np.concatenate([each.rates for each in channels])
     # One rate in each quarter of an octave is enough.
     rates = np.exp2(np.unique(np.round(4 * np.log2(rates))) / 4) if len(rates) else np.ones(1)
-    points = OFF_AXIS * (rates if more_rates is None else np.append(rates, more_rates))
+    if more_rates is not None:
+        rates = np.append(rates, more_rates)
+    points = np.asarray(OFF_AXIS * rates, np.complex128)
     wanted = np.zeros((len(points), *system.D.shape), complex)
     for each in channels:
         wanted[:, each.row, each.column] = each.response(points)

@@ -201,6 +201,6 @@ def _residual_through_follower(fields: Array, faces: Array, extents: Array, deca
 
 def _has_structure(residual: float) -> Condition:
     """Return the condition that the errors in the split into core and follower are negligible."""
-    name = "the other states have one matrix, and do not reach the core"
+    name = "the core has two fields, and the rest has one matrix and does not reach it"
     margin = float(2 * MOST_RESIDUAL / (MOST_RESIDUAL + residual) - 1)
     return Condition(name, margin > 0, margin, detail=f"residual {residual:.2g}")

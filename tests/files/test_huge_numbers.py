@@ -52,3 +52,13 @@ class TestEdits:
         every = places(json.loads(sample.read_text()))
         early = [path for path in every if all(isinstance(k, str) or k < 4 for k in path)]
         check_edits(sample, early, tmp_path)
+
+
+def test_a_plant_that_overflows_within_a_sample_is_refused_on_loading(tmp_path):
+    sample = Path(__file__).with_name("version_2") / "design_with_generator.json"
+    record = json.loads(sample.read_text())
+    record["design"]["uncertainty"][0]["A"][0][0] = 1e100
+    path = tmp_path / "edited.json"
+    path.write_text(json.dumps(record))
+    with pytest.raises(psas.FileFormatError, match="overflows"):
+        psas.load(path)

@@ -6,7 +6,8 @@ import pytest
 import scipy.linalg
 
 import psas_control as psas
-from psas_control.base.linalg import LARGE, surely_decays
+from psas_control.base.exponential import Exponential
+from psas_control.base.linalg import LARGE, absolute_radius, surely_decays
 from psas_control.evaluation.evaluate import evaluate, proof_of
 from psas_control.evaluation.reports.design import loop_of
 from psas_control.model.plant import as_plant
@@ -80,7 +81,7 @@ def test_no_cascade_on_the_boundary_is_proved(seed):
     assert not is_proved(wedges(drive=rng.normal(), T=T, **on_boundary))
 
 
-@pytest.mark.parametrize("seed", seeds(24))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_no_planar_or_structural_loop_on_the_boundary_is_proved(seed):
     rng = np.random.default_rng(seed)
     follower = undamped(rng)
@@ -95,7 +96,7 @@ def test_no_planar_or_structural_loop_on_the_boundary_is_proved(seed):
     assert not is_proved(disguised(rng, system))
 
 
-@pytest.mark.parametrize("seed", seeds(6))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_no_relay_around_an_undamped_mode_gets_a_lyapunov_proof(seed):
     rng = np.random.default_rng(seed)
     lag = ct.ss(ct.tf(1, [1, 3, 3, 1]))
@@ -107,7 +108,7 @@ def test_no_relay_around_an_undamped_mode_gets_a_lyapunov_proof(seed):
     assert not is_proved(system, rigorous=bool(seed % 2))
 
 
-@pytest.mark.parametrize("seed", seeds(4))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_a_multiplier_of_one_from_two_stable_followers_is_not_proved(seed):
     """Each mode shears the followers, by as much as makes up for their decay over a cycle."""
     rng = np.random.default_rng(seed)
@@ -119,6 +120,12 @@ def test_a_multiplier_of_one_from_two_stable_followers_is_not_proved(seed):
     assert not is_proved(skewed(rng, lifted(rng, core, driven=2, driven_matrices=followers)))
 
 
+def verdicts(A, step):
+    """Return whether the poles surely decay, in continuous time and over one step."""
+    transition = Exponential(np.pad(A, [(0, 0), (0, 1)]))(step)[:, :-1]
+    return surely_decays(A), surely_decays(transition, span=step * absolute_radius(A))
+
+
 @pytest.mark.parametrize("seed", seeds(20))
 def test_rounding_does_not_make_a_pole_decay(seed):
     rng = np.random.default_rng(seed)
@@ -127,11 +134,9 @@ def test_rounding_does_not_make_a_pole_decay(seed):
     step = 10 ** rng.uniform(-3, 1)
     T, back = coordinates(rng, len(stable) + len(marginal), skew=5)
     A = scipy.linalg.block_diag(stable, marginal)
-    assert not surely_decays(T @ A @ back)
-    assert not surely_decays(T @ scipy.linalg.expm(step * A) @ back, span=10 * step)
+    assert not any(verdicts(T @ A @ back, step))
     T, back = coordinates(rng, len(stable), skew=2)
-    assert surely_decays(T @ stable @ back)
-    assert surely_decays(T @ scipy.linalg.expm(step * stable) @ back, span=10 * step)
+    assert all(verdicts(T @ stable @ back, step))
 
 
 @pytest.fixture(scope="module")

@@ -8,6 +8,7 @@ import numpy as np
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_matrix, as_number, as_positive, as_vector
 from psas_control.base.errors import NoLimitCycleError, warn
+from psas_control.base.exponential import Hold
 from psas_control.controllers.regulated import RegulatedController
 from psas_control.cycles.cycle import LimitCycle, cycle_near, orbit_of
 from psas_control.cycles.orbit import chain_of_modes
@@ -69,6 +70,7 @@ def decode_design(record: Any) -> Design:
     is_simulated = goal.is_approximate or isinstance(controller, RegulatedController)
     if is_simulated and goal.specification is UNSPECIFIED:
         raise ValueError("a regulated or nonlinear design needs its specification")
+    _check_holds(goal)
     recorded = _decode_metrics(record["simulated"], goal) if "simulated" in record else None
     system = closed_loop(goal.model, controller)
     try:
@@ -94,6 +96,17 @@ def _decode_goal(record: Record, plants: list[Plant]) -> Goal:
     specification = _decode_specification(record["specification"], plants[0])
     variants = items(record["uncertainty"], "uncertainty") if "uncertainty" in record else []
     return Goal(model, model, specification, tuple(map(codec.decode_plant, variants)))
+
+
+def _check_holds(goal: Goal) -> None:
+    """Raise ValueError if a plant overflows within one sample, before a later use meets that."""
+    dt = goal.scenario.dt
+    if dt is None:
+        return
+    for model in (goal.model, *goal.variants):
+        for plant in model.linear_parts:
+            with np.errstate(all="ignore"):
+                Hold(plant.A, plant.B).matrices(dt)
 
 
 def _decode_metrics(record: Any, goal: Goal) -> Metrics:
