@@ -20,6 +20,7 @@ LARGE = 32
 MOST_REMEMBERED = 400  # States of the largest matrix whose results are cached.
 EXTREME = 1e100  # A larger entry is too near the size at which LAPACK shrinks a matrix.
 ROUNDING = 16 * EPS  # The relative error of a matrix entry that has been through some arithmetic.
+STEP_ROUNDING = 8 * ROUNDING  # The same for an exponential, for each radian that it spans.
 Function = TypeVar("Function", bound=Callable[[Array], Any])
 
 
@@ -286,11 +287,11 @@ def surely_decays(A: Array, *, span: float | None = None, within: float = np.inf
         margins = -poles.real
         nearest = 1j * np.abs(poles.imag)
     else:
-        rounding = ROUNDING * (4 + span)
+        rounding = STEP_ROUNDING * (4 + span)
         scale = 1.0
         margins = 1 - np.abs(poles)
         nearest = np.exp(1j * np.abs(np.angle(poles)))
-    if not (margins > rounding * scale).all():
+    if not (margins > min(rounding, within) * scale).all():
         return False
     points = np.unique(nearest[margins / scale < within])
     if len(A) > LARGE and len(points) > 2 and _discs_decay(A, rounding, span is not None):
