@@ -171,7 +171,7 @@ def _distance_between_equilibria(core: SwitchingSystem) -> float | None:
 def _apex(faces: Array) -> tuple[Array, float]:
     """Return the point nearest to the lines ``faces @ [z, 1] = 0``, and its largest distance."""
     faces = faces / np.hypot(faces[:, :1], faces[:, 1:2])
-    apex = np.linalg.lstsq(faces[:, :2], -faces[:, 2])[0]
+    apex = np.linalg.lstsq(faces[:, :2], -faces[:, 2])[0].astype(float)
     return apex, float(np.abs(faces @ np.append(apex, 1)).max())
 
 
