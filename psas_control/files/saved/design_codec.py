@@ -8,6 +8,7 @@ import numpy as np
 from psas_control.base.arrays import Array
 from psas_control.base.checks import as_matrix, as_number, as_positive, as_vector
 from psas_control.base.errors import NoLimitCycleError, warn
+from psas_control.base.exponential import Hold
 from psas_control.controllers.regulated import RegulatedController
 from psas_control.cycles.cycle import LimitCycle, cycle_near, orbit_of
 from psas_control.cycles.orbit import chain_of_modes
@@ -60,12 +61,16 @@ def decode_design(record: Any) -> Design:
     entries(
         record, "the design", "specification plants controller", "near uncertainty why simulated"
     )
+    # A specification is left out, since a huge limit there is a way to say that there is none.
+    for key in ("plants", "controller", "near", "uncertainty", "simulated"):
+        codec.check_sizes(record.get(key), key)
     plants = [codec.decode_plant(plant) for plant in items(record["plants"], "plants")]
     controller = decode_any_controller(record["controller"])
     goal = _decode_goal(record, plants)
     is_simulated = goal.is_approximate or isinstance(controller, RegulatedController)
     if is_simulated and goal.specification is UNSPECIFIED:
         raise ValueError("a regulated or nonlinear design needs its specification")
+    _check_holds(goal)
     recorded = _decode_metrics(record["simulated"], goal) if "simulated" in record else None
     system = closed_loop(goal.model, controller)
     try:
@@ -91,6 +96,17 @@ def _decode_goal(record: Record, plants: list[Plant]) -> Goal:
     specification = _decode_specification(record["specification"], plants[0])
     variants = items(record["uncertainty"], "uncertainty") if "uncertainty" in record else []
     return Goal(model, model, specification, tuple(map(codec.decode_plant, variants)))
+
+
+def _check_holds(goal: Goal) -> None:
+    """Raise ValueError if a plant overflows within one sample, before a later use meets that."""
+    dt = goal.scenario.dt
+    if dt is None:
+        return
+    for model in (goal.model, *goal.variants):
+        for plant in model.linear_parts:
+            with np.errstate(all="ignore"):
+                Hold(plant.A, plant.B).matrices(dt)
 
 
 def _decode_metrics(record: Any, goal: Goal) -> Metrics:
