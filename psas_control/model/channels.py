@@ -109,6 +109,35 @@ def hidden_poles(channels: list[Channel]) -> list[complex]:
     return hidden
 
 
+def enough_states(channels: list[Channel]) -> int:
+    """Return a number of states that is certain to be enough for these channels together.
+
+    Channels with one input, or with one output, need only the order of their common denominator.
+    """
+    rows = {each.row for each in channels}
+    columns = {each.column for each in channels}
+    if len(rows) > 1 and len(columns) > 1:
+        return sum(each.order for each in channels)
+    return len(_common_poles(channels))
+
+
+def fewest_unstable_states(channels: list[Channel]) -> int:
+    """Return how many unstable poles the channels of any one input or output show together."""
+    by_row = [[each for each in channels if each.row == one.row] for one in channels]
+    by_column = [[each for each in channels if each.column == one.column] for one in channels]
+    return max(sum(pole.real > 0 for pole in _common_poles(group)) for group in by_row + by_column)
+
+
+def _common_poles(channels: list[Channel]) -> list[complex]:
+    """Return the roots of the channels' least common denominator, once zeros have cancelled."""
+    common: list[complex] = []
+    for channel in channels:
+        for pole in channel.poles.tolist():
+            if _count(np.array(common), pole) < channel.times_shown(pole):
+                common.append(pole)
+    return common
+
+
 def _have_same_poles(first: Channel, second: Channel) -> bool:
     return first.order == second.order and all(
         _count(first.poles, pole) == _count(second.poles, pole) for pole in first.poles

@@ -17,7 +17,13 @@ from psas_control.base.checks import as_array
 from psas_control.base.errors import warn
 from psas_control.base.linalg import balancing, poles_of, rescaled
 from psas_control.base.report import show
-from psas_control.model.channels import Channel, channels_of, hidden_poles
+from psas_control.model.channels import (
+    Channel,
+    channels_of,
+    enough_states,
+    fewest_unstable_states,
+    hidden_poles,
+)
 
 # The relative error that is allowed in each channel's frequency response.
 STRICT = 1e-9  # Where states may have been lost.
@@ -79,7 +85,9 @@ def _has_every_pole(system: ct.StateSpace, channels: list[Channel]) -> bool:
     poles = poles[poles != 0]
     gaps = np.abs(poles_of(system.A) - poles[:, None]).min(axis=1, initial=np.inf)
     has_order = all(system.nstates >= each.order for each in channels)
-    return has_order and bool((gaps <= SPLIT * np.abs(poles)).all())
+    # Two unstable poles may be too near each other for the gaps to show that one is lost.
+    has_unstable = (poles_of(system.A).real > 0).sum() >= fewest_unstable_states(channels)
+    return has_order and has_unstable and bool((gaps <= SPLIT * np.abs(poles)).all())
 
 
 def _misfit(
@@ -150,13 +158,15 @@ def _smallest_form(channels: list[Channel], shape: tuple[int, int]) -> ct.StateS
     if not full.nstates:
         return full
     smallest = full
+    enough = enough_states(channels)
     scaled, rate, output_units, input_units = _in_own_units(channels, shape)
     for reduced in _reductions(scaled):
         B = rate * reduced.B * input_units
         C = output_units[:, None] * reduced.C
         if reduced.nstates < smallest.nstates:
             candidate = ct.ss(rate * reduced.A, B, C, full.D)
-            if _misfit(candidate, channels) <= STRICT:
+            is_whole = reduced.nstates >= enough and _has_every_pole(candidate, channels)
+            if _misfit(candidate, channels) <= (LOOSE if is_whole else STRICT):
                 smallest = candidate
     return smallest
 

@@ -79,7 +79,7 @@ def test_a_slow_and_weak_channel_keeps_its_unstable_pair():
 
 
 @pytest.mark.filterwarnings("ignore::scipy.signal.BadCoefficients")
-@pytest.mark.parametrize("seed", seeds(16))
+@pytest.mark.parametrize("seed", sorted({*seeds(16), 184, 626, 778}))
 def test_order_poles_and_response_are_right_in_any_units(seed):
     rng = np.random.default_rng(seed)
     numerators, denominators, poles = random_transfer_function(rng)
@@ -94,6 +94,11 @@ def test_order_poles_and_response_are_right_in_any_units(seed):
         wanted = given(point, squeeze=False)
         is_present = wanted != 0
         assert_allclose(response(plant, point)[is_present], wanted[is_present], rtol=1e-5)
+
+
+def test_unstable_poles_that_are_nearly_equal_are_both_kept():
+    plant = matrix([[1e-9 / (1e9 * s - 1)], [1 / (1e9 * s - 1.000001)]])
+    assert as_plant(plant).nstates == 2
 
 
 ORDINARY = [
