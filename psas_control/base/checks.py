@@ -68,14 +68,18 @@ def as_vector(value: ArrayLike, name: str, size: int | None = None, *, fill: boo
 
 
 def as_state(value: Any, name: str, size: int) -> Array:
-    """Return a state from a vector, one number for all entries, or a list by subsystem."""
+    """Return `value` as a state vector with `size` entries.
+
+    `value` is a vector, one number for all entries, or a list with an item for each subsystem.
+    """
     return as_vector(joined_by_subsystem(value, name, size), name, size, fill=True)
 
 
 def joined_by_subsystem(value: Any, name: str, size: int) -> Any:
-    """Return python-control's list by subsystem, such as ``[[1, 0], 0]``, as one vector.
+    """Return python-control's list of subsystem states, such as ``[[1, 0], 0]``, as one vector.
 
-    A last 0 stands for all remaining entries, up to `size`. Any other value is returned as it is.
+    A final 0 stands for all remaining entries, up to `size`. If `value` is not such a nested list,
+    it is returned unchanged.
     """
     if not isinstance(value, list | tuple) or not any(map(np.iterable, value)):
         return value
@@ -130,7 +134,10 @@ def as_positive(value: ArrayLike, name: str, *, or_zero: bool = False) -> float:
 
 
 def as_count(value: Any, name: str, least: int = 0, *, below: int | None = None) -> int:
-    """Return a whole number in the given range as an int, also one that is written as 1e6."""
+    """Return `value` as an int, after checking that it is a whole number in range.
+
+    The range is ``least <= value < below``. A whole float such as 1e6 is accepted.
+    """
     try:
         count = int(value) if isinstance(value, float) and value.is_integer() else value
         count = operator.index(count)
@@ -144,7 +151,7 @@ def as_count(value: Any, name: str, least: int = 0, *, below: int | None = None)
 
 
 def as_index(value: int | str, name: str, labels: Sequence[str]) -> int:
-    """Return the position of one of `labels`, which is given by name or by position."""
+    """Return the index in `labels` that `value` selects. `value` is a label or an index."""
     if isinstance(value, str):
         if value in labels:
             return list(labels).index(value)
@@ -183,7 +190,7 @@ def as_period(period: float | None, omega: float | None, frequency: float | None
 
 
 def as_times(timepts: ArrayLike) -> Array:
-    """Return the output times as a vector, after checking that two or more rise strictly."""
+    """Return the output times as a vector, which must have two or more increasing entries."""
     times = as_vector(timepts, "timepts")
     if times.size < 2 or not (times[1:] > times[:-1]).all():
         raise ValueError(
@@ -193,7 +200,10 @@ def as_times(timepts: ArrayLike) -> Array:
 
 
 def as_ranges(limits: ArrayLike) -> Array:
-    """Return a plane's limits, given flat or in pairs, with a row (low, high) for each axis."""
+    """Return the plot limits ``[xmin, xmax, ymin, ymax]`` as a row (low, high) for each axis.
+
+    `limits` may be flat or in pairs.
+    """
     values = as_array(limits, "limits").ravel()
     if len(values) != 4 or (values[::2] >= values[1::2]).any():
         raise ValueError(f"limits must be [xmin, xmax, ymin, ymax], received {values.tolist()}")

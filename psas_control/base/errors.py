@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 class PsasError(Exception):
-    """Base of the errors that a well-formed request can end in."""
+    """The base class of the errors raised when a request is valid but cannot be carried out."""
 
 
 class InfeasibleError(PsasError):
@@ -24,16 +24,16 @@ class InfeasibleError(PsasError):
 
 
 def cause_of(refusal: InfeasibleError) -> str:
-    """Return a refusal's message without its remedy."""
+    """Return the cause that an `InfeasibleError` states, without the remedy that it suggests."""
     return refusal._cause
 
 
 class IllConditionedError(InfeasibleError):
-    """A refusal that rounding caused, so that another choice of poles may still work."""
+    """The error when rounding makes a design unreliable. Other poles may still work."""
 
     @classmethod
     def showing(cls, symptom: str) -> IllConditionedError:
-        """Return the refusal for gains that show this symptom of rounding."""
+        """Return the error that says the gains are too sensitive to rounding, citing `symptom`."""
         return cls(
             f"no reliable design was found: {symptom}. The gains are too sensitive to rounding"
         )

@@ -31,10 +31,10 @@ class Exponential:
         return rescaled(flow, 1 / self.scales)[: self._nstates]
 
     def along(self, start: Array, times: Array) -> Array:
-        """Return the states, (time, state), at rising times from ``[x, u]``.
+        """Return the state at each of the increasing `times`, as an array (time, state).
 
-        Each time is whole steps and a remainder. The steps are taken by squares of one step's
-        flow, and the remainder by a Taylor series, both for all times at once.
+        `start` is ``[x, u]`` at time 0. Each time is split into whole steps and a remainder.
+        Repeated squaring of one step's flow covers the steps, and a Taylor series the remainder.
         """
         T, U = self._triangular
         step = self._step
@@ -75,9 +75,9 @@ class Exponential:
         return float(np.exp2(-exponent))
 
     def _doubled(self, level: int) -> Array:
-        """Return the flow over ``2**level`` steps.
+        """Return the transition matrix for ``2**level`` time steps, by repeated squaring.
 
-        The squaring works on the flow minus the identity, which keeps the digits of a small change.
+        The squaring works on the matrix minus the identity, so a small change keeps its digits.
         """
         changes = self._changes
         identity = np.eye(len(self.scales))
@@ -95,10 +95,10 @@ class Exponential:
 
     @cached_property
     def _triangular(self) -> tuple[Array, Array | None]:
-        """Return the matrix T to exponentiate, and the basis U in which it holds, or None.
+        """Return the matrix T to exponentiate, and its Schur basis U or None.
 
-        Squaring a full matrix that is far from normal amplifies rounding, so T is then its Schur
-        form. Otherwise T is the balanced matrix itself.
+        Normally T is the balanced system matrix, and U is None. If that matrix is far from normal,
+        squaring it would amplify rounding, so T is its Schur form instead.
         """
         A, B = np.hsplit(self.balanced[: self._nstates], [self._nstates])
         if np.abs(A).max() <= FAR_FROM_NORMAL * spectral_radius(A):
@@ -108,7 +108,7 @@ class Exponential:
 
 
 class Hold:
-    """The exact flow of ``x' = A x + B u`` while `u` is held, in any units."""
+    """The exact flow of ``x' = A x + B u`` under a constant `u`, however the states are scaled."""
 
     def __init__(self, A: Array, B: Array) -> None:
         self.nstates = len(A)
@@ -125,9 +125,9 @@ class Hold:
         return flow[:, : self.nstates].copy(), flow[:, self.nstates :].copy()
 
     def advanced(self, x: Array, u: Array, durations: Array) -> Array:
-        """Return each row of `x` after its own duration, under the same row of `u`.
+        """Return the state reached from each ``x[k]`` after ``durations[k]`` under ``u[k]``.
 
-        A duration is a sum of powers of two, so all share one exponential for each binary digit.
+        Durations are split into powers of two, so all rows share one exponential for each power.
         """
         x = x.copy()
         remaining = durations.copy()

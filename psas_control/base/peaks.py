@@ -15,9 +15,10 @@ TO_QUARTIC = np.linalg.inv(np.vander(STENCIL, increasing=True))  # From values t
 
 
 def highest(signals: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
-    """Return each signal's greatest value and its place. `signals` gives (signal, point).
+    """Return the maximum of each signal, and the point at which each maximum occurs.
 
-    Every peak that could be the highest is zoomed in on, since two can be nearly level.
+    ``signals(points)`` returns an array (signal, point). `grid` is refined around every peak that
+    could be the highest, since two peaks can be nearly level.
     """
     rows, best = _contenders(signals(grid))
     low = grid[np.maximum(best - 1, 0)]
@@ -32,14 +33,17 @@ def highest(signals: Callable[[Array], Array], grid: Array) -> tuple[Array, Arra
 
 
 def highest_on_grid(values: Array) -> Array:
-    """Return each row's greatest value, from an even grid that is too fine to need zooming."""
+    """Return the maximum of each row of `values`, interpolated between the samples.
+
+    The samples must be evenly spaced, and so dense that no finer grid is needed.
+    """
     rows, best = _contenders(values)
     heights = _summits(values, rows, best)[0]
     return heights[_winners(rows, heights)]
 
 
 def _contenders(values: Array) -> tuple[IntArray, IntArray]:
-    """Return the row and place of the few highest local maxima of each row."""
+    """Return the row and column indices of the few highest local maxima in each row."""
     top = values.max(axis=1, keepdims=True)
     # Written so that a row of NaN keeps a contender, and gives NaN.
     is_lower = values < top - NEARLY_LEVEL * (top - values.min(axis=1, keepdims=True))
@@ -53,7 +57,10 @@ def _contenders(values: Array) -> tuple[IntArray, IntArray]:
 
 
 def _summits(values: Array, rows: IntArray, best: IntArray) -> tuple[Array, Array]:
-    """Return the height and fractional index of each peak, from a quartic through its points."""
+    """Return the interpolated height and fractional column of each peak ``values[rows, best]``.
+
+    A quartic is fitted through the five samples around each peak.
+    """
     last = values.shape[1] - 1
     seen = values[rows, best]
     middle = np.minimum(np.maximum(best, 2), last - 2)
@@ -70,7 +77,10 @@ def _summits(values: Array, rows: IntArray, best: IntArray) -> tuple[Array, Arra
 
 
 def _winners(rows: IntArray, heights: Array) -> IntArray:
-    """Return the index of the highest contender in each row. `rows` must be sorted."""
+    """Return, for each row number, the index in `heights` of that row's highest peak.
+
+    ``rows[k]`` is the row of the peak ``heights[k]``, and `rows` must be sorted.
+    """
     highest_first = np.lexsort((-heights, rows))
     row_starts = np.searchsorted(rows, np.arange(rows[-1] + 1))
     return highest_first[row_starts]

@@ -20,7 +20,7 @@ _Bar.set_lock(threading.RLock())
 
 
 def progress_bar(total: int | None, unit: str, is_wanted: bool = True) -> tqdm:
-    """Return a progress bar, which shows only on a terminal and once the work proves slow."""
+    """Return a progress bar that shows only on a terminal, and only once the work proves slow."""
     return _Bar(
         total=total,
         unit=unit,

@@ -91,8 +91,9 @@ class Report(StaysFrozen):
 
 
 def draw(plot: str, *args: Any, **kwargs: Any) -> Any:
-    """Return the result of the public plot function named `plot`.
+    """Call the public plot function named `plot`, and return its result.
 
-    This is the package's one late import of a higher layer.
+    The plotting code depends on this module, so it is imported only at the call. No other import in
+    the package is delayed for that reason.
     """
     return getattr(importlib.import_module("psas_control"), plot)(*args, **kwargs)

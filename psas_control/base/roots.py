@@ -40,7 +40,10 @@ def all_roots(
 
 
 def _descend(function: Callable[[float], float], a: float, b: float, sign: float) -> None:
-    """Search for the bottom of a dip between `a` and `b`, so that `function` sees it."""
+    """Minimise ``sign * function`` between `a` and `b`, and discard the result.
+
+    The caller's `function` records the points that are tried, which may reveal a hidden root.
+    """
 
     def height(share: float) -> float:
         return np.nan_to_num(sign * function(a + share * (b - a)), nan=1e150)
@@ -73,7 +76,10 @@ def _sign_changes(points: list[tuple[float, float]]) -> Iterator[tuple[float, fl
 
 
 def _dips(points: list[tuple[float, float]]) -> Iterator[tuple[float, float, float]]:
-    """Yield the two neighbours of each point that is nearer to zero than both, and its sign."""
+    """Yield ``(a, b, sign)`` for each point (x, y) whose y is nearer zero than both neighbours' y.
+
+    `a` and `b` are the x of the two neighbours, and `sign` is the sign of y.
+    """
     for (a, left), (_, middle), (b, right) in zip(points, points[1:], points[2:], strict=False):
         sign = np.sign(middle)
         least, most = sorted([sign * left, sign * right])

@@ -7,7 +7,7 @@ from psas_control.base.errors import warn
 
 
 class LeftOut(enum.Enum):
-    """A part of a design's loop that a continuous piecewise affine system cannot hold."""
+    """A feature of a designed loop, such as sampling, that its piecewise affine model omits."""
 
     SAMPLING = "sampling"
     TRIMS = "trims"
@@ -15,19 +15,22 @@ class LeftOut(enum.Enum):
 
 
 class MayStandIn:
-    """Mixin for a result whose ``.system`` and ``.cycle`` may leave out parts of its loop."""
+    """A mixin for a result whose ``.system`` and ``.cycle`` may only approximate the real loop.
+
+    They may leave out a feature such as sampling or a nonlinear plant.
+    """
 
     def _left_out(self) -> list[LeftOut]:
         raise NotImplementedError
 
 
 def left_out_of(result: object) -> list[LeftOut]:
-    """Return what ``result.system`` leaves out of the loop that the result describes."""
+    """Return the features of the real loop, such as sampling, that ``result.system`` omits."""
     return result._left_out() if isinstance(result, MayStandIn) else []
 
 
 def warn_if_standing_in(result: object) -> None:
-    """Warn if a call is about to use a result's ``.system`` in place of the loop that runs."""
+    """Warn if ``result.system`` omits a feature of the real loop, such as sampling."""
     if parts := left_out_of(result):
         warn(
             "this call works on design.system, which leaves out the design's "

@@ -37,10 +37,13 @@ NEEDS_PYTHON = 2  # The last arc ended in a way that the compiled code does not 
 def advance(
     flows: Flows, regimes: Regimes, cursor: Cursor, knots: Knots, arcs: ArcLog
 ) -> tuple[int, int]:
-    """Run until the log is full or an arc ends unusually. Return the reason and the number of arcs.
+    """Simulate arc after arc in compiled code. Return why it stopped and how many arcs it logged.
 
-    If the first slot is `UNPLACED`, no time passes: each part is only put into the mode that
-    clearly holds.
+    It stops at the final time, when the log `arcs` is full, when the work allowed for one call is
+    spent, or when a switch needs Python.
+
+    If ``cursor.slots[0]`` is `UNPLACED`, no time passes: the call only chooses the initial mode of
+    each subsystem, where that choice is clear of rounding.
     """
     clock = cursor.clock[0]
     z = cursor.z
@@ -115,10 +118,12 @@ def replay(
     times: Array,
     out: Samples,
 ) -> None:
-    """Replay `count` arcs from the cursor's slots, and write the run at the rising `times`.
+    """Replay the first `count` logged arcs, and write samples at the increasing `times` to `out`.
 
-    `trace` gets each arc as a tuple: its start time, that time's rounding error, its dwell, whether
-    z holds its first state, and its guard if the next arc goes on from this arc's end.
+    ``cursor.slots`` must hold the initial modes. Each arc goes to `trace` as a tuple of five: start
+    time, rounding error of that time, dwell time, whether ``cursor.z`` holds the arc's first state,
+    and the guard that ends the arc. The guard is given only if the next arc must continue from
+    there.
     """
     first = 0
     row = -1
@@ -158,7 +163,10 @@ def replay(
 def run_plain(
     flows: Flows, regimes: Regimes, cursor: Cursor, knots: Knots, arcs: ArcLog, batch: Batch
 ) -> None:
-    """Run and sample each start in compiled code. A run that needs Python gets a count of -1."""
+    """Simulate from each start in `batch` in compiled code, and write the samples to `batch`.
+
+    A run that needs a decision from Python is abandoned, and its ``batch.counts`` entry is -1.
+    """
     clock = cursor.clock[0]
     for run in range(len(batch.starts)):
         clock.time = 0.0

@@ -31,10 +31,11 @@ class Tables(NamedTuple):
 
 
 class Catalogue:
-    """The regimes of one system that runs have met so far, each with a slot in the compiled tables.
+    """A cache of one system's modes and sliding motions, and the compiled tables built from them.
 
-    Slots and rows are only ever added. Unless `is_staged`, fast poles are never dropped, which
-    spares a short run much set-up.
+    Each mode or sliding motion gets a table index, its slot, when a run first meets it. Nothing is
+    ever removed. With `is_staged`, flows drop their fast poles once those have decayed. Without it,
+    a short run saves much set-up.
     """
 
     def __init__(self, layout: Layout, is_staged: bool = True) -> None:
@@ -57,7 +58,10 @@ class Catalogue:
                 self.slot(index, mode)
 
     def slot(self, part: int, code: int) -> int:
-        """Return the slot of a part's regime, adding the regime to the tables if it is new."""
+        """Return the table index of the mode or sliding motion `code` of the subsystem `part`.
+
+        The mode or sliding motion is added to the tables if it is new.
+        """
         with self._lock:
             if (part, code) not in self._slots:
                 slot = len(self.names)
@@ -70,16 +74,23 @@ class Catalogue:
             return self._slots[part, code]
 
     def codes(self, slots: IntArray) -> tuple[int, ...]:
-        """Return the code of the regime in each slot."""
+        """Return the code of the mode or sliding motion at each table index in `slots`.
+
+        A code identifies a mode or a sliding motion within its own subsystem.
+        """
         return tuple(self.names[slot][1] for slot in slots)
 
     def slides(self, slots: IntArray) -> list[Slide | Junction]:
-        """Return the sliding motions among the parts' present slots."""
+        """Return the sliding motions at the table indices `slots`, skipping ordinary modes."""
         regimes = (self.regime(*self.names[slot]) for slot in slots[slots >= self.nmodes])
         return [regime.slide for regime in regimes if regime.slide]
 
     def tables(self, slots: IntArray | None = None) -> Tables:
-        """Return tables that hold every slot so far, and also the cell that `slots` make up."""
+        """Return the compiled loop's tables for all modes and sliding motions met so far.
+
+        `slots` gives one table index for each subsystem. The tables then also cover the whole
+        system's flow under that combination.
+        """
         with self._lock:
             if self._is_dense and slots is not None and tuple(slots) not in self._cells:
                 self._cells[tuple(slots)] = self.cell(self.codes(slots))
@@ -90,7 +101,7 @@ class Catalogue:
             return self._tables
 
     def guard(self, row: int) -> Array:
-        """Return a row of the tables as a dense row on ``[z, 1]``."""
+        """Return row number `row` of the sparse tables as a dense row on ``[state, 1]``."""
         rows = self.tables().regimes.rows
         dense = np.zeros(self.layout.size + 1)
         entries = slice(rows.start[row], rows.start[row + 1])
@@ -99,9 +110,10 @@ class Catalogue:
         return dense
 
     def _cell(self, codes: tuple[int, ...]) -> Cell:
-        """Return the cell with these regimes, reusing one that is still alive anywhere.
+        """Return the whole system's dynamics when subsystem i is in the mode or slide ``codes[i]``.
 
-        The cache holds few large cells, and an orbit may keep a cell that the cache has dropped.
+        A `Cell` that still exists is reused. The cache holds few large ones, but an orbit may keep
+        one that the cache has dropped.
         """
         cell = self._living.get(codes)
         if cell is None:
@@ -111,7 +123,10 @@ class Catalogue:
         return cell
 
     def _flows(self, regimes: Regimes) -> Flows:
-        """Return the tables for stepping: dense ones for each cell, or a network's sparse ones."""
+        """Return the tables with which the compiled loop steps the state forward.
+
+        They are dense for a single system or a small stiff network, and otherwise sparse.
+        """
         if not self._is_dense:
             rate = max(map(power_rate, _distinct_matrices(self.layout)))
             return sparse_flows(regimes, 1 / rate if rate else math.inf)
@@ -121,7 +136,7 @@ class Catalogue:
 
 
 def _distinct_matrices(layout: Layout) -> list[Array]:
-    """Return the different state matrices among all modes of all parts."""
+    """Return the distinct state matrices among all modes of all subsystems."""
     matrices = (field[:, : part.nstates] for part in layout.parts for field in part.fields)
     return list({A.tobytes(): A for A in matrices}.values())
 

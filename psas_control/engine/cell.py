@@ -18,10 +18,11 @@ MOST_RADIANS = 1e6  # Of the fastest pole. Beyond it, rounding calls for droppin
 
 
 class Cell:
-    """The dynamics and guards of the whole system, with each part in one given regime.
+    """The whole system's dynamics and guards while each subsystem stays in one mode or slide.
 
-    `field` and `guards` are dense rows on ``[z, 1]``. The field is exact only if `is_affine`, since
-    a slide can be nonlinear. Unless `is_staged`, the flow never drops fast poles that have decayed.
+    `field` and `guards` are dense rows that act on ``[state, 1]``. `field` is exact only if
+    `is_affine`, since sliding can be nonlinear. With `is_staged`, the flow drops fast poles once
+    they have decayed.
     """
 
     def __init__(self, layout: Layout, regimes: Sequence[Regime], is_staged: bool = True) -> None:
@@ -38,12 +39,12 @@ class Cell:
 
     @property
     def is_affine(self) -> bool:
-        """Return whether no part slides with a nonlinear field."""
+        """Return whether the dynamics are affine, that is, no subsystem slides nonlinearly."""
         return not self._curved
 
     @cached_property
     def stages(self) -> list[Stage]:
-        """Return the ever slower fields that take over as the fast poles decay."""
+        """Return the vector fields that apply in turn, each without the poles that have decayed."""
         return flow_stages(self.field) if self._is_staged else [first_stage(self.field)]
 
     @cached_property
@@ -51,16 +52,19 @@ class Cell:
         return Exponential(self.field)
 
     def is_wide(self, time: float, radians: float = MOST_RADIANS) -> bool:
-        """Return whether one matrix exponential should give the flow over this time.
+        """Return whether to compute the flow for `time` with a single matrix exponential.
 
-        The stages give the same flow to rounding, but for many states they take long to prepare.
-        The exponential keeps its digits over fewer than `radians` of the fastest pole.
+        That suits a large affine system, where the alternative, `stages`, is slow to prepare. The
+        exponential is accurate only while ``time * abs(fastest pole)`` is below `radians`.
         """
         is_large = len(self.field) > LARGE and self.is_affine
         return is_large and 0 < power_rate(self.field[:, :-1]) * time < radians
 
     def flow(self, z: Array, time: float) -> tuple[Array, Array]:
-        """Return the state after `time`, ignoring the guards, and its derivative by `z`."""
+        """Return the state reached from `z` after `time`, and its Jacobian with respect to `z`.
+
+        The guards are ignored.
+        """
         if not self.is_affine:
             return curved_flow(self, z, time)
         rows = self.exponential(time) if self.is_wide(time) else flow_map(self.stages, time)

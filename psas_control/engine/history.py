@@ -31,9 +31,9 @@ class Ending(enum.Enum):
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """A finished run, whose times count from its start.
+    """The record of a finished simulation, with times measured from its start.
 
-    An arc of the log may also end without a switch, as it does at a knot of the inputs.
+    A logged arc need not end in a switch: arcs also end at the breakpoints of sampled inputs.
     """
 
     catalogue: Catalogue
@@ -47,7 +47,7 @@ class History:
 
     @cached_property
     def arcs(self) -> ArcLog:
-        """Return the log with the first state of every arc, replayed where it was not kept."""
+        """Return the log with every arc's initial state, recomputing any that was not stored."""
         log = self.log
         if len(log.state) == len(log.time):
             return log
@@ -57,7 +57,10 @@ class History:
 
     @cached_property
     def switches(self) -> IntArray | slice:
-        """Return the arcs that begin with a switch, as a slice if all but the first do."""
+        """Return the indices of the arcs that begin with a switch.
+
+        If every arc after the first does so, the result is a slice.
+        """
         is_switch = self.log.entered >= 0
         return slice(1, None) if is_switch[1:].all() else np.flatnonzero(is_switch)
 
@@ -68,13 +71,16 @@ class History:
 
     @cached_property
     def landings(self) -> IntArray:
-        """Return the arcs that begin with a switch, except those that another jump ends at once."""
+        """Return the indices of the arcs that begin with a switch, without instantaneous ones.
+
+        An arc is instantaneous if another jump ends it at once.
+        """
         switches = self.switch_arcs
         return switches[self.log.dwell[switches] > 0] if self.catalogue.layout.jumps else switches
 
     @cached_property
     def jumps(self) -> IntArray:
-        """Return the number of the jump with which each arc begins, or -1."""
+        """Return, for each arc, the index of the jump that starts it, or -1 if no jump does."""
         numbers = np.full(len(self.log.time), -1)
         arcs = self.switch_arcs
         table = self.catalogue.tables().regimes.jumps
@@ -84,7 +90,10 @@ class History:
 
     @property
     def shown_switches(self) -> IntArray | slice:
-        """Return the arcs that begin with a switch that users see, and not with a hidden jump."""
+        """Return the indices of the arcs that begin with a switch that is reported to users.
+
+        Jumps that are marked as hidden do not count.
+        """
         jumps = self.catalogue.layout.jumps
         if not jumps:
             return self.switches
@@ -94,7 +103,7 @@ class History:
 
     @property
     def shown_end(self) -> Array:
-        """Return the final state, without the hidden states."""
+        """Return the final state, without the internal timer and clock states."""
         return self.end_state[: self.catalogue.layout.nshown]
 
     @property
@@ -107,12 +116,18 @@ class History:
 
     @property
     def known_until(self) -> float:
-        """Return the last time that can be sampled, which is just before any pile of switches."""
+        """Return the latest time at which the run can be sampled.
+
+        This is the end time, or just before it if the switches piled up (Zeno behaviour).
+        """
         return float(self.log.time[-1]) if self.ending is Ending.PILED_UP else self.end_time
 
     @cached_property
     def _tabulated_arcs(self) -> ArcLog:
-        """Return the log with the integrated arcs marked UNLISTED, as no table holds their flow."""
+        """Return the log of arcs, with each numerically integrated arc marked UNLISTED.
+
+        The mark makes `replay` skip the arc, since the compiled tables do not hold its flow.
+        """
         if not self.curves:
             return self.log
         guard = self.log.guard.copy()
@@ -120,7 +135,10 @@ class History:
         return self.log._replace(guard=guard)
 
     def sample(self, times: Array) -> Samples:
-        """Return the run at rising times. At a switch, the slot is the one just entered."""
+        """Return the state and the active modes or sliding motions at the increasing `times`.
+
+        At the instant of a switch, the mode or sliding motion just entered is reported.
+        """
         flows, regimes = self.catalogue.tables()
         cursor = new_cursor(self.catalogue.layout.size, flows, regimes)
         cursor.slots[:] = self.first_slots
@@ -136,17 +154,27 @@ class History:
         return out
 
     def codes_during(self, arcs: IntArray) -> list[tuple[int, ...]]:
-        """Return, for each of the given arcs, the codes of all parts' regimes."""
+        """Return, for each of `arcs`, a tuple with the code of each subsystem's mode or slide.
+
+        A code is the integer that identifies a mode or a sliding motion.
+        """
         return [self.catalogue.codes(slots) for slots in self.slots_during(arcs).T]
 
     def slots_during(self, arcs: IntArray) -> IntArray:
-        """Return the slot of each part, (part, arc), during the given arcs."""
+        """Return the table index of each subsystem's mode or sliding motion during each of `arcs`.
+
+        The array has the shape (subsystem, arc).
+        """
         return np.array(
             [slots[np.searchsorted(at, arcs, "right")] for at, slots in self._by_part()]
         )
 
     def _by_part(self) -> Iterator[tuple[IntArray, IntArray]]:
-        """Yield each part's switching arcs, and its slots before the first and after each."""
+        """Yield two arrays for each subsystem: where it switches, and what it switches to.
+
+        The first holds the indices of the arcs that begin with one of its switches. The second
+        holds the table index of its initial mode or slide, and then of the one after each switch.
+        """
         switches = self.switch_arcs
         parts = self.catalogue.tables().regimes.slots["part"][self.log.entered[switches]]
         ends = np.bincount(parts, minlength=len(self.first_slots)).cumsum()
@@ -156,7 +184,10 @@ class History:
 
 
 def single_arc(catalogue: Catalogue, codes: tuple[int, ...], z: Array, dwell: float) -> History:
-    """Return a history of one arc that is known to stay in its cell, ready to be sampled."""
+    """Return a `History` of one arc from the state `z`, known to last `dwell` without a switch.
+
+    `codes` identifies the mode or sliding motion of each subsystem.
+    """
     slots = np.array([catalogue.slot(part, code) for part, code in enumerate(codes)])
     catalogue.tables(slots)
     arcs = new_log(1, len(z))

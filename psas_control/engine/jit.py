@@ -17,7 +17,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _accepted(**options: bool) -> dict[str, bool]:
-    """Return the given private options that this version of numba accepts. They only add speed."""
+    """Return those of numba's private `options` that the installed version accepts.
+
+    The options only add speed, so any may be left out.
+    """
     accepted = {}
     for name, value in options.items():
         with contextlib.suppress(Exception):
@@ -67,7 +70,7 @@ def compiled(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile a function into its callers, so that tables are not passed word by word."""
+    """Compile a function to be inlined in its callers, to avoid copying large arguments."""
     return numba.njit(forceinline=True, **INTERNAL)(function)
 
 
@@ -88,7 +91,7 @@ def by_table(implementations: dict[type, Callable[..., Any]]) -> Callable[..., A
 
 
 def record_type(*fields: tuple[str, Any]) -> np.dtype[Any]:
-    """Return a structured type whose fields are attributes, also where the JIT is switched off."""
+    """Return a structured dtype whose fields can be read as attributes, even with the JIT off."""
     plain = np.dtype(list(fields), align=True)
     return np.dtype((np.record, plain)) if config.DISABLE_JIT else plain  # type: ignore[attr-defined]
 
@@ -98,12 +101,12 @@ TUNED = {"OPT": (1, 2), "LOOP_VECTORIZE": (False, False)}
 
 
 class _Compilations(event.Listener):
-    """A listener that announces a compilation, and tunes numba to keep it short.
+    """A numba event listener that announces a compilation, and tunes numba to keep it short.
 
-    It is called only when numba's cache misses. numba optimises each function and then again within
-    every caller, so only the entry gets a full pass. The loops are too short to gain from vectors,
-    and the garbage collector finds nothing to free among the compiler's objects. numba holds a lock
-    throughout, so nobody else's compilation sees these settings.
+    It is called only when numba's cache misses. Only functions that Python calls are fully
+    optimised, since numba optimises the others again within every caller. Vectorisation is turned
+    off because the loops are short, and garbage collection because it would free nothing. numba
+    holds a lock throughout, so other code's compilations never see these settings.
     """
 
     def __init__(self) -> None:

@@ -25,10 +25,11 @@ MOST_RATIO_TERMS = 10**12
 
 
 class Jump(NamedTuple):
-    """A transition: when `trigger` on ``[x, v, 1]`` rises to zero, x becomes ``reset @ [x, 1]``.
+    """A transition from the mode `source` to the mode `target`, with a reset of the state.
 
-    A `source` of None means any regime, and the jump then stays in that regime. Only the tick of a
-    clock has a `period`.
+    It fires when ``trigger @ [x, v, 1]`` rises to zero, where x is the state and v the input. Then
+    x becomes ``reset @ [x, 1]``. If `source` is None, the jump can fire in any mode or slide, and
+    stays in it. `period` is nonzero only for the tick of a clock.
     """
 
     source: int | None
@@ -40,9 +41,10 @@ class Jump(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """A hidden state that holds the time since the last tick.
+    """A periodic clock, kept as an internal state that holds the time since the last tick.
 
-    With `has_wave`, the next two states are the cosine and the sine of the clock's phase.
+    `state` is the index of that state. With `has_wave`, the next two states are the cosine and the
+    sine of the clock's phase.
     """
 
     state: int
@@ -52,15 +54,16 @@ class Clock(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One switching system, with an array for each mode.
+    """One switching system, alone or in a network, stored as arrays for each mode.
 
-    `fields`, `outputs` and `controls` act on the part's own ``[x, v, 1]``, and `guards` on its
-    ``[x, 1]``. A mode holds while its guards are at most zero. With `has_memory` the regions
-    overlap, as under hysteresis.
+    `fields`, `outputs` and `controls` act on ``[x, v, 1]``, where x is the state and v the input.
+    `guards` act on ``[x, 1]``, and a mode holds while its guards are at most zero. With
+    `has_memory` the regions overlap, as under hysteresis.
 
-    Time enters through the last `nhidden` states, which users never see: timers and `clocks`. Of
-    `jumps` that are due at once, the first fires. A run starts in the first of `first_modes` whose
-    row is positive. The modes that users see are repeated `copies` times, to count pending events.
+    The last `nhidden` states are timers and `clocks`, which users never see. If several `jumps` are
+    due at once, the first listed fires. `first_modes` holds (mode, row) pairs, and a run starts in
+    the first mode whose row is positive at the initial state. Each mode that users see is stored
+    `copies` times, so that the mode index also counts pending events.
     """
 
     fields: tuple[Array, ...]
@@ -87,16 +90,20 @@ class Part:
         return self.fields[0].shape[1] - self.nstates - 1
 
     def mode_number(self, code: int) -> int:
-        """Return the mode number that users see for a regime; for a slide, the number of modes."""
+        """Return the mode number that users see for the internal mode or sliding motion `code`.
+
+        Every sliding motion gets the number that follows the last mode's.
+        """
         count = self.nmodes // self.copies
         return code % count if code < self.nmodes else count
 
 
 class Layout:
-    """The parts of a system, and the sparse matrices that couple them.
+    """A system as a list of switching subsystems, `parts`, and the matrices that couple them.
 
-    The coupling is ``x' += state_coupling @ x`` and ``v += input_coupling @ x``. The outside inputs
-    are the constants `inputs`. With `ramps`, their values and slopes are states instead.
+    With x the stacked states and v the stacked inputs, the coupling is ``x' += state_coupling @ x``
+    and ``v += input_coupling @ x``. The external inputs are the constants `inputs`. With `ramps`
+    they are piecewise linear, and their values and slopes become extra states.
     """
 
     def __init__(
@@ -133,7 +140,10 @@ class Layout:
 
     @cached_property
     def beats(self) -> list[int] | None:
-        """Return the clocks' periods as whole numbers of one common beat; None if there is none."""
+        """Return each clock's period as a whole multiple of one common time unit.
+
+        Return None if the periods have no common unit.
+        """
         shortest = min((clock.period for clock in self.clocks), default=1.0)
         ratios = []
         for clock in self.clocks:
@@ -147,13 +157,19 @@ class Layout:
 
     @property
     def common_period(self) -> float:
-        """Return the time after which all clocks tick together: infinity if never, 0 if none."""
+        """Return the time after which all clocks tick together.
+
+        It is infinity if they never do, and 0 if there are no clocks.
+        """
         if self.beats is None:
             return math.inf
         return math.lcm(*self.beats) / self.beats[0] * self.clocks[0].period if self.clocks else 0.0
 
     def completed(self, states: Array, time: Array | float = 0.0) -> Array:
-        """Return the states with any missing hidden states added, as for a start at `time`."""
+        """Return `states` with the internal timer and clock states appended, if they are missing.
+
+        The appended states have the values for a run that starts at `time`.
+        """
         if states.shape[-1] != self.nshown or self.nshown == self.nstates:
             return states
         whole = np.zeros((*states.shape[:-1], self.nstates))
@@ -168,9 +184,9 @@ class Layout:
         return whole
 
     def _share_of_period(self, clock: int, time: Array | float) -> Array:
-        """Return how far a clock is through its period at `time`, from 0 to 1.
+        """Return the fraction of its period, from 0 to 1, that a clock has completed at `time`.
 
-        All clocks count the same beats, so that the rounding of a late time does not part them.
+        All clocks count in one common time unit, so rounding at a late time keeps them in step.
         """
         count = self.beats[clock] if self.beats else 1
         beat = self.clocks[0].period / self.beats[0] if self.beats else self.clocks[clock].period
@@ -180,15 +196,21 @@ class Layout:
         return (whole % count + np.maximum(elapsed - whole, 0)) / count
 
     def driven_by(self, inputs: Array | None) -> Layout:
-        """Return the layout under constant inputs, or under piecewise linear ones for None."""
+        """Return a copy of this layout that is driven by the constant `inputs`.
+
+        If `inputs` is None, the copy takes piecewise linear inputs instead.
+        """
         return Layout(self.parts, self.state_coupling, self.input_coupling, inputs, inputs is None)
 
     def states_of(self, part: int) -> slice:
-        """Return the positions of a part's states in z."""
+        """Return the slice of the whole state vector that belongs to the subsystem `part`."""
         return slice(self.first_state[part], self.first_state[part + 1])
 
     def lift(self, part: int, rows: Array) -> Array:
-        """Return rows on a part's ``[x, v, 1]`` or ``[x, 1]`` as rows on the whole ``[z, 1]``."""
+        """Return the affine `rows` of one subsystem, rewritten to act on ``[whole state, 1]``.
+
+        The given rows act on the subsystem's own ``[state, input, 1]`` or ``[state, 1]``.
+        """
         n = self.parts[part].nstates
         lifted = np.zeros((len(rows), self.size + 1))
         lifted[:, self.states_of(part)] = rows[:, :n]
@@ -204,14 +226,20 @@ class Layout:
         return lifted
 
     def field(self, part: int, mode: int) -> Array:
-        """Return the derivatives of a part's states in one of its modes, as rows on ``[z, 1]``."""
+        """Return the vector field of subsystem `part` in `mode`, as rows on ``[state, 1]``.
+
+        The state is that of the whole system.
+        """
         rows = self.lift(part, self.parts[part].fields[mode])
         if self.state_coupling is not None:
             rows[:, : self.nstates] += self.state_coupling[self.states_of(part)].toarray()
         return rows
 
     def ramp_field(self) -> Array:
-        """Return the derivatives of the inputs' values and slopes, as rows on ``[z, 1]``."""
+        """Return the vector field of the extra states that hold the inputs' values and slopes.
+
+        Its rows act on ``[whole state, 1]``.
+        """
         rows = np.eye(self.size - self.nstates, self.size + 1, self.nstates + self.ninputs)
         rows[:, -1] = 0
         return rows

@@ -10,7 +10,11 @@ from psas_control.engine.tables import Samples
 
 
 class Signals(NamedTuple):
-    """The signals of a run, each (signal, time), and its `modes` and `sliding`, (part, time)."""
+    """The sampled signals of a run.
+
+    `states`, `outputs` and `controls` have the shape (signal, time). `modes` and `sliding` have the
+    shape (subsystem, time).
+    """
 
     states: Array
     outputs: Array
@@ -20,7 +24,10 @@ class Signals(NamedTuple):
 
 
 def mode_numbers(catalogue: Catalogue) -> IntArray:
-    """Return the mode that users see for each slot. Sliding is one past the part's last mode."""
+    """Return the mode number that users see for each mode and sliding motion in `catalogue`.
+
+    A sliding motion gets the number that follows its subsystem's last mode.
+    """
     parts = catalogue.layout.parts
     return np.array([parts[part].mode_number(code) for part, code in list(catalogue.names)])
 
@@ -28,7 +35,8 @@ def mode_numbers(catalogue: Catalogue) -> IntArray:
 def read_out(catalogue: Catalogue, samples: Samples) -> Signals:
     """Return the states, outputs, controls and modes at the samples of a run.
 
-    While a part slides, its signals mix those of its modes, which gives the equivalent control.
+    During sliding, a signal is the weighted mean of its values in the adjoining modes. For the
+    control, that mean is the equivalent control.
     """
     layout = catalogue.layout
     points = np.ones((layout.size + 1, len(samples.states)))
@@ -44,14 +52,18 @@ def read_out(catalogue: Catalogue, samples: Samples) -> Signals:
 
 
 def _stacked(signals: list[Array]) -> Array:
-    """Return the parts' signals as one array, without copying those of a single part."""
+    """Return the arrays `signals` stacked vertically. A single array is not copied."""
     return signals[0] if len(signals) == 1 else np.vstack(signals)
 
 
 def _signal(
     catalogue: Catalogue, part: int, maps: tuple[Array, ...], slots: IntArray, points: Array
 ) -> Array:
-    """Return a part's signals at the columns ``[z, 1]`` of `points`, from each mode's map."""
+    """Return one subsystem's outputs or controls at each column ``[state, 1]`` of `points`.
+
+    `maps` holds the affine map for each mode. `slots` holds the table index of the mode or sliding
+    motion that is active at each column.
+    """
 
     def in_mode(mode: int) -> Array:
         rows = catalogue.layout.lift(part, maps[mode])

@@ -54,13 +54,16 @@ def run(
     size: Array | None = None,
     may_rest: bool = False,
 ) -> History:
-    """Return the history of a run from `state` at time 0.
+    """Simulate from `state` at time 0, and return the `History` of the run.
 
-    `codes` are the regimes to start in, wherever they are admissible. A pause is a fixed amount of
-    work spent inside one arc, a few hundredths of a second. Within the time `patience` of the last
-    switch, the pauses of an exact arc are not counted. `size` is the scale of the state's rounding
-    errors, where that exceeds the state itself. With `may_rest`, the run goes on after switches
-    that pile up, if it is certain to rest there.
+    `codes` gives the mode or sliding motion in which each subsystem starts, if that is admissible.
+    `size` is the scale of the state's rounding errors, where that exceeds the state itself. With
+    `may_rest`, the run continues past a pile-up of switches (Zeno behaviour), provided that the
+    state is certain to rest there.
+
+    `max_pauses` limits the work: a long arc pauses after every few hundredths of a second of
+    computing. Pauses within the simulated time `patience` of the last switch are not counted,
+    unless the arc is integrated numerically.
     """
     knots = until if isinstance(until, Knots) else Knots(np.array([until]), np.zeros((1, 0)))
     z = np.append(catalogue.layout.completed(state), knots.values[0])
@@ -76,7 +79,10 @@ def run(
 
 
 class _Runner:
-    """A run in progress. Its steps return an `Ending` once the run is over, and None until then."""
+    """A simulation in progress.
+
+    Each method that advances it returns an `Ending` once the run is over, and None until then.
+    """
 
     def __init__(
         self, catalogue: Catalogue, z: Array, knots: Knots, max_switches: int, max_pauses: float
@@ -106,7 +112,10 @@ class _Runner:
         self.is_resting = False  # After switches that piled up.
 
     def start(self, codes: Sequence[int | None]) -> Ending | None:
-        """Put each part into its first regime. Return an ending if the run cannot start."""
+        """Choose each subsystem's initial mode or sliding motion.
+
+        Return an `Ending` if the run cannot start, and otherwise None.
+        """
         layout = self.catalogue.layout
         slots = self.cursor.slots
         unplaced: Iterable[int] = range(len(slots))
@@ -129,7 +138,7 @@ class _Runner:
         return None
 
     def _preferred_mode(self, index: int) -> int | None:
-        """Return the mode in which a part starts unless told, or None to leave it to `Chooser`."""
+        """Return the default initial mode of subsystem `index`, or None to let `Chooser` decide."""
         layout = self.catalogue.layout
         part = layout.parts[index]
         if not any(map(len, part.guards)):  # The modes have transitions and no regions.
@@ -146,7 +155,7 @@ class _Runner:
         return None
 
     def go_on(self) -> Ending | None:
-        """Add arcs to the log, and handle the end of the last one. Return any ending of the run."""
+        """Simulate and log some more arcs. Return an `Ending` if the run is over, or None."""
         pending_switches = int(self.clock["entered"] >= 0)  # Made, but not yet logged.
         if self.switches_left < pending_switches:
             return Ending.SWITCH_LIMIT
@@ -173,7 +182,7 @@ class _Runner:
         return self._come_to_rest() if self.may_rest else Ending.PILED_UP
 
     def history(self, ending: Ending) -> History:
-        """Return the run so far, without the arcs that are lost in a pile of switches."""
+        """Return the `History` so far, without any arcs that rounding blurs in a Zeno pile-up."""
         time = float(self.clock["time"])
         state = self.cursor.z
         slots = self.cursor.slots
@@ -205,13 +214,17 @@ class _Runner:
         return self.log.between(arcs, slice(self.rows, None))
 
     def _close_window(self) -> None:
-        """Discard a network's series, which would miss Python's changes to a state or a regime."""
+        """Discard a network's cached Taylor series, before Python changes the state or a mode."""
         self.clock["is_partial"] = False
         if isinstance(self.cursor.memory, Window):
             self.cursor.memory.span["order"] = 0
 
     def _decide(self, guard: int) -> Ending | None:
-        """Handle an arc's end that the compiled loop left open. Return any ending of the run."""
+        """Handle the end of an arc that the compiled loop could not handle by itself.
+
+        `guard` is the row of the guard that was crossed, or a negative reason such as DIVERGED.
+        Return an `Ending` if the run is over, and otherwise None.
+        """
         if guard == DIVERGED:
             return Ending.DIVERGED
         if self.clock["due"] == UNCLEAR:
@@ -247,7 +260,11 @@ class _Runner:
         return Ending.STUCK if self.stalls > MOST_STALLS else ending
 
     def _is_patient(self) -> bool:
-        """Return whether the last arc was exact, and ended within `patience` of a switch."""
+        """Return whether the last arc is exempt from the limit on work.
+
+        It is exempt if it was not integrated numerically, and ended within the time `patience` of
+        the last switch.
+        """
         if not self.patience or self.count - 1 in self.curves:
             return False
         is_switch = self.log.entered[: self.count] >= 0
@@ -255,7 +272,10 @@ class _Runner:
         return bool(self.clock["time"] - last_switch < self.patience)
 
     def _choose(self, part: int, present: int | None) -> Ending | None:
-        """Put a part into the regime that `Chooser` picks. Return an ending if there is none."""
+        """Put the subsystem `part` into the mode or sliding motion that `Chooser` picks.
+
+        Return an `Ending` if none is admissible, and otherwise None.
+        """
         codes = self.catalogue.codes(self.cursor.slots)
         chooser = Chooser(self.catalogue, codes, part, self.cursor.z, self.cursor.size)
         admission = chooser.choose(present)
@@ -275,7 +295,10 @@ class _Runner:
         return None
 
     def _find_due(self) -> None:
-        """Mark the first trigger that is due, like `first_due` but with higher derivatives too."""
+        """Record in ``clock["due"]`` the first jump that must fire now, if there is one.
+
+        Unlike `first_due`, this also uses higher derivatives to decide a borderline case.
+        """
         record = self.tables.regimes.slots[self.cursor.slots[0]]
         cursor = self.cursor
         rows = np.arange(record["trigger"], record["end"], 2)
@@ -288,7 +311,7 @@ class _Runner:
         self.clock["due"] = next(iter(rows[signs > 0]), 0)
 
     def _refresh_tables(self) -> None:
-        """Fetch tables that hold the present cell, and add a watch for each new row."""
+        """Fetch compiled tables that cover the present modes, and add a record for each new row."""
         self.tables = self.catalogue.tables(self.cursor.slots)
         watches = self.cursor.watches
         extra = len(self.tables.regimes.owner) - len(watches)
@@ -296,7 +319,7 @@ class _Runner:
             self.cursor = self.cursor._replace(watches=np.append(watches, np.zeros(extra, WATCH)))
 
     def _follow_curve(self, space: ArcLog) -> int:
-        """Integrate and log one arc of a slide that is not affine, and return the outcome."""
+        """Integrate and log one arc of nonlinear sliding. Return an outcome such as FINISHED."""
         cursor = self.cursor
         clock = self.clock
         knots = self.knots
@@ -337,7 +360,10 @@ class _Runner:
         return self.pile_up is not None
 
     def _come_to_rest(self) -> Ending | None:
-        """Put the run at rest where its switches pile up, if that is certain. Return any ending."""
+        """Put the state at rest where its switches pile up (Zeno behaviour), if rest is certain.
+
+        Return an `Ending` if the run is over, and None if it can go on.
+        """
         assert self.pile_up is not None
         limit, trusted = self.pile_up
         self.pile_up = None  # So that the history has every arc.

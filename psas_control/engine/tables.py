@@ -28,9 +28,10 @@ WORK_PER_CALL = 50_000_000
 
 
 class Rows(NamedTuple):
-    """Sparse affine rows. A guard's row is followed by the row of its speed.
+    """Affine functions of the state, stored as the rows of a compressed sparse matrix.
 
-    The indices are unsigned, which spares compiled code a test for negative ones at each entry.
+    A guard's row is followed by the row of its time derivative. The indices are unsigned, so
+    compiled code need not test for negative ones.
     """
 
     start: NDArray[np.uint32]
@@ -62,7 +63,10 @@ JUMP = record_type(
 
 
 class Regimes(NamedTuple):
-    """Every regime met so far, each in a slot. The modes come first, part by part."""
+    """The compiled loop's tables of every mode and sliding motion met so far.
+
+    Each has an index, called its slot. The modes come first, one subsystem after another.
+    """
 
     rows: Rows
     slots: Any  # SLOT
@@ -92,7 +96,10 @@ WATCH = record_type(
 
 
 class Cursor(NamedTuple):
-    """The present state of a run, with its scratch space and the `memory` of its kind of flow."""
+    """The present state of a run in compiled code, together with scratch space.
+
+    `memory` is the stepper's cache: recent arcs, or the bookkeeping of a network's Taylor series.
+    """
 
     z: Array
     size: Array  # The scale of each entry's rounding error.
@@ -108,9 +115,11 @@ class Cursor(NamedTuple):
 
 
 class ArcLog(NamedTuple):
-    """The log of a run: for each arc its start, the slot just entered or -1, and its end.
+    """The log of a run's arcs, as arrays with an entry for each arc.
 
-    `state` has a row for each arc that `has_state`. In a large network few arcs do.
+    An arc starts at `time`, lasts `dwell` and ends on `guard`. `entered` is the table index of the
+    mode or slide that it switches into, or -1. `state` holds the initial states of only the arcs
+    marked in `has_state`, which are few in a large network.
     """
 
     time: Array
@@ -126,16 +135,17 @@ class ArcLog(NamedTuple):
         return ArcLog._make([*(array[arcs] for array in self[:-1]), self.state[rows]])
 
     def set_first(self, *values: Any) -> None:
-        """Write the first arc, from one value for each field."""
+        """Overwrite the log's first arc with `values`, one for each field in order."""
         for array, value in zip(self, values, strict=True):
             array[0] = value
 
 
 class Knots(NamedTuple):
-    """The times that end each straight piece of the inputs, and the inputs during each piece.
+    """Piecewise linear inputs, given by their breakpoints.
 
-    A row of `values` holds the inputs and their slopes as a piece starts, and overwrites the last
-    states. The last of the `times` ends the run.
+    `times` holds the end of each linear piece, and the last one ends the run. A row of `values`
+    holds the inputs and their slopes at the start of a piece. That row is copied to the end of the
+    state vector when the piece starts.
     """
 
     times: Array
@@ -143,14 +153,22 @@ class Knots(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """A run at chosen times: states, (time, state), and slots, (time, part)."""
+    """The samples of a run at chosen times.
+
+    `states` has the shape (time, state). `slots`, (time, subsystem), holds the table index of each
+    active mode or sliding motion.
+    """
 
     states: Array
     slots: IntArray
 
 
 class Batch(NamedTuple):
-    """Many runs: their starts and output times, and each run's samples and number of switches."""
+    """The arguments and results of many runs that compiled code makes in one call.
+
+    The arguments are `starts` and the output `times`. Each run's samples go to `states` and `slots`
+    (the active modes), and its number of switches goes to `counts`.
+    """
 
     starts: Array
     times: Array
@@ -160,7 +178,7 @@ class Batch(NamedTuple):
 
 
 def new_cursor(size: int, flows: Any, regimes: Regimes) -> Cursor:
-    """Return a cursor at time 0 and the zero state, with every part in its first mode."""
+    """Return the working state for a new run: time 0, zero state, every subsystem in mode 0."""
     return Cursor(
         z=np.zeros(size),
         size=np.zeros(size),
@@ -177,7 +195,7 @@ def new_cursor(size: int, flows: Any, regimes: Regimes) -> Cursor:
 
 
 def new_log(capacity: int, size: int, rows: int | None = None) -> ArcLog:
-    """Return an empty log for `capacity` arcs, of which `rows` (by default all) have a state."""
+    """Return an empty log with room for `capacity` arcs and `rows` states (by default one each)."""
     time, time_error, dwell = np.empty((3, capacity))
     entered, guard = np.empty((2, capacity), dtype=np.int64)
     has_state = np.empty(capacity, dtype=bool)
@@ -186,7 +204,10 @@ def new_log(capacity: int, size: int, rows: int | None = None) -> ArcLog:
 
 
 def sparse_rows(dense: Array) -> Rows:
-    """Return dense rows on ``[z, 1]`` in compressed sparse form."""
+    """Return the affine rows `dense` in compressed sparse form.
+
+    The last column of `dense` holds the constants.
+    """
     present = dense[:, :-1] != 0
     start = np.append(0, present.sum(axis=1).cumsum())
     columns = present.nonzero()[1].astype(np.uint32)
@@ -194,9 +215,10 @@ def sparse_rows(dense: Array) -> Rows:
 
 
 class Block(NamedTuple):
-    """The rows of one slot, before they are packed with those of the other slots.
+    """The sparse rows of one mode or sliding motion, before they are packed with all the others.
 
-    `faces` is empty, or holds the (mode, guard) on each side of a slide, as in SLOT.
+    For a slide that compiled code can enter and leave by itself, `faces` holds a (mode, guard
+    index) pair for each side of the surface. Otherwise it is empty.
     """
 
     part: int
@@ -206,7 +228,11 @@ class Block(NamedTuple):
 
 
 def regime_block(layout: Layout, regime: Regime) -> Block:
-    """Return a regime's rows: its field, each guard and trigger with its speed, and the resets."""
+    """Return the sparse rows that describe one mode or sliding motion.
+
+    The vector field comes first. Next is each guard and each jump's trigger, followed by its time
+    derivative. The jumps' resets come last.
+    """
     exits = regime.exits
     speeds = exits[:, layout.states_of(regime.part)] @ regime.field
     if regime.jumps:  # A trigger may read the inputs.
@@ -224,9 +250,10 @@ def regime_block(layout: Layout, regime: Regime) -> Block:
 
 
 def pack_regimes(layout: Layout, blocks: Sequence[Block]) -> Regimes:
-    """Return the rows of all slots, joined into the tables that the compiled loop reads.
+    """Return the tables that the compiled loop reads, joined from the rows of all `blocks`.
 
-    The rows of the inputs' ramps come first, so that adding a slot moves no row.
+    Each block describes one mode or sliding motion. The rows for piecewise linear inputs come
+    first, so that appending a block moves no existing row.
     """
     pieces = [sparse_rows(layout.ramp_field()), *(block.rows for block in blocks)]
     starts, *entries = zip(*pieces, strict=True)
@@ -252,7 +279,10 @@ def pack_regimes(layout: Layout, blocks: Sequence[Block]) -> Regimes:
 
 
 def _jump_table(layout: Layout, blocks: Sequence[Block], slots: Any, nrows: int) -> Any:
-    """Return a JUMP record for each row, filled in where the row is a trigger."""
+    """Return an array with a JUMP record for each table row.
+
+    Where the row is the condition that fires a jump, the record describes that jump.
+    """
     table = np.full(nrows if layout.jumps else 0, -1, dtype=JUMP)
     for index, (slot, block) in enumerate(zip(slots, blocks, strict=True)):
         for k, number in enumerate(block.jumps):
@@ -266,7 +296,7 @@ def _jump_table(layout: Layout, blocks: Sequence[Block], slots: Any, nrows: int)
 
 @inlined
 def linear_part(rows: Rows, row: int, terms: Array, order: int) -> float:
-    """Return a row, without its constant, applied to the Taylor coefficients of one order."""
+    """Return the affine row number `row`, without its constant, applied to ``terms[:, order]``."""
     total = 0.0
     index = np.uint32(row)
     for k in range(np.uint64(rows.start[index]), np.uint64(rows.start[index + 1])):
@@ -276,7 +306,7 @@ def linear_part(rows: Rows, row: int, terms: Array, order: int) -> float:
 
 @inlined
 def evaluate(rows: Rows, row: int, z: Array, size: Array) -> tuple[float, float]:
-    """Return a row's value, and the size of the terms that make it up."""
+    """Return the value at `z` of affine row number `row`, and the scale of its rounding."""
     value = rows.constant[row]
     scale = abs(rows.constant[row]) + TINY
     for k in range(rows.start[row], rows.start[row + 1]):

@@ -25,12 +25,18 @@ HUGE = 1e250
 
 
 def cleaned(values: Array, sizes: Array) -> Array:
-    """Return the values, with zero for each that is only the rounding of terms of size `sizes`."""
+    """Return `values`, with zero in place of each one that is within rounding error of zero.
+
+    `sizes` holds the magnitude of the terms that were summed to give each value.
+    """
     return np.where(np.abs(values) > CONTACT / 8 * sizes, values, 0.0)
 
 
 def nonzero_poles(A: Array) -> ComplexArray:
-    """Return the poles of `A` that are not a rounded zero, however stiff the matrix is."""
+    """Return the eigenvalues of `A`, without those that differ from zero only by rounding.
+
+    A truly slow pole is kept, however stiff the matrix is.
+    """
     poles = poles_of(A)
     is_nonzero = np.abs(poles) > ZERO_POLE * np.abs(poles).max()
     is_doubtful = ~is_nonzero & (poles != 0)

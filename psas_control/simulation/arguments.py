@@ -15,7 +15,10 @@ MAX_SWITCHES = 5_000_000
 
 
 def as_span(timepts: ArrayLike) -> tuple[Array, bool]:
-    """Return the output times, and whether they are only the ends of a grid still to be chosen."""
+    """Return the output times, and whether `timepts` was only a final time.
+
+    In that case the times are ``[0, final]``, and the caller chooses the grid between them.
+    """
     given = as_array(timepts, "timepts")
     if given.size == 1:
         return np.array([0.0, as_positive(given, "the final time")]), True
@@ -23,7 +26,10 @@ def as_span(timepts: ArrayLike) -> tuple[Array, bool]:
 
 
 def as_inputs(inputs: ArrayLike, ninputs: int, ntimes: int | None) -> Array:
-    """Return constants as (input,), and samples at the output times as (input, time)."""
+    """Return the checked `inputs` as an array.
+
+    Its shape is (input,) for constants, and (input, time) for samples at the output times.
+    """
     if isinstance(inputs, list | tuple) and ntimes and len({np.ndim(u) for u in inputs}) > 1:
         # The list mixes constants with samples.
         inputs = np.vstack([np.full(ntimes, u) if np.ndim(u) == 0 else u for u in inputs])
@@ -54,9 +60,10 @@ def as_inputs(inputs: ArrayLike, ninputs: int, ntimes: int | None) -> Array:
 
 
 def input_knots(elapsed: Array, forcing: Array) -> Knots:
-    """Return the knots that join sampled inputs by straight lines.
+    """Return the breakpoints, values and slopes that interpolate the inputs `forcing` linearly.
 
-    Constant inputs are part of the modes, so their only knot is the final time.
+    `elapsed` holds the sample times. Constant inputs are built into the modes, so their only
+    breakpoint is the final time.
     """
     if forcing.ndim == 1:
         return Knots(elapsed[-1:].copy(), np.zeros((1, 0)))
@@ -66,9 +73,9 @@ def input_knots(elapsed: Array, forcing: Array) -> Knots:
 
 
 def as_initial_modes(initial_mode: Any, layout: Layout, state: Array) -> list[int | None]:
-    """Return each part's first mode, or None where the user leaves it open.
+    """Return each subsystem's initial mode, or None where the user leaves it open.
 
-    `initial_mode` is None, one mode for all parts, or a list. Each mode must hold at `state`.
+    `initial_mode` is None, one mode for all subsystems, or a list. Each mode must hold at `state`.
     """
     nparts = len(layout.parts)
     given = [initial_mode] * nparts if np.ndim(initial_mode) == 0 else list(initial_mode)
@@ -90,5 +97,5 @@ def as_initial_modes(initial_mode: Any, layout: Layout, state: Array) -> list[in
 
 
 def as_workers(workers: int | None) -> int:
-    """Return the number of workers; by default that of the cores this process may really use."""
+    """Return the checked `workers`, or if it is None, the number of CPU cores available."""
     return loky.cpu_count() if workers is None else as_count(workers, "workers", least=1)

@@ -178,7 +178,7 @@ class Ensemble:
         self._logs = threading.local()
 
     def complete(self, workers: int, progress: bool) -> None:
-        """Make all the runs, on `workers` threads."""
+        """Carry out all the simulations, on `workers` threads."""
         # The tasks are the same for any number of workers, and so is every rounding.
         total = len(self.endings)
         size = int(np.clip(total // 32, 1, MOST_RUNS_PER_TASK))
@@ -191,7 +191,7 @@ class Ensemble:
                 self._is_abandoned.set()
 
     def _work(self, runs: slice) -> int:
-        """Make some runs, in compiled code alone where possible, and return their number."""
+        """Simulate the slice `runs`, wholly in compiled code where possible. Return their count."""
         starts, times, states, slots, counts = self.batch
         if not hasattr(self._logs, "arcs"):
             switches = min(LOG_ENTRIES // starts.shape[1], self.max_switches)
@@ -215,7 +215,7 @@ class Ensemble:
         return len(batch.counts)
 
     def _run_in_full(self, index: int) -> None:
-        """Make one run with Python's help, and record how it ended."""
+        """Simulate run number `index` with the general loop in Python, and record the result."""
         starts, times, states, slots, counts = self.batch
         start = starts[index, : self.catalogue.layout.nstates]
         history = run(

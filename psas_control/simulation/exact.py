@@ -52,17 +52,17 @@ def switching_response(
     Parameters
     ----------
     sys : SwitchingSystem, HybridSystem or Network
-        Or a result that has one, such as a `Design`.
+        A result that holds a system also serves, such as a `Design`.
     timepts : array_like or float
-        The output times, of which the first is the start; or a final time, for an even grid from
-        zero that is fit to plot. The grid has no effect on the run.
+        The output times, of which the first is the start; or a final time, for an evenly spaced
+        grid from zero that is fine enough to plot. The grid has no effect on the run.
     inputs : array_like, optional
         Constants, or (input, time) samples at `timepts` joined by straight lines.
     initial_state : array_like, optional
     initial_mode : int, optional
-        Settles a start inside the band of a hysteresis, or on a boundary that could be left in
-        more than one mode. For a network, one for each oscillator. A system with transitions
-        starts in mode 0 unless it is told.
+        The mode to start in, where the state leaves a choice: inside a hysteresis band, or on a
+        boundary that could be left in more than one mode. For a network, give one for each
+        oscillator. A system with transitions starts in mode 0 by default.
     max_switches : int, optional
         The run stops with an error rather than make more switches than this.
     squeeze : bool, optional
@@ -91,10 +91,11 @@ def switching_response(
     mode that its controller gives, if that is admissible. Starting and ceasing to slide each count
     as a switch. An output time within 16 roundings of a transition shows the state after it.
 
-    A slide that is not affine is integrated by LSODA, to 1e-13 of each state's size a step. Its end
-    is sought at eight points of each step. If it is stiff, Radau's method takes over, and the
-    tolerance follows the field's rounding up to 1e-7. A slide where several faces meet is exact, if
-    the modes differ by constant pushes in as many directions as there are faces.
+    A slide that is not affine is integrated by LSODA, with a relative tolerance of 1e-13 per step.
+    Its end is sought at eight points of each step. If it is stiff, Radau's method takes over, and
+    the tolerance follows the field's rounding up to 1e-7. A slide where several faces meet is
+    exact, if the modes' fields differ by constant vectors that span as many directions as there
+    are faces.
 
     References
     ----------
@@ -140,7 +141,10 @@ def switching_response(
 
 
 def driven_catalogue(system: PiecewiseSystem, forcing: Array) -> Catalogue:
-    """Return the engine's tables for a system under constant or sampled inputs."""
+    """Return the `Catalogue` of compiled tables for `system` under the inputs `forcing`.
+
+    `forcing` holds constants or samples.
+    """
     if not forcing.any():
         return catalogue_of(system)
     return Catalogue(layout_of(system).driven_by(forcing if forcing.ndim == 1 else None))
@@ -204,7 +208,10 @@ def _response(
     forcing: Array,
     **options: Any,
 ) -> SwitchingResponse:
-    """Return a run's response at `times`, which are `elapsed` after its start."""
+    """Return the `SwitchingResponse` of a finished run, sampled at `times`.
+
+    `elapsed` holds the same instants, measured from the run's start.
+    """
     catalogue = history.catalogue
     arcs = history.log
     switches = history.shown_switches
@@ -254,7 +261,7 @@ def _response(
 
 
 def _states_before_switches(history: History) -> Array:
-    """Return the state just before each switch that users see, ahead of any reset."""
+    """Return the state just before each switch that is reported to users, before any reset."""
     arcs = np.arange(len(history.jumps))
     before = arcs - (history.jumps >= 0)  # A jump's own arc holds the state before its reset.
     return history.arcs.state[before[history.shown_switches]]

@@ -13,7 +13,11 @@ from psas_control.engine.tolerances import SAME_INSTANT
 
 
 def through_last_instant(layout: Layout, knots: Knots, start: float) -> Knots:
-    """Return the knots of a run from the time `start` that makes its final time's transitions."""
+    """Return the input breakpoints `knots`, with the final time moved later by a rounding margin.
+
+    The run then includes any transition that falls exactly on the final time. `start` is the time
+    at which the run starts. For a system without transitions nothing changes.
+    """
     if not layout.jumps:
         return knots
     times = np.append(knots.times[:-1], _latest(knots.times[-1:], start))
@@ -21,7 +25,10 @@ def through_last_instant(layout: Layout, knots: Knots, start: float) -> Knots:
 
 
 def sample_after_jumps(history: History, elapsed: Array, start: float) -> Samples:
-    """Return a run from the time `start` at rising times, after any transitions at those times."""
+    """Return samples of a run at the increasing times `elapsed` since its `start`.
+
+    A sample that coincides with a transition, to within rounding, shows the state after it.
+    """
     if not history.catalogue.layout.jumps:
         return history.sample(elapsed)
     starts = history.log.time
@@ -30,5 +37,5 @@ def sample_after_jumps(history: History, elapsed: Array, start: float) -> Sample
 
 
 def _latest(elapsed: Array, start: float) -> Array:
-    """Return the last time since `start` that only rounding tells from each of `elapsed`."""
+    """Return each of the times `elapsed` since `start`, moved later by a rounding margin."""
     return elapsed + SAME_INSTANT * (abs(start) + elapsed)

@@ -13,7 +13,7 @@ from psas_control.base.report import Report, Section, draw
 
 
 class Deferred:
-    """An array that is computed when it is first wanted, or pickled."""
+    """An array that is computed only when this object is called or pickled."""
 
     def __init__(self, compute: Callable[[], Array]) -> None:
         self._compute = compute
@@ -34,18 +34,18 @@ class SwitchingResponse(Report, ct.TimeResponseData):
     Attributes
     ----------
     modes : ndarray of int, (time,)
-        The mode at each time; at a switch, the one just entered. Sliding has the number after
-        the last mode's. A network's is (oscillator, time).
+        The mode at each time; at a switch, the one just entered. Sliding is numbered one past
+        the last mode. For a network the shape is (oscillator, time).
     sliding : ndarray of bool
         Where the state slides on a surface, shaped like `modes`.
     controls : ndarray, (input, time)
         What the plant receives, the equivalent control while sliding. It has no rows unless the
         system is a closed loop.
     switch_times : ndarray, (switch,)
-        Every switch, also those between output times. Starting or ceasing to slide is one.
+        Every switch, also those between output times. The start or end of sliding counts too.
     switch_states, switch_states_before : ndarray, (switch, state)
-        Just after and just before each switch. They differ where it has a reset. A large network
-        replays its run for them when they are first read.
+        Just after and just before each switch. They differ where the switch resets the state.
+        For a large network they are recomputed when they are first read.
     switch_modes : ndarray of int, (switch,)
         The mode that each switch enters.
     switch_oscillators : ndarray of int, (switch,)
@@ -121,9 +121,11 @@ class SwitchingResponse(Report, ct.TimeResponseData):
 
 
 def regimes_of(response: SwitchingResponse) -> tuple[IntArray, IntArray, list[tuple[int, int]]]:
-    """Return each part's first slot, the slot that each switch enters, and every slot's name.
+    """Return the record of which modes and sliding motions a response passed through.
 
-    A name is (part, code). Unlike the mode numbers that users see, it tells slides apart.
+    It has three items: each subsystem's initial index, the index that each switch enters, and the
+    list of (subsystem, code) pairs that these indices refer to. Unlike the mode numbers that users
+    see, the codes tell sliding motions apart.
     """
     return response._regimes
 

@@ -51,8 +51,9 @@ def sweep(
         It may be a lambda or come from a notebook. If it returns a dict, each entry gets a
         column; any other value goes in the column ``result``.
     cases : dict of lists, list of dicts, or list
-        All combinations of keyword arguments; the keyword arguments of each call; or one
-        positional argument for each call, such as a plant, listed in the column ``case``.
+        A dict of lists gives all combinations of keyword arguments. A list of dicts gives the
+        keyword arguments of each call. Any other list gives one positional argument for each
+        call, such as a plant, which is shown in the column ``case``.
     seed : int, optional
         The function also gets ``rng=``, a generator that depends on the seed and the row alone.
     executor : concurrent.futures.Executor, optional
@@ -293,7 +294,7 @@ def _table(cases: list[_Case], outcomes: list[_Outcome], errors: str) -> pd.Data
 
 
 def _free_name(name: Any, taken: set[Any], results: Mapping[Any, Any]) -> Any:
-    """Return a column name for a result that overwrites no parameter and no other result."""
+    """Return a result's column name, changed if it clashes with a parameter's or another's."""
     free = name
     while free in taken or (free != name and free in results):
         free = f"{free}_result"

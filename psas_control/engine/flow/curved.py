@@ -38,10 +38,10 @@ QUIET = (
 
 
 class CurvedArc(NamedTuple):
-    """An integrated arc.
+    """An arc of nonlinear sliding, found by numerical integration.
 
-    `guard` is an index into the cell's guards, or a negative reason such as REACHED. `path` maps
-    times since the start to states, (state, time).
+    `guard` is the index of the guard that ended the arc, or a negative reason such as REACHED (time
+    is up). `path` maps times since the arc's start to states, as an array (state, time).
     """
 
     dwell: float
@@ -86,7 +86,10 @@ def follow_curve(cell: Cell, z: Array, size: Array, horizon: float) -> CurvedArc
 
 
 def _is_at_rest(cell: Cell, z: Array, earlier: Array, size: Array) -> bool:
-    """Return whether only rounding has moved the state since `earlier`, or moves it now."""
+    """Return whether the state `z` is at rest, to within rounding.
+
+    Its velocity must be negligible, and so must its distance from the state `earlier`.
+    """
     rounding = 32 * EPS * (np.abs(cell.field[:, :-1]) + np.abs(cell.jacobian(z))) @ size
     is_still = np.abs(cell.velocity(z)) <= rounding + 32 * EPS * np.abs(cell.field[:, -1])
     has_stayed = np.abs(z - earlier) <= 100 * TOLERANCE * size
@@ -94,9 +97,10 @@ def _is_at_rest(cell: Cell, z: Array, earlier: Array, size: Array) -> bool:
 
 
 def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSolver]:
-    """Yield the solver after each step.
+    """Integrate from `z` up to the time `horizon`, and yield the ODE solver after each step.
 
-    It starts as LSODA, which is quick, and changes to Radau if the field turns out to be noisy.
+    The solver is first LSODA, which is quick. It changes to Radau if rounding makes the field
+    noisy.
     """
     rate = spectral_radius(np.abs(cell.field[:, :-1]) + np.abs(cell.jacobian(z)))
     speeds = np.abs(np.linalg.eigvals([cell.field[:, :-1], cell.jacobian(z)]))
@@ -144,7 +148,8 @@ def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSol
 def quiet_solvers() -> Iterator[None]:
     """Hide scipy's warning of a failed step, for callers that handle the failure themselves.
 
-    ``catch_warnings`` restores the whole list of filters, so threads would undo each other.
+    ``warnings.catch_warnings`` is avoided: it restores the whole list of filters, so threads would
+    undo each other's changes.
     """
     filters: Any = warnings.filters
     filters.insert(0, QUIET)
@@ -158,9 +163,9 @@ def quiet_solvers() -> Iterator[None]:
 def _first_crossing(
     guards: Array, noise: Array, times: list[float], pieces: list[Callable[..., Array]]
 ) -> tuple[float, int] | None:
-    """Return the time and index of the first guard that the last step crosses, or None.
+    """Return the time and index of the first guard crossed in the last solver step, or None.
 
-    A guard is crossed once it exceeds its `noise`, and the time is that at which it was zero.
+    A guard counts as crossed once it exceeds its `noise`. The time returned is when it passed zero.
     """
     looks = times[-2] + LOOKS_PER_STEP * (times[-1] - times[-2])
     values = guards[:, :-1] @ pieces[-1](looks) + guards[:, -1:]
@@ -187,7 +192,10 @@ def _first_crossing(
 
 
 def _expected_size(cell: Cell, z: Array, size: Array, horizon: float) -> Array:
-    """Return an estimate of how large each state gets, so that even a zero has a tolerance."""
+    """Return an estimate of how large each state will get, to scale the solver's tolerances.
+
+    The estimate is positive even for a state that is now zero.
+    """
     J = cell.jacobian(z)
     velocity = cell.velocity(z)
     rate = spectral_radius(np.abs(cell.field[:, :-1]) + np.abs(J))
@@ -202,7 +210,7 @@ def _expected_size(cell: Cell, z: Array, size: Array, horizon: float) -> Array:
 
 
 def curved_flow(cell: Cell, z: Array, time: float) -> tuple[Array, Array]:
-    """Return the state after `time`, and its derivative with respect to the start."""
+    """Return the state reached from `z` after `time`, and its Jacobian with respect to `z`."""
     n = len(z)
     size = _expected_size(cell, z, np.abs(z), abs(time))
 

@@ -36,7 +36,11 @@ STAGE = record_type(
 
 
 class DenseFlows(NamedTuple):
-    """The flow tables of the cells met so far. For a single part, a cell's number is its slot."""
+    """Precomputed Taylor series and closed forms for the flow of each cell met so far.
+
+    A cell is a choice of one mode or sliding motion for every subsystem. For a single system, cells
+    are numbered like its modes and sliding motions in `Regimes`.
+    """
 
     keys: IntArray  # (cell, part): the slots that make up each cell.
     planes: Any  # PLANE, for each cell.
@@ -52,7 +56,11 @@ class DenseFlows(NamedTuple):
 
 
 def dense_flows(keys: Sequence[tuple[int, ...]], cells: Sequence[Cell]) -> DenseFlows:
-    """Return the tables of `cells`, each of which is made up of the slots in its key."""
+    """Return the precomputed Taylor series and closed forms for the flows of `cells`.
+
+    A cell is the whole system's dynamics between two switches. ``keys[i]`` holds the table index of
+    each subsystem's mode or sliding motion in ``cells[i]``.
+    """
     staged = [(cell, stage) for cell in cells for stage in cell.stages]
     n = len(cells[0].field)
     most_guards = max(len(cell.guards) for cell in cells)
@@ -90,7 +98,11 @@ def _transposed(matrices: list[Array]) -> Array:
 def leave_dense(
     flows: DenseFlows, regimes: Regimes, cursor: Cursor, horizon: float
 ) -> tuple[float, int]:
-    """Flow to the first guard, or for `horizon`. Return the time taken and what ended the arc."""
+    """Advance the cursor until a guard is crossed, or for the time `horizon` at most.
+
+    Return the time taken and the guard's row. If no guard ended the arc, a negative reason such as
+    REACHED replaces the row.
+    """
     cell = _find_cell(flows, cursor.slots)
     if cell < 0:
         return 0.0, UNLISTED
@@ -109,7 +121,10 @@ def leave_dense(
 def trace_dense(
     flows: DenseFlows, regimes: Regimes, cursor: Cursor, arc: Any, times: Array, states: Array
 ) -> None:
-    """Write the states, (time, state), at rising `times` within an arc that `replay` gives."""
+    """Write to `states` the state at each of the increasing `times`, which lie within one arc.
+
+    `arc` is the tuple that `replay` builds, and `states` has the shape (time, state).
+    """
     start, error, dwell, _, _ = arc
     cell = _find_cell(flows, cursor.slots)
     z = cursor.z
@@ -142,7 +157,10 @@ def trace_dense(
 
 @inlined
 def _find_cell(flows: DenseFlows, slots: IntArray) -> int:
-    """Return the number of the cell that `slots` make up, or -1 if it is not tabulated."""
+    """Return the index in `flows` of the combination of modes `slots`, or -1 if it is absent.
+
+    `slots` holds the table index of each subsystem's mode or sliding motion.
+    """
     if len(slots) == 1:
         return slots[0]
     for cell in range(len(flows.keys)):
@@ -158,7 +176,10 @@ def _find_cell(flows: DenseFlows, slots: IntArray) -> int:
 def _march(
     flows: DenseFlows, regimes: Regimes, cursor: Cursor, stage: int, horizon: float
 ) -> tuple[float, int]:
-    """Take Taylor steps to the first guard or to `horizon`. Return the time and what ended it."""
+    """Take Taylor steps until a guard is crossed, or for the time `horizon` at most.
+
+    Return the time taken, and the guard's row or a negative reason such as REACHED.
+    """
     z = cursor.z
     size = cursor.size
     velocity = cursor.velocity
@@ -199,9 +220,11 @@ def _march(
 def _begin_step(
     flows: DenseFlows, cursor: Cursor, stage: int, age: float, steps: float
 ) -> tuple[int, float, float]:
-    """Pass to a slower stage if one is due, and set the velocity. Return stage, age and steps.
+    """Prepare a Taylor step: move to the next stage if it is due, and set ``cursor.velocity``.
 
-    `age` is the time at which the stage began, and `steps` counts the steps since then.
+    A stage is the flow with the fast poles that have already decayed left out. `age` is the time at
+    which the stage began, and `steps` counts the steps since then. Return the updated `stage`,
+    `age` and `steps`.
     """
     z = cursor.z
     now = age + steps * flows.stages[stage].step
@@ -219,8 +242,9 @@ def _begin_step(
 
 @compiled
 def _project(projector: Array, z: Array, projected: Array, is_overdue: bool) -> bool:
-    """Project `z` if that changes it by rounding only, or if overdue. Return whether it was done.
+    """Apply the affine `projector` to `z` in place, and return whether it was applied.
 
+    It is applied only if it changes `z` by no more than rounding, or if `is_overdue` is true.
     `projected` is scratch space.
     """
     for i in range(len(z)):
@@ -240,7 +264,10 @@ def _project(projector: Array, z: Array, projected: Array, is_overdue: bool) -> 
 def _first_guard(
     flows: DenseFlows, regimes: Regimes, cursor: Cursor, stage: int, span: float
 ) -> tuple[float, int]:
-    """Return the earliest crossing within `span` steps, in steps, and its guard."""
+    """Return when the first guard is crossed, in Taylor steps from now, and that guard's row.
+
+    If none is crossed within `span` steps, the result is ``(NO_ROOT, REACHED)``.
+    """
     c = cursor.polynomial
     order = flows.stages[stage].order
     earliest = NO_ROOT
@@ -260,7 +287,7 @@ def _first_guard(
 
 @inlined
 def _stride(flows: DenseFlows, stage: int, cursor: Cursor) -> None:
-    """Move the state on by one whole step."""
+    """Advance the cursor's state by one whole Taylor step."""
     _product(flows.strides[stage], cursor.velocity, len(cursor.z), cursor.polynomial)
     for i in range(len(cursor.z)):
         cursor.z[i] += cursor.polynomial[i + 1]

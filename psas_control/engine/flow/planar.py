@@ -35,7 +35,10 @@ MOST_STIFFNESS = 1e3  # The fast pole over the slow one.
 
 
 def plane_constants(field: Array) -> tuple[float, ...]:
-    """Return the PLANE record of a field; all zeros where the closed form would lose digits."""
+    """Return the constants of the closed-form flow of a two-state affine `field`, in PLANE's order.
+
+    They are all zero if the closed form does not apply or would lose digits.
+    """
     unusable = (0.0,) * len(_FIELDS)
     if field.shape != (2, 3) or not 1e-100 < np.abs(field[:, :2]).max() < 1e100:
         return unusable
@@ -64,7 +67,10 @@ def plane_constants(field: Array) -> tuple[float, ...]:
 
 @inlined
 def basis(plane: Any, t: float) -> tuple[float, float]:
-    """Return c(t) and s(t), for which ``exp(A t) = c(t) I + s(t) N``."""
+    """Return the scalars c and s for which ``exp(A t) = c I + s N``.
+
+    A is the 2-by-2 state matrix that `plane` describes, and ``N = A - trace(A) I / 2``.
+    """
     if plane.spread < 0:
         decay = math.exp(plane.sigma * t)
         angle = plane.root * t
@@ -82,7 +88,10 @@ def basis(plane: Any, t: float) -> tuple[float, float]:
 
 @inlined
 def offsets(plane: Any, x: Array) -> tuple[float, float, float, float]:
-    """Return the state's offset from the equilibrium, and N times it."""
+    """Return the two entries of ``d = x - equilibrium``, followed by the two of ``N @ d``.
+
+    N is ``A - trace(A) I / 2``, where A is the state matrix that `plane` describes.
+    """
     z0 = x[0] - plane.equilibrium0
     z1 = x[1] - plane.equilibrium1
     return z0, z1, plane.n00 * z0 + plane.n01 * z1, plane.n10 * z0 - plane.n00 * z1
@@ -92,9 +101,10 @@ def offsets(plane: Any, x: Array) -> tuple[float, float, float, float]:
 def leave_plane(
     plane: Any, regimes: Regimes, slot: int, cursor: Cursor, horizon: float
 ) -> tuple[float, int]:
-    """Flow to the first crossing by the closed form, and return its time and its guard.
+    """Advance a two-state system to its first guard crossing, using the closed-form flow.
 
-    A guard of -1 means that the closed form declines this arc, and that the state has not moved.
+    Return the time taken and the guard's row. A row of -1 means that the closed form is unsuitable
+    for this arc, and that the state has not moved.
     """
     rows = regimes.rows
     x = cursor.z
@@ -145,7 +155,12 @@ Triple = tuple[float, float, float]
 def _first_crossing(
     plane: Any, weights: Triple, sizes: Triple, limit: float, guess: float
 ) -> Triple:
-    """Return t, c(t), s(t) where ``weights @ (1, c, s)`` first rises through zero."""
+    """Return ``(t, c(t), s(t))`` for the first time t at which a guard rises through zero.
+
+    The planar flow is ``exp(A t) = c(t) I + s(t) N``, with ``N = A - trace(A) I / 2``. Along it the
+    guard equals ``weights @ (1, c(t), s(t))``. The time is NEVER if there is no crossing before
+    `limit`, and DECLINED if the closed form cannot be trusted.
+    """
     level, a, b = weights
     da, db = _derivative(plane, a, b)
     if da > 0 and level + a >= -CONTACT * (sizes[0] + sizes[1]):
@@ -162,13 +177,20 @@ def _first_crossing(
 
 @inlined
 def _derivative(plane: Any, a: float, b: float) -> tuple[float, float]:
-    """Return the weights of the derivative of ``a c + b s``."""
+    """Return p and q such that ``p c(t) + q s(t)`` is the derivative of ``a c(t) + b s(t)``.
+
+    The planar flow is ``exp(A t) = c(t) I + s(t) N``, with ``N = A - trace(A) I / 2``.
+    """
     return plane.sigma * a + b, plane.sigma * b + plane.spread * a
 
 
 @inlined
 def _first_rise(plane: Any, a: float, b: float) -> Triple:
-    """Return the first interval on which ``a c + b s`` is positive, and the time to the next."""
+    """Return the start and end of the first time interval on which ``a c(t) + b s(t) > 0``.
+
+    A third value is the period with which that interval repeats, or NEVER. The planar flow is
+    ``exp(A t) = c(t) I + s(t) N``, with ``N = A - trace(A) I / 2``.
+    """
     if plane.spread < 0:
         phase = math.atan2(a * plane.root, b)
         return -phase / plane.root, (math.pi - phase) / plane.root, 2 * math.pi / plane.root
@@ -184,10 +206,13 @@ def _first_rise(plane: Any, a: float, b: float) -> Triple:
 
 @inlined
 def _solve(plane: Any, weights: Triple, sizes: Triple, low: float, high: float, t: float) -> Triple:
-    """Return t, c(t), s(t) at the guard's zero on one rise, by Halley's method from the guess `t`.
+    """Find the time t at which a guard is zero, and return ``(t, c(t), s(t))``.
 
-    The time is NEVER if the guard stays negative, and DECLINED if its zero is ill-conditioned. The
-    end of the rise is evaluated only if an iterate passes it.
+    The planar flow is ``exp(A t) = c(t) I + s(t) N``, with ``N = A - trace(A) I / 2``. The guard
+    equals ``weights @ (1, c(t), s(t))``, and increases from `low` to `high`.
+
+    Halley's method starts at the guess `t`, and evaluates `high` only if an iterate passes it. The
+    time is NEVER if the guard stays negative, and DECLINED if its zero is ill-conditioned.
     """
     level, a, b = weights
     da, db = _derivative(plane, a, b)

@@ -18,10 +18,11 @@ UNKNOWN = (0.0, 0.0, -1.0)  # The quick test cannot tell.
 def first_crossing(
     c: Array, degree: int, span: float, scale: float, watch: Any, scratch: Array
 ) -> float:
-    """Return where ``sum(c[j] * s**j)`` crosses zero on its first rise above rounding.
+    """Return the first s in [0, `span`] at which ``sum(c[j] * s**j)`` turns positive, or NO_ROOT.
 
-    Only s up to `span` counts, and `scale` is the size of the terms in ``c[0]``. Coefficients
-    that the guard's `watch` knows to vanish are divided out. `c` is overwritten.
+    An excursion above zero is ignored if it is within the rounding of `scale`, the size of the
+    terms that were summed to give ``c[0]``. The first ``watch.contact`` coefficients are known to
+    be zero, and are divided out. `c` is overwritten.
     """
     noise = (GRAZE + watch.slack) * scale
     contact = watch.contact
@@ -51,7 +52,7 @@ def first_crossing(
 
 @inlined
 def _root_bound(c: Array, degree: int, noise: float) -> float:
-    """Return a point beyond which the polynomial does not pass `noise` (Fujiwara's bound)."""
+    """Return an upper bound (Fujiwara's) on the points where the polynomial `c` equals `noise`."""
     while degree > 0 and c[degree] == 0:
         degree -= 1
     bound = 0.0
@@ -63,10 +64,10 @@ def _root_bound(c: Array, degree: int, noise: float) -> float:
 
 @inlined
 def _bracket_at_a_glance(c: Array, degree: int) -> Bracket:
-    """Return a bracket of the first root in [0, 1], NONE if there is no root, or else UNKNOWN.
+    """Try a quick test to bracket the first root in [0, 1] of the polynomial `c`.
 
-    This quick test settles most steps. It uses the Bernstein form of the first five terms, and a
-    bound on the others.
+    Return (low, high, guess), or NONE if there is no root, or UNKNOWN if the test cannot tell. It
+    usually can. It uses the Bernstein form of the first five terms, and a bound on the others.
     """
     c1 = c[1]
     c2 = c[2] if degree > 1 else 0.0
@@ -92,10 +93,10 @@ def _bracket_at_a_glance(c: Array, degree: int) -> Bracket:
 
 @inlined
 def _isolate(c: Array, degree: int, scratch: Array) -> Bracket:
-    """Return a bracket of the first root in [0, 1], or NONE.
+    """Return (low, high, guess) for the first root in [0, 1] of the polynomial `c`, or NONE.
 
-    The search walks from the left over pieces whose Bernstein coefficients have no positive sign.
-    By Descartes' rule a piece with one change of sign holds exactly one root.
+    The search goes from left to right, and skips intervals with no positive Bernstein coefficient.
+    By Descartes' rule, an interval whose coefficients change sign once holds exactly one root.
     """
     remainder = scratch[0]
     left = scratch[1]
@@ -137,7 +138,10 @@ def _to_bernstein(c: Array, degree: int, b: Array) -> None:
 
 @inlined
 def _split(b: Array, degree: int, share: float, left: Array, right: Array) -> None:
-    """Split Bernstein coefficients at `share` into `left` and `right`, by de Casteljau's rule."""
+    """Split the polynomial with Bernstein coefficients `b` at the point `share` in [0, 1].
+
+    De Casteljau's algorithm writes the coefficients of the two pieces to `left` and `right`.
+    """
     for j in range(degree + 1):
         right[j] = b[j]
     for level in range(degree + 1):
@@ -148,7 +152,10 @@ def _split(b: Array, degree: int, share: float, left: Array, right: Array) -> No
 
 @inlined
 def _sign_changes(b: Array, degree: int) -> tuple[int, float]:
-    """Return the number of sign changes in `b`, and where its polygon last crosses zero."""
+    """Return how often the Bernstein coefficients `b` change sign, and a guess of a root.
+
+    The guess is the last point in [0, 1] at which their control polygon crosses zero.
+    """
     changes = 0
     place = 0.5
     for j in range(degree):
@@ -160,9 +167,10 @@ def _sign_changes(b: Array, degree: int) -> tuple[int, float]:
 
 @inlined
 def _refine(c: Array, degree: int, noise: float, low: float, high: float, s: float) -> float:
-    """Return the root between `low` and `high`, by Halley's method from the guess `s`.
+    """Return the root of the polynomial `c` between `low` and `high`, starting from the guess `s`.
 
-    The caller has lowered the polynomial by `noise`, and a last step corrects the root for that.
+    Halley's method is used. The caller has subtracted `noise` from the polynomial, and a last step
+    corrects the root for that shift.
     """
     while True:
         value = c[degree]

@@ -36,9 +36,10 @@ def new_recent(size: int) -> Recent:
 
 @inlined
 def recall(regimes: Regimes, cursor: Cursor, cell: int, horizon: float) -> int:
-    """Move to the end of a kept arc that starts at the present state, and return its number.
+    """Skip to the end of a cached arc that starts at the present state, and return its index.
 
-    If there is none, note this start for `keep`, and return -1.
+    If no cached arc matches, record the present state so that `keep` can cache the new arc, and
+    return -1.
     """
     arcs = cursor.memory.arcs
     states = cursor.memory.states
@@ -71,7 +72,7 @@ def recall(regimes: Regimes, cursor: Cursor, cell: int, horizon: float) -> int:
 
 @inlined
 def keep(cursor: Cursor, dwell: float, guard: int) -> None:
-    """Store the end of the arc whose start `recall` has just noted."""
+    """Cache the end of the arc just solved. `recall` has already recorded its start."""
     arcs, states = cursor.memory
     k = arcs[0].count % KEPT
     arcs[k].dwell = dwell

@@ -40,7 +40,7 @@ MOST_UPKEEP = 4.0  # Above this, the next window is half as long.
 
 
 class SparseFlows(NamedTuple):
-    """What stepping a network needs: the longest window, and which part reads which state."""
+    """The data for stepping a network: the longest Taylor step, and the oscillators' links."""
 
     longest_step: float
     links: Links
@@ -50,7 +50,10 @@ class SparseFlows(NamedTuple):
 
 
 def sparse_flows(regimes: Regimes, longest_step: float) -> SparseFlows:
-    """Return a network's flow tables, with its links read off the rows of its modes."""
+    """Return the data for stepping a network, including which oscillator depends on which state.
+
+    The dependencies come from the sparsity pattern of the modes' rows in `regimes`.
+    """
     rows = regimes.rows
     first_state = regimes.first_state
     nparts = len(first_state) - 1
@@ -64,7 +67,7 @@ def sparse_flows(regimes: Regimes, longest_step: float) -> SparseFlows:
     is_state = states < len(part_of)  # The other entries of z are inputs.
 
     def grouped(keys: Any, values: Any) -> list[Any]:
-        """Return where each part's values start, and the distinct values, sorted by part."""
+        """Group the distinct `values` by `keys`, and return CSR index pointers and indices."""
         shape = nparts, values.max() + 1
         matrix = scipy.sparse.csr_array((np.ones(len(keys)), (keys, values)), shape)
         return [matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)]
@@ -77,7 +80,11 @@ def sparse_flows(regimes: Regimes, longest_step: float) -> SparseFlows:
 def leave_sparse(
     flows: SparseFlows, regimes: Regimes, cursor: Cursor, horizon: float
 ) -> tuple[float, int]:
-    """Flow to the first guard, or for `horizon`. Return the time taken and what ended the arc."""
+    """Advance a network until a guard is crossed, or for the time `horizon` at most.
+
+    Return the time taken and the guard's row. If no guard ended the arc, a negative reason such as
+    REACHED replaces the row.
+    """
     clock = cursor.clock[0]
     window = cursor.memory
     now = 0.0
@@ -117,7 +124,10 @@ def leave_sparse(
 def trace_sparse(
     flows: SparseFlows, regimes: Regimes, cursor: Cursor, arc: Any, times: Array, states: Array
 ) -> None:
-    """Write the states, (time, state), at rising `times` within an arc that `replay` gives."""
+    """Write to `states` the state at each of the increasing `times`, which lie within one arc.
+
+    `arc` is the tuple that `replay` builds, and `states` has the shape (time, state).
+    """
     start, error, dwell, has_state, next_guard = arc
     span = cursor.memory.span[0]
     now = 0.0
@@ -147,7 +157,10 @@ def trace_sparse(
 
 @entry
 def complete_state(cursor: Cursor) -> None:
-    """Bring all of z up to date, without moving the part that was just put on its guard."""
+    """Bring the whole state ``cursor.z`` up to date after a switch that updated only some of it.
+
+    Entries that are already current are kept, so the oscillator that switched stays on its guard.
+    """
     window = cursor.memory
     write_state(cursor, window.span[0].share, cursor.velocity)
     for i in range(len(cursor.z)):
@@ -157,7 +170,10 @@ def complete_state(cursor: Cursor) -> None:
 
 @compiled
 def _open(flows: SparseFlows, regimes: Regimes, cursor: Cursor, most: float) -> bool:
-    """Open a window that lasts no longer than `most`. Return False if the state overflows."""
+    """Expand the network's state in Taylor series that cover a time of at most `most`.
+
+    Return False if the state overflows.
+    """
     span = cursor.memory.span[0]
     expand(regimes, cursor, min(span.next_length or flows.longest_step, most))
     span.is_last = span.length == most
@@ -169,7 +185,11 @@ def _open(flows: SparseFlows, regimes: Regimes, cursor: Cursor, most: float) -> 
 
 @compiled
 def _close(flows: SparseFlows, cursor: Cursor, share: float) -> None:
-    """Move z to a share of the window, end the window, and choose the length of the next."""
+    """Move the state to the fraction `share` of the current window, and end that window.
+
+    A window is the time interval that the network's current Taylor series cover. The length of the
+    next window is chosen too.
+    """
     span = cursor.memory.span[0]
     write_state(cursor, share, cursor.z)
     span.order = 0
@@ -182,9 +202,11 @@ def _close(flows: SparseFlows, cursor: Cursor, share: float) -> None:
 
 @compiled
 def _stop_at(flows: SparseFlows, cursor: Cursor, part: int, since: float, after: float) -> None:
-    """Move to a part's switch, which lies at the share ``since + after`` of the window.
+    """Advance a network's state to the switch of the oscillator `part`.
 
-    If the clock says that z is partial, only the states that this part reads are written.
+    The switch lies at the fraction ``since + after`` of the time interval that the current Taylor
+    series cover. If the cursor's `is_partial` flag is set, only the states that this oscillator
+    depends on are updated.
     """
     span = cursor.memory.span[0]
     if not span.is_local:
@@ -199,9 +221,9 @@ def _stop_at(flows: SparseFlows, cursor: Cursor, part: int, since: float, after:
 
 @inlined
 def _renewed(flows: SparseFlows, regimes: Regimes, cursor: Cursor) -> int:
-    """Update an open window for the last switch, and return the number of parts renewed.
+    """Update a network's Taylor series after a switch, and return how many oscillators it affected.
 
-    The number is 0 if no window is open, or if the window had to be closed instead.
+    The result is 0 if there are no current series, or if they had to be discarded instead.
     """
     span = cursor.memory.span[0]
     terms = cursor.terms
@@ -219,7 +241,10 @@ def _renewed(flows: SparseFlows, regimes: Regimes, cursor: Cursor) -> int:
 
 @compiled
 def _find_root(regimes: Regimes, cursor: Cursor, part: int) -> None:
-    """Record where in the rest of the window a part first crosses a guard, and which guard."""
+    """Record in ``cursor.memory`` the time and guard of oscillator `part`'s next crossing.
+
+    Only the remaining time that the current Taylor series cover is searched.
+    """
     window = cursor.memory
     c = cursor.polynomial
     slot = regimes.slots[cursor.slots[part]]

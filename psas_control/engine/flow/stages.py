@@ -37,7 +37,10 @@ LEAST_GAIN = 16.0  # A new stage must lengthen the step by this factor.
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """A field ``[A, b]`` that holds after the time `earliest`, once `projector` is applied."""
+    """An affine vector field ``[A, b]`` from which the fast poles that have decayed are left out.
+
+    It is valid after the time `earliest`, once `projector` has removed the fast part of the state.
+    """
 
     field: Array
     projector: Array
@@ -65,23 +68,29 @@ class Series:
 
     @cached_property
     def stride(self) -> Array:
-        """Return the sum of the terms, which takes the velocity to a whole step's change."""
+        """Return the matrix that maps the velocity to the change of state in one whole step."""
         return self.terms[::-1].sum(axis=0).astype(float)
 
     @cached_property
     def by_entry(self) -> Array:
-        """Return the terms as (row, column, order)."""
+        """Return the Taylor coefficient matrices as one array, (row, column, order)."""
         return np.ascontiguousarray(self.terms.astype(float).transpose(1, 2, 0))
 
 
 @lru_cache(4)
 def _shared_series(A: bytes, size: int) -> Series:
-    """Return the series of the matrix with these bytes, which several modes often share."""
+    """Return the Taylor series of the flow for the state matrix whose raw bytes are `A`.
+
+    The result is cached, because several modes often share one matrix.
+    """
     return taylor_series(np.frombuffer(A).reshape(size, size))
 
 
 def taylor_series(A: Array) -> Series:
-    """Return the flow's series, with enough terms for each entry to converge relative to itself."""
+    """Return the Taylor series over one time step of an affine flow with the state matrix `A`.
+
+    There are enough terms for every matrix entry to converge to full relative accuracy.
+    """
     if not A.any():
         return Series(np.eye(len(A))[None], 1.0, math.inf)
     rate = power_rate(A)
@@ -105,12 +114,15 @@ def taylor_series(A: Array) -> Series:
 
 
 def first_stage(field: Array) -> Stage:
-    """Return the stage that keeps every pole, and holds from the start."""
+    """Return `field` as a `Stage` that is valid from time 0 and has no poles left out."""
     return Stage(field, np.eye(*field.shape), 0.0)
 
 
 def flow_stages(field: Array) -> list[Stage]:
-    """Return a field's stages, split at each gap in its spectrum beyond which all poles decay."""
+    """Return `field`, followed by ever slower versions of it that apply as its fast poles decay.
+
+    A new version starts at each wide gap in the spectrum, provided that all faster poles decay.
+    """
     n = len(field)
     stages = [first_stage(field)]
     poles = sorted(poles_of(field[:, :-1]), key=abs, reverse=True)
@@ -142,7 +154,10 @@ def flow_stages(field: Array) -> list[Stage]:
 
 
 def _to_equilibrium(field: Array) -> Array:
-    """Return the map of every state to the equilibrium, refined so that stiffness costs nothing."""
+    """Return the constant affine map that sends every state to the equilibrium of `field`.
+
+    One step of iterative refinement keeps the equilibrium accurate for a stiff field.
+    """
     inverse = np.linalg.inv(field[:, :-1])
     point = np.append(-inverse @ field[:, -1], 1)
     point[:-1] -= inverse @ accurate_product(field, point[:, None])[:, 0]
@@ -150,9 +165,10 @@ def _to_equilibrium(field: Array) -> Array:
 
 
 def _slow_projector(stage: Stage, nfast: int, fast: float, slow: float) -> Array | None:
-    """Return the map that drops the `nfast` fastest poles, or None if it is ill-conditioned.
+    """Return the projector that removes the motion of the `nfast` fastest poles from a state.
 
-    `fast` and `slow` are the sizes of the poles on the two sides of the gap.
+    Return None if it is ill-conditioned. `fast` is the size of the slowest pole removed, and `slow`
+    is the size of the fastest pole kept.
     """
     matrix = stage.exponential.balanced
     cut = math.sqrt(fast * max(slow, fast / 16))

@@ -40,7 +40,11 @@ PART = record_type(
 
 
 class Links(NamedTuple):
-    """Compressed lists of the states that each part reads, and of the parts that read it."""
+    """The dependencies within a network, as compressed sparse lists with an entry per oscillator.
+
+    `sources` lists the states that an oscillator depends on. `readers` lists the other direction:
+    the oscillators that depend on a given oscillator.
+    """
 
     first_source: IntArray
     sources: IntArray  # A part's own states are among them.
@@ -49,7 +53,10 @@ class Links(NamedTuple):
 
 
 class Window(NamedTuple):
-    """What a network's run remembers of its open window, beside the series in the cursor."""
+    """The bookkeeping for the time interval that a network's current Taylor series cover.
+
+    The coefficients of the series are kept separately, in ``Cursor.terms``.
+    """
 
     span: Any  # One SPAN.
     origins: Array  # The share about which each state's series is expanded.
@@ -66,9 +73,9 @@ def new_window(size: int, nparts: int) -> Window:
 
 @compiled
 def expand(regimes: Regimes, cursor: Cursor, length: float) -> None:
-    """Open a window at z, halving `length` until the series converge.
+    """Expand the state in Taylor series that cover the time `length`, halved until they converge.
 
-    If the state overflows, no window opens, and the span's order stays 0.
+    If the state overflows, there are no series, and ``cursor.memory.span[0].order`` stays 0.
     """
     z = cursor.z
     size = cursor.size
@@ -107,7 +114,10 @@ def expand(regimes: Regimes, cursor: Cursor, length: float) -> None:
 
 @inlined
 def _differentiate(regimes: Regimes, cursor: Cursor, order: int, factor: float) -> None:
-    """Write every state's Taylor coefficient of this order, from those of the order before."""
+    """Compute every state's Taylor coefficient of degree `order` from the previous coefficients.
+
+    The results are written to ``cursor.terms``.
+    """
     nparts = len(cursor.slots)
     for part in range(nparts + 1):  # The last "part" is the ramps, whose rows come first.
         row = regimes.slots[cursor.slots[part]].field if part < nparts else 0
@@ -119,17 +129,20 @@ def _differentiate(regimes: Regimes, cursor: Cursor, order: int, factor: float) 
 
 @inlined
 def _derivative(regimes: Regimes, cursor: Cursor, row: int, order: int) -> float:
-    """Return a field's row applied to the Taylor coefficients of ``order - 1``."""
+    """Return the Taylor coefficient of degree ``order - 1`` of one state's time derivative.
+
+    `row` is the table row that holds the vector field for that state.
+    """
     constant = regimes.rows.constant[row] if order == 1 else 0.0
     return linear_part(regimes.rows, row, cursor.terms, order - 1) + constant
 
 
 @compiled
 def renew(links: Links, regimes: Regimes, cursor: Cursor) -> int:
-    """Recompute the series that a switch has changed, and return the number of parts affected.
+    """Recompute the Taylor series that a switch changed, and return how many oscillators changed.
 
-    The window's `members` lists those parts. A result of 0 means that a new window is needed, or
-    would be cheaper.
+    ``cursor.memory.members`` lists those oscillators. A result of 0 means that expanding the whole
+    network afresh is necessary, or would be cheaper.
     """
     window = cursor.memory
     terms = cursor.terms
@@ -167,7 +180,10 @@ def renew(links: Links, regimes: Regimes, cursor: Cursor) -> int:
 
 @inlined
 def _take_in(links: Links, cursor: Cursor, part: int, count: int) -> int:
-    """Add a part to the `count` members of this renewal, if it is new. Return the new count."""
+    """Add the oscillator `part` to the list of those whose Taylor series are being recomputed.
+
+    `count` is the length of that list, and the new length is returned. Nothing is added twice.
+    """
     window = cursor.memory
     span = cursor.memory.span[0]
     if window.parts[part].renewed == span.renewals:
@@ -180,7 +196,11 @@ def _take_in(links: Links, cursor: Cursor, part: int, count: int) -> int:
 
 @compiled
 def recentre(links: Links, cursor: Cursor, part: int, since: float, after: float) -> None:
-    """Expand the series that a part reads about ``since + after``, and write their values to z."""
+    """Re-expand the Taylor series of the states that the oscillator `part` depends on.
+
+    The new centre is ``since + after``, as a fraction of the time interval that the series cover.
+    The values of those states there are written to ``cursor.z``.
+    """
     origins = cursor.memory.origins
     terms = cursor.terms
     order = cursor.memory.span[0].order
@@ -198,7 +218,10 @@ def recentre(links: Links, cursor: Cursor, part: int, since: float, after: float
 
 @compiled
 def write_state(cursor: Cursor, share: float, state: Array) -> None:
-    """Write to `state` the value of every series at a share of the window."""
+    """Evaluate every state's Taylor series, and write the values to `state`.
+
+    `share` is the time, as a fraction of the interval that the series cover.
+    """
     terms = cursor.terms
     order = cursor.memory.span[0].order
     for i in range(len(state)):

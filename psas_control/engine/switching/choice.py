@@ -31,9 +31,10 @@ MOST_DERIVATIVES = 16
 
 
 class Admission(NamedTuple):
-    """An admissible regime, and how it leaves the boundary.
+    """A mode or sliding motion that can continue from a state, and how it leaves the boundary.
 
-    `contact` counts each guard's derivatives that vanish, and `speed` is that off the boundary.
+    `contact` is, for each guard, the order of the guard's zero at that state. `speed` is how fast
+    the state moves away from the boundary.
     """
 
     regime: Regime
@@ -42,7 +43,10 @@ class Admission(NamedTuple):
 
 
 class Chooser:
-    """The choice of one part's regime at the state `z`, whose rounding scales with `size`."""
+    """The logic that picks the mode or sliding motion of the subsystem `part` at the state `z`.
+
+    `size` is the scale of the rounding error in each entry of `z`.
+    """
 
     def __init__(
         self, catalogue: Catalogue, codes: tuple[int, ...], part: int, z: Array, size: Array
@@ -59,7 +63,11 @@ class Chooser:
             self.modes = self._modes_that_hold()
 
     def choose(self, present: int | None) -> Admission | None:
-        """Return the regime that the module's rule picks, or None if no regime can go on."""
+        """Return the mode or sliding motion to continue in, or None if none is admissible.
+
+        The order of preference is: `present`, the mode that leaves the boundary fastest, sliding
+        between two modes, and sliding where several surfaces meet.
+        """
         if present is not None:
             stay = self._admit(present)
             if stay is not None:
@@ -73,7 +81,11 @@ class Chooser:
         return None
 
     def trigger_signs(self) -> tuple[Array, IntArray]:
-        """Return the side of zero that each trigger is on or moves to, and its order of contact."""
+        """Return the sign that each jump's trigger has or is about to take, and its order.
+
+        A trigger is the affine function whose rise to zero fires a jump. The order is that of the
+        trigger's first nonzero time derivative, or 0 if the trigger itself is nonzero.
+        """
         regime = self.catalogue.regime(self.part, self.codes[self.part])
         assert regime.triggers is not None
         derivatives = _signs(*self._derivatives(regime, regime.triggers))
@@ -82,7 +94,10 @@ class Chooser:
         return signs[first, np.arange(len(first))], first
 
     def holds_for_ever(self, regime: Regime, faces: Array) -> bool:
-        """Return whether a slide keeps to the `faces`, and each mode's push on them is constant."""
+        """Return whether the sliding motion `regime` is certain to stay on the surfaces `faces`.
+
+        That also requires each adjoining mode's velocity across the surfaces to stay constant.
+        """
         layout = self.catalogue.layout
         if regime.slide is None or not regime.slide.is_affine or not self.is_surrounded():
             return False
@@ -96,7 +111,7 @@ class Chooser:
         return not _signs(*self._derivatives(regime, rows)).any()
 
     def is_surrounded(self) -> bool:
-        """Return whether there is a region on both sides of every face through the state."""
+        """Return whether the state is on switching surfaces that all have a region on each side."""
         guards = [self.catalogue.regime(self.part, mode).guards for mode in self.modes]
         # Adding to 0.0 turns a negative zero into a plain one.
         active = [{tuple(row + 0.0) for row in rows[self._signs(rows) == 0]} for rows in guards]
@@ -117,14 +132,17 @@ class Chooser:
         ]
 
     def _sliding_codes(self) -> Iterator[int]:
-        """Yield the code of a slide for each two modes that hold and share a face."""
+        """Yield an integer code for each sliding motion between two modes that meet here."""
         part = self.catalogue.layout.parts[self.part]
         for pair in itertools.combinations(self.modes, 2):
             if common_face(part, *pair):
                 yield sliding_code(part, *pair)
 
     def _junction_codes(self) -> Iterator[int]:
-        """Yield the code of the slide among all modes that hold, if there is a unique one."""
+        """Yield the identifying code of the sliding motion among all modes that meet at the state.
+
+        Nothing is yielded unless more than two modes meet, and that motion is unique.
+        """
         if len(self.modes) > 2 and self.is_surrounded():
             code = junction_code(self.catalogue.layout.parts[self.part], self.modes)
             with contextlib.suppress(NoUniqueSlide):
@@ -135,7 +153,7 @@ class Chooser:
         return _signs(rows @ self.point, np.abs(rows) @ self.size)
 
     def _admit(self, code: int) -> Admission | None:
-        """Return how the regime `code` goes on from the state, or None if it is not admissible."""
+        """Return an `Admission` if the mode or slide `code` can go on from here, or else None."""
         regime = self.catalogue.regime(self.part, code)
         signs = self._signs(regime.guards)
         if (signs > 0).any():
@@ -161,7 +179,11 @@ class Chooser:
         return Admission(regime, contact, float(speeds.min()))
 
     def _derivatives(self, regime: Regime, guards: Array) -> tuple[Array, Array]:
-        """Return the guards' derivatives, (order, guard), in some unit of time, and their sizes."""
+        """Return the time derivatives of `guards` under `regime`, and the scale of their rounding.
+
+        Both arrays have the shape (order, guard). Each order is scaled by an arbitrary positive
+        factor.
+        """
         if regime.slide is None and guards is not regime.triggers:
             normals = guards[:, self.catalogue.layout.states_of(self.part)]
             speed = normals @ (regime.field @ self.point)

@@ -18,7 +18,10 @@ UNPLACED = -1  # The slot of a part whose first mode is still to be chosen.
 
 @inlined
 def cross(regimes: Regimes, cursor: Cursor, guard: int) -> int:
-    """Put the state on the guard that ended an arc, and return the next slot or -1."""
+    """Put the state exactly on `guard`, and return the table index of the next mode or slide.
+
+    Return -1 if the choice is not clear-cut.
+    """
     rows = regimes.rows
     slot = regimes.owner[guard]
     record = regimes.slots[slot]
@@ -40,7 +43,11 @@ def cross(regimes: Regimes, cursor: Cursor, guard: int) -> int:
 
 @compiled
 def _start_or_end_slide(regimes: Regimes, cursor: Cursor, slot: int, guard: int) -> int:
-    """Return the slot of the slide that starts at `guard`, or the mode that ends one, or -1."""
+    """Return the table index of what follows `guard` when sliding starts or ends there, or -1.
+
+    If `slot` is a mode, the result is the sliding motion that starts. If `slot` is a sliding
+    motion, the result is the mode that takes over.
+    """
     record = regimes.slots[slot]
     if record.first_face >= 0 and guard <= record.guard + 2:
         # A slide's first two guards say that its first or its second mode stops pushing.
@@ -58,10 +65,11 @@ def _start_or_end_slide(regimes: Regimes, cursor: Cursor, slot: int, guard: int)
 
 @inlined
 def _is_entered(regimes: Regimes, cursor: Cursor, slot: int, tangent: int) -> bool:
-    """Return whether each guard of `slot` is clearly negative, or at zero and clearly falling.
+    """Return whether the state clearly enters the mode or slide with the table index `slot`.
 
-    The guard `tangent` is exempt; give another slot's guard to exempt none. The guards' watches are
-    set for the coming arc.
+    Each of its guards must be clearly negative, or at zero and clearly falling. The guard in row
+    `tangent` is exempt; pass an unrelated row to exempt none. ``cursor.watches`` is updated with
+    the guards that start the coming arc at zero.
     """
     for row in range(regimes.slots[slot].guard, regimes.slots[slot].trigger, 2):
         value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
@@ -79,7 +87,10 @@ def _is_entered(regimes: Regimes, cursor: Cursor, slot: int, tangent: int) -> bo
 
 @inlined
 def snap(rows: Rows, row: int, z: Array, size: Array) -> None:
-    """Put the state on the guard that it has reached, by moving its least certain entry."""
+    """Move the state `z` exactly onto the guard `row`, in place.
+
+    Only one entry changes: the one that adds the most rounding error to the guard's value.
+    """
     pivot = np.int64(-1)
     largest = 0.0
     for k in range(rows.start[row], rows.start[row + 1]):
@@ -93,9 +104,10 @@ def snap(rows: Rows, row: int, z: Array, size: Array) -> None:
 
 @inlined
 def place(regimes: Regimes, cursor: Cursor) -> bool:
-    """Put each part into the mode that clearly holds, and return whether every part has one.
+    """Put each subsystem into the mode that clearly holds, and return whether all have one.
 
-    Under hysteresis a part takes the deeper of two modes. A part without a mode is `UNPLACED`.
+    If two modes hold, as under hysteresis, the one whose guards are further below zero wins. A
+    subsystem without a clear mode is marked `UNPLACED`.
     """
     is_placed = True
     for part in range(len(cursor.slots)):

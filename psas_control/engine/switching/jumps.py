@@ -18,7 +18,12 @@ TIMER_BLUR = 1e-9  # The most of its time that a timer may lose, to end together
 
 @compiled
 def first_due(regimes: Regimes, cursor: Cursor, end: int) -> int:
-    """Return the present slot's first trigger before the row `end` that is due; 0 for none."""
+    """Return the table row of the first trigger that must fire now, or 0 if there is none.
+
+    A trigger is the affine function whose rise to zero fires a jump. Only the active mode's
+    triggers before the row `end` are checked. The result is UNCLEAR if a trigger and its rate are
+    both zero.
+    """
     for row in range(regimes.slots[cursor.slots[0]].trigger, end, 2):
         value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
         if regimes.jumps[row].period:
@@ -39,9 +44,10 @@ def first_due(regimes: Regimes, cursor: Cursor, end: int) -> int:
 
 @inlined
 def keep_time(regimes: Regimes, cursor: Cursor, before: Array, dwell: float) -> None:
-    """Set each clock and timer to its value `before` an arc plus `dwell`, by compensated summation.
+    """Set each clock and timer state to its value in `before` plus the dwell time `dwell`.
 
-    Otherwise a slow clock drifts off a fast one, by a rounding for each arc between its ticks.
+    The sum is compensated. Otherwise each arc would add a rounding error, and a slow clock would
+    drift away from a fast one.
     """
     rows = regimes.rows
     field = regimes.slots[cursor.slots[0]].field
@@ -55,9 +61,10 @@ def keep_time(regimes: Regimes, cursor: Cursor, before: Array, dwell: float) -> 
 
 @compiled
 def arrive(regimes: Regimes, cursor: Cursor, trigger: int, latest: float) -> None:
-    """Put the run on the trigger that ended an arc, and mark the trigger that fires next.
+    """Put the state exactly on the `trigger` that ended an arc, and record which jump fires next.
 
-    A trigger that is listed earlier and is due too fires first.
+    A trigger is the affine function whose rise to zero fires a jump. If a jump that is listed
+    earlier is also due, that jump fires first.
     """
     clock = cursor.clock[0]
     period = regimes.jumps[trigger].period
@@ -74,7 +81,7 @@ def arrive(regimes: Regimes, cursor: Cursor, trigger: int, latest: float) -> Non
 
 @compiled
 def jump(regimes: Regimes, cursor: Cursor) -> bool:
-    """Fire the trigger that is due, and return whether the loop can go on without Python."""
+    """Carry out the jump that is due, and return whether compiled code can go on without Python."""
     clock = cursor.clock[0]
     z = cursor.z
     size = cursor.size

@@ -15,14 +15,15 @@ from psas_control.engine.tolerances import CONTACT, cleaned
 
 
 class NoUniqueSlide(Exception):
-    """Raised where the fields that meet can be mixed into a slide in several ways, or in none."""
+    """The error when the modes that meet allow several sliding motions, or none."""
 
 
 @dataclass(frozen=True, eq=False)
 class Junction:
-    """A slide along several faces at once.
+    """A sliding motion along the intersection of several switching surfaces.
 
-    The rows `faces` stay zero, and `mix` gives each mode's weight from ``[z, 1]``.
+    `faces` holds the surfaces, as rows that act on ``[state, 1]``. The weights of the modes are
+    ``mix @ [state, 1]``.
     """
 
     modes: tuple[int, ...]
@@ -31,14 +32,17 @@ class Junction:
     is_affine = True
 
     def weights(self, points: Array) -> Array:
-        """Return each mode's weight at each column ``[z, 1]``."""
+        """Return each mode's weight in the sliding motion, at each column ``[state, 1]``."""
         return self.mix @ points
 
 
 def slide_among(
     modes: tuple[int, ...], fields: Array, guards: list[Array], own: slice
 ) -> tuple[Array, Array, Junction]:
-    """Return the field, the guards and the description of the slide, from those of its modes."""
+    """Return (vector field, guards, `Junction`) for sliding where all of `modes` meet.
+
+    `fields` and `guards` belong to those modes. `own` selects the subsystem's states.
+    """
     rows = np.unique(np.vstack(guards) + 0.0, axis=0)
     is_shared = (rows[:, None] == -rows[None]).all(axis=2).any(axis=1)
     faces, differences = _restricted(rows[is_shared], fields, own)
@@ -64,7 +68,10 @@ def slide_among(
 
 
 def _restricted(shared: Array, fields: Array, own: slice) -> tuple[Array, Array]:
-    """Return independent faces, and how each field differs from the first where they all meet."""
+    """Return an independent subset of the surfaces `shared`, and the array ``fields - fields[0]``.
+
+    The differences are restricted to the intersection of the surfaces.
+    """
     differences = fields - fields[0]
     difference_sizes = np.abs(fields) + np.abs(fields[0])
     faces = []

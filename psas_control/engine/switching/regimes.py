@@ -16,9 +16,10 @@ from psas_control.engine.switching.sliding import Slide, slide_between
 
 @dataclass(frozen=True, eq=False)
 class Regime:
-    """A mode or a slide of one part: its field, and the guards that stay at most zero in it.
+    """A mode or a sliding motion of one subsystem, with its vector field and its guards.
 
-    `jumps` are the numbers of the jumps that can end the regime, and `triggers` are their rows.
+    It lasts while the guards are at most zero. `jumps` holds the indices of the jumps that can end
+    it. Each fires when its row of `triggers` rises to zero.
     """
 
     part: int
@@ -31,29 +32,35 @@ class Regime:
 
     @property
     def exits(self) -> Array:
-        """Return the rows that can end the regime: its guards, and then its triggers."""
+        """Return the guards, followed by the jumps' trigger rows: all that can end this motion."""
         return self.guards if self.triggers is None else np.vstack([self.guards, self.triggers])
 
 
 def sliding_code(part: Part, first: int, second: int) -> int:
-    """Return the code of the slide between two modes."""
+    """Return the integer that identifies sliding between the modes `first` and `second`."""
     return part.nmodes * (1 + first) + second
 
 
 def junction_code(part: Part, modes: Iterable[int]) -> int:
-    """Return the code of the slide among a set of modes, which has a bit for each mode."""
+    """Return the integer that identifies sliding among all of `modes`.
+
+    The integer is a fixed offset plus one bit for each mode.
+    """
     return sliding_code(part, part.nmodes, 0) + sum(1 << mode for mode in modes)
 
 
 def common_face(part: Part, first: int, second: int) -> tuple[int, int] | None:
-    """Return the index of each mode's guard on their common face, or None if they share no face."""
+    """Return the two guard indices, one for each mode, of the surface that the modes share.
+
+    Return None unless they share exactly one surface.
+    """
     opposite = (part.guards[first][:, None] == -part.guards[second][None]).all(axis=2)
     pairs = np.argwhere(opposite)
     return (int(pairs[0, 0]), int(pairs[0, 1])) if len(pairs) == 1 else None
 
 
 def build_regime(layout: Layout, index: int, code: int) -> Regime:
-    """Return the regime `code` of the part `index`.
+    """Return the mode or sliding motion that `code` identifies, for subsystem number `index`.
 
     Raise `NoUniqueSlide` for a set of modes that has no unique sliding motion.
     """
@@ -66,7 +73,7 @@ def build_regime(layout: Layout, index: int, code: int) -> Regime:
 
 
 def _without_jumps(layout: Layout, index: int, code: int) -> Regime:
-    """Return the mode, slide or junction that `code` names, before its jumps are added."""
+    """Return the mode or sliding motion that `code` identifies, before its jumps are added."""
     part = layout.parts[index]
     own = layout.states_of(index)
 
@@ -88,7 +95,10 @@ def _without_jumps(layout: Layout, index: int, code: int) -> Regime:
 
 
 def snapped(z: Array, size: Array, row: Array) -> Array:
-    """Return `z` moved onto the nearby hyperplane `row`, by changing its least certain entry."""
+    """Return the state `z` moved exactly onto the nearby hyperplane ``row @ [z, 1] = 0``.
+
+    Only one entry changes: the one that adds the most rounding error, as judged by `size`.
+    """
     weights = np.abs(row[:-1]) * size
     if not weights.any():
         return z

@@ -18,9 +18,10 @@ NEAR = 1e-3  # The run must be this near each face, beside the furthest that it 
 
 
 def resting_place(history: History, time: float, trusted: int) -> tuple[int, Array] | None:
-    """Return the code of the slide and the state in which a run rests; None if that is unsure.
+    """Return where a run rests after its switches pile up at `time`, or None if rest is unsure.
 
-    The switches pile up at `time`, and rounding blurs all but the first `trusted` arcs.
+    The result is the integer code of the sliding motion that holds it there, and the state. Only
+    the first `trusted` arcs are relied on, because rounding blurs the later ones.
     """
     catalogue = history.catalogue
     layout = catalogue.layout
@@ -49,7 +50,7 @@ def resting_place(history: History, time: float, trusted: int) -> tuple[int, Arr
 
 
 def _on_faces(state: Array, faces: Array, own: slice) -> Array | None:
-    """Return the state moved to where all the faces meet, or None if they do not meet."""
+    """Return `state` moved onto the intersection of the surfaces `faces`, or None if empty."""
     independent = []
     remaining = faces
     sizes = 8 * np.abs(faces)

@@ -15,14 +15,14 @@ class Slide:
     Attributes
     ----------
     shared, fields
-        Each mode's guard on the face, by index, and its field.
+        For each mode, the index of its guard on the face, and its vector field.
     faces
         Rows that stay zero: the face, and its derivatives as far as both modes agree on them.
     pushes
         How fast each field changes the last of those rows. The first is positive on the slide,
         and the second negative.
     is_affine
-        Whether the mixed field is affine, so that the regime's own field is exact.
+        Whether the mixed field is affine, so that ``Regime.field`` is exact.
     """
 
     modes: tuple[int, int]
@@ -33,12 +33,15 @@ class Slide:
     is_affine: bool
 
     def share(self, points: Array) -> Array:
-        """Return the weight of the second mode at ``[z, 1]``, or at each such column."""
+        """Return the second mode's weight in the sliding motion at `points`.
+
+        `points` is one vector ``[state, 1]``, or a matrix of such columns.
+        """
         first, second = self.pushes @ points
         return first / (first - second)
 
     def weights(self, points: Array) -> Array:
-        """Return each mode's weight at each column ``[z, 1]``."""
+        """Return each mode's weight in the sliding motion, at each column ``[state, 1]``."""
         return np.array([1 - self.share(points), self.share(points)])
 
 
@@ -49,7 +52,11 @@ def slide_between(
     guards: list[Array],
     own: slice,
 ) -> tuple[Array, Array, Slide]:
-    """Return the field, the guards and the description of a slide, from those of its modes."""
+    """Return (vector field, guards, `Slide`) for sliding between two `modes`.
+
+    `fields` and `guards` belong to those modes, and `shared` gives each mode's guard on the common
+    surface. `own` selects the subsystem's states.
+    """
     faces, pushes = _faces_and_pushes(guards[0][shared[0]], fields, own)
     field = _affine_mix(faces[-1], fields, pushes, own)
     edges = [np.delete(rows, face, axis=0) for rows, face in zip(guards, shared, strict=True)]
@@ -61,17 +68,21 @@ def slide_between(
 
 
 def on_face(rows: Array, sizes: Array, face: Array, own: slice) -> tuple[Array, Array]:
-    """Return affine rows and their terms' sizes, restricted to a face by eliminating one state."""
+    """Return the affine `rows` restricted to the surface `face`, and their updated `sizes`.
+
+    The equation of the surface is used to eliminate one state. `sizes` holds the scale of each
+    coefficient's rounding error.
+    """
     pivot = own.start + np.abs(face[own]).argmax()
     sizes = sizes + sizes[..., [pivot]] * np.abs(face / face[pivot])
     return cleaned(rows - rows[..., [pivot]] * (face / face[pivot]), sizes), sizes
 
 
 def _faces_and_pushes(face: Array, fields: tuple[Array, Array], own: slice) -> tuple[Array, Array]:
-    """Return the rows that stay zero on a slide, and each mode's rate of change of the last row.
+    """Return the affine rows that stay zero in sliding, and the last row's slope in each mode.
 
-    The face is differentiated until the two modes differ, as a relay around a plant of higher
-    relative degree needs.
+    The rows are the surface `face` and its time derivatives, for as long as both modes give the
+    same derivative. A relay around a plant of relative degree above one needs these.
     """
     faces = [face]
     while True:
@@ -90,7 +101,8 @@ def _affine_mix(
 ) -> Array | None:
     """Return the sliding field if it is affine, and otherwise None.
 
-    It is affine if the difference of the two fields has a single direction on the face.
+    It is affine if, everywhere on the surface `face`, the two `fields` differ along one fixed
+    direction.
     """
     normal = face[own]
     if not normal.any():

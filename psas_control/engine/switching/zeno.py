@@ -17,9 +17,10 @@ WELL_RESOLVED = 1e8 * EPS  # An arc this far from its guard is fit to extrapolat
 
 
 def accumulation(history: History, is_last: bool) -> tuple[float, int] | None:
-    """Return the accumulation time and the number of arcs to trust, if the switches pile up.
+    """Return the time at which the switches pile up (Zeno behaviour), or None if they do not.
 
-    `is_last` says that no further switch will follow.
+    The time is paired with the number of initial arcs that rounding has not blurred. `is_last` says
+    that no further switch will follow.
     """
     arcs = history.log
     switches = history.switch_arcs
@@ -37,7 +38,10 @@ def accumulation(history: History, is_last: bool) -> tuple[float, int] | None:
 
 
 def _among(history: History, switches: IntArray, is_last: bool) -> tuple[float, int] | None:
-    """Return the accumulation time and the arcs to trust if `switches` pile up, or else None."""
+    """Return the time at which `switches` pile up (Zeno behaviour), or None if they do not.
+
+    The time is paired with the number of initial arcs that rounding has not blurred.
+    """
     arcs = history.log
     tail = 3 if is_last else TAIL + 2 * len(history.first_slots)
     if len(switches) <= tail:
@@ -59,7 +63,7 @@ def _among(history: History, switches: IntArray, is_last: bool) -> tuple[float, 
 
 
 def closes_in(history: History, time: float, trusted: int) -> bool:
-    """Return whether the switches among the first `trusted` arcs shrink steadily towards `time`."""
+    """Return whether the switching times in the first `trusted` arcs converge to `time`."""
     arcs = history.log
     switches = history.switch_arcs
     switches = switches[(switches < trusted) & (time - arcs.time[switches] > UNRESOLVED * time)]
@@ -68,12 +72,15 @@ def closes_in(history: History, time: float, trusted: int) -> bool:
 
 
 def is_crowded(dwells: Array, longest: float) -> bool:
-    """Return whether the last arcs are far shorter than the longest: a cheap first test."""
+    """Return whether the last `dwells` are far below `longest`, a hint of Zeno behaviour."""
     return bool(dwells[-4:].sum() <= SHRUNK * longest)
 
 
 def _depths(history: History, switches: IntArray) -> Array:
-    """Return about how far from its guard the run was before each switch, relative to its size."""
+    """Return roughly how far the arc before each switch strayed from the guard it ended on.
+
+    The distance is relative to the size of the terms in that guard.
+    """
     catalogue = history.catalogue
     arcs = history.arcs
     ended = np.maximum(switches - 1, 0)
@@ -93,9 +100,10 @@ def _depths(history: History, switches: IntArray) -> Array:
 
 
 def _count_resolved(depths: Array, times: Array) -> int:
-    """Return the number of switches before the final stretch that rounding blurs.
+    """Return how many switches come before the final stretch that rounding blurs.
 
-    In that stretch, at least one switch in every `TAIL` is poorly resolved.
+    A switch is blurred if its entry in `depths`, the preceding arc's relative distance from its
+    guard, is tiny. In the final stretch, at least one switch in every `TAIL` is blurred.
     """
     poor = np.flatnonzero(depths < WELL_RESOLVED)
     if not len(poor):
@@ -108,8 +116,9 @@ def _count_resolved(depths: Array, times: Array) -> int:
 def _extrapolated(times: Array, entered: IntArray) -> float:
     """Return the limit of the switching times by Aitken's extrapolation, or NaN.
 
-    The last two windows of switches are compared. Each holds whole repeats of the sequence of
-    slots `entered`, and they are lengthened until the later one takes half the time.
+    The durations of the last two groups of switches are compared. Each group holds whole repeats of
+    the pattern of modes in `entered`. The groups are lengthened until the later one takes less than
+    half as long as the earlier one.
     """
     lengths = range(1, (len(times) - 1) // 2 + 1)
     window = next((p for p in lengths if (entered[-p:] == entered[-2 * p : -p]).all()), 0)

@@ -34,7 +34,7 @@ def precisely() -> Iterator[None]:
 
 
 def as_balls(values: ArrayLike) -> Any:
-    """Return floats as balls of radius zero."""
+    """Return floats as python-flint balls (midpoint-radius intervals) of radius zero."""
     return np.frompyfunc(arb, 1, 1)(values)
 
 
@@ -59,7 +59,10 @@ def product(*matrices: Balls) -> Balls:
 
 
 def inverse(matrix: Balls) -> Balls:
-    """Return the inverse, or raise ZeroDivisionError unless every member is shown to have one."""
+    """Return an enclosure of the inverse of an interval matrix.
+
+    Raise ZeroDivisionError unless every matrix within the intervals is proved to be invertible.
+    """
     return _from_flint(_to_flint(matrix).inv())
 
 
@@ -75,10 +78,10 @@ def length(balls: Balls) -> Ball:
 
 
 def is_positive_definite(symmetric: Balls) -> bool:
-    """Return whether every member of a symmetric matrix of balls is shown to be positive definite.
+    """Return whether every matrix within a symmetric interval matrix is proved positive definite.
 
-    The proof is a congruence, guessed in floats, that takes it to within less than 1 of the
-    identity.
+    The proof finds a matrix W in floats, and checks rigorously that ``W @ symmetric @ W.T`` differs
+    from the identity by a norm below 1.
     """
     try:
         whitening = as_balls(np.linalg.inv(np.linalg.cholesky(rounded(symmetric))))
@@ -89,7 +92,7 @@ def is_positive_definite(symmetric: Balls) -> bool:
 
 
 def is_contraction(matrix: Balls) -> bool:
-    """Return whether every member of a matrix of balls is shown to have a spectral norm below 1."""
+    """Return whether every matrix within an interval matrix is proved to have a 2-norm below 1."""
     middle = middles(matrix)
     room = 1 - length(matrix - middle)  # What the radii leave for the norm of the midpoint.
     if not room > 0:

@@ -27,19 +27,28 @@ class Starts(NamedTuple):
     cut: Balls
 
     def highest(self, row: Balls) -> Ball:
-        """Return a proved upper bound on ``row @ [ξ, 1]`` over the set."""
+        """Return a proved upper bound on ``row @ [ξ, 1]`` over this set of starts.
+
+        ξ ranges over the points of the unit ball with ``cut @ [ξ, 1] >= 0``.
+        """
         # On the set, adding a nonnegative multiple of the cut can only raise the value.
         multiplier = float(self._best_multipliers(rounded(row)[None])[0])
         row = row + self.cut * multiplier
         return length(row[:-1]) + row[-1]
 
     def roughly_highest(self, rows: Array) -> Array:
-        """Return the bound of `highest` for each row, in floats, which prove nothing."""
+        """Return a floating-point estimate of each affine row's maximum over this set of starts.
+
+        Unlike the bound from `highest`, it proves nothing.
+        """
         rows = rows + np.outer(self._best_multipliers(rows), rounded(self.cut))
         return np.linalg.norm(rows[:, :-1], axis=1) + rows[:, -1]
 
     def _best_multipliers(self, rows: Array) -> Array:
-        """Return, for each row, the Lagrange multiplier of the cut that gives the least bound."""
+        """Return, for each row, the Lagrange multiplier that gives the tightest bound in `highest`.
+
+        The multiplier belongs to the half-space constraint `cut`.
+        """
         cut = rounded(self.cut)
         size = np.linalg.norm(cut[:-1]) + TINY
         depth = max(cut[-1] / size, -0.999)
@@ -51,9 +60,10 @@ class Starts(NamedTuple):
 
 
 def surface_axes(flow: Flow) -> Balls:
-    """Return axes, as columns, that are orthonormal in the flow's frame.
+    """Return a basis, as columns, whose last axis crosses the switching surface.
 
-    The last axis crosses the switching surface, and the others lie along it.
+    The other axes lie along the surface. The basis is orthonormal in the coordinates of
+    ``flow.frame``.
     """
     normal = (flow.loop.guards[0] @ flow.frame)[:-1]
     # A Householder reflection takes the last axis to the normal.
@@ -65,9 +75,10 @@ def surface_axes(flow: Flow) -> Balls:
 
 
 def entries(flow: Flow) -> Starts:
-    """Return the states in the unit ball of the flow's frame at which its mode can be entered.
+    """Return the set of states at which a run can enter the mode of `flow`, within an ellipsoid.
 
-    They lie on the other mode's switching surface, where the other mode's field points across.
+    The ellipsoid is the unit ball in the coordinates of ``flow.frame``. The states lie on the
+    surface where the other mode ends, wherever that mode's field points across.
     """
     loop = flow.loop
     axes = surface_axes(flow)
@@ -83,7 +94,7 @@ def entries(flow: Flow) -> Starts:
 def shortest_dwell(flow: Flow, starts: Starts, dwell: float, resolution: float) -> float:
     """Return a time before which no arc from `starts` switches, or zero if none is proved.
 
-    Zero means that an arc may not leave the surface at all. `dwell` is the cycle's own dwell time,
+    Zero means that an arc might never leave the surface. `dwell` is the cycle's own dwell time,
     and `resolution` is the relative accuracy that is sought.
     """
     guard = flow.loop.guards[flow.mode]
@@ -91,7 +102,7 @@ def shortest_dwell(flow: Flow, starts: Starts, dwell: float, resolution: float) 
     signals = Signals(flow, rows, starts.columns)
 
     def is_short_of_the_switch(start: float, end: float) -> bool:
-        """Return whether the guard is negative, or else falls, all the way between two times."""
+        """Return whether the guard stays negative, or keeps falling, from time `start` to `end`."""
         ends = signals.across(start, end)
         return any(all(starts.highest(each[k]) < 0 for each in ends) for k in range(2))
 
@@ -101,7 +112,7 @@ def shortest_dwell(flow: Flow, starts: Starts, dwell: float, resolution: float) 
 def longest_dwell(flow: Flow, starts: Starts, dwell: float, resolution: float) -> float:
     """Return a time by which every arc from `starts` has switched, or infinity if none is found.
 
-    The search begins at the share `resolution` beyond `dwell`, the cycle's own dwell time.
+    The search begins at ``dwell * (1 + resolution)``, where `dwell` is the cycle's own dwell time.
     """
     room = Signals(flow, -flow.loop.guards[[flow.mode]], starts.columns)
     times = dwell * (1 + np.geomspace(resolution, LONGEST_DWELL, SCAN_POINTS))
@@ -117,10 +128,11 @@ def longest_dwell(flow: Flow, starts: Starts, dwell: float, resolution: float) -
 def holds_until(
     holds: Callable[[float, float], bool], start: float, end: float, dwell: float, resolution: float
 ) -> float:
-    """Return how far from `start` towards `end` time is covered by cells that pass `holds`.
+    """Return the latest time, from `start` up to `end`, until which the test `holds` keeps passing.
 
-    ``holds(a, b)`` tests the cell from a to b, and a cell that fails is halved. The search stops
-    where a cell would be narrower than `resolution` times its own start. `dwell` is the time scale.
+    ``holds(a, b)`` tests the time interval from a to b, and an interval that fails is halved. The
+    search stops when an interval would be shorter than ``resolution * a``. `dwell` sets the time
+    scale.
     """
     steps = Steps(
         first=dwell / 8,

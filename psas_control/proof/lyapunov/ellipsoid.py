@@ -23,15 +23,19 @@ SLACK = 1e-4  # The margin in a guess's inequalities, so that they survive the e
 
 
 def is_absorbing(flow: Flow, decay: float) -> bool:
-    """Return whether ``d|x|²/dt < 2 decay (1 - |x|²)`` everywhere in the flow's frame."""
+    """Return whether the flow is proved to draw every state into the unit ball of its coordinates.
+
+    The test is ``d|x|²/dt < 2 decay (1 - |x|²)`` for all x, in the coordinates of ``flow.frame``.
+    """
     signs = as_balls(np.diag(np.append(np.ones(len(flow.field) - 1), -1)))
     return is_positive_definite(-(flow.field + flow.field.T + 2 * decay * signs))
 
 
 def gramian_frame(loop: BallLoop, mode: int, decay: float, passes: int = PASSES) -> Balls:
-    """Return the frame of an invariant ellipsoid, guessed from the Gramian of one mode's matrix.
+    """Guess an invariant ellipsoid from one mode's Gramian, and return it as a matrix.
 
-    The guess suits two modes that share that matrix. `decay` is the rate in `is_absorbing`.
+    The matrix maps the unit ball to the ellipsoid. The guess suits two modes that share one state
+    matrix. `decay` is the rate that `is_absorbing` will check.
     """
     first = loop.equilibrium(0)
     second = loop.equilibrium(1)
@@ -50,9 +54,10 @@ def gramian_frame(loop: BallLoop, mode: int, decay: float, passes: int = PASSES)
 
 
 def common_frame(loop: BallLoop, decay: float) -> Balls:
-    """Return the frame of an ellipsoid that is guessed to be invariant under two different modes.
+    """Guess an ellipsoid that is invariant under both modes, and return it as a matrix.
 
-    The modes may have no such ellipsoid, so the guess must be checked with `is_absorbing`.
+    The matrix maps the unit ball to the ellipsoid. The modes may have no such ellipsoid, so the
+    guess must be checked with `is_absorbing`.
     """
     frame = gramian_frame(loop, 0, decay, passes=1)
     for _ in range(PASSES - 1):
@@ -63,9 +68,10 @@ def common_frame(loop: BallLoop, decay: float) -> Balls:
 
 
 def _smallest_ellipsoid(fields: Array, seconds: float) -> tuple[Array, Array]:
-    """Return the shape matrix and centre of the ellipsoid of least trace that absorbs all fields.
+    """Return the shape matrix and centre of the smallest ellipsoid that all `fields` flow into.
 
-    The fields are scaled to a decay rate of 1, and the solver may take `seconds`.
+    Size is measured by the trace of the shape matrix. The fields must be scaled to a decay rate of
+    1, and the solver may take `seconds`.
     """
     size = fields.shape[1]
 
@@ -86,13 +92,17 @@ def _smallest_ellipsoid(fields: Array, seconds: float) -> tuple[Array, Array]:
 
 
 def _fields_in(frame: Balls, loop: BallLoop) -> Array:
-    """Return both modes' fields in the frame's coordinates, as floats."""
+    """Return both modes' vector fields, as floats, in the coordinates y with ``x = frame @ y``."""
     into_frame = inverse(frame)
     return np.array([rounded(product(into_frame, field, frame)) for field in loop.fields])
 
 
 def _reshaped(frame: Balls, shape: Array, centre: Array) -> Balls:
-    """Return the frame whose unit ball is an ellipsoid, which is given in `frame`'s coordinates."""
+    """Return the matrix that maps the unit ball to the ellipsoid with this `shape` and `centre`.
+
+    `shape` and `centre` are given in the coordinates y with ``x = frame @ y``. The result maps to
+    the system's own coordinates x.
+    """
     squares, axes = np.linalg.eigh(shape)
     axes = axes * np.sqrt(np.maximum(squares, 1e-14 * np.abs(squares).max()))
     change = affine_map(np.column_stack([axes, centre]))

@@ -14,14 +14,17 @@ RADIUS = 1e-38  # The relative size of the box that is tested: half the balls' d
 
 
 class Enclosure(NamedTuple):
-    """Balls that hold where each mode's arc of a cycle starts, (mode, point), and its duration."""
+    """Intervals that are proved to contain the start and the dwell time of each arc of a cycle.
+
+    `starts` has a row ``[x, 1]`` for each mode.
+    """
 
     starts: Balls
     dwells: Balls
 
 
 def enclosure_of(flows: Sequence[Flow], start: Array, dwells: Array) -> Enclosure | None:
-    """Return balls that are proved to hold a closed orbit near a guess, or None if that fails.
+    """Return intervals proved to contain a closed orbit near a guess, or None if the proof fails.
 
     The guess is the `start` of mode 0's arc, and the dwell times in modes 0 and 1.
     """

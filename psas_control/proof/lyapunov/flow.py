@@ -62,7 +62,10 @@ class BallLoop:
 
 
 class Flow:
-    """One mode's flow, with its `field` written in a frame in which it should be contracting."""
+    """One mode's flow in ball arithmetic, in coordinates where it is expected to contract.
+
+    `frame` maps those coordinates to the system's own, and `field` is written in them.
+    """
 
     def __init__(self, loop: BallLoop, mode: int, frame: Balls) -> None:
         self.loop = loop
@@ -73,14 +76,14 @@ class Flow:
 
     @property
     def is_contracting(self) -> bool:
-        """Return whether the flow is proved to shrink all distances, as measured in its frame.
+        """Return whether the flow is proved to shrink all distances, in the coordinates of `frame`.
 
-        If so, the mode is stable, and no velocity ever grows in this frame.
+        If so, the mode is stable, and no velocity ever grows in those coordinates.
         """
         return is_positive_definite(-(self.field + self.field.T)[:-1, :-1])
 
     def over(self, duration: Ball) -> Balls:
-        """Return the transition matrix over a duration, in the frame's coordinates."""
+        """Return the transition matrix for the time `duration`, in the coordinates of `frame`."""
         self.loop.seconds_left()  # Raises TimeoutError after the deadline.
         return exponential(self.field, duration)
 
@@ -90,7 +93,10 @@ class Flow:
 
 
 class Signals:
-    """The matrix function of time ``rows @ flow(t) @ columns``, for a flow that is contracting."""
+    """The signals ``rows @ Phi(t) @ columns``, with rigorous bounds on them between two times.
+
+    Phi(t) is the transition matrix of `flow`, which must be contracting.
+    """
 
     def __init__(self, flow: Flow, rows: Balls, columns: Balls) -> None:
         self._flow = flow
@@ -106,7 +112,7 @@ class Signals:
         self._derivatives = lru_cache(4)(self._compute)
 
     def at(self, time: float) -> Balls:
-        """Return the signals at one time as balls, (row, column)."""
+        """Return rigorous enclosures of the signals at `time`, as an array (row, column)."""
         return self._derivatives(time)[0].copy()
 
     def roughly(self, times: Array) -> Array:
@@ -124,20 +130,26 @@ class Signals:
         return np.abs(second) + np.abs(third) * width + remainder
 
     def across(self, start: float, end: float) -> list[Balls]:
-        """Return the two ends of a line that holds the signals between two times; see `chord`."""
+        """Return enclosures of the signals at the times `start` and `end`, widened for curvature.
+
+        Linear interpolation between the two encloses the signals at every time in between.
+        """
         return chord([self.at(start), self.at(end)], self.curvature(start, end), start, end)
 
     def _compute(self, time: float) -> list[Balls]:
-        """Return the signals, their second and third derivatives, and the state's fourth."""
+        """Return the signals at `time`, and the derivatives that bound their curvature.
+
+        These are the signals' second and third derivatives, and the state's fourth derivative.
+        """
         values = product(self._stack, product(self._flow.over(time), self._columns))
         return np.split(values, len(self._rows) * np.arange(1, 4))
 
 
 def chord(ends: list[Balls], curvature: Balls, start: float, end: float) -> list[Balls]:
-    """Return a function's two end values, widened until the line between them holds the function.
+    """Return the end values `ends`, widened until the line between them encloses their function.
 
-    `curvature` bounds the second derivative from `start` to `end`. A convex property that holds of
-    both results therefore holds at every time in between.
+    The line runs from the time `start` to `end`, and `curvature` bounds the function's second
+    derivative there. A convex property of both results thus holds at every time in between.
     """
     width = as_balls(end) - start
     return [widened(each, curvature * (width * width / 8)) for each in ends]

@@ -15,10 +15,11 @@ NEAR = 2  # A cell within this many of its own widths of the cycle's dwell time 
 
 
 class HalfMap:
-    """The map F(t) that takes the deviation from the cycle at one switch to that at the next.
+    """The matrix F(t) that maps the deviation from the cycle at one switch to that at the next.
 
-    An arc that starts ξ from the cycle and lasts t ends ``F(t) ξ`` from it, exactly. The columns of
-    ``axes[i]`` measure ξ where mode i starts, except for the last, which crosses the surface.
+    If an arc starts with the deviation ξ and lasts t, it ends with exactly ``F(t) ξ``. Where mode i
+    starts, ξ is measured along the columns of ``axes[i]``. The last column is left out, because it
+    crosses the switching surface.
     """
 
     def __init__(self, flow: Flow, cycle: Enclosure, axes: Sequence[Balls]) -> None:
@@ -34,9 +35,11 @@ class HalfMap:
         self._velocity = Signals(flow, rows, product(flow.loop.fields[own], self.columns[:, -1:]))
 
     def roughly(self, times: Array) -> Array:
-        """Return F at each of the dwell times, in floats.
+        """Return the matrix F(t) in floats, for each dwell time t in `times`.
 
-        It is NaN at times when the cycle's own arc, continued, has come back to the surface.
+        F(t) maps the deviation from the cycle at one switch to the deviation at the next, for an
+        arc that lasts t. It is NaN where the cycle's own arc, extended to t, has come back to the
+        surface.
         """
         maps = self._signals.roughly(times)
         speed = self._velocity.roughly(np.array([self.dwell]))[0, :, 0]
@@ -48,14 +51,19 @@ class HalfMap:
         return maps[:, :-1, :-1] - maps[:, :-1, -1:] * maps[:, -1:, :-1] / crossing
 
     def contracts_until(self, shortest: float, longest: float) -> float:
-        """Return how far, from the shortest dwell time on, F is shown to be a contraction."""
+        """Return the dwell time t, at most `longest`, up to which F(t) is proved to contract.
+
+        The proof starts at `shortest`. F(t) maps the deviation from the cycle at one switch to the
+        deviation at the next, for an arc that lasts t.
+        """
         return holds_until(self._contracts_across, shortest, longest, self.dwell, FINEST)
 
     def _contracts_across(self, start: float, end: float) -> bool:
-        """Return whether F is shown to be a contraction at every dwell time between two times.
+        """Return whether F(t) is proved to contract for every dwell time t from `start` to `end`.
 
-        Along a chord F is a rational Bézier curve, which stays in the convex hull of its three
-        control points.
+        F(t) maps the deviation from the cycle at one switch to the deviation at the next, for an
+        arc that lasts t. With its ingredients interpolated linearly, F is a rational Bézier curve,
+        which stays in the convex hull of its three control points.
         """
         first, last = self._chord(start, end)
         if not first[-1, -1] * last[-1, -1] > 0:  # F's denominator must keep its sign.
@@ -65,10 +73,12 @@ class HalfMap:
         return is_contraction(middle) and all(map(is_contraction, ends))
 
     def _chord(self, start: float, end: float) -> list[Balls]:
-        """Return the two ends of a line that holds F's signals between two times.
+        """Return enclosures, at the times `start` and `end`, of the matrix that F is built from.
 
-        The last column vanishes at the cycle's dwell time. Near that time, it is divided by the
-        difference from it.
+        F(t) maps the deviation from the cycle at one switch to the deviation at the next, for an
+        arc that lasts t. Linear interpolation between the two enclosures holds the matrix at every
+        t in between. The last column vanishes when t is the cycle's dwell time, so near there that
+        column is divided by ``t - dwell``.
         """
         ends = [self._signals.at(t) for t in (start, end)]
         curvature = self._signals.curvature(start, end)
@@ -86,12 +96,15 @@ class HalfMap:
 
 
 def _numerator(arc: Balls, flow: Balls) -> Balls:
-    """Return the numerator of F, from the last column of `arc` and the other columns of `flow`."""
+    """Return the numerator of the map of deviations from one switch to the next (see `HalfMap`).
+
+    It is built from the last column of `arc` and the other columns of `flow`.
+    """
     return flow[:-1, :-1] * arc[-1, -1] - np.outer(arc[:-1, -1], flow[-1, :-1])
 
 
 def weighted(axes: Balls, weight: Array) -> Balls:
-    """Return new axes of the surface, along which the quadratic form `weight` is a sum of squares.
+    """Return new axes for the surface, in which the quadratic form `weight` is a sum of squares.
 
     The last axis, which crosses the surface, stays as it is.
     """

@@ -27,24 +27,25 @@ RADII = 0.25 ** np.arange(1, 13)  # Tried in turn. The cycle itself has a size o
 
 
 class Neighbourhood(NamedTuple):
-    """An ellipsoid on the switch into mode 0: ``|rows @ (x - centre)| <= 1``."""
+    """An ellipsoid ``|rows @ (x - centre)| <= 1`` on the surface where runs switch into mode 0."""
 
     centre: Array
     rows: Array
 
     def holds(self, entries: Array) -> BoolArray:
-        """Return whether each state at an entry into mode 0 lies within half the radius.
+        """Return whether each of `entries` lies in this ellipsoid shrunk to half its radius.
 
-        The other half leaves room for the rounding errors of the run that gave these states.
+        `entries` are states at which a run switched into mode 0. The margin allows for that run's
+        rounding errors.
         """
         return np.linalg.norm((entries - self.centre) @ self.rows.T, axis=1) <= 0.5
 
 
 def neighbourhood_of(modes: TwoModes, cycle: LimitCycle, limits: Array) -> Neighbourhood | None:
-    """Return an ellipsoid from which runs are proved to converge within the limits, or None.
+    """Return an ellipsoid of starts that are proved to converge to `cycle` within `limits`.
 
-    In mode i the limits hold where ``limits[i] @ [x, 1] <= 0``. Raises TimeoutError if the proof
-    takes too long.
+    Return None if no such ellipsoid is found. In mode i the limits hold where
+    ``limits[i] @ [x, 1] <= 0``. Raise TimeoutError if the proof takes too long.
     """
     with precisely(), suppress(np.linalg.LinAlgError, ZeroDivisionError):
         loop = BallLoop.of(modes)
@@ -72,9 +73,9 @@ def neighbourhood_of(modes: TwoModes, cycle: LimitCycle, limits: Array) -> Neigh
 
 
 def _weights(halves: Sequence[HalfMap]) -> list[Array]:
-    """Return a quadratic form for each switch, which falls along each arc of the cycle itself.
+    """Return a quadratic Lyapunov function of the deviation from the cycle, for each switch.
 
-    To first order, an arc that starts ξ from the cycle lowers the form by ``|ξ|²``.
+    To first order, an arc that starts with the deviation ξ lowers the value by ``|ξ|²``.
     """
     there, back = (half.roughly(np.array([half.dwell]))[0] for half in halves)
     identity = np.eye(len(there))
@@ -83,7 +84,10 @@ def _weights(halves: Sequence[HalfMap]) -> list[Array]:
 
 
 def _is_safe(half: HalfMap, radius: float, limits: Balls) -> bool:
-    """Return whether all arcs from within `radius` of the cycle end nearer, within the limits."""
+    """Return whether every arc that starts within `radius` of the cycle is proved to end nearer.
+
+    Each arc must also satisfy ``limits @ [x, 1] <= 0`` throughout.
+    """
     columns = np.column_stack([half.columns[:, :-1] * radius, half.columns[:, -1]])
     starts = Starts(columns, cut=0 * columns[0])
     resolution = radius / 8

@@ -9,7 +9,7 @@ from psas_control.base.arrays import Array
 
 
 def minimise(cost: Array, matrices: Callable[[Array], list[Array]], seconds: float) -> Array:
-    """Return the x of least ``cost @ x`` at which all ``matrices(x)`` are positive semidefinite.
+    """Return the x that minimises ``cost @ x`` while all ``matrices(x)`` are positive semidefinite.
 
     The matrices must be affine in x. The solver stops after `seconds`.
     """

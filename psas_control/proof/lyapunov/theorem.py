@@ -36,9 +36,10 @@ Step = tuple[bool, str]  # Whether it holds, and its figures.
 
 
 def lyapunov_conditions(modes: TwoModes, cycle: LimitCycle) -> list[Condition]:
-    """Return the steps of Theorem C as conditions, from the attempt that got furthest.
+    """Try to prove that every run converges to `cycle`, and return a `Condition` for each step.
 
-    If all of them hold, they are the whole proof. Otherwise the list ends at the step that failed.
+    The proof is Theorem C of docs/theory.md. Several decay rates are tried, and the attempt that
+    got furthest is returned. If a step failed, the list ends with it.
     """
     if len(modes.normal) > MOST_STATES:
         return [_condition(f"there are at most {MOST_STATES} states", False)]
@@ -55,7 +56,7 @@ def lyapunov_conditions(modes: TwoModes, cycle: LimitCycle) -> list[Condition]:
 
 
 def _attempt(steps: Iterator[Step]) -> list[Condition]:
-    """Return a condition for each of `STEPS`, up to the first that is not shown to hold."""
+    """Run the proof's `steps`, and return a `Condition` for each, up to the first that fails."""
     conditions = []
     for name in STEPS:
         try:
@@ -73,14 +74,17 @@ def _attempt(steps: Iterator[Step]) -> list[Condition]:
 
 
 def _condition(name: str, holds: bool, detail: str = "") -> Condition:
-    """Return the condition for one step. A step that fails is unclear, since it may still hold."""
+    """Return the `Condition` that reports one step of the proof.
+
+    A step that was not proved gets the verdict None (unclear), since it may still be true.
+    """
     if holds:
         return Condition(name, True, 1.0, detail=detail)
     return Condition(name, None, math.nan, detail=detail)
 
 
 def _steps(loop: BallLoop, modes: TwoModes, cycle: LimitCycle, decay: float) -> Iterator[Step]:
-    """Yield the outcome of each of `STEPS` in turn.
+    """Carry out the convergence proof, and yield (holds, detail) for each step named in `STEPS`.
 
     Each step relies on those before it, so the caller must stop at the first that fails.
     """
@@ -109,9 +113,10 @@ def _steps(loop: BallLoop, modes: TwoModes, cycle: LimitCycle, decay: float) -> 
 
 
 def _contraction(flows: Sequence[Flow], cycle: Enclosure, spans: Array) -> Iterator[Step]:
-    """Yield the outcomes of the last two `STEPS`, which guess a quadratic form and then check it.
+    """Find a quadratic Lyapunov function and check it, yielding (holds, detail) for each step.
 
-    `spans` holds the shortest and the longest dwell time of each mode.
+    These are the last two steps of the proof. `spans` holds the shortest and the longest dwell time
+    of each mode.
     """
     axes = [surface_axes(flows[0])] * 2
     halves = [HalfMap(flow, cycle, axes) for flow in flows]

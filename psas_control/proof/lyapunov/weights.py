@@ -12,10 +12,11 @@ LEAST_MARGIN = 1e-8  # The solver's own accuracy.
 
 
 def falling_weights(maps: Sequence[Array], seconds: Callable[[], float]) -> list[Array] | None:
-    """Return ``P[i]`` with ``P[i] > F.T @ P[1 - i] @ F`` for each F of ``maps[i]``, or None.
+    """Return two quadratic forms P, one for each switch, that decrease along every arc, or None.
 
-    The solver's work grows with each F that it is given. So it starts with three for each mode, and
-    each round adds the F on which the last answer did worst. `seconds` returns the time left.
+    That means ``P[i] > F.T @ P[1 - i] @ F`` for each matrix F in ``maps[i]``. To save work, the
+    solver starts with three matrices for each mode, and each round adds the one on which the last
+    answer did worst. `seconds` returns the time left.
     """
     chosen = [{0, len(each) // 2, len(each) - 1} for each in maps]
     for _ in range(ROUNDS):
@@ -37,7 +38,11 @@ def _falls(maps: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
 
 
 def _widest_margin(maps: Sequence[Array], seconds: float) -> tuple[list[Array], float]:
-    """Return the two quadratic forms that fall by the widest margin on `maps`, and that margin."""
+    """Return the two quadratic forms P that decrease most surely under `maps`, and their margin.
+
+    The margin, which is maximised, is a lower bound on the eigenvalues of ``P[i]`` and of
+    ``P[i] - F.T @ P[1 - i] @ F``, for each matrix F in ``maps[i]``.
+    """
     size = maps[0].shape[-1]
     identity = np.eye(size)
 
