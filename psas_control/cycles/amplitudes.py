@@ -49,7 +49,10 @@ class Amplitudes(Report):
 
 
 def amplitudes_of(orbit: Orbit, arc_names: list[Any]) -> Amplitudes:
-    """Return an orbit's amplitudes. `arc_names` label the arcs when the result is printed."""
+    """Return the amplitudes: how far the orbit's state is from the mean of its switch states.
+
+    `arc_names` label the arcs when the result is printed.
+    """
     center = orbit.starts[:, orbit.shown].mean(axis=0)
 
     def distance(samples: Samples) -> Array:

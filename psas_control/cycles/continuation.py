@@ -16,7 +16,7 @@ GROWTH = 1.25  # Of the step, after one that succeeds.
 
 
 class End(enum.Enum):
-    """Why `follow` stopped."""
+    """The reasons why `follow` stops raising its parameter."""
 
     ARRIVED = enum.auto()
     LOST = enum.auto()  # Even the shortest step fails.
@@ -24,9 +24,10 @@ class End(enum.Enum):
 
 
 class Steps(NamedTuple):
-    """The step sizes by which `follow` raises a parameter, and the `most` steps that it tries.
+    """The step-size settings with which `follow` raises a parameter.
 
-    It gives up when a step falls below `shortest`, or below `share` of the parameter.
+    The step starts at `first` and never exceeds `longest`. `follow` gives up after `most` tries, or
+    when the step falls below `shortest` or below ``share * parameter``.
     """
 
     first: float
@@ -39,10 +40,10 @@ class Steps(NamedTuple):
 def follow(
     solve: Callable[[Point, float], Point | None], start: Point, span: Sequence[float], steps: Steps
 ) -> tuple[list[Point], End]:
-    """Return the solutions met while a parameter rises over `span`, and why the walk ended.
+    """Return the solutions found while a parameter rises through `span`, and why that stopped.
 
-    ``solve(last, value)`` gives the solution at a value from the last one. Where it gives None, the
-    step is halved.
+    ``solve(last, value)`` returns the solution at the parameter `value`, starting from the previous
+    solution `last`. If it returns None, the step is halved.
     """
     points = [start]
     value, limit = span

@@ -34,9 +34,12 @@ ONE_SIDED = "the multipliers are one-sided, since events coincide and their orde
 class LimitCycle(Report):
     """An isolated periodic orbit, made of arcs that each lie in one mode.
 
-    Time zero is the start of the first arc, chosen so that `mode_sequence` sorts first. With a
-    clock or a forcing it is a tick, and the period is a whole number of those. An arc also ends at
-    each tick, and where a relay with dead time decides to switch.
+    Time zero is the start of the first arc. That arc is chosen so that `mode_sequence` comes first
+    in lexicographic order among its rotations.
+
+    With a clock or a forcing, time zero is a tick, and the period is a whole number of clock or
+    forcing periods. An arc also ends at each tick, and where a relay with dead time decides to
+    switch.
     """
 
     _orbit: Orbit
@@ -67,9 +70,9 @@ class LimitCycle(Report):
 
     @cached_property
     def mode_sequence(self) -> tuple[Any, ...]:
-        """Return each arc's mode, or for a network the tuple of its parts' modes.
+        """Return each arc's mode, or for a network each arc's tuple of the oscillators' modes.
 
-        Sliding has the number after the last mode's.
+        In a system with n modes, a sliding arc has the mode number n.
         """
         parts = layout_of(self.system).parts
         modes = [tuple(map(Part.mode_number, parts, codes)) for codes in self._orbit.codes]
@@ -99,11 +102,11 @@ class LimitCycle(Report):
     def multipliers(self) -> Array | ComplexArray:
         """Return the Floquet multipliers without the trivial 1, largest first.
 
-        One that is below rounding is given as 0. With a clock there is no trivial one. That of a
-        conserved quantity is left out too.
+        A multiplier too small to tell from rounding error is given as 0. A system with a clock has
+        no trivial multiplier. The multiplier 1 of a conserved quantity is left out too.
 
-        If events coincide and their order matters, the multipliers are one-sided: they hold for
-        the displacements that give one order. There is then a warning.
+        If events coincide and their order matters, there is a warning. The multipliers then hold
+        only for the displacements that lead to one particular order.
         """
         if unfolding(self._orbit).one_sided:
             warn(f"{ONE_SIDED}; check stability with switching_response from nearby starts")
@@ -116,9 +119,9 @@ class LimitCycle(Report):
 
     @cached_property
     def amplitudes(self) -> Amplitudes:
-        """Return the state's amplitudes by the paper's Definition 4.
+        """Return the state's distance from the mean switch state, with its extremes on each arc.
 
-        For an output, see `output_range`.
+        This is Definition 4 of Hanke and Stursberg's paper. For an output, see `output_range`.
         """
         return amplitudes_of(self._orbit, self._arc_names)
 
@@ -175,7 +178,7 @@ class LimitCycle(Report):
         return frozen(np.column_stack([values[..., 0].min(axis=0), values[..., 1].max(axis=0)]))
 
     def _shown_multipliers(self) -> str:
-        """Return the multipliers as text, with a count of those that are lost in rounding."""
+        """Return the multipliers as text. Those too small to resolve are only counted."""
         # In the plane a closed form gives even the smallest, and a reset can give a true zero.
         are_zeros_exact = self.system.nstates == 2 or bool(self._orbit.jumps)
         known = self.multipliers[(self.multipliers != 0) | are_zeros_exact]
@@ -209,7 +212,10 @@ class LimitCycle(Report):
 def cycle_near(
     system: SwitchingSystem, modes: ArrayLike, switch_states: ArrayLike, dwell_times: ArrayLike
 ) -> LimitCycle | Failure:
-    """Return the crossing cycle near a guess, solved and checked; or why there is none."""
+    """Return the non-sliding limit cycle near a guess, or a `Failure` that says why there is none.
+
+    The guess gives each arc's mode, start state and dwell time. The solution is checked.
+    """
     return isolated_cycle(chain_of_modes(system, modes, switch_states, dwell_times))
 
 
@@ -231,10 +237,13 @@ def known_cycle(guess: Orbit) -> LimitCycle | Failure:
 
 
 def orbit_of(cycle: LimitCycle) -> Orbit:
-    """Return a cycle's arcs, scales and regimes, which are no part of the public interface."""
+    """Return the `Orbit` that holds a cycle's arcs. It is for internal use only."""
     return cycle._orbit
 
 
 def largest_multiplier(cycle: Any) -> float:
-    """Return the size of the largest Floquet multiplier. With one state there is none, so 0."""
+    """Return the largest modulus of the cycle's Floquet multipliers, or 0 if it has none.
+
+    A cycle with a single state has none.
+    """
     return float(np.abs(cycle.multipliers).max(initial=0))

@@ -21,14 +21,20 @@ _KNOWN = weakref.WeakKeyDictionary[Orbit, Any]()  # Each orbit's multipliers, on
 
 
 def multipliers(orbit: Orbit) -> Array | ComplexArray:
-    """Return the Floquet multipliers without the trivial 1, largest first; real if all are."""
+    """Return the Floquet multipliers without the trivial 1, largest first.
+
+    The array has a real dtype if all of them are real.
+    """
     if orbit not in _KNOWN:
         _KNOWN[orbit] = chain_multipliers(unfolded(orbit))
     return _KNOWN[orbit].copy()
 
 
 def chain_multipliers(orbit: Orbit) -> Array | ComplexArray:
-    """Return the multipliers of an orbit that is already unfolded, in its own order of events."""
+    """Return the orbit's Floquet multipliers, taking its events in the order given.
+
+    Simultaneous events must already be separated by arcs of zero duration, as `unfolded` does.
+    """
     nstates = orbit.starts.shape[1]
     if nstates == 2 and len(orbit.codes[0]) == 1 and not orbit.jumps and orbit.conserved is None:
         return np.array([_planar_multiplier(orbit)])
@@ -51,7 +57,10 @@ def chain_multipliers(orbit: Orbit) -> Array | ComplexArray:
 
 
 def is_isolated(orbit: Orbit) -> bool:
-    """Return whether no multiplier is 1 within rounding, as one is on a continuum of orbits."""
+    """Return whether the orbit is isolated, meaning that no multiplier is 1 within rounding.
+
+    An orbit in a continuum of closed orbits has a multiplier of 1.
+    """
     gap = np.abs(multipliers(orbit) - 1).min(initial=1)
     offset = (np.abs(orbit.starts) / orbit.scales).max()  # An orbit far from zero has fewer digits.
     if layout_of(orbit.system).is_timed:  # Then the multipliers do not depend on the states.
@@ -60,9 +69,10 @@ def is_isolated(orbit: Orbit) -> bool:
 
 
 def _degrees_of_freedom(orbit: Orbit) -> int:
-    """Return the number of ways to displace a hybrid orbit, at the switch where there are fewest.
+    """Return how many independent displacements a hybrid orbit has, and so how many multipliers.
 
-    All clocks move together, and a timer counts only while its value can still matter.
+    They are counted at the switch where there are fewest. All clocks together count as one state,
+    and a timer counts only while its value can still matter.
     """
     timers = layout_of(orbit.system).timers
     counts = []
@@ -74,7 +84,7 @@ def _degrees_of_freedom(orbit: Orbit) -> int:
 
 
 def _resolved_eigenvalues(matrix: Array, orbit: Orbit) -> Any:
-    """Return the eigenvalues, with zero for any that is mostly the rounding of the larger ones."""
+    """Return the eigenvalues of `matrix`, with 0 for any that is lost in rounding error."""
     values = poles_of(matrix)
     if np.abs(values).min(initial=1) < DOUBTFUL:
         values, left, right = scipy.linalg.eig(matrix, left=True)
@@ -87,9 +97,10 @@ def _resolved_eigenvalues(matrix: Array, orbit: Orbit) -> Any:
 
 
 def _planar_multiplier(orbit: Orbit) -> float:
-    """Return the one multiplier of a planar orbit; 0 if it slides, which erases a displacement.
+    """Return the one nontrivial Floquet multiplier of an orbit with two states.
 
-    Liouville's formula keeps its relative accuracy down to 1e-300.
+    It is 0 if the orbit slides, because sliding erases a displacement. Otherwise it comes from
+    Liouville's formula, which keeps its relative accuracy down to 1e-300.
     """
     if any(cell.regimes[0].slide is not None for cell in orbit.cells):
         return 0.0

@@ -29,7 +29,10 @@ ALIKE = 1e-6  # Two orders whose saltation matrices agree this well are as good 
 
 
 class Unfolding(NamedTuple):
-    """An unfolded orbit, and the times of the instants at which another order would differ."""
+    """An orbit whose simultaneous events are put in order, separated by arcs of zero duration.
+
+    `one_sided` lists the times at which another order of the events would give a different result.
+    """
 
     orbit: Orbit
     one_sided: tuple[float, ...]
@@ -45,7 +48,7 @@ def is_brief(orbit: Orbit) -> BoolArray:
 
 
 def folded(orbit: Orbit) -> Orbit:
-    """Return the orbit with each arc that takes no time joined to the end of the one before."""
+    """Return the orbit with each arc of zero duration merged into the arc before it."""
     if len(orbit.codes[0]) > 1:
         return orbit
     brief = np.flatnonzero(is_brief(orbit)).tolist()
@@ -65,7 +68,10 @@ def folded(orbit: Orbit) -> Orbit:
 
 
 def _takes_no_time(orbit: Orbit, arc: int) -> bool:
-    """Return whether a brief arc is only rounding, unlike a short pulse or a stiff leap."""
+    """Return whether a very short arc has a duration only because of rounding error.
+
+    The answer is False for a real short pulse, and for a fast move of a stiff system's state.
+    """
     if orbit.dwells[arc] <= 0:
         return True
     start = orbit.starts[arc]
@@ -78,14 +84,18 @@ def _takes_no_time(orbit: Orbit, arc: int) -> bool:
 
 
 def unfolded(orbit: Orbit) -> Orbit:
-    """Return the orbit with its simultaneous events one after another; see `unfolding`."""
+    """Return the orbit with its simultaneous events separated by arcs of zero duration.
+
+    `unfolding` chooses the order of the events.
+    """
     return unfolding(orbit).orbit
 
 
 def unfolding(orbit: Orbit) -> Unfolding:
-    """Return the orbit with its simultaneous events in an order in which nearby runs meet them.
+    """Return the orbit with its simultaneous events put in order, and the times when order matters.
 
-    Where the order matters, it is the least stable of those that were tried.
+    The order is one in which nearby runs meet the events. If several are found, the one that makes
+    the orbit least stable is chosen.
     """
     if orbit not in _KNOWN:
         _KNOWN[orbit] = _unfolding(orbit)
@@ -115,12 +125,18 @@ def _unfolding(orbit: Orbit) -> Unfolding | None:
 
 
 def _is_tie(orbit: Orbit, arc: int) -> bool:
-    """Return whether more than one guard is met at the end of an arc. All ticks count as one."""
+    """Return whether more than one guard is reached at the end of an arc.
+
+    Simultaneous clock ticks count as one guard.
+    """
     layout = layout_of(orbit.system)
     within = 4 * INSTANT * orbit.period
 
     def met(rows: Array, state: Array, velocity: Array) -> Array:
-        """Return the speed of each row that is at zero, and 0 for the others."""
+        """Return each guard's rate of change, or 0 if `state` does not lie on that guard.
+
+        Each of the `rows` is one guard, with the value ``row @ [state, 1]``.
+        """
         speeds = rows[:, :-1] @ velocity
         values = rows[:, :-1] @ state + rows[:, -1]
         return speeds * (np.abs(values) <= within * np.abs(speeds))
@@ -146,7 +162,10 @@ def _is_tie(orbit: Orbit, arc: int) -> bool:
 
 
 def _orders(orbit: Orbit, arc: int) -> list[Orbit | None]:
-    """Return the ways in which displaced runs pass the end of an arc; see `_passage`."""
+    """Return the distinct orders in which perturbed runs meet the events at the end of an arc.
+
+    Each order is a chain of arcs of zero duration. None stands for a run that leaves the orbit.
+    """
     following = (arc + 1) % len(orbit.dwells)
     lead = min(LEAD * orbit.period, *orbit.dwells[[arc, following]] / 2)
     cell = orbit.cells[arc]
@@ -164,9 +183,10 @@ def _orders(orbit: Orbit, arc: int) -> list[Orbit | None]:
 
 
 def _is_free(orbit: Orbit, arc: int) -> BoolArray:
-    """Return whether each state can be displaced on an arc.
+    """Return for each state whether it can be perturbed on the given arc.
 
-    A clock cannot, and nor can a timer that stands still or that a tick has started.
+    The system's own states can. A clock cannot, and nor can a timer that is stopped or that was
+    started by a clock tick.
     """
     timers = layout_of(orbit.system).timers
     is_free = np.arange(len(orbit.scales)) < orbit.shown.stop
@@ -183,9 +203,11 @@ def _is_free(orbit: Orbit, arc: int) -> BoolArray:
 
 
 def _passage(orbit: Orbit, arc: int, start: Array, lead: float) -> Orbit | None:
-    """Return the arcs of a run that starts `lead` before an arc's end, shrunk to that instant.
+    """Return the order in which a perturbed run meets the events at the end of an arc.
 
-    The first is the end of the arc itself. The result is None if the run leaves the orbit there.
+    The run begins in the state `start`, a time `lead` before the arc ends. The result holds the
+    run's arcs with their durations set to zero, beginning with the rest of `arc` itself. It is None
+    if the run leaves the orbit there.
     """
     following = (arc + 1) % len(orbit.dwells)
     history = run(orbit.catalogue, start, 2 * lead, orbit.codes[arc], max_switches=MOST_EVENTS)
@@ -205,7 +227,11 @@ def _passage(orbit: Orbit, arc: int, start: Array, lead: float) -> Orbit | None:
 
 
 def _order_matters(orbit: Orbit, arc: int, orders: list[Orbit | None]) -> bool:
-    """Return whether some order leaves the orbit, or two treat a displacement differently."""
+    """Return whether the order of the simultaneous events at the end of an arc matters.
+
+    It does if two of the `orders` have different saltation matrices, or if one is None, which
+    stands for a run that leaves the orbit.
+    """
     if None in orders:
         return True
     first, *others = (_saltation(orbit, arc, order) for order in filter(None, orders))
@@ -213,7 +239,10 @@ def _order_matters(orbit: Orbit, arc: int, orders: list[Orbit | None]) -> bool:
 
 
 def _saltation(orbit: Orbit, arc: int, order: Orbit) -> Array:
-    """Return what an order of events does to each free state's displacement, in its scale."""
+    """Return the saltation matrix of the events at the end of an arc, taken in the given `order`.
+
+    It has a column for each state that can be perturbed. States are in units of `orbit.scales`.
+    """
     following = orbit.cells[(arc + 1) % len(orbit.cells)]
     landing = after_reset(order.resets[-1], order.starts[-1])
     velocities = [*map(Cell.velocity, order.cells, order.starts), following.velocity(landing)]
@@ -228,7 +257,10 @@ def _saltation(orbit: Orbit, arc: int, order: Orbit) -> Array:
 
 
 def _spliced(orbit: Orbit, orders: dict[int, Orbit | None]) -> Orbit:
-    """Return the orbit in which the given arcs end with the given orders of events."""
+    """Return the orbit with sequences of simultaneous events inserted at the ends of some arcs.
+
+    `orders` maps an arc's index to its events, given as a chain of arcs of zero duration.
+    """
     pieces = []
     for arc in range(len(orbit.dwells)):
         piece = orbit.arcs(np.array([arc]))

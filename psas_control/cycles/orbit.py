@@ -39,7 +39,7 @@ DECAYING_GRIDS = ((6, 5), (3, 10), (1.5, 20))
 
 
 class Leg(NamedTuple):
-    """One arc's end, its velocity there, and the end's derivative with respect to the start."""
+    """The end of one arc: the state, its velocity, and the arc's state transition matrix."""
 
     end: Array
     velocity: Array
@@ -50,12 +50,13 @@ class Leg(NamedTuple):
 class Orbit:
     """A periodic orbit, or a guess of one, as a chain of arcs.
 
-    Arc k starts at `starts[k]` in the regimes `codes[k]`, and ends after `dwells[k]` on the guard
-    `exits[k]`. In a hybrid system the `jumps[k]` then fire in turn, and the states include the
-    hidden ones.
+    Arc k starts at the state `starts[k]`, lasts `dwells[k]`, and ends on the guard `exits[k]`.
+    `codes[k]` gives each subsystem's mode or sliding motion on that arc. In a hybrid system the
+    transitions `jumps[k]` then fire in turn, and the states include hidden timers and clocks.
 
-    `mirror` is the same orbit of the time-reversed system, for one too unstable to run forwards.
-    Rows of `conserved` keep their value, and displacements that would change it do not count.
+    If the orbit is too unstable to simulate forwards, `mirror` is the same orbit in the
+    time-reversed system. Each row of `conserved` is a linear function of the state that stays
+    constant. Displacements that would change such a function are ignored.
     """
 
     system: PiecewiseSystem
@@ -80,7 +81,7 @@ class Orbit:
 
     @property
     def shown(self) -> slice:
-        """Return the slice of the states that users see, which leaves out the hidden ones."""
+        """Return the slice of the system's own states, without hidden timers and clocks."""
         return slice(self.system.nstates)
 
     @property
@@ -90,7 +91,10 @@ class Orbit:
 
     @cached_property
     def resets(self) -> list[Array | None]:
-        """Return each arc's jumps as one map, in rows on ``[z, 1]``; None for an arc with none."""
+        """Return for each arc the combined reset at its end, or None if no transition fires.
+
+        A reset is a matrix that takes the state z to ``reset @ [z, 1]``.
+        """
         jumps = layout_of(self.system).jumps
         resets: list[Array | None] = [None] * len(self.dwells)
         for arc, fired in enumerate(self.jumps):
@@ -100,7 +104,7 @@ class Orbit:
         return resets
 
     def landed(self, ends: Array) -> Array:
-        """Return where the end of each arc, (arc, state), is after its jumps."""
+        """Return the arcs' end states `ends`, (arc, state), after applying each arc's resets."""
         return np.array(list(map(after_reset, self.resets, ends))) if self.jumps else ends
 
     @property
@@ -113,7 +117,7 @@ class Orbit:
 
     @cached_property
     def legs(self) -> list[Leg]:
-        """Return the end of each arc, with its velocity and its transition matrix."""
+        """Return for each arc its end state, its end velocity and its state transition matrix."""
         flows = map(Cell.flow, self.cells, self.starts, self.dwells)
         return [
             Leg(end, _velocity_after(cell, end, dwell), transition)
@@ -126,9 +130,10 @@ class Orbit:
         return [single_arc(self.catalogue, *arc) for arc in arcs]
 
     def sample(self, arc: int, ages: Array) -> Samples:
-        """Return the states and slots of an arc at rising `ages`, the times since its start.
+        """Return samples of one arc at `ages`, which are increasing times since the arc's start.
 
-        The ages may include both ends of the arc.
+        The ages may include both ends of the arc. Each sample holds the state, and the simulator's
+        index of the active mode for each subsystem.
         """
         if self.mirror is None and self.cells[arc].is_wide(self.dwells[arc]):
             slots = [self.catalogue.slot(part, code) for part, code in enumerate(self.codes[arc])]
@@ -143,9 +148,10 @@ class Orbit:
         return Samples(states, samples.slots)
 
     def by_arc(self, t: Array) -> Iterator[tuple[int, IntArray, Array]]:
-        """Yield each arc on which times fall, their indices, and their rising ages on that arc.
+        """Yield the times `t` grouped by the arc on which they fall, as (arc, indices, ages).
 
-        An age is the time since the arc's start.
+        `indices` are positions in `t`. `ages` are the same instants measured from the arc's start,
+        in increasing order.
         """
         # A time within rounding of a transition shows the state after it.
         rounding = SAME_INSTANT * (np.abs(t) + self.period) if self.jumps else 0 * t
@@ -158,7 +164,7 @@ class Orbit:
                 yield arc, at, np.maximum(phases[at] - rounding[at] - starts[arc], 0)
 
     def at(self, t: Array) -> Samples:
-        """Return the orbit at any times."""
+        """Return the orbit's states and active modes at the times `t`."""
         states = np.empty((len(t), self.starts.shape[1]))
         slots = np.empty((len(t), len(self.codes[0])), dtype=np.int64)
         for arc, at, ages in self.by_arc(t):
@@ -166,9 +172,10 @@ class Orbit:
         return Samples(states, slots)
 
     def resolving_ages(self, arc: int, least: int = 129) -> Array:
-        """Return times across an arc that resolve its ringing and its fastest transient.
+        """Return sample times dense enough to resolve an arc's ringing and fastest transient.
 
-        They count from the arc's start, and include `least` evenly spaced ones.
+        They are measured from the arc's start. `least` is the number of evenly spaced times among
+        them.
         """
         dwell = self.dwells[arc]
         poles = poles_of(self.cells[arc].jacobian(self.starts[arc])) * dwell
@@ -188,7 +195,8 @@ class Orbit:
     def extremes(self, arc: int, signals: Callable[[Samples], Array]) -> Array:
         """Return the least and greatest value of signals along an arc, and when they occur.
 
-        The axes are (value or time since the arc's start, signal, least or greatest).
+        `signals` computes the signals from samples of the arc. ``result[0]`` holds the values, and
+        ``result[1]`` the times since the arc's start. Each has a row (least, greatest) per signal.
         """
 
         def signed(ages: Array) -> Array:
@@ -208,15 +216,15 @@ class Orbit:
 
     @cached_property
     def extent(self) -> Array:
-        """Return roughly how far each state travels."""
+        """Return the approximate peak-to-peak range of each state on the orbit."""
         return np.ptp(self._outline[:, :-1], axis=(0, 1))
 
     @cached_property
     def gap(self) -> float:
-        """Return the largest distance from an arc's end to the next start, less rounding.
+        """Return the largest distance between an arc's simulated end and the next arc's start.
 
-        The arcs are followed by the engine, and the distance is relative to the orbit's size.
-        Stiffness plays no part in what counts as rounding.
+        The distance is relative to the orbit's size. An allowance for rounding error is subtracted,
+        and that allowance does not grow with stiffness.
         """
         next_starts = np.roll(self._outline[:, 0], -1, axis=0)
         gaps = np.abs(self.landed(self._outline[:, -1]) - next_starts)
@@ -233,11 +241,11 @@ class Orbit:
         return state_scales(self.extent, self.cells)
 
     def distance_to(self, state: Array) -> float:
-        """Return how far a state is from the nearest switch state, relative to the orbit."""
+        """Return the distance from `state` to the nearest switch state, scaled by orbit size."""
         return float((np.abs(self.starts - state) / self.scales).max(axis=1).min())
 
     def arcs(self, order: IntArray) -> Orbit:
-        """Return the orbit made of the given arcs."""
+        """Return a new orbit made of the arcs whose indices are in `order`, in that order."""
         codes = tuple(self.codes[k] for k in order)
         exits = self.exits[order]
         starts = self.starts[order]
@@ -249,7 +257,8 @@ class Orbit:
 def _velocity_after(cell: Cell, end: Array, dwell: float) -> Array:
     """Return the velocity at the end of an arc that lasted `dwell`.
 
-    Fast poles that have decayed are left out, since they would magnify the state's rounding.
+    `cell` holds the arc's dynamics, and `end` is its last state. Fast poles that have decayed are
+    left out, since they would magnify the state's rounding error.
     """
     if not cell.is_affine or cell.is_wide(dwell):
         return cell.velocity(end)
@@ -262,7 +271,11 @@ def after_reset(reset: Array | None, state: Array) -> Array:
 
 
 def state_units(cells: list[Cell]) -> Array:
-    """Return sizes in which the states weigh alike in the dynamics, whatever their units."""
+    """Return a natural unit for each state, found by balancing the system's matrices.
+
+    Each of the `cells` holds the dynamics and guards of one combination of modes. In these units,
+    all states have a similar weight in the dynamics.
+    """
     matrix = homogeneous(np.max([np.abs(cell.field) for cell in cells], axis=0))
     scales = balancing(matrix)
     units = scales[:-1] / scales[-1]
@@ -278,7 +291,11 @@ def state_units(cells: list[Cell]) -> Array:
 
 
 def state_scales(extent: Array, cells: list[Cell]) -> Array:
-    """Return how far each state moves, or for one nearly at rest, a motion that would matter."""
+    """Return a positive scale for each state, normally its peak-to-peak range `extent`.
+
+    A state that is nearly at rest gets a small floor instead. The floor comes from `cells`, the
+    dynamics of the modes concerned.
+    """
     units = state_units(cells)
     shown = slice(cells[0].nshown)
     least = 1e-3 * units * ((extent / units)[shown].max() or 1.0)
@@ -287,7 +304,7 @@ def state_scales(extent: Array, cells: list[Cell]) -> Array:
 
 
 def section_maps(orbit: Orbit) -> list[Array]:
-    """Return, for each arc, how a change of its start moves the next start."""
+    """Return for each arc the Jacobian of the map from its start state to the next arc's start."""
     maps = []
     for (_, velocity, transition), normal in zip(orbit.legs, orbit.exits[:, :-1], strict=True):
         maps.append(transition - np.outer(velocity, normal @ transition / (normal @ velocity)))
@@ -304,7 +321,7 @@ def return_matrix(orbit: Orbit, scales: Array) -> Array:
 
 
 def neutral_band(orbit: Orbit) -> float:
-    """Return how near 1 a multiplier must be for rounding to explain the difference."""
+    """Return the rounding tolerance within which a multiplier counts as equal to 1."""
     if not all(cell.is_affine for cell in orbit.cells):
         return 1e-8
     band = 0.0
@@ -320,7 +337,11 @@ def neutral_band(orbit: Orbit) -> float:
 
 
 def chain_of_modes(system: PiecewiseSystem, modes: Any, starts: Any, dwells: Any) -> Orbit:
-    """Return a guess for a single system, in which each arc ends on the face of the next mode."""
+    """Return a guessed orbit from each arc's mode, start state and dwell time.
+
+    Each arc ends on the boundary that its mode shares with the next arc's. The system must not be a
+    network.
+    """
     starts = np.array(starts, dtype=float)
     dwells = np.array(dwells, dtype=float)
     guards = layout_of(system).parts[0].guards
@@ -332,7 +353,10 @@ def chain_of_modes(system: PiecewiseSystem, modes: Any, starts: Any, dwells: Any
 
 
 def chain(system: PiecewiseSystem, history: History, switches: IntArray) -> Orbit:
-    """Return the stretch of a run between the first and last of `switches`, as a guessed orbit."""
+    """Return the part of a run from the first to the last of `switches`, as a guessed orbit.
+
+    `switches` are indices into `history.arcs`.
+    """
     arcs = history.arcs
     catalogue = history.catalogue
     ends = switches[1:] - 1
@@ -349,7 +373,10 @@ def chain(system: PiecewiseSystem, history: History, switches: IntArray) -> Orbi
 
 
 def conserved_along(orbit: Orbit) -> Array | None:
-    """Return rows on the states whose value no arc and no jump changes; None if there are none."""
+    """Return the linear functions of the state that the orbit conserves, or None if it has none.
+
+    Each is a row w such that no mode and no reset of the orbit changes ``w @ state``.
+    """
     shown = orbit.shown
     scales = np.append(orbit.scales, 1)
     changes = [cell.field * orbit.period for cell in orbit.cells]

@@ -26,7 +26,10 @@ ON_LINE = 1e-7  # A point this near the line, relative to the size of the motion
 
 
 def has_one_surface(system: PiecewiseSystem) -> bool:
-    """Return whether a system is two modes either side of a hyperplane, however it was given."""
+    """Return whether the system has just two modes, separated by one hyperplane.
+
+    It may have been built from a surface or from two regions.
+    """
     if not isinstance(system, SwitchingSystem):
         return False
     guards = partition_of(system).guards
@@ -36,11 +39,11 @@ def has_one_surface(system: PiecewiseSystem) -> bool:
 
 
 class ReturnMap:
-    """The map of a planar system from one entry into `mode` to the next, through one line.
+    """The Poincaré map of a planar system, from one entry into `mode` to the next.
 
-    The line is the mode's boundary nearest to `point`; by default, where mode 0 of two starts. A
-    point of the line is named by `y`, its state number `coordinate`. `sizes` is the extent of the
-    motion, where that is known.
+    The section is a line: the boundary of `mode` that is nearest to `point`. By default it is the
+    line on which mode 0 of a two-mode system starts. The map acts on a number y, the value of
+    ``x[self.coordinate]`` on that line. `sizes` is the range of each state's motion, if known.
     """
 
     def __init__(
@@ -73,7 +76,10 @@ class ReturnMap:
         self._cursor = new_cursor(2, *self._tables)
 
     def __call__(self, y: float) -> float:
-        """Return where the run from `y` enters again; NaN if it does not, or `y` is no entry."""
+        """Return the coordinate at which a run from `y` on the section line next enters the mode.
+
+        The result is NaN if the run never comes back, or does not start by entering the mode.
+        """
         start = self.point(y)
         if not self._is_entry(start):
             return np.nan
@@ -92,7 +98,11 @@ class ReturnMap:
         return float(entries[0, self.coordinate]) if has_entered and len(entries) else np.nan
 
     def by_crossing(self, y: float) -> float:
-        """Return the map's value for mode 0 of two, quickly; NaN unless both switches cross."""
+        """Return the return map's value at `y`, by a fast method for two-mode systems.
+
+        The run starts in mode 0. The result is NaN unless it crosses into mode 1 and back without
+        sliding.
+        """
         start = self.point(y)
         if not self._is_entry(start):
             return np.nan
@@ -108,21 +118,24 @@ class ReturnMap:
         return cursor.z[self.coordinate] if is_plain else np.nan
 
     def point(self, y: float) -> Array:
-        """Return the state on the line whose coordinate is `y`."""
+        """Return the state that has the coordinate `y` on the return map's section line."""
         return self._origin + y * self._along
 
     def holds(self, points: Array) -> BoolArray:
-        """Return which of the points lie on the line."""
+        """Return whether each of the points lies on the return map's section line."""
         scales = np.abs(self.row[:2]) @ (self.sizes + np.abs(points)).T
         return np.abs(points @ self.row[:2] + self.row[2]) <= ON_LINE * scales
 
     def guess(self, y: float) -> Orbit:
-        """Return the two arcs that start at `y`, as a guess for an orbit."""
+        """Return a guessed orbit: the first two arcs of the run from the line's coordinate `y`."""
         self.by_crossing(y)
         return chain_of_modes(self.system, (0, 1), self._log.state, self._log.dwell)
 
     def tangencies(self) -> list[float]:
-        """Return the `y` at which each mode's field is tangent to the line, if it has one."""
+        """Return the coordinates at which a mode's field is tangent to the map's section line.
+
+        Each mode gives at most one.
+        """
         speeds = [
             (self.row[:2] @ (mode.A @ self._origin + mode.b), self.row[:2] @ mode.A @ self._along)
             for mode in self.system.modes
@@ -130,7 +143,11 @@ class ReturnMap:
         return [-speed / slope for speed, slope in speeds if slope]
 
     def grid(self) -> Array:
-        """Return points that thin out geometrically from each tangency, over all natural scales."""
+        """Return the coordinates on the section line at which to scan the map for fixed points.
+
+        They are spaced logarithmically on both sides of each point where a field is tangent to the
+        line, and cover all of the system's natural lengths.
+        """
         anchors = self.tangencies() or [0.0]
         lengths = [abs(anchors[0] - anchors[-1])]
         for mode, y in itertools.product(self.system.modes, anchors):
@@ -152,9 +169,9 @@ class ReturnMap:
 
 
 def crossing_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
-    """Yield the orbits of two modes in the plane that cross the switching line twice.
+    """Yield the periodic orbits of a planar two-mode system that cross the switching line twice.
 
-    A very unstable one shows only with time reversed, so that system is scanned too.
+    The time-reversed system is scanned too, because a very unstable orbit is found only there.
     """
     yield from _fixed_orbits(system)
     if not system.hysteresis:

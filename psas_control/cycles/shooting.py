@@ -30,10 +30,10 @@ EDGE = 1e-6  # The share of an arc, at either end, in which a check run may swit
 
 
 class Shooting(Equations[Orbit]):
-    """The equations that make each arc end on its guard, where the next one starts.
+    """The multiple-shooting equations: each arc must end on its guard, where the next one starts.
 
-    Given a move of the first start, those conditions fix every other move to first order. So the
-    one unknown is that move, and the residual is the gap that is left after a period.
+    To first order, a change of the first arc's start state determines all other changes. So that
+    change is the only unknown, and the residual is the gap that is left after one period.
     """
 
     def __init__(self, guess: Orbit) -> None:
@@ -47,7 +47,7 @@ class Shooting(Equations[Orbit]):
         return (return_matrix(orbit, self.scales) - np.eye(len(self.scales))).astype(float)
 
     def step(self, orbit: Orbit, jacobian: Array, residual: Array) -> Array:
-        """Return Newton's step, without any part along a continuum of orbits.
+        """Return Newton's step, leaving out any component along a continuum of orbits.
 
         In such a direction the Jacobian is singular.
         """
@@ -87,9 +87,10 @@ class Shooting(Equations[Orbit]):
 
 
 def sweep(orbit: Orbit, move: Array) -> tuple[Array, Array]:
-    """Return how each start and each dwell time must change after a move of the first start.
+    """Return the changes of the start states and of the dwell times that make the arcs join.
 
-    The moves have one more row than there are arcs, for the first start a period later.
+    They hold to first order, given that the first arc's start state changes by `move`. The state
+    changes have one row for each arc, and a last row for the first arc one period later.
     """
     moves = [move]
     delays = []
@@ -106,7 +107,10 @@ def sweep(orbit: Orbit, move: Array) -> tuple[Array, Array]:
 
 
 def confirmed(guess: Orbit) -> Orbit | Failure:
-    """Return the true periodic orbit near a guess, or why there is none."""
+    """Return the periodic orbit near a guess, or a `Failure` that says why there is none.
+
+    The orbit is solved by Newton's method, and then checked by simulation.
+    """
     if not _is_within_reach(guess):
         return Failure.OUT_OF_REACH
     guess = unfolded(folded(guess))
@@ -122,12 +126,15 @@ def confirmed(guess: Orbit) -> Orbit | Failure:
 
 
 def nearest_to_closed(guess: Orbit) -> Orbit | Failure:
-    """Return the result of `solve_orbit`, or the guess itself if that is nearer to closing."""
+    """Return the orbit that is solved from `guess`, or `guess` itself if its arcs join better.
+
+    The result is a `Failure` if the solver fails.
+    """
     return _better_of(solve_orbit(guess), guess)
 
 
 def _better_of(orbit: Orbit | Failure, guess: Orbit) -> Orbit | Failure:
-    """Return the orbit that was solved from a guess, unless the guess is nearer to closing."""
+    """Return `orbit`, which was solved from `guess`, or else `guess` if its arcs join better."""
     if orbit and orbit.gap > CLOSED and guess.gap < orbit.gap:
         # With very large gains Newton's steps are mostly rounding, and can spoil a good guess.
         return min(orbit, on_faces(guess, guess.scales), key=lambda each: each.gap)
@@ -149,7 +156,10 @@ def _closed(guess: Orbit) -> Orbit | Failure:
 
 
 def on_faces(orbit: Orbit, scales: Array) -> Orbit:
-    """Return the orbit with each start exactly where the guard before it, and any reset, put it."""
+    """Return the orbit with its switch states projected exactly onto their guards.
+
+    Where a switch has a reset, the next arc starts at the reset of the projected state.
+    """
     ends = np.roll(orbit.starts, -1, axis=0)
     for arc, reset in enumerate(orbit.resets):
         end = ends[arc] if reset is None else orbit.legs[arc].end
@@ -159,7 +169,11 @@ def on_faces(orbit: Orbit, scales: Array) -> Orbit:
 
 
 def tidied(orbit: Orbit) -> Orbit:
-    """Return a solved orbit as users see it: folded, and with no dwell time below zero."""
+    """Return a solved orbit in the form that users see.
+
+    Arcs of zero duration are merged into the arc before. In a network they stay, and negative dwell
+    times are set to zero.
+    """
     joined = folded(orbit)
     if joined is not orbit:
         return on_faces(joined, orbit.scales)
@@ -174,7 +188,7 @@ def _stands_still(orbit: Orbit) -> bool:
 
 
 def _is_within_reach(guess: Orbit) -> bool:
-    """Return whether no arc of a guess overflows, or has more steps than any run could take."""
+    """Return whether every arc of a guess can be simulated without overflow or too many steps."""
     for cell, dwell in zip(guess.cells, guess.dwells, strict=True):
         if cell.is_wide(abs(dwell)):
             continue
@@ -186,7 +200,7 @@ def _is_within_reach(guess: Orbit) -> bool:
 
 
 def meets_its_guards(orbit: Orbit) -> bool:
-    """Return whether each arc's guard is rising at its end."""
+    """Return whether each arc crosses its guard in the right direction, with the guard rising."""
     ends = zip(orbit.exits, orbit.legs, strict=True)
     return all(row[:-1] @ leg.velocity > 0 for row, leg in ends)
 
@@ -194,7 +208,8 @@ def meets_its_guards(orbit: Orbit) -> bool:
 def is_followed(orbit: Orbit) -> bool:
     """Return whether each arc, simulated exactly from its own start, stays in its regions.
 
-    A root of the shooting equations need not. The answer is False for any orbit with jumps.
+    A solution of the shooting equations can fail this check. The answer is always False for an
+    orbit with hybrid transitions.
     """
     # Jumps can only be checked by a run over a whole period.
     if orbit.jumps or orbit.dwells.min() < -INSTANT * orbit.period:
@@ -227,8 +242,9 @@ def is_followed(orbit: Orbit) -> bool:
 def is_run_through(orbit: Orbit) -> bool:
     """Return whether one run over a whole period passes through the orbit's arcs in turn.
 
-    This serves where `is_followed` cannot: with jumps, and where rounding hides which way a very
-    stiff arc sets off. The answer is False for any network.
+    This check works where the arc-by-arc check `is_followed` does not: with hybrid transitions, and
+    where rounding hides which way a very stiff arc sets off. The answer is always False for a
+    network.
     """
     if len(orbit.codes[0]) > 1 or orbit.dwells.min() < -INSTANT * orbit.period:
         return False
@@ -246,9 +262,11 @@ def is_run_through(orbit: Orbit) -> bool:
 def _lands_as(
     history: History, landings: IntArray, expected: Orbit, skipped: BoolArray, scales: Array
 ) -> bool:
-    """Return whether a run's landings start the arcs that are not `skipped`, and the first again.
+    """Return whether a run goes once round the `expected` orbit, and back to its first arc.
 
-    Around a skipped arc the run may take other jumps, as long as they lead to the same state.
+    `landings` are the indices of the run's arcs that start just after a switch. Their modes and
+    start states must match those of the orbit's arcs, leaving out the arcs marked in `skipped`.
+    Next to a skipped arc the run may take other transitions, if they lead to the same state.
     """
     arcs = np.flatnonzero(~skipped)
     landings = landings[: len(arcs) + 1]
@@ -267,9 +285,10 @@ def _lands_as(
 
 
 def run_one_period(orbit: Orbit, spare: int = 0) -> History:
-    """Return a run from the middle of the orbit's longest arc, round once and on to that arc's end.
+    """Return a simulation of a little more than one period of the orbit.
 
-    It may make `spare` more switches, and lasts two periods at most.
+    It starts in the middle of the longest arc, goes round once, and continues to that arc's end. It
+    may make `spare` extra switches, and lasts two periods at most.
     """
     arc = int(orbit.dwells.argmax())
     counts = [max(len(each), 1) for each in orbit.jumps] or [1] * len(orbit.dwells)
@@ -279,9 +298,10 @@ def run_one_period(orbit: Orbit, spare: int = 0) -> History:
 
 
 def in_normal_form(orbit: Orbit) -> Orbit:
-    """Return one least period of the orbit, started at a standard arc.
+    """Return the orbit cut down to its least period, and rotated to a standard first arc.
 
-    That arc starts at a tick if there are clocks, and makes the sequence of modes sort first.
+    If there are clocks, the first arc starts at a tick. Among the candidates, it is the one that
+    puts the sequence of modes first in lexicographic order.
     """
     count = len(orbit.dwells)
     for length in range(1, count):
@@ -294,7 +314,7 @@ def in_normal_form(orbit: Orbit) -> Orbit:
 
 
 def _repeats_after(orbit: Orbit, length: int) -> bool:
-    """Return whether the first `length` arcs come back to their start, in the same regimes."""
+    """Return whether the orbit's first `length` arcs already make up a whole period."""
     is_back = np.abs(orbit.starts[length] - orbit.starts[0]) <= JOINED * orbit.scales
     repeats = len(orbit.dwells) // length
     is_on_time = abs(repeats * orbit.dwells[:length].sum() / orbit.period - 1) < 1e-4

@@ -16,7 +16,10 @@ FAR = 1e6  # After a step this large, the guess means nothing.
 
 
 class Failure(enum.Enum):
-    """Why a guess gave no cycle. Each member is false, and its value is a clause to print."""
+    """The reasons why a guess gave no cycle.
+
+    Every member is falsy, so that ``if result:`` tests for success. Its value is the text to print.
+    """
 
     OUT_OF_REACH = "the guess overflows, or lasts longer than any run could"
     SINGULAR = "its equations are singular"
@@ -31,9 +34,10 @@ class Failure(enum.Enum):
 
 
 class Equations(Generic[Point]):
-    """The equations ``residual(point) = 0``, with residuals and unknowns scaled to the cycle.
+    """Base class of the equations ``residual(point) = 0`` that `solve` solves for a cycle.
 
-    To add unknowns or conditions to other equations, wrap those and extend each method.
+    Residuals and unknowns are scaled to the cycle's size. To add unknowns or conditions, wrap an
+    existing `Equations` object and extend each of its methods.
     """
 
     most_iterations = 40
@@ -41,14 +45,17 @@ class Equations(Generic[Point]):
     has_rough_jacobian = False  # Then only the first is asked for, and Broyden's rule updates it.
 
     def residual(self, point: Point) -> Array:
-        """Return how far the point is from a solution; NaN where it is of no use."""
+        """Return the equations' residual at `point`, or NaN if the point is unusable."""
         raise NotImplementedError
 
     def jacobian(self, point: Point) -> Array:
         raise NotImplementedError
 
     def moved(self, point: Point, step: Array) -> tuple[Point, float]:
-        """Return the point after a step, and the size of the change; infinity if it strays."""
+        """Return the point after `step`, and the size of that change.
+
+        The size is infinite if the step leads too far from the guess.
+        """
         raise NotImplementedError
 
     def is_closed(self, point: Point, residual: Array) -> bool:
@@ -61,10 +68,10 @@ class Equations(Generic[Point]):
 
 
 class Corrections(Equations[Array]):
-    """Equations whose residual is itself an estimate of the step, so the Jacobian is about -I.
+    """Equations whose residual is itself an estimate of Newton's step, with a Jacobian near -I.
 
-    They are solved when no entry of ``correction(unknowns)`` exceeds `closed`, within `most`
-    iterations.
+    The residual is ``correction(unknowns)``. `closed` is the tolerance on its largest entry, and
+    `most` is the limit on iterations.
     """
 
     precision = np.inf
@@ -92,7 +99,7 @@ class Corrections(Equations[Array]):
 def solve(equations: Equations[Point], point: Point) -> Point | Failure:
     """Return the solution that Newton's method finds from a guess, or why it finds none.
 
-    It iterates until the steps stop shrinking, and gives the last point that was closed.
+    It iterates until the steps stop shrinking, and returns the last point that met the tolerance.
     """
     best: Point | None = None
     failure = Failure.UNCONVERGED

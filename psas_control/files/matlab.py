@@ -24,22 +24,24 @@ class Instance(NamedTuple):
 def is_matlab(content: bytes, suffix: str) -> bool:
     """Return whether a file has MATLAB's signature or the suffix ``.mat``.
 
-    Version 4 has no signature. A text may begin with the word MATLAB, so the signature includes
-    the mark of the byte order.
+    Version 4 files have no signature. The signature checked is the word MATLAB together with the
+    header's byte-order mark, since a text file may also begin with that word.
     """
     is_signed = content.startswith(b"MATLAB ") and content[126:128] in (b"IM", b"MI")
     return is_signed or suffix.lower() == ".mat"
 
 
 def has_mat_io() -> bool:
-    """Return whether the extra that reads objects and version 7.3 is installed."""
+    """Return whether mat-io, which reads MATLAB objects and version 7.3 files, is installed."""
     return importlib.util.find_spec("matio") is not None
 
 
 def matlab_variables(content: bytes, remedy: str, *, open_objects: bool = False) -> dict[str, Any]:
-    """Return the workspace as `scipy.io.loadmat` gives it, or raise ValueError with `remedy`.
+    """Return the variables of a MATLAB file, in the form that `scipy.io.loadmat` gives.
 
-    With `open_objects`, each object is an `Instance`, and is opened if mat-io can do so.
+    If the file cannot be read, ValueError is raised with the advice `remedy` in its message. With
+    `open_objects`, each MATLAB object becomes an `Instance`, which holds the object's properties if
+    the package mat-io can read them.
     """
     import scipy.io
 
@@ -68,7 +70,7 @@ def matlab_variables(content: bytes, remedy: str, *, open_objects: bool = False)
 
 
 def fields_of(value: Any) -> dict[str, Any]:
-    """Return the fields of one struct or the properties of one object; none for anything else."""
+    """Return a dict of a struct's fields or an object's properties; empty for any other value."""
     if isinstance(value, Instance):
         return value.properties
     if type(value) is np.ndarray and value.size == 1 and value.dtype.names:
@@ -77,7 +79,7 @@ def fields_of(value: Any) -> dict[str, Any]:
 
 
 def _visible(variables: dict[str, Any]) -> dict[str, Any]:
-    """Return the variables without those that the readers add."""
+    """Return the variables without the metadata entries, whose names start with "__"."""
     return {name: value for name, value in variables.items() if not name.startswith("__")}
 
 
@@ -89,7 +91,10 @@ def _own_name(name: str, value: Any) -> str:
 
 
 def _by_mat_io(content: bytes) -> dict[str, Any]:
-    """Return the workspace as mat-io reads it, which it does only from a named file."""
+    """Return the variables of a MATLAB file, read by the package mat-io.
+
+    mat-io needs a file name, so `content` is first written to a temporary file.
+    """
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "copy.mat")
         path.write_bytes(content)
@@ -97,7 +102,10 @@ def _by_mat_io(content: bytes) -> dict[str, Any]:
 
 
 def _load(path: str) -> dict[str, Any]:
-    """Return a file's variables in plain types, since mat-io's own lose their class in a pickle."""
+    """Return a MATLAB file's variables, read by mat-io and converted to plain types.
+
+    The conversion is needed because mat-io's own types lose their MATLAB class when pickled.
+    """
     from matio import load_from_mat
 
     opened: dict[int, Instance] = {}
@@ -105,9 +113,10 @@ def _load(path: str) -> dict[str, Any]:
 
 
 def _plain(value: Any, opened: dict[int, Instance]) -> Any:
-    """Return a value of either reader with an `Instance` in place of each object in it.
+    """Return a value from SciPy or mat-io, with each MATLAB object replaced by an `Instance`.
 
-    `opened` holds the objects that were met before, because handles may refer to one another.
+    `opened` maps the ids of objects already converted to their instances, because handle objects
+    may refer to one another.
     """
     import scipy.sparse
 
@@ -129,7 +138,10 @@ def _plain(value: Any, opened: dict[int, Instance]) -> Any:
 
 
 def _plain_array(array: Any, opened: dict[int, Instance]) -> Any:
-    """Return an array whose cells and fields are plain, and whose text is of one kind."""
+    """Return the array with each MATLAB object in its cells and fields replaced by an `Instance`.
+
+    An array of variable-width strings becomes an ordinary NumPy string array.
+    """
     if array.dtype.kind == "T":
         return np.array([text if isinstance(text, str) else "" for text in array.flat], str)
     if not array.dtype.hasobject:
@@ -142,7 +154,7 @@ def _plain_array(array: Any, opened: dict[int, Instance]) -> Any:
 
 
 def _class_of(value: Any) -> str:
-    """Return the MATLAB class of an object of either reader."""
+    """Return the MATLAB class name of an object that SciPy or mat-io has read."""
     if isinstance(value, np.ndarray):
         for field in {"s2", "_Class"} & set(value.dtype.names or ()):  # By SciPy's version.
             name = value[field].flat[0]

@@ -29,7 +29,10 @@ REFINEMENTS = 4  # The steps of iterative refinement.
 
 @dataclass(frozen=True, eq=False)
 class Adjoint:
-    """The periodic solution of ``Z' = -A.T @ Z`` with ``Z @ x' = 1``, which jumps at switches.
+    """The adjoint Z of a periodic orbit: the gradient of its phase with respect to the state x.
+
+    Z is the periodic solution of ``Z' = -A.T @ Z`` with ``Z @ x' = 1``, where A is the active
+    mode's matrix. Z jumps at switches.
 
     `starts` and `ends` hold Z at the start and the end of each arc, (arc, state). Within an arc Z
     is computed backwards from the end, because the equation is stable in that direction.
@@ -69,7 +72,10 @@ class Adjoint:
         return gradients[:, self.orbit.shown], np.hstack(inputs)
 
     def at(self, times: Array) -> tuple[Array, Array]:
-        """Return the phase response to the states and to the inputs at times, (signal, time)."""
+        """Return the phase responses to the states and to the inputs at the given `times`.
+
+        Both arrays are (signal, time).
+        """
         states = np.empty((len(times), self.orbit.system.nstates))
         inputs = np.empty((len(times), self.orbit.system.ninputs))
         for arc, at, ages in self.orbit.by_arc(times):
@@ -77,7 +83,10 @@ class Adjoint:
         return states.T, inputs.T
 
     def curves(self) -> list[tuple[Array, Array]]:
-        """Return each arc's times, and the response to the states and then the inputs."""
+        """Return a pair (times, phase responses) for each arc of nonzero duration.
+
+        The responses have one row for each state, followed by one row for each input.
+        """
         curves = []
         for arc in np.flatnonzero(self.orbit.dwells).tolist():
             ages = self.resolving_ages(arc)
@@ -86,7 +95,7 @@ class Adjoint:
         return curves
 
     def resolving_ages(self, arc: int) -> Array:
-        """Return times since the start of an arc that resolve the fast transients at both ends.
+        """Return sample times, from an arc's start, that resolve fast transients at both ends.
 
         The state's fast transients follow a switch, and the adjoint's come before one.
         """
@@ -99,7 +108,10 @@ class Adjoint:
 
 
 def adjoint_of(orbit: Orbit) -> Adjoint:
-    """Return the adjoint, which jumps once for each event, also where several coincide."""
+    """Return the orbit's adjoint, which is the gradient of its phase with respect to the state.
+
+    Where several events coincide, the adjoint makes the jump of each in turn.
+    """
     whole = unfolded(orbit)
     adjoint = _solved(whole)
     if whole is orbit:
@@ -109,11 +121,12 @@ def adjoint_of(orbit: Orbit) -> Adjoint:
 
 
 def _solved(orbit: Orbit) -> Adjoint:
-    """Return the adjoint, from one linear system, with no eigenvector to pick or normalise.
+    """Return the orbit's adjoint Z, the gradient of its phase, by solving one linear system.
 
-    A state's phase is that of the point where it next switches, less the time until then.
-    Going once round, the gradient therefore obeys ``Z = Z @ R + g``, where R is the derivative
-    of the Poincaré map, which has no trivial multiplier.
+    A state's phase is the phase at its next switch, minus the time until that switch. Over one
+    period this gives ``Z = Z @ R + g``, where R is the Jacobian of the Poincaré map and g is minus
+    the gradient of the return time. R has no trivial multiplier, so there is no eigenvector to pick
+    or normalise.
     """
     scales = orbit.scales
     normals = orbit.exits[:, :-1]
@@ -138,10 +151,10 @@ def _solved(orbit: Orbit) -> Adjoint:
 
 
 def _needs_more_digits(orbit: Orbit, matrix: Array) -> bool:
-    """Return whether to refine the adjoint, because a multiplier is too near 1 for floats.
+    """Return whether to refine the adjoint in extended precision, for a multiplier very near 1.
 
-    `matrix` is the identity less the Poincaré map's derivative. If the orbit is too large or not
-    affine, it cannot be refined, and there is a warning instead.
+    `matrix` is the identity minus the Poincaré map's Jacobian. An orbit that has too many states or
+    is not affine cannot be refined. It gets a warning instead, and the answer is False.
     """
     gap = np.abs(np.linalg.eigvals(matrix)).min()
     if gap > NEARLY_NEUTRAL:
@@ -153,7 +166,7 @@ def _needs_more_digits(orbit: Orbit, matrix: Array) -> bool:
 
 
 def _sweep(orbit: Orbit, legs: list[Leg], normals: Array, gradient: Array) -> tuple[Array, Array]:
-    """Return the gradient at the start and at the end of each arc, both (arc, state).
+    """Return the phase gradient at the start and at the end of each arc, both (arc, state).
 
     `gradient` is the value at time zero, and is carried backwards through one period.
     """
@@ -173,7 +186,10 @@ def _sweep(orbit: Orbit, legs: list[Leg], normals: Array, gradient: Array) -> tu
 
 
 def _backward_path(orbit: Orbit, arc: int, end: Array) -> Path:
-    """Return the adjoint as a function of rising times before the end of an arc."""
+    """Return a function that gives the adjoint on one arc, from its final value `end`.
+
+    The function takes increasing times, measured backwards from the end of the arc.
+    """
     cell = orbit.cells[arc]
     dwell = orbit.dwells[arc]
     if cell.is_affine:
@@ -194,10 +210,10 @@ def _backward_path(orbit: Orbit, arc: int, end: Array) -> Path:
 
 
 def _across_slide(gradients: Array, regime: Regime, points: Array, own: slice) -> Array:
-    """Return the gradients during a slide, corrected for pushes off the sliding surface.
+    """Return the phase gradients on a sliding arc, corrected for perturbations off the surface.
 
-    Such a push is undone at once, along the difference of the two fields. `own` selects the
-    states of the part that slides.
+    Such a perturbation is undone at once, along the difference of the two modes' fields. `own`
+    selects the states of the subsystem that slides.
     """
     if not isinstance(regime.slide, Slide) or len(regime.slide.faces) > 1:
         raise ValueError(

@@ -40,13 +40,14 @@ TOO_UNSTABLE = 1e6  # With such a multiplier, no run gets round a whole period.
 
 
 class MakeError(Exception):
-    """The error that the user's `make` failed, or gave a system that the cycle does not fit."""
+    """Raised if the user's function `make` fails, or returns a system of another structure."""
 
 
 class Family:
-    """The systems ``make(parameter)``. No parameter outside the range is ever asked for.
+    """The systems ``make(parameter)`` for the parameters from `start` to `stop`.
 
-    Under a dead time all get one length of `queue`, so that they have the same hidden states.
+    `make` is never called outside that range. If there is a dead time, every system gets room for
+    `queue` delayed switches, so that all have the same hidden timer states.
     """
 
     def __init__(
@@ -59,11 +60,14 @@ class Family:
         self.system = lru_cache(4)(self._system)
 
     def parameter(self, place: float) -> float:
-        """Return the parameter at a place in its range, from 0 at `start` to 1 at `stop`."""
+        """Return the parameter's value at `place`, which runs from 0 at `start` to 1 at `stop`."""
         return self.stop if place == 1 else float(self.start + place * (self.stop - self.start))
 
     def size(self, place: float) -> float:
-        """Return the magnitude of the parameter at a place, as a share of the range."""
+        """Return the parameter's magnitude at `place`, divided by the width of its range.
+
+        A place is a position in the parameter's range, from 0 at its start to 1 at its end.
+        """
         return float(np.clip(abs(self.parameter(place) / (self.stop - self.start)), 1e-4, 1e3))
 
     def _system(self, place: float) -> PiecewiseSystem:
@@ -74,7 +78,11 @@ class Family:
             raise MakeError(failure) from error
 
     def moved(self, orbit: Orbit, place: float) -> Orbit:
-        """Return the same arcs in the system at another place, ending on its own guards."""
+        """Return a copy of `orbit` that belongs to the family's system at `place`.
+
+        The arcs are the same, but end on the new system's guards. A place is a position in the
+        parameter's range, from 0 at its start to 1 at its end.
+        """
         system = self.system(place)
         if system is orbit.system:
             return orbit
@@ -89,7 +97,10 @@ class Family:
 
 
 def _structure(system: PiecewiseSystem) -> Any:
-    """Return what all systems of a family must share: states, transitions and guard counts."""
+    """Return the structure that must stay the same while a system's parameter changes.
+
+    That is the numbers of states, the modes that each transition joins, and the numbers of guards.
+    """
     layout = layout_of(system)
     transitions = [(jump.source, jump.target) for jump in layout.jumps]
     guard_counts = [list(map(len, part.guards)) for part in layout.parts]
@@ -98,7 +109,11 @@ def _structure(system: PiecewiseSystem) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A closed and unfolded chain of arcs, or a guess of one, at a place in a family of systems."""
+    """One point of a branch: a periodic orbit, or a guess of one, at one parameter value.
+
+    `place` is the parameter scaled to its range, from 0 to 1. In `orbit`, simultaneous events are
+    separated by arcs of zero duration.
+    """
 
     family: Family
     orbit: Orbit
@@ -110,11 +125,14 @@ class Point:
 
     @property
     def vector(self) -> Array:
-        """Return the starts, the dwell times and the place, in one vector."""
+        """Return one vector of the arcs' start states, the dwell times and the scaled parameter."""
         return np.concatenate([self.orbit.starts.ravel(), self.orbit.dwells, [self.place]])
 
     def at(self, vector: Array) -> Point:
-        """Return the point with the same sequence of arcs and the given `vector`."""
+        """Return a point with the same sequence of arcs, and with its numbers from `vector`.
+
+        A point's vector holds the arcs' start states, the dwell times and the scaled parameter.
+        """
         starts, dwells, place = self._split(vector)
         place = min(max(place, 0.0), 1.0)
         orbit = self.family.moved(self.orbit, place)
@@ -124,7 +142,8 @@ class Point:
     def sizes(self) -> Array:
         """Return the scale against which a change of each entry of `vector` is measured.
 
-        A state's scale includes its offset, since a small ripple moves with its mean.
+        A point's vector holds the arcs' start states, the dwell times and the scaled parameter. A
+        state's scale includes its distance from zero, since a small ripple moves with its mean.
         """
         orbit = self.orbit
         count = len(self.orbit.dwells)
@@ -132,7 +151,10 @@ class Point:
         return np.concatenate([np.tile(states, count), [orbit.period] * count, [PLACE_SIZE]])
 
     def length(self, change: Array) -> float:
-        """Return the largest entry of a change of `vector`, relative to `sizes`."""
+        """Return the length of a step along the branch, as a scaled maximum norm.
+
+        `change` is a change of `self.vector`. Each entry is divided by its scale in `self.sizes`.
+        """
         return float(np.abs(change / self.sizes).max())
 
     @cached_property
@@ -141,7 +163,7 @@ class Point:
 
     @cached_property
     def is_real(self) -> bool:
-        """Return whether runs of the system really follow these arcs."""
+        """Return whether a simulation of the system really follows this point's orbit."""
         orbit = self.orbit
         if orbit.dwells.min() < -1e-3 * orbit.period or not orbit.is_closed:
             return False
@@ -157,7 +179,10 @@ class Point:
         return LimitCycle(in_normal_form(tidied(self.orbit)))
 
     def heading(self, near: Array) -> Array:
-        """Return the branch's direction, of length 1, on the side of the heading `near`."""
+        """Return the unit tangent of the branch at this point, as a change of `self.vector`.
+
+        Of the two opposite tangents, the result is the one that points the same way as `near`.
+        """
         equations = Arclength(self, near)
         jacobian = equations.jacobian(self)
         step = np.linalg.solve(jacobian, np.eye(len(jacobian))[-1])
@@ -166,12 +191,20 @@ class Point:
 
     @cached_property
     def mending(self) -> tuple[Array, Array]:
-        """Return the change that joins the arcs while the first start stays, and the gap left."""
+        """Return the correction that makes consecutive arcs join, and the gap that remains.
+
+        The correction is a change of `self.vector` that keeps the first arc's start state fixed.
+        The gap lies between that state and the state one period later.
+        """
         return _swept(self.orbit, 0 * self.orbit.starts[0])
 
     @cached_property
     def slopes(self) -> tuple[Array, Array]:
-        """Return the derivatives of both parts of `mending` with respect to the place."""
+        """Return the derivatives of the two arrays in `mending` with respect to the parameter.
+
+        Those arrays are the correction that makes consecutive arcs join, and the gap left after a
+        period. The parameter is scaled so that its range is 0 to 1.
+        """
         nudge = NUDGE * self.family.size(self.place) * (1 if self.place < 0.5 else -1)
         beside = Point(self.family, self.family.moved(self.orbit, self.place + nudge), self.place)
         change = (beside.mending[0] - self.mending[0]) / nudge
@@ -179,11 +212,18 @@ class Point:
         return np.append(change[:-1], 1), gap
 
     def change(self, move: Array, shift: float) -> Array:
-        """Return the change that joins the arcs, after the first start and the place have moved."""
+        """Return the change of `self.vector` that makes consecutive arcs join, to first order.
+
+        The first arc's start state changes by `move`, and the scaled parameter by `shift`.
+        """
         return _swept(self.orbit, move)[0] + shift * self.slopes[0]
 
     def gradient(self, weights: Array) -> Array:
-        """Return the gradient of ``weights @ change(move, 0)`` with respect to the move."""
+        """Return the gradient of ``weights @ self.change(move, 0)`` with respect to `move`.
+
+        `move` displaces the first arc's start state, and `change` gives the resulting change of all
+        start states and dwell times.
+        """
         on_starts, on_dwells, _ = self._split(weights)
         orbit = self.orbit
         gradient = 0 * on_starts[0]
@@ -202,13 +242,20 @@ class Point:
 
 
 def _swept(orbit: Orbit, move: Array) -> tuple[Array, Array]:
-    """Return the change of a point's vector after a move of its first start, and the final gap."""
+    """Return the correction that makes consecutive arcs join, and the gap left after a period.
+
+    The first arc's start state is displaced by `move`. The correction is one vector: the changes of
+    the start states, those of the dwell times, and a zero for the parameter.
+    """
     moves, delays = sweep(orbit, move)
     return np.concatenate([moves[:-1].ravel(), delays, [0]]), moves[-1]
 
 
 class Arclength(Equations[Point]):
-    """The shooting equations with the place as one more unknown, in the plane across a heading."""
+    """The pseudo-arclength equations: the shooting equations with the parameter as an unknown.
+
+    One more equation keeps the solution in a plane perpendicular to the direction `heading`.
+    """
 
     most_iterations = MOST_ITERATIONS
     precision = LAST_STEP
@@ -242,9 +289,9 @@ class Arclength(Equations[Point]):
 
 
 def settled(guess: Point, anchor: Point, most: int = MOST_ITERATIONS) -> Point | None:
-    """Return the closed chain near a guess, at the guess's own place; None if there is none.
+    """Return the periodic solution near `guess` at the same parameter, or None if none is found.
 
-    `anchor` gives the scales, and `most` is the number of iterations allowed.
+    The point `anchor` sets the scales of the states, and `most` limits the Newton iterations.
     """
     equations = Shooting(anchor.orbit)
     equations.most_iterations = most
@@ -254,7 +301,11 @@ def settled(guess: Point, anchor: Point, most: int = MOST_ITERATIONS) -> Point |
 
 
 def stepped(point: Point, heading: Array, length: float) -> Point | None:
-    """Return the closed chain `length` along a heading; None if none lies near that prediction."""
+    """Return the next point of the branch, a step of `length` from `point` along `heading`.
+
+    The step gives a prediction, which Newton's method corrects. The result is None if no periodic
+    solution lies near the prediction.
+    """
     vector = point.vector + length * heading
     guess = point.at(vector)
     is_at_end = not 1e-12 < vector[-1] < 1 - 1e-12

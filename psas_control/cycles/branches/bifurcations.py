@@ -27,9 +27,11 @@ SPARE_SWITCHES = 256  # That a run near a border may make beyond the cycle's own
 
 
 def last_real(point: Point, heading: Array, length: float) -> tuple[float, Point]:
-    """Return how far runs follow the cycle along a step that has failed, and the point there.
+    """Return the distance to the last valid cycle on a failed continuation step, and that point.
 
-    A vanishing arc has a false root beside it, so each guess is made from the nearest point.
+    The step goes `length` from `point` in the direction `heading`. A cycle is valid if a simulation
+    follows it. Each guess starts from the nearest valid point, because the equations have a false
+    root close to where an arc vanishes.
     """
     done = 0.0
     step = length / 4
@@ -48,9 +50,10 @@ def last_real(point: Point, heading: Array, length: float) -> tuple[float, Point
 
 
 def beyond_border(last: Point, heading: Array) -> Point | None:
-    """Return the cycle with other arcs into which this one turns at a border, or None.
+    """Return the cycle that takes over from `last` at a border, or None if none is found.
 
-    The new cycle may lie to either side of the border's parameter.
+    A border is a parameter value at which the cycle's sequence of arcs changes. The new cycle may
+    lie on either side of that value. `heading` is the branch's direction at `last`.
     """
     for reach in REACHES:
         for source in _nudged(last, heading, reach):
@@ -70,7 +73,9 @@ def beyond_border(last: Point, heading: Array) -> Point | None:
 def border_kind(last: Point, heading: Array, beyond: Point | None) -> str | None:
     """Return the kind of bifurcation at a border: sliding, grazing or a border collision.
 
-    The result is None if nothing changes here, or a switch only passes a tick or another switch.
+    A border is a parameter value at which the cycle's sequence of arcs changes. `last` and `beyond`
+    are the points before and after it. The result is None if nothing changes, or if a switch only
+    trades places with a clock tick or another switch.
     """
     if beyond is not None and _switches(last.orbit) == _switches(beyond.orbit):
         before, after = (np.poly(each.multipliers) for each in (last, beyond))
@@ -100,13 +105,20 @@ def border_kind(last: Point, heading: Array, beyond: Point | None) -> str | None
 
 
 def _nudged(last: Point, heading: Array, reach: float) -> Iterator[Point]:
-    """Yield guesses along the branch, and with the parameter alone moved either way."""
+    """Yield three guesses of a cycle, each at the distance `reach` from the point `last`.
+
+    The first lies in the branch's direction `heading`. The other two change only the parameter, one
+    up and one down.
+    """
     shift = np.eye(len(heading))[-1] * np.copysign(PLACE_SIZE, heading[-1])
     return (last.at(last.vector + reach * change) for change in (heading, shift, -shift))
 
 
 def _arcs_of_one_period(orbit: Orbit) -> Orbit | None:
-    """Return the arcs of a run over one period, wherever it goes."""
+    """Return the arcs of a simulation that starts on `orbit` and lasts about one period.
+
+    The simulation need not stay on the orbit. The result is None if it has no complete arc.
+    """
     history = run_one_period(orbit, SPARE_SWITCHES)
     arcs = history.landings[
         : np.count_nonzero(history.arcs.time[history.landings] <= orbit.period) + 2
@@ -115,7 +127,10 @@ def _arcs_of_one_period(orbit: Orbit) -> Orbit | None:
 
 
 def retraced(orbit: Orbit) -> Orbit | None:
-    """Return the arcs that a run takes, if after about a period it is in the same regimes."""
+    """Return the arcs that a simulation started on `orbit` really takes in about one period.
+
+    The result is None unless the simulation is then back in the same modes.
+    """
     history = run_one_period(orbit, SPARE_SWITCHES)
     arcs = history.landings
     # Simultaneous events may come in another order a period later, so start after all of them.
@@ -135,7 +150,8 @@ def retraced(orbit: Orbit) -> Orbit | None:
 def _are_alike(orbit: Orbit, other: Orbit) -> bool:
     """Return whether two orbits have the same arcs, with nearly the same dwell times.
 
-    The times matter because a switch that passes the only tick leaves the same sequence of arcs.
+    The dwell times matter because the sequence of arcs stays the same when a switch moves past the
+    only clock tick of the period.
     """
     count = len(orbit.dwells)
     turned = (orbit.arcs(np.roll(np.arange(count), k)) for k in range(count))
@@ -147,7 +163,10 @@ def _are_alike(orbit: Orbit, other: Orbit) -> bool:
 
 
 def _is_beside(orbit: Orbit, other: Orbit) -> bool:
-    """Return whether `orbit` has about the period of `other`, and passes near its longest arc."""
+    """Return whether `orbit` has about the same period as `other`, and passes close to it.
+
+    The distance is measured at the middle of the longest arc of `other`.
+    """
     arc = int(other.dwells.argmax())
     middle = other.sample(arc, other.dwells[[arc]] / 2).states
     states = orbit.at(np.linspace(0, orbit.period, 256 * len(orbit.dwells))).states
@@ -156,9 +175,10 @@ def _is_beside(orbit: Orbit, other: Orbit) -> bool:
 
 
 def _switches(orbit: Orbit) -> Counter[Any]:
-    """Return how often each switch that users see occurs, by (part, old mode, new mode).
+    """Return a count of the orbit's mode changes, keyed by (subsystem, old mode, new mode).
 
-    The key "jumps" counts the visible jumps.
+    The extra key "jumps" counts the hybrid transitions. Internal ones, which users do not see, are
+    left out.
     """
     layout = layout_of(orbit.system)
     counts: Counter[Any] = Counter()
@@ -171,7 +191,10 @@ def _switches(orbit: Orbit) -> Counter[Any]:
 
 
 def _slides(orbit: Orbit) -> dict[Any, int]:
-    """Return how often each switch into sliding or out of it occurs, keyed as in `_switches`."""
+    """Return a count of the orbit's switches into and out of sliding.
+
+    The keys are (subsystem, old mode, new mode).
+    """
     parts = layout_of(orbit.system).parts
     counts = _switches(orbit)
     del counts["jumps"]
@@ -179,13 +202,16 @@ def _slides(orbit: Orbit) -> dict[Any, int]:
 
 
 def _is_about_to_slide(orbit: Orbit) -> bool:
-    """Return whether a vanishing arc in a mode leads into a slide."""
+    """Return whether the orbit has a very short non-sliding arc just before a sliding arc."""
     slides = np.array([any(regime.slide for regime in cell.regimes) for cell in orbit.cells])
     return bool((~slides & np.roll(slides, -1) & (orbit.dwells < 1e-3 * orbit.period)).any())
 
 
 def _least_speed(orbit: Orbit, scales: Array) -> float:
-    """Return the least speed at which an arc meets its guard, relative to the guard's swing."""
+    """Return the lowest speed at which any arc of the orbit crosses the guard that ends it.
+
+    Each speed is divided by how much the guard's value varies when the states vary by `scales`.
+    """
     normals = orbit.exits[:, :-1]
     velocities = np.array([leg.velocity for leg in orbit.legs])
     speeds = np.abs((normals * velocities).sum(axis=1)) / (np.abs(normals) @ scales)

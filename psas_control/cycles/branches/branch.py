@@ -39,7 +39,7 @@ FIRST_DEAD_TIME = 1e-3  # The place where a branch starts, if a dead time of zer
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bifurcation(Report):
-    """A parameter at which a cycle changes in kind.
+    """A bifurcation of a limit cycle: its kind, its parameter value and the cycle there.
 
     Attributes
     ----------
@@ -49,7 +49,7 @@ class Bifurcation(Report):
         cycle gains or loses an arc.
     parameter : float
     cycle : LimitCycle
-        The cycle there, with the arcs that it had on the way.
+        The cycle there, with the sequence of arcs that it had before the bifurcation.
     index : int
         How many of the branch's cycles come before it.
     """
@@ -68,7 +68,9 @@ class Bifurcation(Report):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Branch(Report):
-    """The cycles of a family of systems, in the order met. `continue_cycle` makes one.
+    """A limit cycle followed while a parameter changes, as returned by `continue_cycle`.
+
+    The cycles are stored in the order in which they were found.
 
     Attributes
     ----------
@@ -100,7 +102,10 @@ class Branch(Report):
         return np.array([cycle.is_stable for cycle in self.cycles], bool)
 
     def to_pandas(self) -> pd.DataFrame:
-        """Return a row for each cycle and each bifurcation, with the range of each output."""
+        """Return a DataFrame with one row for each cycle and one for each bifurcation.
+
+        The columns include the least and greatest value of each output.
+        """
         import pandas as pd
 
         rows = []
@@ -125,7 +130,7 @@ class Branch(Report):
         Parameters
         ----------
         which : int, optional
-            Counts the period doublings alone.
+            The index of the period doubling, counting no other kind of bifurcation.
         max_steps, progress : optional
             As in `continue_cycle`.
         """
@@ -186,8 +191,9 @@ def continue_cycle(
 ) -> Branch:
     """Follow a limit cycle while a parameter changes, and locate its bifurcations.
 
-    The branch is followed by its length, so it goes round folds and along unstable parts. Where
-    the cycle gains or loses an arc, it goes on with the new arcs, if there is such a cycle nearby.
+    Pseudo-arclength continuation is used, so the branch is followed round folds and along unstable
+    parts. Where the cycle gains or loses an arc, the branch goes on with the new arcs, if there is
+    such a cycle nearby.
 
     Parameters
     ----------
@@ -274,7 +280,11 @@ def _first_point(
     start: ArrayLike | LimitCycle | None,
     mode: int | None,
 ) -> Point:
-    """Return the cycle of `system`, the family's at `place`, that `start` is or leads to."""
+    """Return the first point of a branch, which is a cycle of `system`.
+
+    `system` is the member of `family` at `place`, the parameter scaled to run from 0 to 1. `start`
+    is either the cycle itself, or the initial state from which to search for it.
+    """
     if not isinstance(start, LimitCycle):
         searched = with_queue(system, family.queue) if queue_of(system) else system
         start = find_limit_cycle(searched, start, initial_mode=mode)
@@ -296,14 +306,21 @@ def _first_point(
 
 
 def _longest_queue(family: Family, first: PiecewiseSystem) -> int:
-    """Return the longer of the dead-time queues at the two ends of the range, or 0 without any."""
+    """Return how many delayed switches the systems of `family` need room for; 0 without delay.
+
+    This is the larger of the numbers at the two ends of the parameter's range. `first` is the
+    system at the start.
+    """
     with suppress(Exception):  # If `make` fails there, the branch will say so when it arrives.
         return max(queue_of(first), queue_of(as_system(family.make(family.stop))))
     return queue_of(first)
 
 
 def _with_dead_time(orbit: Orbit, system: PiecewiseSystem) -> Orbit:
-    """Return a relay's cycle in `system`, the same loop with a dead time of zero."""
+    """Return a relay loop's `orbit`, converted to a guess for an orbit of `system`.
+
+    `system` is the same loop, modelled with the timer states of a dead time whose length is zero.
+    """
     guess = None
     if system.nstates == orbit.system.nstates and max(orbit.codes) < (2,):
         starts = layout_of(system).completed(orbit.starts[:, orbit.shown], orbit.switch_times)
@@ -314,7 +331,10 @@ def _with_dead_time(orbit: Orbit, system: PiecewiseSystem) -> Orbit:
 
 
 def _cycle_at(kind: str, point: Point) -> LimitCycle:
-    """Return the cycle at a bifurcation. At a border it keeps the arc that vanishes there."""
+    """Return the `LimitCycle` at a bifurcation point.
+
+    If an arc shrinks to zero duration at the bifurcation, the cycle still lists that arc.
+    """
     if kind in SMOOTH:
         return point.cycle
     orbit = replace(point.orbit, dwells=np.maximum(point.orbit.dwells, 0))
@@ -322,7 +342,10 @@ def _cycle_at(kind: str, point: Point) -> LimitCycle:
 
 
 def _traced(first: Point, heading: Array, max_steps: int, progress: bool) -> Branch:
-    """Return the branch from a first point, with a warning if it ends early."""
+    """Return the branch that is traced from the point `first` in the direction `heading`.
+
+    There is a warning if the solver fails or the steps run out.
+    """
     family = first.family
     tracer = Tracer(first, heading, as_count(max_steps, "max_steps", 1))
     points: list[Point] = []

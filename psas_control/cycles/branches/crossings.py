@@ -38,9 +38,11 @@ def count_unstable(point: Point) -> int:
 def events_on_step(
     first: Point, last: Point, heading: Array, length: float, has_turned: bool
 ) -> list[Event]:
-    """Return an event for each real multiplier or complex pair that crosses on one step, in order.
+    """Return in order the bifurcations on the continuation step from `first` to `last`.
 
-    If the parameter `has_turned` back, the furthest multiplier of 1 is a fold.
+    There is one (kind, point) for each real multiplier or complex pair that crosses the unit
+    circle. `has_turned` says that the parameter reversed on this step. The crossing of +1 nearest
+    to that reversal is then labelled a fold.
     """
     if not length:
         return []
@@ -53,7 +55,10 @@ def events_on_step(
 
 
 def events_between(border: Point, beyond: Point) -> list[Event]:
-    """Return the events between a border and the first point beyond it, which has other arcs."""
+    """Return (kind, point) for each multiplier's crossing of the unit circle between two points.
+
+    At `border` the cycle's sequence of arcs changes. `beyond` is the first point with the new arcs.
+    """
     family = beyond.family
     way = beyond.place - border.place
     length = abs(way) / PLACE_SIZE
@@ -66,9 +71,11 @@ def events_between(border: Point, beyond: Point) -> list[Event]:
 
 
 def _events(path: Path, ends: dict[float, Point]) -> list[Event]:
-    """Return the events between two points of a path, which `ends` holds by their lengths.
+    """Return (kind, point) for each crossing of the unit circle on a piece of the branch.
 
-    Crossings in opposite directions would cancel in the count, so the path is halved to part them.
+    ``path(distance)`` gives the point at a distance along the branch, and `ends` maps two distances
+    to the piece's end points. A multiplier that leaves the circle and one that enters would cancel
+    in the count of unstable ones, so the piece is bisected to separate them.
     """
     events = []
     pieces = [ends]
@@ -89,16 +96,17 @@ def _events(path: Path, ends: dict[float, Point]) -> list[Event]:
 
 
 def _gap(point: Point) -> float:
-    """Return the least difference between a modulus outside the unit circle and one inside."""
+    """Return the gap in modulus between the smallest unstable and the largest stable multiplier."""
     moduli = np.abs(point.multipliers)
     is_outside = _is_outside(moduli)
     return float(moduli[is_outside].min(initial=np.inf) - moduli[~is_outside].max(initial=-np.inf))
 
 
 def _may_trade_places(first: Point, middle: Point, last: Point) -> bool:
-    """Return whether a multiplier inside the unit circle may pass one outside, between two points.
+    """Return whether a stable and an unstable multiplier may swap between `first` and `last`.
 
-    The sum of the largest moduli then has a kink, and sags at the middle by half an end's gap.
+    The number of unstable multipliers would not show such a swap. But the sum of the largest moduli
+    would have a kink, and so at `middle` it would lie well off the mean of its values at the ends.
     """
     points = first, middle, last
     for count in {count_unstable(first), count_unstable(last)}:
@@ -110,9 +118,11 @@ def _may_trade_places(first: Point, middle: Point, last: Point) -> bool:
 
 
 def _one_way_events(path: Path, ends: dict[float, Point]) -> list[Event]:
-    """Return the events where all multipliers cross in the same direction.
+    """Return (kind, point) for each crossing of the unit circle, assuming that all go one way.
 
-    The modulus of each rank, counted from the largest, is continuous even where multipliers meet.
+    `ends` maps two distances along `path` to the points between which to search. Multipliers are
+    tracked by their rank in modulus, since the k-th largest modulus is continuous even where
+    multipliers meet.
     """
     ranks = list(range(*sorted(map(count_unstable, ends.values()))))
     found = []
@@ -127,7 +137,11 @@ def _one_way_events(path: Path, ends: dict[float, Point]) -> list[Event]:
 
 
 def _root(path: Path, ends: dict[float, Point], rank: int) -> tuple[float, Point]:
-    """Return how far along a path the modulus of one rank is 1, and the point there."""
+    """Return the distance along `path` at which a multiplier has modulus 1, and the point there.
+
+    `rank` selects the multiplier, with 0 for the largest. `ends` maps two distances to the points
+    between which to search.
+    """
     points = dict(ends)
     # A multiplier that rests on the circle crosses where it leaves it.
     is_resting = min(_modulus(each, rank) for each in ends.values()) > 1 - NEUTRAL
@@ -147,12 +161,18 @@ def _root(path: Path, ends: dict[float, Point], rank: int) -> tuple[float, Point
 
 
 def _ranked(point: Point) -> Any:
-    """Return the multipliers strictly by modulus, largest first. Their own order has ties."""
+    """Return the point's multipliers, sorted by exact modulus with the largest first.
+
+    `point.multipliers` will not do, because its order treats nearly equal moduli as ties.
+    """
     return point.multipliers[np.argsort(-np.abs(point.multipliers))]
 
 
 def _modulus(point: Point, rank: int) -> float:
-    """Return the modulus of one rank; 0 beyond the last multiplier."""
+    """Return the modulus of multiplier number `rank`, counted from 0 for the largest.
+
+    The result is 0 if there are not that many multipliers.
+    """
     return float(np.abs(_ranked(point)[rank:]).max(initial=0))
 
 
@@ -161,7 +181,10 @@ def _is_outside(multipliers: Any) -> BoolArray:
 
 
 def _kinds(multipliers: Any) -> list[str]:
-    """Return the kind of bifurcation for each real multiplier and each pair on the unit circle."""
+    """Return the kinds of bifurcation shown by `multipliers`, which lie on the unit circle.
+
+    There is one entry for each real multiplier, and one for each complex pair.
+    """
     real = multipliers[np.abs(multipliers.imag) <= REAL].real
     pairs = np.count_nonzero(multipliers.imag > REAL)
     return [BRANCHING if each > 0 else DOUBLING for each in real] + [TORUS] * int(pairs)

@@ -37,7 +37,7 @@ STILL = 1e-4  # A parameter that stays within this share of itself has all but s
 
 
 class BranchEnd(enum.Enum):
-    """Why a branch ends. Each value is a clause."""
+    """The reasons why the continuation of a cycle ends. Each value is the text to print."""
 
     ARRIVED = "it reaches the end of the range"
     RETURNED = "it turns back, and leaves the range at its start"
@@ -51,7 +51,7 @@ class BranchEnd(enum.Enum):
 
 
 class Tracer:
-    """A walk along a branch, from a first point and in the direction of a heading.
+    """An iterator that follows a branch of cycles from a first point, in a given direction.
 
     Iterating gives (None, point) at each step, and (kind, point) at each bifurcation. Afterwards,
     `end` says why the walk ended.
@@ -101,10 +101,10 @@ class Tracer:
                 return
 
     def _step(self, point: Point, heading: Array) -> tuple[float, Point | None]:
-        """Return the length of the next step and the point that it reaches, or None for that.
+        """Return the length of the next continuation step, and the point reached or None.
 
-        The step is halved until it closes, and no multiplier could cross the unit circle and come
-        back unseen.
+        The step is halved until the solver converges and the multipliers change little. Otherwise
+        one could cross the unit circle and come back unseen.
         """
         end_of_range = float(heading[-1] > 0)
         room = (end_of_range - point.place) / heading[-1] if heading[-1] else np.inf
@@ -123,10 +123,14 @@ class Tracer:
             self.length = length / 2
 
     def _cross(self, last: Point, on_edge: list[Event]) -> Generator[Event, None, Point | None]:
-        """Return the first point beyond a border, or None if the branch ends there.
+        """Yield the bifurcations at a border, and return the first point beyond it.
 
-        A border is where the cycle's arcs change. If that is a bifurcation, it is yielded first.
-        If not, the events `on_edge` are, and any between the border and the point beyond.
+        A border is a parameter value at which the cycle's sequence of arcs changes. The return
+        value is None if the branch ends there.
+
+        If the border is itself a bifurcation, only that is yielded. Otherwise the multipliers'
+        crossings of the unit circle are yielded: first `on_edge`, which lie on the border, and then
+        any up to the point beyond.
         """
         beyond = beyond_border(last, self.heading)
         kind = border_kind(last, self.heading, beyond)
@@ -151,9 +155,10 @@ class Tracer:
         return beyond
 
     def _turn_without_fold(self) -> BranchEnd:
-        """Return why the branch ends, where its heading has turned back without a fold.
+        """Return why the branch ends, when the parameter has reversed but no fold was found.
 
-        Unless a multiplier touches 1, it is rounding that has turned the heading.
+        If a multiplier is near 1, the cycle merges with another. Otherwise the reversal is due to
+        rounding.
         """
         if np.abs(self.points[-1].multipliers - 1).min(initial=1) < 0.3:
             return BranchEnd.MERGES
@@ -168,12 +173,16 @@ class Tracer:
 
 
 def along(point: Point, way: float) -> Array:
-    """Return the heading in which only the parameter moves, with the sign of `way`."""
+    """Return the continuation direction that changes only the parameter, with the sign of `way`."""
     return np.append(0 * point.vector[:-1], np.sign(way))
 
 
 def doubled(point: Point) -> tuple[Point, Array] | None:
-    """Return a cycle of twice the period near a period doubling, and the heading away from that."""
+    """Return the first point and the direction of the branch that starts at a period doubling.
+
+    `point` is the cycle at the doubling. The result is None if no cycle of twice its period is
+    found nearby.
+    """
     orbit = point.orbit
     count = len(point.orbit.dwells)
     values, vectors = np.linalg.eig(return_matrix(orbit, orbit.scales))
@@ -194,9 +203,10 @@ def doubled(point: Point) -> tuple[Point, Array] | None:
 
 
 def _in_true_order(point: Point) -> Point | None:
-    """Return the doubled cycle near a point, with its events in the order that a run takes.
+    """Return the period-doubled cycle near `point`, with its events in their simulated order.
 
-    Events that coincide on the single cycle come in opposite orders in the two halves.
+    Events that coincide on the original cycle come in opposite orders in the two halves of the
+    doubled one. The result is None if no doubled cycle is found.
     """
     guess = retraced(point.orbit)
     if guess is None:
@@ -213,9 +223,9 @@ def _is_gradual(point: Point, other: Point) -> bool:
 
 
 def _has_merged(point: Point, other: Point) -> bool:
-    """Return whether a doubled cycle has passed through the single one between two points.
+    """Return whether a period-doubled cycle merges with the undoubled one between two points.
 
-    Its two halves change places there.
+    A merger is detected when the two halves of the doubled cycle have changed places.
     """
     orbit = point.orbit
     half = len(point.orbit.dwells) // 2
@@ -229,10 +239,12 @@ def _has_merged(point: Point, other: Point) -> bool:
 
 
 def _trend(points: list[Point], is_last: bool) -> BranchEnd | None:
-    """Return the end that shows in a cycle changing much while the parameter all but stops.
+    """Return why the branch ends, if its cycle changes greatly while the parameter barely moves.
 
-    The result is None if there is no such trend. A canard behaves like that and then goes on, so a
-    larger change is required unless `is_last` says that no further step is possible.
+    The period or the amplitude may grow without bound, or the cycle may shrink to a point. The
+    result is None if the last `points` show no such trend. A canard explosion looks the same but
+    then goes on, so a larger change is required unless `is_last` says that no further step is
+    possible.
     """
     last = points[-1]
     slower = 1.2 if is_last else 2.2

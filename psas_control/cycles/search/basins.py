@@ -32,7 +32,7 @@ MOST_SWITCHES = 20_000  # Of each run that is not a probe.
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Basins(Report):
-    """What became of each start, as seen in simulation.
+    """The attractor that each initial state reached in simulation.
 
     Attributes
     ----------
@@ -61,7 +61,7 @@ class Basins(Report):
 
 
 def fate_names(basins: Basins) -> dict[int, str]:
-    """Return a description for each label that some start has."""
+    """Return a description, such as "diverges", for each label that occurs in `basins.labels`."""
     names = {}
     for label, attractor in enumerate(basins.attractors):
         if isinstance(attractor, LimitCycle):
@@ -80,10 +80,11 @@ def find_basins(
     workers: int | None = None,
     progress: bool = True,
 ) -> Basins:
-    """Sort starts by the attractor that they reach.
+    """Find out by simulation which attractor each initial state reaches.
 
-    A few starts are followed one by one to discover attractors. All are then simulated on all
-    cores, for longer and longer, until they end on one. This is evidence, and no proof.
+    A few runs are followed one by one to discover the attractors. The rest are then simulated in
+    parallel, for longer and longer, until each ends on an attractor. The result is evidence, not
+    proof.
 
     Parameters
     ----------
@@ -133,7 +134,10 @@ class _Attractors:
         self._clouds = list[tuple[KDTree, Array]]()
 
     def label(self, fate: Fate) -> int:
-        """Return the label of a run's fate, and record its attractor if that is new."""
+        """Return the index of the attractor that a run reached, and record the attractor if new.
+
+        A run that reached no attractor gets the label `DIVERGES` or `UNDECIDED`.
+        """
         if fate.cycle is None and fate.kind is not Kind.SETTLES:
             return DIVERGES if fate.kind is Kind.DIVERGES else UNDECIDED
         if fate.cycle is not None and not fate.cycle.is_stable:

@@ -57,10 +57,10 @@ class Kind(enum.Enum):
 
 @dataclass(frozen=True, eq=False)
 class Fate:
-    """What becomes of one run.
+    """The long-term outcome of one run, such as reaching a cycle or diverging.
 
-    `reason` is a clause that follows "the run", and `state` is where the run was last seen.
-    There is a `remedy` if another start would not help.
+    `reason` is text that completes the sentence "the run ...", and `state` is the run's last known
+    state. `remedy` is advice for the user, given only if another initial state would not help.
     """
 
     kind: Kind
@@ -80,9 +80,10 @@ def fate_of(
 ) -> Fate:
     """Return what becomes of a run from `state`: the cycle that it reaches, or why it has none.
 
-    The run goes on in ever longer rounds, and after each one the last stretch is tried as a cycle.
-    `codes` are the regimes to start in, and `most_switches` bounds the work of a round. With
-    `in_level`, a cycle need only be isolated where the conserved quantities keep their values.
+    The simulation goes on in ever longer rounds, and after each round its last stretch is tried as
+    a cycle. `codes` gives each subsystem's initial mode, and `most_switches` bounds the work of a
+    round. With `in_level`, a cycle need only be isolated among the states that have the same values
+    of the conserved quantities.
     """
     nparts = len(layout_of(system).parts)
     switches = FIRST_SWITCHES
@@ -121,7 +122,10 @@ def long_run(
     codes: Sequence[int | None] | None = None,
     size: Array | None = None,
 ) -> History:
-    """Return a run of so many switches, or a shorter one if no more are to be expected."""
+    """Return a simulation from `state` that stops after the given number of `switches`.
+
+    It stops sooner if no more switches are to be expected.
+    """
     catalogue = catalogue_of(system)
     horizon = long_time(system)
     while True:
@@ -146,7 +150,7 @@ def long_run(
 
 
 def long_time(system: PiecewiseSystem) -> float:
-    """Return a time beyond which nothing new is to be expected of any one mode."""
+    """Return a simulation horizon so long that a run within one mode shows nothing new after it."""
     return 1e10 * slowest_time(system, default=1e20)
 
 
@@ -159,7 +163,7 @@ def slowest_time(system: PiecewiseSystem, default: float = 1.0) -> float:
 
 
 def patience_of(system: PiecewiseSystem) -> float:
-    """Return how long after a switch a run is followed, whatever work that takes."""
+    """Return the minimum time to simulate after each switch before a work limit may end the run."""
     fastest = max(map(spectral_radius, _state_matrices(system)))
     if not fastest:
         return 0.0
@@ -167,7 +171,7 @@ def patience_of(system: PiecewiseSystem) -> float:
 
 
 def _state_matrices(system: PiecewiseSystem) -> list[Array]:
-    """Return the matrix `A` of each mode of each distinct part."""
+    """Return the matrix `A` of every mode. A subsystem that is repeated counts once."""
     parts = {id(part): part for part in layout_of(system).parts}.values()
     return [field[:, : len(field)] for part in parts for field in part.fields]
 
@@ -189,9 +193,10 @@ def _time_to_a_guard(history: History) -> float:
 
 
 def _cost_of_switch(history: History) -> float:
-    """Return the work of one switch for each part, relative to a single system's plain switch.
+    """Return the cost of simulating one switch of every subsystem in this run.
 
-    Rounds are weighed by this, so that the search for a cycle takes about as long everywhere.
+    The unit is one ordinary switch of a single system. The search for a cycle budgets its work by
+    this cost, so that it takes about as long for every system.
     """
     nparts = len(history.first_slots)
     if history.curves:
@@ -201,9 +206,9 @@ def _cost_of_switch(history: History) -> float:
 
 
 def _cycle_at_start(system: PiecewiseSystem, history: History) -> Fate | None:
-    """Return the fate of a run that starts on a cycle, or None if it does not.
+    """Return the outcome of a run that starts on a cycle, or None if it starts elsewhere.
 
-    Such a start asks for that cycle, even if rounding would carry the run off it.
+    The cycle counts as found even if it is unstable and rounding would carry the run off it.
     """
     switches = history.landings
     if not len(switches) or len(history.first_slots) != 1:
@@ -221,10 +226,10 @@ def _cycle_at_start(system: PiecewiseSystem, history: History) -> Fate | None:
 def _cycle_at_end(
     system: PiecewiseSystem, history: History, is_last: bool, in_level: bool
 ) -> Fate | None:
-    """Return the fate of a run that ends on a stable cycle or a continuum of orbits; else None.
+    """Return the outcome of a run that ends on a stable cycle or a continuum of orbits; else None.
 
-    In the last round it is enough that the run is steadily approaching the cycle. If time alone
-    decides the switches, a stable cycle is reached from anywhere.
+    If `is_last` says that the simulation will go no further, a steady approach to the cycle is
+    enough. If time alone decides the switches, a stable cycle counts as reached from any distance.
     """
     for guess in _guesses(system, history, is_last):
         if not (orbit := orbit_near(guess)):
@@ -253,7 +258,7 @@ def _cycle_at_end(
 
 
 def _guesses(system: PiecewiseSystem, history: History, is_last: bool) -> Iterator[Orbit]:
-    """Yield the stretches at the end of a run that are worth solving as a cycle."""
+    """Yield guesses for a periodic orbit, cut from the end of a run."""
     layout = history.catalogue.layout
     if layout.is_timed:
         yield from clock_return(system, history)
@@ -306,9 +311,9 @@ def _is_waiting(history: History) -> bool:
 def _trend(
     system: PiecewiseSystem, history: History, first_extent: Array, is_last: bool
 ) -> Fate | None:
-    """Return the fate of a switching run that shrinks to a point or keeps growing; else None.
+    """Return the outcome of a run whose oscillation dies out or keeps growing; otherwise None.
 
-    `first_extent` is the size of each state's motion in the first round.
+    `first_extent` is the range of each state early in the simulation, for comparison.
     """
     state = history.shown_end
     times = history.arcs.time
@@ -338,7 +343,7 @@ def _trend(
 
 
 def _after_last_switch(system: PiecewiseSystem, history: History) -> Fate:
-    """Return the fate of a run that ended before it had made all the switches asked of it."""
+    """Return the long-term outcome of a run that ended before it reached its limit on switches."""
     state = history.shown_end
     if history.ending is Ending.DIVERGED:
         return Fate(Kind.DIVERGES, "diverges", state)
@@ -369,9 +374,10 @@ def _after_last_switch(system: PiecewiseSystem, history: History) -> Fate:
 
 
 def _end_in_words(system: PiecewiseSystem, history: History) -> str:
-    """Return where a run ends, by its outputs unless those are just the states.
+    """Return text that gives a run's final outputs, for use in a message.
 
-    The states of a transfer function mean nothing to the user.
+    Outputs are preferred because the states of a transfer function mean nothing to the user. The
+    final state is given if the outputs are just the states.
     """
     arcs = np.unique(np.geomspace(1, len(history.log.time), 16).astype(int)) - 1
     earlier = history.sample(history.log.time[arcs])
@@ -390,9 +396,9 @@ def _end_in_words(system: PiecewiseSystem, history: History) -> str:
 
 
 def _wandering(history: History) -> Fate:
-    """Return the fate of a bounded run that never closes: chaotic, or else undecided.
+    """Return the outcome, chaotic or undecided, of a bounded run that never repeats.
 
-    It is chaotic if a second run, from a slightly different start, separates from it.
+    The run is chaotic if a second run, from a slightly different start, separates from it.
     """
     arcs = history.arcs
     catalogue = history.catalogue
@@ -419,7 +425,10 @@ def _wandering(history: History) -> Fate:
 
 
 def _unclosed(history: History) -> Fate:
-    """Return the fate of a run that is neither closed nor chaotic, with the limit that it hit."""
+    """Return the outcome "undecided" for a run that neither repeats nor is chaotic.
+
+    The outcome's reason says which limit stopped the search for a cycle.
+    """
     layout = history.catalogue.layout
     count = len(history.landings)
     most = min(LONGEST_CYCLE, count) if len(layout.parts) == 1 else MOST_ARCS * len(layout.parts)

@@ -102,9 +102,10 @@ def find_limit_cycle(
 
 
 def _from_any_start(system: PiecewiseSystem) -> LimitCycle:
-    """Return the first cycle that varied starts reach, or else a stable one that can be listed.
+    """Return a stable limit cycle, searching from a variety of initial states.
 
-    If there is none, the error says what became of the runs.
+    If no run reaches one, the cycles from a scan of the return map or half period are tried. If
+    that fails too, `NoLimitCycleError` says what became of the runs.
     """
     fates = []
     for start in varied_starts(system, STARTS):
@@ -136,9 +137,9 @@ def _from_any_start(system: PiecewiseSystem) -> LimitCycle:
 
 
 def _hint_of_source(system: PiecewiseSystem) -> str | None:
-    """Return advice to use `forced` if some states are an undamped oscillator of their own.
+    """Return advice to use `forced` if some states only generate a sine wave; otherwise None.
 
-    Such states swing whatever the mode and the other states do. Without any, return None.
+    Such states form an undamped oscillator that depends on neither the mode nor the other states.
     """
     if isinstance(system, Network):
         return None
@@ -209,8 +210,8 @@ def find_limit_cycles(sys: PiecewiseSystem, *, starts: int = 18) -> list[LimitCy
 def enumerated_orbits(system: PiecewiseSystem) -> Iterator[Orbit]:
     """Yield the isolated orbits that a scan in one variable finds, perhaps more than once.
 
-    For two modes and one surface, these are the crossing orbits in the plane, and the symmetric
-    orbits of a relay loop of any other order.
+    The system must have two modes and one surface. With two states, the scan finds the orbits that
+    cross the surface. With any other number, it finds the symmetric orbits of a relay loop.
     """
     if isinstance(system, SwitchingSystem) and has_one_surface(system):
         orbits = crossing_orbits(system) if system.nstates == 2 else symmetric_orbits(system)
@@ -218,9 +219,10 @@ def enumerated_orbits(system: PiecewiseSystem) -> Iterator[Orbit]:
 
 
 def tangent_orbits(system: PiecewiseSystem) -> Iterator[Orbit]:
-    """Yield the stable sliding cycles of two modes in the plane.
+    """Yield the stable sliding cycles of a planar system with two modes.
 
-    Each slide ends where a field is tangent to the switching line, so the runs start there.
+    Sliding always ends where a field is tangent to the switching line, so the search simulates from
+    those points.
     """
     if isinstance(system, SwitchingSystem) and _is_enumerable(system):
         return_map = ReturnMap(system)
@@ -231,12 +233,18 @@ def tangent_orbits(system: PiecewiseSystem) -> Iterator[Orbit]:
 
 
 def _is_enumerable(system: PiecewiseSystem) -> bool:
-    """Return whether `enumerated_orbits` and `tangent_orbits` make a search needless."""
+    """Return whether the system's cycles can be listed without a search from many starts.
+
+    That holds for two states and two modes, with one surface and no hysteresis.
+    """
     return system.nstates == 2 and has_one_surface(system) and not system.hysteresis
 
 
 def _orbits(system: PiecewiseSystem, count: int) -> Iterator[Orbit]:
-    """Yield the orbits from every method, with `count` starts for the search; some may repeat."""
+    """Yield the periodic orbits found by each search method in turn, perhaps with duplicates.
+
+    `count` is the number of initial states for the search by simulation.
+    """
     yield from enumerated_orbits(system)
     yield from tangent_orbits(system)
     if not count or _is_enumerable(system):
@@ -252,7 +260,7 @@ def _orbits(system: PiecewiseSystem, count: int) -> Iterator[Orbit]:
 def _orbits_along(system: PiecewiseSystem, start: Array, known: list[Orbit]) -> Iterator[Orbit]:
     """Yield the new isolated orbits near a run from `start`, and add them to `known`.
 
-    The run is tried early, where it may pass an unstable cycle, and again at its end.
+    Guesses are taken from early in the run, when it may pass an unstable cycle, and from its end.
     """
     catalogue = catalogue_of(system)
     nparts = len(layout_of(system).parts)

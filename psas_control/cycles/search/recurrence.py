@@ -51,7 +51,10 @@ def near_returns(
 
 
 def long_return(system: PiecewiseSystem, history: History) -> Iterator[Orbit]:
-    """Yield the last stretch of a run if it repeats, and is too long for `near_returns`."""
+    """Yield the end of a run as a guessed orbit, if it repeats with a very long period.
+
+    This covers the orbits that have more arcs than `near_returns` searches.
+    """
     if len(history.first_slots) == 1 and len(history.landings) > _most_arcs(history):
         switches = _last_repeat(history, slice(None), REPEATED)
         if len(switches) > _most_arcs(history):
@@ -59,9 +62,10 @@ def long_return(system: PiecewiseSystem, history: History) -> Iterator[Orbit]:
 
 
 def clock_return(system: PiecewiseSystem, history: History) -> Iterator[Orbit]:
-    """Yield the last stretch of a hybrid run over which its modes and clocks come round.
+    """Yield a guessed orbit: the last stretch of a run after which its modes and clocks repeat.
 
-    The states may be far from closing, as in a converter that rings for millions of ticks.
+    The states themselves may be far from repeating, as in a converter that rings for millions of
+    clock ticks.
     """
     layout = history.catalogue.layout
     # Where a state decides a switch, the time of that switch drifts with the state.
@@ -72,9 +76,10 @@ def clock_return(system: PiecewiseSystem, history: History) -> Iterator[Orbit]:
 
 
 def _last_repeat(history: History, compared: slice, within: float) -> IntArray:
-    """Return the switches of the shortest last stretch that closes in the `compared` states.
+    """Return the switches of the shortest final stretch of a run that ends where it began.
 
-    The gap is below `within`, relative to the motion. There are no switches if no stretch closes.
+    Only the `compared` states count. They must agree to `within`, relative to the size of the
+    motion. The result is empty if there is no such stretch.
     """
     arcs = history.arcs
     switches = history.landings[-LONGEST_CYCLE - 1 :]
@@ -88,19 +93,26 @@ def _last_repeat(history: History, compared: slice, within: float) -> IntArray:
 
 
 def _most_arcs(history: History) -> int:
-    """Return how many of a run's last switches are searched for a stretch that roughly closes."""
+    """Return how many of a run's last switches to search for an approximate period."""
     has_two_clocks = len(history.catalogue.layout.clocks) > 1
     return MOST_ARCS * (MOST_TICKS if has_two_clocks else len(history.first_slots))
 
 
 def _alike(history: History, switches: IntArray) -> IntArray:
-    """Return the positions of the switches into the same regimes as the last one, latest first."""
+    """Return the positions in `switches` of those that enter the same modes as the last switch.
+
+    The latest comes first, and the last switch itself is left out.
+    """
     slots = history.slots_during(switches)
     return np.flatnonzero((slots[:, :-1] == slots[:, -1:]).all(axis=0))[::-1]
 
 
 def _in_step(history: History, switches: IntArray, positions: IntArray) -> IntArray:
-    """Return the positions from which the time to the last switch is near a common period."""
+    """Return the `positions` whose switch is about a common clock period before the last switch.
+
+    `positions` index `switches`. A common period is a whole multiple of every clock's period.
+    Without clocks, all positions are returned.
+    """
     periods = np.array([clock.period for clock in history.catalogue.layout.clocks])
     if not len(periods):
         return positions
@@ -145,7 +157,10 @@ def orbit_near(guess: Orbit) -> Orbit | Failure:
 
 
 def _in_true_order(orbit: Orbit) -> Orbit | None:
-    """Return the arcs in the order in which a run takes them; None if it switches too seldom."""
+    """Return the orbit's arcs in the order in which a simulation of one period takes them.
+
+    The result is None if the simulation makes too few switches.
+    """
     history = run_one_period(orbit)
     is_whole = len(history.switch_arcs) > len(orbit.dwells)
     return chain(orbit.system, history, history.switch_arcs) if is_whole else None

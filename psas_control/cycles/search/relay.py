@@ -26,10 +26,11 @@ RESONANCES = 4  # How many of those bands get a finer grid.
 
 
 def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
-    """Yield the orbits on which half a period reflects the state through the loop's centre.
+    """Yield the symmetric two-switch orbits of a relay loop.
 
-    Nothing is yielded unless the modes share their `A` and there is such a centre. A root of the
-    equation is no orbit if its arc meets the surface early, so each is checked.
+    On such an orbit, the state half a period later is the reflection of the state through a centre
+    point. Nothing is yielded unless both modes have the same `A` and such a centre exists. Each
+    root of the half-period equation is checked, since its arc may meet the surface too early.
     """
     first, second = system.modes
     if not np.array_equal(first.A, second.A):
@@ -52,7 +53,11 @@ def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
     hysteresis = -guards[:, -1].mean()
 
     def misses(half_periods: Array) -> Array:
-        """Return how far each half period's start is from the switch; 0 if within rounding."""
+        """Return the residual of the switching condition for each trial half period.
+
+        That is the signed distance from the switching threshold to the state at which the periodic
+        response starts. A distance within rounding error is given as 0.
+        """
         states, errors = response.starts(half_periods)
         distances = states @ normal + hysteresis
         noise = 1e-12 * (np.abs(states).max(axis=1) + hysteresis) + errors @ np.abs(normal)

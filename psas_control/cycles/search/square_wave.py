@@ -15,11 +15,13 @@ MOST_ENTRIES = 2**16  # Of the matrices that are worked on at once, so that they
 
 
 class SquareWaveResponse:
-    """The periodic solution of ``x' = A x ± push``, where the sign changes every half period.
+    """The periodic response of ``x' = A x ± push`` to a square wave of any half period.
 
-    It starts the positive half period h at ``-tanh(A h / 2) A⁻¹ push``, which has a limit also for
-    a singular `A`. In block-diagonal form this takes one scalar function for each pole. Only the
-    clusters of poles that cannot be separated need matrix exponentials. `A` should be balanced.
+    `push` is a constant vector, whose sign changes after each half period h. The positive half
+    starts at ``x = -tanh(A h / 2) A⁻¹ push``, which has a limit also for a singular `A`.
+
+    `A` is block-diagonalised, so that most poles need only a scalar tanh. Clusters of poles that
+    cannot be separated need matrix exponentials. `A` should be balanced.
     """
 
     def __init__(self, A: Array, push: Array) -> None:
@@ -61,7 +63,11 @@ class SquareWaveResponse:
 
 
 class _Clusters:
-    """Diagonal blocks of one size, each given as a field ``[A, push]``."""
+    """Equal-sized diagonal blocks of a linear system, each with poles too close to separate.
+
+    Each block obeys ``x' = A x ± push`` under a square wave, and is given as the matrix
+    ``[A, push]``.
+    """
 
     def __init__(self, fields: Array) -> None:
         self._generators = homogeneous(fields)
@@ -69,7 +75,10 @@ class _Clusters:
         self._settling_time = max(_settling_time(field[:, :-1]) for field in fields)
 
     def starts(self, half_periods: Array) -> Array:
-        """Return the periodic starts of all blocks side by side, (half period, coordinate)."""
+        """Return the state at which each block starts its periodic square-wave response.
+
+        The blocks lie side by side in the result, which is (half period, coordinate).
+        """
         # Every half period in which the blocks settle has the same start.
         times, which = np.unique(np.minimum(half_periods, self._settling_time), return_inverse=True)
         count = max(MOST_ENTRIES // self._generators.size, 1)
@@ -77,7 +86,7 @@ class _Clusters:
         return np.vstack(chunks)[which]
 
     def _solved(self, times: Array) -> Array:
-        """Return for each time the state that the flow takes to its own negative."""
+        """Return for each half period in `times` the state x that flows to -x in that time."""
         changes = self._changes(times)
         identity = np.eye(changes.shape[-1] - 1)
         reflections = changes[..., :-1, :-1] + 2 * identity
@@ -88,9 +97,11 @@ class _Clusters:
         return np.asarray(states, float).reshape(len(times), -1)
 
     def _changes(self, times: Array) -> Array:
-        """Return ``expm(generator * time) - I`` at rising times, (time, block, row, column).
+        """Return ``expm(G * t) - I`` for each block and each t in the increasing `times`.
 
-        SciPy would loop in Python over the times, and over the squarings of a triangular block.
+        G is the matrix ``[A, push]`` of a block, made square by a row of zeros. The result is
+        (time, block, row, column). SciPy is not used, because it would loop in Python over the
+        times, and over the squarings of a triangular block.
         """
         squarings = np.maximum(np.frexp(8 * self._norm * times)[1], 0)
         scaled = self._generators * np.ldexp(times, -squarings)[:, None, None, None]

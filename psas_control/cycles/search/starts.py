@@ -16,9 +16,10 @@ RADII = np.array([1, 0.1, 10, 0.3, 3, 0.01, 100, 1e-4, 1e4])
 
 
 def varied_starts(system: PiecewiseSystem, count: int) -> Array:
-    """Return `count` initial states, (start, state), with the likeliest scales first.
+    """Return `count` initial states, (start, state), from which to search for cycles.
 
-    They are random but seeded, so every call gives the same ones.
+    They lie at varied distances, with the distances most likely to lead to a cycle first. They are
+    random but seeded, so every call gives the same ones.
     """
     rng = np.random.default_rng(0)
     parts = layout_of(system).parts
@@ -26,10 +27,11 @@ def varied_starts(system: PiecewiseSystem, count: int) -> Array:
 
 
 def edge_inside(orbit: Orbit) -> Array | None:
-    """Return a start between a cycle and its centre, from which a run only just reaches the cycle.
+    """Return a state on the edge of the cycle's basin, between the cycle and its centre.
 
-    The edge of a basin is often an unstable cycle, which such a run then follows for a while. The
-    result is None if no edge is found, or for a network, a clock or a nonlinear slide.
+    A run from there only just reaches the cycle. The edge is often an unstable cycle, which the run
+    then follows for a while. The result is None if no edge is found, or if the orbit involves a
+    network, a clock or nonlinear sliding.
     """
     if len(orbit.codes[0]) > 1 or orbit.clocks or not all(cell.is_affine for cell in orbit.cells):
         return None
@@ -61,9 +63,10 @@ def edge_inside(orbit: Orbit) -> Array | None:
 
 
 def _without_jumps(part: Part) -> Part:
-    """Return a part without jumps that has the same natural scales, for choosing starts.
+    """Return a transition-free stand-in for the subsystem `part`, for choosing initial states.
 
-    Its hidden states are held at their initial values, and its triggers stand for regions.
+    The stand-in has the same natural scales. Timers and clocks are frozen at their initial values,
+    and the guards of the transitions become the boundaries of regions.
     """
     if not part.jumps:
         return part
@@ -85,7 +88,7 @@ def _without_jumps(part: Part) -> Part:
 
 
 def _part_starts(part: Part, count: int, rng: np.random.Generator) -> Array:
-    """Return random states of one part, around its switching faces and at varied distances."""
+    """Return `count` random states of one subsystem, at varied distances from its surfaces."""
     catalogue = Catalogue(Layout([part]))
     cells = [catalogue.cell((mode,)) for mode in range(part.nmodes)]
     units = state_units(cells)
@@ -114,7 +117,10 @@ def _least_squares(rows: Array, near: Array) -> Array:
 
 
 def _inside(part: Part, point: Array, units: Array) -> Array:
-    """Return the point, reflected towards the first region for as long as it lies in no region."""
+    """Return `point`, moved if necessary into one of the subsystem's regions.
+
+    While it lies in no region, it is reflected across a face of the first region, at most 20 times.
+    """
     for _ in range(20):
         values = [guards @ np.append(point, 1) for guards in part.guards]
         if any((each <= 0).all() for each in values):

@@ -17,7 +17,12 @@ MOVING = 1e-6  # A velocity or a reset this large, beside its terms, is no error
 
 
 def timed_orbit(guess: Orbit) -> Orbit | None:
-    """Return the orbit with the modes and dwell times of a guess; None if it is not clearly one."""
+    """Return the periodic orbit of a system whose switches depend on time alone.
+
+    It has the modes and dwell times of `guess`, and its states come from one linear solve. The
+    result is None unless the solution is clearly an isolated, closed orbit on which the state
+    moves.
+    """
     shown = guess.shown
     starts = guess.starts.copy()
     starts[:, shown] = 0
@@ -37,9 +42,10 @@ def timed_orbit(guess: Orbit) -> Orbit | None:
 
 
 def _maps_from_start(from_zero: Orbit) -> Array:
-    """Return the maps from ``[x, 1]`` at time 0 to the start of each arc, and to a period later.
+    """Return the affine maps from the initial state to the start of each arc and the period's end.
 
-    Each arc of `from_zero` starts with its shown states at zero.
+    Each map is a matrix that acts on ``[x, 1]``. `from_zero` is the orbit with the state x set to
+    zero at the start of every arc; its timers and clocks keep their values.
     """
     shown = from_zero.shown
     offsets = from_zero.landed(np.array([leg.end for leg in from_zero.legs]))[:, shown]
@@ -53,7 +59,10 @@ def _maps_from_start(from_zero: Orbit) -> Array:
 
 
 def _moves(orbit: Orbit, units: Array) -> bool:
-    """Return whether a field or a reset clearly moves the shown states, which are in `units`."""
+    """Return whether the state really moves on the orbit, rather than resting at an equilibrium.
+
+    Resets count as motion, but timers and clocks do not. `units` gives the scale of each state.
+    """
     shown = orbit.shown
     sizes = np.append(np.abs(orbit.starts).max(axis=0), 1)
     sizes[shown] = units * (sizes[shown] / units).max()

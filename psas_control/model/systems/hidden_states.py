@@ -25,11 +25,13 @@ def with_hidden_states(
     delay: float,
     queue: int,
 ) -> Part:
-    """Return the part with states for its timers, clocks and forcing, and with its jumps.
+    """Return the subsystem `part` with its transitions, and extra states that keep track of time.
 
-    With a `delay`, the part must have two modes, and a guard from each to the other. `queue` is the
-    number of switches that can then be on their way, or 0 to choose that from the plant. With a
-    queue and no delay, each switch passes through the queue in no time.
+    The extra states are timers, clocks and the forcing's sine waves.
+
+    With a `delay`, the subsystem must have two modes, and a guard from each to the other. `queue`
+    is the number of delayed switches that can be pending at once, or 0 to choose that from the
+    plant. With a `queue` but no delay, each switch takes effect at once.
     """
     timed = {each.source for each in transitions if each.after is not None}
     has_queue = bool(delay or queue)
@@ -64,9 +66,10 @@ def with_hidden_states(
 
 
 class _Widened:
-    """A builder of a part's rows once the hidden states are added.
+    """A builder of a subsystem's matrices for the state x extended by timers and clocks.
 
-    Rows act on ``[x, timers, clocks, v, 1]``. Resets act on the same without the inputs v.
+    The matrices act on ``[x, timers, clocks, v, 1]``, where v are the inputs. Reset matrices act on
+    the same vector without v.
     """
 
     def __init__(
@@ -98,11 +101,18 @@ class _Widened:
         self._given = np.vstack([self.units[: self.n], inputs, self.one])
 
     def rows(self, given: Array) -> Array:
-        """Return rows on ``[x, v, 1]`` as widened rows, with the forcing added to v."""
+        """Return the matrix `given`, with columns added for the timers and clocks.
+
+        `given` acts on ``[x, v, 1]``, with the state x and the inputs v. In the result, the forcing
+        is added to v.
+        """
         return given @ self._given
 
     def field(self, given: Array, running: int) -> Array:
-        """Return a mode's widened field, in which the first `running` timers count."""
+        """Return a mode's vector field `given`, extended to the timer and clock states.
+
+        `running` is the number of timers that advance in this mode, counted from the first.
+        """
         rates = np.zeros((self.size, len(self.one)))
         rates[: self.n] = self.rows(given) + self._forced_rates
         rates[self.timers[:running]] = self.one
@@ -115,7 +125,7 @@ class _Widened:
         return rates
 
     def trigger(self, transition: Transition) -> Array:
-        """Return the row that rises to zero when a transition is due."""
+        """Return the affine function that rises to zero when a transition is due, as a row."""
         if transition.after is not None:
             return self.units[self.timers[0]] - transition.after * self.one
         if transition.guard is None:
@@ -133,7 +143,10 @@ class _Widened:
         return np.eye(self.size, self.size + 1)
 
     def silent_tick(self, period: float) -> Jump:
-        """Return the jump that sets a clock back at its tick, and that users do not see."""
+        """Return the internal transition that sets the clock of this `period` back to zero.
+
+        It fires at each tick, and users do not see it.
+        """
         reset = self.unchanged()
         state, _, has_wave = self.clocks[period]
         reset[state] = 0
@@ -143,7 +156,7 @@ class _Widened:
         return Jump(None, None, self.units[state] - period * self.one, reset, False, period)
 
     def jump(self, transition: Transition) -> Jump:
-        """Return the jump of a transition, which also restarts the timers."""
+        """Return a `Transition` in the simulator's form, whose reset also zeroes the timers."""
         period = transition.every or 0.0
         reset = self.silent_tick(period).reset if period else self.unchanged()
         reset[self.timers] = 0
@@ -154,7 +167,7 @@ class _Widened:
 
 
 def _queue_length(part: Part, delay: float) -> int:
-    """Return the number of switches that may be on their way through the dead time at once."""
+    """Return how many switches to allow to be pending at once during the dead time `delay`."""
     poles = np.linalg.eigvals(part.fields[0][:, : part.nstates])
     # A plant that rings crosses the threshold once in each half turn.
     needed = 3 + 1.5 * delay * poles.imag.max() / np.pi
@@ -164,10 +177,11 @@ def _queue_length(part: Part, delay: float) -> int:
 def _delayed_jumps(
     wide: _Widened, transitions: Sequence[Transition], delay: float
 ) -> Iterator[Jump]:
-    """Yield the jumps by which a switch enters the dead time's queue, and later takes effect.
+    """Yield the internal transitions that model a relay's dead time.
 
-    In the mode ``2 * pending + acting``, the given mode `acting` holds and `pending` switches are
-    on their way. Each has a timer, the oldest first.
+    One kind queues a switch when its guard is crossed, and the other applies it after `delay`. The
+    internal modes are numbered ``2 * pending + acting``, where `acting` is the relay's mode now and
+    `pending` counts the queued switches. Each queued switch has a timer, the oldest first.
     """
     triggers = {each.source: wide.trigger(each) for each in transitions}
     arrival = wide.units[wide.timers[0]] - delay * wide.one

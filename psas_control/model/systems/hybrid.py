@@ -32,7 +32,11 @@ from psas_control.model.systems.transition import Forcing, Transition, as_transi
 
 @dataclass(frozen=True, eq=False)
 class Events(StaysFrozen):
-    """What a hybrid system has beside its modes: transitions or a partition, forcing and delay."""
+    """The definition of a hybrid system, apart from the dynamics of its modes.
+
+    It holds the switching rule, which is either transitions or a partition into regions. It also
+    holds any forcing and dead time.
+    """
 
     transitions: tuple[Transition, ...] = ()
     partition: Partition | None = None
@@ -121,14 +125,15 @@ def events_of(system: HybridSystem) -> Events:
 
 
 def queue_of(system: PiecewiseSystem) -> int:
-    """Return how many switches can be on their way through the dead time; 0 without one."""
+    """Return how many switches can be pending during the system's dead time; 0 if it has none."""
     return layout_of(system).parts[0].copies - 1
 
 
 def with_queue(system: PiecewiseSystem, length: int) -> PiecewiseSystem:
-    """Return the system with room for `length` switches in its dead time.
+    """Return a relay system with room for `length` switches to be pending during its dead time.
 
-    A relay without a dead time gets one of zero. Any other system is returned as it is.
+    A relay without a dead time is given a dead time of zero. A system that is no relay is returned
+    unchanged.
     """
     if not length or queue_of(system) == length:
         return system
@@ -151,7 +156,7 @@ def with_queue(system: PiecewiseSystem, length: int) -> PiecewiseSystem:
 
 
 def is_relay(transitions: Sequence[Transition], nmodes: int) -> bool:
-    """Return whether there are two modes, with one plain guard from each to the other."""
+    """Return whether there are two modes, with one guarded transition each way and no resets."""
     ways = [each for each in transitions if each.source is not None]
     is_plain = all(each.guard and not each.reset for each in ways)
     routes = sorted((each.source, each.target) for each in ways)
@@ -177,10 +182,10 @@ def hybrid_system(
     outputs: Labels = None,
     name: str | None = None,
 ) -> HybridSystem:
-    """Build a system of affine modes that are left by guards, timers and clocks, with resets.
+    """Build a hybrid system: affine modes, with transitions that may reset the state.
 
-    A run starts in mode 0 unless it is told otherwise. The modes have no regions, so nothing
-    slides: for that use `switching_system`.
+    A guard, a timer or a clock triggers each transition. A run starts in mode 0 unless it is told
+    otherwise. The modes have no regions, so nothing slides: for sliding use `switching_system`.
 
     Parameters
     ----------
@@ -227,10 +232,11 @@ def forced(
     phase: float = 0,
     name: str | None = None,
 ) -> HybridSystem:
-    """Drive a system by ``amplitude * cos(omega * t + phase)``.
+    """Return the system driven by ``amplitude * cos(omega * t + phase)``.
 
-    The result has the same states, inputs and outputs, and is simulated exactly. Its cycles are
-    its periodic steady states, and have no trivial multiplier. Force it again for a second tone.
+    The result has the same states, inputs and outputs, and is simulated exactly. Its cycles are its
+    periodic steady states, and have no trivial multiplier. To add a second sinusoid, call `forced`
+    on the result.
 
     Parameters
     ----------

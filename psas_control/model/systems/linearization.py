@@ -44,12 +44,15 @@ class PiecewiseAffine(ct.NonlinearIOSystem):
 
 
 def _as_signals(value: Any, name: str, size: int) -> Array:
-    """Return a vector of `size` entries, which are zero if `value` is None."""
+    """Return `value` as a checked vector of `size` entries, or zeros if it is None."""
     return as_state(0 if value is None or not size else value, name, size)
 
 
 def copied_names(system: ct.InputOutputSystem, kind: str) -> dict[str, Any]:
-    """Return the names that python-control gives a "linearized" or a "sampled" system."""
+    """Return the system name and signal names for a system derived from `system`.
+
+    `kind` is "linearized" or "sampled". It selects python-control's prefix and suffix for the name.
+    """
     prefix = ct.config.defaults[f"iosys.{kind}_system_name_prefix"]
     suffix = ct.config.defaults[f"iosys.{kind}_system_name_suffix"]
     return {

@@ -27,7 +27,7 @@ class Mode(StaysFrozen):
     C, c : array_like, optional
         By default the outputs are the states.
     K, d : array_like, optional
-        Of a closed loop's control. By default they have no rows.
+        The gain and offset of a closed loop's control. By default they have no rows.
     """
 
     A: Array

@@ -21,8 +21,8 @@ from psas_control.model.systems.system import SwitchingSystem
 class Network(PiecewiseSystem):
     """Oscillators whose states, inputs and outputs are stacked in order. Build one with `couple`.
 
-    With x the stacked state, ``state_coupling @ x + state_bias`` adds to x', and
-    ``input_coupling @ x + input_bias`` adds to the oscillators' inputs, as the network's own do.
+    With x the stacked state, ``state_coupling @ x + state_bias`` is added to x'. The oscillators'
+    inputs are the network's external inputs plus ``input_coupling @ x + input_bias``.
 
     Attributes
     ----------
@@ -98,7 +98,7 @@ class Network(PiecewiseSystem):
         return scipy.sparse.csr_array((nrows, self.nstates)) if links is None else links.copy()
 
     def _split(self, stacked: Array, kind: str = "states") -> list[Array]:
-        """Return each oscillator's share of stacked states or inputs, cut along the first axis."""
+        """Return stacked states or inputs, split by oscillator along the first axis."""
         sizes = [getattr(system, f"n{kind}") for system in self.systems]
         return np.split(stacked, np.cumsum(sizes)[:-1])
 
@@ -149,7 +149,10 @@ def _as_systems(systems: Any) -> tuple[SwitchingSystem, ...]:
 
 
 def _biased(part: Part, state_bias: Array, input_bias: Array) -> Part:
-    """Return an oscillator's part with the coupling's constant terms added to its own maps."""
+    """Return an oscillator's matrices `part`, with the coupling's constant terms built in.
+
+    `state_bias` is added to the state's derivative, and `input_bias` to the inputs.
+    """
     if not (state_bias.any() or input_bias.any()):
         return part
 

@@ -52,7 +52,10 @@ class Partition(StaysFrozen):
         return np.array([(H @ x <= h).all() for H, h in self.regions])
 
     def locate(self, points: Array) -> IntArray:
-        """Return each point's mode, ignoring memory: the lowest on a boundary, -1 outside all."""
+        """Return the mode of each point, ignoring hysteresis.
+
+        A point on a boundary gets the lowest of the adjoining modes, and one in no region gets -1.
+        """
         if self.surface is not None:
             return (points @ self.surface.normal > self.surface.offset).astype(np.int64)
         modes = np.full(points.shape[:-1], -1)
@@ -61,7 +64,10 @@ class Partition(StaysFrozen):
         return modes
 
     def reading(self, first: int, size: int) -> Partition:
-        """Return the same rule for a longer state of `size` entries, read from index `first` on."""
+        """Return the same switching rule for a larger state vector, which has `size` entries.
+
+        The original states start at index `first` of that vector.
+        """
 
         def padded(rows: Array) -> Array:
             wide = np.zeros((*rows.shape[:-1], size))
@@ -98,7 +104,7 @@ class Partitioned:
 
     @property
     def regions(self) -> tuple[Region, ...]:
-        """Return the region ``H @ x <= h`` in which each mode may hold, also for a surface."""
+        """Return each mode's region ``H @ x <= h``, even if the rule was given as a surface."""
         return self._partition.regions
 
     @property
@@ -107,7 +113,11 @@ class Partitioned:
         return self._partition.hysteresis
 
     def _locate(self, x: Array, kind: str, name: str) -> int:
-        """Return the mode for python-control, which needs it to follow from the state alone."""
+        """Return the mode at the state `x`, for python-control's own algorithms.
+
+        ValueError is raised if there is hysteresis, or if `x` lies in no region. `kind` and `name`
+        describe the system in the message.
+        """
         if self.hysteresis:
             raise ValueError(
                 f"{kind} {name!r} has hysteresis, so its mode depends on the past and "
@@ -133,7 +143,7 @@ def outside_regions(x: Array, name: str) -> ValueError:
 def as_partition(
     surface: Any, regions: Any, hysteresis: float, nmodes: int, nstates: int
 ) -> Partition:
-    """Return the checked partition of `nstates` dimensions among `nmodes` modes."""
+    """Return a `Partition` from the user's `surface` or `regions`, after checking them."""
     hysteresis = as_positive(hysteresis, "hysteresis", or_zero=True)
     if (surface is None) == (regions is None):
         raise TypeError("give exactly one of surface=(normal, offset) or regions=[(H, h), ...]")
@@ -167,9 +177,10 @@ def _split_by(surface: Surface, hysteresis: float) -> Partition:
 
 
 def fan(faces: Array) -> Partition:
-    """Return the partition into wedges about the origin, each from one face to the next.
+    """Return a partition of the state space into wedges that meet at the origin.
 
-    Each row of `faces` is a normal, and the last row is the first face again.
+    Each row of `faces` is the normal of a hyperplane, and wedge i lies between rows i and i + 1.
+    The last row gives the first hyperplane again.
     """
     if len(faces) == 3:
         return _split_by(Surface(frozen(faces[1].copy()), 0.0), 0.0)

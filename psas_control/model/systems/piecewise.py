@@ -63,12 +63,15 @@ class PiecewiseSystem(Report, PiecewiseAffine):
 
 
 def layout_of(system: PiecewiseSystem) -> Layout:
-    """Return a system as plain arrays."""
+    """Return the system's `Layout`: its dynamics and switching rules as plain arrays."""
     return system._layout
 
 
 def catalogue_of(system: PiecewiseSystem) -> Catalogue:
-    """Return the engine's tables for a system without inputs, which all its runs share."""
+    """Return the simulator's cache of data on the system's modes, for runs without inputs.
+
+    All such runs of the system share this one object.
+    """
     return system._catalogue
 
 

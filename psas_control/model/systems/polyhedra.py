@@ -56,7 +56,10 @@ def check_regions(regions: list[Array]) -> None:
 
 
 def interior_point(rows: Array) -> Array | None:
-    """Return a point that satisfies every row by more than rounding, if there is one."""
+    """Return a point strictly inside the polyhedron ``rows @ [x, 1] <= 0``, or None.
+
+    The point satisfies each inequality by more than rounding error.
+    """
     nstates = rows.shape[1] - 1
     if not len(rows):
         return np.zeros(nstates)
@@ -86,9 +89,10 @@ def interior_point(rows: Array) -> Array | None:
 
 
 def _equilibrated(rows: Array) -> tuple[Array, Array, Array]:
-    """Return H and h, scaled so that the states' units do not reach the solver, and those units.
+    """Return (H, h, units): the inequalities ``rows @ [x, 1] <= 0``, rescaled as ``H @ z <= h``.
 
-    A point that satisfies the result is divided by the units to satisfy `rows`.
+    The scaled state is ``z = units * x``. The scaling keeps the states' physical units from
+    affecting the linear program's solver.
     """
     rows = rows / np.abs(rows[:, :-1]).max(axis=1, keepdims=True)
     H = np.where(np.abs(rows[:, :-1]) > EPS * 2, rows[:, :-1], 0.0)

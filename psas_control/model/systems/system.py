@@ -62,12 +62,15 @@ class SwitchingSystem(Partitioned, PiecewiseSystem):
 
 
 def sizes_of(mode: Mode) -> dict[str, int]:
-    """Return a mode's numbers of states, inputs and outputs, under those names."""
+    """Return a dict of the mode's numbers of "states", "inputs" and "outputs"."""
     return {"states": len(mode.A), "inputs": mode.B.shape[1], "outputs": len(mode.C)}
 
 
 def part_of(modes: Sequence[Mode], partition: Partition | None) -> Part:
-    """Return the modes as the engine's arrays. Without a partition, each mode holds everywhere."""
+    """Return the modes and their regions as a `Part`, the arrays that the simulator uses.
+
+    Without a partition, each mode's region is the whole state space.
+    """
     everywhere = (np.zeros((0, len(modes[0].A) + 1)),) * len(modes)
     return Part(
         fields=tuple(np.column_stack([m.A, m.B, m.b]) for m in modes),
@@ -150,7 +153,10 @@ def switching_system(
 
 
 def as_modes(modes: Any, **given: Labels) -> tuple[tuple[Mode, ...], dict[str, Any]]:
-    """Return the modes, and the signal names that are given or that they bring."""
+    """Return the user's modes as `Mode` objects, and a dict of signal names.
+
+    The names are those in `given`, or else those of a `StateSpace` among the modes.
+    """
     if not isinstance(modes, list | tuple) or not modes:
         raise TypeError(f"modes must be a list of (A, b) pairs, received {modes!r:.60}")
     checked, labels = zip(*(as_mode(mode, index) for index, mode in enumerate(modes)), strict=True)
@@ -179,7 +185,7 @@ def _shows_states(mode: Mode) -> bool:
 
 
 def as_system(sys: Any, name: str = "sys") -> Any:
-    """Return `sys` if it is a switched system, or else the one that it carries as ``.system``."""
+    """Return `sys` if it is a switched system, and otherwise its attribute ``sys.system``."""
     system = sys if isinstance(sys, PiecewiseSystem) else getattr(sys, "system", None)
     if not isinstance(system, PiecewiseSystem):
         raise TypeError(

@@ -14,7 +14,11 @@ from psas_control.model.systems.partition import Surface
 
 
 class Forcing(NamedTuple):
-    """A forcing ``cos(2π t / period + phase)``, with its weight on each input and each rate."""
+    """A sinusoidal forcing ``cos(2π t / period + phase)``.
+
+    `inputs` holds its amplitude on each input, and `rates` its amplitude on each state's
+    derivative.
+    """
 
     inputs: Array
     rates: Array
@@ -24,10 +28,11 @@ class Forcing(NamedTuple):
 
 @dataclass(frozen=True, eq=False, init=False)
 class Transition(StaysFrozen):
-    """A way from one mode to another, or to the same. Give one of `guard`, `after` and `every`.
+    """A transition of a hybrid system from one mode to another, or back to the same mode.
 
-    Of transitions that are due at one instant, the first in the list fires. Those of its target
-    are then looked at in the same way, before any time passes.
+    Give exactly one of `guard`, `after` and `every`. If several transitions are due at one instant,
+    the first in the list fires. The transitions out of the new mode are then checked in the same
+    way, before any time passes.
 
     Parameters
     ----------
@@ -36,7 +41,7 @@ class Transition(StaysFrozen):
         mode starts in `target` if it starts beyond `guard`.
     guard : (normal, offset), optional
         Fires when ``normal @ x`` rises to the offset, and at once if it is beyond that on entry.
-        The normal may go on with a weight for each input.
+        After the states' weights, the normal may have a weight for each input.
     after : float, optional
         Fires after this time in the source mode. Every transition starts that time anew.
     every : float, optional
@@ -45,7 +50,7 @@ class Transition(StaysFrozen):
     reset : (R, r), optional
         The state becomes ``R @ x + r``.
     ramp : (rise, period), optional
-        The guard's offset rises by so much in each period of a clock, and falls back at its tick.
+        The guard's offset is a sawtooth: it grows by `rise` in each `period`, then falls back.
 
     Examples
     --------
