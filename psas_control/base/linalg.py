@@ -25,10 +25,10 @@ Function = TypeVar("Function", bound=Callable[[Array], Any])
 
 
 def remembered(function: Function) -> Function:
-    """Return a function of one square matrix, wrapped so that it caches its last results.
+    """Return `function`, which takes one square matrix, with a cache of its latest results.
 
-    Callers must not change a result. The modes of a loop mostly share one matrix, and each check of
-    a cycle asks for the same facts about it.
+    Callers must not change a result. The cache helps because the modes of a loop mostly share one
+    matrix, and each check of a cycle asks for the same facts about that matrix.
     """
 
     @functools.lru_cache(16)
@@ -86,10 +86,11 @@ def schur_form(A: Array) -> tuple[Array, Array]:
 
 @remembered
 def balancing(matrix: Array) -> Array:
-    """Return powers of two `s` for which ``matrix * s / s[:, None]`` has entries of like size.
+    """Return a scale for each state, such that the rescaled matrix has entries of similar size.
 
-    LAPACK's balancing leaves a one-way coupling as small as the units made it, so a
-    least-squares fit of the logarithms comes first.
+    The scales `s` are powers of two, and the rescaled matrix is ``matrix * s / s[:, None]``.
+    LAPACK's balancing alone would not rescale a coupling that acts in only one direction. So it is
+    applied after a least-squares fit to the logarithms of the entries.
     """
     present = matrix != 0
     logs = np.log2(np.abs(matrix), out=np.zeros(matrix.shape), where=present)
@@ -109,13 +110,16 @@ def balancing(matrix: Array) -> Array:
 
 
 def rescaled(matrix: Array, scales: Array) -> Array:
-    """Return the matrix for states measured in units of `scales`."""
+    """Return a state matrix in the new coordinates ``x / scales``, where x is the old state."""
     return matrix * (scales / scales[:, None])
 
 
 @remembered
 def power_rate(A: Array) -> float:
-    """Return how fast the powers of `A` grow: at least its spectral radius, in any units."""
+    """Return an estimate of the growth factor from one power of the matrix `A` to the next.
+
+    The estimate is at least the spectral radius, and does not depend on the units of the states.
+    """
     radius = absolute_radius(A)
     if radius == 0:
         return 0.0
@@ -170,17 +174,20 @@ def accurate_product(left: Array, right: Array) -> Array:
 
 
 def _split_digits(values: Array) -> tuple[Array, Array]:
-    """Return the high and low halves of each float's digits, whose products are exact (Dekker)."""
+    """Return each float split into a high and a low part, which add up to it (Dekker's method).
+
+    Each part has half of the digits, so the product of any two parts is exact.
+    """
     spread = values * (2**27 + 1)
     high = spread - (spread - values)
     return high, values - high
 
 
 def long_product(left: NDArray[np.longdouble], right: Array) -> NDArray[np.longdouble]:
-    """Return ``left @ right`` in long floats.
+    """Return ``left @ right`` in extended precision (`np.longdouble`).
 
-    BLAS has no routine for long floats, but it multiplies the leading bits of doubles exactly. For
-    a large matrix, that product and a correction are much faster than NumPy's own loop.
+    BLAS has no routine for that type, but it multiplies the leading bits of doubles exactly. For a
+    large matrix, such a product plus a correction is much faster than NumPy's own loop.
     """
     if len(left) <= LARGE:
         return left.dot(right)
@@ -206,30 +213,42 @@ def reachable(matrix: Array | BoolArray) -> BoolArray:
 
 @functools.lru_cache(16)
 def _paths(links: bytes, size: int) -> BoolArray:
-    """Return which nodes of a graph have a path to which, given the bytes of its boolean matrix.
+    """Return a boolean matrix whose entry (i, j) says whether a graph has a path from i to j.
 
-    It is cached because the modes of a system, and the designs for a plant, mostly share one graph.
+    `links` holds the bytes of the graph's boolean adjacency matrix, which has `size` rows. The
+    result is cached because the modes of a system, and the designs for a plant, mostly share one
+    graph.
     """
     graph = csr_array(np.frombuffer(links, bool).reshape(size, size))
     return np.isfinite(floyd_warshall(graph))
 
 
 def homogeneous(rows: Array) -> Array:
-    """Return the square matrix that moves ``[x, 1]`` under the field ``[A, b]``, or a stack."""
+    """Return the square matrix ``[[A, b], [0, 0]]``, given `rows` equal to ``[A, b]``.
+
+    It is the state matrix of ``x' = A x + b`` for the augmented state ``[x, 1]``. A stack of inputs
+    gives a stack of matrices.
+    """
     square = np.zeros((*rows.shape[:-2], rows.shape[-1], rows.shape[-1]))
     square[..., : rows.shape[-2], :] = rows
     return square
 
 
 def affine_map(rows: Array) -> Array:
-    """Return the square matrix that takes ``[x, 1]`` to ``[rows @ [x, 1], 1]``, or a stack."""
+    """Return the square matrix that takes ``[x, 1]`` to ``[rows @ [x, 1], 1]``.
+
+    A stack of inputs gives a stack of matrices.
+    """
     square = homogeneous(rows)
     square[..., -1, -1] = 1
     return square
 
 
 def iterates(matrix: Array, start: Array, count: int) -> Array:
-    """Return ``matrix**k @ start`` for k below `count`, (state, k), by repeated squaring."""
+    """Return the first `count` states of ``x[k + 1] = matrix @ x[k]``, as columns.
+
+    The first column is `start`. The rest are computed by repeated squaring.
+    """
     states = start[:, None]
     while (known := states.shape[1]) < count:
         states = np.hstack([states, matrix @ states[:, : count - known]])
@@ -238,7 +257,10 @@ def iterates(matrix: Array, start: Array, count: int) -> Array:
 
 
 def seen_iterates(rows: Array, matrix: Array, start: Array, count: int) -> Array:
-    """Return ``rows @ iterates(matrix, start, count)``, without forming every state."""
+    """Return the first `count` outputs ``rows @ x[k]`` of ``x[k + 1] = matrix @ x[k]``, as columns.
+
+    ``x[0]`` is `start`. For a large matrix, most of the states are never formed.
+    """
     if len(matrix) <= LARGE:
         return rows @ iterates(matrix, start, count)
     views = rows[None]  # (k, row, state)
@@ -252,9 +274,11 @@ def seen_iterates(rows: Array, matrix: Array, start: Array, count: int) -> Array
 
 
 def entrywise_condition(A: Array, points: ComplexArray) -> Array:
-    """Return how much a relative error in each entry of `A` is magnified in ``(p I - A)⁻¹``.
+    """Return the condition number of ``(p I - A)⁻¹`` for each p in `points`.
 
-    Rounding can move a pole to p only where this reaches 1 / EPS. The units do not matter.
+    It says how much the inverse magnifies a relative error in each entry of `A`, and does not
+    depend on the units of the states. Rounding can move a pole of `A` to p only if this number
+    reaches ``1 / EPS``.
     """
     conditions = np.full(len(points), np.inf)
     for index, point in enumerate(points):
@@ -265,7 +289,7 @@ def entrywise_condition(A: Array, points: ComplexArray) -> Array:
 
 
 def surely_decays(A: Array, *, span: float | None = None, within: float = np.inf) -> bool:
-    """Return whether every pole decays, by more than rounding of the entries of `A` could undo.
+    """Return whether `A` is stable by a margin that rounding errors in its entries cannot undo.
 
     The units of the states and of time do not matter, and an ill-conditioned pole needs a wider
     margin.
@@ -273,8 +297,9 @@ def surely_decays(A: Array, *, span: float | None = None, within: float = np.inf
     Parameters
     ----------
     span : float, optional
-        Without it, `A` is a state matrix. With it, `A` takes a step in time, and `span` is that
-        time multiplied by the fastest rate of the flow. An exponential's error grows with this.
+        Without it, `A` is a continuous-time state matrix. With it, `A` is a discrete-time one, and
+        `span` is its time step multiplied by the fastest rate of the continuous dynamics. The
+        rounding error of a matrix exponential grows with that product.
     within : float, optional
         A pole whose relative margin is wider than this is taken on trust, which saves time.
     """
@@ -301,9 +326,11 @@ def surely_decays(A: Array, *, span: float | None = None, within: float = np.inf
 
 @np.errstate(all="ignore")
 def _discs_decay(A: Array, rounding: float, is_step: bool) -> bool:
-    """Return whether Gershgorin's discs, in the basis of eigenvectors, show that all poles decay.
+    """Return whether Gershgorin's discs prove `A` stable, despite relative errors of `rounding`.
 
-    This bounds `entrywise_condition` on the whole boundary at once, unless poles are repeated.
+    `is_step` says that `A` is a discrete-time matrix. The discs are taken in the basis of
+    eigenvectors. They bound the sensitivity to rounding on the whole stability boundary at once,
+    unless poles are repeated.
     """
     try:
         poles, right = np.linalg.eig(A)

@@ -20,7 +20,7 @@ DELAYED = Certificate(None, "undecided: no proof covers a delay")
 
 
 class Criterion(enum.Enum):
-    """What `evaluate` asks of a loop."""
+    """The choice of property for `evaluate` to test in a closed loop, such as being stable."""
 
     # In each mode, the linear loop beneath the switching is stable. Nothing is run.
     STABLE = enum.auto()
@@ -41,7 +41,10 @@ class Criterion(enum.Enum):
 def evaluate(
     controller: Any, scenario: Scenario, criterion: Criterion = Criterion.SETTLES
 ) -> Outcome:
-    """Return what a controller does in a scenario, as far as the criterion needs to know."""
+    """Return the outcome of testing a controller against `criterion` in a scenario.
+
+    Only as much is computed as the criterion needs.
+    """
     if criterion is Criterion.STABLE:
         is_stable = linear.is_stable(controller, scenario)
         return Outcome(Status.PASSES if is_stable else Status.UNSTABLE, is_proved=True)
@@ -60,7 +63,7 @@ def evaluate(
 
 
 def _continuous(controller: Any, scenario: Scenario, criterion: Criterion) -> Outcome:
-    """Return the outcome on a linear plant, without sampling."""
+    """Return the outcome of testing a continuous-time controller on a linear plant."""
     if scenario.delay:
         raise ValueError("without dt, a delay can only be followed from the undelayed cycle")
     if scenario.near is None:
@@ -82,7 +85,7 @@ def _continuous(controller: Any, scenario: Scenario, criterion: Criterion) -> Ou
 
 
 def _sampled(controller: Any, scenario: Scenario, criterion: Criterion) -> Outcome:
-    """Return the outcome on a linear plant, behind a hold."""
+    """Return the outcome of testing a sampled (zero-order hold) controller on a linear plant."""
     is_regulator = isinstance(controller, RegulatedController)
     if scenario.near is None:
         if is_regulator or scenario.start is not None:
@@ -106,7 +109,7 @@ def _sampled(controller: Any, scenario: Scenario, criterion: Criterion) -> Outco
 
 
 def keeps_switching(controller: Any, scenario: Scenario) -> bool:
-    """Return whether linear theory proves that a loop stays bounded and never rests."""
+    """Return whether linear theory proves that a loop stays bounded and never stops switching."""
     if has_trims(controller) or not scenario.is_linear:
         return False
     checks = linear.is_one_system, linear.is_stable, linear.never_rests
@@ -114,7 +117,10 @@ def keeps_switching(controller: Any, scenario: Scenario) -> bool:
 
 
 def proof_of(controller: Any, scenario: Scenario) -> Certificate:
-    """Return what is proved of every start in a scenario. No counterexample is looked for."""
+    """Return a certificate of whether the closed loop converges to one cycle from every start.
+
+    Only proofs are tried. No counterexample is looked for.
+    """
     if scenario.delay:
         return DELAYED
     if has_trims(controller) or not scenario.is_linear:
@@ -126,5 +132,8 @@ def proof_of(controller: Any, scenario: Scenario) -> Certificate:
 
 
 def has_trims(controller: Any) -> bool:
-    """Return whether a controller corrects its own gains, so that its loop is not affine."""
+    """Return whether a controller has trims, which are corrections to its own gains as it runs.
+
+    A loop with trims is not piecewise affine.
+    """
     return isinstance(controller, RegulatedController) and controller.rhythm == "plant"

@@ -14,7 +14,11 @@ from psas_control.model.plant import SIGNAL_FACTS, Plant, as_plant, check_contin
 
 @dataclass(frozen=True, eq=False)
 class NonlinearPlant:
-    """A system that receives ``gain * u + load``, and runs `speed` times as fast."""
+    """A nonlinear python-control system, with optional errors in its input and its speed.
+
+    When the controller sends u, the system receives ``gain * u + load``. The state's derivative is
+    multiplied by `speed`.
+    """
 
     system: ct.NonlinearIOSystem
     gain: float = 1.0
@@ -28,26 +32,29 @@ class NonlinearPlant:
 
     @property
     def linear_parts(self) -> tuple[Plant, ...]:
-        """Return the linear plants that make up this one, of which there are none."""
+        """Return an empty tuple, since a nonlinear plant contains no linear plants."""
         return ()
 
     def to_system(self) -> ct.NonlinearIOSystem:
-        """Return the user's system, without the gain, the load and the speed."""
+        """Return the user's original python-control system, with no gain, load or speed applied."""
         return self.system
 
     def disturbed(
         self, gain: float = 1.0, load: Array | None = None, speed: float = 1.0
     ) -> NonlinearPlant:
-        """Return the same system with this gain, load and speed in place of the present ones."""
+        """Return a copy that receives ``gain * u + load``, and runs `speed` times as fast.
+
+        The three values replace this plant's own, and are not combined with them.
+        """
         return NonlinearPlant(self.system, gain, load, speed)
 
     def rate(self, t: float, x: Array, u: Array) -> Array:
-        """Return x' when the controller sends `u`."""
+        """Return the state's derivative at `t` and `x`, when the controller sends `u`."""
         rate = self.system.dynamics(t, x, self._received(u))
         return rate if self.speed == 1 else self.speed * rate
 
     def outputs(self, t: float, x: Array, u: Array) -> Array:
-        """Return y when the controller sends `u`."""
+        """Return the plant's outputs at time `t` and state `x`, when the controller sends `u`."""
         return self.system.output(t, x, self._received(u))
 
     def _received(self, u: Array) -> Array:
@@ -60,7 +67,7 @@ AnyPlant: TypeAlias = Plant | NonlinearPlant
 
 
 def is_nonlinear(plant: Any) -> bool:
-    """Return whether this is a `NonlinearPlant`, or a python-control system that needs one."""
+    """Return whether `plant` is a `NonlinearPlant` or a nonlinear python-control system."""
     # In python-control, StateSpace is a subclass of NonlinearIOSystem.
     is_system = isinstance(plant, ct.NonlinearIOSystem) and not isinstance(plant, ct.StateSpace)
     return is_system or isinstance(plant, NonlinearPlant)

@@ -64,7 +64,7 @@ class Plant(StaysFrozen):
 
     @property
     def linear_parts(self) -> tuple[Plant, ...]:
-        """Return the linear plants that make up this one.
+        """Return a tuple of the linear plants that this plant contains, which is just itself.
 
         Every kind of plant has this property. A nonlinear plant has no linear parts.
         """
@@ -81,17 +81,23 @@ class Plant(StaysFrozen):
 
     @property
     def drift(self) -> Array:
-        """Return the constant term of x', when no signal is measured from the operating point."""
+        """Return the constant b in ``x' = A x + B u + b``.
+
+        Here x and u are measured from zero, and not from the operating point.
+        """
         # Subtracting from 0.0 avoids negative zeros.
         return 0.0 - self.A @ self.rest.x - self.B @ self.rest.u
 
     @property
     def level(self) -> Array:
-        """Return the constant term of y, when no signal is measured from the operating point."""
+        """Return the constant c in ``y = C x + D u + c``.
+
+        Here x, u and y are measured from zero, and not from the operating point.
+        """
         return self.rest.y - self.C @ self.rest.x - self.D @ self.rest.u
 
     def disturbed(self, gain: float = 1.0, load: Array | None = None, speed: float = 1.0) -> Plant:
-        """Return the plant that receives ``gain * u + load``, and runs `speed` times as fast."""
+        """Return a copy that receives ``gain * u + load``, and runs `speed` times as fast."""
         point = self.point
         if point is not None or load is not None:
             # The state rests where it did, under the input that makes up for the gain and the load.
@@ -102,7 +108,11 @@ class Plant(StaysFrozen):
         )
 
     def to_system(self) -> ct.NonlinearIOSystem:
-        """Return a `StateSpace`, or an affine system if the operating point needs one."""
+        """Return the plant as a python-control system, whose signals are measured from zero.
+
+        It is a `StateSpace`, unless the operating point adds constant terms to the equations. In
+        that case it is a `NonlinearIOSystem`.
+        """
         if not (self.drift.any() or self.level.any()):
             return self.to_state_space()
         return ct.nlsys(
@@ -117,7 +127,10 @@ class Plant(StaysFrozen):
 
 
 class PlantByMode(tuple[Plant, ...]):
-    """A linear plant for each of the controller's modes. The first one names the signals."""
+    """A tuple of linear plants, one for each of the controller's modes.
+
+    The signals' names are taken from the first plant.
+    """
 
     def __getattr__(self, name: str) -> Any:
         if name in SIGNAL_FACTS or name in ("point", "rest"):
@@ -142,10 +155,10 @@ PlantLike: TypeAlias = "ct.StateSpace | ct.TransferFunction | Plant"
 
 
 def as_plant(plant: Any, name: str = "plant") -> Plant:
-    """Return a checked copy of a continuous-time `StateSpace` or `TransferFunction`.
+    """Return a continuous-time `StateSpace` or `TransferFunction` as a checked `Plant`.
 
-    A transfer function gets the states of ``ct.ss(plant)``, unless those are wrong. A `Plant` is
-    returned as it is.
+    A transfer function is realized by ``ct.ss(plant)``, unless that realization is wrong. An
+    argument that is already a `Plant` is returned unchanged.
     """
     if isinstance(plant, Plant):
         return plant
@@ -186,7 +199,7 @@ def plants_by_mode(plant: PlantLike | Sequence[PlantLike], nmodes: int) -> list[
 
 
 def as_one_plant(plants: Sequence[Plant]) -> LinearPlant:
-    """Return the plant that all modes share, or else a plant for each mode."""
+    """Return the single plant if all `plants` are the same object, or else a `PlantByMode`."""
     is_shared = all(plant is plants[0] for plant in plants)
     return plants[0] if is_shared else PlantByMode(plants)
 
@@ -210,8 +223,9 @@ def plants_by_level(plant: PlantLike | Sequence[PlantLike]) -> list[Plant]:
 
 
 def fed_back(A: Array, B: Array, K: Array, d: Array) -> Array:
-    """Return ``[A + B K, B d]``, which is ``A x + B u`` under ``u = K x + d``, as rows on [x, 1].
+    """Return the closed loop of ``x' = A x + B u`` under the feedback ``u = K x + d``.
 
-    Stacked gains give a stack of such matrices.
+    The result is the matrix ``[A + B K, B d]``, which multiplies ``[x, 1]``. Stacked gains give a
+    stack of such matrices.
     """
     return np.concatenate([A + B @ K, B @ d[..., None]], axis=-1)

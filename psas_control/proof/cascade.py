@@ -20,7 +20,9 @@ PLANE = [0, 1, -1]  # The columns of a field for the core's two states and the c
 
 
 class Cascade(NamedTuple):
-    """A system split into a planar two-mode core, and other states that follow the core.
+    """A system split into a two-state subsystem, called the core, and the states that it drives.
+
+    The core has two modes, and does not depend on the other states.
 
     Attributes
     ----------
@@ -28,7 +30,7 @@ class Cascade(NamedTuple):
     follower : ndarray
         The state matrix of the other states.
     conditions : list of Condition
-        What Theorem D asks of the other states.
+        What the cascade theorem (Theorem D of docs/theory.md) asks of the other states.
     residual : float
         How far the errors in the split could move the core, relative to its size.
     is_exact : bool
@@ -43,10 +45,10 @@ class Cascade(NamedTuple):
 
 
 def cascade_of(system: SwitchingSystem) -> Cascade | None:
-    """Return the system split into a core and a follower, or None if it has no such form.
+    """Return the system split into a two-state subsystem and the states that it drives, or None.
 
-    The regions must be wedges about one point of a plane, and the dynamics within that plane must
-    change only across one line through the point.
+    The split needs the regions to be wedges about one point of a plane. The dynamics within that
+    plane must change only across one line through the point. Otherwise the result is None.
     """
     guards = partition_of(system).guards
     if len(guards) < 3 or not all(1 <= len(rows) <= 2 for rows in guards):
@@ -114,10 +116,10 @@ def cascade_of(system: SwitchingSystem) -> Cascade | None:
 
 
 def _plane_first_axes(normals: Array) -> Array | None:
-    """Return orthonormal columns whose first two span the normals, or None if they span no plane.
+    """Return an orthonormal basis whose first two columns span the rows of `normals`.
 
-    Only the states that the normals involve are mixed. If those are just two, the columns only
-    reorder the states, which is exact.
+    Return None if those rows do not span a plane. Only the states that the normals involve are
+    mixed. If there are just two such states, the basis only reorders the states, which is exact.
     """
     is_read = np.abs(normals).max(axis=0) > 0
     count = is_read.sum()
@@ -131,15 +133,17 @@ def _plane_first_axes(normals: Array) -> Array | None:
 
 
 def _unit_rows(rows: Array) -> Array:
-    """Return the rows with a length of 1, by a way that cannot overflow."""
+    """Return `rows` with each row scaled to a length of 1, computed without overflow."""
     return rows / np.hypot.reduce(rows, axis=1, keepdims=True, initial=0)
 
 
 def _ring(guards: tuple[Array, ...], plane: Array) -> tuple[list[int], Array] | None:
-    """Return the regions in order round the apex, and the face between each region and the next.
+    """Return wedge-shaped regions in sequence round their common point, and their boundaries.
 
-    Return None unless those faces lead through every region and back, so that the regions cover
-    the plane.
+    `guards` holds each region's guards as rows, and the columns of `plane` span the plane of the
+    wedges. Boundary k is the guard between the kth region in the sequence and the next. Return
+    None unless the boundaries lead through every region and back, so that the regions cover the
+    plane.
     """
     entered_by = {}
     exits = []
@@ -169,19 +173,25 @@ def _distance_between_equilibria(core: SwitchingSystem) -> float | None:
 
 
 def _apex(faces: Array) -> tuple[Array, float]:
-    """Return the point nearest to the lines ``faces @ [z, 1] = 0``, and its largest distance."""
+    """Return the point nearest to some lines in a plane, and its distance from the farthest.
+
+    Each row of `faces` gives a line, ``row @ [z, 1] = 0``. The point z is a least-squares fit.
+    """
     faces = faces / np.hypot(faces[:, :1], faces[:, 1:2])
     apex = np.linalg.lstsq(faces[:, :2], -faces[:, 2])[0].astype(float)
     return apex, float(np.abs(faces @ np.append(apex, 1)).max())
 
 
 def _residual_through_follower(fields: Array, faces: Array, extents: Array, decay: float) -> float:
-    """Return how far the other states could move the core or its faces, relative to its size.
+    """Return how far the other states could disturb the core, relative to the core's size.
 
-    They should have one stable matrix and reach neither. But even an error of rounding size closes
-    a loop, which a sharp resonance or a large state could amplify. `extents` holds the sizes of the
-    core's two states and of the constant 1, in units of the core's size. `decay` is the core's
-    slowest rate of decay.
+    The core is the subsystem of the first two states, which decides the switching. The other states
+    should have one stable matrix in all modes. They should affect neither the core nor the regions'
+    boundaries, `faces`. But even an error of rounding size closes a feedback loop, which a sharp
+    resonance or a large state could amplify.
+
+    `fields` holds each mode's ``[A, b]``. `extents` holds the sizes of the core's two states and of
+    the constant 1, in units of the core's size. `decay` is the core's slowest rate of decay.
     """
     follower = fields[0, 2:, 2:-1]
     mismatch = np.abs(fields[:, 2:, 2:-1] - follower).max()
@@ -200,7 +210,11 @@ def _residual_through_follower(fields: Array, faces: Array, extents: Array, deca
 
 
 def _has_structure(residual: float) -> Condition:
-    """Return the condition that the errors in the split into core and follower are negligible."""
+    """Return the condition that the system is a cascade, up to a negligible `residual`.
+
+    In a cascade, a two-state subsystem drives the other states and is not affected by them.
+    `residual` is how far departures from that form could move the subsystem, relative to its size.
+    """
     name = "the core has two fields, and the rest has one matrix and does not reach it"
     margin = float(2 * MOST_RESIDUAL / (MOST_RESIDUAL + residual) - 1)
     return Condition(name, margin > 0, margin, detail=f"residual {residual:.2g}")

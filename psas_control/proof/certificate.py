@@ -20,7 +20,7 @@ class Condition:
     margin : float
         Between -1 and 1, and positive where the condition holds; NaN where it has no meaning.
     required : bool
-        Whether the proof needs it. The others belong to the paper's Theorem 1 alone.
+        Whether the proof needs it. If not, only Hanke and Stursberg's Theorem 1 asks for it.
     detail : str
         The figures behind the margin.
     """
@@ -68,11 +68,11 @@ class Certificate(Report):
         The proof, the counterexample, or what stands in the way of both.
     conditions : tuple of Condition
         Each has a ``name``, a ``verdict``, a dimensionless ``margin`` and a ``detail``. Those
-        marked ``required`` are the proof's; the rest are what the paper's Theorem 1 adds.
+        marked ``required`` are the proof's; the rest are what Hanke and Stursberg's Theorem 1 adds.
     theorem : str or None
         What the verdict rests on: ``"planar"``, ``"structural"``, ``"Lyapunov"`` or ``"cascade"``,
-        which are the manual's Theorems A to D; ``"linear"``, for a sampled loop that a generator
-        drives; or None for a counterexample, or no verdict.
+        which are the manual's Theorems A to D; ``"linear"``, for a stable sampled loop driven by
+        the controller's own signal generator; or None for a counterexample, or no verdict.
     rigorous : bool
         Whether every rounding error is bounded, so that the verdict holds of the stored numbers.
     """
@@ -114,6 +114,6 @@ BY_SIMULATION = Certificate(
 
 
 def without_sampling(certificate: Certificate) -> Certificate:
-    """Return the certificate of a sampled design's continuous system, saying that it is no more."""
+    """Return `certificate` with a note, added to its reason, that the verdict ignores sampling."""
     reason = f"{certificate.reason}. That is for the gains without sampling, not the sampled loop"
     return replace(certificate, reason=reason)

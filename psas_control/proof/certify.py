@@ -28,7 +28,10 @@ OVERFLOWS = "leaves the range of floating point, so choose units in which the st
 
 
 class _Attempt(NamedTuple):
-    """The outcome of trying the theorems. If `verdict` is None, `reason` says what stopped them."""
+    """The outcome of an attempt to prove or disprove global stability.
+
+    If `verdict` is None, `reason` says why the theorems could not decide.
+    """
 
     verdict: bool | None
     reason: str
@@ -49,10 +52,12 @@ def certify(
     """Prove or disprove that every run converges to one limit cycle.
 
     The proofs cover two stable modes either side of a surface, with or without hysteresis. The
-    first is for a switching signal of order one or two, as in the designs of `synthesize`, and
-    takes milliseconds. Other loops, such as those designs on a perturbed plant, get a search
-    for a Lyapunov function, which is verified in ball arithmetic and given up after 30 s.
-    A third proof is for the many modes of `synthesize_waveform`, which a planar core decides.
+    first takes milliseconds. It applies if the switching signal obeys a differential equation of
+    order one or two, as in the designs of `synthesize`. Other loops, such as those designs on a
+    perturbed plant, get a search of up to 30 s for a Lyapunov function, which is verified in ball
+    arithmetic. A third proof is for the designs of `synthesize_waveform`, in which a two-state
+    subsystem decides the switching among many modes.
+
     Where no proof is found, a search looks for a counterexample. No simulation ever makes the
     verdict True.
 
@@ -60,7 +65,8 @@ def certify(
     ----------
     sys : SwitchingSystem, Network, or a result that has one as ``.system``
         Its inputs are taken to be zero. For a design with ``dt`` the verdict is on its gains
-        without sampling, and a warning says so. One with trims or a nonlinear plant is undecided.
+        without sampling, and a warning says so. A design is undecided if its plant is nonlinear,
+        or if it has trims (corrections to its gains as it runs).
     cycle : LimitCycle, optional
         A cycle of this system, if you have one, to save finding it.
     search : bool, optional
@@ -82,13 +88,14 @@ def certify(
     -----
     Each condition has a margin between −1 and 1, which is positive where it holds. It says how
     clearly the condition holds, and not how large an error the loop bears. Conditions with
-    ``required=False`` are those of the paper's Theorem 1 that the proof does without.
+    ``required=False`` are those of Hanke and Stursberg's Theorem 1 that the proof does without.
 
-    A margin within rounding of zero proves nothing, with one exception. A repelling segment counts
-    as empty, which gives False, if its margin is also below 1e-9 of the damping ratio. Any cycle
-    that rounding could hide there would be tiny.
+    A margin within rounding of zero proves nothing, with one exception. Without hysteresis, the
+    first proof needs a segment of the surface that repels runs. That segment counts as empty, which
+    gives False, if its margin is also below 1e-9 of the damping ratio. Any cycle that rounding
+    could hide there would be tiny.
 
-    With `rigorous`, the planar and structural conditions are tested in rational arithmetic. A
+    With `rigorous`, the conditions of the first proof are tested in rational arithmetic. A
     design whose structure holds only up to rounding gets the Lyapunov proof instead. Its 30 s count
     from when the cycle is found, and a step of the solver that has begun is finished.
 
@@ -126,7 +133,7 @@ def certify(
 
 
 def _by_any_theorem(system: PiecewiseSystem, cycle: LimitCycle | None, rigorous: bool) -> _Attempt:
-    """Return the outcome of the theorems that suit the system's regions."""
+    """Return the outcome of trying each global-stability theorem that suits the system."""
     if isinstance(system, SwitchingSystem) and has_one_surface(system):
         attempt = _by_structure(system, cycle)
         if rigorous:
@@ -141,9 +148,10 @@ def _by_any_theorem(system: PiecewiseSystem, cycle: LimitCycle | None, rigorous:
 
 
 def quick_certificate(system: SwitchingSystem, cycle: LimitCycle | None) -> Certificate:
-    """Return the certificate that Theorems A and B give a loop with one switching surface.
+    """Return a certificate of global stability from the fast theorems alone (A and B).
 
-    There is no search for a Lyapunov function or for a counterexample.
+    They cover a loop with one switching surface, whose switching signal obeys a differential
+    equation of order 1 or 2. There is no search for a Lyapunov function or for a counterexample.
     """
     return _certificate(system, _by_structure(system, cycle), cycle, search=False)
 
@@ -177,7 +185,10 @@ def _certificate(
 
 
 def _search(system: PiecewiseSystem, cycle: LimitCycle | None) -> counterexample.Finding:
-    """Return what a search for a counterexample finds. One that overflows is no evidence."""
+    """Return the result of a search for a counterexample to global stability.
+
+    A search that overflows counts as having found none.
+    """
     try:
         with np.errstate(over="raise", invalid="raise"):
             return counterexample.search(system, cycle)
@@ -199,7 +210,11 @@ def _check_cycle(system: PiecewiseSystem, cycle: LimitCycle | None) -> None:
 
 
 def _by_structure(system: SwitchingSystem, cycle: LimitCycle | None) -> _Attempt:
-    """Return the outcome of Theorems A and B, which need a switching signal of order 1 or 2."""
+    """Return the outcome of trying Theorems A and B of docs/theory.md on a two-mode system.
+
+    They decide global stability if the switching signal obeys a differential equation of first or
+    second order.
+    """
     modes = TwoModes.of(system)
     conditions, equation = _premises(modes)
     if equation is None:
@@ -222,7 +237,10 @@ def _by_structure(system: SwitchingSystem, cycle: LimitCycle | None) -> _Attempt
 
 
 def _without_rounding(system: SwitchingSystem, attempt: _Attempt) -> _Attempt:
-    """Return the attempt with the verdict of exact arithmetic, or undecided if that gives none."""
+    """Return `attempt`, a floating-point proof, with its verdict redone in exact arithmetic.
+
+    If exact arithmetic gives no verdict, the returned attempt is undecided.
+    """
     from psas_control.proof.rational import exact_verdict  # python-flint loads only when needed.
 
     exact = exact_verdict(TwoModes.of(system))
@@ -239,7 +257,11 @@ def _without_rounding(system: SwitchingSystem, attempt: _Attempt) -> _Attempt:
 
 
 def _by_lyapunov(system: SwitchingSystem, failed: _Attempt, cycle: LimitCycle | None) -> _Attempt:
-    """Return a proof by Theorem C, or else the `failed` attempt with any new obstacle added."""
+    """Return a proof of global stability by a Lyapunov function (Theorem C), if one is found.
+
+    Otherwise return `failed`, the earlier attempt at a proof, with any new obstacle added to its
+    reason.
+    """
 
     def premises_of(modes: TwoModes) -> list[Condition]:
         return check.stable_modes(modes) + check.virtual_equilibria(modes)
@@ -269,7 +291,10 @@ def _by_lyapunov(system: SwitchingSystem, failed: _Attempt, cycle: LimitCycle | 
 
 
 def _by_cascade(cascade: Cascade, rigorous: bool) -> _Attempt:
-    """Return the outcome of Theorem D, for many modes whose switching a planar core decides."""
+    """Return the outcome of trying to prove global stability by the cascade theorem (Theorem D).
+
+    It covers a system with many modes, in which a two-state subsystem decides all the switching.
+    """
     planar = _by_structure(cascade.core, None)
     if rigorous:
         planar = _without_rounding(cascade.core, planar)
@@ -289,7 +314,11 @@ def _by_cascade(cascade: Cascade, rigorous: bool) -> _Attempt:
 
 
 def _premises(modes: TwoModes) -> tuple[list[Condition], SignalEquation | None]:
-    """Return the conditions that proof and disproof share, and the signal's equation or None."""
+    """Return the premises of Theorems A and B, and the switching signal's differential equation.
+
+    The premises are the conditions needed both to prove and to disprove that there is a globally
+    stable cycle. The equation is None if none of order 1 or 2 was found.
+    """
     nstates = len(modes.normal)
     if nstates == 1:
         return check.one_state(modes), SignalEquation(-modes.A[:, 0])
@@ -313,7 +342,10 @@ def _all_hold(conditions: list[Condition]) -> bool:
 
 
 def _drive_condition(modes: TwoModes, equation: SignalEquation) -> tuple[Condition, bool]:
-    """Return the condition that switching offsets the damping, and whether it surely fails."""
+    """Return the condition that switching makes up for damping, and whether it surely fails.
+
+    Either hysteresis or a repelling sliding segment can keep the oscillation going.
+    """
     if modes.hysteresis or equation.order == 1:
         return check.has_hysteresis(modes), not modes.hysteresis
     return check.repelling_segment(modes, equation)
@@ -336,7 +368,11 @@ def _obstacle(conditions: list[Condition], proof: str = "proof") -> str:
 
 
 def _decided(attempt: _Attempt, has_cycle: bool, system: SwitchingSystem, order: int) -> _Attempt:
-    """Return the attempt with the verdict, the reason and the name of Theorem A or B filled in."""
+    """Return `attempt` with the verdict `has_cycle`, a reason for it, and the theorem's name.
+
+    `order` is the order of the switching signal's differential equation. The theorem is "planar"
+    (A) if that equals the number of states, and otherwise "structural" (B).
+    """
     if not has_cycle:
         reason = "disproved: there is no limit cycle, since nothing makes up for the damping"
     elif system.nstates == order:

@@ -62,9 +62,10 @@ def virtual_equilibria(modes: TwoModes) -> list[Condition]:
 
 
 def one_state(modes: TwoModes) -> list[Condition]:
-    """Return the conditions on the modes of a system with one state, such as a thermostat.
+    """Return the conditions that a global-stability proof puts on the modes of a one-state system.
 
-    A pole at zero is allowed, so long as each mode always moves towards its switch.
+    A thermostat is such a system. Each mode must reach its switch, and its pole must not be
+    positive. A pole at zero is allowed.
     """
     conditions = []
     for mode, side in enumerate(SIDES):
@@ -95,7 +96,11 @@ def low_order(equation: SignalEquation) -> Condition:
 
 
 def same_turn(equation: SignalEquation) -> Condition:
-    """Return the condition that both fields turn the same way on the line: the manual's ρ > 0."""
+    """Return the condition that both modes' vector fields turn the same way along the surface.
+
+    That is, as a point moves along the switching line, the switching signal's rate of change rises
+    in both modes or falls in both. In docs/theory.md this is ρ > 0.
+    """
     first, second = equation.turns
     is_clear = all(abs(turn.value) > turn.noise for turn in equation.turns)
     size = math.hypot(first.value, second.value) or 1.0
@@ -106,8 +111,9 @@ def same_turn(equation: SignalEquation) -> Condition:
 def repelling_segment(modes: TwoModes, equation: SignalEquation) -> tuple[Condition, bool]:
     """Return the condition that the sliding segment repels, and whether it surely does not.
 
-    The segment joins the two points at which a field is tangent to the switching line, and the
-    condition is the manual's δ > 0. It surely fails if the segment attracts or is empty.
+    The segment joins the two points at which a mode's vector field is tangent to the switching
+    line. The condition surely fails if the segment attracts or is empty.
+    In docs/theory.md the condition is δ > 0.
     """
     name = "the segment between the tangencies repels"
     jump = equation.jump
@@ -150,7 +156,10 @@ def stable_multipliers(cycle: LimitCycle | None) -> Condition:
 
 
 def _surely_attracts(cycle: LimitCycle) -> bool:
-    """Return whether rounding cannot move a multiplier to the unit circle, however sensitive."""
+    """Return whether the cycle's multipliers stay inside the unit circle despite rounding errors.
+
+    The test allows for how sensitive each multiplier is to such errors.
+    """
     orbit = orbit_of(cycle)
     span = cycle.period * max(absolute_radius(mode.A) for mode in cycle.system.modes)
     return surely_decays(return_matrix(orbit, orbit.scales), span=span, within=NEAR_ONE)
@@ -165,15 +174,20 @@ def stable_crossing_cycle(cycle: LimitCycle | None) -> Condition:
 
 
 def beyond_residual(condition: Condition, residual: float) -> Condition:
-    """Return the condition, without its verdict if this relative misfit could overturn that."""
+    """Return `condition`, with its verdict set to None if its margin is too small to trust.
+
+    `residual` is the relative error of the model on which the condition was tested. The size of the
+    margin must exceed ``AMPLIFICATION * residual``.
+    """
     is_clear = abs(condition.margin) > AMPLIFICATION * residual
     return condition if is_clear else replace(condition, verdict=None)
 
 
 def paper_conditions(equation: SignalEquation, cycle: LimitCycle | None) -> list[Condition]:
-    """Return the further conditions of the paper's Theorem 1, for the planar part of the system.
+    """Return the conditions that Hanke and Stursberg's Theorem 1 asks beyond the package's proof.
 
-    The paper's condition on the equilibria is left out, since the proof has it already.
+    They are tested on the planar part of the system, which `equation` describes. That theorem's
+    condition on the equilibria is left out, since the package's proof has it already.
     """
     conditions = [_distinct_real_poles(i, a, k) for i, (a, k) in enumerate(equation.coefficients)]
     speeds = np.full((2, 2), np.nan)  # Of the switching signal, (mode, switch state).

@@ -58,7 +58,10 @@ def search(system: PiecewiseSystem, known: LimitCycle | None) -> Finding:
 
 
 def _counterexamples(system: PiecewiseSystem, cycles: list[LimitCycle]) -> Iterator[str]:
-    """Yield a clause for each counterexample, cheapest first, and add new cycles to `cycles`."""
+    """Yield a phrase that describes each counterexample to global stability that is found.
+
+    The cheapest checks come first. Cycles that are found on the way are appended to `cycles`.
+    """
     yield from _second_cycle(cycles, map(LimitCycle, enumerated_orbits(system)))
     if isinstance(system, SwitchingSystem):
         yield from _stable_equilibria(system)
@@ -83,7 +86,10 @@ def _counterexamples(system: PiecewiseSystem, cycles: list[LimitCycle]) -> Itera
 
 
 def _second_cycle(cycles: list[LimitCycle], found: Iterable[LimitCycle]) -> Iterator[str]:
-    """Yield a clause if there are two or more `cycles`, once the new ones in `found` are added."""
+    """Add the new cycles in `found` to `cycles`, and yield a phrase if there are then two or more.
+
+    The phrase reports the second cycle, which disproves global stability.
+    """
     for cycle in found:
         if all(_are_distinct(cycle, other) for other in cycles):
             cycles.append(cycle)
@@ -99,8 +105,8 @@ def _second_cycle(cycles: list[LimitCycle], found: Iterable[LimitCycle]) -> Iter
 def _are_distinct(cycle: LimitCycle, other: LimitCycle) -> bool:
     """Return whether two cycles are too far apart to be one cycle that was found twice.
 
-    If a multiplier is near 1, an orbit that closes to within `CLOSED` may be far from the true
-    cycle, so the two must then be further apart.
+    A larger distance is required if a multiplier is near 1. An orbit that closes to within the
+    tolerance `CLOSED` may then still be far from the true cycle.
     """
     distance = orbit_of(other).distance_to(orbit_of(cycle).starts[0])
     gap = np.abs(np.append(cycle.multipliers, other.multipliers) - 1).min(initial=1)
@@ -108,7 +114,10 @@ def _are_distinct(cycle: LimitCycle, other: LimitCycle) -> bool:
 
 
 def _stable_equilibria(system: SwitchingSystem) -> Iterator[str]:
-    """Yield a clause for each stable mode whose equilibrium is clearly inside its own region."""
+    """Yield a phrase for each stable mode whose equilibrium is clearly inside its own region.
+
+    The phrase describes that equilibrium, which disproves that all runs converge to a cycle.
+    """
     for index, (mode, (H, h)) in enumerate(zip(system.modes, system.regions, strict=True)):
         x = mode.equilibrium
         if x is None or not surely_decays(mode.A):
@@ -118,7 +127,7 @@ def _stable_equilibria(system: SwitchingSystem) -> Iterator[str]:
 
 
 def _escape_rays(system: SwitchingSystem) -> Iterator[str]:
-    """Yield a clause for each unstable real eigenvector that points into its mode's region.
+    """Yield a phrase describing each unstable real eigenvector that points into its mode's region.
 
     A run that starts far out along such a vector stays in the region, and escapes to infinity.
     """
@@ -137,9 +146,11 @@ def _escape_rays(system: SwitchingSystem) -> Iterator[str]:
 
 
 def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
-    """Return a clause on how the run from `start` ends without a cycle, or None if that is unsure.
+    """Return a phrase that says how the run from `start` surely fails to reach an isolated cycle.
 
-    A mere trend does not count, since it may be a long transient.
+    An example is "escapes to infinity". `fate` is how a shorter run from `start` seemed to end.
+    Return None if the failure is not sure. A mere trend does not count, since it may be a long
+    transient.
     """
     if fate.kind is Kind.CONTINUUM:
         return None if _is_damped(system) else fate.reason
@@ -170,7 +181,10 @@ def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
 
 
 def _is_damped(system: PiecewiseSystem) -> bool:
-    """Return whether all modes are stable, in which case a multiplier of 1 may be a slow decay."""
+    """Return whether this is a `SwitchingSystem` whose modes are all stable.
+
+    In such a system, a multiplier that seems to be 1 may really be a slow decay.
+    """
     return isinstance(system, SwitchingSystem) and all(surely_decays(m.A) for m in system.modes)
 
 

@@ -14,7 +14,10 @@ MOST_HALVINGS = 64  # Of a gap that is too wide.
 
 
 def resolving_frequencies(poles: ComplexArray) -> Array:
-    """Return rising frequencies that resolve every stable pole, however fast, sharp or crowded."""
+    """Return ascending frequencies at which to sample a frequency response with these stable poles.
+
+    They are dense enough to miss no peak, however fast, lightly damped or close the poles are.
+    """
     speeds = np.abs(poles)
     # Rounding is judged at these samples too, so they also span the decades between the poles.
     count = 3 + int(2 * np.log10(speeds.max() / speeds.min()))

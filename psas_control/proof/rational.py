@@ -18,9 +18,10 @@ MOST_STATES = 64  # The fractions grow longer with each power of the matrix.
 
 
 class ExactVerdict(NamedTuple):
-    """A verdict that is free of rounding, and the order of the switching signal.
+    """Whether a globally stable limit cycle exists, as decided in exact arithmetic.
 
-    If `has_cycle` is true, one cycle attracts every run. Otherwise there is no limit cycle.
+    If `has_cycle` is true, one cycle attracts every run. Otherwise there is no limit cycle. `order`
+    is the order of the differential equation that the switching signal obeys.
     """
 
     has_cycle: bool
@@ -28,7 +29,11 @@ class ExactVerdict(NamedTuple):
 
 
 def exact_verdict(modes: TwoModes) -> ExactVerdict | None:
-    """Return the verdict of Theorem A or B, or None unless the stored numbers meet it exactly."""
+    """Return whether the two modes have a globally stable limit cycle, by exact arithmetic.
+
+    The verdict comes from Theorem A or B of docs/theory.md. Return None unless the stored floats
+    can be shown to meet the theorem's premises exactly.
+    """
     size = len(modes.normal)
     if size > MOST_STATES or (size > 2 and not modes.shares_matrix):
         return None
@@ -79,8 +84,8 @@ def _fractions(values: Any) -> Any:
 def _restriction(A: Any, push: Any) -> Callable[[Any], Any]:
     """Return a function that restricts a row vector to the subspace that a switch excites.
 
-    That subspace is spanned by `push`, ``A @ push``, and so on. With two states the whole plane
-    is kept.
+    `push` is the jump in the state's derivative at a switch. The subspace is spanned by `push`,
+    ``A @ push``, and so on. With two states, the function returns the row unchanged.
     """
     if len(A) == 2:
         return lambda row: row
@@ -91,7 +96,10 @@ def _restriction(A: Any, push: Any) -> Callable[[Any], Any]:
 
 
 def _weights(rows: list[Any], target: Any) -> Any:
-    """Return the unique weights with which the rows add up to the target, or else None."""
+    """Return the coefficients that express `target` as a linear combination of `rows`, exactly.
+
+    Return None if there is no such combination, or more than one.
+    """
     reduced, rank = fmpq_mat(np.transpose([*rows, target]).tolist()).rref()
     count = len(rows)
     has_one = rank == count and reduced[count - 1, count - 1] == 1
@@ -99,7 +107,7 @@ def _weights(rows: list[Any], target: Any) -> Any:
 
 
 def _solution(A: Any, b: Any) -> Any:
-    """Return the exact solution of ``A @ x = b``, for a regular matrix."""
+    """Return the exact solution of ``A @ x = b``, for a nonsingular matrix of fractions."""
     return np.array(_weights(list(A.T), b))
 
 

@@ -28,7 +28,7 @@ MOST_DECADES = 40  # Further from 1, the products in a fit could overflow or und
 
 
 class Uncertain(NamedTuple):
-    """A number, and how much of it rounding could explain."""
+    """A computed number, `value`, with a bound on its rounding error, `noise`."""
 
     value: float
     noise: float
@@ -36,7 +36,10 @@ class Uncertain(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TwoModes:
-    """Two modes either side of a surface, with the states in balanced units."""
+    """The matrices of two affine modes, and the switching surface between them.
+
+    The states are rescaled by `units`, so that the matrices' entries are of similar size.
+    """
 
     A: Array
     b: Array
@@ -58,7 +61,7 @@ class TwoModes:
     def around(self, cycle: LimitCycle) -> TwoModes:
         """Return the same modes, with each state in units of how far it moves on the cycle.
 
-        Balanced units would inflate a weak coupling.
+        The default units, which balance the matrices, would make a weak coupling look strong.
         """
         extent = orbit_of(cycle).extent / self.units
         # A state that does not move is given the least extent of the others.
@@ -75,7 +78,7 @@ class TwoModes:
 
     @property
     def distinct(self) -> range:
-        """Return the modes whose matrices need checking: just mode 0, if the two are equal."""
+        """Return the indices of the modes to check: 0 and 1, or just 0 if they share `A`."""
         return range(1 if self.shares_matrix else 2)
 
     @cached_property
@@ -84,7 +87,7 @@ class TwoModes:
 
     @cached_property
     def equilibria(self) -> Array:
-        """Return each mode's equilibrium, (mode, state), with NaN for a mode that has none."""
+        """Return the modes' equilibria as rows, with NaN for a mode that has none."""
         points = map(equilibrium_of, self.A, self.b)
         return np.array([np.nan * self.normal if x is None else x for x in points])
 
@@ -103,7 +106,7 @@ class TwoModes:
         return Uncertain(float(self.normal @ x - self.offset), float(EPS * terms + unsolved))
 
     def speed(self, mode: int, x: Array) -> Uncertain:
-        """Return how fast a mode changes the switching signal at a state."""
+        """Return the switching signal's rate of change in `mode` at the state `x`."""
         A = self.A[mode]
         b = self.b[mode]
         terms = np.abs(self.normal) @ (np.abs(A) @ np.abs(x) + np.abs(b))
@@ -112,19 +115,22 @@ class TwoModes:
 
 @dataclass(frozen=True, eq=False)
 class SignalEquation:
-    """The differential equation of order 1 or 2 that the switching signal obeys in each mode.
+    """The differential equation of order 1 or 2 that the switching signal s obeys in each mode.
+
+    It is ``s' + a s = constant`` or ``s'' + a s' + k s = constant``.
 
     Attributes
     ----------
     coefficients : (mode, order) array
         ``[a]`` or ``[a, k]``.
     turns : two Uncertain
-        How each mode's ``s'`` changes along the line. Their ratio is the manual's ρ.
+        The slope of each mode's ``s'`` along the switching line. Their ratio is the manual's ρ.
     jump : Uncertain
-        Mode 1's ``s'`` at the point of the line where mode 0's is zero: the manual's δ.
-    residual, tolerance : float
-        A bound on the relative misfit of the equation at any frequency, and what is put down to
-        rounding.
+        Mode 1's ``s'`` at the point of the line where mode 0's ``s'`` is zero: the manual's δ.
+    residual : float
+        A bound on the relative error of the equation at any frequency.
+    tolerance : float
+        The largest residual that is put down to rounding.
     """
 
     coefficients: Array
@@ -142,10 +148,10 @@ NO_FIT = SignalEquation(np.full((2, 2), np.nan), residual=np.inf)
 
 
 def planar_equation(modes: TwoModes) -> SignalEquation:
-    """Return the switching signal's equation for a system with two states.
+    """Return the differential equation that the switching signal obeys, in a two-state system.
 
-    Its coefficients are those of each mode's characteristic polynomial. If neither mode's ``s'``
-    changes along the switching line, the equation is of first order instead.
+    Its coefficients are those of each mode's characteristic polynomial. It is of first order
+    instead if, in both modes, the signal's rate of change is constant along the switching line.
     """
     A = modes.A
     normal = modes.normal
@@ -172,11 +178,14 @@ def planar_equation(modes: TwoModes) -> SignalEquation:
 
 @np.errstate(all="ignore")
 def fitted_equation(modes: TwoModes) -> SignalEquation:
-    """Return the switching signal's equation, fitted to a frequency response, or else `NO_FIT`.
+    """Return a differential equation of order 1 or 2 for the switching signal, or else `NO_FIT`.
 
-    The response is that of the signal to the change of velocity at a switch. It is blind to the
-    coordinates, to states that the signal does not see, and to states that no switch excites, such
-    as an observer's error. Both modes must be stable, with their equilibria on opposite sides.
+    The equation is fitted to a frequency response, whose input is the jump in the state's
+    derivative at a switch and whose output is the signal. That response does not depend on the
+    coordinates. It also ignores states that the signal does not see, and states that no switch
+    excites, such as an observer's error.
+
+    Both modes must be stable, with their equilibria on opposite sides of the surface.
     """
     responses = [_Response.of(modes, mode) for mode in modes.distinct]
     if not all(response.is_in_range for response in responses):
@@ -207,10 +216,11 @@ def fitted_equation(modes: TwoModes) -> SignalEquation:
 
 
 def _pushes(modes: TwoModes, mode: int) -> tuple[Array, Array]:
-    """Return columns that span every change of velocity at a switch, and the sizes of their terms.
+    """Return columns that span every possible jump in the state's derivative at a switch.
 
-    Each column is called a push. The first is the change at the other mode's equilibrium, to which
-    the signal always responds.
+    Also return, for each entry, the total size of the terms summed into it, which sets its rounding
+    error. The first column is the jump at the equilibrium of the mode other than `mode`. The
+    switching signal always responds to that column.
     """
     fields = np.dstack([modes.b, modes.A])
     change = fields[1] - fields[0]
@@ -226,7 +236,10 @@ def _pushes(modes: TwoModes, mode: int) -> tuple[Array, Array]:
 def _resolvent_products(
     A: Array, shifts: ComplexArray, pushes: Array, normal: Array
 ) -> tuple[Any, Any]:
-    """Return ``(p I - A)^-1 pushes``, refined once, and ``normal (p I - A)^-1``, for each p."""
+    """Return ``(p I - A)^-1 @ pushes`` and ``normal @ (p I - A)^-1``, for each p in `shifts`.
+
+    The first product is improved by one step of iterative refinement.
+    """
     # LARGE chooses only the arithmetic, and changes nothing in what is proved. Both branches solve
     # the same equations with one step of refinement, and their results face the same tolerance.
     # Small matrices are inverted in one batch, and large ones are factored one at a time.
@@ -250,16 +263,22 @@ def _resolvent_products(
 
 
 class _Fit(NamedTuple):
-    """One mode's ``[a]`` or ``[a, k]``, and a bound on the relative misfit at any frequency."""
+    """The differential equation fitted to the switching signal s in one mode.
+
+    `coefficients` is ``[a]`` for ``s' + a s = constant``, or ``[a, k]`` for
+    ``s'' + a s' + k s = constant``. `residual` bounds the fit's relative error at any frequency.
+    """
 
     coefficients: Array
     residual: float
 
 
 class _Response(NamedTuple):
-    """One mode's frequency response from the pushes of a switch to the switching signal.
+    """One mode's frequency response, from the effects of a switch to the switching signal.
 
-    Each push is judged against its own response, so that a large one cannot hide another's misfit.
+    Each input, called a push, is one direction in which a switch can make the state's derivative
+    jump. A fit's error for each push is measured relative to that push's own response, so that a
+    large response cannot hide the error in a small one.
     """
 
     poles: ComplexArray
@@ -300,22 +319,30 @@ class _Response(NamedTuple):
 
     @property
     def is_in_range(self) -> bool:
-        """Return whether the fit's products stay clear of underflow and overflow."""
+        """Return whether a model can be fitted to this response without underflow or overflow."""
         sizes = np.abs(np.append(self.points, self.at_zero[0]))
         return bool((np.abs(np.log10(sizes)) < MOST_DECADES).all())
 
     @property
     def relative_noise(self) -> float:
-        """Return the largest share of the first push's response that rounding could explain."""
+        """Return the largest relative rounding error in the response to the first input.
+
+        That input is the jump that a switch makes in the state's derivative at the other mode's
+        equilibrium.
+        """
         return float((self.noise[:, 0] / np.maximum(np.abs(self.signal[:, 0]), TINY)).max())
 
     @property
     def speed(self) -> ComplexArray:
-        """Return the frequency response of ``normal @ A @ x``, the signal's rate of change."""
+        """Return the frequency response of ``normal @ A @ x``, the switching signal's rate."""
         return self.points * self.signal - self.first_speed
 
     def first_order(self, tolerance: float) -> _Fit:
-        """Return ``[a]`` and the relative misfit of ``G(p) = a G(0) / (p + a)``."""
+        """Return a first-order fit to this frequency response G, and a relative error bound.
+
+        The model is ``G(p) = a G(0) / (p + a)``, where p is the Laplace variable. The fit's
+        coefficients are ``[a]``.
+        """
         a = self.first_speed[:1] / self.at_zero[:1]
         if not a[0] > 0:
             return _Fit(a, np.inf)
@@ -325,7 +352,11 @@ class _Response(NamedTuple):
         return _Fit(a, float(misfit.max() * peak_factor(self.points.imag[:, 0], self.poles)))
 
     def second_order(self, tolerance: float) -> _Fit:
-        """Return ``[a, k]`` and the misfit of ``G(p) = (δ p + k G(0)) / (p² + a p + k)``."""
+        """Return a second-order fit to this frequency response G, and a relative error bound.
+
+        The model is ``G(p) = (δ p + k G(0)) / (p² + a p + k)``, where p is the Laplace variable and
+        δ is the limit of ``p G(p)`` at high frequency. The fit's coefficients are ``[a, k]``.
+        """
         p = self.points
         floor = _noise_floor(self.noise, tolerance)
         terms = np.array([p * self.signal, self.signal - self.at_zero])
@@ -339,10 +370,16 @@ class _Response(NamedTuple):
         return _Fit(coefficients, float(np.abs(misfit / sizes).max() * factor))
 
     def numerators(self, coefficients: Array, floor: Array) -> tuple[Array, float]:
-        """Return the size of the numerator ``δ p + k G(0)``, (point, push), and a peak factor.
+        """Return the magnitudes of a second-order model's numerator, and a safety factor.
 
-        The sizes include the noise `floor`. The factor bounds how far a misfit, relative to those
-        sizes, can exceed its largest sample.
+        The model of this response is ``G(p) = (δ p + k G(0)) / (p² + a p + k)``, where p is the
+        Laplace variable and δ is the limit of ``p G(p)``. `coefficients` is ``[a, k]``.
+
+        The magnitudes have a row for each frequency and a column for each input. They
+        include an allowance for `floor`, the size below which a response is lost in rounding.
+
+        A fit's error is measured relative to these magnitudes. At any frequency, that relative
+        error is at most the safety factor multiplied by its largest sampled value.
         """
         a, k = coefficients
         p = self.points
@@ -358,9 +395,11 @@ class _Response(NamedTuple):
 
 
 def _noise_floor(noise: Array, tolerance: float) -> Array:
-    """Return the size of response, (point, push), at which `noise` just meets the tolerance.
+    """Return the size of response below which the rounding error `noise` exceeds `tolerance`.
 
-    The first push gets a floor of zero, since the signal always responds to it.
+    `tolerance` is relative to the response. The arrays have a row for each frequency and a column
+    for each input. The first column is set to zero, since the switching signal always responds to
+    the first input.
     """
     floor = noise / tolerance + np.sqrt(TINY)
     floor[:, 0] = 0
@@ -370,7 +409,10 @@ def _noise_floor(noise: Array, tolerance: float) -> Array:
 def _speed_relation(
     modes: TwoModes, response: _Response, coefficients: Array, tolerance: float
 ) -> tuple[float, float, float]:
-    """Return ρ, σ and the relative misfit, in a fit of mode 1's ``s'`` as ρ mode 0's plus σ s."""
+    """Return ρ, σ and the relative error of the fit ``v1 = ρ v0 + σ s + constant``.
+
+    Here s is the switching signal, and v0 and v1 are its rates of change in modes 0 and 1.
+    """
     if modes.shares_matrix:
         return 1.0, 0.0, 0.0
     rates = np.abs(coefficients[:, 0]) + np.sqrt(np.abs(coefficients[:, 1]))
@@ -390,7 +432,11 @@ def _speed_relation(
 def _least_squares(
     terms: ComplexArray, target: ComplexArray, sizes: Array
 ) -> tuple[Array, ComplexArray]:
-    """Return the real weights of `terms` that fit best, relative to `sizes`, and the misfit."""
+    """Return the real weights for which a weighted sum of `terms` best fits `target`.
+
+    Each error is divided by its entry in `sizes` for the least-squares fit. Also return the errors
+    themselves, undivided.
+    """
     columns = (terms / sizes).reshape(len(terms), -1).view(float).T
     if not (np.isfinite(columns).all() and np.isfinite(target / sizes).all()):
         return np.full(len(terms), np.nan), np.nan * target

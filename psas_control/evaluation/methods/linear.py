@@ -21,7 +21,10 @@ DOUBTFUL = 1e-6
 
 
 def is_one_system(controller: Controller, scenario: Scenario) -> bool:
-    """Return whether all modes share one linear loop, so that switching only changes its input."""
+    """Return whether all modes have the same closed-loop state matrix.
+
+    Switching then changes only the input of one linear system.
+    """
     if len(scenario.plant.linear_parts) > 1:
         return False
     if isinstance(controller, RegulatedController) and controller.rhythm == "controller":
@@ -30,9 +33,11 @@ def is_one_system(controller: Controller, scenario: Scenario) -> bool:
 
 
 def is_stable(controller: Controller, scenario: Scenario, within: float = DOUBTFUL) -> bool:
-    """Return whether each mode's linear loop is stable beyond rounding, with any trims held still.
+    """Return whether each mode's closed loop is stable, by more than rounding could undo.
 
-    A nonlinear plant has no linear loop, and passes. `within` is as in `surely_decays`.
+    Any corrections that the controller makes to its own gains are frozen. A nonlinear plant is not
+    tested, and gives True. A pole whose relative stability margin exceeds `within` is not checked
+    for its sensitivity to rounding.
     """
     if not scenario.plant.linear_parts:
         return True
@@ -45,18 +50,25 @@ def is_stable(controller: Controller, scenario: Scenario, within: float = DOUBTF
 
 
 def is_proved_stable(controller: Controller, scenario: Scenario) -> bool:
-    """Return `is_stable` with every pole's sensitivity to rounding checked, as a claim needs."""
+    """Return whether each mode's closed loop is stable, tested strictly enough for a proof.
+
+    Unlike `is_stable` by default, this checks the sensitivity to rounding of every pole.
+    """
     return is_stable(controller, scenario, within=np.inf)
 
 
 def all_decay(matrices: list[Array], scenario: Scenario, within: float = DOUBTFUL) -> bool:
-    """Return whether the powers of each matrix, for one sample of a scenario, surely vanish."""
+    """Return whether all the discrete-time `matrices` are stable, by more than rounding could undo.
+
+    Each matrix advances the state by one sample of `scenario`. A pole whose stability margin
+    exceeds `within` is not checked for its sensitivity to rounding.
+    """
     rate = max(absolute_radius(plant.A) for plant in scenario.plant.linear_parts)
     return all(surely_decays(each, span=rate * scenario.step, within=within) for each in matrices)
 
 
 def grows(matrix: Array) -> bool:
-    """Return whether a matrix for one sample has a pole clearly outside the unit circle."""
+    """Return whether a discrete-time state matrix has a pole clearly outside the unit circle."""
     return not np.isfinite(matrix).all() or spectral_radius(matrix) > 1 + DOUBTFUL
 
 
@@ -70,7 +82,11 @@ def never_rests(controller: Controller, scenario: Scenario) -> bool:
 
 @np.errstate(all="ignore")
 def sample_matrices(controller: Controller, scenario: Scenario) -> list[Array]:
-    """Return each mode's matrix that advances a displacement by a sample; one if they share it."""
+    """Return the discrete-time state matrix of the sampled closed loop, for each mode.
+
+    Each advances a small deviation of the state by one sample. If the modes share their matrix, the
+    list holds just that one.
+    """
     plants = scenario.plant.linear_parts
     law = law_of(controller, scenario.step, None)
     matrices = []
@@ -103,10 +119,11 @@ def _behind_pade_filter(plant: Plant, delay: float, order: int) -> Plant:
 
 
 def pade_filter(order: int) -> tuple[Array, Array, Array]:
-    """Return A, B and C of the Padé approximant [order - 1, order] of a unit delay.
+    """Return A, B and C of a Padé approximant of a unit delay.
 
-    Its states are the Legendre coefficients of the input's recent past, which keeps it well
-    conditioned at orders where a companion form is useless.
+    The denominator has degree `order`, and the numerator one less. The states are the Legendre
+    coefficients of the input's recent past. This keeps the realization well conditioned at orders
+    where a companion form is useless.
     """
     rows, columns = np.indices((order, order))
     weights = np.sqrt(2 * np.arange(order) + 1)

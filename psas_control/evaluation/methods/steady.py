@@ -36,9 +36,12 @@ MOST_SETTLING_SAMPLES = 1e6
 
 
 def from_every_lock(controller: Controller, scenario: Scenario) -> Outcome:
-    """Return the oscillation of fixed gains that is nearest to the specification, and its rival.
+    """Return the steady oscillation of a sampled loop with fixed gains, found from many starts.
 
-    Runs start on each cycle to which the loop can lock, and far from all of them.
+    A sampled loop can lock to several cycles, each a whole number of samples long. Runs start on
+    each of these, and also far from all of them. The outcome describes the oscillation nearest to
+    the specification. If that one meets the specification but others miss it, the outcome's `rival`
+    is the worst of those others.
     """
     specification = scenario.specification
     modes = zip(plants_by_mode(scenario.plant, 2), controller.K, controller.d, strict=True)
@@ -79,9 +82,11 @@ def from_near(
     matrices: list[Array],
     most_periods: float = np.inf,
 ) -> Outcome:
-    """Return the oscillation that a run settles on, from where a similar loop's run ended.
+    """Return the oscillation on which a sampled loop settles, starting where a similar loop ended.
 
-    `matrices` are those of `sample_matrices`. A plant of another order starts at rest.
+    `near` is the similar loop's outcome. If the two plants differ in order, the plant's state
+    starts at zero instead. `matrices` are the loop's discrete-time state matrices, from
+    `sample_matrices`.
     """
     if near.cycle is None:
         return near
@@ -122,7 +127,11 @@ def _run(controller: Controller, scenario: Scenario, times: Array, start: Array)
 
 @np.errstate(all="ignore")
 def _multipliers(matrices: list[Array], metrics: Metrics, dt: float) -> ComplexArray:
-    """Return the multipliers over the period and the duty of `metrics`, largest first."""
+    """Return the multipliers of a sampled loop's cycle, largest first.
+
+    The cycle has the period and the duty given in `metrics`. `matrices` holds each mode's
+    discrete-time state matrix for the sample time `dt`, or one matrix that both modes share.
+    """
     shares = np.array([metrics.duty, 1 - metrics.duty])
     first, second = np.rint(shares * metrics.period / dt).astype(int)
     if len(matrices) == 1:
@@ -139,9 +148,11 @@ def _multipliers(matrices: list[Array], metrics: Metrics, dt: float) -> ComplexA
 def _steady_times(
     period: float, dt: float, radius: float, most_periods: float = np.inf
 ) -> tuple[Array, bool]:
-    """Return time 0 followed by the samples of some late periods, and whether those are steady.
+    """Return the instants at which to record a run, and whether it will have settled by then.
 
-    `radius` is the factor by which an error shrinks in a sample.
+    The instants are 0, followed by samples that cover a few periods after the transient. `radius`
+    is the factor by which the transient shrinks in one sample. The wait for it to fade is limited,
+    to `most_periods` periods at most.
     """
     samples = period / dt
     settling = TIME_CONSTANTS / -math.log(max(radius, 1e-9)) if radius < 1 else np.inf
@@ -154,7 +165,11 @@ def _steady_times(
 
 
 def _starts(maps: Array, controller: Any, scenario: Scenario) -> tuple[list[Array], list[Array]]:
-    """Return a state on each locked cycle, whose basin may be small, and some far from any."""
+    """Return two lists of initial states for a sampled loop: on its cycles, and far from them.
+
+    The first has a state on each cycle to which the loop can lock near the specified period, since
+    a run from elsewhere may miss such a cycle. `maps` holds each mode's ``[A, b]`` for one sample.
+    """
     counts = scenario.specification.sample_counts
     maps = affine_map(maps)
     units = balancing(np.abs(maps).max(axis=0))

@@ -75,7 +75,11 @@ def decode_plant(record: Any) -> Plant:
 
 
 def encode_network(network: Network) -> Record:
-    """Return a network's record, with each distinct system once and each coupling as sparse."""
+    """Return a network as a record (a dict for JSON).
+
+    A system that several oscillators share is stored once. Each coupling matrix is stored as a list
+    of its nonzero entries.
+    """
     distinct = list(dict.fromkeys(network.systems))
     record = {
         "name": network.name,
@@ -110,7 +114,7 @@ def decode_network(record: Any) -> Network:
 def check_time_scales(system: SwitchingSystem, dwell_times: Array) -> None:
     """Raise ValueError if a mode's poles are absurdly fast for a saved cycle's dwell times.
 
-    Following the cycle of such a system would never end.
+    Simulating that cycle would take practically forever.
     """
     for index, mode in enumerate(system.modes):
         poles = np.linalg.eigvals(mode.A)
@@ -152,7 +156,10 @@ def decode_names(record: Record) -> Record:
 
 
 def _labels(given: Any, kind: str, letter: str, size: int) -> tuple[str, ...]:
-    """Return `size` labels: the given ones, or by default ``x[0]``, ``x[1]``, ... for letter x."""
+    """Return `size` signal labels: those `given`, or else defaults such as ``x[0]``, ``x[1]``.
+
+    The defaults start with `letter`. `kind` names the signals in error messages.
+    """
     labels = as_labels(given, kind, size)
     if isinstance(labels, int):
         return tuple(f"{letter}[{i}]" for i in range(size))

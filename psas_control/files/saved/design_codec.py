@@ -91,7 +91,11 @@ def decode_design(record: Any) -> Design:
 
 
 def _decode_goal(record: Record, plants: list[Plant]) -> Goal:
-    """Return the goal. A file holds no nonlinear plant, so the model takes its place."""
+    """Return the design's `Goal` (plant, specification and uncertainty) from its saved record.
+
+    A file cannot hold a nonlinear plant, so the linear model in `plants` also serves as the true
+    plant.
+    """
     model = as_one_plant(plants)
     specification = _decode_specification(record["specification"], plants[0])
     variants = items(record["uncertainty"], "uncertainty") if "uncertainty" in record else []
@@ -99,7 +103,10 @@ def _decode_goal(record: Record, plants: list[Plant]) -> Goal:
 
 
 def _check_holds(goal: Goal) -> None:
-    """Raise ValueError if a plant overflows within one sample, before a later use meets that."""
+    """Raise ValueError if discretizing any of the goal's plants at its sample time overflows.
+
+    This reports the fault when the file is loaded, and not at some later use.
+    """
     dt = goal.scenario.dt
     if dt is None:
         return
@@ -110,7 +117,10 @@ def _check_holds(goal: Goal) -> None:
 
 
 def _decode_metrics(record: Any, goal: Goal) -> Metrics:
-    """Return the checked figures that were simulated on a nonlinear plant before saving."""
+    """Return the `Metrics` (period, amplitude and so on) in a saved record, after checking them.
+
+    They were measured by simulating a nonlinear plant before the design was saved.
+    """
     entries(record, "the simulated figures", " ".join(each.name for each in fields(Metrics)))
     given: Record = {key: numbers(value, key) for key, value in record.items()}
     shapes = {"ranges": (1 + goal.model.ninputs, 2), "others": (len(goal.specification.others), 3)}
@@ -132,7 +142,10 @@ def _decode_specification(record: Any, plant: Plant) -> Specification:
     entries(record, "the specification", "period amplitude offset duty output", optional)
 
     def plain(key: str, value: Any) -> Any:
-        """Return an entry's value, checked to be numbers where it should be."""
+        """Return the value of a specification's entry as plain Python data, checked to be numeric.
+
+        None is returned unchecked, and so is the value of a key in `TEXT_KEYS`.
+        """
         if key == "offset" and isinstance(value, list):  # Some of several offsets may be None.
             return [plain("each offset", each) for each in value]
         return value if value is None or key in TEXT_KEYS else numbers(value, key).tolist()
@@ -152,7 +165,10 @@ def _decode_specification(record: Any, plant: Plant) -> Specification:
 
 
 def _encode_near(cycle: LimitCycle | None) -> Record | None:
-    """Return the record of where to look for the cycle, since a loop may have several."""
+    """Return a record of the cycle's modes, switch states and dwell times, or None for no cycle.
+
+    A loop may have several cycles, and the record lets the same one be found again on loading.
+    """
     if cycle is None:
         return None
     return {
@@ -163,7 +179,10 @@ def _encode_near(cycle: LimitCycle | None) -> Record | None:
 
 
 def _decode_near(record: Any, system: SwitchingSystem) -> LimitCycle | None:
-    """Return the system's cycle near the saved one, or None if none was saved or is found."""
+    """Return the limit cycle of `system` that is found by starting from the cycle in `record`.
+
+    Return None if `record` is None, or if no cycle is found there.
+    """
     if record is None:
         return None
     entries(record, "near", "modes switch_states dwell_times")

@@ -52,7 +52,10 @@ def encode_fit(fit: Fit) -> Record:
 
 
 def decode_fit(record: Any) -> Fit:
-    """Return the fit in a record; raise ValueError if its system has lost the fitted cycle."""
+    """Return the `Fit` in a saved record.
+
+    Raise ValueError if the saved system no longer has the cycle that was fitted.
+    """
     entries(record, "the fit", f"system near channels mean_cycle excerpt {_SUMMARY}")
     check_sizes(record, "fit")
     system = decode_system(record["system"])
