@@ -15,8 +15,8 @@ from psas_control.synthesis.select import Fault
 def meets_specification(loop: Loop, slack: float = 0.0) -> Iterator[Fault]:
     """Yield a fault if the loop does not oscillate, or misses its specification.
 
-    The loop is judged at the sample time at which it will run. Of several misses, only the worst is
-    reported.
+    The loop is judged at the sample time at which it will run. If it misses several targets, only
+    the worst miss is reported.
     """
     if loop.outcome.cycle is None:
         yield Fault(loop.outcome)

@@ -68,8 +68,8 @@ def fixed_gains(task: Task) -> tuple[Gains, str]:
 def checked_gains(task: Task, candidates: Iterable[Candidate]) -> Gains:
     """Return the first candidate that passes the checks, together with its closed loop.
 
-    The checks are the stability proof and the specification. A candidate is passed over if its loop
-    can also settle on a second, unwanted cycle, unless no better one turns up.
+    The checks are the stability proof and the specification. Some loops can also settle on a
+    second, unwanted cycle. Such a candidate is returned only if no better candidate is found.
     """
     dt = task.specification.dt
 
@@ -113,7 +113,8 @@ def _of_loop(check: Check) -> Check:
 def _has_proof(gains: Gains) -> Iterator[Fault]:
     """Yield a fault if a continuous-time loop is not proved globally stable.
 
-    Only the proof from the loop's structure counts, since the gains were designed for it.
+    The gains were designed to give the loop a provably stable structure, so no other kind of proof
+    is accepted.
     """
     if gains.loop.specification.dt is None:
         proof: Any = gains.loop.structural_proof
@@ -132,7 +133,7 @@ def _is_robust(gains: Gains) -> Iterator[Fault]:
 
 
 def _alternatives(task: Task, first: Gains) -> Iterator[Candidate]:
-    """Yield candidates with other poles than `first`, which tolerate an error in loop gain.
+    """Yield alternatives to `first` that use other poles and tolerate an error in loop gain.
 
     The candidates that need little input come before those that need much.
     """
@@ -153,9 +154,9 @@ def _alternatives(task: Task, first: Gains) -> Iterator[Candidate]:
 def _beside(task: Task, first: Gains, others: Iterable[Candidate]) -> Iterator[Gains]:
     """Yield `first`, and then the gains of each acceptable candidate in `others`.
 
-    A candidate is acceptable if it passes `checked_gains`, and its output is nearly a sine or no
-    more distorted than that of `first`. It may have a second, unwanted cycle only if `first` has
-    one too.
+    An acceptable candidate passes `checked_gains`. Its output is nearly a sine, or is no more
+    distorted than the output of `first`. It may have a second, unwanted cycle only if `first` also
+    has such a cycle.
     """
     most_distortion = max(policy.SINE_DISTORTION, first.loop.metrics.distortion)
 
@@ -206,7 +207,8 @@ def too_uncertain(fault: Fault) -> InfeasibleError:
 def _against_noise(task: Task, first: Gains) -> Gains:
     """Return gains with enough hysteresis to work under the specified measurement noise.
 
-    `first` is tried first. Then come gains with faster poles, which allow wider hysteresis.
+    The search starts with the gains `first`. It then tries faster poles, because they allow wider
+    hysteresis.
     """
     noise = np.array(task.specification.noise)
 

@@ -30,14 +30,15 @@ class Crossings:
 
     @cached_property
     def _fields(self) -> Array:
-        """Return each mode's closed loop, as rows that act on ``[x, 1]``."""
+        """Return each mode's closed loop, as a matrix that acts on ``[x, 1]``."""
         return fed_back(self.plant.A, self.plant.B, self.controller.K, self.controller.d)
 
     @cached_property
     def _arrival(self) -> Array:
         """Return the state's mean velocity just before the two switches, divided by `omega`.
 
-        The velocity before the switch into mode 0 is negated, so both point towards mode 1.
+        The velocity before the switch into mode 0 is negated, so that both velocities point towards
+        mode 1.
         """
         into_0, into_1 = np.column_stack([self.states, np.ones(2)])
         return (self._fields[0] @ into_1 - self._fields[1] @ into_0) / (2 * self.omega)
@@ -68,15 +69,15 @@ class Crossings:
     def clearance(self) -> float:
         """Return the smaller of the distances from the two modes' equilibria to the surface.
 
-        Distances are values of the scaled switching signal. Each equilibrium should lie on the
-        other mode's side of the surface; if one does not, the result is 0.
+        Distances are values of the scaled switching signal. The result is 0 unless each mode's
+        equilibrium lies on the other mode's side of the surface.
         """
         equilibria = np.linalg.solve(self._fields[..., :-1], -self._fields[..., -1:])[..., 0]
         first, second = (equilibria - self.states.mean(axis=0)) @ self._normal
         return max(min(first, -second), 0.0)
 
     def tilted(self, band: float) -> tuple[Array, float]:
-        """Return the surface, (normal, offset), to use with hysteresis of half-width `band`.
+        """Return the surface's normal and offset for hysteresis of half-width `band`.
 
         The surface is tilted so that the cycle still switches at the same two states.
         """

@@ -38,27 +38,28 @@ def realize(system: Any, plant: PlantLike | Sequence[PlantLike]) -> Design:
     Parameters
     ----------
     system : SwitchingSystem, or a result that has one as ``.system``
-        With a surface, hysteresis or regions. Its states stand for the plant's.
+        The closed loop to reproduce. It may switch by a surface, with hysteresis, or by regions.
+        Its states correspond one to one to the plant's states.
     plant : StateSpace or TransferFunction, or a list with one for each mode
-        The plants of a list switch with the modes of `system`, and have no rule of their own.
+        If a list is given, ``plant[i]`` is active whenever `system` is in mode i.
 
     Returns
     -------
     Design
-        Its closed loop has the dynamics of `system`, and the plant's outputs and labels.
+        Its closed loop has the dynamics of `system`. The outputs and labels come from the plant.
 
     Raises
     ------
     InfeasibleError
-        If the inputs cannot supply the difference, as is usual with fewer inputs than states.
+        If no gains solve the equations. This is usual when there are fewer inputs than states.
     NoLimitCycleError
         If `system` has no stable limit cycle.
 
     Warns
     -----
     PsasWarning
-        If the outputs of `system` are lost, as when the states of a fit are hidden ones; or if
-        the cycle hangs on a very exact loop gain.
+        If the closed loop does not reproduce the outputs of `system`, for example when `system` was
+        fitted with hidden states. Also if a slight error in loop gain spoils the cycle.
     """
     target = as_system(system, "system")
     if not isinstance(target, SwitchingSystem):
@@ -134,8 +135,8 @@ def _synthesis_instead(cycle: LimitCycle | None) -> str:
 def _loses_outputs(target: SwitchingSystem, realized: SwitchingSystem) -> bool:
     """Return whether the target has outputs that the realized loop does not reproduce.
 
-    Outputs without an offset that are the same in every mode never count as lost, since they can
-    still be read from the states.
+    The result is False if the target's outputs are ``y = C x`` with the same C in every mode. Such
+    outputs can still be computed from the states.
     """
     asked, kept = (
         np.array([np.column_stack([mode.C, mode.c]) for mode in each.modes])
@@ -162,8 +163,8 @@ def _hangs_on_exact_gain(loop: Loop) -> bool:
 def _gains(mode: Mode, plant: Plant, index: int, remedy: str) -> Array:
     """Return the gains ``[K, d]`` under which the plant's closed loop equals `mode`.
 
-    Raise InfeasibleError if there are none; its message names the mode by `index`, and ends with
-    `remedy`. The equations are solved and checked with the states scaled to similar sizes.
+    Raise InfeasibleError if no such gains exist. The message names the mode by `index`, and ends
+    with `remedy`. The equations are solved and checked with the states scaled to similar sizes.
     """
     difference = np.column_stack([mode.A - plant.A, mode.b])
     sizes = np.column_stack([np.abs(mode.A) + np.abs(plant.A), np.abs(mode.b)])

@@ -19,7 +19,7 @@ from psas_control.synthesis.task import Task
 
 
 def design_for(task: Task) -> Design:
-    """Return the best design for a task, and warn of whatever is doubtful about it."""
+    """Return the best design for a task, and warn of any weaknesses in the design."""
     with np.errstate(all="ignore"):  # Whatever overflows fails its check.
         return _design_for(task)
 

@@ -22,11 +22,12 @@ class Fault(NamedTuple):
     cause
         An `Outcome`, an exception, or anything else whose `str` says what is wrong.
     weight
-        How much it counts: a `Weight`, or a figure of demerit below ``Weight.REQUIRED``.
+        How serious the fault is: either a `Weight`, or a numeric penalty less than
+        ``Weight.REQUIRED``.
     trial
         The test in which the fault appeared, if any. Its `str` names the test.
     size
-        By how much the candidate missed, where that can be told.
+        How far the candidate was from passing, if this can be measured.
     """
 
     cause: Any
@@ -68,8 +69,8 @@ class Verdict:
     def rank(self) -> tuple[float, ...]:
         """Return the key by which candidates are sorted; lower is better.
 
-        Acceptable candidates sort by the total weight of their faults. Candidates that are ruled
-        out follow, the nearest miss first.
+        Acceptable candidates sort by the total weight of their faults. Rejected candidates come
+        after them, starting with the candidate that came nearest to passing.
         """
         if self.is_ruled_out:
             return Weight.REQUIRED, -self.progress, self.worst.size
@@ -115,8 +116,8 @@ def select(
     Parameters
     ----------
     candidates
-        In order of preference. They are drawn only as they are needed. An InfeasibleError while
-        one is drawn ends the search.
+        The candidates, in order of preference. The iterable is read only as far as needed. If it
+        raises InfeasibleError, the search ends.
     checks
         Each yields a candidate's faults. Checking stops once the candidate can no longer be the
         best, so the quick checks should come first.
@@ -126,7 +127,7 @@ def select(
     until
         A function of the results so far. The search ends early once it returns true.
     tolerated
-        The total weight of faults at which a candidate's checks stop in any case.
+        A candidate's checks always stop once the total weight of its faults reaches this value.
     selection
         Earlier results to append to. `candidates` and `checks` may read them during the search.
     """

@@ -93,8 +93,8 @@ def task_about(operating_point: Any, plant: AnyPlant, specification: Specificati
 def as_uncertainty(given: Any, plant: AnyPlant, regulate: Any) -> tuple[Any, tuple[AnyPlant, ...]]:
     """Return the user's uncertainty as a pair: (relative gain error, alternative plants).
 
-    A number gives the error and no plants. Plants give an error of None. If nothing is given, a
-    regulated design gets the default error.
+    If `given` is a number, the tuple of plants is empty. If `given` holds plants, the gain error is
+    None. If nothing is given, a regulated design gets the default error.
     """
     if given is None:
         return (policy.UNCERTAINTY if regulate else None), ()
@@ -116,8 +116,8 @@ def as_uncertainty(given: Any, plant: AnyPlant, regulate: Any) -> tuple[Any, tup
 def as_designable(plant: Any, may_generate: bool = False) -> AnyPlant:
     """Return the plant, after checking that an oscillation can be designed for it.
 
-    It needs an input and an output. It also needs two states, unless `may_generate` allows the
-    controller to contain its own oscillator.
+    The plant needs an input and an output. It also needs at least two states, unless `may_generate`
+    allows the controller to contain its own oscillator.
     """
     if isinstance(plant, list | tuple):
         raise TypeError(

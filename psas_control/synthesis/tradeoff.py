@@ -35,8 +35,8 @@ class EffortTradeoff(Report):
     ----------
     designs : tuple of Design
     sine_input : float
-        For comparison, the peak input needed to make the output a pure sine of the same
-        amplitude. With several inputs, all are taken to have the same peak.
+        For comparison, the peak input needed to make the output a pure sine of the same amplitude.
+        If there are several inputs, they are assumed to have equal peaks.
     """
 
     designs: tuple[Design, ...]
@@ -44,7 +44,7 @@ class EffortTradeoff(Report):
 
     @property
     def peak_input(self) -> Array:
-        """Return the greatest size of each input on the cycle, (design, input)."""
+        """Return each input's peak magnitude on the cycle, with one row per design."""
         return np.array([design.peak_input for design in self.designs])
 
     @property
@@ -54,7 +54,7 @@ class EffortTradeoff(Report):
 
     @property
     def settling_time(self) -> Array:
-        """Return the time in which each design shrinks a small displacement to 2 %."""
+        """Return each design's 2 % settling time after a small displacement from the cycle."""
         return self.designs[0].period * math.log(SETTLED) / np.log(self.multiplier)
 
     @property
@@ -91,10 +91,11 @@ def effort_tradeoff(
     duty: float = 0.5,
     output: int | str = 0,
 ) -> EffortTradeoff:
-    """Return designs that show how much input faster settling costs, to help choose ``max_input``.
+    """Return designs that trade peak input against settling speed, to help choose ``max_input``.
 
-    For each of a range of decay rates, finds the poles that take the least input, and keeps the
-    designs that no other beats in both peak input and largest multiplier. Each is certified.
+    The search covers a range of decay rates. At each rate, it finds the poles that need the least
+    input. A design is dropped if another design has both a lower peak input and a smaller dominant
+    Floquet multiplier. Every returned design is proved stable.
 
     Parameters
     ----------
@@ -122,7 +123,7 @@ def effort_tradeoff(
 
 
 def _tradeoff(search: PoleSearch, task: Task) -> EffortTradeoff:
-    """Return checked designs in order of rising input, each settling faster than the last."""
+    """Return checked designs in order of increasing input, each settling faster than the last."""
     selection = Selection()
     for candidate in reversed(pareto_front(_cheapest_for_each_decay(search))):
         selection += select([[candidate]], build=partial(checked_gains, task))

@@ -75,9 +75,9 @@ def warn_of_gains(loop: Loop, candidate: Candidate, harm: str) -> None:
 
 
 def _moved_above_nyquist(candidate: Candidate) -> Array:
-    """Return the frequencies of the plant poles above the Nyquist frequency that the gains move.
+    """Return the frequencies of the aliased plant poles that the feedback moves.
 
-    The sampled controller sees such poles only as aliases.
+    A pole is aliased if its frequency is above the Nyquist frequency.
     """
     problem = candidate.reduction.problem
     aliased = problem.controllable_poles[problem.controllable_poles.imag * problem.step > np.pi]

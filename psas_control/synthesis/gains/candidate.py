@@ -32,7 +32,8 @@ class Candidate:
     normal, switch_states
         The normal of the switching surface, and the states at which the cycle enters each mode.
     ranges
-        A row (min, max) for each specified output, followed by one for each input.
+        The minimum and maximum of each signal on the cycle. The specified outputs come first, and
+        the inputs come last.
     multiplier
         The size of the largest Floquet multiplier, leaving aside uncontrollable states.
     """
@@ -52,7 +53,7 @@ class Candidate:
 
     @property
     def input_ranges(self) -> Array:
-        """Return each input's least and greatest value in the user's units, (input, 2)."""
+        """Return each input's minimum and maximum in the user's units, one row per input."""
         units = self.problem.plant.input_units
         return self.ranges[-len(units) :] * units[:, None]
 
@@ -93,7 +94,7 @@ class Candidate:
         )
 
     def cycle_guess(self) -> tuple[tuple[int, int], Array, Array]:
-        """Return the predicted cycle's modes, switch states and dwells, in the user's units."""
+        """Return the predicted cycle's modes, switch states and dwell times in the user's units."""
         problem = self.problem
         starts = self.switch_states * problem.plant.state_units
         return (0, 1), starts, problem.dwells / problem.plant.omega

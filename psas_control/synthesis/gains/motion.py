@@ -87,15 +87,15 @@ class LinearModel:
         return LinearModel(basis.T @ self.A @ basis, basis.T @ self.B, np.hstack([C @ basis, D]))
 
     def closed(self, K: Array) -> Array:
-        """Return the closed-loop matrix ``A + B K``. A stack of gains gives a stack of them."""
+        """Return the closed-loop matrix ``A + B K``, or a stack of matrices if `K` is a stack."""
         return self.A + self.B @ K
 
     def response(self, points: Any, K: Array | None = None) -> tuple[Any, Any, Any]:
         """Return three transfer matrices at the complex frequencies `points`.
 
-        The control is ``u = K x + v``, and the matrices lead from the added input v to the states,
-        to u and to the outputs. Without `K` the loop is open. For an array of points, each result
-        is a stack.
+        The control is ``u = K x + v``, where v is an added input. The first matrix maps v to the
+        states, the second maps v to u, and the third maps v to the outputs. Without `K` the loop is
+        open. For an array of points, each result is a stack.
         """
         K = np.zeros(self.B.T.shape) if K is None else K
         states = state_response(self.closed(K), self.B, points)
@@ -144,7 +144,7 @@ class LinearModel:
 
     @np.errstate(all="ignore")
     def check_independent(self) -> None:
-        """Raise InfeasibleError if there is no frequency at which the outputs are independent.
+        """Raise InfeasibleError unless the outputs are independent at some frequency.
 
         Outputs are independent if the inputs can move each of them while the others stay still.
         """
@@ -189,9 +189,9 @@ class LinearModel:
 def shift_into_limits(idle: Array, ranges: Array, limits: Array) -> Array:
     """Return an equilibrium ``[x, u]`` that shifts the inputs' `ranges` into their `limits`.
 
-    It is a combination of the columns of `idle`, which are equilibria that move no output. For
-    example, two thrusters that oppose each other both push a little more. If no combination fits
-    the limits, the one that comes nearest is returned.
+    Each column of `idle` is an equilibrium that changes no output, such as equal thrust from two
+    opposed thrusters. The result is a combination of these columns. If no combination fits the
+    limits, the closest fit is returned.
     """
     inputs = idle[-len(ranges) :]
     weights = np.zeros(idle.shape[1])

@@ -39,9 +39,9 @@ class Placement:
     def of(cls, A: Array, B: Array, basis: Array) -> Placement:
         """Return the start of a pole placement for (A, B), with all gains zero.
 
-        `basis` spans the controllable subspace. Several inputs leave a choice of eigenvectors. So
-        that this choice does not depend on the user's coordinates, it is made in coordinates in
-        which every direction is equally easy to reach.
+        `basis` spans the controllable subspace. With several inputs, the closed-loop eigenvectors
+        are not unique. They are chosen in coordinates that make every direction equally easy to
+        reach. The choice is then independent of the user's coordinates.
         """
         A = basis.T @ A @ basis
         B = basis.T @ B
@@ -74,8 +74,8 @@ class Placement:
     def with_pair(self, pole: complex, inputs: ComplexArray) -> Placement:
         """Return this pole placement, continued so that it also places `pole` and its conjugate.
 
-        Several inputs leave a choice of eigenvector. The one taken is the state's response, at
-        `pole`, to the input direction ``inputs[:, 0]``.
+        With several inputs, the closed-loop eigenvector is not unique. This method uses the state's
+        response to the input direction ``inputs[:, 0]`` at the complex frequency `pole`.
         """
         states = state_response(self.A, self.B @ inputs, pole)
         return self.with_motion(np.vstack([states, inputs]))
@@ -104,7 +104,8 @@ class Placement:
     def _leaving(self, pole: complex) -> Placement | None:
         """Return this placement with `pole` marked as placed, if the plant already has that pole.
 
-        Return None if it does not. Keeping a pole needs no gain, however weakly controllable it is.
+        Otherwise return None. Leaving a pole in place needs no gain, even if the pole is barely
+        controllable.
         """
         _, values, right = np.linalg.svd(shifted(self.A, pole))
         if values[-1] > ALREADY_THERE * max(values[0], abs(pole)):

@@ -40,9 +40,9 @@ class PoleSearch:
     ) -> Candidate:
         """Return the candidate controller whose poles are chosen for the decay rate `decay`.
 
-        The two poles that shape the oscillation decay at that rate, and ring through `turn` half
-        turns in the longer dwell time. The other poles get a minimum decay rate in proportion to
-        `decay`. Poles that the user has fixed take precedence.
+        The two poles that shape the oscillation decay at that rate, and their imaginary part is
+        ``turn * π`` divided by the longer dwell time. The other poles get a minimum decay rate in
+        proportion to `decay`. Poles that the user has fixed take precedence.
         """
         pairs, rest = self.poles or (oscillator_pairs(self.problem.dwells, decay, turn), None)
         if decay not in self._reductions:
@@ -67,9 +67,8 @@ class PoleSearch:
     def _near_sines(self) -> Iterator[Candidate]:
         """Yield candidate controllers for a design with several outputs, in order of preference.
 
-        The first group has the candidates whose inputs are nearly pure sines, and the second has
-        the rest. Within each group, faster poles come first. The candidate with the slowest poles
-        always belongs to the second group.
+        Candidates whose inputs are nearly pure sines come before the others. Within each of these
+        two groups, faster poles come first. The candidate with the slowest poles always comes last.
         """
         problem = self.problem
         others = []
@@ -94,9 +93,9 @@ class PoleSearch:
     def grid(self) -> dict[tuple[float, float], Candidate]:
         """Return the stable candidate controllers on a grid of pole locations.
 
-        Each key is (decay, turn) for the two poles that shape the oscillation: their decay rate,
-        and the half turns through which they ring in the longer dwell time. Grid points at which no
-        candidate can be computed are left out.
+        Each key is a pair (decay, turn) that locates the two poles that shape the oscillation.
+        Their real part is ``-decay``. Their imaginary part is ``turn * π`` divided by the longer
+        dwell time. Grid points at which no candidate can be computed are left out.
         """
         if self.poles is not None and self.poles.rest is not None:
             return {(policy.OSCILLATOR_DECAY, policy.OSCILLATOR_TURN): self.at()}
@@ -117,8 +116,8 @@ class PoleSearch:
     def _decays_and_turns(self) -> Iterator[tuple[float, float]]:
         """Return the grid of pole locations to search, as pairs (decay, turn).
 
-        The decay is the decay rate of a complex pair of poles. The turn is the number of half turns
-        through which that pair rings in the longer dwell time.
+        Each location describes two complex conjugate poles. Their real part is ``-decay``. Their
+        imaginary part is ``turn * π`` divided by the longer dwell time.
         """
         decays = policy.LIMITED_DECAYS
         turns: tuple[float, ...] = policy.LIMITED_TURNS
@@ -157,8 +156,8 @@ class PoleSearch:
     def _at_the_limit(self, slow: float, fast: float, turn: float) -> Candidate:
         """Return the candidate whose input stays just within the input limit.
 
-        The decay rate of its poles is found by root finding between `slow` and `fast`. `turn` fixes
-        the poles' imaginary part, in half turns per longer dwell time.
+        The decay rate of its poles is found by root finding between `slow` and `fast`. The poles'
+        imaginary part is ``turn * π`` divided by the longer dwell time.
         """
 
         def excess(decay: float) -> float:
@@ -170,7 +169,7 @@ class PoleSearch:
 
 
 def pareto_front(candidates: list[Candidate]) -> list[Candidate]:
-    """Return the candidates that no other beats in both speed and input usage, fastest first."""
+    """Return the Pareto-optimal candidates for settling speed and input usage, fastest first."""
     front: list[Candidate] = []
     for each in sorted(candidates, key=lambda each: (float(f"{each.multiplier:.9g}"), each.usage)):
         if not front or each.usage < front[-1].usage:
@@ -208,7 +207,8 @@ def _over_the_limit(candidates: list[Candidate], has_fixed_poles: bool) -> Infea
 def _fitting_amplitude(candidate: Candidate) -> float:
     """Return the largest amplitude at which the candidate would keep within the input limits.
 
-    Each input is the level that holds the offsets, plus a swing in proportion to the amplitude.
+    Each input is the sum of a constant and an oscillation. The constant sets the outputs' offsets.
+    Only the oscillation grows with the amplitude.
     """
     problem = candidate.problem
     units = candidate.reduction.equilibria.units

@@ -39,7 +39,8 @@ def as_poles(poles: Any, nstates: int = 2) -> Poles:
     """Return the user's closed-loop poles as `Poles`, after checking them.
 
     The user gives either the two poles that shape the oscillation, or all the poles with those two
-    first. One list serves both modes; two rows give each mode its own poles.
+    first. A single list applies to both modes. An array with two rows gives each mode its own
+    poles.
     """
     given = as_complex(poles)
     rows = given if given.ndim == 2 and min(given.shape) > 1 else np.tile(given.ravel(), (2, 1))
@@ -68,8 +69,8 @@ def as_poles(poles: Any, nstates: int = 2) -> Poles:
 def check_fit(pair: ComplexArray, dwell: float, mode: int) -> None:
     """Raise InfeasibleError if a mode with this `pair` of poles cannot last the time `dwell`.
 
-    It cannot if the pair rings through half a turn or more in that time, or if the state comes to
-    rest long before the time is up.
+    The error is raised if `dwell` is at least half the period of the poles' damped oscillation. It
+    is also raised if the state comes to rest long before the mode should end.
     """
     ringing = np.abs(pair.imag).max()
     decay = -pair.real.max()
@@ -155,8 +156,8 @@ def oscillator_pairs(
 ) -> ComplexArray:
     """Return a complex pair of poles, repeated in one row for each of the two modes.
 
-    The real part is ``-decay``. The imaginary part makes the pair ring through `turn` half turns in
-    the longer of the two `dwells`.
+    The real part is ``-decay``. The imaginary part is ``turn * π`` divided by the longer of the two
+    dwell times in `dwells`.
     """
     pole = complex(-decay, turn * np.pi / dwells.max())
     return np.tile([pole, pole.conjugate()], (2, 1))
@@ -181,7 +182,7 @@ def without_slowest_two(poles: ComplexArray) -> ComplexArray:
 
 
 def without_any_two(poles: ComplexArray) -> Iterator[ComplexArray]:
-    """Yield the poles that remain after each way of removing two of `poles`.
+    """Yield copies of `poles`, each with a different choice of two poles removed.
 
     The two that are removed are either both real or a conjugate pair.
     """
@@ -195,8 +196,8 @@ def without_any_two(poles: ComplexArray) -> Iterator[ComplexArray]:
 def settled(poles: ComplexArray, decay: float) -> ComplexArray:
     """Return the poles, moved left where needed so that all decay at least at rate `decay`.
 
-    Unstable poles are first mirrored in the imaginary axis, and lightly damped ones get more
-    damping. A pole that is already fast and damped enough stays where it is, which needs no gain.
+    Unstable poles are first mirrored in the imaginary axis, and lightly damped poles get more
+    damping. A pole that is already fast and damped enough is not moved, so it needs no gain.
     """
     poles = _with_multiple_poles_restored(poles)
     least = np.maximum(decay, policy.LEAST_DAMPING * np.abs(poles.imag))
@@ -221,10 +222,11 @@ def _fanned_out(poles: ComplexArray) -> ComplexArray:
 
 
 def _with_multiple_poles_restored(poles: ComplexArray) -> ComplexArray:
-    """Return the poles, with each repeated pole that rounding has split made equal again.
+    """Return the poles, with rounding error removed from any repeated poles.
 
-    Each such cluster is replaced by copies of its mean. Rounding splits a k-fold pole by about the
-    k-th root of machine precision, differently in each basis, but preserves the mean.
+    Rounding splits a k-fold pole into a cluster whose width is about the k-th root of machine
+    precision. The cluster's mean stays accurate, so each pole in the cluster is replaced by the
+    mean.
     """
     poles = poles.astype(complex)
     sizes = np.maximum(np.abs(poles), 1)

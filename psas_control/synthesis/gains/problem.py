@@ -36,13 +36,14 @@ BARELY = 1e-5  # A distance from losing control of a pole, relative to its size.
 
 @dataclass(frozen=True, eq=False)
 class Problem(LinearModel):
-    """A gain design problem: the scaled plant model, and all that is independent of the poles.
+    """The scaled plant and the other data that stay fixed while closed-loop poles are chosen.
 
     Attributes
     ----------
     step, A, B
-        A sampled plant is kept in delta form, ``(x[k+1] - x[k]) / step = A x + B u``, which tends
-        to the continuous one as the step tends to zero. So one pole placement serves both.
+        The sample time and the model in delta form, ``(x[k+1] - x[k]) / step = A x + B u``. This
+        form tends to the continuous-time model as `step` tends to zero. So the same pole placement
+        works with and without sampling.
     plant
         The scaled plant in continuous time. Time is in units of 1/ω throughout.
     dwells
@@ -50,10 +51,10 @@ class Problem(LinearModel):
     complement
         An orthonormal basis of the uncontrollable states that get feedforward gains.
     controllable_poles, uncontrollable_poles
-        The plant's poles that the gains move, and those that stay.
+        The plant's poles that feedback can move, and the poles that it cannot move.
     spared_poles
-        With one input, the controllable poles other than the two that are moved to
-        shape the oscillation.
+        For a single-input plant, all the controllable poles except the two that are moved to shape
+        the oscillation.
     """
 
     specification: Specification
@@ -151,8 +152,8 @@ class Problem(LinearModel):
     def few_poles(self) -> Iterator[ComplexArray]:
         """Yield small subsets of the plant's poles, for designs that move only those poles.
 
-        Each subset has every pole that does not decay, and up to two stable poles that the input
-        moves easily.
+        Each subset includes all the unstable and marginally stable poles. It also includes up to
+        two stable poles that are easy to move.
         """
         model = self.plant.controllable
         own = self.controllable_poles
@@ -194,8 +195,8 @@ class Problem(LinearModel):
     def from_delta(self, poles: ComplexArray) -> ComplexArray:
         """Return poles of the sampled delta-operator model converted to continuous time.
 
-        A pole p has the discrete-time pole ``z = 1 + p * step``, where `step` is the sample time. A
-        negative real z has no continuous-time equivalent, so its magnitude is used.
+        A pole p corresponds to the discrete-time pole ``z = 1 + p * step``, where `step` is the
+        sample time. A negative real z has no continuous-time equivalent, so its magnitude is used.
         """
         if not self.step:
             return poles
@@ -243,8 +244,8 @@ def checked_plant(
 ) -> ScaledPlant:
     """Return the scaled plant, or raise InfeasibleError if it is not controllable enough.
 
-    The plant must be stabilisable, the inputs must affect each specified output, and the number of
-    controllable states must be at least the argument `least`.
+    The plant must be stabilisable, and its inputs must affect each specified output. `least` is the
+    minimum number of controllable states.
     """
     scaled = scaled_plant(plant, specification.outputs, specification.omega, input_units, tolerance)
     try:

@@ -49,10 +49,10 @@ class Reduction:
     equilibria: Motions
 
     def gains_for(self, pairs: ComplexArray) -> Array:
-        """Return a state-feedback gain for each mode, which places that mode's row of `pairs`.
+        """Return a state-feedback gain for each mode i that places the poles ``pairs[i]``.
 
-        Each row holds the two poles that shape the oscillation. All other closed-loop poles stay
-        where this reduction has placed them.
+        These two poles shape the oscillation. All other closed-loop poles stay where this reduction
+        has placed them.
         """
         problem = self.problem
         A = self.L @ problem.closed(self.K) @ self.L.T
@@ -96,11 +96,12 @@ def reduction_of(
 
 
 def _for_several_outputs(problem: Problem, rest: ComplexArray | None, decay: float) -> Reduction:
-    """Return feedback under which several outputs keep up their specified sines unforced.
+    """Return feedback that makes the specified output sines a free oscillation of the loop.
 
-    The closed loop gets an undamped pair of poles at the specified frequency. A switched input that
-    is added later can have no component at that frequency on a cycle, since it would resonate. So
-    every cycle of this period has the specified phase lags, whatever its poles and its duty.
+    The closed loop gets an undamped pair of poles at the specified frequency. A switched input is
+    added later. On a cycle, this input has no component at the specified frequency, because such a
+    component would grow the oscillation without bound. So every cycle with the specified period has
+    the specified phase lags, for any poles and any duty.
     """
     n = len(problem.A)
     units, idle = problem.sines
@@ -146,7 +147,7 @@ def input_sizes(inputs: ComplexArray) -> Array:
 def with_outputs_scaled(reduction: Reduction, factors: Array) -> Reduction:
     """Return a copy of `reduction` whose undamped oscillation has rescaled outputs.
 
-    Under the gains of `reduction`, the outputs keep up sines without forcing. In the copy, each
+    Under the gains of `reduction`, the outputs oscillate freely as sines. In the copy, each
     output's sine is multiplied by its entry in `factors`. Only the feedback from the two
     oscillating coordinates changes, so the other poles stay where they are.
     """
@@ -189,10 +190,11 @@ def _controllable_of(rest: ComplexArray, problem: Problem) -> ComplexArray:
 def _placed(
     problem: Problem, pair: ComplexArray, rest: ComplexArray | None, decay: float
 ) -> tuple[Array, ComplexArray]:
-    """Return gains that place `pair` and all the other poles, and an array of those others.
+    """Place the two poles `pair` and all the other poles. Return the gains and the other poles.
 
-    The other poles are `rest`, or by default the plant's own, made to decay at least at the rate
-    `decay`. For a sampled plant, `pair` must already be poles of the delta-operator model.
+    The other poles are placed at `rest`. By default they are the plant's own poles, moved left
+    where needed to decay at least at the rate `decay`. For a sampled plant, `pair` must already be
+    poles of the delta-operator model.
     """
     if rest is not None and problem.has_one_input:
         return problem.placement.with_poles(np.append(problem.to_delta(rest), pair)).K, rest
@@ -218,8 +220,9 @@ def _with_rest(
 def _feedforward(problem: Problem, K: Array) -> Array:
     """Return feedforward gains on the uncontrollable states, to be added to `K`.
 
-    They minimise the effect of those states' transients on the output and the input. The result
-    does not depend on the choice of coordinates. No gain on those states can change the cycle.
+    The gains minimise the effect of the uncontrollable states' transients on the output and the
+    input. The result does not depend on the choice of coordinates. No gain on those states can
+    change the cycle.
     """
     complement = problem.complement
     poles, modes = np.linalg.eig(problem.restricted(complement).A)

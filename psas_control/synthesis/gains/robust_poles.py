@@ -36,7 +36,8 @@ def loop_sensitivity(candidate: Candidate, frequencies: Array = FREQUENCIES) -> 
 def keeps_switching(candidate: Candidate, error: float) -> bool:
     """Return whether the loop is sure to keep switching with a relative gain error of ± `error`.
 
-    That is so if each mode is stable, and has its equilibrium in the other mode's region.
+    Switching is guaranteed if each mode is stable and its equilibrium lies in the other mode's
+    region.
     """
     problem = candidate.problem
     gains = np.array([1 - error, 1 + error])[:, None, None, None]
@@ -84,7 +85,7 @@ def _reductions(problem: Problem) -> Iterator[Reduction]:
 def _optimal_poles(problem: Problem, weight: float) -> ComplexArray:
     """Return the poles of an LQR with this weight on the output.
 
-    An LQR stays stable at any loop gain from a half upwards.
+    An LQR stays stable if its loop gain is multiplied by any factor above 1/2.
     """
     model = problem.plant.controllable
     A = model.A
@@ -99,7 +100,7 @@ def _optimal_poles(problem: Problem, weight: float) -> ComplexArray:
 
 
 def _pairs(reduction: Reduction) -> Iterator[ComplexArray]:
-    """Yield alternatives for the two poles that shape the oscillation, as (mode, 2) arrays.
+    """Yield alternatives for the two poles that shape the oscillation, with one row per mode.
 
     Complex pairs that are faster than the default come first. Then come real pairs with one slow
     pole and one fast pole.

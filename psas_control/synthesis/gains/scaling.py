@@ -36,12 +36,12 @@ class ScaledPlant(LinearModel):
     Attributes
     ----------
     outputs
-        A row ``[C, D]`` for each specified output, which keeps the user's unit. The rows leave out
-        the states to which no path leads from an input.
+        A row ``[C, D]`` for each specified output. The outputs stay in the user's units. These rows
+        ignore the states that no input can reach.
     whole_c
-        The first output's row of C, with every state.
+        The first output's row of C, including the states that no input can reach.
     state_units, input_units
-        Multiplying the scaled states and inputs by these gives the user's.
+        The factors that convert the scaled states and inputs to the user's units.
     basis, complement
         Orthonormal bases of the controllable subspace and of its complement.
     """
@@ -79,10 +79,10 @@ def scaled_plant(
 ) -> ScaledPlant:
     """Return the plant with its time, inputs and states scaled for numerical design.
 
-    The unit of time is ``1 / omega``, and each state's unit is how far the inputs move that state.
-    With `rounded`, the states' units are powers of two, so scaling adds no rounding error. Without
-    it, the result does not depend on the user's units. A state counts as uncontrollable if its
-    coupling to the inputs is weaker than `tolerance`.
+    The unit of time is ``1 / omega``. Each state is divided by the size of its response to the
+    inputs. If `rounded` is true, these divisors are powers of two, so scaling adds no rounding
+    error. If `rounded` is false, the result does not depend on the user's units. A state counts as
+    uncontrollable if its coupling to the inputs is weaker than `tolerance`.
     """
     A = plant.A / omega
     B = plant.B * input_units / omega
@@ -141,8 +141,8 @@ def resolvents(A: Array) -> ComplexArray:
 def _reach(A: Array, B: Array, is_wired: BoolArray) -> Array:
     """Return the size of each state's response to the inputs, ignoring any cancellation.
 
-    `is_wired` marks the states to which a path leads from an input. The other states get the
-    smallest size found among the marked ones.
+    `is_wired` marks the states that an input can reach. Each unmarked state is given the size of
+    the smallest response among the marked states.
     """
     sizes = np.linalg.norm(np.abs(resolvents(A)) @ np.abs(B), axis=(0, 2))
     sizes[~is_wired] = sizes[is_wired].min() if is_wired.any() else 1.0

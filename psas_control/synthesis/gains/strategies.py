@@ -44,7 +44,7 @@ class Request:
     def search_with(self, input_units: Array) -> PoleSearch:
         """Return a search over closed-loop poles, with the inputs scaled by `input_units`.
 
-        Each entry is the magnitude of that input that counts as one unit of control effort.
+        ``input_units[i]`` is the magnitude of input i that counts as one unit of control effort.
         """
         problem = as_problem(self.plant, self.specification, input_units, self.tolerance)
         return PoleSearch(problem, self.poles)
@@ -53,8 +53,8 @@ class Request:
     def joint_search(self) -> PoleSearch:
         """Return the search over closed-loop poles that uses all the inputs together.
 
-        If the inputs have limits, Lawson's iteration reweights them until each uses a similar
-        fraction of its limit.
+        If the inputs have limits, Lawson's iteration reweights the inputs until each input uses a
+        similar fraction of its limit.
         """
         units = input_weights(self.plant, self.specification)
         searches = [self.search_with(units)]
@@ -84,10 +84,10 @@ class Request:
 
 
 def lightest_input(request: Request) -> Iterator[PoleSearch]:
-    """Yield a pole search that uses a single input, if one input beats all of them together.
+    """Yield a pole search that uses a single input, if that is better than using all inputs.
 
-    That input must control as many states, set the offset if all the inputs can, and need a clearly
-    lower peak.
+    The single input must have a clearly lower peak, and must control just as many states. If the
+    inputs together can set the output's offset, the single input must be able to set it too.
     """
     for search in request.single_searches:
         with suppress(*UNCOMPUTABLE):
@@ -104,8 +104,8 @@ def all_inputs(request: Request) -> Iterator[PoleSearch]:
 def easiest_poles(request: Request) -> Iterator[PoleSearch]:
     """Yield a pole search that picks which two plant poles to turn into the oscillating pair.
 
-    It picks the two that need the smallest gains. This is a fallback, since the default choice, the
-    two slowest poles, may be too close together to separate.
+    It picks the two poles that need the smallest gains. This strategy is a fallback. The default
+    strategy picks the two slowest poles, but they may be too close together to separate.
     """
     problem = request.joint_search.problem
     poles = request.poles
@@ -120,8 +120,8 @@ def easiest_poles(request: Request) -> Iterator[PoleSearch]:
 def any_one_input(request: Request) -> Iterator[PoleSearch]:
     """Yield pole searches that each use only one of the plant's inputs.
 
-    This is a fallback. Several inputs leave a choice of eigenvectors, which can turn out badly; one
-    input leaves no such choice.
+    This is a fallback. With several inputs, the closed-loop eigenvectors must be chosen, and the
+    choice can be poor. With one input, the poles determine the eigenvectors.
     """
     yield from request.single_searches[: policy.MOST_RETRIES]
 
@@ -129,8 +129,8 @@ def any_one_input(request: Request) -> Iterator[PoleSearch]:
 def fewest_poles(request: Request) -> Iterator[PoleSearch]:
     """Yield pole searches that move as few of the plant's poles as possible.
 
-    They move the poles that do not decay, and up to two more to form the oscillating pair. The
-    other poles stay where they are, so the loop may settle slowly.
+    Each search moves the unstable and marginally stable poles. It moves up to two more poles to
+    form the oscillating pair. The other poles stay where they are, so the loop may settle slowly.
     """
     if request.poles is not None and request.poles.rest is not None:
         return
@@ -156,7 +156,8 @@ def by_first_strategy(
     """Try each strategy for finding gains in turn, and return the first success.
 
     A strategy offers searches over closed-loop poles, and `solve` is called on each search. The
-    return value is the first result of `solve` that raises no error, and that strategy's name.
+    first call that raises no error ends the search for gains. Its result is returned together with
+    the strategy's name.
     """
     requests = [
         Request(plant, specification, poles, each) for each in (WEAK_COUPLING, WEAKEST_COUPLING)

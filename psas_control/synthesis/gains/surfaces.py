@@ -16,10 +16,11 @@ PLACES = np.linspace(0.05, 0.95, 19)  # Where the surface may cut a step between
 
 
 def with_locking_surfaces(candidate: Candidate) -> Iterator[Candidate]:
-    """Yield copies of a sampled design, with surfaces chosen to lock it onto the wanted cycle.
+    """Yield copies of a sampled design, with switching surfaces that favour the wanted cycle.
 
-    The switching signal reads two coordinates of the state. There is one copy for each choice of
-    those coordinates, with the surface that best excludes cycles of other sample counts.
+    The switching signal is formed from two coordinates of the state. There is one copy for each
+    choice of coordinates. Each copy gets the surface that best rules out cycles with a different
+    number of samples.
     """
     problem = candidate.problem
     fields = problem.fields(candidate.K, candidate.d)
@@ -34,8 +35,8 @@ def with_locking_surfaces(candidate: Candidate) -> Iterator[Candidate]:
 def _planes(candidate: Candidate) -> Iterator[Array]:
     """Yield the choices of two coordinates from which to form the switching signal.
 
-    Each choice is a matrix of two rows that act on the state. Where they exist, the coordinates in
-    which the gains could be proved stable without sampling come first.
+    Each choice is a matrix of two rows that act on the state. The first choice is the pair of
+    coordinates that the continuous-time stability proof uses, if such a pair exists.
     """
     K = candidate.K
     closed = candidate.problem.plant.closed(K[0])
@@ -50,8 +51,8 @@ def _cutting(locks: Locks, plane: Array, places: tuple[float, float]) -> tuple[A
     """Return a switching surface's normal, and the two states at which the cycle crosses it.
 
     The cycle is the first orbit in `locks`. Each of its two crossings lies between two successive
-    samples, and `places` says how far between, from 0 to 1. The normal is a combination of the two
-    rows of `plane`.
+    samples, and `places` gives each crossing's position as a fraction of that sample interval. The
+    normal is a combination of the two rows of `plane`.
     """
     steps = locks.after[0] - locks.before[0]
     crossings = locks.before[0] + np.array(places)[:, None] * steps

@@ -109,8 +109,8 @@ def _corrections(task: Task, error: float | None, share: float) -> Iterator[Loop
 def _shifted(asked: Specification, goal: Specification, found: Metrics) -> Specification:
     """Return the next specification for the linear model, corrected for the last miss.
 
-    The last design was made for `asked`. On the nonlinear plant it achieved `found`, where the user
-    wants `goal`.
+    The last design was made for `asked`. On the nonlinear plant it achieved `found`. The user wants
+    `goal`.
     """
     ratios = np.array([goal.period / found.period, goal.amplitude / found.amplitude])
     ratios = np.clip(ratios, 1 / policy.LARGEST_CORRECTION, policy.LARGEST_CORRECTION)

@@ -31,7 +31,7 @@ AT_REST = 0.01  # The most that a rate at the operating point may be, beside its
 def as_operating_point(given: Any, plant: AnyPlant) -> OperatingPoint:
     """Return the operating point for ``(x0, u0)``, or for a result of ``ct.find_operating_point``.
 
-    None stands for zero.
+    If `given` is None, the operating point is zero.
     """
     if hasattr(given, "states"):
         given = given.states, given.inputs
@@ -69,8 +69,8 @@ def linear_model(
 def check_at_rest(plant: AnyPlant, model: Plant, point: OperatingPoint, sizes: Array) -> None:
     """Raise ValueError unless the operating point `point` is nearly an equilibrium.
 
-    The state's derivative there must be small, compared with the derivative in `model` when the
-    states and inputs swing with the amplitudes `sizes`.
+    The state's derivative at `point` must be small compared with a typical derivative. The typical
+    derivative comes from `model`, with its states and inputs oscillating at the amplitudes `sizes`.
     """
     rate = _response(plant, np.append(point.x, point.u))[: model.nstates]
     if (np.abs(rate) > AT_REST * np.abs(np.hstack([model.A, model.B])) @ sizes).any():
@@ -99,7 +99,7 @@ def _described(plant: NonlinearPlant, centre: Array, sizes: Array) -> Plant:
     """Return a linear model of the plant, whose entries are describing functions.
 
     Each column comes from a sine in one state or input. `centre` holds the sines' mean values, and
-    `sizes` their amplitudes, both ordered as ``[x, u]``.
+    `sizes` holds their amplitudes. Both arrays are ordered as ``[x, u]``.
     """
     columns = []
     for size, push in zip(sizes, np.diag(sizes), strict=True):

@@ -30,7 +30,7 @@ PLACED = 1e-6  # The relative error allowed in the characteristic polynomial.
 class Dual(ScaledPlant):
     """The dual plant ``(Aᵀ, Cᵀ)``, on which an observer gain is designed as state feedback.
 
-    Its inputs stand for the sensors, and its controllable states are the plant's observable ones.
+    Its inputs stand for the sensors, and its controllable states are the plant's observable states.
     Time is in units of 1/omega, and the states are scaled to be about equally observable.
     """
 
@@ -62,9 +62,9 @@ class Dual(ScaledPlant):
     def default_gains(self, B: Array) -> Iterator[Array]:
         """Yield the Kalman gains to try by default, the quickest to settle first.
 
-        `B` is the plant's input matrix. The filters assume strong noise at the inputs, which
-        recovers much of the state feedback's tolerance of model error (loop transfer recovery).
-        They are designed on a plant with shifted poles, which guarantees a minimum decay rate.
+        `B` is the plant's input matrix. The filters assume strong noise at the inputs. This
+        assumption recovers much of the state feedback's robustness (loop transfer recovery). The
+        plant's poles are shifted during the design, to guarantee a minimum decay rate.
         """
         if not self.order:
             yield self._unscaled(np.zeros(self.B.T.shape))
@@ -80,8 +80,8 @@ class Dual(ScaledPlant):
     def kalman_gain(self, process: Array, sensor: Array) -> Array:
         """Return the Kalman gain, as from ``ct.lqe``, for the given noise intensities.
 
-        `process` is the intensity matrix of the noise on the states, and `sensor` is that of the
-        noise on the measurements.
+        `process` is the intensity matrix of the noise on the states, and `sensor` is the intensity
+        matrix of the noise on the measurements.
         """
         Q = process * np.outer(self.state_units, self.state_units)
         quiet = controllable_split(self.A.T, Q, UNSEEN)[1]
@@ -103,8 +103,8 @@ class Dual(ScaledPlant):
     def placed_gain(self, poles: ComplexArray) -> Array:
         """Return the observer gain that places the observer's poles at `poles`.
 
-        The list may include the plant's unobservable poles. Raise InfeasibleError if rounding makes
-        the placement miss.
+        The list may include the plant's unobservable poles. Raise InfeasibleError if rounding error
+        puts the poles in the wrong places.
         """
         poles = self._controllable_of(poles / self.omega)
         with np.errstate(all="ignore"):

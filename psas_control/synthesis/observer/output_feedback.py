@@ -35,12 +35,13 @@ def output_feedback(
     The gains and the switching rule act on the estimated state. On the nominal plant the estimation
     error decays in every mode, so the loop keeps its cycle.
 
-    Give `poles`, or both kinds of noise, or nothing. The default is a Kalman filter for strong
-    noise at the plant's inputs, which keeps much of the state feedback's tolerance of model error.
-    Its gain margin is at least 50 %, or else at least that of a plain Kalman filter.
+    To tune the observer, give either `poles` or both `process_noise` and `sensor_noise`. The
+    default observer is a Kalman filter that assumes strong noise at the plant's inputs. This filter
+    preserves much of the state feedback's robustness. Its gain margin either reaches 50 % or is no
+    worse than the margin of a plain Kalman filter.
 
-    A design made with ``regulate`` is tested again under model errors and loads. It may then get
-    other gains, or another source of its timing (see ``rhythm`` in `synthesize`).
+    A design made with ``regulate`` is tested again under model errors and loads. Its gains may then
+    change, and so may the source of its timing (see ``rhythm`` in `synthesize`).
 
     Parameters
     ----------
@@ -50,23 +51,24 @@ def output_feedback(
     poles : array_like, optional
         The observer's poles, one for each state. They may repeat.
     process_noise : array_like, optional
-        For ``ct.lqe``: the intensity of white noise on the plant's inputs, as one variance, one
-        for each input, or a covariance matrix. Noise sized like the states acts on the states,
-        unless there are as many inputs.
+        The intensity of white noise on the plant's inputs, as in ``ct.lqe``. Give one variance for
+        all inputs, a variance for each input, or a covariance matrix. If the array's size matches
+        the number of states and differs from the number of inputs, the noise acts on the states.
     sensor_noise : array_like, optional
-        Likewise on the measurements. Samples with standard deviation σ have intensity ``σ² dt``.
-        A design with ``dt`` that would chatter under this noise gets hysteresis.
+        The intensity of white noise on the measurements, given in the same way. Samples with
+        standard deviation σ have intensity ``σ² dt``. A design with ``dt`` that would chatter under
+        this noise gets hysteresis.
 
     Returns
     -------
     Design
-        Its controller is an `ObserverController` or a `RegulatedController` from y to u, and its
-        system has the plant's states followed by their estimates.
+        Its controller is an `ObserverController` or a `RegulatedController` from y to u. The state
+        of its system consists of the plant's states and then their estimates.
 
     Raises
     ------
     InfeasibleError
-        If the measurements hide a pole that does not decay, or the poles cannot be placed.
+        If the plant is not detectable from the measurements, or if the poles cannot be placed.
 
     See Also
     --------
@@ -75,13 +77,14 @@ def output_feedback(
 
     Notes
     -----
-    The default is the gain with most margin, counted up to 50 %, among eight Kalman filters and
-    ``ct.lqe(plant, 1, 1)``. Each observer pole p adds a multiplier ``exp(p * period)``. On another
-    plant, the measured outputs are found by name, or else by position.
+    By default, eight Kalman filters and ``ct.lqe(plant, 1, 1)`` are compared, and the observer with
+    the largest gain margin is chosen. All margins of 50 % or more count as equal. Each observer
+    pole p adds a Floquet multiplier ``exp(p * period)``. When the design runs on another plant, the
+    measured outputs are found by name, or else by position.
 
     When sampled, the observer is a predictor on the exact zero-order-hold model, with the poles
-    ``exp(p * dt)``. If sampling is too slow to tell those apart, a discrete Kalman gain is used.
-    With `dt` and a hundred lightly damped states, the checks can take tens of seconds.
+    ``exp(p * dt)``. If sampling is too slow to tell those poles apart, a discrete Kalman gain is
+    used. With `dt` and a hundred lightly damped states, the checks can take tens of seconds.
 
     References
     ----------
@@ -132,7 +135,7 @@ def output_feedback(
 def _default_gains(dual: Dual, plant: Plant, rows: list[int]) -> Iterator[Array]:
     """Yield the default Kalman gains, and last the gain of ``ct.lqe(plant, 1, 1)``.
 
-    The last gain is left out if its observer is 100 times slower than the slowest of the others.
+    The last gain is left out if its observer is 100 times slower than every other observer.
     """
     decays = []
     for L in dual.default_gains(plant.B):
@@ -161,9 +164,10 @@ def _as_poles(poles: ArrayLike) -> ComplexArray:
 
 
 def _as_covariance(noise: ArrayLike, name: str, *sizes: int) -> Array:
-    """Return a covariance matrix of one of `sizes`, from a number, a diagonal or a matrix.
+    """Return `noise` as a covariance matrix. It may be a number, a diagonal or a full matrix.
 
-    One number gives a matrix of the first size.
+    `sizes` lists the allowed numbers of rows. A single number gives a matrix with ``sizes[0]``
+    rows.
     """
     given = as_array(noise, name)
     matrix = np.squeeze(given)

@@ -53,8 +53,8 @@ def more_sensors(loop: Loop) -> str:
 def with_best_observer(loop: Loop, observers: Iterable[Estimator] | None) -> Loop:
     """Return the loop with the observer, among `observers`, that gives the most gain margin.
 
-    Among equal margins, an observer that keeps the stability proof is preferred. If `observers` is
-    None, the loop is returned unchanged.
+    Among equal margins, an observer is preferred if the loop can still be proved stable with it. If
+    `observers` is None, the loop is returned unchanged.
     """
     if observers is None:
         return loop
@@ -105,8 +105,8 @@ class _Observed:
     def loop(self) -> Loop | None:
         """Return the closed loop under the observer-based controller.
 
-        Return None if it loses the original loop's cycle. That cycle is sought with the estimate
-        equal to the true state.
+        Return None if the new loop does not have the original loop's cycle. The search for the
+        cycle starts with the estimate equal to the true state.
         """
         loop = self.original.under(self.controller)
         cycle = self.original.cycle
@@ -137,9 +137,9 @@ GAIN_ERROR = Parameter(_either_way, WIDEST, WIDEST, WIDEST, resolution=1, rounde
 def _margin_place(controller: Controller, scenario: Scenario, least: int) -> float:
     """Return the loop's gain margin, as an index into the list `OBSERVER_ERRORS`.
 
-    The list holds rising relative errors in loop gain. The index is that of the largest error under
-    which the loop stays stable. If the index would be below `least`, the search is skipped and
-    ``least - 1`` is returned.
+    The list holds relative errors in loop gain, in increasing order. The index points to the
+    largest error that leaves the loop stable. If the index would be below `least`, the search is
+    skipped and ``least - 1`` is returned.
     """
     # The nominal loop is stable by design, though rounding can hide that from its eigenvalues.
     scenarios = _either_way(scenario, least) if least else []

@@ -93,7 +93,7 @@ class Shape(NamedTuple):
         return change @ companion @ np.linalg.inv(change), change[:, 1]
 
     def mode(self, start: Array, chord: Array, height: Array, dwell: float) -> tuple[Array, Array]:
-        """Return A and b of the planar system ``x' = A x + b`` that follows an arc of this shape.
+        """Return A and b of a two-state system ``x' = A x + b`` that traces an arc of this shape.
 
         The arc runs from `start` to ``start + chord`` in the time `dwell`. It is
         ``start + chord * ramp + height * bump``, where the ramp rises from 0 to 1, and the bump
@@ -108,8 +108,8 @@ class Shape(NamedTuple):
 def as_shapes(poles: Any, dwells: Array) -> list[Shape]:
     """Return the coefficients of each arc's second-order equation, as a `Shape` for each mode.
 
-    They come from the user's `poles`, which are checked against the dwell times `dwells`. If
-    `poles` is None, default poles are used.
+    The coefficients come from the user's `poles`. The poles are checked against the dwell times
+    `dwells`. If `poles` is None, default poles are used.
     """
     pairs = DEFAULT_POLES / dwells[:, None] if poles is None else as_poles(poles).pairs
     for mode, (pair, dwell) in enumerate(zip(pairs, dwells, strict=True)):
@@ -132,11 +132,11 @@ def line_through(switch_states: Array) -> Surface:
 def oscillator_from(
     shapes: Sequence[Shape], starts: Array, heights: Array, dwells: Array, surface: Surface
 ) -> tuple[SwitchingSystem, LimitCycle]:
-    """Return a planar two-mode system with a prescribed limit cycle, and that cycle.
+    """Build a planar two-mode system with a prescribed limit cycle. Return the system and cycle.
 
     Arc i of the cycle runs from ``starts[i]`` to the other start, in the time ``dwells[i]``. It has
     the poles of ``shapes[i]``, and bulges from its chord by the vector ``heights[i]``. Raise
-    InfeasibleError if rounding keeps the system from following the arcs.
+    InfeasibleError if rounding error makes the system stray from the arcs.
     """
     modes = list(map(Shape.mode, shapes, starts, starts[::-1] - starts, heights, dwells))
     system = switching_system(modes, surface)

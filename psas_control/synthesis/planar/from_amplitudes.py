@@ -41,27 +41,29 @@ def design_from_amplitudes(
 ) -> SwitchingSystem:
     """Build a planar two-mode system whose limit cycle has a given period and amplitudes.
 
-    Here an amplitude is the state's greatest or least distance, along one arc, from the midpoint of
-    the two switch states. This is Definition 4 in Hanke and Stursberg's paper. Each amplitude is
-    met as the true extremum of its arc, and the cycle is globally stable by construction.
+    The cycle has one arc in each mode, and the arcs join at two switch states. An arc's amplitude
+    is its greatest or least distance from the midpoint of the switch states. This is Definition 4
+    in Hanke and Stursberg's paper. Each amplitude is the true extremum of that distance along its
+    arc. The cycle is globally stable by construction.
 
     Parameters
     ----------
     amplitudes : array_like
-        One for each mode, or one for both.
+        One amplitude for each mode, or a single amplitude for both modes.
     period, omega, frequency : float
         Exactly one: the period, the angular frequency (rad/s) or the frequency (Hz).
     kinds : pair of "max" or "min", optional
-        Whether each amplitude is its arc's greatest or least. Half the distance between the
-        switch states must be below a greatest amplitude and above a least one.
+        Whether each amplitude is its arc's greatest or least distance from the midpoint. A "max"
+        amplitude must exceed half the distance between the switch states. A "min" amplitude must be
+        less than half that distance.
     duty : float, optional
         The fraction of the period spent in mode 0.
     surface : (normal, offset), optional
-        By default the line through the switch states, with the cycle turning clockwise; without
-        those, the line ``x[0] = 0``.
+        The switching line. By default it passes through `switch_states`, and the cycle turns
+        clockwise. If `switch_states` is also omitted, the line is ``x[0] = 0``.
     switch_states : array_like, (2, 2), optional
-        Where each arc starts. By default they suit the amplitudes, and lie either side of the
-        surface's nearest point to the origin.
+        Where each arc starts. By default the two states are spaced to suit the amplitudes. Their
+        midpoint is then the point on the surface that is nearest the origin.
     poles : array_like, optional
         As in `design_from_points`.
 
@@ -120,8 +122,8 @@ def _as_line(surface: Any) -> Surface:
 def _default_half_chord(amplitudes: Array, is_max: list[bool]) -> float:
     """Return a default for half the distance between the two switch states.
 
-    It lies below each amplitude that is a maximum, and above each that is a minimum, as marked by
-    `is_max`.
+    `is_max` says whether each amplitude is a maximum or a minimum. The result is smaller than every
+    maximum and larger than every minimum.
     """
     if all(is_max):
         return float(amplitudes.min() * CHORD_CLEARANCE)
@@ -169,7 +171,7 @@ def _check_amplitudes(amplitudes: Array, is_max: list[bool], radius: float) -> N
 
     An amplitude is a distance from the midpoint of the two switch states. Every arc starts and ends
     at the distance `radius`. So an amplitude that is a maximum (`is_max`) must exceed `radius`, and
-    one that is a minimum must be smaller.
+    an amplitude that is a minimum must be less than `radius`.
     """
     for amplitude, is_greatest in zip(amplitudes, is_max, strict=True):
         if is_greatest and amplitude <= radius:
@@ -205,8 +207,8 @@ def _unit_height(shape: Shape, amplitude: float, is_max: bool) -> Array:
     def squared_height(shares: Array) -> Array:
         """Return the squared height at which the arc would touch the circle of radius `amplitude`.
 
-        There is one value for each time in `shares`, a fraction of the dwell time. The values are
-        negated if the amplitude is a maximum.
+        `shares` holds times, as fractions of the dwell time. The result has one value for each
+        time. The values are negated if the amplitude is a maximum.
         """
         ramp, bump = shape.basis(shares)
         return sign * (amplitude**2 - (2 * ramp + lean * bump - 1) ** 2)[None] / bump**2

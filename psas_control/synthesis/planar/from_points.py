@@ -33,12 +33,12 @@ def design_from_points(
         Where each arc starts. The surface is the line through them.
     dwell_times : array_like, (2,)
     points : array_like, (2, 2)
-        One on either side of that line.
+        A point on each arc. The two points must lie on opposite sides of the surface.
     point_times : array_like, (2,)
         Counted from the start of each arc.
     poles : array_like, optional
-        A stable pair for each mode, or one for both: real, repeated or complex. By default
-        they are real, and scale with the dwell times.
+        Two stable poles for each mode, or the same two for both modes. They may be real, repeated
+        or complex. By default they are real and inversely proportional to the dwell times.
 
     Returns
     -------
@@ -47,7 +47,8 @@ def design_from_points(
     Raises
     ------
     InfeasibleError
-        If the points do not enclose the line, or the poles do not fit the dwell times.
+        If the points are not on opposite sides of the surface, or if the poles do not suit the
+        dwell times (see Notes).
 
     See Also
     --------
@@ -55,10 +56,11 @@ def design_from_points(
 
     Notes
     -----
-    The paper counts twelve equations for twelve unknowns. Four are identities, since each arc
-    starts at its switch state, so two parameters of each mode stay free. Here they are its poles,
-    by default -1/t and -3/t for the dwell time t. A complex pair must turn less than half a turn in
-    that time, and the slower pole may run for at most 22 time constants.
+    Hanke and Stursberg count twelve equations for twelve unknowns. Four of the equations always
+    hold, since each arc starts at its switch state. So each mode has two free parameters, and this
+    function uses the mode's poles as those parameters. The default poles are -1/t and -3/t, where t
+    is the dwell time. For complex poles, t must be less than half the period of their damped
+    oscillation. Also, t may be at most 22 time constants of the slower pole.
 
     References
     ----------

@@ -38,8 +38,8 @@ PROBE = 0.2  # The bias, in pushes, by which its effect is measured.
 def trimmed(task: Task) -> Iterator[Proposal]:
     """Yield proposed regulators in which the plant itself oscillates, the gentlest first.
 
-    Each is a switching state feedback with trims: corrections, made once a cycle, that hold the
-    setpoints.
+    Each regulator is a switching state feedback with trims. A trim is a correction that is made
+    once a cycle to keep the oscillation at its setpoints.
     """
     specification = task.specification
     dt = specification.dt
@@ -75,8 +75,9 @@ def _choices(task: Task, problem: Problem) -> Iterator[tuple[Poles, float]]:
     """Yield the choices of poles to try, as pairs (poles, minimum decay rate).
 
     The decay rate applies to the closed-loop poles that the choice does not fix. If the user gave
-    poles, they are the only choice. Otherwise poles that suit a plant resonance near the specified
-    frequency come first, if there is one, and the usual poles follow.
+    poles, they are the only choice. Otherwise the default choices are yielded. If the plant
+    resonates near the specified frequency, poles that suit the resonance come before those
+    defaults.
     """
     if task.poles is not None:
         yield task.poles, policy.REST_DECAY
@@ -102,8 +103,8 @@ def _choices(task: Task, problem: Problem) -> Iterator[tuple[Poles, float]]:
 class _Family:
     """Switching designs of unit amplitude for a range of periods, to be gain-scheduled.
 
-    All have the same poles, relative to their own frequency. Scaling a design's constant terms
-    scales its cycle exactly, so the regulator can reach any amplitude.
+    The designs all have the same poles when time is measured in periods. Scaling a design's
+    constant terms scales its cycle exactly, so the regulator can reach any amplitude.
     """
 
     task: Task
@@ -118,7 +119,7 @@ class _Family:
         return candidate_of(reduction_of(self.problem_at(ratio), rest, self.rest_decay), pairs)
 
     def gains(self, candidate: Candidate, ratio: float) -> TrimmedGains:
-        """Return the gain schedule's entry for one period, in the user's units.
+        """Return the regulator's gains for one period in its schedule, in the user's units.
 
         That period is the specified one multiplied by `ratio`, and `candidate` is its design.
         """
@@ -156,7 +157,8 @@ class _Family:
     def regulation(self, ratios: Array) -> Regulation:
         """Return the regulator's constants, with its once-a-cycle corrections switched off.
 
-        The gain schedule has an entry for the specified period multiplied by each of `ratios`.
+        The gains are scheduled at the periods ``ratios * period``, where `period` is the specified
+        period.
         """
         candidates = {ratio: self.candidate(ratio) for ratio in set(ratios)}
         gains = stacked([self.gains(candidates[ratio], ratio) for ratio in ratios])
@@ -167,7 +169,7 @@ class _Family:
     def tuned(self) -> Regulation:
         """Return the finished regulator's constants, with the gain schedule for all periods.
 
-        They include the gains of the corrections that the regulator makes once a cycle.
+        The constants include the gains of the corrections that the regulator makes once a cycle.
         """
         untuned = self.regulation(node_ratios(policy.TRIM_SPAN, policy.TRIM_NODES))
         holds_period = self.task.specification.regulate is True

@@ -18,8 +18,8 @@ from psas_control.synthesis.task import Task
 class Proposal(NamedTuple):
     """A regulator to be tested, whose full gain schedule is computed only on demand.
 
-    `sketch` has gains for the specified period alone, which is enough to rule many proposals out.
-    Calling `complete` gives the regulator with gains for its whole range of periods.
+    `sketch` has gains for the specified period only. These gains are enough to rule out many
+    proposals. Calling `complete` gives the regulator with gains for its whole range of periods.
     """
 
     sketch: Regulation
@@ -41,7 +41,7 @@ def node_ratios(span: float, count: int) -> Array:
 
 
 def stacked(nodes: Sequence[Any]) -> Any:
-    """Return a gain schedule's entries stacked into one named tuple of arrays.
+    """Return the gains for several periods, stacked into one named tuple of arrays.
 
     Each of the `nodes` is a named tuple of the gains for one period. In the result, the first axis
     of each array indexes those periods.

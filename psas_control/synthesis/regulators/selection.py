@@ -69,12 +69,12 @@ def _kept_or_better(task: Task, present: Loop) -> tuple[Verdict, str]:
 
 
 def _by_rhythm(task: Task, against_trims: str = "") -> tuple[Selection, str]:
-    """Choose a kind of regulator, and return its candidates' test results and the reason.
+    """Choose one of two kinds of regulator, and return its test results and why it was chosen.
 
-    In one kind the plant itself oscillates, under switching feedback that is corrected once a
-    cycle. It is chosen if the user's arguments require it, or if it passes every test. In the other
-    kind the plant tracks a signal generator. `against_trims` is a reason, if one is already known,
-    to skip the first kind.
+    In the first kind, the plant itself oscillates under switching feedback that is corrected once a
+    cycle. This kind is chosen if the user's arguments require it, or if it passes every test. In
+    the second kind, the plant tracks a signal generator. `against_trims` may give a known reason to
+    skip the first kind.
     """
     if need := _need_of_trims(task):
         return _tried(task, trimmed(task)), f"{need} asks for it"
@@ -91,8 +91,9 @@ def _by_rhythm(task: Task, against_trims: str = "") -> tuple[Selection, str]:
 def _need_of_trims(task: Task) -> str | None:
     """Return the user's argument that rules out tracking a signal generator, or None.
 
-    Such an argument requires trims: the plant itself oscillates, under switching feedback that is
-    corrected once a cycle. Raise ValueError if another argument rules out trims.
+    With such an argument, the plant itself must oscillate under switching feedback that is
+    corrected once a cycle. Raise ValueError if another argument rules out this kind of regulator
+    too.
     """
     specification = task.specification
     needs = {
@@ -114,8 +115,8 @@ def _need_of_trims(task: Task) -> str | None:
 def _need_of_generator(task: Task) -> str | None:
     """Return the reason why the regulator must use a signal generator, or None.
 
-    The alternative is that the plant itself keeps the timing. Only reasons that are clear without
-    simulation are considered.
+    Without a generator, the plant's own oscillation sets the timing. Only reasons that are clear
+    without simulation are considered.
     """
     specification = task.specification
     needs = {
@@ -132,8 +133,8 @@ def _tried(task: Task, proposals: Iterable[Proposal], *, must_pass_all: bool = F
     """Test the proposed regulators, and return each one's faults.
 
     Each proposal is tested with each of the task's observers. The search ends at the first
-    regulator that has no fault. With `must_pass_all`, any fault ends a regulator's tests, and its
-    input must also be small.
+    regulator that has no fault. If `must_pass_all` is true, a regulator's tests stop at its first
+    fault, and an extra test checks that it needs little input.
     """
     checks = [Regulator.is_stable, Regulator.keeps_within_limit]
     most_slow_failures = policy.MOST_NONLINEAR_FAILURES
@@ -165,8 +166,8 @@ def _failed_on_nonlinear_plant(verdict: Verdict) -> bool:
 def _refusal(regulator: Regulator, fault: Fault) -> InfeasibleError:
     """Return the error to raise when no regulator passes its tests.
 
-    `regulator` is the one that came nearest, and `fault` is its failure. They decide which remedy
-    the message gives.
+    `regulator` came nearest to passing, and `fault` says how it failed. The remedy in the message
+    depends on both arguments.
     """
     specification = regulator.task.specification
     model = regulator.task.model

@@ -54,7 +54,7 @@ NODE_RATIOS = node_ratios(policy.TRACKER_SPAN, policy.TRACKER_NODES)
 def trackers(task: Task) -> Iterator[Proposal]:
     """Yield proposed regulators that make the plant track a signal generator.
 
-    The most capable come first: those whose internal model has the most harmonics.
+    Regulators with more harmonics in their internal model come first.
     """
     for plain in plain_trackers(task):
         if task.specification.others and task.sectors is None:
@@ -136,7 +136,7 @@ class Tracker:
 
     @property
     def equilibrium(self) -> Array:
-        """Return the scaled states and inputs that hold the offsets."""
+        """Return the scaled equilibrium ``[x, u]`` at which the outputs equal their offsets."""
         return self.equilibria.units @ self.offsets
 
     @cached_property
@@ -162,8 +162,8 @@ class Tracker:
     def resonators(self) -> tuple[Array, IntArray]:
         """Return two arrays that give each internal-model resonator's harmonic and output.
 
-        Each output has one resonator for each harmonic. The one at harmonic 0, an integrator, is
-        left out if the input cannot set that output's offset.
+        Each output has one resonator for each harmonic. The resonator at harmonic 0 is an
+        integrator. It is left out if the input cannot set that output's offset.
         """
         harmonics = np.array(self.harmonics, float)
         outputs, columns = np.nonzero(self.equilibria.is_settable[:, None] | (harmonics > 0))
@@ -263,9 +263,10 @@ class Tracker:
         )
 
     def regulation(self, ratios: Array = SKETCH_RATIOS) -> Regulation:
-        """Return the regulator's constants, with its gains scheduled over the period.
+        """Return the regulator's constants, with gains for a range of periods.
 
-        The schedule has an entry for the specified period multiplied by each of `ratios`.
+        The gains are scheduled at the periods ``ratios * period``, where `period` is the specified
+        period.
         """
         nodes = {ratio: self.gains(ratio) for ratio in set(ratios)}
         gains = stacked([nodes[ratio] for ratio in ratios])
@@ -286,7 +287,7 @@ class Tracker:
 
     @cached_property
     def spare_input(self) -> Array:
-        """Return each input's lower and upper limit, minus the steady input that holds the offsets.
+        """Return each input's lower and upper limit, minus the steady input that sets the offsets.
 
         The result is in scaled units, with the shape (input, 2).
         """
@@ -309,8 +310,8 @@ class Tracker:
 def _harmonics_in(specification: Specification) -> Iterator[list[int]]:
     """Yield ever shorter lists of harmonics for an internal model of the specified waveform.
 
-    Each list has the waveform's strongest harmonics, and the low harmonics that are also used for a
-    sine.
+    Each list includes the waveform's strongest harmonics. It also includes the low harmonics that a
+    regulator for a plain sine would use.
     """
     spans = np.array([[2 * channel.amplitude] for channel in specification.channels])
     powers = (2 * np.abs(np.fft.rfft(specification.waveform / spans, norm="forward")) ** 2).max(

@@ -223,7 +223,7 @@ def is_blind(loop: Loop) -> bool:
     """Return whether the output can be wrong without the measured states showing it.
 
     This applies only to state feedback without an observer. It happens if the output has
-    feedthrough, or if an uncertain plant has another output equation than the model.
+    feedthrough, or if an uncertain plant has a different output equation from the model.
     """
     model = loop.goal.model
     rows = loop.specification.outputs
@@ -235,7 +235,7 @@ def is_blind(loop: Loop) -> bool:
 def _with_outputs_of(model: Plant, plant: Plant) -> Plant:
     """Return `plant` with its output equation replaced by that of `model`.
 
-    These are the outputs as computed by a controller that measures only the states.
+    A controller that measures only the states computes the outputs in this way.
     """
     plant = replace(plant, C=model.C, D=model.D)
     return replace(plant, point=plant.rest._replace(y=plant.rest.y - plant.level + model.level))

@@ -46,15 +46,15 @@ def synthesize_on_off(
 ) -> Design:
     """Design a switching rule that gives a proved limit cycle with a two-level input.
 
-    There are no gains: the controller is a surface and its hysteresis. Two properties of the cycle
-    can be chosen. The first is the period or the amplitude of the ripple. The second is the offset,
-    the mean or the duty.
+    The controller has no gains. It consists of a switching surface with hysteresis. Two properties
+    of the cycle can be chosen. The first is either the period or the ripple's amplitude. The second
+    is the offset, the mean or the duty.
 
     Parameters
     ----------
     plant : StateSpace or TransferFunction, or a list with one for each level
-        Stable, and of any order. A list must hold state-space models with the same states.
-        For dead time, multiply it by ``ct.tf(*ct.pade(delay, order))``.
+        Stable, and of any order. A list must hold state-space models with the same states. For dead
+        time, multiply the plant by ``ct.tf(*ct.pade(delay, order))``.
     levels : array_like, (2,) or (2, input)
         The input in mode 0 and in mode 1.
     period, omega, frequency : float, optional
@@ -69,8 +69,8 @@ def synthesize_on_off(
     output : int or str, optional
         Which output, by position or by name.
     dt : float, optional
-        Design for a sampled controller. Each level then lasts the nearest whole number of
-        samples, which sets the offset only that finely.
+        Design for a sampled controller. The time at each level is then rounded to whole samples.
+        This rounding limits the accuracy of the offset.
 
     Returns
     -------
@@ -79,8 +79,8 @@ def synthesize_on_off(
     Raises
     ------
     InfeasibleError
-        If the plant is not stable, the levels cannot give what is asked, or no surface holds
-        that cycle.
+        If the plant is not stable, if the levels cannot produce the requested cycle, or if no
+        switching surface sustains that cycle.
 
     See Also
     --------
@@ -89,12 +89,14 @@ def synthesize_on_off(
 
     Notes
     -----
-    Of two periods that give a ripple, the shorter is taken. Of two duties that give a mean, it is
-    the one with the smaller states. A surface with a multiplier of 0.8 or less is preferred. There
-    may be no surface if a dwell time is longer than half a turn of the plant's ringing.
+    If two periods give the requested ripple, the shorter period is used. If two duties give the
+    requested mean, the duty with the smaller state vector is used. A surface is preferred if the
+    largest Floquet multiplier is 0.8 or less. A suitable surface may not exist if a dwell time is
+    longer than half the period of the plant's ringing.
 
-    A design with a plant for each level takes no observer and no delay. With `dt`, a warning says
-    if the offset is missed by over 1 % of the levels' span.
+    If each level has its own plant, you cannot add an observer or a delay to the design. With `dt`,
+    a warning is given if the offset's error exceeds 1 % of the difference between the steady
+    outputs at the two levels.
 
     References
     ----------
@@ -147,7 +149,7 @@ def synthesize_on_off(
 
 
 def _as_levels(levels: ArrayLike, plants: Sequence[Plant]) -> Array:
-    """Return the input in each mode, (mode, input), checked against the two plants."""
+    """Return the input levels with one row per mode, checked against the two plants."""
     first, second = plants
     if first.B.shape != second.B.shape or first.noutputs != second.noutputs:
         raise ValueError("the two plants must have the same states, inputs and outputs")
@@ -181,7 +183,7 @@ def _in_whole_samples(model: Levels, specification: Specification) -> Specificat
     """Return the specification, adjusted for dwell times that are whole numbers of samples.
 
     Rounding the dwell times shifts the output's offset, so the tolerance is widened by that shift.
-    If the period was derived from the amplitude, it is first rounded to whole samples.
+    A period that was derived from the amplitude is first rounded to whole samples.
     """
     if specification.dt is None:
         return specification

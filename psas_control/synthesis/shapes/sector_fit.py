@@ -55,10 +55,10 @@ class Fitted(NamedTuple):
 class SectorFit:
     """The problem of fitting a feedforward input so that the outputs follow `samples`.
 
-    The period is split into phase intervals, called sectors. In each, the feedforward is an affine
-    function of the two states of the oscillator `core`. `to_outputs` and `to_inputs` are the
-    frequency responses from the feedforward to the plant's outputs and inputs, with the shape
-    (harmonic, signal, input).
+    The period is split into phase intervals, called sectors. In each sector, the feedforward is an
+    affine function of the two states of the oscillator `core`. `to_outputs` and `to_inputs` are the
+    frequency responses from the feedforward to the plant's outputs and inputs. Both arrays have
+    shape (harmonic, signal, input).
     """
 
     core: Core
@@ -68,13 +68,14 @@ class SectorFit:
 
     @cached_property
     def wanted(self) -> ComplexArray:
-        """Return the Fourier coefficients of the waveform to follow, as (harmonic, output)."""
+        """Return the target waveform's Fourier coefficients, with shape (harmonic, output)."""
         return np.fft.rfft(self.samples, norm="forward").T[ORDERS]
 
     def squared_errors(self, drive: ComplexArray) -> Array:
-        """Return each harmonic's contribution to the mean square error, as (harmonic, output).
+        """Return each harmonic's contribution to the mean square error of each output.
 
-        `drive` holds the Fourier coefficients of the feedforward input.
+        `drive` holds the Fourier coefficients of the feedforward input. The result has shape
+        (harmonic, output).
         """
         outputs = (self.to_outputs @ drive[..., None])[..., 0]
         return POWERS[:, None] * np.abs(outputs - self.wanted) ** 2
@@ -116,7 +117,7 @@ class SectorFit:
         return self._objective_at(np.exp(low))
 
     def by_count(self, guide: Objective) -> Iterator[Array]:
-        """Yield ever finer splits of the period into intervals, each as its boundary angles.
+        """Yield arrays of phase angles that split the period into more and more intervals.
 
         The feedforward input is affine within each interval. The boundaries are placed to minimise
         the cost `guide`.
@@ -135,7 +136,7 @@ class SectorFit:
         """Return the piecewise affine feedforward input that minimises `objective`.
 
         The pieces meet at the phase angles `edges`. If `limits` is given, the plant's inputs are
-        kept within it.
+        kept within those limits.
         """
         matrix, goal = self._equations(edges, objective)
         basis, triangle = scipy.linalg.qr(matrix, mode="economic")
@@ -151,9 +152,10 @@ class SectorFit:
         return Fitted(edges, terms, self.error(self.drive(edges, terms)))
 
     def drive(self, edges: Array, terms: Array) -> ComplexArray:
-        """Return the Fourier coefficients of a piecewise affine feedforward, as (harmonic, input).
+        """Return the Fourier coefficients of a piecewise affine feedforward input.
 
         The pieces meet at the phase angles `edges`, and `terms` holds each piece's coefficients.
+        The result has shape (harmonic, input).
         """
         return np.einsum("ksj,sij->ki", self._sector_harmonics(edges), terms)
 
@@ -216,9 +218,9 @@ class SectorFit:
     def _optimised_edges(self, edges: Array, objective: Objective) -> Array:
         """Return the phase angles `edges`, moved so as to lower the cost `objective`.
 
-        They bound the intervals of a piecewise affine input. The edges at 0, π and 2π stay fixed.
-        The optimiser works on the logarithms of the intervals' relative widths within each half
-        period.
+        The angles are the boundaries between the pieces of a piecewise affine input. The edges at
+        0, π and 2π stay fixed. The optimiser works on the logarithms of the intervals' relative
+        widths within each half period.
         """
         count = int(np.searchsorted(edges, np.pi))
 

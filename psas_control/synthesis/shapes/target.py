@@ -21,7 +21,7 @@ GAP = 0.02  # As a share of the peak-to-peak.
 
 
 def own_period(waveform: Any) -> float | None:
-    """Return the period if `waveform` is a limit cycle or has a `cycle`, and otherwise None."""
+    """Return the period of a limit cycle, or of ``waveform.cycle``. Otherwise return None."""
     cycle = _cycle_of(waveform)
     return None if cycle is None else cycle.period
 

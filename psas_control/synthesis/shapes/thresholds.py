@@ -55,9 +55,10 @@ class OnOffOrbit:
     def by_preference(self) -> list[Threshold]:
         """Return the switching surfaces that produce the orbit, the most preferred first.
 
-        Surfaces that give a stable orbit and a wide margin against wrong switches come first, the
-        smallest Floquet multiplier leading. Multipliers that are small enough count as equal. Ties,
-        and all the remaining surfaces, are sorted with the widest margin first.
+        Surfaces come first if they give a stable orbit and a wide margin against wrong switches.
+        They are sorted by increasing Floquet multiplier, and all sufficiently small multipliers
+        count as equal. A wider margin breaks ties. The remaining surfaces are sorted by decreasing
+        margin.
         """
         found = list(filter(None, map(self._threshold, self._normals())))
         widest = max((each.margin for each in found), default=0.0)
@@ -72,9 +73,9 @@ class OnOffOrbit:
     def _normals(self) -> Iterator[Array]:
         """Yield the normals to try for the switching surface.
 
-        The first are left eigenvectors of real poles, and vectors in the left-invariant planes of
-        complex pairs. With these, the switching signal obeys an equation of first or second order.
-        Two normals without that structure come last.
+        The first normals are left eigenvectors of real poles, or lie in the left-invariant plane of
+        a complex pair of poles. With such a normal, the switching signal obeys an equation of first
+        or second order. Two normals without that structure come last.
         """
         matrices = self.levels.fields[:, :-1, :-1]
         size = matrices.shape[1]
@@ -102,9 +103,10 @@ class OnOffOrbit:
     def _threshold(self, normal: Array) -> Threshold | None:
         """Return the surface with this normal that produces the orbit, or None if there is none.
 
-        The surface must have a positive margin. The margin is the smallest of three distances,
-        divided by the range of the switching signal: from the signal to its threshold before each
-        switch, from each threshold to the equilibrium beyond it, and between the two thresholds.
+        The surface must have a positive margin. Three distances determine the margin. The first is
+        from the switching signal to its threshold before each switch. The second is from each
+        threshold to the equilibrium beyond it. The third is between the two thresholds. The margin
+        is the smallest distance divided by the signal's range.
         """
         signals = normal @ self.paths
         if signals[0, -1] < signals[1, -1]:  # Mode 0 is to end at the upper threshold.
@@ -129,7 +131,7 @@ class OnOffOrbit:
 
     @cached_property
     def _equilibria(self) -> Array:
-        """Return the equilibrium of each mode, as (mode, state)."""
+        """Return the equilibrium state of each mode, one row per mode."""
         return np.array([self.levels.averaged(duty)[:-1] for duty in (1, 0)])
 
     @cached_property

@@ -28,8 +28,8 @@ LONGEST = 60  # The longest period scanned, in the plant's slowest time constant
 class Levels:
     """The two affine models of a plant whose input switches between two constant levels.
 
-    `fields` holds each mode's dynamics, and `readouts` each mode's output. Both are matrices that
-    act on ``[x, 1]``, where x is the plant's state divided by `units`.
+    `fields` holds each mode's dynamics, and `readouts` holds each mode's output equation. Both are
+    matrices that act on ``[x, 1]``, where x is the plant's state divided by `units`.
     """
 
     fields: Array
@@ -126,7 +126,7 @@ class Levels:
         return lambda period: float(expit(_nearest_root(lambda x: miss(period, expit(x)), guess)))
 
     def period_for(self, amplitude: float, duty_at: Callable[[float], float]) -> float:
-        """Return the shortest period at which the ripple, half the peak-to-peak, is `amplitude`.
+        """Return the shortest period at which half the output's peak-to-peak equals `amplitude`.
 
         `duty_at` gives the duty to use at each period.
         """

@@ -58,42 +58,45 @@ def synthesize_waveform(
 
     A two-state oscillator in the controller sets the timing. Its phase plane is cut into sectors,
     and each sector is a mode with its own affine feedforward input. State feedback makes the plant
-    follow. Sectors are added until the tolerance is met. The design is proved to reach its cycle
-    from every start, on the nominal plant without saturation.
+    track the waveform. Sectors are added until the tolerance is met. The design is proved to reach
+    its cycle from every start, on the nominal plant without saturation.
 
     Parameters
     ----------
     plant : StateSpace, TransferFunction or NonlinearIOSystem
-        Stabilisable, with an independent input for each output that is followed. It may be
-        unstable or non-minimum-phase. A nonlinear one needs ``regulate=True``.
+        The plant must be stabilisable, with an independent input for each output that tracks the
+        waveform. It may be unstable or non-minimum-phase. A nonlinear plant needs
+        ``regulate=True``.
     waveform : array_like, callable, Fit or LimitCycle
-        One period, given in one of three ways: evenly spaced samples, (output, time), without the
-        repeated end; a function of the phase in [0, 1); or a cycle, whose outputs are used. A
-        cubic spline joins the samples.
+        One period of the waveform. An array holds evenly spaced samples and has one row per output.
+        Do not repeat the first sample at the end. A cubic spline joins the samples. A callable is a
+        function of the phase in [0, 1). For a fit or a limit cycle, the cycle's outputs are used.
     period, omega, frequency : float
-        Exactly one, unless the waveform is a cycle whose own period is wanted.
+        Give exactly one of these. If the waveform is a cycle, omit all three to use its period.
     output : int or str, or a list of them, optional
-        Which of the plant's outputs follow; by default the first ones.
+        The plant outputs that track the waveform. By default the first outputs are used.
     tolerance : float, optional
         The RMS error allowed in each output, as a fraction of its peak-to-peak.
     max_input : float or array_like, optional
-        As in `synthesize`. Corners are rounded to keep within it, even beyond the tolerance.
+        As in `synthesize`. The waveform's corners are rounded to respect this limit, even if the
+        error then exceeds `tolerance`.
     dt, uncertainty, operating_point : optional
         As in `synthesize`.
     regulate : bool, optional
-        True holds the waveform on a plant that differs from the model, and lets the amplitude,
-        the offset and the period change while it runs.
+        If True, the controller maintains the waveform on a plant that differs from the model. The
+        amplitude, the offset and the period can then be changed while the controller runs.
 
     Returns
     -------
     Design
-        With the true error as ``waveform_error``. Time 0 of its cycle is the waveform's phase 0.
+        Its ``waveform_error`` is the error actually achieved. Time 0 of its cycle is the waveform's
+        phase 0.
 
     Raises
     ------
     InfeasibleError
-        If the plant has too few inputs or a zero on a needed harmonic, or the tolerance is out
-        of reach.
+        If the plant has too few inputs, if it has a zero at a harmonic that the waveform needs, or
+        if the tolerance cannot be met.
 
     Warns
     -----
@@ -107,14 +110,14 @@ def synthesize_waveform(
 
     Notes
     -----
-    The error is taken at the best shift of phase, in the worst output. An output that is to stand
-    still is measured against the first one's peak-to-peak. There are at most 48 sectors. Corners
-    are rounded as far as half the tolerance allows, which saves most of the input that they would
-    take.
+    The error is measured after the best phase shift, and the worst output's error is reported. If
+    an output's waveform is constant, its error is relative to the first output's peak-to-peak.
+    There are at most 48 sectors. Up to half the tolerance is spent on rounding the waveform's
+    corners. This saves most of the input effort that sharp corners would need.
 
-    The sampled controller reads its input from a table of up to 1,024 rows. Under `regulate`, an
-    internal model holds up to 16 harmonics, and the tests on other plants allow 1 % more error
-    than the tolerance.
+    The sampled controller looks up the feedforward input in a table of up to 1,024 rows. With
+    `regulate`, the controller has an internal model of up to 16 harmonics, and the tests on other
+    plants allow 1 % more error than the tolerance.
 
     References
     ----------
@@ -235,7 +238,7 @@ def _following(task: Task) -> Task:
 def _with_offsets(task: Task) -> Task:
     """Return the task with each output's offset set to the mid-range of its waveform.
 
-    An output whose offset the input cannot set gets none. Offsets are stored separately from the
+    An output is skipped if the input cannot set its offset. Offsets are stored separately from the
     shape, so that changing the amplitude setpoint does not change them.
     """
     channels = [channel._replace(offset=None) for channel in task.specification.channels]
@@ -294,8 +297,8 @@ def _controller(tracker: Tracker) -> RegulatedController:
 def _sector_fit(tracker: Tracker) -> SectorFit:
     """Return the problem of fitting a piecewise affine feedforward input to the waveform.
 
-    The plant is taken under the state feedback of the design `tracker`. Raise InfeasibleError if
-    the waveform needs a harmonic at which the plant has a zero.
+    The fit uses the plant in closed loop with the state feedback of `tracker`. Raise
+    InfeasibleError if the waveform needs a harmonic at which the plant has a zero.
     """
     specification = tracker.specification
     model = tracker.plant.controllable
@@ -328,9 +331,9 @@ def _sector_fit(tracker: Tracker) -> SectorFit:
 def _sectors(tracker: Tracker, fit: SectorFit, share: float, spare: float) -> tuple[Sectors, bool]:
     """Return the piecewise affine feedforward that follows the waveform with fewest pieces.
 
-    The second result says whether the input limit forced a larger error, by rounding the waveform's
-    corners. The target error is the tolerance multiplied by `share`. The fraction `spare` of each
-    input's swing is kept in reserve.
+    The second result is True if the input limit forced extra rounding of the waveform's corners,
+    and so a larger error. The target error is the tolerance multiplied by `share`. The fraction
+    `spare` of each input's swing is kept in reserve.
     """
     specification = tracker.specification
     aim = share * specification.waveform_tolerance
@@ -378,9 +381,9 @@ def _limits(tracker: Tracker, fit: SectorFit, spare: float) -> Array:
 def _fewest(fit: SectorFit, aim: float, limits: Array | None) -> tuple[Fitted, float]:
     """Return the fit with the fewest affine pieces whose RMS error is within `aim`.
 
-    If no fit reaches `aim`, the most accurate one is returned. The second result is the aim that
-    was used. That aim is relaxed if the input `limits` keep even the finest fit from reaching the
-    original one.
+    If no fit reaches `aim`, the most accurate one is returned. The second result is the error
+    target that was actually used. It is larger than `aim` if no fit can reach `aim` within the
+    input `limits`.
     """
     objective = guide = fit.objective(aim)
     best = None
