@@ -20,7 +20,7 @@ DELAYED = Certificate(None, "undecided: no proof covers a delay")
 
 
 class Criterion(enum.Enum):
-    """The choice of property for `evaluate` to test in a closed loop, such as being stable."""
+    """The property of a closed loop that `evaluate` tests, such as stability."""
 
     # In each mode, the linear loop beneath the switching is stable. Nothing is run.
     STABLE = enum.auto()
@@ -119,7 +119,7 @@ def keeps_switching(controller: Any, scenario: Scenario) -> bool:
 def proof_of(controller: Any, scenario: Scenario) -> Certificate:
     """Return a certificate of whether the closed loop converges to one cycle from every start.
 
-    Only proofs are tried. No counterexample is looked for.
+    This function looks only for a proof. It does not search for a counterexample.
     """
     if scenario.delay:
         return DELAYED
@@ -132,8 +132,8 @@ def proof_of(controller: Any, scenario: Scenario) -> Certificate:
 
 
 def has_trims(controller: Any) -> bool:
-    """Return whether a controller has trims, which are corrections to its own gains as it runs.
+    """Return whether a controller corrects its own gains as it runs.
 
-    A loop with trims is not piecewise affine.
+    These corrections are called trims. A loop with trims is not piecewise affine.
     """
     return isinstance(controller, RegulatedController) and controller.rhythm == "plant"

@@ -26,9 +26,9 @@ ROUNDING = 5e-7
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """A controller on the plant that it was designed for, with its measurements and proofs.
+    """A controller and its nominal plant, with the closed loop's metrics and stability proofs.
 
-    A `Design` is the public view of one. `outcome` and `metrics` describe the loop as it will
+    A `Design` is the public view of a `Loop`. `outcome` and `metrics` describe the loop as it will
     really run, with any sampling or nonlinear plant. `system`, `cycle` and `certificate` describe
     the same gains in continuous time, on the linear model.
 
@@ -38,12 +38,13 @@ class Loop:
         An approximation to the cycle of `system`, in the form that `Scenario` takes. With it, no
         search for the cycle is needed.
     proof
-        The certificate, where it is known already.
+        The stability certificate, if it is already known.
     recorded
-        The metrics on a nonlinear plant, in a design that was loaded without that plant.
+        The saved metrics of the loop with a nonlinear plant. They are used when a design is loaded
+        from a file without that plant.
     why
-        The reason, in words, why a regulated design generates its oscillation in the plant or in
-        the controller.
+        For a regulated design, either the plant or the controller generates the oscillation. This
+        message explains that choice.
     """
 
     goal: Goal
@@ -84,7 +85,8 @@ class Loop:
     def left_out(self) -> list[LeftOut]:
         """The features of the real loop that the continuous-time linear model `system` omits.
 
-        They can be sampling, once-a-cycle corrections of the control law, and a nonlinear plant.
+        There are three possible features: sampling, a nonlinear plant, and corrections that are
+        made to the control law once per cycle.
         """
         has_part = {
             LeftOut.SAMPLING: self.specification.dt is not None,
@@ -95,7 +97,7 @@ class Loop:
 
     @property
     def system_stands_in(self) -> bool:
-        """Whether `system` is only an approximation, so that proofs about it do not apply.
+        """Whether `system` only approximates the real loop, so that its proofs do not carry over.
 
         That is so if the real loop has a nonlinear plant, or corrects its control law once a cycle.
         """
@@ -103,7 +105,7 @@ class Loop:
 
     @property
     def lacks_plant(self) -> bool:
-        """Whether the nonlinear plant is missing, and no figures recorded on it are left.
+        """Whether both the nonlinear plant and the metrics recorded on it are missing.
 
         A saved file cannot hold a nonlinear plant, so this happens if a design is loaded from a
         file and then changed.
@@ -115,7 +117,7 @@ class Loop:
     def unsampled(self) -> Outcome:
         """The result of evaluating `system`, the continuous-time loop on the linear model.
 
-        It may hold no cycle if the gains were tuned by simulating the real loop.
+        The result may contain no cycle if the gains were tuned by simulating the real loop.
         """
         scenario = Scenario(ClosedLoop(self.system), self.specification, guess=self.guess)
         return evaluate(None, scenario)
@@ -138,8 +140,8 @@ class Loop:
     def baseline(self) -> Metrics:
         """The nominal metrics, against which the metrics on other plants are compared.
 
-        If the design was loaded without its nonlinear plant, they are measured on the linear model,
-        provided that the model oscillates.
+        If the design was loaded without its nonlinear plant, the metrics are measured on the linear
+        model. If that model does not oscillate, the saved metrics are used.
         """
         if self.recorded is None:
             return self.metrics
@@ -151,7 +153,7 @@ class Loop:
         return amplitude_between_samples(self.controller, self.goal.scenario, self.outcome)
 
     def scenario_on(self, plant: Any, **wiring: Any) -> Scenario:
-        """Return a scenario that runs this controller on `plant`, from the nominal oscillation.
+        """Return a scenario that runs this controller on `plant`, starting on the nominal cycle.
 
         `wiring` overrides fields of the `Scenario`, such as ``dt`` or ``delay``.
         """
@@ -163,7 +165,7 @@ class Loop:
     def proof_in(self, scenario: Scenario) -> Certificate:
         """Return the stability certificate of this controller on the plant of `scenario`.
 
-        It is for the loop as it will really run, including any sampling.
+        The certificate takes any sampling into account.
         """
         return BY_SIMULATION if self.system_stands_in else proof_of(self.controller, scenario)
 
@@ -185,7 +187,10 @@ class Loop:
 
     @property
     def misses(self) -> str:
-        """A message that lists the figures that fail the specification; empty if none does."""
+        """A message that lists the metrics that violate the specification.
+
+        It is the empty string if the specification is met.
+        """
         specification = replace(self.specification, dt=self.goal.scenario.dt)
         # Fixed gains that were corrected for a nonlinear plant are meant to miss on its model.
         if self.lacks_plant and not specification.regulate:
@@ -194,9 +199,10 @@ class Loop:
 
     @property
     def rival_warning(self) -> str:
-        """A warning that some initial states lock to a second, off-specification oscillation.
+        """A warning that the loop has a second oscillation, which violates the specification.
 
-        It is the empty string if there is no such oscillation.
+        The loop reaches that oscillation from some initial states. The warning is the empty string
+        if there is no such oscillation.
         """
         if self.outcome.rival is None:
             return ""

@@ -24,14 +24,14 @@ class Parameter(NamedTuple):
         A function of the nominal scenario and a value of the parameter. It returns the scenarios
         that must all pass at that value.
     limit
-        The value at which the search ends.
+        The greatest value that the search tries.
     first_step, longest_step
         The search's step sizes. A range of failing values that is narrower than the longest step
         can be missed.
     resolution, relative_resolution
         The absolute and the relative tolerance on the margin. The search ends when either is met.
     rounded
-        A function that rounds a value to an allowed one, where only some values are allowed.
+        A function that rounds each trial value, for a parameter that allows only certain values.
     """
 
     scenarios: Callable[[Scenario, float], list[Scenario]]
@@ -108,10 +108,10 @@ def margin(
 def gain_margin(
     controller: Any, scenario: Scenario, sign: int, criterion: Criterion = Criterion.OSCILLATES
 ) -> tuple[float, Margin]:
-    """Return one end of the gain margin, and the record of the search that found it.
+    """Return the lower or the upper gain margin, and the details of the search for it.
 
-    The end is the least factor on the control signal at which `criterion` holds if `sign` is -1,
-    and the greatest such factor if `sign` is +1.
+    The control signal is multiplied by a factor. If `sign` is -1, the margin is the least factor
+    that satisfies `criterion`. If `sign` is +1, the margin is the greatest such factor.
     """
 
     def scenarios(nominal: Scenario, log_gain: float) -> list[Scenario]:

@@ -23,7 +23,7 @@ SHIFTS = np.arange(-33, 34) / 64  # The shifts at which a waveform is tried, in 
 class Miss(NamedTuple):
     """A comparison of one achieved figure, such as the period, with its specified value.
 
-    For an input that exceeds its limit, `error` is 0.
+    A `Miss` can also report that an input exceeds its limit. In that case `error` is set to 0.
     """
 
     name: str
@@ -59,13 +59,15 @@ class Metrics:
     Attributes
     ----------
     ranges
-        The least and greatest value of the output and then of each input, (signal, 2).
+        The least and greatest value of each signal, with shape (signal, 2). The first row is for
+        the first output. The other rows are for the inputs.
     distortion
         The RMS of all the output's higher harmonics, divided by the RMS of its fundamental.
     mean
         The first output's mean over time.
     others
-        For each further output, its least and greatest value and its lag, (output, 3).
+        One row for each output after the first. The three columns are the output's least value, its
+        greatest value and its lag.
     waveform_error
         The RMS error from the specified waveform, divided by that waveform's peak-to-peak. With
         several outputs it is the largest such ratio.
@@ -93,7 +95,10 @@ class Metrics:
 
     @property
     def output_ranges(self) -> Array:
-        """Return the least and greatest value of each specified output, (output, 2)."""
+        """Return the least and greatest value of each specified output.
+
+        The result has shape (output, 2).
+        """
         return np.vstack([self.ranges[0], self.others[:, :2]])
 
     @property
@@ -104,7 +109,7 @@ class Metrics:
     def misses(self, specification: Specification, slack: float = 0.0) -> list[Miss]:
         """Return the figures that fail a specification, with `slack` added to each tolerance.
 
-        Every verdict on whether a loop meets its specification comes from here.
+        All checks of a loop against its specification use this method.
         """
         found = [
             each
@@ -118,15 +123,15 @@ class Metrics:
         return max(self.misses(specification, slack), key=lambda miss: miss.error, default=None)
 
     def worst_error(self, specification: Specification) -> float:
-        """Return the greatest error of any figure, whether or not that is within the tolerance."""
+        """Return the greatest error of any figure, including errors within the tolerance."""
         return max(each.error for each in self.comparisons(specification))
 
     def comparisons(self, specification: Specification) -> list[Miss]:
-        """Return a comparison of the achieved with the specified value for every figure.
+        """Return a list that compares each achieved figure with its specified value.
 
         Figures that meet the specification are included. Errors are relative, with two exceptions.
         An offset's error is divided by the amplitude, and the error of a duty or a lag is in
-        cycles. A sampled loop's duty has no error if it is the nearest that whole samples allow.
+        cycles. For a sampled loop, a duty error of up to half a sample counts as zero.
         """
         found = []
 
@@ -157,7 +162,7 @@ class Metrics:
 def over_the_limit(specification: Specification, ranges: Array, slack: float = 0.0) -> list[Miss]:
     """Return a list with one `Miss` if any input exceeds its limit, and otherwise an empty list.
 
-    `ranges` holds each input's least and greatest value, (input, 2).
+    `ranges` contains each input's least and greatest value, and has shape (input, 2).
     """
     limits = specification.input_limits
     if limits is None or (input_usages(specification, ranges) <= 1 + slack).all():
@@ -181,7 +186,10 @@ def metrics_of(cycle: LimitCycle, specification: Specification) -> Metrics:
 
 
 def ranges_of(signals: Array) -> Array:
-    """Return the least and the greatest value of each row, (signal, 2)."""
+    """Return the least and the greatest value of each row of `signals`.
+
+    The result has shape (signal, 2).
+    """
     return np.column_stack([signals.min(axis=1), signals.max(axis=1)])
 
 
@@ -225,7 +233,7 @@ class Steady(NamedTuple):
         return Metrics(period, duty, ranges, distortion, float(means[0]), others, error)
 
     def _waveform_error(self, specification: Specification) -> float:
-        """Return the RMS error from the specified waveform, divided by its peak-to-peak.
+        """Return the RMS error from the specified waveform, divided by the waveform's peak-to-peak.
 
         With several outputs, the largest such ratio is returned. An oscillator's phase is
         arbitrary, so the waveform is first shifted in time to where it fits best.
@@ -235,7 +243,10 @@ class Steady(NamedTuple):
         spans = np.array([[2 * channel.amplitude] for channel in specification.channels])
 
         def mean_squares(shifts: Array) -> Array:
-            """Return the mean square error at each time shift of the waveform, (shift, output)."""
+            """Return the mean square error at each time shift of the waveform.
+
+            The result has shape (shift, output).
+            """
             phases = self.phases + shifts[:, None]
             shifted = np.stack([np.interp(phases, knots, y, period=1) for y in waveform], axis=1)
             return ((shifted - self.signals) / spans) ** 2 @ self.weights
@@ -247,7 +258,7 @@ class Steady(NamedTuple):
 def _quadrature(cycle: LimitCycle, panels: int) -> tuple[Array, Array]:
     """Return the instants and weights of a quadrature rule for the mean over one period.
 
-    Each arc is cut into `panels` or more pieces of its own, so that no piece spans a switch.
+    Each arc is divided separately into at least `panels` pieces, so that no piece spans a switch.
     """
     starts = np.concatenate(
         [
@@ -263,7 +274,8 @@ def _quadrature(cycle: LimitCycle, panels: int) -> tuple[Array, Array]:
 def sine_input(plant: Plant, specification: Specification) -> float:
     """Return the least input amplitude that gives the first output the specified sine wave.
 
-    Every input is taken to be a sine of that amplitude, with the phase at which it helps most.
+    Every input is assumed to be a sine of that amplitude. The inputs' phases are chosen to make the
+    output as large as possible.
     """
     omega = specification.omega * np.eye(plant.nstates)
     units = balancing(np.abs(plant.A) + omega)

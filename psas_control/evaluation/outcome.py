@@ -57,9 +57,9 @@ class SampledCycle(Report):
     period : float
         The mean period, since the loop need not lock to a whole number of samples.
     multipliers : ndarray
-        The factors by which small perturbations grow in one period, largest first. They hold for
-        perturbations that move no switch to another sample. They are NaN on a nonlinear plant, and
-        for a controller that corrects its switching law once a cycle.
+        The factors by which small perturbations grow in one period, largest first. They apply only
+        to perturbations too small to move a switch to another sample. They are NaN if the plant is
+        nonlinear, or if the controller corrects its switching law once per cycle.
     output_range, control_range : ndarray, (signal, 2)
     """
 
@@ -86,21 +86,24 @@ class Outcome:
     Attributes
     ----------
     cycle
-        The steady oscillation, with its multipliers: solved exactly, or a `SampledCycle`. None if
-        it is lost, or if the criterion was settled without finding it.
+        The steady oscillation, with its multipliers. It is an exactly solved cycle or a
+        `SampledCycle`. It is None if the oscillation is lost, or if the test did not need the
+        cycle.
     detail
         The detail for the status message: the figure that is off, or a report from a search.
     specification, sampled
-        The sources of `metrics`: which outputs to measure, or the figures of a sampled run.
+        `sampled` contains the metrics of a sampled run. If it is None, `metrics` measures `cycle`
+        at the outputs that `specification` names.
     state, mode
-        Where a sampled run ends, so that another can go on from there.
+        The final state and mode of a sampled run. Another run can continue from them.
     rival
         The metrics of a second oscillation, which fails the specification and is reached from some
         initial states.
     is_proved
-        Whether the status follows from linear theory or from a solved cycle, and not from a run.
+        True if linear theory or a solved cycle proves the status. False if the status comes from a
+        simulation.
     is_bounded
-        Whether it is proved that no run of a simulated loop diverges.
+        For a simulated loop, whether all its trajectories are proved to stay bounded.
     """
 
     status: Status
@@ -122,7 +125,10 @@ class Outcome:
 
     @cached_property
     def metrics(self) -> Metrics:
-        """The figures of `cycle`, measured on demand. Raises `NoLimitCycleError` without one."""
+        """The figures of `cycle`, measured on demand.
+
+        Raises `NoLimitCycleError` if there is no cycle.
+        """
         if self.cycle is None:
             raise NoLimitCycleError(str(self))
         return self.sampled or metrics_of(self.cycle, self.specification)

@@ -49,14 +49,15 @@ class Scenario:
     dt, delay, input_limit, noise, quantization, setpoints
         As in `sampled_response`. Without `dt` the loop is in continuous time.
     start
-        The state from which a run from rest begins, if that is not zero.
+        The initial state of a run from rest. By default it is zero.
     near
-        The outcome of a similar scenario. The loop starts on that oscillation, where it can.
+        The outcome of a similar scenario. If possible, the loop starts on that outcome's
+        oscillation.
     guess
         An approximation to this scenario's cycle: a `LimitCycle`, or a tuple (modes, switch states,
         dwell times).
     pade_order
-        The order of the filter that stands for a delay, where linear analysis needs one.
+        The order of the Padé filter that approximates a delay in linear analysis.
     """
 
     plant: Any
@@ -74,7 +75,7 @@ class Scenario:
 
     @property
     def is_linear(self) -> bool:
-        """Whether the plant is linear in each mode and its input has no limit."""
+        """Whether the plant is linear in each mode, with no input saturation."""
         is_linear_plant = isinstance(self.plant, ClosedLoop) or self.plant.linear_parts
         return bool(is_linear_plant) and self.input_limit is None
 
@@ -133,12 +134,12 @@ class Goal:
     Attributes
     ----------
     plant
-        The best description of the plant that there is. It may be nonlinear.
+        The most accurate available description of the plant. It may be nonlinear.
     model
-        The linear plant that the gains are computed for. If it only approximates the true one, it
-        has an operating point.
+        The linear plant that the gains are computed for. If it approximates a nonlinear plant, it
+        includes the operating point.
     variants
-        The plants that were given as the uncertainty.
+        The alternative plants that the user listed in the argument ``uncertainty``.
     """
 
     plant: AnyPlant | PlantByMode

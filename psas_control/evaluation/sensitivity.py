@@ -11,7 +11,7 @@ from psas_control.evaluation.loop import Loop
 
 
 class Change(NamedTuple):
-    """The relative change of the period and of the amplitude; infinite if the cycle is lost."""
+    """The relative changes in period and amplitude. Both are infinite if the cycle is lost."""
 
     period: float
     amplitude: float
@@ -24,8 +24,8 @@ NEARBY = np.exp(np.linspace(-0.3, 0.3, 13))  # Multiples of its frequency to whi
 def change_over(loop: Loop, plants: Iterable[Any]) -> Change:
     """Return the largest relative changes in period and amplitude on any of `plants`.
 
-    The changes are from the loop's nominal cycle. The amplitude's is for the worst specified
-    output.
+    The changes are measured from the loop's nominal cycle. With several specified outputs, the
+    largest change in amplitude is used.
     """
     period = loop.baseline.period
     swings = np.ptp(loop.baseline.output_ranges, axis=1)

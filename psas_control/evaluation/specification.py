@@ -45,34 +45,37 @@ class Specification:
     period, amplitude : float
         The amplitude is half the output's peak-to-peak.
     offset : float or None
-        The output's mid-range; None where the plant cannot set it.
+        The midpoint of the output's range. It is None if the plant's input cannot set the offset.
     duty : float
         The fraction of the period that is spent in mode 0.
     output : int
     max_input : tuple of float, or None
-        The limit on each input's magnitude. If `min_input` is set, it is only the upper limit.
+        The limit on each input's magnitude. If `min_input` is set, `max_input` is only the upper
+        limit.
     dt : float or None
-        The sampling time, if the figures are asked of the sampled loop.
+        The sampling time, if the specification applies to a sampled loop.
     regulate, rhythm
         As given to `synthesize`.
     uncertainty : float or None
-        The relative error of loop gain on which the design is checked.
+        The relative error in loop gain at which the design is checked.
     noise : tuple of float, or None
-        The standard deviation of each measured state.
+        The standard deviation of the measurement noise on each state.
     min_input : tuple of float, or None
-        Each input's lower limit, unless that is minus `max_input`.
+        Each input's lower limit. None means that the lower limit is minus `max_input`.
     others : tuple
         For each further output, its ``output``, ``amplitude``, ``offset`` and ``lag``.
     waveform, waveform_tolerance
-        Evenly spaced samples of one period of each output, and the RMS error that is allowed,
-        as a share of the peak-to-peak.
+        `waveform` contains evenly spaced samples of one period of each output. `waveform_tolerance`
+        is the allowed RMS error, as a fraction of the peak-to-peak.
     levels, mean
-        An on/off input's value in each mode, and the first output's mean over time.
+        `levels` gives an on/off input's value in each mode. `mean` is the first output's mean over
+        time.
     derived : tuple of str
         The names of the figures that were not asked for, but follow from the others.
     allowance : float
-        Further error that is accepted: in a waveform because of `max_input`, or in the offset
-        or mean of an on/off design because its modes last whole samples.
+        An addition to the tolerance. It applies to the waveform if `max_input` prevents a closer
+        fit. It also applies to the offset or mean of an on/off design, because each mode must last
+        a whole number of samples.
     """
 
     period: float
@@ -107,7 +110,10 @@ class Specification:
 
     @property
     def input_limits(self) -> Array | None:
-        """Return each input's lower and upper limit, (input, 2), or None without limits."""
+        """Return each input's lower and upper limit, or None if there are no limits.
+
+        The result has shape (input, 2).
+        """
         if self.max_input is None:
             return None
         return np.column_stack([self.min_input or np.negative(self.max_input), self.max_input])
@@ -121,8 +127,8 @@ class Specification:
     def sample_counts(self) -> tuple[int, int]:
         """Return the whole number of samples to spend in each mode.
 
-        It is the shorter mode's count that is rounded. So replacing the duty with ``1 - duty``
-        gives the same two counts, swapped.
+        The shorter mode's count is rounded, and the longer mode gets the rest of the period. So
+        replacing the duty with ``1 - duty`` gives the same two counts, swapped.
         """
         if self.dt is None:
             raise ValueError("a specification without dt has no samples")
@@ -152,7 +158,10 @@ def with_channels(specification: Specification, channels: Sequence[Channel]) -> 
 
 
 def with_limits(specification: Specification, limits: Array | None) -> Specification:
-    """Return the specification with these limits, (input, 2), on its inputs."""
+    """Return a copy of the specification with new input limits.
+
+    `limits` has one row (lower, upper) for each input.
+    """
     if limits is None:
         return replace(specification, max_input=None, min_input=None)
     lower, upper = map(tuple, limits.T.tolist())
@@ -166,7 +175,8 @@ def with_default_offsets(
 ) -> Specification:
     """Return the specification with each missing offset set to that output's entry of `levels`.
 
-    A level is the output's value at rest, or None where the input cannot set the offset.
+    Each entry is an output's value at rest. It is None if the input cannot set that output's
+    offset.
     """
     channels = [
         channel._replace(offset=level) if channel.offset is None else channel
@@ -181,12 +191,12 @@ def phasors(specification: Specification) -> ComplexArray:
 
 
 def input_usages(specification: Specification, ranges: Array) -> Array:
-    """Return the fraction of its limit that each input uses, which is 1 at the limit.
+    """Return how much of its limit each input uses, as a fraction that is 1 at the limit.
 
-    `ranges` holds each input's least and greatest value, (input, 2). Without limits, the result is
-    each input's peak. Asymmetric limits have no single magnitude to divide by. For them the result
-    is ``swing / (swing + room)``, where swing is half the input's peak-to-peak and room is the
-    distance that is left to the nearer limit.
+    `ranges` contains each input's least and greatest value, and has shape (input, 2). Without
+    limits, the result is each input's peak. Asymmetric limits have no single magnitude to divide
+    by. For them the result is ``swing / (swing + room)``. Here ``swing`` is half the input's
+    peak-to-peak, and ``room`` is the remaining distance to the nearer limit.
     """
     if specification.min_input is None:
         return np.abs(ranges).max(axis=1) / (specification.max_input or 1.0)
@@ -266,7 +276,7 @@ def _as_channels(
     """Return a validated `Channel` (index, amplitude, offset, lag) for each specified output.
 
     A single amplitude or offset applies to every output. If `output` is left at 0 and several
-    values are given, they apply to the plant's first outputs.
+    values are given, they apply to outputs 0, 1, 2 and so on.
     """
     given = {"output": output, "amplitude": amplitude, "offset": offset}
     columns = {name: np.array(value, object).ravel() for name, value in given.items()}
@@ -336,7 +346,7 @@ def _as_noise(noise: ArrayLike, plant: AnyPlant) -> tuple[float, ...]:
 
 
 def as_duty(duty: float) -> float:
-    """Return the duty as a float, after checking that each mode lasts long enough to time."""
+    """Return the duty as a float, after checking that it is not too close to 0 or 1."""
     duty = as_number(duty, "duty")
     if not 0 < duty < 1:
         raise ValueError(
@@ -366,7 +376,7 @@ def _as_offset(offset: float, amplitude: float) -> float:
 
 
 def as_sampling_time(dt: float, period: float) -> float:
-    """Return `dt` as a float, after checking that a period has not too few or too many samples."""
+    """Return `dt` as a float, after checking that the number of samples per period is in range."""
     if isinstance(dt, bool):
         raise TypeError(f"dt must be the sampling time as a number, received {dt}")
     dt = as_positive(dt, "dt")

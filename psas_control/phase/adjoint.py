@@ -34,8 +34,9 @@ class Adjoint:
     Z is the periodic solution of ``Z' = -A.T @ Z`` with ``Z @ x' = 1``, where A is the active
     mode's matrix. Z jumps at switches.
 
-    `starts` and `ends` hold Z at the start and the end of each arc, (arc, state). Within an arc Z
-    is computed backwards from the end, because the equation is stable in that direction.
+    `starts` and `ends` contain Z at the start and the end of each arc. Both have shape (arc,
+    state). Within an arc Z is computed backwards from the end, because the equation is stable in
+    that direction.
     """
 
     orbit: Orbit
@@ -47,9 +48,10 @@ class Adjoint:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def on_arc(self, arc: int, ages: Array) -> tuple[Array, Array]:
-        """Return the phase response to the states and to the inputs on one arc, (time, signal).
+        """Return the phase responses to perturbations of the states and of the inputs, on one arc.
 
-        `ages` are rising times since the start of the arc.
+        `ages` are increasing times, measured from the start of the arc. Both results have shape
+        (time, signal).
         """
         if arc not in self._paths:
             self._paths[arc] = _backward_path(self.orbit, arc, self.ends[arc])
@@ -74,7 +76,7 @@ class Adjoint:
     def at(self, times: Array) -> tuple[Array, Array]:
         """Return the phase responses to the states and to the inputs at the given `times`.
 
-        Both arrays are (signal, time).
+        Both arrays have shape (signal, time).
         """
         states = np.empty((len(times), self.orbit.system.nstates))
         inputs = np.empty((len(times), self.orbit.system.ninputs))
@@ -95,9 +97,10 @@ class Adjoint:
         return curves
 
     def resolving_ages(self, arc: int) -> Array:
-        """Return sample times, from an arc's start, that resolve fast transients at both ends.
+        """Return sample times that resolve the fast transients at both ends of an arc.
 
-        The state's fast transients follow a switch, and the adjoint's come before one.
+        The times are measured from the arc's start. The state has fast transients just after a
+        switch. The adjoint has fast transients just before a switch.
         """
         ages = self.orbit.resolving_ages(arc)
         return np.union1d(ages, ages[-1] - ages)
@@ -110,7 +113,8 @@ class Adjoint:
 def adjoint_of(orbit: Orbit) -> Adjoint:
     """Return the orbit's adjoint, which is the gradient of its phase with respect to the state.
 
-    Where several events coincide, the adjoint makes the jump of each in turn.
+    The adjoint jumps at each switch. If several switches coincide, their jumps are applied in
+    order.
     """
     whole = unfolded(orbit)
     adjoint = _solved(whole)
@@ -151,10 +155,11 @@ def _solved(orbit: Orbit) -> Adjoint:
 
 
 def _needs_more_digits(orbit: Orbit, matrix: Array) -> bool:
-    """Return whether to refine the adjoint in extended precision, for a multiplier very near 1.
+    """Return whether the adjoint should be refined in extended precision.
 
-    `matrix` is the identity minus the Poincaré map's Jacobian. An orbit that has too many states or
-    is not affine cannot be refined. It gets a warning instead, and the answer is False.
+    Refinement is needed if a multiplier is very near 1. It is possible only for an affine system
+    with few states. If it is needed but impossible, a warning is issued and the result is False.
+    `matrix` is the identity minus the Poincaré map's Jacobian.
     """
     gap = np.abs(np.linalg.eigvals(matrix)).min()
     if gap > NEARLY_NEUTRAL:
@@ -166,9 +171,10 @@ def _needs_more_digits(orbit: Orbit, matrix: Array) -> bool:
 
 
 def _sweep(orbit: Orbit, legs: list[Leg], normals: Array, gradient: Array) -> tuple[Array, Array]:
-    """Return the phase gradient at the start and at the end of each arc, both (arc, state).
+    """Return the phase gradient at the start and at the end of each arc.
 
-    `gradient` is the value at time zero, and is carried backwards through one period.
+    `gradient` is the value at time zero, and is propagated backwards through one period. Both
+    results have shape (arc, state).
     """
     starts = np.empty_like(normals)
     ends = np.empty_like(normals)
@@ -212,8 +218,9 @@ def _backward_path(orbit: Orbit, arc: int, end: Array) -> Path:
 def _across_slide(gradients: Array, regime: Regime, points: Array, own: slice) -> Array:
     """Return the phase gradients on a sliding arc, corrected for perturbations off the surface.
 
-    Such a perturbation is undone at once, along the difference of the two modes' fields. `own`
-    selects the states of the subsystem that slides.
+    After such a perturbation, the state returns to the surface at once. It moves along the
+    difference of the two modes' vector fields. `own` selects the states of the subsystem that
+    slides.
     """
     if not isinstance(regime.slide, Slide) or len(regime.slide.faces) > 1:
         raise ValueError(

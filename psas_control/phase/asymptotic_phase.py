@@ -131,7 +131,7 @@ def asymptotic_phase(
 def warn_of_strays(phases: Array, what: str) -> None:
     """Warn if any phase is NaN, which means that its run did not reach the cycle.
 
-    `what` is the plural noun for the runs' starting points in the message, such as "kicks".
+    The message refers to the runs' starting points by the plural noun `what`, such as "kicks".
     """
     count = np.isnan(phases).sum()
     if count:

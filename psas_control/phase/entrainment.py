@@ -29,7 +29,7 @@ class Entrainment(Report):
     """The Arnold tongue of a forced oscillator: the frequencies that lock, for each strength.
 
     The input is ``strength * waveform(frequency * t)``. Predictions are accurate to first order in
-    the strength. Only `simulated_range` makes no such approximation.
+    the strength. `simulated_range` uses exact simulation instead.
     """
 
     _forcing: Forcing
@@ -61,9 +61,9 @@ class Entrainment(Report):
     def simulated_range(self, strength: float) -> tuple[float, float]:
         """Return the least and the greatest forcing frequency that lock in exact simulation.
 
-        Each is found by bisection, to 0.2 % of the predicted width of the range. A trial starts
-        from a locked state, and tests whether the phase slips. If nothing locks in or near the
-        predicted range, both results are NaN, with a warning.
+        Each frequency is found by bisection, to within 0.2 % of the predicted width of the range. A
+        trial starts from a locked state, and tests whether the phase slips. If nothing locks in or
+        near the predicted range, both results are NaN, with a warning.
         """
         strength = as_positive(strength, "strength")
         detunings = strength * self._pull_range
@@ -141,12 +141,12 @@ class Entrainment(Report):
         """Return the relative detuning of a forcing: 0.1 if it is 10 % above the nominal rate.
 
         The nominal rate is `self.frequency`, at the tip of the Arnold tongue. `rate` is the
-        forcing's (period, omega, frequency), of which two are None.
+        forcing's (period, omega, frequency). One of the three is given, and the other two are None.
         """
         return 1 / (as_period(*rate) * self.frequency) - 1
 
     def _warn_if_strong(self, detuning: float) -> None:
-        """Warn if a relative detuning is too large for a prediction of first order."""
+        """Warn if a relative detuning is too large for a first-order prediction."""
         if detuning > WIDEST:
             warn(
                 f"a forcing that can change the frequency by {detuning:.0%} is not weak, so the "
@@ -209,8 +209,8 @@ def entrainment(
     than 1/256 of the period may go unseen, so give such a pulse as samples. Averages use up to
     16,384 harmonics, and a warning says if the cycle needs more.
 
-    ``simulated_range`` bisects each edge to 0.2 % of the width. A narrower range takes longer, and
-    one under 0.01 % of the frequency is refused.
+    ``simulated_range`` bisects each edge to 0.2 % of the width. A narrower locking range takes
+    longer to simulate. A range narrower than 0.01 % of the frequency is refused.
 
     References
     ----------
@@ -245,7 +245,7 @@ def entrainment(
 
 
 def _as_channel(system: Any, input: int | str | None, direction: Any) -> tuple[str, Array]:
-    """Return where the forcing enters, "states" or "inputs", and its direction vector there.
+    """Return where the forcing enters ("states" or "inputs"), and the forcing's direction vector.
 
     The vector has one entry for each state, or one for each input.
     """

@@ -85,9 +85,9 @@ class ForcedOscillator:
         """Return the forcing frequency at one edge of the range in which the oscillator locks.
 
         `width` is the predicted width of the range: positive to ask for the upper edge, and
-        negative for the lower. `spread` is that width relative to the frequency. The search walks
-        outwards from the locking frequency `inside`, and then bisects. Each trial starts from the
-        last locked state.
+        negative for the lower. `spread` is that width divided by the frequency. `inside` is a
+        frequency that is known to lock. The search steps outwards from `inside`, and then bisects.
+        Each trial starts from the last locked state.
         """
         step = 0.3 * width
         outside = None
@@ -150,10 +150,10 @@ class ForcedOscillator:
 
 
 def _with_state_inputs(layout: Layout, push: Array) -> tuple[Layout, Array]:
-    """Return the system `layout` with new inputs that force the states, and a mask of the inputs.
+    """Return the system `layout` with added forcing inputs, and a mask that marks those inputs.
 
-    Each oscillator gets one new last input. A value of 1 at all the new inputs adds the vector
-    `push` to x'. The mask is 1 for the new inputs, and 0 for the others.
+    Each oscillator gets one new input, placed after its existing inputs. A value of 1 at all the
+    new inputs adds the vector `push` to x'. The mask is 1 for the new inputs, and 0 for the others.
     """
     parts = []
     for index, part in enumerate(layout.parts):

@@ -29,9 +29,10 @@ class Harmonics:
     input_response: ComplexArray
 
     def response(self, through: str) -> ComplexArray:
-        """Return the Fourier coefficients of the phase response, as (harmonic, signal).
+        """Return the Fourier coefficients of the phase response.
 
-        `through` says where the perturbation enters: at the "states" or at the "inputs".
+        `through` says where the perturbation enters: at the "states" or at the "inputs". The result
+        has shape (harmonic, signal).
         """
         return self.state_response if through == "states" else self.input_response
 
@@ -39,8 +40,9 @@ class Harmonics:
 def harmonics_of(cycle: LimitCycle) -> Harmonics:
     """Return the Fourier series of a cycle and of its phase response.
 
-    The phase response Z and the state's velocity x' satisfy ``Z @ x' = 1``. Harmonics are added
-    until the truncated series nearly satisfy this on average, by Parseval's identity.
+    The phase response Z and the state's velocity x' satisfy ``Z @ x' = 1``. Parseval's identity
+    gives the mean of ``Z @ x'`` from the truncated series. Harmonics are added until that mean is
+    close to 1.
     """
     adjoint = adjoint_of(orbit_of(cycle))
     for count in COUNTS:
@@ -60,8 +62,8 @@ def harmonics_of(cycle: LimitCycle) -> Harmonics:
 def _transform(cycle: LimitCycle, adjoint: Adjoint, count: int) -> Harmonics:
     """Return the first `count` harmonics of a cycle and of its phase response.
 
-    The signals are integrated over time bins of equal width, and the integrals are split at the
-    switches, so that jumps and spikes cost no accuracy.
+    The signals are integrated over time bins of equal width. The integrals are split at the
+    switches, so jumps and spikes do not reduce the accuracy.
     """
     nbins = BINS_PER_HARMONIC * count
     width = cycle.period / nbins

@@ -30,7 +30,7 @@ ON_LEVEL = 1e-6  # The error that is allowed in a point's phase, as a share of t
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Isochrons(Report):
-    """Curves of equal asymptotic phase around a planar cycle.
+    """Curves of equal asymptotic phase around the cycle of a system with two states.
 
     Runs from all points of ``curves[k]`` end up in step with the cycle at ``phases[k]``.
 
@@ -64,12 +64,13 @@ class Isochrons(Report):
 def isochrons(
     cycle: LimitCycle, phases: int | ArrayLike = COUNT, *, limits: ArrayLike | None = None
 ) -> Isochrons:
-    """Return the isochrons of a planar cycle: its curves of equal asymptotic phase.
+    """Return the isochrons (curves of equal asymptotic phase) of a second-order system's cycle.
 
     Each curve is traced both ways from the cycle, and every point is solved for by exact
     simulation. A curve ends outside `limits`, or where the phase jumps or ceases to exist, such as
-    at an equilibrium or a repelling segment. Inside a hysteresis band the phase depends on the mode
-    too, and runs start in the mode that the cycle has at the curve's phase.
+    at an equilibrium or a repelling segment. Inside a hysteresis band the phase also depends on the
+    mode. There, each simulation starts in the mode that is active on the cycle at the curve's
+    phase.
 
     Parameters
     ----------
@@ -78,8 +79,8 @@ def isochrons(
     phases : int or array_like, optional
         The number of curves, evenly spaced in time; or the time on the cycle of each curve.
     limits : [xmin, xmax, ymin, ymax], optional
-        The rectangle in which to trace, which may also be given as a row (least, greatest) for each
-        state. By default it holds the cycle with a margin.
+        The rectangle in which to trace the curves. It may also be given as one row (least,
+        greatest) for each state. By default it encloses the cycle with a margin.
 
     Returns
     -------
@@ -112,7 +113,7 @@ def isochrons(
 def _as_window(limits: ArrayLike | None, cycle: LimitCycle) -> Array:
     """Return `limits` as one row (least, greatest) for each state.
 
-    If `limits` is None, the rows describe a rectangle that holds the cycle with a margin.
+    If `limits` is None, the rows describe a rectangle that encloses the cycle with a margin.
     """
     if limits is None:
         points = cycle.states(np.append(cycle.switch_times, np.linspace(0, cycle.period, 257)))
@@ -124,9 +125,9 @@ def _as_window(limits: ArrayLike | None, cycle: LimitCycle) -> Array:
 class _Tracer:
     """An object that traces one isochron, point by point.
 
-    Each new point is sought on a small circle around the last. No derivatives are used, so corners
-    of the curve do no harm. Lengths and angles are measured with the rectangle `window` scaled to a
-    unit square.
+    Each new point is sought on a small circle around the previous point. No derivatives are used,
+    so corners of the curve do no harm. Lengths and angles are measured with the rectangle `window`
+    scaled to a unit square.
     """
 
     def __init__(self, phase_of: PhaseMap, level: float, window: Array) -> None:
@@ -142,7 +143,7 @@ class _Tracer:
         """Return the points of the isochron on one side of the cycle, beginning with `start`.
 
         The first step is tried in the direction `heading`, an angle in radians. `side` is 1 if the
-        phase increases to the left of the direction of travel, and -1 if to the right.
+        phase increases to the left of the direction of travel, and -1 if it increases to the right.
         """
         points = [start]
         step = LONGEST_STEP / 4
@@ -170,7 +171,8 @@ class _Tracer:
 
         The next point lies at the distance `step` from `point`, and `heading` is the angle of
         travel so far. The result is None if no change of up to `most` radians works. `side` is 1 if
-        the phase increases to the left of the direction of travel, and -1 if to the right.
+        the phase increases to the left of the direction of travel, and -1 if it increases to the
+        right.
         """
         known: dict[float, float] = {}
 

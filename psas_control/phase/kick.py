@@ -21,7 +21,7 @@ POINTS = 200  # The default number of kicks over a period.
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KickResponse(Report):
-    """The lasting phase shift that a kick causes, for each time on the cycle at which it is given.
+    """The lasting phase shift that a kick causes, as a function of the kick's time on the cycle.
 
     A kick is a sudden step in the state.
 
@@ -30,8 +30,8 @@ class KickResponse(Report):
     cycle : LimitCycle
     times : ndarray, (time,)
     shifts : ndarray, (time,)
-        The time by which the oscillation advances, wrapped to within half a period of zero. NaN
-        where the run leaves the cycle for good.
+        The time by which the oscillation advances, wrapped to within half a period of zero. It is
+        NaN if the run never returns to the cycle.
     linear_shifts : ndarray, (time,)
         What the infinitesimal phase response predicts.
     """
@@ -80,8 +80,8 @@ def kick_response(
     times : array_like, optional
         When to kick; by default at evenly spaced times over one period.
     impulse : array_like, (input,)
-        Instead of `kick`: the area of an impulse at each input, which steps the state by
-        ``B @ impulse`` with the B of the active mode.
+        The area of an impulse at each input, as an alternative to `kick`. The state then steps by
+        ``B @ impulse``, where B is the active mode's input matrix.
 
     Returns
     -------
@@ -112,7 +112,10 @@ def kick_response(
 
 
 def _impulse_steps(cycle: LimitCycle, impulse: Any) -> Array:
-    """Return the step in the state that an input impulse causes on each arc, as (arc, state)."""
+    """Return the step in the state that an input impulse causes on each arc.
+
+    The result has shape (arc, state).
+    """
     if cycle.system.ninputs == 0:
         raise ValueError("this system has no inputs; give kick=, a step in its state")
     layout = layout_of(cycle.system)

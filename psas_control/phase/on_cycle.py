@@ -13,14 +13,18 @@ from psas_control.model.systems.piecewise import layout_of
 
 
 def arcs_at(cycle: LimitCycle, t: Array | float) -> IntArray:
-    """Return the index of the cycle's arc at each time; at a switch, the arc just entered."""
+    """Return the index of the cycle's active arc at each time in `t`.
+
+    At a switch, the arc that is just beginning counts as active.
+    """
     return np.searchsorted(cycle.switch_times, t % cycle.period, "right") - 1
 
 
 def memory_at(cycle: LimitCycle, time: float) -> list[int | None]:
     """Return the mode of each oscillator in the system at a time on the cycle.
 
-    The entry is None for an oscillator without hysteresis, since its state alone tells its mode.
+    The entry is None for an oscillator without hysteresis, since its state alone determines its
+    mode.
     """
     parts = layout_of(cycle.system).parts
     codes = orbit_of(cycle).codes[arcs_at(cycle, time)]
@@ -45,7 +49,7 @@ def decay_per_period(cycle: LimitCycle, most: float) -> float:
     """Return the decay rate towards the cycle per period, capped at `most`.
 
     The rate is minus the logarithm of the largest multiplier's magnitude. A cycle with one state
-    has no multiplier, and gets `most`.
+    has no multiplier, so the result is then `most`.
     """
     largest = largest_multiplier(cycle)
     return min(-math.log(largest), most) if largest else most

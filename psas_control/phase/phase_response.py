@@ -36,9 +36,10 @@ class PhaseResponse(Report):
     _adjoint: Adjoint
 
     def __call__(self, t: ArrayLike) -> Array:
-        """Return the phase response to a step in each state at the times `t`, as (state, time).
+        """Return the phase response to a step in each state at the times `t`.
 
-        A value is the time by which the oscillation advances, per unit of a small step.
+        A value is the time by which the oscillation advances, per unit of a small step. The result
+        has shape (state, time).
         """
         return self._adjoint.at(as_vector(t, "t"))[0]
 
@@ -76,7 +77,8 @@ def phase_response(cycle: LimitCycle) -> PhaseResponse:
     Parameters
     ----------
     cycle : LimitCycle
-        Or a result that has one, such as a `Design`; or a system, whose cycle is then found.
+        A result that contains a cycle, such as a `Design`, is also accepted. If a system is given,
+        its cycle is found first.
 
     Returns
     -------
@@ -97,8 +99,9 @@ def phase_response(cycle: LimitCycle) -> PhaseResponse:
     switch. Sliding undoes a perturbation off the surface, so a sliding relay loop has no response
     to its input.
 
-    A multiplier within 1e-5 of 1 would cost most of the digits. The result is then refined in
-    40-digit arithmetic for up to eight states, and otherwise comes with a warning.
+    If a multiplier is within 1e-5 of 1, ordinary arithmetic loses most of its digits. For up to
+    eight states, the result is then refined in 40-digit arithmetic. For more states, a warning is
+    issued instead.
 
     References
     ----------
@@ -125,8 +128,8 @@ def as_stable_cycle(given: Any, name: str = "cycle", *, may_jump: bool = False) 
     """Return the stable limit cycle that `given` stands for, or raise an error.
 
     `given` is a cycle, a result with a ``.cycle``, or a system, whose cycle is then searched for.
-    `name` is the argument's name in error messages. A cycle that takes transitions of a hybrid
-    system, such as resets, is refused unless `may_jump` is true.
+    `name` is the argument's name in error messages. A cycle that includes hybrid transitions, such
+    as resets, is refused unless `may_jump` is true.
     """
     cycle = cycle_in(given)
     if isinstance(cycle, PiecewiseSystem):
@@ -149,7 +152,7 @@ def _check_has_phase(orbit: Orbit, name: str, may_jump: bool) -> None:
     """Raise ValueError if the orbit has no asymptotic phase to analyse.
 
     That is so if a clock or a forcing drives the orbit, or if it has a conserved quantity. An orbit
-    that takes transitions of a hybrid system is refused too, unless `may_jump` is true.
+    that includes hybrid transitions, such as resets, is refused too, unless `may_jump` is true.
     """
     if orbit.clocks:
         raise ValueError(

@@ -21,7 +21,7 @@ PRECISE.dps = 40
 
 
 class _PreciseOrbit(Orbit):
-    """An orbit of an affine system whose arcs are computed in 40-digit arithmetic."""
+    """An orbit of an affine system, computed in 40-digit arithmetic."""
 
     @cached_property
     def legs(self) -> list[Leg]:
@@ -42,8 +42,8 @@ class _PreciseShooting(Shooting):
     def step(self, orbit: Orbit, jacobian: Array, residual: Array) -> Array:
         """Return the plain Newton step for the shooting equations.
 
-        In 40-digit arithmetic even a multiplier very near 1 differs from 1, so no direction needs
-        to be treated as neutral.
+        With 40 digits, a multiplier very near 1 can be distinguished from 1. So the step needs no
+        special treatment for neutrally stable directions.
         """
         return Equations.step(self, orbit, jacobian, residual)
 
@@ -54,8 +54,8 @@ class _PreciseShooting(Shooting):
 def refined(orbit: Orbit) -> tuple[Orbit, list[Leg]]:
     """Return the orbit solved again in 40-digit arithmetic, and a `Leg` for each of its arcs.
 
-    The orbit, which must be of an affine system, comes back rounded to floats. A `Leg` keeps all 40
-    digits of an arc's end state, end velocity and state transition matrix.
+    The system must be affine. The returned orbit is rounded to floats. A `Leg` keeps all 40 digits
+    of an arc's end state, end velocity and state transition matrix.
     """
     as_precise = np.frompyfunc(PRECISE.mpf, 1, 1)
     guess: Orbit = _PreciseOrbit(

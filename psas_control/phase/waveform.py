@@ -24,7 +24,7 @@ NAMED: dict[str, Callable[[float], float]] = {
 class Waveform(NamedTuple):
     """One period of a signal, as values joined by straight lines.
 
-    The phases rise from 0 to 1, and the last value repeats the first.
+    The phases increase from 0 to 1, and the last value repeats the first.
     """
 
     phases: Array
@@ -77,8 +77,8 @@ def as_waveform(waveform: WaveformLike) -> Waveform:
 def _traced(function: Callable[[float], float]) -> tuple[Array, Array]:
     """Return the phases and values of a piecewise linear approximation to a periodic function.
 
-    A segment is split in two for as long as its midpoint misses the function. This also locates the
-    function's jumps.
+    Each segment is halved until the approximation matches the function at the segment's midpoint.
+    This also locates the function's jumps.
     """
 
     def sampled(phases: Array) -> Array:

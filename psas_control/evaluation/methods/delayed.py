@@ -28,8 +28,8 @@ CHECKS = 256  # Each stretch is checked against its region at this many times.
 class DelayedOrbit(NamedTuple):
     """A periodic orbit of a loop whose control reaches the plant after a delay.
 
-    `size` is the greatest peak-to-peak of any state. For that, each state is divided by its typical
-    size on the `undelayed` cycle.
+    `size` is the greatest peak-to-peak value of any scaled state. Each state is scaled by its
+    typical magnitude on `undelayed`, the loop's cycle without the delay.
     """
 
     undelayed: LimitCycle
@@ -41,8 +41,8 @@ class DelayedOrbit(NamedTuple):
 class _Stretch(NamedTuple):
     """A part of a delayed loop's orbit that lies between two consecutive events.
 
-    An event is either the crossing of a switching boundary, or the moment one delay later when the
-    resulting jump in the control reaches the plant.
+    There are two kinds of event. First, the state crosses a switching boundary, and the control
+    jumps. Then, one delay later, that jump reaches the plant.
     """
 
     starts_at_crossing: bool
@@ -115,10 +115,10 @@ class DelayedLoop:
         return DelayedOrbit(self._cycle, dwells, size, self._multipliers(stretches, paths, pending))
 
     def _extended(self, rows: Array) -> Array:
-        """Return the guards `rows`, rewritten for the delayed loop's state vector.
+        """Return the switching conditions `rows`, rewritten for the delayed loop's state vector.
 
-        `rows` act on the original ``[x, 1]``. The results are normalized, and act on
-        ``[scaled states, Padé filter states, 1]``.
+        Each given row multiplies the original ``[x, 1]``. Each returned row is normalized, and
+        multiplies ``[scaled states, Padé filter states, 1]``.
         """
         rows = rows @ self._to_user
         rows /= np.linalg.norm(rows[:, :-1], axis=1, keepdims=True)
@@ -146,9 +146,9 @@ class DelayedLoop:
     ) -> ComplexArray:
         """Return the delayed orbit's Floquet multipliers, largest first, without the trivial 1.
 
-        `stretches` are the orbit's smooth pieces, and `paths` holds the states along each. At time
-        zero, `pending` switches have happened but not yet reached the plant. Perturbations of their
-        arrival times count as extra states.
+        `stretches` are the orbit's smooth pieces, and `paths` contains the states along each piece.
+        `pending` is the number of switches that are still on their way to the plant at time zero.
+        The perturbation of each such switch's arrival time counts as an extra state.
         """
         size = len(paths[0]) - 1
         identity = np.eye(size + pending)

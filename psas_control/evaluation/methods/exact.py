@@ -22,10 +22,10 @@ MOST_MULTIPLIER_CHANGE = 0.3
 
 
 def searched(system: SwitchingSystem, scenario: Scenario) -> Outcome:
-    """Return an outcome that holds a limit cycle of `system`, and passes if it is stable.
+    """Find a limit cycle of `system`, and return an outcome that passes if the cycle is stable.
 
-    The cycle is solved from ``scenario.guess`` if possible. Otherwise it is the first cycle that a
-    search finds.
+    The solver first starts from ``scenario.guess``. If that gives no cycle, a search is run, and
+    the first cycle that it finds is used.
     """
     try:
         cycle = _solved(system, scenario.guess) or find_limit_cycle(system)

@@ -46,8 +46,8 @@ def _reporting_failures(method: Method) -> Method:
 def settled(controller: Controller, scenario: Scenario) -> Outcome:
     """Simulate the loop from rest until it is steady, and return the measured oscillation.
 
-    The run proceeds in windows of a few periods. The first window whose output range repeats that
-    of the window before is measured. If none does, the last window is measured.
+    The run proceeds in windows of a few periods. It stops when two consecutive windows have the
+    same output range, or when the time allowed for settling is up. The last window is measured.
     """
     before = np.zeros((0, 2))
     for window in _windows(controller, scenario):
@@ -66,7 +66,7 @@ def held(controller: Controller, scenario: Scenario) -> Outcome:
     """Return an outcome that passes if a regulated loop, run from rest, holds its setpoints.
 
     The simulation proceeds in windows of a few periods, and stops once two windows in a row meet
-    the setpoints. The outcome is that of the last window that was run.
+    the setpoints. The outcome describes the last window.
     """
     has_held = False
     for window in _windows(controller, scenario):
@@ -81,12 +81,11 @@ def held(controller: Controller, scenario: Scenario) -> Outcome:
 def held_for_long(controller: Controller, scenario: Scenario) -> Outcome:
     """Return an outcome that passes if the loop meets its setpoints for many cycles in a row.
 
-    The plant must be linear. Many cycles are needed because they jitter on a plant far from the
-    nominal one, so that a few may pass or fail by chance.
+    The plant must be linear. If it is far from the nominal plant, the oscillation jitters from
+    cycle to cycle. A test of only a few cycles could then pass or fail by chance.
 
-    The jitter is chaotic, and would depend on rounding errors and hence on the plant's units. The
-    measurements are therefore finely quantized. That hides the rounding errors, and makes the
-    outcome the same in any units.
+    The jitter is chaotic, so it amplifies rounding errors. The simulation quantizes the
+    measurements finely to hide those errors. The outcome is then independent of the plant's units.
     """
     system = scenario.closed_loop(controller)
     first, second = system.modes
@@ -105,7 +104,8 @@ def held_for_long(controller: Controller, scenario: Scenario) -> Outcome:
 def under_noise(controller: Controller, scenario: Scenario) -> Outcome:
     """Simulate the loop with measurement noise, and return the outcome.
 
-    It passes if the average cycle meets the specification and the switching never chatters.
+    The outcome passes if the average cycle meets the specification and the switching never
+    chatters.
     """
     specification = scenario.specification
     dt = scenario.dt or specification.period / policy.NOISY_SAMPLES
@@ -136,7 +136,7 @@ def _windows(
 
     The run ends when the time allowed for settling is up. The windows let the caller stop the slow
     simulation of a nonlinear plant early. With a linear plant or a delay, only the final window is
-    yielded, and it is `length` times as long as usual.
+    yielded, and that window has `length` times the usual duration.
     """
     specification = scenario.specification
     samples = math.ceil(policy.MEASURED_PERIODS * specification.period / scenario.step)
@@ -166,8 +166,8 @@ def _against_setpoints(
 ) -> Outcome:
     """Return an outcome that passes if every cycle in `window` meets the setpoints.
 
-    `window` is a part of a simulated run. With `is_trial`, the tolerances are tighter than those
-    promised to the user, which leaves room for plants that were not tried.
+    `window` is a part of a simulated run. If `is_trial` is true, the tolerances are tighter than
+    those promised to the user. This leaves a safety margin for plants that were not tested.
     """
     specification = scenario.specification
     outcome = measured(window, controller, specification)

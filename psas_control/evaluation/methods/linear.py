@@ -33,11 +33,11 @@ def is_one_system(controller: Controller, scenario: Scenario) -> bool:
 
 
 def is_stable(controller: Controller, scenario: Scenario, within: float = DOUBTFUL) -> bool:
-    """Return whether each mode's closed loop is stable, by more than rounding could undo.
+    """Return whether each mode's closed loop is stable, allowing for rounding errors.
 
-    Any corrections that the controller makes to its own gains are frozen. A nonlinear plant is not
-    tested, and gives True. A pole whose relative stability margin exceeds `within` is not checked
-    for its sensitivity to rounding.
+    Any corrections that the controller makes to its own gains are frozen. For a nonlinear plant,
+    the result is True without a test. The effect of rounding is checked only for poles whose
+    relative stability margin is at most `within`.
     """
     if not scenario.plant.linear_parts:
         return True
@@ -52,16 +52,17 @@ def is_stable(controller: Controller, scenario: Scenario, within: float = DOUBTF
 def is_proved_stable(controller: Controller, scenario: Scenario) -> bool:
     """Return whether each mode's closed loop is stable, tested strictly enough for a proof.
 
-    Unlike `is_stable` by default, this checks the sensitivity to rounding of every pole.
+    The effect of rounding errors is checked for every pole. By default, `is_stable` checks it only
+    for poles near the stability boundary.
     """
     return is_stable(controller, scenario, within=np.inf)
 
 
 def all_decay(matrices: list[Array], scenario: Scenario, within: float = DOUBTFUL) -> bool:
-    """Return whether all the discrete-time `matrices` are stable, by more than rounding could undo.
+    """Return whether all the discrete-time `matrices` are stable, allowing for rounding errors.
 
-    Each matrix advances the state by one sample of `scenario`. A pole whose stability margin
-    exceeds `within` is not checked for its sensitivity to rounding.
+    Each matrix advances the state by one sample of `scenario`. The effect of rounding is checked
+    only for poles whose stability margin is at most `within`.
     """
     rate = max(absolute_radius(plant.A) for plant in scenario.plant.linear_parts)
     return all(surely_decays(each, span=rate * scenario.step, within=within) for each in matrices)
@@ -73,7 +74,10 @@ def grows(matrix: Array) -> bool:
 
 
 def never_rests(controller: Controller, scenario: Scenario) -> bool:
-    """Return whether each mode's equilibrium lies outside its region, so that switching goes on."""
+    """Return whether each mode's equilibrium lies outside that mode's region.
+
+    If so, the loop cannot come to rest in any mode.
+    """
     system = scenario.closed_loop(controller)
     partition = partition_of(system)
     equilibria = [mode.equilibrium for mode in system.modes]
@@ -84,8 +88,8 @@ def never_rests(controller: Controller, scenario: Scenario) -> bool:
 def sample_matrices(controller: Controller, scenario: Scenario) -> list[Array]:
     """Return the discrete-time state matrix of the sampled closed loop, for each mode.
 
-    Each advances a small deviation of the state by one sample. If the modes share their matrix, the
-    list holds just that one.
+    Each matrix advances a small deviation of the state by one sample. If all modes have the same
+    matrix, the list contains only one matrix.
     """
     plants = scenario.plant.linear_parts
     law = law_of(controller, scenario.step, None)
@@ -121,9 +125,9 @@ def _behind_pade_filter(plant: Plant, delay: float, order: int) -> Plant:
 def pade_filter(order: int) -> tuple[Array, Array, Array]:
     """Return A, B and C of a Padé approximant of a unit delay.
 
-    The denominator has degree `order`, and the numerator one less. The states are the Legendre
-    coefficients of the input's recent past. This keeps the realization well conditioned at orders
-    where a companion form is useless.
+    The denominator has degree `order`, and the numerator has degree ``order - 1``. The states are
+    the Legendre coefficients of the input's recent past. This keeps the realization well
+    conditioned at orders where a companion form is useless.
     """
     rows, columns = np.indices((order, order))
     weights = np.sqrt(2 * np.arange(order) + 1)

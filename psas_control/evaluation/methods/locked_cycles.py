@@ -21,8 +21,9 @@ class Locks(NamedTuple):
     """Candidate periodic orbits of a sampled loop, each with whole numbers of samples per mode.
 
     `before` and `after` hold the state at the samples just before and just after each mode is
-    entered. Both have shape (orbit, mode, state). The first orbit has the specified numbers of
-    samples. The others follow in order of how much their numbers differ from the specified ones.
+    entered. Both have shape (orbit, mode, state). The first orbit spends the specified number of
+    samples in each mode. The other orbits are sorted by how far their sample counts are from the
+    specified counts.
     """
 
     before: Array
@@ -32,8 +33,8 @@ class Locks(NamedTuple):
         """Return each orbit's timing margin, in samples, for the surface ``normal @ x = level``.
 
         At each switch of an orbit, the switching threshold must be crossed between two particular
-        samples. The margin is the least distance from such a crossing to either sample. It is
-        negative if the loop cannot follow the orbit with this surface.
+        samples. The margin is the shortest time between such a crossing and either of its two
+        samples. A negative margin means that this surface cannot produce the orbit.
         """
         # How far each sample is past the threshold, on the side of the mode that is entered.
         before = (self.before @ normal - level) * [-1, 1] - hysteresis
@@ -45,7 +46,7 @@ class Locks(NamedTuple):
 def locks_near(maps: Array, counts: IntArray) -> Locks:
     """Return the periodic orbits that stay in each mode for about `counts` samples.
 
-    `maps` advance ``[x, 1]`` by one sample in each of the two modes.
+    There are two modes. The matrix ``maps[i]`` advances ``[x, 1]`` by one sample in mode i.
     """
     maps, basis = triangular(maps)
 

@@ -63,8 +63,8 @@ def measured(
 def _sine_ranges(samples: Array, angle: float) -> Array:
     """Return the least and the greatest value of each nearly sinusoidal row of `samples`.
 
-    A peak may lie between samples, so it is taken from the sine through the three nearest ones. The
-    samples are `angle` radians apart.
+    A peak may lie between samples, so its height is estimated by fitting a sine to the three
+    nearest samples. The sine's phase advances by `angle` radians per sample.
     """
     peaks = []
     for signals in (-samples, samples):
@@ -84,13 +84,16 @@ def _sine_ranges(samples: Array, angle: float) -> Array:
 def end_mode(run: SwitchingResponse) -> int:
     """Return the mode just before the run's last sample.
 
-    A run that continues this one repeats that sample, and so needs this as its initial mode.
+    A continuation of the run repeats the last sample, so it must start in the returned mode.
     """
     return int(run.modes[-2])
 
 
 def cycle_ranges(run: SwitchingResponse, output: int) -> Array:
-    """Return the least and the greatest value of an output in each whole cycle, (cycle, 2)."""
+    """Return the least and the greatest value of an output in each whole cycle.
+
+    The result has shape (cycle, 2).
+    """
     entries = np.flatnonzero(np.diff(run.modes[1:]) < 0) + 2
     y = run.y[output]
     return np.column_stack([each.reduceat(y, entries)[:-1] for each in (np.minimum, np.maximum)])
@@ -99,7 +102,7 @@ def cycle_ranges(run: SwitchingResponse, output: int) -> Array:
 def amplitude_between_samples(
     controller: Controller, scenario: Scenario, outcome: Outcome
 ) -> float:
-    """Return a sampled oscillation's amplitude, counting the output between the samples too."""
+    """Return a sampled oscillation's amplitude, including any peaks between the samples."""
     count = 2 * FINE if scenario.is_linear else FINE // 3
     times = np.linspace(0, 1.05 * scenario.specification.period, count)
     run = scenario.run(controller, times, outcome.state, outcome.mode)

@@ -23,12 +23,11 @@ MOST_SAMPLES = 2**13  # A sampled arc that is longer is thinned to so many sampl
 def periodic_response(
     fields: Array, readouts: Array, dwells: Array, step: float
 ) -> tuple[Array, Array]:
-    """Return the switching states and signal ranges of a loop that alternates on a timetable.
+    """Return the periodic solution of a loop that switches between two modes at fixed times.
 
-    The loop has two modes, and mode i lasts ``dwells[i]``. In it, the derivative of ``[x, 1]`` is
-    ``fields[i] @ [x, 1]``, and the signals are ``readouts[i] @ [x, 1]``. The results are for the
-    periodic solution: the state at the entry to each mode, and each signal's least and greatest
-    value.
+    Mode i lasts ``dwells[i]``. In mode i, the derivative of ``[x, 1]`` is ``fields[i] @ [x, 1]``,
+    and the signals are ``readouts[i] @ [x, 1]``. Two arrays are returned. The first contains the
+    state at the entry to each mode. The second contains each signal's least and greatest value.
 
     A nonzero `step` is a sampling time. The fields are then in delta form: they give the change in
     one sample, divided by `step`.
@@ -47,7 +46,7 @@ def periodic_response(
 
 
 def triangular(matrices: Array) -> tuple[Array, Array]:
-    """Return `matrices` transformed to the Schur basis of the first matrix, and that basis.
+    """Transform `matrices` to the first matrix's Schur basis, and return them with the basis.
 
     The matrices act on ``[x, 1]``. The transformation is needed because powers of a matrix with
     large gains lose many digits, unless the matrix is triangular.
@@ -64,11 +63,12 @@ def triangular(matrices: Array) -> tuple[Array, Array]:
 
 
 def _sampled(maps: Array, readouts: Array, counts: list[int]) -> tuple[Array, list[Array]]:
-    """Return a sampled periodic orbit's ideal crossing states, and its signals on each arc.
+    """Return where a sampled orbit should cross the switching surface, and its signal values.
 
     The orbit spends ``counts[i]`` samples in mode i, where ``maps[i]`` advances ``[x, 1]`` by one
-    sample. The ideal state at which to cross the surface into a mode lies half a sample before the
-    switch. There an error is least likely to move the switch to another sample.
+    sample. The first result contains the state half a sample before the entry to each mode. If the
+    surface passes through these states, an error is least likely to move a switch to another
+    sample. The second result contains the signals on each arc.
     """
     starts = periodic_starts(np.array(list(map(matrix_power, maps, counts))))
     exits = []
@@ -94,11 +94,11 @@ def periodic_starts(flows: Array) -> Array:
 
 
 def _ranges_along(field: Array, rows: Array, state: Array, dwell: float) -> Iterator[Array]:
-    """Yield each signal's least and greatest value, (signal, 2), on successive pieces of an arc.
+    """Yield each signal's least and greatest value on successive pieces of an arc.
 
-    The arc starts at `state` and lasts `dwell`. Its system matrix is `field`, and `rows` map its
-    state to the signals. Each piece is evaluated on a uniform time grid. Early pieces have finer
-    grids, because the fast transients have not yet died out.
+    Each result has shape (signal, 2). The arc starts at `state` and lasts `dwell`. Its system
+    matrix is `field`, and `rows` map its state to the signals. Each piece is evaluated on a uniform
+    time grid. Early pieces have finer grids, because the fast transients have not yet died out.
     """
     poles = poles_of(field[:-1, :-1])
     lifetimes = LIFETIME / np.maximum(-poles.real, LIFETIME / dwell)

@@ -38,10 +38,11 @@ MOST_SETTLING_SAMPLES = 1e6
 def from_every_lock(controller: Controller, scenario: Scenario) -> Outcome:
     """Return the steady oscillation of a sampled loop with fixed gains, found from many starts.
 
-    A sampled loop can lock to several cycles, each a whole number of samples long. Runs start on
-    each of these, and also far from all of them. The outcome describes the oscillation nearest to
-    the specification. If that one meets the specification but others miss it, the outcome's `rival`
-    is the worst of those others.
+    A sampled loop can lock to several cycles, each a whole number of samples long. Simulations
+    start on each of these cycles, and also from distant states. The outcome describes the
+    oscillation nearest to the specification. Sometimes that oscillation meets the specification
+    while other oscillations fail. The outcome's `rival` then describes the worst failing
+    oscillation.
     """
     specification = scenario.specification
     modes = zip(plants_by_mode(scenario.plant, 2), controller.K, controller.d, strict=True)
@@ -82,11 +83,11 @@ def from_near(
     matrices: list[Array],
     most_periods: float = np.inf,
 ) -> Outcome:
-    """Return the oscillation on which a sampled loop settles, starting where a similar loop ended.
+    """Simulate a sampled loop until it settles, and return the measured oscillation.
 
-    `near` is the similar loop's outcome. If the two plants differ in order, the plant's state
-    starts at zero instead. `matrices` are the loop's discrete-time state matrices, from
-    `sample_matrices`.
+    The run starts from the final state in `near`, the outcome of a similar loop. If the two loops'
+    plants have different numbers of states, the plant's state starts at zero instead. `matrices`
+    are the loop's discrete-time state matrices, from `sample_matrices`.
     """
     if near.cycle is None:
         return near
@@ -151,8 +152,8 @@ def _steady_times(
     """Return the instants at which to record a run, and whether it will have settled by then.
 
     The instants are 0, followed by samples that cover a few periods after the transient. `radius`
-    is the factor by which the transient shrinks in one sample. The wait for it to fade is limited,
-    to `most_periods` periods at most.
+    is the factor by which the transient shrinks in one sample. At most `most_periods` periods are
+    allowed for the transient to fade.
     """
     samples = period / dt
     settling = TIME_CONSTANTS / -math.log(max(radius, 1e-9)) if radius < 1 else np.inf
@@ -167,8 +168,9 @@ def _steady_times(
 def _starts(maps: Array, controller: Any, scenario: Scenario) -> tuple[list[Array], list[Array]]:
     """Return two lists of initial states for a sampled loop: on its cycles, and far from them.
 
-    The first has a state on each cycle to which the loop can lock near the specified period, since
-    a run from elsewhere may miss such a cycle. `maps` holds each mode's ``[A, b]`` for one sample.
+    The loop can lock to several cycles near the specified period. The first list has one state on
+    each of these cycles, because runs from other states may miss some cycles. `maps` holds each
+    mode's ``[A, b]`` for one sample.
     """
     counts = scenario.specification.sample_counts
     maps = affine_map(maps)

@@ -27,22 +27,24 @@ from psas_control.proof.certificate import Certificate, without_sampling
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design(Report, MayStandIn):
-    """A controller that makes a plant oscillate, and what it achieves.
+    """A controller that makes a plant oscillate, with the figures of that oscillation.
 
-    `period`, `amplitude`, `offset`, `duty`, `peak_input` and `harmonic_distortion` are measured,
-    for the specified outputs or else the first. With ``dt=`` they are those of the sampled loop,
-    at its samples, whereas `system`, `cycle` and `certificate` always belong to the
-    continuous-time loop with the same gains. On a nonlinear plant the figures are simulated on
-    that plant, and `system` and `cycle` belong to its linear model.
+    `period`, `amplitude`, `offset`, `duty`, `peak_input` and `harmonic_distortion` are measured
+    values. The specified outputs are measured, or by default the first output. With ``dt=``, the
+    values are measured on the sampled loop, at its samples. With a nonlinear plant, they are
+    measured in a simulation of that plant.
+
+    `system`, `cycle` and `certificate` always describe the continuous-time loop with the same
+    gains. With a nonlinear plant, `system` and `cycle` use the plant's linear model.
 
     Attributes
     ----------
     controller : SwitchingController, ObserverController or RegulatedController
-        ``u = K[i] @ x + d[i]``, the opposite sign to ``ct.place``.
+        In mode i the control is ``u = K[i] @ x + d[i]``. ``ct.place`` uses the opposite sign for K.
     system : SwitchingSystem
         The continuous-time closed loop.
     specification : Specification or None
-        What was asked; None after `realize`.
+        The requested oscillation. It is None for a design from `realize`.
     """
 
     controller: Any
@@ -73,8 +75,8 @@ class Design(Report, MayStandIn):
     def plant(self) -> ct.NonlinearIOSystem | list[ct.StateSpace]:
         """The plant, in the state coordinates that the gains act on.
 
-        If the plant differs between modes, this is a list with one for each. A file cannot hold a
-        nonlinear plant, so a loaded design has the linear model instead.
+        If the plant differs between modes, this is a list with one plant for each mode. A file
+        cannot hold a nonlinear plant, so a loaded design has the linear model instead.
         """
         return self._loop.goal.plant.to_system()
 
@@ -111,8 +113,8 @@ class Design(Report, MayStandIn):
     def uncertainty_certificates(self) -> Mapping[str, Certificate]:
         """A stability certificate for each plant that the argument ``uncertainty=`` describes.
 
-        Each is for the loop as it will really run, including any sampling. The keys name the
-        plants. Nothing is claimed about plants that lie between them.
+        The keys name the plants. Each certificate takes any sampling into account. Nothing is
+        claimed about plants that lie between the named plants.
         """
         goal = self._loop.goal
         return {
@@ -190,12 +192,12 @@ class Design(Report, MayStandIn):
 
     @cached_property
     def gain_margin(self) -> tuple[float, float]:
-        """The least and the greatest factor on the control at which the loop keeps oscillating.
+        """The least and the greatest multiple of the loop gain at which oscillation continues.
 
         The margin is for the loop as it will really run, with its observer and its sampling. The
         search covers factors from 0.01 to 100. The margin ends where the linear feedback loop,
-        without the switching, turns unstable. The cycle itself may survive beyond that from nearby
-        initial states, which is what `cycle_margins` finds.
+        without the switching, turns unstable. Beyond that gain, the cycle may still be locally
+        stable. `cycle_margins` finds the range of local stability.
 
         A controller that corrects its switching law once a cycle must also reach its setpoints, and
         hold them for 40 periods. For a nonlinear plant, the margin is that of its linear model.

@@ -36,7 +36,7 @@ class CycleMargins(Report):
     Attributes
     ----------
     gain : (float, float)
-        The least and the greatest factor on the control.
+        The least and the greatest factor by which the control signal can be multiplied.
     delay : float
         The longest delay at the plant's inputs, in the plant's unit of time.
     delay_error : float
@@ -61,14 +61,15 @@ def cycle_margins(design: Design | SwitchingSystem) -> CycleMargins:
     """Find the range of loop gain, and the longest delay, that a design's cycle survives.
 
     Both the gain and the delay apply to the whole control ``u = K x + d``, at every input of the
-    plant. An observer is told of neither. The cycle is followed from the nominal loop for as long
-    as it stays locally stable and keeps its sequence of modes. Its period and its amplitude change
-    on the way, and `robustness` reports such changes.
+    plant. An observer still receives the original control. The gain or the delay is changed in
+    steps from its nominal value, until the cycle loses local stability or its sequence of modes
+    changes. The cycle's period and amplitude also vary during this search. Use `robustness` to see
+    such variations.
 
-    A design with ``dt`` has the margins of its digital loop, observer included. They end where that
-    loop becomes unstable or comes to rest. The delay is in addition to the zero-order hold. A
-    controller that corrects its switching law once a cycle must also reach its setpoints, and hold
-    them for 40 periods. For a nonlinear plant, the margins are those of its linear model.
+    A design with ``dt`` has the margins of its digital loop, observer included. The margins end
+    where that loop becomes unstable or comes to rest. The delay is in addition to the zero-order
+    hold. A controller that corrects its switching law once a cycle must also reach its setpoints,
+    and hold them for 40 periods. For a nonlinear plant, the margins are those of its linear model.
 
     Parameters
     ----------
@@ -86,14 +87,16 @@ def cycle_margins(design: Design | SwitchingSystem) -> CycleMargins:
 
     Notes
     -----
-    If a margin ends because an arc stops crossing the surface as it did, the loop may go on
-    oscillating with more switches. A step is at most 20 % in gain and 2 % of a period in delay, so
-    a narrower window of instability can be missed. A cycle that slides has no delay margin.
+    A margin can end because the cycle's pattern of surface crossings changes. Beyond that margin,
+    the loop may still oscillate, with more switches. A search step is at most 20 % in gain and 2 %
+    of a period in delay, so a narrower window of instability can be missed. A cycle that slides has
+    no delay margin.
 
     Each switch reaches the plant exactly one delay late. Only ``K x``, which is continuous, passes
-    through a Padé filter of order 12. ``delay_error`` is the change at order 18, plus the search's
-    resolution, and above 1 % it draws a warning. A sampled loop has up to 32 samples of exact
-    delay, and the filter beyond that.
+    through a Padé filter of order 12. The search is repeated with a filter of order 18.
+    ``delay_error`` is the difference between the two results, plus the search's resolution. A
+    warning is issued if ``delay_error`` exceeds 1 % of the margin. In a sampled loop, a delay of up
+    to 32 samples is exact, and a longer delay uses the filter.
 
     References
     ----------

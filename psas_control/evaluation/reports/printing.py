@@ -26,7 +26,8 @@ Row = tuple[Any, ...]
 def describe_design(design: Design, loop: Loop, gains: list[Section]) -> tuple[str, list[Section]]:
     """Return the title and the sections of the text that is printed for a design.
 
-    `gains` holds the sections that describe the controller, which are included as they are.
+    `gains` contains the sections that describe the controller. These sections are included
+    unchanged.
     """
     names = [repr(loop.system.output_labels[k]) for k in loop.specification.outputs]
     title = f"Design for the {'outputs' if len(names) > 1 else 'output'} {', '.join(names)}"
@@ -66,7 +67,7 @@ def is_run_from_rest(loop: Loop) -> bool:
 
 
 def _output_rows(loop: Loop) -> list[Row]:
-    """Return the printed table's rows for the outputs, such as period and amplitude.
+    """Return the rows of a design's printed table for figures such as period and amplitude.
 
     Each row holds the figure's name, its specified value and its achieved value.
     """
@@ -134,8 +135,8 @@ def _margin_rows(design: Design) -> list[Row]:
 def _notes(loop: Loop) -> list[str]:
     """Return the notes that are printed below a design's table.
 
-    They may say that a smaller input would do, and whether the plant or the controller generates
-    the oscillation. The last note says what the states are.
+    One note may say that a smaller input would be enough. Another may say whether the plant or the
+    controller generates the oscillation. The last note identifies the state variables.
     """
     asked = loop.specification
     notes = []

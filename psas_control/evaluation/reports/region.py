@@ -61,8 +61,8 @@ class RegionOfAttraction(Report):
         Parameters
         ----------
         x : array_like, (state,) or (..., state)
-            The plant's state, optionally followed by an observer's estimate, which is otherwise
-            zero.
+            The plant's state. An observer's estimate may be appended to it. By default the estimate
+            is zero.
         initial_mode : int, optional
             The initial mode for states inside the hysteresis band. It is ignored for other states.
 
@@ -84,11 +84,11 @@ class RegionOfAttraction(Report):
         return found if found.ndim else bool(found)
 
     def in_simulated_basin(self, x: ArrayLike, *, progress: bool = True) -> BoolArray | bool:
-        """Return whether a saturating simulation from each state in `x` enters the proved region.
+        """Return whether a simulation from each state in `x` enters the proved region.
 
         Each simulation clips the input at its limit, and lasts 25 periods. The result is evidence,
-        not proof. The simulations use `sampled_response`, at the design's ``dt`` or else at 200 or
-        more samples a period. `x` is as in `contains`.
+        not proof. The simulations use `sampled_response`, at the design's ``dt``. If the design has
+        no ``dt``, they use at least 200 samples per period. `x` is as in `contains`.
         """
         starts = self._as_starts(x)
         loop = loop_of(self.design)
@@ -194,10 +194,10 @@ def region_of_attraction(design: Design, *, input_limit: ArrayLike) -> RegionOfA
     Parameters
     ----------
     design : Design
-        With fixed gains, for a linear plant, with or without an observer.
+        It must have fixed gains and a linear plant. It may have an observer.
     input_limit : array_like
-        The greatest magnitude of the plant's input: one number, or one for each input; or a
-        pair (lower, upper), for all inputs or for each.
+        The limit on the plant's inputs. A limit is either a greatest magnitude or a pair (lower,
+        upper). Give one limit for all inputs, or one limit for each input.
 
     Returns
     -------
@@ -212,7 +212,7 @@ def region_of_attraction(design: Design, *, input_limit: ArrayLike) -> RegionOfA
     See Also
     --------
     certify : The proof without a limit.
-    find_basins : Where starts go, by simulation.
+    find_basins : Simulate where different initial states lead.
 
     References
     ----------
@@ -281,9 +281,10 @@ def _proved_neighbourhood(design: Design, limits: Array) -> Neighbourhood:
 
 
 def _excess(system: SwitchingSystem, limits: Array) -> Array:
-    """Return, for each mode, a matrix with a row for each finite input limit.
+    """Return, for each mode, a matrix that tests whether the control exceeds its limits.
 
-    A row's product with ``[x, 1]`` is positive where the mode's control exceeds that limit.
+    The matrix has one row for each finite input limit. A row's product with ``[x, 1]`` is positive
+    where the mode's control exceeds that limit.
     """
     laws = np.array([np.column_stack([mode.K, mode.d]) for mode in system.modes])
     rows = np.hstack([-laws, laws])  # The lower limits, then the upper ones.

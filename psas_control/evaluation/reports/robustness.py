@@ -49,16 +49,16 @@ class Robustness(Report):
 
     @property
     def cycles(self) -> tuple[Any, ...]:
-        """Return each plant's `LimitCycle`, or None.
+        """Return each plant's `LimitCycle`, or None for a plant that has lost the cycle.
 
-        For a design with ``dt``, each is the sampled loop's steady oscillation, which has a
+        For a design with ``dt``, each cycle is the sampled loop's steady oscillation. It has a
         ``period``, ``multipliers``, an ``output_range`` and a ``control_range``.
         """
         return tuple(outcome.cycle for outcome in self._outcomes)
 
     @property
     def reasons(self) -> tuple[str, ...]:
-        """Return a message for each plant, which says why its cycle counts as lost.
+        """Return, for each plant, a message that says why the cycle was lost.
 
         For a cycle that survives, the message is a remark or the empty string.
         """
@@ -71,9 +71,9 @@ class Robustness(Report):
 
     @cached_property
     def certificates(self) -> tuple[Certificate, ...]:
-        """Return a stability certificate for each plant. Each can take a second or more.
+        """Return a stability certificate for each plant. Each can take a second or more to compute.
 
-        A certificate is for the loop as it will really run, including any sampling.
+        The certificates take any sampling into account.
         """
         found = []
         with progress_bar(len(self.labels), "proof") as bar:
@@ -116,7 +116,10 @@ class Robustness(Report):
 
     @cached_property
     def lags(self) -> Array:
-        """Return how far each output is behind the first, in cycles, (plant, output)."""
+        """Return how far each output is behind the first output, in cycles.
+
+        The result has shape (plant, output).
+        """
         return self._each(lambda outcome: outcome.metrics.lags, self.design.lags.shape)
 
     @cached_property
@@ -136,12 +139,12 @@ class Robustness(Report):
 
     @property
     def multipliers(self) -> tuple[Array | ComplexArray | None, ...]:
-        """Return each cycle's Floquet multipliers, largest first, or None where it is lost."""
+        """Return each cycle's Floquet multipliers, largest first, or None for a lost cycle."""
         return tuple(cycle.multipliers if cycle else None for cycle in self.cycles)
 
     @property
     def largest_multiplier(self) -> Array:
-        """Return the size of the largest Floquet multiplier, (plant,)."""
+        """Return the magnitude of the largest Floquet multiplier for each plant."""
         return self._each(lambda outcome: largest_multiplier(outcome.cycle))
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
@@ -220,18 +223,18 @@ def robustness(
     plant is nonlinear, or the controller corrects its switching law once a cycle, the simulation
     starts at the operating point instead, and lasts up to 45 periods.
 
-    These results say nothing about other initial states. For that, each loop that keeps its cycle
-    is given to `certify` when the result is printed or its ``.proved`` is read.
+    These results say nothing about other initial states. To cover those, `certify` is run on each
+    loop whose cycle survives. This happens when you print the result or read its ``.proved``.
 
     Parameters
     ----------
     design : Design
     plants : list or dict of StateSpace or NonlinearIOSystem
         A dict's keys label the rows; if they are numbers, they are the plot's horizontal axis.
-        Under state feedback the states must mean what they mean in ``design.plant``. Under
-        output feedback any plant with the same inputs and outputs will do, of any order. Signals
-        that have the same names are matched by name. An entry may be a list, with a plant for
-        each mode.
+        Under state feedback each plant's states must have the same meaning as in ``design.plant``.
+        Under output feedback any plant with the same inputs and outputs will do, of any order.
+        Signals are matched by name if the names agree. A plant that differs between modes is given
+        as a list, with one plant for each mode.
     delay : float, optional
         For a design with ``dt``: the time from a sample to the plant's input, as in
         `sampled_response`. A delay that is harmless on the model can destabilise another plant.
@@ -244,7 +247,7 @@ def robustness(
     See Also
     --------
     cycle_margins : The gain and the delay at which the cycle is lost.
-    region_of_attraction : What an input limit leaves.
+    region_of_attraction : The initial states that reach the cycle under an input limit.
 
     Notes
     -----
@@ -349,7 +352,7 @@ def _in_order_of(nominal: LinearPlant, plant: Any) -> Any:
 
 
 def _as_fitting_plant(loop: Loop, label: Any, plant: Any) -> Any:
-    """Return `plant` in its internal form, after checking that it can replace the design's.
+    """Return `plant` in its internal form, after checking that it can replace the nominal plant.
 
     It must fit the controller and have the design's outputs. `label` names it in error messages.
     """
