@@ -15,7 +15,10 @@ EPS = float(np.finfo(float).eps)
 
 
 class StaysFrozen:
-    """A mixin that keeps read-only arrays read-only in a copy or a pickle, as NumPy does not."""
+    """A mixin that keeps an object's read-only arrays read-only after copying or pickling.
+
+    NumPy alone would make the copied arrays writeable.
+    """
 
     _not_copied: ClassVar[tuple[str, ...]] = ()  # Caches, which are built again.
 
@@ -32,7 +35,7 @@ class StaysFrozen:
 
 
 def _arrays(values: Iterable[Any]) -> Iterator[NDArray[Any]]:
-    """Yield the arrays among `values`, also those inside tuples."""
+    """Yield the arrays among `values`, including arrays inside tuples."""
     for value in values:
         if isinstance(value, np.ndarray):
             yield value

@@ -15,7 +15,7 @@ Labels: TypeAlias = Sequence[str] | str | int | None
 
 
 def frozen(array: AnyArray) -> AnyArray:
-    """Make an array that we own read-only, and return it."""
+    """Make `array` read-only in place, and return it. Do not pass a user's own array."""
     array.flags.writeable = False
     return array
 
@@ -30,7 +30,7 @@ def check_type(value: Any, name: str, kind: type, remedy: str) -> None:
 
 
 def as_array(value: ArrayLike, name: str) -> Array:
-    """Return a read-only copy of real, finite numbers of any shape."""
+    """Return `value` as a new read-only array, after checking that it is real and finite."""
     if type(value) is np.ndarray and value.dtype == float and np.isfinite(value).all():
         return frozen(value.copy())
     try:
@@ -55,7 +55,7 @@ def as_array(value: ArrayLike, name: str) -> Array:
 def as_vector(value: ArrayLike, name: str, size: int | None = None, *, fill: bool = False) -> Array:
     """Return a read-only vector from a list, a row or a column.
 
-    With `fill`, one number stands for each of the `size` entries.
+    If `fill` is true, a single number is repeated `size` times.
     """
     array = as_array(value, name)
     if fill and size is not None and array.ndim == 0:
@@ -125,7 +125,7 @@ def as_number(value: ArrayLike, name: str) -> float:
 
 
 def as_positive(value: ArrayLike, name: str, *, or_zero: bool = False) -> float:
-    """Return `value` as a float, after checking that it is positive, or zero with `or_zero`."""
+    """Return `value` as a float, after checking that it is positive. `or_zero` also allows 0."""
     number = as_number(value, name)
     if number < 0 or (number == 0 and not or_zero):
         expected = "zero or positive" if or_zero else "positive"
@@ -176,7 +176,7 @@ def as_labels(labels: Any, kind: str, size: int) -> list[str] | int:
 
 
 def as_period(period: float | None, omega: float | None, frequency: float | None) -> float:
-    """Return the period, from the one of `period`, `omega` and `frequency` that is given."""
+    """Return the period, computed from whichever of `period`, `omega` and `frequency` is given."""
     rates = {"period": period, "omega": omega, "frequency": frequency}
     given = [(name, rate) for name, rate in rates.items() if rate is not None]
     if len(given) != 1:
@@ -211,7 +211,7 @@ def as_ranges(limits: ArrayLike) -> Array:
 
 
 def distinct_labels(first: Sequence[str], more: Sequence[str]) -> list[str]:
-    """Return `first` followed by `more`, with underscores added to any name that is taken."""
+    """Return the names in `first` and then `more`, adding underscores to make duplicates unique."""
     labels = list(first)
     for label in more:
         while label in labels:

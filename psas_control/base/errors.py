@@ -53,7 +53,8 @@ class SimulationError(PsasError):
     Attributes
     ----------
     time : float
-        When the run stopped; for switches that pile up, their accumulation time.
+        The time at which the run stopped. If the switches pile up (Zeno behaviour), this is the
+        limit of the switching times.
     response : SwitchingResponse
         The run up to then.
     """
@@ -69,12 +70,12 @@ class SimulationError(PsasError):
 
 
 class ContinuationError(PsasError):
-    """The error when the function that makes the systems fails part of the way along a branch.
+    """The error raised when a continuation stops because building the next system failed.
 
     Attributes
     ----------
     branch : Branch
-        The part that was found.
+        The part of the branch that was found before the failure.
     """
 
     def __init__(self, message: str, branch: Any) -> None:

@@ -31,10 +31,11 @@ class Exponential:
         return rescaled(flow, 1 / self.scales)[: self._nstates]
 
     def along(self, start: Array, times: Array) -> Array:
-        """Return the state at each of the increasing `times`, as an array (time, state).
+        """Return the state at each of the increasing `times`. The result has shape (time, state).
 
-        `start` is ``[x, u]`` at time 0. Each time is split into whole steps and a remainder.
-        Repeated squaring of one step's flow covers the steps, and a Taylor series the remainder.
+        `start` is ``[x, u]`` at time 0. Each time is split into whole steps and a remainder. The
+        whole steps use repeated squaring of the one-step transition matrix. The remainder uses a
+        Taylor series.
         """
         T, U = self._triangular
         step = self._step
@@ -77,7 +78,8 @@ class Exponential:
     def _doubled(self, level: int) -> Array:
         """Return the transition matrix for ``2**level`` time steps, by repeated squaring.
 
-        The squaring works on the matrix minus the identity, so a small change keeps its digits.
+        The identity is subtracted before the squaring, so that small changes of state stay
+        accurate.
         """
         changes = self._changes
         identity = np.eye(len(self.scales))
@@ -108,14 +110,14 @@ class Exponential:
 
 
 class Hold:
-    """The exact flow of ``x' = A x + B u`` under a constant `u`, however the states are scaled."""
+    """The exact solution of ``x' = A x + B u`` for constant `u`, accurate for any state scaling."""
 
     def __init__(self, A: Array, B: Array) -> None:
         self.nstates = len(A)
         self._flow = Exponential(np.hstack([A, B]))
 
     def matrices(self, duration: float) -> tuple[Array, Array]:
-        """Return the two matrices that take x and u to the state after `duration`."""
+        """Return Ad and Bd such that the state after `duration` is ``Ad @ x + Bd @ u``."""
         with np.errstate(over="ignore", invalid="ignore"):
             flow = self._flow(duration)
         if not np.isfinite(flow).all():
@@ -127,7 +129,8 @@ class Hold:
     def advanced(self, x: Array, u: Array, durations: Array) -> Array:
         """Return the state reached from each ``x[k]`` after ``durations[k]`` under ``u[k]``.
 
-        Durations are split into powers of two, so all rows share one exponential for each power.
+        Each duration is split into powers of two, so only one matrix exponential is needed per
+        power.
         """
         x = x.copy()
         remaining = durations.copy()

@@ -25,10 +25,10 @@ Function = TypeVar("Function", bound=Callable[[Array], Any])
 
 
 def remembered(function: Function) -> Function:
-    """Return `function`, which takes one square matrix, with a cache of its latest results.
+    """Wrap a `function` of one square matrix so that its latest results are cached.
 
-    Callers must not change a result. The cache helps because the modes of a loop mostly share one
-    matrix, and each check of a cycle asks for the same facts about that matrix.
+    Callers must not modify a result. The cache helps because the modes of a loop usually have the
+    same state matrix, and that matrix is analysed many times.
     """
 
     @functools.lru_cache(16)
@@ -88,9 +88,10 @@ def schur_form(A: Array) -> tuple[Array, Array]:
 def balancing(matrix: Array) -> Array:
     """Return a scale for each state, such that the rescaled matrix has entries of similar size.
 
-    The scales `s` are powers of two, and the rescaled matrix is ``matrix * s / s[:, None]``.
-    LAPACK's balancing alone would not rescale a coupling that acts in only one direction. So it is
-    applied after a least-squares fit to the logarithms of the entries.
+    The scales `s` are powers of two, and the rescaled matrix is ``matrix * s / s[:, None]``. A
+    least-squares fit to the logarithms of the entries gives the first scales, and LAPACK's
+    balancing refines them. LAPACK alone would not rescale a coupling that acts in only one
+    direction.
     """
     present = matrix != 0
     logs = np.log2(np.abs(matrix), out=np.zeros(matrix.shape), where=present)
@@ -132,8 +133,8 @@ def power_rate(A: Array) -> float:
 def absolute_radius(A: Array) -> float:
     """Return the spectral radius of ``abs(A)``, a measure of size that is the same in any units.
 
-    It serves only as a scale. So for a large matrix it is found by repeated squaring, which is
-    faster than the eigenvalues and right to about a percent.
+    The result is needed only as a scale. For a large matrix it is therefore estimated by repeated
+    squaring. That is faster than computing eigenvalues, and accurate to about one percent.
     """
     power = np.abs(A)
     if len(A) <= LARGE:
@@ -186,8 +187,9 @@ def _split_digits(values: Array) -> tuple[Array, Array]:
 def long_product(left: NDArray[np.longdouble], right: Array) -> NDArray[np.longdouble]:
     """Return ``left @ right`` in extended precision (`np.longdouble`).
 
-    BLAS has no routine for that type, but it multiplies the leading bits of doubles exactly. For a
-    large matrix, such a product plus a correction is much faster than NumPy's own loop.
+    BLAS has no routine for that type, and NumPy's own loop is slow. So large matrices are split
+    into leading bits and a remainder. BLAS multiplies the leading bits exactly in double precision,
+    and the remainder gives a small correction.
     """
     if len(left) <= LARGE:
         return left.dot(right)
@@ -216,8 +218,7 @@ def _paths(links: bytes, size: int) -> BoolArray:
     """Return a boolean matrix whose entry (i, j) says whether a graph has a path from i to j.
 
     `links` holds the bytes of the graph's boolean adjacency matrix, which has `size` rows. The
-    result is cached because the modes of a system, and the designs for a plant, mostly share one
-    graph.
+    result is cached because the same graph recurs in many modes and designs.
     """
     graph = csr_array(np.frombuffer(links, bool).reshape(size, size))
     return np.isfinite(floyd_warshall(graph))
@@ -226,8 +227,8 @@ def _paths(links: bytes, size: int) -> BoolArray:
 def homogeneous(rows: Array) -> Array:
     """Return the square matrix ``[[A, b], [0, 0]]``, given `rows` equal to ``[A, b]``.
 
-    It is the state matrix of ``x' = A x + b`` for the augmented state ``[x, 1]``. A stack of inputs
-    gives a stack of matrices.
+    The result is the state matrix of ``x' = A x + b`` for the augmented state ``[x, 1]``. If `rows`
+    is a stack of matrices, the result is also a stack.
     """
     square = np.zeros((*rows.shape[:-2], rows.shape[-1], rows.shape[-1]))
     square[..., : rows.shape[-2], :] = rows
@@ -237,7 +238,7 @@ def homogeneous(rows: Array) -> Array:
 def affine_map(rows: Array) -> Array:
     """Return the square matrix that takes ``[x, 1]`` to ``[rows @ [x, 1], 1]``.
 
-    A stack of inputs gives a stack of matrices.
+    If `rows` is a stack of matrices, the result is also a stack.
     """
     square = homogeneous(rows)
     square[..., -1, -1] = 1
@@ -297,11 +298,11 @@ def surely_decays(A: Array, *, span: float | None = None, within: float = np.inf
     Parameters
     ----------
     span : float, optional
-        Without it, `A` is a continuous-time state matrix. With it, `A` is a discrete-time one, and
-        `span` is its time step multiplied by the fastest rate of the continuous dynamics. The
-        rounding error of a matrix exponential grows with that product.
+        Omit `span` if `A` is a continuous-time state matrix. If `A` is a discrete-time matrix,
+        give the time step multiplied by the fastest rate of the continuous dynamics. The rounding
+        error of a matrix exponential grows with that product.
     within : float, optional
-        A pole whose relative margin is wider than this is taken on trust, which saves time.
+        To save time, the sensitivity test skips poles whose relative margin exceeds `within`.
     """
     if not np.isfinite(A).all():
         return False
@@ -328,9 +329,9 @@ def surely_decays(A: Array, *, span: float | None = None, within: float = np.inf
 def _discs_decay(A: Array, rounding: float, is_step: bool) -> bool:
     """Return whether Gershgorin's discs prove `A` stable, despite relative errors of `rounding`.
 
-    `is_step` says that `A` is a discrete-time matrix. The discs are taken in the basis of
-    eigenvectors. They bound the sensitivity to rounding on the whole stability boundary at once,
-    unless poles are repeated.
+    `is_step` says that `A` is a discrete-time matrix. The discs are computed in the basis of
+    eigenvectors. This one test covers the whole stability boundary, but it fails for repeated
+    poles.
     """
     try:
         poles, right = np.linalg.eig(A)

@@ -17,8 +17,8 @@ TO_QUARTIC = np.linalg.inv(np.vander(STENCIL, increasing=True))  # From values t
 def highest(signals: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
     """Return the maximum of each signal, and the point at which each maximum occurs.
 
-    ``signals(points)`` returns an array (signal, point). `grid` is refined around every peak that
-    could be the highest, since two peaks can be nearly level.
+    ``signals(points)`` must return an array of shape (signal, point). `grid` is refined around
+    every peak that could be the highest, since two peaks can have nearly equal heights.
     """
     rows, best = _contenders(signals(grid))
     low = grid[np.maximum(best - 1, 0)]

@@ -28,7 +28,7 @@ def show(value: Any) -> str:
 
 
 def _as_html(text: str) -> str:
-    """Return the text escaped for HTML, with dollar signs that a notebook will not typeset."""
+    """Return `text` escaped for HTML. A notebook will not read its dollar signs as LaTeX."""
     # MathJax typesets what stands between two dollar signs in one element.
     return html.escape(text).replace("$", "<span>&#36;</span>")
 
@@ -67,7 +67,7 @@ class Section:
 class Report(StaysFrozen):
     """A mixin that prints a result as text, and shows it as tables in a notebook.
 
-    A subclass defines `_describe`, and declares any dataclass with ``repr=False``.
+    A subclass must define `_describe`. If the subclass is a dataclass, it must set ``repr=False``.
     """
 
     def _describe(self) -> tuple[str, list[Section]]:
@@ -93,7 +93,7 @@ class Report(StaysFrozen):
 def draw(plot: str, *args: Any, **kwargs: Any) -> Any:
     """Call the public plot function named `plot`, and return its result.
 
-    The plotting code depends on this module, so it is imported only at the call. No other import in
-    the package is delayed for that reason.
+    The plotting code imports this module. To avoid a circular import, the plotting code is imported
+    only when `draw` is called.
     """
     return getattr(importlib.import_module("psas_control"), plot)(*args, **kwargs)

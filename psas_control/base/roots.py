@@ -16,8 +16,9 @@ def all_roots(
 ) -> list[float]:
     """Return every point at which `function` changes sign, searching from a grid.
 
-    The grid is refined wherever a root could hide between its points: at the edges of the domain,
-    in dips towards zero, and beside another root. `values` are those on the grid, if known.
+    The grid is refined wherever a root could hide between grid points: at the edges of the
+    function's domain, where the function dips towards zero, and beside another root. `values` holds
+    the function's values on the grid, if they are already known.
     """
     on_grid = map(function, grid) if values is None else values
     seen = dict(zip(grid, on_grid, strict=True))
@@ -69,16 +70,20 @@ def _bisect(predicate: Callable[[float], bool], a: float, b: float) -> float:
 
 
 def _sign_changes(points: list[tuple[float, float]]) -> Iterator[tuple[float, float, float]]:
-    """Yield the ends of each interval over which the sign flips, and the sign at its start."""
+    """Yield ``(a, b, sign)`` for each interval [a, b] of x in which y changes sign.
+
+    `points` holds (x, y) pairs, and `sign` is the sign of y at `a`.
+    """
     for (a, left), (b, right) in itertools.pairwise(point for point in points if point[1] != 0):
         if np.sign(left) == -np.sign(right):
             yield a, b, np.sign(left)
 
 
 def _dips(points: list[tuple[float, float]]) -> Iterator[tuple[float, float, float]]:
-    """Yield ``(a, b, sign)`` for each point (x, y) whose y is nearer zero than both neighbours' y.
+    """Yield ``(a, b, sign)`` for each dip of y towards zero among the (x, y) `points`.
 
-    `a` and `b` are the x of the two neighbours, and `sign` is the sign of y.
+    A dip is a point that has a smaller ``abs(y)`` than both of its neighbours. `a` and `b` are the
+    neighbours' x values, and `sign` is the sign of y.
     """
     for (a, left), (_, middle), (b, right) in zip(points, points[1:], points[2:], strict=False):
         sign = np.sign(middle)

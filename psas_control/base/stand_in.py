@@ -7,7 +7,7 @@ from psas_control.base.errors import warn
 
 
 class LeftOut(enum.Enum):
-    """A feature of a designed loop, such as sampling, that its piecewise affine model omits."""
+    """A feature of the real loop, such as sampling, that the piecewise affine model omits."""
 
     SAMPLING = "sampling"
     TRIMS = "trims"
@@ -41,7 +41,7 @@ def warn_if_standing_in(result: object) -> None:
 
 
 def cycle_in(result: Any) -> Any:
-    """Return the cycle that `result` carries as ``.cycle``, or else `result` itself."""
+    """Return ``result.cycle``, or `result` itself if it has no such attribute."""
     cycle = getattr(result, "cycle", result)
     warn_if_standing_in(result)
     return cycle

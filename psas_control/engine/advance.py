@@ -37,13 +37,13 @@ NEEDS_PYTHON = 2  # The last arc ended in a way that the compiled code does not 
 def advance(
     flows: Flows, regimes: Regimes, cursor: Cursor, knots: Knots, arcs: ArcLog
 ) -> tuple[int, int]:
-    """Simulate arc after arc in compiled code. Return why it stopped and how many arcs it logged.
+    """Simulate arc after arc in compiled code. Return a stop reason and the number of arcs.
 
     It stops at the final time, when the log `arcs` is full, when the work allowed for one call is
     spent, or when a switch needs Python.
 
-    If ``cursor.slots[0]`` is `UNPLACED`, no time passes: the call only chooses the initial mode of
-    each subsystem, where that choice is clear of rounding.
+    If ``cursor.slots[0]`` is `UNPLACED`, no time passes. The call then only chooses the initial
+    modes, and skips any subsystem whose mode is in doubt because of rounding.
     """
     clock = cursor.clock[0]
     z = cursor.z
@@ -120,10 +120,10 @@ def replay(
 ) -> None:
     """Replay the first `count` logged arcs, and write samples at the increasing `times` to `out`.
 
-    ``cursor.slots`` must hold the initial modes. Each arc goes to `trace` as a tuple of five: start
-    time, rounding error of that time, dwell time, whether ``cursor.z`` holds the arc's first state,
-    and the guard that ends the arc. The guard is given only if the next arc must continue from
-    there.
+    ``cursor.slots`` must hold the initial modes. `trace` samples each arc, and receives the tuple
+    ``(start_time, start_time_error, dwell, has_state, guard)``. `has_state` says whether
+    ``cursor.z`` holds the arc's first state. `guard` is the guard that ends the arc, or REACHED if
+    the arc's final state is not needed.
     """
     first = 0
     row = -1
@@ -163,9 +163,10 @@ def replay(
 def run_plain(
     flows: Flows, regimes: Regimes, cursor: Cursor, knots: Knots, arcs: ArcLog, batch: Batch
 ) -> None:
-    """Simulate from each start in `batch` in compiled code, and write the samples to `batch`.
+    """Simulate from each initial state in `batch`, and write the samples to `batch`.
 
-    A run that needs a decision from Python is abandoned, and its ``batch.counts`` entry is -1.
+    The runs use only compiled code. A run that needs a decision from Python is abandoned, and its
+    entry in ``batch.counts`` is set to -1.
     """
     clock = cursor.clock[0]
     for run in range(len(batch.starts)):

@@ -31,11 +31,11 @@ class Tables(NamedTuple):
 
 
 class Catalogue:
-    """A cache of one system's modes and sliding motions, and the compiled tables built from them.
+    """A cache of one system's modes and sliding motions, with their data for compiled code.
 
-    Each mode or sliding motion gets a table index, its slot, when a run first meets it. Nothing is
-    ever removed. With `is_staged`, flows drop their fast poles once those have decayed. Without it,
-    a short run saves much set-up.
+    Each mode or sliding motion gets an index, called its slot, when a run first needs it. Nothing
+    is ever removed. If `is_staged` is true, fast poles are dropped from the dynamics once they have
+    decayed. Preparing for this takes time, so a short run is faster with `is_staged` false.
     """
 
     def __init__(self, layout: Layout, is_staged: bool = True) -> None:
@@ -86,10 +86,10 @@ class Catalogue:
         return [regime.slide for regime in regimes if regime.slide]
 
     def tables(self, slots: IntArray | None = None) -> Tables:
-        """Return the compiled loop's tables for all modes and sliding motions met so far.
+        """Return the arrays that compiled code needs to simulate the modes and slides seen so far.
 
-        `slots` gives one table index for each subsystem. The tables then also cover the whole
-        system's flow under that combination.
+        `slots` selects one mode or slide for each subsystem. If it is given, the arrays also
+        describe the whole system's flow in that combination of modes.
         """
         with self._lock:
             if self._is_dense and slots is not None and tuple(slots) not in self._cells:
@@ -101,7 +101,7 @@ class Catalogue:
             return self._tables
 
     def guard(self, row: int) -> Array:
-        """Return row number `row` of the sparse tables as a dense row on ``[state, 1]``."""
+        """Return the guard stored at index `row`, as dense coefficients of ``[state, 1]``."""
         rows = self.tables().regimes.rows
         dense = np.zeros(self.layout.size + 1)
         entries = slice(rows.start[row], rows.start[row + 1])
@@ -112,8 +112,7 @@ class Catalogue:
     def _cell(self, codes: tuple[int, ...]) -> Cell:
         """Return the whole system's dynamics when subsystem i is in the mode or slide ``codes[i]``.
 
-        A `Cell` that still exists is reused. The cache holds few large ones, but an orbit may keep
-        one that the cache has dropped.
+        The result is the same `Cell` object as before, if anything still refers to that object.
         """
         cell = self._living.get(codes)
         if cell is None:
@@ -125,7 +124,8 @@ class Catalogue:
     def _flows(self, regimes: Regimes) -> Flows:
         """Return the tables with which the compiled loop steps the state forward.
 
-        They are dense for a single system or a small stiff network, and otherwise sparse.
+        The tables are dense for a single system or a small stiff network. Otherwise they are
+        sparse.
         """
         if not self._is_dense:
             rate = max(map(power_rate, _distinct_matrices(self.layout)))

@@ -20,9 +20,9 @@ MOST_RADIANS = 1e6  # Of the fastest pole. Beyond it, rounding calls for droppin
 class Cell:
     """The whole system's dynamics and guards while each subsystem stays in one mode or slide.
 
-    `field` and `guards` are dense rows that act on ``[state, 1]``. `field` is exact only if
-    `is_affine`, since sliding can be nonlinear. With `is_staged`, the flow drops fast poles once
-    they have decayed.
+    `field` and `guards` are dense matrices that multiply ``[state, 1]``. Sliding can be nonlinear,
+    so `field` is exact only if `is_affine` is true. If `is_staged` is true, fast poles are dropped
+    from the dynamics once they have decayed.
     """
 
     def __init__(self, layout: Layout, regimes: Sequence[Regime], is_staged: bool = True) -> None:
@@ -44,7 +44,7 @@ class Cell:
 
     @cached_property
     def stages(self) -> list[Stage]:
-        """Return the vector fields that apply in turn, each without the poles that have decayed."""
+        """Return the vector fields that apply one after another as the fast poles decay."""
         return flow_stages(self.field) if self._is_staged else [first_stage(self.field)]
 
     @cached_property
@@ -54,8 +54,8 @@ class Cell:
     def is_wide(self, time: float, radians: float = MOST_RADIANS) -> bool:
         """Return whether to compute the flow for `time` with a single matrix exponential.
 
-        That suits a large affine system, where the alternative, `stages`, is slow to prepare. The
-        exponential is accurate only while ``time * abs(fastest pole)`` is below `radians`.
+        One exponential suits a large affine system, because the alternative (`stages`) is slow to
+        prepare. The exponential is accurate only while ``time * abs(fastest pole) < radians``.
         """
         is_large = len(self.field) > LARGE and self.is_affine
         return is_large and 0 < power_rate(self.field[:, :-1]) * time < radians

@@ -47,7 +47,7 @@ class History:
 
     @cached_property
     def arcs(self) -> ArcLog:
-        """Return the log with every arc's initial state, recomputing any that was not stored."""
+        """Return the log of arcs, after recomputing any initial states that were not stored."""
         log = self.log
         if len(log.state) == len(log.time):
             return log
@@ -59,7 +59,7 @@ class History:
     def switches(self) -> IntArray | slice:
         """Return the indices of the arcs that begin with a switch.
 
-        If every arc after the first does so, the result is a slice.
+        If every arc except the first begins with a switch, the result is a slice.
         """
         is_switch = self.log.entered >= 0
         return slice(1, None) if is_switch[1:].all() else np.flatnonzero(is_switch)
@@ -71,9 +71,9 @@ class History:
 
     @cached_property
     def landings(self) -> IntArray:
-        """Return the indices of the arcs that begin with a switch, without instantaneous ones.
+        """Return the indices of the arcs that begin with a switch, skipping instantaneous arcs.
 
-        An arc is instantaneous if another jump ends it at once.
+        An arc is instantaneous if a jump (a reset of the state) ends it as soon as it begins.
         """
         switches = self.switch_arcs
         return switches[self.log.dwell[switches] > 0] if self.catalogue.layout.jumps else switches
@@ -90,9 +90,9 @@ class History:
 
     @property
     def shown_switches(self) -> IntArray | slice:
-        """Return the indices of the arcs that begin with a switch that is reported to users.
+        """Return the indices of the arcs that begin with a switch, ignoring hidden jumps.
 
-        Jumps that are marked as hidden do not count.
+        A hidden jump is an internal event that is not reported to users.
         """
         jumps = self.catalogue.layout.jumps
         if not jumps:
@@ -118,7 +118,8 @@ class History:
     def known_until(self) -> float:
         """Return the latest time at which the run can be sampled.
 
-        This is the end time, or just before it if the switches piled up (Zeno behaviour).
+        This is normally the end time. It is slightly earlier if the switches piled up (Zeno
+        behaviour).
         """
         return float(self.log.time[-1]) if self.ending is Ending.PILED_UP else self.end_time
 
@@ -154,9 +155,9 @@ class History:
         return out
 
     def codes_during(self, arcs: IntArray) -> list[tuple[int, ...]]:
-        """Return, for each of `arcs`, a tuple with the code of each subsystem's mode or slide.
+        """Return a tuple of integer codes for each of `arcs`, with one code for each subsystem.
 
-        A code is the integer that identifies a mode or a sliding motion.
+        The code identifies the subsystem's mode or sliding motion during that arc.
         """
         return [self.catalogue.codes(slots) for slots in self.slots_during(arcs).T]
 
@@ -170,10 +171,11 @@ class History:
         )
 
     def _by_part(self) -> Iterator[tuple[IntArray, IntArray]]:
-        """Yield two arrays for each subsystem: where it switches, and what it switches to.
+        """Yield two arrays for each subsystem: when it switches, and which modes it visits.
 
-        The first holds the indices of the arcs that begin with one of its switches. The second
-        holds the table index of its initial mode or slide, and then of the one after each switch.
+        The first array holds the indices of the arcs that begin with a switch of that subsystem.
+        The second array holds the table indices of its modes and slides in the order visited,
+        including the initial mode.
         """
         switches = self.switch_arcs
         parts = self.catalogue.tables().regimes.slots["part"][self.log.entered[switches]]

@@ -41,7 +41,7 @@ INTERNAL = ENTRY | _accepted(no_rewrites=True, no_cpython_wrapper=True)
 
 
 def _digest() -> str:
-    """Return a hash of every file from which compiled code can take a statement or a constant."""
+    """Return a hash of all source files that supply code or constants to the compiled functions."""
     package = Path(__file__).parents[1]
     folders = (package / name for name in ("engine", "controllers/parts", "simulation/digital"))
     sources = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
@@ -103,10 +103,10 @@ TUNED = {"OPT": (1, 2), "LOOP_VECTORIZE": (False, False)}
 class _Compilations(event.Listener):
     """A numba event listener that announces a compilation, and tunes numba to keep it short.
 
-    It is called only when numba's cache misses. Only functions that Python calls are fully
-    optimised, since numba optimises the others again within every caller. Vectorisation is turned
-    off because the loops are short, and garbage collection because it would free nothing. numba
-    holds a lock throughout, so other code's compilations never see these settings.
+    numba calls the listener only on a cache miss. Only the functions that Python calls are fully
+    optimised, since numba optimises the other functions again within every caller. Vectorisation is
+    turned off because the loops are short. Garbage collection is turned off because it would free
+    nothing. numba holds a lock throughout, so these settings never affect other compilations.
     """
 
     def __init__(self) -> None:

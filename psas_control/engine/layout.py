@@ -27,9 +27,10 @@ MOST_RATIO_TERMS = 10**12
 class Jump(NamedTuple):
     """A transition from the mode `source` to the mode `target`, with a reset of the state.
 
-    It fires when ``trigger @ [x, v, 1]`` rises to zero, where x is the state and v the input. Then
-    x becomes ``reset @ [x, 1]``. If `source` is None, the jump can fire in any mode or slide, and
-    stays in it. `period` is nonzero only for the tick of a clock.
+    The jump fires when ``trigger @ [x, v, 1]`` rises to zero, where x is the state and v is the
+    input. Then x becomes ``reset @ [x, 1]``. If `source` is None, the jump can fire during any mode
+    or sliding motion, and it only resets the state. `period` is nonzero only if the jump is the
+    tick of a clock.
     """
 
     source: int | None
@@ -56,14 +57,15 @@ class Clock(NamedTuple):
 class Part:
     """One switching system, alone or in a network, stored as arrays for each mode.
 
-    `fields`, `outputs` and `controls` act on ``[x, v, 1]``, where x is the state and v the input.
-    `guards` act on ``[x, 1]``, and a mode holds while its guards are at most zero. With
-    `has_memory` the regions overlap, as under hysteresis.
+    `fields`, `outputs` and `controls` multiply ``[x, v, 1]``, where x is the state and v is the
+    input. `guards` multiply ``[x, 1]``. A mode stays active while none of its guards is positive.
+    If `has_memory` is true, the modes' regions overlap, as they do with hysteresis.
 
-    The last `nhidden` states are timers and `clocks`, which users never see. If several `jumps` are
-    due at once, the first listed fires. `first_modes` holds (mode, row) pairs, and a run starts in
-    the first mode whose row is positive at the initial state. Each mode that users see is stored
-    `copies` times, so that the mode index also counts pending events.
+    The last `nhidden` states are timers and `clocks`, and are hidden from users. If several `jumps`
+    are due at once, the earliest in the list fires. `first_modes` lists (mode, row) pairs, where
+    each row is an affine function of the state. A run starts in the first of these modes whose row
+    is positive. Each mode that users see is stored `copies` times, and the active copy records
+    which events are pending.
     """
 
     fields: tuple[Array, ...]
@@ -92,7 +94,7 @@ class Part:
     def mode_number(self, code: int) -> int:
         """Return the mode number that users see for the internal mode or sliding motion `code`.
 
-        Every sliding motion gets the number that follows the last mode's.
+        All sliding motions get the same number: the highest mode number plus one.
         """
         count = self.nmodes // self.copies
         return code % count if code < self.nmodes else count
@@ -101,9 +103,10 @@ class Part:
 class Layout:
     """A system as a list of switching subsystems, `parts`, and the matrices that couple them.
 
-    With x the stacked states and v the stacked inputs, the coupling is ``x' += state_coupling @ x``
-    and ``v += input_coupling @ x``. The external inputs are the constants `inputs`. With `ramps`
-    they are piecewise linear, and their values and slopes become extra states.
+    The coupling is ``x' += state_coupling @ x`` and ``v += input_coupling @ x``, where x stacks the
+    subsystems' states and v stacks their inputs. `inputs` holds the constant external inputs. If
+    `ramps` is set, the external inputs are piecewise linear instead, and their values and slopes
+    become extra states.
     """
 
     def __init__(
@@ -133,7 +136,7 @@ class Layout:
 
     @cached_property
     def is_timed(self) -> bool:
-        """Return whether there are jumps, and time alone decides every switch."""
+        """Return whether the system has jumps and all of its switches depend only on time."""
         has_regions = any(map(len, self.parts[0].guards))
         reads_state = any(jump.trigger[: self.nshown].any() for jump in self.jumps)
         return bool(self.jumps) and not has_regions and not reads_state
@@ -226,9 +229,9 @@ class Layout:
         return lifted
 
     def field(self, part: int, mode: int) -> Array:
-        """Return the vector field of subsystem `part` in `mode`, as rows on ``[state, 1]``.
+        """Return the vector field of subsystem `part` in `mode`, as a matrix.
 
-        The state is that of the whole system.
+        The matrix multiplies ``[x, 1]``, where x is the state of the whole system.
         """
         rows = self.lift(part, self.parts[part].fields[mode])
         if self.state_coupling is not None:

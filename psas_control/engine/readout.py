@@ -26,7 +26,7 @@ class Signals(NamedTuple):
 def mode_numbers(catalogue: Catalogue) -> IntArray:
     """Return the mode number that users see for each mode and sliding motion in `catalogue`.
 
-    A sliding motion gets the number that follows its subsystem's last mode.
+    A sliding motion gets the highest mode number of its subsystem plus one.
     """
     parts = catalogue.layout.parts
     return np.array([parts[part].mode_number(code) for part, code in list(catalogue.names)])

@@ -56,14 +56,14 @@ def run(
 ) -> History:
     """Simulate from `state` at time 0, and return the `History` of the run.
 
-    `codes` gives the mode or sliding motion in which each subsystem starts, if that is admissible.
-    `size` is the scale of the state's rounding errors, where that exceeds the state itself. With
-    `may_rest`, the run continues past a pile-up of switches (Zeno behaviour), provided that the
-    state is certain to rest there.
+    `codes` requests an initial mode or sliding motion for each subsystem. An inadmissible request
+    is ignored. `size` gives the magnitudes that set the rounding errors in `state`. It is needed
+    only if they exceed the state's own magnitudes. With `may_rest`, the run continues past a
+    pile-up of switches (Zeno behaviour), provided that the state is certain to rest there.
 
-    `max_pauses` limits the work: a long arc pauses after every few hundredths of a second of
-    computing. Pauses within the simulated time `patience` of the last switch are not counted,
-    unless the arc is integrated numerically.
+    `max_pauses` limits the computing time. A long arc pauses every few hundredths of a second, and
+    these pauses are counted. A pause is exempt if less than `patience` of simulated time has passed
+    since the last switch. Pauses in a numerically integrated arc are never exempt.
     """
     knots = until if isinstance(until, Knots) else Knots(np.array([until]), np.zeros((1, 0)))
     z = np.append(catalogue.layout.completed(state), knots.values[0])
@@ -81,7 +81,8 @@ def run(
 class _Runner:
     """A simulation in progress.
 
-    Each method that advances it returns an `Ending` once the run is over, and None until then.
+    Each method that advances the simulation returns an `Ending` if the run is over. Otherwise it
+    returns None.
     """
 
     def __init__(
@@ -155,7 +156,7 @@ class _Runner:
         return None
 
     def go_on(self) -> Ending | None:
-        """Simulate and log some more arcs. Return an `Ending` if the run is over, or None."""
+        """Simulate and log more arcs. Return an `Ending` if the run is over, and otherwise None."""
         pending_switches = int(self.clock["entered"] >= 0)  # Made, but not yet logged.
         if self.switches_left < pending_switches:
             return Ending.SWITCH_LIMIT
@@ -182,7 +183,11 @@ class _Runner:
         return self._come_to_rest() if self.may_rest else Ending.PILED_UP
 
     def history(self, ending: Ending) -> History:
-        """Return the `History` so far, without any arcs that rounding blurs in a Zeno pile-up."""
+        """Return the `History` of the run so far.
+
+        If the switches pile up (Zeno behaviour), the last arcs are dominated by rounding error and
+        are left out.
+        """
         time = float(self.clock["time"])
         state = self.cursor.z
         slots = self.cursor.slots
@@ -198,7 +203,7 @@ class _Runner:
         )
 
     def _space(self, most: int) -> ArcLog:
-        """Return free room in the log for up to `most` arcs. A full log is first enlarged."""
+        """Return a view of the log's free space, for up to `most` arcs. Enlarge the log if full."""
         if self.count == len(self.log.time) or self.rows == len(self.log.state):
             # Extrapolate from the share of the time that has been run.
             done = self.clock["time"] / self.knots.times[-1]
@@ -311,7 +316,10 @@ class _Runner:
         self.clock["due"] = next(iter(rows[signs > 0]), 0)
 
     def _refresh_tables(self) -> None:
-        """Fetch compiled tables that cover the present modes, and add a record for each new row."""
+        """Update the arrays that compiled code reads, so that they include the active modes.
+
+        ``cursor.watches`` tracks which guards are at zero. It is extended to cover any new guards.
+        """
         self.tables = self.catalogue.tables(self.cursor.slots)
         watches = self.cursor.watches
         extra = len(self.tables.regimes.owner) - len(watches)
@@ -347,7 +355,7 @@ class _Runner:
         return RESUMABLE
 
     def _has_piled_up(self, ending: Ending | None) -> bool:
-        """Return whether the switches pile up (Zeno behaviour), and record where in `pile_up`."""
+        """Return whether the switches pile up (Zeno behaviour). Store the details in `pile_up`."""
         # A pile of switches can end in a slide on several faces, once rounding hides the rest.
         slides = self.catalogue.slides(self.cursor.slots)
         is_last = self.clock["entered"] >= 0 and any(len(slide.faces) > 1 for slide in slides)

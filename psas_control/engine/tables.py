@@ -30,8 +30,8 @@ WORK_PER_CALL = 50_000_000
 class Rows(NamedTuple):
     """Affine functions of the state, stored as the rows of a compressed sparse matrix.
 
-    A guard's row is followed by the row of its time derivative. The indices are unsigned, so
-    compiled code need not test for negative ones.
+    If row i is a guard, row i + 1 is the guard's time derivative. The indices are unsigned, so
+    compiled code can skip the check for negative indices.
     """
 
     start: NDArray[np.uint32]
@@ -63,9 +63,10 @@ JUMP = record_type(
 
 
 class Regimes(NamedTuple):
-    """The compiled loop's tables of every mode and sliding motion met so far.
+    """The equations of every mode and sliding motion seen so far, as arrays for compiled code.
 
-    Each has an index, called its slot. The modes come first, one subsystem after another.
+    Each mode or sliding motion has an index, called its slot. The modes have the lowest slots, and
+    are ordered by subsystem.
     """
 
     rows: Rows
@@ -98,7 +99,8 @@ WATCH = record_type(
 class Cursor(NamedTuple):
     """The present state of a run in compiled code, together with scratch space.
 
-    `memory` is the stepper's cache: recent arcs, or the bookkeeping of a network's Taylor series.
+    `memory` is a cache. It holds either recently solved arcs or the bookkeeping for a network's
+    Taylor series.
     """
 
     z: Array
@@ -118,8 +120,9 @@ class ArcLog(NamedTuple):
     """The log of a run's arcs, as arrays with an entry for each arc.
 
     An arc starts at `time`, lasts `dwell` and ends on `guard`. `entered` is the table index of the
-    mode or slide that it switches into, or -1. `state` holds the initial states of only the arcs
-    marked in `has_state`, which are few in a large network.
+    mode or slide that begins with the arc, or -1 if the arc begins without a switch. `state` holds
+    the initial state of each arc that is marked in `has_state`. In a large network, few arcs are
+    marked.
     """
 
     time: Array
@@ -131,7 +134,10 @@ class ArcLog(NamedTuple):
     state: Array
 
     def between(self, arcs: slice, rows: slice) -> ArcLog:
-        """Return a view of the given arcs, with the given rows of `state`."""
+        """Return a view of part of the log.
+
+        The slice `rows` selects from `state`. The slice `arcs` selects from the other arrays.
+        """
         return ArcLog._make([*(array[arcs] for array in self[:-1]), self.state[rows]])
 
     def set_first(self, *values: Any) -> None:
@@ -143,9 +149,9 @@ class ArcLog(NamedTuple):
 class Knots(NamedTuple):
     """Piecewise linear inputs, given by their breakpoints.
 
-    `times` holds the end of each linear piece, and the last one ends the run. A row of `values`
-    holds the inputs and their slopes at the start of a piece. That row is copied to the end of the
-    state vector when the piece starts.
+    `times` holds the end time of each linear piece. The run ends with the last piece. Each row of
+    `values` holds the inputs and their slopes at the start of one piece. When that piece starts,
+    the row is copied into the last entries of the state vector.
     """
 
     times: Array
@@ -155,8 +161,8 @@ class Knots(NamedTuple):
 class Samples(NamedTuple):
     """The samples of a run at chosen times.
 
-    `states` has the shape (time, state). `slots`, (time, subsystem), holds the table index of each
-    active mode or sliding motion.
+    `states` has shape (time, state). `slots` has shape (time, subsystem), and holds the table index
+    of each active mode or sliding motion.
     """
 
     states: Array
@@ -166,8 +172,9 @@ class Samples(NamedTuple):
 class Batch(NamedTuple):
     """The arguments and results of many runs that compiled code makes in one call.
 
-    The arguments are `starts` and the output `times`. Each run's samples go to `states` and `slots`
-    (the active modes), and its number of switches goes to `counts`.
+    The arguments are the initial states `starts` and the output `times`. For each run, `states`
+    receives the sampled states, `slots` receives the active modes, and `counts` receives the number
+    of switches.
     """
 
     starts: Array
@@ -195,7 +202,10 @@ def new_cursor(size: int, flows: Any, regimes: Regimes) -> Cursor:
 
 
 def new_log(capacity: int, size: int, rows: int | None = None) -> ArcLog:
-    """Return an empty log with room for `capacity` arcs and `rows` states (by default one each)."""
+    """Return an empty log with room for `capacity` arcs and `rows` states of length `size`.
+
+    By default there is room for one state per arc.
+    """
     time, time_error, dwell = np.empty((3, capacity))
     entered, guard = np.empty((2, capacity), dtype=np.int64)
     has_state = np.empty(capacity, dtype=bool)
@@ -215,10 +225,10 @@ def sparse_rows(dense: Array) -> Rows:
 
 
 class Block(NamedTuple):
-    """The sparse rows of one mode or sliding motion, before they are packed with all the others.
+    """The equations of one mode or sliding motion, as a sparse matrix ready for `pack_regimes`.
 
-    For a slide that compiled code can enter and leave by itself, `faces` holds a (mode, guard
-    index) pair for each side of the surface. Otherwise it is empty.
+    `faces` is empty unless the block is a sliding motion that compiled code can start and end
+    without Python. Then `faces` holds a (mode, guard index) pair for each side of the surface.
     """
 
     part: int
@@ -228,10 +238,10 @@ class Block(NamedTuple):
 
 
 def regime_block(layout: Layout, regime: Regime) -> Block:
-    """Return the sparse rows that describe one mode or sliding motion.
+    """Return the equations of one mode or sliding motion, as the rows of a sparse matrix.
 
-    The vector field comes first. Next is each guard and each jump's trigger, followed by its time
-    derivative. The jumps' resets come last.
+    The vector field comes first, then the guards, the jump triggers and the jump resets. Each guard
+    or trigger takes two rows: the function and its time derivative.
     """
     exits = regime.exits
     speeds = exits[:, layout.states_of(regime.part)] @ regime.field
@@ -250,10 +260,10 @@ def regime_block(layout: Layout, regime: Regime) -> Block:
 
 
 def pack_regimes(layout: Layout, blocks: Sequence[Block]) -> Regimes:
-    """Return the tables that the compiled loop reads, joined from the rows of all `blocks`.
+    """Join the equations in all `blocks` into the arrays that the compiled loop reads.
 
-    Each block describes one mode or sliding motion. The rows for piecewise linear inputs come
-    first, so that appending a block moves no existing row.
+    Each block describes one mode or sliding motion. The equations of piecewise linear inputs are
+    stored first, so that appending a block leaves the existing row indices valid.
     """
     pieces = [sparse_rows(layout.ramp_field()), *(block.rows for block in blocks)]
     starts, *entries = zip(*pieces, strict=True)
@@ -279,9 +289,10 @@ def pack_regimes(layout: Layout, blocks: Sequence[Block]) -> Regimes:
 
 
 def _jump_table(layout: Layout, blocks: Sequence[Block], slots: Any, nrows: int) -> Any:
-    """Return an array with a JUMP record for each table row.
+    """Return an array that maps the row index of a jump's trigger to a description of the jump.
 
-    Where the row is the condition that fires a jump, the record describes that jump.
+    A trigger is the affine function that fires a jump. The description includes the jump's number
+    and its target mode. For a row that is not a trigger, the number is -1.
     """
     table = np.full(nrows if layout.jumps else 0, -1, dtype=JUMP)
     for index, (slot, block) in enumerate(zip(slots, blocks, strict=True)):
@@ -296,7 +307,7 @@ def _jump_table(layout: Layout, blocks: Sequence[Block], slots: Any, nrows: int)
 
 @inlined
 def linear_part(rows: Rows, row: int, terms: Array, order: int) -> float:
-    """Return the affine row number `row`, without its constant, applied to ``terms[:, order]``."""
+    """Return ``a @ terms[:, order]``, where ``a @ x + b`` is affine function number `row`."""
     total = 0.0
     index = np.uint32(row)
     for k in range(np.uint64(rows.start[index]), np.uint64(rows.start[index + 1])):
@@ -306,7 +317,7 @@ def linear_part(rows: Rows, row: int, terms: Array, order: int) -> float:
 
 @inlined
 def evaluate(rows: Rows, row: int, z: Array, size: Array) -> tuple[float, float]:
-    """Return the value at `z` of affine row number `row`, and the scale of its rounding."""
+    """Return the value at `z` of the affine function number `row`, and its rounding error scale."""
     value = rows.constant[row]
     scale = abs(rows.constant[row]) + TINY
     for k in range(rows.start[row], rows.start[row + 1]):

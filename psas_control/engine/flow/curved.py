@@ -40,8 +40,9 @@ QUIET = (
 class CurvedArc(NamedTuple):
     """An arc of nonlinear sliding, found by numerical integration.
 
-    `guard` is the index of the guard that ended the arc, or a negative reason such as REACHED (time
-    is up). `path` maps times since the arc's start to states, as an array (state, time).
+    `guard` is the index of the guard that ended the arc. If no guard did, it is a negative code
+    such as REACHED (time is up). ``path(times)`` returns the states, with shape (state, time). The
+    times are measured from the start of the arc.
     """
 
     dwell: float
@@ -52,7 +53,10 @@ class CurvedArc(NamedTuple):
 
 
 def follow_curve(cell: Cell, z: Array, size: Array, horizon: float) -> CurvedArc:
-    """Return the arc from `z` until a guard rises through zero, or until `horizon` at most."""
+    """Integrate from `z`, and return the arc of nonlinear sliding.
+
+    The arc ends when a guard rises through zero, or at the time `horizon` if that is sooner.
+    """
     size = _expected_size(cell, z, size, horizon)
     noise = 100 * TOLERANCE * (np.abs(cell.guards) @ np.append(size, 1))
     times = [0.0]
@@ -88,7 +92,7 @@ def follow_curve(cell: Cell, z: Array, size: Array, horizon: float) -> CurvedArc
 def _is_at_rest(cell: Cell, z: Array, earlier: Array, size: Array) -> bool:
     """Return whether the state `z` is at rest, to within rounding.
 
-    Its velocity must be negligible, and so must its distance from the state `earlier`.
+    The velocity at `z` and the distance from `z` to the state `earlier` must both be negligible.
     """
     rounding = 32 * EPS * (np.abs(cell.field[:, :-1]) + np.abs(cell.jacobian(z))) @ size
     is_still = np.abs(cell.velocity(z)) <= rounding + 32 * EPS * np.abs(cell.field[:, -1])
@@ -99,7 +103,7 @@ def _is_at_rest(cell: Cell, z: Array, earlier: Array, size: Array) -> bool:
 def _steps(cell: Cell, z: Array, size: Array, horizon: float) -> Iterator[OdeSolver]:
     """Integrate from `z` up to the time `horizon`, and yield the ODE solver after each step.
 
-    The solver is first LSODA, which is quick. It changes to Radau if rounding makes the field
+    LSODA is used first, because it is quick. Radau replaces it if rounding makes the vector field
     noisy.
     """
     rate = spectral_radius(np.abs(cell.field[:, :-1]) + np.abs(cell.jacobian(z)))
@@ -165,7 +169,8 @@ def _first_crossing(
 ) -> tuple[float, int] | None:
     """Return the time and index of the first guard crossed in the last solver step, or None.
 
-    A guard counts as crossed once it exceeds its `noise`. The time returned is when it passed zero.
+    A guard counts as crossed once its value exceeds its entry in `noise`. The result gives the time
+    at which that value was zero.
     """
     looks = times[-2] + LOOKS_PER_STEP * (times[-1] - times[-2])
     values = guards[:, :-1] @ pieces[-1](looks) + guards[:, -1:]

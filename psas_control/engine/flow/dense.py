@@ -38,8 +38,8 @@ STAGE = record_type(
 class DenseFlows(NamedTuple):
     """Precomputed Taylor series and closed forms for the flow of each cell met so far.
 
-    A cell is a choice of one mode or sliding motion for every subsystem. For a single system, cells
-    are numbered like its modes and sliding motions in `Regimes`.
+    A cell is a choice of one mode or sliding motion for every subsystem. If there is only one
+    subsystem, each cell has the same index as its mode or sliding motion in `Regimes`.
     """
 
     keys: IntArray  # (cell, part): the slots that make up each cell.
@@ -88,7 +88,7 @@ def dense_flows(keys: Sequence[tuple[int, ...]], cells: Sequence[Cell]) -> Dense
 
 
 def _transposed(matrices: list[Array]) -> Array:
-    """Return the matrices transposed and stacked, with the padding that `_product` reads."""
+    """Return the matrices transposed and stacked, with each row zero-padded for `_product`."""
     rows, columns = matrices[0].shape
     table = np.zeros((len(matrices), columns, rows + 7))
     table[..., :rows] = np.transpose(matrices, (0, 2, 1))
@@ -100,8 +100,8 @@ def leave_dense(
 ) -> tuple[float, int]:
     """Advance the cursor until a guard is crossed, or for the time `horizon` at most.
 
-    Return the time taken and the guard's row. If no guard ended the arc, a negative reason such as
-    REACHED replaces the row.
+    Return the elapsed time and the row index of the crossed guard. If no guard was crossed, the
+    index is a negative code such as REACHED (time is up).
     """
     cell = _find_cell(flows, cursor.slots)
     if cell < 0:
@@ -123,7 +123,7 @@ def trace_dense(
 ) -> None:
     """Write to `states` the state at each of the increasing `times`, which lie within one arc.
 
-    `arc` is the tuple that `replay` builds, and `states` has the shape (time, state).
+    `arc` is a tuple from `replay` that describes the arc. `states` has shape (time, state).
     """
     start, error, dwell, _, _ = arc
     cell = _find_cell(flows, cursor.slots)
@@ -178,7 +178,8 @@ def _march(
 ) -> tuple[float, int]:
     """Take Taylor steps until a guard is crossed, or for the time `horizon` at most.
 
-    Return the time taken, and the guard's row or a negative reason such as REACHED.
+    Return the elapsed time and the row index of the crossed guard. If no guard was crossed, the
+    index is a negative code such as REACHED (time is up).
     """
     z = cursor.z
     size = cursor.size
@@ -222,9 +223,9 @@ def _begin_step(
 ) -> tuple[int, float, float]:
     """Prepare a Taylor step: move to the next stage if it is due, and set ``cursor.velocity``.
 
-    A stage is the flow with the fast poles that have already decayed left out. `age` is the time at
-    which the stage began, and `steps` counts the steps since then. Return the updated `stage`,
-    `age` and `steps`.
+    Each stage is a version of the dynamics that omits the fast poles that have decayed. `age` is
+    the time at which the current stage began, and `steps` counts the steps since then. Return the
+    updated `stage`, `age` and `steps`.
     """
     z = cursor.z
     now = age + steps * flows.stages[stage].step
@@ -264,9 +265,10 @@ def _project(projector: Array, z: Array, projected: Array, is_overdue: bool) -> 
 def _first_guard(
     flows: DenseFlows, regimes: Regimes, cursor: Cursor, stage: int, span: float
 ) -> tuple[float, int]:
-    """Return when the first guard is crossed, in Taylor steps from now, and that guard's row.
+    """Return the time of the first guard crossing, and the row index of that guard.
 
-    If none is crossed within `span` steps, the result is ``(NO_ROOT, REACHED)``.
+    The time is measured in Taylor steps from now. If no guard is crossed within `span` steps, the
+    result is ``(NO_ROOT, REACHED)``.
     """
     c = cursor.polynomial
     order = flows.stages[stage].order
@@ -304,7 +306,7 @@ def _expand(flows: DenseFlows, stage: int, cursor: Cursor) -> None:
 
 @inlined
 def _product(table: Array, vector: Array, count: int, c: Array) -> None:
-    """Set ``c[1:]`` to ``vector @ table``. Eight sums at once keep the processor busy."""
+    """Write ``vector @ table`` to ``c[1:]``, computing eight entries at a time for speed."""
     for block in range((count + 7) // 8):
         j = 8 * block
         c1 = c2 = c3 = c4 = c5 = c6 = c7 = c8 = 0.0

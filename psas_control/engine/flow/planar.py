@@ -35,9 +35,10 @@ MOST_STIFFNESS = 1e3  # The fast pole over the slow one.
 
 
 def plane_constants(field: Array) -> tuple[float, ...]:
-    """Return the constants of the closed-form flow of a two-state affine `field`, in PLANE's order.
+    """Return the constants of the closed-form solution for the two-state affine `field`.
 
-    They are all zero if the closed form does not apply or would lose digits.
+    The constants are ordered like the fields of the dtype `PLANE`. They are all zero if the closed
+    form does not apply or would be inaccurate.
     """
     unusable = (0.0,) * len(_FIELDS)
     if field.shape != (2, 3) or not 1e-100 < np.abs(field[:, :2]).max() < 1e100:
@@ -88,7 +89,7 @@ def basis(plane: Any, t: float) -> tuple[float, float]:
 
 @inlined
 def offsets(plane: Any, x: Array) -> tuple[float, float, float, float]:
-    """Return the two entries of ``d = x - equilibrium``, followed by the two of ``N @ d``.
+    """Return ``(d[0], d[1], (N @ d)[0], (N @ d)[1])``, where ``d = x - equilibrium``.
 
     N is ``A - trace(A) I / 2``, where A is the state matrix that `plane` describes.
     """
@@ -103,8 +104,8 @@ def leave_plane(
 ) -> tuple[float, int]:
     """Advance a two-state system to its first guard crossing, using the closed-form flow.
 
-    Return the time taken and the guard's row. A row of -1 means that the closed form is unsuitable
-    for this arc, and that the state has not moved.
+    Return the elapsed time and the row index of the crossed guard. If the closed form is unsuitable
+    for this arc, the index is -1 and the state does not move.
     """
     rows = regimes.rows
     x = cursor.z
@@ -155,11 +156,13 @@ Triple = tuple[float, float, float]
 def _first_crossing(
     plane: Any, weights: Triple, sizes: Triple, limit: float, guess: float
 ) -> Triple:
-    """Return ``(t, c(t), s(t))`` for the first time t at which a guard rises through zero.
+    """Find the first time t at which a guard rises through zero, and return ``(t, c(t), s(t))``.
 
-    The planar flow is ``exp(A t) = c(t) I + s(t) N``, with ``N = A - trace(A) I / 2``. Along it the
-    guard equals ``weights @ (1, c(t), s(t))``. The time is NEVER if there is no crossing before
-    `limit`, and DECLINED if the closed form cannot be trusted.
+    The scalar functions c and s are defined by ``exp(A t) = c(t) I + s(t) (A - trace(A) I / 2)``,
+    where A is the 2-by-2 state matrix. The guard equals ``weights @ (1, c(t), s(t))``.
+
+    The returned time is NEVER if there is no crossing before `limit`. It is DECLINED if the closed
+    form cannot be trusted.
     """
     level, a, b = weights
     da, db = _derivative(plane, a, b)
@@ -179,17 +182,20 @@ def _first_crossing(
 def _derivative(plane: Any, a: float, b: float) -> tuple[float, float]:
     """Return p and q such that ``p c(t) + q s(t)`` is the derivative of ``a c(t) + b s(t)``.
 
-    The planar flow is ``exp(A t) = c(t) I + s(t) N``, with ``N = A - trace(A) I / 2``.
+    The scalar functions c and s are defined by ``exp(A t) = c(t) I + s(t) (A - trace(A) I / 2)``,
+    where A is the 2-by-2 state matrix.
     """
     return plane.sigma * a + b, plane.sigma * b + plane.spread * a
 
 
 @inlined
 def _first_rise(plane: Any, a: float, b: float) -> Triple:
-    """Return the start and end of the first time interval on which ``a c(t) + b s(t) > 0``.
+    """Return ``(start, end, period)`` of the first time interval where ``a c(t) + b s(t) > 0``.
 
-    A third value is the period with which that interval repeats, or NEVER. The planar flow is
-    ``exp(A t) = c(t) I + s(t) N``, with ``N = A - trace(A) I / 2``.
+    The interval repeats with that period. If it does not repeat, the period is NEVER.
+
+    The scalar functions c and s are defined by ``exp(A t) = c(t) I + s(t) (A - trace(A) I / 2)``,
+    where A is the 2-by-2 state matrix.
     """
     if plane.spread < 0:
         phase = math.atan2(a * plane.root, b)
@@ -208,11 +214,12 @@ def _first_rise(plane: Any, a: float, b: float) -> Triple:
 def _solve(plane: Any, weights: Triple, sizes: Triple, low: float, high: float, t: float) -> Triple:
     """Find the time t at which a guard is zero, and return ``(t, c(t), s(t))``.
 
-    The planar flow is ``exp(A t) = c(t) I + s(t) N``, with ``N = A - trace(A) I / 2``. The guard
-    equals ``weights @ (1, c(t), s(t))``, and increases from `low` to `high`.
+    The scalar functions c and s are defined by ``exp(A t) = c(t) I + s(t) (A - trace(A) I / 2)``,
+    where A is the 2-by-2 state matrix. The guard equals ``weights @ (1, c(t), s(t))``. It increases
+    between the times `low` and `high`.
 
-    Halley's method starts at the guess `t`, and evaluates `high` only if an iterate passes it. The
-    time is NEVER if the guard stays negative, and DECLINED if its zero is ill-conditioned.
+    Halley's method starts at the guess `t`. The returned time is NEVER if the guard stays negative.
+    It is DECLINED if the zero is ill-conditioned.
     """
     level, a, b = weights
     da, db = _derivative(plane, a, b)

@@ -20,9 +20,10 @@ def first_crossing(
 ) -> float:
     """Return the first s in [0, `span`] at which ``sum(c[j] * s**j)`` turns positive, or NO_ROOT.
 
-    An excursion above zero is ignored if it is within the rounding of `scale`, the size of the
-    terms that were summed to give ``c[0]``. The first ``watch.contact`` coefficients are known to
-    be zero, and are divided out. `c` is overwritten.
+    A positive value is ignored if it is small enough to be rounding error. `scale` sets that
+    threshold: it is the size of the terms that were summed to give ``c[0]``. The first
+    ``watch.contact`` coefficients are known to be zero, so the polynomial is divided by
+    ``s**watch.contact``. `c` is overwritten.
     """
     noise = (GRAZE + watch.slack) * scale
     contact = watch.contact
@@ -52,7 +53,7 @@ def first_crossing(
 
 @inlined
 def _root_bound(c: Array, degree: int, noise: float) -> float:
-    """Return an upper bound (Fujiwara's) on the points where the polynomial `c` equals `noise`."""
+    """Return Fujiwara's upper bound on the solutions s of ``sum(c[j] * s**j) = noise``."""
     while degree > 0 and c[degree] == 0:
         degree -= 1
     bound = 0.0
@@ -66,8 +67,9 @@ def _root_bound(c: Array, degree: int, noise: float) -> float:
 def _bracket_at_a_glance(c: Array, degree: int) -> Bracket:
     """Try a quick test to bracket the first root in [0, 1] of the polynomial `c`.
 
-    Return (low, high, guess), or NONE if there is no root, or UNKNOWN if the test cannot tell. It
-    usually can. It uses the Bernstein form of the first five terms, and a bound on the others.
+    Return (low, high, guess) for the root. Return NONE if there is no root, and UNKNOWN if the test
+    is inconclusive. The test puts the first five terms in Bernstein form, and bounds the remaining
+    terms.
     """
     c1 = c[1]
     c2 = c[2] if degree > 1 else 0.0
@@ -154,7 +156,8 @@ def _split(b: Array, degree: int, share: float, left: Array, right: Array) -> No
 def _sign_changes(b: Array, degree: int) -> tuple[int, float]:
     """Return how often the Bernstein coefficients `b` change sign, and a guess of a root.
 
-    The guess is the last point in [0, 1] at which their control polygon crosses zero.
+    The guess is the last point in [0, 1] at which the polygon through the coefficients crosses
+    zero.
     """
     changes = 0
     place = 0.5
@@ -203,7 +206,7 @@ def _refine(c: Array, degree: int, noise: float, low: float, high: float, s: flo
 def sum_terms(z: Array, terms: Array, order: int, s: float, state: Array) -> None:
     """Write ``z + sum(terms[:, j] * s**j for j >= 1)`` to `state`.
 
-    Horner's rule runs on the even and the odd powers side by side, which is faster than one chain.
+    For speed, Horner's rule sums the even powers and the odd powers separately.
     """
     for i in range(len(z)):
         upper = lower = 0.0

@@ -24,7 +24,7 @@ START, END, SIZE = range(3)
 
 
 class Recent(NamedTuple):
-    """A ring buffer of the last arcs that were solved, with their starts and ends."""
+    """A ring buffer that caches the start and end states of recently solved arcs."""
 
     arcs: Any  # ARC
     states: Array  # (arc, START or END or SIZE, state)

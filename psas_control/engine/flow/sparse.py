@@ -40,7 +40,10 @@ MOST_UPKEEP = 4.0  # Above this, the next window is half as long.
 
 
 class SparseFlows(NamedTuple):
-    """The data for stepping a network: the longest Taylor step, and the oscillators' links."""
+    """The data for simulating a network by Taylor steps.
+
+    `longest_step` limits the time step. `links` says which oscillator depends on which state.
+    """
 
     longest_step: float
     links: Links
@@ -52,7 +55,7 @@ class SparseFlows(NamedTuple):
 def sparse_flows(regimes: Regimes, longest_step: float) -> SparseFlows:
     """Return the data for stepping a network, including which oscillator depends on which state.
 
-    The dependencies come from the sparsity pattern of the modes' rows in `regimes`.
+    The dependencies are read from the sparsity pattern of the equations in `regimes`.
     """
     rows = regimes.rows
     first_state = regimes.first_state
@@ -82,8 +85,8 @@ def leave_sparse(
 ) -> tuple[float, int]:
     """Advance a network until a guard is crossed, or for the time `horizon` at most.
 
-    Return the time taken and the guard's row. If no guard ended the arc, a negative reason such as
-    REACHED replaces the row.
+    Return the elapsed time and the row index of the crossed guard. If no guard was crossed, the
+    index is a negative code such as REACHED (time is up).
     """
     clock = cursor.clock[0]
     window = cursor.memory
@@ -126,7 +129,7 @@ def trace_sparse(
 ) -> None:
     """Write to `states` the state at each of the increasing `times`, which lie within one arc.
 
-    `arc` is the tuple that `replay` builds, and `states` has the shape (time, state).
+    `arc` is a tuple from `replay` that describes the arc. `states` has shape (time, state).
     """
     start, error, dwell, has_state, next_guard = arc
     span = cursor.memory.span[0]
@@ -170,7 +173,7 @@ def complete_state(cursor: Cursor) -> None:
 
 @compiled
 def _open(flows: SparseFlows, regimes: Regimes, cursor: Cursor, most: float) -> bool:
-    """Expand the network's state in Taylor series that cover a time of at most `most`.
+    """Expand the network's state in Taylor series that cover a time no longer than `most`.
 
     Return False if the state overflows.
     """
@@ -187,8 +190,8 @@ def _open(flows: SparseFlows, regimes: Regimes, cursor: Cursor, most: float) -> 
 def _close(flows: SparseFlows, cursor: Cursor, share: float) -> None:
     """Move the state to the fraction `share` of the current window, and end that window.
 
-    A window is the time interval that the network's current Taylor series cover. The length of the
-    next window is chosen too.
+    A window is the time interval that the network's current Taylor series cover. This function also
+    chooses the length of the next window.
     """
     span = cursor.memory.span[0]
     write_state(cursor, share, cursor.z)
@@ -221,9 +224,9 @@ def _stop_at(flows: SparseFlows, cursor: Cursor, part: int, since: float, after:
 
 @inlined
 def _renewed(flows: SparseFlows, regimes: Regimes, cursor: Cursor) -> int:
-    """Update a network's Taylor series after a switch, and return how many oscillators it affected.
+    """Update a network's Taylor series after a switch. Return the number of oscillators updated.
 
-    The result is 0 if there are no current series, or if they had to be discarded instead.
+    The result is 0 if there were no series to update, or if the series had to be discarded.
     """
     span = cursor.memory.span[0]
     terms = cursor.terms
@@ -241,9 +244,10 @@ def _renewed(flows: SparseFlows, regimes: Regimes, cursor: Cursor) -> int:
 
 @compiled
 def _find_root(regimes: Regimes, cursor: Cursor, part: int) -> None:
-    """Record in ``cursor.memory`` the time and guard of oscillator `part`'s next crossing.
+    """Find when the oscillator `part` next crosses a guard, and which guard it crosses.
 
-    Only the remaining time that the current Taylor series cover is searched.
+    The result is stored in ``cursor.memory``. The search stops at the end of the time interval that
+    the current Taylor series cover.
     """
     window = cursor.memory
     c = cursor.polynomial

@@ -37,7 +37,7 @@ LEAST_GAIN = 16.0  # A new stage must lengthen the step by this factor.
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """An affine vector field ``[A, b]`` from which the fast poles that have decayed are left out.
+    """An affine vector field ``[A, b]`` that omits the fast poles that have already decayed.
 
     It is valid after the time `earliest`, once `projector` has removed the fast part of the state.
     """
@@ -73,7 +73,7 @@ class Series:
 
     @cached_property
     def by_entry(self) -> Array:
-        """Return the Taylor coefficient matrices as one array, (row, column, order)."""
+        """Return the Taylor coefficient matrices as one array of shape (row, column, order)."""
         return np.ascontiguousarray(self.terms.astype(float).transpose(1, 2, 0))
 
 
@@ -119,9 +119,10 @@ def first_stage(field: Array) -> Stage:
 
 
 def flow_stages(field: Array) -> list[Stage]:
-    """Return `field`, followed by ever slower versions of it that apply as its fast poles decay.
+    """Return a list that holds `field`, then versions of it with fewer and fewer fast poles.
 
-    A new version starts at each wide gap in the spectrum, provided that all faster poles decay.
+    Each version applies once the poles that it omits have decayed. Poles are omitted only if they
+    are stable and much faster than the remaining poles.
     """
     n = len(field)
     stages = [first_stage(field)]
@@ -167,8 +168,8 @@ def _to_equilibrium(field: Array) -> Array:
 def _slow_projector(stage: Stage, nfast: int, fast: float, slow: float) -> Array | None:
     """Return the projector that removes the motion of the `nfast` fastest poles from a state.
 
-    Return None if it is ill-conditioned. `fast` is the size of the slowest pole removed, and `slow`
-    is the size of the fastest pole kept.
+    Return None if the projector is ill-conditioned. `fast` is the magnitude of the slowest pole
+    removed, and `slow` is the magnitude of the fastest pole kept.
     """
     matrix = stage.exponential.balanced
     cut = math.sqrt(fast * max(slow, fast / 16))

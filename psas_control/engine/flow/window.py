@@ -40,10 +40,10 @@ PART = record_type(
 
 
 class Links(NamedTuple):
-    """The dependencies within a network, as compressed sparse lists with an entry per oscillator.
+    """The dependencies within a network, stored as compressed sparse lists.
 
-    `sources` lists the states that an oscillator depends on. `readers` lists the other direction:
-    the oscillators that depend on a given oscillator.
+    For each oscillator, `sources` lists the states that it depends on, and `readers` lists the
+    oscillators that depend on it.
     """
 
     first_source: IntArray
@@ -73,9 +73,10 @@ def new_window(size: int, nparts: int) -> Window:
 
 @compiled
 def expand(regimes: Regimes, cursor: Cursor, length: float) -> None:
-    """Expand the state in Taylor series that cover the time `length`, halved until they converge.
+    """Expand the state in Taylor series that cover a time interval of the given `length`.
 
-    If the state overflows, there are no series, and ``cursor.memory.span[0].order`` stays 0.
+    The length is halved until the series converge. If the state overflows, the expansion fails and
+    ``cursor.memory.span[0].order`` is 0.
     """
     z = cursor.z
     size = cursor.size
@@ -131,7 +132,7 @@ def _differentiate(regimes: Regimes, cursor: Cursor, order: int, factor: float) 
 def _derivative(regimes: Regimes, cursor: Cursor, row: int, order: int) -> float:
     """Return the Taylor coefficient of degree ``order - 1`` of one state's time derivative.
 
-    `row` is the table row that holds the vector field for that state.
+    `row` is the index in ``regimes.rows`` of that state's differential equation.
     """
     constant = regimes.rows.constant[row] if order == 1 else 0.0
     return linear_part(regimes.rows, row, cursor.terms, order - 1) + constant
@@ -141,8 +142,8 @@ def _derivative(regimes: Regimes, cursor: Cursor, row: int, order: int) -> float
 def renew(links: Links, regimes: Regimes, cursor: Cursor) -> int:
     """Recompute the Taylor series that a switch changed, and return how many oscillators changed.
 
-    ``cursor.memory.members`` lists those oscillators. A result of 0 means that expanding the whole
-    network afresh is necessary, or would be cheaper.
+    ``cursor.memory.members`` lists those oscillators. A result of 0 tells the caller to recompute
+    the series of the whole network instead.
     """
     window = cursor.memory
     terms = cursor.terms
@@ -180,9 +181,9 @@ def renew(links: Links, regimes: Regimes, cursor: Cursor) -> int:
 
 @inlined
 def _take_in(links: Links, cursor: Cursor, part: int, count: int) -> int:
-    """Add the oscillator `part` to the list of those whose Taylor series are being recomputed.
+    """Add the oscillator `part` to the list of oscillators whose Taylor series need recomputing.
 
-    `count` is the length of that list, and the new length is returned. Nothing is added twice.
+    `count` is the length of the list. Return the new length. No oscillator is added twice.
     """
     window = cursor.memory
     span = cursor.memory.span[0]
@@ -198,8 +199,8 @@ def _take_in(links: Links, cursor: Cursor, part: int, count: int) -> int:
 def recentre(links: Links, cursor: Cursor, part: int, since: float, after: float) -> None:
     """Re-expand the Taylor series of the states that the oscillator `part` depends on.
 
-    The new centre is ``since + after``, as a fraction of the time interval that the series cover.
-    The values of those states there are written to ``cursor.z``.
+    The new expansion point is ``since + after``, measured as a fraction of the time interval that
+    the series cover. The values of those states at that point are written to ``cursor.z``.
     """
     origins = cursor.memory.origins
     terms = cursor.terms

@@ -31,10 +31,10 @@ MOST_DERIVATIVES = 16
 
 
 class Admission(NamedTuple):
-    """A mode or sliding motion that can continue from a state, and how it leaves the boundary.
+    """A mode or sliding motion in which the run can continue from a state on a region's boundary.
 
-    `contact` is, for each guard, the order of the guard's zero at that state. `speed` is how fast
-    the state moves away from the boundary.
+    `contact` gives the multiplicity of each guard's zero at that state. `speed` is how fast the
+    state moves away from the boundary.
     """
 
     regime: Regime
@@ -81,10 +81,11 @@ class Chooser:
         return None
 
     def trigger_signs(self) -> tuple[Array, IntArray]:
-        """Return the sign that each jump's trigger has or is about to take, and its order.
+        """Return the sign of each jump's trigger, and the derivative order that gave the sign.
 
-        A trigger is the affine function whose rise to zero fires a jump. The order is that of the
-        trigger's first nonzero time derivative, or 0 if the trigger itself is nonzero.
+        A trigger is an affine function of the state, and its jump fires when it rises to zero. A
+        nonzero trigger gives its own sign and the order 0. For a trigger at zero, the first nonzero
+        time derivative gives the sign and the order.
         """
         regime = self.catalogue.regime(self.part, self.codes[self.part])
         assert regime.triggers is not None
@@ -96,7 +97,7 @@ class Chooser:
     def holds_for_ever(self, regime: Regime, faces: Array) -> bool:
         """Return whether the sliding motion `regime` is certain to stay on the surfaces `faces`.
 
-        That also requires each adjoining mode's velocity across the surfaces to stay constant.
+        The result is True only if every adjoining mode has a constant velocity across the surfaces.
         """
         layout = self.catalogue.layout
         if regime.slide is None or not regime.slide.is_affine or not self.is_surrounded():
@@ -111,7 +112,7 @@ class Chooser:
         return not _signs(*self._derivatives(regime, rows)).any()
 
     def is_surrounded(self) -> bool:
-        """Return whether the state is on switching surfaces that all have a region on each side."""
+        """Return whether the state is on switching surfaces that all have modes on both sides."""
         guards = [self.catalogue.regime(self.part, mode).guards for mode in self.modes]
         # Adding to 0.0 turns a negative zero into a plain one.
         active = [{tuple(row + 0.0) for row in rows[self._signs(rows) == 0]} for rows in guards]
@@ -141,7 +142,7 @@ class Chooser:
     def _junction_codes(self) -> Iterator[int]:
         """Yield the identifying code of the sliding motion among all modes that meet at the state.
 
-        Nothing is yielded unless more than two modes meet, and that motion is unique.
+        The code is yielded only if three or more modes meet and they have a unique sliding motion.
         """
         if len(self.modes) > 2 and self.is_surrounded():
             code = junction_code(self.catalogue.layout.parts[self.part], self.modes)
@@ -149,7 +150,7 @@ class Chooser:
                 yield self.catalogue.regime(self.part, code).code
 
     def _signs(self, rows: Array) -> Array:
-        """Return the sign of each row at the state, or 0 for a row within rounding of zero."""
+        """Return the sign of ``rows @ [state, 1]``, with 0 for values within rounding of zero."""
         return _signs(rows @ self.point, np.abs(rows) @ self.size)
 
     def _admit(self, code: int) -> Admission | None:
@@ -179,7 +180,7 @@ class Chooser:
         return Admission(regime, contact, float(speeds.min()))
 
     def _derivatives(self, regime: Regime, guards: Array) -> tuple[Array, Array]:
-        """Return the time derivatives of `guards` under `regime`, and the scale of their rounding.
+        """Return the time derivatives of `guards` under `regime`, and their rounding error scales.
 
         Both arrays have the shape (order, guard). Each order is scaled by an arbitrary positive
         factor.

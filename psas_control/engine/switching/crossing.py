@@ -43,10 +43,10 @@ def cross(regimes: Regimes, cursor: Cursor, guard: int) -> int:
 
 @compiled
 def _start_or_end_slide(regimes: Regimes, cursor: Cursor, slot: int, guard: int) -> int:
-    """Return the table index of what follows `guard` when sliding starts or ends there, or -1.
+    """Return the table index of the mode or slide that begins when `guard` is crossed.
 
     If `slot` is a mode, the result is the sliding motion that starts. If `slot` is a sliding
-    motion, the result is the mode that takes over.
+    motion, the result is the mode that replaces it. The result is -1 if there is no clear choice.
     """
     record = regimes.slots[slot]
     if record.first_face >= 0 and guard <= record.guard + 2:
@@ -67,9 +67,9 @@ def _start_or_end_slide(regimes: Regimes, cursor: Cursor, slot: int, guard: int)
 def _is_entered(regimes: Regimes, cursor: Cursor, slot: int, tangent: int) -> bool:
     """Return whether the state clearly enters the mode or slide with the table index `slot`.
 
-    Each of its guards must be clearly negative, or at zero and clearly falling. The guard in row
-    `tangent` is exempt; pass an unrelated row to exempt none. ``cursor.watches`` is updated with
-    the guards that start the coming arc at zero.
+    Each of its guards must be clearly negative, or else zero and clearly decreasing. The guard with
+    the row index `tangent` may be zero without decreasing. The guards that are zero are marked in
+    ``cursor.watches``.
     """
     for row in range(regimes.slots[slot].guard, regimes.slots[slot].trigger, 2):
         value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
@@ -89,7 +89,8 @@ def _is_entered(regimes: Regimes, cursor: Cursor, slot: int, tangent: int) -> bo
 def snap(rows: Rows, row: int, z: Array, size: Array) -> None:
     """Move the state `z` exactly onto the guard `row`, in place.
 
-    Only one entry changes: the one that adds the most rounding error to the guard's value.
+    Only one entry of `z` changes. It is the entry that adds the most rounding error to the guard's
+    value.
     """
     pivot = np.int64(-1)
     largest = 0.0
@@ -104,10 +105,10 @@ def snap(rows: Rows, row: int, z: Array, size: Array) -> None:
 
 @inlined
 def place(regimes: Regimes, cursor: Cursor) -> bool:
-    """Put each subsystem into the mode that clearly holds, and return whether all have one.
+    """Put each subsystem into a mode whose region clearly contains the state.
 
-    If two modes hold, as under hysteresis, the one whose guards are further below zero wins. A
-    subsystem without a clear mode is marked `UNPLACED`.
+    Return whether every subsystem got a mode. A subsystem that got none is marked `UNPLACED`. If
+    two regions overlap, as with hysteresis, the mode with the more negative guards is chosen.
     """
     is_placed = True
     for part in range(len(cursor.slots)):

@@ -18,11 +18,11 @@ TIMER_BLUR = 1e-9  # The most of its time that a timer may lose, to end together
 
 @compiled
 def first_due(regimes: Regimes, cursor: Cursor, end: int) -> int:
-    """Return the table row of the first trigger that must fire now, or 0 if there is none.
+    """Return the row index of the first trigger that must fire now, or 0 if there is none.
 
-    A trigger is the affine function whose rise to zero fires a jump. Only the active mode's
-    triggers before the row `end` are checked. The result is UNCLEAR if a trigger and its rate are
-    both zero.
+    A trigger is an affine function of the state, and its jump fires when it rises to zero. The
+    search covers the active mode's triggers, and stops before the row index `end`. The result is
+    UNCLEAR if a trigger and its time derivative are both zero.
     """
     for row in range(regimes.slots[cursor.slots[0]].trigger, end, 2):
         value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
@@ -46,8 +46,8 @@ def first_due(regimes: Regimes, cursor: Cursor, end: int) -> int:
 def keep_time(regimes: Regimes, cursor: Cursor, before: Array, dwell: float) -> None:
     """Set each clock and timer state to its value in `before` plus the dwell time `dwell`.
 
-    The sum is compensated. Otherwise each arc would add a rounding error, and a slow clock would
-    drift away from a fast one.
+    Compensated summation is used. Otherwise each arc would add a rounding error, and the clocks
+    would drift apart.
     """
     rows = regimes.rows
     field = regimes.slots[cursor.slots[0]].field
@@ -63,8 +63,8 @@ def keep_time(regimes: Regimes, cursor: Cursor, before: Array, dwell: float) -> 
 def arrive(regimes: Regimes, cursor: Cursor, trigger: int, latest: float) -> None:
     """Put the state exactly on the `trigger` that ended an arc, and record which jump fires next.
 
-    A trigger is the affine function whose rise to zero fires a jump. If a jump that is listed
-    earlier is also due, that jump fires first.
+    A trigger is an affine function of the state, and its jump fires when it rises to zero. If
+    several jumps are due, the earliest in the list of jumps fires first.
     """
     clock = cursor.clock[0]
     period = regimes.jumps[trigger].period

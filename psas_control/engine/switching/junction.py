@@ -15,7 +15,7 @@ from psas_control.engine.tolerances import CONTACT, cleaned
 
 
 class NoUniqueSlide(Exception):
-    """The error when the modes that meet allow several sliding motions, or none."""
+    """The error raised when the modes at a junction have no unique sliding motion."""
 
 
 @dataclass(frozen=True, eq=False)

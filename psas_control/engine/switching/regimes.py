@@ -18,8 +18,8 @@ from psas_control.engine.switching.sliding import Slide, slide_between
 class Regime:
     """A mode or a sliding motion of one subsystem, with its vector field and its guards.
 
-    It lasts while the guards are at most zero. `jumps` holds the indices of the jumps that can end
-    it. Each fires when its row of `triggers` rises to zero.
+    The motion lasts while no guard is positive. `jumps` holds the indices of the jumps that can end
+    the motion. A jump fires when its affine function in `triggers` rises to zero.
     """
 
     part: int
@@ -32,7 +32,7 @@ class Regime:
 
     @property
     def exits(self) -> Array:
-        """Return the guards, followed by the jumps' trigger rows: all that can end this motion."""
+        """Return the affine functions that can end this motion: guards, then jump triggers."""
         return self.guards if self.triggers is None else np.vstack([self.guards, self.triggers])
 
 
@@ -50,9 +50,9 @@ def junction_code(part: Part, modes: Iterable[int]) -> int:
 
 
 def common_face(part: Part, first: int, second: int) -> tuple[int, int] | None:
-    """Return the two guard indices, one for each mode, of the surface that the modes share.
+    """Find the surface between two modes, and return its index among each mode's guards.
 
-    Return None unless they share exactly one surface.
+    Return None if the modes have no common surface, or more than one.
     """
     opposite = (part.guards[first][:, None] == -part.guards[second][None]).all(axis=2)
     pairs = np.argwhere(opposite)

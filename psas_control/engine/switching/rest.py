@@ -18,10 +18,11 @@ NEAR = 1e-3  # The run must be this near each face, beside the furthest that it 
 
 
 def resting_place(history: History, time: float, trusted: int) -> tuple[int, Array] | None:
-    """Return where a run rests after its switches pile up at `time`, or None if rest is unsure.
+    """Return where a run comes to rest after its switches pile up at `time` (Zeno behaviour).
 
-    The result is the integer code of the sliding motion that holds it there, and the state. Only
-    the first `trusted` arcs are relied on, because rounding blurs the later ones.
+    The result is ``(code, state)``, where `code` identifies the sliding motion at the resting
+    state. The result is None if the run is not certain to rest. Only the first `trusted` arcs are
+    used, because rounding error dominates the later arcs.
     """
     catalogue = history.catalogue
     layout = catalogue.layout
@@ -50,7 +51,10 @@ def resting_place(history: History, time: float, trusted: int) -> tuple[int, Arr
 
 
 def _on_faces(state: Array, faces: Array, own: slice) -> Array | None:
-    """Return `state` moved onto the intersection of the surfaces `faces`, or None if empty."""
+    """Return `state` moved onto the intersection of the surfaces `faces`.
+
+    Return None if the surfaces do not intersect.
+    """
     independent = []
     remaining = faces
     sizes = 8 * np.abs(faces)

@@ -10,17 +10,19 @@ from psas_control.engine.tolerances import CONTACT, cleaned
 
 @dataclass(frozen=True, eq=False)
 class Slide:
-    """Filippov's motion: the mix of two fields that keeps the state on their common face.
+    """Filippov sliding: a mix of two modes' vector fields that keeps the state on a surface.
 
     Attributes
     ----------
     shared, fields
-        For each mode, the index of its guard on the face, and its vector field.
+        For each mode, `shared` holds the index of the guard that defines the surface, and `fields`
+        holds the vector field.
     faces
-        Rows that stay zero: the face, and its derivatives as far as both modes agree on them.
+        The affine functions that stay zero during sliding. They are the surface's function and
+        those of its time derivatives that are the same in both modes.
     pushes
-        How fast each field changes the last of those rows. The first is positive on the slide,
-        and the second negative.
+        The time derivative of ``faces[-1]`` in each mode. During sliding, it is positive in the
+        first mode and negative in the second mode.
     is_affine
         Whether the mixed field is affine, so that ``Regime.field`` is exact.
     """
@@ -79,10 +81,11 @@ def on_face(rows: Array, sizes: Array, face: Array, own: slice) -> tuple[Array, 
 
 
 def _faces_and_pushes(face: Array, fields: tuple[Array, Array], own: slice) -> tuple[Array, Array]:
-    """Return the affine rows that stay zero in sliding, and the last row's slope in each mode.
+    """Return the affine functions that stay zero during sliding, and a pair of time derivatives.
 
-    The rows are the surface `face` and its time derivatives, for as long as both modes give the
-    same derivative. A relay around a plant of relative degree above one needs these.
+    The functions are the surface `face` and its successive time derivatives, as long as both modes
+    give the same derivative. A relay loop has several such functions if the plant's relative degree
+    exceeds one. The pair holds the last function's time derivative in each mode.
     """
     faces = [face]
     while True:
@@ -101,8 +104,8 @@ def _affine_mix(
 ) -> Array | None:
     """Return the sliding field if it is affine, and otherwise None.
 
-    It is affine if, everywhere on the surface `face`, the two `fields` differ along one fixed
-    direction.
+    The sliding field is affine if the difference of the two `fields` has the same direction
+    everywhere on the surface `face`.
     """
     normal = face[own]
     if not normal.any():

@@ -17,10 +17,11 @@ WELL_RESOLVED = 1e8 * EPS  # An arc this far from its guard is fit to extrapolat
 
 
 def accumulation(history: History, is_last: bool) -> tuple[float, int] | None:
-    """Return the time at which the switches pile up (Zeno behaviour), or None if they do not.
+    """Find whether the switches pile up (Zeno behaviour), and return None if they do not.
 
-    The time is paired with the number of initial arcs that rounding has not blurred. `is_last` says
-    that no further switch will follow.
+    Otherwise return ``(time, trusted)``. The switching times converge to `time`. The first
+    `trusted` arcs are accurate, and rounding error dominates the rest. `is_last` says that the run
+    will make no further switch.
     """
     arcs = history.log
     switches = history.switch_arcs
@@ -38,9 +39,10 @@ def accumulation(history: History, is_last: bool) -> tuple[float, int] | None:
 
 
 def _among(history: History, switches: IntArray, is_last: bool) -> tuple[float, int] | None:
-    """Return the time at which `switches` pile up (Zeno behaviour), or None if they do not.
+    """Find whether the given `switches` pile up (Zeno behaviour), and return None if they do not.
 
-    The time is paired with the number of initial arcs that rounding has not blurred.
+    Otherwise return ``(time, trusted)``. The switching times converge to `time`. The first
+    `trusted` arcs are accurate, and rounding error dominates the rest.
     """
     arcs = history.log
     tail = 3 if is_last else TAIL + 2 * len(history.first_slots)
@@ -72,14 +74,14 @@ def closes_in(history: History, time: float, trusted: int) -> bool:
 
 
 def is_crowded(dwells: Array, longest: float) -> bool:
-    """Return whether the last `dwells` are far below `longest`, a hint of Zeno behaviour."""
+    """Return whether the latest dwell times are far below `longest`, a hint of Zeno behaviour."""
     return bool(dwells[-4:].sum() <= SHRUNK * longest)
 
 
 def _depths(history: History, switches: IntArray) -> Array:
-    """Return roughly how far the arc before each switch strayed from the guard it ended on.
+    """Estimate, for each switch, how far the preceding arc moved away from the switching surface.
 
-    The distance is relative to the size of the terms in that guard.
+    The distance is relative to the size of the terms in the surface's equation.
     """
     catalogue = history.catalogue
     arcs = history.arcs
@@ -100,10 +102,11 @@ def _depths(history: History, switches: IntArray) -> Array:
 
 
 def _count_resolved(depths: Array, times: Array) -> int:
-    """Return how many switches come before the final stretch that rounding blurs.
+    """Return the number of switches that occur before rounding error dominates the run.
 
-    A switch is blurred if its entry in `depths`, the preceding arc's relative distance from its
-    guard, is tiny. In the final stretch, at least one switch in every `TAIL` is blurred.
+    `depths` gives the relative distance that the state moved from the switching surface before each
+    switch. A switch with a tiny depth is unreliable. The count stops where the last cluster of
+    unreliable switches begins. Neighbours in a cluster are at most `TAIL` switches apart.
     """
     poor = np.flatnonzero(depths < WELL_RESOLVED)
     if not len(poor):
@@ -116,9 +119,9 @@ def _count_resolved(depths: Array, times: Array) -> int:
 def _extrapolated(times: Array, entered: IntArray) -> float:
     """Return the limit of the switching times by Aitken's extrapolation, or NaN.
 
-    The durations of the last two groups of switches are compared. Each group holds whole repeats of
-    the pattern of modes in `entered`. The groups are lengthened until the later one takes less than
-    half as long as the earlier one.
+    The durations of the last two groups of switches are compared. Each group spans a whole number
+    of periods of the mode sequence `entered`. The groups are lengthened until the later group lasts
+    less than half as long as the earlier group.
     """
     lengths = range(1, (len(times) - 1) // 2 + 1)
     window = next((p for p in lengths if (entered[-p:] == entered[-2 * p : -p]).all()), 0)
