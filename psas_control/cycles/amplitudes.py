@@ -17,15 +17,16 @@ from psas_control.engine.tables import Samples
 class Amplitudes(Report):
     """The Euclidean distance A(t) of a cycle's state from the mean of its switch states.
 
-    Call it with times to get A(t).
+    Call this object with times t to get A(t).
 
     Attributes
     ----------
     center : ndarray, (state,)
     min, max : ndarray, (arc,)
-        The extremes on each arc, ends included. On a two-mode cycle arc i is mode i.
+        The extremes of A(t) on each arc, including the arc's ends. On a two-mode cycle, arc i lies
+        in mode i.
     min_times, max_times : ndarray, (arc,)
-        When they occur, counted from the start of the arc.
+        The times of the extremes, measured from the start of the arc.
     """
 
     center: Array

@@ -40,7 +40,7 @@ class Steps(NamedTuple):
 def follow(
     solve: Callable[[Point, float], Point | None], start: Point, span: Sequence[float], steps: Steps
 ) -> tuple[list[Point], End]:
-    """Return the solutions found while a parameter rises through `span`, and why that stopped.
+    """Increase a parameter across `span`, and return the solutions and the reason for stopping.
 
     ``solve(last, value)`` returns the solution at the parameter `value`, starting from the previous
     solution `last`. If it returns None, the step is halved.
@@ -66,7 +66,7 @@ def follow(
 def continued(cycle: LimitCycle, system: SwitchingSystem) -> LimitCycle | None:
     """Return the cycle of `system` that is near `cycle` and has the same modes, or None.
 
-    The system must have the same regions as the cycle's own.
+    `system` must have the same regions as `cycle.system`.
     """
     if cycle.sliding.any():
         # Where a slide ends moves with the dynamics, so only a run can say where that is.

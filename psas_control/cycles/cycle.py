@@ -34,12 +34,12 @@ ONE_SIDED = "the multipliers are one-sided, since events coincide and their orde
 class LimitCycle(Report):
     """An isolated periodic orbit, made of arcs that each lie in one mode.
 
-    Time zero is the start of the first arc. That arc is chosen so that `mode_sequence` comes first
-    in lexicographic order among its rotations.
+    Time zero is the start of the first arc. The first arc is chosen to make `mode_sequence`
+    lexicographically smallest, for example (0, 1, 2) rather than (1, 2, 0).
 
-    With a clock or a forcing, time zero is a tick, and the period is a whole number of clock or
-    forcing periods. An arc also ends at each tick, and where a relay with dead time decides to
-    switch.
+    With a clock or a forcing, time zero is a tick: the start of a clock or forcing period. The
+    cycle lasts a whole number of those periods. Each tick ends an arc. An arc also ends when a
+    relay with dead time decides to switch.
     """
 
     _orbit: Orbit
@@ -55,7 +55,7 @@ class LimitCycle(Report):
 
     @property
     def period(self) -> float:
-        """Return the least period."""
+        """Return the cycle's period: the shortest time after which it repeats."""
         return self._orbit.period
 
     @property
@@ -70,9 +70,10 @@ class LimitCycle(Report):
 
     @cached_property
     def mode_sequence(self) -> tuple[Any, ...]:
-        """Return each arc's mode, or for a network each arc's tuple of the oscillators' modes.
+        """Return the mode of each arc.
 
-        In a system with n modes, a sliding arc has the mode number n.
+        In a network, each arc has a tuple with one mode per oscillator. In a system with n modes, a
+        sliding arc has the mode number n.
         """
         parts = layout_of(self.system).parts
         modes = [tuple(map(Part.mode_number, parts, codes)) for codes in self._orbit.codes]
@@ -95,7 +96,7 @@ class LimitCycle(Report):
 
     @property
     def switch_states(self) -> Array:
-        """Return where each arc starts, (arc, state)."""
+        """Return the state at the start of each arc. The result has shape (arc, state)."""
         return frozen(self._orbit.starts[:, self._orbit.shown])
 
     @cached_property
@@ -105,8 +106,8 @@ class LimitCycle(Report):
         A multiplier too small to tell from rounding error is given as 0. A system with a clock has
         no trivial multiplier. The multiplier 1 of a conserved quantity is left out too.
 
-        If events coincide and their order matters, there is a warning. The multipliers then hold
-        only for the displacements that lead to one particular order.
+        If events coincide and their order matters, there is a warning. The multipliers are then
+        valid only for perturbations that make the events occur in one particular order.
         """
         if unfolding(self._orbit).one_sided:
             warn(f"{ONE_SIDED}; check stability with switching_response from nearby starts")
@@ -114,37 +115,45 @@ class LimitCycle(Report):
 
     @property
     def is_stable(self) -> bool:
-        """Return whether nearby runs converge to the cycle. For distant ones, see `certify`."""
+        """Return whether nearby runs converge to the cycle. For distant runs, see `certify`."""
         return bool((np.abs(self.multipliers) < 1 - 1e-12).all())
 
     @cached_property
     def amplitudes(self) -> Amplitudes:
-        """Return the state's distance from the mean switch state, with its extremes on each arc.
+        """Return the distance of the cycle's state from the mean of its switch states.
 
-        This is Definition 4 of Hanke and Stursberg's paper. For an output, see `output_range`.
+        The result gives the distance as a function of time, and its extremes on each arc. This
+        amplitude is Definition 4 of Hanke and Stursberg's paper. For the range of an output, see
+        `output_range`.
         """
         return amplitudes_of(self._orbit, self._arc_names)
 
     @property
     def output_range(self) -> Array:
-        """Return the least and greatest value of each output, (output, 2)."""
+        """Return the least and greatest value of each output, in an array of shape (output, 2)."""
         return self._ranges[: self.system.noutputs]
 
     @property
     def control_range(self) -> Array:
-        """Return the least and greatest value of each plant input, (input, 2)."""
+        """Return the least and greatest value of each plant input.
+
+        The result has shape (input, 2).
+        """
         return self._ranges[self.system.noutputs :]
 
     def states(self, t: ArrayLike) -> Array:
-        """Return the states at any times, (state, time)."""
+        """Return the states at the times `t`. The result has shape (state, time)."""
         return self._signals(t).states
 
     def outputs(self, t: ArrayLike) -> Array:
-        """Return the outputs at any times, (output, time)."""
+        """Return the outputs at the times `t`. The result has shape (output, time)."""
         return self._signals(t).outputs
 
     def controls(self, t: ArrayLike) -> Array:
-        """Return the plant's inputs at any times, (input, time). Only a closed loop has any."""
+        """Return the plant's inputs at the times `t`.
+
+        The result has shape (input, time). Only a closed loop has plant inputs.
+        """
         return self._signals(t).controls
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
@@ -167,7 +176,7 @@ class LimitCycle(Report):
 
     @cached_property
     def _ranges(self) -> Array:
-        """Return the least and greatest value of each output and then each input, (signal, 2)."""
+        """Return a row (least, greatest) for each signal. Outputs come before plant inputs."""
 
         def signals(samples: Samples) -> Array:
             read = read_out(self._orbit.catalogue, samples)
@@ -178,7 +187,10 @@ class LimitCycle(Report):
         return frozen(np.column_stack([values[..., 0].min(axis=0), values[..., 1].max(axis=0)]))
 
     def _shown_multipliers(self) -> str:
-        """Return the multipliers as text. Those too small to resolve are only counted."""
+        """Return the multipliers as text.
+
+        For multipliers that are lost in rounding error, the text gives only their count.
+        """
         # In the plane a closed form gives even the smallest, and a reset can give a true zero.
         are_zeros_exact = self.system.nstates == 2 or bool(self._orbit.jumps)
         known = self.multipliers[(self.multipliers != 0) | are_zeros_exact]
@@ -220,16 +232,17 @@ def cycle_near(
 
 
 def isolated_cycle(guess: Orbit) -> LimitCycle | Failure:
-    """Return the limit cycle near a guess, solved and checked; or why there is none."""
+    """Solve for the limit cycle near a guess and check it. Return the cycle or a `Failure`."""
     if isinstance(orbit := confirmed(guess), Failure):
         return orbit
     return LimitCycle(orbit) if floquet.is_isolated(orbit) else Failure.NOT_ISOLATED
 
 
 def known_cycle(guess: Orbit) -> LimitCycle | Failure:
-    """Return the cycle near a guess, or why its arcs do not close, without further checks.
+    """Return the cycle near a guess, or a `Failure` if its arcs cannot be made to join.
 
-    The caller must know that the cycle is isolated and stays in its regions.
+    Nothing else is checked. The caller must know that the cycle is isolated and stays in its
+    regions.
     """
     if isinstance(orbit := nearest_to_closed(guess), Failure):
         return orbit
@@ -242,8 +255,8 @@ def orbit_of(cycle: LimitCycle) -> Orbit:
 
 
 def largest_multiplier(cycle: Any) -> float:
-    """Return the largest modulus of the cycle's Floquet multipliers, or 0 if it has none.
+    """Return the largest modulus of the cycle's Floquet multipliers, or 0 if there are none.
 
-    A cycle with a single state has none.
+    A cycle of a first-order system has no multipliers.
     """
     return float(np.abs(cycle.multipliers).max(initial=0))

@@ -69,10 +69,11 @@ def is_isolated(orbit: Orbit) -> bool:
 
 
 def _degrees_of_freedom(orbit: Orbit) -> int:
-    """Return how many independent displacements a hybrid orbit has, and so how many multipliers.
+    """Return the number of independent ways to perturb a hybrid orbit.
 
-    They are counted at the switch where there are fewest. All clocks together count as one state,
-    and a timer counts only while its value can still matter.
+    The orbit has that many multipliers. The number is counted at each switch, and the smallest
+    count is returned. All clocks together count as one state. A timer counts only while its value
+    can still affect the motion.
     """
     timers = layout_of(orbit.system).timers
     counts = []
@@ -84,7 +85,7 @@ def _degrees_of_freedom(orbit: Orbit) -> int:
 
 
 def _resolved_eigenvalues(matrix: Array, orbit: Orbit) -> Any:
-    """Return the eigenvalues of `matrix`, with 0 for any that is lost in rounding error."""
+    """Return the eigenvalues of `matrix`, replacing those lost in rounding error by 0."""
     values = poles_of(matrix)
     if np.abs(values).min(initial=1) < DOUBTFUL:
         values, left, right = scipy.linalg.eig(matrix, left=True)

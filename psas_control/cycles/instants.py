@@ -43,7 +43,7 @@ _KNOWN = weakref.WeakKeyDictionary[Orbit, Unfolding | None]()
 
 
 def is_brief(orbit: Orbit) -> BoolArray:
-    """Return whether each arc is so short that a run may take its two ends in either order."""
+    """Return for each arc whether it is so short that its start and end events may swap order."""
     return np.abs(orbit.dwells) <= INSTANT * orbit.period
 
 
@@ -70,7 +70,7 @@ def folded(orbit: Orbit) -> Orbit:
 def _takes_no_time(orbit: Orbit, arc: int) -> bool:
     """Return whether a very short arc has a duration only because of rounding error.
 
-    The answer is False for a real short pulse, and for a fast move of a stiff system's state.
+    The answer is False if the arc is a true short pulse, or a fast transient of a stiff system.
     """
     if orbit.dwells[arc] <= 0:
         return True
@@ -92,10 +92,10 @@ def unfolded(orbit: Orbit) -> Orbit:
 
 
 def unfolding(orbit: Orbit) -> Unfolding:
-    """Return the orbit with its simultaneous events put in order, and the times when order matters.
+    """Put the orbit's simultaneous events in order, and return the result as an `Unfolding`.
 
-    The order is one in which nearby runs meet the events. If several are found, the one that makes
-    the orbit least stable is chosen.
+    Runs that start near the orbit show which orders are possible. The order that makes the orbit
+    least stable is chosen. The result also lists the times at which the order matters.
     """
     if orbit not in _KNOWN:
         _KNOWN[orbit] = _unfolding(orbit)
@@ -185,8 +185,8 @@ def _orders(orbit: Orbit, arc: int) -> list[Orbit | None]:
 def _is_free(orbit: Orbit, arc: int) -> BoolArray:
     """Return for each state whether it can be perturbed on the given arc.
 
-    The system's own states can. A clock cannot, and nor can a timer that is stopped or that was
-    started by a clock tick.
+    The system's own states can be perturbed, but clocks are fixed. A timer is fixed if it is
+    stopped, or if a clock tick started it.
     """
     timers = layout_of(orbit.system).timers
     is_free = np.arange(len(orbit.scales)) < orbit.shown.stop
@@ -205,9 +205,9 @@ def _is_free(orbit: Orbit, arc: int) -> BoolArray:
 def _passage(orbit: Orbit, arc: int, start: Array, lead: float) -> Orbit | None:
     """Return the order in which a perturbed run meets the events at the end of an arc.
 
-    The run begins in the state `start`, a time `lead` before the arc ends. The result holds the
-    run's arcs with their durations set to zero, beginning with the rest of `arc` itself. It is None
-    if the run leaves the orbit there.
+    The run begins in the state `start`, a time `lead` before the arc ends. The result is the chain
+    of the run's arcs, with their durations set to zero. The chain begins with the remainder of
+    `arc`. The result is None if the run leaves the orbit at these events.
     """
     following = (arc + 1) % len(orbit.dwells)
     history = run(orbit.catalogue, start, 2 * lead, orbit.codes[arc], max_switches=MOST_EVENTS)
@@ -229,8 +229,8 @@ def _passage(orbit: Orbit, arc: int, start: Array, lead: float) -> Orbit | None:
 def _order_matters(orbit: Orbit, arc: int, orders: list[Orbit | None]) -> bool:
     """Return whether the order of the simultaneous events at the end of an arc matters.
 
-    It does if two of the `orders` have different saltation matrices, or if one is None, which
-    stands for a run that leaves the orbit.
+    The order matters if two of the `orders` have different saltation matrices. It also matters if
+    `orders` contains None, meaning that a perturbed run left the orbit.
     """
     if None in orders:
         return True

@@ -91,9 +91,10 @@ class Orbit:
 
     @cached_property
     def resets(self) -> list[Array | None]:
-        """Return for each arc the combined reset at its end, or None if no transition fires.
+        """Return a list with the combined reset at the end of each arc.
 
-        A reset is a matrix that takes the state z to ``reset @ [z, 1]``.
+        A reset is a matrix that maps the state z to ``reset @ [z, 1]``. If an arc ends without a
+        transition, its reset is None.
         """
         jumps = layout_of(self.system).jumps
         resets: list[Array | None] = [None] * len(self.dwells)
@@ -104,7 +105,10 @@ class Orbit:
         return resets
 
     def landed(self, ends: Array) -> Array:
-        """Return the arcs' end states `ends`, (arc, state), after applying each arc's resets."""
+        """Apply each arc's resets to its end state, and return the new states.
+
+        `ends` and the result both have shape (arc, state).
+        """
         return np.array(list(map(after_reset, self.resets, ends))) if self.jumps else ends
 
     @property
@@ -132,8 +136,8 @@ class Orbit:
     def sample(self, arc: int, ages: Array) -> Samples:
         """Return samples of one arc at `ages`, which are increasing times since the arc's start.
 
-        The ages may include both ends of the arc. Each sample holds the state, and the simulator's
-        index of the active mode for each subsystem.
+        The ages may include both ends of the arc. Each sample gives the state and each subsystem's
+        active mode, numbered as in the simulator.
         """
         if self.mirror is None and self.cells[arc].is_wide(self.dwells[arc]):
             slots = [self.catalogue.slot(part, code) for part, code in enumerate(self.codes[arc])]
@@ -174,8 +178,7 @@ class Orbit:
     def resolving_ages(self, arc: int, least: int = 129) -> Array:
         """Return sample times dense enough to resolve an arc's ringing and fastest transient.
 
-        They are measured from the arc's start. `least` is the number of evenly spaced times among
-        them.
+        The times are measured from the arc's start. They include a uniform grid of `least` points.
         """
         dwell = self.dwells[arc]
         poles = poles_of(self.cells[arc].jacobian(self.starts[arc])) * dwell
@@ -208,7 +211,10 @@ class Orbit:
 
     @cached_property
     def _outline(self) -> Array:
-        """Return a few points of each arc, from its start to its end, (arc, point, state)."""
+        """Return the states at a few points of each arc, from its start to its end.
+
+        The result has shape (arc, point, state).
+        """
         shares = np.array([0, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 1])
         return np.array(
             [self.sample(k, shares * dwell).states for k, dwell in enumerate(self.dwells)]
@@ -223,8 +229,8 @@ class Orbit:
     def gap(self) -> float:
         """Return the largest distance between an arc's simulated end and the next arc's start.
 
-        The distance is relative to the orbit's size. An allowance for rounding error is subtracted,
-        and that allowance does not grow with stiffness.
+        The distance is relative to the orbit's size. An allowance for rounding error is subtracted.
+        The allowance does not depend on the system's stiffness.
         """
         next_starts = np.roll(self._outline[:, 0], -1, axis=0)
         gaps = np.abs(self.landed(self._outline[:, -1]) - next_starts)
@@ -237,7 +243,7 @@ class Orbit:
 
     @cached_property
     def scales(self) -> Array:
-        """Return a positive size for each state, also for one that is at rest on the orbit."""
+        """Return a scale for each state. The scale is positive even if the state is constant."""
         return state_scales(self.extent, self.cells)
 
     def distance_to(self, state: Array) -> float:
@@ -293,8 +299,8 @@ def state_units(cells: list[Cell]) -> Array:
 def state_scales(extent: Array, cells: list[Cell]) -> Array:
     """Return a positive scale for each state, normally its peak-to-peak range `extent`.
 
-    A state that is nearly at rest gets a small floor instead. The floor comes from `cells`, the
-    dynamics of the modes concerned.
+    A nearly constant state gets a small minimum scale instead. The minimum is computed from the
+    modes' dynamics, given in `cells`.
     """
     units = state_units(cells)
     shown = slice(cells[0].nshown)
@@ -337,9 +343,9 @@ def neutral_band(orbit: Orbit) -> float:
 
 
 def chain_of_modes(system: PiecewiseSystem, modes: Any, starts: Any, dwells: Any) -> Orbit:
-    """Return a guessed orbit from each arc's mode, start state and dwell time.
+    """Build a guess of an orbit from each arc's mode, start state and dwell time.
 
-    Each arc ends on the boundary that its mode shares with the next arc's. The system must not be a
+    Each arc ends on the boundary between its mode and the next arc's mode. The system must not be a
     network.
     """
     starts = np.array(starts, dtype=float)
@@ -373,9 +379,10 @@ def chain(system: PiecewiseSystem, history: History, switches: IntArray) -> Orbi
 
 
 def conserved_along(orbit: Orbit) -> Array | None:
-    """Return the linear functions of the state that the orbit conserves, or None if it has none.
+    """Return the linear functions of the state that the orbit conserves, or None if none exist.
 
-    Each is a row w such that no mode and no reset of the orbit changes ``w @ state``.
+    Each row w of the result is one such function. ``w @ state`` stays constant in all of the
+    orbit's modes and across all of its resets.
     """
     shown = orbit.shown
     scales = np.append(orbit.scales, 1)

@@ -28,7 +28,7 @@ ON_LINE = 1e-7  # A point this near the line, relative to the size of the motion
 def has_one_surface(system: PiecewiseSystem) -> bool:
     """Return whether the system has just two modes, separated by one hyperplane.
 
-    It may have been built from a surface or from two regions.
+    The user may have defined the system either by a surface or by two regions.
     """
     if not isinstance(system, SwitchingSystem):
         return False
@@ -76,9 +76,11 @@ class ReturnMap:
         self._cursor = new_cursor(2, *self._tables)
 
     def __call__(self, y: float) -> float:
-        """Return the coordinate at which a run from `y` on the section line next enters the mode.
+        """Return the value of the Poincaré map at `y`, a coordinate on the section line.
 
-        The result is NaN if the run never comes back, or does not start by entering the mode.
+        A run starts at `y`, and the result is the coordinate at which it next enters `self.mode`.
+        The result is NaN if the run never comes back, or if it does not enter that mode at the
+        start.
         """
         start = self.point(y)
         if not self._is_entry(start):
@@ -127,7 +129,7 @@ class ReturnMap:
         return np.abs(points @ self.row[:2] + self.row[2]) <= ON_LINE * scales
 
     def guess(self, y: float) -> Orbit:
-        """Return a guessed orbit: the first two arcs of the run from the line's coordinate `y`."""
+        """Simulate two arcs from `y` on the section line, and return them as a guessed orbit."""
         self.by_crossing(y)
         return chain_of_modes(self.system, (0, 1), self._log.state, self._log.dwell)
 
@@ -145,8 +147,8 @@ class ReturnMap:
     def grid(self) -> Array:
         """Return the coordinates on the section line at which to scan the map for fixed points.
 
-        They are spaced logarithmically on both sides of each point where a field is tangent to the
-        line, and cover all of the system's natural lengths.
+        The grid spreads out logarithmically from each point where a mode's vector field is tangent
+        to the line. It spans all of the system's length scales.
         """
         anchors = self.tangencies() or [0.0]
         lengths = [abs(anchors[0] - anchors[-1])]
@@ -163,7 +165,7 @@ class ReturnMap:
         return np.unique(np.add.outer(anchors, np.append(-steps, steps)))
 
     def _is_entry(self, start: Array) -> bool:
-        """Return whether a run from this point of the line goes into the mode."""
+        """Return whether a run from `start`, a state on the section line, enters `self.mode`."""
         mode = self.system.modes[self.mode]
         return bool(self.system.hysteresis or self.row[:2] @ (mode.A @ start + mode.b) < 0)
 

@@ -30,7 +30,7 @@ EDGE = 1e-6  # The share of an arc, at either end, in which a check run may swit
 
 
 class Shooting(Equations[Orbit]):
-    """The multiple-shooting equations: each arc must end on its guard, where the next one starts.
+    """The multiple-shooting equations: each arc must end on its guard and join the next arc.
 
     To first order, a change of the first arc's start state determines all other changes. So that
     change is the only unknown, and the residual is the gap that is left after one period.
@@ -89,8 +89,9 @@ class Shooting(Equations[Orbit]):
 def sweep(orbit: Orbit, move: Array) -> tuple[Array, Array]:
     """Return the changes of the start states and of the dwell times that make the arcs join.
 
-    They hold to first order, given that the first arc's start state changes by `move`. The state
-    changes have one row for each arc, and a last row for the first arc one period later.
+    The first arc's start state changes by `move`, and the other changes are accurate to first
+    order. The array of state changes has one row for each arc. An extra last row gives the change
+    of the state after one period.
     """
     moves = [move]
     delays = []
@@ -126,15 +127,16 @@ def confirmed(guess: Orbit) -> Orbit | Failure:
 
 
 def nearest_to_closed(guess: Orbit) -> Orbit | Failure:
-    """Return the orbit that is solved from `guess`, or `guess` itself if its arcs join better.
+    """Solve for an orbit from `guess`. Return the solution, or `guess` if its gap is smaller.
 
-    The result is a `Failure` if the solver fails.
+    A gap is the mismatch between one arc's end and the next arc's start. The result is a `Failure`
+    if the solver fails.
     """
     return _better_of(solve_orbit(guess), guess)
 
 
 def _better_of(orbit: Orbit | Failure, guess: Orbit) -> Orbit | Failure:
-    """Return `orbit`, which was solved from `guess`, or else `guess` if its arcs join better."""
+    """Return the solved `orbit`, or its initial `guess` if the guess's arcs join more closely."""
     if orbit and orbit.gap > CLOSED and guess.gap < orbit.gap:
         # With very large gains Newton's steps are mostly rounding, and can spoil a good guess.
         return min(orbit, on_faces(guess, guess.scales), key=lambda each: each.gap)
@@ -142,9 +144,9 @@ def _better_of(orbit: Orbit | Failure, guess: Orbit) -> Orbit | Failure:
 
 
 def solve_orbit(guess: Orbit) -> Orbit | Failure:
-    """Return the closed chain of arcs near a guess, or why there is none.
+    """Return the closed chain of arcs near a guess, or a `Failure` that says why there is none.
 
-    Its arcs may still leave their regions; `confirmed` checks that too.
+    The arcs may leave their regions. Use `confirmed` to check that they stay inside.
     """
     return _closed(guess) if _is_within_reach(guess) else Failure.OUT_OF_REACH
 
@@ -158,7 +160,8 @@ def _closed(guess: Orbit) -> Orbit | Failure:
 def on_faces(orbit: Orbit, scales: Array) -> Orbit:
     """Return the orbit with its switch states projected exactly onto their guards.
 
-    Where a switch has a reset, the next arc starts at the reset of the projected state.
+    If a switch has a reset, the reset is applied to the projected state to give the next arc's
+    start.
     """
     ends = np.roll(orbit.starts, -1, axis=0)
     for arc, reset in enumerate(orbit.resets):
@@ -171,8 +174,8 @@ def on_faces(orbit: Orbit, scales: Array) -> Orbit:
 def tidied(orbit: Orbit) -> Orbit:
     """Return a solved orbit in the form that users see.
 
-    Arcs of zero duration are merged into the arc before. In a network they stay, and negative dwell
-    times are set to zero.
+    Each arc of zero duration is merged into the previous arc. In a network, such arcs are not
+    merged, and negative dwell times are set to zero.
     """
     joined = folded(orbit)
     if joined is not orbit:
@@ -183,7 +186,7 @@ def tidied(orbit: Orbit) -> Orbit:
 
 
 def _stands_still(orbit: Orbit) -> bool:
-    """Return whether the visible states stand still, while only timers and clocks go round."""
+    """Return whether the system's own states are constant, so only timers and clocks change."""
     return not (orbit.extent > 1e-12 * np.abs(orbit.starts).max(axis=0))[orbit.shown].any()
 
 
@@ -200,7 +203,7 @@ def _is_within_reach(guess: Orbit) -> bool:
 
 
 def meets_its_guards(orbit: Orbit) -> bool:
-    """Return whether each arc crosses its guard in the right direction, with the guard rising."""
+    """Return whether, at the end of every arc, the value of that arc's guard is increasing."""
     ends = zip(orbit.exits, orbit.legs, strict=True)
     return all(row[:-1] @ leg.velocity > 0 for row, leg in ends)
 
@@ -242,9 +245,9 @@ def is_followed(orbit: Orbit) -> bool:
 def is_run_through(orbit: Orbit) -> bool:
     """Return whether one run over a whole period passes through the orbit's arcs in turn.
 
-    This check works where the arc-by-arc check `is_followed` does not: with hybrid transitions, and
-    where rounding hides which way a very stiff arc sets off. The answer is always False for a
-    network.
+    Unlike the arc-by-arc check `is_followed`, this check handles hybrid transitions. It also
+    handles very stiff arcs, whose initial direction is lost in rounding error. The answer is always
+    False for a network.
     """
     if len(orbit.codes[0]) > 1 or orbit.dwells.min() < -INSTANT * orbit.period:
         return False
@@ -264,9 +267,10 @@ def _lands_as(
 ) -> bool:
     """Return whether a run goes once round the `expected` orbit, and back to its first arc.
 
-    `landings` are the indices of the run's arcs that start just after a switch. Their modes and
-    start states must match those of the orbit's arcs, leaving out the arcs marked in `skipped`.
-    Next to a skipped arc the run may take other transitions, if they lead to the same state.
+    `landings` are the indices of the run's arcs that start just after a switch. These arcs must
+    match the orbit's arcs in mode and start state. The orbit's arcs that are marked in `skipped`
+    are ignored. Next to a skipped arc, the run may use different transitions if they lead to the
+    same state.
     """
     arcs = np.flatnonzero(~skipped)
     landings = landings[: len(arcs) + 1]
@@ -298,10 +302,10 @@ def run_one_period(orbit: Orbit, spare: int = 0) -> History:
 
 
 def in_normal_form(orbit: Orbit) -> Orbit:
-    """Return the orbit cut down to its least period, and rotated to a standard first arc.
+    """Return the orbit reduced to its shortest period, and starting at a standard arc.
 
-    If there are clocks, the first arc starts at a tick. Among the candidates, it is the one that
-    puts the sequence of modes first in lexicographic order.
+    The first arc is chosen to make the sequence of modes lexicographically smallest. If there are
+    clocks, only arcs that start at a tick are considered.
     """
     count = len(orbit.dwells)
     for length in range(1, count):

@@ -18,7 +18,8 @@ FAR = 1e6  # After a step this large, the guess means nothing.
 class Failure(enum.Enum):
     """The reasons why a guess gave no cycle.
 
-    Every member is falsy, so that ``if result:`` tests for success. Its value is the text to print.
+    Every member is falsy, so that ``if result:`` tests for success. A member's value is the text to
+    print.
     """
 
     OUT_OF_REACH = "the guess overflows, or lasts longer than any run could"
@@ -97,7 +98,7 @@ class Corrections(Equations[Array]):
 
 
 def solve(equations: Equations[Point], point: Point) -> Point | Failure:
-    """Return the solution that Newton's method finds from a guess, or why it finds none.
+    """Return the solution that Newton's method finds from the guess `point`, or a `Failure`.
 
     It iterates until the steps stop shrinking, and returns the last point that met the tolerance.
     """

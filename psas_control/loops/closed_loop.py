@@ -35,15 +35,16 @@ def closed_loop(
     plant : StateSpace or TransferFunction, or a list with one for each mode
         A transfer function stands for the realization ``ct.ss(plant)``.
     controller : SwitchingController or ObserverController
-        Or a `Design` that has one. An observer keeps its own model, so the plant may differ from
-        that model, even in its number of states.
+        A `Design` that contains a controller is accepted too. An observer uses its own model of the
+        plant. `plant` may differ from that model, and may have a different number of states.
     name : str, optional
 
     Returns
     -------
     SwitchingSystem
-        With the plant's states, outputs and labels; an observer's estimate comes after the plant's
-        states. The loop's inputs add to the control, and an observer is not told of them.
+        The loop has the plant's states, outputs and labels. An observer's estimate comes after the
+        plant's states. The loop's inputs are added to the control, but an observer does not see
+        them.
     """
     warn_if_standing_in(controller)
     controller = as_controller(controller)
@@ -75,9 +76,9 @@ def with_gain(loop: SwitchingSystem, gain: float) -> SwitchingSystem:
 def loop_start(initial_state: ArrayLike, nstates: int, own: Array, nestimates: int) -> Array:
     """Return a closed loop's whole initial state, from the part that the user gave.
 
-    `initial_state` starts with the plant's `nstates` states. It may go on with an observer's
-    `nestimates` estimates, or with all of the controller's states. Controller states that are left
-    out are taken from `own`, the controller's default initial state.
+    `initial_state` starts with the plant's `nstates` states. After these, it may list an observer's
+    `nestimates` estimates, or all of the controller's states. Controller states that are left out
+    are taken from `own`, the controller's default initial state.
     """
     initial_state = joined_by_subsystem(initial_state, "initial_state", nstates + nestimates)
     given = as_vector(initial_state, "initial_state")
@@ -89,8 +90,8 @@ def loop_start(initial_state: ArrayLike, nstates: int, own: Array, nestimates: i
 def _closed_mode(plant: Plant, controller: Controller, mode: int) -> Mode:
     """Return the closed loop's dynamics in the mode numbered `mode`.
 
-    The plant receives the control ``K x + d`` plus the loop's external input. The controller is not
-    told of that external input.
+    The plant receives the control ``K x + d`` plus the loop's external input. The controller does
+    not see that external input.
     """
     dynamics, first = dynamics_of(controller)
     C, D, level = sensors_of(controller, plant)

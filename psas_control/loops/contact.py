@@ -34,9 +34,9 @@ def friction_feedback(
     ----------
     plant : StateSpace or TransferFunction
     kinetic : float
-        The force while it slips.
+        The friction force while the contact slips.
     static : float, optional
-        The force that it takes to break loose; by default the same.
+        The force needed to make a stuck contact slip. It defaults to `kinetic`.
     speed : float, optional
         The speed of the surface that the plant rubs on, such as a belt.
     input, output : int or str, optional
@@ -45,8 +45,8 @@ def friction_feedback(
     Returns
     -------
     HybridSystem
-        With the plant's signals. It sticks in mode 0, and slips forwards in mode 1 and backwards
-        in mode 2.
+        The system has the plant's signals. The contact sticks in mode 0, slips forwards in mode 1,
+        and slips backwards in mode 2.
 
     Examples
     --------
@@ -104,8 +104,8 @@ def friction_feedback(
 def backlash_loop(error: ErrorSignal, width: float) -> HybridSystem:
     """Return the feedback loop in which the error drives the plant through a backlash.
 
-    `width` is the backlash's total play. The loop's last state is the backlash's output, which is
-    constant in mode 0, rises in mode 1 and falls in mode 2.
+    `width` is the backlash's total play. The loop's last state is the backlash's output. That
+    output is constant in mode 0, rises in mode 1 and falls in mode 2.
     """
     if error.is_input:
         raise ValueError("a backlash takes only a constant reference; give it as a number")

@@ -17,7 +17,8 @@ from psas_control.model.systems.transition import Transition
 class ErrorSignal(NamedTuple):
     """The error ``reference - y`` of a plant with one input and one output.
 
-    The reference is the loop's second input if `is_input`, and otherwise the constant `level`.
+    If `is_input` is True, the reference is the loop's second input. Otherwise the reference is the
+    constant `level`.
     """
 
     plant: Plant
@@ -26,7 +27,10 @@ class ErrorSignal(NamedTuple):
 
     @classmethod
     def of(cls, plant: PlantLike, reference: float | bool) -> ErrorSignal:
-        """Return the error signal of a user's plant. A `reference` of True makes it an input."""
+        """Return the error signal of a user's plant.
+
+        `reference` is either a constant, or True to make the reference an input of the loop.
+        """
         is_input = reference is True
         level = 0.0 if is_input else as_number(reference, "reference")
         return cls(_as_loop_plant(plant), level, is_input)
@@ -65,7 +69,7 @@ class ErrorSignal(NamedTuple):
     def steps(self, edges: list[float], hysteresis: float = 0) -> list[Transition]:
         """Return the transitions that switch mode when the error crosses one of `edges`.
 
-        Edge k separates mode k, below it, from mode k + 1, above it. The error must pass an edge by
+        Mode k lies below edge k, and mode k + 1 lies above it. The error must pass an edge by
         `hysteresis` to cause a switch. The list also has the transitions that pick the initial
         mode.
         """
@@ -77,7 +81,7 @@ class ErrorSignal(NamedTuple):
 
 
 def _as_loop_plant(plant: PlantLike) -> Plant:
-    """Return the plant, after checking that it is SISO, has an output and has no feedthrough."""
+    """Return the plant, after checking that it is SISO, with a nonzero C and no feedthrough."""
     plant = as_plant(plant)
     if (plant.ninputs, plant.noutputs) != (1, 1):
         raise ValueError(

@@ -37,8 +37,8 @@ def relay_feedback(
         With one input, one output and no feedthrough.
     amplitude : float or (lower, upper), optional
     hysteresis : float, optional
-        Mode 0, with ``u = -amplitude``, starts when y rises through ``+hysteresis``, and mode 1
-        when it falls through ``-hysteresis``.
+        Mode 0, with ``u = -amplitude``, starts when y rises through ``+hysteresis``. Mode 1 starts
+        when y falls through ``-hysteresis``.
     delay : float, optional
         A true dead time between the relay and the plant. At the start no switch is pending.
     reference : float or True, optional
@@ -47,8 +47,8 @@ def relay_feedback(
     Returns
     -------
     SwitchingSystem
-        Its input adds to what the plant receives. With a delay or a reference input it is a
-        `HybridSystem`, which cannot slide.
+        The loop's input is added to the plant's input. With a delay or a reference input, the
+        result is a `HybridSystem` instead. A `HybridSystem` cannot slide.
 
     See Also
     --------
@@ -57,9 +57,9 @@ def relay_feedback(
 
     Notes
     -----
-    The dead time has room for at least five pending switches, and for up to 48 if the plant rings
-    within that time. A run that needs more stops with an error. A loop with a reference input
-    records no ``controls``.
+    A switch is pending until its dead time has passed. The loop can store at least five pending
+    switches. It can store up to 48 if the plant oscillates within one dead time. A run that exceeds
+    this capacity stops with an error. A loop with a reference input records no ``controls``.
 
     References
     ----------
@@ -115,7 +115,7 @@ def dead_zone_feedback(
     plant : StateSpace or TransferFunction
         With one input, one output and no feedthrough.
     width : float or (lower, upper), optional
-        One number is the distance from zero to either edge.
+        The edges of the dead zone. A single number w means (-w, w).
     reference : float or True, optional
         The error is ``reference - y``. True makes the reference the loop's second input.
 
@@ -132,14 +132,15 @@ def dead_zone_feedback(
 def nonlinear_feedback(plant: PlantLike, nonlinearity: Any, *, reference: float | bool = 0) -> Any:
     """Return the loop of a plant in negative feedback with a python-control nonlinearity.
 
-    This is the exact loop whose limit cycles
-    ``ct.describing_function_response(plant, nonlinearity, ...)`` only estimates.
+    The loop is modelled exactly. In contrast,
+    ``ct.describing_function_response(plant, nonlinearity, ...)`` only estimates this loop's limit
+    cycles.
 
     Parameters
     ----------
     plant : StateSpace or TransferFunction
     nonlinearity : python-control's relay, saturation or backlash
-        A backlash adds its output as a last state, and gives a `HybridSystem`.
+        With a backlash, the result is a `HybridSystem` whose last state is the backlash's output.
     reference : float or True, optional
         The error is ``reference - y``. True makes the reference the loop's second input.
 

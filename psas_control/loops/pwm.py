@@ -28,35 +28,38 @@ def pwm_feedback(
 ) -> HybridSystem:
     """Return the loop of a plant in feedback with a pulse-width modulator.
 
-    The input is on while ``gain * (reference - y)`` is above a sawtooth. There is no diode, so a
-    converter's current may reverse. For discontinuous conduction, give `hybrid_system` a third
-    mode.
+    The plant's input is on while ``gain * (reference - y)`` is above a sawtooth. There is no diode,
+    so a converter's current may reverse. To model discontinuous conduction, build the converter
+    with `hybrid_system` and add a third mode.
 
     Parameters
     ----------
     plant : StateSpace or TransferFunction, or a list of two state-space models
-        With one input, one output and no feedthrough. A list gives the off and the on model.
+        With one input, one output and no feedthrough. A list gives the model for the off mode and
+        then the model for the on mode.
     levels : (off, on), optional
         The plant's input in mode 0 and in mode 1.
     period, omega, frequency : float
-        Exactly one, for the sawtooth.
+        The sawtooth's period, angular frequency or frequency. Give exactly one of the three.
     gain : float, optional
     ramp : (start, end), optional
-        The sawtooth's values in each period. It may fall.
+        The sawtooth's values at the start and the end of each period. `end` may be less than
+        `start`.
     reference : float or True, optional
         True makes the reference the loop's second input.
     latch : bool, optional
-        True switches on only at the start of a period, so each period has at most one pulse.
+        If True, the modulator switches on only at the start of a period, so each period has at most
+        one pulse.
 
     Returns
     -------
     HybridSystem
-        Its input adds to what the plant receives.
+        The loop's input is added to the plant's input.
 
     See Also
     --------
     hybrid_system : Converters with diodes, which have more modes.
-    continue_cycle : Where the steady state loses its stability.
+    continue_cycle : Find where the steady state loses its stability.
 
     References
     ----------

@@ -40,14 +40,14 @@ TOO_UNSTABLE = 1e6  # With such a multiplier, no run gets round a whole period.
 
 
 class MakeError(Exception):
-    """Raised if the user's function `make` fails, or returns a system of another structure."""
+    """Raised if the user's function `make` fails, or changes the system's structure."""
 
 
 class Family:
     """The systems ``make(parameter)`` for the parameters from `start` to `stop`.
 
-    `make` is never called outside that range. If there is a dead time, every system gets room for
-    `queue` delayed switches, so that all have the same hidden timer states.
+    `make` is never called outside that range. If there is a dead time, every system can store
+    `queue` pending switches. All the systems then have the same hidden timer states.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Family:
         return self.stop if place == 1 else float(self.start + place * (self.stop - self.start))
 
     def size(self, place: float) -> float:
-        """Return the parameter's magnitude at `place`, divided by the width of its range.
+        """Return the parameter's magnitude at `place`, divided by ``abs(stop - start)``.
 
         A place is a position in the parameter's range, from 0 at its start to 1 at its end.
         """
@@ -99,7 +99,8 @@ class Family:
 def _structure(system: PiecewiseSystem) -> Any:
     """Return the structure that must stay the same while a system's parameter changes.
 
-    That is the numbers of states, the modes that each transition joins, and the numbers of guards.
+    The structure consists of the state counts, the guard counts, and each transition's source and
+    target modes.
     """
     layout = layout_of(system)
     transitions = [(jump.source, jump.target) for jump in layout.jumps]
@@ -129,9 +130,10 @@ class Point:
         return np.concatenate([self.orbit.starts.ravel(), self.orbit.dwells, [self.place]])
 
     def at(self, vector: Array) -> Point:
-        """Return a point with the same sequence of arcs, and with its numbers from `vector`.
+        """Return a copy of this point with new start states, dwell times and parameter.
 
-        A point's vector holds the arcs' start states, the dwell times and the scaled parameter.
+        `vector` holds the new values: first the arcs' start states, then the dwell times, and last
+        the parameter, scaled to run from 0 to 1.
         """
         starts, dwells, place = self._split(vector)
         place = min(max(place, 0.0), 1.0)
@@ -142,8 +144,9 @@ class Point:
     def sizes(self) -> Array:
         """Return the scale against which a change of each entry of `vector` is measured.
 
-        A point's vector holds the arcs' start states, the dwell times and the scaled parameter. A
-        state's scale includes its distance from zero, since a small ripple moves with its mean.
+        `vector` holds the arcs' start states, the dwell times and the scaled parameter. A state's
+        scale is its range plus its magnitude, because a step may shift a small ripple by much more
+        than the ripple's height.
         """
         orbit = self.orbit
         count = len(self.orbit.dwells)
@@ -194,16 +197,16 @@ class Point:
         """Return the correction that makes consecutive arcs join, and the gap that remains.
 
         The correction is a change of `self.vector` that keeps the first arc's start state fixed.
-        The gap lies between that state and the state one period later.
+        The gap is the difference between the state one period later and that start state.
         """
         return _swept(self.orbit, 0 * self.orbit.starts[0])
 
     @cached_property
     def slopes(self) -> tuple[Array, Array]:
-        """Return the derivatives of the two arrays in `mending` with respect to the parameter.
+        """Return the derivatives of the orbit's correction and gap with respect to the parameter.
 
-        Those arrays are the correction that makes consecutive arcs join, and the gap left after a
-        period. The parameter is scaled so that its range is 0 to 1.
+        The correction is the change of `self.vector` that makes consecutive arcs join. The gap is
+        the mismatch left after one period. The parameter is scaled to run from 0 to 1.
         """
         nudge = NUDGE * self.family.size(self.place) * (1 if self.place < 0.5 else -1)
         beside = Point(self.family, self.family.moved(self.orbit, self.place + nudge), self.place)
@@ -244,8 +247,9 @@ class Point:
 def _swept(orbit: Orbit, move: Array) -> tuple[Array, Array]:
     """Return the correction that makes consecutive arcs join, and the gap left after a period.
 
-    The first arc's start state is displaced by `move`. The correction is one vector: the changes of
-    the start states, those of the dwell times, and a zero for the parameter.
+    The first arc's start state is displaced by `move`. The correction is one vector. It lists the
+    changes of the start states, then the changes of the dwell times, and last a zero for the
+    parameter.
     """
     moves, delays = sweep(orbit, move)
     return np.concatenate([moves[:-1].ravel(), delays, [0]]), moves[-1]

@@ -27,11 +27,11 @@ SPARE_SWITCHES = 256  # That a run near a border may make beyond the cycle's own
 
 
 def last_real(point: Point, heading: Array, length: float) -> tuple[float, Point]:
-    """Return the distance to the last valid cycle on a failed continuation step, and that point.
+    """Return (distance, point) for the last valid cycle along a failed continuation step.
 
     The step goes `length` from `point` in the direction `heading`. A cycle is valid if a simulation
-    follows it. Each guess starts from the nearest valid point, because the equations have a false
-    root close to where an arc vanishes.
+    follows it. The solver always starts from the nearest valid point, because the equations have a
+    false root near the place where an arc vanishes.
     """
     done = 0.0
     step = length / 4
@@ -74,8 +74,8 @@ def border_kind(last: Point, heading: Array, beyond: Point | None) -> str | None
     """Return the kind of bifurcation at a border: sliding, grazing or a border collision.
 
     A border is a parameter value at which the cycle's sequence of arcs changes. `last` and `beyond`
-    are the points before and after it. The result is None if nothing changes, or if a switch only
-    trades places with a clock tick or another switch.
+    are the points before and after it. The result is None if nothing changes. It is also None if
+    the only change is the order of two switches, or of a switch and a clock tick.
     """
     if beyond is not None and _switches(last.orbit) == _switches(beyond.orbit):
         before, after = (np.poly(each.multipliers) for each in (last, beyond))
@@ -107,8 +107,8 @@ def border_kind(last: Point, heading: Array, beyond: Point | None) -> str | None
 def _nudged(last: Point, heading: Array, reach: float) -> Iterator[Point]:
     """Yield three guesses of a cycle, each at the distance `reach` from the point `last`.
 
-    The first lies in the branch's direction `heading`. The other two change only the parameter, one
-    up and one down.
+    The first guess lies along `heading`, the direction of the branch. The other two guesses only
+    raise or lower the parameter.
     """
     shift = np.eye(len(heading))[-1] * np.copysign(PLACE_SIZE, heading[-1])
     return (last.at(last.vector + reach * change) for change in (heading, shift, -shift))
@@ -127,9 +127,9 @@ def _arcs_of_one_period(orbit: Orbit) -> Orbit | None:
 
 
 def retraced(orbit: Orbit) -> Orbit | None:
-    """Return the arcs that a simulation started on `orbit` really takes in about one period.
+    """Simulate about one period from a state on `orbit`, and return the simulated arcs.
 
-    The result is None unless the simulation is then back in the same modes.
+    The result is None if the simulation does not return to its initial modes.
     """
     history = run_one_period(orbit, SPARE_SWITCHES)
     arcs = history.landings
@@ -150,8 +150,8 @@ def retraced(orbit: Orbit) -> Orbit | None:
 def _are_alike(orbit: Orbit, other: Orbit) -> bool:
     """Return whether two orbits have the same arcs, with nearly the same dwell times.
 
-    The dwell times matter because the sequence of arcs stays the same when a switch moves past the
-    only clock tick of the period.
+    Comparing the arcs alone is not enough. If a period has just one clock tick, a switch can move
+    past that tick without changing the sequence of arcs.
     """
     count = len(orbit.dwells)
     turned = (orbit.arcs(np.roll(np.arange(count), k)) for k in range(count))
@@ -177,8 +177,8 @@ def _is_beside(orbit: Orbit, other: Orbit) -> bool:
 def _switches(orbit: Orbit) -> Counter[Any]:
     """Return a count of the orbit's mode changes, keyed by (subsystem, old mode, new mode).
 
-    The extra key "jumps" counts the hybrid transitions. Internal ones, which users do not see, are
-    left out.
+    The extra key "jumps" counts the hybrid transitions. It leaves out the internal transitions that
+    are hidden from users.
     """
     layout = layout_of(orbit.system)
     counts: Counter[Any] = Counter()
@@ -210,7 +210,8 @@ def _is_about_to_slide(orbit: Orbit) -> bool:
 def _least_speed(orbit: Orbit, scales: Array) -> float:
     """Return the lowest speed at which any arc of the orbit crosses the guard that ends it.
 
-    Each speed is divided by how much the guard's value varies when the states vary by `scales`.
+    Each speed is relative: it is divided by ``abs(normal) @ scales``, where `normal` is the guard's
+    normal vector and `scales` gives each state's typical size.
     """
     normals = orbit.exits[:, :-1]
     velocities = np.array([leg.velocity for leg in orbit.legs])

@@ -44,14 +44,14 @@ class Bifurcation(Report):
     Attributes
     ----------
     kind : str
-        ``"fold"``, ``"branch point"``, ``"period doubling"`` or ``"torus"``, where a multiplier
-        crosses the unit circle. ``"grazing"``, ``"border collision"`` or ``"sliding"``, where the
-        cycle gains or loses an arc.
+        If a multiplier crosses the unit circle, the kind is ``"fold"``, ``"branch point"``,
+        ``"period doubling"`` or ``"torus"``. If the cycle gains or loses an arc, the kind is
+        ``"grazing"``, ``"border collision"`` or ``"sliding"``.
     parameter : float
     cycle : LimitCycle
         The cycle there, with the sequence of arcs that it had before the bifurcation.
     index : int
-        How many of the branch's cycles come before it.
+        The number of cycles on the branch before the bifurcation.
     """
 
     kind: str
@@ -68,7 +68,7 @@ class Bifurcation(Report):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Branch(Report):
-    """A limit cycle followed while a parameter changes, as returned by `continue_cycle`.
+    """The limit cycles that `continue_cycle` finds as it varies a parameter.
 
     The cycles are stored in the order in which they were found.
 
@@ -77,7 +77,7 @@ class Branch(Report):
     make : callable
     span : (start, stop)
     parameters : ndarray, (point,)
-        They go back and forth where the branch folds.
+        The parameter value of each cycle. The values reverse direction at a fold.
     cycles : tuple of LimitCycle
     bifurcations : tuple of Bifurcation
     reason : str
@@ -93,12 +93,12 @@ class Branch(Report):
 
     @property
     def periods(self) -> Array:
-        """Return each cycle's period, (point,)."""
+        """Return an array with the period of each cycle on the branch."""
         return np.array([cycle.period for cycle in self.cycles])
 
     @property
     def is_stable(self) -> BoolArray:
-        """Return whether each cycle is stable, (point,)."""
+        """Return a boolean array that says whether each cycle on the branch is stable."""
         return np.array([cycle.is_stable for cycle in self.cycles], bool)
 
     def to_pandas(self) -> pd.DataFrame:
@@ -125,12 +125,13 @@ class Branch(Report):
     def doubled(
         self, which: int = 0, *, max_steps: int = MAX_STEPS, progress: bool = True
     ) -> Branch:
-        """Follow the cycle of twice the period, from one of the branch's period doublings.
+        """Return the new branch that starts at one of this branch's period doublings.
 
         Parameters
         ----------
         which : int, optional
-            The index of the period doubling, counting no other kind of bifurcation.
+            Which period doubling to start from; 0 is the first. The new branch begins with a cycle
+            of twice the period.
         max_steps, progress : optional
             As in `continue_cycle`.
         """
@@ -168,9 +169,9 @@ class Branch(Report):
 
 
 def in_order(branch: Branch) -> list[tuple[float, LimitCycle, str]]:
-    """Return (parameter, cycle, kind) for the cycles and bifurcations, in the order met.
+    """Return (parameter, cycle, kind) for each cycle and bifurcation, in order along the branch.
 
-    The kind is "" for a cycle that is no bifurcation.
+    `kind` names the bifurcation. It is "" for an ordinary cycle.
     """
     pairs = zip(branch.parameters.tolist(), branch.cycles, strict=True)
     met = [(parameter, cycle, "") for parameter, cycle in pairs]
@@ -192,8 +193,8 @@ def continue_cycle(
     """Follow a limit cycle while a parameter changes, and locate its bifurcations.
 
     Pseudo-arclength continuation is used, so the branch is followed round folds and along unstable
-    parts. Where the cycle gains or loses an arc, the branch goes on with the new arcs, if there is
-    such a cycle nearby.
+    parts. Where the cycle gains or loses an arc, the branch continues if a nearby cycle has the new
+    sequence of arcs.
 
     Parameters
     ----------
@@ -201,9 +202,10 @@ def continue_cycle(
         ``make(parameter)`` returns a system, always with the same states, modes and transitions.
         It is called only between `start` and `stop`.
     start, stop : float
-        Either may be the greater.
+        The ends of the parameter's range. `stop` may be less than `start`.
     initial_state : array_like or LimitCycle, optional
-        As in `find_limit_cycle`, for the system at `start`; or that system's cycle.
+        The state from which `find_limit_cycle` searches for the first cycle. You may instead give a
+        known cycle of ``make(start)``.
     initial_mode : int, optional
     max_steps : int, optional
     progress : bool, optional
@@ -218,7 +220,7 @@ def continue_cycle(
     NoLimitCycleError
         If there is no cycle at the start.
     ContinuationError
-        If `make` fails on the way. The error holds the branch so far.
+        If `make` fails during the continuation. The error contains the branch found so far.
 
     See Also
     --------
@@ -226,15 +228,17 @@ def continue_cycle(
 
     Notes
     -----
-    A step changes the cycle by at most 16 %, and the parameter by 4 % of the range. A bifurcation
-    is located to about 1e-9 of the range. A dead time may start or end at zero.
+    A step changes the cycle by at most 16 %. It changes the parameter by at most 4 % of the range.
+    A bifurcation is located to about 1e-9 of the range. If the parameter is a dead time, `start` or
+    `stop` may be zero.
 
-    A relay that has no cycle without its dead time is followed from 0.1 % of the range, with a
-    warning.
+    Some relay loops have no cycle at zero dead time. The branch then starts 0.1 % of the way into
+    the range, and there is a warning.
 
     A branch ends at either end of the range, or where no cycle lies beyond a bifurcation. It also
-    ends where the cycle merges with a more symmetric one or one of half its period, shrinks to a
-    point, or grows without bound. If the steps run out or the solver fails, there is a warning.
+    ends where the cycle shrinks to a point, grows without bound, or merges with another cycle. That
+    other cycle is more symmetric or has half the period. There is a warning if `max_steps` is
+    reached or the solver fails.
 
     References
     ----------
@@ -282,8 +286,8 @@ def _first_point(
 ) -> Point:
     """Return the first point of a branch, which is a cycle of `system`.
 
-    `system` is the member of `family` at `place`, the parameter scaled to run from 0 to 1. `start`
-    is either the cycle itself, or the initial state from which to search for it.
+    `place` is the parameter, scaled to run from 0 to 1. `system` is the member of `family` at that
+    place. `start` is either the cycle itself, or the initial state from which to search for it.
     """
     if not isinstance(start, LimitCycle):
         searched = with_queue(system, family.queue) if queue_of(system) else system
@@ -306,10 +310,10 @@ def _first_point(
 
 
 def _longest_queue(family: Family, first: PiecewiseSystem) -> int:
-    """Return how many delayed switches the systems of `family` need room for; 0 without delay.
+    """Return how many pending switches the systems of `family` must be able to store.
 
-    This is the larger of the numbers at the two ends of the parameter's range. `first` is the
-    system at the start.
+    The result is 0 if there is no dead time. Only the systems at the two ends of the parameter's
+    range are checked. `first` is the system at the start of the range.
     """
     with suppress(Exception):  # If `make` fails there, the branch will say so when it arrives.
         return max(queue_of(first), queue_of(as_system(family.make(family.stop))))
@@ -319,7 +323,7 @@ def _longest_queue(family: Family, first: PiecewiseSystem) -> int:
 def _with_dead_time(orbit: Orbit, system: PiecewiseSystem) -> Orbit:
     """Return a relay loop's `orbit`, converted to a guess for an orbit of `system`.
 
-    `system` is the same loop, modelled with the timer states of a dead time whose length is zero.
+    `system` is the same loop with a dead time of zero added, so it has extra timer states.
     """
     guess = None
     if system.nstates == orbit.system.nstates and max(orbit.codes) < (2,):
@@ -344,7 +348,7 @@ def _cycle_at(kind: str, point: Point) -> LimitCycle:
 def _traced(first: Point, heading: Array, max_steps: int, progress: bool) -> Branch:
     """Return the branch that is traced from the point `first` in the direction `heading`.
 
-    There is a warning if the solver fails or the steps run out.
+    There is a warning if the solver fails or `max_steps` is reached.
     """
     family = first.family
     tracer = Tracer(first, heading, as_count(max_steps, "max_steps", 1))

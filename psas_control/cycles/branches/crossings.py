@@ -38,11 +38,11 @@ def count_unstable(point: Point) -> int:
 def events_on_step(
     first: Point, last: Point, heading: Array, length: float, has_turned: bool
 ) -> list[Event]:
-    """Return in order the bifurcations on the continuation step from `first` to `last`.
+    """Return the bifurcations on the continuation step from `first` to `last`, in order.
 
-    There is one (kind, point) for each real multiplier or complex pair that crosses the unit
-    circle. `has_turned` says that the parameter reversed on this step. The crossing of +1 nearest
-    to that reversal is then labelled a fold.
+    Each bifurcation is a tuple (kind, point). It marks where a real multiplier or a complex pair
+    crosses the unit circle. `has_turned` says that the parameter reversed direction on this step.
+    In that case, one crossing of +1 is labelled a fold: the crossing nearest to the reversal.
     """
     if not length:
         return []
@@ -55,9 +55,10 @@ def events_on_step(
 
 
 def events_between(border: Point, beyond: Point) -> list[Event]:
-    """Return (kind, point) for each multiplier's crossing of the unit circle between two points.
+    """Return the bifurcations between the points `border` and `beyond`, each as (kind, point).
 
     At `border` the cycle's sequence of arcs changes. `beyond` is the first point with the new arcs.
+    The bifurcations are the places where a multiplier crosses the unit circle.
     """
     family = beyond.family
     way = beyond.place - border.place
@@ -71,11 +72,12 @@ def events_between(border: Point, beyond: Point) -> list[Event]:
 
 
 def _events(path: Path, ends: dict[float, Point]) -> list[Event]:
-    """Return (kind, point) for each crossing of the unit circle on a piece of the branch.
+    """Return (kind, point) wherever a multiplier crosses the unit circle on a piece of the branch.
 
-    ``path(distance)`` gives the point at a distance along the branch, and `ends` maps two distances
-    to the piece's end points. A multiplier that leaves the circle and one that enters would cancel
-    in the count of unstable ones, so the piece is bisected to separate them.
+    ``path(distance)`` gives the point at a distance along the branch, and `ends` is
+    ``{distance: point}`` for the piece's two ends. If one multiplier leaves the circle while
+    another enters, the number of unstable multipliers stays the same. The piece is bisected to
+    separate such crossings.
     """
     events = []
     pieces = [ends]
@@ -105,8 +107,9 @@ def _gap(point: Point) -> float:
 def _may_trade_places(first: Point, middle: Point, last: Point) -> bool:
     """Return whether a stable and an unstable multiplier may swap between `first` and `last`.
 
-    The number of unstable multipliers would not show such a swap. But the sum of the largest moduli
-    would have a kink, and so at `middle` it would lie well off the mean of its values at the ends.
+    The number of unstable multipliers would not show such a swap. A swap does put a kink in the sum
+    of the largest moduli. So the test compares the sum at `middle` with the average of the sums at
+    `first` and `last`.
     """
     points = first, middle, last
     for count in {count_unstable(first), count_unstable(last)}:
@@ -118,11 +121,11 @@ def _may_trade_places(first: Point, middle: Point, last: Point) -> bool:
 
 
 def _one_way_events(path: Path, ends: dict[float, Point]) -> list[Event]:
-    """Return (kind, point) for each crossing of the unit circle, assuming that all go one way.
+    """Return (kind, point) wherever a multiplier crosses the unit circle along `path`.
 
-    `ends` maps two distances along `path` to the points between which to search. Multipliers are
-    tracked by their rank in modulus, since the k-th largest modulus is continuous even where
-    multipliers meet.
+    The crossings must be all outward or all inward. `ends` is ``{distance: point}`` for the two
+    ends of the search interval. Multipliers are tracked in order of modulus, because the k-th
+    largest modulus stays continuous when two multipliers coincide.
     """
     ranks = list(range(*sorted(map(count_unstable, ends.values()))))
     found = []
@@ -139,8 +142,8 @@ def _one_way_events(path: Path, ends: dict[float, Point]) -> list[Event]:
 def _root(path: Path, ends: dict[float, Point], rank: int) -> tuple[float, Point]:
     """Return the distance along `path` at which a multiplier has modulus 1, and the point there.
 
-    `rank` selects the multiplier, with 0 for the largest. `ends` maps two distances to the points
-    between which to search.
+    `rank` selects the multiplier, with 0 for the largest. `ends` is ``{distance: point}`` for the
+    two ends of the search interval.
     """
     points = dict(ends)
     # A multiplier that rests on the circle crosses where it leaves it.
@@ -163,7 +166,7 @@ def _root(path: Path, ends: dict[float, Point], rank: int) -> tuple[float, Point
 def _ranked(point: Point) -> Any:
     """Return the point's multipliers, sorted by exact modulus with the largest first.
 
-    `point.multipliers` will not do, because its order treats nearly equal moduli as ties.
+    `point.multipliers` is sorted less strictly: it treats nearly equal moduli as ties.
     """
     return point.multipliers[np.argsort(-np.abs(point.multipliers))]
 
@@ -183,7 +186,7 @@ def _is_outside(multipliers: Any) -> BoolArray:
 def _kinds(multipliers: Any) -> list[str]:
     """Return the kinds of bifurcation shown by `multipliers`, which lie on the unit circle.
 
-    There is one entry for each real multiplier, and one for each complex pair.
+    Each real multiplier gives one kind, and each complex pair gives one kind.
     """
     real = multipliers[np.abs(multipliers.imag) <= REAL].real
     pairs = np.count_nonzero(multipliers.imag > REAL)

@@ -54,7 +54,7 @@ class Tracer:
     """An iterator that follows a branch of cycles from a first point, in a given direction.
 
     Iterating gives (None, point) at each step, and (kind, point) at each bifurcation. Afterwards,
-    `end` says why the walk ended.
+    `end` says why the branch ended.
     """
 
     def __init__(self, first: Point, heading: Array, most_steps: int) -> None:
@@ -101,10 +101,11 @@ class Tracer:
                 return
 
     def _step(self, point: Point, heading: Array) -> tuple[float, Point | None]:
-        """Return the length of the next continuation step, and the point reached or None.
+        """Take one continuation step, and return its length and the point reached.
 
-        The step is halved until the solver converges and the multipliers change little. Otherwise
-        one could cross the unit circle and come back unseen.
+        The step is halved until the solver converges and the multipliers change little. On a longer
+        step, a multiplier could cross the unit circle and come back unnoticed. The point is None if
+        even the shortest step fails.
         """
         end_of_range = float(heading[-1] > 0)
         room = (end_of_range - point.place) / heading[-1] if heading[-1] else np.inf
@@ -128,9 +129,10 @@ class Tracer:
         A border is a parameter value at which the cycle's sequence of arcs changes. The return
         value is None if the branch ends there.
 
-        If the border is itself a bifurcation, only that is yielded. Otherwise the multipliers'
-        crossings of the unit circle are yielded: first `on_edge`, which lie on the border, and then
-        any up to the point beyond.
+        If the border is itself a bifurcation, no other bifurcation is yielded. Otherwise the method
+        yields the bifurcations at which a multiplier crosses the unit circle. `on_edge` lists the
+        crossings on the border itself, and these come first. The crossings between the border and
+        the returned point come next.
         """
         beyond = beyond_border(last, self.heading)
         kind = border_kind(last, self.heading, beyond)
@@ -203,10 +205,11 @@ def doubled(point: Point) -> tuple[Point, Array] | None:
 
 
 def _in_true_order(point: Point) -> Point | None:
-    """Return the period-doubled cycle near `point`, with its events in their simulated order.
+    """Return the period-doubled cycle near `point`, with its events ordered as in a simulation.
 
-    Events that coincide on the original cycle come in opposite orders in the two halves of the
-    doubled one. The result is None if no doubled cycle is found.
+    Two events may coincide on the original cycle. They then occur in one order in the first half of
+    the doubled cycle, and in the opposite order in the second half. The result is None if no
+    doubled cycle is found.
     """
     guess = retraced(point.orbit)
     if guess is None:
@@ -223,9 +226,9 @@ def _is_gradual(point: Point, other: Point) -> bool:
 
 
 def _has_merged(point: Point, other: Point) -> bool:
-    """Return whether a period-doubled cycle merges with the undoubled one between two points.
+    """Return whether a period-doubled cycle merges with the original cycle between two points.
 
-    A merger is detected when the two halves of the doubled cycle have changed places.
+    At a merger, the difference between the two halves of the doubled cycle changes sign.
     """
     orbit = point.orbit
     half = len(point.orbit.dwells) // 2
@@ -242,9 +245,9 @@ def _trend(points: list[Point], is_last: bool) -> BranchEnd | None:
     """Return why the branch ends, if its cycle changes greatly while the parameter barely moves.
 
     The period or the amplitude may grow without bound, or the cycle may shrink to a point. The
-    result is None if the last `points` show no such trend. A canard explosion looks the same but
-    then goes on, so a larger change is required unless `is_last` says that no further step is
-    possible.
+    result is None if the last `points` show no such trend. `is_last` says that no further step is
+    possible. If `is_last` is False, only a much larger change ends the branch, because a branch can
+    continue after a sudden growth (a canard explosion).
     """
     last = points[-1]
     slower = 1.2 if is_last else 2.2

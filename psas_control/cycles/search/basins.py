@@ -40,8 +40,8 @@ class Basins(Report):
     attractors : tuple
         Each is a `LimitCycle`, or the state at which runs settle.
     labels : ndarray of int, (run,)
-        An index into `attractors`; -1 for a run that diverges, and -2 for one that stopped or
-        had reached no attractor.
+        Each run's index into `attractors`. The label is -1 if the run diverged. It is -2 if the run
+        stopped or reached no attractor.
     """
 
     system: PiecewiseSystem
@@ -50,7 +50,7 @@ class Basins(Report):
     labels: IntArray
 
     def plot(self, **kwargs: Any) -> ct.ControlPlot:
-        """Draw the starts in the colour of their attractor; see `basins_plot`."""
+        """Draw each initial state in the colour of its attractor; see `basins_plot`."""
         return draw("basins_plot", self, **kwargs)
 
     def _describe(self) -> tuple[str, list[Section]]:
@@ -82,7 +82,7 @@ def find_basins(
 ) -> Basins:
     """Find out by simulation which attractor each initial state reaches.
 
-    A few runs are followed one by one to discover the attractors. The rest are then simulated in
+    A few runs are simulated one by one to discover the attractors. The rest are then simulated in
     parallel, for longer and longer, until each ends on an attractor. The result is evidence, not
     proof.
 
@@ -90,7 +90,7 @@ def find_basins(
     ----------
     sys : SwitchingSystem, HybridSystem or Network
     initial_states : array_like, (run, state)
-        For a picture, a grid in two of the states.
+        To plot the basins, give a grid in which two of the states vary.
     workers, progress : optional
         As in `ensemble_response`.
 
@@ -126,7 +126,7 @@ def find_basins(
 
 
 class _Attractors:
-    """The attractors seen so far, each as a cloud of points in units of its own size."""
+    """The attractors found so far. Each is stored as sample points, scaled by its size."""
 
     def __init__(self, spread: Array) -> None:
         self.found: list[LimitCycle | Array] = []
@@ -162,7 +162,7 @@ class _Attractors:
         return len(self.found) - 1
 
     def holds(self, label: int, states: Array) -> BoolArray:
-        """Return which of the states, (run, state), lie on the attractor with this label."""
+        """Return for each row of `states` whether it lies on the attractor with this label."""
         cloud, scales = self._clouds[label]
         # An equilibrium is given without hidden states, and lies on no cycle.
         if states.shape[1] < len(scales):

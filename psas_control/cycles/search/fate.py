@@ -60,7 +60,8 @@ class Fate:
     """The long-term outcome of one run, such as reaching a cycle or diverging.
 
     `reason` is text that completes the sentence "the run ...", and `state` is the run's last known
-    state. `remedy` is advice for the user, given only if another initial state would not help.
+    state. `remedy` is advice for the user. It is set only when trying another initial state would
+    be useless.
     """
 
     kind: Kind
@@ -78,12 +79,12 @@ def fate_of(
     *,
     in_level: bool = False,
 ) -> Fate:
-    """Return what becomes of a run from `state`: the cycle that it reaches, or why it has none.
+    """Return what becomes of a run from `state`: the cycle that it reaches, or another outcome.
 
-    The simulation goes on in ever longer rounds, and after each round its last stretch is tried as
-    a cycle. `codes` gives each subsystem's initial mode, and `most_switches` bounds the work of a
-    round. With `in_level`, a cycle need only be isolated among the states that have the same values
-    of the conserved quantities.
+    The simulation proceeds in rounds of increasing length. After each round, the end of the run
+    serves as a guess for a cycle. `codes` gives each subsystem's initial mode, and `most_switches`
+    bounds the work of a round. If `in_level` is True, any conserved quantities are held fixed when
+    testing whether the cycle is isolated.
     """
     nparts = len(layout_of(system).parts)
     switches = FIRST_SWITCHES
@@ -150,7 +151,7 @@ def long_run(
 
 
 def long_time(system: PiecewiseSystem) -> float:
-    """Return a simulation horizon so long that a run within one mode shows nothing new after it."""
+    """Return a simulation horizon that is far longer than every mode's time constants."""
     return 1e10 * slowest_time(system, default=1e20)
 
 
@@ -163,7 +164,7 @@ def slowest_time(system: PiecewiseSystem, default: float = 1.0) -> float:
 
 
 def patience_of(system: PiecewiseSystem) -> float:
-    """Return the minimum time to simulate after each switch before a work limit may end the run."""
+    """Return how long a simulation must wait for the next switch before it may give up."""
     fastest = max(map(spectral_radius, _state_matrices(system)))
     if not fastest:
         return 0.0
@@ -177,9 +178,11 @@ def _state_matrices(system: PiecewiseSystem) -> list[Array]:
 
 
 def _time_to_a_guard(history: History) -> float:
-    """Return when the run's final steady drift would reach a guard; infinity if it would not.
+    """Return the time at which the state would reach a guard if it kept drifting steadily.
 
-    Such a drift comes from an integrator, so no time constant tells how long it takes.
+    The drift is measured at the end of the run. An integrator causes such a drift, so the system's
+    time constants cannot predict its duration. The result is infinity if the state is not drifting
+    towards any guard.
     """
     cell = history.end_cell
     times = history.end_time * np.array([0.5, 0.75, 1])
@@ -195,8 +198,8 @@ def _time_to_a_guard(history: History) -> float:
 def _cost_of_switch(history: History) -> float:
     """Return the cost of simulating one switch of every subsystem in this run.
 
-    The unit is one ordinary switch of a single system. The search for a cycle budgets its work by
-    this cost, so that it takes about as long for every system.
+    The unit is one ordinary switch of a single system. The search for a cycle uses this cost to
+    limit its work, so that the search takes a similar time for every system.
     """
     nparts = len(history.first_slots)
     if history.curves:
@@ -208,7 +211,7 @@ def _cost_of_switch(history: History) -> float:
 def _cycle_at_start(system: PiecewiseSystem, history: History) -> Fate | None:
     """Return the outcome of a run that starts on a cycle, or None if it starts elsewhere.
 
-    The cycle counts as found even if it is unstable and rounding would carry the run off it.
+    An unstable cycle counts too, although rounding error would make the run leave it.
     """
     switches = history.landings
     if not len(switches) or len(history.first_slots) != 1:
@@ -226,10 +229,11 @@ def _cycle_at_start(system: PiecewiseSystem, history: History) -> Fate | None:
 def _cycle_at_end(
     system: PiecewiseSystem, history: History, is_last: bool, in_level: bool
 ) -> Fate | None:
-    """Return the outcome of a run that ends on a stable cycle or a continuum of orbits; else None.
+    """Return the outcome of a run that ends on a stable cycle or on a continuum of orbits.
 
-    If `is_last` says that the simulation will go no further, a steady approach to the cycle is
-    enough. If time alone decides the switches, a stable cycle counts as reached from any distance.
+    The result is None if no such ending is found. `is_last` says that the simulation will go no
+    further. In that case the run need only approach the cycle steadily. If the switches depend only
+    on time, the run may still be at any distance from the stable cycle.
     """
     for guess in _guesses(system, history, is_last):
         if not (orbit := orbit_near(guess)):
@@ -295,14 +299,14 @@ def _approaches(history: History, cycle: LimitCycle) -> bool:
 
 
 def _last_extent(history: History) -> Array:
-    """Return roughly how far each state travels over the last arcs of a run."""
+    """Return roughly how far each state travels during the last arcs of a run."""
     times = history.arcs.time
     count = len(times) // 2 + 1 if history.catalogue.layout.jumps else 8 * len(history.first_slots)
     return run_extent(history, times[-min(len(times), count)], history.end_time)
 
 
 def _is_waiting(history: History) -> bool:
-    """Return whether a timer, or a slow clock, may yet move a state that stands still."""
+    """Return whether a timer or a slow clock may still set a resting state in motion."""
     layout = history.catalogue.layout
     timers = history.arcs.state[-8:, layout.timers]
     return bool(timers.any()) or any(history.end_time < 4 * each.period for each in layout.clocks)
@@ -376,8 +380,8 @@ def _after_last_switch(system: PiecewiseSystem, history: History) -> Fate:
 def _end_in_words(system: PiecewiseSystem, history: History) -> str:
     """Return text that gives a run's final outputs, for use in a message.
 
-    Outputs are preferred because the states of a transfer function mean nothing to the user. The
-    final state is given if the outputs are just the states.
+    Outputs are preferred because the states of a transfer function mean nothing to the user. If the
+    outputs are just the states, the text gives the final state.
     """
     arcs = np.unique(np.geomspace(1, len(history.log.time), 16).astype(int)) - 1
     earlier = history.sample(history.log.time[arcs])

@@ -38,17 +38,18 @@ def find_limit_cycle(
 ) -> LimitCycle:
     """Find the limit cycle that a run reaches.
 
-    The system is simulated until a stretch nearly closes. Newton's method then solves for the
-    switch states and dwell times, and exact simulation checks that each arc stays in its region.
+    The system is simulated until the state nearly returns to an earlier value. Newton's method then
+    solves for the switch states and dwell times, and exact simulation checks that each arc stays in
+    its region.
 
     Parameters
     ----------
     sys : SwitchingSystem, HybridSystem or Network
         With a clock or a forcing, the cycle is its periodic steady state, perhaps a subharmonic.
     initial_state : array_like, optional
-        A start on an unstable cycle gives that cycle. Without a start, several are tried, and
-        the first stable cycle is returned. If a linear function of the states is conserved, the
-        start says at which value the cycle is wanted.
+        If this state lies on an unstable cycle, that cycle is returned. By default, several initial
+        states are tried, and the first stable cycle is returned. If the system conserves a linear
+        function of the states, the initial state sets that function's value on the cycle.
     initial_mode : int, optional
         As in `switching_response`.
 
@@ -59,21 +60,22 @@ def find_limit_cycle(
     Raises
     ------
     NoLimitCycleError
-        Which says whether the run settles, diverges, is chaotic or lies on a continuum of
-        closed orbits.
+        If no cycle is found. The message says whether the run settles, diverges, is chaotic or lies
+        on a continuum of closed orbits.
 
     See Also
     --------
-    find_limit_cycles : Unstable cycles too.
-    certify : Whether every run reaches it.
+    find_limit_cycles : Find unstable cycles too.
+    certify : Check whether every run reaches the cycle.
 
     Notes
     -----
-    The search gives up after about 350,000 switches, or sooner for networks and integrated slides.
-    A cycle may have 50,000 arcs, or in a network 400 for each oscillator. A closed orbit with a
-    multiplier within about 1e-12 of 1 counts as a continuum. With a clock or a forcing, time 0 is a
-    tick, and arcs also end at each tick. If time alone decides the switches, the steady state is
-    solved for at once, however slowly a run would settle.
+    The search gives up after about 350,000 switches, or sooner if the system is a network or its
+    sliding needs numerical integration. A cycle may have up to 50,000 arcs. In a network, the limit
+    is 400 arcs per oscillator. A closed orbit with a multiplier within about 1e-12 of 1 counts as
+    part of a continuum. With a clock or a forcing, time 0 is a tick, and arcs also end at each
+    tick. If the switches depend only on time, the steady state is computed directly, without
+    waiting for a run to settle.
 
     References
     ----------
@@ -104,8 +106,9 @@ def find_limit_cycle(
 def _from_any_start(system: PiecewiseSystem) -> LimitCycle:
     """Return a stable limit cycle, searching from a variety of initial states.
 
-    If no run reaches one, the cycles from a scan of the return map or half period are tried. If
-    that fails too, `NoLimitCycleError` says what became of the runs.
+    If no run reaches a stable cycle, the function searches for fixed points of the return map, or
+    for roots of a relay loop's half-period equation. If that search fails too, `NoLimitCycleError`
+    says what became of the runs.
     """
     fates = []
     for start in varied_starts(system, STARTS):
@@ -161,16 +164,16 @@ def _hint_of_source(system: PiecewiseSystem) -> str | None:
 def find_limit_cycles(sys: PiecewiseSystem, *, starts: int = 18) -> list[LimitCycle]:
     """Find a system's limit cycles, unstable ones too.
 
-    For two modes in the plane, the return map is scanned along the whole switching line, which
-    gives every crossing cycle. For a relay loop of any order, the half-period equation gives
-    every symmetric cycle with two switches. Everything else is a search from many starts, and
-    a cycle that it does not report may still exist.
+    For two modes in the plane, the return map is scanned along the whole switching line. This scan
+    finds every cycle that crosses the line without sliding. For a relay loop of any order, the
+    half-period equation gives every symmetric cycle with two switches. All other cycles are sought
+    by simulation from many initial states. That search may miss some cycles.
 
     Parameters
     ----------
     sys : SwitchingSystem, HybridSystem or Network
     starts : int, optional
-        How many starts the search tries.
+        How many initial states the search tries.
 
     Returns
     -------
@@ -183,9 +186,10 @@ def find_limit_cycles(sys: PiecewiseSystem, *, starts: int = 18) -> list[LimitCy
 
     Notes
     -----
-    The return map is scanned six decades beyond the system's own scales, and the half period four.
-    The grid is refined at the edges of the map's domain, in dips towards zero, and beside each
-    root. A cycle whose multiplier is 1 to within rounding, as at a fold, is not reported.
+    The scan of the return map extends six decades beyond the system's own scales. The scan of the
+    half period extends four decades beyond them. The grid is refined at the edges of the map's
+    domain, beside each root, and wherever the residual dips towards zero. A cycle whose multiplier
+    is 1 to within rounding, as at a fold, is not reported.
 
     References
     ----------
@@ -208,10 +212,11 @@ def find_limit_cycles(sys: PiecewiseSystem, *, starts: int = 18) -> list[LimitCy
 
 
 def enumerated_orbits(system: PiecewiseSystem) -> Iterator[Orbit]:
-    """Yield the isolated orbits that a scan in one variable finds, perhaps more than once.
+    """Yield the isolated orbits found by a one-dimensional scan. Duplicates are possible.
 
     The system must have two modes and one surface. With two states, the scan finds the orbits that
-    cross the surface. With any other number, it finds the symmetric orbits of a relay loop.
+    cross the surface. With any other number of states, it finds the symmetric orbits of a relay
+    loop.
     """
     if isinstance(system, SwitchingSystem) and has_one_surface(system):
         orbits = crossing_orbits(system) if system.nstates == 2 else symmetric_orbits(system)
@@ -235,7 +240,7 @@ def tangent_orbits(system: PiecewiseSystem) -> Iterator[Orbit]:
 def _is_enumerable(system: PiecewiseSystem) -> bool:
     """Return whether the system's cycles can be listed without a search from many starts.
 
-    That holds for two states and two modes, with one surface and no hysteresis.
+    The system must have two states, two modes, one switching surface and no hysteresis.
     """
     return system.nstates == 2 and has_one_surface(system) and not system.hysteresis
 
@@ -260,7 +265,8 @@ def _orbits(system: PiecewiseSystem, count: int) -> Iterator[Orbit]:
 def _orbits_along(system: PiecewiseSystem, start: Array, known: list[Orbit]) -> Iterator[Orbit]:
     """Yield the new isolated orbits near a run from `start`, and add them to `known`.
 
-    Guesses are taken from early in the run, when it may pass an unstable cycle, and from its end.
+    Guesses come from both the beginning and the end of the run. The beginning may pass close to an
+    unstable cycle.
     """
     catalogue = catalogue_of(system)
     nparts = len(layout_of(system).parts)
@@ -293,7 +299,8 @@ def _orbits_along(system: PiecewiseSystem, start: Array, known: list[Orbit]) -> 
 def _is_same(orbit: Orbit, other: Orbit) -> bool:
     """Return whether two orbits are the same cycle.
 
-    A cycle with a multiplier near 1 is located only roughly, so it is compared roughly.
+    The tolerance is wider if a multiplier is near 1, because such a cycle is computed less
+    accurately.
     """
     gap = np.abs(LimitCycle(other).multipliers - 1).min(initial=1)
     tolerance = max(1e-7, 1e-12 / gap)

@@ -23,10 +23,11 @@ MOST_GUESSES = 3  # For one end of a stretch.
 def near_returns(
     system: PiecewiseSystem, history: History, last: int, within: float
 ) -> Iterator[Orbit]:
-    """Yield stretches of a run that end near switch number `last` and nearly close, as guesses.
+    """Yield guessed orbits: stretches of a run that nearly return to their starting state.
 
-    The gap between a stretch's ends is below `within`, relative to the size of the motion. The
-    shortest stretch comes first, and a longer one only if it closes far better.
+    Each stretch ends near switch number `last`. The gap between its two ends is below `within`,
+    relative to the size of the motion. The shortest stretch comes first. A longer stretch is
+    yielded only if its gap is much smaller.
     """
     arcs = history.arcs
     nparts = len(history.first_slots)
@@ -53,7 +54,7 @@ def near_returns(
 def long_return(system: PiecewiseSystem, history: History) -> Iterator[Orbit]:
     """Yield the end of a run as a guessed orbit, if it repeats with a very long period.
 
-    This covers the orbits that have more arcs than `near_returns` searches.
+    This function finds the orbits that have too many arcs for `near_returns`.
     """
     if len(history.first_slots) == 1 and len(history.landings) > _most_arcs(history):
         switches = _last_repeat(history, slice(None), REPEATED)
@@ -62,9 +63,9 @@ def long_return(system: PiecewiseSystem, history: History) -> Iterator[Orbit]:
 
 
 def clock_return(system: PiecewiseSystem, history: History) -> Iterator[Orbit]:
-    """Yield a guessed orbit: the last stretch of a run after which its modes and clocks repeat.
+    """Yield a guessed orbit: the final stretch of a run, ending when its modes and clocks repeat.
 
-    The states themselves may be far from repeating, as in a converter that rings for millions of
+    The system's own states may be far from periodic, as in a converter that rings for millions of
     clock ticks.
     """
     layout = history.catalogue.layout
@@ -76,10 +77,11 @@ def clock_return(system: PiecewiseSystem, history: History) -> Iterator[Orbit]:
 
 
 def _last_repeat(history: History, compared: slice, within: float) -> IntArray:
-    """Return the switches of the shortest final stretch of a run that ends where it began.
+    """Return the switches in the last period of a run.
 
-    Only the `compared` states count. They must agree to `within`, relative to the size of the
-    motion. The result is empty if there is no such stretch.
+    The last period is the shortest final stretch that ends in its own starting state. Only the
+    states in the slice `compared` are checked. `within` is the tolerance, relative to the size of
+    the motion. The result is empty if there is no such stretch.
     """
     arcs = history.arcs
     switches = history.landings[-LONGEST_CYCLE - 1 :]
@@ -99,19 +101,20 @@ def _most_arcs(history: History) -> int:
 
 
 def _alike(history: History, switches: IntArray) -> IntArray:
-    """Return the positions in `switches` of those that enter the same modes as the last switch.
+    """Find the earlier switches that enter the same modes as the last switch.
 
-    The latest comes first, and the last switch itself is left out.
+    The result gives their positions in `switches`, with the latest first.
     """
     slots = history.slots_during(switches)
     return np.flatnonzero((slots[:, :-1] == slots[:, -1:]).all(axis=0))[::-1]
 
 
 def _in_step(history: History, switches: IntArray, positions: IntArray) -> IntArray:
-    """Return the `positions` whose switch is about a common clock period before the last switch.
+    """Select the switches that occur at about the same clock phase as the last switch.
 
-    `positions` index `switches`. A common period is a whole multiple of every clock's period.
-    Without clocks, all positions are returned.
+    `positions` gives the candidates as indices into `switches`, and the result is a subset of them.
+    The time from a selected switch to the last switch is about a whole multiple of every clock's
+    period. Without clocks, all positions are returned.
     """
     periods = np.array([clock.period for clock in history.catalogue.layout.clocks])
     if not len(periods):
@@ -137,7 +140,7 @@ def run_scales(history: History, start: float, end: float) -> Array:
 
 
 def orbit_near(guess: Orbit) -> Orbit | Failure:
-    """Return the periodic orbit near a guess, or why there is none.
+    """Return the periodic orbit near a guess, or a `Failure` that says why there is none.
 
     In a network, nearly simultaneous switches may come in another order than in the guess.
     """
@@ -157,7 +160,7 @@ def orbit_near(guess: Orbit) -> Orbit | Failure:
 
 
 def _in_true_order(orbit: Orbit) -> Orbit | None:
-    """Return the orbit's arcs in the order in which a simulation of one period takes them.
+    """Simulate one period of the orbit, and return the arcs in the order in which they occur.
 
     The result is None if the simulation makes too few switches.
     """

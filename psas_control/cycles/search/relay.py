@@ -29,8 +29,9 @@ def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
     """Yield the symmetric two-switch orbits of a relay loop.
 
     On such an orbit, the state half a period later is the reflection of the state through a centre
-    point. Nothing is yielded unless both modes have the same `A` and such a centre exists. Each
-    root of the half-period equation is checked, since its arc may meet the surface too early.
+    point. The method needs such a centre, and it needs the same `A` in both modes. Otherwise it
+    yields nothing. Each root of the half-period equation is checked by simulation, because the
+    state may reach the switching surface before the half period ends.
     """
     first, second = system.modes
     if not np.array_equal(first.A, second.A):
@@ -55,8 +56,9 @@ def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
     def misses(half_periods: Array) -> Array:
         """Return the residual of the switching condition for each trial half period.
 
-        That is the signed distance from the switching threshold to the state at which the periodic
-        response starts. A distance within rounding error is given as 0.
+        The periodic response to a square wave should start on the switching threshold. The residual
+        is the signed distance of its start state from that threshold. A distance within rounding
+        error is given as 0.
         """
         states, errors = response.starts(half_periods)
         distances = states @ normal + hysteresis

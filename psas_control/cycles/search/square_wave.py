@@ -18,7 +18,8 @@ class SquareWaveResponse:
     """The periodic response of ``x' = A x ± push`` to a square wave of any half period.
 
     `push` is a constant vector, whose sign changes after each half period h. The positive half
-    starts at ``x = -tanh(A h / 2) A⁻¹ push``, which has a limit also for a singular `A`.
+    starts at ``x = -tanh(A h / 2) A⁻¹ push``, and this expression has a finite limit as `A` becomes
+    singular.
 
     `A` is block-diagonalised, so that most poles need only a scalar tanh. Clusters of poles that
     cannot be separated need matrix exponentials. `A` should be balanced.
@@ -52,7 +53,8 @@ class SquareWaveResponse:
     def starts(self, half_periods: Array) -> tuple[Array, Array]:
         """Return the state at the start of each positive half period, and its rounding error.
 
-        Both are (half period, state). At an undamped resonance they are huge or NaN.
+        Both arrays have shape (half period, state). At an undamped resonance their values are huge
+        or NaN.
         """
         halves = half_periods[:, None] / 2
         is_zero = self._poles == 0
@@ -77,7 +79,8 @@ class _Clusters:
     def starts(self, half_periods: Array) -> Array:
         """Return the state at which each block starts its periodic square-wave response.
 
-        The blocks lie side by side in the result, which is (half period, coordinate).
+        The result has one row per half period. Each row lists the states of all blocks, one block
+        after another.
         """
         # Every half period in which the blocks settle has the same start.
         times, which = np.unique(np.minimum(half_periods, self._settling_time), return_inverse=True)
@@ -99,9 +102,9 @@ class _Clusters:
     def _changes(self, times: Array) -> Array:
         """Return ``expm(G * t) - I`` for each block and each t in the increasing `times`.
 
-        G is the matrix ``[A, push]`` of a block, made square by a row of zeros. The result is
-        (time, block, row, column). SciPy is not used, because it would loop in Python over the
-        times, and over the squarings of a triangular block.
+        G is the matrix ``[A, push]`` of a block, made square by a row of zeros. The result has
+        shape (time, block, row, column). SciPy's `expm` is avoided because it would run slow Python
+        loops here.
         """
         squarings = np.maximum(np.frexp(8 * self._norm * times)[1], 0)
         scaled = self._generators * np.ldexp(times, -squarings)[:, None, None, None]
@@ -115,7 +118,7 @@ class _Clusters:
 
 
 def _settling_time(A: Array) -> float:
-    """Return a time after which ``expm(A t)`` is below rounding; infinity if none is found."""
+    """Return a time after which ``expm(A t)`` is negligible, or infinity if none is found."""
     decay = -np.linalg.eigvals(A).real.max()
     if decay > EPS * np.abs(A).max():
         # A matrix that is far from normal takes longer than its poles tell.
@@ -128,8 +131,8 @@ def _settling_time(A: Array) -> float:
 def block_diagonal_form(A: Array) -> tuple[Array, list[Array]]:
     """Return a basis and real blocks, such that ``A @ basis == basis @ block_diag(*blocks)``.
 
-    This is Bavely and Stewart's method. A real pole or a complex pair has a block of its own,
-    unless separating it would cost too many digits. Then the block takes in the nearest poles.
+    This is Bavely and Stewart's method. Each real pole or complex pair normally gets its own block.
+    If separating it would lose too much accuracy, the nearest poles join the same block.
     """
     T, basis = scipy.linalg.schur(A)
     blocks = []
@@ -154,7 +157,7 @@ def block_diagonal_form(A: Array) -> tuple[Array, list[Array]]:
 
 
 def _first_block_size(T: Array) -> int:
-    """Return 2 if a real Schur form starts with a complex pair, and else 1."""
+    """Return 2 if a real Schur form starts with a complex pair, and 1 otherwise."""
     return 2 if len(T) > 1 and T[1, 0] else 1
 
 

@@ -16,10 +16,10 @@ RADII = np.array([1, 0.1, 10, 0.3, 3, 0.01, 100, 1e-4, 1e4])
 
 
 def varied_starts(system: PiecewiseSystem, count: int) -> Array:
-    """Return `count` initial states, (start, state), from which to search for cycles.
+    """Return `count` initial states, one per row, from which to search for cycles.
 
-    They lie at varied distances, with the distances most likely to lead to a cycle first. They are
-    random but seeded, so every call gives the same ones.
+    The states lie at varied distances from the switching surfaces. The most promising distances
+    come first. The states are random but seeded, so every call gives the same result.
     """
     rng = np.random.default_rng(0)
     parts = layout_of(system).parts
@@ -29,9 +29,9 @@ def varied_starts(system: PiecewiseSystem, count: int) -> Array:
 def edge_inside(orbit: Orbit) -> Array | None:
     """Return a state on the edge of the cycle's basin, between the cycle and its centre.
 
-    A run from there only just reaches the cycle. The edge is often an unstable cycle, which the run
-    then follows for a while. The result is None if no edge is found, or if the orbit involves a
-    network, a clock or nonlinear sliding.
+    A run from there only just reaches the cycle. The edge is often an unstable cycle. In that case
+    the run stays near the unstable cycle for a while. The result is None if no edge is found, or if
+    the orbit involves a network, a clock or nonlinear sliding.
     """
     if len(orbit.codes[0]) > 1 or orbit.clocks or not all(cell.is_affine for cell in orbit.cells):
         return None
@@ -119,7 +119,8 @@ def _least_squares(rows: Array, near: Array) -> Array:
 def _inside(part: Part, point: Array, units: Array) -> Array:
     """Return `point`, moved if necessary into one of the subsystem's regions.
 
-    While it lies in no region, it is reflected across a face of the first region, at most 20 times.
+    A point outside all regions is reflected across a face of the first region. This is repeated
+    until the point is inside a region, but at most 20 times.
     """
     for _ in range(20):
         values = [guards @ np.append(point, 1) for guards in part.guards]

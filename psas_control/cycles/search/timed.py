@@ -19,9 +19,9 @@ MOVING = 1e-6  # A velocity or a reset this large, beside its terms, is no error
 def timed_orbit(guess: Orbit) -> Orbit | None:
     """Return the periodic orbit of a system whose switches depend on time alone.
 
-    It has the modes and dwell times of `guess`, and its states come from one linear solve. The
-    result is None unless the solution is clearly an isolated, closed orbit on which the state
-    moves.
+    The orbit has the modes and dwell times of `guess`. Its states come from one linear solve. The
+    solution must be closed and clearly isolated, and it must not be an equilibrium. Otherwise the
+    result is None.
     """
     shown = guess.shown
     starts = guess.starts.copy()
@@ -42,10 +42,11 @@ def timed_orbit(guess: Orbit) -> Orbit | None:
 
 
 def _maps_from_start(from_zero: Orbit) -> Array:
-    """Return the affine maps from the initial state to the start of each arc and the period's end.
+    """Return the affine maps from the initial state x to each arc's start state.
 
-    Each map is a matrix that acts on ``[x, 1]``. `from_zero` is the orbit with the state x set to
-    zero at the start of every arc; its timers and clocks keep their values.
+    One more map, at the end, gives the state after a whole period. Each map is a matrix that acts
+    on ``[x, 1]``. `from_zero` is a copy of the orbit in which every arc starts at x = 0. The copy's
+    timers and clocks are unchanged.
     """
     shown = from_zero.shown
     offsets = from_zero.landed(np.array([leg.end for leg in from_zero.legs]))[:, shown]
