@@ -32,7 +32,7 @@ class Channel:
 
     @cached_property
     def fastest(self) -> float:
-        """The size of the largest pole."""
+        """The largest magnitude of any pole."""
         return float(np.abs(np.roots(self.denominator)).max(initial=0))
 
     @cached_property
@@ -50,7 +50,10 @@ class Channel:
 
     @property
     def rates(self) -> Array:
-        """The sizes of the nonzero poles, and of the zeros that are slower than the fastest."""
+        """The nonzero magnitudes of the poles and zeros.
+
+        A zero is left out if it is at least as fast as the fastest nonzero pole.
+        """
         zeros = np.abs(self.zeros)
         rates = np.append(np.abs(self.poles), zeros[zeros < (self.fastest or np.inf)])
         return rates[rates > 0]
@@ -68,17 +71,17 @@ class Channel:
         return self.row == other.row or self.column == other.column
 
     def may_share_states(self, other: Channel) -> bool:
-        """Return whether two channels have an input or an output in common, and also a pole."""
+        """Return whether two channels have both a common pole and a common input or output."""
         are_near = _are_near(self.poles[:, None], other.poles, NEAR_ROOT)
         return self.shares_signal(other) and bool(are_near.any())
 
     def times_shown(self, pole: complex) -> int:
-        """Return how often a pole is left once the zeros have cancelled what they can."""
+        """Return the multiplicity of `pole` after pole-zero cancellation."""
         return max(_count(self.poles, pole) - _count(self.zeros, pole), 0)
 
 
 def channels_of(plant: ct.TransferFunction) -> list[Channel]:
-    """Return the channels that are not zero."""
+    """Return a `Channel` for each nonzero entry of the plant's transfer matrix."""
     channels = []
     for (row, column), numerator in np.ndenumerate(plant.num_array):
         denominator = plant.den_array[row, column]
@@ -89,10 +92,13 @@ def channels_of(plant: ct.TransferFunction) -> list[Channel]:
 
 
 def hidden_poles(channels: list[Channel]) -> list[complex]:
-    """Return the poles that do not decay and that a zero cancels, one of each conjugate pair.
+    """Return the unstable or undamped poles that a zero cancels.
 
-    Channels are often written over the common denominator of their row, their column or the whole
-    plant. A pole that one of those other channels shows is not hidden.
+    Only one pole of each conjugate pair is returned.
+
+    The entries (channels) of a transfer matrix are often written with a common denominator. So a
+    pole is left out if it remains uncancelled in a related channel. A related channel has the same
+    input, the same output or the same poles.
     """
     hidden: list[complex] = []
     for channel in channels:
@@ -110,9 +116,10 @@ def hidden_poles(channels: list[Channel]) -> list[complex]:
 
 
 def enough_states(channels: list[Channel]) -> int:
-    """Return a number of states that is certain to be enough for these channels together.
+    """Return an upper bound on the number of states needed to realize all these channels.
 
-    Channels with one input, or with one output, need only the order of their common denominator.
+    If all channels have the same input or the same output, the bound is the order of their common
+    denominator.
     """
     rows = {each.row for each in channels}
     columns = {each.column for each in channels}
@@ -122,14 +129,18 @@ def enough_states(channels: list[Channel]) -> int:
 
 
 def fewest_unstable_states(channels: list[Channel]) -> int:
-    """Return how many unstable poles the channels of any one input or output show together."""
+    """Return a lower bound on the number of unstable poles in any realization of `channels`.
+
+    The unstable poles are counted in each row and each column of the transfer matrix. The bound is
+    the largest count.
+    """
     by_row = [[each for each in channels if each.row == one.row] for one in channels]
     by_column = [[each for each in channels if each.column == one.column] for one in channels]
     return max(sum(pole.real > 0 for pole in _common_poles(group)) for group in by_row + by_column)
 
 
 def _common_poles(channels: list[Channel]) -> list[complex]:
-    """Return the roots of the channels' least common denominator, once zeros have cancelled."""
+    """Return the roots of the channels' least common denominator, after pole-zero cancellation."""
     common: list[complex] = []
     for channel in channels:
         for pole in channel.poles.tolist():
@@ -154,9 +165,10 @@ def _are_near(first: ComplexArray, second: ComplexArray, share: float) -> BoolAr
 
 @np.errstate(all="ignore")
 def _roots(polynomial: Array, rate: float) -> ComplexArray:
-    """Return the roots, with those that rounding has moved from zero or split apart put back.
+    """Return the roots of `polynomial`, corrected for rounding errors.
 
-    `rate` is the size of the roots whose rounding may have reached the last coefficients.
+    A root within rounding of zero is set to zero. A repeated root that rounding has split is merged
+    again. `rate` is the root magnitude that sets the scale of the rounding near zero.
     """
     kept = len(polynomial)
     for count in range(1, len(polynomial)):

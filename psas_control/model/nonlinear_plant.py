@@ -44,7 +44,7 @@ class NonlinearPlant:
     ) -> NonlinearPlant:
         """Return a copy that receives ``gain * u + load``, and runs `speed` times as fast.
 
-        The three values replace this plant's own, and are not combined with them.
+        The arguments replace any gain, load and speed that this plant already has.
         """
         return NonlinearPlant(self.system, gain, load, speed)
 

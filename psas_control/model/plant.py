@@ -18,7 +18,7 @@ SIGNAL_FACTS = ("nstates", "ninputs", "noutputs", "state_labels", "input_labels"
 
 
 class OperatingPoint(NamedTuple):
-    """An equilibrium: the state, the input that holds it there, and the outputs."""
+    """The state, the input and the outputs of a plant at an equilibrium."""
 
     x: Array
     u: Array
@@ -64,9 +64,9 @@ class Plant(StaysFrozen):
 
     @property
     def linear_parts(self) -> tuple[Plant, ...]:
-        """Return a tuple of the linear plants that this plant contains, which is just itself.
+        """Return a tuple that contains only this plant.
 
-        Every kind of plant has this property. A nonlinear plant has no linear parts.
+        Every kind of plant lists its linear plants through this property.
         """
         return (self,)
 
@@ -108,10 +108,11 @@ class Plant(StaysFrozen):
         )
 
     def to_system(self) -> ct.NonlinearIOSystem:
-        """Return the plant as a python-control system, whose signals are measured from zero.
+        """Return the plant as a python-control system.
 
-        It is a `StateSpace`, unless the operating point adds constant terms to the equations. In
-        that case it is a `NonlinearIOSystem`.
+        Its signals are measured from zero, and not from the operating point. The result is a
+        `NonlinearIOSystem` if the operating point adds constant terms to the equations. Otherwise
+        the result is a `StateSpace`.
         """
         if not (self.drift.any() or self.level.any()):
             return self.to_state_space()
@@ -188,7 +189,10 @@ def check_continuous(plant: ct.InputOutputSystem, name: str) -> None:
 
 
 def plants_by_mode(plant: PlantLike | Sequence[PlantLike], nmodes: int) -> list[Plant]:
-    """Return a checked plant for each mode, from one plant for all modes or a list of them."""
+    """Return a checked `Plant` for each mode.
+
+    `plant` is either one plant for all modes, or a list with one plant for each mode.
+    """
     if not isinstance(plant, list | tuple):
         return [as_plant(plant)] * nmodes
     if len(plant) != nmodes:
@@ -207,7 +211,7 @@ def as_one_plant(plants: Sequence[Plant]) -> LinearPlant:
 def plants_by_level(plant: PlantLike | Sequence[PlantLike]) -> list[Plant]:
     """Return a checked plant for each of the two levels of an on/off input.
 
-    `plant` is one plant for both levels, or a list of two that share their states.
+    `plant` is one plant for both levels, or a list of two plants with the same states.
     """
     plants = plants_by_mode(plant, 2)
     given = plant if isinstance(plant, Sequence) else []

@@ -71,7 +71,7 @@ def realization(plant: ct.TransferFunction, name: str) -> ct.StateSpace:
 
 
 def _suits_one_channel(system: ct.StateSpace, channel: Channel) -> bool:
-    """Return whether a system has the response of a transfer function with just this channel."""
+    """Return whether `system` has the same frequency response as the SISO `channel`."""
     if system.nstates == channel.order:
         return _misfit(system, [channel], DEPTH) <= LOOSE
     # A state may only be dropped if even the poles that are all but zero do not miss it.
@@ -80,7 +80,10 @@ def _suits_one_channel(system: ct.StateSpace, channel: Channel) -> bool:
 
 
 def _has_every_pole(system: ct.StateSpace, channels: list[Channel]) -> bool:
-    """Return whether the system has the order of each channel, and each of its nonzero poles."""
+    """Return whether `system` has every nonzero pole of `channels`, and enough states.
+
+    The number of states must be at least the order of each channel.
+    """
     poles = np.concatenate([each.poles for each in channels])
     poles = poles[poles != 0]
     gaps = np.abs(poles_of(system.A) - poles[:, None]).min(axis=1, initial=np.inf)
@@ -96,9 +99,11 @@ def _misfit(
     depth: float = 0,
     more_rates: Array | None = None,
 ) -> float:
-    """Return the largest relative error in any channel's response, at the rate of each root.
+    """Return the largest relative error between the responses of `system` and `channels`.
 
-    A gain counts as at least `depth` times the peak of its channel.
+    The responses are compared near the frequencies of the poles and zeros, and near `more_rates`.
+    Each error is divided by the channel's gain. To excuse errors where that gain is tiny, `depth`
+    times the channel's peak gain is added to the divisor.
     """
     rates = np.concatenate([each.rates for each in channels])
     # One rate in each quarter of an octave is enough.
@@ -119,7 +124,10 @@ def _misfit(
 
 
 def _response(system: ct.StateSpace, points: ComplexArray) -> ComplexArray:
-    """Return the frequency response, (point, output, input), refined once."""
+    """Return the system's transfer matrix at the complex frequencies `points`.
+
+    The result has shape (point, output, input). One step of iterative refinement improves it.
+    """
     if not system.nstates:
         return system.D + 0 * points[:, None, None]
     units = balancing(system.A)
@@ -131,10 +139,13 @@ def _response(system: ct.StateSpace, points: ComplexArray) -> ComplexArray:
 
 
 def _surrounding_sizes(gains: Array) -> Array:
-    """Return the size beside which each of the gains, (point, output, input), could be rounding.
+    """Return a reference size for each gain. A gain far below that size may be rounding error.
 
-    A gain must be small in its row and in its column. Unless it is zero, it must also be small
-    beside ``G[i, l] G[k, j] / G[k, l]``, or else a choice of units could explain it.
+    `gains` has shape (frequency, output, input). The reference for the gain ``G[i, j]`` is the
+    largest gain in row i or the largest gain in column j, whichever is smaller.
+
+    A choice of units can also make a gain small. So for a nonzero gain, the reference is capped at
+    the sum of ``G[i, l] G[k, j] / G[k, l]`` for all k and l.
     """
     beside = np.minimum(gains.max(axis=1, keepdims=True), gains.max(axis=2, keepdims=True))
     inverses = np.divide(1, gains, out=np.zeros_like(gains), where=gains > 0)
@@ -145,7 +156,10 @@ def _surrounding_sizes(gains: Array) -> Array:
 
 
 def _from_groups(channels: list[Channel], shape: tuple[int, int]) -> ct.StateSpace:
-    """Return a system in which each group of channels that could share states has its own."""
+    """Realize each group of channels separately, and return the sum of those systems.
+
+    Channels belong to the same group if they could share states.
+    """
     links = [[first.may_share_states(second) for first in channels] for second in channels]
     count, labels = connected_components(np.array(links), directed=False)
     groups = [[channels[k] for k in np.flatnonzero(labels == label)] for label in range(count)]
@@ -153,7 +167,7 @@ def _from_groups(channels: list[Channel], shape: tuple[int, int]) -> ct.StateSpa
 
 
 def _smallest_form(channels: list[Channel], shape: tuple[int, int]) -> ct.StateSpace:
-    """Return the system with the fewest states that is found to have these channels' response."""
+    """Try several realizations of `channels`, and return the smallest accurate one."""
     full = _companion_form(channels, shape)
     if not full.nstates:
         return full
@@ -172,7 +186,7 @@ def _smallest_form(channels: list[Channel], shape: tuple[int, int]) -> ct.StateS
 
 
 def _reductions(system: ct.StateSpace) -> Iterator[ct.StateSpace]:
-    """Yield the system without the states that Slycot finds spare, in several coordinates."""
+    """Yield the results of `minreal` on `system`, for several state scalings and tolerances."""
     whole = np.zeros((system.nstates + 1,) * 2)
     whole[:-1, :-1] = system.A
     whole[:-1, -1] = np.abs(system.B).max(axis=1)
@@ -186,9 +200,10 @@ def _reductions(system: ct.StateSpace) -> Iterator[ct.StateSpace]:
 def _in_own_units(
     channels: list[Channel], shape: tuple[int, int]
 ) -> tuple[ct.StateSpace, float, Array, Array]:
-    """Return the companion form with poles and gains near 1, and the factors that undo that.
+    """Return a companion form that is scaled to have poles and gains of magnitude near 1.
 
-    The factors are powers of two: for time, for each output, and for each input.
+    Also return the scale factors for time, for the outputs and for the inputs. Every factor is a
+    power of two.
     """
     rates = np.concatenate([each.rates for each in channels])
     rate = float(np.exp2(np.round(np.log2(rates).mean()))) if len(rates) else 1.0
@@ -205,7 +220,10 @@ def _in_own_units(
 
 
 def _companion_form(channels: list[Channel], shape: tuple[int, int]) -> ct.StateSpace:
-    """Return a system with a companion block for each input and denominator, which is exact."""
+    """Return an exact realization of `channels`, built from blocks in companion form.
+
+    Channels with the same input and the same denominator use the same block.
+    """
     blocks: dict[tuple[int, bytes], list[Channel]] = {}
     for each in channels:
         blocks.setdefault((each.column, each.denominator.tobytes()), []).append(each)
@@ -213,7 +231,7 @@ def _companion_form(channels: list[Channel], shape: tuple[int, int]) -> ct.State
 
 
 def _companion_block(channels: list[Channel], shape: tuple[int, int]) -> ct.StateSpace:
-    """Return the controllable form of channels that have one input and one denominator."""
+    """Return the controllable canonical form of channels with the same input and denominator."""
     first = channels[0]
     A = np.eye(first.order, k=-1)
     A[:1] = -first.denominator[1:]

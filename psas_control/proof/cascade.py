@@ -47,8 +47,8 @@ class Cascade(NamedTuple):
 def cascade_of(system: SwitchingSystem) -> Cascade | None:
     """Return the system split into a two-state subsystem and the states that it drives, or None.
 
-    The split needs the regions to be wedges about one point of a plane. The dynamics within that
-    plane must change only across one line through the point. Otherwise the result is None.
+    The regions must be wedges that share one apex in a plane. The dynamics within that plane must
+    change only across one line through the apex. Otherwise the result is None.
     """
     guards = partition_of(system).guards
     if len(guards) < 3 or not all(1 <= len(rows) <= 2 for rows in guards):
@@ -138,12 +138,11 @@ def _unit_rows(rows: Array) -> Array:
 
 
 def _ring(guards: tuple[Array, ...], plane: Array) -> tuple[list[int], Array] | None:
-    """Return wedge-shaped regions in sequence round their common point, and their boundaries.
+    """Return the order of wedge-shaped regions around their apex, and the boundaries between them.
 
-    `guards` holds each region's guards as rows, and the columns of `plane` span the plane of the
-    wedges. Boundary k is the guard between the kth region in the sequence and the next. Return
-    None unless the boundaries lead through every region and back, so that the regions cover the
-    plane.
+    `guards` contains each region's inequalities, and the columns of `plane` span the plane of the
+    wedges. Boundary k separates the kth region in that order from the next region. Return None if
+    the regions do not form one full ring around the apex.
     """
     entered_by = {}
     exits = []
@@ -173,9 +172,10 @@ def _distance_between_equilibria(core: SwitchingSystem) -> float | None:
 
 
 def _apex(faces: Array) -> tuple[Array, float]:
-    """Return the point nearest to some lines in a plane, and its distance from the farthest.
+    """Return the point where some lines in a plane come closest to meeting, and its error.
 
-    Each row of `faces` gives a line, ``row @ [z, 1] = 0``. The point z is a least-squares fit.
+    Each row of `faces` gives a line, ``row @ [z, 1] = 0``. The point z is a least-squares fit. The
+    error is the distance from z to the farthest line.
     """
     faces = faces / np.hypot(faces[:, :1], faces[:, 1:2])
     apex = np.linalg.lstsq(faces[:, :2], -faces[:, 2])[0].astype(float)
@@ -185,13 +185,14 @@ def _apex(faces: Array) -> tuple[Array, float]:
 def _residual_through_follower(fields: Array, faces: Array, extents: Array, decay: float) -> float:
     """Return how far the other states could disturb the core, relative to the core's size.
 
-    The core is the subsystem of the first two states, which decides the switching. The other states
-    should have one stable matrix in all modes. They should affect neither the core nor the regions'
-    boundaries, `faces`. But even an error of rounding size closes a feedback loop, which a sharp
-    resonance or a large state could amplify.
+    The core is the subsystem of the first two states, and it decides the switching. Ideally the
+    other states have the same stable matrix in all modes, and affect neither the core nor the
+    regions' boundaries. In practice, rounding errors feed those states back into the core. A sharp
+    resonance or a large state could amplify that feedback.
 
-    `fields` holds each mode's ``[A, b]``. `extents` holds the sizes of the core's two states and of
-    the constant 1, in units of the core's size. `decay` is the core's slowest rate of decay.
+    `fields` contains each mode's ``[A, b]``, and `faces` contains the boundaries. `extents` bounds
+    the entries of ``[x1, x2, 1]``, in units of the core's size. `decay` is the core's slowest rate
+    of decay.
     """
     follower = fields[0, 2:, 2:-1]
     mismatch = np.abs(fields[:, 2:, 2:-1] - follower).max()

@@ -20,7 +20,8 @@ class Condition:
     margin : float
         Between -1 and 1, and positive where the condition holds; NaN where it has no meaning.
     required : bool
-        Whether the proof needs it. If not, only Hanke and Stursberg's Theorem 1 asks for it.
+        Whether the proof needs this condition. If False, the condition is needed only by Hanke and
+        Stursberg's Theorem 1.
     detail : str
         The figures behind the margin.
     """
@@ -41,9 +42,9 @@ def positive(
     required: bool = True,
     detail: str = "",
 ) -> Condition:
-    """Return the condition that `value`, which is known to within `noise`, is above zero.
+    """Return the condition ``value > 0``, where `noise` bounds the error in `value`.
 
-    Its margin is ``value / scale``, clipped to between -1 and 1.
+    The condition's margin is ``value / scale``, clipped to between -1 and 1.
     """
     # Without a scale the margin is zero, but a value of NaN stays NaN.
     margin = float(value) / float(scale) if scale else 0.0 * float(value)
@@ -63,18 +64,21 @@ class Certificate(Report):
     Attributes
     ----------
     globally_stable : bool or None
-        True if that is proved, False if it is disproved, and None if it is undecided.
+        True if convergence is proved, False if it is disproved, and None if it is undecided.
     reason : str
-        The proof, the counterexample, or what stands in the way of both.
+        The proof, the counterexample, or why neither was found.
     conditions : tuple of Condition
-        Each has a ``name``, a ``verdict``, a dimensionless ``margin`` and a ``detail``. Those
-        marked ``required`` are the proof's; the rest are what Hanke and Stursberg's Theorem 1 adds.
+        Each has a ``name``, a ``verdict``, a dimensionless ``margin`` and a ``detail``. The proof
+        needs the conditions marked ``required``. The other conditions come from Theorem 1 of Hanke
+        and Stursberg.
     theorem : str or None
-        What the verdict rests on: ``"planar"``, ``"structural"``, ``"Lyapunov"`` or ``"cascade"``,
-        which are the manual's Theorems A to D; ``"linear"``, for a stable sampled loop driven by
-        the controller's own signal generator; or None for a counterexample, or no verdict.
+        The theorem behind the verdict. ``"planar"``, ``"structural"``, ``"Lyapunov"`` and
+        ``"cascade"`` are Theorems A to D of docs/theory.md. ``"linear"`` means a stable sampled
+        loop that is driven by the controller's own signal generator. The value is None if the
+        verdict is undecided or comes from a counterexample.
     rigorous : bool
-        Whether every rounding error is bounded, so that the verdict holds of the stored numbers.
+        Whether every rounding error is bounded, so that the verdict is exact for the stored
+        numbers.
     """
 
     globally_stable: bool | None

@@ -51,12 +51,13 @@ def certify(
 ) -> Certificate:
     """Prove or disprove that every run converges to one limit cycle.
 
-    The proofs cover two stable modes either side of a surface, with or without hysteresis. The
-    first takes milliseconds. It applies if the switching signal obeys a differential equation of
-    order one or two, as in the designs of `synthesize`. Other loops, such as those designs on a
-    perturbed plant, get a search of up to 30 s for a Lyapunov function, which is verified in ball
-    arithmetic. A third proof is for the designs of `synthesize_waveform`, in which a two-state
-    subsystem decides the switching among many modes.
+    There are three proofs. The first two cover two stable modes on either side of a surface, with
+    or without hysteresis. The first proof takes milliseconds. It applies if the switching signal
+    obeys a differential equation of order one or two, as in the designs of `synthesize`. The second
+    proof covers other loops, such as those designs on a perturbed plant. It searches for a Lyapunov
+    function for up to 30 s, and verifies the function in ball (interval) arithmetic. The third
+    proof covers the designs of `synthesize_waveform`. In those designs, a two-state subsystem
+    decides the switching among many modes.
 
     Where no proof is found, a search looks for a counterexample. No simulation ever makes the
     verdict True.
@@ -64,9 +65,9 @@ def certify(
     Parameters
     ----------
     sys : SwitchingSystem, Network, or a result that has one as ``.system``
-        Its inputs are taken to be zero. For a design with ``dt`` the verdict is on its gains
-        without sampling, and a warning says so. A design is undecided if its plant is nonlinear,
-        or if it has trims (corrections to its gains as it runs).
+        Its inputs are taken to be zero. For a design with ``dt``, the verdict ignores the sampling,
+        and a warning says so. A design is undecided if its plant is nonlinear, or if it has trims
+        (corrections to its gains as it runs).
     cycle : LimitCycle, optional
         A cycle of this system, if you have one, to save finding it.
     search : bool, optional
@@ -86,22 +87,23 @@ def certify(
 
     Notes
     -----
-    Each condition has a margin between −1 and 1, which is positive where it holds. It says how
-    clearly the condition holds, and not how large an error the loop bears. Conditions with
-    ``required=False`` are those of Hanke and Stursberg's Theorem 1 that the proof does without.
+    Each condition has a margin between −1 and 1. The margin is positive if the condition holds. It
+    measures how clearly the condition holds, and is not a robustness margin. Conditions with
+    ``required=False`` come from Hanke and Stursberg's Theorem 1, and the proof does not need them.
 
     A margin within rounding of zero proves nothing, with one exception. Without hysteresis, the
-    first proof needs a segment of the surface that repels runs. That segment counts as empty, which
-    gives False, if its margin is also below 1e-9 of the damping ratio. Any cycle that rounding
-    could hide there would be tiny.
+    first proof needs a segment of the surface that repels runs. If that condition's margin is
+    within rounding of zero and below 1e-9 times the damping ratio, the segment counts as empty. The
+    verdict is then False. Any cycle that rounding could hide there would be tiny.
 
     With `rigorous`, the conditions of the first proof are tested in rational arithmetic. A
-    design whose structure holds only up to rounding gets the Lyapunov proof instead. Its 30 s count
-    from when the cycle is found, and a step of the solver that has begun is finished.
+    design whose structure holds only up to rounding gets the Lyapunov proof instead. The 30 s limit
+    starts once the cycle is found. The solver may overrun the limit to finish its current step.
 
-    The search for a counterexample has 18 starts. A run escapes if it grows by 1e30, drifts off in
-    a mode that is not stable, or leaves every region. It has come to rest if it stops switching for
-    1e10 of the slowest time constant. What the search finds can depend on the coordinates.
+    The search for a counterexample tries 18 initial states. A run escapes if it grows by a factor
+    of 1e30, drifts off in a mode that is not stable, or leaves every region. A run has come to rest
+    if it stops switching for 1e10 times the slowest time constant. What the search finds can depend
+    on the coordinates.
 
     References
     ----------
@@ -148,10 +150,11 @@ def _by_any_theorem(system: PiecewiseSystem, cycle: LimitCycle | None, rigorous:
 
 
 def quick_certificate(system: SwitchingSystem, cycle: LimitCycle | None) -> Certificate:
-    """Return a certificate of global stability from the fast theorems alone (A and B).
+    """Return a certificate of global stability that uses only the fast theorems.
 
-    They cover a loop with one switching surface, whose switching signal obeys a differential
-    equation of order 1 or 2. There is no search for a Lyapunov function or for a counterexample.
+    These are Theorems A and B of docs/theory.md. They cover a loop with one switching surface. The
+    switching signal must obey a differential equation of order 1 or 2. There is no search for a
+    Lyapunov function or for a counterexample.
     """
     return _certificate(system, _by_structure(system, cycle), cycle, search=False)
 
@@ -257,7 +260,7 @@ def _without_rounding(system: SwitchingSystem, attempt: _Attempt) -> _Attempt:
 
 
 def _by_lyapunov(system: SwitchingSystem, failed: _Attempt, cycle: LimitCycle | None) -> _Attempt:
-    """Return a proof of global stability by a Lyapunov function (Theorem C), if one is found.
+    """Return a proof of global stability by a Lyapunov function, if one is found.
 
     Otherwise return `failed`, the earlier attempt at a proof, with any new obstacle added to its
     reason.
@@ -291,9 +294,10 @@ def _by_lyapunov(system: SwitchingSystem, failed: _Attempt, cycle: LimitCycle | 
 
 
 def _by_cascade(cascade: Cascade, rigorous: bool) -> _Attempt:
-    """Return the outcome of trying to prove global stability by the cascade theorem (Theorem D).
+    """Return the outcome of trying to prove global stability by the cascade theorem.
 
-    It covers a system with many modes, in which a two-state subsystem decides all the switching.
+    This is Theorem D of docs/theory.md. It covers a many-mode system in which a two-state subsystem
+    decides all the switching.
     """
     planar = _by_structure(cascade.core, None)
     if rigorous:
@@ -314,10 +318,11 @@ def _by_cascade(cascade: Cascade, rigorous: bool) -> _Attempt:
 
 
 def _premises(modes: TwoModes) -> tuple[list[Condition], SignalEquation | None]:
-    """Return the premises of Theorems A and B, and the switching signal's differential equation.
+    """Return the premises of two stability theorems, and the switching signal's equation.
 
-    The premises are the conditions needed both to prove and to disprove that there is a globally
-    stable cycle. The equation is None if none of order 1 or 2 was found.
+    The theorems are A and B in docs/theory.md. They can prove or disprove that there is a globally
+    stable cycle, but only if the premises hold. The equation is a differential equation of order 1
+    or 2, or None if no such equation was found.
     """
     nstates = len(modes.normal)
     if nstates == 1:
@@ -342,9 +347,10 @@ def _all_hold(conditions: list[Condition]) -> bool:
 
 
 def _drive_condition(modes: TwoModes, equation: SignalEquation) -> tuple[Condition, bool]:
-    """Return the condition that switching makes up for damping, and whether it surely fails.
+    """Return the condition that the switching compensates for damping.
 
-    Either hysteresis or a repelling sliding segment can keep the oscillation going.
+    Also return a flag that is True if the condition certainly fails. Either hysteresis or a
+    repelling sliding segment can keep the oscillation going.
     """
     if modes.hysteresis or equation.order == 1:
         return check.has_hysteresis(modes), not modes.hysteresis
@@ -352,7 +358,10 @@ def _drive_condition(modes: TwoModes, equation: SignalEquation) -> tuple[Conditi
 
 
 def _cycle_of(system: SwitchingSystem) -> LimitCycle | None:
-    """Return the cycle that one run reaches from mode 0's equilibrium (or the origin), or None."""
+    """Return the limit cycle that one trial run reaches, or None.
+
+    The run starts at mode 0's equilibrium, or at the origin if that mode has no equilibrium.
+    """
     start = system.modes[0].equilibrium
     if start is None:
         start = np.zeros(system.nstates)
@@ -370,8 +379,8 @@ def _obstacle(conditions: list[Condition], proof: str = "proof") -> str:
 def _decided(attempt: _Attempt, has_cycle: bool, system: SwitchingSystem, order: int) -> _Attempt:
     """Return `attempt` with the verdict `has_cycle`, a reason for it, and the theorem's name.
 
-    `order` is the order of the switching signal's differential equation. The theorem is "planar"
-    (A) if that equals the number of states, and otherwise "structural" (B).
+    `order` is the order of the switching signal's differential equation. The theorem's name is
+    "planar" if `order` equals the number of states. Otherwise the name is "structural".
     """
     if not has_cycle:
         reason = "disproved: there is no limit cycle, since nothing makes up for the damping"

@@ -64,8 +64,8 @@ def virtual_equilibria(modes: TwoModes) -> list[Condition]:
 def one_state(modes: TwoModes) -> list[Condition]:
     """Return the conditions that a global-stability proof puts on the modes of a one-state system.
 
-    A thermostat is such a system. Each mode must reach its switch, and its pole must not be
-    positive. A pole at zero is allowed.
+    A thermostat is such a system. Each mode must reach the switching threshold, and the mode's pole
+    must not be positive. A pole at zero is allowed.
     """
     conditions = []
     for mode, side in enumerate(SIDES):
@@ -109,11 +109,12 @@ def same_turn(equation: SignalEquation) -> Condition:
 
 
 def repelling_segment(modes: TwoModes, equation: SignalEquation) -> tuple[Condition, bool]:
-    """Return the condition that the sliding segment repels, and whether it surely does not.
+    """Return the condition that the sliding segment repels nearby states.
 
     The segment joins the two points at which a mode's vector field is tangent to the switching
-    line. The condition surely fails if the segment attracts or is empty.
-    In docs/theory.md the condition is δ > 0.
+    line. In docs/theory.md the condition is δ > 0.
+
+    Also return a flag that is True if the segment certainly attracts or is empty.
     """
     name = "the segment between the tangencies repels"
     jump = equation.jump
@@ -166,7 +167,7 @@ def _surely_attracts(cycle: LimitCycle) -> bool:
 
 
 def stable_crossing_cycle(cycle: LimitCycle | None) -> Condition:
-    """Return the condition that the cycle is stable, and has one arc in each mode and no slide."""
+    """Return the condition that the cycle is stable, visits each mode once, and never slides."""
     if cycle is None or cycle.mode_sequence == (0, 1):
         return stable_multipliers(cycle)
     detail = "it slides" if cycle.sliding.any() else f"it has {len(cycle.dwell_times)} arcs"
@@ -184,10 +185,11 @@ def beyond_residual(condition: Condition, residual: float) -> Condition:
 
 
 def paper_conditions(equation: SignalEquation, cycle: LimitCycle | None) -> list[Condition]:
-    """Return the conditions that Hanke and Stursberg's Theorem 1 asks beyond the package's proof.
+    """Return the extra conditions of Hanke and Stursberg's Theorem 1.
 
-    They are tested on the planar part of the system, which `equation` describes. That theorem's
-    condition on the equilibria is left out, since the package's proof has it already.
+    This package's proof does not need them. They are tested on the two-state subsystem that
+    `equation` describes. The theorem's condition on the equilibria is left out, because this
+    package's proof already tests it.
     """
     conditions = [_distinct_real_poles(i, a, k) for i, (a, k) in enumerate(equation.coefficients)]
     speeds = np.full((2, 2), np.nan)  # Of the switching signal, (mode, switch state).

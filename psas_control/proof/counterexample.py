@@ -32,8 +32,8 @@ ESCAPED = 1e30  # A run whose swings grow by this factor is not on its way to a 
 class Finding(NamedTuple):
     """The result of a search for a counterexample.
 
-    `clause` describes the counterexample if there is one, and otherwise what the search saw.
-    `cycle` is one of the known cycles, a stable one if possible.
+    `clause` is a phrase that describes the counterexample. If none was found, the phrase describes
+    what the search saw. `cycle` is one of the known cycles, a stable one if possible.
     """
 
     disproves: bool
@@ -44,8 +44,8 @@ class Finding(NamedTuple):
 def search(system: PiecewiseSystem, known: LimitCycle | None) -> Finding:
     """Return the first evidence against global stability, or else what the search saw.
 
-    The evidence is a stable equilibrium, a run that escapes, or a cycle that is unstable or is not
-    the only one. `known` is a cycle that has been found already.
+    The evidence is a stable equilibrium, a run that escapes, an unstable cycle or a second cycle.
+    `known` is a cycle that has been found already.
     """
     cycles = [] if known is None else [known]
     evidence = next(_counterexamples(system, cycles), None)
@@ -105,8 +105,8 @@ def _second_cycle(cycles: list[LimitCycle], found: Iterable[LimitCycle]) -> Iter
 def _are_distinct(cycle: LimitCycle, other: LimitCycle) -> bool:
     """Return whether two cycles are too far apart to be one cycle that was found twice.
 
-    A larger distance is required if a multiplier is near 1. An orbit that closes to within the
-    tolerance `CLOSED` may then still be far from the true cycle.
+    A larger distance is required if a multiplier is near 1. In that case, a computed orbit can be
+    far from the true cycle, although its ends agree to within the tolerance `CLOSED`.
     """
     distance = orbit_of(other).distance_to(orbit_of(cycle).starts[0])
     gap = np.abs(np.append(cycle.multipliers, other.multipliers) - 1).min(initial=1)
@@ -116,7 +116,7 @@ def _are_distinct(cycle: LimitCycle, other: LimitCycle) -> bool:
 def _stable_equilibria(system: SwitchingSystem) -> Iterator[str]:
     """Yield a phrase for each stable mode whose equilibrium is clearly inside its own region.
 
-    The phrase describes that equilibrium, which disproves that all runs converge to a cycle.
+    The phrase describes the equilibrium. A run that starts there never converges to a cycle.
     """
     for index, (mode, (H, h)) in enumerate(zip(system.modes, system.regions, strict=True)):
         x = mode.equilibrium
@@ -146,11 +146,11 @@ def _escape_rays(system: SwitchingSystem) -> Iterator[str]:
 
 
 def _sure_end(system: PiecewiseSystem, start: Array, fate: Fate) -> str | None:
-    """Return a phrase that says how the run from `start` surely fails to reach an isolated cycle.
+    """Return a phrase that says why the run from `start` never reaches a limit cycle.
 
     An example is "escapes to infinity". `fate` is how a shorter run from `start` seemed to end.
-    Return None if the failure is not sure. A mere trend does not count, since it may be a long
-    transient.
+    Return None if the run might still reach a limit cycle. A mere trend does not count, since it
+    may be a long transient.
     """
     if fate.kind is Kind.CONTINUUM:
         return None if _is_damped(system) else fate.reason

@@ -16,7 +16,8 @@ MOST_HALVINGS = 64  # Of a gap that is too wide.
 def resolving_frequencies(poles: ComplexArray) -> Array:
     """Return ascending frequencies at which to sample a frequency response with these stable poles.
 
-    They are dense enough to miss no peak, however fast, lightly damped or close the poles are.
+    They are dense enough to resolve every peak, even if the poles are fast, lightly damped or close
+    together.
     """
     speeds = np.abs(poles)
     # Rounding is judged at these samples too, so they also span the decades between the poles.

@@ -31,8 +31,8 @@ class ExactVerdict(NamedTuple):
 def exact_verdict(modes: TwoModes) -> ExactVerdict | None:
     """Return whether the two modes have a globally stable limit cycle, by exact arithmetic.
 
-    The verdict comes from Theorem A or B of docs/theory.md. Return None unless the stored floats
-    can be shown to meet the theorem's premises exactly.
+    The verdict comes from Theorem A or B of docs/theory.md. Return None if the theorem's premises
+    cannot be verified exactly for the stored floats.
     """
     size = len(modes.normal)
     if size > MOST_STATES or (size > 2 and not modes.shares_matrix):

@@ -78,7 +78,7 @@ class TwoModes:
 
     @property
     def distinct(self) -> range:
-        """Return the indices of the modes to check: 0 and 1, or just 0 if they share `A`."""
+        """Return the mode indices to check: 0 and 1, or just 0 if both have the same `A`."""
         return range(1 if self.shares_matrix else 2)
 
     @cached_property
@@ -124,9 +124,11 @@ class SignalEquation:
     coefficients : (mode, order) array
         ``[a]`` or ``[a, k]``.
     turns : two Uncertain
-        The slope of each mode's ``s'`` along the switching line. Their ratio is the manual's ρ.
+        The slope of each mode's ``s'`` along the switching line. The ratio of the two slopes is
+        called ρ in docs/theory.md.
     jump : Uncertain
-        Mode 1's ``s'`` at the point of the line where mode 0's ``s'`` is zero: the manual's δ.
+        Mode 1's ``s'`` at the point of the line where mode 0's ``s'`` is zero. docs/theory.md calls
+        this value δ.
     residual : float
         A bound on the relative error of the equation at any frequency.
     tolerance : float
@@ -180,8 +182,8 @@ def planar_equation(modes: TwoModes) -> SignalEquation:
 def fitted_equation(modes: TwoModes) -> SignalEquation:
     """Return a differential equation of order 1 or 2 for the switching signal, or else `NO_FIT`.
 
-    The equation is fitted to a frequency response, whose input is the jump in the state's
-    derivative at a switch and whose output is the signal. That response does not depend on the
+    The equation is fitted to a frequency response. The input is the jump in the state's derivative
+    at a switch, and the output is the switching signal. That response does not depend on the
     coordinates. It also ignores states that the signal does not see, and states that no switch
     excites, such as an observer's error.
 
@@ -218,9 +220,10 @@ def fitted_equation(modes: TwoModes) -> SignalEquation:
 def _pushes(modes: TwoModes, mode: int) -> tuple[Array, Array]:
     """Return columns that span every possible jump in the state's derivative at a switch.
 
-    Also return, for each entry, the total size of the terms summed into it, which sets its rounding
-    error. The first column is the jump at the equilibrium of the mode other than `mode`. The
-    switching signal always responds to that column.
+    The first column is the jump at the other mode's equilibrium. The switching signal always
+    responds to that column.
+
+    A second array, of the same shape, gives the scale of each entry's rounding error.
     """
     fields = np.dstack([modes.b, modes.A])
     change = fields[1] - fields[0]
@@ -375,11 +378,11 @@ class _Response(NamedTuple):
         The model of this response is ``G(p) = (δ p + k G(0)) / (p² + a p + k)``, where p is the
         Laplace variable and δ is the limit of ``p G(p)``. `coefficients` is ``[a, k]``.
 
-        The magnitudes have a row for each frequency and a column for each input. They
-        include an allowance for `floor`, the size below which a response is lost in rounding.
+        The magnitudes have shape (frequency, input). They include an allowance for `floor`, the
+        size below which a response is lost in rounding.
 
-        A fit's error is measured relative to these magnitudes. At any frequency, that relative
-        error is at most the safety factor multiplied by its largest sampled value.
+        A fit's error is measured relative to these magnitudes. Multiply the largest sampled error
+        by the safety factor to bound the error at all frequencies.
         """
         a, k = coefficients
         p = self.points
@@ -395,11 +398,11 @@ class _Response(NamedTuple):
 
 
 def _noise_floor(noise: Array, tolerance: float) -> Array:
-    """Return the size of response below which the rounding error `noise` exceeds `tolerance`.
+    """Return the smallest response magnitude that can be trusted, about ``noise / tolerance``.
 
-    `tolerance` is relative to the response. The arrays have a row for each frequency and a column
-    for each input. The first column is set to zero, since the switching signal always responds to
-    the first input.
+    `noise` is the rounding error, and `tolerance` is the allowed relative error. The result has
+    shape (frequency, input). Its first column is set to zero, since the switching signal always
+    responds to the first input.
     """
     floor = noise / tolerance + np.sqrt(TINY)
     floor[:, 0] = 0
@@ -434,8 +437,8 @@ def _least_squares(
 ) -> tuple[Array, ComplexArray]:
     """Return the real weights for which a weighted sum of `terms` best fits `target`.
 
-    Each error is divided by its entry in `sizes` for the least-squares fit. Also return the errors
-    themselves, undivided.
+    The fit minimises the sum of squares of ``errors / sizes``. The unscaled errors are returned
+    too.
     """
     columns = (terms / sizes).reshape(len(terms), -1).view(float).T
     if not (np.isfinite(columns).all() and np.isfinite(target / sizes).all()):

@@ -25,13 +25,13 @@ def with_hidden_states(
     delay: float,
     queue: int,
 ) -> Part:
-    """Return the subsystem `part` with its transitions, and extra states that keep track of time.
+    """Return the subsystem `part` with `transitions` and time-keeping states added.
 
     The extra states are timers, clocks and the forcing's sine waves.
 
     With a `delay`, the subsystem must have two modes, and a guard from each to the other. `queue`
-    is the number of delayed switches that can be pending at once, or 0 to choose that from the
-    plant. With a `queue` but no delay, each switch takes effect at once.
+    is the number of delayed switches that can be pending at once. If `queue` is 0, that number is
+    estimated from the plant's poles. With a `queue` but no delay, each switch takes effect at once.
     """
     timed = {each.source for each in transitions if each.after is not None}
     has_queue = bool(delay or queue)
@@ -66,10 +66,10 @@ def with_hidden_states(
 
 
 class _Widened:
-    """A builder of a subsystem's matrices for the state x extended by timers and clocks.
+    """A builder that extends a subsystem's matrices with timer and clock states.
 
-    The matrices act on ``[x, timers, clocks, v, 1]``, where v are the inputs. Reset matrices act on
-    the same vector without v.
+    The matrices act on ``[x, timers, clocks, v, 1]``, where x is the original state and v is the
+    input. Reset matrices act on the same vector without v.
     """
 
     def __init__(
@@ -125,7 +125,10 @@ class _Widened:
         return rates
 
     def trigger(self, transition: Transition) -> Array:
-        """Return the affine function that rises to zero when a transition is due, as a row."""
+        """Return the coefficients of an affine function that signals when `transition` is due.
+
+        The transition fires when the function rises to zero.
+        """
         if transition.after is not None:
             return self.units[self.timers[0]] - transition.after * self.one
         if transition.guard is None:
@@ -156,7 +159,7 @@ class _Widened:
         return Jump(None, None, self.units[state] - period * self.one, reset, False, period)
 
     def jump(self, transition: Transition) -> Jump:
-        """Return a `Transition` in the simulator's form, whose reset also zeroes the timers."""
+        """Convert `transition` to the simulator's `Jump`. The jump also resets the timers."""
         period = transition.every or 0.0
         reset = self.silent_tick(period).reset if period else self.unchanged()
         reset[self.timers] = 0
@@ -167,7 +170,7 @@ class _Widened:
 
 
 def _queue_length(part: Part, delay: float) -> int:
-    """Return how many switches to allow to be pending at once during the dead time `delay`."""
+    """Return a length for the queue of switches that are waiting out the dead time `delay`."""
     poles = np.linalg.eigvals(part.fields[0][:, : part.nstates])
     # A plant that rings crosses the threshold once in each half turn.
     needed = 3 + 1.5 * delay * poles.imag.max() / np.pi
@@ -179,9 +182,10 @@ def _delayed_jumps(
 ) -> Iterator[Jump]:
     """Yield the internal transitions that model a relay's dead time.
 
-    One kind queues a switch when its guard is crossed, and the other applies it after `delay`. The
-    internal modes are numbered ``2 * pending + acting``, where `acting` is the relay's mode now and
-    `pending` counts the queued switches. Each queued switch has a timer, the oldest first.
+    One kind of transition queues a switch when a guard is crossed. The other kind applies the
+    switch after `delay`. The internal modes are numbered ``2 * pending + acting``, where `acting`
+    is the relay's current mode and `pending` counts the queued switches. Each queued switch has a
+    timer, and the first timer belongs to the oldest switch.
     """
     triggers = {each.source: wide.trigger(each) for each in transitions}
     arrival = wide.units[wide.timers[0]] - delay * wide.one

@@ -34,8 +34,8 @@ from psas_control.model.systems.transition import Forcing, Transition, as_transi
 class Events(StaysFrozen):
     """The definition of a hybrid system, apart from the dynamics of its modes.
 
-    It holds the switching rule, which is either transitions or a partition into regions. It also
-    holds any forcing and dead time.
+    It stores the switching rule, which is either a list of transitions or a partition into regions.
+    It also stores any forcing and dead time.
     """
 
     transitions: tuple[Transition, ...] = ()
@@ -132,8 +132,8 @@ def queue_of(system: PiecewiseSystem) -> int:
 def with_queue(system: PiecewiseSystem, length: int) -> PiecewiseSystem:
     """Return a relay system with room for `length` switches to be pending during its dead time.
 
-    A relay without a dead time is given a dead time of zero. A system that is no relay is returned
-    unchanged.
+    A relay without a dead time is given a dead time of zero. A system that is not a relay is
+    returned unchanged.
     """
     if not length or queue_of(system) == length:
         return system
@@ -192,7 +192,7 @@ def hybrid_system(
     modes : list
         As in `switching_system`.
     transitions : list of Transition
-        Of those that are due at one instant, the first fires.
+        If several transitions are due at one instant, the first in the list fires.
     states, inputs, outputs, name : optional
         Signal names and the system's name, as in python-control.
 
@@ -235,20 +235,20 @@ def forced(
     """Return the system driven by ``amplitude * cos(omega * t + phase)``.
 
     The result has the same states, inputs and outputs, and is simulated exactly. Its cycles are its
-    periodic steady states, and have no trivial multiplier. To add a second sinusoid, call `forced`
-    on the result.
+    periodic steady states. Unlike unforced cycles, they have no trivial Floquet multiplier at 1. To
+    add a second sinusoid, call `forced` on the result.
 
     Parameters
     ----------
     sys : SwitchingSystem, HybridSystem, StateSpace or TransferFunction
-        Or a result that has one, such as a `Design`.
+        A result that contains a system, such as a `Design`, is also accepted.
     amplitude : float
     period, omega, frequency : float
-        Exactly one.
+        Give exactly one of these three.
     input : int or str, optional
         The input to which the cosine is added.
     direction : array_like, (state,), optional
-        Instead of an input: the cosine, times this, is added to x'.
+        An alternative to `input`. The cosine is multiplied by this vector and added to x'.
     phase : float, optional
         In radians; ``-np.pi / 2`` gives a sine.
     name : str, optional

@@ -11,7 +11,7 @@ from psas_control.base.checks import as_state
 
 
 class PiecewiseAffine(ct.NonlinearIOSystem):
-    """A python-control system that knows its own matrices at every point."""
+    """A python-control system that can be linearized exactly at any state and input."""
 
     def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
         """Return A, B, C and D at a state and an input."""
@@ -27,7 +27,7 @@ class PiecewiseAffine(ct.NonlinearIOSystem):
         copy_names: bool = False,
         **kwargs: Any,
     ) -> ct.StateSpace:
-        """Return the exact matrices of the mode that holds at the state `x0` and the input `u0`.
+        """Return the exact matrices of the active mode at the state `x0` and the input `u0`.
 
         A `SwitchingController` has no state of its own: its input `u0` is the plant's state.
         """

@@ -27,7 +27,7 @@ class Mode(StaysFrozen):
     C, c : array_like, optional
         By default the outputs are the states.
     K, d : array_like, optional
-        The gain and offset of a closed loop's control. By default they have no rows.
+        The gain and offset of a closed loop's control. By default they are empty.
     """
 
     A: Array
@@ -67,7 +67,10 @@ class Mode(StaysFrozen):
 
     @property
     def equilibrium(self) -> Array | None:
-        """Return the state where the field vanishes, in any region; None if `A` is singular."""
+        """Return the solution of ``A x + b = 0``, or None if `A` is singular.
+
+        The solution may lie outside this mode's region.
+        """
         return equilibrium_of(self.A, self.b)
 
 

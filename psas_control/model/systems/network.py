@@ -98,7 +98,7 @@ class Network(PiecewiseSystem):
         return scipy.sparse.csr_array((nrows, self.nstates)) if links is None else links.copy()
 
     def _split(self, stacked: Array, kind: str = "states") -> list[Array]:
-        """Return stacked states or inputs, split by oscillator along the first axis."""
+        """Split the network's states or inputs along axis 0, into one array for each oscillator."""
         sizes = [getattr(system, f"n{kind}") for system in self.systems]
         return np.split(stacked, np.cumsum(sizes)[:-1])
 

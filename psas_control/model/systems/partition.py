@@ -15,7 +15,7 @@ from psas_control.model.systems.polyhedra import check_regions, with_shared_face
 
 
 class Surface(NamedTuple):
-    """A hyperplane. Mode 0 holds where ``normal @ x <= offset``, and mode 1 beyond."""
+    """A hyperplane. Mode 0 is active where ``normal @ x <= offset``. Mode 1 is active elsewhere."""
 
     normal: Array
     offset: float
@@ -37,9 +37,10 @@ class Partition(StaysFrozen):
     surface, hysteresis
         As given; `surface` is None when regions were given.
     regions
-        Where each mode may hold. With hysteresis the two overlap.
+        Where each mode may be active. With hysteresis, the two regions overlap.
     guards
-        The regions as rows ``[H, -h]``, in which a shared face is exactly shared.
+        Each region ``H @ x <= h`` as a matrix ``[H, -h]``. Adjacent regions describe their common
+        face with exactly the same numbers, apart from sign.
     """
 
     surface: Surface | None
@@ -54,7 +55,8 @@ class Partition(StaysFrozen):
     def locate(self, points: Array) -> IntArray:
         """Return the mode of each point, ignoring hysteresis.
 
-        A point on a boundary gets the lowest of the adjoining modes, and one in no region gets -1.
+        A point on a boundary gets the lowest-numbered adjoining mode. A point outside every region
+        gets -1.
         """
         if self.surface is not None:
             return (points @ self.surface.normal > self.surface.offset).astype(np.int64)
@@ -136,7 +138,7 @@ def partition_of(switched: Partitioned) -> Partition:
 
 
 def outside_regions(x: Array, name: str) -> ValueError:
-    """Return the error for a state at which no mode holds."""
+    """Return the error for a state that lies outside every region."""
     return ValueError(f"x = {x} lies in no region of {name!r}; add one that covers it")
 
 

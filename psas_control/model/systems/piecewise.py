@@ -29,7 +29,7 @@ class PiecewiseSystem(Report, PiecewiseAffine):
         raise NotImplementedError
 
     def _mode_at(self, x: Array, v: Array) -> Mode:
-        """Return the dynamics that hold at a state, for python-control's own algorithms."""
+        """Return the active mode at the state `x`, for python-control's own algorithms."""
         raise NotImplementedError
 
     @cached_property

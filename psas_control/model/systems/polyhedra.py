@@ -12,9 +12,9 @@ ABSENT = 8 * EPS  # An entry of a normalised row is zero below this.
 
 
 def with_shared_faces(regions: list[Array]) -> list[Array]:
-    """Return the regions, with faces that agree to rounding made exactly equal or opposite.
+    """Return the regions, with nearly coincident faces made to coincide exactly.
 
-    Neighbours that were computed separately would otherwise leave slivers of gap or overlap.
+    Otherwise, rounding errors could leave thin gaps or overlaps between adjacent regions.
     """
     rows = np.vstack(regions)
     if not len(rows):
@@ -40,7 +40,7 @@ def with_shared_faces(regions: list[Array]) -> list[Array]:
 
 
 def check_regions(regions: list[Array]) -> None:
-    """Raise ValueError if a region has no interior, or if the interiors of two regions meet."""
+    """Raise ValueError if a region has no interior, or if the interiors of two regions overlap."""
     for index, rows in enumerate(regions):
         if interior_point(rows) is None:
             raise ValueError(

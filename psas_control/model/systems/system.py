@@ -16,7 +16,7 @@ from psas_control.model.systems.piecewise import PiecewiseSystem
 
 
 class SwitchingSystem(Partitioned, PiecewiseSystem):
-    """Affine modes and the rule that says which holds. Build one with `switching_system`.
+    """Affine modes and the rule that selects the active mode. Build one with `switching_system`.
 
     Attributes
     ----------
@@ -82,7 +82,7 @@ def part_of(modes: Sequence[Mode], partition: Partition | None) -> Part:
 
 
 def describe_modes(system: Any) -> list[Section]:
-    """Return the tables that print a system's signal names and its modes."""
+    """Return printable tables of a system's signal names and its modes."""
     signals = [
         (f"{kind}s", getattr(system, f"{kind}_labels")) for kind in ("state", "input", "output")
     ]
@@ -109,13 +109,13 @@ def switching_system(
         Each is ``(A, b)``, ``(StateSpace, b)`` or a `Mode`. A `StateSpace` brings its inputs,
         outputs and signal names; otherwise the outputs are the states.
     surface : (normal, offset), optional
-        For two modes: mode 0 holds where ``normal @ x <= offset``.
+        For two modes: mode 0 is active where ``normal @ x <= offset``.
     regions : list of (H, h), optional
-        Instead of a surface: mode i holds where ``H @ x <= h``. Regions may be unbounded and
-        need not cover the space, but may share only boundaries.
+        Instead of a surface: mode i is active where ``H @ x <= h``. Regions may be unbounded and
+        need not cover the space. Their interiors must not overlap.
     hysteresis : float, optional
-        Mode 0 lasts until ``normal @ x`` rises to ``offset + hysteresis``, and mode 1 until it
-        falls to ``offset - hysteresis``.
+        Mode 0 lasts until ``normal @ x`` rises to ``offset + hysteresis``. Mode 1 lasts until
+        ``normal @ x`` falls to ``offset - hysteresis``.
     states, inputs, outputs, name : optional
         Signal names and the system's name, as in python-control.
 
@@ -130,8 +130,9 @@ def switching_system(
 
     Notes
     -----
-    Faces that agree to about 1e-13 count as one face, so neighbours that were computed separately
-    leave no gap. Faces that are typed with a few digits must use the same digits.
+    Two region boundaries that agree to about 1e-13 count as one, so rounding leaves no gap between
+    adjacent regions. If you type a common boundary with only a few digits, use the same digits in
+    both regions.
 
     References
     ----------

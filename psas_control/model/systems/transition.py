@@ -16,7 +16,7 @@ from psas_control.model.systems.partition import Surface
 class Forcing(NamedTuple):
     """A sinusoidal forcing ``cos(2π t / period + phase)``.
 
-    `inputs` holds its amplitude on each input, and `rates` its amplitude on each state's
+    `inputs` gives its amplitude on each input. `rates` gives its amplitude on each state's
     derivative.
     """
 
@@ -37,16 +37,19 @@ class Transition(StaysFrozen):
     Parameters
     ----------
     source, target : int
-        Modes, by position. A `source` of None chooses the first mode: a run that is not told its
-        mode starts in `target` if it starts beyond `guard`.
+        Indices into the list of modes. With a `source` of None, the transition selects the initial
+        mode. A run with no given initial mode then starts in `target` if its initial state is
+        beyond `guard`.
     guard : (normal, offset), optional
-        Fires when ``normal @ x`` rises to the offset, and at once if it is beyond that on entry.
-        After the states' weights, the normal may have a weight for each input.
+        Fires when ``normal @ x`` rises to the offset. It fires at once if ``normal @ x`` already
+        exceeds the offset when the source mode begins. The normal has a weight for each state,
+        optionally followed by a weight for each input.
     after : float, optional
-        Fires after this time in the source mode. Every transition starts that time anew.
+        Fires after this time in the source mode. Every transition restarts the timer.
     every : float, optional
-        Fires at each tick of a clock that starts at time 0, and first ticks at this time. A tick
-        fires one transition, and is lost in a mode that has none for it.
+        The period of a clock that starts at time 0. The transition fires at each tick, and the
+        first tick comes after one period. A tick fires at most one transition. A tick is ignored if
+        the current mode has no transition for that clock.
     reset : (R, r), optional
         The state becomes ``R @ x + r``.
     ramp : (rise, period), optional

@@ -27,7 +27,8 @@ _PRECISION_LOCK = threading.RLock()  # python-flint has one precision for all th
 def precisely() -> Iterator[None]:
     """Raise python-flint's precision to `BITS` within a ``with`` block.
 
-    NumPy's warnings are silenced too, because a float that overflows can only spoil a guess.
+    NumPy's warnings are silenced too, because a float that overflows can spoil a guess but cannot
+    spoil a proof.
     """
     with _PRECISION_LOCK, ctx.workprec(BITS), np.errstate(all="ignore"):
         yield

@@ -20,14 +20,14 @@ SCAN_POINTS = 600  # The times that the scan tries, spaced geometrically.
 class Starts(NamedTuple):
     """A set of states from which arcs start: an ellipsoid, cut by a half-space.
 
-    It holds the points ``columns @ [ξ, 1]`` with ``|ξ| <= 1`` and ``cut @ [ξ, 1] >= 0``.
+    The set consists of the points ``columns @ [ξ, 1]`` with ``|ξ| <= 1`` and ``cut @ [ξ, 1] >= 0``.
     """
 
     columns: Balls
     cut: Balls
 
     def highest(self, row: Balls) -> Ball:
-        """Return a proved upper bound on ``row @ [ξ, 1]`` over this set of starts.
+        """Return a proved upper bound on ``row @ [ξ, 1]`` for the states in this set.
 
         ξ ranges over the points of the unit ball with ``cut @ [ξ, 1] >= 0``.
         """
@@ -37,17 +37,18 @@ class Starts(NamedTuple):
         return length(row[:-1]) + row[-1]
 
     def roughly_highest(self, rows: Array) -> Array:
-        """Return a floating-point estimate of each affine row's maximum over this set of starts.
+        """Estimate the maximum of ``row @ [ξ, 1]`` on this set, for each row of `rows`.
 
-        Unlike the bound from `highest`, it proves nothing.
+        ξ ranges over the points of the unit ball with ``cut @ [ξ, 1] >= 0``. The estimate uses
+        floats. For a proved bound, use `highest`.
         """
         rows = rows + np.outer(self._best_multipliers(rows), rounded(self.cut))
         return np.linalg.norm(rows[:, :-1], axis=1) + rows[:, -1]
 
     def _best_multipliers(self, rows: Array) -> Array:
-        """Return, for each row, the Lagrange multiplier that gives the tightest bound in `highest`.
+        """Return the Lagrange multiplier of the constraint ``cut @ [ξ, 1] >= 0``, for each row.
 
-        The multiplier belongs to the half-space constraint `cut`.
+        Each multiplier gives the tightest upper bound on ``row @ [ξ, 1]`` in `highest`.
         """
         cut = rounded(self.cut)
         size = np.linalg.norm(cut[:-1]) + TINY
@@ -78,7 +79,8 @@ def entries(flow: Flow) -> Starts:
     """Return the set of states at which a run can enter the mode of `flow`, within an ellipsoid.
 
     The ellipsoid is the unit ball in the coordinates of ``flow.frame``. The states lie on the
-    surface where the other mode ends, wherever that mode's field points across.
+    surface where the other mode ends. At these states, the other mode's vector field points out of
+    its region.
     """
     loop = flow.loop
     axes = surface_axes(flow)
@@ -92,10 +94,10 @@ def entries(flow: Flow) -> Starts:
 
 
 def shortest_dwell(flow: Flow, starts: Starts, dwell: float, resolution: float) -> float:
-    """Return a time before which no arc from `starts` switches, or zero if none is proved.
+    """Return a proved lower bound on the dwell time of every arc that begins in `starts`.
 
-    Zero means that an arc might never leave the surface. `dwell` is the cycle's own dwell time,
-    and `resolution` is the relative accuracy that is sought.
+    The result is zero if no positive bound is proved. `dwell` is the cycle's own dwell time, and
+    `resolution` is the relative accuracy that is sought.
     """
     guard = flow.loop.guards[flow.mode]
     rows = np.array([guard, guard @ flow.loop.fields[flow.mode]])  # The guard, and its slope.
@@ -110,9 +112,10 @@ def shortest_dwell(flow: Flow, starts: Starts, dwell: float, resolution: float) 
 
 
 def longest_dwell(flow: Flow, starts: Starts, dwell: float, resolution: float) -> float:
-    """Return a time by which every arc from `starts` has switched, or infinity if none is found.
+    """Return a proved upper bound on the dwell time of every arc that begins in `starts`.
 
-    The search begins at ``dwell * (1 + resolution)``, where `dwell` is the cycle's own dwell time.
+    The result is infinity if no bound is found. The search begins at ``dwell * (1 + resolution)``,
+    where `dwell` is the cycle's own dwell time.
     """
     room = Signals(flow, -flow.loop.guards[[flow.mode]], starts.columns)
     times = dwell * (1 + np.geomspace(resolution, LONGEST_DWELL, SCAN_POINTS))
@@ -128,7 +131,7 @@ def longest_dwell(flow: Flow, starts: Starts, dwell: float, resolution: float) -
 def holds_until(
     holds: Callable[[float, float], bool], start: float, end: float, dwell: float, resolution: float
 ) -> float:
-    """Return the latest time, from `start` up to `end`, until which the test `holds` keeps passing.
+    """Step from the time `start` towards `end` while a test passes, and return the time reached.
 
     ``holds(a, b)`` tests the time interval from a to b, and an interval that fails is halved. The
     search stops when an interval would be shorter than ``resolution * a``. `dwell` sets the time

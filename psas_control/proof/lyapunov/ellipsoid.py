@@ -68,10 +68,10 @@ def common_frame(loop: BallLoop, decay: float) -> Balls:
 
 
 def _smallest_ellipsoid(fields: Array, seconds: float) -> tuple[Array, Array]:
-    """Return the shape matrix and centre of the smallest ellipsoid that all `fields` flow into.
+    """Return the shape matrix and centre of the smallest ellipsoid that all modes flow into.
 
-    Size is measured by the trace of the shape matrix. The fields must be scaled to a decay rate of
-    1, and the solver may take `seconds`.
+    Size is measured by the trace of the shape matrix. `fields` contains the modes' vector fields,
+    scaled to a decay rate of 1. `seconds` is the solver's time limit.
     """
     size = fields.shape[1]
 

@@ -16,7 +16,7 @@ RADIUS = 1e-38  # The relative size of the box that is tested: half the balls' d
 class Enclosure(NamedTuple):
     """Intervals that are proved to contain the start and the dwell time of each arc of a cycle.
 
-    `starts` has a row ``[x, 1]`` for each mode.
+    Row i of `starts` is ``[x, 1]``, where x is the state at which mode i begins.
     """
 
     starts: Balls
@@ -26,7 +26,8 @@ class Enclosure(NamedTuple):
 def enclosure_of(flows: Sequence[Flow], start: Array, dwells: Array) -> Enclosure | None:
     """Return intervals proved to contain a closed orbit near a guess, or None if the proof fails.
 
-    The guess is the `start` of mode 0's arc, and the dwell times in modes 0 and 1.
+    `start` is the guessed state at which mode 0 begins. `dwells` contains the guessed dwell times
+    in modes 0 and 1.
     """
     guess = as_balls(np.append(start, dwells))
     for _ in range(NEWTON_STEPS):

@@ -34,7 +34,8 @@ MOST_SECONDS = 30  # After this long, the search for a proof is given up.
 class BallLoop:
     """A two-mode loop in ball arithmetic, with a deadline for the work on it.
 
-    Mode i moves at ``fields[i] @ point`` for as long as ``guards[i] @ point <= 0``.
+    In mode i, the derivative of ``[x, 1]`` is ``fields[i] @ [x, 1]``. The mode lasts while
+    ``guards[i] @ [x, 1] <= 0``.
     """
 
     fields: Balls
@@ -64,7 +65,8 @@ class BallLoop:
 class Flow:
     """One mode's flow in ball arithmetic, in coordinates where it is expected to contract.
 
-    `frame` maps those coordinates to the system's own, and `field` is written in them.
+    `frame` maps the contracting coordinates to the system's coordinates. `field` is the vector
+    field in the contracting coordinates.
     """
 
     def __init__(self, loop: BallLoop, mode: int, frame: Balls) -> None:
@@ -88,7 +90,10 @@ class Flow:
         return exponential(self.field, duration)
 
     def moved(self, points: Balls, duration: Ball) -> Balls:
-        """Return where the flow takes the columns of `points`, in the system's own coordinates."""
+        """Return the states that the flow reaches from `points` after the time `duration`.
+
+        Each state is a column, in the system's own coordinates.
+        """
         return product(self.frame, self.over(duration), self.into_frame, points)
 
 
@@ -112,11 +117,17 @@ class Signals:
         self._derivatives = lru_cache(4)(self._compute)
 
     def at(self, time: float) -> Balls:
-        """Return rigorous enclosures of the signals at `time`, as an array (row, column)."""
+        """Return rigorous enclosures of the signals at `time`.
+
+        The result has the shape of ``rows @ columns``.
+        """
         return self._derivatives(time)[0].copy()
 
     def roughly(self, times: Array) -> Array:
-        """Return the signals at many times as floats, (time, row, column)."""
+        """Return floating-point estimates of the signals at each of `times`.
+
+        The result has shape (time, row, column).
+        """
         flows = scipy.linalg.expm(rounded(self._flow.field) * times[:, None, None])
         return rounded(self._rows) @ flows @ rounded(self._columns)
 
@@ -132,7 +143,7 @@ class Signals:
     def across(self, start: float, end: float) -> list[Balls]:
         """Return enclosures of the signals at the times `start` and `end`, widened for curvature.
 
-        Linear interpolation between the two encloses the signals at every time in between.
+        A straight line between the two results encloses the signals at every time in between.
         """
         return chord([self.at(start), self.at(end)], self.curvature(start, end), start, end)
 
@@ -146,10 +157,11 @@ class Signals:
 
 
 def chord(ends: list[Balls], curvature: Balls, start: float, end: float) -> list[Balls]:
-    """Return the end values `ends`, widened until the line between them encloses their function.
+    """Return a function's values at two times, widened to allow for its curvature.
 
-    The line runs from the time `start` to `end`, and `curvature` bounds the function's second
-    derivative there. A convex property of both results thus holds at every time in between.
+    `ends` contains the values at the times `start` and `end`. `curvature` bounds the function's
+    second derivative between those times. A straight line between the two results encloses the
+    function. So if a convex set contains both results, it contains every value in between.
     """
     width = as_balls(end) - start
     return [widened(each, curvature * (width * width / 8)) for each in ends]

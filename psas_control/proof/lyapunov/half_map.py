@@ -15,11 +15,11 @@ NEAR = 2  # A cell within this many of its own widths of the cycle's dwell time 
 
 
 class HalfMap:
-    """The matrix F(t) that maps the deviation from the cycle at one switch to that at the next.
+    """The matrix F(t) that describes how a run's deviation from the cycle changes along one arc.
 
-    If an arc starts with the deviation ξ and lasts t, it ends with exactly ``F(t) ξ``. Where mode i
-    starts, ξ is measured along the columns of ``axes[i]``. The last column is left out, because it
-    crosses the switching surface.
+    If an arc starts with the deviation ξ and lasts a time t, it ends with the deviation ``F(t) ξ``
+    exactly. At the start of mode i, the columns of ``axes[i]`` are the basis for ξ. The last column
+    is left out, because it crosses the switching surface.
     """
 
     def __init__(self, flow: Flow, cycle: Enclosure, axes: Sequence[Balls]) -> None:
@@ -38,8 +38,8 @@ class HalfMap:
         """Return the matrix F(t) in floats, for each dwell time t in `times`.
 
         F(t) maps the deviation from the cycle at one switch to the deviation at the next, for an
-        arc that lasts t. It is NaN where the cycle's own arc, extended to t, has come back to the
-        surface.
+        arc that lasts t. The result is NaN if the cycle's own arc, continued until t, has crossed
+        back through the switching surface.
         """
         maps = self._signals.roughly(times)
         speed = self._velocity.roughly(np.array([self.dwell]))[0, :, 0]
@@ -62,8 +62,8 @@ class HalfMap:
         """Return whether F(t) is proved to contract for every dwell time t from `start` to `end`.
 
         F(t) maps the deviation from the cycle at one switch to the deviation at the next, for an
-        arc that lasts t. With its ingredients interpolated linearly, F is a rational Bézier curve,
-        which stays in the convex hull of its three control points.
+        arc that lasts t. The proof encloses F(t) in a rational Bézier curve. The curve stays in the
+        convex hull of its three control points, so only those points are tested.
         """
         first, last = self._chord(start, end)
         if not first[-1, -1] * last[-1, -1] > 0:  # F's denominator must keep its sign.
@@ -73,11 +73,12 @@ class HalfMap:
         return is_contraction(middle) and all(map(is_contraction, ends))
 
     def _chord(self, start: float, end: float) -> list[Balls]:
-        """Return enclosures, at the times `start` and `end`, of the matrix that F is built from.
+        """Return enclosures, at the times `start` and `end`, of an intermediate matrix M(t).
 
-        F(t) maps the deviation from the cycle at one switch to the deviation at the next, for an
-        arc that lasts t. Linear interpolation between the two enclosures holds the matrix at every
-        t in between. The last column vanishes when t is the cycle's dwell time, so near there that
+        `HalfMap` computes its map F(t) from M(t), where t is the duration of an arc. A straight
+        line between the two enclosures contains M(t) at every t in between.
+
+        The last column of M(t) is zero when t equals the cycle's dwell time. Near that time, the
         column is divided by ``t - dwell``.
         """
         ends = [self._signals.at(t) for t in (start, end)]
@@ -104,9 +105,9 @@ def _numerator(arc: Balls, flow: Balls) -> Balls:
 
 
 def weighted(axes: Balls, weight: Array) -> Balls:
-    """Return new axes for the surface, in which the quadratic form `weight` is a sum of squares.
+    """Return new axes that turn the quadratic form `weight` into a sum of squares.
 
-    The last axis, which crosses the surface, stays as it is.
+    Only the axes along the switching surface change. The last axis crosses that surface.
     """
     root = as_balls(np.linalg.inv(np.linalg.cholesky(weight)).T)
     return np.column_stack([product(axes[:, :-1], root), axes[:, -1]])

@@ -35,17 +35,17 @@ class Neighbourhood(NamedTuple):
     def holds(self, entries: Array) -> BoolArray:
         """Return whether each of `entries` lies in this ellipsoid shrunk to half its radius.
 
-        `entries` are states at which a run switched into mode 0. The margin allows for that run's
-        rounding errors.
+        `entries` are states at which a run switched into mode 0. Shrinking the ellipsoid allows for
+        that run's rounding errors.
         """
         return np.linalg.norm((entries - self.centre) @ self.rows.T, axis=1) <= 0.5
 
 
 def neighbourhood_of(modes: TwoModes, cycle: LimitCycle, limits: Array) -> Neighbourhood | None:
-    """Return an ellipsoid of starts that are proved to converge to `cycle` within `limits`.
+    """Return an ellipsoid of initial states whose runs are proved to converge to `cycle`.
 
-    Return None if no such ellipsoid is found. In mode i the limits hold where
-    ``limits[i] @ [x, 1] <= 0``. Raise TimeoutError if the proof takes too long.
+    The runs must also satisfy ``limits[i] @ [x, 1] <= 0`` while they are in mode i. Return None if
+    no such ellipsoid is found. Raise TimeoutError if the proof takes too long.
     """
     with precisely(), suppress(np.linalg.LinAlgError, ZeroDivisionError):
         loop = BallLoop.of(modes)
@@ -75,7 +75,8 @@ def neighbourhood_of(modes: TwoModes, cycle: LimitCycle, limits: Array) -> Neigh
 def _weights(halves: Sequence[HalfMap]) -> list[Array]:
     """Return a quadratic Lyapunov function of the deviation from the cycle, for each switch.
 
-    To first order, an arc that starts with the deviation ξ lowers the value by ``|ξ|²``.
+    To first order, an arc that starts with the deviation ξ lowers the Lyapunov function by
+    ``|ξ|²``.
     """
     there, back = (half.roughly(np.array([half.dwell]))[0] for half in halves)
     identity = np.eye(len(there))

@@ -84,9 +84,10 @@ def _condition(name: str, holds: bool, detail: str = "") -> Condition:
 
 
 def _steps(loop: BallLoop, modes: TwoModes, cycle: LimitCycle, decay: float) -> Iterator[Step]:
-    """Carry out the convergence proof, and yield (holds, detail) for each step named in `STEPS`.
+    """Carry out the convergence proof, and yield the outcome of each step named in `STEPS`.
 
-    Each step relies on those before it, so the caller must stop at the first that fails.
+    An outcome is a pair: whether the step is proved, and a description. Each step relies on the
+    earlier steps, so the caller must stop at the first failure.
     """
     loop.seconds_left()  # Raises TimeoutError after the deadline.
     frame = gramian_frame(loop, 0, decay) if modes.shares_matrix else common_frame(loop, decay)
@@ -113,10 +114,10 @@ def _steps(loop: BallLoop, modes: TwoModes, cycle: LimitCycle, decay: float) -> 
 
 
 def _contraction(flows: Sequence[Flow], cycle: Enclosure, spans: Array) -> Iterator[Step]:
-    """Find a quadratic Lyapunov function and check it, yielding (holds, detail) for each step.
+    """Find and check a quadratic Lyapunov function, and yield the outcome of each step.
 
-    These are the last two steps of the proof. `spans` holds the shortest and the longest dwell time
-    of each mode.
+    These are the last two steps of the proof. An outcome is a pair: whether the step succeeded, and
+    a description. `spans` contains the shortest and the longest dwell time of each mode.
     """
     axes = [surface_axes(flows[0])] * 2
     halves = [HalfMap(flow, cycle, axes) for flow in flows]

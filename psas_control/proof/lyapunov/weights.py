@@ -15,8 +15,8 @@ def falling_weights(maps: Sequence[Array], seconds: Callable[[], float]) -> list
     """Return two quadratic forms P, one for each switch, that decrease along every arc, or None.
 
     That means ``P[i] > F.T @ P[1 - i] @ F`` for each matrix F in ``maps[i]``. To save work, the
-    solver starts with three matrices for each mode, and each round adds the one on which the last
-    answer did worst. `seconds` returns the time left.
+    solver starts with only three matrices F for each mode. Each round then adds the F with the
+    worst margin. `seconds` returns the time left.
     """
     chosen = [{0, len(each) // 2, len(each) - 1} for each in maps]
     for _ in range(ROUNDS):
@@ -38,10 +38,10 @@ def _falls(maps: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
 
 
 def _widest_margin(maps: Sequence[Array], seconds: float) -> tuple[list[Array], float]:
-    """Return the two quadratic forms P that decrease most surely under `maps`, and their margin.
+    """Return the two quadratic forms P with the largest margin of decrease, and that margin.
 
-    The margin, which is maximised, is a lower bound on the eigenvalues of ``P[i]`` and of
-    ``P[i] - F.T @ P[1 - i] @ F``, for each matrix F in ``maps[i]``.
+    The margin is a lower bound on the eigenvalues of ``P[i]`` and of ``P[i] - F.T @ P[1 - i] @ F``,
+    for each matrix F in ``maps[i]``.
     """
     size = maps[0].shape[-1]
     identity = np.eye(size)
