@@ -47,16 +47,20 @@ class Numbers(click.ParamType):
 
 
 def name_or_index(text: str, labels: Any) -> str | int:
-    """Return `text` as an int if it is a whole number and is not in `labels`; else unchanged."""
+    """Interpret `text` as a name or an index.
+
+    A whole number is returned as an int, unless it is one of the names in `labels`. Any other text
+    is returned unchanged.
+    """
     return int(text) if text not in labels and text.strip().isdecimal() else text
 
 
 def check_targets(*sources: Path | None, **targets: Path | None) -> None:
-    """Raise UsageError if an output file lacks its folder or would overwrite another given file.
+    """Check a command's output files before any work starts, and raise UsageError for a bad one.
 
-    `sources` are the input files, and `targets` maps each option's name to its output file. The
-    ``plot`` file must also end in .png, .pdf or .svg. Commands call this before any work, so that a
-    mistake costs no time.
+    `sources` are the input files, and `targets` maps each option's name to its output file. An
+    output file's folder must exist. An output file must differ from all the other files. The
+    ``plot`` file must end in .png, .pdf or .svg.
     """
     taken = {_identity(source): "the input file" for source in sources if source is not None}
     for key, target in targets.items():
@@ -73,14 +77,14 @@ def check_targets(*sources: Path | None, **targets: Path | None) -> None:
 
 
 def _identity(path: Path) -> object:
-    """Return a key that is equal for all paths to the same file, even if the disk ignores case."""
+    """Return a key that identifies a file, so that all paths to the same file compare equal."""
     if path.exists() and path.stat().st_ino:
         return path.stat().st_dev, path.stat().st_ino
     return path.resolve()
 
 
 def picture_bytes(plot: ct.ControlPlot, path: Path) -> bytes:
-    """Return a plot as the bytes of a picture, in the format of the suffix of `path`."""
+    """Render a plot as image bytes. The suffix of `path` selects the image format."""
     content = io.BytesIO()
     plot.figure.savefig(content, format=path.suffix[1:].lower(), dpi=150)
     return content.getvalue()

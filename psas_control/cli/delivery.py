@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def delivery_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Decorate a click command with the options for plotting, C export and JSON output.
 
-    These are the options that `deliver` takes, except --dt and --save.
+    `deliver` acts on these options. It also uses --dt and --save, which are not added here.
     """
     options = [
         click.option("--plot", type=FILE, help="Draw the result to this PNG, PDF or SVG file."),
@@ -38,7 +38,10 @@ def delivery_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def check_delivery(sources: list[Path | None], options: dict[str, Any]) -> None:
-    """Raise UsageError if an output file is unusable, or if a C export option lacks --export-c."""
+    """Raise UsageError if the output options are invalid.
+
+    Every output file must be usable. --c-name, --float and --input-limit require --export-c.
+    """
     check_targets(*sources, **{key: options.get(key) for key in ("plot", "save", "export_c")})
     has_header_option = (
         options["c_name"] is not None or options["input_limit"] is not None or options["in_float"]
@@ -61,7 +64,7 @@ def deliver(
 ) -> None:
     """Export, save and draw a result as the options ask, and then print it.
 
-    Printing comes last, so that a mistake leaves standard output empty.
+    Printing comes last, so that nothing is printed if an earlier step fails.
     """
     import psas_control as psas
     from psas_control.cli.summary import summary_json, summary_text
@@ -86,7 +89,7 @@ def deliver(
 
 
 def _plot_of(result: Any) -> ct.ControlPlot:
-    """Return a system's phase portrait, or any other result's own plot."""
+    """Return a phase portrait if `result` is a system. Otherwise return ``result.plot()``."""
     import psas_control as psas
 
     if isinstance(result, psas.SwitchingSystem | psas.HybridSystem):

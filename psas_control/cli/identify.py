@@ -101,7 +101,10 @@ def _reader_options(
 
 @contextmanager
 def _naming_options() -> Iterator[None]:
-    """Within this context, reword errors and warnings to name options: ``--dt`` for ``dt=``."""
+    """Reword errors and warnings in this context so that they name command-line options.
+
+    For example, ``dt=`` becomes ``--dt``.
+    """
 
     def reworded(message: object) -> str:
         return _KEYWORD.sub(_as_option, str(message))
@@ -116,14 +119,17 @@ def _naming_options() -> Iterator[None]:
 
 
 def _as_option(keyword: re.Match[str]) -> str:
-    """Return a matched keyword as an option: ``decimal=','`` becomes ``--decimal ','``."""
+    """Rewrite a Python keyword argument as a command-line option.
+
+    For example, ``decimal=','`` becomes ``--decimal ','``.
+    """
     name, following = keyword.groups()
     space = " " if following == "'" else ""
     return f"--{name.replace('_', '-')}{space}{following}"
 
 
 def _summary(fit: Fit) -> dict[str, Any]:
-    """Return the record that --json prints for a fit."""
+    """Return the dict that --json prints for a fit."""
     from psas_control.files.saved.codec import encode_system
 
     rows = zip(

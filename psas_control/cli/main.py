@@ -16,7 +16,7 @@ COMMANDS = ["demo", "synthesize", "show", "simulate", "identify"]
 
 
 class _Commands(click.Group):
-    """The group of commands, which imports a command's module only when it is needed."""
+    """The click group of all psas commands. A command's module is imported only when needed."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return COMMANDS

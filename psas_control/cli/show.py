@@ -16,7 +16,7 @@ from psas_control.cli.delivery import check_delivery, deliver, delivery_options
 def show(file: Path, dt: float | None, **options: Any) -> None:
     """Print a saved design, fit, system or controller.
 
-    Its cycle and its certificate are computed anew.
+    Limit cycles and stability certificates are recomputed from the saved data.
     """
     check_delivery([file], options)
     if dt is not None and options["export_c"] is None:

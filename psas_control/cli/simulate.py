@@ -40,7 +40,7 @@ def simulate(
 ) -> None:
     """Simulate a saved design, fit or system, and write CSV.
 
-    The options from --dt to --seed describe a digital loop, and need a design.
+    The options from --dt to --seed describe a digital control loop. They apply only to a design.
     """
     check_targets(file, out=out)
     # The library is imported only now, so that --help and usage errors come at once.
@@ -64,7 +64,7 @@ def simulate(
 
 
 def _period(result: Any) -> float:
-    """Return the period of a design or a fit, or of the cycle that is found in a system."""
+    """Return the period of a design or a fit. For a system, find a cycle and return its period."""
     import psas_control as psas
 
     try:
@@ -78,7 +78,7 @@ def _period(result: Any) -> float:
 def _response(result: Any, times: Any, start: Any, digital: dict[str, Any]) -> SwitchingResponse:
     """Return the simulated response of a design, a fit or a system.
 
-    `digital` holds those options for a sampled controller, such as dt or noise, that the user gave.
+    `digital` contains the user's options for a sampled controller, such as dt or noise.
     """
     import numpy as np
 

@@ -23,8 +23,9 @@ METRICS = ("period", "amplitude", "offset", "duty", "peak_input", "harmonic_dist
 def summary_text(result: Any) -> str:
     """Return the text that the commands print for a result.
 
-    A system is followed by its limit cycles and certificate, and a fit by its system. A design is
-    followed by the plant's matrices, if the plant has a single linear model.
+    The text for a system includes its limit cycles and its certificate. The text for a fit includes
+    the fitted system. The text for a design includes the plant's matrices, if the plant has a
+    single linear model.
     """
     if isinstance(result, SwitchingSystem | HybridSystem):
         return "\n\n".join(map(str, [result, *find_limit_cycles(result), certify(result)]))
@@ -52,9 +53,9 @@ def summary_json(result: Any) -> str:
 
 
 def _design_summary(design: Design, saved: Record) -> Record:
-    """Return a dict that summarises a design's performance metrics and its stability.
+    """Return a dict of a design's performance metrics, stability, gains and plants.
 
-    It also has the gains and the plants, taken from `saved`, the dict that `save` would write.
+    `saved` is the dict that `save` would write for the design. It supplies the gains and plants.
     """
     loop = loop_of(design)
     multipliers = []
@@ -102,7 +103,7 @@ def _gains(controller: Any, saved: Record) -> Record:
 
 
 def _verdict(certificate: Certificate) -> Record:
-    """Return a certificate's conclusion about global stability, and its grounds, as a dict."""
+    """Return a dict with a certificate's verdict on global stability and the reason for it."""
     names = "globally_stable", "reason", "theorem", "rigorous"
     return {name: getattr(certificate, name) for name in names}
 

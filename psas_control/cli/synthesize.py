@@ -86,9 +86,10 @@ def synthesize(
 ) -> None:
     """Design gains that make a plant oscillate.
 
-    The plant is --num and --den, or PLANT: a JSON or MATLAB .mat file with A, B, C and D,
-    or with an ss, tf or zpk object.
-    The gains are for u = K x + d, the opposite sign to pole placement's u = -K x.
+    Give the plant as --num and --den, or as the file PLANT. The file is JSON or MATLAB .mat, with
+    the matrices A, B, C and D. A .mat file may hold an ss, tf or zpk object instead.
+
+    The gains are for u = K x + d. Pole placement uses the opposite sign, u = -K x.
     """
     given = {key: options.pop(key) for key in {*RATES, *SINE, *WAVEFORM, *ON_OFF}}
     specification = {key: value for key, value in given.items() if value is not None}
@@ -119,7 +120,7 @@ def synthesize(
 
 
 def _check_specification(specification: dict[str, Any]) -> None:
-    """Raise UsageError unless the options specify one kind of design, and do so completely."""
+    """Raise UsageError unless the options completely specify exactly one kind of design."""
     known: tuple[str, ...]
     if "waveform" in specification:
         kind = "--waveform"
@@ -174,9 +175,9 @@ def _design(plant: Plant, specification: dict[str, Any]) -> Design:
 
 
 def _outputs(names: str, plant: Plant) -> list[int | str]:
-    """Return the plant outputs, as names or indices, in the comma-separated text `names`.
+    """Parse the comma-separated text `names` into a list of output names or indices.
 
-    An output's label may itself contain a comma.
+    An output's name may itself contain a comma.
     """
     if names in plant.output_labels:
         return [names]

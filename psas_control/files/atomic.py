@@ -21,8 +21,8 @@ def as_path(path: PathLike) -> Path:
 def write_atomically(path: PathLike, content: bytes | Iterable[bytes]) -> None:
     """Write a file so that a failure leaves its old content in place.
 
-    The content goes to a temporary file, which is then renamed. Links are followed, and
-    permissions are kept.
+    The content goes to a temporary file, which is then renamed. If `path` is a symbolic link, the
+    link's target is written. An existing file keeps its permissions.
     """
     given = as_path(path)
     chunks = [content] if isinstance(content, bytes) else content

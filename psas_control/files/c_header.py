@@ -21,14 +21,15 @@ def export_c(
 ) -> None:
     """Write the digital controller as a C99 header that includes nothing and uses no heap.
 
-    Call ``NAME_init(&state)`` once on a ``NAME_state``, then ``NAME_step(&state, measurement, u)``
-    every `dt`. It computes what `sampled_response` does, and returns the mode. A regulated
-    controller also has ``NAME_set(&state, period, amplitude, offset)``.
+    Declare a variable of type ``NAME_state``, and call ``NAME_init(&state)`` once. Then call
+    ``NAME_step(&state, measurement, u)`` every `dt`. Each step computes the same input u as
+    `sampled_response`, and returns the mode. The header for a regulated controller also defines
+    ``NAME_set(&state, period, amplitude, offset)``.
 
     Parameters
     ----------
     controller : SwitchingController, ObserverController or RegulatedController
-        Or a `Design` that has one.
+        The controller to export. A `Design` may be given in place of its controller.
     path : str or path
     dt : float
         The time between samples.
@@ -36,8 +37,9 @@ def export_c(
         The prefix of every identifier in the header. By default it is made from the file's name.
     precision : "double" or "float", optional
     input_limit : array_like, optional
-        The greatest magnitude of the plant's input: one number, or one for each input; or a
-        pair (lower, upper), for all inputs or for each. An observer is told the limited input.
+        The saturation limit of the plant's input. A limit is a maximum magnitude or a pair
+        (lower, upper). Give one limit for all inputs, or one limit for each input. If the
+        controller has an observer, the observer receives the saturated input.
 
     See Also
     --------
@@ -46,9 +48,12 @@ def export_c(
 
     Notes
     -----
-    A name is a letter followed by letters, digits or underscores, at most 40 in all, and is no
-    keyword. In float, a constant that overflows is refused. So is one that underflows, unless it is
-    negligible beside the rest of its table. It then becomes 0, with a warning.
+    `name` must start with a letter, and may contain letters, digits and underscores. It may have at
+    most 40 characters, and must not be a keyword.
+
+    With ``precision="float"``, a constant that overflows or underflows raises an error. However, if
+    an underflowing constant is negligible compared with the rest of its array, it becomes 0 with a
+    warning.
 
     References
     ----------

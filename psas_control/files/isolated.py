@@ -29,8 +29,8 @@ def isolated(
 ) -> Result:
     """Return ``reader(*arguments)``, computed in a child process with limited memory and time.
 
-    A `ValueError` of the type `passing` is raised again here. Any other failure becomes an
-    `UnreadableError`.
+    A failure in the child raises `UnreadableError`. However, `passing` may name a subclass of
+    `ValueError`. Errors of that class reach the caller unchanged.
     """
     # Unlike multiprocessing, this does not run the user's script again on Windows and macOS.
     settings = {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"}

@@ -21,7 +21,7 @@ Record = dict[str, Any]
 
 
 def write_json(path: PathLike, record: Record) -> None:
-    """Write a record as JSON in UTF-8. Every float reads back to the last bit."""
+    """Write a dict to a JSON file in UTF-8. Floats are written with no loss of precision."""
     write_atomically(path, (json_text(record) + "\n").encode(errors="backslashreplace"))
 
 
@@ -122,10 +122,11 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def entries(value: Any, what: str, required: str, optional: str = "") -> Record:
-    """Return `value`, checked to be a JSON object with all the required keys and no unknown one.
+    """Check the keys of the JSON object `value`, and return the object.
 
-    `required` and `optional` list keys, separated by spaces, and `what` names the value in an
-    error. An unknown key is refused because a misspelt one would be ignored in silence.
+    `required` and `optional` list the allowed keys, separated by spaces. A missing required key is
+    an error. An unknown key is also an error, because it may be a misspelling. `what` names the
+    object in error messages.
     """
     if not isinstance(value, dict):
         raise TypeError(f"{what} must be a JSON object, received {value!r:.40}")
@@ -140,16 +141,17 @@ def entries(value: Any, what: str, required: str, optional: str = "") -> Record:
 
 
 def items(value: Any, what: str) -> list[Any]:
-    """Return `value`, checked to be a list that is not empty. `what` names it in an error."""
+    """Check that `value` is a non-empty list, and return it. Error messages call it `what`."""
     if not isinstance(value, list) or not value:
         raise TypeError(f"{what} must be a list with at least one entry, received {value!r:.40}")
     return value
 
 
 def numbers(value: Any, what: str) -> Array:
-    """Return a number, or nested lists of numbers, as an array. `what` names it in an error.
+    """Convert a number, or nested lists of numbers, to an array.
 
-    Every entry is checked first, because NumPy alone would read ``true`` as 1.
+    Each element's type is checked first, because NumPy would read JSON's ``true`` as 1. `what`
+    names the value in error messages.
     """
     pending = [value]
     while pending:
@@ -164,6 +166,6 @@ def numbers(value: Any, what: str) -> Array:
 
 
 def indices(value: Any, what: str, size: int) -> list[int]:
-    """Return `value` as a list of indices, each below `size`. `what` names it in an error."""
+    """Return `value` as a list of indices, each below `size`. Error messages call it `what`."""
     given = as_vector(numbers(value, what), what).tolist()
     return [as_count(index, what, below=size) for index in given]

@@ -24,8 +24,8 @@ class Instance(NamedTuple):
 def is_matlab(content: bytes, suffix: str) -> bool:
     """Return whether a file has MATLAB's signature or the suffix ``.mat``.
 
-    Version 4 files have no signature. The signature checked is the word MATLAB together with the
-    header's byte-order mark, since a text file may also begin with that word.
+    The signature is the word MATLAB at the start, plus a byte-order mark in the header. The suffix
+    is needed for version 4 files, which have no signature.
     """
     is_signed = content.startswith(b"MATLAB ") and content[126:128] in (b"IM", b"MI")
     return is_signed or suffix.lower() == ".mat"
@@ -70,7 +70,10 @@ def matlab_variables(content: bytes, remedy: str, *, open_objects: bool = False)
 
 
 def fields_of(value: Any) -> dict[str, Any]:
-    """Return a dict of a struct's fields or an object's properties; empty for any other value."""
+    """Return a MATLAB struct's fields, or a MATLAB object's properties, as a dict.
+
+    For any other value, the dict is empty.
+    """
     if isinstance(value, Instance):
         return value.properties
     if type(value) is np.ndarray and value.size == 1 and value.dtype.names:
@@ -84,7 +87,10 @@ def _visible(variables: dict[str, Any]) -> dict[str, Any]:
 
 
 def _own_name(name: str, value: Any) -> str:
-    """Return a variable's name. SciPy calls every object "None", and keeps its name in a field."""
+    """Return a MATLAB variable's true name.
+
+    SciPy reports the name of every MATLAB object as "None". The true name is then in `value`.
+    """
     if name == "None" and "s0" in (value.dtype.names or ()):
         return value["s0"].flat[0].decode("latin-1")
     return name
@@ -115,8 +121,8 @@ def _load(path: str) -> dict[str, Any]:
 def _plain(value: Any, opened: dict[int, Instance]) -> Any:
     """Return a value from SciPy or mat-io, with each MATLAB object replaced by an `Instance`.
 
-    `opened` maps the ids of objects already converted to their instances, because handle objects
-    may refer to one another.
+    `opened` maps the id of each object converted so far to its `Instance`. This prevents endless
+    recursion when objects refer to one another.
     """
     import scipy.sparse
 

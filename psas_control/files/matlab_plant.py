@@ -25,8 +25,9 @@ _BOOKKEEPING = ("Version", "IOSize", "CrossValidation", "Variable", "DisplayForm
 class _Model(NamedTuple):
     """A plant found in a MATLAB file.
 
-    `entries` holds its matrices and other values by name. `place` names the struct or object that
-    contains them, and is "" if they are top-level variables.
+    `entries` is a dict of the plant's matrices and other values, keyed by name. `place` is the name
+    of the struct or object that contains the plant. For a plant stored as top-level variables,
+    `place` is "".
     """
 
     place: str
@@ -73,10 +74,11 @@ def matlab_plant(content: bytes) -> Record:
 
 
 def _only_model(variables: Record) -> _Model:
-    """Return the plant among a MATLAB file's variables; raise ValueError for none or several.
+    """Return the plant among a MATLAB file's variables.
 
-    A plant in top-level variables or in a top-level struct is preferred to one in an ``ss``, ``tf``
-    or ``zpk`` object or in a nested struct.
+    Top-level variables and top-level structs are searched first. If they contain no plant, nested
+    structs and ``ss``, ``tf`` or ``zpk`` objects are searched. Raise ValueError unless the search
+    finds exactly one plant.
     """
     places = dict(_places("", variables))
     found = [
@@ -147,9 +149,10 @@ def _object_entries(place: str, model: Instance) -> Record:
 
 
 def _form(entries: Record) -> tuple[str, ...]:
-    """Return the keys that describe a plant in `entries`, such as A to E, or num and den.
+    """Return the names that the dict `entries` uses for a plant's matrices or polynomials.
 
-    The tuple is empty if `entries` holds no plant.
+    Examples are ("A", "B", "C", "D", "E") and ("num", "den"). The tuple is empty if `entries`
+    contains no plant.
     """
     for names in (tuple("ABCDE"), tuple("abcde"), ("num", "den"), ("Numerator", "Denominator")):
         if names[0] in entries and names[1] in entries:
@@ -190,9 +193,9 @@ def _take_dynamics(model: _Model, unused: Record) -> Record:
 
 
 def _fits(value: Any, letter: str, counts: dict[str, int]) -> bool:
-    """Return whether a value has a shape that suits the matrix `letter`: C, D or E.
+    """Return whether `value` has the right shape to be the plant's matrix C, D or E.
 
-    `counts` holds the plant's numbers of states, inputs and outputs.
+    `letter` says which matrix. `counts` gives the plant's numbers of states, inputs and outputs.
     """
     if not _is_numeric(value):
         return False
@@ -204,9 +207,10 @@ def _fits(value: Any, letter: str, counts: dict[str, int]) -> bool:
 
 
 def _polynomials(value: Any, name: str) -> Any:
-    """Return a MATLAB vector as a list of coefficients, or a cell array as a matrix of such lists.
+    """Convert MATLAB polynomials to lists of coefficients.
 
-    The matrix is indexed as [output][input]. A cell array with one cell gives a single list.
+    A vector becomes one list. A cell array becomes a matrix of lists, indexed as [output][input]. A
+    cell array with only one cell is treated as a vector.
     """
     if not _is_cell(value):
         return _as_lists(value, name)
@@ -215,7 +219,7 @@ def _polynomials(value: Any, name: str) -> Any:
 
 
 def _from_roots(zeros: Any, poles: Any, gains: Any) -> Record:
-    """Return the polynomials of a ``zpk`` object."""
+    """Return the numerator and denominator for a ``zpk`` object, as a dict with "num" and "den"."""
     record = {}
     for key, name, roots, factors in [("num", "z", zeros, gains), ("den", "p", poles, 1)]:
         cells = np.empty(np.shape(gains), object)
@@ -243,7 +247,7 @@ def _take_names(unused: Record, record: Record) -> None:
 
 
 def _signal_counts(record: Record) -> dict[str, int]:
-    """Return the numbers of states, inputs and outputs of the plant in a record.
+    """Return a dict with the numbers of states, inputs and outputs of the plant in `record`.
 
     For a transfer function, the number of states is left out.
     """
@@ -258,7 +262,7 @@ def _signal_counts(record: Record) -> dict[str, int]:
 
 
 def _take_time_unit(model: _Model, unused: Record) -> None:
-    """Remove the entry ``TimeUnit`` from the dict `unused`, and warn if it is not seconds."""
+    """Remove ``TimeUnit`` from the dict `unused`, and warn if the unit is not seconds."""
     units = _texts(unused.get("TimeUnit"))
     if len(units) == 1:
         del unused["TimeUnit"]

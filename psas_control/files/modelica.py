@@ -24,7 +24,8 @@ def is_modelica_result(variables: dict[str, Any]) -> bool:
 def trajectories(variables: dict[str, Any], requested: list[str]) -> list[Column]:
     """Return a column for each time-varying signal in a Modelica simulation result.
 
-    A signal may have several names. It gets a further column for each other name in `requested`.
+    Modelica may give one signal several names. Such a signal is returned under one name, and also
+    under any of its other names that `requested` lists.
     """
     try:
         data, positions = _unpacked(variables)
@@ -54,10 +55,10 @@ def _values(data: Any, rows: BoolArray, position: int) -> Array:
 
 
 def _unpacked(variables: dict[str, Any]) -> tuple[Any, dict[str, int]]:
-    """Return a Modelica result's data matrix, and a dict from each signal's name to its column.
+    """Return a Modelica result's data matrix, and a dict from signal names to column numbers.
 
-    The matrix has a row for each instant. Columns are counted from 1, and a negative number means
-    that the signal is the negative of that column.
+    The matrix has a row for each instant. Column numbers start at 1. The number -k means that the
+    signal is column k with its sign reversed.
     """
     is_transposed = any(text.startswith("binTrans") for text in variables["Aclass"].flat)
 
@@ -84,8 +85,8 @@ def _unpacked(variables: dict[str, Any]) -> tuple[Any, dict[str, int]]:
 def _names(rows: Any, is_transposed: bool) -> list[str]:
     """Return the names in a MATLAB character matrix, without their padding.
 
-    SciPy gives each of the `rows` as one string. If `is_transposed`, the names run down the
-    columns.
+    `rows` has one string for each row of the matrix. If `is_transposed` is true, each name is
+    written down a column of the matrix.
     """
     texts = rows.tolist()
     if is_transposed:

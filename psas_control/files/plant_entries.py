@@ -10,10 +10,10 @@ _DELAY = re.compile(
 
 
 def refusal_for(name: str, cited: str) -> str | None:
-    """Return the error message to use if a plant file's entry `name` is not zero.
+    """Return the error message for a nonzero sampling time, delay or offset in a plant file.
 
-    Sampling times, delays and offsets must be zero. For any other entry, return None. The message
-    refers to the entry as `cited`.
+    `name` is a key in the file, and `cited` is how the message spells that key. Return None if the
+    key names none of these three quantities.
     """
     if _SAMPLE_TIME.fullmatch(name):
         return (

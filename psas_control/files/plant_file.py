@@ -48,7 +48,7 @@ def _polynomial(coefficients: Any, name: str, may_be_zero: bool = False) -> Arra
 
 
 def _plant_of(record: Any) -> Plant:
-    """Return the plant that a record describes, by its matrices or as a transfer function."""
+    """Return the plant that a dict describes by state-space matrices or a transfer function."""
     if not isinstance(record, dict):
         raise TypeError(f"the plant must be a JSON object, received {record!r:.40}")
     if "format" in record:
@@ -71,9 +71,9 @@ def _plant_of(record: Any) -> Plant:
 
 
 def _without_zero_entries(record: Record) -> Record:
-    """Return a plant's record without its entries for a sampling time, a delay or offsets.
+    """Return a plant file's dict without the keys for a sampling time, a delay or offsets.
 
-    Raise ValueError if such an entry is not zero, because the plant could not be read correctly.
+    These features are not supported, so a nonzero value for any of them raises ValueError.
     """
     kept = {}
     for key, value in record.items():
@@ -86,9 +86,10 @@ def _without_zero_entries(record: Record) -> Record:
 
 
 def _from_matrices(record: Record) -> Plant:
-    """Return the plant whose state-space matrices are in a record.
+    """Return the plant whose state-space matrices are in the dict `record`.
 
-    If the record has a matrix E, then ``E x' = A x + B u`` is solved for x'. The states are kept.
+    If a matrix E is given, ``E x' = A x + B u`` is solved for x'. The state coordinates do not
+    change.
     """
     plant = decode_plant({key: value for key, value in record.items() if key != "E"})
     E = numbers(record.get("E", []), "E")
@@ -111,9 +112,10 @@ def _from_matrices(record: Record) -> Plant:
 
 
 def _from_polynomials(record: Record) -> Plant:
-    """Return the state-space plant for a record's transfer function, ``num`` and ``den``.
+    """Return a state-space plant for the transfer function in the dict `record`.
 
-    Each is one polynomial, or a matrix of polynomials indexed by output and then by input.
+    The values at ``num`` and ``den`` are either single polynomials or matrices of polynomials. A
+    matrix is indexed as [output][input].
     """
     entries(record, "the transfer function", "num den", "name inputs outputs")
     if _is_table(record["num"]):
@@ -140,7 +142,7 @@ def _is_table(value: Any) -> bool:
 
 
 def _table(record: Record, key: str) -> list[list[Array]]:
-    """Return the matrix of polynomials at `key`, checked, and indexed as [output][input]."""
+    """Check the matrix of polynomials ``record[key]``, and return it indexed as [output][input]."""
     if not _is_table(record[key]):
         raise ValueError(f"{key} must hold a polynomial for each output and input, as num does")
     return [

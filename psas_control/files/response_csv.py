@@ -53,7 +53,7 @@ def _columns(response: SwitchingResponse) -> dict[str, Any]:
 def _safe_label(label: str) -> str:
     """Return a column label, altered so that no spreadsheet will run it as a formula.
 
-    This also holds for a spreadsheet that splits the label at ``;``.
+    Some spreadsheets split a label at each ``;``, so every such part is made safe.
     """
     printable = "".join(letter if letter.isprintable() else " " for letter in label)
     return ";".join(

@@ -21,10 +21,11 @@ _RINGING = 0.05  # How far a spline may stray from a curve that keeps between th
 
 
 def read_waveform(path: Path, period: float | None = None) -> Any:
-    """Return the waveform in a file: a saved fit or design, or one period of samples.
+    """Return the waveform in a file.
 
-    A JSON file gives the fit or design. Any other file gives evenly spaced samples, and needs no
-    time column. If it has one, `period` is compared with the times to find where the waveform ends.
+    For a JSON file, the result is the saved fit or design. For any other file, the result is one
+    period of evenly spaced samples. A time column is optional. If the file has a time column,
+    `period` helps to find where the waveform ends.
     """
     if path.suffix.lower() == ".json":
         result = load(path)
@@ -68,7 +69,10 @@ def _is_even(time: Array, samples: Array) -> bool:
         return False
 
     def roughness(times: Array) -> float:
-        """Return the error when a spline through alternate samples at `times` predicts the rest."""
+        """Fit a spline to every other sample, and return its error at the samples in between.
+
+        The samples are assumed to lie at `times`.
+        """
         predicted = CubicSpline(times[::2], samples[:, ::2], axis=1)(times[1:-1:2])
         return _size(predicted - samples[:, 1:-1:2], samples)
 
@@ -76,7 +80,7 @@ def _is_even(time: Array, samples: Array) -> bool:
 
 
 def _size(errors: Array, samples: Array) -> float:
-    """Return the RMS of `errors`, each divided by its channel's peak-to-peak in `samples`.
+    """Return the RMS of `errors`, relative to each channel's peak-to-peak range in `samples`.
 
     Both arrays have one row for each channel.
     """
@@ -85,15 +89,16 @@ def _size(errors: Array, samples: Array) -> float:
 
 
 def _ends_at(time: Array, length: float) -> bool:
-    """Return whether the last sample lies one period, `length`, after the first."""
+    """Return whether the last sample comes one period after the first. `length` is the period."""
     return bool(abs(time[-1] - length) <= MAX_JITTER * min(time[1], time[-1] - time[-2]))
 
 
 def _stated_length(time: Array, period: float | None, is_even: bool) -> float | None:
-    """Return the period in the units of `time` if the samples span one period, and otherwise None.
+    """Return the first candidate period that matches the span of `time`, or None if none does.
 
-    `period` is tried first, multiplied by 1, 1e3, 1e6 or 1e9 to allow for the file's unit. Then 1,
-    2 pi and 360 are tried, in case the times are phases. `is_even` means evenly spaced samples.
+    The first candidates are `period` times 1, 1e3, 1e6 and 1e9, since the file may use a smaller
+    time unit. The next candidates are 1, 2 pi and 360, since the times may be phases. `is_even`
+    says whether the samples are evenly spaced.
     """
     lengths = [] if period is None else [period * ticks for ticks in _TICKS]
     longest = np.diff(time).max()
@@ -111,7 +116,8 @@ def _stated_length(time: Array, period: float | None, is_even: bool) -> float | 
 def _apparent_length(time: Array, samples: Array, is_even: bool, is_timed: bool) -> float:
     """Return the period, in the units of `time`, as inferred from the samples themselves.
 
-    The period ends at the last sample if that repeats the first, and otherwise one step later.
+    If the last sample repeats the first sample, the period ends at the last sample. Otherwise the
+    period ends one time step later.
     """
     gap = _size(samples[:, [-1]] - samples[:, [0]], samples)
     steps = _size(samples[:, [1, -1]] - samples[:, [0, -2]], samples)
@@ -129,9 +135,10 @@ def _apparent_length(time: Array, samples: Array, is_even: bool, is_timed: bool)
 
 
 def _kink(samples: Array) -> float:
-    """Return the size of the kink where evenly spaced samples wrap from their end to their start.
+    """Measure how abruptly a periodic waveform's last samples join its first samples.
 
-    It is the RMS of the fourth differences across the joint, relative to the peak-to-peak.
+    The result is the RMS of the fourth differences across the joint, divided by the peak-to-peak
+    range. The samples must be evenly spaced.
     """
     seam = np.take(samples, range(-3, 3), axis=1, mode="wrap")
     return _size(np.diff(seam, 4), samples)

@@ -93,8 +93,9 @@ def read_matlab(content: bytes, requested: list[str]) -> Table:
 def _from_variables(variables: dict[str, Any], requested: list[str]) -> Table:
     """Return a table whose columns are the signals in a MATLAB or NumPy file's variables.
 
-    Only arrays of one length are used. The `requested` columns, if any, decide that length. Each
-    column is given its sample times if the file provides them.
+    All columns must be equally long, so arrays of other lengths are left out. If `requested` names
+    any columns, their length is used. Sample times are attached to each column if the file provides
+    them.
     """
     arrays = [leaf for name, value in variables.items() for leaf in _leaves(name, value)]
     by_length: dict[int, list[Column]] = {}
@@ -122,10 +123,10 @@ def _from_variables(variables: dict[str, Any], requested: list[str]) -> Table:
 
 
 def _chosen_length(by_length: dict[int, list[Column]], requested: list[str]) -> int:
-    """Return which array length to read, out of the keys of `by_length`.
+    """Choose which array length to read from a file whose arrays differ in length.
 
-    It is the length of the `requested` columns. Failing that, it is the length whose columns hold
-    the most values in total.
+    `by_length` groups the columns by length. If `requested` names any columns, their length is
+    returned. Otherwise the length of the group with the most values in total is returned.
     """
 
     def lengths_with(name_of: Callable[[Column], str]) -> list[int]:
@@ -165,7 +166,7 @@ def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _columns(name: str, array: Any) -> Iterator[Column]:
-    """Yield a column for each signal in a vector or matrix. Time runs along the longer side."""
+    """Yield a column for each signal in a vector or matrix. The longer axis is treated as time."""
     matrix = np.atleast_2d(array)
     if matrix.shape[0] < matrix.shape[1]:
         matrix = matrix.T
@@ -184,7 +185,10 @@ def _columns(name: str, array: Any) -> Iterator[Column]:
 
 
 def _signals(matrix: Any, what: str) -> Any:
-    """Return a (sample, channel) matrix as (channel, sample); raise TableError if it is too big."""
+    """Return the transpose of `matrix`, so that each row is one channel.
+
+    Raise TableError if the matrix is too big. `what` names the matrix in the error message.
+    """
     check_size(matrix.size)
     if matrix.shape[1] > MAX_COLUMNS:
         raise TableError(f"{what} has over {MAX_COLUMNS} channels; save only those to be fitted")
@@ -209,9 +213,11 @@ def _with_short_names(columns: list[Column], requested: list[str]) -> list[Colum
 
 
 def _time_bases(scalars: dict[str, Any]) -> dict[str, TimeBase]:
-    """Return the start time and sampling interval of each struct whose scalar fields give them.
+    """Return a dict of the start times and sampling intervals that MATLAB structs specify.
 
-    Each key names the implied time vector: ``runs.t[1]`` for element 1 of the struct ``runs``.
+    `scalars` maps dotted names, such as ``scope.dt``, to numbers. Each key of the result is the
+    name that the struct's time vector would have, such as ``scope.t``. For element 1 of a struct
+    array ``runs``, the key is ``runs.t[1]``.
     """
     groups: dict[str, dict[str, Any]] = {}
     for name, value in scalars.items():

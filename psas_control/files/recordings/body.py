@@ -22,10 +22,11 @@ _MAYBE_NAME = re.compile(r"Na|(?i:err(?:or)?|over\w*|under\w*|ovf|ol|invalid|mis
 
 
 def marker_rows(grid: Grid, census: Census) -> set[int]:
-    """Return the indices of the text rows that merely number successive parts of the data.
+    """Return the indices of the text rows that only number the sections of a recording.
 
-    For example, a log of breathing marks a breath with ``BS, S:100``. Such rows differ from each
-    other only in that number. Unlike a row of column names, they have no name such as "time".
+    For example, a breathing log starts successive breaths with ``BS, S:100`` and ``BS, S:101``.
+    Such rows are identical except for the number. A row that contains a column name such as "time"
+    is never included.
     """
     has_text = (census.cells == Cell.TEXT).any(axis=0)
     has_values = (census.cells >= Cell.CLOCK).any(axis=0)
@@ -40,8 +41,8 @@ def marker_rows(grid: Grid, census: Census) -> set[int]:
 def sample_rows(grid: Grid, census: Census, markers: set[int]) -> IntArray:
     """Return the indices of the file's rows that hold samples.
 
-    `markers` holds the indices of text rows that merely number parts of the data. They are not
-    taken for the header of a second table.
+    `markers` lists the indices of text rows that only number the sections of the recording. Such a
+    row is never mistaken for the header of a second table.
     """
     later = census.later_rows()
     kinds = [kind_of(cells[later]) for cells in census.cells]
@@ -89,9 +90,10 @@ def is_rule(cells: list[str]) -> bool:
 
 
 def _lost_at_the_ends(grid: Grid, census: Census, rows: IntArray) -> list[int]:
-    """Return the indices of the rows of missing values, such as NaN, just before or after `rows`.
+    """Return the indices of the rows for samples lost at the start or the end of a recording.
 
-    They stand for lost samples at the start or the end of the recording.
+    These rows contain only missing values, such as NaN. They lie directly before or after `rows`,
+    the indices of the rows with data.
     """
 
     def is_lost(row: int) -> bool:
@@ -112,7 +114,10 @@ def _lost_at_the_ends(grid: Grid, census: Census, rows: IntArray) -> list[int]:
 
 
 def _starts_with_column_numbers(grid: Grid, rows: IntArray) -> bool:
-    """Return whether the first of `rows` reads 0, 1, 2, ... above a row of decimal numbers."""
+    """Return whether the first of `rows` merely numbers the columns.
+
+    This is assumed if that row reads 0, 1, 2, ... and the next row has decimal points.
+    """
     first = [cell.strip() for cell in grid[rows[0]] if cell]
     second = [cell.strip() for cell in grid[rows[1]] if cell]
     counts_up = len(first) > 1 and first == [str(i) for i in range(len(first))]
@@ -120,11 +125,12 @@ def _starts_with_column_numbers(grid: Grid, rows: IntArray) -> bool:
 
 
 def _join_blocks(grid: Grid, rows: IntArray, notes: IntArray, markers: set[int]) -> IntArray:
-    """Return the indices in `rows` that belong to the file's main table of samples.
+    """Return the indices of the rows that form the file's main table of samples.
 
-    `rows` indexes the rows of numbers. Rows of text, indexed by `notes`, split them into blocks.
-    Blocks of settings at the start and of summaries at the end are dropped, and the rest are
-    joined. The text rows in `markers` are never taken for the header of a second table.
+    `rows` lists the numeric rows, and `notes` lists the text rows. The text rows divide the numeric
+    rows into blocks. Leading blocks of settings and trailing blocks of summaries are dropped.
+    `markers` lists the text rows that only number the sections of the recording. Such a row is
+    never mistaken for the header of a second table.
     """
     notes_above = np.searchsorted(notes, rows)
     blocks = np.split(rows, np.flatnonzero(np.diff(notes_above)) + 1)
@@ -138,7 +144,7 @@ def _join_blocks(grid: Grid, rows: IntArray, notes: IntArray, markers: set[int])
         return notes[np.searchsorted(notes, before[-1]) : np.searchsorted(notes, after[0])]
 
     def is_heading(row: int) -> bool:
-        """Return whether a row looks like column names: a filled cell per column, no numbers."""
+        """Return whether a row looks like a header, with text for every column and no numbers."""
         cells = grid[row]
         return (
             row not in markers and _count_filled(cells) == width and not any(map(spelling, cells))
@@ -185,10 +191,10 @@ def _count_filled(cells: list[str]) -> int:
 
 
 def _whole_rows(grid: Grid, rows: IntArray, lengths: NDArray[np.int32]) -> IntArray:
-    """Return the indices `rows`, less any short rows at the start and a truncated last row.
+    """Return the row indices `rows`, without incomplete rows at the start or the end.
 
-    `lengths` holds each row's number of cells. Raise TableError for a row whose cells may have
-    slipped into the wrong columns.
+    `lengths` gives the number of cells in each row. Raise TableError if extra or missing cells may
+    have shifted a row's values into the wrong columns.
     """
     usual = int(np.bincount(lengths).argmax())
     is_longer_rare = np.mean(lengths > usual) < 0.05

@@ -24,8 +24,8 @@ _ONES = str.maketrans("23456789", "1" * 8)
 class Cell(IntEnum):
     """The kind of content in one cell of a data file, such as text, a time or a number.
 
-    The order of the members matters. `CLOCK` is a date or a time of day, every greater member is a
-    kind of number, and the lesser members hold no value.
+    Code relies on the order of the members. Members before `CLOCK` mean empty, missing or text.
+    `CLOCK` is a date or a time of day. Members after `CLOCK` are kinds of number.
     """
 
     EMPTY = 0
@@ -41,11 +41,11 @@ class Cell(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Census:
-    """The kind of content of every cell in a file.
+    """A classification of every cell in a data file as text, a time, a number and so on.
 
-    `cells` holds a `Cell` for each (column, row), up to the last column that has values.
-    `lengths` holds each row's number of cells, and `is_comment` marks the rows that are comments.
-    `units` counts, for each column, the units that are written in its cells.
+    ``cells[column, row]`` is the kind of one cell, as a `Cell`. Trailing columns without values are
+    left out. `lengths` gives the number of cells in each row. `is_comment` marks the comment rows.
+    ``units[column]`` counts how often each unit, such as mV, appears in that column.
     """
 
     cells: Codes
@@ -54,9 +54,9 @@ class Census:
     units: list[Counter[str]]
 
     def later_rows(self) -> IntArray:
-        """Return the indices of the second half of the rows that hold a number or a time.
+        """List the indices of the rows with a number or a time, and return the list's second half.
 
-        These rows are sure to be samples, because an instrument's settings come first in a file.
+        The returned rows are sure to be samples, because an instrument's settings come first.
         """
         rows = np.flatnonzero((self.cells >= Cell.CLOCK).any(axis=0) & ~self.is_comment)
         if len(rows) < 2:
@@ -138,10 +138,10 @@ def _classify(cell: str) -> tuple[int, str]:
 
 
 def _mark_other_clocks(grid: Grid, census: Census, time_format: str | None) -> None:
-    """Update `census` in place, marking as `Cell.CLOCK` the dates and times that it has missed.
+    """Find dates and times in unusual formats, and mark them as `Cell.CLOCK` in `census`.
 
-    These are the cells that match `time_format`. If that is None, they are compact dates such as
-    20240305120000, which look like numbers.
+    Cells that match `time_format` are marked. If `time_format` is None, compact dates such as
+    20240305120000 are marked instead.
     """
 
     def are_times(cells: list[str]) -> BoolArray:

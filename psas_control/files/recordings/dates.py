@@ -33,7 +33,7 @@ _COMPACT = re.compile(
 
 
 def clock_parts(cell: str) -> tuple[bool, bool]:
-    """Return whether a cell holds a date, and whether it holds a time of day."""
+    """Return two booleans for a cell: whether it has a date, and whether it has a time of day."""
     match = _STAMP.fullmatch(cell.strip()[:100])
     if match is None:
         return False, False
@@ -48,7 +48,7 @@ def is_clock(cell: str) -> bool:
 def spelled_out(cell: str) -> str:
     """Return a cell with a compact date expanded: 20240305120000 becomes 2024-03-05 12:00:00.
 
-    Other cells are unchanged. Read as a number, a compact date would jump at every full minute.
+    Any other cell is returned unchanged.
     """
     match = _COMPACT.fullmatch(cell)
     return cell if match is None else "{}-{}-{} {}:{}:{}".format(*match.groups("00"))
@@ -68,9 +68,10 @@ def _parsed(cells: Sequence[str], time_format: str) -> Any:
 
 
 def read_clock(blocks: Iterable[list[str]], time_format: str | None, at: Where) -> Array:
-    """Return a column of dates or times as seconds since the earliest, with NaN for an empty cell.
+    """Convert a column of dates or times to seconds since the earliest time.
 
-    `blocks` yields the cells, many at a time. ``at(index)`` quotes a cell for an error message.
+    An empty cell gives NaN. `blocks` yields the column's cells in batches. ``at(index)`` quotes a
+    cell for an error message.
     """
     if time_format:
         seconds = _read_in_format(blocks, time_format, at)
@@ -80,7 +81,7 @@ def read_clock(blocks: Iterable[list[str]], time_format: str | None, at: Where) 
 
 
 def _read_in_format(blocks: Iterable[list[str]], time_format: str, at: Where) -> Array:
-    """Return times that are written in `time_format` as seconds since the first of them."""
+    """Parse cells with the format `time_format`, and return seconds since the first time."""
     parts: list[Any] = []
     for cells in blocks:
         times = _parsed(cells, time_format)
@@ -97,7 +98,7 @@ def _read_in_format(blocks: Iterable[list[str]], time_format: str, at: Where) ->
 
 
 def _read_without_format(cells: Iterable[str], at: Where) -> Array:
-    """Return dates and times in any of the usual notations as seconds from a common origin."""
+    """Parse dates and times in any usual notation, and return seconds since a common origin."""
     dates: dict[str | None, int] = {}  # A code for each distinct date. None stands for no date.
     seconds = array.array("d")
     codes = array.array("i")
@@ -160,10 +161,10 @@ def _unwrapped(seconds: Array, rollover: float) -> Array:
 
 
 def _with_dates(dates: list[str], codes: IntArray, seconds: Array, at: Where) -> Array:
-    """Return each sample's time in seconds since the start of the first sample's date.
+    """Return each sample's time in seconds, counted from 00:00 on the first sample's date.
 
-    Sample i has the date ``dates[codes[i]]`` and the time of day ``seconds[i]``. Whether dates have
-    the day or the month first is inferred from all the samples together.
+    Sample i has the date ``dates[codes[i]]`` and the time of day ``seconds[i]``. The order of day
+    and month in the dates is inferred from all the samples together.
     """
     is_order_known = "." in dates[0] or dates[0][:4].isdecimal()  # 05.03.2024 or 2024-03-05
     orders = [True] if is_order_known else [True, False]

@@ -48,8 +48,8 @@ def read_delimited(
 def _decoded(content: bytes, encoding: str | None) -> Lines:
     """Return a file's content as lines of text.
 
-    If `encoding` is None, a byte-order mark decides it. Failing that, UTF-8 is tried, and then the
-    encoding is guessed.
+    If `encoding` is None, the file's byte-order mark determines the encoding. A file without that
+    mark is read as UTF-8 if possible. Otherwise the encoding is guessed.
     """
     encoding = encoding or _marked_encoding(content)
     stream = io.BytesIO(content)
@@ -114,7 +114,8 @@ def _without_padding(text: str) -> str:
 def _with_whole_names(lines: list[str]) -> list[str]:
     """Return the lines, rejoining any quoted column name that a line break cut in two.
 
-    The two halves go on the second line and the first is left empty, so line numbers do not change.
+    The joined text replaces the second line. The first line becomes empty, so that line numbers do
+    not change.
     """
     for row in range(min(len(lines) - 1, 100)):
         is_open = re.search(r'(?:^|[\t;|,])"[^"]*$', lines[row])
@@ -137,7 +138,10 @@ def _guessed_encoding(sample: bytes) -> str:
 
 
 def _marked_encoding(content: bytes) -> str | None:
-    """Return the encoding that a byte-order mark or UTF-16's zero bytes reveal, or None."""
+    """Detect a file's encoding from a byte-order mark, or from the zero bytes typical of UTF-16.
+
+    Return None if the file has neither.
+    """
     for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
@@ -198,9 +202,9 @@ def _digits_in_values(line: str, separator: str) -> int:
 
 
 def _is_one_column(lines: Lines, decimal: str | None) -> bool:
-    """Return whether lines such as ``1,5`` hold one decimal number, and not two whole numbers.
+    """Return whether a line such as ``1,5`` means the single number 1.5, rather than 1 and 5.
 
-    Raise TableError if nothing in the file settles the question.
+    Raise TableError if the file allows both readings.
     """
     pair = re.compile(r"\s*([-+]?\d+)(?:,(\d+)([eE][-+]?\d+)?)?\s*")
     head = [line for line in itertools.islice(lines, 2000) if line.strip()]

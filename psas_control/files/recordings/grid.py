@@ -58,10 +58,11 @@ class Lines:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A text file or a spreadsheet as a sequence of rows, each a list of cells.
+    """A text file or a spreadsheet as a sequence of rows. Each row is a list of cells.
 
-    `separator` is the character between the cells in the file, or None for a spreadsheet. For a
-    spreadsheet, or if `is_rewritten` is set, the stored `lines` use `UNIT_SEPARATOR` instead.
+    `separator` is the character between the cells in the original file, or None for a spreadsheet.
+    `lines` stores each row as one string. Normally these strings use `separator` too. They use
+    `UNIT_SEPARATOR` for a spreadsheet, or if `is_rewritten` is true.
     """
 
     lines: Lines
@@ -78,7 +79,7 @@ class Grid:
         return itertools.chain.from_iterable(self.blocks())
 
     def where(self, row: int) -> str:
-        """Return a row's place for a message: "line 5" in a text, or "row 5" in a workbook."""
+        """Return a row's location, such as "line 5" in a text file or "row 5" in a workbook."""
         return f"{'line' if self.separator else 'row'} {row + 1}"
 
     def head(self, count: int) -> list[list[str]]:
@@ -125,9 +126,10 @@ def column_of(rows: list[list[str]], column: int) -> list[str]:
 
 
 def split(line: str, separator: str) -> list[str]:
-    """Return a line's cells, keeping quoted text whole.
+    """Split a line into cells. Quoted text is never split.
 
-    If the separator is a space, "AM", "PM" and a bracketed unit stay in the preceding word's cell.
+    If the separator is a space, then "AM", "PM" and units in brackets stay attached to the word
+    before them.
     """
     if separator == SPACES:
         if line.isascii() and not re.search(r'["(\[Mm]', line):

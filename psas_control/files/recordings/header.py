@@ -28,17 +28,18 @@ _RATE_UNIT = re.compile(r"([kKMG]?)(?:Hz|HZ|hz|Sa?/s|sps)|")
 
 
 class Header(NamedTuple):
-    """The name and the unit of each column, as empty text where the file gives none."""
+    """The name and the unit of each column. Missing names and units are empty strings."""
 
     names: list[str]
     units: list[str]
 
 
 def find_header(grid: Grid, start: int, used: list[int], width: int, markers: set[int]) -> Header:
-    """Return the column names and units written above the first sample, which is in row `start`.
+    """Return the column names and units that are written above the samples.
 
-    The table has `width` columns. Those with the indices `used` hold values, and need names. Rows
-    whose indices are in `markers` are skipped.
+    The samples begin in row `start`, and have `width` columns. `used` lists the indices of the
+    columns that contain values and therefore need names. `markers` lists the indices of rows to
+    skip.
     """
     found: list[tuple[int, list[str]]] = []  # Going upwards: any rows of units, then the names.
     upwards = range(start - 1, max(start - 30, -1), -1)
@@ -84,7 +85,10 @@ def stated_time_base(grid: Grid, start: int) -> TimeBase | None:
     number = _NUMBER.format("" if grid.separator == "," else ",")
 
     def stated(names: str) -> tuple[float, str]:
-        """Return a setting's value and unit, or (0, "") if it is absent or has several values."""
+        """Return the value and unit of the setting whose name matches the regex `names`.
+
+        Return (0, "") if the setting is absent or has conflicting values.
+        """
         pattern = re.compile(_STATED.format(names, number), re.IGNORECASE)
         found = {(read_setting(m[2]), m[1] or m[3]) for m in map(pattern.search, lines) if m}
         return found.pop() if len(found) == 1 else (0.0, "")
@@ -104,14 +108,17 @@ def stated_time_base(grid: Grid, start: int) -> TimeBase | None:
 
 
 def _is_blank(cells: list[str]) -> bool:
-    """Return whether a row holds only missing values, rules like ``----`` and Markdown fences."""
+    """Return whether a row has only missing values, lines like ``----`` or Markdown code fences."""
     return all(is_missing(cell) or set(cell) <= set("=_-+") or "```" in cell for cell in cells)
 
 
 def _report_miscounted_names(
     grid: Grid, row: int, cells: list[str], start: int, width: int
 ) -> None:
-    """Warn, or raise TableError, if `cells` look like names but are not one for each column."""
+    """Warn, or raise TableError, if a header row has too many or too few column names.
+
+    Nothing is reported if `cells` do not look like column names.
+    """
     names = [cell for cell in cells if cell]
     if len(names) < 2 or any(map(spelling, names[1:])) or any(n.endswith(":") for n in names):
         return
@@ -172,7 +179,10 @@ def _has_row_numbers(grid: Grid, start: int) -> bool:
 
 
 def _is_setting(cells: list[str]) -> bool:
-    """Return whether a row is a setting such as "Scale,0.005", not names such as "x-axis,1,2"."""
+    """Return whether a row is an instrument setting, such as "Scale,0.005".
+
+    The result is False for a row such as "x-axis,1,2", because whole numbers may name columns.
+    """
     values = [cell for cell in cells[1:] if cell]
     return bool(values) and all(spelling(cell) and not cell.isdecimal() for cell in values)
 
@@ -180,8 +190,8 @@ def _is_setting(cells: list[str]) -> bool:
 def _is_labelled_numbers(cells: list[str], width: int) -> bool:
     """Return whether a row is a setting, such as "pwm: 31.5 0", rather than column names.
 
-    Column names may be numbers too. The row is a setting if its numbers follow a label with ":" or
-    "=", or if they are too many to name the table's `width` columns.
+    The row is a setting if its numbers follow a label that ends in ":" or "=". It is also a setting
+    if it has too many numbers to be the header of `width` columns.
     """
     first, *others = [cell for cell in cells if cell]
     if not others or is_time_name(first.rstrip(":= ")):
@@ -193,9 +203,10 @@ def _is_labelled_numbers(cells: list[str], width: int) -> bool:
 
 
 def _is_damaged_sample(cells: list[str], above: list[str]) -> bool:
-    """Return whether a row is a damaged sample such as "about 0.0,20.1", and not a row of names.
+    """Return whether a row is a damaged sample, such as "about 0.0,20.1", rather than a header.
 
-    Names may be numbers too, as in "Time,1,2" or "Time,0.5,1.0". `above` is the next row up.
+    A header may contain numbers too, as in "Time,1,2" or "Time,0.5,1.0". `above` holds the cells of
+    the preceding row.
     """
     first, *others = [cell for cell in cells if cell] or [""]
     if not all(map(spelling, others)) or len(first) >= 20 or re.search(r"[(\[]", first):
@@ -221,7 +232,7 @@ def _with_whole_brackets(cells: list[str], separator: str) -> list[str]:
 
 
 def _rejoined(words: list[str], separator: str) -> list[str]:
-    """Return the names, with split ones such as "Channel 1" or "Time, s" put together again."""
+    """Return column names, rejoining any name that the separator split, such as "Time, s"."""
     names: list[str] = []
     for word in words:
         if names and (_UNIT.fullmatch(word) or (len(word) == 1 and separator == SPACES)):
@@ -232,9 +243,10 @@ def _rejoined(words: list[str], separator: str) -> list[str]:
 
 
 def _names_every_column(cells: list[str], used: list[int], width: int) -> bool:
-    """Return whether a row names every column whose index is in `used`, with no surplus names.
+    """Return whether a row has a name for each column in `used`, and has no surplus names.
 
-    The table has `width` columns. The first used column may go unnamed, as row numbers often do.
+    `used` lists column indices, and `width` is the total number of columns. The first column in
+    `used` may lack a name, because it often contains only row numbers.
     """
     beyond = [cell for cell in cells[width:] if cell and not spelling(cell)]
     named = [index < len(cells) and bool(cells[index]) for index in used]

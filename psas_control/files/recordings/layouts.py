@@ -133,9 +133,9 @@ def start_and_increment(grid: Grid, head: Rows) -> PlainTable | None:
 
 
 def labview(grid: Grid, head: Rows) -> PlainTable | None:
-    """Return the table in a LabVIEW measurement file, or None for any other file.
+    """Return the samples and header of a LabVIEW measurement file, or None for any other file.
 
-    The samples come in segments, each of which states its start and its sampling interval.
+    Such a file is divided into segments. Each segment gives its start time and sampling interval.
     """
     signature = _find_row(head, lambda cells: " ".join(cells).startswith("LabVIEW Measurement"))
     top = _find_row(head, lambda cells: cells[0] == "X_Value")
@@ -230,7 +230,10 @@ def printed_pages(grid: Grid, head: Rows) -> PlainTable | None:
 
 
 def labelled_values(grid: Grid, head: Rows) -> PlainTable | None:
-    """Return the table in a serial log such as ``time:20,pos:0.16``, or None for any other file."""
+    """Return the samples and header of a serial log, or None for any other file.
+
+    A serial log labels every value on each line, as in ``time:20,pos:0.16``.
+    """
     # Settings above a plain table have labels too, so the end of the file decides.
     tail = [grid.lines[row] for row in range(max(len(grid) - 40, 0), len(grid))]
     label_counts = Counter(tuple(_values_by_label(line)) for line in tail if line.strip())

@@ -70,7 +70,7 @@ def spelling(cell: str) -> Spelling | None:
 
 
 def common_unit(units: set[str]) -> str | None:
-    """Return the unit that all `units` share apart from SI prefixes, or None if there is none.
+    """Return the unit common to all `units` when SI prefixes are ignored, or None if they differ.
 
     For example, mV and V give V.
     """
@@ -122,6 +122,9 @@ def _read_spelled(cell: str, mark: str, unit: str) -> float:
 
 
 def read_setting(cell: str) -> float:
-    """Return the value of an instrument's setting, or NaN. A comma in it is a decimal mark."""
+    """Parse an instrument's setting as a number, or return NaN if that fails.
+
+    A comma is read as a decimal mark.
+    """
     values, _ = read_numbers([cell], "," if "," in cell else ".")
     return float(values[0])

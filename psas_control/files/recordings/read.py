@@ -41,11 +41,11 @@ def read_recording(
     time_format: str | None = None,
     sheet: str | int | None = None,
 ) -> Recording:
-    """Read a recording as an oscilloscope, a logger or a spreadsheet wrote it.
+    """Read a recording from a file written by an oscilloscope, a logger or a spreadsheet.
 
     The file may be text such as CSV, a workbook (xlsx, xls, ods), or WAV, MATLAB, Modelica or
-    NumPy data. The layout is found from the content. Every option is for a file that leaves
-    something in doubt, and the error then names the option.
+    NumPy data. The layout is detected from the content. Options are usually needed only for an
+    ambiguous file. In that case, the error message names the option to give.
 
     Parameters
     ----------
@@ -54,10 +54,11 @@ def read_recording(
     time : str or int, optional
         The time column, by name or by its position in the file, counted from 0.
     channels : str, int or list of them, optional
-        The columns to read, likewise. By default all numbers but times and row counters.
+        The columns to read, by name or by position. By default, every numeric column is read,
+        except time columns and row counters.
     dt : float, optional
-        The sampling interval. It replaces any time column. If the file states no times
-        either, time is the sample index, and a warning says so.
+        The sampling interval. It overrides any time column. If neither `dt` nor the file gives
+        times, the sample index is used as time, with a warning.
     separator : str, optional
         The character between cells; " " stands for any run of spaces and tabs.
     decimal : {".", ","}, optional
@@ -72,8 +73,8 @@ def read_recording(
     Returns
     -------
     Recording
-        Missing cells are NaN. Dates and Unix times are in seconds; any other time keeps the
-        unit of the file.
+        Missing cells are NaN. Dates and Unix times are converted to seconds. Other times stay in
+        the file's unit.
 
     Raises
     ------
@@ -86,14 +87,19 @@ def read_recording(
 
     Notes
     -----
-    Of repeated names, the first keeps its own, and the next become ``x (2)`` and ``x (3)``. A fault
-    in a column that is not asked for is no obstacle. A row without a time is left out, with a
-    warning. UTC offsets are applied, and a time of day may pass midnight.
+    If several columns are named ``x``, they become ``x``, ``x (2)``, ``x (3)`` and so on. Errors in
+    columns that you did not request are ignored. A row without a time is left out, with a warning.
+    UTC offsets are applied. Times of day may continue past midnight.
 
-    These are ambiguous, unless the rest of the file settles them: ``1,234`` (give `decimal`),
-    ``1,5`` on every line (`separator`), ``01/02/2024`` and ``10:30`` (`time_format`), and several
-    sheets of numbers (`sheet`). Cells that may have slipped, a second table, and rows that take
-    turns between sensors must be mended in the file.
+    The following cases need an option, unless the rest of the file resolves the ambiguity:
+
+    - For a number such as ``1,234``, give `decimal`.
+    - If every line looks like ``1,5``, give `separator`.
+    - For a date such as ``01/02/2024`` or a time such as ``10:30``, give `time_format`.
+    - If several sheets contain numbers, give `sheet`.
+
+    You must edit the file if values may have shifted into the wrong columns, if the file has a
+    second table, or if its rows alternate between sensors.
 
     References
     ----------

@@ -28,8 +28,8 @@ _MOST_SETTINGS = 64  # Rows that settings beside the samples may take.
 class Table(NamedTuple):
     """The columns that were read from a file.
 
-    ``where(sample)`` gives a sample's place in the file, such as "line 5". `blanks` holds the
-    places of stray blank lines among the samples.
+    ``where(sample)`` gives a sample's location in the file, such as "line 5". `blanks` lists the
+    locations of stray blank lines among the samples.
     """
 
     columns: list[Column]
@@ -76,10 +76,10 @@ def read_table(grid: Grid, decimal: str | None, time_format: str | None) -> Tabl
 
 
 def with_stated_time(columns: list[Column], base: TimeBase | None, count: int) -> list[Column]:
-    """Return the columns, with evenly spaced sample times attached if none of them holds time.
+    """Return the columns with `count` evenly spaced sample times attached.
 
-    There are `count` times, with the start and interval in `base`. If `base` is None, the columns
-    are unchanged.
+    `base` gives the start time and the sampling interval. The columns are returned unchanged if
+    `base` is None, or if there is already a time column.
     """
     if base is None or has_real_time(columns):
         return columns
@@ -89,8 +89,9 @@ def with_stated_time(columns: list[Column], base: TimeBase | None, count: int) -
 def _with_time_bases(columns: list[Column], bases: list[TimeBase], count: int) -> list[Column]:
     """Return the columns, each with `count` evenly spaced sample times attached.
 
-    `bases` holds each column's start time and sampling interval. If the first column numbers the
-    samples, as a Rigol oscilloscope's "Sequence" does, that column is converted to time instead.
+    `bases` gives each column's start time and sampling interval. Files from Rigol oscilloscopes are
+    a special case. Their first column, "Sequence", counts the samples, and is converted into a time
+    column.
     """
     counter = columns[0]
     if counter.unit.casefold() == "sequence":
@@ -108,7 +109,7 @@ def _with_time_bases(columns: list[Column], bases: list[TimeBase], count: int) -
 class _Samples:
     """The rows of a data file that hold samples, ready to be read as columns.
 
-    ``cells[column, sample]`` is that cell's kind of content, as a `Cell`.
+    ``cells[column, sample]`` is a `Cell` that says whether the cell is text, a time or a number.
     """
 
     grid: Grid
@@ -212,8 +213,8 @@ class _Samples:
     def _numbers(self) -> tuple[dict[int, Array], dict[int, int]]:
         """Read all numeric columns in one pass, and return two dicts keyed by column index.
 
-        The first holds each column's values. The second holds the index of the first unreadable
-        sample, for each column that has one.
+        The first dict gives each column's values. The second dict gives the index of a column's
+        first unreadable sample, and omits the columns that are fully readable.
         """
         values = {index: np.empty(len(self.rows)) for index in self._marks}
         units = {index: self._unit(index) for index in values}
@@ -229,7 +230,7 @@ class _Samples:
         return values, faults
 
     def _unit(self, index: int) -> str:
-        """Return the unit that is written in a column's cells, if they agree on one."""
+        """Return the unit that is written in a column's cells, or "" if there is no common unit."""
         units = self.written_units[index]
         if 2 * units.total() <= np.count_nonzero(self.cells[index] > Cell.CLOCK):
             return ""
@@ -238,9 +239,11 @@ class _Samples:
 
     @cached_property
     def _marks(self) -> dict[int, tuple[str, int | None]]:
-        """Return a pair for each numeric column: its decimal mark and its first ambiguous sample.
+        """Return the decimal mark and the first ambiguous sample of each numeric column.
 
-        The second item is the index of a sample such as 1,234, or None if the mark is certain.
+        A number such as 1,234 is ambiguous, because its comma may separate thousands. The dict maps
+        each column index to a pair (mark, sample index). The sample index is None if the mark is
+        certain.
         """
         numbers = [index for index, kind in enumerate(self.kinds) if kind == "number"]
         if self.decimal:
@@ -250,9 +253,10 @@ class _Samples:
 
 
 def _proven_mark(cells: Codes) -> str | None:
-    """Return the decimal mark, "." or ",", used by most of the unambiguous cells, such as 1.5.
+    """Return the decimal mark, "." or ",", that most of the unambiguous cells use.
 
-    Return None if no cell is unambiguous.
+    For example, 1.5 is unambiguous, but the point in 1.500 may separate thousands. Return None if
+    all cells leave the mark in doubt.
     """
     points = np.count_nonzero(cells == Cell.POINT)
     commas = np.count_nonzero(cells == Cell.COMMA)
@@ -264,10 +268,11 @@ def _proven_mark(cells: Codes) -> str | None:
 def _decimal_mark(
     cells: Codes, file_mark: str | None, separator: str | None
 ) -> tuple[str, int | None]:
-    """Return a column's decimal mark, and the index of its first ambiguous sample, such as 1,234.
+    """Return a column's decimal mark, and the index of its first ambiguous sample.
 
-    The index is None if the mark is certain. `file_mark` is the decimal mark of the unambiguous
-    numbers in the whole file, if there are any.
+    A number such as 1,234 is ambiguous, because its comma may separate thousands. The index is None
+    if the decimal mark is certain. `file_mark` is the decimal mark found in the file as a whole, or
+    None if it is unknown.
     """
     if own_mark := _proven_mark(cells):
         return own_mark, None

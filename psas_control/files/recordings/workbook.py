@@ -18,7 +18,8 @@ _TABLE_ROWS = 12
 def read_workbook(content: bytes, sheet: str | int | None) -> Grid:
     """Return the cells of one sheet of a workbook, as text.
 
-    If `sheet` is None, the sheet that holds samples is read. It is an error if several do.
+    If `sheet` is None, the sheet that contains samples is read. TableError is raised if several
+    sheets contain samples.
     """
     try:
         return isolated(_read, content, sheet, passing=TableError)
@@ -30,7 +31,10 @@ def read_workbook(content: bytes, sheet: str | int | None) -> Grid:
 
 
 def _read(content: bytes, requested: str | int | None) -> Grid:
-    """Return the cells of the requested sheet, or else of the sheet with most rows of numbers."""
+    """Return the cells of the requested sheet.
+
+    If `requested` is None, the sheet with the most numeric rows is read.
+    """
     from python_calamine import CalamineWorkbook, SheetTypeEnum
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))

@@ -50,7 +50,10 @@ def encode_plant(plant: Plant) -> Record:
 
 
 def decode_plant(record: Any) -> Plant:
-    """Return the plant in a record. Without `C` the outputs are the states; `D` defaults to 0."""
+    """Return the plant that a saved dict describes.
+
+    If `C` is absent, the outputs are the states. `D` defaults to zero.
+    """
     entries(record, "the plant", "A B", "C D name states inputs outputs operating_point")
     matrices = {key: numbers(record[key], key) for key in "ABC" if key in record}
     shaped = Mode(matrices.pop("A"), 0, **matrices)  # A mode checks and shapes the matrices.
@@ -75,10 +78,10 @@ def decode_plant(record: Any) -> Plant:
 
 
 def encode_network(network: Network) -> Record:
-    """Return a network as a record (a dict for JSON).
+    """Return a network as a dict that can be written as JSON.
 
-    A system that several oscillators share is stored once. Each coupling matrix is stored as a list
-    of its nonzero entries.
+    If several oscillators use the same system, that system is stored once. Each coupling matrix is
+    stored as a list of its nonzero entries.
     """
     distinct = list(dict.fromkeys(network.systems))
     record = {
@@ -128,9 +131,9 @@ def check_time_scales(system: SwitchingSystem, dwell_times: Array) -> None:
 
 
 def check_sizes(value: Any, place: str) -> None:
-    """Raise ValueError if a number, anywhere in a record, is too large to compute with.
+    """Raise ValueError if any number in the saved data `value` is too large to compute with.
 
-    `place` names the record in the error.
+    Nested lists and dicts are searched too. `place` names the data in the error message.
     """
     if isinstance(value, dict):
         for key, item in value.items():
@@ -146,7 +149,7 @@ def check_sizes(value: Any, place: str) -> None:
 
 
 def decode_names(record: Record) -> Record:
-    """Return a record's name and signal labels, as keyword arguments for python-control."""
+    """Return the saved system name and signal labels, as keyword arguments for python-control."""
     names = {key: record[key] for key in ("name", *SIGNALS) if key in record}
     for key, value in names.items():
         texts = value if isinstance(value, list) and key != "name" else [value]
@@ -156,9 +159,10 @@ def decode_names(record: Record) -> Record:
 
 
 def _labels(given: Any, kind: str, letter: str, size: int) -> tuple[str, ...]:
-    """Return `size` signal labels: those `given`, or else defaults such as ``x[0]``, ``x[1]``.
+    """Return the signal labels `given`, or default labels such as ``x[0]`` if none are given.
 
-    The defaults start with `letter`. `kind` names the signals in error messages.
+    There are `size` labels. The defaults start with `letter`. `kind` names the signals in error
+    messages.
     """
     labels = as_labels(given, kind, size)
     if isinstance(labels, int):
@@ -167,7 +171,7 @@ def _labels(given: Any, kind: str, letter: str, size: int) -> tuple[str, ...]:
 
 
 def encode_names(system: ct.InputOutputSystem) -> Record:
-    """Return a system's name and the labels of its states, inputs and outputs, as a record."""
+    """Return a dict of a system's name and the labels of its states, inputs and outputs."""
     labels = (system.state_labels, system.input_labels, system.output_labels)
     return {"name": system.name} | dict(zip(SIGNALS, labels, strict=True))
 
@@ -178,7 +182,7 @@ def encode_mode(mode: Mode) -> Record:
 
 
 def decode_mode(record: Any, index: int) -> Mode:
-    """Return the mode in a record. `index` is the mode's number, for error messages."""
+    """Return the mode that a saved dict describes. `index` numbers it in error messages."""
     entries(record, f"mode {index}", "A b", "B C c D K d")
     try:
         arrays = {key: numbers(value, key) for key, value in record.items()}
@@ -190,7 +194,10 @@ def decode_mode(record: Any, index: int) -> Mode:
 
 
 def encode_rule(partition: Partition) -> Record:
-    """Return a switching rule as a record: a surface with its hysteresis, or regions."""
+    """Return a switching rule as a dict for saving.
+
+    The dict describes either a switching surface with its hysteresis, or a set of regions.
+    """
     if partition.surface is None:
         return {"regions": [{"H": H.tolist(), "h": h.tolist()} for H, h in partition.regions]}
     normal, offset = partition.surface
@@ -199,7 +206,7 @@ def encode_rule(partition: Partition) -> Record:
 
 
 def decode_rule(record: Record, nstates: int) -> Record:
-    """Return a record's switching rule, as keyword arguments for `switching_system`."""
+    """Return the switching rule in a saved dict, as keyword arguments for `switching_system`."""
     if ("surface" in record) == ("regions" in record):
         raise ValueError("exactly one of the entries 'surface' and 'regions' is needed")
     rule: Record = {"hysteresis": numbers(record.get("hysteresis", 0), "hysteresis")}
@@ -217,7 +224,7 @@ def _decode_region(record: Any, nstates: int) -> tuple[Array, Array]:
 
 
 def _decode_links(record: Any, what: str, shape: tuple[int, int]) -> Any:
-    """Return the sparse coupling matrix whose nonzero entries a record lists."""
+    """Build a sparse coupling matrix from a saved list of its nonzero entries."""
     entries(record, what, "rows columns values")
     rows = indices(record["rows"], f"the rows of {what}", shape[0])
     columns = indices(record["columns"], f"the columns of {what}", shape[1])

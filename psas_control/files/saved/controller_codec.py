@@ -93,9 +93,9 @@ def encode_regulated(controller: RegulatedController) -> Record:
 
 
 def _saved_fields(kind: Any) -> str:
-    """Return the names of a named tuple's fields that are saved, separated by spaces.
+    """Return the names of the fields to save for the named tuple `kind`, separated by spaces.
 
-    The field ``waveform`` is not saved, because it is computed anew for each sampling time.
+    The field ``waveform`` is left out, because it is recomputed for each sampling time.
     """
     return " ".join(field for field in kind._fields if field != "waveform")
 
@@ -103,8 +103,9 @@ def _saved_fields(kind: Any) -> str:
 def _encode_named(value: Any, keys: str = "") -> Any:
     """Return `value` as dicts and lists that can be written as JSON.
 
-    A named tuple becomes a dict of its saved fields. Another object becomes a dict of the
-    attributes that `keys` lists, separated by spaces. Without `keys`, it becomes plain numbers.
+    A named tuple becomes a dict of its saved fields. For any other object, `keys` lists the
+    attributes to put in the dict, separated by spaces. If `keys` is empty, the object is treated as
+    a number or an array.
     """
     if hasattr(value, "_fields"):
         keys = _saved_fields(value)
@@ -114,11 +115,12 @@ def _encode_named(value: Any, keys: str = "") -> Any:
 
 
 def _decode_named(kind: Any, record: Any, what: str, sizes: dict[str, int]) -> Any:
-    """Return the named tuple of class `kind` that a record holds, with its array shapes checked.
+    """Build a named tuple of class `kind` from a saved dict, and check its array shapes.
 
-    The class's annotations name each array's axes, and `sizes` maps those names to lengths. The
-    axis "node" runs over the points of a gain schedule. Its length, at least two, is taken from the
-    first array that has this axis, and is added to `sizes`.
+    The annotations of `kind` name the axes of each array. `sizes` maps those axis names to lengths.
+    The axis "node" indexes the points of a gain schedule, and needs at least two points. If `sizes`
+    lacks "node", the first array with that axis supplies the length, which is then stored in
+    `sizes`.
     """
     hints = get_type_hints(kind, include_extras=True)
     fields = {}
@@ -135,7 +137,7 @@ def _decode_named(kind: Any, record: Any, what: str, sizes: dict[str, int]) -> A
 
 
 def shaped(record: Record, key: str, *shape: int) -> Array:
-    """Return the numbers at `key`. Raise ValueError unless they have this shape."""
+    """Return ``record[key]`` as an array. Raise ValueError if its shape is not `shape`."""
     values = numbers(record[key], key) if record[key] != [] else np.zeros((0, *shape[1:]))
     if values.shape != shape:
         raise ValueError(f"{key} must have shape {shape}, received {values.shape}")
@@ -216,9 +218,10 @@ def _decode_regulation(record: Any, rhythm: Any, model: Plant) -> Regulation:
 
 
 class Codec(NamedTuple):
-    """The functions that convert one class of object to a saved record and back.
+    """The functions that convert one class of object to a dict for saving, and back again.
 
-    `entries` lists, separated by spaces, the keys that identify such a record inside another.
+    `entries` lists the dict's characteristic keys, separated by spaces. They identify the class
+    when the dict is nested in another saved object.
     """
 
     cls: type
@@ -247,10 +250,10 @@ def encode_any_controller(controller: Controller) -> Record:
 
 
 def decode_any_controller(record: Any) -> Controller:
-    """Return the controller that a saved record describes, telling its class from the keys.
+    """Return the controller that a saved dict describes.
 
-    A damaged record is read as the class with the most matching keys, so that the error can name
-    the missing ones.
+    The controller class with the most matching keys is chosen. If the dict is damaged, the error
+    can then name the keys that are missing.
     """
     present = set(record) if isinstance(record, dict) else set()
     codec = max(CONTROLLERS.values(), key=lambda each: len(present & set(each.entries.split())))

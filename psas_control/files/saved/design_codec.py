@@ -37,7 +37,10 @@ CONFIRMED = 1e-11  # A saved cycle this near the solved one, relative to its siz
 
 
 def encode_design(design: Design) -> Record:
-    """Return the record of a design. Nonlinear plants are left out, since they are functions."""
+    """Return a design as a dict for saving.
+
+    Nonlinear plants are left out, because JSON cannot store Python functions.
+    """
     loop = loop_of(design)
     goal = loop.goal
     variants = [codec.encode_plant(each) for each in goal.variants if isinstance(each, Plant)]
@@ -57,7 +60,7 @@ def encode_design(design: Design) -> Record:
 
 
 def decode_design(record: Any) -> Design:
-    """Return the design that a record holds, and warn if it misses its specification."""
+    """Return the design that a saved dict describes. Warn if it violates its specification."""
     entries(
         record, "the design", "specification plants controller", "near uncertainty why simulated"
     )
@@ -103,9 +106,9 @@ def _decode_goal(record: Record, plants: list[Plant]) -> Goal:
 
 
 def _check_holds(goal: Goal) -> None:
-    """Raise ValueError if discretizing any of the goal's plants at its sample time overflows.
+    """Raise ValueError if a plant in `goal` overflows when discretized with a zero-order hold.
 
-    This reports the fault when the file is loaded, and not at some later use.
+    The goal's sampling time is used. The check reveals the fault as soon as the file is loaded.
     """
     dt = goal.scenario.dt
     if dt is None:
@@ -117,9 +120,9 @@ def _check_holds(goal: Goal) -> None:
 
 
 def _decode_metrics(record: Any, goal: Goal) -> Metrics:
-    """Return the `Metrics` (period, amplitude and so on) in a saved record, after checking them.
+    """Check the saved period, amplitude and other metrics, and return them as `Metrics`.
 
-    They were measured by simulating a nonlinear plant before the design was saved.
+    These metrics were measured by simulating a nonlinear plant before the design was saved.
     """
     entries(record, "the simulated figures", " ".join(each.name for each in fields(Metrics)))
     given: Record = {key: numbers(value, key) for key, value in record.items()}
@@ -142,9 +145,9 @@ def _decode_specification(record: Any, plant: Plant) -> Specification:
     entries(record, "the specification", "period amplitude offset duty output", optional)
 
     def plain(key: str, value: Any) -> Any:
-        """Return the value of a specification's entry as plain Python data, checked to be numeric.
+        """Check that a value in the specification is numeric, and return it as a number or a list.
 
-        None is returned unchecked, and so is the value of a key in `TEXT_KEYS`.
+        The check is skipped if `value` is None or if `key` is in `TEXT_KEYS`.
         """
         if key == "offset" and isinstance(value, list):  # Some of several offsets may be None.
             return [plain("each offset", each) for each in value]
@@ -165,9 +168,9 @@ def _decode_specification(record: Any, plant: Plant) -> Specification:
 
 
 def _encode_near(cycle: LimitCycle | None) -> Record | None:
-    """Return a record of the cycle's modes, switch states and dwell times, or None for no cycle.
+    """Return a dict of the cycle's modes, switch states and dwell times, or None for no cycle.
 
-    A loop may have several cycles, and the record lets the same one be found again on loading.
+    A closed loop may have several cycles. The dict lets `load` find the same cycle again.
     """
     if cycle is None:
         return None
@@ -179,9 +182,9 @@ def _encode_near(cycle: LimitCycle | None) -> Record | None:
 
 
 def _decode_near(record: Any, system: SwitchingSystem) -> LimitCycle | None:
-    """Return the limit cycle of `system` that is found by starting from the cycle in `record`.
+    """Find a limit cycle of `system`, using the saved cycle in `record` as the initial guess.
 
-    Return None if `record` is None, or if no cycle is found there.
+    Return None if `record` is None, or if the search finds no cycle.
     """
     if record is None:
         return None

@@ -112,12 +112,12 @@ def _decode_excerpt(record: Any, names: Record) -> Excerpt:
 
 
 def _with_nulls(values: Array) -> Any:
-    """Return an array as nested lists, with None in place of NaN, which JSON lacks."""
+    """Return an array as nested lists. Each NaN becomes None, because JSON has no NaN."""
     return np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
 
 
 def _typed(values: Any, what: str, kind: type) -> list[Any]:
-    """Return `values`, checked to be a list whose entries are all of `kind`, str or bool."""
+    """Check that `values` is a list of items of the type `kind` (str or bool), and return it."""
     if not isinstance(values, list) or not all(isinstance(value, kind) for value in values):
         expected = "text in quotes" if kind is str else "true or false"
         raise TypeError(f"{what} must hold {expected}, received {values!r:.60}")

@@ -62,12 +62,12 @@ def decode_hybrid(record: Any) -> HybridSystem:
 
 
 def _optional_list(record: Record, key: str) -> list[Any]:
-    """Return the list under `key`, which may be empty or absent."""
+    """Return the list ``record[key]``, or an empty list if the key is absent."""
     return [] if record.get(key, []) == [] else items(record[key], key)
 
 
 def _record_of(keys: Any, values: Any) -> Record:
-    """Return a record that holds each value, as a plain number or list, under its key."""
+    """Return a dict that pairs `keys` with `values`, converted to plain numbers or lists."""
     return {key: np.array(value).tolist() for key, value in zip(keys, values, strict=True)}
 
 
@@ -100,6 +100,6 @@ def _decode_forcing(record: Any, nstates: int, ninputs: int) -> Forcing:
 
 
 def _check_relay(transitions: tuple[Transition, ...], nmodes: int) -> None:
-    """Raise ValueError unless the transitions form a relay, which alone may have a delay."""
+    """Raise ValueError unless the transitions form a relay. Only a relay may have a delay."""
     if not is_relay(transitions, nmodes):
         raise ValueError("a delay needs two modes, and one plain guard from each to the other")

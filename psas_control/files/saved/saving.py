@@ -41,7 +41,7 @@ KINDS = {
 def save(obj: Any, path: PathLike) -> None:
     """Write a system, a controller, a design or a fit as readable JSON.
 
-    Every number comes back bit for bit. If writing fails, an existing file stays as it was.
+    `load` restores every number exactly. If writing fails, an existing file is left unchanged.
 
     Parameters
     ----------
@@ -74,7 +74,7 @@ def save(obj: Any, path: PathLike) -> None:
 
 
 def encode(obj: Any) -> tuple[str, Record]:
-    """Return the name of an object's kind, such as "design", and the dict that is saved for it."""
+    """Return a pair for saving an object: its kind, such as "design", and its data as a dict."""
     for kind, (cls, encoder, *_) in KINDS.items():
         if isinstance(obj, cls):
             return kind, encoder(obj)
@@ -83,10 +83,10 @@ def encode(obj: Any) -> tuple[str, Record]:
 
 
 def load(path: PathLike) -> Any:
-    """Read what `save` wrote. Nothing in the file is executed.
+    """Read an object that `save` wrote. Nothing in the file is executed.
 
-    Cycles and certificates are computed anew from the file's matrices. A design that no longer
-    meets its specification comes with a `PsasWarning`.
+    Cycles and certificates are recomputed from the file's matrices. A `PsasWarning` is issued if a
+    design no longer meets its specification.
 
     Parameters
     ----------
@@ -111,7 +111,7 @@ def load(path: PathLike) -> Any:
 
 
 def _kind_of(record: Any) -> str:
-    """Return the kind of object in a file, after checking its format and its version."""
+    """Check a saved file's format and version, and return the kind of object that it contains."""
     if isinstance(record, dict) and "format" not in record and {"A", "num"} & record.keys():
         raise ValueError("this is a plant, not a saved result; design for it with psas synthesize")
     if not isinstance(record, dict) or record.get("format") != FORMAT:

@@ -44,7 +44,8 @@ def upgraded(kind: str, record: Any) -> Any:
 class _Packed:
     """An array in which version 1 of the file format packs several gains together.
 
-    Each gain is set to zero as it is read out. Anything left at the end is an error in the file.
+    Reading a gain sets its entries to zero. After all gains are read, any nonzero entry means that
+    the file is faulty.
     """
 
     def __init__(self, record: Record, key: str, *shape: int) -> None:
@@ -57,9 +58,10 @@ class _Packed:
         return taken
 
     def expect(self, rows: Any, columns: Any, values: Any) -> None:
-        """Subtract the expected `values` from these entries, so that correct entries become zero.
+        """Subtract the expected `values` from the entries at `rows` and `columns`.
 
-        This is for values that version 2 of the file format implies, and so does not store.
+        Correct entries become zero, so a later check finds any wrong ones. This is used for entries
+        that version 2 of the file format no longer stores.
         """
         self.left[..., rows, columns] -= values
 
@@ -152,7 +154,7 @@ def _table(regulation: Record, ninputs: int, nsignals: int) -> _Packed:
 
 
 def _named(names: tuple[str, ...], record: Record, key: str) -> Record:
-    """Return the list of numbers at `key` as a record with these names."""
+    """Return a dict that pairs `names` with the numbers in the list ``record[key]``."""
     return dict(zip(names, shaped(record, key, len(names)).tolist(), strict=True))
 
 
