@@ -40,8 +40,8 @@ def as_recording(
 def _from_arrays(data: Any, signals: Any, dt: float | None) -> Recording:
     """Return a `Recording` from arrays, from a python-control time response, or from a recording.
 
-    `data` holds the times if `signals` is given, and the signals if `dt` is given. A pandas table
-    or series that is passed alone is handled elsewhere.
+    `data` holds the times if `signals` is given, and the signals if `dt` is given. `as_recording`
+    handles a pandas table or series that is passed alone.
     """
     has_times = signals is not None or isinstance(data, Recording | ct.TimeResponseData)
     if has_times == (dt is not None):
@@ -95,10 +95,11 @@ def _with_channels(recording: Recording, channels: Key | Sequence[Key]) -> Recor
 def _pandas_columns(
     table: Any, time: Key | None, dt: float | None
 ) -> tuple[list[Column], Key | None]:
-    """Return the columns of a pandas table, and the key of its time column if that is known.
+    """Return the columns of a pandas table, and the time column's key (None if unknown).
 
-    The table's index is appended as a last column if it holds floats, dates or durations, or if it
-    holds integers and has a name. That column is the time column unless `time` or `dt` is given.
+    The table's index is appended as a last column if it holds floats, dates or durations. A named
+    index of integers is appended too. The appended column is the time column unless `time` or `dt`
+    is given.
     """
     index = table.index.to_timestamp() if hasattr(table.index, "to_timestamp") else table.index
     names = [str(name) for name in table.columns]

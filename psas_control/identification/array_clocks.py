@@ -24,7 +24,10 @@ _JITTER = 0.25  # How far a time without a name may be from an even grid, in ste
 
 
 class _Scope(NamedTuple):
-    """The arrays whose names start with `prefix`, and go on to hold all the `words`."""
+    """A rule that selects, by name, the arrays to which one time column applies.
+
+    A name matches if it starts with `prefix` and the rest of the name contains all the `words`.
+    """
 
     prefix: str
     words: frozenset[str] = frozenset()
@@ -37,10 +40,13 @@ class _Scope(NamedTuple):
 def with_own_clocks(
     sources: dict[Column, str], bases: dict[str, TimeBase], count: int
 ) -> list[Column]:
-    """Return the columns, each with its own time as `clock` if the file has several.
+    """Return the columns, with each one's `clock` attribute set to its time column.
 
-    `sources` gives the name of each column's array. `bases` holds the sampling that is stated,
-    each under the name that a time array in its place would have. A column has `count` samples.
+    The columns are unchanged unless the file has several time axes.
+
+    `sources` maps each column to the name of the array that it came from. `bases` holds the start
+    times and sampling intervals that the file states. Its keys are names of time arrays, such as
+    "second.t", although the file need not contain those arrays. Every column has `count` samples.
     """
     columns = list(sources)
     written = _named_clocks(sources)
@@ -68,7 +74,10 @@ def with_own_clocks(
 
 
 def _scope_of(name: str) -> _Scope:
-    """Return the arrays that a time of this name is for."""
+    """Return the rule that selects the arrays to which the time array `name` applies.
+
+    For example, "second.t" applies to the arrays in the struct "second".
+    """
     struct, dot, field = name.rpartition(".")
     stem, bracket, index = field.partition("[")
     words = _WORD.findall(bracket + index if is_time_name(stem) else field)
@@ -76,7 +85,10 @@ def _scope_of(name: str) -> _Scope:
 
 
 def _named_clocks(sources: dict[Column, str]) -> dict[_Scope, Column]:
-    """Return the rising columns that are named as time, by the arrays that they are for."""
+    """Return the columns that have a name like "time" and whose values increase.
+
+    Each column's key in the result is a `_Scope`, which selects the arrays that use those times.
+    """
     clocks: dict[_Scope, Column] = {}
     for column, source in sources.items():
         field = source.split(".")[-1].partition("[")[0]
@@ -87,7 +99,11 @@ def _named_clocks(sources: dict[Column, str]) -> dict[_Scope, Column]:
 
 
 def _unnamed_clocks(columns: list[Column], has_named: bool) -> dict[_Scope, Column]:
-    """Return the evenly rising column that leads each matrix, cell array or struct."""
+    """Guess the time column of each matrix, cell array or struct.
+
+    A guess is returned only if its values increase in equal steps. `has_named` says whether another
+    time column was already recognised by its name.
+    """
     groups: dict[str, list[Column]] = {}
     for column in columns:
         is_indexed = column.name.endswith("]")
@@ -109,9 +125,10 @@ def _unnamed_clocks(columns: list[Column], has_named: bool) -> dict[_Scope, Colu
 
 
 def _closest(clocks: dict[_Scope, Column], column: Column, source: str) -> list[Column]:
-    """Return the clocks with the narrowest scope that holds a column.
+    """Return the time columns in `clocks` that match the name of `column` most specifically.
 
-    Words are looked for in the name of its array, `source`, so that its own index is none.
+    `source` is the name of the array that `column` came from. The words of a `_Scope` are matched
+    against `source`, so the column's index within that array does not count as a word.
     """
 
     def narrowness(scope: _Scope) -> tuple[int, int]:
@@ -123,7 +140,10 @@ def _closest(clocks: dict[_Scope, Column], column: Column, source: str) -> list[
 
 
 def _only(clocks: list[Column], column: Column) -> Column:
-    """Return the time on which all `clocks` agree, or else one that refuses to be read."""
+    """Return the first of the time columns `clocks`, provided that they are all equal.
+
+    If they differ, return a placeholder column that raises TableError when it is read.
+    """
     if _are_equal(clocks):
         return clocks[0]
     return Column("time", "text", partial(_refuse, column.name, [each.name for each in clocks]))
@@ -141,6 +161,6 @@ def _are_equal(columns: list[Column]) -> bool:
 
 
 def _is_even(values: Array) -> bool:
-    """Return whether values rise along a straight line, to within a share of one step."""
+    """Return whether the values increase in equal steps, to within a quarter of a step."""
     line = np.linspace(values[0], values[-1], len(values))
     return bool(np.abs(values - line).max() < _JITTER * (line[1] - line[0]))

@@ -67,7 +67,7 @@ def has_real_time(columns: list[Column]) -> bool:
 
 
 def sibling_clocks(columns: list[Column], clock: Column) -> list[Column]:
-    """Return the time column `clock` and all others like it, in the table's order.
+    """Return the time column `clock` and all similarly named time columns, in table order.
 
     Some tables have a time column for each channel or run, such as "t1" and "t2".
     """
@@ -78,7 +78,8 @@ def sibling_clocks(columns: list[Column], clock: Column) -> list[Column]:
     def family(index: int) -> str:
         """Return a column's name, masked so that time columns such as "t1" and "t2" match.
 
-        Each number in the name becomes 0, as does each word that is also in the next column's name.
+        Each number in the name is replaced by 0. A word is also replaced by 0 if it appears in the
+        next column's name.
         """
         name = _REPEATED.sub("", columns[index].name)
         if index + 1 < len(columns):
@@ -112,7 +113,8 @@ def own_clock(columns: list[Column], clocks: list[Column], channel: Column) -> C
 def is_own_clock(column: Column) -> bool:
     """Return whether a column is its own time column.
 
-    A file may attach a time column, ``column.clock``, to every column, including the one of times.
+    A file may attach a time column, ``column.clock``, to every column. For the time column,
+    ``column.clock`` then refers to the same data as the column itself.
     """
     return column.clock is not None and column.clock.read is column.read
 
@@ -181,6 +183,6 @@ def _goes_up_and_down(column: Column) -> bool:
 
 
 def _counts_rows(column: Column) -> bool:
-    """Return whether a column is mostly filled, and rises by exactly 1 from value to value."""
+    """Return whether a column looks like row numbers: mostly filled, and increasing by 1."""
     steps = np.diff(column.values[np.isfinite(column.values)])
     return 2 * steps.size >= len(column.values) and bool((steps == 1).all())

@@ -28,8 +28,9 @@ class Column:
     """One column of a data file or of a pandas table.
 
     Its values are read only on demand, so a fault in an unused column does no harm. `kind` is
-    "number", "clock" (dates or times of day, read as seconds) or "text". The attribute `clock` is
-    this channel's own time column, where a file implies the sample times without listing them.
+    "number", "clock" (dates or times of day, read as seconds) or "text". The attribute `clock` is a
+    time column that belongs to this column, or None. For example, it is set if a file gives only a
+    start time and a sampling interval.
     """
 
     name: str
@@ -102,10 +103,11 @@ def _find(columns: list[Column], key: Key) -> Column:
 
 
 def _columns_named(columns: list[Column], name: str) -> list[Column]:
-    """Return the columns that match `name`: the exact matches, or failing those, looser ones.
+    """Return the columns whose names match `name`.
 
-    Three looser rules are tried in turn. The first ignores case and units. The second matches a
-    name with its unit, such as "speed (m/s)". The third matches a position, such as "column 3".
+    If no name matches exactly, three looser rules are tried in turn. The first ignores case and
+    units. The second matches a name with its unit, such as "speed (m/s)". The third matches a
+    position, such as "column 3".
     """
     if exact := [c for c in columns if c.name == name]:
         return exact

@@ -48,27 +48,27 @@ class Fit(Report):
     Attributes
     ----------
     system : SwitchingSystem
-        Two states. Its outputs are the channels, in their units.
+        The fitted model, with two states. Its outputs are the channels, in the recording's units.
     cycle : LimitCycle
     certificate : Certificate
         What is proved about runs that start far from the cycle.
     period, period_spread : float
-        The model's period is the mean length of the cycles used, or the limit of their lengths if
-        these are still converging. The spread is the standard deviation of the lengths, and NaN if
-        there is only one cycle.
+        The model's period is the mean length of the cycles used. If the lengths are still
+        converging, the period is their extrapolated limit. The spread is the standard deviation of
+        the lengths, and NaN if there is only one cycle.
     cycles_used : int
     nrmse : float
         The RMS distance of `cycle` from the mean measured cycle, divided by the measured cycle's
-        peak-to-peak. It is taken in the worst channel that oscillates.
+        peak-to-peak. The value is the largest among the channels that oscillate.
     errors : array
-        The same for each channel.
+        The normalised RMS error of each channel, defined as for `nrmse`.
     scatter : array
-        Each channel's RMS distance of the samples from the mean cycle, on the same scale. It is
-        noise and variation between cycles, which no periodic model can remove.
+        For each channel, the RMS distance of the samples from the mean cycle, normalised like
+        `nrmse`. It measures noise and variation between cycles, which no periodic model can remove.
     drift : array
-        The range of the baseline that was removed from each channel, on the same scale.
+        The range of the baseline that was removed from each channel, normalised like `nrmse`.
     oscillates : array of bool
-        The channels in which the cycle shows. The model holds each of the others at one level.
+        Whether each channel oscillates. The model's output is constant for a channel that does not.
     mean_cycle : Recording
         The mean measured cycle, with the same time origin as ``cycle.outputs``.
     transient_fitted : bool

@@ -35,9 +35,9 @@ def identify(
 ) -> Fit:
     """Fit a switching affine oscillator with two states to a measured oscillation.
 
-    The recording is cut into cycles, which are stretched to one length and averaged without
-    transient, drift and outliers. One second-order arc for each mode is fitted to that mean
-    cycle, and a system is built that has those arcs as its stable limit cycle.
+    The recording is cut into cycles, and its transient, drift and outliers are removed. The cycles
+    are stretched to one length and averaged. One second-order arc for each mode is fitted to this
+    mean cycle. The arcs form the stable limit cycle of the fitted system.
 
     Parameters
     ----------
@@ -45,24 +45,26 @@ def identify(
         The measured data. If `signals` is given, this holds only the times. If it is an array and
         `dt` is given, it holds only the signals.
     signals : array_like, optional
-        (channel, time), or one channel. NaN marks a missing value.
+        An array of shape (channel, time), or a vector for one channel. NaN marks a missing value.
     modes : int or "auto", optional
         Two modes give a model that is proved globally stable. More modes, up to 12, follow the
         cycle more closely; their regions are wedges that meet at one point. "auto" chooses the
         number by cross-validation.
     method : {"arcs", "points"}, optional
-        "arcs" is least squares. "points" is the method of Hanke and Stursberg, through the two
-        switch states and each region's point of greatest amplitude; it needs two channels.
+        "arcs" fits by least squares. "points" is the method of Hanke and Stursberg, and needs two
+        channels. Its cycle passes through the two switch states and each region's point of greatest
+        amplitude.
     time : str or int, optional
-        The time column of a pandas table. By default its index, or a column that looks like time.
+        The time column of a pandas table. The default is the table's index, or a column that looks
+        like time.
     channels : str, int or list of them, optional
         The channels to fit. By default all.
     dt : float, optional
         The sampling interval of data that has no times.
     period, omega, frequency : float, optional
         A rough value that selects one oscillation if the data hold several. It must lie within
-        about 25 % of the true value. Give at most one of the three. Data with a single oscillation
-        need none.
+        about 25 % of the true value. Give at most one of the three. No value is needed if the data
+        hold a single oscillation.
     progress : bool, optional
         Whether slow work shows a progress bar.
 
@@ -73,7 +75,7 @@ def identify(
     Raises
     ------
     NoLimitCycleError
-        If the data are constant, noise, or too little of a cycle.
+        If the data are constant, are only noise, or cover too few cycles.
 
     Warns
     -----
@@ -88,24 +90,24 @@ def identify(
     Notes
     -----
     With two modes and a single channel, the channel is the first state, and a hidden (unmeasured)
-    state decides the mode. With two channels, these are the states if they trace a loop with an arc
-    on each side of a line. In other cases both states are hidden, and the outputs may jump at a
-    switch away from the cycle. ``fit.system.state_labels`` shows which case applies. Mode 0 has the
-    longest dwell time.
+    state decides the mode. Two channels become the two states if they trace a loop that a line
+    splits into two arcs. In other cases both states are hidden. The outputs may then jump when the
+    system switches at a state off the cycle. ``fit.system.state_labels`` shows which case applies.
+    Mode 0 has the longest dwell time.
 
-    ``modes="auto"`` fits 2 to 8 modes to the even-numbered cycles, tests them on the odd-numbered
-    ones, and the reverse. It takes the fewest that come within 10 % of the best, or below an error
-    of 0.4 %. With more than two modes, runs from 15 % inside and outside the cycle must return to
-    it.
+    ``modes="auto"`` fits 2 to 8 modes to the even-numbered cycles, and tests each fit on the
+    odd-numbered cycles. It then swaps the two sets. It chooses the fewest modes whose error is
+    within 10 % of the best error or is below 0.4 %. A model with more than two modes is accepted
+    only if runs that start 15 % inside and outside its cycle converge to the cycle.
 
-    For ``method="points"``, least squares supplies the switch times and the poles, which the paper
-    leaves open. If a region's greatest amplitude lies at a switch, the point furthest from the
-    switching line is used instead.
+    For ``method="points"``, least squares supplies the switch times and the poles, because the
+    paper does not say how to choose them. If a region's greatest amplitude lies at a switch, the
+    point furthest from the switching line is used instead.
 
-    A warning says that the cycles are irregular if their shapes differ by 10 % beyond the noise, or
-    their lengths by 15 %. A difference in shape of 2 % is enough if it is predictable, as in chaos.
-    Another warning comes if the amplitude or the period drifts by 20 %. A recording may have 256
-    channels and 30 million values.
+    A warning reports irregular cycles if their shapes differ by 10 % beyond the noise, or if their
+    lengths differ by 15 %. A difference in shape of 2 % is enough if it is predictable, as in
+    chaos. Another warning comes if the amplitude or the period drifts by 20 %. A recording may have
+    up to 256 channels and 30 million values.
 
     References
     ----------

@@ -31,8 +31,9 @@ class Measurement:
     """A recording with its channels scaled and cut into cycles, ready for a model to be fitted.
 
     `signals` holds the scaled channels, and a recorded value is ``offset + scale * signal``.
-    `signals` and `cycles` hold only the channels in the mask `kept`, and `omissions` says why the
-    others are left out. `cycles` counts time from the first sample, in units of `time_step`.
+    `signals` and `cycles` contain only the channels in the mask `kept`. `omissions` says why the
+    other channels are left out. `cycles` counts time from the first sample, in units of
+    `time_step`.
     """
 
     recording: Recording

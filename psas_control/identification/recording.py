@@ -27,12 +27,12 @@ class Recording(Report):
     units : list of str, optional
         A unit for each channel, for reports and plots. Nothing is converted.
     time_unit : str, optional
-        Likewise for time.
+        The unit of time, for reports and plots.
 
     Attributes
     ----------
     time, signals, labels, units, time_unit
-        As above; `signals` is always (channel, time).
+        As above. `signals` always has shape (channel, time).
     """
 
     time: Array
@@ -124,7 +124,7 @@ def _as_time(value: ArrayLike) -> Array:
 
 
 def _as_signals(value: ArrayLike, length: int) -> Array:
-    """Return the signals as a read-only (channel, time) array, with `length` samples a channel.
+    """Return the signals as a read-only array of shape (channel, `length`).
 
     The array is a copy, in which masked and infinite values are NaN.
     """

@@ -83,7 +83,8 @@ def _on_own_times(
     """Return the times, the values of each chosen channel at those times, and the unit of time.
 
     `groups` maps each time column to the columns that were sampled at its times. If the chosen
-    channels have different times, these are merged, with NaN where a channel has no value.
+    channels have different sample times, the times are merged into one axis. A channel is NaN at
+    the times when it was not sampled.
     """
     used: dict[Column, list[Column]] = {}
     for clock, group in groups.items():
@@ -130,10 +131,11 @@ def _on_own_times(
 def _foreign_rows(
     clock: Column, channels: list[Column], others: list[Column], has_other_clocks: bool
 ) -> BoolArray:
-    """Return a mask of the rows in which `channels` are empty because the row is not theirs.
+    """Return a mask of the table rows that belong to another sensor or another recording.
 
-    Such a row holds a reading of another sensor, one of the columns `others`. Or it lies past the
-    end of the time column `clock`, in a table that also holds a longer recording.
+    In such a row, all the columns in `channels` are empty. There are two cases. In the first, the
+    row holds another sensor's reading, in one of the columns `others`. In the second, the time
+    column `clock` has ended, but a longer recording in the same table continues.
     """
     is_empty = np.logical_and.reduce([np.isnan(channel.values) for channel in channels])
     foreign = is_empty & np.isnan(clock.values) & has_other_clocks
@@ -149,9 +151,9 @@ def _foreign_rows(
 
 
 def _refuse_stacked(clock: Column, channels: list[Column]) -> None:
-    """Raise TableError if successive rows share a time and come from different sensors.
+    """Raise TableError if successive rows have the same time but come from different sensors.
 
-    Such rows would otherwise pass for samples of one sensor whose times were rounded.
+    Such rows would otherwise be mistaken for samples of one sensor whose times were rounded.
     """
     repeats = int(np.argmax(clock.values != clock.values[0]))
     nblocks = len(clock.values) // max(repeats, 1)

@@ -39,7 +39,7 @@ def thinned(recording: Recording, near: float | None) -> Recording:
 def _samples_per_cycle(time: Array, signals: Array, near: float | None) -> float:
     """Return the number of samples in a cycle, judged at the middle of the recording.
 
-    The result is infinite if no cycle is short enough to show there.
+    The result is infinite if no cycle is found in that part of the recording.
     """
     middle = slice((len(time) - _PROBE) // 2, (len(time) + _PROBE) // 2)
     time = time[middle]

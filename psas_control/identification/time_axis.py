@@ -16,18 +16,19 @@ UNIX_RANGE = (1e9, 4e9)
 class TableError(ValueError):
     """The error raised when tabular data cannot be read as a recording.
 
-    If the data came from a file, the code that reads the file adds its name to the message.
+    If the data came from a file, the code that reads the file adds the file's name to the message.
     """
 
 
 def clean_time(
     name: str, values: Array, unit: str, where: Where, unused: BoolArray, *, is_clock: bool
 ) -> tuple[Array, IntArray, str]:
-    """Return a time column as increasing times, with the row number of each and the time unit.
+    """Return a time column's values in increasing order, their row numbers, and the time unit.
 
     Rows marked in `unused` are skipped silently. Other rows that lack a time are skipped with a
-    warning. `is_clock` says that the values were dates or times of day, which may run newest first.
-    `name` and `where` describe the column and a row in messages.
+    warning. `is_clock` says that the values were dates or times of day. Such a column may list the
+    newest time first. For messages, `name` is the column's name, and `where` turns a row's index
+    into words such as "line 5".
     """
     rows = np.flatnonzero(np.isfinite(values) & ~unused)
     if len(rows) < 2 or not np.ptp(values[rows]):
@@ -69,9 +70,10 @@ def _unix_ticks(time: Array) -> float | None:
 
 
 def spread_repeats(time: Array, rows: IntArray) -> Array:
-    """Return the times made strictly increasing, by moving apart those that rounding made equal.
+    """Return strictly increasing times, by moving apart any times that rounding made equal.
 
-    `rows` are the samples' row numbers in the data, which show where rows were left out.
+    `rows` are the samples' row numbers in the data. Gaps in these numbers show where rows were left
+    out.
     """
     if (time[1:] > time[:-1]).all():
         return time

@@ -20,7 +20,7 @@ HUBS = 8  # By default every oscillator listens to this many, so that links grow
 
 
 def as_weights(weights: Any, count: int | None = None) -> Any:
-    """Return a dense or sparse square matrix of weights as a sparse one, without its diagonal."""
+    """Return the square matrix `weights` as a sparse matrix, with its diagonal set to zero."""
     if not scipy.sparse.issparse(weights):
         weights = as_square(weights, "weights")
     links = scipy.sparse.coo_array(weights)
@@ -58,7 +58,10 @@ def as_oscillators(systems: Any, count: int, name: str, counted_in: str) -> list
 
 
 def as_signal_kind(kind: Any, name: str, other: str) -> str:
-    """Return `kind` if it is "states" or `other`, and otherwise raise ValueError."""
+    """Return `kind` after checking that it equals "states" or the string `other`.
+
+    Any other value raises ValueError.
+    """
     if not isinstance(kind, str) or kind not in ("states", other):
         raise ValueError(f'{name} must be "states" or "{other}", received {kind!r:.60}')
     return kind

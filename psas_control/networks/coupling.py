@@ -31,7 +31,8 @@ def couple(
     Parameters
     ----------
     systems : SwitchingSystem, or a list with one for each oscillator
-        Or results that have one, such as a `Design`. They need not be alike.
+        A result that contains a system, such as a `Design`, is also accepted. The oscillators need
+        not be identical.
     weights : array_like or sparse matrix, (oscillator, oscillator)
         Entry (i, j) says how strongly oscillator j acts on oscillator i. The diagonal has no
         effect.
@@ -39,7 +40,8 @@ def couple(
         The gain matrix from the sensed signals to the driven signals. A number stands for that
         multiple of the identity. A list gives a separate matrix for each driven oscillator.
     through : "states" or "inputs", optional
-        With "inputs" the sum adds to the oscillator's inputs, and so to a plant's control.
+        With "inputs", the coupling term is added to the oscillator's inputs instead of its state
+        derivative. For a controlled plant, the term is added to the control signal.
     sense : "states" or "outputs", optional
         With "outputs" the differences are ``y_j - y_i``, so the oscillators may differ in their
         numbers of states.
@@ -48,8 +50,8 @@ def couple(
     Returns
     -------
     Network
-        With states, inputs and outputs stacked in order, for `switching_response`,
-        `find_limit_cycle` and `locked_states`.
+        The oscillators' states, inputs and outputs are stacked in order. The network can be passed
+        to `switching_response`, `find_limit_cycle` and `locked_states`.
 
     See Also
     --------
@@ -122,7 +124,8 @@ def block_diagonal(blocks: Sequence[ArrayLike]) -> Any:
 def _sensor(system: SwitchingSystem, sense: str, index: int) -> tuple[Array, Array]:
     """Return C and c such that ``C @ x + c`` is the signal that `system` sends to the others.
 
-    That is its state x or its outputs, as `sense` says. `index` is its number in error messages.
+    `sense` says whether that signal is the state x or the outputs. `index` is the oscillator's
+    number, for error messages.
     """
     if sense == "states":
         return np.eye(system.nstates), np.zeros(system.nstates)
@@ -161,7 +164,10 @@ def _gains(coupling: Any, heights: list[int], width: int, through: str) -> list[
 
 
 def _as_gain(coupling: Any, height: int, width: int, through: str) -> Array:
-    """Return one coupling matrix, (height, width). A number gives that multiple of the identity."""
+    """Return `coupling` as a matrix of shape (height, width).
+
+    A scalar is multiplied by the identity matrix.
+    """
     if scipy.sparse.issparse(coupling):
         coupling = coupling.toarray()
     gain = as_array(coupling, "coupling")

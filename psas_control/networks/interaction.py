@@ -85,7 +85,7 @@ def interaction_function(
     Parameters
     ----------
     cycle : LimitCycle
-        Or a `Design`, a `Fit` or a system, as in `phase_response`.
+        A `Design`, a `Fit` or a system is also accepted, as in `phase_response`.
     coupling, through, sense
         As in `couple`.
 

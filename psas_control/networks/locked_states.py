@@ -34,13 +34,13 @@ class LockedState(Report):
     Attributes
     ----------
     lags : ndarray, (oscillator,)
-        How far each oscillator is behind the first, in cycles in [0, 1).
+        How far each oscillator is behind the first, in cycles. Each lag lies in [0, 1).
     period : float
         The common period.
     exponents : ndarray, (oscillator - 1,)
         The rates at which errors in the lags grow, per unit of time, largest real part first.
     is_stable : bool
-        Whether all of them decay.
+        Whether all errors in the lags decay.
     """
 
     lags: Array
@@ -66,17 +66,17 @@ def locked_states(
 ) -> list[LockedState]:
     """Find the 1:1 phase-locked states of a weakly coupled network.
 
-    Each link is averaged over a cycle, which leaves one equation for each oscillator's phase. The
-    locked states are the equilibria of the lags. For two oscillators, all lags are scanned. For
-    more, the search starts from symmetric and from random lags, so it may miss some states, mostly
-    unstable ones.
+    Each coupling link is averaged over a cycle. This averaging leaves one equation for each
+    oscillator's phase. The locked states are the equilibria of the lags. For two oscillators, all
+    lags are scanned. For more oscillators, the search starts from symmetric and from random lags,
+    so it may miss some states, mostly unstable ones.
 
     Parameters
     ----------
     network : Network
-        Of at most 100 oscillators. Or a `Pattern`.
+        A network of at most 100 oscillators. A `Pattern` is also accepted.
     cycles : LimitCycle, or a list with one for each oscillator, optional
-        The uncoupled cycles; by default those that `find_limit_cycle` gives.
+        The uncoupled cycles. By default, `find_limit_cycle` finds them.
     starts : int, optional
         How many random lags to search from.
     seed : optional
@@ -85,7 +85,8 @@ def locked_states(
     Returns
     -------
     list of LockedState
-        The stable ones first, the most strongly attracting at the head. Empty if none locks.
+        The states are sorted with the most stable first. The list is empty if no locked state is
+        found.
     """
     network = as_system(network, "network")
     starts = as_count(starts, "starts")
@@ -158,7 +159,7 @@ def _states_from(model: PhaseModel, starts: Array) -> list[LockedState]:
 def _own_cycles(network: Network, cycles: Any) -> list[LimitCycle]:
     """Return each oscillator's uncoupled limit cycle.
 
-    If `cycles` is given, they are checked against the network. Otherwise they are searched for.
+    Any given `cycles` are checked against the network. If `cycles` is None, a search finds them.
     """
     given: Sequence[Any] = network.systems
     if cycles is not None:
@@ -173,8 +174,8 @@ def _own_cycles(network: Network, cycles: Any) -> list[LimitCycle]:
 def _warn_of_strong_coupling(model: PhaseModel, cycles: list[LimitCycle]) -> None:
     """Warn if the coupling is too strong for the averaged phase model to be accurate.
 
-    The lags must change slowly, compared both with each oscillator's frequency and with the rate at
-    which it converges to its cycle.
+    The lags must change much more slowly than each oscillator's phase. They must also change much
+    more slowly than each oscillator converges to its cycle.
     """
     attraction = min(decay_per_period(cycle, 2 * math.pi) / cycle.period for cycle in cycles)
     if 2 * math.pi * model.pull > attraction / 2:

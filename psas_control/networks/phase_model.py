@@ -111,17 +111,23 @@ def symmetric_leads(count: int) -> Array:
 def phase_model(network: Network, frequencies: Array, harmonics: Sequence[Harmonics]) -> PhaseModel:
     """Return the phase model of a network, by averaging each link over a cycle.
 
-    `frequencies` and `harmonics` are those of each oscillator's uncoupled cycle.
+    `frequencies` and `harmonics` describe each oscillator's uncoupled cycle.
     """
     size = max(len(each.states) for each in harmonics)
 
     def stacked(series: list[ComplexArray]) -> ComplexArray:
-        """Return all oscillators' Fourier series as one zero-padded array, (signal, harmonic)."""
+        """Stack all oscillators' Fourier series in one array, padded with zeros.
+
+        The result has shape (signal, harmonic).
+        """
         padded = [np.pad(each, ((0, size - len(each)), (0, 0))) for each in series]
         return np.hstack(padded).T
 
     def owners(kind: str) -> IntArray:
-        """Return the oscillator to which each of the network's "states" or "inputs" belongs."""
+        """Return, for each state or input of the network, the index of its oscillator.
+
+        `kind` is "states" or "inputs".
+        """
         sizes = [getattr(system, f"n{kind}") for system in network.systems]
         return np.repeat(np.arange(len(sizes)), sizes)
 

@@ -27,7 +27,7 @@ MOST_ROWS = 12  # The most oscillators that are printed.
 class NetworkPhases(Report):
     """The phase of each oscillator of a network during a run, in cycles.
 
-    A beat is a particular mode switch that an oscillator makes once a cycle. The phase rises
+    A beat is a particular mode switch that an oscillator makes once a cycle. The phase increases
     linearly by one from each beat to the next.
 
     Attributes
@@ -35,7 +35,8 @@ class NetworkPhases(Report):
     time : ndarray, (time,)
     phases : ndarray, (oscillator, time)
         In cycles, not wrapped. Before the first beat and after the last, the phase is extrapolated
-        with the nearest period. NaN where an oscillator has not started or has stopped.
+        with the nearest period. The phase is NaN while an oscillator has not started or has
+        stopped.
     beats : tuple of ndarray
         The exact instants of each oscillator's beats.
     """
@@ -54,7 +55,7 @@ class NetworkPhases(Report):
 
     @property
     def order_parameter(self) -> Array:
-        """Return Kuramoto's order parameter ``|mean(exp(2j pi phases))|``, (time,).
+        """Return Kuramoto's order parameter ``|mean(exp(2j pi phases))|`` at each time.
 
         It is 1 when the oscillators are in step, and 0 when they are evenly spread.
         """
@@ -87,17 +88,18 @@ def network_phases(
 ) -> NetworkPhases:
     """Measure phases, lags and the order parameter from the switches of a run.
 
-    Each oscillator's phase rises by one between its beats. Normally a beat is a switch into mode 0.
-    For an oscillator that slides or has more than two modes, the beat is the first switch that
-    occurs only once in its uncoupled cycle. Phase zero is then time zero of that cycle. The run's
-    output times do not affect the accuracy.
+    A beat is a mode switch that an oscillator makes once in each cycle. The phase increases by one
+    from each beat to the next. Normally a beat is a switch into mode 0. For an oscillator that
+    slides or has more than two modes, the beat is the first switch that occurs only once in its
+    uncoupled cycle. The phase is then measured from the start of that cycle. The run's output times
+    do not affect the accuracy.
 
     Parameters
     ----------
     response : SwitchingResponse, or a list of them
         A list holds runs that follow one another in time, as in a change of gait.
     mode : int, optional
-        Take each switch into this mode as a beat, at phase zero.
+        If given, each switch into this mode is a beat and marks phase zero.
 
     Returns
     -------
@@ -152,10 +154,10 @@ def as_runs(response: Any) -> list[SwitchingResponse]:
 
 
 def _beat_mark(system: SwitchingSystem | None, mode: int | None, slides: bool) -> tuple[int, float]:
-    """Return the mode whose entry is the oscillator's phase reference, and the phase there.
+    """Return ``(mode, phase)``: the oscillator is at `phase` whenever it switches into `mode`.
 
-    `mode` is the user's choice, if any. `system` is None for a digital loop. `slides` says whether
-    the oscillator had a sliding arc in the run.
+    The argument `mode` is the user's choice, or None. `system` is None for a digital loop. `slides`
+    says whether the oscillator had a sliding arc in the run.
     """
     if mode is not None:
         nmodes = None if system is None else len(system.modes)
@@ -175,9 +177,9 @@ def _beat_mark(system: SwitchingSystem | None, mode: int | None, slides: bool) -
 def _phase(beats: Array, time: Array) -> Array:
     """Return the phase, in cycles, at each instant of `time`.
 
-    `beats` are the instants at which the phase is 0, 1, 2 and so on. It is linear between them. The
-    phase is NaN more than `SILENCE` periods before the first beat or after the last, and everywhere
-    if there are fewer than two beats.
+    `beats` are the instants at which the phase is 0, 1, 2 and so on. The phase is linear between
+    beats. It is NaN at times more than `SILENCE` periods before the first beat or after the last
+    beat. With fewer than two beats, it is NaN at all times.
     """
     if len(beats) < 2:
         return np.full(len(time), np.nan)

@@ -28,7 +28,7 @@ _LEAST_SHARE = 1e-3  # The least ratio between the durations of the first arc an
 
 
 def shape_of(damping: float, stiffness: float) -> Shape:
-    """Return the dynamics ``y'' + a y' + b y`` of an arc, from two of the optimiser's variables.
+    """Return an arc's dynamics ``y'' + a y' + b y``, given two of the optimiser's variables.
 
     `damping` is ``log(a)``. `stiffness` is ``log(b / b_max)``, where b_max is the greatest b that
     is allowed for this a.
@@ -54,7 +54,7 @@ def pack(start: float, shares: Array, shapes: tuple[Shape, ...]) -> Array:
     fractions of the period, and `shapes` are their second-order dynamics.
 
     The vector holds `start`, then ``log(shares[1:] / shares[0])``, then each arc's log damping, and
-    then each arc's log stiffness. `shape_of` defines the last two.
+    then each arc's log stiffness. See `shape_of` for the definitions of damping and stiffness.
     """
     damping = [np.log(shape.a) for shape in shapes]
     stiffness = [np.log(shape.b / _greatest_b(shape.a)) for shape in shapes]

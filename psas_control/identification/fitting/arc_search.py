@@ -28,7 +28,7 @@ def vector_of(arcs: Arcs) -> Array:
 def fine_target(cycles: Cycles) -> Target:
     """Return the mean cycle in many phase bins, as the `Target` to which arcs are fitted.
 
-    So many bins leave the mean noisy. That does no harm, since fitting the arcs smooths it.
+    Each bin averages few samples, so the mean is noisy. Fitting the arcs smooths out the noise.
     """
     return Target(merged(cycles.fine, max(4 * cycles.bins, 256)), cycles.scales)
 
@@ -70,7 +70,8 @@ def polished(target: Target, arcs: Arcs) -> Arcs:
 def best_count(cycles: Cycles, progress: Progress) -> int:
     """Return how many arcs (one for each mode) to fit, chosen by cross-validation.
 
-    It is the smallest number that predicts held-out cycles about as well as any other number.
+    The result is the smallest number of arcs that predicts held-out cycles with an error within
+    10 % of the best error.
     """
     phases = cycles.phases[cycles.steady]
     values = cycles.values[:, cycles.steady]

@@ -17,8 +17,8 @@ class Arcs:
 
     Arc i starts at the point ``knots[i]``, and lasts the fraction ``shares[i]`` of the period.
     ``shapes[i]`` gives its dynamics, and the vector ``heights[i]`` says how it bulges away from the
-    straight line between its ends. Arc 0 begins at the phase `start`. `knots` and `heights` are
-    (arc, channel).
+    straight line between its ends. Arc 0 begins at the phase `start`. `knots` and `heights` have
+    shape (arc, channel).
     """
 
     start: float
@@ -29,7 +29,7 @@ class Arcs:
 
     @property
     def chords(self) -> Array:
-        """Return the vector from each arc's start to its end, as (arc, channel)."""
+        """Return the vector from each arc's start to its end, with shape (arc, channel)."""
         return np.roll(self.knots, -1, axis=0) - self.knots
 
     @property
@@ -53,9 +53,9 @@ class Arcs:
         return (weights @ np.vstack([self.knots, self.heights])).T
 
     def along(self, arc: int, s: Array) -> Array:
-        """Return points of arc number `arc`, as (point, channel).
+        """Return the points on arc number `arc` at the times `s`.
 
-        `s` holds their times, as fractions of the arc's duration.
+        The times are fractions of the arc's duration. The result has shape (point, channel).
         """
         ramp, bump = self.shapes[arc].basis(s)
         return (
@@ -76,9 +76,9 @@ class Arcs:
 def basis_matrix(start: float, shares: Array, shapes: tuple[Shape, ...], phases: Array) -> Array:
     """Return the matrix that maps a closed curve's coefficients to its values at `phases`.
 
-    The coefficients are the start points of all the arcs, followed by their bulges: the `knots` and
-    `heights` of an `Arcs`. The curve begins at the phase `start`. `shares` are the arcs' durations
-    as fractions of the period, and `shapes` are their dynamics.
+    The coefficients are the arcs' start points (`Arcs.knots`) and then the arcs' bulges
+    (`Arcs.heights`). The curve begins at the phase `start`. `shares` are the arcs' durations as
+    fractions of the period, and `shapes` are their dynamics.
     """
     count = len(shapes)
     begins = np.cumsum(shares) - shares

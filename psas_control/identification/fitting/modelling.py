@@ -121,7 +121,7 @@ def _candidates(
 
 
 def _fits_as_states(target: Target, best: Arcs, fits: list[Arcs]) -> list[Arcs]:
-    """Return the fitted curves in which the two measured channels can serve as the model's states.
+    """Return the fitted curves whose two measured channels can serve as the model's states.
 
     The candidates are `best` and `fits`. A curve qualifies only if it fits nearly as well as
     `best`.

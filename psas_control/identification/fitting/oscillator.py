@@ -31,9 +31,9 @@ _SAMPLES = np.concatenate([[1e-4], np.linspace(0.01, 0.99, 30), [1 - 1e-4]])
 class Oscillator:
     """A fitted two-state oscillator, described by the closed curves of its states and outputs.
 
-    `states` is the curve of the states, and `channels` that of the outputs. `shown` lists the
-    measured channels that serve as the first states; any other state is unmeasured. With more than
-    two arcs, the modes' regions are wedges that meet at the point `centre`.
+    `states` is the curve of the states, and `channels` is the curve of the outputs. `shown` lists
+    the measured channels that serve as the first states; any other state is unmeasured. With more
+    than two arcs, the modes' regions are wedges that meet at the point `centre`.
     """
 
     channels: Arcs
@@ -44,7 +44,8 @@ class Oscillator:
     def system(self, period: float, labels: list[str] | None = None) -> SwitchingSystem:
         """Return the switching system whose limit cycle is the fitted curve, with this `period`.
 
-        `labels` are the channels' names. They name the outputs, and any state that is a channel.
+        `labels` are the channels' names. The outputs get these names. A state that equals a channel
+        also gets that channel's name.
         """
         modes = [self._mode(arc, period * share) for arc, share in enumerate(self.states.shares)]
         names: dict[str, Any] = {}
@@ -109,8 +110,8 @@ class Oscillator:
 def as_states(arcs: Arcs) -> Oscillator | None:
     """Return an oscillator whose two states are the two measured channels of `arcs`, or None.
 
-    The result is None if the curve that the channels trace cannot be split into one region for each
-    arc, by a line or by rays from one point.
+    The plane must be split into one region for each arc, either by a line or by rays from one
+    point. The result is None if no such split exists.
     """
     if arcs.knots.shape[1] != 2 or np.linalg.norm(arcs.chords, axis=1).min() < 1e-2:
         return None
@@ -144,8 +145,8 @@ def hidden_pair(arcs: Arcs) -> Oscillator:
 def with_hidden(arcs: Arcs) -> Iterator[Oscillator]:
     """Yield candidate oscillators whose outputs trace `arcs`, using unmeasured states.
 
-    The more natural candidates come first: one that keeps a single measured channel as a state
-    comes before one in which both states are unmeasured.
+    Candidates that use one measured channel as a state come first. Candidates with two unmeasured
+    states come last.
     """
     count = len(arcs.shapes)
     if count > 2:

@@ -35,7 +35,7 @@ def through_points(
 
 
 def _smoothed_points(arcs: Arcs, mean: MeanCycle, phases: Array) -> Array:
-    """Return the smoothed mean cycle at `phases`, as (point, state).
+    """Return the smoothed mean cycle at `phases`, with shape (point, state).
 
     Only the difference between the mean cycle and the fitted `arcs` is smoothed, within a few
     hundredths of the period. That removes noise without rounding off the corners.
@@ -50,9 +50,9 @@ def _smoothed_points(arcs: Arcs, mean: MeanCycle, phases: Array) -> Array:
 def _characteristic_point(arcs: Arcs, mean: MeanCycle, switches: Array) -> tuple[Array, float]:
     """Return the point of greatest amplitude on the first arc, and its phase from the arc's start.
 
-    Amplitude is the distance from the midpoint of the two switch states `switches`. A point on or
-    near the switching line would add no information to those states. In that case the arc's point
-    furthest from the line is returned instead.
+    Amplitude is the distance from the midpoint of the two switch states `switches`. If the point of
+    greatest amplitude is near the switching line, it adds little information. The arc's point
+    furthest from the line is then returned instead.
     """
     times = arcs.shares[0] * np.linspace(0, 1, 1001)[1:-1]
     points = _smoothed_points(arcs, mean, arcs.start + times)

@@ -106,8 +106,8 @@ def _bases(length: int) -> tuple[Array, Array]:
     """Return ``(root_weights, bases)`` for a least-squares fit of one arc to the mean cycle.
 
     The arc lasts ``length / 72`` of the period. `root_weights` holds the square root of each sample
-    point's weight. `bases` has three orthonormal columns for each trial pair of poles, side by
-    side, which span the weighted curves that an arc with those poles can follow.
+    point's weight. `bases` has three orthonormal columns for each trial pair of poles. The three
+    columns span the weighted curves that an arc with those poles can follow.
     """
     s = np.linspace(0, 1, length * _POINTS + 1)
     # Heavy ends stand in for the demand that neighbouring arcs meet.

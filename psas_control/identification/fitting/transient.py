@@ -32,8 +32,8 @@ class Transient:
     weights
         The weight of each sample's error; zero for a missing value or an outlier.
     departure, noise
-        Two weighted sums of squares. `departure` is that of the samples' distances from the steady
-        oscillation, and `noise` is what noise alone would give.
+        `departure` is the weighted sum of the squared distances from the samples to the steady
+        oscillation. `noise` is the value that this sum would have from noise alone.
     share
         The number of samples here divided by the number in the steady cycles, capped at 1.
     """
@@ -62,8 +62,8 @@ class Transient:
 def refit_to_transient(target: Target, arcs: Arcs, cycles: Cycles, signals: Array) -> Arcs | None:
     """Return the two arcs refitted to both the mean cycle and the transient, or None on failure.
 
-    First a simulated run of the model is fitted to the transient's samples. If the model cannot
-    follow them, only its multiplier is fitted, to the rate at which the measured amplitude settles.
+    First a simulated run of the model is fitted to the transient's samples. If that fit fails, the
+    model's Floquet multiplier is instead matched to the settling rate of the measured amplitude.
     """
     coarse = target.coarser(64)
     allowed = np.hypot(1.1 * coarse.error(arcs), 0.005)
@@ -122,8 +122,8 @@ def _fit_to_run(target: Target, arcs: Arcs, transient: Transient, misfit: float)
     """Return the arcs refitted so that a run of their model follows the recorded transient.
 
     The run's initial state is fitted too. The result is None if the run still misses much of the
-    transient. `misfit` is the error that the arcs already have on the steady cycle, and that much
-    error is excused.
+    transient. `misfit` is the error that the arcs already have on the steady cycle. The run is
+    allowed that much extra error.
     """
     # The first six unknowns describe the arcs, and the last two are the initial state.
     vector = np.append(vector_of(arcs), _initial_state(arcs, transient))
@@ -146,8 +146,8 @@ def _fit_to_run(target: Target, arcs: Arcs, transient: Transient, misfit: float)
 def _initial_state(arcs: Arcs, transient: Transient) -> Array:
     """Return a first guess of the model's state at the start of the recorded transient.
 
-    Several states are tried, and the one whose run follows the transient best wins. Some lie inside
-    the cycle, some outside it, and some where the model's outputs match the first sample.
+    Several states are tried, and the one whose run follows the transient best wins. The trials
+    include states inside and outside the cycle, and states whose outputs match the first sample.
     """
     oscillator = hidden_pair(arcs)
     system = oscillator.system(1.0)

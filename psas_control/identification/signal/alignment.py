@@ -109,7 +109,7 @@ def _later_half(cycles: Cycles) -> BoolArray:
 
 
 def _marks_amid_samples(cycles: Cycles) -> BoolArray:
-    """Return which cycle boundaries have samples close by on both sides."""
+    """Return a mask of the cycle boundaries that have samples close by on both sides."""
     time = np.concatenate([[-np.inf], cycles.time, [np.inf]])
     after = np.searchsorted(time, cycles.marks)
     return time[after] - time[after - 1] < 0.35 * cycles.period
@@ -129,8 +129,9 @@ def _with_best_bins(cycles: Cycles) -> Cycles:
 def _with_baseline(cycles: Cycles, among: BoolArray) -> Cycles:
     """Return the cycles with their baseline drift estimated anew, as one level for each cycle.
 
-    A cycle's level is its average offset from the mean cycle. Only fully recorded cycles in the
-    mask `among` get one. A channel gets no baseline if noise explains how its levels differ.
+    A cycle's level is its average offset from the mean cycle. A level is computed only for the
+    fully recorded cycles in the mask `among`. A channel gets no baseline if its levels differ only
+    by noise.
     """
     sums, counts = cycles.sum_by_cycle(cycles.residuals + cycles.baseline)
     sums = sums[..., 0]
@@ -153,8 +154,9 @@ def _with_baseline(cycles: Cycles, among: BoolArray) -> Cycles:
 def _without_outliers(cycles: Cycles, signals: Array, *, use_median: bool = False) -> Cycles:
     """Return the cycles with the outliers among their samples replaced by NaN.
 
-    An outlier lies far from the mean cycle at its phase. With `use_median` the median cycle is the
-    reference instead, which suits early passes, when outliers still distort the mean.
+    An outlier lies far from the mean cycle at its phase. With `use_median`, samples are compared
+    with the median cycle instead. Use the median in early passes, when outliers still distort the
+    mean.
     """
     values = signals - cycles.baseline
     mean = cycles.mean
@@ -177,8 +179,8 @@ def _without_outliers(cycles: Cycles, signals: Array, *, use_median: bool = Fals
 def _is_brief(is_far: BoolArray, cycles: Cycles) -> BoolArray:
     """Return, for each sample, whether at most 30 % of its cycle's samples are marked in `is_far`.
 
-    `is_far` marks the samples that lie far from the mean cycle. If a cycle has many, the whole
-    cycle is unusual, and they are not outliers.
+    `is_far` marks the samples that lie far from the mean cycle. If a cycle has many such samples,
+    the whole cycle is unusual, so those samples do not count as outliers.
     """
     sums, counts = cycles.sum_by_cycle(is_far.astype(float))
     return (sums <= 0.3 * counts)[:, cycles.index, 0]
@@ -217,7 +219,7 @@ def _realigned(cycles: Cycles, among: BoolArray) -> Cycles:
     """Return the cycles with their boundaries moved by one Gauss–Newton step.
 
     The step makes the cycles in the mask `among` match the mean cycle better. A penalty term keeps
-    the length of each near the period.
+    each cycle's length near the period.
     """
     bands, pull = _normal_equations(cycles, among)
     period = cycles.period
@@ -233,9 +235,10 @@ def _realigned(cycles: Cycles, among: BoolArray) -> Cycles:
 
 
 def _steady_cycles(cycles: Cycles, possible: BoolArray) -> BoolArray:
-    """Return which of the `possible` cycles belong to the steady oscillation.
+    """Return a mask of the cycles that belong to the steady oscillation.
 
-    The first cycles are left out while they differ from the later ones, and so is any freak cycle.
+    Only cycles in the mask `possible` are considered. Initial cycles are left out if they differ
+    from the later cycles. Any other abnormal cycle is also left out.
     """
     means, counts = cycles.mean_residuals(16)
     squares = np.sum(means**2 * counts, axis=2) / np.maximum(counts.sum(axis=2), 1)

@@ -27,7 +27,7 @@ class Channels:
         """Return the channels resampled at `times`, and a mask of the results that have data.
 
         Each result is the mean over an interval of length `width`, centred on its time. Both arrays
-        are (channel, time).
+        have shape (channel, time).
         """
         readings = [channel.read(times, width) for channel in self._channels]
         values, known = zip(*readings, strict=True)
@@ -60,7 +60,10 @@ class _Channel:
 
     def read(self, times: Array, width: float) -> tuple[Array, BoolArray]:
         def across(total: Array) -> Array:
-            """Return the growth of the running integral `total` within `width` around each time."""
+            """Return how much the running integral `total` grows in a window around each time.
+
+            The window has the length `width`.
+            """
             after = np.interp(times + width / 2, self.time, total)
             before = np.interp(times - width / 2, self.time, total)
             return after - before
@@ -84,8 +87,8 @@ def noise_level(values: Array) -> float:
 def without_baseline(values: Array, known: BoolArray, length: int) -> Array:
     """Return evenly sampled signals minus their moving mean, which is `length` points wide.
 
-    `values` is (channel, point). The result is 0 where `known` is false. An oscillation with a
-    period of `length` points passes unchanged.
+    `values` has shape (channel, point). The result is 0 where `known` is false. An oscillation with
+    a period of `length` points passes unchanged.
     """
     cells = np.arange(values.shape[1], dtype=float)
     share = ndimage.uniform_filter1d(known.astype(float), length, mode="constant")
@@ -105,7 +108,8 @@ def extended(x: Array, knots: Array, values: Array, reach: int) -> Array:
     """Return the piecewise linear curve through `knots` and `values`, evaluated at `x`.
 
     Beyond each end the curve continues straight, with the mean slope of its last `reach` intervals.
-    It does so for twice the length of those intervals, and is constant from there on.
+    This straight extension is twice as long as those intervals together. Further out, the curve is
+    constant.
     """
     result = np.interp(x, knots, values)
     reach = min(reach, len(knots) - 1)

@@ -13,8 +13,9 @@ _NEAR = 60  # Cycles on either side of a trial window that are compared with it.
 def find_marks(channels: Channels, period: float) -> Array:
     """Return the times at which to cut a recording into cycles: the steepest point of each cycle.
 
-    The cycles are later stretched to one length and averaged, and lining them up at this point
-    keeps their sharpest part from blurring. A cycle in which the point is not found is skipped.
+    The cycles are later stretched to one length and averaged. Aligning them at the steepest point
+    prevents the average from blurring that part. A cycle in which the point is not found is
+    skipped.
     """
     length = 2 * int(np.clip(0.6 * period / channels.step, 12, 64))  # Cells in a period.
     times = _grid(channels.time, period, length)
@@ -110,8 +111,8 @@ def _matches(ripple: Array, known: BoolArray, template: Array) -> tuple[IntArray
 def _mean_window(ripple: Array, known: BoolArray, middles: IntArray, length: int) -> Array:
     """Return the mean of the stretches of the signal `ripple` centred on the indices `middles`.
 
-    Each stretch is `length` points long. A stretch whose peak exceeds the median peak is first
-    scaled down to it. `known` marks the points with data.
+    Each stretch is `length` points long. Before averaging, large stretches are scaled down so that
+    no peak exceeds the median peak. `known` marks the points with data.
     """
     cells = middles[:, None] + np.arange(length) - length // 2
     cells = np.clip(cells, 0, ripple.shape[1] - 1)

@@ -33,13 +33,14 @@ class Cycles:
         The samples. Outliers are NaN.
     marks
         The times of the boundaries between cycles. Cycle k runs from ``marks[k]`` to
-        ``marks[k + 1]``, and its phase rises evenly from 0 to 1. The marks enclose all samples.
+        ``marks[k + 1]``, and its phase increases linearly from 0 to 1. The marks enclose all
+        samples.
     seen
         For each boundary, whether it was found in the signal. The others were filled in.
     used
         For each cycle, whether it belongs to the steady oscillation.
     levels
-        Each cycle's baseline, as (channel, cycle); NaN where it is not known.
+        Each cycle's baseline, with shape (channel, cycle); NaN where it is not known.
     bins
         The number of phase bins in the mean cycle: as many as the samples support.
     spread
@@ -56,7 +57,7 @@ class Cycles:
     spread: float = np.nan
 
     def updated(self, **changes: Any) -> Cycles:
-        """Return a copy with these fields changed, keeping the cached results that still hold."""
+        """Return a copy with these fields changed, keeping any cached results that remain valid."""
         other = replace(self, **changes)
         for name, needs in _DEPENDS_ON.items():
             if name in vars(self) and needs.isdisjoint(changes):
@@ -64,7 +65,10 @@ class Cycles:
         return other
 
     def of_steady(self, values: Array) -> Array:
-        """Return the columns of a (channel, sample) array that lie in steady cycles."""
+        """Return only those samples of `values` that lie in cycles of the steady oscillation.
+
+        `values` has shape (channel, sample).
+        """
         return values.compress(self.steady, axis=1)
 
     @cached_property
@@ -93,8 +97,8 @@ class Cycles:
     def coverage(self) -> Array:
         """Return, for each cycle, the fraction of its duration that is covered by samples.
 
-        A cycle is cut into eight equal parts, or four if samples are sparse, and the parts that
-        hold a sample are counted.
+        Each cycle is cut into eight equal parts (four if samples are sparse). A part counts as
+        covered if it contains a sample.
         """
         parts = 8 if len(self.time) > 16 * len(self.used) else 4
         cells = parts * self.index + (parts * self.phases).astype(int)
@@ -148,7 +152,8 @@ class Cycles:
     def noise(self) -> Array:
         """Return the standard deviation of each channel's white noise.
 
-        It is estimated from how the deviation from the mean cycle changes between samples.
+        The estimate uses the differences between successive residuals. A residual is a sample's
+        deviation from the mean cycle.
         """
         return robust_deviations(np.diff(self.of_steady(self.residuals))) / np.sqrt(2)
 
@@ -178,7 +183,8 @@ class Cycles:
         """Return a mask of the cycles whose lengths count towards the period.
 
         These are the steady cycles whose start and end were both found in the signal. If there are
-        none, any cycles with both ends found are taken, or failing that, all steady cycles.
+        no such cycles, the mask selects any cycles whose ends were both found. As a last resort, it
+        selects all steady cycles.
         """
         both_ends_seen = self.seen[1:] & self.seen[:-1]
         if (both_ends_seen & self.used).any():
@@ -191,7 +197,7 @@ class Cycles:
 
     @property
     def lost_share(self) -> float:
-        """Return the fraction of the samples after the transient that lie in no steady cycle."""
+        """Return the fraction of the post-transient samples that lie outside the steady cycles."""
         return float(1 - self.steady[np.argmax(self.steady) :].mean())
 
     @cached_property
@@ -207,7 +213,7 @@ class Cycles:
 
     @cached_property
     def relative_amplitudes(self) -> Array:
-        """Return each cycle's amplitude divided by that of the mean cycle."""
+        """Return each cycle's amplitude divided by the mean cycle's amplitude."""
         scales = self.scales[:, None]
         level = self.mean.values @ self.mean.shares
         shape = (self.values - self.residuals - level[:, None]) / scales
@@ -219,8 +225,8 @@ class Cycles:
     def sum_by_cycle(self, values: Array, parts: int = 1) -> tuple[Array, Array]:
         """Return the sum of `values`, and the number of samples, in each part of each cycle.
 
-        `values` is (channel, sample). Each cycle is cut into `parts` equal parts. Both results are
-        (channel, cycle, part).
+        `values` has shape (channel, sample). Each cycle is cut into `parts` equal parts. Both
+        results have shape (channel, cycle, part).
         """
         cells = parts * self.index + (parts * self.phases).astype(int)
         size = parts * len(self.used)
@@ -233,14 +239,14 @@ class Cycles:
         """Return the mean residual in each part of each cycle, and the number of samples there.
 
         Each cycle is cut into `parts` equal parts. A residual is a sample's difference from the
-        mean cycle, divided by the peak-to-peak. Both results are (channel, cycle, part).
+        mean cycle, divided by the peak-to-peak. Both results have shape (channel, cycle, part).
         """
         sums, counts = self.sum_by_cycle(self.residuals / self.scales[:, None], parts)
         return sums / np.maximum(counts, 1), counts
 
 
 def robust_deviations(values: Array) -> Array:
-    """Return each row's standard deviation about zero, estimated despite outliers and NaN."""
+    """Return a robust estimate of each row's standard deviation about zero, ignoring NaN."""
     stride = values.shape[1] // 50_000 | 1  # Odd, and at least 1.
     rows = (np.abs(row[~np.isnan(row)]) for row in values[:, ::stride])
     # A Gaussian's standard deviation is 1.48 times its median size.

@@ -13,8 +13,8 @@ MOST_BINS = 4096
 class MeanCycle:
     """One period of a waveform, averaged from many recorded cycles.
 
-    `values` is (channel, point). Point k lies at ``phases[k]``, and is the mean of ``counts[k]``
-    samples. The phases increase within [0, 1).
+    `values` has shape (channel, point). Point k lies at ``phases[k]``, and is the mean of
+    ``counts[k]`` samples. The phases increase within [0, 1).
     """
 
     phases: Array
@@ -65,7 +65,8 @@ class MeanCycle:
 def fold(phases: Array, values: Array, bins: int) -> MeanCycle:
     """Return the mean cycle: the samples sorted by phase into `bins` bins, and averaged in each.
 
-    `values` is (channel, sample), and `phases` gives each sample's phase. NaN values are skipped.
+    `values` has shape (channel, sample), and `phases` gives each sample's phase. NaN values are
+    skipped.
     """
     index = np.minimum((phases * bins).astype(np.intp), bins - 1)
     counts = np.bincount(index, minlength=bins)
@@ -89,7 +90,7 @@ def fold(phases: Array, values: Array, bins: int) -> MeanCycle:
 def median_cycle(phases: Array, values: Array, bins: int) -> MeanCycle:
     """Return the median cycle: the median of the samples in each of `bins` bins of phase.
 
-    `values` is (channel, sample), and `phases` gives each sample's phase.
+    `values` has shape (channel, sample), and `phases` gives each sample's phase.
     """
     index = np.minimum((phases * bins).astype(np.intp), bins - 1)
     mean = fold(phases, values, bins)

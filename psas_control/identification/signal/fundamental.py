@@ -28,8 +28,8 @@ _MISFIT_OF_FEW = 0.2
 def find_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
     """Return the recording, cut into its individual cycles.
 
-    `near` is a rough period from the user, or None. If it is None, multiples and fractions of the
-    period that is found first are also tested for being the true period.
+    `near` is a rough period from the user, or None. If it is None, the search also tries multiples
+    and fractions of its first estimate of the period.
     """
     try:
         cycles = _matched_cycles(time, signals, near)
@@ -48,10 +48,11 @@ def find_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
 
 
 def check_few_cycles(cycles: Cycles) -> None:
-    """Raise NoLimitCycleError if a few supposed cycles may be the pieces of a single one.
+    """Raise NoLimitCycleError if the few cycles found may really be parts of one longer cycle.
 
-    The two slow halves of a relaxation cycle look alike once a steep drift is taken off them. So
-    under such a drift, the fewer the cycles are, the better they must agree.
+    For example, the two slow halves of a relaxation cycle look alike after detrending. So if the
+    drift is steep, the cycles must match closely. The test is strictest when there are only two
+    cycles.
     """
     count = np.ptp(cycles.time) / cycles.period
     if count < 0.95 * LEAST_CYCLES:  # Alignment can stretch a first estimate that had enough.
@@ -123,7 +124,7 @@ def _check_repeats(cycles: Cycles) -> None:
 
 
 def _is_one_pair(cycles: Cycles) -> bool:
-    """Return whether the used cycles amount to about two, or fewer."""
+    """Return whether the steady part of the recording covers at most about two cycles."""
     return bool(cycles.coverage[cycles.used].sum() <= 2.2)
 
 
@@ -179,7 +180,7 @@ def _pattern_length(cycles: Cycles) -> int:
 def _pattern(features: Array, groups: IntArray, count: int) -> tuple[float, float]:
     """Return the RMS difference between `count` groups of cycles, and its p-value by an F-test.
 
-    `features` are (cycle, feature), and `groups` gives the group of each cycle.
+    `features` has shape (cycle, feature), and `groups` gives the group of each cycle.
     """
     if len(features) >= 8 * count:
         trend = ndimage.uniform_filter1d(features, 4 * count, axis=0, mode="reflect")

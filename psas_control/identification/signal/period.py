@@ -74,8 +74,9 @@ def find_period(time: Array, signals: Array, near: float | None) -> tuple[float,
 def evidence(time: Array, values: Array, near: float | None) -> float:
     """Return a score for how surely one channel is periodic.
 
-    It is the highest lower confidence bound on the autocorrelation at any candidate period, or -1
-    if there is no candidate. If `near` is given, only periods close to it are tried.
+    Each candidate period has a lower confidence bound on its autocorrelation. The score is the
+    largest of these bounds, or -1 if there is no candidate. If `near` is given, only periods close
+    to it are tried.
     """
     repeats = _repeats(Channels(time, values[None], despike=True), time[0], near)
     return max((repeat.lower_bound for repeat in repeats), default=-1.0)
@@ -108,7 +109,7 @@ def _repeats(channels: Channels, start: float, near: float | None) -> list[_Repe
     """Return the candidate periods: the lags at which the channels' autocorrelation peaks.
 
     Only the recording after the time `start` is used. If `near` is given, only periods close to it
-    are tried, and otherwise all time scales are.
+    are tried. Otherwise all time scales are searched.
     """
     found = []
     end = channels.time[-1]

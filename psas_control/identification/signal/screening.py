@@ -23,7 +23,7 @@ def screened_cycles(time: Array, signals: Array, near: float | None) -> tuple[Cy
     def attempt(kept: BoolArray) -> tuple[Cycles, BoolArray]:
         """Return the cycles found in the channels `kept`, and a mask of the clear channels.
 
-        A channel is clear if it is among those kept, oscillates, and is not too noisy.
+        A channel is clear if it is marked in `kept`, oscillates, and is not too noisy.
         """
         cycles = find_cycles(time, signals if kept.all() else signals[kept], near)
         clear = kept.copy()

@@ -65,7 +65,8 @@ def _approach(cycles: Cycles, values: Array, reach: float) -> _Approach | None:
 
     `values` has one entry for each cycle, scaled so that its steady value is about 1. The fit
     starts at the cycle where the values have come within `reach` of 1. The result is None if fewer
-    than five whole cycles remain from there, or if the first of them has already settled.
+    than five whole cycles remain to be fitted. It is also None if the first fitted value is already
+    between 0.99 and 1.01.
     """
     first = int(np.argmax(cycles.used))
     whole = (cycles.coverage > 0.9) & cycles.seen[1:] & cycles.seen[:-1]

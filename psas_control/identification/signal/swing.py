@@ -53,8 +53,8 @@ def usual_lengths(lengths: Array) -> Array:
 def _rises(time: Array, values: Array) -> Iterator[Array]:
     """Yield up to three alternative arrays of the times at which the signal's cycles start.
 
-    A cycle starts where the signal is halfway up from a trough to a peak. Each array is stricter
-    than the last about what counts as a peak, and so ignores larger secondary bumps.
+    A cycle starts where the signal is halfway up from a trough to a peak. Each successive array
+    uses a stricter definition of a peak, and so ignores more secondary bumps.
     """
     least = np.clip(7 * noise_level(values), 0.02, 0.3)  # The signals span about one.
     peaks, found = signal.find_peaks(values, prominence=least, wlen=_REACH)
@@ -71,11 +71,11 @@ def _rises(time: Array, values: Array) -> Iterator[Array]:
 
 
 def _separated_peaks(values: Array, peaks: IntArray, share: float) -> IntArray:
-    """Return those indices in `peaks` that have a deep trough between them and the previous peak.
+    """Return `peaks` with a peak removed if no deep trough lies between it and the previous peak.
 
-    A trough is deep if it has at least ``share / 2`` of the depth of the deepest trough nearby. A
-    test of prominence cannot do this, since two equally high peaks are equally prominent however
-    shallow the dip between them.
+    A trough is deep if its depth is at least ``share / 2`` times the greatest depth nearby. Peak
+    prominence cannot replace this test: two peaks of equal height are both prominent, even if the
+    dip between them is shallow.
     """
     depths = values[peaks[1:]] - np.minimum.reduceat(values, peaks)[:-1]
     is_deep = depths >= share / 2 * ndimage.maximum_filter1d(depths, 9)

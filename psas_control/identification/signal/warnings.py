@@ -103,9 +103,10 @@ def _irregularity_warnings(cycles: Cycles, whole: IntArray) -> Iterator[str]:
 
 
 def _is_predictable(features: Array) -> bool:
-    """Return whether cycles that are alike are followed by cycles that are alike too.
+    """Return whether the shape of one cycle predicts the shape of the next cycle.
 
-    That is true of chaos, and false of noise. `features` has a row that describes each cycle.
+    Chaos is predictable in this sense, but noise is not. Each row of `features` describes the shape
+    of one cycle.
     """
     features = features[-2000:]
     if len(features) < 20:
@@ -121,7 +122,7 @@ def _is_predictable(features: Array) -> bool:
 
 
 def _trend_warnings(cycles: Cycles, whole: IntArray, span: int) -> Iterator[str]:
-    """Yield a warning if the amplitude has a strong trend, and another if the period has.
+    """Yield one warning for a strong trend in amplitude, and one for a strong trend in period.
 
     The trends are fitted to the cycles whose indices are in `whole`. `span` is the number of cycles
     that the oscillation lasts.

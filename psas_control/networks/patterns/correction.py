@@ -40,10 +40,10 @@ class Corrector:
     """A solver that makes a network's exact cycle have the requested lags and period.
 
     The unknowns are the initial state and a small frequency adjustment (a trim) for each
-    oscillator. Each step comes from the phase model. An oscillator's trim is changed to cancel the
-    excess phase that it gains in a period. Its initial state is moved along its cycle by as much as
-    its phase-reference switch is late. Broyden's method corrects for what the phase model leaves
-    out.
+    oscillator. Each solver step makes two corrections, based on the phase model. It changes each
+    trim to cancel the excess phase that the oscillator gains in a period. It also moves each
+    initial state along its cycle, so that the oscillator switches mode at the requested time.
+    Broyden's method compensates for the errors of the phase model.
     """
 
     def __init__(self, steering: Steering, period: float) -> None:
@@ -75,8 +75,9 @@ class Corrector:
         """Return the network with its frequencies adjusted to give the requested lags and period.
 
         Returns None if that fails. `strength` is the coupling strength. Each oscillator is adjusted
-        by a complex feedback gain, whose real part changes the frequency and is solved for.
-        `amplitude_trim` is the imaginary part of every such gain, and changes the cycle's size.
+        by a complex feedback gain. The solver finds the gain's real part, which changes the
+        frequency. `amplitude_trim` is the imaginary part of every such gain, and changes the
+        cycle's size.
         """
 
         def attempt(unknowns: Array) -> tuple[Network, History]:
@@ -139,8 +140,8 @@ class Corrector:
     def _step(self, history: History) -> Array:
         """Return the solver's next step, from the errors seen in the simulated run `history`.
 
-        The step holds the change to the scaled initial state, followed by the change to each
-        oscillator's frequency adjustment.
+        The step is a vector. Its first part is the change to the scaled initial state. The rest is
+        the change to each oscillator's frequency adjustment.
         """
         beats = [marker_times(history, marker) / self.period for marker in self.steering.markers]
         if history.ending is not Ending.FINISHED or not all(map(len, beats)):

@@ -40,18 +40,19 @@ class Pattern(Report):
     Attributes
     ----------
     system : Network
-        The oscillators as they were given, and the coupling. If the coupling acts on the inputs,
+        The given oscillators, joined by the designed coupling. If the coupling acts on the inputs,
         ``system.input_coupling @ x + system.input_bias`` is added to the plants' controls.
     cycle : LimitCycle
-        The pattern, solved on the exact network.
+        The network's limit cycle, computed without the phase-model approximation.
     lags : ndarray, (oscillator,)
-        Measured on `cycle`: how far each oscillator is behind the first, in cycles.
+        How far each oscillator is behind the first, in cycles. The lags are measured on `cycle`.
     strength : float
         The coupling strength, whether it was given or chosen automatically.
     distortion : float
-        The greatest RMS change that the links make to an output, relative to its RMS swing.
+        The greatest RMS change that the coupling makes to an output, divided by the uncoupled
+        output's RMS about its mean.
     arrivals, trials : int
-        How many runs reached the pattern, and how many were started from random phases.
+        `trials` runs were started from random phases, and `arrivals` of them reached the pattern.
     """
 
     cycle: LimitCycle
@@ -110,10 +111,11 @@ def design_pattern(
 ) -> Pattern:
     """Design linear coupling under which oscillators lock at given lags and a given period.
 
-    In the averaged phase model, each link pulls in proportion to the sine of the error in its lag.
-    A small adjustment of each oscillator's frequency is then solved for on the exact network. The
-    resulting cycle is checked to be closed and stable. Finally the network is simulated from random
-    phases, to count how many runs reach the pattern.
+    In the averaged phase model, each coupling link shifts an oscillator's frequency in proportion
+    to the sine of the lag error. A solver then adjusts each oscillator's frequency slightly, so
+    that the exact network has the requested lags and period. The resulting cycle is checked to be
+    closed and stable. Finally the network is simulated from random phases, to count how many runs
+    reach the pattern.
 
     Parameters
     ----------
@@ -123,24 +125,25 @@ def design_pattern(
         between the oscillators' reference switches, as in `network_phases`.
     period, omega, frequency : float, optional
         Give at most one of these. The default is the first oscillator's own period. A different
-        period must be within a factor of two. It is reached by feedback from each oscillator's own
-        state, and the amplitude is kept if possible.
+        period must be within a factor of two of the oscillators' own periods. Feedback from each
+        oscillator's own state changes the period, and preserves the amplitude if possible.
     weights : array_like or sparse matrix, optional
         The coupling graph, as in `couple`. Weights must not be negative, and each row is scaled to
-        sum to 1. By default every oscillator is driven by each of the first eight, which gives the
-        pattern a wide basin. Sparser graphs, such as long rings, may also lock in other patterns.
+        sum to 1. By default every oscillator is driven by each of the first eight oscillators. This
+        default gives the pattern a wide basin of attraction. Sparser graphs, such as long rings,
+        may also lock in other patterns.
     through : "inputs" or "states", optional
-        By default the inputs, if every oscillator has one.
+        Where the coupling acts. The default is "inputs" if every oscillator has an input.
     strength : float, optional
-        About the rate, for each period, at which errors in the lags decay. By default it is
-        halved, from at most 1, until the outputs are distorted by under 1.5 % and at least 95 %
-        of the trials arrive.
+        The coupling strength: roughly the decay rate of the lag errors, per period. By default, a
+        search starts at a strength of at most 1 and halves it repeatedly. The search stops when the
+        output distortion is under 1.5 % and at least 95 % of the trial runs reach the pattern.
     trials : int, optional
         How many runs to start from random phases.
     seed : optional
         For `numpy.random.default_rng`.
     name : str, optional
-        The network's.
+        The name of the network.
 
     Returns
     -------
@@ -193,8 +196,9 @@ def _patterns(
 ) -> Iterator[Pattern]:
     """Yield a verified `Pattern` for each coupling strength that makes the pattern stable.
 
-    A strength that distorts the outputs too much is skipped, unless it is the last. Each row of
-    `starts` holds the initial phases of one trial run, which tests whether the pattern is reached.
+    A strength that distorts the outputs too much is skipped, unless it is the last in `strengths`.
+    Trial runs test whether the network reaches the pattern. Each row of `starts` holds the initial
+    phases of one trial run.
     """
     corrector = Corrector(steering, period)
     for strength in strengths:
@@ -254,9 +258,9 @@ def _with_widest_basin(candidates: Iterator[Pattern]) -> Pattern | None:
 def _strengths(strength: float | None, cycles: list[LimitCycle]) -> list[float]:
     """Return the coupling strengths to try.
 
-    If `strength` is given, it is the only one. Otherwise each is half of the one before. The first
-    is set by the rate at which the oscillators converge to their cycles, because much stronger
-    coupling would pull them off those cycles.
+    If `strength` is given, the list contains only that value. Otherwise each strength is half the
+    previous strength. The first strength depends on the rate at which the oscillators converge to
+    their cycles, because much stronger coupling would pull the oscillators off their cycles.
     """
     if strength is not None:
         return [as_positive(strength, "strength")]

@@ -74,8 +74,8 @@ def _at_period(
 ) -> Member | None:
     """Return the oscillator `member` with feedback that moves it to the nearby `period`.
 
-    Returns None if no stable cycle is found there. If possible, the feedback also keeps the
-    peak-to-peak of the output numbered `output` equal to `swing`.
+    Returns None if no stable cycle with that period is found. If possible, the feedback also keeps
+    the peak-to-peak of the output numbered `output` equal to `swing`.
     """
     # A network of one oscillator has no links, so only its trim acts.
     alone = Steering([member], scipy.sparse.csr_array((1, 1)), np.zeros(1), through)
@@ -106,7 +106,7 @@ def _at_swing(corrector: Corrector, plain: Trimmed, output: int, swing: float) -
     """Return the oscillator with feedback that restores an output's peak-to-peak to `swing`.
 
     `plain` is the oscillator with only its period adjusted. The result is None if no such feedback
-    is found, or if `plain` needs none.
+    is found, or if `plain` already has the right peak-to-peak.
     """
     tried: dict[float, Trimmed | None] = {0.0: plain}
 

@@ -103,7 +103,7 @@ def _input_units(system: SwitchingSystem, scales: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Steering:
-    """A set of oscillators, the phase `lags` that they should hold, and their coupling graph.
+    """A set of oscillators, the phase `lags` at which they should lock, and their coupling graph.
 
     `weights` is the graph's matrix, whose rows sum to 1.
     """
@@ -149,7 +149,8 @@ class Steering:
     def on_cycles(self, phases: Array) -> tuple[Array, list[int | None]]:
         """Return the network's state when each oscillator is on its own cycle at the given phase.
 
-        A second result lists the oscillators' modes there, with None for any without hysteresis.
+        A second result lists each oscillator's mode in that state. The mode is None for an
+        oscillator without hysteresis.
         """
         states = []
         codes = []

@@ -57,7 +57,8 @@ def _arrives(steering: Steering, cycle: LimitCycle, phases: Array) -> bool:
 def _holds_pattern(steering: Steering, history: History, period: float) -> bool:
     """Return whether the simulated run `history` ends with the requested lags and period.
 
-    They are measured at the last three occurrences of each oscillator's phase-reference switch.
+    Each oscillator has one mode switch that marks its phase. The lags and the period are measured
+    at the last three occurrences of that switch.
     """
     beats = [marker_times(history, each)[-3:] / period - each.phase for each in steering.markers]
     if min(map(len, beats)) < 3:
