@@ -73,13 +73,15 @@ class Controller(Partitioned, Report, PiecewiseAffine):
         dt : float
             The time between samples.
         input_limit : array_like, optional
-            The greatest magnitude of the plant's input: one number, or one for each input; or a
-            pair (lower, upper), for all inputs or for each. An observer is told the limited input.
+            The limit on the plant's input, as a greatest magnitude or as a pair (lower, upper).
+            Give one limit for all inputs, or one for each input. Any observer receives the input
+            after limiting.
         name : str, optional
         setpoints : bool, optional
             For a regulated controller, append the inputs ``period``, ``amplitude`` and ``offset``.
         method, alpha, prewarp_frequency, copy_names : optional
-            As ``ct.c2d(controller, dt)`` passes them. The only method is ``"zoh"``.
+            These are accepted so that ``ct.c2d(controller, dt)`` works. The only method is
+            ``"zoh"``.
         **labels
             Other names for the ``inputs``, ``outputs`` or ``states``.
 
@@ -87,9 +89,10 @@ class Controller(Partitioned, Report, PiecewiseAffine):
         -------
         NonlinearIOSystem
             A discrete-time system with this controller's signal names. Start it from the zero
-            state. Its states are any observer's estimate minus the operating point, followed by any
-            states of a regulated controller. With hysteresis, a last state ``side`` is -1 after a
-            sample in mode 0, and +1 after a sample in mode 1.
+            state. If there is an observer, the first states are its estimate minus the operating
+            point. The states of a regulated controller come next. With hysteresis, there is a last
+            state called ``side``. It is -1 after a sample in mode 0, and +1 after a sample in mode
+            1.
         """
         dt = as_sample_time(dt)
         if (method, alpha, prewarp_frequency) != ("zoh", None, None):
@@ -156,7 +159,7 @@ class Controller(Partitioned, Report, PiecewiseAffine):
     def _read(self, states: ArrayLike, y: ArrayLike) -> tuple[Array, int]:
         """Return the vector that the gains multiply, and the mode that this vector selects.
 
-        It is taken from the measurements `y` and the controller's `states`.
+        The vector is taken from the measurements `y` and the controller's `states`.
         """
         signals = np.append(np.zeros(self.ninputs) + np.ravel(y), np.ravel(states)[: self.nstates])
         x = signals[self._first :][: self.K.shape[2]]
@@ -200,9 +203,10 @@ class SwitchingController(Controller):
     d : array_like, (mode, input)
         For one input, a number for each mode will do.
     surface, regions, hysteresis
-        Which mode holds where, as in `switching_system`.
+        The rule that selects the mode from the state, as in `switching_system`.
     inputs, outputs, name : optional
-        Names of the plant's states, of the plant's inputs, and of this system.
+        `inputs` names the controller's inputs, which are the plant's states. `outputs` names the
+        controller's outputs, which drive the plant. `name` names the controller.
     """
 
     def __init__(
@@ -270,7 +274,7 @@ def surface_of(controller: Controller) -> Surface:
 
 
 def estimator_of(controller: Controller) -> Estimator | None:
-    """Return a controller's observer, or None if it measures the plant's state."""
+    """Return a controller's observer, or None if the controller measures the state directly."""
     return controller._estimator
 
 
@@ -300,7 +304,7 @@ def sensors_of(controller: Controller, plant: Plant) -> tuple[Array, Array, Arra
 
 
 def dynamics_of(controller: Controller) -> tuple[Dynamics, int]:
-    """Return the controller's state equation, and the index at which its gains start.
+    """Return the controller's state equation, and the index of the first signal fed to its gains.
 
     The gains multiply the vector ``[measurements, controller states]`` from that index on.
     """
@@ -318,9 +322,9 @@ def settled_loop_state(controller: Controller, x: Array) -> Array:
 def with_right_estimate(states: Array, nstates: int, controller: Controller) -> Array:
     """Return the closed-loop `states` with the observer's estimate set to the true state.
 
-    Each row of `states` begins with the plant's `nstates` states, and may or may not hold an
-    estimate. Each row of the result holds the plant's state, the same again as the estimate, and
-    then any further states of the controller, unchanged. `controller` must have an observer.
+    Each row of `states` begins with the plant's `nstates` states. The estimate that follows is
+    optional. Each row of the result is ``[plant state, plant state, other controller states]``.
+    `controller` must have an observer.
     """
     x = states[:, :nstates]
     own = states.shape[1] - (controller.nstates - nstates)
@@ -342,7 +346,7 @@ def law_of(controller: Controller, dt: float, input_limit: ArrayLike | None) -> 
 def sampled_state_labels(controller: Controller, law: Law) -> list[str]:
     """Return the names of the digital controller's states.
 
-    `law` holds the constants of `controller` after sampling.
+    `law` contains the constants of the discretized `controller`.
     """
     estimates = controller._estimator.labels["states"] if controller._estimator else []
     return distinct_labels(estimates, law.regulator_labels)

@@ -71,8 +71,8 @@ class SampledController(PiecewiseAffine):
     def _matrices_at(self, x: Array, u: Array) -> tuple[ArrayLike, ...]:
         """Return A, B, C and D of the controller, linearized at its state `x` and input `u`.
 
-        A control signal that is saturated there has zero gain. So does the state that remembers the
-        last mode under hysteresis.
+        A control signal that is saturated at this point has zero gain. With hysteresis, the state
+        that remembers the last mode also has zero gain.
         """
         law = self._law
         memory, mode = self._step(x, u, law.schedule.setpoints)
@@ -89,7 +89,10 @@ class SampledController(PiecewiseAffine):
 
 
 def check_has_setpoints(law: Law) -> None:
-    """Raise ValueError unless the controller has setpoints, as with ``regulate=True``."""
+    """Raise ValueError if the controller has no setpoints.
+
+    A design made with ``regulate=True`` has setpoints.
+    """
     if not is_present(law.schedule):
         raise ValueError(
             "this controller has fixed gains, and so no setpoints; synthesize it with regulate=True"
@@ -130,9 +133,9 @@ def as_sample_time(dt: Any) -> float:
 def as_input_limits(limit: ArrayLike | None, ninputs: int, name: str = "input_limit") -> Array:
     """Return the input limits as an array with a row (lower, upper) for each input.
 
-    `limit` is a magnitude or a pair (lower, upper), given once for all inputs or separately for
-    each. With exactly two inputs, two positive numbers are read as two magnitudes, not as a pair. A
-    missing limit is stored as plus or minus `LARGEST`, the largest float.
+    A limit is a magnitude or a pair (lower, upper). `limit` gives one limit for all inputs, or one
+    for each input. With exactly two inputs, two positive numbers are read as two magnitudes, not as
+    a pair. A missing limit is stored as plus or minus `LARGEST`, the largest float.
     """
     given = np.array(np.inf if limit is None else limit, dtype=object)
     given[given == np.inf] = LARGEST
@@ -157,5 +160,5 @@ def as_input_limits(limit: ArrayLike | None, ninputs: int, name: str = "input_li
 
 
 def with_infinities(limits: Array) -> Array:
-    """Return `limits` with infinity in place of the largest float, which means no limit."""
+    """Return `limits` with each "no limit" marker (the largest float) replaced by infinity."""
     return np.where(np.abs(limits) < LARGEST, limits, np.copysign(np.inf, limits))

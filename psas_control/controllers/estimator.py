@@ -53,7 +53,7 @@ class Estimator(StaysFrozen):
     def labels(self) -> dict[str, list[str]]:
         """Return the input, output and state names of a controller built on this observer.
 
-        The states are only those of the observer's estimate.
+        The state names cover only the observer's estimate.
         """
         model = self.model
         return {
@@ -124,9 +124,9 @@ def as_measured(measured: Measured, plant: Plant) -> list[int]:
 def sampled_gain(A: Array, C: Array, L: Array, dt: float) -> Array:
     """Return the discrete-time observer gain that corresponds to the continuous gain `L`.
 
-    With this gain, ``expm(A dt) - gain @ C`` has the same poles as ``expm((A - L C) dt)``. If
-    sampling is too slow to tell those poles apart, a gain that makes the error decay about as fast
-    is returned instead.
+    With this gain, ``expm(A dt) - gain @ C`` has the same poles as ``expm((A - L C) dt)``. Sampling
+    may be too slow to tell those poles apart. The gain is then chosen so that the error decays
+    about as fast as in continuous time.
     """
     scales = balancing(np.abs(A) + np.abs(L) @ np.abs(C))
     A = rescaled(A, scales) * dt
@@ -152,13 +152,13 @@ def _matched(A: Array, C: Array, L: Array) -> Array:
     """Return a discrete observer gain, for dt = 1, that matches the continuous error poles.
 
     The continuous error has the matrix ``F = A - L C``, so the poles wanted are those of exp(F).
-    Let T solve ``∫ exp(F (1 - s)) T exp(A s) ds = I``, for s from 0 to 1. Then
-    ``T exp(A) - exp(F) T = L C``, so the gain ``T⁻¹ L`` makes the discrete error's matrix similar
-    to ``exp(F)``, whether poles repeat or not.
+    Let the matrix T solve ``∫ exp(F (1 - s)) T exp(A s) ds = I``, for s from 0 to 1. Then
+    ``T exp(A) - exp(F) T = L C``. So the gain ``T⁻¹ L`` makes the discrete error's matrix similar
+    to ``exp(F)``. This is true for repeated poles too.
 
-    If X is the integral over a range of length h, the integral over twice that range is
-    ``exp(F h) X + X exp(A h)``. So T is found by solving a series of Sylvester equations, each of
-    which halves the range.
+    T is found by halving the range of integration repeatedly. If X is the integral for a range of
+    length h, the integral for length 2h is ``exp(F h) X + X exp(A h)``. Each halving therefore
+    solves one Sylvester equation for X.
     """
     F = A - L @ C
     T = np.eye(len(A))

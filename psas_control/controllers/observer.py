@@ -16,7 +16,7 @@ class ObserverController(Controller):
 
     `output_feedback` designs one. Its state is the estimate e of the plant's state, which obeys
     ``e' = A e + B u + L (y - C e - D u)``. The estimate selects the mode i, and
-    ``u = K[i] @ e + d[i]``. The sign of K is opposite to that of ``ct.place``.
+    ``u = K[i] @ e + d[i]``. K has the opposite sign to a gain from ``ct.place``.
 
     Parameters
     ----------
@@ -55,7 +55,7 @@ class ObserverController(Controller):
 
     @property
     def L(self) -> Array:
-        """The observer's gain, (state, measurement)."""
+        """The observer's gain, with shape (state, measurement)."""
         return self._estimator.observer.L
 
     @property

@@ -25,14 +25,15 @@ class RegulatedController(Controller):
     two ways. Either the plant oscillates under a switching law that is corrected once a cycle, or
     the plant tracks a reference oscillator inside the controller.
 
-    Deploy it with `sample`, `sampled_response` or `export_c`. As a continuous-time system it has no
-    adjustable setpoints: the corrections stay at zero, and a reference oscillator is a switching
-    system with two states. `K` and `d` act on the plant's state, or its estimate, followed by any
-    states of the reference oscillator and of the internal model.
+    Deploy it with `sample`, `sampled_response` or `export_c`. The object is also a continuous-time
+    system, but its setpoints are then fixed. In that form the corrections stay at zero, and any
+    reference oscillator is a switching system with two states. `K` and `d` define the control law
+    on a stacked vector. The vector begins with the plant's state or its estimate. Any states of the
+    reference oscillator and of the internal model come next.
 
     For a non-sinusoidal waveform, the continuous-time system has a mode for each angular sector of
-    the reference oscillator's state plane. The digital controller reads the same input from a
-    lookup table, and reports only that oscillator's two modes.
+    the reference oscillator's state plane. The digital controller does not use these sectors. It
+    reads the same input from a lookup table, and reports only the reference oscillator's two modes.
     """
 
     def __init__(
@@ -73,7 +74,8 @@ class RegulatedController(Controller):
     def _regulated_outputs(self) -> Outputs:
         """Return the matrices from which the controller computes the regulated outputs.
 
-        An output that is measured is taken from its measurement. Any other comes from the model.
+        A measured output is taken from its measurement. An unmeasured output is computed from the
+        plant model.
         """
         model = self._model
         rows = list(self._regulation.outputs)

@@ -24,15 +24,15 @@ class Regulation(StaysFrozen):
         The gains. With a `Generator`, the plant tracks a reference oscillator in the controller.
         With `Trims`, the plant oscillates under a switching law that is corrected once a cycle.
     span
-        How far the gain schedule reaches on either side of the design's period, as in `Schedule`.
+        Sets the range of periods for which gains are stored, on both sides of the design's period.
     setpoints, period_range
-        The design's period, with the amplitude and offset of its first output. `period_range` is
-        the shortest and the longest period that may be set.
+        `setpoints` gives the design's period, and the amplitude and offset of its first output.
+        `period_range` is the shortest and the longest period that may be set.
     outputs, has_offsets
         Which outputs are regulated, and whether the input can set the offset of each.
     core, sectors
-        The reference oscillator in continuous time, whose states are a sine and a cosine. `sectors`
-        holds the control law for a non-sinusoidal waveform, if there is one.
+        `core` is the continuous-time reference oscillator. Its states are a sine and a cosine.
+        `sectors` holds the control law for a non-sinusoidal waveform, if there is one.
     """
 
     rhythm: Generator | Trims
@@ -48,7 +48,8 @@ class Regulation(StaysFrozen):
     def nominal_gains(self) -> Any:
         """Return the scheduled gains at the design's period.
 
-        The arrays lose their first axis, which runs over the periods of the gain schedule.
+        The stored arrays have a first axis with one entry for each scheduled period. The returned
+        arrays do not have that axis.
         """
         gains: Any = self.rhythm.gains
         count = len(gains.K)
@@ -58,9 +59,10 @@ class Regulation(StaysFrozen):
 class ContinuousForm(NamedTuple):
     """The matrices of a regulated controller in continuous time.
 
-    The gains `K` act on ``[x, own]``, where x is the plant's state and own is the controller's. The
-    derivative of own is ``rates @ [x, own, 1, u] + errors @ outputs + pushes[mode]``, where u is
-    the plant's input and outputs are the regulated outputs.
+    The gains `K` act on ``[x, own]``, where ``x`` is the plant's state and ``own`` is the
+    controller's state. The derivative of ``own`` is
+    ``rates @ [x, own, 1, u] + errors @ outputs + pushes[mode]``. Here ``u`` is the plant's input,
+    and ``outputs`` is the vector of regulated outputs.
     """
 
     K: Array
@@ -95,9 +97,9 @@ def _generator_form(
 ) -> ContinuousForm:
     """Return the continuous-time matrices of a controller that tracks a reference oscillator.
 
-    The controller's states are those of the oscillator, then the internal model's resonators, and
-    then possibly a copy of the plant model. The copy generates the reference signals of a
-    non-sinusoidal waveform, and is needed only if there are resonators. `centre` is the offset
+    The controller's state vector begins with the oscillator's states, and the internal model's
+    resonators come next. If there are resonators and the waveform is non-sinusoidal, a copy of the
+    plant model comes last. That copy generates the reference signals. `centre` is the offset
     setpoint minus the output's value at rest.
     """
     core = regulation.core

@@ -19,16 +19,17 @@ class Core(StaysFrozen):
     """A controller's reference oscillator: a switching system with two states z and two modes.
 
     It has unit amplitude, a period of 2π and a duty of 0.5. In mode i, ``z' = fields[i] @ [z, 1]``.
-    Mode 0 holds where ``normal @ z <= 0``.
+    Mode 0 is active where ``normal @ z <= 0``.
     """
 
     fields: Array
     normal: Array
 
     def at(self, angles: Array) -> Array:
-        """Return the oscillator's state at each of `angles` on its cycle, (angle, state).
+        """Return the oscillator's state at each of `angles` on its cycle.
 
-        The cycle enters mode 0 at angle 0. From π on, it repeats its first half with opposite sign.
+        The result has shape (angle, state). The cycle enters mode 0 at angle 0. The second half of
+        the cycle, from angle π, is the negative of the first half.
         """
         poles, vectors, equilibrium = self._solution
         halves, ages = np.divmod(angles, np.pi)
@@ -57,7 +58,7 @@ class Sectors(StaysFrozen):
     angles ``edges[i]`` and ``edges[i + 1]``. The edges run from 0 to 2π, and include π.
 
     In sector i the input is ``u = K x + terms[i] @ [z, 1]``, where x is the model's state and z is
-    the oscillator's. All signals are deviations from rest, for a waveform of unit amplitude.
+    the oscillator's state. All signals are deviations from rest, for a waveform of unit amplitude.
     """
 
     core: Core
@@ -73,7 +74,7 @@ class Sectors(StaysFrozen):
     def faces(self) -> Array:
         """Return the normal of each boundary between angular sectors of the oscillator's plane.
 
-        A normal's product with the oscillator's state turns positive when the cycle crosses there.
+        Each normal points in the direction in which the cycle crosses that boundary.
         """
         points = self.core.at(self.edges)
         ahead = self.core.at(self.edges + 0.1)
@@ -88,8 +89,8 @@ class Sectors(StaysFrozen):
 def sampled_motion(model: Plant, shape: Sectors, period: float, dt: float) -> tuple[Array, ...]:
     """Return lookup tables of the model's state and input over one period of a waveform.
 
-    The rows are at evenly spaced phases. Each input is the mean over the sample, of length `dt`,
-    that starts at the row's phase.
+    The rows are at evenly spaced phases. Each input is averaged over one sample of length `dt`,
+    starting at the row's phase.
     """
     samples = period / dt
     is_whole = abs(samples - round(samples)) < 1e-9 * samples and samples >= 2
@@ -131,7 +132,7 @@ class _Path:
     def on_grid(self, count: int, first: float) -> tuple[Array, Array]:
         """Return the model's state and the integral of its input at evenly spaced angles.
 
-        Each has `count` rows. The angles cover one period, and begin at `first`.
+        Both arrays have `count` rows. The angles cover one period, and begin at `first`.
         """
         step = 2 * np.pi / count
         turns, angles = np.divmod(first + step * np.arange(count), 2 * np.pi)

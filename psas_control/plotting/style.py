@@ -65,7 +65,8 @@ def count_lines(ax: Axes, gid: str) -> int:
 def count_colors(ax: Axes, gid: str) -> int:
     """Return the number of distinct colours among the lines with the matplotlib group id `gid`.
 
-    Use this instead of `count_lines` to choose the next colour if several lines share each colour.
+    Callers use the count to choose the next colour. Unlike `count_lines`, this works when several
+    lines have the same colour.
     """
     return len({str(line.get_color()) for line in ax.lines if line.get_gid() == gid})
 
@@ -79,7 +80,7 @@ def line_look(given: Look, **defaults: Any) -> Look:
 
 
 def draw_line(ax: Axes, x: ArrayLike, y: ArrayLike, label: str | None, **given: Any) -> Any:
-    """Draw a line in the next colour that the axes have not shown, and return the colour."""
+    """Draw a line in the next unused colour, and return that colour."""
     next_color = color(count_lines(ax, DATA))
     look: Look = line_look(given, color=next_color) | {"gid": DATA}
     lines = ax.plot(x, y, label=label, **look)
@@ -89,7 +90,7 @@ def draw_line(ax: Axes, x: ArrayLike, y: ArrayLike, label: str | None, **given: 
 def literal(text: object) -> str:
     """Return a user's label escaped, so that matplotlib shows it as it is written.
 
-    A dollar sign would start mathematics, and a leading underscore would hide a legend's entry.
+    Unescaped, a dollar sign starts math text, and a leading underscore hides the legend entry.
     """
     escaped = str(text).replace("$", r"\$")
     return " " + escaped if escaped.startswith("_") else escaped
@@ -149,7 +150,8 @@ def current_axes(key: str | None, count: int) -> list[Axes]:
 def axes_grid(ax: AxesLike, rows: int = 1, columns: int = 1, **options: Any) -> NDArray[Any]:
     """Return an array of axes with the shape (rows, columns).
 
-    It holds the axes `ax`. If `ax` is None, it holds those of a new figure, made with `options`.
+    The array contains the axes given in `ax`. If `ax` is None, a new figure is made with `options`,
+    and its axes are returned.
     """
     if ax is None:
         figure = new_figure(options.pop("figsize", None))
@@ -167,8 +169,8 @@ def add_legend(
 ) -> None:
     """Add a legend that lists each label once, except the labels in `without`.
 
-    It goes at `loc`, or by default beside the axes if the figure's layout makes room there.
-    ``loc=False`` adds none.
+    The legend goes at `loc`. By default it goes beside the axes, if the figure's layout makes room
+    there. With ``loc=False``, no legend is added.
     """
     entries: dict[str, Any] = {}
     labelled = zip(*ax.get_legend_handles_labels(), strict=True)
@@ -187,8 +189,8 @@ def add_legend(
 def add_legends(axes: NDArray[Any], loc: Any = None) -> None:
     """Add a legend to each of the axes, without repeating any label.
 
-    A label that several axes share is listed in the first one that has it, going through the rows
-    from the top and through each row from the right.
+    The axes are visited from the top row down, and from right to left within a row. A label is
+    listed only on the first axes where it occurs.
     """
     listed: set[str] = set()
     for ax in axes[:, ::-1].flat:

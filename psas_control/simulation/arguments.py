@@ -17,7 +17,8 @@ MAX_SWITCHES = 5_000_000
 def as_span(timepts: ArrayLike) -> tuple[Array, bool]:
     """Return the output times, and whether `timepts` was only a final time.
 
-    In that case the times are ``[0, final]``, and the caller chooses the grid between them.
+    If `timepts` was only a final time, the times are ``[0, final]``. The caller then fills in the
+    times between.
     """
     given = as_array(timepts, "timepts")
     if given.size == 1:
@@ -26,7 +27,7 @@ def as_span(timepts: ArrayLike) -> tuple[Array, bool]:
 
 
 def as_inputs(inputs: ArrayLike, ninputs: int, ntimes: int | None) -> Array:
-    """Return the checked `inputs` as an array.
+    """Validate `inputs`, and return them as an array.
 
     Its shape is (input,) for constants, and (input, time) for samples at the output times.
     """
@@ -75,7 +76,8 @@ def input_knots(elapsed: Array, forcing: Array) -> Knots:
 def as_initial_modes(initial_mode: Any, layout: Layout, state: Array) -> list[int | None]:
     """Return each subsystem's initial mode, or None where the user leaves it open.
 
-    `initial_mode` is None, one mode for all subsystems, or a list. Each mode must hold at `state`.
+    `initial_mode` is None, one mode for all subsystems, or a list. `state` must lie in the region
+    of each mode that is given.
     """
     nparts = len(layout.parts)
     given = [initial_mode] * nparts if np.ndim(initial_mode) == 0 else list(initial_mode)
@@ -97,5 +99,5 @@ def as_initial_modes(initial_mode: Any, layout: Layout, state: Array) -> list[in
 
 
 def as_workers(workers: int | None) -> int:
-    """Return the checked `workers`, or if it is None, the number of CPU cores available."""
+    """Validate and return `workers`. If it is None, return the number of available CPU cores."""
     return loky.cpu_count() if workers is None else as_count(workers, "workers", least=1)

@@ -40,7 +40,7 @@ LOG_ENTRIES = 2**18
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EnsembleResponse(Report):
-    """Runs from many starts, shaped like python-control's responses with several traces.
+    """Simulations from many initial states, laid out like a multi-trace python-control response.
 
     Attributes
     ----------
@@ -49,7 +49,7 @@ class EnsembleResponse(Report):
         NaN after a run has stopped.
     switch_counts : ndarray of int, (run,)
     reasons : dict
-        For each run that stopped early, by index, the message of its `SimulationError`.
+        Maps the index of each run that stopped early to the message of its `SimulationError`.
     """
 
     system: PiecewiseSystem
@@ -61,12 +61,12 @@ class EnsembleResponse(Report):
 
     @property
     def initial_states(self) -> Array:
-        """Return the first state of each run, (run, state)."""
+        """Return the first state of each run, with shape (run, state)."""
         return self.states[:, :, 0].T
 
     @property
     def final_states(self) -> Array:
-        """Return the last state of each run, (run, state)."""
+        """Return the last state of each run, with shape (run, state)."""
         return self.states[:, :, -1].T
 
     @property
@@ -97,10 +97,11 @@ def ensemble_response(
     workers: int | None = None,
     progress: bool = True,
 ) -> EnsembleResponse:
-    """Simulate a system exactly from many starts.
+    """Simulate a system exactly from many initial states.
 
-    Each run is the one that `switching_response` gives, whatever the number of workers. A run
-    that stops early is recorded, with one warning for all, and the others go on.
+    Each run equals the result of `switching_response`, whatever the number of workers. If a run
+    stops early, its reason is recorded and the other runs continue. A single warning covers all
+    runs that stopped.
 
     Parameters
     ----------
@@ -110,7 +111,7 @@ def ensemble_response(
     workers : int, optional
         The number of threads; by default one for each core.
     progress : bool, optional
-        Whether slow work shows a progress bar.
+        Whether to show a progress bar when the work is slow.
 
     Returns
     -------
@@ -139,7 +140,7 @@ def ensemble_response(
 
 
 def as_starts(initial_states: ArrayLike, system: PiecewiseSystem) -> Array:
-    """Return the initial states as a matrix, (run, state), with at least one row."""
+    """Return the initial states as a matrix of shape (run, state), with at least one row."""
     starts = as_matrix(initial_states, "initial_states, one in each row,", columns=system.nstates)
     if not len(starts):
         raise ValueError("initial_states is empty; give at least one start")
@@ -147,7 +148,7 @@ def as_starts(initial_states: ArrayLike, system: PiecewiseSystem) -> Array:
 
 
 class Ensemble:
-    """The results of many runs, which each thread fills in for its own runs."""
+    """The shared results of many simulations. Each thread fills in the runs that it simulates."""
 
     def __init__(
         self,
@@ -191,7 +192,10 @@ class Ensemble:
                 self._is_abandoned.set()
 
     def _work(self, runs: slice) -> int:
-        """Simulate the slice `runs`, wholly in compiled code where possible. Return their count."""
+        """Simulate the runs in the slice `runs`, and return how many there are.
+
+        Where possible, a run is simulated entirely in compiled code.
+        """
         starts, times, states, slots, counts = self.batch
         if not hasattr(self._logs, "arcs"):
             switches = min(LOG_ENTRIES // starts.shape[1], self.max_switches)

@@ -46,25 +46,28 @@ def switching_response(
 ) -> SwitchingResponse:
     """Simulate a switched system exactly, with no step size or tolerance to choose.
 
-    Each arc is the affine flow to rounding error, and ends at the first zero of a guard, however
-    brief the crossing. On an attracting surface the state slides as Filippov defines it.
+    Between switches, the affine dynamics are solved to rounding error. A switch occurs as soon as
+    the state crosses a switching boundary, however briefly. On an attracting surface, the state
+    follows Filippov's sliding motion.
 
     Parameters
     ----------
     sys : SwitchingSystem, HybridSystem or Network
-        A result that holds a system also serves, such as a `Design`.
+        You may also pass a result that contains a system, such as a `Design`.
     timepts : array_like or float
-        The output times, of which the first is the start; or a final time, for an evenly spaced
-        grid from zero that is fine enough to plot. The grid has no effect on the run.
+        The output times. The run starts at the first of them. A single number is the final time,
+        and gives an evenly spaced grid from zero that is fine enough to plot. The output times have
+        no effect on the run.
     inputs : array_like, optional
-        Constants, or (input, time) samples at `timepts` joined by straight lines.
+        Constants, or samples at `timepts` with shape (input, time). Samples are interpolated
+        linearly.
     initial_state : array_like, optional
     initial_mode : int, optional
-        The mode to start in, where the state leaves a choice: inside a hysteresis band, or on a
-        boundary that could be left in more than one mode. For a network, give one for each
-        oscillator. A system with transitions starts in mode 0 by default.
+        The mode to start in, if the initial state allows more than one. That can happen inside a
+        hysteresis band or on a boundary between modes. For a network, give one for each oscillator.
+        A system with transitions starts in mode 0 by default.
     max_switches : int, optional
-        The run stops with an error rather than make more switches than this.
+        The run stops with an error if it needs more switches than this.
     squeeze : bool, optional
         As in python-control.
 
@@ -75,9 +78,9 @@ def switching_response(
     Raises
     ------
     SimulationError
-        If the run diverges, leaves every region, cannot go on from a corner, has switches that
-        pile up where it is not certain to rest, or reaches `max_switches`. The error holds the
-        time and the run so far.
+        If the run diverges, leaves every region, cannot continue from a corner of the regions, or
+        reaches `max_switches`. It is also raised if switches accumulate at a point where the state
+        is not certain to come to rest. The error contains the time and the run so far.
 
     See Also
     --------
@@ -86,16 +89,21 @@ def switching_response(
 
     Notes
     -----
-    A face is crossed once the state passes it by 16 roundings of the terms in ``H @ x - h``. Faces
-    within 256 roundings are reached together. Without `initial_mode`, a closed loop starts in the
-    mode that its controller gives, if that is admissible. Starting and ceasing to slide each count
-    as a switch. An output time within 16 roundings of a transition shows the state after it.
+    A face is one boundary ``H @ x = h`` of a region. It counts as crossed once
+    ``H @ x - h`` exceeds 16 times the rounding error of its terms. Faces that are within 256 times
+    that error count as reached at the same instant. An output time within 16 rounding errors of a
+    transition shows the state after the transition.
 
-    A slide that is not affine is integrated by LSODA, with a relative tolerance of 1e-13 per step.
-    Its end is sought at eight points of each step. If it is stiff, Radau's method takes over, and
-    the tolerance follows the field's rounding up to 1e-7. A slide where several faces meet is
-    exact, if the modes' fields differ by constant vectors that span as many directions as there
-    are faces.
+    Without `initial_mode`, a closed loop starts in the mode that its controller selects, if that
+    mode is admissible. The start and the end of sliding each count as a switch.
+
+    A sliding motion that is not affine is integrated by LSODA, with a relative tolerance of 1e-13
+    per step. Eight points of each step are checked for the end of sliding. If the motion is stiff,
+    Radau's method takes over. The tolerance then grows with the rounding error of the vector field,
+    up to 1e-7.
+
+    Sliding on the intersection of k faces is exact if the modes' vector fields differ only by
+    constant vectors, and these vectors span k directions.
 
     References
     ----------
@@ -141,9 +149,9 @@ def switching_response(
 
 
 def driven_catalogue(system: PiecewiseSystem, forcing: Array) -> Catalogue:
-    """Return the `Catalogue` of compiled tables for `system` under the inputs `forcing`.
+    """Return the `Catalogue` (the cache of modes and sliding motions) for `system` with inputs.
 
-    `forcing` holds constants or samples.
+    `forcing` gives the inputs, as constants or as samples in time.
     """
     if not forcing.any():
         return catalogue_of(system)
@@ -188,7 +196,7 @@ def _stays_at_origin(history: History) -> bool:
 
 
 def _grid_size(history: History) -> int:
-    """Return a number of output times that resolves the arcs, and the ringing within them."""
+    """Return how many output times are needed to resolve a run's arcs and any ringing in them."""
     layout = history.catalogue.layout
     arcs = len(history.log.time) / len(layout.parts)
     fields = {id(field): field for part in layout.parts[:8] for field in part.fields}.values()
@@ -261,7 +269,10 @@ def _response(
 
 
 def _states_before_switches(history: History) -> Array:
-    """Return the state just before each switch that is reported to users, before any reset."""
+    """Return the state just before each switch, before any reset of the state.
+
+    Only the switches that are reported to users are included.
+    """
     arcs = np.arange(len(history.jumps))
     before = arcs - (history.jumps >= 0)  # A jump's own arc holds the state before its reset.
     return history.arcs.state[before[history.shown_switches]]

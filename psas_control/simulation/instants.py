@@ -25,9 +25,10 @@ def through_last_instant(layout: Layout, knots: Knots, start: float) -> Knots:
 
 
 def sample_after_jumps(history: History, elapsed: Array, start: float) -> Samples:
-    """Return samples of a run at the increasing times `elapsed` since its `start`.
+    """Return samples of a run at the increasing times `elapsed`, measured from the time `start`.
 
-    A sample that coincides with a transition, to within rounding, shows the state after it.
+    A sample that coincides with a transition, to within rounding, shows the state after the
+    transition.
     """
     if not history.catalogue.layout.jumps:
         return history.sample(elapsed)
@@ -37,5 +38,8 @@ def sample_after_jumps(history: History, elapsed: Array, start: float) -> Sample
 
 
 def _latest(elapsed: Array, start: float) -> Array:
-    """Return each of the times `elapsed` since `start`, moved later by a rounding margin."""
+    """Return the times `elapsed`, each increased by a margin for rounding error.
+
+    The times are measured from `start`.
+    """
     return elapsed + SAME_INSTANT * (abs(start) + elapsed)

@@ -26,7 +26,7 @@ class Deferred:
 
 
 class SwitchingResponse(Report, ct.TimeResponseData):
-    """A `control.TimeResponseData` that also knows its switches.
+    """A `control.TimeResponseData` that also records the modes and switches of a run.
 
     ``time``, ``states``, ``outputs`` and ``inputs`` follow python-control, which squeezes a
     single output. The attributes below are never squeezed.
@@ -34,18 +34,20 @@ class SwitchingResponse(Report, ct.TimeResponseData):
     Attributes
     ----------
     modes : ndarray of int, (time,)
-        The mode at each time; at a switch, the one just entered. Sliding is numbered one past
-        the last mode. For a network the shape is (oscillator, time).
+        The mode at each time. At a switch, it is the mode just entered. Sliding is reported as an
+        extra mode, numbered after the last real mode. For a network the shape is (oscillator,
+        time).
     sliding : ndarray of bool
         Where the state slides on a surface, shaped like `modes`.
     controls : ndarray, (input, time)
-        What the plant receives, the equivalent control while sliding. It has no rows unless the
-        system is a closed loop.
+        The input that the plant receives. During sliding, this is the equivalent control. The array
+        has rows only if the system is a closed loop.
     switch_times : ndarray, (switch,)
-        Every switch, also those between output times. The start or end of sliding counts too.
+        The time of every switch, including those between output times. The start or end of sliding
+        counts too.
     switch_states, switch_states_before : ndarray, (switch, state)
-        Just after and just before each switch. They differ where the switch resets the state.
-        For a large network they are recomputed when they are first read.
+        The states just after and just before each switch. They differ where the switch resets the
+        state. For a large network they are recomputed when they are first read.
     switch_modes : ndarray of int, (switch,)
         The mode that each switch enters.
     switch_oscillators : ndarray of int, (switch,)
@@ -121,17 +123,21 @@ class SwitchingResponse(Report, ct.TimeResponseData):
 
 
 def regimes_of(response: SwitchingResponse) -> tuple[IntArray, IntArray, list[tuple[int, int]]]:
-    """Return the record of which modes and sliding motions a response passed through.
+    """Return the modes and sliding motions that a response passed through.
 
-    It has three items: each subsystem's initial index, the index that each switch enters, and the
-    list of (subsystem, code) pairs that these indices refer to. Unlike the mode numbers that users
-    see, the codes tell sliding motions apart.
+    The result is ``(initial, entered, pairs)``. `pairs` is a list of (subsystem, code) pairs, where
+    each code identifies one mode or one sliding motion. The other two items are arrays of indices
+    into `pairs`. `initial` says how each subsystem starts, and `entered` says what each switch
+    enters.
     """
     return response._regimes
 
 
 def control_labels(response: SwitchingResponse) -> list[str]:
-    """Return the names of a response's controls: those of its inputs, or else ``u[i]``."""
+    """Return the names of a response's controls.
+
+    The input names are used if there is one for each control. Otherwise the names are ``u[i]``.
+    """
     labels = response.input_labels or []
     count = len(response.controls)
     return labels if len(labels) == count else [f"u[{i}]" for i in range(count)]

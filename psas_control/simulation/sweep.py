@@ -43,32 +43,35 @@ def sweep(
     workers: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Call a function on every case, and return a table with a row for each, in their order.
+    """Call a function on every case, and return a table with one row per case, in order.
 
     Parameters
     ----------
     function : callable
-        It may be a lambda or come from a notebook. If it returns a dict, each entry gets a
-        column; any other value goes in the column ``result``.
+        It may be a lambda, or a function defined in a notebook. If it returns a dict, each entry
+        gets a column; any other value goes in the column ``result``.
     cases : dict of lists, list of dicts, or list
         A dict of lists gives all combinations of keyword arguments. A list of dicts gives the
-        keyword arguments of each call. Any other list gives one positional argument for each
-        call, such as a plant, which is shown in the column ``case``.
+        keyword arguments of each call. Any other list gives one positional argument for each call,
+        such as a plant. That argument is shown in the column ``case``.
     seed : int, optional
-        The function also gets ``rng=``, a generator that depends on the seed and the row alone.
+        If given, the function also receives a random generator as ``rng=``. The generator depends
+        only on the seed and the case's row number.
     executor : concurrent.futures.Executor, optional
-        Where the calls run, such as Dask's ``client.get_executor()``. It is left open.
+        Where the calls run, such as Dask's ``client.get_executor()``. `sweep` does not shut it
+        down.
     workers : int, optional
         Without an executor, the number of processes: by default one for each core. With 1 the
         calls run in this process.
     progress : bool, optional
-        Whether slow work shows a progress bar.
+        Whether to show a progress bar when the work is slow.
 
     Returns
     -------
     pandas.DataFrame
-        The cases, the results, and ``error``: missing, or what the call raised. A failed case
-        does not stop the others. If a parameter is named ``error``, that column is ``error_``.
+        The table has columns for the arguments and the results, and a column ``error``. That column
+        shows what a call raised, and has a missing value if the call succeeded. A failed case does
+        not stop the others. If a parameter is named ``error``, the errors go in ``error_`` instead.
 
     See Also
     --------
@@ -156,7 +159,8 @@ def _outcomes(
 class _FunctionPickler(cloudpickle.Pickler):
     """A pickler that notices whether a function holds a random generator.
 
-    Each call unpacks the function anew, so such a generator would repeat its draws.
+    The function is unpickled afresh for each case. Such a generator would therefore give every case
+    the same random numbers.
     """
 
     holds_generator = False
@@ -169,7 +173,7 @@ class _FunctionPickler(cloudpickle.Pickler):
 
 
 def _global_generator() -> Any:
-    """Return the generator behind ``np.random``, of which each process has its own."""
+    """Return the global random generator of ``np.random``. Each process has a separate one."""
     return np.random.normal.__self__  # type: ignore[attr-defined]
 
 
@@ -189,9 +193,10 @@ def _packed(function: Callable[..., Any]) -> bytes:
 def _in_own_processes(
     packed: bytes, pending: dict[int, bytes], workers: int
 ) -> Iterator[tuple[int, _Outcome]]:
-    """Yield the index and the outcome of each pending case, from a process pool of our own.
+    """Run the pending cases in a new process pool, and yield each case's index and outcome.
 
-    A crash takes the pool down, so the cases that were running are then tried one at a time.
+    If a worker crashes, the whole pool fails. The cases that were running are then retried one at a
+    time.
     """
     suspects = 0
     while pending:
@@ -234,8 +239,8 @@ def _completed(
 ) -> Iterator[tuple[int, _Outcome]]:
     """Yield the index and the outcome of each future as it finishes.
 
-    A broken executor counts as a failure of the case. With `raise_if_broken` it is raised instead,
-    after the other outcomes.
+    If the executor breaks, the affected cases count as failed. With `raise_if_broken`, the
+    executor's error is raised instead, after the other outcomes have been yielded.
     """
     broken = None
     try:
@@ -257,9 +262,10 @@ def _completed(
 
 
 def _call_packed(function: bytes, case: bytes, call: str) -> bytes:
-    """Return the pickled outcome of a pickled function on a pickled case.
+    """Unpickle a function and its arguments `case`, call it, and return the pickled outcome.
 
-    `call` is unused but unique, since Dask answers a call that it has seen before from memory.
+    `call` is a unique string that this function ignores. It stops Dask from returning the cached
+    result of an identical earlier call.
     """
     return cloudpickle.dumps(_call(pickle.loads(function), pickle.loads(case)))
 
@@ -294,7 +300,7 @@ def _table(cases: list[_Case], outcomes: list[_Outcome], errors: str) -> pd.Data
 
 
 def _free_name(name: Any, taken: set[Any], results: Mapping[Any, Any]) -> Any:
-    """Return a result's column name, changed if it clashes with a parameter's or another's."""
+    """Return the column name for a result, adding ``_result`` if `name` is already taken."""
     free = name
     while free in taken or (free != name and free in results):
         free = f"{free}_result"

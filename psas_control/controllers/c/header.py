@@ -74,8 +74,8 @@ def _signals(controller: Controller, nestimates: int) -> str:
 def _limits(law: Law, real: str) -> Iterator[tuple[str, str, str]]:
     """Yield three pieces of C source for each finite limit on a plant input.
 
-    They are the input, the comparison operator that is true beyond the limit, and the limit's
-    value. An example is ``("u[0]", ">", "2.5")``.
+    The pieces are the input's name, a comparison operator and the limit's value. The comparison is
+    true when the input is beyond the limit. An example is ``("u[0]", ">", "2.5")``.
     """
     for index, (lower, upper) in enumerate(zip(law.lower, law.upper, strict=True)):
         for beyond, limit, inward in [("<", lower, 1), (">", upper, -1)]:

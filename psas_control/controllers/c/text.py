@@ -56,8 +56,8 @@ def identifier_like(text: str) -> str:
 def comment_text(label: str) -> str:
     """Return `label` in a form that is safe inside a C comment.
 
-    Characters that could end the comment, join lines or form a trigraph are replaced by their
-    Unicode code points. So are characters outside printable ASCII.
+    A character is replaced by its Unicode code point if it could end the comment, join lines or
+    form a trigraph. Characters outside printable ASCII are replaced too.
     """
     short = label if len(label) <= LONGEST_LABEL else label[:LONGEST_LABEL] + "..."
     return re.sub(r"[^ -~]|[*?\\]", lambda found: f"<U+{ord(found[0]):04X}>", short)
@@ -117,8 +117,8 @@ def initializer(values: Any, indent: str) -> str:
 def declaration(name: str, value: Any, real: str) -> str:
     """Return the C source that defines `value` as a constant called `name`.
 
-    A named tuple or a dict becomes a struct, and anything else an array or a number. Empty arrays
-    are left out, because C does not allow them.
+    A named tuple or a dict becomes a struct. Any other value becomes an array or a number. Empty
+    arrays are left out, because C does not allow them.
     """
     if isinstance(value, tuple):
         value = value._asdict()  # type: ignore[attr-defined]

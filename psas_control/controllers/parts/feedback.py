@@ -41,7 +41,7 @@ class Feedback(NamedTuple):
 def feedback_demand(part: Feedback, x: Array, last: int, demand: Array) -> int:
     """Write ``K[mode] @ x + d[mode]``, before saturation, into `demand`, and return the mode.
 
-    `last` is the previous mode, which matters under hysteresis. If `x` lies in no mode's region,
+    `last` is the previous mode. It matters only with hysteresis. If `x` lies in no mode's region,
     nothing is written and `NO_MODE` is returned.
     """
     mode = _mode(part, x, last)

@@ -38,10 +38,10 @@ GENERATOR_STATE = state_record(STATES)
 class TrackingGains(NamedTuple):
     """The gains that make the plant track the controller's reference oscillator.
 
-    The first axis of each field (the node) runs over the periods for which gains are stored. The
-    plant's input is a sum: `K` multiplies the plant's state, `constant` is added as it is, and
-    every other field multiplies the controller state of the same name. For a non-sinusoidal
-    waveform, a tabulated feedforward input is added too.
+    The gains are stored for several periods, and the first axis of each field selects the period.
+    The plant's input is a sum of terms. `K` multiplies the plant's state, and `constant` is added
+    unchanged. Every other field multiplies the controller state of the same name. For a
+    non-sinusoidal waveform, a tabulated feedforward input is added too.
     """
 
     K: Annotated[Array, "node", "input", "state"]
@@ -79,9 +79,9 @@ class Waveform(NamedTuple):
 class Generator(NamedTuple):
     """The constants of a controller that makes the plant track a reference oscillator.
 
-    They are the tracking gains and an internal model. The internal model consists of resonators,
-    each of which integrates an output's tracking error at one harmonic. A resonator has two states,
-    a real and an imaginary part. At harmonic 0 only the real part is used.
+    The constants describe the tracking gains and an internal model. The internal model consists of
+    resonators, each of which integrates an output's tracking error at one harmonic. A resonator has
+    two states, a real and an imaginary part. At harmonic 0 only the real part is used.
     """
 
     gains: TrackingGains
@@ -131,10 +131,10 @@ class Generator(NamedTuple):
 
 @inlined
 def array_states(part: Generator, own: Array) -> tuple[Array, Array, Array]:
-    """Return three views into `own`, the state vector of a tracking controller.
+    """Return three array views of a tracking controller's state vector `own`.
 
-    The first holds the states of the internal model's resonators. The second and third hold the
-    waveform's present feedforward inputs and reference outputs.
+    The first view contains the states of the internal model's resonators. The second contains the
+    waveform's present feedforward inputs, and the third contains its present reference outputs.
     """
     start = len(STATES)
     middle = start + 2 * len(part.harmonics)
@@ -147,8 +147,8 @@ def tracking_demand(part: Generator, span: float, x: Array, own: Array, demand: 
     """Write the tracking controller's command into `demand`, and return the mode.
 
     The command is the plant's input before saturation. The mode is 0 in the first half of the
-    reference oscillator's cycle, and 1 in the second. `x` is the plant's state, and `own` the
-    controller's. `span` sets the range of periods for which gains are stored.
+    reference oscillator's cycle, and 1 in the second half. `x` is the plant's state, and `own` is
+    the controller's state. `span` sets the range of periods for which gains are stored.
     """
     state = own[: len(STATES)].view(GENERATOR_STATE)[0]
     resonators, wave_inputs, _ = array_states(part, own)
@@ -178,7 +178,8 @@ def generate(
     """Advance the tracking controller's states `own` by one sample, in place.
 
     The internal model's resonators integrate the tracking error, and the reference oscillator's
-    phase moves on. `u` is the plant's input after saturation, and `demand` the input before it.
+    phase moves on. `u` is the plant's input after saturation, and `demand` is the input before
+    saturation.
     """
     state = own[: len(STATES)].view(GENERATOR_STATE)[0]
     resonators, wave_inputs, wave_outputs = array_states(part, own)
@@ -221,7 +222,7 @@ def _reference(gains: References, state: Any, wave_outputs: Array, j: int) -> fl
 
 @inlined
 def _look_up(table: Array, state: Any, values: Array) -> None:
-    """Interpolate a waveform's lookup `table` at the present phase, and write to `values`.
+    """Fill `values` by interpolating a waveform's lookup `table` at the present phase.
 
     The result is scaled by the present amplitude. `state` holds both the phase and the amplitude.
     """
@@ -236,9 +237,10 @@ def _look_up(table: Array, state: Any, values: Array) -> None:
 
 @inlined
 def _phasor(angle: float) -> tuple[float, float]:
-    """Return the cosine and the sine of `angle`, which is at most 2π, without a maths library.
+    """Return the cosine and the sine of `angle`, without using a maths library.
 
-    Taylor series give them for an eighth of the angle, and double-angle formulas do the rest.
+    `angle` must be at most 2π. Taylor series give the cosine and sine of ``angle / 8``. The
+    double-angle formulas are then applied three times.
     """
     small = angle / 8
     cosine = 1.0

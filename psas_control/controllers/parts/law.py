@@ -24,9 +24,9 @@ class Law(NamedTuple):
     """All constants of a digital controller.
 
     `lower` and `upper` limit the plant's inputs. The other fields are optional components. A
-    controller with fixed gains has `feedback`. A controller with setpoints has a `schedule`, and
-    either `trims` (corrections made once a cycle) or a `generator` (a reference oscillator that the
-    plant tracks). Any controller may have an `observer`.
+    controller with fixed gains has `feedback`. A controller with setpoints has a `schedule`. It
+    also has either `trims`, which correct the control law once a cycle, or a `generator`, which is
+    a reference oscillator for the plant to track. Any controller may have an `observer`.
     """
 
     lower: Array
@@ -51,8 +51,8 @@ class Law(NamedTuple):
     def start(self) -> Array:
         """Return the controller's initial state vector.
 
-        Any observer's estimate comes first. The states that regulate the oscillation follow, and
-        start at zero.
+        If there is an observer, its estimate comes first. The states that regulate the oscillation
+        follow, and start at zero.
         """
         return np.append(self.observer.start, np.zeros(len(self.regulator_labels)))
 
@@ -118,7 +118,7 @@ def step(law: Law, memory: Memory, last: int, setpoints: Setpoints) -> int:
 
 @inlined
 def _limit(demand: Array, lower: Array, upper: Array, u: Array) -> bool:
-    """Set `u` to `demand` within the limits, and return whether any input is at a limit."""
+    """Set `u` to `demand` clipped to the limits, and return whether any input is at a limit."""
     is_saturated = False
     for i in range(len(u)):
         u[i] = min(max(demand[i], lower[i]), upper[i])

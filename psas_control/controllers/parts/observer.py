@@ -34,8 +34,8 @@ class Observer(NamedTuple):
 class SampledObserver(Observer):
     """A discrete-time observer, whose equation gives the estimate's change over one sample.
 
-    Its `A` is the transition matrix minus the identity. A transition matrix near the identity would
-    lose digits in single precision, and summing the changes keeps them.
+    Its `A` is the transition matrix minus the identity. This form preserves accuracy in single
+    precision, where a transition matrix near the identity would lose digits.
     """
 
     def dynamics(self) -> Dynamics:

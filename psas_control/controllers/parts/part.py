@@ -20,9 +20,9 @@ NO_MODE = -1
 class Dynamics(NamedTuple):
     """The matrices of a controller's state equation.
 
-    ``A @ states + L @ y + B @ u + b`` is the derivative of the states or, in discrete time, their
-    next value. Here y is the measurement and u is the plant's input. `b` has a row for each mode,
-    or one row for all modes.
+    In continuous time, ``A @ states + L @ y + B @ u + b`` is the derivative of the states. In
+    discrete time, it is their next value. Here y is the measurement and u is the plant's input. `b`
+    has a row for each mode, or one row for all modes.
     """
 
     A: Array
@@ -61,7 +61,8 @@ class Dynamics(NamedTuple):
 class CCode(NamedTuple):
     """The C source that one component of a controller contributes to the exported header.
 
-    Each string field is a template, which is inserted at the header's placeholder of that name.
+    Each string field is a piece of C source. It replaces the placeholder of the same name in the
+    header's template.
     """
 
     constants: dict[str, Any]  # Each becomes NAME_key. A named tuple or a dict becomes a struct.
@@ -92,7 +93,7 @@ def absent(kind: Any) -> Any:
 def is_present(part: Any) -> bool:
     """Return whether `part` is a real component of a controller, not an empty placeholder.
 
-    It is real if its first array has any rows.
+    A placeholder is recognized by its first array, which has no rows.
     """
     return is_present(part[0]) if isinstance(part, tuple) else len(part) > 0
 

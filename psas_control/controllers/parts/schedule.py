@@ -35,7 +35,8 @@ class Setpoints(NamedTuple):
 class Limits(NamedTuple):
     """The reference values and the allowed ranges of a controller's setpoints.
 
-    The period setpoint is measured relative to `period`, and the offset setpoint relative to
+    `period` is the design's period, and `rest` is the output's value at the operating point. The
+    period setpoint is stored relative to `period`, and the offset setpoint is stored relative to
     `rest`. The array ``NAME_limits`` in an exported C header lists the fields in the same order.
     """
 
@@ -51,8 +52,8 @@ class Outputs(NamedTuple):
     """The matrices that give the regulated outputs, as deviations from their values at rest.
 
     The deviations are ``sensed @ y + C @ x + D @ u + level``, for the measurement y, the plant's
-    state x and its input u. `sensed` selects the outputs that an observer measures directly.
-    Without an observer it has no columns.
+    state x and its input u. `sensed` picks the regulated outputs that are measured directly. It has
+    no columns if the controller has no observer.
     """
 
     sensed: Annotated[Array, "output", "measurement"]
@@ -97,8 +98,8 @@ def regulator_code(
     """Return the pieces of C source for a controller that has setpoints.
 
     `functions` is source that defines ``NAME_demand`` and ``NAME_regulate``, where NAME is the
-    header's prefix. `words` are sizes, which become macros. `states` maps each state's name to its
-    length if it is an array, and to None if it is a number.
+    header's prefix. `words` gives integer sizes, which become C macros. `states` maps the name of
+    each controller state to its array length, or to None for a scalar.
     """
     members = ""
     reset = ""
@@ -119,10 +120,12 @@ def regulator_code(
 def neighbours(span: float, count: int, gain_period: float) -> tuple[tuple[int, float], ...]:
     """Return two pairs (index, weight) for interpolating the gain schedule at a period.
 
-    Gains are stored for `count` periods, and the indices are those of the two on either side of the
-    wanted period. If r is a period divided by the design's period, `gain_period` is the wanted r
-    minus 1. The stored periods are evenly spaced in ``(r - 1) / (r + 1)``, from ``-span`` to
-    `span`.
+    Gains are stored for `count` periods. The two indices select the stored periods on either side
+    of the wanted period.
+
+    Let r be the ratio of a period to the design's period. The argument `gain_period` is ``r - 1``
+    for the wanted period. The stored periods are evenly spaced in ``(r - 1) / (r + 1)``, from
+    ``-span`` to ``span``.
     """
     last = count - 1
     place = clipped((gain_period / (2 + gain_period) / span + 1) / 2 * last, 0.0, float(last))

@@ -59,9 +59,10 @@ MOST_PUSH = 10.0  # Of the design's, so that the trim cannot wind up.
 class TrimmedGains(NamedTuple):
     """The coefficients of a switching law that is adjusted online.
 
-    The first axis of each field (the node) runs over the periods for which gains are stored. Three
-    controller states adjust the law: ``s.push`` scales the switched part of the input, ``s.centre``
-    shifts the cycle's centre, and ``s.bias`` adds a bias that corrects the duty.
+    The coefficients are stored for several periods, and the first axis of each field selects the
+    period. Three entries of the controller's state s adjust the law: ``s.push`` scales the switched
+    part of the input, ``s.centre`` shifts the cycle's centre, and ``s.bias`` adds a bias that
+    corrects the duty.
 
     The plant's input is ``K @ x + push * s.push + centre * s.centre + bias * s.bias + constant``.
     The surface is ``normal @ x = level * s.push + centre_level * s.centre + constant_level``.
@@ -84,8 +85,8 @@ class TrimmedGains(NamedTuple):
 class Corrections(NamedTuple):
     """The gains that turn the errors measured over one cycle into corrections of the control.
 
-    `period` acts on the period's error, `push` and `boost` on the amplitude's, `centre` on the
-    offset's, and `bias` and `centre_for_duty` on the duty's.
+    `period` multiplies the period error. `push` and `boost` multiply the amplitude error. `centre`
+    multiplies the offset error. `bias` and `centre_for_duty` multiply the duty error.
     """
 
     period: float
@@ -134,8 +135,8 @@ def trimmed_demand(
     """Write the command of the online-corrected switching law into `demand`; return the mode.
 
     The command is the plant's input before saturation. `state` holds the present corrections, and
-    `last` is the previous mode. `angle` is the length of a sample in radians of the design's cycle.
-    `span` sets the range of periods for which gains are stored.
+    `last` is the previous mode. `angle` is the length of a sample in radians, where the design's
+    period is 2π. `span` sets the range of periods for which gains are stored.
     """
     nodes = neighbours(span, len(gains.K), state.gain_period)
     distance = band = travel = 0.0
@@ -215,8 +216,8 @@ def trim(
 def _correct(gains: Corrections, duty: float, state: Any, angle: float, weight: float) -> None:
     """Update the corrections in `state` to reduce the errors of the cycle that has just ended.
 
-    The errors are the relative ones in period, amplitude, offset and duty. `angle` is the length of
-    a sample in radians, and `weight` is the coefficient of the output's smoothing filter.
+    These are the relative errors in period, amplitude, offset and duty. `angle` is the length of a
+    sample in radians, and `weight` is the coefficient of the output's smoothing filter.
     """
     size = state.amplitude
     periods = state.elapsed / TURN

@@ -37,8 +37,9 @@ def basins_plot(
     ----------
     basins : Basins
     projection : pair of state names or indices, optional
-        The two states to plot; by default the first two that vary among the initial states. Initial
-        states that form a full grid in this plane are drawn as areas, and others as dots.
+        The two states to plot; by default the first two that vary among the initial states. If the
+        initial states form a full grid in this plane, they are drawn as areas. Otherwise they are
+        drawn as dots.
     ax : Axes, optional
     title : str, optional
     label : str, optional
@@ -78,7 +79,7 @@ def basins_plot(
 
 
 def _color(label: int) -> tuple[float, float, float, float]:
-    """Return the RGBA colour for a value of `Basins.labels`, which tells where a run ends up."""
+    """Return the RGBA colour for the outcome of a run, given as a value of `Basins.labels`."""
     if label == DIVERGES:
         return to_rgba(style.GREY, 0.2)
     if label == UNDECIDED:

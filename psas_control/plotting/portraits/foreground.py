@@ -49,10 +49,10 @@ def draw_cycle(
 
 
 def tint_cycle(ax: Axes, cycle: LimitCycle, arcs: list[Array], plane: Plane) -> None:
-    """Draw a wide coloured line under each arc of a cycle, to show its mode or that it slides.
+    """Draw a wide coloured line under each arc of a cycle, to mark its mode or any sliding.
 
-    This is done only where the plot's background cannot show the same, because the regions or the
-    vector fields do not project onto the plane.
+    Modes are shown only if their regions cannot be drawn in this plane. Sliding is marked only if
+    the vector fields cannot be drawn.
     """
     halo: style.Look = {"linewidth": 6, "solid_capstyle": "butt", "zorder": 1.9}
     for arc, mode, slides in zip(arcs, cycle.mode_sequence, cycle.sliding, strict=True):
@@ -106,7 +106,7 @@ def _lengths(path: Array, window: Array) -> Array:
 def _arrowhead(
     ax: Axes, path: Array, window: Array, color: Any, size: float, within: float = np.inf
 ) -> None:
-    """Draw an arrowhead halfway along a path, or at the length `within` if that comes first.
+    """Draw an arrowhead halfway along a path, but at most the length `within` from its start.
 
     Lengths are measured with the plotted rectangle `window` scaled to a unit square. A very short
     path gets no arrowhead.

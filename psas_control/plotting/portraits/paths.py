@@ -57,25 +57,28 @@ def arc_times(cycle: LimitCycle) -> list[Array]:
 
 
 def cycle_arcs(cycle: LimitCycle) -> list[Array]:
-    """Return the states along each arc of a cycle, as (point, state) arrays."""
+    """Return an array of states for each arc of a cycle. Each has shape (point, state)."""
     orbit = orbit_of(cycle)
     arcs = (orbit.sample(arc, orbit.resolving_ages(arc, 257)) for arc in range(len(orbit.dwells)))
     return [arc.states[:, orbit.shown] for arc in arcs]
 
 
 def without_wraps(x: Array, y: Array, period: float) -> tuple[Array, Array]:
-    """Return x and y with NaN inserted wherever y wraps round by `period`, to break the line."""
+    """Return x and y with NaN inserted wherever y wraps around, so that the plotted line breaks.
+
+    y is a cyclic quantity, such as a phase, with the given `period`.
+    """
     wraps = np.flatnonzero(np.abs(np.diff(y)) > period / 2) + 1
     return np.insert(x, wraps, np.nan), np.insert(y, wraps, np.nan)
 
 
 def even_points(cycle: LimitCycle, count: int = 256) -> Array:
-    """Return a cycle's states at `count` evenly spaced times, as a (point, state) array."""
+    """Return a cycle's states at `count` evenly spaced times, with one state in each row."""
     return cycle.states(np.arange(count) * cycle.period / count).T
 
 
 def scaled_start(cycle: LimitCycle, factor: float, arc: int = 0) -> Array:
-    """Return an initial state inside the cycle if `factor` is below 1, or outside if above.
+    """Return an initial state inside the cycle (`factor` < 1) or outside it (`factor` > 1).
 
     The state halfway through arc number `arc` is taken, and its offset from the cycle's centre is
     multiplied by `factor`.
@@ -116,7 +119,7 @@ def starts_around(cycles: list[LimitCycle]) -> Array:
 
 
 def settling_time(cycles: list[LimitCycle]) -> float:
-    """Return a duration, of two to five periods, long enough to show where a run converges."""
+    """Return a run length of two to five periods, enough to show where the run converges."""
     multipliers = [largest_multiplier(each) for each in cycles if each.is_stable]
     contraction = np.clip(max(multipliers, default=0.3), 0.1, 0.4)
     periods = np.log(0.01) / np.log(contraction)  # Until 1 % of the distance is left.
@@ -126,10 +129,10 @@ def settling_time(cycles: list[LimitCycle]) -> float:
 def runs(
     system: PiecewiseSystem, cycles: list[LimitCycle], starts: Array, duration: float | None
 ) -> list[Array]:
-    """Return the simulated trajectory from each of `starts`, as a (point, state) array.
+    """Return the simulated trajectory from each of `starts`. Each has shape (point, state).
 
-    A trajectory is cut short if its simulation stops early. If `duration` is None, it is two to
-    five periods of the cycles, or ten time constants of the system if there are no cycles.
+    A trajectory is cut short if its simulation stops early. The default `duration` is two to five
+    periods of the cycles. Without cycles, it is ten time constants of the system.
     """
     if duration is None:
         duration = settling_time(cycles) if cycles else TEN_TIME_CONSTANTS * long_time(system)

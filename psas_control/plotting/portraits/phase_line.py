@@ -28,7 +28,7 @@ def draw_phase_line(
     """
 
     def with_rate(states: Array, index: int) -> Array:
-        """Return rows (x, x') for a column of states x, with x' taken in mode number `index`."""
+        """Return a row (x, x') for each value x in `states`, using the dynamics of mode `index`."""
         return np.hstack([states, states @ system.modes[index].A + system.modes[index].b])
 
     loops = [list(map(with_rate, paths.cycle_arcs(each), each.mode_sequence)) for each in cycles]

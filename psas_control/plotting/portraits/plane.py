@@ -24,7 +24,7 @@ ALIKE = 0.8  # Two signals this well correlated draw a cycle too thin to read.
 class Plane:
     """A projection ``z = rows @ x`` of the state x onto the two coordinates z of a plot.
 
-    `labels` name the two axes. Call the object with a (point, state) array to project it.
+    `labels` name the two axes. Call the object to project an array that has one state in each row.
     """
 
     system: PiecewiseSystem
@@ -38,7 +38,8 @@ class Plane:
     def lift(self) -> Array:
         """Return the matrix that maps a point of the plot's plane back to a state.
 
-        It is a right inverse of the projection `rows`, and does not depend on the states' units.
+        The matrix is a right inverse of the projection matrix `rows`. It does not depend on the
+        states' units.
         """
         rows = self.rows * self._units
         norms = np.linalg.norm(rows, axis=1)
@@ -88,8 +89,8 @@ class Plane:
     def _is_function_of_z(self, rows: Array, sizes: Array) -> bool:
         """Return whether the two plotted coordinates z of a state x determine ``rows @ x``.
 
-        The test allows for rounding errors in proportion to `sizes`, which holds the magnitudes of
-        the terms that were summed to make `rows`.
+        The test allows for rounding errors in proportion to `sizes`. Each entry of `rows` was
+        computed as a sum, and `sizes` gives the magnitude of that sum's terms.
         """
         outside = np.abs(rows - rows @ self.lift @ self.rows) @ self._units
         return self.system.nstates == 2 or bool((outside <= IN_PLANE * sizes @ self._units).all())
@@ -105,9 +106,9 @@ class Plane:
 def switching_plane(system: PiecewiseSystem) -> Plane | None:
     """Return the projection onto the switching signal and its rate of change, or None.
 
-    The coordinates are ``normal @ x`` and ``normal @ A @ x``, for the switching surface's normal
-    and a mode's matrix A. The result is None unless the system has exactly one surface, and some
-    mode makes these coordinates independent.
+    The coordinates are ``normal @ x`` and ``normal @ A @ x``. Here `normal` is the switching
+    surface's normal, and A is a mode's state matrix. The system must have exactly one surface, and
+    the two coordinates must be independent in at least one mode. Otherwise the result is None.
     """
     if not has_one_surface(system):
         return None
@@ -123,7 +124,7 @@ def switching_plane(system: PiecewiseSystem) -> Plane | None:
 def as_plane(system: PiecewiseSystem, projection: Any, points: Array | None = None) -> Plane:
     """Return the plane that the `projection` argument of `phase_portrait_plot` describes.
 
-    The default, for None, is a plane in which the `points` of a cycle are well spread out.
+    If `projection` is None, the plane is chosen so that a cycle's `points` are well spread out.
     """
     if isinstance(projection, str) and projection == "switching":
         if plane := switching_plane(system):
@@ -163,7 +164,8 @@ def _has_rank_two(plane: Plane) -> bool:
 def _named_rows(system: PiecewiseSystem) -> dict[str, Array]:
     """Return a dict from signal name to the row vector that gives that signal from the state.
 
-    It holds every state, and each output that is the same linear function in all modes.
+    Every state is included. An output is included if it is the same linear function of the state in
+    all modes.
     """
     rows = dict(zip(system.state_labels, np.eye(system.nstates), strict=True))
     if isinstance(system, SwitchingSystem | HybridSystem):

@@ -45,21 +45,21 @@ def phase_portrait_plot(
     """Draw a phase portrait: limit cycles, with the runs, vector fields and regions around them.
 
     Unstable cycles are dashed. A projection shows regions only if their boundaries project onto
-    lines. It shows vector fields only if the two plotted coordinates alone determine their own
-    motion. Without regions, the cycle is tinted by mode.
+    lines. It shows vector fields only if the rates of the two plotted coordinates depend on those
+    coordinates alone. If no regions are shown, each arc of the cycle is tinted by its mode.
 
     Parameters
     ----------
     sys : SwitchingSystem, LimitCycle, list of LimitCycle, Design or Fit
-        A system is drawn with the cycles that `find_limit_cycles` gives. If the system has a single
-        state, the plot shows that state and its rate of change, or for a hybrid system, the state
-        against time.
+        A system is drawn with the cycles that `find_limit_cycles` gives. A system with a single
+        state is drawn as that state's rate of change against the state. A hybrid system with a
+        single state is drawn against time instead.
     projection : pair, array_like (2, state) or 'switching', optional
-        The two coordinates to plot. A pair gives states by name or index, or outputs by name. A
-        matrix multiplies the state. 'switching' plots ``normal @ x`` and ``normal @ A[0] @ x``,
-        where `normal` is that of the switching surface; in this plane a synthesised design's whole
-        portrait is exact. The default for more than two states is the first output and a state out
-        of phase with it.
+        The two coordinates to plot. A pair selects states by name or index, or outputs by name. A
+        matrix M plots ``M @ x``. 'switching' plots ``normal @ x`` and ``normal @ A[0] @ x``, where
+        `normal` is the switching surface's normal. In that plane, the whole portrait of a
+        synthesised design is exact. With more than two states, the default is the first output and
+        a state that is out of phase with that output.
     initial_states : array_like, (run, state), optional
         By default runs start inside, between and outside the cycles. ``[]`` draws none.
     duration : float, optional
@@ -75,7 +75,7 @@ def phase_portrait_plot(
     legend_loc : str or False, optional
     rcParams : dict, optional
     **kwargs
-        Line properties of the cycles, or if there are none, of the runs.
+        Line properties of the cycles. If there are no cycles, they apply to the runs.
 
     Returns
     -------
@@ -158,8 +158,8 @@ def _against_time(
 ) -> ct.ControlPlot:
     """Plot two periods of a one-state hybrid system's cycle against time, and return the plot.
 
-    This replaces the plot of the state's rate against the state, since with timers the state alone
-    does not determine its rate.
+    Other one-state systems are drawn as x' against x. That does not suit a system with timers,
+    because x alone does not determine x'.
     """
     if not cycles:
         raise ValueError("this system has one state and no cycle; plot a switching_response")
@@ -186,7 +186,8 @@ def _default_starts(plane: Plane, cycles: list[LimitCycle], window: Array | None
     """Return the default initial states of a phase portrait's runs.
 
     They lie inside, between and outside the cycles. Without cycles, they lie on a ring in the
-    plotted rectangle `window`, except that a system with more than two states gets a single one.
+    plotted rectangle `window`. A system with no cycles and more than two states gets only one
+    initial state.
     """
     if cycles:
         return paths.starts_around(cycles)

@@ -79,8 +79,9 @@ def draw_fields(ax: Axes, plane: Plane, window: Array) -> None:
 def _segments(plane: Plane, frame: Array) -> Iterator[tuple[bool, Array]]:
     """Yield ``(is_sliding, ends)`` for each sliding or repelling segment of a region boundary.
 
-    On a sliding segment the vector fields on both sides point at the boundary. On a repelling one
-    both point away. `ends` holds the two end points, within the rectangle with the corners `frame`.
+    On a sliding segment, the vector fields on both sides point at the boundary. On a repelling
+    segment, both fields point away. `ends` gives the segment's two end points. Segments are clipped
+    to the plotted rectangle, whose corners are `frame`.
     """
     assert plane.guards is not None and plane.fields is not None
     part = layout_of(plane.system).parts[0]
@@ -103,15 +104,16 @@ def _segments(plane: Plane, frame: Array) -> Iterator[tuple[bool, Array]]:
 
 
 def _frame(window: Array) -> Array:
-    """Return the four corners of a rectangle, in order, from its lower left and upper right."""
+    """Return a rectangle's four corners in order, given its lower left and upper right corners."""
     (left, bottom), (right, top) = window
     return np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
 
 
 def _values(rows: Array, points: Array) -> Array:
-    """Return the values of affine functions at 2-D points, as (point, function).
+    """Return the values of affine functions at 2-D points.
 
-    A row (a, b, c) of `rows` is the function ``a * x + b * y + c``.
+    A row (a, b, c) of `rows` is the function ``a * x + b * y + c``. The result has shape (point,
+    function).
     """
     return points @ rows[:, :-1].T + rows[:, -1]
 
@@ -159,6 +161,6 @@ def _face(frame: Array, rows: Array, face: int) -> Array:
 
 
 def _outermost(points: Array, frame: Array) -> Array:
-    """Return the two outermost of some points that lie on one line."""
+    """Return the two points that are farthest apart among the collinear `points`."""
     along = points[:, np.argmax(np.ptp(points, axis=0) / np.ptp(frame, axis=0))]
     return points[[along.argmin(), along.argmax()]]

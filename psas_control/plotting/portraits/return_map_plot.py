@@ -47,13 +47,14 @@ def return_map_plot(
 ) -> ct.ControlPlot:
     """Draw the return (Poincaré) map: each entry point into a mode against the previous one.
 
-    The map is an exact curve for a system with two states. It is also one for a larger system whose
-    switching depends on a self-contained pair of coordinates, as in a synthesised design. The
-    curve's fixed points are the cycles, and its slopes there are their multipliers.
+    For a system with two states, the map is drawn as an exact curve. The curve's fixed points are
+    the cycles, and its slope at a fixed point is that cycle's multiplier. A larger system also
+    gives a curve if its switching depends on two coordinates that evolve independently of the rest.
+    A synthesised design is such a system.
 
-    For any other system the map has more than one dimension. The plot then shows, for a few runs,
-    each distance from the cycle against the distance one period earlier. A line shows what the
-    largest multiplier predicts.
+    For any other system the map has more than one dimension. The plot then shows a few runs. Each
+    run's distance from the cycle is drawn against its distance one period earlier. A line shows
+    what the largest multiplier predicts.
 
     Parameters
     ----------
@@ -154,9 +155,9 @@ def _draw_curve(
 
 
 def _crossings(returns: ReturnMap, plane: Plane, cycle: LimitCycle) -> Array:
-    """Return the cycle's points on a return map, as positions along the map's switching line.
+    """Return the positions at which the cycle enters the mode `returns.mode`.
 
-    These are the points at which the cycle enters the mode `returns.mode`.
+    Positions are measured along the switching line on which the return map is defined.
     """
     points = plane(cycle.switch_states)[np.equal(cycle.mode_sequence, returns.mode)]
     return points[returns.holds(points), returns.coordinate]
@@ -165,8 +166,8 @@ def _crossings(returns: ReturnMap, plane: Plane, cycle: LimitCycle) -> Array:
 def _span(returns: ReturnMap, anchors: Array) -> Array:
     """Return the interval (low, high) of the switching line over which to draw the return map.
 
-    It holds the positions `anchors`, with a margin. The margin is trimmed where runs that start
-    there do not return to the line.
+    The interval contains the positions `anchors`, plus a margin. The margin is trimmed to the
+    starting points from which runs return to the line.
     """
     reach = 0.25 * np.ptp(anchors)
     if reach == 0:
@@ -249,7 +250,7 @@ def _draw_distances(ax: Axes, cycle: LimitCycle, props: dict[str, Any]) -> None:
 def _planar_system(plane: Plane) -> SwitchingSystem:
     """Return the two-state system that describes the motion in the projection `plane`.
 
-    The two projected coordinates alone must determine their own motion.
+    The rates of the two projected coordinates must depend on those coordinates alone.
     """
     system = plane.system
     if system.nstates == 2:
@@ -263,8 +264,9 @@ def _planar_system(plane: Plane) -> SwitchingSystem:
 def _distances_by_period(cycle: LimitCycle, start: Array) -> Array:
     """Simulate from `start`, and return the run's distance from the cycle once in each period.
 
-    If the cycle has n arcs, the distance to its switch states is taken at every n-th switch of the
-    run. The array ends once the run has converged or has gone far away.
+    The distance is measured at every n-th switch of the run, where n is the number of arcs in the
+    cycle. It is the distance to the states at which the cycle switches. The array ends once the run
+    has converged or has gone far away.
     """
     narcs = len(cycle.dwell_times)
     history = run(

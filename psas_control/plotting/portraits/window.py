@@ -42,18 +42,18 @@ def until_outside(path: Array, window: Array) -> Array:
 def natural_window(plane: Plane) -> Array:
     """Return the corners of the rectangle to plot for a system without a cycle.
 
-    The rectangle holds the modes' equilibria, and the likeliest of the initial states from which a
-    search for cycles would start.
+    The rectangle contains the modes' equilibria, and some of the initial states that a search for
+    cycles would try.
     """
     starts = varied_starts(plane.system, 6 * len(RADII))[:: len(RADII)]
     return bounding(plane(starts), *plane.equilibria.values())
 
 
 def framing(plane: Plane, cycles: list[Array], runs: list[Array], background: bool) -> Array:
-    """Return the corners of a rectangle to plot that holds the cycles and each run's first point.
+    """Return the corners of a plot window that contains the cycles and each run's first point.
 
-    The rectangle grows to hold whole runs and equilibria too, but only those that are near enough
-    to leave the cycles readable.
+    The window also includes whole runs and equilibria, unless they are so far away that the cycles
+    would look too small.
     """
     starts = [path[0] for path in runs]
     core = bounding(*cycles, *starts) if cycles else bounding(natural_window(plane), *starts)

@@ -43,12 +43,12 @@ def amplitude_plot(
     Parameters
     ----------
     sys : LimitCycle, Design, Fit or SwitchingSystem
-        A system stands for the cycle that `find_limit_cycle` gives.
+        For a system, the plot uses the cycle that `find_limit_cycle` gives.
     initial_state : array_like, optional
         Draw the run from this state, with dotted lines at the cycle's least and greatest amplitude.
         By default the cycle itself is drawn, with the extremes of each arc.
     duration : float, optional
-        By default one period of the cycle, or a few for a run.
+        By default, the cycle is drawn for one period, and a run is drawn for a few periods.
     ax : Axes, optional
     title, label : str, optional
     legend_loc : str or False, optional
@@ -107,7 +107,7 @@ def _along_cycle(cycle: LimitCycle, duration: float) -> tuple[Array, Array, Time
     def repeated(times: Array) -> Array:
         """Return the instants `times` of the first period, repeated in each later period.
 
-        The result is cut off at `duration`, which is its last entry.
+        The result stops at the time `duration`, and includes that time as its last entry.
         """
         every = starts + times
         return np.append(every[every < duration], duration)

@@ -25,7 +25,8 @@ def ensemble_plot(
 ) -> ct.ControlPlot:
     """Draw the outputs of an ensemble of runs against time.
 
-    The first six outputs are drawn, for at most 200 runs that are spread evenly over the ensemble.
+    Only the first six outputs are drawn. At most 200 runs are drawn, picked evenly from the
+    ensemble.
 
     Parameters
     ----------

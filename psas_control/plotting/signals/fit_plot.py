@@ -30,8 +30,8 @@ def fit_plot(
 
     In the time plot, the model's cycle is stretched to the length of each measured cycle, and the
     drift that the fit removed is added back. The model is drawn only on cycles that the fit used,
-    and on twenty at most. Dotted lines mark the switches. With two channels, a last column shows
-    one channel against the other.
+    and on at most twenty of those cycles. Dotted lines mark the switches. With two channels, a last
+    column shows one channel against the other.
 
     Parameters
     ----------
@@ -94,7 +94,8 @@ def _rows(fit: Fit, channels: str | int | Sequence[str | int] | None) -> list[in
 def _origin(fit: Fit) -> float:
     """Return the time to subtract from the plot's time axis.
 
-    It is the first sample's time if that is over 1000 times the plotted duration, and otherwise 0.
+    The result is normally 0. If the first sample's time exceeds 1000 times the plotted duration,
+    the result is that time.
     """
     time = excerpt_of(fit).recording.time
     return float(time[0]) if abs(time[0]) > 1e3 * np.ptp(time) else 0.0
@@ -114,7 +115,7 @@ def _channel_label(fit: Fit, channel: int) -> str:
 
 
 def _dots(ax: Axes, x: Array, y: Array, **options: Any) -> None:
-    """Draw samples as pale dots, which are smaller the more there are."""
+    """Draw samples as pale dots. The dots shrink as the number of samples grows."""
     size = float(np.clip(110 / np.sqrt(len(x)), 2.2, 9))
     ax.plot(x, y, ".", color=_PALE, markersize=size, markeredgewidth=0, **options)
 
@@ -132,7 +133,7 @@ def _fine_phases(fit: Fit) -> Array:
 
 
 def _draw_time(ax: Axes, fit: Fit, channel: int) -> None:
-    """Draw a channel's samples against time, and over them the model's output plus the drift."""
+    """Draw a channel's samples against time, and overlay the model's output plus the drift."""
     excerpt = excerpt_of(fit)
     time = excerpt.recording.time - _origin(fit)
     # The model is drawn between the samples too, except across a gap.
@@ -188,9 +189,9 @@ def _draw_residual(ax: Axes, fit: Fit, channel: int) -> None:
 
 
 def _set_ylim(ax: Axes, curve: Array, scatter: float) -> None:
-    """Set the y limits to hold `curve`, with a margin for the samples' RMS `scatter` about it.
+    """Set the y limits to show all of `curve`, with a margin that depends on `scatter`.
 
-    Outliers thus have no effect on the scale.
+    `scatter` is the RMS deviation of the samples from the curve. Outliers do not set the scale.
     """
     margin = 4 * scatter + 0.08 * np.ptp(curve)
     if margin:
@@ -205,7 +206,7 @@ def _mark_switches(ax: Axes, fit: Fit) -> None:
 def _joined(column: NDArray[Any]) -> Axes:
     """Replace a column of axes by a single tall Axes, and return the new Axes.
 
-    Every entry of the array `column` is overwritten with it.
+    Every entry of the array `column` is overwritten with the new Axes.
     """
     figure = column[0].figure
     grid = column[0].get_gridspec()

@@ -20,8 +20,8 @@ MOST_PANELS = 6  # More signals of a kind share a panel.
 class Signal(NamedTuple):
     """One line of a time plot.
 
-    `kind` is "outputs", "states", "controls" or "inputs". A signal that `is_held` between its
-    samples is drawn as steps.
+    `kind` is "outputs", "states", "controls" or "inputs". If `is_held` is true, the signal is
+    constant between samples and is drawn as steps.
     """
 
     kind: str
@@ -68,8 +68,9 @@ def arranged(
 ) -> list[list[Signal]]:
     """Return the signals grouped into the panels of a time plot, with one list for each panel.
 
-    An empty list stands for the panel that shows a network's modes. A layout option that is None
-    takes its default, unless another value makes the number of panels match the axes in `ax`.
+    An empty list stands for the panel that shows a network's modes. The keyword arguments are
+    layout options. Each option that is None is chosen to give one panel for each Axes in `ax`. Its
+    default value is tried first.
     """
     if inputs not in (None, True, False, "overlay"):
         raise ValueError(f"plot_inputs must be True, False or 'overlay', received {inputs!r}")
@@ -85,7 +86,7 @@ def arranged(
 
 
 def _input_choices(response: SwitchingResponse, plot_inputs: bool | str | None) -> list[Any]:
-    """Return the settings of `plot_inputs` that the plot's layout may use, the preferred first."""
+    """Return the values of `plot_inputs` to try when laying out a plot, in order of preference."""
     if plot_inputs is None:
         is_driven = bool(response.ninputs and response.u.any())
         return [is_driven, not is_driven]

@@ -45,27 +45,28 @@ def switching_response_plot(
 ) -> ct.ControlPlot:
     """Draw signals and control against time, with the modes shaded and sliding hatched.
 
-    The lines pass through both sides of every switch, whatever the output times. A network's
-    modes have a panel of their own, with a row for each oscillator.
+    The lines include the values just before and just after every switch, even between output times.
+    For a network, a separate panel shows the modes, with a row for each oscillator.
 
     Parameters
     ----------
     response : SwitchingResponse
-        Also the partial one that a `SimulationError` holds.
+        This may also be the partial response stored in a `SimulationError`.
     *fmt : str, optional
         A matplotlib format for every line.
     ax : Axes or array of Axes, optional
         Draw on these, such as the ``.axes`` of an earlier plot. Layout options that are left as
-        None are chosen so that there is one panel for each of these axes. By default, as in
-        python-control, the run is added to the current figure if that figure shows the same signals
-        of an earlier run.
+        None are chosen so that there is one panel for each of these axes. By default, the run is
+        added to the current figure if that figure shows the same signals from an earlier run.
+        python-control does the same.
     outputs, states : name, index or list of them, optional
-        What to draw. The default is every output, or none if `states` is given.
+        What to draw. By default all outputs are drawn. If only `states` is given, no outputs are
+        drawn.
     plot_outputs, plot_controls : bool, optional
     plot_inputs : bool or 'overlay', optional
         By default the external inputs are drawn unless they are zero.
     plot_modes : bool, optional
-        By default the modes are shaded unless the axes already show another run's.
+        By default the modes are shaded unless the axes already show another run's modes.
     overlay_signals : bool, optional
         Put all outputs in one panel, and likewise the states, the controls and the inputs. By
         default that is done only for a group of more than six signals.
@@ -76,8 +77,9 @@ def switching_response_plot(
         The run's name in the legend, or a name for each line.
     rcParams : dict, optional
     **kwargs
-        Line properties, and as in `control.time_response_plot`: `time_label`, `legend_loc`,
-        `legend_map`, `show_legend`, `sharex`, `sharey`, `output_props` and `input_props`.
+        Line properties. These keywords of `control.time_response_plot` are also accepted:
+        `time_label`, `legend_loc`, `legend_map`, `show_legend`, `sharex`, `sharey`, `output_props`
+        and `input_props`.
 
     Returns
     -------
@@ -131,7 +133,7 @@ def _figure_key(panels: list[list[Signal]], transpose: bool, time_label: str) ->
 
 
 def _axes(ax: AxesLike, count: int, transpose: bool, sharing: dict[str, Any]) -> NDArray[Any]:
-    """Return axes for `count` panels: in a column, or with `transpose` in a row."""
+    """Return a column of `count` axes, or a row of them if `transpose` is true."""
     if transpose:
         return style.axes_grid(ax, 1, count, figsize=(1.2 + 3.2 * count, 3.2), **sharing)
     return style.axes_grid(ax, count, 1, figsize=(7.5, max(3.2, 1 + 1.35 * count)), **sharing)
@@ -155,7 +157,7 @@ def _draw_panel(
     fmt: tuple[str, ...],
     kwargs: dict[str, Any],
 ) -> None:
-    """Draw a panel's signals, in colours that follow those of the lines already there."""
+    """Draw a panel's signals, continuing the colour sequence of any lines already on the axes."""
     common = {key: value for key, value in kwargs.items() if key not in WITHOUT_EFFECT}
     output_props = common.pop("output_props", None)
     input_props = common.pop("input_props", None)
@@ -199,7 +201,7 @@ def _mark_run(
 
 
 def _add_legends(axes: NDArray[Any], legend_loc: Any, legend_map: Any, show_legend: Any) -> None:
-    """Add the legends that python-control's keywords of the same names ask for."""
+    """Add legends to the axes. The three options have the same meaning as in python-control."""
     if show_legend is False:
         return
     if legend_map is not None:
@@ -212,8 +214,8 @@ def _add_legends(axes: NDArray[Any], legend_loc: Any, legend_map: Any, show_lege
 def _title(response: SwitchingResponse, earlier: list[Axes]) -> str | None:
     """Return the default title of a time plot, or None to keep the figure's present title.
 
-    `earlier` holds the axes of an earlier plot that this run joins, if any. If that plot still has
-    a default title, the result is that title with this system's name added.
+    If this run is added to an earlier plot, `earlier` lists that plot's axes. If the earlier plot
+    still has its default title, this system's name is appended to the title.
     """
     name = literal(response.sysname or "the loop")
     if not earlier:

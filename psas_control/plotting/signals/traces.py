@@ -29,7 +29,7 @@ class Timeline(NamedTuple):
 
 
 class Traces(NamedTuple):
-    """A response's signals as (signal, time) arrays, ready to draw.
+    """A response's signals, ready to draw. The arrays have shape (signal, time).
 
     The time of a switch appears twice, for the values before and after it.
     """
@@ -80,8 +80,8 @@ def traces(response: SwitchingResponse) -> Traces:
 def shows_steps(response: SwitchingResponse) -> bool:
     """Return whether a response's controls should be drawn as steps.
 
-    That is so if the response is of a sampled controller, and its output times are at least as
-    dense as the controller's samples.
+    Steps are used if the controller is sampled and the output times are at least as dense as its
+    samples.
     """
     if response.system is not None or len(response.t) < 2:
         return False
@@ -91,10 +91,10 @@ def shows_steps(response: SwitchingResponse) -> bool:
 
 
 def _without_aliasing(response: SwitchingResponse) -> SwitchingResponse:
-    """Return the response, or a denser simulation of it if its plot would suffer from aliasing.
+    """Return the response, or a more densely sampled version if its plot would be aliased.
 
     A long run with few output times for each switch would show beats that are not there. Such a run
-    is simulated again, with extra output times at random.
+    is simulated again, with extra output times placed at random.
     """
     switches = len(response.switch_times)
     inputs = _inputs(response)

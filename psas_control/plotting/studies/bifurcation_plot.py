@@ -52,7 +52,7 @@ def bifurcation_plot(
 
     The curves show the output's least and greatest value on the cycle. For a system with a clock or
     a periodic forcing, they show its value at the start of each clock or forcing period instead.
-    They are dashed where the cycle is unstable.
+    The curves are dashed where the cycle is unstable.
 
     Parameters
     ----------
@@ -107,8 +107,8 @@ def _draw_branch(ax: Axes, branch: Branch, row: int, color: str) -> None:
     def step_key(k: int) -> tuple[bool, int]:
         """Return ``(is_stable, lost)`` for the branch's segment from point k to point k + 1.
 
-        `lost` is the number of values plotted at point k, minus the number at point k + 1.
-        Neighbouring segments with equal results are drawn as one line.
+        `lost` says how many fewer output values the diagram shows at point k + 1 than at point k.
+        Neighbouring segments that return the same pair are drawn as one line.
         """
         # A bifurcation's own cycle is marginal, so the step takes after its other end.
         cycle = cycles[k + 1] if kinds[k] else cycles[k]
@@ -133,8 +133,8 @@ def _draw_branch(ax: Axes, branch: Branch, row: int, color: str) -> None:
 def _values(cycle: LimitCycle, row: int) -> Array:
     """Return the values of output number `row` that a bifurcation diagram shows for a cycle.
 
-    These are the output's least and greatest value. If a clock drives the cycle, they are its
-    values at the clock's ticks instead.
+    These are the output's least and greatest value. If a clock drives the cycle, they are the
+    output's values at the clock's ticks instead.
     """
     orbit = orbit_of(cycle)
     if not orbit.clocks:

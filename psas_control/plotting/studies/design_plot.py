@@ -53,7 +53,7 @@ def design_plot(
         Where the run starts. By default the origin, or a point inside the cycle if the origin is
         far from the cycle.
     duration : float, optional
-        The length of the run. By default long enough to settle, plus two periods.
+        The length of the run. By default, it is the time to settle plus two periods.
     projection : optional
         As in `phase_portrait_plot`. The default for more than two states is ``'switching'``.
     ax : four Axes, optional
@@ -64,9 +64,9 @@ def design_plot(
     Returns
     -------
     control.ControlPlot
-        Its axes are one column: the outputs, the controls, the portrait and the return map. For a
-        design that follows a waveform, the last two instead show one period beside the specified
-        waveform, and the error.
+        Its axes form one column: the outputs, the controls, the portrait and the return map. For a
+        design that follows a waveform, the last two axes differ. One compares a period of the
+        output with the specified waveform, and the other shows the error.
     """
     remedy = "synthesize and realize give one, and phase_portrait_plot draws a system"
     loop = loop_of(design, remedy)
@@ -172,7 +172,7 @@ def _draw_run(
     axes: NDArray[Any],
     shared: dict[str, Any],
 ) -> None:
-    """Draw a run, with each of `outputs` on its own axes and the controls on the last."""
+    """Draw each of a run's `outputs` in a separate panel. The last panel shows the controls."""
     _draw_limits(loop, axes[0, 0], axes[-1, 0])
     response.plot(ax=axes[:-1], outputs=outputs, plot_controls=False, show_legend=False, **shared)
     response.plot(ax=axes[-1], outputs=[], overlay_signals=True, show_legend=False, **shared)
@@ -184,7 +184,7 @@ def _draw_run(
 def _page(rows: int, summary: str) -> NDArray[Any]:
     """Create the figure of `design_plot`, headed by `summary`, and return its axes as a column.
 
-    The first `rows` axes are for signals against time. The last two lie side by side below them.
+    The first `rows` axes show signals against time. Two more axes lie side by side at the bottom.
     """
     figure = style.new_figure((10, 4.9 + 1.1 * rows))
     upper, lower = figure.subfigures(2, squeeze=False, height_ratios=[1 + 1.1 * rows, 3.6]).flat

@@ -34,7 +34,8 @@ def entrainment_plot(
     strength : float, optional
         The greatest strength shown.
     simulate : array_like, optional
-        Strengths at which to mark the edges of the locking range that exact simulation gives.
+        Forcing strengths to simulate exactly. The edges of the simulated locking range are marked
+        at each strength.
     ax : Axes, optional
     title, label : str, optional
     legend_loc : str or False, optional

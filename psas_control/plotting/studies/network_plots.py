@@ -44,7 +44,7 @@ def raster_plot(
     Parameters
     ----------
     response : SwitchingResponse, a list of consecutive ones, or a Pattern
-        The bars end at the exact switches, whatever the output times.
+        The bars start and end at the exact switch times, even between output times.
     mode : int, optional
     ax : Axes, optional
     title : str, optional
@@ -93,12 +93,12 @@ def phase_lag_plot(
 ) -> ct.ControlPlot:
     """Draw each oscillator's phase lag behind the first oscillator, against time.
 
-    A second panel shows the order parameter, which measures how synchronous they are.
+    A second panel shows the order parameter, a measure of the oscillators' synchrony.
 
     Parameters
     ----------
     phases : NetworkPhases
-        Or what `network_phases` takes.
+        Any argument that `network_phases` accepts may be given instead.
     ax : two Axes, optional
     title : str, optional
     label : list of str, optional
@@ -211,7 +211,7 @@ def _two_periods(pattern: Pattern) -> SwitchingResponse:
 def _bars(timeline: Timeline, row: int, mode: int) -> Array:
     """Return a rectangle for each time interval that an oscillator spends in `mode`.
 
-    The rectangles are centred on the height `row`. The result holds their corners, with the shape
+    The rectangles are centred on ``y = row``. The result gives their corners, and has shape
     (rectangle, 4, 2).
     """
     arcs = np.flatnonzero(timeline.modes == mode)

@@ -42,8 +42,8 @@ def phase_response_plot(
     ----------
     response : PhaseResponse
     ax : array of Axes, optional
-        One for each state and each input. If there are more than six signals, one for all the
-        states and one for all the inputs.
+        One Axes for each state and each input. With more than six signals, give two: one for all
+        the states and one for all the inputs.
     title, label : str, optional
     legend_loc : str or False, optional
     rcParams : dict, optional
@@ -94,7 +94,7 @@ def kick_response_plot(
     rcParams: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> ct.ControlPlot:
-    """Draw the phase shift that a kick causes, against the time in the cycle when it is given.
+    """Draw the phase shift that a kick causes, against the kick's time within the cycle.
 
     A kick is a sudden step in the state. The linear prediction of the shift is dashed.
 
@@ -148,7 +148,7 @@ def isochrons_plot(
     ----------
     isochrons : Isochrons
     shade : bool, optional
-        Also colour the whole plot by asymptotic phase, which takes one simulation for each pixel.
+        Also colour the whole plot by asymptotic phase. This costs one simulation for each pixel.
     ax : Axes, optional
     title : str, optional
     label : str, optional

@@ -35,7 +35,7 @@ def robustness_plot(
     ----------
     robustness : Robustness
     xlabel : str, optional
-        What the plants' labels stand for.
+        The label of the x axis, such as the name of the parameter that varies between plants.
     ax : three Axes, optional
         Pass an earlier plot's ``.axes`` to compare designs.
     title : str, optional
@@ -101,6 +101,6 @@ def _shortened(name: str) -> str:
 
 
 def _mark_losses(ax: Axes, places: Array) -> None:
-    """Mark the plants that lose the cycle, with vertical lines at their x coordinates `places`."""
+    """Draw vertical lines at the x coordinates `places`, to mark where the cycle is lost."""
     for place in places:
         ax.axvline(place, color=style.RED, linestyle=":", linewidth=1.5, label="cycle lost")

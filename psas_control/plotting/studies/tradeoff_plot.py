@@ -27,7 +27,7 @@ def effort_tradeoff_plot(
     tradeoff : EffortTradeoff
         From `effort_tradeoff`.
     ax : two Axes, optional
-        Those of an earlier plot, to compare plants or specifications.
+        Pass an earlier plot's axes to compare plants or specifications.
     title, label : str, optional
     legend_loc : str or False, optional
     rcParams : dict, optional

@@ -37,8 +37,8 @@ class Clock(NamedTuple):
 def output_times(timepts: ArrayLike, dt: float) -> Array:
     """Return the times at which a simulation reports its results.
 
-    They are `timepts` itself, unless that is only a final time. Then they are a grid that is
-    aligned with the samples.
+    If `timepts` is only a final time, the result is a grid aligned with the samples. Otherwise the
+    result is `timepts`.
     """
     times, is_open_grid = as_span(timepts)
     samples = float(times[-1] - times[0]) / dt

@@ -23,8 +23,8 @@ OVERFLOWING = 1e290
 class HeldPlant(NamedTuple):
     """A linear plant, discretized with a zero-order hold and an input delay.
 
-    Besides the matrices, it holds what changes during a run: the plant's state, its present input,
-    and the commands that are still delayed.
+    It stores the matrices, and also the values that change during a run: the plant's state, its
+    present input, and the commands that are still delayed.
     """
 
     # x at the next sample is transition @ x + early @ (the old input) + late @ (the new input),
@@ -49,8 +49,8 @@ def held_plant(
 ) -> HeldPlant:
     """Return the plant, discretized with the sample time and the delay of `clock`.
 
-    `plants` holds one plant, or one for each mode. `sensors` holds C, D and c of the measurement
-    ``C x + D u + c``. `quantum` is each sensor's quantization step, and `x` the initial state.
+    `plants` holds one plant, or one for each mode. `sensors` gives C, D and c in the measurement
+    ``C x + D u + c``. `quantum` is each sensor's quantization step, and `x` is the initial state.
     """
     flows = zip(*(_sample_of(plant, clock) for plant in plants), strict=True)
     inputs = np.zeros((clock.delay_samples + 2, plants[0].ninputs))
@@ -61,8 +61,8 @@ def held_plant(
 def _sample_of(plant: Plant, clock: Clock) -> tuple[Array, ...]:
     """Return the arrays (transition, early, late, drift) that advance the plant by one sample.
 
-    The next state is ``transition @ x + early @ old + late @ new + drift``. Here old is the input
-    before the delayed command arrives, and new is the input for the rest of the sample.
+    The next state is ``transition @ x + early @ old + late @ new + drift``. Here ``old`` is the
+    input before the delayed command arrives, and ``new`` is the input for the rest of the sample.
     """
     hold = _hold_of(plant)
     transition, whole = hold.matrices(clock.dt)
@@ -101,8 +101,8 @@ class HeldLinear:
     def between(self, rows: SampleLog, times: Array, controls: Array) -> tuple[Array, Array]:
         """Return the plant's states and outputs at `times`, which may lie between samples.
 
-        For each of the times, `rows` holds the record of the latest sample, and `controls` holds
-        the plant's input.
+        `rows` and `controls` have an entry for each time. `rows` gives the states and inputs logged
+        at the latest sample, and `controls` gives the plant's input.
         """
         offsets = self.clock.offsets[: len(times)]
         ones = np.ones((len(times), 1))
@@ -126,7 +126,7 @@ class HeldLinear:
 def run_samples(
     law: Law, memory: Memory, plant: HeldPlant, first: int, mode: int, log: SampleLog
 ) -> int:
-    """Simulate one sample for each row of `log`, and return how many rows were validly filled.
+    """Simulate one sample for each row of `log`, and return the number of valid rows.
 
     `first` is the number of the first sample, and `mode` is the mode before it. The run ends early
     if the state lies in no mode's region, or if the loop has diverged.
@@ -159,8 +159,9 @@ def _actuate(
 ) -> None:
     """Put the command `u` into the delay line, and advance the plant by one sample.
 
-    The plant's present state is the first part of `x`. The input that acts until the next delayed
-    command arrives is written into `old`, and the input after that into `new`.
+    The plant's present state is the first part of `x`. The plant's input changes when the next
+    delayed command arrives. The input before that change is written into `old`, and the input after
+    it is written into `new`.
     """
     copy_into(plant.queue[sample % len(plant.queue)], u)
     copy_into(old, plant.acting)

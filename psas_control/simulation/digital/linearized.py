@@ -16,9 +16,9 @@ PROBE = 2.0**200  # So large a displacement that the step's constant terms are l
 def sample_matrix(law: Law, plant: HeldPlant, mode: int) -> Array:
     """Return the matrix that advances a small perturbation of the digital loop by one sample.
 
-    It holds if the perturbation changes neither the mode nor any once-a-cycle corrections. The
-    perturbed vector holds the plant's state, then the controller's linear states (the observer and
-    the internal model), and then the inputs that are remembered or still delayed.
+    The matrix is valid as long as the perturbation leaves the mode and any once-a-cycle corrections
+    unchanged. The perturbation vector begins with the plant's state. The states of the observer and
+    of the internal model come next. Past inputs and delayed commands come last.
     """
     ninputs = len(plant.acting)
     nmeasured = len(plant.C)

@@ -9,9 +9,9 @@ from psas_control.base.arrays import Array, IntArray
 
 
 class SampleLog(NamedTuple):
-    """The record of a digital loop's run, in which each array has a row for each sample.
+    """The states, inputs and modes of a digital loop's run. Each array has a row for each sample.
 
-    A row of `states` holds the plant's state, followed by the controller's.
+    A row of `states` contains the plant's state and then the controller's state.
     """
 
     states: Array
@@ -23,7 +23,7 @@ class SampleLog(NamedTuple):
 
 
 def new_sample_log(nstates: int, ninputs: int, noise: Array, setpoints: ArrayLike) -> SampleLog:
-    """Return a log to be filled, with a row for each row of `noise`."""
+    """Return a blank log for a digital loop's run, with as many samples as `noise` has rows."""
     count = len(noise)
     old, new = np.zeros((2, count, ninputs))
     modes = np.zeros(count, dtype=np.int64)

@@ -29,9 +29,9 @@ RUNAWAY = 1e30  # Beyond this, the powers in a plant's function may overflow.
 class Integrator:
     """An ODE solver for ``x' = rate(t, x, u)`` while the input u is held constant.
 
-    scipy's solvers take longer to set up than a sample takes to run, and are very slow where the
-    rate is discontinuous. So this class takes its own Dormand-Prince steps, and calls LSODA only
-    for stiff plants.
+    Setting up a scipy solver costs more than integrating one sample. Those solvers are also very
+    slow where the rate is discontinuous. So this class takes its own Dormand-Prince steps, and
+    calls LSODA only for stiff plants.
     """
 
     def __init__(self, rate: Callable[[float, Array, Array], Array], nstates: int) -> None:
@@ -80,7 +80,7 @@ class Integrator:
         return ahead, float((np.abs(RK45.E @ stages) / sizes).max() * h)
 
     def _by_lsoda(self, time: float, x: Array, u: Array, duration: float) -> Array | None:
-        """Return the state after `duration`, or None if LSODA does not get there."""
+        """Return the state after `duration`, or None if the LSODA solver fails."""
         floor = TOLERANCE * np.where(self._size > TINY, self._size, self._size.max() + 1e-30)
         with quiet_solvers():
             path, report = odeint(
@@ -126,7 +126,7 @@ class HeldNonlinear:
 
     @np.errstate(all="ignore")
     def run_samples(self, law: Law, memory: Memory, first: int, mode: int, log: SampleLog) -> int:
-        """Simulate one sample for each row of `log`, and return how many rows were validly filled.
+        """Simulate one sample for each row of `log`, and return the number of valid rows.
 
         `first` is the number of the first sample, and `mode` is the mode before it. The run ends
         early if the state lies in no mode's region, or if the loop has diverged.
@@ -163,8 +163,8 @@ class HeldNonlinear:
     def between(self, rows: SampleLog, times: Array, controls: Array) -> tuple[Array, Array]:
         """Return the plant's states and outputs at `times`, which may lie between samples.
 
-        For each of the times, `rows` holds the record of the latest sample, and `controls` holds
-        the plant's input.
+        `rows` and `controls` have an entry for each time. `rows` gives the states and inputs logged
+        at the latest sample, and `controls` gives the plant's input.
         """
         states = rows.states[:, : self.plant.nstates].copy()
         offsets = self.clock.offsets[: len(times)]

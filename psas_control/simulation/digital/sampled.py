@@ -58,19 +58,20 @@ def sampled_response(
 ) -> SwitchingResponse:
     """Simulate a continuous plant under a digital controller and a zero-order hold.
 
-    At the start, and every `dt` from then on, the controller reads its measurement. That is the
-    plant's state or, with an observer, the measured outputs. Each command reaches the plant after
-    `delay`, and is held until the next command arrives. Until the first command arrives, the
-    plant's input is zero.
+    At the start, and every `dt` from then on, the controller reads its measurement. Without an
+    observer, the measurement is the plant's state. With an observer, it is the measured outputs.
+    Each command reaches the plant after `delay`, and is held until the next command arrives. Until
+    the first command arrives, the plant's input is zero.
 
     Parameters
     ----------
     plant : StateSpace, TransferFunction or NonlinearIOSystem
-        Continuous-time. It may differ from the plant that the controller was designed for. A
-        linear one is followed exactly, and a nonlinear one to about 1e-8 a step. Plain state
-        feedback without a delay also takes a list, with a linear plant for each mode.
+        Continuous-time. It may differ from the plant that the controller was designed for. A linear
+        plant is simulated exactly. A nonlinear plant is integrated with an error of about 1e-8 per
+        step. For plain state feedback without a delay, you may give a list with a linear plant for
+        each mode.
     controller : SwitchingController, ObserverController or RegulatedController
-        Or a `Design` that has one.
+        A `Design` may be given instead, and its controller is used.
     timepts : array_like or float
         The times at which results are reported, on or between samples. The first is the start of
         the run. A single number is the final time, and gives a grid from zero that suits a plot.
@@ -82,32 +83,38 @@ def sampled_response(
     dt : float
         The time between samples.
     delay : float, optional
-        A time, not necessarily a whole number of samples. The controller is not told of it.
+        The time that each command takes to reach the plant. It need not be a whole number of
+        samples. The controller does not know about the delay.
     input_limit : array_like, optional
-        The greatest magnitude of the plant's input: one number, or one for each input; or a
-        pair (lower, upper), for all inputs or for each. An observer is told the limited input.
+        The limit on the plant's input, as a greatest magnitude or as a pair (lower, upper). Give
+        one limit for all inputs, or one for each input. Any observer receives the input after
+        limiting.
     noise : array_like, optional
         The standard deviation of white Gaussian noise: one number, or one for each measurement.
     quantization : array_like, optional
-        Each noisy measurement is rounded to the nearest multiple of this; zero for no rounding.
+        Each noisy measurement is rounded to the nearest multiple of this step. Zero means no
+        rounding.
     seed : int or Generator, optional
-        The same seed gives the same noise, also at the start of a longer run.
+        The same seed gives the same noise. A longer run begins with the same noise as a shorter
+        run.
     setpoints : dict, optional
         For a regulated controller, any of ``period``, ``amplitude`` and ``offset``. Each is a
-        number, a function of time, or a value for each output time that holds until the next.
+        number, a function of time, or an array with a value for each output time. An array's value
+        applies until the next output time.
     initial_mode : int, optional
         With hysteresis, the mode before the first sample.
     max_switches : int, optional
-        The run stops with an error rather than record more switches than this.
+        The run stops with an error if it needs more switches than this.
     squeeze : bool, optional
         As in python-control.
 
     Returns
     -------
     SwitchingResponse
-        It holds the plant's true outputs and states. The controller's states follow the plant's,
-        and are held between samples. Modes and switches are the controller's, and so fall on
-        samples. ``controls`` is what the plant receives.
+        The response contains the plant's true outputs and states. The controller's states are
+        listed after the plant's states, and are constant between samples. The modes and switches
+        are those of the controller, so every switch falls on a sample. ``controls`` is the input
+        that the plant receives.
 
     Raises
     ------
@@ -122,10 +129,10 @@ def sampled_response(
 
     Notes
     -----
-    With hysteresis, the first sample's mode is set by the side of the surface that the state is on.
-    After that, the previous mode is kept while the state is strictly inside the band. With regions,
-    the mode is that of the first region that contains the state. A run may have up to 1e9 samples.
-    Its memory use grows only with the number of output times and switches.
+    With hysteresis, the first sample's mode depends on which side of the surface the
+    state is on. After that, the previous mode is kept while the state is strictly inside the band.
+    With regions, the mode is that of the first region that contains the state. A run may have up to
+    1e9 samples. Its memory use grows only with the number of output times and switches.
 
     References
     ----------
@@ -172,7 +179,7 @@ def sampled_response(
 class _Stop(NamedTuple):
     """The sample at which a run ended early, and the reason.
 
-    `reason` is a message in which ``{when}`` is still to be replaced by the time.
+    `reason` is a message with the placeholder ``{when}``, which is later replaced by the time.
     """
 
     sample: int
@@ -253,8 +260,8 @@ def _batches(
 ) -> Iterator[tuple[int, SampleLog, int]]:
     """Simulate the digital loop in batches of samples, and yield a triple for each batch.
 
-    The triple holds the number of the batch's first sample, the record of its samples, and how many
-    rows of that record are valid.
+    The triple contains the index of the batch's first sample, the batch's `SampleLog`, and the
+    number of valid rows in that log.
     """
     random = np.random.default_rng(seed)
     clock = held.clock
