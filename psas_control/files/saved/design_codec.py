@@ -48,6 +48,8 @@ def encode_design(design: Design) -> Record:
     simulated = None
     if goal.is_approximate and not loop.lacks_plant:
         simulated = {key: np.array(value).tolist() for key, value in vars(loop.metrics).items()}
+    if goal.specification.waveform is not None:
+        codec.check_sizes(record["specification"]["waveform"], "specification.waveform")
     is_simulated = goal.is_approximate or isinstance(loop.controller, RegulatedController)
     record = {
         "specification": None if design.specification is None else as_record(design.specification),
@@ -64,12 +66,14 @@ def decode_design(record: Any) -> Design:
     entries(
         record, "the design", "specification plants controller", "near uncertainty why simulated"
     )
-    # A specification is left out, since a huge limit there is a way to say that there is none.
+    # Most of a specification is left out, since a huge limit is a way to say that there is none.
     for key in ("plants", "controller", "near", "uncertainty", "simulated"):
         codec.check_sizes(record.get(key), key)
     plants = [codec.decode_plant(plant) for plant in items(record["plants"], "plants")]
     controller = decode_any_controller(record["controller"])
     goal = _decode_goal(record, plants)
+    if goal.specification.waveform is not None:
+        codec.check_sizes(record["specification"]["waveform"], "specification.waveform")
     is_simulated = goal.is_approximate or isinstance(controller, RegulatedController)
     if is_simulated and goal.specification is UNSPECIFIED:
         raise ValueError("a regulated or nonlinear design needs its specification")
