@@ -111,10 +111,9 @@ def _of_loop(check: Check) -> Check:
 
 
 def _has_proof(gains: Gains) -> Iterator[Fault]:
-    """Yield a fault if a continuous-time loop is not proved globally stable.
+    """Yield a fault unless the loop's structure proves it globally stable.
 
-    The gains were designed to give the loop a provably stable structure, so no other kind of proof
-    is accepted.
+    Other kinds of proof are not accepted. Sampled loops are not checked.
     """
     if gains.loop.specification.dt is None:
         proof: Any = gains.loop.structural_proof
@@ -152,11 +151,10 @@ def _alternatives(task: Task, first: Gains) -> Iterator[Candidate]:
 
 
 def _beside(task: Task, first: Gains, others: Iterable[Candidate]) -> Iterator[Gains]:
-    """Yield `first`, and then the gains of each acceptable candidate in `others`.
+    """Yield `first`, and then each design in `others` that oscillates just as cleanly.
 
-    An acceptable candidate passes `checked_gains`. Its output is nearly a sine, or is no more
-    distorted than the output of `first`. It may have a second, unwanted cycle only if `first` also
-    has such a cycle.
+    A design is skipped if it fails `checked_gains`, adds too much distortion, or brings in an
+    unwanted second cycle.
     """
     most_distortion = max(policy.SINE_DISTORTION, first.loop.metrics.distortion)
 

@@ -16,11 +16,10 @@ from psas_control.model.plant import Plant, fed_back
 
 @dataclass(frozen=True, eq=False)
 class Crossings:
-    """The two states at which a cycle crosses its surface, used to design hysteresis.
+    """A helper that adds hysteresis to a controller without changing its cycle.
 
-    ``states[i]`` is where the cycle enters mode i. The switching signal is scaled so that its mean
-    speed at the crossings equals `omega`, as for a unit sine. Hysteresis widths are in that same
-    scale.
+    ``states[i]`` is the plant's state when the cycle enters mode i. Widths of hysteresis are
+    measured with the switching signal scaled to resemble a sine of amplitude 1.
     """
 
     plant: Plant
@@ -35,10 +34,9 @@ class Crossings:
 
     @cached_property
     def _arrival(self) -> Array:
-        """Return the state's mean velocity just before the two switches, divided by `omega`.
+        """Return the state's typical velocity as it reaches the surface, divided by `omega`.
 
-        The velocity before the switch into mode 0 is negated, so that both velocities point towards
-        mode 1.
+        This is the mean of the two crossings, with both oriented towards mode 1.
         """
         into_0, into_1 = np.column_stack([self.states, np.ones(2)])
         return (self._fields[0] @ into_1 - self._fields[1] @ into_0) / (2 * self.omega)
@@ -54,10 +52,9 @@ class Crossings:
 
     @cached_property
     def _tilt(self) -> Array:
-        """Return the change in the surface's normal per unit of hysteresis half-width.
+        """Return how much to tilt the surface's normal for each unit of hysteresis half-width.
 
-        Tilting the normal in this way keeps the switches at the same two states. The normal stays
-        within the plane that the stability proof requires.
+        Hysteresis alone would delay the switches. The tilt cancels that delay.
         """
         shifted = self.omega * np.eye(self.plant.nstates) - self._fields[0, :, :-1]
         units = balancing(np.abs(shifted))
@@ -67,10 +64,9 @@ class Crossings:
 
     @property
     def clearance(self) -> float:
-        """Return the smaller of the distances from the two modes' equilibria to the surface.
+        """Return the room for hysteresis: how far the nearer equilibrium lies beyond the surface.
 
-        Distances are values of the scaled switching signal. The result is 0 unless each mode's
-        equilibrium lies on the other mode's side of the surface.
+        Each mode must head for an equilibrium across the surface. If one does not, the result is 0.
         """
         equilibria = np.linalg.solve(self._fields[..., :-1], -self._fields[..., -1:])[..., 0]
         first, second = (equilibria - self.states.mean(axis=0)) @ self._normal
@@ -87,9 +83,7 @@ class Crossings:
     def band_for(self, noise: Array) -> float:
         """Return the half-width of hysteresis that stops noise from causing chatter.
 
-        The noise on the state is the matrix `noise` multiplied by a vector of independent sources
-        of unit variance. Hysteresis tilts the surface, which changes the noise on the switching
-        signal, so the width is found by iteration.
+        The noise on the state has the covariance ``noise @ noise.T``.
         """
         band = 0.0
         for _ in range(4):
@@ -100,8 +94,7 @@ class Crossings:
 def with_hysteresis(loop: Loop, noise: Array) -> SwitchingController:
     """Return the loop's state feedback, with enough hysteresis added to stop chatter.
 
-    The noise on the state is the matrix `noise` multiplied by a vector of independent sources of
-    unit variance. The surface is tilted so that the cycle stays the same.
+    The cycle stays the same. The noise on the state has the covariance ``noise @ noise.T``.
     """
     gains = getattr(loop.controller, "state_feedback", loop.controller)
     plant = loop.goal.model.linear_parts[0]

@@ -133,10 +133,9 @@ def _synthesis_instead(cycle: LimitCycle | None) -> str:
 
 
 def _loses_outputs(target: SwitchingSystem, realized: SwitchingSystem) -> bool:
-    """Return whether the target has outputs that the realized loop does not reproduce.
+    """Return whether `realized` fails to reproduce the outputs of `target`.
 
-    The result is False if the target's outputs are ``y = C x`` with the same C in every mode. Such
-    outputs can still be computed from the states.
+    Outputs that are simply ``y = C x``, with one C for all modes, never count as lost.
     """
     asked, kept = (
         np.array([np.column_stack([mode.C, mode.c]) for mode in each.modes])

@@ -119,8 +119,8 @@ def select(
         The candidates, in order of preference. The iterable is read only as far as needed. If it
         raises InfeasibleError, the search ends.
     checks
-        Each yields a candidate's faults. Checking stops once the candidate can no longer be the
-        best, so the quick checks should come first.
+        Each yields a candidate's faults. The candidate whose faults weigh least in total wins. A
+        candidate's checks stop once it cannot beat an earlier one, so put quick checks first.
     build
         Turns each item of `candidates` into the candidate to check. An InfeasibleError here rules
         out only that candidate.

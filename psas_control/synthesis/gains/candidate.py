@@ -134,10 +134,9 @@ def candidate_of(reduction: Reduction, pairs: ComplexArray) -> Candidate:
 
 
 def _of_any_size(reduction: Reduction, pairs: ComplexArray) -> Candidate:
-    """Return a candidate with the specified period and duty, but an arbitrary amplitude.
+    """Return a controller whose cycle has the right timing, but not yet the right amplitude.
 
-    `pairs` holds, for each mode, the two poles that shape the oscillation. The constant term of the
-    control jumps by one unit at each switch.
+    `pairs` holds each mode's two poles that shape the oscillation.
     """
     problem = reduction.problem
     dwells = problem.dwells
@@ -220,20 +219,18 @@ def fixed_offset(
 
 
 def normal_through(L: Array, switch_states: Array) -> Array:
-    """Return the normal of a switching surface that passes through both `switch_states`.
+    """Return the normal of a switching surface that passes through two given points.
 
-    The surface is a line in the plane with coordinates ``z = L x``. The returned normal acts on the
-    full state x.
+    The points are `switch_states`. The normal is a linear combination of the two rows of `L`.
     """
     chord = L @ (switch_states[1] - switch_states[0])
     return np.array([chord[1], -chord[0]]) @ L
 
 
 def _square_wave(dwells: Array) -> Array:
-    """Return the two levels of a zero-mean square wave with these two dwell times.
+    """Return the two levels of a square wave with zero mean and a peak-to-peak of 1.
 
-    The levels differ by 1, and the mode with the shorter dwell time gets the higher level. So
-    duties of 0.3 and 0.7 give the same controller, with its modes swapped.
+    Each level lasts for its time in `dwells`. The briefer level is the positive one.
     """
     levels = np.array([dwells[1], -dwells[0]]) / dwells.sum()
     return levels if dwells[0] <= dwells[1] else -levels

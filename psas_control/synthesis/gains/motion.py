@@ -103,20 +103,19 @@ class LinearModel:
         return states, inputs, self.outputs @ np.concatenate([states, inputs], axis=-2)
 
     def gains_near(self, harmonic: float, ratio: float = 1.0) -> Array:
-        """Return the size of each output's frequency response near one harmonic of a cycle.
+        """Return the plant's gain to each output, near one harmonic of the oscillation.
 
-        The cycle's period is the specified period multiplied by `ratio`. The response is read
-        slightly off the imaginary axis, to keep clear of any resonance.
+        The oscillation's period is `ratio` times the specified one. A little damping is added, so
+        that the gain stays finite at a resonance.
         """
         *_, outputs = self.response((1j * harmonic + OFF_AXIS) / ratio)
         return np.linalg.norm(outputs, axis=1)
 
     def motions(self, point: complex, used: Any = slice(None)) -> Motions:
-        """Return the states and inputs that set the outputs at the complex frequency `point`.
+        """Return the least input, and the matching state, that moves each output by one unit.
 
-        For each output that `used` selects, the result holds the solution ``[x, u] exp(point * t)``
-        that moves that output by one unit with the least input. It also holds the solutions that
-        move none of those outputs.
+        All signals vary as ``exp(point * t)``, so 0 gives equilibria and 1j gives sines. Only the
+        outputs in `used` count. The result also holds the solutions that leave them all at zero.
         """
         free = self._all_motions(point)
         # In a basis that is orthonormal for the effort, the pseudo-inverse takes the least effort.
@@ -132,10 +131,10 @@ class LinearModel:
         return Motions(units, idle)
 
     def equilibria(self, specification: Specification) -> Motions:
-        """Return a basis of the equilibria ``[x, u]`` with which the outputs' offsets are set.
+        """Return, for each output, a steady state and input that shift it by one unit.
 
-        If the offsets cannot all be set independently, the outputs for which the user gave an
-        offset have priority.
+        If the inputs cannot shift every output separately, outputs with a specified offset get
+        priority.
         """
         order = np.argsort(
             [channel.offset is None for channel in specification.channels], kind="stable"

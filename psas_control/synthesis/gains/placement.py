@@ -37,11 +37,9 @@ class Placement:
 
     @classmethod
     def of(cls, A: Array, B: Array, basis: Array) -> Placement:
-        """Return the start of a pole placement for (A, B), with all gains zero.
+        """Start a pole placement for (A, B), with all gains zero.
 
-        `basis` spans the controllable subspace. With several inputs, the closed-loop eigenvectors
-        are not unique. They are chosen in coordinates that make every direction equally easy to
-        reach. The choice is then independent of the user's coordinates.
+        `basis` spans the controllable subspace.
         """
         A = basis.T @ A @ basis
         B = basis.T @ B
@@ -72,20 +70,18 @@ class Placement:
         return reduce(Placement._with_pole, moved, placement)
 
     def with_pair(self, pole: complex, inputs: ComplexArray) -> Placement:
-        """Return this pole placement, continued so that it also places `pole` and its conjugate.
+        """Return a copy that also places `pole` and its conjugate.
 
-        With several inputs, the closed-loop eigenvector is not unique. This method uses the state's
-        response to the input direction ``inputs[:, 0]`` at the complex frequency `pole`.
+        The feedback that moves them acts in the input direction ``inputs[:, 0]``.
         """
         states = state_response(self.A, self.B @ inputs, pole)
         return self.with_motion(np.vstack([states, inputs]))
 
     def with_motion(self, choices: ComplexArray) -> Placement:
-        """Return this pole placement, continued by one complex pair with a given eigenvector.
+        """Return a copy whose gains make a given oscillation a free response of the loop.
 
-        Each column of `choices` is a possible closed-loop eigenvector, followed by the input that
-        goes with it. The first column is used. If the state would then trace a very flat ellipse,
-        some of another column is blended in to make the ellipse rounder.
+        The first column of `choices` gives the oscillation, as phasors ``[x, u]``. If its states
+        move almost along a line, another column is mixed in to open that line into an ellipse.
         """
         n = len(self.A)
 
@@ -126,10 +122,9 @@ class Placement:
         return self.with_motion(choices) if pole.imag else self._deflated(choices[:, :1])
 
     def _deflated(self, columns: Array) -> Placement:
-        """Return this pole placement, continued so that it assigns the given eigenvectors.
+        """Return a copy whose gains give the closed loop the eigenvectors in `columns`.
 
-        Each of the `columns` is a state direction v followed by an input w. The new gains satisfy
-        ``K v = w``, and the directions v are removed from the subsystem that is still to be placed.
+        Each column is an eigenvector x, followed by the input ``K x`` that it needs.
         """
         n = len(self.A)
         count = columns.shape[1]

@@ -38,11 +38,11 @@ class PoleSearch:
     def at(
         self, decay: float = policy.OSCILLATOR_DECAY, turn: float = policy.OSCILLATOR_TURN
     ) -> Candidate:
-        """Return the candidate controller whose poles are chosen for the decay rate `decay`.
+        """Return the candidate controller whose oscillator poles have the real part ``-decay``.
 
-        The two poles that shape the oscillation decay at that rate, and their imaginary part is
-        ``turn * π`` divided by the longer dwell time. The other poles get a minimum decay rate in
-        proportion to `decay`. Poles that the user has fixed take precedence.
+        These are the two poles that shape the oscillation. `turn` sets their frequency: it is the
+        number of half turns they make during the longer mode. Poles that the user has fixed take
+        precedence.
         """
         pairs, rest = self.poles or (oscillator_pairs(self.problem.dwells, decay, turn), None)
         if decay not in self._reductions:
@@ -91,11 +91,9 @@ class PoleSearch:
             raise refusals[0]
 
     def grid(self) -> dict[tuple[float, float], Candidate]:
-        """Return the stable candidate controllers on a grid of pole locations.
+        """Try a grid of pole locations, and return the controllers that give a stable cycle.
 
-        Each key is a pair (decay, turn) that locates the two poles that shape the oscillation.
-        Their real part is ``-decay``. Their imaginary part is ``turn * π`` divided by the longer
-        dwell time. Grid points at which no candidate can be computed are left out.
+        Each controller's key is the pair (decay, turn) that was passed to `at`.
         """
         if self.poles is not None and self.poles.rest is not None:
             return {(policy.OSCILLATOR_DECAY, policy.OSCILLATOR_TURN): self.at()}
@@ -114,11 +112,7 @@ class PoleSearch:
         return found
 
     def _decays_and_turns(self) -> Iterator[tuple[float, float]]:
-        """Return the grid of pole locations to search, as pairs (decay, turn).
-
-        Each location describes two complex conjugate poles. Their real part is ``-decay``. Their
-        imaginary part is ``turn * π`` divided by the longer dwell time.
-        """
+        """Return the pole locations to try, as the arguments (decay, turn) for `at`."""
         decays = policy.LIMITED_DECAYS
         turns: tuple[float, ...] = policy.LIMITED_TURNS
         least_decay = policy.LEAST_DECAY
@@ -154,10 +148,9 @@ class PoleSearch:
                 yield each
 
     def _at_the_limit(self, slow: float, fast: float, turn: float) -> Candidate:
-        """Return the candidate whose input stays just within the input limit.
+        """Return the candidate that uses almost all of the allowed input.
 
-        The decay rate of its poles is found by root finding between `slow` and `fast`. The poles'
-        imaginary part is ``turn * π`` divided by the longer dwell time.
+        It is found by adjusting the poles' decay rate between `slow` and `fast`.
         """
 
         def excess(decay: float) -> float:

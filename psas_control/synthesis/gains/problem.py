@@ -92,7 +92,7 @@ class Problem(LinearModel):
 
     @cached_property
     def steady_states(self) -> Motions:
-        """Return a basis of the equilibria ``[x, u]`` with which the outputs' offsets are set."""
+        """Return, for each output, a steady state and input that shift it by one unit."""
         return self._in_all_states(self.plant.controllable.equilibria(self.specification))
 
     @cached_property
@@ -113,9 +113,9 @@ class Problem(LinearModel):
         return self.to_delta(2j * np.pi / self.dwells.sum())
 
     def _in_all_states(self, motions: Motions) -> Motions:
-        """Return `motions` converted from the controllable subspace to the plant's full state.
+        """Return `motions` with the state vectors expanded to cover all the plant's states.
 
-        `motions` holds columns ``[x, u]`` of states and inputs. Only their x part changes.
+        The given vectors cover only the controllable part.
         """
         lift = scipy.linalg.block_diag(self.plant.basis, np.eye(self.B.shape[1]))
         return Motions(lift @ motions.units, lift @ motions.idle)

@@ -30,8 +30,8 @@ class Reduction:
     """State feedback that reduces the design of an oscillation to a second-order problem.
 
     The control is ``u = K x + push * v``, where v is a new scalar input and `push` is its direction
-    among the plant's inputs. The two coordinates ``z = L x`` then form a second-order system that
-    is driven by v alone. Feedback from z to v moves that system's two poles, and no others.
+    among the plant's inputs. Two linear combinations of the states, ``z = L x``, then form a
+    second-order system driven by v alone. Feedback from z to v moves only that system's two poles.
 
     Attributes
     ----------
@@ -96,12 +96,10 @@ def reduction_of(
 
 
 def _for_several_outputs(problem: Problem, rest: ComplexArray | None, decay: float) -> Reduction:
-    """Return feedback that makes the specified output sines a free oscillation of the loop.
+    """Return feedback under which the outputs oscillate freely as the specified sines.
 
-    The closed loop gets an undamped pair of poles at the specified frequency. A switched input is
-    added later. On a cycle, this input has no component at the specified frequency, because such a
-    component would grow the oscillation without bound. So every cycle with the specified period has
-    the specified phase lags, for any poles and any duty.
+    This fixes the phase lags between the outputs. The switching that is added later does not change
+    those lags.
     """
     n = len(problem.A)
     units, idle = problem.sines
@@ -123,10 +121,9 @@ def _for_several_outputs(problem: Problem, rest: ComplexArray | None, decay: flo
 
 
 def _cleanest_push(problem: Problem, K: Array, L: Array, input_sines: ComplexArray) -> Array:
-    """Return the direction, among the inputs, along which to apply the switched input.
+    """Return the mix of inputs that drives the oscillation with the least distortion.
 
-    The direction maximises the drive on the oscillating coordinates ``L x``, relative to the higher
-    harmonics that the switching causes in the inputs and outputs.
+    The switching square wave is shared among the inputs in these proportions.
     """
     left = np.linalg.eig((L @ problem.closed(K) @ L.T).T).eigenvectors[:, 0]
     _, inputs, outputs = problem.response(problem.to_delta(1j * HARMONICS[1:]), K)
@@ -136,20 +133,18 @@ def _cleanest_push(problem: Problem, K: Array, L: Array, input_sines: ComplexArr
 
 
 def input_sizes(inputs: ComplexArray) -> Array:
-    """Return a reference amplitude for each input, against which to judge its harmonics.
+    """Return each input's amplitude, raised to at least a third of the largest one.
 
-    `inputs` holds the phasors of the inputs' fundamentals. The reference is each phasor's
-    magnitude, but at least a third of the largest magnitude.
+    `inputs` holds phasors. Harmonics are judged against these amplitudes, and the floor keeps a
+    barely used input from looking badly distorted.
     """
     return np.maximum(np.abs(inputs), np.abs(inputs).max() / 3 + TINY)
 
 
 def with_outputs_scaled(reduction: Reduction, factors: Array) -> Reduction:
-    """Return a copy of `reduction` whose undamped oscillation has rescaled outputs.
+    """Return `reduction` with new gains that change the outputs' relative amplitudes.
 
-    Under the gains of `reduction`, the outputs oscillate freely as sines. In the copy, each
-    output's sine is multiplied by its entry in `factors`. Only the feedback from the two
-    oscillating coordinates changes, so the other poles stay where they are.
+    The amplitude of output i is multiplied by ``factors[i]``. The closed-loop poles do not move.
     """
     problem = reduction.problem
     K = reduction.K
@@ -164,10 +159,9 @@ def with_outputs_scaled(reduction: Reduction, factors: Array) -> Reduction:
 
 
 def _controllable_of(rest: ComplexArray, problem: Problem) -> ComplexArray:
-    """Return the user's poles `rest`, without any uncontrollable plant poles listed in it.
+    """Return the requested poles `rest`, without those that feedback cannot move.
 
-    `rest` excludes the two poles that shape the oscillation. Raise an error unless the result has
-    one pole for each of the other controllable states.
+    Raise an error if the user gave too many or too few poles.
     """
     count = problem.order - 2
     fixed = problem.uncontrollable_poles
@@ -248,9 +242,10 @@ def _feedforward(problem: Problem, K: Array) -> Array:
 
 
 def left_subspace(closed: Array, pole: complex) -> Array:
-    """Return two orthonormal rows that span a left-invariant subspace of the matrix `closed`.
+    """Return a two-row matrix L such that ``L x`` shows only one pole pair's response.
 
-    The subspace belongs to the eigenvalue `pole` and its conjugate.
+    The pair is `pole` and its conjugate, in the system ``x' = closed @ x``. The rows of L are
+    orthonormal.
     """
     if len(closed) == 2:
         return np.eye(2)
@@ -265,10 +260,9 @@ def left_subspace(closed: Array, pole: complex) -> Array:
 
 
 def _input_directions(problem: Problem, K: Array) -> tuple[Array, Motions]:
-    """Return the input direction for the switched term, and the equilibria for the offset.
+    """Choose how to combine the inputs so that they move the output with the least effort.
 
-    The switched term is the part of the control that jumps between the modes. Both results are
-    chosen to move the output with the least input, under the feedback `K`.
+    Return the combination that drives the oscillation, and the equilibria that shift its offset.
     """
     states, inputs, outputs = problem.response(problem.to_delta(1j * np.append(0, HARMONICS)), K)
     gains = outputs[:, 0]

@@ -126,10 +126,9 @@ def input_weights(plant: Plant, specification: Specification) -> Array:
 
 
 def resolvents(A: Array) -> ComplexArray:
-    """Return a stack of matrices ``(s I - A)⁻¹``, at complex frequencies s from slow to fast.
+    """Return ``sqrt(|s|) (s I - A)⁻¹`` at several complex frequencies s, from slow to fast.
 
-    The frequencies span the time scales of `A`. Each matrix is multiplied by ``sqrt(|s|)``, like a
-    term in a numerical integral for a Gramian.
+    These matrices show how strongly each state responds, over all the time scales of `A`.
     """
     # A power of two keeps the points the same where rounding changes the poles.
     top = np.ceil(np.log2(max(spectral_radius(A), 1.0)) + 0.7)
@@ -139,10 +138,9 @@ def resolvents(A: Array) -> ComplexArray:
 
 
 def _reach(A: Array, B: Array, is_wired: BoolArray) -> Array:
-    """Return the size of each state's response to the inputs, ignoring any cancellation.
+    """Estimate how strongly each state responds to the inputs.
 
-    `is_wired` marks the states that an input can reach. Each unmarked state is given the size of
-    the smallest response among the marked states.
+    States that no input reaches (False in `is_wired`) get the smallest of the other estimates.
     """
     sizes = np.linalg.norm(np.abs(resolvents(A)) @ np.abs(B), axis=(0, 2))
     sizes[~is_wired] = sizes[is_wired].min() if is_wired.any() else 1.0

@@ -153,11 +153,10 @@ def by_first_strategy(
     specification: Specification,
     poles: Poles | None = None,
 ) -> tuple[Result, str]:
-    """Try each strategy for finding gains in turn, and return the first success.
+    """Try each way of finding gains until one works, and return its result and its name.
 
-    A strategy offers searches over closed-loop poles, and `solve` is called on each search. The
-    first call that raises no error ends the search for gains. Its result is returned together with
-    the strategy's name.
+    Each way, or strategy, supplies one or more `PoleSearch` objects. `solve` turns such an object
+    into a result, or raises an error if it cannot.
     """
     requests = [
         Request(plant, specification, poles, each) for each in (WEAK_COUPLING, WEAKEST_COUPLING)
@@ -186,10 +185,9 @@ def by_first_strategy(
 
 
 def _solved(solve: Callable[[PoleSearch], Result], request: Request) -> tuple[Result, str]:
-    """Return the first successful result of `solve`, and the name of the strategy behind it.
+    """Run `solve` with each strategy until one works. Return the result and the strategy's name.
 
-    Each strategy offers pole searches for `request`, and `solve` is called on them in turn. The
-    fallback strategies are tried only after a failure due to rounding.
+    The fallback strategies are tried only if rounding error has caused a failure.
     """
     selection = Selection()
     for strategy in STRATEGIES + AFTER_ROUNDING_TROUBLE:

@@ -16,11 +16,10 @@ PLACES = np.linspace(0.05, 0.95, 19)  # Where the surface may cut a step between
 
 
 def with_locking_surfaces(candidate: Candidate) -> Iterator[Candidate]:
-    """Yield copies of a sampled design, with switching surfaces that favour the wanted cycle.
+    """Yield copies of a sampled design, with the switching surface moved to avoid wrong cycles.
 
-    The switching signal is formed from two coordinates of the state. There is one copy for each
-    choice of coordinates. Each copy gets the surface that best rules out cycles with a different
-    number of samples.
+    A sampled loop can lock onto a cycle that is a few samples too long or too short. A well-placed
+    surface prevents this.
     """
     problem = candidate.problem
     fields = problem.fields(candidate.K, candidate.d)
@@ -33,10 +32,9 @@ def with_locking_surfaces(candidate: Candidate) -> Iterator[Candidate]:
 
 
 def _planes(candidate: Candidate) -> Iterator[Array]:
-    """Yield the choices of two coordinates from which to form the switching signal.
+    """Yield two-row matrices whose rows can be combined into a switching surface's normal.
 
-    Each choice is a matrix of two rows that act on the state. The first choice is the pair of
-    coordinates that the continuous-time stability proof uses, if such a pair exists.
+    The matrix that suits the stability proof comes first, if there is one.
     """
     K = candidate.K
     closed = candidate.problem.plant.closed(K[0])
@@ -48,11 +46,9 @@ def _planes(candidate: Candidate) -> Iterator[Array]:
 
 
 def _cutting(locks: Locks, plane: Array, places: tuple[float, float]) -> tuple[Array, Array]:
-    """Return a switching surface's normal, and the two states at which the cycle crosses it.
+    """Return the normal of a surface that cuts the wanted cycle, and the two crossing points.
 
-    The cycle is the first orbit in `locks`. Each of its two crossings lies between two successive
-    samples, and `places` gives each crossing's position as a fraction of that sample interval. The
-    normal is a combination of the two rows of `plane`.
+    `places` says where each crossing lies between two samples; 0.5 is midway.
     """
     steps = locks.after[0] - locks.before[0]
     crossings = locks.before[0] + np.array(places)[:, None] * steps

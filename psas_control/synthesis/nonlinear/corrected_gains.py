@@ -76,10 +76,10 @@ def _is_close(loop: Loop) -> Iterator[Fault]:
 
 
 def _corrections(task: Task, error: float | None, share: float) -> Iterator[Loop]:
-    """Yield successive loops on the nonlinear plant, each correcting the last one's errors.
+    """Design on the linear model, yield the loop on the nonlinear plant, correct, and repeat.
 
-    The gains are designed on the linear model. Their poles are chosen once, to tolerate the
-    relative loop-gain error `error` and to use at most the fraction `share` of the input limits.
+    The first design allows for a relative gain error `error`, and uses at most the fraction `share`
+    of the input limits. Later designs keep its poles.
     """
     specification = task.specification
     rest = task.model.rest
@@ -107,10 +107,10 @@ def _corrections(task: Task, error: float | None, share: float) -> Iterator[Loop
 
 
 def _shifted(asked: Specification, goal: Specification, found: Metrics) -> Specification:
-    """Return the next specification for the linear model, corrected for the last miss.
+    """Return the targets for the next design, adjusted to cancel the last design's error.
 
-    The last design was made for `asked`. On the nonlinear plant it achieved `found`. The user wants
-    `goal`.
+    For example, if the amplitude `found` was twice the user's `goal`, the amplitude in `asked` is
+    reduced.
     """
     ratios = np.array([goal.period / found.period, goal.amplitude / found.amplitude])
     ratios = np.clip(ratios, 1 / policy.LARGEST_CORRECTION, policy.LARGEST_CORRECTION)

@@ -96,10 +96,10 @@ def _response(plant: AnyPlant, point: Array) -> Array:
 
 
 def _described(plant: NonlinearPlant, centre: Array, sizes: Array) -> Plant:
-    """Return a linear model of the plant, whose entries are describing functions.
+    """Linearise the plant for oscillations of a given size, using describing functions.
 
-    Each column comes from a sine in one state or input. `centre` holds the sines' mean values, and
-    `sizes` holds their amplitudes. Both arrays are ordered as ``[x, u]``.
+    Each state and input in turn is varied as a sine, with its mean from `centre` and its amplitude
+    from `sizes`.
     """
     columns = []
     for size, push in zip(sizes, np.diag(sizes), strict=True):

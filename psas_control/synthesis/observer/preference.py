@@ -135,11 +135,9 @@ GAIN_ERROR = Parameter(_either_way, WIDEST, WIDEST, WIDEST, resolution=1, rounde
 
 
 def _margin_place(controller: Controller, scenario: Scenario, least: int) -> float:
-    """Return the loop's gain margin, as an index into the list `OBSERVER_ERRORS`.
+    """Return the index of the largest gain error in `OBSERVER_ERRORS` that the loop survives.
 
-    The list holds relative errors in loop gain, in increasing order. The index points to the
-    largest error that leaves the loop stable. If the index would be below `least`, the search is
-    skipped and ``least - 1`` is returned.
+    To save time, any index below `least` is reported as ``least - 1``.
     """
     # The nominal loop is stable by design, though rounding can hide that from its eigenvalues.
     scenarios = _either_way(scenario, least) if least else []

@@ -95,9 +95,8 @@ class Shape(NamedTuple):
     def mode(self, start: Array, chord: Array, height: Array, dwell: float) -> tuple[Array, Array]:
         """Return A and b of a two-state system ``x' = A x + b`` that traces an arc of this shape.
 
-        The arc runs from `start` to ``start + chord`` in the time `dwell`. It is
-        ``start + chord * ramp + height * bump``, where the ramp rises from 0 to 1, and the bump
-        rises to 1 and returns to 0.
+        The arc runs from `start` to ``start + chord`` in the time `dwell`. The vector `height` is
+        its greatest bulge from the straight line between those points.
         """
         frame = np.column_stack([chord, height])
         field, push = self.field()

@@ -205,10 +205,9 @@ def _unit_height(shape: Shape, amplitude: float, is_max: bool) -> Array:
     sign = -1 if is_max else 1
 
     def squared_height(shares: Array) -> Array:
-        """Return the squared height at which the arc would touch the circle of radius `amplitude`.
+        """Return the squared bulge that would put the arc at distance `amplitude` from the origin.
 
-        `shares` holds times, as fractions of the dwell time. The result has one value for each
-        time. The values are negated if the amplitude is a maximum.
+        There is one value for each time in `shares`, negated if the amplitude is a maximum.
         """
         ramp, bump = shape.basis(shares)
         return sign * (amplitude**2 - (2 * ramp + lean * bump - 1) ** 2)[None] / bump**2

@@ -72,12 +72,9 @@ def trimmed(task: Task) -> Iterator[Proposal]:
 
 
 def _choices(task: Task, problem: Problem) -> Iterator[tuple[Poles, float]]:
-    """Yield the choices of poles to try, as pairs (poles, minimum decay rate).
+    """Yield the pole choices to try, each with a minimum decay rate for the remaining poles.
 
-    The decay rate applies to the closed-loop poles that the choice does not fix. If the user gave
-    poles, they are the only choice. Otherwise the default choices are yielded. If the plant
-    resonates near the specified frequency, poles that suit the resonance come before those
-    defaults.
+    If the user gave poles, they are the only choice.
     """
     if task.poles is not None:
         yield task.poles, policy.REST_DECAY
@@ -101,10 +98,10 @@ def _choices(task: Task, problem: Problem) -> Iterator[tuple[Poles, float]]:
 
 @dataclass(frozen=True, eq=False)
 class _Family:
-    """Switching designs of unit amplitude for a range of periods, to be gain-scheduled.
+    """One switching design, repeated over a range of periods to form a gain schedule.
 
-    The designs all have the same poles when time is measured in periods. Scaling a design's
-    constant terms scales its cycle exactly, so the regulator can reach any amplitude.
+    Its poles scale with the frequency. Its amplitude is 1, and the regulator scales it to the
+    setpoint.
     """
 
     task: Task
@@ -190,10 +187,9 @@ class _Family:
         return replace(untuned, rhythm=untuned.rhythm._replace(corrections=corrections))
 
     def _effect_of_bias(self, untuned: Regulation) -> Array:
-        """Return the sensitivities of the duty and of the output's offset to a constant input bias.
+        """Measure how much a constant added to the input changes the duty and the output's offset.
 
-        They are measured by running the regulator `untuned`. The unit of bias is half the jump in
-        the control's constant term at a switch. The offset is in units of the specified amplitude.
+        The two slopes come from running the regulator `untuned` with a small bias of each sign.
         """
         plant = self.task.model
         specification = self.task.specification

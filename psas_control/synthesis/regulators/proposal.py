@@ -31,10 +31,10 @@ SKETCH_RATIOS = np.ones(2)  # A sketch has the fewest nodes, both at the design'
 
 
 def node_ratios(span: float, count: int) -> Array:
-    """Return the `count` periods of a gain schedule, each divided by the design's period.
+    """Return the `count` periods at which to compute gains, as multiples of the design's period.
 
-    For a returned ratio r, the values ``(r - 1) / (r + 1)`` are evenly spaced from ``-span`` to
-    `span`.
+    They lie on both sides of 1, and a larger `span` spreads them further. For example, a `span` of
+    1/3 covers 0.5 to 2.
     """
     measure = np.linspace(-span, span, count)
     return (1 + measure) / (1 - measure)
@@ -56,11 +56,10 @@ def regulation_for(
     rhythm: Generator | Trims,
     core: Core | None = None,
 ) -> Regulation:
-    """Return a regulator's constants, with the setpoints taken from the task.
+    """Collect the gains and the task's setpoints into the constants that define a regulator.
 
-    `rhythm` holds the gains, scheduled over a range of periods whose width is set by `span`.
-    `has_offsets` says which outputs' offsets the input can set. `core` is the controller's own
-    oscillator, if it has one.
+    `rhythm` is the gain schedule, and `span` is its width, as in `node_ratios`. `has_offsets` marks
+    the outputs whose offset can be set. `core` is the signal generator, if there is one.
     """
     specification = task.specification
     is_set = specification.offset is not None and has_offsets[0]

@@ -50,9 +50,9 @@ def regulated_loop(task: Task) -> Loop:
 
 
 def _kept_or_better(task: Task, present: Loop) -> tuple[Verdict, str]:
-    """Return the test results of the gains in `present`, or of new gains that do better.
+    """Retest the existing regulator `present`, and look for a better one if it falls short.
 
-    The second result is a phrase that says why that kind of regulator was chosen.
+    Return the chosen regulator's test results, and the reason for choosing its kind.
     """
     _, regulation = regulation_of(present.controller)
     task = replace(task, sectors=regulation.sectors)
@@ -89,11 +89,10 @@ def _by_rhythm(task: Task, against_trims: str = "") -> tuple[Selection, str]:
 
 
 def _need_of_trims(task: Task) -> str | None:
-    """Return the user's argument that rules out tracking a signal generator, or None.
+    """Return the name of an option that requires the plant to set the timing, or None.
 
-    With such an argument, the plant itself must oscillate under switching feedback that is
-    corrected once a cycle. Raise ValueError if another argument rules out this kind of regulator
-    too.
+    For example, a duty other than 0.5 has no meaning when the plant tracks a generated sine. Raise
+    ValueError if the user's options conflict.
     """
     specification = task.specification
     needs = {

@@ -68,10 +68,9 @@ def trackers(task: Task) -> Iterator[Proposal]:
 
 
 def plain_trackers(task: Task) -> Iterator[Tracker]:
-    """Yield a basic design of a tracking regulator for each sample time worth trying.
+    """Yield a starting design of the tracking regulator for each sample time worth trying.
 
-    Such a regulator makes the plant follow a signal generator. These designs have no internal model
-    of the reference yet.
+    The internal model, which removes steady tracking errors, is added later.
     """
     specification = task.specification
     units = input_weights(task.model, specification)
@@ -160,10 +159,9 @@ class Tracker:
 
     @cached_property
     def resonators(self) -> tuple[Array, IntArray]:
-        """Return two arrays that give each internal-model resonator's harmonic and output.
+        """List the internal model's resonators, as an array of harmonics and an array of outputs.
 
-        Each output has one resonator for each harmonic. The resonator at harmonic 0 is an
-        integrator. It is left out if the input cannot set that output's offset.
+        Resonator i removes the tracking error at ``harmonics[i]`` from the output ``outputs[i]``.
         """
         harmonics = np.array(self.harmonics, float)
         outputs, columns = np.nonzero(self.equilibria.is_settable[:, None] | (harmonics > 0))

@@ -175,9 +175,8 @@ class Regulator:
     ) -> Scenario:
         """Return the scenario in which to test the regulator on `plant`.
 
-        If `load` is given, the plant is disturbed: its input is multiplied by `gain`, it runs
-        `speed` times as fast, and a constant load is added to its input. A `load` of 1 is the
-        fraction `policy.TRIAL_LOAD` of the nominal peak input.
+        `gain` and `speed` scale the plant's input and its speed, but only if a `load` is given.
+        That is a constant input disturbance, and 1 means the standard test load.
         """
         if load is not None:
             plant = plant.disturbed(gain, load * (policy.TRIAL_LOAD * self._peak_input), speed)

@@ -28,10 +28,10 @@ CHECKS = np.linspace(0, 1, 9)  # The places in a sector at which its input is li
 
 
 class Objective(NamedTuple):
-    """A least-squares cost on a periodic feedforward input: tracking error plus input effort.
+    """The cost that a feedforward input should minimise: tracking error plus input effort.
 
-    If ``drive[k]`` is the feedforward's Fourier coefficient at harmonic k, that harmonic's residual
-    is ``weights[k] @ (drive[k] - best[k])``. `price` is the weight on input effort.
+    `price` is the weight on effort. `best` holds the Fourier coefficients of the ideal input, and
+    `weights` says how much a departure from them costs.
     """
 
     weights: ComplexArray
@@ -92,10 +92,10 @@ class SectorFit:
         )
 
     def objective(self, error: float) -> Objective:
-        """Return a cost that penalises input effort as heavily as the allowed `error` permits.
+        """Return a cost that saves as much input effort as the allowed RMS `error` permits.
 
-        The feedforward input that minimises this cost still has an RMS tracking error well within
-        `error`. That input is a smooth Fourier series, not yet piecewise affine.
+        Part of `error` is held back, because approximating the input by affine pieces adds more
+        error.
         """
         gain = np.linalg.norm(self.to_outputs[1:3]) / np.linalg.norm(self.to_inputs[1:3])
         low = np.log(1e-7 * gain)
@@ -175,12 +175,10 @@ class SectorFit:
         return np.linalg.inv(self.core.fields[0, :, :2] - 1j * ORDERS[:, None, None] * np.eye(2))
 
     def _sector_harmonics(self, edges: Array) -> ComplexArray:
-        """Return the Fourier coefficients of the basis functions of a piecewise affine input.
+        """Return the Fourier coefficients of the signals from which the feedforward is built.
 
-        The phase angles `edges` split the period into intervals. Each interval has three basis
-        functions: the signal generator's two states and the constant 1, all set to zero outside the
-        interval. The shape is (harmonic, interval, 3). The generator obeys an affine equation,
-        which gives the coefficients in closed form.
+        Each interval between `edges` has three such signals: the generator's two states and a
+        constant. They are zero outside that interval.
         """
         phasors = np.exp(-1j * np.outer(ORDERS, edges))
         ones = np.vstack([np.diff(edges), np.diff(phasors[1:]) / (-1j * ORDERS[1:, None])])[
@@ -216,11 +214,9 @@ class SectorFit:
         return matrix @ terms - goal
 
     def _optimised_edges(self, edges: Array, objective: Objective) -> Array:
-        """Return the phase angles `edges`, moved so as to lower the cost `objective`.
+        """Move the boundaries `edges` between the feedforward's pieces to improve the fit.
 
-        The angles are the boundaries between the pieces of a piecewise affine input. The edges at
-        0, π and 2π stay fixed. The optimiser works on the logarithms of the intervals' relative
-        widths within each half period.
+        The boundaries at the phases 0, π and 2π stay fixed.
         """
         count = int(np.searchsorted(edges, np.pi))
 
@@ -246,8 +242,7 @@ class SectorFit:
     def _input_rows(self, edges: Array) -> Array:
         """Return the linear map from the feedforward's coefficients to the plant's inputs.
 
-        The feedforward is affine in each interval between the phase angles `edges`. The inputs are
-        evaluated at a few angles in each interval. The shape is (angle, input, coefficient).
+        The fit uses it to enforce the input limits at a few phases between each pair of `edges`.
         """
         angles = (edges[:-1, None] + np.diff(edges)[:, None] * CHECKS).ravel()
         identity = np.eye(self.to_inputs.shape[1])

@@ -53,12 +53,9 @@ class OnOffOrbit:
         self.paths = np.array(list(arcs))[:, :-1]  # (mode, state, point), up to the crossing.
 
     def by_preference(self) -> list[Threshold]:
-        """Return the switching surfaces that produce the orbit, the most preferred first.
+        """Return the switching surfaces that produce the orbit, the best first.
 
-        Surfaces come first if they give a stable orbit and a wide margin against wrong switches.
-        They are sorted by increasing Floquet multiplier, and all sufficiently small multipliers
-        count as equal. A wider margin breaks ties. The remaining surfaces are sorted by decreasing
-        margin.
+        The best ones are well clear of switching at a wrong time, and make the loop settle quickly.
         """
         found = list(filter(None, map(self._threshold, self._normals())))
         widest = max((each.margin for each in found), default=0.0)
@@ -73,9 +70,8 @@ class OnOffOrbit:
     def _normals(self) -> Iterator[Array]:
         """Yield the normals to try for the switching surface.
 
-        The first normals are left eigenvectors of real poles, or lie in the left-invariant plane of
-        a complex pair of poles. With such a normal, the switching signal obeys an equation of first
-        or second order. Two normals without that structure come last.
+        The first ones pick out a single real pole or complex pair of the plant, which makes
+        stability easier to prove.
         """
         matrices = self.levels.fields[:, :-1, :-1]
         size = matrices.shape[1]
@@ -101,12 +97,10 @@ class OnOffOrbit:
             yield scipy.linalg.solve_continuous_lyapunov(mean.T, -np.eye(size)) @ chord
 
     def _threshold(self, normal: Array) -> Threshold | None:
-        """Return the surface with this normal that produces the orbit, or None if there is none.
+        """Return the surface and hysteresis that make the orbit switch at the right times.
 
-        The surface must have a positive margin. Three distances determine the margin. The first is
-        from the switching signal to its threshold before each switch. The second is from each
-        threshold to the equilibrium beyond it. The third is between the two thresholds. The margin
-        is the smallest distance divided by the signal's range.
+        The surface has the given `normal`. Return None if the loop could then switch too early or
+        fail to switch.
         """
         signals = normal @ self.paths
         if signals[0, -1] < signals[1, -1]:  # Mode 0 is to end at the upper threshold.

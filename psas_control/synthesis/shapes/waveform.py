@@ -189,10 +189,9 @@ def _amplitudes(samples: Array) -> Array:
 
 
 def _following(task: Task) -> Task:
-    """Return the task with a feedforward input added that produces the specified waveform.
+    """Design the feedforward input that produces the waveform, and return the task with it.
 
-    The feedforward is piecewise affine. It is checked on the linear model, and stored as `sectors`.
-    Unless the task asks for regulation, the resulting closed loop is stored as `present`.
+    If no regulator is wanted, the returned task also holds the finished loop, as `present`.
     """
     task = _with_offsets(task)
     specification = task.specification
@@ -329,11 +328,10 @@ def _sector_fit(tracker: Tracker) -> SectorFit:
 
 
 def _sectors(tracker: Tracker, fit: SectorFit, share: float, spare: float) -> tuple[Sectors, bool]:
-    """Return the piecewise affine feedforward that follows the waveform with fewest pieces.
+    """Return the simplest feedforward that follows the waveform, and whether limits blunted it.
 
-    The second result is True if the input limit forced extra rounding of the waveform's corners,
-    and so a larger error. The target error is the tolerance multiplied by `share`. The fraction
-    `spare` of each input's swing is kept in reserve.
+    The fit aims for the fraction `share` of the tolerance. The flag is True if the input limits
+    forced it to accept a larger error. `spare` is a safety margin on those limits.
     """
     specification = tracker.specification
     aim = share * specification.waveform_tolerance
@@ -379,11 +377,10 @@ def _limits(tracker: Tracker, fit: SectorFit, spare: float) -> Array:
 
 
 def _fewest(fit: SectorFit, aim: float, limits: Array | None) -> tuple[Fitted, float]:
-    """Return the fit with the fewest affine pieces whose RMS error is within `aim`.
+    """Return the fit with the fewest pieces that meets an RMS error target, and that target.
 
-    If no fit reaches `aim`, the most accurate one is returned. The second result is the error
-    target that was actually used. It is larger than `aim` if no fit can reach `aim` within the
-    input `limits`.
+    The target is `aim`, relaxed if the input `limits` make it too hard. If no fit meets it, the
+    most accurate fit is returned.
     """
     objective = guide = fit.objective(aim)
     best = None
