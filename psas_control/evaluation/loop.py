@@ -60,10 +60,7 @@ class Loop:
         return cls(goal, controller, closed_loop(goal.model, controller), **known).measured()
 
     def measured(self) -> Loop:
-        """Return this loop, with a specification filled in if it has none.
-
-        The period and the amplitude that the loop achieves then become its specification.
-        """
+        """Return this loop, using its own period and amplitude as targets if it has none."""
         if self.is_specified or self.cycle is None:
             return self
         achieved = replace(UNSPECIFIED, period=self.cycle.period, amplitude=self.metrics.amplitude)
@@ -97,9 +94,10 @@ class Loop:
 
     @property
     def system_stands_in(self) -> bool:
-        """Whether `system` only approximates the real loop, so that its proofs do not carry over.
+        """Whether a proof about `system` says nothing certain about the real loop.
 
-        That is so if the real loop has a nonlinear plant, or corrects its control law once a cycle.
+        That is so if `system` leaves out a nonlinear plant, or once-a-cycle corrections to the
+        control law.
         """
         return any(part is not LeftOut.SAMPLING for part in self.left_out)
 
@@ -115,9 +113,9 @@ class Loop:
 
     @cached_property
     def unsampled(self) -> Outcome:
-        """The result of evaluating `system`, the continuous-time loop on the linear model.
+        """The result of testing the idealized loop: continuous time, with the linear model.
 
-        The result may contain no cycle if the gains were tuned by simulating the real loop.
+        Gains that were tuned by simulating the real loop may give no cycle here.
         """
         scenario = Scenario(ClosedLoop(self.system), self.specification, guess=self.guess)
         return evaluate(None, scenario)

@@ -75,10 +75,10 @@ def margin(
     criterion: Criterion = Criterion.OSCILLATES,
     start: float = 0.0,
 ) -> Margin:
-    """Return the result of a search for how far `parameter` can rise before `criterion` fails.
+    """Raise `parameter`, such as a delay, until the loop fails, and return the `Margin` found.
 
-    The search begins at `start`, where the criterion is assumed to hold. It steps upwards until the
-    criterion fails, and then bisects.
+    The loop fails when it no longer meets `criterion`. The search steps upwards from `start`, where
+    the loop is assumed to pass, and then bisects.
     """
     found = Margin({start: scenario.near})
     step = parameter.first_step

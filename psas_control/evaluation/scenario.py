@@ -154,7 +154,7 @@ class Goal:
 
     @property
     def scenario(self) -> Scenario:
-        """The nominal plant and sample time, on which a design's reported figures are measured."""
+        """The nominal conditions, under which a design's reported figures are measured."""
         scenario = self.scenario_on(self.plant)
         return replace(scenario, dt=scenario.step) if self.is_approximate else scenario
 

@@ -173,10 +173,9 @@ def with_limits(specification: Specification, limits: Array | None) -> Specifica
 def with_default_offsets(
     specification: Specification, levels: Sequence[float | None]
 ) -> Specification:
-    """Return the specification with each missing offset set to that output's entry of `levels`.
+    """Return the specification with each unspecified offset set to the output's value at rest.
 
-    Each entry is an output's value at rest. It is None if the input cannot set that output's
-    offset.
+    `levels` holds these values, with None for an output whose offset the input cannot set.
     """
     channels = [
         channel._replace(offset=level) if channel.offset is None else channel
@@ -191,12 +190,11 @@ def phasors(specification: Specification) -> ComplexArray:
 
 
 def input_usages(specification: Specification, ranges: Array) -> Array:
-    """Return how much of its limit each input uses, as a fraction that is 1 at the limit.
+    """Return how close each input comes to its limit: 1 at the limit, and more beyond it.
 
-    `ranges` contains each input's least and greatest value, and has shape (input, 2). Without
-    limits, the result is each input's peak. Asymmetric limits have no single magnitude to divide
-    by. For them the result is ``swing / (swing + room)``. Here ``swing`` is half the input's
-    peak-to-peak, and ``room`` is the remaining distance to the nearer limit.
+    For example, a peak of 4 under a limit of 5 gives 0.8. Asymmetric limits compare the input's
+    amplitude with the largest that would fit around the same midpoint. Without limits, the result
+    is each input's peak. `ranges` has one row (least, greatest) for each input.
     """
     if specification.min_input is None:
         return np.abs(ranges).max(axis=1) / (specification.max_input or 1.0)

@@ -48,10 +48,10 @@ class Adjoint:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def on_arc(self, arc: int, ages: Array) -> tuple[Array, Array]:
-        """Return the phase responses to perturbations of the states and of the inputs, on one arc.
+        """Return how a small push to each state, and to each input, shifts the phase on one arc.
 
-        `ages` are increasing times, measured from the start of the arc. Both results have shape
-        (time, signal).
+        `ages` are the times of the push, in increasing order, measured from the arc's start. Both
+        results have shape (time, signal).
         """
         if arc not in self._paths:
             self._paths[arc] = _backward_path(self.orbit, arc, self.ends[arc])
@@ -125,12 +125,10 @@ def adjoint_of(orbit: Orbit) -> Adjoint:
 
 
 def _solved(orbit: Orbit) -> Adjoint:
-    """Return the orbit's adjoint Z, the gradient of its phase, by solving one linear system.
+    """Compute the orbit's adjoint, the gradient of its phase.
 
-    A state's phase is the phase at its next switch, minus the time until that switch. Over one
-    period this gives ``Z = Z @ R + g``, where R is the Jacobian of the Poincaré map and g is minus
-    the gradient of the return time. R has no trivial multiplier, so there is no eigenvector to pick
-    or normalise.
+    The gradient must return to its starting value after one period. That condition is a linear
+    system with a unique solution, so there is no eigenvector to pick or normalise.
     """
     scales = orbit.scales
     normals = orbit.exits[:, :-1]
@@ -155,11 +153,10 @@ def _solved(orbit: Orbit) -> Adjoint:
 
 
 def _needs_more_digits(orbit: Orbit, matrix: Array) -> bool:
-    """Return whether the adjoint should be refined in extended precision.
+    """Return whether to recompute the adjoint in extended precision.
 
-    Refinement is needed if a multiplier is very near 1. It is possible only for an affine system
-    with few states. If it is needed but impossible, a warning is issued and the result is False.
-    `matrix` is the identity minus the Poincaré map's Jacobian.
+    Floats lose too many digits if a multiplier is very near 1. Only small affine systems can be
+    recomputed; others get a warning and the result False.
     """
     gap = np.abs(np.linalg.eigvals(matrix)).min()
     if gap > NEARLY_NEUTRAL:
@@ -216,11 +213,10 @@ def _backward_path(orbit: Orbit, arc: int, end: Array) -> Path:
 
 
 def _across_slide(gradients: Array, regime: Regime, points: Array, own: slice) -> Array:
-    """Return the phase gradients on a sliding arc, corrected for perturbations off the surface.
+    """Return the phase gradients, corrected for the fact that the state slides along a surface.
 
-    After such a perturbation, the state returns to the surface at once. It moves along the
-    difference of the two modes' vector fields. `own` selects the states of the subsystem that
-    slides.
+    A push off the surface is undone at once. Only the resulting displacement along the surface
+    shifts the phase.
     """
     if not isinstance(regime.slide, Slide) or len(regime.slide.faces) > 1:
         raise ValueError(

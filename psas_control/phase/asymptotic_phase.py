@@ -69,10 +69,9 @@ class PhaseMap:
         return math.nan
 
     def _phase_on_arrival(self, history: History) -> float | None:
-        """Return the asymptotic phase of a run's initial state, as a time on the cycle.
+        """Return the phase that a run started with, or None if it is not yet near the cycle.
 
-        The phase is worked out from the run's last entry into the cycle's longest arc. The result
-        is None if the run has not yet come near the cycle.
+        Near the cycle the phase is known. Subtracting the elapsed time gives the initial phase.
         """
         orbit = self.orbit
         arcs = history.arcs

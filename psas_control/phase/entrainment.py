@@ -131,17 +131,13 @@ class Entrainment(Report):
 
     @cached_property
     def _pull_range(self) -> Array:
-        """Return the least and the greatest relative change of frequency that the forcing causes.
-
-        Both are for a forcing of unit strength.
-        """
+        """The range of relative frequency changes that a forcing of unit strength can cause."""
         return np.array([self._pulls.min(), self._pulls.max()])
 
     def _detuning(self, *rate: float | None) -> float:
-        """Return the relative detuning of a forcing: 0.1 if it is 10 % above the nominal rate.
+        """Return how far the forcing's frequency is from `self.frequency`: 0.1 means 10 % above.
 
-        The nominal rate is `self.frequency`, at the tip of the Arnold tongue. `rate` is the
-        forcing's (period, omega, frequency). One of the three is given, and the other two are None.
+        `rate` is the forcing's (period, omega, frequency), of which two are None.
         """
         return 1 / (as_period(*rate) * self.frequency) - 1
 
@@ -163,7 +159,10 @@ class Entrainment(Report):
 
 
 def pull_range(entrainment: Entrainment) -> Array:
-    """Return the relative detunings of the Arnold tongue's two edges, at unit forcing strength."""
+    """Return how far below and above nominal a forcing's frequency can be and still lock.
+
+    The two values are relative, so -0.1 means 10 % below. They apply to a forcing of unit strength.
+    """
     return entrainment._pull_range
 
 

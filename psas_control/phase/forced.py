@@ -82,12 +82,10 @@ class ForcedOscillator:
         return None
 
     def _edge(self, inside: float, start: Start, width: float, spread: float) -> float:
-        """Return the forcing frequency at one edge of the range in which the oscillator locks.
+        """Return the highest frequency that locks, or the lowest if `width` is negative.
 
-        `width` is the predicted width of the range: positive to ask for the upper edge, and
-        negative for the lower. `spread` is that width divided by the frequency. `inside` is a
-        frequency that is known to lock. The search steps outwards from `inside`, and then bisects.
-        Each trial starts from the last locked state.
+        The search steps outwards from `inside`, a frequency known to lock, and then bisects. Its
+        steps are proportional to `width`, the predicted width of the locking range.
         """
         step = 0.3 * width
         outside = None
@@ -150,10 +148,9 @@ class ForcedOscillator:
 
 
 def _with_state_inputs(layout: Layout, push: Array) -> tuple[Layout, Array]:
-    """Return the system `layout` with added forcing inputs, and a mask that marks those inputs.
+    """Return the system with extra inputs for the forcing, and a mask that is 1 at those inputs.
 
-    Each oscillator gets one new input, placed after its existing inputs. A value of 1 at all the
-    new inputs adds the vector `push` to x'. The mask is 1 for the new inputs, and 0 for the others.
+    Each oscillator gets one. Setting them all to 1 adds the vector `push` to x'.
     """
     parts = []
     for index, part in enumerate(layout.parts):

@@ -40,9 +40,8 @@ class Harmonics:
 def harmonics_of(cycle: LimitCycle) -> Harmonics:
     """Return the Fourier series of a cycle and of its phase response.
 
-    The phase response Z and the state's velocity x' satisfy ``Z @ x' = 1``. Parseval's identity
-    gives the mean of ``Z @ x'`` from the truncated series. Harmonics are added until that mean is
-    close to 1.
+    Harmonics are added until the series nearly satisfy, on average, a known identity: the phase
+    response times the state's velocity is 1.
     """
     adjoint = adjoint_of(orbit_of(cycle))
     for count in COUNTS:

@@ -167,12 +167,10 @@ class _Tracer:
     def _turn(
         self, point: Array, heading: float, side: int, step: float, most: float
     ) -> float | None:
-        """Return the change of direction that puts the next point on the isochron, or None.
+        """Return the angle to turn by so that the next step lands on the isochron.
 
-        The next point lies at the distance `step` from `point`, and `heading` is the angle of
-        travel so far. The result is None if no change of up to `most` radians works. `side` is 1 if
-        the phase increases to the left of the direction of travel, and -1 if it increases to the
-        right.
+        The result is None if no turn of up to `most` radians works. `heading` and `side` are as in
+        `branch`.
         """
         known: dict[float, float] = {}
 

@@ -46,20 +46,20 @@ def wrapped_lags(differences: Array) -> Array:
 
 
 def decay_per_period(cycle: LimitCycle, most: float) -> float:
-    """Return the decay rate towards the cycle per period, capped at `most`.
+    """Return how fast nearby runs approach the cycle, capped at `most`.
 
-    The rate is minus the logarithm of the largest multiplier's magnitude. A cycle with one state
-    has no multiplier, so the result is then `most`.
+    A result r means that their distance shrinks by the factor ``exp(-r)`` in each period. A cycle
+    with one state gives `most`.
     """
     largest = largest_multiplier(cycle)
     return min(-math.log(largest), most) if largest else most
 
 
 class Marker(NamedTuple):
-    """A switch of a cycle that is used to count the periods of a run.
+    """A recognizable switch that serves to count a run's periods, like a lap marker.
 
-    The switch is the entry of oscillator number `part` into `mode`. It occurs `repeats` times in
-    each period. The first occurrence is at `phase`, a fraction of the period.
+    It occurs when oscillator number `part` enters `mode`. That happens `repeats` times per period,
+    first at the fraction `phase` of the period.
     """
 
     part: int

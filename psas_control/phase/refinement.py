@@ -40,10 +40,10 @@ class _PreciseShooting(Shooting):
     precision = 1e-24
 
     def step(self, orbit: Orbit, jacobian: Array, residual: Array) -> Array:
-        """Return the plain Newton step for the shooting equations.
+        """Return an ordinary Newton step, even if a multiplier is very near 1.
 
-        With 40 digits, a multiplier very near 1 can be distinguished from 1. So the step needs no
-        special treatment for neutrally stable directions.
+        In floats that case needs special care, but 40 digits are enough to tell the multiplier from
+        1.
         """
         return Equations.step(self, orbit, jacobian, residual)
 
@@ -52,10 +52,10 @@ class _PreciseShooting(Shooting):
 
 
 def refined(orbit: Orbit) -> tuple[Orbit, list[Leg]]:
-    """Return the orbit solved again in 40-digit arithmetic, and a `Leg` for each of its arcs.
+    """Solve for an affine system's orbit again, in 40-digit arithmetic.
 
-    The system must be affine. The returned orbit is rounded to floats. A `Leg` keeps all 40 digits
-    of an arc's end state, end velocity and state transition matrix.
+    Two results are returned: the orbit rounded to floats, and a `Leg` for each arc, which keeps all
+    40 digits.
     """
     as_precise = np.frompyfunc(PRECISE.mpf, 1, 1)
     guess: Orbit = _PreciseOrbit(

@@ -52,11 +52,11 @@ class _Stretch(NamedTuple):
 
 
 class DelayedLoop:
-    """A closed loop with a delay added at every input of the plant.
+    """A closed loop whose control reaches the plant after a delay.
 
-    It is built from the undelayed loop's `cycle`, which must have no sliding arc. Its state vector
-    holds the loop's scaled states, then the states of Padé filters of the given `order`, and then
-    the constant 1.
+    It is built from `cycle`, the limit cycle without the delay, which must not slide. Jumps in the
+    control are delayed exactly. The feedback ``K x`` passes through a Padé filter of the given
+    `order`.
     """
 
     def __init__(self, cycle: LimitCycle, order: int) -> None:
@@ -115,10 +115,9 @@ class DelayedLoop:
         return DelayedOrbit(self._cycle, dwells, size, self._multipliers(stretches, paths, pending))
 
     def _extended(self, rows: Array) -> Array:
-        """Return the switching conditions `rows`, rewritten for the delayed loop's state vector.
+        """Return the switching conditions `rows`, rewritten to act on the delayed loop's state.
 
-        Each given row multiplies the original ``[x, 1]``. Each returned row is normalized, and
-        multiplies ``[scaled states, Padé filter states, 1]``.
+        That state is scaled, and includes the Padé filters' states.
         """
         rows = rows @ self._to_user
         rows /= np.linalg.norm(rows[:, :-1], axis=1, keepdims=True)
@@ -146,9 +145,8 @@ class DelayedLoop:
     ) -> ComplexArray:
         """Return the delayed orbit's Floquet multipliers, largest first, without the trivial 1.
 
-        `stretches` are the orbit's smooth pieces, and `paths` contains the states along each piece.
-        `pending` is the number of switches that are still on their way to the plant at time zero.
-        The perturbation of each such switch's arrival time counts as an extra state.
+        At time zero, `pending` switches have happened but have not yet reached the plant. Each adds
+        a multiplier, because its arrival time can be perturbed too.
         """
         size = len(paths[0]) - 1
         identity = np.eye(size + pending)
@@ -172,11 +170,7 @@ class DelayedLoop:
 
 
 class _Guess(NamedTuple):
-    """An iterate of Newton's method for a periodic orbit of a delayed loop.
-
-    It holds the dwell times and the initial state `start`. The residual is ``gaps @ start``, which
-    is zero on a true orbit.
-    """
+    """A trial orbit of a delayed loop, which Newton's method improves step by step."""
 
     dwells: Array
     start: Array
@@ -185,11 +179,10 @@ class _Guess(NamedTuple):
 
 @dataclass
 class _DelayedEquations(Equations[_Guess]):
-    """The equations for a periodic orbit of a delayed loop.
+    """The equations that a delayed loop's periodic orbit must satisfy.
 
-    The unknowns are the dwell times, as fractions of the period, followed by the initial state.
-    ``fields[i][j]`` is the system matrix on arc i while the plant receives the delayed control of
-    arc j. ``exits[i]`` is the guard that ends arc i.
+    The orbit must end where it starts, and each switch must lie on its boundary. The unknowns are
+    the dwell times and the initial state.
     """
 
     fields: list[list[Array]]
@@ -252,10 +245,10 @@ class _DelayedEquations(Equations[_Guess]):
         return stretches
 
     def _gaps(self, dwells: Array) -> Array:
-        """Return the matrix that maps an orbit's initial state to the residuals of its equations.
+        """Return a matrix that measures how far a trial orbit is from being a true one.
 
-        The first rows are zero when each switch lies on its boundary. The other rows are zero when
-        the final state equals the initial state.
+        Its product with the initial state is zero if the orbit closes and each switch lies on its
+        boundary.
         """
         flow = identity = np.eye(self.exits.shape[1])
         rows = []

@@ -47,10 +47,9 @@ def _solved(system: SwitchingSystem, guess: Any) -> Any:
 
 
 def moved(controller: Controller, scenario: Scenario, nominal: LimitCycle) -> Outcome:
-    """Return the outcome of solving for the loop's cycle, with `nominal` as the initial guess.
+    """Test whether the loop has a stable cycle, by solving for it without any simulation.
 
-    `nominal` is the cycle of a similar loop. Nothing is simulated. The outcome passes if a stable
-    cycle is found.
+    The initial guess is `nominal`, the cycle of a similar loop.
     """
     system = scenario.closed_loop(controller)
     cycle = continued(nominal, system) if system.nstates == nominal.system.nstates else None
@@ -80,10 +79,10 @@ def reached(controller: Controller, scenario: Scenario, nominal: LimitCycle) -> 
 
 
 def followed(controller: Controller | None, scenario: Scenario, last: Any) -> Outcome:
-    """Return the outcome of one continuation step from the cycle `last` to this scenario.
+    """Test whether the cycle `last` survives a small change to the loop.
 
-    `last` is the cycle of a very similar loop. The outcome passes if the new cycle has the same
-    sequence of modes, is close to `last`, and is stable.
+    `scenario` describes the changed loop. The outcome passes if its cycle is stable, is close to
+    `last`, and visits the same modes in the same order.
     """
     if scenario.delay:
         undelayed = getattr(last, "undelayed", last)

@@ -79,13 +79,11 @@ def held(controller: Controller, scenario: Scenario) -> Outcome:
 
 @_reporting_failures
 def held_for_long(controller: Controller, scenario: Scenario) -> Outcome:
-    """Return an outcome that passes if the loop meets its setpoints for many cycles in a row.
+    """Test whether the loop meets its setpoints for many cycles in a row.
 
-    The plant must be linear. If it is far from the nominal plant, the oscillation jitters from
-    cycle to cycle. A test of only a few cycles could then pass or fail by chance.
-
-    The jitter is chaotic, so it amplifies rounding errors. The simulation quantizes the
-    measurements finely to hide those errors. The outcome is then independent of the plant's units.
+    The plant must be linear. If it is far from nominal, the cycles vary chaotically, and a short
+    test could pass by chance. The measurements are finely quantized, so that rounding errors cannot
+    decide the result.
     """
     system = scenario.closed_loop(controller)
     first, second = system.modes
@@ -132,11 +130,10 @@ def under_noise(controller: Controller, scenario: Scenario) -> Outcome:
 def _windows(
     controller: Controller, scenario: Scenario, length: int = 1
 ) -> Iterator[SwitchingResponse]:
-    """Simulate the loop from rest, and yield the run in windows of a few periods each.
+    """Simulate the loop from rest, and yield the run a few periods at a time.
 
-    The run ends when the time allowed for settling is up. The windows let the caller stop the slow
-    simulation of a nonlinear plant early. With a linear plant or a delay, only the final window is
-    yielded, and that window has `length` times the usual duration.
+    The caller can then stop a slow nonlinear simulation early. With a linear plant or a delay, only
+    the end of the run is yielded, as one piece `length` times as long as usual.
     """
     specification = scenario.specification
     samples = math.ceil(policy.MEASURED_PERIODS * specification.period / scenario.step)

@@ -33,11 +33,10 @@ def is_one_system(controller: Controller, scenario: Scenario) -> bool:
 
 
 def is_stable(controller: Controller, scenario: Scenario, within: float = DOUBTFUL) -> bool:
-    """Return whether each mode's closed loop is stable, allowing for rounding errors.
+    """Return whether the loop would be stable if it stayed in any one mode with fixed gains.
 
-    Any corrections that the controller makes to its own gains are frozen. For a nonlinear plant,
-    the result is True without a test. The effect of rounding is checked only for poles whose
-    relative stability margin is at most `within`.
+    A pole that is barely stable must also be stable despite rounding errors. "Barely" means a
+    relative margin of at most `within`. A nonlinear plant is not tested, and gives True.
     """
     if not scenario.plant.linear_parts:
         return True
@@ -50,10 +49,9 @@ def is_stable(controller: Controller, scenario: Scenario, within: float = DOUBTF
 
 
 def is_proved_stable(controller: Controller, scenario: Scenario) -> bool:
-    """Return whether each mode's closed loop is stable, tested strictly enough for a proof.
+    """Return whether the loop is stable in each mode, even allowing for rounding in every pole.
 
-    The effect of rounding errors is checked for every pole. By default, `is_stable` checks it only
-    for poles near the stability boundary.
+    A proof needs this. By default, `is_stable` allows for rounding only in barely stable poles.
     """
     return is_stable(controller, scenario, within=np.inf)
 

@@ -18,23 +18,22 @@ REACH = 6  # Rival orbits are sought up to this many samples either way, in each
 
 
 class Locks(NamedTuple):
-    """Candidate periodic orbits of a sampled loop, each with whole numbers of samples per mode.
+    """Cycles that a sampled loop might settle on, each a whole number of samples long.
 
-    `before` and `after` hold the state at the samples just before and just after each mode is
-    entered. Both have shape (orbit, mode, state). The first orbit spends the specified number of
-    samples in each mode. The other orbits are sorted by how far their sample counts are from the
-    specified counts.
+    The cycle with the specified timing comes first, followed by the others, nearest first. `before`
+    and `after` hold the state at the two samples around each switch, with shape (orbit, mode,
+    state).
     """
 
     before: Array
     after: Array
 
     def clearances(self, normal: Array, level: float, hysteresis: float = 0.0) -> Array:
-        """Return each orbit's timing margin, in samples, for the surface ``normal @ x = level``.
+        """Return how close each orbit comes to switching one sample too early or too late.
 
-        At each switch of an orbit, the switching threshold must be crossed between two particular
-        samples. The margin is the shortest time between such a crossing and either of its two
-        samples. A negative margin means that this surface cannot produce the orbit.
+        The switching surface is ``normal @ x = level``. The result is in samples: 0.5 if every
+        switch is triggered midway between two samples, and negative if this surface cannot produce
+        the orbit.
         """
         # How far each sample is past the threshold, on the side of the mode that is entered.
         before = (self.before @ normal - level) * [-1, 1] - hysteresis

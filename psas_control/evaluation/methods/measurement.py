@@ -82,9 +82,9 @@ def _sine_ranges(samples: Array, angle: float) -> Array:
 
 
 def end_mode(run: SwitchingResponse) -> int:
-    """Return the mode just before the run's last sample.
+    """Return the mode in which to resume `run`.
 
-    A continuation of the run repeats the last sample, so it must start in the returned mode.
+    The resumed run repeats the last sample, so this is the mode just before that sample.
     """
     return int(run.modes[-2])
 

@@ -23,14 +23,14 @@ MOST_SAMPLES = 2**13  # A sampled arc that is longer is thinned to so many sampl
 def periodic_response(
     fields: Array, readouts: Array, dwells: Array, step: float
 ) -> tuple[Array, Array]:
-    """Return the periodic solution of a loop that switches between two modes at fixed times.
+    """Return the steady oscillation of a loop that alternates between two modes on a timer.
 
-    Mode i lasts ``dwells[i]``. In mode i, the derivative of ``[x, 1]`` is ``fields[i] @ [x, 1]``,
-    and the signals are ``readouts[i] @ [x, 1]``. Two arrays are returned. The first contains the
-    state at the entry to each mode. The second contains each signal's least and greatest value.
+    The two results are the state on entering each mode, and each signal's least and greatest value.
+    Mode i lasts ``dwells[i]``. In it, ``fields[i]`` maps ``[x, 1]`` to its rate of change, and
+    ``readouts[i]`` maps it to the signals.
 
-    A nonzero `step` is a sampling time. The fields are then in delta form: they give the change in
-    one sample, divided by `step`.
+    For a sampled loop, `step` is the sample time, and the rate is the change in one sample divided
+    by `step`.
     """
     fields, basis = triangular(fields)
     readouts = readouts @ basis
@@ -46,10 +46,10 @@ def periodic_response(
 
 
 def triangular(matrices: Array) -> tuple[Array, Array]:
-    """Transform `matrices` to the first matrix's Schur basis, and return them with the basis.
+    """Return `matrices` in coordinates that make the first one triangular, and the basis used.
 
-    The matrices act on ``[x, 1]``. The transformation is needed because powers of a matrix with
-    large gains lose many digits, unless the matrix is triangular.
+    With large gains, the powers of a matrix lose many digits unless it is in this (Schur) form. The
+    matrices act on ``[x, 1]``.
     """
     basis = np.eye(matrices.shape[1])
     A = matrices[0, :-1, :-1]
@@ -63,12 +63,10 @@ def triangular(matrices: Array) -> tuple[Array, Array]:
 
 
 def _sampled(maps: Array, readouts: Array, counts: list[int]) -> tuple[Array, list[Array]]:
-    """Return where a sampled orbit should cross the switching surface, and its signal values.
+    """Return a sampled orbit's state half a sample before each switch, and its signals.
 
-    The orbit spends ``counts[i]`` samples in mode i, where ``maps[i]`` advances ``[x, 1]`` by one
-    sample. The first result contains the state half a sample before the entry to each mode. If the
-    surface passes through these states, an error is least likely to move a switch to another
-    sample. The second result contains the signals on each arc.
+    A switching surface through these states is least likely to switch a sample early or late. The
+    orbit spends ``counts[i]`` samples in mode i.
     """
     starts = periodic_starts(np.array(list(map(matrix_power, maps, counts))))
     exits = []
@@ -94,11 +92,9 @@ def periodic_starts(flows: Array) -> Array:
 
 
 def _ranges_along(field: Array, rows: Array, state: Array, dwell: float) -> Iterator[Array]:
-    """Yield each signal's least and greatest value on successive pieces of an arc.
+    """Yield each signal's least and greatest value over successive intervals of one arc.
 
-    Each result has shape (signal, 2). The arc starts at `state` and lasts `dwell`. Its system
-    matrix is `field`, and `rows` map its state to the signals. Each piece is evaluated on a uniform
-    time grid. Early pieces have finer grids, because the fast transients have not yet died out.
+    The early intervals are sampled more finely, to catch fast transients.
     """
     poles = poles_of(field[:-1, :-1])
     lifetimes = LIFETIME / np.maximum(-poles.real, LIFETIME / dwell)

@@ -36,13 +36,11 @@ MOST_SETTLING_SAMPLES = 1e6
 
 
 def from_every_lock(controller: Controller, scenario: Scenario) -> Outcome:
-    """Return the steady oscillation of a sampled loop with fixed gains, found from many starts.
+    """Simulate a sampled loop from many initial states, and return its steady oscillation.
 
-    A sampled loop can lock to several cycles, each a whole number of samples long. Simulations
-    start on each of these cycles, and also from distant states. The outcome describes the
-    oscillation nearest to the specification. Sometimes that oscillation meets the specification
-    while other oscillations fail. The outcome's `rival` then describes the worst failing
-    oscillation.
+    Even with fixed gains, different starts can lead to cycles of different lengths. The outcome
+    describes the one nearest to the specification. If that one meets the specification but others
+    do not, the outcome's `rival` describes the worst of them.
     """
     specification = scenario.specification
     modes = zip(plants_by_mode(scenario.plant, 2), controller.K, controller.d, strict=True)
@@ -149,11 +147,10 @@ def _multipliers(matrices: list[Array], metrics: Metrics, dt: float) -> ComplexA
 def _steady_times(
     period: float, dt: float, radius: float, most_periods: float = np.inf
 ) -> tuple[Array, bool]:
-    """Return the instants at which to record a run, and whether it will have settled by then.
+    """Return when to record a run, and whether it will have settled by then.
 
-    The instants are 0, followed by samples that cover a few periods after the transient. `radius`
-    is the factor by which the transient shrinks in one sample. At most `most_periods` periods are
-    allowed for the transient to fade.
+    The times are 0, and then a few periods after the transient. The transient shrinks by the factor
+    `radius` per sample, and is given at most `most_periods` periods to fade.
     """
     samples = period / dt
     settling = TIME_CONSTANTS / -math.log(max(radius, 1e-9)) if radius < 1 else np.inf
@@ -166,11 +163,10 @@ def _steady_times(
 
 
 def _starts(maps: Array, controller: Any, scenario: Scenario) -> tuple[list[Array], list[Array]]:
-    """Return two lists of initial states for a sampled loop: on its cycles, and far from them.
+    """Return initial states that reveal the different cycles a sampled loop can settle on.
 
-    The loop can lock to several cycles near the specified period. The first list has one state on
-    each of these cycles, because runs from other states may miss some cycles. `maps` holds each
-    mode's ``[A, b]`` for one sample.
+    The first list has one state on each cycle near the specified period. The second list has states
+    far from these cycles.
     """
     counts = scenario.specification.sample_counts
     maps = affine_map(maps)

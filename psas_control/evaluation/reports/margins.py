@@ -197,7 +197,10 @@ def _delay_margin(
 
 
 def _short_of_the_end(search: Margin) -> float:
-    """Return the greatest tested value that passed and lies at least 1 % below the margin."""
+    """Return the greatest value that passed and is at least 1 % short of the margin.
+
+    Comparing the loop there and at the margin shows how the cycle changes before it is lost.
+    """
     short = [value for value in search.passed if value <= 0.99 * search.value]
     return max(short, default=min(search.passed))
 

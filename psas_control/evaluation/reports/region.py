@@ -119,10 +119,7 @@ class RegionOfAttraction(Report):
 
     @cached_property
     def _catalogue(self) -> Catalogue:
-        """Return the closed loop in the simulator's internal form, with input limits as guards.
-
-        With these extra guards, the simulator finds every instant at which an input would saturate.
-        """
+        """Return the closed loop, set up so that the simulator detects input saturation."""
         system = self.design.system
         part = layout_of(system).parts[0]
         guards = map(np.vstack, zip(part.guards, _excess(system, self.input_limit), strict=True))
