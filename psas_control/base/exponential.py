@@ -97,10 +97,10 @@ class Exponential:
 
     @cached_property
     def _triangular(self) -> tuple[Array, Array | None]:
-        """Return the matrix T to exponentiate, and its Schur basis U or None.
+        """Return the system matrix in a form that can be squared accurately, and its basis.
 
-        Normally T is the balanced system matrix, and U is None. If that matrix is far from normal,
-        squaring it would amplify rounding, so T is its Schur form instead.
+        Usually the balanced matrix will do, and the basis is None. A matrix that is far from normal
+        is converted to Schur form.
         """
         A, B = np.hsplit(self.balanced[: self._nstates], [self._nstates])
         if np.abs(A).max() <= FAR_FROM_NORMAL * spectral_radius(A):

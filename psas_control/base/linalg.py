@@ -117,9 +117,10 @@ def rescaled(matrix: Array, scales: Array) -> Array:
 
 @remembered
 def power_rate(A: Array) -> float:
-    """Return an estimate of the growth factor from one power of the matrix `A` to the next.
+    """Return roughly the factor by which ``A**k`` grows when the matrix power k rises by one.
 
-    The estimate is at least the spectral radius, and does not depend on the units of the states.
+    The result is at least the magnitude of the fastest pole, so its inverse is a suitable time
+    step. It does not depend on the units of the states.
     """
     radius = absolute_radius(A)
     if radius == 0:
@@ -206,9 +207,10 @@ def long_product(left: NDArray[np.longdouble], right: Array) -> NDArray[np.longd
 
 
 def reachable(matrix: Array | BoolArray) -> BoolArray:
-    """Return a mask of the entries that can be nonzero in a function of the matrix, such as expm.
+    """Return a mask whose entry (i, j) says whether state j affects state i, even indirectly.
 
-    Entry (i, j) is true if state j affects state i. Callers use it to keep exact zeros exact.
+    Where the mask is false, ``expm(matrix)`` is exactly zero. Callers use it to keep those zeros
+    free of rounding error.
     """
     return _paths((matrix != 0).tobytes(), len(matrix)).copy()
 

@@ -77,9 +77,10 @@ def _summits(values: Array, rows: IntArray, best: IntArray) -> tuple[Array, Arra
 
 
 def _winners(rows: IntArray, heights: Array) -> IntArray:
-    """Return, for each row number, the index in `heights` of that row's highest peak.
+    """Return the index of each signal's highest peak.
 
-    ``rows[k]`` is the row of the peak ``heights[k]``, and `rows` must be sorted.
+    Peak k has the height ``heights[k]`` and belongs to the signal ``rows[k]``. `rows` must be
+    sorted.
     """
     highest_first = np.lexsort((-heights, rows))
     row_starts = np.searchsorted(rows, np.arange(rows[-1] + 1))

@@ -41,9 +41,9 @@ def all_roots(
 
 
 def _descend(function: Callable[[float], float], a: float, b: float, sign: float) -> None:
-    """Minimise ``sign * function`` between `a` and `b`, and discard the result.
+    """Probe a dip of `function` between `a` and `b`, in case it crosses zero.
 
-    The caller's `function` records the points that are tried, which may reveal a hidden root.
+    Nothing is returned, because `function` itself records every point that is tried.
     """
 
     def height(share: float) -> float:

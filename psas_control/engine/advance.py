@@ -118,12 +118,10 @@ def replay(
     times: Array,
     out: Samples,
 ) -> None:
-    """Replay the first `count` logged arcs, and write samples at the increasing `times` to `out`.
+    """Sample a finished run at the increasing `times`, and write the samples to `out`.
 
-    ``cursor.slots`` must hold the initial modes. `trace` samples each arc, and receives the tuple
-    ``(start_time, start_time_error, dwell, has_state, guard)``. `has_state` says whether
-    ``cursor.z`` holds the arc's first state. `guard` is the guard that ends the arc, or REACHED if
-    the arc's final state is not needed.
+    The run is recomputed from the first `count` arcs in its log. ``cursor.slots`` must hold the
+    initial modes.
     """
     first = 0
     row = -1

@@ -122,10 +122,9 @@ class Catalogue:
         return cell
 
     def _flows(self, regimes: Regimes) -> Flows:
-        """Return the tables with which the compiled loop steps the state forward.
+        """Return the data for stepping the state forward in compiled code.
 
-        The tables are dense for a single system or a small stiff network. Otherwise they are
-        sparse.
+        The data is dense for a single system or a small stiff network, and otherwise sparse.
         """
         if not self._is_dense:
             rate = max(map(power_rate, _distinct_matrices(self.layout)))

@@ -44,7 +44,10 @@ class Cell:
 
     @cached_property
     def stages(self) -> list[Stage]:
-        """Return the vector fields that apply one after another as the fast poles decay."""
+        """Return the vector field, then simpler versions for use once fast transients die out.
+
+        Without `is_staged`, only the full vector field is returned.
+        """
         return flow_stages(self.field) if self._is_staged else [first_stage(self.field)]
 
     @cached_property
@@ -52,10 +55,10 @@ class Cell:
         return Exponential(self.field)
 
     def is_wide(self, time: float, radians: float = MOST_RADIANS) -> bool:
-        """Return whether to compute the flow for `time` with a single matrix exponential.
+        """Return whether one matrix exponential is the best way to advance the state by `time`.
 
-        One exponential suits a large affine system, because the alternative (`stages`) is slow to
-        prepare. The exponential is accurate only while ``time * abs(fastest pole) < radians``.
+        It is best for a large affine system, unless `time` is too long for an accurate result. The
+        limit is about ``radians / abs(fastest pole)``.
         """
         is_large = len(self.field) > LARGE and self.is_affine
         return is_large and 0 < power_rate(self.field[:, :-1]) * time < radians

@@ -125,10 +125,7 @@ class History:
 
     @cached_property
     def _tabulated_arcs(self) -> ArcLog:
-        """Return the log of arcs, with each numerically integrated arc marked UNLISTED.
-
-        The mark makes `replay` skip the arc, since the compiled tables do not hold its flow.
-        """
+        """Return the log of arcs, with nonlinear sliding marked so that `replay` skips it."""
         if not self.curves:
             return self.log
         guard = self.log.guard.copy()

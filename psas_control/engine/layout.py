@@ -55,17 +55,17 @@ class Clock(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One switching system, alone or in a network, stored as arrays for each mode.
+    """The equations of one switching system, which may be part of a network.
 
-    `fields`, `outputs` and `controls` multiply ``[x, v, 1]``, where x is the state and v is the
-    input. `guards` multiply ``[x, 1]``. A mode stays active while none of its guards is positive.
-    If `has_memory` is true, the modes' regions overlap, as they do with hysteresis.
+    `fields`, `outputs` and `controls` hold a matrix for each mode. The matrix multiplies ``[x, v,
+    1]``, where x is the state and v is the input. A mode stays active while no entry of its
+    ``guards @ [x, 1]`` is positive. `has_memory` means that the modes' regions overlap, as with
+    hysteresis.
 
-    The last `nhidden` states are timers and `clocks`, and are hidden from users. If several `jumps`
-    are due at once, the earliest in the list fires. `first_modes` lists (mode, row) pairs, where
-    each row is an affine function of the state. A run starts in the first of these modes whose row
-    is positive. Each mode that users see is stored `copies` times, and the active copy records
-    which events are pending.
+    The other attributes describe events. If several `jumps` are due at once, the first in the list
+    fires. The last `nhidden` states are timers and `clocks`, which users do not see. To remember
+    which events are pending, each mode is stored `copies` times. `first_modes` pairs modes with
+    affine functions of the state: a run starts in the first mode whose function is positive.
     """
 
     fields: tuple[Array, ...]
@@ -210,9 +210,10 @@ class Layout:
         return slice(self.first_state[part], self.first_state[part + 1])
 
     def lift(self, part: int, rows: Array) -> Array:
-        """Return the affine `rows` of one subsystem, rewritten to act on ``[whole state, 1]``.
+        """Rewrite one subsystem's affine functions in terms of the whole system's state.
 
-        The given rows act on the subsystem's own ``[state, input, 1]`` or ``[state, 1]``.
+        The given `rows` multiply the subsystem's ``[state, input, 1]`` or ``[state, 1]``. The
+        returned rows multiply ``[whole state, 1]``.
         """
         n = self.parts[part].nstates
         lifted = np.zeros((len(rows), self.size + 1))

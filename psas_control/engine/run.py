@@ -56,14 +56,14 @@ def run(
 ) -> History:
     """Simulate from `state` at time 0, and return the `History` of the run.
 
-    `codes` requests an initial mode or sliding motion for each subsystem. An inadmissible request
-    is ignored. `size` gives the magnitudes that set the rounding errors in `state`. It is needed
-    only if they exceed the state's own magnitudes. With `may_rest`, the run continues past a
-    pile-up of switches (Zeno behaviour), provided that the state is certain to rest there.
+    `codes` requests an initial mode or sliding motion for each subsystem. An impossible request is
+    ignored. If `state` was computed from larger numbers, pass their magnitudes as `size`, so that
+    its rounding error is judged correctly. With `may_rest`, the run continues after switches pile
+    up (Zeno behaviour), if the state is certain to rest there.
 
-    `max_pauses` limits the computing time. A long arc pauses every few hundredths of a second, and
-    these pauses are counted. A pause is exempt if less than `patience` of simulated time has passed
-    since the last switch. Pauses in a numerically integrated arc are never exempt.
+    `max_pauses` limits the computing time: a long arc pauses every few hundredths of a second.
+    Pauses within the simulated time `patience` after a switch are not counted, except during
+    nonlinear sliding.
     """
     knots = until if isinstance(until, Knots) else Knots(np.array([until]), np.zeros((1, 0)))
     z = np.append(catalogue.layout.completed(state), knots.values[0])
@@ -265,10 +265,9 @@ class _Runner:
         return Ending.STUCK if self.stalls > MOST_STALLS else ending
 
     def _is_patient(self) -> bool:
-        """Return whether the last arc is exempt from the limit on work.
+        """Return whether the last switch is so recent that the limit on pauses does not apply.
 
-        It is exempt if it was not integrated numerically, and ended within the time `patience` of
-        the last switch.
+        Recent means within the time `patience`. The limit always applies to nonlinear sliding.
         """
         if not self.patience or self.count - 1 in self.curves:
             return False

@@ -289,10 +289,9 @@ def pack_regimes(layout: Layout, blocks: Sequence[Block]) -> Regimes:
 
 
 def _jump_table(layout: Layout, blocks: Sequence[Block], slots: Any, nrows: int) -> Any:
-    """Return an array that maps the row index of a jump's trigger to a description of the jump.
+    """Return a table for looking up a jump by the row index of its trigger.
 
-    A trigger is the affine function that fires a jump. The description includes the jump's number
-    and its target mode. For a row that is not a trigger, the number is -1.
+    Rows that trigger no jump hold -1.
     """
     table = np.full(nrows if layout.jumps else 0, -1, dtype=JUMP)
     for index, (slot, block) in enumerate(zip(slots, blocks, strict=True)):
@@ -307,7 +306,7 @@ def _jump_table(layout: Layout, blocks: Sequence[Block], slots: Any, nrows: int)
 
 @inlined
 def linear_part(rows: Rows, row: int, terms: Array, order: int) -> float:
-    """Return ``a @ terms[:, order]``, where ``a @ x + b`` is affine function number `row`."""
+    """Apply the affine function `row`, without its constant, to the vector ``terms[:, order]``."""
     total = 0.0
     index = np.uint32(row)
     for k in range(np.uint64(rows.start[index]), np.uint64(rows.start[index + 1])):

@@ -221,11 +221,11 @@ def _march(
 def _begin_step(
     flows: DenseFlows, cursor: Cursor, stage: int, age: float, steps: float
 ) -> tuple[int, float, float]:
-    """Prepare a Taylor step: move to the next stage if it is due, and set ``cursor.velocity``.
+    """Prepare the next Taylor step, and return the updated `stage`, `age` and `steps`.
 
-    Each stage is a version of the dynamics that omits the fast poles that have decayed. `age` is
-    the time at which the current stage began, and `steps` counts the steps since then. Return the
-    updated `stage`, `age` and `steps`.
+    Once a fast transient has died out, the run changes to a simpler model, the next `stage`. The
+    current stage began at the time `age` and has taken `steps` steps. This function also sets
+    ``cursor.velocity``.
     """
     z = cursor.z
     now = age + steps * flows.stages[stage].step
@@ -243,10 +243,9 @@ def _begin_step(
 
 @compiled
 def _project(projector: Array, z: Array, projected: Array, is_overdue: bool) -> bool:
-    """Apply the affine `projector` to `z` in place, and return whether it was applied.
+    """Remove what is left of a fast transient from `z`, and return whether that was done.
 
-    It is applied only if it changes `z` by no more than rounding, or if `is_overdue` is true.
-    `projected` is scratch space.
+    It is done once the transient is as small as rounding error, or when `is_overdue` is true.
     """
     for i in range(len(z)):
         projected[i] = projector[i, len(z)]

@@ -89,9 +89,9 @@ def basis(plane: Any, t: float) -> tuple[float, float]:
 
 @inlined
 def offsets(plane: Any, x: Array) -> tuple[float, float, float, float]:
-    """Return ``(d[0], d[1], (N @ d)[0], (N @ d)[1])``, where ``d = x - equilibrium``.
+    """Return the two entries of ``d = x - equilibrium``, then the two entries of ``N @ d``.
 
-    N is ``A - trace(A) I / 2``, where A is the state matrix that `plane` describes.
+    With c, s and N from `basis`, the state moves as ``equilibrium + c d + s N @ d``.
     """
     z0 = x[0] - plane.equilibrium0
     z1 = x[1] - plane.equilibrium1
@@ -156,13 +156,10 @@ Triple = tuple[float, float, float]
 def _first_crossing(
     plane: Any, weights: Triple, sizes: Triple, limit: float, guess: float
 ) -> Triple:
-    """Find the first time t at which a guard rises through zero, and return ``(t, c(t), s(t))``.
+    """Return the first time t at which a guard is crossed, followed by ``basis(plane, t)``.
 
-    The scalar functions c and s are defined by ``exp(A t) = c(t) I + s(t) (A - trace(A) I / 2)``,
-    where A is the 2-by-2 state matrix. The guard equals ``weights @ (1, c(t), s(t))``.
-
-    The returned time is NEVER if there is no crossing before `limit`. It is DECLINED if the closed
-    form cannot be trusted.
+    `weights` describes how the guard's value varies with time. The time is NEVER if there is no
+    crossing before `limit`, and DECLINED if the closed form cannot be trusted.
     """
     level, a, b = weights
     da, db = _derivative(plane, a, b)
@@ -212,14 +209,11 @@ def _first_rise(plane: Any, a: float, b: float) -> Triple:
 
 @inlined
 def _solve(plane: Any, weights: Triple, sizes: Triple, low: float, high: float, t: float) -> Triple:
-    """Find the time t at which a guard is zero, and return ``(t, c(t), s(t))``.
+    """Return the time t at which a guard's value is zero, followed by ``basis(plane, t)``.
 
-    The scalar functions c and s are defined by ``exp(A t) = c(t) I + s(t) (A - trace(A) I / 2)``,
-    where A is the 2-by-2 state matrix. The guard equals ``weights @ (1, c(t), s(t))``. It increases
-    between the times `low` and `high`.
-
-    Halley's method starts at the guess `t`. The returned time is NEVER if the guard stays negative.
-    It is DECLINED if the zero is ill-conditioned.
+    The value must be increasing from the time `low` to the time `high`. The argument `t` is a first
+    guess. The result is NEVER if the value stays negative, and DECLINED if the time cannot be found
+    accurately.
     """
     level, a, b = weights
     da, db = _derivative(plane, a, b)

@@ -18,12 +18,11 @@ UNKNOWN = (0.0, 0.0, -1.0)  # The quick test cannot tell.
 def first_crossing(
     c: Array, degree: int, span: float, scale: float, watch: Any, scratch: Array
 ) -> float:
-    """Return the first s in [0, `span`] at which ``sum(c[j] * s**j)`` turns positive, or NO_ROOT.
+    """Return the first s in [0, `span`] at which the polynomial `c` turns positive, or NO_ROOT.
 
-    A positive value is ignored if it is small enough to be rounding error. `scale` sets that
-    threshold: it is the size of the terms that were summed to give ``c[0]``. The first
-    ``watch.contact`` coefficients are known to be zero, so the polynomial is divided by
-    ``s**watch.contact``. `c` is overwritten.
+    The polynomial is a guard's value as a function of time. Positive values that are tiny compared
+    with `scale` are ignored as rounding error. If the arc starts on the guard, `watch` says so, and
+    that root at s = 0 is skipped. `c` is overwritten.
     """
     noise = (GRAZE + watch.slack) * scale
     contact = watch.contact

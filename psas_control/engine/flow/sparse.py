@@ -188,10 +188,10 @@ def _open(flows: SparseFlows, regimes: Regimes, cursor: Cursor, most: float) -> 
 
 @compiled
 def _close(flows: SparseFlows, cursor: Cursor, share: float) -> None:
-    """Move the state to the fraction `share` of the current window, and end that window.
+    """Advance a network along its Taylor series, then discard the series.
 
-    A window is the time interval that the network's current Taylor series cover. This function also
-    chooses the length of the next window.
+    `share` says how far to go: 1 is the whole time interval that the series cover. The length of
+    the next interval is also chosen here.
     """
     span = cursor.memory.span[0]
     write_state(cursor, share, cursor.z)
@@ -205,11 +205,10 @@ def _close(flows: SparseFlows, cursor: Cursor, share: float) -> None:
 
 @compiled
 def _stop_at(flows: SparseFlows, cursor: Cursor, part: int, since: float, after: float) -> None:
-    """Advance a network's state to the switch of the oscillator `part`.
+    """Advance a network to the moment when the oscillator `part` switches.
 
-    The switch lies at the fraction ``since + after`` of the time interval that the current Taylor
-    series cover. If the cursor's `is_partial` flag is set, only the states that this oscillator
-    depends on are updated.
+    To save time, the states that this oscillator does not depend on may be left out of date.
+    `complete_state` updates them.
     """
     span = cursor.memory.span[0]
     if not span.is_local:

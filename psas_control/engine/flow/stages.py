@@ -37,9 +37,10 @@ LEAST_GAIN = 16.0  # A new stage must lengthen the step by this factor.
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """An affine vector field ``[A, b]`` that omits the fast poles that have already decayed.
+    """A model ``x' = A x + b`` that leaves out fast transients once they have died out.
 
-    It is valid after the time `earliest`, once `projector` has removed the fast part of the state.
+    Without the fast poles, time steps can be longer. The model is valid after the time `earliest`.
+    `projector` removes what is left of the transients from the state.
     """
 
     field: Array
@@ -155,9 +156,9 @@ def flow_stages(field: Array) -> list[Stage]:
 
 
 def _to_equilibrium(field: Array) -> Array:
-    """Return the constant affine map that sends every state to the equilibrium of `field`.
+    """Return the equilibrium of `field` as the projector ``[0, equilibrium]``.
 
-    One step of iterative refinement keeps the equilibrium accurate for a stiff field.
+    Multiplying any ``[x, 1]`` by this matrix gives the equilibrium.
     """
     inverse = np.linalg.inv(field[:, :-1])
     point = np.append(-inverse @ field[:, -1], 1)

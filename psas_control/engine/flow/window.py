@@ -53,9 +53,9 @@ class Links(NamedTuple):
 
 
 class Window(NamedTuple):
-    """The bookkeeping for the time interval that a network's current Taylor series cover.
+    """A record of where a network's Taylor series are centred, and when they predict switches.
 
-    The coefficients of the series are kept separately, in ``Cursor.terms``.
+    The series' coefficients are in ``Cursor.terms``.
     """
 
     span: Any  # One SPAN.
@@ -197,10 +197,10 @@ def _take_in(links: Links, cursor: Cursor, part: int, count: int) -> int:
 
 @compiled
 def recentre(links: Links, cursor: Cursor, part: int, since: float, after: float) -> None:
-    """Re-expand the Taylor series of the states that the oscillator `part` depends on.
+    """Rewrite some Taylor series so that they start at the switch of the oscillator `part`.
 
-    The new expansion point is ``since + after``, measured as a fraction of the time interval that
-    the series cover. The values of those states at that point are written to ``cursor.z``.
+    This is done for the states that the oscillator depends on. Their values at the switch are
+    written to ``cursor.z``.
     """
     origins = cursor.memory.origins
     terms = cursor.terms

@@ -31,10 +31,11 @@ MOST_DERIVATIVES = 16
 
 
 class Admission(NamedTuple):
-    """A mode or sliding motion in which the run can continue from a state on a region's boundary.
+    """A mode or sliding motion that the run is allowed to enter next.
 
-    `contact` gives the multiplicity of each guard's zero at that state. `speed` is how fast the
-    state moves away from the boundary.
+    The state may be on the boundary of that mode's region. `speed` is how fast it moves away from
+    the boundary. For each guard that it leaves, `contact` is 1 if it leaves at an angle, and higher
+    if it leaves along a tangent.
     """
 
     regime: Regime
@@ -81,11 +82,10 @@ class Chooser:
         return None
 
     def trigger_signs(self) -> tuple[Array, IntArray]:
-        """Return the sign of each jump's trigger, and the derivative order that gave the sign.
+        """Return a sign for each jump, positive if it must fire now, and how the sign was found.
 
-        A trigger is an affine function of the state, and its jump fires when it rises to zero. A
-        nonzero trigger gives its own sign and the order 0. For a trigger at zero, the first nonzero
-        time derivative gives the sign and the order.
+        The sign is that of the jump's trigger function. If the trigger is zero, its first nonzero
+        time derivative decides. The second array holds the order of that derivative, or 0.
         """
         regime = self.catalogue.regime(self.part, self.codes[self.part])
         assert regime.triggers is not None
@@ -95,9 +95,9 @@ class Chooser:
         return signs[first, np.arange(len(first))], first
 
     def holds_for_ever(self, regime: Regime, faces: Array) -> bool:
-        """Return whether the sliding motion `regime` is certain to stay on the surfaces `faces`.
+        """Return whether the sliding motion `regime` is certain never to end.
 
-        The result is True only if every adjoining mode has a constant velocity across the surfaces.
+        This requires each nearby mode to push against the surfaces `faces` at a constant rate.
         """
         layout = self.catalogue.layout
         if regime.slide is None or not regime.slide.is_affine or not self.is_surrounded():
@@ -140,10 +140,7 @@ class Chooser:
                 yield sliding_code(part, *pair)
 
     def _junction_codes(self) -> Iterator[int]:
-        """Yield the identifying code of the sliding motion among all modes that meet at the state.
-
-        The code is yielded only if three or more modes meet and they have a unique sliding motion.
-        """
+        """Yield the code for sliding where three or more modes meet, if that motion is unique."""
         if len(self.modes) > 2 and self.is_surrounded():
             code = junction_code(self.catalogue.layout.parts[self.part], self.modes)
             with contextlib.suppress(NoUniqueSlide):

@@ -43,10 +43,9 @@ def cross(regimes: Regimes, cursor: Cursor, guard: int) -> int:
 
 @compiled
 def _start_or_end_slide(regimes: Regimes, cursor: Cursor, slot: int, guard: int) -> int:
-    """Return the table index of the mode or slide that begins when `guard` is crossed.
+    """Start or stop sliding at `guard`, and return the table index of the new motion.
 
-    If `slot` is a mode, the result is the sliding motion that starts. If `slot` is a sliding
-    motion, the result is the mode that replaces it. The result is -1 if there is no clear choice.
+    `slot` is the table index of the present motion. The result is -1 if the choice is not clear.
     """
     record = regimes.slots[slot]
     if record.first_face >= 0 and guard <= record.guard + 2:
@@ -65,11 +64,10 @@ def _start_or_end_slide(regimes: Regimes, cursor: Cursor, slot: int, guard: int)
 
 @inlined
 def _is_entered(regimes: Regimes, cursor: Cursor, slot: int, tangent: int) -> bool:
-    """Return whether the state clearly enters the mode or slide with the table index `slot`.
+    """Return whether the state is clearly inside, or moving into, the mode or slide `slot`.
 
-    Each of its guards must be clearly negative, or else zero and clearly decreasing. The guard with
-    the row index `tangent` may be zero without decreasing. The guards that are zero are marked in
-    ``cursor.watches``.
+    The guard `tangent` is not tested, because the state moves along it when sliding starts or ends.
+    ``cursor.watches`` records which guards the state is on.
     """
     for row in range(regimes.slots[slot].guard, regimes.slots[slot].trigger, 2):
         value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)

@@ -18,11 +18,10 @@ TIMER_BLUR = 1e-9  # The most of its time that a timer may lose, to end together
 
 @compiled
 def first_due(regimes: Regimes, cursor: Cursor, end: int) -> int:
-    """Return the row index of the first trigger that must fire now, or 0 if there is none.
+    """Return the row index of the first jump that must fire now, or 0 if there is none.
 
-    A trigger is an affine function of the state, and its jump fires when it rises to zero. The
-    search covers the active mode's triggers, and stops before the row index `end`. The result is
-    UNCLEAR if a trigger and its time derivative are both zero.
+    Only the active mode's jumps before the row `end` are tested. The result is UNCLEAR if the state
+    just grazes the surface that triggers a jump.
     """
     for row in range(regimes.slots[cursor.slots[0]].trigger, end, 2):
         value, scale = evaluate(regimes.rows, row, cursor.z, cursor.size)
@@ -61,10 +60,10 @@ def keep_time(regimes: Regimes, cursor: Cursor, before: Array, dwell: float) -> 
 
 @compiled
 def arrive(regimes: Regimes, cursor: Cursor, trigger: int, latest: float) -> None:
-    """Put the state exactly on the `trigger` that ended an arc, and record which jump fires next.
+    """Prepare the jump that ends an arc, and record it in ``clock.due``.
 
-    A trigger is an affine function of the state, and its jump fires when it rises to zero. If
-    several jumps are due, the earliest in the list of jumps fires first.
+    The state is moved exactly onto the surface `trigger`. If another jump is due too and is listed
+    earlier, that jump is recorded instead.
     """
     clock = cursor.clock[0]
     period = regimes.jumps[trigger].period

@@ -68,9 +68,9 @@ def slide_among(
 
 
 def _restricted(shared: Array, fields: Array, own: slice) -> tuple[Array, Array]:
-    """Return an independent subset of the surfaces `shared`, and the array ``fields - fields[0]``.
+    """Return the surfaces `shared` without redundant ones, and how the modes differ on them.
 
-    The differences are restricted to the intersection of the surfaces.
+    The differences are ``fields - fields[0]``, simplified for a state that lies on every surface.
     """
     differences = fields - fields[0]
     difference_sizes = np.abs(fields) + np.abs(fields[0])

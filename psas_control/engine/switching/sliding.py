@@ -70,10 +70,10 @@ def slide_between(
 
 
 def on_face(rows: Array, sizes: Array, face: Array, own: slice) -> tuple[Array, Array]:
-    """Return the affine `rows` restricted to the surface `face`, and their updated `sizes`.
+    """Simplify the affine functions `rows` for a state that lies on the surface `face`.
 
-    The equation of the surface is used to eliminate one state. `sizes` holds the scale of each
-    coefficient's rounding error.
+    For example, on the surface ``x1 = x2``, the function ``x1 + x2`` becomes ``2 x2``. Return the
+    new rows and the new `sizes`, which are the scales of their rounding errors.
     """
     pivot = own.start + np.abs(face[own]).argmax()
     sizes = sizes + sizes[..., [pivot]] * np.abs(face / face[pivot])
@@ -81,11 +81,10 @@ def on_face(rows: Array, sizes: Array, face: Array, own: slice) -> tuple[Array, 
 
 
 def _faces_and_pushes(face: Array, fields: tuple[Array, Array], own: slice) -> tuple[Array, Array]:
-    """Return the affine functions that stay zero during sliding, and a pair of time derivatives.
+    """Return the functions that sliding holds at zero, and how each mode drives the last one.
 
-    The functions are the surface `face` and its successive time derivatives, as long as both modes
-    give the same derivative. A relay loop has several such functions if the plant's relative degree
-    exceeds one. The pair holds the last function's time derivative in each mode.
+    For example, a relay on the output y of a plant with relative degree 2 holds y and y' at zero.
+    The second array then gives y'' in each of the two modes.
     """
     faces = [face]
     while True:

@@ -79,9 +79,10 @@ def is_crowded(dwells: Array, longest: float) -> bool:
 
 
 def _depths(history: History, switches: IntArray) -> Array:
-    """Estimate, for each switch, how far the preceding arc moved away from the switching surface.
+    """Estimate how far the state strayed from the switching surface before each switch.
 
-    The distance is relative to the size of the terms in the surface's equation.
+    The distances are relative, so a value near machine precision means that the switch may be due
+    to rounding.
     """
     catalogue = history.catalogue
     arcs = history.arcs
@@ -104,9 +105,8 @@ def _depths(history: History, switches: IntArray) -> Array:
 def _count_resolved(depths: Array, times: Array) -> int:
     """Return the number of switches that occur before rounding error dominates the run.
 
-    `depths` gives the relative distance that the state moved from the switching surface before each
-    switch. A switch with a tiny depth is unreliable. The count stops where the last cluster of
-    unreliable switches begins. Neighbours in a cluster are at most `TAIL` switches apart.
+    A switch is unreliable if the state barely left the surface before it, as measured by `depths`.
+    The count stops where the last burst of unreliable switches begins.
     """
     poor = np.flatnonzero(depths < WELL_RESOLVED)
     if not len(poor):
@@ -117,11 +117,10 @@ def _count_resolved(depths: Array, times: Array) -> int:
 
 
 def _extrapolated(times: Array, entered: IntArray) -> float:
-    """Return the limit of the switching times by Aitken's extrapolation, or NaN.
+    """Return the time that the switching times converge to, or NaN if none is found.
 
-    The durations of the last two groups of switches are compared. Each group spans a whole number
-    of periods of the mode sequence `entered`. The groups are lengthened until the later group lasts
-    less than half as long as the earlier group.
+    The sequence of modes `entered` is assumed to repeat, with each repetition shorter than the last
+    by a constant factor (Aitken's extrapolation).
     """
     lengths = range(1, (len(times) - 1) // 2 + 1)
     window = next((p for p in lengths if (entered[-p:] == entered[-2 * p : -p]).all()), 0)
