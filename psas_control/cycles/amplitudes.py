@@ -15,9 +15,10 @@ from psas_control.engine.tables import Samples
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Amplitudes(Report):
-    """The Euclidean distance A(t) of a cycle's state from the mean of its switch states.
+    """How far a cycle's state is from a centre point, as a function A(t) of time.
 
-    Call this object with times t to get A(t).
+    The centre is the average of the states at which the cycle switches, and the distance is
+    Euclidean. Call this object with times t to get A(t).
 
     Attributes
     ----------
@@ -50,9 +51,10 @@ class Amplitudes(Report):
 
 
 def amplitudes_of(orbit: Orbit, arc_names: list[Any]) -> Amplitudes:
-    """Return the amplitudes: how far the orbit's state is from the mean of its switch states.
+    """Return the orbit's distance from its centre, as a function of time.
 
-    `arc_names` label the arcs when the result is printed.
+    The centre is the average of the states at which the orbit switches. `arc_names` label the arcs
+    when the result is printed.
     """
     center = orbit.starts[:, orbit.shown].mean(axis=0)
 

@@ -120,11 +120,11 @@ class LimitCycle(Report):
 
     @cached_property
     def amplitudes(self) -> Amplitudes:
-        """Return the distance of the cycle's state from the mean of its switch states.
+        """Return how far the cycle's state is from a centre point.
 
-        The result gives the distance as a function of time, and its extremes on each arc. This
-        amplitude is Definition 4 of Hanke and Stursberg's paper. For the range of an output, see
-        `output_range`.
+        The centre is the average of the states at which the cycle switches. The result gives the
+        distance as a function of time, and its extremes on each arc. This amplitude is Definition 4
+        of Hanke and Stursberg's paper. For the range of an output, see `output_range`.
         """
         return amplitudes_of(self._orbit, self._arc_names)
 

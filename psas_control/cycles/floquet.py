@@ -69,11 +69,10 @@ def is_isolated(orbit: Orbit) -> bool:
 
 
 def _degrees_of_freedom(orbit: Orbit) -> int:
-    """Return the number of independent ways to perturb a hybrid orbit.
+    """Return how many Floquet multipliers a hybrid orbit has.
 
-    The orbit has that many multipliers. The number is counted at each switch, and the smallest
-    count is returned. All clocks together count as one state. A timer counts only while its value
-    can still affect the motion.
+    There is one for each independent way to perturb the orbit. An idle timer, for example, adds
+    none.
     """
     timers = layout_of(orbit.system).timers
     counts = []

@@ -43,7 +43,7 @@ _KNOWN = weakref.WeakKeyDictionary[Orbit, Unfolding | None]()
 
 
 def is_brief(orbit: Orbit) -> BoolArray:
-    """Return for each arc whether it is so short that its start and end events may swap order."""
+    """Return for each arc whether its duration is negligible compared with the period."""
     return np.abs(orbit.dwells) <= INSTANT * orbit.period
 
 
@@ -68,9 +68,9 @@ def folded(orbit: Orbit) -> Orbit:
 
 
 def _takes_no_time(orbit: Orbit, arc: int) -> bool:
-    """Return whether a very short arc has a duration only because of rounding error.
+    """Return whether a very short arc would have zero duration but for rounding error.
 
-    The answer is False if the arc is a true short pulse, or a fast transient of a stiff system.
+    A real pulse or a fast transient gives False, however short it is.
     """
     if orbit.dwells[arc] <= 0:
         return True
@@ -133,9 +133,9 @@ def _is_tie(orbit: Orbit, arc: int) -> bool:
     within = 4 * INSTANT * orbit.period
 
     def met(rows: Array, state: Array, velocity: Array) -> Array:
-        """Return each guard's rate of change, or 0 if `state` does not lie on that guard.
+        """Return how fast the state crosses each guard, or 0 for a guard it is not on.
 
-        Each of the `rows` is one guard, with the value ``row @ [state, 1]``.
+        Each of the `rows` is one guard.
         """
         speeds = rows[:, :-1] @ velocity
         values = rows[:, :-1] @ state + rows[:, -1]
@@ -162,9 +162,10 @@ def _is_tie(orbit: Orbit, arc: int) -> bool:
 
 
 def _orders(orbit: Orbit, arc: int) -> list[Orbit | None]:
-    """Return the distinct orders in which perturbed runs meet the events at the end of an arc.
+    """Return the orders in which the simultaneous events that end `arc` can occur.
 
-    Each order is a chain of arcs of zero duration. None stands for a run that leaves the orbit.
+    They are found by simulating from slightly perturbed states. An entry of None means that such a
+    run left the orbit.
     """
     following = (arc + 1) % len(orbit.dwells)
     lead = min(LEAD * orbit.period, *orbit.dwells[[arc, following]] / 2)
@@ -203,11 +204,10 @@ def _is_free(orbit: Orbit, arc: int) -> BoolArray:
 
 
 def _passage(orbit: Orbit, arc: int, start: Array, lead: float) -> Orbit | None:
-    """Return the order in which a perturbed run meets the events at the end of an arc.
+    """Simulate through the events that end `arc`, and return them in the order they occur.
 
-    The run begins in the state `start`, a time `lead` before the arc ends. The result is the chain
-    of the run's arcs, with their durations set to zero. The chain begins with the remainder of
-    `arc`. The result is None if the run leaves the orbit at these events.
+    The run begins in the state `start`, a time `lead` before the events. The result has one arc of
+    zero duration for each event. It is None if the run does not rejoin the orbit.
     """
     following = (arc + 1) % len(orbit.dwells)
     history = run(orbit.catalogue, start, 2 * lead, orbit.codes[arc], max_switches=MOST_EVENTS)
@@ -257,9 +257,9 @@ def _saltation(orbit: Orbit, arc: int, order: Orbit) -> Array:
 
 
 def _spliced(orbit: Orbit, orders: dict[int, Orbit | None]) -> Orbit:
-    """Return the orbit with sequences of simultaneous events inserted at the ends of some arcs.
+    """Return the orbit with simultaneous events written out one after another.
 
-    `orders` maps an arc's index to its events, given as a chain of arcs of zero duration.
+    ``orders[k]`` gives the events that end arc k. Arcs of zero duration separate them.
     """
     pieces = []
     for arc in range(len(orbit.dwells)):

@@ -227,10 +227,9 @@ class Orbit:
 
     @cached_property
     def gap(self) -> float:
-        """Return the largest distance between an arc's simulated end and the next arc's start.
+        """Return how badly the arcs fail to join, relative to the orbit's size.
 
-        The distance is relative to the orbit's size. An allowance for rounding error is subtracted.
-        The allowance does not depend on the system's stiffness.
+        This is the largest jump from one arc's end to the next arc's start, less rounding error.
         """
         next_starts = np.roll(self._outline[:, 0], -1, axis=0)
         gaps = np.abs(self.landed(self._outline[:, -1]) - next_starts)
@@ -310,7 +309,7 @@ def state_scales(extent: Array, cells: list[Cell]) -> Array:
 
 
 def section_maps(orbit: Orbit) -> list[Array]:
-    """Return for each arc the Jacobian of the map from its start state to the next arc's start."""
+    """Return for each arc the matrix that carries a small state error to the next arc."""
     maps = []
     for (_, velocity, transition), normal in zip(orbit.legs, orbit.exits[:, :-1], strict=True):
         maps.append(transition - np.outer(velocity, normal @ transition / (normal @ velocity)))
@@ -379,10 +378,10 @@ def chain(system: PiecewiseSystem, history: History, switches: IntArray) -> Orbi
 
 
 def conserved_along(orbit: Orbit) -> Array | None:
-    """Return the linear functions of the state that the orbit conserves, or None if none exist.
+    """Return the weighted sums of states that stay constant on the orbit, or None.
 
-    Each row w of the result is one such function. ``w @ state`` stays constant in all of the
-    orbit's modes and across all of its resets.
+    Each row holds the weights of one sum. For example, a row proportional to [1, 1] means that
+    ``x[0] + x[1]`` never changes.
     """
     shown = orbit.shown
     scales = np.append(orbit.scales, 1)

@@ -41,9 +41,9 @@ def has_one_surface(system: PiecewiseSystem) -> bool:
 class ReturnMap:
     """The Poincaré map of a planar system, from one entry into `mode` to the next.
 
-    The section is a line: the boundary of `mode` that is nearest to `point`. By default it is the
-    line on which mode 0 of a two-mode system starts. The map acts on a number y, the value of
-    ``x[self.coordinate]`` on that line. `sizes` is the range of each state's motion, if known.
+    Entries are recorded on one line, the section: the boundary of `mode` nearest to `point`. A
+    position on that line is a single number y, the value of ``x[self.coordinate]``. `sizes` gives
+    each state's range, if known.
     """
 
     def __init__(
@@ -134,7 +134,7 @@ class ReturnMap:
         return chain_of_modes(self.system, (0, 1), self._log.state, self._log.dwell)
 
     def tangencies(self) -> list[float]:
-        """Return the coordinates at which a mode's field is tangent to the map's section line.
+        """Return the positions on the section line where a mode's velocity is parallel to it.
 
         Each mode gives at most one.
         """

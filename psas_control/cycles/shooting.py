@@ -30,10 +30,10 @@ EDGE = 1e-6  # The share of an arc, at either end, in which a check run may swit
 
 
 class Shooting(Equations[Orbit]):
-    """The multiple-shooting equations: each arc must end on its guard and join the next arc.
+    """The equations that make a chain of arcs close into a periodic orbit.
 
-    To first order, a change of the first arc's start state determines all other changes. So that
-    change is the only unknown, and the residual is the gap that is left after one period.
+    The only unknown is the initial state, because the later arcs follow from it. The residual is
+    the amount by which the state misses that initial state after one period.
     """
 
     def __init__(self, guess: Orbit) -> None:
@@ -47,9 +47,9 @@ class Shooting(Equations[Orbit]):
         return (return_matrix(orbit, self.scales) - np.eye(len(self.scales))).astype(float)
 
     def step(self, orbit: Orbit, jacobian: Array, residual: Array) -> Array:
-        """Return Newton's step, leaving out any component along a continuum of orbits.
+        """Return Newton's step, ignoring directions in which the Jacobian is singular.
 
-        In such a direction the Jacobian is singular.
+        Such a direction only leads to neighbouring closed orbits, as in an undamped oscillator.
         """
         if orbit.conserved is not None:
             within = scipy.linalg.null_space(orbit.conserved * self.scales)
@@ -87,11 +87,10 @@ class Shooting(Equations[Orbit]):
 
 
 def sweep(orbit: Orbit, move: Array) -> tuple[Array, Array]:
-    """Return the changes of the start states and of the dwell times that make the arcs join.
+    """Predict how the arcs must change to stay joined if the initial state shifts by `move`.
 
-    The first arc's start state changes by `move`, and the other changes are accurate to first
-    order. The array of state changes has one row for each arc. An extra last row gives the change
-    of the state after one period.
+    Return the changes of the start states and of the dwell times, to first order. The state changes
+    have one extra row, for the state after a full period.
     """
     moves = [move]
     delays = []
@@ -203,7 +202,7 @@ def _is_within_reach(guess: Orbit) -> bool:
 
 
 def meets_its_guards(orbit: Orbit) -> bool:
-    """Return whether, at the end of every arc, the value of that arc's guard is increasing."""
+    """Return whether every arc crosses its guard in the direction that triggers a switch."""
     ends = zip(orbit.exits, orbit.legs, strict=True)
     return all(row[:-1] @ leg.velocity > 0 for row, leg in ends)
 
@@ -265,12 +264,10 @@ def is_run_through(orbit: Orbit) -> bool:
 def _lands_as(
     history: History, landings: IntArray, expected: Orbit, skipped: BoolArray, scales: Array
 ) -> bool:
-    """Return whether a run goes once round the `expected` orbit, and back to its first arc.
+    """Return whether a run makes one full lap of the `expected` orbit.
 
-    `landings` are the indices of the run's arcs that start just after a switch. These arcs must
-    match the orbit's arcs in mode and start state. The orbit's arcs that are marked in `skipped`
-    are ignored. Next to a skipped arc, the run may use different transitions if they lead to the
-    same state.
+    The modes and states must match after each switch. `landings` lists the run's arcs that follow a
+    switch, and `skipped` marks the orbit's arcs to ignore.
     """
     arcs = np.flatnonzero(~skipped)
     landings = landings[: len(arcs) + 1]

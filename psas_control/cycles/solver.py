@@ -69,10 +69,10 @@ class Equations(Generic[Point]):
 
 
 class Corrections(Equations[Array]):
-    """Equations whose residual is itself an estimate of Newton's step, with a Jacobian near -I.
+    """Equations that are solved by repeatedly correcting the unknowns.
 
-    The residual is ``correction(unknowns)``. `closed` is the tolerance on its largest entry, and
-    `most` is the limit on iterations.
+    ``correction(unknowns)`` estimates what to add to the unknowns. They count as solved when no
+    correction exceeds `closed`. At most `most` iterations are made.
     """
 
     precision = np.inf

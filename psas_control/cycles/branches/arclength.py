@@ -64,9 +64,9 @@ class Family:
         return self.stop if place == 1 else float(self.start + place * (self.stop - self.start))
 
     def size(self, place: float) -> float:
-        """Return the parameter's magnitude at `place`, divided by ``abs(stop - start)``.
+        """Return the parameter's magnitude, as a multiple of the width of its range.
 
-        A place is a position in the parameter's range, from 0 at its start to 1 at its end.
+        `place` selects the parameter value: 0 means `start`, and 1 means `stop`.
         """
         return float(np.clip(abs(self.parameter(place) / (self.stop - self.start)), 1e-4, 1e3))
 
@@ -78,10 +78,9 @@ class Family:
             raise MakeError(failure) from error
 
     def moved(self, orbit: Orbit, place: float) -> Orbit:
-        """Return a copy of `orbit` that belongs to the family's system at `place`.
+        """Return a copy of `orbit` as a guess for another parameter value.
 
-        The arcs are the same, but end on the new system's guards. A place is a position in the
-        parameter's range, from 0 at its start to 1 at its end.
+        `place` selects that value: 0 means `start`, and 1 means `stop`.
         """
         system = self.system(place)
         if system is orbit.system:
@@ -142,11 +141,9 @@ class Point:
 
     @cached_property
     def sizes(self) -> Array:
-        """Return the scale against which a change of each entry of `vector` is measured.
+        """Return a typical size for each unknown: the start states, dwell times and parameter.
 
-        `vector` holds the arcs' start states, the dwell times and the scaled parameter. A state's
-        scale is its range plus its magnitude, because a step may shift a small ripple by much more
-        than the ripple's height.
+        Steps along the branch are measured relative to these sizes.
         """
         orbit = self.orbit
         count = len(self.orbit.dwells)
@@ -154,9 +151,9 @@ class Point:
         return np.concatenate([np.tile(states, count), [orbit.period] * count, [PLACE_SIZE]])
 
     def length(self, change: Array) -> float:
-        """Return the length of a step along the branch, as a scaled maximum norm.
+        """Return the length of a step: the largest relative change that it makes.
 
-        `change` is a change of `self.vector`. Each entry is divided by its scale in `self.sizes`.
+        `change` holds the step's changes to the start states, the dwell times and the parameter.
         """
         return float(np.abs(change / self.sizes).max())
 
@@ -182,9 +179,9 @@ class Point:
         return LimitCycle(in_normal_form(tidied(self.orbit)))
 
     def heading(self, near: Array) -> Array:
-        """Return the unit tangent of the branch at this point, as a change of `self.vector`.
+        """Return the direction in which the branch continues from this point, as a unit step.
 
-        Of the two opposite tangents, the result is the one that points the same way as `near`.
+        The branch can be followed in two directions. The one that agrees with `near` is chosen.
         """
         equations = Arclength(self, near)
         jacobian = equations.jacobian(self)
@@ -194,19 +191,19 @@ class Point:
 
     @cached_property
     def mending(self) -> tuple[Array, Array]:
-        """Return the correction that makes consecutive arcs join, and the gap that remains.
+        """Return a correction that joins each arc to the next, and the gap that remains.
 
-        The correction is a change of `self.vector` that keeps the first arc's start state fixed.
-        The gap is the difference between the state one period later and that start state.
+        The correction adjusts start states and dwell times, but the orbit's initial state stays
+        fixed. The last arc may still miss that state, and the gap says by how much.
         """
         return _swept(self.orbit, 0 * self.orbit.starts[0])
 
     @cached_property
     def slopes(self) -> tuple[Array, Array]:
-        """Return the derivatives of the orbit's correction and gap with respect to the parameter.
+        """Return how the orbit responds to the parameter while its initial state stays fixed.
 
-        The correction is the change of `self.vector` that makes consecutive arcs join. The gap is
-        the mismatch left after one period. The parameter is scaled to run from 0 to 1.
+        The result is two derivatives. One is for the start states and dwell times. The other is for
+        the gap by which the orbit fails to close.
         """
         nudge = NUDGE * self.family.size(self.place) * (1 if self.place < 0.5 else -1)
         beside = Point(self.family, self.family.moved(self.orbit, self.place + nudge), self.place)
@@ -215,17 +212,17 @@ class Point:
         return np.append(change[:-1], 1), gap
 
     def change(self, move: Array, shift: float) -> Array:
-        """Return the change of `self.vector` that makes consecutive arcs join, to first order.
+        """Return a linear prediction of how the start states, dwell times and parameter change.
 
-        The first arc's start state changes by `move`, and the scaled parameter by `shift`.
+        The orbit's initial state moves by `move`, and the scaled parameter by `shift`. The arcs are
+        adjusted so that each one joins the next.
         """
         return _swept(self.orbit, move)[0] + shift * self.slopes[0]
 
     def gradient(self, weights: Array) -> Array:
-        """Return the gradient of ``weights @ self.change(move, 0)`` with respect to `move`.
+        """Return how sensitive a weighted sum is to the orbit's initial state.
 
-        `move` displaces the first arc's start state, and `change` gives the resulting change of all
-        start states and dwell times.
+        The sum runs over the arcs' start states and dwell times, with the given `weights`.
         """
         on_starts, on_dwells, _ = self._split(weights)
         orbit = self.orbit
@@ -245,11 +242,10 @@ class Point:
 
 
 def _swept(orbit: Orbit, move: Array) -> tuple[Array, Array]:
-    """Return the correction that makes consecutive arcs join, and the gap left after a period.
+    """Shift the orbit's initial state by `move`, and return (correction, gap).
 
-    The first arc's start state is displaced by `move`. The correction is one vector. It lists the
-    changes of the start states, then the changes of the dwell times, and last a zero for the
-    parameter.
+    The correction adjusts start states and dwell times so that each arc joins the next. The gap
+    says by how much the orbit then fails to close.
     """
     moves, delays = sweep(orbit, move)
     return np.concatenate([moves[:-1].ravel(), delays, [0]]), moves[-1]

@@ -27,11 +27,10 @@ SPARE_SWITCHES = 256  # That a run near a border may make beyond the cycle's own
 
 
 def last_real(point: Point, heading: Array, length: float) -> tuple[float, Point]:
-    """Return (distance, point) for the last valid cycle along a failed continuation step.
+    """Advance along the branch for as long as a simulation confirms the cycle.
 
-    The step goes `length` from `point` in the direction `heading`. A cycle is valid if a simulation
-    follows it. The solver always starts from the nearest valid point, because the equations have a
-    false root near the place where an arc vanishes.
+    Return the distance covered and the last confirmed point. The search starts at `point` and goes
+    at most `length` in the direction `heading`.
     """
     done = 0.0
     step = length / 4
@@ -208,10 +207,10 @@ def _is_about_to_slide(orbit: Orbit) -> bool:
 
 
 def _least_speed(orbit: Orbit, scales: Array) -> float:
-    """Return the lowest speed at which any arc of the orbit crosses the guard that ends it.
+    """Return the speed of the orbit's slowest crossing of a switching surface.
 
-    Each speed is relative: it is divided by ``abs(normal) @ scales``, where `normal` is the guard's
-    normal vector and `scales` gives each state's typical size.
+    A speed near zero means that the orbit only grazes the surface. `scales` gives the states'
+    units.
     """
     normals = orbit.exits[:, :-1]
     velocities = np.array([leg.velocity for leg in orbit.legs])

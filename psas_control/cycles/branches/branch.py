@@ -321,9 +321,9 @@ def _longest_queue(family: Family, first: PiecewiseSystem) -> int:
 
 
 def _with_dead_time(orbit: Orbit, system: PiecewiseSystem) -> Orbit:
-    """Return a relay loop's `orbit`, converted to a guess for an orbit of `system`.
+    """Convert the orbit of a relay loop without delay into a guess for the delayed loop.
 
-    `system` is the same loop with a dead time of zero added, so it has extra timer states.
+    `system` is the delayed loop, with its dead time still set to zero.
     """
     guess = None
     if system.nstates == orbit.system.nstates and max(orbit.codes) < (2,):

@@ -72,12 +72,10 @@ def events_between(border: Point, beyond: Point) -> list[Event]:
 
 
 def _events(path: Path, ends: dict[float, Point]) -> list[Event]:
-    """Return (kind, point) wherever a multiplier crosses the unit circle on a piece of the branch.
+    """Return the bifurcations at which a multiplier crosses the unit circle, as (kind, point).
 
-    ``path(distance)`` gives the point at a distance along the branch, and `ends` is
-    ``{distance: point}`` for the piece's two ends. If one multiplier leaves the circle while
-    another enters, the number of unstable multipliers stays the same. The piece is bisected to
-    separate such crossings.
+    ``path(distance)`` gives a point of the branch. The search runs between the two points in
+    `ends`, which are keyed by distance.
     """
     events = []
     pieces = [ends]
@@ -105,11 +103,10 @@ def _gap(point: Point) -> float:
 
 
 def _may_trade_places(first: Point, middle: Point, last: Point) -> bool:
-    """Return whether a stable and an unstable multiplier may swap between `first` and `last`.
+    """Return whether one multiplier may have left the unit circle while another entered it.
 
-    The number of unstable multipliers would not show such a swap. A swap does put a kink in the sum
-    of the largest moduli. So the test compares the sum at `middle` with the average of the sums at
-    `first` and `last`.
+    Counting the unstable multipliers at `first` and `last` would miss both crossings, so the point
+    `middle` between them is examined too.
     """
     points = first, middle, last
     for count in {count_unstable(first), count_unstable(last)}:
@@ -121,11 +118,10 @@ def _may_trade_places(first: Point, middle: Point, last: Point) -> bool:
 
 
 def _one_way_events(path: Path, ends: dict[float, Point]) -> list[Event]:
-    """Return (kind, point) wherever a multiplier crosses the unit circle along `path`.
+    """Return the bifurcations that explain a change in the number of unstable multipliers.
 
-    The crossings must be all outward or all inward. `ends` is ``{distance: point}`` for the two
-    ends of the search interval. Multipliers are tracked in order of modulus, because the k-th
-    largest modulus stays continuous when two multipliers coincide.
+    Each is a tuple (kind, point). The search follows `path` between the two points in `ends`. It
+    assumes that multipliers only leave the unit circle, or only enter it.
     """
     ranks = list(range(*sorted(map(count_unstable, ends.values()))))
     found = []

@@ -124,15 +124,11 @@ class Tracer:
             self.length = length / 2
 
     def _cross(self, last: Point, on_edge: list[Event]) -> Generator[Event, None, Point | None]:
-        """Yield the bifurcations at a border, and return the first point beyond it.
+        """Carry the branch past a change in the cycle's sequence of arcs.
 
-        A border is a parameter value at which the cycle's sequence of arcs changes. The return
-        value is None if the branch ends there.
-
-        If the border is itself a bifurcation, no other bifurcation is yielded. Otherwise the method
-        yields the bifurcations at which a multiplier crosses the unit circle. `on_edge` lists the
-        crossings on the border itself, and these come first. The crossings between the border and
-        the returned point come next.
+        Yield the bifurcations met on the way. Return the first point with the new sequence, or None
+        if the branch ends. `last` is the last point with the old sequence, and `on_edge` lists the
+        bifurcations already found there.
         """
         beyond = beyond_border(last, self.heading)
         kind = border_kind(last, self.heading, beyond)
@@ -157,10 +153,9 @@ class Tracer:
         return beyond
 
     def _turn_without_fold(self) -> BranchEnd:
-        """Return why the branch ends, when the parameter has reversed but no fold was found.
+        """Return the reason for ending a branch that has turned back without a fold.
 
-        If a multiplier is near 1, the cycle merges with another. Otherwise the reversal is due to
-        rounding.
+        A multiplier near 1 means that the cycle has merged with another cycle.
         """
         if np.abs(self.points[-1].multipliers - 1).min(initial=1) < 0.3:
             return BranchEnd.MERGES
@@ -205,10 +200,9 @@ def doubled(point: Point) -> tuple[Point, Array] | None:
 
 
 def _in_true_order(point: Point) -> Point | None:
-    """Return the period-doubled cycle near `point`, with its events ordered as in a simulation.
+    """Simulate a guessed period-doubled cycle to get its order of events, and solve it again.
 
-    Two events may coincide on the original cycle. They then occur in one order in the first half of
-    the doubled cycle, and in the opposite order in the second half. The result is None if no
+    Events that coincided before the doubling may now come in either order. The result is None if no
     doubled cycle is found.
     """
     guess = retraced(point.orbit)
@@ -226,9 +220,9 @@ def _is_gradual(point: Point, other: Point) -> bool:
 
 
 def _has_merged(point: Point, other: Point) -> bool:
-    """Return whether a period-doubled cycle merges with the original cycle between two points.
+    """Return whether a period doubling is undone between two points of a branch.
 
-    At a merger, the difference between the two halves of the doubled cycle changes sign.
+    The doubled cycle's two halves become equal there, so their difference changes sign.
     """
     orbit = point.orbit
     half = len(point.orbit.dwells) // 2
@@ -242,12 +236,10 @@ def _has_merged(point: Point, other: Point) -> bool:
 
 
 def _trend(points: list[Point], is_last: bool) -> BranchEnd | None:
-    """Return why the branch ends, if its cycle changes greatly while the parameter barely moves.
+    """Detect a cycle that is blowing up, shrinking to a point or slowing to a halt.
 
-    The period or the amplitude may grow without bound, or the cycle may shrink to a point. The
-    result is None if the last `points` show no such trend. `is_last` says that no further step is
-    possible. If `is_last` is False, only a much larger change ends the branch, because a branch can
-    continue after a sudden growth (a canard explosion).
+    Return the matching `BranchEnd`, or None if the latest `points` show no such trend. Weaker
+    evidence is enough if `is_last` says that no further step is possible.
     """
     last = points[-1]
     slower = 1.2 if is_last else 2.2

@@ -178,11 +178,9 @@ def _state_matrices(system: PiecewiseSystem) -> list[Array]:
 
 
 def _time_to_a_guard(history: History) -> float:
-    """Return the time at which the state would reach a guard if it kept drifting steadily.
+    """Predict when a steadily drifting state, such as an integrator's, will cause a switch.
 
-    The drift is measured at the end of the run. An integrator causes such a drift, so the system's
-    time constants cannot predict its duration. The result is infinity if the state is not drifting
-    towards any guard.
+    The drift at the end of the run is extrapolated. The result is infinity if it leads to no guard.
     """
     cell = history.end_cell
     times = history.end_time * np.array([0.5, 0.75, 1])
@@ -196,10 +194,10 @@ def _time_to_a_guard(history: History) -> float:
 
 
 def _cost_of_switch(history: History) -> float:
-    """Return the cost of simulating one switch of every subsystem in this run.
+    """Return roughly how expensive this run's switches are to simulate.
 
-    The unit is one ordinary switch of a single system. The search for a cycle uses this cost to
-    limit its work, so that the search takes a similar time for every system.
+    An ordinary system costs 1. Networks and numerically integrated sliding cost more, so the search
+    for a cycle allows them fewer switches.
     """
     nparts = len(history.first_slots)
     if history.curves:
@@ -229,11 +227,10 @@ def _cycle_at_start(system: PiecewiseSystem, history: History) -> Fate | None:
 def _cycle_at_end(
     system: PiecewiseSystem, history: History, is_last: bool, in_level: bool
 ) -> Fate | None:
-    """Return the outcome of a run that ends on a stable cycle or on a continuum of orbits.
+    """Return a `Fate` if the run has reached a periodic orbit, and None otherwise.
 
-    The result is None if no such ending is found. `is_last` says that the simulation will go no
-    further. In that case the run need only approach the cycle steadily. If the switches depend only
-    on time, the run may still be at any distance from the stable cycle.
+    If `is_last` says that the simulation will go no further, it is enough that the run is steadily
+    approaching a stable cycle.
     """
     for guess in _guesses(system, history, is_last):
         if not (orbit := orbit_near(guess)):
@@ -347,7 +344,7 @@ def _trend(
 
 
 def _after_last_switch(system: PiecewiseSystem, history: History) -> Fate:
-    """Return the long-term outcome of a run that ended before it reached its limit on switches."""
+    """Return the outcome of a run that has stopped switching, such as settling or diverging."""
     state = history.shown_end
     if history.ending is Ending.DIVERGED:
         return Fate(Kind.DIVERGES, "diverges", state)

@@ -63,10 +63,10 @@ def long_return(system: PiecewiseSystem, history: History) -> Iterator[Orbit]:
 
 
 def clock_return(system: PiecewiseSystem, history: History) -> Iterator[Orbit]:
-    """Yield a guessed orbit: the final stretch of a run, ending when its modes and clocks repeat.
+    """Yield the run's last full period of modes and clocks, as a guessed orbit.
 
-    The system's own states may be far from periodic, as in a converter that rings for millions of
-    clock ticks.
+    The plant's state need not repeat yet. This helps with a converter whose transient lasts
+    millions of clock ticks.
     """
     layout = history.catalogue.layout
     # Where a state decides a switch, the time of that switch drifts with the state.
@@ -95,7 +95,7 @@ def _last_repeat(history: History, compared: slice, within: float) -> IntArray:
 
 
 def _most_arcs(history: History) -> int:
-    """Return how many of a run's last switches to search for an approximate period."""
+    """Return how many switches to look back when searching a run for a repetition."""
     has_two_clocks = len(history.catalogue.layout.clocks) > 1
     return MOST_ARCS * (MOST_TICKS if has_two_clocks else len(history.first_slots))
 
@@ -110,11 +110,9 @@ def _alike(history: History, switches: IntArray) -> IntArray:
 
 
 def _in_step(history: History, switches: IntArray, positions: IntArray) -> IntArray:
-    """Select the switches that occur at about the same clock phase as the last switch.
+    """Keep the switches that precede the last switch by about a whole number of clock periods.
 
-    `positions` gives the candidates as indices into `switches`, and the result is a subset of them.
-    The time from a selected switch to the last switch is about a whole multiple of every clock's
-    period. Without clocks, all positions are returned.
+    The candidates and the result are `positions` in `switches`. Without clocks, all are kept.
     """
     periods = np.array([clock.period for clock in history.catalogue.layout.clocks])
     if not len(periods):

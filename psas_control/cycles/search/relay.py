@@ -54,11 +54,10 @@ def symmetric_orbits(system: SwitchingSystem) -> Iterator[Orbit]:
     hysteresis = -guards[:, -1].mean()
 
     def misses(half_periods: Array) -> Array:
-        """Return the residual of the switching condition for each trial half period.
+        """Return how far each trial half period is from giving a relay oscillation.
 
-        The periodic response to a square wave should start on the switching threshold. The residual
-        is the signed distance of its start state from that threshold. A distance within rounding
-        error is given as 0.
+        The plant is driven by a square wave with that half period. The result is the state's signed
+        distance from the relay's threshold when the wave flips. Rounding noise is given as 0.
         """
         states, errors = response.starts(half_periods)
         distances = states @ normal + hysteresis

@@ -65,10 +65,9 @@ class SquareWaveResponse:
 
 
 class _Clusters:
-    """Equal-sized diagonal blocks of a linear system, each with poles too close to separate.
+    """The square-wave response of groups of poles that are too close to treat one by one.
 
-    Each block obeys ``x' = A x ± push`` under a square wave, and is given as the matrix
-    ``[A, push]``.
+    Each group is a small system ``x' = A x ± push``. All groups have the same size.
     """
 
     def __init__(self, fields: Array) -> None:

@@ -27,11 +27,11 @@ def varied_starts(system: PiecewiseSystem, count: int) -> Array:
 
 
 def edge_inside(orbit: Orbit) -> Array | None:
-    """Return a state on the edge of the cycle's basin, between the cycle and its centre.
+    """Return a state inside the cycle from which a run only just reaches the cycle.
 
-    A run from there only just reaches the cycle. The edge is often an unstable cycle. In that case
-    the run stays near the unstable cycle for a while. The result is None if no edge is found, or if
-    the orbit involves a network, a clock or nonlinear sliding.
+    Such a run often lingers near an unstable cycle, which helps to find that cycle. The result is
+    None if no such state is found, or if the orbit involves a network, a clock or nonlinear
+    sliding.
     """
     if len(orbit.codes[0]) > 1 or orbit.clocks or not all(cell.is_affine for cell in orbit.cells):
         return None
@@ -63,10 +63,9 @@ def edge_inside(orbit: Orbit) -> Array | None:
 
 
 def _without_jumps(part: Part) -> Part:
-    """Return a transition-free stand-in for the subsystem `part`, for choosing initial states.
+    """Return a simplified copy of a hybrid subsystem, used only to choose initial states.
 
-    The stand-in has the same natural scales. Timers and clocks are frozen at their initial values,
-    and the guards of the transitions become the boundaries of regions.
+    The copy has no timers, clocks or transitions. The guards become the boundaries of its regions.
     """
     if not part.jumps:
         return part

@@ -42,11 +42,10 @@ def timed_orbit(guess: Orbit) -> Orbit | None:
 
 
 def _maps_from_start(from_zero: Orbit) -> Array:
-    """Return the affine maps from the initial state x to each arc's start state.
+    """Return matrices that give the state at each switch from the initial state x.
 
-    One more map, at the end, gives the state after a whole period. Each map is a matrix that acts
-    on ``[x, 1]``. `from_zero` is a copy of the orbit in which every arc starts at x = 0. The copy's
-    timers and clocks are unchanged.
+    Each multiplies ``[x, 1]``. The first gives x itself, and the last the state one period later.
+    `from_zero` is the orbit with every arc restarted at x = 0.
     """
     shown = from_zero.shown
     offsets = from_zero.landed(np.array([leg.end for leg in from_zero.legs]))[:, shown]
