@@ -50,7 +50,7 @@ class Channel:
 
     @property
     def rates(self) -> Array:
-        """The nonzero magnitudes of the poles and zeros.
+        """The corner frequencies: the nonzero magnitudes of the poles and zeros.
 
         A zero is left out if it is at least as fast as the fastest nonzero pole.
         """
@@ -92,13 +92,10 @@ def channels_of(plant: ct.TransferFunction) -> list[Channel]:
 
 
 def hidden_poles(channels: list[Channel]) -> list[complex]:
-    """Return the unstable or undamped poles that a zero cancels.
+    """Return the unstable or undamped poles that a zero cancels, one for each conjugate pair.
 
-    Only one pole of each conjugate pair is returned.
-
-    The entries (channels) of a transfer matrix are often written with a common denominator. So a
-    pole is left out if it remains uncancelled in a related channel. A related channel has the same
-    input, the same output or the same poles.
+    A cancellation does not count if the pole still shows in a channel with the same input, output
+    or poles. That often happens when a transfer matrix is written with a common denominator.
     """
     hidden: list[complex] = []
     for channel in channels:

@@ -99,11 +99,10 @@ def _misfit(
     depth: float = 0,
     more_rates: Array | None = None,
 ) -> float:
-    """Return the largest relative error between the responses of `system` and `channels`.
+    """Return the largest relative error in the frequency response of `system`.
 
-    The responses are compared near the frequencies of the poles and zeros, and near `more_rates`.
-    Each error is divided by the channel's gain. To excuse errors where that gain is tiny, `depth`
-    times the channel's peak gain is added to the divisor.
+    It is compared with `channels` near the corner frequencies and near `more_rates`. Where a
+    channel's gain is below the fraction `depth` of its peak, errors count for less.
     """
     rates = np.concatenate([each.rates for each in channels])
     # One rate in each quarter of an octave is enough.
@@ -139,13 +138,10 @@ def _response(system: ct.StateSpace, points: ComplexArray) -> ComplexArray:
 
 
 def _surrounding_sizes(gains: Array) -> Array:
-    """Return a reference size for each gain. A gain far below that size may be rounding error.
+    """Return, for each entry of a transfer matrix, the size of the gains around it.
 
-    `gains` has shape (frequency, output, input). The reference for the gain ``G[i, j]`` is the
-    largest gain in row i or the largest gain in column j, whichever is smaller.
-
-    A choice of units can also make a gain small. So for a nonzero gain, the reference is capped at
-    the sum of ``G[i, l] G[k, j] / G[k, l]`` for all k and l.
+    Those are the gains in its row and column. An error far below that size may be just rounding,
+    even if the entry itself is zero.
     """
     beside = np.minimum(gains.max(axis=1, keepdims=True), gains.max(axis=2, keepdims=True))
     inverses = np.divide(1, gains, out=np.zeros_like(gains), where=gains > 0)

@@ -45,10 +45,10 @@ class Cascade(NamedTuple):
 
 
 def cascade_of(system: SwitchingSystem) -> Cascade | None:
-    """Return the system split into a two-state subsystem and the states that it drives, or None.
+    """Split the system into a two-state core and the states that it drives, or return None.
 
-    The regions must be wedges that share one apex in a plane. The dynamics within that plane must
-    change only across one line through the apex. Otherwise the result is None.
+    The core alone must decide the switching: the regions must be wedges in its plane, like slices
+    of a pie. The core must have just two modes, one on each side of a line through the centre.
     """
     guards = partition_of(system).guards
     if len(guards) < 3 or not all(1 <= len(rows) <= 2 for rows in guards):
@@ -116,10 +116,9 @@ def cascade_of(system: SwitchingSystem) -> Cascade | None:
 
 
 def _plane_first_axes(normals: Array) -> Array | None:
-    """Return an orthonormal basis whose first two columns span the rows of `normals`.
+    """Return orthonormal axes, as columns, of which the first two span the plane of `normals`.
 
-    Return None if those rows do not span a plane. Only the states that the normals involve are
-    mixed. If there are just two such states, the basis only reorders the states, which is exact.
+    Return None if the rows of `normals` do not span a plane.
     """
     is_read = np.abs(normals).max(axis=0) > 0
     count = is_read.sum()
@@ -183,16 +182,10 @@ def _apex(faces: Array) -> tuple[Array, float]:
 
 
 def _residual_through_follower(fields: Array, faces: Array, extents: Array, decay: float) -> float:
-    """Return how far the other states could disturb the core, relative to the core's size.
+    """Return how far the driven states could disturb the core, relative to the core's size.
 
-    The core is the subsystem of the first two states, and it decides the switching. Ideally the
-    other states have the same stable matrix in all modes, and affect neither the core nor the
-    regions' boundaries. In practice, rounding errors feed those states back into the core. A sharp
-    resonance or a large state could amplify that feedback.
-
-    `fields` contains each mode's ``[A, b]``, and `faces` contains the boundaries. `extents` bounds
-    the entries of ``[x1, x2, 1]``, in units of the core's size. `decay` is the core's slowest rate
-    of decay.
+    The core is the two-state subsystem that drives the other states. Ideally they do not act back
+    on it, but rounding errors leave a small feedback, which a resonance could amplify.
     """
     follower = fields[0, 2:, 2:-1]
     mismatch = np.abs(fields[:, 2:, 2:-1] - follower).max()

@@ -318,11 +318,9 @@ def _by_cascade(cascade: Cascade, rigorous: bool) -> _Attempt:
 
 
 def _premises(modes: TwoModes) -> tuple[list[Condition], SignalEquation | None]:
-    """Return the premises of two stability theorems, and the switching signal's equation.
+    """Test whether Theorem A or B of docs/theory.md applies, and return the conditions tested.
 
-    The theorems are A and B in docs/theory.md. They can prove or disprove that there is a globally
-    stable cycle, but only if the premises hold. The equation is a differential equation of order 1
-    or 2, or None if no such equation was found.
+    Also return the switching signal's differential equation, or None if none was found.
     """
     nstates = len(modes.normal)
     if nstates == 1:
@@ -347,10 +345,10 @@ def _all_hold(conditions: list[Condition]) -> bool:
 
 
 def _drive_condition(modes: TwoModes, equation: SignalEquation) -> tuple[Condition, bool]:
-    """Return the condition that the switching compensates for damping.
+    """Return the condition that something keeps the oscillation from dying out.
 
-    Also return a flag that is True if the condition certainly fails. Either hysteresis or a
-    repelling sliding segment can keep the oscillation going.
+    That takes hysteresis, or a stretch of the switching line that repels runs. Also return whether
+    the condition certainly fails.
     """
     if modes.hysteresis or equation.order == 1:
         return check.has_hysteresis(modes), not modes.hysteresis
@@ -377,10 +375,9 @@ def _obstacle(conditions: list[Condition], proof: str = "proof") -> str:
 
 
 def _decided(attempt: _Attempt, has_cycle: bool, system: SwitchingSystem, order: int) -> _Attempt:
-    """Return `attempt` with the verdict `has_cycle`, a reason for it, and the theorem's name.
+    """Return `attempt` with its verdict set to `has_cycle`, and its reason and theorem filled in.
 
-    `order` is the order of the switching signal's differential equation. The theorem's name is
-    "planar" if `order` equals the number of states. Otherwise the name is "structural".
+    `order` is the order of the switching signal's differential equation.
     """
     if not has_cycle:
         reason = "disproved: there is no limit cycle, since nothing makes up for the damping"

@@ -109,12 +109,12 @@ def same_turn(equation: SignalEquation) -> Condition:
 
 
 def repelling_segment(modes: TwoModes, equation: SignalEquation) -> tuple[Condition, bool]:
-    """Return the condition that the sliding segment repels nearby states.
+    """Return the condition that runs move away from the sliding segment.
 
-    The segment joins the two points at which a mode's vector field is tangent to the switching
-    line. In docs/theory.md the condition is δ > 0.
+    That segment is the part of the switching line where the two modes push in opposite directions.
+    In docs/theory.md the condition is δ > 0.
 
-    Also return a flag that is True if the segment certainly attracts or is empty.
+    Also return whether the segment certainly attracts runs or is empty.
     """
     name = "the segment between the tangencies repels"
     jump = equation.jump

@@ -103,10 +103,10 @@ def _second_cycle(cycles: list[LimitCycle], found: Iterable[LimitCycle]) -> Iter
 
 
 def _are_distinct(cycle: LimitCycle, other: LimitCycle) -> bool:
-    """Return whether two cycles are too far apart to be one cycle that was found twice.
+    """Return whether these are really two cycles, and not one cycle that was found twice.
 
-    A larger distance is required if a multiplier is near 1. In that case, a computed orbit can be
-    far from the true cycle, although its ends agree to within the tolerance `CLOSED`.
+    A cycle with a multiplier near 1 is hard to locate accurately, so it must be farther from the
+    other cycle to count.
     """
     distance = orbit_of(other).distance_to(orbit_of(cycle).starts[0])
     gap = np.abs(np.append(cycle.multipliers, other.multipliers) - 1).min(initial=1)
@@ -127,9 +127,9 @@ def _stable_equilibria(system: SwitchingSystem) -> Iterator[str]:
 
 
 def _escape_rays(system: SwitchingSystem) -> Iterator[str]:
-    """Yield a phrase describing each unstable real eigenvector that points into its mode's region.
+    """Yield a phrase for each direction in which runs escape to infinity without switching.
 
-    A run that starts far out along such a vector stays in the region, and escapes to infinity.
+    Such a direction is an unstable real eigenvector of a mode, and points into that mode's region.
     """
     for index, (mode, (H, _)) in enumerate(zip(system.modes, system.regions, strict=True)):
         poles, vectors = np.linalg.eig(mode.A)

@@ -82,10 +82,10 @@ def _fractions(values: Any) -> Any:
 
 
 def _restriction(A: Any, push: Any) -> Callable[[Any], Any]:
-    """Return a function that restricts a row vector to the subspace that a switch excites.
+    """Return a function that keeps only the part of a signal that switching can affect.
 
-    `push` is the jump in the state's derivative at a switch. The subspace is spanned by `push`,
-    ``A @ push``, and so on. With two states, the function returns the row unchanged.
+    A signal ``row @ x`` is passed as its `row`. `push` is the jump in x' at a switch. With two
+    states, the whole signal is kept.
     """
     if len(A) == 2:
         return lambda row: row

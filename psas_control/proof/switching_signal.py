@@ -180,12 +180,10 @@ def planar_equation(modes: TwoModes) -> SignalEquation:
 
 @np.errstate(all="ignore")
 def fitted_equation(modes: TwoModes) -> SignalEquation:
-    """Return a differential equation of order 1 or 2 for the switching signal, or else `NO_FIT`.
+    """Fit a differential equation of order 1 or 2 to the switching signal, or return `NO_FIT`.
 
-    The equation is fitted to a frequency response. The input is the jump in the state's derivative
-    at a switch, and the output is the switching signal. That response does not depend on the
-    coordinates. It also ignores states that the signal does not see, and states that no switch
-    excites, such as an observer's error.
+    A system with many states can obey such an equation, because only the states that switching
+    excites and that the signal sees matter. An observer's error, for example, does not.
 
     Both modes must be stable, with their equilibria on opposite sides of the surface.
     """
@@ -218,12 +216,9 @@ def fitted_equation(modes: TwoModes) -> SignalEquation:
 
 
 def _pushes(modes: TwoModes, mode: int) -> tuple[Array, Array]:
-    """Return columns that span every possible jump in the state's derivative at a switch.
+    """Return the directions in which x' can jump at a switch, and their rounding-error scales.
 
-    The first column is the jump at the other mode's equilibrium. The switching signal always
-    responds to that column.
-
-    A second array, of the same shape, gives the scale of each entry's rounding error.
+    The directions are columns. The switching signal always responds to the first one.
     """
     fields = np.dstack([modes.b, modes.A])
     change = fields[1] - fields[0]
@@ -277,11 +272,10 @@ class _Fit(NamedTuple):
 
 
 class _Response(NamedTuple):
-    """One mode's frequency response, from the effects of a switch to the switching signal.
+    """The frequency response of the switching signal in one mode.
 
-    Each input, called a push, is one direction in which a switch can make the state's derivative
-    jump. A fit's error for each push is measured relative to that push's own response, so that a
-    large response cannot hide the error in a small one.
+    A switch makes x' jump, as a step input would. Each direction in which x' can jump is treated as
+    one input, called a push.
     """
 
     poles: ComplexArray
@@ -330,8 +324,7 @@ class _Response(NamedTuple):
     def relative_noise(self) -> float:
         """Return the largest relative rounding error in the response to the first input.
 
-        That input is the jump that a switch makes in the state's derivative at the other mode's
-        equilibrium.
+        That input is used because the switching signal always responds to it (see `_pushes`).
         """
         return float((self.noise[:, 0] / np.maximum(np.abs(self.signal[:, 0]), TINY)).max())
 
@@ -373,16 +366,11 @@ class _Response(NamedTuple):
         return _Fit(coefficients, float(np.abs(misfit / sizes).max() * factor))
 
     def numerators(self, coefficients: Array, floor: Array) -> tuple[Array, float]:
-        """Return the magnitudes of a second-order model's numerator, and a safety factor.
+        """Return the sizes by which to divide a second-order fit's errors, and a safety factor.
 
-        The model of this response is ``G(p) = (δ p + k G(0)) / (p² + a p + k)``, where p is the
-        Laplace variable and δ is the limit of ``p G(p)``. `coefficients` is ``[a, k]``.
-
-        The magnitudes have shape (frequency, input). They include an allowance for `floor`, the
-        size below which a response is lost in rounding.
-
-        A fit's error is measured relative to these magnitudes. Multiply the largest sampled error
-        by the safety factor to bound the error at all frequencies.
+        The sizes are the magnitudes of the fitted numerator, raised where rounding hides the
+        response. The largest relative error among the samples, times the safety factor, bounds the
+        error at every frequency.
         """
         a, k = coefficients
         p = self.points
@@ -398,11 +386,9 @@ class _Response(NamedTuple):
 
 
 def _noise_floor(noise: Array, tolerance: float) -> Array:
-    """Return the smallest response magnitude that can be trusted, about ``noise / tolerance``.
+    """Return the size below which a response is too small to tell from its rounding `noise`.
 
-    `noise` is the rounding error, and `tolerance` is the allowed relative error. The result has
-    shape (frequency, input). Its first column is set to zero, since the switching signal always
-    responds to the first input.
+    The first input gets a floor of zero, since the switching signal always responds to it.
     """
     floor = noise / tolerance + np.sqrt(TINY)
     floor[:, 0] = 0
@@ -412,9 +398,9 @@ def _noise_floor(noise: Array, tolerance: float) -> Array:
 def _speed_relation(
     modes: TwoModes, response: _Response, coefficients: Array, tolerance: float
 ) -> tuple[float, float, float]:
-    """Return ρ, σ and the relative error of the fit ``v1 = ρ v0 + σ s + constant``.
+    """Fit the switching signal's rate in mode 1 as a function of its rate in mode 0.
 
-    Here s is the switching signal, and v0 and v1 are its rates of change in modes 0 and 1.
+    The fit is ``rate1 = ρ rate0 + σ signal + constant``. Return ρ, σ and the relative error.
     """
     if modes.shares_matrix:
         return 1.0, 0.0, 0.0

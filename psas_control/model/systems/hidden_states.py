@@ -25,13 +25,12 @@ def with_hidden_states(
     delay: float,
     queue: int,
 ) -> Part:
-    """Return the subsystem `part` with `transitions` and time-keeping states added.
+    """Return the subsystem `part` with `transitions` added, and extra states that keep time.
 
     The extra states are timers, clocks and the forcing's sine waves.
 
-    With a `delay`, the subsystem must have two modes, and a guard from each to the other. `queue`
-    is the number of delayed switches that can be pending at once. If `queue` is 0, that number is
-    estimated from the plant's poles. With a `queue` but no delay, each switch takes effect at once.
+    `delay` is the dead time of a two-mode relay. `queue` is how many switches can be waiting out
+    that dead time at once. If `queue` is 0, it is estimated from the plant's poles.
     """
     timed = {each.source for each in transitions if each.after is not None}
     has_queue = bool(delay or queue)
@@ -180,12 +179,10 @@ def _queue_length(part: Part, delay: float) -> int:
 def _delayed_jumps(
     wide: _Widened, transitions: Sequence[Transition], delay: float
 ) -> Iterator[Jump]:
-    """Yield the internal transitions that model a relay's dead time.
+    """Yield the internal transitions that make a relay switch `delay` after a guard is crossed.
 
-    One kind of transition queues a switch when a guard is crossed. The other kind applies the
-    switch after `delay`. The internal modes are numbered ``2 * pending + acting``, where `acting`
-    is the relay's current mode and `pending` counts the queued switches. Each queued switch has a
-    timer, and the first timer belongs to the oldest switch.
+    Crossing a guard queues a switch and starts a timer. When the timer reaches `delay`, the switch
+    takes effect.
     """
     triggers = {each.source: wide.trigger(each) for each in transitions}
     arrival = wide.units[wide.timers[0]] - delay * wide.one

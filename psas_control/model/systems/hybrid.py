@@ -130,10 +130,10 @@ def queue_of(system: PiecewiseSystem) -> int:
 
 
 def with_queue(system: PiecewiseSystem, length: int) -> PiecewiseSystem:
-    """Return a relay system with room for `length` switches to be pending during its dead time.
+    """Return the relay system, with room for `length` delayed switches to be waiting at once.
 
-    A relay without a dead time is given a dead time of zero. A system that is not a relay is
-    returned unchanged.
+    This also works if the relay's dead time is zero. A system that is not a relay is returned
+    unchanged.
     """
     if not length or queue_of(system) == length:
         return system

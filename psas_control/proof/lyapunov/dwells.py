@@ -18,18 +18,20 @@ SCAN_POINTS = 600  # The times that the scan tries, spaced geometrically.
 
 
 class Starts(NamedTuple):
-    """A set of states from which arcs start: an ellipsoid, cut by a half-space.
+    """The states from which an arc may start: an ellipsoid with one side cut off.
 
-    The set consists of the points ``columns @ [ξ, 1]`` with ``|ξ| <= 1`` and ``cut @ [ξ, 1] >= 0``.
+    A state is ``columns @ [ξ, 1]``, where its coordinates ξ satisfy ``|ξ| <= 1`` and ``cut @ [ξ, 1]
+    >= 0``.
     """
 
     columns: Balls
     cut: Balls
 
     def highest(self, row: Balls) -> Ball:
-        """Return a proved upper bound on ``row @ [ξ, 1]`` for the states in this set.
+        """Return a proved upper bound on an affine function over this set.
 
-        ξ ranges over the points of the unit ball with ``cut @ [ξ, 1] >= 0``.
+        `row` holds the function's coefficients in the set's own coordinates, with the constant
+        last.
         """
         # On the set, adding a nonnegative multiple of the cut can only raise the value.
         multiplier = float(self._best_multipliers(rounded(row)[None])[0])
@@ -37,19 +39,12 @@ class Starts(NamedTuple):
         return length(row[:-1]) + row[-1]
 
     def roughly_highest(self, rows: Array) -> Array:
-        """Estimate the maximum of ``row @ [ξ, 1]`` on this set, for each row of `rows`.
-
-        ξ ranges over the points of the unit ball with ``cut @ [ξ, 1] >= 0``. The estimate uses
-        floats. For a proved bound, use `highest`.
-        """
+        """Return a quick, unproved estimate of `highest` for each row of `rows`."""
         rows = rows + np.outer(self._best_multipliers(rows), rounded(self.cut))
         return np.linalg.norm(rows[:, :-1], axis=1) + rows[:, -1]
 
     def _best_multipliers(self, rows: Array) -> Array:
-        """Return the Lagrange multiplier of the constraint ``cut @ [ξ, 1] >= 0``, for each row.
-
-        Each multiplier gives the tightest upper bound on ``row @ [ξ, 1]`` in `highest`.
-        """
+        """Return, for each row, the Lagrange multiplier that gives `highest` its best bound."""
         cut = rounded(self.cut)
         size = np.linalg.norm(cut[:-1]) + TINY
         depth = max(cut[-1] / size, -0.999)
@@ -76,11 +71,9 @@ def surface_axes(flow: Flow) -> Balls:
 
 
 def entries(flow: Flow) -> Starts:
-    """Return the set of states at which a run can enter the mode of `flow`, within an ellipsoid.
+    """Return the states at which a run can switch into the mode of `flow`.
 
-    The ellipsoid is the unit ball in the coordinates of ``flow.frame``. The states lie on the
-    surface where the other mode ends. At these states, the other mode's vector field points out of
-    its region.
+    Only states in the ellipsoid that ``flow.frame`` describes are considered.
     """
     loop = flow.loop
     axes = surface_axes(flow)
@@ -104,7 +97,7 @@ def shortest_dwell(flow: Flow, starts: Starts, dwell: float, resolution: float) 
     signals = Signals(flow, rows, starts.columns)
 
     def is_short_of_the_switch(start: float, end: float) -> bool:
-        """Return whether the guard stays negative, or keeps falling, from time `start` to `end`."""
+        """Return whether it is proved that no run switches from time `start` to `end`."""
         ends = signals.across(start, end)
         return any(all(starts.highest(each[k]) < 0 for each in ends) for k in range(2))
 
@@ -131,11 +124,10 @@ def longest_dwell(flow: Flow, starts: Starts, dwell: float, resolution: float) -
 def holds_until(
     holds: Callable[[float, float], bool], start: float, end: float, dwell: float, resolution: float
 ) -> float:
-    """Step from the time `start` towards `end` while a test passes, and return the time reached.
+    """Return the time up to which a test keeps passing, going from `start` towards `end`.
 
-    ``holds(a, b)`` tests the time interval from a to b, and an interval that fails is halved. The
-    search stops when an interval would be shorter than ``resolution * a``. `dwell` sets the time
-    scale.
+    ``holds(a, b)`` tests the interval from a to b. An interval that fails is halved and tried
+    again, down to the relative length `resolution`. `dwell` sets the time scale.
     """
     steps = Steps(
         first=dwell / 8,

@@ -23,9 +23,9 @@ SLACK = 1e-4  # The margin in a guess's inequalities, so that they survive the e
 
 
 def is_absorbing(flow: Flow, decay: float) -> bool:
-    """Return whether the flow is proved to draw every state into the unit ball of its coordinates.
+    """Return whether this mode is proved to draw every run into the ellipsoid ``flow.frame``.
 
-    The test is ``d|x|²/dt < 2 decay (1 - |x|²)`` for all x, in the coordinates of ``flow.frame``.
+    Runs outside the ellipsoid must approach it at least at the exponential rate `decay`.
     """
     signs = as_balls(np.diag(np.append(np.ones(len(flow.field) - 1), -1)))
     return is_positive_definite(-(flow.field + flow.field.T + 2 * decay * signs))

@@ -98,9 +98,10 @@ class Flow:
 
 
 class Signals:
-    """The signals ``rows @ Phi(t) @ columns``, with rigorous bounds on them between two times.
+    """One mode's free responses, with proved bounds on their values over time.
 
-    Phi(t) is the transition matrix of `flow`, which must be contracting.
+    Each of `columns` is an initial state, and each of `rows` is an output. `flow` must be
+    contracting.
     """
 
     def __init__(self, flow: Flow, rows: Balls, columns: Balls) -> None:
@@ -141,9 +142,9 @@ class Signals:
         return np.abs(second) + np.abs(third) * width + remainder
 
     def across(self, start: float, end: float) -> list[Balls]:
-        """Return enclosures of the signals at the times `start` and `end`, widened for curvature.
+        """Return error bars on the signals at the times `start` and `end`.
 
-        A straight line between the two results encloses the signals at every time in between.
+        Joined by straight lines, the bars enclose the signals at every time in between.
         """
         return chord([self.at(start), self.at(end)], self.curvature(start, end), start, end)
 
@@ -157,11 +158,10 @@ class Signals:
 
 
 def chord(ends: list[Balls], curvature: Balls, start: float, end: float) -> list[Balls]:
-    """Return a function's values at two times, widened to allow for its curvature.
+    """Return error bars at `start` and `end` that, joined by straight lines, enclose a function.
 
-    `ends` contains the values at the times `start` and `end`. `curvature` bounds the function's
-    second derivative between those times. A straight line between the two results encloses the
-    function. So if a convex set contains both results, it contains every value in between.
+    `ends` holds the function's two values, and `curvature` bounds its second derivative. A linear
+    inequality that holds for both error bars then holds at every time in between.
     """
     width = as_balls(end) - start
     return [widened(each, curvature * (width * width / 8)) for each in ends]

@@ -15,11 +15,10 @@ NEAR = 2  # A cell within this many of its own widths of the cycle's dwell time 
 
 
 class HalfMap:
-    """The matrix F(t) that describes how a run's deviation from the cycle changes along one arc.
+    """The map that carries a run's deviation from the cycle from one switch to the next.
 
-    If an arc starts with the deviation ξ and lasts a time t, it ends with the deviation ``F(t) ξ``
-    exactly. At the start of mode i, the columns of ``axes[i]`` are the basis for ξ. The last column
-    is left out, because it crosses the switching surface.
+    If the run spends a time t in the mode, its deviation ξ becomes exactly ``F(t) ξ``, where F(t)
+    is a matrix. Deviations are measured along the switching surface, in the bases `axes`.
     """
 
     def __init__(self, flow: Flow, cycle: Enclosure, axes: Sequence[Balls]) -> None:
@@ -35,10 +34,9 @@ class HalfMap:
         self._velocity = Signals(flow, rows, product(flow.loop.fields[own], self.columns[:, -1:]))
 
     def roughly(self, times: Array) -> Array:
-        """Return the matrix F(t) in floats, for each dwell time t in `times`.
+        """Estimate this map's matrix in floats, for each dwell time in `times`.
 
-        F(t) maps the deviation from the cycle at one switch to the deviation at the next, for an
-        arc that lasts t. The result is NaN if the cycle's own arc, continued until t, has crossed
+        The result is NaN for a time so long that the cycle, had it not switched, would have crossed
         back through the switching surface.
         """
         maps = self._signals.roughly(times)
@@ -51,19 +49,17 @@ class HalfMap:
         return maps[:, :-1, :-1] - maps[:, :-1, -1:] * maps[:, -1:, :-1] / crossing
 
     def contracts_until(self, shortest: float, longest: float) -> float:
-        """Return the dwell time t, at most `longest`, up to which F(t) is proved to contract.
+        """Return the dwell time up to which this map is proved to shrink deviations.
 
-        The proof starts at `shortest`. F(t) maps the deviation from the cycle at one switch to the
-        deviation at the next, for an arc that lasts t.
+        Dwell times are checked upwards from `shortest`, as far as `longest`.
         """
         return holds_until(self._contracts_across, shortest, longest, self.dwell, FINEST)
 
     def _contracts_across(self, start: float, end: float) -> bool:
-        """Return whether F(t) is proved to contract for every dwell time t from `start` to `end`.
+        """Return whether this map is proved to shrink deviations over a range of dwell times.
 
-        F(t) maps the deviation from the cycle at one switch to the deviation at the next, for an
-        arc that lasts t. The proof encloses F(t) in a rational Bézier curve. The curve stays in the
-        convex hull of its three control points, so only those points are tested.
+        From `start` to `end` the map is a weighted average of three matrices, so only those are
+        tested.
         """
         first, last = self._chord(start, end)
         if not first[-1, -1] * last[-1, -1] > 0:  # F's denominator must keep its sign.
@@ -73,13 +69,9 @@ class HalfMap:
         return is_contraction(middle) and all(map(is_contraction, ends))
 
     def _chord(self, start: float, end: float) -> list[Balls]:
-        """Return enclosures, at the times `start` and `end`, of an intermediate matrix M(t).
+        """Return bounds on the matrix from which this map is computed, for two dwell times.
 
-        `HalfMap` computes its map F(t) from M(t), where t is the duration of an arc. A straight
-        line between the two enclosures contains M(t) at every t in between.
-
-        The last column of M(t) is zero when t equals the cycle's dwell time. Near that time, the
-        column is divided by ``t - dwell``.
+        Straight lines between the two bounds enclose that matrix from `start` to `end`.
         """
         ends = [self._signals.at(t) for t in (start, end)]
         curvature = self._signals.curvature(start, end)
@@ -97,17 +89,18 @@ class HalfMap:
 
 
 def _numerator(arc: Balls, flow: Balls) -> Balls:
-    """Return the numerator of the map of deviations from one switch to the next (see `HalfMap`).
+    """Return the numerator of `HalfMap`'s matrix F(t), which is a matrix divided by a scalar.
 
-    It is built from the last column of `arc` and the other columns of `flow`.
+    `arc` supplies the cycle's own motion, and `flow` supplies the motion of deviations from it.
     """
     return flow[:-1, :-1] * arc[-1, -1] - np.outer(arc[:-1, -1], flow[-1, :-1])
 
 
 def weighted(axes: Balls, weight: Array) -> Balls:
-    """Return new axes that turn the quadratic form `weight` into a sum of squares.
+    """Return new axes along the switching surface, in which distance is measured by `weight`.
 
-    Only the axes along the switching surface change. The last axis crosses that surface.
+    A vector with the old coordinates ξ gets the squared length ``ξ @ weight @ ξ``. The last axis,
+    which crosses the surface, is unchanged.
     """
     root = as_balls(np.linalg.inv(np.linalg.cholesky(weight)).T)
     return np.column_stack([product(axes[:, :-1], root), axes[:, -1]])

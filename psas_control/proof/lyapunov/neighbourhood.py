@@ -73,10 +73,9 @@ def neighbourhood_of(modes: TwoModes, cycle: LimitCycle, limits: Array) -> Neigh
 
 
 def _weights(halves: Sequence[HalfMap]) -> list[Array]:
-    """Return a quadratic Lyapunov function of the deviation from the cycle, for each switch.
+    """Return two Lyapunov matrices that measure a run's distance from the cycle, one per switch.
 
-    To first order, an arc that starts with the deviation ξ lowers the Lyapunov function by
-    ``|ξ|²``.
+    Near the cycle, that distance shrinks from each switch to the next.
     """
     there, back = (half.roughly(np.array([half.dwell]))[0] for half in halves)
     identity = np.eye(len(there))

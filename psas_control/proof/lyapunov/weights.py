@@ -12,11 +12,10 @@ LEAST_MARGIN = 1e-8  # The solver's own accuracy.
 
 
 def falling_weights(maps: Sequence[Array], seconds: Callable[[], float]) -> list[Array] | None:
-    """Return two quadratic forms P, one for each switch, that decrease along every arc, or None.
+    """Search for a quadratic Lyapunov function that falls from each switch to the next.
 
-    That means ``P[i] > F.T @ P[1 - i] @ F`` for each matrix F in ``maps[i]``. To save work, the
-    solver starts with only three matrices F for each mode. Each round then adds the F with the
-    worst margin. `seconds` returns the time left.
+    Return its two matrices P, one for the start of each mode, or None. ``maps[i]`` lists matrices
+    that carry a deviation from the cycle through mode i. `seconds` returns the time left.
     """
     chosen = [{0, len(each) // 2, len(each) - 1} for each in maps]
     for _ in range(ROUNDS):
@@ -33,15 +32,15 @@ def falling_weights(maps: Sequence[Array], seconds: Callable[[], float]) -> list
 
 
 def _falls(maps: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
-    """Return ``P[i] - F.T @ P[1 - i] @ F`` for each F of ``maps[i]``, where P is `weights`."""
+    """Return how much the Lyapunov function `weights` falls under each of `maps`, as matrices."""
     return [weights[i] - F.mT @ weights[1 - i] @ F for i, F in enumerate(maps)]
 
 
 def _widest_margin(maps: Sequence[Array], seconds: float) -> tuple[list[Array], float]:
-    """Return the two quadratic forms P with the largest margin of decrease, and that margin.
+    """Return the two Lyapunov matrices that fall the most under `maps`, and their margin.
 
-    The margin is a lower bound on the eigenvalues of ``P[i]`` and of ``P[i] - F.T @ P[1 - i] @ F``,
-    for each matrix F in ``maps[i]``.
+    A positive margin means that both are positive definite, and that every map lowers the Lyapunov
+    function.
     """
     size = maps[0].shape[-1]
     identity = np.eye(size)
