@@ -87,9 +87,9 @@ def _visible(variables: dict[str, Any]) -> dict[str, Any]:
 
 
 def _own_name(name: str, value: Any) -> str:
-    """Return a MATLAB variable's true name.
+    """Return a variable's name, recovering it if SciPy lost it.
 
-    SciPy reports the name of every MATLAB object as "None". The true name is then in `value`.
+    SciPy calls every MATLAB object "None", and keeps the real name inside `value`.
     """
     if name == "None" and "s0" in (value.dtype.names or ()):
         return value["s0"].flat[0].decode("latin-1")

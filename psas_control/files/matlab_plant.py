@@ -23,11 +23,10 @@ _BOOKKEEPING = ("Version", "IOSize", "CrossValidation", "Variable", "DisplayForm
 
 
 class _Model(NamedTuple):
-    """A plant found in a MATLAB file.
+    """A plant found in a MATLAB file: where it is, and its values by name.
 
-    `entries` is a dict of the plant's matrices and other values, keyed by name. `place` is the name
-    of the struct or object that contains the plant. For a plant stored as top-level variables,
-    `place` is "".
+    For a plant in the struct ``rig.motor``, `place` is "rig.motor" and ``entries["A"]`` is the
+    matrix A. `place` is "" for top-level variables.
     """
 
     place: str
@@ -114,9 +113,9 @@ def _places(prefix: str, fields: Record) -> Iterator[tuple[str, Any]]:
 
 
 def _beside(place: str, variables: Record) -> list[str]:
-    """Return the names of a MATLAB file's variables and struct fields that lie outside `place`.
+    """Return the names of everything in a MATLAB file except the variable or field `place`.
 
-    `place` is the dotted name of one variable or field.
+    For example, if `place` is "rig.motor", the result may be ``["notes", "rig.sensor"]``.
     """
     names = []
     prefix = ""
@@ -149,11 +148,7 @@ def _object_entries(place: str, model: Instance) -> Record:
 
 
 def _form(entries: Record) -> tuple[str, ...]:
-    """Return the names that the dict `entries` uses for a plant's matrices or polynomials.
-
-    Examples are ("A", "B", "C", "D", "E") and ("num", "den"). The tuple is empty if `entries`
-    contains no plant.
-    """
+    """Return which names a file uses for its plant, such as ("num", "den"); () if none match."""
     for names in (tuple("ABCDE"), tuple("abcde"), ("num", "den"), ("Numerator", "Denominator")):
         if names[0] in entries and names[1] in entries:
             return names
@@ -161,9 +156,9 @@ def _form(entries: Record) -> tuple[str, ...]:
 
 
 def _take_dynamics(model: _Model, unused: Record) -> Record:
-    """Remove the plant's matrices or transfer function from `unused`, and return them as a dict.
+    """Return the plant's matrices or transfer function as a dict.
 
-    `unused` holds the entries of `model` that have not been read yet.
+    `unused` holds the values that have not been read yet. Those read here are removed from it.
     """
     names = _form(unused)
     if not names:
@@ -230,9 +225,9 @@ def _from_roots(zeros: Any, poles: Any, gains: Any) -> Record:
 
 
 def _take_names(unused: Record, record: Record) -> None:
-    """Move the names of the states, inputs and outputs from the dict `unused` into `record`.
+    """Add the file's state, input and output names to the plant's dict, `record`.
 
-    A list of names is moved only if it has exactly one distinct name for each signal.
+    Accepted names are removed from `unused`. A list with repeats or the wrong length is ignored.
     """
     for kind, count in _signal_counts(record).items():
         spellings = (kind, f"{kind[:-1]}name", f"{kind[:-1]}names")
@@ -262,7 +257,7 @@ def _signal_counts(record: Record) -> dict[str, int]:
 
 
 def _take_time_unit(model: _Model, unused: Record) -> None:
-    """Remove ``TimeUnit`` from the dict `unused`, and warn if the unit is not seconds."""
+    """Warn if the plant's ``TimeUnit`` is not seconds, and remove that key from `unused`."""
     units = _texts(unused.get("TimeUnit"))
     if len(units) == 1:
         del unused["TimeUnit"]

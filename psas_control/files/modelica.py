@@ -24,8 +24,7 @@ def is_modelica_result(variables: dict[str, Any]) -> bool:
 def trajectories(variables: dict[str, Any], requested: list[str]) -> list[Column]:
     """Return a column for each time-varying signal in a Modelica simulation result.
 
-    Modelica may give one signal several names. Such a signal is returned under one name, and also
-    under any of its other names that `requested` lists.
+    A signal with several names appears only once, unless `requested` asks for its other names.
     """
     try:
         data, positions = _unpacked(variables)

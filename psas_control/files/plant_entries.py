@@ -10,10 +10,10 @@ _DELAY = re.compile(
 
 
 def refusal_for(name: str, cited: str) -> str | None:
-    """Return the error message for a nonzero sampling time, delay or offset in a plant file.
+    """Return a message that explains why the setting `name` must be zero, or None if it need not.
 
-    `name` is a key in the file, and `cited` is how the message spells that key. Return None if the
-    key names none of these three quantities.
+    A plant file may not have a sampling time, a delay or an offset. The message calls the setting
+    `cited`.
     """
     if _SAMPLE_TIME.fullmatch(name):
         return (

@@ -21,11 +21,11 @@ _RINGING = 0.05  # How far a spline may stray from a curve that keeps between th
 
 
 def read_waveform(path: Path, period: float | None = None) -> Any:
-    """Return the waveform in a file.
+    """Read a target waveform from a file.
 
-    For a JSON file, the result is the saved fit or design. For any other file, the result is one
-    period of evenly spaced samples. A time column is optional. If the file has a time column,
-    `period` helps to find where the waveform ends.
+    A JSON file gives a saved fit or design. Any other file must hold one period, which is returned
+    as evenly spaced samples. `period`, if known, helps to tell whether the last sample already
+    belongs to the next period.
     """
     if path.suffix.lower() == ".json":
         result = load(path)
@@ -69,10 +69,7 @@ def _is_even(time: Array, samples: Array) -> bool:
         return False
 
     def roughness(times: Array) -> float:
-        """Fit a spline to every other sample, and return its error at the samples in between.
-
-        The samples are assumed to lie at `times`.
-        """
+        """Return how jagged the waveform looks if its samples are placed at `times`."""
         predicted = CubicSpline(times[::2], samples[:, ::2], axis=1)(times[1:-1:2])
         return _size(predicted - samples[:, 1:-1:2], samples)
 
@@ -94,11 +91,10 @@ def _ends_at(time: Array, length: float) -> bool:
 
 
 def _stated_length(time: Array, period: float | None, is_even: bool) -> float | None:
-    """Return the first candidate period that matches the span of `time`, or None if none does.
+    """Return the period in the file's time unit, if the times span a recognizable period.
 
-    The first candidates are `period` times 1, 1e3, 1e6 and 1e9, since the file may use a smaller
-    time unit. The next candidates are 1, 2 pi and 360, since the times may be phases. `is_even`
-    says whether the samples are evenly spaced.
+    Recognizable periods are `period`, perhaps in a smaller unit such as ms, and a full turn of
+    phase (1, 2 pi or 360). Return None if the times span none of these.
     """
     lengths = [] if period is None else [period * ticks for ticks in _TICKS]
     longest = np.diff(time).max()
@@ -135,10 +131,9 @@ def _apparent_length(time: Array, samples: Array, is_even: bool, is_timed: bool)
 
 
 def _kink(samples: Array) -> float:
-    """Measure how abruptly a periodic waveform's last samples join its first samples.
+    """Return the size of the jump or corner that appears when the waveform is played in a loop.
 
-    The result is the RMS of the fourth differences across the joint, divided by the peak-to-peak
-    range. The samples must be evenly spaced.
+    The size is relative to the peak-to-peak range. The samples must be evenly spaced.
     """
     seam = np.take(samples, range(-3, 3), axis=1, mode="wrap")
     return _size(np.diff(seam, 4), samples)

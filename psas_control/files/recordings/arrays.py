@@ -91,11 +91,9 @@ def read_matlab(content: bytes, requested: list[str]) -> Table:
 
 
 def _from_variables(variables: dict[str, Any], requested: list[str]) -> Table:
-    """Return a table whose columns are the signals in a MATLAB or NumPy file's variables.
+    """Return the signals in a MATLAB or NumPy file as a table.
 
-    All columns must be equally long, so arrays of other lengths are left out. If `requested` names
-    any columns, their length is used. Sample times are attached to each column if the file provides
-    them.
+    Only arrays of one length are kept. `requested` holds the names that the user asked for.
     """
     arrays = [leaf for name, value in variables.items() for leaf in _leaves(name, value)]
     by_length: dict[int, list[Column]] = {}
@@ -123,10 +121,9 @@ def _from_variables(variables: dict[str, Any], requested: list[str]) -> Table:
 
 
 def _chosen_length(by_length: dict[int, list[Column]], requested: list[str]) -> int:
-    """Choose which array length to read from a file whose arrays differ in length.
+    """Decide how many samples the recording has, when the file's arrays differ in length.
 
-    `by_length` groups the columns by length. If `requested` names any columns, their length is
-    returned. Otherwise the length of the group with the most values in total is returned.
+    The arrays that the user `requested` decide. Failing that, the length with the most data wins.
     """
 
     def lengths_with(name_of: Callable[[Column], str]) -> list[int]:
@@ -213,11 +210,9 @@ def _with_short_names(columns: list[Column], requested: list[str]) -> list[Colum
 
 
 def _time_bases(scalars: dict[str, Any]) -> dict[str, TimeBase]:
-    """Return a dict of the start times and sampling intervals that MATLAB structs specify.
+    """Return the start time and sampling interval of each MATLAB struct that states them.
 
-    `scalars` maps dotted names, such as ``scope.dt``, to numbers. Each key of the result is the
-    name that the struct's time vector would have, such as ``scope.t``. For element 1 of a struct
-    array ``runs``, the key is ``runs.t[1]``.
+    For example, the scalars ``scope.t0`` and ``scope.dt`` give an entry with the key ``scope.t``.
     """
     groups: dict[str, dict[str, Any]] = {}
     for name, value in scalars.items():

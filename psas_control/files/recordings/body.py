@@ -22,11 +22,10 @@ _MAYBE_NAME = re.compile(r"Na|(?i:err(?:or)?|over\w*|under\w*|ovf|ol|invalid|mis
 
 
 def marker_rows(grid: Grid, census: Census) -> set[int]:
-    """Return the indices of the text rows that only number the sections of a recording.
+    """Return the indices of rows that are numbered section titles.
 
     For example, a breathing log starts successive breaths with ``BS, S:100`` and ``BS, S:101``.
-    Such rows are identical except for the number. A row that contains a column name such as "time"
-    is never included.
+    Such titles are recognized because they differ only in the number.
     """
     has_text = (census.cells == Cell.TEXT).any(axis=0)
     has_values = (census.cells >= Cell.CLOCK).any(axis=0)
@@ -41,8 +40,7 @@ def marker_rows(grid: Grid, census: Census) -> set[int]:
 def sample_rows(grid: Grid, census: Census, markers: set[int]) -> IntArray:
     """Return the indices of the file's rows that hold samples.
 
-    `markers` lists the indices of text rows that only number the sections of the recording. Such a
-    row is never mistaken for the header of a second table.
+    `markers` lists the rows that are section titles, so that they are not mistaken for headers.
     """
     later = census.later_rows()
     kinds = [kind_of(cells[later]) for cells in census.cells]
@@ -90,10 +88,9 @@ def is_rule(cells: list[str]) -> bool:
 
 
 def _lost_at_the_ends(grid: Grid, census: Census, rows: IntArray) -> list[int]:
-    """Return the indices of the rows for samples lost at the start or the end of a recording.
+    """Return the indices of rows such as "NaN,NaN" that directly precede or follow the data.
 
-    These rows contain only missing values, such as NaN. They lie directly before or after `rows`,
-    the indices of the rows with data.
+    They count as samples whose values were lost. `rows` lists the rows with data.
     """
 
     def is_lost(row: int) -> bool:
@@ -125,12 +122,10 @@ def _starts_with_column_numbers(grid: Grid, rows: IntArray) -> bool:
 
 
 def _join_blocks(grid: Grid, rows: IntArray, notes: IntArray, markers: set[int]) -> IntArray:
-    """Return the indices of the rows that form the file's main table of samples.
+    """Return the numeric `rows`, without settings at the file's start or summaries at its end.
 
-    `rows` lists the numeric rows, and `notes` lists the text rows. The text rows divide the numeric
-    rows into blocks. Leading blocks of settings and trailing blocks of summaries are dropped.
-    `markers` lists the text rows that only number the sections of the recording. Such a row is
-    never mistaken for the header of a second table.
+    `notes` lists the text rows, and `markers` lists the section titles. Other text among the
+    samples gives a warning, or TableError if it looks like the header of a second table.
     """
     notes_above = np.searchsorted(notes, rows)
     blocks = np.split(rows, np.flatnonzero(np.diff(notes_above)) + 1)

@@ -24,8 +24,7 @@ _ONES = str.maketrans("23456789", "1" * 8)
 class Cell(IntEnum):
     """The kind of content in one cell of a data file, such as text, a time or a number.
 
-    Code relies on the order of the members. Members before `CLOCK` mean empty, missing or text.
-    `CLOCK` is a date or a time of day. Members after `CLOCK` are kinds of number.
+    The order matters: ``kind >= Cell.CLOCK`` tests whether a cell holds a time or a number.
     """
 
     EMPTY = 0
@@ -54,9 +53,9 @@ class Census:
     units: list[Counter[str]]
 
     def later_rows(self) -> IntArray:
-        """List the indices of the rows with a number or a time, and return the list's second half.
+        """Return the indices of rows that can be trusted to be samples rather than settings.
 
-        The returned rows are sure to be samples, because an instrument's settings come first.
+        Settings come first in a file, so these are the last half of the rows with numbers or times.
         """
         rows = np.flatnonzero((self.cells >= Cell.CLOCK).any(axis=0) & ~self.is_comment)
         if len(rows) < 2:

@@ -161,10 +161,10 @@ def _unwrapped(seconds: Array, rollover: float) -> Array:
 
 
 def _with_dates(dates: list[str], codes: IntArray, seconds: Array, at: Where) -> Array:
-    """Return each sample's time in seconds, counted from 00:00 on the first sample's date.
+    """Combine each sample's date and time of day into seconds since 00:00 on the first day.
 
-    Sample i has the date ``dates[codes[i]]`` and the time of day ``seconds[i]``. The order of day
-    and month in the dates is inferred from all the samples together.
+    Sample i has the date ``dates[codes[i]]``. Raise TableError if the samples do not reveal whether
+    01/02 means 1 February or 2 January.
     """
     is_order_known = "." in dates[0] or dates[0][:4].isdecimal()  # 05.03.2024 or 2024-03-05
     orders = [True] if is_order_known else [True, False]

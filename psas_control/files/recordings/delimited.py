@@ -154,10 +154,9 @@ def _marked_encoding(content: bytes) -> str | None:
 
 
 def _find_separator(lines: Lines, decimal: str | None) -> str:
-    """Return the character that separates the columns of a text file.
+    """Guess the character between the columns, by trying which one best yields numbers and times.
 
-    It is chosen so that as many digits as possible land in cells that read as numbers or times. For
-    a file with one column the result is `UNIT_SEPARATOR`, which splits nothing.
+    For a file with one column the result is `UNIT_SEPARATOR`, which splits nothing.
     """
     patterns = _patterns(lines)
     line_count = sum(count for _, count in patterns)
@@ -178,9 +177,10 @@ def _find_separator(lines: Lines, decimal: str | None) -> str:
 
 
 def _patterns(lines: Lines) -> list[tuple[str, int]]:
-    """Return the commonest patterns among the lines that hold digits, each with its count.
+    """Return the file's commonest line formats, each with the number of lines that have it.
 
-    A line's pattern is its text with every digit replaced by 1. Comments are skipped.
+    For example, "0.5,23" and "0.7,48" both have the format "1.1,11". Comments and lines without
+    digits are skipped.
     """
     counts: Counter[str] = Counter()
     for _, block in lines.blocks():
@@ -196,7 +196,7 @@ def _patterns(lines: Lines) -> list[tuple[str, int]]:
 
 
 def _digits_in_values(line: str, separator: str) -> int:
-    """Split a line at `separator`, and count the digits in cells that read as numbers or times."""
+    """Score a candidate separator: count the digits that end up in valid numbers or times."""
     values = [cell for cell in split(line, separator) if spelling(cell) or is_clock(cell)]
     return sum(map(str.isdigit, "".join(values)))
 

@@ -61,8 +61,6 @@ class Grid:
     """A text file or a spreadsheet as a sequence of rows. Each row is a list of cells.
 
     `separator` is the character between the cells in the original file, or None for a spreadsheet.
-    `lines` stores each row as one string. Normally these strings use `separator` too. They use
-    `UNIT_SEPARATOR` for a spreadsheet, or if `is_rewritten` is true.
     """
 
     lines: Lines

@@ -37,9 +37,8 @@ class Header(NamedTuple):
 def find_header(grid: Grid, start: int, used: list[int], width: int, markers: set[int]) -> Header:
     """Return the column names and units that are written above the samples.
 
-    The samples begin in row `start`, and have `width` columns. `used` lists the indices of the
-    columns that contain values and therefore need names. `markers` lists the indices of rows to
-    skip.
+    The samples begin in row `start` and have `width` columns. Only the columns in `used` need
+    names. The rows in `markers` are section titles, and are skipped.
     """
     found: list[tuple[int, list[str]]] = []  # Going upwards: any rows of units, then the names.
     upwards = range(start - 1, max(start - 30, -1), -1)
@@ -188,11 +187,7 @@ def _is_setting(cells: list[str]) -> bool:
 
 
 def _is_labelled_numbers(cells: list[str], width: int) -> bool:
-    """Return whether a row is a setting, such as "pwm: 31.5 0", rather than column names.
-
-    The row is a setting if its numbers follow a label that ends in ":" or "=". It is also a setting
-    if it has too many numbers to be the header of `width` columns.
-    """
+    """Return whether a row is a label with numbers, such as "pwm: 31.5 0", and not a header."""
     first, *others = [cell for cell in cells if cell]
     if not others or is_time_name(first.rstrip(":= ")):
         return False
@@ -243,10 +238,9 @@ def _rejoined(words: list[str], separator: str) -> list[str]:
 
 
 def _names_every_column(cells: list[str], used: list[int], width: int) -> bool:
-    """Return whether a row has a name for each column in `used`, and has no surplus names.
+    """Return whether a row has the right names to head a table of `width` columns.
 
-    `used` lists column indices, and `width` is the total number of columns. The first column in
-    `used` may lack a name, because it often contains only row numbers.
+    Each column in `used` needs a name, except the first, which often holds only row numbers.
     """
     beyond = [cell for cell in cells[width:] if cell and not spelling(cell)]
     named = [index < len(cells) and bool(cells[index]) for index in used]

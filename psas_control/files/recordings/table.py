@@ -76,10 +76,10 @@ def read_table(grid: Grid, decimal: str | None, time_format: str | None) -> Tabl
 
 
 def with_stated_time(columns: list[Column], base: TimeBase | None, count: int) -> list[Column]:
-    """Return the columns with `count` evenly spaced sample times attached.
+    """Give sample times to columns from a file that states only a start time and an interval.
 
-    `base` gives the start time and the sampling interval. The columns are returned unchanged if
-    `base` is None, or if there is already a time column.
+    `base` holds those two numbers, and `count` is the number of samples. Nothing changes if `base`
+    is None or if there is already a time column.
     """
     if base is None or has_real_time(columns):
         return columns
@@ -87,11 +87,9 @@ def with_stated_time(columns: list[Column], base: TimeBase | None, count: int) -
 
 
 def _with_time_bases(columns: list[Column], bases: list[TimeBase], count: int) -> list[Column]:
-    """Return the columns, each with `count` evenly spaced sample times attached.
+    """Give each column `count` sample times, from its own start time and interval in `bases`.
 
-    `bases` gives each column's start time and sampling interval. Files from Rigol oscilloscopes are
-    a special case. Their first column, "Sequence", counts the samples, and is converted into a time
-    column.
+    In a file from a Rigol oscilloscope, the sample counter is turned into a time column instead.
     """
     counter = columns[0]
     if counter.unit.casefold() == "sequence":
@@ -239,11 +237,9 @@ class _Samples:
 
     @cached_property
     def _marks(self) -> dict[int, tuple[str, int | None]]:
-        """Return the decimal mark and the first ambiguous sample of each numeric column.
+        """Return a dict with the result of `_decimal_mark` for each numeric column.
 
-        A number such as 1,234 is ambiguous, because its comma may separate thousands. The dict maps
-        each column index to a pair (mark, sample index). The sample index is None if the mark is
-        certain.
+        If the user gave a decimal mark, it is used for every column.
         """
         numbers = [index for index, kind in enumerate(self.kinds) if kind == "number"]
         if self.decimal:
@@ -268,11 +264,10 @@ def _proven_mark(cells: Codes) -> str | None:
 def _decimal_mark(
     cells: Codes, file_mark: str | None, separator: str | None
 ) -> tuple[str, int | None]:
-    """Return a column's decimal mark, and the index of its first ambiguous sample.
+    """Decide whether a column writes decimals with "." or ",", and return (mark, doubtful sample).
 
-    A number such as 1,234 is ambiguous, because its comma may separate thousands. The index is None
-    if the decimal mark is certain. `file_mark` is the decimal mark found in the file as a whole, or
-    None if it is unknown.
+    The doubtful sample is the index of the first number that could be read both ways, such as
+    1,234. It is None if the mark is settled. `file_mark` is the whole file's mark, if known.
     """
     if own_mark := _proven_mark(cells):
         return own_mark, None

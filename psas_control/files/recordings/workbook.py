@@ -54,9 +54,9 @@ def _read(content: bytes, requested: str | int | None) -> Grid:
 
 
 def _rows_of_numbers(sheet: Any) -> int:
-    """Return how many of a sheet's first 300 rows hold a number.
+    """Count a sheet's rows with numbers, to judge whether it holds the recording.
 
-    A sheet of metadata, which lists names with their values, counts as one row at most.
+    Only the first 300 rows are examined. A sheet that merely lists settings scores at most 1.
     """
     rows = [[cell for cell in row if cell] for row in itertools.islice(_rows(sheet), 300)]
     numeric = [cells for cells in rows if any(map(spelling, cells))]

@@ -115,9 +115,9 @@ def decode_network(record: Any) -> Network:
 
 
 def check_time_scales(system: SwitchingSystem, dwell_times: Array) -> None:
-    """Raise ValueError if a mode's poles are absurdly fast for a saved cycle's dwell times.
+    """Raise ValueError if a saved cycle would take practically forever to simulate.
 
-    Simulating that cycle would take practically forever.
+    This happens if a mode's time constants are vastly shorter than the time between switches.
     """
     for index, mode in enumerate(system.modes):
         poles = np.linalg.eigvals(mode.A)

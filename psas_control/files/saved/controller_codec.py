@@ -101,11 +101,9 @@ def _saved_fields(kind: Any) -> str:
 
 
 def _encode_named(value: Any, keys: str = "") -> Any:
-    """Return `value` as dicts and lists that can be written as JSON.
+    """Convert a named tuple, an array or a number to dicts and lists for JSON.
 
-    A named tuple becomes a dict of its saved fields. For any other object, `keys` lists the
-    attributes to put in the dict, separated by spaces. If `keys` is empty, the object is treated as
-    a number or an array.
+    To convert another object, list the attributes to save in `keys`, separated by spaces.
     """
     if hasattr(value, "_fields"):
         keys = _saved_fields(value)
@@ -117,10 +115,8 @@ def _encode_named(value: Any, keys: str = "") -> Any:
 def _decode_named(kind: Any, record: Any, what: str, sizes: dict[str, int]) -> Any:
     """Build a named tuple of class `kind` from a saved dict, and check its array shapes.
 
-    The annotations of `kind` name the axes of each array. `sizes` maps those axis names to lengths.
-    The axis "node" indexes the points of a gain schedule, and needs at least two points. If `sizes`
-    lacks "node", the first array with that axis supplies the length, which is then stored in
-    `sizes`.
+    `sizes` gives the expected length of each axis that the annotations of `kind` name. If it lacks
+    "node", the number of points in the gain schedule, that number is read and added to it.
     """
     hints = get_type_hints(kind, include_extras=True)
     fields = {}
@@ -220,8 +216,7 @@ def _decode_regulation(record: Any, rhythm: Any, model: Plant) -> Regulation:
 class Codec(NamedTuple):
     """The functions that convert one class of object to a dict for saving, and back again.
 
-    `entries` lists the dict's characteristic keys, separated by spaces. They identify the class
-    when the dict is nested in another saved object.
+    `entries` lists the keys, separated by spaces, by which such a dict can be recognized.
     """
 
     cls: type
@@ -252,8 +247,7 @@ def encode_any_controller(controller: Controller) -> Record:
 def decode_any_controller(record: Any) -> Controller:
     """Return the controller that a saved dict describes.
 
-    The controller class with the most matching keys is chosen. If the dict is damaged, the error
-    can then name the keys that are missing.
+    The dict does not name the controller's class, so the class is inferred from the dict's keys.
     """
     present = set(record) if isinstance(record, dict) else set()
     codec = max(CONTROLLERS.values(), key=lambda each: len(present & set(each.entries.split())))

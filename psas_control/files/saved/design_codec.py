@@ -98,10 +98,9 @@ def decode_design(record: Any) -> Design:
 
 
 def _decode_goal(record: Record, plants: list[Plant]) -> Goal:
-    """Return the design's `Goal` (plant, specification and uncertainty) from its saved record.
+    """Return what a saved design was asked to achieve, and for which plants, as a `Goal`.
 
-    A file cannot hold a nonlinear plant, so the linear model in `plants` also serves as the true
-    plant.
+    A nonlinear plant cannot be saved, so its linear model in `plants` takes its place.
     """
     model = as_one_plant(plants)
     specification = _decode_specification(record["specification"], plants[0])
@@ -110,10 +109,7 @@ def _decode_goal(record: Record, plants: list[Plant]) -> Goal:
 
 
 def _check_holds(goal: Goal) -> None:
-    """Raise ValueError if a plant in `goal` overflows when discretized with a zero-order hold.
-
-    The goal's sampling time is used. The check reveals the fault as soon as the file is loaded.
-    """
+    """Raise ValueError if discretizing a plant at the design's sampling time overflows."""
     dt = goal.scenario.dt
     if dt is None:
         return
@@ -172,9 +168,9 @@ def _decode_specification(record: Any, plant: Plant) -> Specification:
 
 
 def _encode_near(cycle: LimitCycle | None) -> Record | None:
-    """Return a dict of the cycle's modes, switch states and dwell times, or None for no cycle.
+    """Return a dict from which `load` can find this cycle again, or None if there is no cycle.
 
-    A closed loop may have several cycles. The dict lets `load` find the same cycle again.
+    A closed loop may have several cycles, so the file must say which one is meant.
     """
     if cycle is None:
         return None
@@ -215,7 +211,10 @@ def _decode_near(record: Any, system: SwitchingSystem) -> LimitCycle | None:
 
 
 def _is_same(cycle: LimitCycle, modes: list[int], states: Array, dwells: Array) -> bool:
-    """Return whether a solved cycle has the saved modes, switch states and dwell times."""
+    """Return whether the recomputed `cycle` matches the saved one, within a tolerance.
+
+    The saved cycle is given by its modes, its state at each switch and its time in each mode.
+    """
     if list(cycle.mode_sequence) != modes:
         return False
     are_times_near = np.abs(cycle.dwell_times - dwells) <= CONFIRMED * cycle.period

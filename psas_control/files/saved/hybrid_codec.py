@@ -100,6 +100,9 @@ def _decode_forcing(record: Any, nstates: int, ninputs: int) -> Forcing:
 
 
 def _check_relay(transitions: tuple[Transition, ...], nmodes: int) -> None:
-    """Raise ValueError unless the transitions form a relay. Only a relay may have a delay."""
+    """Raise ValueError unless the system is a relay: two modes that switch back and forth.
+
+    Only a relay may have a delay.
+    """
     if not is_relay(transitions, nmodes):
         raise ValueError("a delay needs two modes, and one plain guard from each to the other")

@@ -42,10 +42,9 @@ def upgraded(kind: str, record: Any) -> Any:
 
 
 class _Packed:
-    """An array in which version 1 of the file format packs several gains together.
+    """A matrix from a version 1 file, from which several gains are taken one by one.
 
-    Reading a gain sets its entries to zero. After all gains are read, any nonzero entry means that
-    the file is faulty.
+    Taking a gain leaves zeros in its place, so anything left at the end is a fault in the file.
     """
 
     def __init__(self, record: Record, key: str, *shape: int) -> None:
@@ -58,11 +57,7 @@ class _Packed:
         return taken
 
     def expect(self, rows: Any, columns: Any, values: Any) -> None:
-        """Subtract the expected `values` from the entries at `rows` and `columns`.
-
-        Correct entries become zero, so a later check finds any wrong ones. This is used for entries
-        that version 2 of the file format no longer stores.
-        """
+        """Declare that these entries must equal `values`, or `check_is_empty` will fail."""
         self.left[..., rows, columns] -= values
 
     def check_is_empty(self) -> None:
