@@ -95,11 +95,10 @@ def _with_channels(recording: Recording, channels: Key | Sequence[Key]) -> Recor
 def _pandas_columns(
     table: Any, time: Key | None, dt: float | None
 ) -> tuple[list[Column], Key | None]:
-    """Return the columns of a pandas table, and the time column's key (None if unknown).
+    """Return a pandas table's columns, and which of them holds time (None if unknown).
 
-    The table's index is appended as a last column if it holds floats, dates or durations. A named
-    index of integers is appended too. The appended column is the time column unless `time` or `dt`
-    is given.
+    An index that looks like time becomes an extra column. It is used as the time unless `time` or
+    `dt` is given.
     """
     index = table.index.to_timestamp() if hasattr(table.index, "to_timestamp") else table.index
     names = [str(name) for name in table.columns]

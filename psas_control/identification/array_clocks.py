@@ -24,9 +24,10 @@ _JITTER = 0.25  # How far a time without a name may be from an even grid, in ste
 
 
 class _Scope(NamedTuple):
-    """A rule that selects, by name, the arrays to which one time column applies.
+    """A name filter that says which arrays in a file share one time column.
 
-    A name matches if it starts with `prefix` and the rest of the name contains all the `words`.
+    For example, the `prefix` "second." selects the arrays in the struct "second". Any `words` must
+    also appear in the rest of the name.
     """
 
     prefix: str
@@ -40,13 +41,11 @@ class _Scope(NamedTuple):
 def with_own_clocks(
     sources: dict[Column, str], bases: dict[str, TimeBase], count: int
 ) -> list[Column]:
-    """Return the columns, with each one's `clock` attribute set to its time column.
+    """Return the columns, each linked to its own time column by its `clock` attribute.
 
-    The columns are unchanged unless the file has several time axes.
-
-    `sources` maps each column to the name of the array that it came from. `bases` holds the start
-    times and sampling intervals that the file states. Its keys are names of time arrays, such as
-    "second.t", although the file need not contain those arrays. Every column has `count` samples.
+    This matters only if a file has several time axes; otherwise nothing changes. `sources` names
+    the array that each column came from. `bases` holds the time axes that the file gives only as a
+    start time and an interval. `count` is the number of samples.
     """
     columns = list(sources)
     written = _named_clocks(sources)
@@ -74,9 +73,9 @@ def with_own_clocks(
 
 
 def _scope_of(name: str) -> _Scope:
-    """Return the rule that selects the arrays to which the time array `name` applies.
+    """Return a name filter for the arrays that were sampled at the times in the array `name`.
 
-    For example, "second.t" applies to the arrays in the struct "second".
+    For example, "second.t" holds the times for all arrays in the struct "second".
     """
     struct, dot, field = name.rpartition(".")
     stem, bracket, index = field.partition("[")
@@ -125,10 +124,10 @@ def _unnamed_clocks(columns: list[Column], has_named: bool) -> dict[_Scope, Colu
 
 
 def _closest(clocks: dict[_Scope, Column], column: Column, source: str) -> list[Column]:
-    """Return the time columns in `clocks` that match the name of `column` most specifically.
+    """Return the time columns that best match `column` by name.
 
-    `source` is the name of the array that `column` came from. The words of a `_Scope` are matched
-    against `source`, so the column's index within that array does not count as a word.
+    The most specific match wins: for "second.x", "second.t" beats a plain "t". `source` names the
+    array that `column` came from.
     """
 
     def narrowness(scope: _Scope) -> tuple[int, int]:

@@ -76,10 +76,9 @@ def sibling_clocks(columns: list[Column], clock: Column) -> list[Column]:
     own = columns.index(clock)
 
     def family(index: int) -> str:
-        """Return a column's name, masked so that time columns such as "t1" and "t2" match.
+        """Return a column's name with the parts that identify its channel blanked out.
 
-        Each number in the name is replaced by 0. A word is also replaced by 0 if it appears in the
-        next column's name.
+        For example, "t1" and "t2" both become "t0", which shows that they are related.
         """
         name = _REPEATED.sub("", columns[index].name)
         if index + 1 < len(columns):
@@ -111,10 +110,9 @@ def own_clock(columns: list[Column], clocks: list[Column], channel: Column) -> C
 
 
 def is_own_clock(column: Column) -> bool:
-    """Return whether a column is its own time column.
+    """Return whether this is a time column that the file's reader has marked as such.
 
-    A file may attach a time column, ``column.clock``, to every column. For the time column,
-    ``column.clock`` then refers to the same data as the column itself.
+    The mark is that ``column.clock`` points back to the column's own data.
     """
     return column.clock is not None and column.clock.read is column.read
 

@@ -131,11 +131,10 @@ def _on_own_times(
 def _foreign_rows(
     clock: Column, channels: list[Column], others: list[Column], has_other_clocks: bool
 ) -> BoolArray:
-    """Return a mask of the table rows that belong to another sensor or another recording.
+    """Return a mask of the rows in which `channels` are empty because the row is for other data.
 
-    In such a row, all the columns in `channels` are empty. There are two cases. In the first, the
-    row holds another sensor's reading, in one of the columns `others`. In the second, the time
-    column `clock` has ended, but a longer recording in the same table continues.
+    For example, two sensors may take turns to write rows. One sensor's empty cells are then not
+    missing samples.
     """
     is_empty = np.logical_and.reduce([np.isnan(channel.values) for channel in channels])
     foreign = is_empty & np.isnan(clock.values) & has_other_clocks

@@ -81,10 +81,10 @@ class PhaseModel:
         return found
 
     def relaxed(self, leads: Array) -> Array:
-        """Return `leads` after integrating the phase model towards a stable locked state.
+        """Return where the phase differences `leads` end up when the phase model is left to run.
 
-        A lead is how far an oscillator is ahead of the first, in cycles. The integration steps are
-        implicit, and grow longer where that is safe.
+        A lead is how far an oscillator is ahead of the first, in cycles. The result tends to lie
+        near a stable locked state.
         """
         for _ in range(RELAXATION_STEPS):
             drift, jacobian = self.drift(leads)

@@ -154,10 +154,10 @@ def as_runs(response: Any) -> list[SwitchingResponse]:
 
 
 def _beat_mark(system: SwitchingSystem | None, mode: int | None, slides: bool) -> tuple[int, float]:
-    """Return ``(mode, phase)``: the oscillator is at `phase` whenever it switches into `mode`.
+    """Choose the switch that marks each cycle, and return the mode it enters and its phase.
 
     The argument `mode` is the user's choice, or None. `system` is None for a digital loop. `slides`
-    says whether the oscillator had a sliding arc in the run.
+    says whether the run had sliding motion.
     """
     if mode is not None:
         nmodes = None if system is None else len(system.modes)

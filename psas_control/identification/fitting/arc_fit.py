@@ -28,10 +28,9 @@ _LEAST_SHARE = 1e-3  # The least ratio between the durations of the first arc an
 
 
 def shape_of(damping: float, stiffness: float) -> Shape:
-    """Return an arc's dynamics ``y'' + a y' + b y``, given two of the optimiser's variables.
+    """Return an arc's dynamics ``y'' + a y' + b y``, decoded from the optimiser's variables.
 
-    `damping` is ``log(a)``. `stiffness` is ``log(b / b_max)``, where b_max is the greatest b that
-    is allowed for this a.
+    `damping` sets a, and `stiffness` sets b as a fraction of its upper limit. Both are logarithms.
     """
     a = float(np.exp(damping))
     return Shape(a, _greatest_b(a) * float(np.exp(stiffness)))
@@ -48,13 +47,10 @@ def _greatest_b(a: float) -> float:
 
 
 def pack(start: float, shares: Array, shapes: tuple[Shape, ...]) -> Array:
-    """Return the vector of variables with which the optimiser describes a closed curve of arcs.
+    """Encode the arcs' timing and dynamics as one vector for the optimiser.
 
     `start` is the phase at which the first arc begins. `shares` are the arcs' durations as
-    fractions of the period, and `shapes` are their second-order dynamics.
-
-    The vector holds `start`, then ``log(shares[1:] / shares[0])``, then each arc's log damping, and
-    then each arc's log stiffness. See `shape_of` for the definitions of damping and stiffness.
+    fractions of the period, and `shapes` are their dynamics. `Target.solve` decodes the vector.
     """
     damping = [np.log(shape.a) for shape in shapes]
     stiffness = [np.log(shape.b / _greatest_b(shape.a)) for shape in shapes]
@@ -89,10 +85,10 @@ class Target:
         return np.sqrt(self.mean.weights)[:, None]
 
     def solve(self, vector: Array) -> tuple[Arcs, Array]:
-        """Return the arcs that best fit the mean cycle, and their weighted residuals.
+        """Return the best-fitting arcs with the given timing and poles, and their weighted errors.
 
-        `vector` fixes the arcs' switch phases and poles; see `pack`. The arcs' other parameters
-        follow by linear least squares.
+        `vector` encodes the timing and poles; see `pack`. Only the arcs' end points and bulges are
+        fitted here, which is a linear problem.
         """
         count = len(vector) // 3
         start = vector[0]

@@ -31,9 +31,9 @@ _PRICE_OF_STATES = 1.15
 
 
 class Model(NamedTuple):
-    """The limit cycle of a fitted system, aligned with the recording.
+    """A fitted system's limit cycle, and the phase shift that lines it up with the data.
 
-    `start` is the phase of the measured cycles at which the model's cycle has time zero.
+    Time zero on `cycle` corresponds to the phase `start` of the measured cycles.
     """
 
     cycle: LimitCycle
@@ -99,9 +99,9 @@ def _candidates(
     may_fit_transient = len(best.shapes) == 2 and not measurement.warnings
 
     def versions(arcs: Arcs) -> Iterator[tuple[Arcs, bool]]:
-        """Yield ``(refitted, True)`` if the arcs can be refitted to the recording's transient.
+        """Yield the arcs refitted to the transient, if possible, and then the original arcs.
 
-        Then, in any case, yield ``(arcs, False)``.
+        Each comes with a flag that is True for the refitted version.
         """
         if may_fit_transient:
             refit = refit_to_transient(target, arcs, measurement.cycles, measurement.signals)
@@ -121,10 +121,9 @@ def _candidates(
 
 
 def _fits_as_states(target: Target, best: Arcs, fits: list[Arcs]) -> list[Arcs]:
-    """Return the fitted curves whose two measured channels can serve as the model's states.
+    """Return the good fits for which the two measured channels can be the model's states.
 
-    The candidates are `best` and `fits`. A curve qualifies only if it fits nearly as well as
-    `best`.
+    They are picked from `best` and `fits`. A fit is good if its error is near that of `best`.
     """
     allowance = 0.006 if len(best.shapes) > 2 else 0.0
     limit = np.hypot(_PRICE_OF_STATES * target.error(best), allowance)

@@ -163,15 +163,10 @@ def with_hidden(arcs: Arcs) -> Iterator[Oscillator]:
 
 
 def _hidden_sectors(arcs: Arcs, bulge: float) -> Oscillator:
-    """Return an oscillator with two unmeasured states, and outputs that trace `arcs`.
+    """Return an oscillator whose outputs trace `arcs`, and whose two states are made up.
 
-    The switch states lie on a circle, and each mode's region is the wedge from the origin between
-    two of them. Each arc bends outwards by at least `bulge`, to stay in its wedge.
-
-    An arc is ``(1 - ramp + p * bump) * start + (ramp + q * bump) * end``. Here start and end are
-    its switch states, ramp goes from 0 to 1 along it, and bump is 0 at both ends. The constants p
-    and q are chosen positive, so that both weights stay positive and the mode's equilibrium lies
-    beyond the ray on which the arc ends.
+    The state plane is cut like a pie into equal wedges, one for each mode. The state circles the
+    origin through them. `bulge` sets how far its path bends outwards in each wedge.
     """
     angles = 2 * np.pi * np.arange(len(arcs.shapes)) / len(arcs.shapes)
     knots = np.column_stack([np.cos(angles), np.sin(angles)])

@@ -48,11 +48,11 @@ def _smoothed_points(arcs: Arcs, mean: MeanCycle, phases: Array) -> Array:
 
 
 def _characteristic_point(arcs: Arcs, mean: MeanCycle, switches: Array) -> tuple[Array, float]:
-    """Return the point of greatest amplitude on the first arc, and its phase from the arc's start.
+    """Return a point for the model's first arc to pass through, and the phase taken to reach it.
 
-    Amplitude is the distance from the midpoint of the two switch states `switches`. If the point of
-    greatest amplitude is near the switching line, it adds little information. The arc's point
-    furthest from the line is then returned instead.
+    It is the arc's furthest point from the midpoint of its two ends, `switches`. If that point lies
+    near the switching line, it says little about the arc's shape, so the furthest point from the
+    line is used.
     """
     times = arcs.shares[0] * np.linspace(0, 1, 1001)[1:-1]
     points = _smoothed_points(arcs, mean, arcs.start + times)

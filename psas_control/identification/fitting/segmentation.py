@@ -92,10 +92,9 @@ class Segmentation:
 
 
 def _distance(cuts: IntArray, others: IntArray) -> int:
-    """Return the Hausdorff distance between two sets of indices into a circular grid of phases.
+    """Return how much two ways of cutting the cycle differ, in grid steps.
 
-    That is the greatest number of grid steps from an index in either set to the nearest index in
-    the other set.
+    It is the furthest that any cut in one set lies from the nearest cut in the other.
     """
     apart = np.abs((cuts[:, None] - others + _PLACES // 2) % _PLACES - _PLACES // 2)
     return int(max(apart.min(axis=0).max(), apart.min(axis=1).max()))
@@ -103,11 +102,10 @@ def _distance(cuts: IntArray, others: IntArray) -> int:
 
 @cache
 def _bases(length: int) -> tuple[Array, Array]:
-    """Return ``(root_weights, bases)`` for a least-squares fit of one arc to the mean cycle.
+    """Return the weights and basis curves for fitting one arc that is `length` grid steps long.
 
-    The arc lasts ``length / 72`` of the period. `root_weights` holds the square root of each sample
-    point's weight. `bases` has three orthonormal columns for each trial pair of poles. The three
-    columns span the weighted curves that an arc with those poles can follow.
+    Each trial pair of poles gets three orthonormal curves, so that fitting is just a projection.
+    The weights are returned as square roots.
     """
     s = np.linspace(0, 1, length * _POINTS + 1)
     # Heavy ends stand in for the demand that neighbouring arcs meet.

@@ -109,7 +109,7 @@ def _find_transient(cycles: Cycles, signals: Array) -> Transient | None:
 
 
 def _steady_drift(cycles: Cycles, time: Array) -> Array:
-    """Return each channel's baseline at `time`, from a line fitted to the steady cycles' drift."""
+    """Return each channel's baseline drift, extrapolated linearly from the steady cycles."""
     stride = cycles.steady.sum() // 1000 + 1
     rows = np.flatnonzero(cycles.steady)[::stride]
     start = cycles.time[rows[0]]
@@ -119,11 +119,10 @@ def _steady_drift(cycles: Cycles, time: Array) -> Array:
 
 
 def _fit_to_run(target: Target, arcs: Arcs, transient: Transient, misfit: float) -> Arcs | None:
-    """Return the arcs refitted so that a run of their model follows the recorded transient.
+    """Return the arcs refitted so that their model also reproduces the recorded transient.
 
-    The run's initial state is fitted too. The result is None if the run still misses much of the
-    transient. `misfit` is the error that the arcs already have on the steady cycle. The run is
-    allowed that much extra error.
+    The result is None if the simulated transient still differs much from the recorded one.
+    `misfit`, the arcs' error on the steady cycle, is not held against them.
     """
     # The first six unknowns describe the arcs, and the last two are the initial state.
     vector = np.append(vector_of(arcs), _initial_state(arcs, transient))

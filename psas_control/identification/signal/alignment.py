@@ -177,21 +177,20 @@ def _without_outliers(cycles: Cycles, signals: Array, *, use_median: bool = Fals
 
 
 def _is_brief(is_far: BoolArray, cycles: Cycles) -> BoolArray:
-    """Return, for each sample, whether at most 30 % of its cycle's samples are marked in `is_far`.
+    """Return a mask of the samples that lie in cycles with few suspected outliers.
 
-    `is_far` marks the samples that lie far from the mean cycle. If a cycle has many such samples,
-    the whole cycle is unusual, so those samples do not count as outliers.
+    `is_far` marks the suspects. If they make up over 30 % of a cycle, the whole cycle is unusual,
+    and they are not mere glitches.
     """
     sums, counts = cycles.sum_by_cycle(is_far.astype(float))
     return (sums <= 0.3 * counts)[:, cycles.index, 0]
 
 
 def _normal_equations(cycles: Cycles, among: BoolArray) -> tuple[Array, Array]:
-    """Return the normal equations for the boundary shifts that best align the cycles.
+    """Return the linear equations that say how far to move each boundary between cycles.
 
-    The shifts move the boundaries between cycles so that each cycle matches the mean cycle. The
-    result is a tridiagonal matrix, in the form that `solveh_banded` takes, and a right-hand side.
-    Only the cycles in the mask `among` count. Residuals are divided by their RMS in each channel.
+    Their solution makes the cycles in the mask `among` match the mean cycle better. The matrix is
+    in the form that `solveh_banded` takes.
     """
     noises = np.maximum(cycles.scatter, 1e-6 * cycles.scales)[:, None]
     bin_width = 1 / min(cycles.bins, len(cycles.mean.phases))

@@ -105,11 +105,9 @@ def without_baseline(values: Array, known: BoolArray, length: int) -> Array:
 
 
 def extended(x: Array, knots: Array, values: Array, reach: int) -> Array:
-    """Return the piecewise linear curve through `knots` and `values`, evaluated at `x`.
+    """Interpolate linearly like `np.interp`, but also extrapolate a limited way beyond each end.
 
-    Beyond each end the curve continues straight, with the mean slope of its last `reach` intervals.
-    This straight extension is twice as long as those intervals together. Further out, the curve is
-    constant.
+    The extrapolation follows the mean slope of the nearest `reach` intervals, and then levels off.
     """
     result = np.interp(x, knots, values)
     reach = min(reach, len(knots) - 1)

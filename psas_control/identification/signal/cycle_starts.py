@@ -45,11 +45,10 @@ def _grid(time: Array, period: float, length: int) -> Array:
 
 
 def _typical_cycle(ripple: Array, known: BoolArray, length: int) -> Array:
-    """Return a template of one cycle, `length` points long, with its steepest part in the middle.
+    """Return one typical cycle of the signal, as a template for finding the others.
 
-    `ripple` is the detrended signal on an evenly spaced grid, and `known` marks the points with
-    data. A few stretches of one period are tried. The stretch that recurs best is averaged with its
-    recurrences.
+    It is `length` points long, with its steepest part in the middle. `ripple` is the detrended
+    signal, and `known` marks the points with data.
     """
     inside = np.flatnonzero(known.any(axis=0))
     last = np.searchsorted(inside, inside[-1] - length)

@@ -180,11 +180,10 @@ class Cycles:
 
     @cached_property
     def measured(self) -> BoolArray:
-        """Return a mask of the cycles whose lengths count towards the period.
+        """Return a mask of the cycles that are used to measure the period.
 
-        These are the steady cycles whose start and end were both found in the signal. If there are
-        no such cycles, the mask selects any cycles whose ends were both found. As a last resort, it
-        selects all steady cycles.
+        Where possible, these are steady cycles whose start and end were detected rather than
+        guessed.
         """
         both_ends_seen = self.seen[1:] & self.seen[:-1]
         if (both_ends_seen & self.used).any():
@@ -197,7 +196,7 @@ class Cycles:
 
     @property
     def lost_share(self) -> float:
-        """Return the fraction of the post-transient samples that lie outside the steady cycles."""
+        """Return the fraction of samples that were discarded after the oscillation had settled."""
         return float(1 - self.steady[np.argmax(self.steady) :].mean())
 
     @cached_property

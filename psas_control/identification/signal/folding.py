@@ -54,8 +54,8 @@ class MeanCycle:
     def weights(self) -> Array:
         """Return the weight of each point of the mean cycle in a least-squares fit.
 
-        The period is cut into 32 parts, and each part's total weight is the duration that it
-        covers. Within a part, a point's weight is proportional to its number of samples.
+        A point that averages more samples than its neighbours counts for more. But a densely
+        sampled part of the cycle does not outweigh a sparsely sampled part of the same duration.
         """
         part = (32 * self.phases).astype(int)
         density = np.bincount(part, self.counts)[part] / np.bincount(part, self.shares)[part]

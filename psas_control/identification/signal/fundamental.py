@@ -48,11 +48,10 @@ def find_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
 
 
 def check_few_cycles(cycles: Cycles) -> None:
-    """Raise NoLimitCycleError if the few cycles found may really be parts of one longer cycle.
+    """Raise NoLimitCycleError if the recording is too short to trust the cycles found in it.
 
-    For example, the two slow halves of a relaxation cycle look alike after detrending. So if the
-    drift is steep, the cycles must match closely. The test is strictest when there are only two
-    cycles.
+    For example, the two slow halves of one relaxation cycle can pass for two cycles once the drift
+    is removed.
     """
     count = np.ptp(cycles.time) / cycles.period
     if count < 0.95 * LEAST_CYCLES:  # Alignment can stretch a first estimate that had enough.
@@ -111,7 +110,7 @@ def _matched_cycles(time: Array, signals: Array, near: float | None) -> Cycles:
 
 
 def _check_repeats(cycles: Cycles) -> None:
-    """Raise NoLimitCycleError if the cycles look alike only because of detrending and alignment."""
+    """Raise NoLimitCycleError if the supposed cycles are no more alike than stretches of noise."""
     mean = merged(cycles.fine, 16)
     centred = mean.values - (mean.values @ mean.shares)[:, None]
     variance = centred**2 @ mean.shares
@@ -178,9 +177,10 @@ def _pattern_length(cycles: Cycles) -> int:
 
 
 def _pattern(features: Array, groups: IntArray, count: int) -> tuple[float, float]:
-    """Return the RMS difference between `count` groups of cycles, and its p-value by an F-test.
+    """Return how much groups of cycles differ (RMS), and the p-value of that difference.
 
-    `features` has shape (cycle, feature), and `groups` gives the group of each cycle.
+    For example, a period doubling makes the even cycles differ from the odd ones. Each row of
+    `features` describes one cycle, and `groups` assigns it to one of `count` groups.
     """
     if len(features) >= 8 * count:
         trend = ndimage.uniform_filter1d(features, 4 * count, axis=0, mode="reflect")

@@ -72,22 +72,20 @@ def find_period(time: Array, signals: Array, near: float | None) -> tuple[float,
 
 
 def evidence(time: Array, values: Array, near: float | None) -> float:
-    """Return a score for how surely one channel is periodic.
+    """Return a score for how surely one channel is periodic; higher is surer.
 
-    Each candidate period has a lower confidence bound on its autocorrelation. The score is the
-    largest of these bounds, or -1 if there is no candidate. If `near` is given, only periods close
-    to it are tried.
+    It is a cautious estimate of the signal's correlation with itself one period later, or -1 if no
+    period is found. `near` is a rough period, or None.
     """
     repeats = _repeats(Channels(time, values[None], despike=True), time[0], near)
     return max((repeat.lower_bound for repeat in repeats), default=-1.0)
 
 
 def _best_period(repeats: list[_Repeat], *, strict: bool = False) -> float | None:
-    """Return the period chosen from the candidates `repeats`, or None if none is convincing.
+    """Return the fundamental period among the candidates `repeats`, or None if none convinces.
 
-    It is the shortest period that explains nearly as much variance as the best candidate. If no
-    candidate's correlation is statistically significant, a fairly high correlation is accepted
-    instead, unless `strict` is true.
+    A signal also repeats at multiples of its period, so the shortest of the good candidates wins.
+    `strict` demands stronger evidence.
     """
 
     def strength(repeat: _Repeat) -> float:
@@ -126,11 +124,10 @@ def _repeats(channels: Channels, start: float, near: float | None) -> list[_Repe
 
 
 def _octaves(step: float, span: float, near: float | None) -> Iterator[tuple[float, range]]:
-    """Yield ``(width, lags)`` for each octave of periods that is to be searched.
+    """Yield the trial periods one octave at a time, as ``(width, lags)``.
 
-    The signal is to be resampled at the interval `width`, and `lags` are the periods to try, in
-    multiples of `width`. `step` is the recording's sampling interval, and `span` is its duration.
-    If `near` is given, there is only one range, around that period.
+    Each trial period is ``width * lag``, so longer periods are searched on a coarser grid. If the
+    rough period `near` is given, only periods around it are yielded.
     """
     if near is not None:
         if LEAST_SAMPLES_PER_CYCLE * step <= 1.3 * near and near < span:

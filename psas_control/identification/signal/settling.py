@@ -39,9 +39,9 @@ def settled_period(cycles: Cycles) -> float:
 
 
 def settling_rate(cycles: Cycles) -> float | None:
-    """Return the factor by which the amplitude's distance from its limit shrinks in each cycle.
+    """Return the factor by which the transient decays in each cycle, or None if it is unclear.
 
-    The result is None if the recording does not show the factor clearly.
+    For example, 0.5 means that each cycle halves the gap to the steady amplitude.
     """
     found = _approach(cycles, cycles.relative_amplitudes, reach=0.15)
     if found is None or found.unexplained > 0.08 or found.likely[-1] == _RATES[-1]:
@@ -61,12 +61,11 @@ def is_unsettled(cycles: Cycles) -> bool:
 
 
 def _approach(cycles: Cycles, values: Array, reach: float) -> _Approach | None:
-    """Return the best fit of a geometrically converging sequence to `values`, or None.
+    """Estimate the limit of `values`, and how fast they converge to it.
 
-    `values` has one entry for each cycle, scaled so that its steady value is about 1. The fit
-    starts at the cycle where the values have come within `reach` of 1. The result is None if fewer
-    than five whole cycles remain to be fitted. It is also None if the first fitted value is already
-    between 0.99 and 1.01.
+    `values` has one entry for each cycle, such as its amplitude, scaled to settle near 1. Early
+    cycles that are further than `reach` from 1 are mostly skipped. The result is None if too little
+    of the transient was recorded.
     """
     first = int(np.argmax(cycles.used))
     whole = (cycles.coverage > 0.9) & cycles.seen[1:] & cycles.seen[:-1]

@@ -51,10 +51,9 @@ def usual_lengths(lengths: Array) -> Array:
 
 
 def _rises(time: Array, values: Array) -> Iterator[Array]:
-    """Yield up to three alternative arrays of the times at which the signal's cycles start.
+    """Yield up to three guesses at the cycles' start times, each as an array.
 
-    A cycle starts where the signal is halfway up from a trough to a peak. Each successive array
-    uses a stricter definition of a peak, and so ignores more secondary bumps.
+    A cycle starts halfway up the rise to a peak. Each guess ignores more small peaks than the last.
     """
     least = np.clip(7 * noise_level(values), 0.02, 0.3)  # The signals span about one.
     peaks, found = signal.find_peaks(values, prominence=least, wlen=_REACH)
@@ -71,11 +70,9 @@ def _rises(time: Array, values: Array) -> Iterator[Array]:
 
 
 def _separated_peaks(values: Array, peaks: IntArray, share: float) -> IntArray:
-    """Return `peaks` with a peak removed if no deep trough lies between it and the previous peak.
+    """Return `peaks` without those that follow only a shallow dip.
 
-    A trough is deep if its depth is at least ``share / 2`` times the greatest depth nearby. Peak
-    prominence cannot replace this test: two peaks of equal height are both prominent, even if the
-    dip between them is shallow.
+    A crest with two tips thus counts once. A larger `share` demands a deeper dip.
     """
     depths = values[peaks[1:]] - np.minimum.reduceat(values, peaks)[:-1]
     is_deep = depths >= share / 2 * ndimage.maximum_filter1d(depths, 9)

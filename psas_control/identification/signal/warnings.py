@@ -140,10 +140,10 @@ def _trend_warnings(cycles: Cycles, whole: IntArray, span: int) -> Iterator[str]
 
 
 def _change(numbers: IntArray, values: Array, span: int) -> float:
-    """Return the relative change that the linear trend in `values` makes during `span` cycles.
+    """Return the fraction by which `values` grow in `span` cycles, judged by a fitted line.
 
-    `numbers` holds the cycle number of each value. The result is 0 if the trend is not
-    statistically significant.
+    For example, -0.2 is a fall of 20 % of their mean. The result is 0 if the slope could be chance.
+    `numbers` holds each value's cycle number.
     """
     line = stats.linregress(numbers, values)
     is_significant = abs(line.slope) > 3.5 * line.stderr

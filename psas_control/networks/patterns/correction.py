@@ -37,13 +37,11 @@ class Trimmed:
 
 
 class Corrector:
-    """A solver that makes a network's exact cycle have the requested lags and period.
+    """A solver that fine-tunes a network until it has exactly the requested lags and period.
 
-    The unknowns are the initial state and a small frequency adjustment (a trim) for each
-    oscillator. Each solver step makes two corrections, based on the phase model. It changes each
-    trim to cancel the excess phase that the oscillator gains in a period. It also moves each
-    initial state along its cycle, so that the oscillator switches mode at the requested time.
-    Broyden's method compensates for the errors of the phase model.
+    The coupling is designed on an averaged model, so the real network is slightly off. The solver
+    simulates the network repeatedly, and each time corrects the initial state and each oscillator's
+    frequency.
     """
 
     def __init__(self, steering: Steering, period: float) -> None:
@@ -72,12 +70,10 @@ class Corrector:
         self.tangent = np.concatenate(tangents)
 
     def trimmed(self, strength: float, amplitude_trim: float = 0.0) -> Trimmed | None:
-        """Return the network with its frequencies adjusted to give the requested lags and period.
+        """Return the network with its frequencies tuned to give the requested lags and period.
 
-        Returns None if that fails. `strength` is the coupling strength. Each oscillator is adjusted
-        by a complex feedback gain. The solver finds the gain's real part, which changes the
-        frequency. `amplitude_trim` is the imaginary part of every such gain, and changes the
-        cycle's size.
+        The result is None if that fails. `strength` is the coupling strength. A nonzero
+        `amplitude_trim` adds feedback that changes the size of each oscillator's cycle.
         """
 
         def attempt(unknowns: Array) -> tuple[Network, History]:
@@ -138,10 +134,9 @@ class Corrector:
         )
 
     def _step(self, history: History) -> Array:
-        """Return the solver's next step, from the errors seen in the simulated run `history`.
+        """Return the corrections to the initial state and the frequencies, as one vector.
 
-        The step is a vector. Its first part is the change to the scaled initial state. The rest is
-        the change to each oscillator's frequency adjustment.
+        They aim to make the simulated run `history` periodic, with its switches on time.
         """
         beats = [marker_times(history, marker) / self.period for marker in self.steering.markers]
         if history.ending is not Ending.FINISHED or not all(map(len, beats)):
@@ -157,10 +152,9 @@ class Corrector:
 
 
 def _quiet_phase(cycles: list[LimitCycle], lags: Array) -> float:
-    """Return the phase at which the network is farthest from a switch of any oscillator.
+    """Return the moment in the network's cycle that is furthest from any mode switch.
 
-    It is the first oscillator's phase, in cycles, at the middle of the longest gap between
-    switches.
+    The moment is given as the first oscillator's phase, in cycles.
     """
     switches = [c.switch_times / c.period + lag for c, lag in zip(cycles, lags, strict=True)]
     phases = np.sort(np.concatenate(switches) % 1)

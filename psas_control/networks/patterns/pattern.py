@@ -194,11 +194,10 @@ def design_pattern(
 def _patterns(
     steering: Steering, period: float, strengths: list[float], starts: Array
 ) -> Iterator[Pattern]:
-    """Yield a verified `Pattern` for each coupling strength that makes the pattern stable.
+    """Try each coupling strength in turn, and yield the designs that lock at the requested lags.
 
-    A strength that distorts the outputs too much is skipped, unless it is the last in `strengths`.
-    Trial runs test whether the network reaches the pattern. Each row of `starts` holds the initial
-    phases of one trial run.
+    A design that distorts the outputs too much is skipped, unless it is the last. Each design is
+    tested by simulations from the initial phases in `starts`.
     """
     corrector = Corrector(steering, period)
     for strength in strengths:
@@ -229,10 +228,10 @@ def _lags_of(cycle: LimitCycle, steering: Steering) -> Array:
 
 
 def _with_widest_basin(candidates: Iterator[Pattern]) -> Pattern | None:
-    """Return the first candidate pattern that is reached from nearly all random initial phases.
+    """Return the first design that locks as requested in nearly all of its trial runs.
 
-    If none of the first few candidates is reached that often, the best of them is returned with a
-    warning. If there are no candidates, the result is None.
+    If none of the first few does, warn and return the one that locks most often. If there are no
+    `candidates`, return None.
     """
     tried = []
     cause = "the network has other attractors"

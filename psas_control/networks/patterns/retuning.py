@@ -103,10 +103,10 @@ def _feedback(network: Network, through: str) -> Array:
 
 
 def _at_swing(corrector: Corrector, plain: Trimmed, output: int, swing: float) -> Trimmed | None:
-    """Return the oscillator with feedback that restores an output's peak-to-peak to `swing`.
+    """Return the oscillator retuned so that one output has the peak-to-peak `swing` again.
 
-    `plain` is the oscillator with only its period adjusted. The result is None if no such feedback
-    is found, or if `plain` already has the right peak-to-peak.
+    Changing the period usually changes the amplitude too; `plain` is the oscillator after that
+    change. The result is None if the correction is not needed, or fails.
     """
     tried: dict[float, Trimmed | None] = {0.0: plain}
 

@@ -33,14 +33,12 @@ SKEW = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """One oscillator of a network, with the means to read its phase and to steer it.
+    """One oscillator of a network, with gain vectors that read its phase and shift it.
 
-    The oscillator follows `cycle` while ``feedback @ [x, 1]`` drives its states or inputs, where x
-    is its state.
-
-    `sensor` reads the phase: the first harmonic of ``sensor @ (x - center)`` is the phasor
-    ``p = exp(2j pi phase)``. `actuator` steers the phase: for a complex signal q, the drive
-    ``(actuator * q).real`` raises the frequency by the fraction ``(q / p).real`` on average.
+    `sensor` maps the state's offset from `center` to a complex number whose angle is roughly the
+    phase. `actuator` maps a complex command to a push that speeds the oscillator up or slows it
+    down. `feedback` is the gain on ``[state, 1]`` that the oscillator needs in order to follow
+    `cycle`.
     """
 
     system: SwitchingSystem
@@ -92,9 +90,10 @@ def member_of(
 
 
 def _input_units(system: SwitchingSystem, scales: Array) -> Array:
-    """Return a scale for each input, such that all scaled inputs affect the states equally.
+    """Return, for each input, how large it must be to give the state a push of unit size.
 
-    The states are measured relative to `scales`. An input that has no effect gets zero.
+    This makes inputs with different units comparable. The states are measured relative to `scales`.
+    An input that has no effect gets zero.
     """
     pushes = np.max([np.abs(mode.B) for mode in system.modes], axis=0)
     sizes = np.linalg.norm(pushes / scales[:, None], axis=0)
@@ -129,8 +128,8 @@ class Steering:
     def network(self, strength: float, trims: ArrayLike) -> Network:
         """Return the coupled network for the given coupling `strength`.
 
-        `trims` holds a complex gain for each oscillator's feedback from its own state. The real
-        part is the fraction by which that oscillator's frequency is raised.
+        `trims` fine-tunes each oscillator. For example, 0.01 makes it run about 1 % faster. An
+        imaginary part changes the size of its cycle.
         """
         members = self.members
         turns = scipy.sparse.diags_array(np.exp(2j * np.pi * self.lags))
