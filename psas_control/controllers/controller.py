@@ -118,10 +118,9 @@ class Controller(Partitioned, Report, PiecewiseAffine):
 
     @property
     def _first(self) -> int:
-        """Return the index of the first signal that the gains multiply.
+        """Return how many leading entries of ``[measurements, states]`` the gains skip.
 
-        The index is into the vector ``[measurements, controller states]``. With an observer the
-        gains skip the measurements, and start at the state estimate.
+        With an observer, the gains act on its estimate, so they skip all the measurements.
         """
         return self.ninputs if self._estimator else 0
 
@@ -157,9 +156,10 @@ class Controller(Partitioned, Report, PiecewiseAffine):
         return {"feedback": gains}
 
     def _read(self, states: ArrayLike, y: ArrayLike) -> tuple[Array, int]:
-        """Return the vector that the gains multiply, and the mode that this vector selects.
+        """Return the vector x in ``u = K x + d``, and the mode that it selects.
 
-        The vector is taken from the measurements `y` and the controller's `states`.
+        For example, x is the measurement `y` under plain state feedback, and the estimate in
+        `states` with an observer.
         """
         signals = np.append(np.zeros(self.ninputs) + np.ravel(y), np.ravel(states)[: self.nstates])
         x = signals[self._first :][: self.K.shape[2]]
@@ -304,9 +304,10 @@ def sensors_of(controller: Controller, plant: Plant) -> tuple[Array, Array, Arra
 
 
 def dynamics_of(controller: Controller) -> tuple[Dynamics, int]:
-    """Return the controller's state equation, and the index of the first signal fed to its gains.
+    """Return the controller's state equation, and the number of signals that its gains skip.
 
-    The gains multiply the vector ``[measurements, controller states]`` from that index on.
+    The signals are ``[measurements, controller states]``. With an observer, the gains skip all the
+    measurements.
     """
     return controller._dynamics, controller._first
 
@@ -322,8 +323,7 @@ def settled_loop_state(controller: Controller, x: Array) -> Array:
 def with_right_estimate(states: Array, nstates: int, controller: Controller) -> Array:
     """Return the closed-loop `states` with the observer's estimate set to the true state.
 
-    Each row of `states` begins with the plant's `nstates` states. The estimate that follows is
-    optional. Each row of the result is ``[plant state, plant state, other controller states]``.
+    Each row begins with the plant's `nstates` states. A row with no estimate has one added.
     `controller` must have an observer.
     """
     x = states[:, :nstates]

@@ -124,9 +124,8 @@ def as_measured(measured: Measured, plant: Plant) -> list[int]:
 def sampled_gain(A: Array, C: Array, L: Array, dt: float) -> Array:
     """Return the discrete-time observer gain that corresponds to the continuous gain `L`.
 
-    With this gain, ``expm(A dt) - gain @ C`` has the same poles as ``expm((A - L C) dt)``. Sampling
-    may be too slow to tell those poles apart. The gain is then chosen so that the error decays
-    about as fast as in continuous time.
+    Each pole p of the estimate's error becomes ``exp(p dt)``. If sampling is too slow to allow
+    that, the gain only makes the error decay about as fast as in continuous time.
     """
     scales = balancing(np.abs(A) + np.abs(L) @ np.abs(C))
     A = rescaled(A, scales) * dt
@@ -149,16 +148,13 @@ def sampled_gain(A: Array, C: Array, L: Array, dt: float) -> Array:
 
 
 def _matched(A: Array, C: Array, L: Array) -> Array:
-    """Return a discrete observer gain, for dt = 1, that matches the continuous error poles.
+    """Return the discrete observer gain that moves each error pole p to exp(p), for dt = 1.
 
-    The continuous error has the matrix ``F = A - L C``, so the poles wanted are those of exp(F).
-    Let the matrix T solve ``∫ exp(F (1 - s)) T exp(A s) ds = I``, for s from 0 to 1. Then
-    ``T exp(A) - exp(F) T = L C``. So the gain ``T⁻¹ L`` makes the discrete error's matrix similar
-    to ``exp(F)``. This is true for repeated poles too.
+    The gain is ``T⁻¹ L``, where T solves ``T exp(A) - exp(F) T = L C`` and ``F = A - L C``. This
+    makes the discrete error's matrix similar to ``exp(F)``, even if poles are repeated.
 
-    T is found by halving the range of integration repeatedly. If X is the integral for a range of
-    length h, the integral for length 2h is ``exp(F h) X + X exp(A h)``. Each halving therefore
-    solves one Sylvester equation for X.
+    That T also solves ``∫ exp(F (1 - s)) T exp(A s) ds = I``, for s from 0 to 1. The code halves
+    this range repeatedly, and each halving is one Sylvester equation.
     """
     F = A - L @ C
     T = np.eye(len(A))

@@ -46,11 +46,7 @@ class Regulation(StaysFrozen):
 
     @property
     def nominal_gains(self) -> Any:
-        """Return the scheduled gains at the design's period.
-
-        The stored arrays have a first axis with one entry for each scheduled period. The returned
-        arrays do not have that axis.
-        """
+        """Return the gains that the controller uses when it runs at the design's period."""
         gains: Any = self.rhythm.gains
         count = len(gains.K)
         return gains._make((each[(count - 1) // 2] + each[count // 2]) / 2 for each in gains)
@@ -97,10 +93,7 @@ def _generator_form(
 ) -> ContinuousForm:
     """Return the continuous-time matrices of a controller that tracks a reference oscillator.
 
-    The controller's state vector begins with the oscillator's states, and the internal model's
-    resonators come next. If there are resonators and the waveform is non-sinusoidal, a copy of the
-    plant model comes last. That copy generates the reference signals. `centre` is the offset
-    setpoint minus the output's value at rest.
+    `centre` is the offset setpoint minus the output's value at rest.
     """
     core = regulation.core
     sectors = regulation.sectors

@@ -54,11 +54,11 @@ class Core(StaysFrozen):
 class Sectors(StaysFrozen):
     """A piecewise affine control law that makes the plant model follow a waveform.
 
-    The cycle of the reference oscillator `core` is cut into sectors. Sector i lies between the
-    angles ``edges[i]`` and ``edges[i + 1]``. The edges run from 0 to 2π, and include π.
+    The reference oscillator `core` acts as a clock. Its cycle is cut like a pie at the angles
+    `edges`, and each slice, or sector, has its own feedforward input.
 
-    In sector i the input is ``u = K x + terms[i] @ [z, 1]``, where x is the model's state and z is
-    the oscillator's state. All signals are deviations from rest, for a waveform of unit amplitude.
+    In sector i, ``u = K x + terms[i] @ [z, 1]``, where x is the model's state and z is the
+    oscillator's. Signals are deviations from rest, for a waveform of unit amplitude.
     """
 
     core: Core
@@ -104,10 +104,9 @@ def sampled_motion(model: Plant, shape: Sectors, period: float, dt: float) -> tu
 
 
 class _Path:
-    """The periodic solution of a plant model that follows a waveform, as a function of phase.
+    """The steady periodic motion of a plant model that follows a waveform.
 
-    The solution vector is ``[x, z, the integral of u, 1]``. Here x is the model's state, u is its
-    input, and z is the reference oscillator's state. The phase is that oscillator's angle.
+    It also tracks the integral of the input, so that the input can be averaged over a sample.
     """
 
     def __init__(self, model: Plant, shape: Sectors, omega: float) -> None:

@@ -61,10 +61,9 @@ def as_inputs(inputs: ArrayLike, ninputs: int, ntimes: int | None) -> Array:
 
 
 def input_knots(elapsed: Array, forcing: Array) -> Knots:
-    """Return the breakpoints, values and slopes that interpolate the inputs `forcing` linearly.
+    """Return the inputs `forcing` as straight-line segments between the times `elapsed`.
 
-    `elapsed` holds the sample times. Constant inputs are built into the modes, so their only
-    breakpoint is the final time.
+    Constant inputs give one empty segment, because the modes' equations already include them.
     """
     if forcing.ndim == 1:
         return Knots(elapsed[-1:].copy(), np.zeros((1, 0)))

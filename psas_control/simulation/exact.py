@@ -149,9 +149,9 @@ def switching_response(
 
 
 def driven_catalogue(system: PiecewiseSystem, forcing: Array) -> Catalogue:
-    """Return the `Catalogue` (the cache of modes and sliding motions) for `system` with inputs.
+    """Return the `Catalogue` of the equations that `system` obeys under the inputs `forcing`.
 
-    `forcing` gives the inputs, as constants or as samples in time.
+    The inputs are constants or samples in time.
     """
     if not forcing.any():
         return catalogue_of(system)
@@ -196,7 +196,10 @@ def _stays_at_origin(history: History) -> bool:
 
 
 def _grid_size(history: History) -> int:
-    """Return how many output times are needed to resolve a run's arcs and any ringing in them."""
+    """Return how many output times a smooth plot of the run needs.
+
+    More are needed if the run switches often, or oscillates quickly between switches.
+    """
     layout = history.catalogue.layout
     arcs = len(history.log.time) / len(layout.parts)
     fields = {id(field): field for part in layout.parts[:8] for field in part.fields}.values()

@@ -13,10 +13,10 @@ from psas_control.engine.tolerances import SAME_INSTANT
 
 
 def through_last_instant(layout: Layout, knots: Knots, start: float) -> Knots:
-    """Return the input breakpoints `knots`, with the final time moved later by a rounding margin.
+    """Extend a run very slightly, so that rounding cannot drop a transition at its final time.
 
-    The run then includes any transition that falls exactly on the final time. `start` is the time
-    at which the run starts. For a system without transitions nothing changes.
+    Returns the input breakpoints `knots` with the last one moved later. `start` is the run's start
+    time.
     """
     if not layout.jumps:
         return knots

@@ -123,12 +123,11 @@ class SwitchingResponse(Report, ct.TimeResponseData):
 
 
 def regimes_of(response: SwitchingResponse) -> tuple[IntArray, IntArray, list[tuple[int, int]]]:
-    """Return the modes and sliding motions that a response passed through.
+    """Return the regimes that a run passed through. A regime is a mode or a sliding motion.
 
-    The result is ``(initial, entered, pairs)``. `pairs` is a list of (subsystem, code) pairs, where
-    each code identifies one mode or one sliding motion. The other two items are arrays of indices
-    into `pairs`. `initial` says how each subsystem starts, and `entered` says what each switch
-    enters.
+    The result is ``(initial, entered, pairs)``. `pairs` lists the regimes as (subsystem, regime
+    code). The other two index that list: `initial` for each subsystem's start, and `entered` for
+    each switch.
     """
     return response._regimes
 

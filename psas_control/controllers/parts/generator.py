@@ -38,10 +38,9 @@ GENERATOR_STATE = state_record(STATES)
 class TrackingGains(NamedTuple):
     """The gains that make the plant track the controller's reference oscillator.
 
-    The gains are stored for several periods, and the first axis of each field selects the period.
-    The plant's input is a sum of terms. `K` multiplies the plant's state, and `constant` is added
-    unchanged. Every other field multiplies the controller state of the same name. For a
-    non-sinusoidal waveform, a tabulated feedforward input is added too.
+    `K` multiplies the plant's state. The other fields, apart from `constant`, multiply the
+    controller state of the same name. Each field has one entry for each period in the gain
+    schedule.
     """
 
     K: Annotated[Array, "node", "input", "state"]
@@ -54,10 +53,10 @@ class TrackingGains(NamedTuple):
 
 
 class References(NamedTuple):
-    """The coefficients that form each output's reference signal from the controller's states.
+    """The coefficients of the reference signals that the plant's outputs should follow.
 
-    Each field multiplies the controller state of the same name, and the products are summed. For a
-    non-sinusoidal waveform, its tabulated value is added too.
+    Each field multiplies the controller state of the same name. For example, `sine` multiplies the
+    reference oscillator's sine.
     """
 
     sine: Annotated[Array, "output"]
@@ -79,9 +78,8 @@ class Waveform(NamedTuple):
 class Generator(NamedTuple):
     """The constants of a controller that makes the plant track a reference oscillator.
 
-    The constants describe the tracking gains and an internal model. The internal model consists of
-    resonators, each of which integrates an output's tracking error at one harmonic. A resonator has
-    two states, a real and an imaginary part. At harmonic 0 only the real part is used.
+    Besides its tracking gains, the controller has an internal model made of resonators. Each
+    resonator acts like an integrator for one harmonic of an output's tracking error.
     """
 
     gains: TrackingGains
@@ -107,10 +105,10 @@ class Generator(NamedTuple):
 
     @property
     def used_states(self) -> IntArray:
-        """Return the indices of the internal model's states that are in use.
+        """Return the indices of the resonator states that matter.
 
-        Each resonator of the model stores a real and an imaginary part. All are in use except the
-        imaginary part of a resonator at zero frequency.
+        Every resonator has two states, but one at zero frequency is a plain integrator and uses
+        only the first.
         """
         return np.flatnonzero(np.column_stack([self.harmonics >= 0, self.harmonics > 0]))
 
@@ -131,10 +129,9 @@ class Generator(NamedTuple):
 
 @inlined
 def array_states(part: Generator, own: Array) -> tuple[Array, Array, Array]:
-    """Return three array views of a tracking controller's state vector `own`.
+    """Return the parts of the controller's state `own` that are arrays, as writable views.
 
-    The first view contains the states of the internal model's resonators. The second contains the
-    waveform's present feedforward inputs, and the third contains its present reference outputs.
+    They are the resonators' states, the waveform's feedforward inputs, and its reference outputs.
     """
     start = len(STATES)
     middle = start + 2 * len(part.harmonics)

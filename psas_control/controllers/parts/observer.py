@@ -32,10 +32,10 @@ class Observer(NamedTuple):
 
 
 class SampledObserver(Observer):
-    """A discrete-time observer, whose equation gives the estimate's change over one sample.
+    """A discrete-time observer that computes the estimate's change, not its next value.
 
-    Its `A` is the transition matrix minus the identity. This form preserves accuracy in single
-    precision, where a transition matrix near the identity would lose digits.
+    So its `A` is the transition matrix minus the identity. With fast sampling the transition matrix
+    is close to the identity, and storing it in single precision would lose accuracy.
     """
 
     def dynamics(self) -> Dynamics:

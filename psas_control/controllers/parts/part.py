@@ -47,10 +47,10 @@ class Dynamics(NamedTuple):
         return Dynamics(A, np.vstack([self.L, L]), np.vstack([self.B, B]), b)
 
     def under(self, K: Array, first: int) -> tuple[Array, Array, Array, Array]:
-        """Return the controller's A, B, C and D, from the measurement y to the plant's input u.
+        """Return the controller's A, B, C and D when it applies the feedback gain `K`.
 
-        The control law is ``u = K @ v``, where v is the part of ``[y, controller states]`` that
-        begins at the index `first`.
+        The controller's input is the measurement y, and its output drives the plant. `K` multiplies
+        ``[y, controller states][first:]``.
         """
         gains = np.zeros((len(K), sum(self.L.shape)))
         gains[:, first : first + K.shape[1]] = K

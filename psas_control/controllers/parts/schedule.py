@@ -33,11 +33,11 @@ class Setpoints(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """The reference values and the allowed ranges of a controller's setpoints.
+    """The allowed ranges of the period and offset setpoints, and their baselines.
 
-    `period` is the design's period, and `rest` is the output's value at the operating point. The
-    period setpoint is stored relative to `period`, and the offset setpoint is stored relative to
-    `rest`. The array ``NAME_limits`` in an exported C header lists the fields in the same order.
+    The controller stores the period relative to the design's `period`, and the offset relative to
+    `rest`, the output at the operating point. The array ``NAME_limits`` in an exported C header
+    lists the fields in the same order.
     """
 
     period: float  # The design's.
@@ -49,11 +49,10 @@ class Limits(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    """The matrices that give the regulated outputs, as deviations from their values at rest.
+    """The matrices from which a controller computes the outputs that it regulates.
 
-    The deviations are ``sensed @ y + C @ x + D @ u + level``, for the measurement y, the plant's
-    state x and its input u. `sensed` picks the regulated outputs that are measured directly. It has
-    no columns if the controller has no observer.
+    An output's deviation from rest is ``sensed @ y + C @ x + D @ u + level``. It is read from the
+    measurement y if a sensor gives it, and otherwise computed from the plant's state x and input u.
     """
 
     sensed: Annotated[Array, "output", "measurement"]
@@ -118,14 +117,10 @@ def regulator_code(
 
 @inlined
 def neighbours(span: float, count: int, gain_period: float) -> tuple[tuple[int, float], ...]:
-    """Return two pairs (index, weight) for interpolating the gain schedule at a period.
+    """Return (index, weight) for the two stored gains to blend for the wanted period.
 
-    Gains are stored for `count` periods. The two indices select the stored periods on either side
-    of the wanted period.
-
-    Let r be the ratio of a period to the design's period. The argument `gain_period` is ``r - 1``
-    for the wanted period. The stored periods are evenly spaced in ``(r - 1) / (r + 1)``, from
-    ``-span`` to ``span``.
+    Gains are stored for `count` periods, over a range set by `span`. `gain_period` gives the wanted
+    period: for example, 0.1 means 10% longer than the design's period.
     """
     last = count - 1
     place = clipped((gain_period / (2 + gain_period) / span + 1) / 2 * last, 0.0, float(last))

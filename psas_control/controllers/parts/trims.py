@@ -57,15 +57,12 @@ MOST_PUSH = 10.0  # Of the design's, so that the trim cannot wind up.
 
 
 class TrimmedGains(NamedTuple):
-    """The coefficients of a switching law that is adjusted online.
+    """The coefficients of a switching law that the controller adjusts as it runs.
 
-    The coefficients are stored for several periods, and the first axis of each field selects the
-    period. Three entries of the controller's state s adjust the law: ``s.push`` scales the switched
-    part of the input, ``s.centre`` shifts the cycle's centre, and ``s.bias`` adds a bias that
-    corrects the duty.
-
-    The plant's input is ``K @ x + push * s.push + centre * s.centre + bias * s.bias + constant``.
-    The surface is ``normal @ x = level * s.push + centre_level * s.centre + constant_level``.
+    There are three adjustments. The push scales the part of the input that switches, the centre
+    shifts the cycle, and the bias corrects the duty. The fields give the plant's input and the
+    switching surface as affine functions of these. Each field has one entry for each period in the
+    gain schedule.
     """
 
     K: Annotated[Array, "node", "mode", "input", "state"]
@@ -83,10 +80,10 @@ class TrimmedGains(NamedTuple):
 
 
 class Corrections(NamedTuple):
-    """The gains that turn the errors measured over one cycle into corrections of the control.
+    """The gains that say how strongly to correct the errors measured over one cycle.
 
-    `period` multiplies the period error. `push` and `boost` multiply the amplitude error. `centre`
-    multiplies the offset error. `bias` and `centre_for_duty` multiply the duty error.
+    `period` corrects the period, `push` and `boost` the amplitude, `centre` the offset, and `bias`
+    the duty. `centre_for_duty` cancels the bias's side effect on the offset.
     """
 
     period: float
@@ -132,11 +129,10 @@ class Trims(NamedTuple):
 def trimmed_demand(
     gains: TrimmedGains, span: float, angle: float, x: Array, state: Any, last: int, demand: Array
 ) -> int:
-    """Write the command of the online-corrected switching law into `demand`; return the mode.
+    """Compute the plant's input from the switching law and its corrections; return the mode.
 
-    The command is the plant's input before saturation. `state` holds the present corrections, and
-    `last` is the previous mode. `angle` is the length of a sample in radians, where the design's
-    period is 2π. `span` sets the range of periods for which gains are stored.
+    The input, before saturation, is written into `demand`. `state` holds the corrections, `last` is
+    the previous mode, and `angle` is the sample time in radians of the cycle.
     """
     nodes = neighbours(span, len(gains.K), state.gain_period)
     distance = band = travel = 0.0

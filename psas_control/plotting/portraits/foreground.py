@@ -49,10 +49,9 @@ def draw_cycle(
 
 
 def tint_cycle(ax: Axes, cycle: LimitCycle, arcs: list[Array], plane: Plane) -> None:
-    """Draw a wide coloured line under each arc of a cycle, to mark its mode or any sliding.
+    """Highlight a cycle's arcs in colour, to show the active mode and any sliding.
 
-    Modes are shown only if their regions cannot be drawn in this plane. Sliding is marked only if
-    the vector fields cannot be drawn.
+    The highlights stand in for the regions and vector fields when those cannot be drawn.
     """
     halo: style.Look = {"linewidth": 6, "solid_capstyle": "butt", "zorder": 1.9}
     for arc, mode, slides in zip(arcs, cycle.mode_sequence, cycle.sliding, strict=True):
@@ -106,10 +105,10 @@ def _lengths(path: Array, window: Array) -> Array:
 def _arrowhead(
     ax: Axes, path: Array, window: Array, color: Any, size: float, within: float = np.inf
 ) -> None:
-    """Draw an arrowhead halfway along a path, but at most the length `within` from its start.
+    """Draw an arrowhead on a path to show the direction of motion.
 
-    Lengths are measured with the plotted rectangle `window` scaled to a unit square. A very short
-    path gets no arrowhead.
+    It goes halfway along, or at the distance `within` if that comes first. The plotted rectangle
+    `window` counts as one unit wide and one unit high.
     """
     lengths = _lengths(path, window)
     if lengths[-1] > 0.1:

@@ -80,8 +80,7 @@ def even_points(cycle: LimitCycle, count: int = 256) -> Array:
 def scaled_start(cycle: LimitCycle, factor: float, arc: int = 0) -> Array:
     """Return an initial state inside the cycle (`factor` < 1) or outside it (`factor` > 1).
 
-    The state halfway through arc number `arc` is taken, and its offset from the cycle's centre is
-    multiplied by `factor`.
+    A factor of 0 gives the cycle's centre, and 1 gives the midpoint in time of arc number `arc`.
     """
     arcs = cycle_arcs(cycle)
     points = np.vstack(arcs)

@@ -36,10 +36,10 @@ class Plane:
 
     @cached_property
     def lift(self) -> Array:
-        """Return the matrix that maps a point of the plot's plane back to a state.
+        """Return the matrix that turns a plotted point into a state that would be drawn there.
 
-        The matrix is a right inverse of the projection matrix `rows`. It does not depend on the
-        states' units.
+        Many states may be drawn at the same point. The one chosen does not depend on the states'
+        units.
         """
         rows = self.rows * self._units
         norms = np.linalg.norm(rows, axis=1)
@@ -87,10 +87,9 @@ class Plane:
         return {index: self(state) for index, state in states.items() if state is not None}
 
     def _is_function_of_z(self, rows: Array, sizes: Array) -> bool:
-        """Return whether the two plotted coordinates z of a state x determine ``rows @ x``.
+        """Return whether ``rows @ x`` can be computed from the plotted point alone, without x.
 
-        The test allows for rounding errors in proportion to `sizes`. Each entry of `rows` was
-        computed as a sum, and `sizes` gives the magnitude of that sum's terms.
+        `sizes` scales the rounding error allowed in each entry of `rows`.
         """
         outside = np.abs(rows - rows @ self.lift @ self.rows) @ self._units
         return self.system.nstates == 2 or bool((outside <= IN_PLANE * sizes @ self._units).all())
@@ -104,11 +103,11 @@ class Plane:
 
 
 def switching_plane(system: PiecewiseSystem) -> Plane | None:
-    """Return the projection onto the switching signal and its rate of change, or None.
+    """Return the plane that plots the switching signal and its rate of change.
 
-    The coordinates are ``normal @ x`` and ``normal @ A @ x``. Here `normal` is the switching
-    surface's normal, and A is a mode's state matrix. The system must have exactly one surface, and
-    the two coordinates must be independent in at least one mode. Otherwise the result is None.
+    The signal is ``normal @ x``, and its rate is taken as ``normal @ A @ x`` for one mode's A.
+    Returns None unless the system has exactly one switching surface and these two quantities are
+    independent.
     """
     if not has_one_surface(system):
         return None

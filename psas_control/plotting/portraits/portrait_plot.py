@@ -156,10 +156,10 @@ def _draw_plane(
 def _against_time(
     system: HybridSystem, cycles: list[LimitCycle], window: Array | None, options: dict[str, Any]
 ) -> ct.ControlPlot:
-    """Plot two periods of a one-state hybrid system's cycle against time, and return the plot.
+    """Plot two periods of the cycle against time, in place of a phase portrait.
 
-    Other one-state systems are drawn as x' against x. That does not suit a system with timers,
-    because x alone does not determine x'.
+    This is for a hybrid system with one state. Its rate can depend on timers, so a plot of x'
+    against x would not describe it.
     """
     if not cycles:
         raise ValueError("this system has one state and no cycle; plot a switching_response")

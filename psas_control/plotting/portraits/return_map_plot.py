@@ -155,19 +155,18 @@ def _draw_curve(
 
 
 def _crossings(returns: ReturnMap, plane: Plane, cycle: LimitCycle) -> Array:
-    """Return the positions at which the cycle enters the mode `returns.mode`.
+    """Return where the cycle lies on the return map's horizontal axis.
 
-    Positions are measured along the switching line on which the return map is defined.
+    There is one position for each time that the cycle crosses the map's switching line.
     """
     points = plane(cycle.switch_states)[np.equal(cycle.mode_sequence, returns.mode)]
     return points[returns.holds(points), returns.coordinate]
 
 
 def _span(returns: ReturnMap, anchors: Array) -> Array:
-    """Return the interval (low, high) of the switching line over which to draw the return map.
+    """Return the limits (low, high) of the return map's horizontal axis.
 
-    The interval contains the positions `anchors`, plus a margin. The margin is trimmed to the
-    starting points from which runs return to the line.
+    They enclose the positions `anchors`, with a margin where the map is defined.
     """
     reach = 0.25 * np.ptp(anchors)
     if reach == 0:
@@ -248,9 +247,9 @@ def _draw_distances(ax: Axes, cycle: LimitCycle, props: dict[str, Any]) -> None:
 
 
 def _planar_system(plane: Plane) -> SwitchingSystem:
-    """Return the two-state system that describes the motion in the projection `plane`.
+    """Return a two-state system whose states are the two plotted coordinates.
 
-    The rates of the two projected coordinates must depend on those coordinates alone.
+    Their motion must not depend on the rest of the original system's state.
     """
     system = plane.system
     if system.nstates == 2:
@@ -264,9 +263,7 @@ def _planar_system(plane: Plane) -> SwitchingSystem:
 def _distances_by_period(cycle: LimitCycle, start: Array) -> Array:
     """Simulate from `start`, and return the run's distance from the cycle once in each period.
 
-    The distance is measured at every n-th switch of the run, where n is the number of arcs in the
-    cycle. It is the distance to the states at which the cycle switches. The array ends once the run
-    has converged or has gone far away.
+    The array ends when the run has converged or has gone far away.
     """
     narcs = len(cycle.dwell_times)
     history = run(

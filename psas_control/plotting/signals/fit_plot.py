@@ -92,10 +92,9 @@ def _rows(fit: Fit, channels: str | int | Sequence[str | int] | None) -> list[in
 
 
 def _origin(fit: Fit) -> float:
-    """Return the time to subtract from the plot's time axis.
+    """Return the time that the plot shows as zero.
 
-    The result is normally 0. If the first sample's time exceeds 1000 times the plotted duration,
-    the result is that time.
+    This is normally 0. For large time stamps, such as Unix times, it is the first sample's time.
     """
     time = excerpt_of(fit).recording.time
     return float(time[0]) if abs(time[0]) > 1e3 * np.ptp(time) else 0.0

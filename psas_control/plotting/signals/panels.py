@@ -66,11 +66,10 @@ def arranged(
     inputs: bool | str | None,
     controls: bool | None,
 ) -> list[list[Signal]]:
-    """Return the signals grouped into the panels of a time plot, with one list for each panel.
+    """Group the signals into the panels of a time plot, and return a list for each panel.
 
-    An empty list stands for the panel that shows a network's modes. The keyword arguments are
-    layout options. Each option that is None is chosen to give one panel for each Axes in `ax`. Its
-    default value is tried first.
+    Layout options left as None are chosen, if possible, so that the panels fit the axes `ax`. An
+    empty list stands for the panel that shows a network's modes.
     """
     if inputs not in (None, True, False, "overlay"):
         raise ValueError(f"plot_inputs must be True, False or 'overlay', received {inputs!r}")
@@ -86,7 +85,10 @@ def arranged(
 
 
 def _input_choices(response: SwitchingResponse, plot_inputs: bool | str | None) -> list[Any]:
-    """Return the values of `plot_inputs` to try when laying out a plot, in order of preference."""
+    """Return the settings of `plot_inputs` that the layout may use, best first.
+
+    If the user left it as None, the preference is to show the inputs only when they are nonzero.
+    """
     if plot_inputs is None:
         is_driven = bool(response.ninputs and response.u.any())
         return [is_driven, not is_driven]

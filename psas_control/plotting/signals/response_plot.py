@@ -214,8 +214,7 @@ def _add_legends(axes: NDArray[Any], legend_loc: Any, legend_map: Any, show_lege
 def _title(response: SwitchingResponse, earlier: list[Axes]) -> str | None:
     """Return the default title of a time plot, or None to keep the figure's present title.
 
-    If this run is added to an earlier plot, `earlier` lists that plot's axes. If the earlier plot
-    still has its default title, this system's name is appended to the title.
+    When a run is added to the axes `earlier`, its system's name joins those already in the title.
     """
     name = literal(response.sysname or "the loop")
     if not earlier:

@@ -91,10 +91,10 @@ def shows_steps(response: SwitchingResponse) -> bool:
 
 
 def _without_aliasing(response: SwitchingResponse) -> SwitchingResponse:
-    """Return the response, or a more densely sampled version if its plot would be aliased.
+    """Return the response, with more output times if it has too few to plot faithfully.
 
-    A long run with few output times for each switch would show beats that are not there. Such a run
-    is simulated again, with extra output times placed at random.
+    An oscillation that is sampled too sparsely shows false beats. To remove them, the run is
+    simulated again with extra output times placed at random.
     """
     switches = len(response.switch_times)
     inputs = _inputs(response)

@@ -105,10 +105,9 @@ def _draw_branch(ax: Axes, branch: Branch, row: int, color: str) -> None:
     values = [_values(cycle, row) for cycle in cycles]
 
     def step_key(k: int) -> tuple[bool, int]:
-        """Return ``(is_stable, lost)`` for the branch's segment from point k to point k + 1.
+        """Return a key for the step from point k to k + 1; equal neighbours share a line.
 
-        `lost` says how many fewer output values the diagram shows at point k + 1 than at point k.
-        Neighbouring segments that return the same pair are drawn as one line.
+        The key changes when the cycle's stability changes, or when the number of curves does.
         """
         # A bifurcation's own cycle is marginal, so the step takes after its other end.
         cycle = cycles[k + 1] if kinds[k] else cycles[k]
@@ -144,10 +143,10 @@ def _values(cycle: LimitCycle, row: int) -> Array:
 
 
 def _attractor(branch: Branch, row: int, count: int) -> Array:
-    """Return the points of a bifurcation diagram at which long simulations settle.
+    """Simulate at `count` parameter values, and return the output values where the runs settle.
 
-    The first row holds the parameter, and the second holds output number `row`. There is one
-    simulation for each of `count` parameter values, and each starts where the last one ended.
+    The result is the x and y coordinates of the diagram's dots: the parameter, and output number
+    `row`. Each simulation starts where the last one ended.
     """
     first = orbit_of(branch.cycles[0])
     points = [np.zeros((2, 0))]

@@ -20,9 +20,9 @@ SAME_INSTANT = 16 * EPS
 
 
 class Clock(NamedTuple):
-    """The timing of a digital loop's output times and delay, relative to its samples.
+    """Where the output times and the delay fall among a digital controller's samples.
 
-    Each output time, and the delay too, is split into a whole number of samples and a remainder.
+    For example, with ``dt = 0.1`` a delay of 0.25 is stored as 2 samples and a remainder of 0.05.
     """
 
     start: float

@@ -157,11 +157,10 @@ def _read_sensors(plant: HeldPlant, noise: Array, y: Array) -> None:
 def _actuate(
     plant: HeldPlant, sample: int, mode: int, u: Array, x: Array, old: Array, new: Array
 ) -> None:
-    """Put the command `u` into the delay line, and advance the plant by one sample.
+    """Send the command `u` to the plant through the delay, and advance the plant by one sample.
 
-    The plant's present state is the first part of `x`. The plant's input changes when the next
-    delayed command arrives. The input before that change is written into `old`, and the input after
-    it is written into `new`.
+    A delayed command can arrive partway through a sample. The plant's inputs before and after that
+    moment are written into `old` and `new`. `x` begins with the plant's present state.
     """
     copy_into(plant.queue[sample % len(plant.queue)], u)
     copy_into(old, plant.acting)

@@ -14,11 +14,10 @@ PROBE = 2.0**200  # So large a displacement that the step's constant terms are l
 
 
 def sample_matrix(law: Law, plant: HeldPlant, mode: int) -> Array:
-    """Return the matrix that advances a small perturbation of the digital loop by one sample.
+    """Return the state-transition matrix of the digital loop, linearized within one mode.
 
-    The matrix is valid as long as the perturbation leaves the mode and any once-a-cycle corrections
-    unchanged. The perturbation vector begins with the plant's state. The states of the observer and
-    of the internal model come next. Past inputs and delayed commands come last.
+    It covers one sample, and ignores saturation and once-a-cycle corrections. The plant's states
+    come first, followed by those of the controller and the delay.
     """
     ninputs = len(plant.acting)
     nmeasured = len(plant.C)

@@ -258,10 +258,9 @@ def _batches(
     seed: Any,
     setpoints: Callable[[Array], ArrayLike],
 ) -> Iterator[tuple[int, SampleLog, int]]:
-    """Simulate the digital loop in batches of samples, and yield a triple for each batch.
+    """Simulate the digital loop a batch of samples at a time, to limit the memory used.
 
-    The triple contains the index of the batch's first sample, the batch's `SampleLog`, and the
-    number of valid rows in that log.
+    Each batch yields its first sample's index, its log, and the number of valid rows in that log.
     """
     random = np.random.default_rng(seed)
     clock = held.clock
