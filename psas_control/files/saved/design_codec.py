@@ -48,8 +48,6 @@ def encode_design(design: Design) -> Record:
     simulated = None
     if goal.is_approximate and not loop.lacks_plant:
         simulated = {key: np.array(value).tolist() for key, value in vars(loop.metrics).items()}
-    if goal.specification.waveform is not None:
-        codec.check_sizes(record["specification"]["waveform"], "specification.waveform")
     is_simulated = goal.is_approximate or isinstance(loop.controller, RegulatedController)
     record = {
         "specification": None if design.specification is None else as_record(design.specification),
