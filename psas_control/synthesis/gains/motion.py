@@ -98,9 +98,10 @@ class LinearModel:
         open. For an array of points, each result is a stack.
         """
         K = np.zeros(self.B.T.shape) if K is None else K
-        states = state_response(self.closed(K), self.B, points)
+        C, D = np.hsplit(self.outputs, [len(self.A)])
+        states = np.linalg.solve(-shifted(self.A, points) - self.B @ K, self.B)
         inputs = K @ states + np.eye(len(K))
-        return states, inputs, self.outputs @ np.concatenate([states, inputs], axis=-2)
+        return states, inputs, C @ states + D @ inputs
 
     def gains_near(self, harmonic: float, ratio: float = 1.0) -> Array:
         """Return the plant's gain to each output, near one harmonic of the oscillation.

@@ -9,11 +9,10 @@ import scipy.linalg
 from psas_control import policy
 from psas_control.base.arrays import Array, ComplexArray
 from psas_control.base.errors import IllConditionedError, InfeasibleError
-from psas_control.base.linalg import poles_of
 from psas_control.base.report import show
 from psas_control.engine.tolerances import TINY
 from psas_control.evaluation.specification import phasors
-from psas_control.synthesis.gains.motion import NO_GAIN, Motions, pencil, shifted
+from psas_control.synthesis.gains.motion import NO_GAIN, Motions, shifted
 from psas_control.synthesis.gains.placement import Placement, leading
 from psas_control.synthesis.gains.poles import settled, with_conjugates, without
 from psas_control.synthesis.gains.problem import Problem
@@ -57,13 +56,12 @@ class Reduction:
         problem = self.problem
         A = self.L @ problem.closed(self.K) @ self.L.T
         b = self.L @ problem.B @ self.push
-        gains = []
+        on_z = []
         for pair in problem.to_delta(pairs):
             # Ackermann's formula.
             polynomial = A @ A - pair.sum().real * A + pair.prod().real * np.eye(2)
-            on_z = -np.linalg.solve(np.column_stack([b, A @ b]), polynomial)[1]
-            gains.append(self.K + np.outer(self.push, on_z @ self.L))
-        return np.array(gains)
+            on_z.append(-np.linalg.solve(np.column_stack([b, A @ b]), polynomial)[1])
+        return self.K + self.push[:, None] * (np.array(on_z) @ self.L)[:, None]
 
 
 def reduction_of(
@@ -207,7 +205,7 @@ def _with_rest(
     to decay at least at the rate `decay`.
     """
     if rest is None:
-        rest = settled(problem.from_delta(poles_of(placement.A)), decay)
+        rest = settled(problem.from_delta(np.linalg.eigvals(placement.A).astype(complex)), decay)
     return placement.with_poles(problem.to_delta(rest)).K, rest
 
 
@@ -231,7 +229,7 @@ def _feedforward(problem: Problem, K: Array) -> Array:
     cost = np.vstack([weight * model.outputs, np.eye(m, n + m, n)])
     gains = []
     for pole, mode in zip(poles, (complement @ modes).T, strict=True):
-        equations = pencil(model.A, model.B, pole)
+        equations = basis.T @ np.hstack([problem.A @ basis - pole * basis, problem.B])
         particular = np.linalg.lstsq(equations, -basis.T @ problem.A @ mode)[0]
         free = scipy.linalg.null_space(equations)
         residual = cost @ particular
