@@ -142,7 +142,8 @@ def _reach(A: Array, B: Array, is_wired: BoolArray) -> Array:
 
     States that no input reaches (False in `is_wired`) get the smallest of the other estimates.
     """
-    sizes = np.linalg.norm(np.abs(resolvents(A)) @ np.abs(B), axis=(0, 2))
+    responses = np.abs(resolvents(A)) @ np.abs(B)
+    sizes = np.sqrt((responses**2).sum(axis=(0, 2)))
     sizes[~is_wired] = sizes[is_wired].min() if is_wired.any() else 1.0
     return sizes
 

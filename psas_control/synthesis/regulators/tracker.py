@@ -29,6 +29,7 @@ from psas_control.synthesis.gains.motion import (
     LinearModel,
     Motions,
     shift_into_limits,
+    shifted,
 )
 from psas_control.synthesis.gains.pole_search import PoleSearch
 from psas_control.synthesis.gains.poles import as_poles
@@ -173,7 +174,10 @@ class Tracker:
         They are scaled so that the first output's phasor is 1. `frequency` is a multiple of the
         specified frequency.
         """
-        motions = self.sampled.motions(np.exp(1j * frequency * self.angle))
+        # The delta form keeps its digits when the samples are very close together.
+        A = shifted(self.sampled.A, 1.0) / self.angle
+        delta = replace(self.sampled, A=A, B=self.sampled.B / self.angle)
+        motions = delta.motions(np.expm1(1j * frequency * self.angle) / self.angle)
         return motions.units @ phasors(self.specification) / self.specification.amplitude
 
     def feedback(self, ratio: float = 1.0) -> Array:
