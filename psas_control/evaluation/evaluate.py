@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from psas_control import policy
+from psas_control.base.linalg import surely_decays
 from psas_control.controllers.regulated import RegulatedController
 from psas_control.evaluation.methods import exact, from_rest, linear, steady
 from psas_control.evaluation.outcome import Outcome, Status
 from psas_control.evaluation.scenario import Scenario
+from psas_control.model.systems.system import SwitchingSystem
 from psas_control.proof.certificate import BY_SIMULATION, Certificate
 from psas_control.proof.certify import certify
 
@@ -77,7 +79,9 @@ def _continuous(controller: Any, scenario: Scenario, criterion: Criterion) -> Ou
     if linear.is_one_system(controller, scenario):
         if not linear.is_stable(controller, scenario):
             return Outcome(Status.UNSTABLE, is_proved=True)
-        if criterion is Criterion.OSCILLATES and linear.never_rests(controller, scenario):
+        if criterion is Criterion.OSCILLATES and linear.never_rests(
+            scenario.closed_loop(controller)
+        ):
             return Outcome(Status.PASSES, is_proved=True)
     return exact.moved(controller, scenario, nominal) or exact.reached(
         controller, scenario, nominal
@@ -103,17 +107,23 @@ def _sampled(controller: Any, scenario: Scenario, criterion: Criterion) -> Outco
         return steady.from_near(controller, scenario, scenario.near, matrices)
     if has_trims(controller):
         return from_rest.held_for_long(controller, scenario)
-    if is_one_system and (is_regulator or linear.never_rests(controller, scenario)):
+    if is_one_system and (is_regulator or linear.never_rests(scenario.closed_loop(controller))):
         return Outcome(Status.PASSES, is_proved=True)
     return steady.from_near(controller, scenario, scenario.near, matrices, policy.MARGIN_PERIODS)
 
 
-def keeps_switching(controller: Any, scenario: Scenario) -> bool:
-    """Return whether linear theory proves that a loop stays bounded and never stops switching."""
+def keeps_switching(controller: Any, scenario: Scenario, system: SwitchingSystem) -> bool:
+    """Return whether linear theory proves that a loop stays bounded and never stops switching.
+
+    `system` is the scenario's closed loop in continuous time, which is slow to build again.
+    """
     if has_trims(controller) or not scenario.is_linear:
         return False
-    checks = linear.is_one_system, linear.is_stable, linear.never_rests
-    return all(check(controller, scenario) for check in checks)
+    if not (linear.is_one_system(controller, scenario) and linear.never_rests(system)):
+        return False
+    if scenario.dt is None:
+        return surely_decays(system.modes[0].A, within=linear.DOUBTFUL)
+    return linear.is_stable(controller, scenario)
 
 
 def proof_of(controller: Any, scenario: Scenario) -> Certificate:

@@ -8,6 +8,7 @@ import numpy as np
 from psas_control import policy
 from psas_control.evaluation.evaluate import evaluate, keeps_switching
 from psas_control.evaluation.loop import Loop
+from psas_control.loops.closed_loop import with_gain
 
 
 class Change(NamedTuple):
@@ -83,7 +84,8 @@ def _is_clearly_robust(loop: Loop) -> bool:
         return False
     gains = np.array([1, 1 - policy.LIKELY_ERROR, 1 + policy.LIKELY_ERROR])
     for gain in gains[1:]:
-        if not keeps_switching(loop.controller, loop.goal.scenario.disturbed(gain)):
+        scenario = loop.goal.scenario.disturbed(gain)
+        if not keeps_switching(loop.controller, scenario, with_gain(system, gain)):
             return False
 
     # The responses of the switching signal and of the output to a switch: (gain, 2, frequency).

@@ -11,6 +11,7 @@ from psas_control.controllers.regulated import RegulatedController
 from psas_control.evaluation.scenario import Scenario
 from psas_control.model.plant import Plant
 from psas_control.model.systems.partition import partition_of
+from psas_control.model.systems.system import SwitchingSystem
 from psas_control.simulation.digital.clock import clock_of
 from psas_control.simulation.digital.linear import held_plant
 from psas_control.simulation.digital.linearized import sample_matrix
@@ -71,12 +72,11 @@ def grows(matrix: Array) -> bool:
     return not np.isfinite(matrix).all() or spectral_radius(matrix) > 1 + DOUBTFUL
 
 
-def never_rests(controller: Controller, scenario: Scenario) -> bool:
+def never_rests(system: SwitchingSystem) -> bool:
     """Return whether each mode's equilibrium lies outside that mode's region.
 
     If so, the loop cannot come to rest in any mode.
     """
-    system = scenario.closed_loop(controller)
     partition = partition_of(system)
     equilibria = [mode.equilibrium for mode in system.modes]
     return all(x is not None and not partition.holds(x)[mode] for mode, x in enumerate(equilibria))
