@@ -143,6 +143,7 @@ def test_no_other_call_takes_a_design(name):
 
 
 @every_kind
+@pytest.mark.slow
 def test_a_run_of_the_design_has_its_figures(kind):
     design = design_of(kind)
     dt = design.specification.dt or 0.001
